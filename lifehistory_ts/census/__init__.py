@@ -1,0 +1,1 @@
+"""The year axis, checks of data and arguments, formulas, and reading files."""

@@ -1,0 +1,157 @@
+"""A census: counts and covariates on an unbroken year axis, checked once at the door."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lifehistory_ts.census.arguments import read_only
+from lifehistory_ts.census.tables import as_floats, as_frame, on_years
+from lifehistory_ts.census.years import as_years, is_row_numbering, list_years, year_index
+from lifehistory_ts.exceptions import CensusError
+
+# Squares of counts must stay well inside the range of a float.
+_SMALLEST_SCALE, _LARGEST_SCALE = 1e-60, 1e60
+
+
+@dataclass(frozen=True, eq=False)
+class Census:
+    """Every year from the first count to the last, one a row, with NaN where not counted."""
+
+    years: np.ndarray
+    counts: np.ndarray  # (years, columns)
+    names: tuple[str, ...]
+    covariates: np.ndarray  # (years, covariates)
+    covariate_names: tuple[str, ...]
+    dated: bool  # False when no years were given, so that rows were taken as consecutive
+
+    @cached_property
+    def counted(self) -> np.ndarray:
+        """For each year, whether every column has a count."""
+        return read_only(~np.isnan(self.counts).any(axis=1))
+
+    def window_ends(self, lags: int) -> np.ndarray:
+        """The rows that are counted and directly follow `lags` counted years."""
+        total = np.concatenate([[0], np.cumsum(self.counted)])
+        return np.flatnonzero(total[lags + 1 :] - total[: -lags - 1] == lags + 1) + lags
+
+    def to_frame(self) -> pd.DataFrame:
+        return pd.DataFrame(self.counts.copy(), year_index(self.years), list(self.names))
+
+    def single_series(self, user: str) -> np.ndarray:
+        """The one column of counts that `user`, a class or function, works on."""
+        if len(self.names) > 1:
+            raise CensusError(
+                f"{user} takes one series, but got the columns {', '.join(map(repr, self.names))}. "
+                "Select one, and name a year column in time=. For counts by age class use "
+                "AgeStructuredVAR; for many populations use fit_many."
+            )
+        return self.counts[:, 0]
+
+    def logs(self, user: str, remedy: str = "") -> np.ndarray:
+        """The logarithm of a single series. `remedy` is a further way out of a zero count."""
+        counts = self.single_series(user)
+        if (counts == 0).any():
+            raise CensusError(
+                f"{self.names[0]!r} is zero in {list_years(self.years[counts == 0])}, and {user} "
+                "works on logarithms. If those years were not counted, set them to NaN; otherwise "
+                f"analyse the years between the zeros. No offset is ever added. {remedy}".strip()
+            )
+        return np.log(counts)
+
+
+def make_census(
+    endog: Any, exog: Any = None, time: Any = None, *, allow_negative: bool = False
+) -> Census:
+    """Check and copy the caller's data. `time` holds the years, or names their column."""
+    frame = as_frame(endog, what="the counts", stem="count")
+    dated = time is not None or not is_row_numbering(frame.index)
+    row_labels = frame.index
+    frame, given = split_years(frame, time)
+    values = as_floats(frame, given)
+    names = tuple(frame.columns)
+    _check_counts(values, given, names, allow_negative)
+
+    counted = given[~np.isnan(values).all(axis=1)]
+    years = np.arange(counted.min(), counted.max() + 1)
+    covariates, covariate_names = np.empty((len(years), 0)), ()
+    if exog is not None:
+        table = as_frame(exog, what="the covariates", stem="x")
+        labelled = isinstance(exog, pd.Series | pd.DataFrame)
+        exog_years = _covariate_years(table.index, labelled, row_labels, given, time is not None)
+        covariates = on_years(as_floats(table, exog_years), exog_years, years)
+        covariate_names = tuple(table.columns)
+    counts = read_only(on_years(values, given, years))
+    return Census(read_only(years), counts, names, read_only(covariates), covariate_names, dated)
+
+
+def split_years(frame: pd.DataFrame, time: Any) -> tuple[pd.DataFrame, np.ndarray]:
+    """The frame without its year column, and the year of each row."""
+    if time is None or (isinstance(time, str) and time not in frame and time == frame.index.name):
+        return frame, as_years(frame.index)
+    if isinstance(time, str):
+        if time not in frame:
+            raise CensusError(
+                f"time={time!r} names no column; the columns are {list(frame.columns)}. "
+                "Name one of them, or pass the years themselves."
+            )
+        return frame.drop(columns=time), as_years(frame[time])
+    if isinstance(time, pd.Series) and _is_reordering(time.index, frame.index):
+        time = time.loc[frame.index]
+    years = as_years(time)
+    if len(years) != len(frame):
+        raise CensusError(
+            f"time has {len(years)} years for {len(frame)} rows of counts. Give one year a row."
+        )
+    return frame, years
+
+
+def _is_reordering(labels: pd.Index, other: pd.Index) -> bool:
+    return len(labels) == len(other) and labels.is_unique and bool(labels.isin(other).all())
+
+
+def _covariate_years(
+    labels: pd.Index, labelled: bool, row_labels: pd.Index, years: np.ndarray, from_time: bool
+) -> np.ndarray:
+    """The year of each row of covariates: by label for pandas objects, else by position."""
+    if not labelled or labels.equals(row_labels):
+        if len(labels) != len(years):
+            raise CensusError(
+                f"exog has {len(labels)} rows for {len(years)} rows of counts. Give one row for "
+                "each, or index both by year."
+            )
+        return years
+    if from_time and _is_reordering(labels, row_labels):
+        return years[row_labels.get_indexer(labels)]
+    own = as_years(labels)
+    if not np.isin(own, years).any():
+        raise CensusError(
+            f"exog shares no year with the counts ({years.min()} to {years.max()}). Index it by "
+            "year, or pass it as an array with one row for each row of counts."
+        )
+    return own
+
+
+def _check_counts(
+    values: np.ndarray, years: np.ndarray, names: tuple[str, ...], allow_negative: bool
+) -> None:
+    if not names:
+        raise CensusError("There is no column of counts. Pass at least one.")
+    for name, column in zip(names, values.T, strict=True):
+        if np.isnan(column).all():
+            raise CensusError(f"{name!r} has no counts. Check the column, or leave it out.")
+        if not allow_negative and (column < 0).any():
+            raise CensusError(
+                f"{name!r} is negative in {list_years(years[column < 0])}. Counts cannot be: use "
+                "NaN for a year that was not counted, and turn logarithms back into counts."
+            )
+        largest = np.nanmax(np.abs(column))
+        if largest > _LARGEST_SCALE or 0 < largest < _SMALLEST_SCALE:
+            raise CensusError(
+                f"{name!r} reaches {largest:.3g} in {years[np.nanargmax(np.abs(column))]}, too "
+                "extreme to compute with. Correct it, or change the unit."
+            )

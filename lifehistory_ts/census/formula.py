@@ -1,0 +1,230 @@
+"""Formulas through patsy, with lags by year and without dropping rows."""
+
+from __future__ import annotations
+
+import ast
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from lifehistory_ts.census.arguments import whole_number
+from lifehistory_ts.census.counts import split_years
+from lifehistory_ts.census.tables import as_frame
+from lifehistory_ts.census.years import is_row_numbering, year_index
+from lifehistory_ts.exceptions import CensusError
+
+
+class _Center:
+    """patsy's center, but one missing value does not spoil the others."""
+
+    def memorize_chunk(self, x: Any, *args: Any, **kwargs: Any) -> None:
+        self.seen = np.asarray(x, dtype=float)
+
+    def memorize_finish(self) -> None:
+        """All data arrive in one chunk, so nothing is left to combine."""
+
+    def transform(self, x: Any) -> Any:
+        return x - np.nanmean(self.seen, axis=0)
+
+
+class _Standardize(_Center):
+    def transform(self, x: Any, center: bool = True, rescale: bool = True, ddof: int = 0) -> Any:
+        x = super().transform(x) if center else x
+        return x / np.nanstd(self.seen, axis=0, ddof=ddof) if rescale else x
+
+
+_TRANSFORMS = {
+    "center": patsy.stateful_transform(_Center),
+    "standardize": patsy.stateful_transform(_Standardize),
+    "scale": patsy.stateful_transform(_Standardize),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Formula:
+    """What is needed to build a formula's covariates for further years."""
+
+    text: str
+    history: pd.DataFrame  # only the columns that the right side reads, by year
+    year_name: str | None  # the column that holds the year itself, if the formula reads it
+    design_info: Any  # None in a loaded result, because patsy's cannot be pickled
+
+    def covariates_for(self, future: pd.DataFrame) -> pd.DataFrame:
+        """The design columns for the years that index `future`. Lags reach into the history."""
+        future = future.copy()
+        if self.year_name is not None:
+            future[self.year_name] = future.index
+        absent = [name for name in self.history if name not in future]
+        if absent:
+            raise CensusError(f"exog lacks {absent}, which {self.text!r} reads. Add those columns.")
+        past = self.history.drop(index=future.index, errors="ignore")
+        data = pd.concat([past, future[list(past.columns)]])
+        return _evaluate(self.design_info, data).loc[future.index]
+
+    def rebuilt(self, expected: pd.DataFrame) -> Formula | None:
+        """This formula with its transforms learnt again, if they give the `expected` columns."""
+        try:
+            terms = patsy.ModelDesc.from_formula(self.text).rhs_termlist
+            design_info = _learn(terms, self.history, patsy.EvalEnvironment([{"np": np}]))
+            found = _evaluate(design_info, self.history).reindex(expected.index)
+        except CensusError:
+            return None
+        same = list(found) == list(expected) and np.allclose(
+            found, expected, rtol=1e-9, atol=0, equal_nan=True
+        )
+        return Formula(self.text, self.history, self.year_name, design_info) if same else None
+
+
+def evaluate_formula(
+    text: str, data: Any, time: Any, names: patsy.EvalEnvironment
+) -> tuple[pd.DataFrame, pd.DataFrame | None, Formula]:
+    """The counts and the covariates, both by year with NaN kept, and the formula's state."""
+    frame = as_frame(pd.DataFrame(data) if isinstance(data, dict) else data, what="data", stem="x")
+    _check_years_are_given(frame, time)
+    years = split_years(frame, time)[1]
+    year_name = time if isinstance(time, str) else frame.index.name
+    if year_name is not None and (year_name == time or year_name not in frame):
+        frame[year_name] = years
+    dated = time is not None or not is_row_numbering(frame.index)
+    frame.index = year_index(years) if dated else pd.Index(years)
+    frame = frame.sort_index()
+
+    description = _parse(text)
+    counted = _columns_read(description.lhs_termlist, frame)
+    read = _columns_read(description.rhs_termlist, frame)
+    if set(counted) & set(read):
+        raise CensusError(
+            f"{text!r} uses the counts as a covariate. The model adds their lags itself, and its "
+            "simulations would wrongly hold such a covariate fixed. Leave that term out."
+        )
+    counts = _left_side(description.lhs_termlist, frame, names)
+    history = frame[read].copy()
+    design_info = _learn(description.rhs_termlist, history, names)
+    covariates = _evaluate(design_info, history)
+    formula = Formula(text, history, year_name if year_name in read else None, design_info)
+    return counts, covariates if covariates.shape[1] else None, formula
+
+
+def _check_years_are_given(frame: pd.DataFrame, time: Any) -> None:
+    if time is None and frame.index.name is None and frame.index.dtype.kind == "i":
+        for name in frame:
+            is_year = name.strip().lower() in ("year", "years", "yr", "time", "date")
+            if is_year and not np.array_equal(frame[name], frame.index):
+                raise CensusError(
+                    f"data has a column {name!r} but is not indexed by it. Pass time={name!r}, so "
+                    "that missing years are seen."
+                )
+
+
+def _parse(text: str) -> patsy.ModelDesc:
+    try:
+        description = patsy.ModelDesc.from_formula(text)
+    except patsy.PatsyError as error:
+        raise CensusError(f"The formula cannot be read: {error}") from error
+    if not description.lhs_termlist:
+        raise CensusError(f"{text!r} names no counts. Write it as 'count ~ 1' or 'count ~ snow'.")
+    if patsy.INTERCEPT not in description.rhs_termlist:
+        raise CensusError(f"{text!r} removes the constant, which every model needs. Leave it in.")
+    return description
+
+
+def _columns_read(terms: list[Any], frame: pd.DataFrame) -> list[str]:
+    words = set()
+    for factor in (factor for term in terms for factor in term.factors):
+        for node in ast.walk(_syntax(factor.code)):
+            if isinstance(node, ast.Name):
+                words.add(node.id)
+            words.add(_quoted_name(node) or "")
+    return [name for name in frame if name in words]
+
+
+def _syntax(code: str) -> ast.expr:
+    try:
+        return ast.parse(code, mode="eval").body
+    except SyntaxError:
+        raise CensusError(
+            f'The formula term {code!r} cannot be read. Write a name with spaces as Q("the name").'
+        ) from None
+
+
+def _quoted_name(node: ast.AST) -> str | None:
+    match node:
+        case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))]):
+            return name
+    return None
+
+
+def _left_side(terms: list[Any], frame: pd.DataFrame, names: patsy.EvalEnvironment) -> pd.DataFrame:
+    """Evaluated without patsy's coding, which would turn stray text into categories."""
+    columns = {}
+    scope = names.with_outer_namespace({"I": lambda x: x, "Q": frame.__getitem__, "np": np})
+    for term in terms:
+        code = term.name()
+        if len(term.factors) != 1 or re.search(r"\blog(2|10|1p)?\(", code):
+            raise CensusError(
+                f"The left side must be counts, not {code!r}. Join classes with +. For logarithms "
+                "use log=True; models without that option choose their own scale."
+            )
+        name = _quoted_name(_syntax(code)) or code
+        try:
+            columns[name] = scope.eval(code, inner_namespace=dict(frame.items()))
+        except (NameError, KeyError, TypeError) as error:
+            raise CensusError(
+                f"{code!r} cannot be evaluated ({error}). The columns are {list(frame.columns)}."
+            ) from error
+    return pd.DataFrame(columns, index=frame.index)
+
+
+def _namespace(data: pd.DataFrame) -> dict[str, Any]:
+    def lag(x: Any, k: int = 1) -> pd.Series:
+        earlier = data.index - whole_number("k in lag(x, k)", k, minimum=0)
+        return pd.Series(x, index=data.index).reindex(earlier).set_axis(data.index)
+
+    return {"lag": lag, **dict(data.items())}
+
+
+def _learn(terms: list[Any], data: pd.DataFrame, names: patsy.EvalEnvironment) -> Any:
+    _check_stray_text(terms, data)
+    scope = patsy.EvalEnvironment([_TRANSFORMS, names.namespace, {"np": np}], names.flags)
+    try:
+        with np.errstate(all="ignore"):
+            return patsy.design_matrix_builders([terms], lambda: iter([_namespace(data)]), scope)[0]
+    except patsy.PatsyError as error:
+        raise CensusError(f"The formula cannot be evaluated: {error}") from error
+
+
+def _check_stray_text(terms: list[Any], data: pd.DataFrame) -> None:
+    """patsy would make a category of every number in a column that has one cell of text."""
+    for factor in (factor for term in terms for factor in term.factors):
+        name = _quoted_name(_syntax(factor.code)) or factor.code
+        if name in data and data[name].dtype.kind == "O" and data[name].dtype != "category":
+            cells = data[name].dropna()
+            if all(isinstance(cell, bool) for cell in cells):
+                continue
+            is_text = pd.to_numeric(cells, errors="coerce").isna()
+            if is_text.mean() < 0.5:
+                year = is_text.idxmax()
+                raise CensusError(
+                    f"{name!r} is stored as text ({cells[year]!r} in {year}). Make it numbers, "
+                    f"with NaN where unknown, or write C({factor.code}) for categories."
+                )
+
+
+def _evaluate(design_info: Any, data: pd.DataFrame) -> pd.DataFrame:
+    if not design_info.factor_infos:
+        return pd.DataFrame(index=data.index)
+    try:
+        with np.errstate(all="ignore"):
+            (design,) = patsy.build_design_matrices(
+                [design_info], _namespace(data), return_type="dataframe"
+            )
+    except patsy.PatsyError as error:
+        raise CensusError(f"The formula cannot be evaluated: {error}") from error
+    if not design.index.isin(data.index).all():  # no term carried the years along
+        design.index = data.index[design.index]
+    # patsy leaves out rows with a missing value; they return as NaN.
+    return design.drop(columns="Intercept").reindex(data.index)

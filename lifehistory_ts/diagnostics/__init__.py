@@ -1,0 +1,1 @@
+"""Tests and descriptions that need no fitted model."""

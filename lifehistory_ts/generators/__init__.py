@@ -1,0 +1,1 @@
+"""Processes and their theory: parameters without data."""

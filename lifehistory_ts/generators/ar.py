@@ -1,0 +1,163 @@
+"""The linear life-history autoregression (Lande et al. 2002, eq. 4 and 9) and its theory."""
+
+from __future__ import annotations
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.polynomial import chebyshev
+
+from lifehistory_ts.census import arguments
+from lifehistory_ts.generators import ar_kernel
+from lifehistory_ts.generators.base import ProcessGenerator
+
+
+@dataclass(frozen=True, eq=False)
+class ARGenerator(ProcessGenerator):
+    """Small fluctuations around an equilibrium: x(t) = b1 x(t-1) + ... + noise.
+
+    Runs start from the stationary distribution, or at `mean` when there is none. `initial` in
+    `simulate` is one value, or the last ``len(coefs)`` values with the oldest first.
+
+    Parameters
+    ----------
+    coefs
+        b1, b2, ..., the effects of the deviations 1, 2, ... years earlier.
+    mean
+        The equilibrium, on the scale of the process.
+    sigma2
+        The variance of the yearly noise.
+    log
+        The process describes the logarithm of the counts. `mean`, `sigma2` and the theory are
+        then on the log scale, while runs and `initial` are counts.
+    """
+
+    coefs: np.ndarray
+    _: KW_ONLY
+    mean: float = 0.0
+    sigma2: float = 1.0
+    log: bool = False
+
+    _zero_is_extinction = False
+
+    def __post_init__(self) -> None:
+        self._store(
+            coefs=arguments.real_array("coefs", self.coefs, ndim=1),
+            mean=arguments.real_number("mean", self.mean),
+            sigma2=arguments.real_number("sigma2", self.sigma2, at_least=0),
+            log=arguments.flag("log", self.log),
+        )
+
+    @classmethod
+    def from_life_history(
+        cls,
+        *,
+        maturity: int,
+        adult_survival: float,
+        D: float,
+        mean: float = 0.0,
+        sigma2: float = 1.0,
+        log: bool = False,
+    ) -> ARGenerator:
+        """The process when all density dependence `D` acts on fecundity (the paper's figure 1)."""
+        survival = arguments.survival_probability("adult_survival", adult_survival)
+        coefs = np.zeros(arguments.whole_number("maturity", maturity, maximum=1000))
+        coefs[0] = survival
+        coefs[-1] += (1 - survival) * (1 - arguments.real_number("D", D))
+        return cls(coefs, mean=mean, sigma2=sigma2, log=log)
+
+    @property
+    def is_stationary(self) -> bool:
+        """Whether the population returns to its equilibrium after a disturbance."""
+        return bool(ar_kernel.is_stationary(self.coefs))
+
+    @property
+    def variance(self) -> float:
+        """The stationary variance: that of an endless series."""
+        return float(self.sigma2 * self._autocovariances(0)[0])
+
+    def acf(self, nlags: int) -> pd.Series:
+        """The correlation between counts 0 to `nlags` years apart (appendix A)."""
+        nlags = arguments.whole_number("nlags", nlags, minimum=0, maximum=arguments.MAX_LENGTH)
+        values = self._autocovariances(nlags)
+        return pd.Series(values / values[0], pd.RangeIndex(nlags + 1, name="lag"), name="acf")
+
+    def spectrum(self, freq: Any) -> pd.Series:
+        """The spectral density at `freq` cycles a year, with unit area over 0 to 1/2 (eq. A1)."""
+        frequencies = arguments.real_array("freq", freq, ndim=1)
+        if ((frequencies < 0) | (frequencies > 0.5)).any():
+            raise ValueError("freq is in cycles a year, from 0 to 0.5; a period P is 1 / P.")
+        area = self._autocovariances(0)[0] / 2
+        gain = chebyshev.chebval(np.cos(2 * np.pi * frequencies), self._inverse_spectrum())
+        index = pd.Index(frequencies, name="frequency")
+        return pd.Series(1 / (gain * area), index, name="spectrum")
+
+    @property
+    def peak_frequency(self) -> float:
+        """Where the spectrum is highest, in cycles a year. Above 0, the population cycles."""
+        self._require_stationary()
+        series = self._inverse_spectrum()
+        turns = chebyshev.chebroots(chebyshev.chebder(series))
+        cosines = np.concatenate([[1.0, -1.0], np.clip(turns.real, -1, 1)])
+        best = cosines[np.argmin(chebyshev.chebval(cosines, series))]
+        return float(np.arccos(best) / (2 * np.pi))
+
+    def expected_variance(self, length: Any) -> Any:
+        """The expected variance (divisor L) within a series of `length` years (eq. 6b).
+
+        It grows towards `variance`, slowly when regulation is weak. One length gives a number,
+        and several give a Series.
+        """
+        lengths = np.array(
+            [
+                arguments.whole_number("length", each, maximum=arguments.MAX_LENGTH)
+                for each in np.atleast_1d(length).tolist()
+            ]
+        )
+        covariances = self.sigma2 * self._autocovariances(int(lengths.max()) - 1)
+        all_pairs = np.cumsum(2 * np.cumsum(covariances) - covariances[0])
+        values = covariances[0] - all_pairs[lengths - 1] / lengths**2
+        if np.ndim(length) == 0:
+            return float(values[0])
+        return pd.Series(values, pd.Index(lengths, name="length"), name="expected_variance")
+
+    def _inverse_spectrum(self) -> np.ndarray:
+        """The denominator of eq. A1, as a Chebyshev series in cos(2 pi frequency)."""
+        polynomial = np.concatenate([[1.0], -self.coefs])
+        series = np.correlate(polynomial, polynomial, "full")[len(self.coefs) :]
+        series[1:] *= 2
+        return series
+
+    def _require_stationary(self) -> None:
+        if not self.is_stationary:
+            raise ValueError(
+                "This process is not stationary, so it has no variance, correlogram or spectrum. "
+                "Check is_stationary first; simulate works for any coefficients."
+            )
+
+    def _autocovariances(self, nlags: int) -> np.ndarray:
+        self._require_stationary()
+        return ar_kernel.autocovariances(self.coefs, nlags)
+
+    def _run(self, steps: int, reps: int, initial: Any, rng: np.random.Generator) -> np.ndarray:
+        order = len(self.coefs)
+        block = np.sqrt(self.sigma2) * rng.standard_normal((order + steps, reps))
+        if initial is None:
+            block[:order] = ar_kernel.start_factor(self.coefs) @ block[:order]
+        else:
+            block[:order] = self._initial_deviations(initial)[:, None]
+        ar_kernel.recurse(self.coefs, block)
+        values = block[order:] + self.mean
+        return np.exp(values) if self.log else values
+
+    def _initial_deviations(self, initial: Any) -> np.ndarray:
+        values = arguments.real_array("initial", initial, ndim=1)
+        if len(values) not in (1, len(self.coefs)):
+            raise ValueError(
+                f"initial has {len(values)} values; give one, or the last {len(self.coefs)}."
+            )
+        if self.log and (values <= 0).any():
+            raise ValueError("With log=True, initial holds counts, which must be above 0.")
+        return (np.log(values) if self.log else values) - self.mean

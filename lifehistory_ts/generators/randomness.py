@@ -1,0 +1,36 @@
+"""Seeds. Nothing in the package reads or changes numpy's global random state."""
+
+from __future__ import annotations
+
+import secrets
+import zlib
+from typing import TypeAlias
+
+import numpy as np
+
+RandomSource: TypeAlias = (
+    int | np.integer | np.random.Generator | np.random.RandomState | np.random.SeedSequence | None
+)
+
+
+def as_seed(rng: RandomSource) -> int:
+    """One integer that, passed as `rng`, repeats whatever is drawn from it."""
+    if rng is None:
+        return secrets.randbits(32)
+    if isinstance(rng, np.random.Generator):
+        return int(rng.integers(2**53))
+    if isinstance(rng, np.random.RandomState):
+        return int(rng.randint(2**53, dtype=np.int64))
+    if isinstance(rng, np.random.SeedSequence):
+        return int(rng.generate_state(1, np.uint64)[0]) % 2**53
+    if isinstance(rng, int | np.integer) and not isinstance(rng, bool) and rng >= 0:
+        return int(rng)
+    raise ValueError(
+        f"rng must be None, a whole number of at least 0, or a numpy Generator, not {rng!r}."
+    )
+
+
+def stream(seed: int, purpose: str) -> np.random.Generator:
+    """The random numbers of one purpose, so that no result depends on the order of calls."""
+    key = zlib.crc32(purpose.encode())
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(key,)))

@@ -1,0 +1,1 @@
+"""Bias correction, bootstrap and test inversion, on arrays and callables."""

@@ -1,0 +1,79 @@
+"""Bias correction: the parameters whose mean estimate equals the observed one."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+VectorMap = Callable[[np.ndarray], np.ndarray]
+
+_MAX_STEPS = 25
+_LONGEST_STEP = 0.5
+
+
+@dataclass(frozen=True)
+class MeanMatch:
+    params: np.ndarray
+    converged: bool
+    at_boundary: bool  # no admissible parameters match, and these are where the search stopped
+
+
+def match_mean(
+    observed: np.ndarray,
+    mean_estimates: Sequence[VectorMap],
+    *,
+    admit: VectorMap = lambda params: params,
+    tolerance: float = 5e-4,
+) -> MeanMatch:
+    """Solve ``mean_estimate(params) = observed`` by fixed-point iteration. It always returns.
+
+    `mean_estimates` are simulations at fixed noise, cheapest first: each starts where the one
+    before ended, so the full-sized one runs only two or three times. `admit` moves parameters
+    into the allowed region. Scale the parameters to be of order 1.
+    """
+    params = admit(observed)
+    gain = np.eye(len(observed))
+    for mean_estimate in mean_estimates:
+        match, gain = _iterate(observed, mean_estimate, admit, params, gain, tolerance)
+        params = match.params
+        if not match.converged:
+            break
+    return match
+
+
+def _iterate(
+    observed: np.ndarray,
+    mean_estimate: VectorMap,
+    admit: VectorMap,
+    params: np.ndarray,
+    gain: np.ndarray,
+    tolerance: float,
+) -> tuple[MeanMatch, np.ndarray]:
+    """Broyden's method: `gain` learns the inverse slope, which census error makes steep."""
+    miss = observed - mean_estimate(params)
+    best, least_miss = MeanMatch(params, False, False), np.inf
+    for _ in range(_MAX_STEPS):
+        if not np.isfinite(miss).all():
+            break
+        step = gain @ miss
+        wanted = params + step * _LONGEST_STEP / max(np.abs(step).max(), _LONGEST_STEP)
+        allowed = admit(wanted)
+        blocked = not np.array_equal(allowed, wanted)
+        if blocked:
+            # Along the boundary take plain steps, whose resting point does not depend on `gain`.
+            plain = admit(params + miss)
+            if not np.array_equal(plain, params + miss):
+                allowed = plain
+        move = allowed - params
+        if np.abs(move).max() < tolerance:
+            return MeanMatch(allowed, True, blocked), gain
+        if np.linalg.norm(miss) < least_miss:
+            best, least_miss = MeanMatch(params, False, blocked), float(np.linalg.norm(miss))
+        new_miss = observed - mean_estimate(allowed)
+        predicted = gain @ (miss - new_miss)
+        if move @ predicted > 0.02 * (move @ move):
+            gain = gain + np.outer(move - predicted, move @ gain) / (move @ predicted)
+        params, miss = allowed, new_miss
+    return best, gain

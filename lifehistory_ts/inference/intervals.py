@@ -1,0 +1,56 @@
+"""Intervals that need no further simulation."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from lifehistory_ts.inference.hypothesis import critical_value
+
+
+class Interval(NamedTuple):
+    lower: float
+    upper: float
+    method: str
+
+    def clipped(self, bounds: tuple[float, float]) -> Interval:
+        lower, upper = np.clip([self.lower, self.upper], *bounds)
+        return Interval(float(lower), float(upper), self.method)
+
+
+def wald_interval(estimate: float, std_err: float, alpha: float) -> Interval:
+    half_width = float(special.ndtri(1 - alpha / 2) * std_err)
+    return Interval(float(estimate) - half_width, float(estimate) + half_width, "wald")
+
+
+def percentile_interval(draws: np.ndarray, alpha: float) -> Interval:
+    """Order statistics of the draws that are defined, chosen to agree with the p-value."""
+    if np.isnan(draws).all():
+        return Interval(np.nan, np.nan, "percentile")
+    return Interval(
+        -critical_value(-draws, alpha / 2), critical_value(draws, alpha / 2), "percentile"
+    )
+
+
+def studentised_interval(
+    estimate: float, std_err: float, pivots: np.ndarray, alpha: float
+) -> Interval:
+    """The bootstrap-t interval, from replicates of (estimate - truth) / std_err."""
+    low, high, _ = percentile_interval(pivots, alpha)
+    return Interval(estimate - high * std_err, estimate - low * std_err, "bootstrap-t")
+
+
+def spread(draws: np.ndarray, *, heavy_tailed: bool = False) -> float:
+    """The standard deviation of the draws that are defined.
+
+    Ratios such as a return time have none, and get half their central 68% range instead.
+    """
+    draws = draws[~np.isnan(draws)]
+    if len(draws) < 2:
+        return np.nan
+    if not heavy_tailed and np.isfinite(draws).all():
+        return float(draws.std(ddof=1)) if np.ptp(draws) else 0.0
+    low, high = np.quantile(draws, special.ndtr([-1.0, 1.0]), method="nearest")
+    return float(high - low) / 2 if np.isfinite([low, high]).all() else np.inf

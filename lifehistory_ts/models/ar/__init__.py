@@ -1,0 +1,1 @@
+"""The life-history autoregressions of Lande et al. (2002)."""

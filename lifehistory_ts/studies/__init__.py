@@ -1,0 +1,1 @@
+"""Many fits or many simulations."""
