@@ -1,0 +1,19 @@
+"""Bundled examples: real series, simulated ones, and the papers' printed estimates."""
+
+from lifehistory_ts.datasets.censuses import (
+    load_coypu,
+    load_hare_lynx,
+    load_lynx,
+    load_simulated_birds,
+)
+from lifehistory_ts.datasets.published import load_lande2002, load_saether2008, load_wilmers2007
+
+__all__ = [
+    "load_coypu",
+    "load_hare_lynx",
+    "load_lande2002",
+    "load_lynx",
+    "load_saether2008",
+    "load_simulated_birds",
+    "load_wilmers2007",
+]

@@ -1,0 +1,107 @@
+"""Counts through time: the fit, its residuals, forecasts, and the time-series diagnostics."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from lifehistory_ts.graphics import canvas
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+def with_gaps(series: pd.Series) -> pd.Series:
+    """Every year from first to last, so that a line breaks where there is no value."""
+    return series.reindex(np.arange(series.index.min(), series.index.max() + 1))
+
+
+def draw_counts(ax: Axes, counts: pd.Series, predicted: pd.Series | None = None) -> None:
+    ax.plot(with_gaps(counts), "o-", color=canvas.DATA, ms=3, lw=0.8, label="Counted")
+    if predicted is not None:
+        ax.plot(with_gaps(predicted), ".-", color=canvas.FIT, ms=2, label="One-year prediction")
+        ax.legend(frameon=False, fontsize="small")
+    canvas.whole_number_axis(ax)
+    ax.set_ylabel(canvas.plain(counts.name))
+
+
+def draw_residuals(ax: Axes, residuals: pd.Series) -> None:
+    scaled = residuals / residuals.std()
+    ax.axhline(0, color=canvas.GUIDE, lw=0.8)
+    for edge in (-2, 2):
+        ax.axhline(edge, color=canvas.GUIDE, lw=0.8, ls=":")
+    ax.vlines(scaled.index, 0, scaled, color=canvas.DATA, lw=0.8)
+    ax.plot(scaled, "o", color=canvas.DATA, ms=3)
+    canvas.whole_number_axis(ax)
+    ax.set(ylabel="Standardised residual", title="Residuals")
+
+
+def draw_correlogram(ax: Axes, table: pd.DataFrame, fitted: pd.Series | None = None) -> None:
+    ax.axhline(0, color=canvas.GUIDE, lw=0.8)
+    band = table.iloc[1:]
+    ax.fill_between(
+        band.index, band["lower"], band["upper"], color="0.92", label="White noise, 95%"
+    )
+    ax.plot(table["acf"], "o-", color=canvas.DATA, ms=3, lw=0.8, label="Counted")
+    _add_fitted(ax, fitted)
+    canvas.whole_number_axis(ax, "Lag (years)")
+    ax.set(ylabel="Autocorrelation", title="Correlogram", ylim=(-1.05, 1.05))
+
+
+def _add_fitted(ax: Axes, fitted: pd.Series | None) -> None:
+    if fitted is not None:
+        ax.plot(fitted, color=canvas.FIT, label="Fitted model")
+    ax.legend(frameon=False, fontsize="small")
+
+
+def plot_series_diagnostics(
+    counts: pd.Series,
+    predicted: pd.Series,
+    residuals: pd.Series,
+    correlograms: tuple[pd.DataFrame, pd.Series | None],
+    spectra: tuple[pd.Series | None, pd.Series | None],
+    *,
+    fig: Figure | None = None,
+) -> Figure:
+    """Four panels. Each pair is (empirical, fitted); None is left out."""
+    fig, (top_left, top_right, bottom_left, bottom_right) = canvas.panels(fig, 2, 2)
+    draw_counts(top_left, counts, predicted)
+    top_left.set_title("Series and fit")
+    draw_residuals(top_right, residuals)
+    draw_correlogram(bottom_left, *correlograms)
+    if spectra[0] is not None:
+        bottom_right.plot(spectra[0], color=canvas.DATA, lw=0.8, label="Counted (smoothed)")
+        _add_fitted(bottom_right, spectra[1])
+        bottom_right.set_yscale("log")
+    title = "Spectrum" if spectra[0] is not None else "Spectrum (too many gaps)"
+    if correlograms[1] is None:
+        bottom_left.set_title("Correlogram (the fit has none: not stationary)")
+    bottom_right.set(xlabel="Frequency (cycles a year)", ylabel="Spectral density", title=title)
+    return fig
+
+
+def plot_forecast(
+    counts: pd.Series, bands: dict[float, pd.DataFrame], *, ax: Axes | None = None
+) -> Figure:
+    """`bands` maps a significance level to a frame of mean, lower and upper."""
+    fig, ax = canvas.one_panel(ax)
+    draw_counts(ax, counts)
+    for shade, (alpha, band) in enumerate(sorted(bands.items()), start=1):
+        # A single year would have no width.
+        years = band.index if len(band) > 1 else band.index[0] + np.array([-0.3, 0.3])
+        ax.fill_between(
+            years,
+            band["lower"].to_numpy(),
+            band["upper"].to_numpy(),
+            color=canvas.FIT,
+            alpha=0.15 * shade,
+            lw=0,
+            label=f"{100 * (1 - alpha):g}% interval",
+        )
+    ax.plot(band["mean"], ".-", color=canvas.FIT, ms=3, label="Expected")
+    ax.legend(frameon=False, fontsize="small")
+    ax.set_title("Forecast")
+    return fig

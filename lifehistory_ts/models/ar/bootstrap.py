@@ -1,0 +1,161 @@
+"""The fit of an autoregression: bias correction, then the parametric bootstrap."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from lifehistory_ts.generators import ar_kernel
+from lifehistory_ts.inference.bias import MeanMatch, match_mean
+from lifehistory_ts.inference.progress import progress_bar
+from lifehistory_ts.models.ar.design import ARDesign
+from lifehistory_ts.models.ar.estimator import BatchFit
+from lifehistory_ts.models.ar.simulator import ARSimulator
+from lifehistory_ts.models.base.estimates import Estimates, FitSettings
+
+UNIT_ROOT = 1e-9  # a sum of coefficients this near 1 is 1
+_LEAST_VARIANCE = 1e-3  # as a share of the raw estimate
+_LEAST_SLOPE = 0.1
+
+_NOTES = {
+    "no signal": (
+        "The stated census error explains all the variance of the counts, so the data cannot tell "
+        "whether the population is regulated, and nothing is estimated. Check obs_cv."
+    ),
+    "boundary": (
+        "The bias correction stopped at the boundary of the stationary region: no population that "
+        "returns to an equilibrium gives these raw coefficients on average. Rely on the interval "
+        "rather than the estimate."
+    ),
+    "no noise": (
+        "The stated census error accounts for all the year-to-year noise, so the bias correction "
+        "stopped at the boundary, with sigma2 near 0. Rely on the interval, not the estimate."
+    ),
+    "unsettled": (
+        "The bias correction did not converge, and the estimates are the closest it came. The "
+        "default interval and test of regulation do not depend on it."
+    ),
+    "not simulated": "With reps=0 the census error is ignored: only simulation accounts for it.",
+}
+
+
+def estimate(design: ARDesign, settings: FitSettings) -> Estimates:
+    raw = design.to_params(design.raw)
+    if design.error_explains_all:
+        undefined = np.full((settings.reps, design.size), np.nan)
+        return Estimates(raw * np.nan, raw, undefined, notes=(_NOTES["no signal"],))
+    if not settings.reps:
+        ignored = (_NOTES["not simulated"],) if design.has_error else ()
+        return Estimates(raw, raw, np.empty((0, design.size)), notes=ignored)
+
+    simulator = ARSimulator(design, settings.reps, settings.seed)
+    theta, converged, notes = design.raw.copy(), True, []
+    if settings.bias_correct:
+        match = _correct_bias(simulator, settings.progress)
+        theta, converged, notes = _to_theta(design, match.params), match.converged, _notes(match)
+    simulated = theta.copy()
+    simulated[design.lags] = ar_kernel.clip_roots(theta[design.lags])
+    level = _equilibrium(design, simulated)
+    if settings.bias_correct:
+        theta[0] = level * (1 - theta[design.lags].sum())
+
+    readings = simulator.refit(simulated, partial(_read_replicate, design))
+    draws, pivots = readings[:-1].T, readings[-1]
+    if design.has_error and settings.bias_correct:
+        draws = _widen(simulator, simulated, draws)
+    draws[:, 0] += level * (1 - draws[:, design.lags].sum(axis=1))
+    extra = {"equilibrium_pivots": pivots}
+    return Estimates(
+        design.to_params(theta), raw, design.to_params(draws), converged, tuple(notes), extra
+    )
+
+
+def equilibrium_and_error(
+    design: ARDesign, fit: ARDesign | BatchFit, theta: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The equilibrium that `fit` estimates, and its standard error by the delta method."""
+    strength = 1 - theta[design.lags].sum(axis=0)
+    level = theta[0] / strength
+    weights = np.multiply.outer(design.sum_of_lags, level)
+    weights[0] = 1
+    return level, fit.contrast(weights)[1] / np.abs(strength)
+
+
+def _read_replicate(design: ARDesign, fit: BatchFit) -> np.ndarray:
+    theta = fit.theta()
+    level, std_err = equilibrium_and_error(design, fit, theta)
+    return np.vstack([theta, level / std_err])
+
+
+def _equilibrium(design: ARDesign, theta: np.ndarray) -> float:
+    """The raw equilibrium, which by symmetry needs no correction; the mean, if there is none."""
+    raw_strength = 1 - design.raw[design.lags].sum()
+    if min(raw_strength, 1 - theta[design.lags].sum()) < UNIT_ROOT:
+        return 0.0
+    return float(design.raw[0] / raw_strength - design.error_mean[design.rows].mean())
+
+
+# The search leaves out the intercept, and takes the variance as a share of its raw estimate.
+def _to_theta(design: ARDesign, matched: np.ndarray) -> np.ndarray:
+    return np.concatenate([[0.0], matched[:-1], [matched[-1] * design.raw[-1]]])
+
+
+def _to_matched(design: ARDesign, theta: np.ndarray) -> np.ndarray:
+    return np.append(theta[1:-1], theta[-1] / design.raw[-1])
+
+
+def _mean_estimate(simulator: ARSimulator, matched: np.ndarray, **options: bool) -> np.ndarray:
+    design = simulator.design
+    estimates = simulator.refit(_to_theta(design, matched), BatchFit.theta, **options)
+    return _to_matched(design, estimates.mean(axis=1))
+
+
+def _correct_bias(simulator: ARSimulator, progress: bool | None) -> MeanMatch:
+    design = simulator.design
+    lags = slice(-1 - design.order, -1)
+
+    def admit(matched: np.ndarray) -> np.ndarray:
+        admitted = matched.copy()
+        admitted[lags] = ar_kernel.clip_roots(matched[lags])
+        admitted[-1] = max(matched[-1], _LEAST_VARIANCE)
+        return admitted
+
+    with progress_bar("bias correction", None, progress) as advance:
+
+        def mean_estimate(matched: np.ndarray, pilot: bool) -> np.ndarray:
+            advance(1)
+            return _mean_estimate(simulator, matched, pilot=pilot)
+
+        sizes = (True, False) if simulator.has_pilot else (False,)
+        stages = [partial(mean_estimate, pilot=pilot) for pilot in sizes]
+        return match_mean(_to_matched(design, design.raw), stages, admit=admit)
+
+
+def _notes(match: MeanMatch) -> list[str]:
+    notes = [] if match.converged else [_NOTES["unsettled"]]
+    if match.at_boundary:
+        notes.append(_NOTES["no noise" if match.params[-1] <= _LEAST_VARIANCE else "boundary"])
+    return notes
+
+
+def _widen(simulator: ARSimulator, theta: np.ndarray, draws: np.ndarray) -> np.ndarray:
+    """Spread the replicates as the correction for census error spreads the estimates.
+
+    Error flattens the response of the raw estimates to the truth, so undoing it magnifies their
+    noise, by the ratio of the slopes without and with error.
+    """
+    design = simulator.design
+    at = _to_matched(design, theta)
+    steps = np.diag(np.append(np.full(len(at) - 1, -0.03), 0.03))
+
+    def slope(exact_counts: bool) -> np.ndarray:
+        mean = partial(_mean_estimate, simulator, pilot=True, exact_counts=exact_counts)
+        return (np.array([mean(at + step) for step in steps]) - mean(at)).T / np.diag(steps)
+
+    left, sizes, right = np.linalg.svd(slope(False) @ np.linalg.pinv(slope(True)))
+    magnifier = (right.T / np.clip(sizes, _LEAST_SLOPE, None)) @ left.T
+    units = np.append(np.ones(len(at) - 1), design.raw[-1])
+    center = draws[:, 1:].mean(axis=0)
+    widened = center + ((draws[:, 1:] - center) / units) @ magnifier.T * units
+    return np.column_stack([draws[:, 0], widened])

@@ -1,0 +1,152 @@
+"""One census laid out as an autoregression, in standard units.
+
+The simulations work on a series with mean 0 and variance 1 and on covariates scaled likewise, so
+no result depends on the unit of the counts. Their parameter vector, called `theta` throughout, is
+(intercept, covariate effects, b1.., noise variance).
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from scipy import ndimage
+
+from lifehistory_ts.census.error import log_error, log_error_variance
+from lifehistory_ts.census.regressors import first_dependent_column
+
+_LEVEL_WINDOW = 5
+
+
+def lagged(series: np.ndarray, rows: np.ndarray, order: int) -> np.ndarray:
+    return series[rows[:, None] - np.arange(1, order + 1)]
+
+
+class ARDesign:
+    """`values` (on the scale of the fit), `covariates` and `cv` have a row for every year."""
+
+    def __init__(
+        self,
+        values: np.ndarray,
+        covariates: np.ndarray,
+        rows: np.ndarray,
+        order: int,
+        *,
+        cv: np.ndarray,
+        log: bool,
+    ) -> None:
+        self.rows, self.order, self.cv, self.log = rows, order, cv, log
+        self.length, self.nobs = len(values), len(rows)
+        self.effects = slice(1, 1 + covariates.shape[1])
+        self.lags = slice(self.effects.stop, self.effects.stop + order)
+        self.size = self.lags.stop + 1
+        self.has_error = bool(cv.any())
+
+        self._values = values
+        self.used = np.unique(rows[:, None] - np.arange(order + 1))
+        self.center, self.unit = float(values[self.used].mean()), float(values[self.used].std())
+        self.series = (values - self.center) / self.unit
+        self._covariate_means = covariates[rows].mean(axis=0)
+        self._covariate_units = covariates[rows].std(axis=0)
+        self.drivers = self.standard_covariates(covariates)
+        self.fixed_columns = np.column_stack([np.ones(self.nobs), self.drivers[rows]])
+        self.regressors = np.column_stack([self.fixed_columns, lagged(self.series, rows, order)])
+
+        # params = scaling @ theta + shift
+        units = [self.unit, *(self.unit / self._covariate_units), *np.ones(order), self.unit**2]
+        self.scaling = np.diag(units)
+        self.scaling[0, self.effects] = -self._covariate_means * np.array(units[self.effects])
+        self.scaling[0, self.lags] = -self.center
+        self.shift = self.center * np.eye(self.size)[0]
+
+    def standard_covariates(self, covariates: np.ndarray) -> np.ndarray:
+        return (covariates - self._covariate_means) / self._covariate_units
+
+    def to_params(self, theta: np.ndarray) -> np.ndarray:
+        return theta @ self.scaling.T + self.shift
+
+    def to_theta(self, params: np.ndarray) -> np.ndarray:
+        theta = params / np.diag(self.scaling)
+        others = theta[..., 1:] @ self.scaling[0, 1:]
+        theta[..., 0] = (params[..., 0] - self.center - others) / self.unit
+        return theta
+
+    @cached_property
+    def sum_of_lags(self) -> np.ndarray:
+        """The contrast that sums b1, b2, ... Contrasts leave out the variance."""
+        contrast = np.zeros(self.size - 1)
+        contrast[self.lags] = 1
+        return contrast
+
+    @cached_property
+    def _solution(self) -> tuple[np.ndarray, np.ndarray]:
+        """By QR, because real series, unlike simulated ones, can be close to collinear."""
+        basis, triangle = np.linalg.qr(self.regressors)
+        inverse = np.linalg.inv(triangle)
+        return inverse @ (basis.T @ self.series[self.rows]), inverse
+
+    @cached_property
+    def raw(self) -> np.ndarray:
+        """The least-squares `theta`, which is the conditional maximum likelihood."""
+        coefs = self._solution[0]
+        return np.append(coefs, np.mean((self.series[self.rows] - self.regressors @ coefs) ** 2))
+
+    @property
+    def df_resid(self) -> int:
+        return self.nobs - self.size + 1
+
+    def contrast(self, weights: np.ndarray) -> tuple[float, float]:
+        """The least-squares estimate of ``weights @ theta[:-1]``, and its standard error."""
+        coefs, inverse = self._solution
+        variance = self.raw[-1] * self.nobs / self.df_resid
+        return float(weights @ coefs), float(np.sqrt(variance) * np.linalg.norm(weights @ inverse))
+
+    def restricted(self, weights: np.ndarray, value: float) -> np.ndarray:
+        """The least-squares `theta` among those whose contrast is `value`."""
+        coefs, inverse = self._solution
+        half = weights @ inverse
+        miss = (weights @ coefs - value) / (half @ half)
+        squares = self.raw[-1] * self.nobs + miss**2 * (half @ half)
+        return np.append(coefs - miss * (inverse @ half), squares / (self.df_resid + 1))
+
+    @cached_property
+    def spans_time(self) -> bool:
+        """Whether the covariates hold a straight line in time."""
+        columns = np.column_stack([self.drivers[self.rows], self.rows])
+        return first_dependent_column(columns) is not None
+
+    @cached_property
+    def _local_level(self) -> np.ndarray:
+        """The size of the population around each year, which scales the error of its count.
+
+        Smoothed, because a count's own error must not set its weight.
+        """
+        seen = ~np.isnan(self._values)
+        squares = np.where(seen, self._values, 0.0) ** 2 / (1 + self.cv**2)
+        window = np.ones(_LEVEL_WINDOW)
+        total = ndimage.convolve1d(squares, window, mode="constant")
+        number = ndimage.convolve1d(seen.astype(float), window, mode="constant")
+        return np.sqrt(total / np.maximum(number, 1))
+
+    @cached_property
+    def error_variance(self) -> np.ndarray:
+        variance = log_error_variance(self.cv) if self.log else (self.cv * self._local_level) ** 2
+        return variance / self.unit**2
+
+    @cached_property
+    def error_mean(self) -> np.ndarray:
+        """An error factor with mean 1 has a logarithm whose mean is below 0."""
+        return -self.log * log_error_variance(self.cv) / (2 * self.unit)
+
+    def errors(self, normal: np.ndarray) -> np.ndarray:
+        """Census errors in standard units, from (years, reps) standard normal draws."""
+        logs = log_error(self.cv[:, None], normal)
+        return (logs if self.log else self._local_level[:, None] * np.expm1(logs)) / self.unit
+
+    @cached_property
+    def error_explains_all(self) -> bool:
+        """Whether the stated error alone would make the counts vary as much as they do."""
+        if not self.has_error:
+            return False
+        variance = np.var(self.series[self.used], ddof=1)
+        return bool(self.error_variance[self.used].mean() >= variance)

@@ -1,0 +1,221 @@
+"""The stage-structured and the age-structured autoregression."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar
+
+import numpy as np
+
+from lifehistory_ts.census import arguments
+from lifehistory_ts.census.error import cv_by_year
+from lifehistory_ts.census.regressors import first_dependent_column
+from lifehistory_ts.exceptions import CensusError
+from lifehistory_ts.models.ar import bootstrap
+from lifehistory_ts.models.ar.design import ARDesign, lagged
+from lifehistory_ts.models.ar.life_history import stage_quantities
+from lifehistory_ts.models.ar.results import AgeStructuredARResults, StageStructuredARResults
+from lifehistory_ts.models.base.estimates import Estimates, FitSettings
+from lifehistory_ts.models.base.model import CensusModel
+
+MAX_LAGS = 100
+_ROUNDED_SUM = 0.02
+
+
+class _Autoregression(CensusModel):
+    """`exog` is the whole regression: the constant, the covariates and the lagged counts."""
+
+    _default_reps = 10_000
+    _order_name: ClassVar[str]
+
+    def _build(
+        self, order: int, log: bool, obs_cv: Any, derived: list[str], options: dict[str, Any]
+    ) -> None:
+        census, name = self._census, type(self).__name__
+        self.log = arguments.flag("log", log)
+        values = census.single_series(name)
+        if self.log:
+            values = census.logs(f"{name} with log=True", "Or use log=False.")
+        cv = cv_by_year(obs_cv, census.years, census.counted)
+        names = ["const", *census.covariate_names, *(f"b{i + 1}" for i in range(order)), "sigma2"]
+        remedy = f"Add years, or use fewer covariates or a lower {self._order_name}."
+        if len(names) == 3:
+            remedy = "Add years. For counts at a regular longer step, number them 1, 2, 3, ..."
+        rows = self._select_transitions(lags=order, needed=len(names) + 2, remedy=remedy)
+        regressors = np.column_stack(
+            [np.ones(len(rows)), census.covariates[rows], lagged(values, rows, order)]
+        )
+        self._check_estimable(np.column_stack([regressors[:, 1:], values[rows]]))
+        self._design = ARDesign(values, self._covariates, rows, order, cv=cv, log=self.log)
+        by_year = dict(zip(census.years.tolist(), cv.tolist(), strict=True)) if cv.any() else None
+        options = {**options, "log": self.log, "obs_cv": by_year}
+        self._declare(
+            values[rows], regressors, param_names=names, derived_names=derived, options=options
+        )
+
+    def _check_estimable(self, columns: np.ndarray) -> None:
+        if first_dependent_column(columns) is None:
+            return
+        census = self._census
+        if first_dependent_column(columns[:, len(census.covariate_names) :]) is None:
+            raise CensusError(
+                f"The covariates {list(census.covariate_names)} are collinear with the counts or "
+                "their lags. The model adds the lags itself; leave such a covariate out."
+            )
+        raise CensusError(
+            f"In the years that can be fitted, {census.names[0]!r} or a lag of it is constant or "
+            "follows exactly from the other lags, so there is no noise to learn from. Use real "
+            "counts, not smoothed or filled ones, with NaN for years that were not counted."
+        )
+
+    def _residuals(self, params: Any) -> tuple[np.ndarray, float]:
+        values = self._checked_params(params)
+        return self.endog - self.exog @ values[:-1], values[-1]
+
+    def loglike(self, params: Any) -> float:
+        """The normal log-likelihood of the fitted years given those before, for exact counts."""
+        residuals, variance = self._residuals(params)
+        if variance <= 0:
+            return -np.inf
+        return float(
+            -(self.nobs * np.log(2 * np.pi * variance) + residuals @ residuals / variance) / 2
+        )
+
+    def score(self, params: Any) -> np.ndarray:
+        """The gradient of `loglike`."""
+        residuals, variance = self._residuals(params)
+        by_variance = (residuals @ residuals / variance - self.nobs) / 2
+        return np.append(self.exog.T @ residuals, by_variance) / variance
+
+    def hessian(self, params: Any) -> np.ndarray:
+        """The second derivatives of `loglike`."""
+        residuals, variance = self._residuals(params)
+        mixed = self.exog.T @ residuals / variance
+        corner = (residuals @ residuals / variance - self.nobs / 2) / variance
+        return -np.block([[self.exog.T @ self.exog, mixed[:, None]], [mixed, corner]]) / variance
+
+    def _estimate(self, settings: FitSettings) -> Estimates:
+        return bootstrap.estimate(self._design, settings)
+
+
+class StageStructuredAR(_Autoregression):
+    """Density dependence from yearly counts of **adults** (Lande et al. 2002, eq. 4 and 7).
+
+    A species that first breeds at age `maturity` fluctuates as an autoregression with that many
+    lags. One minus the sum of the coefficients, ``mu_D``, is adult mortality times the total
+    density dependence D: the fall in growth per generation for a proportional rise in numbers.
+    The theory holds for moderate fluctuations around a stable equilibrium.
+
+    Parameters
+    ----------
+    endog
+        The counts: a Series indexed by year, or an array with its years in `time`. An absent
+        year and NaN both mean "not counted".
+    exog
+        Covariates, by year. The row of year t explains the count of year t.
+    time
+        The year of each row, or the name of their column.
+    hold_back
+        Fit only years that follow this many counted years, so that models with different lags
+        use the same transitions.
+    maturity
+        The age at first breeding, in years.
+    adult_survival
+        The yearly survival of adults, known from other work and treated as exact. It adds D, the
+        generation time, the return rate gamma and the return time to ``derived()``.
+    log
+        Fit the logarithms of the counts. K and forecasts are still counts.
+    obs_cv
+        The known coefficient of variation of the counts' error: one number, or a Series by year.
+    """
+
+    _results_class = StageStructuredARResults
+    _title = "Stage-structured autoregression (Lande et al. 2002)"
+    _counted = "adults"
+    _order_name = "maturity"
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        time: Any = None,
+        hold_back: int | None = None,
+        maturity: int,
+        adult_survival: float | None = None,
+        log: bool = False,
+        obs_cv: Any = None,
+    ) -> None:
+        self.maturity = arguments.whole_number("maturity", maturity, maximum=MAX_LAGS)
+        if adult_survival is not None:
+            adult_survival = arguments.survival_probability("adult_survival", adult_survival)
+        self.adult_survival = adult_survival
+        self._read(endog, exog, time, hold_back)
+        derived = ["mu_D", "K", *stage_quantities(self.maturity, adult_survival)]
+        options = {"maturity": self.maturity, "adult_survival": adult_survival}
+        self._build(self.maturity, log, obs_cv, derived, options)
+
+
+class AgeStructuredAR(_Autoregression):
+    """Density dependence from yearly counts of **yearlings** (Lande et al. 2002, eq. 9 and 10).
+
+    When density acts only on fecundity and first-year survival, the yearlings fluctuate as an
+    autoregression with one lag for each age, and D is one minus the sum of the coefficients. It
+    needs a series about ten times as long as the lifespan.
+
+    Parameters
+    ----------
+    endog, exog, time, hold_back, log, obs_cv
+        As for `StageStructuredAR`.
+    lifespan
+        The oldest age that matters, in years.
+    net_maternity
+        Survival to each age from 1 to `lifespan` times fecundity at that age, at equilibrium, so
+        that it sums to 1. It adds the density dependence exerted by each age (D1, D2, ...), the
+        generation time and the return rate gamma to ``derived()``.
+    """
+
+    _results_class = AgeStructuredARResults
+    _title = "Age-structured autoregression (Lande et al. 2002)"
+    _counted = "yearlings"
+    _order_name = "lifespan"
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        time: Any = None,
+        hold_back: int | None = None,
+        lifespan: int,
+        net_maternity: Any = None,
+        log: bool = False,
+        obs_cv: Any = None,
+    ) -> None:
+        self.lifespan = arguments.whole_number("lifespan", lifespan, maximum=MAX_LAGS)
+        self.net_maternity = None
+        derived = ["D", "K"]
+        if net_maternity is not None:
+            self.net_maternity = _checked_maternity(net_maternity, self.lifespan)
+            derived += [
+                *(f"D{age + 1}" for age in range(self.lifespan)),
+                "generation_time",
+                "gamma",
+            ]
+        self._read(endog, exog, time, hold_back)
+        options = {"lifespan": self.lifespan, "net_maternity": self.net_maternity}
+        self._build(self.lifespan, log, obs_cv, derived, options)
+
+
+def _checked_maternity(net_maternity: Any, lifespan: int) -> np.ndarray:
+    values = arguments.real_array("net_maternity", net_maternity, ndim=1)
+    if len(values) != lifespan or (values < 0).any():
+        raise ValueError(
+            f"net_maternity needs one value of at least 0 for each age from 1 to {lifespan}, "
+            f"not {values.tolist()}."
+        )
+    if abs(values.sum() - 1) > _ROUNDED_SUM:
+        raise ValueError(
+            f"net_maternity sums to {values.sum():.4g}, but at equilibrium each female replaces "
+            "herself and it sums to 1. Divide it by its sum."
+        )
+    return values

@@ -1,0 +1,94 @@
+"""The Monte Carlo tests of an autoregression, ready to be inverted."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from lifehistory_ts.generators import ar_kernel
+from lifehistory_ts.inference.inversion import InvertibleTest
+from lifehistory_ts.models.ar.design import ARDesign
+from lifehistory_ts.models.ar.estimator import BatchFit
+from lifehistory_ts.models.ar.known_error import restricted_given_error
+from lifehistory_ts.models.ar.simulator import ARSimulator
+
+
+def strength_bounds(order: int) -> tuple[float, float]:
+    """The range of 1 - sum(b) over the stationary region."""
+    return 0.0, 2.0**order
+
+
+def _null_model(design: ARDesign, weights: np.ndarray, value: float) -> np.ndarray:
+    theta = design.restricted(weights, value)
+    return restricted_given_error(design, weights, theta) if design.has_error else theta
+
+
+def _replicates(
+    simulator: ARSimulator, theta: np.ndarray, weights: np.ndarray, *, studentise: bool
+) -> np.ndarray:
+    """Each replicate's estimate of the contrast, minus the truth.
+
+    An explosive null is replaced by its neighbour on the boundary, and measured against that.
+    """
+    design = simulator.design
+    theta = np.concatenate([[0.0], theta[1:]])
+    theta[design.lags] = ar_kernel.clip_roots(theta[design.lags])
+    truth = weights @ theta[:-1]
+
+    def read(fit: BatchFit) -> np.ndarray:
+        estimate, std_err = fit.contrast(weights)
+        return (estimate - truth) / (std_err if studentise else 1.0)
+
+    # With time as a covariate, the lags' estimates ignore any straight line in the counts. Its
+    # estimated effect would build up to a curve near a unit root, and make the test too eager.
+    detrend = not weights[: design.lags.start].any() and design.spans_time
+    return simulator.refit(theta, read, detrend=detrend)
+
+
+def contrast_test(
+    simulator: ARSimulator, weights: np.ndarray, offset: float, bounds: tuple[float, float]
+) -> InvertibleTest:
+    """Studentised tests of ``weights @ theta + offset``, each under its own restricted fit."""
+    design = simulator.design
+    estimate, std_err = design.contrast(weights)
+
+    def simulate(value: float) -> tuple[float, np.ndarray]:
+        theta = _null_model(design, weights, value - offset)
+        observed = (estimate + offset - value) / std_err
+        return observed, _replicates(simulator, theta, weights, studentise=True)
+
+    return InvertibleTest(simulate, estimate=estimate + offset, scale=std_err, bounds=bounds)
+
+
+def paper_test(simulator: ARSimulator, corrected: np.ndarray) -> InvertibleTest:
+    """The published tests of 1 - sum(b): unstudentised, with the corrected b rescaled."""
+    design = simulator.design
+    weights = -design.sum_of_lags
+    estimate, std_err = design.contrast(weights)
+    coefs = corrected[design.lags]
+    has_ratios = abs(coefs.sum()) > 1e-6
+    shares = coefs / coefs.sum() if has_ratios else np.eye(design.order)[0]
+
+    def simulate(value: float) -> tuple[float, np.ndarray]:
+        theta = (_null_model(design, weights, value - 1) if design.has_error else corrected).copy()
+        theta[design.lags] = shares * (1 - value)
+        errors = _replicates(simulator, theta, weights, studentise=False)
+        return (estimate + 1 - value) / std_err, errors / std_err
+
+    bounds = strength_bounds(design.order)
+    return InvertibleTest(simulate, estimate=estimate + 1, scale=std_err, bounds=bounds)
+
+
+def variance_test(simulator: ARSimulator, corrected: np.ndarray) -> InvertibleTest:
+    """Tests of the noise variance, with the other parameters at their estimates."""
+    design = simulator.design
+    raw = design.raw[-1] * design.unit**2
+    std_err = raw * np.sqrt(2 / design.df_resid)
+    theta = corrected.copy()
+    theta[design.lags] = ar_kernel.clip_roots(theta[design.lags])
+
+    def simulate(value: float) -> tuple[float, np.ndarray]:
+        variance = max(value, 1e-6 * raw) / design.unit**2
+        estimates = simulator.refit(np.append(theta[:-1], variance), BatchFit.variance)
+        return (raw - value) / std_err, (estimates * design.unit**2 - value) / std_err
+
+    return InvertibleTest(simulate, estimate=raw, scale=std_err, bounds=(0.0, np.inf))

@@ -1,0 +1,72 @@
+"""Simulate and refit: series with the data's gaps, covariates and census error."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from lifehistory_ts.generators import ar_kernel
+from lifehistory_ts.generators.randomness import stream
+from lifehistory_ts.models.ar.design import ARDesign
+from lifehistory_ts.models.ar.estimator import BatchEstimator, BatchFit
+
+_BATCH = 2500  # small enough to stay in the processor's cache
+_PILOT = 400
+
+
+class ARSimulator:
+    """One block of noise serves every parameter value, so that results vary smoothly with it."""
+
+    def __init__(self, design: ARDesign, reps: int, seed: int) -> None:
+        self.design, self.reps = design, reps
+        self._estimator = BatchEstimator(design)
+        shapes = [(design.length, min(_BATCH, reps - done)) for done in range(0, reps, _BATCH)]
+        process, census = stream(seed, "process"), stream(seed, "census error")
+        self._noise = [process.standard_normal(shape) for shape in shapes]
+        self._errors = [
+            design.errors(census.standard_normal(shape)) for shape in shapes if design.has_error
+        ]
+
+    def refit(
+        self,
+        theta: np.ndarray,
+        read: Callable[[BatchFit], np.ndarray],
+        *,
+        pilot: bool = False,
+        exact_counts: bool = False,
+        detrend: bool = False,
+    ) -> np.ndarray:
+        """Simulate around an equilibrium of 0, whatever the intercept, and `read` each fit.
+
+        `pilot` uses the first few replicates only. `detrend` takes the straight line out of the
+        covariates' effect.
+        """
+        design = self.design
+        order, coefs = design.order, theta[design.lags]
+        start = ar_kernel.start_factor(coefs)
+        forcing = design.drivers @ theta[design.effects]
+        if detrend:
+            line = np.polyfit(design.rows, forcing[design.rows], 1)
+            forcing[design.rows] -= np.polyval(line, design.rows)
+            forcing[np.setdiff1d(np.arange(design.length), design.rows)] = 0
+        columns = slice(_PILOT if pilot else None)
+        buffer = np.empty(self._noise[0][:, columns].size)
+        readings = []
+        for batch, noise in enumerate(self._noise[:1] if pilot else self._noise):
+            noise = noise[:, columns]
+            series = buffer[: noise.size].reshape(noise.shape)
+            np.multiply(noise, np.sqrt(theta[-1]), out=series)
+            series[:order] = start @ series[:order]
+            if design.drivers.size:
+                series[order:] += forcing[order:, None]
+            ar_kernel.recurse(coefs, series)
+            if design.has_error and not exact_counts:
+                series += self._errors[batch][:, columns]
+            with np.errstate(invalid="ignore", divide="ignore"):
+                readings.append(read(self._estimator.fit(series)))
+        return np.concatenate(readings, axis=-1)
+
+    @property
+    def has_pilot(self) -> bool:
+        return self.reps > 2 * _PILOT

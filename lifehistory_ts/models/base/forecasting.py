@@ -1,0 +1,225 @@
+"""Predictions and forecasts, labelled by calendar year."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from lifehistory_ts.census import arguments
+from lifehistory_ts.census.tables import as_floats, as_frame
+from lifehistory_ts.census.years import as_years, is_row_numbering, list_years, year_index
+from lifehistory_ts.exceptions import CensusError
+from lifehistory_ts.generators.randomness import stream
+from lifehistory_ts.graphics.series import plot_forecast
+from lifehistory_ts.inference.hypothesis import check_enough_reps
+from lifehistory_ts.models.base.uncertainty import UncertaintyResults
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_FEWEST_PATHS, _MOST_PATHS = 4000, 10_000
+_MAX_STEPS = 2000
+
+
+class Forecast:
+    """Expected counts, and simulated paths that carry both noise and parameter uncertainty.
+
+    Attributes
+    ----------
+    notes
+        What the reader should know of this forecast.
+    """
+
+    def __init__(
+        self, mean: pd.Series | pd.DataFrame, paths: np.ndarray, notes: tuple[str, ...]
+    ) -> None:
+        self._mean, self._paths, self.notes = mean, paths, notes
+
+    @property
+    def predicted_mean(self) -> pd.Series | pd.DataFrame:
+        """The expected count in each year, at the fitted parameters."""
+        mean = self._mean.copy()
+        mean.attrs["notes"] = self.notes
+        return mean
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """``mean``, ``lower`` and ``upper`` by year; for several classes, a column of each."""
+        alpha = arguments.significance_level(alpha)
+        check_enough_reps(self._paths.shape[1], alpha)
+        parts = {"mean": self._mean}
+        ends = np.quantile(self._paths, [alpha / 2, 1 - alpha / 2], axis=1, method="nearest")
+        for name, values in zip(("lower", "upper"), ends, strict=True):
+            parts[name] = self._mean.copy()
+            parts[name].iloc[:] = values
+        frame = pd.concat(parts, axis=1)
+        frame.attrs["notes"] = self.notes
+        return frame
+
+    def __repr__(self) -> str:
+        return "\n".join([repr(self.summary_frame()), *self.notes])
+
+
+class ForecastResults(UncertaintyResults):
+    """The third layer of every result."""
+
+    def _simulate_future(
+        self, covariates: np.ndarray, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Counts after the last census, one year for each row of `covariates`.
+
+        Returns the mean (years) and paths (years, paths), each with a last axis for
+        `_series_frame`'s columns if there are several.
+        """
+        raise NotImplementedError
+
+    def _predicted_counts(self) -> np.ndarray:
+        """One-year predictions at `params`, as counts, shaped like `_simulate_future`'s mean."""
+        raise NotImplementedError
+
+    def _series_frame(self) -> pd.DataFrame:
+        """The observed series that forecasts continue. The last is the one that is plotted."""
+        return self.model._census.to_frame()
+
+    def predict(
+        self, start: Any = None, end: Any = None, *, exog: Any = None
+    ) -> pd.Series | pd.DataFrame:
+        """Expected counts at `params` for the calendar years `start` to `end`, both included.
+
+        Within the census each is a one-year prediction, and NaN for a year that the fit does not
+        explain. Later years are forecasts, with `exog` as in `get_forecast`. By default it gives
+        the years that the fit explains.
+        """
+        years = self.model._census.years
+        known = self._label_counts(self._predicted_counts(), years[self.model._rows])
+        if start is None and end is None and exog is None:
+            return known
+        first = known.index[0] if start is None else as_years([start])[0]
+        last = max(years[-1], first) if end is None else as_years([end])[0]
+        if not years[0] <= first <= last:
+            raise ValueError(
+                f"start and end are calendar years from {years[0]} on, in that order; "
+                f"got {first} and {last}."
+            )
+        if last > years[-1]:
+            future = self.forecast(int(last - years[-1]), exog=exog)
+            known = pd.concat([known, future])
+            known.attrs.update(future.attrs)
+        elif exog is not None:
+            raise ValueError(f"exog is for the years after {years[-1]}. Give a later end.")
+        return known.reindex(year_index(np.arange(first, last + 1)))
+
+    def forecast(self, steps: int = 1, *, exog: Any = None) -> pd.Series | pd.DataFrame:
+        """The expected counts in the `steps` years after the last census."""
+        return self.get_forecast(steps, exog=exog).predicted_mean
+
+    def get_forecast(self, steps: int = 1, *, exog: Any = None) -> Forecast:
+        """A forecast of the `steps` years after the last census, with intervals.
+
+        `exog` holds the covariates of those years: indexed by year, or one row a year in order.
+        After `from_formula` it holds the columns that the formula reads. Without it, covariates
+        stay at their means.
+        """
+        years, covariates, notes = self._future(steps, exog)
+        with np.errstate(over="ignore", invalid="ignore"):
+            mean, paths = self._simulate_future(covariates, stream(self.seed, "forecast"))
+        if (paths < 0).mean(axis=1).max() > 0.025:
+            notes.append("The linear model reaches below 0 here, which is shown as 0.")
+        if not np.isfinite(paths).all():
+            notes.append("Some paths grow without bound, and count as infinite.")
+        paths = np.where(np.isnan(paths), np.inf, np.maximum(paths, 0))
+        return Forecast(self._label_counts(np.maximum(mean, 0), years), paths, tuple(notes))
+
+    def plot_forecast(
+        self, steps: int = 10, *, exog: Any = None, alpha: float = 0.05, ax: Axes | None = None
+    ) -> Figure:
+        """The counts, and the forecast with its 50% and `1 - alpha` intervals."""
+        observed = self._series_frame().iloc[:, -1]
+        forecast = self.get_forecast(steps, exog=exog)
+        bands = {level: forecast.summary_frame(level) for level in (alpha, 0.5)}
+        if bands[alpha].columns.nlevels > 1:
+            bands = {a: band.xs(observed.name, axis=1, level=1) for a, band in bands.items()}
+        return plot_forecast(observed, bands, ax=ax)
+
+    def _label_counts(self, values: np.ndarray, years: np.ndarray) -> pd.Series | pd.DataFrame:
+        if values.ndim == 1:
+            return pd.Series(values, index=year_index(years), name=self.model._census.names[0])
+        return pd.DataFrame(values, index=year_index(years), columns=self._series_frame().columns)
+
+    def _path_params(self, rng: np.random.Generator) -> np.ndarray:
+        """One set of parameters for each forecast path."""
+        params = self._estimates.params
+        if self.reps:
+            draws = self._param_draws[np.isfinite(self._param_draws).all(axis=1)]
+            if len(draws):
+                return draws[
+                    np.arange(np.clip(len(draws), _FEWEST_PATHS, _MOST_PATHS)) % len(draws)
+                ]
+        elif np.isfinite(self._covariance).all():
+            size = np.sqrt(np.diag(self._covariance))
+            safe = np.where(size > 0, size, 1.0)
+            values, vectors = np.linalg.eigh(self._covariance / safe / safe[:, None])
+            root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+            return params + size * (rng.standard_normal((_FEWEST_PATHS, len(params))) @ root)
+        raise ValueError("This fit leaves parameters undefined, so it cannot forecast. See notes.")
+
+    def _future(self, steps: int, exog: Any) -> tuple[np.ndarray, np.ndarray, list[str]]:
+        """The coming years, their covariates, and notes on them."""
+        steps = arguments.whole_number("steps", steps, maximum=_MAX_STEPS)
+        census = self.model._census
+        years = census.years[-1] + 1 + np.arange(steps)
+        if exog is None:
+            notes = ["No exog was given, so the covariates stay at their means."]
+            means = np.tile(self.model._covariate_means, (steps, 1))
+            return years, means, notes if census.covariate_names else []
+        if not census.covariate_names:
+            raise ValueError("This model has no covariates. Leave exog out.")
+        design = self._design_columns(self._future_table(exog, years)).reindex(years)
+        values = as_floats(design, years)
+        for name, column in zip(design, values.T, strict=True):
+            if np.isnan(column).any():
+                raise CensusError(
+                    f"exog gives no {name!r} for {list_years(years[np.isnan(column)])}. Give "
+                    "every forecast year, or leave exog out to use the means."
+                )
+        return years, values, []
+
+    def _future_table(self, exog: Any, years: np.ndarray) -> pd.DataFrame:
+        exog = pd.DataFrame(exog) if isinstance(exog, dict) else exog
+        table = as_frame(exog, what="exog", stem="x")
+        formula, census = self.model._formula, self.model._census
+        names = list(census.covariate_names if formula is None else formula.history)
+        is_named = isinstance(exog, pd.DataFrame) or getattr(exog, "name", None) is not None
+        if not is_named:
+            if table.shape[1] != len(names):
+                raise CensusError(f"exog needs one row a year, with the columns {names}.")
+            table.columns = pd.Index(names)
+        if not is_row_numbering(table.index):
+            return table.set_axis(year_index(as_years(table.index))).sort_index()
+        for name in table:  # a year column must not be overridden by the order of the rows
+            if name.lower() == "year" and name not in census.covariate_names:
+                return table.set_axis(year_index(as_years(table[name]))).sort_index()
+        if len(table) != len(years):
+            raise CensusError(
+                f"exog has {len(table)} rows for the {len(years)} years {list_years(years)}. "
+                "Give one row for each, or index it by year."
+            )
+        return table.set_axis(year_index(years))
+
+    def _design_columns(self, table: pd.DataFrame) -> pd.DataFrame:
+        formula, census = self.model._formula, self.model._census
+        names = list(census.covariate_names)
+        if all(name in table for name in names):
+            return table[names]
+        if formula is not None and formula.design_info is None:
+            formula = formula.rebuilt(pd.DataFrame(census.covariates, census.years, names))
+            if formula is None:
+                raise CensusError(
+                    f"This result was loaded from a file, and {self.model.formula!r} uses names "
+                    f"that were not saved with it. Give exog the ready design columns {names}."
+                )
+        if formula is None:
+            raise CensusError(f"exog needs the columns {names}, but has {list(table)}.")
+        return formula.covariates_for(table)

@@ -1,0 +1,53 @@
+"""Runs the manual's examples: `python` blocks must work, and `pycon` blocks must print as shown.
+
+With LIFEHISTORY_TS_REDRAW=1 the pictures that they save replace those in docs/images.
+"""
+
+import doctest
+import os
+import re
+import runpy
+import shutil
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+ROOT = Path(__file__).parent.parent
+BLOCK = re.compile(r"^```(python|pycon)\n(.*?)^```", re.DOTALL | re.MULTILINE)
+PAGES = [
+    page
+    for page in [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+    if "_build" not in page.parts and BLOCK.search(page.read_text(encoding="utf-8"))
+]
+SCRIPTS = sorted((ROOT / "docs" / "examples").glob("*.py"))
+
+
+@pytest.fixture
+def scratch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with pd.option_context("display.width", 100, "display.max_columns", 20):
+        yield tmp_path
+    if os.environ.get("LIFEHISTORY_TS_REDRAW"):
+        for picture in tmp_path.glob("*.png"):
+            shutil.copy(picture, ROOT / "docs" / "images")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_page(page, scratch):
+    names = {"__name__": "manual"}
+    runner = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS)
+    for kind, code in BLOCK.findall(page.read_text(encoding="utf-8")):
+        if kind == "python":
+            exec(compile(code, str(page), "exec"), names)
+        else:
+            example = doctest.DocTestParser().get_doctest(code, names, page.name, str(page), 0)
+            runner.run(example, clear_globs=False)
+            names = example.globs
+    assert runner.failures == 0
+
+
+@pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.stem)
+def test_script_saves_a_picture(script, scratch):
+    runpy.run_path(str(script), run_name="__main__")
+    assert list(scratch.glob("*.png"))
