@@ -1,0 +1,226 @@
+"""The linearised dynamics of age structure (Lande et al. 2006, eq. 2) and their theory."""
+
+from __future__ import annotations
+
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lifehistory_ts.census import arguments
+from lifehistory_ts.generators import var_kernel
+from lifehistory_ts.generators.base import ProcessGenerator
+from lifehistory_ts.generators.var_labels import by_class, class_names, covariance_matrix
+
+
+@dataclass(frozen=True, eq=False)
+class VARGenerator(ProcessGenerator):
+    """Small fluctuations of the classes: next year's deviations are `matrix` @ these + noise.
+
+    The roots, the eigenvectors and gamma follow from `matrix` alone, so a published matrix is
+    enough for them. Runs have normal noise, and start from the stationary distribution, or at
+    `equilibrium` when there is none. `initial` in `simulate` is one count for each class.
+
+    Parameters
+    ----------
+    matrix
+        The stability matrix. Row i, column j is the change in class i next year for one more
+        individual in class j now. The columns of a DataFrame name the classes, and other labelled
+        arguments are matched to them by name.
+    equilibrium
+        The count of each class at equilibrium. Without it, runs are deviations from equilibrium.
+    cov
+        The covariance of the yearly noise, in counts (the paper's K² S), or one variance for each
+        class. Variances and runs need it.
+    names
+        The names of the classes; by default the labels of the other arguments, or ``class1``, ...
+    """
+
+    matrix: np.ndarray
+    _: KW_ONLY
+    equilibrium: np.ndarray | None = None
+    cov: np.ndarray | None = None
+    names: tuple[str, ...] | None = None
+
+    _zero_is_extinction = False
+
+    def __post_init__(self) -> None:
+        names = class_names("matrix", self.matrix, self.names, (self.equilibrium, self.cov))
+        equilibrium, cov = self.equilibrium, self.cov
+        if equilibrium is not None:
+            equilibrium = by_class("equilibrium", equilibrium, names, ndim=1)
+        self._store(
+            matrix=by_class("matrix", self.matrix, names, ndim=2, rename=True),
+            equilibrium=equilibrium,
+            cov=None if cov is None else covariance_matrix(cov, names),
+            names=names,
+        )
+
+    @property
+    def eigenvalues(self) -> pd.Series:
+        """The complex roots, numbered from 1 by falling modulus; of a pair, a + bi comes first."""
+        return pd.Series(self._eigensystem[0].copy(), self._roots, name="eigenvalue")
+
+    @property
+    def right_eigenvectors(self) -> pd.DataFrame:
+        """For each root a column w, the pattern of classes that it damps. Each sums to 1.
+
+        A pattern that leaves the total unchanged sums to 0, and has length 1 instead.
+        """
+        return pd.DataFrame(self._eigensystem[1].copy(), self._classes, self._roots)
+
+    @property
+    def left_eigenvectors(self) -> pd.DataFrame:
+        """For each root a column z, with z·w = 1; NaN for a defective root, which has none."""
+        return pd.DataFrame(self._eigensystem[2].copy(), self._classes, self._roots)
+
+    @property
+    def gamma(self) -> float:
+        """The strength of density dependence: the yearly rate of return to equilibrium.
+
+        It is 1 minus the modulus of the leading root, and negative when deviations grow.
+        """
+        gamma = 1 - float(abs(self._eigensystem[0][0]))
+        return 0.0 if abs(gamma) < var_kernel.UNIT_ROOT else gamma
+
+    @property
+    def is_stationary(self) -> bool:
+        """Whether the population returns to its equilibrium after a disturbance."""
+        return self.gamma > 0
+
+    @property
+    def return_time(self) -> float:
+        """1 / gamma, in years; infinite for a population that does not return."""
+        return 1 / self.gamma if self.is_stationary else np.inf
+
+    @property
+    def period(self) -> float:
+        """The years in one swing of the return: 2π over the angle of the leading root.
+
+        It is 2 for a negative root (overcompensation), and infinite for a positive one.
+        """
+        leading = self._eigensystem[0][0]
+        angle = abs(float(np.angle(leading))) if leading else 0.0
+        return 2 * np.pi / angle if angle else np.inf
+
+    @property
+    def K(self) -> float:
+        """The carrying capacity: the total of `equilibrium`."""
+        if self.equilibrium is None:
+            raise ValueError("This needs the counts at equilibrium. Pass equilibrium=.")
+        return float(self.equilibrium.sum())
+
+    @property
+    def stable_distribution(self) -> pd.Series:
+        """The share u of each class at equilibrium."""
+        total = self._positive_total()
+        return pd.Series(np.divide(self._center, total), self._classes, name="stable_distribution")
+
+    def reproductive_value(self, scaled: bool = False) -> pd.Series:
+        """The density-dependent reproductive value of each class: the leading left eigenvector z.
+
+        Counts weighted by it return to equilibrium at the rate of the leading root alone (eq. 3).
+        It is complex when that root is. `scaled` divides it by z·u, so that the weighted total is
+        K at equilibrium (eq. 9).
+        """
+        roots, _, left = self._eigensystem
+        value = left[:, 0]
+        if np.isnan(value).any():
+            raise ValueError(
+                f"The leading root {roots[0]:.4g} is defective (repeated, with too few "
+                "eigenvectors), so there is no reproductive value."
+            )
+        if arguments.flag("scaled", scaled):
+            shares = self.stable_distribution.to_numpy()
+            if abs(value @ shares) <= 1e-12 * (np.abs(value) @ np.abs(shares)):
+                raise ValueError("z·u is 0, so the reproductive value cannot be scaled to K.")
+            value = value / (value @ shares)
+        value = value if roots[0].imag else value.real
+        return pd.Series(value.copy(), self._classes, name="reproductive_value")
+
+    @property
+    def stationary_cov(self) -> pd.DataFrame:
+        """The covariance of the classes in an endless series, from the Lyapunov equation."""
+        return pd.DataFrame(self._stationary_cov.copy(), self._classes, self._classes)
+
+    @property
+    def sd_N(self) -> float:
+        """The standard deviation of the total N in an endless series (eq. 7)."""
+        return float(np.sqrt(max(self._stationary_cov.sum(), 0.0)))
+
+    @property
+    def total_stochasticity(self) -> float:
+        """The noise that gives this gamma and `sd_N` in a model without ages (eq. 12).
+
+        It stands for the environmental variance plus the demographic variance over K.
+        """
+        return self.gamma * (2 - self.gamma) * (self.sd_N / self._positive_total()) ** 2
+
+    @property
+    def variance_explained(self) -> pd.Series:
+        """For each root, the squared correlation of N with the real part of z·n (eq. 8).
+
+        The parts are correlated, so the shares need not sum to 1. It is NaN for a defective
+        root, and where either has no variance.
+        """
+        cov, weights = self._stationary_cov, self._eigensystem[2].real
+        variances = np.einsum("ij,ik,kj->j", weights, cov, weights) * cov.sum()
+        shares = (cov.sum(axis=0) @ weights) ** 2 / np.where(variances > 0, variances, np.nan)
+        return pd.Series(np.minimum(shares, 1.0), self._roots, name="variance_explained")
+
+    @cached_property
+    def _eigensystem(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return var_kernel.eigensystem(self.matrix)
+
+    @cached_property
+    def _stationary_cov(self) -> np.ndarray:
+        if not self.is_stationary:
+            raise ValueError(
+                f"This process is not stationary (gamma = {self.gamma:.3g}), so it has no "
+                "variance. Check is_stationary first; simulate works for any matrix."
+            )
+        return var_kernel.stationary_cov(self.matrix, self._noise_cov())
+
+    def _noise_cov(self) -> np.ndarray:
+        if self.cov is None:
+            raise ValueError("This needs the covariance of the yearly noise. Pass cov=.")
+        return self.cov
+
+    def _positive_total(self) -> float:
+        if self.K <= 0 or (self._center < 0).any():
+            raise ValueError(
+                f"This needs an equilibrium of counts, none below 0 and not all 0, but it is "
+                f"{self._center.round(3).tolist()}."
+            )
+        return self.K
+
+    @property
+    def _center(self) -> np.ndarray:
+        return np.zeros(len(self.matrix)) if self.equilibrium is None else self.equilibrium
+
+    @property
+    def _class_names(self) -> tuple[str, ...]:
+        return self.names or ()
+
+    @property
+    def _classes(self) -> pd.Index:
+        return pd.Index(self._class_names, name="class")
+
+    @property
+    def _roots(self) -> pd.Index:
+        return pd.RangeIndex(1, len(self.matrix) + 1, name="root")
+
+    def _run(self, steps: int, reps: int, initial: Any, rng: np.random.Generator) -> np.ndarray:
+        normal = rng.standard_normal((1 + steps, len(self.matrix), reps))
+        block = var_kernel.square_root(self._noise_cov()) @ normal
+        if initial is not None:
+            start = by_class("initial", initial, self._class_names, ndim=1)
+            block[0] = (start - self._center)[:, None]
+        elif self.is_stationary:
+            block[0] = var_kernel.square_root(self._stationary_cov) @ normal[0]
+        else:
+            block[0] = 0
+        var_kernel.recurse(self.matrix, block)
+        return block[1:].transpose(0, 2, 1) + self._center

@@ -1,0 +1,75 @@
+"""The arithmetic of a first-order vector autoregression, on plain arrays."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import linalg
+
+UNIT_ROOT = 1e-9  # a modulus this near 1 is 1
+_SAME_ROOT = 1e-4
+_WELL_CONDITIONED = 1e6
+_DOUBLINGS = 40  # 2**40 years damp any modulus below 1 - UNIT_ROOT
+
+
+def root_order(roots: np.ndarray) -> np.ndarray:
+    """Positions by falling modulus. Ties go to the larger real part, then imaginary part."""
+    return np.lexsort((-roots.imag, -roots.real.round(10), -np.abs(roots).round(10)), axis=-1)
+
+
+def eigensystem(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The ordered roots, the right eigenvectors w and the left ones z, each as columns.
+
+    Each w sums to 1, or has length 1 where its sum is 0, and z @ w is 1. A defective root has no
+    such z, and gets NaN.
+    """
+    roots, left, right = linalg.eig(matrix, left=True)
+    order = root_order(roots)
+    roots, left, right = roots[order], left[:, order].conj(), right[:, order].astype(complex)
+    if np.linalg.cond(right) < _WELL_CONDITIONED:
+        left = np.linalg.inv(right).T  # also pairs the vectors of a repeated root
+    else:
+        repeated = (np.abs(roots - roots[:, None]) < _SAME_ROOT).sum(axis=0) > 1
+        left = left / np.where(repeated, 1.0, (left * right).sum(axis=0))
+        left[:, repeated] = np.nan
+    sums = right.sum(axis=0)
+    sums[np.abs(sums) < 1e-10] = 1.0
+    right, left = right / sums, left * sums
+    for vectors in (right, left):
+        vectors.imag[:, roots.imag == 0] = 0
+    return roots, right, left
+
+
+def spectral_radius(matrices: np.ndarray) -> np.ndarray:
+    """The largest modulus of each matrix in a stack; NaN for one with a missing entry."""
+    finite = np.isfinite(matrices).all(axis=(-2, -1))
+    roots = np.linalg.eigvals(np.where(finite[..., None, None], matrices, 0.0))
+    return np.where(finite, np.abs(roots).max(axis=-1), np.nan)
+
+
+def stationary_cov(matrices: np.ndarray, covs: np.ndarray) -> np.ndarray:
+    """Solve the Lyapunov equation V = A V A' + cov for a stack of stable matrices.
+
+    By doubling the years summed: scipy's solver takes one matrix at a time, and warns when the
+    classes have very different units.
+    """
+    total, power = covs, matrices
+    for _ in range(_DOUBLINGS):
+        total = total + power @ total @ np.swapaxes(power, -1, -2).copy()
+        power = power @ power
+        if not np.abs(power).max(initial=0) > 1e-20:
+            break
+    return (total + np.swapaxes(total, -1, -2)) / 2
+
+
+def square_root(cov: np.ndarray) -> np.ndarray:
+    """F with F F' = cov, which may be singular and may mix very different units."""
+    size = np.sqrt(np.maximum(np.diag(cov), 0))
+    safe = np.where(size > 0, size, 1.0)
+    values, vectors = np.linalg.eigh(cov / safe / safe[:, None])
+    return size[:, None] * ((vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T)
+
+
+def recurse(matrix: np.ndarray, block: np.ndarray) -> None:
+    """Turn (years, classes, reps) of a start followed by noise into the series, in place."""
+    for year in range(1, len(block)):
+        block[year] += matrix @ block[year - 1]
