@@ -1,0 +1,159 @@
+"""One census laid out as a state-space model, in standard units.
+
+The log counts are centred and scaled by the size of their changes, so no result depends on their
+unit. They are a mean path, which is linear in its coefficients, plus a `Process`.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lifehistory_ts.census.regressors import first_dependent_column
+from lifehistory_ts.generators import ar_kernel
+from lifehistory_ts.models.statespace.process import Process
+
+_MOST_PERSISTENT = 0.98
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A batch of parameter sets, one a column."""
+
+    process: Process
+    linear: np.ndarray  # the mean, the slope in time if there is one, and the drivers' effects
+
+    def take(self, columns: np.ndarray) -> Fit:
+        return Fit(self.process.take(columns), self.linear[:, columns])
+
+    def to_array(self) -> np.ndarray:
+        process = self.process
+        return np.vstack([process.partial, process.signal, process.error, self.linear])
+
+    @classmethod
+    def from_array(cls, rows: np.ndarray, order: int) -> Fit:
+        return cls(Process(rows[:order], rows[order], rows[order + 1]), rows[order + 2 :])
+
+
+class StateSpaceDesign:
+    """`logs`, `covariates` and `known_variance` have a row for every year, counted or not.
+
+    `rows` are the years whose counts the likelihood explains; the filter reads all of them.
+    """
+
+    def __init__(
+        self,
+        logs: np.ndarray,
+        covariates: np.ndarray,
+        covariate_means: np.ndarray,
+        rows: np.ndarray,
+        order: int,
+        known_variance: np.ndarray | None,
+    ) -> None:
+        self.rows, self.order, self.length = rows, order, len(logs)
+        self.seen = seen = ~np.isnan(logs)
+        self.center = float(logs[seen].mean())
+        self.unit = float(np.sqrt(np.mean(np.diff(logs[seen]) ** 2) / 2))
+        self.series = (logs - self.center) / self.unit
+
+        self.known_error: float | None = None
+        self.error_pattern = np.ones(self.length)  # each year's variance over the mean one
+        if known_variance is not None:
+            mean = float(known_variance[seen].mean())
+            self.known_error = mean / self.unit**2
+            self.error_pattern = known_variance / mean if mean else self.error_pattern
+
+        self._covariate_means = covariate_means
+        self._lay_out(covariates - covariate_means)
+        self.effects = slice(1, 1 + covariates.shape[1])
+        self.lags = slice(self.effects.stop, self.effects.stop + order)
+
+        # params = scaling @ theta + shift, where theta holds the same quantities in standard units
+        self.scaling = np.diag([self.unit, *np.ones(self.lags.stop - 1), *[self.unit**2] * 2])
+        self.scaling[self.effects, self.effects] = self.unit * self._mixing
+        self.scaling[0, self.effects] = -covariate_means @ self.scaling[self.effects, self.effects]
+        self.scaling[0, self.lags] = -self.center
+        self.shift = self.center * np.eye(len(self.scaling))[0]
+
+    def _lay_out(self, centered: np.ndarray) -> None:
+        """Split the covariates into a straight line in time, if they hold one, and `drivers`.
+
+        A line's past is known, so its effect is a line too. That of a driver builds up by year.
+        """
+        whole = np.flatnonzero(~np.isnan(centered).any(axis=1))
+        self._mixing = np.diag(1 / centered[whole].std(axis=0))
+        standard = centered[whole] @ self._mixing
+        self.has_trend = first_dependent_column(np.column_stack([standard, whole])) is not None
+        self.fixed_columns = np.ones((self.length, 1))
+        self.time_column: int | None = None  # the covariate that the line replaces
+        if self.has_trend:
+            time = np.arange(self.length) / whole.std()
+            with_constant = np.column_stack([np.ones(len(whole)), standard])
+            offset, *weights = np.linalg.lstsq(with_constant, time[whole], rcond=None)[0]
+            self.time_column = int(np.argmax(np.abs(weights)))
+            others = np.delete(np.eye(len(weights)), self.time_column, axis=1)
+            self._mixing = self._mixing @ np.column_stack([weights, others])
+            self.fixed_columns = np.column_stack([self.fixed_columns, time - offset])
+            self._yearly_step = 1 / whole.std()
+        self.drivers = (np.nan_to_num(centered) @ self._mixing)[:, int(self.has_trend) :]
+        lagged = (self.drivers[1:] * self.drivers[:-1]).sum(axis=0)
+        persistence = lagged / (self.drivers[1:] ** 2).sum(axis=0).clip(1e-12)
+        self._persistence = np.clip(persistence, 0, _MOST_PERSISTENT)
+
+    def standard_covariates(self, covariates: np.ndarray) -> np.ndarray:
+        return (covariates - self._covariate_means) @ self._mixing
+
+    def regressors(self, process: Process) -> np.ndarray:
+        """(years, linear coefficients, columns): the mean path's response to each coefficient.
+
+        Before the census, each driver is taken to fade to its mean at its own autocorrelation.
+        """
+        order, coefs, fixed = self.order, process.coefs, self.fixed_columns.shape[1]
+        paths = np.empty((order + self.length, fixed + self.drivers.shape[1], coefs.shape[1]))
+        paths[order:] = np.column_stack([self.fixed_columns, self.drivers])[:, :, None]
+        for column, persistence in enumerate(self._persistence, start=fixed):
+            fading = persistence ** np.arange(1, order + 1)
+            paths[:order, column] = fading[::-1, None] * paths[order, column] / (1 - fading @ coefs)
+            ar_kernel.recurse(coefs, paths[:, column])
+        return paths[order:]
+
+    def mean_path(self, fit: Fit) -> np.ndarray:
+        return np.einsum("tcr,cr->tr", self.regressors(fit.process), fit.linear)
+
+    def simulate(self, fit: Fit, normal: np.ndarray) -> np.ndarray:
+        """Series with the census's gaps and covariates, from (2, years, columns) normal draws."""
+        errors = np.sqrt(self.error_pattern[:, None] * fit.process.error) * normal[1]
+        series = self.mean_path(fit) + fit.process.run(normal[0]) + errors
+        series[~self.seen] = np.nan
+        return series
+
+    def _trend_lag(self, process: Process) -> np.ndarray:
+        """What a unit slope adds to the intercept, as the population trails a moving target."""
+        return self._yearly_step * np.arange(1, self.order + 1) @ process.coefs
+
+    def to_theta(self, fit: Fit) -> np.ndarray:
+        """(intercept, covariate effects, b1.., noise variance, error variance) by column."""
+        process, linear = fit.process, fit.linear.copy()
+        linear[: 1 + self.has_trend] *= process.strength
+        if self.has_trend:
+            linear[0] += fit.linear[1] * self._trend_lag(process)
+        return np.vstack([linear, process.coefs, process.sigma2, process.error])
+
+    def from_theta(self, theta: np.ndarray) -> Fit:
+        process = Process.from_coefs(theta[self.lags], theta[-2], theta[-1])
+        linear = theta[: self.effects.stop, None].copy()
+        if self.has_trend:
+            linear[1] /= process.strength
+            linear[0] -= linear[1] * self._trend_lag(process)
+        linear[0] /= process.strength
+        return Fit(process, linear)
+
+    def to_params(self, fit: Fit) -> np.ndarray:
+        """One row for each column of `fit`."""
+        return self.to_theta(fit).T @ self.scaling.T + self.shift
+
+    def log_equilibrium(self, params: np.ndarray) -> np.ndarray:
+        """The logarithm of K for each row of `params`, at the covariates' means."""
+        intercept = params[:, 0] + params[:, self.effects] @ self._covariate_means
+        return intercept / (1 - params[:, self.lags].sum(axis=1))

@@ -1,0 +1,110 @@
+"""The fit: the maximum and its rivals, then the parametric bootstrap."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from lifehistory_ts.generators.randomness import stream
+from lifehistory_ts.inference.progress import progress_bar
+from lifehistory_ts.models.base.estimates import Estimates, FitSettings
+from lifehistory_ts.models.statespace import search
+from lifehistory_ts.models.statespace.design import Fit, StateSpaceDesign
+from lifehistory_ts.models.statespace.likelihood import Likelihood
+from lifehistory_ts.models.statespace.optimiser import Minima
+from lifehistory_ts.models.statespace.process import Process
+
+RIVAL_DEVIANCE = 4.0  # 2 units of log-likelihood
+_MOST_RIVALS = 4
+_SAME_PARTIAL, _SAME_SHARE = 0.05, 0.1
+_NEGLIGIBLE = 1e-6  # a variance that is this share of the total is 0
+
+_NO_SIGNAL = (
+    "The stated census error explains all the variance of the counts, so the data cannot tell "
+    "whether the population is regulated, and nothing is estimated. Check obs_variance: it is the "
+    "variance of the error in the log counts, so a CV of 20% is about 0.04."
+)
+_UNSETTLED = "The search for the maximum did not converge, and the estimates are the best it found."
+
+
+def estimate(design: StateSpaceDesign, settings: FitSettings) -> Estimates:
+    """`extra` holds the modes, best first, as `Fit.to_array` gives them."""
+    with progress_bar("search and bootstrap", None, settings.progress) as advance:
+        likelihood = Likelihood(design, design.series[:, None], differences=False, advance=advance)
+        ends = search.thorough_search(likelihood)
+        if design.known_error is None:
+            # Whether or not it is a mode, this is the fit that the user would otherwise have made.
+            ends = _joined(search.search_without_error(likelihood), ends)
+        fits = _snapped(
+            design, likelihood.profile(ends.points, np.zeros_like(ends.values, int)).fit()
+        )
+        kept = _distinct(ends, fits.process)
+        best = fits.take(kept[:1])
+        params = design.to_params(best)[0]
+        extra = {"modes": fits.take(kept).to_array(), "angles": ends.points[:, kept]}
+        if _error_explains_all(design, best):
+            params[:-1] = np.nan
+            draws = np.tile(params, (settings.reps, 1))
+            return Estimates(
+                params, params, draws, True, (_NO_SIGNAL,), extra | {"no_signal": True}
+            )
+        draws = np.empty((0, len(params)))
+        if settings.reps:
+            shape = (2, design.length, settings.reps)
+            normal = stream(settings.seed, "bootstrap").standard_normal(shape)
+            series = design.simulate(best.take(np.zeros(settings.reps, dtype=int)), normal)
+            refits = Likelihood(design, series, differences=False, advance=advance)
+            profile = refits.profile(search.quick_search(refits, ends.points[:, kept[0]]).points)
+            draws = design.to_params(_snapped(design, profile.fit()))
+            miss = design.log_equilibrium(draws) - design.log_equilibrium(params[None])
+            extra["equilibrium_pivots"] = miss / profile.mean_std_err()
+            extra["equilibrium_std_err"] = likelihood.profile(extra["angles"][:, :1]).mean_std_err()
+    converged = bool(ends.converged[kept[0]])
+    return Estimates(params, params, draws, converged, () if converged else (_UNSETTLED,), extra)
+
+
+def _joined(first: Minima, second: Minima) -> Minima:
+    return Minima(
+        np.hstack([first.points, second.points]),
+        np.append(first.values, second.values),
+        np.append(first.converged, second.converged),
+    )
+
+
+def _snapped(design: StateSpaceDesign, fit: Fit) -> Fit:
+    """A search only nears a variance of 0; this puts it there."""
+    process = fit.process
+    signal, error = process.signal, process.error
+    least = _NEGLIGIBLE * (signal + error)
+    if design.known_error is None:
+        error = np.where(error < least, 0.0, error)
+    if design.error_pattern[design.seen].all():  # exact counts need some process noise
+        signal = np.where(signal < least, 0.0, signal)
+    return Fit(Process(process.partial, signal, error), fit.linear)
+
+
+def _distinct(ends: Minima, process: Process) -> np.ndarray:
+    """The columns of the best fit and of its rivals. Of equals, the less regulated comes first."""
+    excess = ends.values - ends.values.min()
+    share = process.signal / (process.signal + process.error)
+    kept: list[int] = []
+    for column in np.lexsort((process.strength.round(2), excess.round(5))):
+        if kept and (excess[column] > RIVAL_DEVIANCE or not ends.converged[column]):
+            continue
+        apart = np.abs(process.partial[:, kept] - process.partial[:, [column]]).max(axis=0)
+        same = (apart < _SAME_PARTIAL) & (np.abs(share[kept] - share[column]) < _SAME_SHARE)
+        # Along a level ridge every start ends somewhere else, and one of them stands for all.
+        same |= (np.abs(excess[kept] - excess[column]) < 1e-4) & (len(kept) > 1)
+        first_exact = process.error[column] == 0 and process.error[kept].all()
+        if first_exact or (not same.any() and len(kept) <= _MOST_RIVALS):
+            kept.append(column)
+    return np.array(kept)
+
+
+def _error_explains_all(design: StateSpaceDesign, best: Fit) -> bool:
+    """Whether counts of a constant population would, by the stated error, vary at least as much."""
+    if not design.known_error or not design.error_pattern[design.seen].all():
+        return False
+    values, weights = design.series[design.seen], 1 / design.error_pattern[design.seen]
+    squares = weights @ (values - np.average(values, weights=weights)) ** 2
+    is_flat = best.process.signal[0] == 0 and not design.drivers.size
+    return bool(is_flat or squares <= design.known_error * (len(values) - 1))

@@ -1,0 +1,52 @@
+"""One set of parameters through statsmodels' Kalman filter and smoother, in standard units."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
+
+from lifehistory_ts.models.statespace.design import Fit, StateSpaceDesign
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Of the true log size in each year."""
+
+    mean: np.ndarray
+    variance: np.ndarray
+
+
+def _system(design: StateSpaceDesign, fit: Fit, path: np.ndarray) -> KalmanSmoother:
+    order, process = design.order, fit.process
+    transition = np.eye(order, k=-1)
+    transition[0] = process.coefs[:, 0]
+    # tolerance=0: the filter never assumes that it has settled, which a gap would make untrue.
+    system = KalmanSmoother(k_endog=1, k_states=order, k_posdef=1, tolerance=0)
+    system.bind(design.series - path)
+    system["design"], system["selection"] = np.eye(1, order), np.eye(order, 1)
+    system["transition"], system["state_cov"] = transition, process.sigma2[None]
+    system["obs_cov"] = (design.error_pattern * process.error)[None, None]
+    system.initialize_known(np.zeros(order), process.stationary_covariance()[:, :, 0])
+    return system
+
+
+def loglike(design: StateSpaceDesign, fit: Fit) -> float:
+    """Of the log counts in the years that the fit explains, each given all earlier counts."""
+    by_year = _system(design, fit, design.mean_path(fit)[:, 0]).loglikeobs()
+    return float(by_year[design.rows].sum() - len(design.rows) * np.log(design.unit))
+
+
+def predicted(design: StateSpaceDesign, fit: Fit) -> Moments:
+    """Given the earlier counts."""
+    path = design.mean_path(fit)[:, 0]
+    found = _system(design, fit, path).filter()
+    return Moments(path + found.predicted_state[0, :-1], found.predicted_state_cov[0, 0, :-1])
+
+
+def smoothed(design: StateSpaceDesign, fit: Fit) -> Moments:
+    """Given all the counts."""
+    path = design.mean_path(fit)[:, 0]
+    found = _system(design, fit, path).smooth()
+    return Moments(path + found.smoothed_state[0], np.maximum(found.smoothed_state_cov[0, 0], 0))

@@ -1,0 +1,124 @@
+"""The likelihood of many series at once, with the mean path and the scale profiled out.
+
+statsmodels' filter takes one series at a time, and a simulated test needs about a million
+evaluations. This one runs across columns, and is tested to give the same values.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from lifehistory_ts.inference import batch_algebra
+from lifehistory_ts.models.statespace.design import Fit, StateSpaceDesign
+from lifehistory_ts.models.statespace.process import Process, from_angles
+
+_BATCH = 2500  # small enough to stay in the processor's cache
+
+
+@dataclass(frozen=True)
+class Filtered:
+    surprises: np.ndarray  # (years, series, columns): each value minus its prediction
+    variance: np.ndarray  # (years, columns): that of the surprises
+    state: np.ndarray  # (order, series, columns): the last years, oldest first
+    covariance: np.ndarray  # (order, order, columns)
+
+
+def run_filter(design: StateSpaceDesign, process: Process, values: np.ndarray) -> Filtered:
+    """The Kalman filter for several series of mean 0 in each column. It overwrites `values`."""
+    order = design.order
+    state = np.zeros((order, *values.shape[1:]))
+    covariance = process.stationary_covariance()
+    variance = design.error_pattern[:, None] * process.error
+    # Each year takes the slot of the oldest, so that the coefficients rotate and the state stays.
+    wheel, sigma2 = np.tile(process.coefs[::-1], (2, 1)), process.sigma2
+    for year, seen in enumerate(design.seen):
+        slot = year % order
+        coefs = wheel[order - slot : 2 * order - slot]
+        state[slot] = np.einsum("icr,ir->cr", state, coefs)
+        shared = np.einsum("ijr,jr->ir", covariance, coefs)
+        shared[slot] = np.einsum("ir,ir->r", shared, coefs) + sigma2
+        covariance[slot] = covariance[:, slot] = shared
+        if seen:
+            variance[year] += shared[slot]
+            values[year] -= state[slot]
+            gain = (shared / variance[year])[:, None]
+            state += gain * values[year]
+            covariance -= gain * shared
+    by_age = (np.arange(order) + design.length) % order
+    return Filtered(values, variance, state[by_age], covariance[by_age][:, by_age])
+
+
+@dataclass(frozen=True)
+class Profile:
+    """The generalised least-squares fit of the mean path, given each column's process."""
+
+    deviance: np.ndarray  # -2 log-likelihood in standard units; inf where it cannot be computed
+    process: Process  # up to `scale`
+    scale: np.ndarray
+    factor: np.ndarray  # Cholesky factor of the weighted cross-products, with the series last
+
+    def fit(self, scale: np.ndarray | None = None, normal: np.ndarray | None = None) -> Fit:
+        """The best parameters; or, with standard `normal` draws, a sample around them."""
+        scale = self.scale if scale is None else scale
+        right = self.factor[-1, :-1] + (0 if normal is None else np.sqrt(scale) * normal)
+        return Fit(self.process.scaled(scale), batch_algebra.solve_upper(self.factor, right))
+
+    def mean_std_err(self) -> np.ndarray:
+        first = np.zeros(self.factor[-1, :-1].shape)
+        first[0] = 1
+        return np.sqrt(self.scale * (batch_algebra.solve_lower(self.factor, first) ** 2).sum(0))
+
+
+class Likelihood:
+    """The likelihood of each column of `series`, as a function of `process.from_angles`' angles.
+
+    With `differences` it is that of the differences between all the counts, which does not involve
+    the mean and so stays finite at mu_D = 0. `strength` fixes mu_D: one value, or one a series.
+    """
+
+    def __init__(
+        self,
+        design: StateSpaceDesign,
+        series: np.ndarray,
+        *,
+        differences: bool,
+        strength: float | np.ndarray | None = None,
+        advance: Callable[[int], object] = lambda steps: None,
+    ) -> None:
+        self.design, self.count, self._advance = design, series.shape[1], advance
+        self.series = np.nan_to_num(series - np.nanmean(series, axis=0) * differences)
+        self.strength = None if strength is None else np.broadcast_to(strength, self.count)
+        rows = np.flatnonzero(design.seen) if differences else design.rows
+        self._rows = slice(None) if len(rows) == design.length else rows
+        self._removed = design.fixed_columns.shape[1] if differences else 0
+        self.size = len(rows) - self._removed
+
+    def __call__(self, angles: np.ndarray, owners: np.ndarray) -> np.ndarray:
+        """The deviance at each column of `angles`, for the series that `owners` names."""
+        self._advance(1)
+        batches = [slice(start, start + _BATCH) for start in range(0, len(owners), _BATCH)]
+        return np.concatenate([self.profile(angles[:, b], owners[b]).deviance for b in batches])
+
+    def process(self, angles: np.ndarray, owners: np.ndarray) -> Process:
+        strength = None if self.strength is None else self.strength[owners]
+        return from_angles(angles, self.design.known_error, strength)
+
+    def profile(self, angles: np.ndarray, owners: np.ndarray | None = None) -> Profile:
+        owners = np.arange(self.count) if owners is None else owners
+        design, process = self.design, self.process(angles, owners)
+        with np.errstate(all="ignore"):
+            values = np.concatenate([design.regressors(process), self.series[:, None, owners]], 1)
+            filtered = run_filter(design, process, values)
+            surprises, variance = filtered.surprises[self._rows], filtered.variance[self._rows]
+            products = np.einsum("tir,tjr->ijr", surprises / variance[:, None], surprises)
+            factor = batch_algebra.cholesky(products)
+            squares = factor[-1, -1] ** 2
+            scale = squares / self.size if design.known_error is None else np.ones(len(owners))
+            deviance = np.log(variance).sum(axis=0) + self.size * np.log(2 * np.pi * scale)
+            deviance += squares / scale
+            for removed in range(self._removed):
+                deviance += 2 * np.log(factor[removed, removed])
+        return Profile(np.where(np.isfinite(deviance), deviance, np.inf), process, scale, factor)

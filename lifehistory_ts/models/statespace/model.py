@@ -1,0 +1,241 @@
+"""The state-space autoregression: its data, its options and its likelihood."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from statsmodels.tools import numdiff
+
+from lifehistory_ts.census import arguments
+from lifehistory_ts.census.error import cv_by_year
+from lifehistory_ts.census.regressors import (
+    check_covariates,
+    check_fluctuates,
+    first_dependent_column,
+)
+from lifehistory_ts.census.years import list_years
+from lifehistory_ts.exceptions import CensusError
+from lifehistory_ts.generators import ar_kernel
+from lifehistory_ts.generators.randomness import RandomSource
+from lifehistory_ts.models.ar.design import lagged
+from lifehistory_ts.models.ar.life_history import stage_quantities
+from lifehistory_ts.models.base.estimates import Estimates, FitSettings
+from lifehistory_ts.models.base.model import CensusModel
+from lifehistory_ts.models.statespace import estimation, kalman
+from lifehistory_ts.models.statespace.design import StateSpaceDesign
+from lifehistory_ts.models.statespace.results import StateSpaceARResults
+
+MAX_MATURITY = 12  # the work grows nearly as its fourth power
+_SPARE_YEARS = 3
+_SCORE_STEP, _HESSIAN_STEP = 1e-6, 1e-4
+
+
+class StateSpaceAR(CensusModel):
+    """Density dependence from noisy yearly counts of **adults**, estimating the census error.
+
+    The logarithm of the true number follows the autoregression of `StageStructuredAR`, with noise
+    of variance ``sigma2``. Each log count adds an independent error of variance ``obs_variance``.
+    At maturity 1 this is the Gompertz state-space model of Dennis et al. (2006). A short series
+    says little about which variance is which, so expect wide intervals, and give the error if you
+    know it.
+
+    Parameters
+    ----------
+    endog
+        The counts, all above 0: a Series indexed by year, or an array with its years in `time`.
+        An absent year and NaN both mean "not counted". Every count around a gap is used.
+    exog
+        Covariates, by year. The row of year t acts on the true size of year t, counted or not.
+    time
+        The year of each row, or the name of their column.
+    hold_back
+        Let the likelihood explain only the years that follow this many counted years, each given
+        all earlier counts. The information criteria then compare with those of other models under
+        the same `hold_back`. By default it explains every counted year.
+    maturity
+        The age at first breeding, in years, up to 12.
+    adult_survival
+        The yearly survival of adults, known from other work and treated as exact. It adds D, the
+        generation time, the return rate gamma and the return time to ``derived()``.
+    obs_variance
+        The known variance of the error in the log counts, ``log(1 + cv**2)``: one number, or a
+        Series by year. By default it is estimated.
+    """
+
+    _results_class = StateSpaceARResults
+    _title = "State-space autoregression with census error (Dennis et al. 2006)"
+    _counted = "adults"
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        time: Any = None,
+        hold_back: int | None = None,
+        maturity: int = 1,
+        adult_survival: float | None = None,
+        obs_variance: Any = None,
+    ) -> None:
+        self.maturity = arguments.whole_number("maturity", maturity, maximum=MAX_MATURITY)
+        if adult_survival is not None:
+            adult_survival = arguments.survival_probability("adult_survival", adult_survival)
+        self.adult_survival = adult_survival
+        census = self._read(endog, exog, time, hold_back)
+        logs = census.logs("StateSpaceAR")
+        known = by_year = None
+        if obs_variance is not None:
+            known = cv_by_year(obs_variance, census.years, census.counted)
+            by_year = dict(zip(census.years.tolist(), known.tolist(), strict=True))
+        lags = [f"b{i + 1}" for i in range(self.maturity)]
+        names = ["const", *census.covariate_names, *lags, "sigma2", "obs_variance"]
+        rows = self._select_years(needed=len(names) + _SPARE_YEARS)
+        self._check_estimable(logs)
+        self._design = StateSpaceDesign(
+            logs, census.covariates, self._covariate_means, rows, self.maturity, known
+        )
+        self._declare(
+            logs[rows],
+            None,
+            param_names=names,
+            derived_names=["mu_D", "K", *stage_quantities(self.maturity, adult_survival)],
+            options={
+                "maturity": self.maturity,
+                "adult_survival": adult_survival,
+                "obs_variance": by_year,
+            },
+            fixed=() if known is None else ("obs_variance",),
+        )
+
+    def _select_years(self, needed: int) -> np.ndarray:
+        census = self._census
+        remedy = "Add years, or use fewer covariates or a lower maturity."
+        if self.hold_back:
+            return self._select_transitions(lags=0, needed=needed, remedy=remedy)
+        check_fluctuates(census)
+        whole = np.flatnonzero(census.counted & ~np.isnan(census.covariates).any(axis=1))
+        if len(whole) < needed:
+            with_covariates = " that have every covariate" if census.covariate_names else ""
+            raise CensusError(
+                f"Too few years: the model needs {needed} counted years{with_covariates}, and "
+                f"there are {len(whole)}. {remedy}"
+            )
+        check_covariates(census, whole)
+        self._covariate_means = census.covariates[whole].mean(axis=0)
+        self._rows = arguments.read_only(np.flatnonzero(census.counted))
+        return self._rows
+
+    def _check_estimable(self, logs: np.ndarray) -> None:
+        """Refuse counts with no noise in them: their likelihood has no maximum."""
+        census = self._census
+        rows = self._rows[~np.isnan(census.covariates[self._rows]).any(axis=1)]
+        windows = np.intersect1d(rows, census.window_ends(self.maturity))
+        for chosen, explaining in (
+            (rows, census.years[rows, None]),
+            (rows, census.covariates[rows]),
+            (
+                windows,
+                np.hstack([census.covariates[windows], lagged(logs, windows, self.maturity)]),
+            ),
+        ):
+            if len(chosen) < explaining.shape[1] + _SPARE_YEARS + 2:
+                continue
+            if first_dependent_column(np.column_stack([explaining, logs[chosen]])) is not None:
+                raise CensusError(
+                    f"The logarithm of {census.names[0]!r}, or a lag of it, follows exactly from "
+                    "the year, the covariates or its other lags, so there is no noise to learn "
+                    "from. Use real counts, not smoothed or filled ones, and leave out a covariate "
+                    "that is made from them: the model adds the lags itself."
+                )
+
+    def fit(
+        self,
+        *,
+        reps: int | None = None,
+        bias_correct: bool = True,
+        rng: RandomSource = None,
+        progress: bool | None = None,
+    ) -> StateSpaceARResults:
+        """Find the maximum of the likelihood from many starts, and return its results.
+
+        Parameters
+        ----------
+        reps
+            Simulated series behind the standard errors, intervals and tests: by default 1,000 at
+            maturity 1, 500 at 2 and 3, and 200 above. 0 gives standard errors from the Hessian.
+        bias_correct
+            Has no effect here. Estimates that jump between modes have no dependable correction,
+            so `params` is always the maximum. The interval and test of ``mu_D`` allow for its bias.
+        rng
+            A seed or a numpy Generator. ``fit(rng=res.seed)`` repeats a fit exactly.
+        progress
+            Show a progress bar. By default one appears for long work on a terminal or in a
+            notebook.
+        """
+        arguments.flag("bias_correct", bias_correct)
+        if reps is None:
+            reps = 1000 if self.maturity == 1 else 500 if self.maturity <= 3 else 200
+        return super().fit(reps=reps, bias_correct=False, rng=rng, progress=progress)
+
+    def _estimate(self, settings: FitSettings) -> Estimates:
+        return estimation.estimate(self._design, settings)
+
+    def _standard(self, params: Any) -> np.ndarray:
+        design = self._design
+        return np.linalg.solve(design.scaling, self._checked_params(params) - design.shift)
+
+    def _standard_loglike(self, theta: np.ndarray) -> float:
+        """Goes on smoothly past a variance of 0, so that it has derivatives there."""
+        if not np.isfinite(theta).all() or not ar_kernel.is_stationary(theta[self._design.lags]):
+            return np.nan
+        return kalman.loglike(self._design, self._design.from_theta(theta))
+
+    def loglike(self, params: Any) -> float:
+        """The normal log-likelihood of the log counts, from a stationary start.
+
+        It is minus infinity outside the stationary region and for a negative variance.
+        """
+        sigma2, error = self._checked_params(params)[-2:]
+        least_error = error * self._design.error_pattern[self._design.seen].min()
+        if min(sigma2, error) < 0 or sigma2 + least_error == 0:
+            return -np.inf
+        value = self._standard_loglike(self._standard(params))
+        return -np.inf if np.isnan(value) else value
+
+    def _steps(self, theta: np.ndarray, size: float) -> np.ndarray:
+        steps = np.full(len(theta), size)
+        steps[-2:] *= theta[-2:] + 0.01 * theta[-2:].sum()
+        return steps
+
+    def score(self, params: Any) -> np.ndarray:
+        """The gradient of `loglike`, by central differences."""
+        theta = self._standard(params)
+        steps = self._steps(theta, _SCORE_STEP)
+        slope = numdiff.approx_fprime(theta, self._standard_loglike, steps, centered=True)
+        return slope @ np.linalg.inv(self._design.scaling)
+
+    def hessian(self, params: Any) -> np.ndarray:
+        """The second derivatives of `loglike`, by central differences."""
+        theta, inverse = self._standard(params), np.linalg.inv(self._design.scaling)
+        steps = self._steps(theta, _HESSIAN_STEP)
+        return inverse.T @ numdiff.approx_hess3(theta, self._standard_loglike, steps) @ inverse
+
+    def _data_notes(self) -> list[str]:
+        census = self._census
+        # The shared note on gaps, and that on covariates, describe models that skip those years.
+        self._left_out = []
+        notes = [note for note in super()._data_notes() if not note.startswith("No complete")]
+        if not census.counted.all():
+            notes.append(
+                f"No count in {list_years(census.years[~census.counted])}. The filter carries the "
+                "population across each gap, and the simulations have the same gaps."
+            )
+        for position, name in enumerate(census.covariate_names):
+            missing = np.isnan(census.covariates[:, position])
+            if missing.any() and position != self._design.time_column:
+                notes.append(
+                    f"{name!r} is missing in {list_years(census.years[missing])}, where its mean "
+                    "stands in for it. Give those values if its effect is strong."
+                )
+        return notes

@@ -1,0 +1,138 @@
+"""What should make the reader of a state-space fit careful."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from lifehistory_ts.models.ar.life_history import return_rate_notes
+from lifehistory_ts.models.base.strain import linear_theory_notes
+from lifehistory_ts.models.statespace.estimation import RIVAL_DEVIANCE
+from lifehistory_ts.models.statespace.likelihood import Likelihood
+
+if TYPE_CHECKING:
+    from lifehistory_ts.models.statespace.results import StateSpaceARResults
+
+_YEARS_PER_LAG, _FEWEST_YEARS = 10, 25
+
+
+def describe(results: StateSpaceARResults) -> list[str]:
+    design, census = results._design, results.model._census
+    notes = []
+    if not results._no_signal:
+        notes += _boundary_notes(results) + _rival_notes(results) + _interval_notes(results)
+        if "gamma" in results.model._derived_names:
+            coefs = results._estimates.params[design.lags]
+            notes += return_rate_notes(results._point("gamma")[0], coefs)
+    notes += linear_theory_notes(census.years, census.counts[:, 0], log=True)
+    if results.nobs < max(_YEARS_PER_LAG * design.order, _FEWEST_YEARS):
+        notes.append(
+            f"There are few years for this model: {results.nobs} at maturity {design.order}. With "
+            f"under {_YEARS_PER_LAG} years a lag, or {_FEWEST_YEARS} in all, the estimates are "
+            "unreliable and the test has little power."
+        )
+    if results.model.hold_back:
+        notes.append(
+            f"With hold_back={results.model.hold_back} the estimates and likelihood figures explain "
+            f"{results.nobs} years. The test and the interval for mu_D still use every count."
+        )
+    else:
+        notes.append(
+            "The likelihood explains every counted year, so its AIC compares only with other "
+            "StateSpaceAR fits. To compare it with another model, give both the same hold_back."
+        )
+    return notes
+
+
+def _boundary_notes(results: StateSpaceARResults) -> list[str]:
+    design, process, notes = results._design, results._best.process, []
+    if design.known_error is None and process.error[0] == 0:
+        notes.append(
+            "obs_variance is estimated at zero. That is common even when the counts have real "
+            "error, so it does not show that they are exact. The test and the interval for mu_D "
+            "still allow for error."
+        )
+    if not results._has_equilibrium:
+        notes.append(
+            "The best fit lies at the edge of the stationary region and has no equilibrium, so K "
+            "is undefined (NaN)."
+        )
+    elif process.signal[0] == 0 or process.at_edge.any():
+        shape = "a fixed cycle" if process.signal[0] else "its mean path exactly"
+        notes.append(
+            f"sigma2 is estimated at or next to zero: in the best fit the population follows {shape}"
+            ", and the rest is census error. Chance often gives such a fit in a short series. Do "
+            "not report its estimates or standard errors; the test and the interval for mu_D hold."
+        )
+    if _deviance_of_pure_error(results) < RIVAL_DEVIANCE:
+        notes.append(
+            "A population without fluctuations of its own, counted with error, fits nearly as "
+            "well. Such counts look alike under strong regulation and under none, so the estimate "
+            "of mu_D means little."
+        )
+    if not results.reps and results.bse.isna().any():
+        notes.append(
+            "The likelihood is flat or still rising at this fit, so the Hessian gives no standard "
+            "errors or intervals (NaN). Fit again without reps=0."
+        )
+    return notes
+
+
+def _deviance_of_pure_error(results: StateSpaceARResults) -> float:
+    """How much worse than the best fit is one with no signal and no lags."""
+    design = results._design
+    best = results._estimates.extra["angles"][:, :1]
+    flat = np.append(np.full(design.order, np.pi / 2), 0.0)
+    likelihood = Likelihood(design, design.series[:, None], differences=False)
+    deviances = likelihood(np.column_stack([flat, best]), np.zeros(2, dtype=int))
+    return float(deviances[0] - deviances[1])
+
+
+def _rival_notes(results: StateSpaceARResults) -> list[str]:
+    modes, notes = results.modes(), []
+    rivals, shortfall = modes.iloc[1:], modes.iloc[0, -1] - modes.iloc[1:, -1]
+    exact = (rivals["obs_variance"] == 0) & (results._design.known_error is None)
+    if exact.any() and modes["obs_variance"].iloc[0] > 0:
+        label = exact.idxmax()
+        notes.append(
+            f"A fit without census error is nearly as good: its log-likelihood is only "
+            f"{shortfall[label]:.2f} lower, and it has mu_D = {rivals['mu_D'][label]:.3g}. These "
+            "counts alone do not settle how much of their variation is error."
+        )
+        rivals = rivals.drop(label)
+    if len(rivals):
+        values = ", ".join(f"{value:.3g}" for value in rivals["mu_D"])
+        notes.append(
+            f"The likelihood has rival modes within 2 units of the best, at mu_D = {values}. The "
+            "data do not choose between them: see modes(), and report the interval."
+        )
+    return notes
+
+
+def _interval_notes(results: StateSpaceARResults) -> list[str]:
+    if not results.reps:
+        return []
+    lower, upper, _ = results._interval("mu_D")
+    notes = [
+        "The estimates are not corrected for bias, and that of mu_D tends to be too high. Its "
+        "interval and test allow for this. The percentile intervals and their p-values are only "
+        "rough guides, above all for the two variances."
+    ]
+    if upper == 0:
+        notes.append(
+            "The test rejects every stationary value of mu_D, so its interval is [0, 0]. The "
+            "series trends or grows rather than fluctuating around an equilibrium: see "
+            "ThetaLogistic."
+        )
+    elif not lower <= results._point("mu_D")[0] <= upper:
+        notes.append(
+            "The estimate of mu_D lies outside its interval, which comes from the likelihood of "
+            "the differences between counts. Rely on the interval."
+        )
+    if lower == 0 and results._has_equilibrium:
+        notes.append(
+            "The interval for K is open because that for mu_D reaches 0: an unregulated "
+            "population has no equilibrium."
+        )
+    return notes

@@ -1,0 +1,121 @@
+"""A batch of hidden autoregressions, one a column, and the coordinates that searches move in."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from lifehistory_ts.generators import ar_kernel
+
+# How near the partial autocorrelations may come to 1 or -1. The first stands in for a unit root.
+_FIRST_EDGE, _LATER_EDGE = 1e-6, 1e-3
+
+
+def partial_limits(order: int) -> np.ndarray:
+    return 1 - np.array([_FIRST_EDGE] + [_LATER_EDGE] * (order - 1))[:, None]
+
+
+@dataclass(frozen=True, eq=False)
+class Process:
+    """Stationary deviations from the mean, and the error of counting them.
+
+    `signal` is half the variance of the true yearly change. Unlike the noise variance and the
+    stationary variance, it neither vanishes nor explodes at the edge of the stationary region.
+    """
+
+    partial: np.ndarray  # (order, columns): the partial autocorrelations
+    signal: np.ndarray
+    error: np.ndarray  # the mean variance of the census error
+
+    @classmethod
+    def from_coefs(cls, coefs: np.ndarray, sigma2: float, error: float) -> Process:
+        """One stationary process, by running the Durbin-Levinson recursion backwards."""
+        partial = np.empty((len(coefs), 1))
+        for lag in reversed(range(len(coefs))):
+            partial[lag] = last = coefs[-1]
+            coefs = (coefs[:-1] + last * coefs[-2::-1]) / (1 - last**2)
+        signal = sigma2 * (1 - partial[0]) / np.prod(1 - partial**2, axis=0)
+        return cls(partial, signal, np.array([error]))
+
+    @cached_property
+    def _predictors(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """The best prediction from 0, 1, ... earlier years: its coefficients and its variance."""
+        found = [(self.partial[:0], self.signal / (1 - self.partial[0]))]
+        for partial in self.partial:
+            coefs, variance = found[-1]
+            longer = np.vstack([coefs - partial * coefs[::-1], partial])
+            found.append((longer, variance * (1 - partial**2)))
+        return found
+
+    @property
+    def coefs(self) -> np.ndarray:
+        return self._predictors[-1][0]
+
+    @property
+    def sigma2(self) -> np.ndarray:
+        return self._predictors[-1][1]
+
+    @property
+    def strength(self) -> np.ndarray:
+        """mu_D, which is 1 - sum(b)."""
+        return np.prod(1 - self.partial, axis=0)
+
+    @property
+    def at_edge(self) -> np.ndarray:
+        """Whether each partial autocorrelation has reached the edge of the stationary region."""
+        return 1 - np.abs(self.partial) < 2 * (1 - partial_limits(len(self.partial)))
+
+    def stationary_covariance(self) -> np.ndarray:
+        """(order, order, columns), for a run of consecutive years."""
+        values = [self._predictors[0][1]]
+        for coefs, _ in self._predictors[1:-1]:
+            values.append((coefs * np.array(values[::-1])).sum(axis=0))
+        lags = np.arange(len(values))
+        return np.array(values)[np.abs(lags[:, None] - lags)]
+
+    def run(self, normal: np.ndarray) -> np.ndarray:
+        """Stationary runs, from (years, columns) standard normal draws."""
+        runs = normal * np.sqrt(self.sigma2)
+        for year, (coefs, variance) in enumerate(self._predictors[:-1]):
+            runs[year] = (coefs[::-1] * runs[:year]).sum(axis=0) + normal[year] * np.sqrt(variance)
+        ar_kernel.recurse(self.coefs, runs)
+        return runs
+
+    def scaled(self, factor: np.ndarray) -> Process:
+        return Process(self.partial, self.signal * factor, self.error * factor)
+
+    def take(self, columns: np.ndarray) -> Process:
+        return Process(self.partial[:, columns], self.signal[columns], self.error[columns])
+
+
+def from_angles(
+    angles: np.ndarray, known_error: float | None, strength: np.ndarray | None = None
+) -> Process:
+    """Any real `angles` give a valid process, and a variance of 0 is an ordinary point.
+
+    The last row sets the signal: its share of signal plus error, or its size if the error is
+    known. The others are the arc cosines of the partial autocorrelations. With `strength`, which
+    fixes mu_D, the first of them is left out.
+    """
+    order = len(angles) - (strength is None)
+    limits = partial_limits(order)
+    if strength is None:
+        partial = limits * np.cos(angles[:-1])
+    else:
+        # mu_D / 2**order is the product of the factors (1 - partial) / 2, each between 0 and 1.
+        partial, rest = np.empty((order, angles.shape[1])), strength / 2**order
+        for lag in range(order - 1, 0, -1):
+            factor = rest + (1 - rest) * (1 - limits[lag] * np.cos(angles[lag - 1])) / 2
+            partial[lag], rest = 1 - 2 * factor, rest / factor
+        partial[0] = 1 - 2 * rest
+        partial = np.clip(partial, -limits, limits)
+    if known_error is None:
+        share = np.sin(angles[-1] / 2) ** 2
+        return Process(partial, share, 1 - share)
+    return Process(partial, (angles[-1] / 2) ** 2, np.full(angles.shape[1], known_error))
+
+
+def share_angle(share: np.ndarray) -> np.ndarray:
+    return 2 * np.arcsin(np.sqrt(share))
