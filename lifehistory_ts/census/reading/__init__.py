@@ -1,0 +1,1 @@
+"""Reading census files as people save them."""

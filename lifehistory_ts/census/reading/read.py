@@ -1,0 +1,193 @@
+"""`read_census`: from a file to a table of counts by year."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from typing import IO, Any
+
+import pandas as pd
+
+from lifehistory_ts.census import arguments
+from lifehistory_ts.census.reading import cells
+from lifehistory_ts.census.reading.grid import Grid, text_grids
+from lifehistory_ts.census.reading.layout import Layout, Request, find_layout, layout_by_name_alone
+from lifehistory_ts.census.reading.shapes import Table
+from lifehistory_ts.census.reading.source import ENCODING_ADVICE, decode, load, looks_garbled
+from lifehistory_ts.census.reading.workbook import is_workbook, sheet_grids
+from lifehistory_ts.exceptions import CensusError, LifeHistoryWarning
+
+_MOST_DOUBTS = 5
+Editor = Callable[[Grid], Grid]
+
+
+def read_census(
+    source: str | os.PathLike[str] | IO[Any],
+    *,
+    time: str | None = None,
+    columns: Any = None,
+    by: str | Iterable[str] | None = None,
+    sheet: str | int | None = None,
+    header_row: int | None = None,
+    skip_rows: int | Iterable[int] | None = None,
+    sep: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    na_values: Any = None,
+    replace: Mapping[Any, Any] | None = None,
+) -> pd.DataFrame:
+    """Read counts from a CSV, TSV, text or xlsx file.
+
+    The years may run down a column or across the header, or the table may be long, with a row
+    for each series and year. Whatever the file makes clear is found without help. Whatever it
+    leaves in doubt raises an error that names the cell and the argument that settles it.
+
+    Parameters
+    ----------
+    source
+        A path or an open file, of at most 50 MB.
+    time
+        The name of the year column. A season such as 1974/75 counts as its first year, and a
+        date as its calendar year. Names match whatever their letter case and spacing.
+    columns
+        The name, or names, to read; the result spells them as you do. By default, every column
+        that holds numbers. For years across the header these are labels of rows. For a long table
+        they are the column of counts, or one column for each age class.
+    by
+        The column, or columns, that identify the series of a long table, or that label the rows
+        when years run across the header.
+    sheet
+        A worksheet's name, or its position from 0. By default, the only one with a table of years.
+    header_row
+        The row that names the columns, counted from 1 as an editor or spreadsheet shows it.
+    skip_rows
+        Rows to leave out, counted in the same way.
+    sep
+        The character between cells. ``" "`` stands for any run of spaces and tabs.
+    decimal
+        The decimal mark, ``"."`` or ``","``. The other one then separates thousands.
+    encoding
+        The text's encoding. By default UTF-8, UTF-16 and UTF-32 are recognised, and anything else
+        is taken as the Western European Windows code page.
+    na_values
+        Further cell contents that mean "not counted", such as ``-999``.
+    replace
+        Values for cells that cannot be read as they stand, such as ``{"c. 200": 200}``.
+
+    Returns
+    -------
+    DataFrame
+        Floats, indexed by ascending integer ``year``, with a column for each series or class and
+        NaN where there is no count. Several columns in `by` give a column level each, and several
+        `columns` of a long table add the level ``class``.
+
+    Raises
+    ------
+    CensusError
+        If the file is ambiguous, holds no table of years, or is too large.
+    """
+    if header_row is not None:
+        header_row = arguments.whole_number("header_row", header_row)
+    if decimal is not None:
+        arguments.one_of("decimal", decimal, (".", ","))
+    if sep is not None and (not isinstance(sep, str) or len(sep) != 1 or sep in '"\r\n'):
+        raise ValueError(f"sep must be one character, such as ';' or '\\t', not {sep!r}.")
+    if time is not None and not isinstance(time, str):
+        raise ValueError(f"time must be the name of the year column, not {time!r}.")
+    wanted = None if columns is None else _as_tuple(columns)
+    if wanted is not None and len(set(wanted)) != max(len(wanted), 1):
+        raise ValueError(f"columns must name at least one column, and each once, not {columns!r}.")
+    request = Request(time, _as_tuple(by), wanted, header_row)
+    edit = _editor(skip_rows, na_values, replace)
+
+    content, code_page_assumed = load(source), False
+    if isinstance(content, bytes) and is_workbook(content):
+        layout = _workbook_layout(sheet_grids(content, sheet), edit, request)
+    elif sheet is not None:
+        raise CensusError(f"sheet={sheet!r} was given, but the file is not an xlsx workbook.")
+    else:
+        text, code_page_assumed = decode(content, encoding)
+        layout = _text_layout(text, sep, edit, request)
+    table = Table(layout, request, decimal)
+    frame = table.to_frame()
+    if code_page_assumed:
+        _check_names(frame.columns)
+    if doubts := table.doubts:
+        more = [f"And {len(doubts) - _MOST_DOUBTS} more."] if len(doubts) > _MOST_DOUBTS else []
+        warnings.warn("\n".join(doubts[:_MOST_DOUBTS] + more), LifeHistoryWarning, stacklevel=2)
+    return frame
+
+
+def _as_tuple(value: Any) -> tuple[Any, ...]:
+    if value is None:
+        return ()
+    return tuple(value) if pd.api.types.is_list_like(value) else (value,)
+
+
+def _editor(skip_rows: Any, na_values: Any, replace: Mapping[Any, Any] | None) -> Editor:
+    """What applies the caller's corrections to a grid."""
+    skipped = {arguments.whole_number("skip_rows", row) for row in _as_tuple(skip_rows)}
+    if replace is not None and not isinstance(replace, Mapping):
+        raise ValueError("replace must be a dictionary, such as {'c. 200': 200}.")
+    changes = {cells.from_value(cell): "NA" for cell in _as_tuple(na_values) if cell != ""}
+    codes = {cells.readings(cell).point for cell in changes} - {None}
+    for old, new in (replace or {}).items():
+        changes[cells.from_value(old)] = "NA" if pd.isna(new) else cells.from_value(new)
+
+    def change(cell: str) -> str:
+        if cell in changes:
+            return changes[cell]
+        is_code = codes and any(cell.rstrip("0") == f"{code:g}{m}" for code in codes for m in ".,")
+        return "NA" if is_code else cell  # -999 also stands for -999.00
+
+    def edit(grid: Grid) -> Grid:
+        rows = [row for row in grid.rows if row.number not in skipped]
+        if changes:
+            rows = [row._replace(cells=list(map(change, row.cells))) for row in rows]
+        return Grid([row for row in rows if any(row.cells)], grid.separator)
+
+    return edit
+
+
+def _text_layout(text: str, sep: str | None, edit: Editor, request: Request) -> Layout:
+    for search in (find_layout, layout_by_name_alone):
+        for grid in text_grids(text, sep):
+            if layout := search(edit(grid), request):
+                return layout
+    raise _no_table(request, " If the cells are separated in an unusual way, pass sep=.")
+
+
+def _workbook_layout(grids: dict[str, Grid], edit: Editor, request: Request) -> Layout:
+    for search in (find_layout, layout_by_name_alone):
+        found: dict[str, Layout | CensusError] = {}
+        for name, grid in grids.items():
+            try:
+                if layout := search(edit(grid), request):
+                    found[name] = layout
+            except CensusError as error:
+                found[name] = error
+        if len(found) > 1:
+            raise CensusError(f"The sheets {list(found)} all hold years. Name one in sheet=.")
+        for outcome in found.values():
+            if isinstance(outcome, CensusError):
+                raise outcome
+            return outcome
+    raise _no_table(request, f" The sheets searched were {list(grids)}.")
+
+
+def _no_table(request: Request, advice: str) -> CensusError:
+    if request.time is not None:
+        problem = f"No table with a column {request.time!r} was found. Check time="
+    else:
+        problem = "No years were found, down a column or across a row. Name their column in time="
+    return CensusError(f"{problem}, or give the row of column names in header_row=.{advice}")
+
+
+def _check_names(names: pd.Index) -> None:
+    for name in names.to_frame().to_numpy().flat:
+        if isinstance(name, str) and looks_garbled(name):
+            raise CensusError(
+                f"The file is not UTF-8, and read as Western European it has the name {name!r}. "
+                + ENCODING_ADVICE
+            )
