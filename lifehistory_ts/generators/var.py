@@ -213,14 +213,14 @@ class VARGenerator(ProcessGenerator):
         return pd.RangeIndex(1, len(self.matrix) + 1, name="root")
 
     def _run(self, steps: int, reps: int, initial: Any, rng: np.random.Generator) -> np.ndarray:
-        normal = rng.standard_normal((1 + steps, len(self.matrix), reps))
-        block = var_kernel.square_root(self._noise_cov()) @ normal
+        normal = rng.standard_normal((1 + steps, reps, len(self.matrix)))
+        block = normal @ var_kernel.square_root(self._noise_cov()).T
         if initial is not None:
             start = by_class("initial", initial, self._class_names, ndim=1)
-            block[0] = (start - self._center)[:, None]
+            block[0] = start - self._center
         elif self.is_stationary:
-            block[0] = var_kernel.square_root(self._stationary_cov) @ normal[0]
+            block[0] = normal[0] @ var_kernel.square_root(self._stationary_cov).T
         else:
             block[0] = 0
         var_kernel.recurse(self.matrix, block)
-        return block[1:].transpose(0, 2, 1) + self._center
+        return block[1:] + self._center

@@ -39,11 +39,20 @@ def eigensystem(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]
     return roots, right, left
 
 
-def spectral_radius(matrices: np.ndarray) -> np.ndarray:
-    """The largest modulus of each matrix in a stack; NaN for one with a missing entry."""
+def all_roots(matrices: np.ndarray) -> np.ndarray:
+    """The roots of each matrix in a stack, in no order; NaN for one with a missing entry."""
     finite = np.isfinite(matrices).all(axis=(-2, -1))
     roots = np.linalg.eigvals(np.where(finite[..., None, None], matrices, 0.0))
-    return np.where(finite, np.abs(roots).max(axis=-1), np.nan)
+    return np.where(finite[..., None], roots + 0j, np.nan)
+
+
+def spectral_radius(matrices: np.ndarray) -> np.ndarray:
+    return np.abs(all_roots(matrices)).max(axis=-1)
+
+
+def transposed(matrices: np.ndarray) -> np.ndarray:
+    """As a copy, because numpy multiplies contiguous stacks several times faster."""
+    return np.swapaxes(matrices, -1, -2).copy()
 
 
 def stationary_cov(matrices: np.ndarray, covs: np.ndarray) -> np.ndarray:
@@ -54,11 +63,11 @@ def stationary_cov(matrices: np.ndarray, covs: np.ndarray) -> np.ndarray:
     """
     total, power = covs, matrices
     for _ in range(_DOUBLINGS):
-        total = total + power @ total @ np.swapaxes(power, -1, -2).copy()
+        total = total + power @ total @ transposed(power)
         power = power @ power
         if not np.abs(power).max(initial=0) > 1e-20:
             break
-    return (total + np.swapaxes(total, -1, -2)) / 2
+    return (total + transposed(total)) / 2
 
 
 def square_root(cov: np.ndarray) -> np.ndarray:
@@ -70,6 +79,6 @@ def square_root(cov: np.ndarray) -> np.ndarray:
 
 
 def recurse(matrix: np.ndarray, block: np.ndarray) -> None:
-    """Turn (years, classes, reps) of a start followed by noise into the series, in place."""
+    """Turn (years, reps, classes) of a start followed by noise into the series, in place."""
     for year in range(1, len(block)):
-        block[year] += matrix @ block[year - 1]
+        block[year] += block[year - 1] @ matrix.T

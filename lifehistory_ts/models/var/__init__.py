@@ -1,0 +1,1 @@
+"""The vector autoregression of counts by age or stage (Lande et al. 2006)."""

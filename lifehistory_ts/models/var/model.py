@@ -1,0 +1,116 @@
+"""The vector autoregression of counts by age or stage."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from lifehistory_ts.models.base.estimates import Estimates, FitSettings
+from lifehistory_ts.models.base.model import CensusModel
+from lifehistory_ts.models.var import bootstrap, checks, demography
+from lifehistory_ts.models.var.design import VARDesign
+from lifehistory_ts.models.var.quantities import DERIVED
+from lifehistory_ts.models.var.results import AgeStructuredVARResults
+
+
+class AgeStructuredVAR(CensusModel):
+    """Density dependence from yearly counts of **every age or stage class** (Lande et al. 2006).
+
+    Each class is regressed on all classes of the year before (eq. 2). The coefficients form the
+    stability matrix, and the strength of density dependence, gamma, is 1 minus the modulus of its
+    leading root. Any class may affect any vital rate. The theory holds for moderate fluctuations
+    around a stable equilibrium, and needs many more years than classes.
+
+    The parameters are named for the regressor and then the class that it explains:
+    ``const.calves``, ``snow.calves``, and ``L1.adults.calves`` for last year's adults.
+
+    Parameters
+    ----------
+    endog
+        The counts: a DataFrame indexed by year with a column for each class and no total, or an
+        array with its years in `time`. A year in which any class is missing is not fitted.
+    exog
+        Covariates, by year. The row of year t explains the counts of year t.
+    time
+        The year of each row, or the name of their column.
+    hold_back
+        Fit only years that follow this many counted years.
+    projection
+        The mean projection matrix, known from other work and treated as exact: an array in the
+        order of the columns, or a DataFrame labelled by class. It adds the density-dependence
+        matrix and the demographic variance to the results.
+    projection_variances
+        The variance among individuals of each entry of `projection`. By default it is binomial,
+        as in `demographic_variance`.
+    """
+
+    _results_class = AgeStructuredVARResults
+    _title = "Vector autoregression of age structure (Lande et al. 2006)"
+    _counted = "every age or stage class, each once"
+    _default_reps = 10_000
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        time: Any = None,
+        hold_back: int | None = None,
+        projection: Any = None,
+        projection_variances: Any = None,
+    ) -> None:
+        census = self._read(endog, exog, time, hold_back)
+        checks.check_columns(census)
+        self.projection = self._demographic_variance = variances = None
+        if projection is not None:
+            self.projection, variances = demography.checked_projection(
+                projection, projection_variances, census.names, "projection_variances"
+            )
+            self._demographic_variance = demography.checked_variance(self.projection, variances)
+        elif projection_variances is not None:
+            raise ValueError("projection_variances needs the matrix itself. Pass projection= too.")
+
+        regressors = ["const", *census.covariate_names, *(f"L1.{name}" for name in census.names)]
+        # The noise covariance takes a year for each class, and two more keep AICc finite.
+        needed = len(regressors) + len(census.names) + 2
+        rows = self._select_transitions(
+            lags=1, needed=needed, remedy=checks.how_to_pool(census.names)
+        )
+        checks.check_estimable(census, rows)
+        self._design = VARDesign(census.counts, self._covariates, rows)
+        self._declare(
+            census.counts[rows],
+            np.column_stack([np.ones(len(rows)), census.covariates[rows], census.counts[rows - 1]]),
+            param_names=[f"{cause}.{name}" for cause in regressors for name in census.names],
+            derived_names=list(DERIVED),
+            options={"projection": self.projection, "projection_variances": variances},
+        )
+
+    def _predictions(self, params: Any) -> np.ndarray:
+        return self.exog @ self._checked_params(params).reshape(self._design.raw.shape)
+
+    def loglike(self, params: Any) -> float:
+        """The normal log-likelihood of the fitted years, at the best noise covariance for it."""
+        residuals = self.endog - self._predictions(params)
+        log_det = np.linalg.slogdet(residuals.T @ residuals / self.nobs)[1]
+        return float(-(residuals.size * (np.log(2 * np.pi) + 1) + self.nobs * log_det) / 2)
+
+    def score(self, params: Any) -> np.ndarray:
+        """The gradient of `loglike`."""
+        residuals = self.endog - self._predictions(params)
+        return (
+            self.nobs * (self.exog.T @ residuals @ np.linalg.inv(residuals.T @ residuals)).ravel()
+        )
+
+    def hessian(self, params: Any) -> np.ndarray:
+        """The second derivatives of `loglike`."""
+        residuals = self.endog - self._predictions(params)
+        precision, products = np.linalg.inv(residuals.T @ residuals), self.exog.T @ residuals
+        slopes = products @ precision
+        crossed = np.einsum("aj,bi->aibj", slopes, slopes).reshape(slopes.size, -1)
+        gram = self.exog.T @ self.exog - slopes @ products.T
+        return self.nobs * (crossed - np.kron(gram, precision))
+
+    def _estimate(self, settings: FitSettings) -> Estimates:
+        return bootstrap.estimate(self._design, settings)

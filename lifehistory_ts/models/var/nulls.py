@@ -1,0 +1,86 @@
+"""The Monte Carlo test of gamma, ready to be inverted."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from lifehistory_ts.generators import ar_kernel
+from lifehistory_ts.generators.var_kernel import spectral_radius
+from lifehistory_ts.inference.inversion import InvertibleTest
+from lifehistory_ts.models.var import distance
+from lifehistory_ts.models.var.design import VARDesign
+from lifehistory_ts.models.var.estimator import BatchFit, observed_fit
+from lifehistory_ts.models.var.roots import Metric, move_to_modulus
+from lifehistory_ts.models.var.simulator import Process, VARSimulator
+
+BOUNDS = (0.0, 1.0)
+# Short series understate a positive root most, and often turn it complex. So it is the cautious
+# null, and stands unless a 5% chi-square test prefers another kind.
+_FAVOUR_POSITIVE = 3.84
+_LEAST_MODULUS = 1e-3
+
+
+def sampling_metric(design: VARDesign) -> Metric:
+    inverse_gram = design.inverse_gram[design.lags, design.lags]
+    return Metric(np.linalg.cholesky(design.noise_cov), np.linalg.cholesky(inverse_gram))
+
+
+def gamma_test(simulator: VARSimulator) -> InvertibleTest:
+    """Tests of gamma, each simulated under the matrix nearest to the raw one that has it."""
+    design = simulator.design
+    raw = float(spectral_radius(design.matrix(design.raw)))
+    scale = np.sqrt(max(1 - raw**2, 0.2) / design.nobs)
+    # Longer series fix a root's angle more sharply.
+    circle = distance.UnitCircle(design.classes, max(40, int(8 * np.sqrt(design.nobs))))
+
+    def simulate(gamma: float) -> tuple[float, np.ndarray]:
+        modulus = max(1 - gamma, _LEAST_MODULUS)
+        read = partial(_statistic, design, circle, modulus, scale)
+        with np.errstate(all="ignore"):
+            observed = float(read(observed_fit(design))[0])
+        return observed, simulator.refit(null_process(design, modulus), read)
+
+    return InvertibleTest(simulate, estimate=1 - raw, scale=scale, bounds=BOUNDS)
+
+
+def _statistic(
+    design: VARDesign, circle: distance.UnitCircle, modulus: float, scale: float, fit: BatchFit
+) -> np.ndarray:
+    """With every root inside the circle, the distance to it. Otherwise minus the overshoot."""
+    matrices = design.matrix(fit.theta) / modulus
+    coefs, adjugate = distance.characteristic_polynomial(matrices)
+    inside = ar_kernel.is_stationary(-coefs[:, 1:].T)
+    inverse_gram = fit.inverse_gram[inside, design.lags, design.lags] / modulus**2
+    cov = distance.coefficient_cov(adjugate[inside], inverse_gram, fit.noise_cov[inside])
+    statistic = np.empty(len(matrices))
+    statistic[inside] = circle.distance(coefs[inside], cov)
+    statistic[~inside] = modulus * (1 - spectral_radius(matrices[~inside])) / scale
+    return np.where(np.isfinite(statistic), statistic, np.nan)
+
+
+def null_process(design: VARDesign, modulus: float) -> Process:
+    """The restricted fit, centred on the mean of the data so that a unit root has no drift."""
+    raw, rows = design.matrix(design.raw), design.rows
+    matrix = move_to_modulus(
+        raw, sampling_metric(design), modulus, favour_positive=_FAVOUR_POSITIVE
+    )
+    rest = design.series[rows] - design.series[rows - 1] @ matrix.T
+    fixed = np.linalg.lstsq(design.fixed_columns, rest, rcond=None)[0]
+    residuals = (rest - design.fixed_columns @ fixed) * np.sqrt(design.nobs / design.df_resid)
+    forcing, start = design.drivers @ fixed[1:], design.series[design.used[0]] - design.mean
+    if design.spans_time:
+        # The estimates then ignore any straight line in the counts. Its estimated effect would
+        # build up to a curve near a unit root, and make the test too eager.
+        forcing = _detrended(forcing, rows)
+        start = _detrended(design.series, design.used)[design.used[0]]
+    return Process(matrix, forcing, residuals, start)
+
+
+def _detrended(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """What a straight line leaves of `values` in `rows`, and 0 in other years."""
+    slope, intercept = np.polyfit(rows, values[rows], 1)
+    rest = np.zeros(values.shape)
+    rest[rows] = values[rows] - intercept - np.outer(rows, slope)
+    return rest

@@ -1,0 +1,62 @@
+"""The ecological quantities of a stack of fits, in standard coordinates."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special, stats
+
+from lifehistory_ts.generators import var_kernel
+from lifehistory_ts.models.base.uncertainty import return_time
+from lifehistory_ts.models.var.design import VARDesign
+
+DERIVED = ("gamma", "return_time", "K", "sd_N", "total_stochasticity")
+NOISE_BASED = DERIVED[3:]
+_Z = float(special.ndtri(0.975))
+
+
+def derive(design: VARDesign, theta: np.ndarray, noise_cov: np.ndarray) -> dict[str, np.ndarray]:
+    """Each of `DERIVED` for each `theta`. Without a stable, positive equilibrium some are NaN."""
+    gamma = 1 - var_kernel.spectral_radius(design.matrix(theta))
+    gamma[np.abs(gamma) < var_kernel.UNIT_ROOT] = 0.0
+    stable = np.where((gamma > 0)[:, None, None], theta, 0.0)
+    equilibrium = design.to_counts(design.level(stable))
+    K = np.where((gamma > 0) & (equilibrium >= 0).all(axis=1), equilibrium.sum(axis=1), np.nan)
+    sd_N = np.where(gamma > 0, sd_of_total(design, design.matrix(stable), noise_cov), np.nan)
+    values = gamma, return_time(gamma), K, sd_N, total_stochasticity(gamma, sd_N, K)
+    return dict(zip(DERIVED, values, strict=True))
+
+
+def sd_of_total(design: VARDesign, matrices: np.ndarray, noise_cov: np.ndarray) -> np.ndarray:
+    weights = design.mixing.sum(axis=0)
+    return np.sqrt(var_kernel.stationary_cov(matrices, noise_cov) @ weights @ weights)
+
+
+def total_stochasticity(gamma: np.ndarray, sd_N: np.ndarray, K: np.ndarray | float) -> np.ndarray:
+    """Eq. 12."""
+    return gamma * (2 - gamma) * (sd_N / K) ** 2
+
+
+def relative_error_from_noise(design: VARDesign) -> float:
+    """The relative standard error of the raw `sd_N` that the noise covariance alone causes."""
+    weights = design.mixing.sum(axis=0)
+    response = var_kernel.stationary_cov(design.raw[design.lags], np.outer(weights, weights))
+    parts = response @ design.noise_cov
+    return float(np.sqrt(np.trace(parts @ parts) / (2 * design.nobs)) / np.trace(parts))
+
+
+def matched_gammas(
+    draws: np.ndarray, lower: float, median: float, upper: float, pvalue: float
+) -> np.ndarray:
+    """Values in the rank order of `draws` that follow gamma's inverted test.
+
+    Their quantiles pass through its median and its 95% interval, and are linear in the normal
+    score in between. When that interval reaches 0, a share `pvalue` of them is 0.
+    """
+    scores = np.array([-2 * _Z, -_Z, 0.0, _Z, 2 * _Z])
+    knots = np.array([2 * lower - median, lower, median, upper, 2 * upper - median])
+    if lower <= 0:
+        edge = special.ndtri(pvalue)
+        kept = (knots > 0) & (scores > edge)
+        scores, knots = np.append(edge, scores[kept]), np.append(0.0, knots[kept])
+    wanted = special.ndtri(stats.rankdata(draws) / (len(draws) + 1))
+    return np.clip(np.interp(wanted, scores, knots), 0, 1)

@@ -1,0 +1,68 @@
+"""Simulate and refit: series from resampled residual vectors, with the data's gaps."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from lifehistory_ts.generators import var_kernel
+from lifehistory_ts.generators.randomness import stream
+from lifehistory_ts.models.var.design import VARDesign
+from lifehistory_ts.models.var.estimator import BatchFit, fit_batch
+
+_BATCH_VALUES = 60_000  # small enough to stay in the processor's cache
+_SMALLEST_BATCH = 100
+PILOT = 400
+
+
+class Process(NamedTuple):
+    """What a simulation runs, in standard coordinates."""
+
+    matrix: np.ndarray
+    forcing: np.ndarray  # (years, classes): the intercept plus the covariates' effect
+    residuals: np.ndarray
+    start: np.ndarray
+
+
+def process_at(design: VARDesign, theta: np.ndarray, *, unbiased_noise: bool) -> Process:
+    """The process that starts from the first observation and resamples the raw residuals."""
+    forcing = theta[0] + design.drivers @ theta[design.effects]
+    inflation = np.sqrt(design.nobs / design.df_resid) if unbiased_noise else 1.0
+    start = design.series[design.used[0]]
+    return Process(design.matrix(theta), forcing, inflation * design.residuals, start)
+
+
+class VARSimulator:
+    """One choice of residuals serves every process, so that results vary smoothly with it."""
+
+    def __init__(self, design: VARDesign, reps: int, seed: int) -> None:
+        self.design, self.reps = design, reps
+        self._years = slice(design.used[0], design.used[-1] + 1)
+        length = self._years.stop - self._years.start
+        picks = stream(seed, "residuals").integers(design.nobs, size=(reps, length), dtype=np.int32)
+        self._picks = picks.T
+        self._batch = max(_BATCH_VALUES // (length * design.classes), _SMALLEST_BATCH)
+
+    def refit(
+        self, process: Process, read: Callable[[BatchFit], np.ndarray], *, pilot: bool = False
+    ) -> np.ndarray:
+        """`read` each batch of fits. `pilot` uses the first few replicates only."""
+        with np.errstate(all="ignore"):
+            fits = self._fits(process, min(PILOT, self.reps) if pilot else self.reps)
+            return np.concatenate([read(fit) for fit in fits])
+
+    def whole_fit(self, process: Process) -> BatchFit:
+        with np.errstate(all="ignore"):
+            parts = zip(*self._fits(process, self.reps), strict=True)
+            return BatchFit(*map(np.concatenate, parts))
+
+    def _fits(self, process: Process, reps: int) -> Iterator[BatchFit]:
+        for done in range(0, reps, self._batch):
+            picks = self._picks[:, done : min(done + self._batch, reps)]
+            series = np.take(process.residuals, picks, axis=0)
+            series += process.forcing[self._years, None]
+            series[0] = process.start
+            var_kernel.recurse(process.matrix, series)
+            yield fit_batch(self.design, series)
