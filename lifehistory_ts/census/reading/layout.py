@@ -132,7 +132,7 @@ def _aligned(grid: Grid, at: int) -> Row:
 
 def _named_columns(header: Row, below: Sequence[Row], request: Request) -> dict[int, Naming]:
     """The columns whose name and content both suggest years."""
-    found = {}
+    found: dict[int, Naming] = {}
     for column, name in enumerate(header.cells):
         if not (kind := _naming(name, request)):
             continue

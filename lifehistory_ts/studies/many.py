@@ -1,0 +1,263 @@
+"""`fit_many`: one model for every series of a table."""
+
+from __future__ import annotations
+
+import dataclasses
+import inspect
+import os
+import re
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import nullcontext
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+from statsmodels.stats.multitest import fdrcorrection
+
+from lifehistory_ts.census import arguments
+from lifehistory_ts.generators.randomness import RandomSource, as_seed
+from lifehistory_ts.inference.hypothesis import check_enough_reps
+from lifehistory_ts.inference.progress import progress_bar
+from lifehistory_ts.models.base.model import CensusModel
+from lifehistory_ts.studies.many_checkpoint import Checkpoint, fingerprint, joint_fingerprint
+from lifehistory_ts.studies.many_fit import Outcome, Study, build_model, fit_series
+from lifehistory_ts.studies.many_series import SeriesSet, as_list, series_options, split_table
+
+_PROBED_SERIES = 20
+_BLOCK = 64
+OwnOptions = Callable[[str], "dict[str, Any] | None"]
+
+
+def fit_many(
+    model: type[CensusModel],
+    data: pd.DataFrame,
+    *,
+    by: Any = None,
+    time: Any = None,
+    value: Any = None,
+    options: pd.DataFrame | None = None,
+    params: str | Iterable[str] | None = None,
+    alpha: float = 0.05,
+    reps: int | None = None,
+    bias_correct: bool = True,
+    rng: RandomSource = None,
+    n_jobs: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+    **model_options: Any,
+) -> pd.DataFrame:
+    """Fit a model to every series of a table, and return a row for each.
+
+    A series that cannot be fitted gets a row that says why. Apart from ``pvalue_fdr``, a row
+    depends only on `rng` and that series' label, counts and settings.
+
+    Parameters
+    ----------
+    model
+        A model class, such as `StageStructuredAR`.
+    data
+        A wide table, indexed by year with a column for each series, as `read_census` returns; a
+        column level named ``class`` holds age classes. Or, with `by`, a long table.
+    by
+        The column, or columns, that identify the series of a long table.
+    time
+        The year column. By default the one named ``year``, or else a wide table's index.
+    value
+        A long table's column of counts, or one column for each age class. For a wide table, the
+        columns to fit.
+    options
+        Settings that differ between series: a row for each series, labelled by the index or by
+        the `by` columns, and a column for each option. An empty cell leaves the model's default.
+    params
+        Parameters to report beside the derived quantities, such as ``["theta", "K"]``.
+    alpha
+        The significance level: 0.05 gives 95% intervals.
+    reps, bias_correct
+        As for the model's ``fit``.
+    rng
+        A seed or a numpy Generator. The seed that was used is in the table's ``attrs["seed"]``.
+    n_jobs
+        The number of worker processes; -1 for one a core. By default one, unless
+        ``joblib.parallel_config`` says otherwise.
+    checkpoint
+        A file that records each series as it finishes. The same call then resumes a run that was
+        stopped. A file made with other data or settings is refused.
+    progress
+        Show a progress bar. By default one appears for long work on a terminal or in a notebook.
+    **model_options
+        Settings that all series share, such as ``maturity=1``.
+
+    Returns
+    -------
+    DataFrame
+        By series, in the order of `data`: ``status`` (``"ok"`` or ``"failed"``), ``message`` (why
+        it failed), ``nobs``, each quantity with its ``_lower`` and ``_upper``, the one-sided
+        ``pvalue`` of the test of regulation, ``pvalue_fdr`` (adjusted for the false discovery rate
+        over all tested series, after Benjamini and Hochberg 1995), ``notes``, and the ``seed`` that
+        repeats the row in the model's own ``fit``.
+    """
+    if not (isinstance(model, type) and issubclass(model, CensusModel)):
+        raise TypeError(f"model must be a model class, such as StageStructuredAR, not {model!r}.")
+    alpha = arguments.significance_level(alpha)
+    reps = model._default_reps if reps is None else reps
+    if reps := arguments.whole_number("reps", reps, minimum=0, maximum=arguments.MAX_REPS):
+        check_enough_reps(reps, min(alpha, 0.05))
+    if n_jobs is not None and (not pd.api.types.is_integer(n_jobs) or n_jobs == 0):
+        raise ValueError(f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}.")
+    progress = None if progress is None else arguments.flag("progress", progress)
+
+    series = split_table(data, by, time, value)
+    own = {} if options is None else series_options(options, series)
+    own_options: OwnOptions = (lambda key: {}) if options is None else own.get
+    own_names = list(next(iter(own.values()), ()))
+    study = Study(
+        model,
+        model_options,
+        _required_options(model, list(model_options), own_names),
+        tuple(dict.fromkeys(as_list(params))),
+        reps,
+        arguments.flag("bias_correct", bias_correct),
+        alpha,
+        as_seed(rng),
+    )
+    _probe(study, series, own_options, own_names)
+
+    done: dict[str, Outcome] = {}
+    saved = None if checkpoint is None else Checkpoint(checkpoint)
+    if saved is not None:
+        if rng is None and saved.seed is not None:
+            study = dataclasses.replace(study, seed=saved.seed)
+        done = saved.resume(_describe(study, series, own_options), series.keys, _version())
+    waiting = [(at, key) for at, key in enumerate(series.keys) if key not in done]
+    tasks = (
+        delayed(fit_series)(study, key, series.counts(at), own_options(key)) for at, key in waiting
+    )
+    if waiting:
+        with (
+            saved.recording() if saved else nullcontext(None) as record,
+            progress_bar("series", len(waiting), progress) as advance,
+        ):
+            for outcome in _as_they_finish(tasks, n_jobs):
+                if record:
+                    record(outcome)
+                done[outcome.key] = outcome
+                advance(1)
+    return _tabulate(study, series.labels, [done[key] for key in series.keys])
+
+
+def _required_options(
+    model: type[CensusModel], shared: list[str], own: list[str]
+) -> tuple[str, ...]:
+    """The options that the model needs, once the names that were given prove right."""
+    parameters = list(inspect.signature(model).parameters.values())[1:]
+    known = {item.name: item for item in parameters if item.name != "time"}
+    named = {name: item for name, item in known.items() if item.kind is not item.VAR_KEYWORD}
+    for name in (*shared, *own) if len(named) == len(known) else ():
+        if name not in named:
+            place = "a column of options" if name in own else "an argument"
+            raise TypeError(
+                f"{name!r} is {place}, but no option of {model.__name__}. Its options are "
+                f"{', '.join(named)}."
+            )
+    if twice := [name for name in own if name in shared]:
+        raise TypeError(f"{twice[0]} is given both by name and in options. Give it once.")
+    required = tuple(name for name, item in named.items() if item.default is item.empty)
+    if absent := [name for name in required if name not in (*shared, *own)]:
+        raise TypeError(
+            f"{model.__name__} needs {absent[0]}. Pass {absent[0]}= for all series, or give "
+            "options a column of that name."
+        )
+    return required
+
+
+def _probe(study: Study, series: SeriesSet, own_options: OwnOptions, own_names: list[str]) -> None:
+    """Raise a fault of the shared settings once, rather than fail every series with it."""
+    faults = []
+    for at, key in enumerate(series.keys[:_PROBED_SERIES]):
+        try:
+            names = build_model(study, series.counts(at), own_options(key))._param_names
+        except Exception as error:  # the series' own row will report it
+            words = set(re.findall(r"\w+", str(error)))
+            if (
+                type(error) is ValueError
+                and words & set(study.options)
+                and not words & {*own_names}
+            ):
+                faults.append(error)
+            continue
+        if not own_names and (unknown := [name for name in study.params if name not in names]):
+            raise ValueError(f"params names {unknown[0]!r}, but the model has {', '.join(names)}.")
+        return
+    if faults:
+        raise faults[0]
+
+
+def _describe(study: Study, series: SeriesSet, own_options: OwnOptions) -> dict[str, Any]:
+    """All that the results depend on, under the names that the caller knows."""
+    keys = series.keys
+    return {
+        "model": study.model.__name__,
+        "data": joint_fingerprint((key, series.counts(at)) for at, key in enumerate(keys)),
+        "options": joint_fingerprint((key, own) for key in keys if (own := own_options(key))),
+        **{name: fingerprint(value) for name, value in study.options.items()},
+        "params": list(study.params),
+        "alpha": study.alpha,
+        "reps": study.reps,
+        "bias_correct": study.bias_correct,
+        "rng": study.seed,
+    }
+
+
+def _version() -> str:
+    from lifehistory_ts import __version__  # the package imports this module first
+
+    return __version__
+
+
+def _as_they_finish(tasks: Iterator[Any], n_jobs: int | None) -> Iterator[Outcome]:
+    workers = None if n_jobs is None else int(n_jobs)
+    try:
+        parallel = Parallel(workers, return_as="generator_unordered")
+    except ValueError:  # a backend that can only return whole lists
+        with Parallel(workers) as parallel:
+            while block := list(islice(tasks, _BLOCK)):
+                yield from parallel(block)
+    else:
+        yield from parallel(tasks)
+
+
+def _tabulate(study: Study, labels: pd.Index, outcomes: list[Outcome]) -> pd.DataFrame:
+    # The fullest rows set the order of columns, whichever series comes first.
+    layouts = {tuple(quantity[0] for quantity in outcome.quantities) for outcome in outcomes}
+    fullest_first = sorted(layouts, key=lambda layout: (-len(layout), layout))
+    numbers = {
+        name: np.full((len(outcomes), 3), np.nan) for layout in fullest_first for name in layout
+    }
+    for row, outcome in enumerate(outcomes):
+        for name, *values in outcome.quantities:
+            numbers[name][row] = values
+    pvalues = np.array([outcome.pvalue for outcome in outcomes])
+    adjusted, tested = np.full(len(outcomes), np.nan), ~np.isnan(pvalues)
+    if tested.any():
+        adjusted[tested] = fdrcorrection(pvalues[tested])[1]
+    columns = {
+        "status": ["failed" if outcome.message else "ok" for outcome in outcomes],
+        "message": [outcome.message for outcome in outcomes],
+        "nobs": [outcome.nobs for outcome in outcomes],
+        **{
+            name + suffix: values[:, at]
+            for name, values in numbers.items()
+            for at, suffix in enumerate(("", "_lower", "_upper"))
+        },
+        "pvalue": pvalues,
+        "pvalue_fdr": adjusted,
+        "notes": [outcome.notes for outcome in outcomes],
+        "seed": [study.seed_of(outcome.key) for outcome in outcomes],
+    }
+    table = pd.DataFrame(columns, index=labels.copy())
+    if table.index.nlevels == 1 and table.index.name is None:
+        table.index.name = "series"
+    table.attrs.update(seed=study.seed, reps=study.reps, alpha=study.alpha)
+    return table

@@ -1,0 +1,200 @@
+"""Cutting a wide or a long table into series, each with its own settings."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lifehistory_ts.census.reading.cells import from_value, name_key
+from lifehistory_ts.census.reading.layout import listing
+from lifehistory_ts.census.reading.shapes import CLASS_LEVEL
+from lifehistory_ts.census.years import is_row_numbering
+from lifehistory_ts.exceptions import CensusError
+
+
+@dataclass(frozen=True)
+class SeriesSet:
+    """The series of a table. Each is cut out only when it is asked for."""
+
+    labels: pd.Index
+    keys: list[str]
+    counts: Callable[[int], pd.DataFrame]
+
+
+def as_list(value: Any) -> list[Any]:
+    if value is None:
+        return []
+    return list(value) if pd.api.types.is_list_like(value) else [value]
+
+
+def label_key(label: Any) -> str:
+    """A label as text, the same for 12, 12.0 and "12"."""
+    return "\t".join(map(from_value, label if isinstance(label, tuple) else (label,)))
+
+
+def split_table(data: Any, by: Any, time: Any, value: Any) -> SeriesSet:
+    if isinstance(data, pd.Series):
+        data = data.to_frame("count" if data.name is None else data.name)
+    if not isinstance(data, pd.DataFrame):
+        raise CensusError(
+            f"data must be a pandas DataFrame, not a {type(data).__name__}. Read a file with "
+            "read_census; join a dictionary of series with pandas.concat(series, axis=1)."
+        )
+    if not data.columns.is_unique:
+        twin = data.columns[data.columns.duplicated()].tolist()[0]
+        raise CensusError(f"Two columns are named {twin!r}. Rename or drop one.")
+    by, value = as_list(by), as_list(value)
+    labels, counts = _long(data, by, time, value) if by else _wide(data, time, value)
+    if not len(labels):
+        raise CensusError("The table holds no series.")
+    keys = [label_key(label) for label in labels]
+    if (twins := pd.Index(keys).duplicated()).any():
+        raise CensusError(
+            f"Two series are labelled {keys[int(np.argmax(twins))]!r}, apart from spacing or type. "
+            "Spell the label in one way, or rename one series."
+        )
+    return SeriesSet(labels, keys, counts)
+
+
+def _check_columns(data: pd.DataFrame, argument: str, names: list[Any]) -> None:
+    for name in names:
+        if not pd.api.types.is_hashable(name) or name not in data.columns:
+            raise CensusError(
+                f"{argument}={name!r} names no column. Choose from {listing(list(data))}. "
+                "A table with a column for each series, as read_census returns, needs no by=, "
+                "time= or value=."
+            )
+
+
+def _year_column(data: pd.DataFrame, time: Any) -> Any:
+    """The name of the year column; None if the index is to be used."""
+    if time is None:
+        named = [name for name in data.columns if name_key(name) == "year"]
+        return named[0] if len(named) == 1 else None
+    if isinstance(time, str) and time == data.index.name and time not in data.columns:
+        return None
+    _check_columns(data, "time", [time])
+    return time
+
+
+def _census(cells: pd.DataFrame, years: pd.Index | None) -> pd.DataFrame:
+    """One series, the same from either shape of table and whatever years its companions have."""
+    if cells.shape[1] == 1:
+        cells = cells.set_axis(["count"], axis=1)
+    if years is None:
+        return cells
+    cells = cells.set_axis(years.rename("year"))
+    counted = cells.notna().to_numpy().any(axis=1)
+    return cells[counted] if counted.any() else cells
+
+
+def _wide(
+    data: pd.DataFrame, time: Any, value: list[Any]
+) -> tuple[pd.Index, Callable[[int], pd.DataFrame]]:
+    if (column := _year_column(data, time)) is not None:
+        data = data.set_index(column)
+    if value:
+        _check_columns(data, "value", value)
+        data = data[value]
+    if data.index.has_duplicates or data.index.nlevels > 1:
+        raise CensusError(
+            "The table has more than one row for a year. If it is a long table, name the column "
+            "that identifies the series in by=. Otherwise keep one row a year."
+        )
+    years = None if is_row_numbering(data.index) else data.index
+    columns = data.columns
+    if columns.nlevels > 1 and None in columns.names:
+        raise CensusError(
+            "Name each level of the columns, as in data.rename_axis(columns=['site', 'class']). "
+            f"A level named {CLASS_LEVEL!r} holds age classes, and the others identify a series."
+        )
+    if columns.nlevels == 1 or CLASS_LEVEL not in columns.names:
+        return columns, lambda at: _census(data.iloc[:, [at]], years)
+    classes = columns.get_level_values(CLASS_LEVEL)
+    labels, members = _groups(columns.droplevel(CLASS_LEVEL))
+    return labels, lambda at: _census(
+        data.iloc[:, members[at]].set_axis(classes[members[at]], axis=1), years
+    )
+
+
+def _long(
+    data: pd.DataFrame, by: list[Any], time: Any, value: list[Any]
+) -> tuple[pd.Index, Callable[[int], pd.DataFrame]]:
+    if levels := [name for name in data.index.names if name is not None and name not in data]:
+        wanted = [name for name in levels if name in by or name == time or name_key(name) == "year"]
+        data = data.reset_index(wanted) if wanted else data
+    _check_columns(data, "by", by)
+    if (column := _year_column(data, time)) is None:
+        raise CensusError(
+            f"Name the year column of the long table in time=: one of {listing(list(data))}."
+        )
+    if not value:
+        value = [name for name in data.columns if name not in (*by, column)]
+        if len(value) != 1:
+            raise CensusError(
+                "Name the column of counts in value=, or one column for each age class. The "
+                f"columns are {listing(list(data))}."
+            )
+    _check_columns(data, "value", value)
+    if len({*by, column, *value}) < len(by) + 1 + len(value):
+        raise CensusError("by, time and value must name different columns.")
+    if (unlabelled := data[by].isna().to_numpy().any(axis=1)).any():
+        raise CensusError(
+            f"The row labelled {data.index[unlabelled].tolist()[0]!r} has no {listing(by)}, so it "
+            "belongs to no series. Fill it in, or remove the row."
+        )
+    labels, members = _groups(_labels_in(data, by))
+    cells, years = data[value], pd.Index(data[column])
+    return labels, lambda at: _census(cells.iloc[members[at]], years[members[at]])
+
+
+def _labels_in(table: pd.DataFrame, names: list[Any]) -> pd.Index:
+    return pd.MultiIndex.from_frame(table[names]) if len(names) > 1 else pd.Index(table[names[0]])
+
+
+def _groups(labels: pd.Index) -> tuple[pd.Index, list[np.ndarray]]:
+    """The distinct labels in order of appearance, and the positions of each."""
+    codes, distinct = labels.factorize(use_na_sentinel=False)
+    members = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+    return distinct.set_names(labels.names), members
+
+
+def series_options(options: Any, series: SeriesSet) -> dict[str, dict[str, Any]]:
+    """Each row of the table of options by its series' key, with None for an empty cell."""
+    if isinstance(options, pd.Series) and options.name is not None:
+        options = options.to_frame()
+    elif isinstance(options, Mapping) and all(isinstance(v, Mapping) for v in options.values()):
+        options = pd.DataFrame(list(options.values()), index=list(options))
+    if not isinstance(options, pd.DataFrame):
+        raise ValueError(
+            "options must be a DataFrame with a row for each series and a column for each setting. "
+            "Pass a setting that all series share by its own name, as in maturity=2."
+        )
+    names = list(series.labels.names)
+    if all(name in options.columns for name in names):
+        options = options.drop(columns=names).set_axis(_labels_in(options, names))
+    elif is_row_numbering(options.index):
+        # Row numbers would match numbered series, and give them each other's settings.
+        if not options.index.equals(series.labels):
+            raise ValueError(
+                "The rows of options are only numbered. Index them by the labels of the series, as "
+                "in options.set_index('species')."
+            )
+    elif len(names) > 1 and set(options.index.names) == set(names):
+        options = options.reorder_levels(names)
+    keys = pd.Index([label_key(label) for label in options.index])
+    if keys.has_duplicates:
+        raise ValueError(f"options has two rows for {keys[keys.duplicated()][0]!r}. Keep one.")
+    if not keys.isin(series.keys).any():
+        raise ValueError(
+            f"No row of options is labelled like a series. It has {listing(keys.tolist(), 3)}, and "
+            f"the series are {listing(series.keys, 3)}. Index it by the labels of the series."
+        )
+    return {
+        key: {name: None if pd.isna(cell) is True else cell for name, cell in row.items()}
+        for key, row in zip(keys, options.to_dict("records"), strict=True)
+    }

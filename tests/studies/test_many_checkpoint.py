@@ -1,0 +1,161 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from pandas.testing import assert_frame_equal
+
+import lifehistory_ts as lh
+from lifehistory_ts.studies import many
+
+WIDE = lh.ARGenerator([0.9], mean=200, sigma2=100).simulate(20, reps=6, rng=0).round()
+WIDE.index = pd.Index(range(1980, 2000), name="year")
+WIDE[5] = 7.0  # fails
+
+# Stalls in its fourth series, so that the kill always comes in the middle of the run.
+DOOMED_RUN = """
+import sys, time
+import lifehistory_ts as lh
+from lifehistory_ts.studies import many
+
+def stalling(study, key, *rest, fit=many.fit_series):
+    if key == "3":
+        print("stalled", flush=True)
+        time.sleep(120)
+    return fit(study, key, *rest)
+
+many.fit_series = stalling
+data = lh.read_census(sys.argv[1], header_row=1)
+lh.fit_many(lh.StageStructuredAR, data, maturity=1, reps=100, checkpoint=sys.argv[2])
+"""
+
+
+def fit(path, data=WIDE, model=lh.StageStructuredAR, **changes):
+    settings = {"maturity": 1, "reps": 100, "rng": 0, **changes}
+    return lh.fit_many(model, data, checkpoint=path, **settings)
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "run.jsonl"
+
+
+@pytest.fixture
+def fitted(monkeypatch):
+    """The keys of the series that get fitted."""
+    keys, original = [], many.fit_series
+
+    def counting(study, key, *rest):
+        keys.append(key)
+        return original(study, key, *rest)
+
+    monkeypatch.setattr(many, "fit_series", counting)
+    return keys
+
+
+def test_killed_run_resumes_without_loss(path, fitted):
+    WIDE.to_csv(data := path.with_suffix(".csv"))
+    command = [sys.executable, "-c", DOOMED_RUN, data, path]
+    root = Path(lh.__file__).parent.parent
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, cwd=root) as run:
+        try:
+            assert run.stdout.readline() == "stalled\n"
+        finally:
+            run.kill()
+    resumed = fit(path, rng=None)
+    assert fitted == ["3", "4", "5"]
+    assert_frame_equal(resumed, fit(None, rng=resumed.attrs["seed"]), check_exact=True)
+
+
+def test_finished_run_is_read_back_from_any_shape_and_order(path, fitted):
+    first = fit(path)
+    assert np.isinf(first["K_upper"]).any() and first["status"].iloc[-1] == "failed"
+    long = WIDE.stack().astype(int).rename("n").reset_index().iloc[::-1]
+    again = fit(path, long, by="run", maturity=1.0)
+    assert len(fitted) == 6
+    assert_frame_equal(again.iloc[::-1], first, check_exact=True, check_index_type=False)
+
+
+def test_cut_and_damaged_lines_are_fitted_again(path, fitted):
+    first = fit(path)
+    lines = path.read_bytes().splitlines(keepends=True)
+    lines[2] = lines[2].replace(b'"nobs": 19', b'"nobs": 18')
+    path.write_bytes(b"".join(lines)[:-20])
+    for _ in range(2):
+        assert_frame_equal(fit(path), first, check_exact=True)
+    assert fitted[6:] == ["1", "5"]
+
+
+def test_unforeseen_failure_is_tried_again(path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(lh.StageStructuredAR, "fit", lambda *_, **__: [][0])
+        assert (fit(path)["status"] == "failed").all()
+    assert_frame_equal(fit(path), fit(None))
+
+
+RAIN = WIDE[4].rename("rain") ** 2
+
+
+@pytest.mark.parametrize(
+    ("changes", "what"),
+    [
+        ({"data": WIDE.mask(WIDE[0].iloc[3] == WIDE, 1.0)}, "data"),
+        ({"data": WIDE.iloc[:, :4]}, "data"),
+        ({"data": WIDE.set_axis(WIDE.index + 1)}, "data"),
+        ({"data": WIDE.rename(columns={0: 1, 1: 0})}, "data"),
+        ({"model": lh.StateSpaceAR}, "model"),
+        ({"maturity": 2}, "maturity"),
+        ({"log": True}, "log"),
+        ({"exog": RAIN + (RAIN.index == 1990)}, "exog"),
+        ({"options": pd.Series(0.5, WIDE.columns, name="adult_survival")}, "options"),
+        ({"params": "b1"}, "params"),
+        ({"alpha": 0.1}, "alpha"),
+        ({"reps": 101}, "reps"),
+        ({"bias_correct": False}, "bias_correct"),
+        ({"rng": 1}, "rng"),
+    ],
+)
+def test_other_data_or_settings_are_refused(path, changes, what):
+    fit(path, exog=RAIN)
+    before = path.read_bytes()
+    with pytest.raises(ValueError, match=f"differ in {what}\\."):
+        fit(path, **{"exog": RAIN, **changes})
+    assert path.read_bytes() == before
+
+
+@pytest.mark.parametrize("content", [b"year,count\n1990,4\n", b"[1]\n", b"\x80\x04K\x01."])
+def test_another_file_is_left_alone(path, content):
+    path.write_bytes(content)
+    with pytest.raises(ValueError, match="is not a checkpoint"):
+        fit(path)
+    assert path.read_bytes() == content
+
+
+def test_file_is_strict_json_and_a_newer_format_is_refused(path):
+    fit(path)
+    lines = path.read_text().splitlines()
+    header, *rows = (json.loads(line, parse_constant=pytest.fail) for line in lines)
+    assert (header["format"], len(rows)) == (1, 6)
+    path.write_text(json.dumps({**header, "format": 2}))
+    with pytest.raises(ValueError, match="format 2"):
+        fit(path)
+
+
+def test_another_version_reads_a_finished_run_but_does_not_add_to_one(path, monkeypatch):
+    first = fit(path)
+    monkeypatch.setattr(lh, "__version__", "99")
+    assert_frame_equal(fit(path), first)
+    path.write_bytes(path.read_bytes()[:-20])
+    with pytest.raises(ValueError, match="must not mix"):
+        fit(path)
+
+
+def test_format_1_stays_readable(path):
+    """The digests and the seeds of series are part of the format too."""
+    path.write_bytes((Path(__file__).parent / "checkpoint_format_1.jsonl").read_bytes())
+    row = fit(path, pd.DataFrame({"a": [5, 9, 4, 8, 7, 3, 6, 9]}, range(1990, 1998))).loc["a"]
+    assert (row["mu_D"], row["mu_D_upper"], row["notes"]) == (0.25, np.inf, "Saved.")
+    assert row["seed"] == 228069514399601
