@@ -17,30 +17,30 @@ _MAX_CV = 5.0
 _HINT = "It is the standard error of a count divided by the count: write 20% as 0.2."
 
 
-def cv_by_year(obs_cv: Any, years: np.ndarray, counted: np.ndarray) -> np.ndarray:
+def cv_by_year(
+    obs_cv: Any, years: np.ndarray, counted: np.ndarray, *, name: str = "obs_cv", hint: str = _HINT
+) -> np.ndarray:
     """The CV in each of `years`, from None, a number or a Series by year; 0 where not counted."""
     if isinstance(obs_cv, Mapping):
         obs_cv = pd.Series(obs_cv)
     if not isinstance(obs_cv, pd.Series):
         if np.ndim(obs_cv) > 0:
-            raise ValueError("obs_cv must be one number, or a pandas Series indexed by year.")
+            raise ValueError(f"{name} must be one number, or a pandas Series indexed by year.")
         value = 0.0 if obs_cv is None else obs_cv
-        return read_only(
-            counted * real_number("obs_cv", value, at_least=0, below=_MAX_CV, hint=_HINT)
-        )
+        return read_only(counted * real_number(name, value, at_least=0, below=_MAX_CV, hint=hint))
     given = as_years(obs_cv.index)
-    cv = on_years(as_floats(obs_cv.to_frame("obs_cv"), given)[:, 0], given, years)
+    cv = on_years(as_floats(obs_cv.to_frame(name), given)[:, 0], given, years)
     cv[~counted] = 0.0
     if np.isnan(cv).any():
         raise CensusError(
-            f"obs_cv has no value for {list_years(years[np.isnan(cv)])}. Give one for every "
+            f"{name} has no value for {list_years(years[np.isnan(cv)])}. Give one for every "
             "counted year; 0 marks an exact count."
         )
     impossible = (cv < 0) | (cv >= _MAX_CV)
     if impossible.any():
         raise CensusError(
-            f"obs_cv is negative, or {_MAX_CV:g} or more, in {list_years(years[impossible])}. "
-            f"{_HINT}"
+            f"{name} is negative, or {_MAX_CV:g} or more, in {list_years(years[impossible])}. "
+            f"{hint}"
         )
     return read_only(cv)
 

@@ -32,6 +32,9 @@ class ARGenerator(ProcessGenerator):
     log
         The process describes the logarithm of the counts. `mean`, `sigma2` and the theory are
         then on the log scale, while runs and `initial` are counts.
+    drift
+        A constant added each year, for a process that has no equilibrium: ``ARGenerator([1],
+        drift=0.02, log=True)`` grows by 2% a year without regulation.
     """
 
     coefs: np.ndarray
@@ -39,6 +42,7 @@ class ARGenerator(ProcessGenerator):
     mean: float = 0.0
     sigma2: float = 1.0
     log: bool = False
+    drift: float = 0.0
 
     _zero_is_extinction = False
 
@@ -48,7 +52,10 @@ class ARGenerator(ProcessGenerator):
             mean=arguments.real_number("mean", self.mean),
             sigma2=arguments.real_number("sigma2", self.sigma2, at_least=0),
             log=arguments.flag("log", self.log),
+            drift=arguments.real_number("drift", self.drift),
         )
+        if self.drift and self.is_stationary:
+            raise ValueError("A stationary process cannot drift. Set its mean instead.")
 
     @classmethod
     def from_life_history(
@@ -148,6 +155,7 @@ class ARGenerator(ProcessGenerator):
             block[:order] = ar_kernel.start_factor(self.coefs) @ block[:order]
         else:
             block[:order] = self._initial_deviations(initial)[:, None]
+        block[order:] += self.drift
         ar_kernel.recurse(self.coefs, block)
         values = block[order:] + self.mean
         return np.exp(values) if self.log else values

@@ -38,6 +38,10 @@ class ProcessGenerator(ABC):
         """The labels of the last axis of `_run`, or None for a single series."""
         return None
 
+    def _first_year(self, burn: int) -> int:
+        """The label of the first year that is returned."""
+        return 0
+
     def simulate(
         self,
         length: int,
@@ -76,7 +80,8 @@ class ProcessGenerator(ABC):
             ``attrs["overflowed"]``.
         """
         length, runs, burn = self._checked_size(length, reps, burn, initial)
-        cv = cv_by_year(obs_cv, np.arange(length), np.ones(length, dtype=bool))
+        years = self._first_year(burn) + np.arange(length)
+        cv = cv_by_year(obs_cv, years, np.ones(length, dtype=bool))
         seed = as_seed(rng)
         with np.errstate(over="ignore", invalid="ignore"):
             values = self._run(burn + length, runs, initial, stream(seed, "process"))[burn:]
@@ -84,6 +89,7 @@ class ProcessGenerator(ABC):
         if cv.any():
             values = self._add_census_error(values, cv, stream(seed, "census error"))
         labelled = self._label(values, one_run=reps is None)
+        labelled.index = year_index(years)
         labelled.attrs.update(fates)
         return labelled
 
@@ -100,10 +106,12 @@ class ProcessGenerator(ABC):
 
     def _settle_fates(self, values: np.ndarray) -> tuple[np.ndarray, dict[str, int]]:
         by_class = values.reshape(*values.shape[:2], -1)
-        lost = np.logical_or.accumulate(~np.isfinite(by_class).all(axis=2), axis=0)
-        by_class = np.where(lost[..., None], np.nan, by_class)
+        overflowed = 0
+        if not np.isfinite(values).all():
+            lost = np.logical_or.accumulate(~np.isfinite(by_class).all(axis=2), axis=0)
+            by_class, overflowed = np.where(lost[..., None], np.nan, by_class), int(lost[-1].sum())
         extinct = (by_class[-1] == 0).all(axis=1) & self._zero_is_extinction
-        fates = {"extinct": int(extinct.sum()), "overflowed": int(lost[-1].sum())}
+        fates = {"extinct": int(extinct.sum()), "overflowed": overflowed}
         if any(fates.values()):
             warnings.warn(
                 f"Of {values.shape[1]:,} runs, {fates['extinct']:,} died out (they stay at 0) and "

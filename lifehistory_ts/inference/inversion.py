@@ -113,6 +113,8 @@ class InvertibleTest:
             if abs(step) > reach:
                 step, reach = np.copysign(reach, step), 2 * reach
             small = abs(step) < self._tolerance * self.scale and previous is not None
+            if value + step == value:  # the step is lost in rounding, so this is the crossing
+                return value
             previous, value = (value, excess), float(value + step)
             if not below < value < above:
                 value, small = (below + above) / 2, False

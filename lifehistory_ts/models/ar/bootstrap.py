@@ -57,14 +57,17 @@ def estimate(design: ARDesign, settings: FitSettings) -> Estimates:
     simulated = theta.copy()
     simulated[design.lags] = ar_kernel.clip_roots(theta[design.lags])
     level = _equilibrium(design, simulated)
+    strength = 1 - simulated[design.lags].sum()
+    # Without an equilibrium to return to, the intercept is the drift that the counts show.
+    drift = design.best_intercept(simulated[design.lags]) if strength < UNIT_ROOT else 0.0
     if settings.bias_correct:
-        theta[0] = level * (1 - theta[design.lags].sum())
+        theta[0] = drift + level * strength
 
     readings = simulator.refit(simulated, partial(_read_replicate, design))
     draws, pivots = readings[:-1].T, readings[-1]
     if design.has_error and settings.bias_correct:
         draws = _widen(simulator, simulated, draws)
-    draws[:, 0] += level * (1 - draws[:, design.lags].sum(axis=1))
+    draws[:, 0] += drift + level * (1 - draws[:, design.lags].sum(axis=1))
     extra = {"equilibrium_pivots": pivots}
     return Estimates(
         design.to_params(theta), raw, design.to_params(draws), converged, tuple(notes), extra
@@ -149,13 +152,19 @@ def _widen(simulator: ARSimulator, theta: np.ndarray, draws: np.ndarray) -> np.n
     at = _to_matched(design, theta)
     steps = np.diag(np.append(np.full(len(at) - 1, -0.03), 0.03))
 
-    def slope(exact_counts: bool) -> np.ndarray:
+    def response(exact_counts: bool) -> tuple[float, np.ndarray]:
+        """The mean raw strength of regulation, and the slope of the mean estimates."""
         mean = partial(_mean_estimate, simulator, pilot=True, exact_counts=exact_counts)
-        return (np.array([mean(at + step) for step in steps]) - mean(at)).T / np.diag(steps)
+        here = mean(at)
+        slope = (np.array([mean(at + step) for step in steps]) - here).T / np.diag(steps)
+        return 1 - here[-1 - design.order : -1].sum(), slope
 
-    left, sizes, right = np.linalg.svd(slope(False) @ np.linalg.pinv(slope(True)))
+    (exact_strength, exact_slope), (noisy_strength, noisy_slope) = response(True), response(False)
+    left, sizes, right = np.linalg.svd(noisy_slope @ np.linalg.pinv(exact_slope))
     magnifier = (right.T / np.clip(sizes, _LEAST_SLOPE, None)) @ left.T
     units = np.append(np.ones(len(at) - 1), design.raw[-1])
     center = draws[:, 1:].mean(axis=0)
     widened = center + ((draws[:, 1:] - center) / units) @ magnifier.T * units
-    return np.column_stack([draws[:, 0], widened])
+    # An intercept is the error in the equilibrium times the strength, which census error inflates.
+    deflation = exact_strength / noisy_strength if noisy_strength > exact_strength > 0 else 1.0
+    return np.column_stack([deflation * draws[:, 0], widened])

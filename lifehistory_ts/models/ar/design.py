@@ -109,6 +109,12 @@ class ARDesign:
         squares = self.raw[-1] * self.nobs + miss**2 * (half @ half)
         return np.append(coefs - miss * (inverse @ half), squares / (self.df_resid + 1))
 
+    def best_intercept(self, coefs: np.ndarray) -> np.ndarray:
+        """The intercept that takes each column of `coefs` through the means of the data."""
+        true_sizes = self.series - self.error_mean
+        lag_means = lagged(true_sizes, self.rows, self.order).mean(axis=0)
+        return true_sizes[self.rows].mean() - lag_means @ coefs
+
     @cached_property
     def spans_time(self) -> bool:
         """Whether the covariates hold a straight line in time."""

@@ -35,6 +35,13 @@ def stage_quantities(maturity: int, adult_survival: float | None) -> dict[str, M
     }
 
 
+def stage_facts(maturity: int, adult_survival: float | None) -> list[tuple[str, str]]:
+    survival = (
+        "not given; D needs it" if adult_survival is None else f"{adult_survival:g}, as exact"
+    )
+    return [("Age at maturity", str(maturity)), ("Adult survival", survival)]
+
+
 def return_rate_notes(gamma: float, coefs: np.ndarray) -> list[str]:
     """A note when D / T is a poor guide to how fast disturbances fade."""
     if not gamma > 0:

@@ -15,6 +15,16 @@ if TYPE_CHECKING:
 _YEARS_PER_LAG = 10
 _FEWEST_YEARS = 15
 
+ALL_REJECTED = (
+    "The test rejects every stationary value of {name}, so its interval is [0, 0]. The "
+    "series trends or grows rather than fluctuating around an equilibrium: see "
+    "ThetaLogistic."
+)
+OPEN_K = (
+    "The interval for K is open because that for {name} reaches 0: an unregulated "
+    "population has no equilibrium."
+)
+
 
 def describe(results: AutoregressionResults) -> list[str]:
     design, census = results._design, results.model._census
@@ -41,22 +51,15 @@ def _equilibrium_notes(results: AutoregressionResults) -> list[str]:
     name, notes = results._strength, []
     lower, upper, _ = results._interval(name)
     if results.reps and upper == 0:
-        notes.append(
-            f"The test rejects every stationary value of {name}, so its interval is [0, 0]. The "
-            "series trends or grows rather than fluctuating around an equilibrium: see "
-            "ThetaLogistic."
-        )
+        notes.append(ALL_REJECTED.format(name=name))
     estimate, raw, _ = results._point("K")
     if np.isnan(estimate):
         notes.append(
             "The fit has no positive equilibrium, so K is undefined (NaN)."
-            + (" Forecasts then assume no trend." if results._point(name)[0] == 0 else "")
+            + (" Forecasts continue the past drift." if results._point(name)[0] == 0 else "")
         )
     elif np.isnan(raw):
         notes.append("The raw fit has no positive equilibrium, so the raw K is undefined (NaN).")
     if results.reps and lower == 0 and not np.isnan(estimate):
-        notes.append(
-            f"The interval for K is open because that for {name} reaches 0: an unregulated "
-            "population has no equilibrium."
-        )
+        notes.append(OPEN_K.format(name=name))
     return notes

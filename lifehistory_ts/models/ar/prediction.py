@@ -103,12 +103,11 @@ def _plausible(
             explosive = ~ar_kernel.is_stationary(coefs * damping)
             coefs[:, explosive] = (coefs[:, explosive] + center) / 2
     # Each replicate's line pivots on its own mean; these must pivot on the data's.
-    lag_means = design.regressors[:, design.lags].mean(axis=0)
     noise = np.sqrt(fitted[-1] / design.nobs) * rng.standard_normal(theta.shape[1])
     if design.has_error:
         mean_error = np.sqrt(design.error_variance[design.rows].mean() / design.nobs)
         noise += (1 - coefs.sum(axis=0)) * mean_error * rng.standard_normal(theta.shape[1])
-    theta[0] = fitted[0] + lag_means @ (center - coefs) + noise
+    theta[0] = design.best_intercept(coefs) + noise
     # An estimate that is too small by some factor means a truth that is larger by it.
     if design.has_error:
         theta[-1] = np.maximum(theta[-1], fitted[-1] / 10)

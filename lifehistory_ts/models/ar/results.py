@@ -60,13 +60,8 @@ class StageStructuredARResults(AutoregressionResults):
             self.test_adult_survival()
 
     def _facts(self) -> list[tuple[str, str]]:
-        survival = self.model.adult_survival
-        known = "not given; it is needed for D" if survival is None else f"{survival:g}, as exact"
-        return [
-            ("Age at maturity", str(self.model.maturity)),
-            ("Adult survival", known),
-            *super()._facts(),
-        ]
+        own = life_history.stage_facts(self.model.maturity, self.model.adult_survival)
+        return [*own, *super()._facts()]
 
 
 class AgeStructuredARResults(AutoregressionResults):

@@ -36,7 +36,7 @@ class AutoregressionResults(CensusResults):
         """The generator at the fitted parameters, with covariates at their means.
 
         It runs the true population, without census error. When the fit has no equilibrium, it
-        starts from the mean count and has no drift.
+        starts from the mean count and drifts as the counts did.
         """
         design, theta = self._design, self._estimated_theta()
         strength = life_history.strength(theta[design.lags])
@@ -46,6 +46,7 @@ class AutoregressionResults(CensusResults):
             mean=design.center + design.unit * level,
             sigma2=self._estimates.params[-1],
             log=design.log,
+            drift=0.0 if strength > 0 else design.unit * theta[0],
         )
 
     def obs_error_sensitivity(self, cvs: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:

@@ -36,6 +36,7 @@ class CensusModel(LikelihoodModel):
     _title: ClassVar[str]  # the summary's heading, with the source
     _counted: ClassVar[str]  # what the counts must be
     _default_reps: ClassVar[int] = 1000
+    _gap_handling: ClassVar[str] = "No lag joins across a gap"
 
     _census: Census
     _rows: np.ndarray  # the rows of the census that the likelihood explains
@@ -215,8 +216,8 @@ class CensusModel(LikelihoodModel):
             )
         if not census.counted.all():
             notes.append(
-                f"No complete count in {list_years(census.years[~census.counted])}. No lag joins "
-                "across a gap, and the simulations have the same gaps."
+                f"No complete count in {list_years(census.years[~census.counted])}. "
+                f"{self._gap_handling}, and the simulations have the same gaps."
             )
         notes += [f"{cause}, so the fit does not explain those years." for cause in self._left_out]
         if census.covariate_names:
