@@ -1,0 +1,188 @@
+"""The theta-logistic process (Sæther et al. 2008) and its diffusion theory."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lifehistory_ts.census import arguments
+from lifehistory_ts.generators import theta_green, theta_kernel
+from lifehistory_ts.generators.base import ProcessGenerator
+from lifehistory_ts.generators.theta_kernel import MAX_EXPONENT, MAX_LOG_K, Curve
+from lifehistory_ts.generators.theta_stationary import stationary_distribution
+
+_LARGEST_SIZE = math.exp(MAX_LOG_K)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ThetaLogisticGenerator(ProcessGenerator):
+    """Growth towards a carrying capacity, with a flexible form of regulation (eq. 1 and 2).
+
+    The yearly change in ln N is normal with variance v = `env_variance` + `dem_variance` / N and
+    mean r(N) - v / 2, where r(N) = r1 (1 - (N^theta - 1) / (K^theta - 1)). A run that falls below
+    one individual has died out. Runs start at K, or at the count `initial`.
+
+    The distributions and the time to extinction are those of the diffusion approximation, which
+    needs small yearly changes: the yearly process varies more, by about 2 / (2 - gamma) in
+    variance.
+
+    Parameters
+    ----------
+    theta
+        The form of regulation: 1 is logistic and 0 is Gompertz. With a large theta, growth holds
+        up until the population is close to K.
+    r1
+        The growth rate at N = 1.
+    K
+        The carrying capacity, in individuals or pairs.
+    env_variance
+        The variance in growth rate that acts on all individuals alike.
+    dem_variance
+        The variance among individuals in their contribution to next year's population.
+    """
+
+    theta: float
+    r1: float
+    K: float
+    env_variance: float
+    dem_variance: float = 0.0
+
+    def __post_init__(self) -> None:
+        unit = "It is a number of individuals or pairs."
+        K = arguments.real_number("K", self.K, above=1, at_most=_LARGEST_SIZE, hint=unit)
+        lowest = -MAX_EXPONENT / math.log(K)
+        self._store(
+            theta=arguments.real_number("theta", self.theta, at_least=lowest, at_most=1000),
+            r1=arguments.real_number(
+                "r1", self.r1, above=0, hint="A population that cannot grow when small has no K."
+            ),
+            K=K,
+            env_variance=arguments.real_number("env_variance", self.env_variance, at_least=0),
+            dem_variance=arguments.real_number("dem_variance", self.dem_variance, at_least=0),
+        )
+
+    @property
+    def gamma(self) -> float:
+        """The yearly rate of return to K (eq. 3). Above 2, K is unstable and the counts cycle."""
+        return float(self._curve.slope)
+
+    def growth_rate(self, size: Any) -> pd.Series:
+        """r(N) at each `size`: the logarithm of the expected yearly multiplication (eq. 1)."""
+        sizes = _checked_sizes(size)
+        return pd.Series(self._curve.growth(np.log(sizes.to_numpy())), sizes, name="growth_rate")
+
+    def stationary_distribution(self) -> Any:
+        """The long-run distribution of N without extinction (eq. 4), as a frozen scipy one.
+
+        It is a generalised gamma: a gamma at theta = 1, a lognormal at 0 and an inverse gamma at
+        -1. ``moment(m)`` is eq. 5. It exists only without demographic variance.
+        """
+        if self.dem_variance:
+            raise ValueError(
+                "With demographic variance every population dies out in the end, so there is no "
+                "stationary distribution. Use quasi_stationary_distribution(), or dem_variance=0."
+            )
+        self._require_noise()
+        precision = 2 * self.gamma / self.env_variance
+        if precision <= self.theta:
+            raise ValueError(
+                f"env_variance is at least twice the growth rate of a vanishing population "
+                f"({self.gamma / self.theta:.3g}), so the population drifts to 0 and has no "
+                "stationary distribution. Use quasi_stationary_distribution()."
+            )
+        return stationary_distribution(self.theta, precision, self.K)
+
+    def quasi_stationary_distribution(
+        self, initial: float | None = None, barrier: float = 1
+    ) -> Any:
+        """The share of its remaining time that the population spends at each N (appendix 1).
+
+        It has the methods of a scipy distribution, such as ``pdf``, ``cdf``, ``ppf``, ``mean`` and
+        ``std``. The population starts at `initial`, by default K, and ends at `barrier`.
+        """
+        return theta_green.QuasiStationary(self._green(initial, barrier))
+
+    def green_function(
+        self, size: Any, initial: float | None = None, barrier: float = 1, *, log: bool = False
+    ) -> pd.Series:
+        """The expected years spent at each `size` before extinction, for each unit of ln N.
+
+        Its integral over ln N is `time_to_extinction`, whose other arguments it shares.
+        """
+        sizes, green = _checked_sizes(size), self._green(initial, barrier)
+        peak = green.log_density.max()
+        shape = np.exp(green.log_density[:, 0] - peak)
+        x, grid = np.log(sizes.to_numpy()), green.x[:, 0]
+        with np.errstate(divide="ignore", over="ignore"):
+            # The first cell rises from 0, so it has no logarithm to interpolate.
+            first = peak + np.log(np.interp(x, grid, shape))
+            rest = np.interp(x, grid[1:], green.log_density[1:, 0], right=-np.inf)
+            values = np.where(x < grid[1], first, rest)
+            return pd.Series(values if log else np.exp(values), sizes, name="green_function")
+
+    def time_to_extinction(
+        self, initial: float | None = None, barrier: float = 1, *, log: bool = False
+    ) -> float:
+        """The expected years until the population falls from `initial` to `barrier`.
+
+        Parameters
+        ----------
+        initial
+            The size now; by default K.
+        barrier
+            The size that counts as extinction.
+        log
+            Return the natural logarithm, which stays finite when the time is past the range of a
+            float.
+        """
+        value = self._green(initial, barrier).log_time[0]
+        with np.errstate(over="ignore"):
+            return float(value if arguments.flag("log", log) else np.exp(value))
+
+    @property
+    def _curve(self) -> Curve:
+        return Curve.from_params(self.theta, self.r1, self.K, self.env_variance)
+
+    @property
+    def _default_burn(self) -> int:  # type: ignore[override]
+        return math.ceil(min(max(3 / self.gamma, 10), 1000))
+
+    def _require_noise(self) -> None:
+        if not self.env_variance + self.dem_variance:
+            raise ValueError(
+                "Without noise the population neither fluctuates nor dies out. Give an "
+                "env_variance above 0."
+            )
+
+    def _green(self, initial: float | None, barrier: float) -> theta_green.Green:
+        self._require_noise()
+        barrier = arguments.real_number("barrier", barrier, above=0)
+        initial = arguments.real_number(
+            "initial",
+            self.K if initial is None else initial,
+            above=barrier,
+            at_most=_LARGEST_SIZE,
+            hint="It is K by default, and must be above the barrier.",
+        )
+        return theta_green.green_function(
+            self._curve, self.dem_variance, math.log(initial), math.log(barrier)
+        )
+
+    def _run(self, steps: int, reps: int, initial: Any, rng: np.random.Generator) -> np.ndarray:
+        start = arguments.real_number("initial", self.K if initial is None else initial, at_least=1)
+        curve, x = self._curve, np.full(reps, math.log(start))
+        block = rng.standard_normal((steps, reps))
+        for year in range(steps):
+            block[year] = x = theta_kernel.step(curve, self.dem_variance, x, block[year])
+        return np.exp(block, out=block)
+
+
+def _checked_sizes(size: Any) -> pd.Index:
+    sizes = arguments.real_array("size", size, ndim=1)
+    if (sizes <= 0).any():
+        raise ValueError("size holds numbers of individuals, which must be above 0.")
+    return pd.Index(sizes, name="size")
