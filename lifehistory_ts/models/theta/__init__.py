@@ -1,0 +1,1 @@
+"""The theta-logistic model (Sæther et al. 2008)."""

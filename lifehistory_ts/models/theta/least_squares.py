@@ -1,0 +1,159 @@
+"""The linear part of the fit: given theta and the variance, weighted least squares.
+
+Arrays have transitions as their last axis but one, and series as their last. A leading axis, where
+there is one, runs over values of theta.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lifehistory_ts.generators.theta_kernel import box_cox
+from lifehistory_ts.inference import batch_algebra
+
+
+class Held(NamedTuple):
+    """What a fit may not choose. Each is None, a number, or an array with one for each series.
+
+    `gamma` goes with neither `r1` nor `log_K`. `slope` is None or 0, for density independence.
+    """
+
+    theta: Any = None
+    r1: Any = None
+    log_K: Any = None
+    gamma: Any = None
+    env_variance: Any = None
+    slope: Any = None
+
+    def take(self, columns: np.ndarray) -> Held:
+        return Held(*(value[columns] if np.ndim(value) else value for value in self))
+
+
+class Batch(NamedTuple):
+    """The transitions of many series."""
+
+    offset: np.ndarray  # ln N before each transition, minus `pivot`
+    change: np.ndarray  # in ln N
+    dem_noise: np.ndarray  # dem_variance / N; one row of zeros without demographic variance
+    pivot: np.ndarray  # each series' largest ln N, so that no power of a large theta overflows
+
+    @classmethod
+    def of(cls, before: np.ndarray, change: np.ndarray, dem_variance: float) -> Batch:
+        pivot = before.max(axis=0)
+        noise = dem_variance * np.exp(-before) if dem_variance else np.zeros((1, len(pivot)))
+        return cls(before - pivot, change, noise, pivot)
+
+    def take(self, columns: np.ndarray) -> Batch:
+        return Batch(*(values.take(columns, axis=-1) for values in self))
+
+
+class Line(NamedTuple):
+    """The best `rate` and `slope` of a `Curve`."""
+
+    rate: np.ndarray
+    slope: np.ndarray
+    squares: np.ndarray  # the weighted sum of squared residuals
+    stiffness: np.ndarray  # what it costs to shift all residuals: 0 if `rate` can absorb that
+
+
+def _dot(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return np.einsum("...nr,...nr->...r", left, right)
+
+
+class Regression:
+    """A batch at given environmental variances, with the covariates projected out."""
+
+    def __init__(self, batch: Batch, drivers: np.ndarray, env_variance: np.ndarray) -> None:
+        self._batch, self._drivers = batch, drivers
+        self.variance = env_variance + batch.dem_noise
+        self.weights = np.broadcast_to(1 / self.variance, batch.change.shape)
+        if drivers.size:
+            gram = np.tensordot(drivers[:, :, None] * drivers[:, None], self.weights, (0, 0))
+            self._factors = batch_algebra.cholesky(gram)
+        self._growth = batch.change + self.variance / 2
+        self._one = self._without_covariates(np.ones(batch.change.shape))
+        self._weighted_one = self.weights * self._one
+        self._total = _dot(self._weighted_one, self._one)
+        rest = self._without_covariates(self._growth)
+        self._level = _dot(self._weighted_one, rest) / self._total
+        rest = rest - self._level * self._one
+        self._weighted_rest = self.weights * rest
+        self._squares = _dot(self._weighted_rest, rest)
+
+    def _effects(self, values: np.ndarray) -> np.ndarray:
+        half = batch_algebra.solve_lower(self._factors, self._drivers.T @ (self.weights * values))
+        return batch_algebra.solve_upper(self._factors, half)
+
+    def _without_covariates(self, values: np.ndarray) -> np.ndarray:
+        if not self._drivers.size:
+            return values
+        if values.ndim == 3:
+            return np.array([self._without_covariates(each) for each in values])
+        return values - self._drivers @ self._effects(values)
+
+    def shapes(self, theta: np.ndarray) -> np.ndarray:
+        """The regressor for each row of `theta`."""
+        return box_cox(theta[:, None], self._batch.offset)
+
+    def residuals(self, shape: np.ndarray, rate: Any, slope: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The residuals of a curve, and the covariates' effects that go with it."""
+        rest = self._growth - rate + slope * shape
+        if not self._drivers.size:
+            return rest, np.empty((0, rest.shape[1]))
+        effects = self._effects(rest)
+        return rest - self._drivers @ effects, effects
+
+    def solve(self, theta: np.ndarray, shapes: np.ndarray, *restrictions: Held) -> list[Line]:
+        """Under each restriction, the best line on each shape with a slope of at least 0.
+
+        It works in (level, slope), with level = rate - slope * centre, which are uncorrelated.
+        """
+        shapes = self._without_covariates(shapes)
+        centre = _dot(shapes, self._weighted_one) / self._total
+        centred = shapes - centre[:, None] * self._one
+        spread = np.einsum("mnr,mnr,nr->mr", centred, centred, self.weights)
+        free_slope = -_dot(centred, self._weighted_rest) / spread
+        lines = []
+        for held in restrictions:
+            level, slope, stiffness = self._restrict(theta, centre, spread, free_slope, held)
+            squares = self._squares + self._total * (level - self._level) ** 2
+            squares = squares + spread * slope * (slope - 2 * free_slope)
+            lines.append(Line(level + slope * centre, slope, squares, stiffness + 0 * slope))
+        return lines
+
+    def _restrict(
+        self,
+        theta: np.ndarray,
+        centre: np.ndarray,
+        spread: np.ndarray,
+        free: np.ndarray,
+        held: Held,
+    ) -> tuple[Any, np.ndarray, Any]:
+        """Given theta, each of r1, K and gamma is a linear condition on the level and slope."""
+        if held.slope is not None:
+            return self._level, np.zeros(free.shape), 0.0
+        conditions: list[tuple[Any, Any, Any]] = []
+        if held.r1 is not None:
+            conditions.append((1.0, centre - box_cox(theta, -self._batch.pivot), held.r1))
+        if held.log_K is not None:
+            conditions.append((1.0, centre - box_cox(theta, held.log_K - self._batch.pivot), 0.0))
+        if held.gamma is not None:
+            conditions.append((theta, 1 + theta * centre, held.gamma))
+        if not conditions:
+            return self._level, np.maximum(free, 0.0), 0.0
+        on_level, on_slope, value = conditions[0]
+        if len(conditions) == 2:
+            slope = value / (on_slope - conditions[1][1])
+            return value - on_slope * slope, slope, self._total
+        by_level, by_slope = on_level**2 / self._total, on_slope**2 / spread
+        both = by_level + by_slope
+        slope = (free * by_level + on_slope * (value - on_level * self._level) / spread) / both
+        level = (self._level * by_slope + on_level * (value - on_slope * free) / self._total) / both
+        rising = slope < 0
+        return (
+            np.where(rising, value / on_level, level),
+            np.maximum(slope, 0.0),
+            np.where(rising, self._total, on_level**2 / both),
+        )

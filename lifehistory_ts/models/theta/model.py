@@ -1,0 +1,195 @@
+"""The theta-logistic model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from lifehistory_ts.census import arguments
+from lifehistory_ts.census.regressors import first_dependent_column
+from lifehistory_ts.census.years import list_years
+from lifehistory_ts.exceptions import CensusError
+from lifehistory_ts.generators.theta_kernel import MAX_EXPONENT
+from lifehistory_ts.models.base.estimates import Estimates, FitSettings
+from lifehistory_ts.models.base.model import CensusModel
+from lifehistory_ts.models.theta import bootstrap
+from lifehistory_ts.models.theta.design import ThetaDesign
+from lifehistory_ts.models.theta.estimator import LEAST_VARIANCE
+from lifehistory_ts.models.theta.least_squares import Held
+from lifehistory_ts.models.theta.likelihood import Likelihood
+from lifehistory_ts.models.theta.results import ThetaLogisticResults
+
+
+class ThetaLogistic(CensusModel):
+    """The form and strength of regulation, from counts of **all individuals or pairs**.
+
+    The yearly change in ln N is normal with variance v = env_variance + dem_variance / N and mean
+    r1 (1 - (N^theta - 1) / (K^theta - 1)) - v / 2 (Sæther et al. 2008, eq. 2). It suits a
+    population that was counted both while it grew and around its carrying capacity K. The fit is
+    the global maximum among curves that do not rise with N, and needs no starting values.
+
+    Parameters
+    ----------
+    endog
+        The counts: a Series indexed by year, or an array with its years in `time`. An absent
+        year and NaN both mean "not counted". r1 is the growth rate at N = 1, so an index or
+        counts in thousands will not do.
+    exog
+        Covariates, by year. The row of year t adds to the growth from year t - 1 to year t. r1
+        and K hold at the covariates' means.
+    time
+        The year of each row, or the name of their column.
+    hold_back
+        Fit only years that follow this many counted years, so that models with different lags
+        use the same transitions.
+    dem_variance
+        The demographic variance, known from individual records and treated as exact; see
+        `demographic_variance`.
+    fixed
+        Parameters that are known: ``{"theta": 1}`` is the logistic model, ``{"theta": 0}`` the
+        Gompertz, and ``{"r1": 0.4}`` takes the growth rate from demography. Both may be given.
+    theta_bounds
+        The range in which theta is sought. The paper's lower bound is -1.
+    """
+
+    _results_class = ThetaLogisticResults
+    _title = "Theta-logistic model (Sæther et al. 2008)"
+    _counted = "all individuals or pairs, not an index"
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        time: Any = None,
+        hold_back: int | None = None,
+        dem_variance: float = 0.0,
+        fixed: Mapping[str, float] | None = None,
+        theta_bounds: tuple[float, float] = (-1, 30),
+    ) -> None:
+        self.dem_variance = arguments.real_number("dem_variance", dem_variance, at_least=0)
+        self.theta_bounds = _checked_bounds(theta_bounds)
+        self._fixed = _checked_fixed(fixed)
+        census = self._read(endog, exog, time, hold_back)
+        logs = self._checked_logs()
+        names = ["theta", "r1", "K", *census.covariate_names, "env_variance"]
+        rows = self._select_transitions(
+            lags=1,
+            needed=len(names) - len(self._fixed) + 2,
+            remedy="Add years, or estimate fewer parameters. For counts at a regular longer step, "
+            "number them 1, 2, 3, ...",
+        )
+        theta = self._fixed.get("theta")
+        self._design = ThetaDesign(
+            logs,
+            self._covariates,
+            rows,
+            dem_variance=self.dem_variance,
+            bounds=self.theta_bounds if theta is None else (theta, theta),
+            held=Held(**self._fixed),
+        )
+        self._check_estimable()
+        self._declare(
+            self._design.change.copy(),
+            census.covariates[rows] if census.covariate_names else None,
+            param_names=names,
+            derived_names=["gamma", "return_time", "sd_N", "cv_N"],
+            options={
+                "dem_variance": self.dem_variance,
+                "fixed": self.fixed,
+                "theta_bounds": self.theta_bounds,
+            },
+            fixed=tuple(self._fixed),
+        )
+
+    @property
+    def fixed(self) -> dict[str, float]:
+        """The parameters that are not estimated."""
+        return dict(self._fixed)
+
+    def _checked_logs(self) -> np.ndarray:
+        census = self._census
+        logs = census.logs("ThetaLogistic", "StageStructuredAR on the count scale accepts zeros.")
+        if (logs < 0).any():
+            raise CensusError(
+                f"{census.names[0]!r} is below 1 in {list_years(census.years[logs < 0])}, so it is "
+                "not a number of individuals or pairs, which ThetaLogistic needs. Convert densities "
+                "or thousands to individuals; for an index, use StageStructuredAR with log=True."
+            )
+        return logs
+
+    def _check_estimable(self) -> None:
+        design, name = self._design, self._census.names[0]
+        sizes = len(np.unique(design.before.round(9)))
+        if sizes < (2 if "theta" in self._fixed else 3):
+            raise CensusError(
+                f"The fitted years start from only {sizes} different value{'s' * (sizes > 1)} of "
+                f"{name!r}, too few to show how growth depends on size. Add years"
+                + (", or pass fixed={'theta': 1}." if sizes == 2 else ".")
+            )
+        for size in (design.before, np.exp(design.before)) if design.drivers.size else ():
+            if first_dependent_column(np.column_stack([design.drivers, size])) is not None:
+                raise CensusError(
+                    f"The covariates {list(self._census.covariate_names)} are collinear with last "
+                    "year's count. The model adds that itself; leave such a covariate out."
+                )
+        if -design.bounds[0] * design.before.max() > MAX_EXPONENT - 20:
+            raise CensusError(
+                f"{name!r} is too large for theta = {design.bounds[0]:g}: r1 would pass the range "
+                "of a float. Keep theta above "
+                f"{(20 - MAX_EXPONENT) / design.before.max():.2g}."
+            )
+
+    def loglike(self, params: Any) -> float:
+        """The log-likelihood of the yearly changes in ln N, each given the count before it."""
+        return Likelihood(self._design, self._checked_params(params)).value()
+
+    def score(self, params: Any) -> np.ndarray:
+        """The gradient of `loglike`."""
+        return Likelihood(self._design, self._checked_params(params)).score()
+
+    def hessian(self, params: Any) -> np.ndarray:
+        """The second derivatives of `loglike`."""
+        return Likelihood(self._design, self._checked_params(params)).hessian()
+
+    def _estimate(self, settings: FitSettings) -> Estimates:
+        if not self.dem_variance and self._design.raw.curve.env_variance < 100 * LEAST_VARIANCE:
+            raise CensusError(
+                f"{self._census.names[0]!r} follows a growth curve exactly, so there is no noise "
+                "to learn from and the likelihood has no maximum. Use real counts, not smoothed "
+                "or filled ones, with NaN for years that were not counted."
+            )
+        return bootstrap.estimate(self._design, settings)
+
+
+def _checked_bounds(bounds: Any) -> tuple[float, float]:
+    values = arguments.real_array("theta_bounds", bounds, ndim=1)
+    if len(values) != 2 or values[0] >= values[1]:
+        raise ValueError(
+            f"theta_bounds must be (lower, upper) with lower below upper, not {bounds!r}. For one "
+            "value, use fixed={'theta': ...}."
+        )
+    lower, upper = (_checked_theta("Each of theta_bounds", value) for value in values)
+    return lower, upper
+
+
+def _checked_theta(name: str, value: Any) -> float:
+    return arguments.real_number(name, value, at_least=-20, at_most=200)
+
+
+def _checked_fixed(fixed: Any) -> dict[str, float]:
+    fixed = {} if fixed is None else fixed
+    if not isinstance(fixed, Mapping) or not set(fixed) <= {"theta", "r1"}:
+        raise ValueError(
+            f"fixed must be a dictionary of 'theta', 'r1' or both, such as {{'theta': 1}}, not "
+            f"{fixed!r}."
+        )
+    checked = {}
+    if "theta" in fixed:
+        checked["theta"] = _checked_theta("fixed['theta']", fixed["theta"])
+    if "r1" in fixed:
+        hint = "It is the logarithm of the yearly multiplication of a very small population."
+        checked["r1"] = arguments.real_number("fixed['r1']", fixed["r1"], above=0, hint=hint)
+    return checked
