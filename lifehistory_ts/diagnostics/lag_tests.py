@@ -1,0 +1,172 @@
+"""Regression tests for direct and delayed density dependence, with simulated p-values."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from lifehistory_ts.census import arguments
+from lifehistory_ts.census.counts import make_census
+from lifehistory_ts.diagnostics.growth_regression import GrowthRegression
+from lifehistory_ts.generators.randomness import RandomSource, as_seed, stream
+from lifehistory_ts.inference.hypothesis import HypothesisTest, upper_tail_pvalue
+
+_RANDOM_WALK = "density independence: a random walk of log counts, with drift"
+_EXACT_COUNTS = "The test assumes exact counts. Census error alone looks like a direct effect."
+_LIFE_HISTORY = (
+    "A delayed effect is not evidence of delayed density dependence when the age at maturity is "
+    "above 1: the life history alone causes such lags (Lande et al. 2002). Use StageStructuredAR."
+)
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class LagTest(HypothesisTest):
+    """The regression of growth on density at one lag.
+
+    Attributes
+    ----------
+    statistic
+        The slope's t statistic; it is negative under density dependence.
+    pvalue
+        One-sided, from series simulated under the null. This is the one to report.
+    pvalue_classical
+        Two-sided, from the t distribution, as a regression program prints it. Its assumptions do
+        not hold for a time series.
+    slope, std_err
+        The least-squares effect of density on the growth rate, and its classical standard error.
+    nobs
+        The growth rates used.
+    """
+
+    pvalue_classical: float
+    slope: float
+    std_err: float
+    nobs: int
+
+    def _rows(self) -> list[tuple[str, str]]:
+        return [
+            *super()._rows(),
+            ("Classical p", f"{self.pvalue_classical:.3g} (two-sided t test; for comparison only)"),
+            ("Slope", f"{self.slope:.4g}, from {self.nobs} growth rates"),
+        ]
+
+
+def turchin_test(
+    counts: Any, *, lag: int = 1, time: Any = None, reps: int = 10_000, rng: RandomSource = None
+) -> LagTest:
+    """Turchin's test for direct or delayed density dependence, as Holyoak (1994) uses it.
+
+    It regresses the growth rate ln(N(t) / N(t-1)) on N(t-1), and for ``lag=2`` also on N(t-2),
+    and tests the last slope. No growth rate or lag spans a gap.
+
+    Parameters
+    ----------
+    counts
+        Positive counts: a Series indexed by year, or an array with its years in `time`.
+    lag
+        1 tests the direct effect against a random walk with drift. 2 tests the delayed effect
+        against the fitted model with a direct effect alone.
+    reps
+        Series to simulate under the null. With 0, only `pvalue_classical` is computed.
+    rng
+        A seed or a numpy Generator.
+
+    Returns
+    -------
+    LagTest
+        With `statistic`, `pvalue` (simulated), `pvalue_classical`, `slope`, `std_err` and `nobs`.
+    """
+    if arguments.whole_number("lag", lag, maximum=2) == 1:
+        return _test(
+            GrowthRegression(make_census(counts, time=time), "turchin_test", lags=1),
+            "matched walks",
+            reps,
+            rng,
+            name="Turchin's test for direct density dependence",
+            null=_RANDOM_WALK,
+            alternative="growth falls with last year's count (one-sided)",
+            method="Monte Carlo, given the observed drift and variance",
+            note=_EXACT_COUNTS,
+        )
+    return _test(
+        GrowthRegression(make_census(counts, time=time), "turchin_test", lags=2),
+        "direct effect",
+        reps,
+        rng,
+        name="Turchin's test for delayed density dependence",
+        null="Ricker growth with a direct effect alone",
+        alternative="growth also falls with the count two years earlier (one-sided)",
+        method="parametric bootstrap",
+        note=_LIFE_HISTORY,
+    )
+
+
+def dennis_taper_test(
+    counts: Any,
+    *,
+    model: str = "ricker",
+    time: Any = None,
+    reps: int = 10_000,
+    rng: RandomSource = None,
+) -> LagTest:
+    """Dennis and Taper's parametric bootstrap likelihood-ratio test of density dependence.
+
+    The null is a random walk of log counts with drift. Under the alternative the growth rate
+    falls linearly with last year's count (``model="ricker"``) or with its logarithm
+    (``model="gompertz"``). The statistic is the slope's t, which orders series as the signed
+    likelihood ratio does. The other arguments and the result are those of `turchin_test`.
+    """
+    on_logs = arguments.one_of("model", model, ("ricker", "gompertz")) == "gompertz"
+    census = make_census(counts, time=time)
+    return _test(
+        GrowthRegression(census, "dennis_taper_test", lags=1, on_logs=on_logs),
+        "walks",
+        reps,
+        rng,
+        name="Dennis-Taper test of density dependence",
+        null=_RANDOM_WALK,
+        alternative=f"{model.title()} growth, which falls with last year's count (one-sided)",
+        method="parametric bootstrap",
+        note=_EXACT_COUNTS,
+    )
+
+
+def _test(
+    regression: GrowthRegression,
+    kind: str,
+    reps: int,
+    rng: RandomSource,
+    *,
+    method: str,
+    note: str,
+    **words: str,
+) -> LagTest:
+    reps = arguments.whole_number("reps", reps, minimum=0, maximum=arguments.MAX_REPS)
+    arguments.check_workload(len(regression.logs), reps)
+    seed, notes = as_seed(rng), [note]
+    statistic, std_err = regression.observed()
+    simulated = regression.under_null(kind, reps, stream(seed, "lag test"))
+    if not reps:
+        method = "none simulated (reps=0)"
+    elif reps < 19:
+        notes.append(f"With {reps} replicates the p-value cannot reach 0.05. Use 999 or more.")
+    if failed := np.count_nonzero(np.isnan(simulated)):
+        notes.append(f"{failed:,} simulated series collapsed or overflowed and are left out.")
+    if not regression.dated:
+        notes.append("No years were given, so the rows were taken as consecutive years.")
+    return LagTest(
+        statistic=statistic,
+        pvalue=upper_tail_pvalue(-statistic, -simulated),
+        pvalue_classical=float(2 * special.stdtr(regression.df, -abs(statistic))),
+        slope=statistic * std_err,
+        std_err=std_err,
+        nobs=len(regression.rows),
+        method=method,
+        reps=reps,
+        seed=seed,
+        notes=tuple(notes),
+        **words,
+    )
