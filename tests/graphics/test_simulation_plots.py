@@ -1,0 +1,38 @@
+import numpy as np
+import pytest
+from matplotlib import pyplot
+
+import lifehistory_ts as lh
+
+
+def test_run_shows_every_column_in_its_panel():
+    run = lh.CohortLeslieGenerator().simulate_details(20, rng=0)
+    axes = lh.graphics.plot_run(run).axes
+    assert [len(ax.lines) for ax in axes] == [3, 3, 1]
+    for line in (line for ax in axes for line in ax.lines):
+        np.testing.assert_array_equal(line.get_ydata(), run[line.get_label()])
+
+
+def test_run_takes_a_series_and_a_figure_but_not_many_runs():
+    fig = pyplot.figure()
+    assert lh.graphics.plot_run(lh.DelayedRickerGenerator().simulate(9), fig=fig) is fig
+    assert len(fig.axes) == 1
+    with pytest.raises(ValueError, match="one run"):
+        lh.graphics.plot_run(lh.CohortLeslieGenerator().simulate(5, reps=2))
+
+
+def test_detection_curves_follow_the_table_and_keep_labels_as_text():
+    tests = {"$x^$": lambda run: float(run.sum() < 0)}
+    table = lh.detection_rate(
+        lh.ARGenerator([0.0], mean=0.3), tests, length=[4, 2], pool=[3, 1, 2], reps=20, rng=0
+    )
+    fig = lh.graphics.plot_detection(table)
+    fig.canvas.draw()
+    curves = fig.axes[0].containers
+    assert [curve.get_label() for curve in curves] == [rf"\$x^\$, length {n}" for n in (4, 2)]
+    np.testing.assert_allclose(
+        curves[0][0].get_ydata().astype(float), 100 * table["rate"][[1, 2, 0]]
+    )
+    assert len(lh.graphics.plot_detection(table, x="length").axes[0].containers) == 3
+    with pytest.raises(ValueError, match="detection_rate"):
+        lh.graphics.plot_detection(table[["rate"]])
