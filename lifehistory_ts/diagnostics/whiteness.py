@@ -20,7 +20,8 @@ def ljung_box(
     """
     n = len(residuals)
     if lags is None:
-        lags = max(min(10, n // 5), fitted_lags + 2)
+        # With few lags beyond the fitted ones, the chi-square rejects far too often.
+        lags = min(fitted_lags + max(3, min(10, n // 5), fitted_lags), n - 1)
     else:
         lags = whole_number("lags", lags, minimum=fitted_lags + 1, maximum=int(np.ptp(years)))
     values = residuals.reshape(n, -1)

@@ -73,8 +73,8 @@ def tables(share, jobs):
         )
     caption = (
         f"Percent of {count:,} simulated series a cell with the true `obs_cv`, and in brackets "
-        f"with the error ignored; {REPS} replicates a fit. Size and power are those of the 5% test, "
-        "and coverage that of the 95% interval, at a true `mu_D` of 0 or "
+        f"with the error ignored; {REPS} replicates a fit. Size and power are those of the 5% "
+        "test, and coverage that of the 95% interval, at a true `mu_D` of 0 or "
         f"{STRENGTH}. A fit that cannot tell has the whole range as its interval, and does not "
         "reject. Coverage is read from the test at the true value; `derived()` agreed in "
         f"{sum(checks):,} of the {len(checks):,} series checked."

@@ -54,3 +54,9 @@ def test_ljung_box_keeps_its_size_with_gaps():
         ljung_box(rng.normal(size=60), years, lags=6, fitted_lags=0).pvalue for _ in range(1000)
     ]
     assert 0.03 < np.mean(np.array(pvalues) < 0.05) < 0.075
+
+
+def test_the_default_lags_leave_room_beyond_the_fitted_ones():
+    runs = lh.ARGenerator([0.9], mean=100).simulate(70, reps=100, rng=0)
+    fits = (lh.AgeStructuredAR(runs[run], lifespan=12).fit(reps=0) for run in runs)
+    assert sum(res.test_whiteness().pvalue < 0.05 for res in fits) <= 11  # binomial 99.5% point

@@ -1,0 +1,15 @@
+import lifehistory_ts
+
+project = "lifehistory_ts"
+author = "The lifehistory_ts developers"
+copyright = "2026, the lifehistory_ts developers"
+release = lifehistory_ts.__version__
+
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+exclude_patterns = ["_build", "measured"]  # the validation page includes the measured tables
+myst_heading_anchors = 3
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"
+default_role = "literal"
+napoleon_use_rtype = False
+html_theme_options = {"page_width": "1120px", "fixed_sidebar": True}
