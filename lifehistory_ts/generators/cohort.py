@@ -66,8 +66,6 @@ class CohortLeslieGenerator(DetailedGenerator):
     delta_F: float = 5.0
     delta_AS: float = 5.0
 
-    _default_burn = 20
-
     def __post_init__(self) -> None:
         self._store(classes=whole_number("classes", self.classes, minimum=2, maximum=100))
         for name in ("cohort_effect", "juvenile_survival"):
@@ -83,7 +81,9 @@ class CohortLeslieGenerator(DetailedGenerator):
                 for value in one_or_each(name, given, self.classes - 1, "adult classes")
             )
             self._store(**{name: values if np.iterable(given) else values[0]})
-        if not isinstance(self.environment, MarkovEnvironment):
+        if isinstance(self.environment, MarkovEnvironment):
+            self._store(_default_burn=10 * self.classes)  # the paper's 20 years for two classes
+        else:
             self._store(environment=_checked_resources(self.environment), _default_burn=0)
         self._check_persistence()
 

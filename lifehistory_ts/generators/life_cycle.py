@@ -81,6 +81,11 @@ class LifeCycle:
         self.means = np.array([rate.at(equilibrium) for rate in rates])
         for rate, mean in zip(rates, self.means, strict=True):
             rate.check(np.array([mean]), equilibrium[:, None], "the equilibrium")
+        if not np.allclose(projection_at(rates, equilibrium) @ equilibrium, equilibrium, 1e-8, 0):
+            raise ValueError(
+                "This life history has no positive equilibrium: it jumps from growth to decline at "
+                f"the density {equilibrium[rates[0].density]}. Use continuous vital rates."
+            )
         self._births = [i for i, rate in enumerate(rates) if not rate.is_survival]
         self._fates = [
             [i for i, rate in enumerate(rates) if rate.is_survival and rate.source == source]

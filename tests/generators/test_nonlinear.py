@@ -212,6 +212,7 @@ def test_overflow_is_counted(demographic):
         ({"fecundity": 0.5}, "never declines"),
         ({"fecundity": 0.2}, "every density"),
         ({"fecundity": lambda N: 0.1 / (1 + N)}, "grows at no density"),
+        ({"fecundity": lambda N: 0.5 if N < 300 else 0.1}, "jumps"),
         ({"fecundity": lambda N: np.nan}, "not a number"),
         ({"adult_survival": 80}, "at most 1"),
         ({"adult_survival": 1}, "no positive equilibrium"),
