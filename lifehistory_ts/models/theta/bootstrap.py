@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
+from lifehistory_ts.generators.randomness import stream
+from lifehistory_ts.generators.theta_kernel import moments
 from lifehistory_ts.inference.progress import progress_bar
 from lifehistory_ts.models.base.estimates import Estimates, FitSettings
 from lifehistory_ts.models.theta.design import Replicates, ThetaDesign
 from lifehistory_ts.models.theta.estimator import Fits
+from lifehistory_ts.models.theta.least_squares import Batch
 from lifehistory_ts.models.theta.nulls import CHI_SQUARE_95
 
 
@@ -69,6 +72,33 @@ def _corrected(design: ThetaDesign, refits: Fits) -> tuple[Fits, list[str]]:
     return variance_only, [f"r1 is not corrected for bias, because {reason}."]
 
 
+def plausible(design: ThetaDesign, fit: Fits, refits: Fits, seed: int) -> Fits:
+    """Parameters that could have produced these counts, for forecasts and the spread of N.
+
+    `refits` will not do. They add the estimator's bias to an estimate that still has some, and each
+    suits its own series: a steep curve with a K far below the last real count would predict a
+    certain crash. So this bootstrap keeps the observed sizes and draws only the changes, around the
+    raw curve less the bias that `refits` show.
+    """
+    before, reps = design.before[:, None], len(refits.deviance)
+    raw = design.raw.with_variance(fit.curve.env_variance)
+    with np.errstate(all="ignore"):
+        forcing = (design.drivers @ raw.effects)[:, None]
+        mean, variance = moments(raw.curve, design.dem_variance, before, forcing)
+        typical = np.median(refits.curve.growth(before), axis=1, keepdims=True)
+    noise = np.sqrt(variance)
+    bias = np.clip(np.nan_to_num(typical - fit.curve.growth(before)), -noise, noise)
+    changes = mean - bias + noise * stream(seed, "plausible").standard_normal((len(before), reps))
+    batch = Batch.of(np.tile(before, reps), changes, design.dem_variance)
+    (draws,) = design.estimator.fit_replicates(batch, design.held)
+    # An estimate that is too small by some factor means a truth that is larger by it.
+    extra = design.typical_dem_noise
+    factor = (draws.curve.env_variance + extra) / (fit.curve.env_variance + extra)
+    total = (design.raw.curve.env_variance + extra) / np.maximum(factor, 0.1)
+    table = draws.with_variance(np.maximum(total - extra, 0.0)).table
+    return Fits(table[:, np.isfinite(table).all(axis=0)])
+
+
 def _fate_notes(replicates: Replicates, refits: Fits) -> list[str]:
     reps, notes = len(refits.deviance), []
     if replicates.died:
@@ -84,8 +114,8 @@ def _fate_notes(replicates: Replicates, refits: Fits) -> list[str]:
         )
     if without_K := int(np.isnan(refits.curve.log_K).sum()):
         notes.append(
-            f"{without_K:,} of the {reps:,} replicates have no finite K. The standard errors and "
-            "the intervals for sd_N and cv_N leave them out (and are NaN if too few remain); "
-            "the other default intervals and the forecasts do not."
+            f"{without_K:,} of the {reps:,} replicates have no finite K. The standard errors leave "
+            "them out (and are NaN if too few remain); the default intervals and the forecasts "
+            "allow for such curves."
         )
     return notes

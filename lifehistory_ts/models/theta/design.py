@@ -48,9 +48,13 @@ class ThetaDesign:
     def standard_covariates(self, covariates: np.ndarray) -> np.ndarray:
         return (covariates - self.covariate_means) / self.covariate_units
 
-    def profile(self, held: Held, *, rough: bool = False) -> Fits:
+    def profile(self, held: Held) -> Fits:
         """The data's best fit for each entry of the arrays in `held`."""
-        return self.estimator.fit_data(self._series, held, rough=rough)
+        return self.estimator.fit_data(self._series, held)
+
+    def rough_profile(self, held: Held, count: int) -> Fits:
+        """`profile` for arrays of `count` entries, with only the care that a replicate gets."""
+        return self.estimator.fit_replicates(self._series.take(np.zeros(count, int)), held)[0]
 
     def fit(self, held: Held) -> Fits:
         """The data's best fit, as plain numbers."""

@@ -66,30 +66,27 @@ class Estimator:
         return np.where(position >= self._ends[1], self._bounds[1], theta)
 
     def fit_replicates(self, batch: Batch, *restrictions: Held) -> list[Fits]:
-        """Fit each series under each restriction. They should all be near the truth."""
+        """Fit each series under each restriction, climbing only from the grid's best point."""
         count, size = len(batch.pivot), max(_IN_CACHE // len(batch.change), 20)
-        parts = []
+        parts, limits = [], self._ends[:, None]
         with np.errstate(all="ignore"):
             for first in range(0, count, size):
-                part = batch.take(np.arange(first, min(first + size, count)))
+                columns = np.arange(first, min(first + size, count))
+                part, rules = batch.take(columns), [held.take(columns) for held in restrictions]
                 variance = self._first_variance(part)
-                starts = self._scan(part, variance, restrictions)
+                starts = zip(rules, self._scan(part, variance, rules), strict=True)
                 parts.append(
-                    [
-                        self._climb(part, held, start, variance, self._ends[:, None], _QUICK)
-                        for held, start in zip(restrictions, starts, strict=True)
-                    ]
+                    [self._climb(part, h, at, variance, limits, _QUICK) for h, at in starts]
                 )
         return [Fits(np.hstack(tables)) for tables in zip(*parts, strict=True)]
 
-    def fit_data(self, series: Batch, held: Held, *, rough: bool = False) -> Fits:
+    def fit_data(self, series: Batch, held: Held) -> Fits:
         """The global maximum for one series, by a climb within every cell of the grid.
 
-        Where `held` has arrays, there is a fit for each of their entries. `rough` takes only the
-        care that a replicate gets.
+        Where `held` has arrays, there is a fit for each of their entries.
         """
         count = max(np.size(value) for value in held)
-        cells = self._grid if held.theta is None and held.slope is None else self._grid[:1]
+        cells = self._grid if held.seeks_theta else self._grid[:1]
         # With demographic variance, the likelihood can also peak at no environmental variance.
         shares = [1.0] if self._floor or held.env_variance is not None else [1.0, 0.0]
         case, start, share = (
@@ -98,14 +95,13 @@ class Estimator:
         reach = self._grid[1] - self._grid[0]
         limits = np.clip([start - reach, start + reach], *self._ends)
         size, tables = max(8 * _IN_CACHE // len(series.change), 20), []
-        care = _QUICK if rough else _THOROUGH
         with np.errstate(all="ignore"):
             variance = share * series.change.var() + LEAST_VARIANCE
             for first in range(0, len(case), size):
                 part = slice(first, first + size)
                 copies, rule = series.take(0 * case[part]), held.take(case[part])
                 where = (start[part], variance[part], limits[:, part])
-                tables.append(self._climb(copies, rule, *where, care, rivals=case[part]))
+                tables.append(self._climb(copies, rule, *where, _THOROUGH, rivals=case[part]))
         table = np.hstack(tables)
         order = np.lexsort((table[-1], case))
         return Fits(table[:, order[:: len(case) // count]])
@@ -117,25 +113,24 @@ class Estimator:
         steps = self._assess(batch, held, np.zeros(len(variance)), variance, self._ends[:, None])[1]
         return np.maximum(variance + steps[1], variance / 100)
 
-    def _scan(
-        self, batch: Batch, variance: np.ndarray, restrictions: tuple[Held, ...]
-    ) -> list[np.ndarray]:
+    def _scan(self, batch: Batch, variance: np.ndarray, rules: list[Held]) -> list[np.ndarray]:
         """Each restriction's best point on the grid, at the given variances."""
-        searched = [held for held in restrictions if held.theta is None and held.slope is None]
-        squares: dict[Held, list[np.ndarray]] = {held: [] for held in searched}
+        starts = [np.zeros(len(variance))] * len(rules)
+        squares: dict[int, list[np.ndarray]] = {
+            i: [] for i, held in enumerate(rules) if held.seeks_theta
+        }
+        if not squares:
+            return starts
         regression = Regression(batch, self._drivers, variance)
         size = max(_IN_CACHE // batch.change.size, 1)
-        for first in range(0, len(self._grid) if searched else 0, size):
+        for first in range(0, len(self._grid), size):
             theta = self._within_bounds(self._grid[first : first + size, None])
-            lines = regression.solve(theta, regression.shapes(theta), *squares)
+            lines = regression.solve(theta, regression.shapes(theta), *(rules[i] for i in squares))
             for found, line in zip(squares.values(), lines, strict=True):
                 found.append(line.squares)
-        return [
-            self._grid[np.nan_to_num(np.vstack(squares[held]), nan=np.inf).argmin(axis=0)]
-            if held in squares
-            else np.zeros(len(variance))
-            for held in restrictions
-        ]
+        for i, found in squares.items():
+            starts[i] = self._grid[np.nan_to_num(np.vstack(found), nan=np.inf).argmin(axis=0)]
+        return starts
 
     def _climb(
         self,
@@ -187,8 +182,7 @@ class Estimator:
         limits: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The fit at this point, the next step in position and variance, and its likely gain."""
-        searching = held.theta is None and held.slope is None
-        if searching:
+        if held.seeks_theta:
             theta = np.sinh(position + _STENCIL) / self._span
             theta[0] = self._within_bounds(position + 1e-12 * np.sign(position - self._ends.mean()))
         else:
@@ -206,7 +200,7 @@ class Estimator:
         )
 
         steps, gain = np.zeros((2, len(position))), np.zeros(len(position))
-        if searching:
+        if held.seeks_theta:
             here, left, right = line.squares
             gradient = (right - left) / (2 * _STENCIL[2])
             curvature = (right + left - 2 * here) / _STENCIL[2] ** 2

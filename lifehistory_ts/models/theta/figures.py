@@ -28,13 +28,13 @@ def growth_tables(res: ThetaLogisticResults) -> tuple[pd.Series, pd.DataFrame, f
 
     curves = pd.DataFrame({"mean": mean(fit.curve)[:, 0]}, index=grid)
     if res.reps:
-        draws = mean(Fits(res._estimates.extra["refits"][:, :2000]).curve)
+        draws = mean(Fits(res._plausible.table[:, :2000]).curve)
         curves["lower"], curves["upper"] = np.nanquantile(draws, [0.025, 0.975], axis=1)
     return observed, curves, res.params["K"]
 
 
 def densities(res: ThetaLogisticResults, curves: int) -> pd.DataFrame:
-    """Quasi-stationary densities by size: the fit's, then those of the first replicates with a K."""
+    """Quasi-stationary densities by size: the fit's, then the first replicates' that have a K."""
     fitted = res.generator().quasi_stationary_distribution()
     draws = res._estimates.bootstrap
     draws = draws[np.isfinite(draws).all(axis=1)][:curves]

@@ -15,18 +15,6 @@ _MEAN_PATHS = 10_000
 PATHS_A_DRAW = 200
 
 
-def plausible(design: ThetaDesign, fit: Fits, refits: Fits) -> Fits:
-    """The bootstrap fits as parameters that could have produced these counts.
-
-    An estimate of the variance that is too small by some factor means a truth that is larger by it.
-    """
-    refits = Fits(refits.table[:, np.isfinite(refits.table).all(axis=0)])
-    extra = design.typical_dem_noise
-    factor = (refits.curve.env_variance + extra) / (fit.curve.env_variance + extra)
-    total = (design.raw.curve.env_variance + extra) / np.maximum(factor, 0.1)
-    return refits.with_variance(np.maximum(total - extra, 0.0))
-
-
 def expected_counts(
     design: ThetaDesign, fit: Fits, drivers: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
@@ -54,7 +42,7 @@ def paths(
 
 
 def crash_size(curve: Curve) -> np.ndarray:
-    """The ln N above which nine tenths of the population are lost in a year; NaN if there is none."""
+    """The ln N above which nine tenths of the population are lost in a year, or NaN."""
     return curve._replace(rate=curve.rate + np.log(10)).log_K
 
 

@@ -27,6 +27,10 @@ class Held(NamedTuple):
     env_variance: Any = None
     slope: Any = None
 
+    @property
+    def seeks_theta(self) -> bool:
+        return self.theta is None and self.slope is None
+
     def take(self, columns: np.ndarray) -> Held:
         return Held(*(value[columns] if np.ndim(value) else value for value in self))
 

@@ -1,7 +1,7 @@
 """The log-likelihood and its exact derivatives in the paper's parameters.
 
 `params` is (theta, r1, K, covariate effects, env_variance). Growth is r1 (1 - g), with
-g = (N^theta - 1) / (K^theta - 1), which is handled through its logarithm so that it cannot overflow.
+g = (N^theta - 1) / (K^theta - 1), which is handled as a logarithm so that it cannot overflow.
 """
 
 from __future__ import annotations

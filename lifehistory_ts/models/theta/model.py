@@ -115,8 +115,9 @@ class ThetaLogistic(CensusModel):
         if (logs < 0).any():
             raise CensusError(
                 f"{census.names[0]!r} is below 1 in {list_years(census.years[logs < 0])}, so it is "
-                "not a number of individuals or pairs, which ThetaLogistic needs. Convert densities "
-                "or thousands to individuals; for an index, use StageStructuredAR with log=True."
+                "not a number of individuals or pairs, which ThetaLogistic needs. Convert "
+                "densities or thousands to individuals; for an index, use StageStructuredAR with "
+                "log=True."
             )
         return logs
 

@@ -8,7 +8,6 @@ import numpy as np
 
 from lifehistory_ts.inference.intervals import spread
 from lifehistory_ts.models.base.summary import number
-from lifehistory_ts.models.theta.estimator import Fits
 from lifehistory_ts.models.theta.future import crash_size
 from lifehistory_ts.models.theta.nulls import CHI_SQUARE_95
 
@@ -120,6 +119,10 @@ def _dynamics(res: ThetaLogisticResults) -> list[str]:
             f"changes. At gamma = {number(gamma, 2)} the yearly counts vary about "
             f"{np.sqrt(2 / (2 - gamma)) - 1:.0%} more."
         )
+    if res.reps and np.isfinite(gamma):
+        notes.append(
+            "The intervals for sd_N and cv_N are approximate, and their upper ends tend to be low."
+        )
     if np.isinf(res._at_estimates["sd_N"]).any():
         notes.append(
             "sd_N and cv_N are infinite: with a negative theta, regulation at large sizes is too "
@@ -129,7 +132,7 @@ def _dynamics(res: ThetaLogisticResults) -> list[str]:
 
 
 def _crashes(res: ThetaLogisticResults) -> list[str]:
-    curve = Fits(res._estimates.extra["refits"]).curve if res.reps else res._fit.curve
+    curve = (res._plausible if res.reps else res._fit).curve
     good_year = 2 * np.sqrt(curve.env_variance + res._design.typical_dem_noise)
     share = np.mean(curve.log_K + good_year > crash_size(curve))
     if share <= 0.025:

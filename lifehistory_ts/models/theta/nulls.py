@@ -77,7 +77,7 @@ class ProfileTest(InvertibleTest):
         return np.clip(self._unit * np.sinh(place), *self.bounds)
 
     def _roots(self, places: np.ndarray) -> np.ndarray:
-        fits = self._design.profile(self._hold(self._to_value(places)), rough=True)
+        fits = self._design.rough_profile(self._hold(self._to_value(places)), len(places))
         return np.sqrt(np.nan_to_num(_ratio(fits.deviance, self._design.raw.deviance), nan=1e300))
 
     @cached_property

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,7 +16,7 @@ from lifehistory_ts.graphics import canvas, growth
 from lifehistory_ts.graphics.series import draw_counts, draw_residuals
 from lifehistory_ts.inference.hypothesis import check_enough_reps
 from lifehistory_ts.models.base.summary import Table, number
-from lifehistory_ts.models.theta import bootstrap, figures, future, notes
+from lifehistory_ts.models.theta import figures, future, notes
 from lifehistory_ts.models.theta.estimator import Fits
 from lifehistory_ts.models.theta.nulls import CHI_SQUARE_95
 from lifehistory_ts.models.theta.uncertainty import ThetaUncertainty
@@ -29,7 +28,6 @@ if TYPE_CHECKING:
 _PROFILE_POINTS = 121
 _FEWEST_PATHS, _MOST_PATHS = 4000, 10_000
 _RISK_DRAWS = 1000
-_REPS_FOR_FORECASTS = 500  # after reps=0
 
 
 class ThetaLogisticResults(ThetaUncertainty):
@@ -132,7 +130,7 @@ class ThetaLogisticResults(ThetaUncertainty):
         )
         years, covariates, cautions = self._future(horizon, exog)
         draws = Fits(self._plausible.table[:, :_RISK_DRAWS])
-        check_enough_reps(self.reps or _REPS_FOR_FORECASTS, alpha)
+        check_enough_reps(self.reps or len(draws.deviance), alpha)
         drivers, rng = self._design.standard_covariates(covariates), stream(self.seed, "extinction")
         with np.errstate(all="ignore"):
             risk = future.extinction_risk(self._design, draws, drivers, threshold, rng)
@@ -200,13 +198,6 @@ class ThetaLogisticResults(ThetaUncertainty):
         thetas = figures.thetas_around_fixed(self) if self._is_fixed("theta") else None
         growth.plot_profile(self.profile_theta(thetas), CHI_SQUARE_95 / 2, ax=profile)
         return fig
-
-    @cached_property
-    def _plausible(self) -> Fits:
-        refits = Fits(self._estimates.extra["refits"])
-        if not self.reps:  # draws from the Hessian would leave the curved ridge
-            refits, _ = bootstrap.refit(self._design, self._fit, _REPS_FOR_FORECASTS, self.seed)
-        return future.plausible(self._design, self._fit, refits)
 
     def _predicted_counts(self) -> np.ndarray:
         design, fit = self._design, self._fit

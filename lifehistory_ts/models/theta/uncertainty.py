@@ -6,20 +6,20 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from lifehistory_ts.generators import theta_green, theta_kernel
 from lifehistory_ts.generators.theta_kernel import MAX_LOG_K, Curve
 from lifehistory_ts.inference.hypothesis import HypothesisTest, upper_tail_pvalue
-from lifehistory_ts.inference.intervals import Interval
+from lifehistory_ts.inference.intervals import Interval, percentile_interval
 from lifehistory_ts.inference.inversion import InvertibleTest
 from lifehistory_ts.models.base.results import CensusResults
 from lifehistory_ts.models.base.uncertainty import Monotone, return_time
-from lifehistory_ts.models.theta import nulls
+from lifehistory_ts.models.theta import bootstrap, nulls
 from lifehistory_ts.models.theta.design import ThetaDesign
 from lifehistory_ts.models.theta.estimator import Fits
 from lifehistory_ts.models.theta.least_squares import Held
 
+_REPS_FOR_FORECASTS = 500  # after reps=0
 _LOWEST = {"K": 1.0, "gamma": 0.0, "env_variance": 0.0, "sd_N": 0.0, "cv_N": 0.0}
 
 
@@ -102,13 +102,29 @@ class ThetaUncertainty(CensusResults):
             lower if lower > low else -np.inf, upper if upper < high else np.inf, method
         )
 
+    @cached_property
+    def _plausible(self) -> Fits:
+        design, refits = self._design, Fits(self._estimates.extra["refits"])
+        if not self.reps:  # draws from the Hessian would leave the curved ridge
+            refits, _ = bootstrap.refit(design, self._fit, _REPS_FOR_FORECASTS, self.seed)
+        return bootstrap.plausible(design, self._fit, refits, self.seed)
+
+    @cached_property
+    def _plausible_spreads(self) -> dict[str, np.ndarray]:
+        """sd_N and cv_N, which are infinite for a population that grows without limit."""
+        found = self._quantities(self._design.to_params(self._plausible))
+        endless = np.isnan(found["K"]) & (found["r1"] > 0)
+        return {name: np.where(endless, np.inf, found[name]) for name in ("sd_N", "cv_N")}
+
     def _spread_interval(self, name: str, alpha: float) -> Interval:
-        estimate, raw, _ = self._point(name)
-        found = bias_corrected_interval(self._draws[name], estimate, raw, alpha)
+        estimate = self._point(name)[0]
+        if np.isnan(estimate):
+            return Interval(np.nan, np.nan, "bootstrap")
+        lower, upper, _ = percentile_interval(self._plausible_spreads[name], alpha)
         # A population that may be unregulated may also wander without limit.
-        if not np.isnan(found.upper) and self._interval("gamma", alpha).lower <= 0:
-            return found._replace(upper=np.inf)
-        return found
+        if self._interval("gamma", alpha).lower <= 0 or np.isnan(upper):
+            upper = np.inf
+        return Interval(min(np.nan_to_num(lower), estimate), max(upper, estimate), "bootstrap")
 
     def _gamma_given_r1(self, alpha: float) -> Interval:
         """With r1 known, gamma follows from theta and K, and K hardly matters if theta is free."""
@@ -148,17 +164,3 @@ class ThetaUncertainty(CensusResults):
             seed=self.seed,
             notes=() if held.r1 is None else (free_r1,),
         )
-
-
-def bias_corrected_interval(
-    draws: np.ndarray, estimate: float, raw: float, alpha: float
-) -> Interval:
-    """Efron's bias-corrected percentile interval, for draws that were simulated at `estimate`."""
-    draws = draws[~np.isnan(draws)]
-    if np.isnan(estimate + raw) or len(draws) < 2:
-        return Interval(np.nan, np.nan, "bc-percentile")
-    below = np.array([np.sum(draws < at) + np.sum(draws == at) / 2 for at in (estimate, raw)])
-    shift = special.ndtri((below + 0.5) / (len(draws) + 1)).sum()
-    levels = special.ndtr(shift + special.ndtri([alpha / 2, 1 - alpha / 2]))
-    lower, upper = np.quantile(draws, levels, method="nearest")
-    return Interval(min(lower, estimate), max(upper, estimate), "bc-percentile")
