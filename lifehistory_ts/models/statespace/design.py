@@ -67,6 +67,7 @@ class StateSpaceDesign:
         self._covariate_means = covariate_means
         self._lay_out(covariates - covariate_means)
         self.effects = slice(1, 1 + covariates.shape[1])
+        self.linear_size = self.effects.stop
         self.lags = slice(self.effects.stop, self.effects.stop + order)
 
         # params = scaling @ theta + shift, where theta holds the same quantities in standard units
@@ -110,7 +111,9 @@ class StateSpaceDesign:
         Before the census, each driver is taken to fade to its mean at its own autocorrelation.
         """
         order, coefs, fixed = self.order, process.coefs, self.fixed_columns.shape[1]
-        paths = np.empty((order + self.length, fixed + self.drivers.shape[1], coefs.shape[1]))
+        if not self.drivers.size:
+            return self.fixed_columns[:, :, None]  # the same for every column
+        paths = np.empty((order + self.length, self.linear_size, coefs.shape[1]))
         paths[order:] = np.column_stack([self.fixed_columns, self.drivers])[:, :, None]
         for column, persistence in enumerate(self._persistence, start=fixed):
             fading = persistence ** np.arange(1, order + 1)

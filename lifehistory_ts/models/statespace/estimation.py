@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from lifehistory_ts.generators.randomness import stream
@@ -27,39 +30,52 @@ _UNSETTLED = "The search for the maximum did not converge, and the estimates are
 
 
 def estimate(design: StateSpaceDesign, settings: FitSettings) -> Estimates:
-    """`extra` holds the modes, best first, as `Fit.to_array` gives them."""
+    """`extra` holds the modes, best first: as angles, and as `Fit.to_array` gives them."""
     with progress_bar("search and bootstrap", None, settings.progress) as advance:
         likelihood = Likelihood(design, design.series[:, None], differences=False, advance=advance)
         ends = search.thorough_search(likelihood)
         if design.known_error is None:
             # Whether or not it is a mode, this is the fit that the user would otherwise have made.
             ends = _joined(search.search_without_error(likelihood), ends)
-        fits = _snapped(
-            design, likelihood.profile(ends.points, np.zeros_like(ends.values, int)).fit()
-        )
+        profile = likelihood.profile(ends.points, np.zeros(len(ends.values), dtype=int))
+        fits = _snapped(design, profile.fit())
         kept = _distinct(ends, fits.process)
         best = fits.take(kept[:1])
         params = design.to_params(best)[0]
-        extra = {"modes": fits.take(kept).to_array(), "angles": ends.points[:, kept]}
+        extra: dict[str, Any] = {
+            "modes": fits.take(kept).to_array(),
+            "angles": ends.points[:, kept],
+        }
         if _error_explains_all(design, best):
-            params[:-1] = np.nan
+            params[:-1], extra["no_signal"] = np.nan, True
             draws = np.tile(params, (settings.reps, 1))
-            return Estimates(
-                params, params, draws, True, (_NO_SIGNAL,), extra | {"no_signal": True}
-            )
+            return Estimates(params, params, draws, True, (_NO_SIGNAL,), extra)
         draws = np.empty((0, len(params)))
         if settings.reps:
-            shape = (2, design.length, settings.reps)
-            normal = stream(settings.seed, "bootstrap").standard_normal(shape)
-            series = design.simulate(best.take(np.zeros(settings.reps, dtype=int)), normal)
-            refits = Likelihood(design, series, differences=False, advance=advance)
-            profile = refits.profile(search.quick_search(refits, ends.points[:, kept[0]]).points)
-            draws = design.to_params(_snapped(design, profile.fit()))
+            draws, std_errs = _bootstrap(design, best, ends.points[:, kept[0]], settings, advance)
             miss = design.log_equilibrium(draws) - design.log_equilibrium(params[None])
-            extra["equilibrium_pivots"] = miss / profile.mean_std_err()
-            extra["equilibrium_std_err"] = likelihood.profile(extra["angles"][:, :1]).mean_std_err()
+            extra["equilibrium_pivots"] = miss / std_errs
+            extra["equilibrium_std_err"] = float(profile.mean_std_err()[kept[0]])
     converged = bool(ends.converged[kept[0]])
     return Estimates(params, params, draws, converged, () if converged else (_UNSETTLED,), extra)
+
+
+def _bootstrap(
+    design: StateSpaceDesign,
+    best: Fit,
+    angles: np.ndarray,
+    settings: FitSettings,
+    advance: Callable[[int], object],
+) -> tuple[np.ndarray, np.ndarray]:
+    """The parameters refitted to each simulated series, and the standard error of its mean."""
+    normal = stream(settings.seed, "bootstrap").standard_normal((2, design.length, settings.reps))
+    series = design.simulate(best.take(np.zeros(settings.reps, dtype=int)), normal)
+    likelihood = Likelihood(design, series, differences=False, advance=advance)
+    profile = likelihood.profile(search.quick_search(likelihood, angles).points)
+    fits = _snapped(design, profile.fit())
+    draws = design.to_params(fits)
+    draws[fits.process.is_fixed_cycle, -2] = 0.0  # only the edge keeps their noise above 0
+    return draws, profile.mean_std_err()
 
 
 def _joined(first: Minima, second: Minima) -> Minima:

@@ -15,7 +15,7 @@ from lifehistory_ts.inference import batch_algebra
 from lifehistory_ts.models.statespace.design import Fit, StateSpaceDesign
 from lifehistory_ts.models.statespace.process import Process, from_angles
 
-_BATCH = 2500  # small enough to stay in the processor's cache
+_BATCH = 6000  # large enough to hide the cost of each numpy call, and small enough for the cache
 
 
 @dataclass(frozen=True)
@@ -89,7 +89,9 @@ class Likelihood:
         advance: Callable[[int], object] = lambda steps: None,
     ) -> None:
         self.design, self.count, self._advance = design, series.shape[1], advance
-        self.series = np.nan_to_num(series - np.nanmean(series, axis=0) * differences)
+        # Centred where the mean does not matter, as runs near a unit root start far from theirs.
+        centered = series - np.nanmean(series, axis=0) if differences else series
+        self.series = np.ascontiguousarray(np.nan_to_num(centered))
         self.strength = None if strength is None else np.broadcast_to(strength, self.count)
         rows = np.flatnonzero(design.seen) if differences else design.rows
         self._rows = slice(None) if len(rows) == design.length else rows
@@ -110,15 +112,21 @@ class Likelihood:
         owners = np.arange(self.count) if owners is None else owners
         design, process = self.design, self.process(angles, owners)
         with np.errstate(all="ignore"):
-            values = np.concatenate([design.regressors(process), self.series[:, None, owners]], 1)
+            values = np.empty((design.length, design.linear_size + 1, len(owners)))
+            values[:, :-1] = design.regressors(process)
+            values[:, -1] = self.series.take(owners, axis=1)
             filtered = run_filter(design, process, values)
             surprises, variance = filtered.surprises[self._rows], filtered.variance[self._rows]
-            products = np.einsum("tir,tjr->ijr", surprises / variance[:, None], surprises)
+            sd = np.sqrt(variance, out=variance)
+            surprises /= sd[:, None]
+            products = np.empty((values.shape[1], *values.shape[1:]))
+            for i, j in zip(*np.tril_indices(len(products)), strict=True):
+                products[i, j] = np.einsum("tr,tr->r", surprises[:, i], surprises[:, j])
             factor = batch_algebra.cholesky(products)
             squares = factor[-1, -1] ** 2
             scale = squares / self.size if design.known_error is None else np.ones(len(owners))
-            deviance = np.log(variance).sum(axis=0) + self.size * np.log(2 * np.pi * scale)
-            deviance += squares / scale
+            deviance = 2 * np.log(sd, out=sd).sum(axis=0) + squares / scale
+            deviance += self.size * np.log(2 * np.pi * scale)
             for removed in range(self._removed):
                 deviance += 2 * np.log(factor[removed, removed])
         return Profile(np.where(np.isfinite(deviance), deviance, np.inf), process, scale, factor)

@@ -29,6 +29,7 @@ from lifehistory_ts.models.statespace.results import StateSpaceARResults
 MAX_MATURITY = 12  # the work grows nearly as its fourth power
 _SPARE_YEARS = 3
 _SCORE_STEP, _HESSIAN_STEP = 1e-6, 1e-4
+_VARIANCE_HINT = "It is the variance of the error in the log counts: log(1 + cv**2)."
 
 
 class StateSpaceAR(CensusModel):
@@ -66,6 +67,7 @@ class StateSpaceAR(CensusModel):
     _results_class = StateSpaceARResults
     _title = "State-space autoregression with census error (Dennis et al. 2006)"
     _counted = "adults"
+    _gap_handling = "The filter carries the population across each gap"
 
     def __init__(
         self,
@@ -86,7 +88,9 @@ class StateSpaceAR(CensusModel):
         logs = census.logs("StateSpaceAR")
         known = by_year = None
         if obs_variance is not None:
-            known = cv_by_year(obs_variance, census.years, census.counted)
+            known = cv_by_year(
+                obs_variance, census.years, census.counted, name="obs_variance", hint=_VARIANCE_HINT
+            )
             by_year = dict(zip(census.years.tolist(), known.tolist(), strict=True))
         lags = [f"b{i + 1}" for i in range(self.maturity)]
         names = ["const", *census.covariate_names, *lags, "sigma2", "obs_variance"]
@@ -122,6 +126,7 @@ class StateSpaceAR(CensusModel):
                 f"there are {len(whole)}. {remedy}"
             )
         check_covariates(census, whole)
+        self._left_out = []
         self._covariate_means = census.covariates[whole].mean(axis=0)
         self._rows = arguments.read_only(np.flatnonzero(census.counted))
         return self._rows
@@ -222,15 +227,7 @@ class StateSpaceAR(CensusModel):
         return inverse.T @ numdiff.approx_hess3(theta, self._standard_loglike, steps) @ inverse
 
     def _data_notes(self) -> list[str]:
-        census = self._census
-        # The shared note on gaps, and that on covariates, describe models that skip those years.
-        self._left_out = []
-        notes = [note for note in super()._data_notes() if not note.startswith("No complete")]
-        if not census.counted.all():
-            notes.append(
-                f"No count in {list_years(census.years[~census.counted])}. The filter carries the "
-                "population across each gap, and the simulations have the same gaps."
-            )
+        census, notes = self._census, super()._data_notes()
         for position, name in enumerate(census.covariate_names):
             missing = np.isnan(census.covariates[:, position])
             if missing.any() and position != self._design.time_column:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from lifehistory_ts.models.ar.life_history import return_rate_notes
+from lifehistory_ts.models.ar.notes import ALL_REJECTED, OPEN_K
 from lifehistory_ts.models.base.strain import linear_theory_notes
 from lifehistory_ts.models.statespace.estimation import RIVAL_DEVIANCE
 from lifehistory_ts.models.statespace.likelihood import Likelihood
@@ -58,7 +59,7 @@ def _boundary_notes(results: StateSpaceARResults) -> list[str]:
             "The best fit lies at the edge of the stationary region and has no equilibrium, so K "
             "is undefined (NaN)."
         )
-    elif process.signal[0] == 0 or process.at_edge.any():
+    elif process.signal[0] == 0 or process.is_fixed_cycle[0]:
         shape = "a fixed cycle" if process.signal[0] else "its mean path exactly"
         notes.append(
             f"sigma2 is estimated at or next to zero: in the best fit the population follows {shape}"
@@ -116,23 +117,16 @@ def _interval_notes(results: StateSpaceARResults) -> list[str]:
     lower, upper, _ = results._interval("mu_D")
     notes = [
         "The estimates are not corrected for bias, and that of mu_D tends to be too high. Its "
-        "interval and test allow for this. The percentile intervals and their p-values are only "
-        "rough guides, above all for the two variances."
+        "interval and test allow for this. The standard errors and the envelope intervals are "
+        "rougher guides, above all for the two variances."
     ]
     if upper == 0:
-        notes.append(
-            "The test rejects every stationary value of mu_D, so its interval is [0, 0]. The "
-            "series trends or grows rather than fluctuating around an equilibrium: see "
-            "ThetaLogistic."
-        )
+        notes.append(ALL_REJECTED.format(name="mu_D"))
     elif not lower <= results._point("mu_D")[0] <= upper:
         notes.append(
             "The estimate of mu_D lies outside its interval, which comes from the likelihood of "
             "the differences between counts. Rely on the interval."
         )
     if lower == 0 and results._has_equilibrium:
-        notes.append(
-            "The interval for K is open because that for mu_D reaches 0: an unregulated "
-            "population has no equilibrium."
-        )
+        notes.append(OPEN_K.format(name="mu_D"))
     return notes

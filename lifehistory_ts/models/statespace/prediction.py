@@ -1,8 +1,4 @@
-"""The true population in the past and the future, over all parameters that the counts allow.
-
-Bootstrap estimates would not do here. They repeat the estimate's bias towards strong regulation,
-and when a variance is estimated at 0 they leave out that it may well be larger.
-"""
+"""The true population in the past and the future."""
 
 from __future__ import annotations
 
@@ -12,47 +8,15 @@ from scipy import special
 from lifehistory_ts.generators import ar_kernel
 from lifehistory_ts.models.statespace import kalman
 from lifehistory_ts.models.statespace.design import Fit, StateSpaceDesign
-from lifehistory_ts.models.statespace.likelihood import Likelihood, run_filter
-from lifehistory_ts.models.statespace.search import spread_of_starts
+from lifehistory_ts.models.statespace.likelihood import run_filter
 
-_CANDIDATES, _CHAINS = 2000, 400
-_STEPS_PER_ANGLE = 20
-_PATHS_PER_CHAIN = 10
+_SMOOTHED_FITS, _PATHS = 400, 5000
 _BISECTIONS = 30
 
 
-def plausible_fits(design: StateSpaceDesign, modes: np.ndarray, rng: np.random.Generator) -> Fit:
-    """Parameters drawn in proportion to the likelihood of the differences between counts.
-
-    They are the ends of Metropolis chains, flat in the angles. `modes` holds the modes' angles.
-    """
-    likelihood = Likelihood(design, design.series[:, None], differences=True)
-    candidates = np.hstack([modes, spread_of_starts(design.order, _CANDIDATES)])
-    deviance = likelihood(candidates, np.zeros(candidates.shape[1], dtype=int))
-    # The modes only give the chains a foothold; they must not outweigh the even spread.
-    deviance[: modes.shape[1]] = np.maximum(
-        deviance[: modes.shape[1]], deviance[modes.shape[1] :].min()
-    )
-    weights = np.exp((deviance.min() - deviance) / 2)
-    angles = candidates[:, rng.choice(len(weights), _CHAINS, p=weights / weights.sum())]
-    owners = np.zeros(_CHAINS, dtype=int)
-    deviance = likelihood(angles, owners)
-    for _ in range(_STEPS_PER_ANGLE * len(angles)):
-        sizes = 10 ** rng.uniform(-1.5, 0, _CHAINS)  # some step suits each ridge and each mode
-        proposed = angles + sizes * rng.standard_normal(angles.shape)
-        found = likelihood(proposed, owners)
-        taken = found < deviance + 2 * rng.standard_exponential(_CHAINS)
-        angles[:, taken], deviance[taken] = proposed[:, taken], found[taken]
-    profile = likelihood.profile(angles, owners)
-    scale = profile.scale
-    if design.known_error is None:
-        scale = scale * likelihood.size / rng.chisquare(likelihood.size, _CHAINS)
-    return profile.fit(scale, rng.standard_normal((len(profile.factor) - 1, _CHAINS)))
-
-
 def smoothed_mixture(design: StateSpaceDesign, fits: Fit) -> kalman.Moments:
-    """The smoother's moments as (fits, years)."""
-    each = [kalman.smoothed(design, fits.take(np.array([i]))) for i in range(fits.linear.shape[1])]
+    """The smoother's moments as (fits, years), for the first few hundred of `fits`."""
+    each = [kalman.smoothed(design, fits.take(np.array([i]))) for i in range(_SMOOTHED_FITS)]
     return kalman.Moments(np.array([m.mean for m in each]), np.array([m.variance for m in each]))
 
 
@@ -103,7 +67,7 @@ def expected_future(design: StateSpaceDesign, fit: Fit, future: np.ndarray) -> k
 def future_paths(
     design: StateSpaceDesign, fits: Fit, future: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """(years, paths), several for each of `fits`."""
-    columns = np.repeat(np.arange(fits.linear.shape[1]), _PATHS_PER_CHAIN)
+    """(years, paths), with the `fits` taken in turn."""
+    columns = np.arange(_PATHS) % fits.linear.shape[1]
     normal = rng.standard_normal((design.order + len(future), len(columns)))
     return _continue(design, fits.take(columns), future, normal)

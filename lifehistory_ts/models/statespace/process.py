@@ -63,8 +63,16 @@ class Process:
         return np.prod(1 - self.partial, axis=0)
 
     @property
-    def at_edge(self) -> np.ndarray:
-        """Whether each partial autocorrelation has reached the edge of the stationary region."""
+    def has_unit_root(self) -> np.ndarray:
+        return (self._at_edge & (self.partial > 0)).any(axis=0)
+
+    @property
+    def is_fixed_cycle(self) -> np.ndarray:
+        """Whether it has next to no noise, and so repeats its starting years for ever."""
+        return self._at_edge.any(axis=0) & ~self.has_unit_root
+
+    @property
+    def _at_edge(self) -> np.ndarray:
         return 1 - np.abs(self.partial) < 2 * (1 - partial_limits(len(self.partial)))
 
     def stationary_covariance(self) -> np.ndarray:

@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from lifehistory_ts.generators.randomness import stream
+from lifehistory_ts.inference.hypothesis import upper_tail_pvalue
 from lifehistory_ts.inference.inversion import InvertibleTest
 from lifehistory_ts.inference.progress import progress_bar
 from lifehistory_ts.models.base.estimates import FitSettings
@@ -83,17 +84,31 @@ class RatioTest(InvertibleTest):
             upper = self._end(statistics, alpha / 2, side=-1)
         return lower, 0.0 if at_zero and upper <= _NEAR_ZERO else upper
 
+    def spanning_pvalue(self, value: float) -> float:
+        """The two-sided p-value that agrees with `interval`: the largest from `value` outwards."""
+        side = 1 if value < self.estimate else -1
+        further = [*self._rivals(value, side), *([0.0] if side == 1 else [])]
+        tails = [
+            upper_tail_pvalue(side * root, side * others)
+            for root, others in map(self.statistics, [value, *further])
+        ]
+        return min(1.0, 2 * max(tails))
+
+    def _rivals(self, start: float, side: int) -> np.ndarray:
+        """Where the data's likelihood peaks again, below `start` or above it; outermost first."""
+        beyond = side * (self._grid - start) <= 0
+        values, roots = self._grid[beyond][::-side], self._roots[beyond][::-side]
+        padded = np.concatenate([[-np.inf], roots, [np.inf]])
+        peaks = (roots < padded[:-2] - 0.01) & (roots <= padded[2:])
+        peaks[-1] |= side == -1  # it also levels off, where all the variance becomes error
+        return values[peaks & (roots < _HOPELESS)][::-1]
+
     def _end(
         self, statistics: Callable[[float], tuple[float, np.ndarray]], tail: float, side: int
     ) -> float:
         """The lower end for `side` 1, and the upper for -1."""
         inner = max(self.estimate, _NEAR_ZERO)
-        beyond = side * (self._grid - inner) <= 0
-        values, roots = self._grid[beyond][::-side], self._roots[beyond][::-side]  # going outwards
-        padded = np.concatenate([[-np.inf], roots, [np.inf]])
-        dips = (roots < padded[:-2] - 0.01) & (roots <= padded[2:])
-        dips[-1] |= side == -1  # the likelihood levels off where all variance becomes error
-        for value in values[dips & (roots < _HOPELESS)][::-1]:
+        for value in self._rivals(inner, side):
             statistics(value)
             if side * self._excess(value, tail, side) < 0:
                 inner = value
@@ -101,8 +116,8 @@ class RatioTest(InvertibleTest):
         outer = self.bounds[side == -1]
         if inner == outer:
             return outer
-        rejected = values[(side * (values - inner) < 0) & (roots > _USUAL_CRITICAL)]
-        guess = rejected[0] if len(rejected) else outer
+        unlikely = self._grid[(side * (self._grid - inner) < 0) & (self._roots > _USUAL_CRITICAL)]
+        guess = unlikely[::-side][0] if len(unlikely) else outer
         search = InvertibleTest(
             statistics,
             estimate=inner,

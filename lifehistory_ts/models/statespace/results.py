@@ -14,7 +14,7 @@ from lifehistory_ts.generators.ar import ARGenerator
 from lifehistory_ts.generators.randomness import stream
 from lifehistory_ts.graphics.smoothed import plot_smoothed
 from lifehistory_ts.inference import intervals
-from lifehistory_ts.inference.hypothesis import HypothesisTest
+from lifehistory_ts.inference.hypothesis import HypothesisTest, two_sided_pvalue
 from lifehistory_ts.inference.intervals import Interval
 from lifehistory_ts.inference.inversion import InvertibleTest
 from lifehistory_ts.models.ar import life_history
@@ -25,6 +25,7 @@ from lifehistory_ts.models.base.summary import Table, pvalue_text
 from lifehistory_ts.models.base.uncertainty import Monotone
 from lifehistory_ts.models.statespace import kalman, notes, prediction
 from lifehistory_ts.models.statespace.design import Fit, StateSpaceDesign
+from lifehistory_ts.models.statespace.plausible import plausible_fits
 from lifehistory_ts.models.statespace.ratio_test import RatioTest
 
 if TYPE_CHECKING:
@@ -37,6 +38,9 @@ class StateSpaceARResults(CensusResults):
 
     The rows of `derived` are those of `StageStructuredARResults`. `params` is the maximum of the
     likelihood, with no bias correction. Forecasts are of the true population, not of its counts.
+
+    The interval for ``mu_D`` inverts a simulated likelihood-ratio test. Those marked ``envelope``
+    span both the bootstrap's interval and that of parameters drawn by their likelihood.
     """
 
     _strength = "mu_D"
@@ -129,13 +133,15 @@ class StateSpaceARResults(CensusResults):
 
     @property
     def _has_equilibrium(self) -> bool:
-        process = self._best.process
-        return not (process.at_edge[:, 0] & (process.partial[:, 0] > 0)).any()
+        return not self._best.process.has_unit_root[0]
 
     @cached_property
     def _plausible_fits(self) -> Fit:
         rng = stream(self.seed, "plausible parameters")
-        return prediction.plausible_fits(self._design, self._estimates.extra["angles"], rng)
+        return plausible_fits(self._design, self._estimates.extra["angles"], self.reps, rng)
+
+    def _plausible_values(self, name: str) -> np.ndarray:
+        return self._design.to_params(self._plausible_fits)[:, self.model._param_names.index(name)]
 
     @cached_property
     def _smoothed_mixture(self) -> kalman.Moments:
@@ -210,26 +216,35 @@ class StateSpaceARResults(CensusResults):
     def _simulated_interval(self, name: str, alpha: float, method: str) -> Interval:
         if self._no_signal and name in ("mu_D", "K"):
             return Interval(*self._bounds(name), method)
-        if name != "K":
-            return super()._simulated_interval(name, alpha, method)
+        if name == "K":
+            return self._equilibrium_interval(alpha, method)
+        found = super()._simulated_interval(name, alpha, method)
+        if method != "inversion" or name == "mu_D" or self._no_signal:
+            return found
+        lower, upper, _ = intervals.percentile_interval(self._plausible_values(name), alpha)
+        return Interval(min(lower, found.lower), max(upper, found.upper), "envelope")
+
+    def _equilibrium_interval(self, alpha: float, method: str) -> Interval:
         label = "percentile" if method == "percentile" else "bootstrap-t"
         estimate, extra = self._point("K")[0], self._estimates.extra
         if np.isnan(estimate) or self._interval("mu_D", alpha, method).lower <= 0:
             return Interval(0.0, np.inf, label)
         if method == "percentile":
-            return super()._simulated_interval(name, alpha, method)
+            return intervals.percentile_interval(self._draws["K"], alpha)
         lower, upper, _ = intervals.studentised_interval(
-            np.log(estimate), extra["equilibrium_std_err"][0], extra["equilibrium_pivots"], alpha
+            np.log(estimate), extra["equilibrium_std_err"], extra["equilibrium_pivots"], alpha
         )
         with np.errstate(over="ignore"):
             return Interval(np.exp(lower), np.exp(upper), label)
 
     def _pvalue(self, name: str) -> float:
-        if name == "b1" and self.reps and self.model.maturity == 1:
-            test = self._inversion("mu_D")
-            # The interval spans any rejected values that lie between accepted ones.
-            return np.nan if test is None else test.pvalue(1.0)
-        return super()._pvalue(name)
+        if not self.reps or self._no_signal or self._is_fixed(name):
+            return super()._pvalue(name)
+        if name in self._monotone_functions() and isinstance(
+            test := self._inversion("mu_D"), RatioTest
+        ):
+            return test.spanning_pvalue(1.0)  # b1 = 0 at maturity 1
+        return max(super()._pvalue(name), two_sided_pvalue(0.0, self._plausible_values(name)))
 
     def _test_regulation(self, method: str) -> HypothesisTest:
         test = self._inversion("mu_D")
@@ -279,13 +294,11 @@ class StateSpaceARResults(CensusResults):
         return [Table.from_frame("Rival fits", shown)]
 
     def _facts(self) -> list[tuple[str, str]]:
-        design, survival = self._design, self.model.adult_survival
-        known = "not given; it is needed for D" if survival is None else f"{survival:g}, as exact"
+        design = self._design
         cv = np.sqrt(np.expm1(self._estimates.params[-1] * design.error_pattern[design.seen]))
         error = f"CV {cv.min():.3g}" + (f" to {cv.max():.3g}" if np.ptp(cv) else "")
         return [
-            ("Age at maturity", str(self.model.maturity)),
-            ("Adult survival", known),
+            *life_history.stage_facts(self.model.maturity, self.model.adult_survival),
             ("Scale of the fit", "logarithms"),
             ("Census error", f"{'estimated' if design.known_error is None else 'known'}, {error}"),
         ]
