@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from lifehistory_ts.census.years import list_years
+from lifehistory_ts.generators import ar_kernel
 from lifehistory_ts.models.ar.life_history import return_rate_notes
 from lifehistory_ts.models.base.strain import linear_theory_notes
 
@@ -14,6 +16,7 @@ if TYPE_CHECKING:
 
 _YEARS_PER_LAG = 10
 _FEWEST_YEARS = 15
+_FAR_OFF = 5  # standard deviations
 
 ALL_REJECTED = (
     "The test rejects every stationary value of {name}, so its interval is [0, 0]. The "
@@ -28,7 +31,7 @@ OPEN_K = (
 
 def describe(results: AutoregressionResults) -> list[str]:
     design, census = results._design, results.model._census
-    notes = [] if design.error_explains_all else _equilibrium_notes(results)
+    notes = [] if design.error_explains_all else _equilibrium_notes(results) + _start_notes(results)
     notes += linear_theory_notes(census.years, census.counts[:, 0], log=design.log)
     if design.nobs < max(_YEARS_PER_LAG * design.order, _FEWEST_YEARS):
         notes.append(
@@ -45,6 +48,26 @@ def describe(results: AutoregressionResults) -> list[str]:
             "raw estimates, residuals and likelihood figures treat the counts as exact."
         )
     return notes
+
+
+def _start_notes(results: AutoregressionResults) -> list[str]:
+    """The simulations start near equilibrium, and so should each run of counted years."""
+    design = results._design
+    raw, coefs = design.raw, design.raw[design.lags]
+    if not results.reps or not ar_kernel.is_stationary(coefs):
+        return []
+    noise = raw[-1] + np.var(design.drivers[design.rows] @ raw[design.effects])
+    usual = np.sqrt(noise * ar_kernel.autocovariances(coefs, 0)[0])
+    starts = np.setdiff1d(design.used, design.rows)
+    far = starts[np.abs(design.series[starts] - raw[0] / (1 - coefs.sum())) > _FAR_OFF * usual]
+    if not len(far):
+        return []
+    return [
+        f"The count in {list_years(results.model._census.years[far])} lies over {_FAR_OFF} "
+        "standard deviations from the equilibrium, and the return from there dominates the fit. "
+        "The simulations start near equilibrium, so the estimate and interval are shifted towards "
+        "weaker regulation. Fit the settled years alone, or see ThetaLogistic."
+    ]
 
 
 def _equilibrium_notes(results: AutoregressionResults) -> list[str]:

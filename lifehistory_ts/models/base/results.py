@@ -30,6 +30,10 @@ class CensusResults(ForecastResults):
     _census_error_advice: ClassVar[str] = (
         "If the counts are estimates, check the result with StateSpaceAR."
     )
+    _why_interval_reaches_zero: ClassVar[str] = (
+        "The test is one-sided at 5%, while the interval leaves 2.5% on each side: the evidence "
+        "is marginal."
+    )
 
     def generator(self) -> ProcessGenerator:
         """The generator at the fitted parameters, with covariates at their means."""
@@ -81,11 +85,17 @@ class CensusResults(ForecastResults):
                 f"With only {self.reps} replicates, interval ends and p-values vary with the seed. "
                 "Use more for figures that you publish."
             )
-        if self._is_regulated and self._interval(self._strength).lower <= 0:
+        estimate, (lower, upper, _) = self._point(self._strength)[0], self._interval(self._strength)
+        if self._is_regulated and lower <= 0:
             notes.append(
                 f"The test finds regulation although the 95% interval for {self._strength} "
-                "reaches 0. The test is one-sided at 5%, while the interval leaves 2.5% on each "
-                "side: the evidence is marginal."
+                f"reaches 0. {self._why_interval_reaches_zero}"
+            )
+        if estimate < lower or estimate > upper:
+            notes.append(
+                f"The estimate of {self._strength} lies outside its own 95% interval, a sign that "
+                "the series is unlike those that the fitted model produces. Do not report the "
+                "estimate, and look at plot_diagnostics()."
             )
         if self._is_regulated and self._assumes_exact_counts():
             notes.append(
@@ -105,18 +115,20 @@ class CensusResults(ForecastResults):
         estimate = self._point(self._strength)[0]
         lower, upper, _ = self._interval(self._strength, alpha)
         strength = (
-            f"{self._strength} = {number(estimate, 3)} ({100 * (1 - alpha):g}% interval "
+            f" {self._strength} = {number(estimate, 3)} ({100 * (1 - alpha):g}% interval "
             f"{number(lower, 3)} to {number(upper, 3)})."
         )
+        if np.isnan(estimate):
+            strength = ""
         if not self.reps:
-            return f"Regulation was not tested, because reps=0. {strength}"
+            return f"Regulation was not tested, because reps=0.{strength}"
         pvalue = self.test_density_dependence().pvalue
         if np.isnan(pvalue):
             return "The data cannot tell whether the population is regulated. See the notes."
         test = f"one-sided Monte Carlo test at 5%, p = {pvalue_text(pvalue)}"
         if self._is_regulated:
-            return f"Evidence of regulation ({test}). {strength}"
-        return f"No clear evidence of regulation ({test}), which does not rule it out. {strength}"
+            return f"Evidence of regulation ({test}).{strength}"
+        return f"No clear evidence of regulation ({test}), which does not rule it out.{strength}"
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The verdict, the ecological quantities, the parameters, the fit and the notes.

@@ -6,6 +6,7 @@ import numpy as np
 
 _LARGE_CV = 0.30
 _TREND_SHARE = 0.5
+_MANY_ZEROS = 0.2
 
 
 def linear_theory_notes(years: np.ndarray, counts: np.ndarray, *, log: bool) -> list[str]:
@@ -17,6 +18,11 @@ def linear_theory_notes(years: np.ndarray, counts: np.ndarray, *, log: bool) -> 
         notes.append(
             f"The counts have a coefficient of variation (CV) of {cv:.0%}. The linear theory is "
             "accurate up to about 30%, so read the strength of regulation as approximate."
+        )
+    if (zeros := np.mean(counts == 0)) > _MANY_ZEROS:
+        notes.append(
+            f"{zeros:.0%} of the counts are zero. Normal noise around an equilibrium cannot "
+            "describe such a series, so neither the test nor the intervals can be trusted."
         )
     # Descriptive, because autocorrelation makes a test of the slope meaningless.
     correlation = np.corrcoef(years, np.log(counts) if log else counts)[0, 1]

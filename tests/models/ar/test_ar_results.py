@@ -94,6 +94,13 @@ def test_notes_on_cycles_short_series_and_missing_years():
     )
 
 
+def test_notes_on_a_distant_start_and_on_zeros():
+    recovering = lh.ARGenerator([0.8], mean=1000).simulate(25, initial=10, rng=0)
+    assert has_note(fit(recovering), "The count in 0 lies over 5 standard deviations")
+    assert has_note(fit(recovering), "lies outside its own 95% interval")
+    assert has_note(fit((BIRDS - 420).clip(lower=0)), "of the counts are zero")
+
+
 def test_marginal_evidence_is_explained_exactly_when_it_arises():
     runs = lh.ARGenerator([0.7], mean=100).simulate(35, reps=40, rng=0)
     fits = [fit(runs[run], reps=399) for run in runs]
