@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -66,10 +66,23 @@ def plot_forest(
     ):
         if not chosen.any():
             continue
-        width = 1.3 if labelled else max(0.2, 100 / count)
-        ax.hlines(rows[chosen], lower[chosen], upper[chosen], color=colour, lw=width)
+        # In a crowd the intervals fade, and the regulated series lie on top.
+        layer = 2.2 if colour == canvas.FIT else 2.0
+        style: dict[str, Any] = (
+            {"lw": 1.3} if labelled else {"lw": max(0.2, 100 / count), "alpha": 0.35}
+        )
+        ax.hlines(rows[chosen], lower[chosen], upper[chosen], colour, zorder=layer, **style)
         at = chosen & np.isfinite(values[:, 0])
-        ax.plot(estimate[at], rows[at], "o", color=colour, mfc=face, ms=size, label=label)
+        ax.plot(
+            estimate[at],
+            rows[at],
+            "o",
+            color=colour,
+            mfc=face,
+            ms=size,
+            label=label,
+            zorder=layer + 1,
+        )
         for edge, end, arrow in zip(edges, (-np.inf, np.inf), "<>", strict=True):
             if (is_open := chosen & (values == end).any(axis=1)).any():
                 ends = np.full(is_open.sum(), edge)

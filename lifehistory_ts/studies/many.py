@@ -16,6 +16,7 @@ import pandas as pd
 from joblib import Parallel, delayed
 from statsmodels.stats.multitest import fdrcorrection
 
+from lifehistory_ts._version import __version__
 from lifehistory_ts.census import arguments
 from lifehistory_ts.generators.randomness import RandomSource, as_seed
 from lifehistory_ts.inference.hypothesis import check_enough_reps
@@ -129,7 +130,7 @@ def fit_many(
     if saved is not None:
         if rng is None and saved.seed is not None:
             study = dataclasses.replace(study, seed=saved.seed)
-        done = saved.resume(_describe(study, series, own_options), series.keys, _version())
+        done = saved.resume(_describe(study, series, own_options), series.keys, __version__)
     waiting = [(at, key) for at, key in enumerate(series.keys) if key not in done]
     tasks = (
         delayed(fit_series)(study, key, series.counts(at), own_options(key)) for at, key in waiting
@@ -208,12 +209,6 @@ def _describe(study: Study, series: SeriesSet, own_options: OwnOptions) -> dict[
         "bias_correct": study.bias_correct,
         "rng": study.seed,
     }
-
-
-def _version() -> str:
-    from lifehistory_ts import __version__  # the package imports this module first
-
-    return __version__
 
 
 def _as_they_finish(tasks: Iterator[Any], n_jobs: int | None) -> Iterator[Outcome]:

@@ -119,10 +119,10 @@ RAIN = WIDE[4].rename("rain") ** 2
     ],
 )
 def test_other_data_or_settings_are_refused(path, changes, what):
-    fit(path, exog=RAIN)
+    fit(path, exog=RAIN, reps=0)
     before = path.read_bytes()
     with pytest.raises(ValueError, match=f"differ in {what}\\."):
-        fit(path, **{"exog": RAIN, **changes})
+        fit(path, **{"exog": RAIN, "reps": 0, **changes})
     assert path.read_bytes() == before
 
 
@@ -146,7 +146,7 @@ def test_file_is_strict_json_and_a_newer_format_is_refused(path):
 
 def test_another_version_reads_a_finished_run_but_does_not_add_to_one(path, monkeypatch):
     first = fit(path)
-    monkeypatch.setattr(lh, "__version__", "99")
+    monkeypatch.setattr(many, "__version__", "99")
     assert_frame_equal(fit(path), first)
     path.write_bytes(path.read_bytes()[:-20])
     with pytest.raises(ValueError, match="must not mix"):

@@ -27,7 +27,9 @@ _NUMBER = {
     )
     for mark, other in (".,", ",.")
 }
-_NEARLY_NUMBER = re.compile(r"(?:\W*|(?:c|ca|circa|about|approx|est)\W*)\d", re.IGNORECASE)
+_NEARLY_NUMBER = re.compile(
+    r"(?:\W*|(?:c|ca|circa|about|approx|est)\W*)\d(?!\d?:\d)", re.IGNORECASE
+)
 
 
 class StoredNumber(str):

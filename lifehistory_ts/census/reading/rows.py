@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter
+from itertools import pairwise
 
 from lifehistory_ts.census.reading import cells
 from lifehistory_ts.census.reading.grid import SPACES, Row
@@ -48,7 +49,7 @@ def rows_down(layout: Layout, time: int, doubts: list[str]) -> list[Row]:
                 f"Row {row.number}, {row.filled[0]!r}, lies within the table and was taken for a "
                 f"remark. If it is one, pass skip_rows=[{row.number}]."
             )
-    return _checked_widths(layout, rows)
+    return _checked_widths(layout, rows, doubts)
 
 
 def rows_across(layout: Layout, doubts: list[str]) -> list[Row]:
@@ -58,7 +59,7 @@ def rows_across(layout: Layout, doubts: list[str]) -> list[Row]:
     rows = body[series[0] : series[-1] + 1] if series else []
     for row in rows:
         _refuse_second_header(layout, row)
-    return _checked_widths(layout, rows)
+    return _checked_widths(layout, rows, doubts)
 
 
 def is_summary(label: str) -> bool:
@@ -140,7 +141,7 @@ def _refuse_second_header(layout: Layout, row: Row) -> None:
         )
 
 
-def _checked_widths(layout: Layout, rows: list[Row]) -> list[Row]:
+def _checked_widths(layout: Layout, rows: list[Row], doubts: list[str]) -> list[Row]:
     """Refuse a row whose cells may have slid into the wrong columns."""
     if not rows:
         raise CensusError(f"There are no counts below the header in row {layout.header.number}.")
@@ -154,7 +155,9 @@ def _checked_widths(layout: Layout, rows: list[Row]) -> list[Row]:
                 "Where spaces separate the columns, write NA for a missing value and put names "
                 "that hold a space in quotation marks."
             )
-        elif any(row.cells[width:]) or (layout.separator == "," and _was_cut(row, usual)):
+        elif any(row.cells[width:]) or (
+            len(row.cells) > usual and _cut_number(layout, row, r"\d+")
+        ):
             advice = (
                 f"A cell that holds {layout.separator!r}, such as a number with a thousands or "
                 "decimal comma, needs quotation marks; and every column needs a name."
@@ -165,12 +168,20 @@ def _checked_widths(layout: Layout, rows: list[Row]) -> list[Row]:
             f"Row {row.number} has {len(row.cells)} cells, but the header has {width}. {advice} "
             f"Correct the row, or leave it out with skip_rows=[{row.number}]."
         )
+    # Where rows may end early, a cut number no longer shows as a cell too many.
+    shortest = min(len(row.cells) for row in rows)
+    for row in rows if shortest < width else ():
+        if len(row.cells) > shortest and (number := _cut_number(layout, row, r"\d{3}")):
+            doubts.append(
+                f"The rows differ in length, and {number} in row {row.number} was read as two "
+                "cells. If it is one number, put it in quotation marks; if not, fill the short "
+                "rows up with commas."
+            )
+            break
     return rows
 
 
-def _was_cut(row: Row, usual: int) -> bool:
-    """Whether a row with spare empty cells may have had a number cut at its comma."""
-    pairs = zip(row.cells, row.cells[1:], strict=False)
-    return len(row.cells) > usual and any(
-        re.fullmatch(r"-?\d{1,3},\d+", f"{left},{right}") for left, right in pairs
-    )
+def _cut_number(layout: Layout, row: Row, tail: str) -> str | None:
+    """Two neighbouring cells that could be one number, cut at its comma."""
+    pairs = map(",".join, pairwise(row.cells if layout.separator == "," else ()))
+    return next((pair for pair in pairs if re.fullmatch(rf"-?\d{{1,3}},{tail}", pair)), None)

@@ -181,9 +181,12 @@ class Table:
         labels = self._row_labels()
         rows = self._rows
         if (wanted := self._request.columns) is not None:
-            first = [str(label) for label in labels.get_level_values(0)]
-            rows = [rows[find_name(first, name, "columns", "row")] for name in wanted]
-            labels = pd.Index(list(wanted), name=labels.names[0])
+            first = labels.get_level_values(0).astype(str)
+            names = first.unique().tolist()
+            chosen = [names[find_name(names, name, "columns", "row")] for name in wanted]
+            kept = np.concatenate([np.flatnonzero(first == name) for name in chosen])
+            rows = [rows[at] for at in kept]
+            labels = labels[kept] if labels.nlevels > 1 else pd.Index(wanted, name=labels.name)
         _check_size(len(years), len(rows))
         width = len(positions)
         values = self._numbers.read(

@@ -130,6 +130,7 @@ def test_refused(content, options, words):
 
 
 WARNED = [
+    ("year,n,m\n1990,980\n1991,1,020", "1,020 in row 3 was read as two cells", [980, 1]),
     ("year,n\n1990,4*\n1991,5", "'4*', which was read as 4", [4, 5]),
     ("year,n\n1990,-999\n1991,5", "na_values=['-999']", [-999, 5]),
     ("year,n,m\n1990,4,c. 3\n1991,5,c. 4", "column 'm' holds 'c. 3'", [4, 5]),

@@ -199,6 +199,18 @@ def test_across_with_descriptions_keeps_a_series_without_counts():
     assert read(text, by="name")["b"].sum() == 10
 
 
+def test_across_with_two_labels():
+    text = "sp,site,1990,1991\na,x,1,2\nb,x,3,4\na,y,5,6"
+    assert read(text, by=["sp", "site"], columns="a").sum().to_dict() == {
+        ("a", "x"): 3,
+        ("a", "y"): 11,
+    }
+
+
+def test_time_of_day_is_text():
+    assert list(read("year,time,n\n1990,10:30,4\n1991,9:00,5")) == ["n"]
+
+
 def test_last_series_is_no_footnote_whatever_its_label():
     frame = read("site,1990,1991,1992\nSink pond,1,2,3\nSource pond,4,NA,6\nSource: Smith, 1994")
     assert frame.sum().to_dict() == {"Sink pond": 6, "Source pond": 10}
