@@ -52,7 +52,7 @@ def estimate(design: StateSpaceDesign, settings: FitSettings) -> Estimates:
             return Estimates(params, params, draws, True, (_NO_SIGNAL,), extra)
         draws = np.empty((0, len(params)))
         if settings.reps:
-            draws, std_errs = _bootstrap(design, best, ends.points[:, kept[0]], settings, advance)
+            draws, std_errs = _bootstrap(design, best, ends.points[:, kept[:1]], settings, advance)
             miss = design.log_equilibrium(draws) - design.log_equilibrium(params[None])
             extra["equilibrium_pivots"] = miss / std_errs
             extra["equilibrium_std_err"] = float(profile.mean_std_err()[kept[0]])

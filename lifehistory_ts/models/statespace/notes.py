@@ -35,8 +35,8 @@ def describe(results: StateSpaceARResults) -> list[str]:
         )
     if results.model.hold_back:
         notes.append(
-            f"With hold_back={results.model.hold_back} the estimates and likelihood figures explain "
-            f"{results.nobs} years. The test and the interval for mu_D still use every count."
+            f"With hold_back={results.model.hold_back} the estimates and likelihood figures "
+            f"explain {results.nobs} years. The test and the interval for mu_D use every count."
         )
     else:
         notes.append(
@@ -62,9 +62,10 @@ def _boundary_notes(results: StateSpaceARResults) -> list[str]:
     elif process.signal[0] == 0 or process.is_fixed_cycle[0]:
         shape = "a fixed cycle" if process.signal[0] else "its mean path exactly"
         notes.append(
-            f"sigma2 is estimated at or next to zero: in the best fit the population follows {shape}"
-            ", and the rest is census error. Chance often gives such a fit in a short series. Do "
-            "not report its estimates or standard errors; the test and the interval for mu_D hold."
+            f"sigma2 is estimated at or next to zero: in the best fit the population follows "
+            f"{shape}, and the rest is census error. Chance often gives such a fit in a short "
+            "series. Report the test and the interval for mu_D, not the estimates or their "
+            "standard errors."
         )
     if _deviance_of_pure_error(results) < RIVAL_DEVIANCE:
         notes.append(

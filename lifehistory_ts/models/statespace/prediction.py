@@ -10,12 +10,12 @@ from lifehistory_ts.models.statespace import kalman
 from lifehistory_ts.models.statespace.design import Fit, StateSpaceDesign
 from lifehistory_ts.models.statespace.likelihood import run_filter
 
-_SMOOTHED_FITS, _PATHS = 400, 5000
+_SMOOTHED_FITS, _PATHS = 200, 5000
 _BISECTIONS = 30
 
 
 def smoothed_mixture(design: StateSpaceDesign, fits: Fit) -> kalman.Moments:
-    """The smoother's moments as (fits, years), for the first few hundred of `fits`."""
+    """The smoother's moments as (fits, years), for the first of the `fits`."""
     each = [kalman.smoothed(design, fits.take(np.array([i]))) for i in range(_SMOOTHED_FITS)]
     return kalman.Moments(np.array([m.mean for m in each]), np.array([m.variance for m in each]))
 

@@ -125,5 +125,16 @@ def from_angles(
     return Process(partial, (angles[-1] / 2) ** 2, np.full(angles.shape[1], known_error))
 
 
+def with_strength(angles: np.ndarray, strength: np.ndarray) -> np.ndarray:
+    """The angles under a fixed mu_D that keep the later partial autocorrelations of free ones."""
+    order = len(angles) - 1
+    limits, moved, rest = partial_limits(order), angles[1:].copy(), strength / 2**order
+    for lag in range(order - 1, 0, -1):
+        factor = np.maximum((1 - limits[lag] * np.cos(angles[lag])) / 2, rest)
+        cosine = (1 - 2 * (factor - rest) / np.maximum(1 - rest, 1e-12)) / limits[lag]
+        moved[lag - 1], rest = np.arccos(np.clip(cosine, -1, 1)), rest / factor
+    return moved
+
+
 def share_angle(share: np.ndarray) -> np.ndarray:
     return 2 * np.arcsin(np.sqrt(share))

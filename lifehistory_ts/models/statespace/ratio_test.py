@@ -13,6 +13,7 @@ from lifehistory_ts.inference.progress import progress_bar
 from lifehistory_ts.models.base.estimates import FitSettings
 from lifehistory_ts.models.statespace.design import Fit, StateSpaceDesign
 from lifehistory_ts.models.statespace.likelihood import Likelihood
+from lifehistory_ts.models.statespace.process import with_strength
 from lifehistory_ts.models.statespace.search import QUICK_TOLERANCE, quick_search
 
 _NEAR_ZERO = 1e-3  # the least mu_D that can be an upper end; below it the interval is [0, 0]
@@ -31,8 +32,10 @@ def signed_roots(
     free = Likelihood(design, series, differences=True, advance=advance)
     best = quick_search(free)
     null = Likelihood(design, series, differences=True, strength=value, advance=advance)
+    # A narrow mode that only the free search had found would reject the values right beside it.
+    nearby = with_strength(best.points, np.asarray(value)) if design.order > 1 else None
     with np.errstate(invalid="ignore"):
-        ratio = quick_search(null).values - best.values
+        ratio = quick_search(null, nearby).values - best.values
     estimate = free.process(best.points, np.arange(free.count)).strength
     # Differences that the search cannot resolve are ties, which count against rejection.
     return np.sign(estimate - value) * np.sqrt(np.where(ratio < QUICK_TOLERANCE, 0.0, ratio))
@@ -40,8 +43,12 @@ def signed_roots(
 
 def null_fit(design: StateSpaceDesign, series: np.ndarray, value: float) -> Fit:
     """The most likely parameters of each series among those whose mu_D is `value`."""
+    nearby = None
+    if design.order > 1:
+        best = quick_search(Likelihood(design, series, differences=True))
+        nearby = with_strength(best.points, np.asarray(value))
     null = Likelihood(design, series, differences=True, strength=value)
-    return null.profile(quick_search(null).points).fit()
+    return null.profile(quick_search(null, nearby).points).fit()
 
 
 class RatioTest(InvertibleTest):

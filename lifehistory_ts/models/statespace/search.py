@@ -21,13 +21,16 @@ _ALTERNATING = [(-0.95, 0.05), (-0.7, 0.25)]
 
 
 def quick_search(likelihood: Likelihood, also_from: np.ndarray | None = None) -> Minima:
-    """The best of a few descents for each series, by a rule that treats every series alike."""
+    """The best of a few descents for each series, by a rule that treats every series alike.
+
+    `also_from` is a further start: one column of angles, or one for each series.
+    """
     count, series = likelihood.count, np.arange(likelihood.count)
     starts = []
     for group in _candidates(likelihood):
         starts.append(group[:, evaluate(likelihood, group, series).argmin(axis=0), series])
     if also_from is not None:
-        starts.append(np.tile(also_from[:, None], count))
+        starts.append(np.broadcast_to(also_from, starts[0].shape))
     owners = np.tile(series, len(starts))
     found = minimise(
         likelihood,
