@@ -8,9 +8,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from lifehistory_ts.generators import ar_kernel
+
 # An oscillating root can reach the circle at any angle, so noise alone often brings one near it.
 # At equal weight such chance roots make the test too eager when there are many classes.
 _OSCILLATION_WEIGHT = 2.0
+_HALVINGS = 18
 
 
 def characteristic_polynomial(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -28,6 +31,20 @@ def characteristic_polynomial(matrices: np.ndarray) -> tuple[np.ndarray, np.ndar
         coefs[:, power + 1] = -diagonal.sum(axis=1) / (power + 1)
         diagonal += coefs[:, power + 1, None]
     return coefs, adjugate.swapaxes(0, 1)
+
+
+def largest_modulus(coefs: np.ndarray) -> np.ndarray:
+    """That of the roots of each row of `coefs`, given that it is at least 1.
+
+    By bisection on the test of stationarity, which is several times faster than the roots.
+    """
+    terms, powers = -coefs[:, 1:].T, np.arange(1, coefs.shape[1])[:, None]
+    low = np.zeros(len(coefs))
+    width = np.log(2 * (np.abs(terms) ** (1 / powers)).max(axis=0))  # Fujiwara's bound
+    for _ in range(_HALVINGS):
+        width /= 2
+        low += width * ~ar_kernel.is_stationary(terms * np.exp(-powers * (low + width)))
+    return np.exp(low + width / 2)
 
 
 def coefficient_cov(

@@ -33,6 +33,11 @@ def describe(results: AgeStructuredVARResults) -> list[str]:
             "the period are unreliable, and the test has little power. "
             + how_to_pool(census.names).partition(" Each class fewer")[0]
         )
+    if design.spans_time and results.reps:
+        notes.append(
+            "With time as a covariate, the test finds regulation somewhat more often than its "
+            "level says. Treat a p-value near 0.05 as weak evidence."
+        )
     return notes + _root_notes(results) + _projection_notes(results)
 
 
@@ -107,8 +112,8 @@ def _root_notes(results: AgeStructuredVARResults) -> list[str]:
     if abs(own - process.gamma) > 5e-4:
         notes.append(
             f"The corrected coefficients alone would give gamma = {number(own, 3)}, but unbiased "
-            "coefficients still give biased roots. The reported gamma is the median of the "
-            "inverted test; generator(), sd_N and predictions use the nearest matrix that has it."
+            "coefficients still give biased roots. The reported gamma is corrected directly, and "
+            "generator(), sd_N and predictions use the matrix moved to it."
         )
     return notes
 

@@ -56,7 +56,7 @@ def _statistic(
     cov = distance.coefficient_cov(adjugate[inside], inverse_gram, fit.noise_cov[inside])
     statistic = np.empty(len(matrices))
     statistic[inside] = circle.distance(coefs[inside], cov)
-    statistic[~inside] = modulus * (1 - spectral_radius(matrices[~inside])) / scale
+    statistic[~inside] = modulus * (1 - distance.largest_modulus(coefs[~inside])) / scale
     return np.where(np.isfinite(statistic), statistic, np.nan)
 
 

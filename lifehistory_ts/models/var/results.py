@@ -28,14 +28,14 @@ class AgeStructuredVARResults(VARUncertainty):
     total, eq. 7) and ``total_stochasticity`` (eq. 12). Its ``raw`` column is the paper's estimate.
 
     Removing the bias from the entries of a matrix does not remove it from its roots. So gamma is
-    the median of its inverted test, and differs from that of `stability_matrix`. Everything else
+    corrected directly, and differs from that of `stability_matrix`. Everything else
     that depends on the roots, predictions included, comes from `generator`, which has this gamma.
     """
 
     def generator(self) -> VARGenerator:
         """The generator at the reported gamma, with covariates at their means.
 
-        Its matrix is the nearest one to `stability_matrix` with that gamma. Without bias
+        Its matrix is `stability_matrix`, changed as little as that gamma needs. Without bias
         correction it is the raw matrix. When it is not stable, runs start from the mean counts.
         """
         return self._generator

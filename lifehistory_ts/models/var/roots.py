@@ -9,13 +9,14 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import linalg
 
 from lifehistory_ts.generators.var_kernel import spectral_radius
+from lifehistory_ts.models.var.distance import characteristic_polynomial
 
 _STEP = 0.05
-_MOST_STEPS = 120
-_CLOSE = 1e-5
+_MOST_STEPS = 50
+_CLOSE = 1e-4
 
 
 class Metric(NamedTuple):
@@ -56,6 +57,25 @@ def move_to_modulus(
         favoured = positive._replace(cost=positive.cost - favour_positive)
         best = min([favoured, negative, *filter(None, pairs)], key=lambda placed: placed.cost)
         moved = contain(best.matrix, metric, modulus, held=best.held)
+    return moved * (modulus / spectral_radius(moved))
+
+
+def move_keeping_order(matrix: np.ndarray, metric: Metric, modulus: float) -> np.ndarray:
+    """As `move_to_modulus`, but to lower the modulus it shrinks all roots by one factor.
+
+    The nearest matrix would pile several roots on one circle, and leave it to chance which leads.
+    """
+    radius = float(spectral_radius(matrix))
+    if not 0 < modulus < radius:
+        return move_to_modulus(matrix, metric, modulus)
+    start = characteristic_polynomial(matrix[None] / radius)[0][0, 1:]
+    moved, steps = matrix, int(np.ceil(np.log(radius / modulus) / _STEP))
+    # Newton's method on the polynomial's coefficients, with further rounds at the last modulus.
+    for wanted in np.append(np.geomspace(radius, modulus, steps + 1)[1:], [modulus] * 4):
+        (coefs,), (adjugate,) = characteristic_polynomial(moved[None] / wanted)
+        slopes = (metric.rows.T @ adjugate.swapaxes(1, 2) @ metric.columns).reshape(len(start), -1)
+        change = np.linalg.lstsq(slopes, coefs[1:] - start, rcond=1e-10)[0]
+        moved = moved + wanted * metric.unwhiten(change.reshape(matrix.shape))
     return moved * (modulus / spectral_radius(moved))
 
 
@@ -102,11 +122,14 @@ def _least_change(matrix: np.ndarray, metric: Metric, ceiling: float) -> np.ndar
     lengths = np.linalg.norm(gradients[near], axis=(1, 2)) + np.finfo(float).tiny
     directions = gradients[near] / lengths[:, None, None]
     flat = directions.reshape(len(lengths), -1)
-    # The dual of this quadratic programme is a least-squares problem with weights of at least 0.
-    factor = np.linalg.cholesky(flat @ flat.T + 1e-8 * np.eye(len(flat)))
-    excess = np.linalg.solve(factor, (np.abs(roots[near]) - ceiling) / lengths)
-    weights = optimize.lsq_linear(factor.T, excess, (0, np.inf), method="bvls").x
-    return -np.tensordot(weights, directions, 1)
+    gram = flat @ flat.T + 1e-8 * np.eye(len(flat))
+    excess = (np.abs(roots[near]) - ceiling) / lengths
+    binding = np.arange(len(flat))
+    while True:  # release a root that would have to be pushed outwards to reach the ceiling
+        weights = np.linalg.solve(gram[np.ix_(binding, binding)], excess[binding])
+        if len(binding) == 1 or not weights.min() < 0:
+            return -np.tensordot(weights, directions[binding], 1)
+        binding = np.delete(binding, np.argmin(weights))
 
 
 def _place_real(matrix: np.ndarray, metric: Metric, root: float) -> _Placed:

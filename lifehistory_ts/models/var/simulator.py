@@ -12,7 +12,7 @@ from lifehistory_ts.generators.randomness import stream
 from lifehistory_ts.models.var.design import VARDesign
 from lifehistory_ts.models.var.estimator import BatchFit, fit_batch
 
-_BATCH_VALUES = 60_000  # small enough to stay in the processor's cache
+_BATCH_VALUES = 150_000  # enough to make numpy's cost per call small
 _SMALLEST_BATCH = 100
 PILOT = 400
 

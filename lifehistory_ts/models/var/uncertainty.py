@@ -18,7 +18,7 @@ from lifehistory_ts.models.var import estimator, nulls, prediction, quantities
 from lifehistory_ts.models.var.checks import TOTAL
 from lifehistory_ts.models.var.design import VARDesign
 from lifehistory_ts.models.var.estimator import BatchFit
-from lifehistory_ts.models.var.roots import move_to_modulus
+from lifehistory_ts.models.var.roots import move_keeping_order
 from lifehistory_ts.models.var.simulator import VARSimulator, process_at
 
 _NEARLY_ONE = 1 - 1e-4  # stands in for a unit root, where eq. 12 has a finite limit
@@ -63,7 +63,21 @@ class VARUncertainty(CensusResults):
 
     @property
     def _median_gamma(self) -> float:
-        return self._remember("median gamma", lambda: float(self._gamma_test.median_unbiased()))
+        """The 50% point of the inverted test, but no further above the raw gamma than its bias.
+
+        With many classes for the years, noise alone makes large roots. The p-value then hardly
+        changes as gamma rises, and its 50% point could lie almost anywhere.
+        """
+
+        def compute() -> float:
+            test = self._gamma_test
+            bias = 1 - np.median(np.abs(self._paper_roots[:, 0])) - test.estimate
+            cap = float(np.clip(test.estimate - min(bias, 0.0), *nulls.BOUNDS))
+            if test.pvalue_above(cap) < 0.5:
+                return max(cap, self._interval("gamma").lower)
+            return min(cap, float(test.median_unbiased()))
+
+        return self._remember("median gamma", compute)
 
     @property
     def _process_theta(self) -> np.ndarray:
@@ -74,7 +88,7 @@ class VARUncertainty(CensusResults):
             if not self._settings.bias_correct:
                 return self._estimates.params
             metric, modulus = nulls.sampling_metric(design), 1 - self._median_gamma
-            matrix = move_to_modulus(design.matrix(self._theta), metric, modulus)
+            matrix = move_keeping_order(design.matrix(self._theta), metric, modulus)
             theta = design.assemble(design.level_for(matrix), self._theta[design.effects], matrix)
             return design.to_params(theta)
 
@@ -152,8 +166,8 @@ class VARUncertainty(CensusResults):
     def _plausible(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Coefficients, noise covariances and gammas that could have produced these counts.
 
-        They are the replicates, centred on the fit. Their own gammas are biased, so each matrix
-        is scaled to the value of the same rank in the inverted test.
+        They are the replicates, centred on the fit. Their own gammas are biased, so each takes
+        the value of the same rank in the inverted test, and its matrix is scaled towards that.
         """
         design, fits = self._design, self._replicates
         fitted = np.isfinite(fits.theta).all(axis=(1, 2))
@@ -162,19 +176,23 @@ class VARUncertainty(CensusResults):
         lower, upper, _ = self._interval("gamma")
         pvalue = self.test_density_dependence().pvalue
         gammas = quantities.matched_gammas(-radii, lower, self._median_gamma, upper, pvalue)
-        theta[:, design.lags] *= ((1 - gammas) / radii)[:, None, None]
-        return theta, fits.noise_cov[fitted], gammas
+        # A far larger gamma means smaller roots, not smaller entries: the data fix those well.
+        moduli = np.maximum(1 - gammas, np.minimum(radii, 1 - self._median_gamma))
+        theta[:, design.lags] *= (np.minimum(moduli, _NEARLY_ONE) / radii)[:, None, None]
+        # Noise that is estimated too small by some factor means a truth that is larger by it.
+        weights = design.mixing.sum(axis=0)
+        shares = (fits.noise_cov[fitted] @ weights @ weights) / (
+            self._process_cov @ weights @ weights
+        )
+        return theta, design.noise_cov / np.maximum(shares, 0.05)[:, None, None], gammas
 
     @cached_property
     def _noise_draws(self) -> dict[str, np.ndarray]:
         design, (theta, covs, gammas) = self._design, self._plausible
-        moduli = np.minimum(1 - gammas, _NEARLY_ONE)
-        shrink = _NEARLY_ONE / np.maximum(1 - gammas, _NEARLY_ONE)
         with np.errstate(all="ignore"):
-            sd_N = quantities.sd_of_total(
-                design, design.matrix(theta) * shrink[:, None, None], covs
-            )
-        total = quantities.total_stochasticity(1 - moduli, sd_N, self._at_estimates["K"][0])
+            sd_N = quantities.sd_of_total(design, design.matrix(theta), covs)
+        K = self._at_estimates["K"][0]
+        total = quantities.total_stochasticity(np.maximum(gammas, 1 - _NEARLY_ONE), sd_N, K)
         return {"sd_N": np.where(gammas > 0, sd_N, np.inf), "total_stochasticity": total}
 
     def _std_err(self, name: str) -> float:
