@@ -30,7 +30,7 @@ class VARDesign:
 
         # counts = center + mixing @ series
         self.center = counts[rows - 1].mean(axis=0)
-        triangle = np.linalg.qr(counts[rows - 1] - self.center, mode="r")
+        triangle = np.linalg.qr(counts[rows - 1] - self.center)[1]
         self.mixing = triangle.T * np.sign(np.diag(triangle)) / np.sqrt(self.nobs)
         self._unmixing = linalg.solve_triangular(self.mixing, np.eye(self.classes), lower=True)
         self.series = (counts - self.center) @ self._unmixing.T

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -288,12 +289,21 @@ class VARUncertainty(CensusResults):
         design = self._design
         return prediction.with_total(design.to_counts(design.regressors @ self._process_theta))
 
+    def _future(self, steps: int, exog: Any) -> tuple[np.ndarray, np.ndarray, list[str]]:
+        years, covariates, notes = super()._future(steps, exog)
+        if self._settings.bias_correct and self._median_gamma == 0:
+            notes.append(
+                "The fit is not stable, and this forecast assumes no trend. If the counts grow or "
+                "decline, its intervals are too narrow."
+            )
+        return years, covariates, notes
+
     def _simulate_future(
         self, covariates: np.ndarray, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         design = self._design
         draws = design.to_theta(self._path_params(rng))
-        if self.reps:
+        if self._settings.bias_correct:
             plausible = self._plausible[0]
             draws = plausible[np.arange(len(draws)) % len(plausible)]
         mean, paths = prediction.future_counts(

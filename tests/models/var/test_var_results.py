@@ -106,7 +106,10 @@ def test_a_growing_population_gives_a_result_with_a_note(options):
     assert derived.loc["return_time", "estimate"] == np.inf
     assert res.equilibrium.isna().all() and res.environmental_cov.isna().all().all()
     assert "The estimate is not stable" in str(res.summary())
-    assert np.isfinite(res.forecast(3)).all().all()
+    forecast = res.get_forecast(3)
+    frame = forecast.summary_frame()
+    assert ((frame["lower"] < frame["mean"]) & (frame["mean"] < frame["upper"])).all().all()
+    assert bool(forecast.notes) == (options == {"reps": 99})
     assert len(res.plot_diagnostics().axes) == 4
 
 
