@@ -34,11 +34,13 @@ def estimate(design: ThetaDesign, settings: FitSettings) -> Estimates:
                 refits, replicates = refit(design, fit, settings.reps, settings.seed)
                 advance(1)
         notes += _fate_notes(replicates, refits)
+    if not (converged := design.converged):
+        notes.append("The search for the maximum did not settle, so the estimates are approximate.")
     return Estimates(
         params=design.to_params(fit),
         params_raw=design.to_params(raw),
         bootstrap=design.to_params(refits),
-        converged=bool(np.isfinite(fit.table).all()),
+        converged=converged,
         notes=tuple(notes),
         extra={"raw": raw.table, "corrected": fit.table, "refits": refits.table},
     )

@@ -65,6 +65,10 @@ class ThetaDesign:
         return self.fit(self.held)
 
     @property
+    def converged(self) -> bool:
+        return self.estimator.has_settled(self._series, self.held, self.raw.curve)
+
+    @property
     def typical_dem_noise(self) -> float:
         """What demographic variance adds to `env_variance` in a typical year."""
         return float(self.dem_variance * np.exp(-np.median(self.before)))

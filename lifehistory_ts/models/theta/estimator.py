@@ -55,10 +55,13 @@ class Estimator:
         self._drivers, self._bounds, self._span = drivers, bounds, max(largest, 2.0) / 2
         self._floor = 0.0 if dem_variance else LEAST_VARIANCE
         self._ends = np.arcsinh(np.multiply(bounds, self._span))
-        self._grid = np.linspace(*self._ends, int(np.ptp(self._ends) / _SPACING) + 3)
+        self._grid = self._positions(int(np.ptp(self._ends) / _SPACING) + 3)
+
+    def _positions(self, points: int) -> np.ndarray:
+        return np.linspace(self._ends[0], self._ends[1], points)
 
     def theta_grid(self, points: int) -> np.ndarray:
-        return self._within_bounds(np.linspace(*self._ends, points))
+        return self._within_bounds(self._positions(points))
 
     def _within_bounds(self, position: np.ndarray) -> np.ndarray:
         """theta, and exactly its bound at either end."""
@@ -105,6 +108,13 @@ class Estimator:
         table = np.hstack(tables)
         order = np.lexsort((table[-1], case))
         return Fits(table[:, order[:: len(case) // count]])
+
+    def has_settled(self, series: Batch, held: Held, curve: Curve) -> bool:
+        """Whether a further step from this fit of one series promises no gain worth having."""
+        position, variance = np.atleast_1d(np.arcsinh(curve.theta * self._span), curve.env_variance)
+        with np.errstate(all="ignore"):
+            gain = self._assess(series, held, position, variance, self._ends[:, None])[2]
+        return bool(gain[0] < _QUICK[0])
 
     def _first_variance(self, batch: Batch) -> np.ndarray:
         """One scoring step from the variance of the changes, on a logistic curve."""

@@ -73,9 +73,10 @@ def _capacity(res: ThetaLogisticResults) -> list[str]:
 
 
 def _form(res: ThetaLogisticResults) -> list[str]:
-    design, raw, notes = res._design, res._raw.curve, []
+    design, raw = res._design, res._raw.curve
     if design.held.theta is not None or not raw.slope > 0:
-        return notes
+        return []
+    notes = []
     if raw.theta in design.bounds:
         meaning = (
             "upper bound: the fit sees a ceiling, which the few largest counts decide"

@@ -216,19 +216,10 @@ class ThetaLogisticResults(ThetaUncertainty):
     def _model_notes(self) -> list[str]:
         return notes.describe(self)
 
-    def _inference_notes(self) -> list[str]:
-        # Here the cause is more often a missing K than the test's single tail.
-        lead = "The test finds regulation although"
-        reason = (
-            f"{lead} the 95% interval for gamma reaches 0. The test asks whether growth slows as "
-            "the population rises; gamma is above 0 only if growth also turns negative, at a K."
-        )
-        return [reason if note.startswith(lead) else note for note in super()._inference_notes()]
-
     def _verdict(self, alpha: float) -> str:
         verdict = super()._verdict(alpha)
         if np.isnan(self._estimates.params[2]):
-            return verdict.partition(" gamma = ")[0] + " The fit has no finite K; see the notes."
+            return f"{verdict} The fit has no finite K; see the notes."
         if self._is_fixed("theta"):
             return verdict
         bounds, (lower, upper, _) = self._design.bounds, self._interval("theta", alpha)

@@ -28,6 +28,10 @@ class ThetaUncertainty(CensusResults):
 
     _strength = "gamma"
     _test_methods = ("inversion",)
+    _why_interval_reaches_zero = (
+        "The test asks whether growth slows as the population rises; gamma is above 0 only if "
+        "growth also turns negative, at a K."
+    )
     _heavy_tailed = ("return_time", "sd_N", "cv_N")
 
     @property

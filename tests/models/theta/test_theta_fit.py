@@ -62,6 +62,11 @@ def test_outside_the_parameter_space():
 def test_the_score_vanishes_at_the_fit(fixed):
     res = plain_fit(COLONY.drop([1990, 2005]), WEATHER, dem_variance=0.25, fixed=fixed)
     assert res.nobs == 35
+    design, curve = res.model._design, res.model._design.raw.curve
+    assert res.converged
+    assert not design.estimator.has_settled(
+        design._series, design.held, curve._replace(env_variance=1.1 * curve.env_variance)
+    )
     assert res.model.loglike(res.params) == pytest.approx(res.llf, abs=1e-8)
     assert_allclose(res.model.score(res.params) * res.bse, 0, atol=1e-4)
     assert res.df_model == 5 - len(fixed or {})

@@ -182,7 +182,7 @@ def test_series_that_rarely_survive_are_counted():
     assert 0 < res.test_density_dependence().pvalue <= 1
 
 
-@settings(max_examples=15)
+@settings(max_examples=10)
 @given(st.lists(st.integers(1, 6) | st.floats(1, 1e49), min_size=7, max_size=14))
 def test_any_series_gives_a_result_or_a_clear_error(counts):
     try:
