@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from lifehistory_ts.models.statespace.results import StateSpaceARResults
 
 _YEARS_PER_LAG, _FEWEST_YEARS = 10, 25
+_NEXT_TO_ZERO = 0.01  # as a share of the error variance
 
 
 def describe(results: StateSpaceARResults) -> list[str]:
@@ -59,12 +60,11 @@ def _boundary_notes(results: StateSpaceARResults) -> list[str]:
             "The best fit lies at the edge of the stationary region and has no equilibrium, so K "
             "is undefined (NaN)."
         )
-    elif process.signal[0] == 0 or process.is_fixed_cycle[0]:
-        shape = "a fixed cycle" if process.signal[0] else "its mean path exactly"
+    elif process.sigma2[0] < _NEXT_TO_ZERO * process.error[0] or process.is_fixed_cycle[0]:
         notes.append(
-            f"sigma2 is estimated at or next to zero: in the best fit the population follows "
-            f"{shape}, and the rest is census error. Chance often gives such a fit in a short "
-            "series. Report the test and the interval for mu_D, not the estimates or their "
+            "sigma2 is estimated at or next to zero: in the best fit the population follows a "
+            "fixed cycle or path, and the rest is census error. Chance often gives such a fit in a "
+            "short series. Report the test and the interval for mu_D, not the estimates or their "
             "standard errors."
         )
     if _deviance_of_pure_error(results) < RIVAL_DEVIANCE:

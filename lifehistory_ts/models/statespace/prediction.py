@@ -15,7 +15,7 @@ _BISECTIONS = 30
 
 
 def smoothed_mixture(design: StateSpaceDesign, fits: Fit) -> kalman.Moments:
-    """The smoother's moments as (fits, years), for the first of the `fits`."""
+    """The smoother's moments as (fits, years), for an evenly weighted sample of `fits`."""
     each = [kalman.smoothed(design, fits.take(np.array([i]))) for i in range(_SMOOTHED_FITS)]
     return kalman.Moments(np.array([m.mean for m in each]), np.array([m.variance for m in each]))
 

@@ -1,0 +1,119 @@
+"""The batch optimiser, the simulated likelihood-ratio test and its inversion."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import optimize
+
+import lifehistory_ts as lh
+from lifehistory_ts.models.statespace.likelihood import Likelihood
+from lifehistory_ts.models.statespace.optimiser import minimise
+from lifehistory_ts.models.statespace.plausible import plausible_fits
+from lifehistory_ts.models.statespace.ratio_test import signed_roots
+
+
+def runs(coefs, length, reps=None, cv=0.1):
+    process = lh.ARGenerator(coefs, mean=6, sigma2=0.01, log=True)
+    return process.simulate(length, reps=reps, obs_cv=cv, rng=0)
+
+
+def standard(table, **options):
+    design = lh.StateSpaceAR(table[0], **options)._design
+    return design, (np.log(table.to_numpy()) - design.center) / design.unit
+
+
+def test_optimiser_solves_shifted_rosenbrock_problems():
+    shifts = np.array([-1.0, 0.0, 0.5])
+    found = minimise(
+        lambda points, owners: optimize.rosen(points - shifts[owners]),
+        np.zeros((2, 3)),
+        np.arange(3),
+        tolerance=1e-8,
+        max_steps=100,
+    )
+    np.testing.assert_allclose(found.points, [1 + shifts] * 2, atol=2e-3)
+
+
+@pytest.mark.parametrize("value", [0.0, 0.4])
+def test_signed_roots_match_a_dense_grid(value):
+    design, series = standard(runs([0.8], 30, 6))
+    grid = np.linspace(0, np.pi, 81)
+    pairs = np.reshape(np.meshgrid(grid, grid), (2, -1))
+    free = Likelihood(design, series, differences=True)
+    null = Likelihood(design, series, differences=True, strength=value)
+    for column, root in enumerate(signed_roots(design, series, value)):
+        surface = free(pairs, np.full(pairs.shape[1], column))
+        ratio = null(grid[None], np.full(len(grid), column)).min() - surface.min()
+        estimate = 1 - np.cos(pairs[0, surface.argmin()])
+        assert root * abs(root) == pytest.approx(np.sign(estimate - value) * ratio, abs=0.05)
+
+
+def test_data_and_replicates_go_through_the_same_search():
+    design, series = standard(runs([0.7, 0, 0.3], 30, 8), maturity=3)
+    alone = [signed_roots(design, series[:, [column]], 0.1)[0] for column in (0, 5)]
+    np.testing.assert_allclose(alone, signed_roots(design, series, 0.1)[[0, 5]], atol=1e-3)
+
+
+def test_a_narrow_mode_does_not_reject_the_values_beside_it():
+    design = lh.StateSpaceAR(lh.datasets.load_lynx()[-80:], maturity=6)._design
+    assert abs(signed_roots(design, design.series[:, None], 0.035)[0]) < 1
+
+
+def test_noisy_random_walks_are_seldom_called_regulated():
+    table = runs([1.0], 30, 12, cv=0.2)
+
+    def rejections(model, **options):
+        fits = (model(table[run], **options).fit(reps=39, rng=run) for run in table)
+        return sum(res.test_density_dependence().pvalue <= 0.05 for res in fits)
+
+    assert rejections(lh.StateSpaceAR) <= 2  # more has a chance of 2% at the nominal size
+    assert rejections(lh.StageStructuredAR, maturity=1, log=True) >= 4
+
+
+def test_clear_regulation_is_found_and_the_interval_ends_where_the_test_turns():
+    res = lh.StateSpaceAR(runs([0.5], 80, cv=0.03), obs_variance=0.0009).fit(reps=199, rng=0)
+    table, test = res.derived(), res._inversion("mu_D")
+    lower, upper = table.loc["mu_D", ["lower", "upper"]]
+    assert res.test_density_dependence().pvalue == 1 / 200
+    assert 0 < lower < 0.5 < upper < 1
+    assert max(test.pvalue(lower - 0.02), test.pvalue(upper + 0.02)) <= 0.05
+    assert min(test.pvalue(lower + 0.02), test.pvalue(upper - 0.02)) > 0.05
+    assert 350 < table.loc["K", "lower"] < np.exp(6) < table.loc["K", "upper"] < 450
+
+
+def test_uncorrelated_counts_cannot_tell():
+    res = lh.StateSpaceAR(runs([0.0], 30)).fit(reps=99, rng=0)
+    assert list(res.derived().loc["mu_D", ["lower", "upper"]]) == [0, 2]
+    assert "The data cannot tell" in str(res.summary())
+    assert any("without fluctuations of its own" in note for note in res.notes)
+
+
+def test_steady_growth_rejects_every_stationary_value():
+    counts = runs([1.0], 40, cv=0.02) * np.exp(0.2 * np.arange(40))
+    res = lh.StateSpaceAR(counts).fit(reps=99, rng=0)
+    assert list(res.derived().loc["mu_D", ["lower", "upper"]]) == [0, 0]
+    assert any("rejects every stationary value" in note for note in res.notes)
+
+
+def test_with_the_year_as_a_covariate_the_test_ignores_any_trend():
+    counts, year = runs([1.0], 30), pd.Series(np.arange(30.0), name="t")
+    flat, steep = (
+        lh.StateSpaceAR(counts * np.exp(slope * year), year).fit(reps=39, rng=0)
+        for slope in (0, 0.3)
+    )
+    assert steep.test_density_dependence().pvalue == flat.test_density_dependence().pvalue
+
+
+def test_plausible_fits_follow_the_likelihood():
+    design, series = standard(runs([0.7], 30, 1))
+    grid = np.pi * (np.arange(60) + 0.5) / 60
+    pairs = np.reshape(np.meshgrid(grid, grid), (2, -1))
+    deviance = Likelihood(design, series, differences=True)(pairs, np.zeros(3600, dtype=int))
+    expected = np.average(1 - np.cos(pairs[0]), weights=np.exp((deviance.min() - deviance) / 2))
+    drawn = plausible_fits(design, pairs[:, :1], 1000, np.random.default_rng(0)).process.strength
+    assert drawn.mean() == pytest.approx(expected, abs=4 * drawn.std() / np.sqrt(1000))
+
+
+def test_progress_is_shown_on_request(capsys):
+    lh.StateSpaceAR(runs([0.7], 20)).fit(reps=39, rng=0, progress=True).test_density_dependence()
+    assert "testing mu_D = 0" in capsys.readouterr().err
