@@ -58,7 +58,8 @@ def _boundary_notes(results: StateSpaceARResults) -> list[str]:
     if not results._has_equilibrium:
         notes.append(
             "The best fit lies at the edge of the stationary region and has no equilibrium, so K "
-            "is undefined (NaN)."
+            "is undefined (NaN). The mean of a forecast continues the past drift, but its interval "
+            "assumes none."
         )
     elif process.sigma2[0] < _NEXT_TO_ZERO * process.error[0] or process.is_fixed_cycle[0]:
         notes.append(
@@ -123,11 +124,6 @@ def _interval_notes(results: StateSpaceARResults) -> list[str]:
     ]
     if upper == 0:
         notes.append(ALL_REJECTED.format(name="mu_D"))
-    elif not lower <= results._point("mu_D")[0] <= upper:
-        notes.append(
-            "The estimate of mu_D lies outside its interval, which comes from the likelihood of "
-            "the differences between counts. Rely on the interval."
-        )
     if lower == 0 and results._has_equilibrium:
         notes.append(OPEN_K.format(name="mu_D"))
     return notes
