@@ -1,4 +1,4 @@
-"""What the reader of a theta-logistic fit should be told. None of it needs an interval."""
+"""What the reader of a theta-logistic fit should be told. It needs no interval but gamma's."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from lifehistory_ts.generators.theta_kernel import moments
 from lifehistory_ts.inference.intervals import spread
 from lifehistory_ts.models.base.summary import number
 from lifehistory_ts.models.theta.future import crash_size
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 _WIDEST_THETA = 3.0  # a wider range holds Gompertz, logistic and ceiling-like growth alike
 _FAST_RETURN = 0.5
 _FEW = 20
+_NO_RETURN = 1e-3
 CRASH_ADVICE = (
     "Such crashes may be no more than the extrapolation of a steep curve: if the species does not "
     "have them, fix theta or narrow theta_bounds."
@@ -44,7 +46,7 @@ def remedy(res: ThetaLogisticResults) -> str:
 
 
 def describe(res: ThetaLogisticResults) -> list[str]:
-    parts = (_capacity, _form, _dynamics, _crashes, _standard_errors, _counts)
+    parts = (_capacity, _without_capacity, _form, _dynamics, _crashes, _standard_errors, _counts)
     return [note for part in parts for note in part(res)]
 
 
@@ -70,6 +72,28 @@ def _capacity(res: ThetaLogisticResults) -> list[str]:
             "gamma, sd_N and any extinction risk."
         ]
     return []
+
+
+def _without_capacity(res: ThetaLogisticResults) -> list[str]:
+    curve, design = res._raw.curve, res._design
+    if np.isfinite(curve.log_K):
+        return []
+    notes = []
+    mean = moments(curve, design.dem_variance, design.before)[0]
+    if mean[design.before.argmax()] < 0 < mean[design.before.argmin()]:
+        notes.append(
+            "The mean change in ln N does turn negative at large sizes, so the population is "
+            "bounded all the same. K is where the expected count stops growing, and in noise this "
+            "large, rare good years keep it growing. StageStructuredAR with log=True measures "
+            "regulation on the log scale instead."
+        )
+    if res.reps and res._interval("gamma").upper < _NO_RETURN:
+        notes.append(
+            "The interval for gamma shrinks to 0, and that for return_time to no return, because "
+            "the data reject curves with a K. This is a misfit of the model, not evidence "
+            "against regulation."
+        )
+    return notes
 
 
 def _form(res: ThetaLogisticResults) -> list[str]:

@@ -175,6 +175,15 @@ def test_bison_have_no_K(real_census):
     assert np.isfinite(res.get_forecast(5).summary_frame()).all().all()
 
 
+@pytest.mark.parametrize("series", [144, 154])
+def test_noise_too_large_for_a_K_is_explained(data_dir, series):
+    table = pd.read_csv(data_dir / "gpdd_annual_long.csv", index_col="year")
+    res = fit(table.loc[table["series_id"] == series, "count"], reps=40)
+    assert np.isnan(res.params["K"])
+    assert noted(res, "StageStructuredAR with log=True")
+    assert noted(res, "shrinks to 0") == (res.derived().loc["gamma", "upper"] == 0)
+
+
 def test_series_that_rarely_survive_are_counted():
     res = fit(np.resize([1, 2, 1, 1, 3, 1, 2, 2, 1, 1, 4], 44), reps=39)
     assert noted(res, "died out")
