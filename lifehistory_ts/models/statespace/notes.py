@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 _YEARS_PER_LAG, _FEWEST_YEARS = 10, 25
 _NEXT_TO_ZERO = 0.01  # as a share of the error variance
+_STRONG_COVARIATES = 0.5  # the variance of their yearly effect, as a share of sigma2
 
 
 def describe(results: StateSpaceARResults) -> list[str]:
@@ -122,6 +123,13 @@ def _interval_notes(results: StateSpaceARResults) -> list[str]:
         "interval and test allow for this. The standard errors and the envelope intervals are "
         "rougher guides, above all for the two variances."
     ]
+    design, best = results._design, results._best
+    pushes = design.drivers @ best.linear[design.fixed_columns.shape[1] :, 0]
+    if pushes.var() > _STRONG_COVARIATES * best.process.sigma2[0]:
+        notes.append(
+            "The covariates are strong compared with the process noise, and their values before "
+            "the census are unknown. The interval for mu_D can then be a little too narrow."
+        )
     if upper == 0:
         notes.append(ALL_REJECTED.format(name="mu_D"))
     if lower == 0 and results._has_equilibrium:

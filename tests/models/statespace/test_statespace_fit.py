@@ -160,6 +160,13 @@ def test_a_missing_covariate_is_noted_and_its_count_is_used():
     assert said(res, "'lag(snow)' is missing in 1971")
 
 
+def test_a_strong_covariate_is_noted(res):
+    snow = pd.Series(np.cos(YEARS**2), YEARS, name="snow")
+    strong = lh.StateSpaceAR(noisy([0.0]) * np.exp(snow), snow).fit(reps=39, rng=0)
+    assert said(strong, "covariates are strong")
+    assert not said(res, "covariates are strong")
+
+
 @pytest.mark.parametrize("reps", [0, 39])
 def test_an_error_that_explains_everything_cannot_tell(reps):
     res = lh.StateSpaceAR(noisy(), obs_variance=1.0, adult_survival=0.5).fit(reps=reps, rng=0)
