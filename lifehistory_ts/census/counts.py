@@ -11,9 +11,10 @@ import pandas as pd
 
 from lifehistory_ts.census.arguments import read_only
 from lifehistory_ts.census.tables import as_floats, as_frame, on_years
-from lifehistory_ts.census.years import as_years, is_row_numbering, list_years, year_index
+from lifehistory_ts.census.years import as_years, list_years, looks_undated, year_index
 from lifehistory_ts.exceptions import CensusError
 
+YEAR_NAMES = ("year", "years", "yr", "time", "date", "season")
 # Squares of counts must stay well inside the range of a float.
 _SMALLEST_SCALE, _LARGEST_SCALE = 1e-60, 1e60
 
@@ -27,7 +28,7 @@ class Census:
     names: tuple[str, ...]
     covariates: np.ndarray  # (years, covariates)
     covariate_names: tuple[str, ...]
-    dated: bool  # False when no years were given, so that rows were taken as consecutive
+    dated: bool  # False when no years were given, so that row numbers were taken as years
 
     @cached_property
     def counted(self) -> np.ndarray:
@@ -69,7 +70,7 @@ def make_census(
 ) -> Census:
     """Check and copy the caller's data. `time` holds the years, or names their column."""
     frame = as_frame(endog, what="the counts", stem="count")
-    dated = time is not None or not is_row_numbering(frame.index)
+    dated = time is not None or not looks_undated(frame.index)
     row_labels = frame.index
     frame, given = split_years(frame, time)
     values = as_floats(frame, given)
@@ -91,6 +92,8 @@ def make_census(
 
 def split_years(frame: pd.DataFrame, time: Any) -> tuple[pd.DataFrame, np.ndarray]:
     """The frame without its year column, and the year of each row."""
+    if time is None:
+        _check_no_year_column(frame)
     if time is None or (isinstance(time, str) and time not in frame and time == frame.index.name):
         return frame, as_years(frame.index)
     if isinstance(time, str):
@@ -108,6 +111,16 @@ def split_years(frame: pd.DataFrame, time: Any) -> tuple[pd.DataFrame, np.ndarra
             f"time has {len(years)} years for {len(frame)} rows of counts. Give one year a row."
         )
     return frame, years
+
+
+def _check_no_year_column(frame: pd.DataFrame) -> None:
+    if frame.index.name is None and frame.index.dtype.kind == "i" and frame.shape[1] > 1:
+        for name in frame:
+            if name.strip().lower() in YEAR_NAMES and not np.array_equal(frame[name], frame.index):
+                raise CensusError(
+                    f"The table has a column {name!r} but is not indexed by it. Pass "
+                    f"time={name!r}, so that missing years are seen."
+                )
 
 
 def _is_reordering(labels: pd.Index, other: pd.Index) -> bool:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import ast
-import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,8 +11,15 @@ import patsy
 
 from lifehistory_ts.census.arguments import whole_number
 from lifehistory_ts.census.counts import split_years
+from lifehistory_ts.census.formula_terms import (
+    columns_read,
+    lacks_input,
+    parse,
+    quoted_name,
+    syntax,
+)
 from lifehistory_ts.census.tables import as_frame
-from lifehistory_ts.census.years import is_row_numbering, year_index
+from lifehistory_ts.census.years import looks_undated, year_index
 from lifehistory_ts.exceptions import CensusError
 
 
@@ -50,20 +55,27 @@ class Formula:
 
     text: str
     history: pd.DataFrame  # only the columns that the right side reads, by year
-    year_name: str | None  # the column that holds the year itself, if the formula reads it
+    year_name: str | None  # the column that holds the year itself
     design_info: Any  # None in a loaded result, because patsy's cannot be pickled
 
     def covariates_for(self, future: pd.DataFrame) -> pd.DataFrame:
         """The design columns for the years that index `future`. Lags reach into the history."""
-        future = future.copy()
-        if self.year_name is not None:
+        future = _without_nullable(future)
+        if self.year_name in self.history:
             future[self.year_name] = future.index
         absent = [name for name in self.history if name not in future]
         if absent:
             raise CensusError(f"exog lacks {absent}, which {self.text!r} reads. Add those columns.")
         past = self.history.drop(index=future.index, errors="ignore")
         data = pd.concat([past, future[list(past.columns)]])
-        return _evaluate(self.design_info, data).loc[future.index]
+        design = _evaluate(self.design_info, data)
+        fitted = _evaluate(self.design_info, self.history).loc[past.index]
+        if not np.allclose(design.loc[past.index], fitted, rtol=1e-9, atol=0, equal_nan=True):
+            raise CensusError(
+                f"A term of {self.text!r} changes for past years when the future ones are added, "
+                "as x - x.mean() does. Fit it with center(x) or standardize(x) instead."
+            )
+        return design.loc[future.index]
 
     def rebuilt(self, expected: pd.DataFrame) -> Formula | None:
         """This formula with its transforms learnt again, if they give the `expected` columns."""
@@ -84,18 +96,17 @@ def evaluate_formula(
 ) -> tuple[pd.DataFrame, pd.DataFrame | None, Formula]:
     """The counts and the covariates, both by year with NaN kept, and the formula's state."""
     frame = as_frame(pd.DataFrame(data) if isinstance(data, dict) else data, what="data", stem="x")
-    _check_years_are_given(frame, time)
     years = split_years(frame, time)[1]
     year_name = time if isinstance(time, str) else frame.index.name
     if year_name is not None and (year_name == time or year_name not in frame):
         frame[year_name] = years
-    dated = time is not None or not is_row_numbering(frame.index)
+    dated = time is not None or not looks_undated(frame.index)
     frame.index = year_index(years) if dated else pd.Index(years)
-    frame = frame.sort_index()
+    frame = _without_nullable(frame)
 
-    description = _parse(text)
-    counted = _columns_read(description.lhs_termlist, frame)
-    read = _columns_read(description.rhs_termlist, frame)
+    description = parse(text)
+    counted = columns_read(description.lhs_termlist, frame)
+    read = columns_read(description.rhs_termlist, frame)
     if set(counted) & set(read):
         raise CensusError(
             f"{text!r} uses the counts as a covariate. The model adds their lags itself, and its "
@@ -105,57 +116,23 @@ def evaluate_formula(
     history = frame[read].copy()
     design_info = _learn(description.rhs_termlist, history, names)
     covariates = _evaluate(design_info, history)
-    formula = Formula(text, history, year_name if year_name in read else None, design_info)
+    for name in covariates.columns[covariates.isna().all()]:
+        raise CensusError(
+            f"{name!r} has no value in any year. Splines and some other transforms fail when one "
+            "value is missing: leave those rows out, or compute the column beforehand."
+        )
+    formula = Formula(text, history, year_name, design_info)
     return counts, covariates if covariates.shape[1] else None, formula
 
 
-def _check_years_are_given(frame: pd.DataFrame, time: Any) -> None:
-    if time is None and frame.index.name is None and frame.index.dtype.kind == "i":
-        for name in frame:
-            is_year = name.strip().lower() in ("year", "years", "yr", "time", "date")
-            if is_year and not np.array_equal(frame[name], frame.index):
-                raise CensusError(
-                    f"data has a column {name!r} but is not indexed by it. Pass time={name!r}, so "
-                    "that missing years are seen."
-                )
-
-
-def _parse(text: str) -> patsy.ModelDesc:
-    try:
-        description = patsy.ModelDesc.from_formula(text)
-    except patsy.PatsyError as error:
-        raise CensusError(f"The formula cannot be read: {error}") from error
-    if not description.lhs_termlist:
-        raise CensusError(f"{text!r} names no counts. Write it as 'count ~ 1' or 'count ~ snow'.")
-    if patsy.INTERCEPT not in description.rhs_termlist:
-        raise CensusError(f"{text!r} removes the constant, which every model needs. Leave it in.")
-    return description
-
-
-def _columns_read(terms: list[Any], frame: pd.DataFrame) -> list[str]:
-    words = set()
-    for factor in (factor for term in terms for factor in term.factors):
-        for node in ast.walk(_syntax(factor.code)):
-            if isinstance(node, ast.Name):
-                words.add(node.id)
-            words.add(_quoted_name(node) or "")
-    return [name for name in frame if name in words]
-
-
-def _syntax(code: str) -> ast.expr:
-    try:
-        return ast.parse(code, mode="eval").body
-    except SyntaxError:
-        raise CensusError(
-            f'The formula term {code!r} cannot be read. Write a name with spaces as Q("the name").'
-        ) from None
-
-
-def _quoted_name(node: ast.AST) -> str | None:
-    match node:
-        case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))]):
-            return name
-    return None
+def _without_nullable(frame: pd.DataFrame) -> pd.DataFrame:
+    """A copy with NaN in place of pandas' NA, which patsy cannot handle."""
+    plain = frame.copy()
+    for name, column in frame.items():
+        if getattr(column.dtype, "na_value", None) is pd.NA:
+            kind = float if column.dtype.kind in "iuf" else object
+            plain[name] = pd.Series(column.to_numpy(kind, na_value=np.nan), frame.index, kind)
+    return plain
 
 
 def _left_side(terms: list[Any], frame: pd.DataFrame, names: patsy.EvalEnvironment) -> pd.DataFrame:
@@ -164,12 +141,7 @@ def _left_side(terms: list[Any], frame: pd.DataFrame, names: patsy.EvalEnvironme
     scope = names.with_outer_namespace({"I": lambda x: x, "Q": frame.__getitem__, "np": np})
     for term in terms:
         code = term.name()
-        if len(term.factors) != 1 or re.search(r"\blog(2|10|1p)?\(", code):
-            raise CensusError(
-                f"The left side must be counts, not {code!r}. Join classes with +. For logarithms "
-                "use log=True; models without that option choose their own scale."
-            )
-        name = _quoted_name(_syntax(code)) or code
+        name = quoted_name(syntax(code)) or code
         try:
             columns[name] = scope.eval(code, inner_namespace=dict(frame.items()))
         except (NameError, KeyError, TypeError) as error:
@@ -200,7 +172,7 @@ def _learn(terms: list[Any], data: pd.DataFrame, names: patsy.EvalEnvironment) -
 def _check_stray_text(terms: list[Any], data: pd.DataFrame) -> None:
     """patsy would make a category of every number in a column that has one cell of text."""
     for factor in (factor for term in terms for factor in term.factors):
-        name = _quoted_name(_syntax(factor.code)) or factor.code
+        name = quoted_name(syntax(factor.code)) or factor.code
         if name in data and data[name].dtype.kind == "O" and data[name].dtype != "category":
             cells = data[name].dropna()
             if all(isinstance(cell, bool) for cell in cells):
@@ -227,4 +199,8 @@ def _evaluate(design_info: Any, data: pd.DataFrame) -> pd.DataFrame:
     if not design.index.isin(data.index).all():  # no term carried the years along
         design.index = data.index[design.index]
     # patsy leaves out rows with a missing value; they return as NaN.
-    return design.drop(columns="Intercept").reindex(data.index)
+    design = design.reindex(data.index)
+    for term, columns in design_info.term_slices.items():
+        for factor in term.factors:
+            design.iloc[lacks_input(syntax(factor.code), data), columns] = np.nan
+    return design.drop(columns="Intercept")

@@ -12,6 +12,7 @@ import pandas as pd
 from lifehistory_ts.census.arguments import MAX_LENGTH
 from lifehistory_ts.exceptions import CensusError
 
+_FIRST_YEAR = 1000
 _TYPO_JUMP = 100
 _MAX_STRAY_YEARS = 3
 
@@ -86,6 +87,11 @@ def is_row_numbering(index: pd.Index) -> bool:
         and index.dtype.kind == "i"
         and np.array_equal(np.sort(index), np.arange(len(index)))
     )
+
+
+def looks_undated(index: pd.Index) -> bool:
+    """Whether `index` may be row numbers, perhaps those left over after filtering a table."""
+    return index.name is None and index.dtype.kind == "i" and not (index >= _FIRST_YEAR).all()
 
 
 def year_index(years: Any) -> pd.Index:

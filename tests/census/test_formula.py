@@ -38,7 +38,9 @@ def test_lag_shifts_by_year_and_the_lost_years_are_reported():
     assert any("'lag(snow, 2)' is missing in 1971, 1992" in note for note in res.notes)
 
 
-@pytest.mark.parametrize("term", ["center(snow)", "standardize(snow)", "np.log(snow)", "winter"])
+@pytest.mark.parametrize(
+    "term", ["center(snow)", "standardize(snow)", "np.log(snow)", "winter", "I(snow > 3)"]
+)
 def test_one_missing_covariate_costs_one_year(term):
     data = DATA.copy()
     data.loc[5, ["snow", "winter"]] = np.nan
@@ -57,6 +59,9 @@ def test_a_category_becomes_its_indicator():
     [
         ("count ~ lag(count)", "uses the counts as a covariate"),
         ("np.log(count) ~ 1", "log=True"),
+        ("np.sqrt(count) ~ 1", "must be counts"),
+        ("count ~ snow.shift(2)", "works by row"),
+        ("count ~ bs(lag(snow), df=3)", "no value in any year"),
         ("count ~ snow - 1", "removes the constant"),
         ("count ~ rain", "rain"),
         ("counts ~ 1", "The columns are"),
@@ -80,6 +85,8 @@ def test_stray_text_does_not_turn_numbers_into_categories():
 def test_an_unnamed_year_column_is_not_ignored():
     with pytest.raises(lh.CensusError, match="time='year'"):
         lh.StageStructuredAR.from_formula("count ~ 1", DATA, maturity=1)
+    with pytest.raises(lh.CensusError, match="time='year'"):
+        lh.AgeStructuredVAR(DATA[["year", "count", "snow"]])
 
 
 def test_a_forecast_applies_the_learnt_transforms_and_lags_reach_into_the_past():
@@ -119,3 +126,42 @@ def test_future_covariates_must_cover_the_forecast():
         res.forecast(3, exog=[1.0, 2.0])
     np.testing.assert_allclose(res.forecast(3, exog=[1, 9, 2]), res.forecast(3, exog=FUTURE))
     assert "stay at their means" in res.get_forecast(3).notes[0]
+
+
+def test_a_comparison_of_a_lag_is_missing_where_the_lag_is():
+    deep = (BY_YEAR["snow"] > 3).astype(float).where(BY_YEAR["snow"].notna())
+    res = fit("count ~ I(lag(snow, 2) > 3)")
+    np.testing.assert_allclose(res.params, fit_columns(deep.shift(2)).params)
+
+
+def test_nullable_columns_and_outside_arrays_give_the_same_fit():
+    expected = fit("count ~ lag(snow) + winter").params
+    np.testing.assert_allclose(
+        fit("count ~ lag(snow) + winter", DATA.convert_dtypes()).params, expected
+    )
+    depth = DATA["snow"].to_numpy()[::-1]  # noqa: F841 (the formula reads it)
+    model = lh.StageStructuredAR.from_formula(
+        "count ~ lag(depth) + winter", DATA[::-1], time="year", maturity=1
+    )
+    np.testing.assert_allclose(model.fit(reps=0).params, expected)
+
+
+def test_a_term_that_the_future_would_change_is_refused():
+    with pytest.raises(lh.CensusError, match=r"center\(x\)"):
+        fit("count ~ I(snow - snow.mean())").forecast(3, exog=FUTURE)
+
+
+def test_a_year_column_dates_the_future_and_a_trend_is_not_undone_in_silence():
+    res = fit("count ~ snow + year")
+    backwards = FUTURE.rename_axis("year").reset_index()[::-1]
+    for exog in (backwards, backwards.reset_index(drop=True), backwards.set_axis([7, 8, 9])):
+        np.testing.assert_allclose(res.forecast(3, exog=exog), res.forecast(3, exog=FUTURE))
+    with pytest.warns(lh.LifeHistoryWarning, match="'year' follows the years"):
+        res.forecast(3)
+
+
+def test_the_levels_of_a_category_are_tested_as_one_term():
+    res = fit("count ~ C(year % 3) + snow")
+    table = res.wald_test_terms().table
+    assert table.loc["C(year % 3)", "df_constraint"] == 2
+    assert table.loc["snow", "statistic"] == pytest.approx(res.tvalues["snow"] ** 2)

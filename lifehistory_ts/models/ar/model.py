@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 
 from lifehistory_ts.census import arguments
 from lifehistory_ts.census.error import cv_by_year
@@ -207,6 +208,8 @@ class AgeStructuredAR(_Autoregression):
 
 
 def _checked_maternity(net_maternity: Any, lifespan: int) -> np.ndarray:
+    if isinstance(net_maternity, pd.Series) and net_maternity.index.dtype.kind in "iuf":
+        net_maternity = net_maternity.sort_index()
     values = arguments.real_array("net_maternity", net_maternity, ndim=1)
     if len(values) != lifespan or (values < 0).any():
         raise ValueError(

@@ -42,10 +42,15 @@ def describe(results: AutoregressionResults) -> list[str]:
     if "gamma" in results.model._derived_names:
         coefs = results._estimates.params[design.lags]
         notes += return_rate_notes(results._point("gamma")[0], coefs)
-    if design.has_error:
+    if design.has_error and results._settings.bias_correct:
         notes.append(
             "The estimates, intervals, test and forecasts allow for the stated census error. The "
             "raw estimates, residuals and likelihood figures treat the counts as exact."
+        )
+    elif design.has_error and results.reps:
+        notes.append(
+            "With bias_correct=False the estimates, and forecasts from them, ignore the stated "
+            "census error. Only the default intervals and the test allow for it."
         )
     return notes
 
@@ -83,6 +88,6 @@ def _equilibrium_notes(results: AutoregressionResults) -> list[str]:
         )
     elif np.isnan(raw):
         notes.append("The raw fit has no positive equilibrium, so the raw K is undefined (NaN).")
-    if results.reps and lower == 0 and not np.isnan(estimate):
+    if lower <= 0 and not np.isnan(estimate):
         notes.append(OPEN_K.format(name=name))
     return notes

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import stats
 
 from lifehistory_ts.generators import ar_kernel
 from lifehistory_ts.models.ar.design import ARDesign
@@ -66,6 +68,25 @@ def expected_future(
     drivers = np.vstack([design.drivers, future])
     filtered = run_filter(design, theta[:, None], drivers, _last_exact_window(design))
     return filtered.predicted[-len(future) :, 0], filtered.variance[-len(future) :, 0]
+
+
+def with_strengths(
+    design: ARDesign, draws: np.ndarray, quantiles: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray:
+    """Give each draw the strength of regulation that has its rank in the inverted test.
+
+    The bootstrap's own strengths are too large near a unit root, and would pull a growing or
+    declining population back to its mean.
+    """
+    coefs = draws[:, design.lags]
+    strengths = 1 - coefs.sum(axis=1)
+    wanted = quantiles((stats.rankdata(strengths) - 0.5) / len(draws))
+    deviations = strengths - strengths.mean()
+    moved = draws.copy()
+    moved[:, design.lags] += np.outer(
+        wanted - strengths, deviations @ coefs / (deviations @ deviations)
+    )
+    return moved
 
 
 def future_paths(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -223,6 +223,9 @@ class AutoregressionResults(CensusResults):
         design, theta = self._design, self._estimated_theta()
         future = design.standard_covariates(covariates)
         draws = design.to_theta(self._path_params(rng))
+        if self.reps and (test := self._inversion(self._strength)):
+            quantiles = partial(test.quantiles, ends=self._interval(self._strength)[:2])
+            draws = prediction.with_strengths(design, draws, quantiles)
         paths = prediction.future_paths(design, theta, draws, future, rng)
         mean = self._as_counts(*prediction.expected_future(design, theta, future))
         return mean, self._as_counts(paths)

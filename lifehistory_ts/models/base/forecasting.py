@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from lifehistory_ts.census import arguments
+from lifehistory_ts.census.counts import YEAR_NAMES
 from lifehistory_ts.census.tables import as_floats, as_frame
 from lifehistory_ts.census.years import as_years, is_row_numbering, list_years, year_index
-from lifehistory_ts.exceptions import CensusError
+from lifehistory_ts.exceptions import CensusError, LifeHistoryWarning
 from lifehistory_ts.generators.randomness import stream
 from lifehistory_ts.graphics.series import plot_forecast
 from lifehistory_ts.inference.hypothesis import check_enough_reps
@@ -22,6 +24,7 @@ if TYPE_CHECKING:
 
 _FEWEST_PATHS, _MOST_PATHS = 4000, 10_000
 _MAX_STEPS = 2000
+_TRENDING = 0.9  # a covariate's correlation with the year
 
 
 class Forecast:
@@ -130,7 +133,14 @@ class ForecastResults(UncertaintyResults):
         if not np.isfinite(paths).all():
             notes.append("Some paths grow without bound, and count as infinite.")
         paths = np.where(np.isnan(paths), np.inf, np.maximum(paths, 0))
-        return Forecast(self._label_counts(np.maximum(mean, 0), years), paths, tuple(notes))
+        mean = np.maximum(mean, 0)
+        above = (paths > mean[:, None]).mean(axis=1)
+        if ((mean > 0) & (np.abs(above - 0.5) > 0.475)).any():
+            notes.append(
+                "The mean, which is at the fitted parameters alone, lies outside the 95% interval "
+                "in some years. Rely on the interval."
+            )
+        return Forecast(self._label_counts(mean, years), paths, tuple(notes))
 
     def plot_forecast(
         self, steps: int = 10, *, exog: Any = None, alpha: float = 0.05, ax: Axes | None = None
@@ -171,6 +181,7 @@ class ForecastResults(UncertaintyResults):
         census = self.model._census
         years = census.years[-1] + 1 + np.arange(steps)
         if exog is None:
+            self._warn_of_trending_covariates()
             notes = ["No exog was given, so the covariates stay at their means."]
             means = np.tile(self.model._covariate_means, (steps, 1))
             return years, means, notes if census.covariate_names else []
@@ -186,6 +197,18 @@ class ForecastResults(UncertaintyResults):
                 )
         return years, values, []
 
+    def _warn_of_trending_covariates(self) -> None:
+        census, rows = self.model._census, self.model._rows
+        for name, column in zip(census.covariate_names, census.covariates[rows].T, strict=True):
+            known = ~np.isnan(column)
+            if abs(np.corrcoef(column[known], rows[known])[0, 1]) > _TRENDING:
+                warnings.warn(
+                    f"{name!r} follows the years, but without exog it falls back to its mean, as "
+                    "if the trend were undone. Give its future values in exog.",
+                    LifeHistoryWarning,
+                    stacklevel=4,
+                )
+
     def _future_table(self, exog: Any, years: np.ndarray) -> pd.DataFrame:
         exog = pd.DataFrame(exog) if isinstance(exog, dict) else exog
         table = as_frame(exog, what="exog", stem="x")
@@ -196,11 +219,12 @@ class ForecastResults(UncertaintyResults):
             if table.shape[1] != len(names):
                 raise CensusError(f"exog needs one row a year, with the columns {names}.")
             table.columns = pd.Index(names)
+        year_name = None if formula is None else formula.year_name
+        for name in table:  # a year column outranks both the index and the order of the rows
+            if name == year_name or (name.lower() in YEAR_NAMES and name not in names):
+                return table.set_axis(year_index(as_years(table[name]))).sort_index()
         if not is_row_numbering(table.index):
             return table.set_axis(year_index(as_years(table.index))).sort_index()
-        for name in table:  # a year column must not be overridden by the order of the rows
-            if name.lower() == "year" and name not in census.covariate_names:
-                return table.set_axis(year_index(as_years(table[name]))).sort_index()
         if len(table) != len(years):
             raise CensusError(
                 f"exog has {len(table)} rows for the {len(years)} years {list_years(years)}. "

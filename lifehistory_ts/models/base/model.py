@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import numpy as np
+import pandas as pd
 import patsy
 from statsmodels.base.model import LikelihoodModel
 
@@ -117,6 +118,10 @@ class CensusModel(LikelihoodModel):
         )
         return self._results_class(self, self._estimate(settings), settings)
 
+    def predict(self, params: Any, exog: Any = None, *args: Any, **kwargs: Any) -> Any:
+        """Not offered on a model, because predictions need the uncertainty of a fit."""
+        raise NotImplementedError("Predict from the results: model.fit().predict(start, end).")
+
     def information(self, params: Any) -> np.ndarray:
         """The observed information: minus the Hessian."""
         return -self.hessian(params)
@@ -187,6 +192,9 @@ class CensusModel(LikelihoodModel):
                 raise CensusError(f"The model itself uses the name {name!r}. Rename that column.")
         # The rank test that hasconst=None triggers fails for counts in very large units.
         super().__init__(endog, exog, missing="none", hasconst=exog is not None)
+        for array in (self.endog, self.exog):
+            if array is not None:
+                arguments.read_only(array)
         names = self._census.names
         self.data.ynames = names[0] if len(names) == 1 else list(names)
         self.data.xnames = list(param_names)
@@ -197,6 +205,8 @@ class CensusModel(LikelihoodModel):
         self.nobs = len(self._rows)
 
     def _checked_params(self, params: Any) -> np.ndarray:
+        if isinstance(params, pd.Series) and set(params.index) == set(self._param_names):
+            params = params[list(self._param_names)]
         values = np.asarray(params, dtype=float)
         if values.shape != self._free.shape:
             raise ValueError(f"params must hold {', '.join(self._param_names)}, in that order.")
@@ -211,8 +221,9 @@ class CensusModel(LikelihoodModel):
         census, notes = self._census, []
         if not census.dated:
             notes.append(
-                "No years were given, so the rows were taken as consecutive years, numbered from "
-                "0. If any year is missing, index the counts by year or pass time=."
+                f"No years were given, so the rows' numbers ({census.years[0]} to "
+                f"{census.years[-1]}) were taken as consecutive years. If the rows skip any year, "
+                "the results are wrong: index the counts by year or pass time=."
             )
         if not census.counted.all():
             notes.append(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -252,6 +253,31 @@ class ParameterResults(LikelihoodModelResults):
         Do not test regulation with it: near no regulation it rejects far too often.
         """
         return self._plain.t_test(self._contrasts(r_matrix), cov_p=cov_p, use_t=use_t)
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Any = None,
+        combine_terms: Any = None,
+        scalar: bool = True,
+    ) -> Any:
+        """A `wald_test` for each term. The levels of a category, or a spline, count as one."""
+        names = self.model._param_names
+        terms: dict[str, list[int]] = {}
+        for position in np.flatnonzero(np.diag(self._covariance) > 0):
+            terms.setdefault(re.sub(r"\[[^]]*]", "", names[position]), []).append(int(position))
+        tests = [
+            (term, np.eye(len(names))[positions])
+            for term, positions in terms.items()
+            if len(positions) > 1 or not skip_single
+        ]
+        return super().wald_test_terms(
+            True, tests + (extra_constraints or []), combine_terms, scalar
+        )
+
+    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> Any:
+        """Not offered."""
+        raise NotImplementedError("Compare two levels with t_test, by their names in params.")
 
     def wald_test(
         self,

@@ -26,7 +26,6 @@ _CURVE_POINTS = 25
 class CensusResults(ForecastResults):
     """The results of a fit. They do not change once made."""
 
-    _strength: ClassVar[str]  # the derived quantity that measures regulation
     _census_error_advice: ClassVar[str] = (
         "If the counts are estimates, check the result with StateSpaceAR."
     )

@@ -32,6 +32,7 @@ def return_time(gamma: np.ndarray) -> np.ndarray:
 class UncertaintyResults(ParameterResults):
     """The second layer of every result. A quantity is a parameter or a row of `derived`."""
 
+    _strength: ClassVar[str]  # the derived quantity that measures regulation
     _interval_methods: ClassVar[tuple[str, ...]] = ("inversion", "paper", "percentile", "wald")
     _test_methods: ClassVar[tuple[str, ...]] = ("inversion", "paper")
     _heavy_tailed: ClassVar[tuple[str, ...]] = ("K", "return_time")
@@ -215,9 +216,18 @@ class UncertaintyResults(ParameterResults):
             ends = function(np.array([lower, upper]))
             return Interval(ends.min(), ends.max(), label)
         if method == "wald" or not self.reps:
-            estimate, _, std_err = self._point(name)
-            return intervals.wald_interval(estimate, std_err, alpha)
+            return self._wald_interval(name, alpha)
         return self._simulated_interval(name, alpha, method).clipped(self._bounds(name))
+
+    def _wald_interval(self, name: str, alpha: float) -> Interval:
+        estimate, _, std_err = self._point(name)
+        interval = intervals.wald_interval(estimate, std_err, alpha)
+        if name != "K" or name in self.model._param_names:
+            return interval
+        # Here K is a ratio with the strength of regulation below the line.
+        if self._interval(self._strength, alpha, "wald").lower <= 0:
+            return Interval(0.0, np.inf, "wald")
+        return interval.clipped((0.0, np.inf))
 
     def _simulated_interval(self, name: str, alpha: float, method: str) -> Interval:
         if method == "inversion" and (test := self._inversion(name)):

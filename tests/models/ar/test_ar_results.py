@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from statsmodels.tsa.ar_model import AutoReg
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 
@@ -88,6 +89,7 @@ def test_notes_on_cycles_short_series_and_missing_years():
     assert has_note(fit(BIRDS.iloc[:18], 3), "few years")
     assert has_note(fit(BIRDS), "No complete count in 1989, 2004")
     assert has_note(fit(BIRDS.to_numpy()), "taken as consecutive")
+    assert has_note(fit(BIRDS.reset_index(drop=True).iloc[5:]), "numbers (5 to 47)")
     cycling = lh.ARGenerator.from_life_history(maturity=4, adult_survival=0.95, D=8, mean=100)
     assert has_note(
         fit(cycling.simulate(300, rng=0), 4, adult_survival=0.95), "only to first order"
@@ -164,3 +166,31 @@ def test_plots_show_the_numbers_of_the_fit(birds, lynx):
     lower, upper = lynx.derived().loc["D", ["lower", "upper"]]
     np.testing.assert_array_equal(p > 0.05, (lower <= x) & (x <= upper))
     assert "not stationary" in fit(GROWING).plot_diagnostics().axes[2].get_title()
+
+
+@pytest.mark.parametrize("drift", [3, -3])
+def test_forecasts_of_a_drifting_population_cover(drift):
+    runs = lh.ARGenerator([1], mean=500, sigma2=25, drift=drift).simulate(60, reps=60, rng=0)
+    covered = 0
+    for run in runs:
+        band = fit(runs[run].iloc[:50], reps=199).get_forecast(10).summary_frame().iloc[-1]
+        covered += band["lower"] <= runs[run].iloc[-1] <= band["upper"]
+    assert covered >= stats.binom(60, 0.95).ppf(0.005)
+
+
+def test_walds_interval_for_K_is_open_without_regulation():
+    wandering = fit(lh.ARGenerator([0.99], mean=500).simulate(25, rng=0), reps=0).derived()
+    assert wandering.loc["mu_D", "lower"] < 0
+    assert wandering.loc["K", ["lower", "upper"]].tolist() == [0, np.inf]
+
+
+def test_series_are_read_by_their_labels(birds):
+    assert birds.model.loglike(birds.params_raw[::-1]) == birds.llf
+    model = lh.AgeStructuredAR(BIRDS, lifespan=2, net_maternity=pd.Series({2: 0.8, 1: 0.2}))
+    assert model.fit(reps=0).derived().loc["generation_time", "estimate"] == pytest.approx(1.8)
+
+
+def test_a_note_says_when_the_estimate_ignores_the_stated_error():
+    model = lh.StageStructuredAR(BIRDS, maturity=1, obs_cv=0.05)
+    res = model.fit(reps=99, bias_correct=False, rng=0)
+    assert has_note(res, "ignore the stated") and not has_note(res, "forecasts allow for")
