@@ -108,6 +108,8 @@ def fit_many(
     if n_jobs is not None and (not pd.api.types.is_integer(n_jobs) or n_jobs == 0):
         raise ValueError(f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}.")
     progress = None if progress is None else arguments.flag("progress", progress)
+    if not isinstance(model_options.get("exog"), pd.Series | pd.DataFrame | None):
+        raise ValueError("exog must be indexed by year, since each series has its own years.")
 
     series = split_table(data, by, time, value)
     own = {} if options is None else series_options(options, series)

@@ -195,6 +195,7 @@ def test_rows_without_years_and_fits_without_tests_say_so():
         (WIDE, {"options": pd.DataFrame({"maturity": [1]}, ["a"]), "maturity": 1}, "both"),
         (WIDE, {"options": {"maturity": 1}}, "options must be"),
         (WIDE, {"params": "theta"}, "'theta'"),
+        (WIDE, {"exog": np.arange(25)}, "indexed by year"),
         (WIDE, {"reps": 10}, "too few"),
         (WIDE, {"n_jobs": 0}, "n_jobs"),
     ],
