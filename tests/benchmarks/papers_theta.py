@@ -43,19 +43,21 @@ def extinction_times(runs):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", lh.SimulationWarning)
             counts = process.simulate(YEARS, reps=runs, initial=SLOW["K"], rng=0).to_numpy()
-        times = 1 + (counts > 0).sum(axis=0)
+        deaths = np.sum(counts[-1] == 0)
+        times = (counts > 0).sum(axis=0) + (counts[-1] == 0)
         # A yearly census misses the paths that dip below the barrier between two counts.
         lowered = np.exp(-0.5826 * np.sqrt(SLOW["env_variance"] + SLOW["dem_variance"]))
         theory = [process.time_to_extinction(barrier=barrier) for barrier in (1, lowered)]
-        simulated = f"{times.mean():.0f} ± {times.std() / np.sqrt(runs):.0f}"
-        rows.append((theta, *(f"{t:.0f}" for t in theory), simulated, np.sum(counts[-1] > 0)))
+        simulated = f"{times.sum() / deaths:.0f} ± {times.sum() / deaths**1.5:.0f}"
+        rows.append((theta, *(f"{t:.0f}" for t in theory), simulated, runs - deaths))
     columns = ["theta", "Green function", "Lowered barrier", "Simulated", "Runs cut short"]
     caption = (
         f"Mean years to extinction from K, with the standard error of {runs:,} runs of at most "
         f"{YEARS:,} years, for r1 {SLOW['r1']}, K {SLOW['K']:g}, `env_variance` "
         f"{SLOW['env_variance']} and `dem_variance` {SLOW['dem_variance']}. Lowered barrier moves "
         "ln N = 0 down by 0.5826 yearly standard deviations, the usual allowance for a diffusion "
-        "that is watched only at whole steps."
+        "that is watched only at whole steps. Simulated is the years lived for each extinction, "
+        "which allows for the runs that were cut short."
     )
     return caption, pd.DataFrame(rows, columns=columns)
 
