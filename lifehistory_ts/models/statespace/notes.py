@@ -35,6 +35,8 @@ def describe(results: StateSpaceARResults) -> list[str]:
             f"under {_YEARS_PER_LAG} years a lag, or {_FEWEST_YEARS} in all, the estimates are "
             "unreliable and the test has little power."
         )
+    if np.isnan(results.test_whiteness().pvalue):
+        notes.append("Too few counts lie close together to test the residuals' whiteness (NaN).")
     if results.model.hold_back:
         notes.append(
             f"With hold_back={results.model.hold_back} the estimates and likelihood figures "

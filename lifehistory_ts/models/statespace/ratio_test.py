@@ -125,12 +125,14 @@ class RatioTest(InvertibleTest):
             return outer
         unlikely = self._grid[(side * (self._grid - inner) < 0) & (self._roots > _USUAL_CRITICAL)]
         guess = unlikely[::-side][0] if len(unlikely) else outer
+        # At maturity 1 the p-value of b1 tests mu_D = 1, and the end must fall on its side of it.
+        passes_one = self._design.order == 1 and min(inner, outer) < 1 < max(inner, outer)
         search = InvertibleTest(
             statistics,
             estimate=inner,
             scale=abs(guess - inner) / 2,
             bounds=(min(inner, outer), max(inner, outer)),
-            anchor=0.0 if side == 1 else None,
+            anchor=1.0 if passes_one else 0.0 if side == 1 else None,
             tolerance=_TOLERANCE,
         )
-        return float(search._crossing(tail, side))
+        return max(float(search._crossing(tail, side)), _NEAR_ZERO * passes_one)

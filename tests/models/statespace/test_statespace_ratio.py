@@ -117,3 +117,9 @@ def test_plausible_fits_follow_the_likelihood():
 def test_progress_is_shown_on_request(capsys):
     lh.StateSpaceAR(runs([0.7], 20)).fit(reps=39, rng=0, progress=True).test_density_dependence()
     assert "testing mu_D = 0" in capsys.readouterr().err
+
+
+def test_an_end_next_to_one_agrees_with_the_pvalue_of_b1(data_dir):
+    table = pd.read_csv(data_dir / "gpdd_annual_long.csv", index_col="year")
+    res = lh.StateSpaceAR(table.loc[table["series_id"] == 3352, "count"]).fit(reps=39, rng=0)
+    assert (res.conf_int().loc["b1", 0] > 0) == (res.pvalues["b1"] <= 0.05)
