@@ -77,7 +77,7 @@ class GrowthRegression:
         with np.errstate(all="ignore"):
             for block in np.split(statistics, np.arange(size, reps, size)):
                 if kind == "direct effect":
-                    logs, response = self._ricker_runs(len(block), rng)
+                    logs, response = self._direct_runs(len(block), rng)
                 else:
                     logs = self._walks(len(block), rng, matched=kind == "matched walks")
                     response = self._growth(logs)
@@ -105,20 +105,23 @@ class GrowthRegression:
         logs[self._counted[1:]] = np.cumsum((noise + expected[:, None]) * root_span[:, None], 0)
         return logs
 
-    def _ricker_runs(self, reps: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    def _direct_runs(self, reps: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Runs of the fitted direct effect from the first count, and their noise.
 
         The noise stands in for growth as the response. They differ by the direct effect, which
         the regression removes, but after a crash only the noise keeps its digits.
         """
-        density = np.exp(self.logs[self._pairs - 1])
+        as_density = np.positive if self.on_logs else np.exp
+        density = as_density(self.logs[self._pairs - 1])
         growth = self.logs[self._pairs] - self.logs[self._pairs - 1]
         # Growth that rises with density would reach infinity within a few years.
         slope = min(np.cov(density, growth)[0, 1] / density.var(ddof=1), 0)
+        if self.on_logs:
+            slope = max(slope, -2)  # beyond this, oscillations grow without limit
         rest = growth - slope * density
         noise = rest.std(ddof=2 if slope else 1) * rng.standard_normal((len(self.logs), reps))
         logs = noise + rest.mean()
         logs[0] = self.logs[0]
         for year in range(1, len(logs)):
-            logs[year] += logs[year - 1] + (slope and slope * np.exp(logs[year - 1]))
+            logs[year] += logs[year - 1] + (slope and slope * as_density(logs[year - 1]))
         return logs, noise[self.rows]

@@ -15,6 +15,11 @@ from lifehistory_ts.generators.randomness import RandomSource, as_seed, stream
 from lifehistory_ts.inference.hypothesis import HypothesisTest, upper_tail_pvalue
 
 _RANDOM_WALK = "density independence: a random walk of log counts, with drift"
+_DIRECT_EFFECT = "{} growth, which falls with last year's count (one-sided)"
+_SHAPE = (
+    "A direct effect of another shape can look like a delay when fluctuations are large. Check "
+    "that model={!r} agrees."
+)
 _EXACT_COUNTS = "The test assumes exact counts. Census error alone looks like a direct effect."
 _LIFE_HISTORY = (
     "A delayed effect is not evidence of delayed density dependence when the age at maturity is "
@@ -55,7 +60,13 @@ class LagTest(HypothesisTest):
 
 
 def turchin_test(
-    counts: Any, *, lag: int = 1, time: Any = None, reps: int = 10_000, rng: RandomSource = None
+    counts: Any,
+    *,
+    lag: int = 1,
+    model: str = "ricker",
+    time: Any = None,
+    reps: int = 10_000,
+    rng: RandomSource = None,
 ) -> LagTest:
     """Turchin's test for direct or delayed density dependence, as Holyoak (1994) uses it.
 
@@ -69,6 +80,9 @@ def turchin_test(
     lag
         1 tests the direct effect against a random walk with drift. 2 tests the delayed effect
         against the fitted model with a direct effect alone.
+    model
+        ``"ricker"`` regresses on the counts, as Turchin does, and ``"gompertz"`` on their
+        logarithms.
     reps
         Series to simulate under the null. With 0, only `pvalue_classical` is computed.
     rng
@@ -79,28 +93,31 @@ def turchin_test(
     LagTest
         With `statistic`, `pvalue` (simulated), `pvalue_classical`, `slope`, `std_err` and `nobs`.
     """
-    if arguments.whole_number("lag", lag, maximum=2) == 1:
+    lag = arguments.whole_number("lag", lag, maximum=2)
+    regression = _regression(counts, time, "turchin_test", lag, model)
+    if lag == 1:
         return _test(
-            GrowthRegression(make_census(counts, time=time), "turchin_test", lags=1),
+            regression,
             "matched walks",
             reps,
             rng,
             name="Turchin's test for direct density dependence",
             null=_RANDOM_WALK,
-            alternative="growth falls with last year's count (one-sided)",
+            alternative=_DIRECT_EFFECT.format(model.title()),
             method="Monte Carlo, given the observed drift and variance",
-            note=_EXACT_COUNTS,
+            notes=[_EXACT_COUNTS],
         )
+    other = "gompertz" if model == "ricker" else "ricker"
     return _test(
-        GrowthRegression(make_census(counts, time=time), "turchin_test", lags=2),
+        regression,
         "direct effect",
         reps,
         rng,
         name="Turchin's test for delayed density dependence",
-        null="Ricker growth with a direct effect alone",
+        null=f"{model.title()} growth with a direct effect alone",
         alternative="growth also falls with the count two years earlier (one-sided)",
         method="parametric bootstrap",
-        note=_LIFE_HISTORY,
+        notes=[_LIFE_HISTORY, _SHAPE.format(other)],
     )
 
 
@@ -119,19 +136,22 @@ def dennis_taper_test(
     (``model="gompertz"``). The statistic is the slope's t, which orders series as the signed
     likelihood ratio does. The other arguments and the result are those of `turchin_test`.
     """
-    on_logs = arguments.one_of("model", model, ("ricker", "gompertz")) == "gompertz"
-    census = make_census(counts, time=time)
     return _test(
-        GrowthRegression(census, "dennis_taper_test", lags=1, on_logs=on_logs),
+        _regression(counts, time, "dennis_taper_test", 1, model),
         "walks",
         reps,
         rng,
         name="Dennis-Taper test of density dependence",
         null=_RANDOM_WALK,
-        alternative=f"{model.title()} growth, which falls with last year's count (one-sided)",
+        alternative=_DIRECT_EFFECT.format(model.title()),
         method="parametric bootstrap",
-        note=_EXACT_COUNTS,
+        notes=[_EXACT_COUNTS],
     )
+
+
+def _regression(counts: Any, time: Any, user: str, lags: int, model: str) -> GrowthRegression:
+    on_logs = arguments.one_of("model", model, ("ricker", "gompertz")) == "gompertz"
+    return GrowthRegression(make_census(counts, time=time), user, lags=lags, on_logs=on_logs)
 
 
 def _test(
@@ -141,12 +161,12 @@ def _test(
     rng: RandomSource,
     *,
     method: str,
-    note: str,
+    notes: list[str],
     **words: str,
 ) -> LagTest:
     reps = arguments.whole_number("reps", reps, minimum=0, maximum=arguments.MAX_REPS)
     arguments.check_workload(len(regression.logs), reps)
-    seed, notes = as_seed(rng), [note]
+    seed = as_seed(rng)
     statistic, std_err = regression.observed()
     simulated = regression.under_null(kind, reps, stream(seed, "lag test"))
     if not reps:

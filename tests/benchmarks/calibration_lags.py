@@ -57,6 +57,21 @@ def size_table(tests, cases, count, jobs):
     return pd.DataFrame(rows)
 
 
+def gompertz_table(count):
+    process = lh.ARGenerator([0.5], mean=5, sigma2=1.2**2, log=True)
+    tests = {
+        f'`model="{model}"`': partial(lh.turchin_test, lag=2, model=model, reps=REPS)
+        for model in ("ricker", "gompertz")
+    }
+    found = lh.detection_rate(process, tests, length=[20, 50, 100], reps=count, rng=0)
+    table = found.pivot_table("rate", "length", "test", sort=False).map(percent)
+    caption = (
+        f"The delayed effect in {count:,} series of Gompertz growth with a direct effect alone "
+        "(slope -0.5 on log counts, noise SD 1.2), for which the Ricker null has the wrong shape."
+    )
+    return caption, table.rename_axis("Years").reset_index()
+
+
 def tables(share, jobs):
     count = int(SERIES * share)
     caption = (
@@ -71,3 +86,4 @@ def tables(share, jobs):
         "rate r and a direct effect alone."
     )
     yield caption, size_table(DELAYED, RICKERS, count, jobs)
+    yield gompertz_table(count // 4)

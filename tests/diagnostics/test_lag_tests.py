@@ -112,3 +112,11 @@ def test_bad_options():
         lh.dennis_taper_test(walk(0), model="logistic")
     assert np.isnan(lh.turchin_test(walk(0), reps=0).pvalue)
     assert "cannot reach" in repr(lh.turchin_test(walk(0), reps=10))
+
+
+def test_gompertz_form_equals_ols_and_is_uniform_on_a_gompertz_population():
+    runs = lh.ARGenerator([0.5], mean=5, sigma2=1.44, log=True).simulate(100, reps=150, rng=0)
+    found = [DELAYED(runs[i], model="gompertz", reps=49, rng=i) for i in runs]
+    assert_matches(found[0], ols(runs[0], 2, np.log), 2)
+    assert abs(np.mean([each.pvalue for each in found]) - 0.51) < 3 * np.sqrt(1 / 12 / 150)
+    assert "model='gompertz'" in DELAYED(runs[0], reps=0).notes[1]
