@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from lifehistory_ts.census import arguments
-from lifehistory_ts.census.counts import split_years
+from lifehistory_ts.census.counts import YEAR_NAMES, split_years
 from lifehistory_ts.census.tables import as_floats, as_frame, on_years
-from lifehistory_ts.census.years import list_years, year_index
+from lifehistory_ts.census.years import as_years, list_years, looks_undated, year_index
 from lifehistory_ts.exceptions import CensusError, LifeHistoryWarning, SimulationWarning
+from lifehistory_ts.generators.details import lost_runs
 
 
 def fluctuation_stats(counts: Any, *, time: Any = None) -> pd.Series | pd.DataFrame:
@@ -37,15 +38,15 @@ def fluctuation_stats(counts: Any, *, time: Any = None) -> pd.Series | pd.DataFr
     values, labels = _on_all_years(counts, time)
     if labels is not None and labels.names[-1] == "class":
         values, labels = _add_up_classes(values, labels)
-    fates = getattr(counts, "attrs", {})
-    if fates.get("overflowed"):
-        values = np.where(np.isnan(values[-1]), np.nan, values)
-    table = describe_fluctuations(values, labels)
+    # attrs only marks a simulation: a selection of runs inherits the counts of them all.
+    simulated = "overflowed" in getattr(counts, "attrs", {})
+    extinct, overflowed = (lost & simulated for lost in lost_runs(values[-1, :, None], True))
+    table = describe_fluctuations(np.where(overflowed, np.nan, values), labels)
     undefined = int(table.isna().any(axis=1).sum())
-    if fates.get("extinct") or fates.get("overflowed"):
+    if extinct.any() or overflowed.any():
         warnings.warn(
-            f"Of the simulated runs, {fates.get('extinct', 0):,} died out (their zeros count "
-            f"here) and {fates.get('overflowed', 0):,} overflowed (their statistics are NaN).",
+            f"Of {len(table):,} runs, {extinct.sum():,} died out (their zeros count here) and "
+            f"{overflowed.sum():,} overflowed (their statistics are NaN).",
             SimulationWarning,
             stacklevel=2,
         )
@@ -127,11 +128,20 @@ def _on_all_years(
     Unlike a census, runs may be empty or enormous, and their columns keep their levels.
     """
     is_table = isinstance(counts, pd.DataFrame)
-    frame, years = split_years(
-        counts if is_table else as_frame(counts, what="the counts", stem="count"), time
-    )
+    frame = counts if is_table else as_frame(counts, what="the counts", stem="count")
+    frame, years = (frame, as_years(frame.index)) if time is None else split_years(frame, time)
     if frame.empty:
         raise CensusError("There are no counts. Pass a series with one row a year.")
+    for name in frame.columns if is_table else ():
+        if str(name).strip().lower() in YEAR_NAMES:
+            raise CensusError(f"The column {name!r} looks like the years. Pass time={name!r}.")
+    if time is None and isinstance(counts, pd.Series | pd.DataFrame) and looks_undated(frame.index):
+        warnings.warn(
+            "No years were given, so the row labels were taken as years and a gap may go unseen. "
+            "Index the counts by year, in an index with a name, or give the years in time=.",
+            LifeHistoryWarning,
+            stacklevel=3,
+        )
     # Cell by cell only when something needs naming: thousands of runs are common here.
     values = frame.to_numpy()
     if values.dtype != float or np.isinf(values).any():

@@ -103,6 +103,11 @@ class AgeStructuredGenerator(ProcessGenerator):
         classes = pd.Index(self.names, name="class")
         return pd.Series(self._cycle.equilibrium.copy(), classes, name="equilibrium")
 
+    @property
+    def K(self) -> float:
+        """The total of all classes at equilibrium."""
+        return float(self._cycle.equilibrium.sum())
+
     def linearize(self) -> VARGenerator:
         """The linear process of small fluctuations (Lande et al. 2006, eq. 2), with its gamma."""
         return VARGenerator(

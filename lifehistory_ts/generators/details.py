@@ -59,3 +59,8 @@ def one_or_each(name: str, value: Any, count: int, of_what: str) -> tuple[Any, .
             f"{name} has {len(values)} values; give one, or one for each of the {count} {of_what}."
         )
     return values
+
+
+def lost_runs(last_year: np.ndarray, zero_is_extinction: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Which runs died out and which overflowed, from their last year as (runs, classes)."""
+    return (last_year == 0).all(axis=1) & zero_is_extinction, ~np.isfinite(last_year).all(axis=1)

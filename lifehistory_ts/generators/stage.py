@@ -89,8 +89,8 @@ class StageStructuredGenerator(ProcessGenerator):
     def from_life_history(
         cls,
         *,
-        maturity: int = 4,
-        adult_survival: float = 0.95,
+        maturity: int,
+        adult_survival: float,
         D: float,
         K: float = 1000.0,
         cv: float = 0.1,

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from lifehistory_ts.graphics import canvas
+from lifehistory_ts.graphics.series import with_gaps
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -57,7 +58,7 @@ def plot_run(run: pd.Series | pd.DataFrame, *, fig: Figure | None = None) -> Fig
 def _draw_lines(ax: Axes, table: pd.DataFrame, *, steps: bool) -> None:
     for position, (name, column) in enumerate(table.items()):
         ax.plot(
-            column,
+            with_gaps(column) if table.index.dtype.kind == "i" else column,
             color=canvas.DATA if name == "total" else _COLOURS[position % len(_COLOURS)],
             ls=_DASHES[position // len(_COLOURS) % len(_DASHES)],
             lw=1.1,

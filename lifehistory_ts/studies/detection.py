@@ -19,6 +19,7 @@ from lifehistory_ts.census import arguments
 from lifehistory_ts.diagnostics.fluctuations import pool_generations
 from lifehistory_ts.exceptions import SimulationWarning
 from lifehistory_ts.generators.base import ProcessGenerator
+from lifehistory_ts.generators.details import lost_runs
 from lifehistory_ts.generators.randomness import RandomSource, as_seed, stream
 from lifehistory_ts.inference.progress import progress_bar
 
@@ -92,8 +93,8 @@ def detection_rate(
         generator._checked_size(cell_length * cell_pool, reps, burn, initial)
     reps = arguments.whole_number("reps", reps)
     alpha, seed = arguments.significance_level(alpha), as_seed(rng)
-    if n_jobs not in (None, -1):
-        n_jobs = arguments.whole_number("n_jobs", n_jobs)
+    if n_jobs is not None and not (pd.api.types.is_integer(n_jobs) and n_jobs):
+        raise ValueError(f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}.")
     if observe is not None:
         if generator._class_names is None:
             raise ValueError("observe picks a class, but this generator gives a single series.")
@@ -110,7 +111,7 @@ def detection_rate(
                 simulated = simulate(cell_length * cell_pool, rng=source)
             runs, fates = _surviving_runs(generator, simulated, cell_pool, observe)
             seeds = source.integers(2**53, size=len(runs)).tolist()
-            jobs = (delayed(_apply)(tests, *each) for each in zip(runs, seeds, strict=True))
+            jobs = (delayed(_apply)(tests, alpha, *each) for each in zip(runs, seeds, strict=True))
             outcomes = []
             for outcome in Parallel(n_jobs, return_as="generator")(jobs):
                 outcomes.append(outcome)
@@ -163,8 +164,13 @@ def _surviving_runs(
     generator: ProcessGenerator, simulated: pd.DataFrame, pool: int, observe: str | None
 ) -> tuple[list[Any], dict[str, int]]:
     last = simulated.to_numpy()[-1].reshape(-1, len(generator._class_names or "1"))
-    overflowed = np.isnan(last).any(axis=1)
-    extinct = (last == 0).all(axis=1) & generator._zero_is_extinction
+    by_run = simulated.to_numpy().reshape(len(simulated), *last.shape)
+    if len(last) > 1 and by_run.any() and (by_run == by_run[:, :1]).all():
+        raise ValueError(
+            "All the runs are the same, so a rate would count one series many times. Give the "
+            "generator noise or a MarkovEnvironment, or add census error with obs_cv."
+        )
+    extinct, overflowed = lost_runs(last, generator._zero_is_extinction)
     simulated.attrs.clear()  # they describe all the runs, and would follow each one
     if pool > 1:
         simulated = pool_generations(simulated, pool)
@@ -176,7 +182,9 @@ def _surviving_runs(
     return runs, {"extinct": int(extinct.sum()), "overflowed": int(overflowed.sum())}
 
 
-def _apply(tests: dict[str, tuple[Test, bool]], run: Any, seed: int) -> dict[str, Any]:
+def _apply(
+    tests: dict[str, tuple[Test, bool]], alpha: float, run: Any, seed: int
+) -> dict[str, Any]:
     """Each test's p-value, or the error with which it refused this run."""
     outcomes: dict[str, Any] = {}
     for name, (test, takes_seed) in tests.items():
@@ -187,6 +195,11 @@ def _apply(tests: dict[str, tuple[Test, bool]], run: Any, seed: int) -> dict[str
         except (ValueError, ArithmeticError) as error:
             outcomes[name] = error
             continue
+        if (reps := getattr(found, "reps", None)) and 1 / (reps + 1) > alpha:
+            raise ValueError(
+                f"With {reps:,} replicates, the test {name!r} can never reach alpha={alpha:g}. "
+                f"Give it reps={int(np.ceil(10 / alpha)) - 1} or more."
+            )
         pvalue = _as_pvalue(name, getattr(found, "pvalue", found))
         outcomes[name] = ValueError("The p-value is NaN.") if np.isnan(pvalue) else pvalue
     return outcomes

@@ -18,6 +18,7 @@ from lifehistory_ts.diagnostics.fluctuations import describe_fluctuations
 from lifehistory_ts.exceptions import SimulationWarning
 from lifehistory_ts.generators.base import ProcessGenerator
 from lifehistory_ts.generators.cohort import totals_of_variants
+from lifehistory_ts.generators.details import lost_runs
 from lifehistory_ts.generators.randomness import RandomSource, as_seed, stream
 from lifehistory_ts.inference.progress import progress_bar
 
@@ -91,8 +92,7 @@ def sensitivity_analysis(
     variants = [_built(build, values) for values in draws.to_dict("records")]
     totals = _totals(variants, length, burn, stream(seed, "process"), progress)
 
-    overflowed = ~np.isfinite(totals).all(axis=0)
-    extinct = ~overflowed & (totals[-1] == 0) & variants[0]._zero_is_extinction
+    extinct, overflowed = lost_runs(totals[-1, :, None], variants[0]._zero_is_extinction)
     alive = np.flatnonzero(~(extinct | overflowed))
     found = _statistics(totals[:, alive], alive, statistics)
     if log:
@@ -140,6 +140,13 @@ def _vary(generator: Any, /, **values: Any) -> ProcessGenerator:
             f"{type(generator).__name__} has no parameter {unknown[0]!r}; it has "
             f"{', '.join(own + outer)}. To vary anything else, pass a function that builds it."
         )
+    for name in values.keys() & own:
+        current = getattr(generator, name)
+        if np.asarray(current).dtype.kind not in "fi" or np.size(current) != 1:
+            raise TypeError(
+                f"{name} is not one number in this generator, so a drawn number would change the "
+                "model. Pass a function that builds the generator from the drawn parameters."
+            )
     if changes := {name: values.pop(name) for name in outer if name in values}:
         values["environment"] = _vary(environment, **changes)
     return dataclasses.replace(generator, **values)

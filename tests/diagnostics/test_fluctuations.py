@@ -65,10 +65,30 @@ def test_pooling_equals_a_pandas_groupby(size, blocks):
 
 
 def test_pooling_fills_no_gap_and_reports_a_remainder():
-    counts = pd.Series([1, 2, 3, 5, 6, 7], [11, 12, 13, 15, 16, 17], name="moths")
+    counts = pd.Series(
+        [1, 2, 3, 5, 6, 7], pd.Index([11, 12, 13, 15, 16, 17], name="brood"), name="moths"
+    )
     with pytest.warns(lh.LifeHistoryWarning, match="last 1 of 7"):
         pooled = lh.pool_generations(counts, 2)
     assert pooled.name == "moths"
     np.testing.assert_array_equal(pooled, [3, np.nan, 11])
     with pytest.raises(lh.CensusError, match="only 7"):
         lh.pool_generations(counts, 8)
+
+
+@pytest.mark.parametrize("function", [lh.fluctuation_stats, lambda x: lh.pool_generations(x, 2)])
+def test_years_are_never_lost_in_silence(function):
+    table = pd.DataFrame({"Year": [2000, 2001, 2005, 2006], "count": [1, 2, 3, 4]})
+    with pytest.raises(lh.CensusError, match="time='Year'"):
+        function(table)
+    with pytest.warns(lh.LifeHistoryWarning, match="No years"):
+        function(table["count"])
+    with pytest.warns(lh.LifeHistoryWarning, match="No years"):
+        function(pd.DataFrame(table.to_numpy()))
+
+
+def test_a_surviving_run_is_not_blamed_for_the_others():
+    with pytest.warns(lh.SimulationWarning):
+        runs = lh.ARGenerator([1.5], log=True).simulate(17, reps=20, rng=0)
+    survivor = runs.columns[runs.iloc[-1] > 0][0]
+    assert lh.fluctuation_stats(runs[survivor]).notna().all()

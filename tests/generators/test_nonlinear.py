@@ -100,6 +100,7 @@ def test_age_theory_by_hand():
     )
     expected = [[-0.48, -0.48, 0.52], [0.5, 0, 0], [0, 0.6, 0.7]]
     np.testing.assert_allclose(process.linearize().matrix, expected, atol=1e-8)
+    assert pytest.approx(K) == process.K
     assert process.linearize().names == ("calves", "yearlings", "hinds")
 
 

@@ -36,3 +36,9 @@ def test_detection_curves_follow_the_table_and_keep_labels_as_text():
     assert len(lh.graphics.plot_detection(table, x="length").axes[0].containers) == 3
     with pytest.raises(ValueError, match="detection_rate"):
         lh.graphics.plot_detection(table[["rate"]])
+
+
+def test_run_breaks_at_missing_years():
+    run = lh.DelayedRickerGenerator().simulate(4, rng=0).drop(2)
+    (line,) = lh.graphics.plot_run(run).axes[0].lines
+    assert np.isnan(line.get_ydata()).tolist() == [False, False, True, False]

@@ -70,7 +70,7 @@ def test_workers_do_not_change_the_result():
 
     run = partial(lh.detection_rate, WALK, partial(lh.turchin_test, reps=19), length=15, reps=20)
     with parallel_config(backend="threading"):
-        assert run(alpha=0.5, rng=1, n_jobs=2).equals(run(alpha=0.5, rng=1))
+        assert run(alpha=0.5, rng=1, n_jobs=2).equals(run(alpha=0.5, rng=1, n_jobs=-2))
 
 
 def test_classes_go_whole_singly_or_summed():
@@ -112,6 +112,13 @@ def test_lost_runs_are_counted_and_reported():
         ({"test": "turchin"}, TypeError, "function"),
         ({"test": lh.turchin_test}, ValueError, "every run.*negative"),
         ({"generator": lh.ARGenerator}, TypeError, "generator must be"),
+        (
+            {"generator": WALK, "test": partial(lh.turchin_test, reps=99), "alpha": 0.005},
+            ValueError,
+            "never reach",
+        ),
+        ({"generator": lh.CohortLeslieGenerator([1, 4] * 15)}, ValueError, "runs are the same"),
+        ({"n_jobs": 0}, ValueError, "workers"),
         ({"length": []}, ValueError, "empty"),
         ({"pool": 1.5}, ValueError, "whole number"),
         ({"alpha": 5}, ValueError, "significance"),

@@ -67,6 +67,21 @@ def test_lost_runs_are_counted_and_reported():
         ({"generator": lh.DelayedRickerGenerator()}, ValueError, "ranges must be"),
         ({"statistics": lambda run: {"one": 2}}, ValueError, "same in every run"),
         ({"statistics": lambda run: -1}, ValueError, "log=True"),
+        (
+            {"generator": lh.ARGenerator([0.5, 0.2]), "ranges": {"coefs": (0, 0.7)}},
+            TypeError,
+            "not one number",
+        ),
+        (
+            {
+                "generator": lh.StageStructuredGenerator.from_life_history(
+                    maturity=1, adult_survival=0.5, D=1
+                ),
+                "ranges": {"fecundity": (0, 1)},
+            },
+            TypeError,
+            "not one number",
+        ),
         ({"reps": 3}, ValueError, "at least 10"),
     ],
 )
