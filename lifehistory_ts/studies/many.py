@@ -18,13 +18,14 @@ from statsmodels.stats.multitest import fdrcorrection
 
 from lifehistory_ts._version import __version__
 from lifehistory_ts.census import arguments
+from lifehistory_ts.census.reading.cells import as_list
 from lifehistory_ts.generators.randomness import RandomSource, as_seed
 from lifehistory_ts.inference.hypothesis import check_enough_reps
 from lifehistory_ts.inference.progress import progress_bar
 from lifehistory_ts.models.base.model import CensusModel
 from lifehistory_ts.studies.many_checkpoint import Checkpoint, fingerprint, joint_fingerprint
 from lifehistory_ts.studies.many_fit import Outcome, Study, build_model, fit_series
-from lifehistory_ts.studies.many_series import SeriesSet, as_list, series_options, split_table
+from lifehistory_ts.studies.many_series import SeriesSet, series_options, split_table
 
 _PROBED_SERIES = 20
 _BLOCK = 64

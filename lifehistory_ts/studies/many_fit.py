@@ -11,6 +11,8 @@ import pandas as pd
 
 from lifehistory_ts.models.base.model import CensusModel
 
+_ADDS_QUANTITIES = ("adult_survival", "net_maternity")
+
 
 @dataclass(frozen=True)
 class Study:
@@ -71,8 +73,8 @@ def _fit(study: Study, key: str, model: CensusModel, own: dict[str, Any]) -> Out
         reps=study.reps, bias_correct=study.bias_correct, rng=study.seed_of(key), progress=False
     )
     notes = [
-        f"options gives no {name} for this series, so the model's default applies and whatever "
-        "needs that setting is NaN."
+        f"options gives no {name} for this series, so the model's default applies."
+        + (" Quantities that need it are NaN." if name in _ADDS_QUANTITIES else "")
         for name, value in own.items()
         if value is None
     ]

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lifehistory_ts.census.reading.cells import from_value, name_key
+from lifehistory_ts.census.reading.cells import as_list, from_value, name_key
 from lifehistory_ts.census.reading.layout import listing
 from lifehistory_ts.census.reading.shapes import CLASS_LEVEL
+from lifehistory_ts.census.reading.year_labels import FIRST_YEAR, Naming, is_year_run, naming
 from lifehistory_ts.census.years import is_row_numbering
 from lifehistory_ts.exceptions import CensusError
 
@@ -23,12 +24,6 @@ class SeriesSet:
     labels: pd.Index
     keys: list[str]
     counts: Callable[[int], pd.DataFrame]
-
-
-def as_list(value: Any) -> list[Any]:
-    if value is None:
-        return []
-    return list(value) if pd.api.types.is_list_like(value) else [value]
 
 
 def label_key(label: Any) -> str:
@@ -47,7 +42,8 @@ def split_table(data: Any, by: Any, time: Any, value: Any) -> SeriesSet:
     if not data.columns.is_unique:
         twin = data.columns[data.columns.duplicated()].tolist()[0]
         raise CensusError(f"Two columns are named {twin!r}. Rename or drop one.")
-    by, value = as_list(by), as_list(value)
+    by, value = ([_spelt_as_in(data, name) for name in as_list(names)] for names in (by, value))
+    time = _spelt_as_in(data, time)
     labels, counts = _long(data, by, time, value) if by else _wide(data, time, value)
     if not len(labels):
         raise CensusError("The table holds no series.")
@@ -58,6 +54,30 @@ def split_table(data: Any, by: Any, time: Any, value: Any) -> SeriesSet:
             "Spell the label in one way, or rename one series."
         )
     return SeriesSet(labels, keys, counts)
+
+
+def _spelt_as_in(table: pd.DataFrame, name: Any) -> Any:
+    """The table's own spelling of a name, whatever its letter case and spacing."""
+    known = [own for own in (*table.columns, *table.index.names) if isinstance(own, str)]
+    if not isinstance(name, str) or name in known:
+        return name
+    alike = [own for own in known if name_key(own) == name_key(name)]
+    return alike[0] if len(alike) == 1 else name
+
+
+def _refuse_hidden_years(data: pd.DataFrame) -> None:
+    """Years in a column would be fitted as a series, and the others joined across their gaps."""
+    if data.index.name is not None or data.index.dtype.kind != "i" or data.empty:
+        return
+    if data.index.min() >= FIRST_YEAR:
+        return
+    for name, column in data.items():
+        is_named = naming(str(name)) in (Naming.WHOLLY, Naming.STEP)
+        if is_named or is_year_run([from_value(cell) for cell in column.iloc[:20]]):
+            raise CensusError(
+                f"The column {name!r} seems to hold the years. Pass time={name!r}, with by= for a "
+                "long table; or, if it is a series, name the index of years."
+            )
 
 
 def _check_columns(data: pd.DataFrame, argument: str, names: list[Any]) -> None:
@@ -97,6 +117,7 @@ def _wide(
 ) -> tuple[pd.Index, Callable[[int], pd.DataFrame]]:
     if (column := _year_column(data, time)) is not None:
         data = data.set_index(column)
+    _refuse_hidden_years(data)
     if value:
         _check_columns(data, "value", value)
         data = data[value]
@@ -174,15 +195,15 @@ def series_options(options: Any, series: SeriesSet) -> dict[str, dict[str, Any]]
             "options must be a DataFrame with a row for each series and a column for each setting. "
             "Pass a setting that all series share by its own name, as in maturity=2."
         )
-    names = list(series.labels.names)
+    names = [_spelt_as_in(options, name or "series") for name in series.labels.names]
     if all(name in options.columns for name in names):
         options = options.drop(columns=names).set_axis(_labels_in(options, names))
-    elif is_row_numbering(options.index):
+    elif options.index.names == [None] and options.index.dtype.kind == "i":
         # Row numbers would match numbered series, and give them each other's settings.
         if not options.index.equals(series.labels):
             raise ValueError(
                 "The rows of options are only numbered. Index them by the labels of the series, as "
-                "in options.set_index('species')."
+                "in options.set_index('species'), or name the index if these are the labels."
             )
     elif len(names) > 1 and set(options.index.names) == set(names):
         options = options.reorder_levels(names)

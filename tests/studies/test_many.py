@@ -83,6 +83,7 @@ def test_age_classes_from_a_long_table_and_from_its_file():
 def test_every_shape_gives_the_same_table(table):
     for data, layout in [
         (LONG, {"by": "site"}),
+        (LONG, {"by": "Site", "value": "N"}),
         (LONG.rename(columns={"year": "t"}).assign(x=1), {"by": "site", "time": "t", "value": "n"}),
         (LONG.set_index(["site", "year"])["n"], {"by": "site"}),
         (WIDE.reset_index(), {}),
@@ -157,6 +158,12 @@ def test_options_by_series():
     assert "no row for this series" in found.loc["d", "message"]
 
 
+def test_options_labelled_as_the_table_is():
+    options = pd.DataFrame({"series": ["a"], "maturity": [2], "log": [None]})
+    row = fit(WIDE[["a"]].rename_axis(columns=None), options=options, reps=0).loc["a"]
+    assert row["nobs"] == 23 and row["notes"].endswith("default applies.")
+
+
 def test_numbered_series_do_not_take_settings_by_row_number():
     with pytest.raises(ValueError, match="only numbered"):
         fit(WIDE.set_axis([1, 2, 3, 4], axis=1), options=pd.DataFrame({"maturity": [1, 2, 1, 2]}))
@@ -180,6 +187,12 @@ def test_rows_without_years_and_fits_without_tests_say_so():
     ("data", "changes", "words"),
     [
         (LONG, {}, "by="),
+        (WIDE.rename_axis("yr").reset_index(), {}, "time='yr'"),
+        (
+            WIDE.set_axis([1, 2, 3, 4], axis=1),
+            {"options": pd.DataFrame({"maturity": 1}, [1, 3])},
+            "only numbered",
+        ),
         (LONG, {"by": "place"}, "by='place' names no column"),
         (LONG.assign(x=1), {"by": "site"}, "value="),
         (LONG.rename(columns={"year": "t"}), {"by": "site"}, "time="),

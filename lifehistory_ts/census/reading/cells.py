@@ -5,7 +5,9 @@ from __future__ import annotations
 import re
 import unicodedata
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+from pandas.api.types import is_list_like
 
 _MISSING = re.compile(
     r"|n/?a( yet)?|n\.a\.|#n/a|<na>|nan|null|\\n|nd|n\.d\.|-+|[–—…]|\?+|\.+"
@@ -56,6 +58,13 @@ def from_value(value: object) -> str:
         whole = value.is_integer() and abs(value) < 1e15
         return str(int(value)) if whole else StoredNumber(float(value))
     return "" if value is None else clean(str(value))
+
+
+def as_list(value: Any) -> list[Any]:
+    """An argument that may be nothing, one name or several."""
+    if value is None:
+        return []
+    return list(value) if is_list_like(value) else [value]
 
 
 def name_key(name: object) -> str:

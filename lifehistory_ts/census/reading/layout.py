@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -20,6 +21,7 @@ from lifehistory_ts.exceptions import CensusError
 _TOP_ROWS = 200  # where a header is looked for
 _SAMPLE_ROWS = 60
 _UNIT_ROWS = 3
+_UNIT = re.compile(r"[(\[].*|individuals|ind\.?|thousands|%|[cm]m|kg|°C", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -120,7 +122,7 @@ def _naming(name: str, request: Request) -> Naming:
 def _aligned(grid: Grid, at: int) -> Row:
     """The header, with a blank name put first where R left its row numbers without one."""
     header, below = grid.rows[at], _below(grid, at)
-    numbered = [row.at(0) for row in below] == [str(i + 1) for i in range(len(below))]
+    numbered = all(row.at(0).isdigit() for row in below) and not is_year_run(_column(below, 0))
     longer = all(len(row.cells) == len(header.cells) + 1 and row.cells[-1] for row in below)
     if below and numbered and longer and naming(header.at(0)) != Naming.STEP:
         shifted = header._replace(cells=["", *header.cells])
@@ -139,13 +141,18 @@ def _named_columns(header: Row, below: Sequence[Row], request: Request) -> dict[
         content = [cell for cell in _column(below, column) if cell]
         years = [year for cell in content if (year := year_of(cell))]
         if kind == Naming.PARTLY:  # "young of the year" may well be a count near 2000
-            values = [year.value for year in years if year.is_calendar]
-            in_order = len(values) > 1 and sorted(values) in (values, values[::-1])
-            if is_year_run(content) or (in_order and 2 * len(values) > len(content)):
+            if is_year_run(content) or _are_ordered_years(content):
                 found[column] = kind
         elif years and 2 * len(years) >= len(content) - _UNIT_ROWS:
             found[column] = kind
     return found
+
+
+def _are_ordered_years(content: Sequence[str]) -> bool:
+    filled = [cell for cell in content if cell]
+    values = [year.value for cell in filled if (year := year_of(cell)) and year.is_calendar]
+    in_order = len(values) > 1 and sorted(values) in (values, values[::-1])
+    return in_order and 2 * len(values) > len(filled)
 
 
 def _named_header(grid: Grid, tops: list[int], request: Request) -> int | None:
@@ -171,9 +178,20 @@ def _named_header(grid: Grid, tops: list[int], request: Request) -> int | None:
         if header.is_comment and len(header.cells) != len(data.cells):
             continue
         keys = set(map(cells.name_key, names))
-        is_units = len(keys) < len(names) or all(name[0] in "([" for name in names[1:])
+        is_units = len(keys) < len(names) or all(map(_UNIT.fullmatch, names[1:]))
+        is_units |= cells.name_key(header.at(column)) == "yyyy"
         is_full = len(names) >= len(data.filled)
         ranks[at] = (fits, len(wanted & keys), not is_units, is_full, found[column], at)
+    best = sorted(ranks, key=ranks.__getitem__)[-2:]
+    if len(best) == 2 and ranks[best[0]][:-1] == ranks[best[1]][:-1]:
+        upper, lower = (grid.rows[at] for at in best)
+        pairs = zip(upper.cells, lower.cells, strict=False)
+        aligned = any(_naming(a, request) and _naming(b, request) for a, b in pairs)
+        if aligned and upper.cells != lower.cells and not upper.is_comment:
+            raise CensusError(
+                f"Rows {upper.number} and {lower.number} could each name the columns. Choose one "
+                "with header_row=."
+            )
     return max(ranks, key=ranks.__getitem__, default=None)
 
 
@@ -231,7 +249,13 @@ def _down(grid: Grid, header: Row, body: list[Row], request: Request) -> Layout:
     found = {column: kind for column, kind in found.items() if column not in by}
     runs = [column for column in found if is_year_run(_column(below, column))]
     if runs:  # beside real years, "winter" is a count and "day" is the day of the month
-        rivals = [column for column in found if column in runs or _is_year_word(header, column)]
+        rivals = [
+            column
+            for column in found
+            if column in runs
+            or _is_year_word(header, column)
+            or _are_ordered_years(_column(below, column))
+        ]
     else:
         rivals = [column for column, kind in found.items() if kind > Naming.STEP] or list(found)
         if request.time is None:
@@ -258,9 +282,11 @@ def _only_one(rivals: list[int], header: Row, body: list[Row]) -> int:
         years = {year.value for column in rivals if (year := year_of(row.at(column)))}
         if len(years) > 1 and not row.is_comment:
             names = listing([header.at(column) or column + 1 for column in rivals])
+            alike = len({cells.name_key(header.at(column)) for column in rivals}) == 1
             raise CensusError(
                 f"Each of the columns {names} could hold the years, and they differ in row "
-                f"{row.number}. Name the right one in time=."
+                f"{row.number}. "
+                + ("Keep one table in a file." if alike else "Name the right one in time=.")
             )
     return max(rivals, key=lambda column: sum(bool(year_of(row.at(column))) for row in body))
 
@@ -292,6 +318,10 @@ def _with_header(
         runs = [find_name(header.cells, request.time, "time", "column")]
     by = {find_name(header.cells, name, "by", "column") for name in request.by}
     time = _only_one([column for column in runs if column not in by], header, body)
+    if (year := year_of(header.at(time))) and year.is_calendar:
+        raise CensusError(
+            f"Row {header.number} holds the counts of {year.value}, not names. Correct header_row=."
+        )
     return Layout(header, body, grid.separator, time)
 
 

@@ -14,6 +14,7 @@ from lifehistory_ts.census.reading.grid import SPACES, Row
 from lifehistory_ts.exceptions import CensusError
 
 Where = Callable[[int], str]
+_DAY_MONTH = re.compile(r"[0-3]?\d\.(0[1-9]|1[0-2])")
 _MISSING_CODES = (-99.0, -99.9, -99.99, -999.0, -999.9, -9999.0)
 
 
@@ -41,7 +42,8 @@ class NumberReader:
 
     @cached_property
     def _marks_in_file(self) -> set[str]:
-        return set(_evidence(cell for row in self._rows for cell in row.cells))
+        found = (cell for row in self._rows for cell in row.cells if not _DAY_MONTH.fullmatch(cell))
+        return set(_evidence(found))
 
     def _choose_mark(self, column: Sequence[str], where: Where) -> str:
         own = _evidence(column)
@@ -52,16 +54,16 @@ class NumberReader:
                 "or give its value in replace=."
             )
         unclear = next((at for at, cell in enumerate(column) if _is_unclear(cell)), None)
-        if own or unclear is None:
+        if unclear is None:
             return next(iter(own), ".")
         cell = column[unclear]
-        marks = self._marks_in_file
+        marks = set(own) or self._marks_in_file
         if not marks and self._separator in (",", SPACES) and "." in cell:
             marks = {"."}
-        # 980 beside 1.020 suggests thousands, whatever the rest of the file does.
-        has_hundreds = any(re.fullmatch(r"\d{3}", other) for other in column)
-        if len(marks) == 1 and not (has_hundreds and next(iter(marks)) in cell):
-            return next(iter(marks))
+        if not own and self._separator == ";" and marks == {"."}:
+            marks = set()  # files with semicolons seldom mean it
+        if len(marks) == 1 and not _suggests_thousands(column, mark := next(iter(marks))):
+            return mark
         point_value, comma_value = cells.readings(cell)
         raise CensusError(
             f"{where(unclear)} holds {cell!r}, which could be {point_value:g} or {comma_value:g}. "
@@ -88,6 +90,18 @@ class NumberReader:
 def _is_unclear(cell: str) -> bool:
     point, comma = cells.readings(cell)
     return point is not None and comma is not None and point != comma
+
+
+def _suggests_thousands(column: Sequence[str], mark: str) -> bool:
+    """Whether the likes of 1.204 fit the column's whole numbers better as 1204 than as 1.204."""
+    marked = [cell for cell in column if mark in cell and cells.is_number(cell)]
+    unclear = [
+        abs(float(cells.plain_digits(c).replace(mark, "."))) for c in marked if _is_unclear(c)
+    ]
+    whole = [float(cell) for cell in column if re.fullmatch(r"[1-9][0-9]{0,2}", cell)]
+    if not whole or 2 * len(unclear) < max(len(marked), 1):
+        return False
+    return bool(np.median(whole) / np.median(unclear) > math.sqrt(1000))
 
 
 def _evidence(column: Iterable[str]) -> dict[str, int]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import IO, Any
@@ -30,7 +31,7 @@ def read_census(
     by: str | Iterable[str] | None = None,
     sheet: str | int | None = None,
     header_row: int | None = None,
-    skip_rows: int | Iterable[int] | None = None,
+    skip_rows: Iterable[int] | None = None,
     sep: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -62,7 +63,7 @@ def read_census(
     header_row
         The row that names the columns, counted from 1 as an editor or spreadsheet shows it.
     skip_rows
-        Rows to leave out, counted in the same way.
+        A list of rows to leave out, counted in the same way.
     sep
         The character between cells. ``" "`` stands for any run of spaces and tabs.
     decimal
@@ -73,7 +74,8 @@ def read_census(
     na_values
         Further cell contents that mean "not counted", such as ``-999``.
     replace
-        Values for cells that cannot be read as they stand, such as ``{"c. 200": 200}``.
+        Values for cells that cannot be read as they stand, such as ``{"c. 200": 200}``. Text is
+        replaced anywhere; a number or an empty cell only among the counts.
 
     Returns
     -------
@@ -95,11 +97,13 @@ def read_census(
         raise ValueError(f"sep must be one character, such as ';' or '\\t', not {sep!r}.")
     if time is not None and not isinstance(time, str):
         raise ValueError(f"time must be the name of the year column, not {time!r}.")
-    wanted = None if columns is None else _as_tuple(columns)
+    wanted = None if columns is None else tuple(cells.as_list(columns))
     if wanted is not None and len(set(wanted)) != max(len(wanted), 1):
         raise ValueError(f"columns must name at least one column, and each once, not {columns!r}.")
-    request = Request(time, _as_tuple(by), wanted, header_row)
-    edit = _editor(skip_rows, na_values, replace)
+    request = Request(time, tuple(cells.as_list(by)), wanted, header_row)
+    if not isinstance(replace := {} if replace is None else replace, Mapping):
+        raise ValueError("replace must be a dictionary, such as {'c. 200': 200}.")
+    edit = _editor(skip_rows, replace)
 
     content, code_page_assumed = load(source), False
     if isinstance(content, bytes) and is_workbook(content):
@@ -109,7 +113,7 @@ def read_census(
     else:
         text, code_page_assumed = decode(content, encoding)
         layout = _text_layout(text, sep, edit, request)
-    table = Table(layout, request, decimal)
+    table = Table(layout, request, decimal, _recoder(na_values, replace))
     frame = table.to_frame()
     if code_page_assumed:
         _check_names(frame.columns)
@@ -119,35 +123,43 @@ def read_census(
     return frame
 
 
-def _as_tuple(value: Any) -> tuple[Any, ...]:
-    if value is None:
-        return ()
-    return tuple(value) if pd.api.types.is_list_like(value) else (value,)
-
-
-def _editor(skip_rows: Any, na_values: Any, replace: Mapping[Any, Any] | None) -> Editor:
-    """What applies the caller's corrections to a grid."""
-    skipped = {arguments.whole_number("skip_rows", row) for row in _as_tuple(skip_rows)}
-    if replace is not None and not isinstance(replace, Mapping):
-        raise ValueError("replace must be a dictionary, such as {'c. 200': 200}.")
-    changes = {cells.from_value(cell): "NA" for cell in _as_tuple(na_values) if cell != ""}
-    codes = {cells.readings(cell).point for cell in changes} - {None}
-    for old, new in (replace or {}).items():
-        changes[cells.from_value(old)] = "NA" if pd.isna(new) else cells.from_value(new)
-
-    def change(cell: str) -> str:
-        if cell in changes:
-            return changes[cell]
-        is_code = codes and any(cell.rstrip("0") == f"{code:g}{m}" for code in codes for m in ".,")
-        return "NA" if is_code else cell  # -999 also stands for -999.00
+def _editor(skip_rows: Any, replace: Mapping[Any, Any]) -> Editor:
+    """What applies the caller's corrections of text to a whole grid."""
+    if skip_rows is not None and not pd.api.types.is_list_like(skip_rows):
+        raise ValueError("skip_rows must be a list of row numbers, such as [1, 2, 3].")
+    skipped = {arguments.whole_number("skip_rows", row) for row in cells.as_list(skip_rows)}
+    changes = {old: new for old, new in _as_cells(replace).items() if not _is_value(old)}
 
     def edit(grid: Grid) -> Grid:
         rows = [row for row in grid.rows if row.number not in skipped]
         if changes:
-            rows = [row._replace(cells=list(map(change, row.cells))) for row in rows]
+            rows = [row._replace(cells=[changes.get(c, c) for c in row.cells]) for row in rows]
         return Grid([row for row in rows if any(row.cells)], grid.separator)
 
     return edit
+
+
+def _recoder(na_values: Any, replace: Mapping[Any, Any]) -> Callable[[str], str] | None:
+    """What corrects counts alone, since a year or a label may be the same number."""
+    changes = _as_cells(dict.fromkeys(cells.as_list(na_values)))
+    changes |= {old: new for old, new in _as_cells(replace).items() if _is_value(old)}
+
+    def recode(cell: str) -> str:
+        unpadded = re.sub(r"(?<=\d)[.,](?:0|00|0{4,})$", "", cell)  # -999 also stands for -999.00
+        return changes.get(cell, changes.get(unpadded, cell))
+
+    return recode if changes else None
+
+
+def _as_cells(changes: Mapping[Any, Any]) -> dict[str, str]:
+    return {
+        cells.from_value(old): "NA" if pd.isna(new) else cells.from_value(new)
+        for old, new in changes.items()
+    }
+
+
+def _is_value(cell: str) -> bool:
+    return cells.is_missing(cell) or cells.is_number(cell)
 
 
 def _text_layout(text: str, sep: str | None, edit: Editor, request: Request) -> Layout:

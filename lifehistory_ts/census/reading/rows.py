@@ -14,13 +14,15 @@ from lifehistory_ts.exceptions import CensusError
 
 _SUMMARY = re.compile(
     r"(grand |sub-?)?(totals?|totaal|totalt|sum|summe|somme|suma|gesamt|mean|average|moyenne"
-    r"|mittelwert|median|min(imum)?|max(imum)?|s\.?d\.?|s\.?e\.?|cv|variance|all years):?",
+    r"|mittelwert|median|min(imum)?|max(imum)?|s\.?d\.?|s\.?e\.?|cv"
+    r"|variance|st(andar)?d\.? ?dev(iation)?|all years):?",
     re.IGNORECASE,
 )
 _NOTE = re.compile(
     r"[*†‡©#]|(sources?|notes?|credits?|references?|quelle|fuente|data from)\b", re.IGNORECASE
 )
 _UNSPLIT_DATA = re.compile(r"\d{4}\s*[\s,;|]\s*\d[\d\s,;|.]*$")
+_REMARKS = re.compile("(note|comment|remark|observer|method|source)s?", re.IGNORECASE)
 _SENTENCE_WORDS = 3
 
 
@@ -34,8 +36,10 @@ def rows_down(layout: Layout, time: int, doubts: list[str]) -> list[Row]:
         if year_of(row.at(time)) and not (row.number == last and _is_total(row, time)):
             rows.append(row)
             continue
-        is_summary_row = any(map(is_summary, row.cells)) or _SUMMARY.fullmatch(row.at(time))
-        if is_summary_row or (row.number > last and _is_footnote(row, time, layout.separator)):
+        is_last = row.number > last
+        if _is_summary_row(row, time, is_last) or (
+            is_last and _is_footnote(row, time, layout.separator)
+        ):
             continue
         if _holds_data(row, time) or (first < row.number < last and _has_names(row)):
             cell = row.at(time)
@@ -79,6 +83,16 @@ def _without_comments(layout: Layout, doubts: list[str]) -> list[Row]:
                 f"If it is one, pass skip_rows=[{row.number}]; if not, remove the #."
             )
     return rows
+
+
+def _is_summary_row(row: Row, time: int, is_last: bool) -> bool:
+    """By its label alone, since "minimum" in another cell describes a count."""
+    label = row.at(time) or row.filled[0]
+    if _SUMMARY.fullmatch(label):
+        return True
+    says_total = not row.at(time) and any(cell.casefold() == "total" for cell in row.cells)
+    begins_so = row.at(time) and is_summary(label.split()[0]) and not re.search(r" \d{4}$", label)
+    return is_last and bool(says_total or begins_so)
 
 
 def _is_total(row: Row, time: int) -> bool:
@@ -168,6 +182,8 @@ def _checked_widths(layout: Layout, rows: list[Row], doubts: list[str]) -> list[
             f"Row {row.number} has {len(row.cells)} cells, but the header has {width}. {advice} "
             f"Correct the row, or leave it out with skip_rows=[{row.number}]."
         )
+    if layout.separator == ",":
+        _check_spills(layout, rows, doubts)
     # Where rows may end early, a cut number no longer shows as a cell too many.
     shortest = min(len(row.cells) for row in rows)
     for row in rows if shortest < width else ():
@@ -179,6 +195,26 @@ def _checked_widths(layout: Layout, rows: list[Row], doubts: list[str]) -> list[
             )
             break
     return rows
+
+
+def _check_spills(layout: Layout, rows: list[Row], doubts: list[str]) -> None:
+    """Look for the tails of unquoted numbers in the column after theirs."""
+    for at, name in enumerate(layout.header.cells[1:], start=1):
+        pairs = [(row, f"{row.at(at - 1)},{row.at(at)}") for row in rows]
+        cut = [(row, pair) for row, pair in pairs if re.fullmatch(r"\d{1,3},\d+", pair)]
+        if not cut or layout.time in (at - 1, at):
+            continue
+        row, pair = cut[0]
+        problem = f"{pair} in row {row.number} was read as two cells, the second under {name!r}."
+        if _REMARKS.fullmatch(name):
+            raise CensusError(
+                f"{problem} If it is one number, put it in quotation marks; if not, rename that "
+                "column."
+            )
+        whole = [pair for _, pair in pairs if re.fullmatch(r"\d{3},", pair)]
+        thousands = all(re.fullmatch(r"\d\d?,\d{3}", pair) for _, pair in cut)
+        if whole and thousands and len(whole) + len(cut) == len(rows):
+            doubts.append(f"{problem} If it is one number, put it in quotation marks.")
 
 
 def _cut_number(layout: Layout, row: Row, tail: str) -> str | None:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -21,20 +22,49 @@ from lifehistory_ts.exceptions import CensusError
 
 MAX_VALUES = 50_000_000
 CLASS_LEVEL = "class"
+_IDENTIFIER = re.compile(
+    "(species|sp|taxon|binomial|site|plot|population|colony|location|region|series)(id|name|code)?"
+    "|id|name"
+)
 
 
 class Table:
     """The rows of data under a header. `doubts` gathers what the caller should be warned of."""
 
-    def __init__(self, layout: Layout, request: Request, decimal: str | None) -> None:
+    def __init__(
+        self,
+        layout: Layout,
+        request: Request,
+        decimal: str | None,
+        recode: Callable[[str], str] | None,
+    ) -> None:
         self.doubts: list[str] = []
         self._layout, self._request = layout, request
         if layout.time is None:
             self._rows = rows_across(layout, self.doubts)
         else:
             self._rows = rows_down(layout, layout.time, self.doubts)
-        self._numbers = NumberReader(self._rows, layout.separator, decimal, self.doubts)
         self._by = [layout.find(name, "by") for name in request.by]
+        if recode is not None:
+            self._rows = [self._recoded(row, recode) for row in self._rows]
+        self._numbers = NumberReader(self._rows, layout.separator, decimal, self.doubts)
+
+    def _recoded(self, row: Row, recode: Callable[[str], str]) -> Row:
+        layout, changed = self._layout, [*row.cells, *[""] * len(self._layout.header.cells)]
+        for at in layout.years or self._filled_columns:
+            changed[at] = recode(changed[at])
+        return row._replace(cells=changed[: max(len(row.cells), len(layout.header.cells))])
+
+    @cached_property
+    def _filled_columns(self) -> list[int]:
+        """The named columns that are not the years, labels or pure text."""
+        return [
+            at
+            for at, name in enumerate(self._layout.header.cells)
+            if name
+            and at not in (self._layout.time, *self._by)
+            and any(map(cells.resembles_number, self._cells(at)))
+        ]
 
     def to_frame(self) -> pd.DataFrame:
         time = self._layout.time
@@ -46,6 +76,7 @@ class Table:
             [self._numbers.read(self._cells(at), self._where(at)) for at in columns.values()]
         )
         if self._by:
+            self._note_joined_series(time)
             return self._long(years, values, list(columns))
         if twins := _first_twins(years):
             raise CensusError(
@@ -53,7 +84,21 @@ class Table:
                 "several populations, name the column that tells them apart in by=. Otherwise keep "
                 "one row a year."
             )
+        self._note_joined_series(time)
         return pd.DataFrame(values, year_index(years), list(columns)).sort_index()
+
+    def _note_joined_series(self, time: int) -> None:
+        """Populations counted in different years show no duplicate year to give them away."""
+        owners = [tuple(row.at(at) for at in self._by) for row in self._rows]
+        for at, name in enumerate(self._layout.header.cells):
+            if at == time or at in self._by or not _IDENTIFIER.fullmatch(cells.name_key(name)):
+                continue
+            pairs = {pair for pair in zip(owners, self._cells(at), strict=True) if pair[1]}
+            if len({owner for owner, _ in pairs}) < len(pairs) <= len(owners) / 2:
+                self.doubts.append(
+                    f"The column {name!r} changes within a series. If its values are different "
+                    "populations, name it in by=; they were joined into one."
+                )
 
     def _cells(self, column: int) -> list[str]:
         return [row.at(column) for row in self._rows]
@@ -100,16 +145,13 @@ class Table:
         header = self._layout.header
         if at is None or (not any(header.cells[:column]) and all(map(str.isdigit, content))):
             return  # nothing, or the row numbers that R and pandas write first
-        may_be_cut = self._layout.separator == "," and not any(header.cells[column:])
-        if self._request.columns is None or may_be_cut:
+        # Beyond an empty column it is a side calculation; nearer, the names may be misplaced.
+        is_apart = not any(header.cells[column - 1 :]) and not any(self._cells(column - 1))
+        if self._request.columns is None or not is_apart:
             raise CensusError(
                 f"{self._where(column)(at)} holds {content[at]!r}, but row {header.number} gives "
-                "that column no name. Name it, or pass the right header_row=. "
-                + (
-                    "A number with a comma in it needs quotation marks."
-                    if may_be_cut
-                    else "Or choose other columns with columns=."
-                )
+                "that column no name. Put one name over each column, or pass the right "
+                "header_row=. In a CSV file, a number with a comma in it needs quotation marks."
             )
 
     def _holds_values(self, column: int) -> bool:
@@ -205,10 +247,14 @@ class Table:
                 continue
             beside = column in (first - 1, last + 1) and re.search(r"\d{3}|^\d", name)
             suspect = first < column < last or beside or (column > last and not name)
-            if (suspect or name.isdigit()) and any(map(cells.is_number, self._cells(column))):
+            has_year = re.search(r"(?<!\d)(1[5-9]|20)\d\d(?!\d)", name)  # a second block of years
+            if (suspect or has_year or name.isdigit()) and any(
+                map(cells.is_number, self._cells(column))
+            ):
                 raise CensusError(
                     f"Row {layout.header.number}, column {column + 1} holds {name!r}, which is not "
-                    "a year, but there are numbers below it. Correct the label, in the file or "
+                    "one of the header's years, but there are numbers below it. Keep one block of "
+                    "years, all labelled alike: correct the label, in the file or "
                     "with replace=, or remove the column."
                 )
 

@@ -24,7 +24,7 @@ _OTHER_FORMATS = {
     b"\x1f\x8b": "compressed",
     b"%PDF": "a PDF",
 }
-_NOT_WESTERN = re.compile(r"[À-ÿ]{3}|[^\x00-\x7fÀ-ÖØ-öø-ÿŒœŠšŽž°²µ±×–—’€]|[ÃÂ][^\x00-\x7f]")
+_NOT_WESTERN = re.compile(r"[À-ÿ]{3}|[^\x00-\x7fÀ-ÖØ-öø-ÿŒœŠšŽž°²µ±×–—‘’“”‰€]|[ÃÂ][^\x00-\x7f]")
 ENCODING_ADVICE = (
     "Name its code page in encoding=, such as 'cp1250', 'cp1251', 'cp1252' or 'gbk', or save the "
     "file as UTF-8."

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 
 from lifehistory_ts.census.reading.numbers import Where
-from lifehistory_ts.census.reading.year_labels import LAST_YEAR, straddles_new_year, year_of
+from lifehistory_ts.census.reading.year_labels import LAST_YEAR, Year, straddles_new_year, year_of
 from lifehistory_ts.census.years import as_years
 from lifehistory_ts.exceptions import CensusError
 
@@ -25,6 +27,11 @@ def read_years(labels: Sequence[str], where: Where, doubts: list[str]) -> np.nda
         at = int(np.argmax(years == year))
         return CensusError(f"{where(at)} holds {labels[at]!r}, {problem}")
 
+    if (at := _first_range(labels, found)) is not None:
+        raise CensusError(
+            f"{where(at)} holds {labels[at]!r}, which could be a month or a range of years. Write "
+            "a single year, a season such as 1974/75, or a whole date."
+        )
     if len(steps) and distinct[0] > LAST_YEAR and np.median(steps) > 1:
         raise refuse(
             years[0],
@@ -46,3 +53,18 @@ def read_years(labels: Sequence[str], where: Where, doubts: list[str]) -> np.nda
             "can join or part the wrong winters. Add a column of seasons, and name it in time=."
         )
     return years
+
+
+def _first_range(labels: Sequence[str], years: Sequence[Year]) -> int | None:
+    """The first label like 2001-05 that the other labels do not show to be a month."""
+    ends = {
+        at: int(label[:2] + match[1])
+        for at, label in enumerate(labels)
+        if (match := re.fullmatch(r"\d{4} ?[-/–_] ?(\d\d)", label)) and years[at].months
+    }
+    ranges = {at: end for at, end in ends.items() if end > years[at].value}
+    among_dates = 2 * sum(bool(year.months) for year in years) > len(years)
+    spans = sorted({(years[at].value, end) for at, end in ranges.items()})
+    follow_on = len(ranges) == len(labels) and all(a[1] <= b[0] for a, b in pairwise(spans))
+    doubtful = follow_on or not among_dates or any(year.is_plain for year in years)
+    return next(iter(ranges), None) if doubtful else None

@@ -29,6 +29,16 @@ def xlsx(**sheets):
 
 # The file, words of the message, the arguments that settle it, and the counts that result.
 SETTLED = [
+    (
+        "Jahr;n;Datum\n1990;1.204;12.05\n1991;1.310;14.05",
+        "'1.204'",
+        {"decimal": ",", "columns": "n"},
+        [1204, 1310],
+    ),
+    ("year,n\n1990,1.204\n1991,87\n1992,2.310", "'1.204'", {"decimal": ","}, [1204, 87, 2310]),
+    ("year;n\n1990;980\n1991;1.020\n1992;1.1", "'1.020'", {"decimal": "."}, [980, 1.02, 1.1]),
+    ("year,n,how\n1990,4,min\n1991?,5,minimum\n1992,6,", "'1991?'", {"skip_rows": [3]}, [4, 6]),
+    ("Year,Wolves\ndate,adults\n1990,4\n1991,5", "Rows 1 and 2", {"header_row": 1}, [4, 5]),
     ("Zählung,winter\n1990,4\n1991,5", "'winter', 'Zählung'", {"time": "Zählung"}, [4, 5]),
     (
         'year,n\n1990,"1,234"\n1991,5',
@@ -54,9 +64,9 @@ SETTLED = [
     ("visit,n\n1,2010\n2,1950\n3,1987", "No years", {"time": "visit"}, [2010, 1950, 1987]),
     ("x,1501,1502\n1990,1,2\n1991,3,4", "across row 1, or down", {"time": "x"}, [1, 3]),
     ("year,n\n1990,4\n1991,5\nc. 1992,6", "Row 4, column 'year'", {"skip_rows": [4]}, [4, 5]),
-    ("year,n\nc. 1989,3\n1990,4\n1991,5", "Row 2, column 'year'", {"skip_rows": 2}, [4, 5]),
-    ("year,n\n1990,4\n1991,5\n,6", "Row 4, column 'year' has no year", {"skip_rows": 4}, [4, 5]),
-    ("year,n\n1990,4\n1991,5\n1992;6", "'1992;6'", {"skip_rows": 4}, [4, 5]),
+    ("year,n\nc. 1989,3\n1990,4\n1991,5", "Row 2, column 'year'", {"skip_rows": [2]}, [4, 5]),
+    ("year,n\n1990,4\n1991,5\n,6", "Row 4, column 'year' has no year", {"skip_rows": [4]}, [4, 5]),
+    ("year,n\n1990,4\n1991,5\n1992;6", "'1992;6'", {"skip_rows": [4]}, [4, 5]),
     ("year,n\n1990,4\nyear,m\n1991,5", "Row 3", {"skip_rows": [3, 4]}, [4]),
     ("id,year,n\na,1990,4\nb,1990,5", "Rows 2 and 3 are both for 1990", {"by": "id"}, [4]),
     ("a,b,1990,1991\nx,p,4,5\ny,q,6,7", "'a', 'b'", {"by": "b"}, [4, 5]),
@@ -78,6 +88,18 @@ def test_message_names_the_argument_that_settles_it(content, words, remedy, coun
 
 
 REFUSED = [
+    ("Year;F;;M;\n;y;a;y;a\n1990;1;20;3;40\n1991;2;30;4;50", {"columns": "F"}, "no name"),
+    ("year\t\twolves\tmoose\n1990\t12\t500\n1991\t13\t520", {"columns": "wolves"}, "no name"),
+    ("year,n,notes\n1990,1,204\n1991,987,\n1992,1,100", {"columns": "n"}, "1,204 in row 2"),
+    ("year,n,notes\n1990,12,5\n1991,13,", {"columns": "n"}, "12,5 in row 2"),
+    ("id,e1990,e1991,e1992,area,n1990,n1991,n1992\nA,1,2,3,7,6,4,5", {"by": "id"}, "'n1990'"),
+    ("id,1990,1991,1992,x,1993 (prov)\nA,1,2,3,,4", {"by": "id"}, "'1993 (prov)'"),
+    ("Year,a,,Census year,b\n1990,1,,1980,5\n1991,2,,1985,6", {"columns": "b"}, "'Census year'"),
+    ("year,a,,year,b\n1990,1,,1980,5\n1991,2,,1981,6", {}, "one table"),
+    ("id,2006,2007,2008,2009,2010,2001-05\nA,10,11,12,13,14,70", {}, "range of years"),
+    ("year,n\n2007,1\n2008,2\n2009-11,3", {}, "range of years"),
+    ("year,n\n2002-05,1\n2005-08,2", {}, "range of years"),
+    ("year,n\n1990,4\n1991,5\n1992,6", {"header_row": 2}, "counts of 1990"),
     ("year,n\n1990,1,234\n1991,980", {}, "Row 2 has 3 cells"),
     ("year,n\n1990,1,5\n1991,2,5", {"columns": "n"}, "Row 2 has 3 cells"),
     ("year,n,\n1990,1,234\n1991,2,345", {"columns": "n"}, "quotation marks"),
@@ -130,6 +152,8 @@ def test_refused(content, options, words):
 
 
 WARNED = [
+    ("year,n,m\n1990,1,204\n1991,987,", "1,204 in row 2", [1, 987]),
+    ("species,year,n\na,1990,1\na,1991,2\nb,1992,3\nb,1993,4", "'species' changes", [1, 2, 3, 4]),
     ("year,n,m\n1990,980\n1991,1,020", "1,020 in row 3 was read as two cells", [980, 1]),
     ("year,n\n1990,4*\n1991,5", "'4*', which was read as 4", [4, 5]),
     ("year,n\n1990,-999\n1991,5", "na_values=['-999']", [-999, 5]),
@@ -151,6 +175,13 @@ def test_what_is_left_out_or_assumed_is_said(content, words, counts):
 def test_missing_code_matches_however_it_is_padded():
     frame = read("year,n\n1990,-999.00\n1991,-999\n1992,5.25", na_values=-999)
     assert frame["n"].dropna().to_dict() == {1992: 5.25}
+
+
+def test_codes_change_counts_but_not_labels_or_years():
+    frame = read(
+        "plot,year,n\n99,0,99\n99,1,0\n99,2,5\n99,3", by="plot", na_values=[99, 0], replace={"": 7}
+    )
+    assert frame[99].fillna(-1).to_dict() == {0: -1, 1: -1, 2: 5, 3: 7}
 
 
 def test_large_file_is_refused_unread(tmp_path):
@@ -177,7 +208,15 @@ def test_other_size_limits(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "options", [{"decimal": ";"}, {"sep": ", "}, {"header_row": 0}, {"columns": []}, {"time": 0}]
+    "options",
+    [
+        {"skip_rows": 3},
+        {"decimal": ";"},
+        {"sep": ", "},
+        {"header_row": 0},
+        {"columns": []},
+        {"time": 0},
+    ],
 )
 def test_bad_argument_is_named(options):
     with pytest.raises(ValueError, match=f"^{next(iter(options))} must"):

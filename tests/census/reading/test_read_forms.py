@@ -78,6 +78,9 @@ FORMS = {
     "details": "Date,2024-01-05\nYear,2024\nSite,Wytham\n" + TEXT,
     "group names": "Time,Counts,Weather\n" + TEXT,
     "units": "year,hérons,rain\n(yr),(pairs),(mm)\n" + ROWS,
+    "units in words": "year,hérons,rain\nyyyy,individuals,mm\n" + ROWS,
+    "other summaries": TEXT + "Total count,1,2\nStd Dev,3,4\nMean 1990-1993,5,6\n",
+    "months": with_years("1990-05", "1991-05", "1992-06", "1993-05"),
     "comments": '# a "quote, left open\n## year,a,b\n' + TEXT.replace("1992", "# dry\n1992"),
     "footnotes": TEXT + "\n* estimated\nSource: Smith, 1994\nCounted by A. Smith, 1994\n",
     "totals": TEXT + "Total,14220,15.75\nMean,4740,3.9\n",
@@ -205,6 +208,14 @@ def test_across_with_two_labels():
         ("a", "x"): 3,
         ("a", "y"): 11,
     }
+
+
+def test_sizes_show_that_three_decimals_are_decimals():
+    assert read("year,n\n1990,120.125\n1991,130")["n"].tolist() == [120.125, 130]
+
+
+def test_subset_written_by_r():
+    assert read('"year" "n"\n"5" 1990 10\n"7" 1991 20')["n"].to_dict() == {1990: 10, 1991: 20}
 
 
 def test_time_of_day_is_text():
