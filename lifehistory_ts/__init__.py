@@ -1,23 +1,59 @@
 """Density dependence from population counts, with intervals that cover."""
 
 from lifehistory_ts import datasets, graphics
+from lifehistory_ts._version import __version__ as __version__
+from lifehistory_ts.census.reading.read import read_census
 from lifehistory_ts.diagnostics.autocorrelation import correlogram, spectrum
+from lifehistory_ts.diagnostics.fluctuations import fluctuation_stats, pool_generations
+from lifehistory_ts.diagnostics.lag_tests import dennis_taper_test, turchin_test
 from lifehistory_ts.exceptions import CensusError, LifeHistoryWarning, SimulationWarning
+from lifehistory_ts.generators.age import AgeStructuredGenerator
 from lifehistory_ts.generators.ar import ARGenerator
+from lifehistory_ts.generators.cohort import CohortLeslieGenerator
+from lifehistory_ts.generators.delayed import DelayedRickerGenerator, HostParasitoidGenerator
+from lifehistory_ts.generators.markov import MarkovEnvironment
+from lifehistory_ts.generators.stage import StageStructuredGenerator
+from lifehistory_ts.generators.theta import ThetaLogisticGenerator
+from lifehistory_ts.generators.var import VARGenerator
 from lifehistory_ts.models.ar.model import AgeStructuredAR, StageStructuredAR
 from lifehistory_ts.models.base.saving import _restore as _restore
-
-__version__ = "0.1.0"
+from lifehistory_ts.models.statespace.model import StateSpaceAR
+from lifehistory_ts.models.theta.model import ThetaLogistic
+from lifehistory_ts.models.var.demography import demographic_variance
+from lifehistory_ts.models.var.model import AgeStructuredVAR
+from lifehistory_ts.studies.detection import detection_rate
+from lifehistory_ts.studies.many import fit_many
+from lifehistory_ts.studies.sensitivity import sensitivity_analysis
 
 __all__ = [
     "ARGenerator",
     "AgeStructuredAR",
+    "AgeStructuredGenerator",
+    "AgeStructuredVAR",
     "CensusError",
+    "CohortLeslieGenerator",
+    "DelayedRickerGenerator",
+    "HostParasitoidGenerator",
     "LifeHistoryWarning",
+    "MarkovEnvironment",
     "SimulationWarning",
     "StageStructuredAR",
+    "StageStructuredGenerator",
+    "StateSpaceAR",
+    "ThetaLogistic",
+    "ThetaLogisticGenerator",
+    "VARGenerator",
     "correlogram",
     "datasets",
+    "demographic_variance",
+    "dennis_taper_test",
+    "detection_rate",
+    "fit_many",
+    "fluctuation_stats",
     "graphics",
+    "pool_generations",
+    "read_census",
+    "sensitivity_analysis",
     "spectrum",
+    "turchin_test",
 ]

@@ -6,14 +6,19 @@ from lifehistory_ts.datasets.censuses import (
     load_lynx,
     load_simulated_birds,
 )
+from lifehistory_ts.datasets.colony import load_simulated_colony
 from lifehistory_ts.datasets.published import load_lande2002, load_saether2008, load_wilmers2007
+from lifehistory_ts.datasets.red_deer import load_lande2006, load_simulated_deer
 
 __all__ = [
     "load_coypu",
     "load_hare_lynx",
     "load_lande2002",
+    "load_lande2006",
     "load_lynx",
     "load_saether2008",
     "load_simulated_birds",
+    "load_simulated_colony",
+    "load_simulated_deer",
     "load_wilmers2007",
 ]
