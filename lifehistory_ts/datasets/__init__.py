@@ -5,8 +5,8 @@ from lifehistory_ts.datasets.censuses import (
     load_hare_lynx,
     load_lynx,
     load_simulated_birds,
+    load_simulated_colony,
 )
-from lifehistory_ts.datasets.colony import load_simulated_colony
 from lifehistory_ts.datasets.published import load_lande2002, load_saether2008, load_wilmers2007
 from lifehistory_ts.datasets.red_deer import load_lande2006, load_simulated_deer
 

@@ -43,3 +43,13 @@ def load_simulated_birds() -> pd.Series:
     """
     counts = read_bundled("simulated_birds", "year")["count"]
     return counts.astype(float).rename("simulated_birds")
+
+
+def load_simulated_colony() -> pd.Series:
+    """A **simulated** census of breeding pairs in a new colony, from 1981 to 2020.
+
+    It is the rounded ``ThetaLogisticGenerator(theta=1, r1=0.5, K=300, env_variance=0.02,
+    dem_variance=0.25).simulate(40, initial=4, rng=0)``, so gamma is 0.50.
+    """
+    counts = read_bundled("simulated_colony", "year")["count"]
+    return counts.astype(float).rename("simulated_colony")

@@ -11,7 +11,11 @@ import numpy as np
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class HypothesisTest:
-    """A test's `statistic` and `pvalue`, with what was tested and how."""
+    """A test's `statistic` and `pvalue`.
+
+    `name`, `null`, `alternative` and `method` say what was tested and how, and `notes` what to be
+    careful of. A simulated test also has its `reps` and `seed`.
+    """
 
     name: str
     statistic: float

@@ -5,9 +5,11 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
 from lifehistory_ts.inference.hypothesis import critical_value
+
+_Z = float(special.ndtri(0.975))
 
 
 class Interval(NamedTuple):
@@ -54,3 +56,21 @@ def spread(draws: np.ndarray, *, heavy_tailed: bool = False) -> float:
         return float(draws.std(ddof=1)) if np.ptp(draws) else 0.0
     low, high = np.quantile(draws, special.ndtr([-1.0, 1.0]), method="nearest")
     return float(high - low) / 2 if np.isfinite([low, high]).all() else np.inf
+
+
+def matched_strengths(
+    draws: np.ndarray, lower: float, median: float, upper: float, pvalue: float
+) -> np.ndarray:
+    """Strengths of regulation in the rank order of `draws` that follow an inverted test.
+
+    Their quantiles pass through its median and its 95% interval, and are linear in the normal
+    score in between. When that interval reaches 0, a share `pvalue` of them is 0.
+    """
+    scores = np.array([-2 * _Z, -_Z, 0.0, _Z, 2 * _Z])
+    knots = np.array([2 * lower - median, lower, median, upper, 2 * upper - median])
+    if lower <= 0:
+        edge = special.ndtri(pvalue)
+        kept = (knots > 0) & (scores > edge)
+        scores, knots = np.append(edge, scores[kept]), np.append(0.0, knots[kept])
+    wanted = special.ndtri(stats.rankdata(draws) / (len(draws) + 1))
+    return np.maximum(np.interp(wanted, scores, knots), 0)

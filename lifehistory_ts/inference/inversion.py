@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-from scipy import special
 
 from lifehistory_ts.inference.hypothesis import (
     critical_value,
@@ -75,13 +74,6 @@ class InvertibleTest:
     def median_unbiased(self) -> float:
         """The value under which the data's statistic is the median one."""
         return self._crossing(0.5, side=1)
-
-    def quantiles(self, shares: np.ndarray, ends: tuple[float, float]) -> np.ndarray:
-        """Quantiles of the confidence distribution, from a few tests around the interval `ends`."""
-        margin = (ends[1] - ends[0]) / 3
-        grid = np.unique(np.clip(np.linspace(ends[0] - margin, ends[1] + margin, 9), *self.bounds))
-        below = np.maximum.accumulate([self.pvalue_above(float(value)) for value in grid])
-        return np.interp(special.ndtri(shares), special.ndtri(np.minimum(below, 1 - 1e-6)), grid)
 
     def _excess(self, value: float, tail: float, side: int) -> float:
         """The data's statistic minus the critical one: positive below the end that is sought."""

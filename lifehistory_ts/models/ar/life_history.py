@@ -39,7 +39,12 @@ def stage_facts(maturity: int, adult_survival: float | None) -> list[tuple[str, 
     survival = (
         "not given; D needs it" if adult_survival is None else f"{adult_survival:g}, as exact"
     )
-    return [("Age at maturity", str(maturity)), ("Adult survival", survival)]
+    facts = [("Age at maturity", str(maturity)), ("Adult survival", survival)]
+    if maturity > 1:  # counts cannot show a breach of this, so no note could
+        facts.append(
+            ("Vital rates", "assumed to vary independently; if not, mu_D and D are biased")
+        )
+    return facts
 
 
 def return_rate_notes(gamma: float, coefs: np.ndarray) -> list[str]:

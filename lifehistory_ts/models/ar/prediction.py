@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
 
 from lifehistory_ts.generators import ar_kernel
 from lifehistory_ts.models.ar.design import ARDesign
@@ -70,17 +68,14 @@ def expected_future(
     return filtered.predicted[-len(future) :, 0], filtered.variance[-len(future) :, 0]
 
 
-def with_strengths(
-    design: ARDesign, draws: np.ndarray, quantiles: Callable[[np.ndarray], np.ndarray]
-) -> np.ndarray:
-    """Give each draw the strength of regulation that has its rank in the inverted test.
+def with_strengths(design: ARDesign, draws: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Move the draws to the `wanted` strengths of regulation, along the line that they lie on.
 
     The bootstrap's own strengths are too large near a unit root, and would pull a growing or
     declining population back to its mean.
     """
     coefs = draws[:, design.lags]
     strengths = 1 - coefs.sum(axis=1)
-    wanted = quantiles((stats.rankdata(strengths) - 0.5) / len(draws))
     deviations = strengths - strengths.mean()
     moved = draws.copy()
     moved[:, design.lags] += np.outer(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property, partial
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -224,8 +224,11 @@ class AutoregressionResults(CensusResults):
         future = design.standard_covariates(covariates)
         draws = design.to_theta(self._path_params(rng))
         if self.reps and (test := self._inversion(self._strength)):
-            quantiles = partial(test.quantiles, ends=self._interval(self._strength)[:2])
-            draws = prediction.with_strengths(design, draws, quantiles)
+            lower, upper, _ = self._interval(self._strength)
+            median = float(np.clip(test.median_unbiased(), lower, upper))
+            own, pvalue = life_history.strength(draws[:, design.lags]), test.pvalue_above(0.0)
+            matched = intervals.matched_strengths(own, lower, median, upper, pvalue)
+            draws = prediction.with_strengths(design, draws, matched)
         paths = prediction.future_paths(design, theta, draws, future, rng)
         mean = self._as_counts(*prediction.expected_future(design, theta, future))
         return mean, self._as_counts(paths)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import special, stats
 
 from lifehistory_ts.generators import var_kernel
 from lifehistory_ts.models.base.uncertainty import return_time
@@ -11,7 +10,6 @@ from lifehistory_ts.models.var.design import VARDesign
 
 DERIVED = ("gamma", "return_time", "K", "sd_N", "total_stochasticity")
 NOISE_BASED = DERIVED[3:]
-_Z = float(special.ndtri(0.975))
 
 
 def derive(design: VARDesign, theta: np.ndarray, noise_cov: np.ndarray) -> dict[str, np.ndarray]:
@@ -42,21 +40,3 @@ def relative_error_from_noise(design: VARDesign) -> float:
     response = var_kernel.stationary_cov(design.raw[design.lags], np.outer(weights, weights))
     parts = response @ design.noise_cov
     return float(np.sqrt(np.trace(parts @ parts) / (2 * design.nobs)) / np.trace(parts))
-
-
-def matched_gammas(
-    draws: np.ndarray, lower: float, median: float, upper: float, pvalue: float
-) -> np.ndarray:
-    """Values in the rank order of `draws` that follow gamma's inverted test.
-
-    Their quantiles pass through its median and its 95% interval, and are linear in the normal
-    score in between. When that interval reaches 0, a share `pvalue` of them is 0.
-    """
-    scores = np.array([-2 * _Z, -_Z, 0.0, _Z, 2 * _Z])
-    knots = np.array([2 * lower - median, lower, median, upper, 2 * upper - median])
-    if lower <= 0:
-        edge = special.ndtri(pvalue)
-        kept = (knots > 0) & (scores > edge)
-        scores, knots = np.append(edge, scores[kept]), np.append(0.0, knots[kept])
-    wanted = special.ndtri(stats.rankdata(draws) / (len(draws) + 1))
-    return np.clip(np.interp(wanted, scores, knots), 0, 1)

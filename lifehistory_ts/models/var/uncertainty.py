@@ -176,7 +176,8 @@ class VARUncertainty(CensusResults):
         radii = var_kernel.spectral_radius(design.matrix(theta))
         lower, upper, _ = self._interval("gamma")
         pvalue = self.test_density_dependence().pvalue
-        gammas = quantities.matched_gammas(-radii, lower, self._median_gamma, upper, pvalue)
+        matched = intervals.matched_strengths(-radii, lower, self._median_gamma, upper, pvalue)
+        gammas = np.minimum(matched, 1)
         # A far larger gamma means smaller roots, not smaller entries: the data fix those well.
         moduli = np.maximum(1 - gammas, np.minimum(radii, 1 - self._median_gamma))
         theta[:, design.lags] *= (np.minimum(moduli, _NEARLY_ONE) / radii)[:, None, None]
