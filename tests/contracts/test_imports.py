@@ -1,0 +1,61 @@
+"""Imports run one way, and the heavy optional packages stay optional."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import lifehistory_ts as lh
+
+PACKAGE = Path(lh.__file__).parent
+LAYERS = [
+    "studies",
+    "models",
+    "diagnostics",
+    "graphics",
+    "inference",
+    "generators",
+    "datasets",
+    "census",
+    "exceptions",
+    "_version",
+]
+
+
+def imported(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{path} has a relative import"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_run_down_the_layers(layer):
+    files = [*(PACKAGE / layer).rglob("*.py"), *PACKAGE.glob(f"{layer}.py")]
+    assert files
+    for path in files:
+        for name in imported(path):
+            package, _, rest = name.partition(".")
+            if package == "lifehistory_ts":
+                assert rest.split(".")[0] in LAYERS[LAYERS.index(layer) :], f"{path} imports {name}"
+            assert (layer, package) != ("generators", "statsmodels"), path
+
+
+def test_every_folder_is_a_layer():
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} <= set(LAYERS)
+
+
+def test_a_summary_needs_no_optional_package():
+    script = (
+        "import sys; sys.modules.update(dict.fromkeys(['matplotlib', 'openpyxl', 'dask']))\n"
+        "import lifehistory_ts as lh\n"
+        "res = lh.StageStructuredAR(lh.datasets.load_lynx(), maturity=2).fit(reps=99)\n"
+        "print(res.summary()); res.plot_diagnostics()"
+    )
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert "Evidence of regulation" in run.stdout
+    assert "Plots need matplotlib" in run.stderr

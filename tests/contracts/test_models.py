@@ -1,0 +1,325 @@
+"""What every model class promises."""
+
+import csv
+import dataclasses
+import io
+import os
+import pickle
+import pickletools
+import re
+import subprocess
+import sys
+from functools import cache
+from html.parser import HTMLParser
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib import pyplot
+from matplotlib.figure import Figure
+from statsmodels.base.model import LikelihoodModel, LikelihoodModelResults
+from statsmodels.iolib.summary2 import summary_col
+from statsmodels.tools.numdiff import approx_fprime
+
+import lifehistory_ts as lh
+
+REPS = 79
+SAVED = Path(__file__).parent / "saved"
+HOSTILE = '=1+1<script>&"$x^{2}_%~#\\input{a},;'
+
+
+@dataclasses.dataclass(frozen=True)
+class Case:
+    options: dict
+    columns: tuple = ("count",)
+
+
+CASES = {
+    "StageStructuredAR": Case({"maturity": 2, "adult_survival": 0.7}),
+    "AgeStructuredAR": Case({"lifespan": 2, "net_maternity": [0.6, 0.4], "obs_cv": 0.02}),
+    "AgeStructuredVAR": Case({"projection": [[0.1, 0.4], [0.6, 0.7]]}, ("young", "adults")),
+    "ThetaLogistic": Case({"dem_variance": 0.3}),
+    "StateSpaceAR": Case({"adult_survival": 0.7}),
+}
+
+
+def census():
+    """A regulated population that grows to its limit, with a covariate and one missing year."""
+    rng = np.random.default_rng(0)
+    snow, sizes = rng.normal(2, 1, 36), [60.0]
+    for depth in snow[1:]:
+        growth = 0.5 * (1 - sizes[-1] / 300) - 0.05 * (depth - 2) + rng.normal(0, 0.08)
+        sizes.append(sizes[-1] * np.exp(growth))
+    count = np.array(sizes) * rng.lognormal(0, 0.05, 36)
+    young = count * rng.uniform(0.2, 0.4, 36)
+    columns = {"count": count, "young": young, "adults": count - young, "snow": snow}
+    return pd.DataFrame(columns, index=pd.Index(range(1980, 2016), name="year")).drop(1999)
+
+
+DATA = census()
+
+
+def counts_of(name, data=DATA):
+    return data[list(CASES[name].columns)].squeeze("columns")
+
+
+def build(name, data=DATA):
+    return getattr(lh, name)(counts_of(name, data), data[["snow"]], **CASES[name].options)
+
+
+@cache
+def fitted(name):
+    return build(name).fit(reps=REPS, rng=1)
+
+
+@cache
+def plain(name):
+    return build(name).fit(reps=0, rng=1)
+
+
+def assert_same_fit(model, name):
+    res, expected = model.fit(reps=0), plain(name)
+    np.testing.assert_allclose(res.params, expected.params, rtol=1e-9)
+    pd.testing.assert_index_equal(res.resid.index, expected.resid.index)
+
+
+@pytest.fixture(params=CASES)
+def name(request):
+    return request.param
+
+
+def test_every_public_model_has_a_case():
+    public = {n: getattr(lh, n) for n in lh.__all__}
+    models = [
+        n for n, v in public.items() if isinstance(v, type) and issubclass(v, LikelihoodModel)
+    ]
+    assert sorted(models) == sorted(CASES)
+
+
+def test_is_a_likelihood_model_at_its_maximum(name):
+    res = fitted(name)
+    assert isinstance(res.model, LikelihoodModel) and isinstance(res, LikelihoodModelResults)
+    assert res.llf == pytest.approx(res.model.loglike(res.params_raw))
+    assert res.llf == pytest.approx(plain(name).llf)
+    assert res.llf >= res.model.loglike(res.params) - 1e-9
+    pd.testing.assert_series_equal(res.bias, res.params_raw - res.params)
+    assert res.aic < res.aicc and res.nobs == len(res.resid) == len(res.fittedvalues)
+
+
+def test_score_and_hessian_match_numerical_derivatives(name):
+    model = plain(name).model
+    raw = plain(name).params_raw.to_numpy()
+    size = np.maximum(np.abs(raw), 1e-3)
+    params = raw + 0.01 * size
+
+    def slope(function):
+        steps = approx_fprime(params / size, lambda x: function(x * size), 1e-5, centered=True)
+        return np.squeeze(steps)
+
+    score, hessian = model.score(params) * size, model.hessian(params) * np.outer(size, size)
+    np.testing.assert_allclose(score, slope(model.loglike), atol=1e-5 * np.abs(score).max())
+    numerical = slope(lambda x: model.score(x) * size)
+    np.testing.assert_allclose(hessian, numerical, rtol=1e-3, atol=1e-6 * np.abs(hessian).max())
+
+
+def test_formula_and_constructor_agree(name):
+    formula = " + ".join(CASES[name].columns) + " ~ snow"
+    cls, options = getattr(lh, name), CASES[name].options
+    model = cls.from_formula(formula, DATA.reset_index(), time="year", **options)
+    assert_same_fit(model, name)
+    assert model.data.param_names == plain(name).params.index.tolist()
+    assert_same_fit(cls.from_formula(formula, DATA, **options), name)
+
+
+def test_every_kind_of_year_axis_agrees(name):
+    dates = pd.to_datetime([f"{year}-06-15" for year in DATA.index])
+    assert_same_fit(build(name, DATA.set_axis(dates)), name)
+    assert_same_fit(build(name, DATA.set_axis(dates.to_period("Y"))), name)
+    arrays = counts_of(name).to_numpy(), DATA["snow"].to_numpy()
+    assert_same_fit(getattr(lh, name)(*arrays, time=list(DATA.index), **CASES[name].options), name)
+
+
+def test_gaps_and_row_order(name):
+    assert_same_fit(
+        build(name, DATA.reindex(range(1978, 2018)).sample(frac=1, random_state=0)), name
+    )
+    assert 1999 not in plain(name).resid.index
+    joined = build(name, DATA.set_axis(pd.RangeIndex(1980, 2015))).fit(reps=0)
+    assert joined.llf != pytest.approx(plain(name).llf)
+
+
+def test_unknown_options_raise(name):
+    with pytest.raises(TypeError, match="maturty"):
+        getattr(lh, name)(counts_of(name), maturty=2, **CASES[name].options)
+    with pytest.raises(TypeError, match="seed"):
+        build(name).fit(seed=0)
+
+
+def test_the_seed_repeats_the_fit_and_nothing_else_is_touched(name):
+    data, state = DATA.copy(), pickle.dumps(np.random.get_state())  # noqa: NPY002
+    model = build(name, data)
+    first = model.fit(reps=REPS)
+    pd.testing.assert_frame_equal(data, DATA)
+    data.iloc[:] = 1.0
+    again = model.fit(reps=REPS, rng=first.seed)
+    pd.testing.assert_frame_equal(again.bootstrap_params, first.bootstrap_params)
+    assert again.test_density_dependence() == first.test_density_dependence()
+    pd.testing.assert_frame_equal(*(r.get_forecast(2).summary_frame() for r in (first, again)))
+    assert not first.bootstrap_params.equals(fitted(name).bootstrap_params)
+    assert pickle.dumps(np.random.get_state()) == state  # noqa: NPY002
+
+
+def test_results_do_not_change(name):
+    res = fitted(name)
+    before = str(res.summary())
+    for part in (res.params, res.bse, res.pvalues, res.conf_int(), res.cov_params(), res.resid):
+        part.iloc[:] = 0.0
+    with pytest.raises(AttributeError):
+        res.params = res.params_raw
+    assert str(res.summary()) == before
+
+
+def test_statsmodels_tools_work(name):
+    res = fitted(name)
+    z = res.params.iloc[1] / res.bse.iloc[1]
+    second = np.eye(len(res.params))[1]
+    assert np.squeeze(res.t_test(second).tvalue) == pytest.approx(z)
+    assert res.wald_test(f"{res.params.index[1]} = 0").statistic == pytest.approx(z**2)
+    assert f"{res.params.iloc[1]:.4f}" in summary_col([res, plain(name)], stars=True).as_text()
+    np.testing.assert_allclose(np.diag(res.cov_params()), res.bse**2)
+
+
+@pytest.mark.parametrize("alpha", [0.05, 0.3])
+def test_pvalues_agree_with_intervals(name, alpha):
+    for res in (fitted(name), plain(name)):
+        tested = res.pvalues.dropna()
+        ends = res.conf_int(alpha).loc[tested.index]
+        assert len(tested) >= len(res.params) - 2
+        assert ((ends[0] > 0) | (ends[1] < 0)).tolist() == (tested <= alpha).tolist()
+
+
+@pytest.mark.parametrize("method", ["inversion", "percentile", "wald", "paper"])
+def test_derived_has_its_shape(name, method):
+    if (name, method) == ("StateSpaceAR", "paper"):  # none of the papers has this model
+        with pytest.raises(ValueError, match="method must be one of"):
+            fitted(name).derived(method=method)
+        return
+    table = fitted(name).derived(method=method)
+    assert list(table) == ["estimate", "raw", "std_err", "lower", "upper", "method"]
+    assert (table["lower"] <= table["upper"]).all()
+    with pytest.raises(ValueError, match="alpha"):
+        fitted(name).derived(95, method=method)
+
+
+def test_forecasts_are_counts_by_calendar_year(name):
+    res = fitted(name)
+    frame = res.get_forecast(3).summary_frame()
+    assert frame.index.tolist() == [2016, 2017, 2018]
+    assert np.all((frame["lower"] > 0) & (frame["lower"] < frame["mean"]))
+    assert np.all((frame["mean"] < frame["upper"]) & (frame["upper"] < 1000))
+    np.testing.assert_allclose(res.predict(2016, 2018), frame["mean"])
+    assert np.sum(res.forecast(1, exog=[6.0]).to_numpy()) < np.sum(res.forecast(1).to_numpy())
+    assert 200 < np.sum(res.generator().simulate(40, rng=0).median()) < 400
+
+
+class Texts(HTMLParser):
+    def __init__(self, markup):
+        super().__init__()
+        self.tags, self.text = set(), ""
+        self.feed(markup)
+
+    def handle_starttag(self, tag, attrs):
+        self.tags.add(tag)
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def test_hostile_names_stay_text(name):
+    counts = pd.DataFrame(counts_of(name)).add_prefix(HOSTILE)
+    exog = DATA["snow"].rename(f"@{HOSTILE}").mask(DATA.index == 1990)
+    res = getattr(lh, name)(counts, exog, **CASES[name].options).fit(reps=0)
+    summary = res.summary()
+    page = Texts(summary.as_html() + summary.tables[-1].as_html())
+    assert "script" not in page.tags and HOSTILE in page.text
+    latex = summary.as_latex()
+    assert r"\input" not in latex and not re.search(r"(?<!\\)[%$#_^~<]", latex)
+    cells = [cell for row in csv.reader(io.StringIO(summary.as_csv())) for cell in row]
+    assert any(HOSTILE in cell for cell in cells)
+    assert not any(cell.startswith(("=", "@", "+")) for cell in cells)
+    res.plot_diagnostics().canvas.draw()  # broken mathematics in a label would raise
+
+
+def test_plots_return_their_figure(name):
+    figure, ax = pyplot.subplots()
+    assert fitted(name).plot_forecast(3, ax=ax) is figure
+    assert isinstance(fitted(name).plot_diagnostics(), Figure)
+
+
+def test_a_pickle_names_only_numpy_and_the_entry_point(name):
+    named = {
+        arg
+        for op, arg, _ in pickletools.genops(pickle.dumps(fitted(name), 3))
+        if op.name == "GLOBAL"
+    }
+    assert {item for item in named if not item.startswith("numpy")} == {"lifehistory_ts _restore"}
+
+
+def test_saved_results_open_in_a_fresh_process(tmp_path):
+    for name in CASES:
+        fitted(name).save(tmp_path / name)
+    script = (
+        "import pickle, sys\n"
+        "for path in sys.argv[1:]:\n"
+        "    res = pickle.load(open(path, 'rb'))\n"
+        "    print(res.summary(), res.forecast(2).to_numpy().tolist())"
+    )
+    command = [sys.executable, "-c", script, *(str(tmp_path / name) for name in CASES)]
+    printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    results = map(fitted, CASES)
+    assert printed == "".join(
+        f"{r.summary()} {r.forecast(2).to_numpy().tolist()}\n" for r in results
+    )
+
+
+def figures(res):
+    """Every default number of a result, as one labelled column."""
+    parts = {
+        "params": res.params,
+        "raw": res.params_raw,
+        "bse": res.bse,
+        "pvalues": res.pvalues,
+        "conf_int": pd.Series(res.conf_int().to_numpy().ravel()),
+        "derived": pd.Series(res.derived().drop(columns="method").to_numpy().ravel()),
+        "tests": pd.Series([res.test_density_dependence().pvalue, res.test_whiteness().pvalue]),
+        "fit": pd.Series([res.llf, res.aicc, res.rsquared, res.nobs, res.seed, len(res.notes)]),
+    }
+    return pd.Series(
+        {f"{part} {key}": v for part, column in parts.items() for key, v in column.items()}
+    )
+
+
+def test_format_1_opens_with_its_numbers(name):
+    """The files in saved/ stand for users' files. Add to them, but never replace them."""
+    path = SAVED / f"format1_{name}.pickle"
+    if os.environ.get("LIFEHISTORY_TS_ADD_SAVED") and not path.exists():
+        formula = " + ".join(CASES[name].columns) + " ~ center(snow)"
+        res = (
+            getattr(lh, name)
+            .from_formula(formula, DATA, **CASES[name].options)
+            .fit(reps=REPS, rng=1)
+        )
+        res.save(path)
+        figures(res).to_csv(path.with_suffix(".csv"))
+    res = pickle.loads(path.read_bytes())
+    expected = pd.read_csv(path.with_suffix(".csv"), index_col=0).squeeze("columns")
+    pd.testing.assert_series_equal(figures(res), expected, check_names=False, rtol=1e-12)
+    assert np.isfinite(res.get_forecast(2, exog={"snow": [1, 3]}).summary_frame()).all(axis=None)
+    assert "seed 1" in str(res.summary())
+
+
+def test_a_newer_format_is_refused():
+    entry, (state,) = plain("StageStructuredAR").__reduce__()
+    with pytest.raises(ValueError, match="Upgrade"):
+        entry({**state, "format": 2})
