@@ -8,10 +8,14 @@ import os
 import re
 import runpy
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import pandas as pd
 import pytest
+
+import lifehistory_ts as lh
 
 ROOT = Path(__file__).parent.parent
 BLOCK = re.compile(r"^```(python|pycon)\n(.*?)^```", re.DOTALL | re.MULTILINE)
@@ -51,3 +55,12 @@ def test_page(page, scratch):
 def test_script_saves_a_picture(script, scratch):
     runpy.run_path(str(script), run_name="__main__")
     assert list(scratch.glob("*.png"))
+
+
+def test_the_manual_builds_without_a_warning(tmp_path):
+    command = [sys.executable, "-m", "sphinx", "-q", "-W", str(ROOT / "docs"), str(tmp_path)]
+    run = subprocess.run(command, capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+    reference = (tmp_path / "api.html").read_text(encoding="utf-8")
+    for name in {*lh.__all__, *lh.datasets.__all__, *lh.graphics.__all__}:
+        assert f'{name}"' in reference, f"{name} is missing from the reference"

@@ -29,6 +29,7 @@ CASES = [
     (35, (1,), "covariate"),
     (35, (1,), "skewed noise"),
     (35, (1,), "year as covariate"),
+    (35, (0.6,), "year as covariate"),
 ]
 
 
