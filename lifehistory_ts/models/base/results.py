@@ -111,14 +111,15 @@ class CensusResults(ForecastResults):
         return notes
 
     def _verdict(self, alpha: float) -> str:
-        estimate = self._point(self._strength)[0]
-        lower, upper, _ = self._interval(self._strength, alpha)
-        strength = (
-            f" {self._strength} = {number(estimate, 3)} ({100 * (1 - alpha):g}% interval "
-            f"{number(lower, 3)} to {number(upper, 3)})."
-        )
-        if np.isnan(estimate):
-            strength = ""
+        strength = ""
+        for name in self.model._derived_names:
+            estimate = self._point(name)[0]
+            if name in (self._strength, "D") and not np.isnan(estimate):
+                lower, upper, _ = self._interval(name, alpha)
+                strength += (
+                    f" {name} = {number(estimate, 3)} ({100 * (1 - alpha):g}% interval "
+                    f"{number(lower, 3)} to {number(upper, 3)})."
+                )
         if not self.reps:
             return f"Regulation was not tested, because reps=0.{strength}"
         pvalue = self.test_density_dependence().pvalue

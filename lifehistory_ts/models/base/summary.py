@@ -192,8 +192,8 @@ def _latex_table(table: Table) -> str:
     columns = "l" + "r" * (len(table.header) - 1) if table.header else r"lp{0.65\linewidth}"
     lines = [" & ".join(map(_latex, line)) + r" \\" for line in table.lines]
     title = rf"\multicolumn{{{len(table.lines[0])}}}{{l}}{{\textbf{{{_latex(table.title)}}}}} \\"
-    start = rf"\medskip\noindent\begin{{tabular}}{{{columns}}}"
-    return "\n".join([start, title, r"\hline", *lines, r"\hline", r"\end{tabular}"])
+    start = rf"\medskip\noindent{{\small\begin{{tabular}}{{{columns}}}"
+    return "\n".join([start, title, r"\hline", *lines, r"\hline", r"\end{tabular}}"])
 
 
 def _inert(cell: str) -> str:

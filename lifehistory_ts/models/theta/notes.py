@@ -116,8 +116,9 @@ def _form(res: ThetaLogisticResults) -> list[str]:
         still = " gamma, roughly their product, is still estimated." * bool(np.isfinite(raw.log_K))
         ridge = f" A lower theta with a higher r1 gives nearly the same curve.{still}"
         notes.append(
-            f"The data cannot fix theta: values from {number(lower, 2)} to {number(upper, 2)} fit "
-            f"about equally well.{ridge if design.held.r1 is None else ''} {remedy(res)} An "
+            f"The data cannot fix theta: by its profile likelihood, values from {number(lower, 2)} "
+            f"to {number(upper, 2)} fit about equally well."
+            f"{ridge if design.held.r1 is None else ''} {remedy(res)} An "
             "interval that reaches theta_bounds is shown as open (inf), and the other intervals "
             "assume that theta is within them."
         )
