@@ -257,13 +257,13 @@ def test_plots_return_their_figure(name):
     assert isinstance(fitted(name).plot_diagnostics(), Figure)
 
 
-def test_a_pickle_names_only_numpy_and_the_entry_point(name):
+def test_a_pickle_names_only_the_entry_point(name):
     named = {
         arg
         for op, arg, _ in pickletools.genops(pickle.dumps(fitted(name), 3))
         if op.name == "GLOBAL"
     }
-    assert {item for item in named if not item.startswith("numpy")} == {"lifehistory_ts _restore"}
+    assert named == {"lifehistory_ts _restore"}
 
 
 def test_saved_results_open_in_a_fresh_process(tmp_path):

@@ -1,7 +1,7 @@
 """The saved form of models and results: plain values and arrays under a format number.
 
 A pickle names only ``lifehistory_ts._restore``, so it survives moved modules and other versions
-of pandas and patsy. To change what is saved, raise `FORMAT` and migrate older states in `restore`.
+of numpy, pandas and patsy. To change what is saved, raise `FORMAT` and migrate in `_restore`.
 """
 
 from __future__ import annotations
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from lifehistory_ts.models.base.results import CensusResults
 
 FORMAT = 1
+_ARRAY = "<array>"
 MODEL_CLASSES: dict[str, type[CensusModel]] = {}
 
 
@@ -31,6 +32,7 @@ def _restore(state: dict[str, Any]) -> Any:
             f"This file has format {state['format']}, and this version of lifehistory_ts reads up "
             f"to format {FORMAT}. Upgrade lifehistory_ts."
         )
+    state = _unpack(state)
     model = restore_model(state["model"])
     if "estimates" not in state:
         return model
@@ -49,7 +51,31 @@ def reduce(model: CensusModel, results: CensusResults | None = None) -> tuple[An
         state["estimates"] = dataclasses.asdict(results._estimates)
         state["settings"] = dataclasses.asdict(results._settings)
         state["known"] = dict(results._known)
-    return _restore, (state,)
+    return _restore, (_pack(state),)
+
+
+def _pack(value: Any) -> Any:
+    """Arrays become bytes, because numpy's own pickles name private modules that have moved."""
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biufc":
+        return {_ARRAY: (value.dtype.str, value.shape, value.tobytes())}
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, dict):
+        return {_pack(key): _pack(item) for key, item in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(map(_pack, value))
+    if value is None or type(value) in (bool, int, float, complex, str):
+        return value
+    raise TypeError(f"A {type(value).__name__} is not a plain value, so it cannot be saved.")
+
+
+def _unpack(value: Any) -> Any:
+    if isinstance(value, dict) and _ARRAY in value:
+        dtype, shape, content = value[_ARRAY]
+        return np.frombuffer(content, dtype).reshape(shape).copy()
+    if isinstance(value, dict):
+        return {key: _unpack(item) for key, item in value.items()}
+    return type(value)(map(_unpack, value)) if isinstance(value, list | tuple) else value
 
 
 def model_state(model: CensusModel) -> dict[str, Any]:
