@@ -33,8 +33,10 @@ def scratch(tmp_path, monkeypatch):
     with pd.option_context("display.width", 100, "display.max_columns", 20):
         yield tmp_path
     if os.environ.get("LIFEHISTORY_TS_REDRAW"):
+        shown = "".join(page.read_text(encoding="utf-8") for page in PAGES)
         for picture in tmp_path.glob("*.png"):
-            shutil.copy(picture, ROOT / "docs" / "images")
+            if f"images/{picture.name}" in shown:
+                shutil.copy(picture, ROOT / "docs" / "images")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
