@@ -153,27 +153,19 @@ class AutoregressionResults(CensusResults):
             ends = self._bounds(name) if name in (self._strength, "K") else (np.nan, np.nan)
             return Interval(*ends, method)
         if name == "K":
-            return self._equilibrium_interval(alpha, method)
+            return self._equilibrium_interval(alpha, method, self._studentised_equilibrium)
         if method == "paper" and name == self._strength:
             return Interval(*self._paper_test.interval(alpha), "paper")
         if method == "paper":  # it gives coefficients only a standard error
             return self._interval(name, alpha, "wald")
         return super()._simulated_interval(name, alpha, method)
 
-    def _equilibrium_interval(self, alpha: float, method: str) -> Interval:
+    def _studentised_equilibrium(self, alpha: float) -> np.ndarray:
         design = self._design
-        label = "percentile" if method == "percentile" else "bootstrap-t"
-        no_estimate = np.isnan(self._point("K")[0])
-        if no_estimate or self._interval(self._strength, alpha, method).lower <= 0:
-            return Interval(0.0, np.inf, label)
-        if method == "percentile":
-            return intervals.percentile_interval(self._draws["K"], alpha)
         level, std_err = map(float, equilibrium_and_error(design, design, design.raw))
         pivots = self._estimates.extra["equilibrium_pivots"]
-        ends = self._as_counts(
-            np.array(intervals.studentised_interval(level, std_err, pivots, alpha)[:2])
-        )
-        return Interval(ends[0], ends[1], label)
+        lower, upper, _ = intervals.studentised_interval(level, std_err, pivots, alpha)
+        return self._as_counts(np.array([lower, upper]))
 
     def _test_regulation(self, method: str) -> HypothesisTest:
         statistic = pvalue = np.nan

@@ -236,6 +236,19 @@ class UncertaintyResults(ParameterResults):
             return Interval(np.nan, np.nan, "percentile")
         return intervals.percentile_interval(self._draws[name], alpha)
 
+    def _equilibrium_interval(
+        self, alpha: float, method: str, studentised: Callable[[float], np.ndarray]
+    ) -> Interval:
+        """K's interval, open without regulation. `studentised(alpha)` gives bootstrap-t ends."""
+        label = "percentile" if method == "percentile" else "bootstrap-t"
+        no_estimate = np.isnan(self._point("K")[0])
+        if no_estimate or self._interval(self._strength, alpha, method).lower <= 0:
+            return Interval(0.0, np.inf, label)
+        if method == "percentile":
+            return intervals.percentile_interval(self._draws["K"], alpha)
+        lower, upper = studentised(alpha)
+        return Interval(lower, upper, label)
+
     def _pvalue(self, name: str) -> float:
         estimate, _, std_err = self._point(name)
         if self._is_fixed(name) or np.isnan(estimate):

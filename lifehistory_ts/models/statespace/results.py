@@ -217,25 +217,20 @@ class StateSpaceARResults(CensusResults):
         if self._no_signal and name in ("mu_D", "K"):
             return Interval(*self._bounds(name), method)
         if name == "K":
-            return self._equilibrium_interval(alpha, method)
+            return self._equilibrium_interval(alpha, method, self._studentised_equilibrium)
         found = super()._simulated_interval(name, alpha, method)
         if method != "inversion" or name == "mu_D" or self._no_signal:
             return found
         lower, upper, _ = intervals.percentile_interval(self._plausible_values(name), alpha)
         return Interval(min(lower, found.lower), max(upper, found.upper), "envelope")
 
-    def _equilibrium_interval(self, alpha: float, method: str) -> Interval:
-        label = "percentile" if method == "percentile" else "bootstrap-t"
+    def _studentised_equilibrium(self, alpha: float) -> np.ndarray:
         estimate, extra = self._point("K")[0], self._estimates.extra
-        if np.isnan(estimate) or self._interval("mu_D", alpha, method).lower <= 0:
-            return Interval(0.0, np.inf, label)
-        if method == "percentile":
-            return intervals.percentile_interval(self._draws["K"], alpha)
         lower, upper, _ = intervals.studentised_interval(
             np.log(estimate), extra["equilibrium_std_err"], extra["equilibrium_pivots"], alpha
         )
         with np.errstate(over="ignore"):
-            return Interval(np.exp(lower), np.exp(upper), label)
+            return np.exp([lower, upper])
 
     def _pvalue(self, name: str) -> float:
         if not self.reps or self._no_signal or self._is_fixed(name):
