@@ -13,7 +13,7 @@ from lifehistory_ts.generators.base import ProcessGenerator
 from lifehistory_ts.generators.details import initial_numbers
 from lifehistory_ts.generators.life_cycle import LifeCycle, find_equilibrium
 from lifehistory_ts.generators.var import VARGenerator
-from lifehistory_ts.generators.var_labels import by_class, class_names
+from lifehistory_ts.generators.var.labels import by_class, class_names
 from lifehistory_ts.generators.vital_rates import VitalRate
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 from lifehistory_ts.census.years import year_index
 from lifehistory_ts.generators.base import ProcessGenerator
 from lifehistory_ts.generators.randomness import RandomSource, as_seed, stream
-from lifehistory_ts.generators.var_labels import by_class
+from lifehistory_ts.generators.var.labels import by_class
 
 
 class DetailedGenerator(ProcessGenerator):

@@ -8,7 +8,7 @@ from baseline_theta import surviving
 from harness import over_series, percent
 
 import lifehistory_ts as lh
-from lifehistory_ts.generators.theta_kernel import return_rate
+from lifehistory_ts.generators.theta.kernel import return_rate
 from lifehistory_ts.inference.hypothesis import upper_tail_pvalue
 from lifehistory_ts.inference.intervals import percentile_interval
 from lifehistory_ts.models.theta.nulls import CHI_SQUARE_95

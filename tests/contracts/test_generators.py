@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -99,6 +100,15 @@ def test_it_is_immutable_also_as_a_copy(generator):
         if field.init:
             assert not isinstance(value, list | dict | pd.Series | pd.DataFrame), field.name
             assert not (isinstance(value, np.ndarray) and value.flags.writeable), field.name
+
+
+def test_generators_saved_by_the_release_still_open():
+    pytest.importorskip("numpy._core.multiarray")  # the file holds arrays of numpy 2
+    saved = pickle.loads((Path(__file__).parent / "saved/released_generators.pickle").read_bytes())
+    assert [type(each) for each in saved] == [lh.VARGenerator, lh.ThetaLogisticGenerator]
+    fresh = {type(each): each for each in GENERATORS}
+    for each in saved:
+        assert each.simulate(10, rng=0).equals(fresh[type(each)].simulate(10, rng=0))
 
 
 @pytest.mark.parametrize(

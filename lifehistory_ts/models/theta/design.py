@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lifehistory_ts.generators import theta_kernel
 from lifehistory_ts.generators.randomness import stream
+from lifehistory_ts.generators.theta import kernel as theta_kernel
 from lifehistory_ts.models.theta.estimator import Estimator, Fits
 from lifehistory_ts.models.theta.least_squares import Batch, Held
 

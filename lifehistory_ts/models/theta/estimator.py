@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lifehistory_ts.generators.theta_kernel import Curve
+from lifehistory_ts.generators.theta.kernel import Curve
 from lifehistory_ts.models.theta.least_squares import Batch, Held, Regression
 
 LEAST_VARIANCE = 1e-13

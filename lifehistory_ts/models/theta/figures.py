@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from lifehistory_ts.generators.theta_kernel import Curve, moments
+from lifehistory_ts.generators.theta.kernel import Curve, moments
 from lifehistory_ts.models.theta.estimator import Fits
 
 if TYPE_CHECKING:

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lifehistory_ts.generators import theta_kernel
-from lifehistory_ts.generators.theta_kernel import Curve
+from lifehistory_ts.generators.theta import kernel as theta_kernel
+from lifehistory_ts.generators.theta.kernel import Curve
 from lifehistory_ts.models.theta.design import ThetaDesign
 from lifehistory_ts.models.theta.estimator import Fits
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lifehistory_ts.generators.theta_kernel import box_cox
+from lifehistory_ts.generators.theta.kernel import box_cox
 from lifehistory_ts.inference import batch_algebra
 
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from lifehistory_ts.generators.theta_kernel import MAX_EXPONENT
+from lifehistory_ts.generators.theta.kernel import MAX_EXPONENT
 from lifehistory_ts.models.theta.design import ThetaDesign
 
 _SERIES_BELOW = 0.02

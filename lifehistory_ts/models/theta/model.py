@@ -11,7 +11,7 @@ from lifehistory_ts.census import arguments
 from lifehistory_ts.census.regressors import first_dependent_column
 from lifehistory_ts.census.years import list_years
 from lifehistory_ts.exceptions import CensusError
-from lifehistory_ts.generators.theta_kernel import MAX_EXPONENT
+from lifehistory_ts.generators.theta.kernel import MAX_EXPONENT
 from lifehistory_ts.models.base.estimates import Estimates, FitSettings
 from lifehistory_ts.models.base.model import CensusModel
 from lifehistory_ts.models.theta import bootstrap

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lifehistory_ts.generators.theta_kernel import moments
+from lifehistory_ts.generators.theta.kernel import moments
 from lifehistory_ts.inference.intervals import spread
 from lifehistory_ts.models.base.summary import number
 from lifehistory_ts.models.theta.future import crash_size

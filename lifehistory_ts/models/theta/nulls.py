@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from lifehistory_ts.generators.theta_kernel import MAX_LOG_K
+from lifehistory_ts.generators.theta.kernel import MAX_LOG_K
 from lifehistory_ts.inference.inversion import InvertibleTest
 from lifehistory_ts.models.theta.design import ThetaDesign
 from lifehistory_ts.models.theta.least_squares import Held

@@ -9,9 +9,9 @@ import pandas as pd
 
 from lifehistory_ts.census import arguments
 from lifehistory_ts.census.years import year_index
-from lifehistory_ts.generators import theta_kernel
 from lifehistory_ts.generators.randomness import stream
 from lifehistory_ts.generators.theta import ThetaLogisticGenerator
+from lifehistory_ts.generators.theta import kernel as theta_kernel
 from lifehistory_ts.graphics import canvas, growth
 from lifehistory_ts.graphics.series import draw_counts, draw_residuals
 from lifehistory_ts.inference.hypothesis import check_enough_reps

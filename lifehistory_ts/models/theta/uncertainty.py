@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from lifehistory_ts.generators import theta_green, theta_kernel
-from lifehistory_ts.generators.theta_kernel import MAX_LOG_K, Curve
+from lifehistory_ts.generators.theta import green as theta_green
+from lifehistory_ts.generators.theta import kernel as theta_kernel
+from lifehistory_ts.generators.theta.kernel import MAX_LOG_K, Curve
 from lifehistory_ts.inference.hypothesis import HypothesisTest, upper_tail_pvalue
 from lifehistory_ts.inference.intervals import Interval, percentile_interval
 from lifehistory_ts.inference.inversion import InvertibleTest

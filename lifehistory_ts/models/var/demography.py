@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from lifehistory_ts.generators import var_kernel
-from lifehistory_ts.generators.var_labels import by_class, class_names
+from lifehistory_ts.generators.var import kernel as var_kernel
+from lifehistory_ts.generators.var.labels import by_class, class_names
 
 
 def demographic_variance(projection: Any, variances: Any = None) -> float:

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import linalg
 
 from lifehistory_ts.census.regressors import first_dependent_column
-from lifehistory_ts.generators import var_kernel
+from lifehistory_ts.generators.var import kernel as var_kernel
 
 
 class VARDesign:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lifehistory_ts.generators.var_kernel import transposed
+from lifehistory_ts.generators.var.kernel import transposed
 from lifehistory_ts.inference import batch_algebra
 from lifehistory_ts.models.var.design import VARDesign
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from lifehistory_ts.generators.var import VARGenerator
-from lifehistory_ts.generators.var_kernel import spectral_radius
+from lifehistory_ts.generators.var.kernel import spectral_radius
 from lifehistory_ts.models.base.strain import linear_theory_notes
 from lifehistory_ts.models.base.summary import number
 from lifehistory_ts.models.var.checks import TOTAL, how_to_pool

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from lifehistory_ts.generators import ar_kernel
-from lifehistory_ts.generators.var_kernel import spectral_radius
+from lifehistory_ts.generators.var.kernel import spectral_radius
 from lifehistory_ts.inference.inversion import InvertibleTest
 from lifehistory_ts.models.var import distance
 from lifehistory_ts.models.var.design import VARDesign

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from lifehistory_ts.census.counts import Census
-from lifehistory_ts.generators.var_kernel import square_root
+from lifehistory_ts.generators.var.kernel import square_root
 from lifehistory_ts.models.var.design import VARDesign
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from lifehistory_ts.generators import var_kernel
+from lifehistory_ts.generators.var import kernel as var_kernel
 from lifehistory_ts.models.base.uncertainty import return_time
 from lifehistory_ts.models.var.design import VARDesign
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from lifehistory_ts.generators.var_kernel import spectral_radius
+from lifehistory_ts.generators.var.kernel import spectral_radius
 from lifehistory_ts.models.var.distance import characteristic_polynomial
 
 _STEP = 0.05

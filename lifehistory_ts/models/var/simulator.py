@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lifehistory_ts.generators import var_kernel
 from lifehistory_ts.generators.randomness import stream
+from lifehistory_ts.generators.var import kernel as var_kernel
 from lifehistory_ts.models.var.design import VARDesign
 from lifehistory_ts.models.var.estimator import BatchFit, fit_batch
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lifehistory_ts.generators import var_kernel
+from lifehistory_ts.generators.var import kernel as var_kernel
 from lifehistory_ts.inference import intervals
 from lifehistory_ts.inference.hypothesis import HypothesisTest, two_sided_pvalue, upper_tail_pvalue
 from lifehistory_ts.inference.intervals import Interval

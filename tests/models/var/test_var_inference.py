@@ -7,7 +7,7 @@ from scipy import optimize
 from statsmodels.tsa.api import VAR
 
 import lifehistory_ts as lh
-from lifehistory_ts.generators.var_kernel import spectral_radius
+from lifehistory_ts.generators.var.kernel import spectral_radius
 from lifehistory_ts.models.var import distance, estimator, nulls, roots
 
 

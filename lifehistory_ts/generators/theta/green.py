@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special, stats
 
-from lifehistory_ts.generators.theta_kernel import Curve, box_cox, moments
+from lifehistory_ts.generators.theta.kernel import Curve, box_cox, moments
 
 _FINE, _COARSE = 8000, 200
 _SETS_AT_ONCE = 250

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from lifehistory_ts.census import arguments
-from lifehistory_ts.generators import var_kernel
 from lifehistory_ts.generators.base import ProcessGenerator
-from lifehistory_ts.generators.var_labels import by_class, class_names, covariance_matrix
+from lifehistory_ts.generators.var import kernel as var_kernel
+from lifehistory_ts.generators.var.labels import by_class, class_names, covariance_matrix
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from lifehistory_ts.census import arguments
-from lifehistory_ts.generators import theta_green, theta_kernel
 from lifehistory_ts.generators.base import ProcessGenerator
-from lifehistory_ts.generators.theta_kernel import MAX_EXPONENT, MAX_LOG_K, Curve
-from lifehistory_ts.generators.theta_stationary import stationary_distribution
+from lifehistory_ts.generators.theta import green as theta_green
+from lifehistory_ts.generators.theta import kernel as theta_kernel
+from lifehistory_ts.generators.theta.kernel import MAX_EXPONENT, MAX_LOG_K, Curve
+from lifehistory_ts.generators.theta.stationary import stationary_distribution
 
 _LARGEST_SIZE = math.exp(MAX_LOG_K)
 
