@@ -84,9 +84,13 @@ def plot_series_diagnostics(
 
 
 def plot_forecast(
-    counts: pd.Series, bands: dict[float, pd.DataFrame], *, ax: Axes | None = None
+    counts: pd.Series,
+    median: pd.Series,
+    bands: dict[float, pd.DataFrame],
+    *,
+    ax: Axes | None = None,
 ) -> Figure:
-    """`bands` maps a significance level to a frame of mean, lower and upper."""
+    """`bands` maps a significance level to a frame of lower and upper."""
     fig, ax = canvas.one_panel(ax)
     draw_counts(ax, counts)
     for shade, (alpha, band) in enumerate(sorted(bands.items()), start=1):
@@ -101,7 +105,7 @@ def plot_forecast(
             lw=0,
             label=f"{100 * (1 - alpha):g}% interval",
         )
-    ax.plot(band["mean"], ".-", color=canvas.FIT, ms=3, label="Expected")
+    ax.plot(median, ".-", color=canvas.FIT, ms=3, label="Median")
     ax.legend(frameon=False, fontsize="small")
     ax.set_title("Forecast")
     return fig

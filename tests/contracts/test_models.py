@@ -223,6 +223,22 @@ def test_forecasts_are_counts_by_calendar_year(name):
     assert 200 < np.sum(res.generator().simulate(40, rng=0).median()) < 400
 
 
+def test_a_forecast_has_a_median_quantiles_and_paths(name):
+    forecast = fitted(name).get_forecast(3)
+    frame, paths, median = forecast.summary_frame(0.1), forecast.paths, forecast.median
+    np.testing.assert_array_equal(forecast.quantile(0.05), frame["lower"])
+    np.testing.assert_array_equal(forecast.quantile([0.5, 0.95])[0.95], frame["upper"])
+    if median.ndim > 1:
+        np.testing.assert_allclose(paths["total"], paths["young"] + paths["adults"])
+        paths, median = paths["total"], median["total"]
+    assert paths.index.tolist() == median.index.tolist() == [2016, 2017, 2018]
+    np.testing.assert_allclose(paths.median(axis=1), median, rtol=1e-3)
+    forecast.paths.iloc[:] = 0.0
+    pd.testing.assert_frame_equal(forecast.summary_frame(0.1), frame)
+    with pytest.raises(ValueError, match="between 0 and 1"):
+        forecast.quantile(95)
+
+
 class Texts(HTMLParser):
     def __init__(self, markup):
         super().__init__()

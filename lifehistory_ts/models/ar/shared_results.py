@@ -19,6 +19,7 @@ from lifehistory_ts.models.ar.bootstrap import equilibrium_and_error
 from lifehistory_ts.models.ar.design import ARDesign
 from lifehistory_ts.models.ar.figure import plot_fit
 from lifehistory_ts.models.ar.simulator import ARSimulator
+from lifehistory_ts.models.base.notes import Note, Weight
 from lifehistory_ts.models.base.results import CensusResults
 from lifehistory_ts.models.base.uncertainty import Monotone
 
@@ -228,8 +229,8 @@ class AutoregressionResults(CensusResults):
     def _assumes_exact_counts(self) -> bool:
         return not self._design.has_error
 
-    def _model_notes(self) -> list[str]:
-        return notes.describe(self)
+    def _model_notes(self) -> list[Note]:
+        return [Note(text, Weight.NUMBERS) for text in notes.describe(self)]
 
     def _facts(self) -> list[tuple[str, str]]:
         cv = self._design.cv[self.model._census.counted]

@@ -15,7 +15,7 @@ from lifehistory_ts.census.years import as_years, is_row_numbering, list_years, 
 from lifehistory_ts.exceptions import CensusError, LifeHistoryWarning
 from lifehistory_ts.generators.randomness import stream
 from lifehistory_ts.graphics.series import plot_forecast
-from lifehistory_ts.inference.hypothesis import check_enough_reps
+from lifehistory_ts.models.base.forecast import Forecast
 from lifehistory_ts.models.base.uncertainty import UncertaintyResults
 
 if TYPE_CHECKING:
@@ -25,44 +25,6 @@ if TYPE_CHECKING:
 _FEWEST_PATHS, _MOST_PATHS = 4000, 10_000
 _MAX_STEPS = 2000
 _TRENDING = 0.9  # a covariate's correlation with the year
-
-
-class Forecast:
-    """Expected counts, and simulated paths that carry both noise and parameter uncertainty.
-
-    Attributes
-    ----------
-    notes
-        What the reader should know of this forecast.
-    """
-
-    def __init__(
-        self, mean: pd.Series | pd.DataFrame, paths: np.ndarray, notes: tuple[str, ...]
-    ) -> None:
-        self._mean, self._paths, self.notes = mean, paths, notes
-
-    @property
-    def predicted_mean(self) -> pd.Series | pd.DataFrame:
-        """The expected count in each year, at the fitted parameters."""
-        mean = self._mean.copy()
-        mean.attrs["notes"] = self.notes
-        return mean
-
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """``mean``, ``lower`` and ``upper`` by year; for several classes, a column of each."""
-        alpha = arguments.significance_level(alpha)
-        check_enough_reps(self._paths.shape[1], alpha)
-        parts = {"mean": self._mean}
-        ends = np.quantile(self._paths, [alpha / 2, 1 - alpha / 2], axis=1, method="nearest")
-        for name, values in zip(("lower", "upper"), ends, strict=True):
-            parts[name] = self._mean.copy()
-            parts[name].iloc[:] = values
-        frame = pd.concat(parts, axis=1)
-        frame.attrs["notes"] = self.notes
-        return frame
-
-    def __repr__(self) -> str:
-        return "\n".join([repr(self.summary_frame()), *self.notes])
 
 
 class ForecastResults(UncertaintyResults):
@@ -137,21 +99,23 @@ class ForecastResults(UncertaintyResults):
         above = (paths > mean[:, None]).mean(axis=1)
         if ((mean > 0) & (np.abs(above - 0.5) > 0.475)).any():
             notes.append(
-                "The mean, which is at the fitted parameters alone, lies outside the 95% interval "
-                "in some years. Rely on the interval."
+                "The mean lies outside the 95% interval in some years. Rely on the median and the "
+                "interval."
             )
         return Forecast(self._label_counts(mean, years), paths, tuple(notes))
 
     def plot_forecast(
         self, steps: int = 10, *, exog: Any = None, alpha: float = 0.05, ax: Axes | None = None
     ) -> Figure:
-        """The counts, and the forecast with its 50% and `1 - alpha` intervals."""
+        """The counts, and the median forecast with its 50% and `1 - alpha` intervals."""
         observed = self._series_frame().iloc[:, -1]
         forecast = self.get_forecast(steps, exog=exog)
         bands = {level: forecast.summary_frame(level) for level in (alpha, 0.5)}
-        if bands[alpha].columns.nlevels > 1:
+        median = forecast.median
+        if median.ndim > 1:
             bands = {a: band.xs(observed.name, axis=1, level=1) for a, band in bands.items()}
-        return plot_forecast(observed, bands, ax=ax)
+            median = median[observed.name]
+        return plot_forecast(observed, median, bands, ax=ax)
 
     def _label_counts(self, values: np.ndarray, years: np.ndarray) -> pd.Series | pd.DataFrame:
         if values.ndim == 1:

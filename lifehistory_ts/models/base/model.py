@@ -19,6 +19,7 @@ from lifehistory_ts.generators.randomness import RandomSource, as_seed
 from lifehistory_ts.inference.hypothesis import check_enough_reps
 from lifehistory_ts.models.base import saving
 from lifehistory_ts.models.base.estimates import Estimates, FitSettings
+from lifehistory_ts.models.base.notes import Note, Weight
 
 if TYPE_CHECKING:
     from lifehistory_ts.models.base.results import CensusResults
@@ -217,25 +218,29 @@ class CensusModel(LikelihoodModel):
         state = saving.model_state(self)
         return saving.restore_model({**state, "options": {**self._options, **changes}})
 
-    def _data_notes(self) -> list[str]:
+    def _data_notes(self) -> list[Note]:
         census, notes = self._census, []
         if not census.dated:
-            notes.append(
+            text = (
                 f"No years were given, so the rows' numbers ({census.years[0]} to "
                 f"{census.years[-1]}) were taken as consecutive years. If the rows skip any year, "
                 "the results are wrong: index the counts by year or pass time=."
             )
+            notes.append(Note(text, Weight.CONCLUSION))
         if not census.counted.all():
-            notes.append(
+            text = (
                 f"No complete count in {list_years(census.years[~census.counted])}. "
                 f"{self._gap_handling}, and the simulations have the same gaps."
             )
-        notes += [f"{cause}, so the fit does not explain those years." for cause in self._left_out]
+            notes.append(Note(text, Weight.BACKGROUND))
+        for cause in self._left_out:
+            notes.append(Note(f"{cause}, so the fit does not explain those years.", Weight.NUMBERS))
         if census.covariate_names:
-            notes.append(
+            text = (
                 "Derived quantities hold at the covariates' means, and so do forecasts made "
                 "without exog."
             )
+            notes.append(Note(text, Weight.BACKGROUND))
         return notes
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -12,6 +12,7 @@ from lifehistory_ts.generators.base import ProcessGenerator
 from lifehistory_ts.graphics.inference import plot_confidence_curve
 from lifehistory_ts.models.base import saving
 from lifehistory_ts.models.base.forecasting import ForecastResults
+from lifehistory_ts.models.base.notes import Note, Weight, ranked
 from lifehistory_ts.models.base.summary import Summary, Table, number, pvalue_text
 
 if TYPE_CHECKING:
@@ -38,7 +39,7 @@ class CensusResults(ForecastResults):
         """The generator at the fitted parameters, with covariates at their means."""
         raise NotImplementedError
 
-    def _model_notes(self) -> list[str]:
+    def _model_notes(self) -> list[Note]:
         return []
 
     def _facts(self) -> list[tuple[str, str]]:
@@ -61,53 +62,57 @@ class CensusResults(ForecastResults):
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """Whatever should make the reader careful, in plain words."""
-        return self._remember(
-            "notes",
-            lambda: (
-                *self._estimates.notes,
-                *self._model_notes(),
-                *self._inference_notes(),
-                *self.model._data_notes(),
-            ),
-        )
+        """Whatever should make the reader careful, in plain words; the weightiest first."""
 
-    def _inference_notes(self) -> list[str]:
+        def compute() -> tuple[str, ...]:
+            is_empty = np.isnan(self._point(self._strength)[0])
+            weight = Weight.CONCLUSION if is_empty else Weight.NUMBERS
+            of_fit = [Note(text, weight) for text in self._estimates.notes]
+            return ranked(
+                [*of_fit, *self._model_notes(), *self._inference_notes(), *self.model._data_notes()]
+            )
+
+        return self._remember("notes", compute)
+
+    def _inference_notes(self) -> list[Note]:
         notes = []
         if not self.reps:
-            notes.append(
+            text = (
                 "With reps=0 nothing was simulated: the estimates are biased, the Wald intervals "
                 "and p-values can be far too confident, and regulation is not tested."
             )
+            notes.append(Note(text, Weight.CONCLUSION))
         elif self.reps < _STEADY_REPS:
-            notes.append(
+            text = (
                 f"With only {self.reps} replicates, interval ends and p-values vary with the seed. "
                 "Use more for figures that you publish."
             )
+            notes.append(Note(text, Weight.BACKGROUND))
         estimate, (lower, upper, _) = self._point(self._strength)[0], self._interval(self._strength)
         if self._is_regulated and lower <= 0:
-            notes.append(
+            text = (
                 f"The test finds regulation although the 95% interval for {self._strength} "
                 f"reaches 0. {self._why_interval_reaches_zero}"
             )
+            notes.append(Note(text, Weight.CONCLUSION))
         if estimate < lower or estimate > upper:
-            notes.append(
+            text = (
                 f"The estimate of {self._strength} lies outside its own 95% interval, a sign that "
                 "the series is unlike those that the fitted model produces. Do not report the "
                 "estimate, and look at plot_diagnostics()."
             )
+            notes.append(Note(text, Weight.CONCLUSION))
         if self._is_regulated and self._assumes_exact_counts():
-            notes.append(
-                "This fit assumes exact counts, and census error alone looks like regulation. "
-                + self._census_error_advice
-            )
+            text = "This fit assumes exact counts, and census error alone looks like regulation. "
+            notes.append(Note(text + self._census_error_advice, Weight.CONCLUSION))
         whiteness = self.test_whiteness()
         if whiteness.pvalue < _LEVEL:
-            notes.append(
+            text = (
                 f"The residuals are autocorrelated (Ljung-Box p = {pvalue_text(whiteness.pvalue)})"
                 ", which the intervals and the test assume away. A longer lag, a cycle or a "
                 "missing covariate may be the cause."
             )
+            notes.append(Note(text, Weight.CONCLUSION))
         return notes
 
     def _verdict(self, alpha: float) -> str:

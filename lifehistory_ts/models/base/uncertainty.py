@@ -152,7 +152,7 @@ class UncertaintyResults(ParameterResults):
 
         def compute() -> tuple[float, float, float]:
             estimate, raw = map(float, self._at_estimates[name])
-            return estimate, raw, np.nan if np.isnan(estimate) else self._std_err(name)
+            return estimate, raw, self._std_err(name) if np.isfinite(estimate) else abs(estimate)
 
         return self._remember(f"point {name}", compute)
 

@@ -22,6 +22,7 @@ from lifehistory_ts.models.ar.design import lagged
 from lifehistory_ts.models.ar.life_history import stage_quantities
 from lifehistory_ts.models.base.estimates import Estimates, FitSettings
 from lifehistory_ts.models.base.model import CensusModel
+from lifehistory_ts.models.base.notes import Note, Weight
 from lifehistory_ts.models.statespace import estimation, kalman
 from lifehistory_ts.models.statespace.design import StateSpaceDesign
 from lifehistory_ts.models.statespace.results import StateSpaceARResults
@@ -226,13 +227,14 @@ class StateSpaceAR(CensusModel):
         steps = self._steps(theta, _HESSIAN_STEP)
         return inverse.T @ numdiff.approx_hess3(theta, self._standard_loglike, steps) @ inverse
 
-    def _data_notes(self) -> list[str]:
+    def _data_notes(self) -> list[Note]:
         census, notes = self._census, super()._data_notes()
         for position, name in enumerate(census.covariate_names):
             missing = np.isnan(census.covariates[:, position])
             if missing.any() and position != self._design.time_column:
-                notes.append(
+                text = (
                     f"{name!r} is missing in {list_years(census.years[missing])}, where its mean "
                     "stands in for it. Give those values if its effect is strong."
                 )
+                notes.append(Note(text, Weight.NUMBERS))
         return notes

@@ -20,6 +20,7 @@ from lifehistory_ts.inference.inversion import InvertibleTest
 from lifehistory_ts.models.ar import life_history
 from lifehistory_ts.models.ar.figure import plot_fit
 from lifehistory_ts.models.ar.nulls import strength_bounds
+from lifehistory_ts.models.base.notes import Note, Weight
 from lifehistory_ts.models.base.results import CensusResults
 from lifehistory_ts.models.base.summary import Table, pvalue_text
 from lifehistory_ts.models.base.uncertainty import Monotone
@@ -277,8 +278,8 @@ class StateSpaceARResults(CensusResults):
         if not self._no_signal:
             self.smoothed()
 
-    def _model_notes(self) -> list[str]:
-        return notes.describe(self)
+    def _model_notes(self) -> list[Note]:
+        return [Note(text, Weight.NUMBERS) for text in notes.describe(self)]
 
     def _further_tables(self, alpha: float) -> list[Table]:
         if self._no_signal or len(modes := self.modes()) == 1:

@@ -15,6 +15,7 @@ from lifehistory_ts.generators.theta import kernel as theta_kernel
 from lifehistory_ts.graphics import canvas, growth
 from lifehistory_ts.graphics.series import draw_counts, draw_residuals
 from lifehistory_ts.inference.hypothesis import check_enough_reps
+from lifehistory_ts.models.base.notes import Note, Weight
 from lifehistory_ts.models.base.summary import Table, number
 from lifehistory_ts.models.theta import figures, future, notes
 from lifehistory_ts.models.theta.estimator import Fits
@@ -213,8 +214,8 @@ class ThetaLogisticResults(ThetaUncertainty):
         mean = future.expected_counts(design, self._fit, drivers, stream(self.seed, "expected"))
         return mean, future.paths(design, draws, drivers, rng)
 
-    def _model_notes(self) -> list[str]:
-        return notes.describe(self)
+    def _model_notes(self) -> list[Note]:
+        return [Note(text, Weight.NUMBERS) for text in notes.describe(self)]
 
     def _verdict(self, alpha: float) -> str:
         verdict = super()._verdict(alpha)

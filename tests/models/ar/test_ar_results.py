@@ -160,7 +160,7 @@ def test_plots_show_the_numbers_of_the_fit(birds, lynx):
     assert np.isnan(series.lines[0].get_ydata()[1989 - 1971])
     np.testing.assert_allclose(acf.lines[-1].get_ydata()[:5], birds.generator().acf(4))
     np.testing.assert_allclose(
-        birds.plot_forecast(4).axes[0].lines[-1].get_ydata(), birds.forecast(4)
+        birds.plot_forecast(4).axes[0].lines[-1].get_ydata(), birds.get_forecast(4).median
     )
     x, p = lynx.plot_confidence_curve("D").axes[0].lines[0].get_data()
     lower, upper = lynx.derived().loc["D", ["lower", "upper"]]

@@ -1,0 +1,47 @@
+"""Futures from the unregulated model with drift, as far as the counts leave it plausible.
+
+A stationary fit to a rising or falling series pulls every path back to the mean of the past. So
+each family also simulates its model without regulation, and the forecast mixes the two.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Futures(NamedTuple):
+    """Counts after the last census. With several series, each has a last axis for them."""
+
+    mean: np.ndarray  # (years,)
+    paths: np.ndarray  # (years, paths)
+
+
+def unregulated_share(pvalue: float, reps: int) -> float:
+    """Twice the p-value of the test of regulation, and at most 1.
+
+    The p-value's floor of 1 / (1 + reps) is taken off, or few replicates would keep a share
+    however strong the evidence.
+    """
+    if np.isnan(pvalue):
+        return 1.0
+    exceedances = round(pvalue * (reps + 1) - 1, 6)
+    return float(np.clip(2 * exceedances / reps, 0, 1))
+
+
+def mix_futures(
+    regulated: Futures,
+    unregulated: Callable[[int], Futures],
+    share: float,
+    rng: np.random.Generator,
+) -> Futures:
+    """Overwrite `share` of the paths with those of ``unregulated(count)``, and weight the means."""
+    mean, paths = regulated
+    count = round(share * paths.shape[1])
+    if not count:
+        return regulated
+    walk = unregulated(count)
+    paths[:, rng.permutation(paths.shape[1])[:count]] = walk.paths
+    return Futures(walk.mean if share == 1 else (1 - share) * mean + share * walk.mean, paths)
