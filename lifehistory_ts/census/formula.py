@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import copy
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from lifehistory_ts.census.counts import split_years
 from lifehistory_ts.census.formula_terms import (
     columns_read,
     lacks_input,
+    names_used,
     parse,
     quoted_name,
     syntax,
@@ -56,6 +58,7 @@ class Formula:
     text: str
     history: pd.DataFrame  # only the columns that the right side reads, by year
     year_name: str | None  # the column that holds the year itself
+    variables: dict[str, Any]  # what the right side's other names meant at the fit
     design_info: Any  # None in a loaded result, because patsy's cannot be pickled
 
     def covariates_for(self, future: pd.DataFrame) -> pd.DataFrame:
@@ -66,10 +69,13 @@ class Formula:
         absent = [name for name in self.history if name not in future]
         if absent:
             raise CensusError(f"exog lacks {absent}, which {self.text!r} reads. Add those columns.")
+        for name, column in self.history.items():
+            if column.dtype.kind == "O":
+                future[name] = _as_in_history(future[name], column)
         past = self.history.drop(index=future.index, errors="ignore")
         data = pd.concat([past, future[list(past.columns)]])
-        design = _evaluate(self.design_info, data)
-        fitted = _evaluate(self.design_info, self.history).loc[past.index]
+        design = _evaluate(self.design_info, data, self.variables)
+        fitted = _evaluate(self.design_info, self.history, self.variables).loc[past.index]
         if not np.allclose(design.loc[past.index], fitted, rtol=1e-9, atol=0, equal_nan=True):
             raise CensusError(
                 f"A term of {self.text!r} changes for past years when the future ones are added, "
@@ -81,14 +87,15 @@ class Formula:
         """This formula with its transforms learnt again, if they give the `expected` columns."""
         try:
             terms = patsy.ModelDesc.from_formula(self.text).rhs_termlist
-            design_info = _learn(terms, self.history, patsy.EvalEnvironment([{"np": np}]))
-            found = _evaluate(design_info, self.history).reindex(expected.index)
+            design_info = _learn(terms, self.history, self.variables)
+            found = _evaluate(design_info, self.history, self.variables).reindex(expected.index)
         except CensusError:
             return None
-        same = list(found) == list(expected) and np.allclose(
+        # Not by name: a level that was saved as text, such as an interval, is named otherwise.
+        same = found.shape == expected.shape and np.allclose(
             found, expected, rtol=1e-9, atol=0, equal_nan=True
         )
-        return Formula(self.text, self.history, self.year_name, design_info) if same else None
+        return replace(self, design_info=design_info) if same else None
 
 
 def evaluate_formula(
@@ -114,15 +121,35 @@ def evaluate_formula(
         )
     counts = _left_side(description.lhs_termlist, frame, names)
     history = frame[read].copy()
-    design_info = _learn(description.rhs_termlist, history, names)
-    covariates = _evaluate(design_info, history)
+    variables = _variables(names_used(description.rhs_termlist) - set(read), names)
+    design_info = _learn(description.rhs_termlist, history, variables)
+    covariates = _evaluate(design_info, history, variables)
     for name in covariates.columns[covariates.isna().all()]:
         raise CensusError(
             f"{name!r} has no value in any year. Splines and some other transforms fail when one "
             "value is missing: leave those rows out, or compute the column beforehand."
         )
-    formula = Formula(text, history, year_name, design_info)
+    formula = Formula(text, history, year_name, variables, design_info)
     return counts, covariates if covariates.shape[1] else None, formula
+
+
+def _variables(words: set[str], names: patsy.EvalEnvironment) -> dict[str, Any]:
+    """The caller's values of `words`. Containers are copied, since the caller may change them."""
+    found = {word: names.namespace[word] for word in sorted(words) if word in names.namespace}
+    return {
+        word: copy.copy(value) if isinstance(value, list | dict | np.ndarray) else value
+        for word, value in found.items()
+    }
+
+
+def _as_in_history(future: pd.Series, history: pd.Series) -> pd.Series:
+    """Each cell as the level that prints like it, because a saved interval or period is text."""
+    is_category = history.dtype == "category"
+    levels = list(history.cat.categories if is_category else history.dropna().unique())
+    by_text = {str(level): level for level in levels}
+    cells = [cell if pd.isna(cell) is True else by_text.get(str(cell), cell) for cell in future]
+    matched = pd.Series(cells, future.index, dtype=object)
+    return matched.astype(history.dtype) if matched.dropna().isin(levels).all() else future
 
 
 def _without_nullable(frame: pd.DataFrame) -> pd.DataFrame:
@@ -159,9 +186,9 @@ def _namespace(data: pd.DataFrame) -> dict[str, Any]:
     return {"lag": lag, **dict(data.items())}
 
 
-def _learn(terms: list[Any], data: pd.DataFrame, names: patsy.EvalEnvironment) -> Any:
+def _learn(terms: list[Any], data: pd.DataFrame, variables: dict[str, Any]) -> Any:
     _check_stray_text(terms, data)
-    scope = patsy.EvalEnvironment([_TRANSFORMS, names.namespace, {"np": np}], names.flags)
+    scope = patsy.EvalEnvironment([_TRANSFORMS, variables, {"np": np}])
     try:
         with np.errstate(all="ignore"):
             return patsy.design_matrix_builders([terms], lambda: iter([_namespace(data)]), scope)[0]
@@ -186,7 +213,7 @@ def _check_stray_text(terms: list[Any], data: pd.DataFrame) -> None:
                 )
 
 
-def _evaluate(design_info: Any, data: pd.DataFrame) -> pd.DataFrame:
+def _evaluate(design_info: Any, data: pd.DataFrame, variables: dict[str, Any]) -> pd.DataFrame:
     if not design_info.factor_infos:
         return pd.DataFrame(index=data.index)
     try:
@@ -202,5 +229,5 @@ def _evaluate(design_info: Any, data: pd.DataFrame) -> pd.DataFrame:
     design = design.reindex(data.index)
     for term, columns in design_info.term_slices.items():
         for factor in term.factors:
-            design.iloc[lacks_input(syntax(factor.code), data), columns] = np.nan
+            design.iloc[lacks_input(syntax(factor.code), data, variables), columns] = np.nan
     return design.drop(columns="Intercept")

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import ast
+import re
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,8 @@ from lifehistory_ts.exceptions import CensusError
 _BY_ROW = {"shift", "diff", "rolling", "ewm", "pct_change", "cumsum", "roll"}
 _HANDLES_MISSING = {"fillna", "isna", "notna", "isnull", "notnull", "isnan", "nan_to_num"}
 _SUMMARIES = {"mean", "std", "median", "min", "max", "nanmean", "nanstd"}
+# How patsy marks a level, or a column of a call such as bs(x, 3); unlike a unit, as in snow[cm].
+_PATSY_SUFFIX = re.compile(r"\[[TSHD]\.[^]]*]+|(?<=\))\[\d+](?=:|$)")
 
 
 def parse(text: str) -> patsy.ModelDesc:
@@ -40,14 +44,34 @@ def parse(text: str) -> patsy.ModelDesc:
     return description
 
 
-def columns_read(terms: list[Any], frame: pd.DataFrame) -> list[str]:
+def names_used(terms: list[Any]) -> set[str]:
     words = set()
     for factor in (factor for term in terms for factor in term.factors):
         for node in ast.walk(syntax(factor.code)):
             if isinstance(node, ast.Name):
                 words.add(node.id)
             words.add(quoted_name(node) or "")
+    return words
+
+
+def columns_read(terms: list[Any], frame: pd.DataFrame) -> list[str]:
+    words = names_used(terms)
     return [name for name in frame if name in words]
+
+
+def terms_of(columns: Iterable[str], formula: str | None) -> dict[str, str]:
+    """The term that made each design column. Without a formula, only patsy's marks can tell."""
+    if formula is None:
+        return {column: _PATSY_SUFFIX.sub("", column) for column in columns}
+    patterns = {
+        term.name(): ":".join(re.escape(factor.name()) + r"(\[.*])?" for factor in term.factors)
+        for term in patsy.ModelDesc.from_formula(formula).rhs_termlist
+    }
+    longest_first = sorted(patterns, key=len, reverse=True)  # a[T.x]:b[T.y] also fits the term a
+    return {
+        column: next((t for t in longest_first if re.fullmatch(patterns[t], column)), column)
+        for column in columns
+    }
 
 
 def syntax(code: str) -> ast.expr:
@@ -80,7 +104,7 @@ def _is_linear(node: ast.AST) -> bool:
     )
 
 
-def lacks_input(node: ast.AST, data: pd.DataFrame) -> np.ndarray:
+def lacks_input(node: ast.AST, data: pd.DataFrame, names: Mapping[str, Any]) -> np.ndarray:
     """The years in which a term reads a missing value. A comparison would call that False."""
     name = node.id if isinstance(node, ast.Name) else quoted_name(node)
     if name in data:
@@ -89,12 +113,11 @@ def lacks_input(node: ast.AST, data: pd.DataFrame) -> np.ndarray:
     if _called(node) in _HANDLES_MISSING | _SUMMARIES:
         return lacking
     for child in ast.iter_child_nodes(node):
-        lacking = lacking | lacks_input(child, data)
+        lacking = lacking | lacks_input(child, data, names)
     if isinstance(node, ast.Call) and _called(node) == "lag":
         given = [*node.args[1:], *(word.value for word in node.keywords if word.arg == "k")]
-        shift = getattr(given[0], "value", None) if given else 1
-        if not isinstance(shift, int):
-            return np.zeros(len(data), dtype=bool)
+        scope = patsy.EvalEnvironment([data, names, {"np": np}])
+        shift = int(scope.eval(ast.unparse(given[0]))) if given else 1
         earlier = pd.Series(lacking, data.index).reindex(data.index - shift, fill_value=True)
         return earlier.to_numpy()
     return lacking

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -15,6 +16,7 @@ from lifehistory_ts.exceptions import CensusError
 _FIRST_YEAR = 1000
 _TYPO_JUMP = 100
 _MAX_STRAY_YEARS = 3
+_ISO_DATE = re.compile(r"(\d{4})-(0[1-9]|1[0-2])-(0[1-9]|[12]\d|3[01])([T ][\d:.]+)?")
 
 
 def as_years(labels: Any) -> np.ndarray:
@@ -36,6 +38,18 @@ def as_years(labels: Any) -> np.ndarray:
         years = np.array([_as_year(label) for label in index], dtype=np.int64)
     _check_spacing(np.sort(years))
     return years
+
+
+def one_year(name: str, label: Any) -> int:
+    """The year that the argument `name` means: a number, a period, a date or an ISO date's text."""
+    if isinstance(label, str) and (date := _ISO_DATE.fullmatch(label.strip())):
+        return int(date[1])
+    try:
+        return int(as_years([label])[0])
+    except CensusError:
+        raise CensusError(
+            f"{name}={label!r} is not a year. Give a whole calendar year, such as {name}=2018."
+        ) from None
 
 
 def _as_year(label: Any) -> int:

@@ -11,7 +11,7 @@ import pandas as pd
 from lifehistory_ts.census import arguments
 from lifehistory_ts.census.counts import YEAR_NAMES
 from lifehistory_ts.census.tables import as_floats, as_frame
-from lifehistory_ts.census.years import as_years, is_row_numbering, list_years, year_index
+from lifehistory_ts.census.years import as_years, is_row_numbering, list_years, one_year, year_index
 from lifehistory_ts.exceptions import CensusError, LifeHistoryWarning
 from lifehistory_ts.generators.randomness import stream
 from lifehistory_ts.graphics.series import plot_forecast
@@ -61,8 +61,8 @@ class ForecastResults(UncertaintyResults):
         known = self._label_counts(self._predicted_counts(), years[self.model._rows])
         if start is None and end is None and exog is None:
             return known
-        first = known.index[0] if start is None else as_years([start])[0]
-        last = max(years[-1], first) if end is None else as_years([end])[0]
+        first = known.index[0] if start is None else one_year("start", start)
+        last = max(years[-1], first) if end is None else one_year("end", end)
         if not years[0] <= first <= last:
             raise ValueError(
                 f"start and end are calendar years from {years[0]} on, in that order; "

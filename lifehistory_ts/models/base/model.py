@@ -243,5 +243,10 @@ class CensusModel(LikelihoodModel):
             notes.append(Note(text, Weight.BACKGROUND))
         return notes
 
+    def __deepcopy__(self, memo: Any = None) -> Any:
+        return saving.duplicate(self, self._formula)
+
+    __copy__ = __deepcopy__
+
     def __reduce__(self) -> tuple[Any, ...]:
         return saving.reduce(self)

@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable
-from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import pandas as pd
-from patsy import DesignInfo
 from statsmodels.base.model import LikelihoodModelResults
 
+from lifehistory_ts.census.formula_terms import terms_of
 from lifehistory_ts.census.years import year_index
+from lifehistory_ts.models.base import wald
 from lifehistory_ts.models.base.estimates import Estimates, FitSettings
 
 if TYPE_CHECKING:
@@ -219,40 +218,26 @@ class ParameterResults(LikelihoodModelResults):
     ) -> Any:
         """The covariance of the estimates. `column` selects by name or position."""
         if r_matrix is not None or cov_p is not None or other is not None:
-            return self._plain.cov_params(r_matrix, column, scale, cov_p, other)
+            plain = wald.as_statsmodels(self._estimated)
+            return plain.cov_params(r_matrix, column, scale, cov_p, other)
         frame = self.normalized_cov_params * (1.0 if scale is None else scale)
         if column is None:
             return frame
         by_position = np.asarray(column).dtype.kind in "iu"
         return (frame.iloc if by_position else frame.loc)[column, column]
 
-    @cached_property
-    def _plain(self) -> LikelihoodModelResults:
-        """The same estimates as statsmodels' own class, whose tests expect arrays."""
-        # One undefined parameter would turn every test into NaN, so it enters as a fixed 0.
-        params = np.nan_to_num(self._estimates.params, posinf=0, neginf=0)
-        plain = LikelihoodModelResults(self.model, params, np.nan_to_num(self._covariance))
-        plain.df_resid = self.df_resid
-        return plain
-
-    def _contrasts(self, r_matrix: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The hypothesis as a matrix and values. One about a parameter without spread raises."""
-        constraint = DesignInfo(list(self.model._param_names)).linear_constraint(r_matrix)
-        undefined = ~np.isfinite(np.diag(self._covariance) + self._estimates.params)
-        involved = undefined & constraint.coefs.any(axis=0)
-        if involved.any():
-            raise ValueError(
-                f"{', '.join(self.params.index[involved])} has no estimate or no standard error "
-                "in this fit, so it cannot be tested. The notes say why."
-            )
-        return constraint.coefs, constraint.constants
+    @property
+    def _estimated(self) -> wald.Estimated:
+        names, params = self.model._param_names, self._estimates.params
+        return wald.Estimated(names, params, self._covariance, self.df_resid)
 
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
         """statsmodels' normal-theory test of, for example, ``"b1 = 0.7"``.
 
         Do not test regulation with it: near no regulation it rejects far too often.
+        A covariate whose name is a number, such as 1, is written ``Q("1")``.
         """
-        return self._plain.t_test(self._contrasts(r_matrix), cov_p=cov_p, use_t=use_t)
+        return wald.t_test(self._estimated, r_matrix, cov_p, use_t)
 
     def wald_test_terms(
         self,
@@ -262,17 +247,14 @@ class ParameterResults(LikelihoodModelResults):
         scalar: bool = True,
     ) -> Any:
         """A `wald_test` for each term. The levels of a category, or a spline, count as one."""
-        names = self.model._param_names
-        terms: dict[str, list[int]] = {}
-        for position in np.flatnonzero(np.diag(self._covariance) > 0):
-            terms.setdefault(re.sub(r"\[[^]]*]", "", names[position]), []).append(int(position))
-        tests = [
-            (term, np.eye(len(names))[positions])
-            for term, positions in terms.items()
-            if len(positions) > 1 or not skip_single
-        ]
-        return super().wald_test_terms(
-            True, tests + (extra_constraints or []), combine_terms, scalar
+        census = self.model._census
+        terms = {
+            column + equation: term + equation
+            for column, term in terms_of(census.covariate_names, self.model.formula).items()
+            for equation in ("", *(f".{name}" for name in census.names))
+        }
+        return wald.wald_test_terms(
+            self._estimated, terms, skip_single, extra_constraints, combine_terms, scalar
         )
 
     def t_test_pairwise(self, *args: Any, **kwargs: Any) -> Any:
@@ -289,11 +271,6 @@ class ParameterResults(LikelihoodModelResults):
         scalar: bool = True,
     ) -> Any:
         """statsmodels' joint normal-theory test of, for example, ``"b2 = 0, b3 = 0"``."""
-        matrix, values = self._contrasts(r_matrix)
-        if cov_p is None and invcov is None:
-            # statsmodels takes a rank, which is wrong when the rows have very different units.
-            size = np.sqrt(np.diag(self._plain.cov_params(matrix)))[:, None]
-            size[size == 0] = 1.0
-            matrix, values = matrix / size, values / size
-        hypothesis = (matrix, values)
-        return self._plain.wald_test(hypothesis, cov_p, invcov, use_f, df_constraints, scalar)
+        return wald.wald_test(
+            self._estimated, r_matrix, cov_p, invcov, use_f, df_constraints, scalar
+        )

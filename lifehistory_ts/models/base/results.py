@@ -207,6 +207,17 @@ class CensusResults(ForecastResults):
         """Not offered: the intervals are simulated from the data, which take little room."""
         raise ValueError("These results need their data. Save them whole, with save(path).")
 
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """Pickle the results to a path or an open file. A failure leaves the old file as it was."""
+        if remove_data:
+            self.remove_data()
+        saving.save(self, fname)
+
+    def __deepcopy__(self, memo: Any = None) -> Any:
+        return saving.duplicate(self, self.model._formula)
+
+    __copy__ = __deepcopy__
+
     def __reduce__(self) -> tuple[Any, ...]:
         self._compute_defaults()
         return saving.reduce(self.model, self)

@@ -7,16 +7,19 @@ of numpy, pandas and patsy. To change what is saved, raise `FORMAT` and migrate 
 from __future__ import annotations
 
 import dataclasses
+import pickle
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from lifehistory_ts.census.formula import Formula
 from lifehistory_ts.census.years import year_index
 from lifehistory_ts.models.base.estimates import Estimates, FitSettings
+from lifehistory_ts.models.base.saved_formula import formula_state, restore_formula
+from lifehistory_ts.models.base.writing import write_whole
 
 if TYPE_CHECKING:
+    from lifehistory_ts.census.formula import Formula
     from lifehistory_ts.models.base.model import CensusModel
     from lifehistory_ts.models.base.results import CensusResults
 
@@ -54,6 +57,18 @@ def reduce(model: CensusModel, results: CensusResults | None = None) -> tuple[An
     return _restore, (_pack(state),)
 
 
+def save(saved: object, target: Any) -> None:
+    write_whole(target, pickle.dumps(saved, pickle.HIGHEST_PROTOCOL))
+
+
+def duplicate(original: Any, formula: Formula | None) -> Any:
+    """A copy of a model or result. It shares `formula`, which may call what no file can hold."""
+    restore, arguments = original.__reduce__()
+    copy = restore(*arguments)
+    getattr(copy, "model", copy)._formula = formula
+    return copy
+
+
 def _pack(value: Any) -> Any:
     """Arrays become bytes, because numpy's own pickles name private modules that have moved."""
     if isinstance(value, np.ndarray) and value.dtype.kind in "biufc":
@@ -89,7 +104,7 @@ def model_state(model: CensusModel) -> dict[str, Any]:
         "covariates": census.covariates,
         "covariate_names": census.covariate_names,
         "options": model._options,
-        "formula": None if model._formula is None else _formula_state(model._formula),
+        "formula": None if model._formula is None else formula_state(model._formula),
     }
 
 
@@ -100,36 +115,6 @@ def restore_model(state: dict[str, Any]) -> Any:
     exog = covariates if state["covariate_names"] else None
     model = MODEL_CLASSES[state["class"]](counts, exog, **state["options"])
     model._census = dataclasses.replace(model._census, dated=state["dated"])
-    if (formula := state["formula"]) is not None:
-        columns = {name: _column(saved) for name, saved in formula["columns"].items()}
-        history = pd.DataFrame(columns, index=year_index(formula["years"]))
-        model._formula = Formula(formula["text"], history, formula["year_name"], None)
+    if state["formula"] is not None:
+        model._formula = restore_formula(state["formula"])
     return model
-
-
-def _formula_state(formula: Formula) -> dict[str, Any]:
-    return {
-        "text": formula.text,
-        "year_name": formula.year_name,
-        "years": np.array(formula.history.index, dtype=np.int64),
-        "columns": {name: _column_state(column) for name, column in formula.history.items()},
-    }
-
-
-def _column_state(column: pd.Series) -> dict[str, Any]:
-    is_category = column.dtype == "category"
-    levels = [_plain(level) for level in column.cat.categories] if is_category else None
-    return {"values": [_plain(cell) for cell in column], "levels": levels}
-
-
-def _column(saved: dict[str, Any]) -> Any:
-    if saved["levels"] is None:
-        return saved["values"]
-    return pd.Categorical(saved["values"], categories=saved["levels"])
-
-
-def _plain(cell: Any) -> Any:
-    if pd.isna(cell):
-        return np.nan
-    cell = cell.item() if isinstance(cell, np.generic) else cell
-    return cell if type(cell) in (bool, int, float, str) else str(cell)

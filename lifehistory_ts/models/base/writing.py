@@ -1,0 +1,59 @@
+"""Writing a file so that a failure or an interrupt leaves the old one as it was."""
+
+from __future__ import annotations
+
+import errno
+import os
+import secrets
+import shutil
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from statsmodels.iolib.openfile import get_file_obj
+
+# A closed folder, or a file mounted on its own, allows writing but not replacing.
+_CANNOT_REPLACE = (errno.EACCES, errno.EPERM, errno.EBUSY, errno.EROFS)
+
+
+def write_whole(target: Any, content: bytes) -> None:
+    """Write to a path or an open file. A path ends up with all of `content`, or unchanged."""
+    if isinstance(target, str | Path) and _is_replaceable(Path(target)):
+        try:
+            _replace(Path(os.path.realpath(target)), content)
+            return
+        except OSError as error:
+            if error.errno not in _CANNOT_REPLACE:
+                raise OSError(error.errno, error.strerror, str(target)) from None
+    with get_file_obj(target, "wb") as file:
+        file.write(content)
+
+
+def _is_replaceable(path: Path) -> bool:
+    """A pipe or a device must stay one, and a read-only file must refuse as it always does."""
+    return not path.exists() or (path.is_file() and os.access(path, os.W_OK))
+
+
+def _replace(path: Path, content: bytes) -> None:
+    draft = path.with_name(f".{secrets.token_hex(8)}.part")
+    try:
+        with draft.open("xb") as file:
+            if path.exists():
+                _copy_access(path, draft)
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        with suppress(OSError):
+            draft.unlink()
+
+
+def _copy_access(source: Path, draft: Path) -> None:
+    if hasattr(os, "chown"):
+        status = source.stat()
+        for owner, group in ((-1, status.st_gid), (status.st_uid, -1)):
+            with suppress(OSError):
+                os.chown(draft, owner, group)
+    with suppress(OSError):  # some file systems have no permissions
+        shutil.copymode(source, draft)
