@@ -233,7 +233,8 @@ def test_a_forecast_has_a_median_quantiles_and_paths(name):
         paths, median = paths["total"], median["total"]
     assert paths.index.tolist() == median.index.tolist() == [2016, 2017, 2018]
     np.testing.assert_allclose(paths.median(axis=1), median, rtol=1e-3)
-    forecast.paths.iloc[:] = 0.0
+    mine = forecast.paths
+    mine.iloc[:] = 0.0
     pd.testing.assert_frame_equal(forecast.summary_frame(0.1), frame)
     with pytest.raises(ValueError, match="between 0 and 1"):
         forecast.quantile(95)
