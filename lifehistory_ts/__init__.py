@@ -22,7 +22,7 @@ from lifehistory_ts.models.theta.model import ThetaLogistic
 from lifehistory_ts.models.var.demography import demographic_variance
 from lifehistory_ts.models.var.model import AgeStructuredVAR
 from lifehistory_ts.studies.detection import detection_rate
-from lifehistory_ts.studies.many import fit_many
+from lifehistory_ts.studies.many.run import fit_many
 from lifehistory_ts.studies.sensitivity import sensitivity_analysis
 
 __all__ = [

@@ -9,7 +9,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import lifehistory_ts as lh
-from lifehistory_ts.studies import many
+from lifehistory_ts.studies.many import run as many
 
 WIDE = lh.ARGenerator([0.9], mean=200, sigma2=100).simulate(20, reps=6, rng=0).round()
 WIDE.index = pd.Index(range(1980, 2000), name="year")
@@ -19,7 +19,7 @@ WIDE[5] = 7.0  # fails
 DOOMED_RUN = """
 import sys, time
 import lifehistory_ts as lh
-from lifehistory_ts.studies import many
+from lifehistory_ts.studies.many import run as many
 
 def stalling(study, key, *rest, fit=many.fit_series):
     if key == "3":

@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lifehistory_ts.studies.many_fit import Outcome
+from lifehistory_ts.studies.many.fit import Outcome
 
 FORMAT = 1
 _KIND = "lifehistory_ts checkpoint"

@@ -23,9 +23,9 @@ from lifehistory_ts.generators.randomness import RandomSource, as_seed
 from lifehistory_ts.inference.hypothesis import check_enough_reps
 from lifehistory_ts.inference.progress import progress_bar
 from lifehistory_ts.models.base.model import CensusModel
-from lifehistory_ts.studies.many_checkpoint import Checkpoint, fingerprint, joint_fingerprint
-from lifehistory_ts.studies.many_fit import Outcome, Study, build_model, fit_series
-from lifehistory_ts.studies.many_series import SeriesSet, series_options, split_table
+from lifehistory_ts.studies.many.checkpoint import Checkpoint, fingerprint, joint_fingerprint
+from lifehistory_ts.studies.many.fit import Outcome, Study, build_model, fit_series
+from lifehistory_ts.studies.many.series import SeriesSet, series_options, split_table
 
 _PROBED_SERIES = 20
 _BLOCK = 64

@@ -1,0 +1,1 @@
+"""Fitting one model to every series of a table."""
