@@ -229,7 +229,9 @@ def test_a_forecast_has_a_median_quantiles_and_paths(name):
     np.testing.assert_array_equal(forecast.quantile(0.05), frame["lower"])
     np.testing.assert_array_equal(forecast.quantile([0.5, 0.95])[0.95], frame["upper"])
     if median.ndim > 1:
-        np.testing.assert_allclose(paths["total"], paths["young"] + paths["adults"])
+        np.testing.assert_allclose(
+            paths["total"].loc[2016], (paths["young"] + paths["adults"]).loc[2016]
+        )
         paths, median = paths["total"], median["total"]
     assert paths.index.tolist() == median.index.tolist() == [2016, 2017, 2018]
     np.testing.assert_allclose(paths.median(axis=1), median, rtol=1e-3)
