@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from lifehistory_ts.census.tables import as_pandas
+
 MAX_LENGTH = 1_000_000
 MAX_REPS = 1_000_000
 MAX_SIMULATED_VALUES = 100_000_000  # 800 MB as one block
@@ -55,7 +57,7 @@ def real_number(
 def real_array(name: str, values: Any, *, ndim: int) -> np.ndarray:
     """A finite, read-only float copy of `values` with `ndim` axes."""
     try:
-        array = np.array(values, dtype=float, ndmin=1)
+        array = np.array(as_pandas(values), dtype=float, ndmin=1)
     except (TypeError, ValueError):
         raise ValueError(f"{name} must hold only numbers, in rows of equal length.") from None
     if array.ndim != ndim or array.size == 0:

@@ -10,11 +10,24 @@ import numpy as np
 import pandas as pd
 
 from lifehistory_ts.census.arguments import read_only
-from lifehistory_ts.census.tables import as_floats, as_frame, on_years
-from lifehistory_ts.census.years import as_years, list_years, looks_undated, year_index
+from lifehistory_ts.census.tables import (
+    YEAR_NAMES,
+    as_floats,
+    as_frame,
+    as_pandas,
+    is_labelled,
+    on_years,
+)
+from lifehistory_ts.census.years import (
+    FIRST_YEAR,
+    as_years,
+    list_years,
+    looks_undated,
+    refuse_years_across,
+    year_index,
+)
 from lifehistory_ts.exceptions import CensusError
 
-YEAR_NAMES = ("year", "years", "yr", "time", "date", "season")
 # Squares of counts must stay well inside the range of a float.
 _SMALLEST_SCALE, _LARGEST_SCALE = 1e-60, 1e60
 
@@ -72,6 +85,8 @@ def make_census(
     frame = as_frame(endog, what="the counts", stem="count")
     dated = time is not None or not looks_undated(frame.index)
     row_labels = frame.index
+    if time is None:
+        refuse_years_across(frame)
     frame, given = split_years(frame, time)
     values = as_floats(frame, given)
     names = tuple(frame.columns)
@@ -82,8 +97,12 @@ def make_census(
     covariates, covariate_names = np.empty((len(years), 0)), ()
     if exog is not None:
         table = as_frame(exog, what="the covariates", stem="x")
-        labelled = isinstance(exog, pd.Series | pd.DataFrame)
+        year_names = [name for name in table if name.strip().lower() == "year"]
+        year_names += [time] if isinstance(time, str) and time in table else []
+        labelled = is_labelled(exog) or bool(year_names)
         exog_years = _covariate_years(table.index, labelled, row_labels, given, time is not None)
+        for name in year_names if looks_undated(table.index) else ():
+            _check_same_years(table[name], exog_years)
         covariates = on_years(as_floats(table, exog_years), exog_years, years)
         covariate_names = tuple(table.columns)
     counts = read_only(on_years(values, given, years))
@@ -103,7 +122,7 @@ def split_years(frame: pd.DataFrame, time: Any) -> tuple[pd.DataFrame, np.ndarra
                 "Name one of them, or pass the years themselves."
             )
         return frame.drop(columns=time), as_years(frame[time])
-    if isinstance(time, pd.Series) and _is_reordering(time.index, frame.index):
+    if is_labelled(time) and _is_reordering((time := as_pandas(time)).index, frame.index):
         time = time.loc[frame.index]
     years = as_years(time)
     if len(years) != len(frame):
@@ -130,7 +149,7 @@ def _is_reordering(labels: pd.Index, other: pd.Index) -> bool:
 def _covariate_years(
     labels: pd.Index, labelled: bool, row_labels: pd.Index, years: np.ndarray, from_time: bool
 ) -> np.ndarray:
-    """The year of each row of covariates: by label for pandas objects, else by position."""
+    """The year of each row of covariates: by label where there are labels, else by position."""
     if not labelled or labels.equals(row_labels):
         if len(labels) != len(years):
             raise CensusError(
@@ -147,6 +166,19 @@ def _covariate_years(
             "year, or pass it as an array with one row for each row of counts."
         )
     return own
+
+
+def _check_same_years(column: pd.Series, years: np.ndarray) -> None:
+    """A year column in exog is a trend, and no label, so it must agree with the rows' years."""
+    own = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+    shared = np.isin(own, years)  # a centred trend shares some numbered steps, but no calendar year
+    are_years = shared.all() or (shared.any() and years.min() >= FIRST_YEAR)
+    if are_years and (differs := (own != years) & ~np.isnan(own)).any():
+        row = int(np.argmax(differs))
+        raise CensusError(
+            f"exog has {own[row]:g} in its column {column.name!r} where the counts have "
+            f"{years[row]}. Index both by year, or join them in one table and use from_formula."
+        )
 
 
 def _check_counts(

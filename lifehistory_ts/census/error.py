@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from lifehistory_ts.census.arguments import read_only, real_number
-from lifehistory_ts.census.tables import as_floats, on_years
+from lifehistory_ts.census.tables import as_floats, as_pandas, on_years
 from lifehistory_ts.census.years import as_years, list_years
 from lifehistory_ts.exceptions import CensusError
 
@@ -21,6 +21,7 @@ def cv_by_year(
     obs_cv: Any, years: np.ndarray, counted: np.ndarray, *, name: str = "obs_cv", hint: str = _HINT
 ) -> np.ndarray:
     """The CV in each of `years`, from None, a number or a Series by year; 0 where not counted."""
+    obs_cv = as_pandas(obs_cv)
     if isinstance(obs_cv, Mapping):
         obs_cv = pd.Series(obs_cv)
     if not isinstance(obs_cv, pd.Series):

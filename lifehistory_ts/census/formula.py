@@ -20,7 +20,7 @@ from lifehistory_ts.census.formula_terms import (
     quoted_name,
     syntax,
 )
-from lifehistory_ts.census.tables import as_frame
+from lifehistory_ts.census.tables import as_frame, from_columns
 from lifehistory_ts.census.years import looks_undated, year_index
 from lifehistory_ts.exceptions import CensusError
 
@@ -102,7 +102,7 @@ def evaluate_formula(
     text: str, data: Any, time: Any, names: patsy.EvalEnvironment
 ) -> tuple[pd.DataFrame, pd.DataFrame | None, Formula]:
     """The counts and the covariates, both by year with NaN kept, and the formula's state."""
-    frame = as_frame(pd.DataFrame(data) if isinstance(data, dict) else data, what="data", stem="x")
+    frame = as_frame(from_columns(data), what="data", stem="x")
     years = split_years(frame, time)[1]
     year_name = time if isinstance(time, str) else frame.index.name
     if year_name is not None and (year_name == time or year_name not in frame):

@@ -11,16 +11,21 @@ import numpy as np
 import pandas as pd
 
 from lifehistory_ts.census.arguments import MAX_LENGTH
+from lifehistory_ts.census.tables import as_pandas
 from lifehistory_ts.exceptions import CensusError
 
-_FIRST_YEAR = 1000
+FIRST_YEAR = 1000
 _TYPO_JUMP = 100
 _MAX_STRAY_YEARS = 3
+_CALENDAR = range(1500, 2201)
+_YEAR_HEADER = re.compile(r"\D*(\d{4})(\.0|[-/–_.]\d.*)?")  # 1990, X1990, 1990/91, 1990-06-01
+_TIME_WORD = re.compile(r"year|(yr|date|season|time|^t|day|week|month|generation|step|period)s?$")
 _ISO_DATE = re.compile(r"(\d{4})-(0[1-9]|1[0-2])-(0[1-9]|[12]\d|3[01])([T ][\d:.]+)?")
 
 
 def as_years(labels: Any) -> np.ndarray:
     """Distinct integer years, in the order given, from integers, periods or dates."""
+    labels = as_pandas(labels)
     if isinstance(labels, pd.MultiIndex) or np.ndim(labels) != 1:
         raise CensusError(
             "The years must be one label for each row. Index the counts by year alone, or give "
@@ -42,6 +47,7 @@ def as_years(labels: Any) -> np.ndarray:
 
 def one_year(name: str, label: Any) -> int:
     """The year that the argument `name` means: a number, a period, a date or an ISO date's text."""
+    label = as_pandas(label)
     if isinstance(label, str) and (date := _ISO_DATE.fullmatch(label.strip())):
         return int(date[1])
     try:
@@ -105,7 +111,35 @@ def is_row_numbering(index: pd.Index) -> bool:
 
 def looks_undated(index: pd.Index) -> bool:
     """Whether `index` may be row numbers, perhaps those left over after filtering a table."""
-    return index.name is None and index.dtype.kind == "i" and not (index >= _FIRST_YEAR).all()
+    return index.name is None and index.dtype.kind == "i" and not (index >= FIRST_YEAR).all()
+
+
+def refuse_years_across(frame: pd.DataFrame) -> None:
+    """Raise if the columns are years and the rows are not: a fit would run along the series."""
+    labels = [str(label).strip() for label in frame.columns.get_level_values(-1).unique()]
+    years = [year for label in labels if (year := _header_year(label))]
+    numbered = sum(label.isdigit() for label in labels)
+    if len(years) < max(3, numbered, len(labels) / 3) or _holds_years(frame.index):
+        return
+    raise CensusError(
+        f"The years seem to be the columns ({min(years)} to {max(years)}), with a row for each "
+        "series. Give one row a year and one column a class or series: index the table by the "
+        "series and pass its transpose, data.T, or read the file with read_census. If the rows are "
+        "the years after all, name the index 'year'."
+    )
+
+
+def _header_year(label: str) -> int | None:
+    match = _YEAR_HEADER.fullmatch(label)
+    return int(match[1]) if match and int(match[1]) in _CALENDAR else None
+
+
+def _holds_years(index: pd.Index) -> bool:
+    if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
+        return True
+    if names := [str(name).lower() for name in index.names if name is not None]:
+        return any(map(_TIME_WORD.search, names))
+    return all(_header_year(str(label)) for label in index)
 
 
 def year_index(years: Any) -> pd.Index:

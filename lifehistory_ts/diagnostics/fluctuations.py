@@ -9,9 +9,15 @@ import numpy as np
 import pandas as pd
 
 from lifehistory_ts.census import arguments
-from lifehistory_ts.census.counts import YEAR_NAMES, split_years
-from lifehistory_ts.census.tables import as_floats, as_frame, on_years
-from lifehistory_ts.census.years import as_years, list_years, looks_undated, year_index
+from lifehistory_ts.census.counts import split_years
+from lifehistory_ts.census.tables import YEAR_NAMES, as_floats, as_frame, as_pandas, on_years
+from lifehistory_ts.census.years import (
+    as_years,
+    list_years,
+    looks_undated,
+    refuse_years_across,
+    year_index,
+)
 from lifehistory_ts.exceptions import CensusError, LifeHistoryWarning, SimulationWarning
 from lifehistory_ts.generators.details import lost_runs
 
@@ -35,6 +41,7 @@ def fluctuation_stats(counts: Any, *, time: Any = None) -> pd.Series | pd.DataFr
         and slow swings of one size have the same ``cv``, but the fast ones a larger ``phi``. No
         change spans a gap. Several series give a row each.
     """
+    counts = as_pandas(counts)
     values, labels = _on_all_years(counts, time)
     if labels is not None and labels.names[-1] == "class":
         values, labels = _add_up_classes(values, labels)
@@ -102,6 +109,7 @@ def pool_generations(
     """
     size = arguments.whole_number("generations", generations)
     arguments.one_of("how", how, ("sum", "mean"))
+    counts = as_pandas(counts)
     values, labels = _on_all_years(counts, time, allow_negative=True)
     blocks, left_over = divmod(len(values), size)
     if not blocks:
@@ -129,6 +137,8 @@ def _on_all_years(
     """
     is_table = isinstance(counts, pd.DataFrame)
     frame = counts if is_table else as_frame(counts, what="the counts", stem="count")
+    if time is None:
+        refuse_years_across(frame)
     frame, years = (frame, as_years(frame.index)) if time is None else split_years(frame, time)
     if frame.empty:
         raise CensusError("There are no counts. Pass a series with one row a year.")

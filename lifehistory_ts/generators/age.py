@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from lifehistory_ts.census import arguments
+from lifehistory_ts.census.tables import as_pandas
 from lifehistory_ts.generators.base import ProcessGenerator
 from lifehistory_ts.generators.details import initial_numbers
 from lifehistory_ts.generators.life_cycle import LifeCycle, find_equilibrium
@@ -79,7 +80,8 @@ class AgeStructuredGenerator(ProcessGenerator):
         self._store(_cycle=cycle, _default_burn=cycle.settling_years())
 
     def _entries(self) -> tuple[np.ndarray, tuple[str, ...]]:
-        entries = np.array(self.projection, dtype=object)
+        given = as_pandas(self.projection)
+        entries = np.array(given, dtype=object)
         if entries.ndim != 2:
             raise ValueError(
                 "projection must be a square matrix, in rows of equal length, whose entries are "
@@ -87,8 +89,8 @@ class AgeStructuredGenerator(ProcessGenerator):
             )
         # Only numbers can be matched by label, so the entries' positions stand in for them.
         positions: Any = np.arange(entries.size).reshape(entries.shape)
-        if isinstance(self.projection, pd.DataFrame):
-            positions = pd.DataFrame(positions, self.projection.index, self.projection.columns)
+        if isinstance(given, pd.DataFrame):
+            positions = pd.DataFrame(positions, given.index, given.columns)
         names = class_names("projection", positions, self.names)
         order = by_class("projection", positions, names, ndim=2, rename=True)
         return entries.ravel()[order.astype(int)], names

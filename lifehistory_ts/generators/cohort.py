@@ -12,6 +12,7 @@ import pandas as pd
 
 from lifehistory_ts.census.arguments import read_only, real_number, whole_number
 from lifehistory_ts.census.counts import make_census
+from lifehistory_ts.census.tables import as_pandas
 from lifehistory_ts.census.years import list_years
 from lifehistory_ts.exceptions import CensusError
 from lifehistory_ts.generators.details import DetailedGenerator, initial_numbers, one_or_each
@@ -230,6 +231,7 @@ def _project(
 
 
 def _checked_resources(resources: Any) -> pd.Series:
+    resources = as_pandas(resources)
     if isinstance(resources, pd.DataFrame) or np.ndim(resources) != 1:
         raise ValueError(
             "environment must be a MarkovEnvironment, or one series of resources with a value for "

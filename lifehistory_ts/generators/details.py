@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lifehistory_ts.census.tables import as_pandas
 from lifehistory_ts.census.years import year_index
 from lifehistory_ts.generators.base import ProcessGenerator
 from lifehistory_ts.generators.randomness import RandomSource, as_seed, stream
@@ -53,6 +54,7 @@ def initial_numbers(initial: Any, names: tuple[str, ...]) -> np.ndarray:
 
 def one_or_each(name: str, value: Any, count: int, of_what: str) -> tuple[Any, ...]:
     """`count` values, from one for all or a list of that many."""
+    value = as_pandas(value)
     values = tuple(value) if np.iterable(value) and not isinstance(value, str) else (value,) * count
     if len(values) != count:
         raise ValueError(

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from lifehistory_ts.census import arguments
+from lifehistory_ts.census.tables import as_pandas
 from lifehistory_ts.graphics import canvas
 
 if TYPE_CHECKING:
@@ -44,6 +45,7 @@ def plot_forest(
     ax
         The axes to draw in; by default those of a new figure.
     """
+    table = as_pandas(table)
     quantity = _chosen(table, quantity)
     fdr = arguments.real_number("fdr", fdr, above=0, below=1)
     shown = table[table[quantity].notna()]

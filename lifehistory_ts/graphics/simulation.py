@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from lifehistory_ts.census.tables import as_pandas
 from lifehistory_ts.graphics import canvas
 from lifehistory_ts.graphics.series import with_gaps
 
@@ -31,6 +32,7 @@ def plot_run(run: pd.Series | pd.DataFrame, *, fig: Figure | None = None) -> Fig
     fig
         A figure or subfigure to draw in.
     """
+    run = as_pandas(run)
     if isinstance(run, pd.Series):
         run = run.to_frame("count" if run.name is None else run.name)
     if not isinstance(run, pd.DataFrame) or run.columns.nlevels > 1 or run.empty:
@@ -84,6 +86,7 @@ def plot_detection(table: pd.DataFrame, *, x: str | None = None, ax: Axes | None
     ax
         Axes to draw in.
     """
+    table = as_pandas(table)
     needed = ["test", *_SETTINGS, "rate", "lower", "upper"]
     if not isinstance(table, pd.DataFrame) or not set(needed) <= set(table) or table.empty:
         raise ValueError(f"plot_detection needs the table of detection_rate, with {needed}.")

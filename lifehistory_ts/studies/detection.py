@@ -16,6 +16,7 @@ from joblib import Parallel, delayed
 from scipy import special
 
 from lifehistory_ts.census import arguments
+from lifehistory_ts.census.tables import as_pandas
 from lifehistory_ts.diagnostics.fluctuations import pool_generations
 from lifehistory_ts.exceptions import SimulationWarning
 from lifehistory_ts.generators.base import ProcessGenerator
@@ -131,6 +132,7 @@ def detection_rate(
 
 
 def _whole_numbers(name: str, given: Any) -> list[int]:
+    given = as_pandas(given)
     values = list(given) if np.iterable(given) and not isinstance(given, str) else [given]
     if not values:
         raise ValueError(f"{name} is empty. Give one whole number, or several.")

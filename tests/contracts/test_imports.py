@@ -51,7 +51,8 @@ def test_every_folder_is_a_layer():
 
 def test_a_summary_needs_no_optional_package():
     script = (
-        "import sys; sys.modules.update(dict.fromkeys(['matplotlib', 'openpyxl', 'dask']))\n"
+        "absent = ['matplotlib', 'openpyxl', 'dask', 'polars', 'pyarrow', 'xarray']\n"
+        "import sys; sys.modules.update(dict.fromkeys(absent))\n"
         "import lifehistory_ts as lh\n"
         "res = lh.StageStructuredAR(lh.datasets.load_lynx(), maturity=2).fit(reps=99)\n"
         "print(res.summary()); res.plot_diagnostics()"

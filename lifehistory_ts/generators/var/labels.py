@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from lifehistory_ts.census import arguments
+from lifehistory_ts.census.tables import as_pandas
 
 
 def _labels(index: pd.Index) -> tuple[str, ...] | None:
@@ -17,6 +18,7 @@ def _labels(index: pd.Index) -> tuple[str, ...] | None:
 
 
 def _own_labels(values: Any) -> tuple[str, ...] | None:
+    values = as_pandas(values)
     return _labels(values.axes[-1]) if isinstance(values, pd.Series | pd.DataFrame) else None
 
 
@@ -34,6 +36,7 @@ def class_names(
         found = (labels for labels in map(_own_labels, (matrix, *others)) if labels)
         default = [f"class{i + 1}" for i in range(rows)]
         names = next((labels for labels in found if len(labels) == rows), default)
+    names = as_pandas(names)
     listed = isinstance(names, Iterable) and not isinstance(names, str)
     text = tuple(map(str, names)) if listed else ()
     if not len(text) == len(set(text)) == rows:
@@ -48,6 +51,7 @@ def by_class(
 
     With `rename`, labels that share nothing with `names` are replaced by position.
     """
+    values = as_pandas(values)
     array = arguments.real_array(what, values, ndim=ndim)
     if array.shape != (len(names),) * ndim:
         wanted = "one value" if ndim == 1 else "a row and a column"
@@ -73,7 +77,7 @@ def by_class(
 
 def covariance_matrix(cov: Any, names: tuple[str, ...]) -> np.ndarray:
     """A symmetric positive semi-definite matrix, from one or from a variance for each class."""
-    is_vector = np.asarray(cov, dtype=object).ndim < 2
+    is_vector = np.asarray(as_pandas(cov), dtype=object).ndim < 2
     values = by_class("cov", cov, names, ndim=1 if is_vector else 2)
     matrix = np.diag(values) if is_vector else values
     size = np.sqrt(np.abs(np.diag(matrix)))

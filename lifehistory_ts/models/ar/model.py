@@ -10,6 +10,7 @@ import pandas as pd
 from lifehistory_ts.census import arguments
 from lifehistory_ts.census.error import cv_by_year
 from lifehistory_ts.census.regressors import first_dependent_column
+from lifehistory_ts.census.tables import as_pandas
 from lifehistory_ts.exceptions import CensusError
 from lifehistory_ts.models.ar import bootstrap
 from lifehistory_ts.models.ar.design import ARDesign, lagged
@@ -208,6 +209,7 @@ class AgeStructuredAR(_Autoregression):
 
 
 def _checked_maternity(net_maternity: Any, lifespan: int) -> np.ndarray:
+    net_maternity = as_pandas(net_maternity)
     if isinstance(net_maternity, pd.Series) and net_maternity.index.dtype.kind in "iuf":
         net_maternity = net_maternity.sort_index()
     values = arguments.real_array("net_maternity", net_maternity, ndim=1)

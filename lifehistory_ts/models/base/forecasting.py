@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 
 from lifehistory_ts.census import arguments
-from lifehistory_ts.census.counts import YEAR_NAMES
-from lifehistory_ts.census.tables import as_floats, as_frame
+from lifehistory_ts.census.tables import YEAR_NAMES, as_floats, as_frame, from_columns
 from lifehistory_ts.census.years import as_years, is_row_numbering, list_years, one_year, year_index
 from lifehistory_ts.exceptions import CensusError, LifeHistoryWarning
 from lifehistory_ts.generators.randomness import stream
@@ -174,7 +173,7 @@ class ForecastResults(UncertaintyResults):
                 )
 
     def _future_table(self, exog: Any, years: np.ndarray) -> pd.DataFrame:
-        exog = pd.DataFrame(exog) if isinstance(exog, dict) else exog
+        exog = from_columns(exog)
         table = as_frame(exog, what="exog", stem="x")
         formula, census = self.model._formula, self.model._census
         names = list(census.covariate_names if formula is None else formula.history)

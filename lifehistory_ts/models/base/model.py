@@ -13,6 +13,7 @@ from lifehistory_ts.census import arguments
 from lifehistory_ts.census.counts import Census, make_census
 from lifehistory_ts.census.formula import Formula, evaluate_formula
 from lifehistory_ts.census.regressors import check_covariates, check_fluctuates
+from lifehistory_ts.census.tables import as_pandas
 from lifehistory_ts.census.years import list_years
 from lifehistory_ts.exceptions import CensusError
 from lifehistory_ts.generators.randomness import RandomSource, as_seed
@@ -206,6 +207,7 @@ class CensusModel(LikelihoodModel):
         self.nobs = len(self._rows)
 
     def _checked_params(self, params: Any) -> np.ndarray:
+        params = as_pandas(params)
         if isinstance(params, pd.Series) and set(params.index) == set(self._param_names):
             params = params[list(self._param_names)]
         values = np.asarray(params, dtype=float)

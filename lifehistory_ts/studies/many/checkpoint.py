@@ -1,7 +1,8 @@
 """The checkpoint of `fit_many`: one line of JSON about the run, then one for each finished series.
 
-Lines are only ever added, so a killed run can damage none but the last. Nothing in the file is
-executed. To change what is saved, raise `FORMAT` and keep reading the older lines.
+Lines are only ever added, so a killed run can damage none but the last. Each row names its run
+and the version that made it; in format 1 only the first line does. Nothing in the file is executed.
+To change what is saved, raise `FORMAT` and keep reading the older lines.
 """
 
 from __future__ import annotations
@@ -9,6 +10,7 @@ from __future__ import annotations
 import hashlib
 import json
 import os
+import warnings
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -19,10 +21,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lifehistory_ts._version import __version__
+from lifehistory_ts.exceptions import LifeHistoryWarning
 from lifehistory_ts.studies.many.fit import Outcome
+from lifehistory_ts.studies.many.locking import sole_writer
 
-FORMAT = 1
+FORMAT = 2
 _KIND = "lifehistory_ts checkpoint"
+_OPENING = json.dumps({"kind": _KIND}).encode()[:-1]
 _MAX_HEADER_BYTES = 100_000
 _REMEDY = "Repeat the first call, or choose another path, or delete the file to start again."
 
@@ -55,104 +61,149 @@ def _plain(value: Any) -> Any:
 class Checkpoint:
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self._path = Path(path).expanduser()
-        self._header = self._read_header()
 
-    @property
     def seed(self) -> int | None:
         """The seed of the run that made the file, if there is one."""
-        return None if self._header is None else self._header["run"]["rng"]
+        header = self._read_header()
+        return None if header is None else header["run"]["rng"]
 
-    def _read_header(self) -> dict[str, Any] | None:
-        if not self._path.exists() or not self._path.stat().st_size:
-            return None
-        with self._path.open("rb") as file:
-            line = file.readline(_MAX_HEADER_BYTES)
-        try:
-            header = json.loads(line)
-            is_ours, is_newer = header["kind"] == _KIND, header["format"] > FORMAT
-            is_ours &= is_newer or (isinstance(header["run"]["rng"], int) and "version" in header)
-        except (ValueError, TypeError, KeyError, RecursionError):
-            is_ours = False
-        if not is_ours:
-            raise ValueError(
-                f"{self._path} exists and is not a checkpoint of fit_many. It was left as it is; "
-                "choose another path."
-            )
-        if is_newer:
-            raise ValueError(
-                f"The checkpoint {self._path} has format {header['format']}, and this version of "
-                f"lifehistory_ts reads up to format {FORMAT}. Upgrade lifehistory_ts."
-            )
-        return header
-
-    def resume(self, run: dict[str, Any], keys: list[str], version: str) -> dict[str, Outcome]:
-        """The finished series of this very run. A new file is started if there is none."""
-        if self._header is None:
-            header = {"kind": _KIND, "format": FORMAT, "version": version, "run": run}
-            with self._path.open("ab") as file:
-                file.write(json.dumps(header).encode() + b"\n")
+    def finished(self, run: dict[str, Any]) -> dict[str, Outcome]:
+        """The finished series of this very run."""
+        if (header := self._header_of(run)) is None:
             return {}
-        saved = self._header["run"]
+        done, doubtful, identity = {}, set(), fingerprint(run)
+        # A row of format 1 is the first line's for certain, until another run's first line appears.
+        implied = {"run": identity, "version": header["version"]} if header["format"] == 1 else {}
+        with self._path.open("rb") as file:
+            for line in file:
+                saved = _parsed(line)
+                if saved.get("kind") == _KIND and saved.get("run") != header["run"]:
+                    implied = {}
+                elif row := _checked_row(saved):
+                    row = {"run": None, "version": "", **implied, **row}
+                    if outcome := _as_outcome(row):
+                        if row["run"] == identity:
+                            done[outcome.key] = outcome
+                        else:
+                            doubtful.add(outcome.key)
+        if doubtful := doubtful - done.keys():
+            warnings.warn(
+                f"Another run also wrote to {self._path}. The {len(doubtful):,} series whose rows "
+                "may be that run's are fitted again.",
+                LifeHistoryWarning,
+                stacklevel=3,
+            )
+        return done
+
+    @contextmanager
+    def recording(self, run: dict[str, Any]) -> Iterator[Callable[[Outcome], None]]:
+        """Yield a function that saves one outcome at once. Meanwhile no other run may write."""
+        refusal = (
+            f"Another run is writing to the checkpoint {self._path}. Wait for it to end, or stop "
+            "it, or choose another path."
+        )
+        identity = fingerprint(run)
+        with self._path.open("a+b") as file, sole_writer(file.fileno(), refusal):
+
+            def append(entry: dict[str, Any]) -> None:
+                file.write(json.dumps(entry).encode() + b"\n")
+                file.flush()
+
+            def record(outcome: Outcome) -> None:
+                if outcome.is_final:
+                    row = _as_row(outcome, identity)
+                    append({"row": row, "check": _checksum(row)})
+
+            if self._header_of(run) is None:  # read again, since only now nobody can change it
+                file.truncate(0)
+                append({"kind": _KIND, "format": FORMAT, "version": __version__, "run": run})
+                os.fsync(file.fileno())
+            else:
+                file.seek(-1, os.SEEK_END)
+                if file.read(1) != b"\n":
+                    file.write(b"\n")  # close a line that was cut short
+            yield record
+            os.fsync(file.fileno())
+
+    def _header_of(self, run: dict[str, Any]) -> dict[str, Any] | None:
+        """The first line, which must describe `run`."""
+        header = self._read_header()
+        saved = run if header is None else header["run"]
         if changed := [name for name in {**saved, **run} if saved.get(name) != run.get(name)]:
             raise ValueError(
                 f"The checkpoint {self._path} was made with other data or settings: they differ "
                 f"in {', '.join(changed)}. {_REMEDY}"
             )
+        return header
+
+    def _read_header(self) -> dict[str, Any] | None:
+        """None if there is nothing to lose: no file, or only the start of a first line."""
+        if not self._path.exists():
+            return None
         with self._path.open("rb") as file:
-            done = {outcome.key: outcome for line in file if (outcome := _from_line(line))}
-        if self._header["version"] != version and not done.keys() >= set(keys):
+            line, rest = file.readline(_MAX_HEADER_BYTES), file.read(1)
+        header = _parsed(line)
+        if header.get("kind") == _KIND and isinstance(number := header.get("format"), int):
+            if number > FORMAT:
+                raise ValueError(
+                    f"The checkpoint {self._path} has format {number}, and this version of "
+                    f"lifehistory_ts reads up to format {FORMAT}. Upgrade lifehistory_ts."
+                )
+            run = header.get("run")
+            if isinstance(run, dict) and isinstance(run.get("rng"), int) and "version" in header:
+                return header
+        if not _OPENING.startswith(line[: len(_OPENING)]):
             raise ValueError(
-                f"The checkpoint {self._path} was begun with lifehistory_ts "
-                f"{self._header['version']}, and one table must not mix its results with those of "
-                f"{version}. Finish with that version, or delete the file to start again."
+                f"{self._path} exists and is not a checkpoint of fit_many. It was left as it is; "
+                "choose another path."
             )
-        return done
-
-    @contextmanager
-    def recording(self) -> Iterator[Callable[[Outcome], None]]:
-        """Yield a function that saves one outcome at once."""
-        with self._path.open("a+b") as file:
-            file.seek(-1, os.SEEK_END)
-            if file.read(1) != b"\n":
-                file.write(b"\n")  # close a line that was cut short
-
-            def record(outcome: Outcome) -> None:
-                if outcome.is_final:
-                    file.write(_to_line(outcome))
-                    file.flush()
-
-            yield record
-            os.fsync(file.fileno())
+        if rest:
+            raise ValueError(
+                f"The first line of the checkpoint {self._path} is damaged, so its run is unknown. "
+                "It was left as it is; choose another path, or delete the file to start again."
+            )
+        return None
 
 
-def _to_line(outcome: Outcome) -> bytes:
+def _as_row(outcome: Outcome, identity: str) -> dict[str, Any]:
     # Numbers go as text, because JSON has no infinity or NaN.
-    row = {
+    return {
         "series": outcome.key,
         "message": outcome.message,
         "nobs": outcome.nobs,
         "quantities": [[name, *map(repr, numbers)] for name, *numbers in outcome.quantities],
         "pvalue": repr(outcome.pvalue),
         "notes": outcome.notes,
+        "version": outcome.version,
+        "run": identity,
     }
-    return json.dumps({"row": row, "check": _checksum(row)}).encode() + b"\n"
 
 
-def _from_line(line: bytes) -> Outcome | None:
-    """None for the header and for a damaged line, whose series is then fitted again."""
+def _parsed(line: bytes) -> dict[str, Any]:
     try:
-        saved = json.loads(line)
-        row = saved["row"]
-        if saved["check"] != _checksum(row):
-            return None
+        entry = json.loads(line)
+    except (ValueError, RecursionError):
+        return {}
+    return entry if isinstance(entry, dict) else {}
+
+
+def _checked_row(entry: dict[str, Any]) -> dict[str, Any] | None:
+    """None for the header and for a damaged line, whose series is then fitted again."""
+    row = entry.get("row")
+    return row if isinstance(row, dict) and entry.get("check") == _checksum(row) else None
+
+
+def _as_outcome(row: dict[str, Any]) -> Outcome | None:
+    try:
         quantities = tuple(
             (str(name), float(estimate), float(lower), float(upper))
             for name, estimate, lower, upper in row["quantities"]
         )
         key, message, notes = (str(row[name]) for name in ("series", "message", "notes"))
-        return Outcome(key, message, int(row["nobs"]), quantities, float(row["pvalue"]), notes)
-    except (ValueError, TypeError, KeyError, RecursionError):
+        nobs, pvalue, version = int(row["nobs"]), float(row["pvalue"]), str(row["version"])
+    except (ValueError, TypeError, KeyError):
         return None
+    return Outcome(key, message, nobs, quantities, pvalue, notes, version)
 
 
 def _checksum(row: Any) -> int:

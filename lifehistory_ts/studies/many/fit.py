@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from lifehistory_ts._version import __version__
 from lifehistory_ts.models.base.model import CensusModel
 
 _ADDS_QUANTITIES = ("adult_survival", "net_maternity")
@@ -42,6 +43,7 @@ class Outcome(NamedTuple):
     quantities: tuple[tuple[str, float, float, float], ...] = ()  # name, estimate, lower, upper
     pvalue: float = math.nan
     notes: str = ""
+    version: str = __version__  # of the library that made the row
     is_final: bool = True  # False after an unforeseen error, which a second try may not meet
 
 

@@ -6,6 +6,8 @@ import dataclasses
 import inspect
 import os
 import re
+import warnings
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import nullcontext
 from itertools import islice
@@ -19,13 +21,15 @@ from statsmodels.stats.multitest import fdrcorrection
 from lifehistory_ts._version import __version__
 from lifehistory_ts.census import arguments
 from lifehistory_ts.census.reading.cells import as_list
+from lifehistory_ts.census.tables import as_pandas, is_labelled
+from lifehistory_ts.exceptions import LifeHistoryWarning
 from lifehistory_ts.generators.randomness import RandomSource, as_seed
 from lifehistory_ts.inference.hypothesis import check_enough_reps
 from lifehistory_ts.inference.progress import progress_bar
 from lifehistory_ts.models.base.model import CensusModel
 from lifehistory_ts.studies.many.checkpoint import Checkpoint, fingerprint, joint_fingerprint
 from lifehistory_ts.studies.many.fit import Outcome, Study, build_model, fit_series
-from lifehistory_ts.studies.many.series import SeriesSet, series_options, split_table
+from lifehistory_ts.studies.many.series import SeriesSet, series_options, split_alike, split_table
 
 _PROBED_SERIES = 20
 _BLOCK = 64
@@ -85,11 +89,12 @@ def fit_many(
         ``joblib.parallel_config`` says otherwise.
     checkpoint
         A file that records each series as it finishes. The same call then resumes a run that was
-        stopped. A file made with other data or settings is refused.
+        stopped. A file made with other data or settings, or in use by another run, is refused.
     progress
         Show a progress bar. By default one appears for long work on a terminal or in a notebook.
     **model_options
-        Settings that all series share, such as ``maturity=1``.
+        Settings that all series share, such as ``maturity=1``. ``obs_cv`` may also be a table
+        shaped like `data`, with a value for each series and year.
 
     Returns
     -------
@@ -109,17 +114,23 @@ def fit_many(
     if n_jobs is not None and (not pd.api.types.is_integer(n_jobs) or n_jobs == 0):
         raise ValueError(f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}.")
     progress = None if progress is None else arguments.flag("progress", progress)
-    if not isinstance(model_options.get("exog"), pd.Series | pd.DataFrame | None):
+    if model_options.get("exog") is not None and not is_labelled(model_options["exog"]):
         raise ValueError("exog must be indexed by year, since each series has its own years.")
+    model_options = {name: as_pandas(value) for name, value in model_options.items()}
 
+    by, value, params = map(as_pandas, (by, value, params))
     series = split_table(data, by, time, value)
     own = {} if options is None else series_options(options, series)
     own_options: OwnOptions = (lambda key: {}) if options is None else own.get
     own_names = list(next(iter(own.values()), ()))
+    required = _required_options(model, list(model_options), own_names)
+    if isinstance(model_options.get("obs_cv"), pd.DataFrame):
+        cvs = split_alike("obs_cv", model_options.pop("obs_cv"), series, by, time, value)
+        own_options = _with_option(own_options, "obs_cv", cvs)
     study = Study(
         model,
         model_options,
-        _required_options(model, list(model_options), own_names),
+        required,
         tuple(dict.fromkeys(as_list(params))),
         reps,
         arguments.flag("bias_correct", bias_correct),
@@ -131,16 +142,17 @@ def fit_many(
     done: dict[str, Outcome] = {}
     saved = None if checkpoint is None else Checkpoint(checkpoint)
     if saved is not None:
-        if rng is None and saved.seed is not None:
-            study = dataclasses.replace(study, seed=saved.seed)
-        done = saved.resume(_describe(study, series, own_options), series.keys, __version__)
+        if rng is None and (seed := saved.seed()) is not None:
+            study = dataclasses.replace(study, seed=seed)
+        run = _describe(study, series, own_options)
+        done = saved.finished(run)
     waiting = [(at, key) for at, key in enumerate(series.keys) if key not in done]
-    tasks = (
-        delayed(fit_series)(study, key, series.counts(at), own_options(key)) for at, key in waiting
-    )
+    if is_mixed := len({row.version for row in done.values()} | {__version__ for _ in waiting}) > 1:
+        _warn_of_versions(done.values())
     if waiting:
+        tasks = ((study, key, series.counts(at), own_options(key)) for at, key in waiting)
         with (
-            saved.recording() if saved else nullcontext(None) as record,
+            saved.recording(run) if saved else nullcontext(None) as record,
             progress_bar("series", len(waiting), progress) as advance,
         ):
             for outcome in _as_they_finish(tasks, n_jobs):
@@ -148,7 +160,31 @@ def fit_many(
                     record(outcome)
                 done[outcome.key] = outcome
                 advance(1)
-    return _tabulate(study, series.labels, [done[key] for key in series.keys])
+    outcomes = [_naming_version(done[key]) if is_mixed else done[key] for key in series.keys]
+    return _tabulate(study, series.labels, outcomes)
+
+
+def _with_option(own_options: OwnOptions, name: str, values: Callable[[str], Any]) -> OwnOptions:
+    return lambda key: None if (own := own_options(key)) is None else {**own, name: values(key)}
+
+
+def _warn_of_versions(rows: Iterable[Outcome]) -> None:
+    others = Counter(row.version for row in rows if row.version != __version__)
+    listed = " and ".join(f"{count:,} made by {version}" for version, count in others.items())
+    warnings.warn(
+        f"The table mixes versions of lifehistory_ts. This is {__version__}, and of the "
+        f"checkpoint's rows {listed} are kept, as their notes say. Versions can differ in their "
+        "numbers: for a table from one version, use a new checkpoint.",
+        LifeHistoryWarning,
+        stacklevel=3,
+    )
+
+
+def _naming_version(row: Outcome) -> Outcome:
+    if row.version == __version__:
+        return row
+    notes = f"This row was made by lifehistory_ts {row.version}. {row.notes}"
+    return row._replace(notes=notes.strip())
 
 
 def _required_options(
@@ -214,7 +250,14 @@ def _describe(study: Study, series: SeriesSet, own_options: OwnOptions) -> dict[
     }
 
 
-def _as_they_finish(tasks: Iterator[Any], n_jobs: int | None) -> Iterator[Outcome]:
+def _fit_task(task: tuple[Any, ...]) -> Outcome:
+    return fit_series(*task)
+
+
+def _as_they_finish(work: Iterator[tuple[Any, ...]], n_jobs: int | None) -> Iterator[Outcome]:
+    # One tuple for each task, because joblib would store separate arguments on a Dask worker,
+    # and they would be lost with it.
+    tasks = map(delayed(_fit_task), work)
     workers = None if n_jobs is None else int(n_jobs)
     try:
         parallel = Parallel(workers, return_as="generator_unordered")

@@ -13,7 +13,8 @@ from lifehistory_ts.census.reading.cells import as_list, from_value, name_key
 from lifehistory_ts.census.reading.layout import listing
 from lifehistory_ts.census.reading.shapes import CLASS_LEVEL
 from lifehistory_ts.census.reading.year_labels import FIRST_YEAR, Naming, is_year_run, naming
-from lifehistory_ts.census.years import is_row_numbering
+from lifehistory_ts.census.tables import as_pandas
+from lifehistory_ts.census.years import is_row_numbering, refuse_years_across
 from lifehistory_ts.exceptions import CensusError
 
 
@@ -32,6 +33,7 @@ def label_key(label: Any) -> str:
 
 
 def split_table(data: Any, by: Any, time: Any, value: Any) -> SeriesSet:
+    data = as_pandas(data)
     if isinstance(data, pd.Series):
         data = data.to_frame("count" if data.name is None else data.name)
     if not isinstance(data, pd.DataFrame):
@@ -44,6 +46,8 @@ def split_table(data: Any, by: Any, time: Any, value: Any) -> SeriesSet:
         raise CensusError(f"Two columns are named {twin!r}. Rename or drop one.")
     by, value = ([_spelt_as_in(data, name) for name in as_list(names)] for names in (by, value))
     time = _spelt_as_in(data, time)
+    if time is None and _year_column(data, time) is None:
+        refuse_years_across(data)
     labels, counts = _long(data, by, time, value) if by else _wide(data, time, value)
     if not len(labels):
         raise CensusError("The table holds no series.")
@@ -54,6 +58,39 @@ def split_table(data: Any, by: Any, time: Any, value: Any) -> SeriesSet:
             "Spell the label in one way, or rename one series."
         )
     return SeriesSet(labels, keys, counts)
+
+
+def split_alike(
+    name: str, table: pd.DataFrame, series: SeriesSet, by: Any, time: Any, value: Any
+) -> Callable[[str], pd.Series | pd.DataFrame]:
+    """Each series' values by year, from a second table that is wide, or long like the counts."""
+
+    def has(column: Any) -> bool:
+        return _spelt_as_in(table, column) in (*table.columns, *table.index.names)
+
+    is_long = bool(as_list(by)) and all(map(has, as_list(by)))
+    try:
+        found = split_table(
+            table,
+            by if is_long else None,
+            time if time is not None and has(time) else None,
+            value if is_long and all(map(has, as_list(value))) else None,
+        )
+    except CensusError as error:
+        raise CensusError(f"{name} must be a table shaped like the counts. {error}") from None
+    positions = {key: at for at, key in enumerate(found.keys)}
+    if not positions.keys() & series.keys:
+        raise CensusError(
+            f"{name} is labelled like no series. It has {listing(found.keys, 3)}, and the series "
+            f"are {listing(series.keys, 3)}. Label it like the counts."
+        )
+
+    def values(key: str) -> pd.Series | pd.DataFrame:
+        if key not in positions:  # the model then names the years that lack a value
+            return pd.Series([], pd.Index([], dtype=int), dtype=float)
+        return found.counts(positions[key]).squeeze("columns")
+
+    return values
 
 
 def _spelt_as_in(table: pd.DataFrame, name: Any) -> Any:
@@ -186,6 +223,7 @@ def _groups(labels: pd.Index) -> tuple[pd.Index, list[np.ndarray]]:
 
 def series_options(options: Any, series: SeriesSet) -> dict[str, dict[str, Any]]:
     """Each row of the table of options by its series' key, with None for an empty cell."""
+    options = as_pandas(options)
     if isinstance(options, pd.Series) and options.name is not None:
         options = options.to_frame()
     elif isinstance(options, Mapping) and all(isinstance(v, Mapping) for v in options.values()):

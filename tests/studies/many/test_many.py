@@ -1,4 +1,5 @@
 import io
+import os
 
 import numpy as np
 import pandas as pd
@@ -235,7 +236,16 @@ def test_backend_that_returns_only_lists(table):
         assert_frame_equal(fit(WIDE, n_jobs=1), table, check_exact=True)
 
 
-def test_dask_cluster(table, tmp_path):
+def test_dask_cluster_survives_a_dead_worker(table, tmp_path):
+    deaths = tmp_path / "deaths"
+
+    class Deadly(lh.StageStructuredAR):
+        def fit(self, **settings):
+            if not deaths.exists():
+                deaths.write_text(str(os.getpid()))
+                os._exit(1)
+            return super().fit(**settings)
+
     distributed = pytest.importorskip("distributed")
     with (
         distributed.LocalCluster(
@@ -250,9 +260,10 @@ def test_dask_cluster(table, tmp_path):
         distributed.Client(cluster) as client,
     ):
         with parallel_config(backend="dask"):
-            found = fit(WIDE, checkpoint=tmp_path / "run.jsonl")
+            path = tmp_path / "run.jsonl"
+            found = lh.fit_many(Deadly, WIDE, maturity=1, reps=100, rng=0, checkpoint=path)
         executed = client.run(lambda dask_worker: dask_worker.state.executed_count)
-    assert sum(executed.values()) > 0
+    assert sum(executed.values()) > 0 and int(deaths.read_text()) != os.getpid()
     assert_frame_equal(found, table, check_exact=True)
 
 

@@ -1,6 +1,8 @@
 import json
+import os
 import subprocess
 import sys
+import zlib
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +11,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import lifehistory_ts as lh
+from lifehistory_ts.studies.many import locking
 from lifehistory_ts.studies.many import run as many
 
 WIDE = lh.ARGenerator([0.9], mean=200, sigma2=100).simulate(20, reps=6, rng=0).round()
@@ -63,6 +66,10 @@ def test_killed_run_resumes_without_loss(path, fitted):
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, cwd=root) as run:
         try:
             assert run.stdout.readline() == "stalled\n"
+            before = path.read_bytes()
+            with pytest.raises(ValueError, match="Another run is writing"):
+                fit(path, rng=None)
+            assert path.read_bytes() == before
         finally:
             run.kill()
     resumed = fit(path, rng=None)
@@ -138,24 +145,113 @@ def test_file_is_strict_json_and_a_newer_format_is_refused(path):
     fit(path)
     lines = path.read_text().splitlines()
     header, *rows = (json.loads(line, parse_constant=pytest.fail) for line in lines)
-    assert (header["format"], len(rows)) == (1, 6)
-    path.write_text(json.dumps({**header, "format": 2}))
-    with pytest.raises(ValueError, match="format 2"):
+    assert (header["format"], len(rows)) == (2, 6)
+    path.write_text(json.dumps({**header, "format": 3}))
+    with pytest.raises(ValueError, match="format 3"):
         fit(path)
 
 
-def test_another_version_reads_a_finished_run_but_does_not_add_to_one(path, monkeypatch):
+def as_format_1(path):
+    """The lines that version 0.1.0 would have written for this run."""
+    header, *entries = map(json.loads, path.read_text().splitlines())
+    lines = [{**header, "format": 1, "version": "0.1.0"}]
+    for entry in entries:
+        row = {name: cell for name, cell in entry["row"].items() if name not in ("run", "version")}
+        lines.append({"row": row, "check": zlib.crc32(json.dumps(row).encode())})
+    return [json.dumps(line) + "\n" for line in lines]
+
+
+def test_earlier_version_is_read_whole_or_resumed_and_named(path, fitted):
     first = fit(path)
-    monkeypatch.setattr(many, "__version__", "99")
+    path.write_text("".join(lines := as_format_1(path)))
     assert_frame_equal(fit(path), first)
-    path.write_bytes(path.read_bytes()[:-20])
-    with pytest.raises(ValueError, match="must not mix"):
+    path.write_text("".join(lines[:3]))
+    for _ in range(2):  # the finished file still tells the versions apart
+        with pytest.warns(lh.LifeHistoryWarning, match="2 made by 0.1.0") as caught:
+            table = fit(path)
+        assert caught[0].filename == __file__
+        assert_frame_equal(table.drop(columns="notes"), first.drop(columns="notes"))
+        said = table["notes"].str.startswith("This row was made by lifehistory_ts 0.1.0.")
+        assert said.tolist() == [True, True, False, False, False, False]
+        assert all(map(str.endswith, table["notes"], first["notes"]))
+    assert fitted[6:] == ["2", "3", "4", "5"]
+
+
+@pytest.mark.parametrize("lines_of", [as_format_1, lambda path: path.read_text().splitlines(True)])
+def test_rows_of_another_run_are_never_returned(path, fitted, lines_of):
+    first = fit(path)
+    fit(other := path.with_name("other"), maturity=3)
+    own, foreign = lines_of(path), lines_of(other)
+    path.write_text("".join(own[:3] + foreign))
+    with pytest.warns(lh.LifeHistoryWarning) as caught:
+        table = fit(path)
+    assert "The 4 series whose rows may be that run's" in str(caught[0].message)
+    assert_frame_equal(table.drop(columns="notes"), first.drop(columns="notes"))
+    assert fitted[12:] == ["2", "3", "4", "5"]
+
+
+def test_run_that_began_meanwhile_is_noticed(path, monkeypatch):
+    """Both runs found no file, and the other ended before this one took the lock."""
+    recording = many.Checkpoint.recording
+
+    def overtaken(checkpoint, run):
+        monkeypatch.undo()
+        fit(path, maturity=3)
+        return recording(checkpoint, run)
+
+    monkeypatch.setattr(many.Checkpoint, "recording", overtaken)
+    with pytest.raises(ValueError, match="differ in maturity"):
         fit(path)
 
 
-def test_format_1_stays_readable(path):
+def test_second_writer_in_one_process_is_refused_until_the_first_ends(path):
+    with many.Checkpoint(path).recording({"rng": 0}):
+        second = many.Checkpoint(path).recording({"rng": 0})
+        with pytest.raises(ValueError, match="Another run is writing"), second:
+            pass
+    with many.Checkpoint(path).recording({"rng": 0}):
+        assert len(path.read_text().splitlines()) == 1
+
+
+ORPHANING_RUN = """
+import os, runpy, sys
+
+sole_writer = runpy.run_path(sys.argv[2])["sole_writer"]
+with open(sys.argv[1], "ab") as file, sole_writer(file.fileno(), "refused"):
+    if os.fork() == 0:
+        print("forked", flush=True)
+        sys.stdin.read()
+    os._exit(0)
+"""
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_worker_that_outlives_its_run_holds_no_lock(path):
+    command, pipe = [sys.executable, "-c", ORPHANING_RUN, path, locking.__file__], subprocess.PIPE
+    with subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True) as run:
+        assert run.stdout.readline() == "forked\n"
+        run.wait()
+        assert len(fit(path, reps=0)) == 6
+
+
+def test_header_cut_short_starts_again_but_rows_are_not_thrown_away(path):
+    data = WIDE.iloc[:, :1]
+    first = fit(path, data, reps=0)
+    header, row = path.read_bytes().splitlines(keepends=True)
+    for length in (1, 20, 100, len(header) - 2, len(header) - 1):
+        path.write_bytes(header[:length])
+        assert_frame_equal(fit(path, data, reps=0), first)
+        assert path.read_bytes() == header + row
+    path.write_bytes(damaged := header[:100] + b"\n" + row)
+    with pytest.raises(ValueError, match=r"first line of the checkpoint .* is damaged"):
+        fit(path, data, reps=0)
+    assert path.read_bytes() == damaged
+
+
+@pytest.mark.parametrize("number", [1, 2])
+def test_each_format_stays_readable(path, number):
     """The digests and the seeds of series are part of the format too."""
-    path.write_bytes((Path(__file__).parent / "checkpoint_format_1.jsonl").read_bytes())
+    path.write_bytes((Path(__file__).parent / f"checkpoint_format_{number}.jsonl").read_bytes())
     row = fit(path, pd.DataFrame({"a": [5, 9, 4, 8, 7, 3, 6, 9]}, range(1990, 1998))).loc["a"]
     assert (row["mu_D"], row["mu_D_upper"], row["notes"]) == (0.25, np.inf, "Saved.")
     assert row["seed"] == 228069514399601
