@@ -15,6 +15,7 @@ _MISSING = re.compile(
     re.IGNORECASE,
 )
 FOOTNOTE_MARKS = "*†‡"
+_MOST_SHOWN = 80
 # Not NFKC, which would turn the footnote in 120¹ into 1201.
 _PLAIN_FORMS = {
     **{code: code - 0xFEE0 for code in range(0xFF0B, 0xFF1A)},
@@ -36,6 +37,15 @@ _NEARLY_NUMBER = re.compile(
 
 class StoredNumber(str):
     """A number that was never text, so that its point is a decimal point whatever the file uses."""
+
+    # Unequal to the text 1.234, which may mean 1234, so that the two are never judged as one cell.
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, StoredNumber) and str(self) == str(other)
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    __hash__ = str.__hash__
 
 
 class Readings(NamedTuple):
@@ -73,11 +83,22 @@ def name_key(name: object) -> str:
 
 
 def plain_digits(cell: str) -> str:
-    return cell.translate(_PLAIN_FORMS).rstrip(FOOTNOTE_MARKS + " ")
+    return (cell if cell.isascii() else cell.translate(_PLAIN_FORMS)).rstrip(FOOTNOTE_MARKS + " ")
+
+
+def shown(cell: str) -> str:
+    """A cell for a message, cut short if it is very long."""
+    if len(cell) <= _MOST_SHOWN:
+        return repr(cell)
+    return f"{cell[:_MOST_SHOWN]!r}... ({len(cell):,} characters)"
+
+
+def is_formula(cell: str) -> bool:
+    return cell.startswith("=") and bool(cell.strip("="))
 
 
 def is_missing(cell: str) -> bool:
-    return bool(_MISSING.fullmatch(cell))
+    return not cell[:1].isdigit() and bool(_MISSING.fullmatch(cell))
 
 
 def readings(cell: str) -> Readings:
@@ -89,6 +110,8 @@ def readings(cell: str) -> Readings:
 @lru_cache(maxsize=2**14)
 def _text_readings(cell: str) -> Readings:
     text = plain_digits(cell)
+    if text.isascii() and text.isdigit():
+        return Readings(float(text), float(text))
 
     def read(mark: str) -> float | None:
         if (match := _NUMBER[mark].fullmatch(text)) is None:

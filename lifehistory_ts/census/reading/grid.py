@@ -1,25 +1,26 @@
-"""Rows of cells, from delimited text."""
+"""Rows of cells, stored flat so that millions of them fit, and read by row or by column."""
 
 from __future__ import annotations
 
-import csv
-import re
-from collections.abc import Iterator
-from dataclasses import dataclass
-from itertools import islice
-from typing import NamedTuple
+from array import array
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
 
-from lifehistory_ts.census.reading import cells
-from lifehistory_ts.census.reading.year_labels import year_of
+import numpy as np
+
 from lifehistory_ts.exceptions import CensusError
 
 SPACES = " "
-_SEPARATORS = ("\t", ";", "|", ",")
-_SAMPLE_ROWS = 300
-_COMMENT = re.compile(r"\s*#(?!N/A|DIV/0!|REF!|VALUE!|NUM!|NAME\?)")
+MAX_COLUMNS = 100_000
+_REMEMBERED_ROWS = 500  # the search for a header visits the top rows many times
+
+Record = tuple[int, list[str], bool]  # the fields of a Row, which is too slow to make for each
 
 
-class Row(NamedTuple):
+@dataclass(frozen=True)
+class Row:
     number: int  # as an editor or a spreadsheet shows it, from 1
     cells: list[str]
     is_comment: bool = False
@@ -27,86 +28,90 @@ class Row(NamedTuple):
     def at(self, column: int) -> str:
         return self.cells[column] if column < len(self.cells) else ""
 
-    @property
+    @cached_property
     def filled(self) -> list[str]:
         return [cell for cell in self.cells if cell]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Grid:
-    """The rows that hold something. A worksheet has no separator."""
+    """The rows that hold something. A worksheet has no separator and no text."""
 
-    rows: list[Row]
-    separator: str | None = None
+    separator: str | None
+    numbers: np.ndarray
+    is_comment: np.ndarray
+    widths: np.ndarray
+    reaches: np.ndarray  # the widths without the empty cells at the end
+    _starts: np.ndarray
+    _cells: np.ndarray  # an empty cell, then row after row
+    _text: str
+    _rows: dict[int, Row] = field(default_factory=dict, init=False)
 
+    @classmethod
+    def of(cls, records: Iterable[Record], separator: str | None = None, text: str = "") -> Grid:
+        flat, numbers, lengths, comments = [""], array("i"), array("i"), array("b")
+        for number, cells, is_comment in records:
+            if any(cells):
+                flat += cells
+                numbers.append(number)
+                lengths.append(len(cells))
+                comments.append(is_comment)
+        stored = np.fromiter(flat, object, len(flat))
+        del flat
+        widths, filled = np.array(lengths), np.flatnonzero(stored)
+        starts = 1 + np.cumsum(widths, dtype=np.int32) - widths
+        reaches = (filled[np.searchsorted(filled, starts + widths) - 1] + 1 - starts).astype("i")
+        is_comments = np.array(comments, dtype=bool)
+        if (too_wide := (reaches > MAX_COLUMNS) & ~is_comments).any():
+            raise CensusError(
+                f"Row {numbers[int(too_wide.argmax())]} is past the limit of {MAX_COLUMNS:,} "
+                "columns. Split the file, or write a row for each series."
+            )
+        return cls(separator, np.array(numbers), is_comments, widths, reaches, starts, stored, text)
 
-def text_grids(text: str, separator: str | None) -> Iterator[Grid]:
-    """The text split in each way that might be right, the likeliest first."""
-    lines = re.split(r"\r\n|\r|\n", text)
-    if declared := re.fullmatch(r'"?sep=(.)"?[,;\t ]*', lines[0], re.IGNORECASE):
-        lines[0], separator = "", separator or declared[1]
-    if separator is None:
-        scores = {mark: _score(lines, mark) for mark in _SEPARATORS if mark in text}
-        candidates = [*sorted(scores, key=lambda mark: -scores[mark]), SPACES]
-    else:
-        candidates = [separator]
-    for candidate in candidates:
-        yield Grid(list(_split(lines, candidate, check_quotes=True)), candidate)
+    def __len__(self) -> int:
+        return len(self.numbers)
 
+    def __getitem__(self, at: int) -> Row:
+        if at not in self._rows:
+            if len(self._rows) >= _REMEMBERED_ROWS:
+                self._rows.clear()
+            start = self._starts[at]
+            cells = self._cells[start : start + self.widths[at]].tolist()
+            self._rows[at] = Row(int(self.numbers[at]), cells, bool(self.is_comment[at]))
+        return self._rows[at]
 
-def _score(lines: list[str], separator: str) -> int:
-    rows = islice(_split(lines, separator, check_quotes=False), _SAMPLE_ROWS)
-    return sum(
-        cells.is_number(cell) or year_of(cell) is not None
-        for row in rows
-        if len(row.cells) > 1 and not row.is_comment
-        for cell in row.cells
-    )
+    def select(self, rows: Any) -> Grid:
+        """The rows that a slice, a mask or a list of positions picks."""
+        names = ("numbers", "is_comment", "widths", "reaches", "_starts")
+        return replace(self, **{name: getattr(self, name)[rows] for name in names})
 
+    def marked(self, mask: np.ndarray) -> Iterator[tuple[int, Row]]:
+        return ((at, self[at]) for at in map(int, np.flatnonzero(mask)))
 
-def _split(lines: list[str], separator: str, *, check_quotes: bool) -> Iterator[Row]:
-    position = 0
+    def column(self, at: int) -> list[str]:
+        return self._cells[(self._starts + at) * (at < self.widths)].tolist()
 
-    def remaining() -> Iterator[str]:
-        nonlocal position
-        while position < len(lines):
-            line = lines[position]
-            position += 1
-            yield (line.replace("\t", " ").strip() if separator == SPACES else line) + "\n"
+    def block(self, columns: Sequence[int]) -> list[str]:
+        """The cells of some columns, row after row."""
+        at = np.array(columns, dtype=np.int32)
+        positions = (self._starts[:, None] + at) * (at < self.widths[:, None])
+        return self._cells[positions.ravel()].tolist()
 
-    reader = csv.reader(remaining(), delimiter=separator, skipinitialspace=True)
-    while position < len(lines):
-        number = position + 1
-        # Comments bypass the reader, so that a quotation mark in one cannot swallow the table.
-        if is_comment := bool(_COMMENT.match(lines[position])):
-            comment = lines[position].lstrip().lstrip("#")
-            fields = comment.split(None if separator == SPACES else separator)
-            position += 1
-        else:
-            try:
-                fields = next(reader)
-            except csv.Error:
-                raise _open_quote(number) from None
-            if check_quotes and position > number:
-                _check_line_breaks(fields, separator, number)
-        fields = [cells.clean(field) for field in fields]
-        if any(fields):
-            yield Row(number, fields, is_comment)
+    @property
+    def reach(self) -> int:
+        """The number of columns up to the last that holds something."""
+        return int(self.reaches.max(initial=0))
 
+    def as_written(self, at: int) -> str:
+        """A row's text in the file, quotation marks included."""
+        text = self._lines[line := int(self.numbers[at]) - 1]
+        is_open = text.count('"') % 2
+        while is_open and (line := line + 1) < len(self._lines):
+            text += "\n" + self._lines[line]
+            is_open ^= self._lines[line].count('"') % 2
+        return text
 
-def _check_line_breaks(fields: list[str], separator: str, number: int) -> None:
-    """A cell may span lines, but not lines that are rows of the table."""
-    for field in fields:
-        for line in field.split("\n")[1:]:
-            parts = [part.strip() for part in line.split(separator)]
-            if len(parts) > 1 and sum(year_of(part) is not None for part in parts) > 0:
-                numbers = sum(map(cells.is_number, parts))
-                if numbers > 1 or len(parts) == len(fields):
-                    raise _open_quote(number)
-
-
-def _open_quote(number: int) -> CensusError:
-    return CensusError(
-        f'A quotation mark (") opens in row {number} and runs on over the rows below it. Close it, '
-        "or remove it."
-    )
+    @cached_property
+    def _lines(self) -> list[str]:
+        return self._text.split("\n")

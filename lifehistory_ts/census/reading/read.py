@@ -5,22 +5,36 @@ from __future__ import annotations
 import os
 import re
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from itertools import chain
 from typing import IO, Any
 
 import pandas as pd
 
 from lifehistory_ts.census import arguments
-from lifehistory_ts.census.reading import cells
-from lifehistory_ts.census.reading.grid import Grid, text_grids
-from lifehistory_ts.census.reading.layout import Layout, Request, find_layout, layout_by_name_alone
+from lifehistory_ts.census.reading import cells, delimited
+from lifehistory_ts.census.reading.assembly import AGGREGATES
+from lifehistory_ts.census.reading.grid import Grid, Record
+from lifehistory_ts.census.reading.layout import (
+    SEARCHED_ROWS,
+    Layout,
+    Request,
+    find_layout,
+    layout_by_name_alone,
+)
+from lifehistory_ts.census.reading.rival_years import refuse_unreadable_years
 from lifehistory_ts.census.reading.shapes import Table
-from lifehistory_ts.census.reading.source import ENCODING_ADVICE, decode, load, looks_garbled
-from lifehistory_ts.census.reading.workbook import is_workbook, sheet_grids
+from lifehistory_ts.census.reading.source import (
+    ENCODING_ADVICE,
+    decode,
+    is_workbook,
+    load,
+    looks_garbled,
+)
+from lifehistory_ts.census.reading.workbook import Editor, sheet_grids
 from lifehistory_ts.exceptions import CensusError, LifeHistoryWarning
 
 _MOST_DOUBTS = 5
-Editor = Callable[[Grid], Grid]
 
 
 def read_census(
@@ -37,6 +51,7 @@ def read_census(
     encoding: str | None = None,
     na_values: Any = None,
     replace: Mapping[Any, Any] | None = None,
+    aggregate: str | None = None,
 ) -> pd.DataFrame:
     """Read counts from a CSV, TSV, text or xlsx file.
 
@@ -47,7 +62,8 @@ def read_census(
     Parameters
     ----------
     source
-        A path or an open file, of at most 50 MB.
+        A path or an open file, of at most 50 MB. It may be packed as .gz, or as a zip that holds
+        one table.
     time
         The name of the year column. A season such as 1974/75 counts as its first year, and a
         date as its calendar year. Names match whatever their letter case and spacing.
@@ -76,6 +92,9 @@ def read_census(
     replace
         Values for cells that cannot be read as they stand, such as ``{"c. 200": 200}``. Text is
         replaced anywhere; a number or an empty cell only among the counts.
+    aggregate
+        ``"max"``, ``"mean"`` or ``"sum"``: how several visits in a year become one count. Visits
+        without a count are passed over. By default a year that comes twice is an error.
 
     Returns
     -------
@@ -93,6 +112,8 @@ def read_census(
         header_row = arguments.whole_number("header_row", header_row)
     if decimal is not None:
         arguments.one_of("decimal", decimal, (".", ","))
+    if aggregate is not None:
+        arguments.one_of("aggregate", aggregate, AGGREGATES)
     if sep is not None and (not isinstance(sep, str) or len(sep) != 1 or sep in '"\r\n'):
         raise ValueError(f"sep must be one character, such as ';' or '\\t', not {sep!r}.")
     if time is not None and not isinstance(time, str):
@@ -107,14 +128,15 @@ def read_census(
 
     content, code_page_assumed = load(source), False
     if isinstance(content, bytes) and is_workbook(content):
-        layout = _workbook_layout(sheet_grids(content, sheet), edit, request)
+        layout = _workbook_layout(sheet_grids(content, sheet, edit), request)
     elif sheet is not None:
         raise CensusError(f"sheet={sheet!r} was given, but the file is not an xlsx workbook.")
     else:
         text, code_page_assumed = decode(content, encoding)
+        del content
         layout = _text_layout(text, sep, edit, request)
     table = Table(layout, request, decimal, _recoder(na_values, replace))
-    frame = table.to_frame()
+    frame = table.to_frame(aggregate)
     if code_page_assumed:
         _check_names(frame.columns)
     if doubts := table.doubts:
@@ -124,17 +146,18 @@ def read_census(
 
 
 def _editor(skip_rows: Any, replace: Mapping[Any, Any]) -> Editor:
-    """What applies the caller's corrections of text to a whole grid."""
+    """What applies the caller's corrections of text to every row."""
     if skip_rows is not None and not pd.api.types.is_list_like(skip_rows):
         raise ValueError("skip_rows must be a list of row numbers, such as [1, 2, 3].")
     skipped = {arguments.whole_number("skip_rows", row) for row in cells.as_list(skip_rows)}
     changes = {old: new for old, new in _as_cells(replace).items() if not _is_value(old)}
 
-    def edit(grid: Grid) -> Grid:
-        rows = [row for row in grid.rows if row.number not in skipped]
+    def edit(records: Iterable[Record]) -> Iterable[Record]:
+        if skipped:
+            records = (record for record in records if record[0] not in skipped)
         if changes:
-            rows = [row._replace(cells=[changes.get(c, c) for c in row.cells]) for row in rows]
-        return Grid([row for row in rows if any(row.cells)], grid.separator)
+            records = ((at, list(map(changes.get, row, row)), note) for at, row, note in records)
+        return records
 
     return edit
 
@@ -146,14 +169,14 @@ def _recoder(na_values: Any, replace: Mapping[Any, Any]) -> Callable[[str], str]
 
     def recode(cell: str) -> str:
         unpadded = re.sub(r"(?<=\d)[.,](?:0|00|0{4,})$", "", cell)  # -999 also stands for -999.00
-        return changes.get(cell, changes.get(unpadded, cell))
+        return changes.get(str(cell), changes.get(str(unpadded), cell))
 
     return recode if changes else None
 
 
 def _as_cells(changes: Mapping[Any, Any]) -> dict[str, str]:
     return {
-        cells.from_value(old): "NA" if pd.isna(new) else cells.from_value(new)
+        str(cells.from_value(old)): "NA" if pd.isna(new) else cells.from_value(new)
         for old, new in changes.items()
     }
 
@@ -163,19 +186,41 @@ def _is_value(cell: str) -> bool:
 
 
 def _text_layout(text: str, sep: str | None, edit: Editor, request: Request) -> Layout:
+    separators, tops = delimited.separators(text, sep), []
     for search in (find_layout, layout_by_name_alone):
-        for grid in text_grids(text, sep):
-            if layout := search(edit(grid), request):
+        for separator in separators:
+            # Only the top is split until it shows that the separator is right.
+            records = iter(edit(delimited.split(text, separator)))
+            first_records = list(_top(records, request))
+            tops.append(top := Grid.of(first_records, separator, text))
+            if not (layout := search(top, request)):
+                continue
+            if (more := next(records, None)) is None:
                 return layout
+            whole = Grid.of(chain(first_records, [more], records), separator, text)
+            if layout := search(whole, request):
+                return layout
+    if request.time is None:
+        refuse_unreadable_years(tops)
     raise _no_table(request, " If the cells are separated in an unusual way, pass sep=.")
 
 
-def _workbook_layout(grids: dict[str, Grid], edit: Editor, request: Request) -> Layout:
+def _top(records: Iterator[Record], request: Request) -> Iterator[Record]:
+    """As many rows as the search for a header looks at."""
+    count = 0
+    for number, row, is_comment in records:
+        yield number, row, is_comment
+        count += number > (request.header_row or 0) and not is_comment
+        if count > SEARCHED_ROWS:
+            return
+
+
+def _workbook_layout(grids: dict[str, Grid], request: Request) -> Layout:
     for search in (find_layout, layout_by_name_alone):
         found: dict[str, Layout | CensusError] = {}
         for name, grid in grids.items():
             try:
-                if layout := search(edit(grid), request):
+                if layout := search(grid, request):
                     found[name] = layout
             except CensusError as error:
                 found[name] = error
@@ -185,6 +230,8 @@ def _workbook_layout(grids: dict[str, Grid], edit: Editor, request: Request) -> 
             if isinstance(outcome, CensusError):
                 raise outcome
             return outcome
+    if request.time is None:
+        refuse_unreadable_years(grids.values())
     raise _no_table(request, f" The sheets searched were {list(grids)}.")
 
 
@@ -193,11 +240,14 @@ def _no_table(request: Request, advice: str) -> CensusError:
         problem = f"No table with a column {request.time!r} was found. Check time="
     else:
         problem = "No years were found, down a column or across a row. Name their column in time="
-    return CensusError(f"{problem}, or give the row of column names in header_row=.{advice}")
+    return CensusError(
+        f"{problem}, or give the row of column names in header_row=. Without such a row, the "
+        f"columns are 'count1', 'count2' and so on.{advice}"
+    )
 
 
 def _check_names(names: pd.Index) -> None:
-    for name in names.to_frame().to_numpy().flat:
+    for name in chain.from_iterable(map(names.unique, range(names.nlevels))):
         if isinstance(name, str) and looks_garbled(name):
             raise CensusError(
                 f"The file is not UTF-8, and read as Western European it has the name {name!r}. "

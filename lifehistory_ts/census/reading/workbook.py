@@ -2,25 +2,29 @@
 
 from __future__ import annotations
 
+import datetime
 import io
+import re
 import warnings
 import zipfile
-from contextlib import closing
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, closing
 from typing import Any
 
 from lifehistory_ts.census.reading import cells
-from lifehistory_ts.census.reading.grid import Grid, Row
+from lifehistory_ts.census.reading.grid import Grid, Record
 from lifehistory_ts.exceptions import CensusError
 
 MAX_UNPACKED_BYTES = 200_000_000
-MAX_SHEET_CELLS = 20_000_000
+MAX_CELLS = 20_000_000
+_FORMULA = re.compile(rb"<(\w+:)?f[\s>/]")
+# Programs that cannot calculate store 0 for each result, and ask for a calculation on opening.
+_NOT_CALCULATED = re.compile(rb"""fullCalcOnLoad=["'](1|true)|calcOnSave=["'](0|false)""")
+
+Editor = Callable[[Iterable[Record]], Iterable[Record]]
 
 
-def is_workbook(content: bytes) -> bool:
-    return content.startswith(b"PK\x03\x04")
-
-
-def sheet_grids(content: bytes, sheet: str | int | None) -> dict[str, Grid]:
+def sheet_grids(content: bytes, sheet: str | int | None, edit: Editor) -> dict[str, Grid]:
     """The chosen sheet, or all of them, by name."""
     try:
         import openpyxl
@@ -31,31 +35,36 @@ def sheet_grids(content: bytes, sheet: str | int | None) -> dict[str, Grid]:
 
     def open_book(data_only: bool) -> Any:
         book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=data_only)
-        return closing(book)
+        return stack.enter_context(closing(book))
 
     try:
-        _check_unpacked_size(content)
-        with warnings.catch_warnings():
+        has_formulas, has_placeholders = _inspect(content)
+        with warnings.catch_warnings(), ExitStack() as stack:
             warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
-            with open_book(True) as values, open_book(False) as formulas:
-                names = _chosen([page.title for page in values.worksheets], sheet)
-                return {name: _grid(values[name], formulas[name]) for name in names}
+            values = open_book(True)
+            reader = _SheetReader(values, has_formulas and open_book(False), has_placeholders)
+            names = _chosen([page.title for page in values.worksheets], sheet)
+            return {name: Grid.of(edit(reader.records(name))) for name in names}
     except (CensusError, MemoryError):
         raise
     except Exception as error:  # a damaged workbook fails in a dozen ways
-        raise CensusError(
-            "The file is damaged, or is an archive other than an xlsx workbook. Save the table as "
-            "xlsx or CSV."
-        ) from error
+        raise CensusError("The workbook is damaged. Save the table as xlsx or CSV.") from error
 
 
-def _check_unpacked_size(content: bytes) -> None:
+def _inspect(content: bytes) -> tuple[bool, bool]:
+    """Whether there are formulas, and whether a result of 0 may be a placeholder."""
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED_BYTES:
             raise CensusError(
                 f"The workbook unpacks to more than the limit of {MAX_UNPACKED_BYTES // 10**6} MB. "
                 "Save the sheet with the counts as a file of its own."
             )
+        names = archive.namelist()
+        books = [name for name in names if name.endswith("workbook.xml")]
+        return (
+            any(_FORMULA.search(archive.read(name)) for name in names if name.endswith(".xml")),
+            any(_NOT_CALCULATED.search(archive.read(name)) for name in books),
+        )
 
 
 def _chosen(names: list[str], sheet: str | int | None) -> list[str]:
@@ -69,26 +78,33 @@ def _chosen(names: list[str], sheet: str | int | None) -> list[str]:
     raise CensusError(f"sheet={sheet!r} names no sheet; the sheets are {names}.")
 
 
-def _grid(values: Any, formulas: Any) -> Grid:
-    for page in (values, formulas):
-        page.reset_dimensions()  # some programs declare them wrongly, which would cut the table
-    rows, size = [], 0
-    both = zip(values.iter_rows(), formulas.iter_rows(values_only=True), strict=True)
-    for number, (found, typed) in enumerate(both, start=1):
-        size += len(found) + 1
-        if size > MAX_SHEET_CELLS:
-            raise CensusError(
-                f"The sheet {values.title!r} is past the limit of {MAX_SHEET_CELLS:,} cells. Copy "
-                "the table to a new workbook."
-            )
-        row = [_cell(cell, formula) for cell, formula in zip(found, typed, strict=True)]
-        if any(row):
-            rows.append(Row(number, row))
-    return Grid(rows)
+class _SheetReader:
+    """openpyxl gives a cell's result or its formula, so a book with formulas is read twice."""
 
+    def __init__(self, values: Any, formulas: Any, has_placeholders: bool) -> None:
+        self._books = [values, formulas] if formulas else [values]
+        self._has_placeholders = has_placeholders
+        self._size = 0
 
-def _cell(cell: Any, formula: object) -> str:
-    # A formula that was never calculated must not pass for an empty cell; one that gave "" may.
-    if cell.value is None and formula is not None and cell.data_type == "n":
-        return formula if isinstance(formula, str) else "=(array formula)"
-    return cells.from_value(cell.value)
+    def records(self, name: str) -> Iterator[Record]:
+        pages = [book[name] for book in self._books]
+        for page in pages:
+            page.reset_dimensions()  # some programs declare them wrongly, which would cut the table
+        versions = zip(*(page.iter_rows() for page in pages), strict=True)
+        for number, rows in enumerate(versions, start=1):
+            self._size += len(rows[0]) + 1
+            if self._size > MAX_CELLS:
+                raise CensusError(
+                    f"With the sheet {name!r}, the workbook is past the limit of {MAX_CELLS:,} "
+                    "cells. Name one sheet in sheet=, or copy the table to a new workbook."
+                )
+            yield number, list(map(self._cell, rows[0], rows[-1])), False
+
+    def _cell(self, result: Any, typed: Any) -> str:
+        # A formula that was never calculated must pass neither for an empty cell nor for 0.
+        if typed.data_type == "f":
+            is_absent = result.value is None and result.data_type == "n"
+            is_zero = result.value in (0, "0", datetime.time())
+            if is_absent or (is_zero and self._has_placeholders):
+                return typed.value if isinstance(typed.value, str) else "=(array formula)"
+        return cells.from_value(result.value)

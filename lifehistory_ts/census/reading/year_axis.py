@@ -8,17 +8,24 @@ from itertools import pairwise
 
 import numpy as np
 
-from lifehistory_ts.census.reading.numbers import Where
+from lifehistory_ts.census.reading.columns import Where, numbered
 from lifehistory_ts.census.reading.year_labels import LAST_YEAR, Year, straddles_new_year, year_of
 from lifehistory_ts.census.years import as_years
 from lifehistory_ts.exceptions import CensusError
 
 _HALF_CENTURY = 50
+_DECADE = 10
 
 
-def read_years(labels: Sequence[str], where: Where, doubts: list[str]) -> np.ndarray:
+def read_years(column: Sequence[str], where: Where, doubts: list[str]) -> np.ndarray:
     """The year of each label, which may repeat. Every label must be one that `year_of` reads."""
+    labels, positions = numbered(column)
+    return _distinct_years(labels, lambda at: where(column.index(labels[at])), doubts)[positions]
+
+
+def _distinct_years(labels: Sequence[str], where: Where, doubts: list[str]) -> np.ndarray:
     found = [year for label in labels if (year := year_of(label))]
+    found = _as_typed(labels, found, where, doubts)
     years = np.array([year.value for year in found], dtype=np.int64)
     distinct = np.unique(years)
     steps = np.diff(distinct)
@@ -53,6 +60,36 @@ def read_years(labels: Sequence[str], where: Where, doubts: list[str]) -> np.nda
             "can join or part the wrong winters. Add a column of seasons, and name it in time=."
         )
     return years
+
+
+def _as_typed(
+    labels: Sequence[str], years: list[Year], where: Where, doubts: list[str]
+) -> list[Year]:
+    """Undo a date format, under which a spreadsheet shows the year 1990 as 12 June 1905."""
+    suspects = [at for at, year in enumerate(years) if year.typed]
+    if len({years[at].value for at in suspects}) != 1:
+        return years
+    others = {year.value for year in years if not year.typed}
+    usual_step = np.median(np.diff(sorted(others))) if len(others) > 1 else 0
+    first = suspects[0]
+    if any(abs(other - years[first].value) <= max(_DECADE, 2 * usual_step) for other in others):
+        return years  # the census does go back that far
+    problem = f"{where(first)} holds {labels[first]!r}, which looks like a year in a date format"
+    pool = others.union(*(years[at].typed for at in suspects))
+    mended = list(years)
+    for at in suspects:
+        fitting = [typed for typed in years[at].typed if {typed - 1, typed + 1} & pool]
+        if len(fitting) != 1:
+            raise CensusError(
+                f"{problem}. Format the years as numbers, or give the year with "
+                f"replace={{{labels[at]!r}: ...}}."
+            )
+        mended[at] = Year(fitting[0], is_plain=True)
+    doubts.append(
+        f"{problem}, and was read as {mended[first].value} (such labels: {len(suspects)}). Format "
+        "the years as numbers."
+    )
+    return mended
 
 
 def _first_range(labels: Sequence[str], years: Sequence[Year]) -> int | None:

@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import lifehistory_ts as lh
-from lifehistory_ts.census.reading import shapes, source, workbook
+from lifehistory_ts.census.reading import assembly, grid, source, workbook
 
 
 def read(content, **options):
@@ -156,7 +156,7 @@ WARNED = [
     ("species,year,n\na,1990,1\na,1991,2\nb,1992,3\nb,1993,4", "'species' changes", [1, 2, 3, 4]),
     ("year,n,m\n1990,980\n1991,1,020", "1,020 in row 3 was read as two cells", [980, 1]),
     ("year,n\n1990,4*\n1991,5", "'4*', which was read as 4", [4, 5]),
-    ("year,n\n1990,-999\n1991,5", "na_values=['-999']", [-999, 5]),
+    ("year,n\n1990,-999\n1991,5", "na_values=[-999]", [-999, 5]),
     ("year,n,m\n1990,4,c. 3\n1991,5,c. 4", "column 'm' holds 'c. 3'", [4, 5]),
     ("year,n\n1990,4\n#1991,9\n1992,5", "Row 3 looks like data", [4, 5]),
     ("year,n\n1990,4\nIn thousands from here\n1991,5", "Row 3", [4, 5]),
@@ -195,16 +195,25 @@ def test_large_file_is_refused_unread(tmp_path):
 def test_other_size_limits(monkeypatch):
     monkeypatch.setattr(source, "MAX_BYTES", 20_000)
     monkeypatch.setattr(workbook, "MAX_UNPACKED_BYTES", 100_000)
-    monkeypatch.setattr(shapes, "MAX_VALUES", 3)
+    monkeypatch.setattr(assembly, "MAX_VALUES", 8)
     with pytest.raises(lh.CensusError, match="past the limit"):
         lh.read_census(stream := io.BytesIO(b"1" * 50_000))
     assert stream.tell() == 20_001
     with zipfile.ZipFile(packed := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr("sheet.xml", "0" * 100_001)
+        archive.writestr("[Content_Types].xml", "0" * 100_001)
     with pytest.raises(lh.CensusError, match="unpacks"):
         read(packed.getvalue())
-    with pytest.raises(lh.CensusError, match="2 series over 2 years"):
-        read("id,year,n\na,1990,1\nb,1991,2", by="id")
+    with pytest.raises(lh.CensusError, match="3 rows over 3 columns"):
+        read("id,year,n\na,1990,1\nb,1991,2\nc,1992,3", by="id")
+    monkeypatch.setattr(assembly, "MAX_VALUES", 15)
+    with pytest.raises(lh.CensusError, match="4 series over 4 years"):
+        read("id,year,n\na,1990,1\nb,1991,2\nc,1992,3\nd,1993,4", by="id")
+    monkeypatch.setattr(grid, "MAX_COLUMNS", 2)
+    with pytest.raises(lh.CensusError, match="Row 1 is past the limit of 2 columns"):
+        read("year,a,b\n1990,1,2\n1991,3,4")
+    monkeypatch.setattr(workbook, "MAX_CELLS", 10)
+    with pytest.raises(lh.CensusError, match="With the sheet 'b'"):
+        read(xlsx(a=[1, 2], b=[4, 5]))
 
 
 @pytest.mark.parametrize(
@@ -216,6 +225,7 @@ def test_other_size_limits(monkeypatch):
         {"header_row": 0},
         {"columns": []},
         {"time": 0},
+        {"aggregate": "median"},
     ],
 )
 def test_bad_argument_is_named(options):
