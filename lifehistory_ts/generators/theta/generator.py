@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,13 +11,16 @@ import numpy as np
 import pandas as pd
 
 from lifehistory_ts.census import arguments
+from lifehistory_ts.exceptions import LifeHistoryWarning
 from lifehistory_ts.generators.base import ProcessGenerator
 from lifehistory_ts.generators.theta import green as theta_green
 from lifehistory_ts.generators.theta import kernel as theta_kernel
+from lifehistory_ts.generators.theta import yearly
 from lifehistory_ts.generators.theta.kernel import MAX_EXPONENT, MAX_LOG_K, Curve
 from lifehistory_ts.generators.theta.stationary import stationary_distribution
 
 _LARGEST_SIZE = math.exp(MAX_LOG_K)
+_TOLERATED_FACTOR = 2.0  # between the times to extinction of the diffusion and the yearly process
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -27,9 +31,9 @@ class ThetaLogisticGenerator(ProcessGenerator):
     mean r(N) - v / 2, where r(N) = r1 (1 - (N^theta - 1) / (K^theta - 1)). A run that falls below
     one individual has died out. Runs start at K, or at the count `initial`.
 
-    The distributions and the time to extinction are those of the diffusion approximation, which
-    needs small yearly changes: the yearly process varies more, by about 2 / (2 - gamma) in
-    variance.
+    The distributions, and by default the time to extinction, are those of the diffusion
+    approximation, which needs small yearly changes: the yearly process varies more, by about
+    2 / (2 - gamma) in variance.
 
     Parameters
     ----------
@@ -112,7 +116,7 @@ class ThetaLogisticGenerator(ProcessGenerator):
     ) -> pd.Series:
         """The expected years spent at each `size` before extinction, for each unit of ln N.
 
-        Its integral over ln N is `time_to_extinction`, whose other arguments it shares.
+        Its integral over ln N is `time_to_extinction`, by diffusion, whose arguments it shares.
         """
         sizes, green = _checked_sizes(size), self._green(initial, barrier)
         peak = green.log_density.max()
@@ -126,7 +130,12 @@ class ThetaLogisticGenerator(ProcessGenerator):
             return pd.Series(values if log else np.exp(values), sizes, name="green_function")
 
     def time_to_extinction(
-        self, initial: float | None = None, barrier: float = 1, *, log: bool = False
+        self,
+        initial: float | None = None,
+        barrier: float = 1,
+        *,
+        log: bool = False,
+        method: str = "diffusion",
     ) -> float:
         """The expected years until the population falls from `initial` to `barrier`.
 
@@ -137,12 +146,30 @@ class ThetaLogisticGenerator(ProcessGenerator):
         barrier
             The size that counts as extinction.
         log
-            Return the natural logarithm, which stays finite when the time is past the range of a
-            float.
+            Return the natural logarithm. The diffusion's stays finite when the time is past the
+            range of a float.
+        method
+            ``"diffusion"`` is the paper's approximation. It warns when it is off by more than a
+            factor of 2, or cannot be checked. ``"yearly"`` is exact for the process that
+            `simulate` runs, and infinite past 1e300 years.
         """
-        value = self._green(initial, barrier).log_time[0]
+        log = arguments.flag("log", log)
+        arguments.one_of("method", method, ("diffusion", "yearly"))
+        ends = self._checked_ends(initial, barrier)
+        years = yearly.expected_years(self._curve, self.dem_variance, *ends)
+        if method == "yearly":
+            if math.isnan(years):
+                raise ValueError(
+                    "The yearly noise is too small, against the distance from K to the barrier, "
+                    "for method='yearly'. Raise the barrier, or use simulate()."
+                )
+            return math.log(years) if log else years
+        log_time = float(self._green(initial, barrier).log_time[0])
         with np.errstate(over="ignore"):
-            return float(value if arguments.flag("log", log) else np.exp(value))
+            value = log_time if log else float(np.exp(log_time))
+        if value != years and (doubt := _doubt(log_time, years)):
+            warnings.warn(doubt, LifeHistoryWarning, stacklevel=2)
+        return value
 
     @property
     def _curve(self) -> Curve:
@@ -159,7 +186,8 @@ class ThetaLogisticGenerator(ProcessGenerator):
                 "env_variance above 0."
             )
 
-    def _green(self, initial: float | None, barrier: float) -> theta_green.Green:
+    def _checked_ends(self, initial: float | None, barrier: float) -> tuple[float, float]:
+        """The logarithms of both."""
         self._require_noise()
         barrier = arguments.real_number("barrier", barrier, above=0)
         initial = arguments.real_number(
@@ -169,9 +197,11 @@ class ThetaLogisticGenerator(ProcessGenerator):
             at_most=_LARGEST_SIZE,
             hint="It is K by default, and must be above the barrier.",
         )
-        return theta_green.green_function(
-            self._curve, self.dem_variance, math.log(initial), math.log(barrier)
-        )
+        return math.log(initial), math.log(barrier)
+
+    def _green(self, initial: float | None, barrier: float) -> theta_green.Green:
+        ends = self._checked_ends(initial, barrier)
+        return theta_green.green_function(self._curve, self.dem_variance, *ends)
 
     def _run(self, steps: int, reps: int, initial: Any, rng: np.random.Generator) -> np.ndarray:
         start = arguments.real_number("initial", self.K if initial is None else initial, at_least=1)
@@ -180,6 +210,24 @@ class ThetaLogisticGenerator(ProcessGenerator):
         for year in range(steps):
             block[year] = x = theta_kernel.step(curve, self.dem_variance, x, block[year])
         return np.exp(block, out=block)
+
+
+def _doubt(log_time: float, years: float) -> str | None:
+    """What to say of the diffusion's `log_time`, given the `years` of the yearly process."""
+    if math.isnan(years):
+        return (
+            "This time to extinction is a diffusion approximation, and the noise is too small to "
+            "check it against the yearly process. It can be off by orders of magnitude."
+        )
+    if abs(log_time - math.log(years)) <= math.log(_TOLERATED_FACTOR):
+        return None
+    approximate = f"{math.exp(log_time):.3g}" if log_time < 690 else "over 1e+299"
+    exact = f"{years:.3g}" if math.isfinite(years) else "over 1e+299"
+    return (
+        f"The diffusion approximation gives {approximate} years to extinction, and is not to be "
+        f"trusted within a factor of 2: the yearly process lasts {exact}. Use "
+        "method='yearly', which is exact for the process that simulate() runs."
+    )
 
 
 def _checked_sizes(size: Any) -> pd.Index:

@@ -118,6 +118,7 @@ def test_simulated_times_to_extinction_agree_with_the_green_function():
     assert times.sum() / counts.attrs["extinct"] == pytest.approx(expected, rel=3 / np.sqrt(600))
 
 
+@pytest.mark.filterwarnings("ignore:The diffusion approximation")
 def test_time_past_the_range_of_a_float_has_a_logarithm():
     generator = process(r1=1, K=1e4, env_variance=0.001)
     alpha = paper_alpha(1, 1, 1e4, 0.001)
@@ -139,6 +140,7 @@ def test_one_step_follows_equation_2():
     assert changes.var() == pytest.approx(0.02, rel=0.02)
 
 
+@pytest.mark.filterwarnings("ignore:.*diffusion approximation")
 @given(
     theta=st.floats(-1, 30) | st.sampled_from([0.0, 1e-9]),
     r1=st.floats(0.01, 3),
@@ -172,6 +174,8 @@ def test_theory_holds_together(theta, r1, log_K, env_variance, dem_variance, abo
         (lambda: process(env_variance=0.5).stationary_distribution(), "drifts to 0"),
         (lambda: process(env_variance=0).time_to_extinction(), "Without noise"),
         (lambda: process().time_to_extinction(barrier=100), "above the barrier"),
+        (lambda: process().time_to_extinction(method="exact"), "method must be"),
+        (lambda: process(env_variance=1e-7).time_to_extinction(method="yearly"), "too small"),
         (lambda: process().simulate(5, initial=0.5), "initial must be"),
         (lambda: process().growth_rate([1, 0]), "above 0"),
     ],
