@@ -31,7 +31,7 @@ def plot_growth(
     ax.set_ylim(ax.get_ylim())  # a steep replicate must not flatten the data
     if "lower" in curves:
         band = (curves.index, curves["lower"], curves["upper"])
-        ax.fill_between(*band, color=canvas.FIT, alpha=0.15, lw=0, label="95% of replicates")
+        ax.fill_between(*band, color=canvas.FIT, alpha=0.15, lw=0, label="95% band")
     _mark_capacity(ax, K, observed.index)
     ax.set(xlabel=f"{canvas.plain(observed.index.name)}, the year before", ylabel=observed.name)
     ax.set_title("Growth against size")

@@ -75,6 +75,8 @@ def analyse(case, values, share, i):
         # An inverted interval covers the truth when the test of the truth does not reject.
         root, simulated = test.statistics(values[name])
         found[name] = upper_tail_pvalue(abs(root), simulated) > 0.025
+        if name == "gamma" and values[name] < test.estimate:
+            found[name] |= res.test_density_dependence().pvalue > 0.05
         found[f"chi-square {name}"] = root**2 <= CHI_SQUARE_95
         if i < CONFIRMED * share and name in ("theta", "gamma"):
             found[f"agrees {name}"] = covers(res._interval(name), name) == found[name]
@@ -86,6 +88,8 @@ def analyse(case, values, share, i):
         found[f"percentile {name}"] = covers(percentile_interval(each, 0.05), name)
     if not np.isnan(res.params["K"]):
         found["sd_N"] = covers(percentile_interval(res._plausible_spreads["sd_N"], 0.05), "sd_N")
+    found["raw gamma"] = max(res._raw.curve.gamma, 0) / values["gamma"]
+    found["corrected gamma"] = max(res._fit.curve.gamma, 0) / values["gamma"]
     for name in ("r1", "env_variance"):
         found[f"raw {name}"] = res.params_raw[name] / values[name]
         found[f"corrected {name}"] = res.params[name] / values[name]
@@ -124,7 +128,7 @@ def tables(share, jobs):
                 row[f"{name}: {method}"] = share_of(found, f"{method} {name}")
         main.append({**row, "Forecast": share_of(found, "forecast")})
         row = {name: share_of(found, name) for name in ("r1", "K", "env_variance", "sd_N")}
-        for name, average in (("r1", "median"), ("env_variance", "mean")):
+        for name, average in (("gamma", "median"), ("r1", "median"), ("env_variance", "mean")):
             ratios = found[[f"raw {name}", f"corrected {name}"]].agg(average)
             row[f"{name} / truth, {average}: raw, corrected"] = "{:.2f}, {:.2f}".format(*ratios)
         others.append({**label, **row})

@@ -64,6 +64,11 @@ class ThetaDesign:
     def raw(self) -> Fits:
         return self.fit(self.held)
 
+    @cached_property
+    def walk(self) -> Fits:
+        """The best fit without regulation: a random walk with drift."""
+        return self.fit(Held(slope=0.0))
+
     @property
     def converged(self) -> bool:
         return self.estimator.has_settled(self._series, self.held, self.raw.curve)

@@ -7,11 +7,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from lifehistory_ts.generators.randomness import stream
 from lifehistory_ts.generators.theta.kernel import Curve, moments
-from lifehistory_ts.models.theta.estimator import Fits
+from lifehistory_ts.models.theta.draws import mixed_draws
 
 if TYPE_CHECKING:
     from lifehistory_ts.models.theta.results import ThetaLogisticResults
+
+_BAND_DRAWS = 2000
 
 
 def growth_tables(res: ThetaLogisticResults) -> tuple[pd.Series, pd.DataFrame, float]:
@@ -28,7 +31,8 @@ def growth_tables(res: ThetaLogisticResults) -> tuple[pd.Series, pd.DataFrame, f
 
     curves = pd.DataFrame({"mean": mean(fit.curve)[:, 0]}, index=grid)
     if res.reps:
-        draws = mean(Fits(res._plausible.table[:, :2000]).curve)
+        walks = round(res._unregulated_share * _BAND_DRAWS)
+        draws = mean(mixed_draws(design, walks, _BAND_DRAWS, stream(res.seed, "band")).curve)
         curves["lower"], curves["upper"] = np.nanquantile(draws, [0.025, 0.975], axis=1)
     return observed, curves, res.params["K"]
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,11 @@ def likelihood_ratios(
     batch = design.simulate(restricted, reps, seed).batch
     within, free = design.estimator.fit_replicates(batch, null, alternative)
     return float(_ratio(restricted.deviance, best.deviance)), _ratio(within.deviance, free.deviance)
+
+
+def regulation_ratios(design: ThetaDesign, reps: int, seed: int) -> tuple[float, np.ndarray]:
+    """Against a random walk with drift. A fixed theta is kept, but not a fixed r1."""
+    return likelihood_ratios(design, Held(slope=0.0), Held(theta=design.held.theta), reps, seed)
 
 
 def _ratio(restricted: np.ndarray, free: np.ndarray) -> np.ndarray:
@@ -129,8 +134,28 @@ class ProfileTest(InvertibleTest):
         return min(lower, self.estimate), max(upper, self.estimate)
 
 
-def profile_test(design: ThetaDesign, name: str, reps: int, seed: int) -> ProfileTest | None:
-    """The test of a parameter or of gamma; None for a covariate, and for gamma with r1 fixed."""
+class GammaTest(ProfileTest):
+    """A random walk has a gamma of 0, so no lower value is rejected more firmly than the walk."""
+
+    def __init__(self, *args: Any, walk_pvalue: float, **options: Any) -> None:
+        super().__init__(*args, **options)
+        self._walk_pvalue = walk_pvalue
+
+    def pvalue(self, value: float) -> float:
+        return max(super().pvalue(value), self._walk_pvalue if value < self.estimate else 0.0)
+
+    def interval(self, alpha: float) -> tuple[float, float]:
+        lower, upper = super().interval(alpha)
+        return 0.0 if self._walk_pvalue > alpha else lower, upper
+
+
+def profile_test(
+    design: ThetaDesign, name: str, reps: int, seed: int, walk_pvalue: float
+) -> ProfileTest | None:
+    """The test of a parameter or of gamma; None for a covariate, and for gamma with r1 fixed.
+
+    `walk_pvalue` is that of the test of regulation.
+    """
     curve, held = design.raw.curve, design.held
     flat = not curve.slope > 0
     if name == "theta":
@@ -154,6 +179,7 @@ def profile_test(design: ThetaDesign, name: str, reps: int, seed: int) -> Profil
         return held._replace(log_K=np.log(value)) if name == "K" else held._replace(**{name: value})
 
     bounds = float(bounds[0]), float(bounds[1])
-    return ProfileTest(
+    make = partial(GammaTest, walk_pvalue=walk_pvalue) if name == "gamma" else ProfileTest
+    return make(
         design, hold, estimate=estimate, bounds=bounds, unit=float(unit), reps=reps, seed=seed
     )

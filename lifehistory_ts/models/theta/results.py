@@ -15,10 +15,9 @@ from lifehistory_ts.generators.theta import kernel as theta_kernel
 from lifehistory_ts.graphics import canvas, growth
 from lifehistory_ts.graphics.series import draw_counts, draw_residuals
 from lifehistory_ts.inference.hypothesis import check_enough_reps
-from lifehistory_ts.models.base.notes import Note, Weight
+from lifehistory_ts.models.base.notes import Note
 from lifehistory_ts.models.base.summary import Table, number
-from lifehistory_ts.models.theta import figures, future, notes
-from lifehistory_ts.models.theta.estimator import Fits
+from lifehistory_ts.models.theta import figures, form, future, notes
 from lifehistory_ts.models.theta.nulls import CHI_SQUARE_95
 from lifehistory_ts.models.theta.uncertainty import ThetaUncertainty
 
@@ -28,7 +27,6 @@ if TYPE_CHECKING:
 
 _PROFILE_POINTS = 121
 _FEWEST_PATHS, _MOST_PATHS = 4000, 10_000
-_RISK_DRAWS = 1000
 
 
 class ThetaLogisticResults(ThetaUncertainty):
@@ -41,7 +39,10 @@ class ThetaLogisticResults(ThetaUncertainty):
     """
 
     def generator(self) -> ThetaLogisticGenerator:
-        """The generator at the fitted parameters, with covariates at their means."""
+        """The generator at the fitted parameters, with covariates at their means.
+
+        Unlike forecasts and `extinction_risk`, it follows the curve also above the largest count.
+        """
         return self._generator_at(self._estimates.params)
 
     def _generator_at(self, params: np.ndarray) -> ThetaLogisticGenerator:
@@ -117,10 +118,10 @@ class ThetaLogisticResults(ThetaUncertainty):
         Returns
         -------
         DataFrame
-            ``probability`` is over paths that each take their parameters from one bootstrap
-            replicate, so it includes their uncertainty. ``lower`` and ``upper`` are percentiles of
-            the replicates' own risks, each from 200 paths, widened if need be to hold
-            ``probability``. ``attrs["notes"]`` has any cautions.
+            ``probability`` is over 1,000 sets of parameters that the counts leave plausible,
+            among them unregulated ones as far as regulation is in doubt. ``lower`` and ``upper``
+            are percentiles of those sets' own risks, each from 200 paths, widened if need be to
+            hold ``probability``. ``attrs["notes"]`` has any cautions.
         """
         alpha = arguments.significance_level(alpha)
         horizon = arguments.whole_number("horizon", horizon, maximum=2000)
@@ -130,11 +131,12 @@ class ThetaLogisticResults(ThetaUncertainty):
             "threshold", threshold, at_least=1, at_most=last, hint=hint
         )
         years, covariates, cautions = self._future(horizon, exog)
-        draws = Fits(self._plausible.table[:, :_RISK_DRAWS])
-        check_enough_reps(self.reps or len(draws.deviance), alpha)
+        check_enough_reps(self.reps or future.RISK_DRAWS, alpha)
         drivers, rng = self._design.standard_covariates(covariates), stream(self.seed, "extinction")
         with np.errstate(all="ignore"):
-            risk = future.extinction_risk(self._design, draws, drivers, threshold, rng)
+            risk = future.extinction_risk(
+                self._design, drivers, threshold, self._unregulated_share, rng
+            )
         mean = risk.by_draw.mean(axis=1)
         lower, upper = np.quantile(risk.by_draw, [alpha / 2, 1 - alpha / 2], axis=1)
         table = pd.DataFrame(
@@ -145,16 +147,7 @@ class ThetaLogisticResults(ThetaUncertainty):
             },
             index=year_index(years),
         )
-        if upper[-1] == 0:
-            cautions.append(
-                f"Each replicate has {future.PATHS_A_DRAW} paths, so the interval cannot resolve "
-                f"risks below about {1 / future.PATHS_A_DRAW:.1%}. A 0 means small, not impossible."
-            )
-        if risk.crashes > 0.25:
-            cautions.append(
-                f"{risk.crashes:.0%} of these extinctions follow an overshoot of K that loses nine "
-                f"tenths of the population in a year. {notes.CRASH_ADVICE}"
-            )
+        cautions += notes.risk_cautions(risk, upper[-1])
         table.attrs.update(threshold=threshold, notes=tuple(cautions))
         return table
 
@@ -208,31 +201,16 @@ class ThetaLogisticResults(ThetaUncertainty):
     def _simulate_future(
         self, covariates: np.ndarray, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
-        design, table = self._design, self._plausible.table
-        drivers, count = design.standard_covariates(covariates), table.shape[1]
-        draws = Fits(table[:, np.arange(np.clip(count, _FEWEST_PATHS, _MOST_PATHS)) % count])
-        mean = future.expected_counts(design, self._fit, drivers, stream(self.seed, "expected"))
-        return mean, future.paths(design, draws, drivers, rng)
+        drivers = self._design.standard_covariates(covariates)
+        count = int(np.clip(self.reps, _FEWEST_PATHS, _MOST_PATHS))
+        share = self._unregulated_share
+        return future.forecast(self._design, self._fit, drivers, share, count, self.seed)
 
     def _model_notes(self) -> list[Note]:
-        return [Note(text, Weight.NUMBERS) for text in notes.describe(self)]
+        return notes.describe(self)
 
     def _verdict(self, alpha: float) -> str:
-        verdict = super()._verdict(alpha)
-        if np.isnan(self._estimates.params[2]):
-            return f"{verdict} The fit has no finite K; see the notes."
-        if self._is_fixed("theta"):
-            return verdict
-        bounds, (lower, upper, _) = self._design.bounds, self._interval("theta", alpha)
-        ends = f"{100 * (1 - alpha):g}% interval {number(lower, 3)} to {number(upper, 3)}"
-        unknown = notes.cannot_fix_theta(*notes.supported_thetas(self), bounds)
-        if unknown or notes.cannot_fix_theta(lower, upper, bounds):
-            loosely = ", if only loosely" * (self._interval("gamma", alpha).lower <= 0)
-            return (
-                f"{verdict} The data cannot fix theta ({ends}), but gamma is still estimated"
-                f"{loosely}. {notes.remedy(self)}"
-            )
-        return f"{verdict} theta = {number(self.params['theta'], 3)} ({ends})."
+        return f"{super()._verdict(alpha)} {form.verdict(self, alpha)}".rstrip()
 
     def _further_tables(self, alpha: float) -> list[Table]:
         if not self.reps:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from lifehistory_ts.generators.randomness import stream
 from lifehistory_ts.generators.theta import green as theta_green
 from lifehistory_ts.generators.theta import kernel as theta_kernel
 from lifehistory_ts.generators.theta.kernel import MAX_LOG_K, Curve
@@ -15,10 +16,11 @@ from lifehistory_ts.inference.intervals import Interval, percentile_interval
 from lifehistory_ts.inference.inversion import InvertibleTest
 from lifehistory_ts.models.base.results import CensusResults
 from lifehistory_ts.models.base.uncertainty import Monotone, return_time
-from lifehistory_ts.models.theta import bootstrap, nulls
+from lifehistory_ts.models.base.unregulated import unregulated_share
+from lifehistory_ts.models.theta import nulls
 from lifehistory_ts.models.theta.design import ThetaDesign
+from lifehistory_ts.models.theta.draws import regulated_draws
 from lifehistory_ts.models.theta.estimator import Fits
-from lifehistory_ts.models.theta.least_squares import Held
 
 _REPS_FOR_FORECASTS = 500  # after reps=0
 _LOWEST = {"K": 1.0, "gamma": 0.0, "env_variance": 0.0, "sd_N": 0.0, "cv_N": 0.0}
@@ -88,7 +90,8 @@ class ThetaUncertainty(CensusResults):
         return _LOWEST.get(name, -np.inf), np.inf
 
     def _make_inversion(self, name: str) -> InvertibleTest | None:
-        return nulls.profile_test(self._design, name, self.reps, self.seed)
+        pvalue = self.test_density_dependence().pvalue
+        return nulls.profile_test(self._design, name, self.reps, self.seed, pvalue)
 
     def _simulated_interval(self, name: str, alpha: float, method: str) -> Interval:
         if method != "inversion":
@@ -108,16 +111,20 @@ class ThetaUncertainty(CensusResults):
         )
 
     @cached_property
-    def _plausible(self) -> Fits:
-        design, refits = self._design, Fits(self._estimates.extra["refits"])
-        if not self.reps:  # draws from the Hessian would leave the curved ridge
-            refits, _ = bootstrap.refit(design, self._fit, _REPS_FOR_FORECASTS, self.seed)
-        return bootstrap.plausible(design, self._fit, refits, self.seed)
+    def _unregulated_share(self) -> float:
+        if self.reps:
+            return unregulated_share(self.test_density_dependence().pvalue, self.reps)
+        ratios = nulls.regulation_ratios(self._design, _REPS_FOR_FORECASTS, self.seed)
+        return unregulated_share(upper_tail_pvalue(*ratios), _REPS_FOR_FORECASTS)
 
     @cached_property
     def _plausible_spreads(self) -> dict[str, np.ndarray]:
-        """sd_N and cv_N, which are infinite for a population that grows without limit."""
-        found = self._quantities(self._design.to_params(self._plausible))
+        """sd_N and cv_N, which are infinite for a population that grows without limit.
+
+        The bootstrap's curves will not do: they add the estimator's bias a second time.
+        """
+        draws = regulated_draws(self._design, self.reps, stream(self.seed, "plausible"))
+        found = self._quantities(self._design.to_params(draws))
         endless = np.isnan(found["K"]) & (found["r1"] > 0)
         return {name: np.where(endless, np.inf, found[name]) for name in ("sd_N", "cv_N")}
 
@@ -144,19 +151,19 @@ class ThetaUncertainty(CensusResults):
         return Interval(values.min(), values.max(), "inversion")
 
     def _pvalue(self, name: str) -> float:
+        if name == "K":
+            return np.nan  # K is above 1 by definition, so there is no null to test
         estimated = self.reps and not self._is_fixed(name) and not np.isnan(self._point(name)[0])
         if not estimated or (test := self._inversion(name)) is None:
             return super()._pvalue(name)
-        if name == "K" or (name == "env_variance" and not self._design.dem_variance):
+        if name == "env_variance" and not self._design.dem_variance:
             return 1 / (1 + self.reps)  # the least that the replicates can show
         # An interval that reaches theta's bound is open, and so holds a 0 beyond that bound.
         return test.pvalue(float(np.clip(0.0, *test.bounds)))
 
     def _test_regulation(self, method: str) -> HypothesisTest:
         held = self._design.held
-        observed, simulated = nulls.likelihood_ratios(
-            self._design, Held(slope=0.0), Held(theta=held.theta), self.reps, self.seed
-        )
+        observed, simulated = nulls.regulation_ratios(self._design, self.reps, self.seed)
         free_r1 = "The test estimates r1, so that a wrong fixed value cannot pass for regulation."
         return HypothesisTest(
             name="Test of density dependence",

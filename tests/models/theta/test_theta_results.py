@@ -57,8 +57,7 @@ def test_variance_interval_is_the_chi_square_one_when_that_is_nearly_exact():
 def test_corrected_parameters_are_a_coherent_set(colony):
     assert colony.params["env_variance"] > colony.params_raw["env_variance"]
     assert colony.params["r1"] != colony.params_raw["r1"]
-    score = colony.model.score(colony.params) * colony.bse.to_numpy()
-    assert_allclose(score[[0, 2]], 0, atol=1e-3)
+    assert colony.derived().loc["gamma", "estimate"] < colony.derived().loc["gamma", "raw"]
     assert colony.llf - colony.model.loglike(colony.params) < 0.5
     generator, derived = colony.generator(), colony.derived()["estimate"]
     std = generator.quasi_stationary_distribution().std()
@@ -85,7 +84,7 @@ def test_bootstrap_tables(colony):
     assert_allclose(colony.relative_uncertainty(), (high - low) / middle, rtol=0.03)
     assert_allclose(colony.sampling_correlations(), draws.corr())
     assert colony.sampling_correlations().loc["theta", "r1"] < -0.6
-    assert_allclose(colony.conf_int(method="paper").loc["theta"], [low[0], high[0]], rtol=0.05)
+    assert_allclose(colony.conf_int(method="paper").loc["theta"], np.sort(draws["theta"])[[9, -10]])
 
 
 def test_regulation_is_found_and_drift_is_not_mistaken_for_it(colony):
@@ -98,13 +97,35 @@ def test_regulation_is_found_and_drift_is_not_mistaken_for_it(colony):
 
 def test_summary_says_when_theta_cannot_be_fixed_and_only_then(colony):
     assert "cannot fix theta" not in str(colony.summary())
-    at_capacity = fit(COLONY.iloc[14:])
+    at_capacity = fit(COLONY.iloc[14:], reps=199)
     text = " ".join(str(at_capacity.summary()).split())
     for phrase in ("The data cannot fix theta (", "gamma is still estimated", "fixed={'r1'"):
         assert phrase in text
     assert noted(at_capacity, "cannot fix theta")
     assert np.isinf(at_capacity.conf_int().loc["theta"]).any()
     assert (at_capacity.pvalues["theta"] > 0.05) == (at_capacity.conf_int().loc["theta", 0] <= 0)
+
+
+def test_the_wildebeest_are_not_advised_a_form_that_they_reject(real_census):
+    text = " ".join(str(fit(real_census("wildebeest_serengeti")).summary()).split())
+    assert "Both the logistic and the Gompertz form are rejected" in text
+    assert "cannot fix" not in text
+    assert "fixed={'theta'" not in text
+
+
+def test_gammas_interval_holds_0_when_the_test_finds_no_regulation(real_census):
+    res = fit(real_census("south_polar_skua"), reps=399)
+    assert res.test_density_dependence().pvalue > 0.05
+    assert res.derived().loc["gamma", "lower"] == 0
+    assert res.derived(0.2).loc["gamma", "lower"] > 0
+
+
+def test_K_has_no_pvalue_and_is_told_from_a_geometric_mean():
+    counts = lh.ThetaLogisticGenerator(theta=0, r1=4, K=1000, env_variance=0.3).simulate(40, rng=0)
+    res = fit(counts, reps=0, fixed={"theta": 0})
+    on_logs = lh.StageStructuredAR(counts, maturity=1, log=True).fit(reps=0)
+    assert noted(res, f"stops growing at about {on_logs.derived().loc['K', 'estimate']:.0f}.")
+    assert res.pvalues.isna().tolist() == [True, False, True, False]
 
 
 def test_notes_and_derived_need_only_gammas_interval():
@@ -163,8 +184,9 @@ def test_crane_has_theta_at_its_bound(real_census):
     assert res.params_raw["theta"] == 30
     assert res._interval("theta").upper == np.inf
     assert noted(res, "at its upper bound")
-    assert noted(res, "nine tenths")
-    assert "overshoot" in res.extinction_risk(30).attrs["notes"][0]
+    assert noted(res, "plunges")
+    assert 155 < res.forecast(1).iloc[0] < 170
+    assert res.extinction_risk(50)["probability"].iloc[-1] < 0.005
 
 
 def test_bison_have_no_K(real_census):
@@ -172,6 +194,7 @@ def test_bison_have_no_K(real_census):
     assert np.isnan(res.params["K"])
     assert np.isfinite([res.llf, res.aicc, res.params["r1"], res.bse["r1"]]).all()
     assert noted(res, "never crosses zero")
+    assert "Give dem_variance" in res.notes[0]
     assert np.isfinite(res.get_forecast(5).summary_frame()).all().all()
 
 

@@ -1,0 +1,118 @@
+"""Curves drawn in proportion to their likelihood, for forecasts and extinction risk.
+
+Given theta and the variance the model is a linear regression. So those two are drawn from a grid,
+and the coefficients from their normal distribution.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from lifehistory_ts.generators.theta.kernel import box_cox
+from lifehistory_ts.models.theta.design import ThetaDesign
+from lifehistory_ts.models.theta.estimator import Fits
+
+# A theta of this size has half the weight of 0. Without a falling weight, the arbitrary upper
+# bound would decide how many of the curves are cliffs.
+HALF_WEIGHT_THETA = 2.0
+_THETAS, _VARIANCES = 60, 40
+_VARIANCE_REACH = 6.0  # standard errors of its logarithm, on either side
+
+
+def regulated_draws(design: ThetaDesign, count: int, rng: np.random.Generator) -> Fits:
+    """Curves that fall as the population rises. Their `deviance` is that of their grid cell."""
+    thetas, weights = _weighted_thetas(design)
+    pivot, r1 = design.before.max(), design.held.r1
+    # With r1 known, the curve is measured from N = 1 and has no constant to estimate.
+    origins = np.zeros(len(thetas)) if r1 is None else box_cox(thetas, -pivot)
+    shapes = origins[:, None] - box_cox(thetas[:, None], design.before - pivot)
+    shared = _with_constant(design.drivers) if r1 is None else design.drivers
+    columns = np.dstack([np.broadcast_to(shared, (len(shapes), *shared.shape)), shapes])
+    which, variance, coefficients, deviance = _draw(
+        design, columns, design.change - (r1 or 0.0), np.log(weights), count, rng, falling=True
+    )
+    slope = coefficients[-1]
+    rate = coefficients[0] if r1 is None else r1 + slope * origins[which]
+    effects = coefficients[int(r1 is None) : -1]
+    pivots = np.full(count, pivot)
+    return Fits(np.vstack([thetas[which], pivots, rate, slope, variance, effects, deviance]))
+
+
+def unregulated_draws(design: ThetaDesign, count: int, rng: np.random.Generator) -> Fits:
+    """Flat curves: random walks with drift, the null of the test of regulation."""
+    columns = _with_constant(design.drivers)[None]
+    _, variance, coefficients, deviance = _draw(
+        design, columns, design.change, np.zeros(1), count, rng, falling=False
+    )
+    zeros, thetas = np.zeros(count), np.ones(count)  # any theta will do, and 0 is the slowest
+    return Fits(
+        np.vstack([thetas, zeros, coefficients[0], zeros, variance, coefficients[1:], deviance])
+    )
+
+
+def mixed_draws(design: ThetaDesign, walks: int, count: int, rng: np.random.Generator) -> Fits:
+    """`count` curves, of which the first `walks` are unregulated."""
+    parts = unregulated_draws(design, walks, rng), regulated_draws(design, count - walks, rng)
+    return Fits(np.hstack([part.table for part in parts]))
+
+
+def _with_constant(drivers: np.ndarray) -> np.ndarray:
+    return np.column_stack([np.ones(len(drivers)), drivers])
+
+
+def _weighted_thetas(design: ThetaDesign) -> tuple[np.ndarray, np.ndarray]:
+    """A grid, and the integral of 1 / (1 + (theta / HALF_WEIGHT_THETA)²) around each point."""
+    if design.held.theta is not None:
+        return np.array([design.held.theta]), np.ones(1)
+    points = design.estimator.theta_grid(2 * _THETAS + 1)
+    return points[1::2], np.diff(np.arctan(points[::2] / HALF_WEIGHT_THETA))
+
+
+def _variance_grid(design: ThetaDesign) -> np.ndarray:
+    """Values of env_variance, even in the logarithm of a typical year's whole variance."""
+    extra = design.typical_dem_noise
+    fitted = [design.raw.curve.env_variance, design.walk.curve.env_variance]
+    reach = _VARIANCE_REACH * np.sqrt(2 / len(design.change))
+    low = max((min(fitted) + extra) * np.exp(-reach), extra)
+    edges = np.geomspace(low, (max(fitted) + extra) * np.exp(reach), 2 * _VARIANCES + 1)
+    return edges[1::2] - extra
+
+
+def _draw(
+    design: ThetaDesign,
+    columns: np.ndarray,
+    change: np.ndarray,
+    log_weights: np.ndarray,
+    count: int,
+    rng: np.random.Generator,
+    *,
+    falling: bool,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Each draw's regression, variance, coefficients and deviance.
+
+    `columns` is (regressions, transitions, coefficients). If `falling`, the last coefficient is
+    positive.
+    """
+    grid = _variance_grid(design)
+    variances = grid[:, None] + design.dem_variance * np.exp(-design.before)
+    units = np.abs(columns).max(axis=1, keepdims=True)
+    sds = np.sqrt(variances)
+    # The triangle of [X y] holds the whole regression, also where X is nearly singular.
+    scaled = (columns / units)[:, None] / sds[..., None]
+    growth = np.broadcast_to((change + variances / 2) / sds, scaled.shape[:-1])
+    augmented = np.concatenate([scaled, growth[..., None]], axis=-1)
+    triangle = np.asarray(np.linalg.qr(augmented, mode="r"))
+    triangle *= np.where(np.diagonal(triangle, 0, -2, -1) < 0, -1.0, 1.0)[..., None]
+    root, scores = triangle[..., :-1, :-1], triangle[..., :-1, -1]
+    deviance = np.log(variances).sum(axis=1) + triangle[..., -1, -1] ** 2
+    # Integrating each coefficient out leaves its standard error, taken at a typical year's noise.
+    widths = columns.shape[-1] * np.log(grid + design.typical_dem_noise) / 2
+    positive = special.log_ndtr(scores[..., -1]) if falling else np.zeros(deviance.shape)
+    mass = special.softmax(log_weights[:, None] + widths + positive - deviance / 2)
+    cells = np.unravel_index(rng.choice(mass.size, count, p=mass.ravel()), mass.shape)
+    normal = rng.standard_normal((count, columns.shape[-1]))
+    if falling:
+        normal[:, -1] = -special.ndtri_exp(special.log_ndtr(normal[:, -1]) + positive[cells])
+    coefficients = np.linalg.solve(root[cells], (scores[cells] + normal)[..., None])[..., 0]
+    return cells[0], grid[cells[1]], (coefficients / units[cells[0], 0]).T, deviance[cells]
