@@ -14,8 +14,8 @@ from lifehistory_ts.models.theta.design import ThetaDesign
 from lifehistory_ts.models.theta.estimator import Fits
 
 # A theta of this size has half the weight of 0. Without a falling weight, the arbitrary upper
-# bound would decide how many of the curves are cliffs.
-HALF_WEIGHT_THETA = 2.0
+# bound would decide how many curves are cliffs. At 2, forecasts of growth cover a point less.
+HALF_WEIGHT_THETA = 1.0
 _THETAS, _VARIANCES = 60, 40
 _VARIANCE_REACH = 6.0  # standard errors of its logarithm, on either side
 

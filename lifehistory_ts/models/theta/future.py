@@ -68,9 +68,8 @@ def forecast(
         return futures(design.walk, unregulated_draws(design, count, rng), "walks")
 
     rng = stream(seed, "forecast draws")
-    return mix_futures(
-        futures(fit, regulated_draws(design, count, rng), "curves"), walks, share, rng
-    )
+    regulated = futures(fit, regulated_draws(design, count, rng), "curves")
+    return mix_futures(regulated, walks, share, rng)
 
 
 def _expected_counts(

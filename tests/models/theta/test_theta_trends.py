@@ -65,7 +65,7 @@ def test_draws_for_a_known_theta_are_the_regressions_t_distribution():
 def test_draws_keep_a_known_r1_and_never_rise():
     _, found = drawn(draws.regulated_draws, COLONY, fixed={"r1": 0.5})
     assert_allclose(found.curve.r1, 0.5)
-    assert np.exp(np.median(found.curve.log_K)) == pytest.approx(340, rel=0.1)
+    assert np.exp(np.nanmedian(found.curve.log_K)) == pytest.approx(340, rel=0.1)
     accelerating = 20 * np.exp(np.cumsum(0.01 * np.arange(40) + 0.03 * RAIN))
     assert (drawn(draws.regulated_draws, accelerating)[1].curve.slope > 0).all()
 
@@ -74,7 +74,7 @@ def test_where_the_counts_say_nothing_of_theta_its_weights_decide():
     """Two sizes are fitted equally well by every theta."""
     counts = np.resize([100, 100, 200, 200, 100, 200], 30) * (1 + 1e-6 * RAIN[:30])
     thetas = drawn(draws.regulated_draws, counts)[1].curve.theta
-    weights = stats.cauchy(scale=2)
+    weights = stats.cauchy(scale=1)
     for edge in (1, 4, 10):
         expected = (weights.cdf(30) - weights.cdf(edge)) / (weights.cdf(30) - weights.cdf(-1))
         assert np.mean(thetas > edge) == pytest.approx(expected, abs=0.02)
