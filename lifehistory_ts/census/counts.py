@@ -48,6 +48,19 @@ class Census:
         """For each year, whether every column has a count."""
         return read_only(~np.isnan(self.counts).any(axis=1))
 
+    @property
+    def regular_step(self) -> int:
+        """The largest number of years that divides every interval between counts."""
+        return int(np.gcd.reduce(np.diff(self.years[self.counted])))
+
+    @property
+    def step_advice(self) -> str:
+        step = self.regular_step
+        return (
+            f"Number the counts in steps of {step} years, as in time=counts.index // {step}. "
+            "Lags, maturity, survival and rates are then per step."
+        )
+
     def window_ends(self, lags: int) -> np.ndarray:
         """The rows that are counted and directly follow `lags` counted years."""
         total = np.concatenate([[0], np.cumsum(self.counted)])
@@ -200,3 +213,9 @@ def _check_counts(
                 f"{name!r} reaches {largest:.3g} in {years[np.nanargmax(np.abs(column))]}, too "
                 "extreme to compute with. Correct it, or change the unit."
             )
+
+
+def floored_logs(counts: np.ndarray) -> np.ndarray:
+    """Logarithms, with a zero as half the least count of its column. Only for fitting nulls."""
+    least = np.where(counts > 0, counts, np.inf).min(axis=0)
+    return np.log(np.maximum(counts, least / 2))

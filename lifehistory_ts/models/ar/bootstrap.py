@@ -9,14 +9,15 @@ import numpy as np
 from lifehistory_ts.generators import ar_kernel
 from lifehistory_ts.inference.bias import MeanMatch, match_mean
 from lifehistory_ts.inference.progress import progress_bar
-from lifehistory_ts.models.ar.design import ARDesign
+from lifehistory_ts.models.ar import nulls
+from lifehistory_ts.models.ar.design import UNIT_ROOT, ARDesign
 from lifehistory_ts.models.ar.estimator import BatchFit
 from lifehistory_ts.models.ar.simulator import ARSimulator
 from lifehistory_ts.models.base.estimates import Estimates, FitSettings
 
-UNIT_ROOT = 1e-9  # a sum of coefficients this near 1 is 1
 _LEAST_VARIANCE = 1e-3  # as a share of the raw estimate
 _LEAST_SLOPE = 0.1
+_DOUBTED = 0.1  # above 0.05, so that no estimate is left at the very end of its interval
 
 _NOTES = {
     "no signal": (
@@ -36,6 +37,10 @@ _NOTES = {
         "The bias correction did not converge, and the estimates are the closest it came. The "
         "default interval and test of regulation do not depend on it."
     ),
+    "median": (
+        "The usual bias correction gave a strength of regulation that the test rejects. The "
+        "estimates are instead the best fit at the value whose one-sided p-value is 50%."
+    ),
     "not simulated": "With reps=0 the census error is ignored: only simulation accounts for it.",
 }
 
@@ -54,16 +59,26 @@ def estimate(design: ARDesign, settings: FitSettings) -> Estimates:
     if settings.bias_correct:
         match = _correct_bias(simulator, settings.progress)
         theta, converged, notes = _to_theta(design, match.params), match.converged, _notes(match)
+        if (middle := _median_if_rejected(simulator, theta)) is not None:
+            theta, converged, notes = middle, True, [_NOTES["median"]]
     simulated = theta.copy()
     simulated[design.lags] = ar_kernel.clip_roots(theta[design.lags])
-    level = _equilibrium(design, simulated)
     strength = 1 - simulated[design.lags].sum()
-    # Without an equilibrium to return to, the intercept is the drift that the counts show.
-    drift = design.best_intercept(simulated[design.lags]) if strength < UNIT_ROOT else 0.0
+    # Stationary simulations run around 0, and are then moved to the data's level and drift.
+    level = drift = 0.0
+    if design.starts_far:
+        simulated[0] = intercept = float(design.best_intercept(simulated[design.lags]))
+    else:
+        level = _equilibrium(design, simulated)
+        # Without an equilibrium to return to, the intercept is the drift that the counts show.
+        if strength < UNIT_ROOT:
+            drift = float(design.best_intercept(simulated[design.lags]))
+        simulated[0], intercept = 0.0, drift + level * strength
     if settings.bias_correct:
-        theta[0] = drift + level * strength
+        theta[0] = intercept
 
-    readings = simulator.refit(simulated, partial(_read_replicate, design))
+    read = partial(_read_replicate, design, simulated[0] / max(strength, UNIT_ROOT))
+    readings = simulator.refit(simulated, read, from_start=design.starts_far)
     draws, pivots = readings[:-1].T, readings[-1]
     if design.has_error and settings.bias_correct:
         draws = _widen(simulator, simulated, draws)
@@ -72,6 +87,19 @@ def estimate(design: ARDesign, settings: FitSettings) -> Estimates:
     return Estimates(
         design.to_params(theta), raw, design.to_params(draws), converged, tuple(notes), extra
     )
+
+
+def _median_if_rejected(simulator: ARSimulator, theta: np.ndarray) -> np.ndarray | None:
+    """The fit at the test's median, if the test contradicts the strength in `theta`."""
+    design, test = simulator.design, nulls.strength_test(simulator)
+    strength = 1 - theta[design.lags].sum()
+    if strength < UNIT_ROOT:
+        is_rejected = test.pvalue_above(0.0) <= _DOUBTED / 2
+    else:
+        is_rejected = test.pvalue(strength) <= _DOUBTED
+    if not is_rejected:
+        return None
+    return nulls.null_model(design, design.sum_of_lags, 1 - test.median_unbiased())
 
 
 def equilibrium_and_error(
@@ -85,10 +113,10 @@ def equilibrium_and_error(
     return level, fit.contrast(weights)[1] / np.abs(strength)
 
 
-def _read_replicate(design: ARDesign, fit: BatchFit) -> np.ndarray:
+def _read_replicate(design: ARDesign, true_level: float, fit: BatchFit) -> np.ndarray:
     theta = fit.theta()
     level, std_err = equilibrium_and_error(design, fit, theta)
-    return np.vstack([theta, level / std_err])
+    return np.vstack([theta, (level - true_level) / std_err])
 
 
 def _equilibrium(design: ARDesign, theta: np.ndarray) -> float:
@@ -110,7 +138,9 @@ def _to_matched(design: ARDesign, theta: np.ndarray) -> np.ndarray:
 
 def _mean_estimate(simulator: ARSimulator, matched: np.ndarray, **options: bool) -> np.ndarray:
     design = simulator.design
-    estimates = simulator.refit(_to_theta(design, matched), BatchFit.theta, **options)
+    theta = _to_theta(design, matched)
+    theta[0] = design.best_intercept(theta[design.lags])
+    estimates = simulator.refit(theta, BatchFit.theta, from_start=design.starts_far, **options)
     return _to_matched(design, estimates.mean(axis=1))
 
 
@@ -167,4 +197,6 @@ def _widen(simulator: ARSimulator, theta: np.ndarray, draws: np.ndarray) -> np.n
     widened = center + ((draws[:, 1:] - center) / units) @ magnifier.T * units
     # An intercept is the error in the equilibrium times the strength, which census error inflates.
     deflation = exact_strength / noisy_strength if noisy_strength > exact_strength > 0 else 1.0
+    if design.starts_far:
+        return np.column_stack([draws[:, 0], widened])
     return np.column_stack([deflation * draws[:, 0], widened])

@@ -8,14 +8,21 @@ no result depends on the unit of the counts. Their parameter vector, called `the
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
+from lifehistory_ts.census.counts import floored_logs
 from lifehistory_ts.census.error import log_error, log_error_variance
 from lifehistory_ts.census.regressors import first_dependent_column
+from lifehistory_ts.generators import ar_kernel
 
+UNIT_ROOT = 1e-9  # a sum of coefficients this near 1 is 1
 _LEVEL_WINDOW = 5
+# A start this many standard deviations from the equilibrium is no draw from the stationary
+# distribution. Few stationary series pass it, and a lower one would move the printed tables.
+FAR_START = 3.0
 
 
 def lagged(series: np.ndarray, rows: np.ndarray, order: int) -> np.ndarray:
@@ -42,8 +49,12 @@ class ARDesign:
         self.size = self.lags.stop + 1
         self.has_error = bool(cv.any())
 
-        self._values = values
+        self._values, self._covariates = values, covariates
         self.used = np.unique(rows[:, None] - np.arange(order + 1))
+        self.given = np.setdiff1d(self.used, rows)  # the years that open each run of counts
+        breaks = np.flatnonzero(np.diff(rows) > 1) + 1
+        self.runs = [(int(run[0]), int(run[-1]) + 1) for run in np.split(rows, breaks)]
+        self.has_zeros = not log and bool((values == 0).any())
         self.center, self.unit = float(values[self.used].mean()), float(values[self.used].std())
         self.series = (values - self.center) / self.unit
         self._covariate_means = covariates[rows].mean(axis=0)
@@ -61,6 +72,29 @@ class ARDesign:
 
     def standard_covariates(self, covariates: np.ndarray) -> np.ndarray:
         return (covariates - self._covariate_means) / self._covariate_units
+
+    def as_counts(self, values: Any, variance: Any = 0.0) -> np.ndarray:
+        """From standard units. With the `variance` of a logarithm, the expected count."""
+        values = self.center + self.unit * values
+        with np.errstate(over="ignore"):
+            return np.exp(values + variance * self.unit**2 / 2) if self.log else values
+
+    def on_logs(self) -> ARDesign:
+        """The same years and lags on logarithms, to fit the unregulated walk to."""
+        if self.log:
+            return self
+        logs = floored_logs(self._values)
+        return ARDesign(logs, self._covariates, self.rows, self.order, cv=self.cv, log=True)
+
+    def gain_on_logs(self, *, unit_root: bool = False) -> float:
+        """How much lower the deviance of the counts is on logarithms; 0 if there is no choice."""
+        if self.log or self.has_zeros:
+            return 0.0
+        here, on_logs = (
+            each.unit**2 * (each.restricted(each.sum_of_lags, 1.0) if unit_root else each.raw)[-1]
+            for each in (self, self.on_logs())
+        )
+        return float(self.nobs * np.log(here / on_logs) - 2 * np.log(self._values[self.rows]).sum())
 
     def to_params(self, theta: np.ndarray) -> np.ndarray:
         return theta @ self.scaling.T + self.shift
@@ -108,6 +142,28 @@ class ARDesign:
         miss = (weights @ coefs - value) / (half @ half)
         squares = self.raw[-1] * self.nobs + miss**2 * (half @ half)
         return np.append(coefs - miss * (inverse @ half), squares / (self.df_resid + 1))
+
+    def spread_given(self, weights: np.ndarray) -> np.ndarray:
+        """A root of the covariance of `restricted`, for a noise variance of 1."""
+        inverse = self._solution[1]
+        half = weights @ inverse
+        return inverse - np.outer(inverse @ half, half) / (half @ half)
+
+    @cached_property
+    def starts_far(self) -> bool:
+        """Whether the counts begin, or resume, far from the raw fit's equilibrium.
+
+        The way back then holds most of the information, and simulations must start there too.
+        """
+        raw, coefs = self.raw, self.raw[self.lags]
+        if self.spans_time:
+            return False
+        if coefs.sum() >= 1 or not ar_kernel.is_stationary(coefs):
+            return bool(coefs.sum() >= 1)
+        noise = raw[-1] + np.var(self.drivers[self.rows] @ raw[self.effects])
+        usual = np.sqrt(noise * ar_kernel.autocovariances(coefs, 0)[0])
+        away = self.series[self.given] - raw[0] / (1 - coefs.sum())
+        return bool(np.abs(away).max() > FAR_START * usual)
 
     def best_intercept(self, coefs: np.ndarray) -> np.ndarray:
         """The intercept that takes each column of `coefs` through the means of the data."""

@@ -20,9 +20,6 @@ class BatchEstimator:
         self._projector = np.zeros((order + 1, basis.shape[1], design.length))
         for lag in range(order + 1):
             self._projector[lag][:, rows - lag] = basis.T
-        breaks = np.flatnonzero(np.diff(rows) > 1)
-        self._starts = np.concatenate([rows[:1], rows[breaks + 1]])
-        self._stops = np.concatenate([rows[breaks], rows[-1:]]) + 1
 
     def fit(self, series: np.ndarray) -> BatchFit:
         """`series` is (years, reps). Values in uncounted years have no effect."""
@@ -43,7 +40,7 @@ class BatchEstimator:
         """
         order = self.design.order
         products = np.zeros((order + 1, order + 1, series.shape[1]))
-        for start, stop in zip(self._starts, self._stops, strict=True):
+        for start, stop in self.design.runs:
             for lag in range(order + 1):
                 earlier = series[start - lag : stop - lag]
                 products[order, order - lag] += np.einsum("tr,tr->r", series[start:stop], earlier)

@@ -12,15 +12,18 @@ from lifehistory_ts.models.ar.design import ARDesign
 VAGUE = 10.0
 _EXACT = 1e-6  # stands in for a variance of 0
 _LARGEST_MOVE = 2.0
+_VARIANCE_GRID = 60
 
 
-def restricted_given_error(design: ARDesign, weights: np.ndarray, start: np.ndarray) -> np.ndarray:
+def restricted_given_error(
+    design: ARDesign, weights: np.ndarray, start: np.ndarray, *, drift: bool = False
+) -> np.ndarray:
     """The most likely `theta` that has the same contrast as `start`.
 
     Least squares would take the error for part of the process, and simulations that add it again
-    would count it twice.
+    would count it twice. With `drift` the intercept is estimated, and not integrated out.
     """
-    intercept_is_free = weights[0] == 0
+    intercept_is_free = weights[0] == 0 and not drift
     held = [weights / np.linalg.norm(weights)] + [np.eye(len(weights))[0]] * int(intercept_is_free)
     directions = linalg.null_space(np.array(held))
     deviance = _Deviance(design, intercept_is_free)
@@ -37,6 +40,18 @@ def restricted_given_error(design: ARDesign, weights: np.ndarray, start: np.ndar
         options={"eps": 1e-6, "ftol": 1e-7, "gtol": 1e-4, "maxiter": 50},
     )
     return unpack(best.x)
+
+
+def plausible_variances(
+    design: ARDesign, theta: np.ndarray, count: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Noise variances in proportion to their likelihood, flat in the standard deviation."""
+    largest = 2.5 * np.sqrt(design.restricted(design.sum_of_lags, 1.0)[-1])
+    variances = (largest * (np.arange(_VARIANCE_GRID) + 0.5) / _VARIANCE_GRID) ** 2
+    deviance = _Deviance(design, intercept_is_free=False)
+    found = np.array([deviance(np.append(theta[:-1], variance)) for variance in variances])
+    weights = np.exp((found.min() - found) / 2) * np.sqrt(variances)  # the drift integrated out
+    return rng.choice(variances, count, p=weights / weights.sum())
 
 
 class _Deviance:

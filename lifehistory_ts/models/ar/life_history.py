@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from lifehistory_ts.generators import ar_kernel
-from lifehistory_ts.models.ar.bootstrap import UNIT_ROOT
+from lifehistory_ts.models.ar.design import UNIT_ROOT
+from lifehistory_ts.models.base.notes import Note, Weight
 from lifehistory_ts.models.base.uncertainty import Monotone, return_time
 
 _FAR_APART = 2.0
@@ -47,15 +48,16 @@ def stage_facts(maturity: int, adult_survival: float | None) -> list[tuple[str, 
     return facts
 
 
-def return_rate_notes(gamma: float, coefs: np.ndarray) -> list[str]:
+def return_rate_notes(gamma: float, coefs: np.ndarray) -> list[Note]:
     """A note when D / T is a poor guide to how fast disturbances fade."""
     if not gamma > 0:
         return []
     rate = max(1 - np.abs(ar_kernel.characteristic_roots(coefs)).max(), 0)
     if 1 / _FAR_APART < rate / gamma < _FAR_APART:
         return []
-    return [
+    text = (
         f"gamma = D / T = {gamma:.3g} is the return rate only to first order. By the fitted "
         f"coefficients' leading root, disturbances fade at {rate:.3g} a year, so do not take gamma "
         "or its inverse, the return time, literally."
-    ]
+    )
+    return [Note(text, Weight.NUMBERS)]

@@ -5,11 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from lifehistory_ts.generators import ar_kernel
+from lifehistory_ts.inference.hypothesis import least_favourable
 from lifehistory_ts.inference.inversion import InvertibleTest
-from lifehistory_ts.models.ar.design import ARDesign
+from lifehistory_ts.models.ar.design import UNIT_ROOT, ARDesign
 from lifehistory_ts.models.ar.estimator import BatchFit
 from lifehistory_ts.models.ar.known_error import restricted_given_error
 from lifehistory_ts.models.ar.simulator import ARSimulator
+from lifehistory_ts.models.ar.walk import Walk
 
 
 def strength_bounds(order: int) -> tuple[float, float]:
@@ -17,7 +19,7 @@ def strength_bounds(order: int) -> tuple[float, float]:
     return 0.0, 2.0**order
 
 
-def _null_model(design: ARDesign, weights: np.ndarray, value: float) -> np.ndarray:
+def null_model(design: ARDesign, weights: np.ndarray, value: float) -> np.ndarray:
     theta = design.restricted(weights, value)
     return restricted_given_error(design, weights, theta) if design.has_error else theta
 
@@ -30,8 +32,11 @@ def _replicates(
     An explosive null is replaced by its neighbour on the boundary, and measured against that.
     """
     design = simulator.design
-    theta = np.concatenate([[0.0], theta[1:]])
+    # A unit root gets no drift, which would make its test eager when there is none.
+    from_start = design.starts_far and abs(1 - theta[design.lags].sum()) > UNIT_ROOT
+    theta = theta.copy()
     theta[design.lags] = ar_kernel.clip_roots(theta[design.lags])
+    theta[0] = design.best_intercept(theta[design.lags]) if from_start else 0.0
     truth = weights @ theta[:-1]
 
     def read(fit: BatchFit) -> np.ndarray:
@@ -41,7 +46,7 @@ def _replicates(
     # With time as a covariate, the lags' estimates ignore any straight line in the counts. Its
     # estimated effect would build up to a curve near a unit root, and make the test too eager.
     detrend = not weights[: design.lags.start].any() and design.spans_time
-    return simulator.refit(theta, read, detrend=detrend)
+    return simulator.refit(theta, read, detrend=detrend, from_start=from_start)
 
 
 def contrast_test(
@@ -52,11 +57,43 @@ def contrast_test(
     estimate, std_err = design.contrast(weights)
 
     def simulate(value: float) -> tuple[float, np.ndarray]:
-        theta = _null_model(design, weights, value - offset)
+        theta = null_model(design, weights, value - offset)
         observed = (estimate + offset - value) / std_err
         return observed, _replicates(simulator, theta, weights, studentise=True)
 
     return InvertibleTest(simulate, estimate=estimate + offset, scale=std_err, bounds=bounds)
+
+
+def strength_test(simulator: ARSimulator) -> InvertibleTest:
+    """The tests of 1 - sum(b). On counts, 0 is rejected only if the walk on logs is too.
+
+    A steady proportional decline flattens towards 0, as a return to equilibrium would.
+    """
+    design = simulator.design
+    linear = contrast_test(simulator, -design.sum_of_lags, 1.0, strength_bounds(design.order))
+    if design.log:
+        return linear
+
+    def simulate(value: float) -> tuple[float, np.ndarray]:
+        observed, simulated = linear.statistics(value)
+        if value == 0:
+            simulated = least_favourable(observed, simulated, _under_log_walk(simulator, observed))
+        return observed, simulated
+
+    return InvertibleTest(
+        simulate, estimate=linear.estimate, scale=linear.scale, bounds=linear.bounds
+    )
+
+
+def _under_log_walk(simulator: ARSimulator, observed: float) -> np.ndarray:
+    """Replicates that give `observed` the p-value of the walk on logarithms."""
+    design, reps, seed = simulator.design, simulator.reps, simulator.seed
+    logs = design.on_logs()
+    if design.has_zeros:  # their stand-ins would flatten a decline, so only the null uses them
+        return Walk(logs).studentised_on_counts(design, reps, seed)
+    # The statistic on counts would waste power here: a walk on logs gives it a long tail.
+    on_logs, simulated = strength_test(ARSimulator(logs, reps, seed)).statistics(0.0)
+    return simulated - on_logs + observed
 
 
 def paper_test(simulator: ARSimulator, corrected: np.ndarray) -> InvertibleTest:
@@ -69,7 +106,7 @@ def paper_test(simulator: ARSimulator, corrected: np.ndarray) -> InvertibleTest:
     shares = coefs / coefs.sum() if has_ratios else np.eye(design.order)[0]
 
     def simulate(value: float) -> tuple[float, np.ndarray]:
-        theta = (_null_model(design, weights, value - 1) if design.has_error else corrected).copy()
+        theta = (null_model(design, weights, value - 1) if design.has_error else corrected).copy()
         theta[design.lags] = shares * (1 - value)
         errors = _replicates(simulator, theta, weights, studentise=False)
         return (estimate + 1 - value) / std_err, errors / std_err
@@ -88,7 +125,9 @@ def variance_test(simulator: ARSimulator, corrected: np.ndarray) -> InvertibleTe
 
     def simulate(value: float) -> tuple[float, np.ndarray]:
         variance = max(value, 1e-6 * raw) / design.unit**2
-        estimates = simulator.refit(np.append(theta[:-1], variance), BatchFit.variance)
+        estimates = simulator.refit(
+            np.append(theta[:-1], variance), BatchFit.variance, from_start=design.starts_far
+        )
         return (raw - value) / std_err, (estimates * design.unit**2 - value) / std_err
 
     return InvertibleTest(simulate, estimate=raw, scale=std_err, bounds=(0.0, np.inf))

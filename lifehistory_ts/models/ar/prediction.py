@@ -85,14 +85,9 @@ def with_strengths(design: ARDesign, draws: np.ndarray, wanted: np.ndarray) -> n
 
 
 def future_paths(
-    design: ARDesign,
-    fitted: np.ndarray,
-    draws: np.ndarray,
-    future: np.ndarray,
-    rng: np.random.Generator,
+    design: ARDesign, theta: np.ndarray, future: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """(years, paths), with one row of `draws` behind each path."""
-    theta = _plausible(design, fitted, draws.T.copy(), rng)
+    """(years, paths), with one column of `theta` behind each path."""
     order, paths = design.order, theta.shape[1]
     filtered = run_filter(design, theta, design.drivers, _last_exact_window(design))
     block = rng.standard_normal((order + len(future), paths))
@@ -106,10 +101,8 @@ def future_paths(
     return block[order:]
 
 
-def _plausible(
-    design: ARDesign, fitted: np.ndarray, theta: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
-    """Turn bootstrap estimates into parameters that could have produced these counts."""
+def tame(design: ARDesign, fitted: np.ndarray, theta: np.ndarray) -> None:
+    """Move the explosive columns of `theta` towards `fitted` until they are not, in place."""
     coefs, center = theta[design.lags], fitted[design.lags, None]
     # A hair inside, so that a unit root passes the test of stationarity.
     damping = (1 - 1e-4) ** np.arange(1, design.order + 1)[:, None]
@@ -118,15 +111,30 @@ def _plausible(
         for _ in range(_HALVINGS):
             explosive = ~ar_kernel.is_stationary(coefs * damping)
             coefs[:, explosive] = (coefs[:, explosive] + center) / 2
-    # Each replicate's line pivots on its own mean; these must pivot on the data's.
-    noise = np.sqrt(fitted[-1] / design.nobs) * rng.standard_normal(theta.shape[1])
+
+
+def plausible_intercepts(
+    design: ARDesign, theta: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """For each column of `theta`, an intercept that takes its line near the data's means."""
+    coefs = theta[design.lags]
+    variance = theta[-1] / design.nobs
     if design.has_error:
-        mean_error = np.sqrt(design.error_variance[design.rows].mean() / design.nobs)
-        noise += (1 - coefs.sum(axis=0)) * mean_error * rng.standard_normal(theta.shape[1])
-    theta[0] = design.best_intercept(coefs) + noise
+        error = design.error_variance[design.rows].mean() / design.nobs
+        variance = variance + error * ((1 - coefs.sum(axis=0)) ** 2 + 2 / design.nobs)
+    return design.best_intercept(coefs) + np.sqrt(variance) * rng.standard_normal(theta.shape[1])
+
+
+def plausible(
+    design: ARDesign, fitted: np.ndarray, draws: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Turn rows of bootstrap estimates into columns that could have produced these counts."""
+    theta = draws.T.copy()
+    tame(design, fitted, theta)
     # An estimate that is too small by some factor means a truth that is larger by it.
     if design.has_error:
         theta[-1] = np.maximum(theta[-1], fitted[-1] / 10)
     else:
         theta[-1] = fitted[-1] / np.maximum(theta[-1] / fitted[-1], 0.1)
+    theta[0] = plausible_intercepts(design, theta, rng)
     return theta

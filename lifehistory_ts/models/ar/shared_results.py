@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
+from lifehistory_ts.census.error import log_error
 from lifehistory_ts.generators.ar import ARGenerator
 from lifehistory_ts.graphics.inference import plot_obs_error
 from lifehistory_ts.inference import intervals
@@ -19,9 +21,11 @@ from lifehistory_ts.models.ar.bootstrap import equilibrium_and_error
 from lifehistory_ts.models.ar.design import ARDesign
 from lifehistory_ts.models.ar.figure import plot_fit
 from lifehistory_ts.models.ar.simulator import ARSimulator
-from lifehistory_ts.models.base.notes import Note, Weight
+from lifehistory_ts.models.ar.walk import unregulated_futures
+from lifehistory_ts.models.base.notes import Note
 from lifehistory_ts.models.base.results import CensusResults
 from lifehistory_ts.models.base.uncertainty import Monotone
+from lifehistory_ts.models.base.unregulated import Futures, mix_futures, unregulated_share
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -103,13 +107,6 @@ class AutoregressionResults(CensusResults):
     def _log_jacobian(self) -> float:
         return -float(self.model.endog.sum()) if self._design.log else 0.0
 
-    def _as_counts(self, values: Any, variance: Any = 0.0) -> np.ndarray:
-        """From standard units. With the `variance` of a logarithm, the expected count."""
-        design = self._design
-        values = design.center + design.unit * values
-        with np.errstate(over="ignore"):
-            return np.exp(values + variance * design.unit**2 / 2) if design.log else values
-
     def _monotone_functions(self) -> dict[str, tuple[str, Monotone]]:
         return {"b1": (self._strength, lambda value: 1 - value)} if self._design.order == 1 else {}
 
@@ -117,7 +114,7 @@ class AutoregressionResults(CensusResults):
         design = self._design
         theta = design.to_theta(params)
         strength = life_history.strength(theta[:, design.lags])
-        K = self._as_counts(theta[:, 0] / strength)
+        K = self._design.as_counts(theta[:, 0] / strength)
         known = {f"b{i + 1}": column for i, column in enumerate(params[:, design.lags].T)}
         known |= {self._strength: strength, "K": np.where((strength > 0) & (K > 0), K, np.nan)}
         for name, (source, function) in self._monotone_functions().items():
@@ -137,12 +134,9 @@ class AutoregressionResults(CensusResults):
             return None
         if name == "sigma2":
             return nulls.variance_test(self._simulator, self._estimated_theta())
-        weights, offset = -design.sum_of_lags, 1.0
-        if name != self._strength:
-            weights, offset = (
-                design.scaling[names.index(name), :-1],
-                design.shift[names.index(name)],
-            )
+        if name == self._strength:
+            return nulls.strength_test(self._simulator)
+        weights, offset = design.scaling[names.index(name), :-1], design.shift[names.index(name)]
         return nulls.contrast_test(self._simulator, weights, offset, self._bounds(name))
 
     @cached_property
@@ -159,14 +153,34 @@ class AutoregressionResults(CensusResults):
             return Interval(*self._paper_test.interval(alpha), "paper")
         if method == "paper":  # it gives coefficients only a standard error
             return self._interval(name, alpha, "wald")
-        return super()._simulated_interval(name, alpha, method)
+        found = super()._simulated_interval(name, alpha, method)
+        if method != "inversion" or not self._strays(name):
+            return found
+        lower, upper, _ = self._interval(name, alpha, "wald")
+        return Interval(min(lower, found.lower), max(upper, found.upper), "envelope")
+
+    def _strays(self, name: str) -> bool:
+        """Whether a parameter's test rejects its estimate, as the stationary boundary can cause."""
+        if not self._settings.bias_correct or name == self._strength:
+            return False
+        if name in self._monotone_functions() or (test := self._inversion(name)) is None:
+            return False
+        lower, upper = test.interval(0.05)
+        return not lower <= self._point(name)[0] <= upper
+
+    def _pvalue(self, name: str) -> float:
+        pvalue = super()._pvalue(name)
+        if not self._strays(name) or name == "sigma2":
+            return pvalue
+        estimate, _, std_err = self._point(name)
+        return max(pvalue, float(2 * special.ndtr(-abs(estimate) / std_err)))
 
     def _studentised_equilibrium(self, alpha: float) -> np.ndarray:
         design = self._design
         level, std_err = map(float, equilibrium_and_error(design, design, design.raw))
         pivots = self._estimates.extra["equilibrium_pivots"]
         lower, upper, _ = intervals.studentised_interval(level, std_err, pivots, alpha)
-        return self._as_counts(np.array([lower, upper]))
+        return self._design.as_counts(np.array([lower, upper]))
 
     def _test_regulation(self, method: str) -> HypothesisTest:
         statistic = pvalue = np.nan
@@ -180,7 +194,7 @@ class AutoregressionResults(CensusResults):
             name="Test of density dependence",
             statistic=float(statistic),
             pvalue=pvalue,
-            null=f"{self._strength} = 0: no regulation, and no drift",
+            null=f"{self._strength} = 0: no regulation, whether or not the counts drift",
             alternative=f"{self._strength} > 0 (one-sided)",
             method=f"Monte Carlo test of the {form} {self._strength}",
             reps=self.reps,
@@ -208,7 +222,7 @@ class AutoregressionResults(CensusResults):
         return surprises / np.sqrt(variance + design.error_variance[design.rows]), design.order
 
     def _predicted_counts(self) -> np.ndarray:
-        return self._as_counts(*self._one_year_ahead)
+        return self._design.as_counts(*self._one_year_ahead)
 
     def _simulate_future(
         self, covariates: np.ndarray, rng: np.random.Generator
@@ -216,26 +230,40 @@ class AutoregressionResults(CensusResults):
         design, theta = self._design, self._estimated_theta()
         future = design.standard_covariates(covariates)
         draws = design.to_theta(self._path_params(rng))
+        share = 0.0
         if self.reps and (test := self._inversion(self._strength)):
             lower, upper, _ = self._interval(self._strength)
             median = float(np.clip(test.median_unbiased(), lower, upper))
             own, pvalue = life_history.strength(draws[:, design.lags]), test.pvalue_above(0.0)
             matched = intervals.matched_strengths(own, lower, median, upper, pvalue)
             draws = prediction.with_strengths(design, draws, matched)
-        paths = prediction.future_paths(design, theta, draws, future, rng)
-        mean = self._as_counts(*prediction.expected_future(design, theta, future))
-        return mean, self._as_counts(paths)
+            share = unregulated_share(pvalue, self.reps, design.gain_on_logs())
+        plausible = prediction.plausible(design, theta, draws, rng)
+        paths = design.as_counts(prediction.future_paths(design, plausible, future, rng))
+        mean = design.as_counts(*prediction.expected_future(design, theta, future))
+        walk = partial(unregulated_futures, design, covariates, rng=rng)
+        return mix_futures(Futures(mean, paths), walk, share, rng)
+
+    def _simulate_counts(
+        self, covariates: np.ndarray, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        mean, paths = self._simulate_future(covariates, rng)
+        cv = np.sqrt(np.mean(self._design.cv[self._design.used] ** 2))
+        return mean, paths * np.exp(log_error(cv, rng.standard_normal(paths.shape)))
 
     def _assumes_exact_counts(self) -> bool:
         return not self._design.has_error
 
     def _model_notes(self) -> list[Note]:
-        return [Note(text, Weight.NUMBERS) for text in notes.describe(self)]
+        return notes.describe(self)
 
     def _facts(self) -> list[tuple[str, str]]:
         cv = self._design.cv[self.model._census.counted]
         error = f"CV {cv.min():.3g}" + (f" to {cv.max():.3g}" if np.ptp(cv) else "")
         return [
-            ("Scale of the fit", "logarithms" if self._design.log else "counts"),
+            (
+                "Scale of the fit",
+                "logarithms, so K is a geometric mean" if self._design.log else "counts",
+            ),
             ("Census error", f"known, {error}" if cv.any() else "assumed absent"),
         ]

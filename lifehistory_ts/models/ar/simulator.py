@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -19,7 +19,7 @@ class ARSimulator:
     """One block of noise serves every parameter value, so that results vary smoothly with it."""
 
     def __init__(self, design: ARDesign, reps: int, seed: int) -> None:
-        self.design, self.reps = design, reps
+        self.design, self.reps, self.seed = design, reps, seed
         self._estimator = BatchEstimator(design)
         shapes = [(design.length, min(_BATCH, reps - done)) for done in range(0, reps, _BATCH)]
         process, census = stream(seed, "process"), stream(seed, "census error")
@@ -29,43 +29,55 @@ class ARSimulator:
         ]
 
     def refit(
+        self, theta: np.ndarray, read: Callable[[BatchFit], np.ndarray], **options: bool
+    ) -> np.ndarray:
+        """`read` the fit of each of `series`."""
+        with np.errstate(all="ignore"):
+            batches = self.series(theta, **options)
+            return np.concatenate([read(self._estimator.fit(batch)) for batch in batches], axis=-1)
+
+    def series(
         self,
         theta: np.ndarray,
-        read: Callable[[BatchFit], np.ndarray],
         *,
+        from_start: bool = False,
         pilot: bool = False,
         exact_counts: bool = False,
         detrend: bool = False,
-    ) -> np.ndarray:
-        """Simulate around an equilibrium of 0, whatever the intercept, and `read` each fit.
+    ) -> Iterator[np.ndarray]:
+        """Batches of (years, reps), each written over the one before.
 
-        `pilot` uses the first few replicates only. `detrend` takes the straight line out of the
-        covariates' effect.
+        They are stationary around 0, whatever the intercept, unless `from_start`: then each run
+        of years opens with the observed counts. `pilot` uses the first few replicates only.
+        `detrend` takes the straight line out of the covariates' effect.
         """
         design = self.design
         order, coefs = design.order, theta[design.lags]
-        start = ar_kernel.start_factor(coefs)
         forcing = design.drivers @ theta[design.effects]
         if detrend:
             line = np.polyfit(design.rows, forcing[design.rows], 1)
             forcing[design.rows] -= np.polyval(line, design.rows)
             forcing[np.setdiff1d(np.arange(design.length), design.rows)] = 0
+        start = None if from_start else ar_kernel.start_factor(coefs)
         columns = slice(_PILOT if pilot else None)
         buffer = np.empty(self._noise[0][:, columns].size)
-        readings = []
         for batch, noise in enumerate(self._noise[:1] if pilot else self._noise):
             noise = noise[:, columns]
             series = buffer[: noise.size].reshape(noise.shape)
             np.multiply(noise, np.sqrt(theta[-1]), out=series)
-            series[:order] = start @ series[:order]
-            if design.drivers.size:
-                series[order:] += forcing[order:, None]
-            ar_kernel.recurse(coefs, series)
+            if start is None:
+                series += theta[0] + forcing[:, None]
+                series[design.given] = (design.series - design.error_mean)[design.given, None]
+                for first, stop in design.runs:
+                    ar_kernel.recurse(coefs, series[first - order : stop])
+            else:
+                series[:order] = start @ series[:order]
+                if design.drivers.size:
+                    series[order:] += forcing[order:, None]
+                ar_kernel.recurse(coefs, series)
             if design.has_error and not exact_counts:
                 series += self._errors[batch][:, columns]
-            with np.errstate(invalid="ignore", divide="ignore"):
-                readings.append(read(self._estimator.fit(series)))
-        return np.concatenate(readings, axis=-1)
+            yield series
 
     @property
     def has_pilot(self) -> bool:

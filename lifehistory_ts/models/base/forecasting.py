@@ -39,6 +39,15 @@ class ForecastResults(UncertaintyResults):
         """
         raise NotImplementedError
 
+    def _simulate_counts(
+        self, covariates: np.ndarray, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """As `_simulate_future`, with census error."""
+        return self._simulate_future(covariates, rng)
+
+    def _assumes_exact_counts(self) -> bool:
+        return True
+
     def _predicted_counts(self) -> np.ndarray:
         """One-year predictions at `params`, as counts, shaped like `_simulate_future`'s mean."""
         raise NotImplementedError
@@ -79,16 +88,29 @@ class ForecastResults(UncertaintyResults):
         """The expected counts in the `steps` years after the last census."""
         return self.get_forecast(steps, exog=exog).predicted_mean
 
-    def get_forecast(self, steps: int = 1, *, exog: Any = None) -> Forecast:
+    def get_forecast(
+        self, steps: int = 1, *, exog: Any = None, census_error: bool = False
+    ) -> Forecast:
         """A forecast of the `steps` years after the last census, with intervals.
 
         `exog` holds the covariates of those years: indexed by year, or one row a year in order.
         After `from_formula` it holds the columns that the formula reads. Without it, covariates
         stay at their means.
+
+        A model that allows for census error forecasts the true population. `census_error` adds
+        that error, to give the counts that will be made of it.
         """
         years, covariates, notes = self._future(steps, exog)
+        simulate = self._simulate_future
+        if arguments.flag("census_error", census_error):
+            simulate = self._simulate_counts
+        elif not self._assumes_exact_counts():
+            notes.append(
+                "This is the true population. Its counts will scatter more widely: to compare "
+                "with them, pass census_error=True."
+            )
         with np.errstate(over="ignore", invalid="ignore"):
-            mean, paths = self._simulate_future(covariates, stream(self.seed, "forecast"))
+            mean, paths = simulate(covariates, stream(self.seed, "forecast"))
         if (paths < 0).mean(axis=1).max() > 0.025:
             notes.append("The linear model reaches below 0 here, which is shown as 0.")
         if not np.isfinite(paths).all():

@@ -164,7 +164,7 @@ class CensusModel(LikelihoodModel):
                 f"consecutive counted years ({needed + before} years without a gap), and these "
                 f"{census.counted.sum()} counted years give {len(rows)}. "
                 + "".join(f"{cause}. " for cause in self._left_out)
-                + remedy
+                + self._remedy_for_gaps(before, needed, remedy)
             )
         check_covariates(census, rows)
         self._rows = arguments.read_only(rows)
@@ -173,6 +173,16 @@ class CensusModel(LikelihoodModel):
         # For simulations: the means stand in wherever a year has no count or no value.
         self._covariates = np.where(known, census.covariates, self._covariate_means)
         return rows
+
+    def _remedy_for_gaps(self, before: int, needed: int, otherwise: str) -> str:
+        census = self._census
+        if census.counted.sum() < needed + before or len(census.window_ends(before)) >= needed:
+            return otherwise
+        every_count = "StateSpaceAR uses every count of a series, whatever the gaps."
+        if census.regular_step > 1:
+            lead = f"The counts come at a regular step of {census.regular_step} years."
+            return f"{lead} {census.step_advice} {every_count}"
+        return f"The gaps are the cause. {every_count} {otherwise}"
 
     def _declare(
         self,

@@ -49,9 +49,6 @@ class CensusResults(ForecastResults):
     def _further_tables(self, alpha: float) -> list[Table]:
         return []
 
-    def _assumes_exact_counts(self) -> bool:
-        return True
-
     def _compute_defaults(self) -> None:
         """Fill `_known` with every default figure, so that an upgrade cannot change a saved one."""
         self.summary()

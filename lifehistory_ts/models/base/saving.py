@@ -36,6 +36,8 @@ def _restore(state: dict[str, Any]) -> Any:
             f"to format {FORMAT}. Upgrade lifehistory_ts."
         )
     state = _unpack(state)
+    if "estimates" in state and state["model"]["class"] == "StateSpaceAR":
+        state["model"]["options"].setdefault("free_start", False)  # all that 0.1 could fit
     model = restore_model(state["model"])
     if "estimates" not in state:
         return model

@@ -2,35 +2,66 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
+
+from lifehistory_ts.models.base.notes import Note, Weight
 
 _LARGE_CV = 0.30
 _TREND_SHARE = 0.5
 _MANY_ZEROS = 0.2
 
 
-def linear_theory_notes(years: np.ndarray, counts: np.ndarray, *, log: bool) -> list[str]:
+def trend_correlation(years: np.ndarray, values: np.ndarray) -> float:
+    """That with the year, if a straight line explains over half the variance; otherwise 0.
+
+    Descriptive, because autocorrelation makes a test of the slope meaningless.
+    """
+    seen = ~np.isnan(values)
+    correlation = float(np.corrcoef(years[seen], values[seen])[0, 1])
+    return correlation if correlation**2 > _TREND_SHARE else 0.0
+
+
+def linear_theory_notes(
+    years: np.ndarray, counts: np.ndarray, *, log: bool, regulated: bool
+) -> Iterator[Note]:
     """Notes on one series, which has NaN for uncounted years. `log` is the scale of the fit."""
-    seen = ~np.isnan(counts)
-    years, counts, notes = years[seen], counts[seen], []
-    cv = counts.std(ddof=1) / counts.mean()
-    if cv > _LARGE_CV:
-        notes.append(
-            f"The counts have a coefficient of variation (CV) of {cv:.0%}. The linear theory is "
-            "accurate up to about 30%, so read the strength of regulation as approximate."
-        )
+    trend = trend_correlation(years, np.log(counts) if log else counts)
+    if trend:
+        yield Note(_trend_text(trend, log=log, regulated=regulated), Weight.CONCLUSION)
+    counts = counts[~np.isnan(counts)]
     if (zeros := np.mean(counts == 0)) > _MANY_ZEROS:
-        notes.append(
+        text = (
             f"{zeros:.0%} of the counts are zero. Normal noise around an equilibrium cannot "
             "describe such a series, so neither the test nor the intervals can be trusted."
         )
-    # Descriptive, because autocorrelation makes a test of the slope meaningless.
-    correlation = np.corrcoef(years, np.log(counts) if log else counts)[0, 1]
-    if correlation**2 > _TREND_SHARE:
-        notes.append(
-            f"The counts show {'an upward' if correlation > 0 else 'a downward'} trend: a straight "
-            f"line explains {correlation**2:.0%} of their variance. The model assumes a fixed "
-            "equilibrium, and a trend can hide regulation. For growth towards a limit, see "
-            "ThetaLogistic."
+        yield Note(text, Weight.CONCLUSION)
+    cv = counts.std(ddof=1) / counts.mean()
+    if cv > _LARGE_CV and not (log and trend):
+        text = (
+            f"The counts have a coefficient of variation (CV) of {cv:.0%}. The linear theory is "
+            "accurate up to about 30%, so read the strength of regulation as approximate."
         )
-    return notes
+        yield Note(text, Weight.NUMBERS)
+
+
+def _trend_text(correlation: float, *, log: bool, regulated: bool) -> str:
+    text = (
+        f"The counts show {'an upward' if correlation > 0 else 'a downward'} trend: a straight "
+        f"line explains {correlation**2:.0%} of their variance. "
+    )
+    if regulated:
+        return text + (
+            "The test allows for a steady rise or fall, so the evidence lies largely in the "
+            "trend's levelling off. A change in conditions would look the same."
+        )
+    if correlation < 0 and not log:
+        text += (
+            "On counts a steady decline flattens as a return to equilibrium would, so the "
+            "estimated strength of regulation and K may be no more than the decline. "
+        )
+    return text + (
+        "The test and forecasts allow for a steady rise or fall. If the equilibrium itself "
+        "moves, the trend can hide regulation around it: add the year as a covariate."
+    )

@@ -10,6 +10,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
+
+# Up to this share the test finds regulation, and the mean stays that of the fit. The mean of a
+# walk on logarithms grows so fast that a few of its paths would swamp it.
+_SLIGHT_SHARE = 0.1
 
 
 class Futures(NamedTuple):
@@ -19,16 +24,20 @@ class Futures(NamedTuple):
     paths: np.ndarray  # (years, paths)
 
 
-def unregulated_share(pvalue: float, reps: int) -> float:
+def unregulated_share(pvalue: float, reps: int, gain_on_logs: float = 0.0) -> float:
     """Twice the p-value of the test of regulation, and at most 1.
 
     The p-value's floor of 1 / (1 + reps) is taken off, or few replicates would keep a share
-    however strong the evidence.
+    however strong the evidence. A fit on counts that finds no regulation also gives way to the
+    walk on logarithms as far as that scale is more likely, by a deviance of `gain_on_logs`.
     """
     if np.isnan(pvalue):
         return 1.0
     exceedances = round(pvalue * (reps + 1) - 1, 6)
-    return float(np.clip(2 * exceedances / reps, 0, 1))
+    share = float(np.clip(2 * exceedances / reps, 0, 1))
+    if share > _SLIGHT_SHARE and gain_on_logs > 0:
+        return float(special.expit(special.logit(share) + gain_on_logs / 2))
+    return share
 
 
 def mix_futures(
@@ -44,4 +53,6 @@ def mix_futures(
         return regulated
     walk = unregulated(count)
     paths[:, rng.permutation(paths.shape[1])[:count]] = walk.paths
-    return Futures(walk.mean if share == 1 else (1 - share) * mean + share * walk.mean, paths)
+    if share > _SLIGHT_SHARE:
+        mean = walk.mean if share == 1 else (1 - share) * mean + share * walk.mean
+    return Futures(mean, paths)

@@ -22,7 +22,7 @@ class Fit:
     """A batch of parameter sets, one a column."""
 
     process: Process
-    linear: np.ndarray  # the mean, the slope in time if there is one, and the drivers' effects
+    linear: np.ndarray  # the mean, any slope in time, the drivers' effects, and any free start
 
     def take(self, columns: np.ndarray) -> Fit:
         return Fit(self.process.take(columns), self.linear[:, columns])
@@ -40,6 +40,9 @@ class StateSpaceDesign:
     """`logs`, `covariates` and `known_variance` have a row for every year, counted or not.
 
     `rows` are the years whose counts the likelihood explains; the filter reads all of them.
+
+    With `free_start` the mean path begins anywhere. Its first coefficient is then where it begins,
+    and its last a push in every year, which at a unit root is a drift.
     """
 
     def __init__(
@@ -50,7 +53,10 @@ class StateSpaceDesign:
         rows: np.ndarray,
         order: int,
         known_variance: np.ndarray | None,
+        *,
+        free_start: bool = False,
     ) -> None:
+        self.free_start = free_start
         self.rows, self.order, self.length = rows, order, len(logs)
         self.seen = seen = ~np.isnan(logs)
         self.center = float(logs[seen].mean())
@@ -67,7 +73,7 @@ class StateSpaceDesign:
         self._covariate_means = covariate_means
         self._lay_out(covariates - covariate_means)
         self.effects = slice(1, 1 + covariates.shape[1])
-        self.linear_size = self.effects.stop
+        self.linear_size = self.effects.stop + free_start
         self.lags = slice(self.effects.stop, self.effects.stop + order)
 
         # params = scaling @ theta + shift, where theta holds the same quantities in standard units
@@ -111,11 +117,13 @@ class StateSpaceDesign:
         Before the census, each driver is taken to fade to its mean at its own autocorrelation.
         """
         order, coefs, fixed = self.order, process.coefs, self.fixed_columns.shape[1]
-        if not self.drivers.size:
+        if self.linear_size == fixed:
             return self.fixed_columns[:, :, None]  # the same for every column
         paths = np.empty((order + self.length, self.linear_size, coefs.shape[1]))
-        paths[order:] = np.column_stack([self.fixed_columns, self.drivers])[:, :, None]
-        for column, persistence in enumerate(self._persistence, start=fixed):
+        pushes = np.ones((self.length, int(self.free_start)))
+        pushes[0] = 0
+        paths[order:] = np.column_stack([self.fixed_columns, self.drivers, pushes])[:, :, None]
+        for column, persistence in enumerate([*self._persistence, *pushes[0]], start=fixed):
             fading = persistence ** np.arange(1, order + 1)
             paths[:order, column] = fading[::-1, None] * paths[order, column] / (1 - fading @ coefs)
             ar_kernel.recurse(coefs, paths[:, column])
@@ -141,16 +149,32 @@ class StateSpaceDesign:
         linear[: 1 + self.has_trend] *= process.strength
         if self.has_trend:
             linear[0] += fit.linear[1] * self._trend_lag(process)
-        return np.vstack([linear, process.coefs, process.sigma2, process.error])
+        if self.free_start:
+            linear[0] += linear[-1]
+        return np.vstack(
+            [linear[: self.effects.stop], process.coefs, process.sigma2, process.error]
+        )
 
-    def from_theta(self, theta: np.ndarray) -> Fit:
+    def from_theta(self, theta: np.ndarray, away: float = 0.0) -> Fit:
+        """A free start lies `away` from the equilibrium."""
         process = Process.from_coefs(theta[self.lags], theta[-2], theta[-1])
         linear = theta[: self.effects.stop, None].copy()
         if self.has_trend:
             linear[1] /= process.strength
             linear[0] -= linear[1] * self._trend_lag(process)
         linear[0] /= process.strength
+        if self.free_start:
+            linear[0] += away
+            linear = np.vstack([linear, -away * process.strength])
         return Fit(process, linear)
+
+    def equilibrium_weights(self, process: Process) -> np.ndarray:
+        """The contrast of the linear coefficients that is the equilibrium, for each column."""
+        weights = np.zeros((self.linear_size, len(process.signal)))
+        weights[0] = 1
+        if self.free_start:
+            weights[-1] = 1 / process.strength
+        return weights
 
     def to_params(self, fit: Fit) -> np.ndarray:
         """One row for each column of `fit`."""

@@ -17,6 +17,9 @@ from lifehistory_ts.models.statespace.optimiser import Minima
 from lifehistory_ts.models.statespace.process import Process
 
 RIVAL_DEVIANCE = 4.0  # 2 units of log-likelihood
+# What a free start must gain. The choice follows the data, so at 12 or less a random walk is
+# too often taken for a recovery; at 16 a recovery from a tenth of K is still nearly always seen.
+FAR_DEVIANCE = 16.0
 _MOST_RIVALS = 4
 _SAME_PARTIAL, _SAME_SHARE = 0.05, 0.1
 _NEGLIGIBLE = 1e-6  # a variance that is this share of the total is 0
@@ -55,9 +58,20 @@ def estimate(design: StateSpaceDesign, settings: FitSettings) -> Estimates:
             draws, std_errs = _bootstrap(design, best, ends.points[:, kept[:1]], settings, advance)
             miss = design.log_equilibrium(draws) - design.log_equilibrium(params[None])
             extra["equilibrium_pivots"] = miss / std_errs
-            extra["equilibrium_std_err"] = float(profile.mean_std_err()[kept[0]])
+            std_errs = profile.std_err(design.equilibrium_weights(profile.process))
+            extra["equilibrium_std_err"] = float(std_errs[kept[0]])
     converged = bool(ends.converged[kept[0]])
     return Estimates(params, params, draws, converged, () if converged else (_UNSETTLED,), extra)
+
+
+def starts_far(stationary: StateSpaceDesign, free: StateSpaceDesign) -> bool:
+    """Whether the counts begin too far from any equilibrium for a stationary start."""
+    deviances = []
+    for design in (stationary, free):
+        likelihood = Likelihood(design, design.series[:, None], differences=False)
+        best = search.quick_search(likelihood)
+        deviances.append(best.values[0])
+    return bool(deviances[0] - deviances[1] > FAR_DEVIANCE)
 
 
 def _bootstrap(
@@ -75,7 +89,7 @@ def _bootstrap(
     fits = _snapped(design, profile.fit())
     draws = design.to_params(fits)
     draws[fits.process.is_fixed_cycle, -2] = 0.0  # only the edge keeps their noise above 0
-    return draws, profile.mean_std_err()
+    return draws, profile.std_err(design.equilibrium_weights(profile.process))
 
 
 def _joined(first: Minima, second: Minima) -> Minima:
@@ -122,5 +136,5 @@ def _error_explains_all(design: StateSpaceDesign, best: Fit) -> bool:
         return False
     values, weights = design.series[design.seen], 1 / design.error_pattern[design.seen]
     squares = weights @ (values - np.average(values, weights=weights)) ** 2
-    is_flat = best.process.signal[0] == 0 and not design.drivers.size
+    is_flat = best.process.signal[0] == 0 and not (design.drivers.size or design.free_start)
     return bool(is_flat or squares <= design.known_error * (len(values) - 1))

@@ -16,6 +16,7 @@ from lifehistory_ts.models.statespace.design import Fit, StateSpaceDesign
 from lifehistory_ts.models.statespace.process import Process, from_angles
 
 _BATCH = 6000  # large enough to hide the cost of each numpy call, and small enough for the cache
+_MOST_VALUES = 5_000_000  # in a batch, which a long series shortens
 
 
 @dataclass(frozen=True)
@@ -66,10 +67,9 @@ class Profile:
         right = self.factor[-1, :-1] + (0 if normal is None else np.sqrt(scale) * normal)
         return Fit(self.process.scaled(scale), batch_algebra.solve_upper(self.factor, right))
 
-    def mean_std_err(self) -> np.ndarray:
-        first = np.zeros(self.factor[-1, :-1].shape)
-        first[0] = 1
-        return np.sqrt(self.scale * (batch_algebra.solve_lower(self.factor, first) ** 2).sum(0))
+    def std_err(self, weights: np.ndarray) -> np.ndarray:
+        """That of a contrast of the linear coefficients, given the process."""
+        return np.sqrt(self.scale * (batch_algebra.solve_lower(self.factor, weights) ** 2).sum(0))
 
 
 class Likelihood:
@@ -95,13 +95,16 @@ class Likelihood:
         self.strength = None if strength is None else np.broadcast_to(strength, self.count)
         rows = np.flatnonzero(design.seen) if differences else design.rows
         self._rows = slice(None) if len(rows) == design.length else rows
-        self._removed = design.fixed_columns.shape[1] if differences else 0
+        # A drift that was merely fitted would take up much of a walk's own noise.
+        removed = design.linear_size if design.free_start else design.fixed_columns.shape[1]
+        self._removed = removed if differences else 0
         self.size = len(rows) - self._removed
 
     def __call__(self, angles: np.ndarray, owners: np.ndarray) -> np.ndarray:
         """The deviance at each column of `angles`, for the series that `owners` names."""
         self._advance(1)
-        batches = [slice(start, start + _BATCH) for start in range(0, len(owners), _BATCH)]
+        size = min(_BATCH, _MOST_VALUES // (self.design.length * self.design.linear_size))
+        batches = [slice(start, start + size) for start in range(0, len(owners), size)]
         return np.concatenate([self.profile(angles[:, b], owners[b]).deviance for b in batches])
 
     def process(self, angles: np.ndarray, owners: np.ndarray) -> Process:

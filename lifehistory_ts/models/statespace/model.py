@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -28,8 +29,10 @@ from lifehistory_ts.models.statespace.design import StateSpaceDesign
 from lifehistory_ts.models.statespace.results import StateSpaceARResults
 
 MAX_MATURITY = 12  # the work grows nearly as its fourth power
+MAX_VALUES = 5000  # the filter steps through the years in Python
 _SPARE_YEARS = 3
 _SCORE_STEP, _HESSIAN_STEP = 1e-6, 1e-4
+_START_STEP = 5.0
 _VARIANCE_HINT = "It is the variance of the error in the log counts: log(1 + cv**2)."
 
 
@@ -63,6 +66,10 @@ class StateSpaceAR(CensusModel):
     obs_variance
         The known variance of the error in the log counts, ``log(1 + cv**2)``: one number, or a
         Series by year. By default it is estimated.
+    free_start
+        Whether the population may start anywhere, as in a recovery or a decline, at the cost of
+        one more parameter. Otherwise it starts from its stationary distribution. By default the
+        start is free when the counts clearly call for it.
     """
 
     _results_class = StateSpaceARResults
@@ -80,6 +87,7 @@ class StateSpaceAR(CensusModel):
         maturity: int = 1,
         adult_survival: float | None = None,
         obs_variance: Any = None,
+        free_start: bool | None = None,
     ) -> None:
         self.maturity = arguments.whole_number("maturity", maturity, maximum=MAX_MATURITY)
         if adult_survival is not None:
@@ -87,6 +95,12 @@ class StateSpaceAR(CensusModel):
         self.adult_survival = adult_survival
         census = self._read(endog, exog, time, hold_back)
         logs = census.logs("StateSpaceAR")
+        if self._values_a_series > MAX_VALUES:
+            raise ValueError(
+                f"{len(logs):,} years with {len(census.covariate_names)} covariates are past "
+                f"StateSpaceAR's limit of {MAX_VALUES:,} for years × (1 + covariates). Use a "
+                "shorter series, or StageStructuredAR with obs_cv=."
+            )
         known = by_year = None
         if obs_variance is not None:
             known = cv_by_year(
@@ -97,9 +111,30 @@ class StateSpaceAR(CensusModel):
         names = ["const", *census.covariate_names, *lags, "sigma2", "obs_variance"]
         rows = self._select_years(needed=len(names) + _SPARE_YEARS)
         self._check_estimable(logs)
-        self._design = StateSpaceDesign(
-            logs, census.covariates, self._covariate_means, rows, self.maturity, known
+        layout = partial(
+            StateSpaceDesign,
+            logs,
+            census.covariates,
+            self._covariate_means,
+            order=self.maturity,
+            known_variance=known,
         )
+        counted = np.flatnonzero(census.counted)
+        stationary, drifting = layout(counted), layout(counted, free_start=True)
+        if free_start is not None and arguments.flag("free_start", free_start):
+            if stationary.has_trend:
+                raise ValueError(
+                    "free_start=True and the year as a covariate both explain a trend, and cannot "
+                    "be told apart. Leave one of them out."
+                )
+        elif free_start is None:
+            free_start = not stationary.has_trend and estimation.starts_far(stationary, drifting)
+        self.free_start = bool(free_start)
+        # The test and forecasts use every count. With hold_back the likelihood takes the start
+        # as given, and so has no use for a free one.
+        self._whole = drifting if self.free_start else stationary
+        self._drifting = stationary if stationary.has_trend else drifting
+        self._design = layout(rows) if self.hold_back else self._whole
         self._declare(
             logs[rows],
             None,
@@ -109,9 +144,14 @@ class StateSpaceAR(CensusModel):
                 "maturity": self.maturity,
                 "adult_survival": adult_survival,
                 "obs_variance": by_year,
+                "free_start": self.free_start,
             },
             fixed=() if known is None else ("obs_variance",),
         )
+
+    @property
+    def _values_a_series(self) -> int:
+        return len(self._census.years) * (1 + len(self._census.covariate_names))
 
     def _select_years(self, needed: int) -> np.ndarray:
         census = self._census
@@ -195,10 +235,19 @@ class StateSpaceAR(CensusModel):
         """Goes on smoothly past a variance of 0, so that it has derivatives there."""
         if not np.isfinite(theta).all() or not ar_kernel.is_stationary(theta[self._design.lags]):
             return np.nan
-        return kalman.loglike(self._design, self._design.from_theta(theta))
+        design = self._design
+        if not design.free_start:
+            return kalman.loglike(design, design.from_theta(theta))
+        # At the best start. The log-likelihood is a parabola in it, which three points fix.
+        guess = design.series[0] - design.from_theta(theta).linear[0, 0]
+        low, middle, high = (
+            kalman.loglike(design, design.from_theta(theta, guess + step))
+            for step in (-_START_STEP, 0, _START_STEP)
+        )
+        return middle + (high - low) ** 2 / (8 * (2 * middle - low - high))
 
     def loglike(self, params: Any) -> float:
-        """The normal log-likelihood of the log counts, from a stationary start.
+        """The normal log-likelihood of the log counts, from a stationary or the best free start.
 
         It is minus infinity outside the stationary region and for a negative variance.
         """
@@ -229,6 +278,14 @@ class StateSpaceAR(CensusModel):
 
     def _data_notes(self) -> list[Note]:
         census, notes = self._census, super()._data_notes()
+        if (step := census.regular_step) > 1:
+            mirror = " With an even step, b and -b fit alike, so mu_D has two mirror modes."
+            text = (
+                f"The counts are {step} years apart, or a multiple of that, so they say little "
+                f"about change from one year to the next.{mirror if step % 2 == 0 else ''} "
+                + census.step_advice
+            )
+            notes.append(Note(text, Weight.CONCLUSION))
         for position, name in enumerate(census.covariate_names):
             missing = np.isnan(census.covariates[:, position])
             if missing.any() and position != self._design.time_column:

@@ -18,14 +18,17 @@ _STEPS_PER_ANGLE = 20
 
 
 def plausible_fits(
-    design: StateSpaceDesign, modes: np.ndarray, reps: int, rng: np.random.Generator
+    design: StateSpaceDesign, modes: np.ndarray | None, reps: int, rng: np.random.Generator
 ) -> Fit:
     """About `reps` draws in proportion to the likelihood of the differences between counts.
 
-    They are the ends of Metropolis chains, flat in the angles. `modes` holds the modes' angles.
+    They are the ends of Metropolis chains, flat in the angles. `modes` holds the modes' angles;
+    without them the draws are of the unregulated model.
     """
-    likelihood = Likelihood(design, design.series[:, None], differences=True)
-    candidates = np.hstack([spread_of_starts(design.order, _CANDIDATES), modes])
+    strength = 0.0 if modes is None else None
+    likelihood = Likelihood(design, design.series[:, None], differences=True, strength=strength)
+    spread = spread_of_starts(design.order - (modes is None), _CANDIDATES)
+    candidates = spread if modes is None else np.hstack([spread, modes])
     deviance = likelihood(candidates, np.zeros(candidates.shape[1], dtype=int))
     # The modes give the chains a foothold, but must not outweigh the even spread altogether.
     least = deviance[:_CANDIDATES].min()

@@ -65,9 +65,19 @@ def expected_future(design: StateSpaceDesign, fit: Fit, future: np.ndarray) -> k
 
 
 def future_paths(
-    design: StateSpaceDesign, fits: Fit, future: np.ndarray, rng: np.random.Generator
+    design: StateSpaceDesign,
+    fits: Fit,
+    future: np.ndarray,
+    rng: np.random.Generator,
+    count: int = _PATHS,
+    *,
+    census_error: bool,
 ) -> np.ndarray:
     """(years, paths), with the `fits` taken in turn."""
-    columns = np.arange(_PATHS) % fits.linear.shape[1]
-    normal = rng.standard_normal((design.order + len(future), len(columns)))
-    return _continue(design, fits.take(columns), future, normal)
+    fits = fits.take(np.arange(count) % fits.linear.shape[1])
+    paths = _continue(
+        design, fits, future, rng.standard_normal((design.order + len(future), count))
+    )
+    if census_error:
+        paths += np.sqrt(fits.process.error) * rng.standard_normal(paths.shape)
+    return paths

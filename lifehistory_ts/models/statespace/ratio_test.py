@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from lifehistory_ts.generators.randomness import stream
-from lifehistory_ts.inference.hypothesis import upper_tail_pvalue
+from lifehistory_ts.inference.hypothesis import least_favourable, upper_tail_pvalue
 from lifehistory_ts.inference.inversion import InvertibleTest
 from lifehistory_ts.inference.progress import progress_bar
 from lifehistory_ts.models.base.estimates import FitSettings
@@ -54,7 +54,10 @@ def null_fit(design: StateSpaceDesign, series: np.ndarray, value: float) -> Fit:
 class RatioTest(InvertibleTest):
     """The data go through the same search as the replicates: a better one would make it eager."""
 
-    def __init__(self, design: StateSpaceDesign, settings: FitSettings) -> None:
+    def __init__(
+        self, design: StateSpaceDesign, settings: FitSettings, maximum: float | None = None
+    ) -> None:
+        self._maximum = maximum
         self._design, self._progress = design, settings.progress
         self._data = design.series[:, None]
         shape = (2, design.length, settings.reps)
@@ -68,9 +71,17 @@ class RatioTest(InvertibleTest):
         super().__init__(self._simulate_null, estimate=estimate, scale=scale, bounds=(0.0, top))
 
     def _simulate_null(self, value: float) -> tuple[float, np.ndarray]:
-        design = self._design
-        fit = null_fit(design, self._data, value).take(np.zeros(self._normal.shape[-1], dtype=int))
-        series = np.hstack([self._data, design.simulate(fit, self._normal)])
+        fit = null_fit(self._design, self._data, value)
+        observed, simulated = self._roots_under(fit, value)
+        if value == 0 and self._design.free_start:
+            # The fitted drift may be chance, so the walk without it must be rejected too.
+            fit.linear[-1] = 0
+            simulated = least_favourable(observed, simulated, self._roots_under(fit, value)[1])
+        return observed, simulated
+
+    def _roots_under(self, fit: Fit, value: float) -> tuple[float, np.ndarray]:
+        design, fits = self._design, fit.take(np.zeros(self._normal.shape[-1], dtype=int))
+        series = np.hstack([self._data, design.simulate(fits, self._normal)])
         with progress_bar(f"testing mu_D = {value:.3g}", None, self._progress) as advance:
             roots = signed_roots(design, series, value, advance)
         return float(roots[0]), roots[1:]
@@ -79,6 +90,7 @@ class RatioTest(InvertibleTest):
         """From the least to the greatest value that is not rejected.
 
         With rival modes those values can form several stretches, and the interval spans them.
+        It also holds `maximum`, the estimate that is reported beside it.
         """
         with progress_bar("interval for mu_D", None, self._progress) as advance:
 
@@ -89,10 +101,15 @@ class RatioTest(InvertibleTest):
             at_zero = self.pvalue_above(0.0) > alpha / 2
             lower = 0.0 if at_zero else self._end(statistics, alpha / 2, side=1)
             upper = self._end(statistics, alpha / 2, side=-1)
-        return lower, 0.0 if at_zero and upper <= _NEAR_ZERO else upper
+        ends = [lower, 0.0 if at_zero and upper <= _NEAR_ZERO else upper]
+        if self._maximum is not None:
+            ends.append(self._maximum)
+        return min(ends), max(ends)
 
     def spanning_pvalue(self, value: float) -> float:
         """The two-sided p-value that agrees with `interval`: the largest from `value` outwards."""
+        if self._maximum is not None and (value - self.estimate) * (value - self._maximum) < 0:
+            return 1.0
         side = 1 if value < self.estimate else -1
         further = [*self._rivals(value, side), *([0.0] if side == 1 else [])]
         tails = [

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -20,14 +20,15 @@ from lifehistory_ts.inference.inversion import InvertibleTest
 from lifehistory_ts.models.ar import life_history
 from lifehistory_ts.models.ar.figure import plot_fit
 from lifehistory_ts.models.ar.nulls import strength_bounds
-from lifehistory_ts.models.base.notes import Note, Weight
+from lifehistory_ts.models.base.notes import Note
 from lifehistory_ts.models.base.results import CensusResults
 from lifehistory_ts.models.base.summary import Table, pvalue_text
 from lifehistory_ts.models.base.uncertainty import Monotone
+from lifehistory_ts.models.base.unregulated import Futures, mix_futures, unregulated_share
 from lifehistory_ts.models.statespace import kalman, notes, prediction
 from lifehistory_ts.models.statespace.design import Fit, StateSpaceDesign
 from lifehistory_ts.models.statespace.plausible import plausible_fits
-from lifehistory_ts.models.statespace.ratio_test import RatioTest
+from lifehistory_ts.models.statespace.ratio_test import RatioTest, null_fit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -48,6 +49,11 @@ class StateSpaceARResults(CensusResults):
     _interval_methods = ("inversion", "percentile", "wald")
     _test_methods = ("inversion",)
     _census_error_advice = "Leave obs_variance out to estimate the error."
+
+    @property
+    def df_model(self) -> int:
+        """The parameters, and a free start if there is one."""
+        return super().df_model + self._design.free_start
 
     def generator(self) -> ARGenerator:
         """The true population at the fitted parameters, with covariates at their means.
@@ -139,14 +145,16 @@ class StateSpaceARResults(CensusResults):
     @cached_property
     def _plausible_fits(self) -> Fit:
         rng = stream(self.seed, "plausible parameters")
-        return plausible_fits(self._design, self._estimates.extra["angles"], self.reps, rng)
+        return plausible_fits(self.model._whole, self._estimates.extra["angles"], self.reps, rng)
 
     def _plausible_values(self, name: str) -> np.ndarray:
-        return self._design.to_params(self._plausible_fits)[:, self.model._param_names.index(name)]
+        return self.model._whole.to_params(self._plausible_fits)[
+            :, self.model._param_names.index(name)
+        ]
 
     @cached_property
     def _smoothed_mixture(self) -> kalman.Moments:
-        return prediction.smoothed_mixture(self._design, self._plausible_fits)
+        return prediction.smoothed_mixture(self.model._whole, self._plausible_fits)
 
     @cached_property
     def _one_year_ahead(self) -> kalman.Moments:
@@ -179,15 +187,39 @@ class StateSpaceARResults(CensusResults):
         self._require_signal()
         return self._as_counts(self._one_year_ahead.mean, self._one_year_ahead.variance)
 
-    def _simulate_future(
+    def _simulate_counts(
         self, covariates: np.ndarray, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
+        return self._simulate_future(covariates, rng, census_error=True)
+
+    def _simulate_future(
+        self, covariates: np.ndarray, rng: np.random.Generator, census_error: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
         self._require_signal()
-        design = self._design
-        future = design.standard_covariates(covariates)
-        expected = prediction.expected_future(design, self._best, future)
-        paths = prediction.future_paths(design, self._plausible_fits, future, rng)
-        return self._as_counts(expected.mean, expected.variance), self._as_counts(paths)
+        future = self._design.standard_covariates(covariates)
+
+        def expected(design: StateSpaceDesign, best: Fit) -> np.ndarray:
+            found = prediction.expected_future(design, best, future)
+            return self._as_counts(found.mean, found.variance + census_error * best.process.error)
+
+        run = partial(prediction.future_paths, future=future, rng=rng, census_error=census_error)
+        paths = self._as_counts(run(self.model._whole, self._plausible_fits))
+        fitted = Futures(expected(self._design, self._best), paths)
+        if not self.reps:
+            return fitted
+
+        def walk(count: int) -> Futures:
+            design = self.model._drifting
+            paths = self._as_counts(run(design, self._plausible_walks, count=count))
+            return Futures(expected(design, null_fit(design, design.series[:, None], 0.0)), paths)
+
+        share = unregulated_share(self.test_density_dependence().pvalue, self.reps)
+        return mix_futures(fitted, walk, share, rng)
+
+    @cached_property
+    def _plausible_walks(self) -> Fit:
+        rng = stream(self.seed, "plausible walks")
+        return plausible_fits(self.model._drifting, None, self.reps, rng)
 
     def _monotone_functions(self) -> dict[str, tuple[str, Monotone]]:
         quantities = life_history.stage_quantities(self.model.maturity, self.model.adult_survival)
@@ -212,7 +244,7 @@ class StateSpaceARResults(CensusResults):
     def _make_inversion(self, name: str) -> InvertibleTest | None:
         if name != "mu_D" or self._no_signal:
             return None
-        return RatioTest(self._design, self._settings)
+        return RatioTest(self.model._whole, self._settings, self._point("mu_D")[0])
 
     def _simulated_interval(self, name: str, alpha: float, method: str) -> Interval:
         if self._no_signal and name in ("mu_D", "K"):
@@ -248,7 +280,7 @@ class StateSpaceARResults(CensusResults):
             name="Test of density dependence",
             statistic=np.nan if test is None else test.statistics(0.0)[0] ** 2,
             pvalue=np.nan if test is None else test.pvalue_above(0.0),
-            null="mu_D = 0: no regulation" + ("" if self._design.has_trend else ", and no drift"),
+            null="mu_D = 0: no regulation, whether or not the counts drift",
             alternative="mu_D > 0 (one-sided)",
             method="Monte Carlo likelihood-ratio test on the differences between log counts",
             reps=self.reps,
@@ -279,7 +311,7 @@ class StateSpaceARResults(CensusResults):
             self.smoothed()
 
     def _model_notes(self) -> list[Note]:
-        return [Note(text, Weight.NUMBERS) for text in notes.describe(self)]
+        return notes.describe(self)
 
     def _further_tables(self, alpha: float) -> list[Table]:
         if self._no_signal or len(modes := self.modes()) == 1:
@@ -295,6 +327,7 @@ class StateSpaceARResults(CensusResults):
         error = f"CV {cv.min():.3g}" + (f" to {cv.max():.3g}" if np.ptp(cv) else "")
         return [
             *life_history.stage_facts(self.model.maturity, self.model.adult_survival),
-            ("Scale of the fit", "logarithms"),
+            ("Scale of the fit", "logarithms, so K is a geometric mean"),
+            ("Start", "free, far from equilibrium" if self.model.free_start else "stationary"),
             ("Census error", f"{'estimated' if design.known_error is None else 'known'}, {error}"),
         ]

@@ -22,6 +22,7 @@ class VARDesign:
 
     def __init__(self, counts: np.ndarray, covariates: np.ndarray, rows: np.ndarray) -> None:
         self.rows, self.nobs, self.classes = rows, len(rows), counts.shape[1]
+        self.values, self.covariates = counts, covariates
         self.effects = slice(1, 1 + covariates.shape[1])
         self.lags = slice(self.effects.stop, self.effects.stop + self.classes)
         self.width = self.lags.stop
@@ -33,7 +34,7 @@ class VARDesign:
         triangle = np.linalg.qr(counts[rows - 1] - self.center)[1]
         self.mixing = triangle.T * np.sign(np.diag(triangle)) / np.sqrt(self.nobs)
         self._unmixing = linalg.solve_triangular(self.mixing, np.eye(self.classes), lower=True)
-        self.series = (counts - self.center) @ self._unmixing.T
+        self.series = self.to_series(counts)
         self.mean = self.series[self.used].mean(axis=0)
 
         self._covariate_means = covariates[rows].mean(axis=0)
@@ -67,6 +68,9 @@ class VARDesign:
         coefs[..., 0, :] += self._means @ coefs[..., 1:, :] - self.center
         unscaling = linalg.block_diag(1, np.diag(self._covariate_units), self.mixing.T)
         return unscaling @ coefs @ self._unmixing.T
+
+    def to_series(self, counts: np.ndarray) -> np.ndarray:
+        return (counts - self.center) @ self._unmixing.T
 
     def to_counts(self, series: np.ndarray) -> np.ndarray:
         return self.center + series @ self.mixing.T

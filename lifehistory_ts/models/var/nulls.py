@@ -8,12 +8,14 @@ import numpy as np
 
 from lifehistory_ts.generators import ar_kernel
 from lifehistory_ts.generators.var.kernel import spectral_radius
+from lifehistory_ts.inference.hypothesis import least_favourable
 from lifehistory_ts.inference.inversion import InvertibleTest
 from lifehistory_ts.models.var import distance
 from lifehistory_ts.models.var.design import VARDesign
 from lifehistory_ts.models.var.estimator import BatchFit, observed_fit
 from lifehistory_ts.models.var.roots import Metric, move_to_modulus
-from lifehistory_ts.models.var.simulator import Process, VARSimulator
+from lifehistory_ts.models.var.simulator import Process, VARSimulator, without_line
+from lifehistory_ts.models.var.walk import Walk
 
 BOUNDS = (0.0, 1.0)
 # Short series understate a positive root most, and often turn it complex. So it is the cautious
@@ -40,7 +42,11 @@ def gamma_test(simulator: VARSimulator) -> InvertibleTest:
         read = partial(_statistic, design, circle, modulus, scale)
         with np.errstate(all="ignore"):
             observed = float(read(observed_fit(design))[0])
-        return observed, simulator.refit(null_process(design, modulus), read)
+        simulated = simulator.refit(null_process(design, modulus), read)
+        if gamma == 0:  # a steady proportional decline flattens as a return to equilibrium would
+            on_logs = simulator.refit(Walk(design).process(), read)
+            simulated = least_favourable(observed, simulated, on_logs)
+        return observed, simulated
 
     return InvertibleTest(simulate, estimate=1 - raw, scale=scale, bounds=BOUNDS)
 
@@ -73,14 +79,6 @@ def null_process(design: VARDesign, modulus: float) -> Process:
     if design.spans_time:
         # The estimates then ignore any straight line in the counts. Its estimated effect would
         # build up to a curve near a unit root, and make the test too eager.
-        forcing = _detrended(forcing, rows)
-        start = _detrended(design.series, design.used)[design.used[0]]
+        forcing = without_line(forcing, rows)
+        start = without_line(design.series, design.used)[design.used[0]]
     return Process(matrix, forcing, residuals, start)
-
-
-def _detrended(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """What a straight line leaves of `values` in `rows`, and 0 in other years."""
-    slope, intercept = np.polyfit(rows, values[rows], 1)
-    rest = np.zeros(values.shape)
-    rest[rows] = values[rows] - intercept - np.outer(rows, slope)
-    return rest

@@ -17,8 +17,8 @@ def future_counts(
     noise_cov: np.ndarray,
     covariates: np.ndarray,
     rng: np.random.Generator,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The mean (years, classes) at `theta`, and a path (years, paths, classes) for each draw.
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The mean and variance (years, classes) at `theta`, and (years, draws, classes) paths.
 
     They run from the last complete count, and take in the classes counted since.
     """
@@ -37,21 +37,22 @@ def future_counts(
     # Each replicate's plane pivots on its own means; these must pivot on the data's.
     intercepts = theta[0] + noise() / np.sqrt(design.nobs)
     state = np.broadcast_to(design.series[last], shape)
-    matrix, unknown, years = design.matrix(theta), np.zeros_like(noise_cov), []
+    matrix, unknown = design.matrix(theta), np.zeros_like(noise_cov)
+    counts = np.empty((len(covariates), *shape))
+    variance = np.empty((len(covariates), design.classes))
     for year, driver in enumerate(drivers, start=last + 1):
         state = np.einsum("ri,rij->rj", state, thetas[:, design.lags])
         state += intercepts + driver @ thetas[:, design.effects] + noise()
-        if year >= len(census.years):
-            years.append(design.to_counts(state))
-            continue
         unknown = matrix @ unknown @ matrix.T + noise_cov
-        if (seen := ~np.isnan(census.counts[year])).any():
+        if (ahead := year - len(census.years)) >= 0:
+            counts[ahead] = design.to_counts(state)
+            variance[ahead] = np.diag(design.mixing @ unknown @ design.mixing.T)
+        elif (seen := ~np.isnan(census.counts[year])).any():
             view = design.mixing[seen]
             gain = np.linalg.solve(view @ unknown @ view.T, view @ unknown)
             state += (census.counts[year] - design.to_counts(state))[:, seen] @ gain
             unknown = unknown - unknown @ view.T @ gain
-    counts = np.array(years)
-    return counts[:, 0], counts[:, 1:]
+    return counts[:, 0], variance, counts[:, 1:]
 
 
 def with_total(counts: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from lifehistory_ts.generators.var import VARGenerator
 from lifehistory_ts.graphics import age_classes
-from lifehistory_ts.models.base.notes import Note, Weight
+from lifehistory_ts.models.base.notes import Note
 from lifehistory_ts.models.base.summary import Table
 from lifehistory_ts.models.var import notes, tables
 from lifehistory_ts.models.var.checks import TOTAL
@@ -189,7 +189,7 @@ class AgeStructuredVARResults(VARUncertainty):
         return raw, fitted, self._paper_roots if self.reps else None
 
     def _model_notes(self) -> list[Note]:
-        return [Note(text, Weight.NUMBERS) for text in notes.describe(self)]
+        return notes.describe(self)
 
     def _further_tables(self, alpha: float) -> list[Table]:
         return tables.build(self)

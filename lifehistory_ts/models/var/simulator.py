@@ -24,6 +24,7 @@ class Process(NamedTuple):
     forcing: np.ndarray  # (years, classes): the intercept plus the covariates' effect
     residuals: np.ndarray
     start: np.ndarray
+    observe: Callable[[np.ndarray], np.ndarray] = np.asarray  # for a run in other coordinates
 
 
 def process_at(design: VARDesign, theta: np.ndarray, *, unbiased_noise: bool) -> Process:
@@ -32,6 +33,14 @@ def process_at(design: VARDesign, theta: np.ndarray, *, unbiased_noise: bool) ->
     inflation = np.sqrt(design.nobs / design.df_resid) if unbiased_noise else 1.0
     start = design.series[design.used[0]]
     return Process(design.matrix(theta), forcing, inflation * design.residuals, start)
+
+
+def without_line(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """What a straight line leaves of `values` in `rows`, and 0 in other years."""
+    slope, intercept = np.polyfit(rows, values[rows], 1)
+    rest = np.zeros(values.shape)
+    rest[rows] = values[rows] - intercept - np.outer(rows, slope)
+    return rest
 
 
 class VARSimulator:
@@ -65,4 +74,4 @@ class VARSimulator:
             series += process.forcing[self._years, None]
             series[0] = process.start
             var_kernel.recurse(process.matrix, series)
-            yield fit_batch(self.design, series)
+            yield fit_batch(self.design, process.observe(series))

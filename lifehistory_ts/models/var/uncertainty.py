@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,14 +14,17 @@ from lifehistory_ts.inference.intervals import Interval
 from lifehistory_ts.inference.inversion import InvertibleTest
 from lifehistory_ts.models.base.results import CensusResults
 from lifehistory_ts.models.base.uncertainty import Monotone, return_time
+from lifehistory_ts.models.base.unregulated import Futures, mix_futures, unregulated_share
 from lifehistory_ts.models.var import estimator, nulls, prediction, quantities
 from lifehistory_ts.models.var.checks import TOTAL
 from lifehistory_ts.models.var.design import VARDesign
 from lifehistory_ts.models.var.estimator import BatchFit
 from lifehistory_ts.models.var.roots import move_keeping_order
 from lifehistory_ts.models.var.simulator import VARSimulator, process_at
+from lifehistory_ts.models.var.walk import Walk
 
 _NEARLY_ONE = 1 - 1e-4  # stands in for a unit root, where eq. 12 has a finite limit
+_MOST_VALUES = 50_000_000  # in a forecast's paths; it leaves 1,000 paths for the largest job
 
 
 class VARUncertainty(CensusResults):
@@ -74,9 +76,8 @@ class VARUncertainty(CensusResults):
             test = self._gamma_test
             bias = 1 - np.median(np.abs(self._paper_roots[:, 0])) - test.estimate
             cap = float(np.clip(test.estimate - min(bias, 0.0), *nulls.BOUNDS))
-            if test.pvalue_above(cap) < 0.5:
-                return max(cap, self._interval("gamma").lower)
-            return min(cap, float(test.median_unbiased()))
+            middle = cap if test.pvalue_above(cap) < 0.5 else min(cap, test.median_unbiased())
+            return float(np.clip(middle, *self._interval("gamma")[:2]))
 
         return self._remember("median gamma", compute)
 
@@ -275,7 +276,7 @@ class VARUncertainty(CensusResults):
             name="Test of density dependence",
             statistic=float(statistic),
             pvalue=pvalue,
-            null="gamma = 0: no regulation, and no drift",
+            null="gamma = 0: no regulation, whether or not the counts drift",
             alternative="gamma > 0 (one-sided)",
             method=how,
             reps=self.reps,
@@ -287,17 +288,10 @@ class VARUncertainty(CensusResults):
         return counts.assign(**{TOTAL: counts.sum(axis=1, skipna=False)})
 
     def _predicted_counts(self) -> np.ndarray:
-        design = self._design
-        return prediction.with_total(design.to_counts(design.regressors @ self._process_theta))
-
-    def _future(self, steps: int, exog: Any) -> tuple[np.ndarray, np.ndarray, list[str]]:
-        years, covariates, notes = super()._future(steps, exog)
-        if self._settings.bias_correct and self._median_gamma == 0:
-            notes.append(
-                "The fit is not stable, and this forecast assumes no trend. If the counts grow or "
-                "decline, its intervals are too narrow."
-            )
-        return years, covariates, notes
+        design, theta = self._design, self._process_theta
+        if self._point("gamma")[0] <= 0:  # no equilibrium, so the counts drift as they did
+            theta[0] = design.raw[0]
+        return prediction.with_total(design.to_counts(design.regressors @ theta))
 
     def _simulate_future(
         self, covariates: np.ndarray, rng: np.random.Generator
@@ -307,13 +301,17 @@ class VARUncertainty(CensusResults):
         if self._settings.bias_correct:
             plausible = self._plausible[0]
             draws = plausible[np.arange(len(draws)) % len(plausible)]
-        mean, paths = prediction.future_counts(
-            design,
-            self.model._census,
-            self._process_theta,
-            draws,
-            design.noise_cov,
-            covariates,
-            rng,
+        draws = draws[: _MOST_VALUES // (len(covariates) * design.classes)]
+        census, theta = self.model._census, self._process_theta
+        mean, _, paths = prediction.future_counts(
+            design, census, theta, draws, design.noise_cov, covariates, rng
         )
+        if self.reps:
+            walk, pvalue = Walk(design), self.test_density_dependence().pvalue
+            mean, paths = mix_futures(
+                Futures(mean, paths),
+                lambda count: walk.futures(census, covariates, count, rng),
+                unregulated_share(pvalue, self.reps, walk.gain_on_logs),
+                rng,
+            )
         return prediction.with_total(mean), prediction.with_total(paths)

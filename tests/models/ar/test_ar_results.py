@@ -97,9 +97,10 @@ def test_notes_on_cycles_short_series_and_missing_years():
 
 
 def test_notes_on_a_distant_start_and_on_zeros():
-    recovering = lh.ARGenerator([0.8], mean=1000).simulate(25, initial=10, rng=0)
-    assert has_note(fit(recovering), "The count in 0 lies over 5 standard deviations")
-    assert has_note(fit(recovering), "lies outside its own 95% interval")
+    recovering = fit(lh.ARGenerator([0.8], mean=1000).simulate(25, initial=10, rng=0))
+    assert recovering.derived().loc["mu_D", "estimate"] == pytest.approx(0.2, abs=0.005)
+    assert has_note(recovering, "levelling off")
+    assert not has_note(recovering, "lies outside its own 95% interval")
     assert has_note(fit((BIRDS - 420).clip(lower=0)), "of the counts are zero")
 
 

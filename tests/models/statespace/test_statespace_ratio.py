@@ -88,11 +88,12 @@ def test_uncorrelated_counts_cannot_tell():
     assert any("without fluctuations of its own" in note for note in res.notes)
 
 
-def test_steady_growth_rejects_every_stationary_value():
+def test_steady_growth_leaves_next_to_no_room_for_regulation():
     counts = runs([1.0], 40, cv=0.02) * np.exp(0.2 * np.arange(40))
     res = lh.StateSpaceAR(counts).fit(reps=99, rng=0)
-    assert list(res.derived().loc["mu_D", ["lower", "upper"]]) == [0, 0]
-    assert any("rejects every stationary value" in note for note in res.notes)
+    estimate, lower, upper = res.derived().loc["mu_D", ["estimate", "lower", "upper"]]
+    assert lower == 0 and estimate <= upper < 0.02
+    assert "upward trend" in res.notes[0]
 
 
 def test_with_the_year_as_a_covariate_the_test_ignores_any_trend():

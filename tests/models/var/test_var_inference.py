@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy import optimize
+from scipy import optimize, stats
 from statsmodels.tsa.api import VAR
 
 import lifehistory_ts as lh
@@ -134,3 +134,28 @@ def test_results_do_not_depend_on_units(two_classes):
         for counts in (two_classes, two_classes * [1e9, 1e-3])
     )
     assert_allclose(plain, scaled, atol=1e-4)
+
+
+def test_a_root_that_oscillates_counts_double():
+    circle, cov = distance.UnitCircle(1, 40), np.full((2, 1, 1), 0.05**2)
+    found = circle.distance(np.array([[1, -0.8], [1, 0.8]]), cov)
+    assert_allclose(found, [4, 4 * np.sqrt(2)])
+
+
+def test_the_null_has_a_positive_root_unless_a_chi_square_test_prefers_another():
+    process = lh.VARGenerator([[0.5, 0], [0, -0.7]], equilibrium=[100, 100], cov=[1, 1])
+    margins, chosen = [], []
+    for seed in range(60):
+        design = lh.AgeStructuredVAR(process.simulate(30, rng=seed))._design
+        raw, metric = design.matrix(design.raw), nulls.sampling_metric(design)
+        if np.iscomplex(np.linalg.eigvals(raw)).any():
+            continue
+        positive, negative = (
+            np.linalg.svd(metric.whiten(raw - root * np.eye(2)))[1][-1] ** 2 for root in (1, -1)
+        )
+        margins.append(positive - negative)
+        chosen.append(np.isclose(np.linalg.eigvals(nulls.null_process(design, 1).matrix), 1).any())
+    margins, limit = np.array(margins), stats.chi2.ppf(0.95, 1)
+    assert chosen == list(margins < limit)
+    assert np.any((limit - 1 < margins) & (margins < limit))
+    assert np.any((limit < margins) & (margins < limit + 1))

@@ -109,7 +109,7 @@ def test_a_growing_population_gives_a_result_with_a_note(options):
     forecast = res.get_forecast(3)
     frame = forecast.summary_frame()
     assert ((frame["lower"] < frame["mean"]) & (frame["mean"] < frame["upper"])).all().all()
-    assert bool(forecast.notes) == (options == {"reps": 99})
+    assert (forecast.median["total"].diff().dropna() > 0).all() and not forecast.notes
     assert len(res.plot_diagnostics().axes) == 4
 
 

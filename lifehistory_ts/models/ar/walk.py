@@ -1,0 +1,74 @@
+"""The autoregression without regulation: a random walk with drift."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from lifehistory_ts.generators import ar_kernel
+from lifehistory_ts.models.ar import known_error, prediction
+from lifehistory_ts.models.ar.design import ARDesign
+from lifehistory_ts.models.ar.estimator import BatchEstimator
+from lifehistory_ts.models.ar.simulator import ARSimulator
+from lifehistory_ts.models.base.unregulated import Futures, mix_futures
+
+
+class Walk:
+    """The best fit to `design` among those whose coefficients sum to 1."""
+
+    def __init__(self, design: ARDesign) -> None:
+        self.design = design
+
+    @cached_property
+    def theta(self) -> np.ndarray:
+        design = self.design
+        theta = design.restricted(design.sum_of_lags, 1.0)
+        if design.has_error:
+            theta = known_error.restricted_given_error(
+                design, design.sum_of_lags, theta, drift=True
+            )
+        theta[design.lags] = ar_kernel.clip_roots(theta[design.lags])
+        return theta
+
+    def studentised_on_counts(self, counts: ARDesign, reps: int, seed: int) -> np.ndarray:
+        """The studentised 1 - sum(b) that a fit on the count scale finds in each replicate."""
+        design, estimator, found = self.design, BatchEstimator(counts), []
+        runs = ARSimulator(design, reps, seed).series(
+            self.theta, from_start=True, detrend=design.spans_time
+        )
+        with np.errstate(all="ignore"):
+            for logs in runs:
+                series = (design.as_counts(logs) - counts.center) / counts.unit
+                total, std_err = estimator.fit(series).contrast(counts.sum_of_lags)
+                found.append((1 - total) / std_err)
+        return np.concatenate(found)
+
+    def futures(self, covariates: np.ndarray, count: int, rng: np.random.Generator) -> Futures:
+        design, theta = self.design, self.theta
+        future = design.standard_covariates(covariates)
+        if design.has_error:
+            variances = known_error.plausible_variances(design, theta, count, rng)
+        else:
+            variances = (
+                theta[-1] * (design.df_resid + 1) / rng.chisquare(design.df_resid + 1, count)
+            )
+        normal = rng.standard_normal((design.size - 1, count))
+        moves = design.spread_given(design.sum_of_lags) @ normal * np.sqrt(variances)
+        draws = np.vstack([theta[:-1, None] + moves, variances])
+        prediction.tame(design, theta, draws)
+        draws[0] = prediction.plausible_intercepts(design, draws, rng)
+        mean = design.as_counts(*prediction.expected_future(design, theta, future))
+        return Futures(mean, design.as_counts(prediction.future_paths(design, draws, future, rng)))
+
+
+def unregulated_futures(
+    design: ARDesign, covariates: np.ndarray, count: int, rng: np.random.Generator
+) -> Futures:
+    """On counts, they rise or fall by a number or by a share, in proportion to the likelihoods."""
+    own = Walk(design).futures(covariates, count, rng)
+    if design.log or design.has_zeros:
+        return own
+    logs, share = design.on_logs(), float(special.expit(design.gain_on_logs(unit_root=True) / 2))
+    return mix_futures(own, lambda some: Walk(logs).futures(covariates, some, rng), share, rng)

@@ -1,0 +1,181 @@
+"""Populations that rise or fall. The rates themselves are measured in benchmarks/."""
+
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import lifehistory_ts as lh
+from lifehistory_ts.models.base.unregulated import Futures, mix_futures, unregulated_share
+
+HERE = Path(__file__).parent
+on_counts = partial(lh.StageStructuredAR, maturity=1)
+on_logs = partial(on_counts, log=True)
+
+
+def case(name):
+    return pd.read_csv(HERE / f"{name}.csv", index_col=0).squeeze("columns")
+
+
+def walk(seed, drift, sd=0.1, length=30):
+    return 5000 * np.exp(np.cumsum(np.random.default_rng(seed).normal(drift, sd, length)))
+
+
+def recovery(seed, start=0.1, error=0.0):
+    rng, logs = np.random.default_rng(seed), [np.log(start)]
+    for noise in rng.normal(0, 0.1, 29):
+        logs.append(0.8 * logs[-1] + noise)
+    return 1000 * np.exp(logs + rng.normal(0, error, 30))
+
+
+def in_classes(total, seed):
+    young = total * np.random.default_rng([1, seed]).uniform(0.25, 0.35, len(total))
+    return np.column_stack([young, total - young])
+
+
+def total(values):
+    return values["total"] if values.ndim > 1 else values
+
+
+def test_the_steady_decline_is_not_regulation_and_goes_on():
+    counts = case("steady_decline")
+    res = on_counts(counts).fit(reps=999, rng=0)
+    estimate, lower, upper = res.derived().loc["mu_D", ["estimate", "lower", "upper"]]
+    assert res.test_density_dependence().pvalue > 0.05 and lower == 0 <= estimate <= upper
+    assert "downward trend" in res.notes[0] and "Logarithms would serve better" in res.notes[1]
+    forecast = res.get_forecast(10)
+    assert forecast.summary_frame()["upper"].iloc[-1] < counts.iloc[-1]
+    assert (forecast.predicted_mean.diff().dropna() < 0).all()
+    row = lh.fit_many(lh.StageStructuredAR, counts.to_frame(), maturity=1, reps=999, rng=0)
+    assert row["pvalue"].iloc[0] > 0.05
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        lambda seed: on_counts(walk(seed, -0.1)),
+        lambda seed: on_counts(np.round(walk(seed, -0.2, 0.2) / 50)),
+        lambda seed: lh.AgeStructuredVAR(in_classes(walk(seed, -0.1), seed)),
+    ],
+    ids=["counts", "down to zeros", "classes"],
+)
+def test_a_decline_is_seldom_called_regulation(model):
+    fits = (model(seed).fit(reps=99, bias_correct=False, rng=seed) for seed in range(40))
+    found = sum(res.test_density_dependence().pvalue <= 0.05 for res in fits)
+    assert found <= stats.binom(40, 0.05).ppf(0.995)
+
+
+def test_large_fluctuations_cost_the_test_on_counts_no_power():
+    res = on_counts(lh.datasets.load_lynx(), maturity=2).fit(reps=999, rng=0)
+    assert res.test_density_dependence().pvalue == 0.001
+
+
+@pytest.mark.parametrize("drift", [-0.05, 0.05])
+@pytest.mark.parametrize(
+    "model",
+    [
+        on_counts,
+        on_logs,
+        lh.StateSpaceAR,
+        lambda counts: lh.AgeStructuredVAR(in_classes(counts, 0)),
+    ],
+    ids=["counts", "logs", "state space", "classes"],
+)
+def test_a_forecast_continues_a_steady_trend(model, drift):
+    counts = walk(0, drift, 0.03)
+    forecast = model(counts).fit(reps=79, rng=0).get_forecast(10)
+    seen = np.log(counts[-1] / counts[0]) / 29
+    for values in (forecast.median, forecast.predicted_mean):
+        assert np.log(total(values).iloc[-1] / counts[-1]) / 10 == pytest.approx(seen, rel=0.4)
+
+
+def test_the_walk_has_the_textbook_prediction_interval():
+    counts = walk(0, 0.15) * np.exp(0.002 * np.arange(30) ** 2)  # beyond all doubt unregulated
+    band = np.log(on_logs(counts).fit(reps=999, rng=0).get_forecast(10).summary_frame().iloc[-1])
+    steps = np.diff(np.log(counts))
+    half = stats.t.ppf(0.975, 28) * steps.std(ddof=1) * np.sqrt(10 + 100 / 29)
+    middle = np.log(counts[-1]) + 10 * steps.mean()
+    np.testing.assert_allclose(
+        band[["lower", "upper"]], [middle - half, middle + half], atol=0.06 * half
+    )
+
+
+@pytest.mark.parametrize(("start", "series"), [(0.1, 15), (0.45, 60)])
+def test_the_correction_leaves_a_recovery_its_strength(start, series):
+    fits = [on_logs(recovery(seed, start)).fit(reps=199, rng=seed) for seed in range(series)]
+    assert np.median([1 - res.params["b1"] for res in fits]) == pytest.approx(0.2, rel=0.15)
+
+
+def test_a_recovery_gets_a_free_start_and_a_walk_seldom_does():
+    fits = [lh.StateSpaceAR(recovery(seed, error=0.1)).fit(reps=0) for seed in range(8)]
+    assert all(res.model.free_start and res.df_model == 5 for res in fits)
+    assert np.median([1 - res.params["b1"] for res in fits]) == pytest.approx(0.2, rel=0.15)
+    noisy = (walk(s, 0) * np.random.default_rng([2, s]).lognormal(0, 0.1, 30) for s in range(60))
+    assert sum(lh.StateSpaceAR(counts).free_start for counts in noisy) <= 5
+
+
+def test_a_free_start_is_one_more_coefficient_of_the_multivariate_normal():
+    logs = np.log(recovery(0, error=0.1))
+    model = lh.StateSpaceAR(np.exp(logs), free_start=True)
+    const, b, sigma2, error = params = [1.5, 0.78, 0.012, 0.008]
+    years = np.arange(30)
+    cov = sigma2 / (1 - b**2) * b ** np.abs(years - years[:, None]) + error * np.eye(30)
+    fading, rest = b**years, logs - const / (1 - b)
+    away = fading @ np.linalg.solve(cov, rest) / (fading @ np.linalg.solve(cov, fading))
+    expected = stats.multivariate_normal(away * fading, cov).logpdf(rest)
+    assert model.loglike(params) == pytest.approx(expected)
+    assert lh.StateSpaceAR(np.exp(logs), free_start=False).loglike(params) < expected - 20
+    with pytest.raises(ValueError, match="year as a covariate"):
+        lh.StateSpaceAR(np.exp(logs), years * 1.0, free_start=True)
+
+
+def test_a_forecast_of_counts_adds_the_census_error():
+    counts = lh.ARGenerator([0.2], mean=5, sigma2=0.01, log=True).simulate(200, obs_cv=0.1, rng=0)
+    for model in (on_logs(counts, obs_cv=0.1), lh.StateSpaceAR(counts, obs_variance=0.01)):
+        res = model.fit(reps=0)
+        true, counted = (res.get_forecast(1, census_error=flag) for flag in (False, True))
+        added = np.log(counted.paths.to_numpy()).var() - np.log(true.paths.to_numpy()).var()
+        assert added == pytest.approx(0.01, rel=0.2)
+        assert "census_error=True" in true.notes[0] and not counted.notes
+
+
+def test_the_unregulated_share_is_twice_the_pvalue():
+    assert [unregulated_share(p, 99) for p in (0.01, 0.6, np.nan)] == [0, 1, 1]
+    assert unregulated_share(0.2, 9999) == pytest.approx(0.4, abs=1e-3)
+    assert unregulated_share(0.25, 9999, 2 * np.log(3)) == pytest.approx(0.75, abs=1e-3)
+    assert unregulated_share(0.02, 9999, 50) == pytest.approx(0.04, abs=1e-3)
+    for share, mean in ((0.3, 0.3), (0.1, 0.0)):
+        mixed = mix_futures(
+            Futures(np.zeros(1), np.zeros((1, 100))),
+            lambda count: Futures(np.ones(1), np.ones((1, count))),
+            share,
+            np.random.default_rng(0),
+        )
+        assert (mixed.mean[0], mixed.paths.mean()) == pytest.approx((mean, share))
+
+
+def test_the_bison_and_the_grizzlies_agree_with_themselves(real_census):
+    bison = on_logs(real_census("bison_bialowieza"), maturity=4).fit(reps=999, rng=0)
+    estimate, lower, upper = bison.derived().loc["mu_D", ["estimate", "lower", "upper"]]
+    assert 0 < lower < estimate < upper
+    bears = on_counts(real_census("grizzly_yellowstone"), maturity=5, adult_survival=0.9)
+    res = bears.fit(reps=999, rng=0)
+    ends = res.conf_int()
+    assert ((ends[0] <= res.params) & (res.params <= ends[1])).all()
+    assert ((ends[0] > 0) | (ends[1] < 0)).tolist() == (res.pvalues <= 0.05).tolist()
+    assert res.derived().loc["return_time", ["estimate", "std_err"]].tolist() == [np.inf] * 2
+
+
+def test_a_regular_step_is_named():
+    counts = case("every_second_year")
+    with pytest.raises(lh.CensusError, match=r"step of 2 years.*index // 2.*StateSpaceAR"):
+        on_counts(counts, maturity=2)
+    assert on_counts(counts, time=counts.index // 2).nobs == len(counts) - 1
+    notes = " ".join(lh.StateSpaceAR(counts).fit(reps=0).notes)
+    assert "2 years apart" in notes and "b and -b fit alike" in notes
+    gappy = lh.datasets.load_lynx().iloc[:45].pipe(lambda y: y[y.index % 3 > 0])
+    with pytest.raises(lh.CensusError, match=r"gaps are the cause\. StateSpaceAR uses every count"):
+        on_counts(gappy, maturity=2)
