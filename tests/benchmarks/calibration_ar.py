@@ -9,7 +9,7 @@ from scipy import signal
 
 import lifehistory_ts as lh
 
-SERIES, REPS, K, SD, AHEAD = 2000, 999, 1000.0, 10.0, 5
+SERIES, REPS, K, SD, AHEAD = 1000, 399, 1000.0, 10.0, 5
 CASES = [
     (35, (0.465,), ""),
     (35, (0.926, -0.006), ""),

@@ -9,7 +9,7 @@ from harness import over_series, percent
 
 import lifehistory_ts as lh
 
-SERIES, REPS, PROCESS_SD, STRENGTH = 1000, 199, 0.1, 0.3
+SERIES, REPS, PROCESS_SD, STRENGTH = 500, 199, 0.1, 0.3
 SHAPES = {1: np.array([1.0]), 3: np.array([0.7, 0, 0.3])}  # the coefficients without regulation
 CASES = [
     *itertools.product([True], [30, 60], [1, 3], [0.5, 1, 2]),

@@ -65,7 +65,9 @@ def simulate(case, strength, count, rng, ahead=0):
 def make_model(case, logs, covariate):
     known = (case.ratio * PROCESS_SD) ** 2 if case.twist == "error known" else None
     exog = None if covariate is None else pd.Series(covariate[: case.years], name="x")
-    return lh.StateSpaceAR(np.exp(logs), exog, maturity=case.maturity, obs_variance=known)
+    return lh.StateSpaceAR(
+        np.exp(logs), exog, maturity=case.maturity, obs_variance=known, free_start=False
+    )
 
 
 def tail_pvalues(design, logs, value, *, both, first_seed=0):

@@ -28,6 +28,7 @@ COURSES = {
     "Growth of 5%": Course(0.1, drift=0.05),
     "Recovery": Course(0.1, strength=STRENGTH),
     "Equilibrium": Course(1.0, strength=STRENGTH),
+    "No drift": Course(1.0),
 }
 
 
@@ -148,7 +149,7 @@ def tables(share, jobs):
     caption = (
         f"Percent of {int(500 * share)} series a row ({int(200 * share)} for `StateSpaceAR`), of "
         f"{YEARS} years with a yearly noise of {SD:.0%} of the size, fitted with 79 to 199 "
-        "replicates. Declines and growth are unregulated, so there Test rejects is the size of "
+        "replicates. Rows without an estimate are unregulated, and Test rejects is the size of "
         f"the 5% test. A recovery starts at a tenth of K; it and the equilibrium have a strength "
         f"of {STRENGTH}, which Median estimate and Coverage are about. Forecast is the coverage of "
         f"the 95% interval for the true size {AHEAD} years ahead. With `obs_cv` and in "

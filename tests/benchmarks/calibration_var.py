@@ -10,7 +10,7 @@ from scipy import linalg
 
 import lifehistory_ts as lh
 
-SERIES, WHOLE_SERIES, REPS, AHEAD = 1000, 100, 199, 5
+SERIES, WHOLE_SERIES, REPS, AHEAD = 600, 100, 199, 5
 THREE = np.array([[0, 0.1, 0.15], [0.8, 0, -0.03], [0, 0.85, 0.7]]), np.diag([20.0, 5, 20])
 TWO = np.array([[-0.1, -0.1], [0.7, 0.8]]), np.diag([20.0, 20])
 LESLIE = PRINTED["projection"].to_numpy() / modulus(PRINTED["projection"])

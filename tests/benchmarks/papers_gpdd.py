@@ -10,7 +10,12 @@ from joblib import Parallel, delayed
 
 import lifehistory_ts as lh
 
-RUNS = {"StageStructuredAR": {"maturity": 1, "reps": 200}, "ThetaLogistic": {"reps": 40}}
+RUNS = {
+    "`StageStructuredAR`": (lh.StageStructuredAR, 1, {"maturity": 1, "reps": 200}),
+    "On logs, maturity 3": (lh.StageStructuredAR, 1, {"maturity": 3, "log": True, "reps": 200}),
+    "`ThetaLogistic`": (lh.ThetaLogistic, 1, {"reps": 40}),
+    "`StateSpaceAR`": (lh.StateSpaceAR, 20, {"reps": 40}),  # too slow for every series
+}
 CAUSES = {
     "negative values": "is negative in",
     "zeros": "is zero in",
@@ -58,12 +63,22 @@ def saved_files(folder):
     return pd.DataFrame(rows, columns=["File", "Right result", "Read", "Warnings"])
 
 
-def fit_all(model, wide, jobs):
+def other_censuses(folder):
+    """Every column of the single censuses, on their own years."""
+    paths = [path for path in sorted(folder.glob("*.csv")) if not path.stem.startswith("gpdd")]
+    tables = {path.stem: pd.read_csv(path, index_col=0).select_dtypes("number") for path in paths}
+    wide = pd.concat(tables, axis=1)
+    return wide.set_axis([" ".join(label) for label in wide], axis=1)
+
+
+def fit_all(run, database, others, jobs):
     """In chunks, so that warnings are counted in the process that gives them."""
     fit = delayed(recording_warnings)
-    options = {"rng": 0, "progress": False, **RUNS[model]}
+    model, every, options = RUNS[run]
+    wide = pd.concat([database.iloc[:, ::every].rename(columns=str), others], axis=1).sort_index()
+    options = {"rng": 0, "progress": False, **options}
     parts = Parallel(jobs)(
-        fit(lh.fit_many, getattr(lh, model), wide.iloc[:, at : at + CHUNK], **options)
+        fit(lh.fit_many, model, wide.iloc[:, at : at + CHUNK], **options)
         for at in range(0, wide.shape[1], CHUNK)
     )
     return pd.concat(table for table, _ in parts), sum(warned for _, warned in parts)
@@ -83,6 +98,8 @@ def outcome(table, warned):
     cause = pd.Series(
         np.select([messages.str.contains(words) for words in CAUSES.values()], list(CAUSES), "")
     )
+    name = "mu_D" if "mu_D" in ok else "gamma"
+    outside = (ok[name] < ok[f"{name}_lower"]) | (ok[name] > ok[f"{name}_upper"])
     return {
         "Series": len(table),
         "Fitted": len(ok),
@@ -91,6 +108,10 @@ def outcome(table, warned):
         "Fitted, with a NaN": int(ok.isna().any(axis=1).sum()),
         "Fitted, with a NaN that no note explains": int(
             ok.apply(has_unexplained_nan, axis=1).sum()
+        ),
+        "Strength of regulation outside its interval": int(outside.sum()),
+        "Regulation found beside a strength of 0": int(
+            (ok[name][ok["pvalue"] <= 0.05] < 1e-4).sum()
         ),
         "Warnings": warned,
     }
@@ -108,12 +129,13 @@ def tables(share, jobs):
 
     wide = lh.read_census(folder / "gpdd_annual_long.csv", by="series_id")
     wide = wide.iloc[:, :: round(1 / share)]
-    found = pd.DataFrame({f"`{model}`": outcome(*fit_all(model, wide, jobs)) for model in RUNS})
+    others = other_censuses(folder)
+    found = pd.DataFrame({run: outcome(*fit_all(run, wide, others, jobs)) for run in RUNS})
     caption = (
         "The unrestricted annual series of the Global Population Dynamics Database (NERC Centre "
-        "for Population Biology 2010), from `read_census` straight into `fit_many`, intervals and "
-        "tests included. `StageStructuredAR` has maturity 1 and "
-        f"{RUNS['StageStructuredAR']['reps']} replicates, and `ThetaLogistic` has "
-        f"{RUNS['ThetaLogistic']['reps']}: enough to run every step, too few to publish."
+        f"for Population Biology 2010) and {others.shape[1]} series of other censuses, through "
+        "`fit_many`, intervals and tests included. The autoregressions have 200 replicates and the "
+        "others 40: enough to run every step, too few to publish. `StateSpaceAR` takes every 20th "
+        "series of the database."
     )
     yield caption, found.rename_axis("Outcome").reset_index()
