@@ -76,7 +76,7 @@ def fit_all(run, database, others, jobs):
     fit = delayed(recording_warnings)
     model, every, options = RUNS[run]
     wide = pd.concat([database.iloc[:, ::every].rename(columns=str), others], axis=1).sort_index()
-    options = {"rng": 0, "progress": False, **options}
+    wide, options = wide.rename_axis("year"), {"rng": 0, "progress": False, **options}
     parts = Parallel(jobs)(
         fit(lh.fit_many, model, wide.iloc[:, at : at + CHUNK], **options)
         for at in range(0, wide.shape[1], CHUNK)
