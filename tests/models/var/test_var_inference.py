@@ -138,14 +138,15 @@ def test_results_do_not_depend_on_units(two_classes):
 
 def test_a_root_that_oscillates_counts_double():
     circle, cov = distance.UnitCircle(1, 40), np.full((2, 1, 1), 0.05**2)
-    found = circle.distance(np.array([[1, -0.8], [1, 0.8]]), cov)
+    with np.errstate(all="ignore"):  # one class has no complex root
+        found = circle.distance(np.array([[1, -0.8], [1, 0.8]]), cov)
     assert_allclose(found, [4, 4 * np.sqrt(2)])
 
 
 def test_the_null_has_a_positive_root_unless_a_chi_square_test_prefers_another():
     process = lh.VARGenerator([[0.5, 0], [0, -0.7]], equilibrium=[100, 100], cov=[1, 1])
     margins, chosen = [], []
-    for seed in range(60):
+    for seed in range(200):
         design = lh.AgeStructuredVAR(process.simulate(30, rng=seed))._design
         raw, metric = design.matrix(design.raw), nulls.sampling_metric(design)
         if np.iscomplex(np.linalg.eigvals(raw)).any():
