@@ -29,7 +29,7 @@ from lifehistory_ts.models.statespace.design import StateSpaceDesign
 from lifehistory_ts.models.statespace.results import StateSpaceARResults
 
 MAX_MATURITY = 12  # the work grows nearly as its fourth power
-MAX_VALUES = 5000  # the filter steps through the years in Python
+MAX_VALUES = 10_000  # the filter steps through the years in Python
 _SPARE_YEARS = 3
 _SCORE_STEP, _HESSIAN_STEP = 1e-6, 1e-4
 _START_STEP = 5.0
