@@ -110,8 +110,12 @@ def readings(cell: str) -> Readings:
 @lru_cache(maxsize=2**14)
 def _text_readings(cell: str) -> Readings:
     text = plain_digits(cell)
-    if text.isascii() and text.isdigit():
-        return Readings(float(text), float(text))
+    whole, point, decimals = text.partition(".")
+    if text.isascii() and whole.isdigit():  # the commonest forms, without the patterns
+        if not point:
+            return Readings(float(text), float(text))
+        if decimals.isdigit() and len(decimals) != 3:
+            return Readings(float(text), None)
 
     def read(mark: str) -> float | None:
         if (match := _NUMBER[mark].fullmatch(text)) is None:

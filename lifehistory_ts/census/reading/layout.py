@@ -193,11 +193,19 @@ def _is_across(grid: Grid, at: int) -> bool:
         return False
     if any(len(header_years(other.cells)) > len(years) + 1 for other in below[:1]):
         return False  # a title such as "First and last, 1990, 1991" above the real header
-    if below and header_years(below[0].cells) == years and below[0].cells != row.cells:
-        return False  # "Survey of 1990" as a group name over 1990
+    if _are_worded(row, years):
+        for other in below:
+            plain = header_years(other.cells)
+            is_header = plain == years or is_year_run(list(plain.values()))
+            if len(plain) >= len(years) and is_header and not _are_worded(other, plain):
+                return False  # a title that cites sources, or "Survey of 1990" over 1990
     return any(cells.resembles_number(other.at(column)) for other in below for column in years) or (
         len(years) > 2 and bool(below)
     )
+
+
+def _are_worded(header: Row, years: dict[int, str]) -> bool:
+    return any(header.at(column) != label for column, label in years.items())
 
 
 def _years_run_across(grid: Grid, across: int, named: int | None, request: Request) -> bool:
@@ -216,6 +224,11 @@ def _years_run_across(grid: Grid, across: int, named: int | None, request: Reque
     found = _named_columns(header, below, request)
     if found and request.time is not None:
         return False
+    if _are_worded(header, years) and Naming.WHOLLY in found.values():
+        # In site,year,count,Area2001,Area2002 the sites repeat, as they would not across.
+        by = [Names(header.cells).find(name, "by") for name in request.by]
+        if len({tuple(map(row.at, by)) for row in below}) < len(below):
+            return False
     if request.by:
         return True
     runs = [

@@ -51,17 +51,27 @@ def refuse_unreadable_years(grids: Iterable[Grid]) -> None:
 def _refuse_short_seasons(rows: Iterable[Row]) -> None:
     for row in rows:
         for column, cell in enumerate(row.cells):
-            match = None if cells.is_number(cell) else _SHORT_SEASON.fullmatch(cell)
-            if match and (int(match[1]) + 1) % _CENTURY == int(match[2]):
+            if _short_season(cell):
                 raise CensusError(
                     f"Row {row.number}, column {column + 1} holds {cell!r}, a season without its "
                     "century. Write each season like 1974/75, in the file or with replace=."
                 )
 
 
+def _short_season(cell: str) -> tuple[int, ...]:
+    """The two years of a label such as 15/16; else nothing."""
+    match = None if cells.is_number(cell) else _SHORT_SEASON.fullmatch(cell)
+    years = tuple(map(int, match.groups())) if match else ()
+    return years if years and (years[0] + 1) % _CENTURY == years[1] else ()
+
+
 def refuse_counts_as_years(layout: Layout, by: Sequence[str]) -> None:
     """Uneven years under a row that could be a header may be counts that happen to rise."""
     header, labels = layout.header, list(layout.years.values())
+    for row in layout.above:
+        seasons = [_short_season(row.at(column)) for column in layout.years]
+        if all(seasons) and year_value(labels[0]) % _CENTURY not in seasons[0]:
+            _refuse_short_seasons([row])
     steps = set(np.abs(np.diff([year_value(label) for label in labels])))
     is_even = (len(steps) == 1 and max(steps) <= _DECADE) or is_year_run(labels)
     corner = [name for at, name in enumerate(header.cells) if name and at not in layout.years]
@@ -76,7 +86,7 @@ def refuse_counts_as_years(layout: Layout, by: Sequence[str]) -> None:
         over = {row.at(column) for column in layout.years}
         if "" in over or 2 * len(over) <= len(labels):
             continue  # a title, or the name of a group of columns
-        _refuse_short_seasons([row, header])
+        _refuse_short_seasons([header])
         if not is_even:
             raise CensusError(
                 f"Row {header.number}, {corner[0]!r}, could hold years or counts, since row "
@@ -124,11 +134,11 @@ def refuse_neighbouring_table(
 ) -> None:
     """Where tables stand side by side, refuse counts that belong to another column of years."""
     header, sample = layout.header, rows.select(slice(_SAMPLE_ROWS))
-    start = year_value(rows[0].at(time))
+    dates = sample.column(time)
     axes, numeric = [], []
     for column in range(rows.reach):
         content = sample.column(column)
-        if column == time or (column not in by and _holds_years(header.at(column), content, start)):
+        if column == time or (column not in by and _holds_years(header.at(column), content, dates)):
             axes.append(column)
         elif column not in by and any(map(cells.is_number, content)):
             numeric.append(column)
@@ -154,7 +164,12 @@ def refuse_neighbouring_table(
             )
 
 
-def _holds_years(name: str, content: list[str], start: float) -> bool:
+def _holds_years(name: str, content: list[str], dates: list[str]) -> bool:
+    start = year_value(dates[0])
+    if len(set(content) - {""}) < 2 or (
+        "" not in content and 2 * len(set(content)) < len(set(dates))
+    ):
+        return False  # such as the year in which each site was first counted
     if naming(name) > Naming.STEP:
         return is_year_run([cell for cell in content if cell]) or (
             bool(re.search("year|yr|jahr|ann", name.casefold())) and are_ordered_years(content)

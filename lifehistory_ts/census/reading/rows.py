@@ -45,7 +45,7 @@ def rows_down(layout: Layout, time: int, doubts: list[str], *, is_long: bool) ->
     labels = body.column(time)
     years = each(labels, year_value, float)
     is_data = np.isfinite(years)
-    periods = np.zeros_like(is_data) if is_long else _periods_below(labels, years)
+    periods = _periods_below(labels, years, is_long)
     is_data &= ~periods
     dated = np.flatnonzero(is_data)
     first, last = (dated[0], dated[-1]) if len(dated) else (-1, len(body))
@@ -137,15 +137,19 @@ def _like_header(header: Row, rows: Grid, columns: Iterable[int], among: np.ndar
     return alike
 
 
-def _periods_below(labels: list[str], years: np.ndarray) -> np.ndarray:
+def _periods_below(labels: list[str], years: np.ndarray, is_long: bool) -> np.ndarray:
     """Last rows such as 1999-2000 that go over single years again, and so are no seasons."""
     periods = each(labels, is_span)
+    if not periods.any():
+        return periods
     if 2 * each(labels, is_date).sum() > len(labels):  # then 1999-05 is a month
         periods &= ~each(labels, is_date)
     singles = np.flatnonzero(np.isfinite(years) & ~periods)
     if not len(singles):
         return np.zeros_like(periods)
     periods[: singles[-1]] = False
+    if is_long and not np.isnan(years[periods]).any():
+        return np.zeros_like(periods)  # with no longer period among them, another series' seasons
     return periods & (years >= years[singles].min()) & (years <= years[singles].max())
 
 

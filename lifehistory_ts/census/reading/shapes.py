@@ -101,7 +101,7 @@ class Table:
                 "different populations, name the columns that tell them apart in by=. "
                 f"{'' if has_visits else _VISITS + ' '}Otherwise keep one row a year."
             )
-        self._note_joined_series(time, series)
+        self._note_joined_series(time, series, has_visits)
         if self._by and len(names) > 1:
             check_size(len(labels) * len(names), "series", len(np.unique(years)), "years")
             levels = [labels.get_level_values(at) for at in range(labels.nlevels)]
@@ -113,7 +113,7 @@ class Table:
         written, where = rows.block(positions), self._where(*positions)
         return Counts(values, years[:, None], series, labels, written, where)
 
-    def _note_joined_series(self, time: int, series: np.ndarray) -> None:
+    def _note_joined_series(self, time: int, series: np.ndarray, has_visits: bool) -> None:
         """Populations counted in different years show no duplicate year to give them away."""
         for at, name in enumerate(self._layout.header.cells):
             if at == time or at in self._by or not is_identifier(name):
@@ -121,7 +121,8 @@ class Table:
             content = self._rows.column(at)
             filled = each(content, bool)
             pairs = len(pd.unique((series * len(content) + numbered(content)[1])[filled]))
-            if len(pd.unique(series[filled])) < pairs <= len(series) / 2:
+            numbers_rows = pairs > len(series) / 2 and (not has_visits or name.casefold() == "id")
+            if len(pd.unique(series[filled])) < pairs and not numbers_rows:
                 self.doubts.append(
                     f"The column {name!r} changes within a series. If its values are different "
                     "populations, name it in by=; they were joined into one."

@@ -45,6 +45,7 @@ def warned(words):
         "Diver,1890,1950,1987,2011",
         "Winter wren,1890,1950,1987,2011",
         "Diver,1850,1900,1950,2000",
+        "Diver,1990,1991,1992,1993",
         "Diver,310,320,330,340",
     ],
 )
@@ -205,6 +206,17 @@ def test_periods_and_classes_are_not_years(header):
         read(f"site,{header}\na" + ",5" * len(header.split(",")))
 
 
+def test_years_in_other_names_do_not_displace_the_real_ones():
+    long = "site,year,n,Area2001,Area2002\na,1990,4,7,8\na,1991,5,7,8"
+    assert counts(long, by="site", columns="n") == {"a": since(1990, 4, 5)}
+    plots = "year,plot 1001 a,plot 1002 a\n1990,4,6\n1995,5,7"
+    assert counts(plots)["plot 1001 a"] == {1990: 4, 1995: 5}
+    cited = "See (Smith 1985),See (Smith 1986)\nHerons\nsite,1990,1991\na,4,5"
+    assert counts(cited) == {"a": since(1990, 4, 5)}
+    founded = "year,n,first year,snow\n1990,4,1985,3\n1991,5,1985,4"
+    assert counts(founded, time="year")["snow"] == since(1990, 3, 4)
+
+
 def test_steps_without_a_header():
     found = counts(case("no_header_steps"), time="count2", by="count1")
     assert found == {1: since(1, 14, 9, 12), 2: since(1, 30, 28, 33)}
@@ -219,6 +231,9 @@ def test_period_means_are_named_together(aggregate):
     assert found == {"North": since(1999, 110, 130, 120, 140, 130, 150, 160)}
     with refused("skip_rows=[4]"):
         read("year,n\n1999,1\n2000,3\n1999-2000,2", aggregate=aggregate)
+    with refused("skip_rows=[4, 5]"):
+        long = "id,year,n\na,1999,1\na,2001,3\na,1999-2000,1\na,1999-2001,2"
+        read(long, by="id", aggregate=aggregate)
     with refused("both for 1999"):
         read("id,1999,2000,2001,1999-2000\na,1,3,5,2", aggregate=aggregate)
 
@@ -239,6 +254,11 @@ def test_several_visits(aggregate, values):
         with refused("aggregate="):
             read(text)
         assert counts(text, aggregate=aggregate) == {"count": since(1990, *values)}
+
+
+def test_sites_are_not_taken_for_visits_in_silence():
+    with warned("'site' changes within a series"):
+        read("site,year,n\na,1990,1\nb,1990,20\nc,1991,2", aggregate="max")
 
 
 def test_sum_of_fewer_visits_is_pointed_out():
