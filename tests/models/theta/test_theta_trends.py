@@ -41,7 +41,12 @@ def test_gamma_is_median_unbiased_from_a_distant_start():
     for res in fits:
         largest = max(res.params_raw["K"], np.exp(res._design.before.max()))
         assert not res.params["K"] > 2.2 * largest
-        assert not res._fit.curve.gamma < 0.099 * res._raw.curve.gamma
+
+
+def test_without_regulation_the_correction_stops_at_a_tenth_of_gamma():
+    fits = [fit(series(seed, 500, r1=0.005, K=1e100), reps=39) for seed in range(12)]
+    shares = [res._fit.curve.gamma / res._raw.curve.gamma for res in fits if res.params["K"] > 0]
+    assert min(shares) == pytest.approx(0.1)
 
 
 def test_r1_is_corrected_along_the_ridge():
