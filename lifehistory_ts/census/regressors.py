@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from lifehistory_ts.census.counts import Census
@@ -64,3 +66,35 @@ def check_covariates(census: Census, rows: np.ndarray) -> None:
         f"The covariate {name!r} is collinear with "
         f"{', '.join(map(repr, census.covariate_names[:position]))}. Leave one of them out."
     )
+
+
+class Covariates:
+    """Covariates scaled to mean 0 and variance 1 over `rows`, so that no unit matters."""
+
+    def __init__(self, values: np.ndarray, rows: np.ndarray) -> None:
+        self.values, self._rows = values, rows
+        self.means, self.units = values[rows].mean(axis=0), values[rows].std(axis=0)
+        self.drivers = self.standard(values)
+        self.with_constant = np.column_stack([np.ones(len(rows)), self.drivers[rows]])
+        self.effects = slice(1, 1 + values.shape[1])  # their place after an intercept
+
+    def standard(self, values: np.ndarray) -> np.ndarray:
+        return (values - self.means) / self.units
+
+    @cached_property
+    def spans_time(self) -> bool:
+        """Whether they hold a straight line in time."""
+        columns = np.column_stack([self.drivers[self._rows], self._rows])
+        return first_dependent_column(columns) is not None
+
+
+def lagged(series: np.ndarray, rows: np.ndarray, order: int) -> np.ndarray:
+    return series[rows[:, None] - np.arange(1, order + 1)]
+
+
+def without_line(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """What a straight line in time leaves of `values` in `rows`, and 0 in other years."""
+    slope, intercept = np.polyfit(rows, values[rows], 1)
+    rest = np.zeros(values.shape)
+    rest[rows] = values[rows] - intercept - np.multiply.outer(rows, slope)
+    return rest

@@ -178,10 +178,11 @@ def totals_of_variants(
         for each in variants
     ):
         return None
-    length, reps, burn = first._checked_size(length, len(variants), burn, None)
+    # These variants run as one batch, so this function does their `simulate`'s work.
+    length, reps, burn = first._checked_size(length, len(variants), burn, None)  # noqa: SLF001
     chains = [each.environment for each in variants]
     resources = run_chains(chains, burn + length + first.classes + 1, reps, rng)
-    start = np.column_stack([each._start(None) for each in variants])
+    start = np.column_stack([each._start(None) for each in variants])  # noqa: SLF001
     return _project(variants, resources, start)[burn:].sum(axis=1)
 
 
@@ -197,7 +198,8 @@ def _project(
     years to return. `record` receives the vital rates from the starting year on.
     """
     classes, reps = len(start), resources.shape[1]
-    maxima, gammas, deltas = np.stack([each._curves() for each in generators], axis=-1)
+    curves = [each._curves() for each in generators]  # noqa: SLF001 (this is their kernel)
+    maxima, gammas, deltas = np.stack(curves, axis=-1)
     weight = np.array([each.cohort_effect for each in generators])
     # Full-size operands: numpy's loops are about twice as fast without broadcasting.
     maxima, offsets, deltas = (

@@ -57,6 +57,22 @@ def _add_fitted(ax: Axes, fitted: pd.Series | None) -> None:
     ax.legend(frameon=False, fontsize="small")
 
 
+def plot_fit_and_residuals(
+    counts: pd.Series,
+    predicted: pd.Series,
+    residuals: pd.Series,
+    rows: int = 1,
+    *,
+    fig: Figure | None = None,
+) -> tuple[Figure, list[Axes]]:
+    """The first row of a figure of two columns. Returns it, and the panels that are left."""
+    fig, (left, right, *others) = canvas.panels(fig, rows, 2)
+    draw_counts(left, counts, predicted)
+    left.set_title("Series and fit")
+    draw_residuals(right, residuals)
+    return fig, others
+
+
 def plot_series_diagnostics(
     counts: pd.Series,
     predicted: pd.Series,
@@ -67,10 +83,9 @@ def plot_series_diagnostics(
     fig: Figure | None = None,
 ) -> Figure:
     """Four panels. Each pair is (empirical, fitted); None is left out."""
-    fig, (top_left, top_right, bottom_left, bottom_right) = canvas.panels(fig, 2, 2)
-    draw_counts(top_left, counts, predicted)
-    top_left.set_title("Series and fit")
-    draw_residuals(top_right, residuals)
+    fig, (bottom_left, bottom_right) = plot_fit_and_residuals(
+        counts, predicted, residuals, 2, fig=fig
+    )
     draw_correlogram(bottom_left, *correlograms)
     if spectra[0] is not None:
         bottom_right.plot(spectra[0], color=canvas.DATA, lw=0.8, label="Counted (smoothed)")

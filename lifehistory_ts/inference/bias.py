@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from lifehistory_ts.inference.progress import progress_bar
+from lifehistory_ts.inference.record import FitSettings
+
 VectorMap = Callable[[np.ndarray], np.ndarray]
 
+PILOT = 400
 _MAX_STEPS = 25
 _LONGEST_STEP = 0.5
 
@@ -22,24 +27,32 @@ class MeanMatch:
 
 def match_mean(
     observed: np.ndarray,
-    mean_estimates: Sequence[VectorMap],
+    mean_estimate: Callable[[np.ndarray, bool], np.ndarray],
+    settings: FitSettings,
     *,
     admit: VectorMap = lambda params: params,
     tolerance: float = 5e-4,
 ) -> MeanMatch:
     """Solve ``mean_estimate(params) = observed`` by fixed-point iteration. It always returns.
 
-    `mean_estimates` are simulations at fixed noise, cheapest first: each starts where the one
-    before ended, so the full-sized one runs only two or three times. `admit` moves parameters
-    into the allowed region. Scale the parameters to be of order 1.
+    `mean_estimate` simulates at fixed noise; if its second argument is true, with only `PILOT`
+    replicates. Those go first, so that the full-sized simulation runs only two or three times.
+    `admit` moves parameters into the allowed region. Scale the parameters to be of order 1.
     """
     params = admit(observed)
     gain = np.eye(len(observed))
-    for mean_estimate in mean_estimates:
-        match, gain = _iterate(observed, mean_estimate, admit, params, gain, tolerance)
-        params = match.params
-        if not match.converged:
-            break
+    with progress_bar("bias correction", None, settings.progress) as advance:
+
+        def simulate(params: np.ndarray, pilot: bool) -> np.ndarray:
+            advance(1)
+            return mean_estimate(params, pilot)
+
+        for pilot in (True, False) if settings.reps > 2 * PILOT else (False,):
+            stage = partial(simulate, pilot=pilot)
+            match, gain = _iterate(observed, stage, admit, params, gain, tolerance)
+            params = match.params
+            if not match.converged:
+                break
     return match
 
 

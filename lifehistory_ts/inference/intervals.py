@@ -22,6 +22,10 @@ class Interval(NamedTuple):
         return Interval(float(lower), float(upper), self.method)
 
 
+def envelope(first: Interval, second: Interval) -> Interval:
+    return Interval(min(first.lower, second.lower), max(first.upper, second.upper), "envelope")
+
+
 def wald_interval(estimate: float, std_err: float, alpha: float) -> Interval:
     half_width = float(special.ndtri(1 - alpha / 2) * std_err)
     return Interval(float(estimate) - half_width, float(estimate) + half_width, "wald")

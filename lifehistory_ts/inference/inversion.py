@@ -68,12 +68,12 @@ class InvertibleTest:
 
     def interval(self, alpha: float) -> tuple[float, float]:
         """Equal-tailed. When every value is rejected, both ends are the nearer bound."""
-        lower, upper = self._crossing(alpha / 2, side=1), self._crossing(alpha / 2, side=-1)
+        lower, upper = self.crossing(alpha / 2, side=1), self.crossing(alpha / 2, side=-1)
         return min(lower, upper), max(lower, upper)
 
     def median_unbiased(self) -> float:
         """The value under which the data's statistic is the median one."""
-        return self._crossing(0.5, side=1)
+        return self.crossing(0.5, side=1)
 
     def _excess(self, value: float, tail: float, side: int) -> float:
         """The data's statistic minus the critical one: positive below the end that is sought."""
@@ -82,7 +82,7 @@ class InvertibleTest:
         # A test that cannot be made rejects nothing.
         return -side * np.inf if np.isnan(excess) else excess
 
-    def _crossing(self, tail: float, side: int) -> float:
+    def crossing(self, tail: float, side: int) -> float:
         """Secant steps, kept inside the bracket once there is one.
 
         Each step costs a whole simulation, and the excess is nearly a line of known slope, so

@@ -90,16 +90,17 @@ def detection_rate(
         )
     tests = _named_tests(test)
     cells = list(product(_whole_numbers("length", length), _whole_numbers("pool", pool)))
-    for cell_length, cell_pool in cells:  # refuse the largest job before the smallest starts
-        generator._checked_size(cell_length * cell_pool, reps, burn, initial)
+    # Refuse the largest job before the smallest starts, by the rule that `simulate` keeps private.
+    for cell_length, cell_pool in cells:
+        generator._checked_size(cell_length * cell_pool, reps, burn, initial)  # noqa: SLF001
     reps = arguments.whole_number("reps", reps)
     alpha, seed = arguments.significance_level(alpha), as_seed(rng)
     if n_jobs is not None and not (pd.api.types.is_integer(n_jobs) and n_jobs):
         raise ValueError(f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}.")
     if observe is not None:
-        if generator._class_names is None:
+        if (classes := generator._class_names) is None:  # noqa: SLF001 (not public API)
             raise ValueError("observe picks a class, but this generator gives a single series.")
-        arguments.one_of("observe", observe, (*generator._class_names, "total"))
+        arguments.one_of("observe", observe, (*classes, "total"))
     simulate = partial(generator.simulate, reps=reps, burn=burn, initial=initial, obs_cv=obs_cv)
 
     rows: dict[str, list[dict[str, Any]]] = {name: [] for name in tests}
@@ -165,14 +166,16 @@ def _takes_seed(function: Test) -> bool:
 def _surviving_runs(
     generator: ProcessGenerator, simulated: pd.DataFrame, pool: int, observe: str | None
 ) -> tuple[list[Any], dict[str, int]]:
-    last = simulated.to_numpy()[-1].reshape(-1, len(generator._class_names or "1"))
+    classes = generator._class_names or "1"  # noqa: SLF001 (not public API)
+    last = simulated.to_numpy()[-1].reshape(-1, len(classes))
     by_run = simulated.to_numpy().reshape(len(simulated), *last.shape)
     if len(last) > 1 and by_run.any() and (by_run == by_run[:, :1]).all():
         raise ValueError(
             "All the runs are the same, so a rate would count one series many times. Give the "
             "generator noise or a MarkovEnvironment, or add census error with obs_cv."
         )
-    extinct, overflowed = lost_runs(last, generator._zero_is_extinction)
+    zero_is_extinction = generator._zero_is_extinction  # noqa: SLF001 (not public API)
+    extinct, overflowed = lost_runs(last, zero_is_extinction)
     simulated.attrs.clear()  # they describe all the runs, and would follow each one
     if pool > 1:
         simulated = pool_generations(simulated, pool)

@@ -92,7 +92,8 @@ def sensitivity_analysis(
     variants = [_built(build, values) for values in draws.to_dict("records")]
     totals = _totals(variants, length, burn, stream(seed, "process"), progress)
 
-    extinct, overflowed = lost_runs(totals[-1, :, None], variants[0]._zero_is_extinction)
+    zero_is_extinction = variants[0]._zero_is_extinction  # noqa: SLF001 (not public API)
+    extinct, overflowed = lost_runs(totals[-1, :, None], zero_is_extinction)
     alive = np.flatnonzero(~(extinct | overflowed))
     found = _statistics(totals[:, alive], alive, statistics)
     if log:

@@ -42,7 +42,7 @@ def analyse(case, strength, i):
 
 def covers(res, truth):
     """An inverted interval covers exactly when the test of the true value does not reject."""
-    test = res._inversion("mu_D")
+    test = res._uncertainty.test("mu_D")
     if test is None:  # the data cannot tell, and the interval is the whole range
         return True
     return test.pvalue_above(0.0) > 0.025 if truth == 0 else test.pvalue(truth) > 0.05

@@ -12,7 +12,7 @@ from scipy import signal
 
 import lifehistory_ts as lh
 from lifehistory_ts.generators.randomness import stream
-from lifehistory_ts.models.statespace.ratio_test import null_fit, signed_roots
+from lifehistory_ts.latent.nulls import null_fit, signed_roots
 
 REPS, PROCESS_SD, STRENGTH, LOG_K, BURN = 79, 0.1, 0.3, 6.0, 100
 SHAPES = {1: np.array([1.0]), 3: np.array([0.7, 0, 0.3])}  # the coefficients without regulation

@@ -68,9 +68,9 @@ def analyse(case, values, share, i):
     for name in TESTED:
         if name in res.model.fixed or (name not in ("theta", "gamma") and i >= FEWER * share):
             continue
-        test = res._inversion(name)
+        test = res._uncertainty.test(name)
         if test is None:
-            found[name] = covers(res._interval(name), name)
+            found[name] = covers(res._uncertainty.interval(name), name)
             continue
         # An inverted interval covers the truth when the test of the truth does not reject.
         root, simulated = test.statistics(values[name])
@@ -79,7 +79,7 @@ def analyse(case, values, share, i):
             found[name] |= res.test_density_dependence().pvalue > 0.05
         found[f"chi-square {name}"] = root**2 <= CHI_SQUARE_95
         if i < CONFIRMED * share and name in ("theta", "gamma"):
-            found[f"agrees {name}"] = covers(res._interval(name), name) == found[name]
+            found[f"agrees {name}"] = covers(res._uncertainty.interval(name), name) == found[name]
     # The draws of method="percentile", without its cost for sd_N.
     theta, r1, K = res.bootstrap_params.to_numpy().T[:3]
     with np.errstate(over="ignore"):
@@ -87,9 +87,11 @@ def analyse(case, values, share, i):
     for name, each in draws.items():
         found[f"percentile {name}"] = covers(percentile_interval(each, 0.05), name)
     if not np.isnan(res.params["K"]):
-        found["sd_N"] = covers(percentile_interval(res._plausible_spreads["sd_N"], 0.05), "sd_N")
-    found["raw gamma"] = max(res._raw.curve.gamma, 0) / values["gamma"]
-    found["corrected gamma"] = max(res._fit.curve.gamma, 0) / values["gamma"]
+        found["sd_N"] = covers(
+            percentile_interval(res._fit.plausible_spreads["sd_N"], 0.05), "sd_N"
+        )
+    found["raw gamma"] = max(res._fit.raw.curve.gamma, 0) / values["gamma"]
+    found["corrected gamma"] = max(res._fit.corrected.curve.gamma, 0) / values["gamma"]
     for name in ("r1", "env_variance"):
         found[f"raw {name}"] = res.params_raw[name] / values[name]
         found[f"corrected {name}"] = res.params[name] / values[name]

@@ -48,11 +48,13 @@ def at_the_truth(number, i):
     """An inverted interval covers when the test of the true value does not reject: one pass."""
     case, model, _ = census(number, i)
     res = model.fit(reps=REPS, bias_correct=False, rng=i)
-    test = res._inversion("gamma")
+    test = res._uncertainty.test("gamma")
     rejects = test.pvalue(case.gamma) <= 0.05
     too_high = rejects and test.pvalue_above(case.gamma) < 0.5
     too_low = rejects and not too_high and case.gamma > 0  # no interval ends below 0
-    lower, upper = np.clip(np.sort(1 - np.abs(res._paper_roots[:, 0]))[[4, -5]], 0, 1)
+    lower, upper = np.clip(
+        np.sort(1 - np.abs(res._fit.replicates.paper_roots[:, 0]))[[4, -5]], 0, 1
+    )
     return {
         "too high": too_high,
         "too low": too_low,

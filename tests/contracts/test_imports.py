@@ -1,6 +1,7 @@
 """Imports run one way, and the heavy optional packages stay optional."""
 
 import ast
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
@@ -13,6 +14,7 @@ PACKAGE = Path(lh.__file__).parent
 LAYERS = [
     "studies",
     "models",
+    "latent",
     "diagnostics",
     "graphics",
     "inference",
@@ -43,6 +45,27 @@ def test_imports_run_down_the_layers(layer):
             if package == "lifehistory_ts":
                 assert rest.split(".")[0] in LAYERS[LAYERS.index(layer) :], f"{path} imports {name}"
             assert (layer, package) != ("generators", "statsmodels"), path
+
+
+def module_name(path):
+    return ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(
+        ".__init__"
+    )
+
+
+def test_there_is_no_import_circle_even_for_types():
+    files = {module_name(path): path for path in PACKAGE.rglob("*.py")}
+    needs = {
+        module: {name if name in files else name.rpartition(".")[0] for name in imported(path)}
+        for module, path in files.items()
+    }
+    assert "lifehistory_ts.models.base.family" in needs["lifehistory_ts.models.ar.fit"]
+    graphlib.TopologicalSorter(needs).prepare()  # raises, and names the circle
+
+
+def test_few_private_members_are_used_from_outside():
+    texts = (path.read_text(encoding="utf-8") for path in PACKAGE.rglob("*.py"))
+    assert sum(text.count("noqa: SLF001") for text in texts) <= 15
 
 
 def test_every_folder_is_a_layer():

@@ -7,8 +7,10 @@ import os
 import pickle
 import pickletools
 import re
+import runpy
 import subprocess
 import sys
+import weakref
 from functools import cache
 from html.parser import HTMLParser
 from pathlib import Path
@@ -42,6 +44,11 @@ CASES = {
     "ThetaLogistic": Case({"dem_variance": 0.3}),
     "StateSpaceAR": Case({"adult_survival": 0.7}),
 }
+PUBLIC = list(CASES)
+MODELS = {name: getattr(lh, name) for name in PUBLIC}
+# The manual's example of a new model keeps the same promises, as far as it is importable.
+EXAMPLE = Path(__file__).parents[2] / "docs" / "examples" / "small_model.py"
+CASES["Ricker"], MODELS["Ricker"] = Case({}), runpy.run_path(str(EXAMPLE))["Ricker"]
 
 
 def census():
@@ -65,7 +72,7 @@ def counts_of(name, data=DATA):
 
 
 def build(name, data=DATA):
-    return getattr(lh, name)(counts_of(name, data), data[["snow"]], **CASES[name].options)
+    return MODELS[name](counts_of(name, data), data[["snow"]], **CASES[name].options)
 
 
 @cache
@@ -94,7 +101,7 @@ def test_every_public_model_has_a_case():
     models = [
         n for n, v in public.items() if isinstance(v, type) and issubclass(v, LikelihoodModel)
     ]
-    assert sorted(models) == sorted(CASES)
+    assert sorted(models) == sorted(PUBLIC)
 
 
 def test_is_a_likelihood_model_at_its_maximum(name):
@@ -125,7 +132,7 @@ def test_score_and_hessian_match_numerical_derivatives(name):
 
 def test_formula_and_constructor_agree(name):
     formula = " + ".join(CASES[name].columns) + " ~ snow"
-    cls, options = getattr(lh, name), CASES[name].options
+    cls, options = MODELS[name], CASES[name].options
     model = cls.from_formula(formula, DATA.reset_index(), time="year", **options)
     assert_same_fit(model, name)
     assert model.data.param_names == plain(name).params.index.tolist()
@@ -137,7 +144,7 @@ def test_every_kind_of_year_axis_agrees(name):
     assert_same_fit(build(name, DATA.set_axis(dates)), name)
     assert_same_fit(build(name, DATA.set_axis(dates.to_period("Y"))), name)
     arrays = counts_of(name).to_numpy(), DATA["snow"].to_numpy()
-    assert_same_fit(getattr(lh, name)(*arrays, time=list(DATA.index), **CASES[name].options), name)
+    assert_same_fit(MODELS[name](*arrays, time=list(DATA.index), **CASES[name].options), name)
 
 
 def test_gaps_and_row_order(name):
@@ -151,7 +158,7 @@ def test_gaps_and_row_order(name):
 
 def test_unknown_options_raise(name):
     with pytest.raises(TypeError, match="maturty"):
-        getattr(lh, name)(counts_of(name), maturty=2, **CASES[name].options)
+        MODELS[name](counts_of(name), maturty=2, **CASES[name].options)
     with pytest.raises(TypeError, match="seed"):
         build(name).fit(seed=0)
 
@@ -258,7 +265,7 @@ class Texts(HTMLParser):
 def test_hostile_names_stay_text(name):
     counts = pd.DataFrame(counts_of(name)).add_prefix(HOSTILE)
     exog = DATA["snow"].rename(f"@{HOSTILE}").mask(DATA.index == 1990)
-    res = getattr(lh, name)(counts, exog, **CASES[name].options).fit(reps=0)
+    res = MODELS[name](counts, exog, **CASES[name].options).fit(reps=0)
     summary = res.summary()
     page = Texts(summary.as_html() + summary.tables[-1].as_html())
     assert "script" not in page.tags and HOSTILE in page.text
@@ -286,7 +293,7 @@ def test_a_pickle_names_only_the_entry_point(name):
 
 
 def test_saved_results_open_in_a_fresh_process(tmp_path):
-    for name in CASES:
+    for name in PUBLIC:
         fitted(name).save(tmp_path / name)
     script = (
         "import pickle, sys\n"
@@ -294,9 +301,9 @@ def test_saved_results_open_in_a_fresh_process(tmp_path):
         "    res = pickle.load(open(path, 'rb'))\n"
         "    print(res.summary(), res.forecast(2).to_numpy().tolist())"
     )
-    command = [sys.executable, "-c", script, *(str(tmp_path / name) for name in CASES)]
+    command = [sys.executable, "-c", script, *(str(tmp_path / name) for name in PUBLIC)]
     printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-    results = map(fitted, CASES)
+    results = map(fitted, PUBLIC)
     assert printed == "".join(
         f"{r.summary()} {r.forecast(2).to_numpy().tolist()}\n" for r in results
     )
@@ -319,16 +326,13 @@ def figures(res):
     )
 
 
+@pytest.mark.parametrize("name", PUBLIC)
 def test_format_1_opens_with_its_numbers(name):
     """The files in saved/ stand for users' files. Add to them, but never replace them."""
     path = SAVED / f"format1_{name}.pickle"
     if os.environ.get("LIFEHISTORY_TS_ADD_SAVED") and not path.exists():
         formula = " + ".join(CASES[name].columns) + " ~ center(snow)"
-        res = (
-            getattr(lh, name)
-            .from_formula(formula, DATA, **CASES[name].options)
-            .fit(reps=REPS, rng=1)
-        )
+        res = MODELS[name].from_formula(formula, DATA, **CASES[name].options).fit(reps=REPS, rng=1)
         res.save(path)
         figures(res).to_csv(path.with_suffix(".csv"))
     res = pickle.loads(path.read_bytes())
@@ -336,6 +340,19 @@ def test_format_1_opens_with_its_numbers(name):
     pd.testing.assert_series_equal(figures(res), expected, check_names=False, rtol=1e-12)
     assert np.isfinite(res.get_forecast(2, exog={"snow": [1, 3]}).summary_frame()).all(axis=None)
     assert "seed 1" in str(res.summary())
+
+
+def test_a_pickle_gives_the_same_summary(name):
+    assert str(pickle.loads(pickle.dumps(fitted(name))).summary()) == str(fitted(name).summary())
+
+
+def test_results_are_at_most_two_classes_deep_and_are_freed_at_once(name):
+    res = build(name).fit(reps=0)
+    assert sum(cls.__module__.startswith("lifehistory_ts") for cls in type(res).__mro__) <= 2
+    res.summary()
+    fit = weakref.ref(res._fit)
+    del res
+    assert fit() is None  # a cycle would keep every fit's simulations until a full collection
 
 
 def test_a_newer_format_is_refused():

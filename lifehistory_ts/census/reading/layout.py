@@ -13,8 +13,7 @@ import numpy as np
 from lifehistory_ts.census.reading import cells
 from lifehistory_ts.census.reading.columns import each
 from lifehistory_ts.census.reading.grid import SPACES, Grid, Row
-from lifehistory_ts.census.reading.names import Names
-from lifehistory_ts.census.reading.names import listing as listing
+from lifehistory_ts.census.reading.names import Names, listing
 from lifehistory_ts.census.reading.year_labels import (
     Naming,
     are_ordered_years,

@@ -8,12 +8,12 @@ import numpy as np
 
 from lifehistory_ts.generators import ar_kernel
 from lifehistory_ts.inference.bias import MeanMatch, match_mean
-from lifehistory_ts.inference.progress import progress_bar
+from lifehistory_ts.inference.record import Estimates, FitSettings
 from lifehistory_ts.models.ar import nulls
-from lifehistory_ts.models.ar.design import UNIT_ROOT, ARDesign
+from lifehistory_ts.models.ar.design import ARDesign
 from lifehistory_ts.models.ar.estimator import BatchFit
 from lifehistory_ts.models.ar.simulator import ARSimulator
-from lifehistory_ts.models.base.estimates import Estimates, FitSettings
+from lifehistory_ts.models.lags.life_history import UNIT_ROOT
 
 _LEAST_VARIANCE = 1e-3  # as a share of the raw estimate
 _LEAST_SLOPE = 0.1
@@ -57,7 +57,7 @@ def estimate(design: ARDesign, settings: FitSettings) -> Estimates:
     simulator = ARSimulator(design, settings.reps, settings.seed)
     theta, converged, notes = design.raw.copy(), True, []
     if settings.bias_correct:
-        match = _correct_bias(simulator, settings.progress)
+        match = _correct_bias(simulator, settings)
         theta, converged, notes = _to_theta(design, match.params), match.converged, _notes(match)
         if (middle := _median_if_rejected(simulator, theta)) is not None:
             theta, converged, notes = middle, True, [_NOTES["median"]]
@@ -144,7 +144,7 @@ def _mean_estimate(simulator: ARSimulator, matched: np.ndarray, **options: bool)
     return _to_matched(design, estimates.mean(axis=1))
 
 
-def _correct_bias(simulator: ARSimulator, progress: bool | None) -> MeanMatch:
+def _correct_bias(simulator: ARSimulator, settings: FitSettings) -> MeanMatch:
     design = simulator.design
     lags = slice(-1 - design.order, -1)
 
@@ -154,15 +154,10 @@ def _correct_bias(simulator: ARSimulator, progress: bool | None) -> MeanMatch:
         admitted[-1] = max(matched[-1], _LEAST_VARIANCE)
         return admitted
 
-    with progress_bar("bias correction", None, progress) as advance:
+    def mean_estimate(matched: np.ndarray, pilot: bool) -> np.ndarray:
+        return _mean_estimate(simulator, matched, pilot=pilot)
 
-        def mean_estimate(matched: np.ndarray, pilot: bool) -> np.ndarray:
-            advance(1)
-            return _mean_estimate(simulator, matched, pilot=pilot)
-
-        sizes = (True, False) if simulator.has_pilot else (False,)
-        stages = [partial(mean_estimate, pilot=pilot) for pilot in sizes]
-        return match_mean(_to_matched(design, design.raw), stages, admit=admit)
+    return match_mean(_to_matched(design, design.raw), mean_estimate, settings, admit=admit)
 
 
 def _notes(match: MeanMatch) -> list[str]:

@@ -8,83 +8,62 @@ no result depends on the unit of the counts. Their parameter vector, called `the
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
 from lifehistory_ts.census.counts import floored_logs
 from lifehistory_ts.census.error import log_error, log_error_variance
-from lifehistory_ts.census.regressors import first_dependent_column
+from lifehistory_ts.census.regressors import Covariates, lagged
 from lifehistory_ts.generators import ar_kernel
+from lifehistory_ts.inference.units import StandardSeries
 
-UNIT_ROOT = 1e-9  # a sum of coefficients this near 1 is 1
 _LEVEL_WINDOW = 5
 # A start this many standard deviations from the equilibrium is no draw from the stationary
 # distribution. Few stationary series pass it, and a lower one would move the printed tables.
 FAR_START = 3.0
 
 
-def lagged(series: np.ndarray, rows: np.ndarray, order: int) -> np.ndarray:
-    return series[rows[:, None] - np.arange(1, order + 1)]
-
-
-class ARDesign:
+class ARDesign(StandardSeries):
     """`values` (on the scale of the fit), `covariates` and `cv` have a row for every year."""
 
     def __init__(
         self,
         values: np.ndarray,
-        covariates: np.ndarray,
+        covariates: Covariates,
         rows: np.ndarray,
         order: int,
         *,
         cv: np.ndarray,
         log: bool,
     ) -> None:
-        self.rows, self.order, self.cv, self.log = rows, order, cv, log
-        self.length, self.nobs = len(values), len(rows)
-        self.effects = slice(1, 1 + covariates.shape[1])
+        self.used = np.unique(rows[:, None] - np.arange(order + 1))
+        super().__init__(values, values[self.used].mean(), values[self.used].std(), log=log)
+        self.rows, self.nobs, self.order, self.cv = rows, len(rows), order, cv
+        self.covariates, self.drivers, self.effects = (
+            covariates,
+            covariates.drivers,
+            covariates.effects,
+        )
         self.lags = slice(self.effects.stop, self.effects.stop + order)
         self.size = self.lags.stop + 1
         self.has_error = bool(cv.any())
+        self.has_zeros = not log and bool((values == 0).any())
 
-        self._values, self._covariates = values, covariates
-        self.used = np.unique(rows[:, None] - np.arange(order + 1))
         self.given = np.setdiff1d(self.used, rows)  # the years that open each run of counts
         breaks = np.flatnonzero(np.diff(rows) > 1) + 1
         self.runs = [(int(run[0]), int(run[-1]) + 1) for run in np.split(rows, breaks)]
-        self.has_zeros = not log and bool((values == 0).any())
-        self.center, self.unit = float(values[self.used].mean()), float(values[self.used].std())
-        self.series = (values - self.center) / self.unit
-        self._covariate_means = covariates[rows].mean(axis=0)
-        self._covariate_units = covariates[rows].std(axis=0)
-        self.drivers = self.standard_covariates(covariates)
-        self.fixed_columns = np.column_stack([np.ones(self.nobs), self.drivers[rows]])
-        self.regressors = np.column_stack([self.fixed_columns, lagged(self.series, rows, order)])
-
+        self.regressors = np.hstack([covariates.with_constant, lagged(self.series, rows, order)])
         # params = scaling @ theta + shift
-        units = [self.unit, *(self.unit / self._covariate_units), *np.ones(order), self.unit**2]
-        self.scaling = np.diag(units)
-        self.scaling[0, self.effects] = -self._covariate_means * np.array(units[self.effects])
-        self.scaling[0, self.lags] = -self.center
-        self.shift = self.center * np.eye(self.size)[0]
-
-    def standard_covariates(self, covariates: np.ndarray) -> np.ndarray:
-        return (covariates - self._covariate_means) / self._covariate_units
-
-    def as_counts(self, values: Any, variance: Any = 0.0) -> np.ndarray:
-        """From standard units. With the `variance` of a logarithm, the expected count."""
-        values = self.center + self.unit * values
-        with np.errstate(over="ignore"):
-            return np.exp(values + variance * self.unit**2 / 2) if self.log else values
+        mixing = np.diag(1 / covariates.units)
+        self.scaling, self.shift = self.lag_scaling(covariates.means, mixing, order, 1)
 
     def on_logs(self) -> ARDesign:
         """The same years and lags on logarithms, to fit the unregulated walk to."""
         if self.log:
             return self
-        logs = floored_logs(self._values)
-        return ARDesign(logs, self._covariates, self.rows, self.order, cv=self.cv, log=True)
+        logs = floored_logs(self.values)
+        return ARDesign(logs, self.covariates, self.rows, self.order, cv=self.cv, log=True)
 
     def gain_on_logs(self, *, unit_root: bool = False) -> float:
         """How much lower the deviance of the counts is on logarithms; 0 if there is no choice."""
@@ -94,7 +73,7 @@ class ARDesign:
             each.unit**2 * (each.restricted(each.sum_of_lags, 1.0) if unit_root else each.raw)[-1]
             for each in (self, self.on_logs())
         )
-        return float(self.nobs * np.log(here / on_logs) - 2 * np.log(self._values[self.rows]).sum())
+        return float(self.nobs * np.log(here / on_logs) - 2 * np.log(self.values[self.rows]).sum())
 
     def to_params(self, theta: np.ndarray) -> np.ndarray:
         return theta @ self.scaling.T + self.shift
@@ -156,7 +135,7 @@ class ARDesign:
         The way back then holds most of the information, and simulations must start there too.
         """
         raw, coefs = self.raw, self.raw[self.lags]
-        if self.spans_time:
+        if self.covariates.spans_time:
             return False
         if coefs.sum() >= 1 or not ar_kernel.is_stationary(coefs):
             return bool(coefs.sum() >= 1)
@@ -172,19 +151,13 @@ class ARDesign:
         return true_sizes[self.rows].mean() - lag_means @ coefs
 
     @cached_property
-    def spans_time(self) -> bool:
-        """Whether the covariates hold a straight line in time."""
-        columns = np.column_stack([self.drivers[self.rows], self.rows])
-        return first_dependent_column(columns) is not None
-
-    @cached_property
     def _local_level(self) -> np.ndarray:
         """The size of the population around each year, which scales the error of its count.
 
         Smoothed, because a count's own error must not set its weight.
         """
-        seen = ~np.isnan(self._values)
-        squares = np.where(seen, self._values, 0.0) ** 2 / (1 + self.cv**2)
+        seen = ~np.isnan(self.values)
+        squares = np.where(seen, self.values, 0.0) ** 2 / (1 + self.cv**2)
         window = np.ones(_LEVEL_WINDOW)
         total = ndimage.convolve1d(squares, window, mode="constant")
         number = ndimage.convolve1d(seen.astype(float), window, mode="constant")

@@ -14,7 +14,7 @@ class BatchEstimator:
     def __init__(self, design: ARDesign) -> None:
         self.design = design
         rows, order = design.rows, design.order
-        basis, triangle = np.linalg.qr(design.fixed_columns)
+        basis, triangle = np.linalg.qr(design.covariates.with_constant)
         self.inverse = np.linalg.inv(triangle)
         # One product with this matrix projects every lag on the constant and the covariates.
         self._projector = np.zeros((order + 1, basis.shape[1], design.length))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,29 +10,36 @@ import pandas as pd
 
 from lifehistory_ts.census import arguments
 from lifehistory_ts.census.error import cv_by_year
-from lifehistory_ts.census.regressors import first_dependent_column
+from lifehistory_ts.census.regressors import Covariates, first_dependent_column, lagged
 from lifehistory_ts.census.tables import as_pandas
 from lifehistory_ts.exceptions import CensusError
+from lifehistory_ts.inference.record import Estimates, FitSettings, Record
 from lifehistory_ts.models.ar import bootstrap
-from lifehistory_ts.models.ar.design import ARDesign, lagged
-from lifehistory_ts.models.ar.life_history import stage_quantities
+from lifehistory_ts.models.ar.design import ARDesign
+from lifehistory_ts.models.ar.fit import ARFit
 from lifehistory_ts.models.ar.results import AgeStructuredARResults, StageStructuredARResults
-from lifehistory_ts.models.base.estimates import Estimates, FitSettings
+from lifehistory_ts.models.base.family import Traits
 from lifehistory_ts.models.base.model import CensusModel
+from lifehistory_ts.models.base.specification import complete_windows
+from lifehistory_ts.models.lags.life_history import Ages, LifeHistory, Stages
 
 MAX_LAGS = 100
 _ROUNDED_SUM = 0.02
+_traits = partial(
+    Traits,
+    default_reps=10_000,
+    test_methods=("inversion", "paper"),
+    census_error_advice="obs_error_sensitivity() shows how much error would undo the finding; "
+    "obs_cv= allows for a known error.",
+)
 
 
 class _Autoregression(CensusModel):
     """`exog` is the whole regression: the constant, the covariates and the lagged counts."""
 
-    _default_reps = 10_000
     _order_name: ClassVar[str]
 
-    def _build(
-        self, order: int, log: bool, obs_cv: Any, derived: list[str], options: dict[str, Any]
-    ) -> None:
+    def _build(self, order: int, history: LifeHistory, log: bool, obs_cv: Any) -> None:
         census, name = self._census, type(self).__name__
         self.log = arguments.flag("log", log)
         values = census.single_series(name)
@@ -42,16 +50,26 @@ class _Autoregression(CensusModel):
         remedy = f"Add years, or use fewer covariates or a lower {self._order_name}."
         if len(names) == 3:
             remedy = "Add years. For counts at a regular longer step, number them 1, 2, 3, ..."
-        rows = self._select_transitions(lags=order, needed=len(names) + 2, remedy=remedy)
+        fitted = complete_windows(
+            census, lags=order, hold_back=self.hold_back, needed=len(names) + 2, remedy=remedy
+        )
+        rows = fitted.rows
         regressors = np.column_stack(
             [np.ones(len(rows)), census.covariates[rows], lagged(values, rows, order)]
         )
         self._check_estimable(np.column_stack([regressors[:, 1:], values[rows]]))
-        self._design = ARDesign(values, self._covariates, rows, order, cv=cv, log=self.log)
+        covariates, self._history = Covariates(fitted.filled_covariates(census), rows), history
+        self._design = ARDesign(values, covariates, rows, order, cv=cv, log=self.log)
         by_year = dict(zip(census.years.tolist(), cv.tolist(), strict=True)) if cv.any() else None
-        options = {**options, "log": self.log, "obs_cv": by_year}
+        options = {**vars(history), "log": self.log, "obs_cv": by_year}
+        derived = [self.traits.strength, "K", *history.quantities()]
         self._declare(
-            values[rows], regressors, param_names=names, derived_names=derived, options=options
+            values[rows],
+            regressors,
+            fitted,
+            param_names=names,
+            derived_names=derived,
+            options=options,
         )
 
     def _check_estimable(self, columns: np.ndarray) -> None:
@@ -98,6 +116,9 @@ class _Autoregression(CensusModel):
     def _estimate(self, settings: FitSettings) -> Estimates:
         return bootstrap.estimate(self._design, settings)
 
+    def _interpret(self, record: Record) -> ARFit:
+        return ARFit(self._spec, record, self._design, self._history)
+
 
 class StageStructuredAR(_Autoregression):
     """Density dependence from yearly counts of **adults** (Lande et al. 2002, eq. 4 and 7).
@@ -131,8 +152,11 @@ class StageStructuredAR(_Autoregression):
     """
 
     _results_class = StageStructuredARResults
-    _title = "Stage-structured autoregression (Lande et al. 2002)"
-    _counted = "adults"
+    traits = _traits(
+        title="Stage-structured autoregression (Lande et al. 2002)",
+        counted="adults",
+        strength="mu_D",
+    )
     _order_name = "maturity"
 
     def __init__(
@@ -147,14 +171,10 @@ class StageStructuredAR(_Autoregression):
         log: bool = False,
         obs_cv: Any = None,
     ) -> None:
-        self.maturity = arguments.whole_number("maturity", maturity, maximum=MAX_LAGS)
-        if adult_survival is not None:
-            adult_survival = arguments.survival_probability("adult_survival", adult_survival)
-        self.adult_survival = adult_survival
+        stages = Stages.checked(maturity, adult_survival, most=MAX_LAGS)
+        self.maturity, self.adult_survival = stages.maturity, stages.adult_survival
         self._read(endog, exog, time, hold_back)
-        derived = ["mu_D", "K", *stage_quantities(self.maturity, adult_survival)]
-        options = {"maturity": self.maturity, "adult_survival": adult_survival}
-        self._build(self.maturity, log, obs_cv, derived, options)
+        self._build(self.maturity, stages, log, obs_cv)
 
 
 class AgeStructuredAR(_Autoregression):
@@ -177,8 +197,9 @@ class AgeStructuredAR(_Autoregression):
     """
 
     _results_class = AgeStructuredARResults
-    _title = "Age-structured autoregression (Lande et al. 2002)"
-    _counted = "yearlings"
+    traits = _traits(
+        title="Age-structured autoregression (Lande et al. 2002)", counted="yearlings", strength="D"
+    )
     _order_name = "lifespan"
 
     def __init__(
@@ -195,17 +216,10 @@ class AgeStructuredAR(_Autoregression):
     ) -> None:
         self.lifespan = arguments.whole_number("lifespan", lifespan, maximum=MAX_LAGS)
         self.net_maternity = None
-        derived = ["D", "K"]
         if net_maternity is not None:
             self.net_maternity = _checked_maternity(net_maternity, self.lifespan)
-            derived += [
-                *(f"D{age + 1}" for age in range(self.lifespan)),
-                "generation_time",
-                "gamma",
-            ]
         self._read(endog, exog, time, hold_back)
-        options = {"lifespan": self.lifespan, "net_maternity": self.net_maternity}
-        self._build(self.lifespan, log, obs_cv, derived, options)
+        self._build(self.lifespan, Ages(self.lifespan, self.net_maternity), log, obs_cv)
 
 
 def _checked_maternity(net_maternity: Any, lifespan: int) -> np.ndarray:

@@ -7,16 +7,12 @@ import numpy as np
 from lifehistory_ts.generators import ar_kernel
 from lifehistory_ts.inference.hypothesis import least_favourable
 from lifehistory_ts.inference.inversion import InvertibleTest
-from lifehistory_ts.models.ar.design import UNIT_ROOT, ARDesign
+from lifehistory_ts.models.ar.design import ARDesign
 from lifehistory_ts.models.ar.estimator import BatchFit
 from lifehistory_ts.models.ar.known_error import restricted_given_error
 from lifehistory_ts.models.ar.simulator import ARSimulator
 from lifehistory_ts.models.ar.walk import Walk
-
-
-def strength_bounds(order: int) -> tuple[float, float]:
-    """The range of 1 - sum(b) over the stationary region."""
-    return 0.0, 2.0**order
+from lifehistory_ts.models.lags.life_history import UNIT_ROOT, strength_bounds
 
 
 def null_model(design: ARDesign, weights: np.ndarray, value: float) -> np.ndarray:
@@ -45,7 +41,7 @@ def _replicates(
 
     # With time as a covariate, the lags' estimates ignore any straight line in the counts. Its
     # estimated effect would build up to a curve near a unit root, and make the test too eager.
-    detrend = not weights[: design.lags.start].any() and design.spans_time
+    detrend = not weights[: design.lags.start].any() and design.covariates.spans_time
     return simulator.refit(theta, read, detrend=detrend, from_start=from_start)
 
 

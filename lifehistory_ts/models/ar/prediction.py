@@ -2,54 +2,38 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from lifehistory_ts.generators import ar_kernel
+from lifehistory_ts.latent.kalman import Filtered, State, run_filter
 from lifehistory_ts.models.ar.design import ARDesign
 from lifehistory_ts.models.ar.known_error import VAGUE
+from lifehistory_ts.models.base.unregulated import Futures
 
 _HALVINGS = 12
 
 
-@dataclass(frozen=True)
-class Filtered:
-    """Kalman-filter output for each column of parameters."""
+def _filtered(design: ARDesign, theta: np.ndarray, drivers: np.ndarray, first: int) -> Filtered:
+    """From the `order` years that begin with `first` to the end of `drivers`, for each column."""
+    order, paths, beyond = design.order, theta.shape[1], (0, len(drivers) - design.length)
+    counts = np.pad(design.series - design.error_mean, beyond, constant_values=np.nan)[first:]
+    seen, errors = ~np.isnan(counts), np.pad(design.error_variance, beyond)[first:]
+    values = np.tile(np.nan_to_num(counts)[:, None, None], paths)
+    unknown = np.diag(np.where(seen[:order], errors[:order], VAGUE))
+    start = State(values[:order], np.tile(unknown[:, :, None], paths))
+    forcing = theta[0] + drivers[first + order :] @ theta[design.effects]
+    variance = np.tile(errors[order:, None], paths)
+    coefs, sigma2 = theta[design.lags], theta[-1]
+    return run_filter(coefs, sigma2, start, values[order:], variance, seen[order:], forcing)
 
-    state: np.ndarray  # (order, paths): the last years, oldest first
-    covariance: np.ndarray  # (order, order, paths)
-    predicted: np.ndarray  # (years, paths): each true size given the earlier counts
-    variance: np.ndarray  # (years, paths)
 
-
-def run_filter(design: ARDesign, theta: np.ndarray, drivers: np.ndarray, first: int) -> Filtered:
-    """Filter from the year `first` to the end of `drivers`. `theta` has a column for each path."""
-    order, paths = design.order, theta.shape[1]
-    coefs = theta[design.lags][::-1]
-    counts = design.series - design.error_mean
-    opening = slice(first, first + order)
-    seen = ~np.isnan(counts[opening])
-    state = np.tile(np.nan_to_num(counts[opening])[:, None], paths)
-    covariance = np.zeros((order, order, paths))
-    covariance[range(order), range(order)] = np.where(seen, design.error_variance[opening], VAGUE)[
-        :, None
-    ]
-    predictions, variances = [], []
-    for year in range(first + order, len(drivers)):
-        predicted = theta[0] + drivers[year] @ theta[design.effects] + (coefs * state).sum(axis=0)
-        shared = np.einsum("ijr,jr->ir", covariance, coefs)
-        variance = (coefs * shared).sum(axis=0) + theta[-1]
-        state = np.vstack([state[1:], predicted])
-        covariance = np.roll(covariance, (-1, -1), axis=(0, 1))
-        covariance[-1] = covariance[:, -1] = np.vstack([shared[1:], variance])
-        if year < design.length and not np.isnan(counts[year]):
-            gain = covariance[-1] / (variance + design.error_variance[year])
-            state = state + gain * (counts[year] - predicted)
-            covariance = covariance - gain[:, None] * covariance[-1]
-        predictions.append(predicted)
-        variances.append(variance)
-    return Filtered(state, covariance, np.array(predictions), np.array(variances))
+def one_year_ahead(design: ARDesign, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and variance of the true size in each fitted year, given the earlier counts."""
+    if not design.has_error:
+        return design.regressors @ theta[:-1], np.full(design.nobs, theta[-1])
+    found, rows = _filtered(design, theta[:, None], design.drivers, 0), design.rows
+    mean = (design.series - design.error_mean)[rows] - found.surprises[rows - design.order, 0, 0]
+    return mean, found.variance[rows - design.order, 0] - design.error_variance[rows]
 
 
 def _last_exact_window(design: ARDesign) -> int:
@@ -57,15 +41,6 @@ def _last_exact_window(design: ARDesign) -> int:
     exact = ~np.isnan(design.series) & (design.cv == 0)
     whole = np.flatnonzero(np.convolve(exact, np.ones(design.order), "valid") == design.order)
     return int(whole[-1]) if len(whole) else 0
-
-
-def expected_future(
-    design: ARDesign, theta: np.ndarray, future: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and variance in each year of `future`, which holds the standardised covariates."""
-    drivers = np.vstack([design.drivers, future])
-    filtered = run_filter(design, theta[:, None], drivers, _last_exact_window(design))
-    return filtered.predicted[-len(future) :, 0], filtered.variance[-len(future) :, 0]
 
 
 def with_strengths(design: ARDesign, draws: np.ndarray, wanted: np.ndarray) -> np.ndarray:
@@ -84,21 +59,30 @@ def with_strengths(design: ARDesign, draws: np.ndarray, wanted: np.ndarray) -> n
     return moved
 
 
-def future_paths(
-    design: ARDesign, theta: np.ndarray, future: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
-    """(years, paths), with one column of `theta` behind each path."""
-    order, paths = design.order, theta.shape[1]
-    filtered = run_filter(design, theta, design.drivers, _last_exact_window(design))
-    block = rng.standard_normal((order + len(future), paths))
-    unknown = np.zeros((order, paths))
-    if filtered.covariance.any():
-        jittered = filtered.covariance.T + 1e-9 * np.eye(order) * (1 + filtered.covariance.max())
+def futures(
+    design: ARDesign,
+    fitted: np.ndarray,
+    theta: np.ndarray,
+    future: np.ndarray,
+    rng: np.random.Generator,
+) -> Futures:
+    """The mean at `fitted`, and a path for each column of `theta`.
+
+    `future` holds the standardised covariates, one row a year.
+    """
+    order, first, years = design.order, _last_exact_window(design), len(future)
+    ahead = _filtered(design, fitted[:, None], np.vstack([design.drivers, future]), first)
+    mean = design.as_counts(-ahead.surprises[-years:, 0, 0], ahead.variance[-years:, 0])
+    last = _filtered(design, theta, design.drivers, first).last
+    block = rng.standard_normal((order + years, theta.shape[1]))
+    unknown = 0.0
+    if last.covariance.any():
+        jittered = last.covariance.T + 1e-9 * np.eye(order) * (1 + last.covariance.max())
         unknown = np.einsum("rij,jr->ir", np.linalg.cholesky(jittered), block[:order])
-    block[:order] = filtered.state + unknown
+    block[:order] = last.mean[:, 0] + unknown
     block[order:] = block[order:] * np.sqrt(theta[-1]) + theta[0] + future @ theta[design.effects]
     ar_kernel.recurse(theta[design.lags], block)
-    return block[order:]
+    return Futures(mean, design.as_counts(block[order:]))
 
 
 def tame(design: ARDesign, fitted: np.ndarray, theta: np.ndarray) -> None:

@@ -2,23 +2,30 @@
 
 from __future__ import annotations
 
-import numpy as np
+from typing import Any
 
 from lifehistory_ts.inference.hypothesis import HypothesisTest
-from lifehistory_ts.models.ar import life_history
-from lifehistory_ts.models.ar.shared_results import AutoregressionResults
-from lifehistory_ts.models.base.uncertainty import Monotone
+from lifehistory_ts.models.ar import sensitivity
+from lifehistory_ts.models.ar.fit import ARFit
+from lifehistory_ts.models.base.family import Evidence
+from lifehistory_ts.models.base.results import CensusResults
+from lifehistory_ts.models.lags import figure
 
 
-class StageStructuredARResults(AutoregressionResults):
+class StageStructuredARResults(CensusResults[ARFit]):
     """The fit of `StageStructuredAR`.
 
     The rows of `derived` are ``mu_D`` (adult mortality times D) and ``K`` (the equilibrium count).
     With `adult_survival` they include ``D``, ``generation_time`` (T, the mean age of mothers),
     ``gamma`` (D / T, the yearly rate of return to equilibrium) and ``return_time`` (1 / gamma).
+
+    Its `generator` runs the true population, without census error. When the fit has no
+    equilibrium, it starts from the mean count and drifts as the counts did.
     """
 
-    _strength = "mu_D"
+    obs_error_sensitivity = sensitivity.obs_error_sensitivity
+    plot_obs_error_sensitivity = sensitivity.plot_obs_error_sensitivity
+    plot_diagnostics = figure.plot_diagnostics
 
     def test_adult_survival(self) -> HypothesisTest:
         """Test b1 against `adult_survival`, to ask whether survival is density dependent.
@@ -32,39 +39,26 @@ class StageStructuredARResults(AutoregressionResults):
                 "This test needs adult_survival, and a maturity above 1: at maturity 1, b1 also "
                 "holds recruitment."
             )
-        self._require_reps("The test of adult survival")
 
-        def compute() -> HypothesisTest:
-            test = self._inversion("b1")
-            return HypothesisTest(
-                name="Test of density-independent adult survival",
-                statistic=test.statistics(survival)[0] if test else np.nan,
-                pvalue=test.pvalue(survival) if test else np.nan,
+        def compute() -> Evidence:
+            test = self._uncertainty.test("b1")
+            return Evidence(
+                test.statistics(survival)[0] if test else float("nan"),
+                test.pvalue(survival) if test else float("nan"),
+                "Monte Carlo test of the studentised b1",
                 null=f"b1 equals the adult survival, {survival:g}",
                 alternative="b1 differs from it (two-sided)",
-                method="Monte Carlo test of the studentised b1",
-                reps=self.reps,
-                seed=self.seed,
             )
 
-        return self._remember_test("adult survival", compute)
+        return self._simulated_test("adult survival", "density-independent adult survival", compute)
 
-    def _monotone_functions(self) -> dict[str, tuple[str, Monotone]]:
-        quantities = life_history.stage_quantities(self.model.maturity, self.model.adult_survival)
-        follows = {name: ("mu_D", function) for name, function in quantities.items()}
-        return {**super()._monotone_functions(), **follows}
-
-    def _compute_defaults(self) -> None:
-        super()._compute_defaults()
+    def __reduce__(self) -> tuple[Any, ...]:
         if self.reps and self.model.adult_survival is not None and self.model.maturity > 1:
-            self.test_adult_survival()
-
-    def _facts(self) -> list[tuple[str, str]]:
-        own = life_history.stage_facts(self.model.maturity, self.model.adult_survival)
-        return [*own, *super()._facts()]
+            self.test_adult_survival()  # so that it is saved
+        return super().__reduce__()
 
 
-class AgeStructuredARResults(AutoregressionResults):
+class AgeStructuredARResults(CensusResults[ARFit]):
     """The fit of `AgeStructuredAR`.
 
     The rows of `derived` are ``D`` and ``K`` (the equilibrium number of yearlings). With
@@ -72,19 +66,6 @@ class AgeStructuredARResults(AutoregressionResults):
     ``generation_time`` (T) and ``gamma`` (D / T).
     """
 
-    _strength = "D"
-
-    def _monotone_functions(self) -> dict[str, tuple[str, Monotone]]:
-        follows = super()._monotone_functions()
-        maternity = self.model.net_maternity
-        if maternity is None:
-            return follows
-        generation_time = float(maternity @ np.arange(1, len(maternity) + 1))
-        for age, value in enumerate(maternity, start=1):
-            follows[f"D{age}"] = (f"b{age}", value.__sub__)
-        follows["generation_time"] = ("D", lambda D: np.full(np.shape(D), generation_time))
-        follows["gamma"] = ("D", lambda D: D / generation_time)
-        return follows
-
-    def _facts(self) -> list[tuple[str, str]]:
-        return [("Lifespan", str(self.model.lifespan)), *super()._facts()]
+    obs_error_sensitivity = sensitivity.obs_error_sensitivity
+    plot_obs_error_sensitivity = sensitivity.plot_obs_error_sensitivity
+    plot_diagnostics = figure.plot_diagnostics

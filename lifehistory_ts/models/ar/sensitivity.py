@@ -1,4 +1,4 @@
-"""How the evidence for regulation depends on the census error that is assumed."""
+"""How the evidence depends on the census error that is assumed: methods of both results."""
 
 from __future__ import annotations
 
@@ -9,26 +9,67 @@ import numpy as np
 import pandas as pd
 
 from lifehistory_ts.census import arguments
+from lifehistory_ts.graphics.inference import plot_obs_error
 from lifehistory_ts.inference.progress import progress_bar
+from lifehistory_ts.inference.record import FitSettings
+from lifehistory_ts.models.ar.fit import ARFit
+from lifehistory_ts.models.base import saving
+from lifehistory_ts.models.base.family import LEVEL
+from lifehistory_ts.models.base.results import CensusResults
+from lifehistory_ts.models.base.specification import Specification
 
 if TYPE_CHECKING:
-    from lifehistory_ts.models.ar.shared_results import AutoregressionResults
+    from matplotlib.figure import Figure
 
 _GRID = 8
 _BISECTIONS = 6
 
 
-def tabulate(results: AutoregressionResults, cvs: Any, alpha: float) -> pd.DataFrame:
-    design, settings, name = results._design, results._settings, results._strength
+def obs_error_sensitivity(
+    self: CensusResults[ARFit], cvs: Any = None, *, alpha: float = 0.05
+) -> pd.DataFrame:
+    """Refit under each assumed census error, with this fit's replicates and seed.
+
+    Parameters
+    ----------
+    cvs
+        Coefficients of variation of the counts' error. By default they run from 0 to nearly
+        the error that would explain all the variance.
+    alpha
+        The significance level of the intervals.
+
+    Returns
+    -------
+    DataFrame
+        By ``obs_cv``: the ``estimate``, ``lower`` and ``upper`` of the strength of regulation
+        and the one-sided ``pvalue``. ``critical_cv``, the same in every row, is the least
+        error at which the 5% test no longer finds regulation; 0 if it never did.
+    """
+    design, settings = self._fit.design, self._record.settings
+    settings.require_reps("The sensitivity to census error")
     # Beyond this error, nothing is left for the process to explain.
     largest = (
         np.sqrt(np.expm1(min(design.unit**2, 3))) if design.log else design.unit / design.center
     )
+    return _tabulate(self._spec, settings, largest, cvs, alpha)
+
+
+def plot_obs_error_sensitivity(
+    self: CensusResults[ARFit], cvs: Any = None, *, alpha: float = 0.05, fig: Figure | None = None
+) -> Figure:
+    """Plot `obs_error_sensitivity`."""
+    return plot_obs_error(obs_error_sensitivity(self, cvs, alpha=alpha), fig=fig)
+
+
+def _tabulate(
+    spec: Specification, settings: FitSettings, largest: float, cvs: Any, alpha: float
+) -> pd.DataFrame:
+    name = spec.traits.strength
     grid = [float(f"{cv:.2g}") for cv in np.linspace(0, min(largest, 4.0), _GRID, endpoint=False)]
     wanted = grid if cvs is None else arguments.real_array("cvs", cvs, ndim=1).tolist()
 
     def refit(cv: float, bias_correct: bool) -> Any:
-        model = results.model._with_options(obs_cv=cv)
+        model = saving.duplicate(spec, obs_cv=cv)
         return model.fit(
             reps=settings.reps, bias_correct=bias_correct, rng=settings.seed, progress=False
         )
@@ -37,9 +78,8 @@ def tabulate(results: AutoregressionResults, cvs: Any, alpha: float) -> pd.DataF
     with progress_bar("census error", len(wanted), settings.progress) as advance:
         for cv in wanted:
             fit = refit(cv, settings.bias_correct)
-            ((lower, upper, _),) = fit._intervals((name,), alpha, "inversion")
-            rows.append((fit._point(name)[0], lower, upper, fit.test_density_dependence().pvalue))
-            found[cv] = fit._is_regulated
+            found[cv] = fit.test_density_dependence().pvalue
+            rows.append((*fit.derived(alpha).loc[name, ["estimate", "lower", "upper"]], found[cv]))
             advance(1)
 
     table = pd.DataFrame(
@@ -47,7 +87,7 @@ def tabulate(results: AutoregressionResults, cvs: Any, alpha: float) -> pd.DataF
     )
     # Always on the default grid, so that it does not depend on the rows that were asked for.
     table["critical_cv"] = _first_loss(
-        lambda cv: found[cv] if cv in found else refit(cv, False)._is_regulated,
+        lambda cv: (found.get(cv) or refit(cv, False).test_density_dependence().pvalue) <= LEVEL,
         [*grid, min(1.5 * largest, 4.9)],
     )
     table.attrs["quantity"] = name

@@ -6,13 +6,14 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from lifehistory_ts.census.regressors import without_line
 from lifehistory_ts.generators import ar_kernel
 from lifehistory_ts.generators.randomness import stream
+from lifehistory_ts.inference.bias import PILOT
 from lifehistory_ts.models.ar.design import ARDesign
 from lifehistory_ts.models.ar.estimator import BatchEstimator, BatchFit
 
 _BATCH = 2500  # small enough to stay in the processor's cache
-_PILOT = 400
 
 
 class ARSimulator:
@@ -55,11 +56,9 @@ class ARSimulator:
         order, coefs = design.order, theta[design.lags]
         forcing = design.drivers @ theta[design.effects]
         if detrend:
-            line = np.polyfit(design.rows, forcing[design.rows], 1)
-            forcing[design.rows] -= np.polyval(line, design.rows)
-            forcing[np.setdiff1d(np.arange(design.length), design.rows)] = 0
+            forcing = without_line(forcing, design.rows)
         start = None if from_start else ar_kernel.start_factor(coefs)
-        columns = slice(_PILOT if pilot else None)
+        columns = slice(PILOT if pilot else None)
         buffer = np.empty(self._noise[0][:, columns].size)
         for batch, noise in enumerate(self._noise[:1] if pilot else self._noise):
             noise = noise[:, columns]
@@ -78,7 +77,3 @@ class ARSimulator:
             if design.has_error and not exact_counts:
                 series += self._errors[batch][:, columns]
             yield series
-
-    @property
-    def has_pilot(self) -> bool:
-        return self.reps > 2 * _PILOT

@@ -36,7 +36,7 @@ class Walk:
         """The studentised 1 - sum(b) that a fit on the count scale finds in each replicate."""
         design, estimator, found = self.design, BatchEstimator(counts), []
         runs = ARSimulator(design, reps, seed).series(
-            self.theta, from_start=True, detrend=design.spans_time
+            self.theta, from_start=True, detrend=design.covariates.spans_time
         )
         with np.errstate(all="ignore"):
             for logs in runs:
@@ -47,7 +47,7 @@ class Walk:
 
     def futures(self, covariates: np.ndarray, count: int, rng: np.random.Generator) -> Futures:
         design, theta = self.design, self.theta
-        future = design.standard_covariates(covariates)
+        future = design.covariates.standard(covariates)
         if design.has_error:
             variances = known_error.plausible_variances(design, theta, count, rng)
         else:
@@ -59,8 +59,7 @@ class Walk:
         draws = np.vstack([theta[:-1, None] + moves, variances])
         prediction.tame(design, theta, draws)
         draws[0] = prediction.plausible_intercepts(design, draws, rng)
-        mean = design.as_counts(*prediction.expected_future(design, theta, future))
-        return Futures(mean, design.as_counts(prediction.future_paths(design, draws, future, rng)))
+        return prediction.futures(design, theta, draws, future, rng)
 
 
 def unregulated_futures(

@@ -2,13 +2,24 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from lifehistory_ts.census import arguments
+from lifehistory_ts.census.years import one_year, year_index
+from lifehistory_ts.generators.randomness import stream
+from lifehistory_ts.generators.var.kernel import square_root
 from lifehistory_ts.inference.hypothesis import check_enough_reps
+from lifehistory_ts.inference.quantities import Uncertainty
+from lifehistory_ts.inference.record import Record
+from lifehistory_ts.models.base.family import Fit, Scenario
+from lifehistory_ts.models.base.future_covariates import future_covariates
+from lifehistory_ts.models.base.specification import Specification
+
+_FEWEST_PATHS, _MOST_PATHS = 4000, 10_000
 
 
 class Forecast:
@@ -78,3 +89,81 @@ class Forecast:
         frame = self.summary_frame()
         parts = {name: frame[name] for name in ("mean", "lower", "upper")}
         return "\n".join([repr(pd.concat({"median": self.median, **parts}, axis=1)), *self.notes])
+
+
+def simulate(
+    spec: Specification,
+    record: Record,
+    fit: Fit,
+    uncertainty: Uncertainty,
+    steps: int,
+    exog: Any,
+    census_error: bool,
+) -> Forecast:
+    years, covariates, notes = future_covariates(spec, steps, exog)
+    if fit.allows_for_census_error and not census_error:
+        notes.append(
+            "This is the true population. Its counts will scatter more widely: to compare "
+            "with them, pass census_error=True."
+        )
+    rng = stream(record.settings.seed, "forecast")
+    scenario = Scenario(
+        covariates, rng, census_error, lambda: _param_draws(record, uncertainty.covariance, rng)
+    )
+    with np.errstate(over="ignore", invalid="ignore"):
+        mean, paths = map(spec.with_total, fit.futures(scenario))
+    if (paths < 0).mean(axis=1).max() > 0.025:
+        notes.append("The linear model reaches below 0 here, which is shown as 0.")
+    if not np.isfinite(paths).all():
+        notes.append("Some paths grow without bound, and count as infinite.")
+    paths[np.isnan(paths)] = np.inf
+    mean, paths = np.maximum(mean, 0), np.maximum(paths, 0, out=paths)
+    above = (paths > mean[:, None]).mean(axis=1)
+    if ((mean > 0) & (np.abs(above - 0.5) > 0.475)).any():
+        notes.append(
+            "The mean lies outside the 95% interval in some years. Rely on the median and the "
+            "interval."
+        )
+    return Forecast(spec.by_year(mean, years), paths, tuple(notes))
+
+
+def path_count(reps: int) -> int:
+    return int(np.clip(reps, _FEWEST_PATHS, _MOST_PATHS))
+
+
+def _param_draws(record: Record, covariance: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    params, draws = record.estimates.params, record.estimates.corrected_draws
+    if len(draws := draws[np.isfinite(draws).all(axis=1)]):
+        return draws[np.arange(path_count(len(draws))) % len(draws)]
+    if not record.settings.reps and np.isfinite(covariance).all():
+        return (
+            params + rng.standard_normal((_FEWEST_PATHS, len(params))) @ square_root(covariance).T
+        )
+    raise ValueError("This fit leaves parameters undefined, so it cannot forecast. See notes.")
+
+
+def between(
+    known: pd.Series | pd.DataFrame,
+    years: np.ndarray,
+    start: Any,
+    end: Any,
+    exog: Any,
+    forecast: Callable[..., pd.Series | pd.DataFrame],
+) -> pd.Series | pd.DataFrame:
+    """The `known` predictions for a census of `years`, cut or continued to `start` and `end`."""
+    if start is None and end is None and exog is None:
+        return known
+    first = known.index[0] if start is None else one_year("start", start)
+    last = max(years[-1], first) if end is None else one_year("end", end)
+    if not years[0] <= first <= last:
+        raise ValueError(
+            f"start and end are calendar years from {years[0]} on, in that order; "
+            f"got {first} and {last}."
+        )
+    if last > years[-1]:
+        future = forecast(int(last - years[-1]), exog=exog)
+        known = pd.concat([known, future])
+        known.attrs.update(future.attrs)
+    elif exog is not None:
+        raise ValueError(f"exog is for the years after {years[-1]}. Give a later end.")
+    return known.reindex(year_index(np.arange(first, last + 1)))

@@ -2,28 +2,29 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import pandas as pd
 import patsy
 from statsmodels.base.model import LikelihoodModel
+from statsmodels.tools import numdiff
 
 from lifehistory_ts.census import arguments
 from lifehistory_ts.census.counts import Census, make_census
 from lifehistory_ts.census.formula import Formula, evaluate_formula
-from lifehistory_ts.census.regressors import check_covariates, check_fluctuates
 from lifehistory_ts.census.tables import as_pandas
-from lifehistory_ts.census.years import list_years
+from lifehistory_ts.census.years import year_index
 from lifehistory_ts.exceptions import CensusError
 from lifehistory_ts.generators.randomness import RandomSource, as_seed
 from lifehistory_ts.inference.hypothesis import check_enough_reps
+from lifehistory_ts.inference.record import Estimates, FitSettings, Record
 from lifehistory_ts.models.base import saving
-from lifehistory_ts.models.base.estimates import Estimates, FitSettings
-from lifehistory_ts.models.base.notes import Note, Weight
-
-if TYPE_CHECKING:
-    from lifehistory_ts.models.base.results import CensusResults
+from lifehistory_ts.models.base.family import Fit, Traits
+from lifehistory_ts.models.base.results import CensusResults
+from lifehistory_ts.models.base.specification import FittedYears, Specification
 
 ModelT = TypeVar("ModelT", bound="CensusModel")
 
@@ -31,23 +32,26 @@ ModelT = TypeVar("ModelT", bound="CensusModel")
 class CensusModel(LikelihoodModel):
     """A model of a census.
 
-    A subclass's constructor calls `_read`, `_select_transitions` and `_declare`, in that order.
-    It supplies `loglike`, `score`, `hessian` and `_estimate`.
+    A subclass's constructor begins with `_read` and ends with `_declare`. It supplies `traits`,
+    `loglike`, `_estimate` and `_interpret`.
     """
 
-    _results_class: ClassVar[type[CensusResults]]
-    _title: ClassVar[str]  # the summary's heading, with the source
-    _counted: ClassVar[str]  # what the counts must be
-    _default_reps: ClassVar[int] = 1000
-    _gap_handling: ClassVar[str] = "No lag joins across a gap"
-
+    traits: ClassVar[Traits]
+    _results_class: ClassVar[type[CensusResults[Any]]] = CensusResults
     _census: Census
-    _rows: np.ndarray  # the rows of the census that the likelihood explains
-    _formula: Formula | None = None
+    _spec: Specification
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        saving.MODEL_CLASSES.setdefault(cls.__name__, cls)
+        saving.BUILDERS.setdefault(cls.__name__, cls._rebuild)
+
+    def _estimate(self, settings: FitSettings) -> Estimates:
+        """Fit and bootstrap."""
+        raise NotImplementedError
+
+    def _interpret(self, record: Record) -> Fit:
+        """The family's view of those estimates, whether they are fresh or loaded."""
+        raise NotImplementedError
 
     @classmethod
     def from_formula(
@@ -80,9 +84,28 @@ class CensusModel(LikelihoodModel):
         """
         names = patsy.EvalEnvironment.capture(eval_env, reference=1)
         counts, covariates, state = evaluate_formula(formula, data, time, names)
-        model = cls(counts, covariates, **options)
-        model._formula = state
-        return model
+        return cls(counts, covariates, **options)._amended(formula=state)  # noqa: SLF001 (its own)
+
+    @classmethod
+    def _rebuild(
+        cls,
+        census: Census,
+        options: Mapping[str, Any],
+        formula: Formula | None,
+        record: Record | None,
+    ) -> Any:
+        names = list(census.covariate_names)
+        exog = pd.DataFrame(census.covariates, year_index(census.years), names) if names else None
+        model = cls(census.to_frame(), exog, **options)
+        model._amended(census=census, formula=formula)
+        return model if record is None else model._results(record)
+
+    def _amended(self: ModelT, **changes: Any) -> ModelT:
+        self._spec = dataclasses.replace(self._spec, **changes)
+        return self
+
+    def _results(self, record: Record) -> Any:
+        return self._results_class(self, self._spec, record, self._interpret(record))
 
     def fit(
         self,
@@ -107,7 +130,7 @@ class CensusModel(LikelihoodModel):
             Show a progress bar. By default one appears for long work on a terminal or in a
             notebook.
         """
-        reps = self._default_reps if reps is None else reps
+        reps = self.traits.default_reps if reps is None else reps
         reps = arguments.whole_number("reps", reps, minimum=0, maximum=arguments.MAX_REPS)
         if reps:
             check_enough_reps(reps, 0.05)
@@ -118,11 +141,20 @@ class CensusModel(LikelihoodModel):
             as_seed(rng),
             None if progress is None else arguments.flag("progress", progress),
         )
-        return self._results_class(self, self._estimate(settings), settings)
+        return self._results(Record(self._estimate(settings), settings))
 
     def predict(self, params: Any, exog: Any = None, *args: Any, **kwargs: Any) -> Any:
         """Not offered on a model, because predictions need the uncertainty of a fit."""
         raise NotImplementedError("Predict from the results: model.fit().predict(start, end).")
+
+    def score(self, params: Any) -> np.ndarray:
+        """The gradient of `loglike`."""
+        return numdiff.approx_fprime(self._checked_params(params), self.loglike, centered=True)
+
+    def hessian(self, params: Any) -> np.ndarray:
+        """The second derivatives of `loglike`."""
+        values = self._checked_params(params)
+        return numdiff.approx_hess3(values, self.loglike, 1e-4 * np.maximum(np.abs(values), 1e-3))
 
     def information(self, params: Any) -> np.ndarray:
         """The observed information: minus the Hessian."""
@@ -131,10 +163,7 @@ class CensusModel(LikelihoodModel):
     @property
     def formula(self) -> str | None:
         """The formula's text, if the model was built from one."""
-        return None if self._formula is None else self._formula.text
-
-    def _estimate(self, settings: FitSettings) -> Estimates:
-        raise NotImplementedError
+        return None if self._spec.formula is None else self._spec.formula.text
 
     def _read(self, endog: Any, exog: Any, time: Any, hold_back: int | None) -> Census:
         self._census = make_census(endog, exog, time)
@@ -143,62 +172,22 @@ class CensusModel(LikelihoodModel):
         self.hold_back = hold_back
         return self._census
 
-    def _select_transitions(self, *, lags: int, needed: int, remedy: str) -> np.ndarray:
-        """Choose the counted years that follow `lags` counted years and have their covariates."""
-        census = self._census
-        check_fluctuates(census)
-        if self.hold_back is not None and self.hold_back < lags:
-            raise ValueError(f"hold_back={self.hold_back} must be at least the {lags} lags.")
-        before = max(lags, self.hold_back or 0)
-        windows = census.window_ends(before)
-        unknown = np.isnan(census.covariates[windows])
-        rows = windows[~unknown.any(axis=1)]
-        self._left_out = [
-            f"{name!r} is missing in {list_years(census.years[windows[absent]])}"
-            for name, absent in zip(census.covariate_names, unknown.T, strict=True)
-            if absent.any()
-        ]
-        if len(rows) < needed:
-            raise CensusError(
-                f"Too few years: the model needs {needed} complete windows of {before + 1} "
-                f"consecutive counted years ({needed + before} years without a gap), and these "
-                f"{census.counted.sum()} counted years give {len(rows)}. "
-                + "".join(f"{cause}. " for cause in self._left_out)
-                + self._remedy_for_gaps(before, needed, remedy)
-            )
-        check_covariates(census, rows)
-        self._rows = arguments.read_only(rows)
-        self._covariate_means = census.covariates[rows].mean(axis=0)
-        known = census.counted[:, None] & ~np.isnan(census.covariates)
-        # For simulations: the means stand in wherever a year has no count or no value.
-        self._covariates = np.where(known, census.covariates, self._covariate_means)
-        return rows
-
-    def _remedy_for_gaps(self, before: int, needed: int, otherwise: str) -> str:
-        census = self._census
-        if census.counted.sum() < needed + before or len(census.window_ends(before)) >= needed:
-            return otherwise
-        every_count = "StateSpaceAR uses every count of a series, whatever the gaps."
-        if census.regular_step > 1:
-            lead = f"The counts come at a regular step of {census.regular_step} years."
-            return f"{lead} {census.step_advice} {every_count}"
-        return f"The gaps are the cause. {every_count} {otherwise}"
-
     def _declare(
         self,
         endog: np.ndarray,
         exog: np.ndarray | None,
+        fitted: FittedYears,
         *,
-        param_names: list[str],
-        derived_names: list[str],
+        param_names: Sequence[str],
+        derived_names: Sequence[str],
         options: dict[str, Any],
         fixed: tuple[str, ...] = (),
     ) -> None:
-        """Finish construction. `endog` has a row for each transition, on the scale of the fit.
+        """Finish construction. `endog` has a row for each fitted year, on the scale of the fit.
 
         `options` are the keyword arguments that rebuild the model, as plain values or arrays.
         """
-        taken = param_names + derived_names
+        taken = [*param_names, *derived_names]
         for name in taken:
             if taken.count(name) > 1:
                 raise CensusError(f"The model itself uses the name {name!r}. Rename that column.")
@@ -211,54 +200,30 @@ class CensusModel(LikelihoodModel):
         self.data.ynames = names[0] if len(names) == 1 else list(names)
         self.data.xnames = list(param_names)
         self.data.param_names = list(param_names)
-        self._param_names, self._derived_names = tuple(param_names), tuple(derived_names)
-        self._free = np.array([name not in fixed for name in param_names])
-        self._options = {"hold_back": self.hold_back, **options}
-        self.nobs = len(self._rows)
+        self.nobs = len(fitted.rows)
+        self._spec = Specification(
+            class_name=type(self).__name__,
+            traits=self.traits,
+            census=self._census,
+            fitted=fitted,
+            free={name: name not in fixed for name in param_names},
+            derived_names=tuple(derived_names),
+            options={"hold_back": self.hold_back, **options},
+        )
 
     def _checked_params(self, params: Any) -> np.ndarray:
-        params = as_pandas(params)
-        if isinstance(params, pd.Series) and set(params.index) == set(self._param_names):
-            params = params[list(self._param_names)]
+        params, names = as_pandas(params), self._spec.param_names
+        if isinstance(params, pd.Series) and set(params.index) == set(names):
+            params = params[names]
         values = np.asarray(params, dtype=float)
-        if values.shape != self._free.shape:
-            raise ValueError(f"params must hold {', '.join(self._param_names)}, in that order.")
+        if values.shape != (len(names),):
+            raise ValueError(f"params must hold {', '.join(names)}, in that order.")
         return values
 
-    def _with_options(self: ModelT, **changes: Any) -> ModelT:
-        """The same data under other options."""
-        state = saving.model_state(self)
-        return saving.restore_model({**state, "options": {**self._options, **changes}})
-
-    def _data_notes(self) -> list[Note]:
-        census, notes = self._census, []
-        if not census.dated:
-            text = (
-                f"No years were given, so the rows' numbers ({census.years[0]} to "
-                f"{census.years[-1]}) were taken as consecutive years. If the rows skip any year, "
-                "the results are wrong: index the counts by year or pass time=."
-            )
-            notes.append(Note(text, Weight.CONCLUSION))
-        if not census.counted.all():
-            text = (
-                f"No complete count in {list_years(census.years[~census.counted])}. "
-                f"{self._gap_handling}, and the simulations have the same gaps."
-            )
-            notes.append(Note(text, Weight.BACKGROUND))
-        for cause in self._left_out:
-            notes.append(Note(f"{cause}, so the fit does not explain those years.", Weight.NUMBERS))
-        if census.covariate_names:
-            text = (
-                "Derived quantities hold at the covariates' means, and so do forecasts made "
-                "without exog."
-            )
-            notes.append(Note(text, Weight.BACKGROUND))
-        return notes
-
     def __deepcopy__(self, memo: Any = None) -> Any:
-        return saving.duplicate(self, self._formula)
+        return saving.duplicate(self._spec)
 
     __copy__ = __deepcopy__
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return saving.reduce(self)
+        return saving.reduce(self._spec)

@@ -1,181 +1,435 @@
-"""The results that every model returns: the verdict, the notes, the summary and saving."""
+"""The results that every model returns: a family's fit, labelled, remembered and saved."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, ClassVar
+import dataclasses
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
+from statsmodels.base.model import LikelihoodModel, LikelihoodModelResults
 
 from lifehistory_ts.census import arguments
+from lifehistory_ts.census.formula_terms import terms_of
+from lifehistory_ts.diagnostics.whiteness import ljung_box
 from lifehistory_ts.generators.base import ProcessGenerator
 from lifehistory_ts.graphics.inference import plot_confidence_curve
-from lifehistory_ts.models.base import saving
-from lifehistory_ts.models.base.forecasting import ForecastResults
-from lifehistory_ts.models.base.notes import Note, Weight, ranked
-from lifehistory_ts.models.base.summary import Summary, Table, number, pvalue_text
+from lifehistory_ts.graphics.series import plot_fit_and_residuals, plot_forecast
+from lifehistory_ts.inference.hypothesis import HypothesisTest, check_enough_reps
+from lifehistory_ts.inference.quantities import Row, Uncertainty
+from lifehistory_ts.inference.record import Record
+from lifehistory_ts.models.base import forecast, report, saving, wald
+from lifehistory_ts.models.base.family import Evidence, Findings, Fit, Maximum
+from lifehistory_ts.models.base.forecast import Forecast
+from lifehistory_ts.models.base.notes import ranked
+from lifehistory_ts.models.base.specification import Specification
+from lifehistory_ts.models.base.summary import Summary, Table, pvalue_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_LEVEL = 0.05
-_STEADY_REPS = 500
+FitT = TypeVar("FitT", bound=Fit)
 _CURVE_POINTS = 25
 
 
-class CensusResults(ForecastResults):
-    """The results of a fit. They do not change once made."""
+class CensusResults(LikelihoodModelResults, Generic[FitT]):
+    """The results of a fit. They do not change once made: each access returns a new object."""
 
-    _census_error_advice: ClassVar[str] = (
-        "If the counts are estimates, check the result with StateSpaceAR."
-    )
-    _why_interval_reaches_zero: ClassVar[str] = (
-        "The test is one-sided at 5%, while the interval leaves 2.5% on each side: the evidence "
-        "is marginal."
-    )
+    use_t = False
+    scale = 1.0
+
+    model: LikelihoodModel
+    _spec: Specification
+    _record: Record
+    _fit: FitT
+
+    def __init__(
+        self, model: LikelihoodModel, spec: Specification, record: Record, fit: FitT
+    ) -> None:
+        # statsmodels' constructor only assigns attributes, which are read-only properties here.
+        self.__dict__.update(model=model, _spec=spec, _record=record, _fit=fit)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"Results do not change once made, so {name!r} cannot be set.")
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} of {', '.join(self._spec.census.names)}; see summary()>"
+
+    # Estimates
+
+    @cached_property
+    def _uncertainty(self) -> Uncertainty:
+        spec, quantities = self._spec, self._fit.quantities()
+        return Uncertainty(
+            self._record, quantities, spec.free, spec.traits.strength, self.model.hessian
+        )
+
+    def _by_param(self, values: np.ndarray) -> pd.Series:
+        return pd.Series(np.array(values), index=self._spec.param_names)
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates, corrected for bias unless that was switched off."""
+        return self._by_param(self._record.estimates.params)
+
+    @property
+    def params_raw(self) -> pd.Series:
+        """The maximum-likelihood estimates."""
+        return self._by_param(self._record.estimates.params_raw)
+
+    @property
+    def bias(self) -> pd.Series:
+        """`params_raw` minus `params`."""
+        return self.params_raw - self.params
+
+    @property
+    def bootstrap_params(self) -> pd.DataFrame:
+        """The uncorrected estimates from each series simulated from the fit, one a row."""
+        frame = pd.DataFrame(self._record.estimates.bootstrap.copy(), columns=self.params.index)
+        return frame.rename_axis("replicate")
+
+    @property
+    def bse(self) -> pd.Series:
+        """Standard errors: from the bootstrap, or from the Hessian when ``reps=0``."""
+        return self._by_param(np.sqrt(np.diag(self._uncertainty.covariance)))
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """`params` divided by `bse`. The p-values do not come from these."""
+        return self.params / self.bse.where(self.bse > 0)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values for a parameter of 0, in agreement with `conf_int`."""
+        return self._by_param(self._uncertainty.pvalues())
+
+    @property
+    def seed(self) -> int:
+        """``fit(rng=seed)``, with the same `reps`, repeats this fit exactly."""
+        return self._record.settings.seed
+
+    @property
+    def reps(self) -> int:
+        """The number of simulated series."""
+        return self._record.settings.reps
+
+    @property
+    def converged(self) -> bool:
+        """Whether the fit and its bias correction both settled."""
+        return self._record.estimates.converged
+
+    @property
+    def cov_type(self) -> str:
+        return "bootstrap" if self.reps else "hessian"
+
+    @property
+    def normalized_cov_params(self) -> pd.DataFrame:
+        names = self._spec.param_names
+        return pd.DataFrame(self._uncertainty.covariance.copy(), index=names, columns=names)
+
+    def cov_params(
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: float | None = None,
+        cov_p: Any = None,
+        other: Any = None,
+    ) -> Any:
+        """The covariance of the estimates. `column` selects by name or position."""
+        if r_matrix is not None or cov_p is not None or other is not None:
+            plain = wald.as_statsmodels(self._estimated)
+            return plain.cov_params(r_matrix, column, scale, cov_p, other)
+        frame = self.normalized_cov_params * (1.0 if scale is None else scale)
+        if column is None:
+            return frame
+        by_position = np.asarray(column).dtype.kind in "iu"
+        return (frame.iloc if by_position else frame.loc)[column, column]
+
+    def _rows(self, names: Sequence[str], alpha: float, method: str) -> dict[str, Row]:
+        alpha = arguments.significance_level(alpha)
+        arguments.one_of("method", method, self._spec.traits.interval_methods)
+        if method not in ("inversion", "wald"):
+            self._record.settings.require_reps(f"method={method!r}")
+        if self.reps and method != "wald":
+            check_enough_reps(self.reps, alpha)
+        return self._uncertainty.rows(names, alpha, method)
+
+    def conf_int(self, alpha: float = 0.05, *, method: str = "inversion") -> pd.DataFrame:
+        """Confidence intervals for `params`, in the columns 0 and 1 as in statsmodels.
+
+        Parameters
+        ----------
+        alpha
+            The significance level: 0.05 gives 95% intervals.
+        method
+            ``"inversion"`` inverts a Monte Carlo test (Bølviken and Skovlund 1996) where the
+            model has one, and otherwise uses the bootstrap. ``"paper"`` is the published
+            procedure, ``"percentile"`` the bootstrap's quantiles and ``"wald"`` the normal
+            approximation; these three can cover too seldom. After ``reps=0`` there is only Wald's.
+        """
+        rows = self._rows(self._spec.param_names, alpha, method)
+        return pd.DataFrame([(row.lower, row.upper) for row in rows.values()], index=list(rows))
+
+    def derived(self, alpha: float = 0.05, *, method: str = "inversion") -> pd.DataFrame:
+        """The ecological quantities, one a row. The arguments are those of `conf_int`.
+
+        The columns are ``estimate``, ``raw`` (by maximum likelihood), ``std_err``, ``lower``,
+        ``upper`` and the ``method`` of that interval. NaN marks what the fit leaves undefined,
+        and an infinite end an open interval; `notes` says why.
+        """
+        names = self._spec.derived_names
+        return report.as_frame(self._rows(names, alpha, method), names)
 
     def generator(self) -> ProcessGenerator:
         """The generator at the fitted parameters, with covariates at their means."""
-        raise NotImplementedError
+        return self._fit.generator()
 
-    def _model_notes(self) -> list[Note]:
-        return []
+    # The likelihood
 
-    def _facts(self) -> list[tuple[str, str]]:
-        """The model's own settings, for the summary."""
-        return []
-
-    def _further_tables(self, alpha: float) -> list[Table]:
-        return []
-
-    def _compute_defaults(self) -> None:
-        """Fill `_known` with every default figure, so that an upgrade cannot change a saved one."""
-        self.summary()
+    @cached_property
+    def _maximum(self) -> Maximum:
+        return self._fit.at_maximum()
 
     @property
-    def _is_regulated(self) -> bool:
-        return bool(self.reps) and self.test_density_dependence().pvalue <= _LEVEL
+    def nobs(self) -> int:
+        """The number of years that the fit explains."""
+        return len(self._spec.fitted.rows)
+
+    @property
+    def df_model(self) -> int:
+        """The number of estimated parameters that the information criteria charge for."""
+        return sum(self._spec.free.values()) + self._maximum.hidden_params
+
+    @property
+    def df_resid(self) -> int:
+        return int(self.model.endog.size - sum(self._spec.free.values()))
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood at its maximum, on the scale of the fit."""
+
+        def compute() -> float:
+            own = self._maximum.llf
+            return float(
+                self.model.loglike(self._record.estimates.params_raw) if own is None else own
+            )
+
+        return self._record.remember("llf", compute)
+
+    def _criterion(self, name: str, penalty: float) -> float:
+        deviance = -2 * (self.llf + self._maximum.log_jacobian)
+        return self._record.remember(name, lambda: float(deviance + penalty))
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion for the counts: comparable between fits of the same transitions."""
+        return self._criterion("aic", 2 * self.df_model)
+
+    @property
+    def aicc(self) -> float:
+        """`aic` with the correction for small samples."""
+        k, n = self.df_model, self.model.endog.size
+        factor = self._maximum.aicc_factor or (n / (n - k - 1) if n > k + 1 else np.inf)
+        return self._criterion("aicc", 2 * k * factor)
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian information criterion for the counts."""
+        return self._criterion("bic", self.df_model * np.log(self.nobs))
+
+    @property
+    def fittedvalues(self) -> pd.Series | pd.DataFrame:
+        """One-year predictions at `params_raw`, on the scale of the fit."""
+        return self._spec.by_year(self._record.remember("fitted", lambda: self._maximum.fitted))
+
+    @property
+    def resid(self) -> pd.Series | pd.DataFrame:
+        """The data minus `fittedvalues`."""
+        return self.model.endog - self.fittedvalues
+
+    @property
+    def rsquared(self) -> float:
+        """The share of the variance that `fittedvalues` explain, over all columns together."""
+        deviations = self.model.endog - self.model.endog.mean(axis=0)
+        return float(1 - np.sum(self.resid.to_numpy() ** 2) / np.sum(deviations**2))
+
+    # Tests
+
+    def _remember_test(self, key: str, compute: Callable[[], HypothesisTest]) -> HypothesisTest:
+        return HypothesisTest(**self._record.remember(key, lambda: dataclasses.asdict(compute())))
+
+    def _simulated_test(self, key: str, name: str, test: Callable[[], Evidence]) -> HypothesisTest:
+        """`name` says what is tested, and `key` is the one that it is saved under."""
+
+        def compute() -> HypothesisTest:
+            found, strength = test()._asdict(), self._spec.traits.strength
+            found |= {part: found[part].format(strength) for part in ("null", "alternative")}
+            return HypothesisTest(name=f"Test of {name}", reps=self.reps, seed=self.seed, **found)
+
+        self._record.settings.require_reps(f"The test of {name}")
+        return self._remember_test(key, compute)
+
+    def test_density_dependence(self, *, method: str = "inversion") -> HypothesisTest:
+        """The one-sided Monte Carlo test of regulation, which decides the summary's verdict."""
+        arguments.one_of("method", method, self._spec.traits.test_methods)
+        test = partial(self._fit.test_regulation, method)
+        return self._simulated_test(f"regulation {method}", "density dependence", test)
+
+    def test_whiteness(self, lags: int | None = None) -> HypothesisTest:
+        """The Ljung-Box test for autocorrelated residuals, pairing them by year across gaps."""
+
+        def compute() -> HypothesisTest:
+            found, rows = self._maximum, self._spec.fitted.rows
+            return ljung_box(found.innovations, rows, lags=lags, fitted_lags=found.fitted_lags)
+
+        return self._remember_test(f"whiteness {lags!r}", compute)
+
+    @property
+    def _estimated(self) -> wald.Estimated:
+        names, params = tuple(self._spec.free), self._record.estimates.params
+        return wald.Estimated(names, params, self._uncertainty.covariance, self.df_resid)
+
+    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+        """statsmodels' normal-theory test of, for example, ``"b1 = 0.7"``.
+
+        Do not test regulation with it: near no regulation it rejects far too often.
+        A covariate whose name is a number, such as 1, is written ``Q("1")``.
+        """
+        return wald.t_test(self._estimated, r_matrix, cov_p, use_t)
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Any = None,
+        combine_terms: Any = None,
+        scalar: bool = True,
+    ) -> Any:
+        """A `wald_test` for each term. The levels of a category, or a spline, count as one."""
+        census = self._spec.census
+        terms = {
+            column + equation: term + equation
+            for column, term in terms_of(census.covariate_names, self.model.formula).items()
+            for equation in ("", *(f".{name}" for name in census.names))
+        }
+        return wald.wald_test_terms(
+            self._estimated, terms, skip_single, extra_constraints, combine_terms, scalar
+        )
+
+    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> Any:
+        """Not offered."""
+        raise NotImplementedError("Compare two levels with t_test, by their names in params.")
+
+    def wald_test(
+        self,
+        r_matrix: Any,
+        cov_p: Any = None,
+        invcov: Any = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool = True,
+    ) -> Any:
+        """statsmodels' joint normal-theory test of, for example, ``"b2 = 0, b3 = 0"``."""
+        return wald.wald_test(
+            self._estimated, r_matrix, cov_p, invcov, use_f, df_constraints, scalar
+        )
+
+    # Forecasts
+
+    def predict(
+        self, start: Any = None, end: Any = None, *, exog: Any = None
+    ) -> pd.Series | pd.DataFrame:
+        """Expected counts at `params` for the calendar years `start` to `end`, both included.
+
+        Within the census each is a one-year prediction, and NaN for a year that the fit does not
+        explain. Later years are forecasts, with `exog` as in `get_forecast`. By default it gives
+        the years that the fit explains.
+        """
+        known = self._spec.by_year(self._spec.with_total(self._fit.one_year_ahead()))
+        return forecast.between(known, self._spec.census.years, start, end, exog, self.forecast)
+
+    def forecast(self, steps: int = 1, *, exog: Any = None) -> pd.Series | pd.DataFrame:
+        """The expected counts in the `steps` years after the last census."""
+        return self.get_forecast(steps, exog=exog).predicted_mean
+
+    def get_forecast(
+        self, steps: int = 1, *, exog: Any = None, census_error: bool = False
+    ) -> Forecast:
+        """A forecast of the `steps` years after the last census, with intervals.
+
+        `exog` holds the covariates of those years: indexed by year, or one row a year in order.
+        After `from_formula` it holds the columns that the formula reads. Without it, covariates
+        stay at their means.
+
+        A model that allows for census error forecasts the true population. `census_error` adds
+        that error, to give the counts that will be made of it.
+        """
+        census_error = arguments.flag("census_error", census_error)
+        return forecast.simulate(
+            self._spec, self._record, self._fit, self._uncertainty, steps, exog, census_error
+        )
+
+    # The summary and figures
+
+    def _findings(self, names: Sequence[str], alpha: float) -> Findings:
+        rows = self._rows(names, alpha, "inversion")
+        pvalue = self.test_density_dependence().pvalue if self.reps else np.nan
+        return Findings(rows, alpha, pvalue, self.test_whiteness().pvalue, self.bse.to_numpy())
 
     @property
     def notes(self) -> tuple[str, ...]:
         """Whatever should make the reader careful, in plain words; the weightiest first."""
 
         def compute() -> tuple[str, ...]:
-            is_empty = np.isnan(self._point(self._strength)[0])
-            weight = Weight.CONCLUSION if is_empty else Weight.NUMBERS
-            of_fit = [Note(text, weight) for text in self._estimates.notes]
-            return ranked(
-                [*of_fit, *self._model_notes(), *self._inference_notes(), *self.model._data_notes()]
-            )
+            spec, exact = self._spec, not self._fit.allows_for_census_error
+            found = self._findings(spec.derived_names, 0.05)
+            notes = report.estimation_notes(self._record, found[spec.traits.strength])
+            notes += self._fit.notes(found)
+            notes += report.inference_notes(spec, self.reps, found, exact_counts=exact)
+            return ranked([*notes, *spec.notes()])
 
-        return self._remember("notes", compute)
-
-    def _inference_notes(self) -> list[Note]:
-        notes = []
-        if not self.reps:
-            text = (
-                "With reps=0 nothing was simulated: the estimates are biased, the Wald intervals "
-                "and p-values can be far too confident, and regulation is not tested."
-            )
-            notes.append(Note(text, Weight.CONCLUSION))
-        elif self.reps < _STEADY_REPS:
-            text = (
-                f"With only {self.reps} replicates, interval ends and p-values vary with the seed. "
-                "Use more for figures that you publish."
-            )
-            notes.append(Note(text, Weight.BACKGROUND))
-        estimate, (lower, upper, _) = self._point(self._strength)[0], self._interval(self._strength)
-        if self._is_regulated and lower <= 0:
-            text = (
-                f"The test finds regulation although the 95% interval for {self._strength} "
-                f"reaches 0. {self._why_interval_reaches_zero}"
-            )
-            notes.append(Note(text, Weight.CONCLUSION))
-        if estimate < lower or estimate > upper:
-            text = (
-                f"The estimate of {self._strength} lies outside its own 95% interval, a sign that "
-                "the series is unlike those that the fitted model produces. Do not report the "
-                "estimate, and look at plot_diagnostics()."
-            )
-            notes.append(Note(text, Weight.CONCLUSION))
-        if self._is_regulated and self._assumes_exact_counts():
-            text = "This fit assumes exact counts, and census error alone looks like regulation. "
-            notes.append(Note(text + self._census_error_advice, Weight.CONCLUSION))
-        whiteness = self.test_whiteness()
-        if whiteness.pvalue < _LEVEL:
-            text = (
-                f"The residuals are autocorrelated (Ljung-Box p = {pvalue_text(whiteness.pvalue)})"
-                ", which the intervals and the test assume away. A longer lag, a cycle or a "
-                "missing covariate may be the cause."
-            )
-            notes.append(Note(text, Weight.CONCLUSION))
-        return notes
-
-    def _verdict(self, alpha: float) -> str:
-        strength = ""
-        for name in self.model._derived_names:
-            estimate = self._point(name)[0]
-            if name in (self._strength, "D") and not np.isnan(estimate):
-                lower, upper, _ = self._interval(name, alpha)
-                strength += (
-                    f" {name} = {number(estimate, 3)} ({100 * (1 - alpha):g}% interval "
-                    f"{number(lower, 3)} to {number(upper, 3)})."
-                )
-        if not self.reps:
-            return f"Regulation was not tested, because reps=0.{strength}"
-        pvalue = self.test_density_dependence().pvalue
-        if np.isnan(pvalue):
-            return "The data cannot tell whether the population is regulated. See the notes."
-        test = f"one-sided Monte Carlo test at 5%, p = {pvalue_text(pvalue)}"
-        if self._is_regulated:
-            return f"Evidence of regulation ({test}).{strength}"
-        return f"No clear evidence of regulation ({test}), which does not rule it out.{strength}"
+        return self._record.remember("notes", compute)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The verdict, the ecological quantities, the parameters, the fit and the notes.
 
         It prints as text and shows as HTML in a notebook; see also `Summary`.
         """
-        alpha = arguments.significance_level(alpha)
-        ends = {"lower": f"[{alpha / 2:g}", "upper": f"{1 - alpha / 2:g}]", "std_err": "std err"}
-        derived = self.derived(alpha).rename(columns=ends)
-        names = self.model._param_names
-        found = pd.DataFrame(self._intervals(names, alpha, "inversion"), index=list(names))
-        params = pd.DataFrame(
-            {"estimate": self.params, "raw": self.params_raw, "std_err": self.bse}
-        ).join(found)
-        params.insert(5, "p", self.pvalues.map(pvalue_text))
-        tables = [
-            Table.from_frame("Ecological quantities", derived),
-            Table.from_frame("Parameters (p is two-sided)", params.rename(columns=ends)),
-            *self._further_tables(alpha),
-            Table.from_pairs("Data and fit", self._all_facts()),
-        ]
-        return Summary(self.model._title, self._verdict(alpha), tables, self.notes)
-
-    def _all_facts(self) -> list[tuple[str, str]]:
-        census = self.model._census
-        years = f"{census.years[0]} to {census.years[-1]}"
-        simulations = (
-            f"{self.reps:,} replicates, seed {self.seed}, "
-            + ("bias-corrected" if self._settings.bias_correct else "no bias correction")
-            if self.reps
-            else "none; standard errors from the Hessian"
-        )
-        criteria = (self.aic, self.aicc, self.bic)
-        return [
-            ("Series", ", ".join(census.names)),
-            *([("Formula", self.model.formula)] if self.model.formula else []),
-            ("Counts must be", self.model._counted),
-            ("Years", f"{years}: {census.counted.sum()} counted, {self.nobs} fitted"),
-            *self._facts(),
-            ("Simulation", simulations),
+        spec, alpha = self._spec, arguments.significance_level(alpha)
+        found = self._findings([*spec.derived_names, *spec.free], alpha)
+        own = self._fit.report(found)
+        facts = [
+            *report.data_facts(spec),
+            *own.facts,
+            ("Simulation", report.simulation_fact(self._record.settings)),
             ("Log-likelihood", f"{self.llf:.3f}"),
-            ("AIC, AICc, BIC", ", ".join(f"{value:.2f}" for value in criteria)),
+            ("AIC, AICc, BIC", f"{self.aic:.2f}, {self.aicc:.2f}, {self.bic:.2f}"),
             ("R-squared", f"{self.rsquared:.3f}"),
-            ("Residual whiteness", f"Ljung-Box p = {pvalue_text(self.test_whiteness().pvalue)}"),
+            ("Residual whiteness", f"Ljung-Box p = {pvalue_text(found.whiteness)}"),
         ]
+        tables = [*report.tables(spec, found, self.pvalues), *own.tables]
+        tables.append(Table.from_pairs("Data and fit", facts))
+        verdict = own.verdict.replace("{}", report.verdict(spec, self.reps, found))
+        return Summary(spec.traits.title, verdict, tables, self.notes)
+
+    def plot_diagnostics(self, *, fig: Figure | None = None) -> Figure:
+        """The series and fit, and the residuals."""
+        residuals = self._spec.by_year(self._maximum.innovations)
+        counts = self._spec.observed().iloc[:, 0]
+        return plot_fit_and_residuals(counts, self.predict(), residuals, fig=fig)[0]
+
+    def plot_forecast(
+        self, steps: int = 10, *, exog: Any = None, alpha: float = 0.05, ax: Axes | None = None
+    ) -> Figure:
+        """The counts, and the median forecast with its 50% and `1 - alpha` intervals."""
+        observed, future = self._spec.observed().iloc[:, -1], self.get_forecast(steps, exog=exog)
+        median, bands = future.median, {a: future.summary_frame(a) for a in (alpha, 0.5)}
+        if median.ndim > 1:
+            bands = {a: band.xs(observed.name, axis=1, level=1) for a, band in bands.items()}
+            median = median[observed.name]
+        return plot_forecast(observed, median, bands, ax=ax)
 
     def plot_confidence_curve(
         self, name: str | None = None, *, alpha: float = 0.05, ax: Axes | None = None
@@ -184,21 +438,16 @@ class CensusResults(ForecastResults):
 
         `name` is a parameter or a row of `derived`; by default the strength of regulation.
         """
-        self._require_reps("The confidence curve")
-        known = (*self.model._derived_names, *self.model._param_names)
-        name = arguments.one_of("name", self._strength if name is None else name, known)
-        source, function = self._monotone_functions().get(name, (name, np.asarray))
-        if self._is_fixed(source) or (test := self._inversion(source)) is None:
-            raise ValueError(f"The interval for {name!r} does not come from an inverted test.")
-        (ends,) = self._intervals((source,), alpha, "inversion")
-        reach = np.clip(ends[:2], test.estimate - 20 * test.scale, test.estimate + 20 * test.scale)
-        margin = max(0.2 * np.ptp(reach), test.scale / 2)
-        span = np.clip([reach[0] - margin, reach[1] + margin], *test.bounds)
-        values = np.linspace(span[0], span[1], _CURVE_POINTS)
-        pvalues = [test.pvalue(value) for value in values]
-        curve = pd.Series(pvalues, index=pd.Index(function(values), name=name))
-        shown = self._interval(name, alpha)[:2]
-        return plot_confidence_curve(curve, shown, self._point(name)[0], alpha, ax=ax)
+        self._record.settings.require_reps("The confidence curve")
+        spec = self._spec
+        name = spec.traits.strength if name is None else name
+        arguments.one_of("name", name, (*spec.derived_names, *spec.free))
+        row = self._rows([name], alpha, "inversion")[name]
+        values, pvalues = self._uncertainty.confidence_curve(name, alpha, _CURVE_POINTS)
+        curve = pd.Series(pvalues, index=pd.Index(values, name=name))
+        return plot_confidence_curve(curve, (row.lower, row.upper), row.estimate, alpha, ax=ax)
+
+    # Saving
 
     def remove_data(self) -> None:
         """Not offered: the intervals are simulated from the data, which take little room."""
@@ -211,13 +460,10 @@ class CensusResults(ForecastResults):
         saving.save(self, fname)
 
     def __deepcopy__(self, memo: Any = None) -> Any:
-        return saving.duplicate(self, self.model._formula)
+        return saving.duplicate(self._spec, self._record)
 
     __copy__ = __deepcopy__
 
     def __reduce__(self) -> tuple[Any, ...]:
-        self._compute_defaults()
-        return saving.reduce(self.model, self)
-
-    def __repr__(self) -> str:
-        return f"<{type(self).__name__} of {', '.join(self.model._census.names)}; see summary()>"
+        self.summary()  # so that every default figure is saved, and no upgrade can change it
+        return saving.reduce(self._spec, self._record)

@@ -6,26 +6,26 @@ of numpy, pandas and patsy. To change what is saved, raise `FORMAT` and migrate 
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 import pickle
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from lifehistory_ts.census.years import year_index
-from lifehistory_ts.models.base.estimates import Estimates, FitSettings
+from lifehistory_ts.census.counts import Census
+from lifehistory_ts.census.formula import Formula
+from lifehistory_ts.inference.record import Estimates, FitSettings, Record
 from lifehistory_ts.models.base.saved_formula import formula_state, restore_formula
+from lifehistory_ts.models.base.specification import Specification
 from lifehistory_ts.models.base.writing import write_whole
-
-if TYPE_CHECKING:
-    from lifehistory_ts.census.formula import Formula
-    from lifehistory_ts.models.base.model import CensusModel
-    from lifehistory_ts.models.base.results import CensusResults
 
 FORMAT = 1
 _ARRAY = "<array>"
-MODEL_CLASSES: dict[str, type[CensusModel]] = {}
+_CENSUS_FIELDS = [field.name for field in dataclasses.fields(Census)]
+# By the name of a model class: what rebuilds that model or, given a record, its results.
+BUILDERS: dict[str, Callable[[Census, Mapping[str, Any], Formula | None, Record | None], Any]] = {}
 
 
 def _restore(state: dict[str, Any]) -> Any:
@@ -35,40 +35,40 @@ def _restore(state: dict[str, Any]) -> Any:
             f"This file has format {state['format']}, and this version of lifehistory_ts reads up "
             f"to format {FORMAT}. Upgrade lifehistory_ts."
         )
-    state = _unpack(state)
-    if "estimates" in state and state["model"]["class"] == "StateSpaceAR":
-        state["model"]["options"].setdefault("free_start", False)  # all that 0.1 could fit
-    model = restore_model(state["model"])
-    if "estimates" not in state:
-        return model
-    estimates, settings = Estimates(**state["estimates"]), FitSettings(**state["settings"])
-    results = model._results_class(model, estimates, settings)
-    results._known.update(state["known"])
-    return results
+    state, record = _unpack(state), None
+    model = state["model"]
+    if "estimates" in state:
+        settings = FitSettings(**state["settings"])
+        record = Record(Estimates(**state["estimates"]), settings, state["known"])
+        if model["class"] == "StateSpaceAR":
+            model["options"].setdefault("free_start", False)  # all that 0.1 could fit
+    census = Census(**{name: model[name] for name in _CENSUS_FIELDS})
+    formula = None if model["formula"] is None else restore_formula(model["formula"])
+    return BUILDERS[model["class"]](census, model["options"], formula, record)
 
 
 _restore.__module__ = "lifehistory_ts"
 
 
-def reduce(model: CensusModel, results: CensusResults | None = None) -> tuple[Any, ...]:
-    state = {"format": FORMAT, "model": model_state(model)}
-    if results is not None:
-        state["estimates"] = dataclasses.asdict(results._estimates)
-        state["settings"] = dataclasses.asdict(results._settings)
-        state["known"] = dict(results._known)
-    return _restore, (_pack(state),)
+def reduce(spec: Specification, record: Record | None = None) -> tuple[Any, ...]:
+    model = {
+        "class": spec.class_name,
+        **{name: getattr(spec.census, name) for name in _CENSUS_FIELDS},
+        "options": dict(spec.options),
+        "formula": None if spec.formula is None else formula_state(spec.formula),
+    }
+    found = {} if record is None else dataclasses.asdict(record)
+    return _restore, (_pack({"format": FORMAT, "model": model, **found}),)
 
 
 def save(saved: object, target: Any) -> None:
     write_whole(target, pickle.dumps(saved, pickle.HIGHEST_PROTOCOL))
 
 
-def duplicate(original: Any, formula: Formula | None) -> Any:
-    """A copy of a model or result. It shares `formula`, which may call what no file can hold."""
-    restore, arguments = original.__reduce__()
-    copy = restore(*arguments)
-    getattr(copy, "model", copy)._formula = formula
-    return copy
+def duplicate(spec: Specification, record: Record | None = None, **changes: Any) -> Any:
+    """A copy of a model or result. It shares the formula, which may call what no file can hold."""
+    build = BUILDERS[spec.class_name]
+    return build(spec.census, {**spec.options, **changes}, spec.formula, copy.deepcopy(record))
 
 
 def _pack(value: Any) -> Any:
@@ -93,30 +93,3 @@ def _unpack(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: _unpack(item) for key, item in value.items()}
     return type(value)(map(_unpack, value)) if isinstance(value, list | tuple) else value
-
-
-def model_state(model: CensusModel) -> dict[str, Any]:
-    census = model._census
-    return {
-        "class": type(model).__name__,
-        "years": census.years,
-        "dated": census.dated,
-        "counts": census.counts,
-        "names": census.names,
-        "covariates": census.covariates,
-        "covariate_names": census.covariate_names,
-        "options": model._options,
-        "formula": None if model._formula is None else formula_state(model._formula),
-    }
-
-
-def restore_model(state: dict[str, Any]) -> Any:
-    years = year_index(state["years"])
-    counts = pd.DataFrame(state["counts"], years, list(state["names"]))
-    covariates = pd.DataFrame(state["covariates"], years, list(state["covariate_names"]))
-    exog = covariates if state["covariate_names"] else None
-    model = MODEL_CLASSES[state["class"]](counts, exog, **state["options"])
-    model._census = dataclasses.replace(model._census, dated=state["dated"])
-    if state["formula"] is not None:
-        model._formula = restore_formula(state["formula"])
-    return model

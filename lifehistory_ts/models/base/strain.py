@@ -6,7 +6,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lifehistory_ts.models.base.notes import Note, Weight
+from lifehistory_ts.models.base.family import Findings
+from lifehistory_ts.models.base.notes import Note, background, caveat, doubt
+from lifehistory_ts.models.base.specification import Specification
 
 _LARGE_CV = 0.30
 _TREND_SHARE = 0.5
@@ -23,27 +25,39 @@ def trend_correlation(years: np.ndarray, values: np.ndarray) -> float:
     return correlation if correlation**2 > _TREND_SHARE else 0.0
 
 
-def linear_theory_notes(
-    years: np.ndarray, counts: np.ndarray, *, log: bool, regulated: bool
-) -> Iterator[Note]:
-    """Notes on one series, which has NaN for uncounted years. `log` is the scale of the fit."""
+def interval_notes(found: Findings, strength: str) -> Iterator[Note]:
+    row = found[strength]
+    if row.method == "inversion" and row.upper == 0:
+        yield doubt(
+            f"The test rejects every stationary value of {strength}, so its interval is [0, 0]. "
+            "The counts trend or grow rather than fluctuating around an equilibrium: see "
+            "ThetaLogistic."
+        )
+    if row.lower <= 0 and not np.isnan(found["K"].estimate):
+        yield background(
+            f"The interval for K is open because that for {strength} reaches 0: an unregulated "
+            "population has no equilibrium."
+        )
+
+
+def linear_theory_notes(spec: Specification, found: Findings, *, log: bool) -> Iterator[Note]:
+    """Notes on the series, or on the total of several. `log` is the scale of the fit."""
+    years, counts = spec.census.years, spec.census.counts.sum(axis=1)
     trend = trend_correlation(years, np.log(counts) if log else counts)
     if trend:
-        yield Note(_trend_text(trend, log=log, regulated=regulated), Weight.CONCLUSION)
+        yield doubt(_trend_text(trend, log=log, regulated=found.regulated))
     counts = counts[~np.isnan(counts)]
     if (zeros := np.mean(counts == 0)) > _MANY_ZEROS:
-        text = (
+        yield doubt(
             f"{zeros:.0%} of the counts are zero. Normal noise around an equilibrium cannot "
             "describe such a series, so neither the test nor the intervals can be trusted."
         )
-        yield Note(text, Weight.CONCLUSION)
     cv = counts.std(ddof=1) / counts.mean()
     if cv > _LARGE_CV and not (log and trend):
-        text = (
+        yield caveat(
             f"The counts have a coefficient of variation (CV) of {cv:.0%}. The linear theory is "
             "accurate up to about 30%, so read the strength of regulation as approximate."
         )
-        yield Note(text, Weight.NUMBERS)
 
 
 def _trend_text(correlation: float, *, log: bool, regulated: bool) -> str:

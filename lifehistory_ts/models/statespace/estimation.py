@@ -9,12 +9,13 @@ import numpy as np
 
 from lifehistory_ts.generators.randomness import stream
 from lifehistory_ts.inference.progress import progress_bar
-from lifehistory_ts.models.base.estimates import Estimates, FitSettings
-from lifehistory_ts.models.statespace import search
-from lifehistory_ts.models.statespace.design import Fit, StateSpaceDesign
-from lifehistory_ts.models.statespace.likelihood import Likelihood
-from lifehistory_ts.models.statespace.optimiser import Minima
-from lifehistory_ts.models.statespace.process import Process
+from lifehistory_ts.inference.record import Estimates, FitSettings
+from lifehistory_ts.latent import search
+from lifehistory_ts.latent.design import LatentDesign, LatentFit
+from lifehistory_ts.latent.likelihood import Likelihood
+from lifehistory_ts.latent.optimiser import Minima
+from lifehistory_ts.latent.process import Process
+from lifehistory_ts.models.statespace.coordinates import search_without_error
 
 RIVAL_DEVIANCE = 4.0  # 2 units of log-likelihood
 # What a free start must gain. The choice follows the data, so at 12 or less a random walk is
@@ -32,14 +33,14 @@ _NO_SIGNAL = (
 _UNSETTLED = "The search for the maximum did not converge, and the estimates are the best it found."
 
 
-def estimate(design: StateSpaceDesign, settings: FitSettings) -> Estimates:
-    """`extra` holds the modes, best first: as angles, and as `Fit.to_array` gives them."""
+def estimate(design: LatentDesign, settings: FitSettings) -> Estimates:
+    """`extra` holds the modes, best first: as angles, and as `LatentFit.to_array` gives them."""
     with progress_bar("search and bootstrap", None, settings.progress) as advance:
         likelihood = Likelihood(design, design.series[:, None], differences=False, advance=advance)
         ends = search.thorough_search(likelihood)
         if design.known_error is None:
             # Whether or not it is a mode, this is the fit that the user would otherwise have made.
-            ends = _joined(search.search_without_error(likelihood), ends)
+            ends = _joined(search_without_error(likelihood), ends)
         profile = likelihood.profile(ends.points, np.zeros(len(ends.values), dtype=int))
         fits = _snapped(design, profile.fit())
         kept = _distinct(ends, fits.process)
@@ -64,7 +65,7 @@ def estimate(design: StateSpaceDesign, settings: FitSettings) -> Estimates:
     return Estimates(params, params, draws, converged, () if converged else (_UNSETTLED,), extra)
 
 
-def starts_far(stationary: StateSpaceDesign, free: StateSpaceDesign) -> bool:
+def starts_far(stationary: LatentDesign, free: LatentDesign) -> bool:
     """Whether the counts begin too far from any equilibrium for a stationary start."""
     deviances = []
     for design in (stationary, free):
@@ -75,8 +76,8 @@ def starts_far(stationary: StateSpaceDesign, free: StateSpaceDesign) -> bool:
 
 
 def _bootstrap(
-    design: StateSpaceDesign,
-    best: Fit,
+    design: LatentDesign,
+    best: LatentFit,
     angles: np.ndarray,
     settings: FitSettings,
     advance: Callable[[int], object],
@@ -100,7 +101,7 @@ def _joined(first: Minima, second: Minima) -> Minima:
     )
 
 
-def _snapped(design: StateSpaceDesign, fit: Fit) -> Fit:
+def _snapped(design: LatentDesign, fit: LatentFit) -> LatentFit:
     """A search only nears a variance of 0; this puts it there."""
     process = fit.process
     signal, error = process.signal, process.error
@@ -109,7 +110,7 @@ def _snapped(design: StateSpaceDesign, fit: Fit) -> Fit:
         error = np.where(error < least, 0.0, error)
     if design.error_pattern[design.seen].all():  # exact counts need some process noise
         signal = np.where(signal < least, 0.0, signal)
-    return Fit(Process(process.partial, signal, error), fit.linear)
+    return LatentFit(Process(process.partial, signal, error), fit.linear)
 
 
 def _distinct(ends: Minima, process: Process) -> np.ndarray:
@@ -130,7 +131,7 @@ def _distinct(ends: Minima, process: Process) -> np.ndarray:
     return np.array(kept)
 
 
-def _error_explains_all(design: StateSpaceDesign, best: Fit) -> bool:
+def _error_explains_all(design: LatentDesign, best: LatentFit) -> bool:
     """Whether counts of a constant population would, by the stated error, vary at least as much."""
     if not design.known_error or not design.error_pattern[design.seen].all():
         return False

@@ -11,21 +11,22 @@ from statsmodels.tools import numdiff
 from lifehistory_ts.census import arguments
 from lifehistory_ts.census.error import cv_by_year
 from lifehistory_ts.census.regressors import (
-    check_covariates,
-    check_fluctuates,
     first_dependent_column,
+    lagged,
 )
-from lifehistory_ts.census.years import list_years
 from lifehistory_ts.exceptions import CensusError
 from lifehistory_ts.generators import ar_kernel
 from lifehistory_ts.generators.randomness import RandomSource
-from lifehistory_ts.models.ar.design import lagged
-from lifehistory_ts.models.ar.life_history import stage_quantities
-from lifehistory_ts.models.base.estimates import Estimates, FitSettings
+from lifehistory_ts.inference.record import Estimates, FitSettings, Record
+from lifehistory_ts.latent import smoother
+from lifehistory_ts.latent.design import LatentDesign
+from lifehistory_ts.models.base.family import Traits
 from lifehistory_ts.models.base.model import CensusModel
-from lifehistory_ts.models.base.notes import Note, Weight
-from lifehistory_ts.models.statespace import estimation, kalman
-from lifehistory_ts.models.statespace.design import StateSpaceDesign
+from lifehistory_ts.models.base.specification import every_count
+from lifehistory_ts.models.lags.life_history import Stages
+from lifehistory_ts.models.statespace import estimation
+from lifehistory_ts.models.statespace.coordinates import FreeLags
+from lifehistory_ts.models.statespace.fit import Designs, StateSpaceFit
 from lifehistory_ts.models.statespace.results import StateSpaceARResults
 
 MAX_MATURITY = 12  # the work grows nearly as its fourth power
@@ -73,9 +74,14 @@ class StateSpaceAR(CensusModel):
     """
 
     _results_class = StateSpaceARResults
-    _title = "State-space autoregression with census error (Dennis et al. 2006)"
-    _counted = "adults"
-    _gap_handling = "The filter carries the population across each gap"
+    traits = Traits(
+        title="State-space autoregression with census error (Dennis et al. 2006)",
+        counted="adults",
+        strength="mu_D",
+        interval_methods=("inversion", "percentile", "wald"),
+        gap_handling="The filter carries the population across each gap",
+        census_error_advice="Leave obs_variance out to estimate the error.",
+    )
 
     def __init__(
         self,
@@ -89,13 +95,11 @@ class StateSpaceAR(CensusModel):
         obs_variance: Any = None,
         free_start: bool | None = None,
     ) -> None:
-        self.maturity = arguments.whole_number("maturity", maturity, maximum=MAX_MATURITY)
-        if adult_survival is not None:
-            adult_survival = arguments.survival_probability("adult_survival", adult_survival)
-        self.adult_survival = adult_survival
+        self._stages = stages = Stages.checked(maturity, adult_survival, most=MAX_MATURITY)
+        self.maturity, self.adult_survival = stages.maturity, stages.adult_survival
         census = self._read(endog, exog, time, hold_back)
         logs = census.logs("StateSpaceAR")
-        if self._values_a_series > MAX_VALUES:
+        if len(logs) * (1 + len(census.covariate_names)) > MAX_VALUES:
             raise ValueError(
                 f"{len(logs):,} years with {len(census.covariate_names)} covariates are past "
                 f"StateSpaceAR's limit of {MAX_VALUES:,} for years × (1 + covariates). Use a "
@@ -109,14 +113,16 @@ class StateSpaceAR(CensusModel):
             by_year = dict(zip(census.years.tolist(), known.tolist(), strict=True))
         lags = [f"b{i + 1}" for i in range(self.maturity)]
         names = ["const", *census.covariate_names, *lags, "sigma2", "obs_variance"]
-        rows = self._select_years(needed=len(names) + _SPARE_YEARS)
-        self._check_estimable(logs)
+        remedy = "Add years, or use fewer covariates or a lower maturity."
+        needed = len(names) + _SPARE_YEARS
+        fitted = every_count(census, hold_back=self.hold_back, needed=needed, remedy=remedy)
+        self._check_estimable(logs, fitted.rows)
         layout = partial(
-            StateSpaceDesign,
+            LatentDesign,
             logs,
             census.covariates,
-            self._covariate_means,
-            order=self.maturity,
+            fitted.covariate_means,
+            coordinates=FreeLags(self.maturity),
             known_variance=known,
         )
         counted = np.flatnonzero(census.counted)
@@ -130,52 +136,23 @@ class StateSpaceAR(CensusModel):
         elif free_start is None:
             free_start = not stationary.has_trend and estimation.starts_far(stationary, drifting)
         self.free_start = bool(free_start)
-        # The test and forecasts use every count. With hold_back the likelihood takes the start
-        # as given, and so has no use for a free one.
-        self._whole = drifting if self.free_start else stationary
-        self._drifting = stationary if stationary.has_trend else drifting
-        self._design = layout(rows) if self.hold_back else self._whole
+        whole = drifting if self.free_start else stationary
+        self._design = layout(fitted.rows) if self.hold_back else whole
+        self._designs = Designs(self._design, whole, stationary if whole.has_trend else drifting)
         self._declare(
-            logs[rows],
+            logs[fitted.rows],
             None,
+            fitted,
             param_names=names,
-            derived_names=["mu_D", "K", *stage_quantities(self.maturity, adult_survival)],
-            options={
-                "maturity": self.maturity,
-                "adult_survival": adult_survival,
-                "obs_variance": by_year,
-                "free_start": self.free_start,
-            },
+            derived_names=["mu_D", "K", *stages.quantities()],
+            options={**vars(stages), "obs_variance": by_year, "free_start": self.free_start},
             fixed=() if known is None else ("obs_variance",),
         )
 
-    @property
-    def _values_a_series(self) -> int:
-        return len(self._census.years) * (1 + len(self._census.covariate_names))
-
-    def _select_years(self, needed: int) -> np.ndarray:
-        census = self._census
-        remedy = "Add years, or use fewer covariates or a lower maturity."
-        if self.hold_back:
-            return self._select_transitions(lags=0, needed=needed, remedy=remedy)
-        check_fluctuates(census)
-        whole = np.flatnonzero(census.counted & ~np.isnan(census.covariates).any(axis=1))
-        if len(whole) < needed:
-            with_covariates = " that have every covariate" if census.covariate_names else ""
-            raise CensusError(
-                f"Too few years: the model needs {needed} counted years{with_covariates}, and "
-                f"there are {len(whole)}. {remedy}"
-            )
-        check_covariates(census, whole)
-        self._left_out = []
-        self._covariate_means = census.covariates[whole].mean(axis=0)
-        self._rows = arguments.read_only(np.flatnonzero(census.counted))
-        return self._rows
-
-    def _check_estimable(self, logs: np.ndarray) -> None:
+    def _check_estimable(self, logs: np.ndarray, rows: np.ndarray) -> None:
         """Refuse counts with no noise in them: their likelihood has no maximum."""
         census = self._census
-        rows = self._rows[~np.isnan(census.covariates[self._rows]).any(axis=1)]
+        rows = rows[~np.isnan(census.covariates[rows]).any(axis=1)]
         windows = np.intersect1d(rows, census.window_ends(self.maturity))
         for chosen, explaining in (
             (rows, census.years[rows, None]),
@@ -227,6 +204,9 @@ class StateSpaceAR(CensusModel):
     def _estimate(self, settings: FitSettings) -> Estimates:
         return estimation.estimate(self._design, settings)
 
+    def _interpret(self, record: Record) -> StateSpaceFit:
+        return StateSpaceFit(self._spec, record, self._designs, self._stages)
+
     def _standard(self, params: Any) -> np.ndarray:
         design = self._design
         return np.linalg.solve(design.scaling, self._checked_params(params) - design.shift)
@@ -237,11 +217,11 @@ class StateSpaceAR(CensusModel):
             return np.nan
         design = self._design
         if not design.free_start:
-            return kalman.loglike(design, design.from_theta(theta))
+            return smoother.loglike(design, design.from_theta(theta))
         # At the best start. The log-likelihood is a parabola in it, which three points fix.
         guess = design.series[0] - design.from_theta(theta).linear[0, 0]
         low, middle, high = (
-            kalman.loglike(design, design.from_theta(theta, guess + step))
+            smoother.loglike(design, design.from_theta(theta, guess + step))
             for step in (-_START_STEP, 0, _START_STEP)
         )
         return middle + (high - low) ** 2 / (8 * (2 * middle - low - high))
@@ -275,23 +255,3 @@ class StateSpaceAR(CensusModel):
         theta, inverse = self._standard(params), np.linalg.inv(self._design.scaling)
         steps = self._steps(theta, _HESSIAN_STEP)
         return inverse.T @ numdiff.approx_hess3(theta, self._standard_loglike, steps) @ inverse
-
-    def _data_notes(self) -> list[Note]:
-        census, notes = self._census, super()._data_notes()
-        if (step := census.regular_step) > 1:
-            mirror = " With an even step, b and -b fit alike, so mu_D has two mirror modes."
-            text = (
-                f"The counts are {step} years apart, or a multiple of that, so they say little "
-                f"about change from one year to the next.{mirror if step % 2 == 0 else ''} "
-                + census.step_advice
-            )
-            notes.append(Note(text, Weight.CONCLUSION))
-        for position, name in enumerate(census.covariate_names):
-            missing = np.isnan(census.covariates[:, position])
-            if missing.any() and position != self._design.time_column:
-                text = (
-                    f"{name!r} is missing in {list_years(census.years[missing])}, where its mean "
-                    "stands in for it. Give those values if its effect is strong."
-                )
-                notes.append(Note(text, Weight.NUMBERS))
-        return notes

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from lifehistory_ts.inference.progress import progress_bar
-from lifehistory_ts.models.base.estimates import Estimates, FitSettings
+from lifehistory_ts.inference.record import Estimates, FitSettings
 from lifehistory_ts.models.theta.correction import corrected
 from lifehistory_ts.models.theta.design import Replicates, ThetaDesign
 from lifehistory_ts.models.theta.estimator import Fits

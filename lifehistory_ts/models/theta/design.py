@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from lifehistory_ts.census.regressors import Covariates
 from lifehistory_ts.generators.randomness import stream
+from lifehistory_ts.generators.theta import ThetaLogisticGenerator
 from lifehistory_ts.generators.theta import kernel as theta_kernel
 from lifehistory_ts.models.theta.estimator import Estimator, Fits
 from lifehistory_ts.models.theta.least_squares import Batch, Held
@@ -28,7 +30,7 @@ class ThetaDesign:
     def __init__(
         self,
         logs: np.ndarray,
-        covariates: np.ndarray,
+        covariates: Covariates,
         rows: np.ndarray,
         *,
         dem_variance: float,
@@ -39,14 +41,23 @@ class ThetaDesign:
         self.before, self.change = logs[rows - 1], logs[rows] - logs[rows - 1]
         self.last = float(logs[-1])
         self._restarts = np.diff(rows, prepend=-1) != 1
-        self.covariate_means = covariates[rows].mean(axis=0)
-        self.covariate_units = covariates[rows].std(axis=0)
-        self.drivers = self.standard_covariates(covariates[rows])
+        self.covariates, self.drivers = covariates, covariates.drivers[rows]
         self.estimator = Estimator(self.drivers, dem_variance, bounds, self.before.max())
         self._series = Batch.of(self.before[:, None], self.change[:, None], dem_variance)
 
-    def standard_covariates(self, covariates: np.ndarray) -> np.ndarray:
-        return (covariates - self.covariate_means) / self.covariate_units
+    def loglike(self, fits: Fits) -> Any:
+        return -(fits.deviance + len(self.change) * np.log(2 * np.pi)) / 2
+
+    def generator(self, params: np.ndarray) -> ThetaLogisticGenerator:
+        if np.isnan(params).any():
+            raise ValueError(
+                "This fit has no finite K, so it has no generator and no quasi-stationary "
+                "distribution. get_forecast() and extinction_risk() still work."
+            )
+        theta, r1, K = params[:3]
+        return ThetaLogisticGenerator(
+            theta=theta, r1=r1, K=K, env_variance=params[-1], dem_variance=self.dem_variance
+        )
 
     def profile(self, held: Held) -> Fits:
         """The data's best fit for each entry of the arrays in `held`."""
@@ -85,7 +96,7 @@ class ThetaDesign:
             # A flat curve is the same for every theta.
             theta = np.where((curve.slope > 0) | (self.held.theta is not None), curve.theta, np.nan)
             r1 = curve.r1 if self.held.r1 is None else self.held.r1 + 0 * curve.rate
-            effects = (fits.effects.T / self.covariate_units).T
+            effects = (fits.effects.T / self.covariates.units).T
             return np.array([theta, r1, np.exp(curve.log_K), *effects, curve.env_variance]).T
 
     def simulate(self, fit: Fits, reps: int, seed: int) -> Replicates:

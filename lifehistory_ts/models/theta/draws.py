@@ -27,7 +27,7 @@ def regulated_draws(design: ThetaDesign, count: int, rng: np.random.Generator) -
     # With r1 known, the curve is measured from N = 1 and has no constant to estimate.
     origins = np.zeros(len(thetas)) if r1 is None else box_cox(thetas, -pivot)
     shapes = origins[:, None] - box_cox(thetas[:, None], design.before - pivot)
-    shared = _with_constant(design.drivers) if r1 is None else design.drivers
+    shared = design.covariates.with_constant if r1 is None else design.drivers
     columns = np.dstack([np.broadcast_to(shared, (len(shapes), *shared.shape)), shapes])
     which, variance, coefficients, deviance = _draw(
         design, columns, design.change - (r1 or 0.0), np.log(weights), count, rng, falling=True
@@ -41,7 +41,7 @@ def regulated_draws(design: ThetaDesign, count: int, rng: np.random.Generator) -
 
 def unregulated_draws(design: ThetaDesign, count: int, rng: np.random.Generator) -> Fits:
     """Flat curves: random walks with drift, the null of the test of regulation."""
-    columns = _with_constant(design.drivers)[None]
+    columns = design.covariates.with_constant[None]
     _, variance, coefficients, deviance = _draw(
         design, columns, design.change, np.zeros(1), count, rng, falling=False
     )
@@ -55,10 +55,6 @@ def mixed_draws(design: ThetaDesign, walks: int, count: int, rng: np.random.Gene
     """`count` curves, of which the first `walks` are unregulated."""
     parts = unregulated_draws(design, walks, rng), regulated_draws(design, count - walks, rng)
     return Fits(np.hstack([part.table for part in parts]))
-
-
-def _with_constant(drivers: np.ndarray) -> np.ndarray:
-    return np.column_stack([np.ones(len(drivers)), drivers])
 
 
 def _weighted_thetas(design: ThetaDesign) -> tuple[np.ndarray, np.ndarray]:

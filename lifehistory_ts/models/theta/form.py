@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 
-from lifehistory_ts.models.base.notes import Note, Weight
+from lifehistory_ts.generators.theta.kernel import Curve
+from lifehistory_ts.models.base.family import Findings
+from lifehistory_ts.models.base.notes import Note, caveat
 from lifehistory_ts.models.base.summary import number
+from lifehistory_ts.models.theta.design import ThetaDesign
+from lifehistory_ts.models.theta.estimator import Fits
 from lifehistory_ts.models.theta.nulls import CHI_SQUARE_95
-
-if TYPE_CHECKING:
-    from lifehistory_ts.models.theta.results import ThetaLogisticResults
 
 # A range that is wider in both senses holds gradual and ceiling-like regulation alike.
 _WIDEST_RANGE, _WIDEST_RATIO = 3.0, 5.0
+_PROFILE_POINTS = 121
 _NAMED = {1: "logistic", 0: "Gompertz"}
 
 
@@ -23,32 +26,41 @@ def _is_vague(lower: float, upper: float, bounds: tuple[float, float]) -> bool:
     return lower <= bounds[0] or upper >= bounds[1] or is_wide
 
 
-def _profile_is_vague(res: ThetaLogisticResults) -> bool:
+def profile(design: ThetaDesign, raw: Fits, thetas: np.ndarray | None = None) -> pd.Series:
+    """The log-likelihood by theta; by default across its bounds and at the raw estimate."""
+    if thetas is None:
+        thetas = np.union1d(design.estimator.theta_grid(_PROFILE_POINTS), raw.curve.theta)
+    fits = design.profile(design.held._replace(theta=thetas))
+    return pd.Series(design.loglike(fits), pd.Index(thetas, name="theta"), name="llf")
+
+
+def profile_is_vague(design: ThetaDesign, raw: Fits) -> bool:
     """By a chi-square test, which needs no simulation."""
-    profile = res.profile_theta()
-    kept = profile.index[2 * (res.llf - profile.to_numpy()) <= CHI_SQUARE_95]
-    return _is_vague(kept.min(), kept.max(), res._design.bounds)
+    shortfall = design.loglike(raw) - profile(design, raw)
+    kept = shortfall.index[2 * shortfall <= CHI_SQUARE_95]
+    return _is_vague(kept.min(), kept.max(), design.bounds)
 
 
-def verdict(res: ThetaLogisticResults, alpha: float) -> str:
+def verdict(design: ThetaDesign, reps: int, is_vague: bool, found: Findings) -> str:
     """What follows the verdict on regulation."""
-    if np.isnan(res.params["K"]):
-        start = "Growth slows as the population rises, but the" if res._is_regulated else "The"
+    held = design.held
+    if np.isnan(found["K"].estimate):
+        start = "Growth slows as the population rises, but the" if found.regulated else "The"
         return f"{start} fit has no finite K; see the notes."
-    if res.reps and not res._is_regulated and not res._is_fixed("r1"):
-        what = "gamma and K" if res._is_fixed("theta") else "gamma, theta and K"
+    if reps and not found.regulated and held.r1 is None:
+        what = "gamma and K" if held.theta is not None else "gamma, theta and K"
         return f"The estimates of {what} describe the population only if it is regulated."
-    if res._is_fixed("theta"):
+    if held.theta is not None:
         return ""
-    lower, upper, _ = res._interval("theta", alpha)
-    ends = f"{100 * (1 - alpha):g}% interval {_range_text(lower, upper)}"
+    estimate, _, _, lower, upper, _ = found["theta"]
+    ends = f"{100 * (1 - found.alpha):g}% interval {_range_text(lower, upper)}"
     allowed = [theta for theta in _NAMED if not (theta < lower or theta > upper)]
     rejects = "" if allowed else " Both the logistic and the Gompertz form are rejected."
-    if not (_is_vague(lower, upper, res._design.bounds) or _profile_is_vague(res)):
-        return f"theta = {number(res.params['theta'], 3)} ({ends}).{rejects}"
-    loosely = ", if only loosely" * (res._interval("gamma", alpha).lower <= 0)
+    if not (_is_vague(lower, upper, design.bounds) or is_vague):
+        return f"theta = {number(estimate, 3)} ({ends}).{rejects}"
+    loosely = ", if only loosely" * (found["gamma"].lower <= 0)
     known = [f"fixed={{'theta': {theta}}} ({_NAMED[theta]})" for theta in allowed]
-    if not res._is_fixed("r1"):
+    if held.r1 is None:
         known.append("fixed={'r1': ...} (from demography)")
     remedy = f" To add what you know, use {' or '.join(known)}." if known else ""
     return (
@@ -65,10 +77,10 @@ def _range_text(lower: float, upper: float) -> str:
     return f"{number(lower, 3)} to {number(upper, 3)}"
 
 
-def notes(res: ThetaLogisticResults) -> list[Note]:
-    design, raw = res._design, res._raw.curve
-    if res._is_fixed("theta") or not raw.slope > 0:
-        return []
+def notes(design: ThetaDesign, raw: Curve, is_vague: bool) -> Iterator[Note]:
+    held = design.held
+    if held.theta is not None or not raw.slope > 0:
+        return
     if raw.theta == design.bounds[1]:
         start = (
             f"The raw theta of {raw.theta:g} is at its upper bound, not an estimate: the fit sees "
@@ -76,14 +88,13 @@ def notes(res: ThetaLogisticResults) -> list[Note]:
         )
     elif raw.theta == design.bounds[0]:
         start = f"The raw theta of {raw.theta:g} is at its lower bound, not an estimate."
-    elif _profile_is_vague(res):
+    elif is_vague:
         ridge = ": a lower theta with a higher r1 gives nearly the same curve"
-        start = f"The data cannot fix theta{'' if res._is_fixed('r1') else ridge}."
+        start = f"The data cannot fix theta{'' if held.r1 is not None else ridge}."
     else:
-        return []
-    what = "theta" if res._is_fixed("r1") else "theta or r1"
-    text = (
+        return
+    what = "theta" if held.r1 is not None else "theta or r1"
+    yield caveat(
         f"{start} Do not report {what} without an interval. One that reaches theta_bounds is shown "
         "as open (inf), and the other intervals assume that theta is within them."
     )
-    return [Note(text, Weight.NUMBERS)]

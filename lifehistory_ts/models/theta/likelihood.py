@@ -35,7 +35,7 @@ class Likelihood:
         self._design, self._params = design, params
         self._variance = params[-1] + design.dem_variance * np.exp(-design.before)
         self._valid = bool(params[2] > 1 and params[-1] >= 0 and (self._variance > 0).all())
-        self._covariates = design.drivers * design.covariate_units
+        self._covariates = design.drivers * design.covariates.units
 
     def _mean(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each transition's mean, its gradient, and its second derivatives in (theta, r1, K)."""

@@ -8,15 +8,18 @@ from typing import Any
 import numpy as np
 
 from lifehistory_ts.census import arguments
-from lifehistory_ts.census.regressors import first_dependent_column
+from lifehistory_ts.census.regressors import Covariates, first_dependent_column
 from lifehistory_ts.census.years import list_years
 from lifehistory_ts.exceptions import CensusError
 from lifehistory_ts.generators.theta.kernel import MAX_EXPONENT
-from lifehistory_ts.models.base.estimates import Estimates, FitSettings
+from lifehistory_ts.inference.record import Estimates, FitSettings, Record
+from lifehistory_ts.models.base.family import Traits
 from lifehistory_ts.models.base.model import CensusModel
+from lifehistory_ts.models.base.specification import complete_windows
 from lifehistory_ts.models.theta import bootstrap
 from lifehistory_ts.models.theta.design import ThetaDesign
 from lifehistory_ts.models.theta.estimator import LEAST_VARIANCE
+from lifehistory_ts.models.theta.fit import ThetaFit
 from lifehistory_ts.models.theta.least_squares import Held
 from lifehistory_ts.models.theta.likelihood import Likelihood
 from lifehistory_ts.models.theta.results import ThetaLogisticResults
@@ -55,8 +58,13 @@ class ThetaLogistic(CensusModel):
     """
 
     _results_class = ThetaLogisticResults
-    _title = "Theta-logistic model (Sæther et al. 2008)"
-    _counted = "all individuals or pairs, not an index"
+    traits = Traits(
+        title="Theta-logistic model (Sæther et al. 2008)",
+        counted="all individuals or pairs, not an index",
+        strength="gamma",
+        why_interval_reaches_zero="The test asks whether growth slows as the population rises; "
+        "gamma is above 0 only if growth also turns negative, at a K.",
+    )
 
     def __init__(
         self,
@@ -75,16 +83,18 @@ class ThetaLogistic(CensusModel):
         census = self._read(endog, exog, time, hold_back)
         logs = self._checked_logs()
         names = ["theta", "r1", "K", *census.covariate_names, "env_variance"]
-        rows = self._select_transitions(
+        fitted = complete_windows(
+            census,
             lags=1,
+            hold_back=self.hold_back,
             needed=len(names) - len(self._fixed) + 2,
             remedy="Add years, or estimate fewer parameters. For counts at a regular longer step, "
             "number them 1, 2, 3, ...",
         )
-        theta = self._fixed.get("theta")
+        rows, theta = fitted.rows, self._fixed.get("theta")
         self._design = ThetaDesign(
             logs,
-            self._covariates,
+            Covariates(fitted.filled_covariates(census), rows),
             rows,
             dem_variance=self.dem_variance,
             bounds=self.theta_bounds if theta is None else (theta, theta),
@@ -94,6 +104,7 @@ class ThetaLogistic(CensusModel):
         self._declare(
             self._design.change.copy(),
             census.covariates[rows] if census.covariate_names else None,
+            fitted,
             param_names=names,
             derived_names=["gamma", "return_time", "sd_N", "cv_N"],
             options={
@@ -163,6 +174,9 @@ class ThetaLogistic(CensusModel):
                 "or filled ones, with NaN for years that were not counted."
             )
         return bootstrap.estimate(self._design, settings)
+
+    def _interpret(self, record: Record) -> ThetaFit:
+        return ThetaFit(self._spec, record, self._design)
 
 
 def _checked_bounds(bounds: Any) -> tuple[float, float]:

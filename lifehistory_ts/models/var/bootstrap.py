@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-from functools import partial
-
 import numpy as np
 
 from lifehistory_ts.inference.bias import MeanMatch, match_mean
-from lifehistory_ts.inference.progress import progress_bar
-from lifehistory_ts.models.base.estimates import Estimates, FitSettings
+from lifehistory_ts.inference.record import Estimates, FitSettings
 from lifehistory_ts.models.var.design import VARDesign
 from lifehistory_ts.models.var.nulls import sampling_metric
 from lifehistory_ts.models.var.roots import contain
-from lifehistory_ts.models.var.simulator import PILOT, VARSimulator, process_at
+from lifehistory_ts.models.var.simulator import VARSimulator, process_at
 
 _UNSETTLED = (
     "The bias correction did not converge, and the coefficients are the closest it came. The "
@@ -32,7 +29,7 @@ def estimate(design: VARDesign, settings: FitSettings) -> Estimates:
     simulator = VARSimulator(design, settings.reps, settings.seed)
     theta, converged, notes = design.raw, True, []
     if settings.bias_correct:
-        match = _correct_bias(simulator, settings.progress)
+        match = _correct_bias(simulator, settings)
         effects, matrix = _unpack(design, match.params)
         theta = design.assemble(design.level_for(matrix), effects, matrix)
         converged = match.converged
@@ -48,7 +45,7 @@ def _unpack(design: VARDesign, matched: np.ndarray) -> tuple[np.ndarray, np.ndar
     return rows[: -design.classes], rows[-design.classes :].T
 
 
-def _correct_bias(simulator: VARSimulator, progress: bool | None) -> MeanMatch:
+def _correct_bias(simulator: VARSimulator, settings: FitSettings) -> MeanMatch:
     design = simulator.design
     metric, level = sampling_metric(design), design.level_for(design.matrix(design.raw))
 
@@ -56,16 +53,11 @@ def _correct_bias(simulator: VARSimulator, progress: bool | None) -> MeanMatch:
         effects, matrix = _unpack(design, matched)
         return np.vstack([effects, contain(matrix, metric, 1.0).T]).ravel()
 
-    with progress_bar("bias correction", None, progress) as advance:
+    def mean_estimate(matched: np.ndarray, pilot: bool) -> np.ndarray:
+        theta = design.assemble(level, *_unpack(design, matched))
+        process = process_at(design, theta, unbiased_noise=True)
+        found = simulator.refit(process, lambda fit: fit.theta[:, 1:], pilot=pilot)
+        found = found[np.isfinite(found).all(axis=(1, 2))]
+        return found.mean(axis=0).ravel() if len(found) else matched * np.nan
 
-        def mean_estimate(matched: np.ndarray, pilot: bool) -> np.ndarray:
-            advance(1)
-            theta = design.assemble(level, *_unpack(design, matched))
-            process = process_at(design, theta, unbiased_noise=True)
-            found = simulator.refit(process, lambda fit: fit.theta[:, 1:], pilot=pilot)
-            found = found[np.isfinite(found).all(axis=(1, 2))]
-            return found.mean(axis=0).ravel() if len(found) else matched * np.nan
-
-        sizes = (True, False) if simulator.reps > 2 * PILOT else (False,)
-        stages = [partial(mean_estimate, pilot=pilot) for pilot in sizes]
-        return match_mean(design.raw[1:].ravel(), stages, admit=admit, tolerance=1e-3)
+    return match_mean(design.raw[1:].ravel(), mean_estimate, settings, admit=admit, tolerance=1e-3)

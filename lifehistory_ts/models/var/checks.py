@@ -7,8 +7,8 @@ import numpy as np
 from lifehistory_ts.census.counts import Census
 from lifehistory_ts.census.regressors import first_dependent_column, is_constant
 from lifehistory_ts.exceptions import CensusError
+from lifehistory_ts.models.base.specification import TOTAL
 
-TOTAL = "total"
 MAX_CLASSES = 25
 
 

@@ -2,12 +2,20 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lifehistory_ts.generators.var import kernel as var_kernel
 from lifehistory_ts.generators.var.labels import by_class, class_names
+
+
+class Demography(NamedTuple):
+    projection: np.ndarray
+    variance: float
+
+    def share(self, K: float, total_stochasticity: float) -> float:
+        return self.variance / K / total_stochasticity
 
 
 def demographic_variance(projection: Any, variances: Any = None) -> float:

@@ -8,22 +8,20 @@ rows for the intercept, the covariates and last year's classes.
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 from scipy import linalg
 
-from lifehistory_ts.census.regressors import first_dependent_column
+from lifehistory_ts.census.regressors import Covariates
 from lifehistory_ts.generators.var import kernel as var_kernel
 
 
 class VARDesign:
     """`counts` and `covariates` have a row for every year; `rows` are the years explained."""
 
-    def __init__(self, counts: np.ndarray, covariates: np.ndarray, rows: np.ndarray) -> None:
+    def __init__(self, counts: np.ndarray, covariates: Covariates, rows: np.ndarray) -> None:
         self.rows, self.nobs, self.classes = rows, len(rows), counts.shape[1]
         self.values, self.covariates = counts, covariates
-        self.effects = slice(1, 1 + covariates.shape[1])
+        self.effects = covariates.effects
         self.lags = slice(self.effects.stop, self.effects.stop + self.classes)
         self.width = self.lags.stop
         self.df_resid = self.nobs - self.width
@@ -37,15 +35,12 @@ class VARDesign:
         self.series = self.to_series(counts)
         self.mean = self.series[self.used].mean(axis=0)
 
-        self._covariate_means = covariates[rows].mean(axis=0)
-        self._covariate_units = covariates[rows].std(axis=0)
-        self.drivers = self.standard_covariates(covariates)
-        self.fixed_columns = np.column_stack([np.ones(self.nobs), self.drivers[rows]])
-        self.regressors = np.column_stack([self.fixed_columns, self.series[rows - 1]])
+        self.drivers = covariates.drivers
+        self.regressors = np.column_stack([covariates.with_constant, self.series[rows - 1]])
 
         # The regressors in the user's units, times `scaling`, are the standard ones.
-        self.scaling = linalg.block_diag(1, np.diag(1 / self._covariate_units), self._unmixing.T)
-        self._means = np.concatenate([self._covariate_means, self.center])
+        self.scaling = linalg.block_diag(1, np.diag(1 / covariates.units), self._unmixing.T)
+        self._means = np.concatenate([covariates.means, self.center])
         self.scaling[0, 1:] = -self._means @ self.scaling[1:, 1:]
 
         basis, triangle = np.linalg.qr(self.regressors)
@@ -54,9 +49,7 @@ class VARDesign:
         self.inverse_gram = inverse @ inverse.T
         self.residuals = self.series[rows] - self.regressors @ self.raw
         self.noise_cov = self.residuals.T @ self.residuals / self.df_resid
-
-    def standard_covariates(self, covariates: np.ndarray) -> np.ndarray:
-        return (covariates - self._covariate_means) / self._covariate_units
+        self.raw_cov = self.noise_cov * (self.df_resid / self.nobs)  # by maximum likelihood
 
     def to_params(self, theta: np.ndarray) -> np.ndarray:
         coefs = self.scaling @ theta @ self.mixing.T
@@ -66,7 +59,7 @@ class VARDesign:
     def to_theta(self, params: np.ndarray) -> np.ndarray:
         coefs = params.reshape(*params.shape[:-1], *self.raw.shape).copy()
         coefs[..., 0, :] += self._means @ coefs[..., 1:, :] - self.center
-        unscaling = linalg.block_diag(1, np.diag(self._covariate_units), self.mixing.T)
+        unscaling = linalg.block_diag(1, np.diag(self.covariates.units), self.mixing.T)
         return unscaling @ coefs @ self._unmixing.T
 
     def to_series(self, counts: np.ndarray) -> np.ndarray:
@@ -98,9 +91,3 @@ class VARDesign:
         """
         radii = var_kernel.spectral_radius(np.array([self.matrix(self.raw), matrix]))
         return self.level(self.raw) if radii.max() < 1 - var_kernel.UNIT_ROOT else self.mean
-
-    @cached_property
-    def spans_time(self) -> bool:
-        """Whether the covariates hold a straight line in time."""
-        columns = np.column_stack([self.drivers[self.rows], self.rows])
-        return first_dependent_column(columns) is not None

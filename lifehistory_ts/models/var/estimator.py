@@ -28,7 +28,7 @@ def fit_batch(design: VARDesign, series: np.ndarray) -> BatchFit:
     """Fit (years, reps, classes), which starts in the year before the first fitted one."""
     rows, width, reps = design.rows - design.used[0], design.width, series.shape[1]
     columns = np.empty((design.nobs, reps, width + design.classes))
-    columns[..., : design.lags.start] = design.fixed_columns[:, None]
+    columns[..., : design.lags.start] = design.covariates.with_constant[:, None]
     columns[..., design.lags] = series[rows - 1]
     columns[..., width:] = series[rows]
     products = columns.transpose(1, 2, 0) @ columns.transpose(1, 0, 2)

@@ -6,10 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from lifehistory_ts.models.base.estimates import Estimates, FitSettings
+from lifehistory_ts.census.regressors import Covariates
+from lifehistory_ts.inference.record import Estimates, FitSettings, Record
+from lifehistory_ts.models.base.family import Traits
 from lifehistory_ts.models.base.model import CensusModel
+from lifehistory_ts.models.base.specification import complete_windows
 from lifehistory_ts.models.var import bootstrap, checks, demography
 from lifehistory_ts.models.var.design import VARDesign
+from lifehistory_ts.models.var.fit import VARFit
 from lifehistory_ts.models.var.quantities import DERIVED
 from lifehistory_ts.models.var.results import AgeStructuredVARResults
 
@@ -46,9 +50,15 @@ class AgeStructuredVAR(CensusModel):
     """
 
     _results_class = AgeStructuredVARResults
-    _title = "Vector autoregression of age structure (Lande et al. 2006)"
-    _counted = "every age or stage class, each once"
-    _default_reps = 10_000
+    traits = Traits(
+        title="Vector autoregression of age structure (Lande et al. 2006)",
+        counted="every age or stage class, each once",
+        strength="gamma",
+        default_reps=10_000,
+        test_methods=("inversion", "paper"),
+        census_error_advice="That includes animals put in the wrong class. If the counts are "
+        "estimates, check the adults with StageStructuredAR and obs_cv=, or with StateSpaceAR.",
+    )
 
     def __init__(
         self,
@@ -62,50 +72,54 @@ class AgeStructuredVAR(CensusModel):
     ) -> None:
         census = self._read(endog, exog, time, hold_back)
         checks.check_columns(census)
-        self.projection = self._demographic_variance = variances = None
+        self.projection = self._demography = variances = None
         if projection is not None:
             self.projection, variances = demography.checked_projection(
                 projection, projection_variances, census.names, "projection_variances"
             )
-            self._demographic_variance = demography.checked_variance(self.projection, variances)
+            variance = demography.checked_variance(self.projection, variances)
+            self._demography = demography.Demography(self.projection, variance)
         elif projection_variances is not None:
             raise ValueError("projection_variances needs the matrix itself. Pass projection= too.")
 
         regressors = ["const", *census.covariate_names, *(f"L1.{name}" for name in census.names)]
         # The noise covariance takes a year for each class, and two more keep AICc finite.
         needed = len(regressors) + len(census.names) + 2
-        rows = self._select_transitions(
-            lags=1, needed=needed, remedy=checks.how_to_pool(census.names)
+        remedy = checks.how_to_pool(census.names)
+        fitted = complete_windows(
+            census, lags=1, hold_back=self.hold_back, needed=needed, remedy=remedy
         )
-        checks.check_estimable(census, rows)
-        self._design = VARDesign(census.counts, self._covariates, rows)
+        checks.check_estimable(census, rows := fitted.rows)
+        covariates = Covariates(fitted.filled_covariates(census), rows)
+        self._design = VARDesign(census.counts, covariates, rows)
         self._declare(
             census.counts[rows],
             np.column_stack([np.ones(len(rows)), census.covariates[rows], census.counts[rows - 1]]),
+            fitted,
             param_names=[f"{cause}.{name}" for cause in regressors for name in census.names],
-            derived_names=list(DERIVED),
+            derived_names=DERIVED,
             options={"projection": self.projection, "projection_variances": variances},
         )
 
-    def _predictions(self, params: Any) -> np.ndarray:
-        return self.exog @ self._checked_params(params).reshape(self._design.raw.shape)
+    def _residuals(self, params: Any) -> np.ndarray:
+        return self.endog - self.exog @ self._checked_params(params).reshape(self._design.raw.shape)
 
     def loglike(self, params: Any) -> float:
         """The normal log-likelihood of the fitted years, at the best noise covariance for it."""
-        residuals = self.endog - self._predictions(params)
+        residuals = self._residuals(params)
         log_det = np.linalg.slogdet(residuals.T @ residuals / self.nobs)[1]
         return float(-(residuals.size * (np.log(2 * np.pi) + 1) + self.nobs * log_det) / 2)
 
     def score(self, params: Any) -> np.ndarray:
         """The gradient of `loglike`."""
-        residuals = self.endog - self._predictions(params)
+        residuals = self._residuals(params)
         return (
             self.nobs * (self.exog.T @ residuals @ np.linalg.inv(residuals.T @ residuals)).ravel()
         )
 
     def hessian(self, params: Any) -> np.ndarray:
         """The second derivatives of `loglike`."""
-        residuals = self.endog - self._predictions(params)
+        residuals = self._residuals(params)
         precision, products = np.linalg.inv(residuals.T @ residuals), self.exog.T @ residuals
         slopes = products @ precision
         crossed = np.einsum("aj,bi->aibj", slopes, slopes).reshape(slopes.size, -1)
@@ -114,3 +128,6 @@ class AgeStructuredVAR(CensusModel):
 
     def _estimate(self, settings: FitSettings) -> Estimates:
         return bootstrap.estimate(self._design, settings)
+
+    def _interpret(self, record: Record) -> VARFit:
+        return VARFit(self._spec, record, self._design, self._demography)

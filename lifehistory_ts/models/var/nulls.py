@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from lifehistory_ts.census.regressors import without_line
 from lifehistory_ts.generators import ar_kernel
 from lifehistory_ts.generators.var.kernel import spectral_radius
 from lifehistory_ts.inference.hypothesis import least_favourable
@@ -14,7 +15,7 @@ from lifehistory_ts.models.var import distance
 from lifehistory_ts.models.var.design import VARDesign
 from lifehistory_ts.models.var.estimator import BatchFit, observed_fit
 from lifehistory_ts.models.var.roots import Metric, move_to_modulus
-from lifehistory_ts.models.var.simulator import Process, VARSimulator, without_line
+from lifehistory_ts.models.var.simulator import Process, VARSimulator
 from lifehistory_ts.models.var.walk import Walk
 
 BOUNDS = (0.0, 1.0)
@@ -73,10 +74,12 @@ def null_process(design: VARDesign, modulus: float) -> Process:
         raw, sampling_metric(design), modulus, favour_positive=_FAVOUR_POSITIVE
     )
     rest = design.series[rows] - design.series[rows - 1] @ matrix.T
-    fixed = np.linalg.lstsq(design.fixed_columns, rest, rcond=None)[0]
-    residuals = (rest - design.fixed_columns @ fixed) * np.sqrt(design.nobs / design.df_resid)
+    fixed = np.linalg.lstsq(design.covariates.with_constant, rest, rcond=None)[0]
+    residuals = (rest - design.covariates.with_constant @ fixed) * np.sqrt(
+        design.nobs / design.df_resid
+    )
     forcing, start = design.drivers @ fixed[1:], design.series[design.used[0]] - design.mean
-    if design.spans_time:
+    if design.covariates.spans_time:
         # The estimates then ignore any straight line in the counts. Its estimated effect would
         # build up to a curve near a unit root, and make the test too eager.
         forcing = without_line(forcing, rows)

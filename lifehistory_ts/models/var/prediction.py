@@ -23,8 +23,8 @@ def future_counts(
     They run from the last complete count, and take in the classes counted since.
     """
     last = np.flatnonzero(census.counted)[-1]
-    since = np.nan_to_num(design.standard_covariates(census.covariates[last + 1 :]))
-    drivers = np.vstack([since, design.standard_covariates(covariates)])
+    since = np.nan_to_num(design.covariates.standard(census.covariates[last + 1 :]))
+    drivers = np.vstack([since, design.covariates.standard(covariates)])
 
     # The first path has no noise, and is the mean. Each other has its own size of noise.
     thetas = np.concatenate([theta[None], draws])
@@ -53,7 +53,3 @@ def future_counts(
             state += (census.counts[year] - design.to_counts(state))[:, seen] @ gain
             unknown = unknown - unknown @ view.T @ gain
     return counts[:, 0], variance, counts[:, 1:]
-
-
-def with_total(counts: np.ndarray) -> np.ndarray:
-    return np.concatenate([counts, counts.sum(axis=-1, keepdims=True)], axis=-1)

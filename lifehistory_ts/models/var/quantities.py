@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from lifehistory_ts.generators.var import kernel as var_kernel
-from lifehistory_ts.models.base.uncertainty import return_time
+from lifehistory_ts.inference.quantities import return_time
 from lifehistory_ts.models.var.design import VARDesign
 
 DERIVED = ("gamma", "return_time", "K", "sd_N", "total_stochasticity")

@@ -9,12 +9,12 @@ import numpy as np
 
 from lifehistory_ts.generators.randomness import stream
 from lifehistory_ts.generators.var import kernel as var_kernel
+from lifehistory_ts.inference.bias import PILOT
 from lifehistory_ts.models.var.design import VARDesign
 from lifehistory_ts.models.var.estimator import BatchFit, fit_batch
 
 _BATCH_VALUES = 150_000  # enough to make numpy's cost per call small
 _SMALLEST_BATCH = 100
-PILOT = 400
 
 
 class Process(NamedTuple):
@@ -33,14 +33,6 @@ def process_at(design: VARDesign, theta: np.ndarray, *, unbiased_noise: bool) ->
     inflation = np.sqrt(design.nobs / design.df_resid) if unbiased_noise else 1.0
     start = design.series[design.used[0]]
     return Process(design.matrix(theta), forcing, inflation * design.residuals, start)
-
-
-def without_line(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """What a straight line leaves of `values` in `rows`, and 0 in other years."""
-    slope, intercept = np.polyfit(rows, values[rows], 1)
-    rest = np.zeros(values.shape)
-    rest[rows] = values[rows] - intercept - np.outer(rows, slope)
-    return rest
 
 
 class VARSimulator:

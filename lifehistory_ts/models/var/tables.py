@@ -2,32 +2,25 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
 from lifehistory_ts.generators.var import VARGenerator
+from lifehistory_ts.models.base.family import Findings
 from lifehistory_ts.models.base.summary import Table, number
-
-if TYPE_CHECKING:
-    from lifehistory_ts.models.var.results import AgeStructuredVARResults
+from lifehistory_ts.models.var.demography import Demography
 
 
-def build(results: AgeStructuredVARResults) -> list[Table]:
-    classes = {
-        "equilibrium": results.equilibrium,
-        "share": results.stable_distribution,
-        "scaled reproductive value (real part)": results._class_values(True).real,
+def classes(names: tuple[str, ...], equilibrium: np.ndarray, values: np.ndarray) -> Table:
+    columns = {
+        "equilibrium": equilibrium,
+        "share": equilibrium / equilibrium.sum(),
+        "scaled reproductive value (real part)": values.real,
     }
-    return [
-        Table.from_frame("Classes", pd.DataFrame(classes)),
-        Table.from_frame("Roots, at the reported gamma", _roots(results.generator())),
-        Table.from_pairs("Return and noise", _dynamics(results)),
-    ]
+    return Table.from_frame("Classes", pd.DataFrame(columns, list(names)))
 
 
-def _roots(process: VARGenerator) -> pd.DataFrame:
+def roots(process: VARGenerator) -> Table:
     roots = process.eigenvalues
     columns = {
         "real": np.real(roots),
@@ -35,7 +28,7 @@ def _roots(process: VARGenerator) -> pd.DataFrame:
         "modulus": np.abs(roots),
         "variance of N explained": process.variance_explained if process.is_stationary else np.nan,
     }
-    return pd.DataFrame(columns, index=roots.index)
+    return Table.from_frame("Roots, at the reported gamma", pd.DataFrame(columns, roots.index))
 
 
 def _kind_of_root(process: VARGenerator) -> str:
@@ -46,15 +39,23 @@ def _kind_of_root(process: VARGenerator) -> str:
     return f"complex: a cycle of {number(process.period, 3)} years"
 
 
-def _dynamics(results: AgeStructuredVARResults) -> list[tuple[str, str]]:
-    pairs = [("Leading root", _kind_of_root(results.generator()))]
-    if results._settings.bias_correct:
-        pairs.append(("In the raw fit", _kind_of_root(VARGenerator(results.stability_matrix_raw))))
-    if results.reps:
-        share = f"{results.real_root_share:.1%} of the raw fit's bootstrap replicates"
-        pairs.append(("Real leading roots", share))
-    if results.model.projection is not None:
-        share = f"{number(results.demographic_share, 3)} of the total stochasticity"
-        pairs.append(("Demographic variance", number(results.demographic_variance)))
-        pairs.append(("Demographic share", share))
-    return pairs
+def dynamics(
+    process: VARGenerator,
+    raw: np.ndarray | None,
+    real_roots: float | None,
+    demography: Demography | None,
+    found: Findings,
+) -> Table:
+    """`raw` is the raw matrix, if it differs, and `real_roots` the share of real leading roots."""
+    pairs = [("Leading root", _kind_of_root(process))]
+    if raw is not None:
+        pairs.append(("In the raw fit", _kind_of_root(VARGenerator(raw))))
+    if real_roots is not None:
+        pairs.append(
+            ("Real leading roots", f"{real_roots:.1%} of the raw fit's bootstrap replicates")
+        )
+    if demography:
+        share = demography.share(found["K"].estimate, found["total_stochasticity"].estimate)
+        pairs.append(("Demographic variance", number(demography.variance)))
+        pairs.append(("Demographic share", f"{number(share, 3)} of the total stochasticity"))
+    return Table.from_pairs("Return and noise", pairs)

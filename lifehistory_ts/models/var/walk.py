@@ -7,11 +7,12 @@ import dataclasses
 import numpy as np
 
 from lifehistory_ts.census.counts import Census, floored_logs
+from lifehistory_ts.census.regressors import without_line
 from lifehistory_ts.generators.var import kernel as var_kernel
 from lifehistory_ts.models.base.unregulated import Futures
 from lifehistory_ts.models.var import prediction
 from lifehistory_ts.models.var.design import VARDesign
-from lifehistory_ts.models.var.simulator import Process, without_line
+from lifehistory_ts.models.var.simulator import Process
 
 
 class Walk:
@@ -60,7 +61,7 @@ class Walk:
         """Its runs from the first count, in the standard coordinates of the counts."""
         design, counts = self.design, self._counts
         effects = design.drivers @ self.theta[design.effects]
-        if design.spans_time:
+        if design.covariates.spans_time:
             effects = without_line(effects, design.rows)
         return Process(
             design.matrix(self.theta),

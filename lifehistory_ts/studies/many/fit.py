@@ -80,14 +80,12 @@ def _fit(study: Study, key: str, model: CensusModel, own: dict[str, Any]) -> Out
         for name, value in own.items()
         if value is None
     ]
-    absent = [name for name in study.params if name not in model._param_names]
+    absent = [name for name in study.params if name not in model.data.param_names]
     notes += [f"The model of this series has no {name}, which is therefore NaN." for name in absent]
+    rows = dict(results.derived(study.alpha).iterrows())
+    wanted = [name for name in study.params if name not in absent]
     # Not conf_int, which would invert a test for every parameter, wanted or not.
-    names = (*model._derived_names, *(name for name in study.params if name not in absent))
-    intervals = results._intervals(names, study.alpha, "inversion")
-    quantities = tuple(
-        (name, float(results._point(name)[0]), interval.lower, interval.upper)
-        for name, interval in zip(names, intervals, strict=True)
-    )
+    rows |= results._rows(wanted, study.alpha, "inversion")  # noqa: SLF001
+    quantities = tuple((name, row.estimate, row.lower, row.upper) for name, row in rows.items())
     pvalue = float(results.test_density_dependence().pvalue) if study.reps else math.nan
     return Outcome(key, "", results.nobs, quantities, pvalue, " ".join([*results.notes, *notes]))

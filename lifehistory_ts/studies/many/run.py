@@ -108,7 +108,7 @@ def fit_many(
     if not (isinstance(model, type) and issubclass(model, CensusModel)):
         raise TypeError(f"model must be a model class, such as StageStructuredAR, not {model!r}.")
     alpha = arguments.significance_level(alpha)
-    reps = model._default_reps if reps is None else reps
+    reps = model.traits.default_reps if reps is None else reps
     if reps := arguments.whole_number("reps", reps, minimum=0, maximum=arguments.MAX_REPS):
         check_enough_reps(reps, min(alpha, 0.05))
     if n_jobs is not None and (not pd.api.types.is_integer(n_jobs) or n_jobs == 0):
@@ -217,7 +217,7 @@ def _probe(study: Study, series: SeriesSet, own_options: OwnOptions, own_names: 
     faults = []
     for at, key in enumerate(series.keys[:_PROBED_SERIES]):
         try:
-            names = build_model(study, series.counts(at), own_options(key))._param_names
+            names = build_model(study, series.counts(at), own_options(key)).data.param_names
         except Exception as error:  # the series' own row will report it
             words = set(re.findall(r"\w+", str(error)))
             if (

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from lifehistory_ts.census.reading.cells import as_list, from_value, name_key
-from lifehistory_ts.census.reading.layout import listing
+from lifehistory_ts.census.reading.names import listing
 from lifehistory_ts.census.reading.shapes import CLASS_LEVEL
 from lifehistory_ts.census.reading.year_labels import FIRST_YEAR, Naming, is_year_run, naming
 from lifehistory_ts.census.tables import as_pandas

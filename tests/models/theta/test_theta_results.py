@@ -38,8 +38,8 @@ def small():
 
 @pytest.mark.parametrize("name", ["theta", "r1", "K", "env_variance", "gamma"])
 def test_an_interval_ends_where_its_test_begins_to_reject(colony, name):
-    lower, upper, method = colony._interval(name)
-    margin, test = 0.03 * (upper - lower), colony._inversion(name)
+    lower, upper, method = colony._uncertainty.interval(name)
+    margin, test = 0.03 * (upper - lower), colony._uncertainty.test(name)
     assert method == "inversion"
     assert max(test.pvalue(lower - margin), test.pvalue(upper + margin)) <= 0.05
     assert min(test.pvalue(lower + margin), test.pvalue(upper - margin)) > 0.05
@@ -50,7 +50,7 @@ def test_variance_interval_is_the_chi_square_one_when_that_is_nearly_exact():
     res = fit(process.simulate(150, rng=0), reps=999, fixed={"theta": 0})
     squares = (res.resid**2).sum()
     expected = squares / stats.chi2(147).ppf([0.975, 0.025])
-    assert_allclose(res._interval("env_variance")[:2], expected, rtol=0.03)
+    assert_allclose(res._uncertainty.interval("env_variance")[:2], expected, rtol=0.03)
     assert res.params["env_variance"] == pytest.approx(squares / 147, rel=0.01)
 
 
@@ -132,7 +132,7 @@ def test_notes_and_derived_need_only_gammas_interval():
     res = fit(COLONY, reps=39)
     assert res.notes
     res.derived()
-    assert [name for name, test in res._inversions.items() if test] == ["gamma"]
+    assert [name for name, test in res._uncertainty._tests.items() if test] == ["gamma"]
 
 
 @pytest.mark.parametrize("fixed", [{"r1": 0.5}, {"r1": 0.5, "theta": 0.5}])
@@ -175,14 +175,14 @@ def test_decline_has_no_K():
 def test_variance_at_zero():
     res = fit(COLONY, dem_variance=30)
     assert res.params["env_variance"] == 0
-    assert res._interval("env_variance").lower == 0
+    assert res._uncertainty.interval("env_variance").lower == 0
     assert noted(res, "env_variance is estimated at zero")
 
 
 def test_crane_has_theta_at_its_bound(real_census):
     res = fit(real_census("whooping_crane"))
     assert res.params_raw["theta"] == 30
-    assert res._interval("theta").upper == np.inf
+    assert res._uncertainty.interval("theta").upper == np.inf
     assert noted(res, "at its upper bound")
     assert noted(res, "plunges")
     assert 155 < res.forecast(1).iloc[0] < 170

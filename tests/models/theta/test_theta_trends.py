@@ -34,18 +34,22 @@ def drawn(function, counts, exog=None, **options):
 
 def test_gamma_is_median_unbiased_from_a_distant_start():
     fits = [fit(series(seed, 100, r1=0.25), reps=39) for seed in range(60)]
-    above = [res._fit.curve.gamma > 0.25 for res in fits]
-    raw_above = [res._raw.curve.gamma > 0.25 for res in fits]
+    above = [res._fit.corrected.curve.gamma > 0.25 for res in fits]
+    raw_above = [res._fit.raw.curve.gamma > 0.25 for res in fits]
     low, high = stats.binom(60, 0.5).interval(0.95)
     assert low <= sum(above) <= high < sum(raw_above)
     for res in fits:
-        largest = max(res.params_raw["K"], np.exp(res._design.before.max()))
+        largest = max(res.params_raw["K"], np.exp(res.model._design.before.max()))
         assert not res.params["K"] > 2.2 * largest
 
 
 def test_without_regulation_the_correction_stops_at_a_tenth_of_gamma():
     fits = [fit(series(seed, 500, r1=0.005, K=1e100), reps=39) for seed in range(12)]
-    shares = [res._fit.curve.gamma / res._raw.curve.gamma for res in fits if res.params["K"] > 0]
+    shares = [
+        res._fit.corrected.curve.gamma / res._fit.raw.curve.gamma
+        for res in fits
+        if res.params["K"] > 0
+    ]
     assert min(shares) == pytest.approx(0.1)
 
 
@@ -112,7 +116,7 @@ def test_the_risk_mixes_in_walks_by_twice_the_pvalue():
     share = 2 * (res.test_density_dependence().pvalue * 100 - 1) / 99
     assert f"{round(share, 3):.1%} of the paths" in res.extinction_risk(30).attrs["notes"][0]
     unsimulated = fit(res.model._census.counts[:, 0], reps=0)
-    assert unsimulated._unregulated_share == pytest.approx(share, abs=0.25)
+    assert unsimulated._fit.unregulated_share == pytest.approx(share, abs=0.25)
 
 
 def test_a_recovery_is_given_no_crash():

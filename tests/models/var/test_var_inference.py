@@ -93,7 +93,7 @@ def test_a_null_has_the_gamma_and_no_drift(deer):
 
 def test_interval_ends_are_where_the_test_starts_to_reject(deer_fit):
     lower, upper = deer_fit.derived().loc["gamma", ["lower", "upper"]]
-    test = deer_fit._inversion("gamma")
+    test = deer_fit._uncertainty.test("gamma")
     assert test.pvalue(upper + 0.03) <= 0.05 < test.pvalue(upper - 0.03)
     assert test.pvalue(lower - 0.01) <= 0.05 < test.pvalue(lower + 0.01)
     assert (lower > 0) == (deer_fit.test_density_dependence().pvalue <= 0.025)

@@ -271,7 +271,7 @@ def test_awkward_real_series(data_dir):
     """Zeros, negatives, gaps, a series that follows its own lag, and the largest counts."""
     long = pd.read_csv(data_dir / "gpdd_annual_long.csv")
     largest = long.loc[long["count"].idxmax(), "series_id"]
-    found = fit(long[long["series_id"].isin([1, 8, 1311, 1504, 6082, largest])], by="series_id")
+    found = fit(long[long["series_id"].isin([1, 10, 1311, 1504, 6082, largest])], by="series_id")
     assert found.index[found["status"] == "failed"].tolist() == [1311, 1504, 6082]
     assert not found["message"].str.contains("unexpectedly").any()
-    assert np.isnan(found.loc[8, "K"]) and "K is undefined" in found.loc[8, "notes"]
+    assert np.isnan(found.loc[10, "K"]) and "K is undefined" in found.loc[10, "notes"]

@@ -10,33 +10,35 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lifehistory_ts.census.regressors import first_dependent_column
+from lifehistory_ts.census.regressors import Covariates
 from lifehistory_ts.generators import ar_kernel
-from lifehistory_ts.models.statespace.process import Process
+from lifehistory_ts.inference.units import StandardSeries
+from lifehistory_ts.latent.kalman import Filtered, State, run_filter
+from lifehistory_ts.latent.process import Coordinates, Process
 
 _MOST_PERSISTENT = 0.98
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class LatentFit:
     """A batch of parameter sets, one a column."""
 
     process: Process
     linear: np.ndarray  # the mean, any slope in time, the drivers' effects, and any free start
 
-    def take(self, columns: np.ndarray) -> Fit:
-        return Fit(self.process.take(columns), self.linear[:, columns])
+    def take(self, columns: np.ndarray) -> LatentFit:
+        return LatentFit(self.process.take(columns), self.linear[:, columns])
 
     def to_array(self) -> np.ndarray:
         process = self.process
         return np.vstack([process.partial, process.signal, process.error, self.linear])
 
     @classmethod
-    def from_array(cls, rows: np.ndarray, order: int) -> Fit:
+    def from_array(cls, rows: np.ndarray, order: int) -> LatentFit:
         return cls(Process(rows[:order], rows[order], rows[order + 1]), rows[order + 2 :])
 
 
-class StateSpaceDesign:
+class LatentDesign(StandardSeries):
     """`logs`, `covariates` and `known_variance` have a row for every year, counted or not.
 
     `rows` are the years whose counts the likelihood explains; the filter reads all of them.
@@ -51,17 +53,16 @@ class StateSpaceDesign:
         covariates: np.ndarray,
         covariate_means: np.ndarray,
         rows: np.ndarray,
-        order: int,
+        coordinates: Coordinates,
         known_variance: np.ndarray | None,
         *,
         free_start: bool = False,
     ) -> None:
-        self.free_start = free_start
-        self.rows, self.order, self.length = rows, order, len(logs)
         self.seen = seen = ~np.isnan(logs)
-        self.center = float(logs[seen].mean())
-        self.unit = float(np.sqrt(np.mean(np.diff(logs[seen]) ** 2) / 2))
-        self.series = (logs - self.center) / self.unit
+        unit = np.sqrt(np.mean(np.diff(logs[seen]) ** 2) / 2)
+        super().__init__(logs, logs[seen].mean(), unit, log=True)
+        self.rows, self.coordinates, self.free_start = rows, coordinates, free_start
+        self.order = order = coordinates.order
 
         self.known_error: float | None = None
         self.error_pattern = np.ones(self.length)  # each year's variance over the mean one
@@ -77,11 +78,7 @@ class StateSpaceDesign:
         self.lags = slice(self.effects.stop, self.effects.stop + order)
 
         # params = scaling @ theta + shift, where theta holds the same quantities in standard units
-        self.scaling = np.diag([self.unit, *np.ones(self.lags.stop - 1), *[self.unit**2] * 2])
-        self.scaling[self.effects, self.effects] = self.unit * self._mixing
-        self.scaling[0, self.effects] = -covariate_means @ self.scaling[self.effects, self.effects]
-        self.scaling[0, self.lags] = -self.center
-        self.shift = self.center * np.eye(len(self.scaling))[0]
+        self.scaling, self.shift = self.lag_scaling(covariate_means, self._mixing, order, 2)
 
     def _lay_out(self, centered: np.ndarray) -> None:
         """Split the covariates into a straight line in time, if they hold one, and `drivers`.
@@ -89,9 +86,9 @@ class StateSpaceDesign:
         A line's past is known, so its effect is a line too. That of a driver builds up by year.
         """
         whole = np.flatnonzero(~np.isnan(centered).any(axis=1))
-        self._mixing = np.diag(1 / centered[whole].std(axis=0))
+        covariates = Covariates(centered, whole)
+        self._mixing, self.has_trend = np.diag(1 / covariates.units), covariates.spans_time
         standard = centered[whole] @ self._mixing
-        self.has_trend = first_dependent_column(np.column_stack([standard, whole])) is not None
         self.fixed_columns = np.ones((self.length, 1))
         self.time_column: int | None = None  # the covariate that the line replaces
         if self.has_trend:
@@ -129,10 +126,16 @@ class StateSpaceDesign:
             ar_kernel.recurse(coefs, paths[:, column])
         return paths[order:]
 
-    def mean_path(self, fit: Fit) -> np.ndarray:
+    def mean_path(self, fit: LatentFit) -> np.ndarray:
         return np.einsum("tcr,cr->tr", self.regressors(fit.process), fit.linear)
 
-    def simulate(self, fit: Fit, normal: np.ndarray) -> np.ndarray:
+    def filter(self, process: Process, values: np.ndarray) -> Filtered:
+        """For (years, series, columns) of deviations from the mean path, which it overwrites."""
+        start = State(np.zeros((self.order, *values.shape[1:])), process.stationary_covariance())
+        errors = self.error_pattern[:, None] * process.error
+        return run_filter(process.coefs, process.sigma2, start, values, errors, self.seen)
+
+    def simulate(self, fit: LatentFit, normal: np.ndarray) -> np.ndarray:
         """Series with the census's gaps and covariates, from (2, years, columns) normal draws."""
         errors = np.sqrt(self.error_pattern[:, None] * fit.process.error) * normal[1]
         series = self.mean_path(fit) + fit.process.run(normal[0]) + errors
@@ -143,7 +146,7 @@ class StateSpaceDesign:
         """What a unit slope adds to the intercept, as the population trails a moving target."""
         return self._yearly_step * np.arange(1, self.order + 1) @ process.coefs
 
-    def to_theta(self, fit: Fit) -> np.ndarray:
+    def to_theta(self, fit: LatentFit) -> np.ndarray:
         """(intercept, covariate effects, b1.., noise variance, error variance) by column."""
         process, linear = fit.process, fit.linear.copy()
         linear[: 1 + self.has_trend] *= process.strength
@@ -155,7 +158,7 @@ class StateSpaceDesign:
             [linear[: self.effects.stop], process.coefs, process.sigma2, process.error]
         )
 
-    def from_theta(self, theta: np.ndarray, away: float = 0.0) -> Fit:
+    def from_theta(self, theta: np.ndarray, away: float = 0.0) -> LatentFit:
         """A free start lies `away` from the equilibrium."""
         process = Process.from_coefs(theta[self.lags], theta[-2], theta[-1])
         linear = theta[: self.effects.stop, None].copy()
@@ -166,7 +169,7 @@ class StateSpaceDesign:
         if self.free_start:
             linear[0] += away
             linear = np.vstack([linear, -away * process.strength])
-        return Fit(process, linear)
+        return LatentFit(process, linear)
 
     def equilibrium_weights(self, process: Process) -> np.ndarray:
         """The contrast of the linear coefficients that is the equilibrium, for each column."""
@@ -176,7 +179,7 @@ class StateSpaceDesign:
             weights[-1] = 1 / process.strength
         return weights
 
-    def to_params(self, fit: Fit) -> np.ndarray:
+    def to_params(self, fit: LatentFit) -> np.ndarray:
         """One row for each column of `fit`."""
         return self.to_theta(fit).T @ self.scaling.T + self.shift
 

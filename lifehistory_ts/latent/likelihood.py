@@ -1,8 +1,4 @@
-"""The likelihood of many series at once, with the mean path and the scale profiled out.
-
-statsmodels' filter takes one series at a time, and a simulated test needs about a million
-evaluations. This one runs across columns, and is tested to give the same values.
-"""
+"""The likelihood of many series at once, with the mean path and the scale profiled out."""
 
 from __future__ import annotations
 
@@ -12,44 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from lifehistory_ts.inference import batch_algebra
-from lifehistory_ts.models.statespace.design import Fit, StateSpaceDesign
-from lifehistory_ts.models.statespace.process import Process, from_angles
+from lifehistory_ts.latent.design import LatentDesign, LatentFit
+from lifehistory_ts.latent.process import Process
 
 _BATCH = 6000  # large enough to hide the cost of each numpy call, and small enough for the cache
 _MOST_VALUES = 5_000_000  # in a batch, which a long series shortens
-
-
-@dataclass(frozen=True)
-class Filtered:
-    surprises: np.ndarray  # (years, series, columns): each value minus its prediction
-    variance: np.ndarray  # (years, columns): that of the surprises
-    state: np.ndarray  # (order, series, columns): the last years, oldest first
-    covariance: np.ndarray  # (order, order, columns)
-
-
-def run_filter(design: StateSpaceDesign, process: Process, values: np.ndarray) -> Filtered:
-    """The Kalman filter for several series of mean 0 in each column. It overwrites `values`."""
-    order = design.order
-    state = np.zeros((order, *values.shape[1:]))
-    covariance = process.stationary_covariance()
-    variance = design.error_pattern[:, None] * process.error
-    # Each year takes the slot of the oldest, so that the coefficients rotate and the state stays.
-    wheel, sigma2 = np.tile(process.coefs[::-1], (2, 1)), process.sigma2
-    for year, seen in enumerate(design.seen):
-        slot = year % order
-        coefs = wheel[order - slot : 2 * order - slot]
-        state[slot] = np.einsum("icr,ir->cr", state, coefs)
-        shared = np.einsum("ijr,jr->ir", covariance, coefs)
-        shared[slot] = np.einsum("ir,ir->r", shared, coefs) + sigma2
-        covariance[slot] = covariance[:, slot] = shared
-        if seen:
-            variance[year] += shared[slot]
-            values[year] -= state[slot]
-            gain = (shared / variance[year])[:, None]
-            state += gain * values[year]
-            covariance -= gain * shared
-    by_age = (np.arange(order) + design.length) % order
-    return Filtered(values, variance, state[by_age], covariance[by_age][:, by_age])
 
 
 @dataclass(frozen=True)
@@ -61,11 +24,11 @@ class Profile:
     scale: np.ndarray
     factor: np.ndarray  # Cholesky factor of the weighted cross-products, with the series last
 
-    def fit(self, scale: np.ndarray | None = None, normal: np.ndarray | None = None) -> Fit:
+    def fit(self, scale: np.ndarray | None = None, normal: np.ndarray | None = None) -> LatentFit:
         """The best parameters; or, with standard `normal` draws, a sample around them."""
         scale = self.scale if scale is None else scale
         right = self.factor[-1, :-1] + (0 if normal is None else np.sqrt(scale) * normal)
-        return Fit(self.process.scaled(scale), batch_algebra.solve_upper(self.factor, right))
+        return LatentFit(self.process.scaled(scale), batch_algebra.solve_upper(self.factor, right))
 
     def std_err(self, weights: np.ndarray) -> np.ndarray:
         """That of a contrast of the linear coefficients, given the process."""
@@ -73,7 +36,7 @@ class Profile:
 
 
 class Likelihood:
-    """The likelihood of each column of `series`, as a function of `process.from_angles`' angles.
+    """The likelihood of each column of `series`, as a function of the design's coordinates.
 
     With `differences` it is that of the differences between all the counts, which does not involve
     the mean and so stays finite at mu_D = 0. `strength` fixes mu_D: one value, or one a series.
@@ -81,7 +44,7 @@ class Likelihood:
 
     def __init__(
         self,
-        design: StateSpaceDesign,
+        design: LatentDesign,
         series: np.ndarray,
         *,
         differences: bool,
@@ -109,7 +72,7 @@ class Likelihood:
 
     def process(self, angles: np.ndarray, owners: np.ndarray) -> Process:
         strength = None if self.strength is None else self.strength[owners]
-        return from_angles(angles, self.design.known_error, strength)
+        return self.design.coordinates.process(angles, self.design.known_error, strength)
 
     def profile(self, angles: np.ndarray, owners: np.ndarray | None = None) -> Profile:
         owners = np.arange(self.count) if owners is None else owners
@@ -118,7 +81,7 @@ class Likelihood:
             values = np.empty((design.length, design.linear_size + 1, len(owners)))
             values[:, :-1] = design.regressors(process)
             values[:, -1] = self.series.take(owners, axis=1)
-            filtered = run_filter(design, process, values)
+            filtered = design.filter(process, values)
             surprises, variance = filtered.surprises[self._rows], filtered.variance[self._rows]
             sd = np.sqrt(variance, out=variance)
             surprises /= sd[:, None]

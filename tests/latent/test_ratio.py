@@ -6,10 +6,10 @@ import pytest
 from scipy import optimize
 
 import lifehistory_ts as lh
-from lifehistory_ts.models.statespace.likelihood import Likelihood
-from lifehistory_ts.models.statespace.optimiser import minimise
-from lifehistory_ts.models.statespace.plausible import plausible_fits
-from lifehistory_ts.models.statespace.ratio_test import signed_roots
+from lifehistory_ts.latent.likelihood import Likelihood
+from lifehistory_ts.latent.nulls import signed_roots
+from lifehistory_ts.latent.optimiser import minimise
+from lifehistory_ts.latent.plausible import plausible_fits
 
 
 def runs(coefs, length, reps=None, cv=0.1):
@@ -72,7 +72,7 @@ def test_noisy_random_walks_are_seldom_called_regulated():
 
 def test_clear_regulation_is_found_and_the_interval_ends_where_the_test_turns():
     res = lh.StateSpaceAR(runs([0.5], 80, cv=0.03), obs_variance=0.0009).fit(reps=199, rng=0)
-    table, test = res.derived(), res._inversion("mu_D")
+    table, test = res.derived(), res._uncertainty.test("mu_D")
     lower, upper = table.loc["mu_D", ["lower", "upper"]]
     assert res.test_density_dependence().pvalue == 1 / 200
     assert 0 < lower < 0.5 < upper < 1

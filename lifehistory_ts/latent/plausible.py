@@ -8,9 +8,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from lifehistory_ts.models.statespace.design import Fit, StateSpaceDesign
-from lifehistory_ts.models.statespace.likelihood import Likelihood
-from lifehistory_ts.models.statespace.search import spread_of_starts
+from lifehistory_ts.latent.design import LatentDesign, LatentFit
+from lifehistory_ts.latent.likelihood import Likelihood
+from lifehistory_ts.latent.search import spread_of_starts
 
 _CANDIDATES = 2000
 _FEWEST, _MOST = 1000, 10_000
@@ -18,8 +18,8 @@ _STEPS_PER_ANGLE = 20
 
 
 def plausible_fits(
-    design: StateSpaceDesign, modes: np.ndarray | None, reps: int, rng: np.random.Generator
-) -> Fit:
+    design: LatentDesign, modes: np.ndarray | None, reps: int, rng: np.random.Generator
+) -> LatentFit:
     """About `reps` draws in proportion to the likelihood of the differences between counts.
 
     They are the ends of Metropolis chains, flat in the angles. `modes` holds the modes' angles;
@@ -27,7 +27,7 @@ def plausible_fits(
     """
     strength = 0.0 if modes is None else None
     likelihood = Likelihood(design, design.series[:, None], differences=True, strength=strength)
-    spread = spread_of_starts(design.order - (modes is None), _CANDIDATES)
+    spread = spread_of_starts(design.coordinates.size - (modes is None), _CANDIDATES)
     candidates = spread if modes is None else np.hstack([spread, modes])
     deviance = likelihood(candidates, np.zeros(candidates.shape[1], dtype=int))
     # The modes give the chains a foothold, but must not outweigh the even spread altogether.

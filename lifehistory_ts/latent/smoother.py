@@ -2,23 +2,22 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
-from lifehistory_ts.models.statespace.design import Fit, StateSpaceDesign
+from lifehistory_ts.latent.design import LatentDesign, LatentFit
 
 
-@dataclass(frozen=True)
-class Moments:
+class Moments(NamedTuple):
     """Of the true log size in each year."""
 
     mean: np.ndarray
     variance: np.ndarray
 
 
-def _system(design: StateSpaceDesign, fit: Fit, path: np.ndarray) -> KalmanSmoother:
+def _system(design: LatentDesign, fit: LatentFit, path: np.ndarray) -> KalmanSmoother:
     order, process = design.order, fit.process
     transition = np.eye(order, k=-1)
     transition[0] = process.coefs[:, 0]
@@ -32,20 +31,20 @@ def _system(design: StateSpaceDesign, fit: Fit, path: np.ndarray) -> KalmanSmoot
     return system
 
 
-def loglike(design: StateSpaceDesign, fit: Fit) -> float:
+def loglike(design: LatentDesign, fit: LatentFit) -> float:
     """Of the log counts in the years that the fit explains, each given all earlier counts."""
     by_year = _system(design, fit, design.mean_path(fit)[:, 0]).loglikeobs()
     return float(by_year[design.rows].sum() - len(design.rows) * np.log(design.unit))
 
 
-def predicted(design: StateSpaceDesign, fit: Fit) -> Moments:
+def predicted(design: LatentDesign, fit: LatentFit) -> Moments:
     """Given the earlier counts."""
     path = design.mean_path(fit)[:, 0]
     found = _system(design, fit, path).filter()
     return Moments(path + found.predicted_state[0, :-1], found.predicted_state_cov[0, 0, :-1])
 
 
-def smoothed(design: StateSpaceDesign, fit: Fit) -> Moments:
+def smoothed(design: LatentDesign, fit: LatentFit) -> Moments:
     """Given all the counts."""
     path = design.mean_path(fit)[:, 0]
     found = _system(design, fit, path).smooth()

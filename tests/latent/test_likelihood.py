@@ -10,9 +10,9 @@ from statsmodels.tools import numdiff
 from statsmodels.tsa.arima_process import arma_acovf
 
 import lifehistory_ts as lh
-from lifehistory_ts.models.statespace import kalman, prediction
-from lifehistory_ts.models.statespace.likelihood import Likelihood
-from lifehistory_ts.models.statespace.process import from_angles, with_strength
+from lifehistory_ts.latent import prediction, smoother
+from lifehistory_ts.latent.likelihood import Likelihood
+from lifehistory_ts.models.statespace.coordinates import FreeLags
 
 YEARS = np.arange(1981, 2011)
 GAPS = [1982, 1990, 1991, 1992, 1993, 2009]
@@ -133,15 +133,17 @@ def test_likelihood_of_differences_is_their_multivariate_normal(strength, angles
 @given(angle_lists, st.floats(0.001, 0.9))
 def test_restricted_angles_keep_their_strength_and_are_stationary(angles, share):
     strength = np.array([share * 2 ** (len(angles) - 1)])
-    coefs = from_angles(np.c_[angles[1:]], None, strength).coefs[:, 0]
+    coefs = FreeLags(len(angles) - 1).process(np.c_[angles[1:]], None, strength).coefs[:, 0]
     assert 1 - coefs.sum() == pytest.approx(strength[0], rel=0.01)
     assert np.abs(np.roots(np.r_[1, -coefs])).max() < 1
 
 
 @given(angle_lists)
 def test_a_free_process_is_reached_under_its_own_strength(angles):
-    free = from_angles(np.c_[angles], None)
-    again = from_angles(with_strength(np.c_[angles], free.strength), None, free.strength)
+    lags = FreeLags(len(angles) - 1)
+    free = lags.process(np.c_[angles], None)
+    moved = lags.with_strength(np.c_[angles], free.strength)  # one lag needs no such start
+    again = lags.process(np.c_[angles[1:]] if moved is None else moved, None, free.strength)
     np.testing.assert_allclose(again.partial, free.partial, atol=1e-8)
 
 
@@ -153,7 +155,10 @@ def test_smoother_and_forecast_are_the_conditional_normal(coefs):
     fit = design.from_theta(model._standard([5 * (1 - sum(coefs)), *coefs, 0.04, 0.03]))
     truth = true_covariance(coefs, 0.04, 36)
     gain = truth[:, seen] @ np.linalg.inv(truth[np.ix_(seen, seen)] + 0.03 * np.eye(len(seen)))
-    parts = kalman.smoothed(design, fit), prediction.expected_future(design, fit, np.empty((6, 0)))
+    parts = (
+        smoother.smoothed(design, fit),
+        prediction.expected_future(design, fit, np.empty((6, 0))),
+    )
     mean = design.center + design.unit * np.concatenate([part.mean for part in parts])
     variance = design.unit**2 * np.concatenate([part.variance for part in parts])
     np.testing.assert_allclose(mean, 5 + gain @ (np.log(counts) - 5))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
@@ -98,43 +99,29 @@ class Process:
         return Process(self.partial[:, columns], self.signal[columns], self.error[columns])
 
 
-def from_angles(
-    angles: np.ndarray, known_error: float | None, strength: np.ndarray | None = None
-) -> Process:
-    """Any real `angles` give a valid process, and a variance of 0 is an ordinary point.
+class Coordinates(Protocol):
+    """A family's map from unbounded angles, one column a point, to its processes.
 
-    The last row sets the signal: its share of signal plus error, or its size if the error is
-    known. The others are the arc cosines of the partial autocorrelations. With `strength`, which
-    fixes mu_D, the first of them is left out.
+    A search under a fixed `strength` (mu_D) has one angle fewer.
     """
-    order = len(angles) - (strength is None)
-    limits = partial_limits(order)
-    if strength is None:
-        partial = limits * np.cos(angles[:-1])
-    else:
-        # mu_D / 2**order is the product of the factors (1 - partial) / 2, each between 0 and 1.
-        partial, rest = np.empty((order, angles.shape[1])), strength / 2**order
-        for lag in range(order - 1, 0, -1):
-            factor = rest + (1 - rest) * (1 - limits[lag] * np.cos(angles[lag - 1])) / 2
-            partial[lag], rest = 1 - 2 * factor, rest / factor
-        partial[0] = 1 - 2 * rest
-        partial = np.clip(partial, -limits, limits)
-    if known_error is None:
-        share = np.sin(angles[-1] / 2) ** 2
-        return Process(partial, share, 1 - share)
-    return Process(partial, (angles[-1] / 2) ** 2, np.full(angles.shape[1], known_error))
 
+    @property
+    def order(self) -> int: ...
 
-def with_strength(angles: np.ndarray, strength: np.ndarray) -> np.ndarray:
-    """The angles under a fixed mu_D that keep the later partial autocorrelations of free ones."""
-    order = len(angles) - 1
-    limits, moved, rest = partial_limits(order), angles[1:].copy(), strength / 2**order
-    for lag in range(order - 1, 0, -1):
-        factor = np.maximum((1 - limits[lag] * np.cos(angles[lag])) / 2, rest)
-        cosine = (1 - 2 * (factor - rest) / np.maximum(1 - rest, 1e-12)) / limits[lag]
-        moved[lag - 1], rest = np.arccos(np.clip(cosine, -1, 1)), rest / factor
-    return moved
+    @property
+    def size(self) -> int:
+        """The number of angles when the strength is free."""
 
+    @property
+    def strongest(self) -> float:
+        """The largest strength."""
 
-def share_angle(share: np.ndarray) -> np.ndarray:
-    return 2 * np.arcsin(np.sqrt(share))
+    def process(
+        self, angles: np.ndarray, known_error: float | None, strength: np.ndarray | None = None
+    ) -> Process: ...
+
+    def with_strength(self, angles: np.ndarray, strength: np.ndarray) -> np.ndarray | None:
+        """A start under a fixed strength near these free angles; None if there is no need."""
+
+    def candidates(self, series: np.ndarray, seen: np.ndarray, free: bool) -> list[np.ndarray]:
+        """Groups of (angles, candidates, series). The best of each group becomes a start."""

@@ -6,21 +6,20 @@ import numpy as np
 from scipy import special
 
 from lifehistory_ts.generators import ar_kernel
-from lifehistory_ts.models.statespace import kalman
-from lifehistory_ts.models.statespace.design import Fit, StateSpaceDesign
-from lifehistory_ts.models.statespace.likelihood import run_filter
+from lifehistory_ts.latent import smoother
+from lifehistory_ts.latent.design import LatentDesign, LatentFit
 
 _SMOOTHED_FITS, _PATHS = 200, 5000
 _BISECTIONS = 30
 
 
-def smoothed_mixture(design: StateSpaceDesign, fits: Fit) -> kalman.Moments:
+def smoothed_mixture(design: LatentDesign, fits: LatentFit) -> smoother.Moments:
     """The smoother's moments as (fits, years), for an evenly weighted sample of `fits`."""
-    each = [kalman.smoothed(design, fits.take(np.array([i]))) for i in range(_SMOOTHED_FITS)]
-    return kalman.Moments(np.array([m.mean for m in each]), np.array([m.variance for m in each]))
+    each = [smoother.smoothed(design, fits.take(np.array([i]))) for i in range(_SMOOTHED_FITS)]
+    return smoother.Moments(np.array([m.mean for m in each]), np.array([m.variance for m in each]))
 
 
-def mixture_quantile(mixture: kalman.Moments, probability: float) -> np.ndarray:
+def mixture_quantile(mixture: smoother.Moments, probability: float) -> np.ndarray:
     """Each year's quantile of the equal mixture of normals."""
     sd = np.sqrt(np.maximum(mixture.variance, 1e-24))
     separate = mixture.mean + special.ndtri(probability) * sd
@@ -32,17 +31,17 @@ def mixture_quantile(mixture: kalman.Moments, probability: float) -> np.ndarray:
     return (low + high) / 2
 
 
-def _last_years(design: StateSpaceDesign, fit: Fit) -> tuple[np.ndarray, np.ndarray]:
+def _last_years(design: LatentDesign, fit: LatentFit) -> tuple[np.ndarray, np.ndarray]:
     """The mean of the last `order` true sizes, and a root (columns first) of their covariance."""
     path = design.mean_path(fit)
-    filtered = run_filter(design, fit.process, (design.series[:, None] - path)[:, None])
-    values, vectors = np.linalg.eigh(filtered.covariance.T)
+    last = design.filter(fit.process, (design.series[:, None] - path)[:, None]).last
+    values, vectors = np.linalg.eigh(last.covariance.T)
     root = (vectors * np.sqrt(np.maximum(values, 0))[:, None]) @ vectors.transpose(0, 2, 1)
-    return path[-design.order :] + filtered.state[:, 0], root
+    return path[-design.order :] + last.mean[:, 0], root
 
 
 def _continue(
-    design: StateSpaceDesign, fit: Fit, future: np.ndarray, normal: np.ndarray
+    design: LatentDesign, fit: LatentFit, future: np.ndarray, normal: np.ndarray
 ) -> np.ndarray:
     """The true sizes in the years of `future`, driven by (order + years, columns) `normal`."""
     order, theta = design.order, design.to_theta(fit)
@@ -55,29 +54,36 @@ def _continue(
     return block[order:]
 
 
-def expected_future(design: StateSpaceDesign, fit: Fit, future: np.ndarray) -> kalman.Moments:
+def expected_future(design: LatentDesign, fit: LatentFit, future: np.ndarray) -> smoother.Moments:
     """At one set of parameters. `future` holds the standardised covariates, one row a year."""
     size = design.order + len(future)
     # The process is linear, so the variance sums the squared responses to each unit shock.
     responses = _continue(design, fit, future, np.eye(size, design.order + 2, k=1))
     shocks = (responses[:, 1:] - responses[:, :1]) ** 2
-    return kalman.Moments(responses[:, 0], shocks[:, :-1].sum(axis=1) + np.cumsum(shocks[:, -1]))
+    variance = shocks[:, :-1].sum(axis=1) + np.cumsum(shocks[:, -1])
+    return smoother.Moments(responses[:, 0], variance)
+
+
+def expected_counts(
+    design: LatentDesign, fit: LatentFit, future: np.ndarray, census_error: bool
+) -> np.ndarray:
+    mean, variance = expected_future(design, fit, future)
+    return design.as_counts(mean, variance + census_error * fit.process.error)
 
 
 def future_paths(
-    design: StateSpaceDesign,
-    fits: Fit,
+    design: LatentDesign,
+    fits: LatentFit,
     future: np.ndarray,
+    census_error: bool,
     rng: np.random.Generator,
     count: int = _PATHS,
-    *,
-    census_error: bool,
 ) -> np.ndarray:
-    """(years, paths), with the `fits` taken in turn."""
+    """Counts as (years, paths), with the `fits` taken in turn."""
     fits = fits.take(np.arange(count) % fits.linear.shape[1])
     paths = _continue(
         design, fits, future, rng.standard_normal((design.order + len(future), count))
     )
     if census_error:
         paths += np.sqrt(fits.process.error) * rng.standard_normal(paths.shape)
-    return paths
+    return design.as_counts(paths)

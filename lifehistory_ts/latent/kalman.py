@@ -1,0 +1,63 @@
+"""The Kalman filter for many autoregressions at once, with one a column.
+
+statsmodels' filter takes one series at a time, and a simulated test needs about a million
+evaluations. This one is tested to give the same values.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class State:
+    """What is known of `order` consecutive years, oldest first."""
+
+    mean: np.ndarray  # (order, series, columns)
+    covariance: np.ndarray  # (order, order, columns)
+
+
+@dataclass(frozen=True)
+class Filtered:
+    surprises: np.ndarray  # (years, series, columns): each value minus its prediction
+    variance: np.ndarray  # (years, columns): that of the surprises
+    last: State
+
+
+def run_filter(
+    coefs: np.ndarray,
+    sigma2: np.ndarray,
+    start: State,
+    values: np.ndarray,
+    variance: np.ndarray,
+    seen: np.ndarray,
+    forcing: np.ndarray | None = None,
+) -> Filtered:
+    """Filter several series in each column, from the years before them in `start`.
+
+    `variance` is that of each year's error, and `forcing` what is added to each year's true
+    value. It overwrites `start`, `values` and `variance`. A year that is not `seen` gets its
+    surprise and variance too, but teaches nothing.
+    """
+    order, state, covariance = len(coefs), start.mean, start.covariance
+    # Each year takes the slot of the oldest, so that the coefficients rotate and the state stays.
+    wheel = np.tile(coefs[::-1], (2, 1))
+    for year, is_seen in enumerate(seen):
+        slot = year % order
+        coefs = wheel[order - slot : 2 * order - slot]
+        state[slot] = np.einsum("icr,ir->cr", state, coefs)
+        if forcing is not None:
+            state[slot] += forcing[year]
+        shared = np.einsum("ijr,jr->ir", covariance, coefs)
+        shared[slot] = np.einsum("ir,ir->r", shared, coefs) + sigma2
+        covariance[slot] = covariance[:, slot] = shared
+        variance[year] += shared[slot]
+        values[year] -= state[slot]
+        if is_seen:
+            gain = (shared / variance[year])[:, None]
+            state += gain * values[year]
+            covariance -= gain * shared
+    by_age = (np.arange(order) + len(seen)) % order
+    return Filtered(values, variance, State(state[by_age], covariance[by_age][:, by_age]))

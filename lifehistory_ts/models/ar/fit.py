@@ -1,0 +1,204 @@
+"""The fit of an autoregression: its quantities, test, futures and report."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property, partial
+
+import numpy as np
+
+from lifehistory_ts.census.error import log_error
+from lifehistory_ts.generators.ar import ARGenerator
+from lifehistory_ts.inference import intervals
+from lifehistory_ts.inference.intervals import Interval
+from lifehistory_ts.inference.inversion import InvertibleTest
+from lifehistory_ts.inference.quantities import POSITIVE, Quantity, Uncertainty
+from lifehistory_ts.inference.record import Record
+from lifehistory_ts.models.ar import notes, nulls, prediction
+from lifehistory_ts.models.ar.bootstrap import equilibrium_and_error
+from lifehistory_ts.models.ar.design import ARDesign
+from lifehistory_ts.models.ar.simulator import ARSimulator
+from lifehistory_ts.models.ar.walk import unregulated_futures
+from lifehistory_ts.models.base.family import Evidence, Findings, Maximum, Report, Scenario
+from lifehistory_ts.models.base.notes import Note
+from lifehistory_ts.models.base.specification import Specification
+from lifehistory_ts.models.base.unregulated import Futures, mix_futures, unregulated_share
+from lifehistory_ts.models.lags import life_history
+from lifehistory_ts.models.lags.life_history import LifeHistory
+from lifehistory_ts.models.lags.notes import ON_LOGS, cv_text
+
+
+class ARFit:
+    def __init__(
+        self, spec: Specification, record: Record, design: ARDesign, history: LifeHistory
+    ) -> None:
+        self.design, self._spec, self._history = design, spec, history
+        self._estimates, self._settings = record.estimates, record.settings
+        self._strength = spec.traits.strength
+        self.allows_for_census_error = design.has_error
+
+    @property
+    def error_variance(self) -> float:
+        return self.design.error_variance[self.design.used].mean() * self.design.unit**2
+
+    @property
+    def _theta(self) -> np.ndarray:
+        if self.design.error_explains_all:
+            raise ValueError(self._estimates.notes[0])
+        return self.design.to_theta(self._estimates.params)
+
+    @cached_property
+    def _simulator(self) -> ARSimulator:
+        return ARSimulator(self.design, self._settings.reps, self._settings.seed)
+
+    @cached_property
+    def _strength_test(self) -> InvertibleTest:
+        return nulls.strength_test(self._simulator)
+
+    @cached_property
+    def _paper_test(self) -> InvertibleTest:
+        return nulls.paper_test(self._simulator, self._theta)
+
+    def quantities(self) -> dict[str, Quantity]:
+        design = self.design
+        parameter = partial(Quantity, interval=self._param_interval, pvalue=self._param_pvalue)
+        table = {
+            name: parameter(test=partial(self._coefficient_test, position))
+            for position, name in enumerate(self._spec.param_names[:-1])
+        }
+        table["sigma2"] = parameter(
+            bounds=POSITIVE, test=lambda: nulls.variance_test(self._simulator, self._theta)
+        )
+        if design.order == 1:
+            follows = self._strength, lambda value: 1 - value
+            table["b1"] = Quantity(follows=follows, test=table["b1"].test)
+        table[self._strength] = Quantity(
+            value=lambda params: life_history.strength(params[:, design.lags]),
+            bounds=life_history.strength_bounds(design.order),
+            test=lambda: self._strength_test,
+            interval=self._paper_interval,
+        )
+        table["K"] = Quantity(
+            value=self._equilibrium,
+            bounds=POSITIVE,
+            heavy_tailed=True,
+            studentised=self._studentised_equilibrium,
+        )
+        table |= self._history.quantities()
+        if design.error_explains_all:
+            return life_history.without_signal(table, self._strength)
+        return table
+
+    def _coefficient_test(self, position: int) -> InvertibleTest:
+        weights, offset = self.design.scaling[position, :-1], self.design.shift[position]
+        return nulls.contrast_test(self._simulator, weights, offset, (-np.inf, np.inf))
+
+    def _paper_interval(
+        self, found: Uncertainty, name: str, alpha: float, method: str
+    ) -> Interval | None:
+        return Interval(*self._paper_test.interval(alpha), method) if method == "paper" else None
+
+    def _param_interval(
+        self, found: Uncertainty, name: str, alpha: float, method: str
+    ) -> Interval | None:
+        if method == "paper":  # it gives coefficients only a standard error
+            return found.interval(name, alpha, "wald")
+        if method == "inversion" and self._strays(found, name):
+            usual = found.default_interval(name, alpha, method)
+            return intervals.envelope(usual, found.interval(name, alpha, "wald"))
+        return None
+
+    def _param_pvalue(self, found: Uncertainty, name: str) -> float | None:
+        if name != "sigma2" and self._strays(found, name):
+            return max(found.default_pvalue(name), found.wald_pvalue(name))
+        return None
+
+    def _strays(self, found: Uncertainty, name: str) -> bool:
+        """Whether a parameter's test rejects its estimate, as the stationary boundary can cause."""
+        if not self._settings.bias_correct:
+            return False
+        lower, upper, _ = found.default_interval(name, 0.05, "inversion")
+        return not lower <= found.point(name)[0] <= upper
+
+    def _equilibrium(self, params: np.ndarray) -> np.ndarray:
+        theta = self.design.to_theta(params)
+        strength = life_history.strength(theta[:, self.design.lags])
+        K = self.design.as_counts(theta[:, 0] / strength)
+        return np.where((strength > 0) & (K > 0), K, np.nan)
+
+    def _studentised_equilibrium(self, alpha: float) -> np.ndarray:
+        design, pivots = self.design, self._estimates.extra["equilibrium_pivots"]
+        level, std_err = map(float, equilibrium_and_error(design, design, design.raw))
+        ends = intervals.studentised_interval(level, std_err, pivots, alpha)[:2]
+        return design.as_counts(np.array(ends))
+
+    def test_regulation(self, method: str) -> Evidence:
+        is_paper = method == "paper"
+        how = f"Monte Carlo test of the {'raw' if is_paper else 'studentised'} {self._strength}"
+        if self.design.error_explains_all:
+            return Evidence(np.nan, np.nan, how, notes=self._estimates.notes)
+        test = self._paper_test if is_paper else self._strength_test
+        statistic = test.estimate if is_paper else test.statistics(0.0)[0]
+        return Evidence(float(statistic), test.pvalue_above(0.0), how)
+
+    def at_maximum(self) -> Maximum:
+        design = self.design
+        fitted = design.regressors @ design.raw[:-1]
+        innovations = design.unit * (design.series[design.rows] - fitted)
+        if design.has_error and not design.error_explains_all:
+            # Census error makes the least-squares residuals autocorrelated even when all is well.
+            mean, variance = prediction.one_year_ahead(design, self._theta)
+            surprises = (design.series - design.error_mean)[design.rows] - mean
+            innovations = surprises / np.sqrt(variance + design.error_variance[design.rows])
+        jacobian = -design.values[design.rows].sum() if design.log else 0.0
+        return Maximum(design.center + design.unit * fitted, innovations, design.order, jacobian)
+
+    def one_year_ahead(self) -> np.ndarray:
+        return self.design.as_counts(*prediction.one_year_ahead(self.design, self._theta))
+
+    def futures(self, scenario: Scenario) -> Futures:
+        design, theta, rng, share = self.design, self._theta, scenario.rng, 0.0
+        future = design.covariates.standard(scenario.covariates)
+        draws = design.to_theta(scenario.param_draws())
+        if reps := self._settings.reps:
+            test = self._strength_test
+            (lower, upper), pvalue = test.interval(0.05), test.pvalue_above(0.0)
+            median = float(np.clip(test.median_unbiased(), lower, upper))
+            own = life_history.strength(draws[:, design.lags])
+            matched = intervals.matched_strengths(own, lower, median, upper, pvalue)
+            draws = prediction.with_strengths(design, draws, matched)
+            share = unregulated_share(pvalue, reps, design.gain_on_logs())
+        plausible = prediction.plausible(design, theta, draws, rng)
+        fitted = prediction.futures(design, theta, plausible, future, rng)
+        walk = partial(unregulated_futures, design, scenario.covariates, rng=rng)
+        mean, paths = mix_futures(fitted, walk, share, rng)
+        if scenario.census_error:
+            cv = np.sqrt(np.mean(design.cv[design.used] ** 2))
+            paths *= np.exp(log_error(cv, rng.standard_normal(paths.shape)))
+        return Futures(mean, paths)
+
+    def generator(self) -> ARGenerator:
+        design, theta = self.design, self._theta
+        strength = life_history.strength(theta[design.lags])
+        level = theta[0] / strength if strength > 0 else 0.0
+        return ARGenerator(
+            theta[design.lags],
+            mean=design.center + design.unit * level,
+            sigma2=self._estimates.params[-1],
+            log=design.log,
+            drift=0.0 if strength > 0 else design.unit * theta[0],
+        )
+
+    def notes(self, found: Findings) -> Iterator[Note]:
+        coefs = self._estimates.params[self.design.lags]
+        return notes.describe(self._spec, self.design, self._settings, coefs, found)
+
+    def report(self, found: Findings) -> Report:
+        design, cv = self.design, self.design.cv[self._spec.census.counted]
+        return Report(
+            [
+                *self._history.facts(),
+                ("Scale of the fit", ON_LOGS if design.log else "counts"),
+                ("Census error", f"known, {cv_text(cv)}" if cv.any() else "assumed absent"),
+            ]
+        )

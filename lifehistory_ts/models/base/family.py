@@ -1,0 +1,118 @@
+"""What a family of models supplies. It works on arrays, and never sees a results object."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from lifehistory_ts.generators.base import ProcessGenerator
+from lifehistory_ts.inference.quantities import Quantity, Row
+from lifehistory_ts.models.base.notes import Note
+from lifehistory_ts.models.base.summary import Table
+from lifehistory_ts.models.base.unregulated import Futures
+
+LEVEL = 0.05  # of the test behind the verdict
+
+
+@dataclass(frozen=True, kw_only=True)
+class Traits:
+    """What holds for every fit of a model class."""
+
+    title: str  # the summary's heading, with the source
+    counted: str  # what the counts must be
+    strength: str  # the derived quantity that measures regulation
+    default_reps: int = 1000
+    interval_methods: tuple[str, ...] = ("inversion", "paper", "percentile", "wald")
+    test_methods: tuple[str, ...] = ("inversion",)
+    gap_handling: str = "No lag joins across a gap"
+    census_error_advice: str = "If the counts are estimates, check the result with StateSpaceAR."
+    why_interval_reaches_zero: str = (
+        "The test is one-sided at 5%, while the interval leaves 2.5% on each side: the evidence "
+        "is marginal."
+    )
+
+
+class Evidence(NamedTuple):
+    """The outcome of a Monte Carlo test."""
+
+    statistic: float
+    pvalue: float
+    method: str
+    null: str = "{} = 0: no regulation, whether or not the counts drift"
+    alternative: str = "{} > 0 (one-sided)"
+    notes: tuple[str, ...] = ()
+
+
+class Maximum(NamedTuple):
+    """The fit at the maximum of the likelihood, with a row for each year that it explains."""
+
+    fitted: np.ndarray  # one-year predictions of the model's endog
+    innovations: np.ndarray  # what should be white noise
+    fitted_lags: int = 1  # the lags that were fitted to make it so
+    log_jacobian: float = 0.0  # what turns the log-likelihood into that of the counts themselves
+    llf: float | None = None  # by default the model's loglike at the raw estimates
+    hidden_params: int = 0  # estimated, but not among the parameters
+    aicc_factor: float | None = None  # of the AIC's penalty, if not that of a plain regression
+
+
+class Scenario(NamedTuple):
+    """What a forecast is asked for."""
+
+    covariates: np.ndarray  # a row for each year after the last census
+    rng: np.random.Generator
+    census_error: bool  # whether to give counts, and not the true population
+    param_draws: Callable[[], np.ndarray]  # a row for each path, by the bootstrap or the Hessian
+
+
+@dataclass(frozen=True)
+class Findings:
+    """Plain values for notes and tables. Indexing it by a quantity's name gives that row."""
+
+    rows: Mapping[str, Row]  # the derived quantities, and in a report the parameters too
+    alpha: float
+    pvalue: float  # of the test of regulation; NaN if there is none
+    whiteness: float  # the p-value of the test of the residuals
+    std_errs: np.ndarray  # of the parameters
+
+    def __getitem__(self, name: str) -> Row:
+        return self.rows[name]
+
+    @property
+    def regulated(self) -> bool:
+        return self.pvalue <= LEVEL
+
+
+class Report(NamedTuple):
+    """A family's own parts of the summary."""
+
+    facts: Sequence[tuple[str, str]] = ()
+    tables: Sequence[Table] = ()
+    verdict: str = "{}"  # the usual verdict takes the place of the braces
+
+
+class Fit(Protocol):
+    """One fit of a family. With several series, arrays of counts have a last axis for them."""
+
+    @property
+    def allows_for_census_error(self) -> bool: ...
+
+    def quantities(self) -> Mapping[str, Quantity]:
+        """Each derived quantity, and each parameter that needs more than the bootstrap."""
+
+    def test_regulation(self, method: str) -> Evidence: ...
+
+    def at_maximum(self) -> Maximum: ...
+
+    def one_year_ahead(self) -> np.ndarray:
+        """The expected count in each year that the fit explains, at the estimates."""
+
+    def futures(self, scenario: Scenario) -> Futures: ...
+
+    def generator(self) -> ProcessGenerator: ...
+
+    def notes(self, found: Findings) -> Iterable[Note]: ...
+
+    def report(self, found: Findings) -> Report: ...

@@ -1,0 +1,112 @@
+"""The verdict, notes and tables that every summary has, from plain values."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from lifehistory_ts.inference.quantities import Row
+from lifehistory_ts.inference.record import FitSettings, Record
+from lifehistory_ts.models.base.family import LEVEL, Findings
+from lifehistory_ts.models.base.notes import Note, background, caveat, doubt
+from lifehistory_ts.models.base.specification import Specification
+from lifehistory_ts.models.base.summary import Table, number, pvalue_text
+
+_STEADY_REPS = 500
+
+
+def as_frame(rows: Mapping[str, Row], names: Sequence[str]) -> pd.DataFrame:
+    return pd.DataFrame([rows[name] for name in names], list(names), list(Row._fields))
+
+
+def verdict(spec: Specification, reps: int, found: Findings) -> str:
+    strength = "".join(
+        f" {name} = {number(row.estimate, 3)} ({100 * (1 - found.alpha):g}% interval "
+        f"{number(row.lower, 3)} to {number(row.upper, 3)})."
+        for name in spec.derived_names
+        if name in (spec.traits.strength, "D") and not np.isnan((row := found[name]).estimate)
+    )
+    if not reps:
+        return f"Regulation was not tested, because reps=0.{strength}"
+    if np.isnan(found.pvalue):
+        return "The data cannot tell whether the population is regulated. See the notes."
+    test = f"one-sided Monte Carlo test at 5%, p = {pvalue_text(found.pvalue)}"
+    if found.regulated:
+        return f"Evidence of regulation ({test}).{strength}"
+    return f"No clear evidence of regulation ({test}), which does not rule it out.{strength}"
+
+
+def tables(spec: Specification, found: Findings, pvalues: pd.Series) -> list[Table]:
+    alpha = found.alpha
+    headings = {"lower": f"[{alpha / 2:g}", "upper": f"{1 - alpha / 2:g}]", "std_err": "std err"}
+    derived, params = (
+        as_frame(found.rows, names).rename(columns=headings)
+        for names in (spec.derived_names, spec.param_names)
+    )
+    params.insert(5, "p", pvalues.map(pvalue_text))
+    return [
+        Table.from_frame("Ecological quantities", derived),
+        Table.from_frame("Parameters (p is two-sided)", params),
+    ]
+
+
+def data_facts(spec: Specification) -> Iterator[tuple[str, str]]:
+    census = spec.census
+    yield "Series", ", ".join(census.names)
+    if spec.formula:
+        yield "Formula", spec.formula.text
+    yield "Counts must be", spec.traits.counted
+    years = f"{census.years[0]} to {census.years[-1]}"
+    yield "Years", f"{years}: {census.counted.sum()} counted, {len(spec.fitted.rows)} fitted"
+
+
+def simulation_fact(settings: FitSettings) -> str:
+    if not settings.reps:
+        return "none; standard errors from the Hessian"
+    correction = "bias-corrected" if settings.bias_correct else "no bias correction"
+    return f"{settings.reps:,} replicates, seed {settings.seed}, {correction}"
+
+
+def estimation_notes(record: Record, strength: Row) -> list[Note]:
+    """They decide the conclusion when they say why nothing was estimated."""
+    return list(map(doubt if np.isnan(strength.estimate) else caveat, record.estimates.notes))
+
+
+def inference_notes(
+    spec: Specification, reps: int, found: Findings, *, exact_counts: bool
+) -> Iterator[Note]:
+    traits, row = spec.traits, found[spec.traits.strength]
+    if not reps:
+        yield doubt(
+            "With reps=0 nothing was simulated: the estimates are biased, the Wald intervals "
+            "and p-values can be far too confident, and regulation is not tested."
+        )
+    elif reps < _STEADY_REPS:
+        yield background(
+            f"With only {reps} replicates, interval ends and p-values vary with the seed. "
+            "Use more for figures that you publish."
+        )
+    if found.regulated and row.lower <= 0:
+        yield doubt(
+            f"The test finds regulation although the 95% interval for {traits.strength} "
+            f"reaches 0. {traits.why_interval_reaches_zero}"
+        )
+    if row.estimate < row.lower or row.estimate > row.upper:
+        yield doubt(
+            f"The estimate of {traits.strength} lies outside its own 95% interval, a sign that "
+            "the series is unlike those that the fitted model produces. Do not report the "
+            "estimate, and look at plot_diagnostics()."
+        )
+    if found.regulated and exact_counts:
+        yield doubt(
+            "This fit assumes exact counts, and census error alone looks like regulation. "
+            + traits.census_error_advice
+        )
+    if found.whiteness < LEVEL:
+        yield doubt(
+            f"The residuals are autocorrelated (Ljung-Box p = {pvalue_text(found.whiteness)})"
+            ", which the intervals and the test assume away. A longer lag, a cycle or a "
+            "missing covariate may be the cause."
+        )

@@ -1,0 +1,1 @@
+"""What the models with Lande's lags share, whether or not the counts are exact."""

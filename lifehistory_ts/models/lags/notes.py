@@ -1,0 +1,31 @@
+"""The notes and facts that every model with lags gives."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from lifehistory_ts.generators import ar_kernel
+from lifehistory_ts.models.base.family import Findings
+from lifehistory_ts.models.base.notes import Note, caveat
+
+_FAR_APART = 2.0
+ON_LOGS = "logarithms, so K is a geometric mean"
+
+
+def return_rate_notes(found: Findings, coefs: np.ndarray) -> Iterator[Note]:
+    """A note when D / T is a poor guide to how fast disturbances fade."""
+    if "gamma" not in found.rows or not (gamma := found["gamma"].estimate) > 0:
+        return
+    rate = max(1 - np.abs(ar_kernel.characteristic_roots(coefs)).max(), 0)
+    if not 1 / _FAR_APART < rate / gamma < _FAR_APART:
+        yield caveat(
+            f"gamma = D / T = {gamma:.3g} is the return rate only to first order. By the fitted "
+            f"coefficients' leading root, disturbances fade at {rate:.3g} a year, so do not take "
+            "gamma or its inverse, the return time, literally."
+        )
+
+
+def cv_text(cv: np.ndarray) -> str:
+    return f"CV {cv.min():.3g}" + (f" to {cv.max():.3g}" if np.ptp(cv) else "")

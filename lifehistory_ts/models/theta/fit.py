@@ -1,0 +1,226 @@
+"""The fit of a theta-logistic model. It works on curves, which exist also where K does not."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property, partial
+
+import numpy as np
+import pandas as pd
+
+from lifehistory_ts.generators.randomness import stream
+from lifehistory_ts.generators.theta import ThetaLogisticGenerator, green, kernel
+from lifehistory_ts.generators.theta.kernel import MAX_LOG_K, Curve
+from lifehistory_ts.inference.hypothesis import upper_tail_pvalue
+from lifehistory_ts.inference.intervals import Interval, percentile_interval
+from lifehistory_ts.inference.quantities import Quantity, Uncertainty, return_time
+from lifehistory_ts.inference.record import Record
+from lifehistory_ts.models.base.family import Evidence, Findings, Maximum, Report, Scenario
+from lifehistory_ts.models.base.forecast import path_count
+from lifehistory_ts.models.base.notes import Note
+from lifehistory_ts.models.base.specification import Specification
+from lifehistory_ts.models.base.unregulated import Futures, unregulated_share
+from lifehistory_ts.models.theta import form, future, notes, nulls, tables
+from lifehistory_ts.models.theta.design import ThetaDesign
+from lifehistory_ts.models.theta.draws import regulated_draws
+from lifehistory_ts.models.theta.estimator import Fits
+
+_REPS_FOR_FORECASTS = 500  # after reps=0
+_LOWEST = {"K": 1.0, "gamma": 0.0, "env_variance": 0.0, "sd_N": 0.0, "cv_N": 0.0}
+_SPREADS = ("sd_N", "cv_N")
+
+
+class ThetaFit:
+    allows_for_census_error = False
+
+    def __init__(self, spec: Specification, record: Record, design: ThetaDesign) -> None:
+        self.design, self._spec, self._record = design, spec, record
+        self._estimates, self._reps, self._seed = (
+            record.estimates,
+            record.settings.reps,
+            record.settings.seed,
+        )
+        self.raw, self.corrected = (
+            Fits(self._estimates.extra[key]) for key in ("raw", "corrected")
+        )
+
+    def _by_name(self, params: np.ndarray) -> dict[str, np.ndarray]:
+        """Every quantity, for each row of `params`."""
+        theta, r1, K = params.T[:3]
+        with np.errstate(all="ignore"):
+            curve = Curve.from_params(theta, r1, K, params[:, -1])
+            std = green.quasi_stationary_std(curve, self.design.dem_variance)
+            values = *params.T, curve.slope, return_time(curve.slope), std, std / K
+        return dict(zip([*self._spec.free, *self._spec.derived_names], values, strict=True))
+
+    @cached_property
+    def draws(self) -> dict[str, np.ndarray]:
+        """Unshifted: moving each parameter by its own bias would take the draws off the ridge."""
+        return self._by_name(self._estimates.bootstrap)
+
+    def quantities(self) -> dict[str, Quantity]:
+        def quantity(name: str) -> Quantity:
+            return Quantity(
+                value=lambda params: self._by_name(params)[name],
+                draws=lambda: self.draws[name],
+                bounds=(_LOWEST.get(name, -np.inf), np.inf),
+                heavy_tailed=name in ("return_time", *_SPREADS),
+                follows=("gamma", return_time) if name == "return_time" else None,
+                test=partial(self._test, name),
+                interval=self._interval,
+                pvalue=self._pvalue,
+            )
+
+        return {name: quantity(name) for name in [*self._spec.free, *self._spec.derived_names]}
+
+    @cached_property
+    def _ratios(self) -> tuple[float, np.ndarray]:
+        return nulls.regulation_ratios(self.design, self._reps or _REPS_FOR_FORECASTS, self._seed)
+
+    @property
+    def unregulated_share(self) -> float:
+        return unregulated_share(upper_tail_pvalue(*self._ratios), len(self._ratios[1]))
+
+    def _test(self, name: str) -> nulls.ProfileTest | None:
+        pvalue = upper_tail_pvalue(*self._ratios)
+        return nulls.profile_test(self.design, name, self._reps, self._seed, pvalue)
+
+    def _interval(
+        self, found: Uncertainty, name: str, alpha: float, method: str
+    ) -> Interval | None:
+        if method != "inversion":
+            return None
+        if name in _SPREADS:
+            return self._spread_interval(found, name, alpha)
+        if name == "gamma" and found.is_fixed("r1"):
+            return self._gamma_given_r1(found, alpha)
+        if (test := found.test(name)) is None:
+            return None
+        if name == "K" and np.isnan(found.point("K")[0]) and test.pvalue(test.estimate) <= alpha:
+            return Interval(np.nan, np.nan, method)  # every K is rejected
+        (lower, upper), (low, high) = test.interval(alpha), test.bounds
+        return Interval(
+            lower if lower > low else -np.inf, upper if upper < high else np.inf, method
+        )
+
+    @cached_property
+    def plausible_spreads(self) -> dict[str, np.ndarray]:
+        """sd_N and cv_N, which are infinite for a population that grows without limit.
+
+        The bootstrap's curves will not do: they add the estimator's bias a second time.
+        """
+        draws = regulated_draws(self.design, self._reps, stream(self._seed, "plausible"))
+        found = self._by_name(self.design.to_params(draws))
+        endless = np.isnan(found["K"]) & (found["r1"] > 0)
+        return {name: np.where(endless, np.inf, found[name]) for name in _SPREADS}
+
+    def _spread_interval(self, found: Uncertainty, name: str, alpha: float) -> Interval:
+        estimate = found.point(name)[0]
+        if np.isnan(estimate):
+            return Interval(np.nan, np.nan, "bootstrap")
+        lower, upper, _ = percentile_interval(self.plausible_spreads[name], alpha)
+        # A population that may be unregulated may also wander without limit.
+        if found.may_be_unregulated(alpha) or np.isnan(upper):
+            upper = np.inf
+        return Interval(min(np.nan_to_num(lower), estimate), max(upper, estimate), "bootstrap")
+
+    def _gamma_given_r1(self, found: Uncertainty, alpha: float) -> Interval:
+        """With r1 known, gamma follows from theta and K, and K hardly matters if theta is free."""
+        design = self.design
+        if found.is_fixed("theta"):
+            log_K = np.clip(np.log(found.interval("K", alpha)[:2]), 1e-3, MAX_LOG_K)
+            values = kernel.return_rate(design.held.theta, design.held.r1, log_K)
+        else:
+            ends = np.clip(found.interval("theta", alpha)[:2], *design.bounds)
+            thetas = np.append(np.linspace(ends[0], ends[1], 15), self.raw.curve.theta)
+            values = design.profile(design.held._replace(theta=thetas)).curve.gamma
+        return Interval(values.min(), values.max(), "inversion")
+
+    def _pvalue(self, found: Uncertainty, name: str) -> float | None:
+        if name == "K":
+            return np.nan  # K is above 1 by definition, so there is no null to test
+        if not self._reps or (test := found.test(name)) is None:
+            return None
+        if name == "env_variance" and not self.design.dem_variance:
+            return 1 / (1 + self._reps)  # the least that the replicates can show
+        # An interval that reaches theta's bound is open, and so holds a 0 beyond that bound.
+        return test.pvalue(float(np.clip(0.0, *test.bounds)))
+
+    def test_regulation(self, method: str) -> Evidence:
+        free_r1 = "The test estimates r1, so that a wrong fixed value cannot pass for regulation."
+        return Evidence(
+            self._ratios[0],
+            upper_tail_pvalue(*self._ratios),
+            "Monte Carlo likelihood-ratio test",
+            null="growth does not depend on size: a random walk with drift",
+            alternative="growth falls as the population rises (one-sided)",
+            notes=() if self.design.held.r1 is None else (free_r1,),
+        )
+
+    def at_maximum(self) -> Maximum:
+        design, forcing = self.design, self.design.drivers @ self.raw.effects
+        mean, variance = kernel.moments(self.raw.curve, design.dem_variance, design.before, forcing)
+        return Maximum(
+            mean,
+            (design.change - mean) / np.sqrt(variance),
+            log_jacobian=-float(np.sum(design.before + design.change)),
+            llf=design.loglike(self.raw),
+        )
+
+    def one_year_ahead(self) -> np.ndarray:
+        design, fit = self.design, self.corrected
+        forcing = design.drivers @ fit.effects
+        return kernel.expected_count(fit.curve, design.dem_variance, design.before, forcing)
+
+    def futures(self, scenario: Scenario) -> Futures:
+        drivers, count = (
+            self.design.covariates.standard(scenario.covariates),
+            path_count(self._reps),
+        )
+        share = self.unregulated_share
+        return future.forecast(self.design, self.corrected, drivers, share, count, self._seed)
+
+    def generator(self) -> ThetaLogisticGenerator:
+        return self.design.generator(self._estimates.params)
+
+    @cached_property
+    def _theta_is_vague(self) -> bool:
+        return self.design.held.theta is None and form.profile_is_vague(self.design, self.raw)
+
+    def notes(self, found: Findings) -> Iterator[Note]:
+        design, raw, fit, reps = self.design, self.raw.curve, self.corrected.curve, self._reps
+        share = self.unregulated_share if reps and not found.regulated else None
+        counts, innovations = self._spec.census.counts, self.at_maximum().innovations
+        yield from notes.of_noise(design, innovations, counts[self._spec.census.counted, 0])
+        yield from notes.of_capacity(design, raw, fit, reps, found)
+        yield from form.notes(design, raw, self._theta_is_vague)
+        yield from notes.of_dynamics(raw, reps, found)
+        yield from notes.of_futures(design, fit, share)
+        errors = pd.Series(found.std_errs, self._spec.param_names)[
+            ~np.isnan(self._estimates.params)
+        ]
+        yield from notes.of_standard_errors(design, raw, errors, self.draws if reps else None)
+
+    def bootstrap_table(self) -> pd.DataFrame:
+        """The estimated parameters and the derived quantities, with a row for each replicate."""
+        return pd.DataFrame(self.draws).loc[
+            :, lambda table: [self._spec.free.get(name, True) for name in table]
+        ]
+
+    def report(self, found: Findings) -> Report:
+        options = self._spec.options
+        fixed = ", ".join(f"{name} = {value:g}" for name, value in options["fixed"].items())
+        facts = [
+            ("Scale of the fit", "yearly changes in ln N"),
+            ("Demographic variance", f"{self.design.dem_variance:g}, as exact"),
+            *([("Fixed", fixed)] if fixed else []),
+        ]
+        if self.design.held.theta is None:
+            facts.append(("Bounds on theta", "{:g} to {:g}".format(*options["theta_bounds"])))
+        own = (
+            [tables.summary_table(self._record, self._spec.free, self.bootstrap_table)]
+            if self._reps
+            else []
+        )
+        verdict = form.verdict(self.design, self._reps, self._theta_is_vague, found)
+        return Report(facts, own, f"{{}} {verdict}".rstrip())
