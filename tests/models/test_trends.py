@@ -68,6 +68,13 @@ def test_a_decline_is_seldom_called_regulation(model):
     assert found <= stats.binom(40, 0.05).ppf(0.995)
 
 
+def test_a_decline_that_speeds_up_on_logs_keeps_its_estimate_in_its_interval():
+    counts = walk(0, -0.1, 0.03) * np.exp(-1e-4 * np.arange(30) ** 3)
+    res = on_counts(counts).fit(reps=199, rng=0)
+    estimate, lower, upper = res.derived().loc["mu_D", ["estimate", "lower", "upper"]]
+    assert res.test_density_dependence().pvalue > 0.975 and lower == 0 < estimate < upper
+
+
 def test_large_fluctuations_cost_the_test_on_counts_no_power():
     res = on_counts(lh.datasets.load_lynx(), maturity=2).fit(reps=999, rng=0)
     assert res.test_density_dependence().pvalue == 0.001

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from lifehistory_ts.generators import ar_kernel
-from lifehistory_ts.inference.hypothesis import least_favourable
-from lifehistory_ts.inference.inversion import InvertibleTest
+from lifehistory_ts.inference.inversion import InvertibleTest, WithSecondNull
 from lifehistory_ts.models.ar.design import ARDesign
 from lifehistory_ts.models.ar.estimator import BatchFit
 from lifehistory_ts.models.ar.known_error import restricted_given_error
@@ -67,18 +68,7 @@ def strength_test(simulator: ARSimulator) -> InvertibleTest:
     """
     design = simulator.design
     linear = contrast_test(simulator, -design.sum_of_lags, 1.0, strength_bounds(design.order))
-    if design.log:
-        return linear
-
-    def simulate(value: float) -> tuple[float, np.ndarray]:
-        observed, simulated = linear.statistics(value)
-        if value == 0:
-            simulated = least_favourable(observed, simulated, _under_log_walk(simulator, observed))
-        return observed, simulated
-
-    return InvertibleTest(
-        simulate, estimate=linear.estimate, scale=linear.scale, bounds=linear.bounds
-    )
+    return linear if design.log else WithSecondNull(linear, partial(_under_log_walk, simulator))
 
 
 def _under_log_walk(simulator: ARSimulator, observed: float) -> np.ndarray:

@@ -137,7 +137,10 @@ class VARFit:
         covariates, rng = scenario.covariates, scenario.rng
         draws = design.to_theta(scenario.param_draws())
         if self._settings.bias_correct:
-            draws = found.plausible[0][np.arange(len(draws)) % len(found.plausible[0])]
+            theta, _, gammas = found.plausible
+            # The walk stands for the draws without regulation, which would count twice.
+            theta = theta[gammas > 0] if gammas.any() else theta
+            draws = theta[np.arange(len(draws)) % len(theta)]
         draws = draws[: _MOST_VALUES // (len(covariates) * design.classes)]
         mean, _, paths = prediction.future_counts(
             design, census, found.process_theta, draws, design.noise_cov, covariates, rng

@@ -9,8 +9,7 @@ import numpy as np
 from lifehistory_ts.census.regressors import without_line
 from lifehistory_ts.generators import ar_kernel
 from lifehistory_ts.generators.var.kernel import spectral_radius
-from lifehistory_ts.inference.hypothesis import least_favourable
-from lifehistory_ts.inference.inversion import InvertibleTest
+from lifehistory_ts.inference.inversion import InvertibleTest, WithSecondNull
 from lifehistory_ts.models.var import distance
 from lifehistory_ts.models.var.design import VARDesign
 from lifehistory_ts.models.var.estimator import BatchFit, observed_fit
@@ -38,22 +37,23 @@ def gamma_test(simulator: VARSimulator) -> InvertibleTest:
     # Longer series fix a root's angle more sharply.
     circle = distance.UnitCircle(design.classes, max(40, int(8 * np.sqrt(design.nobs))))
 
+    read = partial(_statistic, design, circle, scale)
+
     def simulate(gamma: float) -> tuple[float, np.ndarray]:
         modulus = max(1 - gamma, _LEAST_MODULUS)
-        read = partial(_statistic, design, circle, modulus, scale)
         with np.errstate(all="ignore"):
-            observed = float(read(observed_fit(design))[0])
-        simulated = simulator.refit(null_process(design, modulus), read)
-        if gamma == 0:  # a steady proportional decline flattens as a return to equilibrium would
-            on_logs = simulator.refit(Walk(design).process(), read)
-            simulated = least_favourable(observed, simulated, on_logs)
-        return observed, simulated
+            observed = float(read(modulus, observed_fit(design))[0])
+        return observed, simulator.refit(null_process(design, modulus), partial(read, modulus))
 
-    return InvertibleTest(simulate, estimate=1 - raw, scale=scale, bounds=BOUNDS)
+    # A steady proportional decline flattens as a return to equilibrium would.
+    return WithSecondNull(
+        InvertibleTest(simulate, estimate=1 - raw, scale=scale, bounds=BOUNDS),
+        lambda observed: simulator.refit(Walk(design).process(), partial(read, 1.0)),
+    )
 
 
 def _statistic(
-    design: VARDesign, circle: distance.UnitCircle, modulus: float, scale: float, fit: BatchFit
+    design: VARDesign, circle: distance.UnitCircle, scale: float, modulus: float, fit: BatchFit
 ) -> np.ndarray:
     """With every root inside the circle, the distance to it. Otherwise minus the overshoot."""
     matrices = design.matrix(fit.theta) / modulus
