@@ -11,20 +11,30 @@ from lifehistory_ts.models.ar.known_error import VAGUE
 from lifehistory_ts.models.base.unregulated import Futures
 
 _HALVINGS = 12
+_SPAN = 500  # years that a forecast filters at a time, for all of its paths
 
 
-def _filtered(design: ARDesign, theta: np.ndarray, drivers: np.ndarray, first: int) -> Filtered:
-    """From the `order` years that begin with `first` to the end of `drivers`, for each column."""
+def _filtered(
+    design: ARDesign, theta: np.ndarray, drivers: np.ndarray, first: int, span: int | None = None
+) -> Filtered:
+    """From the `order` years that begin with `first` to the end of `drivers`, for each column.
+
+    Given a `span`, it holds only that many years at a time, and returns the last of them.
+    """
     order, paths, beyond = design.order, theta.shape[1], (0, len(drivers) - design.length)
     counts = np.pad(design.series - design.error_mean, beyond, constant_values=np.nan)[first:]
     seen, errors = ~np.isnan(counts), np.pad(design.error_variance, beyond)[first:]
-    values = np.tile(np.nan_to_num(counts)[:, None, None], paths)
+    counts, drivers = np.nan_to_num(counts)[:, None, None], drivers[first:]
     unknown = np.diag(np.where(seen[:order], errors[:order], VAGUE))
-    start = State(values[:order], np.tile(unknown[:, :, None], paths))
-    forcing = theta[0] + drivers[first + order :] @ theta[design.effects]
-    variance = np.tile(errors[order:, None], paths)
-    coefs, sigma2 = theta[design.lags], theta[-1]
-    return run_filter(coefs, sigma2, start, values[order:], variance, seen[order:], forcing)
+    state = State(np.tile(counts[:order], paths), np.tile(unknown[:, :, None], paths))
+    coefs, sigma2, span = theta[design.lags], theta[-1], span or len(counts)
+    for start in range(order, max(len(counts), order + 1), span):
+        years = slice(start, start + span)
+        values, variance = np.tile(counts[years], paths), np.tile(errors[years, None], paths)
+        forcing = theta[0] + drivers[years] @ theta[design.effects]
+        found = run_filter(coefs, sigma2, state, values, variance, seen[years], forcing)
+        state = found.last
+    return found
 
 
 def one_year_ahead(design: ARDesign, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -73,7 +83,8 @@ def futures(
     order, first, years = design.order, _last_exact_window(design), len(future)
     ahead = _filtered(design, fitted[:, None], np.vstack([design.drivers, future]), first)
     mean = design.as_counts(-ahead.surprises[-years:, 0, 0], ahead.variance[-years:, 0])
-    last = _filtered(design, theta, design.drivers, first).last
+    # Whole turns of the filter's slots, so that the spans change no rounding.
+    last = _filtered(design, theta, design.drivers, first, order * (_SPAN // order)).last
     block = rng.standard_normal((order + years, theta.shape[1]))
     unknown = 0.0
     if last.covariance.any():

@@ -75,6 +75,14 @@ def _variance_grid(design: ThetaDesign) -> np.ndarray:
     return edges[1::2] - extra
 
 
+def _triangles(columns: np.ndarray, change: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """The triangle of [X y] holds the whole regression, also where X is nearly singular."""
+    weighted = np.empty((*variances.shape, columns.shape[1] + 1))
+    weighted[..., :-1], weighted[..., -1] = columns, change + variances / 2
+    weighted /= np.sqrt(variances)[..., None]
+    return np.asarray(np.linalg.qr(weighted, mode="r"))
+
+
 def _draw(
     design: ThetaDesign,
     columns: np.ndarray,
@@ -93,12 +101,7 @@ def _draw(
     grid = _variance_grid(design)
     variances = grid[:, None] + design.dem_variance * np.exp(-design.before)
     units = np.abs(columns).max(axis=1, keepdims=True)
-    sds = np.sqrt(variances)
-    # The triangle of [X y] holds the whole regression, also where X is nearly singular.
-    scaled = (columns / units)[:, None] / sds[..., None]
-    growth = np.broadcast_to((change + variances / 2) / sds, scaled.shape[:-1])
-    augmented = np.concatenate([scaled, growth[..., None]], axis=-1)
-    triangle = np.asarray(np.linalg.qr(augmented, mode="r"))
+    triangle = np.array([_triangles(each, change, variances) for each in columns / units])
     triangle *= np.where(np.diagonal(triangle, 0, -2, -1) < 0, -1.0, 1.0)[..., None]
     root, scores = triangle[..., :-1, :-1], triangle[..., :-1, -1]
     deviance = np.log(variances).sum(axis=1) + triangle[..., -1, -1] ** 2
