@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection
+from bisect import bisect_left
+from collections.abc import Callable, Collection
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from lifehistory_ts.census.tables import as_pandas
 MAX_LENGTH = 1_000_000
 MAX_REPS = 1_000_000
 MAX_SIMULATED_VALUES = 100_000_000  # 800 MB as one block
+MAX_GB, MAX_HOURS = 4, 12
+_OVERHEAD_GB = 0.35  # Python, the imports, and batches of a fixed size
 
 
 def _is_number(value: object) -> bool:
@@ -95,11 +98,50 @@ def survival_probability(name: str, value: Any) -> float:
     return real_number(name, value, at_least=0, below=1, hint=hint)
 
 
-def check_workload(length: int, reps: int) -> None:
-    """Refuse a simulation that would not fit in memory, before it starts."""
-    if length * reps > MAX_SIMULATED_VALUES:
-        raise ValueError(
-            f"{reps:,} replicates of {length:,} values are past the limit of "
-            f"{MAX_SIMULATED_VALUES:,} simulated values. Use reps={MAX_SIMULATED_VALUES // length} "
-            "or fewer, or a shorter series."
-        )
+class Cost(NamedTuple):
+    """An estimate of what a job takes. tests/benchmarks/speed_limits.py checks those of ours."""
+
+    floats: float = 0  # held at the peak
+    seconds: float = 0
+
+    @property
+    def gigabytes(self) -> float:
+        return _OVERHEAD_GB + 8 * self.floats / 1e9
+
+
+def check_workload(
+    length: int,
+    reps: int,
+    cost: Callable[[int], Cost] = lambda reps: Cost(),
+    *,
+    smaller: str = "a shorter series",
+    fewest: int = 1,
+) -> None:
+    """Refuse a job that would not fit in memory or would not end, before it starts.
+
+    Each replicate simulates `length` values, and `cost` rises with the replicates. The remedies
+    are fewer of them, down to `fewest`, and what `smaller` says.
+    """
+
+    def excess(reps: int) -> str:
+        needs = cost(reps)
+        if length * reps > MAX_SIMULATED_VALUES:
+            return (
+                f"{reps:,} replicates of {length:,} values are past the limit of "
+                f"{MAX_SIMULATED_VALUES:,} simulated values."
+            )
+        if needs.gigabytes > MAX_GB:
+            size = math.ceil(10 * needs.gigabytes) / 10
+            return f"This job could need {size:,} GB of memory, past the limit of {MAX_GB} GB."
+        if needs.seconds > 3600 * MAX_HOURS:
+            hours = math.ceil(needs.seconds / 3600)
+            return f"This job could take {hours:,} hours, past the limit of {MAX_HOURS} hours."
+        return ""
+
+    if reason := excess(reps):
+        most = bisect_left(range(reps), True, key=lambda fewer: bool(excess(fewer))) - 1
+        if most >= fewest:
+            smaller = f"reps={most} or fewer, or {smaller}"
+        elif most >= 0 and fewest > 1:
+            smaller = f"reps=0, or {smaller}"
+        raise ValueError(f"{reason} Use {smaller}.")

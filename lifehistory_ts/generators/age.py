@@ -118,6 +118,10 @@ class AgeStructuredGenerator(ProcessGenerator):
             cov=self._cycle.noise_covariance(),
         )
 
+    @property
+    def _working_floats(self) -> int:
+        return self._cycle.working_floats
+
     def _run(self, steps: int, reps: int, initial: Any, rng: np.random.Generator) -> np.ndarray:
         start = self._cycle.equilibrium if initial is None else initial_numbers(initial, self.names)
         return self._cycle.run(steps, reps, start, rng)

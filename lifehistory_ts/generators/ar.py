@@ -148,6 +148,10 @@ class ARGenerator(ProcessGenerator):
         self._require_stationary()
         return ar_kernel.autocovariances(self.coefs, nlags)
 
+    @property
+    def _working_floats(self) -> int:
+        return 2 * len(self.coefs)
+
     def _run(self, steps: int, reps: int, initial: Any, rng: np.random.Generator) -> np.ndarray:
         order = len(self.coefs)
         block = np.sqrt(self.sigma2) * rng.standard_normal((order + steps, reps))

@@ -11,11 +11,13 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from lifehistory_ts.census.arguments import MAX_LENGTH, MAX_REPS, check_workload, whole_number
+from lifehistory_ts.census.arguments import MAX_LENGTH, MAX_REPS, Cost, check_workload, whole_number
 from lifehistory_ts.census.error import cv_by_year, log_error
 from lifehistory_ts.census.years import year_index
 from lifehistory_ts.exceptions import SimulationWarning
 from lifehistory_ts.generators.randomness import RandomSource, as_seed, stream
+
+_IN_RUN, _AFTER_RUN = 3, 4.5  # the most copies of the simulated values that are held at once
 
 
 class ProcessGenerator(ABC):
@@ -37,6 +39,11 @@ class ProcessGenerator(ABC):
     def _class_names(self) -> tuple[str, ...] | None:
         """The labels of the last axis of `_run`, or None for a single series."""
         return None
+
+    @property
+    def _working_floats(self) -> int:
+        """What `_run` holds for each replicate, however few the years."""
+        return 2 * len(self._class_names or "1")
 
     def _first_year(self, burn: int) -> int:
         """The label of the first year that is returned."""
@@ -101,7 +108,9 @@ class ProcessGenerator(ABC):
         if burn is None:
             burn = self._default_burn if initial is None else 0
         burn = whole_number("burn", burn, minimum=0, maximum=MAX_LENGTH)
-        check_workload((burn + length) * len(self._class_names or "1"), runs)
+        values = (burn + length) * len(self._class_names or "1")
+        a_run = max(_IN_RUN * values + self._working_floats, _AFTER_RUN * values)
+        check_workload(values, runs, lambda runs: Cost(runs * a_run))
         return length, runs, burn
 
     def _settle_fates(self, values: np.ndarray) -> tuple[np.ndarray, dict[str, int]]:
@@ -130,7 +139,11 @@ class ProcessGenerator(ABC):
                 "mean well above 0, or use log=True where the generator has it."
             )
         by_year = cv.reshape(-1, *[1] * (values.ndim - 1))
-        return values * np.exp(log_error(by_year, rng.standard_normal(values.shape)))
+        counts = rng.standard_normal(values.shape)
+        for first in range(0, len(values), step := len(values) // 10 + 1):  # to hold less
+            years = slice(first, first + step)
+            counts[years] = values[years] * np.exp(log_error(by_year[years], counts[years]))
+        return counts
 
     def _label(self, values: np.ndarray, *, one_run: bool) -> pd.Series | pd.DataFrame:
         years = year_index(np.arange(len(values)))

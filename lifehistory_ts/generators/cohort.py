@@ -147,6 +147,10 @@ class CohortLeslieGenerator(DetailedGenerator):
             return run_chains([self.environment], steps + self.classes + 1, reps, rng)
         return np.repeat(self._own_resources(steps), reps, axis=1)
 
+    @property
+    def _working_floats(self) -> int:
+        return 14 * self.classes
+
     def _run(self, steps: int, reps: int, initial: Any, rng: np.random.Generator) -> np.ndarray:
         resources = self._resources(steps, reps, rng)
         return _project([self], resources, self._start(initial)[:, None]).transpose(0, 2, 1)

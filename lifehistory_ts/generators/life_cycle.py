@@ -129,6 +129,11 @@ class LifeCycle:
         rate = 1 - np.abs(np.linalg.eigvals(self.stability_matrix())).max()
         return int(np.clip(3.5 / max(abs(rate), 1e-9), 50, 2000))
 
+    @property
+    def working_floats(self) -> int:
+        """What `run` holds for each replicate, besides its result."""
+        return 4 * len(self.rates) + 2 * len(self._noisy) + len(self.equilibrium)
+
     def run(
         self,
         steps: int,

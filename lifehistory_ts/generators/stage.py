@@ -196,6 +196,10 @@ class StageStructuredGenerator(ProcessGenerator):
             )
         return ARGenerator(self._coefs(), mean=self.K, sigma2=np.trace(covariance))
 
+    @property
+    def _working_floats(self) -> int:
+        return self._cycle.working_floats
+
     def _run(self, steps: int, reps: int, initial: Any, rng: np.random.Generator) -> np.ndarray:
         start = self._cycle.equilibrium
         if initial is not None:

@@ -15,6 +15,7 @@ from lifehistory_ts.census.tables import as_pandas
 from lifehistory_ts.exceptions import CensusError
 from lifehistory_ts.inference.record import Estimates, FitSettings, Record
 from lifehistory_ts.models.ar import bootstrap
+from lifehistory_ts.models.ar.cost import cost
 from lifehistory_ts.models.ar.design import ARDesign
 from lifehistory_ts.models.ar.fit import ARFit
 from lifehistory_ts.models.ar.results import AgeStructuredARResults, StageStructuredARResults
@@ -28,6 +29,7 @@ _ROUNDED_SUM = 0.02
 _traits = partial(
     Traits,
     default_reps=10_000,
+    smaller_job="fewer years, lags or covariates",
     test_methods=("inversion", "paper"),
     census_error_advice="obs_error_sensitivity() shows how much error would undo the finding; "
     "obs_cv= allows for a known error.",
@@ -46,6 +48,7 @@ class _Autoregression(CensusModel):
         if self.log:
             values = census.logs(f"{name} with log=True", "Or use log=False.")
         cv = cv_by_year(obs_cv, census.years, census.counted)
+        self._limit(cost, order=order, log=self.log, has_error=bool(cv.any()))
         names = ["const", *census.covariate_names, *(f"b{i + 1}" for i in range(order)), "sigma2"]
         remedy = f"Add years, or use fewer covariates or a lower {self._order_name}."
         if len(names) == 3:

@@ -13,7 +13,7 @@ from lifehistory_ts.inference.bias import PILOT
 from lifehistory_ts.models.ar.design import ARDesign
 from lifehistory_ts.models.ar.estimator import BatchEstimator, BatchFit
 
-_BATCH = 2500  # small enough to stay in the processor's cache
+BATCH = 2500  # small enough to stay in the processor's cache
 
 
 class ARSimulator:
@@ -22,7 +22,7 @@ class ARSimulator:
     def __init__(self, design: ARDesign, reps: int, seed: int) -> None:
         self.design, self.reps, self.seed = design, reps, seed
         self._estimator = BatchEstimator(design)
-        shapes = [(design.length, min(_BATCH, reps - done)) for done in range(0, reps, _BATCH)]
+        shapes = [(design.length, min(BATCH, reps - done)) for done in range(0, reps, BATCH)]
         process, census = stream(seed, "process"), stream(seed, "census error")
         self._noise = [process.standard_normal(shape) for shape in shapes]
         self._errors = [

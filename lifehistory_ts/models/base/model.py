@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -27,6 +28,7 @@ from lifehistory_ts.models.base.results import CensusResults
 from lifehistory_ts.models.base.specification import FittedYears, Specification
 
 ModelT = TypeVar("ModelT", bound="CensusModel")
+_FEWEST_REPS = 39  # that can give a 95% interval
 
 
 class CensusModel(LikelihoodModel):
@@ -40,6 +42,8 @@ class CensusModel(LikelihoodModel):
     _results_class: ClassVar[type[CensusResults[Any]]] = CensusResults
     _census: Census
     _spec: Specification
+    _is_rebuilt = False
+    _workload: Callable[[int], arguments.Cost] | None = None
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -96,7 +100,10 @@ class CensusModel(LikelihoodModel):
     ) -> Any:
         names = list(census.covariate_names)
         exog = pd.DataFrame(census.covariates, year_index(census.years), names) if names else None
-        model = cls(census.to_frame(), exog, **options)
+        model: CensusModel = cls.__new__(cls)
+        model._is_rebuilt = True  # what was saved must open, whatever its size
+        build: Callable[..., None] = cls.__init__
+        build(model, census.to_frame(), exog, **options)
         model._amended(census=census, formula=formula)
         return model if record is None else model._results(record)
 
@@ -134,7 +141,7 @@ class CensusModel(LikelihoodModel):
         reps = arguments.whole_number("reps", reps, minimum=0, maximum=arguments.MAX_REPS)
         if reps:
             check_enough_reps(reps, 0.05)
-            arguments.check_workload(self._census.counts.size, reps)
+        self._check_size(reps)
         settings = FitSettings(
             reps,
             arguments.flag("bias_correct", bias_correct) and reps > 0,
@@ -171,6 +178,24 @@ class CensusModel(LikelihoodModel):
             hold_back = arguments.whole_number("hold_back", hold_back, minimum=0)
         self.hold_back = hold_back
         return self._census
+
+    def _limit(self, cost: Callable[..., arguments.Cost], **shape: Any) -> None:
+        """Refuse a model that is too large even for ``reps=0``, and let `fit` check its `reps`.
+
+        ``cost(census, reps, **shape)`` covers the fit, its summary, saving, plots and forecasts.
+        """
+        self._workload = partial(cost, self._census, **shape)
+        if not self._is_rebuilt:
+            self._check_size(0)
+
+    def _check_size(self, reps: int) -> None:
+        arguments.check_workload(
+            self._census.counts.size,
+            reps,
+            self._workload or (lambda reps: arguments.Cost()),
+            smaller=self.traits.smaller_job,
+            fewest=_FEWEST_REPS,
+        )
 
     def _declare(
         self,

@@ -26,11 +26,11 @@ from lifehistory_ts.models.base.specification import every_count
 from lifehistory_ts.models.lags.life_history import Stages
 from lifehistory_ts.models.statespace import estimation
 from lifehistory_ts.models.statespace.coordinates import FreeLags
+from lifehistory_ts.models.statespace.cost import cost
 from lifehistory_ts.models.statespace.fit import Designs, StateSpaceFit
 from lifehistory_ts.models.statespace.results import StateSpaceARResults
 
 MAX_MATURITY = 12  # the work grows nearly as its fourth power
-MAX_VALUES = 10_000  # the filter steps through the years in Python
 _SPARE_YEARS = 3
 _SCORE_STEP, _HESSIAN_STEP = 1e-6, 1e-4
 _START_STEP = 5.0
@@ -79,6 +79,7 @@ class StateSpaceAR(CensusModel):
         counted="adults",
         strength="mu_D",
         interval_methods=("inversion", "percentile", "wald"),
+        smaller_job="fewer years, lags or covariates, or StageStructuredAR with obs_cv=",
         gap_handling="The filter carries the population across each gap",
         census_error_advice="Leave obs_variance out to estimate the error.",
     )
@@ -99,12 +100,7 @@ class StateSpaceAR(CensusModel):
         self.maturity, self.adult_survival = stages.maturity, stages.adult_survival
         census = self._read(endog, exog, time, hold_back)
         logs = census.logs("StateSpaceAR")
-        if len(logs) * (1 + len(census.covariate_names)) > MAX_VALUES:
-            raise ValueError(
-                f"{len(logs):,} years with {len(census.covariate_names)} covariates are past "
-                f"StateSpaceAR's limit of {MAX_VALUES:,} for years × (1 + covariates). Use a "
-                "shorter series, or StageStructuredAR with obs_cv=."
-            )
+        self._limit(cost, order=self.maturity)
         known = by_year = None
         if obs_variance is not None:
             known = cv_by_year(

@@ -29,6 +29,7 @@ def estimate(design: ThetaDesign, settings: FitSettings) -> Estimates:
             refits, replicates = refit(design, raw, settings.reps, settings.seed)
             advance(1)
             if settings.bias_correct:
+                del replicates  # a quarter of the peak memory
                 fit = corrected(design, refits, settings.seed)
                 refits, replicates = refit(design, fit, settings.reps, settings.seed)
                 advance(1)

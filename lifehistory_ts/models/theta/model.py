@@ -17,6 +17,7 @@ from lifehistory_ts.models.base.family import Traits
 from lifehistory_ts.models.base.model import CensusModel
 from lifehistory_ts.models.base.specification import complete_windows
 from lifehistory_ts.models.theta import bootstrap
+from lifehistory_ts.models.theta.cost import cost
 from lifehistory_ts.models.theta.design import ThetaDesign
 from lifehistory_ts.models.theta.estimator import LEAST_VARIANCE
 from lifehistory_ts.models.theta.fit import ThetaFit
@@ -81,6 +82,7 @@ class ThetaLogistic(CensusModel):
         self.theta_bounds = _checked_bounds(theta_bounds)
         self._fixed = _checked_fixed(fixed)
         census = self._read(endog, exog, time, hold_back)
+        self._limit(cost)
         logs = self._checked_logs()
         names = ["theta", "r1", "K", *census.covariate_names, "env_variance"]
         fitted = complete_windows(

@@ -23,7 +23,7 @@ from lifehistory_ts.models.var.design import VARDesign
 from lifehistory_ts.models.var.replicates import Replicates
 from lifehistory_ts.models.var.walk import Walk
 
-_MOST_VALUES = 50_000_000  # in a forecast's paths; it leaves 1,000 paths for the largest job
+MOST_PATH_VALUES = 50_000_000  # of a forecast; it leaves 1,000 paths for the largest job
 
 
 class VARFit:
@@ -141,7 +141,7 @@ class VARFit:
             # The walk stands for the draws without regulation, which would count twice.
             theta = theta[gammas > 0] if gammas.any() else theta
             draws = theta[np.arange(len(draws)) % len(theta)]
-        draws = draws[: _MOST_VALUES // (len(covariates) * design.classes)]
+        draws = draws[: MOST_PATH_VALUES // (len(covariates) * design.classes)]
         mean, _, paths = prediction.future_counts(
             design, census, found.process_theta, draws, design.noise_cov, covariates, rng
         )

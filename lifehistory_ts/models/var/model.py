@@ -12,6 +12,7 @@ from lifehistory_ts.models.base.family import Traits
 from lifehistory_ts.models.base.model import CensusModel
 from lifehistory_ts.models.base.specification import complete_windows
 from lifehistory_ts.models.var import bootstrap, checks, demography
+from lifehistory_ts.models.var.cost import cost
 from lifehistory_ts.models.var.design import VARDesign
 from lifehistory_ts.models.var.fit import VARFit
 from lifehistory_ts.models.var.quantities import DERIVED
@@ -55,6 +56,7 @@ class AgeStructuredVAR(CensusModel):
         counted="every age or stage class, each once",
         strength="gamma",
         default_reps=10_000,
+        smaller_job="fewer years, classes or covariates",
         test_methods=("inversion", "paper"),
         census_error_advice="That includes animals put in the wrong class. If the counts are "
         "estimates, check the adults with StageStructuredAR and obs_cv=, or with StateSpaceAR.",
@@ -72,6 +74,7 @@ class AgeStructuredVAR(CensusModel):
     ) -> None:
         census = self._read(endog, exog, time, hold_back)
         checks.check_columns(census)
+        self._limit(cost)
         self.projection = self._demography = variances = None
         if projection is not None:
             self.projection, variances = demography.checked_projection(

@@ -15,6 +15,12 @@ from lifehistory_ts.models.var.estimator import BatchFit, fit_batch
 
 _BATCH_VALUES = 150_000  # enough to make numpy's cost per call small
 _SMALLEST_BATCH = 100
+_MOST_VALUES = 20_000_000  # of regressors in a batch, which a very long series shortens
+
+
+def batch_size(years: int, classes: int, width: int) -> int:
+    usual = max(_BATCH_VALUES // (years * classes), _SMALLEST_BATCH)
+    return max(min(usual, _MOST_VALUES // (years * width)), 1)
 
 
 class Process(NamedTuple):
@@ -44,7 +50,7 @@ class VARSimulator:
         length = self._years.stop - self._years.start
         picks = stream(seed, "residuals").integers(design.nobs, size=(reps, length), dtype=np.int32)
         self._picks = picks.T
-        self._batch = max(_BATCH_VALUES // (length * design.classes), _SMALLEST_BATCH)
+        self._batch = batch_size(length, design.classes, design.width)
 
     def refit(
         self, process: Process, read: Callable[[BatchFit], np.ndarray], *, pilot: bool = False
