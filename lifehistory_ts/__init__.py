@@ -16,6 +16,7 @@ from lifehistory_ts.generators.stage import StageStructuredGenerator
 from lifehistory_ts.generators.theta import ThetaLogisticGenerator
 from lifehistory_ts.generators.var import VARGenerator
 from lifehistory_ts.models.ar.model import AgeStructuredAR, StageStructuredAR
+from lifehistory_ts.models.arma.model import StageStructuredARMA
 from lifehistory_ts.models.base.saving import _restore as _restore
 from lifehistory_ts.models.statespace.model import StateSpaceAR
 from lifehistory_ts.models.theta.model import ThetaLogistic
@@ -38,6 +39,7 @@ __all__ = [
     "MarkovEnvironment",
     "SimulationWarning",
     "StageStructuredAR",
+    "StageStructuredARMA",
     "StageStructuredGenerator",
     "StateSpaceAR",
     "ThetaLogistic",

@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import ndimage
 
 from lifehistory_ts.census.arguments import read_only, real_number
 from lifehistory_ts.census.tables import as_floats, as_pandas, on_years
 from lifehistory_ts.census.years import as_years, list_years
 from lifehistory_ts.exceptions import CensusError
 
+_LEVEL_WINDOW = 5
 _MAX_CV = 5.0
 _HINT = "It is the standard error of a count divided by the count: write 20% as 0.2."
 
@@ -54,3 +56,16 @@ def log_error(cv: np.ndarray, normal: np.ndarray) -> np.ndarray:
     """The logarithm of the error factor, from standard normal draws."""
     variance = log_error_variance(cv)
     return np.sqrt(variance) * normal - variance / 2
+
+
+def local_level(counts: np.ndarray, cv: np.ndarray) -> np.ndarray:
+    """The size of the population around each year, which scales the error of its count.
+
+    Smoothed, because a count's own error must not set its weight.
+    """
+    seen = ~np.isnan(counts)
+    squares = np.where(seen, counts, 0.0) ** 2 / (1 + cv**2)
+    window = np.ones(_LEVEL_WINDOW)
+    total = ndimage.convolve1d(squares, window, mode="constant")
+    number = ndimage.convolve1d(seen.astype(float), window, mode="constant")
+    return np.sqrt(total / np.maximum(number, 1))

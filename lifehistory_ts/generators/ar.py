@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.polynomial import chebyshev
+from numpy.polynomial import Chebyshev
+from scipy import signal
 
 from lifehistory_ts.census import arguments
 from lifehistory_ts.generators import ar_kernel
@@ -35,6 +36,8 @@ class ARGenerator(ProcessGenerator):
     drift
         A constant added each year, for a process that has no equilibrium: ``ARGenerator([1],
         drift=0.02, log=True)`` grows by 2% a year without regulation.
+    ma
+        The effects of the noise 1, 2, ... years earlier, as when vital rates vary together.
     """
 
     coefs: np.ndarray
@@ -43,6 +46,7 @@ class ARGenerator(ProcessGenerator):
     sigma2: float = 1.0
     log: bool = False
     drift: float = 0.0
+    ma: np.ndarray | tuple[float, ...] = ()
 
     _zero_is_extinction = False
 
@@ -53,6 +57,9 @@ class ARGenerator(ProcessGenerator):
             sigma2=arguments.real_number("sigma2", self.sigma2, at_least=0),
             log=arguments.flag("log", self.log),
             drift=arguments.real_number("drift", self.drift),
+            ma=tuple(arguments.real_array("ma", self.ma, ndim=1).tolist())
+            if np.size(self.ma)
+            else (),
         )
         if self.drift and self.is_stationary:
             raise ValueError("A stationary process cannot drift. Set its mean instead.")
@@ -97,18 +104,18 @@ class ARGenerator(ProcessGenerator):
         if ((frequencies < 0) | (frequencies > 0.5)).any():
             raise ValueError("freq is in cycles a year, from 0 to 0.5; a period P is 1 / P.")
         area = self._autocovariances(0)[0] / 2
-        gain = chebyshev.chebval(np.cos(2 * np.pi * frequencies), self._inverse_spectrum())
+        gain = self._gain(np.cos(2 * np.pi * frequencies))
         index = pd.Index(frequencies, name="frequency")
-        return pd.Series(1 / (gain * area), index, name="spectrum")
+        return pd.Series(gain / area, index, name="spectrum")
 
     @property
     def peak_frequency(self) -> float:
         """Where the spectrum is highest, in cycles a year. Above 0, the population cycles."""
         self._require_stationary()
-        series = self._inverse_spectrum()
-        turns = chebyshev.chebroots(chebyshev.chebder(series))
+        above, below = _power(self.ma), _power(-self.coefs)
+        turns = (above.deriv() * below - above * below.deriv()).trim(1e-14).roots()
         cosines = np.concatenate([[1.0, -1.0], np.clip(turns.real, -1, 1)])
-        best = cosines[np.argmin(chebyshev.chebval(cosines, series))]
+        best = cosines[np.argmax(self._gain(cosines))]
         return float(np.arccos(best) / (2 * np.pi))
 
     def expected_variance(self, length: Any) -> Any:
@@ -130,12 +137,8 @@ class ARGenerator(ProcessGenerator):
             return float(values[0])
         return pd.Series(values, pd.Index(lengths, name="length"), name="expected_variance")
 
-    def _inverse_spectrum(self) -> np.ndarray:
-        """The denominator of eq. A1, as a Chebyshev series in cos(2 pi frequency)."""
-        polynomial = np.concatenate([[1.0], -self.coefs])
-        series = np.correlate(polynomial, polynomial, "full")[len(self.coefs) :]
-        series[1:] *= 2
-        return series
+    def _gain(self, cosines: np.ndarray) -> np.ndarray:
+        return _power(self.ma)(cosines) / _power(-self.coefs)(cosines)
 
     def _require_stationary(self) -> None:
         if not self.is_stationary:
@@ -146,23 +149,37 @@ class ARGenerator(ProcessGenerator):
 
     def _autocovariances(self, nlags: int) -> np.ndarray:
         self._require_stationary()
-        return ar_kernel.autocovariances(self.coefs, nlags)
+        # Moving-average noise is the same as a moving average of the plain autoregression.
+        plain, weights = (
+            ar_kernel.autocovariances(self.coefs, nlags + len(self.ma)),
+            [1.0, *self.ma],
+        )
+        two_sided = np.concatenate([plain[len(self.ma) : 0 : -1], plain])
+        return np.convolve(two_sided, np.correlate(weights, weights, "full"), "valid")
 
     @property
     def _working_floats(self) -> int:
         return 2 * len(self.coefs)
 
     def _run(self, steps: int, reps: int, initial: Any, rng: np.random.Generator) -> np.ndarray:
-        order = len(self.coefs)
-        block = np.sqrt(self.sigma2) * rng.standard_normal((order + steps, reps))
-        if initial is None:
+        order, earlier = len(self.coefs), len(self.ma)
+        block = np.sqrt(self.sigma2) * rng.standard_normal((order + earlier + steps, reps))
+        if initial is None and self.is_stationary:
             block[:order] = ar_kernel.start_factor(self.coefs) @ block[:order]
+            ar_kernel.recurse(self.coefs, block)
+            block = self._averaged(block)
         else:
-            block[:order] = self._initial_deviations(initial)[:, None]
-        block[order:] += self.drift
-        ar_kernel.recurse(self.coefs, block)
+            block = self._averaged(block) + self.drift
+            block[:order] = 0 if initial is None else self._initial_deviations(initial)[:, None]
+            ar_kernel.recurse(self.coefs, block)
         values = block[order:] + self.mean
         return np.exp(values) if self.log else values
+
+    def _averaged(self, block: np.ndarray) -> np.ndarray:
+        """The moving average of the years of `block`, after its first ``len(ma)``."""
+        if not (earlier := len(self.ma)):
+            return block
+        return signal.lfilter([1.0, *self.ma], 1, block, axis=0)[earlier:]
 
     def _initial_deviations(self, initial: Any) -> np.ndarray:
         values = arguments.real_array("initial", initial, ndim=1)
@@ -173,3 +190,11 @@ class ARGenerator(ProcessGenerator):
         if self.log and (values <= 0).any():
             raise ValueError("With log=True, initial holds counts, which must be above 0.")
         return (np.log(values) if self.log else values) - self.mean
+
+
+def _power(terms: Any) -> Chebyshev:
+    """|1 + terms[0] z + ...|² on the unit circle (eq. A1), as a series in cos(2 pi frequency)."""
+    polynomial = np.concatenate([[1.0], terms])
+    series = np.correlate(polynomial, polynomial, "full")[len(terms) :]
+    series[1:] *= 2
+    return Chebyshev(series)

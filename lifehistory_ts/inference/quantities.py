@@ -178,6 +178,8 @@ class Uncertainty:
         if self.is_fixed(name):
             return Interval(self.point(name)[0], self.point(name)[0], "fixed")
         if quantity.follows:
+            if own := quantity.interval(self, name, alpha, method):
+                return own
             source, function = quantity.follows
             lower, upper, label = self.interval(source, alpha, method)
             ends = function(np.array([lower, upper]))

@@ -1,7 +1,7 @@
 """One census laid out as a state-space model, in standard units.
 
-The log counts are centred and scaled by the size of their changes, so no result depends on their
-unit. They are a mean path, which is linear in its coefficients, plus a `Process`.
+The counts, or their logarithms, are centred and scaled by the size of their changes, so no result
+depends on their unit. They are a mean path, which is linear in its coefficients, plus a `Process`.
 """
 
 from __future__ import annotations
@@ -31,15 +31,20 @@ class LatentFit:
 
     def to_array(self) -> np.ndarray:
         process = self.process
-        return np.vstack([process.partial, process.signal, process.error, self.linear])
+        ma = [] if process.ma is None else [process.ma]
+        return np.vstack([process.partial, process.signal, process.error, *ma, self.linear])
 
     @classmethod
-    def from_array(cls, rows: np.ndarray, order: int) -> LatentFit:
-        return cls(Process(rows[:order], rows[order], rows[order + 1]), rows[order + 2 :])
+    def from_array(cls, rows: np.ndarray, coordinates: Coordinates) -> LatentFit:
+        order, rest = coordinates.order, rows[coordinates.order + 2 :]
+        ma, linear = (
+            (rest[: order - 1], rest[order - 1 :]) if coordinates.ma_count else (None, rest)
+        )
+        return cls(Process(rows[:order], rows[order], rows[order + 1], ma), linear)
 
 
 class LatentDesign(StandardSeries):
-    """`logs`, `covariates` and `known_variance` have a row for every year, counted or not.
+    """`values`, `covariates` and `known_variance` have a row for every year, counted or not.
 
     `rows` are the years whose counts the likelihood explains; the filter reads all of them.
 
@@ -49,7 +54,7 @@ class LatentDesign(StandardSeries):
 
     def __init__(
         self,
-        logs: np.ndarray,
+        values: np.ndarray,
         covariates: np.ndarray,
         covariate_means: np.ndarray,
         rows: np.ndarray,
@@ -57,10 +62,11 @@ class LatentDesign(StandardSeries):
         known_variance: np.ndarray | None,
         *,
         free_start: bool = False,
+        log: bool = True,
     ) -> None:
-        self.seen = seen = ~np.isnan(logs)
-        unit = np.sqrt(np.mean(np.diff(logs[seen]) ** 2) / 2)
-        super().__init__(logs, logs[seen].mean(), unit, log=True)
+        self.seen = seen = ~np.isnan(values)
+        unit = np.sqrt(np.mean(np.diff(values[seen]) ** 2) / 2)
+        super().__init__(values, values[seen].mean(), unit, log=log)
         self.rows, self.coordinates, self.free_start = rows, coordinates, free_start
         self.order = order = coordinates.order
 
@@ -71,14 +77,14 @@ class LatentDesign(StandardSeries):
             self.known_error = mean / self.unit**2
             self.error_pattern = known_variance / mean if mean else self.error_pattern
 
-        self._covariate_means = covariate_means
+        self.covariate_means = covariate_means
         self._lay_out(covariates - covariate_means)
         self.effects = slice(1, 1 + covariates.shape[1])
         self.linear_size = self.effects.stop + free_start
         self.lags = slice(self.effects.stop, self.effects.stop + order)
 
         # params = scaling @ theta + shift, where theta holds the same quantities in standard units
-        self.scaling, self.shift = self.lag_scaling(covariate_means, self._mixing, order, 2)
+        self.scaling, self.shift = self.lag_scaling(covariate_means, self.mixing, order, 2)
 
     def _lay_out(self, centered: np.ndarray) -> None:
         """Split the covariates into a straight line in time, if they hold one, and `drivers`.
@@ -87,8 +93,8 @@ class LatentDesign(StandardSeries):
         """
         whole = np.flatnonzero(~np.isnan(centered).any(axis=1))
         covariates = Covariates(centered, whole)
-        self._mixing, self.has_trend = np.diag(1 / covariates.units), covariates.spans_time
-        standard = centered[whole] @ self._mixing
+        self.mixing, self.has_trend = np.diag(1 / covariates.units), covariates.spans_time
+        standard = centered[whole] @ self.mixing
         self.fixed_columns = np.ones((self.length, 1))
         self.time_column: int | None = None  # the covariate that the line replaces
         if self.has_trend:
@@ -97,16 +103,16 @@ class LatentDesign(StandardSeries):
             offset, *weights = np.linalg.lstsq(with_constant, time[whole], rcond=None)[0]
             self.time_column = int(np.argmax(np.abs(weights)))
             others = np.delete(np.eye(len(weights)), self.time_column, axis=1)
-            self._mixing = self._mixing @ np.column_stack([weights, others])
+            self.mixing = self.mixing @ np.column_stack([weights, others])
             self.fixed_columns = np.column_stack([self.fixed_columns, time - offset])
             self._yearly_step = 1 / whole.std()
-        self.drivers = (np.nan_to_num(centered) @ self._mixing)[:, int(self.has_trend) :]
+        self.drivers = (np.nan_to_num(centered) @ self.mixing)[:, int(self.has_trend) :]
         lagged = (self.drivers[1:] * self.drivers[:-1]).sum(axis=0)
         persistence = lagged / (self.drivers[1:] ** 2).sum(axis=0).clip(1e-12)
         self._persistence = np.clip(persistence, 0, _MOST_PERSISTENT)
 
     def standard_covariates(self, covariates: np.ndarray) -> np.ndarray:
-        return (covariates - self._covariate_means) @ self._mixing
+        return (covariates - self.covariate_means) @ self.mixing
 
     def regressors(self, process: Process) -> np.ndarray:
         """(years, linear coefficients, columns): the mean path's response to each coefficient.
@@ -133,11 +139,18 @@ class LatentDesign(StandardSeries):
         """For (years, series, columns) of deviations from the mean path, which it overwrites."""
         start = State(np.zeros((self.order, *values.shape[1:])), process.stationary_covariance())
         errors = self.error_pattern[:, None] * process.error
-        return run_filter(process.coefs, process.sigma2, start, values, errors, self.seen)
+        return run_filter(
+            process.coefs, process.sigma2, start, values, errors, self.seen, None, process.loadings
+        )
+
+    def noise(self, rng: np.random.Generator, reps: int) -> np.ndarray:
+        """The draws that `simulate` needs. A moving average reaches back before the first year."""
+        earlier = self.order - 1 if self.coordinates.ma_count else 0
+        return rng.standard_normal((2, earlier + self.length, reps))
 
     def simulate(self, fit: LatentFit, normal: np.ndarray) -> np.ndarray:
-        """Series with the census's gaps and covariates, from (2, years, columns) normal draws."""
-        errors = np.sqrt(self.error_pattern[:, None] * fit.process.error) * normal[1]
+        """Series with the census's gaps and covariates, from `noise`."""
+        errors = np.sqrt(self.error_pattern[:, None] * fit.process.error) * normal[1, : self.length]
         series = self.mean_path(fit) + fit.process.run(normal[0]) + errors
         series[~self.seen] = np.nan
         return series
@@ -158,9 +171,13 @@ class LatentDesign(StandardSeries):
             [linear[: self.effects.stop], process.coefs, process.sigma2, process.error]
         )
 
-    def from_theta(self, theta: np.ndarray, away: float = 0.0) -> LatentFit:
-        """A free start lies `away` from the equilibrium."""
-        process = Process.from_coefs(theta[self.lags], theta[-2], theta[-1])
+    def from_theta(
+        self, theta: np.ndarray, away: float = 0.0, ma: np.ndarray | None = None
+    ) -> LatentFit | None:
+        """None outside the stationary region. A free start lies `away` from the equilibrium."""
+        if not np.isfinite(theta).all() or not ar_kernel.is_stationary(theta[self.lags]):
+            return None
+        process = Process.from_coefs(theta[self.lags, None], theta[-2:-1], theta[-1:], ma)
         linear = theta[: self.effects.stop, None].copy()
         if self.has_trend:
             linear[1] /= process.strength
@@ -183,7 +200,7 @@ class LatentDesign(StandardSeries):
         """One row for each column of `fit`."""
         return self.to_theta(fit).T @ self.scaling.T + self.shift
 
-    def log_equilibrium(self, params: np.ndarray) -> np.ndarray:
-        """The logarithm of K for each row of `params`, at the covariates' means."""
-        intercept = params[:, 0] + params[:, self.effects] @ self._covariate_means
-        return intercept / (1 - params[:, self.lags].sum(axis=1))
+    def level(self, params: np.ndarray, lags: slice | None = None) -> np.ndarray:
+        """K on the scale of the fit, at the covariates' means, for each row of `params`."""
+        intercept = params[:, 0] + params[:, self.effects] @ self.covariate_means
+        return intercept / (1 - params[:, lags or self.lags].sum(axis=1))

@@ -34,16 +34,19 @@ def run_filter(
     variance: np.ndarray,
     seen: np.ndarray,
     forcing: np.ndarray | None = None,
+    loadings: np.ndarray | None = None,
 ) -> Filtered:
     """Filter several series in each column, from the years before them in `start`.
 
     `variance` is that of each year's error, and `forcing` what is added to each year's true
-    value. It overwrites `start`, `values` and `variance`. A year that is not `seen` gets its
-    surprise and variance too, but teaches nothing.
+    value. With `loadings`, what is seen is that sum over the last `order` years, oldest first. It
+    overwrites `start`, `values` and `variance`. A year that is not `seen` gets its surprise and
+    variance too, but teaches nothing.
     """
     order, state, covariance = len(coefs), start.mean, start.covariance
     # Each year takes the slot of the oldest, so that the coefficients rotate and the state stays.
     wheel = np.tile(coefs[::-1], (2, 1))
+    views = None if loadings is None else np.tile(loadings, (2, 1))
     for year, is_seen in enumerate(seen):
         slot = year % order
         coefs = wheel[order - slot : 2 * order - slot]
@@ -53,8 +56,14 @@ def run_filter(
         shared = np.einsum("ijr,jr->ir", covariance, coefs)
         shared[slot] = np.einsum("ir,ir->r", shared, coefs) + sigma2
         covariance[slot] = covariance[:, slot] = shared
-        variance[year] += shared[slot]
-        values[year] -= state[slot]
+        if views is None:
+            variance[year] += shared[slot]
+            values[year] -= state[slot]
+        else:
+            view = views[order - slot - 1 : 2 * order - slot - 1]
+            shared = np.einsum("ijr,jr->ir", covariance, view)
+            variance[year] += np.einsum("ir,ir->r", shared, view)
+            values[year] -= np.einsum("icr,ir->cr", state, view)
         if is_seen:
             gain = (shared / variance[year])[:, None]
             state += gain * values[year]

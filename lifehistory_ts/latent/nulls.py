@@ -29,7 +29,9 @@ def signed_roots(
     best = quick_search(free)
     null = Likelihood(design, series, differences=True, strength=value, advance=advance)
     # A narrow mode that only the free search had found would reject the values right beside it.
-    nearby = design.coordinates.with_strength(best.points, np.asarray(value))
+    nearby = None
+    if design.coordinates.has_narrow_modes:
+        nearby = design.coordinates.with_strength(best.points, np.asarray(value))
     with np.errstate(invalid="ignore"):
         ratio = quick_search(null, nearby).values - best.values
     estimate = free.process(best.points, np.arange(free.count)).strength
@@ -40,11 +42,17 @@ def signed_roots(
 def null_fit(design: LatentDesign, series: np.ndarray, value: float) -> LatentFit:
     """The most likely parameters of each series among those whose mu_D is `value`."""
     nearby = None
-    if design.coordinates.size > 2:
+    if design.coordinates.has_narrow_modes:
         best = quick_search(Likelihood(design, series, differences=True))
         nearby = design.coordinates.with_strength(best.points, np.asarray(value))
     null = Likelihood(design, series, differences=True, strength=value)
     return null.profile(quick_search(null, nearby).points).fit()
+
+
+def least_deviance(design: LatentDesign, strength: float | None = None) -> float:
+    """That of the differences between the data, in the data's own unit."""
+    likelihood = Likelihood(design, design.series[:, None], differences=True, strength=strength)
+    return float(quick_search(likelihood).values[0] + 2 * likelihood.size * np.log(design.unit))
 
 
 class SeriesNulls:
@@ -53,8 +61,7 @@ class SeriesNulls:
     def __init__(self, design: LatentDesign, settings: FitSettings) -> None:
         self._design, self._progress = design, settings.progress
         self._data, self.strongest = design.series[:, None], design.coordinates.strongest
-        shape = (2, design.length, settings.reps)
-        self._normal = stream(settings.seed, "likelihood ratio").standard_normal(shape)
+        self._normal = design.noise(stream(settings.seed, "likelihood ratio"), settings.reps)
         free = Likelihood(design, self._data, differences=True)
         self.estimate = float(free.profile(quick_search(free).points).process.strength[0])
 
@@ -71,8 +78,47 @@ class SeriesNulls:
         return observed, simulated
 
     def _roots_under(self, fit: LatentFit, value: float) -> tuple[float, np.ndarray]:
-        design, fits = self._design, fit.take(np.zeros(self._normal.shape[-1], dtype=int))
-        series = np.hstack([self._data, design.simulate(fits, self._normal)])
+        return self._roots_of(self._runs(self._design, fit), value)
+
+    def _runs(self, design: LatentDesign, fit: LatentFit) -> np.ndarray:
+        return design.simulate(fit.take(np.zeros(self._normal.shape[-1], dtype=int)), self._normal)
+
+    def _roots_of(self, runs: np.ndarray, value: float) -> tuple[float, np.ndarray]:
+        design, series = self._design, np.hstack([self._data, runs])
         with progress_bar(f"testing mu_D = {value:.3g}", None, self._progress) as advance:
             roots = signed_roots(design, series, value, advance)
         return float(roots[0]), roots[1:]
+
+
+class WithWalkOnLogs(SeriesNulls):
+    """For a fit on counts, where a steady proportional decline would pass for regulation."""
+
+    def __init__(
+        self,
+        design: LatentDesign,
+        settings: FitSettings,
+        logs: LatentDesign,
+        drifting_logs: LatentDesign,
+        has_zeros: bool,
+    ) -> None:
+        super().__init__(design, settings)
+        self._settings, self._logs, self._drifting, self._has_zeros = (
+            settings,
+            logs,
+            drifting_logs,
+            has_zeros,
+        )
+
+    def simulate(self, value: float) -> tuple[float, np.ndarray]:
+        observed, simulated = super().simulate(value)
+        if value != 0:
+            return observed, simulated
+        if self._has_zeros:  # their stand-ins would flatten a decline, so only the null uses them
+            logs, design = self._drifting, self._design
+            runs = self._runs(logs, null_fit(logs, logs.series[:, None], 0.0))
+            counts = logs.as_counts(runs - runs[0] + logs.series[0])
+            other = self._roots_of((counts - design.center) / design.unit, 0.0)[1]
+        else:
+            on_logs, other = SeriesNulls(self._logs, self._settings).simulate(0.0)
+            other = observed + (other - on_logs)
+        return observed, least_favourable(observed, simulated, other)

@@ -31,27 +31,25 @@ def mixture_quantile(mixture: smoother.Moments, probability: float) -> np.ndarra
     return (low + high) / 2
 
 
-def _last_years(design: LatentDesign, fit: LatentFit) -> tuple[np.ndarray, np.ndarray]:
-    """The mean of the last `order` true sizes, and a root (columns first) of their covariance."""
-    path = design.mean_path(fit)
-    last = design.filter(fit.process, (design.series[:, None] - path)[:, None]).last
-    values, vectors = np.linalg.eigh(last.covariance.T)
-    root = (vectors * np.sqrt(np.maximum(values, 0))[:, None]) @ vectors.transpose(0, 2, 1)
-    return path[-design.order :] + last.mean[:, 0], root
-
-
 def _continue(
     design: LatentDesign, fit: LatentFit, future: np.ndarray, normal: np.ndarray
 ) -> np.ndarray:
     """The true sizes in the years of `future`, driven by (order + years, columns) `normal`."""
-    order, theta = design.order, design.to_theta(fit)
-    mean, root = _last_years(design, fit)
-    block = normal * np.sqrt(fit.process.sigma2)
-    block[:order] = mean + (root @ normal[:order].T[:, :, None])[:, :, 0].T
-    block[order:] += theta[0] + future @ theta[design.effects]
-    coefs = fit.process.coefs
-    ar_kernel.recurse(coefs if coefs.shape[1] > 1 else coefs[:, 0], block)
-    return block[order:]
+    order, theta, process, past = (
+        design.order,
+        design.to_theta(fit),
+        fit.process,
+        design.mean_path(fit),
+    )
+    last = design.filter(process, (design.series[:, None] - past)[:, None]).last
+    values, vectors = np.linalg.eigh(last.covariance.T)
+    root = (vectors * np.sqrt(np.maximum(values, 0))[:, None]) @ vectors.transpose(0, 2, 1)
+    block = normal * np.sqrt(process.sigma2)
+    block[:order] = last.mean[:, 0] + (root @ normal[:order].T[:, :, None])[:, :, 0].T
+    path = np.vstack([past[-order:], theta[0] + future @ theta[design.effects]])
+    for runs in (block, path):
+        ar_kernel.recurse(process.coefs if len(process.signal) > 1 else process.coefs[:, 0], runs)
+    return path[order:] + process.averaged(block[1:])
 
 
 def expected_future(design: LatentDesign, fit: LatentFit, future: np.ndarray) -> smoother.Moments:

@@ -29,16 +29,20 @@ class Process:
     partial: np.ndarray  # (order, columns): the partial autocorrelations
     signal: np.ndarray
     error: np.ndarray  # the mean variance of the census error
+    # (order - 1, columns). With it the deviations are a moving average of this autoregression,
+    # which is the same as giving it moving-average noise.
+    ma: np.ndarray | None = None
 
     @classmethod
-    def from_coefs(cls, coefs: np.ndarray, sigma2: float, error: float) -> Process:
-        """One stationary process, by running the Durbin-Levinson recursion backwards."""
-        partial = np.empty((len(coefs), 1))
+    def from_coefs(
+        cls, coefs: np.ndarray, sigma2: np.ndarray, error: np.ndarray, ma: np.ndarray | None = None
+    ) -> Process:
+        """From stationary columns of `coefs`, by the Durbin-Levinson recursion run backwards."""
+        partial = np.empty(coefs.shape)
         for lag in reversed(range(len(coefs))):
             partial[lag] = last = coefs[-1]
             coefs = (coefs[:-1] + last * coefs[-2::-1]) / (1 - last**2)
-        signal = sigma2 * (1 - partial[0]) / np.prod(1 - partial**2, axis=0)
-        return cls(partial, signal, np.array([error]))
+        return cls(partial, sigma2 * (1 - partial[0]) / np.prod(1 - partial**2, axis=0), error, ma)
 
     @cached_property
     def _predictors(self) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -85,18 +89,31 @@ class Process:
         return np.array(values)[np.abs(lags[:, None] - lags)]
 
     def run(self, normal: np.ndarray) -> np.ndarray:
-        """Stationary runs, from (years, columns) standard normal draws."""
+        """Stationary runs, from standard normal draws for each year and each lag of `ma`."""
         runs = normal * np.sqrt(self.sigma2)
         for year, (coefs, variance) in enumerate(self._predictors[:-1]):
             runs[year] = (coefs[::-1] * runs[:year]).sum(axis=0) + normal[year] * np.sqrt(variance)
         ar_kernel.recurse(self.coefs, runs)
-        return runs
+        return runs if self.ma is None else self.averaged(runs)
+
+    @property
+    def loadings(self) -> np.ndarray | None:
+        """The weights of the last `order` years in this year's deviation, oldest first."""
+        return None if self.ma is None else np.vstack([self.ma[::-1], np.ones(self.ma.shape[1])])
+
+    def averaged(self, runs: np.ndarray) -> np.ndarray:
+        """The deviations from (years, columns) of the autoregression, after its first order - 1."""
+        years, order = len(runs) - len(self.partial) + 1, len(self.partial)
+        if (loadings := self.loadings) is None:
+            return runs[order - 1 :]
+        return np.sum([loadings[lag] * runs[lag : lag + years] for lag in range(order)], axis=0)
 
     def scaled(self, factor: np.ndarray) -> Process:
-        return Process(self.partial, self.signal * factor, self.error * factor)
+        return Process(self.partial, self.signal * factor, self.error * factor, self.ma)
 
     def take(self, columns: np.ndarray) -> Process:
-        return Process(self.partial[:, columns], self.signal[columns], self.error[columns])
+        ma = None if self.ma is None else self.ma[:, columns]
+        return Process(self.partial[:, columns], self.signal[columns], self.error[columns], ma)
 
 
 class Coordinates(Protocol):
@@ -113,6 +130,10 @@ class Coordinates(Protocol):
         """The number of angles when the strength is free."""
 
     @property
+    def ma_count(self) -> int:
+        """The number of parameters of the moving average; 0 for white noise."""
+
+    @property
     def strongest(self) -> float:
         """The largest strength."""
 
@@ -120,8 +141,12 @@ class Coordinates(Protocol):
         self, angles: np.ndarray, known_error: float | None, strength: np.ndarray | None = None
     ) -> Process: ...
 
-    def with_strength(self, angles: np.ndarray, strength: np.ndarray) -> np.ndarray | None:
-        """A start under a fixed strength near these free angles; None if there is no need."""
+    @property
+    def has_narrow_modes(self) -> bool:
+        """Whether a search under a fixed strength must also start from the free maximum."""
+
+    def with_strength(self, angles: np.ndarray, strength: np.ndarray) -> np.ndarray:
+        """The angles under a fixed strength that are nearest to these free ones."""
 
     def candidates(self, series: np.ndarray, seen: np.ndarray, free: bool) -> list[np.ndarray]:
         """Groups of (angles, candidates, series). The best of each group becomes a start."""

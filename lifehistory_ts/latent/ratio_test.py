@@ -31,7 +31,11 @@ class Nulls(Protocol):
 
 
 class RatioTest(InvertibleTest):
-    def __init__(self, nulls: Nulls, progress: bool | None, maximum: float | None = None) -> None:
+    def __init__(
+        self, nulls: Nulls, progress: bool | None, maximum: float, *, tests_one: bool
+    ) -> None:
+        """`tests_one` if the sum of the lags is a parameter, whose p-value tests mu_D = 1."""
+        self._tests_one = tests_one
         self._progress, self._maximum = progress, maximum
         estimate, top = nulls.estimate, nulls.strongest
         self._grid = np.union1d(
@@ -56,14 +60,14 @@ class RatioTest(InvertibleTest):
             at_zero = self.pvalue_above(0.0) > alpha / 2
             lower = 0.0 if at_zero else self._end(statistics, alpha / 2, side=1)
             upper = self._end(statistics, alpha / 2, side=-1)
-        ends = [lower, 0.0 if at_zero and upper <= _NEAR_ZERO else upper]
-        if self._maximum is not None:
-            ends.append(self._maximum)
+        ends = lower, 0.0 if at_zero and upper <= _NEAR_ZERO else upper, self._maximum
         return min(ends), max(ends)
 
     def spanning_pvalue(self, value: float) -> float:
         """The two-sided p-value that agrees with `interval`: the largest from `value` outwards."""
-        if self._maximum is not None and (value - self.estimate) * (value - self._maximum) < 0:
+        if value > self.bounds[1]:
+            return 2 / (1 + len(self.statistics(0.0)[1]))  # the least that the replicates can show
+        if (value - self.estimate) * (value - self._maximum) < 0:
             return 1.0
         side = 1 if value < self.estimate else -1
         further = [*self._rivals(value, side), *([0.0] if side == 1 else [])]
@@ -97,8 +101,8 @@ class RatioTest(InvertibleTest):
             return outer
         unlikely = self._grid[(side * (self._grid - inner) < 0) & (self._roots > _USUAL_CRITICAL)]
         guess = unlikely[::-side][0] if len(unlikely) else outer
-        # At maturity 1 the p-value of b1 tests mu_D = 1, and the end must fall on its side of it.
-        passes_one = self.bounds[1] == 2 and min(inner, outer) < 1 < max(inner, outer)
+        # The end must fall on the side of 1 that its p-value says.
+        passes_one = self._tests_one and min(inner, outer) < 1 < max(inner, outer)
         search = InvertibleTest(
             statistics,
             estimate=inner,

@@ -8,7 +8,8 @@ import numpy as np
 from scipy.stats import qmc
 
 from lifehistory_ts.latent.likelihood import Likelihood
-from lifehistory_ts.latent.optimiser import Minima, evaluate, minimise
+from lifehistory_ts.latent.optimiser import Minima as Minima
+from lifehistory_ts.latent.optimiser import evaluate, minimise
 
 QUICK_TOLERANCE = 2e-3  # of the deviance
 _QUICK_STEPS = 20
@@ -23,6 +24,9 @@ def quick_search(likelihood: Likelihood, also_from: np.ndarray | None = None) ->
     """
     count, series = likelihood.count, np.arange(likelihood.count)
     design, free, starts = likelihood.design, likelihood.strength is None, []
+    if design.coordinates.size == 1 and not free:  # nothing is left to seek
+        points = np.empty((0, count))
+        return Minima(points, likelihood(points, series), np.ones(count, dtype=bool))
     for group in design.coordinates.candidates(likelihood.series, design.seen, free):
         starts.append(group[:, evaluate(likelihood, group, series).argmin(axis=0), series])
     if also_from is not None:
@@ -42,6 +46,8 @@ def quick_search(likelihood: Likelihood, also_from: np.ndarray | None = None) ->
 
 def spread_of_starts(size: int, count: int) -> np.ndarray:
     """Angles that fill the whole region evenly. They do not depend on the fit's seed."""
+    if not size:
+        return np.empty((0, count))
     return np.pi * qmc.Halton(size, scramble=False).random(count + 1)[1:].T
 
 

@@ -42,6 +42,14 @@ CASES = {
     "AgeStructuredAR": Case({"lifespan": 2, "net_maternity": [0.6, 0.4], "obs_cv": 0.02}),
     "AgeStructuredVAR": Case({"projection": [[0.1, 0.4], [0.6, 0.7]]}, ("young", "adults")),
     "ThetaLogistic": Case({"dem_variance": 0.3}),
+    "StageStructuredARMA": Case(
+        {
+            "maturity": 3,
+            "adult_survival": 0.7,
+            "adult_survival_se": 0.03,
+            "density_acts_on": "adult_survival",
+        }
+    ),
     "StateSpaceAR": Case({"adult_survival": 0.7}),
 }
 PUBLIC = list(CASES)
@@ -208,7 +216,7 @@ def test_pvalues_agree_with_intervals(name, alpha):
 
 @pytest.mark.parametrize("method", ["inversion", "percentile", "wald", "paper"])
 def test_derived_has_its_shape(name, method):
-    if (name, method) == ("StateSpaceAR", "paper"):  # none of the papers has this model
+    if method == "paper" and name in ("StateSpaceAR", "StageStructuredARMA"):  # no paper fits these
         with pytest.raises(ValueError, match="method must be one of"):
             fitted(name).derived(method=method)
         return

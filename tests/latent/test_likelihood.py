@@ -142,8 +142,7 @@ def test_restricted_angles_keep_their_strength_and_are_stationary(angles, share)
 def test_a_free_process_is_reached_under_its_own_strength(angles):
     lags = FreeLags(len(angles) - 1)
     free = lags.process(np.c_[angles], None)
-    moved = lags.with_strength(np.c_[angles], free.strength)  # one lag needs no such start
-    again = lags.process(np.c_[angles[1:]] if moved is None else moved, None, free.strength)
+    again = lags.process(lags.with_strength(np.c_[angles], free.strength), None, free.strength)
     np.testing.assert_allclose(again.partial, free.partial, atol=1e-8)
 
 

@@ -14,16 +14,13 @@ from lifehistory_ts.models.ar.design import ARDesign
 from lifehistory_ts.models.ar.estimator import BatchFit
 from lifehistory_ts.models.ar.simulator import ARSimulator
 from lifehistory_ts.models.lags.life_history import UNIT_ROOT
+from lifehistory_ts.models.lags.notes import ERROR_EXPLAINS_ALL
 
 _LEAST_VARIANCE = 1e-3  # as a share of the raw estimate
 _LEAST_SLOPE = 0.1
 _DOUBTED = 0.1  # above 0.05, so that no estimate is left at the very end of its interval
 
 _NOTES = {
-    "no signal": (
-        "The stated census error explains all the variance of the counts, so the data cannot tell "
-        "whether the population is regulated, and nothing is estimated. Check obs_cv."
-    ),
     "boundary": (
         "The bias correction stopped at the boundary of the stationary region: no population that "
         "returns to an equilibrium gives these raw coefficients on average. Rely on the interval "
@@ -49,7 +46,7 @@ def estimate(design: ARDesign, settings: FitSettings) -> Estimates:
     raw = design.to_params(design.raw)
     if design.error_explains_all:
         undefined = np.full((settings.reps, design.size), np.nan)
-        return Estimates(raw * np.nan, raw, undefined, notes=(_NOTES["no signal"],))
+        return Estimates(raw * np.nan, raw, undefined, notes=(ERROR_EXPLAINS_ALL,))
     if not settings.reps:
         ignored = (_NOTES["not simulated"],) if design.has_error else ()
         return Estimates(raw, raw, np.empty((0, design.size)), notes=ignored)

@@ -10,15 +10,13 @@ from __future__ import annotations
 from functools import cached_property
 
 import numpy as np
-from scipy import ndimage
 
 from lifehistory_ts.census.counts import floored_logs
-from lifehistory_ts.census.error import log_error, log_error_variance
+from lifehistory_ts.census.error import local_level, log_error, log_error_variance
 from lifehistory_ts.census.regressors import Covariates, lagged
 from lifehistory_ts.generators import ar_kernel
 from lifehistory_ts.inference.units import StandardSeries
 
-_LEVEL_WINDOW = 5
 # A start this many standard deviations from the equilibrium is no draw from the stationary
 # distribution. Few stationary series pass it, and a lower one would move the printed tables.
 FAR_START = 3.0
@@ -152,16 +150,7 @@ class ARDesign(StandardSeries):
 
     @cached_property
     def _local_level(self) -> np.ndarray:
-        """The size of the population around each year, which scales the error of its count.
-
-        Smoothed, because a count's own error must not set its weight.
-        """
-        seen = ~np.isnan(self.values)
-        squares = np.where(seen, self.values, 0.0) ** 2 / (1 + self.cv**2)
-        window = np.ones(_LEVEL_WINDOW)
-        total = ndimage.convolve1d(squares, window, mode="constant")
-        number = ndimage.convolve1d(seen.astype(float), window, mode="constant")
-        return np.sqrt(total / np.maximum(number, 1))
+        return local_level(self.values, self.cv)
 
     @cached_property
     def error_variance(self) -> np.ndarray:

@@ -146,8 +146,10 @@ class StageStructuredAR(_Autoregression):
     maturity
         The age at first breeding, in years.
     adult_survival
-        The yearly survival of adults, known from other work and treated as exact. It adds D, the
-        generation time, the return rate gamma and the return time to ``derived()``.
+        The yearly survival of adults, known from other work. It adds D, the generation time, the
+        return rate gamma and the return time to ``derived()``.
+    adult_survival_se
+        Its standard error, which widens the intervals of those four.
     log
         Fit the logarithms of the counts. K and forecasts are still counts.
     obs_cv
@@ -171,11 +173,13 @@ class StageStructuredAR(_Autoregression):
         hold_back: int | None = None,
         maturity: int,
         adult_survival: float | None = None,
+        adult_survival_se: float = 0,
         log: bool = False,
         obs_cv: Any = None,
     ) -> None:
-        stages = Stages.checked(maturity, adult_survival, most=MAX_LAGS)
+        stages = Stages.checked(maturity, adult_survival, adult_survival_se, most=MAX_LAGS)
         self.maturity, self.adult_survival = stages.maturity, stages.adult_survival
+        self.adult_survival_se = stages.adult_survival_se
         self._read(endog, exog, time, hold_back)
         self._build(self.maturity, stages, log, obs_cv)
 

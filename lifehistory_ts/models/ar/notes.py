@@ -12,11 +12,10 @@ from lifehistory_ts.models.base import strain
 from lifehistory_ts.models.base.family import Findings
 from lifehistory_ts.models.base.notes import Note, background, caveat, doubt
 from lifehistory_ts.models.base.specification import Specification
-from lifehistory_ts.models.lags.notes import return_rate_notes
+from lifehistory_ts.models.lags.notes import equilibrium_notes, return_rate_notes, scale_notes
 
 _YEARS_PER_LAG = 10
 _FEWEST_YEARS = 15
-_BETTER_ON_LOGS = 4.0  # in AIC
 
 
 def describe(
@@ -24,13 +23,9 @@ def describe(
 ) -> Iterator[Note]:
     if not design.error_explains_all:
         yield from strain.interval_notes(found, spec.traits.strength)
-        yield from _equilibrium_notes(found, spec.traits.strength)
+        yield from equilibrium_notes(found, spec.traits.strength)
     yield from strain.linear_theory_notes(spec, found, log=design.log)
-    if (gain := design.gain_on_logs()) >= _BETTER_ON_LOGS:
-        yield doubt(
-            f"Logarithms would serve better: with log=True the AIC is {gain:.1f} lower, as when "
-            "the noise grows with the population. Forecasts from this fit are the first to suffer."
-        )
+    yield from scale_notes(design.gain_on_logs())
     if design.nobs < max(_YEARS_PER_LAG * design.order, _FEWEST_YEARS):
         yield caveat(
             f"There are few years for the number of lags: {design.nobs} fitted years for "
@@ -38,6 +33,11 @@ def describe(
             "the coefficients are unreliable and the test has little power."
         )
     yield from return_rate_notes(found, coefs)
+    if spec.options.get("maturity", 1) > 1 and settings.reps:
+        yield background(
+            "If you know adult survival and where density acts, StageStructuredARMA has more "
+            "power, and allows for vital rates that vary together."
+        )
     if design.has_error and settings.bias_correct:
         yield background(
             "The estimates, intervals, test and forecasts allow for the stated census error. The "
@@ -47,14 +47,4 @@ def describe(
         yield doubt(
             "With bias_correct=False the estimates, and forecasts from them, ignore the stated "
             "census error. Only the default intervals and the test allow for it."
-        )
-
-
-def _equilibrium_notes(found: Findings, strength: str) -> Iterator[Note]:
-    if np.isnan(found["K"].estimate):
-        drift = " Forecasts continue the past drift." if found[strength].estimate == 0 else ""
-        yield background(f"The fit has no positive equilibrium, so K is undefined (NaN).{drift}")
-    elif np.isnan(found["K"].raw):
-        yield background(
-            "The raw fit has no positive equilibrium, so the raw K is undefined (NaN)."
         )

@@ -63,7 +63,7 @@ def complete_windows(
 
 
 def _remedy_for_gaps(census: Census, otherwise: str) -> str:
-    every_count = "StateSpaceAR uses every count of a series, whatever the gaps."
+    every_count = "StateSpaceAR uses every count, whatever the gaps, as does StageStructuredARMA."
     if census.regular_step > 1:
         lead = f"The counts come at a regular step of {census.regular_step} years."
         return f"{lead} {census.step_advice} {every_count}"

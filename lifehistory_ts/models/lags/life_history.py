@@ -13,6 +13,7 @@ import numpy as np
 from lifehistory_ts.census import arguments
 from lifehistory_ts.inference.intervals import Interval
 from lifehistory_ts.inference.quantities import Quantity, Uncertainty, following, return_time
+from lifehistory_ts.models.lags.survival import UncertainSurvival
 
 UNIT_ROOT = 1e-9  # a sum of coefficients this near 1 is 1
 
@@ -39,36 +40,59 @@ class LifeHistory(Protocol):
 class Stages:
     maturity: int
     adult_survival: float | None
+    adult_survival_se: float = 0.0
 
     @classmethod
-    def checked(cls, maturity: Any, adult_survival: Any, *, most: int) -> Stages:
+    def checked(cls, maturity: Any, survival: Any, std_err: Any = 0, *, most: int) -> Stages:
         maturity = arguments.whole_number("maturity", maturity, maximum=most)
-        if adult_survival is not None:
-            adult_survival = arguments.survival_probability("adult_survival", adult_survival)
-        return cls(maturity, adult_survival)
+        std_err = arguments.real_number("adult_survival_se", std_err, at_least=0)
+        if survival is None:
+            if std_err:
+                raise ValueError(
+                    "adult_survival_se needs the survival itself. Pass adult_survival=."
+                )
+            return cls(maturity, None)
+        survival = arguments.survival_probability("adult_survival", survival)
+        if std_err and std_err >= (largest := np.sqrt(survival * (1 - survival))):
+            raise ValueError(
+                f"adult_survival_se={std_err:g} is too large for a probability of {survival:g}, "
+                f"whose standard error is below {largest:.2g}. Give it on the scale of the "
+                "probability, so that 2 percentage points are 0.02, and not on that of the logit."
+            )
+        return cls(maturity, survival, std_err)
 
     def quantities(self) -> dict[str, Quantity]:
-        if self.adult_survival is None:
+        if (survival := self.adult_survival) is None:
             return {}
-        mortality = 1 - self.adult_survival
-        generation_time = self.maturity + self.adult_survival / mortality
-        return {
+
+        def generation_time(survival: Any) -> Any:
+            return self.maturity + survival / (1 - survival)
+
+        mortality, years = 1 - survival, generation_time(survival)
+        table = {
             "D": following("mu_D", lambda mu_D: mu_D / mortality),
-            "generation_time": following("mu_D", partial(np.full_like, fill_value=generation_time)),
-            "gamma": following("mu_D", lambda mu_D: mu_D / mortality / generation_time),
-            "return_time": following(
-                "mu_D",
-                lambda mu_D: return_time(mu_D / mortality / generation_time),
-                heavy_tailed=True,
-            ),
+            "generation_time": following("mu_D", partial(np.full_like, fill_value=years)),
+            "gamma": following("mu_D", lambda mu_D: mu_D / mortality / years),
+            "return_time": following("gamma", return_time, heavy_tailed=True),
+        }
+        if not self.adult_survival_se:
+            return table
+        doubt = UncertainSurvival(survival, self.adult_survival_se)
+        return {
+            "D": doubt.dividing(table["D"], lambda s: 1 - s),
+            "generation_time": doubt.giving(table["generation_time"], generation_time),
+            "gamma": doubt.dividing(table["gamma"], lambda s: s + self.maturity * (1 - s)),
+            "return_time": table["return_time"],
         }
 
-    def facts(self) -> Iterator[tuple[str, str]]:
+    def facts(self, *, correlated: bool = False) -> Iterator[tuple[str, str]]:
         yield "Age at maturity", str(self.maturity)
-        known = self.adult_survival
-        yield "Adult survival", "not given; D needs it" if known is None else f"{known:g}, as exact"
-        if self.maturity > 1:  # counts cannot show a breach of this, so no note could
-            yield "Vital rates", "assumed to vary independently; if not, mu_D and D are biased"
+        known, std_err = self.adult_survival, self.adult_survival_se
+        how = f"standard error {std_err:g}" if std_err else "as exact"
+        yield "Adult survival", "not given; D needs it" if known is None else f"{known:g}, {how}"
+        if self.maturity > 1:  # counts can hardly show a breach of this, so no note could
+            independent = "assumed to vary independently; if not, mu_D and D are biased"
+            yield "Vital rates", "may vary together" if correlated else independent
 
 
 @dataclass(frozen=True)
@@ -101,6 +125,10 @@ def without_signal(quantities: Mapping[str, Quantity], strength: str) -> dict[st
         return Interval(*ends, method)
 
     return {
-        name: dataclasses.replace(quantity, test=lambda: None, interval=interval)
+        name: dataclasses.replace(
+            quantity,
+            test=lambda: None,
+            interval=quantity.interval if quantity.follows else interval,
+        )
         for name, quantity in quantities.items()
     }

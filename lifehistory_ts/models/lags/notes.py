@@ -8,9 +8,14 @@ import numpy as np
 
 from lifehistory_ts.generators import ar_kernel
 from lifehistory_ts.models.base.family import Findings
-from lifehistory_ts.models.base.notes import Note, caveat
+from lifehistory_ts.models.base.notes import Note, background, caveat, doubt
 
 _FAR_APART = 2.0
+_BETTER_ON_LOGS = 4.0  # in AIC
+ERROR_EXPLAINS_ALL = (
+    "The stated census error explains all the variance of the counts, so the data cannot tell "
+    "whether the population is regulated, and nothing is estimated. Check obs_cv."
+)
 ON_LOGS = "logarithms, so K is a geometric mean"
 
 
@@ -29,3 +34,21 @@ def return_rate_notes(found: Findings, coefs: np.ndarray) -> Iterator[Note]:
 
 def cv_text(cv: np.ndarray) -> str:
     return f"CV {cv.min():.3g}" + (f" to {cv.max():.3g}" if np.ptp(cv) else "")
+
+
+def equilibrium_notes(found: Findings, strength: str) -> Iterator[Note]:
+    if np.isnan(found["K"].estimate):
+        drift = " Forecasts continue the past drift." if found[strength].estimate == 0 else ""
+        yield background(f"The fit has no positive equilibrium, so K is undefined (NaN).{drift}")
+    elif np.isnan(found["K"].raw):
+        yield background(
+            "The raw fit has no positive equilibrium, so the raw K is undefined (NaN)."
+        )
+
+
+def scale_notes(gain: float) -> Iterator[Note]:
+    if gain >= _BETTER_ON_LOGS:
+        yield doubt(
+            f"Logarithms would serve better: with log=True the AIC is {gain:.1f} lower, as when "
+            "the noise grows with the population. Forecasts from this fit are the first to suffer."
+        )

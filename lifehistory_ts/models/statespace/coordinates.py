@@ -16,8 +16,11 @@ _ALTERNATING = [(-0.95, 0.05), (-0.7, 0.25)]
 
 
 class FreeLags:
+    ma_count = 0
+
     def __init__(self, order: int) -> None:
         self.order, self.size, self.strongest = order, order + 1, 2.0**order
+        self.has_narrow_modes = order > 1
 
     def process(
         self, angles: np.ndarray, known_error: float | None, strength: np.ndarray | None = None
@@ -44,10 +47,9 @@ class FreeLags:
             return Process(partial, share, 1 - share)
         return Process(partial, (angles[-1] / 2) ** 2, np.full(angles.shape[1], known_error))
 
-    def with_strength(self, angles: np.ndarray, strength: np.ndarray) -> np.ndarray | None:
+    def with_strength(self, angles: np.ndarray, strength: np.ndarray) -> np.ndarray:
         """The angles that keep the later partial autocorrelations of the free ones."""
-        if (order := self.order) == 1:
-            return None
+        order = self.order
         limits, moved, rest = partial_limits(order), angles[1:].copy(), strength / 2**order
         for lag in range(order - 1, 0, -1):
             factor = np.maximum((1 - limits[lag] * np.cos(angles[lag])) / 2, rest)

@@ -15,12 +15,10 @@ from lifehistory_ts.latent.design import LatentDesign, LatentFit
 from lifehistory_ts.latent.likelihood import Likelihood
 from lifehistory_ts.latent.optimiser import Minima
 from lifehistory_ts.latent.process import Process
+from lifehistory_ts.models.hidden.layout import UNSETTLED, error_explains_all
 from lifehistory_ts.models.statespace.coordinates import search_without_error
 
 RIVAL_DEVIANCE = 4.0  # 2 units of log-likelihood
-# What a free start must gain. The choice follows the data, so at 12 or less a random walk is
-# too often taken for a recovery; at 16 a recovery from a tenth of K is still nearly always seen.
-FAR_DEVIANCE = 16.0
 _MOST_RIVALS = 4
 _SAME_PARTIAL, _SAME_SHARE = 0.05, 0.1
 _NEGLIGIBLE = 1e-6  # a variance that is this share of the total is 0
@@ -30,7 +28,6 @@ _NO_SIGNAL = (
     "whether the population is regulated, and nothing is estimated. Check obs_variance: it is the "
     "variance of the error in the log counts, so a CV of 20% is about 0.04."
 )
-_UNSETTLED = "The search for the maximum did not converge, and the estimates are the best it found."
 
 
 def estimate(design: LatentDesign, settings: FitSettings) -> Estimates:
@@ -50,29 +47,19 @@ def estimate(design: LatentDesign, settings: FitSettings) -> Estimates:
             "modes": fits.take(kept).to_array(),
             "angles": ends.points[:, kept],
         }
-        if _error_explains_all(design, best):
+        if error_explains_all(design, best):
             params[:-1], extra["no_signal"] = np.nan, True
             draws = np.tile(params, (settings.reps, 1))
             return Estimates(params, params, draws, True, (_NO_SIGNAL,), extra)
         draws = np.empty((0, len(params)))
         if settings.reps:
             draws, std_errs = _bootstrap(design, best, ends.points[:, kept[:1]], settings, advance)
-            miss = design.log_equilibrium(draws) - design.log_equilibrium(params[None])
+            miss = design.level(draws) - design.level(params[None])
             extra["equilibrium_pivots"] = miss / std_errs
             std_errs = profile.std_err(design.equilibrium_weights(profile.process))
             extra["equilibrium_std_err"] = float(std_errs[kept[0]])
     converged = bool(ends.converged[kept[0]])
-    return Estimates(params, params, draws, converged, () if converged else (_UNSETTLED,), extra)
-
-
-def starts_far(stationary: LatentDesign, free: LatentDesign) -> bool:
-    """Whether the counts begin too far from any equilibrium for a stationary start."""
-    deviances = []
-    for design in (stationary, free):
-        likelihood = Likelihood(design, design.series[:, None], differences=False)
-        best = search.quick_search(likelihood)
-        deviances.append(best.values[0])
-    return bool(deviances[0] - deviances[1] > FAR_DEVIANCE)
+    return Estimates(params, params, draws, converged, () if converged else (UNSETTLED,), extra)
 
 
 def _bootstrap(
@@ -83,7 +70,7 @@ def _bootstrap(
     advance: Callable[[int], object],
 ) -> tuple[np.ndarray, np.ndarray]:
     """The parameters refitted to each simulated series, and the standard error of its mean."""
-    normal = stream(settings.seed, "bootstrap").standard_normal((2, design.length, settings.reps))
+    normal = design.noise(stream(settings.seed, "bootstrap"), settings.reps)
     series = design.simulate(best.take(np.zeros(settings.reps, dtype=int)), normal)
     likelihood = Likelihood(design, series, differences=False, advance=advance)
     profile = likelihood.profile(search.quick_search(likelihood, angles).points)
@@ -129,13 +116,3 @@ def _distinct(ends: Minima, process: Process) -> np.ndarray:
         if first_exact or (not same.any() and len(kept) <= _MOST_RIVALS):
             kept.append(column)
     return np.array(kept)
-
-
-def _error_explains_all(design: LatentDesign, best: LatentFit) -> bool:
-    """Whether counts of a constant population would, by the stated error, vary at least as much."""
-    if not design.known_error or not design.error_pattern[design.seen].all():
-        return False
-    values, weights = design.series[design.seen], 1 / design.error_pattern[design.seen]
-    squares = weights @ (values - np.average(values, weights=weights)) ** 2
-    is_flat = best.process.signal[0] == 0 and not (design.drivers.size or design.free_start)
-    return bool(is_flat or squares <= design.known_error * (len(values) - 1))

@@ -7,8 +7,6 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from lifehistory_ts.census.counts import Census
-from lifehistory_ts.census.years import list_years
 from lifehistory_ts.latent.design import LatentDesign, LatentFit
 from lifehistory_ts.latent.likelihood import Likelihood
 from lifehistory_ts.latent.process import Process
@@ -16,6 +14,7 @@ from lifehistory_ts.models.base import strain
 from lifehistory_ts.models.base.family import Findings
 from lifehistory_ts.models.base.notes import Note, background, caveat, doubt
 from lifehistory_ts.models.base.specification import Specification
+from lifehistory_ts.models.hidden.layout import gap_notes
 from lifehistory_ts.models.lags.notes import return_rate_notes
 from lifehistory_ts.models.statespace.estimation import RIVAL_DEVIANCE
 
@@ -47,9 +46,9 @@ def of_estimates(
 
 
 def of_data(spec: Specification, design: LatentDesign, found: Findings) -> Iterator[Note]:
-    nobs, hold_back = len(design.rows), spec.options["hold_back"]
+    nobs = len(design.rows)
     yield from strain.linear_theory_notes(spec, found, log=True)
-    yield from _gap_notes(spec.census, design)
+    yield from gap_notes(spec, design)
     if nobs < max(_YEARS_PER_LAG * design.order, _FEWEST_YEARS):
         yield caveat(
             f"There are few years for this model: {nobs} at maturity {design.order}. With "
@@ -59,16 +58,6 @@ def of_data(spec: Specification, design: LatentDesign, found: Findings) -> Itera
     if np.isnan(found.whiteness):
         yield background(
             "Too few counts lie close together to test the residuals' whiteness (NaN)."
-        )
-    if hold_back:
-        yield background(
-            f"With hold_back={hold_back} the estimates and likelihood figures "
-            f"explain {nobs} years. The test and the interval for mu_D use every count."
-        )
-    else:
-        yield background(
-            "The likelihood explains every counted year, so its AIC compares only with other "
-            "StateSpaceAR fits. To compare it with another model, give both the same hold_back."
         )
 
 
@@ -138,20 +127,3 @@ def _interval_notes(design: LatentDesign, best: LatentFit) -> Iterator[Note]:
             "The covariates are strong compared with the process noise, and their values before "
             "the census are unknown. The interval for mu_D can then be a little too narrow."
         )
-
-
-def _gap_notes(census: Census, design: LatentDesign) -> Iterator[Note]:
-    if (step := census.regular_step) > 1:
-        mirror = " With an even step, b and -b fit alike, so mu_D has two mirror modes."
-        yield doubt(
-            f"The counts are {step} years apart, or a multiple of that, so they say little "
-            f"about change from one year to the next.{mirror if step % 2 == 0 else ''} "
-            + census.step_advice
-        )
-    for position, name in enumerate(census.covariate_names):
-        missing = np.isnan(census.covariates[:, position])
-        if missing.any() and position != design.time_column:
-            yield caveat(
-                f"{name!r} is missing in {list_years(census.years[missing])}, where its mean "
-                "stands in for it. Give those values if its effect is strong."
-            )

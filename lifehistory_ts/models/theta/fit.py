@@ -88,7 +88,7 @@ class ThetaFit:
     def _interval(
         self, found: Uncertainty, name: str, alpha: float, method: str
     ) -> Interval | None:
-        if method != "inversion":
+        if method != "inversion" or name == "return_time":
             return None
         if name in _SPREADS:
             return self._spread_interval(found, name, alpha)

@@ -58,7 +58,9 @@ class VARFit:
         return {
             **dict.fromkeys(self._spec.free, coefficient),
             "gamma": derived("gamma")(bounds=nulls.BOUNDS, test=lambda: replicates.gamma_test),
-            "return_time": derived("return_time")(follows=("gamma", return_time)),
+            "return_time": derived("return_time")(
+                follows=("gamma", return_time), interval=lambda *_: None
+            ),
             "K": derived("K")(studentised=lambda alpha: np.array(self._bootstrap_t(-1, alpha)[:2])),
             **{name: derived(name)(std_err=self._noise_std_err) for name in quantities.NOISE_BASED},
         }

@@ -1,4 +1,4 @@
-"""What a state-space autoregression takes, from the fit to the longest forecast."""
+"""What a model of a hidden process takes, from the fit to the longest forecast."""
 
 from __future__ import annotations
 

@@ -1,0 +1,1 @@
+"""Lande's autoregression with the life history built in, and moving-average noise."""

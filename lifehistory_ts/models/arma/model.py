@@ -1,0 +1,163 @@
+"""The stage-structured autoregression with its life history built in, and its results."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from lifehistory_ts.census import arguments
+from lifehistory_ts.census.counts import floored_logs
+from lifehistory_ts.census.error import cv_by_year, local_level, log_error_variance
+from lifehistory_ts.inference.hypothesis import HypothesisTest
+from lifehistory_ts.inference.record import Estimates, FitSettings, Record
+from lifehistory_ts.latent.design import LatentFit
+from lifehistory_ts.models.arma import estimation
+from lifehistory_ts.models.arma.coordinates import KnownLifeHistory, checked_shares
+from lifehistory_ts.models.arma.fit import ARMAFit
+from lifehistory_ts.models.base.family import Traits
+from lifehistory_ts.models.base.results import CensusResults
+from lifehistory_ts.models.hidden.layout import MAX_MATURITY, Designs, lay_out
+from lifehistory_ts.models.hidden.model import HiddenModel
+from lifehistory_ts.models.lags import figure
+from lifehistory_ts.models.lags.life_history import Stages
+
+
+class StageStructuredARMAResults(CensusResults[ARMAFit]):
+    """The fit of `StageStructuredARMA`.
+
+    The rows of `derived` are those of `StageStructuredARResults`. Among `params`, ``b_sum`` is the
+    sum of the lags' coefficients, ``ma_last`` the noise's moving-average coefficient at lag
+    maturity - 1, and ``ma`` that at each earlier lag. `generator` has them all written out.
+    """
+
+    plot_diagnostics = figure.plot_diagnostics
+
+    def test_life_history(self) -> HypothesisTest:
+        """Whether the counts contradict the stated survival and `density_acts_on`.
+
+        It has little power, so passing it does not confirm them.
+        """
+        if self.model.maturity == 1:
+            raise ValueError("At maturity 1 the life history fixes nothing, so there is no test.")
+        return self._simulated_test("life history", "the life history", self._fit.test_life_history)
+
+
+class StageStructuredARMA(HiddenModel):
+    """Density dependence from counts of **adults** whose life history is known.
+
+    Given adult survival and where density acts, equation 4 of Lande et al. (2002) fixes all the
+    lags but for ``mu_D``. That gives more power than `StageStructuredAR`, and frees the data to
+    estimate the noise, which is a moving average when a bad year is bad for every vital rate.
+
+    Parameters
+    ----------
+    endog, exog, time, hold_back, free_start
+        As for `StateSpaceAR`, but a count may be 0 unless `log`. Every count around a gap is used.
+    maturity
+        The age at first breeding, in years, up to 12.
+    adult_survival, adult_survival_se
+        The yearly survival of adults, known from other work, and its standard error.
+    density_acts_on
+        ``"fecundity"`` (with survival to age 1), ``"juvenile_survival"``, ``"adult_survival"``, or
+        a mapping of these to their known shares of D. A wrong one costs power, and biases D.
+    correlated_rates
+        Allow the vital rates to vary together. Without it, such rates look like regulation.
+    log, obs_cv
+        As for `StageStructuredAR`.
+    """
+
+    _results_class = StageStructuredARMAResults
+    traits = Traits(
+        title="Stage-structured ARMA with a known life history (Lande et al. 2002)",
+        counted="adults",
+        strength="mu_D",
+        interval_methods=("inversion", "percentile", "wald"),
+        smaller_job="fewer years, lags or covariates, or StageStructuredAR",
+        gap_handling="The filter carries the population across each gap",
+        census_error_advice="obs_cv= allows for a known error, and StateSpaceAR estimates one.",
+    )
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        time: Any = None,
+        hold_back: int | None = None,
+        maturity: int,
+        adult_survival: float,
+        density_acts_on: Any,
+        adult_survival_se: float = 0,
+        correlated_rates: bool = True,
+        log: bool = False,
+        obs_cv: Any = None,
+        free_start: bool | None = None,
+    ) -> None:
+        hint = "If it is not known, or adults breed only once, use StageStructuredAR."
+        survival = arguments.real_number("adult_survival", adult_survival, above=0, hint=hint)
+        self._stages = stages = Stages.checked(
+            maturity, survival, adult_survival_se, most=MAX_MATURITY
+        )
+        self.maturity, self.adult_survival = stages.maturity, survival
+        self.adult_survival_se, self.log = stages.adult_survival_se, arguments.flag("log", log)
+        shares = checked_shares(density_acts_on, self.maturity)
+        self.correlated_rates = correlated = arguments.flag("correlated_rates", correlated_rates)
+        census = self._read(endog, exog, time, hold_back)
+        values = census.single_series("StageStructuredARMA")
+        if self.log:
+            values = census.logs("StageStructuredARMA with log=True", "Or use log=False.")
+        cv = cv_by_year(obs_cv, census.years, census.counted)
+        self._lags = KnownLifeHistory(
+            self.maturity, survival, shares, correlated=correlated, has_error=bool(cv.any())
+        )
+        own = ["b_sum", *["ma", "ma_last"][2 - self._lags.ma_count :], "sigma2"]
+        names = ["const", *census.covariate_names, *own]
+        fitted = self._select_years(values, len(names), self.maturity)
+
+        def on_scale(counts: np.ndarray, log: bool, free_start: bool | None = None) -> Designs:
+            variance = log_error_variance(cv) if log else (cv * local_level(counts, cv)) ** 2
+            # An error factor with mean 1 has a logarithm whose mean is below 0.
+            true = floored_logs(counts) + variance / 2 if log else counts
+            known = variance if cv.any() else None
+            return lay_out(true, census, fitted, self._lags, known, free_start, log=log)
+
+        self._on_logs = partial(on_scale, census.counts[:, 0], True)
+        self._use(on_scale(census.counts[:, 0], self.log, free_start), len(own) - 1, variances=1)
+        by_year = dict(zip(census.years.tolist(), cv.tolist(), strict=True)) if cv.any() else None
+        self._declare(
+            values[fitted.rows],
+            None,
+            fitted,
+            param_names=names,
+            derived_names=["mu_D", "K", *stages.quantities()],
+            options={
+                **vars(stages),
+                "density_acts_on": shares,
+                "correlated_rates": correlated,
+                "log": self.log,
+                "obs_cv": by_year,
+                "free_start": self.free_start,
+            },
+        )
+
+    @property
+    def density_acts_on(self) -> dict[str, float]:
+        """Each pathway's share of D."""
+        return dict(self._spec.options["density_acts_on"])
+
+    def _to_fit(self, theta: np.ndarray, away: float) -> LatentFit | None:
+        design, at = self._design, self._design.effects.stop
+        coefs, variances = (
+            self._lags.coefs(1 - theta[at : at + 1])[:, 0],
+            [theta[-1], design.known_error or 0],
+        )
+        ma = self._lags.moving_average(theta[at + 1 : -1, None])
+        return design.from_theta(np.concatenate([theta[:at], coefs, variances]), away, ma)
+
+    def _estimate(self, settings: FitSettings) -> Estimates:
+        return estimation.estimate(self._designs, settings)
+
+    def _interpret(self, record: Record) -> ARMAFit:
+        return ARMAFit(self._spec, record, self._designs, self._stages, self._on_logs)

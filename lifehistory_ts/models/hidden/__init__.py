@@ -1,0 +1,1 @@
+"""What the models share whose counts are one hidden linear process, fitted by `latent`."""

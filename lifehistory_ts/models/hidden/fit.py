@@ -1,0 +1,189 @@
+"""The quantities, test and futures of a model whose counts are one hidden linear process."""
+
+from __future__ import annotations
+
+from functools import cached_property, partial
+
+import numpy as np
+
+from lifehistory_ts.generators.randomness import stream
+from lifehistory_ts.inference import intervals
+from lifehistory_ts.inference.hypothesis import two_sided_pvalue
+from lifehistory_ts.inference.intervals import Interval
+from lifehistory_ts.inference.quantities import POSITIVE, Quantity, Uncertainty
+from lifehistory_ts.inference.record import Record
+from lifehistory_ts.latent import prediction, smoother
+from lifehistory_ts.latent.design import LatentDesign, LatentFit
+from lifehistory_ts.latent.nulls import SeriesNulls, null_fit
+from lifehistory_ts.latent.plausible import plausible_fits
+from lifehistory_ts.latent.ratio_test import RatioTest
+from lifehistory_ts.models.base.family import Evidence, Maximum, Scenario
+from lifehistory_ts.models.base.specification import Specification
+from lifehistory_ts.models.base.unregulated import Futures, mix_futures, unregulated_share
+from lifehistory_ts.models.hidden.layout import Designs
+from lifehistory_ts.models.lags import life_history
+from lifehistory_ts.models.lags.life_history import Stages
+
+
+class HiddenFit:
+    """Most of a `Fit`. `best` is the maximum, and `lags` the parameters that sum to 1 - mu_D."""
+
+    _gain_on_logs = 0.0
+    _has_equilibrium = True
+
+    def __init__(
+        self,
+        spec: Specification,
+        record: Record,
+        designs: Designs,
+        history: Stages,
+        best: LatentFit,
+        lags: slice,
+    ) -> None:
+        self._design, self._whole, self._drifting = (
+            designs.likelihood,
+            designs.whole,
+            designs.drifting,
+        )
+        self._spec, self._history, self._best = spec, history, best
+        self._estimates, self._settings = record.estimates, record.settings
+        self._lags, self._one_lag = lags, lags.stop == lags.start + 1
+        self._reported = self._design, best  # the fit at `params`
+        self._plausible_walks: dict[bool, LatentFit] = {}
+        self._start_fact = (
+            "Start",
+            "free, far from equilibrium" if self._whole.free_start else "stationary",
+        )
+        self.has_signal = "no_signal" not in record.estimates.extra
+
+    def _require_signal(self) -> None:
+        if not self.has_signal:
+            raise ValueError(self._estimates.notes[0])
+
+    def _to_params(self, fits: LatentFit) -> np.ndarray:
+        return self._whole.to_params(fits)
+
+    def _nulls(self) -> SeriesNulls:
+        return SeriesNulls(self._whole, self._settings)
+
+    @cached_property
+    def _test(self) -> RatioTest:
+        estimate = float(life_history.strength(self._estimates.params[self._lags]))
+        return RatioTest(self._nulls(), self._settings.progress, estimate, tests_one=self._one_lag)
+
+    @cached_property
+    def _plausible_fits(self) -> LatentFit:
+        rng = stream(self._settings.seed, "plausible parameters")
+        angles = self._estimates.extra["angles"]
+        return plausible_fits(self._whole, angles, self._settings.reps, rng)
+
+    def quantities(self) -> dict[str, Quantity]:
+        names, strongest = self._spec.param_names, self._design.coordinates.strongest
+        parameter = partial(Quantity, interval=self._envelope, pvalue=self._envelope_pvalue)
+        table = dict.fromkeys(self._spec.free, parameter())
+        table |= {name: parameter(bounds=POSITIVE) for name in names[names.index("sigma2") :]}
+        if self._one_lag:
+            table[names[self._lags.start]] = Quantity(
+                follows=("mu_D", lambda mu_D: 1 - mu_D),
+                pvalue=lambda *_: self._test.spanning_pvalue(1.0) if self._settings.reps else None,
+            )
+        table["mu_D"] = Quantity(
+            value=lambda params: life_history.strength(params[:, self._lags]),
+            bounds=(0.0, strongest),
+            test=lambda: self._test,
+        )
+        table["K"] = Quantity(
+            value=self._equilibrium,
+            bounds=POSITIVE,
+            heavy_tailed=True,
+            studentised=self._studentised_equilibrium,
+        )
+        table |= self._history.quantities()
+        return table if self.has_signal else life_history.without_signal(table, "mu_D")
+
+    def _plausible_values(self, name: str) -> np.ndarray:
+        return self._to_params(self._plausible_fits)[:, self._spec.param_names.index(name)]
+
+    def _envelope(
+        self, found: Uncertainty, name: str, alpha: float, method: str
+    ) -> Interval | None:
+        if method != "inversion":
+            return None
+        by_likelihood = intervals.percentile_interval(self._plausible_values(name), alpha)
+        return intervals.envelope(by_likelihood, found.percentile_interval(name, alpha))
+
+    def _envelope_pvalue(self, found: Uncertainty, name: str) -> float | None:
+        if not self._settings.reps:
+            return None
+        return max(found.default_pvalue(name), two_sided_pvalue(0.0, self._plausible_values(name)))
+
+    def _level(self, params: np.ndarray) -> np.ndarray:
+        return self._design.level(params, self._lags)
+
+    def _as_counts(self, levels: np.ndarray) -> np.ndarray:
+        return self._design.as_counts((levels - self._design.center) / self._design.unit)
+
+    def _equilibrium(self, params: np.ndarray) -> np.ndarray:
+        strength = life_history.strength(params[:, self._lags])
+        K = self._as_counts(self._level(params))
+        defined = (strength > 0) & (K > 0) & np.isfinite(K) & self._has_equilibrium
+        return np.where(defined, K, np.nan)
+
+    def _studentised_equilibrium(self, alpha: float) -> np.ndarray:
+        extra = self._estimates.extra
+        level = self._level(self._estimates.params[None])[0]
+        lower, upper, _ = intervals.studentised_interval(
+            level, extra["equilibrium_std_err"], extra["equilibrium_pivots"], alpha
+        )
+        return self._as_counts(np.array([lower, upper]))
+
+    def test_regulation(self, method: str) -> Evidence:
+        how = "Monte Carlo likelihood-ratio test on the differences between counts"
+        if not self.has_signal:
+            return Evidence(np.nan, np.nan, how, notes=self._estimates.notes)
+        return Evidence(self._test.statistics(0.0)[0] ** 2, self._test.pvalue_above(0.0), how)
+
+    def at_maximum(self) -> Maximum:
+        design, rows = self._design, self._design.rows
+        mean, variance = smoother.predicted(design, self._best)
+        variance = variance + design.error_pattern * self._best.process.error
+        values = self._spec.census.counts[rows, 0]
+        values = np.log(values) if design.log else values
+        return Maximum(
+            values - design.unit * (design.series - mean)[rows],
+            (design.series - mean)[rows] / np.sqrt(variance[rows]),
+            fitted_lags=design.coordinates.size - (design.known_error is not None),
+            log_jacobian=-values.sum() if design.log else 0.0,
+            llf=smoother.loglike(design, self._best),
+            hidden_params=int(design.free_start),
+        )
+
+    def one_year_ahead(self) -> np.ndarray:
+        self._require_signal()
+        design, fit = self._reported
+        return design.as_counts(*smoother.predicted(design, fit))[self._design.rows]
+
+    def futures(self, scenario: Scenario) -> Futures:
+        self._require_signal()
+        asked = self._whole.standard_covariates(scenario.covariates), scenario.census_error
+        mean = prediction.expected_counts(*self._reported, *asked)
+        paths = prediction.future_paths(self._whole, self._plausible_fits, *asked, scenario.rng)
+        if not (reps := self._settings.reps):
+            return Futures(mean, paths)
+        share = unregulated_share(self._test.pvalue_above(0.0), reps, self._gain_on_logs)
+        walks = partial(self._walks, self._drifting, scenario)
+        return mix_futures(Futures(mean, paths), walks, share, scenario.rng)
+
+    def _walks(self, design: LatentDesign, scenario: Scenario, count: int) -> Futures:
+        if design.log not in self._plausible_walks:
+            rng = stream(self._settings.seed, "plausible walks")
+            self._plausible_walks[design.log] = plausible_fits(
+                design, None, self._settings.reps, rng
+            )
+        asked = design.standard_covariates(scenario.covariates), scenario.census_error
+        fits, best = (
+            self._plausible_walks[design.log],
+            null_fit(design, design.series[:, None], 0.0),
+        )
+        paths = prediction.future_paths(design, fits, *asked, scenario.rng, count)
+        return Futures(prediction.expected_counts(design, best, *asked), paths)

@@ -1,0 +1,128 @@
+"""The checks and the likelihood of a model whose counts are one hidden linear process."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from statsmodels.tools import numdiff
+
+from lifehistory_ts.census.regressors import first_dependent_column, lagged
+from lifehistory_ts.exceptions import CensusError
+from lifehistory_ts.latent import smoother
+from lifehistory_ts.latent.design import LatentFit
+from lifehistory_ts.models.base.model import CensusModel
+from lifehistory_ts.models.base.specification import FittedYears, every_count
+from lifehistory_ts.models.hidden.cost import cost
+from lifehistory_ts.models.hidden.layout import Designs
+
+_SPARE_YEARS = 3
+_SCORE_STEP, _HESSIAN_STEP = 1e-5, 1e-4
+_START_STEP = 5.0
+
+
+class HiddenModel(CensusModel):
+    """Its parameters are an intercept, the effects, the lags, others without units, and variances.
+
+    A subclass's constructor calls `_select_years` and `_use`, and it supplies `_to_fit`.
+    """
+
+    def _to_fit(self, theta: np.ndarray, away: float) -> LatentFit | None:
+        """As `LatentDesign.from_theta`, for the parameters in standard units."""
+        raise NotImplementedError
+
+    def _select_years(self, values: np.ndarray, params: int, order: int) -> FittedYears:
+        census = self._census
+        self._limit(cost, order=order)
+        remedy, needed = (
+            "Add years, or use fewer covariates or a lower maturity.",
+            params + _SPARE_YEARS,
+        )
+        fitted = every_count(census, hold_back=self.hold_back, needed=needed, remedy=remedy)
+        self._check_estimable(values, fitted.rows, order)
+        return fitted
+
+    def _use(self, designs: Designs, unitless: int, *, variances: int) -> None:
+        """`unitless` counts the lags' parameters, which come first, and the moving average's."""
+        self._designs, self._design, self._variances = designs, designs.likelihood, variances
+        self.free_start, design = designs.whole.free_start, designs.likelihood
+        self._scaling, self._shift = design.lag_scaling(
+            design.covariate_means, design.mixing, unitless, variances
+        )
+        lags_end = design.effects.stop + unitless - design.coordinates.ma_count
+        self._scaling[0, lags_end:] = 0
+
+    def _check_estimable(self, values: np.ndarray, rows: np.ndarray, order: int) -> None:
+        """Refuse counts with no noise in them: their likelihood has no maximum."""
+        census = self._census
+        rows = rows[~np.isnan(census.covariates[rows]).any(axis=1)]
+        windows = np.intersect1d(rows, census.window_ends(order))
+        for chosen, explaining in (
+            (rows, census.years[rows, None]),
+            (rows, census.covariates[rows]),
+            (
+                windows,
+                np.hstack([census.covariates[windows], lagged(values, windows, order)]),
+            ),
+        ):
+            if len(chosen) < explaining.shape[1] + _SPARE_YEARS + 2:
+                continue
+            if first_dependent_column(np.column_stack([explaining, values[chosen]])) is not None:
+                raise CensusError(
+                    f"On the scale of the fit, {census.names[0]!r} or a lag of it follows exactly "
+                    "from the year, the covariates or its other lags, so there is no noise to "
+                    "learn from. Use real counts, not smoothed or filled ones, and leave out a "
+                    "covariate that is made from them: the model adds the lags itself."
+                )
+
+    def _standard(self, params: Any) -> np.ndarray:
+        return np.linalg.solve(self._scaling, self._checked_params(params) - self._shift)
+
+    def _standard_loglike(self, theta: np.ndarray) -> float:
+        """Goes on smoothly past a variance of 0, so that it has derivatives there."""
+
+        def at(away: float) -> float:
+            fit = self._to_fit(theta, away)
+            return np.nan if fit is None else smoother.loglike(self._design, fit)
+
+        if not self._design.free_start or (settled := self._to_fit(theta, 0.0)) is None:
+            return at(0.0)
+        # At the best start. The log-likelihood is a parabola in it, which three points fix.
+        guess = self._design.series[0] - settled.linear[0, 0]
+        low, middle, high = (at(guess + step) for step in (-_START_STEP, 0, _START_STEP))
+        return middle + (high - low) ** 2 / (8 * (2 * middle - low - high))
+
+    def loglike(self, params: Any) -> float:
+        """The normal log-likelihood on the scale of the fit, at the best start if that is free.
+
+        It is minus infinity outside the stationary region and for a negative variance.
+        """
+        design, theta = self._design, self._standard(params)
+        variances = self._checked_params(params)[-self._variances :]
+        error = variances[1] if len(variances) > 1 else design.known_error or 0.0
+        if (
+            variances.min() < 0
+            or variances[0] + error * design.error_pattern[design.seen].min() == 0
+        ):
+            return -np.inf
+        value = self._standard_loglike(theta)
+        return -np.inf if np.isnan(value) else value
+
+    def _steps(self, theta: np.ndarray, size: float) -> np.ndarray:
+        steps = np.full(len(theta), size)
+        variances = theta[-self._variances :]
+        steps[-self._variances :] *= variances + 0.01 * variances.sum()
+        return steps
+
+    def score(self, params: Any) -> np.ndarray:
+        """The gradient of `loglike`, by central differences."""
+        theta = self._standard(params)
+        steps = self._steps(theta, _SCORE_STEP)
+        slope = numdiff.approx_fprime(theta, self._standard_loglike, steps, centered=True)
+        return slope @ np.linalg.inv(self._scaling)
+
+    def hessian(self, params: Any) -> np.ndarray:
+        """The second derivatives of `loglike`, by central differences."""
+        theta, inverse = self._standard(params), np.linalg.inv(self._scaling)
+        steps = self._steps(theta, _HESSIAN_STEP)
+        return inverse.T @ numdiff.approx_hess3(theta, self._standard_loglike, steps) @ inverse
