@@ -216,6 +216,6 @@ def _check_counts(
 
 
 def floored_logs(counts: np.ndarray) -> np.ndarray:
-    """Logarithms, with a zero as half the least count of its column. Only for fitting nulls."""
+    """Logarithms, with a zero as half the least count of its column. Never for an estimate."""
     least = np.where(counts > 0, counts, np.inf).min(axis=0)
     return np.log(np.maximum(counts, least / 2))

@@ -12,6 +12,7 @@ import numpy as np
 from lifehistory_ts.generators.randomness import stream
 from lifehistory_ts.inference.hypothesis import least_favourable
 from lifehistory_ts.inference.progress import progress_bar
+from lifehistory_ts.inference.proportional import proportional_runs
 from lifehistory_ts.inference.record import FitSettings
 from lifehistory_ts.latent.design import LatentDesign, LatentFit
 from lifehistory_ts.latent.likelihood import Likelihood
@@ -78,10 +79,8 @@ class SeriesNulls:
         return observed, simulated
 
     def _roots_under(self, fit: LatentFit, value: float) -> tuple[float, np.ndarray]:
-        return self._roots_of(self._runs(self._design, fit), value)
-
-    def _runs(self, design: LatentDesign, fit: LatentFit) -> np.ndarray:
-        return design.simulate(fit.take(np.zeros(self._normal.shape[-1], dtype=int)), self._normal)
+        fits = fit.take(np.zeros(self._normal.shape[-1], dtype=int))
+        return self._roots_of(self._design.simulate(fits, self._normal), value)
 
     def _roots_of(self, runs: np.ndarray, value: float) -> tuple[float, np.ndarray]:
         design, series = self._design, np.hstack([self._data, runs])
@@ -94,30 +93,21 @@ class WithWalkOnLogs(SeriesNulls):
     """For a fit on counts, where a steady proportional decline would pass for regulation."""
 
     def __init__(
-        self,
-        design: LatentDesign,
-        settings: FitSettings,
-        logs: LatentDesign,
-        drifting_logs: LatentDesign,
-        has_zeros: bool,
+        self, design: LatentDesign, settings: FitSettings, logs: LatentDesign | None
     ) -> None:
+        """`logs` is the same model on logarithms; None if a count is 0."""
         super().__init__(design, settings)
-        self._settings, self._logs, self._drifting, self._has_zeros = (
-            settings,
-            logs,
-            drifting_logs,
-            has_zeros,
-        )
+        self._settings, self._logs = settings, logs
 
     def simulate(self, value: float) -> tuple[float, np.ndarray]:
-        observed, simulated = super().simulate(value)
+        design, (observed, simulated) = self._design, super().simulate(value)
         if value != 0:
             return observed, simulated
-        if self._has_zeros:  # their stand-ins would flatten a decline, so only the null uses them
-            logs, design = self._drifting, self._design
-            runs = self._runs(logs, null_fit(logs, logs.series[:, None], 0.0))
-            counts = logs.as_counts(runs - runs[0] + logs.series[0])
-            other = self._roots_of((counts - design.center) / design.unit, 0.0)[1]
+        if self._logs is None:
+            normal = self._normal[0, : design.length, :, None]
+            runs = proportional_runs(design.values[:, None], design.order, normal)[..., 0]
+            runs[~design.seen] = np.nan
+            other = self._roots_of((runs - design.center) / design.unit, 0.0)[1]
         else:
             on_logs, other = SeriesNulls(self._logs, self._settings).simulate(0.0)
             other = observed + (other - on_logs)

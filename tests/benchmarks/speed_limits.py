@@ -15,13 +15,13 @@ from typing import NamedTuple
 import matplotlib as mpl
 import numpy as np
 import pandas as pd
-from lifehistory_ts.models.statespace.cost import cost as state_space_cost
 from scipy.signal import lfilter
 from speed_reader import peak_memory
 
 import lifehistory_ts as lh
 from lifehistory_ts.census import arguments
 from lifehistory_ts.models.ar.cost import cost as ar_cost
+from lifehistory_ts.models.hidden.cost import cost as state_space_cost
 from lifehistory_ts.models.theta.cost import cost as theta_cost
 from lifehistory_ts.models.var.cost import cost as var_cost
 

@@ -57,10 +57,11 @@ def test_the_steady_decline_is_not_regulation_and_goes_on():
     "model",
     [
         lambda seed: on_counts(walk(seed, -0.1)),
-        lambda seed: on_counts(np.round(walk(seed, -0.2, 0.2) / 50)),
+        lambda seed: on_counts(np.round(walk(seed, -0.3, 0.05) / 12)),
+        lambda seed: lh.AgeStructuredVAR(in_classes(walk(seed, -0.3, 0.05) / 12, seed).round()),
         lambda seed: lh.AgeStructuredVAR(in_classes(walk(seed, -0.1), seed)),
     ],
-    ids=["counts", "down to zeros", "classes"],
+    ids=["counts", "down to zeros", "classes down to zeros", "classes"],
 )
 def test_a_decline_is_seldom_called_regulation(model):
     fits = (model(seed).fit(reps=99, bias_correct=False, rng=seed) for seed in range(40))
@@ -78,6 +79,8 @@ def test_a_decline_that_speeds_up_on_logs_keeps_its_estimate_in_its_interval():
 def test_large_fluctuations_cost_the_test_on_counts_no_power():
     res = on_counts(lh.datasets.load_lynx(), maturity=2).fit(reps=999, rng=0)
     assert res.test_density_dependence().pvalue == 0.001
+    with_zeros = on_counts(np.random.default_rng(0).poisson(1.5, 60)).fit(reps=999, rng=0)
+    assert with_zeros.test_density_dependence().pvalue == 0.001
 
 
 @pytest.mark.parametrize("drift", [-0.05, 0.05])

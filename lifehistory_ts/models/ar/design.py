@@ -11,7 +11,6 @@ from functools import cached_property
 
 import numpy as np
 
-from lifehistory_ts.census.counts import floored_logs
 from lifehistory_ts.census.error import local_level, log_error, log_error_variance
 from lifehistory_ts.census.regressors import Covariates, lagged
 from lifehistory_ts.generators import ar_kernel
@@ -60,7 +59,7 @@ class ARDesign(StandardSeries):
         """The same years and lags on logarithms, to fit the unregulated walk to."""
         if self.log:
             return self
-        logs = floored_logs(self.values)
+        logs = np.log(self.values)
         return ARDesign(logs, self.covariates, self.rows, self.order, cv=self.cv, log=True)
 
     def gain_on_logs(self, *, unit_root: bool = False) -> float:

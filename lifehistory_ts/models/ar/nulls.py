@@ -8,11 +8,11 @@ import numpy as np
 
 from lifehistory_ts.generators import ar_kernel
 from lifehistory_ts.inference.inversion import InvertibleTest, WithSecondNull
+from lifehistory_ts.inference.proportional import has_fallen
 from lifehistory_ts.models.ar.design import ARDesign
 from lifehistory_ts.models.ar.estimator import BatchFit
 from lifehistory_ts.models.ar.known_error import restricted_given_error
 from lifehistory_ts.models.ar.simulator import ARSimulator
-from lifehistory_ts.models.ar.walk import Walk
 from lifehistory_ts.models.lags.life_history import UNIT_ROOT, strength_bounds
 
 
@@ -68,17 +68,23 @@ def strength_test(simulator: ARSimulator) -> InvertibleTest:
     """
     design = simulator.design
     linear = contrast_test(simulator, -design.sum_of_lags, 1.0, strength_bounds(design.order))
-    return linear if design.log else WithSecondNull(linear, partial(_under_log_walk, simulator))
+    if design.log or (design.has_zeros and not has_fallen(design.values[:, None])):
+        return linear
+    return WithSecondNull(linear, partial(_under_log_walk, simulator))
+
+
+def _studentised_strength(design: ARDesign, fit: BatchFit) -> np.ndarray:
+    total, std_err = fit.contrast(design.sum_of_lags)
+    return (1 - total) / std_err
 
 
 def _under_log_walk(simulator: ARSimulator, observed: float) -> np.ndarray:
     """Replicates that give `observed` the p-value of the walk on logarithms."""
     design, reps, seed = simulator.design, simulator.reps, simulator.seed
-    logs = design.on_logs()
-    if design.has_zeros:  # their stand-ins would flatten a decline, so only the null uses them
-        return Walk(logs).studentised_on_counts(design, reps, seed)
+    if design.has_zeros:
+        return simulator.refit_proportional(partial(_studentised_strength, design))
     # The statistic on counts would waste power here: a walk on logs gives it a long tail.
-    on_logs, simulated = strength_test(ARSimulator(logs, reps, seed)).statistics(0.0)
+    on_logs, simulated = strength_test(ARSimulator(design.on_logs(), reps, seed)).statistics(0.0)
     return simulated - on_logs + observed
 
 

@@ -10,6 +10,7 @@ from lifehistory_ts.census.regressors import without_line
 from lifehistory_ts.generators import ar_kernel
 from lifehistory_ts.generators.randomness import stream
 from lifehistory_ts.inference.bias import PILOT
+from lifehistory_ts.inference.proportional import proportional_runs
 from lifehistory_ts.models.ar.design import ARDesign
 from lifehistory_ts.models.ar.estimator import BatchEstimator, BatchFit
 
@@ -36,6 +37,17 @@ class ARSimulator:
         with np.errstate(all="ignore"):
             batches = self.series(theta, **options)
             return np.concatenate([read(self._estimator.fit(batch)) for batch in batches], axis=-1)
+
+    def refit_proportional(self, read: Callable[[BatchFit], np.ndarray]) -> np.ndarray:
+        """As `refit`, for counts that rise or fall in proportion without regulation."""
+        design, found = self.design, []
+        with np.errstate(all="ignore"):
+            for noise in self._noise:
+                runs = proportional_runs(design.values[:, None], design.order, noise[..., None])
+                found.append(
+                    read(self._estimator.fit((runs[..., 0] - design.center) / design.unit))
+                )
+        return np.concatenate(found)
 
     def series(
         self,

@@ -10,8 +10,6 @@ from scipy import special
 from lifehistory_ts.generators import ar_kernel
 from lifehistory_ts.models.ar import known_error, prediction
 from lifehistory_ts.models.ar.design import ARDesign
-from lifehistory_ts.models.ar.estimator import BatchEstimator
-from lifehistory_ts.models.ar.simulator import ARSimulator
 from lifehistory_ts.models.base.unregulated import Futures, mix_futures
 
 
@@ -31,19 +29,6 @@ class Walk:
             )
         theta[design.lags] = ar_kernel.clip_roots(theta[design.lags])
         return theta
-
-    def studentised_on_counts(self, counts: ARDesign, reps: int, seed: int) -> np.ndarray:
-        """The studentised 1 - sum(b) that a fit on the count scale finds in each replicate."""
-        design, estimator, found = self.design, BatchEstimator(counts), []
-        runs = ARSimulator(design, reps, seed).series(
-            self.theta, from_start=True, detrend=design.covariates.spans_time
-        )
-        with np.errstate(all="ignore"):
-            for logs in runs:
-                series = (design.as_counts(logs) - counts.center) / counts.unit
-                total, std_err = estimator.fit(series).contrast(counts.sum_of_lags)
-                found.append((1 - total) / std_err)
-        return np.concatenate(found)
 
     def futures(self, covariates: np.ndarray, count: int, rng: np.random.Generator) -> Futures:
         design, theta = self.design, self.theta

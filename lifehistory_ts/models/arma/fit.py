@@ -10,6 +10,7 @@ from scipy import special
 
 from lifehistory_ts.generators.ar import ARGenerator
 from lifehistory_ts.inference.hypothesis import upper_tail_pvalue
+from lifehistory_ts.inference.proportional import has_fallen
 from lifehistory_ts.inference.record import Record
 from lifehistory_ts.latent.design import LatentDesign, LatentFit
 from lifehistory_ts.latent.nulls import SeriesNulls, WithWalkOnLogs, least_deviance
@@ -59,12 +60,10 @@ class ARMAFit(HiddenFit):
         return self._make_logs()
 
     def _nulls(self) -> SeriesNulls:
-        if self._whole.log:
+        if self._whole.log or (self._has_zeros and not has_fallen(self._spec.census.counts)):
             return super()._nulls()
-        logs = self._logs
-        return WithWalkOnLogs(
-            self._whole, self._settings, logs.whole, logs.drifting, self._has_zeros
-        )
+        logs = None if self._has_zeros else self._logs.whole
+        return WithWalkOnLogs(self._whole, self._settings, logs)
 
     def _gain(self, counts: LatentDesign, logs: LatentDesign, strength: float | None) -> float:
         jacobian = 2 * np.nansum(logs.values[1:])  # the first count only sets the level

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from lifehistory_ts.census import arguments
-from lifehistory_ts.census.counts import floored_logs
 from lifehistory_ts.census.error import cv_by_year, local_level, log_error_variance
 from lifehistory_ts.inference.hypothesis import HypothesisTest
 from lifehistory_ts.inference.record import Estimates, FitSettings, Record
@@ -119,7 +118,7 @@ class StageStructuredARMA(HiddenModel):
         def on_scale(counts: np.ndarray, log: bool, free_start: bool | None = None) -> Designs:
             variance = log_error_variance(cv) if log else (cv * local_level(counts, cv)) ** 2
             # An error factor with mean 1 has a logarithm whose mean is below 0.
-            true = floored_logs(counts) + variance / 2 if log else counts
+            true = np.log(counts) + variance / 2 if log else counts
             known = variance if cv.any() else None
             return lay_out(true, census, fitted, self._lags, known, free_start, log=log)
 

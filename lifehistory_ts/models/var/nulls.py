@@ -10,6 +10,7 @@ from lifehistory_ts.census.regressors import without_line
 from lifehistory_ts.generators import ar_kernel
 from lifehistory_ts.generators.var.kernel import spectral_radius
 from lifehistory_ts.inference.inversion import InvertibleTest, WithSecondNull
+from lifehistory_ts.inference.proportional import has_fallen
 from lifehistory_ts.models.var import distance
 from lifehistory_ts.models.var.design import VARDesign
 from lifehistory_ts.models.var.estimator import BatchFit, observed_fit
@@ -45,11 +46,14 @@ def gamma_test(simulator: VARSimulator) -> InvertibleTest:
             observed = float(read(modulus, observed_fit(design))[0])
         return observed, simulator.refit(null_process(design, modulus), partial(read, modulus))
 
-    # A steady proportional decline flattens as a return to equilibrium would.
-    return WithSecondNull(
-        InvertibleTest(simulate, estimate=1 - raw, scale=scale, bounds=BOUNDS),
-        lambda observed: simulator.refit(Walk(design).process(), partial(read, 1.0)),
-    )
+    def drifting(observed: float) -> np.ndarray:
+        """A steady proportional decline flattens as a return to equilibrium would."""
+        if (design.values == 0).any() and has_fallen(design.values):
+            return simulator.refit_proportional(partial(read, 1.0))
+        return simulator.refit(Walk(design).process(), partial(read, 1.0))
+
+    test = InvertibleTest(simulate, estimate=1 - raw, scale=scale, bounds=BOUNDS)
+    return WithSecondNull(test, drifting)
 
 
 def _statistic(

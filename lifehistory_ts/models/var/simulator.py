@@ -10,6 +10,7 @@ import numpy as np
 from lifehistory_ts.generators.randomness import stream
 from lifehistory_ts.generators.var import kernel as var_kernel
 from lifehistory_ts.inference.bias import PILOT
+from lifehistory_ts.inference.proportional import proportional_runs
 from lifehistory_ts.models.var.design import VARDesign
 from lifehistory_ts.models.var.estimator import BatchFit, fit_batch
 
@@ -45,7 +46,7 @@ class VARSimulator:
     """One choice of residuals serves every process, so that results vary smoothly with it."""
 
     def __init__(self, design: VARDesign, reps: int, seed: int) -> None:
-        self.design, self.reps = design, reps
+        self.design, self.reps, self._seed = design, reps, seed
         self._years = slice(design.used[0], design.used[-1] + 1)
         length = self._years.stop - self._years.start
         picks = stream(seed, "residuals").integers(design.nobs, size=(reps, length), dtype=np.int32)
@@ -59,6 +60,17 @@ class VARSimulator:
         with np.errstate(all="ignore"):
             fits = self._fits(process, min(PILOT, self.reps) if pilot else self.reps)
             return np.concatenate([read(fit) for fit in fits])
+
+    def refit_proportional(self, read: Callable[[BatchFit], np.ndarray]) -> np.ndarray:
+        """As `refit`, for counts that rise or fall in proportion without regulation."""
+        design, rng, found = self.design, stream(self._seed, "proportional"), []
+        counts = design.values[self._years]
+        with np.errstate(all="ignore"):
+            for done in range(0, self.reps, self._batch):
+                shape = (len(counts), min(self._batch, self.reps - done), design.classes)
+                runs = proportional_runs(counts, 1, rng.standard_normal(shape))
+                found.append(read(fit_batch(design, design.to_series(runs))))
+        return np.concatenate(found)
 
     def whole_fit(self, process: Process) -> BatchFit:
         with np.errstate(all="ignore"):

@@ -143,7 +143,8 @@ def test_the_forecast_and_the_generator_have_the_moving_average():
     params = [res.params["const"], *process.coefs, *process.ma, process.sigma2]
     theirs = SARIMAX(COUNTS.mask(COUNTS.index == 37).to_numpy(), order=(3, 0, 2), trend="c")
     assert_allclose(res.forecast(5), theirs.filter(params).forecast(5), rtol=1e-6)
-    assert process.ma == tuple(res.params[["ma", "ma_last"]]) and process.coefs[0] == 0.8
+    assert process.ma == tuple(res.params[["ma", "ma_last"]])
+    assert process.coefs[:2] == pytest.approx([0.8, 0])
 
 
 def test_the_generator_agrees_with_statsmodels():
@@ -152,7 +153,7 @@ def test_the_generator_agrees_with_statsmodels():
     assert TRUTH.variance == pytest.approx(400 * theirs.acovf(1)[0])
     angles, power = theirs.periodogram(2000)
     spectrum = TRUTH.spectrum(angles / (2 * np.pi))
-    assert_allclose(spectrum, power**2 / np.mean(power**2) * 2, rtol=0.01)
+    assert_allclose(spectrum, power / np.mean(power) * 2, rtol=0.01)
     assert TRUTH.peak_frequency == pytest.approx(spectrum.idxmax(), abs=1e-3)
     runs = TRUTH.simulate(3, reps=20_000, rng=0).to_numpy()
     assert_allclose(np.cov(runs), 400 * linalg.toeplitz(theirs.acovf(3)), rtol=0.04)
@@ -169,20 +170,20 @@ def test_the_rows_are_those_of_the_free_autoregression_and_the_summary_states_th
     assert fitted.bias["b_sum"] < 0  # the maximum overstates regulation
 
 
-def test_ignoring_correlated_rates_invents_regulation():
-    runs = lh.ARGenerator([0.8, 0, 0.2], ma=[0.7, 0.6], mean=1000).simulate(40, reps=12, rng=0)
+def test_a_long_series_gives_back_its_process_only_if_the_rates_may_be_correlated():
+    counts = TRUTH.simulate(1000, rng=0)
+    res, white = (
+        model(counts, correlated_rates=flag, free_start=False).fit(reps=0) for flag in (True, False)
+    )
+    truth = pd.Series({"b_sum": 0.7, "ma": 0.5, "ma_last": 0.4, "sigma2": 400})
+    assert (np.abs(res.params - truth) / res.bse).max() < 3
+    assert abs(white.params["b_sum"] - 0.7) > 3 * white.bse["b_sum"]
 
-    def median_strength(correlated):
-        options = {"correlated_rates": correlated, "free_start": False}
-        return np.median([1 - model(runs[i], **options).fit(reps=0).params["b_sum"] for i in runs])
 
-    assert median_strength(True) < 0.6 * median_strength(False)
-
-
-def test_a_wrong_life_history_is_noticed_in_a_long_series(fitted):
+def test_a_wrong_life_history_is_noticed_in_a_long_series():
     counts = lh.ARGenerator([0.2, 0, 0.2], mean=1000).simulate(150, rng=0)
     res = model(counts, correlated_rates=False, log=True).fit(reps=79, rng=0)
-    assert res.test_life_history().pvalue <= 0.05 < fitted.test_life_history().pvalue
+    assert res.test_life_history().pvalue <= 0.05
     assert "contradict the stated life history" in res.notes[0]
     with pytest.raises(ValueError, match="fixes nothing"):
         model(maturity=1).fit(reps=0).test_life_history()

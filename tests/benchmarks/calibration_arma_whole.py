@@ -1,0 +1,113 @@
+"""StageStructuredARMA through the public interface, and its test of the life history."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from calibration_arma import REPS, SERIES, SURVIVAL, Case, D, K, generator, model, tails
+from harness import over_series, percent
+
+import lifehistory_ts as lh
+from lifehistory_ts.latent.likelihood import Likelihood
+from lifehistory_ts.latent.score_test import pull_on_lags
+from lifehistory_ts.latent.search import quick_search
+
+WHOLE, AHEAD, STD_ERR = 150, 10, 0.05
+CASE = Case(2, 0.6)
+STATED = {
+    "Right": (Case(3, 0.6), SURVIVAL),
+    "Right, independent rates": (Case(3), SURVIVAL),
+    "Survival stated as 0.6": (Case(3), 0.6),
+    "Survival stated as 0.95": (Case(3), 0.95),
+    "Adult survival stated as fecundity": (
+        Case(3, acts_on="adult_survival", stated="fecundity"),
+        SURVIVAL,
+    ),
+    "Fecundity stated as adult survival": (Case(3, stated="adult_survival"), SURVIVAL),
+}
+
+
+def on_logs(strength, **options):
+    coefs = [SURVIVAL, 1 - SURVIVAL - strength]
+    return lh.ARGenerator(coefs, ma=[0.4], mean=np.log(K), sigma2=0.05**2, log=True, **options)
+
+
+def whole_fit(kind, i):
+    rng, years, options = np.random.default_rng([list(KINDS).index(kind), i]), CASE.years, {}
+    if kind == "survival":
+        truth = generator(CASE, D).simulate(years + AHEAD, rng=rng)
+        stated = min(rng.normal(SURVIVAL, STD_ERR), 0.97)
+        options = {"adult_survival": stated, "adult_survival_se": STD_ERR}
+    else:
+        truth = on_logs(0, drift=-0.08).simulate(years + AHEAD, rng=rng)
+    res = model(CASE, truth.iloc[:years], **options).fit(reps=39, rng=i)
+    band = res.get_forecast(AHEAD).summary_frame().iloc[-1]
+    found = {"forecast": band["lower"] <= truth.iloc[-1] <= band["upper"]}
+    found["rejects"] = res.test_density_dependence().pvalue <= 0.05
+    if kind == "survival":
+        lower, upper = res.derived().loc["D", ["lower", "upper"]]
+        found["covers"] = lower <= D <= upper
+    return found
+
+
+KINDS = {
+    "survival": f"D = {D}; survival off by its stated standard error of {STD_ERR}",
+    "decline": "An unregulated decline of 6% a year, fitted on counts",
+}
+
+
+def distant_start(count):
+    """Linear on logarithms, from a tenth of K: the coverage and the median estimate of D."""
+    truth = D * (1 - SURVIVAL)
+    logs = np.log(on_logs(truth).simulate(CASE.years, reps=count, initial=K / 10, rng=0).to_numpy())
+    design = model(CASE, np.exp(logs[:, 0]), log=True, free_start=True)._design
+    series = (logs - design.center) / design.unit
+    covers = tails(design, series, truth, np.arange(count), both=True).min(axis=0) > 0.025
+    likelihood = Likelihood(design, series, differences=True)
+    estimates = likelihood.profile(quick_search(likelihood).points).process.strength
+    return percent(covers), np.median(estimates) / (1 - SURVIVAL)
+
+
+def life_history_test(label, count):
+    """Each series against one replicate of every series' fit, in place of its own bootstrap."""
+    (case, survival), rng = STATED[label], np.random.default_rng(list(STATED).index(label))
+    runs = generator(case, D).simulate(case.years, reps=count, rng=rng).to_numpy()
+    design = model(case, runs[:, 0], adult_survival=survival, free_start=False)._design
+
+    def pulls(series):
+        likelihood = Likelihood(design, series, differences=False)
+        return pull_on_lags(likelihood, quick_search(likelihood).points)
+
+    series = (runs - design.center) / design.unit
+    restricted = Likelihood(design, series, differences=True)
+    fits = restricted.profile(quick_search(restricted).points).fit()
+    null = pulls(design.simulate(fits, design.noise(rng, count)))
+    return {"What is stated": label, "Rejected": percent(pulls(series) > np.quantile(null, 0.95))}
+
+
+def tables(share, jobs):
+    rows, count = [], int(SERIES * share)
+    for kind, label in KINDS.items():
+        found = over_series(partial(whole_fit, kind), int(WHOLE * share), jobs)
+        covers = percent(found["covers"]) if "covers" in found else ""
+        rows.append(
+            (label, len(found), percent(found["rejects"]), covers, percent(found["forecast"]))
+        )
+    coverage, median = distant_start(count)
+    rows.append((f"From a tenth of K, on logs; median D {median:.2f}", count, "", coverage, ""))
+    caption = (
+        f"`StageStructuredARMA` at maturity 2 with correlated rates and {CASE.years} years, in "
+        f"percent. The first rows are whole fits with 39 replicates, and Forecast is the coverage "
+        f"{AHEAD} years ahead. The last has a free start and {REPS} replicates, and is read from the "
+        "test at the true value."
+    )
+    yield (
+        caption,
+        pd.DataFrame(rows, columns=["Case", "Series", "Test rejects", "Coverage of D", "Forecast"]),
+    )
+    caption = (
+        f"`test_life_history` at 5%: percent of {4 * count:,} series of 40 years at maturity 3, with "
+        f"a true survival of {SURVIVAL} and D = {D}. The critical value is pooled over one replicate "
+        "of each series' fit."
+    )
+    yield caption, pd.DataFrame([life_history_test(label, 4 * count) for label in STATED])
