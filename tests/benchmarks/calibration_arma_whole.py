@@ -98,16 +98,16 @@ def tables(share, jobs):
     caption = (
         f"`StageStructuredARMA` at maturity 2 with correlated rates and {CASE.years} years, in "
         f"percent. The first rows are whole fits with 39 replicates, and Forecast is the coverage "
-        f"{AHEAD} years ahead. The last has a free start and {REPS} replicates, and is read from the "
-        "test at the true value."
+        f"{AHEAD} years ahead. The last has a free start and {REPS} replicates, and is read from "
+        "the test at the true value."
     )
     yield (
         caption,
         pd.DataFrame(rows, columns=["Case", "Series", "Test rejects", "Coverage of D", "Forecast"]),
     )
     caption = (
-        f"`test_life_history` at 5%: percent of {4 * count:,} series of 40 years at maturity 3, with "
-        f"a true survival of {SURVIVAL} and D = {D}. The critical value is pooled over one replicate "
-        "of each series' fit."
+        f"`test_life_history` at 5%: percent of {4 * count:,} series of 40 years at maturity 3, "
+        f"with a true survival of {SURVIVAL} and D = {D}. The critical value is pooled over one "
+        "replicate of each series' fit."
     )
     yield caption, pd.DataFrame([life_history_test(label, 4 * count) for label in STATED])

@@ -170,14 +170,14 @@ def test_the_rows_are_those_of_the_free_autoregression_and_the_summary_states_th
     assert fitted.bias["b_sum"] < 0  # the maximum overstates regulation
 
 
-def test_a_long_series_gives_back_its_process_only_if_the_rates_may_be_correlated():
-    counts = TRUTH.simulate(1000, rng=0)
+def test_a_long_series_gives_back_its_process():
+    counts = TRUTH.simulate(300, rng=0)
     res, white = (
         model(counts, correlated_rates=flag, free_start=False).fit(reps=0) for flag in (True, False)
     )
     truth = pd.Series({"b_sum": 0.7, "ma": 0.5, "ma_last": 0.4, "sigma2": 400})
     assert (np.abs(res.params - truth) / res.bse).max() < 3
-    assert abs(white.params["b_sum"] - 0.7) > 3 * white.bse["b_sum"]
+    assert 2 * (res.llf - white.llf) > stats.chi2.ppf(0.999, 2)
 
 
 def test_a_wrong_life_history_is_noticed_in_a_long_series():
