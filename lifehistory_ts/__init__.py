@@ -5,6 +5,7 @@ from lifehistory_ts._version import __version__ as __version__
 from lifehistory_ts.census.reading.read import read_census
 from lifehistory_ts.diagnostics.autocorrelation import correlogram, spectrum
 from lifehistory_ts.diagnostics.fluctuations import fluctuation_stats, pool_generations
+from lifehistory_ts.diagnostics.individuals import estimate_demographic_variance
 from lifehistory_ts.diagnostics.lag_tests import dennis_taper_test, turchin_test
 from lifehistory_ts.exceptions import CensusError, LifeHistoryWarning, SimulationWarning
 from lifehistory_ts.generators.age import AgeStructuredGenerator
@@ -50,6 +51,7 @@ __all__ = [
     "demographic_variance",
     "dennis_taper_test",
     "detection_rate",
+    "estimate_demographic_variance",
     "fit_many",
     "fluctuation_stats",
     "graphics",

@@ -100,11 +100,17 @@ class RickerFit:
         return self.before * np.exp(self.growth + self.params[-1] / 2)
 
     def futures(self, scenario):
-        r, *effects, c, sigma2 = scenario.param_draws().T
-        drivers = self.covariates.standard(scenario.covariates)
-        forcing = r + drivers @ np.reshape(effects, (-1, len(r)))
-        paths = run(self.last, forcing, c, scenario.rng.normal(0, np.sqrt(sigma2), forcing.shape))
-        return Futures(paths.mean(axis=1), paths)
+        draws, drivers = scenario.param_draws(), self.covariates.standard(scenario.covariates)
+
+        def runs(shape, rng):
+            r, *effects, c, sigma2 = draws[: shape[1]].T
+            size = self.last if scenario.initial is None else scenario.initial[0]
+            for forcing in r + drivers @ np.reshape(effects, (-1, len(r))):
+                size = size * np.exp(forcing - c * size + rng.normal(0, np.sqrt(sigma2), shape))
+                yield size
+
+        paths = scenario.paths(runs, len(draws))
+        return Futures(paths.mean(axis=1), paths, runs)
 
     def generator(self):
         r, *_, c, sigma2 = self.params

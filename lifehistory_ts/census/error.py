@@ -69,3 +69,8 @@ def local_level(counts: np.ndarray, cv: np.ndarray) -> np.ndarray:
     total = ndimage.convolve1d(squares, window, mode="constant")
     number = ndimage.convolve1d(seen.astype(float), window, mode="constant")
     return np.sqrt(total / np.maximum(number, 1))
+
+
+def add_typical_error(sizes: np.ndarray, cv: np.ndarray, rng: np.random.Generator) -> None:
+    """Turn true `sizes` into counts, in place, with the root mean square of the census's CVs."""
+    sizes *= np.exp(log_error(np.sqrt(np.mean(cv**2)), rng.standard_normal(sizes.shape)))

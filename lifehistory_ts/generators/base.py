@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import partial
 from typing import Any, ClassVar
 
@@ -86,12 +87,24 @@ class ProcessGenerator(ABC):
             a `SimulationWarning`, and are counted in ``attrs["extinct"]`` and
             ``attrs["overflowed"]``.
         """
+        return self._simulated(self._run, length, reps, burn, initial, obs_cv, rng)
+
+    def _simulated(
+        self,
+        run: Callable[[int, int, Any, np.random.Generator], np.ndarray],
+        length: int,
+        reps: int | None,
+        burn: int | None,
+        initial: Any,
+        obs_cv: float | pd.Series | None,
+        rng: RandomSource,
+    ) -> pd.Series | pd.DataFrame:
         length, runs, burn = self._checked_size(length, reps, burn, initial)
         years = self._first_year(burn) + np.arange(length)
         cv = cv_by_year(obs_cv, years, np.ones(length, dtype=bool))
         seed = as_seed(rng)
         with np.errstate(over="ignore", invalid="ignore"):
-            values = self._run(burn + length, runs, initial, stream(seed, "process"))[burn:]
+            values = run(burn + length, runs, initial, stream(seed, "process"))[burn:]
         values, fates = self._settle_fates(values)
         if cv.any():
             values = self._add_census_error(values, cv, stream(seed, "census error"))
@@ -126,7 +139,7 @@ class ProcessGenerator(ABC):
                 f"Of {values.shape[1]:,} runs, {fates['extinct']:,} died out (they stay at 0) and "
                 f"{fates['overflowed']:,} overflowed (they are NaN from then on).",
                 SimulationWarning,
-                stacklevel=3,
+                stacklevel=4,
             )
         return by_class.reshape(values.shape), fates
 

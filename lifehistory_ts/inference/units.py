@@ -20,6 +20,9 @@ class StandardSeries:
         with np.errstate(over="ignore"):
             return np.exp(values + variance * self.unit**2 / 2) if self.log else values
 
+    def from_count(self, count: float) -> float:
+        return float((np.log(count) if self.log else count) - self.center) / self.unit
+
     def lag_scaling(
         self, covariate_means: np.ndarray, mixing: np.ndarray, order: int, variances: int
     ) -> tuple[np.ndarray, np.ndarray]:

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
+
 import numpy as np
 from scipy import special
 
 from lifehistory_ts.generators import ar_kernel
-from lifehistory_ts.latent import smoother
+from lifehistory_ts.latent import onward, smoother
 from lifehistory_ts.latent.design import LatentDesign, LatentFit
 
-_SMOOTHED_FITS, _PATHS = 200, 5000
+_SMOOTHED_FITS = 200
 _BISECTIONS = 30
 
 
@@ -31,57 +33,64 @@ def mixture_quantile(mixture: smoother.Moments, probability: float) -> np.ndarra
     return (low + high) / 2
 
 
-def _continue(
-    design: LatentDesign, fit: LatentFit, future: np.ndarray, normal: np.ndarray
-) -> np.ndarray:
-    """The true sizes in the years of `future`, driven by (order + years, columns) `normal`."""
-    order, theta, process, past = (
-        design.order,
-        design.to_theta(fit),
-        fit.process,
-        design.mean_path(fit),
-    )
+def _outset(
+    design: LatentDesign,
+    fit: LatentFit,
+    future: np.ndarray,
+    normal: np.ndarray,
+    initial: float | None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The last deviations, drawn by (order, columns) `normal`, and the mean path in `future`.
+
+    `initial` moves the last true size there, and leaves the earlier sizes and noise as they were.
+    """
+    order, theta, process = design.order, design.to_theta(fit), fit.process
+    past = design.mean_path(fit)
     last = design.filter(process, (design.series[:, None] - past)[:, None]).last
     values, vectors = np.linalg.eigh(last.covariance.T)
     root = (vectors * np.sqrt(np.maximum(values, 0))[:, None]) @ vectors.transpose(0, 2, 1)
-    block = normal * np.sqrt(process.sigma2)
-    block[:order] = last.mean[:, 0] + (root @ normal[:order].T[:, :, None])[:, :, 0].T
+    start = last.mean[:, 0] + (root @ normal.T[:, :, None])[:, :, 0].T
     path = np.vstack([past[-order:], theta[0] + future @ theta[design.effects]])
-    for runs in (block, path):
-        ar_kernel.recurse(process.coefs if len(process.signal) > 1 else process.coefs[:, 0], runs)
-    return path[order:] + process.averaged(block[1:])
+    if initial is not None:
+        path = path + np.zeros(start.shape[1])
+        path[order - 1] = design.from_count(initial) - process.averaged(start)[0]
+    ar_kernel.recurse(process.coefs if len(process.signal) > 1 else process.coefs[:, 0], path)
+    return start, path[order:]
 
 
-def expected_future(design: LatentDesign, fit: LatentFit, future: np.ndarray) -> smoother.Moments:
+def expected_future(
+    design: LatentDesign, fit: LatentFit, future: np.ndarray, initial: float | None = None
+) -> smoother.Moments:
     """At one set of parameters. `future` holds the standardised covariates, one row a year."""
-    size = design.order + len(future)
+    order, process = design.order, fit.process
     # The process is linear, so the variance sums the squared responses to each unit shock.
-    responses = _continue(design, fit, future, np.eye(size, design.order + 2, k=1))
+    block = np.eye(order + len(future), order + 2, k=1)
+    block[:order], path = _outset(design, fit, future, block[:order], initial)
+    block[order:] *= np.sqrt(process.sigma2)
+    ar_kernel.recurse(process.coefs[:, 0], block)
+    responses = path + process.averaged(block[1:])
     shocks = (responses[:, 1:] - responses[:, :1]) ** 2
     variance = shocks[:, :-1].sum(axis=1) + np.cumsum(shocks[:, -1])
     return smoother.Moments(responses[:, 0], variance)
 
 
-def expected_counts(
-    design: LatentDesign, fit: LatentFit, future: np.ndarray, census_error: bool
-) -> np.ndarray:
-    mean, variance = expected_future(design, fit, future)
-    return design.as_counts(mean, variance + census_error * fit.process.error)
-
-
-def future_paths(
+def future_runs(
     design: LatentDesign,
     fits: LatentFit,
     future: np.ndarray,
-    census_error: bool,
+    initial: float | None,
     rng: np.random.Generator,
-    count: int = _PATHS,
-) -> np.ndarray:
-    """Counts as (years, paths), with the `fits` taken in turn."""
-    fits = fits.take(np.arange(count) % fits.linear.shape[1])
-    paths = _continue(
-        design, fits, future, rng.standard_normal((design.order + len(future), count))
-    )
-    if census_error:
-        paths += np.sqrt(fits.process.error) * rng.standard_normal(paths.shape)
-    return design.as_counts(paths)
+) -> Callable[[tuple[int, int], np.random.Generator], Iterator[np.ndarray]]:
+    """What yields the true sizes of each year as (repeats, sets), in standard units."""
+    process = fits.process
+    normal = rng.standard_normal((design.order, len(process.signal)))
+    start, path = _outset(design, fits, future, normal, initial)
+
+    def runs(shape: tuple[int, int], rng: np.random.Generator) -> Iterator[np.ndarray]:
+        calm, sets = np.broadcast_to(0.0, path.shape), np.arange(shape[1]) % path.shape[1]
+        deviations = onward.simulated_years(
+            process.coefs, process.sigma2, start, calm, shape, rng, process.loadings
+        )
+        return (mean[sets] + each for mean, each in zip(path, deviations, strict=True))
+
+    return runs

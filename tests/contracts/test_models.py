@@ -257,6 +257,39 @@ def test_a_forecast_has_a_median_quantiles_and_paths(name):
         forecast.quantile(95)
 
 
+def test_the_risk_is_that_of_the_forecasts_paths(name):
+    res = fitted(name)
+    paths = res.get_forecast(4).paths
+    paths = paths["total"] if paths.columns.nlevels > 1 else paths
+    threshold = min(paths.min().median(), DATA["count"].iloc[-1])
+    risk = res.extinction_risk(4, threshold)
+    assert list(risk) == ["probability", "lower", "upper"] and risk.index.equals(paths.index)
+    np.testing.assert_allclose(
+        risk["probability"], (paths.cummin() < threshold).mean(axis=1), atol=0.03
+    )
+    probability, lower, upper = risk.iloc[-1]
+    assert probability > 0.1 and upper - lower > 0.2  # far more than 200 paths' sampling error
+    pd.testing.assert_frame_equal(res.extinction_risk(2, threshold), risk.head(2))
+    assert not any("far below" in note for note in risk.attrs["notes"])
+    assert any("far below" in note for note in plain(name).extinction_risk(1).attrs["notes"])
+    assert isinstance(res.plot_extinction_risk(2, 100, initial=120), Figure)
+    for bad in [(0,), (5, 0), (5, 1000)]:
+        with pytest.raises(ValueError, match=r"horizon|threshold"):
+            res.extinction_risk(*bad)
+
+
+def test_initial_takes_the_place_of_the_last_count(name):
+    res, last = fitted(name), DATA["count"].iloc[-1]
+    usual, same, low = (res.get_forecast(2, initial=size) for size in (None, last, last / 2))
+    if not res._fit.allows_for_census_error:
+        np.testing.assert_allclose(same.paths, usual.paths)
+    for part in ("predicted_mean", "median"):
+        assert np.sum(getattr(low, part).iloc[0]) < 0.9 * np.sum(getattr(same, part).iloc[0])
+    assert any("start from exactly" in note for note in low.notes)
+    with pytest.raises(ValueError, match="initial"):
+        res.get_forecast(2, initial=-1)
+
+
 class Texts(HTMLParser):
     def __init__(self, markup):
         super().__init__()
@@ -334,13 +367,21 @@ def figures(res):
     )
 
 
-@pytest.mark.parametrize("name", PUBLIC)
-def test_format_1_opens_with_its_numbers(name):
+# Saved results with further options, by the model and a name for them.
+OPTIONS = {
+    "ThetaLogistic-harvest": {"harvest": (DATA["count"] // 12 - 10).drop(1998)},
+    "ThetaLogistic-obs_cv": {"obs_cv": 0.05, "harvest": 5},
+}
+
+
+@pytest.mark.parametrize("saved", [*PUBLIC, *OPTIONS])
+def test_format_1_opens_with_its_numbers(saved):
     """The files in saved/ stand for users' files. Add to them, but never replace them."""
-    path = SAVED / f"format1_{name}.pickle"
+    path, name = SAVED / f"format1_{saved}.pickle", saved.partition("-")[0]
     if os.environ.get("LIFEHISTORY_TS_ADD_SAVED") and not path.exists():
         formula = " + ".join(CASES[name].columns) + " ~ center(snow)"
-        res = MODELS[name].from_formula(formula, DATA, **CASES[name].options).fit(reps=REPS, rng=1)
+        options = {**CASES[name].options, **OPTIONS.get(saved, {})}
+        res = MODELS[name].from_formula(formula, DATA, **options).fit(reps=REPS, rng=1)
         res.save(path)
         figures(res).to_csv(path.with_suffix(".csv"))
     res = pickle.loads(path.read_bytes())

@@ -159,8 +159,8 @@ def test_the_unregulated_share_is_twice_the_pvalue():
     assert unregulated_share(0.02, 9999, 50) == pytest.approx(0.04, abs=1e-3)
     for share, mean in ((0.3, 0.3), (0.1, 0.0)):
         mixed = mix_futures(
-            Futures(np.zeros(1), np.zeros((1, 100))),
-            lambda count: Futures(np.ones(1), np.ones((1, count))),
+            Futures(np.zeros(1), np.zeros((1, 100)), None),
+            lambda count: Futures(np.ones(1), np.ones((1, count)), None),
             share,
             np.random.default_rng(0),
         )

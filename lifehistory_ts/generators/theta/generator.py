@@ -11,8 +11,10 @@ import numpy as np
 import pandas as pd
 
 from lifehistory_ts.census import arguments
+from lifehistory_ts.census.harvest import Plan, checked_plan
 from lifehistory_ts.exceptions import LifeHistoryWarning
 from lifehistory_ts.generators.base import ProcessGenerator
+from lifehistory_ts.generators.randomness import RandomSource
 from lifehistory_ts.generators.theta import green as theta_green
 from lifehistory_ts.generators.theta import kernel as theta_kernel
 from lifehistory_ts.generators.theta import yearly
@@ -74,6 +76,41 @@ class ThetaLogisticGenerator(ProcessGenerator):
     def gamma(self) -> float:
         """The yearly rate of return to K (eq. 3). Above 2, K is unstable and the counts cycle."""
         return float(self._curve.slope)
+
+    def simulate(
+        self,
+        length: int,
+        *,
+        reps: int | None = None,
+        burn: int | None = None,
+        initial: Any = None,
+        obs_cv: float | pd.Series | None = None,
+        rng: RandomSource = None,
+        harvest: Any = None,
+        harvest_rate: Any = None,
+    ) -> pd.Series | pd.DataFrame:
+        """Simulate `length` years, numbered from 0, as every generator does, but with a harvest.
+
+        Parameters
+        ----------
+        harvest
+            Animals removed after each count, and negative for releases. A list or a Series has a
+            value for each year from 0, as `ThetaLogistic` takes it. One number also applies to
+            `initial` and the burn-in. A harvest that leaves less than one animal ends the run.
+        harvest_rate
+            Instead, the share of the true population that is removed, from 0 to 1.
+        """
+
+        def run(steps: int, reps: int, initial: Any, rng: np.random.Generator) -> np.ndarray:
+            if harvest is None and harvest_rate is None:
+                return self._run(steps, reps, initial, rng)
+            plan = checked_plan(harvest, harvest_rate, np.arange(int(length)))
+            mode: Any = "edge" if np.isscalar(harvest) or np.isscalar(harvest_rate) else "constant"
+            earlier = (steps - int(length) + 1, 0)
+            plan = Plan(*(np.pad(values, earlier, mode) for values in plan))
+            return self._run(steps, reps, initial, rng, plan)
+
+        return self._simulated(run, length, reps, burn, initial, obs_cv, rng)
 
     def growth_rate(self, size: Any) -> pd.Series:
         """r(N) at each `size`: the logarithm of the expected yearly multiplication (eq. 1)."""
@@ -203,11 +240,19 @@ class ThetaLogisticGenerator(ProcessGenerator):
         ends = self._checked_ends(initial, barrier)
         return theta_green.green_function(self._curve, self.dem_variance, *ends)
 
-    def _run(self, steps: int, reps: int, initial: Any, rng: np.random.Generator) -> np.ndarray:
+    def _run(
+        self,
+        steps: int,
+        reps: int,
+        initial: Any,
+        rng: np.random.Generator,
+        plan: Plan | None = None,
+    ) -> np.ndarray:
         start = arguments.real_number("initial", self.K if initial is None else initial, at_least=1)
         curve, x = self._curve, np.full(reps, math.log(start))
         block = rng.standard_normal((steps, reps))
         for year in range(steps):
+            x = x if plan is None else plan.left(year, x)
             block[year] = x = theta_kernel.step(curve, self.dem_variance, x, block[year])
         return np.exp(block, out=block)
 

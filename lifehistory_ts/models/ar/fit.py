@@ -7,7 +7,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from lifehistory_ts.census.error import log_error
+from lifehistory_ts.census.error import add_typical_error
 from lifehistory_ts.generators.ar import ARGenerator
 from lifehistory_ts.inference import intervals
 from lifehistory_ts.inference.intervals import Interval
@@ -40,6 +40,13 @@ class ARFit:
     @property
     def error_variance(self) -> float:
         return self.design.error_variance[self.design.used].mean() * self.design.unit**2
+
+    @property
+    def largest_error(self) -> float:
+        design = self.design
+        if design.log:
+            return float(np.sqrt(np.expm1(min(design.unit**2, 3))))
+        return design.unit / design.center
 
     @property
     def _theta(self) -> np.ndarray:
@@ -158,7 +165,6 @@ class ARFit:
 
     def futures(self, scenario: Scenario) -> Futures:
         design, theta, rng, share = self.design, self._theta, scenario.rng, 0.0
-        future = design.covariates.standard(scenario.covariates)
         draws = design.to_theta(scenario.param_draws())
         if reps := self._settings.reps:
             test = self._strength_test
@@ -169,13 +175,11 @@ class ARFit:
             draws = prediction.with_strengths(design, draws, matched)
             share = unregulated_share(pvalue, reps, design.gain_on_logs())
         plausible = prediction.plausible(design, theta, draws, rng)
-        fitted = prediction.futures(design, theta, plausible, future, rng)
-        walk = partial(unregulated_futures, design, scenario.covariates, rng=rng)
-        mean, paths = mix_futures(fitted, walk, share, rng)
+        fitted = prediction.futures(design, theta, plausible, scenario)
+        mixed = mix_futures(fitted, partial(unregulated_futures, design, scenario), share, rng)
         if scenario.census_error:
-            cv = np.sqrt(np.mean(design.cv[design.used] ** 2))
-            paths *= np.exp(log_error(cv, rng.standard_normal(paths.shape)))
-        return Futures(mean, paths)
+            add_typical_error(mixed.paths, design.cv[design.used], rng)
+        return mixed
 
     def generator(self) -> ARGenerator:
         design, theta = self.design, self._theta

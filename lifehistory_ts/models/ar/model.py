@@ -19,6 +19,7 @@ from lifehistory_ts.models.ar.cost import cost
 from lifehistory_ts.models.ar.design import ARDesign
 from lifehistory_ts.models.ar.fit import ARFit
 from lifehistory_ts.models.ar.results import AgeStructuredARResults, StageStructuredARResults
+from lifehistory_ts.models.base import sensitivity
 from lifehistory_ts.models.base.family import Traits
 from lifehistory_ts.models.base.model import CensusModel
 from lifehistory_ts.models.base.specification import complete_windows
@@ -31,8 +32,7 @@ _traits = partial(
     default_reps=10_000,
     smaller_job="fewer years, lags or covariates",
     test_methods=("inversion", "paper"),
-    census_error_advice="obs_error_sensitivity() shows how much error would undo the finding; "
-    "obs_cv= allows for a known error.",
+    census_error_advice=sensitivity.ADVICE,
 )
 
 

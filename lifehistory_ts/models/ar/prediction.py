@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from lifehistory_ts.generators import ar_kernel
+from lifehistory_ts.latent import onward
 from lifehistory_ts.latent.kalman import Filtered, State, run_filter
 from lifehistory_ts.models.ar.design import ARDesign
 from lifehistory_ts.models.ar.known_error import VAGUE
+from lifehistory_ts.models.base.family import Scenario
 from lifehistory_ts.models.base.unregulated import Futures
 
 _HALVINGS = 12
@@ -69,31 +73,30 @@ def with_strengths(design: ARDesign, draws: np.ndarray, wanted: np.ndarray) -> n
     return moved
 
 
-def futures(
-    design: ARDesign,
-    fitted: np.ndarray,
-    theta: np.ndarray,
-    future: np.ndarray,
-    rng: np.random.Generator,
-) -> Futures:
-    """The mean at `fitted`, and a path for each column of `theta`.
+def futures(design: ARDesign, fitted: np.ndarray, theta: np.ndarray, scenario: Scenario) -> Futures:
+    """The mean at `fitted`, and a path for each column of `theta`."""
+    order, future = design.order, design.covariates.standard(scenario.covariates)
+    initial = None if scenario.initial is None else design.from_count(scenario.initial[0])
 
-    `future` holds the standardised covariates, one row a year.
-    """
-    order, first, years = design.order, _last_exact_window(design), len(future)
-    ahead = _filtered(design, fitted[:, None], np.vstack([design.drivers, future]), first)
-    mean = design.as_counts(-ahead.surprises[-years:, 0, 0], ahead.variance[-years:, 0])
-    # Whole turns of the filter's slots, so that the spans change no rounding.
-    last = _filtered(design, theta, design.drivers, first, order * (_SPAN // order)).last
-    block = rng.standard_normal((order + years, theta.shape[1]))
-    unknown = 0.0
+    def outset(theta: np.ndarray) -> tuple[State, np.ndarray]:
+        # Whole turns of the filter's slots, so that the spans change no rounding.
+        span = order * (_SPAN // order)
+        last = _filtered(design, theta, design.drivers, _last_exact_window(design), span).last
+        return onward.placed(last, initial), theta[0] + future @ theta[design.effects]
+
+    best = fitted[:, None]
+    mean = design.as_counts(*onward.expected_years(best[design.lags], best[-1], *outset(best)))
+    last, forcing = outset(theta)
+    start, normal = last.mean[:, 0], scenario.rng.standard_normal((order, theta.shape[1]))
     if last.covariance.any():
         jittered = last.covariance.T + 1e-9 * np.eye(order) * (1 + last.covariance.max())
-        unknown = np.einsum("rij,jr->ir", np.linalg.cholesky(jittered), block[:order])
-    block[:order] = last.mean[:, 0] + unknown
-    block[order:] = block[order:] * np.sqrt(theta[-1]) + theta[0] + future @ theta[design.effects]
-    ar_kernel.recurse(theta[design.lags], block)
-    return Futures(mean, design.as_counts(block[order:]))
+        start = start + np.einsum("rij,jr->ir", np.linalg.cholesky(jittered), normal)
+
+    def runs(shape: tuple[int, int], rng: np.random.Generator) -> Iterator[np.ndarray]:
+        years = onward.simulated_years(theta[design.lags], theta[-1], start, forcing, shape, rng)
+        return map(design.as_counts, years)
+
+    return Futures(mean, scenario.paths(runs, theta.shape[1]), runs)
 
 
 def tame(design: ARDesign, fitted: np.ndarray, theta: np.ndarray) -> None:

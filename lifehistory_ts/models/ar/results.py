@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import Any
 
 from lifehistory_ts.inference.hypothesis import HypothesisTest
-from lifehistory_ts.models.ar import sensitivity
 from lifehistory_ts.models.ar.fit import ARFit
+from lifehistory_ts.models.base import sensitivity
 from lifehistory_ts.models.base.family import Evidence
 from lifehistory_ts.models.base.results import CensusResults
 from lifehistory_ts.models.lags import figure

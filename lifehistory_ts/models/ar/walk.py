@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import special
@@ -10,6 +10,7 @@ from scipy import special
 from lifehistory_ts.generators import ar_kernel
 from lifehistory_ts.models.ar import known_error, prediction
 from lifehistory_ts.models.ar.design import ARDesign
+from lifehistory_ts.models.base.family import Scenario
 from lifehistory_ts.models.base.unregulated import Futures, mix_futures
 
 
@@ -30,9 +31,8 @@ class Walk:
         theta[design.lags] = ar_kernel.clip_roots(theta[design.lags])
         return theta
 
-    def futures(self, covariates: np.ndarray, count: int, rng: np.random.Generator) -> Futures:
-        design, theta = self.design, self.theta
-        future = design.covariates.standard(covariates)
+    def futures(self, scenario: Scenario, count: int) -> Futures:
+        design, theta, rng = self.design, self.theta, scenario.rng
         if design.has_error:
             variances = known_error.plausible_variances(design, theta, count, rng)
         else:
@@ -44,15 +44,13 @@ class Walk:
         draws = np.vstack([theta[:-1, None] + moves, variances])
         prediction.tame(design, theta, draws)
         draws[0] = prediction.plausible_intercepts(design, draws, rng)
-        return prediction.futures(design, theta, draws, future, rng)
+        return prediction.futures(design, theta, draws, scenario)
 
 
-def unregulated_futures(
-    design: ARDesign, covariates: np.ndarray, count: int, rng: np.random.Generator
-) -> Futures:
+def unregulated_futures(design: ARDesign, scenario: Scenario, count: int) -> Futures:
     """On counts, they rise or fall by a number or by a share, in proportion to the likelihoods."""
-    own = Walk(design).futures(covariates, count, rng)
+    own = Walk(design).futures(scenario, count)
     if design.log or design.has_zeros:
         return own
     logs, share = design.on_logs(), float(special.expit(design.gain_on_logs(unit_root=True) / 2))
-    return mix_futures(own, lambda some: Walk(logs).futures(covariates, some, rng), share, rng)
+    return mix_futures(own, partial(Walk(logs).futures, scenario), share, scenario.rng)

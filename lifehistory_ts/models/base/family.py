@@ -8,11 +8,12 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from lifehistory_ts.census.harvest import Plan
 from lifehistory_ts.generators.base import ProcessGenerator
 from lifehistory_ts.inference.quantities import Quantity, Row
 from lifehistory_ts.models.base.notes import Note
 from lifehistory_ts.models.base.summary import Table
-from lifehistory_ts.models.base.unregulated import Futures
+from lifehistory_ts.models.base.unregulated import Futures, Runs
 
 LEVEL = 0.05  # of the test behind the verdict
 
@@ -33,6 +34,10 @@ class Traits:
     why_interval_reaches_zero: str = (
         "The test is one-sided at 5%, while the interval leaves 2.5% on each side: the evidence "
         "is marginal."
+    )
+    below_the_counts: str = (
+        "A linear model describes fluctuations near the counts, and knows nothing of chance "
+        "births and deaths in a small population. Choose a threshold nearer the counts."
     )
 
 
@@ -63,9 +68,23 @@ class Scenario(NamedTuple):
     """What a forecast is asked for."""
 
     covariates: np.ndarray  # a row for each year after the last census
-    rng: np.random.Generator
-    census_error: bool  # whether to give counts, and not the true population
+    seed: int
+    rng: np.random.Generator  # for all but the yearly noise, which `paths` supplies
+    noise: np.random.Generator
+    census_error: bool  # whether the paths are counts, and not the true population
     param_draws: Callable[[], np.ndarray]  # a row for each path, by the bootstrap or the Hessian
+    initial: np.ndarray | None = None  # each series' true size, in place of the last count
+    plan: Plan | None = None  # from the last census on, for a family that knows of harvest
+
+    def paths(self, runs: Runs, count: int) -> np.ndarray:
+        """One run for each of `count` sets of parameters, as (years, paths)."""
+        years = runs((1, count), self.noise)
+        first = next(years)[0]
+        paths = np.empty((len(self.covariates), *first.shape))
+        paths[0] = first
+        for year, sizes in enumerate(years, start=1):
+            paths[year] = sizes[0]
+        return paths
 
 
 @dataclass(frozen=True)

@@ -2,22 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from lifehistory_ts.census import arguments
+from lifehistory_ts.census.counts import Census
+from lifehistory_ts.census.tables import as_pandas
 from lifehistory_ts.census.years import one_year, year_index
 from lifehistory_ts.generators.randomness import stream
 from lifehistory_ts.generators.var.kernel import square_root
+from lifehistory_ts.generators.var.labels import by_class
+from lifehistory_ts.graphics.series import plot_forecast
 from lifehistory_ts.inference.hypothesis import check_enough_reps
 from lifehistory_ts.inference.quantities import Uncertainty
 from lifehistory_ts.inference.record import Record
 from lifehistory_ts.models.base.family import Fit, Scenario
 from lifehistory_ts.models.base.future_covariates import future_covariates
 from lifehistory_ts.models.base.specification import Specification
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _FEWEST_PATHS, _MOST_PATHS = 4000, 10_000
 
@@ -91,27 +99,68 @@ class Forecast:
         return "\n".join([repr(pd.concat({"median": self.median, **parts}, axis=1)), *self.notes])
 
 
-def simulate(
+class Outlook(NamedTuple):
+    """The years after the census, what is assumed of them, and notes that say so."""
+
+    years: np.ndarray
+    scenario: Scenario
+    notes: tuple[str, ...]
+
+
+def outlook(
     spec: Specification,
     record: Record,
-    fit: Fit,
     uncertainty: Uncertainty,
     steps: int,
     exog: Any,
-    census_error: bool,
-) -> Forecast:
+    initial: Any,
+    census_error: bool = False,
+) -> Outlook:
     years, covariates, notes = future_covariates(spec, steps, exog)
-    if fit.allows_for_census_error and not census_error:
+    if initial is not None:
+        initial = _checked_initial(spec.census, initial)
+        notes.append(
+            f"The paths start from exactly {initial.sum():g} in {years[0] - 1}, in place of the "
+            "last count."
+        )
+    seed = record.settings.seed
+    rng = stream(seed, "forecast")
+
+    def draws() -> np.ndarray:
+        return _param_draws(record, uncertainty.covariance, rng)
+
+    census_error = arguments.flag("census_error", census_error)
+    scenario = Scenario(covariates, seed, rng, rng, census_error, draws, initial)
+    return Outlook(years, scenario, tuple(notes))
+
+
+def _checked_initial(census: Census, initial: Any) -> np.ndarray:
+    """A size for each series. One number for several is shared out as in the last full count."""
+    initial = pd.Series(initial) if isinstance(initial, Mapping) else as_pandas(initial)
+    if len(census.names) > 1 and np.ndim(initial):
+        sizes = by_class("initial", initial, census.names, ndim=1)
+        if (sizes < 0).any() or not sizes.any():
+            raise ValueError("initial holds population sizes: none below 0, and not all 0.")
+        return sizes
+    hint = "It is the size of the population in the last year of the census."
+    total = arguments.real_number("initial", initial, above=0, hint=hint)
+    if len(census.names) == 1:
+        return np.array([total])
+    whole = census.counts[census.counts.sum(axis=1) > 0]
+    if not len(whole):
+        raise ValueError(f"Give initial a size for each of {list(census.names)}.")
+    return total * whole[-1] / whole[-1].sum()
+
+
+def simulate(spec: Specification, fit: Fit, asked: Outlook) -> Forecast:
+    years, scenario, notes = asked.years, asked.scenario, list(asked.notes)
+    if fit.allows_for_census_error and not scenario.census_error:
         notes.append(
             "This is the true population. Its counts will scatter more widely: to compare "
             "with them, pass census_error=True."
         )
-    rng = stream(record.settings.seed, "forecast")
-    scenario = Scenario(
-        covariates, rng, census_error, lambda: _param_draws(record, uncertainty.covariance, rng)
-    )
     with np.errstate(over="ignore", invalid="ignore"):
-        mean, paths = map(spec.with_total, fit.futures(scenario))
+        mean, paths = map(spec.with_total, fit.futures(scenario)[:2])
     if (paths < 0).mean(axis=1).max() > 0.025:
         notes.append("The linear model reaches below 0 here, which is shown as 0.")
     if not np.isfinite(paths).all():
@@ -125,6 +174,15 @@ def simulate(
             "interval."
         )
     return Forecast(spec.by_year(mean, years), paths, tuple(notes))
+
+
+def plot(spec: Specification, future: Forecast, alpha: float, ax: Axes | None) -> Figure:
+    observed = spec.observed().iloc[:, -1]
+    median, bands = future.median, {a: future.summary_frame(a) for a in (alpha, 0.5)}
+    if median.ndim > 1:
+        bands = {a: band.xs(observed.name, axis=1, level=1) for a, band in bands.items()}
+        median = median[observed.name]
+    return plot_forecast(observed, median, bands, ax=ax)
 
 
 def path_count(reps: int) -> int:

@@ -52,7 +52,7 @@ def _warn_of_trending_covariates(spec: Specification) -> None:
                 f"{name!r} follows the years, but without exog it falls back to its mean, as "
                 "if the trend were undone. Give its future values in exog.",
                 LifeHistoryWarning,
-                stacklevel=5,
+                stacklevel=6,
             )
 
 

@@ -15,14 +15,15 @@ from lifehistory_ts.census import arguments
 from lifehistory_ts.census.formula_terms import terms_of
 from lifehistory_ts.diagnostics.whiteness import ljung_box
 from lifehistory_ts.generators.base import ProcessGenerator
+from lifehistory_ts.graphics.growth import plot_risk
 from lifehistory_ts.graphics.inference import plot_confidence_curve
-from lifehistory_ts.graphics.series import plot_fit_and_residuals, plot_forecast
+from lifehistory_ts.graphics.series import plot_fit_and_residuals
 from lifehistory_ts.inference.hypothesis import HypothesisTest, check_enough_reps
 from lifehistory_ts.inference.quantities import Row, Uncertainty
 from lifehistory_ts.inference.record import Record
-from lifehistory_ts.models.base import forecast, report, saving, wald
+from lifehistory_ts.models.base import forecast, report, risk, saving, wald
 from lifehistory_ts.models.base.family import Evidence, Findings, Fit, Maximum
-from lifehistory_ts.models.base.forecast import Forecast
+from lifehistory_ts.models.base.forecast import Forecast, Outlook
 from lifehistory_ts.models.base.notes import ranked
 from lifehistory_ts.models.base.specification import Specification
 from lifehistory_ts.models.base.summary import Summary, Table, pvalue_text
@@ -355,7 +356,7 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         return self.get_forecast(steps, exog=exog).predicted_mean
 
     def get_forecast(
-        self, steps: int = 1, *, exog: Any = None, census_error: bool = False
+        self, steps: int = 1, *, exog: Any = None, census_error: bool = False, initial: Any = None
     ) -> Forecast:
         """A forecast of the `steps` years after the last census, with intervals.
 
@@ -365,11 +366,53 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
 
         A model that allows for census error forecasts the true population. `census_error` adds
         that error, to give the counts that will be made of it.
+
+        `initial` is a size to start from, taken as exact, in place of the last count. Earlier
+        years stay as counted. With several series it is a size for each, or a total to share out
+        as in the last full count.
         """
-        census_error = arguments.flag("census_error", census_error)
-        return forecast.simulate(
-            self._spec, self._record, self._fit, self._uncertainty, steps, exog, census_error
+        asked = self._outlook(steps, exog, initial, census_error)
+        return forecast.simulate(self._spec, self._fit, asked)
+
+    def _outlook(self, steps: int, exog: Any, initial: Any, census_error: bool = False) -> Outlook:
+        return forecast.outlook(
+            self._spec, self._record, self._uncertainty, steps, exog, initial, census_error
         )
+
+    def extinction_risk(
+        self,
+        horizon: int,
+        threshold: float = 1,
+        *,
+        exog: Any = None,
+        alpha: float = 0.05,
+        initial: Any = None,
+    ) -> pd.DataFrame:
+        """The probability that the population has fallen below `threshold`, by calendar year.
+
+        It concerns the true population at the time of each census, and the total of several series.
+
+        Parameters
+        ----------
+        horizon
+            Years after the last census.
+        threshold
+            The size that counts as extinction, in the unit of the counts.
+        exog, initial
+            The covariates of those years and a size to start from, as in `get_forecast`.
+        alpha
+            The significance level of the interval.
+
+        Returns
+        -------
+        DataFrame
+            ``probability`` is over 1,000 sets of parameters that the counts leave plausible,
+            among them unregulated ones as far as regulation is in doubt. ``lower`` and ``upper``
+            are percentiles of those sets' own risks, each from 200 paths, widened if need be to
+            hold ``probability``. ``attrs["notes"]`` has any cautions.
+        """
+        asked = self._outlook(risk.checked_horizon(horizon), exog, initial)
+        return risk.table(self._spec, self._fit, asked, threshold, alpha, self.reps)
 
     # The summary and figures
 
@@ -421,15 +464,33 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         return plot_fit_and_residuals(counts, self.predict(), residuals, fig=fig)[0]
 
     def plot_forecast(
-        self, steps: int = 10, *, exog: Any = None, alpha: float = 0.05, ax: Axes | None = None
+        self,
+        steps: int = 10,
+        *,
+        exog: Any = None,
+        alpha: float = 0.05,
+        ax: Axes | None = None,
+        **scenario: Any,
     ) -> Figure:
-        """The counts, and the median forecast with its 50% and `1 - alpha` intervals."""
-        observed, future = self._spec.observed().iloc[:, -1], self.get_forecast(steps, exog=exog)
-        median, bands = future.median, {a: future.summary_frame(a) for a in (alpha, 0.5)}
-        if median.ndim > 1:
-            bands = {a: band.xs(observed.name, axis=1, level=1) for a, band in bands.items()}
-            median = median[observed.name]
-        return plot_forecast(observed, median, bands, ax=ax)
+        """The counts, and the median forecast with its 50% and `1 - alpha` intervals.
+
+        `scenario` holds further arguments of `get_forecast`, such as `initial`.
+        """
+        return forecast.plot(self._spec, self.get_forecast(steps, exog=exog, **scenario), alpha, ax)
+
+    def plot_extinction_risk(
+        self,
+        horizon: int = 50,
+        threshold: float = 1,
+        *,
+        exog: Any = None,
+        alpha: float = 0.05,
+        ax: Axes | None = None,
+        **scenario: Any,
+    ) -> Figure:
+        """Plot `extinction_risk`. `scenario` holds its further arguments, such as `initial`."""
+        table = self.extinction_risk(horizon, threshold, exog=exog, alpha=alpha, **scenario)
+        return plot_risk(table, alpha, ax=ax)
 
     def plot_confidence_curve(
         self, name: str | None = None, *, alpha: float = 0.05, ax: Axes | None = None

@@ -6,7 +6,7 @@ each family also simulates its model without regulation, and the forecast mixes 
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -16,12 +16,18 @@ from scipy import special
 # walk on logarithms grows so fast that a few of its paths would swamp it.
 _SLIGHT_SHARE = 0.1
 
+# Given (repeats, sets), it yields the true sizes of each coming year in that shape. A column keeps
+# one plausible set of parameters and one start, so that only the yearly noise differs within it.
+Runs = Callable[[tuple[int, int], np.random.Generator], Iterator[np.ndarray]]
+
 
 class Futures(NamedTuple):
     """Counts after the last census. With several series, each has a last axis for them."""
 
     mean: np.ndarray  # (years,)
     paths: np.ndarray  # (years, paths)
+    runs: Runs
+    walk_share: float = 0.0  # the first columns of `runs` are unregulated, this share of them
 
 
 def unregulated_share(pvalue: float, reps: int, gain_on_logs: float = 0.0) -> float:
@@ -47,7 +53,7 @@ def mix_futures(
     rng: np.random.Generator,
 ) -> Futures:
     """Overwrite `share` of the paths with those of ``unregulated(count)``, and weight the means."""
-    mean, paths = regulated
+    mean, paths = regulated.mean, regulated.paths
     count = round(share * paths.shape[1])
     if not count:
         return regulated
@@ -55,4 +61,10 @@ def mix_futures(
     paths[:, rng.permutation(paths.shape[1])[:count]] = walk.paths
     if share > _SLIGHT_SHARE:
         mean = walk.mean if share == 1 else (1 - share) * mean + share * walk.mean
-    return Futures(mean, paths)
+
+    def runs(shape: tuple[int, int], rng: np.random.Generator) -> Iterator[np.ndarray]:
+        repeats, walks = shape[0], round(share * shape[1])
+        parts = walk.runs((repeats, walks), rng), regulated.runs((repeats, shape[1] - walks), rng)
+        return (np.concatenate(year, axis=1) for year in zip(*parts, strict=True))
+
+    return Futures(mean, paths, runs, share)

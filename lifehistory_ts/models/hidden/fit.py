@@ -12,7 +12,7 @@ from lifehistory_ts.inference.hypothesis import two_sided_pvalue
 from lifehistory_ts.inference.intervals import Interval
 from lifehistory_ts.inference.quantities import POSITIVE, Quantity, Uncertainty
 from lifehistory_ts.inference.record import Record
-from lifehistory_ts.latent import prediction, smoother
+from lifehistory_ts.latent import smoother
 from lifehistory_ts.latent.design import LatentDesign, LatentFit
 from lifehistory_ts.latent.nulls import SeriesNulls, null_fit
 from lifehistory_ts.latent.plausible import plausible_fits
@@ -20,6 +20,7 @@ from lifehistory_ts.latent.ratio_test import RatioTest
 from lifehistory_ts.models.base.family import Evidence, Maximum, Scenario
 from lifehistory_ts.models.base.specification import Specification
 from lifehistory_ts.models.base.unregulated import Futures, mix_futures, unregulated_share
+from lifehistory_ts.models.hidden.future import futures
 from lifehistory_ts.models.hidden.layout import Designs
 from lifehistory_ts.models.lags import life_history
 from lifehistory_ts.models.lags.life_history import Stages
@@ -165,14 +166,12 @@ class HiddenFit:
 
     def futures(self, scenario: Scenario) -> Futures:
         self._require_signal()
-        asked = self._whole.standard_covariates(scenario.covariates), scenario.census_error
-        mean = prediction.expected_counts(*self._reported, *asked)
-        paths = prediction.future_paths(self._whole, self._plausible_fits, *asked, scenario.rng)
+        fitted = futures(self._reported, self._whole, self._plausible_fits, scenario)
         if not (reps := self._settings.reps):
-            return Futures(mean, paths)
+            return fitted
         share = unregulated_share(self._test.pvalue_above(0.0), reps, self._gain_on_logs)
         walks = partial(self._walks, self._drifting, scenario)
-        return mix_futures(Futures(mean, paths), walks, share, scenario.rng)
+        return mix_futures(fitted, walks, share, scenario.rng)
 
     def _walks(self, design: LatentDesign, scenario: Scenario, count: int) -> Futures:
         if design.log not in self._plausible_walks:
@@ -180,10 +179,5 @@ class HiddenFit:
             self._plausible_walks[design.log] = plausible_fits(
                 design, None, self._settings.reps, rng
             )
-        asked = design.standard_covariates(scenario.covariates), scenario.census_error
-        fits, best = (
-            self._plausible_walks[design.log],
-            null_fit(design, design.series[:, None], 0.0),
-        )
-        paths = prediction.future_paths(design, fits, *asked, scenario.rng, count)
-        return Futures(prediction.expected_counts(design, best, *asked), paths)
+        best = null_fit(design, design.series[:, None], 0.0)
+        return futures((design, best), design, self._plausible_walks[design.log], scenario, count)

@@ -35,7 +35,7 @@ def _has_near_K(design: ThetaDesign, fits: Fits) -> np.ndarray:
 
 
 def _variance(design: ThetaDesign, refits: Fits) -> float:
-    variance, extra = float(design.raw.curve.env_variance), design.typical_dem_noise
+    variance, extra = float(design.raw.curve.env_variance), design.known_noise
     if variance <= 0:
         return variance
     simulated = np.nanmean(refits.curve.env_variance)

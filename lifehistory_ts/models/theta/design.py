@@ -7,12 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lifehistory_ts.census.error import log_error, log_error_variance
 from lifehistory_ts.census.regressors import Covariates
 from lifehistory_ts.generators.randomness import stream
 from lifehistory_ts.generators.theta import ThetaLogisticGenerator
 from lifehistory_ts.generators.theta import kernel as theta_kernel
 from lifehistory_ts.models.theta.estimator import Estimator, Fits
 from lifehistory_ts.models.theta.least_squares import Batch, Held
+from lifehistory_ts.models.theta.noisy.estimator import NoisyEstimator
+from lifehistory_ts.models.theta.noisy.filter import Errors
 
 _ATTEMPTS = 10
 _CERTAIN = 8.0  # standard deviations
@@ -25,7 +28,10 @@ class Replicates(NamedTuple):
 
 
 class ThetaDesign:
-    """`logs` and `covariates` have a row for every year, and `rows` are the years explained."""
+    """`logs`, `covariates`, `harvest` and `cv` have a row for every year; `rows` are explained.
+
+    `before` is the ln N that each transition grows from, which is what the harvest left.
+    """
 
     def __init__(
         self,
@@ -36,14 +42,29 @@ class ThetaDesign:
         dem_variance: float,
         bounds: tuple[float, float],
         held: Held,
+        harvest: np.ndarray,
+        cv: np.ndarray,
     ) -> None:
         self.dem_variance, self.bounds, self.held = dem_variance, bounds, held
-        self.before, self.change = logs[rows - 1], logs[rows] - logs[rows - 1]
-        self.last = float(logs[-1])
+        self._counted, self.removed = logs[rows - 1], harvest[rows - 1]
+        self.shares = self.removed * np.exp(-self._counted)
+        self.before = self._counted + np.log1p(-self.shares)
+        self.change, self.last = logs[rows] - self.before, float(logs[-1])
         self._restarts = np.diff(rows, prepend=-1) != 1
         self.covariates, self.drivers = covariates, covariates.drivers[rows]
-        self.estimator = Estimator(self.drivers, dem_variance, bounds, self.before.max())
-        self._series = Batch.of(self.before[:, None], self.change[:, None], dem_variance)
+        self.cv, self._cvs = cv[np.union1d(rows - 1, rows)], (cv[rows - 1, None], cv[rows, None])
+        self.is_harvested = bool(self.removed.any())
+        self._last_error, self._ends_fitted = log_error_variance(cv[-1]), rows[-1] == len(logs) - 1
+        setting = self.drivers, dem_variance, bounds, self.before.max()
+        variances = log_error_variance(cv)
+        self.errors = Errors(variances[rows - 1], variances[rows], self._restarts)
+        self.noisy = NoisyEstimator(*setting, self.errors) if cv.any() else None
+        self.estimator = self.noisy or Estimator(*setting)
+        self.series = self._batch(*np.array([self._counted, self.before, logs[rows]])[..., None])
+
+    def _batch(self, counted: np.ndarray, before: np.ndarray, after: np.ndarray) -> Batch:
+        leverage = np.exp(counted - before) if self.noisy and self.is_harvested else None
+        return Batch.of(before, after - before, self.dem_variance, leverage)
 
     def loglike(self, fits: Fits) -> Any:
         return -(fits.deviance + len(self.change) * np.log(2 * np.pi)) / 2
@@ -61,11 +82,11 @@ class ThetaDesign:
 
     def profile(self, held: Held) -> Fits:
         """The data's best fit for each entry of the arrays in `held`."""
-        return self.estimator.fit_data(self._series, held)
+        return self.estimator.fit_data(self.series, held)
 
     def rough_profile(self, held: Held, count: int) -> Fits:
         """`profile` for arrays of `count` entries, with only the care that a replicate gets."""
-        return self.estimator.fit_replicates(self._series.take(np.zeros(count, int)), held)[0]
+        return self.estimator.fit_replicates(self.series.take(np.zeros(count, int)), held)[0]
 
     def fit(self, held: Held) -> Fits:
         """The data's best fit, as plain numbers."""
@@ -82,12 +103,35 @@ class ThetaDesign:
 
     @property
     def converged(self) -> bool:
-        return self.estimator.has_settled(self._series, self.held, self.raw.curve)
+        return self.estimator.has_settled(self.series, self.held, self.raw)
 
     @property
     def typical_dem_noise(self) -> float:
         """What demographic variance adds to `env_variance` in a typical year."""
         return float(self.dem_variance * np.exp(-np.median(self.before)))
+
+    @property
+    def known_noise(self) -> float:
+        """That, and the variance of a typical census error."""
+        return self.typical_dem_noise + float(log_error_variance(self.cv).mean())
+
+    def one_step(self, fit: Fits) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and variance of each observed change, given the counts before it."""
+        if not self.noisy:
+            forcing = self.drivers @ fit.effects
+            return theta_kernel.moments(fit.curve, self.dem_variance, self.before, forcing)
+        found = self.noisy.filtered(self.series, Fits(fit.table[:, None]))
+        return self.change - found.surprises[:, 0], found.variances[:, 0]
+
+    def present(self, fits: Fits) -> tuple[Any, Any, Any]:
+        """By each of `fits`: the last true ln N, its variance, and the largest that grew."""
+        if not self.noisy:
+            return self.last, 0.0, self.before.max()
+        found = self.noisy.filtered(self.series, fits)
+        largest = self.before.max() + found.largest
+        if not self._ends_fitted:
+            return self.last + self._last_error / 2, self._last_error, largest
+        return self.last + found.last_excess, found.last_variance, largest
 
     def to_params(self, fits: Fits) -> np.ndarray:
         """theta, r1, K, the covariates and env_variance along the last axis; NaN if undefined."""
@@ -105,37 +149,55 @@ class ThetaDesign:
         The noise depends only on `seed`, so that results vary smoothly with the parameters.
         """
         rng, shape = stream(seed, "process"), (len(self.change), reps)
-        kept, found, tried = [], 0, 0
+        kept, found, tried, census = [], 0, 0, stream(seed, "census error")
         while found < reps and tried < _ATTEMPTS * reps:
-            runs, alive = self._run(fit, rng.standard_normal(shape))
+            errors = [
+                log_error(cv, census.standard_normal(shape)) for cv in self._cvs if self.noisy
+            ]
+            runs, alive = self._run(fit, rng.standard_normal(shape), errors)
             kept.append(runs[..., alive])
             found, tried = found + int(alive.sum()), tried + reps
         revived = max(reps - found, 0)
         kept.append(runs[..., np.flatnonzero(~alive)[:revived]])
-        before, after = np.concatenate(kept, axis=-1)[..., :reps]
-        batch = Batch.of(before, after - before, self.dem_variance)
+        batch = self._batch(*np.concatenate(kept, axis=-1)[..., :reps])
         return Replicates(batch, 1 - found / tried, revived)
 
-    def _run(self, fit: Fits, normal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """ln N before and after each transition, and which runs stayed alive.
+    def _run(
+        self, fit: Fits, normal: np.ndarray, errors: list[np.ndarray]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The ln count before each transition, after its harvest and after it; and who survived.
 
+        `errors` are those of the counts that open a run of years, and of the later ones, if any.
         A run that dies is revived, in such a way that each transition still follows the model: it
         goes on from one individual, or from the data's count where a crash was certain.
         """
         curve, forcing = fit.curve, self.drivers @ fit.effects
-        runs, alive = np.empty((2, *normal.shape)), np.ones(normal.shape[1], dtype=bool)
-        before, after = runs
+        runs, alive = np.empty((3, *normal.shape)), np.ones(normal.shape[1], dtype=bool)
+        counted, before, after = runs
+        error: Any = 0.0
         with np.errstate(all="ignore"):
             for i, restarts in enumerate(self._restarts):
-                x = before[i]
-                x[:] = self.before[i] if restarts else np.maximum(after[i - 1], 0.0)
+                counted[i] = self._counted[i] if restarts else np.maximum(after[i - 1], error)
+                error = errors[0][i] if errors and restarts else error
+                x = before[i] = self._left(i, counted[i])
+                if errors:  # the harvest is exact, so what it leaves bears the whole error
+                    x = x + np.log1p(np.exp(counted[i] - x) * np.expm1(-error))
+                if self.removed[i] > 0:
+                    alive &= x > -1e-9
+                    x, before[i] = np.fmax(x, 0.0), np.maximum(before[i], 0.0)
                 mean, variance = theta_kernel.moments(curve, self.dem_variance, x, forcing[i])
                 after[i] = x + mean + np.sqrt(variance) * normal[i]
                 alive &= after[i] >= 0
                 if (doomed := x + mean < -_CERTAIN * np.sqrt(variance)).any():
-                    x[doomed] = start = self.before[i]
-                    mean, variance = theta_kernel.moments(
-                        curve, self.dem_variance, start, forcing[i]
-                    )
-                    after[i, doomed] = start + mean + np.sqrt(variance) * normal[i, doomed]
+                    counted[i, doomed], before[i, doomed] = self._counted[i], (x := self.before[i])
+                    mean, variance = theta_kernel.moments(curve, self.dem_variance, x, forcing[i])
+                    after[i, doomed] = x + mean + np.sqrt(variance) * normal[i, doomed]
+                if errors:
+                    after[i] += (error := errors[1][i])
         return runs, alive
+
+    def _left(self, i: int, counted: np.ndarray) -> np.ndarray:
+        """A cull takes the observed share, since its number may exceed a simulated population."""
+        if self.removed[i] < 0:
+            return np.logaddexp(counted, np.log(-self.removed[i]))
+        return counted + np.log1p(-self.shares[i])

@@ -12,6 +12,8 @@ from scipy import special
 from lifehistory_ts.generators.theta.kernel import box_cox
 from lifehistory_ts.models.theta.design import ThetaDesign
 from lifehistory_ts.models.theta.estimator import Fits
+from lifehistory_ts.models.theta.least_squares import Held
+from lifehistory_ts.models.theta.noisy.draws import metropolis_draws
 
 # A theta of this size has half the weight of 0. Without a falling weight, the arbitrary upper
 # bound would decide how many curves are cliffs. At 2, forecasts of growth cover a point less.
@@ -22,6 +24,8 @@ _VARIANCE_REACH = 6.0  # standard errors of its logarithm, on either side
 
 def regulated_draws(design: ThetaDesign, count: int, rng: np.random.Generator) -> Fits:
     """Curves that fall as the population rises. Their `deviance` is that of their grid cell."""
+    if design.noisy:
+        return _given_error(design, design.held, count, rng)
     thetas, weights = _weighted_thetas(design)
     pivot, r1 = design.before.max(), design.held.r1
     # With r1 known, the curve is measured from N = 1 and has no constant to estimate.
@@ -41,6 +45,8 @@ def regulated_draws(design: ThetaDesign, count: int, rng: np.random.Generator) -
 
 def unregulated_draws(design: ThetaDesign, count: int, rng: np.random.Generator) -> Fits:
     """Flat curves: random walks with drift, the null of the test of regulation."""
+    if design.noisy:
+        return _given_error(design, Held(theta=1.0, slope=0.0), count, rng)
     columns = design.covariates.with_constant[None]
     _, variance, coefficients, deviance = _draw(
         design, columns, design.change, np.zeros(1), count, rng, falling=False
@@ -55,6 +61,12 @@ def mixed_draws(design: ThetaDesign, walks: int, count: int, rng: np.random.Gene
     """`count` curves, of which the first `walks` are unregulated."""
     parts = unregulated_draws(design, walks, rng), regulated_draws(design, count - walks, rng)
     return Fits(np.hstack([part.table for part in parts]))
+
+
+def _given_error(design: ThetaDesign, held: Held, count: int, rng: np.random.Generator) -> Fits:
+    assert design.noisy
+    weights = design.known_noise, HALF_WEIGHT_THETA
+    return metropolis_draws(design.noisy, design.series, held, *weights, count, rng)
 
 
 def _weighted_thetas(design: ThetaDesign) -> tuple[np.ndarray, np.ndarray]:

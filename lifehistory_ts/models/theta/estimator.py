@@ -109,8 +109,9 @@ class Estimator:
         order = np.lexsort((table[-1], case))
         return Fits(table[:, order[:: len(case) // count]])
 
-    def has_settled(self, series: Batch, held: Held, curve: Curve) -> bool:
+    def has_settled(self, series: Batch, held: Held, fit: Fits) -> bool:
         """Whether a further step from this fit of one series promises no gain worth having."""
+        curve = fit.curve
         position, variance = np.atleast_1d(np.arcsinh(curve.theta * self._span), curve.env_variance)
         with np.errstate(all="ignore"):
             gain = self._assess(series, held, position, variance, self._ends[:, None])[2]

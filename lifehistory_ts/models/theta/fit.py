@@ -8,6 +8,7 @@ from functools import cached_property, partial
 import numpy as np
 import pandas as pd
 
+from lifehistory_ts.census.error import add_typical_error
 from lifehistory_ts.generators.randomness import stream
 from lifehistory_ts.generators.theta import ThetaLogisticGenerator, green, kernel
 from lifehistory_ts.generators.theta.kernel import MAX_LOG_K, Curve
@@ -20,21 +21,24 @@ from lifehistory_ts.models.base.forecast import path_count
 from lifehistory_ts.models.base.notes import Note
 from lifehistory_ts.models.base.specification import Specification
 from lifehistory_ts.models.base.unregulated import Futures, unregulated_share
-from lifehistory_ts.models.theta import form, future, notes, nulls, tables
+from lifehistory_ts.models.lags.notes import cv_text
+from lifehistory_ts.models.theta import form, future, management, notes, nulls, tables
 from lifehistory_ts.models.theta.design import ThetaDesign
 from lifehistory_ts.models.theta.draws import regulated_draws
 from lifehistory_ts.models.theta.estimator import Fits
 
 _REPS_FOR_FORECASTS = 500  # after reps=0
+# A cull hides regulation, which sets in when the cull is eased. With walks alone, such a forecast
+# held the truth in under a third of simulated herds.
+_MOST_WALKS_IF_HARVESTED = 0.8
 _LOWEST = {"K": 1.0, "gamma": 0.0, "env_variance": 0.0, "sd_N": 0.0, "cv_N": 0.0}
 _SPREADS = ("sd_N", "cv_N")
 
 
 class ThetaFit:
-    allows_for_census_error = False
-
     def __init__(self, spec: Specification, record: Record, design: ThetaDesign) -> None:
         self.design, self._spec, self._record = design, spec, record
+        self.allows_for_census_error = design.noisy is not None
         self._estimates, self._reps, self._seed = (
             record.estimates,
             record.settings.reps,
@@ -79,7 +83,8 @@ class ThetaFit:
 
     @property
     def unregulated_share(self) -> float:
-        return unregulated_share(upper_tail_pvalue(*self._ratios), len(self._ratios[1]))
+        share = unregulated_share(upper_tail_pvalue(*self._ratios), len(self._ratios[1]))
+        return min(share, _MOST_WALKS_IF_HARVESTED) if self.design.is_harvested else share
 
     def _test(self, name: str) -> nulls.ProfileTest | None:
         pvalue = upper_tail_pvalue(*self._ratios)
@@ -141,7 +146,7 @@ class ThetaFit:
             return np.nan  # K is above 1 by definition, so there is no null to test
         if not self._reps or (test := found.test(name)) is None:
             return None
-        if name == "env_variance" and not self.design.dem_variance:
+        if name == "env_variance" and not self.design.known_noise:
             return 1 / (1 + self._reps)  # the least that the replicates can show
         # An interval that reaches theta's bound is open, and so holds a 0 beyond that bound.
         return test.pvalue(float(np.clip(0.0, *test.bounds)))
@@ -158,8 +163,7 @@ class ThetaFit:
         )
 
     def at_maximum(self) -> Maximum:
-        design, forcing = self.design, self.design.drivers @ self.raw.effects
-        mean, variance = kernel.moments(self.raw.curve, design.dem_variance, design.before, forcing)
+        design, (mean, variance) = self.design, self.design.one_step(self.raw)
         return Maximum(
             mean,
             (design.change - mean) / np.sqrt(variance),
@@ -169,16 +173,22 @@ class ThetaFit:
 
     def one_year_ahead(self) -> np.ndarray:
         design, fit = self.design, self.corrected
+        if design.noisy:
+            mean, variance = design.one_step(fit)
+            return np.exp(design.before + mean + variance / 2)
         forcing = design.drivers @ fit.effects
         return kernel.expected_count(fit.curve, design.dem_variance, design.before, forcing)
 
     def futures(self, scenario: Scenario) -> Futures:
-        drivers, count = (
-            self.design.covariates.standard(scenario.covariates),
-            path_count(self._reps),
-        )
-        share = self.unregulated_share
-        return future.forecast(self.design, self.corrected, drivers, share, count, self._seed)
+        share, count = self.unregulated_share, path_count(self._reps)
+        found = future.futures(self.design, self.corrected, scenario, share, count)
+        if scenario.census_error and self.design.noisy:
+            add_typical_error(found.paths, self.design.cv, scenario.rng)
+        return found
+
+    @property
+    def largest_error(self) -> float:
+        return float(np.sqrt(np.expm1(min(np.nanvar(np.log(self._spec.census.counts)), 3))))
 
     def generator(self) -> ThetaLogisticGenerator:
         return self.design.generator(self._estimates.params)
@@ -192,9 +202,11 @@ class ThetaFit:
         share = self.unregulated_share if reps and not found.regulated else None
         counts, innovations = self._spec.census.counts, self.at_maximum().innovations
         yield from notes.of_noise(design, innovations, counts[self._spec.census.counted, 0])
+        yield from notes.of_census_error(design, raw)
+        yield from management.notes(design)
         yield from notes.of_capacity(design, raw, fit, reps, found)
         yield from form.notes(design, raw, self._theta_is_vague)
-        yield from notes.of_dynamics(raw, reps, found)
+        yield from notes.of_dynamics(design, raw, reps, found)
         yield from notes.of_futures(design, fit, share)
         errors = pd.Series(found.std_errs, self._spec.param_names)[
             ~np.isnan(self._estimates.params)
@@ -213,6 +225,8 @@ class ThetaFit:
         facts = [
             ("Scale of the fit", "yearly changes in ln N"),
             ("Demographic variance", f"{self.design.dem_variance:g}, as exact"),
+            *management.facts(self.design),
+            *([("Census error", f"known, {cv_text(self.design.cv)}")] if self.design.noisy else []),
             *([("Fixed", fixed)] if fixed else []),
         ]
         if self.design.held.theta is None:

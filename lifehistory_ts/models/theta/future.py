@@ -1,24 +1,25 @@
-"""The years after the census: expected counts, paths, and the risk of extinction."""
+"""The years after the census: expected counts and paths, under a plan of harvest."""
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from lifehistory_ts.generators.randomness import stream
 from lifehistory_ts.generators.theta import kernel
+from lifehistory_ts.models.base.family import Scenario
 from lifehistory_ts.models.base.unregulated import Futures, mix_futures
 from lifehistory_ts.models.theta.design import ThetaDesign
 from lifehistory_ts.models.theta.draws import mixed_draws, regulated_draws, unregulated_draws
 from lifehistory_ts.models.theta.estimator import Fits
 
 _MEAN_PATHS = 10_000
-RISK_DRAWS, PATHS_A_DRAW = 1000, 200
-_PATHS_IN_CACHE = 10  # of each draw
+_IN_CACHE = 10_000
 
 
-def ceiling(curve: kernel.Curve, largest: float) -> np.ndarray:
+def ceiling(curve: kernel.Curve, largest: Any) -> np.ndarray:
     """The ln N above which a larger population is given the same next year.
 
     It is where next year's expected count would begin to fall as this year's rises, but never
@@ -30,91 +31,68 @@ def ceiling(curve: kernel.Curve, largest: float) -> np.ndarray:
     return largest + np.where(steepness >= 0, 0.0, rising_for)
 
 
-class _Stepper(NamedTuple):
-    """The yearly step of all futures, with one column of `fits` behind each column of x."""
+class _Stepper:
+    """The yearly step of all futures, with one column of `fits` behind each column of ln N.
 
-    fits: Fits
-    dem_variance: float
-    ceiling: np.ndarray
+    No plan changes the random numbers that are drawn, so plans differ by their effect alone.
+    """
 
-    @classmethod
-    def of(cls, design: ThetaDesign, fits: Fits) -> _Stepper:
-        return cls(fits, design.dem_variance, ceiling(fits.curve, design.before.max()))
+    def __init__(self, design: ThetaDesign, fits: Fits, scenario: Scenario) -> None:
+        self._design, self._fits, self._plan = design, fits, scenario.plan
+        self._drivers = design.covariates.standard(scenario.covariates)
+        self._last, self._unknown, largest = design.present(fits)
+        if scenario.initial is not None:
+            self._last, self._unknown = np.log(scenario.initial[0]), 0.0
+        self._ceiling = ceiling(fits.curve, largest)
 
-    def step(self, x: np.ndarray, driver: np.ndarray, normal: np.ndarray) -> np.ndarray:
-        x, forcing = np.minimum(x, self.ceiling), driver @ self.fits.effects
-        return kernel.step(self.fits.curve, self.dem_variance, x, normal, forcing)
+    def _start(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        normal = rng.standard_normal(count) if self._design.noisy else np.zeros(count)
+        return self._last + np.sqrt(self._unknown) * normal
 
-    def expected(self, x: np.ndarray, driver: np.ndarray) -> np.ndarray:
-        x, forcing = np.minimum(x, self.ceiling), driver @ self.fits.effects
-        return kernel.expected_count(self.fits.curve, self.dem_variance, x, forcing)
+    def _growing(self, year: int, x: np.ndarray) -> tuple[kernel.Curve, float, np.ndarray]:
+        x = x if self._plan is None else self._plan.left(year, x)
+        return self._fits.curve, self._design.dem_variance, np.minimum(x, self._ceiling)
+
+    def expected_counts(self, rng: np.random.Generator) -> np.ndarray:
+        """The mean of simulated paths, with each year's own noise averaged out exactly."""
+        x, means = self._start(_MEAN_PATHS, rng), []
+        for year, driver in enumerate(self._drivers):
+            growing, forcing = self._growing(year, x), driver @ self._fits.effects
+            means.append(kernel.expected_count(*growing, forcing).mean())
+            normal = rng.standard_normal(_MEAN_PATHS // 2)
+            x = kernel.step(*growing, np.append(normal, -normal), forcing)
+        return np.array(means)
+
+    def runs(self, shape: tuple[int, int], rng: np.random.Generator) -> Iterator[np.ndarray]:
+        x = np.tile(self._start(shape[1], rng), (shape[0], 1))
+        parts = np.array_split(x, int(np.clip(x.size // _IN_CACHE, 1, len(x))))
+        for year, driver in enumerate(self._drivers):
+            for part in parts:
+                normal, forcing = rng.standard_normal(part.shape), driver @ self._fits.effects
+                part[:] = kernel.step(*self._growing(year, part), normal, forcing)
+            yield np.exp(x)
 
 
-def forecast(
-    design: ThetaDesign,
-    fit: Fits,
-    drivers: np.ndarray,
-    share: float,
-    count: int,
-    seed: int,
+def futures(
+    design: ThetaDesign, fit: Fits, scenario: Scenario, share: float, count: int
 ) -> Futures:
     """`count` paths, of which `share` are unregulated. The mean is at `fit` and the best walk."""
 
-    def futures(centre: Fits, draws: Fits, name: str) -> Futures:
-        mean = _expected_counts(design, centre, drivers, stream(seed, f"expected {name}"))
-        return Futures(mean, _paths(design, draws, drivers, stream(seed, f"forecast {name}")))
+    def runs(shape: tuple[int, int], rng: np.random.Generator) -> Iterator[np.ndarray]:
+        draws = mixed_draws(design, round(share * shape[1]), shape[1], rng)
+        return _Stepper(design, draws, scenario).runs(shape, rng)
+
+    def part(centre: Fits, draws: Fits, name: str) -> Futures:
+        for_mean, noise = (
+            stream(scenario.seed, f"{use} {name}") for use in ("expected", "forecast")
+        )
+        mean = _Stepper(design, centre, scenario).expected_counts(for_mean)
+        own = _Stepper(design, draws, scenario).runs
+        return Futures(mean, scenario._replace(noise=noise).paths(own, len(draws.deviance)), own)
 
     def walks(count: int) -> Futures:
-        return futures(design.walk, unregulated_draws(design, count, rng), "walks")
+        return part(design.walk, unregulated_draws(design, count, rng), "walks")
 
-    rng = stream(seed, "forecast draws")
-    regulated = futures(fit, regulated_draws(design, count, rng), "curves")
-    return mix_futures(regulated, walks, share, rng)
-
-
-def _expected_counts(
-    design: ThetaDesign, fit: Fits, drivers: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
-    """The mean of simulated paths, with each year's own noise averaged out exactly."""
-    stepper, x, means = _Stepper.of(design, fit), np.full(_MEAN_PATHS, design.last), []
-    for driver in drivers:
-        means.append(stepper.expected(x, driver).mean())
-        normal = rng.standard_normal(_MEAN_PATHS // 2)
-        x = stepper.step(x, driver, np.append(normal, -normal))
-    return np.array(means)
-
-
-def _paths(
-    design: ThetaDesign, draws: Fits, drivers: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
-    """Counts as (years, paths), with one column of `draws` behind each path."""
-    block = rng.standard_normal((len(drivers), len(draws.deviance)))
-    stepper, x = _Stepper.of(design, draws), np.full(block.shape[1], design.last)
-    for year, driver in enumerate(drivers):
-        block[year] = x = stepper.step(x, driver, block[year])
-    return np.exp(block, out=block)
-
-
-class Risk(NamedTuple):
-    by_draw: np.ndarray  # (years, draws): the share of paths that have fallen below the threshold
-    walks: int  # the first draws are unregulated, this many of them
-
-
-def extinction_risk(
-    design: ThetaDesign,
-    drivers: np.ndarray,
-    threshold: float,
-    share: float,
-    rng: np.random.Generator,
-) -> Risk:
-    """The risk under each of `RISK_DRAWS` curves, of which `share` are unregulated."""
-    walks = round(share * RISK_DRAWS)
-    stepper = _Stepper.of(design, mixed_draws(design, walks, RISK_DRAWS, rng))
-    x, shares = np.full((PATHS_A_DRAW, RISK_DRAWS), design.last), []
-    for driver in drivers:
-        for part in np.split(x, PATHS_A_DRAW // _PATHS_IN_CACHE):
-            part[:] = stepper.step(part, driver, rng.standard_normal(part.shape))
-        lost = x < np.log(threshold)
-        x[lost] = -np.inf
-        shares.append(lost.mean(axis=0))
-    return Risk(np.array(shares), walks)
+    rng = stream(scenario.seed, "forecast draws")
+    regulated = part(fit, regulated_draws(design, count, rng), "curves")
+    return Futures(*mix_futures(regulated, walks, share, rng)[:2], runs, share)

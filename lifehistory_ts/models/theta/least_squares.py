@@ -41,13 +41,21 @@ class Batch(NamedTuple):
     offset: np.ndarray  # ln N before each transition, minus `pivot`
     change: np.ndarray  # in ln N
     dem_noise: np.ndarray  # dem_variance / N; one row of zeros without demographic variance
+    leverage: np.ndarray  # the count over what the harvest leaves; one row of ones without any
     pivot: np.ndarray  # each series' largest ln N, so that no power of a large theta overflows
 
     @classmethod
-    def of(cls, before: np.ndarray, change: np.ndarray, dem_variance: float) -> Batch:
+    def of(
+        cls,
+        before: np.ndarray,
+        change: np.ndarray,
+        dem_variance: float,
+        leverage: np.ndarray | None = None,
+    ) -> Batch:
         pivot = before.max(axis=0)
         noise = dem_variance * np.exp(-before) if dem_variance else np.zeros((1, len(pivot)))
-        return cls(before - pivot, change, noise, pivot)
+        leverage = np.ones((1, len(pivot))) if leverage is None else leverage
+        return cls(before - pivot, change, noise, leverage, pivot)
 
     def take(self, columns: np.ndarray) -> Batch:
         return Batch(*(values.take(columns, axis=-1) for values in self))
@@ -60,6 +68,23 @@ class Line(NamedTuple):
     slope: np.ndarray
     squares: np.ndarray  # the weighted sum of squared residuals
     stiffness: np.ndarray  # what it costs to shift all residuals: 0 if `rate` can absorb that
+
+
+def conditions(
+    held: Held, theta: np.ndarray, centre: np.ndarray, pivot: np.ndarray
+) -> list[tuple[Any, Any, Any]]:
+    """Given theta, each of r1, K and gamma is a condition (a, b, c): a level + b slope = c.
+
+    The level is the growth rate where the curve's regressor equals `centre`.
+    """
+    found: list[tuple[Any, Any, Any]] = []
+    if held.r1 is not None:
+        found.append((1.0, centre - box_cox(theta, -pivot), held.r1))
+    if held.log_K is not None:
+        found.append((1.0, centre - box_cox(theta, held.log_K - pivot), 0.0))
+    if held.gamma is not None:
+        found.append((theta, 1 + theta * centre, held.gamma))
+    return found
 
 
 def _dot(left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -135,21 +160,14 @@ class Regression:
         free: np.ndarray,
         held: Held,
     ) -> tuple[Any, np.ndarray, Any]:
-        """Given theta, each of r1, K and gamma is a linear condition on the level and slope."""
         if held.slope is not None:
             return self._level, np.zeros(free.shape), 0.0
-        conditions: list[tuple[Any, Any, Any]] = []
-        if held.r1 is not None:
-            conditions.append((1.0, centre - box_cox(theta, -self._batch.pivot), held.r1))
-        if held.log_K is not None:
-            conditions.append((1.0, centre - box_cox(theta, held.log_K - self._batch.pivot), 0.0))
-        if held.gamma is not None:
-            conditions.append((theta, 1 + theta * centre, held.gamma))
-        if not conditions:
+        found = conditions(held, theta, centre, self._batch.pivot)
+        if not found:
             return self._level, np.maximum(free, 0.0), 0.0
-        on_level, on_slope, value = conditions[0]
-        if len(conditions) == 2:
-            slope = value / (on_slope - conditions[1][1])
+        on_level, on_slope, value = found[0]
+        if len(found) == 2:
+            slope = value / (on_slope - found[1][1])
             return value - on_slope * slope, slope, self._total
         by_level, by_slope = on_level**2 / self._total, on_slope**2 / spread
         both = by_level + by_slope

@@ -9,8 +9,9 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from lifehistory_ts.generators.theta.kernel import MAX_EXPONENT
+from lifehistory_ts.generators.theta.kernel import MAX_EXPONENT, Curve
 from lifehistory_ts.models.theta.design import ThetaDesign
+from lifehistory_ts.models.theta.estimator import Fits
 
 _SERIES_BELOW = 0.02
 
@@ -26,6 +27,21 @@ def _log_exprel(w: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         np.where(small, 0.5 + w / 12 - w**3 / 720, first),
         np.where(small, 1 / 12 - w**2 / 240, second),
     )
+
+
+def filtered_loglike(design: ThetaDesign, params: np.ndarray) -> float:
+    """With census error. Outside the parameter space it is -inf."""
+    if not (params[2] > 1 and params[-1] >= 0):
+        return np.nan if np.isnan(params).any() else -np.inf
+    curve, pivot = Curve.from_params(*params[[0, 1, 2, -1]]), design.before.max()
+    with np.errstate(all="ignore"):
+        slope = curve.slope * np.exp(curve.theta * (pivot - curve.pivot))
+        curve = curve._replace(pivot=pivot, rate=curve.growth(pivot), slope=slope)
+        effects = params[3:-1] * design.covariates.units
+        mean, variance = design.one_step(Fits(np.array([*curve, *effects, np.nan])))
+        return float(
+            -np.sum(np.log(2 * np.pi * variance) + (design.change - mean) ** 2 / variance) / 2
+        )
 
 
 class Likelihood:

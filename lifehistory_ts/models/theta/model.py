@@ -8,11 +8,14 @@ from typing import Any
 import numpy as np
 
 from lifehistory_ts.census import arguments
+from lifehistory_ts.census.error import cv_by_year
+from lifehistory_ts.census.harvest import recorded_harvest
 from lifehistory_ts.census.regressors import Covariates, first_dependent_column
 from lifehistory_ts.census.years import list_years
 from lifehistory_ts.exceptions import CensusError
 from lifehistory_ts.generators.theta.kernel import MAX_EXPONENT
 from lifehistory_ts.inference.record import Estimates, FitSettings, Record
+from lifehistory_ts.models.base import sensitivity
 from lifehistory_ts.models.base.family import Traits
 from lifehistory_ts.models.base.model import CensusModel
 from lifehistory_ts.models.base.specification import complete_windows
@@ -22,7 +25,7 @@ from lifehistory_ts.models.theta.design import ThetaDesign
 from lifehistory_ts.models.theta.estimator import LEAST_VARIANCE
 from lifehistory_ts.models.theta.fit import ThetaFit
 from lifehistory_ts.models.theta.least_squares import Held
-from lifehistory_ts.models.theta.likelihood import Likelihood
+from lifehistory_ts.models.theta.likelihood import Likelihood, filtered_loglike
 from lifehistory_ts.models.theta.results import ThetaLogisticResults
 
 
@@ -50,12 +53,18 @@ class ThetaLogistic(CensusModel):
         use the same transitions.
     dem_variance
         The demographic variance, known from individual records and treated as exact; see
-        `demographic_variance`.
+        `estimate_demographic_variance`.
     fixed
         Parameters that are known: ``{"theta": 1}`` is the logistic model, ``{"theta": 0}`` the
         Gompertz, and ``{"r1": 0.4}`` takes the growth rate from demography. Both may be given.
     theta_bounds
         The range in which theta is sought. The paper's lower bound is -1.
+    harvest
+        The animals removed after each year's count, and negative for releases: a Series by year,
+        or one number. Growth starts from what is left, and r1, K and gamma are those of the
+        population without harvest.
+    obs_cv
+        The known coefficient of variation of the counts' error: one number, or a Series by year.
     """
 
     _results_class = ThetaLogisticResults
@@ -65,6 +74,9 @@ class ThetaLogistic(CensusModel):
         strength="gamma",
         why_interval_reaches_zero="The test asks whether growth slows as the population rises; "
         "gamma is above 0 only if growth also turns negative, at a K.",
+        census_error_advice=sensitivity.ADVICE,
+        below_the_counts="It assumes that a small population grows as the fitted curve says, with "
+        "no Allee effect, and it depends on dem_variance.",
     )
 
     def __init__(
@@ -77,12 +89,15 @@ class ThetaLogistic(CensusModel):
         dem_variance: float = 0.0,
         fixed: Mapping[str, float] | None = None,
         theta_bounds: tuple[float, float] = (-1, 30),
+        harvest: Any = None,
+        obs_cv: Any = None,
     ) -> None:
         self.dem_variance = arguments.real_number("dem_variance", dem_variance, at_least=0)
         self.theta_bounds = _checked_bounds(theta_bounds)
         self._fixed = _checked_fixed(fixed)
         census = self._read(endog, exog, time, hold_back)
-        self._limit(cost)
+        cv = cv_by_year(obs_cv, census.years, census.counted)
+        self._limit(cost, noisy=bool(cv.any()))
         logs = self._checked_logs()
         names = ["theta", "r1", "K", *census.covariate_names, "env_variance"]
         fitted = complete_windows(
@@ -94,6 +109,7 @@ class ThetaLogistic(CensusModel):
             "number them 1, 2, 3, ...",
         )
         rows, theta = fitted.rows, self._fixed.get("theta")
+        removed = recorded_harvest(harvest, census, rows - 1)
         self._design = ThetaDesign(
             logs,
             Covariates(fitted.filled_covariates(census), rows),
@@ -101,6 +117,8 @@ class ThetaLogistic(CensusModel):
             dem_variance=self.dem_variance,
             bounds=self.theta_bounds if theta is None else (theta, theta),
             held=Held(**self._fixed),
+            harvest=removed,
+            cv=cv,
         )
         self._check_estimable()
         self._declare(
@@ -113,6 +131,7 @@ class ThetaLogistic(CensusModel):
                 "dem_variance": self.dem_variance,
                 "fixed": self.fixed,
                 "theta_bounds": self.theta_bounds,
+                **_options_by_year(census.years, harvest=removed, obs_cv=cv),
             },
             fixed=tuple(self._fixed),
         )
@@ -157,28 +176,44 @@ class ThetaLogistic(CensusModel):
             )
 
     def loglike(self, params: Any) -> float:
-        """The log-likelihood of the yearly changes in ln N, each given the count before it."""
+        """The log-likelihood of the yearly changes in ln N, each given the counts before it."""
+        if self._design.noisy:
+            return filtered_loglike(self._design, self._checked_params(params))
         return Likelihood(self._design, self._checked_params(params)).value()
 
     def score(self, params: Any) -> np.ndarray:
         """The gradient of `loglike`."""
+        if self._design.noisy:
+            return super().score(params)
         return Likelihood(self._design, self._checked_params(params)).score()
 
     def hessian(self, params: Any) -> np.ndarray:
         """The second derivatives of `loglike`."""
+        if self._design.noisy:
+            return super().hessian(params)
         return Likelihood(self._design, self._checked_params(params)).hessian()
 
     def _estimate(self, settings: FitSettings) -> Estimates:
-        if not self.dem_variance and self._design.raw.curve.env_variance < 100 * LEAST_VARIANCE:
+        design = self._design
+        if not design.known_noise and design.raw.curve.env_variance < 100 * LEAST_VARIANCE:
             raise CensusError(
                 f"{self._census.names[0]!r} follows a growth curve exactly, so there is no noise "
                 "to learn from and the likelihood has no maximum. Use real counts, not smoothed "
                 "or filled ones, with NaN for years that were not counted."
             )
-        return bootstrap.estimate(self._design, settings)
+        return bootstrap.estimate(design, settings)
 
     def _interpret(self, record: Record) -> ThetaFit:
         return ThetaFit(self._spec, record, self._design)
+
+
+def _options_by_year(years: np.ndarray, **given: np.ndarray) -> dict[str, dict[int, float]]:
+    """Those that are not 0 throughout, as plain values."""
+    return {
+        name: dict(zip(years.tolist(), values.tolist(), strict=True))
+        for name, values in given.items()
+        if np.nan_to_num(values).any()
+    }
 
 
 def _checked_bounds(bounds: Any) -> tuple[float, float]:

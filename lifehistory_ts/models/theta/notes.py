@@ -13,7 +13,6 @@ from lifehistory_ts.inference.intervals import spread
 from lifehistory_ts.models.base.family import Findings
 from lifehistory_ts.models.base.notes import Note, background, caveat, doubt
 from lifehistory_ts.models.base.summary import number
-from lifehistory_ts.models.theta import future
 from lifehistory_ts.models.theta.design import ThetaDesign
 
 _FAST_RETURN = 0.5
@@ -45,6 +44,30 @@ def of_noise(design: ThetaDesign, innovations: np.ndarray, counts: np.ndarray) -
         yield caveat(
             "The counts are not whole numbers. If they are an index, densities or thousands, then "
             "r1 (growth at N = 1), dem_variance and extinction risk lose their meaning."
+        )
+
+
+def of_census_error(design: ThetaDesign, raw: Curve) -> Iterator[Note]:
+    if not design.noisy:
+        return
+    yield background(
+        "The estimates, intervals, test and forecasts allow for the stated census error, through "
+        "an extended Kalman filter. The likelihood figures are that filter's approximation."
+    )
+    # Each change holds two errors, so this is the least variance that they can give it.
+    stated = np.mean(design.errors.before + design.errors.after)
+    size = len(design.change) // 2
+    if stats.chi2.cdf(size * design.change.var() / stated, size) < _NOTABLE:
+        yield doubt(
+            "The counts change less from year to year than the stated census error alone would "
+            "make them. obs_cv is probably too large, or the errors persist between years, as "
+            "when counts are smoothed. The fit assumes independent errors."
+        )
+    elif raw.env_variance == 0:
+        yield caveat(
+            "env_variance is estimated at zero: the stated error and dem_variance explain the "
+            "noise. Rely on its interval. sd_N and generator() at these estimates leave out the "
+            "environment; forecasts and extinction_risk() do not."
         )
 
 
@@ -120,9 +143,9 @@ def _meaning_of_K(design: ThetaDesign, curve: Curve) -> Iterator[Note]:
     )
 
 
-def of_dynamics(raw: Curve, reps: int, found: Findings) -> Iterator[Note]:
+def of_dynamics(design: ThetaDesign, raw: Curve, reps: int, found: Findings) -> Iterator[Note]:
     gamma = found["gamma"].estimate
-    if raw.env_variance == 0:
+    if raw.env_variance == 0 and not design.noisy:
         yield caveat(
             "env_variance is estimated at zero: dem_variance alone explains the noise, and may be "
             "too large. sd_N at these estimates leaves out the environment, so it is probably "
@@ -197,27 +220,3 @@ def of_standard_errors(
         )
     if texts:
         yield background(" ".join(texts))
-
-
-def risk_cautions(risk: future.Risk, upper: float) -> list[str]:
-    """`upper` is the end of the interval in the last year."""
-    cautions, last = [], risk.by_draw[-1]
-    if upper == 0:
-        cautions.append(
-            f"Each set of parameters has {future.PATHS_A_DRAW} paths, so the interval cannot "
-            f"resolve risks below about {1 / future.PATHS_A_DRAW:.1%}. A 0 means small, not "
-            "impossible."
-        )
-    if risk.walks == len(last):
-        cautions.append(
-            "The counts give no sign of regulation, so this is the risk of a random walk that "
-            "keeps their trend."
-        )
-    elif last[: risk.walks].sum() > _NOTABLE * last.sum():
-        cautions.append(
-            f"Regulation is not certain, so {risk.walks / len(last):.1%} of the paths are random "
-            f"walks with the counts' trend. Their risk by the last year is "
-            f"{last[: risk.walks].mean():.2g}, and that of the regulated "
-            f"paths is {last[risk.walks :].mean():.2g}."
-        )
-    return cautions

@@ -14,6 +14,10 @@ from lifehistory_ts.models.theta.design import ThetaDesign
 from lifehistory_ts.models.theta.least_squares import Held
 
 CHI_SQUARE_95 = 3.841458820694124
+# Under census error, env_variance is often estimated at 0, and a null without noise gives ratios
+# that are too small. So nulls add this share of the error's variance. Without it a 5% test rejects
+# up to 10% of random walks.
+HIDDEN_NOISE = 0.2
 _ROUNDING = 1e-7  # of a deviance
 _FAR = 1e4  # a rate that is not rejected here has an open interval
 _OFFSETS = np.array([0.03, 0.1, *np.arange(0.3, 2.5, 0.35), 3, 4, 5.5, 8, 12, 20, 50])
@@ -26,7 +30,11 @@ def likelihood_ratios(
     """Twice the log-likelihood ratio: the data's, and that of series from the best null fit."""
     best = design.raw if alternative == design.held else design.fit(alternative)
     restricted = design.fit(null)
-    batch = design.simulate(restricted, reps, seed).batch
+    source = restricted
+    if design.noisy and null.env_variance is None:
+        added = HIDDEN_NOISE * design.errors.after.mean()
+        source = restricted.with_variance(restricted.curve.env_variance + added)
+    batch = design.simulate(source, reps, seed).batch
     within, free = design.estimator.fit_replicates(batch, null, alternative)
     return float(_ratio(restricted.deviance, best.deviance)), _ratio(within.deviance, free.deviance)
 
@@ -169,8 +177,8 @@ def profile_test(
         log_K = np.nan_to_num(curve.log_K, nan=MAX_LOG_K if curve.r1 > 0 else 0.0)
         estimate, bounds, unit = np.exp(log_K), (1.001, np.exp(MAX_LOG_K)), 1.0
     elif name == "env_variance":
-        total = curve.env_variance + design.typical_dem_noise
-        least = 0.0 if design.dem_variance else total / _FAR
+        total = curve.env_variance + design.known_noise
+        least = 0.0 if design.known_noise else total / _FAR
         estimate, bounds, unit = curve.env_variance, (least, _FAR * total), total / 30
     else:
         return None

@@ -8,14 +8,12 @@ import numpy as np
 import pandas as pd
 
 from lifehistory_ts.census import arguments
-from lifehistory_ts.census.years import year_index
-from lifehistory_ts.generators.randomness import stream
 from lifehistory_ts.graphics import growth
 from lifehistory_ts.graphics.series import plot_fit_and_residuals
-from lifehistory_ts.inference.hypothesis import check_enough_reps
-from lifehistory_ts.models.base.future_covariates import future_covariates
+from lifehistory_ts.models.base import forecast, risk, sensitivity
+from lifehistory_ts.models.base.forecast import Forecast
 from lifehistory_ts.models.base.results import CensusResults
-from lifehistory_ts.models.theta import form, future, notes, tables
+from lifehistory_ts.models.theta import form, management, tables
 from lifehistory_ts.models.theta.fit import ThetaFit
 from lifehistory_ts.models.theta.nulls import CHI_SQUARE_95
 
@@ -33,8 +31,11 @@ class ThetaLogisticResults(CensusResults[ThetaFit]):
     in ln N, while `predict` and the forecasts are counts.
 
     Unlike forecasts and `extinction_risk`, its `generator` follows the curve also above the largest
-    count.
+    count. It has no harvest and no census error until its `simulate` is given them.
     """
+
+    obs_error_sensitivity = sensitivity.obs_error_sensitivity
+    plot_obs_error_sensitivity = sensitivity.plot_obs_error_sensitivity
 
     @property
     def bootstrap_derived(self) -> pd.DataFrame:
@@ -68,60 +69,57 @@ class ThetaLogisticResults(CensusResults[ThetaFit]):
             raise ValueError("theta is fixed in this fit. Pass the thetas to profile over.")
         return form.profile(self._fit.design, self._fit.raw, thetas)
 
-    def extinction_risk(
-        self, horizon: int, threshold: float = 1, *, exog: Any = None, alpha: float = 0.05
-    ) -> pd.DataFrame:
-        """The probability that the population has fallen below `threshold`, by calendar year.
+    def get_forecast(
+        self,
+        steps: int = 1,
+        *,
+        exog: Any = None,
+        census_error: bool = False,
+        initial: Any = None,
+        harvest: Any = None,
+        harvest_rate: Any = None,
+    ) -> Forecast:
+        """A forecast of the counts, each before that year's harvest, under a plan.
+
+        Plans on one fit share their random numbers. A harvest that leaves less than one animal
+        ends the path. Without a plan, the fitted years' mean share is removed and nothing is
+        released. The forecast's `notes` say what was assumed.
 
         Parameters
         ----------
-        horizon
-            Years after the last census, from whose count all paths start.
-        threshold
-            The size that counts as extinction, in individuals or pairs.
-        exog
-            The covariates of those years, as in `get_forecast`.
-        alpha
-            The significance level of the interval.
-
-        Returns
-        -------
-        DataFrame
-            ``probability`` is over 1,000 sets of parameters that the counts leave plausible,
-            among them unregulated ones as far as regulation is in doubt. ``lower`` and ``upper``
-            are percentiles of those sets' own risks, each from 200 paths, widened if need be to
-            hold ``probability``. ``attrs["notes"]`` has any cautions.
+        steps, exog, census_error, initial
+            As for every model.
+        harvest
+            Animals to remove after each count, and negative for releases: one number, a list in
+            order, or a Series by year. It begins after the last count, or a year later if the
+            fit's own `harvest` has a value for the last year. A Series can overrule that value.
+        harvest_rate
+            Instead, the share of the population to remove, from 0 to 1.
         """
-        alpha = arguments.significance_level(alpha)
-        horizon = arguments.whole_number("horizon", horizon, maximum=2000)
-        last = float(self._spec.census.counts[-1, 0])
-        hint = "It is a population size, no larger than the last count."
-        threshold = arguments.real_number(
-            "threshold", threshold, at_least=1, at_most=last, hint=hint
-        )
-        years, covariates, cautions = future_covariates(self._spec, horizon, exog)
-        check_enough_reps(self.reps or future.RISK_DRAWS, alpha)
-        drivers, rng = (
-            self._fit.design.covariates.standard(covariates),
-            stream(self.seed, "extinction"),
-        )
-        with np.errstate(all="ignore"):
-            risk = future.extinction_risk(
-                self._fit.design, drivers, threshold, self._fit.unregulated_share, rng
-            )
-        mean = risk.by_draw.mean(axis=1)
-        lower, upper = np.quantile(risk.by_draw, [alpha / 2, 1 - alpha / 2], axis=1)
-        table = pd.DataFrame(
-            {
-                "probability": mean,
-                "lower": np.minimum(lower, mean),
-                "upper": np.maximum(upper, mean),
-            },
-            index=year_index(years),
-        )
-        cautions += notes.risk_cautions(risk, upper[-1])
-        table.attrs.update(threshold=threshold, notes=tuple(cautions))
-        return table
+        asked = self._outlook(steps, exog, initial, census_error)
+        asked = management.planned(self._spec, self._fit.design, asked, harvest, harvest_rate)
+        return forecast.simulate(self._spec, self._fit, asked)
+
+    def extinction_risk(
+        self,
+        horizon: int,
+        threshold: float = 1,
+        *,
+        exog: Any = None,
+        alpha: float = 0.05,
+        initial: Any = None,
+        harvest: Any = None,
+        harvest_rate: Any = None,
+    ) -> pd.DataFrame:
+        """The probability that the population has fallen below `threshold`, under a plan.
+
+        The table is as for every model, and the plan as in `get_forecast`. The threshold, of at
+        least one individual, applies at each census, before that year's harvest.
+        """
+        asked = self._outlook(risk.checked_horizon(horizon), exog, initial)
+        asked = management.planned(self._spec, self._fit.design, asked, harvest, harvest_rate)
+        arguments.real_number("threshold", threshold, at_least=1, hint="It is a population size.")
+        return risk.table(self._spec, self._fit, asked, threshold, alpha, self.reps)
 
     def plot_growth(self, *, ax: Axes | None = None) -> Figure:
         """Each year's growth against the size before it, with the fitted curve and its band."""
@@ -142,19 +140,6 @@ class ThetaLogisticResults(CensusResults[ThetaFit]):
         name = self._spec.census.names[0]
         found = tables.densities(self._fit.design, self._record.estimates, name, curves)
         return growth.plot_distribution(found, self.params["K"], ax=ax)
-
-    def plot_extinction_risk(
-        self,
-        horizon: int = 50,
-        threshold: float = 1,
-        *,
-        exog: Any = None,
-        alpha: float = 0.05,
-        ax: Axes | None = None,
-    ) -> Figure:
-        """Plot `extinction_risk`."""
-        table = self.extinction_risk(horizon, threshold, exog=exog, alpha=alpha)
-        return growth.plot_risk(table, alpha, ax=ax)
 
     def plot_diagnostics(self, *, fig: Figure | None = None) -> Figure:
         """The series and fit, the residuals, growth against size, and the profile of theta.

@@ -25,7 +25,7 @@ def growth(
 
     Given the `share` of unregulated curves, the mean has a band.
     """
-    sizes = pd.Index(np.exp(design.before), name=name)
+    sizes = pd.Index(np.exp(design.before), name=name + " after harvest" * design.is_harvested)
     label = "Change in ln N" + ", less covariates" * bool(design.drivers.size)
     observed = pd.Series(design.change - design.drivers @ fit.effects, sizes, name=label)
     low, high = sizes.min(), sizes.max()

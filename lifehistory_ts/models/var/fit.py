@@ -144,15 +144,15 @@ class VARFit:
             theta = theta[gammas > 0] if gammas.any() else theta
             draws = theta[np.arange(len(draws)) % len(theta)]
         draws = draws[: MOST_PATH_VALUES // (len(covariates) * design.classes)]
-        mean, _, paths = prediction.future_counts(
-            design, census, found.process_theta, draws, design.noise_cov, covariates, rng
+        mean, _, runs = prediction.future_counts(
+            design, census, found.process_theta, draws, design.noise_cov, scenario
         )
+        fitted = Futures(mean, scenario.paths(runs, len(draws)), runs)
         if not self._settings.reps:
-            return Futures(mean, paths)
+            return fitted
         walk, pvalue = Walk(design), found.gamma_test.pvalue_above(0.0)
         share = unregulated_share(pvalue, self._settings.reps, walk.gain_on_logs)
-        walks = partial(walk.futures, census, covariates, rng=rng)
-        return mix_futures(Futures(mean, paths), walks, share, rng)
+        return mix_futures(fitted, partial(walk.futures, census, scenario), share, rng)
 
     @cached_property
     def _generator(self) -> VARGenerator:

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from lifehistory_ts.census.counts import Census
 from lifehistory_ts.generators.var.kernel import square_root
+from lifehistory_ts.models.base.family import Scenario
+from lifehistory_ts.models.base.unregulated import Runs
 from lifehistory_ts.models.var.design import VARDesign
 
 
@@ -15,41 +19,55 @@ def future_counts(
     theta: np.ndarray,
     draws: np.ndarray,
     noise_cov: np.ndarray,
-    covariates: np.ndarray,
-    rng: np.random.Generator,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The mean and variance (years, classes) at `theta`, and (years, draws, classes) paths.
+    scenario: Scenario,
+) -> tuple[np.ndarray, np.ndarray, Runs]:
+    """The mean and variance (years, classes) at `theta`, and runs for the `draws`.
 
     They run from the last complete count, and take in the classes counted since.
     """
-    last = np.flatnonzero(census.counted)[-1]
-    since = np.nan_to_num(design.covariates.standard(census.covariates[last + 1 :]))
-    drivers = np.vstack([since, design.covariates.standard(covariates)])
-
+    rng, matrix, factor = scenario.rng, design.matrix(theta), square_root(noise_cov).T
     # The first path has no noise, and is the mean. Each other has its own size of noise.
     thetas = np.concatenate([theta[None], draws])
     sizes = np.append(0.0, np.sqrt(design.df_resid / rng.chisquare(design.df_resid, len(draws))))
-    factor, shape = square_root(noise_cov).T, (len(thetas), design.classes)
 
     def noise() -> np.ndarray:
-        return sizes[:, None] * (rng.standard_normal(shape) @ factor)
+        return sizes[:, None] * (rng.standard_normal((len(thetas), design.classes)) @ factor)
 
     # Each replicate's plane pivots on its own means; these must pivot on the data's.
     intercepts = theta[0] + noise() / np.sqrt(design.nobs)
-    state = np.broadcast_to(design.series[last], shape)
-    matrix, unknown = design.matrix(theta), np.zeros_like(noise_cov)
-    counts = np.empty((len(covariates), *shape))
-    variance = np.empty((len(covariates), design.classes))
-    for year, driver in enumerate(drivers, start=last + 1):
-        state = np.einsum("ri,rij->rj", state, thetas[:, design.lags])
-        state += intercepts + driver @ thetas[:, design.effects] + noise()
+    last, unknown = np.flatnonzero(census.counted)[-1], np.zeros_like(noise_cov)
+    start = np.tile(design.series[last], (len(thetas), 1))
+    if scenario.initial is not None:
+        last, start[:] = len(census.years) - 1, design.to_series(scenario.initial)
+    since = np.nan_to_num(design.covariates.standard(census.covariates[last + 1 :]))
+    for driver, counts in zip(since, census.counts[last + 1 :], strict=True):
+        start = np.einsum("ri,rij->rj", start, thetas[:, design.lags])
+        start += intercepts + driver @ thetas[:, design.effects] + noise()
         unknown = matrix @ unknown @ matrix.T + noise_cov
-        if (ahead := year - len(census.years)) >= 0:
-            counts[ahead] = design.to_counts(state)
-            variance[ahead] = np.diag(design.mixing @ unknown @ design.mixing.T)
-        elif (seen := ~np.isnan(census.counts[year])).any():
+        if (seen := ~np.isnan(counts)).any():
             view = design.mixing[seen]
             gain = np.linalg.solve(view @ unknown @ view.T, view @ unknown)
-            state += (census.counts[year] - design.to_counts(state))[:, seen] @ gain
+            start += (counts - design.to_counts(start))[:, seen] @ gain
             unknown = unknown - unknown @ view.T @ gain
-    return counts[:, 0], variance, counts[:, 1:]
+
+    drivers, state, moments = design.covariates.standard(scenario.covariates), start[0], []
+    for driver in drivers:
+        state = state @ theta[design.lags] + theta[0] + driver @ theta[design.effects]
+        unknown = matrix @ unknown @ matrix.T + noise_cov
+        moments.append(
+            (design.to_counts(state), np.diag(design.mixing @ unknown @ design.mixing.T))
+        )
+
+    def runs(shape: tuple[int, int], rng: np.random.Generator) -> Iterator[np.ndarray]:
+        sets = 1 + np.arange(shape[1]) % len(draws)
+        lags, effects = thetas[sets, design.lags], thetas[sets, design.effects]
+        state = start[sets, None]  # as (sets, repeats, classes)
+        for driver in drivers:
+            # The first row is spare, so that a seed keeps giving the same forecast.
+            normal = rng.standard_normal((1 + len(sets), shape[0], design.classes))[1:]
+            state = state @ lags + sizes[sets, None, None] * (normal @ factor)
+            state += (intercepts[sets] + driver @ effects)[:, None]
+            yield design.to_counts(state).swapaxes(0, 1)
+
+    mean, variance = np.swapaxes(moments, 0, 1)
+    return mean, variance, runs

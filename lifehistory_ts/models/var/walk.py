@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Iterator
 
 import numpy as np
 
 from lifehistory_ts.census.counts import Census, floored_logs
 from lifehistory_ts.census.regressors import without_line
 from lifehistory_ts.generators.var import kernel as var_kernel
+from lifehistory_ts.models.base.family import Scenario
 from lifehistory_ts.models.base.unregulated import Futures
 from lifehistory_ts.models.var import prediction
 from lifehistory_ts.models.var.design import VARDesign
@@ -71,16 +73,23 @@ class Walk:
             lambda logs: counts.to_series(np.exp(design.to_counts(logs))),
         )
 
-    def futures(
-        self, census: Census, covariates: np.ndarray, count: int, rng: np.random.Generator
-    ) -> Futures:
-        design = self.design
+    def futures(self, census: Census, scenario: Scenario, count: int) -> Futures:
+        design, rng = self.design, scenario.rng
         cov = self._residuals.T @ self._residuals / design.nobs
         normal = rng.standard_normal((count, *self.theta.shape))
         moves = var_kernel.square_root(self._inverse_gram) @ normal @ var_kernel.square_root(cov).T
         logs = dataclasses.replace(census, counts=floored_logs(census.counts))
         draws = self._settled(self.theta + moves)
-        mean, variance, paths = prediction.future_counts(
-            design, logs, self.theta, draws, cov, covariates, rng
+        if scenario.initial is not None:
+            # An empty class is floored as an empty count is.
+            floors = floored_logs(np.vstack([census.counts, np.zeros(design.classes)]))[-1]
+            sizes = np.where(scenario.initial > 0, scenario.initial, np.exp(floors))
+            scenario = scenario._replace(initial=np.log(sizes))
+        mean, variance, on_logs = prediction.future_counts(
+            design, logs, self.theta, draws, cov, scenario
         )
-        return Futures(np.exp(mean + variance / 2), np.exp(paths, out=paths))
+
+        def runs(shape: tuple[int, int], rng: np.random.Generator) -> Iterator[np.ndarray]:
+            return map(np.exp, on_logs(shape, rng))
+
+        return Futures(np.exp(mean + variance / 2), scenario.paths(runs, count), runs)

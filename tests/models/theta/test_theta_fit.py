@@ -65,7 +65,7 @@ def test_the_score_vanishes_at_the_fit(fixed):
     design, curve = res.model._design, res.model._design.raw.curve
     assert res.converged
     assert not design.estimator.has_settled(
-        design._series, design.held, curve._replace(env_variance=1.1 * curve.env_variance)
+        design.series, design.held, design.raw.with_variance(1.1 * curve.env_variance)
     )
     assert res.model.loglike(res.params) == pytest.approx(res.llf, abs=1e-8)
     assert_allclose(res.model.score(res.params) * res.bse, 0, atol=1e-4)

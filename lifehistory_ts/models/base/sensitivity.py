@@ -1,9 +1,9 @@
-"""How the evidence depends on the census error that is assumed: methods of both results."""
+"""How the evidence depends on the census error that is assumed: methods of several results."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -12,9 +12,8 @@ from lifehistory_ts.census import arguments
 from lifehistory_ts.graphics.inference import plot_obs_error
 from lifehistory_ts.inference.progress import progress_bar
 from lifehistory_ts.inference.record import FitSettings
-from lifehistory_ts.models.ar.fit import ARFit
 from lifehistory_ts.models.base import saving
-from lifehistory_ts.models.base.family import LEVEL
+from lifehistory_ts.models.base.family import LEVEL, Fit
 from lifehistory_ts.models.base.results import CensusResults
 from lifehistory_ts.models.base.specification import Specification
 
@@ -23,10 +22,25 @@ if TYPE_CHECKING:
 
 _GRID = 8
 _BISECTIONS = 6
+ADVICE = (
+    "obs_error_sensitivity() shows how much error would undo the finding; obs_cv= allows for a "
+    "known error."
+)
+
+
+class FitWithKnownError(Fit, Protocol):
+    """The fit of a model that takes `obs_cv`."""
+
+    @property
+    def largest_error(self) -> float:
+        """The CV beyond which nothing is left for the process to explain."""
+
+
+FitT = TypeVar("FitT", bound=FitWithKnownError)
 
 
 def obs_error_sensitivity(
-    self: CensusResults[ARFit], cvs: Any = None, *, alpha: float = 0.05
+    self: CensusResults[FitT], cvs: Any = None, *, alpha: float = 0.05
 ) -> pd.DataFrame:
     """Refit under each assumed census error, with this fit's replicates and seed.
 
@@ -45,17 +59,13 @@ def obs_error_sensitivity(
         and the one-sided ``pvalue``. ``critical_cv``, the same in every row, is the least
         error at which the 5% test no longer finds regulation; 0 if it never did.
     """
-    design, settings = self._fit.design, self._record.settings
+    settings = self._record.settings
     settings.require_reps("The sensitivity to census error")
-    # Beyond this error, nothing is left for the process to explain.
-    largest = (
-        np.sqrt(np.expm1(min(design.unit**2, 3))) if design.log else design.unit / design.center
-    )
-    return _tabulate(self._spec, settings, largest, cvs, alpha)
+    return _tabulate(self._spec, settings, self._fit.largest_error, cvs, alpha)
 
 
 def plot_obs_error_sensitivity(
-    self: CensusResults[ARFit], cvs: Any = None, *, alpha: float = 0.05, fig: Figure | None = None
+    self: CensusResults[FitT], cvs: Any = None, *, alpha: float = 0.05, fig: Figure | None = None
 ) -> Figure:
     """Plot `obs_error_sensitivity`."""
     return plot_obs_error(obs_error_sensitivity(self, cvs, alpha=alpha), fig=fig)

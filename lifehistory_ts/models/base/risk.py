@@ -1,0 +1,93 @@
+"""The risk of falling below a threshold, from many paths under each plausible set of parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lifehistory_ts.census import arguments
+from lifehistory_ts.census.years import year_index
+from lifehistory_ts.generators.randomness import stream
+from lifehistory_ts.inference.hypothesis import check_enough_reps
+from lifehistory_ts.models.base.family import Fit
+from lifehistory_ts.models.base.forecast import Outlook
+from lifehistory_ts.models.base.future_covariates import MAX_STEPS
+from lifehistory_ts.models.base.specification import Specification
+
+SETS, PATHS_A_SET = 1000, 200
+_FAR_BELOW = 0.5  # of the smallest count
+_NOTABLE = 0.05  # a share of the risk
+
+
+def checked_horizon(horizon: Any) -> int:
+    return arguments.whole_number("horizon", horizon, maximum=MAX_STEPS)
+
+
+def table(
+    spec: Specification, fit: Fit, outlook: Outlook, threshold: Any, alpha: float, reps: int
+) -> pd.DataFrame:
+    alpha = arguments.significance_level(alpha)
+    check_enough_reps(reps or SETS, alpha)
+    totals = spec.observed().iloc[:, -1].dropna().to_numpy()
+    threshold = _checked_threshold(threshold, totals, outlook, fit.allows_for_census_error)
+    # The forecast's own paths get other noise, so that no parameter depends on the horizon.
+    scenario = outlook.scenario._replace(noise=stream(outlook.scenario.seed, "unused paths"))
+    shares, lost = [], np.zeros((PATHS_A_SET, SETS), dtype=bool)
+    with np.errstate(all="ignore"):
+        futures = fit.futures(scenario)
+        for sizes in futures.runs(lost.shape, stream(scenario.seed, "extinction")):
+            lost |= (sizes if sizes.ndim == 2 else sizes.sum(axis=-1)) < threshold
+            shares.append(lost.mean(axis=0))
+    mean = np.mean(shares, axis=1)
+    lower, upper = np.quantile(shares, [alpha / 2, 1 - alpha / 2], axis=1)
+    found = pd.DataFrame(
+        {"probability": mean, "lower": np.minimum(lower, mean), "upper": np.maximum(upper, mean)},
+        index=year_index(outlook.years),
+    )
+    notes = [*outlook.notes, *_cautions(shares[-1], round(futures.walk_share * SETS), upper[-1])]
+    if threshold < _FAR_BELOW * totals.min():
+        notes.append(
+            f"The threshold of {threshold:g} is far below the smallest count, {totals.min():g}, so "
+            f"this risk is an extrapolation. {spec.traits.below_the_counts}"
+        )
+    if len(spec.census.names) > 1:
+        notes.append("The threshold applies to the total.")
+    if fit.allows_for_census_error:
+        notes.append("This is the risk of the true population, not of its counts.")
+    found.attrs.update(threshold=threshold, notes=tuple(notes))
+    return found
+
+
+def _checked_threshold(threshold: Any, totals: np.ndarray, outlook: Outlook, noisy: bool) -> float:
+    if (initial := outlook.scenario.initial) is not None:
+        most, what = initial.sum(), "initial"
+    elif noisy:  # the true population may be well above its last count
+        most, what = totals.max(), "the largest count"
+    else:
+        most, what = totals[-1], "the last count"
+    hint = f"It is a population size, no larger than {what}."
+    return arguments.real_number("threshold", threshold, above=0, at_most=most, hint=hint)
+
+
+def _cautions(last: np.ndarray, walks: int, upper: float) -> Iterator[str]:
+    """`last` is each set's risk in the last year, and the first `walks` sets are unregulated."""
+    if upper == 0:
+        yield (
+            f"Each set of parameters has {PATHS_A_SET} paths, so the interval cannot resolve "
+            f"risks below about {1 / PATHS_A_SET:.1%}. A 0 means small, not impossible."
+        )
+    if walks == len(last):
+        yield (
+            "The counts give no sign of regulation, so this is the risk of a random walk that "
+            "keeps their trend."
+        )
+    elif last[:walks].sum() > _NOTABLE * last.sum():
+        yield (
+            f"Regulation is not certain, so {walks / len(last):.1%} of the paths are random "
+            f"walks with the counts' trend. Their risk by the last year is "
+            f"{last[:walks].mean():.2g}, and that of the regulated paths is "
+            f"{last[walks:].mean():.2g}."
+        )

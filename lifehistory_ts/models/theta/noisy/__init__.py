@@ -1,0 +1,1 @@
+"""The theta-logistic model behind counts with a known error."""
