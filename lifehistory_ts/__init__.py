@@ -13,12 +13,14 @@ from lifehistory_ts.generators.ar import ARGenerator
 from lifehistory_ts.generators.cohort import CohortLeslieGenerator
 from lifehistory_ts.generators.delayed import DelayedRickerGenerator, HostParasitoidGenerator
 from lifehistory_ts.generators.markov import MarkovEnvironment
+from lifehistory_ts.generators.sites import MultiSiteGenerator
 from lifehistory_ts.generators.stage import StageStructuredGenerator
 from lifehistory_ts.generators.theta import ThetaLogisticGenerator
 from lifehistory_ts.generators.var import VARGenerator
 from lifehistory_ts.models.ar.model import AgeStructuredAR, StageStructuredAR
 from lifehistory_ts.models.arma.model import StageStructuredARMA
 from lifehistory_ts.models.base.saving import _restore as _restore
+from lifehistory_ts.models.sites.model import MultiSiteAR
 from lifehistory_ts.models.statespace.model import StateSpaceAR
 from lifehistory_ts.models.theta.model import ThetaLogistic
 from lifehistory_ts.models.var.demography import demographic_variance
@@ -38,6 +40,8 @@ __all__ = [
     "HostParasitoidGenerator",
     "LifeHistoryWarning",
     "MarkovEnvironment",
+    "MultiSiteAR",
+    "MultiSiteGenerator",
     "SimulationWarning",
     "StageStructuredAR",
     "StageStructuredARMA",

@@ -48,6 +48,11 @@ class Census:
         """For each year, whether every column has a count."""
         return read_only(~np.isnan(self.counts).any(axis=1))
 
+    @cached_property
+    def visited(self) -> np.ndarray:
+        """For each year, whether any column has a count."""
+        return read_only(~np.isnan(self.counts).all(axis=1))
+
     @property
     def regular_step(self) -> int:
         """The largest number of years that divides every interval between counts."""
@@ -75,7 +80,7 @@ class Census:
             raise CensusError(
                 f"{user} takes one series, but got the columns {', '.join(map(repr, self.names))}. "
                 "Select one, and name a year column in time=. For counts by age class use "
-                "AgeStructuredVAR; for many populations use fit_many."
+                "AgeStructuredVAR; for many populations use fit_many, or MultiSiteAR to pool them."
             )
         return self.counts[:, 0]
 
@@ -86,7 +91,8 @@ class Census:
             raise CensusError(
                 f"{self.names[0]!r} is zero in {list_years(self.years[counts == 0])}, and {user} "
                 "works on logarithms. If those years were not counted, set them to NaN; otherwise "
-                f"analyse the years between the zeros. No offset is ever added. {remedy}".strip()
+                "analyse the years between the zeros. No offset is ever added. For whole counts, "
+                f'StateSpaceAR(observation="poisson") takes zeros as they are. {remedy}'.strip()
             )
         return np.log(counts)
 

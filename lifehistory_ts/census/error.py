@@ -48,6 +48,17 @@ def cv_by_year(
     return read_only(cv)
 
 
+def known_variance(
+    obs_variance: Any, years: np.ndarray, counted: np.ndarray
+) -> tuple[np.ndarray | None, dict[int, float] | None]:
+    """The stated variance of the log counts' error by year, and the same as a model saves it."""
+    if obs_variance is None:
+        return None, None
+    hint = "It is the variance of the error in the log counts: log(1 + cv**2)."
+    known = cv_by_year(obs_variance, years, counted, name="obs_variance", hint=hint)
+    return known, dict(zip(years.tolist(), known.tolist(), strict=True))
+
+
 def log_error_variance(cv: np.ndarray) -> np.ndarray:
     return np.log1p(np.square(cv))
 

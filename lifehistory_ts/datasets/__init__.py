@@ -6,6 +6,7 @@ from lifehistory_ts.datasets.censuses import (
     load_lynx,
     load_simulated_birds,
     load_simulated_colony,
+    load_simulated_scheme,
 )
 from lifehistory_ts.datasets.published import load_lande2002, load_saether2008, load_wilmers2007
 from lifehistory_ts.datasets.red_deer import load_lande2006, load_simulated_deer
@@ -20,5 +21,6 @@ __all__ = [
     "load_simulated_birds",
     "load_simulated_colony",
     "load_simulated_deer",
+    "load_simulated_scheme",
     "load_wilmers2007",
 ]

@@ -53,3 +53,14 @@ def load_simulated_colony() -> pd.Series:
     """
     counts = read_bundled("simulated_colony", "year")["count"]
     return counts.astype(float).rename("simulated_colony")
+
+
+def load_simulated_scheme() -> pd.DataFrame:
+    """A **simulated** monitoring scheme: 15 sites from 1991 to 2020, with zeros and gaps.
+
+    It is a long table, with a row for each ``site`` and ``year`` that has a ``count``. The counts
+    are ``MultiSiteGenerator([0.6], K=np.geomspace(1, 80, 15), sigma2=0.4**2, synchrony=0.4,
+    observation="poisson").simulate(30, rng=0)``, so ``mu_D`` is 0.4 and the total K is 295. Some
+    sites start late or stop early, and about a tenth of the other counts are left out.
+    """
+    return read_bundled("simulated_scheme", "site").reset_index()

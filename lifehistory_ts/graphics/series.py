@@ -19,8 +19,10 @@ def with_gaps(series: pd.Series) -> pd.Series:
     return series.reindex(np.arange(series.index.min(), series.index.max() + 1))
 
 
-def draw_counts(ax: Axes, counts: pd.Series, predicted: pd.Series | None = None) -> None:
-    ax.plot(with_gaps(counts), "o-", color=canvas.DATA, ms=3, lw=0.8, label="Counted")
+def draw_counts(
+    ax: Axes, counts: pd.Series, predicted: pd.Series | None = None, label: str = "Counted"
+) -> None:
+    ax.plot(with_gaps(counts), "o-", color=canvas.DATA, ms=3, lw=0.8, label=label)
     if predicted is not None:
         ax.plot(with_gaps(predicted), ".-", color=canvas.FIT, ms=2, label="One-year prediction")
         ax.legend(frameon=False, fontsize="small")
@@ -104,10 +106,11 @@ def plot_forecast(
     bands: dict[float, pd.DataFrame],
     *,
     ax: Axes | None = None,
+    label: str = "Counted",
 ) -> Figure:
     """`bands` maps a significance level to a frame of lower and upper."""
     fig, ax = canvas.one_panel(ax)
-    draw_counts(ax, counts)
+    draw_counts(ax, counts, label=label)
     for shade, (alpha, band) in enumerate(sorted(bands.items()), start=1):
         # A single year would have no width.
         years = band.index if len(band) > 1 else band.index[0] + np.array([-0.3, 0.3])

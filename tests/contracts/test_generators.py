@@ -31,6 +31,7 @@ GENERATORS = [
     lh.ThetaLogisticGenerator(theta=1, r1=0.4, K=300, env_variance=0.01, dem_variance=0.3),
     lh.MarkovEnvironment(good_after_good=0.7, good_after_bad=0.4),
     lh.CohortLeslieGenerator(lh.MarkovEnvironment(good_after_good=0.7, good_after_bad=0.4)),
+    lh.MultiSiteGenerator([0.7], K=[100, 300], sigma2=0.04, synchrony=0.5, observation="poisson"),
     lh.HostParasitoidGenerator(),
     lh.DelayedRickerGenerator(),
 ]

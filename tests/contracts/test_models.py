@@ -51,6 +51,7 @@ CASES = {
         }
     ),
     "StateSpaceAR": Case({"adult_survival": 0.7}),
+    "MultiSiteAR": Case({"adult_survival": 0.7, "obs_variance": 0.001}, ("young", "adults")),
 }
 PUBLIC = list(CASES)
 MODELS = {name: getattr(lh, name) for name in PUBLIC}
@@ -216,7 +217,8 @@ def test_pvalues_agree_with_intervals(name, alpha):
 
 @pytest.mark.parametrize("method", ["inversion", "percentile", "wald", "paper"])
 def test_derived_has_its_shape(name, method):
-    if method == "paper" and name in ("StateSpaceAR", "StageStructuredARMA"):  # no paper fits these
+    in_no_paper = ("StateSpaceAR", "StageStructuredARMA", "MultiSiteAR")
+    if method == "paper" and name in in_no_paper:
         with pytest.raises(ValueError, match="method must be one of"):
             fitted(name).derived(method=method)
         return
@@ -371,6 +373,8 @@ def figures(res):
 OPTIONS = {
     "ThetaLogistic-harvest": {"harvest": (DATA["count"] // 12 - 10).drop(1998)},
     "ThetaLogistic-obs_cv": {"obs_cv": 0.05, "harvest": 5},
+    "StateSpaceAR-poisson": {"observation": "poisson"},
+    "MultiSiteAR-poisson": {"observation": "poisson", "obs_variance": None},
 }
 
 
@@ -381,7 +385,8 @@ def test_format_1_opens_with_its_numbers(saved):
     if os.environ.get("LIFEHISTORY_TS_ADD_SAVED") and not path.exists():
         formula = " + ".join(CASES[name].columns) + " ~ center(snow)"
         options = {**CASES[name].options, **OPTIONS.get(saved, {})}
-        res = MODELS[name].from_formula(formula, DATA, **options).fit(reps=REPS, rng=1)
+        data = DATA.round() if "observation" in options else DATA
+        res = MODELS[name].from_formula(formula, data, **options).fit(reps=REPS, rng=1)
         res.save(path)
         figures(res).to_csv(path.with_suffix(".csv"))
     res = pickle.loads(path.read_bytes())

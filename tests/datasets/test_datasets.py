@@ -27,3 +27,14 @@ def test_printed_D_follows_from_printed_mu_D():
     table = lh.datasets.load_lande2002().dropna(subset="D")
     implied = table["mu_D"] / (1 - table["adult_survival"])
     assert implied.tolist() == pytest.approx(table["D"].tolist(), abs=0.03)
+
+
+def test_the_scheme_is_what_its_docstring_says():
+    scheme = lh.datasets.load_simulated_scheme()
+    sizes = np.geomspace(1, 80, 15)
+    process = lh.MultiSiteGenerator(
+        [0.6], K=sizes, sigma2=0.4**2, synchrony=0.4, observation="poisson"
+    )
+    cells = scheme["year"] - 1991, scheme["site"].str[-2:].astype(int) - 1
+    np.testing.assert_array_equal(scheme["count"], process.simulate(30, rng=0).to_numpy()[cells])
+    assert round(sizes.sum()) == 295

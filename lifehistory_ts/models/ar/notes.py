@@ -8,6 +8,7 @@ import numpy as np
 
 from lifehistory_ts.inference.record import FitSettings
 from lifehistory_ts.models.ar.design import ARDesign
+from lifehistory_ts.models.ar.sampling import poisson_notes
 from lifehistory_ts.models.base import strain
 from lifehistory_ts.models.base.family import Findings
 from lifehistory_ts.models.base.notes import Note, background, caveat, doubt
@@ -32,6 +33,8 @@ def describe(
             f"{design.order}. With under {_YEARS_PER_LAG} years a lag, or {_FEWEST_YEARS} in all, "
             "the coefficients are unreliable and the test has little power."
         )
+    if found.regulated and not design.has_error:
+        yield from poisson_notes(design, spec.census.counts[:, 0], settings.seed)
     yield from return_rate_notes(found, coefs)
     if spec.options.get("maturity", 1) > 1 and settings.reps:
         yield background(

@@ -28,6 +28,7 @@ class Traits:
     default_reps: int = 1000
     interval_methods: tuple[str, ...] = ("inversion", "paper", "percentile", "wald")
     test_methods: tuple[str, ...] = ("inversion",)
+    by_site: bool = False  # each column has gaps of its own, and may have covariates of its own
     smaller_job: str = "fewer years or covariates"  # the remedy for one past the limits
     gap_handling: str = "No lag joins across a gap"
     census_error_advice: str = "If the counts are estimates, check the result with StateSpaceAR."

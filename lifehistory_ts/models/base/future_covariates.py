@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from lifehistory_ts.census import arguments
+from lifehistory_ts.census.sites import flatten_by_site
 from lifehistory_ts.census.tables import YEAR_NAMES, as_floats, as_frame, from_columns
 from lifehistory_ts.census.years import as_years, is_row_numbering, list_years, year_index
 from lifehistory_ts.exceptions import CensusError, LifeHistoryWarning
@@ -57,7 +58,7 @@ def _warn_of_trending_covariates(spec: Specification) -> None:
 
 
 def _future_table(spec: Specification, exog: Any, years: np.ndarray) -> pd.DataFrame:
-    exog = from_columns(exog)
+    exog = from_columns(flatten_by_site(exog) if spec.traits.by_site else exog)
     table = as_frame(exog, what="exog", stem="x")
     formula, census = spec.formula, spec.census
     names = list(census.covariate_names if formula is None else formula.history)

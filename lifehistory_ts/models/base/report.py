@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
+from lifehistory_ts.census.sites import list_sites
 from lifehistory_ts.inference.quantities import Row
 from lifehistory_ts.inference.record import FitSettings, Record
 from lifehistory_ts.models.base.family import LEVEL, Findings
@@ -54,12 +55,12 @@ def tables(spec: Specification, found: Findings, pvalues: pd.Series) -> list[Tab
 
 def data_facts(spec: Specification) -> Iterator[tuple[str, str]]:
     census = spec.census
-    yield "Series", ", ".join(census.names)
+    yield "Series", list_sites(census.names) if spec.traits.by_site else ", ".join(census.names)
     if spec.formula:
         yield "Formula", spec.formula.text
     yield "Counts must be", spec.traits.counted
     years = f"{census.years[0]} to {census.years[-1]}"
-    yield "Years", f"{years}: {census.counted.sum()} counted, {len(spec.fitted.rows)} fitted"
+    yield "Years", f"{years}: {spec.counted.sum()} counted, {len(spec.fitted.rows)} fitted"
 
 
 def simulation_fact(settings: FitSettings) -> str:

@@ -205,8 +205,12 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         return sum(self._spec.free.values()) + self._maximum.hidden_params
 
     @property
+    def _values_fitted(self) -> int:
+        return int(np.count_nonzero(~np.isnan(self.model.endog)))
+
+    @property
     def df_resid(self) -> int:
-        return int(self.model.endog.size - sum(self._spec.free.values()))
+        return int(self._values_fitted - sum(self._spec.free.values()))
 
     @property
     def llf(self) -> float:
@@ -232,14 +236,15 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
     @property
     def aicc(self) -> float:
         """`aic` with the correction for small samples."""
-        k, n = self.df_model, self.model.endog.size
+        k, n = self.df_model, self._values_fitted
         factor = self._maximum.aicc_factor or (n / (n - k - 1) if n > k + 1 else np.inf)
         return self._criterion("aicc", 2 * k * factor)
 
     @property
     def bic(self) -> float:
         """The Bayesian information criterion for the counts."""
-        return self._criterion("bic", self.df_model * np.log(self.nobs))
+        cases = self._values_fitted if self._spec.traits.by_site else self.nobs
+        return self._criterion("bic", self.df_model * np.log(cases))
 
     @property
     def fittedvalues(self) -> pd.Series | pd.DataFrame:
@@ -254,8 +259,8 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
     @property
     def rsquared(self) -> float:
         """The share of the variance that `fittedvalues` explain, over all columns together."""
-        deviations = self.model.endog - self.model.endog.mean(axis=0)
-        return float(1 - np.sum(self.resid.to_numpy() ** 2) / np.sum(deviations**2))
+        deviations = self.model.endog - np.nanmean(self.model.endog, axis=0)
+        return float(1 - np.nansum(self.resid.to_numpy() ** 2) / np.nansum(deviations**2))
 
     # Tests
 

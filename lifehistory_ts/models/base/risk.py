@@ -31,7 +31,7 @@ def table(
 ) -> pd.DataFrame:
     alpha = arguments.significance_level(alpha)
     check_enough_reps(reps or SETS, alpha)
-    totals = spec.observed().iloc[:, -1].dropna().to_numpy()
+    totals = spec.totals()
     threshold = _checked_threshold(threshold, totals, outlook, fit.allows_for_census_error)
     # The forecast's own paths get other noise, so that no parameter depends on the horizon.
     scenario = outlook.scenario._replace(noise=stream(outlook.scenario.seed, "unused paths"))

@@ -102,6 +102,19 @@ class Specification:
     def param_names(self) -> list[str]:
         return list(self.free)
 
+    @property
+    def counted(self) -> np.ndarray:
+        """For each year of the census, whether it has counts that the model can use."""
+        return self.census.visited if self.traits.by_site else self.census.counted
+
+    def totals(self) -> np.ndarray:
+        """The size in each `counted` year, roughly: missing sites take their usual share of it."""
+        counts = self.census.counts[self.counted]
+        if not np.isnan(counts).any():
+            return counts.sum(axis=1)
+        usual = np.nanmean(counts, axis=0)
+        return np.nansum(counts, axis=1) * usual.sum() / (~np.isnan(counts) @ usual)
+
     def by_year(self, values: np.ndarray, years: Any = None) -> pd.Series | pd.DataFrame:
         """A labelled copy, by default for the years that the fit explains."""
         index = year_index(self.census.years[self.fitted.rows] if years is None else years)
@@ -128,9 +141,10 @@ class Specification:
                 f"{census.years[-1]}) were taken as consecutive years. If the rows skip any year, "
                 "the results are wrong: index the counts by year or pass time=."
             )
-        if not census.counted.all():
+        if not self.counted.all():
             yield background(
-                f"No complete count in {list_years(census.years[~census.counted])}. "
+                f"No {'' if self.traits.by_site else 'complete '}count in "
+                f"{list_years(census.years[~self.counted])}. "
                 f"{self.traits.gap_handling}, and the simulations have the same gaps."
             )
         for cause in self.fitted.left_out:

@@ -43,14 +43,14 @@ def interval_notes(found: Findings, strength: str) -> Iterator[Note]:
 def linear_theory_notes(spec: Specification, found: Findings, *, log: bool) -> Iterator[Note]:
     """Notes on the series, or on the total of several. `log` is the scale of the fit."""
     years, counts = spec.census.years, spec.census.counts.sum(axis=1)
-    trend = trend_correlation(years, np.log(counts) if log else counts)
-    if trend:
-        yield doubt(_trend_text(trend, log=log, regulated=found.regulated))
+    trend = list(trend_notes(years, np.log(counts) if log else counts, found, log=log))
+    yield from trend
     counts = counts[~np.isnan(counts)]
     if (zeros := np.mean(counts == 0)) > _MANY_ZEROS:
         yield doubt(
             f"{zeros:.0%} of the counts are zero. Normal noise around an equilibrium cannot "
-            "describe such a series, so neither the test nor the intervals can be trusted."
+            "describe such a series, so neither the test nor the intervals can be trusted. "
+            'For whole counts use StateSpaceAR(observation="poisson").'
         )
     cv = counts.std(ddof=1) / counts.mean()
     if cv > _LARGE_CV and not (log and trend):
@@ -58,6 +58,14 @@ def linear_theory_notes(spec: Specification, found: Findings, *, log: bool) -> I
             f"The counts have a coefficient of variation (CV) of {cv:.0%}. The linear theory is "
             "accurate up to about 30%, so read the strength of regulation as approximate."
         )
+
+
+def trend_notes(
+    years: np.ndarray, values: np.ndarray, found: Findings, *, log: bool
+) -> Iterator[Note]:
+    """`values` are on the scale of the fit."""
+    if trend := trend_correlation(years, values):
+        yield doubt(_trend_text(trend, log=log, regulated=found.regulated))
 
 
 def _trend_text(correlation: float, *, log: bool, regulated: bool) -> str:

@@ -2,25 +2,33 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import Any
 
 import numpy as np
 
 from lifehistory_ts.census import arguments
-from lifehistory_ts.census.error import cv_by_year
+from lifehistory_ts.census.error import known_variance
+from lifehistory_ts.census.sites import OBSERVATIONS, check_poisson
 from lifehistory_ts.generators.randomness import RandomSource
 from lifehistory_ts.inference.record import Estimates, FitSettings, Record
 from lifehistory_ts.latent.design import LatentFit
+from lifehistory_ts.latent.sites.scheme import FREE_START, LEVEL
 from lifehistory_ts.models.base.family import Traits
 from lifehistory_ts.models.hidden.layout import MAX_MATURITY, lay_out
 from lifehistory_ts.models.hidden.model import HiddenModel
 from lifehistory_ts.models.lags.life_history import Stages
+from lifehistory_ts.models.sites import estimation as poisson_estimation
+from lifehistory_ts.models.sites.cost import cost as poisson_cost
+from lifehistory_ts.models.sites.fit import SitesFit
+from lifehistory_ts.models.sites.layout import MOST_LAGS, Layout
 from lifehistory_ts.models.statespace import estimation
 from lifehistory_ts.models.statespace.coordinates import FreeLags
 from lifehistory_ts.models.statespace.fit import StateSpaceFit
 from lifehistory_ts.models.statespace.results import StateSpaceARResults
 
-_VARIANCE_HINT = "It is the variance of the error in the log counts: log(1 + cv**2)."
+_POISSON_TITLE = "State-space autoregression with Poisson counts"
+_POISSON_YEARS = 1000
 
 
 class StateSpaceAR(HiddenModel):
@@ -35,7 +43,7 @@ class StateSpaceAR(HiddenModel):
     Parameters
     ----------
     endog
-        The counts, all above 0: a Series indexed by year, or an array with its years in `time`.
+        The counts: a Series indexed by year, or an array with its years in `time`.
         An absent year and NaN both mean "not counted". Every count around a gap is used.
     exog
         Covariates, by year. The row of year t acts on the true size of year t, counted or not.
@@ -52,6 +60,9 @@ class StateSpaceAR(HiddenModel):
         return rate gamma and the return time to ``derived()``.
     adult_survival_se
         Its standard error, which widens the intervals of those four.
+    observation
+        ``"lognormal"`` for counts above 0. ``"poisson"`` for whole counts, zeros included; then
+        `obs_variance` is the lognormal error beyond Poisson's, and 0 is pure Poisson.
     obs_variance
         The known variance of the error in the log counts, ``log(1 + cv**2)``: one number, or a
         Series by year. By default it is estimated.
@@ -82,6 +93,7 @@ class StateSpaceAR(HiddenModel):
         maturity: int = 1,
         adult_survival: float | None = None,
         adult_survival_se: float = 0,
+        observation: str = "lognormal",
         obs_variance: Any = None,
         free_start: bool | None = None,
     ) -> None:
@@ -91,25 +103,55 @@ class StateSpaceAR(HiddenModel):
         self.maturity, self.adult_survival = stages.maturity, stages.adult_survival
         self.adult_survival_se = stages.adult_survival_se
         census = self._read(endog, exog, time, hold_back)
-        logs = census.logs("StateSpaceAR")
-        known = by_year = None
-        if obs_variance is not None:
-            known = cv_by_year(
-                obs_variance, census.years, census.counted, name="obs_variance", hint=_VARIANCE_HINT
-            )
-            by_year = dict(zip(census.years.tolist(), known.tolist(), strict=True))
-        coefs = [f"b{i + 1}" for i in range(self.maturity)]
-        names = ["const", *census.covariate_names, *coefs, "sigma2", "obs_variance"]
-        fitted, lags = self._select_years(logs, len(names), self.maturity), FreeLags(self.maturity)
-        self._use(lay_out(logs, census, fitted, lags, known, free_start), lags.order, variances=2)
+        self.observation = arguments.one_of("observation", observation, OBSERVATIONS)
+        known, by_year = known_variance(obs_variance, census.years, census.counted)
+        self._poisson: Layout | None = None
+        options = {**vars(stages), "obs_variance": by_year}
+        if observation == "poisson":
+            self._poisson = layout = self._poisson_layout(known, free_start)
+            self.free_start = layout.scheme.mean_path == FREE_START
+            values, fitted, names = census.counts[:, 0], layout.fitted, layout.names
+            options["observation"] = observation
+        else:
+            values, lags = census.logs("StateSpaceAR"), FreeLags(self.maturity)
+            coefs = [f"b{i + 1}" for i in range(self.maturity)]
+            names = ["const", *census.covariate_names, *coefs, "sigma2", "obs_variance"]
+            fitted = self._select_years(values, len(names), self.maturity)
+            designs = lay_out(values, census, fitted, lags, known, free_start)
+            self._use(designs, lags.order, variances=2)
         self._declare(
-            logs[fitted.rows],
+            values[fitted.rows],
             None,
             fitted,
             param_names=names,
             derived_names=["mu_D", "K", *stages.quantities()],
-            options={**vars(stages), "obs_variance": by_year, "free_start": self.free_start},
+            options={**options, "free_start": self.free_start},
             fixed=() if known is None else ("obs_variance",),
+        )
+        if self._poisson:
+            self._amended(traits=dataclasses.replace(self.traits, title=_POISSON_TITLE))
+
+    def _poisson_layout(self, known: np.ndarray | None, free_start: bool | None) -> Layout:
+        """Poisson counts are a scheme of one site."""
+        years = len(self._census.single_series("StateSpaceAR"))
+        if years > _POISSON_YEARS or self.maturity > MOST_LAGS:
+            raise ValueError(
+                f'observation="poisson" is limited to {_POISSON_YEARS:,} years and a maturity of '
+                f"{MOST_LAGS}, and here they are {years:,} and {self.maturity}."
+            )
+        check_poisson(self._census)
+        self._limit(poisson_cost, order=self.maturity, poisson=True)
+        path = None
+        if free_start is not None:
+            path = FREE_START if arguments.flag("free_start", free_start) else LEVEL
+        return Layout(
+            self._census,
+            hold_back=self.hold_back,
+            order=self.maturity,
+            poisson=True,
+            known_variance=known,
+            equal_variances=True,
+            mean_path=path,
         )
 
     def fit(
@@ -127,6 +169,7 @@ class StateSpaceAR(HiddenModel):
         reps
             Simulated series behind the standard errors, intervals and tests: by default 1,000 at
             maturity 1, 500 at 2 and 3, and 200 above. 0 gives standard errors from the Hessian.
+            Poisson counts have 500 at maturity 1, and 200 above.
         bias_correct
             Has no effect here. Estimates that jump between modes have no dependable correction,
             so `params` is always the maximum. The interval and test of ``mu_D`` allow for its bias.
@@ -137,15 +180,43 @@ class StateSpaceAR(HiddenModel):
             notebook.
         """
         arguments.flag("bias_correct", bias_correct)
-        if reps is None:
+        if reps is None and self._poisson:
+            reps = 500 if self.maturity == 1 else 200
+        elif reps is None:
             reps = 1000 if self.maturity == 1 else 500 if self.maturity <= 3 else 200
         return super().fit(reps=reps, bias_correct=False, rng=rng, progress=progress)
 
     def _estimate(self, settings: FitSettings) -> Estimates:
+        if self._poisson:
+            return poisson_estimation.estimate(self._poisson, settings)
         return estimation.estimate(self._design, settings)
 
-    def _interpret(self, record: Record) -> StateSpaceFit:
+    def _interpret(self, record: Record) -> StateSpaceFit | SitesFit:
+        if self._poisson:
+            return SitesFit(self._spec, record, self._poisson, self._stages)
         return StateSpaceFit(self._spec, record, self._designs, self._stages)
+
+    def loglike(self, params: Any) -> float:
+        """The log-likelihood of the log counts, or by Laplace's method that of Poisson counts.
+
+        It takes the best start if that is free, and is minus infinity outside the stationary region
+        and for a negative variance.
+        """
+        if self._poisson:
+            return self._poisson.loglike(self._checked_params(params))
+        return super().loglike(params)
+
+    def score(self, params: Any) -> np.ndarray:
+        """The gradient of `loglike`, by central differences."""
+        if self._poisson:
+            return self._poisson.score(self._checked_params(params))
+        return super().score(params)
+
+    def hessian(self, params: Any) -> np.ndarray:
+        """The second derivatives of `loglike`, by central differences."""
+        if self._poisson:
+            return self._poisson.hessian(self._checked_params(params))
+        return super().hessian(params)
 
     def _to_fit(self, theta: np.ndarray, away: float) -> LatentFit | None:
         return self._design.from_theta(theta, away)

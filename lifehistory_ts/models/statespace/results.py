@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from lifehistory_ts.census.years import year_index
 from lifehistory_ts.graphics.smoothed import plot_smoothed
 from lifehistory_ts.models.base.results import CensusResults
 from lifehistory_ts.models.lags import figure
+from lifehistory_ts.models.sites.fit import SitesFit
 from lifehistory_ts.models.statespace.fit import StateSpaceFit
 
 if TYPE_CHECKING:
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class StateSpaceARResults(CensusResults[StateSpaceFit]):
+class StateSpaceARResults(CensusResults[StateSpaceFit | SitesFit]):
     """The fit of `StateSpaceAR`.
 
     The rows of `derived` are those of `StageStructuredARResults`. `params` is the maximum of the
@@ -29,10 +30,18 @@ class StateSpaceARResults(CensusResults[StateSpaceFit]):
     span both the bootstrap's interval and that of parameters drawn by their likelihood.
 
     Its `generator` runs the true population. For counts like the data's, pass
-    ``obs_cv=sqrt(exp(obs_variance) - 1)`` to its `simulate`.
+    ``obs_cv=sqrt(exp(obs_variance) - 1)`` to its `simulate`, and for Poisson counts draw
+    ``rng.poisson`` of the result.
     """
 
-    plot_diagnostics = figure.plot_diagnostics
+    def plot_diagnostics(self, *, fig: Figure | None = None) -> Figure:
+        """The series and fit, the residuals, and the correlogram and spectrum of data and fit.
+
+        Poisson counts have no logarithms, and get the first two alone.
+        """
+        if isinstance(self._fit, SitesFit):
+            return super().plot_diagnostics(fig=fig)
+        return figure.plot_diagnostics(cast("CensusResults[StateSpaceFit]", self), fig=fig)
 
     def modes(self) -> pd.DataFrame:
         """The best fit, and each rival whose log-likelihood is within 2 of it.

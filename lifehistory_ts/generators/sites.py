@@ -1,0 +1,126 @@
+"""A monitoring scheme: sites with the same lags and a shared yearly effect, and their counts."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from lifehistory_ts.census import arguments
+from lifehistory_ts.census.sites import MAX_SITES, OBSERVATIONS
+from lifehistory_ts.generators import ar_kernel
+from lifehistory_ts.generators.base import ProcessGenerator
+from lifehistory_ts.generators.var.labels import by_class
+
+_LARGEST_MEAN = 1e15  # numpy draws no Poisson count above about 1e19, and here its error is nil
+
+
+def poisson_counts(means: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    usual = means < _LARGEST_MEAN
+    return np.where(usual, rng.poisson(np.where(usual, means, 0)), means)
+
+
+@dataclass(frozen=True, eq=False)
+class MultiSiteGenerator(ProcessGenerator):
+    """The process of `MultiSiteAR`. A run has a column of **counts** for each site.
+
+    Runs start from the stationary distribution, or at `K` when there is none. `initial` in
+    `simulate` is the true size at each site.
+
+    Parameters
+    ----------
+    coefs
+        b1, b2, ..., the effects of the log deviations 1, 2, ... years earlier.
+    K
+        The equilibrium of each site, as a geometric mean.
+    sigma2
+        The variance of the yearly noise on logarithms: one number, or one for each site.
+    synchrony
+        The part of that variance that all sites share.
+    observation
+        ``"lognormal"``, or ``"poisson"`` for whole counts around the size times its error.
+    obs_variance
+        The variance of the lognormal error: one number, or one for each site.
+    drift
+        A constant added to the logarithms each year, for a process that has no equilibrium.
+    names
+        The sites' labels; by default site1, site2, ...
+    """
+
+    coefs: np.ndarray
+    _: KW_ONLY
+    K: np.ndarray
+    sigma2: np.ndarray
+    synchrony: float = 0.0
+    observation: str = "lognormal"
+    obs_variance: Any = 0.0
+    drift: float = 0.0
+    names: tuple[str, ...] | None = None
+
+    _zero_is_extinction = False
+
+    def __post_init__(self) -> None:
+        K = arguments.real_array("K", self.K, ndim=1)
+        if (K <= 0).any():
+            raise ValueError("K holds the size of each site, which must be above 0.")
+        labels = self.names or [f"site{i + 1}" for i in range(len(K))]
+        names = tuple(map(str, labels))
+        if len(set(names)) != len(K) or len(names) != len(K):
+            raise ValueError(f"names must hold a different name for each of the {len(K)} sites.")
+        self._store(
+            coefs=arguments.real_array("coefs", self.coefs, ndim=1),
+            K=K,
+            synchrony=arguments.real_number("synchrony", self.synchrony, at_least=0, at_most=1),
+            observation=arguments.one_of("observation", self.observation, OBSERVATIONS),
+            drift=arguments.real_number("drift", self.drift),
+            names=names,
+        )
+        for name in ("sigma2", "obs_variance"):
+            values = self._by_site(name, getattr(self, name))
+            if (values < 0).any():
+                raise ValueError(f"{name} is a variance, and cannot be negative.")
+            self._store(**{name: values})
+        if self.drift and ar_kernel.is_stationary(self.coefs):
+            raise ValueError("A stationary process cannot drift. Set its K instead.")
+
+    def _by_site(self, name: str, values: Any) -> np.ndarray:
+        values = [values] * len(self.K) if np.isscalar(values) else values
+        return by_class(name, values, self._class_names, ndim=1)
+
+    @property
+    def _class_names(self) -> tuple[str, ...]:
+        return self.names or ()
+
+    @property
+    def _working_floats(self) -> int:
+        return 4 * len(self.coefs) * len(self.K)
+
+    def with_sites(self, number: int) -> MultiSiteGenerator:
+        """A scheme of `number` sites, which take these ones' sizes and variances in turn."""
+        chosen = np.arange(arguments.whole_number("number", number, maximum=MAX_SITES))
+        own = {
+            name: getattr(self, name)[chosen % len(self.K)]
+            for name in ("K", "sigma2", "obs_variance")
+        }
+        return dataclasses.replace(self, names=None, **own)
+
+    def _run(self, steps: int, reps: int, initial: Any, rng: np.random.Generator) -> np.ndarray:
+        order, shape = len(self.coefs), (len(self.coefs) + steps, reps, len(self.K))
+        shared = np.sqrt(self.synchrony) * rng.standard_normal((*shape[:2], 1))
+        block = np.sqrt(1 - self.synchrony) * rng.standard_normal(shape)
+        block += shared
+        block *= np.sqrt(self.sigma2)
+        if initial is None:
+            block[:order] = np.tensordot(ar_kernel.start_factor(self.coefs), block[:order], 1)
+        elif ((sizes := self._by_site("initial", initial)) > 0).all():
+            block[:order] = np.log(sizes / self.K)
+        else:
+            raise ValueError("initial holds the true size at each site, which must be above 0.")
+        block[order:] += self.drift
+        ar_kernel.recurse(self.coefs, block.reshape(len(block), -1))
+        means = block[order:]
+        means += np.sqrt(self.obs_variance) * rng.standard_normal(means.shape) + np.log(self.K)
+        np.exp(means, out=means)
+        return poisson_counts(means, rng) if self.observation == "poisson" else means

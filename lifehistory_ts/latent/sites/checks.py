@@ -1,0 +1,50 @@
+"""Whether the sites are as alike, and their total as regulated, as a pooled fit says."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lifehistory_ts.inference.hypothesis import upper_tail_pvalue
+from lifehistory_ts.latent.sites import changes
+from lifehistory_ts.latent.sites.scheme import Scheme, SiteFit
+
+_REPLICATES, _FEWEST_COUNTS = 399, 6
+
+
+class Checks(NamedTuple):
+    total: float  # the p-value against a yearly mean that is more persistent than the fit allows
+    spread: float  # that against sites that differ in persistence; NaN with under three
+    departures: np.ndarray  # each site's persistence less the fit's, in standard deviations
+
+
+def _persistence(values: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """The log of the variance of (years, series, columns) over that of their changes."""
+    earlier, paired = changes.earlier_rows(seen)
+    steps = (values - values[earlier, np.arange(seen.shape[1])]) * paired[:, :, None]
+    squares = (_centred(values, seen) ** 2).sum(axis=0)
+    return np.log((squares + 1e-20) / ((steps**2).sum(axis=0) + 1e-20))
+
+
+def _centred(values: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    weights = seen[:, :, None]
+    return (values - (values * weights).sum(axis=0) / weights.sum(axis=0)) * weights
+
+
+def check(scheme: Scheme, fit: SiteFit, rng: np.random.Generator) -> Checks:
+    """Compare the data with schemes simulated from `fit`."""
+    data, seen, parts = scheme.counts[:, :, None], scheme.seen, []
+    for batch in scheme.batches(_REPLICATES):
+        parts.append(scheme.simulate(fit.take(0 * batch), scheme.noise(len(batch), rng), data)[0])
+    logs = changes.rough_logs(scheme, np.dstack([data, *parts])) - scheme.mean(fit)
+    logs = _centred(logs, seen) / np.sqrt(fit.dynamics.scales)
+    yearly = logs.sum(axis=1, keepdims=True) / seen.sum(axis=1).clip(1)[:, None, None]
+    total = _persistence(yearly, seen.sum(axis=1)[:, None] > 0)[0]
+    own, enough = _persistence(logs - yearly, seen), seen.sum(axis=0) >= _FEWEST_COUNTS
+    scores = (own - own.mean(axis=1, keepdims=True)) / own.std(axis=1, keepdims=True).clip(1e-9)
+    spread = np.nan
+    if enough.sum() > 2:
+        variances = scores[enough].var(axis=0)
+        spread = upper_tail_pvalue(variances[0], variances[1:])
+    return Checks(upper_tail_pvalue(total[0], total[1:]), spread, scores[:, 0] * enough)

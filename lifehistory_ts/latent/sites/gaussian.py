@@ -1,0 +1,196 @@
+"""The normal model of many sites, solved at a cost that is linear in the sites.
+
+Given the shared path, each site is an autoregression seen with error, whose precision is banded.
+The sites then leave one dense system, years by years, for the shared path.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from lifehistory_ts.inference import batch_algebra
+from lifehistory_ts.latent.process import Process
+from lifehistory_ts.latent.sites import banded
+
+
+@dataclass(frozen=True, eq=False)
+class Dynamics:
+    """A batch of parameter sets, one a column. `process` is that of the average site."""
+
+    process: Process
+    synchrony: np.ndarray  # the shared part of the noise variance
+    scales: np.ndarray  # (sites, columns): each site's variance over the average one
+
+    @property
+    def local_variance(self) -> np.ndarray:
+        return self.process.sigma2 * (1 - self.synchrony) * self.scales
+
+    @property
+    def loadings(self) -> np.ndarray:
+        """The standard deviation of the shared noise at each site."""
+        return np.sqrt(self.process.sigma2 * self.synchrony * self.scales)
+
+    def take(self, columns: np.ndarray) -> Dynamics:
+        return Dynamics(
+            self.process.take(columns), self.synchrony[columns], self.scales[:, columns]
+        )
+
+    def scaled(self, factor: np.ndarray) -> Dynamics:
+        return Dynamics(self.process.scaled(factor), self.synchrony, self.scales)
+
+    def run(self, normal: np.ndarray) -> np.ndarray:
+        """Stationary deviations, from (years, sites + 1, columns) standard normal draws."""
+        mixed = np.sqrt(self.synchrony) * normal[:, -1:]
+        mixed = (mixed + np.sqrt(1 - self.synchrony) * normal[:, :-1]) * np.sqrt(self.scales)
+        each = self.process.take(np.tile(np.arange(len(self.synchrony)), len(self.scales)))
+        return each.run(mixed.reshape(len(mixed), -1)).reshape(mixed.shape)
+
+
+class Smoothed(NamedTuple):
+    levels: np.ndarray  # (sites, columns)
+    coefs: np.ndarray  # (regressors, columns)
+    mean: np.ndarray  # (years, sites, columns): the levels and regressors together
+    sizes: np.ndarray  # the mean, and the deviations from it that the values suggest
+
+
+def combined(regressors: np.ndarray, coefs: np.ndarray) -> np.ndarray:
+    return (regressors * coefs[:, None]).sum(axis=1)
+
+
+class Solution:
+    """Generalised least squares for (years, sites, columns) of `values`.
+
+    `weights` are the inverse variances of their errors, and 0 in a gap. `regressors` are (years,
+    regressors, sites, columns), where the last two may be 1. With `free_levels` each site also has
+    a constant of its own, which is integrated out.
+    """
+
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        weights: np.ndarray,
+        values: np.ndarray,
+        regressors: np.ndarray,
+        *,
+        free_levels: bool,
+    ) -> None:
+        self._dynamics, self._weights, self._values = dynamics, weights, values
+        self._regressors, self._free_levels = regressors, free_levels
+        (length, sites, count), process = values.shape, dynamics.process
+        self._bands = bands = banded.precision(process.coefs, length)
+        self._local = dynamics.local_variance
+        self._factor = banded.Factor(bands, self._local * weights)
+        lags = np.arange(1, len(process.partial) + 1)
+        self._prior_log_det = lags @ np.log1p(-(process.partial**2))
+        self._row_sums = banded.times(bands, np.ones((length, 1)))
+
+        # Each site's inverse covariance, were the shared path known, times 1, regressors, values.
+        solved = np.empty((length, regressors.shape[1] + 2, sites, count))
+        solved[:, 0] = self._row_sums[:, None]
+        solved[:, 1:-1], solved[:, -1] = (
+            banded.times(bands, regressors),
+            banded.times(bands, values),
+        )
+        self._factor.solve(solved)
+        solved *= weights[:, None]
+        self._of_ones, solved = solved[:, 0], solved[:, 1:]
+        self._mass = self._of_ones.sum(axis=0)
+        ratios = self._factor.pivots / np.where(weights > 0, weights, 1)
+        self._log_det = np.log(ratios, out=ratios).sum(axis=(0, 1)) - sites * self._prior_log_det
+        if free_levels:
+            solved -= self._of_ones[:, None] * (solved.sum(axis=0) / self._mass)
+            self._log_det += np.log(self._mass).sum(axis=0)
+        products = np.empty((solved.shape[1], solved.shape[1], count))
+        for row, series in enumerate([*regressors.swapaxes(0, 1), values]):
+            series = np.broadcast_to(series, values.shape)
+            products[row] = np.einsum("tnr,tcnr->cr", series, solved)
+        products[-1, -1] += 1  # so that values with nothing left in them still have a factor
+        if sites == 1:
+            self._shared, self._root = None, batch_algebra.cholesky(products)
+        else:
+            self._shared = self._with_shared_path(solved, products)
+            self._root = self._shared[:, length:, length:].transpose(1, 2, 0)
+        self.squares = self._root[-1, -1] ** 2 - 1
+
+    def _with_shared_path(self, solved: np.ndarray, products: np.ndarray) -> np.ndarray:
+        """The Cholesky factor, columns first, for the shared path, the regressors and values."""
+        loadings, (length, extra, _, count) = self._dynamics.loadings, solved.shape
+        years = np.arange(length)
+        upper = self._factor.summed_inverse(loadings * np.sqrt(self._local) * self._weights)
+        # The diagonal from the row sums, as the direct formula cancels when counts are exact.
+        diagonal = np.einsum("tnr,nr->tr", self._of_ones, loadings**2)
+        diagonal += upper.sum(axis=0) + upper.sum(axis=1)
+        upper[years, years] = -diagonal
+        for lag, band in enumerate(self._bands):
+            upper[years[: length - lag], years[lag:]] -= band[: length - lag]
+        matrix = np.zeros((count, length + extra, length + extra))
+        block = np.negative(upper.T, out=matrix[:, :length, :length])
+        matrix[:, length:, :length] = np.einsum("tcnr,nr->ctr", solved, loadings).transpose(2, 0, 1)
+        matrix[:, length:, length:] = products.T
+        if self._free_levels:
+            # The levels absorb that of the shared path, which is pinned so that walks are regular.
+            total = self._row_sums.sum(axis=0)
+            sides = self._of_ones * (loadings / np.sqrt(self._mass))
+            sides = np.hstack([sides, (self._row_sums / np.sqrt(total))[:, None]]).T.copy()
+            block -= sides.transpose(0, 2, 1).copy() @ sides
+            block[:, 0, 0] += 1
+            self._log_det += np.log(total)
+        root = _cholesky(matrix)
+        self._log_det += 2 * np.log(root[:, years, years]).sum(axis=1) - self._prior_log_det
+        return root
+
+    def log_det(self, integrated: int = 0) -> np.ndarray:
+        """That of the covariance, with the first `integrated` regressors integrated out too."""
+        first = np.arange(integrated)
+        return self._log_det + 2 * np.log(self._root[first, first]).sum(axis=0)
+
+    def smoothed(self) -> Smoothed:
+        coefs = batch_algebra.solve_upper(self._root, self._root[-1, :-1])
+        mean, shared = combined(self._regressors, coefs), np.zeros(1)
+        if self._shared is not None:
+            root = self._shared.transpose(1, 2, 0)
+            path = batch_algebra.solve_upper(root, root[-1, :-1])[: len(mean)]
+            if self._free_levels:
+                path -= (self._row_sums * path).sum(axis=0) / self._row_sums.sum(axis=0)
+            shared = path[:, None] * self._dynamics.loadings
+        rest, levels = self._values - mean - shared, np.zeros(self._mass.shape)
+        if self._free_levels:
+            levels = (self._of_ones * rest).sum(axis=0) / self._mass
+        own = self._factor.solve((self._local * self._weights * (rest - levels))[:, None])[:, 0]
+        return Smoothed(levels, coefs, mean + levels, mean + levels + shared + own)
+
+    def local_variance(self) -> np.ndarray:
+        """That of the smoothed sizes, were the mean and the shared path known."""
+        return self._local * self._factor.inverse_bands[0]
+
+    def variance(self) -> np.ndarray:
+        """That of the smoothed sizes, in a solution without free levels or regressors."""
+        if self._shared is None:
+            return self.local_variance()
+        length = len(self._values)
+        root = self._shared[:, :length, :length]
+        root = np.linalg.inv(np.where(np.isnan(root), np.eye(length), root))
+        spread = banded.times(self._bands, root.T[:, :, None]) * self._dynamics.loadings
+        return self.local_variance() + (self._factor.solve(spread) ** 2).sum(axis=1)
+
+    def level_variance(self, shares: np.ndarray) -> np.ndarray:
+        """Roughly that of the mean of the levels, weighted by `shares`."""
+        shared = (shares * self._dynamics.loadings).sum(axis=0) ** 2 / self._row_sums.sum(axis=0)
+        return (shares**2 / self._mass).sum(axis=0) + shared
+
+    def contrast_variance(self, weights: np.ndarray) -> np.ndarray:
+        """That of a contrast of the regressors' coefficients."""
+        return (batch_algebra.solve_lower(self._root, weights) ** 2).sum(axis=0)
+
+
+def _cholesky(matrices: np.ndarray) -> np.ndarray:
+    """NaN for a matrix that is not positive definite, where numpy refuses the whole batch."""
+    try:
+        return np.linalg.cholesky(matrices)
+    except np.linalg.LinAlgError:
+        if len(matrices) == 1:
+            return np.full(matrices.shape, np.nan)
+        return np.concatenate(list(map(_cholesky, np.array_split(matrices, 2))))

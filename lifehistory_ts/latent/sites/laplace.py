@@ -1,0 +1,139 @@
+"""Counts as normal values with known weights: exactly if lognormal, and if Poisson at their mode.
+
+The Poisson likelihood is Laplace's approximation around that mode, found by Newton's steps.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from lifehistory_ts.latent.sites.gaussian import Dynamics, Smoothed, Solution
+
+_EXACT = 1e-10  # the error variance of an exact count, as a share of the process's
+_LONGEST_STEP, _LOWEST = 2.0, -40.0  # of a log mean
+_MOST_STEPS = 60
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Problem:
+    """A data set and a set of parameters in each column.
+
+    Arrays are (years, sites, columns), and any axis may be 1. The mean is `offset`, plus free
+    multiples of the `regressors`, plus a constant for each site if there are `free_levels`.
+    """
+
+    dynamics: Dynamics
+    error: np.ndarray  # the variance of the lognormal error
+    seen: np.ndarray
+    observed: np.ndarray  # logarithms, or Poisson counts; 0 in gaps
+    mode: np.ndarray | None  # the log means of Poisson counts
+    regressors: np.ndarray
+    offset: np.ndarray
+    free_levels: bool = True
+
+    def take(self, columns: np.ndarray) -> Problem:
+        arrays = {
+            field.name: value.take(columns, axis=-1)
+            for field in dataclasses.fields(self)
+            if isinstance(value := getattr(self, field.name), np.ndarray) and value.shape[-1] > 1
+        }
+        return dataclasses.replace(self, dynamics=self.dynamics.take(columns), **arrays)  # type: ignore[arg-type]
+
+    @cached_property
+    def _sampling_variance(self) -> np.ndarray:
+        process = self.dynamics.process
+        return (
+            _EXACT * (process.signal + process.error) if self.mode is None else np.exp(-self.mode)
+        )
+
+    @cached_property
+    def values(self) -> np.ndarray:
+        if self.mode is None:
+            return self.observed
+        return self.mode + self.observed * self._sampling_variance - 1
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        return self.seen / (self.error + self._sampling_variance)
+
+    def solve(self, less: np.ndarray | float = 0.0) -> Solution:
+        """With the mean free, for the values `less` something."""
+        values = self.values - self.offset - less
+        return Solution(
+            self.dynamics, self.weights, values, self.regressors, free_levels=self.free_levels
+        )
+
+    def given(self, mean: np.ndarray) -> Solution:
+        """With the free part of the mean held at `mean`."""
+        values, none = self.values - self.offset - mean, self.regressors[:, :0]
+        return Solution(self.dynamics, self.weights, values, none, free_levels=False)
+
+    def skew(self, variance: np.ndarray) -> np.ndarray:
+        """Half the variance of each log mean, from that of the smoothed sizes.
+
+        A Poisson likelihood leans to the left. Taking this off the values gives the normal one
+        the slope of Laplace's, and moves the smoothed sizes from the mode to the mean.
+        """
+        share = self.weights * self._sampling_variance
+        return share * (share * variance + self.error) / 2
+
+    def leaning(self) -> np.ndarray:
+        """The `skew` that each site's own uncertainty gives, which is most of it and cheap."""
+        if self.mode is None:
+            return np.zeros(1)
+        return np.nan_to_num(self.skew(self.solve().local_variance()))
+
+    def stepped(self, smoothed: Smoothed, mean: np.ndarray | float = 0.0) -> np.ndarray:
+        """The mode after one of Newton's steps."""
+        assert self.mode is not None
+        sizes = smoothed.sizes + self.offset + mean
+        step = sizes + self.error * self.weights * (self.values - sizes) - self.mode
+        step = np.clip(np.nan_to_num(step), -_LONGEST_STEP, _LONGEST_STEP) * self.seen
+        return np.maximum(self.mode + step, _LOWEST)
+
+    def settled(self, tolerance: float, most_steps: int = _MOST_STEPS) -> Problem:
+        """At the joint mode of the sizes and the free part of the mean."""
+        if self.mode is None:
+            return self
+        mode, active, problem = self.mode.copy(), np.arange(self.mode.shape[-1]), self
+        for _ in range(most_steps):
+            moved = problem.stepped(problem.solve().smoothed())
+            going = np.flatnonzero(np.abs(moved - mode[..., active]).max(axis=(0, 1)) > tolerance)
+            mode[..., active] = moved
+            if not len(going):
+                break
+            problem, active = dataclasses.replace(problem, mode=moved).take(going), active[going]
+        return dataclasses.replace(self, mode=mode)
+
+    def maximised(self, tolerance: float) -> tuple[Problem, Smoothed, Solution]:
+        """The mean that maximises the full likelihood, and the solution given that mean."""
+        problem, skew = self, np.zeros(1)
+        for _ in range(_MOST_STEPS):
+            best = problem.solve(skew).smoothed()
+            given = problem.given(best.mean)
+            if problem.mode is None:
+                break
+            moved, before = problem.stepped(given.smoothed(), best.mean), skew
+            skew = np.nan_to_num(problem.skew(given.variance()))
+            if max(np.abs(moved - problem.mode).max(), np.abs(skew - before).max()) < tolerance:
+                break
+            problem = dataclasses.replace(problem, mode=moved)
+        return problem, best, given
+
+    def poisson_deviance(self) -> np.ndarray | float:
+        """What turns the deviance of the normal values into that of the counts."""
+        if self.mode is None:
+            return 0.0
+        means, counts = np.exp(self.mode), self.observed
+        normal = self.mode - np.log(2 * np.pi) - (counts - means) ** 2 / means
+        # Measured from the best mean of each count, since large counts would cancel otherwise.
+        logs = np.log(np.maximum(counts, 1))
+        best = counts * (logs - 1) - special.gammaln(counts + 1)
+        excess = self.mode - logs
+        loss = np.where(counts > 0, counts * (np.expm1(excess) - excess), means)
+        return ((normal + 2 * (loss - best)) * self.seen).sum(axis=(0, 1))

@@ -1,0 +1,149 @@
+"""The parameters that the counts allow, and the true sizes at each site in the past and future."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lifehistory_ts.generators import ar_kernel
+from lifehistory_ts.generators.sites import poisson_counts
+from lifehistory_ts.latent.search import spread_of_starts
+from lifehistory_ts.latent.sites.gaussian import Dynamics
+from lifehistory_ts.latent.sites.likelihood import Likelihood, Panels
+from lifehistory_ts.latent.sites.scheme import Scheme, SiteFit
+from lifehistory_ts.latent.sites.search import quick_search
+
+_CHAINS, _STEPS_PER_ANGLE, _CANDIDATES = 250, 20, 400
+_DRAWS, _MODE = 1000, 0.01
+
+
+class Histories(NamedTuple):
+    """In each column a set of parameters, and true sizes that agree with it and with the counts."""
+
+    fits: SiteFit
+    logs: np.ndarray  # (years, sites, columns)
+
+
+def plausible_dynamics(
+    scheme: Scheme, strength: float | None, rng: np.random.Generator
+) -> Dynamics:
+    """The ends of Metropolis chains on the restricted likelihood, flat in the angles."""
+    likelihood = Likelihood(Panels(scheme), strength=strength)
+    best, owners = quick_search(likelihood).points, np.zeros(_CHAINS, dtype=int)
+    # Where the counts say little, a chain would be slow to find all that they allow.
+    candidates = np.hstack([best, spread_of_starts(len(best), _CANDIDATES)])
+    deviance = likelihood(candidates, np.zeros(_CANDIDATES + 1, dtype=int))
+    weights = np.exp((deviance.min() - deviance) / 2)
+    chosen = rng.choice(len(weights), _CHAINS, p=weights / weights.sum())
+    angles, deviance = candidates[:, chosen], deviance[chosen]
+    shortest = -1 - np.log10(likelihood.size) / 3
+    for _ in range(_STEPS_PER_ANGLE * len(angles)):
+        sizes = 10 ** rng.uniform(shortest, shortest + 1.5, _CHAINS)
+        proposed = angles + sizes * rng.standard_normal(angles.shape)
+        found = likelihood(proposed, owners)
+        taken = found < deviance + 2 * rng.standard_exponential(_CHAINS)
+        angles[:, taken], deviance[taken] = proposed[:, taken], found[taken]
+    dynamics = likelihood.fit(angles, owners)[0].dynamics
+    if scheme.has_free_scale:
+        return dynamics.scaled(likelihood.size / rng.chisquare(likelihood.size, _CHAINS))
+    return dynamics
+
+
+def histories(scheme: Scheme, given: Dynamics | SiteFit, rng: np.random.Generator) -> Histories:
+    """By Durbin and Koopman's simulation smoother. Given only dynamics, the mean is drawn too."""
+    panels, fits, logs = Panels(scheme), [], []
+    sets = len((given.dynamics if isinstance(given, SiteFit) else given).synchrony)
+    for batch in scheme.batches(_DRAWS // 2, width=2):
+        own = given.take(np.tile(batch % sets, 2))
+        if isinstance(own, SiteFit):
+            problem = panels.fixed(own).settled(_MODE)
+        else:
+            problem = panels.problem(own, np.zeros(2 * len(batch), dtype=int)).settled(_MODE)
+        normal = rng.standard_normal((scheme.length, 2 * scheme.sites + 1, len(batch)))
+        errors, normal = np.split(np.dstack([normal, -normal]), [scheme.sites], axis=1)
+        run = problem.dynamics.run(normal)
+        errors /= np.sqrt(np.where(problem.seen, problem.weights, np.inf))
+        found = problem.solve(problem.leaning() + run + errors).smoothed()
+        logs.append(found.sizes + run + problem.offset)
+        if isinstance(own, Dynamics):
+            own = SiteFit(own, found.levels + problem.offset[0], found.coefs)
+        fits.append(own.to_array())
+    return Histories(SiteFit.from_array(np.hstack(fits), scheme), np.dstack(logs))
+
+
+def predicted(scheme: Scheme, fit: SiteFit) -> tuple[np.ndarray, np.ndarray]:
+    """By year and site, the mean and variance of the true log size given the earlier counts."""
+    panels, years = Panels(scheme), np.arange(scheme.length)
+    mean, variance = np.empty((2, *scheme.counts.shape))
+    for batch in scheme.batches(scheme.length, width=scheme.length if scheme.sites > 1 else 1):
+        problem = panels.fixed(fit.take(0 * batch))
+        earlier = problem.seen & (years[:, None, None] < batch)
+        problem = dataclasses.replace(problem, seen=earlier).settled(_MODE / 100)
+        solution, own = problem.solve(problem.leaning()), (batch, slice(None), batch - batch[0])
+        mean[batch] = (solution.smoothed().sizes + problem.offset)[own]
+        variance[batch] = solution.variance()[own]
+    return mean, variance
+
+
+class Onward:
+    """`past` continued through the years of the `future` covariates.
+
+    `initial` holds the last year's log sizes, if they are to be taken as known.
+    """
+
+    def __init__(
+        self, scheme: Scheme, past: Histories, future: np.ndarray, initial: np.ndarray | None
+    ) -> None:
+        self._fits, order = past.fits, scheme.order
+        self._regressors = scheme.regressors(past.fits.dynamics.process, future)[scheme.length :]
+        self._start = (past.logs - scheme.mean(past.fits))[-order:].copy()
+        self._error, self._poisson = past.fits.dynamics.process.error, scheme.poisson
+        if scheme.known_variance is None:
+            self._error = self._error * past.fits.dynamics.scales
+        if initial is not None:
+            self._start[-1] += initial[:, None] - past.logs[-1]
+
+    def _means(self) -> Iterator[np.ndarray]:
+        """Each year's expected log sizes, as (sites, columns)."""
+        fits, window = self._fits, list(self._start)
+        coefs = fits.dynamics.process.coefs[::-1, None]
+        for regressors in self._regressors:
+            window = [*window[1:], (coefs * np.array(window)).sum(axis=0)]
+            yield fits.levels + (regressors * fits.coefs[:, None]).sum(axis=0) + window[-1]
+
+    def expected(self, census_error: bool) -> np.ndarray:
+        """(years, sites), when every column has the same parameters."""
+        dynamics, order = self._fits.dynamics, len(self._start)
+        response = np.eye(1, order + len(self._regressors), order)[0]
+        ar_kernel.recurse(dynamics.process.coefs[:, 0], response)
+        spread = np.cumsum(response[order:] ** 2)[:, None] * dynamics.process.sigma2[0]
+        variance = spread * dynamics.scales[:, 0] + census_error * self._error[..., 0]
+        return np.array([np.exp(logs).mean(axis=1) for logs in self._means()]) * np.exp(
+            variance / 2
+        )
+
+    def runs(
+        self, shape: tuple[int, int], rng: np.random.Generator, *, census_error: bool = False
+    ) -> Iterator[np.ndarray]:
+        """Each year as (repeats, sets, sites), with the columns taken in turn for the sets."""
+        sets = np.arange(shape[1]) % self._start.shape[-1]
+        dynamics, size = self._fits.dynamics.take(sets), (*shape, self._start.shape[1])
+        local, shared = np.sqrt(dynamics.local_variance).T, dynamics.loadings.T
+        weights, error = dynamics.process.coefs[:, :, None], np.atleast_2d(self._error).T[sets]
+        # A risk's many repeats need little precision, and with many sites would fill the memory.
+        kind: Any = np.float32 if shape[0] > 1 else np.float64
+        window: list[np.ndarray] = []  # the noise of the latest years, newest first
+        for mean in self._means():
+            noise = rng.standard_normal(size, dtype=kind)
+            noise *= local
+            noise += shared.astype(kind) * rng.standard_normal((*shape, 1), dtype=kind)
+            for weight, earlier in zip(weights.astype(kind), window, strict=False):
+                noise += weight * earlier
+            window, sizes = [noise, *window][: len(weights)], np.exp(noise)
+            sizes *= np.exp(mean.T[sets])
+            if census_error:
+                sizes *= np.exp(np.sqrt(error) * rng.standard_normal(size))
+            yield poisson_counts(sizes, rng) if census_error and self._poisson else sizes

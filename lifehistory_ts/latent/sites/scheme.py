@@ -1,0 +1,233 @@
+"""The layout of a scheme: which sites were counted when and how, and the shape of their mean."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from lifehistory_ts.census.regressors import first_dependent_column
+from lifehistory_ts.generators import ar_kernel
+from lifehistory_ts.latent.process import Coordinates, Process
+from lifehistory_ts.latent.sites.gaussian import Dynamics, combined
+
+LEVEL, FREE_START, TREND = MEAN_PATHS = ("level", "free_start", "trend")
+_MOST_PERSISTENT = 0.98
+_CELLS, _SQUARE_CELLS = 60_000, 500_000  # in a batch, so that it stays in the cache
+_NEARLY_NORMAL = 30.0  # a Poisson mean
+
+
+@dataclass(frozen=True, eq=False)
+class SiteFit:
+    """A batch of fits, one a column."""
+
+    dynamics: Dynamics
+    levels: np.ndarray  # (sites, columns), on logarithms
+    coefs: np.ndarray  # those of the scheme's regressors
+
+    def take(self, columns: np.ndarray) -> SiteFit:
+        return SiteFit(self.dynamics.take(columns), self.levels[:, columns], self.coefs[:, columns])
+
+    def to_array(self) -> np.ndarray:
+        dynamics, process = self.dynamics, self.dynamics.process
+        rows = [process.partial, process.signal, process.error, dynamics.synchrony]
+        return np.vstack([*rows, dynamics.scales, self.levels, self.coefs])
+
+    @classmethod
+    def from_array(cls, rows: np.ndarray, scheme: Scheme) -> SiteFit:
+        ends = np.cumsum([scheme.order, 3, scheme.sites, scheme.sites])
+        partial, (signal, error, synchrony), scales, levels, coefs = np.split(rows, ends)
+        return cls(Dynamics(Process(partial, signal, error), synchrony, scales), levels, coefs)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Scheme:
+    """The mean of a site's logarithms is its level plus the `regressors`, which all sites share.
+
+    Those are the trend or free start that `mean_path` may add, and then the covariates: first any
+    straight line in time, whose effect is a line too, then those whose effect builds up by year.
+    """
+
+    counts: np.ndarray  # (years, sites), NaN where not counted
+    covariates: np.ndarray  # (years, covariates, sites or 1), less their means; 0 where unknown
+    coordinates: Coordinates  # their first angles must be the arc cosines of the partials
+    poisson: bool
+    known_variance: np.ndarray | None  # of the lognormal error, by year
+    equal_variances: bool
+    mean_path: str = LEVEL
+
+    @cached_property
+    def seen(self) -> np.ndarray:
+        return ~np.isnan(self.counts)
+
+    @property
+    def length(self) -> int:
+        return len(self.counts)
+
+    @property
+    def sites(self) -> int:
+        return self.counts.shape[1]
+
+    @property
+    def order(self) -> int:
+        return self.coordinates.order
+
+    @cached_property
+    def known_error(self) -> float | None:
+        known = self.known_variance
+        return None if known is None else float(known[self.seen.any(axis=1)].mean())
+
+    @property
+    def has_free_scale(self) -> bool:
+        """Whether all the variances can be multiplied by one factor, which is then profiled."""
+        return self.known_variance is None and not self.poisson
+
+    @cached_property
+    def is_line(self) -> np.ndarray:
+        """For each covariate, whether it is one straight line in time at every site."""
+        years = np.flatnonzero(self.seen.any(axis=1))
+        return np.array(
+            [
+                not np.ptp(values, axis=1).any()
+                and first_dependent_column(np.column_stack([years, values[:, 0]])) is not None
+                for values in self.covariates[years].swapaxes(0, 1)
+            ],
+            dtype=bool,
+        )
+
+    @property
+    def path_size(self) -> int:
+        return int(self.mean_path != LEVEL)
+
+    @property
+    def integrated(self) -> int:
+        """The leading regressors that the restricted likelihood removes with the levels."""
+        return self.path_size + int(self.is_line.sum())
+
+    @cached_property
+    def places(self) -> np.ndarray:
+        """Each covariate's place among the regressors."""
+        return self.path_size + np.argsort(np.argsort(~self.is_line, kind="stable"))
+
+    @cached_property
+    def _slopes(self) -> np.ndarray:
+        change = (self.covariates[-1, :, 0] - self.covariates[0, :, 0]) / (self.length - 1)
+        return change * self.is_line
+
+    def batches(self, count: int, width: int = 1) -> list[np.ndarray]:
+        size = _CELLS // (self.counts.size * width)
+        if self.sites > 1:
+            size = min(size, _SQUARE_CELLS // self.length**2)
+        size = max(size, 200 // self.sites // width, 1)  # a narrow batch is all overhead
+        return np.array_split(np.arange(count), -(-count // size))
+
+    def error_variance(self, dynamics: Dynamics) -> np.ndarray:
+        """That of the lognormal error. An estimated one grows with the site's own noise."""
+        if self.known_variance is None:
+            return (dynamics.process.error * dynamics.scales)[None]
+        pattern = self.known_variance / self.known_error if self.known_error else np.ones(1)
+        return pattern[:, None, None] * dynamics.process.error
+
+    def regressors(self, process: Process, future: np.ndarray | None = None) -> np.ndarray:
+        """(years, regressors, sites or 1, columns or 1), continued by `future` covariates."""
+        values = self.covariates if future is None else np.vstack([self.covariates, future])
+        years, parts = np.arange(len(values), dtype=float), []
+        if self.mean_path == TREND:
+            parts.append((years - (self.length - 1) / 2)[:, None, None])
+        elif self.mean_path == FREE_START:  # a push in every year, which at a unit root is a drift
+            parts.append(_response(process, np.sign(years)[:, None], np.zeros(1)))
+        for position in np.argsort(self.places):
+            own, past = values[:, position], self.covariates[:, position]
+            if not self.is_line[position]:
+                lagged = (past[1:] * past[:-1]).sum(axis=0) / (past[1:] ** 2).sum(axis=0).clip(
+                    1e-300
+                )
+                parts.append(_response(process, own, np.clip(lagged, 0, _MOST_PERSISTENT)))
+                continue
+            line = past[0, 0] + self._slopes[position] * years
+            parts.append(line[:, None, None])
+            if future is not None:  # a future that leaves the line acts as any covariate does
+                departure = (own - line[:, None]) * (years >= self.length)[:, None]
+                parts[-1] = (
+                    parts[-1] + _response(process, departure, np.zeros(1)) * process.strength
+                )
+        if not parts:
+            return np.empty((len(values), 0, 1, 1))
+        return np.stack(np.broadcast_arrays(*parts), axis=1)
+
+    def mean(self, fit: SiteFit, future: np.ndarray | None = None) -> np.ndarray:
+        return fit.levels + combined(self.regressors(fit.dynamics.process, future), fit.coefs)
+
+    def effect_factors(self, process: Process) -> np.ndarray:
+        """What turns each covariate's coefficient into its effect on one year's growth."""
+        return np.where(self.is_line[:, None], process.strength, 1.0)
+
+    def equilibrium_weights(self, process: Process) -> np.ndarray:
+        """What each coefficient adds to the log equilibrium, at the covariates' means."""
+        weights = np.zeros((self.path_size + len(self.places), len(process.signal)))
+        trailing = np.arange(1, self.order + 1) @ process.coefs  # behind a moving target
+        weights[self.places] = self._slopes[:, None] * trailing
+        if self.mean_path == FREE_START:
+            weights[0] = 1
+        return weights / process.strength
+
+    def log_equilibria(self, fit: SiteFit) -> np.ndarray:
+        return fit.levels + (self.equilibrium_weights(fit.dynamics.process) * fit.coefs).sum(axis=0)
+
+    def noise(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """The standard normal draws that `simulate` needs."""
+        return rng.standard_normal((self.length, (2 + self.poisson) * self.sites + 1, count))
+
+    def simulate(
+        self, fit: SiteFit, normal: np.ndarray, like: np.ndarray
+    ) -> tuple[np.ndarray, SiteFit]:
+        """(years, sites, columns) of counts, and the fit with the levels that they were given.
+
+        Each site's level is moved until its counts are as large as those of `like`. A walk has no
+        level of its own, and what Poisson counts can tell depends on their size.
+        """
+        sites, seen = self.sites, self.seen[:, :, None]
+        logs = self.mean(fit) + fit.dynamics.run(normal[:, : sites + 1])
+        logs += np.sqrt(self.error_variance(fit.dynamics)) * normal[:, sites + 1 : 2 * sites + 1]
+        logs = np.where(seen, logs, -np.inf)
+        if self.poisson:
+            shift = np.log(np.nansum(like, axis=0)) - special.logsumexp(logs, axis=0)
+            counts = poisson_quantile(np.exp(logs + shift), normal[:, -sites:])
+            # A site where nothing was ever seen is refused, so it cannot be among the data.
+            counts += (logs == logs.max(axis=0)) & ~counts.any(axis=0)
+        else:
+            shift = np.where(seen, np.log(like) - logs, 0).sum(axis=0) / seen.sum(axis=0)
+            counts = np.exp(logs + shift)
+        return np.where(seen, counts, np.nan), SiteFit(fit.dynamics, fit.levels + shift, fit.coefs)
+
+
+def _response(process: Process, pushes: np.ndarray, persistence: np.ndarray) -> np.ndarray:
+    """To (years, sites) of pushes, which before the census fade to 0 at their `persistence`."""
+    coefs, order = process.coefs, len(process.partial)
+    block = np.empty((order + len(pushes), pushes.shape[1], coefs.shape[1]))
+    block[order:] = pushes[:, :, None]
+    fading = persistence ** np.arange(1, order + 1)[:, None]
+    block[:order] = fading[::-1, :, None] * block[order] / (1 - fading.T @ coefs)
+    ar_kernel.recurse(coefs[:, None], block)
+    return block[order:]
+
+
+def poisson_quantile(means: np.ndarray, normal: np.ndarray) -> np.ndarray:
+    """Poisson counts that rise with their means under the same draws, as inverting a test needs.
+
+    Large means use the Cornish-Fisher expansion, since scipy's quantile is far too slow.
+    """
+    counts = np.maximum(np.round(means + np.sqrt(means) * normal + (normal**2 - 1) / 6), 0)
+    small = np.flatnonzero(means < _NEARLY_NORMAL)
+    rates = means.ravel()[small]
+    term, flat = np.exp(-rates), counts.reshape(-1)
+    rest = np.minimum(special.ndtr(normal.ravel()[small]), 1 - 1e-12)
+    count = 0
+    while len(small):
+        flat[small], rest, count = count, rest - term, count + 1
+        more = rest > 0
+        small, rates, rest = small[more], rates[more], rest[more]
+        term = term[more] * rates / count
+    return flat.reshape(means.shape)

@@ -1,0 +1,1 @@
+"""Many sites fitted together, and Poisson counts at one site or many."""

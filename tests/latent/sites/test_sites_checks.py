@@ -1,0 +1,40 @@
+"""The checks of pooling speak when they should, and not otherwise."""
+
+import numpy as np
+import pytest
+
+from lifehistory_ts.latent.sites.checks import check
+from lifehistory_ts.latent.sites.likelihood import Likelihood, Panels
+from lifehistory_ts.latent.sites.scheme import Scheme
+from lifehistory_ts.latent.sites.search import quick_search
+from lifehistory_ts.models.sites.notes import MIXED, UNLIKE
+from lifehistory_ts.models.statespace.coordinates import FreeLags
+
+
+@pytest.mark.parametrize(
+    ("matrix", "mixed", "unlike"),
+    [
+        (0.6 * np.eye(8), False, False),
+        (0.4 * np.eye(8) + 0.6 / 8, True, False),  # movement, and an unregulated total
+        (np.diag([0.0, 0.95] * 4), None, True),
+    ],
+)
+def test_checks(matrix, mixed, unlike):
+    rng = np.random.default_rng(0)
+    logs = rng.normal(0, 0.2, (60, 8))
+    for year in range(1, 60):
+        logs[year] += matrix @ logs[year - 1]
+    scheme = Scheme(
+        counts=np.exp(logs),
+        covariates=np.empty((60, 0, 1)),
+        coordinates=FreeLags(1),
+        poisson=False,
+        known_variance=np.zeros(60),
+        equal_variances=False,
+    )
+    likelihood = Likelihood(Panels(scheme))
+    found = check(scheme, likelihood.fit(quick_search(likelihood).points)[0], rng)
+    assert mixed is None or (found.total <= MIXED) == mixed
+    assert (found.spread <= UNLIKE) == unlike
+    if unlike:
+        assert found.departures[::2].max() < found.departures[1::2].min()
