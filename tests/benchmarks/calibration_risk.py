@@ -8,8 +8,11 @@ from harness import over_series, percent
 from scipy import special, stats
 
 import lifehistory_ts as lh
+from lifehistory_ts.generators.randomness import stream
+from lifehistory_ts.models.base.risk import PATHS_A_SET, SETS
+from lifehistory_ts.models.theta.management import planned
 
-SERIES, REPS, YEARS, HORIZON, RUNS, BURN = 100, 199, 35, 10, 4000, 40
+SERIES, REPS, YEARS, HORIZON, RUNS, BURN = 100, 79, 35, 10, 4000, 40
 RISKS = (0.01, 0.2, 0.6)
 LONG, DRIFT, SD = 5000, -0.02, 0.1
 
@@ -43,6 +46,17 @@ def classes():
     return step, np.array([150.0, 440.0])
 
 
+def recruits():
+    """Adults survive at 0.7, and density acts on fecundity two years before they recruit."""
+
+    def step(state, rng):
+        young = 0.3 * state[:, 1] * np.exp(1 - state[:, 1] / 500)
+        luck = rng.lognormal(-4.5 * SD**2, 3 * SD, len(state))
+        return np.column_stack([0.7 * state[:, 0] + young * luck, state[:, 0]])
+
+    return step, np.full(2, 500.0)
+
+
 def stage(**options):
     return partial(lh.StageStructuredAR, **options)
 
@@ -55,6 +69,7 @@ def culled(counts):
     return lh.ThetaLogistic(counts, dem_variance=0.3, harvest=dict(enumerate(0.1 * counts[:-1])))
 
 
+ARMA = partial(lh.StageStructuredARMA, maturity=2, adult_survival=0.7, density_acts_on="fecundity")
 AR1, AR2, DECLINE = lags([0.7]), lags([0.8, -0.2]), lags([1.0], -0.03)
 # label: (process, CV of the census error, model, plan)
 CASES = {
@@ -76,8 +91,19 @@ CASES = {
         {"harvest_rate": 0.1},
     ),
     "ThetaLogistic; gamma 0.3, obs_cv": (logistic(0.3, 500), 0.1, theta(obs_cv=0.1), {}),
+    "StageStructuredARMA; adults with recruits of age 2": (recruits(), 0, ARMA, {}),
     "StateSpaceAR; b = 0.7": (AR1, 0.1, lh.StateSpaceAR, {}),
 }
+
+
+def lowest_sizes(res, plan):
+    """The least size of each path behind `extinction_risk`, which serves every threshold."""
+    asked = res._outlook(HORIZON, None, None)
+    if plan:
+        asked = planned(res._spec, res._fit.design, asked, None, plan["harvest_rate"])
+    futures = res._fit.futures(asked.scenario._replace(noise=stream(res.seed, "unused paths")))
+    years = futures.runs((PATHS_A_SET, SETS), stream(res.seed, "extinction"))
+    return np.min([sizes if sizes.ndim == 2 else sizes.sum(axis=-1) for sizes in years], axis=0)
 
 
 def analyse(case, i):
@@ -96,14 +122,20 @@ def analyse(case, i):
         lowest = np.minimum(lowest, state.sum(axis=1) if by_class else state[:, 0])
     is_theta = "Theta" in list(CASES)[case]  # its risk does not depend on the bias correction
     res, found = model(counts).fit(reps=REPS, bias_correct=not is_theta, rng=i), {}
+    try:
+        lows = lowest_sizes(res, plan)
+    except ValueError:  # a fit that finds only census error has no forecast
+        return {"refused": True}
     for risk in RISKS:
         threshold = np.quantile(lowest, risk)
         if threshold > (counts.max() if cv else counts[-1].sum()):
             continue
-        try:
-            probability, lower, upper = res.extinction_risk(HORIZON, threshold, **plan).iloc[-1]
-        except ValueError:  # a fit that finds only census error has no forecast
-            return {"refused": True}
+        by_set = (lows < threshold).mean(axis=0)
+        probability, ends = by_set.mean(), np.quantile(by_set, [0.025, 0.975])
+        lower, upper = min(ends[0], probability), max(ends[1], probability)
+        if i == 0:
+            public = res.extinction_risk(HORIZON, threshold, **plan).iloc[-1]
+            np.testing.assert_allclose(public, [probability, lower, upper])
         found |= {f"reported {risk}": probability, f"covers {risk}": lower <= risk <= upper}
     return {**found, "refused": False}
 
