@@ -27,6 +27,14 @@ def lags(coefs, drift=0.0):
     return step, np.full(len(coefs), 500.0)
 
 
+def on_counts(coefs):
+    def step(state, rng):
+        following = 500 + (state - 500) @ coefs + rng.normal(0, 500 * SD, len(state))
+        return np.column_stack([following, state[:, :-1]])
+
+    return step, np.full(len(coefs), 500.0)
+
+
 def logistic(rate, K, harvest_rate=0.0):
     def step(state, rng):
         left = state * (1 - harvest_rate)
@@ -73,7 +81,7 @@ ARMA = partial(lh.StageStructuredARMA, maturity=2, adult_survival=0.7, density_a
 AR1, AR2, DECLINE = lags([0.7]), lags([0.8, -0.2]), lags([1.0], -0.03)
 # label: (process, CV of the census error, model, plan)
 CASES = {
-    "StageStructuredAR on counts; b = 0.8, -0.2": (AR2, 0, stage(maturity=2), {}),
+    "StageStructuredAR on counts; b = 0.8, -0.2 on logs": (AR2, 0, stage(maturity=2), {}),
     "The same on logs; b = 0.7": (AR1, 0, stage(maturity=1, log=True), {}),
     "The same; a decline of 3% a year": (DECLINE, 0, stage(maturity=1, log=True), {}),
     "The same; b = 0.7, obs_cv": (AR1, 0.1, stage(maturity=1, log=True, obs_cv=0.1), {}),
@@ -93,6 +101,7 @@ CASES = {
     "ThetaLogistic; gamma 0.3, obs_cv": (logistic(0.3, 500), 0.1, theta(obs_cv=0.1), {}),
     "StageStructuredARMA; adults with recruits of age 2": (recruits(), 0, ARMA, {}),
     "StateSpaceAR; b = 0.7": (AR1, 0.1, lh.StateSpaceAR, {}),
+    "StageStructuredAR on counts; normal noise": (on_counts([0.8, -0.2]), 0, stage(maturity=2), {}),
 }
 
 
