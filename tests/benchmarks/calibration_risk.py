@@ -172,13 +172,17 @@ def first_passage():
         "StageStructuredAR": lh.StageStructuredAR(counts, maturity=1, log=True),
         "ThetaLogistic": lh.ThetaLogistic(counts),
     }
+    shares = []
     for label, model in models.items():
-        risk = model.fit(reps=39, rng=0).extinction_risk(horizons[-1], counts[-1] / 2)
+        res = model.fit(reps=39, rng=0)
+        risk = res.extinction_risk(horizons[-1], counts[-1] / 2)
         columns[label] = risk["probability"].to_numpy()[horizons - 1]
+        shares.append(f"{res._fit.futures(res._outlook(1, None, None).scenario).walk_share:.0%}")
     caption = (
         f"The risk of halving, from {LONG:,} years of a random walk on logarithms with drift "
         f"{DRIFT} and SD {SD}. The first-passage formula is the inverse Gaussian at the series' "
-        "own mean and SD. For a yearly census its threshold is 0.583 SDs lower."
+        "own mean and SD. For a yearly census its threshold is 0.583 SDs lower. Of the two "
+        f"models' paths, {' and '.join(shares)} are walks; the others are regulated."
     )
     return caption, pd.DataFrame(columns).round(3).astype(object)
 
