@@ -82,7 +82,7 @@ AR1, AR2, DECLINE = lags([0.7]), lags([0.8, -0.2]), lags([1.0], -0.03)
 # label: (process, CV of the census error, model, plan)
 CASES = {
     "StageStructuredAR on counts; b = 0.8, -0.2 on logs": (AR2, 0, stage(maturity=2), {}),
-    "The same on logs; b = 0.7": (AR1, 0, stage(maturity=1, log=True), {}),
+    "StageStructuredAR on logs; b = 0.7": (AR1, 0, stage(maturity=1, log=True), {}),
     "The same; a decline of 3% a year": (DECLINE, 0, stage(maturity=1, log=True), {}),
     "The same; b = 0.7, obs_cv": (AR1, 0.1, stage(maturity=1, log=True, obs_cv=0.1), {}),
     "AgeStructuredAR on logs; b = 0.8, -0.2": (
