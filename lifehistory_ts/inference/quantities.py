@@ -124,16 +124,19 @@ class Uncertainty:
             self._draws[name] = own() if own else self._values(name, self._corrected_draws)
         return self._draws[name]
 
+    def estimates(self, name: str) -> np.ndarray:
+        """The estimate and the raw one."""
+        own, both = (
+            self.quantities[name].point,
+            [self._estimates.params, self._estimates.params_raw],
+        )
+        return own() if own else self._values(name, np.array(both))
+
     def point(self, name: str) -> tuple[float, float, float]:
         """The estimate, the raw estimate and the standard error."""
 
         def compute() -> tuple[float, float, float]:
-            quantity, both = (
-                self.quantities[name],
-                [self._estimates.params, self._estimates.params_raw],
-            )
-            found = quantity.point() if quantity.point else self._values(name, np.array(both))
-            estimate, raw = map(float, found)
+            quantity, (estimate, raw) = self.quantities[name], map(float, self.estimates(name))
             if not np.isfinite(estimate):
                 return estimate, raw, abs(estimate)
             own = quantity.std_err(self, name)

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 T = TypeVar("T")
+FROM_VERSION_0_1 = "from version 0.1"  # a key of `Record.known`
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,17 @@ class Record:
     estimates: Estimates
     settings: FitSettings
     known: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def cautions(self) -> tuple[str, ...]:
+        """For any figure that was not saved, if the estimates come from earlier methods."""
+        if not self.known.get(FROM_VERSION_0_1):
+            return ()
+        return (
+            "This result was saved by version 0.1, which misjudged rising and falling populations. "
+            "Its estimates, 95% intervals and tests are as saved, but forecasts and other levels "
+            "use today's methods and may disagree with them. Fit it again: res.model.fit().",
+        )
 
     def remember(self, key: str, compute: Callable[[], T]) -> T:
         """Compute a plain value or array once. It is saved with the result, under `key`."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -32,10 +33,19 @@ class Nulls(Protocol):
 
 class RatioTest(InvertibleTest):
     def __init__(
-        self, nulls: Nulls, progress: bool | None, maximum: float, *, tests_one: bool
+        self,
+        nulls: Nulls,
+        progress: bool | None,
+        maximum: float,
+        *,
+        tests_one: bool,
+        also: Callable[[], Nulls] | None = None,
     ) -> None:
-        """`tests_one` if the sum of the lags is a parameter, whose p-value tests mu_D = 1."""
-        self._tests_one = tests_one
+        """`tests_one` if the sum of the lags is a parameter, whose p-value tests mu_D = 1.
+
+        A value above the estimate is rejected only if the nulls of `also` reject it too.
+        """
+        self._tests_one, self._also = tests_one, also
         self._progress, self._maximum = progress, maximum
         estimate, top = nulls.estimate, nulls.strongest
         self._grid = np.union1d(
@@ -44,6 +54,21 @@ class RatioTest(InvertibleTest):
         self._roots = np.abs(nulls.roots(self._grid))
         scale = max(np.ptp(self._grid[self._roots <= _USUAL_CRITICAL]) / 4, 10 * _NEAR_ZERO)
         super().__init__(nulls.simulate, estimate=estimate, scale=scale, bounds=(0.0, top))
+
+    @cached_property
+    def _other(self) -> RatioTest | None:
+        if self._also is None:
+            return None
+        return RatioTest(self._also(), self._progress, self._maximum, tests_one=self._tests_one)
+
+    def pvalue(self, value: float) -> float:
+        if value <= self.estimate or self._other is None:
+            return super().pvalue(value)
+        return max(super().pvalue(value), self._other.pvalue(max(value, self._other.estimate)))
+
+    def upper_end(self, alpha: float) -> float:
+        own = self._end(self.statistics, alpha / 2, side=-1)
+        return own if self._other is None else max(own, self._other.upper_end(alpha))
 
     def interval(self, alpha: float) -> tuple[float, float]:
         """From the least to the greatest value that is not rejected.
@@ -59,7 +84,7 @@ class RatioTest(InvertibleTest):
 
             at_zero = self.pvalue_above(0.0) > alpha / 2
             lower = 0.0 if at_zero else self._end(statistics, alpha / 2, side=1)
-            upper = self._end(statistics, alpha / 2, side=-1)
+            upper = self.upper_end(alpha)
         ends = lower, 0.0 if at_zero and upper <= _NEAR_ZERO else upper, self._maximum
         return min(ends), max(ends)
 

@@ -28,6 +28,13 @@ import lifehistory_ts as lh
 
 REPS = 79
 SAVED = Path(__file__).parent / "saved"
+RELEASED_IN_0_1 = (
+    "StageStructuredAR",
+    "AgeStructuredAR",
+    "AgeStructuredVAR",
+    "ThetaLogistic",
+    "StateSpaceAR",
+)
 HOSTILE = '=1+1<script>&"$x^{2}_%~#\\input{a},;'
 
 
@@ -394,6 +401,10 @@ def test_format_1_opens_with_its_numbers(saved):
     pd.testing.assert_series_equal(figures(res), expected, check_names=False, rtol=1e-12)
     assert np.isfinite(res.get_forecast(2, exog={"snow": [1, 3]}).summary_frame()).all(axis=None)
     assert "seed 1" in str(res.summary())
+    if name in RELEASED_IN_0_1:
+        again = pickle.loads(pickle.dumps(res))
+        assert "saved by version 0.1" in " ".join(again.get_forecast(1).notes)
+        assert "saved by version 0.1" in str(again.summary())
 
 
 def test_a_pickle_gives_the_same_summary(name):

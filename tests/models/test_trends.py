@@ -179,6 +179,18 @@ def test_the_bison_and_the_grizzlies_agree_with_themselves(real_census):
     assert res.derived().loc["return_time", ["estimate", "std_err"]].tolist() == [np.inf] * 2
 
 
+def test_the_note_on_a_trend_fits_the_model():
+    counts = walk(0, 0.05, 0.03)
+    assert "year is a covariate" in on_logs(counts, np.arange(30.0)).fit(reps=39, rng=0).notes[0]
+    assert "will not go on" in on_logs(counts).fit(reps=0).notes[0]
+
+
+def test_a_mean_below_zero_does_not_cancel_the_other():
+    walk = Futures(np.ones(1), np.ones((1, 2)), None)
+    fit = Futures(np.full(1, -9.0), np.zeros((1, 4)), None)
+    assert mix_futures(fit, lambda count: walk, 0.5, np.random.default_rng(0)).mean == 0.5
+
+
 def test_a_regular_step_is_named():
     counts = case("every_second_year")
     with pytest.raises(lh.CensusError, match=r"step of 2 years.*index // 2.*StateSpaceAR"):

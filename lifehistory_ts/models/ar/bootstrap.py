@@ -23,8 +23,8 @@ _DOUBTED = 0.1  # above 0.05, so that no estimate is left at the very end of its
 _NOTES = {
     "boundary": (
         "The bias correction stopped at the boundary of the stationary region: no population that "
-        "returns to an equilibrium gives these raw coefficients on average. Rely on the interval "
-        "rather than the estimate."
+        "returns to an equilibrium gives these raw coefficients on average. The test and the "
+        "interval do not depend on it."
     ),
     "no noise": (
         "The stated census error accounts for all the year-to-year noise, so the bias correction "

@@ -12,11 +12,10 @@ from lifehistory_ts.inference.record import Estimates, FitSettings
 from lifehistory_ts.latent import search
 from lifehistory_ts.latent.design import LatentDesign, LatentFit
 from lifehistory_ts.latent.likelihood import Likelihood
+from lifehistory_ts.latent.nulls import null_fit
 from lifehistory_ts.latent.score_test import pull_on_lags
-from lifehistory_ts.models.hidden.layout import UNSETTLED, Designs, error_explains_all
+from lifehistory_ts.models.hidden.layout import UNREGULATED, UNSETTLED, Designs, error_explains_all
 from lifehistory_ts.models.lags.notes import ERROR_EXPLAINS_ALL
-
-UNREGULATED = 1e-4  # a search only nears a strength of 0
 
 
 def to_params(design: LatentDesign, fit: LatentFit) -> np.ndarray:
@@ -25,7 +24,7 @@ def to_params(design: LatentDesign, fit: LatentFit) -> np.ndarray:
     total = np.where(process.strength < UNREGULATED, 1.0, 1 - process.strength)
     # The intercept was made for the unrounded sum.
     general[:, 0] -= design.center * (total - 1 + process.strength)
-    ma = [] if process.ma is None else [process.ma[0], process.ma[-1]][: len(process.ma)]
+    ma = [] if process.ma is None else list(process.ma[[0, -1]].round(7) + 0.0)[: len(process.ma)]
     return np.column_stack(
         [general[:, : design.effects.stop], total, *ma, process.sigma2 * design.unit**2]
     )
@@ -46,10 +45,14 @@ def estimate(designs: Designs, settings: FitSettings) -> Estimates:
         best = fit = likelihood.profile(raw.points).fit()
         params_raw = to_params(design, best)[0]
         if settings.bias_correct:
-            design = designs.whole
             restricted = Likelihood(design, design.series[:, None], differences=True)
             reported = _best(restricted)
             fit = restricted.profile(reported.points).fit()
+            if (
+                fit.process.strength[0] < UNREGULATED
+            ):  # no equilibrium, so it drifts as the counts did
+                design = designs.drifting
+                fit = null_fit(design, design.series[:, None], 0.0)
         params = to_params(design, fit)[0]
         extra: dict[str, Any] = {
             "angles": raw.points,

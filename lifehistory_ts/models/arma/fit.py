@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable, Iterator
 from functools import cached_property
 
@@ -10,11 +11,14 @@ from scipy import special
 
 from lifehistory_ts.generators.ar import ARGenerator
 from lifehistory_ts.inference.hypothesis import upper_tail_pvalue
+from lifehistory_ts.inference.intervals import Interval, envelope
 from lifehistory_ts.inference.proportional import has_fallen
+from lifehistory_ts.inference.quantities import Quantity, Uncertainty
 from lifehistory_ts.inference.record import Record
 from lifehistory_ts.latent.design import LatentDesign, LatentFit
 from lifehistory_ts.latent.nulls import SeriesNulls, WithWalkOnLogs, least_deviance
 from lifehistory_ts.models.arma import estimation
+from lifehistory_ts.models.arma.coordinates import LARGEST_MA, LEAST_MA_SUM
 from lifehistory_ts.models.base import strain
 from lifehistory_ts.models.base.family import LEVEL, Evidence, Findings, Report, Scenario
 from lifehistory_ts.models.base.notes import Note, background, caveat, doubt
@@ -27,7 +31,7 @@ from lifehistory_ts.models.lags import notes
 from lifehistory_ts.models.lags.life_history import Stages
 
 _FEWEST_YEARS = 20
-_NEAR_EDGE = 0.99
+_NEAR_EDGE, _AT_LIMIT = 0.99, 1e-3
 
 
 class ARMAFit(HiddenFit):
@@ -47,13 +51,27 @@ class ARMAFit(HiddenFit):
         )
         lags = slice(designs.whole.effects.stop, designs.whole.effects.stop + 1)
         super().__init__(spec, record, designs, history, raw, lags)
-        self._reported = designs.whole if record.settings.bias_correct else self._design, fit
+        self._reported = (
+            designs.drifting if fit.linear.size > raw.linear.size else self._design,
+            fit,
+        )
         self._make_logs, self._has_zeros = on_logs, bool((spec.census.counts == 0).any())
         self.allows_for_census_error = bool(self._design.known_error)
         self.error_variance = (self._design.known_error or 0.0) * self._design.unit**2
 
     def _to_params(self, fits: LatentFit) -> np.ndarray:
         return estimation.to_params(self._whole, fits)
+
+    def quantities(self) -> dict[str, Quantity]:
+        def interval(found: Uncertainty, name: str, alpha: float, method: str) -> Interval | None:
+            """The draws only near a limit at which the estimate may lie."""
+            usual, estimate = self._envelope(found, name, alpha, method), found.point(name)[0]
+            return usual and envelope(usual, Interval(estimate, estimate, ""))
+
+        table, bounds = super().quantities(), (LEAST_MA_SUM, LARGEST_MA)
+        for name in self._spec.param_names[self._lags.stop : -1] if self.has_signal else ():
+            table[name] = dataclasses.replace(table[name], bounds=bounds, interval=interval)
+        return table
 
     @cached_property
     def _logs(self) -> Designs:
@@ -116,10 +134,11 @@ class ARMAFit(HiddenFit):
             yield doubt(
                 f"The counts contradict the stated life history (p = {pvalue_text(pvalue)}), on "
                 "which D depends. Check adult_survival, maturity and density_acts_on. Census error "
-                "has the same effect, and StageStructuredAR does without these assumptions."
+                "has the same effect, and so has a wrong correlated_rates=False. StageStructuredAR "
+                "does without the life history."
             )
         yield from strain.linear_theory_notes(self._spec, found, log=design.log)
-        yield from notes.scale_notes(self._gain_on_logs)
+        yield from notes.scale_notes(self._gain_on_logs, "restricted deviance")
         yield from gap_notes(self._spec, design)
         if not self.has_signal:
             return
@@ -127,6 +146,12 @@ class ARMAFit(HiddenFit):
             yield caveat(
                 f"The interval for mu_D ends at {row.upper:.3g}, the most that this life history "
                 "allows before it cycles without end. The counts themselves set no upper limit."
+            )
+        ma = np.zeros(1) if fit.process.ma is None else fit.process.ma
+        if min(LARGEST_MA - ma.max(), ma.sum() - LEAST_MA_SUM) < _AT_LIMIT:
+            yield background(
+                "The noise's moving average is at the limit that the model allows, as is common in "
+                "short series. Its standard errors are then only rough."
             )
         if len(design.rows) < _FEWEST_YEARS:
             yield caveat(f"With only {len(design.rows)} counts, the test has little power.")

@@ -54,6 +54,7 @@ class StageStructuredARMA(HiddenModel):
     ----------
     endog, exog, time, hold_back, free_start
         As for `StateSpaceAR`, but a count may be 0 unless `log`. Every count around a gap is used.
+        With `hold_back` the estimates are not corrected for bias.
     maturity
         The age at first breeding, in years, up to 12.
     adult_survival, adult_survival_se
@@ -104,6 +105,7 @@ class StageStructuredARMA(HiddenModel):
         shares = checked_shares(density_acts_on, self.maturity)
         self.correlated_rates = correlated = arguments.flag("correlated_rates", correlated_rates)
         census = self._read(endog, exog, time, hold_back)
+        self._can_correct = not self.hold_back  # the correction needs every count
         values = census.single_series("StageStructuredARMA")
         if self.log:
             values = census.logs("StageStructuredARMA with log=True", "Or use log=False.")

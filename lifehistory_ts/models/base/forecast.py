@@ -117,6 +117,7 @@ def outlook(
     census_error: bool = False,
 ) -> Outlook:
     years, covariates, notes = future_covariates(spec, steps, exog)
+    notes += record.cautions
     if initial is not None:
         initial = _checked_initial(spec.census, initial)
         notes.append(

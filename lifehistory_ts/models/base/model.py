@@ -43,6 +43,7 @@ class CensusModel(LikelihoodModel):
     _census: Census
     _spec: Specification
     _is_rebuilt = False
+    _can_correct = True  # for bias
     _workload: Callable[[int], arguments.Cost] | None = None
 
     def __init_subclass__(cls) -> None:
@@ -144,7 +145,7 @@ class CensusModel(LikelihoodModel):
         self._check_size(reps)
         settings = FitSettings(
             reps,
-            arguments.flag("bias_correct", bias_correct) and reps > 0,
+            arguments.flag("bias_correct", bias_correct) and reps > 0 and self._can_correct,
             as_seed(rng),
             None if progress is None else arguments.flag("progress", progress),
         )

@@ -36,6 +36,12 @@ def verdict(spec: Specification, reps: int, found: Findings) -> str:
     test = f"one-sided Monte Carlo test at 5%, p = {pvalue_text(found.pvalue)}"
     if found.regulated:
         return f"Evidence of regulation ({test}).{strength}"
+    if found[spec.traits.strength].upper == 0:
+        return (
+            f"No clear evidence of regulation ({test}). The counts fit no regulated population of "
+            f"this model, so the interval for {spec.traits.strength} is empty and shown as 0 to 0. "
+            "That is a sign of a trend or a misfit, not of certainty."
+        )
     return f"No clear evidence of regulation ({test}), which does not rule it out.{strength}"
 
 

@@ -460,7 +460,7 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         tables = [*report.tables(spec, found, self.pvalues), *own.tables]
         tables.append(Table.from_pairs("Data and fit", facts))
         verdict = own.verdict.replace("{}", report.verdict(spec, self.reps, found))
-        return Summary(spec.traits.title, verdict, tables, self.notes)
+        return Summary(spec.traits.title, verdict, tables, (*self._record.cautions, *self.notes))
 
     def plot_diagnostics(self, *, fig: Figure | None = None) -> Figure:
         """The series and fit, and the residuals."""

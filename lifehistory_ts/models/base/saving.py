@@ -14,9 +14,10 @@ from typing import Any
 
 import numpy as np
 
+from lifehistory_ts._version import __version__
 from lifehistory_ts.census.counts import Census
 from lifehistory_ts.census.formula import Formula
-from lifehistory_ts.inference.record import Estimates, FitSettings, Record
+from lifehistory_ts.inference.record import FROM_VERSION_0_1, Estimates, FitSettings, Record
 from lifehistory_ts.models.base.saved_formula import formula_state, restore_formula
 from lifehistory_ts.models.base.specification import Specification
 from lifehistory_ts.models.base.writing import write_whole
@@ -40,6 +41,8 @@ def _restore(state: dict[str, Any]) -> Any:
     if "estimates" in state:
         settings = FitSettings(**state["settings"])
         record = Record(Estimates(**state["estimates"]), settings, state["known"])
+        if "version" not in state:
+            record.known[FROM_VERSION_0_1] = True
         if model["class"] == "StateSpaceAR":
             model["options"].setdefault("free_start", False)  # all that 0.1 could fit
     census = Census(**{name: model[name] for name in _CENSUS_FIELDS})
@@ -58,7 +61,7 @@ def reduce(spec: Specification, record: Record | None = None) -> tuple[Any, ...]
         "formula": None if spec.formula is None else formula_state(spec.formula),
     }
     found = {} if record is None else dataclasses.asdict(record)
-    return _restore, (_pack({"format": FORMAT, "model": model, **found}),)
+    return _restore, (_pack({"format": FORMAT, "version": __version__, "model": model, **found}),)
 
 
 def save(saved: object, target: Any) -> None:

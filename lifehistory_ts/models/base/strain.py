@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from lifehistory_ts.census.regressors import Covariates
 from lifehistory_ts.models.base.family import Findings
 from lifehistory_ts.models.base.notes import Note, background, caveat, doubt
 from lifehistory_ts.models.base.specification import Specification
@@ -33,6 +34,11 @@ def interval_notes(found: Findings, strength: str) -> Iterator[Note]:
             "The counts trend or grow rather than fluctuating around an equilibrium: see "
             "ThetaLogistic."
         )
+    if row.method == "inversion" and row.estimate > 0 and row.estimate in (row.lower, row.upper):
+        yield caveat(
+            f"The test rejects the estimate of {strength}, or all but does, and the interval was "
+            "stretched to hold it. Report the interval and the test, not the estimate."
+        )
     if row.lower <= 0 and not np.isnan(found["K"].estimate):
         yield background(
             f"The interval for K is open because that for {strength} reaches 0: an unregulated "
@@ -43,7 +49,9 @@ def interval_notes(found: Findings, strength: str) -> Iterator[Note]:
 def linear_theory_notes(spec: Specification, found: Findings, *, log: bool) -> Iterator[Note]:
     """Notes on the series, or on the total of several. `log` is the scale of the fit."""
     years, counts = spec.census.years, spec.census.counts.sum(axis=1)
-    trend = list(trend_notes(years, np.log(counts) if log else counts, found, log=log))
+    values = np.log(counts) if log else counts
+    has_year = Covariates(spec.fitted.filled_covariates(spec.census), spec.fitted.rows).spans_time
+    trend = list(trend_notes(years, values, found, log=log, around_line=has_year))
     yield from trend
     counts = counts[~np.isnan(counts)]
     if (zeros := np.mean(counts == 0)) > _MANY_ZEROS:
@@ -61,19 +69,23 @@ def linear_theory_notes(spec: Specification, found: Findings, *, log: bool) -> I
 
 
 def trend_notes(
-    years: np.ndarray, values: np.ndarray, found: Findings, *, log: bool
+    years: np.ndarray, values: np.ndarray, found: Findings, *, log: bool, around_line: bool = False
 ) -> Iterator[Note]:
-    """`values` are on the scale of the fit."""
+    """`values` are on the scale of the fit. `around_line` if the year is a covariate."""
     if trend := trend_correlation(years, values):
-        yield doubt(_trend_text(trend, log=log, regulated=found.regulated))
+        yield doubt(_trend_text(trend, found, log=log, around_line=around_line))
 
 
-def _trend_text(correlation: float, *, log: bool, regulated: bool) -> str:
+def _trend_text(correlation: float, found: Findings, *, log: bool, around_line: bool) -> str:
     text = (
         f"The counts show {'an upward' if correlation > 0 else 'a downward'} trend: a straight "
         f"line explains {correlation**2:.0%} of their variance. "
     )
-    if regulated:
+    if around_line:
+        return text + "The year is a covariate, so regulation means a return to that moving level."
+    if np.isnan(found.pvalue):
+        return text + "Without a test of regulation, forecasts assume that it will not go on."
+    if found.regulated:
         return text + (
             "The test allows for a steady rise or fall, so the evidence lies largely in the "
             "trend's levelling off. A change in conditions would look the same."

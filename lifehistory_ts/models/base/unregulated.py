@@ -60,7 +60,9 @@ def mix_futures(
     walk = unregulated(count)
     paths[:, rng.permutation(paths.shape[1])[:count]] = walk.paths
     if share > _SLIGHT_SHARE:
-        mean = walk.mean if share == 1 else (1 - share) * mean + share * walk.mean
+        # A linear model's mean can go below 0, where it must not cancel the other's.
+        own, other = np.maximum(mean, 0), np.maximum(walk.mean, 0)
+        mean = other if share == 1 else (1 - share) * own + share * other
 
     def runs(shape: tuple[int, int], rng: np.random.Generator) -> Iterator[np.ndarray]:
         repeats, walks = shape[0], round(share * shape[1])

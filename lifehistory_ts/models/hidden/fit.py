@@ -19,9 +19,10 @@ from lifehistory_ts.latent.plausible import plausible_fits
 from lifehistory_ts.latent.ratio_test import RatioTest
 from lifehistory_ts.models.base.family import Evidence, Maximum, Scenario
 from lifehistory_ts.models.base.specification import Specification
+from lifehistory_ts.models.base.strain import trend_correlation
 from lifehistory_ts.models.base.unregulated import Futures, mix_futures, unregulated_share
 from lifehistory_ts.models.hidden.future import futures
-from lifehistory_ts.models.hidden.layout import Designs
+from lifehistory_ts.models.hidden.layout import UNREGULATED, Designs
 from lifehistory_ts.models.lags import life_history
 from lifehistory_ts.models.lags.life_history import Stages
 
@@ -31,6 +32,7 @@ class HiddenFit:
 
     _gain_on_logs = 0.0
     _has_equilibrium = True
+    _is_noiseless = False
 
     def __init__(
         self,
@@ -70,7 +72,12 @@ class HiddenFit:
     @cached_property
     def _test(self) -> RatioTest:
         estimate = float(life_history.strength(self._estimates.params[self._lags]))
-        return RatioTest(self._nulls(), self._settings.progress, estimate, tests_one=self._one_lag)
+        whole, also = self._whole, None
+        if whole is not self._drifting and trend_correlation(np.arange(whole.length), whole.series):
+            # A stationary start cannot make a trend, and would reject even a slow recovery's truth.
+            also = partial(SeriesNulls, self._drifting, self._settings)
+        progress = self._settings.progress
+        return RatioTest(self._nulls(), progress, estimate, tests_one=self._one_lag, also=also)
 
     @cached_property
     def _plausible_fits(self) -> LatentFit:
@@ -162,11 +169,16 @@ class HiddenFit:
     def one_year_ahead(self) -> np.ndarray:
         self._require_signal()
         design, fit = self._reported
-        return design.as_counts(*smoother.predicted(design, fit))[self._design.rows]
+        mean, variance = smoother.predicted(design, fit)
+        if fit.process.strength[0] < UNREGULATED:  # nothing predicts where a walk begins
+            mean[0] = np.nan
+        return design.as_counts(mean, variance)[self._design.rows]
 
     def futures(self, scenario: Scenario) -> Futures:
         self._require_signal()
         fitted = futures(self._reported, self._whole, self._plausible_fits, scenario)
+        if self._is_noiseless:  # the best fit ignores where the counts stand, and the paths do not
+            fitted = fitted._replace(mean=fitted.paths.mean(axis=1))
         if not (reps := self._settings.reps):
             return fitted
         share = unregulated_share(self._test.pvalue_above(0.0), reps, self._gain_on_logs)

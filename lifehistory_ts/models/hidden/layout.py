@@ -18,6 +18,7 @@ from lifehistory_ts.latent.process import Coordinates
 from lifehistory_ts.models.base.notes import Note, background, caveat, doubt
 from lifehistory_ts.models.base.specification import FittedYears, Specification
 
+UNREGULATED = 1e-4  # a search only nears a strength of 0
 MAX_MATURITY = 12  # the work grows nearly as its fourth power
 # What a free start must gain. The choice follows the data, so at 12 or less a random walk is
 # too often taken for a recovery; at 16 a recovery from a tenth of K is still nearly always seen.

@@ -77,12 +77,17 @@ class Stages:
         }
         if not self.adult_survival_se:
             return table
+
+        def divisor(survival: Any) -> Any:
+            """Of mu_D, to give gamma."""
+            return survival + self.maturity * (1 - survival)
+
         doubt = UncertainSurvival(survival, self.adult_survival_se)
         return {
             "D": doubt.dividing(table["D"], lambda s: 1 - s),
             "generation_time": doubt.giving(table["generation_time"], generation_time),
-            "gamma": doubt.dividing(table["gamma"], lambda s: s + self.maturity * (1 - s)),
-            "return_time": table["return_time"],
+            "gamma": doubt.dividing(table["gamma"], divisor),
+            "return_time": doubt.spreading(table["return_time"], divisor),
         }
 
     def facts(self, *, correlated: bool = False) -> Iterator[tuple[str, str]]:

@@ -46,9 +46,10 @@ def equilibrium_notes(found: Findings, strength: str) -> Iterator[Note]:
         )
 
 
-def scale_notes(gain: float) -> Iterator[Note]:
+def scale_notes(gain: float, measure: str = "AIC") -> Iterator[Note]:
     if gain >= _BETTER_ON_LOGS:
         yield doubt(
-            f"Logarithms would serve better: with log=True the AIC is {gain:.1f} lower, as when "
-            "the noise grows with the population. Forecasts from this fit are the first to suffer."
+            f"Logarithms would serve better: with log=True the {measure} is {gain:.1f} lower, as "
+            "when the noise grows with the population. Forecasts from this fit are the first to "
+            "suffer."
         )

@@ -46,13 +46,18 @@ class UncertainSurvival:
             quantity, interval=interval, std_err=lambda *_: self._spread(function)
         )
 
+    def spreading(self, quantity: Quantity, factor: Callable[[Any], Any]) -> Quantity:
+        """Widen the standard error of a quantity that this `factor` multiplies or divides."""
+
+        def std_err(found: Uncertainty, name: str) -> float:
+            of_survival = found.estimates(name)[0] * self._spread(factor) / factor(self._survival)
+            return float(np.hypot(found.default_std_err(name), of_survival))
+
+        return dataclasses.replace(quantity, std_err=std_err)
+
     def dividing(self, quantity: Quantity, divisor: Callable[[Any], Any]) -> Quantity:
         """For mu_D over a linear `divisor` of survival."""
         below = divisor(self._survival)
-
-        def std_err(found: Uncertainty, name: str) -> float:
-            of_survival = found.point("mu_D")[0] * self._spread(divisor) / below**2
-            return float(np.hypot(found.default_std_err(name), of_survival))
 
         def interval(found: Uncertainty, name: str, alpha: float, method: str) -> Interval:
             lower, upper, label = found.interval("mu_D", alpha, method)
@@ -64,7 +69,7 @@ class UncertainSurvival:
                 label,
             )
 
-        return dataclasses.replace(quantity, interval=interval, std_err=std_err)
+        return dataclasses.replace(self.spreading(quantity, divisor), interval=interval)
 
 
 def _ratio_end(above: float, above_end: float, below: float, below_end: float) -> float:

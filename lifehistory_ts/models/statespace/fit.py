@@ -34,6 +34,7 @@ class StateSpaceFit(HiddenFit):
         best = self._modes.take(np.array([0]))
         super().__init__(spec, record, designs, history, best, designs.whole.lags)
         self._has_equilibrium = not best.process.has_unit_root[0]
+        self._is_noiseless = notes.is_noiseless(best.process)
         self.allows_for_census_error = self._design.known_error != 0
         self.error_variance = float(record.estimates.params[-1])
 

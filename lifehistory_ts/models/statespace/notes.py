@@ -61,6 +61,10 @@ def of_data(spec: Specification, design: LatentDesign, found: Findings) -> Itera
         )
 
 
+def is_noiseless(process: Process) -> bool:
+    return bool(process.sigma2[0] < _NEXT_TO_ZERO * process.error[0] or process.is_fixed_cycle[0])
+
+
 def _boundary_notes(design: LatentDesign, process: Process, angles: np.ndarray) -> Iterator[Note]:
     if design.known_error is None and process.error[0] == 0:
         yield caveat(
@@ -73,7 +77,7 @@ def _boundary_notes(design: LatentDesign, process: Process, angles: np.ndarray) 
             "The best fit lies at the edge of the stationary region and has no equilibrium, so K "
             "is undefined (NaN)."
         )
-    elif process.sigma2[0] < _NEXT_TO_ZERO * process.error[0] or process.is_fixed_cycle[0]:
+    elif is_noiseless(process):
         yield doubt(
             "sigma2 is estimated at or next to zero: in the best fit the population follows a "
             "fixed cycle or path, and the rest is census error. Chance often gives such a fit in a "

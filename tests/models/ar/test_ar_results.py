@@ -72,6 +72,7 @@ def test_a_growing_population_gets_no_equilibrium_and_keeps_growing():
     assert np.isnan(table.loc["K", "estimate"]) and table.loc["K", "upper"] == np.inf
     for words in ("boundary", "[0, 0]", "ThetaLogistic", "upward trend", "CV", "K is undefined"):
         assert has_note(res, words)
+    assert "is empty and shown as 0 to 0" in " ".join(str(res.summary()).split())
     on_logs = fit(GROWING, log=True)
     band = on_logs.get_forecast(5).summary_frame().iloc[-1]
     assert band["lower"] < GROWING.iloc[-1] * np.exp(5 * 0.08) < band["upper"]

@@ -233,3 +233,29 @@ def test_fit_many_takes_each_series_own_life_history():
 def test_bad_input_gets_its_remedy(options, message):
     with pytest.raises(ValueError, match=message):
         model(**options)
+
+
+def test_a_slow_recovery_is_not_ruled_out_for_want_of_a_free_start():
+    process = lh.ARGenerator([0.85, 0.11], mean=6, sigma2=0.04**2, log=True)
+    counts = process.simulate(30, initial=np.exp(4.5), rng=0)
+    options = {"maturity": 2, "adult_survival": 0.85, "correlated_rates": False, "log": True}
+    stationary, free = (
+        model(counts, free_start=flag, **options).fit(reps=39, rng=0).derived().loc["mu_D", "upper"]
+        for flag in (False, True)
+    )
+    assert stationary == pytest.approx(free) and free > 0.04
+
+
+def test_without_regulation_the_fit_keeps_the_drift():
+    counts = lh.ARGenerator([1], mean=3, sigma2=0.05**2, drift=0.06, log=True).simulate(30, rng=0)
+    counts *= np.exp(0.001 * counts.index**2)
+    res = model(counts, maturity=1, log=True, free_start=False).fit(reps=39, rng=0)
+    drift = np.diff(np.log(counts)).mean()
+    assert res.params["b_sum"] == 1 and res.params["const"] == pytest.approx(drift, rel=1e-3)
+    assert res.generator().drift == pytest.approx(drift, rel=1e-3)
+    assert np.isnan(res.predict().iloc[0]) and np.isfinite(res.predict().iloc[1:]).all()
+
+
+def test_hold_back_gives_the_estimates_of_the_later_years():
+    res = model(hold_back=15, correlated_rates=False).fit(reps=39, rng=0)
+    assert res.params.equals(res.params_raw) and res.nobs == 25

@@ -27,6 +27,7 @@ def test_the_intervals_are_those_of_independent_draws_of_both():
         )
     assert table.loc[["mu_D", "K"]].equals(exact.loc[["mu_D", "K"]])
     assert table["estimate"].equals(exact["estimate"])
+    assert table.loc["return_time", "std_err"] > exact.loc["return_time", "std_err"]
     relative = np.hypot(exact.loc["mu_D", "std_err"] / exact.loc["mu_D", "estimate"], 0.02 / 0.05)
     assert table.loc["D", "std_err"] == pytest.approx(relative * table.loc["D", "estimate"])
 
