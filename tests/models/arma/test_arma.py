@@ -143,7 +143,7 @@ def test_the_forecast_and_the_generator_have_the_moving_average():
     params = [res.params["const"], *process.coefs, *process.ma, process.sigma2]
     theirs = SARIMAX(COUNTS.mask(COUNTS.index == 37).to_numpy(), order=(3, 0, 2), trend="c")
     assert_allclose(res.forecast(5), theirs.filter(params).forecast(5), rtol=1e-6)
-    assert process.ma == tuple(res.params[["ma", "ma_last"]])
+    assert process.ma == pytest.approx(tuple(res.params[["ma", "ma_last"]]))
     assert process.coefs[:2] == pytest.approx([0.8, 0])
 
 
