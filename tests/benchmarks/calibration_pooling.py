@@ -76,6 +76,22 @@ def whole_fits(case, share, jobs):
     return {"Counts": counts, "Data sets": len(found), **found.apply(percent)}
 
 
+def sampling_note(mean, b, sd, share):
+    rng, found = np.random.default_rng([18, mean]), []
+    process = lh.ARGenerator([b], mean=np.log(mean), sigma2=sd**2, log=True)
+    for _ in range(max(int(100 * share), 10)):
+        counts = rng.poisson(process.simulate(YEARS, rng=rng))
+        res = lh.StageStructuredAR(counts, maturity=1).fit(reps=199, rng=rng)
+        if res.test_density_dependence().pvalue <= 0.05:
+            found.append(any("Sampling error could" in note for note in res.notes))
+    truth = {"Mean count": str(mean), "`mu_D`": f"{1 - b:g}", "Process SD": sd}
+    return truth | {"Find regulation": str(len(found)), "Of those, with the note": str(sum(found))}
+
+
+SAMPLING_CAPTION = (
+    f"`StageStructuredAR` on 100 series of {YEARS} Poisson counts: how many get the note that "
+    "sampling error could explain the finding."
+)
 BREACH_CAPTION = (
     f"`MultiSiteAR` where the sites are unlike or animals move: percent of {SETS} data sets of "
     f"{SITES} sites and {YEARS} years, with synchrony 0.5 and an error of 0.7 process SDs. Mixing "
@@ -93,3 +109,5 @@ WHOLE_CAPTION = (
 def tables(share, jobs):
     yield BREACH_CAPTION, over_series(partial(breach, share=share), len(BREACHES), jobs)
     yield WHOLE_CAPTION, pd.DataFrame([whole_fits(case, share, jobs) for case in WHOLE_FITS])
+    truths = [(10, 1.0, 0.1), (100, 1.0, 0.1), (100, 0.4, 0.3)]
+    yield SAMPLING_CAPTION, pd.DataFrame([sampling_note(*truth, share) for truth in truths])

@@ -9,11 +9,13 @@ import numpy as np
 from lifehistory_ts.generators.randomness import stream
 from lifehistory_ts.inference.hypothesis import upper_tail_pvalue
 from lifehistory_ts.models.ar.design import ARDesign
+from lifehistory_ts.models.base.family import LEVEL
 from lifehistory_ts.models.base.notes import Note, doubt
 
-_SLIGHT_SHARE = 0.1  # of the variance of the yearly changes; less hardly moves the test
+# Shares of the variance of the yearly changes. Less than the first hardly moves the test, and above
+# the second the population's own noise is too uncertain to simulate.
+_SLIGHT_SHARE, _LARGE_SHARE = 0.1, 0.5
 _REPLICATES = 999
-_EXPLAINED = 0.01  # a p-value. It is this low because the walk's own noise is only estimated
 
 
 def poisson_notes(design: ARDesign, counts: np.ndarray, seed: int) -> Iterator[Note]:
@@ -31,7 +33,7 @@ def poisson_notes(design: ARDesign, counts: np.ndarray, seed: int) -> Iterator[N
     # One rough statistic for the data and the walks alike: the changes' variance over the counts'.
     steps = series[design.rows] - series[design.rows - 1]
     roughness = steps.var(axis=0) / series[design.used].var(axis=0)
-    if upper_tail_pvalue(roughness[0], roughness[1:]) > _EXPLAINED:
+    if 2 * error > _LARGE_SHARE * changes or upper_tail_pvalue(roughness[0], roughness[1:]) > LEVEL:
         yield doubt(
             f"Sampling error could explain this finding. If whole counts that average "
             f"{used.mean():.3g} have Poisson's error, it makes up "

@@ -133,8 +133,17 @@ def of_data(spec: Specification, scheme: Scheme, found: Findings) -> Iterator[No
             f"change from one year to the next. Number them in steps, as in time=counts.index // "
             f"{step}."
         )
-    if scheme.mean_path != TREND:
-        yield from strain.trend_notes(years, np.log1p(spec.totals()), found, log=True)
+    logs = np.log(spec.totals() + scheme.poisson)
+    fixed_levels = scheme.mean_path == LEVEL and not scheme.is_line.any()
+    if scheme.sites == 1:
+        yield from strain.trend_notes(years, logs, found, log=True)
+    elif fixed_levels and (trend := strain.trend_correlation(years, logs)):
+        yield doubt(
+            f"The total shows {'an upward' if trend > 0 else 'a downward'} trend: a straight line "
+            f"explains {trend**2:.0%} of its variance. The test and the interval for mu_D allow "
+            "for one that the sites share, but the estimates and K assume fixed levels. Compare "
+            'with mean_path="trend".'
+        )
     missing = np.isnan(census.covariates)
     if not scheme.is_line.all() and missing.any():
         names = list_sites(compress(census.covariate_names, missing.any(axis=0)))

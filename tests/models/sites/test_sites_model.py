@@ -44,8 +44,11 @@ def test_the_blue_tits_agree_with_other_packages(blue_tits, options, params, llf
     assert res.llf == pytest.approx(llf, abs=2e-6)
 
 
-def test_the_corrected_estimates_are_the_restricted_ones(blue_tits):
-    res = lh.MultiSiteAR(blue_tits, equal_variances=True).fit(reps=39, rng=0)
+def test_the_blue_tits_go_from_a_long_file_to_restricted_estimates(blue_tits, tmp_path):
+    blue_tits.stack().rename("count").to_csv(tmp_path / "tits.csv")
+    counts = lh.read_census(tmp_path / "tits.csv", by="series_id")
+    res = lh.MultiSiteAR(counts, equal_variances=True).fit(reps=39, rng=0)
+    assert "6, with 138 counts" in str(res.summary()) and len(res.plot_sites().axes) == 7
     np.testing.assert_allclose(res.params, [0.680754, 0.034210, 0.038680, 0.027941], atol=5e-5)
 
 
