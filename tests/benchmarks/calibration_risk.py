@@ -54,6 +54,16 @@ def classes():
     return step, np.array([150.0, 440.0])
 
 
+def sites():
+    """Half the variance of the noise is shared."""
+
+    def step(state, rng):
+        noise = rng.normal(0, SD / 2**0.5, (len(state), 4))
+        return 500 * (state / 500) ** 0.7 * np.exp(noise[:, :1] + noise[:, 1:])
+
+    return step, np.full(3, 500.0)
+
+
 def recruits():
     """Adults survive at 0.7, and density acts on fecundity two years before they recruit."""
 
@@ -102,6 +112,7 @@ CASES = {
     "StageStructuredARMA; adults with recruits of age 2": (recruits(), 0, ARMA, {}),
     "StateSpaceAR; b = 0.7": (AR1, 0.1, lh.StateSpaceAR, {}),
     "StageStructuredAR on counts; normal noise": (on_counts([0.8, -0.2]), 0, stage(maturity=2), {}),
+    "MultiSiteAR; three sites, b = 0.7": (sites(), 0.1, lh.MultiSiteAR, {}),
 }
 
 
@@ -118,13 +129,14 @@ def lowest_sizes(res, plan):
 def analyse(case, i):
     (step, state), cv, model, plan = list(CASES.values())[case]
     rng, state, past = np.random.default_rng([500 + case, i]), state[None], []
-    by_class = model is lh.AgeStructuredVAR
+    by_class = model in (lh.AgeStructuredVAR, lh.MultiSiteAR)
     for _ in range(BURN + YEARS):
         state = step(state, rng)
         past.append(state[0] if by_class else state[0, 0])
     counts = np.array(past[BURN:])
     error = np.sqrt(np.log1p(cv**2))
     counts = counts * rng.lognormal(-(error**2) / 2, error, counts.shape)
+    totals = counts.reshape(YEARS, -1).sum(axis=1)
     state, lowest = np.repeat(state, RUNS, axis=0), np.inf
     for _ in range(HORIZON):
         state = step(state, rng)
@@ -137,7 +149,7 @@ def analyse(case, i):
         return {"refused": True}
     for risk in RISKS:
         threshold = np.quantile(lowest, risk)
-        if threshold > (counts.max() if cv else counts[-1].sum()):
+        if threshold > (totals.max() if cv else totals[-1]):
             continue
         by_set = (lows < threshold).mean(axis=0)
         probability, ends = by_set.mean(), np.quantile(by_set, [0.025, 0.975])
@@ -150,7 +162,8 @@ def analyse(case, i):
 
 
 def row(case, count, jobs):
-    found = over_series(partial(analyse, case), count, jobs)
+    is_slow = list(CASES.values())[case][2] is lh.MultiSiteAR
+    found = over_series(partial(analyse, case), count * 2 // 5 if is_slow else count, jobs)
     cells = {"Model and population": list(CASES)[case], "Refused": found["refused"].sum()}
     for risk in RISKS:
         reported, covers = (found[f"{what} {risk}"].dropna() for what in ("reported", "covers"))
@@ -192,11 +205,12 @@ def tables(share, jobs):
     caption = (
         f"The {HORIZON}-year risk from {count} series of {YEARS} years a row, each fitted with "
         f"{REPS} replicates. The yearly noise is about {SD} on logarithms, and so is the census "
-        "error in the rows with obs_cv or StateSpaceAR. Each series has thresholds of its own, "
+        "error in the rows with obs_cv, StateSpaceAR or MultiSiteAR. "
+        "Each series has thresholds of its own, "
         f"which give the stated true risks in {RUNS:,} runs from its true last state. A cell has "
         "the median reported risk and the percent of 95% intervals that hold the truth. It leaves "
         "out series that are below the threshold already, and fits that refuse to forecast; the "
-        "number left is then in brackets."
+        "number left is then in brackets. MultiSiteAR has only two fifths of the series."
     )
     yield caption, pd.DataFrame([row(case, count, jobs) for case in range(len(CASES))])
     yield first_passage()
