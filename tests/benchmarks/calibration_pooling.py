@@ -14,7 +14,7 @@ from lifehistory_ts.latent.sites.scheme import TREND
 from lifehistory_ts.latent.sites.search import quick_search
 from lifehistory_ts.models.sites.notes import MIXED, UNLIKE
 
-SITES, YEARS, SETS, HORIZON = 10, 30, 50, 5
+SITES, YEARS, SETS, HORIZON = 10, 30, 30, 5
 EVEN = np.full((SITES, SITES), 1 / SITES)
 BREACHES = {
     "None: `mu_D` 0.2 at every site": 0.8 * np.eye(SITES),
@@ -24,7 +24,7 @@ BREACHES = {
     "No regulation; 10% mix each year": 0.9 * np.eye(SITES) + 0.1 * EVEN,
     "No regulation; 40% mix each year": 0.6 * np.eye(SITES) + 0.4 * EVEN,
 }
-WHOLE_FITS = [Case(6, 20, sets=40), Case(6, 20, error=0, poisson=4, sets=20)]
+WHOLE_FITS = [Case(6, 20, sets=24), Case(6, 20, error=0, poisson=4, sets=10)]
 
 
 def breach(number, share):

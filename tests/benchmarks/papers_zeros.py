@@ -35,6 +35,8 @@ def outcome(counts, reps):
         res = model.fit(reps=reps, rng=0, progress=False)
         rows, notes = res.derived().drop(columns="method"), " ".join(res.notes)
         res.summary()
+        if reps and res.smoothed().drop(columns="count").isna().any(axis=None):
+            return "Unexplained NaN"
     explained = {"K is undefined": ["K"], "no standard errors": ["std_err", "lower", "upper"]}
     for words, labels in explained.items():
         if words in notes:

@@ -71,7 +71,12 @@ def histories(scheme: Scheme, given: Dynamics | SiteFit, rng: np.random.Generato
         if isinstance(own, Dynamics):
             own = SiteFit(own, found.levels + problem.offset[0], found.coefs)
         fits.append(own.to_array())
-    return Histories(SiteFit.from_array(np.hstack(fits), scheme), np.dstack(logs))
+    # After a long run of zeros, strong regulation puts a free start beyond what a float can hold.
+    drawn = np.dstack(logs)
+    usable = np.flatnonzero(np.isfinite(drawn).all(axis=(0, 1)))
+    if not len(usable):
+        raise ValueError("The true sizes cannot be computed. Leave out any opening run of zeros.")
+    return Histories(SiteFit.from_array(np.hstack(fits)[:, usable], scheme), drawn[..., usable])
 
 
 def predicted(scheme: Scheme, fit: SiteFit) -> tuple[np.ndarray, np.ndarray]:

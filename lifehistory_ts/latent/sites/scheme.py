@@ -16,6 +16,7 @@ from lifehistory_ts.latent.sites.gaussian import Dynamics, combined
 LEVEL, FREE_START, TREND = MEAN_PATHS = ("level", "free_start", "trend")
 _MOST_PERSISTENT = 0.98
 _CELLS, _SQUARE_CELLS = 60_000, 500_000  # in a batch, so that it stays in the cache
+_MOST_CELLS = 300_000
 _NEARLY_NORMAL = 30.0  # a Poisson mean
 
 
@@ -120,7 +121,9 @@ class Scheme:
         size = _CELLS // (self.counts.size * width)
         if self.sites > 1:
             size = min(size, _SQUARE_CELLS // self.length**2)
-        size = max(size, 200 // self.sites // width, 1)  # a narrow batch is all overhead
+        # A narrow batch is mostly overhead, but a wide one of a large scheme would fill the memory.
+        narrowest = min(max(200 // self.sites, 50), _MOST_CELLS // self.counts.size)
+        size = max(size, narrowest // width, 1)
         return np.array_split(np.arange(count), -(-count // size))
 
     def error_variance(self, dynamics: Dynamics) -> np.ndarray:

@@ -19,7 +19,8 @@ _SLOW_AND_NOISY = [(0.9, 0.5), (0.9, 0.15), (0.6, 0.4)]
 _USUAL = [(0.85, 0.5), (0.7, 0.85), (0.2, 0.85)]
 _FEW_SITES = 4
 _INSIDE = 0.03  # a start keeps this far from an edge, where the slope in the angles vanishes
-_SPREAD, _BEST_OF_SPREAD = 100, 10
+_SPREAD, _BEST_OF_SPREAD, _MOST_ENDS = 100, 10, 4
+_SAME, _NEAR = 1e-3, 8.0  # differences in deviance
 # A slow return from a free start can mimic a trend, and then hides regulation. In simulated schemes
 # it seldom beats a true trend by this deviance, and a true start nearly always wins by more.
 _TREND_FIRST = 2.0
@@ -110,8 +111,9 @@ def thorough_search(panels: Panels, kind: Kind, strength: float | None = None) -
     starts = np.hstack([_inside(rough, quick), groups, spread[:, order[:_BEST_OF_SPREAD]]])
     ends = _finely(rough, starts)
     # Many starts share an end, and a Poisson likelihood is too dear to polish each of them.
-    kept = (np.diff(ends.values, prepend=-np.inf) > 1e-3) & (ends.values < ends.values[0] + 8)
-    ends = Minima(ends.points[:, kept][:, :4], ends.values[kept][:4], ends.converged[kept][:4])
+    near = ends.values[ends.values <= ends.values[0] + _NEAR]
+    kept = np.flatnonzero(np.diff(near, prepend=-np.inf) > _SAME)[:_MOST_ENDS]
+    ends = Minima(ends.points[:, kept], ends.values[kept], ends.converged[kept])
     if panels.mode is None:
         return ends
     exact = Likelihood(panels, kind=kind, strength=strength, exact=True)

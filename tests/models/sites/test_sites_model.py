@@ -218,3 +218,12 @@ def test_the_generator_has_its_variances_and_serves_a_power_study():
 
     rates = lh.detection_rate(process.with_sites(5), test, length=12, reps=2, rng=0)
     assert rates["tested"].item() == 2
+
+
+def test_a_colony_that_follows_decades_of_zeros():
+    counts = pd.Series([0] * 35 + [2, 5, 7, 11, 16, 21, 30, 41, 48, 57, 52, 61], range(1950, 1997))
+    res = lh.StateSpaceAR(counts, observation="poisson").fit(reps=0)
+    band = res.smoothed()
+    assert noted(res, "of the counts are zero") and band.loc[1960, "upper"] < 1
+    assert 40 < band.loc[1996, "lower"] < 61 < band.loc[1996, "upper"] < 80
+    assert res.get_forecast(1).summary_frame()["upper"].item() < 120
