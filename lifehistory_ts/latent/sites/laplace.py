@@ -16,7 +16,13 @@ from lifehistory_ts.latent.sites.gaussian import Dynamics, Smoothed, Solution
 
 _EXACT = 1e-10  # the error variance of an exact count, as a share of the process's
 _LONGEST_STEP, _LOWEST = 2.0, -40.0  # of a log mean
-_MOST_STEPS = 60
+_SLIGHT = -7.0  # a log mean so low that its count, a 0, hardly enters the likelihood
+_MOST_STEPS = 40
+
+
+def _felt(change: np.ndarray, mode: np.ndarray) -> np.ndarray:
+    """The largest change in each column, discounted where the mean is too slight to matter."""
+    return (np.abs(change) * np.exp(np.minimum(mode - _SLIGHT, 0))).max(axis=(0, 1))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -93,7 +99,9 @@ class Problem:
         assert self.mode is not None
         sizes = smoothed.sizes + self.offset + mean
         step = sizes + self.error * self.weights * (self.values - sizes) - self.mode
-        step = np.clip(np.nan_to_num(step), -_LONGEST_STEP, _LONGEST_STEP) * self.seen
+        down = np.where(self.mode < _SLIGHT, -np.inf, -_LONGEST_STEP)
+        up = np.maximum(_LONGEST_STEP, _SLIGHT - self.mode)
+        step = np.clip(np.nan_to_num(step), down, up) * self.seen
         return np.maximum(self.mode + step, _LOWEST)
 
     def settled(self, tolerance: float, most_steps: int = _MOST_STEPS) -> Problem:
@@ -103,7 +111,7 @@ class Problem:
         mode, active, problem = self.mode.copy(), np.arange(self.mode.shape[-1]), self
         for _ in range(most_steps):
             moved = problem.stepped(problem.solve().smoothed())
-            going = np.flatnonzero(np.abs(moved - mode[..., active]).max(axis=(0, 1)) > tolerance)
+            going = np.flatnonzero(_felt(moved - mode[..., active], moved) > tolerance)
             mode[..., active] = moved
             if not len(going):
                 break
@@ -120,7 +128,7 @@ class Problem:
                 break
             moved, before = problem.stepped(given.smoothed(), best.mean), skew
             skew = np.nan_to_num(problem.skew(given.variance()))
-            if max(np.abs(moved - problem.mode).max(), np.abs(skew - before).max()) < tolerance:
+            if _felt(np.abs(moved - problem.mode) + np.abs(skew - before), moved).max() < tolerance:
                 break
             problem = dataclasses.replace(problem, mode=moved)
         return problem, best, given
