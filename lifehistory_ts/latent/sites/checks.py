@@ -41,7 +41,7 @@ def check(scheme: Scheme, fit: SiteFit, rng: np.random.Generator) -> Checks:
     logs = _centred(logs, seen) / np.sqrt(fit.dynamics.scales)
     yearly = logs.sum(axis=1, keepdims=True) / seen.sum(axis=1).clip(1)[:, None, None]
     total = _persistence(yearly, seen.sum(axis=1)[:, None] > 0)[0]
-    own, enough = _persistence(logs - yearly, seen), seen.sum(axis=0) >= _FEWEST_COUNTS
+    own, enough = _persistence(logs, seen), seen.sum(axis=0) >= _FEWEST_COUNTS
     scores = (own - own.mean(axis=1, keepdims=True)) / own.std(axis=1, keepdims=True).clip(1e-9)
     spread = np.nan
     if enough.sum() > 2:

@@ -22,7 +22,7 @@ from lifehistory_ts.models.base.summary import pvalue_text
 from lifehistory_ts.models.lags.notes import ON_LOGS, cv_text, return_rate_notes
 from lifehistory_ts.models.sites.estimation import RIVAL_DEVIANCE
 
-MIXED, UNLIKE = 0.025, 0.01  # the p-values at which the checks of pooling speak
+MIXED = UNLIKE = 0.025  # the p-values at which the checks of pooling speak
 _MOSTLY_ZEROS = 0.5
 _YEARS_PER_LAG, _FEWEST_COUNTS = 10, 25
 
