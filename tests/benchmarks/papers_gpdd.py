@@ -14,7 +14,7 @@ RUNS = {
     "`StageStructuredAR`": (lh.StageStructuredAR, 1, {"maturity": 1, "reps": 200}),
     "On logs, maturity 3": (lh.StageStructuredAR, 1, {"maturity": 3, "log": True, "reps": 200}),
     "`ThetaLogistic`": (lh.ThetaLogistic, 1, {"reps": 40}),
-    "`StateSpaceAR`": (lh.StateSpaceAR, 20, {"reps": 40}),  # too slow for every series
+    "`StateSpaceAR`": (lh.StateSpaceAR, 100, {"reps": 40}),  # too slow for every series
 }
 CAUSES = {
     "negative values": "is negative in",
@@ -135,7 +135,7 @@ def tables(share, jobs):
         "The unrestricted annual series of the Global Population Dynamics Database (NERC Centre "
         f"for Population Biology 2010) and {others.shape[1]} series of other censuses, through "
         "`fit_many`, intervals and tests included. The autoregressions have 200 replicates and the "
-        "others 40: enough to run every step, too few to publish. `StateSpaceAR` takes every 20th "
+        "others 40: enough to run every step, too few to publish. `StateSpaceAR` takes every 100th "
         "series of the database."
     )
     yield caption, found.rename_axis("Outcome").reset_index()
