@@ -22,6 +22,9 @@ BOUNDS = (0.0, 1.0)
 # Short series understate a positive root most, and often turn it complex. So it is the cautious
 # null, and stands unless a 5% chi-square test prefers another kind.
 _FAVOUR_POSITIVE = 3.84
+# Below this coefficient of variation logarithms are nearly linear in the counts, so the first null
+# covers the walk too, and a second would only cost power.
+STEADY_CV = 0.1
 _LEAST_MODULUS = 1e-3
 
 
@@ -53,7 +56,8 @@ def gamma_test(simulator: VARSimulator) -> InvertibleTest:
         return simulator.refit(Walk(design).process(), partial(read, 1.0))
 
     test = InvertibleTest(simulate, estimate=1 - raw, scale=scale, bounds=BOUNDS)
-    return WithSecondNull(test, drifting)
+    totals = design.values[design.used].sum(axis=1)
+    return WithSecondNull(test, drifting) if totals.std() > STEADY_CV * totals.mean() else test
 
 
 def _statistic(

@@ -8,6 +8,7 @@ from statsmodels.tsa.api import VAR
 
 import lifehistory_ts as lh
 from lifehistory_ts.generators.var.kernel import spectral_radius
+from lifehistory_ts.inference.inversion import WithSecondNull
 from lifehistory_ts.models.var import distance, estimator, nulls, roots
 
 
@@ -160,3 +161,11 @@ def test_the_null_has_a_positive_root_unless_a_chi_square_test_prefers_another()
     assert chosen == list(margins < limit)
     assert np.any((limit - 1 < margins) & (margins < limit))
     assert np.any((limit < margins) & (margins < limit + 1))
+
+
+@pytest.mark.parametrize(("cv", "has_second_null"), [(0.09, False), (0.11, True)])
+def test_only_counts_that_vary_pay_for_the_walk_on_logs(cv, has_second_null):
+    runs = lh.VARGenerator([[0.3, 0.2], [0.4, 0.4]], cov=[1, 1]).simulate(30, rng=0).to_numpy()
+    counts = runs - runs.mean(axis=0) + runs.sum(axis=1).std() / cv / 2
+    res = lh.AgeStructuredVAR(counts).fit(reps=39, bias_correct=False, rng=0)
+    assert isinstance(res._uncertainty.test("gamma"), WithSecondNull) == has_second_null
