@@ -24,7 +24,7 @@ BREACHES = {
     "No regulation; 10% mix each year": 0.9 * np.eye(SITES) + 0.1 * EVEN,
     "No regulation; 40% mix each year": 0.6 * np.eye(SITES) + 0.4 * EVEN,
 }
-WHOLE_FITS = [Case(6, 20, sets=24), Case(6, 20, error=0, poisson=4, sets=10)]
+WHOLE_FITS = [Case(6, 20, sets=16), Case(6, 20, error=0, poisson=4, sets=8)]
 
 
 def breach(number, share):

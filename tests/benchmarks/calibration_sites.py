@@ -73,7 +73,7 @@ def simulate(case, strength, count, rng):
         logs -= logs[case.years // 2]
     if case.twist == "decline of 5% a year":
         logs += np.log(0.95) * (np.arange(case.years) - case.years // 2)[:, None, None]
-    K = np.full((case.sites, count), case.poisson or 50.0)
+    K = np.full((case.sites, count), float(case.poisson or 50))
     if case.sites > 1:
         K *= np.exp(0.5 * rng.standard_normal(K.shape))
     sizes = K * np.exp(logs)
