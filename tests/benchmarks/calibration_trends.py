@@ -98,7 +98,7 @@ def stage(**options):
 CASES = {
     "`StageStructuredAR`, counts": Case(stage(maturity=1), on_counts),
     "The same, `obs_cv`": Case(stage(maturity=1, obs_cv=SD), on_counts, SD),
-    "The same, maturity 3": Case(stage(maturity=3), partial(autoregression, *STAGE, False)),
+    "On counts, maturity 3": Case(stage(maturity=3), partial(autoregression, *STAGE, False)),
     "`StageStructuredAR`, logs": Case(stage(maturity=1, log=True), on_logs),
     "The same, `obs_cv` ": Case(stage(maturity=1, log=True, obs_cv=SD), on_logs, SD),
     "`AgeStructuredAR`, logs": Case(

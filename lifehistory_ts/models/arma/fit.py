@@ -112,7 +112,7 @@ class ARMAFit(HiddenFit):
             "Monte Carlo score test against free lags",
             null="the lags are those of the stated survival and density_acts_on",
             alternative="they are any others",
-            notes=("A few decades of counts miss most errors, so this cannot confirm them.",),
+            notes=("A few decades of counts miss nearly all errors, so this confirms nothing.",),
         )
 
     def generator(self) -> ARGenerator:
@@ -181,7 +181,7 @@ class ARMAFit(HiddenFit):
         check = ""
         if self._settings.reps:
             pvalue = self.test_life_history().pvalue
-            verb = "contradict" if pvalue <= LEVEL else "do not contradict, but cannot confirm,"
+            verb = "contradict" if pvalue <= LEVEL else "can hardly check, and do not contradict,"
             check = f" The counts {verb} that (p = {pvalue_text(pvalue)})."
         survival = self._history.adult_survival
         assumed = (

@@ -36,7 +36,7 @@ class StageStructuredARMAResults(CensusResults[ARMAFit]):
     def test_life_history(self) -> HypothesisTest:
         """Whether the counts contradict the stated survival and `density_acts_on`.
 
-        It has little power, so passing it does not confirm them.
+        With a few decades of counts it has next to no power, so passing it confirms nothing.
         """
         if self.model.maturity == 1:
             raise ValueError("At maturity 1 the life history fixes nothing, so there is no test.")
