@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_LETTERS_AN_INCH = 18
+
 
 def _mark_capacity(ax: Axes, K: float, sizes: pd.Index) -> None:
     if sizes.min() <= K <= 1.2 * sizes.max():
@@ -90,7 +92,9 @@ def plot_risk(table: pd.DataFrame, alpha: float, *, ax: Axes | None = None) -> F
     ax.set_ylim(0, min(max(1.1 * table["upper"].max(), 0.01), 1))
     ax.set(ylabel=f"Probability of having fallen below {threshold:g}", title="Extinction risk")
     if notes:
-        caution = textwrap.fill(" ".join(notes), 100)
+        # No wider than the panel, or it would squeeze the user's other panels.
+        letters = int(_LETTERS_AN_INCH * ax.bbox.width / fig.dpi)
+        caution = textwrap.fill(" ".join(notes), max(letters, 30))
         ax.annotate(
             caution,
             (0, 0),

@@ -127,6 +127,19 @@ def test_a_recovery_gets_a_free_start_and_a_walk_seldom_does():
     assert sum(lh.StateSpaceAR(counts).free_start for counts in noisy) <= 5
 
 
+def test_the_start_is_freed_when_that_lowers_the_deviance_by_16():
+    gains, chosen = [], []
+    for start in (0.5, 0.45, 0.4, 0.35, 0.3, 0.25, 0.2):
+        counts = recovery(0, start, error=0.1)
+        free, fixed = (
+            lh.StateSpaceAR(counts, free_start=flag).fit(reps=0) for flag in (True, False)
+        )
+        gains.append(2 * (free.llf - fixed.llf))
+        chosen.append(lh.StateSpaceAR(counts).free_start)
+    assert chosen == [gain > 16 for gain in gains]
+    assert any(12 < gain < 16 for gain in gains) and any(16 < gain < 20 for gain in gains)
+
+
 def test_a_free_start_is_one_more_coefficient_of_the_multivariate_normal():
     logs = np.log(recovery(0, error=0.1))
     model = lh.StateSpaceAR(np.exp(logs), free_start=True)
