@@ -127,7 +127,8 @@ def tables(share, jobs):
     )
     yield caption, saved_files(folder / "as-saved")
 
-    wide = lh.read_census(folder / "gpdd_annual_long.csv", by="series_id")
+    # It warns of eight series that are made of 9, 99, 999 and so on.
+    wide, _ = recording_warnings(lh.read_census, folder / "gpdd_annual_long.csv", by="series_id")
     wide = wide.iloc[:, :: round(1 / share)]
     others = other_censuses(folder)
     found = pd.DataFrame({run: outcome(*fit_all(run, wide, others, jobs)) for run in RUNS})
