@@ -65,10 +65,11 @@ class ARMAFit(HiddenFit):
     def quantities(self) -> dict[str, Quantity]:
         def interval(found: Uncertainty, name: str, alpha: float, method: str) -> Interval | None:
             """The draws only near a limit at which the estimate may lie."""
-            usual, estimate = self._envelope(found, name, alpha, method), found.point(name)[0]
+            usual, estimate = plain[name].interval(found, name, alpha, method), found.point(name)[0]
             return usual and envelope(usual, Interval(estimate, estimate, ""))
 
-        table, bounds = super().quantities(), (LEAST_MA_SUM, LARGEST_MA)
+        plain, bounds = super().quantities(), (LEAST_MA_SUM, LARGEST_MA)
+        table = dict(plain)
         for name in self._spec.param_names[self._lags.stop : -1] if self.has_signal else ():
             table[name] = dataclasses.replace(table[name], bounds=bounds, interval=interval)
         return table

@@ -8,9 +8,7 @@ import numpy as np
 
 from lifehistory_ts.generators.randomness import stream
 from lifehistory_ts.inference import intervals
-from lifehistory_ts.inference.hypothesis import two_sided_pvalue
-from lifehistory_ts.inference.intervals import Interval
-from lifehistory_ts.inference.quantities import POSITIVE, Quantity, Uncertainty
+from lifehistory_ts.inference.quantities import POSITIVE, Quantity
 from lifehistory_ts.inference.record import Record
 from lifehistory_ts.latent import smoother
 from lifehistory_ts.latent.design import LatentDesign, LatentFit
@@ -21,6 +19,7 @@ from lifehistory_ts.models.base.family import Evidence, Maximum, Scenario
 from lifehistory_ts.models.base.specification import Specification
 from lifehistory_ts.models.base.strain import trend_correlation
 from lifehistory_ts.models.base.unregulated import Futures, mix_futures, unregulated_share
+from lifehistory_ts.models.hidden.envelope import enveloped
 from lifehistory_ts.models.hidden.future import futures
 from lifehistory_ts.models.hidden.layout import UNREGULATED, Designs
 from lifehistory_ts.models.lags import life_history
@@ -87,7 +86,7 @@ class HiddenFit:
 
     def quantities(self) -> dict[str, Quantity]:
         names, strongest = self._spec.param_names, self._design.coordinates.strongest
-        parameter = partial(Quantity, interval=self._envelope, pvalue=self._envelope_pvalue)
+        parameter = enveloped(self._plausible_values, self._settings.reps)
         table = dict.fromkeys(self._spec.free, parameter())
         table |= {name: parameter(bounds=POSITIVE) for name in names[names.index("sigma2") :]}
         if self._one_lag:
@@ -111,19 +110,6 @@ class HiddenFit:
 
     def _plausible_values(self, name: str) -> np.ndarray:
         return self._to_params(self._plausible_fits)[:, self._spec.param_names.index(name)]
-
-    def _envelope(
-        self, found: Uncertainty, name: str, alpha: float, method: str
-    ) -> Interval | None:
-        if method != "inversion":
-            return None
-        by_likelihood = intervals.percentile_interval(self._plausible_values(name), alpha)
-        return intervals.envelope(by_likelihood, found.percentile_interval(name, alpha))
-
-    def _envelope_pvalue(self, found: Uncertainty, name: str) -> float | None:
-        if not self._settings.reps:
-            return None
-        return max(found.default_pvalue(name), two_sided_pvalue(0.0, self._plausible_values(name)))
 
     def _level(self, params: np.ndarray) -> np.ndarray:
         return self._design.level(params, self._lags)

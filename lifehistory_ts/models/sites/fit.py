@@ -15,9 +15,7 @@ from lifehistory_ts.generators.ar import ARGenerator
 from lifehistory_ts.generators.randomness import stream
 from lifehistory_ts.generators.sites import MultiSiteGenerator
 from lifehistory_ts.inference import intervals
-from lifehistory_ts.inference.hypothesis import two_sided_pvalue
-from lifehistory_ts.inference.intervals import Interval
-from lifehistory_ts.inference.quantities import POSITIVE, Quantity, Uncertainty
+from lifehistory_ts.inference.quantities import POSITIVE, Quantity
 from lifehistory_ts.inference.record import Record
 from lifehistory_ts.latent.ratio_test import RatioTest
 from lifehistory_ts.latent.sites import checks, prediction
@@ -30,6 +28,7 @@ from lifehistory_ts.models.base.forecast import path_count
 from lifehistory_ts.models.base.notes import Note
 from lifehistory_ts.models.base.specification import Specification
 from lifehistory_ts.models.base.unregulated import Futures, mix_futures, unregulated_share
+from lifehistory_ts.models.hidden.envelope import enveloped
 from lifehistory_ts.models.lags import life_history
 from lifehistory_ts.models.lags.life_history import Stages
 from lifehistory_ts.models.sites import notes
@@ -92,7 +91,7 @@ class SitesFit:
 
     def quantities(self) -> dict[str, Quantity]:
         layout, order = self._layout, self._scheme.order
-        parameter = partial(Quantity, interval=self._envelope, pvalue=self._envelope_pvalue)
+        parameter = enveloped(self._plausible_values, self._settings.reps)
         table = dict.fromkeys(layout.names, parameter())
         table |= dict.fromkeys(layout.names[layout.lags.stop :], parameter(bounds=POSITIVE))
         if order == 1:
@@ -114,19 +113,6 @@ class SitesFit:
         params = self._layout.to_params(self._plausible.fits)
         names = self._layout.names
         return params[:, names.index(name)] if name in names else _synchrony(params)
-
-    def _envelope(
-        self, found: Uncertainty, name: str, alpha: float, method: str
-    ) -> Interval | None:
-        if method != "inversion":
-            return None
-        by_likelihood = intervals.percentile_interval(self._plausible_values(name), alpha)
-        return intervals.envelope(by_likelihood, found.percentile_interval(name, alpha))
-
-    def _envelope_pvalue(self, found: Uncertainty, name: str) -> float | None:
-        if not self._settings.reps:
-            return None
-        return max(found.default_pvalue(name), two_sided_pvalue(0.0, self._plausible_values(name)))
 
     def _equilibria(self, fit: SiteFit) -> np.ndarray:
         """Each site's; NaN if the fit has none."""
