@@ -1,10 +1,14 @@
 import os
+import random
 from pathlib import Path
+from types import SimpleNamespace
 
 import matplotlib
 import pandas as pd
 import pytest
 from hypothesis import settings
+
+from lifehistory_ts.generators import randomness
 
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
@@ -30,6 +34,13 @@ def real_census(data_dir):
 def reference():
     """Load one of the papers' tables in tests/reference by name."""
     return lambda name: pd.read_csv(Path(__file__).parent / "reference" / f"{name}.csv")
+
+
+@pytest.fixture(autouse=True)
+def repeatable_seeds(request, monkeypatch):
+    """``rng=None`` draws from the test's own name, so that no test passes or fails by chance."""
+    source = SimpleNamespace(randbits=random.Random(request.node.name).getrandbits)
+    monkeypatch.setattr(randomness, "secrets", source)
 
 
 @pytest.fixture(autouse=True)

@@ -18,6 +18,7 @@ _MOST_PERSISTENT = 0.98
 _CELLS, _SQUARE_CELLS = 60_000, 500_000  # in a batch, so that it stays in the cache
 _MOST_CELLS = 300_000
 _NEARLY_NORMAL = 30.0  # a Poisson mean
+_TELLING_ZEROS = 3  # of an opening run, the last ones, which still bound the first growth
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +99,16 @@ class Scheme:
             dtype=bool,
         )
 
+    @cached_property
+    def _start(self) -> int:
+        """The row at which a free start begins. Before it, growth is at the starting rate.
+
+        Begun decades before the first animal, the start would be all but unknown, and the
+        restricted likelihood would favour strong regulation for the room that this leaves.
+        """
+        first = np.argmax((self.counts > 0).any(axis=1))
+        return max(int(first) - _TELLING_ZEROS, 0)
+
     @property
     def path_size(self) -> int:
         return int(self.mean_path != LEVEL)
@@ -140,7 +151,9 @@ class Scheme:
         if self.mean_path == TREND:
             parts.append((years - (self.length - 1) / 2)[:, None, None])
         elif self.mean_path == FREE_START:  # a push in every year, which at a unit root is a drift
-            parts.append(_response(process, np.sign(years)[:, None], np.zeros(1)))
+            since = (years - self._start)[:, None]
+            rise = _response(process, 1.0 * (since > 0), np.zeros(1))
+            parts.append(rise + np.minimum(since, 0)[:, None])
         for position in np.argsort(self.places):
             own, past = values[:, position], self.covariates[:, position]
             if not self.is_line[position]:

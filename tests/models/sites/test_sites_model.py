@@ -227,3 +227,16 @@ def test_a_colony_that_follows_decades_of_zeros():
     assert noted(res, "of the counts are zero") and band.loc[1960, "upper"] < 1
     assert 40 < band.loc[1996, "lower"] < 61 < band.loc[1996, "upper"] < 80
     assert res.get_forecast(1).summary_frame()["upper"].item() < 120
+
+
+def test_zeros_long_before_a_colony_change_nothing():
+    counts = pd.Series([0] * 35 + [2, 5, 7, 11, 16, 21, 30, 41, 48, 57, 52, 61], range(1950, 1997))
+    whole, short = (
+        lh.StateSpaceAR(part, observation="poisson").fit(reps=0, rng=0)
+        for part in (counts, counts.loc[1982:])
+    )
+    np.testing.assert_allclose(whole.params["b1"], short.params["b1"], atol=0.002)
+    ends = ["lower", "estimate", "upper"]
+    np.testing.assert_allclose(
+        whole.smoothed().loc[1990:, ends], short.smoothed().loc[1990:, ends], rtol=0.06
+    )
