@@ -176,6 +176,11 @@ def _as_row(outcome: Outcome, identity: str) -> dict[str, Any]:
         "notes": outcome.notes,
         "version": outcome.version,
         "run": identity,
+        **{
+            part: [[name, repr(number)] for name, number in pairs]
+            for part, pairs in (("of_test", outcome.of_test), ("statistics", outcome.statistics))
+            if pairs
+        },
     }
 
 
@@ -199,11 +204,15 @@ def _as_outcome(row: dict[str, Any]) -> Outcome | None:
             (str(name), float(estimate), float(lower), float(upper))
             for name, estimate, lower, upper in row["quantities"]
         )
+        of_test, statistics = (
+            tuple((str(name), float(number)) for name, number in row.get(part, ()))
+            for part in ("of_test", "statistics")
+        )
         key, message, notes = (str(row[name]) for name in ("series", "message", "notes"))
         nobs, pvalue, version = int(row["nobs"]), float(row["pvalue"]), str(row["version"])
     except (ValueError, TypeError, KeyError):
         return None
-    return Outcome(key, message, nobs, quantities, pvalue, notes, version)
+    return Outcome(key, message, nobs, quantities, pvalue, notes, version, of_test, statistics)
 
 
 def _checksum(row: Any) -> int:

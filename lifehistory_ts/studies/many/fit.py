@@ -4,14 +4,21 @@ from __future__ import annotations
 
 import hashlib
 import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from lifehistory_ts._version import __version__
-from lifehistory_ts.models.base.model import CensusModel
+from lifehistory_ts.diagnostics.lag_tests import LagTest, dennis_taper_test, turchin_test
+from lifehistory_ts.models.base.results import CensusResults
 
+TESTS = (turchin_test, dennis_taper_test)
+STATISTICS_FAILED = "statistics= failed for this series, so its columns are NaN"
+_OF_A_TEST = ("statistic", "slope", "std_err", "pvalue_classical")
 _ADDS_QUANTITIES = ("adult_survival", "net_maternity")
 
 
@@ -19,7 +26,7 @@ _ADDS_QUANTITIES = ("adult_survival", "net_maternity")
 class Study:
     """What all series share."""
 
-    model: type[CensusModel]
+    model: Callable[..., Any]  # a model class, or one of TESTS
     options: dict[str, Any]
     required: tuple[str, ...]  # the options without which the model cannot be built
     params: tuple[str, ...]
@@ -27,6 +34,7 @@ class Study:
     bias_correct: bool
     alpha: float
     seed: int
+    statistics: Callable[[Any], Any] | None = None
 
     def seed_of(self, key: str) -> int:
         """A series' own seed. Sharing one would give all series the same simulation error."""
@@ -44,22 +52,41 @@ class Outcome(NamedTuple):
     pvalue: float = math.nan
     notes: str = ""
     version: str = __version__  # of the library that made the row
+    of_test: tuple[tuple[str, float], ...] = ()
+    statistics: tuple[tuple[str, float], ...] = ()
     is_final: bool = True  # False after an unforeseen error, which a second try may not meet
 
 
-def build_model(study: Study, counts: pd.DataFrame, own: dict[str, Any] | None) -> CensusModel:
+def _settings(study: Study, own: dict[str, Any] | None) -> dict[str, Any]:
     """`own` is the series' row of options; None if the table of options has none for it."""
     if own is None:
         raise ValueError("options has no row for this series. Add one, or leave the series out.")
     given = {name: value for name, value in own.items() if value is not None}
     if empty := [name for name in study.required if name in own and name not in given]:
         raise ValueError(f"options gives no {', '.join(empty)} for this series. Fill it in.")
-    return study.model(counts, **study.options, **given)
+    return {**study.options, **given}
+
+
+def checked_names(study: Study, counts: pd.DataFrame, own: dict[str, Any] | None) -> list[str]:
+    """The parameters of this series' model. It raises what a fit would refuse, but is quick."""
+    if study.model in TESTS:
+        study.model(counts, **_settings(study, own), reps=0)
+        return []
+    return study.model(counts, **_settings(study, own)).data.param_names
 
 
 def fit_series(study: Study, key: str, counts: pd.DataFrame, own: dict[str, Any] | None) -> Outcome:
     try:
-        return _fit(study, key, build_model(study, counts, own), own or {})
+        settings, seed = _settings(study, own), study.seed_of(key)
+        if study.model in TESTS:
+            result = study.model(counts, **settings, reps=study.reps, rng=seed)
+            outcome = _test_row(key, result, own or {})
+        else:
+            result = study.model(counts, **settings).fit(
+                reps=study.reps, bias_correct=study.bias_correct, rng=seed, progress=False
+            )
+            outcome = _model_row(study, key, result, own or {})
+        return _with_statistics(outcome, study.statistics, result)
     except Exception as error:  # one series must never stop the rest
         if isinstance(error, ValueError) and type(error).__name__ != "LinAlgError":
             return Outcome(key, str(error) or "The model refused this series.")
@@ -70,17 +97,28 @@ def fit_series(study: Study, key: str, counts: pd.DataFrame, own: dict[str, Any]
         return Outcome(key, message, is_final=False)
 
 
-def _fit(study: Study, key: str, model: CensusModel, own: dict[str, Any]) -> Outcome:
-    results = model.fit(
-        reps=study.reps, bias_correct=study.bias_correct, rng=study.seed_of(key), progress=False
-    )
-    notes = [
+def _defaults_used(own: dict[str, Any]) -> list[str]:
+    return [
         f"options gives no {name} for this series, so the model's default applies."
         + (" Quantities that need it are NaN." if name in _ADDS_QUANTITIES else "")
         for name, value in own.items()
         if value is None
     ]
-    absent = [name for name in study.params if name not in model.data.param_names]
+
+
+def _test_row(key: str, test: LagTest, own: dict[str, Any]) -> Outcome:
+    return Outcome(
+        key,
+        nobs=test.nobs,
+        pvalue=test.pvalue,
+        notes=" ".join([*test.notes, *_defaults_used(own)]),
+        of_test=tuple((name, float(getattr(test, name))) for name in _OF_A_TEST),
+    )
+
+
+def _model_row(study: Study, key: str, results: CensusResults[Any], own: dict[str, Any]) -> Outcome:
+    notes = _defaults_used(own)
+    absent = [name for name in study.params if name not in results.model.data.param_names]
     notes += [f"The model of this series has no {name}, which is therefore NaN." for name in absent]
     rows = dict(results.derived(study.alpha).iterrows())
     wanted = [name for name in study.params if name not in absent]
@@ -89,3 +127,27 @@ def _fit(study: Study, key: str, model: CensusModel, own: dict[str, Any]) -> Out
     quantities = tuple((name, row.estimate, row.lower, row.upper) for name, row in rows.items())
     pvalue = float(results.test_density_dependence().pvalue) if study.reps else math.nan
     return Outcome(key, "", results.nobs, quantities, pvalue, " ".join([*results.notes, *notes]))
+
+
+def _with_statistics(row: Outcome, statistics: Callable[[Any], Any] | None, result: Any) -> Outcome:
+    if statistics is None:
+        return row
+    try:
+        return row._replace(statistics=tuple(_named_numbers(statistics(result))))
+    except Exception as error:  # the fit itself is good, and is kept
+        note = f"{STATISTICS_FAILED} ({type(error).__name__}: {error})."
+        return row._replace(notes=f"{note} {row.notes}".strip())
+
+
+def _named_numbers(found: Any) -> list[tuple[str, float]]:
+    if not isinstance(found, Mapping | pd.Series):
+        raise TypeError(f"it must return a dictionary of numbers, not a {type(found).__name__}")
+    pairs = []
+    for name, value in found.items():
+        if not (value is None or isinstance(value, Real | np.bool_)):
+            raise TypeError(f"{name!r} must be one real number, not a {type(value).__name__}")
+        label = "_".join(map(str, name)) if isinstance(name, tuple) else str(name)
+        pairs.append((label, math.nan if value is None else float(value)))
+    if len(dict(pairs)) < len(pairs):
+        raise ValueError("it must give each number a different name")
+    return pairs

@@ -1,4 +1,4 @@
-"""`fit_many`: one model for every series of a table."""
+"""`fit_many`: one model or test for every series of a table."""
 
 from __future__ import annotations
 
@@ -10,13 +10,12 @@ import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import nullcontext
+from functools import partial
 from itertools import islice
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from statsmodels.stats.multitest import fdrcorrection
 
 from lifehistory_ts._version import __version__
 from lifehistory_ts.census import arguments
@@ -28,16 +27,26 @@ from lifehistory_ts.inference.hypothesis import check_enough_reps
 from lifehistory_ts.inference.progress import progress_bar
 from lifehistory_ts.models.base.model import CensusModel
 from lifehistory_ts.studies.many.checkpoint import Checkpoint, fingerprint, joint_fingerprint
-from lifehistory_ts.studies.many.fit import Outcome, Study, build_model, fit_series
+from lifehistory_ts.studies.many.fit import (
+    STATISTICS_FAILED,
+    TESTS,
+    Outcome,
+    Study,
+    checked_names,
+    fit_series,
+)
+from lifehistory_ts.studies.many.function_code import outline
 from lifehistory_ts.studies.many.series import SeriesSet, series_options, split_alike, split_table
+from lifehistory_ts.studies.many.table import tabulate
 
 _PROBED_SERIES = 20
 _BLOCK = 64
+_TEST_REPS = 10_000
 OwnOptions = Callable[[str], "dict[str, Any] | None"]
 
 
 def fit_many(
-    model: type[CensusModel],
+    model: Callable[..., Any],
     data: pd.DataFrame,
     *,
     by: Any = None,
@@ -45,6 +54,7 @@ def fit_many(
     value: Any = None,
     options: pd.DataFrame | None = None,
     params: str | Iterable[str] | None = None,
+    statistics: Callable[[Any], Any] | None = None,
     alpha: float = 0.05,
     reps: int | None = None,
     bias_correct: bool = True,
@@ -54,7 +64,7 @@ def fit_many(
     progress: bool | None = None,
     **model_options: Any,
 ) -> pd.DataFrame:
-    """Fit a model to every series of a table, and return a row for each.
+    """Fit a model to every series of a table, or test each, and return a row for each.
 
     A series that cannot be fitted gets a row that says why. Apart from ``pvalue_fdr``, a row
     depends only on `rng` and that series' label, counts and settings.
@@ -62,7 +72,8 @@ def fit_many(
     Parameters
     ----------
     model
-        A model class, such as `StageStructuredAR`.
+        A model class, such as `StageStructuredAR`; or `turchin_test` or `dennis_taper_test`. For
+        a test's own ``model=``, pass ``functools.partial(turchin_test, model="gompertz")``.
     data
         A wide table, indexed by year with a column for each series, as `read_census` returns; a
         column level named ``class`` holds age classes. Or, with `by`, a long table.
@@ -78,6 +89,10 @@ def fit_many(
         the `by` columns, and a column for each option. An empty cell leaves the model's default.
     params
         Parameters to report beside the derived quantities, such as ``["theta", "K"]``.
+    statistics
+        A function from a series' result to a mapping of numbers, which become columns. A name
+        that the table already has gets ``_statistic`` added. Where it raises, they are NaN, with
+        a note and a warning.
     alpha
         The significance level: 0.05 gives 95% intervals.
     reps, bias_correct
@@ -103,12 +118,19 @@ def fit_many(
         it failed), ``nobs``, each quantity with its ``_lower`` and ``_upper``, the one-sided
         ``pvalue`` of the test of regulation, ``pvalue_fdr`` (adjusted for the false discovery rate
         over all tested series, after Benjamini and Hochberg 1995), ``notes``, and the ``seed`` that
-        repeats the row in the model's own ``fit``.
+        repeats the row in the model's own ``fit``. In place of the quantities, a test has its
+        ``statistic``, ``slope``, ``std_err`` and ``pvalue_classical``.
     """
-    if not (isinstance(model, type) and issubclass(model, CensusModel)):
-        raise TypeError(f"model must be a model class, such as StageStructuredAR, not {model!r}.")
+    if isinstance(model, partial) and not model.args:
+        model_options, model = {**model.keywords, **model_options}, model.func
+    default_reps = _default_reps(model, params, bias_correct)
+    if not (statistics is None or callable(statistics)):
+        raise TypeError(
+            "statistics must be a function of one result, such as lambda res: {'aic': res.aic}, "
+            f"not {statistics!r}."
+        )
     alpha = arguments.significance_level(alpha)
-    reps = model.traits.default_reps if reps is None else reps
+    reps = default_reps if reps is None else reps
     if reps := arguments.whole_number("reps", reps, minimum=0, maximum=arguments.MAX_REPS):
         check_enough_reps(reps, min(alpha, 0.05))
     if n_jobs is not None and (not pd.api.types.is_integer(n_jobs) or n_jobs == 0):
@@ -136,6 +158,7 @@ def fit_many(
         arguments.flag("bias_correct", bias_correct),
         alpha,
         as_seed(rng),
+        statistics,
     )
     _probe(study, series, own_options, own_names)
 
@@ -149,6 +172,7 @@ def fit_many(
     waiting = [(at, key) for at, key in enumerate(series.keys) if key not in done]
     if is_mixed := len({row.version for row in done.values()} | {__version__ for _ in waiting}) > 1:
         _warn_of_versions(done.values())
+    has_warned = any(map(_warn_if_statistics_failed, done.values()))
     if waiting:
         tasks = ((study, key, series.counts(at), own_options(key)) for at, key in waiting)
         with (
@@ -159,9 +183,37 @@ def fit_many(
                 if record:
                     record(outcome)
                 done[outcome.key] = outcome
+                has_warned = has_warned or _warn_if_statistics_failed(outcome)
                 advance(1)
     outcomes = [_naming_version(done[key]) if is_mixed else done[key] for key in series.keys]
-    return _tabulate(study, series.labels, outcomes)
+    return tabulate(study, series.labels, outcomes)
+
+
+def _default_reps(model: Any, params: Any, bias_correct: Any) -> int:
+    """Those of `model`, once it proves to be something that takes these arguments."""
+    if isinstance(model, type) and issubclass(model, CensusModel):
+        return model.traits.default_reps
+    if not any(model is test for test in TESTS):
+        raise TypeError(
+            "model must be a model class, such as StageStructuredAR, or turchin_test or "
+            f"dennis_taper_test, not {model!r}."
+        )
+    if params is not None or not bias_correct:
+        raise TypeError(f"{model.__name__} has no params and no bias_correct. Leave them out.")
+    return _TEST_REPS
+
+
+def _warn_if_statistics_failed(row: Outcome) -> bool:
+    """At once, so that a long run with a faulty function can be stopped."""
+    if has_failed := row.notes.startswith(STATISTICS_FAILED):
+        cause = row.notes.removeprefix(STATISTICS_FAILED).split(").")[0]
+        warnings.warn(
+            f"statistics= failed for the series {row.key!r}{cause}), so its columns are NaN. The "
+            "notes say so for each such series.",
+            LifeHistoryWarning,
+            stacklevel=3,
+        )
+    return has_failed
 
 
 def _with_option(own_options: OwnOptions, name: str, values: Callable[[str], Any]) -> OwnOptions:
@@ -188,11 +240,11 @@ def _naming_version(row: Outcome) -> Outcome:
 
 
 def _required_options(
-    model: type[CensusModel], shared: list[str], own: list[str]
+    model: Callable[..., Any], shared: list[str], own: list[str]
 ) -> tuple[str, ...]:
     """The options that the model needs, once the names that were given prove right."""
     parameters = list(inspect.signature(model).parameters.values())[1:]
-    known = {item.name: item for item in parameters if item.name != "time"}
+    known = {item.name: item for item in parameters if item.name not in ("time", "reps", "rng")}
     named = {name: item for name, item in known.items() if item.kind is not item.VAR_KEYWORD}
     for name in (*shared, *own) if len(named) == len(known) else ():
         if name not in named:
@@ -217,7 +269,7 @@ def _probe(study: Study, series: SeriesSet, own_options: OwnOptions, own_names: 
     faults = []
     for at, key in enumerate(series.keys[:_PROBED_SERIES]):
         try:
-            names = build_model(study, series.counts(at), own_options(key)).data.param_names
+            names = checked_names(study, series.counts(at), own_options(key))
         except Exception as error:  # the series' own row will report it
             words = set(re.findall(r"\w+", str(error)))
             if (
@@ -241,7 +293,11 @@ def _describe(study: Study, series: SeriesSet, own_options: OwnOptions) -> dict[
         "model": study.model.__name__,
         "data": joint_fingerprint((key, series.counts(at)) for at, key in enumerate(keys)),
         "options": joint_fingerprint((key, own) for key in keys if (own := own_options(key))),
-        **{name: fingerprint(value) for name, value in study.options.items()},
+        **{
+            "model=" if name == "model" else name: fingerprint(value)
+            for name, value in study.options.items()
+        },
+        **({"statistics": fingerprint(outline(study.statistics))} if study.statistics else {}),
         "params": list(study.params),
         "alpha": study.alpha,
         "reps": study.reps,
@@ -267,38 +323,3 @@ def _as_they_finish(work: Iterator[tuple[Any, ...]], n_jobs: int | None) -> Iter
                 yield from parallel(block)
     else:
         yield from parallel(tasks)
-
-
-def _tabulate(study: Study, labels: pd.Index, outcomes: list[Outcome]) -> pd.DataFrame:
-    # The fullest rows set the order of columns, whichever series comes first.
-    layouts = {tuple(quantity[0] for quantity in outcome.quantities) for outcome in outcomes}
-    fullest_first = sorted(layouts, key=lambda layout: (-len(layout), layout))
-    numbers = {
-        name: np.full((len(outcomes), 3), np.nan) for layout in fullest_first for name in layout
-    }
-    for row, outcome in enumerate(outcomes):
-        for name, *values in outcome.quantities:
-            numbers[name][row] = values
-    pvalues = np.array([outcome.pvalue for outcome in outcomes])
-    adjusted, tested = np.full(len(outcomes), np.nan), ~np.isnan(pvalues)
-    if tested.any():
-        adjusted[tested] = fdrcorrection(pvalues[tested])[1]
-    columns = {
-        "status": ["failed" if outcome.message else "ok" for outcome in outcomes],
-        "message": [outcome.message for outcome in outcomes],
-        "nobs": [outcome.nobs for outcome in outcomes],
-        **{
-            name + suffix: values[:, at]
-            for name, values in numbers.items()
-            for at, suffix in enumerate(("", "_lower", "_upper"))
-        },
-        "pvalue": pvalues,
-        "pvalue_fdr": adjusted,
-        "notes": [outcome.notes for outcome in outcomes],
-        "seed": [study.seed_of(outcome.key) for outcome in outcomes],
-    }
-    table = pd.DataFrame(columns, index=labels.copy())
-    if table.index.nlevels == 1 and table.index.name is None:
-        table.index.name = "series"
-    table.attrs.update(seed=study.seed, reps=study.reps, alpha=study.alpha)
-    return table
