@@ -24,15 +24,23 @@ REAL = [
 
 
 def appendix():
-    rows = []
+    rows, doubted = [], 0
     for locality, row in PUBLISHED.iterrows():
         process = lh.ThetaLogisticGenerator(**row[PARAMS])
         std = process.quasi_stationary_distribution().std()
-        years = process.time_to_extinction(log=True) / np.log(10)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", lh.LifeHistoryWarning)
+            years = process.time_to_extinction(log=True) / np.log(10)
+        doubted += any(each.category is lh.LifeHistoryWarning for each in caught)
         difference = f"{100 * (std / row['sd_N'] - 1):+.2f}"
         rows.append((locality, f"{row['sd_N']:.2f}", f"{std:.2f}", difference, f"{years:.1f}"))
     columns = ["Locality", "Printed", "Ours", "Difference, %", "log10 years to extinction"]
-    caption = "`sd_N` of appendix 3 in Sæther et al. (2008), from its printed, rounded parameters."
+    caption = (
+        "`sd_N` of appendix 3 in Sæther et al. (2008), from its printed, rounded parameters. The "
+        f"years to extinction are the diffusion's. For {doubted} of the {len(rows)} rows "
+        "`time_to_extinction` warns that they miss those of the yearly process by over a factor "
+        "of 2, or cannot be checked against them."
+    )
     return caption, pd.DataFrame(rows, columns=columns)
 
 
