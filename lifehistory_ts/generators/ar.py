@@ -88,6 +88,11 @@ class ARGenerator(ProcessGenerator):
         return bool(ar_kernel.is_stationary(self.coefs))
 
     @property
+    def roots(self) -> np.ndarray:
+        """The solutions of 1 - b1 z - b2 z² - ... = 0: outside the unit circle if stationary."""
+        return ar_kernel.reciprocals(ar_kernel.characteristic_roots(self.coefs))
+
+    @property
     def variance(self) -> float:
         """The stationary variance: that of an endless series."""
         return float(self.sigma2 * self._autocovariances(0)[0])

@@ -17,6 +17,12 @@ def characteristic_roots(coefs: np.ndarray) -> np.ndarray:
     return np.linalg.eigvals(companion)
 
 
+def reciprocals(eigenvalues: np.ndarray) -> np.ndarray:
+    """The roots of the lag polynomial: real if all are, and infinite for an eigenvalue of 0."""
+    values = eigenvalues if eigenvalues.imag.any() else eigenvalues.real
+    return np.where(values == 0, np.inf, 1 / np.where(values == 0, 1, values))
+
+
 def is_stationary(coefs: np.ndarray) -> np.ndarray:
     """Whether each column of `coefs` is stationary, by the Schur-Cohn step-down test."""
     inside = np.ones(coefs.shape[1:], dtype=bool)

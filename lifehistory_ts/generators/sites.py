@@ -97,6 +97,11 @@ class MultiSiteGenerator(ProcessGenerator):
     def _working_floats(self) -> int:
         return 4 * len(self.coefs) * len(self.K)
 
+    @property
+    def roots(self) -> np.ndarray:
+        """The solutions of 1 - b1 z - b2 z² - ... = 0: outside the unit circle if stationary."""
+        return ar_kernel.reciprocals(ar_kernel.characteristic_roots(self.coefs))
+
     def with_sites(self, number: int) -> MultiSiteGenerator:
         """A scheme of `number` sites, which take these ones' sizes and variances in turn."""
         chosen = np.arange(arguments.whole_number("number", number, maximum=MAX_SITES))

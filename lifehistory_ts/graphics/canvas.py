@@ -15,7 +15,7 @@ ACCENT = "#D55E00"
 GUIDE = "#888888"
 
 
-def _new_figure(size: tuple[float, float]) -> Figure:
+def new_figure(size: tuple[float, float]) -> Figure:
     try:
         from matplotlib import pyplot
     except ImportError as error:
@@ -28,7 +28,7 @@ def _new_figure(size: tuple[float, float]) -> Figure:
 def one_panel(ax: Axes | None, size: tuple[float, float] = (6.5, 4)) -> tuple[Figure, Axes]:
     """The caller's axes and their figure, or new ones."""
     if ax is None:
-        ax = _new_figure(size).add_subplot()
+        ax = new_figure(size).add_subplot()
     figure: Any = ax.figure
     return figure.figure, ax  # a subfigure's figure is the whole one
 
@@ -38,7 +38,7 @@ def panels(
 ) -> tuple[Figure, list[Axes]]:
     """A grid of axes, row by row, in the caller's figure or a new one."""
     if fig is None:
-        fig = _new_figure(size or (5 * columns, 3.3 * rows))
+        fig = new_figure(size or (5 * columns, 3.3 * rows))
     return fig, list(fig.subplots(rows, columns, squeeze=False).flat)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 from typing import Any
@@ -10,9 +11,14 @@ import numpy as np
 import pandas as pd
 
 from lifehistory_ts.census import arguments
+from lifehistory_ts.exceptions import LifeHistoryWarning
+from lifehistory_ts.generators import ar_kernel
 from lifehistory_ts.generators.base import ProcessGenerator
 from lifehistory_ts.generators.var import kernel as var_kernel
 from lifehistory_ts.generators.var.labels import by_class, class_names, covariance_matrix
+from lifehistory_ts.generators.var.projection import not_negative, steady_growth
+
+_MOST_POWERS = 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +68,22 @@ class VARGenerator(ProcessGenerator):
     def eigenvalues(self) -> pd.Series:
         """The complex roots, numbered from 1 by falling modulus; of a pair, a + bi comes first."""
         return pd.Series(self._eigensystem[0].copy(), self._roots, name="eigenvalue")
+
+    @property
+    def roots(self) -> np.ndarray:
+        """statsmodels' roots: the reciprocals of `eigenvalues`, the largest first."""
+        return ar_kernel.reciprocals(self._eigensystem[0][::-1])
+
+    def ma_rep(self, maxn: int = 10) -> np.ndarray:
+        """The powers 0 to `maxn` of `matrix`, as in statsmodels.
+
+        ``[t, i, j]`` is the expected change in class i, t years after one more in class j.
+        """
+        maxn = arguments.whole_number("maxn", maxn, minimum=0, maximum=_MOST_POWERS)
+        powers = [np.eye(len(self.matrix))]
+        for _ in range(maxn):
+            powers.append(self.matrix @ powers[-1])
+        return np.array(powers)
 
     @property
     def right_eigenvectors(self) -> pd.DataFrame:
@@ -139,6 +161,48 @@ class VARGenerator(ProcessGenerator):
             value = value / (value @ shares)
         value = value if roots[0].imag else value.real
         return pd.Series(value.copy(), self._classes, name="reproductive_value")
+
+    def reproductive_value_variance(self, scaled: bool = False) -> pd.Series:
+        """The variances of Z, the counts weighted by `reproductive_value` (eq. 4 and 5).
+
+        ``environmental`` is that of its yearly noise over K², and ``stationary`` its own in an
+        endless series: K² ``environmental`` / (2 gamma - gamma²). When Z is complex, each adds up
+        the real and the imaginary part, and ``stationary_real`` is that of the real part alone.
+        Without regulation the last two are infinite.
+        """
+        value = self.reproductive_value(scaled).to_numpy()
+        noise = float((value @ self._noise_cov() @ value.conj()).real)
+        whole = real = np.inf
+        if self.is_stationary:
+            whole = noise / (self.gamma * (2 - self.gamma))
+            real = value.real @ self._stationary_cov @ value.real
+        variances = {
+            "environmental": noise / self._positive_total() ** 2,
+            "stationary": whole,
+            "stationary_real": real,
+        }
+        return pd.Series(variances, name="variance")
+
+    def gamma_by_class(self, projection: Any) -> pd.Series:
+        """The density dependence that each class exerts on the growth rate (eq. 10).
+
+        The sum is v D u, which approximates `gamma` when regulation is weak. D is the mean
+        `projection` matrix minus `matrix`, and v and u are the leading eigenvectors of the former.
+        It is first divided by its growth rate, which at equilibrium is 1. A sum that misses
+        `gamma` by over a quarter, and by over 0.01, gives a warning.
+        """
+        rates = not_negative("projection", projection, self._class_names)
+        growth, shares, values = steady_growth(rates)
+        parts = values @ (rates / growth - self.matrix) * shares
+        if abs(parts.sum() - self.gamma) > max(abs(self.gamma) / 4, 0.01):
+            warnings.warn(
+                f"The classes' parts sum to {parts.sum():.3g}, but gamma is {self.gamma:.3g}. They "
+                "are the first effects on growth, and add up to the rate of return only under "
+                "weak regulation. Do not report their sum as gamma.",
+                LifeHistoryWarning,
+                stacklevel=2,
+            )
+        return pd.Series(parts, self._classes, name="gamma_by_class")
 
     @property
     def stationary_cov(self) -> pd.DataFrame:

@@ -2,17 +2,75 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
+import pandas as pd
+
+from lifehistory_ts.generators.ar import ARGenerator
+from lifehistory_ts.graphics import lags
 from lifehistory_ts.inference.hypothesis import HypothesisTest
 from lifehistory_ts.models.ar.fit import ARFit
 from lifehistory_ts.models.base import sensitivity
 from lifehistory_ts.models.base.family import Evidence
-from lifehistory_ts.models.base.results import CensusResults
-from lifehistory_ts.models.lags import figure
+from lifehistory_ts.models.lags import figure, variance
+from lifehistory_ts.models.lags import maturities as by_maturity
+from lifehistory_ts.models.lags.roots import AutoregressiveResults
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
-class StageStructuredARResults(CensusResults[ARFit]):
+class _LagResults(AutoregressiveResults[ARFit]):
+    obs_error_sensitivity = sensitivity.obs_error_sensitivity
+    plot_obs_error_sensitivity = sensitivity.plot_obs_error_sensitivity
+    plot_diagnostics = figure.plot_diagnostics
+
+    def variance_by_length(self) -> pd.DataFrame:
+        """The variance that a study sees, against its length (eq. 6b), on the scale of the fit.
+
+        Returns
+        -------
+        DataFrame
+            By ``length``, from 2 years to the whole census, and at most 200. ``observed`` is the
+            variance (divisor: the length), averaged over all stretches of that length. Gaps are
+            bridged by the pairs of counts that are as far apart, and it is NaN if there are none.
+            ``expected`` is that of `generator` plus any known census error, so it leaves out what
+            covariates add. Without an equilibrium it is the mean of simulated runs. At each
+            length, 95% of those runs lie between ``lower`` and ``upper``.
+        """
+        fit, counts = self._fit, self._spec.census.counts[:, 0]
+        return variance.by_length(counts, fit.generator(), fit.error_variance, self.seed)
+
+    def plot_variance_by_length(self, *, ax: Axes | None = None) -> Figure:
+        """Plot `variance_by_length`, with the variance of an endless series."""
+        process = self._fit.generator()
+        return lags.plot_variance(
+            self.variance_by_length(),
+            process.variance + self._fit.error_variance if process.is_stationary else np.nan,
+            log=process.log,
+            has_covariates=bool(self._spec.census.covariate_names),
+            ax=ax,
+        )
+
+    def plot_coefficients(
+        self, *, alpha: float = 0.05, method: str = "inversion", ax: Axes | None = None
+    ) -> Figure:
+        """The coefficient of each lag with its interval, as in `conf_int` (the paper's figure 3).
+
+        ``method="wald"`` gives the paper's bars of about two standard errors. Given the life
+        history, it also marks the coefficients that this would give without regulation.
+        """
+        rows = self._rows(self._spec.param_names[self._fit.design.lags], alpha, method)
+        values = np.array([(row.estimate, row.lower, row.upper) for row in rows.values()])
+        return lags.plot_coefficients(values, self._unregulated_coefs(), alpha, ax=ax)
+
+    def _unregulated_coefs(self) -> np.ndarray | None:
+        raise NotImplementedError
+
+
+class StageStructuredARResults(_LagResults):
     """The fit of `StageStructuredAR`.
 
     The rows of `derived` are ``mu_D`` (adult mortality times D) and ``K`` (the equilibrium count).
@@ -23,9 +81,36 @@ class StageStructuredARResults(CensusResults[ARFit]):
     equilibrium, it starts from the mean count and drifts as the counts did.
     """
 
-    obs_error_sensitivity = sensitivity.obs_error_sensitivity
-    plot_obs_error_sensitivity = sensitivity.plot_obs_error_sensitivity
-    plot_diagnostics = figure.plot_diagnostics
+    def _unregulated_coefs(self) -> np.ndarray | None:
+        if (survival := self.model.adult_survival) is None:
+            return None
+        age = self.model.maturity
+        return ARGenerator.from_life_history(maturity=age, adult_survival=survival, D=0).coefs
+
+    def compare_maturities(
+        self, maturities: Any, *, alpha: float = 0.05, method: str = "inversion"
+    ) -> pd.DataFrame:
+        """Refit with each age at maturity, all on the same years (the paper's table 2).
+
+        The fits have this one's settings, replicates and seed. They explain the years that the
+        highest maturity can, so the row of this fit's own maturity may differ from it.
+
+        Parameters
+        ----------
+        maturities
+            The ages to try, such as ``[3, 4, 5]``.
+        alpha, method
+            The significance level; ``"inversion"``, or ``"paper"`` for the published intervals
+            and test.
+
+        Returns
+        -------
+        DataFrame
+            By ``maturity``: ``nobs``, each coefficient with its standard error (``b1``, ``b1_se``,
+            ...), each row of `derived` with its ``_lower`` and ``_upper``, the one-sided
+            ``pvalue`` of the test of regulation, ``rsquared``, ``aicc`` and the ``notes``.
+        """
+        return by_maturity.compare(self._spec, self._record.settings, maturities, alpha, method)
 
     def test_adult_survival(self) -> HypothesisTest:
         """Test b1 against `adult_survival`, to ask whether survival is density dependent.
@@ -58,7 +143,7 @@ class StageStructuredARResults(CensusResults[ARFit]):
         return super().__reduce__()
 
 
-class AgeStructuredARResults(CensusResults[ARFit]):
+class AgeStructuredARResults(_LagResults):
     """The fit of `AgeStructuredAR`.
 
     The rows of `derived` are ``D`` and ``K`` (the equilibrium number of yearlings). With
@@ -66,6 +151,5 @@ class AgeStructuredARResults(CensusResults[ARFit]):
     ``generation_time`` (T) and ``gamma`` (D / T).
     """
 
-    obs_error_sensitivity = sensitivity.obs_error_sensitivity
-    plot_obs_error_sensitivity = sensitivity.plot_obs_error_sensitivity
-    plot_diagnostics = figure.plot_diagnostics
+    def _unregulated_coefs(self) -> np.ndarray | None:
+        return self.model.net_maternity

@@ -11,8 +11,8 @@ from lifehistory_ts.census import arguments
 from lifehistory_ts.census.years import year_index
 from lifehistory_ts.graphics.series import plot_fit_and_residuals, plot_forecast
 from lifehistory_ts.graphics.smoothed import plot_sites, plot_smoothed
-from lifehistory_ts.models.base.results import CensusResults
 from lifehistory_ts.models.base.specification import TOTAL
+from lifehistory_ts.models.lags.roots import AutoregressiveResults
 from lifehistory_ts.models.sites.fit import SitesFit
 
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 _MOST_PANELS = 35
 
 
-class MultiSiteARResults(CensusResults[SitesFit]):
+class MultiSiteARResults(AutoregressiveResults[SitesFit]):
     """The fit of `MultiSiteAR`.
 
     `derived` has ``mu_D``, ``synchrony`` and ``K``, the sum of the sites' equilibria; with adult

@@ -12,6 +12,7 @@ from lifehistory_ts.census.years import year_index
 from lifehistory_ts.graphics.smoothed import plot_smoothed
 from lifehistory_ts.models.base.results import CensusResults
 from lifehistory_ts.models.lags import figure
+from lifehistory_ts.models.lags.roots import AutoregressiveResults
 from lifehistory_ts.models.sites.fit import SitesFit
 from lifehistory_ts.models.statespace.fit import StateSpaceFit
 
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class StateSpaceARResults(CensusResults[StateSpaceFit | SitesFit]):
+class StateSpaceARResults(AutoregressiveResults[StateSpaceFit | SitesFit]):
     """The fit of `StateSpaceAR`.
 
     The rows of `derived` are those of `StageStructuredARResults`. `params` is the maximum of the

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lifehistory_ts.generators.var import kernel as var_kernel
-from lifehistory_ts.generators.var.labels import by_class, class_names
+from lifehistory_ts.generators.var.labels import class_names
+from lifehistory_ts.generators.var.projection import first_cell, not_negative, steady_growth
 
 
 class Demography(NamedTuple):
@@ -41,38 +41,19 @@ def checked_projection(
     projection: Any, variances: Any, names: tuple[str, ...], option: str
 ) -> tuple[np.ndarray, np.ndarray]:
     """Both as arrays in the order of `names`. `option` is the caller's name for `variances`."""
-
-    def first(flags: np.ndarray, values: np.ndarray) -> str:
-        row, column = np.argwhere(flags)[0]
-        return f"{values[row, column]:g} in row {names[row]!r}, column {names[column]!r}"
-
-    def not_negative(what: str, given: Any) -> np.ndarray:
-        values = by_class(what, given, names, ndim=2)
-        if (values < 0).any():
-            raise ValueError(
-                f"{what} is {first(values < 0, values)}, but vital rates and their variances "
-                "cannot be negative. Only a stability matrix has negative entries."
-            )
-        return values
-
-    rates = not_negative("projection", projection)
+    rates = not_negative("projection", projection, names)
     if variances is not None:
-        return rates, not_negative(option, variances)
+        return rates, not_negative(option, variances, names)
     if (rates > 1).any():
         raise ValueError(
-            f"projection is {first(rates > 1, rates)}, but the default binomial variance holds "
-            f"only for rates up to 1. Give the variance of every entry in {option}=: p (1 - p) "
-            "for a survival p, and for example the mean for a Poisson number of daughters."
+            f"projection is {first_cell(rates > 1, rates, names)}, but the default binomial "
+            "variance holds only for rates up to 1. Give the variance of every entry in "
+            f"{option}=: p (1 - p) for a survival p, and for example the mean for a Poisson number "
+            "of daughters."
         )
     return rates, rates * (1 - rates)
 
 
 def checked_variance(rates: np.ndarray, variances: np.ndarray) -> float:
-    roots, right, left = var_kernel.eigensystem(rates)
-    growth = roots[0].real
-    if growth < 1e-6 or np.count_nonzero(np.abs(roots - growth) < 1e-7) > 1:
-        raise ValueError(
-            "projection has no single positive growth rate, so no stable distribution. Check "
-            "that it holds both survival and reproduction, and links the classes in one life cycle."
-        )
-    return float(left[:, 0].real ** 2 @ variances @ right[:, 0].real / growth**2)
+    growth, shares, values = steady_growth(rates)
+    return float(values**2 @ variances @ shares / growth**2)

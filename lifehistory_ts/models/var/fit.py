@@ -171,6 +171,10 @@ class VARFit:
     def matrix_in(self, params: np.ndarray) -> np.ndarray:
         return self._design.matrix(params.reshape(self._design.raw.shape))
 
+    def plausible_matrices(self) -> np.ndarray:
+        """A stack of the stability matrices that could have produced these counts."""
+        return self._design.matrix_in_counts(self._design.matrix(self.replicates.plausible[0]))
+
     def equilibrium(self) -> np.ndarray:
         return np.array(self._generator.equilibrium) * (np.nan if np.isnan(self.K) else 1)
 

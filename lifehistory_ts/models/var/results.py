@@ -2,24 +2,28 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from lifehistory_ts.census import arguments
 from lifehistory_ts.graphics import age_classes
-from lifehistory_ts.models.base.results import CensusResults
+from lifehistory_ts.graphics.trajectory import plot_trajectory
 from lifehistory_ts.models.base.specification import TOTAL
+from lifehistory_ts.models.lags.roots import AutoregressiveResults
 from lifehistory_ts.models.var.demography import Demography
 from lifehistory_ts.models.var.fit import VARFit
+from lifehistory_ts.models.var.impulse import ImpulseResponse
+from lifehistory_ts.models.var.stages import membership
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
-class AgeStructuredVARResults(CensusResults[VARFit]):
+class AgeStructuredVARResults(AutoregressiveResults[VARFit]):
     """The fit of `AgeStructuredVAR`.
 
     The rows of `derived` are ``gamma`` (the yearly rate of return to equilibrium), ``return_time``
@@ -75,6 +79,21 @@ class AgeStructuredVARResults(CensusResults[VARFit]):
         """
         self._record.settings.require_reps("The share of real leading roots")
         return self._fit.replicates.real_root_share
+
+    def is_stable(self, verbose: bool = False) -> bool:
+        """Whether the estimate of gamma is above 0. This is no test of regulation.
+
+        `verbose` prints the modulus of each eigenvalue.
+        """
+        process = self._fit.generator()
+        if arguments.flag("verbose", verbose):
+            print("Moduli of the eigenvalues", *process.eigenvalues.abs(), sep="\n")
+        return process.is_stationary
+
+    def irf(self, periods: int = 10) -> ImpulseResponse:
+        """What follows a cull or a release in one class, over `periods` years, with bands."""
+        fit = self._fit
+        return ImpulseResponse(fit.generator(), periods, self.reps, fit.plausible_matrices)
 
     def total_reproductive_value(self, scaled: bool = False) -> pd.Series:
         """Z by year: the counts weighted by their density-dependent reproductive values (eq. 3).
@@ -138,6 +157,19 @@ class AgeStructuredVARResults(CensusResults[VARFit]):
     def plot_reproductive_value(self, *, ax: Axes | None = None) -> Figure:
         """The paper's figure 2: `one_year_predictions`, each drawn from the year before."""
         return age_classes.value_figure(self.one_year_predictions(), ax)
+
+    def plot_trajectory(self, stages: Any = None, *, fig: Figure | None = None) -> Figure:
+        """The paper's figure 1: the path of the age structure around its equilibrium.
+
+        `stages` pools the classes into two or three axes, as in ``{"young": ["age1", "age2"],
+        "old": "age3"}``. By default the last class stands alone, and the others in two halves.
+        The line's direction is the real part of each stage's scaled reproductive value: the mean
+        over its members at equilibrium.
+        """
+        pooling = membership(self._spec.census.names, stages)
+        equilibrium, values = self._fit.equilibrium(), self._fit.class_values(True).real
+        sizes, worth = np.array([equilibrium, equilibrium * values]) @ pooling.to_numpy()
+        return plot_trajectory(self._spec.census.to_frame() @ pooling, sizes, worth / sizes, fig)
 
     def plot_diagnostics(self, *, fig: Figure | None = None) -> Figure:
         """The classes, the residuals of the total, the roots, and the paper's figure 2."""
