@@ -1,5 +1,7 @@
 """The package's errors and warnings."""
 
+import inspect
+
 
 class CensusError(ValueError):
     """The data cannot be used. The message names the year, column or cell, and the remedy."""
@@ -11,3 +13,11 @@ class LifeHistoryWarning(UserWarning):
 
 class SimulationWarning(LifeHistoryWarning):
     """Some simulated runs died out, overflowed or could not be analysed."""
+
+
+def callers_level() -> int:
+    """The `stacklevel` that names the user's line, for a warning that many calls can reach."""
+    frame, level = inspect.currentframe(), 0
+    while frame and frame.f_globals.get("__name__", "").startswith("lifehistory_ts"):
+        frame, level = frame.f_back, level + 1
+    return level

@@ -44,7 +44,7 @@ class Ricker(CensusModel):
         return Estimates(raw, raw, draws)
 
     def _interpret(self, record):
-        return RickerFit(self.endog, self.exog, self.covariates, self._census.counts[-1, 0], record)
+        return RickerFit(self.endog, self.exog, self.covariates, record)
 
 
 def least_squares(columns, change):
@@ -76,8 +76,8 @@ class RickerFit:
 
     allows_for_census_error = False
 
-    def __init__(self, change, columns, covariates, last, record):
-        self.change, self.columns, self.covariates, self.last = change, columns, covariates, last
+    def __init__(self, change, columns, covariates, record):
+        self.change, self.columns, self.covariates = change, columns, covariates
         self.params, self.settings = record.estimates.params, record.settings
         self.before, self.growth = -columns[:, -1], columns @ self.params[:-1]
 
@@ -104,7 +104,9 @@ class RickerFit:
 
         def runs(shape, rng):
             r, *effects, c, sigma2 = draws[: shape[1]].T
-            size = self.last if scenario.initial is None else scenario.initial[0]
+            size = (
+                scenario.past.census.counts[-1] if scenario.initial is None else scenario.initial
+            )[0]
             for forcing in r + drivers @ np.reshape(effects, (-1, len(r))):
                 size = size * np.exp(forcing - c * size + rng.normal(0, np.sqrt(sigma2), shape))
                 yield size

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import ndimage
 
 from lifehistory_ts.census.arguments import read_only, real_number
+from lifehistory_ts.census.counts import floored_logs
 from lifehistory_ts.census.tables import as_floats, as_pandas, on_years
 from lifehistory_ts.census.years import as_years, list_years
 from lifehistory_ts.exceptions import CensusError
@@ -80,6 +81,15 @@ def local_level(counts: np.ndarray, cv: np.ndarray) -> np.ndarray:
     total = ndimage.convolve1d(squares, window, mode="constant")
     number = ndimage.convolve1d(seen.astype(float), window, mode="constant")
     return np.sqrt(total / np.maximum(number, 1))
+
+
+def on_scale(counts: np.ndarray, cv: np.ndarray, log: bool) -> tuple[np.ndarray, np.ndarray]:
+    """What the counts say of the true sizes, or of their logarithms, and the error's variance."""
+    if not log:
+        return counts, (cv * local_level(counts, cv)) ** 2
+    variance = log_error_variance(cv)
+    # An error factor with mean 1 has a logarithm whose mean is below 0.
+    return floored_logs(counts) + variance / 2, variance
 
 
 def add_typical_error(sizes: np.ndarray, cv: np.ndarray, rng: np.random.Generator) -> None:

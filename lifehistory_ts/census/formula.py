@@ -61,8 +61,8 @@ class Formula:
     variables: dict[str, Any]  # what the right side's other names meant at the fit
     design_info: Any  # None in a loaded result, because patsy's cannot be pickled
 
-    def covariates_for(self, future: pd.DataFrame) -> pd.DataFrame:
-        """The design columns for the years that index `future`. Lags reach into the history."""
+    def extended(self, future: pd.DataFrame) -> Formula:
+        """With the years that index `future` in its history."""
         future = _without_nullable(future)
         if self.year_name in self.history:
             future[self.year_name] = future.index
@@ -73,29 +73,43 @@ class Formula:
             if column.dtype.kind == "O":
                 future[name] = _as_in_history(future[name], column)
         past = self.history.drop(index=future.index, errors="ignore")
-        data = pd.concat([past, future[list(past.columns)]])
-        design = _evaluate(self.design_info, data, self.variables)
-        fitted = _evaluate(self.design_info, self.history, self.variables).loc[past.index]
-        if not np.allclose(design.loc[past.index], fitted, rtol=1e-9, atol=0, equal_nan=True):
+        return replace(self, history=pd.concat([past, future[list(past.columns)]]))
+
+    def covariates(self) -> pd.DataFrame:
+        return _evaluate(self.design_info, self.history, self.variables)
+
+    def covariates_for(self, future: pd.DataFrame) -> pd.DataFrame:
+        """The design columns for the years that index `future`. Lags reach into the history."""
+        design = self.extended(future).covariates()
+        fitted = self.covariates().drop(index=future.index, errors="ignore")
+        if not np.allclose(design.loc[fitted.index], fitted, rtol=1e-9, atol=0, equal_nan=True):
             raise CensusError(
                 f"A term of {self.text!r} changes for past years when the future ones are added, "
                 "as x - x.mean() does. Fit it with center(x) or standardize(x) instead."
             )
         return design.loc[future.index]
 
-    def rebuilt(self, expected: pd.DataFrame) -> Formula | None:
-        """This formula with its transforms learnt again, if they give the `expected` columns."""
+    def relearnt(self) -> Formula | None:
+        """This formula with its transforms learnt again, unless it uses names that were lost."""
         try:
             terms = patsy.ModelDesc.from_formula(self.text).rhs_termlist
-            design_info = _learn(terms, self.history, self.variables)
-            found = _evaluate(design_info, self.history, self.variables).reindex(expected.index)
+            return replace(self, design_info=_learn(terms, self.history, self.variables))
+        except CensusError:
+            return None
+
+    def rebuilt(self, expected: pd.DataFrame) -> Formula | None:
+        """`relearnt`, if it gives the `expected` columns."""
+        if (learnt := self.relearnt()) is None:
+            return None
+        try:
+            found = learnt.covariates().reindex(expected.index)
         except CensusError:
             return None
         # Not by name: a level that was saved as text, such as an interval, is named otherwise.
         same = found.shape == expected.shape and np.allclose(
             found, expected, rtol=1e-9, atol=0, equal_nan=True
         )
-        return replace(self, design_info=design_info) if same else None
+        return learnt if same else None
 
 
 def evaluate_formula(

@@ -135,12 +135,23 @@ class LatentDesign(StandardSeries):
     def mean_path(self, fit: LatentFit) -> np.ndarray:
         return np.einsum("tcr,cr->tr", self.regressors(fit.process), fit.linear)
 
-    def filter(self, process: Process, values: np.ndarray) -> Filtered:
-        """For (years, series, columns) of deviations from the mean path, which it overwrites."""
+    def filter(
+        self,
+        process: Process,
+        values: np.ndarray,
+        seen: np.ndarray | None = None,
+        error_pattern: np.ndarray | None = None,
+    ) -> Filtered:
+        """For (years, series, columns) of deviations from the mean path, which it overwrites.
+
+        Other years than the census's need their own `seen` and `error_pattern`.
+        """
+        if seen is None or error_pattern is None:
+            seen, error_pattern = self.seen, self.error_pattern
         start = State(np.zeros((self.order, *values.shape[1:])), process.stationary_covariance())
-        errors = self.error_pattern[:, None] * process.error
+        errors = error_pattern[:, None] * process.error
         return run_filter(
-            process.coefs, process.sigma2, start, values, errors, self.seen, None, process.loadings
+            process.coefs, process.sigma2, start, values, errors, seen, None, process.loadings
         )
 
     def noise(self, rng: np.random.Generator, reps: int) -> np.ndarray:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -33,9 +34,26 @@ def mixture_quantile(mixture: smoother.Moments, probability: float) -> np.ndarra
     return (low + high) / 2
 
 
+class Track(NamedTuple):
+    """The years that a forecast starts from: those of the design, or fewer, or more."""
+
+    series: np.ndarray  # in standard units; NaN where not counted
+    error_pattern: np.ndarray
+    later: np.ndarray  # the standardised covariates of any years beyond the design's
+
+
+def _mean_path(design: LatentDesign, fit: LatentFit, known: int, then: np.ndarray) -> np.ndarray:
+    """That of the first `known` years, continued under the covariates `then`."""
+    theta, coefs = design.to_theta(fit), fit.process.coefs
+    path = np.vstack([design.mean_path(fit)[:known], theta[0] + then @ theta[design.effects]])
+    ar_kernel.recurse(coefs, path[min(known, design.length) - design.order :])
+    return path
+
+
 def _outset(
     design: LatentDesign,
     fit: LatentFit,
+    track: Track,
     future: np.ndarray,
     normal: np.ndarray,
     initial: float | None,
@@ -45,8 +63,9 @@ def _outset(
     `initial` moves the last true size there, and leaves the earlier sizes and noise as they were.
     """
     order, theta, process = design.order, design.to_theta(fit), fit.process
-    past = design.mean_path(fit)
-    last = design.filter(process, (design.series[:, None] - past)[:, None]).last
+    past = _mean_path(design, fit, len(track.series), track.later)
+    deviations, seen = (track.series[:, None] - past)[:, None], ~np.isnan(track.series)
+    last = design.filter(process, deviations, seen, track.error_pattern).last
     values, vectors = np.linalg.eigh(last.covariance.T)
     root = (vectors * np.sqrt(np.maximum(values, 0))[:, None]) @ vectors.transpose(0, 2, 1)
     start = last.mean[:, 0] + (root @ normal.T[:, :, None])[:, :, 0].T
@@ -59,13 +78,13 @@ def _outset(
 
 
 def expected_future(
-    design: LatentDesign, fit: LatentFit, future: np.ndarray, initial: float | None = None
+    design: LatentDesign, fit: LatentFit, track: Track, future: np.ndarray, initial: float | None
 ) -> smoother.Moments:
     """At one set of parameters. `future` holds the standardised covariates, one row a year."""
     order, process = design.order, fit.process
     # The process is linear, so the variance sums the squared responses to each unit shock.
     block = np.eye(order + len(future), order + 2, k=1)
-    block[:order], path = _outset(design, fit, future, block[:order], initial)
+    block[:order], path = _outset(design, fit, track, future, block[:order], initial)
     block[order:] *= np.sqrt(process.sigma2)
     ar_kernel.recurse(process.coefs[:, 0], block)
     responses = path + process.averaged(block[1:])
@@ -77,6 +96,7 @@ def expected_future(
 def future_runs(
     design: LatentDesign,
     fits: LatentFit,
+    track: Track,
     future: np.ndarray,
     initial: float | None,
     rng: np.random.Generator,
@@ -84,7 +104,7 @@ def future_runs(
     """What yields the true sizes of each year as (repeats, sets), in standard units."""
     process = fits.process
     normal = rng.standard_normal((design.order, len(process.signal)))
-    start, path = _outset(design, fits, future, normal, initial)
+    start, path = _outset(design, fits, track, future, normal, initial)
 
     def runs(shape: tuple[int, int], rng: np.random.Generator) -> Iterator[np.ndarray]:
         calm, sets = np.broadcast_to(0.0, path.shape), np.arange(shape[1]) % path.shape[1]

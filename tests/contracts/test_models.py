@@ -1,5 +1,6 @@
 """What every model class promises."""
 
+import copy
 import csv
 import dataclasses
 import io
@@ -21,6 +22,7 @@ import pytest
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 from statsmodels.base.model import LikelihoodModel, LikelihoodModelResults
+from statsmodels.graphics.tsaplots import plot_predict
 from statsmodels.iolib.summary2 import summary_col
 from statsmodels.tools.numdiff import approx_fprime
 
@@ -297,6 +299,86 @@ def test_initial_takes_the_place_of_the_last_count(name):
     assert any("start from exactly" in note for note in low.notes)
     with pytest.raises(ValueError, match="initial"):
         res.get_forecast(2, initial=-1)
+
+
+def test_predictions_have_intervals_and_respect_gaps(name):
+    res = plain(name)
+    found = res.get_prediction(1998, 2002), res.get_prediction(2013, 2018)
+    for part, years in zip(found, [(1998, 2002), (2013, 2018)], strict=True):
+        np.testing.assert_array_equal(part.predicted_mean, res.predict(*years))
+        ends, mean = part.conf_int(), part.predicted_mean
+        assert (
+            (ends["lower"].reindex_like(mean) < mean) & (ends["upper"].reindex_like(mean) > mean)
+        ).equals(mean.notna())
+    assert found[0].conf_int().loc[1999].isna().all()
+    future = res.get_forecast(3)
+    pd.testing.assert_frame_equal(found[1].conf_int(0.1).loc[2016:], future.conf_int(0.1))
+    width = future.conf_int()["upper"] - future.conf_int()["lower"]
+    np.testing.assert_allclose(future.se_mean, width.reindex_like(future.se_mean) / 3.92, rtol=0.15)
+    band = plot_predict(res, 2013, 2018).axes[0].collections[0].get_paths()[0].vertices[:, 1]
+    assert band.max() == found[1].conf_int()["upper"].to_numpy().max()
+
+
+def test_a_dynamic_prediction_crosses_gaps_and_starts_as_a_plain_one(name):
+    res = plain(name)  # without replicates, no forecast mixes in a walk
+    static, dynamic = res.predict(1996, 2017), res.predict(1996, 2017, dynamic=1998)
+    assert dynamic.notna().all(axis=None) and static.loc[[1999]].isna().all(axis=None)
+    np.testing.assert_array_equal(dynamic.loc[:1997], static.loc[:1997])
+    np.testing.assert_allclose(dynamic.loc[1998], static.loc[1998], rtol=0.01)
+    np.testing.assert_array_equal(res.predict(1996, 2017, dynamic=2), dynamic)
+    np.testing.assert_array_equal(res.predict(1998, 2017, dynamic=True), dynamic.loc[1998:])
+    spread = res.get_prediction(1998, 2003, True).se_mean
+    assert np.all(spread.iloc[-1] > spread.iloc[0])
+    assert np.isfinite(res.predict(dynamic=True).iloc[3:]).all(axis=None)
+
+
+def test_appended_years_move_the_forecast_and_a_refit_moves_all(name):
+    early, late = DATA.loc[:2012], DATA.loc[2013:]
+    res, new = build(name, early).fit(reps=0, rng=1), (counts_of(name, late), late[["snow"]])
+    held = res.append(*new)
+    pd.testing.assert_series_equal(held.params, res.params)
+    np.testing.assert_allclose(held.predict(2013, 2013), res.forecast(exog=late.head(1)), rtol=0.01)
+    unseen = held.predict(2013, 2015, dynamic=True)
+    np.testing.assert_allclose(unseen, res.forecast(3, exog=late), rtol=0.01)
+    halved, expected = res.append(new[0] / 2, new[1]), held.forecast()
+    assert np.sum(halved.forecast().to_numpy()) < 0.85 * np.sum(expected.to_numpy())
+    stepwise = res.append(*(part.head(1) for part in new)).append(*(part.tail(2) for part in new))
+    for again in (stepwise, pickle.loads(pickle.dumps(copy.deepcopy(held)))):
+        np.testing.assert_array_equal(again.forecast(), expected)
+        assert "2013-2015 were appended" in again.notes[0]
+    assert held.extinction_risk(1, 100).index[0] == expected.index[0] == 2016
+    assert all(isinstance(f, Figure) for f in (held.plot_diagnostics(), held.plot_forecast(2)))
+    refitted = res.append(*new, refit=True)
+    pd.testing.assert_series_equal(refitted.params, plain(name).params)
+    assert refitted.seed == 1 and not any("appended" in note for note in refitted.notes)
+
+
+def test_the_residual_tests_and_criteria(name):
+    res = plain(name)
+    whiteness = res.test_whiteness(6)
+    assert res.test_serial_correlation(6).iloc[-1, :2].tolist() == [
+        whiteness.statistic,
+        whiteness.pvalue,
+    ]
+    assert res.test_heteroskedasticity().notna().all(axis=None)
+    assert res.aic < res.hqic < res.bic and res.k_constant == res.model.k_constant == 1
+    np.testing.assert_allclose(res.normalized_cov_params * res.scale, res.cov_params())
+
+
+def test_what_we_do_not_offer_says_what_to_use(name):
+    model, options = plain(name).model, CASES[name].options
+    formula = " + ".join(CASES[name].columns) + " ~ snow"
+    with pytest.raises(TypeError, match="year as a covariate"):
+        MODELS[name](counts_of(name), trend="ct", **options)
+    with pytest.raises(TypeError, match="Select the years first"):
+        MODELS[name].from_formula(formula, DATA, subset=DATA.index > 1990, **options)
+    with pytest.raises(TypeError, match="bootstrap"):
+        model.fit(cov_type="HC0")
+    with pytest.raises(TypeError, match="exog="):
+        plain(name).get_prediction(2010, 2016, exog_oos=[1.0])
+    with pytest.raises(AttributeError, match="generator"):
+        plain(name).simulate(10)
+    assert not hasattr(plain(name), "anything_else")
 
 
 class Texts(HTMLParser):

@@ -154,9 +154,10 @@ def test_smoother_and_forecast_are_the_conditional_normal(coefs):
     fit = design.from_theta(model._standard([5 * (1 - sum(coefs)), *coefs, 0.04, 0.03]))
     truth = true_covariance(coefs, 0.04, 36)
     gain = truth[:, seen] @ np.linalg.inv(truth[np.ix_(seen, seen)] + 0.03 * np.eye(len(seen)))
+    track = prediction.Track(design.series, design.error_pattern, np.empty((0, 0)))
     parts = (
         smoother.smoothed(design, fit),
-        prediction.expected_future(design, fit, np.empty((6, 0))),
+        prediction.expected_future(design, fit, track, np.empty((6, 0)), None),
     )
     mean = design.center + design.unit * np.concatenate([part.mean for part in parts])
     variance = design.unit**2 * np.concatenate([part.variance for part in parts])

@@ -11,7 +11,9 @@ import numpy as np
 from lifehistory_ts.generators import ar_kernel
 from lifehistory_ts.generators.sites import poisson_counts
 from lifehistory_ts.latent.search import spread_of_starts
-from lifehistory_ts.latent.sites.gaussian import Dynamics
+from lifehistory_ts.latent.sites.changes import rough_logs
+from lifehistory_ts.latent.sites.gaussian import Dynamics, Smoothed, combined
+from lifehistory_ts.latent.sites.laplace import Problem
 from lifehistory_ts.latent.sites.likelihood import Likelihood, Panels
 from lifehistory_ts.latent.sites.scheme import Scheme, SiteFit
 from lifehistory_ts.latent.sites.search import quick_search
@@ -52,8 +54,19 @@ def plausible_dynamics(
     return dynamics
 
 
+def _drawn(problem: Problem, rng: np.random.Generator) -> tuple[Smoothed, np.ndarray]:
+    """By Durbin and Koopman's simulation smoother. Half the columns mirror the others' noise."""
+    years, sites, columns = problem.observed.shape
+    normal = rng.standard_normal((years, 2 * sites + 1, columns // 2))
+    errors, normal = np.split(np.dstack([normal, -normal]), [sites], axis=1)
+    run = problem.dynamics.run(normal)
+    errors /= np.sqrt(np.where(problem.seen, problem.weights, np.inf))
+    found = problem.solve(problem.leaning() + run + errors).smoothed()
+    return found, found.sizes + run + problem.offset
+
+
 def histories(scheme: Scheme, given: Dynamics | SiteFit, rng: np.random.Generator) -> Histories:
-    """By Durbin and Koopman's simulation smoother. Given only dynamics, the mean is drawn too."""
+    """Given only dynamics, the mean is drawn too."""
     panels, fits, logs = Panels(scheme), [], []
     sets = len((given.dynamics if isinstance(given, SiteFit) else given).synchrony)
     for batch in scheme.batches(_DRAWS // 2, width=2):
@@ -62,21 +75,51 @@ def histories(scheme: Scheme, given: Dynamics | SiteFit, rng: np.random.Generato
             problem = panels.fixed(own).settled(_MODE)
         else:
             problem = panels.problem(own, np.zeros(2 * len(batch), dtype=int)).settled(_MODE)
-        normal = rng.standard_normal((scheme.length, 2 * scheme.sites + 1, len(batch)))
-        errors, normal = np.split(np.dstack([normal, -normal]), [scheme.sites], axis=1)
-        run = problem.dynamics.run(normal)
-        errors /= np.sqrt(np.where(problem.seen, problem.weights, np.inf))
-        found = problem.solve(problem.leaning() + run + errors).smoothed()
-        logs.append(found.sizes + run + problem.offset)
+        found, drawn = _drawn(problem, rng)
+        logs.append(drawn)
         if isinstance(own, Dynamics):
             own = SiteFit(own, found.levels + problem.offset[0], found.coefs)
         fits.append(own.to_array())
-    # After a long run of zeros, strong regulation puts a free start beyond what a float can hold.
-    drawn = np.dstack(logs)
-    usable = np.flatnonzero(np.isfinite(drawn).all(axis=(0, 1)))
+    return _usable(SiteFit.from_array(np.hstack(fits), scheme), np.dstack(logs))
+
+
+def _usable(fits: SiteFit, logs: np.ndarray) -> Histories:
+    """Among many zeros, strong regulation can put a free start beyond what a float holds."""
+    usable = np.flatnonzero(np.isfinite(logs).all(axis=(0, 1)))
     if not len(usable):
         raise ValueError("The true sizes cannot be computed. Leave out any opening run of zeros.")
-    return Histories(SiteFit.from_array(np.hstack(fits)[:, usable], scheme), drawn[..., usable])
+    return Histories(fits.take(usable), logs[..., usable])
+
+
+def histories_given(
+    scheme: Scheme, fits: SiteFit, other: Scheme, rng: np.random.Generator
+) -> Histories:
+    """Under the same `fits`, for the counts of `other`, which has fewer years or more.
+
+    A site that starts later keeps its first count, since nothing else says where a walk stands.
+    """
+    counts = np.where(scheme.seen & (scheme.seen.cumsum(axis=0) == 1), scheme.counts, np.nan)
+    counts = np.vstack([other.counts, counts[other.length :]])
+    known = other.known_variance
+    if known is not None and scheme.known_variance is not None:
+        known = np.append(known, scheme.known_variance[other.length :])
+    logs, columns = rough_logs(scheme, counts)[:, :, None], fits.levels.shape[1]
+    taken, drawn = [], []
+    for batch in scheme.batches(_DRAWS // 2, width=2):
+        taken.append(np.append(batch, batch + _DRAWS // 2) % columns)
+        own, width = fits.take(taken[-1]), (1, 1, 2 * len(batch))
+        problem = Problem(
+            dynamics=own.dynamics,
+            error=scheme.error_variance(own.dynamics) if known is None else known[:, None, None],
+            seen=~np.isnan(counts)[:, :, None],
+            observed=np.tile(np.nan_to_num(counts)[:, :, None] if scheme.poisson else logs, width),
+            mode=np.tile(logs, width) if scheme.poisson else None,
+            regressors=np.empty((len(counts), 0, 1, 1)),
+            offset=scheme.mean(own, other.covariates[scheme.length :]),
+            free_levels=False,
+        )
+        drawn.append(_drawn(problem.settled(_MODE), rng)[1][: other.length])
+    return _usable(fits.take(np.concatenate(taken)), np.dstack(drawn))
 
 
 def predicted(scheme: Scheme, fit: SiteFit) -> tuple[np.ndarray, np.ndarray]:
@@ -94,17 +137,20 @@ def predicted(scheme: Scheme, fit: SiteFit) -> tuple[np.ndarray, np.ndarray]:
 
 
 class Onward:
-    """`past` continued through the years of the `future` covariates.
+    """`past` continued. The `covariates` run from the first year to the last that is wanted.
 
     `initial` holds the last year's log sizes, if they are to be taken as known.
     """
 
     def __init__(
-        self, scheme: Scheme, past: Histories, future: np.ndarray, initial: np.ndarray | None
+        self, scheme: Scheme, past: Histories, covariates: np.ndarray, initial: np.ndarray | None
     ) -> None:
-        self._fits, order = past.fits, scheme.order
-        self._regressors = scheme.regressors(past.fits.dynamics.process, future)[scheme.length :]
-        self._start = (past.logs - scheme.mean(past.fits))[-order:].copy()
+        self._fits, known = past.fits, len(past.logs)
+        regressors = scheme.regressors(past.fits.dynamics.process, covariates[scheme.length :])
+        self._regressors = regressors[known : len(covariates)]
+        last = slice(known - scheme.order, known)
+        mean = past.fits.levels + combined(regressors[last], past.fits.coefs)
+        self._start = past.logs[last] - mean
         self._error, self._poisson = past.fits.dynamics.process.error, scheme.poisson
         if scheme.known_variance is None:
             self._error = self._error * past.fits.dynamics.scales

@@ -30,6 +30,7 @@ _ROUNDED_SUM = 0.02
 _traits = partial(
     Traits,
     default_reps=10_000,
+    scale="sigma2",
     smaller_job="fewer years, lags or covariates",
     test_methods=("inversion", "paper"),
     census_error_advice=sensitivity.ADVICE,

@@ -3,32 +3,50 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
+from lifehistory_ts.census.error import on_scale
 from lifehistory_ts.generators import ar_kernel
 from lifehistory_ts.latent import onward
 from lifehistory_ts.latent.kalman import Filtered, State, run_filter
 from lifehistory_ts.models.ar.design import ARDesign
 from lifehistory_ts.models.ar.known_error import VAGUE
 from lifehistory_ts.models.base.family import Scenario
+from lifehistory_ts.models.base.past import Past
 from lifehistory_ts.models.base.unregulated import Futures
 
 _HALVINGS = 12
 _SPAN = 500  # years that a forecast filters at a time, for all of its paths
 
 
+class _Track(NamedTuple):
+    """What the filter reads in each year, in standard units."""
+
+    sizes: np.ndarray  # NaN where not counted
+    errors: np.ndarray
+    drivers: np.ndarray
+
+    @classmethod
+    def of(cls, design: ARDesign, past: Past) -> _Track:
+        census = past.census
+        sizes, errors = on_scale(census.counts[:, 0], past.by_year("obs_cv"), design.log)
+        drivers = np.nan_to_num(design.covariates.standard(census.covariates))
+        sizes = (sizes - design.center) / design.unit
+        return cls(sizes, errors / design.unit**2, drivers * census.counted[:, None])
+
+
 def _filtered(
-    design: ARDesign, theta: np.ndarray, drivers: np.ndarray, first: int, span: int | None = None
+    design: ARDesign, theta: np.ndarray, track: _Track, first: int, span: int | None = None
 ) -> Filtered:
-    """From the `order` years that begin with `first` to the end of `drivers`, for each column.
+    """From the `order` years that begin with `first` to the end of `track`, for each column.
 
     Given a `span`, it holds only that many years at a time, and returns the last of them.
     """
-    order, paths, beyond = design.order, theta.shape[1], (0, len(drivers) - design.length)
-    counts = np.pad(design.series - design.error_mean, beyond, constant_values=np.nan)[first:]
-    seen, errors = ~np.isnan(counts), np.pad(design.error_variance, beyond)[first:]
-    counts, drivers = np.nan_to_num(counts)[:, None, None], drivers[first:]
+    order, paths = design.order, theta.shape[1]
+    counts, errors, drivers = (values[first:] for values in track)
+    seen, counts = ~np.isnan(counts), np.nan_to_num(counts)[:, None, None]
     unknown = np.diag(np.where(seen[:order], errors[:order], VAGUE))
     state = State(np.tile(counts[:order], paths), np.tile(unknown[:, :, None], paths))
     coefs, sigma2, span = theta[design.lags], theta[-1], span or len(counts)
@@ -45,15 +63,16 @@ def one_year_ahead(design: ARDesign, theta: np.ndarray) -> tuple[np.ndarray, np.
     """The mean and variance of the true size in each fitted year, given the earlier counts."""
     if not design.has_error:
         return design.regressors @ theta[:-1], np.full(design.nobs, theta[-1])
-    found, rows = _filtered(design, theta[:, None], design.drivers, 0), design.rows
-    mean = (design.series - design.error_mean)[rows] - found.surprises[rows - design.order, 0, 0]
+    track = _Track(design.series - design.error_mean, design.error_variance, design.drivers)
+    found, rows = _filtered(design, theta[:, None], track, 0), design.rows
+    mean = track.sizes[rows] - found.surprises[rows - design.order, 0, 0]
     return mean, found.variance[rows - design.order, 0] - design.error_variance[rows]
 
 
-def _last_exact_window(design: ARDesign) -> int:
+def _last_exact_window(track: _Track, order: int) -> int:
     """Nothing before `order` exact counts in a row matters for what follows them."""
-    exact = ~np.isnan(design.series) & (design.cv == 0)
-    whole = np.flatnonzero(np.convolve(exact, np.ones(design.order), "valid") == design.order)
+    exact = ~np.isnan(track.sizes) & (track.errors == 0)
+    whole = np.flatnonzero(np.convolve(exact, np.ones(order), "valid") == order)
     return int(whole[-1]) if len(whole) else 0
 
 
@@ -77,11 +96,12 @@ def futures(design: ARDesign, fitted: np.ndarray, theta: np.ndarray, scenario: S
     """The mean at `fitted`, and a path for each column of `theta`."""
     order, future = design.order, design.covariates.standard(scenario.covariates)
     initial = None if scenario.initial is None else design.from_count(scenario.initial[0])
+    track = _Track.of(design, scenario.past)
 
     def outset(theta: np.ndarray) -> tuple[State, np.ndarray]:
         # Whole turns of the filter's slots, so that the spans change no rounding.
         span = order * (_SPAN // order)
-        last = _filtered(design, theta, design.drivers, _last_exact_window(design), span).last
+        last = _filtered(design, theta, track, _last_exact_window(track, order), span).last
         return onward.placed(last, initial), theta[0] + future @ theta[design.effects]
 
     best = fitted[:, None]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from lifehistory_ts.census import arguments
-from lifehistory_ts.census.error import cv_by_year, local_level, log_error_variance
+from lifehistory_ts.census.error import cv_by_year, on_scale
 from lifehistory_ts.inference.hypothesis import HypothesisTest
 from lifehistory_ts.inference.record import Estimates, FitSettings, Record
 from lifehistory_ts.latent.design import LatentFit
@@ -117,15 +117,13 @@ class StageStructuredARMA(HiddenModel):
         names = ["const", *census.covariate_names, *own]
         fitted = self._select_years(values, len(names), self.maturity)
 
-        def on_scale(counts: np.ndarray, log: bool, free_start: bool | None = None) -> Designs:
-            variance = log_error_variance(cv) if log else (cv * local_level(counts, cv)) ** 2
-            # An error factor with mean 1 has a logarithm whose mean is below 0.
-            true = np.log(counts) + variance / 2 if log else counts
+        def laid_out(log: bool, free_start: bool | None = None) -> Designs:
+            true, variance = on_scale(census.counts[:, 0], cv, log)
             known = variance if cv.any() else None
             return lay_out(true, census, fitted, self._lags, known, free_start, log=log)
 
-        self._on_logs = partial(on_scale, census.counts[:, 0], True)
-        self._use(on_scale(census.counts[:, 0], self.log, free_start), len(own) - 1, variances=1)
+        self._on_logs = partial(laid_out, True)
+        self._use(laid_out(self.log, free_start), len(own) - 1, variances=1)
         by_year = dict(zip(census.years.tolist(), cv.tolist(), strict=True)) if cv.any() else None
         self._declare(
             values[fitted.rows],

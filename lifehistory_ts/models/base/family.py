@@ -12,6 +12,7 @@ from lifehistory_ts.census.harvest import Plan
 from lifehistory_ts.generators.base import ProcessGenerator
 from lifehistory_ts.inference.quantities import Quantity, Row
 from lifehistory_ts.models.base.notes import Note
+from lifehistory_ts.models.base.past import Past
 from lifehistory_ts.models.base.summary import Table
 from lifehistory_ts.models.base.unregulated import Futures, Runs
 
@@ -28,6 +29,7 @@ class Traits:
     default_reps: int = 1000
     interval_methods: tuple[str, ...] = ("inversion", "paper", "percentile", "wald")
     test_methods: tuple[str, ...] = ("inversion",)
+    scale: str | None = None  # the parameter that least squares leaves over, as in AutoReg
     by_site: bool = False  # each column has gaps of its own, and may have covariates of its own
     smaller_job: str = "fewer years or covariates"  # the remedy for one past the limits
     gap_handling: str = "No lag joins across a gap"
@@ -68,7 +70,8 @@ class Maximum(NamedTuple):
 class Scenario(NamedTuple):
     """What a forecast is asked for."""
 
-    covariates: np.ndarray  # a row for each year after the last census
+    past: Past  # the counts to start from, which need not be those of the fit
+    covariates: np.ndarray  # a row for each year after the last of them
     seed: int
     rng: np.random.Generator  # for all but the yearly noise, which `paths` supplies
     noise: np.random.Generator

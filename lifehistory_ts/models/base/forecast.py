@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -11,7 +11,6 @@ import pandas as pd
 from lifehistory_ts.census import arguments
 from lifehistory_ts.census.counts import Census
 from lifehistory_ts.census.tables import as_pandas
-from lifehistory_ts.census.years import one_year, year_index
 from lifehistory_ts.generators.randomness import stream
 from lifehistory_ts.generators.var.kernel import square_root
 from lifehistory_ts.generators.var.labels import by_class
@@ -86,12 +85,30 @@ class Forecast:
         values = np.moveaxis(self._paths, 1, -1).reshape(len(self._mean), -1)
         return pd.DataFrame(values, self._mean.index, columns, copy=True)
 
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """``mean``, ``lower`` and ``upper`` by year; for several classes, a column of each."""
+    @property
+    def se_mean(self) -> pd.Series | pd.DataFrame:
+        """The standard deviation of the paths. They are often skewed, so prefer `conf_int`."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            spread = self._paths.std(axis=1, ddof=1)
+        return self._labelled(np.where(np.isinf(self._paths).any(axis=1), np.inf, spread))
+
+    def _ends(self, alpha: float) -> dict[str, pd.Series | pd.DataFrame]:
         alpha = arguments.significance_level(alpha)
         check_enough_reps(self._paths.shape[1], alpha)
-        lower, upper = self.quantile(alpha / 2), self.quantile(1 - alpha / 2)
-        return self._side_by_side({"mean": self._mean, "lower": lower, "upper": upper})
+        return {"lower": self.quantile(alpha / 2), "upper": self.quantile(1 - alpha / 2)}
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """``lower`` and ``upper`` by year; for several classes, a column of each."""
+        ends = self._side_by_side(self._ends(alpha))
+        if ends.columns.nlevels == 1:
+            return ends
+        # statsmodels' plot_predict shades between the first two columns, so those are the total's.
+        names = np.roll(self._mean.columns, 1)
+        return ends[[(end, name) for name in names for end in ("lower", "upper")]]
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """``mean``, ``lower`` and ``upper`` by year; for several classes, a column of each."""
+        return self._side_by_side({"mean": self._mean, **self._ends(alpha)})
 
     def __repr__(self) -> str:
         frame = self.summary_frame()
@@ -111,15 +128,21 @@ def outlook(
     spec: Specification,
     record: Record,
     uncertainty: Uncertainty,
-    steps: int,
+    steps: int | None,
     exog: Any,
     initial: Any,
     census_error: bool = False,
 ) -> Outlook:
-    years, covariates, notes = future_covariates(spec, steps, exog)
-    notes += record.cautions
+    """With None for `steps` it has no years, and serves predictions within the census."""
+    past = spec.past
+    years, covariates, notes = (
+        (past.census.years[:0], past.census.covariates[:0], [])
+        if steps is None
+        else future_covariates(spec, steps, exog)
+    )
+    notes += record.cautions + spec.cautions
     if initial is not None:
-        initial = _checked_initial(spec.census, initial)
+        initial = _checked_initial(past.census, initial)
         notes.append(
             f"The paths start from exactly {initial.sum():g} in {years[0] - 1}, in place of the "
             "last count."
@@ -131,7 +154,7 @@ def outlook(
         return _param_draws(record, uncertainty.covariance, rng)
 
     census_error = arguments.flag("census_error", census_error)
-    scenario = Scenario(covariates, seed, rng, rng, census_error, draws, initial)
+    scenario = Scenario(past, covariates, seed, rng, rng, census_error, draws, initial)
     return Outlook(years, scenario, tuple(notes))
 
 
@@ -153,7 +176,19 @@ def _checked_initial(census: Census, initial: Any) -> np.ndarray:
     return total * whole[-1] / whole[-1].sum()
 
 
+class Simulated(NamedTuple):
+    mean: np.ndarray
+    years: np.ndarray
+    paths: np.ndarray
+    notes: tuple[str, ...]
+
+
 def simulate(spec: Specification, fit: Fit, asked: Outlook) -> Forecast:
+    mean, years, paths, notes = simulated(spec, fit, asked)
+    return Forecast(spec.by_year(mean, years), paths, notes)
+
+
+def simulated(spec: Specification, fit: Fit, asked: Outlook) -> Simulated:
     years, scenario, notes = asked.years, asked.scenario, list(asked.notes)
     if fit.allows_for_census_error and not scenario.census_error:
         notes.append(
@@ -174,7 +209,7 @@ def simulate(spec: Specification, fit: Fit, asked: Outlook) -> Forecast:
             "The mean lies outside the 95% interval in some years. Rely on the median and the "
             "interval."
         )
-    return Forecast(spec.by_year(mean, years), paths, tuple(notes))
+    return Simulated(mean, years, paths, tuple(notes))
 
 
 def plot(spec: Specification, future: Forecast, alpha: float, ax: Axes | None) -> Figure:
@@ -199,30 +234,3 @@ def _param_draws(record: Record, covariance: np.ndarray, rng: np.random.Generato
             params + rng.standard_normal((_FEWEST_PATHS, len(params))) @ square_root(covariance).T
         )
     raise ValueError("This fit leaves parameters undefined, so it cannot forecast. See notes.")
-
-
-def between(
-    known: pd.Series | pd.DataFrame,
-    years: np.ndarray,
-    start: Any,
-    end: Any,
-    exog: Any,
-    forecast: Callable[..., pd.Series | pd.DataFrame],
-) -> pd.Series | pd.DataFrame:
-    """The `known` predictions for a census of `years`, cut or continued to `start` and `end`."""
-    if start is None and end is None and exog is None:
-        return known
-    first = known.index[0] if start is None else one_year("start", start)
-    last = max(years[-1], first) if end is None else one_year("end", end)
-    if not years[0] <= first <= last:
-        raise ValueError(
-            f"start and end are calendar years from {years[0]} on, in that order; "
-            f"got {first} and {last}."
-        )
-    if last > years[-1]:
-        future = forecast(int(last - years[-1]), exog=exog)
-        known = pd.concat([known, future])
-        known.attrs.update(future.attrs)
-    elif exog is not None:
-        raise ValueError(f"exog is for the years after {years[-1]}. Give a later end.")
-    return known.reindex(year_index(np.arange(first, last + 1)))

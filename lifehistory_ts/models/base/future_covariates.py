@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import warnings
 from typing import Any
 
@@ -12,7 +13,7 @@ from lifehistory_ts.census import arguments
 from lifehistory_ts.census.sites import flatten_by_site
 from lifehistory_ts.census.tables import YEAR_NAMES, as_floats, as_frame, from_columns
 from lifehistory_ts.census.years import as_years, is_row_numbering, list_years, year_index
-from lifehistory_ts.exceptions import CensusError, LifeHistoryWarning
+from lifehistory_ts.exceptions import CensusError, LifeHistoryWarning, callers_level
 from lifehistory_ts.models.base.specification import Specification
 
 MAX_STEPS = 2000
@@ -24,7 +25,7 @@ def future_covariates(
 ) -> tuple[np.ndarray, np.ndarray, list[str]]:
     """The coming years, their covariates, and notes on them."""
     steps = arguments.whole_number("steps", steps, maximum=MAX_STEPS)
-    census = spec.census
+    census = spec.past.census
     years = census.years[-1] + 1 + np.arange(steps)
     if exog is None:
         _warn_of_trending_covariates(spec)
@@ -33,7 +34,7 @@ def future_covariates(
         return years, means, notes if census.covariate_names else []
     if not census.covariate_names:
         raise ValueError("This model has no covariates. Leave exog out.")
-    design = _design_columns(spec, _future_table(spec, exog, years)).reindex(years)
+    design = design_columns(spec, future_table(spec, exog, years)).reindex(years)
     values = as_floats(design, years)
     for name, column in zip(design, values.T, strict=True):
         if np.isnan(column).any():
@@ -53,11 +54,11 @@ def _warn_of_trending_covariates(spec: Specification) -> None:
                 f"{name!r} follows the years, but without exog it falls back to its mean, as "
                 "if the trend were undone. Give its future values in exog.",
                 LifeHistoryWarning,
-                stacklevel=6,
+                stacklevel=callers_level(),
             )
 
 
-def _future_table(spec: Specification, exog: Any, years: np.ndarray) -> pd.DataFrame:
+def future_table(spec: Specification, exog: Any, years: np.ndarray) -> pd.DataFrame:
     exog = from_columns(flatten_by_site(exog) if spec.traits.by_site else exog)
     table = as_frame(exog, what="exog", stem="x")
     formula, census = spec.formula, spec.census
@@ -81,7 +82,7 @@ def _future_table(spec: Specification, exog: Any, years: np.ndarray) -> pd.DataF
     return table.set_axis(year_index(years))
 
 
-def _design_columns(spec: Specification, table: pd.DataFrame) -> pd.DataFrame:
+def design_columns(spec: Specification, table: pd.DataFrame) -> pd.DataFrame:
     formula, census = spec.formula, spec.census
     names = list(census.covariate_names)
     if all(name in table for name in names):
@@ -96,4 +97,5 @@ def _design_columns(spec: Specification, table: pd.DataFrame) -> pd.DataFrame:
             )
     if formula is None:
         raise CensusError(f"exog needs the columns {names}, but has {list(table)}.")
-    return formula.covariates_for(table)
+    assert spec.past.formula is not None
+    return dataclasses.replace(formula, history=spec.past.formula.history).covariates_for(table)

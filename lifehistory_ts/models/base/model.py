@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, ClassVar, TypeVar
 
@@ -15,7 +15,7 @@ from statsmodels.tools import numdiff
 
 from lifehistory_ts.census import arguments
 from lifehistory_ts.census.counts import Census, make_census
-from lifehistory_ts.census.formula import Formula, evaluate_formula
+from lifehistory_ts.census.formula import evaluate_formula
 from lifehistory_ts.census.tables import as_pandas
 from lifehistory_ts.census.years import year_index
 from lifehistory_ts.exceptions import CensusError
@@ -24,6 +24,8 @@ from lifehistory_ts.inference.hypothesis import check_enough_reps
 from lifehistory_ts.inference.record import Estimates, FitSettings, Record
 from lifehistory_ts.models.base import saving
 from lifehistory_ts.models.base.family import Fit, Traits
+from lifehistory_ts.models.base.habits import advising
+from lifehistory_ts.models.base.past import Past
 from lifehistory_ts.models.base.results import CensusResults
 from lifehistory_ts.models.base.specification import FittedYears, Specification
 
@@ -49,6 +51,8 @@ class CensusModel(LikelihoodModel):
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         saving.BUILDERS.setdefault(cls.__name__, cls._rebuild)
+        for name in {"__init__", "fit"} & vars(cls).keys():
+            setattr(cls, name, advising(vars(cls)[name]))
 
     def _estimate(self, settings: FitSettings) -> Estimates:
         """Fit and bootstrap."""
@@ -92,13 +96,8 @@ class CensusModel(LikelihoodModel):
         return cls(counts, covariates, **options)._amended(formula=state)  # noqa: SLF001 (its own)
 
     @classmethod
-    def _rebuild(
-        cls,
-        census: Census,
-        options: Mapping[str, Any],
-        formula: Formula | None,
-        record: Record | None,
-    ) -> Any:
+    def _rebuild(cls, fitted: Past, record: Record | None, appended: Past | None) -> Any:
+        census, options, formula = fitted
         names = list(census.covariate_names)
         exog = pd.DataFrame(census.covariates, year_index(census.years), names) if names else None
         model: CensusModel = cls.__new__(cls)
@@ -106,15 +105,17 @@ class CensusModel(LikelihoodModel):
         build: Callable[..., None] = cls.__init__
         build(model, census.to_frame(), exog, **options)
         model._amended(census=census, formula=formula)
-        return model if record is None else model._results(record)
+        return model if record is None else model._results(record, appended)
 
     def _amended(self: ModelT, **changes: Any) -> ModelT:
         self._spec = dataclasses.replace(self._spec, **changes)
         return self
 
-    def _results(self, record: Record) -> Any:
-        return self._results_class(self, self._spec, record, self._interpret(record))
+    def _results(self, record: Record, appended: Past | None = None) -> Any:
+        spec = dataclasses.replace(self._spec, appended=appended)
+        return self._results_class(self, spec, record, self._interpret(record))
 
+    @advising
     def fit(
         self,
         *,
@@ -226,7 +227,7 @@ class CensusModel(LikelihoodModel):
         self.data.ynames = names[0] if len(names) == 1 else list(names)
         self.data.xnames = list(param_names)
         self.data.param_names = list(param_names)
-        self.nobs = len(fitted.rows)
+        self.nobs, self.k_constant = len(fitted.rows), 1
         self._spec = Specification(
             class_name=type(self).__name__,
             traits=self.traits,

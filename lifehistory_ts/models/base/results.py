@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
@@ -13,6 +13,7 @@ from statsmodels.base.model import LikelihoodModel, LikelihoodModelResults
 
 from lifehistory_ts.census import arguments
 from lifehistory_ts.census.formula_terms import terms_of
+from lifehistory_ts.diagnostics import residuals
 from lifehistory_ts.diagnostics.whiteness import ljung_box
 from lifehistory_ts.generators.base import ProcessGenerator
 from lifehistory_ts.graphics.growth import plot_risk
@@ -21,7 +22,16 @@ from lifehistory_ts.graphics.series import plot_fit_and_residuals
 from lifehistory_ts.inference.hypothesis import HypothesisTest, check_enough_reps
 from lifehistory_ts.inference.quantities import Row, Uncertainty
 from lifehistory_ts.inference.record import Record
-from lifehistory_ts.models.base import forecast, report, risk, saving, wald
+from lifehistory_ts.models.base import (
+    appending,
+    forecast,
+    habits,
+    prediction,
+    report,
+    risk,
+    saving,
+    wald,
+)
 from lifehistory_ts.models.base.family import Evidence, Findings, Fit, Maximum
 from lifehistory_ts.models.base.forecast import Forecast, Outlook
 from lifehistory_ts.models.base.notes import ranked
@@ -40,7 +50,7 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
     """The results of a fit. They do not change once made: each access returns a new object."""
 
     use_t = False
-    scale = 1.0
+    k_constant = 1
 
     model: LikelihoodModel
     _spec: Specification
@@ -55,6 +65,9 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"Results do not change once made, so {name!r} cannot be set.")
+
+    def __getattr__(self, name: str) -> Any:
+        return habits.attribute(self, name)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of {', '.join(self._spec.census.names)}; see summary()>"
@@ -127,9 +140,15 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         return "bootstrap" if self.reps else "hessian"
 
     @property
+    def scale(self) -> float:
+        """The noise variance of the two least-squares autoregressions, and 1 for other models."""
+        name = self._spec.traits.scale
+        return 1.0 if name is None else float(self.params[name])
+
+    @property
     def normalized_cov_params(self) -> pd.DataFrame:
-        names = self._spec.param_names
-        return pd.DataFrame(self._uncertainty.covariance.copy(), index=names, columns=names)
+        """`cov_params` divided by `scale`."""
+        return self.cov_params() / self.scale
 
     def cov_params(
         self,
@@ -139,11 +158,14 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         cov_p: Any = None,
         other: Any = None,
     ) -> Any:
-        """The covariance of the estimates. `column` selects by name or position."""
+        """The covariance of the estimates. `column` selects by name or position, and `scale`
+        multiplies it.
+        """
         if r_matrix is not None or cov_p is not None or other is not None:
             plain = wald.as_statsmodels(self._estimated)
             return plain.cov_params(r_matrix, column, scale, cov_p, other)
-        frame = self.normalized_cov_params * (1.0 if scale is None else scale)
+        names, factor = self._spec.param_names, 1.0 if scale is None else scale
+        frame = pd.DataFrame(self._uncertainty.covariance * factor, index=names, columns=names)
         if column is None:
             return frame
         by_position = np.asarray(column).dtype.kind in "iu"
@@ -210,7 +232,10 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
 
     @property
     def df_resid(self) -> int:
-        return int(self._values_fitted - sum(self._spec.free.values()))
+        """The values fitted less the parameters other than `scale`; in a VAR, of one equation."""
+        spec = self._spec
+        spare = self._values_fitted - sum(spec.free.values()) + (spec.traits.scale is not None)
+        return int(spare // (1 if spec.traits.by_site else len(spec.census.names)))
 
     @property
     def llf(self) -> float:
@@ -241,10 +266,18 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         return self._criterion("aicc", 2 * k * factor)
 
     @property
+    def _cases(self) -> int:
+        return self._values_fitted if self._spec.traits.by_site else self.nobs
+
+    @property
     def bic(self) -> float:
         """The Bayesian information criterion for the counts."""
-        cases = self._values_fitted if self._spec.traits.by_site else self.nobs
-        return self._criterion("bic", self.df_model * np.log(cases))
+        return self._criterion("bic", self.df_model * np.log(self._cases))
+
+    @property
+    def hqic(self) -> float:
+        """Hannan and Quinn's criterion for the counts."""
+        return self._criterion("hqic", 2 * self.df_model * np.log(np.log(self._cases)))
 
     @property
     def fittedvalues(self) -> pd.Series | pd.DataFrame:
@@ -292,6 +325,33 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
             return ljung_box(found.innovations, rows, lags=lags, fitted_lags=found.fitted_lags)
 
         return self._remember_test(f"whiteness {lags!r}", compute)
+
+    def test_serial_correlation(
+        self, lags: int | None = None, model_df: int | None = None
+    ) -> pd.DataFrame:
+        """`test_whiteness` up to each lag. `model_df` is by default the number of fitted lags."""
+        found, rows = self._maximum, self._spec.fitted.rows
+        model_df = found.fitted_lags if model_df is None else model_df
+        return residuals.serial_correlation(found.innovations, rows, lags, model_df)
+
+    def _for_each_class(self, test: Callable[[np.ndarray], Any]) -> Any:
+        values = self._maximum.innovations
+        if values.ndim == 1:
+            return test(values)
+        return pd.concat(list(map(test, values.T)), axis=1, keys=self._spec.census.names)
+
+    def test_normality(self) -> pd.Series:
+        """The Jarque-Bera test of the residuals that `plot_diagnostics` shows."""
+        return self._for_each_class(residuals.normality)
+
+    def test_heteroskedasticity(self, lags: int | None = None) -> pd.DataFrame:
+        """Engle's test, up to each lag, of whether large residuals follow large ones.
+
+        It uses the years that directly follow so many residuals, and is NaN if they are too few.
+        Several classes have their columns side by side.
+        """
+        rows = self._spec.fitted.rows
+        return self._for_each_class(partial(residuals.heteroskedasticity, years=rows, lags=lags))
 
     @property
     def _estimated(self) -> wald.Estimated:
@@ -344,17 +404,80 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
 
     # Forecasts
 
+    @habits.advising
     def predict(
-        self, start: Any = None, end: Any = None, *, exog: Any = None
+        self, start: Any = None, end: Any = None, dynamic: Any = False, *, exog: Any = None
     ) -> pd.Series | pd.DataFrame:
-        """Expected counts at `params` for the calendar years `start` to `end`, both included.
+        """Expected counts for the calendar years `start` to `end`, both included.
 
-        Within the census each is a one-year prediction, and NaN for a year that the fit does not
-        explain. Later years are forecasts, with `exog` as in `get_forecast`. By default it gives
-        the years that the fit explains.
+        Within the census each is a one-year prediction at `params`, and NaN for a year that the
+        fit does not explain. Later years are forecasts, with `exog` as in `get_forecast`. By
+        default it gives the years that the fit explains.
+
+        `dynamic` is the year from which on no count is used, so that the rest is one forecast, with
+        the recorded covariates and harvest. True means `start`, and a small number so many years
+        after it. The parameters are still those of the whole fit.
         """
-        known = self._spec.by_year(self._spec.with_total(self._fit.one_year_ahead()))
-        return forecast.between(known, self._spec.census.years, start, end, exog, self.forecast)
+        return prediction.means(self._spec, self._fit, self._outlook, start, end, dynamic, exog)
+
+    @habits.advising
+    def get_prediction(
+        self,
+        start: Any = None,
+        end: Any = None,
+        dynamic: Any = False,
+        *,
+        exog: Any = None,
+        census_error: bool = False,
+    ) -> Forecast:
+        """`predict` with intervals, as statsmodels' ``plot_predict`` needs it.
+
+        Each interval is that of a forecast from the counts before it, and `census_error` is as in
+        `get_forecast`. A path joins only the years from `dynamic` on, or after the census.
+        """
+        ask = partial(self._outlook, census_error=census_error)
+        spec, progress = self._spec, self._record.settings.progress
+        return prediction.with_intervals(
+            spec, self._fit, ask, start, end, dynamic, exog, census_error, progress
+        )
+
+    def append(
+        self,
+        endog: Any,
+        exog: Any = None,
+        refit: bool = False,
+        fit_kwargs: Mapping[str, Any] | None = None,
+        *,
+        time: Any = None,
+        **by_year: Any,
+    ) -> Any:
+        """New results, with the counts of later years added to the census.
+
+        Parameters
+        ----------
+        endog, time
+            The new counts by year, such as ``{2021: 310}``; without years, those of the next ones.
+        exog
+            Their covariates, as in `get_forecast`. By default they are further columns of `endog`.
+        refit
+            Fit the longer census, with the same options, `reps` and `seed`. Otherwise only
+            predictions, forecasts and risks use the new counts.
+        fit_kwargs
+            Other arguments for that `fit`.
+        **by_year
+            The new years' ``obs_cv``, ``obs_variance`` or ``harvest``. An error that was the same
+            in all years stays so.
+        """
+        spec, settings = self._spec, self._record.settings
+        past = appending.extended(spec, endog, exog, time, by_year, arguments.flag("refit", refit))
+        longer = saving.BUILDERS[spec.class_name](past, None, None)  # which checks it all
+        if refit:
+            same = {"bias_correct": settings.bias_correct or not self.reps, "rng": self.seed}
+            return longer.fit(**{"reps": self.reps, **same, **(fit_kwargs or {})})
+        if fit_kwargs:
+            raise ValueError("fit_kwargs are for a new fit. Pass refit=True too.")
+        spec = dataclasses.replace(spec, appended=past)
+        return type(self)(self.model, spec, self._record, self._fit)
 
     def forecast(self, steps: int = 1, *, exog: Any = None) -> pd.Series | pd.DataFrame:
         """The expected counts in the `steps` years after the last census."""
@@ -376,10 +499,12 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         years stay as counted. With several series it is a size for each, or a total to share out
         as in the last full count.
         """
-        asked = self._outlook(steps, exog, initial, census_error)
+        asked = self._outlook(arguments.whole_number("steps", steps), exog, initial, census_error)
         return forecast.simulate(self._spec, self._fit, asked)
 
-    def _outlook(self, steps: int, exog: Any, initial: Any, census_error: bool = False) -> Outlook:
+    def _outlook(
+        self, steps: int | None, exog: Any, initial: Any = None, census_error: bool = False
+    ) -> Outlook:
         return forecast.outlook(
             self._spec, self._record, self._uncertainty, steps, exog, initial, census_error
         )
@@ -438,7 +563,7 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
             notes += report.inference_notes(spec, self.reps, found, exact_counts=exact)
             return ranked([*notes, *spec.notes()])
 
-        return self._record.remember("notes", compute)
+        return (*self._spec.cautions, *self._record.remember("notes", compute))
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The verdict, the ecological quantities, the parameters, the fit and the notes.
@@ -464,9 +589,9 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
 
     def plot_diagnostics(self, *, fig: Figure | None = None) -> Figure:
         """The series and fit, and the residuals."""
-        residuals = self._spec.by_year(self._maximum.innovations)
+        surprises = self._spec.by_year(self._maximum.innovations)
         counts = self._spec.observed().iloc[:, 0]
-        return plot_fit_and_residuals(counts, self.predict(), residuals, fig=fig)[0]
+        return plot_fit_and_residuals(counts, self.predict(), surprises, fig=fig)[0]
 
     def plot_forecast(
         self,

@@ -9,15 +9,15 @@ from __future__ import annotations
 import copy
 import dataclasses
 import pickle
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from lifehistory_ts._version import __version__
 from lifehistory_ts.census.counts import Census
-from lifehistory_ts.census.formula import Formula
 from lifehistory_ts.inference.record import FROM_VERSION_0_1, Estimates, FitSettings, Record
+from lifehistory_ts.models.base.past import Past
 from lifehistory_ts.models.base.saved_formula import formula_state, restore_formula
 from lifehistory_ts.models.base.specification import Specification
 from lifehistory_ts.models.base.writing import write_whole
@@ -25,8 +25,9 @@ from lifehistory_ts.models.base.writing import write_whole
 FORMAT = 1
 _ARRAY = "<array>"
 _CENSUS_FIELDS = [field.name for field in dataclasses.fields(Census)]
-# By the name of a model class: what rebuilds that model or, given a record, its results.
-BUILDERS: dict[str, Callable[[Census, Mapping[str, Any], Formula | None, Record | None], Any]] = {}
+# By the name of a model class: what rebuilds that model or, given a record and any appended
+# years, its results.
+BUILDERS: dict[str, Callable[[Past, Record | None, Past | None], Any]] = {}
 
 
 def _restore(state: dict[str, Any]) -> Any:
@@ -45,22 +46,32 @@ def _restore(state: dict[str, Any]) -> Any:
             record.known[FROM_VERSION_0_1] = True
         if model["class"] == "StateSpaceAR":
             model["options"].setdefault("free_start", False)  # all that 0.1 could fit
-    census = Census(**{name: model[name] for name in _CENSUS_FIELDS})
-    formula = None if model["formula"] is None else restore_formula(model["formula"])
-    return BUILDERS[model["class"]](census, model["options"], formula, record)
+    appended = _restore_past(state["appended"]) if "appended" in state else None
+    return BUILDERS[model["class"]](_restore_past(model), record, appended)
 
 
 _restore.__module__ = "lifehistory_ts"
 
 
-def reduce(spec: Specification, record: Record | None = None) -> tuple[Any, ...]:
-    model = {
-        "class": spec.class_name,
-        **{name: getattr(spec.census, name) for name in _CENSUS_FIELDS},
-        "options": dict(spec.options),
-        "formula": None if spec.formula is None else formula_state(spec.formula),
+def _restore_past(state: dict[str, Any]) -> Past:
+    census = Census(**{name: state[name] for name in _CENSUS_FIELDS})
+    formula = None if state["formula"] is None else restore_formula(state["formula"])
+    return Past(census, state["options"], formula)
+
+
+def _past_state(past: Past) -> dict[str, Any]:
+    return {
+        **{name: getattr(past.census, name) for name in _CENSUS_FIELDS},
+        "options": dict(past.options),
+        "formula": None if past.formula is None else formula_state(past.formula),
     }
+
+
+def reduce(spec: Specification, record: Record | None = None) -> tuple[Any, ...]:
+    model = {"class": spec.class_name, **_past_state(Past(spec.census, spec.options, spec.formula))}
     found = {} if record is None else dataclasses.asdict(record)
+    if spec.appended is not None:
+        found["appended"] = _past_state(spec.appended)
     return _restore, (_pack({"format": FORMAT, "version": __version__, "model": model, **found}),)
 
 
@@ -70,8 +81,8 @@ def save(saved: object, target: Any) -> None:
 
 def duplicate(spec: Specification, record: Record | None = None, **changes: Any) -> Any:
     """A copy of a model or result. It shares the formula, which may call what no file can hold."""
-    build = BUILDERS[spec.class_name]
-    return build(spec.census, {**spec.options, **changes}, spec.formula, copy.deepcopy(record))
+    fitted = Past(spec.census, {**spec.options, **changes}, spec.formula)
+    return BUILDERS[spec.class_name](fitted, copy.deepcopy(record), spec.appended)
 
 
 def _pack(value: Any) -> Any:

@@ -17,6 +17,7 @@ from lifehistory_ts.census.years import list_years, year_index
 from lifehistory_ts.exceptions import CensusError
 from lifehistory_ts.models.base.family import Traits
 from lifehistory_ts.models.base.notes import Note, background, caveat, doubt
+from lifehistory_ts.models.base.past import Past
 
 TOTAL = "total"
 
@@ -97,6 +98,21 @@ class Specification:
     derived_names: tuple[str, ...]
     options: Mapping[str, Any]  # the keyword arguments that rebuild the model, as plain values
     formula: Formula | None = None
+    appended: Past | None = None  # the census with later years, which no estimate has seen
+
+    @property
+    def past(self) -> Past:
+        return self.appended or Past(self.census, self.options, self.formula)
+
+    @property
+    def cautions(self) -> tuple[str, ...]:
+        if self.appended is None:
+            return ()
+        years = self.appended.census.years[len(self.census.years) :]
+        return (
+            f"The counts of {list_years(years)} were appended without a refit. Predictions, "
+            "forecasts and risks use them; estimates, tests and all else do not.",
+        )
 
     @property
     def param_names(self) -> list[str]:
@@ -108,8 +124,9 @@ class Specification:
         return self.census.visited if self.traits.by_site else self.census.counted
 
     def totals(self) -> np.ndarray:
-        """The size in each `counted` year, roughly: missing sites take their usual share of it."""
-        counts = self.census.counts[self.counted]
+        """The size in each counted year, roughly: missing sites take their usual share of it."""
+        census = self.past.census
+        counts = census.counts[census.visited if self.traits.by_site else census.counted]
         if not np.isnan(counts).any():
             return counts.sum(axis=1)
         usual = np.nanmean(counts, axis=0)
@@ -131,7 +148,8 @@ class Specification:
 
     def observed(self) -> pd.DataFrame:
         """The series that forecasts continue. The last is the one that is plotted."""
-        return self.by_year(self.with_total(self.census.counts), self.census.years)
+        census = self.past.census
+        return self.by_year(self.with_total(census.counts), census.years)
 
     def notes(self) -> Iterator[Note]:
         census = self.census

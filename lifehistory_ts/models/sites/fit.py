@@ -218,7 +218,9 @@ class SitesFit:
     # The future
 
     def futures(self, scenario: Scenario) -> Futures:
-        future, initial = self._layout.by_site(scenario.covariates), scenario.initial
+        past, initial = scenario.past, scenario.initial
+        earlier = np.nan_to_num(self._layout.by_site(past.census.covariates))
+        covariates = np.vstack([earlier, self._layout.by_site(scenario.covariates)])
         if initial is not None and not initial.all():
             raise ValueError(
                 "initial must be above 0 at every site, since this model works on logarithms."
@@ -226,17 +228,26 @@ class SitesFit:
         start = None if initial is None else np.log(initial)
 
         def of(scheme: Scheme, best: Histories, plausible: Histories, count: int) -> Futures:
-            onward = Onward(scheme, plausible, future, start)
+            if len(earlier) != scheme.length:
+                known = None if scheme.known_error is None else past.by_year("obs_variance")
+                other = dataclasses.replace(
+                    scheme, counts=past.census.counts, covariates=earlier, known_variance=known
+                )
+                best, plausible = (
+                    prediction.histories_given(scheme, each.fits, other, scenario.rng)
+                    for each in (best, plausible)
+                )
+            onward = Onward(scheme, plausible, covariates, start)
 
             def runs(*asked: Any, **options: Any) -> Iterator[np.ndarray]:
                 return map(self._shaped, onward.runs(*asked, **options))
 
-            mean = Onward(scheme, best, future, start).expected(scenario.census_error)
+            mean = Onward(scheme, best, covariates, start).expected(scenario.census_error)
             paths = scenario.paths(partial(runs, census_error=scenario.census_error), count)
             return Futures(self._shaped(mean), paths, runs)
 
         count = path_count(self._settings.reps)
-        if len(future) > (
+        if len(scenario.covariates) > (
             most := arguments.MAX_SIMULATED_VALUES // (2 * count * self._scheme.sites)
         ):
             raise ValueError(f"With so many sites, a forecast is limited to {most:,} years.")

@@ -12,10 +12,11 @@ from lifehistory_ts.census.regressors import Covariates
 from lifehistory_ts.generators.randomness import stream
 from lifehistory_ts.generators.theta import ThetaLogisticGenerator
 from lifehistory_ts.generators.theta import kernel as theta_kernel
+from lifehistory_ts.models.base.past import Past
 from lifehistory_ts.models.theta.estimator import Estimator, Fits
 from lifehistory_ts.models.theta.least_squares import Batch, Held
 from lifehistory_ts.models.theta.noisy.estimator import NoisyEstimator
-from lifehistory_ts.models.theta.noisy.filter import Errors
+from lifehistory_ts.models.theta.noisy.filter import Errors, run_filter
 
 _ATTEMPTS = 10
 _CERTAIN = 8.0  # standard deviations
@@ -54,7 +55,6 @@ class ThetaDesign:
         self.covariates, self.drivers = covariates, covariates.drivers[rows]
         self.cv, self._cvs = cv[np.union1d(rows - 1, rows)], (cv[rows - 1, None], cv[rows, None])
         self.is_harvested = bool(self.removed.any())
-        self._last_error, self._ends_fitted = log_error_variance(cv[-1]), rows[-1] == len(logs) - 1
         setting = self.drivers, dem_variance, bounds, self.before.max()
         variances = log_error_variance(cv)
         self.errors = Errors(variances[rows - 1], variances[rows], self._restarts)
@@ -123,15 +123,26 @@ class ThetaDesign:
         found = self.noisy.filtered(self.series, Fits(fit.table[:, None]))
         return self.change - found.surprises[:, 0], found.variances[:, 0]
 
-    def present(self, fits: Fits) -> tuple[Any, Any, Any]:
+    def present(self, fits: Fits, past: Past) -> tuple[Any, Any, Any]:
         """By each of `fits`: the last true ln N, its variance, and the largest that grew."""
+        census, errors = past.census, log_error_variance(past.by_year("obs_cv"))
+        logs, removed = np.log(census.counts[:, 0]), past.by_year("harvest")
         if not self.noisy:
-            return self.last, 0.0, self.before.max()
-        found = self.noisy.filtered(self.series, fits)
-        largest = self.before.max() + found.largest
-        if not self._ends_fitted:
-            return self.last + self._last_error / 2, self._last_error, largest
-        return self.last + found.last_excess, found.last_variance, largest
+            return logs[-1], 0.0, self.before.max()
+        largest = self.before.max() + self.noisy.filtered(self.series, fits).largest
+        drivers = self.covariates.standard(census.covariates)
+        broken = np.isnan(logs + removed)[:-1] | np.isnan(logs + drivers.sum(axis=1))[1:]
+        # The filter starts afresh with each unbroken run of years, so only the last one matters.
+        rows = np.arange(np.flatnonzero(np.append(True, broken))[-1] + 1, len(logs))
+        if not len(rows):
+            return logs[-1] + errors[-1] / 2, errors[-1], largest
+        before = np.log(census.counts[rows - 1, 0] - removed[rows - 1])
+        run = self._batch(*np.array([logs[rows - 1], before, logs[rows]])[..., None])
+        run = run._replace(offset=run.offset + run.pivot - self.series.pivot)
+        known = Errors(errors[rows - 1], errors[rows], rows == rows[0])
+        with np.errstate(all="ignore"):
+            found = run_filter(run, known, fits.curve, np.tensordot(drivers[rows], fits.effects, 1))
+        return logs[-1] + found.last_excess, found.last_variance, largest
 
     def to_params(self, fits: Fits) -> np.ndarray:
         """theta, r1, K, the covariates and env_variance along the last axis; NaN if undefined."""

@@ -40,7 +40,7 @@ class _Stepper:
     def __init__(self, design: ThetaDesign, fits: Fits, scenario: Scenario) -> None:
         self._design, self._fits, self._plan = design, fits, scenario.plan
         self._drivers = design.covariates.standard(scenario.covariates)
-        self._last, self._unknown, largest = design.present(fits)
+        self._last, self._unknown, largest = design.present(fits, scenario.past)
         if scenario.initial is not None:
             self._last, self._unknown = np.log(scenario.initial[0]), 0.0
         self._ceiling = ceiling(fits.curve, largest)

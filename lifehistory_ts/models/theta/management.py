@@ -39,7 +39,7 @@ def planned(
     years, initial = asked.years - 1, asked.scenario.initial
     if initial is not None and initial[0] < 1:
         raise ValueError(f"initial is a number of individuals, at least 1, not {initial[0]:g}.")
-    taken = spec.options.get("harvest", {}).get(int(years[0]), np.nan)
+    taken = spec.past.options.get("harvest", {}).get(int(years[0]), np.nan)
     notes = list(asked.notes)
     if is_default := harvest is None and rate is None:
         if "harvest" not in spec.options:

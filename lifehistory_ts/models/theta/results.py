@@ -11,7 +11,7 @@ from lifehistory_ts.census import arguments
 from lifehistory_ts.graphics import growth
 from lifehistory_ts.graphics.series import plot_fit_and_residuals
 from lifehistory_ts.models.base import forecast, risk, sensitivity
-from lifehistory_ts.models.base.forecast import Forecast
+from lifehistory_ts.models.base.forecast import Forecast, Outlook
 from lifehistory_ts.models.base.results import CensusResults
 from lifehistory_ts.models.theta import form, management, tables
 from lifehistory_ts.models.theta.fit import ThetaFit
@@ -96,9 +96,23 @@ class ThetaLogisticResults(CensusResults[ThetaFit]):
         harvest_rate
             Instead, the share of the population to remove, from 0 to 1.
         """
-        asked = self._outlook(steps, exog, initial, census_error)
-        asked = management.planned(self._spec, self._fit.design, asked, harvest, harvest_rate)
+        steps = arguments.whole_number("steps", steps)
+        asked = self._outlook(steps, exog, initial, census_error, harvest, harvest_rate)
         return forecast.simulate(self._spec, self._fit, asked)
+
+    def _outlook(
+        self,
+        steps: int | None,
+        exog: Any,
+        initial: Any = None,
+        census_error: bool = False,
+        harvest: Any = None,
+        harvest_rate: Any = None,
+    ) -> Outlook:
+        asked = super()._outlook(steps, exog, initial, census_error)
+        if steps is None:
+            return asked
+        return management.planned(self._spec, self._fit.design, asked, harvest, harvest_rate)
 
     def extinction_risk(
         self,
@@ -116,8 +130,9 @@ class ThetaLogisticResults(CensusResults[ThetaFit]):
         The table is as for every model, and the plan as in `get_forecast`. The threshold, of at
         least one individual, applies at each census, before that year's harvest.
         """
-        asked = self._outlook(risk.checked_horizon(horizon), exog, initial)
-        asked = management.planned(self._spec, self._fit.design, asked, harvest, harvest_rate)
+        asked = self._outlook(
+            risk.checked_horizon(horizon), exog, initial, False, harvest, harvest_rate
+        )
         arguments.real_number("threshold", threshold, at_least=1, hint="It is a population size.")
         return risk.table(self._spec, self._fit, asked, threshold, alpha, self.reps)
 

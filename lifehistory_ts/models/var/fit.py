@@ -135,7 +135,7 @@ class VARFit:
         return design.to_counts(design.regressors @ theta)
 
     def futures(self, scenario: Scenario) -> Futures:
-        design, census, found = self._design, self._spec.census, self.replicates
+        design, census, found = self._design, scenario.past.census, self.replicates
         covariates, rng = scenario.covariates, scenario.rng
         draws = design.to_theta(scenario.param_draws())
         if self._settings.bias_correct:
@@ -152,7 +152,7 @@ class VARFit:
             return fitted
         walk, pvalue = Walk(design), found.gamma_test.pvalue_above(0.0)
         share = unregulated_share(pvalue, self._settings.reps, walk.gain_on_logs)
-        return mix_futures(fitted, partial(walk.futures, census, scenario), share, rng)
+        return mix_futures(fitted, partial(walk.futures, scenario), share, rng)
 
     @cached_property
     def _generator(self) -> VARGenerator:

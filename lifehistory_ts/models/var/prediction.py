@@ -36,7 +36,7 @@ def future_counts(
     # Each replicate's plane pivots on its own means; these must pivot on the data's.
     intercepts = theta[0] + noise() / np.sqrt(design.nobs)
     last, unknown = np.flatnonzero(census.counted)[-1], np.zeros_like(noise_cov)
-    start = np.tile(design.series[last], (len(thetas), 1))
+    start = np.tile(design.to_series(census.counts[last]), (len(thetas), 1))
     if scenario.initial is not None:
         last, start[:] = len(census.years) - 1, design.to_series(scenario.initial)
     since = np.nan_to_num(design.covariates.standard(census.covariates[last + 1 :]))

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lifehistory_ts.census.counts import Census, floored_logs
+from lifehistory_ts.census.counts import floored_logs
 from lifehistory_ts.census.regressors import without_line
 from lifehistory_ts.generators.var import kernel as var_kernel
 from lifehistory_ts.models.base.family import Scenario
@@ -73,8 +73,8 @@ class Walk:
             lambda logs: counts.to_series(np.exp(design.to_counts(logs))),
         )
 
-    def futures(self, census: Census, scenario: Scenario, count: int) -> Futures:
-        design, rng = self.design, scenario.rng
+    def futures(self, scenario: Scenario, count: int) -> Futures:
+        design, census, rng = self.design, scenario.past.census, scenario.rng
         cov = self._residuals.T @ self._residuals / design.nobs
         normal = rng.standard_normal((count, *self.theta.shape))
         moves = var_kernel.square_root(self._inverse_gram) @ normal @ var_kernel.square_root(cov).T

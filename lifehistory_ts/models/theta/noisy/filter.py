@@ -46,7 +46,9 @@ def run_filter(batch: Batch, errors: Errors, curve: Curve, forcing: np.ndarray |
     targets = batch.change + (errors.after[:, None] + batch.dem_noise) / 2
     shape = np.broadcast_shapes(np.shape(level), batch.pivot.shape)
     surprises, variances = np.empty((2, len(targets), *shape))
-    is_harvested, has_dem_noise = len(batch.leverage) > 1, len(batch.dem_noise) > 1
+    is_harvested, has_dem_noise = (
+        len(each) == len(targets) for each in (batch.leverage, batch.dem_noise)
+    )
     largest = np.full(shape, -np.inf)
     for i, error in enumerate(errors.after):
         if errors.restarts[i]:

@@ -1,0 +1,72 @@
+"""What statsmodels offers and we do not: an error that says what to use."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_COVARIANCE = (
+    "Standard errors come from the bootstrap, or with reps=0 from the Hessian. For census error, "
+    "which robust ones would not mend, use obs_cv= or StateSpaceAR."
+)
+_TREND = (
+    "Every model has a constant, and its test and forecasts allow for a rise or fall. For an "
+    "equilibrium that moves, give the year as a covariate."
+)
+_LAGS = (
+    "The life history sets the lags: maturity= or lifespan=. AgeStructuredVAR and ThetaLogistic "
+    "have one."
+)
+_SEARCH = "The fit finds its maximum from starts of its own; res.converged says if it settled."
+_YEARS = "Index the counts by year, or give the years in time=."
+_ARGUMENTS = {
+    **dict.fromkeys(["cov_type", "cov_kwds"], _COVARIANCE),
+    **dict.fromkeys(["trend", "deterministic", "seasonal", "period", "hasconst"], _TREND),
+    **dict.fromkeys(["lags", "maxlags", "order", "ic"], _LAGS),
+    **dict.fromkeys(["method", "start_params", "maxiter", "disp"], _SEARCH),
+    **dict.fromkeys(["dates", "freq"], _YEARS),
+    **dict.fromkeys(["seed", "random_state"], "Pass the seed as rng=."),
+    "use_t": "Intervals are simulated. t_test takes use_t=.",
+    "subset": "Select the years first, as in data.loc[1990:], or set counts to NaN.",
+    "missing": "NaN and absent years are gaps: nothing is dropped, and no lag joins across one.",
+    "exog_oos": "Give the covariates of the years after the census as exog=.",
+}
+_SUMS = "resid and fittedvalues give any sum of squares, and rsquared their ratio."
+_ATTRIBUTES = {
+    **dict.fromkeys(["ssr", "ess", "centered_tss", "uncentered_tss"], _SUMS),
+    **dict.fromkeys(["arparams", "ar_lags", "k_ar", "coefs", "stderr"], "See params and bse."),
+    **dict.fromkeys(["sigma_u", "sigma_u_mle"], "See generator().cov."),
+    **dict.fromkeys(["arroots", "arfreq"], "The autoregressions have roots."),
+    **dict.fromkeys(["simulate", "simulate_var"], "Use generator().simulate(years)."),
+    **dict.fromkeys(["forecast_interval", "forecast_cov"], "Use get_forecast(steps).conf_int()."),
+    **dict.fromkeys(["fevd", "orth_ma_rep", "ma_rep"], "AgeStructuredVAR's results have irf()."),
+    **dict.fromkeys(["plot", "plot_acorr", "diagnostic_summary"], "Use plot_diagnostics()."),
+    "sigma2": "The noise variance is among params.",
+    "fpe": "Compare models by aicc.",
+    "extend": "Use append(new_years).",
+    "apply": "Build a model of the other counts. For later years of these, use append.",
+    "test_causality": "Use wald_test on the entries of the matrix, by their names in params.",
+    "plot_predict": "Use plot_forecast(), or statsmodels.graphics.tsaplots.plot_predict(res).",
+}
+
+
+def advising(function: F) -> F:
+    """Turn the refusal of one of statsmodels' arguments into advice."""
+
+    @functools.wraps(function)
+    def checked(self: Any, *args: Any, **kwargs: Any) -> Any:
+        for name in kwargs.keys() & _ARGUMENTS.keys():
+            raise TypeError(f"{type(self).__name__} does not take {name}=. {_ARGUMENTS[name]}")
+        return function(self, *args, **kwargs)
+
+    return cast(F, checked)
+
+
+def attribute(owner: object, name: str) -> Any:
+    """For `__getattr__`: the usual error, or one with advice."""
+    if name in _ATTRIBUTES:
+        raise AttributeError(f"{type(owner).__name__} has no {name}. {_ATTRIBUTES[name]}")
+    return object.__getattribute__(owner, name)
