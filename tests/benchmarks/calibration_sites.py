@@ -13,8 +13,9 @@ from scipy import signal
 from lifehistory_ts.generators.randomness import stream
 from lifehistory_ts.latent.sites import nulls
 from lifehistory_ts.latent.sites.likelihood import Panels
-from lifehistory_ts.latent.sites.scheme import Scheme
+from lifehistory_ts.latent.sites.scheme import FREE_START, Scheme
 from lifehistory_ts.latent.sites.search import choose_mean_paths
+from lifehistory_ts.models.base.strain import trend_correlation
 from lifehistory_ts.models.hidden.layout import FAR_DEVIANCE
 from lifehistory_ts.models.statespace.coordinates import FreeLags
 
@@ -54,6 +55,7 @@ CASES = [
     Case(10, 30, 0.5, 0, poisson=10, sets=300),
     Case(30, 15, 0.5, 0, poisson=2, sets=300),
     Case(6, 20, 0.5, 0.7, "decline of 5% a year", poisson=10),
+    Case(1, 30, 0, 0, "start at a fifth of K", poisson=30, sets=500),
 ]
 
 
@@ -129,6 +131,16 @@ def pvalues(case, counts, value, first_seed, *, both):
         chosen = np.flatnonzero(paths == path)
         seeds = (first_seed + chosen).tolist()
         found[:, chosen] = tail_pvalues(shaped, counts[..., chosen], value, seeds, both=both)
+    # As in the fit, a trending data set rejects a value as too high only if a free start does too.
+    totals = np.log(np.nansum(counts, axis=1) + scheme.poisson).T
+    trending = np.array([bool(trend_correlation(np.arange(case.years), each)) for each in totals])
+    again = np.flatnonzero(both & trending & (paths != FREE_START) & (found[1] <= 0.025))
+    if len(again):
+        free, seeds = (
+            dataclasses.replace(scheme, mean_path=FREE_START),
+            (first_seed + again).tolist(),
+        )
+        found[1, again] = tail_pvalues(free, counts[..., again], value, seeds, both=True)[1]
     return found
 
 
@@ -136,7 +148,7 @@ def measure(number, share):
     case, rng = CASES[number], np.random.default_rng([15, number])
     sets, block = max(int(case.sets * share), 4), BLOCK if case.sites > 1 else 5 * BLOCK
     # One series cannot be regulated around a trend unless the year is a covariate.
-    regulated = case.sites > 1 or not case.twist
+    regulated = case.sites > 1 or "decline" not in case.twist
     at_zero, at_truth, power = [], [], []
     for first in range(0, sets, block):
         count = min(block, sets - first)

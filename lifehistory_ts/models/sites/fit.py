@@ -27,6 +27,7 @@ from lifehistory_ts.models.base.family import Evidence, Findings, Maximum, Repor
 from lifehistory_ts.models.base.forecast import path_count
 from lifehistory_ts.models.base.notes import Note
 from lifehistory_ts.models.base.specification import Specification
+from lifehistory_ts.models.base.strain import trend_correlation
 from lifehistory_ts.models.base.unregulated import Futures, mix_futures, unregulated_share
 from lifehistory_ts.models.hidden.envelope import enveloped
 from lifehistory_ts.models.lags import life_history
@@ -53,9 +54,22 @@ class SitesFit:
 
     @cached_property
     def _test(self) -> RatioTest:
-        nulls, progress = SchemeNulls(self._scheme, self._settings), self._settings.progress
-        estimate = life_history.strength(self._estimates.params[self._layout.lags])
-        return RatioTest(nulls, progress, float(estimate), tests_one=self._scheme.order == 1)
+        scheme, settings, also = self._scheme, self._settings, None
+        estimate = float(life_history.strength(self._estimates.params[self._layout.lags]))
+        logs = np.log(self._spec.totals() + scheme.poisson)
+        if self._drifting is not scheme and trend_correlation(self._layout.fitted.rows, logs):
+            # Only a free start can make a slow recovery, whose truth the others would reject.
+            also = partial(SchemeNulls, self._drifting, settings)
+        nulls, tests_one = SchemeNulls(scheme, settings), scheme.order == 1
+        return RatioTest(nulls, settings.progress, estimate, tests_one=tests_one, also=also)
+
+    @cached_property
+    def _drifting(self) -> Scheme:
+        """The scheme that has a drift at a unit root."""
+        scheme = self._scheme
+        if scheme.is_line.any() or scheme.mean_path == FREE_START:
+            return scheme
+        return dataclasses.replace(scheme, mean_path=FREE_START)
 
     def _drawn(self, scheme: Scheme, strength: float | None) -> Histories:
         rng = self._stream(f"plausible parameters at {strength}")
@@ -74,9 +88,7 @@ class SitesFit:
     @cached_property
     def _walks(self) -> tuple[Scheme, Histories, Histories]:
         """The unregulated model with drift: at its best fit, and at plausible ones."""
-        scheme = self._scheme
-        if not scheme.is_line.any():
-            scheme = dataclasses.replace(scheme, mean_path=FREE_START)
+        scheme = self._drifting
         best = null_fit(scheme, scheme.counts[:, :, None], 0.0)
         at_best = prediction.histories(scheme, best, self._stream("true sizes of a walk"))
         return scheme, at_best, self._drawn(scheme, 0.0)

@@ -229,6 +229,15 @@ def test_a_colony_that_follows_decades_of_zeros():
     assert res.get_forecast(1).summary_frame()["upper"].item() < 120
 
 
+def test_a_slow_recovery_of_poisson_counts_keeps_its_true_strength():
+    """It is 0.08, and the start is not distant enough to be fitted as free."""
+    logs = np.log(60) - 2 * 0.92 ** np.arange(30)
+    logs += lh.ARGenerator([0.92], sigma2=0.08**2).simulate(30, initial=0, burn=0, rng=0)
+    counts = pd.Series(np.random.default_rng(0).poisson(np.exp(logs)), range(1980, 2010))
+    model = lh.StateSpaceAR(counts, observation="poisson", free_start=False)
+    assert model.fit(reps=39, rng=0).derived().loc["mu_D", "upper"] > 0.08
+
+
 def test_zeros_long_before_a_colony_change_nothing():
     counts = pd.Series([0] * 35 + [2, 5, 7, 11, 16, 21, 30, 41, 48, 57, 52, 61], range(1950, 1997))
     whole, short = (

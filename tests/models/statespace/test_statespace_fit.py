@@ -37,6 +37,16 @@ def test_redstart_maximum_and_its_rival_without_error(real_census):
     assert "Rival fits" in str(res.summary())
 
 
+@pytest.mark.parametrize(
+    ("name", "llf"),
+    [("american_redstart", -28.495930), ("grey_heron", 66.359965), ("chamois_snp", 81.472673)],
+)
+def test_the_maximum_is_that_of_marss(real_census, name, llf):
+    """MARSS 3.11.9, on natural logarithms with a stationary start."""
+    res = lh.StateSpaceAR(real_census(name)).fit(reps=0)
+    assert res.llf == pytest.approx(llf, abs=2e-6)
+
+
 def test_no_start_of_scipy_beats_the_maximum(res):
     def deviance(p):
         return -res.model.loglike([p[0] * (1 - p[1]), p[1], p[2] ** 2, p[3] ** 2])
