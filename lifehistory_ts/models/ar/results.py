@@ -62,6 +62,8 @@ class _LagResults(AutoregressiveResults[ARFit]):
         ``method="wald"`` gives the paper's bars of about two standard errors. Given the life
         history, it also marks the coefficients that this would give without regulation.
         """
+        if self._fit.design.error_explains_all:
+            raise ValueError(self._record.estimates.notes[0])
         rows = self._rows(self._spec.param_names[self._fit.design.lags], alpha, method)
         values = np.array([(row.estimate, row.lower, row.upper) for row in rows.values()])
         return lags.plot_coefficients(values, self._unregulated_coefs(), alpha, ax=ax)

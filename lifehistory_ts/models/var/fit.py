@@ -171,9 +171,17 @@ class VARFit:
     def matrix_in(self, params: np.ndarray) -> np.ndarray:
         return self._design.matrix(params.reshape(self._design.raw.shape))
 
-    def plausible_matrices(self) -> np.ndarray:
-        """A stack of the stability matrices that could have produced these counts."""
-        return self._design.matrix_in_counts(self._design.matrix(self.replicates.plausible[0]))
+    def plausible_matrices(self) -> list[np.ndarray]:
+        """Two stacks of stability matrices that could have produced these counts.
+
+        The first follows the test of gamma, and has none explosive. The second is the bootstrap's.
+        """
+        design = self._design
+        stacks = (
+            self.replicates.plausible[0],
+            design.to_theta(self._record.estimates.corrected_draws),
+        )
+        return [design.matrix_in_counts(design.matrix(theta)) for theta in stacks]
 
     def equilibrium(self) -> np.ndarray:
         return np.array(self._generator.equilibrium) * (np.nan if np.isnan(self.K) else 1)

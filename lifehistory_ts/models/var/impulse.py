@@ -30,7 +30,11 @@ class ImpulseResponse:
     """
 
     def __init__(
-        self, process: VARGenerator, periods: int, reps: int, plausible: Callable[[], np.ndarray]
+        self,
+        process: VARGenerator,
+        periods: int,
+        reps: int,
+        plausible: Callable[[], list[np.ndarray]],
     ) -> None:
         periods = arguments.whole_number("periods", periods, maximum=_MOST_PERIODS)
         self._names, self._reps, self._plausible = process.names or (), reps, plausible
@@ -115,14 +119,23 @@ class ImpulseResponse:
                 "use irfs, or plot(plot_stderr=False)."
             )
         check_enough_reps(self._reps, level)
-        matrices, estimates = self._plausible(), self._estimates[..., columns]
-        bands, responses = np.array([estimates, estimates]), estimates[0, :-1]
+        estimates = self._estimates[..., columns]
+        # Either stack alone covers too seldom for some responses, so the band spans both.
+        ends = [estimates]
+        for matrices in self._plausible():
+            ends.extend(_percentiles(matrices, estimates, level))
+        return np.array([np.min(ends, axis=0), np.max(ends, axis=0)])
+
+
+def _percentiles(matrices: np.ndarray, estimates: np.ndarray, level: float) -> np.ndarray:
+    bands, responses = np.array([estimates, estimates]), estimates[0, :-1]
+    with np.errstate(over="ignore", invalid="ignore"):
         for year in range(1, len(estimates)):
             responses = matrices @ responses
             bands[:, year] = np.apply_along_axis(
                 lambda draws: percentile_interval(draws, level)[:2], 0, _with_total(responses)
             )
-        return np.array([np.minimum(bands[0], estimates), np.maximum(bands[1], estimates)])
+    return bands
 
 
 def _with_total(responses: np.ndarray) -> np.ndarray:

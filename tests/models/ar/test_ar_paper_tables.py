@@ -71,6 +71,13 @@ def test_figure_3_draws_the_intervals_of_conf_int(model, unregulated):
     assert_allclose(ax.lines[2].get_ydata(), unregulated)
 
 
+def test_counts_that_are_all_error_have_nothing_to_draw():
+    res = lh.StageStructuredAR(BIRDS, maturity=2, obs_cv=0.9).fit(reps=39, rng=0)
+    for draw in (res.plot_coefficients, res.plot_variance_by_length):
+        with pytest.raises(ValueError, match="explains all the variance"):
+            draw()
+
+
 def test_the_observed_variance_is_the_mean_over_all_windows():
     table = lh.StageStructuredAR(LYNX, maturity=2, log=True).fit(reps=0).variance_by_length()
     rolling = [np.log(LYNX).rolling(length).var(ddof=0).mean() for length in range(2, 115)]

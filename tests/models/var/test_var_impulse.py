@@ -43,6 +43,14 @@ def test_bands_of_a_long_series_are_those_of_statsmodels():
     assert_array_equal([lower[0], upper[0]], [np.eye(2)] * 2)
 
 
+def test_a_band_spans_the_bootstraps_own_percentiles(deer_fit):
+    draws = (deer_fit.bootstrap_params - deer_fit.bias).filter(like="L1.").to_numpy()
+    powers = np.linalg.matrix_power(draws.reshape(-1, 5, 5).transpose(0, 2, 1), 10)
+    low, high = np.quantile(powers, [0.025, 0.975], axis=0)
+    lower, upper = deer_fit.irf(10).errband_mc()
+    assert (lower[10] <= low + 1e-9).all() and (high <= upper[10] + 1e-9).all()
+
+
 def test_a_cull_is_the_change_in_a_forecast(deer):
     res = lh.AgeStructuredVAR(deer).fit(reps=0)
     culled = res.get_forecast(4, initial=deer.iloc[-1] - [0, 0, 0, 0, 20]).predicted_mean
