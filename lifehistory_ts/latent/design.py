@@ -49,7 +49,8 @@ class LatentDesign(StandardSeries):
     `rows` are the years whose counts the likelihood explains; the filter reads all of them.
 
     With `free_start` the mean path begins anywhere. Its first coefficient is then where it begins,
-    and its last a push in every year, which at a unit root is a drift.
+    and its last a push in every year, which at a unit root is a drift. The path is level before
+    the first count, unless `free_lags` lets each count among the first `order` years lie anywhere.
     """
 
     def __init__(
@@ -62,6 +63,7 @@ class LatentDesign(StandardSeries):
         known_variance: np.ndarray | None,
         *,
         free_start: bool = False,
+        free_lags: bool = False,
         log: bool = True,
     ) -> None:
         self.seen = seen = ~np.isnan(values)
@@ -80,7 +82,9 @@ class LatentDesign(StandardSeries):
         self.covariate_means = covariate_means
         self._lay_out(covariates - covariate_means)
         self.effects = slice(1, 1 + covariates.shape[1])
-        self.linear_size = self.effects.stop + free_start
+        self._openings = self._opening_shapes() if free_lags else np.empty((order, 0))
+        self.start_size = free_start + self._openings.shape[1]
+        self.linear_size = self.effects.stop + self.start_size
         self.lags = slice(self.effects.stop, self.effects.stop + order)
 
         # params = scaling @ theta + shift, where theta holds the same quantities in standard units
@@ -111,6 +115,17 @@ class LatentDesign(StandardSeries):
         persistence = lagged / (self.drivers[1:] ** 2).sum(axis=0).clip(1e-12)
         self._persistence = np.clip(persistence, 0, _MOST_PERSISTENT)
 
+    def _opening_shapes(self) -> np.ndarray:
+        """The first `order` years, as a column for each count among them but the first.
+
+        A year without a count lies between its neighbours. In a short series the later years keep
+        to the earlier ones, so that half the counts that are to spare are left for the lags.
+        """
+        spare = self.seen.sum() - self.effects.stop - self.coordinates.size - 2
+        counted = np.flatnonzero(self.seen[: self.order])[: 1 + max(spare // 2, 0)]
+        shapes = [np.interp(np.arange(self.order), counted, unit) for unit in np.eye(len(counted))]
+        return np.array(shapes)[1:].T
+
     def standard_covariates(self, covariates: np.ndarray) -> np.ndarray:
         return (covariates - self.covariate_means) @ self.mixing
 
@@ -123,13 +138,19 @@ class LatentDesign(StandardSeries):
         if self.linear_size == fixed:
             return self.fixed_columns[:, :, None]  # the same for every column
         paths = np.empty((order + self.length, self.linear_size, coefs.shape[1]))
-        pushes = np.ones((self.length, int(self.free_start)))
-        pushes[0] = 0
-        paths[order:] = np.column_stack([self.fixed_columns, self.drivers, pushes])[:, :, None]
-        for column, persistence in enumerate([*self._persistence, *pushes[0]], start=fixed):
+        starts = np.zeros((self.length, self.start_size))
+        starts[:order, : self._openings.shape[1]] = self._openings[: self.length]
+        starts[1:, -1:] = 1
+        paths[order:] = np.column_stack([self.fixed_columns, self.drivers, starts])[:, :, None]
+        for column, persistence in enumerate(self._persistence, start=fixed):
             fading = persistence ** np.arange(1, order + 1)
             paths[:order, column] = fading[::-1, None] * paths[order, column] / (1 - fading @ coefs)
             ar_kernel.recurse(coefs, paths[:, column])
+        if self.free_start:
+            for column in range(self.effects.stop, self.linear_size - 1):
+                ar_kernel.recurse(coefs, paths[order:, column])
+            paths[:order, -1] = 0
+            ar_kernel.recurse(coefs, paths[:, -1])
         return paths[order:]
 
     def mean_path(self, fit: LatentFit) -> np.ndarray:
@@ -182,10 +203,8 @@ class LatentDesign(StandardSeries):
             [linear[: self.effects.stop], process.coefs, process.sigma2, process.error]
         )
 
-    def from_theta(
-        self, theta: np.ndarray, away: float = 0.0, ma: np.ndarray | None = None
-    ) -> LatentFit | None:
-        """None outside the stationary region. A free start lies `away` from the equilibrium."""
+    def from_theta(self, theta: np.ndarray, ma: np.ndarray | None = None) -> LatentFit | None:
+        """None outside the stationary region. A free start is the most likely one."""
         if not np.isfinite(theta).all() or not ar_kernel.is_stationary(theta[self.lags]):
             return None
         process = Process.from_coefs(theta[self.lags, None], theta[-2:-1], theta[-1:], ma)
@@ -194,10 +213,22 @@ class LatentDesign(StandardSeries):
             linear[1] /= process.strength
             linear[0] -= linear[1] * self._trend_lag(process)
         linear[0] /= process.strength
-        if self.free_start:
-            linear[0] += away
-            linear = np.vstack([linear, -away * process.strength])
-        return LatentFit(process, linear)
+        settled = LatentFit(process, np.vstack([linear, np.zeros((self.start_size, 1))]))
+        return self._from_best_start(settled) if self.free_start else settled
+
+    def _from_best_start(self, fit: LatentFit) -> LatentFit | None:
+        """One column with its equilibrium kept, and its start by generalised least squares."""
+        moves = np.eye(self.linear_size)[:, self.effects.stop :]
+        moves[[0, -1], -1] = 1, -fit.process.strength[0]
+        paths = self.regressors(fit.process)[:, :, 0]
+        values = np.column_stack([paths @ moves, self.series - paths @ fit.linear[:, 0]])
+        with np.errstate(all="ignore"):
+            found = self.filter(fit.process, np.nan_to_num(values)[:, :, None])
+            scaled = found.surprises[self.rows, :, 0] / np.sqrt(found.variance[self.rows])
+        if not np.isfinite(scaled).all():
+            return None
+        best = np.linalg.lstsq(scaled[:, :-1], scaled[:, -1:], rcond=None)[0]
+        return LatentFit(fit.process, fit.linear + moves @ best)
 
     def equilibrium_weights(self, process: Process) -> np.ndarray:
         """The contrast of the linear coefficients that is the equilibrium, for each column."""

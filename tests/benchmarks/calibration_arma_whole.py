@@ -56,16 +56,46 @@ KINDS = {
 }
 
 
-def distant_start(count):
-    """Linear on logarithms, from a tenth of K: the coverage and the median estimate of D."""
-    truth = D * (1 - SURVIVAL)
-    logs = np.log(on_logs(truth).simulate(CASE.years, reps=count, initial=K / 10, rng=0).to_numpy())
-    design = model(CASE, np.exp(logs[:, 0]), log=True, free_start=True)._design
-    series = (logs - design.center) / design.unit
-    covers = tails(design, series, truth, np.arange(count), both=True).min(axis=0) > 0.025
+# (model, maturity, the years before the first count as shares of K, oldest first; series)
+STARTS = [
+    ("StageStructuredARMA", 2, [0.1, 0.1], SERIES),
+    ("StageStructuredARMA", 3, [0.1, 0.1, 0.1], SERIES),
+    ("StageStructuredARMA", 5, [0.1] * 5, SERIES),
+    ("StageStructuredARMA", 3, [1, 1, 0.3], SERIES),
+    ("StageStructuredARMA", 3, [1, 1, 1], SERIES),
+    ("StateSpaceAR", 2, [0.1, 0.1], 300),
+    ("StateSpaceAR", 3, [1, 1, 0.3], 200),
+]
+
+
+def distant_start(number, share):
+    """Linear on logarithms, so that only the start strains the model."""
+    name, maturity, start, count = STARTS[number]
+    count, truth, is_arma = int(count * share), D * (1 - SURVIVAL), name == "StageStructuredARMA"
+    noise = {"ma": [0.4] * (maturity - 1) * is_arma, "sigma2": 0.05**2, "log": True}
+
+    def logs(strength, **options):
+        coefs = [SURVIVAL, *[0] * (maturity - 2), 1 - SURVIVAL - strength]
+        process = lh.ARGenerator(coefs, mean=np.log(K), **noise, **options)
+        asked = {"initial": K * np.array(start), "obs_cv": None if is_arma else 0.03}
+        return np.log(process.simulate(CASE.years, reps=count, rng=number, **asked).to_numpy())
+
+    regulated, seeds = logs(truth), np.arange(count)
+    build = partial(model, Case(maturity), log=True)
+    build = build if is_arma else partial(lh.StateSpaceAR, maturity=maturity)
+    design = build(np.exp(regulated[:, 0]), free_start=True)._design
+    series, walks = ((x - design.center) / design.unit for x in (regulated, logs(0, drift=-0.05)))
     likelihood = Likelihood(design, series, differences=True)
     estimates = likelihood.profile(quick_search(likelihood).points).process.strength
-    return percent(covers), np.median(estimates) / (1 - SURVIVAL)
+    return {
+        "Model": f"`{name}`",
+        "Maturity": maturity,
+        "Start": ", ".join(map(str, start)),
+        "Series": count,
+        "Size": percent(tails(design, walks, 0.0, seeds, both=False)[0] <= 0.05),
+        "Median D": f"{np.median(estimates) / (1 - SURVIVAL):.2f}",
+        "Coverage": percent(tails(design, series, truth, seeds, both=True).min(axis=0) > 0.025),
+    }
 
 
 def life_history_test(label, count):
@@ -93,18 +123,23 @@ def tables(share, jobs):
         rows.append(
             (label, len(found), percent(found["rejects"]), covers, percent(found["forecast"]))
         )
-    coverage, median = distant_start(count)
-    rows.append((f"From a tenth of K, on logs; median D {median:.2f}", count, "", coverage, ""))
     caption = (
         f"`StageStructuredARMA` at maturity 2 with correlated rates and {CASE.years} years, in "
-        f"percent. The first rows are whole fits with 39 replicates, and Forecast is the coverage "
-        f"{AHEAD} years ahead. The last has a free start and {REPS} replicates, and is read from "
-        "the test at the true value."
+        "percent of whole fits with 39 replicates. Forecast is the coverage "
+        f"{AHEAD} years ahead."
     )
     yield (
         caption,
         pd.DataFrame(rows, columns=["Case", "Series", "Test rejects", "Coverage of D", "Forecast"]),
     )
+    caption = (
+        f"With `free_start=True`: percent of {CASE.years}-year series on logarithms, with a noise "
+        f"of 0.05 and {REPS} replicates. Start has the years before the first count as shares of "
+        f"K, oldest first. Coverage is of the 95% interval for D = {D}, read from the test at the "
+        "true value. Size is for an unregulated decline from the same start, tested against the "
+        "walk with drift alone, so it is an upper bound. `StateSpaceAR` has a census error of 3%."
+    )
+    yield caption, pd.DataFrame([distant_start(number, share) for number in range(len(STARTS))])
     caption = (
         f"`test_life_history` at 5%: percent of {4 * count:,} series of 40 years at maturity 3, "
         f"with a true survival of {SURVIVAL} and D = {D}. The critical value is pooled over one "

@@ -48,10 +48,9 @@ def estimate(designs: Designs, settings: FitSettings) -> Estimates:
             restricted = Likelihood(design, design.series[:, None], differences=True)
             reported = _best(restricted)
             fit = restricted.profile(reported.points).fit()
-            if (
-                fit.process.strength[0] < UNREGULATED
-            ):  # no equilibrium, so it drifts as the counts did
-                design = designs.drifting
+            if fit.process.strength[0] < UNREGULATED:
+                # No equilibrium, so it drifts as the counts did.
+                design = design if design.free_start else designs.drifting
                 fit = null_fit(design, design.series[:, None], 0.0)
         params = to_params(design, fit)[0]
         extra: dict[str, Any] = {

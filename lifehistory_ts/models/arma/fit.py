@@ -16,6 +16,7 @@ from lifehistory_ts.inference.proportional import has_fallen
 from lifehistory_ts.inference.quantities import Quantity, Uncertainty
 from lifehistory_ts.inference.record import Record
 from lifehistory_ts.latent.design import LatentDesign, LatentFit
+from lifehistory_ts.latent.likelihood import Likelihood
 from lifehistory_ts.latent.nulls import SeriesNulls, WithWalkOnLogs, least_deviance
 from lifehistory_ts.models.arma import estimation
 from lifehistory_ts.models.arma.coordinates import LARGEST_MA, LEAST_MA_SUM
@@ -85,15 +86,20 @@ class ARMAFit(HiddenFit):
         return WithWalkOnLogs(self._whole, self._settings, logs)
 
     def _gain(self, counts: LatentDesign, logs: LatentDesign, strength: float | None) -> float:
-        jacobian = 2 * np.nansum(logs.values[1:])  # the first count only sets the level
+        # A factor for each difference: any other number would make the gain depend on the unit.
+        differences = Likelihood(logs, logs.series[:, None], differences=True).size
+        jacobian = 2 * differences * np.nanmean(logs.values[1:])
         return least_deviance(counts, strength) - least_deviance(logs, strength) - jacobian
 
     @cached_property
     def _gain_on_logs(self) -> float:  # type: ignore[override]
         if self._whole.log or self._has_zeros:
             return 0.0
-        logs = self._logs.drifting if self._whole.free_start else self._logs.stationary
-        return self._gain(self._whole, logs, None)
+        return self._gain(self._whole, self._whole_on_logs, None)
+
+    @property
+    def _whole_on_logs(self) -> LatentDesign:
+        return self._logs.distant if self._whole.free_start else self._logs.stationary
 
     def _walks(self, design: LatentDesign, scenario: Scenario, count: int) -> Futures:
         """On counts, they rise or fall by a number or by a share, as the likelihoods say."""

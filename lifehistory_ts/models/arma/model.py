@@ -146,14 +146,14 @@ class StageStructuredARMA(HiddenModel):
         """Each pathway's share of D."""
         return dict(self._spec.options["density_acts_on"])
 
-    def _to_fit(self, theta: np.ndarray, away: float) -> LatentFit | None:
+    def _to_fit(self, theta: np.ndarray) -> LatentFit | None:
         design, at = self._design, self._design.effects.stop
         coefs, variances = (
             self._lags.coefs(1 - theta[at : at + 1])[:, 0],
             [theta[-1], design.known_error or 0],
         )
         ma = self._lags.moving_average(theta[at + 1 : -1, None])
-        return design.from_theta(np.concatenate([theta[:at], coefs, variances]), away, ma)
+        return design.from_theta(np.concatenate([theta[:at], coefs, variances]), ma)
 
     def _estimate(self, settings: FitSettings) -> Estimates:
         return estimation.estimate(self._designs, settings)

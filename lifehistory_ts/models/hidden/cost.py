@@ -9,8 +9,8 @@ from lifehistory_ts.models.base.future_covariates import MAX_STEPS
 _PATHS = 5000  # of a forecast
 
 
-def cost(census: Census, reps: int, *, order: int) -> Cost:
-    years, linear = len(census.years), 2 + len(census.covariate_names)
+def cost(census: Census, reps: int, *, order: int, starts: int = 1) -> Cost:
+    years, linear = len(census.years), 1 + starts + len(census.covariate_names)
     probes = (order + 1) * (order + 4) // 2  # likelihoods behind one step of a search
     chains = min(max(reps, 1000), 10_000)
     searching = reps * (years * (4 + 3 * linear) + 4 * probes * (order + 5) + 16 * (order + 2) ** 2)

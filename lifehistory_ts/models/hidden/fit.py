@@ -42,16 +42,13 @@ class HiddenFit:
         best: LatentFit,
         lags: slice,
     ) -> None:
-        self._design, self._whole, self._drifting = (
-            designs.likelihood,
-            designs.whole,
-            designs.drifting,
-        )
+        self._design, self._whole = designs.likelihood, designs.whole
+        self._distant, self._drifting = designs.distant, designs.drifting
         self._spec, self._history, self._best = spec, history, best
         self._estimates, self._settings = record.estimates, record.settings
         self._lags, self._one_lag = lags, lags.stop == lags.start + 1
         self._reported = self._design, best  # the fit at `params`
-        self._plausible_walks: dict[bool, LatentFit] = {}
+        self._samples: dict[tuple[LatentDesign, bool], LatentFit] = {}
         self._start_fact = (
             "Start",
             "free, far from equilibrium" if self._whole.free_start else "stationary",
@@ -69,20 +66,31 @@ class HiddenFit:
         return SeriesNulls(self._whole, self._settings)
 
     @cached_property
+    def _misses_trend(self) -> bool:
+        """Whether the counts have a trend, which a stationary start cannot make."""
+        whole = self._whole
+        explained = whole.free_start or whole.has_trend
+        return not explained and bool(trend_correlation(np.arange(whole.length), whole.series))
+
+    @cached_property
     def _test(self) -> RatioTest:
         estimate = float(life_history.strength(self._estimates.params[self._lags]))
-        whole, also = self._whole, None
-        if whole is not self._drifting and trend_correlation(np.arange(whole.length), whole.series):
-            # A stationary start cannot make a trend, and would reject even a slow recovery's truth.
-            also = partial(SeriesNulls, self._drifting, self._settings)
+        # A stationary start would reject even a slow recovery's truth.
+        also = partial(SeriesNulls, self._distant, self._settings) if self._misses_trend else None
         progress = self._settings.progress
         return RatioTest(self._nulls(), progress, estimate, tests_one=self._one_lag, also=also)
 
-    @cached_property
+    def _plausible(self, design: LatentDesign, *, regulated: bool) -> LatentFit:
+        if (design, regulated) not in self._samples:
+            use = "plausible parameters" if regulated else "plausible walks"
+            rng, modes = stream(self._settings.seed, use), self._estimates.extra["angles"]
+            found = plausible_fits(design, modes if regulated else None, self._settings.reps, rng)
+            self._samples[design, regulated] = found
+        return self._samples[design, regulated]
+
+    @property
     def _plausible_fits(self) -> LatentFit:
-        rng = stream(self._settings.seed, "plausible parameters")
-        angles = self._estimates.extra["angles"]
-        return plausible_fits(self._whole, angles, self._settings.reps, rng)
+        return self._plausible(self._whole, regulated=True)
 
     def quantities(self) -> dict[str, Quantity]:
         names, strongest = self._spec.param_names, self._design.coordinates.strongest
@@ -149,7 +157,7 @@ class HiddenFit:
             fitted_lags=design.coordinates.size - (design.known_error is not None),
             log_jacobian=-values.sum() if design.log else 0.0,
             llf=smoother.loglike(design, self._best),
-            hidden_params=int(design.free_start),
+            hidden_params=design.start_size,
         )
 
     def one_year_ahead(self) -> np.ndarray:
@@ -172,10 +180,6 @@ class HiddenFit:
         return mix_futures(fitted, walks, share, scenario.rng)
 
     def _walks(self, design: LatentDesign, scenario: Scenario, count: int) -> Futures:
-        if design.log not in self._plausible_walks:
-            rng = stream(self._settings.seed, "plausible walks")
-            self._plausible_walks[design.log] = plausible_fits(
-                design, None, self._settings.reps, rng
-            )
         best = null_fit(design, design.series[:, None], 0.0)
-        return futures((design, best), design, self._plausible_walks[design.log], scenario, count)
+        fits = self._plausible(design, regulated=False)
+        return futures((design, best), design, fits, scenario, count)

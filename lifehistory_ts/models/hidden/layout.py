@@ -32,7 +32,8 @@ class Designs(NamedTuple):
     likelihood: LatentDesign  # with `hold_back` it takes the start as given, so that is never free
     whole: LatentDesign  # one of the next two
     stationary: LatentDesign
-    drifting: LatentDesign  # it has a drift at a unit root
+    distant: LatentDesign  # each of its starting years is free
+    drifting: LatentDesign  # they are displaced alike, which at a unit root is a drift
 
 
 def lay_out(
@@ -64,12 +65,14 @@ def lay_out(
             )
     elif free_start is None:
         free_start = not stationary.has_trend and _starts_far(stationary, drifting)
-    whole = drifting if free_start else stationary
+    distant = layout(counted, free_start=True, free_lags=True)
+    whole = distant if free_start else stationary
     held_back = len(fitted.rows) < len(counted)
     return Designs(
         layout(fitted.rows) if held_back else whole,
         whole,
         stationary,
+        distant,
         stationary if whole.has_trend else drifting,
     )
 

@@ -18,7 +18,6 @@ from lifehistory_ts.models.hidden.layout import Designs
 
 _SPARE_YEARS = 3
 _SCORE_STEP, _HESSIAN_STEP = 1e-5, 1e-4
-_START_STEP = 5.0
 
 
 class HiddenModel(CensusModel):
@@ -27,7 +26,7 @@ class HiddenModel(CensusModel):
     A subclass's constructor calls `_select_years` and `_use`, and it supplies `_to_fit`.
     """
 
-    def _to_fit(self, theta: np.ndarray, away: float) -> LatentFit | None:
+    def _to_fit(self, theta: np.ndarray) -> LatentFit | None:
         """As `LatentDesign.from_theta`, for the parameters in standard units."""
         raise NotImplementedError
 
@@ -46,6 +45,8 @@ class HiddenModel(CensusModel):
         """`unitless` counts the lags' parameters, which come first, and the moving average's."""
         self._designs, self._design, self._variances = designs, designs.likelihood, variances
         self.free_start, design = designs.whole.free_start, designs.likelihood
+        if self.free_start:
+            self._limit(cost, order=design.order, starts=designs.whole.start_size)
         self._scaling, self._shift = design.lag_scaling(
             design.covariate_means, design.mixing, unitless, variances
         )
@@ -80,17 +81,8 @@ class HiddenModel(CensusModel):
 
     def _standard_loglike(self, theta: np.ndarray) -> float:
         """Goes on smoothly past a variance of 0, so that it has derivatives there."""
-
-        def at(away: float) -> float:
-            fit = self._to_fit(theta, away)
-            return np.nan if fit is None else smoother.loglike(self._design, fit)
-
-        if not self._design.free_start or (settled := self._to_fit(theta, 0.0)) is None:
-            return at(0.0)
-        # At the best start. The log-likelihood is a parabola in it, which three points fix.
-        guess = self._design.series[0] - settled.linear[0, 0]
-        low, middle, high = (at(guess + step) for step in (-_START_STEP, 0, _START_STEP))
-        return middle + (high - low) ** 2 / (8 * (2 * middle - low - high))
+        fit = self._to_fit(theta)
+        return np.nan if fit is None else smoother.loglike(self._design, fit)
 
     def loglike(self, params: Any) -> float:
         """The normal log-likelihood on the scale of the fit, at the best start if that is free.

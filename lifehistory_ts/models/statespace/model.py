@@ -68,8 +68,8 @@ class StateSpaceAR(HiddenModel):
         Series by year. By default it is estimated.
     free_start
         Whether the population may start anywhere, as in a recovery or a decline, at the cost of
-        one more parameter. Otherwise it starts from its stationary distribution. By default the
-        start is free when the counts clearly call for it.
+        one more parameter for each lag. Otherwise it starts from its stationary distribution. By
+        default the start is free when the counts clearly call for it.
     """
 
     _results_class = StateSpaceARResults
@@ -218,5 +218,5 @@ class StateSpaceAR(HiddenModel):
             return self._poisson.hessian(self._checked_params(params))
         return super().hessian(params)
 
-    def _to_fit(self, theta: np.ndarray, away: float) -> LatentFit | None:
-        return self._design.from_theta(theta, away)
+    def _to_fit(self, theta: np.ndarray) -> LatentFit | None:
+        return self._design.from_theta(theta)

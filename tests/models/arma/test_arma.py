@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import linalg, stats
+from statsmodels.regression.linear_model import GLS
 from statsmodels.tsa.arima_process import ArmaProcess
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 
@@ -259,3 +260,51 @@ def test_without_regulation_the_fit_keeps_the_drift():
 def test_hold_back_gives_the_estimates_of_the_later_years():
     res = model(hold_back=15, correlated_rates=False).fit(reps=39, rng=0)
     assert res.params.equals(res.params_raw) and res.nobs == 25
+
+
+@pytest.mark.parametrize("gaps", [[], [1, 7], [2]])
+def test_a_free_start_frees_each_counted_year_among_the_lags(gaps):
+    process = ArmaProcess.from_coeffs([0.8, 0, -0.1], [0.5, 0.4])
+    counts = TRUTH.simulate(40, initial=[900, 100, 300], rng=0).drop(gaps)
+    seen = counts.index.to_numpy()
+    opening = seen[seen < 3]
+    paths = np.zeros((40, len(opening)))
+    paths[:3] = np.transpose([np.interp(range(3), opening, unit) for unit in np.eye(len(opening))])
+    paths[:3, 0] = 1, 0.7, 0.46  # the way back from a level past
+    for year in range(3, 40):
+        paths[year] = 0.8 * paths[year - 1] - 0.1 * paths[year - 3]
+    cov = 400 * linalg.toeplitz(process.acovf(40))[np.ix_(seen, seen)]
+    best = GLS(counts.to_numpy() - 1000, paths[seen], sigma=cov).fit()
+    ours = model(counts, free_start=True)
+    expected = stats.multivariate_normal(cov=cov).logpdf(best.resid)
+    assert ours.loglike([300, 0.7, 0.5, 0.4, 400]) == pytest.approx(expected)
+    res = ours.fit(reps=0)
+    assert res.llf == pytest.approx(ours.loglike(res.params_raw))
+    assert res.df_model == len(res.params) + len(opening)
+
+
+@pytest.mark.parametrize("start", [[0.1, 0.1, 0.1], [1, 1, 0.3]])
+def test_a_recovery_gives_the_true_strength_whatever_came_before(start):
+    process = lh.ARGenerator([0.8, 0, -0.1], mean=np.log(1000), sigma2=0.001**2, log=True)
+    counts = process.simulate(30, initial=1000 * np.array(start), rng=0)
+    res = model(counts, log=True).fit(reps=0)
+    assert res.model.free_start and res.params["b_sum"] == pytest.approx(0.7, abs=0.002)
+
+
+def test_a_short_series_keeps_counts_for_its_lags():
+    res = model(COUNTS[:9], maturity=8, free_start=True).fit(reps=0)
+    assert res.df_model < 9 and np.isfinite(res.llf) and res.params["sigma2"] > 1
+
+
+def test_the_choice_of_scale_does_not_depend_on_the_unit():
+    process = lh.ARGenerator([0.8, 0.2], mean=np.log(1000), sigma2=0.01, log=True, drift=-0.05)
+    counts = process.simulate(30, rng=0)
+    small, large = (
+        model(counts * unit, maturity=2, correlated_rates=False)
+        .fit(reps=39, rng=0)
+        .get_forecast(10)
+        .quantile([0.1, 0.9])
+        / unit
+        for unit in (1, 1e9)
+    )
+    assert_allclose(small, large, rtol=0.02)
