@@ -8,8 +8,7 @@ from harness import over_series, percent
 from scipy import special, stats
 
 import lifehistory_ts as lh
-from lifehistory_ts.generators.randomness import stream
-from lifehistory_ts.models.base.risk import PATHS_A_SET, SETS
+from lifehistory_ts.models.base.risk import estimate_and_interval, simulated_totals
 from lifehistory_ts.models.theta.management import planned
 
 SERIES, REPS, YEARS, HORIZON, RUNS, BURN = 100, 79, 35, 10, 4000, 40
@@ -113,6 +112,10 @@ CASES = {
     "StateSpaceAR; b = 0.7": (AR1, 0.1, lh.StateSpaceAR, {}),
     "StageStructuredAR on counts; normal noise": (on_counts([0.8, -0.2]), 0, stage(maturity=2), {}),
     "MultiSiteAR; three sites, b = 0.7": (sites(), 0.1, lh.MultiSiteAR, {}),
+    "StageStructuredAR on logs; b = 0.9": (lags([0.9]), 0, stage(maturity=1, log=True), {}),
+    "StageStructuredAR on counts; b = 0.9 on logs": (lags([0.9]), 0, stage(maturity=1), {}),
+    "ThetaLogistic; gamma 0.1": (logistic(0.1, 500), 0, theta(), {}),
+    "StateSpaceAR; b = 0.9": (lags([0.9]), 0.1, lh.StateSpaceAR, {}),
 }
 
 
@@ -121,9 +124,9 @@ def lowest_sizes(res, plan):
     asked = res._outlook(HORIZON, None, None)
     if plan:
         asked = planned(res._spec, res._fit.design, asked, None, plan["harvest_rate"])
-    futures = res._fit.futures(asked.scenario._replace(noise=stream(res.seed, "unused paths")))
-    years = futures.runs((PATHS_A_SET, SETS), stream(res.seed, "extinction"))
-    return np.min([sizes if sizes.ndim == 2 else sizes.sum(axis=-1) for sizes in years], axis=0)
+    with np.errstate(all="ignore"):
+        groups, _ = simulated_totals(res._fit, asked.scenario)
+        return np.array([np.min(list(years), axis=0) for years in groups])
 
 
 def analyse(case, i):
@@ -151,9 +154,8 @@ def analyse(case, i):
         threshold = np.quantile(lowest, risk)
         if threshold > (totals.max() if cv else totals[-1]):
             continue
-        by_set = (lows < threshold).mean(axis=0)
-        probability, ends = by_set.mean(), np.quantile(by_set, [0.025, 0.975])
-        lower, upper = min(ends[0], probability), max(ends[1], probability)
+        by_set = (lows < threshold).mean(axis=1)
+        probability, lower, upper = estimate_and_interval(by_set, 0.05).values()
         if i == 0:
             public = res.extinction_risk(HORIZON, threshold, **plan).iloc[-1]
             np.testing.assert_allclose(public, [probability, lower, upper])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import special
@@ -23,6 +23,7 @@ from lifehistory_ts.models.arma.coordinates import LARGEST_MA, LEAST_MA_SUM
 from lifehistory_ts.models.base import strain
 from lifehistory_ts.models.base.family import LEVEL, Evidence, Findings, Report, Scenario
 from lifehistory_ts.models.base.notes import Note, background, caveat, doubt
+from lifehistory_ts.models.base.risk import SETS
 from lifehistory_ts.models.base.specification import Specification
 from lifehistory_ts.models.base.summary import pvalue_text
 from lifehistory_ts.models.base.unregulated import Futures, mix_futures
@@ -100,6 +101,17 @@ class ARMAFit(HiddenFit):
     @property
     def _whole_on_logs(self) -> LatentDesign:
         return self._logs.distant if self._whole.free_start else self._logs.stationary
+
+    def _regulated_rival(self, scenario: Scenario) -> Futures:
+        if self._whole.log or self._has_zeros:
+            return super()._regulated_rival(scenario)
+        counts, logs, gain = self._whole, self._whole_on_logs, self._gain_on_logs
+        if self._misses_trend:
+            counts, logs = self._distant, self._logs.distant
+            gain = self._gain(counts, logs, None)
+        own = self._regulated(counts, scenario, SETS)
+        on_logs = partial(self._regulated, logs, scenario)
+        return mix_futures(own, on_logs, float(special.expit(gain / 2)), scenario.rng)
 
     def _walks(self, design: LatentDesign, scenario: Scenario, count: int) -> Futures:
         """On counts, they rise or fall by a number or by a share, as the likelihoods say."""

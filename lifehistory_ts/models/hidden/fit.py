@@ -16,9 +16,10 @@ from lifehistory_ts.latent.nulls import SeriesNulls, null_fit
 from lifehistory_ts.latent.plausible import plausible_fits
 from lifehistory_ts.latent.ratio_test import RatioTest
 from lifehistory_ts.models.base.family import Evidence, Maximum, Scenario
+from lifehistory_ts.models.base.risk import SETS, rival_share
 from lifehistory_ts.models.base.specification import Specification
 from lifehistory_ts.models.base.strain import trend_correlation
-from lifehistory_ts.models.base.unregulated import Futures, mix_futures, unregulated_share
+from lifehistory_ts.models.base.unregulated import Futures, Runs, mix_futures, unregulated_share
 from lifehistory_ts.models.hidden.envelope import enveloped
 from lifehistory_ts.models.hidden.future import futures
 from lifehistory_ts.models.hidden.layout import UNREGULATED, Designs
@@ -178,6 +179,20 @@ class HiddenFit:
         share = unregulated_share(self._test.pvalue_above(0.0), reps, self._gain_on_logs)
         walks = partial(self._walks, self._drifting, scenario)
         return mix_futures(fitted, walks, share, scenario.rng)
+
+    def rival_runs(self, scenario: Scenario) -> Runs:
+        reps, walks = self._settings.reps, partial(self._walks, self._drifting, scenario)
+        share = rival_share(self._test.pvalue_above(0.0), reps) if reps else 0.0
+        return mix_futures(self._regulated_rival(scenario), walks, share, scenario.rng).runs
+
+    def _regulated_rival(self, scenario: Scenario) -> Futures:
+        design = self._distant if self._misses_trend else self._whole
+        return self._regulated(design, scenario, SETS)
+
+    def _regulated(self, design: LatentDesign, scenario: Scenario, count: int) -> Futures:
+        """For its runs. The mean is that of one plausible set."""
+        fits = self._plausible(design, regulated=True)
+        return futures((design, fits.take(np.array([0]))), design, fits, scenario, count)
 
     def _walks(self, design: LatentDesign, scenario: Scenario, count: int) -> Futures:
         best = null_fit(design, design.series[:, None], 0.0)

@@ -19,8 +19,9 @@ from lifehistory_ts.inference.record import Record
 from lifehistory_ts.models.base.family import Evidence, Findings, Maximum, Report, Scenario
 from lifehistory_ts.models.base.forecast import path_count
 from lifehistory_ts.models.base.notes import Note
+from lifehistory_ts.models.base.risk import rival_share
 from lifehistory_ts.models.base.specification import Specification
-from lifehistory_ts.models.base.unregulated import Futures, unregulated_share
+from lifehistory_ts.models.base.unregulated import Futures, Runs, unregulated_share
 from lifehistory_ts.models.lags.notes import cv_text
 from lifehistory_ts.models.theta import form, future, management, notes, nulls, tables
 from lifehistory_ts.models.theta.design import ThetaDesign
@@ -185,6 +186,10 @@ class ThetaFit:
         if scenario.census_error and self.design.noisy:
             add_typical_error(found.paths, self.design.cv, scenario.rng)
         return found
+
+    def rival_runs(self, scenario: Scenario) -> Runs:
+        share = rival_share(upper_tail_pvalue(*self._ratios), len(self._ratios[1]))
+        return future.mixed_runs(self.design, scenario, share, deepens=True)
 
     @property
     def largest_error(self) -> float:

@@ -10,7 +10,7 @@ import numpy as np
 from lifehistory_ts.generators.randomness import stream
 from lifehistory_ts.generators.theta import kernel
 from lifehistory_ts.models.base.family import Scenario
-from lifehistory_ts.models.base.unregulated import Futures, mix_futures
+from lifehistory_ts.models.base.unregulated import Futures, Runs, mix_futures
 from lifehistory_ts.models.theta.design import ThetaDesign
 from lifehistory_ts.models.theta.draws import mixed_draws, regulated_draws, unregulated_draws
 from lifehistory_ts.models.theta.estimator import Fits
@@ -37,13 +37,21 @@ class _Stepper:
     No plan changes the random numbers that are drawn, so plans differ by their effect alone.
     """
 
-    def __init__(self, design: ThetaDesign, fits: Fits, scenario: Scenario) -> None:
+    def __init__(
+        self, design: ThetaDesign, fits: Fits, scenario: Scenario, *, deepens: bool = False
+    ) -> None:
+        """With `deepens`, a higher peak brings a deeper crash if the counts show an overshoot.
+
+        They do if, by most of the `fits`, next year's count is falling at the largest start.
+        """
         self._design, self._fits, self._plan = design, fits, scenario.plan
         self._drivers = design.covariates.standard(scenario.covariates)
         self._last, self._unknown, largest = design.present(fits, scenario.past)
         if scenario.initial is not None:
             self._last, self._unknown = np.log(scenario.initial[0]), 0.0
         self._ceiling = ceiling(fits.curve, largest)
+        if deepens and np.mean(self._ceiling == largest) > 0.5:
+            self._ceiling = np.full(self._ceiling.shape, np.inf)
 
     def _start(self, count: int, rng: np.random.Generator) -> np.ndarray:
         normal = rng.standard_normal(count) if self._design.noisy else np.zeros(count)
@@ -78,10 +86,6 @@ def futures(
 ) -> Futures:
     """`count` paths, of which `share` are unregulated. The mean is at `fit` and the best walk."""
 
-    def runs(shape: tuple[int, int], rng: np.random.Generator) -> Iterator[np.ndarray]:
-        draws = mixed_draws(design, round(share * shape[1]), shape[1], rng)
-        return _Stepper(design, draws, scenario).runs(shape, rng)
-
     def part(centre: Fits, draws: Fits, name: str) -> Futures:
         for_mean, noise = (
             stream(scenario.seed, f"{use} {name}") for use in ("expected", "forecast")
@@ -95,4 +99,17 @@ def futures(
 
     rng = stream(scenario.seed, "forecast draws")
     regulated = part(fit, regulated_draws(design, count, rng), "curves")
-    return Futures(*mix_futures(regulated, walks, share, rng)[:2], runs, share)
+    mixed = mix_futures(regulated, walks, share, rng)
+    return Futures(mixed.mean, mixed.paths, mixed_runs(design, scenario, share), share)
+
+
+def mixed_runs(
+    design: ThetaDesign, scenario: Scenario, share: float, *, deepens: bool = False
+) -> Runs:
+    """With curves drawn afresh, of which `share` are unregulated."""
+
+    def runs(shape: tuple[int, int], rng: np.random.Generator) -> Iterator[np.ndarray]:
+        draws = mixed_draws(design, round(share * shape[1]), shape[1], rng)
+        return _Stepper(design, draws, scenario, deepens=deepens).runs(shape, rng)
+
+    return runs

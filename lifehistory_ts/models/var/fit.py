@@ -15,8 +15,9 @@ from lifehistory_ts.inference.quantities import POSITIVE, Quantity, Uncertainty,
 from lifehistory_ts.inference.record import Record
 from lifehistory_ts.models.base.family import Evidence, Findings, Maximum, Report, Scenario
 from lifehistory_ts.models.base.notes import Note
+from lifehistory_ts.models.base.risk import rival_share
 from lifehistory_ts.models.base.specification import Specification
-from lifehistory_ts.models.base.unregulated import Futures, mix_futures, unregulated_share
+from lifehistory_ts.models.base.unregulated import Futures, Runs, mix_futures, unregulated_share
 from lifehistory_ts.models.var import notes, nulls, prediction, quantities, tables
 from lifehistory_ts.models.var.demography import Demography
 from lifehistory_ts.models.var.design import VARDesign
@@ -134,20 +135,28 @@ class VARFit:
             theta[0] = design.raw[0]
         return design.to_counts(design.regressors @ theta)
 
-    def futures(self, scenario: Scenario) -> Futures:
-        design, census, found = self._design, scenario.past.census, self.replicates
-        covariates, rng = scenario.covariates, scenario.rng
+    def _regulated_draws(self, scenario: Scenario) -> np.ndarray:
+        design, found = self._design, self.replicates
         draws = design.to_theta(scenario.param_draws())
         if self._settings.bias_correct:
             theta, _, gammas = found.plausible
             # The walk stands for the draws without regulation, which would count twice.
             theta = theta[gammas > 0] if gammas.any() else theta
             draws = theta[np.arange(len(draws)) % len(theta)]
-        draws = draws[: MOST_PATH_VALUES // (len(covariates) * design.classes)]
-        mean, _, runs = prediction.future_counts(
-            design, census, found.process_theta, draws, design.noise_cov, scenario
-        )
-        fitted = Futures(mean, scenario.paths(runs, len(draws)), runs)
+        return draws[: MOST_PATH_VALUES // (len(scenario.covariates) * design.classes)]
+
+    def rival_runs(self, scenario: Scenario) -> Runs:
+        walk, theta = Walk(self._design), self.replicates.process_theta
+        designs, draws = (self._design, walk.design), self._regulated_draws(scenario)
+        either = prediction.on_either_scale(designs, walk.gain_on_logs, theta, draws, scenario)
+        reps = self._settings.reps
+        share = rival_share(self.replicates.gamma_test.pvalue_above(0.0), reps) if reps else 0.0
+        return mix_futures(either, partial(walk.futures, scenario), share, scenario.rng).runs
+
+    def futures(self, scenario: Scenario) -> Futures:
+        design, found = self._design, self.replicates
+        draws, rng = self._regulated_draws(scenario), scenario.rng
+        fitted = prediction.on_counts(design, found.process_theta, draws, scenario)
         if not self._settings.reps:
             return fitted
         walk, pvalue = Walk(design), found.gamma_test.pvalue_above(0.0)

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Iterator
 
 import numpy as np
+from scipy import special
 
-from lifehistory_ts.census.counts import Census
-from lifehistory_ts.generators.var.kernel import square_root
+from lifehistory_ts.census.counts import Census, floored_logs
+from lifehistory_ts.generators.var.kernel import spectral_radius, square_root
 from lifehistory_ts.models.base.family import Scenario
-from lifehistory_ts.models.base.unregulated import Runs
+from lifehistory_ts.models.base.unregulated import Futures, Runs, mix_futures
 from lifehistory_ts.models.var.design import VARDesign
 
 
@@ -71,3 +73,58 @@ def future_counts(
 
     mean, variance = np.swapaxes(moments, 0, 1)
     return mean, variance, runs
+
+
+def on_counts(
+    design: VARDesign, theta: np.ndarray, draws: np.ndarray, scenario: Scenario
+) -> Futures:
+    """The mean at `theta`, and a path for each of the `draws`."""
+    census = scenario.past.census
+    mean, _, runs = future_counts(design, census, theta, draws, design.noise_cov, scenario)
+    return Futures(mean, scenario.paths(runs, len(draws)), runs)
+
+
+def on_logs(
+    design: VARDesign,
+    theta: np.ndarray,
+    draws: np.ndarray,
+    noise_cov: np.ndarray,
+    scenario: Scenario,
+) -> Futures:
+    """As `on_counts`, for a `design` of the logarithms."""
+    census = scenario.past.census
+    logs = dataclasses.replace(census, counts=floored_logs(census.counts))
+    if scenario.initial is not None:
+        # An empty class is floored as an empty count is.
+        floors = floored_logs(np.vstack([census.counts, np.zeros(design.classes)]))[-1]
+        sizes = np.where(scenario.initial > 0, scenario.initial, np.exp(floors))
+        scenario = scenario._replace(initial=np.log(sizes))
+    mean, variance, log_runs = future_counts(design, logs, theta, draws, noise_cov, scenario)
+
+    def runs(shape: tuple[int, int], rng: np.random.Generator) -> Iterator[np.ndarray]:
+        return map(np.exp, log_runs(shape, rng))
+
+    return Futures(np.exp(mean + variance / 2), scenario.paths(runs, len(draws)), runs)
+
+
+def on_either_scale(
+    designs: tuple[VARDesign, VARDesign],
+    gain_on_logs: float,
+    theta: np.ndarray,
+    draws: np.ndarray,
+    scenario: Scenario,
+) -> Futures:
+    """Paths on counts and on logarithms, in proportion to the likelihoods of those two `designs`.
+
+    Standard coordinates are nearly the same on both scales. So the `draws` serve for logarithms
+    too, once they are moved by the difference between the two least-squares fits.
+    """
+    counts, logs = designs
+
+    def moved(count: int) -> Futures:
+        found = draws[:count] + logs.raw - counts.raw
+        found[:, logs.lags] /= np.maximum(spectral_radius(logs.matrix(found)), 1)[:, None, None]
+        return on_logs(logs, logs.raw, found, logs.noise_cov, scenario)
+
+    own = on_counts(counts, theta, draws, scenario)
+    return mix_futures(own, moved, float(special.expit(gain_on_logs / 2)), scenario.rng)

@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
-from collections.abc import Iterator
-
 import numpy as np
 
 from lifehistory_ts.census.counts import floored_logs
@@ -74,22 +71,9 @@ class Walk:
         )
 
     def futures(self, scenario: Scenario, count: int) -> Futures:
-        design, census, rng = self.design, scenario.past.census, scenario.rng
+        design, rng = self.design, scenario.rng
         cov = self._residuals.T @ self._residuals / design.nobs
         normal = rng.standard_normal((count, *self.theta.shape))
         moves = var_kernel.square_root(self._inverse_gram) @ normal @ var_kernel.square_root(cov).T
-        logs = dataclasses.replace(census, counts=floored_logs(census.counts))
         draws = self._settled(self.theta + moves)
-        if scenario.initial is not None:
-            # An empty class is floored as an empty count is.
-            floors = floored_logs(np.vstack([census.counts, np.zeros(design.classes)]))[-1]
-            sizes = np.where(scenario.initial > 0, scenario.initial, np.exp(floors))
-            scenario = scenario._replace(initial=np.log(sizes))
-        mean, variance, on_logs = prediction.future_counts(
-            design, logs, self.theta, draws, cov, scenario
-        )
-
-        def runs(shape: tuple[int, int], rng: np.random.Generator) -> Iterator[np.ndarray]:
-            return map(np.exp, on_logs(shape, rng))
-
-        return Futures(np.exp(mean + variance / 2), scenario.paths(runs, count), runs)
+        return prediction.on_logs(design, self.theta, draws, cov, scenario)

@@ -55,3 +55,78 @@ def test_an_empty_class_can_start_a_walk():
     growing = pd.DataFrame(np.random.default_rng(0).lognormal(0, 0.1, (20, 2))).cumprod() * 100
     res = lh.AgeStructuredVAR(growing).fit(reps=39, rng=0)
     assert np.isfinite(res.get_forecast(2, initial=[0, 50]).summary_frame()).all(axis=None)
+
+
+def with_true_threshold(sd, years, risk):
+    """Counts that are regulated on logarithms, and the size of that true risk in 10 years."""
+    process = lh.ARGenerator([0.5], mean=6, sigma2=sd**2, log=True)
+    counts = process.simulate(years, rng=0)
+    runs = process.simulate(10, reps=4000, initial=counts.iloc[-1], rng=1)
+    return counts, runs.min().quantile(risk)
+
+
+def in_classes(total):
+    young = total * np.random.default_rng(0).uniform(0.25, 0.35, len(total))
+    return lh.AgeStructuredVAR(np.column_stack([young, total - young]))
+
+
+@pytest.mark.parametrize(
+    ("family", "build"),
+    [
+        ("var", in_classes),
+        ("hidden", lambda y: lh.StateSpaceAR(y, obs_variance=0)),
+        ("theta", lh.ThetaLogistic),
+    ],
+)
+def test_the_interval_allows_for_regulation_when_the_forecast_is_a_walk(family, build, monkeypatch):
+    monkeypatch.setattr(f"lifehistory_ts.models.{family}.fit.unregulated_share", lambda *_: 1.0)
+    counts, threshold = with_true_threshold(0.05, 80, 0.02)
+    risk = build(counts).fit(reps=39, bias_correct=False, rng=0).extinction_risk(10, threshold)
+    probability, lower, upper = risk.iloc[-1]
+    assert lower < 0.02 and 0.2 < probability < upper
+    assert "no sign of regulation" in risk.attrs["notes"][0]
+
+
+def test_a_decline_that_rules_out_regulation_keeps_the_walks_interval():
+    ever_faster = np.random.default_rng(0).normal(np.linspace(0, -0.2, 30), 0.05)
+    counts = 1e4 * np.exp(ever_faster.cumsum())
+    res = lh.ThetaLogistic(counts).fit(reps=39, bias_correct=False, rng=0)
+    assert res.extinction_risk(20, counts[-1] / 2)["lower"].iloc[-1] > 0.8
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        in_classes,
+        lambda y: lh.StageStructuredARMA(
+            y, maturity=1, adult_survival=0.7, density_acts_on="fecundity"
+        ),
+    ],
+    ids=["var", "arma"],
+)
+def test_a_fit_on_counts_allows_for_skewed_fluctuations(build):
+    counts, threshold = with_true_threshold(0.2, 150, 0.02)
+    res = build(counts).fit(reps=0)
+    probability, lower, _ = res.extinction_risk(10, threshold).iloc[-1]
+    assert lower < 0.02 and probability > 0.1  # a normal lower tail is far too long
+
+
+@pytest.mark.filterwarnings("ignore:Of .* died out")
+def test_an_overshoot_may_bring_a_deeper_crash_than_any_counted():
+    process = lh.ThetaLogisticGenerator(theta=2, r1=0.7, K=30, env_variance=0.12, dem_variance=0.5)
+    runs = process.simulate(35, reps=4, initial=30, rng=0)
+    truth = (process.simulate(50, reps=4000, initial=30, rng=1).iloc[-1] == 0).mean()
+    notes = []
+    for _, counts in runs.loc[:, runs.min() >= 1].items():
+        res = lh.ThetaLogistic(counts, dem_variance=0.5).fit(reps=39, bias_correct=False, rng=0)
+        risk = res.extinction_risk(50)
+        assert risk["lower"].iloc[-1] < truth < risk["upper"].iloc[-1]
+        notes += risk.attrs["notes"]
+    assert any("may be too low" in note for note in notes)
+
+
+def test_a_recovery_that_shows_no_overshoot_has_no_crash_in_its_interval():
+    process = lh.ThetaLogisticGenerator(theta=1, r1=0.1, K=1e5, env_variance=0.01)
+    for _, counts in process.simulate(35, reps=2, initial=30, rng=0).items():
+        res = lh.ThetaLogistic(counts).fit(reps=39, bias_correct=False, rng=0)
+        assert res.extinction_risk(25)["upper"].iloc[-1] < 0.01
