@@ -14,8 +14,8 @@ from lifehistory_ts.generators.randomness import stream
 from lifehistory_ts.latent.sites import nulls
 from lifehistory_ts.latent.sites.likelihood import Panels
 from lifehistory_ts.latent.sites.scheme import FREE_START, Scheme
-from lifehistory_ts.latent.sites.search import choose_mean_paths
-from lifehistory_ts.models.base.strain import trend_correlation
+from lifehistory_ts.latent.sites.search import choose_mean_paths, gain_of_free_start
+from lifehistory_ts.models.base.strain import may_start_far
 from lifehistory_ts.models.hidden.layout import FAR_DEVIANCE
 from lifehistory_ts.models.statespace.coordinates import FreeLags
 
@@ -124,18 +124,22 @@ def pvalues(case, counts, value, first_seed, *, both):
         known_variance=None,
         equal_variances=False,
     )
-    paths = choose_mean_paths(Panels(scheme, counts), FAR_DEVIANCE)
+    paths = chosen_paths = choose_mean_paths(Panels(scheme, counts), FAR_DEVIANCE)
     schemes = {p: nulls.for_testing(dataclasses.replace(scheme, mean_path=p)) for p in set(paths)}
     paths, found = np.array([schemes[p].mean_path for p in paths]), np.empty((2, len(paths)))
     for path, shaped in {each.mean_path: each for each in schemes.values()}.items():
         chosen = np.flatnonzero(paths == path)
         seeds = (first_seed + chosen).tolist()
         found[:, chosen] = tail_pvalues(shaped, counts[..., chosen], value, seeds, both=both)
-    # As in the fit, a trending data set rejects a value as too high only if a free start does too.
-    totals = np.log(np.nansum(counts, axis=1) + scheme.poisson).T
-    trending = np.array([bool(trend_correlation(np.arange(case.years), each)) for each in totals])
-    again = np.flatnonzero(both & trending & (paths != FREE_START) & (found[1] <= 0.025))
-    if len(again):
+    # As in the fit, a possible recovery rejects a value as too high only if a free start does too.
+    years, totals = np.arange(case.years), np.log(np.nansum(counts, axis=1) + scheme.poisson)
+
+    def recovers(i):
+        own = dataclasses.replace(scheme, counts=counts[..., i], mean_path=chosen_paths[i])
+        return may_start_far(years, totals[:, i], lambda: gain_of_free_start(Panels(own))[0])
+
+    missed = np.flatnonzero(both & (paths != FREE_START) & (found[1] <= 0.025))
+    if len(again := np.array(list(filter(recovers, missed)), dtype=int)):
         free, seeds = (
             dataclasses.replace(scheme, mean_path=FREE_START),
             (first_seed + again).tolist(),

@@ -136,13 +136,20 @@ def choose_mean_paths(panels: Panels, far_deviance: float) -> np.ndarray:
     if scheme.is_line.any():
         return np.full(panels.count, LEVEL)
     paths = [LEVEL, FREE_START, TREND][: 2 + several]
+    costs = [0, far_deviance + _TREND_FIRST * several, far_deviance][: len(paths)]
+    return np.array(paths)[np.argmin(_deviances(panels, paths).T + costs, axis=1)]
+
+
+def gain_of_free_start(panels: Panels) -> np.ndarray:
+    """For each data set, how far it lowers the deviance of the scheme's own mean path."""
+    own, free = _deviances(panels, [panels.scheme.mean_path, FREE_START])
+    return own - free
+
+
+def _deviances(panels: Panels, paths: list[str]) -> np.ndarray:
     if panels.mode is not None:
         quick_search(Likelihood(panels))
-    deviances = []
-    for path in paths:
-        shaped = dataclasses.replace(scheme, mean_path=path)
-        likelihood = Likelihood(panels, kind="levels" if several else "full", scheme=shaped)
-        found = descend(likelihood, _best_starts(likelihood))
-        cost = far_deviance * (path != LEVEL) + _TREND_FIRST * (several and path == FREE_START)
-        deviances.append(found.values + cost)
-    return np.array(paths)[np.argmin(deviances, axis=0)]
+    kind: Kind = "levels" if panels.scheme.sites > 1 else "full"
+    schemes = (dataclasses.replace(panels.scheme, mean_path=path) for path in paths)
+    likelihoods = (Likelihood(panels, kind=kind, scheme=scheme) for scheme in schemes)
+    return np.array([descend(each, _best_starts(each)).values for each in likelihoods])

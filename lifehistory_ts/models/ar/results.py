@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,66 +13,63 @@ from lifehistory_ts.inference.hypothesis import HypothesisTest
 from lifehistory_ts.models.ar.fit import ARFit
 from lifehistory_ts.models.base import sensitivity
 from lifehistory_ts.models.base.family import Evidence
+from lifehistory_ts.models.base.results import CensusResults
 from lifehistory_ts.models.lags import figure, variance
 from lifehistory_ts.models.lags import maturities as by_maturity
-from lifehistory_ts.models.lags.roots import AutoregressiveResults
+from lifehistory_ts.models.lags.roots import roots
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-
-class _LagResults(AutoregressiveResults[ARFit]):
-    obs_error_sensitivity = sensitivity.obs_error_sensitivity
-    plot_obs_error_sensitivity = sensitivity.plot_obs_error_sensitivity
-    plot_diagnostics = figure.plot_diagnostics
-
-    def variance_by_length(self) -> pd.DataFrame:
-        """The variance that a study sees, against its length (eq. 6b), on the scale of the fit.
-
-        Returns
-        -------
-        DataFrame
-            By ``length``, from 2 years to the whole census, and at most 200. ``observed`` is the
-            variance (divisor: the length), averaged over all stretches of that length. Gaps are
-            bridged by the pairs of counts that are as far apart, and it is NaN if there are none.
-            ``expected`` is that of `generator` plus any known census error, so it leaves out what
-            covariates add. Without an equilibrium it is the mean of simulated runs. At each
-            length, 95% of those runs lie between ``lower`` and ``upper``.
-        """
-        fit, counts = self._fit, self._spec.census.counts[:, 0]
-        return variance.by_length(counts, fit.generator(), fit.error_variance, self.seed)
-
-    def plot_variance_by_length(self, *, ax: Axes | None = None) -> Figure:
-        """Plot `variance_by_length`, with the variance of an endless series."""
-        process = self._fit.generator()
-        return lags.plot_variance(
-            self.variance_by_length(),
-            process.variance + self._fit.error_variance if process.is_stationary else np.nan,
-            log=process.log,
-            has_covariates=bool(self._spec.census.covariate_names),
-            ax=ax,
-        )
-
-    def plot_coefficients(
-        self, *, alpha: float = 0.05, method: str = "inversion", ax: Axes | None = None
-    ) -> Figure:
-        """The coefficient of each lag with its interval, as in `conf_int` (the paper's figure 3).
-
-        ``method="wald"`` gives the paper's bars of about two standard errors. Given the life
-        history, it also marks the coefficients that this would give without regulation.
-        """
-        if self._fit.design.error_explains_all:
-            raise ValueError(self._record.estimates.notes[0])
-        rows = self._rows(self._spec.param_names[self._fit.design.lags], alpha, method)
-        values = np.array([(row.estimate, row.lower, row.upper) for row in rows.values()])
-        return lags.plot_coefficients(values, self._unregulated_coefs(), alpha, ax=ax)
-
-    def _unregulated_coefs(self) -> np.ndarray | None:
-        raise NotImplementedError
+_Either: TypeAlias = "StageStructuredARResults | AgeStructuredARResults"
 
 
-class StageStructuredARResults(_LagResults):
+def variance_by_length(self: _Either) -> pd.DataFrame:
+    """The variance that a study sees, against its length (eq. 6b), on the scale of the fit.
+
+    Returns
+    -------
+    DataFrame
+        By ``length``, from 2 years to the whole census, and at most 200. ``observed`` is the
+        variance (divisor: the length), averaged over all stretches of that length. Gaps are
+        bridged by the pairs of counts that are as far apart, and it is NaN if there are none.
+        ``expected`` is that of `generator` plus any known census error, so it leaves out what
+        covariates add. Without an equilibrium it is the mean of simulated runs. At each
+        length, 95% of those runs lie between ``lower`` and ``upper``.
+    """
+    fit, counts = self._fit, self._spec.census.counts[:, 0]
+    return variance.by_length(counts, fit.generator(), fit.error_variance, self.seed)
+
+
+def plot_variance_by_length(self: _Either, *, ax: Axes | None = None) -> Figure:
+    """Plot `variance_by_length`, with the variance of an endless series."""
+    process = self._fit.generator()
+    return lags.plot_variance(
+        self.variance_by_length(),
+        process.variance + self._fit.error_variance if process.is_stationary else np.nan,
+        log=process.log,
+        has_covariates=bool(self._spec.census.covariate_names),
+        ax=ax,
+    )
+
+
+def plot_coefficients(
+    self: _Either, *, alpha: float = 0.05, method: str = "inversion", ax: Axes | None = None
+) -> Figure:
+    """The coefficient of each lag with its interval, as in `conf_int` (the paper's figure 3).
+
+    ``method="wald"`` gives the paper's bars of about two standard errors. Given the life
+    history, it also marks the coefficients that this would give without regulation.
+    """
+    if self._fit.design.error_explains_all:
+        raise ValueError(self._record.estimates.notes[0])
+    rows = self._rows(self._spec.param_names[self._fit.design.lags], alpha, method)
+    values = np.array([(row.estimate, row.lower, row.upper) for row in rows.values()])
+    return lags.plot_coefficients(values, self._unregulated_coefs(), alpha, ax=ax)
+
+
+class StageStructuredARResults(CensusResults[ARFit]):
     """The fit of `StageStructuredAR`.
 
     The rows of `derived` are ``mu_D`` (adult mortality times D) and ``K`` (the equilibrium count).
@@ -82,6 +79,14 @@ class StageStructuredARResults(_LagResults):
     Its `generator` runs the true population, without census error. When the fit has no
     equilibrium, it starts from the mean count and drifts as the counts did.
     """
+
+    roots = roots
+    obs_error_sensitivity = sensitivity.obs_error_sensitivity
+    plot_obs_error_sensitivity = sensitivity.plot_obs_error_sensitivity
+    plot_diagnostics = figure.plot_diagnostics
+    plot_coefficients = plot_coefficients
+    variance_by_length = variance_by_length
+    plot_variance_by_length = plot_variance_by_length
 
     def _unregulated_coefs(self) -> np.ndarray | None:
         if (survival := self.model.adult_survival) is None:
@@ -145,13 +150,21 @@ class StageStructuredARResults(_LagResults):
         return super().__reduce__()
 
 
-class AgeStructuredARResults(_LagResults):
+class AgeStructuredARResults(CensusResults[ARFit]):
     """The fit of `AgeStructuredAR`.
 
     The rows of `derived` are ``D`` and ``K`` (the equilibrium number of yearlings). With
     `net_maternity` they include ``D1``, ``D2``, ... (the density dependence exerted by each age),
     ``generation_time`` (T) and ``gamma`` (D / T).
     """
+
+    roots = roots
+    obs_error_sensitivity = sensitivity.obs_error_sensitivity
+    plot_obs_error_sensitivity = sensitivity.plot_obs_error_sensitivity
+    plot_diagnostics = figure.plot_diagnostics
+    plot_coefficients = plot_coefficients
+    variance_by_length = variance_by_length
+    plot_variance_by_length = plot_variance_by_length
 
     def _unregulated_coefs(self) -> np.ndarray | None:
         return self.model.net_maternity

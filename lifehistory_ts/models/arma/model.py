@@ -16,14 +16,15 @@ from lifehistory_ts.models.arma import estimation
 from lifehistory_ts.models.arma.coordinates import KnownLifeHistory, checked_shares
 from lifehistory_ts.models.arma.fit import ARMAFit
 from lifehistory_ts.models.base.family import Traits
+from lifehistory_ts.models.base.results import CensusResults
 from lifehistory_ts.models.hidden.layout import MAX_MATURITY, Designs, lay_out
 from lifehistory_ts.models.hidden.model import HiddenModel
 from lifehistory_ts.models.lags import figure
 from lifehistory_ts.models.lags.life_history import Stages
-from lifehistory_ts.models.lags.roots import AutoregressiveResults
+from lifehistory_ts.models.lags.roots import roots
 
 
-class StageStructuredARMAResults(AutoregressiveResults[ARMAFit]):
+class StageStructuredARMAResults(CensusResults[ARMAFit]):
     """The fit of `StageStructuredARMA`.
 
     The rows of `derived` are those of `StageStructuredARResults`. Among `params`, ``b_sum`` is the
@@ -31,6 +32,7 @@ class StageStructuredARMAResults(AutoregressiveResults[ARMAFit]):
     maturity - 1, and ``ma`` that at each earlier lag. `generator` has them all written out.
     """
 
+    roots = roots
     plot_diagnostics = figure.plot_diagnostics
 
     def test_life_history(self) -> HypothesisTest:

@@ -42,7 +42,7 @@ _ATTRIBUTES = {
     **dict.fromkeys(["arroots", "arfreq"], "The autoregressions have roots."),
     **dict.fromkeys(["simulate", "simulate_var"], "Use generator().simulate(years)."),
     **dict.fromkeys(["forecast_interval", "forecast_cov"], "Use get_forecast(steps).conf_int()."),
-    **dict.fromkeys(["fevd", "orth_ma_rep", "ma_rep"], "AgeStructuredVAR's results have irf()."),
+    **dict.fromkeys(["fevd", "orth_ma_rep", "ma_rep"], "See AgeStructuredVAR's irf().irfs."),
     **dict.fromkeys(["plot", "plot_acorr", "diagnostic_summary"], "Use plot_diagnostics()."),
     "sigma2": "The noise variance is among params.",
     "fpe": "Compare models by aicc.",

@@ -334,15 +334,9 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         model_df = found.fitted_lags if model_df is None else model_df
         return residuals.serial_correlation(found.innovations, rows, lags, model_df)
 
-    def _for_each_class(self, test: Callable[[np.ndarray], Any]) -> Any:
-        values = self._maximum.innovations
-        if values.ndim == 1:
-            return test(values)
-        return pd.concat(list(map(test, values.T)), axis=1, keys=self._spec.census.names)
-
-    def test_normality(self) -> pd.Series:
+    def test_normality(self) -> Any:
         """The Jarque-Bera test of the residuals that `plot_diagnostics` shows."""
-        return self._for_each_class(residuals.normality)
+        return residuals.normality(self._maximum.innovations)
 
     def test_heteroskedasticity(self, lags: int | None = None) -> pd.DataFrame:
         """Engle's test, up to each lag, of whether large residuals follow large ones.
@@ -350,8 +344,11 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         It uses the years that directly follow so many residuals, and is NaN if they are too few.
         Several classes have their columns side by side.
         """
-        rows = self._spec.fitted.rows
-        return self._for_each_class(partial(residuals.heteroskedasticity, years=rows, lags=lags))
+        values = self._maximum.innovations
+        test = partial(residuals.heteroskedasticity, years=self._spec.fitted.rows, lags=lags)
+        if values.ndim == 1:
+            return test(values)
+        return pd.concat(list(map(test, values.T)), axis=1, keys=self._spec.census.names)
 
     @property
     def _estimated(self) -> wald.Estimated:

@@ -20,14 +20,16 @@ from lifehistory_ts.inference.record import Record
 from lifehistory_ts.latent.ratio_test import RatioTest
 from lifehistory_ts.latent.sites import checks, prediction
 from lifehistory_ts.latent.sites.changes import rough_logs
+from lifehistory_ts.latent.sites.likelihood import Panels
 from lifehistory_ts.latent.sites.nulls import SchemeNulls, null_fit
 from lifehistory_ts.latent.sites.prediction import Histories, Onward
 from lifehistory_ts.latent.sites.scheme import FREE_START, LEVEL, Scheme, SiteFit
+from lifehistory_ts.latent.sites.search import gain_of_free_start
 from lifehistory_ts.models.base.family import Evidence, Findings, Maximum, Report, Scenario
 from lifehistory_ts.models.base.forecast import path_count
 from lifehistory_ts.models.base.notes import Note
 from lifehistory_ts.models.base.specification import Specification
-from lifehistory_ts.models.base.strain import trend_correlation
+from lifehistory_ts.models.base.strain import may_start_far
 from lifehistory_ts.models.base.unregulated import Futures, mix_futures, unregulated_share
 from lifehistory_ts.models.hidden.envelope import enveloped
 from lifehistory_ts.models.lags import life_history
@@ -57,8 +59,9 @@ class SitesFit:
         scheme, settings, also = self._scheme, self._settings, None
         estimate = float(life_history.strength(self._estimates.params[self._layout.lags]))
         logs = np.log(self._spec.totals() + scheme.poisson)
-        if self._drifting is not scheme and trend_correlation(self._layout.fitted.rows, logs):
-            # Only a free start can make a slow recovery, whose truth the others would reject.
+        if self._drifting is not scheme and may_start_far(
+            self._layout.fitted.rows, logs, lambda: gain_of_free_start(Panels(scheme))[0]
+        ):
             also = partial(SchemeNulls, self._drifting, settings)
         nulls, tests_one = SchemeNulls(scheme, settings), scheme.order == 1
         return RatioTest(nulls, settings.progress, estimate, tests_one=tests_one, also=also)

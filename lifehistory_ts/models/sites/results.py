@@ -11,8 +11,9 @@ from lifehistory_ts.census import arguments
 from lifehistory_ts.census.years import year_index
 from lifehistory_ts.graphics.series import plot_fit_and_residuals, plot_forecast
 from lifehistory_ts.graphics.smoothed import plot_sites, plot_smoothed
+from lifehistory_ts.models.base.results import CensusResults
 from lifehistory_ts.models.base.specification import TOTAL
-from lifehistory_ts.models.lags.roots import AutoregressiveResults
+from lifehistory_ts.models.lags.roots import roots
 from lifehistory_ts.models.sites.fit import SitesFit
 
 if TYPE_CHECKING:
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
 _MOST_PANELS = 35
 
 
-class MultiSiteARResults(AutoregressiveResults[SitesFit]):
+class MultiSiteARResults(CensusResults[SitesFit]):
     """The fit of `MultiSiteAR`.
 
     `derived` has ``mu_D``, ``synchrony`` and ``K``, the sum of the sites' equilibria; with adult
@@ -33,6 +34,8 @@ class MultiSiteARResults(AutoregressiveResults[SitesFit]):
     Forecasts are of the true populations, with a column for each site and the total. `generator`
     gives counts, error included. `test_whiteness` concerns the yearly mean of the sites' residuals.
     """
+
+    roots = roots
 
     def sites(self) -> pd.DataFrame:
         """A row for each site.

@@ -12,7 +12,7 @@ from lifehistory_ts.census.years import year_index
 from lifehistory_ts.graphics.smoothed import plot_smoothed
 from lifehistory_ts.models.base.results import CensusResults
 from lifehistory_ts.models.lags import figure
-from lifehistory_ts.models.lags.roots import AutoregressiveResults
+from lifehistory_ts.models.lags.roots import roots
 from lifehistory_ts.models.sites.fit import SitesFit
 from lifehistory_ts.models.statespace.fit import StateSpaceFit
 
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class StateSpaceARResults(AutoregressiveResults[StateSpaceFit | SitesFit]):
+class StateSpaceARResults(CensusResults[StateSpaceFit | SitesFit]):
     """The fit of `StateSpaceAR`.
 
     The rows of `derived` are those of `StageStructuredARResults`. `params` is the maximum of the
@@ -34,6 +34,8 @@ class StateSpaceARResults(AutoregressiveResults[StateSpaceFit | SitesFit]):
     ``obs_cv=sqrt(exp(obs_variance) - 1)`` to its `simulate`, and for Poisson counts draw
     ``rng.poisson`` of the result.
     """
+
+    roots = roots
 
     def plot_diagnostics(self, *, fig: Figure | None = None) -> Figure:
         """The series and fit, the residuals, and the correlogram and spectrum of data and fit.

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from statsmodels.tsa.vector_ar import var_model
 
 from lifehistory_ts.census import arguments
 from lifehistory_ts.graphics import age_classes
 from lifehistory_ts.graphics.trajectory import plot_trajectory
+from lifehistory_ts.models.base.results import CensusResults
 from lifehistory_ts.models.base.specification import TOTAL
-from lifehistory_ts.models.lags.roots import AutoregressiveResults
+from lifehistory_ts.models.lags.roots import roots
 from lifehistory_ts.models.var.demography import Demography
 from lifehistory_ts.models.var.fit import VARFit
 from lifehistory_ts.models.var.impulse import ImpulseResponse
@@ -23,7 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class AgeStructuredVARResults(AutoregressiveResults[VARFit]):
+class AgeStructuredVARResults(CensusResults[VARFit]):
     """The fit of `AgeStructuredVAR`.
 
     The rows of `derived` are ``gamma`` (the yearly rate of return to equilibrium), ``return_time``
@@ -36,6 +39,8 @@ class AgeStructuredVARResults(AutoregressiveResults[VARFit]):
     Its matrix is `stability_matrix`, changed as little as that gamma needs; without bias correction
     it is the raw one. When it is not stable, runs start from the mean counts.
     """
+
+    roots = roots
 
     def _by_class(self, matrix: ArrayLike | None) -> pd.DataFrame:
         classes = pd.Index(self._spec.census.names, name="class")
@@ -122,6 +127,11 @@ class AgeStructuredVARResults(AutoregressiveResults[VARFit]):
             "Z_predicted": by_root,
         }
         return pd.DataFrame(columns, index=value.index)
+
+    def test_normality(self, signif: float = 0.05) -> Any:
+        """statsmodels' joint Jarque-Bera test of the classes' residuals, with its ``pvalue``."""
+        fit = SimpleNamespace(resid=self.resid, nobs=self.nobs, neqs=len(self._spec.census.names))
+        return var_model.test_normality(fit, arguments.significance_level(signif))
 
     def _demography(self, what: str) -> Demography:
         if self._fit.demography is None:

@@ -103,6 +103,7 @@ def test_the_vars_habits_are_statsmodels():
     ours = lh.AgeStructuredVAR(CLASSES.loc[:2014]).fit(reps=0)
     theirs = VAR(CLASSES.loc[:2014].to_numpy()).fit(1)
     assert ours.df_resid == theirs.df_resid
+    assert ours.test_normality().pvalue == pytest.approx(theirs.test_normality().pvalue)
     expected = theirs.forecast(CLASSES.loc[[1999]].to_numpy(), 5)
     assert_allclose(ours.predict(2000, 2004, dynamic=True).iloc[:, :2], expected)
     expected = theirs.forecast(CLASSES.loc[[2016]].to_numpy(), 3)
