@@ -4,6 +4,20 @@ from __future__ import annotations
 
 import numpy as np
 
+_FACTORS = 12  # so many variances, each within 1e25 of 1, can be multiplied without overflow
+
+
+def sum_of_logs(variances: np.ndarray) -> np.ndarray:
+    """The log determinant of (k, reps) diagonals; not finite unless they are positive.
+
+    Of products, because a logarithm costs twenty multiplications.
+    """
+    if len(variances) == 1:
+        return np.log(variances[0])
+    runs = [variances[first : first + _FACTORS] for first in range(0, len(variances), _FACTORS)]
+    found = np.log([run.prod(axis=0) for run in runs]).sum(axis=0)
+    return np.where(variances.min(axis=0) > 0, found, np.nan)
+
 
 def cholesky(matrices: np.ndarray) -> np.ndarray:
     """Factor (k, k, reps) in place. Only lower triangles are read or valid.
@@ -17,6 +31,23 @@ def cholesky(matrices: np.ndarray) -> np.ndarray:
                 column -= np.einsum("ikr,kr->ir", matrices[j:, :j], matrices[j, :j])
             column /= np.sqrt(column[0])
     return matrices
+
+
+def sweep(sums: np.ndarray, count: int) -> np.ndarray:
+    """Regress the later variables on the first `count`, in place, by the sweep operator.
+
+    From the lower triangle of [[X'X, X'Y], [Y'X, Y'Y]] it makes the whole of [[-inv(X'X), B],
+    [B', E'E]], for coefficients B and residuals E. A replicate with a singular X'X gets NaN.
+    """
+    for i in range(len(sums)):
+        sums[:i, i] = sums[i, :i]
+    with np.errstate(invalid="ignore", over="ignore"):
+        for j in range(count):
+            inverse = 1 / np.where(sums[j, j] > 0, sums[j, j], np.nan)
+            scaled = sums[j] * inverse
+            sums -= sums[j, :, None] * scaled
+            sums[j], sums[:, j], sums[j, j] = scaled, scaled, -inverse
+    return sums
 
 
 def solve_lower(factors: np.ndarray, right: np.ndarray) -> np.ndarray:

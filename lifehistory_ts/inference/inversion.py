@@ -14,8 +14,11 @@ from lifehistory_ts.inference.hypothesis import (
 )
 
 NullSimulation = Callable[[float], tuple[float, np.ndarray]]
+PartSimulation = Callable[[float, np.ndarray], tuple[float, np.ndarray]]
 
 _MAX_STEPS = 40
+_SHORTLIST = 10  # times the replicates in the tail
+_NEAR = 1.5  # scales
 
 
 class InvertibleTest:
@@ -36,6 +39,9 @@ class InvertibleTest:
     tolerance
         The search ends when its next step is below this share of `scale`. It takes that step, so
         the error left is a small part of it.
+    simulate_some
+        As `simulate`, for only the replicates at the given positions. With it the search's later
+        steps repeat just those that may be in the tail.
     """
 
     def __init__(
@@ -47,8 +53,10 @@ class InvertibleTest:
         bounds: tuple[float, float] = (-np.inf, np.inf),
         anchor: float | None = 0.0,
         tolerance: float = 0.02,
+        simulate_some: PartSimulation | None = None,
     ) -> None:
-        self._simulate = simulate
+        self._simulate, self.simulate_some = simulate, simulate_some
+        self._crossings: dict[tuple[float, int], float] = {}
         self._simulated: dict[float, tuple[float, np.ndarray]] = {}
         self.estimate, self.scale, self.bounds = float(estimate), float(scale), bounds
         self._anchor = anchor if anchor is not None and bounds[0] <= anchor <= bounds[1] else None
@@ -83,7 +91,34 @@ class InvertibleTest:
         # A test that cannot be made rejects nothing.
         return -side * np.inf if np.isnan(excess) else excess
 
+    def _excess_by_shortlist(self, value: float, guide: float, tail: float, side: int) -> float:
+        """`_excess` from the replicates that were most extreme at `guide`; NaN if it cannot be.
+
+        They keep their noise, and so nearly their order. Unless the later half of the shortlist
+        confirms that, by staying out of the tail, those beyond it cannot be trusted to.
+        """
+        is_near = abs(value - guide) <= _NEAR * self.scale and value not in self.bounds
+        if self.simulate_some is None or not is_near or _SHORTLIST * tail > 0.5:
+            return np.nan
+        earlier = side * self.statistics(guide)[1]
+        in_tail = tail * len(earlier)
+        shortlist = np.argsort(-earlier, kind="stable")[: int(np.ceil(_SHORTLIST * in_tail))]
+        observed, some = self.simulate_some(value, shortlist)
+        simulated = np.where(np.isnan(earlier), np.nan, -np.inf)
+        simulated[shortlist] = side * some
+        critical = critical_value(simulated, tail)
+        strays = np.count_nonzero(side * some[len(some) // 2 :] >= critical)
+        # The root is the Monte Carlo error of the number in the tail.
+        is_sure = strays <= np.sqrt(in_tail) / 3 and np.isfinite(critical)
+        return observed - side * critical if is_sure else np.nan
+
     def crossing(self, tail: float, side: int) -> float:
+        """The value at which the data's statistic is the critical one."""
+        if (tail, side) not in self._crossings:
+            self._crossings[tail, side] = self._search(tail, side)
+        return self._crossings[tail, side]
+
+    def _search(self, tail: float, side: int) -> float:
         """Secant steps, kept inside the bracket once there is one.
 
         Each step costs a whole simulation, and the excess is nearly a line of known slope, so
@@ -102,11 +137,13 @@ class InvertibleTest:
             value = below + self.scale / 2 if value <= below else above - self.scale / 2
         previous: tuple[float, float] | None = None
         reach = 4 * self.scale
+        guide = np.inf if self._anchor is None else self._anchor  # the last simulated in full
         for _ in range(_MAX_STEPS):
             if above <= low or below >= high:
                 return low if above <= low else high
             value = min(max(value, low), high)
-            excess = self._excess(value, tail, side)
+            if np.isnan(excess := self._excess_by_shortlist(value, guide, tail, side)):
+                excess, guide = self._excess(value, tail, side), value
             if excess == 0:
                 return value
             below, above = (value, above) if excess > 0 else (below, value)
@@ -144,7 +181,13 @@ class WithSecondNull(InvertibleTest):
                 simulated = least_favourable(observed, simulated, other(observed))
             return observed, simulated
 
-        super().__init__(simulate, estimate=test.estimate, scale=test.scale, bounds=test.bounds)
+        super().__init__(
+            simulate,
+            estimate=test.estimate,
+            scale=test.scale,
+            bounds=test.bounds,
+            simulate_some=test.simulate_some,
+        )
         self._test = test
 
     def crossing(self, tail: float, side: int) -> float:

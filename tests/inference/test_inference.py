@@ -89,3 +89,54 @@ def test_progress_shows_on_request_but_not_in_a_log(capsys):
         with progress_bar("working", 2, progress) as advance:
             advance(1)
         assert ("working" in capsys.readouterr().err) == shown
+
+
+def counted_test(pivots, *, divisible):
+    """A test whose replicates are `pivots(value)`, and the number of them in each simulation."""
+    counts = []
+
+    def simulate(value, among=slice(None)):
+        counts.append(len(found := pivots(value)[among]))
+        return -value, found
+
+    some = simulate if divisible else None
+    return InvertibleTest(simulate, estimate=0, scale=1, anchor=None, simulate_some=some), counts
+
+
+def test_a_shortlist_finds_the_same_ends_from_fewer_replicates():
+    first, second = np.random.default_rng(0).standard_t(5, (2, 2000))
+    (whole, many), (short, few) = (
+        counted_test(lambda value: first + 0.03 * value * second, divisible=divisible)
+        for divisible in (False, True)
+    )
+    assert short.interval(0.05) == pytest.approx(whole.interval(0.05), abs=0.01)
+    assert set(few) == {500, 2000} and few.count(2000) == 2 < many.count(2000)
+
+
+def test_a_shortlist_is_not_trusted_when_the_replicates_change_their_order():
+    def shuffled(value):
+        return np.random.default_rng(abs(hash(value))).permutation(stats.t(5).ppf(GRID))
+
+    whole, short = (counted_test(shuffled, divisible=divisible)[0] for divisible in (False, True))
+    assert short.interval(0.05) == whole.interval(0.05)
+
+
+@given(st.integers(0, 1000), st.integers(1, 5), st.integers(1, 3))
+def test_sweep_is_least_squares(seed, regressors, responses):
+    table = np.random.default_rng(seed).normal(size=(20, regressors + responses))
+    x, y = np.hsplit(table, [regressors])
+    coefs = np.linalg.lstsq(x, y, rcond=None)[0]
+    residuals = y - x @ coefs
+    expected = np.block([[-np.linalg.inv(x.T @ x), coefs], [coefs.T, residuals.T @ residuals]])
+    sums = np.dstack([np.tril(table.T @ table), np.zeros(expected.shape)])
+    found = batch_algebra.sweep(sums, regressors)
+    np.testing.assert_allclose(found[..., 0], expected, atol=1e-10)
+    assert np.isnan(found[..., 1]).all()
+
+
+@pytest.mark.parametrize("size", [1e-20, 1.0, 1e20])
+def test_sum_of_logs_neither_overflows_nor_lets_two_negatives_cancel(size):
+    variances = size * np.random.default_rng(0).uniform(0.5, 2, (100, 2))
+    variances[:2, 1] *= -1
+    found = batch_algebra.sum_of_logs(variances)
+    assert found[0] == pytest.approx(np.log(variances[:, 0]).sum()) and np.isnan(found[1])
