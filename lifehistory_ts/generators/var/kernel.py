@@ -8,6 +8,7 @@ from scipy import linalg
 UNIT_ROOT = 1e-9  # a modulus this near 1 is 1
 _SAME_ROOT = 1e-4
 _WELL_CONDITIONED = 1e6
+SMALL = 6  # classes
 _DOUBLINGS = 40  # 2**40 years damp any modulus below 1 - UNIT_ROOT
 
 
@@ -55,16 +56,27 @@ def transposed(matrices: np.ndarray) -> np.ndarray:
     return np.swapaxes(matrices, -1, -2).copy()
 
 
+def times(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """``left @ right``, for stacks whose first axis is long.
+
+    Very small matrices are multiplied faster entry by entry along the stack than one at a time.
+    """
+    if left.shape[-2] > SMALL:
+        return np.ascontiguousarray(left) @ np.ascontiguousarray(right)
+    left, right = (a if a.strides[0] <= a.itemsize else np.asfortranarray(a) for a in (left, right))
+    return np.einsum("...ij,...jk->...ik", left, right, order="F")
+
+
 def stationary_cov(matrices: np.ndarray, covs: np.ndarray) -> np.ndarray:
     """Solve the Lyapunov equation V = A V A' + cov for a stack of stable matrices.
 
     By doubling the years summed: scipy's solver takes one matrix at a time, and warns when the
     classes have very different units.
     """
-    total, power = covs, matrices
+    total, power = np.broadcast_to(covs, matrices.shape), matrices
     for _ in range(_DOUBLINGS):
-        total = total + power @ total @ transposed(power)
-        power = power @ power
+        total = times(times(power, total), power.swapaxes(-1, -2)) + total
+        power = times(power, power)
         if not np.abs(power).max(initial=0) > 1e-20:
             break
     return (total + transposed(total)) / 2
@@ -80,5 +92,6 @@ def square_root(cov: np.ndarray) -> np.ndarray:
 
 def recurse(matrix: np.ndarray, block: np.ndarray) -> None:
     """Turn (years, reps, classes) of a start followed by noise into the series, in place."""
+    by_class = block.swapaxes(1, 2)
     for year in range(1, len(block)):
-        block[year] += block[year - 1] @ matrix.T
+        by_class[year] += matrix @ by_class[year - 1]

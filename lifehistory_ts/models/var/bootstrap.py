@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from lifehistory_ts.inference.bias import MeanMatch, match_mean
+from lifehistory_ts.inference.bias import PILOT, MeanMatch, match_mean
 from lifehistory_ts.inference.record import Estimates, FitSettings
 from lifehistory_ts.models.var.design import VARDesign
 from lifehistory_ts.models.var.nulls import sampling_metric
@@ -56,7 +56,8 @@ def _correct_bias(simulator: VARSimulator, settings: FitSettings) -> MeanMatch:
     def mean_estimate(matched: np.ndarray, pilot: bool) -> np.ndarray:
         theta = design.assemble(level, *_unpack(design, matched))
         process = process_at(design, theta, unbiased_noise=True)
-        found = simulator.refit(process, lambda fit: fit.theta[:, 1:], pilot=pilot)
+        among = slice(PILOT if pilot else None)
+        found = simulator.refit(process, lambda fit: fit.theta[:, 1:], among=among)
         found = found[np.isfinite(found).all(axis=(1, 2))]
         return found.mean(axis=0).ravel() if len(found) else matched * np.nan
 

@@ -15,6 +15,11 @@ from lifehistory_ts.census.regressors import Covariates
 from lifehistory_ts.generators.var import kernel as var_kernel
 
 
+def _mixed(matrix: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """`matrix` times each row of `values`, keeping the simulator's layout in memory."""
+    return np.matmul(values, matrix.T, out=np.empty_like(values, dtype=float))
+
+
 class VARDesign:
     """`counts` and `covariates` have a row for every year; `rows` are the years explained."""
 
@@ -63,10 +68,10 @@ class VARDesign:
         return unscaling @ coefs @ self._unmixing.T
 
     def to_series(self, counts: np.ndarray) -> np.ndarray:
-        return (counts - self.center) @ self._unmixing.T
+        return _mixed(self._unmixing, counts - self.center)
 
     def to_counts(self, series: np.ndarray) -> np.ndarray:
-        return self.center + series @ self.mixing.T
+        return self.center + _mixed(self.mixing, series)
 
     def matrix_in_counts(self, matrix: np.ndarray) -> np.ndarray:
         return self.mixing @ matrix @ self._unmixing

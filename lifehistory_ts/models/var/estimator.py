@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lifehistory_ts.generators.var.kernel import transposed
 from lifehistory_ts.inference import batch_algebra
 from lifehistory_ts.models.var.design import VARDesign
 
@@ -26,21 +25,28 @@ def observed_fit(design: VARDesign) -> BatchFit:
 
 def fit_batch(design: VARDesign, series: np.ndarray) -> BatchFit:
     """Fit (years, reps, classes), which starts in the year before the first fitted one."""
-    rows, width, reps = design.rows - design.used[0], design.width, series.shape[1]
-    columns = np.empty((design.nobs, reps, width + design.classes))
-    columns[..., : design.lags.start] = design.covariates.with_constant[:, None]
-    columns[..., design.lags] = series[rows - 1]
-    columns[..., width:] = series[rows]
-    products = columns.transpose(1, 2, 0) @ columns.transpose(1, 0, 2)
-
-    factors = batch_algebra.cholesky(products[:, :width, :width].transpose(1, 2, 0).copy())
-    units = (np.broadcast_to(unit[:, None], (width, reps)) for unit in np.eye(width))
-    inverse = np.array([batch_algebra.solve_lower(factors, unit) for unit in units])
-    upper = inverse.transpose(2, 0, 1).copy()
-    lower = transposed(upper)
-    explained = lower @ products[:, :width, width:]
-    squares = products[:, width:, width:] - transposed(explained) @ explained
-    return BatchFit(upper @ explained, upper @ lower, squares / design.df_resid)
+    rows, width, lags = design.rows - design.used[0], design.width, design.lags
+    series = np.ascontiguousarray(series.swapaxes(1, 2))
+    has_gaps = rows[-1] > len(rows)
+    before, after = (series[rows - 1], series[rows]) if has_gaps else (series[:-1], series[1:])
+    # The lower triangle of the sums of products of the covariates, `before` and `after`.
+    sums = np.empty((width + design.classes, width + design.classes, series.shape[-1]))
+    fixed = design.covariates.with_constant
+    sums[: lags.start, : lags.start] = (fixed.T @ fixed)[..., None]
+    sums[lags, : lags.start] = fixed.T @ before.swapaxes(0, 1)
+    sums[width:, : lags.start] = fixed.T @ after.swapaxes(0, 1)
+    # `after` has the years of `before`, with the last of each run in place of the first.
+    signs = np.bincount(rows) - np.bincount(rows - 1, minlength=rows[-1] + 1)
+    ends, signs = series[signs != 0], signs[signs != 0]
+    for i in range(design.classes):
+        own = np.einsum("tr,tjr->jr", before[:, i], before[:, : i + 1])
+        sums[lags, lags][i, : i + 1] = own
+        sums[width + i, lags] = np.einsum("tr,tjr->jr", after[:, i], before)
+        own += np.einsum("tr,tjr->jr", signs[:, None] * ends[:, i], ends[:, : i + 1])
+        sums[width:, width:][i, : i + 1] = own
+    swept = batch_algebra.sweep(sums, width).T
+    noise_cov = swept[:, width:, width:] / design.df_resid
+    return BatchFit(swept[:, :width, width:], -swept[:, :width, :width], noise_cov)
 
 
 def std_errors(design: VARDesign, fit: BatchFit) -> np.ndarray:

@@ -49,7 +49,7 @@ class VARFit:
                 Quantity,
                 value=lambda p: quantities.derive(design, design.to_theta(p), design.raw_cov)[name],
                 point=lambda: self.replicates.points[name],
-                draws=lambda: replicates.draws[name],
+                draws=partial(replicates.draws, name),
                 bounds=POSITIVE,
                 heavy_tailed=name != "gamma",
                 interval=self._interval,

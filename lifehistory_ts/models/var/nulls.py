@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
 from lifehistory_ts.census.regressors import without_line
 from lifehistory_ts.generators import ar_kernel
-from lifehistory_ts.generators.var.kernel import spectral_radius
+from lifehistory_ts.generators.var.kernel import SMALL, spectral_radius
 from lifehistory_ts.inference.inversion import InvertibleTest, WithSecondNull
 from lifehistory_ts.inference.proportional import has_fallen
 from lifehistory_ts.models.var import distance
 from lifehistory_ts.models.var.design import VARDesign
 from lifehistory_ts.models.var.estimator import BatchFit, observed_fit
 from lifehistory_ts.models.var.roots import Metric, move_to_modulus
-from lifehistory_ts.models.var.simulator import Process, VARSimulator
+from lifehistory_ts.models.var.simulator import Process, Reader, VARSimulator
 from lifehistory_ts.models.var.walk import Walk
 
 BOUNDS = (0.0, 1.0)
@@ -41,38 +42,49 @@ def gamma_test(simulator: VARSimulator) -> InvertibleTest:
     # Longer series fix a root's angle more sharply.
     circle = distance.UnitCircle(design.classes, max(40, int(8 * np.sqrt(design.nobs))))
 
-    read = partial(_statistic, design, circle, scale)
-
-    def simulate(gamma: float) -> tuple[float, np.ndarray]:
-        modulus = max(1 - gamma, _LEAST_MODULUS)
+    def statistics(modulus: float, refit: Callable[[Reader], np.ndarray]) -> np.ndarray:
+        """With every root inside the circle, the distance to it. Otherwise minus the overshoot."""
         with np.errstate(all="ignore"):
-            observed = float(read(modulus, observed_fit(design))[0])
-        return observed, simulator.refit(null_process(design, modulus), partial(read, modulus))
+            found = refit(partial(_distances, design, circle, modulus))
+            statistic, outside = found[:, 0], found[:, 0] < 0
+            # For all batches together, since the bisection takes many small steps.
+            overshoot = distance.largest_modulus(found[outside, 1:]) - 1
+            statistic[outside] = -modulus * overshoot / scale
+        return np.where(np.isfinite(statistic), statistic, np.nan)
+
+    def simulate(gamma: float, among: np.ndarray | slice = slice(None)) -> tuple[float, np.ndarray]:
+        modulus = max(1 - gamma, _LEAST_MODULUS)
+        (observed,) = statistics(modulus, lambda read: read(observed_fit(design)))
+        refit = partial(simulator.refit, null_process(design, modulus), among=among)
+        return float(observed), statistics(modulus, refit)
 
     def drifting(observed: float) -> np.ndarray:
         """A steady proportional decline flattens as a return to equilibrium would."""
         if (design.values == 0).any() and has_fallen(design.values):
-            return simulator.refit_proportional(partial(read, 1.0))
-        return simulator.refit(Walk(design).process(), partial(read, 1.0))
+            return statistics(1.0, simulator.refit_proportional)
+        return statistics(1.0, partial(simulator.refit, Walk(design).process()))
 
-    test = InvertibleTest(simulate, estimate=1 - raw, scale=scale, bounds=BOUNDS)
+    test = InvertibleTest(
+        simulate, estimate=1 - raw, scale=scale, bounds=BOUNDS, simulate_some=simulate
+    )
     totals = design.values[design.used].sum(axis=1)
     return WithSecondNull(test, drifting) if totals.std() > STEADY_CV * totals.mean() else test
 
 
-def _statistic(
-    design: VARDesign, circle: distance.UnitCircle, scale: float, modulus: float, fit: BatchFit
+def _distances(
+    design: VARDesign, circle: distance.UnitCircle, modulus: float, fit: BatchFit
 ) -> np.ndarray:
-    """With every root inside the circle, the distance to it. Otherwise minus the overshoot."""
-    matrices = design.matrix(fit.theta) / modulus
+    """A row for each fit: its distance to the circle, or -1 if outside; then its polynomial."""
+    matrices = fit.theta[:, design.lags].swapaxes(1, 2) / modulus
     coefs, adjugate = distance.characteristic_polynomial(matrices)
     inside = ar_kernel.is_stationary(-coefs[:, 1:].T)
-    inverse_gram = fit.inverse_gram[inside, design.lags, design.lags] / modulus**2
-    cov = distance.coefficient_cov(adjugate[inside], inverse_gram, fit.noise_cov[inside])
-    statistic = np.empty(len(matrices))
-    statistic[inside] = circle.distance(coefs[inside], cov)
-    statistic[~inside] = modulus * (1 - distance.largest_modulus(coefs[~inside])) / scale
-    return np.where(np.isfinite(statistic), statistic, np.nan)
+    # Picking out small matrices costs more than it saves.
+    kept = inside if design.classes > SMALL else slice(None)
+    inverse_gram = fit.inverse_gram[kept, design.lags, design.lags] / modulus**2
+    cov = distance.coefficient_cov(adjugate[kept], inverse_gram, fit.noise_cov[kept])
+    distances = np.full(len(coefs), -1.0)
+    distances[inside] = circle.distance(coefs[inside], cov[inside[kept]])
+    return np.column_stack([distances, coefs])
 
 
 def null_process(design: VARDesign, modulus: float) -> Process:

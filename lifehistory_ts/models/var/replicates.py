@@ -13,6 +13,7 @@ from lifehistory_ts.inference.inversion import InvertibleTest
 from lifehistory_ts.inference.record import Record
 from lifehistory_ts.models.var import estimator, nulls, quantities
 from lifehistory_ts.models.var.design import VARDesign
+from lifehistory_ts.models.var.distance import spectral_radii
 from lifehistory_ts.models.var.estimator import BatchFit
 from lifehistory_ts.models.var.roots import move_keeping_order
 from lifehistory_ts.models.var.simulator import VARSimulator, process_at
@@ -111,15 +112,23 @@ class Replicates:
             "real root share", lambda: float(np.mean(self.paper_roots[:, 0].imag == 0))
         )
 
-    def _derive(self, theta: np.ndarray, covs: np.ndarray) -> dict[str, np.ndarray]:
+    def _derive(self, theta: np.ndarray, covs: np.ndarray | None) -> dict[str, np.ndarray]:
         """An unstable replicate counts as an infinite `sd_N`, rather than not at all."""
         with np.errstate(all="ignore"):
             derived = quantities.derive(self._design, theta, covs)
         derived["sd_N"][derived["gamma"] <= 0] = np.inf
         return derived
 
+    def draws(self, name: str) -> np.ndarray:
+        """The bootstrap's values of a derived quantity."""
+        return (self._with_noise if name in quantities.NOISE_BASED else self._without_noise)[name]
+
     @cached_property
-    def draws(self) -> dict[str, np.ndarray]:
+    def _without_noise(self) -> dict[str, np.ndarray]:
+        return self._derive(self._design.to_theta(self._estimates.corrected_draws), None)
+
+    @cached_property
+    def _with_noise(self) -> dict[str, np.ndarray]:
         design = self._design
         share = 1.0 if self._settings.bias_correct else design.df_resid / design.nobs
         theta = design.to_theta(self._estimates.corrected_draws)
@@ -141,7 +150,7 @@ class Replicates:
         design, fits = self._design, self._replicates
         fitted = np.isfinite(fits.theta).all(axis=(1, 2))
         theta = fits.theta[fitted] - fits.theta[fitted].mean(axis=0) + self.process_theta
-        radii = var_kernel.spectral_radius(design.matrix(theta))
+        radii = spectral_radii(design.matrix(theta))
         (lower, upper), pvalue = self.gamma_test.interval(0.05), self.gamma_test.pvalue_above(0.0)
         matched = intervals.matched_strengths(-radii, lower, self._median_gamma, upper, pvalue)
         gammas = np.minimum(matched, 1)

@@ -9,12 +9,13 @@ import numpy as np
 
 from lifehistory_ts.generators.randomness import stream
 from lifehistory_ts.generators.var import kernel as var_kernel
-from lifehistory_ts.inference.bias import PILOT
 from lifehistory_ts.inference.proportional import proportional_runs
 from lifehistory_ts.models.var.design import VARDesign
 from lifehistory_ts.models.var.estimator import BatchFit, fit_batch
 
-_BATCH_VALUES = 150_000  # enough to make numpy's cost per call small
+Reader = Callable[[BatchFit], np.ndarray]
+
+_BATCH_VALUES = 200_000  # enough to make numpy's cost per call small
 _SMALLEST_BATCH = 100
 _MOST_VALUES = 20_000_000  # of regressors in a batch, which a very long series shortens
 
@@ -49,19 +50,18 @@ class VARSimulator:
         self.design, self.reps, self._seed = design, reps, seed
         self._years = slice(design.used[0], design.used[-1] + 1)
         length = self._years.stop - self._years.start
-        picks = stream(seed, "residuals").integers(design.nobs, size=(reps, length), dtype=np.int32)
-        self._picks = picks.T
+        rng = stream(seed, "residuals")
+        self._picks = rng.integers(design.nobs, size=(reps, length), dtype=np.int32)
         self._batch = batch_size(length, design.classes, design.width)
 
     def refit(
-        self, process: Process, read: Callable[[BatchFit], np.ndarray], *, pilot: bool = False
+        self, process: Process, read: Reader, *, among: np.ndarray | slice = slice(None)
     ) -> np.ndarray:
-        """`read` each batch of fits. `pilot` uses the first few replicates only."""
+        """`read` each batch of fits, of the replicates at the positions `among`."""
         with np.errstate(all="ignore"):
-            fits = self._fits(process, min(PILOT, self.reps) if pilot else self.reps)
-            return np.concatenate([read(fit) for fit in fits])
+            return np.concatenate([read(fit) for fit in self._fits(process, self._picks[among])])
 
-    def refit_proportional(self, read: Callable[[BatchFit], np.ndarray]) -> np.ndarray:
+    def refit_proportional(self, read: Reader) -> np.ndarray:
         """As `refit`, for counts that rise or fall in proportion without regulation."""
         design, rng, found = self.design, stream(self._seed, "proportional"), []
         counts = design.values[self._years]
@@ -74,14 +74,16 @@ class VARSimulator:
 
     def whole_fit(self, process: Process) -> BatchFit:
         with np.errstate(all="ignore"):
-            parts = zip(*self._fits(process, self.reps), strict=True)
+            parts = zip(*self._fits(process, self._picks), strict=True)
             return BatchFit(*map(np.concatenate, parts))
 
-    def _fits(self, process: Process, reps: int) -> Iterator[BatchFit]:
-        for done in range(0, reps, self._batch):
-            picks = self._picks[:, done : min(done + self._batch, reps)]
-            series = np.take(process.residuals, picks, axis=0)
-            series += process.forcing[self._years, None]
+    def _fits(self, process: Process, picks: np.ndarray) -> Iterator[BatchFit]:
+        for done in range(0, len(picks), self._batch):
+            noise = process.residuals.take(picks[done : done + self._batch].T, axis=0).swapaxes(
+                1, 2
+            )
+            # Replicates lie side by side in memory, so that numpy's inner loops are long.
+            series = np.add(noise, process.forcing[self._years, :, None], order="C").swapaxes(1, 2)
             series[0] = process.start
             var_kernel.recurse(process.matrix, series)
             yield fit_batch(self.design, process.observe(series))

@@ -7,7 +7,7 @@ from scipy import optimize, stats
 from statsmodels.tsa.api import VAR
 
 import lifehistory_ts as lh
-from lifehistory_ts.generators.var.kernel import spectral_radius
+from lifehistory_ts.generators.var.kernel import spectral_radius, times
 from lifehistory_ts.inference.inversion import WithSecondNull
 from lifehistory_ts.models.var import distance, estimator, nulls, roots
 
@@ -169,3 +169,26 @@ def test_only_counts_that_vary_pay_for_the_walk_on_logs(cv, has_second_null):
     counts = runs - runs.mean(axis=0) + runs.sum(axis=1).std() / cv / 2
     res = lh.AgeStructuredVAR(counts).fit(reps=39, bias_correct=False, rng=0)
     assert isinstance(res._uncertainty.test("gamma"), WithSecondNull) == has_second_null
+
+
+def test_batch_fit_of_the_data_with_gaps_is_their_fit_by_qr(deer):
+    design = lh.AgeStructuredVAR(deer.drop(deer.index[[1, 20, 21, 23]]))._design
+    fit = estimator.fit_batch(design, design.series[design.used[0] :, None])
+    for found, expected in zip(fit, estimator.observed_fit(design), strict=True):
+        assert_allclose(found, expected, atol=1e-10)
+
+
+@pytest.mark.parametrize("size", [1, 2, 6, 7])
+def test_long_stacks_have_numpys_products_and_radii(size):
+    left, right = np.random.default_rng(size).normal(0, 0.4, (2, 1000, size, size))
+    assert_allclose(times(left, right.swapaxes(1, 2)), left @ right.swapaxes(1, 2), atol=1e-12)
+    expected = np.abs(np.linalg.eigvals(left)).max(axis=1)
+    left[0], expected[0] = np.nan, np.nan
+    assert_allclose(distance.spectral_radii(left), expected, atol=2e-6)
+
+
+def test_some_replicates_are_those_of_the_whole_simulation(deer_fit):
+    test, among = deer_fit._uncertainty.test("gamma"), np.array([300, 7, 120])
+    (observed, whole), (again, some) = test.statistics(0.3), test.simulate_some(0.3, among)
+    assert again == observed
+    assert_allclose(some, whole[among], atol=1e-4)
