@@ -9,6 +9,7 @@ import numpy as np
 
 from lifehistory_ts.inference import batch_algebra
 from lifehistory_ts.latent.design import LatentDesign, LatentFit
+from lifehistory_ts.latent.innovations import to_surprises
 from lifehistory_ts.latent.process import Process
 
 _BATCH = 6000  # large enough to hide the cost of each numpy call, and small enough for the cache
@@ -57,7 +58,7 @@ class Likelihood:
         self.series = np.ascontiguousarray(np.nan_to_num(centered))
         self.strength = None if strength is None else np.broadcast_to(strength, self.count)
         rows = np.flatnonzero(design.seen) if differences else design.rows
-        self._rows = slice(None) if len(rows) == design.length else rows
+        self._left_out = np.setdiff1d(np.arange(design.length), rows)
         # A drift that was merely fitted would take up much of a walk's own noise.
         removed = design.linear_size if design.free_start else design.fixed_columns.shape[1]
         self._removed = removed if differences else 0
@@ -78,21 +79,23 @@ class Likelihood:
         owners = np.arange(self.count) if owners is None else owners
         design, process = self.design, self.process(angles, owners)
         with np.errstate(all="ignore"):
-            values = np.empty((design.length, design.linear_size + 1, len(owners)))
+            # One block, which the allocator then keeps for the next batch.
+            block = np.empty((design.linear_size + 2, design.length, len(owners)))
+            values, variance = block[:-1].swapaxes(0, 1), block[-1]
             values[:, :-1] = design.regressors(process)
-            values[:, -1] = self.series.take(owners, axis=1)
-            filtered = design.filter(process, values)
-            surprises, variance = filtered.surprises[self._rows], filtered.variance[self._rows]
-            sd = np.sqrt(variance, out=variance)
-            surprises /= sd[:, None]
+            self.series.take(owners, axis=1, out=values[:, -1], mode="clip")
+            to_surprises(process, values, variance, design.error_pattern, design.seen)
+            values[self._left_out], variance[self._left_out] = 0.0, 1.0
+            deviance = batch_algebra.sum_of_logs(variance)
+            weights = np.reciprocal(variance, out=variance)
             products = np.empty((values.shape[1], *values.shape[1:]))
-            for i, j in zip(*np.tril_indices(len(products)), strict=True):
-                products[i, j] = np.einsum("tr,tr->r", surprises[:, i], surprises[:, j])
+            for i in range(len(products)):
+                for j in range(i + 1):
+                    products[i, j] = np.einsum("tr,tr,tr->r", values[:, i], values[:, j], weights)
             factor = batch_algebra.cholesky(products)
             squares = factor[-1, -1] ** 2
             scale = squares / self.size if design.known_error is None else np.ones(len(owners))
-            deviance = 2 * np.log(sd, out=sd).sum(axis=0) + squares / scale
-            deviance += self.size * np.log(2 * np.pi * scale)
+            deviance += squares / scale + self.size * np.log(2 * np.pi * scale)
             for removed in range(self._removed):
                 deviance += 2 * np.log(factor[removed, removed])
         return Profile(np.where(np.isfinite(deviance), deviance, np.inf), process, scale, factor)

@@ -16,7 +16,7 @@ from lifehistory_ts.inference.proportional import proportional_runs
 from lifehistory_ts.inference.record import FitSettings
 from lifehistory_ts.latent.design import LatentDesign, LatentFit
 from lifehistory_ts.latent.likelihood import Likelihood
-from lifehistory_ts.latent.search import QUICK_TOLERANCE, quick_search
+from lifehistory_ts.latent.search import QUICK_TOLERANCE, Minima, quick_search
 
 
 def signed_roots(
@@ -24,30 +24,50 @@ def signed_roots(
     series: np.ndarray,
     value: float | np.ndarray,
     advance: Callable[[int], object] = lambda steps: None,
+    observed: float = 0.0,
 ) -> np.ndarray:
-    """The root of twice the log likelihood ratio, positive where mu_D seems above `value`."""
+    """The root of twice the log likelihood ratio, positive where mu_D seems above `value`.
+
+    A root that is sure to fall well short of `observed`, or has the other sign, is left too large.
+    """
     free = Likelihood(design, series, differences=True, advance=advance)
-    best = quick_search(free)
+    best = _free_search(free)
+    sign = np.sign(free.process(best.points, np.arange(free.count)).strength - value)
+    enough = np.where(sign * observed < 0, np.inf, best.values + (observed / 2) ** 2)
     null = Likelihood(design, series, differences=True, strength=value, advance=advance)
-    # A narrow mode that only the free search had found would reject the values right beside it.
-    nearby = None
-    if design.coordinates.has_narrow_modes:
-        nearby = design.coordinates.with_strength(best.points, np.asarray(value))
+    return _roots(sign, _null_search(null, best.points, enough).values, best.values)
+
+
+def _roots(sign: np.ndarray, null: np.ndarray, free: np.ndarray) -> np.ndarray:
     with np.errstate(invalid="ignore"):
-        ratio = quick_search(null, nearby).values - best.values
-    estimate = free.process(best.points, np.arange(free.count)).strength
+        ratio = null - free
     # Differences that the search cannot resolve are ties, which count against rejection.
-    return np.sign(estimate - value) * np.sqrt(np.where(ratio < QUICK_TOLERANCE, 0.0, ratio))
+    return sign * np.sqrt(np.where(ratio < QUICK_TOLERANCE, 0.0, ratio))
+
+
+def _free_search(free: Likelihood) -> Minima:
+    return quick_search(free, enough=-np.inf)
+
+
+def _null_search(
+    null: Likelihood, free_angles: np.ndarray, enough: np.ndarray | float = -np.inf
+) -> Minima:
+    # A narrow mode that only the free search had found would reject the values right beside it.
+    coordinates, nearby = null.design.coordinates, None
+    if coordinates.has_narrow_modes:
+        assert null.strength is not None
+        angles = np.broadcast_to(free_angles, (coordinates.size, null.count))
+        nearby = coordinates.with_strength(angles, null.strength)
+    return quick_search(null, nearby, enough)
 
 
 def null_fit(design: LatentDesign, series: np.ndarray, value: float) -> LatentFit:
     """The most likely parameters of each series among those whose mu_D is `value`."""
-    nearby = None
+    angles = np.empty(0)
     if design.coordinates.has_narrow_modes:
-        best = quick_search(Likelihood(design, series, differences=True))
-        nearby = design.coordinates.with_strength(best.points, np.asarray(value))
+        angles = _free_search(Likelihood(design, series, differences=True)).points
     null = Likelihood(design, series, differences=True, strength=value)
-    return null.profile(quick_search(null, nearby).points).fit()
+    return null.profile(_null_search(null, angles).points).fit()
 
 
 def least_deviance(design: LatentDesign, strength: float | None = None) -> float:
@@ -64,29 +84,41 @@ class SeriesNulls:
         self._data, self.strongest = design.series[:, None], design.coordinates.strongest
         self._normal = design.noise(stream(settings.seed, "likelihood ratio"), settings.reps)
         free = Likelihood(design, self._data, differences=True)
-        self.estimate = float(free.profile(quick_search(free).points).process.strength[0])
+        self._best = _free_search(free)
+        self.estimate = float(free.process(self._best.points, np.zeros(1, int)).strength[0])
+
+    def _restricted(self, values: np.ndarray) -> tuple[np.ndarray, LatentFit]:
+        """The data's signed root, and its best fit, under each value."""
+        series = np.tile(self._data, len(values))
+        null = Likelihood(self._design, series, differences=True, strength=values)
+        found = _null_search(null, self._best.points)
+        roots = _roots(np.sign(self.estimate - values), found.values, self._best.values)
+        return roots, null.profile(found.points).fit()
 
     def roots(self, values: np.ndarray) -> np.ndarray:
-        return signed_roots(self._design, np.tile(self._data, len(values)), values)
+        return self._restricted(values)[0]
 
     def simulate(self, value: float) -> tuple[float, np.ndarray]:
-        fit = null_fit(self._design, self._data, value)
-        observed, simulated = self._roots_under(fit, value)
+        return self.simulate_some(value, np.arange(self._normal.shape[-1]))
+
+    def simulate_some(self, value: float, among: np.ndarray) -> tuple[float, np.ndarray]:
+        roots, fit = self._restricted(np.array([value]))
+        observed, normal = float(roots[0]), self._normal.take(among, axis=-1)
+
+        def under(fit: LatentFit) -> np.ndarray:
+            runs = self._design.simulate(fit.take(0 * among), normal)
+            return self._roots_of(runs, value, observed)
+
+        simulated = under(fit)
         if value == 0 and self._design.free_start:
             # The fitted drift may be chance, so the walk without it must be rejected too.
             fit.linear[-1] = 0
-            simulated = least_favourable(observed, simulated, self._roots_under(fit, value)[1])
+            simulated = least_favourable(observed, simulated, under(fit))
         return observed, simulated
 
-    def _roots_under(self, fit: LatentFit, value: float) -> tuple[float, np.ndarray]:
-        fits = fit.take(np.zeros(self._normal.shape[-1], dtype=int))
-        return self._roots_of(self._design.simulate(fits, self._normal), value)
-
-    def _roots_of(self, runs: np.ndarray, value: float) -> tuple[float, np.ndarray]:
-        design, series = self._design, np.hstack([self._data, runs])
+    def _roots_of(self, runs: np.ndarray, value: float, observed: float) -> np.ndarray:
         with progress_bar(f"testing mu_D = {value:.3g}", None, self._progress) as advance:
-            roots = signed_roots(design, series, value, advance)
-        return float(roots[0]), roots[1:]
+            return signed_roots(self._design, runs, value, advance, observed)
 
 
 class WithWalkOnLogs(SeriesNulls):
@@ -107,7 +139,7 @@ class WithWalkOnLogs(SeriesNulls):
             normal = self._normal[0, : design.length, :, None]
             runs = proportional_runs(design.values[:, None], design.order, normal)[..., 0]
             runs[~design.seen] = np.nan
-            other = self._roots_of((runs - design.center) / design.unit, 0.0)[1]
+            other = self._roots_of((runs - design.center) / design.unit, 0.0, observed)
         else:
             on_logs, other = SeriesNulls(self._logs, self._settings).simulate(0.0)
             other = observed + (other - on_logs)

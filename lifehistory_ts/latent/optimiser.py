@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 Objective = Callable[[np.ndarray, np.ndarray], np.ndarray]
+Needless = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 _DIFFERENCE = 1e-3
 _LONGEST_STEP = 0.6
@@ -36,17 +37,23 @@ def minimise(
     tolerance: float,
     max_steps: int,
     best_only: bool = False,
+    needless: Needless | None = None,
+    start_values: np.ndarray | None = None,
 ) -> Minima:
     """Descend from each column of `starts`, until a step gains less than `tolerance`.
 
     `owners` numbers the problem that each start belongs to, and is passed on to `objective`. With
-    `best_only`, starts that trail their problem's best are given up. No problem affects another.
+    `best_only`, starts that trail their problem's best are given up. So are those that `needless`
+    marks, given all the points and values. No problem affects another.
     """
-    points, values = starts.copy(), objective(starts, owners)
+    points = starts.copy()
+    values = objective(starts, owners) if start_values is None else start_values.copy()
     reach = np.full(len(owners), _LONGEST_STEP)
     converged = np.zeros(len(owners), dtype=bool)
     active = np.flatnonzero(np.isfinite(values))
     for _ in range(max_steps):
+        if needless is not None:
+            active = active[~needless(points, values)[active]]
         if not len(active):
             break
         here, columns = points[:, active], np.arange(len(active))

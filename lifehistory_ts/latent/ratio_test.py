@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
@@ -31,6 +31,12 @@ class Nulls(Protocol):
         """The data's and the replicates', always from the same noise."""
 
 
+@runtime_checkable
+class DivisibleNulls(Protocol):
+    def simulate_some(self, value: float, among: np.ndarray) -> tuple[float, np.ndarray]:
+        """As `Nulls.simulate`, for the replicates at these positions."""
+
+
 class RatioTest(InvertibleTest):
     def __init__(
         self,
@@ -53,7 +59,10 @@ class RatioTest(InvertibleTest):
         )
         self._roots = np.abs(nulls.roots(self._grid))
         scale = max(np.ptp(self._grid[self._roots <= _USUAL_CRITICAL]) / 4, 10 * _NEAR_ZERO)
-        super().__init__(nulls.simulate, estimate=estimate, scale=scale, bounds=(0.0, top))
+        some = nulls.simulate_some if isinstance(nulls, DivisibleNulls) else None
+        super().__init__(
+            nulls.simulate, estimate=estimate, scale=scale, bounds=(0.0, top), simulate_some=some
+        )
 
     @cached_property
     def _other(self) -> RatioTest | None:
@@ -135,5 +144,6 @@ class RatioTest(InvertibleTest):
             bounds=(min(inner, outer), max(inner, outer)),
             anchor=1.0 if passes_one else 0.0 if side == 1 else None,
             tolerance=_TOLERANCE,
+            simulate_some=self.simulate_some,
         )
         return max(float(search.crossing(tail, side)), _NEAR_ZERO * passes_one)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 from scipy.stats import qmc
@@ -13,34 +14,56 @@ from lifehistory_ts.latent.optimiser import evaluate, minimise
 
 QUICK_TOLERANCE = 2e-3  # of the deviance
 _QUICK_STEPS = 20
+_SAME_SLOPE = 0.3  # radians: a descent that comes this near a better one would only follow it
 descend_finely = partial(minimise, tolerance=1e-8, max_steps=100)
 _STARTS_PER_LAG, _MOST_STARTS = 40, 200
 
 
-def quick_search(likelihood: Likelihood, also_from: np.ndarray | None = None) -> Minima:
+def quick_search(
+    likelihood: Likelihood,
+    also_from: np.ndarray | None = None,
+    enough: np.ndarray | float | None = None,
+) -> Minima:
     """The best of a few descents for each series, by a rule that treats every series alike.
 
-    `also_from` is a further start: one column of angles, or one for each series.
+    `also_from` is a further start: one column of angles, or one for each series. `enough` is for a
+    caller that wants the deviance more than the place. A series is then left as soon as its
+    deviance is below that, and descents that meet go on as one.
     """
     count, series = likelihood.count, np.arange(likelihood.count)
-    design, free, starts = likelihood.design, likelihood.strength is None, []
+    design, free = likelihood.design, likelihood.strength is None
     if design.coordinates.size == 1 and not free:  # nothing is left to seek
         points = np.empty((0, count))
         return Minima(points, likelihood(points, series), np.ones(count, dtype=bool))
-    for group in design.coordinates.candidates(likelihood.series, design.seen, free):
-        starts.append(group[:, evaluate(likelihood, group, series).argmin(axis=0), series])
+    groups = design.coordinates.candidates(likelihood.series, design.seen, free)
     if also_from is not None:
-        starts.append(np.broadcast_to(also_from, starts[0].shape))
-    owners = np.tile(series, len(starts))
+        groups.append(np.broadcast_to(also_from, groups[0][:, 0].shape)[:, None])
+    candidates, sizes = np.concatenate(groups, axis=1), [group.shape[1] for group in groups]
+    deviances, firsts = evaluate(likelihood, candidates, series), np.cumsum([0, *sizes])
+    chosen = np.concatenate([a + deviances[a:b].argmin(axis=0) for a, b in pairwise(firsts)])
+    owners = np.tile(series, len(groups))
+    floor = np.broadcast_to(-np.inf if enough is None else enough, count)[owners]
+
+    def best_of(values: np.ndarray) -> np.ndarray:
+        return values.reshape(-1, count).argmin(axis=0) * count + series
+
+    def needless(points: np.ndarray, values: np.ndarray) -> np.ndarray:
+        best = best_of(values)[owners]
+        merged = ((points - points[:, best]) ** 2).sum(axis=0) < _SAME_SLOPE**2
+        merged[best] = False
+        return merged | (values[best] < floor)
+
     found = minimise(
         likelihood,
-        np.hstack(starts),
+        candidates[:, chosen, owners],
         owners,
         tolerance=QUICK_TOLERANCE,
         max_steps=_QUICK_STEPS,
         best_only=True,
+        start_values=deviances[chosen, owners],
+        needless=None if enough is None else needless,
     )
-    best = found.values.reshape(-1, count).argmin(axis=0) * count + series
+    best = best_of(found.values)
     return Minima(found.points[:, best], found.values[best], found.converged[best])
 
 

@@ -11,7 +11,9 @@ from statsmodels.tsa.arima_process import arma_acovf
 
 import lifehistory_ts as lh
 from lifehistory_ts.latent import prediction, smoother
+from lifehistory_ts.latent.innovations import to_surprises
 from lifehistory_ts.latent.likelihood import Likelihood
+from lifehistory_ts.latent.process import Process
 from lifehistory_ts.models.statespace.coordinates import FreeLags
 
 YEARS = np.arange(1981, 2011)
@@ -174,3 +176,19 @@ def test_simulated_series_have_the_model_covariance_and_the_gaps():
     assert np.isnan(series[np.array(GAPS) - YEARS[0]]).all()
     five_standard_errors = 5 * expected.max() * np.sqrt(2 / reps)
     np.testing.assert_allclose(np.cov(series[design.seen]), expected, atol=five_standard_errors)
+
+
+@given(st.integers(0, 1000), st.integers(1, 5), st.booleans())
+def test_surprises_are_those_of_the_cholesky_factor(seed, order, has_ma):
+    rng, years = np.random.default_rng(seed), 20
+    ma = rng.uniform(-0.5, 0.5, (order - 1, 1)) if has_ma and order > 1 else None
+    process = Process(rng.uniform(-0.7, 0.7, (order, 1)), np.ones(1), np.array([0.4]), ma)
+    seen, pattern = rng.random(years) < 0.7, rng.choice([0.0, 1.0, 3.0], years)
+    seen[rng.integers(years)], values = True, rng.normal(size=(years, 2, 1))
+    polynomials = np.r_[1, -process.coefs[:, 0]], np.r_[1, [] if ma is None else ma[:, 0]]
+    covariance = linalg.toeplitz(arma_acovf(*polynomials, years, process.sigma2[0]))
+    factor = np.linalg.cholesky((covariance + np.diag(0.4 * pattern))[np.ix_(seen, seen)])
+    expected = np.linalg.solve(factor / np.diag(factor), values[seen, :, 0])
+    to_surprises(process, values, variance := np.empty((years, 1)), pattern, seen)
+    np.testing.assert_allclose(values[seen, :, 0], expected, atol=1e-7)
+    np.testing.assert_allclose(variance[seen, 0], np.diag(factor) ** 2, rtol=1e-7)

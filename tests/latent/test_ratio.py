@@ -10,6 +10,7 @@ from lifehistory_ts.latent.likelihood import Likelihood
 from lifehistory_ts.latent.nulls import signed_roots
 from lifehistory_ts.latent.optimiser import minimise
 from lifehistory_ts.latent.plausible import plausible_fits
+from lifehistory_ts.latent.search import quick_search
 
 
 def runs(coefs, length, reps=None, cv=0.1):
@@ -52,6 +53,26 @@ def test_data_and_replicates_go_through_the_same_search():
     design, series = standard(runs([0.7, 0, 0.3], 30, 8), maturity=3)
     alone = [signed_roots(design, series[:, [column]], 0.1)[0] for column in (0, 5)]
     np.testing.assert_allclose(alone, signed_roots(design, series, 0.1)[[0, 5]], atol=1e-3)
+
+
+@pytest.mark.parametrize("observed", [-1.5, 0.6])
+def test_roots_that_are_left_early_stay_on_their_side_of_the_data(observed):
+    design, series = standard(runs([0.7, 0.1], 30, 200), maturity=2)
+    exact, quick = (
+        signed_roots(design, series, 0.3, observed=each) / observed for each in (0, observed)
+    )
+    large = exact > 0.5
+    assert (exact >= 1).any() and (np.abs(quick) > np.abs(exact) + 0.01).any()
+    np.testing.assert_allclose(quick[large], exact[large], atol=1e-6)
+    assert (quick[~large] <= 0.5).all()
+
+
+@pytest.mark.parametrize("coefs", [[0.8], [0.7, 0, 0.2]])
+def test_descents_that_meet_lose_nothing_by_going_on_as_one(coefs):
+    design, series = standard(runs(coefs, 30, 200), maturity=len(coefs))
+    free = Likelihood(design, series, differences=True)
+    lost = quick_search(free, enough=-np.inf).values - quick_search(free).values
+    assert np.mean(lost > 0.01) < 0.02
 
 
 def test_a_narrow_mode_does_not_reject_the_values_beside_it():
