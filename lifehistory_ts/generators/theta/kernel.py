@@ -17,12 +17,13 @@ _NEAR_GOMPERTZ = 1e-3
 
 def box_cox(theta: Any, offset: Any) -> np.ndarray:
     """(exp(theta * offset) - 1) / theta, which is `offset` itself at theta = 0."""
-    power = np.minimum(np.multiply(theta, offset), MAX_EXPONENT)
-    small = np.abs(theta) < _NEAR_GOMPERTZ
-    if np.ndim(power) == 0 or not np.any(theta):
+    power, small = np.multiply(theta, offset), np.abs(theta) < _NEAR_GOMPERTZ
+    if not power.ndim or not np.count_nonzero(theta):
+        power = np.minimum(power, MAX_EXPONENT)
         return np.where(small, offset * special.exprel(power), np.expm1(power) / (theta + small))
+    np.minimum(power, MAX_EXPONENT, out=power)
     # exprel is several times slower than exp, so it serves only where the difference cancels.
-    where = np.broadcast_to(small, power.shape) if small.any() else None
+    where = np.broadcast_to(small, power.shape) if np.count_nonzero(small) else None
     if where is not None:
         exact = np.broadcast_to(offset, power.shape)[where] * special.exprel(power[where])
     np.exp(power, out=power)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from collections.abc import Iterator
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +20,8 @@ from lifehistory_ts.models.theta.noisy.estimator import NoisyEstimator
 from lifehistory_ts.models.theta.noisy.filter import Errors, run_filter
 
 _ATTEMPTS = 10
+_SPARE = 20
+_AT_ONCE, _MOST_KEPT = 250_000, 500_000  # years times runs
 _CERTAIN = 8.0  # standard deviations
 
 
@@ -26,6 +29,17 @@ class Replicates(NamedTuple):
     batch: Batch
     died: float  # the share of runs that died out, and were replaced
     revived: int  # runs that died and are used all the same, for want of survivors
+
+
+def _draws(seed: int, shape: tuple[int, int]) -> Iterator[np.ndarray]:
+    rng = stream(seed, "process")
+    return (rng.standard_normal(shape) for _ in range(_ATTEMPTS))
+
+
+@lru_cache(maxsize=1)
+def _kept_draws(seed: int, shape: tuple[int, int]) -> tuple[np.ndarray, ...]:
+    """Every null value of a fit needs the same."""
+    return tuple(_draws(seed, shape))
 
 
 class ThetaDesign:
@@ -159,30 +173,46 @@ class ThetaDesign:
 
         The noise depends only on `seed`, so that results vary smoothly with the parameters.
         """
-        rng, shape = stream(seed, "process"), (len(self.change), reps)
-        kept, found, tried, census = [], 0, 0, stream(seed, "census error")
-        while found < reps and tried < _ATTEMPTS * reps:
-            errors = [
-                log_error(cv, census.standard_normal(shape)) for cv in self._cvs if self.noisy
-            ]
-            runs, alive = self._run(fit, rng.standard_normal(shape), errors)
-            kept.append(runs[..., alive])
-            found, tried = found + int(alive.sum()), tried + reps
-        revived = max(reps - found, 0)
-        kept.append(runs[..., np.flatnonzero(~alive)[:revived]])
+        sets = self._noise(reps, seed)
+        pool = last = next(sets)
+        kept, found, tried, wanted = [], 0, 0, reps
+        while wanted > 0:
+            while pool.shape[-1] < wanted:
+                pool = np.concatenate([pool, last := next(sets)], axis=-1)
+            noise, pool = pool[..., :wanted], pool[..., wanted:]
+            runs, alive = self._run(fit, noise)
+            kept.append(runs if alive.all() else runs.compress(alive, axis=-1))
+            found, tried = found + int(alive.sum()), tried + wanted
+            # Next, enough to replace the dead at the rate of survival so far.
+            needed = (reps - found + _SPARE) * tried // (found + 1) if found < reps else 0
+            wanted = min(needed, max(_AT_ONCE // len(self.change), reps), _ATTEMPTS * reps - tried)
+        if revived := max(reps - found, 0):
+            runs, alive = self._run(fit, last, revive=True)
+            kept.append(runs[..., np.flatnonzero(~alive)[:revived]])
         batch = self._batch(*np.concatenate(kept, axis=-1)[..., :reps])
         return Replicates(batch, 1 - found / tried, revived)
 
+    def _noise(self, reps: int, seed: int) -> Iterator[np.ndarray]:
+        """For one set of runs after another: the normal draws, and then any census errors."""
+        shape, census = (len(self.change), reps), stream(seed, "census error")
+        for normal in (_kept_draws if _ATTEMPTS * shape[0] * reps <= _MOST_KEPT else _draws)(
+            seed, shape
+        ):
+            errors = [
+                log_error(cv, census.standard_normal(shape)) for cv in self._cvs if self.noisy
+            ]
+            yield np.array([normal, *errors])
+
     def _run(
-        self, fit: Fits, normal: np.ndarray, errors: list[np.ndarray]
+        self, fit: Fits, noise: np.ndarray, *, revive: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
         """The ln count before each transition, after its harvest and after it; and who survived.
 
-        `errors` are those of the counts that open a run of years, and of the later ones, if any.
-        A run that dies is revived, in such a way that each transition still follows the model: it
-        goes on from one individual, or from the data's count where a crash was certain.
+        Any errors in `noise` are of the counts that open a run of years, and of the later ones.
+        With `revive`, each transition of a run that dies still follows the model: it goes on from
+        one individual, or from the data's count where a crash was certain.
         """
-        curve, forcing = fit.curve, self.drivers @ fit.effects
+        curve, forcing, (normal, *errors) = fit.curve, self.drivers @ fit.effects, noise
         runs, alive = np.empty((3, *normal.shape)), np.ones(normal.shape[1], dtype=bool)
         counted, before, after = runs
         error: Any = 0.0
@@ -199,7 +229,7 @@ class ThetaDesign:
                 mean, variance = theta_kernel.moments(curve, self.dem_variance, x, forcing[i])
                 after[i] = x + mean + np.sqrt(variance) * normal[i]
                 alive &= after[i] >= 0
-                if (doomed := x + mean < -_CERTAIN * np.sqrt(variance)).any():
+                if revive and (doomed := x + mean < -_CERTAIN * np.sqrt(variance)).any():
                     counted[i, doomed], before[i, doomed] = self._counted[i], (x := self.before[i])
                     mean, variance = theta_kernel.moments(curve, self.dem_variance, x, forcing[i])
                     after[i, doomed] = x + mean + np.sqrt(variance) * normal[i, doomed]
@@ -211,4 +241,4 @@ class ThetaDesign:
         """A cull takes the observed share, since its number may exceed a simulated population."""
         if self.removed[i] < 0:
             return np.logaddexp(counted, np.log(-self.removed[i]))
-        return counted + np.log1p(-self.shares[i])
+        return counted + np.log1p(-self.shares[i]) if self.removed[i] else counted

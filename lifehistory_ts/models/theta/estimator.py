@@ -5,17 +5,21 @@ The search runs on asinh(theta * span), where the profile has about the same wid
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from lifehistory_ts.generators.theta.kernel import Curve
+from lifehistory_ts.inference import batch_algebra
+from lifehistory_ts.models.theta.climb import Climb
 from lifehistory_ts.models.theta.least_squares import Batch, Held, Regression
 
 LEAST_VARIANCE = 1e-13
 _SPACING = 0.35
 _STENCIL = np.array([[0.0], [-1e-3], [1e-3]])
 _IN_CACHE = 50_000
+_SURE = 4  # times the likely gain, which a flat profile can exceed
 # (deviance still to gain, steps): a replicate needs less care than the data.
 _QUICK, _THOROUGH = (1e-3, 12), (1e-10, 80)
 
@@ -45,6 +49,24 @@ class Fits(NamedTuple):
         return Fits(table)
 
 
+def _in_parts(batch: Batch, restrictions: tuple[Held, ...]) -> Iterator[tuple[Batch, list[Held]]]:
+    count, size = len(batch.pivot), max(_IN_CACHE // len(batch.change), 20)
+    for first in range(0, count, size):
+        columns = np.arange(first, min(first + size, count))
+        yield batch.take(columns), [held.take(columns) for held in restrictions]
+
+
+def _race(climb: Climb, rivals: np.ndarray, tolerance: float) -> np.ndarray:
+    """Of columns with the same number in `rivals`, those that cannot win are given up."""
+    for done in range(_THOROUGH[1]):
+        best = np.full(rivals[-1] + 1, np.inf)
+        np.fmin.at(best, rivals, climb.deviance)
+        hopeful = (climb.deviance - 5 * climb.gain < best[rivals] + 0.01) | (done < 2)
+        if not climb.step(hopeful & (climb.gain > tolerance)):
+            break
+    return climb.table
+
+
 class Estimator:
     """Fits series that share their covariates, demographic variance and bounds on theta."""
 
@@ -56,6 +78,7 @@ class Estimator:
         self._floor = 0.0 if dem_variance else LEAST_VARIANCE
         self._ends = np.arcsinh(np.multiply(bounds, self._span))
         self._grid = self._positions(int(np.ptp(self._ends) / _SPACING) + 3)
+        self._thetas, self._middle = self._within_bounds(self._grid), self._ends.mean()
 
     def _positions(self, points: int) -> np.ndarray:
         return np.linspace(self._ends[0], self._ends[1], points)
@@ -70,20 +93,44 @@ class Estimator:
 
     def fit_replicates(self, batch: Batch, *restrictions: Held) -> list[Fits]:
         """Fit each series under each restriction, climbing only from the grid's best point."""
-        count, size = len(batch.pivot), max(_IN_CACHE // len(batch.change), 20)
-        parts, limits = [], self._ends[:, None]
+        tables: list[list[np.ndarray]] = [[] for _ in restrictions]
         with np.errstate(all="ignore"):
-            for first in range(0, count, size):
-                columns = np.arange(first, min(first + size, count))
-                part, rules = batch.take(columns), [held.take(columns) for held in restrictions]
+            for part, rules in _in_parts(batch, restrictions):
                 variance = self._first_variance(part)
-                starts = zip(rules, self._scan(part, variance, rules), strict=True)
-                parts.append(
-                    [self._climb(part, h, at, variance, limits, _QUICK) for h, at in starts]
-                )
-        return [Fits(np.hstack(tables)) for tables in zip(*parts, strict=True)]
+                scans = self._scan(part, variance, rules)
+                for found, held, squares in zip(tables, rules, scans, strict=True):
+                    start = np.array([self._grid[squares.argmin(axis=0)], variance])
+                    climb = self._climb(part, held, start)
+                    for _ in range(_QUICK[1]):
+                        if not climb.step(climb.gain > _QUICK[0]):
+                            break
+                    found.append(climb.table)
+        return [Fits(np.hstack(found)) for found in tables]
 
-    def fit_data(self, series: Batch, held: Held) -> Fits:
+    def ratios(self, batch: Batch, null: Held, alternative: Held, observed: float) -> np.ndarray:
+        """Each series' deviance under `null` less that under `alternative`.
+
+        A series is left once its side of `observed` is sure, so only those near it are exact.
+        """
+        found = []
+        with np.errstate(all="ignore"):
+            for part, rules in _in_parts(batch, (null, alternative)):
+                variance = self._first_variance(part)
+                within, free = climbs = [
+                    self._climb(part, held, self._close_start(part, variance, squares))
+                    for held, squares in zip(rules, self._scan(part, variance, rules), strict=True)
+                ]
+                for _ in range(_QUICK[1]):
+                    lead = np.abs(within.deviance - free.deviance - observed)
+                    unsure = ~(lead > _SURE * (within.gain + free.gain))
+                    moved = [climb.step(unsure & (climb.gain > _QUICK[0])) for climb in climbs]
+                    if not any(moved):
+                        break
+                # A step gains about half of what its slope promises.
+                found.append(within.deviance - free.deviance - (within.gain - free.gain) / 2)
+        return np.concatenate(found)
+
+    def fit_data(self, series: Batch, held: Held, tolerance: float = _THOROUGH[0]) -> Fits:
         """The global maximum for one series, by a climb within every cell of the grid.
 
         Where `held` has arrays, there is a fit for each of their entries.
@@ -103,8 +150,9 @@ class Estimator:
             for first in range(0, len(case), size):
                 part = slice(first, first + size)
                 copies, rule = series.take(0 * case[part]), held.take(case[part])
-                where = (start[part], variance[part], limits[:, part])
-                tables.append(self._climb(copies, rule, *where, _THOROUGH, rivals=case[part]))
+                point = np.array([start[part], variance[part]])
+                climb = self._climb(copies, rule, point, limits[:, part])
+                tables.append(_race(climb, case[part], tolerance))
         table = np.hstack(tables)
         order = np.lexsort((table[-1], case))
         return Fits(table[:, order[:: len(case) // count]])
@@ -125,64 +173,49 @@ class Estimator:
         return np.maximum(variance + steps[1], variance / 100)
 
     def _scan(self, batch: Batch, variance: np.ndarray, rules: list[Held]) -> list[np.ndarray]:
-        """Each restriction's best point on the grid, at the given variances."""
-        starts = [np.zeros(len(variance))] * len(rules)
-        squares: dict[int, list[np.ndarray]] = {
-            i: [] for i, held in enumerate(rules) if held.seeks_theta
-        }
-        if not squares:
-            return starts
+        """Each restriction's sums of squares on the grid; a row of inf if it holds theta."""
+        seeking = [held for held in rules if held.seeks_theta]
+        unscanned = np.full((1, len(variance)), np.inf)
+        if not seeking:
+            return [unscanned] * len(rules)
+        batch = batch.rough(self._bounds[0])
         regression = Regression(batch, self._drivers, variance)
-        size = max(_IN_CACHE // batch.change.size, 1)
+        size, blocks = max(80 * _IN_CACHE // batch.change.nbytes, 1), []
         for first in range(0, len(self._grid), size):
-            theta = self._within_bounds(self._grid[first : first + size, None])
-            lines = regression.solve(theta, regression.shapes(theta), *(rules[i] for i in squares))
-            for found, line in zip(squares.values(), lines, strict=True):
-                found.append(line.squares)
-        for i, found in squares.items():
-            starts[i] = self._grid[np.nan_to_num(np.vstack(found), nan=np.inf).argmin(axis=0)]
-        return starts
+            theta = self._thetas[first : first + size, None]
+            lines = regression.solve(theta, regression.shapes(theta), *seeking)
+            blocks.append([line.squares for line in lines])
+        found = np.concatenate(blocks, axis=1)
+        scans = iter(np.where(np.isnan(found), np.inf, found))
+        return [next(scans) if held.seeks_theta else unscanned for held in rules]
+
+    def _close_start(self, batch: Batch, variance: np.ndarray, squares: np.ndarray) -> np.ndarray:
+        """The foot of the parabola through the scan's best points, and the variance it leaves."""
+        best, series = squares.argmin(axis=0), np.arange(len(variance))
+        near = np.clip(best + np.array([[-1], [0], [1]]), 0, len(squares) - 1)
+        left, here, right = squares[near, series]
+        shift = (left - right) / (2 * (left + right - 2 * here))
+        shift[~np.isfinite(shift) | (near[2] - near[0] < 2)] = 0.0
+        excess = np.where(np.isfinite(here), here / len(batch.change) - 1, 0.0)
+        moved = variance + excess * (variance + batch.dem_noise.mean(axis=0))
+        position = self._grid[best] + shift * (self._grid[1] - self._grid[0])
+        return np.array([position, np.maximum(moved, variance / 10)])
 
     def _climb(
-        self,
-        batch: Batch,
-        held: Held,
-        position: np.ndarray,
-        variance: np.ndarray,
-        limits: np.ndarray,
-        care: tuple[float, int],
-        rivals: np.ndarray | None = None,
-    ) -> np.ndarray:
-        """Step until little is left to gain. A step that loses is tried again, shorter.
-
-        Of columns with the same number in `rivals`, those that cannot catch the best are given up.
-        """
-        tolerance, most_steps = care
+        self, batch: Batch, held: Held, start: np.ndarray, limits: np.ndarray | None = None
+    ) -> Climb:
+        """From the position and variance in `start`, with the position within `limits`."""
         if held.env_variance is not None:
-            variance = held.env_variance + np.zeros(len(position))
-        point = np.array([position, variance])
-        limits = np.broadcast_to(limits, point.shape)
-        table, steps, gain = self._assess(batch, held, position, variance, limits)
-        for done in range(most_steps):
-            hopeful = gain > tolerance
-            if rivals is not None and done > 1:
-                best = np.full(rivals[-1] + 1, np.inf)
-                np.fmin.at(best, rivals, table[-1])
-                hopeful &= table[-1] - 5 * gain < best[rivals] + 0.01
-            active = np.flatnonzero(hopeful)
-            if not len(active):
-                break
-            trial = point[:, active] + steps[:, active]
-            trial[1] = np.maximum(trial[1], self._floor)
-            found = self._assess(
-                batch.take(active), held.take(active), trial[0], trial[1], limits[:, active]
-            )
-            better = found[0][-1] <= table[-1, active]
-            for kept, new in zip((point, table, steps, gain), (trial, *found), strict=True):
-                kept[..., active[better]] = new[..., better]
-            steps[:, active[~better]] /= 3
-            gain[active[~better]] /= 3
-        return table
+            start[1] = held.env_variance
+
+        def assess(
+            columns: np.ndarray, point: np.ndarray
+        ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            part = batch if len(columns) == len(batch.pivot) else batch.take(columns)
+            ends = self._ends[:, None] if limits is None else limits[:, columns]
+            return self._assess(part, held.take(columns), point[0], point[1], ends)
+
+        return Climb(assess, start, np.array([[-np.inf], [self._floor]]))
 
     def _assess(
         self,
@@ -195,7 +228,7 @@ class Estimator:
         """The fit at this point, the next step in position and variance, and its likely gain."""
         if held.seeks_theta:
             theta = np.sinh(position + _STENCIL) / self._span
-            theta[0] = self._within_bounds(position + 1e-12 * np.sign(position - self._ends.mean()))
+            theta[0] = self._within_bounds(position + 1e-12 * np.sign(position - self._middle))
         else:
             theta = np.zeros((1, len(position))) + (0.0 if held.theta is None else held.theta)
         regression = Regression(batch, self._drivers, variance)
@@ -204,10 +237,11 @@ class Estimator:
         residuals, effects = regression.residuals(shapes[0], line.rate[0], line.slope[0])
         weights = regression.weights
         pulls = weights * residuals
-        deviance = len(weights) * np.log(regression.variance).mean(axis=0)
+        variances = regression.variance
+        deviance = len(weights) / len(variances) * batch_algebra.sum_of_logs(variances)
         deviance += np.einsum("nr,nr->r", pulls, residuals)
-        table = np.vstack(
-            [theta[0], batch.pivot, line.rate[0], line.slope[0], variance, effects, deviance]
+        table = np.array(
+            [theta[0], batch.pivot, line.rate[0], line.slope[0], variance, *effects, deviance]
         )
 
         steps, gain = np.zeros((2, len(position))), np.zeros(len(position))
@@ -216,7 +250,7 @@ class Estimator:
             gradient = (right - left) / (2 * _STENCIL[2])
             curvature = (right + left - 2 * here) / _STENCIL[2] ** 2
             step = -gradient / np.maximum(curvature, np.abs(gradient) / _SPACING + 1e-300)
-            steps[0] = np.clip(position + step, *limits) - position
+            steps[0] = np.minimum(np.maximum(position + step, limits[0]), limits[1]) - position
             gain -= gradient * steps[0]
         if held.env_variance is None:
             gradient = (weights + pulls * (1 - pulls)).sum(axis=0)

@@ -49,12 +49,16 @@ class ThetaFit:
             Fits(self._estimates.extra[key]) for key in ("raw", "corrected")
         )
 
-    def _by_name(self, params: np.ndarray) -> dict[str, np.ndarray]:
-        """Every quantity, for each row of `params`."""
+    def _by_name(self, params: np.ndarray, spreads: bool = True) -> dict[str, np.ndarray]:
+        """Every quantity, for each row of `params`. Without `spreads`, those slow ones are NaN."""
         theta, r1, K = params.T[:3]
         with np.errstate(all="ignore"):
             curve = Curve.from_params(theta, r1, K, params[:, -1])
-            std = green.quasi_stationary_std(curve, self.design.dem_variance)
+            std = (
+                green.quasi_stationary_std(curve, self.design.dem_variance)
+                if spreads
+                else np.full(len(K), np.nan)
+            )
             values = *params.T, curve.slope, return_time(curve.slope), std, std / K
         return dict(zip([*self._spec.free, *self._spec.derived_names], values, strict=True))
 
@@ -66,7 +70,7 @@ class ThetaFit:
     def quantities(self) -> dict[str, Quantity]:
         def quantity(name: str) -> Quantity:
             return Quantity(
-                value=lambda params: self._by_name(params)[name],
+                value=lambda params: self._by_name(params, name in _SPREADS)[name],
                 draws=lambda: self.draws[name],
                 bounds=(_LOWEST.get(name, -np.inf), np.inf),
                 heavy_tailed=name in ("return_time", *_SPREADS),

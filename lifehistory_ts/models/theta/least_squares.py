@@ -13,6 +13,8 @@ import numpy as np
 from lifehistory_ts.generators.theta.kernel import box_cox
 from lifehistory_ts.inference import batch_algebra
 
+_LEAST_REACH, _LARGEST_EXPONENT = 0.01, 20.0
+
 
 class Held(NamedTuple):
     """What a fit may not choose. Each is None, a number, or an array with one for each series.
@@ -32,7 +34,7 @@ class Held(NamedTuple):
         return self.theta is None and self.slope is None
 
     def take(self, columns: np.ndarray) -> Held:
-        return Held(*(value[columns] if np.ndim(value) else value for value in self))
+        return Held(*(value[columns] if getattr(value, "ndim", 0) else value for value in self))
 
 
 class Batch(NamedTuple):
@@ -59,6 +61,12 @@ class Batch(NamedTuple):
 
     def take(self, columns: np.ndarray) -> Batch:
         return Batch(*(values.take(columns, axis=-1) for values in self))
+
+    def rough(self, least_theta: float) -> Batch:
+        """In single precision, which is enough to pick a start, if its powers fit in that."""
+        reach = -self.offset.min()
+        fits = reach > _LEAST_REACH and -least_theta * reach < _LARGEST_EXPONENT
+        return Batch(*(values.astype(np.float32) for values in self)) if fits else self
 
 
 class Line(NamedTuple):
@@ -96,20 +104,28 @@ class Regression:
 
     def __init__(self, batch: Batch, drivers: np.ndarray, env_variance: np.ndarray) -> None:
         self._batch, self._drivers = batch, drivers
-        self.variance = env_variance + batch.dem_noise
-        self.weights = np.broadcast_to(1 / self.variance, batch.change.shape)
+        self.variance = env_variance.astype(batch.change.dtype, copy=False) + batch.dem_noise
+        self.weights = np.divide(1, self.variance, out=np.empty_like(batch.change))
+        self._growth = batch.change + self.variance / 2
+        self._one: Any = None  # what the covariates leave of the intercept, if there are any
+        self._weighted_one = self.weights
         if drivers.size:
             gram = np.tensordot(drivers[:, :, None] * drivers[:, None], self.weights, (0, 0))
             self._factors = batch_algebra.cholesky(gram)
-        self._growth = batch.change + self.variance / 2
-        self._one = self._without_covariates(np.ones(batch.change.shape))
-        self._weighted_one = self.weights * self._one
-        self._total = _dot(self._weighted_one, self._one)
-        rest = self._without_covariates(self._growth)
-        self._level = _dot(self._weighted_one, rest) / self._total
-        rest = rest - self._level * self._one
+            self._one = self._without_covariates(np.ones(batch.change.shape))
+            self._weighted_one = self.weights * self._one
+        one = self._one
+        self._total = self.weights.sum(axis=0) if one is None else _dot(self._weighted_one, one)
+        self._level, rest = self._centred(self._growth)
         self._weighted_rest = self.weights * rest
         self._squares = _dot(self._weighted_rest, rest)
+
+    def _centred(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The intercept of `values`, and what it and the covariates leave."""
+        values = self._without_covariates(values)
+        centre = _dot(values, self._weighted_one) / self._total
+        fitted = centre[..., None, :]
+        return centre, values - (fitted if self._one is None else fitted * self._one)
 
     def _effects(self, values: np.ndarray) -> np.ndarray:
         half = batch_algebra.solve_lower(self._factors, self._drivers.T @ (self.weights * values))
@@ -124,7 +140,8 @@ class Regression:
 
     def shapes(self, theta: np.ndarray) -> np.ndarray:
         """The regressor for each row of `theta`."""
-        return box_cox(theta[:, None], self._batch.offset)
+        offset = self._batch.offset
+        return box_cox(theta[:, None].astype(offset.dtype, copy=False), offset)
 
     def residuals(self, shape: np.ndarray, rate: Any, slope: Any) -> tuple[np.ndarray, np.ndarray]:
         """The residuals of a curve, and the covariates' effects that go with it."""
@@ -139,9 +156,7 @@ class Regression:
 
         It works in (level, slope), with level = rate - slope * centre, which are uncorrelated.
         """
-        shapes = self._without_covariates(shapes)
-        centre = _dot(shapes, self._weighted_one) / self._total
-        centred = shapes - centre[:, None] * self._one
+        centre, centred = self._centred(shapes)
         spread = np.einsum("mnr,mnr,nr->mr", centred, centred, self.weights)
         free_slope = -_dot(centred, self._weighted_rest) / spread
         lines = []
@@ -149,7 +164,7 @@ class Regression:
             level, slope, stiffness = self._restrict(theta, centre, spread, free_slope, held)
             squares = self._squares + self._total * (level - self._level) ** 2
             squares = squares + spread * slope * (slope - 2 * free_slope)
-            lines.append(Line(level + slope * centre, slope, squares, stiffness + 0 * slope))
+            lines.append(Line(level + slope * centre, slope, squares, np.atleast_2d(stiffness)))
         return lines
 
     def _restrict(

@@ -11,6 +11,7 @@ import numpy as np
 from lifehistory_ts.generators.theta.kernel import MAX_LOG_K
 from lifehistory_ts.inference.inversion import InvertibleTest
 from lifehistory_ts.models.theta.design import ThetaDesign
+from lifehistory_ts.models.theta.estimator import Fits
 from lifehistory_ts.models.theta.least_squares import Held
 
 CHI_SQUARE_95 = 3.841458820694124
@@ -27,16 +28,19 @@ _DECISIVE = (1.0, 3.5)  # the roots of the likelihood ratio between which an int
 def likelihood_ratios(
     design: ThetaDesign, null: Held, alternative: Held, reps: int, seed: int
 ) -> tuple[float, np.ndarray]:
-    """Twice the log-likelihood ratio: the data's, and that of series from the best null fit."""
+    """Twice the log-likelihood ratio: the data's, and that of series from the best null fit.
+
+    Those of the series are exact only near the data's, which is all that a p-value needs.
+    """
     best = design.raw if alternative == design.held else design.fit(alternative)
-    restricted = design.fit(null)
+    restricted = Fits(design.estimator.fit_data(design.series, null, _ROUNDING).table[:, 0])
     source = restricted
     if design.noisy and null.env_variance is None:
         added = HIDDEN_NOISE * design.errors.after.mean()
         source = restricted.with_variance(restricted.curve.env_variance + added)
+    observed = float(_ratio(restricted.deviance - best.deviance))
     batch = design.simulate(source, reps, seed).batch
-    within, free = design.estimator.fit_replicates(batch, null, alternative)
-    return float(_ratio(restricted.deviance, best.deviance)), _ratio(within.deviance, free.deviance)
+    return observed, _ratio(design.estimator.ratios(batch, null, alternative, observed))
 
 
 def regulation_ratios(design: ThetaDesign, reps: int, seed: int) -> tuple[float, np.ndarray]:
@@ -44,8 +48,7 @@ def regulation_ratios(design: ThetaDesign, reps: int, seed: int) -> tuple[float,
     return likelihood_ratios(design, Held(slope=0.0), Held(theta=design.held.theta), reps, seed)
 
 
-def _ratio(restricted: np.ndarray, free: np.ndarray) -> np.ndarray:
-    difference = restricted - free
+def _ratio(difference: np.ndarray) -> np.ndarray:
     return np.where(difference < _ROUNDING, 0.0, difference)
 
 
@@ -91,7 +94,7 @@ class ProfileTest(InvertibleTest):
 
     def _roots(self, places: np.ndarray) -> np.ndarray:
         fits = self._design.rough_profile(self._hold(self._to_value(places)), len(places))
-        return np.sqrt(np.nan_to_num(_ratio(fits.deviance, self._design.raw.deviance), nan=1e300))
+        return np.sqrt(np.nan_to_num(_ratio(fits.deviance - self._design.raw.deviance), nan=1e300))
 
     @cached_property
     def _outline(self) -> tuple[np.ndarray, np.ndarray]:
@@ -120,6 +123,10 @@ class ProfileTest(InvertibleTest):
         return places, score + 1e-9 * np.arange(len(score))
 
     def interval(self, alpha: float) -> tuple[float, float]:
+        lower, upper = sorted(self._end(alpha, side) for side in (1, -1))
+        return min(lower, self.estimate), max(upper, self.estimate)
+
+    def _end(self, alpha: float, side: int) -> float:
         """The search runs on the score of `_outline`, where the data's statistic is a line."""
         places, score = self._outline
 
@@ -138,8 +145,7 @@ class ProfileTest(InvertibleTest):
             anchor=at_zero if matters else None,
             tolerance=0.04,
         )
-        lower, upper = map(value_at, search.interval(alpha))
-        return min(lower, self.estimate), max(upper, self.estimate)
+        return value_at(search.crossing(alpha / 2, side))
 
 
 class GammaTest(ProfileTest):
@@ -153,8 +159,9 @@ class GammaTest(ProfileTest):
         return max(super().pvalue(value), self._walk_pvalue if value < self.estimate else 0.0)
 
     def interval(self, alpha: float) -> tuple[float, float]:
-        lower, upper = super().interval(alpha)
-        return 0.0 if self._walk_pvalue > alpha else lower, upper
+        if self._walk_pvalue > alpha:
+            return 0.0, max(self._end(alpha, side=-1), self.estimate)
+        return super().interval(alpha)
 
 
 def profile_test(

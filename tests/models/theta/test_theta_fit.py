@@ -108,6 +108,38 @@ def test_replicates_reach_the_maximum_that_the_data_would():
         assert_allclose(fits.deviance, best, atol=0.01)
 
 
+@pytest.mark.parametrize(
+    "null", [Held(slope=0.0), Held(theta=4.0), Held(gamma=0.2), Held(r1=1.0), Held(log_K=4.0)]
+)
+def test_ratios_that_are_left_early_are_on_the_right_side_of_the_data(null):
+    design = lh.ThetaLogistic(COLONY.iloc[15:], dem_variance=0.25)._design
+    batch = design.simulate(design.fit(null), 500, 0).batch
+    within, free = design.estimator.fit_replicates(batch, null, Held())
+    exact, quick = within.deviance - free.deviance, design.estimator.ratios(batch, null, Held(), 3)
+    clear = np.abs(exact - 3) > 0.01
+    assert np.mean((quick > 3) != (exact > 3), where=clear) < 0.005
+    assert np.quantile(quick, 0.95) == pytest.approx(np.quantile(exact, 0.95), rel=0.02)
+
+
+@pytest.mark.parametrize(("spread", "least"), [(1e-5, -1), (0.3, -1), (3.0, -1), (3.0, -8)])
+def test_the_scan_finds_the_peak_whatever_the_range_of_the_counts(spread, least):
+    counts = np.exp(20 + spread * np.random.default_rng(0).normal(size=30))
+    design = lh.ThetaLogistic(counts, theta_bounds=(least, 30))._design
+    assert design.rough_profile(Held(), 1).deviance == pytest.approx(design.raw.deviance, abs=0.01)
+
+
+@pytest.mark.parametrize("variance", [0.3, 1.0])
+def test_the_dead_are_replaced_alike_however_many_are_run_at_once(monkeypatch, variance):
+    design = lh.ThetaLogistic(COLONY)._design
+    fit = design.raw.with_variance(variance)
+    usual = design.simulate(fit, 200, 0)
+    for name, value in {"_SPARE": 2000, "_AT_ONCE": 0, "_MOST_KEPT": 0}.items():
+        monkeypatch.setattr(f"lifehistory_ts.models.theta.design.{name}", value)
+    by_sets = design.simulate(fit, 200, 0)
+    assert usual.died > 0 and usual.revived == by_sets.revived
+    assert_allclose(usual.batch.change, by_sets.batch.change)
+
+
 def test_gompertz_is_the_autoregression_on_logs():
     counts = COLONY.drop(1999)
     ours = plain_fit(counts, WEATHER, fixed={"theta": 0}, hold_back=3)

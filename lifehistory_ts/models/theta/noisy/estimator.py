@@ -7,10 +7,13 @@ counts, so that it and the level hardly change with theta.
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from lifehistory_ts.generators.theta.kernel import box_cox
 from lifehistory_ts.inference import batch_algebra
+from lifehistory_ts.models.theta.climb import Climb
 from lifehistory_ts.models.theta.estimator import LEAST_VARIANCE, Estimator, Fits
 from lifehistory_ts.models.theta.least_squares import Batch, Held, conditions
 from lifehistory_ts.models.theta.noisy.filter import Errors, Filtered, run_filter
@@ -50,9 +53,14 @@ class NoisyEstimator(Estimator):
     def fit_replicates(self, batch: Batch, *restrictions: Held) -> list[Fits]:
         return [self._fit(batch, held, _FEW_STARTS, _QUICK) for held in restrictions]
 
-    def fit_data(self, series: Batch, held: Held) -> Fits:
+    def ratios(self, batch: Batch, null: Held, alternative: Held, observed: float) -> np.ndarray:
+        """A difference that is sure to fall well short of `observed` is left too large."""
+        free = self._fit(batch, alternative, _FEW_STARTS, _QUICK).deviance
+        return self._fit(batch, null, _FEW_STARTS, _QUICK, free + observed / 2).deviance - free
+
+    def fit_data(self, series: Batch, held: Held, tolerance: float = 0.0) -> Fits:
         copies = series.take(np.zeros(max(np.size(value) for value in held), int))
-        return self._fit(copies, held, _MANY_STARTS, _THOROUGH)
+        return self._fit(copies, held, _MANY_STARTS, (max(tolerance, _THOROUGH[0]), _THOROUGH[1]))
 
     def has_settled(self, series: Batch, held: Held, fit: Fits) -> bool:
         """Whether a search with twice the steps finds nothing better."""
@@ -128,7 +136,14 @@ class NoisyEstimator(Estimator):
             point[FALL] = along / np.hypot(on_level, on_fall)
         return np.clip(point, *self.limits(held).T[..., None])
 
-    def _fit(self, batch: Batch, held: Held, starts: np.ndarray, care: tuple[float, int]) -> Fits:
+    def _fit(
+        self,
+        batch: Batch,
+        held: Held,
+        starts: np.ndarray,
+        care: tuple[float, int],
+        enough: Any = -np.inf,
+    ) -> Fits:
         if not held.seeks_theta:
             starts = starts[:, starts[0] == starts[0, 0]]
         count, rivals, tables = len(batch.pivot), starts.shape[1], []
@@ -139,35 +154,40 @@ class NoisyEstimator(Estimator):
                 each = np.repeat(columns, rivals)
                 part, rule = batch.take(each), held.take(each)
                 point = self.start(part, rule, np.tile(starts, len(columns)))
-                table = self.score(part, rule, point, care, rivals)
+                table = self.score(
+                    part, rule, point, care, rivals, np.broadcast_to(enough, count)[each]
+                )
                 best = table[-1].reshape(-1, rivals).argmin(axis=1)
                 tables.append(table[:, rivals * np.arange(len(columns)) + best])
         return Fits(np.hstack(tables))
 
     def score(
-        self, batch: Batch, held: Held, point: np.ndarray, care: tuple[float, int], rivals: int = 1
+        self,
+        batch: Batch,
+        held: Held,
+        point: np.ndarray,
+        care: tuple[float, int],
+        rivals: int = 1,
+        enough: Any = -np.inf,
     ) -> np.ndarray:
         """Move `point` in place until little is left to gain, and return the table of its fits.
 
-        Of `rivals` neighbouring columns, those that cannot catch the best are given up.
+        Of `rivals` neighbouring columns, those that cannot catch the best are given up, and so
+        are all once one has a deviance below `enough`.
         """
-        (tolerance, most_steps), limits = care, self.limits(held).T[..., None]
-        table, steps, gain = self._propose(batch, held, point)
+
+        def assess(
+            columns: np.ndarray, at: np.ndarray
+        ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            return self._propose(batch.take(columns), held.take(columns), at)
+
+        (tolerance, most_steps), climb = care, Climb(assess, point, *self.limits(held).T[..., None])
         for done in range(most_steps):
-            hopeful = gain > tolerance
-            if done:
-                best = np.repeat(table[-1].reshape(-1, rivals).min(axis=1), rivals)
-                hopeful &= table[-1] - 3 * gain <= best
-            if not len(active := np.flatnonzero(hopeful)):
+            best = np.repeat(climb.deviance.reshape(-1, rivals).min(axis=1), rivals)
+            hopeful = (climb.deviance - 3 * climb.gain <= best) | (done == 0)
+            if not climb.step(hopeful & (climb.gain > tolerance) & (best >= enough)):
                 break
-            trial = np.clip(point[:, active] + steps[:, active], *limits)
-            found = self._propose(batch.take(active), held.take(active), trial)
-            better = found[0][-1] < table[-1, active]
-            for kept, new in zip((point, table, steps, gain), (trial, *found), strict=True):
-                kept[..., active[better]] = new[..., better]
-            steps[:, active[~better]] /= 3
-            gain[active[~better]] /= 3
-        return table
+        return climb.table
 
     def _propose(
         self, batch: Batch, held: Held, point: np.ndarray
@@ -190,7 +210,7 @@ class NoisyEstimator(Estimator):
         roots = np.sqrt(2 * weights)
         standard = surprises[:, 0] * roots
         table = fits.table[:, 0].copy()
-        deviance = (standard**2 / 2 - np.log(weights)).sum(axis=0)
+        deviance = (standard**2).sum(axis=0) / 2 - batch_algebra.sum_of_logs(weights)
         table[-1] = np.where(np.isnan(deviance), np.inf, deviance)
         shifts, swells = surprises[:, 1:], variances[:, 1:]
         shifts -= surprises[:, :1]
