@@ -43,6 +43,17 @@ class LatentFit:
         return cls(Process(rows[:order], rows[order], rows[order + 1], ma), linear)
 
 
+def opening_shapes(seen: np.ndarray, order: int, spare: int) -> np.ndarray:
+    """The first `order` years, as a column for each that is `seen` but the first.
+
+    Another year lies between its neighbours. In a short series the later years keep to the earlier
+    ones, so that half the `spare` counts are left for the lags.
+    """
+    counted = np.flatnonzero(seen[:order])[: 1 + max(spare // 2, 0)]
+    shapes = [np.interp(np.arange(order), counted, unit) for unit in np.eye(len(counted))[1:]]
+    return np.reshape(shapes, (-1, order)).T
+
+
 class LatentDesign(StandardSeries):
     """`values`, `covariates` and `known_variance` have a row for every year, counted or not.
 
@@ -82,7 +93,8 @@ class LatentDesign(StandardSeries):
         self.covariate_means = covariate_means
         self._lay_out(covariates - covariate_means)
         self.effects = slice(1, 1 + covariates.shape[1])
-        self._openings = self._opening_shapes() if free_lags else np.empty((order, 0))
+        spare = seen.sum() - self.effects.stop - coordinates.size - 2 if free_lags else 0
+        self._openings = opening_shapes(seen, order, spare)
         self.start_size = free_start + self._openings.shape[1]
         self.linear_size = self.effects.stop + self.start_size
         self.lags = slice(self.effects.stop, self.effects.stop + order)
@@ -114,17 +126,6 @@ class LatentDesign(StandardSeries):
         lagged = (self.drivers[1:] * self.drivers[:-1]).sum(axis=0)
         persistence = lagged / (self.drivers[1:] ** 2).sum(axis=0).clip(1e-12)
         self._persistence = np.clip(persistence, 0, _MOST_PERSISTENT)
-
-    def _opening_shapes(self) -> np.ndarray:
-        """The first `order` years, as a column for each count among them but the first.
-
-        A year without a count lies between its neighbours. In a short series the later years keep
-        to the earlier ones, so that half the counts that are to spare are left for the lags.
-        """
-        spare = self.seen.sum() - self.effects.stop - self.coordinates.size - 2
-        counted = np.flatnonzero(self.seen[: self.order])[: 1 + max(spare // 2, 0)]
-        shapes = [np.interp(np.arange(self.order), counted, unit) for unit in np.eye(len(counted))]
-        return np.array(shapes)[1:].T
 
     def standard_covariates(self, covariates: np.ndarray) -> np.ndarray:
         return (covariates - self.covariate_means) @ self.mixing

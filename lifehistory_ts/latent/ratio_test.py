@@ -77,7 +77,9 @@ class RatioTest(InvertibleTest):
 
     def upper_end(self, alpha: float) -> float:
         own = self._end(self.statistics, alpha / 2, side=-1)
-        return own if self._other is None else max(own, self._other.upper_end(alpha))
+        if own == self.bounds[1] or self._other is None:
+            return own
+        return max(own, self._other.upper_end(alpha))
 
     def interval(self, alpha: float) -> tuple[float, float]:
         """From the least to the greatest value that is not rejected.
@@ -109,7 +111,10 @@ class RatioTest(InvertibleTest):
             upper_tail_pvalue(side * root, side * others)
             for root, others in map(self.statistics, [value, *further])
         ]
-        return min(1.0, 2 * max(tails))
+        own = min(1.0, 2 * max(tails))
+        if side == 1 or self._other is None:
+            return own
+        return max(own, self._other.spanning_pvalue(max(value, self._other.estimate)))
 
     def _rivals(self, start: float, side: int) -> np.ndarray:
         """Where the data's likelihood peaks again, below `start` or above it; outermost first."""

@@ -134,6 +134,17 @@ def whole_fit(case, i):
     return found | {"agrees": shortcut == found["mu_D"], "no error": res.params.iloc[-1] == 0}
 
 
+def near_start(ratio, i):
+    """A recovery that is too short to stand out as a distant start."""
+    rng = np.random.default_rng([9, i])
+    noise = 2 * PROCESS_SD * rng.standard_normal((2, 30))
+    noise[0, 0] += np.log(0.2)
+    logs = LOG_K + signal.lfilter([1], [1, -0.8], noise[0]) + ratio * noise[1]
+    model = lh.StateSpaceAR(np.exp(logs))
+    covers = model.fit(reps=REPS, rng=i)._fit._test.pvalue(0.2) > 0.05
+    return {"Fitted with a free start": model.free_start, "Coverage": covers}
+
+
 def tables(share, jobs):
     rows = Parallel(jobs)(delayed(measure)(number, share) for number in range(len(CASES)))
     caption = (
@@ -169,3 +180,10 @@ def tables(share, jobs):
         "interval for `mu_D` and the test at the true value gave the same answer."
     )
     yield caption, pd.DataFrame(rows)
+
+    found = over_series(partial(near_start, 0.7), max(int(400 * share), 2), jobs)
+    caption = (
+        "`StateSpaceAR` from a fifth of K, in percent: 30 years with `mu_D` 0.2, a process SD of "
+        f"{2 * PROCESS_SD} and an error of 0.7 times that. Coverage is read as in the first table."
+    )
+    yield caption, pd.DataFrame([{"Series": len(found), **found.apply(percent)}])

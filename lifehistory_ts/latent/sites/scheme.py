@@ -10,6 +10,7 @@ from scipy import special
 
 from lifehistory_ts.census.regressors import first_dependent_column
 from lifehistory_ts.generators import ar_kernel
+from lifehistory_ts.latent.design import opening_shapes
 from lifehistory_ts.latent.process import Coordinates, Process
 from lifehistory_ts.latent.sites.gaussian import Dynamics, combined
 
@@ -59,6 +60,7 @@ class Scheme:
     known_variance: np.ndarray | None  # of the lognormal error, by year
     equal_variances: bool
     mean_path: str = LEVEL
+    free_lags: bool = False  # a free start frees each of its years, and not only all of them alike
 
     @cached_property
     def seen(self) -> np.ndarray:
@@ -109,9 +111,17 @@ class Scheme:
         first = np.argmax((self.counts > 0).any(axis=1))
         return max(int(first) - _TELLING_ZEROS, 0)
 
+    @cached_property
+    def _openings(self) -> np.ndarray:
+        """A year of zeros could lie anywhere far below, so it gets no freedom of its own."""
+        found = np.nansum(self.counts, axis=1) > 0
+        spare = self.seen.sum() - self.sites - len(self.is_line) - self.coordinates.size - 2
+        is_free = self.mean_path == FREE_START and self.free_lags and found[0]
+        return opening_shapes(found, self.order, spare if is_free else 0)
+
     @property
     def path_size(self) -> int:
-        return int(self.mean_path != LEVEL)
+        return int(self.mean_path != LEVEL) + self._openings.shape[1]
 
     @property
     def integrated(self) -> int:
@@ -154,6 +164,10 @@ class Scheme:
             since = (years - self._start)[:, None]
             rise = _response(process, 1.0 * (since > 0), np.zeros(1))
             parts.append(rise + np.minimum(since, 0)[:, None])
+            for shape in self._openings.T:
+                parts.append(np.zeros(rise.shape))
+                parts[-1][: self.order] = shape[:, None, None]
+                ar_kernel.recurse(process.coefs[:, None], parts[-1])
         for position in np.argsort(self.places):
             own, past = values[:, position], self.covariates[:, position]
             if not self.is_line[position]:

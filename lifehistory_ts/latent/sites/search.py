@@ -150,6 +150,8 @@ def _deviances(panels: Panels, paths: list[str]) -> np.ndarray:
     if panels.mode is not None:
         quick_search(Likelihood(panels))
     kind: Kind = "levels" if panels.scheme.sites > 1 else "full"
-    schemes = (dataclasses.replace(panels.scheme, mean_path=path) for path in paths)
+    schemes = (
+        dataclasses.replace(panels.scheme, mean_path=path, free_lags=False) for path in paths
+    )
     likelihoods = (Likelihood(panels, kind=kind, scheme=scheme) for scheme in schemes)
     return np.array([descend(each, _best_starts(each)).values for each in likelihoods])

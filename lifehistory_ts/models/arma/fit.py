@@ -106,7 +106,7 @@ class ARMAFit(HiddenFit):
         if self._whole.log or self._has_zeros:
             return super()._regulated_rival(scenario)
         counts, logs, gain = self._whole, self._whole_on_logs, self._gain_on_logs
-        if self._misses_trend:
+        if self._may_start_far:
             counts, logs = self._distant, self._logs.distant
             gain = self._gain(counts, logs, None)
         own = self._regulated(counts, scenario, SETS)

@@ -18,11 +18,11 @@ from lifehistory_ts.latent.ratio_test import RatioTest
 from lifehistory_ts.models.base.family import Evidence, Maximum, Scenario
 from lifehistory_ts.models.base.risk import SETS, rival_share
 from lifehistory_ts.models.base.specification import Specification
-from lifehistory_ts.models.base.strain import trend_correlation
+from lifehistory_ts.models.base.strain import may_start_far
 from lifehistory_ts.models.base.unregulated import Futures, Runs, mix_futures, unregulated_share
-from lifehistory_ts.models.hidden.envelope import enveloped
 from lifehistory_ts.models.hidden.future import futures
 from lifehistory_ts.models.hidden.layout import UNREGULATED, Designs
+from lifehistory_ts.models.hidden.quantities import enveloped, tested_strength
 from lifehistory_ts.models.lags import life_history
 from lifehistory_ts.models.lags.life_history import Stages
 
@@ -45,6 +45,7 @@ class HiddenFit:
     ) -> None:
         self._design, self._whole = designs.likelihood, designs.whole
         self._distant, self._drifting = designs.distant, designs.drifting
+        self._start_gain = designs.start_gain
         self._spec, self._history, self._best = spec, history, best
         self._estimates, self._settings = record.estimates, record.settings
         self._lags, self._one_lag = lags, lags.stop == lags.start + 1
@@ -67,17 +68,17 @@ class HiddenFit:
         return SeriesNulls(self._whole, self._settings)
 
     @cached_property
-    def _misses_trend(self) -> bool:
-        """Whether the counts have a trend, which a stationary start cannot make."""
+    def _may_start_far(self) -> bool:
+        """Whether a recovery is plausible, although the fit has a stationary start."""
         whole = self._whole
-        explained = whole.free_start or whole.has_trend
-        return not explained and bool(trend_correlation(np.arange(whole.length), whole.series))
+        if whole.free_start or whole.has_trend:
+            return False
+        return may_start_far(np.arange(whole.length), whole.series, self._start_gain)
 
     @cached_property
     def _test(self) -> RatioTest:
         estimate = float(life_history.strength(self._estimates.params[self._lags]))
-        # A stationary start would reject even a slow recovery's truth.
-        also = partial(SeriesNulls, self._distant, self._settings) if self._misses_trend else None
+        also = partial(SeriesNulls, self._distant, self._settings) if self._may_start_far else None
         progress = self._settings.progress
         return RatioTest(self._nulls(), progress, estimate, tests_one=self._one_lag, also=also)
 
@@ -95,19 +96,11 @@ class HiddenFit:
 
     def quantities(self) -> dict[str, Quantity]:
         names, strongest = self._spec.param_names, self._design.coordinates.strongest
-        parameter = enveloped(self._plausible_values, self._settings.reps)
+        reps = self._settings.reps
+        parameter = enveloped(self._plausible_values, reps)
         table = dict.fromkeys(self._spec.free, parameter())
         table |= {name: parameter(bounds=POSITIVE) for name in names[names.index("sigma2") :]}
-        if self._one_lag:
-            table[names[self._lags.start]] = Quantity(
-                follows=("mu_D", lambda mu_D: 1 - mu_D),
-                pvalue=lambda *_: self._test.spanning_pvalue(1.0) if self._settings.reps else None,
-            )
-        table["mu_D"] = Quantity(
-            value=lambda params: life_history.strength(params[:, self._lags]),
-            bounds=(0.0, strongest),
-            test=lambda: self._test,
-        )
+        table |= tested_strength(lambda: self._test, self._spec, self._lags, strongest, reps)
         table["K"] = Quantity(
             value=self._equilibrium,
             bounds=POSITIVE,
@@ -186,7 +179,7 @@ class HiddenFit:
         return mix_futures(self._regulated_rival(scenario), walks, share, scenario.rng).runs
 
     def _regulated_rival(self, scenario: Scenario) -> Futures:
-        design = self._distant if self._misses_trend else self._whole
+        design = self._distant if self._may_start_far else self._whole
         return self._regulated(design, scenario, SETS)
 
     def _regulated(self, design: LatentDesign, scenario: Scenario, count: int) -> Futures:

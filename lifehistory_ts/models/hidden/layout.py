@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from functools import partial
+from collections.abc import Callable, Iterator
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +34,7 @@ class Designs(NamedTuple):
     stationary: LatentDesign
     distant: LatentDesign  # each of its starting years is free
     drifting: LatentDesign  # they are displaced alike, which at a unit root is a drift
+    start_gain: Callable[[], float]  # how far that lowers the deviance
 
 
 def lay_out(
@@ -57,6 +58,7 @@ def lay_out(
     )
     counted = np.flatnonzero(census.counted)
     stationary, drifting = layout(counted), layout(counted, free_start=True)
+    gain = cache(partial(_start_gain, stationary, drifting))
     if free_start is not None and arguments.flag("free_start", free_start):
         if stationary.has_trend:
             raise ValueError(
@@ -64,7 +66,7 @@ def lay_out(
                 "be told apart. Leave one of them out."
             )
     elif free_start is None:
-        free_start = not stationary.has_trend and _starts_far(stationary, drifting)
+        free_start = not stationary.has_trend and gain() > FAR_DEVIANCE
     distant = layout(counted, free_start=True, free_lags=True)
     whole = distant if free_start else stationary
     held_back = len(fitted.rows) < len(counted)
@@ -74,17 +76,17 @@ def lay_out(
         stationary,
         distant,
         stationary if whole.has_trend else drifting,
+        gain,
     )
 
 
-def _starts_far(stationary: LatentDesign, free: LatentDesign) -> bool:
-    """Whether the counts begin too far from any equilibrium for a stationary start."""
+def _start_gain(stationary: LatentDesign, free: LatentDesign) -> float:
     deviances = []
     for design in (stationary, free):
         likelihood = Likelihood(design, design.series[:, None], differences=False)
         best = search.quick_search(likelihood)
         deviances.append(best.values[0])
-    return bool(deviances[0] - deviances[1] > FAR_DEVIANCE)
+    return float(deviances[0] - deviances[1])
 
 
 def error_explains_all(design: LatentDesign, best: LatentFit) -> bool:

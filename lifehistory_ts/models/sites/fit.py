@@ -31,7 +31,7 @@ from lifehistory_ts.models.base.notes import Note
 from lifehistory_ts.models.base.specification import Specification
 from lifehistory_ts.models.base.strain import may_start_far
 from lifehistory_ts.models.base.unregulated import Futures, mix_futures, unregulated_share
-from lifehistory_ts.models.hidden.envelope import enveloped
+from lifehistory_ts.models.hidden.quantities import enveloped, tested_strength
 from lifehistory_ts.models.lags import life_history
 from lifehistory_ts.models.lags.life_history import Stages
 from lifehistory_ts.models.sites import notes
@@ -91,7 +91,7 @@ class SitesFit:
     @cached_property
     def _walks(self) -> tuple[Scheme, Histories, Histories]:
         """The unregulated model with drift: at its best fit, and at plausible ones."""
-        scheme = self._drifting
+        scheme = dataclasses.replace(self._drifting, free_lags=False)
         best = null_fit(scheme, scheme.counts[:, :, None], 0.0)
         at_best = prediction.histories(scheme, best, self._stream("true sizes of a walk"))
         return scheme, at_best, self._drawn(scheme, 0.0)
@@ -105,20 +105,12 @@ class SitesFit:
     # Quantities
 
     def quantities(self) -> dict[str, Quantity]:
-        layout, order = self._layout, self._scheme.order
-        parameter = enveloped(self._plausible_values, self._settings.reps)
+        layout, reps = self._layout, self._settings.reps
+        parameter = enveloped(self._plausible_values, reps)
         table = dict.fromkeys(layout.names, parameter())
         table |= dict.fromkeys(layout.names[layout.lags.stop :], parameter(bounds=POSITIVE))
-        if order == 1:
-            table["b1"] = Quantity(
-                follows=("mu_D", lambda mu_D: 1 - mu_D),
-                pvalue=lambda *_: self._test.spanning_pvalue(1.0) if self._settings.reps else None,
-            )
-        table["mu_D"] = Quantity(
-            value=lambda params: life_history.strength(params[:, layout.lags]),
-            bounds=life_history.strength_bounds(order),
-            test=lambda: self._test,
-        )
+        strongest = life_history.strength_bounds(self._scheme.order)[1]
+        table |= tested_strength(lambda: self._test, self._spec, layout.lags, strongest, reps)
         if layout.several:
             table["synchrony"] = parameter(value=_synchrony, bounds=(0.0, 1.0))
         table["K"] = self._equilibrium()

@@ -80,7 +80,7 @@ class Layout:
                 "and cannot be told apart. Leave one of them out."
             )
         mean_path = mean_path or str(choose_mean_paths(Panels(scheme), FAR_DEVIANCE)[0])
-        self.scheme = dataclasses.replace(scheme, mean_path=mean_path)
+        self.scheme = dataclasses.replace(scheme, mean_path=mean_path, free_lags=True)
         self._panels = Panels(self.scheme)
 
     def by_site(self, covariates: np.ndarray) -> np.ndarray:
@@ -131,7 +131,8 @@ class Layout:
             push = params[0] + self.fitted.covariate_means @ params[self.effects]
             push -= process.strength * (scheme.equilibrium_weights(process) * coefs).sum(axis=0)
             if scheme.mean_path == FREE_START:  # the start fades as the push builds up
-                offset, free = offset + push * free[:, 0], 1 - process.strength * free
+                offset = offset + push * free[:, 0]
+                free = np.hstack([1 - process.strength * free[:, :1], free[:, 1:]])
             else:
                 offset = offset + push / process.strength
         problem = dataclasses.replace(

@@ -47,6 +47,16 @@ def test_the_maximum_is_that_of_marss(real_census, name, llf):
     assert res.llf == pytest.approx(llf, abs=2e-6)
 
 
+def test_a_short_recovery_keeps_its_true_strength():
+    """mu_D is 0.5, and the way back from a distant start is over too soon to make a trend."""
+    process = lh.ARGenerator([0.5], mean=6, sigma2=0.1**2, log=True)
+    counts = process.simulate(30, initial=np.exp(4.5), rng=0)
+    counts = pd.Series([np.exp(4.5), *counts], range(1980, 2011))
+    res = lh.StateSpaceAR(counts, obs_variance=0, free_start=False).fit(reps=39, rng=0)
+    assert np.corrcoef(counts.index, np.log(counts))[0, 1] ** 2 < 0.5
+    assert res.derived().loc["mu_D", "upper"] > 0.5
+
+
 def test_no_start_of_scipy_beats_the_maximum(res):
     def deviance(p):
         return -res.model.loglike([p[0] * (1 - p[1]), p[1], p[2] ** 2, p[3] ** 2])
