@@ -73,11 +73,26 @@ def _bootstrap(
     normal = design.noise(stream(settings.seed, "bootstrap"), settings.reps)
     series = design.simulate(best.take(np.zeros(settings.reps, dtype=int)), normal)
     likelihood = Likelihood(design, series, differences=False, advance=advance)
-    profile = likelihood.profile(search.quick_search(likelihood, angles).points)
+    found = search.quick_search(likelihood, angles, enough=-np.inf)
+    profile = likelihood.profile(_onto_edges(likelihood, found))
     fits = _snapped(design, profile.fit())
     draws = design.to_params(fits)
     draws[fits.process.is_fixed_cycle, -2] = 0.0  # only the edge keeps their noise above 0
     return draws, profile.std_err(design.equilibrium_weights(profile.process))
+
+
+def _onto_edges(likelihood: Likelihood, found: Minima) -> np.ndarray:
+    """The angles, with a variance of 0 wherever that is no worse.
+
+    The quick search stops short of it, and a variance's p-value counts the replicates at 0.
+    """
+    points, values = found.points, found.values
+    no_signal, no_error = 0.0, np.pi
+    for edge in (no_signal, no_error) if likelihood.design.known_error is None else (no_signal,):
+        moved = np.vstack([points[:-1], np.full(len(values), edge)])
+        there = likelihood(moved, np.arange(len(values)))
+        points, values = np.where(there <= values, moved, points), np.minimum(there, values)
+    return points
 
 
 def _joined(first: Minima, second: Minima) -> Minima:

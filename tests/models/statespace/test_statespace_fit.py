@@ -223,3 +223,13 @@ def test_an_error_that_explains_everything_cannot_tell(reps):
 def test_bad_input_says_what_to_do(counts, options, message):
     with pytest.raises(ValueError, match=message):
         lh.StateSpaceAR(counts, **options)
+
+
+def test_the_bootstrap_has_as_many_variances_of_zero_as_a_fine_search_finds(monkeypatch):
+    def zeros():
+        draws = lh.StateSpaceAR(noisy(cv=0.05)).fit(reps=300, rng=0).bootstrap_params
+        return (draws["obs_variance"] == 0).mean()
+
+    quick = zeros()
+    monkeypatch.setattr("lifehistory_ts.latent.search.QUICK_TOLERANCE", 1e-9)
+    assert quick > 0.2 and quick == pytest.approx(zeros(), abs=0.03)
