@@ -1,13 +1,20 @@
 """Refits and the whole summary of ThetaLogistic against a loop over scipy.optimize.minimize."""
 
+import time
+import timeit
+
 import numpy as np
 import pandas as pd
 from baseline_theta import point, scipy_fit
-from harness import best_time
 
 import lifehistory_ts as lh
 
 DEM_VARIANCE = 0.25
+
+
+def best_time(function, repeats=3):
+    """In processor seconds, which other work on the machine disturbs less than the clock."""
+    return min(timeit.repeat(function, timer=time.process_time, number=1, repeat=repeats))
 
 
 def tables(share, jobs):
@@ -50,4 +57,7 @@ def tables(share, jobs):
         "best of 3. Our log-likelihood is higher than the loop's by more than 0.001 in "
         f"{np.sum(gain > 1e-3)} refits, and lower by that much in {np.sum(gain < -1e-3)}."
     )
-    yield caption, pd.DataFrame(rows, columns=["Job", "Milliseconds", "Times faster than the loop"])
+    yield (
+        caption,
+        pd.DataFrame(rows, columns=["Job", "Processor milliseconds", "Times faster than the loop"]),
+    )

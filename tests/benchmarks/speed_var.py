@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 from cases_var import DEER, DEER_NOISE, Case, simulate
-from harness import best_time
+from speed_theta import best_time
 from statsmodels.tsa.api import VAR
 
 import lifehistory_ts as lh
@@ -48,8 +48,8 @@ def tables(share, jobs):
     caption = (
         f"`AgeStructuredVAR` for 5 classes, 21 years and {reps:,} replicates. The loop resamples "
         "residual vectors, refits statsmodels' `VAR` and takes the roots; the same bootstrap is "
-        "`fit(bias_correct=False).real_root_share`. Our times are the best of 2, over "
-        f"{SERIES} series from the red deer matrix."
+        "`fit(bias_correct=False).real_root_share`. Times are the processor's, and ours the "
+        f"best of 2, over {SERIES} series from the red deer matrix."
     )
     columns = ["Job", "Mean milliseconds", "Slowest series", "Times faster than the loop"]
     yield caption, pd.DataFrame(rows, columns=columns)
