@@ -28,13 +28,17 @@ def signed_roots(
 ) -> np.ndarray:
     """The root of twice the log likelihood ratio, positive where mu_D seems above `value`.
 
-    A root that is sure to fall well short of `observed`, or has the other sign, is left too large.
+    A root that cannot reach `observed` is left rough.
     """
     free = Likelihood(design, series, differences=True, advance=advance)
-    best = _free_search(free)
+    null = Likelihood(design, series, differences=True, strength=value, advance=advance)
+    to_beat: np.ndarray | float = np.inf
+    # On the way to a narrow mode, a descent can gain little at first and much later.
+    if observed and not design.coordinates.has_narrow_modes:
+        to_beat = quick_search(null, enough=np.inf).values - observed**2  # at the null's starts
+    best = _free_search(free, to_beat)
     sign = np.sign(free.process(best.points, np.arange(free.count)).strength - value)
     enough = np.where(sign * observed < 0, np.inf, best.values + (observed / 2) ** 2)
-    null = Likelihood(design, series, differences=True, strength=value, advance=advance)
     return _roots(sign, _null_search(null, best.points, enough).values, best.values)
 
 
@@ -45,8 +49,8 @@ def _roots(sign: np.ndarray, null: np.ndarray, free: np.ndarray) -> np.ndarray:
     return sign * np.sqrt(np.where(ratio < QUICK_TOLERANCE, 0.0, ratio))
 
 
-def _free_search(free: Likelihood) -> Minima:
-    return quick_search(free, enough=-np.inf)
+def _free_search(free: Likelihood, to_beat: np.ndarray | float = np.inf) -> Minima:
+    return quick_search(free, enough=-np.inf, to_beat=to_beat)
 
 
 def _null_search(

@@ -39,12 +39,13 @@ def minimise(
     best_only: bool = False,
     needless: Needless | None = None,
     start_values: np.ndarray | None = None,
+    to_beat: np.ndarray | float = np.inf,
 ) -> Minima:
     """Descend from each column of `starts`, until a step gains less than `tolerance`.
 
     `owners` numbers the problem that each start belongs to, and is passed on to `objective`. With
-    `best_only`, starts that trail their problem's best are given up. So are those that `needless`
-    marks, given all the points and values. No problem affects another.
+    `best_only`, starts that trail their problem's best, or its entry in `to_beat`, are given up.
+    So are those that `needless` marks, given all the points and values. No problem affects another.
     """
     points = starts.copy()
     values = objective(starts, owners) if start_values is None else start_values.copy()
@@ -72,7 +73,7 @@ def minimise(
         reach[active] = np.where(moved, grown, length / 10)
         done = converged[active] = np.maximum(gain, promised) < tolerance
         if best_only:
-            best = np.full(owners.max() + 1, np.inf)
+            best = np.full(owners.max() + 1, to_beat)
             np.minimum.at(best, owners, values)
             done |= values[active] - best[owners[active]] > 0.5 + _HOPE * np.maximum(gain, promised)
         active = active[~done]

@@ -23,12 +23,14 @@ def quick_search(
     likelihood: Likelihood,
     also_from: np.ndarray | None = None,
     enough: np.ndarray | float | None = None,
+    to_beat: np.ndarray | float = np.inf,
 ) -> Minima:
     """The best of a few descents for each series, by a rule that treats every series alike.
 
     `also_from` is a further start: one column of angles, or one for each series. `enough` is for a
     caller that wants the deviance more than the place. A series is then left as soon as its
-    deviance is below that, and descents that meet go on as one.
+    deviance is below that, and descents that meet go on as one. A descent that has no hope of
+    reaching `to_beat` is given up.
     """
     count, series = likelihood.count, np.arange(likelihood.count)
     design, free = likelihood.design, likelihood.strength is None
@@ -60,6 +62,7 @@ def quick_search(
         tolerance=QUICK_TOLERANCE,
         max_steps=_QUICK_STEPS,
         best_only=True,
+        to_beat=to_beat,
         start_values=deviances[chosen, owners],
         needless=None if enough is None else needless,
     )

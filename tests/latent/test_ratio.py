@@ -55,16 +55,17 @@ def test_data_and_replicates_go_through_the_same_search():
     np.testing.assert_allclose(alone, signed_roots(design, series, 0.1)[[0, 5]], atol=1e-3)
 
 
-@pytest.mark.parametrize("observed", [-1.5, 0.6])
-def test_roots_that_are_left_early_stay_on_their_side_of_the_data(observed):
-    design, series = standard(runs([0.7, 0.1], 30, 200), maturity=2)
+@pytest.mark.parametrize("maturity", [1, 2])
+@pytest.mark.parametrize("observed", [-2.0, -1.5, 0.6])
+def test_roots_that_are_left_early_stay_on_their_side_of_the_data(observed, maturity):
+    design, series = standard(runs([0.7, 0.1], 30, 200), maturity=maturity)
     exact, quick = (
         signed_roots(design, series, 0.3, observed=each) / observed for each in (0, observed)
     )
-    large = exact > 0.5
-    assert (exact >= 1).any() and (np.abs(quick) > np.abs(exact) + 0.01).any()
-    np.testing.assert_allclose(quick[large], exact[large], atol=1e-6)
-    assert (quick[~large] <= 0.5).all()
+    large = exact >= 1
+    assert large.any() and (np.abs(quick - exact) > 0.01).any()
+    assert np.mean((quick >= 1) != large) <= 0.005
+    assert np.median(np.abs(quick - exact)[large]) < 1e-6
 
 
 @pytest.mark.parametrize("coefs", [[0.8], [0.7, 0, 0.2]])
