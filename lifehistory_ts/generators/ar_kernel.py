@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from itertools import pairwise
+
 import numpy as np
 
 # Nearer to the unit circle than this, the stationary variance is lost in rounding.
@@ -78,6 +80,10 @@ def recurse(coefs: np.ndarray, block: np.ndarray) -> None:
     `coefs` is one vector, or has a column for each replicate.
     """
     order = len(coefs)
+    if order == 1 and coefs.ndim > 1:  # twice as fast as the sum below
+        for earlier, later in pairwise(block):
+            later += coefs[0] * earlier
+        return
     weights = np.concatenate([coefs[::-1], np.ones((1, *coefs.shape[1:]))])
     for year in range(order, len(block)):
         window = block[year - order : year + 1]

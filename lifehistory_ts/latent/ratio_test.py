@@ -68,7 +68,7 @@ class RatioTest(InvertibleTest):
     def _other(self) -> RatioTest | None:
         if self._also is None:
             return None
-        return RatioTest(self._also(), self._progress, self._maximum, tests_one=self._tests_one)
+        return _OneMode(self._also(), self._progress, self._maximum, tests_one=self._tests_one)
 
     def pvalue(self, value: float) -> float:
         if value <= self.estimate or self._other is None:
@@ -152,3 +152,10 @@ class RatioTest(InvertibleTest):
             simulate_some=self.simulate_some,
         )
         return max(float(search.crossing(tail, side)), _NEAR_ZERO * passes_one)
+
+
+class _OneMode(RatioTest):
+    """The test of `also`, which is there for a recovery. The main test looks after rival modes."""
+
+    def _rivals(self, start: float, side: int) -> np.ndarray:
+        return np.empty(0)
