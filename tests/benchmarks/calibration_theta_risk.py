@@ -51,7 +51,7 @@ def simulated(count, jobs):
     rows = []
     for case, (label, (values, start)) in enumerate(CASES.items()):
         found = over_series(partial(analyse, case), count, jobs)
-        safe, exposed = found[found["true"] < 0.001], found[found["true"].between(0.1, 0.5)]
+        safe, exposed = found[found["true"] < 0.001], found[found["true"].between(0.05, 0.5)]
         covered = exposed["true"].between(exposed["lower"], exposed["upper"])
         rows.append(
             {
@@ -70,7 +70,7 @@ def simulated(count, jobs):
         f"The {HORIZON}-year risk of falling below one individual, from {count} surviving series "
         f"of {YEARS} years a row, each fitted with {REPS} replicates. Parameters are theta, r1, K, "
         f"env_variance and dem_variance. The true risk is from {RUNS:,} runs from the series' last "
-        "count. It is below 0.001 for a safe series, and from 0.1 to 0.5 for an exposed one. "
+        "count. It is below 0.001 for a safe series, and from 0.05 to 0.5 for an exposed one. "
         "Coverage is of the 95% interval, in percent."
     )
     return caption, pd.DataFrame(rows)
