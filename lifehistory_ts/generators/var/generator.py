@@ -168,7 +168,8 @@ class VARGenerator(ProcessGenerator):
         ``environmental`` is that of its yearly noise over K², and ``stationary`` its own in an
         endless series: K² ``environmental`` / (2 gamma - gamma²). When Z is complex, each adds up
         the real and the imaginary part, and ``stationary_real`` is that of the real part alone.
-        Without regulation the last two are infinite.
+        Without regulation the last two are infinite. The default weights are the paper's z, with
+        z w = 1; `scaled` gives those of its Z*, which is K at equilibrium.
         """
         value = self.reproductive_value(scaled).to_numpy()
         noise = float((value @ self._noise_cov() @ value.conj()).real)

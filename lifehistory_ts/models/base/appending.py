@@ -129,15 +129,27 @@ def _options(
             new = dict.fromkeys(later, new)
         unknown = np.where(counted[-len(later) :] | (name == "harvest"), np.nan, 0.0)
         values |= dict(zip(later, unknown.tolist(), strict=True))
-        options[name] = values | _recent(name, new, int(past.census.years[-1]))
+        options[name] = _updated(name, values, new, past)
     return options
 
 
-def _recent(name: str, given: Any, last: int) -> dict[int, float]:
-    """What is given for after the `last` count. Its own year's harvest comes after it too."""
+def _updated(name: str, values: dict[int, float], given: Any, past: Past) -> dict[int, float]:
+    """With what is `given` for after the last count. That year's harvest comes after it too."""
     if given is None or not len(given):
-        return {}
-    column = pd.Series(given).to_frame(name)
+        return values
+    census, column = past.census, pd.Series(given).to_frame(name)
     years = as_years(column.index)
-    values = zip(years.tolist(), as_floats(column, years)[:, 0].tolist(), strict=True)
-    return {year: value for year, value in values if year + (name == "harvest") > last}
+    new = pd.Series(as_floats(column, years)[:, 0], years).dropna()
+    first = census.years[-1] + (name != "harvest")
+    recorded = pd.Series(past.by_year(name), census.years)[census.visited].loc[: first - 1]
+    if len(changed := recorded.index[(recorded - new).reindex_like(recorded).abs() > 0]):
+        raise CensusError(
+            f"{name} differs from that of the fit in {list_years(changed)}. To correct it, build "
+            "the model again."
+        )
+    if name == "harvest" and len(planned := new.index[new.index > max(values)]):
+        raise CensusError(
+            f"The harvest of {list_years(planned)} comes after the last new count. Leave it out "
+            "here, and give it to get_forecast as a plan."
+        )
+    return values | new.sort_index().loc[first : max(values)].to_dict()

@@ -21,6 +21,7 @@ from lifehistory_ts.inference.record import Record
 from lifehistory_ts.models.base.family import Fit, Scenario
 from lifehistory_ts.models.base.future_covariates import future_covariates
 from lifehistory_ts.models.base.specification import Specification
+from lifehistory_ts.models.base.unregulated import SLIGHT_SHARE
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -196,7 +197,13 @@ def simulated(spec: Specification, fit: Fit, asked: Outlook) -> Simulated:
             "with them, pass census_error=True."
         )
     with np.errstate(over="ignore", invalid="ignore"):
-        mean, paths = map(spec.with_total, fit.futures(scenario)[:2])
+        futures = fit.futures(scenario)
+        mean, paths = map(spec.with_total, futures[:2])
+    if futures.walk_share > SLIGHT_SHARE:
+        notes.append(
+            f"Regulation is not certain, so {futures.walk_share:.0%} of this forecast is that of "
+            "a random walk with the counts' trend."
+        )
     if (paths < 0).mean(axis=1).max() > 0.025:
         notes.append("The linear model reaches below 0 here, which is shown as 0.")
     if not np.isfinite(paths).all():

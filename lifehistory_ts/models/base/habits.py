@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -22,6 +23,10 @@ _LAGS = (
 )
 _SEARCH = "The fit finds its maximum from starts of its own; res.converged says if it settled."
 _YEARS = "Index the counts by year, or give the years in time=."
+_HARVEST = (
+    "Only ThetaLogistic knows of harvest: give the record to the model, and a plan to get_forecast "
+    "or extinction_risk."
+)
 _ARGUMENTS = {
     **dict.fromkeys(["cov_type", "cov_kwds"], _COVARIANCE),
     **dict.fromkeys(["trend", "deterministic", "seasonal", "period", "hasconst"], _TREND),
@@ -32,12 +37,20 @@ _ARGUMENTS = {
     "use_t": "Intervals are simulated. t_test takes use_t=.",
     "subset": "Select the years first, as in data.loc[1990:], or set counts to NaN.",
     "missing": "NaN and absent years are gaps: nothing is dropped, and no lag joins across one.",
+    **dict.fromkeys(["nlags", "signif", "adjusted"], "Give lags=, and read the pvalue."),
+    **dict.fromkeys(["harvest", "harvest_rate"], _HARVEST),
+    "initial": "get_forecast and extinction_risk take it.",
+    "obs_cv": "StateSpaceAR and MultiSiteAR take obs_variance=, which is log(1 + cv**2). "
+    "AgeStructuredVAR assumes exact counts.",
     "exog_oos": "Give the covariates of the years after the census as exog=.",
 }
 _SUMS = "resid and fittedvalues give any sum of squares, and rsquared their ratio."
 _ATTRIBUTES = {
     **dict.fromkeys(["ssr", "ess", "centered_tss", "uncentered_tss"], _SUMS),
-    **dict.fromkeys(["arparams", "ar_lags", "k_ar", "coefs", "stderr"], "See params and bse."),
+    **dict.fromkeys(["arparams", "ar_lags", "k_ar", "coefs"], "See params."),
+    **dict.fromkeys(["stderr", "cum_effect_stderr"], "See bse, and for irf() its errband_mc()."),
+    "cum_effects": "Use irfs.cumsum(axis=0).",
+    "orth_irfs": "Multiply irfs by the Cholesky factor of generator().cov.",
     **dict.fromkeys(["sigma_u", "sigma_u_mle"], "See generator().cov."),
     **dict.fromkeys(["arroots", "arfreq"], "The autoregressions have roots."),
     **dict.fromkeys(["simulate", "simulate_var"], "Use generator().simulate(years)."),
@@ -54,12 +67,14 @@ _ATTRIBUTES = {
 
 
 def advising(function: F) -> F:
-    """Turn the refusal of one of statsmodels' arguments into advice."""
+    """Turn the refusal of an argument from statsmodels, or from another call, into advice."""
+    foreign = _ARGUMENTS.keys() - inspect.signature(function).parameters.keys()
 
     @functools.wraps(function)
     def checked(self: Any, *args: Any, **kwargs: Any) -> Any:
-        for name in kwargs.keys() & _ARGUMENTS.keys():
-            raise TypeError(f"{type(self).__name__} does not take {name}=. {_ARGUMENTS[name]}")
+        for name in kwargs.keys() & foreign:
+            call = function.__name__.replace("__init__", type(self).__name__)
+            raise TypeError(f"{call}() does not take {name}=. {_ARGUMENTS[name]}")
         return function(self, *args, **kwargs)
 
     return cast(F, checked)

@@ -317,6 +317,7 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         test = partial(self._fit.test_regulation, method)
         return self._simulated_test(f"regulation {method}", "density dependence", test)
 
+    @habits.advising
     def test_whiteness(self, lags: int | None = None) -> HypothesisTest:
         """The Ljung-Box test for autocorrelated residuals, pairing them by year across gaps."""
 
@@ -476,10 +477,12 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         spec = dataclasses.replace(spec, appended=past)
         return type(self)(self.model, spec, self._record, self._fit)
 
+    @habits.advising
     def forecast(self, steps: int = 1, *, exog: Any = None) -> pd.Series | pd.DataFrame:
         """The expected counts in the `steps` years after the last census."""
         return self.get_forecast(steps, exog=exog).predicted_mean
 
+    @habits.advising
     def get_forecast(
         self, steps: int = 1, *, exog: Any = None, census_error: bool = False, initial: Any = None
     ) -> Forecast:
@@ -506,6 +509,7 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
             self._spec, self._record, self._uncertainty, steps, exog, initial, census_error
         )
 
+    @habits.advising
     def extinction_risk(
         self,
         horizon: int,

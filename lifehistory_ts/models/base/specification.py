@@ -20,6 +20,7 @@ from lifehistory_ts.models.base.notes import Note, background, caveat, doubt
 from lifehistory_ts.models.base.past import Past
 
 TOTAL = "total"
+_FAR_OUT = 3  # times the largest fitted count, or a third of the smallest
 
 
 class FittedYears(NamedTuple):
@@ -108,11 +109,16 @@ class Specification:
     def cautions(self) -> tuple[str, ...]:
         if self.appended is None:
             return ()
-        years = self.appended.census.years[len(self.census.years) :]
-        return (
+        census, fitted = self.appended.census, self.census.counts
+        years, counts = census.years[len(fitted) :], census.counts[len(fitted) :]
+        text = (
             f"The counts of {list_years(years)} were appended without a refit. Predictions, "
-            "forecasts and risks use them; estimates, tests and all else do not.",
+            "forecasts and risks use them; estimates, tests and all else do not."
         )
+        low, high = np.nanmin(fitted, axis=0) / _FAR_OUT, np.nanmax(fitted, axis=0) * _FAR_OUT
+        if (far := ((counts < low) | (counts > high)).any(axis=1)).any():
+            text += f" Check {list_years(years[far])}, far outside the fitted counts, and refit."
+        return (text,)
 
     @property
     def param_names(self) -> list[str]:

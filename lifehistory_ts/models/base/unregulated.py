@@ -14,7 +14,7 @@ from scipy import special
 
 # Up to this share the test finds regulation, and the mean stays that of the fit. The mean of a
 # walk on logarithms grows so fast that a few of its paths would swamp it.
-_SLIGHT_SHARE = 0.1
+SLIGHT_SHARE = 0.1
 
 # Given (repeats, sets), it yields the true sizes of each coming year in that shape. A column keeps
 # one plausible set of parameters and one start, so that only the yearly noise differs within it.
@@ -41,7 +41,7 @@ def unregulated_share(pvalue: float, reps: int, gain_on_logs: float = 0.0) -> fl
         return 1.0
     exceedances = round(pvalue * (reps + 1) - 1, 6)
     share = float(np.clip(2 * exceedances / reps, 0, 1))
-    if share > _SLIGHT_SHARE and gain_on_logs > 0:
+    if share > SLIGHT_SHARE and gain_on_logs > 0:
         return float(special.expit(special.logit(share) + gain_on_logs / 2))
     return share
 
@@ -59,7 +59,7 @@ def mix_futures(
         return regulated
     walk = unregulated(count)
     paths[:, rng.permutation(paths.shape[1])[:count]] = walk.paths
-    if share > _SLIGHT_SHARE:
+    if share > SLIGHT_SHARE:
         # A linear model's mean can go below 0, where it must not cancel the other's.
         own, other = np.maximum(mean, 0), np.maximum(walk.mean, 0)
         mean = other if share == 1 else (1 - share) * own + share * other

@@ -13,6 +13,7 @@ from lifehistory_ts.generators.var import VARGenerator
 from lifehistory_ts.graphics.impulse import plot_responses
 from lifehistory_ts.inference.hypothesis import check_enough_reps
 from lifehistory_ts.inference.intervals import percentile_interval
+from lifehistory_ts.models.base import habits
 from lifehistory_ts.models.base.specification import TOTAL
 
 if TYPE_CHECKING:
@@ -39,6 +40,9 @@ class ImpulseResponse:
         periods = arguments.whole_number("periods", periods, maximum=_MOST_PERIODS)
         self._names, self._reps, self._plausible = process.names or (), reps, plausible
         self._estimates = _with_total(process.ma_rep(periods))
+
+    def __getattr__(self, name: str) -> Any:
+        return habits.attribute(self, name)
 
     def __repr__(self) -> str:
         return f"<ImpulseResponse over {len(self._estimates) - 1} years; see summary_frame(class)>"

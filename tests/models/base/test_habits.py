@@ -103,6 +103,8 @@ def test_the_vars_habits_are_statsmodels():
     ours = lh.AgeStructuredVAR(CLASSES.loc[:2014]).fit(reps=0)
     theirs = VAR(CLASSES.loc[:2014].to_numpy()).fit(1)
     assert ours.df_resid == theirs.df_resid
+    whiteness = theirs.test_whiteness(8, adjusted=True)
+    assert ours.test_whiteness(8).pvalue == pytest.approx(whiteness.pvalue)
     assert ours.test_normality().pvalue == pytest.approx(theirs.test_normality().pvalue)
     expected = theirs.forecast(CLASSES.loc[[1999]].to_numpy(), 5)
     assert_allclose(ours.predict(2000, 2004, dynamic=True).iloc[:, :2], expected)
@@ -159,6 +161,12 @@ def test_a_dynamic_prediction_takes_the_recorded_harvest():
         assert path.idxmin() == 2005 and path[2005] < 0.8 * path[2004]
     with pytest.raises(lh.CensusError, match="harvest has no value for 2020"):
         res.append({2020: 300, 2021: 300})
+    for given, message in [({2004: 0}, "differs .* in 2004"), ({2021: 9}, "2021 comes after")]:
+        with pytest.raises(lh.CensusError, match=message):
+            res.append({2020: 300}, harvest=given)
+    with pytest.raises(TypeError, match="plan to get_forecast"):
+        res.forecast(3, harvest=0)
+    assert res.append({2020: 300}, harvest=cull).forecast().equals(res.append(300).forecast())
     culled, spared = (res.append({2020: 300}, harvest={2020: taken}) for taken in (150, 0))
     assert culled.forecast().item() < 0.75 * spared.forecast().item()
 
@@ -217,3 +225,11 @@ def test_append_needs_the_new_covariates(pair):
         pair[0].append({2015: 300})
     with pytest.raises(lh.CensusError, match="no 'snow' for 2016"):
         pair[0].append({2015: 300, 2016: 300}, SNOW.loc[:2015])
+
+
+def test_a_wild_new_count_and_a_share_of_walks_get_notes():
+    res = lh.ThetaLogistic(COUNTS.cumsum()).fit(reps=0, rng=0)
+    assert "Check 2020" in res.append(50).notes[0] and "Check" not in res.append(18_000).notes[0]
+    walk = lh.ARGenerator([1], mean=6, sigma2=0.01, log=True).simulate(30, rng=0)
+    notes = lh.ThetaLogistic(walk).fit(reps=0, rng=0).get_forecast().notes
+    assert any("random walk" in note for note in notes)
