@@ -22,7 +22,7 @@ from lifehistory_ts.models.ar.walk import unregulated_futures
 from lifehistory_ts.models.base.family import Evidence, Findings, Maximum, Report, Scenario
 from lifehistory_ts.models.base.notes import Note
 from lifehistory_ts.models.base.specification import Specification
-from lifehistory_ts.models.base.unregulated import Futures, mix_futures, unregulated_share
+from lifehistory_ts.models.base.unregulated import Futures, Runs, mix_futures, unregulated_share
 from lifehistory_ts.models.lags import life_history
 from lifehistory_ts.models.lags.life_history import LifeHistory
 from lifehistory_ts.models.lags.notes import ON_LOGS, cv_text
@@ -163,19 +163,29 @@ class ARFit:
     def one_year_ahead(self) -> np.ndarray:
         return self.design.as_counts(*prediction.one_year_ahead(self.design, self._theta))
 
-    def futures(self, scenario: Scenario) -> Futures:
-        design, theta, rng, share = self.design, self._theta, scenario.rng, 0.0
+    def _plausible(self, scenario: Scenario) -> np.ndarray:
+        design, theta = self.design, self._theta
         draws = design.to_theta(scenario.param_draws())
-        if reps := self._settings.reps:
+        if self._settings.reps:
             test = self._strength_test
             (lower, upper), pvalue = test.interval(0.05), test.pvalue_above(0.0)
             median = float(np.clip(test.median_unbiased(), lower, upper))
             own = life_history.strength(draws[:, design.lags])
             matched = intervals.matched_strengths(own, lower, median, upper, pvalue)
             draws = prediction.with_strengths(design, draws, matched)
+        return prediction.plausible(design, theta, draws, scenario.rng)
+
+    def rival_runs(self, scenario: Scenario) -> Runs:
+        """The plausible sets hold the test's share of unit roots already."""
+        plausible = self._plausible(scenario)
+        return prediction.on_either_scale(self.design, self._theta, plausible, scenario)
+
+    def futures(self, scenario: Scenario) -> Futures:
+        design, rng, share = self.design, scenario.rng, 0.0
+        fitted = prediction.futures(design, self._theta, self._plausible(scenario), scenario)
+        if reps := self._settings.reps:
+            pvalue = self._strength_test.pvalue_above(0.0)
             share = unregulated_share(pvalue, reps, design.gain_on_logs())
-        plausible = prediction.plausible(design, theta, draws, rng)
-        fitted = prediction.futures(design, theta, plausible, scenario)
         mixed = mix_futures(fitted, partial(unregulated_futures, design, scenario), share, rng)
         if scenario.census_error:
             add_typical_error(mixed.paths, design.cv[design.used], rng)

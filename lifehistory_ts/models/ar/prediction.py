@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from lifehistory_ts.census.error import on_scale
 from lifehistory_ts.generators import ar_kernel
@@ -15,7 +16,7 @@ from lifehistory_ts.models.ar.design import ARDesign
 from lifehistory_ts.models.ar.known_error import VAGUE
 from lifehistory_ts.models.base.family import Scenario
 from lifehistory_ts.models.base.past import Past
-from lifehistory_ts.models.base.unregulated import Futures
+from lifehistory_ts.models.base.unregulated import Futures, Runs, mix_futures
 
 _HALVINGS = 12
 _SPAN = 500  # years that a forecast filters at a time, for all of its paths
@@ -156,3 +157,29 @@ def plausible(
         theta[-1] = fitted[-1] / np.maximum(theta[-1] / fitted[-1], 0.1)
     theta[0] = plausible_intercepts(design, theta, rng)
     return theta
+
+
+def on_either_scale(
+    design: ARDesign, fitted: np.ndarray, theta: np.ndarray, scenario: Scenario
+) -> Runs:
+    """The runs of `futures`, and those on logarithms as far as that scale is more likely.
+
+    Standard units are nearly the same on both scales. So the columns of `theta` serve for
+    logarithms too, once they are moved by the difference between the two least-squares fits.
+    """
+    own = futures(design, fitted, theta, scenario)
+    if design.log or design.has_zeros:
+        return own.runs
+
+    def on_logs(count: int) -> Futures:
+        logs, moved = design.on_logs(), np.column_stack([fitted, theta[:, :count]])
+        moved[:-1] += (logs.raw - design.raw)[:-1, None]
+        moved[-1] *= logs.raw[-1] / design.raw[-1]
+        centre, draws = moved[:, 0], moved[:, 1:]
+        centre[logs.lags] = ar_kernel.clip_roots(centre[logs.lags])
+        tame(logs, centre, draws)
+        draws[0] = plausible_intercepts(logs, draws, scenario.rng)
+        return futures(logs, centre, draws, scenario)
+
+    share = float(special.expit(design.gain_on_logs() / 2))
+    return mix_futures(own, on_logs, share, scenario.rng).runs

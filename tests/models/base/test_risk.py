@@ -73,6 +73,7 @@ def in_classes(total):
 @pytest.mark.parametrize(
     ("family", "build"),
     [
+        ("ar", lambda y: lh.StageStructuredAR(y, maturity=1, log=True)),
         ("var", in_classes),
         ("hidden", lambda y: lh.StateSpaceAR(y, obs_variance=0)),
         ("theta", lh.ThetaLogistic),
@@ -97,12 +98,13 @@ def test_a_decline_that_rules_out_regulation_keeps_the_walks_interval():
 @pytest.mark.parametrize(
     "build",
     [
+        lambda y: lh.StageStructuredAR(y, maturity=1),
         in_classes,
         lambda y: lh.StageStructuredARMA(
             y, maturity=1, adult_survival=0.7, density_acts_on="fecundity"
         ),
     ],
-    ids=["var", "arma"],
+    ids=["ar", "var", "arma"],
 )
 def test_a_fit_on_counts_allows_for_skewed_fluctuations(build):
     counts, threshold = with_true_threshold(0.2, 150, 0.02)
