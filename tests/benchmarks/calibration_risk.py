@@ -53,12 +53,12 @@ def classes():
     return step, np.array([150.0, 440.0])
 
 
-def sites():
+def sites(b):
     """Half the variance of the noise is shared."""
 
     def step(state, rng):
         noise = rng.normal(0, SD / 2**0.5, (len(state), 4))
-        return 500 * (state / 500) ** 0.7 * np.exp(noise[:, :1] + noise[:, 1:])
+        return 500 * (state / 500) ** b * np.exp(noise[:, :1] + noise[:, 1:])
 
     return step, np.full(3, 500.0)
 
@@ -111,11 +111,12 @@ CASES = {
     "StageStructuredARMA; adults with recruits of age 2": (recruits(), 0, ARMA, {}),
     "StateSpaceAR; b = 0.7": (AR1, 0.1, lh.StateSpaceAR, {}),
     "StageStructuredAR on counts; normal noise": (on_counts([0.8, -0.2]), 0, stage(maturity=2), {}),
-    "MultiSiteAR; three sites, b = 0.7": (sites(), 0.1, lh.MultiSiteAR, {}),
+    "MultiSiteAR; three sites, b = 0.7": (sites(0.7), 0.1, lh.MultiSiteAR, {}),
     "StageStructuredAR on logs; b = 0.9": (lags([0.9]), 0, stage(maturity=1, log=True), {}),
     "StageStructuredAR on counts; b = 0.9 on logs": (lags([0.9]), 0, stage(maturity=1), {}),
     "ThetaLogistic; gamma 0.1": (logistic(0.1, 500), 0, theta(), {}),
     "StateSpaceAR; b = 0.9": (lags([0.9]), 0.1, lh.StateSpaceAR, {}),
+    "MultiSiteAR; three sites, b = 0.9": (sites(0.9), 0.1, lh.MultiSiteAR, {}),
 }
 
 

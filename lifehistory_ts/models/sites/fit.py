@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 from typing import Any
 
@@ -28,9 +28,10 @@ from lifehistory_ts.latent.sites.search import gain_of_free_start
 from lifehistory_ts.models.base.family import Evidence, Findings, Maximum, Report, Scenario
 from lifehistory_ts.models.base.forecast import path_count
 from lifehistory_ts.models.base.notes import Note
+from lifehistory_ts.models.base.risk import rival_share
 from lifehistory_ts.models.base.specification import Specification
 from lifehistory_ts.models.base.strain import may_start_far
-from lifehistory_ts.models.base.unregulated import Futures, mix_futures, unregulated_share
+from lifehistory_ts.models.base.unregulated import Futures, Runs, mix_futures, unregulated_share
 from lifehistory_ts.models.hidden.quantities import enveloped, tested_strength
 from lifehistory_ts.models.lags import life_history
 from lifehistory_ts.models.lags.life_history import Stages
@@ -225,6 +226,12 @@ class SitesFit:
     # The future
 
     def futures(self, scenario: Scenario) -> Futures:
+        return self._futures(scenario, unregulated_share)
+
+    def rival_runs(self, scenario: Scenario) -> Runs:
+        return self._futures(scenario, rival_share).runs
+
+    def _futures(self, scenario: Scenario, walks: Callable[[float, int], float]) -> Futures:
         past, initial = scenario.past, scenario.initial
         earlier = np.nan_to_num(self._layout.by_site(past.census.covariates))
         covariates = np.vstack([earlier, self._layout.by_site(scenario.covariates)])
@@ -261,7 +268,7 @@ class SitesFit:
         regulated = of(self._scheme, self._at_estimates, self._plausible, count)
         if not self._settings.reps:
             return regulated
-        share = unregulated_share(self._test.pvalue_above(0.0), self._settings.reps)
+        share = walks(self._test.pvalue_above(0.0), self._settings.reps)
         return mix_futures(regulated, lambda count: of(*self._walks, count), share, scenario.rng)
 
     def generator(self) -> ARGenerator | MultiSiteGenerator:
