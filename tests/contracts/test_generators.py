@@ -106,10 +106,17 @@ def test_it_is_immutable_also_as_a_copy(generator):
             assert not (isinstance(value, np.ndarray) and value.flags.writeable), field.name
 
 
-def test_generators_saved_by_the_release_still_open():
+@pytest.mark.parametrize(
+    ("file", "classes"),
+    [
+        ("released_generators", [lh.VARGenerator, lh.ThetaLogisticGenerator]),
+        ("generators_0_2", [lh.ARGenerator, lh.MultiSiteGenerator]),
+    ],
+)
+def test_generators_saved_by_a_release_still_open(file, classes):
     pytest.importorskip("numpy._core.multiarray")  # the file holds arrays of numpy 2
-    saved = pickle.loads((Path(__file__).parent / "saved/released_generators.pickle").read_bytes())
-    assert [type(each) for each in saved] == [lh.VARGenerator, lh.ThetaLogisticGenerator]
+    saved = pickle.loads((Path(__file__).parent / f"saved/{file}.pickle").read_bytes())
+    assert [type(each) for each in saved] == classes
     fresh = {type(each): each for each in GENERATORS}
     for each in saved:
         assert each.simulate(10, rng=0).equals(fresh[type(each)].simulate(10, rng=0))

@@ -464,6 +464,16 @@ OPTIONS = {
     "ThetaLogistic-obs_cv": {"obs_cv": 0.05, "harvest": 5},
     "StateSpaceAR-poisson": {"observation": "poisson"},
     "MultiSiteAR-poisson": {"observation": "poisson", "obs_variance": None},
+    "MultiSiteAR-trend": {"mean_path": "trend", "equal_variances": True, "maturity": 2},
+    "StateSpaceAR-free_start": {"free_start": True, "maturity": 2, "adult_survival_se": 0.03},
+    "StageStructuredARMA-logs": {
+        "log": True,
+        "obs_cv": 0.02,
+        "correlated_rates": False,
+        "density_acts_on": {"fecundity": 0.5, "juvenile_survival": 0.5},
+        "free_start": False,
+    },
+    "StageStructuredAR-appended": {"adult_survival_se": 0.03},
 }
 
 
@@ -476,17 +486,20 @@ def test_format_1_opens_with_its_numbers(saved):
         options = {**CASES[name].options, **OPTIONS.get(saved, {})}
         data = DATA.round() if "observation" in options else DATA
         res = MODELS[name].from_formula(formula, data, **options).fit(reps=REPS, rng=1)
+        if saved.endswith("appended"):
+            res = res.append({2017: 280}, {"snow": [2.5]})
         res.save(path)
         figures(res).to_csv(path.with_suffix(".csv"))
     res = pickle.loads(path.read_bytes())
     expected = pd.read_csv(path.with_suffix(".csv"), index_col=0).squeeze("columns")
     pd.testing.assert_series_equal(figures(res), expected, check_names=False, rtol=1e-12)
-    assert np.isfinite(res.get_forecast(2, exog={"snow": [1, 3]}).summary_frame()).all(axis=None)
+    again = pickle.loads(pickle.dumps(res))
+    future = again.get_forecast(2, exog={"snow": [1, 3]})
+    assert np.isfinite(future.summary_frame()).all(axis=None)
+    assert future.median.index[0] == (2018 if saved.endswith("appended") else 2016)
     assert "seed 1" in str(res.summary())
-    if name in RELEASED_IN_0_1:
-        again = pickle.loads(pickle.dumps(res))
-        assert "saved by version 0.1" in " ".join(again.get_forecast(1).notes)
-        assert "saved by version 0.1" in str(again.summary())
+    for text in (" ".join(future.notes), str(again.summary())):
+        assert ("saved by version 0.1" in text) == (saved in RELEASED_IN_0_1)
 
 
 def test_a_pickle_gives_the_same_summary(name):
