@@ -6,7 +6,7 @@ copyright = "2026, the lifehistory_ts developers"
 release = lifehistory_ts.__version__
 
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
-exclude_patterns = ["_build", "measured"]  # the validation page includes the measured tables
+exclude_patterns = ["_build"]
 myst_heading_anchors = 3
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"

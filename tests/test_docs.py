@@ -66,3 +66,13 @@ def test_the_manual_builds_without_a_warning(tmp_path):
     reference = (tmp_path / "api.html").read_text(encoding="utf-8")
     for name in {*lh.__all__, *lh.datasets.__all__, *lh.graphics.__all__}:
         assert f'{name}"' in reference, f"{name} is missing from the reference"
+
+
+def test_each_benchmark_has_its_place_on_the_validation_page(tmp_path):
+    folder, page = ROOT / "tests" / "benchmarks", shutil.copy(ROOT / "docs/validation.md", tmp_path)
+    kinds, before = ("calibration", "papers", "speed"), Path(page).read_text(encoding="utf-8")
+    names = [p.stem.replace("_", " ", 1) for kind in kinds for p in folder.glob(f"{kind}_*.py")]
+    sections = dict(re.findall(r"<!-- (\w+ \w+) -->\n\n(.*?)\n<!-- end -->", before, re.DOTALL))
+    assert sorted(sections) == sorted(names)
+    runpy.run_path(str(folder / "harness.py"))["write_section"](Path(page), names[0], "New.\n")
+    assert Path(page).read_text(encoding="utf-8") == before.replace(sections[names[0]], "New.\n")

@@ -1,7 +1,8 @@
 """Runs benchmark modules and writes their tables for the manual's validation page.
 
 A module named `<kind>_<topic>.py` offers `tables(share, jobs)`, which yields (caption, DataFrame).
-`share` scales the number of simulated series, and `jobs` is the number of worker processes.
+`share` scales the number of simulated series, and `jobs` is the number of worker processes. Its
+tables replace what stands between the comments `<!-- kind topic -->` and `<!-- end -->` there.
 """
 
 import argparse
@@ -9,6 +10,7 @@ import importlib
 import os
 import platform
 import time
+import timeit
 from importlib.metadata import version
 from pathlib import Path
 
@@ -17,7 +19,7 @@ import pandas as pd
 from joblib import Parallel, delayed
 
 HERE = Path(__file__).parent
-MEASURED = HERE.parent.parent / "docs" / "measured"
+PAGE = HERE.parent.parent / "docs" / "validation.md"
 
 
 def over_series(function, count, jobs):
@@ -26,13 +28,8 @@ def over_series(function, count, jobs):
 
 
 def best_time(function, repeats=3):
-    """The shortest of several runs, in seconds, which is the least disturbed by other work."""
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        function()
-        times.append(time.perf_counter() - start)
-    return min(times)
+    """The least processor time of several runs, in seconds: the least disturbed by other work."""
+    return min(timeit.repeat(function, timer=time.process_time, number=1, repeat=repeats))
 
 
 def percent(values):
@@ -59,6 +56,14 @@ def _hardware():
     return f"{processor}, {os.cpu_count()} cores; Python {platform.python_version()}, {packages}"
 
 
+def write_section(page, name, text):
+    before, mark, rest = page.read_text(encoding="utf-8").partition(f"<!-- {name} -->\n")
+    if not mark:
+        raise SystemExit(f"{page.name} needs the lines <!-- {name} --> and <!-- end -->.")
+    after = rest[rest.index("<!-- end -->") :]
+    page.write_text(f"{before}{mark}\n{text}\n{after}", encoding="utf-8")
+
+
 def main(kind):
     topics = sorted(path.stem.removeprefix(f"{kind}_") for path in HERE.glob(f"{kind}_*.py"))
     parser = argparse.ArgumentParser(description=f"Measure {kind}.")
@@ -80,5 +85,4 @@ def main(kind):
         parts.append(f"Command: `python tests/benchmarks/{kind}.py {topic}` ({_hardware()}).\n")
         print(f"{topic}: {time.perf_counter() - start:.0f} s\n")
         if options.write:
-            MEASURED.mkdir(exist_ok=True)
-            (MEASURED / f"{kind}_{topic}.md").write_text("\n".join(parts), encoding="utf-8")
+            write_section(PAGE, f"{kind} {topic}", "\n".join(parts))

@@ -6,7 +6,7 @@ from functools import partial
 
 import pandas as pd
 from baseline_ar import statsmodels_pass
-from harness import best_time, data_dir
+from harness import data_dir
 
 import lifehistory_ts as lh
 
@@ -43,7 +43,7 @@ def tables(share, jobs):
 
     _, loop, loop_processor = timed(statsmodels_pass)
     table, one, processor = timed(partial(fit, wide))
-    start_up = best_time(partial(fit, wide.iloc[:, :4], 2), repeats=1)
+    start_up = timed(partial(fit, wide.iloc[:, :4], 2))[1]
     shared, two, _ = timed(partial(fit, wide, 2))
     pd.testing.assert_frame_equal(shared, table, check_exact=True)
     rows = [

@@ -1,20 +1,13 @@
 """Refits and the whole summary of ThetaLogistic against a loop over scipy.optimize.minimize."""
 
-import time
-import timeit
-
 import numpy as np
 import pandas as pd
 from baseline_theta import point, scipy_fit
+from harness import best_time
 
 import lifehistory_ts as lh
 
 DEM_VARIANCE = 0.25
-
-
-def best_time(function, repeats=3):
-    """In processor seconds, which other work on the machine disturbs less than the clock."""
-    return min(timeit.repeat(function, timer=time.process_time, number=1, repeat=repeats))
 
 
 def tables(share, jobs):

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 from cases_var import DEER, DEER_NOISE, Case, simulate
-from speed_theta import best_time
+from harness import best_time
 from statsmodels.tsa.api import VAR
 
 import lifehistory_ts as lh
