@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_DWARFED = 10  # past counts this many times a forecast would flatten it against the axis
+
 
 def with_gaps(series: pd.Series) -> pd.Series:
     """Every year from first to last, so that a line breaks where there is no value."""
@@ -109,7 +111,11 @@ def plot_forecast(
     label: str = "Counted",
 ) -> Figure:
     """`bands` maps a significance level to a frame of lower and upper."""
+    widest, is_own = bands[min(bands)], ax is None
     fig, ax = canvas.one_panel(ax)
+    is_positive = min(counts.min(), widest["lower"].min()) > 0
+    if is_own and is_positive and counts.max() > _DWARFED * widest["upper"].max():
+        ax.set_yscale("log")
     draw_counts(ax, counts, label=label)
     for shade, (alpha, band) in enumerate(sorted(bands.items()), start=1):
         # A single year would have no width.

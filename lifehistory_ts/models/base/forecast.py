@@ -201,8 +201,8 @@ def simulated(spec: Specification, fit: Fit, asked: Outlook) -> Simulated:
         mean, paths = map(spec.with_total, futures[:2])
     if futures.walk_share > SLIGHT_SHARE:
         notes.append(
-            f"Regulation is not certain, so {futures.walk_share:.0%} of this forecast is that of "
-            "a random walk with the counts' trend."
+            "Regulation is not certain, so random walks with the counts' trend make up "
+            f"{futures.walk_share:.0%} of this forecast."
         )
     if (paths < 0).mean(axis=1).max() > 0.025:
         notes.append("The linear model reaches below 0 here, which is shown as 0.")

@@ -152,7 +152,7 @@ class ThetaFit:
         if not self._reps or (test := found.test(name)) is None:
             return None
         if name == "env_variance" and not self.design.known_noise:
-            return 2 / (1 + self._reps)  # the least that the replicates can show
+            return 1 / (1 + self._reps)  # the least that the replicates can show
         # An interval that reaches theta's bound is open, and so holds a 0 beyond that bound.
         return test.pvalue(float(np.clip(0.0, *test.bounds)))
 

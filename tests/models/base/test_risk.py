@@ -132,3 +132,10 @@ def test_a_recovery_that_shows_no_overshoot_has_no_crash_in_its_interval():
     for _, counts in process.simulate(35, reps=2, initial=30, rng=0).items():
         res = lh.ThetaLogistic(counts).fit(reps=39, bias_correct=False, rng=0)
         assert res.extinction_risk(25)["upper"].iloc[-1] < 0.01
+
+
+def test_a_forecast_after_a_steep_decline_is_drawn_on_a_log_axis():
+    for drift, scale in [(-0.2, "log"), (0.0, "linear")]:
+        process = lh.ARGenerator([1], mean=10, sigma2=0.01, drift=drift, log=True)
+        model = lh.StageStructuredAR(process.simulate(30, rng=0), maturity=1, log=True)
+        assert model.fit(reps=39, rng=0).plot_forecast(5).axes[0].get_yscale() == scale
