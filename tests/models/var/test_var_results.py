@@ -109,7 +109,8 @@ def test_a_growing_population_gives_a_result_with_a_note(options):
     forecast = res.get_forecast(3)
     frame = forecast.summary_frame()
     assert ((frame["lower"] < frame["mean"]) & (frame["mean"] < frame["upper"])).all().all()
-    assert (forecast.median["total"].diff().dropna() > 0).all() and not forecast.notes
+    assert (forecast.median["total"].diff().dropna() > 0).all()
+    assert ["random walks" in note for note in forecast.notes] == [True] * bool(res.reps)
     assert len(res.plot_diagnostics().axes) == 4
 
 
