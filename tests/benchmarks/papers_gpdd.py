@@ -11,10 +11,10 @@ from joblib import Parallel, delayed
 import lifehistory_ts as lh
 
 RUNS = {
-    "`StageStructuredAR`": (lh.StageStructuredAR, 1, {"maturity": 1, "reps": 200}),
-    "On logs, maturity 3": (lh.StageStructuredAR, 1, {"maturity": 3, "log": True, "reps": 200}),
-    "`ThetaLogistic`": (lh.ThetaLogistic, 1, {"reps": 40}),
-    "`StateSpaceAR`": (lh.StateSpaceAR, 100, {"reps": 40}),  # too slow for every series
+    "`StageStructuredAR`": (lh.StageStructuredAR, {"maturity": 1, "reps": 200}),
+    "On logs, maturity 3": (lh.StageStructuredAR, {"maturity": 3, "log": True, "reps": 200}),
+    "`ThetaLogistic`": (lh.ThetaLogistic, {"reps": 40}),
+    "`StateSpaceAR`": (lh.StateSpaceAR, {"reps": 40}),
 }
 CAUSES = {
     "negative values": "is negative in",
@@ -74,8 +74,8 @@ def other_censuses(folder):
 def fit_all(run, database, others, jobs):
     """In chunks, so that warnings are counted in the process that gives them."""
     fit = delayed(recording_warnings)
-    model, every, options = RUNS[run]
-    wide = pd.concat([database.iloc[:, ::every].rename(columns=str), others], axis=1).sort_index()
+    model, options = RUNS[run]
+    wide = pd.concat([database.rename(columns=str), others], axis=1).sort_index()
     wide, options = wide.rename_axis("year"), {"rng": 0, "progress": False, **options}
     parts = Parallel(jobs)(
         fit(lh.fit_many, model, wide.iloc[:, at : at + CHUNK], **options)
@@ -136,7 +136,6 @@ def tables(share, jobs):
         "The unrestricted annual series of the Global Population Dynamics Database (NERC Centre "
         f"for Population Biology 2010) and {others.shape[1]} series of other censuses, through "
         "`fit_many`, intervals and tests included. The autoregressions have 200 replicates and the "
-        "others 40: enough to run every step, too few to publish. `StateSpaceAR` takes every 100th "
-        "series of the database."
+        "others 40: enough to run every step, too few to publish."
     )
     yield caption, found.rename_axis("Outcome").reset_index()

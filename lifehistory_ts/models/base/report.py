@@ -12,7 +12,7 @@ from lifehistory_ts.inference.quantities import Row
 from lifehistory_ts.inference.record import FitSettings, Record
 from lifehistory_ts.models.base.family import LEVEL, Findings
 from lifehistory_ts.models.base.notes import Note, background, caveat, doubt
-from lifehistory_ts.models.base.specification import Specification
+from lifehistory_ts.models.base.specification import FAR_OUT, Specification
 from lifehistory_ts.models.base.summary import Table, number, pvalue_text
 
 _STEADY_REPS = 500
@@ -105,6 +105,12 @@ def inference_notes(
             f"The estimate of {traits.strength} lies outside its own 95% interval, a sign that "
             "the series is unlike those that the fitted model produces. Do not report the "
             "estimate, and look at plot_diagnostics()."
+        )
+    K, totals = found.rows.get("K"), spec.totals()
+    if K and (K.estimate > FAR_OUT * totals.max() or K.estimate < totals.min() / FAR_OUT):
+        yield doubt(
+            f"K = {number(K.estimate, 3)} lies far outside the counts. It only says where the "
+            "present rise or fall would end if the fit held that far, so do not report it alone."
         )
     if found.regulated and exact_counts:
         yield doubt(

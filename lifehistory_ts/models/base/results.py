@@ -557,7 +557,8 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         """Whatever should make the reader careful, in plain words; the weightiest first."""
 
         def compute() -> tuple[str, ...]:
-            spec, exact = self._spec, not self._fit.allows_for_census_error
+            spec = dataclasses.replace(self._spec, appended=None)
+            exact = not self._fit.allows_for_census_error
             found = self._findings(spec.derived_names, 0.05)
             notes = report.estimation_notes(self._record, found[spec.traits.strength])
             notes += self._fit.notes(found)

@@ -20,7 +20,7 @@ from lifehistory_ts.models.base.notes import Note, background, caveat, doubt
 from lifehistory_ts.models.base.past import Past
 
 TOTAL = "total"
-_FAR_OUT = 3  # times the largest fitted count, or a third of the smallest
+FAR_OUT = 3  # times the largest fitted count, or a third of the smallest
 
 
 class FittedYears(NamedTuple):
@@ -115,7 +115,7 @@ class Specification:
             f"The counts of {list_years(years)} were appended without a refit. Predictions, "
             "forecasts and risks use them; estimates, tests and all else do not."
         )
-        low, high = np.nanmin(fitted, axis=0) / _FAR_OUT, np.nanmax(fitted, axis=0) * _FAR_OUT
+        low, high = np.nanmin(fitted, axis=0) / FAR_OUT, np.nanmax(fitted, axis=0) * FAR_OUT
         if (far := ((counts < low) | (counts > high)).any(axis=1)).any():
             text += f" Check {list_years(years[far])}, far outside the fitted counts, and refit."
         return (text,)

@@ -15,7 +15,7 @@ from lifehistory_ts.models.base.family import Findings
 from lifehistory_ts.models.base.notes import Note, background, caveat, doubt
 from lifehistory_ts.models.base.specification import Specification
 from lifehistory_ts.models.hidden.layout import gap_notes
-from lifehistory_ts.models.lags.notes import return_rate_notes
+from lifehistory_ts.models.lags.notes import equilibrium_notes, return_rate_notes
 from lifehistory_ts.models.statespace.estimation import RIVAL_DEVIANCE
 
 _YEARS_PER_LAG, _FEWEST_YEARS = 10, 25
@@ -39,6 +39,7 @@ def of_estimates(
             "errors or intervals (NaN). Fit again without reps=0."
         )
     yield from _rival_notes(design, modes)
+    yield from equilibrium_notes(found, "mu_D")
     if reps:
         yield from _interval_notes(design, best)
         yield from strain.interval_notes(found, "mu_D")

@@ -57,6 +57,13 @@ def test_a_short_recovery_keeps_its_true_strength():
     assert res.derived().loc["mu_D", "upper"] > 0.5
 
 
+@pytest.mark.parametrize(("series", "words"), [(1917, "K is undefined"), (252, "far outside")])
+def test_a_steady_trend_explains_its_K(data_dir, series, words):
+    table = pd.read_csv(data_dir / "gpdd_annual_long.csv", index_col="year")
+    res = lh.StateSpaceAR(table.loc[table["series_id"] == series, "count"]).fit(reps=0)
+    assert said(res, words)
+
+
 def test_no_start_of_scipy_beats_the_maximum(res):
     def deviance(p):
         return -res.model.loglike([p[0] * (1 - p[1]), p[1], p[2] ** 2, p[3] ** 2])
