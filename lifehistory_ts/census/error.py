@@ -83,13 +83,16 @@ def local_level(counts: np.ndarray, cv: np.ndarray) -> np.ndarray:
     return np.sqrt(total / np.maximum(number, 1))
 
 
+def variance_on_scale(counts: np.ndarray, cv: np.ndarray, log: bool) -> np.ndarray:
+    """That of each year's error, in counts or on logarithms. Only the first needs the `counts`."""
+    return log_error_variance(cv) if log else (cv * local_level(counts, cv)) ** 2
+
+
 def on_scale(counts: np.ndarray, cv: np.ndarray, log: bool) -> tuple[np.ndarray, np.ndarray]:
     """What the counts say of the true sizes, or of their logarithms, and the error's variance."""
-    if not log:
-        return counts, (cv * local_level(counts, cv)) ** 2
-    variance = log_error_variance(cv)
+    variance = variance_on_scale(counts, cv, log)
     # An error factor with mean 1 has a logarithm whose mean is below 0.
-    return floored_logs(counts) + variance / 2, variance
+    return floored_logs(counts) + variance / 2 if log else counts, variance
 
 
 def add_typical_error(sizes: np.ndarray, cv: np.ndarray, rng: np.random.Generator) -> None:

@@ -11,7 +11,12 @@ from functools import cached_property
 
 import numpy as np
 
-from lifehistory_ts.census.error import local_level, log_error, log_error_variance
+from lifehistory_ts.census.error import (
+    local_level,
+    log_error,
+    log_error_variance,
+    variance_on_scale,
+)
 from lifehistory_ts.census.regressors import Covariates, lagged
 from lifehistory_ts.generators import ar_kernel
 from lifehistory_ts.inference.units import StandardSeries
@@ -153,8 +158,7 @@ class ARDesign(StandardSeries):
 
     @cached_property
     def error_variance(self) -> np.ndarray:
-        variance = log_error_variance(self.cv) if self.log else (self.cv * self._local_level) ** 2
-        return variance / self.unit**2
+        return variance_on_scale(self.values, self.cv, self.log) / self.unit**2
 
     @cached_property
     def error_mean(self) -> np.ndarray:

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from lifehistory_ts.census.error import on_scale
 from lifehistory_ts.generators import ar_kernel
@@ -16,7 +15,7 @@ from lifehistory_ts.models.ar.design import ARDesign
 from lifehistory_ts.models.ar.known_error import VAGUE
 from lifehistory_ts.models.base.family import Scenario
 from lifehistory_ts.models.base.past import Past
-from lifehistory_ts.models.base.unregulated import Futures, Runs, mix_futures
+from lifehistory_ts.models.base.unregulated import Futures, Runs, mix_futures, share_on_logs
 
 _HALVINGS = 12
 _SPAN = 500  # years that a forecast filters at a time, for all of its paths
@@ -181,5 +180,5 @@ def on_either_scale(
         draws[0] = plausible_intercepts(logs, draws, scenario.rng)
         return futures(logs, centre, draws, scenario)
 
-    share = float(special.expit(design.gain_on_logs() / 2))
+    share = share_on_logs(design.gain_on_logs())
     return mix_futures(own, on_logs, share, scenario.rng).runs

@@ -5,13 +5,12 @@ from __future__ import annotations
 from functools import cached_property, partial
 
 import numpy as np
-from scipy import special
 
 from lifehistory_ts.generators import ar_kernel
 from lifehistory_ts.models.ar import known_error, prediction
 from lifehistory_ts.models.ar.design import ARDesign
 from lifehistory_ts.models.base.family import Scenario
-from lifehistory_ts.models.base.unregulated import Futures, mix_futures
+from lifehistory_ts.models.base.unregulated import Futures, mix_futures, share_on_logs
 
 
 class Walk:
@@ -52,5 +51,5 @@ def unregulated_futures(design: ARDesign, scenario: Scenario, count: int) -> Fut
     own = Walk(design).futures(scenario, count)
     if design.log or design.has_zeros:
         return own
-    logs, share = design.on_logs(), float(special.expit(design.gain_on_logs(unit_root=True) / 2))
+    logs, share = design.on_logs(), share_on_logs(design.gain_on_logs(unit_root=True))
     return mix_futures(own, partial(Walk(logs).futures, scenario), share, scenario.rng)

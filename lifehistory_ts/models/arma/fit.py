@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 
 import numpy as np
-from scipy import special
 
 from lifehistory_ts.generators.ar import ARGenerator
 from lifehistory_ts.inference.hypothesis import upper_tail_pvalue
@@ -26,7 +25,7 @@ from lifehistory_ts.models.base.notes import Note, background, caveat, doubt
 from lifehistory_ts.models.base.risk import SETS
 from lifehistory_ts.models.base.specification import Specification
 from lifehistory_ts.models.base.summary import pvalue_text
-from lifehistory_ts.models.base.unregulated import Futures, mix_futures
+from lifehistory_ts.models.base.unregulated import Futures, mix_futures, share_on_logs
 from lifehistory_ts.models.hidden.fit import HiddenFit
 from lifehistory_ts.models.hidden.layout import Designs, gap_notes
 from lifehistory_ts.models.lags import notes
@@ -111,7 +110,7 @@ class ARMAFit(HiddenFit):
             gain = self._gain(counts, logs, None)
         own = self._regulated(counts, scenario, SETS)
         on_logs = partial(self._regulated, logs, scenario)
-        return mix_futures(own, on_logs, float(special.expit(gain / 2)), scenario.rng)
+        return mix_futures(own, on_logs, share_on_logs(gain), scenario.rng)
 
     def _walks(self, design: LatentDesign, scenario: Scenario, count: int) -> Futures:
         """On counts, they rise or fall by a number or by a share, as the likelihoods say."""
@@ -120,7 +119,7 @@ class ARMAFit(HiddenFit):
         if design.log or self._has_zeros:
             return own
         logs = self._logs.drifting
-        share = float(special.expit(self._gain(design, logs, 0.0) / 2))
+        share = share_on_logs(self._gain(design, logs, 0.0))
         return mix_futures(own, lambda some: walks(logs, scenario, some), share, scenario.rng)
 
     def test_life_history(self) -> Evidence:

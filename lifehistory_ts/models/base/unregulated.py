@@ -46,6 +46,11 @@ def unregulated_share(pvalue: float, reps: int, gain_on_logs: float = 0.0) -> fl
     return share
 
 
+def share_on_logs(gain: float) -> float:
+    """The weight of logarithms against counts, by their likelihoods. `gain` is in deviance."""
+    return float(special.expit(gain / 2))
+
+
 def mix_futures(
     regulated: Futures,
     unregulated: Callable[[int], Futures],

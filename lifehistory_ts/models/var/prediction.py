@@ -6,12 +6,11 @@ import dataclasses
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import special
 
 from lifehistory_ts.census.counts import Census, floored_logs
 from lifehistory_ts.generators.var.kernel import spectral_radius, square_root
 from lifehistory_ts.models.base.family import Scenario
-from lifehistory_ts.models.base.unregulated import Futures, Runs, mix_futures
+from lifehistory_ts.models.base.unregulated import Futures, Runs, mix_futures, share_on_logs
 from lifehistory_ts.models.var.design import VARDesign
 
 
@@ -127,4 +126,4 @@ def on_either_scale(
         return on_logs(logs, logs.raw, found, logs.noise_cov, scenario)
 
     own = on_counts(counts, theta, draws, scenario)
-    return mix_futures(own, moved, float(special.expit(gain_on_logs / 2)), scenario.rng)
+    return mix_futures(own, moved, share_on_logs(gain_on_logs), scenario.rng)
