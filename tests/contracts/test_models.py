@@ -316,7 +316,11 @@ def test_predictions_have_intervals_and_respect_gaps(name):
     width = future.conf_int()["upper"] - future.conf_int()["lower"]
     np.testing.assert_allclose(future.se_mean, width.reindex_like(future.se_mean) / 3.92, rtol=0.15)
     band = plot_predict(res, 2013, 2018).axes[0].collections[0].get_paths()[0].vertices[:, 1]
-    assert band.max() == found[1].conf_int()["upper"].to_numpy().max()
+    upper, mean = (
+        pd.DataFrame(part) for part in (found[1].conf_int()["upper"], found[1].predicted_mean)
+    )
+    assert band.max() == upper.iloc[:, 0].max()
+    assert mean.shape[1] == 1 or upper.columns.equals(mean.columns)
 
 
 def test_a_dynamic_prediction_crosses_gaps_and_starts_as_a_plain_one(name):

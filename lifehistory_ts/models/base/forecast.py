@@ -99,13 +99,15 @@ class Forecast:
         return {"lower": self.quantile(alpha / 2), "upper": self.quantile(1 - alpha / 2)}
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """``lower`` and ``upper`` by year; for several classes, a column of each."""
+        """``lower`` and ``upper`` by year; for several series, a pair for each and for the total.
+
+        ``conf_int()["upper"]`` has the columns of `predicted_mean`, in the same order.
+        """
         ends = self._side_by_side(self._ends(alpha))
         if ends.columns.nlevels == 1:
             return ends
-        # statsmodels' plot_predict shades between the first two columns, so those are the total's.
-        names = np.roll(self._mean.columns, 1)
-        return ends[[(end, name) for name in names for end in ("lower", "upper")]]
+        # statsmodels' plot_predict shades between the first two columns, so those must be a pair.
+        return ends[[(end, name) for name in self._mean.columns for end in ("lower", "upper")]]
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """``mean``, ``lower`` and ``upper`` by year; for several classes, a column of each."""
