@@ -14,19 +14,24 @@ from statsmodels.iolib.openfile import get_file_obj
 
 # A closed folder, or a file mounted on its own, allows writing but not replacing.
 _CANNOT_REPLACE = (errno.EACCES, errno.EPERM, errno.EBUSY, errno.EROFS)
+_REMEDY = (
+    ". Saving writes a new file in the same folder and then renames it, so that a failure cannot "
+    "destroy the old one. Nothing was changed. Choose a folder that you may write to, or, to "
+    "overwrite the file without that protection, pass open(path, 'wb')"
+)
 
 
 def write_whole(target: Any, content: bytes) -> None:
     """Write to a path or an open file. A path ends up with all of `content`, or unchanged."""
-    if isinstance(target, str | Path) and _is_replaceable(Path(target)):
-        try:
-            _replace(Path(os.path.realpath(target)), content)
-            return
-        except OSError as error:
-            if error.errno not in _CANNOT_REPLACE:
-                raise OSError(error.errno, error.strerror, str(target)) from None
-    with get_file_obj(target, "wb") as file:
-        file.write(content)
+    if not (isinstance(target, str | Path) and _is_replaceable(Path(target))):
+        with get_file_obj(target, "wb") as file:
+            file.write(content)
+        return
+    try:
+        _replace(Path(os.path.realpath(target)), content)
+    except OSError as error:
+        remedy = _REMEDY if error.errno in _CANNOT_REPLACE else ""
+        raise OSError(error.errno, f"{error.strerror}{remedy}", str(target)) from None
 
 
 def _is_replaceable(path: Path) -> bool:

@@ -144,3 +144,19 @@ def test_read_only_file_is_not_replaced(tmp_path):
     with pytest.raises(PermissionError):
         fit().save(path)
     assert path.read_bytes() == b"old"
+
+
+@pytest.mark.parametrize("code", [errno.EACCES, errno.EBUSY])
+@pytest.mark.parametrize("stage", ["pathlib.Path.open", "pathlib.Path.replace"])
+def test_file_that_cannot_be_replaced_is_not_overwritten(tmp_path, monkeypatch, stage, code):
+    def refuse(*_):
+        raise OSError(code, os.strerror(code))
+
+    (path := tmp_path / "fit").write_bytes(b"old")
+    res = fit()
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="Choose a folder") as caught:
+        patch.setattr(stage, refuse)
+        res.save(str(path))
+    assert (caught.value.errno, caught.value.filename) == (code, str(path))
+    assert path.read_bytes() == b"old"
+    assert list(tmp_path.iterdir()) == [path]
