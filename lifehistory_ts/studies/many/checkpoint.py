@@ -62,10 +62,10 @@ class Checkpoint:
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self._path = Path(path).expanduser()
 
-    def seed(self) -> int | None:
-        """The seed of the run that made the file, if there is one."""
+    def setting(self, name: str) -> Any:
+        """``rng`` or ``reps`` of the run that made the file; None if there is no file."""
         header = self._read_header()
-        return None if header is None else header["run"]["rng"]
+        return None if header is None else header["run"].get(name)
 
     def finished(self, run: dict[str, Any]) -> dict[str, Outcome]:
         """The finished series of this very run."""
@@ -175,6 +175,7 @@ def _as_row(outcome: Outcome, identity: str) -> dict[str, Any]:
         "pvalue": repr(outcome.pvalue),
         "notes": outcome.notes,
         "version": outcome.version,
+        "reps": outcome.reps,
         "run": identity,
         **{
             part: [[name, repr(number)] for name, number in pairs]
@@ -212,7 +213,9 @@ def _as_outcome(row: dict[str, Any]) -> Outcome | None:
         nobs, pvalue, version = int(row["nobs"]), float(row["pvalue"]), str(row["version"])
     except (ValueError, TypeError, KeyError):
         return None
-    return Outcome(key, message, nobs, quantities, pvalue, notes, version, of_test, statistics)
+    return Outcome(
+        key, message, nobs, quantities, pvalue, notes, version, of_test, statistics, row.get("reps")
+    )
 
 
 def _checksum(row: Any) -> int:

@@ -30,7 +30,7 @@ class Study:
     options: dict[str, Any]
     required: tuple[str, ...]  # the options without which the model cannot be built
     params: tuple[str, ...]
-    reps: int
+    reps: int | None  # None leaves it to each series' model, whose default follows its settings
     bias_correct: bool
     alpha: float
     seed: int
@@ -54,6 +54,7 @@ class Outcome(NamedTuple):
     version: str = __version__  # of the library that made the row
     of_test: tuple[tuple[str, float], ...] = ()
     statistics: tuple[tuple[str, float], ...] = ()
+    reps: int | None = None  # None after a failure, and in the rows of older checkpoints
     is_final: bool = True  # False after an unforeseen error, which a second try may not meet
 
 
@@ -125,8 +126,9 @@ def _model_row(study: Study, key: str, results: CensusResults[Any], own: dict[st
     # Not conf_int, which would invert a test for every parameter, wanted or not.
     rows |= results._rows(wanted, study.alpha, "inversion")  # noqa: SLF001
     quantities = tuple((name, row.estimate, row.lower, row.upper) for name, row in rows.items())
-    pvalue = float(results.test_density_dependence().pvalue) if study.reps else math.nan
-    return Outcome(key, "", results.nobs, quantities, pvalue, " ".join([*results.notes, *notes]))
+    pvalue = float(results.test_density_dependence().pvalue) if results.reps else math.nan
+    text = " ".join([*results.notes, *notes])
+    return Outcome(key, "", results.nobs, quantities, pvalue, text, reps=results.reps)
 
 
 def _with_statistics(row: Outcome, statistics: Callable[[Any], Any] | None, result: Any) -> Outcome:

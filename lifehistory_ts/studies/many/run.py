@@ -42,6 +42,7 @@ from lifehistory_ts.studies.many.table import tabulate
 _PROBED_SERIES = 20
 _BLOCK = 64
 _TEST_REPS = 10_000
+_SMALLEST_DEFAULT_ALPHA = 0.01  # that 200 replicates serve, the fewest that any model defaults to
 OwnOptions = Callable[[str], "dict[str, Any] | None"]
 
 
@@ -96,7 +97,8 @@ def fit_many(
     alpha
         The significance level: 0.05 gives 95% intervals.
     reps, bias_correct
-        As for the model's ``fit``.
+        As for the model's ``fit``. By default each series has the replicates that it would have
+        alone, so its ``seed`` is enough to repeat it.
     rng
         A seed or a numpy Generator. The seed that was used is in the table's ``attrs["seed"]``.
     n_jobs
@@ -130,8 +132,13 @@ def fit_many(
             f"not {statistics!r}."
         )
     alpha = arguments.significance_level(alpha)
-    reps = default_reps if reps is None else reps
-    if reps := arguments.whole_number("reps", reps, minimum=0, maximum=arguments.MAX_REPS):
+    # A model with a fit of its own may lower its default for slow settings.
+    default_varies = reps is None and getattr(model, "fit", CensusModel.fit) is not CensusModel.fit
+    if reps is None and (model in TESTS or alpha < _SMALLEST_DEFAULT_ALPHA):
+        reps = default_reps
+    if reps is not None and (
+        reps := arguments.whole_number("reps", reps, minimum=0, maximum=arguments.MAX_REPS)
+    ):
         check_enough_reps(reps, min(alpha, 0.05))
     if n_jobs is not None and (not pd.api.types.is_integer(n_jobs) or n_jobs == 0):
         raise ValueError(f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}.")
@@ -165,8 +172,10 @@ def fit_many(
     done: dict[str, Outcome] = {}
     saved = None if checkpoint is None else Checkpoint(checkpoint)
     if saved is not None:
-        if rng is None and (seed := saved.seed()) is not None:
+        if rng is None and (seed := saved.setting("rng")) is not None:
             study = dataclasses.replace(study, seed=seed)
+        if reps is None and saved.setting("reps") == default_reps:  # as earlier versions wrote it
+            study = dataclasses.replace(study, reps=default_reps)
         run = _describe(study, series, own_options)
         done = saved.finished(run)
     waiting = [(at, key) for at, key in enumerate(series.keys) if key not in done]
@@ -186,11 +195,13 @@ def fit_many(
                 has_warned = has_warned or _warn_if_statistics_failed(outcome)
                 advance(1)
     outcomes = [_naming_version(done[key]) if is_mixed else done[key] for key in series.keys]
+    if default_varies and study.reps is not None:
+        outcomes = [_naming_reps(row, study.reps) for row in outcomes]
     return tabulate(study, series.labels, outcomes)
 
 
 def _default_reps(model: Any, params: Any, bias_correct: Any) -> int:
-    """Those of `model`, once it proves to be something that takes these arguments."""
+    """The most that `model` defaults to, once it proves to take these arguments."""
     if isinstance(model, type) and issubclass(model, CensusModel):
         return model.traits.default_reps
     if not any(model is test for test in TESTS):
@@ -237,6 +248,11 @@ def _naming_version(row: Outcome) -> Outcome:
         return row
     notes = f"This row was made by lifehistory_ts {row.version}. {row.notes}"
     return row._replace(notes=notes.strip())
+
+
+def _naming_reps(row: Outcome, reps: int) -> Outcome:
+    notes = f"{row.notes} To repeat this row, pass reps={reps} with its seed."
+    return row if row.message else row._replace(notes=notes.strip())
 
 
 def _required_options(

@@ -42,7 +42,9 @@ def tabulate(study: Study, labels: pd.Index, outcomes: list[Outcome]) -> pd.Data
     table = pd.DataFrame(first | last, index=labels.copy())
     if table.index.nlevels == 1 and table.index.name is None:
         table.index.name = "series"
-    table.attrs.update(seed=study.seed, reps=study.reps, alpha=study.alpha)
+    reps_used = {outcome.reps for outcome in outcomes} - {None}
+    reps = reps_used.pop() if len(reps_used) == 1 else study.reps
+    table.attrs.update(seed=study.seed, reps=reps, alpha=study.alpha)
     return table
 
 

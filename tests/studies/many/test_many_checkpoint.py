@@ -1,3 +1,4 @@
+import dataclasses
 import json
 import os
 import subprocess
@@ -255,3 +256,37 @@ def test_each_format_stays_readable(path, number):
     row = fit(path, pd.DataFrame({"a": [5, 9, 4, 8, 7, 3, 6, 9]}, range(1990, 1998))).loc["a"]
     assert (row["mu_D"], row["mu_D_upper"], row["notes"]) == (0.25, np.inf, "Saved.")
     assert row["seed"] == 228069514399601
+
+
+class FewReps(lh.StageStructuredAR):
+    """Like StateSpaceAR, whose default falls with the lags, but quick."""
+
+    traits = dataclasses.replace(lh.StageStructuredAR.traits, default_reps=1000)
+
+    def fit(self, *, reps=None, **settings):
+        return super().fit(reps=reps or (1000 if self.maturity == 1 else 200), **settings)
+
+
+def test_the_seed_alone_repeats_a_row_with_default_replicates(path):
+    life = pd.DataFrame({"maturity": [1, 2]}, pd.Index([0, 1], name="run"))
+    table = lh.fit_many(FewReps, WIDE[[0, 1]], options=life, rng=0)
+    for series, row in table.iterrows():
+        res = FewReps(WIDE[series], maturity=series + 1).fit(rng=row["seed"])
+        assert row["mu_D_upper"] == res.derived().loc["mu_D", "upper"]
+        assert row["notes"] == " ".join(res.notes)
+    assert table.attrs["reps"] is None
+    for _ in ("fresh", "resumed"):
+        assert fit(path, WIDE[[0, 5]], FewReps, maturity=2, reps=None).attrs["reps"] == 200
+
+
+def test_a_run_begun_with_the_most_default_replicates_resumes_with_them(path):
+    whole = fit(path, WIDE[[0, 1]], FewReps, maturity=2, reps=1000)
+    path.write_text("".join(path.read_text().splitlines(keepends=True)[:2]))
+    resumed = fit(path, WIDE[[0, 1]], FewReps, maturity=2, reps=None)
+    assert_frame_equal(resumed.drop(columns="notes"), whole.drop(columns="notes"))
+    assert resumed["notes"].str.endswith("pass reps=1000 with its seed.").all()
+
+
+def test_a_level_that_needs_more_replicates_gets_them_and_says_so():
+    table = fit(None, WIDE[[0]], FewReps, maturity=2, reps=None, alpha=0.005)
+    assert table.loc[0, "notes"].endswith("pass reps=1000 with its seed.")
