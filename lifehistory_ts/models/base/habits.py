@@ -57,6 +57,8 @@ _ATTRIBUTES = {
     **dict.fromkeys(["forecast_interval", "forecast_cov"], "Use get_forecast(steps).conf_int()."),
     **dict.fromkeys(["fevd", "orth_ma_rep", "ma_rep"], "See AgeStructuredVAR's irf().irfs."),
     **dict.fromkeys(["plot", "plot_acorr", "diagnostic_summary"], "Use plot_diagnostics()."),
+    "roots": "It is no pure autoregression. See derived() for the rate of return to equilibrium; "
+    "near K, ThetaLogistic's one root is 1 / (1 - gamma).",
     "sigma2": "The noise variance is among params.",
     "fpe": "Compare models by aicc.",
     "extend": "Use append(new_years).",

@@ -130,7 +130,8 @@ class AgeStructuredVARResults(CensusResults[VARFit]):
 
     def test_normality(self, signif: float = 0.05) -> Any:
         """statsmodels' joint Jarque-Bera test of the classes' residuals, with its ``pvalue``."""
-        fit = SimpleNamespace(resid=self.resid, nobs=self.nobs, neqs=len(self._spec.census.names))
+        resid = self.resid.to_numpy()  # statsmodels calls mean(0), which pandas deprecates
+        fit = SimpleNamespace(resid=resid, nobs=self.nobs, neqs=resid.shape[1])
         return var_model.test_normality(fit, arguments.significance_level(signif))
 
     def _demography(self, what: str) -> Demography:

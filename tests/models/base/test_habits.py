@@ -99,6 +99,12 @@ def test_append_is_autoregs(pair, refit):
     assert_allclose(ours.predict(2010, 2019, exog=future), theirs.predict(50, 59, exog_oos=future))
 
 
+def test_a_model_without_roots_says_what_it_has():
+    with pytest.raises(AttributeError, match=r"has no roots.*1 / \(1 - gamma\)"):
+        lh.ThetaLogistic(COUNTS, fixed={"theta": 1}).fit(reps=0).roots  # noqa: B018
+
+
+@pytest.mark.filterwarnings("error")  # also for what statsmodels does with our residuals
 def test_the_vars_habits_are_statsmodels():
     ours = lh.AgeStructuredVAR(CLASSES.loc[:2014]).fit(reps=0)
     theirs = VAR(CLASSES.loc[:2014].to_numpy()).fit(1)
