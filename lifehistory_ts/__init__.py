@@ -1,6 +1,7 @@
 """Density dependence from population counts, with intervals that cover."""
 
 from lifehistory_ts import datasets, graphics
+from lifehistory_ts._old_paths import restore_old_paths as _restore_old_paths
 from lifehistory_ts._version import __version__ as __version__
 from lifehistory_ts.census.reading.read import read_census
 from lifehistory_ts.diagnostics.autocorrelation import correlogram, spectrum
@@ -28,6 +29,8 @@ from lifehistory_ts.models.var.model import AgeStructuredVAR
 from lifehistory_ts.studies.detection import detection_rate
 from lifehistory_ts.studies.many.run import fit_many
 from lifehistory_ts.studies.sensitivity import sensitivity_analysis
+
+_restore_old_paths()
 
 __all__ = [
     "ARGenerator",
