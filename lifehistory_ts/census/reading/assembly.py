@@ -28,6 +28,7 @@ class Counts:
     labels: pd.Index
     written: Sequence[str]  # the cells, row after row
     where: Where
+    zeros: np.ndarray | None = None  # by year and series: where the lack of a row means 0
 
     def to_frame(self, aggregate: str | None, doubts: list[str]) -> pd.DataFrame:
         axis = np.unique(self.years)
@@ -48,6 +49,13 @@ class Counts:
             np.divide(sums, visits if aggregate == "mean" else 1, out=flat, where=visits > 0)
             if aggregate == "sum":
                 self._note_unequal_effort(visits.reshape(table.shape), axis, doubts)
+        if self.zeros is not None:
+            table[self.zeros] = 0
+            if aggregate == "mean":
+                doubts.append(
+                    "zero_fill= fills years, not visits, so each mean is of the visits that "
+                    "recorded the species, and may be too high. Consider aggregate='max'."
+                )
         return pd.DataFrame(table, year_index(axis), self.labels, copy=False)
 
     def _note_codes(self, values: np.ndarray, doubts: list[str]) -> None:

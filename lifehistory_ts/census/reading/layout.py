@@ -40,6 +40,7 @@ class Request:
     by: tuple[str, ...]
     columns: tuple[object, ...] | None
     header_row: int | None
+    zero_fill: int | None  # the position in `by` of the column whose absent rows are zeros
 
 
 @dataclass(frozen=True)

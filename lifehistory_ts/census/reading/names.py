@@ -13,6 +13,10 @@ _IDENTIFIER = re.compile(
     "(species|sp|taxon|binomial|site|plot|population|colony|location|region|series)(id|name|code)?"
     "|id|name"
 )
+_TAXON = re.compile(
+    "(species|spp?|taxon|taxa|binomial|art|soort|esp[eè]ce|especie|specie|laji)(id|name|code)?"
+    "|(accepted)?(scientific|vernacular|common|latin)name|taxonkey"
+)
 _REMARKS = re.compile("(note|comment|remark|observer|method|source)s?", re.IGNORECASE)
 _BETWEEN_DIGITS = re.compile(r"(?<=\d)[\s_]+(?=\d)")  # plot 1_11 is not plot 11_1
 _WHOLE_NUMBER = re.compile(r"0|[1-9][0-9]{0,17}")
@@ -51,6 +55,10 @@ def respellings(labels: Sequence[str]) -> list[tuple[str, str]]:
 
 def is_identifier(name: str) -> bool:
     return bool(_IDENTIFIER.fullmatch(cells.name_key(name)))
+
+
+def is_taxon(name: object) -> bool:
+    return bool(_TAXON.fullmatch(cells.name_key(name)))
 
 
 def is_remarks(name: str) -> bool:

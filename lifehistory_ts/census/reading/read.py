@@ -52,6 +52,7 @@ def read_census(
     na_values: Any = None,
     replace: Mapping[Any, Any] | None = None,
     aggregate: str | None = None,
+    zero_fill: str | None = None,
 ) -> pd.DataFrame:
     """Read counts from a CSV, TSV, text or xlsx file.
 
@@ -95,6 +96,10 @@ def read_census(
     aggregate
         ``"max"``, ``"mean"`` or ``"sum"``: how several visits in a year become one count. Visits
         without a count are passed over. By default a year that comes twice is an error.
+    zero_fill
+        For a list of records, which has no row for a zero: one column of `by`, such as
+        ``"species"``. Wherever the other `by` columns and the year have any row, a species without
+        one gets 0. By default it is "not counted".
 
     Returns
     -------
@@ -121,7 +126,8 @@ def read_census(
     wanted = None if columns is None else tuple(cells.as_list(columns))
     if wanted is not None and len(set(wanted)) != max(len(wanted), 1):
         raise ValueError(f"columns must name at least one column, and each once, not {columns!r}.")
-    request = Request(time, tuple(cells.as_list(by)), wanted, header_row)
+    by = tuple(cells.as_list(by))
+    request = Request(time, by, wanted, header_row, _position_in(by, zero_fill))
     if not isinstance(replace := {} if replace is None else replace, Mapping):
         raise ValueError("replace must be a dictionary, such as {'c. 200': 200}.")
     edit = _editor(skip_rows, replace)
@@ -143,6 +149,18 @@ def read_census(
         more = [f"And {len(doubts) - _MOST_DOUBTS} more."] if len(doubts) > _MOST_DOUBTS else []
         warnings.warn("\n".join(doubts[:_MOST_DOUBTS] + more), LifeHistoryWarning, stacklevel=2)
     return frame
+
+
+def _position_in(by: tuple[str, ...], zero_fill: Any) -> int | None:
+    if zero_fill is None:
+        return None
+    keys = list(map(cells.name_key, by))
+    if not isinstance(zero_fill, str) or cells.name_key(zero_fill) not in keys:
+        raise ValueError(
+            f"zero_fill must name one column of by={list(by)}, not {zero_fill!r}. For example, "
+            "pass by=['site', 'species'], zero_fill='species'."
+        )
+    return keys.index(cells.name_key(zero_fill))
 
 
 def _editor(skip_rows: Any, replace: Mapping[Any, Any]) -> Editor:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from bisect import bisect
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from lifehistory_ts.census.reading.year_labels import (
     is_date,
     is_year_run,
     naming,
+    words_of,
     year_of,
     year_value,
 )
@@ -129,10 +130,20 @@ def refuse_counts_beside_years(layout: Layout, rows: Grid, by: Sequence[int]) ->
             )
 
 
-def refuse_neighbouring_table(
-    layout: Layout, rows: Grid, time: int, chosen: Iterable[int], by: Sequence[int]
-) -> None:
-    """Where tables stand side by side, refuse counts that belong to another column of years."""
+def check_neighbouring_table(
+    layout: Layout,
+    rows: Grid,
+    time: int,
+    chosen: Iterable[int],
+    by: Sequence[int],
+    *,
+    is_stated: bool,
+) -> Iterator[str]:
+    """Where tables stand side by side, refuse counts that belong to another column of years.
+
+    A `time` that the caller stated is believed, unless both columns are named just as years. What
+    is then still in doubt is yielded.
+    """
     header, sample = layout.header, rows.select(slice(_SAMPLE_ROWS))
     dates = sample.column(time)
     axes, numeric = [], []
@@ -154,14 +165,28 @@ def refuse_neighbouring_table(
         # A winter's count may be dated in the next calendar year.
         slack = len({any(map(is_date, sample.column(at))) for at in (axis, time)}) - 1
         gaps = np.abs(each(rows.column(axis), year_value, float) - own_years)
-        for _, row in rows.marked(gaps > slack):
-            name = header.at(axis)
-            raise CensusError(
-                f"{layout.where(row, column)} stands beside {row.at(axis)} in {name!r}, not "
-                f"{row.at(time)}, so the tables seem to stand side by side. Read one at a time, as "
-                f"with time={name!r}, columns={header.at(column)!r}. If {name!r} does not date "
-                "those counts, rename it with replace=."
-            )
+        if not (gaps > slack).any():
+            continue
+        row, name = rows[int(np.argmax(gaps > slack))], header.at(axis)
+        doubt = (
+            f"{layout.where(row, column)} stands beside {row.at(axis)} in {name!r}, not "
+            f"{row.at(time)}, so the tables seem to stand side by side. Read one at a time, as "
+            f"with time={name!r}, columns={header.at(column)!r}. If {name!r} does not date "
+            "those counts, rename it with replace=."
+        )
+        subject = _subject(name)
+        if not (is_stated and (subject or _subject(header.at(time)))):
+            raise CensusError(doubt)
+        # A fixed lag, as of weather_year, pairs the rows on purpose; elk_year before elk may not.
+        if np.ptp(gaps) != 0 or not subject or subject & _subject(header.at(column)):
+            yield f"{doubt} They were read under the years of {header.at(time)!r}, as time= says."
+
+
+def _subject(name: str) -> set[str]:
+    """The words of a name that say what it is of: ``weather`` in weather_year, none in Year B."""
+    return {
+        word for word in words_of(name) if len(word) > 2 and word.isalpha() and not naming(word)
+    }
 
 
 def _holds_years(name: str, content: list[str], dates: list[str]) -> bool:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lifehistory_ts.census.reading import cells, rival_years
+from lifehistory_ts.census.reading import cells, records, rival_years
 from lifehistory_ts.census.reading.assembly import Counts, check_size
 from lifehistory_ts.census.reading.columns import Where, each, first, first_twins, numbered
 from lifehistory_ts.census.reading.layout import Layout, Request
@@ -86,7 +86,9 @@ class Table:
         years = read_years(dates, self._where(time), self.doubts)
         columns = self._value_columns(time)
         names, positions = list(columns), list(columns.values())
-        rival_years.refuse_neighbouring_table(self._layout, rows, time, positions, self._by)
+        self.doubts += rival_years.check_neighbouring_table(
+            self._layout, rows, time, positions, self._by, is_stated=self._request.time is not None
+        )
         values = np.column_stack(
             [self._numbers.read(self._counts(at), self._where(at)) for at in positions]
         )
@@ -102,6 +104,12 @@ class Table:
                 f"{'' if has_visits else _VISITS + ' '}Otherwise keep one row a year."
             )
         self._note_joined_series(time, series, has_visits)
+        zeros = None
+        if (level := self._request.zero_fill) is not None:
+            labels = records.at_every_survey(labels, level, years)
+            zeros = records.unrecorded(labels, level, series, years).repeat(len(names), axis=1)
+        else:
+            records.note_missing_zeros(labels, series, years, values, self.doubts)
         if self._by and len(names) > 1:
             check_size(len(labels) * len(names), "series", len(np.unique(years)), "years")
             levels = [labels.get_level_values(at) for at in range(labels.nlevels)]
@@ -111,7 +119,7 @@ class Table:
             )
         series = series[:, None] * len(names) + np.arange(len(names))
         written, where = rows.block(positions), self._where(*positions)
-        return Counts(values, years[:, None], series, labels, written, where)
+        return Counts(values, years[:, None], series, labels, written, where, zeros)
 
     def _note_joined_series(self, time: int, series: np.ndarray, has_visits: bool) -> None:
         """Populations counted in different years show no duplicate year to give them away."""
@@ -231,6 +239,11 @@ class Table:
 
     def _across(self, has_visits: bool) -> Counts:
         layout, positions = self._layout, list(self._layout.years)
+        if self._request.zero_fill is not None:
+            raise CensusError(
+                f"zero_fill= is for long tables, but the years run across row "
+                f"{layout.header.number}. If an empty cell means 0, pass replace={{'': 0}}."
+            )
         rival_years.refuse_counts_beside_years(layout, self._rows, self._by)
         dates = list(layout.years.values())
         years = read_years(

@@ -24,6 +24,11 @@ _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct",
 _CLOCK = r"(?:[ T]\d\d?:\d\d[\d:.]* ?(?:[AP]M|Z|UTC|[+-][\d:]+)?)?"
 _SEASON = re.compile(r"(?:[^\W\d]+ )?(\d{4}) ?[-/–_] ?(\d{1,2}|\d{4})")
 _YEAR_FIRST = re.compile(rf"(\d{{4}})[-/.](\d\d?)[-/.](\d\d?){_CLOCK}")
+# ISO 8601 lets the end leave out the leading parts that it shares with the start.
+_DATE_RANGE = re.compile(
+    rf"(\d{{4}}-\d\d(?:-\d\d)?){_CLOCK} ?/ ?"
+    rf"(?:((?:\d{{4}}-)?(?:\d\d-)?\d\d){_CLOCK}|\d\d:[\d:.Z+-]+)"
+)
 _COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)")
 _YEAR_LAST = re.compile(rf"(?:(\d\d?)[-/.] ?(\d\d?)[-/.] ?|(\d\d?)[-/])(\d{{4}}){_CLOCK}")
 _IN_WORDS = re.compile(
@@ -56,9 +61,13 @@ class Naming(IntEnum):
     WHOLLY = 3
 
 
+def words_of(name: str) -> list[str]:
+    return re.findall(r"[^\W\d_]+|\d+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
+
+
 @lru_cache(maxsize=2**14)
 def naming(name: str) -> Naming:
-    words = re.findall(r"[^\W\d_]+|\d+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
+    words = words_of(name)
     if len(words) == 1 and _YEAR_WORD.fullmatch(words[0]):
         return Naming.WHOLLY
     if len(words) == 1 and _STEP_WORD.fullmatch(words[0]):
@@ -70,8 +79,10 @@ def naming(name: str) -> Naming:
 
 @lru_cache(maxsize=2**14)
 def year_of(cell: str) -> Year | None:
-    """A whole number, the first year of a season, or the calendar year of a date."""
+    """A whole number, the first year of a season or a range of dates, or the year of a date."""
     text = cells.plain_digits(cell)
+    if match := _DATE_RANGE.fullmatch(text):
+        return _year_of_range(match[1], match[2] or "")
     if match := _YEAR_FIRST.fullmatch(text) or _COMPACT.fullmatch(text):
         year, month, day = map(int, match.groups())
         return _dated(year, month, days=[(month, day)]) if 1 <= day <= 31 else None
@@ -95,6 +106,13 @@ def year_of(cell: str) -> Year | None:
         if text[0].isdigit() or word in ("spring", "summer", "autumn", "fall", "winter"):
             return Year(int(match[2]))
     return None
+
+
+def _year_of_range(first: str, last: str) -> Year | None:
+    """None if it runs backwards, or for a year or more, and so belongs to no one census."""
+    start = tuple(map(int, first.split("-")))
+    end = tuple(map(int, (first[: max(len(first) - len(last), 0)] + last).split("-")))
+    return _dated(*start[:2]) if start <= end < (start[0] + 1, *start[1:]) else None
 
 
 def year_value(cell: str) -> float:

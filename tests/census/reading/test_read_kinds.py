@@ -98,13 +98,146 @@ def test_tables_side_by_side_keep_their_own_years():
         "a,year,b,yr\n12,1990,40,1995\n14,1991,41,1996",
         "year,a,,yr,b\n1990,12,,1991,40\n1991,14,,1992,41\n1992,15,,,",
         "year,a,Jahr,b\n1990,12,1970,40\n1991,14,1980,41",
-        "year,a,when,b\n1990,1,1995,5\n1991,2,1996,6\n1992,3,1997,7\n1993,4,1998,8",
+        "year,a,year.1,b\n1990,1,1995,5\n1991,2,1996,6\n1992,3,1997,7\n1993,4,1998,8",
     ],
 )
 def test_other_tables_side_by_side(text):
     with refused("side by side"):
         read(text, time="year", columns="b")
     assert read(text, time="year", columns="a").index[0] == 1990
+
+
+@pytest.mark.parametrize(
+    ("time", "other"), [("year", "weather_year"), ("CensusYear", "BirthYear"), ("year", "cohort")]
+)
+def test_stated_years_are_believed_beside_lagged_ones(time, other):
+    text = case("second_year_column").replace("year,count,weather_year", f"{time},count,{other}")
+    assert counts(text, time=time) == {
+        "count": since(2001, 412, 388, 455, 431, 397, 420),
+        other: since(2001, *range(2000, 2006)),
+        "nao": since(2001, 0.3, -1.1, 0.8, 0.1, -0.4, 1.2),
+    }
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "year,deer,elk_year,elk\n1990,12,1995,40\n1991,14,1996,41",
+        "year,deer,survey_year,elk\n1990,12,1995,40\n1991,14,1998,41",
+    ],
+)
+def test_stated_years_are_believed_with_a_warning_beside_another_table(text):
+    with warned("side by side"):
+        assert counts(text, time="year", columns="elk") == {"elk": since(1990, 40, 41)}
+
+
+def test_unnamed_years_of_another_table_are_refused_unless_time_is_stated():
+    with refused("side by side"):
+        read("year,a,when,b\n1990,1,1995,5\n1991,2,1996,6\n1992,3,1997,7\n1993,4,1998,8")
+
+
+def test_darwin_core_ranges_of_dates():
+    table = counts(case("date_ranges"), time="eventDate", columns="individualCount")
+    assert table == {"individualCount": since(2001, 10, 14, 12, 17)}
+
+
+@pytest.mark.parametrize(
+    "dates",
+    [
+        "2011-06-10/14",
+        "2011-06-10/07-02",
+        "2011-06/2011-07",
+        "2011-06/07",
+        "2011-06-10T08:00:00Z/2011-06-11T15:30:00+02:00",
+        "2011-06-10T08:00/15:30",
+        "2011-11-01/2012-02-28",
+    ],
+)
+def test_a_range_of_dates_is_its_first_year(dates):
+    text = f"eventDate,n\n2010-06-01,4\n{dates},5\n2012-06-01/03,6"
+    assert counts(text) == {"n": since(2010, 4, 5, 6)}
+
+
+@pytest.mark.parametrize("dates", ["2011-06-10/2012-06-10", "2011-06-10/09", "2011-13-01/02"])
+def test_a_range_of_a_year_or_more_or_an_impossible_one_is_refused(dates):
+    with refused(f"Row 3, column 'eventDate' holds '{dates}'"):
+        read(f"eventDate,n\n2010-06-01,4\n{dates},5\n2013-06-01,6")
+
+
+RECORDS = """site,species,year,n
+fen,vole,2000,3
+fen,shrew,2000,8
+fen,shrew,2001,9
+fen,vole,2002,NA
+fen,shrew,2002,7
+moor,shrew,2000,4
+moor,shrew,2002,5
+"""
+
+
+def test_a_list_of_records_is_warned_of_and_filled_on_request():
+    text = case("records_without_zeros")
+    with warned("'vole' has no row for 2012") as caught:
+        plain = read(text, by="species")
+    assert "zero_fill='species'" in str(caught[0].message)
+    filled = read(text, by="species", zero_fill="Species")
+    assert filled["vole"].loc[2011:].tolist() == [2, 0, 1] + [0] * 6
+    assert_frame_equal(filled, plain.fillna(0))
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_zeros_go_only_where_the_site_was_surveyed(order):
+    expected = {
+        ("fen", "vole"): {2000: 3, 2001: 0},
+        ("fen", "shrew"): since(2000, 8, 9, 7),
+        ("moor", "shrew"): {2000: 4, 2002: 5},
+        ("moor", "vole"): {2000: 0, 2002: 0},
+    }
+    table = counts(RECORDS, by=["site", "species"][::order], zero_fill="species")
+    assert table == {label[::order]: series for label, series in expected.items()}
+
+
+def test_zeros_fill_every_class_and_follow_aggregation():
+    text = "year,taxon,young,old\n2000,a,1,2\n2000,a,3,1\n2000,b,5,6\n2001,b,7,8"
+    options = {"by": "taxon", "columns": ["young", "old"], "zero_fill": "taxon"}
+    assert read(text, aggregate="max", **options).to_numpy().tolist() == [
+        [3, 2, 5, 6],
+        [0, 0, 7, 8],
+    ]
+    with warned("fills years, not visits"):
+        read(text, aggregate="mean", **options)
+
+
+@pytest.mark.parametrize(
+    ("text", "by"),
+    [
+        (case("records_without_zeros").replace("species", "site"), "site"),
+        (case("records_without_zeros") + "2012,vole,0\n", "species"),
+        (RECORDS + "fen,vole,2001,NA", ["site", "species"]),
+        (
+            "year,species,n\n2000,elk,900\n2001,elk,950\n2001,wolf,12\n2000,wolf,9\n2002,wolf,8",
+            "species",
+        ),
+    ],
+    ids=["sites", "zeros are written", "whole sites unvisited", "too common to vanish"],
+)
+def test_ordinary_gaps_are_no_list_of_records(text, by):
+    assert read(text, by=by).isna().any(axis=None)  # and any warning is an error
+
+
+@pytest.mark.parametrize("name", ["skylark_sites", "oystercatcher_january_sites"])
+def test_real_schemes_are_no_list_of_records(data_dir, name):
+    assert lh.read_census(data_dir / f"{name}.csv", by="site").isna().any(axis=None)
+
+
+def test_zero_fill_needs_a_column_of_by_in_a_long_table():
+    for zero_fill in ("year", True, ["species"]):
+        with pytest.raises(ValueError, match="zero_fill must name one column of by"):
+            read(RECORDS, by=["site", "species"], zero_fill=zero_fill)
+    across = "species,2000,2001\nvole,3,\nshrew,4,5"
+    with refused("replace={'': 0}"):
+        read(across, by="species", zero_fill="species")
+    assert counts(across, replace={"": 0})["vole"] == since(2000, 3, 0)
 
 
 def test_date_of_a_winter_count_is_no_second_table():
