@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
@@ -46,9 +47,10 @@ class Names:
 
 
 def respellings(labels: Sequence[str]) -> list[tuple[str, str]]:
-    """Each distinct label that differs from an earlier one only in case or spacing, with it."""
+    """Each distinct label that differs from an earlier one only in typing, with that one."""
     earliest: dict[str, str] = {}
-    keys = (cells.name_key(_BETWEEN_DIGITS.sub("|", label)) for label in labels)
+    plain = (unicodedata.normalize("NFKC", label).rstrip(".,;") for label in labels)
+    keys = (cells.name_key(_BETWEEN_DIGITS.sub("|", label)) for label in plain)
     pairs = zip(labels, map(earliest.setdefault, keys, labels), strict=True)
     return [(label, earlier) for label, earlier in pairs if label != earlier]
 

@@ -230,6 +230,13 @@ def test_real_schemes_are_no_list_of_records(data_dir, name):
     assert lh.read_census(data_dir / f"{name}.csv", by="site").isna().any(axis=None)
 
 
+@pytest.mark.parametrize("typed", ["shrew.", "ｓｈｒｅｗ"])
+def test_a_mistyped_species_is_not_filled_with_zeros_in_silence(typed):
+    text = case("records_without_zeros").replace("2001,shrew", f"2001,{typed}")
+    with warned(f"holds '{typed}', which was kept apart from 'shrew'"):
+        read(text, by="species", zero_fill="species")
+
+
 def test_zero_fill_needs_a_column_of_by_in_a_long_table():
     for zero_fill in ("year", True, ["species"]):
         with pytest.raises(ValueError, match="zero_fill must name one column of by"):
