@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lifehistory_ts.census.alignment import Rows, by_year, is_reordering
 from lifehistory_ts.census.arguments import read_only
 from lifehistory_ts.census.tables import (
     YEAR_NAMES,
@@ -19,7 +20,6 @@ from lifehistory_ts.census.tables import (
     on_years,
 )
 from lifehistory_ts.census.years import (
-    FIRST_YEAR,
     as_years,
     list_years,
     looks_undated,
@@ -101,12 +101,8 @@ def make_census(
     endog: Any, exog: Any = None, time: Any = None, *, allow_negative: bool = False
 ) -> Census:
     """Check and copy the caller's data. `time` holds the years, or names their column."""
-    frame = as_frame(endog, what="the counts", stem="count")
-    dated = time is not None or not looks_undated(frame.index)
-    row_labels = frame.index
-    if time is None:
-        refuse_years_across(frame)
-    frame, given = split_years(frame, time)
+    frame, rows = read_rows(endog, time)
+    given = rows.years
     values = as_floats(frame, given)
     names = tuple(frame.columns)
     _check_counts(values, given, names, allow_negative)
@@ -115,17 +111,30 @@ def make_census(
     years = np.arange(counted.min(), counted.max() + 1)
     covariates, covariate_names = np.empty((len(years), 0)), ()
     if exog is not None:
-        table = as_frame(exog, what="the covariates", stem="x")
-        year_names = [name for name in table if name.strip().lower() == "year"]
-        year_names += [time] if isinstance(time, str) and time in table else []
-        labelled = is_labelled(exog) or bool(year_names)
-        exog_years = _covariate_years(table.index, labelled, row_labels, given, time is not None)
-        for name in year_names if looks_undated(table.index) else ():
-            _check_same_years(table[name], exog_years)
+        table = by_year("exog", exog, rows, data_columns=None)
+        exog_years = table.index.to_numpy()
+        if not np.isin(exog_years, given).any():
+            raise CensusError(
+                f"exog shares no year with the counts ({given.min()} to {given.max()}). Index it "
+                "by year, or pass it as an array with one row for each row of counts."
+            )
         covariates = on_years(as_floats(table, exog_years), exog_years, years)
         covariate_names = tuple(table.columns)
-    counts = read_only(on_years(values, given, years))
-    return Census(read_only(years), counts, names, read_only(covariates), covariate_names, dated)
+    counts, covariates = read_only(on_years(values, given, years)), read_only(covariates)
+    return Census(read_only(years), counts, names, covariates, covariate_names, rows.dated)
+
+
+def read_rows(counts: Any, time: Any) -> tuple[pd.DataFrame, Rows]:
+    """The counts without their year column, and their rows. `time` may be these already."""
+    frame = as_frame(counts, what="the counts", stem="count")
+    if isinstance(time, Rows):
+        return frame, time
+    if time is None:
+        refuse_years_across(frame)
+    frame, years = split_years(frame, time)
+    name = frame.index.name if time is None else getattr(time, "name", time)
+    name = str(name) if isinstance(name, str) and name else None
+    return frame, Rows(years, frame.index, name, time is not None or not looks_undated(frame.index))
 
 
 def split_years(frame: pd.DataFrame, time: Any) -> tuple[pd.DataFrame, np.ndarray]:
@@ -141,7 +150,7 @@ def split_years(frame: pd.DataFrame, time: Any) -> tuple[pd.DataFrame, np.ndarra
                 "Name one of them, or pass the years themselves."
             )
         return frame.drop(columns=time), as_years(frame[time])
-    if is_labelled(time) and _is_reordering((time := as_pandas(time)).index, frame.index):
+    if is_labelled(time) and is_reordering((time := as_pandas(time)).index, frame.index):
         time = time.loc[frame.index]
     years = as_years(time)
     if len(years) != len(frame):
@@ -159,45 +168,6 @@ def _check_no_year_column(frame: pd.DataFrame) -> None:
                     f"The table has a column {name!r} but is not indexed by it. Pass "
                     f"time={name!r}, so that missing years are seen."
                 )
-
-
-def _is_reordering(labels: pd.Index, other: pd.Index) -> bool:
-    return len(labels) == len(other) and labels.is_unique and bool(labels.isin(other).all())
-
-
-def _covariate_years(
-    labels: pd.Index, labelled: bool, row_labels: pd.Index, years: np.ndarray, from_time: bool
-) -> np.ndarray:
-    """The year of each row of covariates: by label where there are labels, else by position."""
-    if not labelled or labels.equals(row_labels):
-        if len(labels) != len(years):
-            raise CensusError(
-                f"exog has {len(labels)} rows for {len(years)} rows of counts. Give one row for "
-                "each, or index both by year."
-            )
-        return years
-    if from_time and _is_reordering(labels, row_labels):
-        return years[row_labels.get_indexer(labels)]
-    own = as_years(labels)
-    if not np.isin(own, years).any():
-        raise CensusError(
-            f"exog shares no year with the counts ({years.min()} to {years.max()}). Index it by "
-            "year, or pass it as an array with one row for each row of counts."
-        )
-    return own
-
-
-def _check_same_years(column: pd.Series, years: np.ndarray) -> None:
-    """A year column in exog is a trend, and no label, so it must agree with the rows' years."""
-    own = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
-    shared = np.isin(own, years)  # a centred trend shares some numbered steps, but no calendar year
-    are_years = shared.all() or (shared.any() and years.min() >= FIRST_YEAR)
-    if are_years and (differs := (own != years) & ~np.isnan(own)).any():
-        row = int(np.argmax(differs))
-        raise CensusError(
-            f"exog has {own[row]:g} in its column {column.name!r} where the counts have "
-            f"{years[row]}. Index both by year, or join them in one table and use from_formula."
-        )
 
 
 def _check_counts(

@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import ndimage
 
+from lifehistory_ts.census.alignment import Rows, is_single, values_by_year
 from lifehistory_ts.census.arguments import read_only, real_number
 from lifehistory_ts.census.counts import floored_logs
-from lifehistory_ts.census.tables import as_floats, as_pandas, on_years
-from lifehistory_ts.census.years import as_years, list_years
+from lifehistory_ts.census.tables import as_pandas
+from lifehistory_ts.census.years import list_years
 from lifehistory_ts.exceptions import CensusError
 
 _LEVEL_WINDOW = 5
@@ -21,19 +20,22 @@ _HINT = "It is the standard error of a count divided by the count: write 20% as 
 
 
 def cv_by_year(
-    obs_cv: Any, years: np.ndarray, counted: np.ndarray, *, name: str = "obs_cv", hint: str = _HINT
+    obs_cv: Any,
+    years: np.ndarray,
+    counted: np.ndarray,
+    rows: Rows | None = None,
+    *,
+    name: str = "obs_cv",
+    hint: str = _HINT,
 ) -> np.ndarray:
-    """The CV in each of `years`, from None, a number or a Series by year; 0 where not counted."""
-    obs_cv = as_pandas(obs_cv)
-    if isinstance(obs_cv, Mapping):
-        obs_cv = pd.Series(obs_cv)
-    if not isinstance(obs_cv, pd.Series):
-        if np.ndim(obs_cv) > 0:
-            raise ValueError(f"{name} must be one number, or a pandas Series indexed by year.")
-        value = 0.0 if obs_cv is None else obs_cv
+    """The CV in each of `years`, from None, a number or a column; 0 where not counted.
+
+    A column without years follows `rows`, and is refused if there are none.
+    """
+    if is_single(obs_cv):
+        value = 0.0 if obs_cv is None else as_pandas(obs_cv)
         return read_only(counted * real_number(name, value, at_least=0, below=_MAX_CV, hint=hint))
-    given = as_years(obs_cv.index)
-    cv = on_years(as_floats(obs_cv.to_frame(name), given)[:, 0], given, years)
+    cv = values_by_year(name, obs_cv, rows or Rows(years[:0]), years)
     cv[~counted] = 0.0
     if np.isnan(cv).any():
         raise CensusError(
@@ -50,13 +52,13 @@ def cv_by_year(
 
 
 def known_variance(
-    obs_variance: Any, years: np.ndarray, counted: np.ndarray
+    obs_variance: Any, years: np.ndarray, counted: np.ndarray, rows: Rows | None = None
 ) -> tuple[np.ndarray | None, dict[int, float] | None]:
     """The stated variance of the log counts' error by year, and the same as a model saves it."""
     if obs_variance is None:
         return None, None
     hint = "It is the variance of the error in the log counts: log(1 + cv**2)."
-    known = cv_by_year(obs_variance, years, counted, name="obs_variance", hint=hint)
+    known = cv_by_year(obs_variance, years, counted, rows, name="obs_variance", hint=hint)
     return known, dict(zip(years.tolist(), known.tolist(), strict=True))
 
 

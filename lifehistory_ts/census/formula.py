@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 import patsy
 
+from lifehistory_ts.census.alignment import Rows
 from lifehistory_ts.census.arguments import whole_number
-from lifehistory_ts.census.counts import split_years
+from lifehistory_ts.census.counts import read_rows
 from lifehistory_ts.census.formula_terms import (
     columns_read,
     lacks_input,
@@ -21,7 +22,7 @@ from lifehistory_ts.census.formula_terms import (
     syntax,
 )
 from lifehistory_ts.census.tables import as_frame, from_columns
-from lifehistory_ts.census.years import looks_undated, year_index
+from lifehistory_ts.census.years import year_index
 from lifehistory_ts.exceptions import CensusError
 
 
@@ -63,7 +64,7 @@ class Formula:
 
     def extended(self, future: pd.DataFrame) -> Formula:
         """With the years that index `future` in its history."""
-        future = _without_nullable(future)
+        future = _plain_columns(future)
         if self.year_name in self.history:
             future[self.year_name] = future.index
         absent = [name for name in self.history if name not in future]
@@ -114,16 +115,16 @@ class Formula:
 
 def evaluate_formula(
     text: str, data: Any, time: Any, names: patsy.EvalEnvironment
-) -> tuple[pd.DataFrame, pd.DataFrame | None, Formula]:
-    """The counts and the covariates, both by year with NaN kept, and the formula's state."""
+) -> tuple[pd.DataFrame, pd.DataFrame | None, Formula, Rows]:
+    """The counts and covariates, by year with NaN kept, the formula's state, and the rows."""
     frame = as_frame(from_columns(data), what="data", stem="x")
-    years = split_years(frame, time)[1]
+    rows = read_rows(frame, time)[1]
+    years = rows.years
     year_name = time if isinstance(time, str) else frame.index.name
     if year_name is not None and (year_name == time or year_name not in frame):
         frame[year_name] = years
-    dated = time is not None or not looks_undated(frame.index)
-    frame.index = year_index(years) if dated else pd.Index(years)
-    frame = _without_nullable(frame)
+    frame.index = year_index(years) if rows.dated else pd.Index(years)
+    frame = _plain_columns(frame)
 
     description = parse(text)
     counted = columns_read(description.lhs_termlist, frame)
@@ -144,7 +145,7 @@ def evaluate_formula(
             "value is missing: leave those rows out, or compute the column beforehand."
         )
     formula = Formula(text, history, year_name, variables, design_info)
-    return counts, covariates if covariates.shape[1] else None, formula
+    return counts, covariates if covariates.shape[1] else None, formula, rows
 
 
 def _variables(words: set[str], names: patsy.EvalEnvironment) -> dict[str, Any]:
@@ -166,13 +167,18 @@ def _as_in_history(future: pd.Series, history: pd.Series) -> pd.Series:
     return matched.astype(history.dtype) if matched.dropna().isin(levels).all() else future
 
 
-def _without_nullable(frame: pd.DataFrame) -> pd.DataFrame:
-    """A copy with NaN in place of pandas' NA, which patsy cannot handle."""
+def _plain_columns(frame: pd.DataFrame) -> pd.DataFrame:
+    """A copy with NaN in place of pandas' NA, which patsy cannot handle, and numbers of full width.
+
+    A term of float32 would change its past values once a future of float64 had joined them.
+    """
     plain = frame.copy()
     for name, column in frame.items():
         if getattr(column.dtype, "na_value", None) is pd.NA:
             kind = float if column.dtype.kind in "iuf" else object
             plain[name] = pd.Series(column.to_numpy(kind, na_value=np.nan), frame.index, kind)
+        elif column.dtype.kind in "iuf" and column.dtype.itemsize < 8:
+            plain[name] = column.astype(float if column.dtype.kind == "f" else np.int64)
     return plain
 
 

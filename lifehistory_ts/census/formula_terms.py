@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import patsy
 
+from lifehistory_ts.census.sites import unescaped
 from lifehistory_ts.exceptions import CensusError
 
 _BY_ROW = {"shift", "diff", "rolling", "ewm", "pct_change", "cumsum", "roll"}
@@ -61,6 +62,7 @@ def columns_read(terms: list[Any], frame: pd.DataFrame) -> list[str]:
 
 def terms_of(columns: Iterable[str], formula: str | None) -> dict[str, str]:
     """The term that made each design column. Without a formula, only patsy's marks can tell."""
+    columns = map(unescaped, columns)
     if formula is None:
         return {column: _PATSY_SUFFIX.sub("", column) for column in columns}
     patterns = {

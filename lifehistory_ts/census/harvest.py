@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from lifehistory_ts.census import arguments
+from lifehistory_ts.census.alignment import Rows, is_single, values_by_year
 from lifehistory_ts.census.counts import Census
-from lifehistory_ts.census.tables import as_floats, as_pandas, is_labelled, on_years
-from lifehistory_ts.census.years import as_years, is_row_numbering, list_years
+from lifehistory_ts.census.tables import as_pandas
+from lifehistory_ts.census.years import list_years
 from lifehistory_ts.exceptions import CensusError
 
 _NUMBER = "It is a number of animals, and negative for a release."
@@ -34,17 +33,18 @@ class Plan(NamedTuple):
         return np.where(left >= -1e-12, left, -np.inf)
 
 
-def recorded_harvest(harvest: Any, census: Census, starts: np.ndarray) -> np.ndarray:
+def recorded_harvest(harvest: Any, census: Census, rows: Rows, starts: np.ndarray) -> np.ndarray:
     """The harvest in each year of the census; NaN where it is neither needed nor known.
 
     `starts` are the rows that a fitted year grows from.
     """
     years, counts = census.years, census.counts[:, 0]
-    given = _by_year("harvest", harvest, years, None if census.dated else years)
-    if given is None:
-        number = 0 if harvest is None else arguments.real_number("harvest", harvest, hint=_NUMBER)
+    if is_single(harvest):
+        number = 0 if harvest is None else as_pandas(harvest)
         given = np.full(len(years), np.nan)
-        given[starts] = number
+        given[starts] = arguments.real_number("harvest", number, hint=_NUMBER)
+    else:
+        given = values_by_year("harvest", harvest, rows, years)
     if len(missing := starts[np.isnan(given[starts])]):
         raise CensusError(
             f"harvest has no value for {list_years(years[missing])}. Give one for each year that "
@@ -73,8 +73,11 @@ def checked_plan(harvest: Any, rate: Any, years: np.ndarray, taken: float = np.n
         ("harvest", harvest, _NUMBER) if rate is None else ("harvest_rate", rate, _RATE)
     )
     is_taken = not np.isnan(taken)
-    values = _by_year(name, given, years, years[int(is_taken) :], spare=int(is_taken))
-    if values is None:
+    if not is_single(given):
+        # A list starts after a recorded harvest, and may then run on for a year that is not used.
+        length = len(years) - (is_taken and len(as_pandas(given)) != len(years))
+        values = values_by_year(name, given, Rows(years[0] + is_taken + np.arange(length)), years)
+    else:
         limits = (None, None) if rate is None else (0, 1)
         value = arguments.real_number(name, given, at_least=limits[0], at_most=limits[1], hint=hint)
         values = np.append(np.nan if is_taken else value, np.full(len(years) - 1, value))
@@ -92,36 +95,3 @@ def checked_plan(harvest: Any, rate: Any, years: np.ndarray, taken: float = np.n
     if stands:
         plan.numbers[0] = taken
     return plan
-
-
-def _by_year(
-    name: str, given: Any, years: np.ndarray, listed: np.ndarray | None, spare: int = 0
-) -> np.ndarray | None:
-    """The value in each of `years`, or NaN; None if `given` is one value for all.
-
-    A list has an entry for each year in `listed`, and may run on for `spare` more. Without
-    `listed`, only years will do as labels.
-    """
-    labelled, given = is_labelled(given), as_pandas(given)
-    if isinstance(given, Mapping):
-        labelled, given = True, pd.Series(dict(given), dtype=object)
-    elif labelled and is_row_numbering(given.index):  # they are years only if those start at 0
-        labelled = years[0] == 0
-    if np.ndim(given) == 0:
-        return None
-    if np.ndim(given) > 1:
-        raise ValueError(f"{name} must be one number, or one column with a value for each year.")
-    if labelled:
-        own = as_years(given.index)
-    elif listed is None:
-        raise CensusError(
-            f"{name} must be a Series indexed by year, such as data.set_index('year')['cull']."
-        )
-    elif len(listed) <= len(given) <= len(listed) + spare:
-        own = years[-1] + 1 - len(listed) + np.arange(len(given))
-    else:
-        raise CensusError(
-            f"{name} has {len(given)} values for the {len(listed)} years {list_years(listed)}. "
-            "Give one for each, or a Series indexed by year."
-        )
-    return on_years(as_floats(pd.Series(given).to_frame(name), own)[:, 0], own, years)

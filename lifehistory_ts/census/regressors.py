@@ -6,11 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
+from lifehistory_ts.census.alignment import list_sites
 from lifehistory_ts.census.counts import Census
 from lifehistory_ts.exceptions import CensusError
 
 _ROUNDING = 1e-12
 _DEPENDENT = 1e-6
+_ROUNDED_SUM = 0.005
+_FEWEST_SUMS = 5  # years that add up, and as many again for each that does not
 
 
 def is_constant(values: np.ndarray) -> bool:
@@ -31,6 +34,49 @@ def first_dependent_column(columns: np.ndarray) -> int | None:
             return position
         basis = np.column_stack([basis, rest / np.linalg.norm(rest)])
     return None
+
+
+def collinear_columns(counts: np.ndarray, position: int) -> tuple[int, list[int]]:
+    """The columns that make the one at `position` dependent: the largest of all, and the others."""
+    deviations = (counts - counts.mean(axis=0))[:, : position + 1]
+    standard = deviations / deviations.std(axis=0)
+    weights = np.append(np.linalg.lstsq(standard[:, :-1], standard[:, -1], rcond=None)[0], -1)
+    involved = np.flatnonzero(np.abs(weights) > 1e-5).tolist()
+    # A total is the largest of the columns involved, wherever it stands. Ties go to the last.
+    largest = max(involved[::-1], key=lambda column: counts[:, column].mean())
+    return largest, [column for column in involved if column != largest]
+
+
+def check_no_sum(census: Census, kind: str) -> None:
+    """Refuse a column that adds up others, which are each a `kind`: all would be counted twice."""
+    counts, names, columns = census.counts, census.names, range(len(census.names))
+    # Only a column that holds about half of its year's animals can be the sum of all the others.
+    holds_half = (counts > 0.49 * np.nansum(counts, axis=1, keepdims=True)).sum(axis=0)
+    candidates = [
+        (int(total), [part for part in columns if part != total])
+        for total in np.flatnonzero(holds_half >= _FEWEST_SUMS)
+    ]
+    complete = counts[census.counted]
+    varying = np.flatnonzero((complete != complete[:1]).any(axis=0))
+    complete = complete[:, varying]
+    if len(complete) > len(varying) and (position := first_dependent_column(complete)):
+        subtotal, parts = collinear_columns(complete, position)
+        candidates.append((varying[subtotal], [varying[part] for part in parts]))
+    for total, parts in candidates:
+        if _is_sum(counts[:, total], counts[:, parts]):
+            raise CensusError(
+                f"{names[total]!r} is the sum of {list_sites(names[part] for part in parts)}. "
+                f"Leave it out: give each {kind} once, and the model adds them up itself."
+            )
+
+
+def _is_sum(total: np.ndarray, parts: np.ndarray) -> bool:
+    """Allowing for rounding, a few slips, and a total that makes up for parts not counted."""
+    excess = total - np.nansum(parts, axis=1)
+    agrees = np.abs(excess) <= _ROUNDED_SUM * total
+    differs = ~agrees & ((excess < 0) | (excess > 0) & ~np.isnan(parts).any(axis=1))
+    sums = int((agrees & ((parts > 0).sum(axis=1) > 1)).sum())
+    return sums >= _FEWEST_SUMS * (1 + int(differs.sum()))
 
 
 def check_fluctuates(census: Census) -> None:

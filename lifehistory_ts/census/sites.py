@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+import re
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from lifehistory_ts.census.alignment import Rows, by_site, by_year, site_positions
+from lifehistory_ts.census.alignment import list_sites as list_sites
 from lifehistory_ts.census.counts import Census
-from lifehistory_ts.census.tables import as_pandas, from_columns
+from lifehistory_ts.census.tables import as_pandas
 from lifehistory_ts.census.years import list_years
 from lifehistory_ts.exceptions import CensusError
 
@@ -17,13 +20,9 @@ OBSERVATIONS = ("lognormal", "poisson")
 MAX_SITES, MAX_YEARS, MAX_CELLS = 500, 200, 20_000
 _LARGEST_WHOLE = 1e12
 _FEWEST_ABOVE_ZERO, _TOO_LONG_FOR_CHANCE = 3, 8
-_LISTED = 6
-
-
-def list_sites(names: Iterable[str]) -> str:
-    names = list(map(repr, names))
-    more = f" and {len(names) - _LISTED} more" if len(names) > _LISTED else ""
-    return ", ".join(names[:_LISTED]) + more
+# A census names a covariate's column for a site name[site], and escapes a bracket that opens none.
+_OPENS_SITE = re.compile(r"(?<!\\)\[")
+_SPLINE = re.compile(r"\b(bs|cr|cc|te)\(.*\)\[\d+]")
 
 
 def check_poisson(census: Census) -> None:
@@ -94,42 +93,84 @@ def check_sites(census: Census, *, poisson: bool) -> None:
         raise CensusError("No site's count ever changes. Regulation shows only in fluctuations.")
 
 
-def flatten_by_site(exog: Any) -> Any:
-    """A mapping of names to Series or tables, or (name, site) columns, as ``name[site]``."""
-    if isinstance(exog, pd.DataFrame) and exog.columns.nlevels == 2:
-        exog = {name: exog[name] for name in exog.columns.unique(0)}
-    if not isinstance(exog, Mapping):
-        return exog
-    columns = {}
-    for name, values in exog.items():
-        if not isinstance(table := as_pandas(values), pd.DataFrame):
-            columns[name] = values
-        elif table.shape[1] == 1:
-            columns[name] = table.iloc[:, 0]
-        else:
-            columns |= {f"{name}[{site}]": column for site, column in table.items()}
-    return from_columns(columns)
+def escaped(name: str) -> str:
+    return _OPENS_SITE.sub(r"\\[", name)
+
+
+def unescaped(name: str) -> str:
+    return name.replace("\\[", "[")
+
+
+def site_covariates(
+    exog: Any,
+    rows: Rows,
+    sites: Sequence[str],
+    data_columns: Collection[str] | None = None,
+    bare_name: str = "x",
+) -> pd.DataFrame:
+    """As `by_year`, with a column ``name[site]`` for each site where a covariate differs by site.
+
+    That is a table in a dictionary, (name, site) columns, columns named so already, or a table of
+    the sites alone, which is called `bare_name`.
+    """
+
+    def columns_of(name: str, table: pd.DataFrame) -> pd.DataFrame:
+        if table.shape[1] == 1 and not site_positions(table.columns, sites):
+            return table.set_axis([name], axis=1)
+        table = by_site(f"The covariate {name!r}", table, sites)
+        return table.set_axis([f"{escaped(name)}[{site}]" for site in sites], axis=1)
+
+    if isinstance(table := as_pandas(exog), pd.DataFrame):
+        if table.columns.nlevels == 2:
+            if len(site_positions(table.columns.unique(0), sites)) == len(sites):
+                table = table.swaplevel(axis=1)
+            exog = {name: table[name] for name in table.columns.unique(0)}
+        elif len(matched := site_positions(table.columns, sites)) > 1:
+            exog = {bare_name: exog}
+            others = table.columns.delete(list(matched.values()))
+            if data_columns is None and len(by_year("exog", table, rows).columns) > len(matched):
+                raise CensusError(
+                    f"exog has columns for sites, and also {list_sites(others)}. Name each "
+                    "covariate, as in exog={'rain': table, 'nao': series}."
+                )
+    table = by_year("exog", exog, rows, data_columns=data_columns, nested=columns_of)
+    return table.rename(columns=_spelt_as_sites(list(table.columns), sites))
+
+
+def _spelt_as_sites(names: list[str], sites: Sequence[str]) -> dict[str, str]:
+    """The census's names for columns that the caller named ``name[site]``, or that only seem so."""
+    renamed = {name: escaped(name) for name in names if _SPLINE.search(name)}
+    endings: dict[str, dict[str, str]] = {}
+    for name in names:
+        for bracket in _OPENS_SITE.finditer(name) if name.endswith("]") else ():
+            endings.setdefault(name[: bracket.start()], {})[name[bracket.end() : -1]] = name
+    for stem, columns in endings.items():
+        positions, listed = site_positions(columns, sites), list(columns.values())
+        for site, position in positions.items() if len(positions) > 1 else ():
+            renamed.setdefault(listed[position], f"{escaped(stem)}[{site}]")
+    return renamed
 
 
 def covariate_columns(names: Sequence[str], sites: Sequence[str]) -> dict[str, list[int]]:
     """For each covariate, the column that holds it at each site."""
-    found: dict[str, dict[str, int]] = {}
+    covariates: dict[str, dict[str, int]] = {}
     for position, name in enumerate(names):
-        stem, _, site = name.partition("[")
-        own = len(sites) > 1 and site.endswith("]") and site[:-1] in sites and stem not in names
-        if own:
-            found.setdefault(stem, {})[site[:-1]] = position
+        stem, site, *_ = *_OPENS_SITE.split(name, maxsplit=1), ""
+        if len(sites) > 1 and site.endswith("]") and site[:-1] in sites and stem not in names:
+            covariates.setdefault(stem, {})[site[:-1]] = position
         else:
-            found[name] = dict.fromkeys(sites, position)
-    for stem, columns in found.items():
+            covariates[name] = dict.fromkeys(sites, position)
+    for stem, columns in covariates.items():
         if absent := [site for site in sites if site not in columns]:
             raise CensusError(
                 f"The covariate {stem!r} differs by site, but has no column for "
                 f"{list_sites(absent)}. Give one for every site."
             )
-        if strays := [n for n in found if n.startswith(f"{stem}[") and n.endswith("]")]:
+        if strays := [n for n in covariates if n.startswith(f"{stem}[") and n.endswith("]")]:
             raise CensusError(
                 f"exog has {list_sites(strays)}, but the counts have no such site. Give {stem!r} "
                 "the columns of the counts."
             )
-    return {stem: [columns[site] for site in sites] for stem, columns in found.items()}
+    return {
+        unescaped(stem): [columns[site] for site in sites] for stem, columns in covariates.items()
+    }

@@ -112,10 +112,9 @@ def as_frame(data: Any, *, what: str, stem: str) -> pd.DataFrame:
     else:
         frame = _array_frame(data, what, stem)
     names = [str(name) for name in frame.columns]
-    for name in names:
-        if names.count(name) > 1:
-            raise CensusError(f"Two columns of {what} are named {name!r}. Rename or drop one.")
     frame.columns = pd.Index(names)
+    for name in frame.columns[frame.columns.duplicated()]:
+        raise CensusError(f"Two columns of {what} are named {name!r}. Rename or drop one.")
     return frame
 
 

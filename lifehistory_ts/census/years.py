@@ -48,8 +48,6 @@ def as_years(labels: Any) -> np.ndarray:
 def one_year(name: str, label: Any) -> int:
     """The year that the argument `name` means: a number, a period, a date or an ISO date's text."""
     label = as_pandas(label)
-    if isinstance(label, str) and (date := _ISO_DATE.fullmatch(label.strip())):
-        return int(date[1])
     try:
         return int(as_years([label])[0])
     except CensusError:
@@ -61,6 +59,8 @@ def one_year(name: str, label: Any) -> int:
 def _as_year(label: Any) -> int:
     if isinstance(label, datetime.date | pd.Period):
         return int(label.year)
+    if isinstance(label, str) and (date := _ISO_DATE.fullmatch(label.strip())):
+        return int(date[1])
     try:
         number = float(label)
     except (TypeError, ValueError):

@@ -12,6 +12,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from lifehistory_ts.census.alignment import Rows
 from lifehistory_ts.census.arguments import MAX_LENGTH, MAX_REPS, Cost, check_workload, whole_number
 from lifehistory_ts.census.error import cv_by_year, log_error
 from lifehistory_ts.census.years import year_index
@@ -101,7 +102,7 @@ class ProcessGenerator(ABC):
     ) -> pd.Series | pd.DataFrame:
         length, runs, burn = self._checked_size(length, reps, burn, initial)
         years = self._first_year(burn) + np.arange(length)
-        cv = cv_by_year(obs_cv, years, np.ones(length, dtype=bool))
+        cv = cv_by_year(obs_cv, years, np.ones(length, dtype=bool), Rows(years))
         seed = as_seed(rng)
         with np.errstate(over="ignore", invalid="ignore"):
             values = run(burn + length, runs, initial, stream(seed, "process"))[burn:]

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import secrets
 import zlib
+from numbers import Real
 from typing import TypeAlias
 
 import numpy as np
 
 RandomSource: TypeAlias = (
-    int | np.integer | np.random.Generator | np.random.RandomState | np.random.SeedSequence | None
+    float | np.integer | np.random.Generator | np.random.RandomState | np.random.SeedSequence | None
 )
 
 
@@ -23,7 +24,8 @@ def as_seed(rng: RandomSource) -> int:
         return int(rng.randint(2**53, dtype=np.int64))
     if isinstance(rng, np.random.SeedSequence):
         return int(rng.generate_state(1, np.uint64)[0]) % 2**53
-    if isinstance(rng, int | np.integer) and not isinstance(rng, bool) and rng >= 0:
+    is_number = isinstance(rng, Real) and not isinstance(rng, bool)
+    if is_number and 0 <= rng < np.inf and rng == int(rng):  # R passes every number as a float
         return int(rng)
     raise ValueError(
         f"rng must be None, a whole number of at least 0, or a numpy Generator, not {rng!r}."

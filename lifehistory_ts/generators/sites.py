@@ -65,13 +65,13 @@ class MultiSiteGenerator(ProcessGenerator):
         K = arguments.real_array("K", self.K, ndim=1)
         if (K <= 0).any():
             raise ValueError("K holds the size of each site, which must be above 0.")
-        labels = self.names or [f"site{i + 1}" for i in range(len(K))]
-        names = tuple(map(str, labels))
+        given = () if self.names is None else tuple(map(str, self.names))
+        names = given or tuple(f"site{i + 1}" for i in range(len(K)))
         if len(set(names)) != len(K) or len(names) != len(K):
             raise ValueError(f"names must hold a different name for each of the {len(K)} sites.")
         self._store(
             coefs=arguments.real_array("coefs", self.coefs, ndim=1),
-            K=K,
+            K=by_class("K", self.K, names, ndim=1, rename=True),
             synchrony=arguments.real_number("synchrony", self.synchrony, at_least=0, at_most=1),
             observation=arguments.one_of("observation", self.observation, OBSERVATIONS),
             drift=arguments.real_number("drift", self.drift),

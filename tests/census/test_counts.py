@@ -72,7 +72,7 @@ def test_bad_data_is_named(counts, options, message):
         ({"log": "yes"}, "True or False"),
         ({"obs_cv": -0.1}, "obs_cv .* at least 0"),
         ({"obs_cv": 20}, "write 20% as 0.2"),
-        ({"obs_cv": [0.1] * 30}, "Series indexed by year"),
+        ({"obs_cv": [0.1] * 29}, "29 values for 30 rows.*Series indexed by year"),
         ({"hold_back": 1}, "at least the 2 lags"),
     ],
 )

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from lifehistory_ts.census import arguments
-from lifehistory_ts.census.tables import as_pandas
+from lifehistory_ts.census.alignment import site_positions
+from lifehistory_ts.census.tables import as_pandas, is_labelled
+from lifehistory_ts.exceptions import CensusError
 
 
 def _labels(index: pd.Index) -> tuple[str, ...] | None:
@@ -51,27 +53,34 @@ def by_class(
 
     With `rename`, labels that share nothing with `names` are replaced by position.
     """
-    values = as_pandas(values)
+    labelled, values = is_labelled(values), as_pandas(values)
+    if isinstance(values, Mapping):
+        values = pd.Series(dict(values)).rename(str)
     array = arguments.real_array(what, values, ndim=ndim)
     if array.shape != (len(names),) * ndim:
         wanted = "one value" if ndim == 1 else "a row and a column"
-        raise ValueError(
+        raise CensusError(
             f"{what} has shape {array.shape}, but needs {wanted} for each of the {len(names)} "
             f"classes {list(names)}."
         )
     if not isinstance(values, pd.Series | pd.DataFrame):
         return array
+    by_axis = [_labels(index) for index in values.axes]
+    if by_axis == [None] and labelled:
+        # pandas' own numbering does name the classes if they are numbered so.
+        numbers = tuple(map(str, range(len(names))))
+        by_axis[0] = numbers if len(site_positions(numbers, names)) == len(names) else None
     # Rows without labels are in the order of the columns, and the other way round.
-    found = [_labels(index) for index in values.axes]
-    for axis, labels in enumerate(each or found[0] or found[-1] for each in found):
+    for axis, labels in enumerate(each or by_axis[0] or by_axis[-1] for each in by_axis):
+        positions = site_positions(labels or (), names)
         if labels is None or (rename and not set(labels) & set(names)):
             continue
-        if sorted(labels) != sorted(names):
-            raise ValueError(
+        if len(positions) < len(names):
+            raise CensusError(
                 f"{what} is labelled {list(labels)}, but the classes are {list(names)}. Use the "
                 "same names, or pass a plain array in the order of the classes."
             )
-        array = np.take(array, [labels.index(name) for name in names], axis=axis)
+        array = np.take(array, list(positions.values()), axis=axis)
     return arguments.read_only(array)
 
 

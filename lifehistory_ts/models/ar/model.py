@@ -48,7 +48,7 @@ class _Autoregression(CensusModel):
         values = census.single_series(name)
         if self.log:
             values = census.logs(f"{name} with log=True", "Or use log=False.")
-        cv = cv_by_year(obs_cv, census.years, census.counted)
+        cv = cv_by_year(obs_cv, census.years, census.counted, self._rows)
         self._limit(cost, order=order, log=self.log, has_error=bool(cv.any()))
         names = ["const", *census.covariate_names, *(f"b{i + 1}" for i in range(order)), "sigma2"]
         remedy = f"Add years, or use fewer covariates or a lower {self._order_name}."

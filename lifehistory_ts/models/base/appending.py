@@ -9,36 +9,40 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lifehistory_ts.census.counts import make_census, split_years
+from lifehistory_ts.census import arguments
+from lifehistory_ts.census.alignment import Rows, by_site, is_single, site_positions, values_by_year
+from lifehistory_ts.census.counts import Census, make_census, read_rows
 from lifehistory_ts.census.formula import Formula
+from lifehistory_ts.census.sites import unescaped
 from lifehistory_ts.census.tables import as_floats, as_frame, as_pandas, from_columns, is_labelled
-from lifehistory_ts.census.years import as_years, list_years, year_index
+from lifehistory_ts.census.years import FIRST_YEAR, list_years, looks_undated, year_index
 from lifehistory_ts.exceptions import CensusError
-from lifehistory_ts.models.base.future_covariates import design_columns, future_table
+from lifehistory_ts.models.base.future_covariates import MAX_STEPS, design_columns, future_table
 from lifehistory_ts.models.base.past import Past
 from lifehistory_ts.models.base.specification import Specification
 
 _BY_YEAR = ("obs_cv", "obs_variance", "harvest")
+_NEAR = 30  # years from the last count, within which an unused column may be the years
 
 
 def extended(
-    spec: Specification, endog: Any, exog: Any, time: Any, by_year: Mapping[str, Any], refit: bool
+    spec: Specification, endog: Any, exog: Any, time: Any, options: Mapping[str, Any], refit: bool
 ) -> Past:
     """`spec.past` with the new years. A model's constructor has still to check the whole."""
     old, formula = spec.past.census, spec.past.formula
-    new = _new_table(spec, endog, time)
+    new, others, rows = _new_counts(spec, endog, time)
     if len(repeated := new.index[new.index <= old.years[-1]]):
         raise CensusError(
             f"append takes years after {old.years[-1]}, but got {list_years(repeated)}. Index the "
             "new counts by year, or name their year column in time=. To correct an earlier count, "
             "build the model again."
         )
-    counts = pd.DataFrame(as_floats(new[list(old.names)], new.index), new.index, list(old.names))
+    counts = pd.DataFrame(as_floats(new, rows.years), new.index, new.columns).sort_index()
     if counts.isna().all(axis=None):
         raise CensusError(f"There is no count in {list_years(new.index)}, so nothing to append.")
-    others, covariates = new.drop(columns=list(old.names)), None
+    covariates = None
     if old.covariate_names:
-        given = others if exog is None else future_table(spec, exog, new.index.to_numpy())
+        given = others.sort_index() if exog is None else future_table(spec, exog, rows)
         covariates, formula = _covariates(spec, given, counts.dropna(how="all").index, refit)
     elif exog is not None:
         raise ValueError("This model has no covariates. Leave exog out.")
@@ -47,18 +51,54 @@ def extended(
             f"{list(others)} are not sites of this fit. Leave them out, or build the model again."
         )
     census = make_census(pd.concat([old.to_frame(), counts]), covariates)
-    options = _options(spec.past, census.years, census.visited, by_year, refit)
+    options = _options(spec.past, census, rows, options, refit)
     return Past(dataclasses.replace(census, dated=old.dated), options, formula)
 
 
-def _new_table(spec: Specification, endog: Any, time: Any) -> pd.DataFrame:
-    """By year, with a column for each series. Counts without years are those of the next ones."""
-    census = spec.past.census
-    names = list(census.names)
-    if isinstance(endog, Mapping):
-        endog = from_columns(dict(endog)) if names[0] in endog else pd.Series(endog)
+def _new_counts(
+    spec: Specification, endog: Any, time: Any
+) -> tuple[pd.DataFrame, pd.DataFrame, Rows]:
+    """The counts and any other columns, by year. Counts without years are the next years'."""
+    names, last = spec.past.census.names, spec.past.census.years[-1]
+    table, labelled = _as_table(endog, names)
+    year_name = spec.past.rows(last).year_name
+    if time is None and (year_name or "year") in table:
+        time = year_name or ("year" if looks_undated(table.index) else None)
+    whole, (table, rows) = table, read_rows(table, time)
+    positions = site_positions(table.columns, names)
+    others = whole.drop(columns=table.columns[list(positions.values())])
+    if len(positions) < len(names):
+        table, others = by_site("The table of new counts", table, names), others[[]]
+    elif isinstance(time, str) and time not in spec.census.covariate_names:
+        others = others.drop(columns=time, errors="ignore")
+    if time is None and not labelled:
+        rows = Rows(last + 1 + np.arange(len(table)))
+        _refuse_unnamed_years(others.drop(columns=_read_columns(spec), errors="ignore"), rows.years)
+    elif time is None or not looks_undated(table.index):
+        rows = Rows(rows.years)
+    rows = rows._replace(year_name=rows.year_name or year_name)
+    index = year_index(rows.years)
+    return by_site("", table, names).set_axis(index), others.set_axis(index), rows
+
+
+def _read_columns(spec: Specification) -> list[str]:
+    return list(spec.census.covariate_names if spec.formula is None else spec.formula.history)
+
+
+def _as_table(endog: Any, names: tuple[str, ...]) -> tuple[pd.DataFrame, bool]:
+    """With a row for each year, and whether the labels of the rows mean anything."""
     labelled, endog = is_labelled(endog), as_pandas(endog)
-    if isinstance(endog, pd.Series) and names[0] in endog.index:  # one row of a table
+    if isinstance(endog, Mapping):
+        if all(map(is_single, endog.values())):
+            labelled, endog = True, pd.Series({key: as_pandas(n) for key, n in endog.items()})
+        elif len(site_positions(endog, names)) == len(names) or names[0] in endog:
+            labelled = any(is_labelled(n) or isinstance(n, Mapping) for n in endog.values())
+            endog = from_columns(dict(endog))
+        else:  # a row for each year
+            labelled, endog = True, pd.DataFrame({y: pd.Series(n) for y, n in endog.items()}).T
+    if isinstance(endog, pd.Series) and len(names) > 1 and not labelled:
+        endog = endog.to_numpy()
+    if isinstance(endog, pd.Series) and (len(names) > 1 or names[0] in endog.index):  # one row
         labelled = endog.name is not None
         endog = endog.to_frame().T.infer_objects()
     if not isinstance(endog, pd.DataFrame | pd.Series):
@@ -66,17 +106,19 @@ def _new_table(spec: Specification, endog: Any, time: Any) -> pd.DataFrame:
     table = as_frame(endog, what="the new counts", stem="count")
     if not isinstance(endog, pd.DataFrame) and table.shape[1] == len(names):
         table.columns = pd.Index(names)
-    if time is None and spec.formula is not None and spec.formula.year_name in table:
-        time = spec.formula.year_name
-    table, years = split_years(table, time)
-    if time is None and not labelled:
-        years = census.years[-1] + 1 + np.arange(len(table))
-    if absent := [name for name in names if name not in table]:
-        raise CensusError(
-            f"The new counts lack {absent}. Give a column for each of {names}, with NaN for what "
-            "was not counted."
-        )
-    return table.set_axis(year_index(years)).sort_index()
+    return table, labelled
+
+
+def _refuse_unnamed_years(unused: pd.DataFrame, assumed: np.ndarray) -> None:
+    """The fit may never have seen the name of the year column."""
+    for name, column in unused.items():
+        cells = column.astype(str).str.extract(r"^(\d{4})(?!\d)")[0].astype(float)
+        is_near = assumed[0] >= FIRST_YEAR and ((cells - assumed).abs() <= _NEAR).all()
+        if is_near and (cells != assumed).any():
+            raise CensusError(
+                f"The column {name!r} seems to hold the years of the new counts. Pass "
+                f"time={name!r}, or leave it out if they are those of {list_years(assumed)}."
+            )
 
 
 def _covariates(
@@ -92,8 +134,8 @@ def _covariates(
     for name, column in design.reindex(counted).items():
         if column.isna().any() and not refit:
             raise CensusError(
-                f"exog gives no {name!r} for {list_years(counted[column.isna()])}. Give it, or "
-                "pass refit=True, which treats it as any missing covariate."
+                f"exog gives no {unescaped(name)!r} for {list_years(counted[column.isna()])}. "
+                "Give it, or pass refit=True, which treats it as any missing covariate."
             )
     whole = pd.concat([pd.DataFrame(old.covariates, year_index(old.years), names), design])
     if formula is None or not set(formula.history) - {formula.year_name} <= set(given):
@@ -105,51 +147,54 @@ def _covariates(
 
 
 def _options(
-    past: Past, years: np.ndarray, counted: np.ndarray, given: Mapping[str, Any], refit: bool
+    past: Past, census: Census, rows: Rows, given: Mapping[str, Any], refit: bool
 ) -> dict[str, Any]:
-    options, later = dict(past.options), years[len(past.census.years) :].tolist()
+    options = dict(past.options)
     for name in set(given) - set(_BY_YEAR):
         raise TypeError(
             f"append() takes no {name!r}. Beside the counts and exog it takes the new years' "
             "obs_cv, obs_variance or harvest, and fit_kwargs for a refit."
         )
     for name in _BY_YEAR:
-        old, new = options.get(name), as_pandas(given.get(name))
-        if old is None and new is None:
+        if options.get(name) is None and given.get(name) is None:
             continue
-        if old is None and not refit:
+        if options.get(name) is None and not refit:
             raise ValueError(f"The fit had no {name}, so giving one needs refit=True.")
-        values = dict(zip(past.census.years.tolist(), past.by_year(name).tolist(), strict=True))
-        if name != "harvest" and new is None:  # an error that never changed goes on so
-            usual = np.unique(past.by_year(name)[past.census.visited])
-            new = usual[0] if len(usual) == 1 else {}
-        if new is not None and not isinstance(new, Mapping | pd.Series):
-            if name == "harvest" or np.ndim(new):
-                raise CensusError(f"Give {name} by year, as in {name}={{{later[0]}: ...}}.")
-            new = dict.fromkeys(later, new)
-        unknown = np.where(counted[-len(later) :] | (name == "harvest"), np.nan, 0.0)
-        values |= dict(zip(later, unknown.tolist(), strict=True))
-        options[name] = _updated(name, values, new, past)
+        values = _continued(name, given.get(name), past, census, rows)
+        options[name] = dict(zip(census.years.tolist(), values.tolist(), strict=True))
     return options
 
 
-def _updated(name: str, values: dict[int, float], given: Any, past: Past) -> dict[int, float]:
-    """With what is `given` for after the last count. That year's harvest comes after it too."""
-    if given is None or not len(given):
-        return values
-    census, column = past.census, pd.Series(given).to_frame(name)
-    years = as_years(column.index)
-    new = pd.Series(as_floats(column, years)[:, 0], years).dropna()
-    first = census.years[-1] + (name != "harvest")
-    recorded = pd.Series(past.by_year(name), census.years)[census.visited].loc[: first - 1]
-    if len(changed := recorded.index[(recorded - new).reindex_like(recorded).abs() > 0]):
-        raise CensusError(
-            f"{name} differs from that of the fit in {list_years(changed)}. To correct it, build "
-            "the model again."
-        )
-    if name == "harvest" and len(planned := new.index[new.index > max(values)]):
-        raise CensusError(
-            f"The harvest of {list_years(planned)} comes after the last new count. Leave it out "
-            "here, and give it to get_forecast as a plan."
-        )
-    return values | new.sort_index().loc[first : max(values)].to_dict()
+def _continued(name: str, given: Any, past: Past, census: Census, rows: Rows) -> np.ndarray:
+    """An option in each year of the longer `census`. One that never changed goes on so."""
+    old, years, is_harvest = past.by_year(name), census.years, name == "harvest"
+    values = np.append(old, np.full(len(years) - len(old), np.nan))
+    first = len(old) - is_harvest  # the last count's harvest comes after it too
+    usual = np.unique(old[past.census.visited & ~np.isnan(old)])
+    if is_harvest and len(usual) == 1:  # the newest count's harvest is left to a plan
+        values[first:-1] = np.where(np.isnan(values[first:-1]), usual[0], values[first:-1])
+    elif given is None and len(usual) == 1:
+        values[first:] = usual[0]
+    if given is not None and is_single(given):
+        if not is_harvest:
+            values[first:] = arguments.real_number(name, as_pandas(given))
+        elif usual.tolist() != [as_pandas(given)]:
+            raise CensusError(
+                f"Give harvest by year, as in harvest={{{years[first]}: ...}}. The harvest of a "
+                f"year is taken after its count, so {list_years(years[first:-1])} needs one."
+            )
+    elif given is not None:
+        ahead = np.append(years, years[-1] + 1 + np.arange(MAX_STEPS))
+        new, planned = np.split(values_by_year(name, given, rows, ahead), [len(years)])
+        if (changed := (np.abs(new - values) > 0)[:first] & census.visited[:first]).any():
+            raise CensusError(
+                f"{name} differs from that of the fit in {list_years(years[:first][changed])}. To "
+                "correct it, build the model again."
+            )
+        if is_harvest and len(later := ahead[len(years) :][~np.isnan(planned)]):
+            raise CensusError(
+                f"The harvest of {list_years(later)} comes after the last new count. Leave it out "
+                "here, and give it to get_forecast as a plan."
+            )
+        values[first:] = np.where(np.isnan(new), values, new)[first:]
+    return values if is_harvest else np.where(census.visited | ~np.isnan(values), values, 0.0)

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from lifehistory_ts.census import arguments
+from lifehistory_ts.census.alignment import is_single
 from lifehistory_ts.census.counts import Census
 from lifehistory_ts.census.tables import as_pandas
 from lifehistory_ts.generators.randomness import stream
@@ -163,14 +163,13 @@ def outlook(
 
 def _checked_initial(census: Census, initial: Any) -> np.ndarray:
     """A size for each series. One number for several is shared out as in the last full count."""
-    initial = pd.Series(initial) if isinstance(initial, Mapping) else as_pandas(initial)
-    if len(census.names) > 1 and np.ndim(initial):
+    if len(census.names) > 1 and not is_single(initial):
         sizes = by_class("initial", initial, census.names, ndim=1)
         if (sizes < 0).any() or not sizes.any():
             raise ValueError("initial holds population sizes: none below 0, and not all 0.")
         return sizes
     hint = "It is the size of the population in the last year of the census."
-    total = arguments.real_number("initial", initial, above=0, hint=hint)
+    total = arguments.real_number("initial", as_pandas(initial), above=0, hint=hint)
     if len(census.names) == 1:
         return np.array([total])
     whole = census.counts[census.counts.sum(axis=1) > 0]

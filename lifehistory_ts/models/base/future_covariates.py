@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import dataclasses
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from lifehistory_ts.census import arguments
-from lifehistory_ts.census.sites import flatten_by_site
-from lifehistory_ts.census.tables import YEAR_NAMES, as_floats, as_frame, from_columns
-from lifehistory_ts.census.years import as_years, is_row_numbering, list_years, year_index
+from lifehistory_ts.census.alignment import Rows, by_year
+from lifehistory_ts.census.regressors import is_constant
+from lifehistory_ts.census.sites import covariate_columns, site_covariates, unescaped
+from lifehistory_ts.census.tables import as_floats, as_pandas
+from lifehistory_ts.census.years import list_years
 from lifehistory_ts.exceptions import CensusError, LifeHistoryWarning, callers_level
 from lifehistory_ts.models.base.specification import Specification
 
@@ -34,13 +37,13 @@ def future_covariates(
         return years, means, notes if census.covariate_names else []
     if not census.covariate_names:
         raise ValueError("This model has no covariates. Leave exog out.")
-    design = design_columns(spec, future_table(spec, exog, years)).reindex(years)
+    design = design_columns(spec, future_table(spec, exog, spec.past.rows(years))).reindex(years)
     values = as_floats(design, years)
     for name, column in zip(design, values.T, strict=True):
         if np.isnan(column).any():
             raise CensusError(
-                f"exog gives no {name!r} for {list_years(years[np.isnan(column)])}. Give "
-                "every forecast year, or leave exog out to use the means."
+                f"exog gives no {unescaped(name)!r} for {list_years(years[np.isnan(column)])}. "
+                "Give every forecast year, or leave exog out to use the means."
             )
     return years, values, []
 
@@ -49,42 +52,46 @@ def _warn_of_trending_covariates(spec: Specification) -> None:
     census, rows = spec.census, spec.fitted.rows
     for name, column in zip(census.covariate_names, census.covariates[rows].T, strict=True):
         known = ~np.isnan(column)
+        if is_constant(column[known]):  # as one that differs by site may be at some
+            continue
         if abs(np.corrcoef(column[known], rows[known])[0, 1]) > _TRENDING:
             warnings.warn(
-                f"{name!r} follows the years, but without exog it falls back to its mean, as "
-                "if the trend were undone. Give its future values in exog.",
+                f"{unescaped(name)!r} follows the years, but without exog it falls back to its "
+                "mean, as if the trend were undone. Give its future values in exog.",
                 LifeHistoryWarning,
                 stacklevel=callers_level(),
             )
 
 
-def future_table(spec: Specification, exog: Any, years: np.ndarray) -> pd.DataFrame:
-    exog = from_columns(flatten_by_site(exog) if spec.traits.by_site else exog)
-    table = as_frame(exog, what="exog", stem="x")
+def future_table(spec: Specification, exog: Any, rows: Rows) -> pd.DataFrame:
+    """`exog` by year, in order, with the columns that the caller would give to a fit."""
     formula, census = spec.formula, spec.census
-    names = list(census.covariate_names if formula is None else formula.history)
-    is_named = isinstance(exog, pd.DataFrame) or getattr(exog, "name", None) is not None
-    if not is_named:
+    names = list(map(unescaped, census.covariate_names if formula is None else formula.history))
+    read = [name for name in names if formula is None or name != formula.year_name]
+    if spec.traits.by_site and formula is None:
+        columns = covariate_columns(census.covariate_names, census.names)
+        differing = [name for name, at in columns.items() if len(set(at)) > 1]
+        bare_name = differing[0] if len(differing) == 1 else "x"
+        table = site_covariates(exog, rows, census.names, read, bare_name).rename(columns=unescaped)
+    else:
+        table = by_year("exog", exog, rows, data_columns=read)
+    exog = as_pandas(exog)
+    has_names = isinstance(exog, pd.DataFrame) or getattr(exog, "name", None) is not None
+    if not has_names and not (isinstance(exog, Mapping) and list(table) != ["x"]):
         if table.shape[1] != len(names):
             raise CensusError(f"exog needs one row a year, with the columns {names}.")
         table.columns = pd.Index(names)
-    year_name = None if formula is None else formula.year_name
-    for name in table:  # a year column outranks both the index and the order of the rows
-        if name == year_name or (name.lower() in YEAR_NAMES and name not in names):
-            return table.set_axis(year_index(as_years(table[name]))).sort_index()
-    if not is_row_numbering(table.index):
-        return table.set_axis(year_index(as_years(table.index))).sort_index()
-    if len(table) != len(years):
-        raise CensusError(
-            f"exog has {len(table)} rows for the {len(years)} years {list_years(years)}. "
-            "Give one row for each, or index it by year."
-        )
-    return table.set_axis(year_index(years))
+    return table.sort_index()
 
 
 def design_columns(spec: Specification, table: pd.DataFrame) -> pd.DataFrame:
+    """The census's covariates, under its names, for the years of `table`."""
+    return _design(spec, table).set_axis(list(spec.census.covariate_names), axis=1)
+
+
+def _design(spec: Specification, table: pd.DataFrame) -> pd.DataFrame:
     formula, census = spec.formula, spec.census
-    names = list(census.covariate_names)
+    names = list(map(unescaped, census.covariate_names))
     if all(name in table for name in names):
         return table[names]
     if formula is not None and formula.design_info is None:

@@ -14,8 +14,10 @@ from statsmodels.base.model import LikelihoodModel
 from statsmodels.tools import numdiff
 
 from lifehistory_ts.census import arguments
-from lifehistory_ts.census.counts import Census, make_census
+from lifehistory_ts.census.alignment import Rows
+from lifehistory_ts.census.counts import Census, make_census, read_rows
 from lifehistory_ts.census.formula import evaluate_formula
+from lifehistory_ts.census.sites import escaped, site_covariates
 from lifehistory_ts.census.tables import as_pandas
 from lifehistory_ts.census.years import year_index
 from lifehistory_ts.exceptions import CensusError
@@ -43,6 +45,7 @@ class CensusModel(LikelihoodModel):
     traits: ClassVar[Traits]
     _results_class: ClassVar[type[CensusResults[Any]]] = CensusResults
     _census: Census
+    _rows: Rows  # as the caller gave the counts, which any column without years follows
     _spec: Specification
     _is_rebuilt = False
     _can_correct = True  # for bias
@@ -92,8 +95,11 @@ class CensusModel(LikelihoodModel):
             The model's own options.
         """
         names = patsy.EvalEnvironment.capture(eval_env, reference=1)
-        counts, covariates, state = evaluate_formula(formula, data, time, names)
-        return cls(counts, covariates, **options)._amended(formula=state)  # noqa: SLF001 (its own)
+        counts, covariates, state, rows = evaluate_formula(formula, data, time, names)
+        if covariates is not None and cls.traits.by_site:  # the [0] of a spline is no site
+            covariates = covariates.rename(columns=escaped)
+        model = cls(counts, covariates, time=rows, **options)
+        return model._amended(formula=state)
 
     @classmethod
     def _rebuild(cls, fitted: Past, record: Record | None, appended: Past | None) -> Any:
@@ -103,7 +109,7 @@ class CensusModel(LikelihoodModel):
         model: CensusModel = cls.__new__(cls)
         model._is_rebuilt = True  # what was saved must open, whatever its size
         build: Callable[..., None] = cls.__init__
-        build(model, census.to_frame(), exog, **options)
+        build(model, census.to_frame().rename_axis(options.get("time", "year")), exog, **options)
         model._amended(census=census, formula=formula)
         return model if record is None else model._results(record, appended)
 
@@ -175,7 +181,10 @@ class CensusModel(LikelihoodModel):
         return None if self._spec.formula is None else self._spec.formula.text
 
     def _read(self, endog: Any, exog: Any, time: Any, hold_back: int | None) -> Census:
-        self._census = make_census(endog, exog, time)
+        counts, self._rows = read_rows(endog, time)
+        if exog is not None and self.traits.by_site and not self._is_rebuilt:
+            exog = site_covariates(exog, self._rows, list(counts.columns))
+        self._census = make_census(counts, exog, self._rows)
         if hold_back is not None:
             hold_back = arguments.whole_number("hold_back", hold_back, minimum=0)
         self.hold_back = hold_back
@@ -228,6 +237,8 @@ class CensusModel(LikelihoodModel):
         self.data.xnames = list(param_names)
         self.data.param_names = list(param_names)
         self.nobs, self.k_constant = len(fitted.rows), 1
+        if self._rows.year_name not in (None, "year", *names):  # later tables may use it too
+            options = {**options, "time": self._rows.year_name}
         self._spec = Specification(
             class_name=type(self).__name__,
             traits=self.traits,

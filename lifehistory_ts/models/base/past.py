@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lifehistory_ts.census.alignment import Rows
 from lifehistory_ts.census.counts import Census
 from lifehistory_ts.census.formula import Formula
 
@@ -23,6 +24,11 @@ class Past(NamedTuple):
         """An option such as obs_cv in each year; 0 throughout if the model is without it."""
         given, years = self.options.get(option), self.census.years.tolist()
         return np.array([given[year] for year in years]) if given else np.zeros(len(years))
+
+    def rows(self, years: np.ndarray) -> Rows:
+        """Later `years`, under the name that the fit's table had for them."""
+        name = None if self.formula is None else self.formula.year_name
+        return Rows(years, year_name=name or self.options.get("time"))
 
     def before(self, year: int) -> Past:
         census = self.census

@@ -65,17 +65,22 @@ def _source(value: Any) -> tuple[str, str] | None:
 
 def _column_state(column: pd.Series) -> dict[str, Any]:
     is_category = column.dtype == "category"
+    is_time = column.dtype.kind in "mM" or isinstance(column.dtype, pd.PeriodDtype)
     return {
         "values": [_plain(cell) for cell in column],
         "levels": [_plain(level) for level in column.cat.categories] if is_category else None,
         "ordered": is_category and bool(column.cat.ordered),
         "dates": pd.api.types.is_datetime64_dtype(column),
+        "time_type": str(column.dtype) if is_time else None,
     }
 
 
 def _column(saved: dict[str, Any]) -> Any:
     if saved.get("dates"):
         return pd.to_datetime(saved["values"], format="ISO8601")
+    if saved.get("time_type"):
+        with suppress(TypeError):  # a time zone without a name; forecasts then ask for the design
+            return pd.array(saved["values"], dtype=saved["time_type"])
     if saved["levels"] is None:
         return saved["values"]
     return pd.Categorical(saved["values"], saved["levels"], saved.get("ordered", False))

@@ -8,7 +8,8 @@ import numpy as np
 
 from lifehistory_ts.census import arguments
 from lifehistory_ts.census.error import known_variance
-from lifehistory_ts.census.sites import OBSERVATIONS, check_sites, flatten_by_site
+from lifehistory_ts.census.regressors import check_no_sum
+from lifehistory_ts.census.sites import OBSERVATIONS, check_sites
 from lifehistory_ts.generators.randomness import RandomSource
 from lifehistory_ts.inference.record import Estimates, FitSettings, Record
 from lifehistory_ts.latent.sites.scheme import MEAN_PATHS
@@ -100,11 +101,13 @@ class MultiSiteAR(CensusModel):
         self.equal_variances = arguments.flag("equal_variances", equal_variances)
         if mean_path is not None:
             arguments.one_of("mean_path", mean_path, MEAN_PATHS)
-        census = self._read(endog, flatten_by_site(exog), time, hold_back)
+        census = self._read(endog, exog, time, hold_back)
         poisson = observation == "poisson"
         check_sites(census, poisson=poisson)
+        if not self._is_rebuilt:
+            check_no_sum(census, "site")
         self._limit(cost, order=self.maturity, poisson=poisson)
-        known, by_year = known_variance(obs_variance, census.years, census.visited)
+        known, by_year = known_variance(obs_variance, census.years, census.visited, self._rows)
         self._layout = layout = Layout(
             census,
             hold_back=self.hold_back,

@@ -42,7 +42,7 @@ def planned(
     taken = spec.past.options.get("harvest", {}).get(int(years[0]), np.nan)
     notes = list(asked.notes)
     if is_default := harvest is None and rate is None:
-        if "harvest" not in spec.options:
+        if not (design.is_harvested or np.nan_to_num(taken)):
             return asked
         rate = float(np.maximum(design.shares, 0).mean())
     plan = checked_plan(harvest, rate, years, taken)

@@ -96,7 +96,7 @@ class ThetaLogistic(CensusModel):
         self.theta_bounds = _checked_bounds(theta_bounds)
         self._fixed = _checked_fixed(fixed)
         census = self._read(endog, exog, time, hold_back)
-        cv = cv_by_year(obs_cv, census.years, census.counted)
+        cv = cv_by_year(obs_cv, census.years, census.counted, self._rows)
         self._limit(cost, noisy=bool(cv.any()))
         logs = self._checked_logs()
         names = ["theta", "r1", "K", *census.covariate_names, "env_variance"]
@@ -109,7 +109,7 @@ class ThetaLogistic(CensusModel):
             "number them 1, 2, 3, ...",
         )
         rows, theta = fitted.rows, self._fixed.get("theta")
-        removed = recorded_harvest(harvest, census, rows - 1)
+        removed = recorded_harvest(harvest, census, self._rows, rows - 1)
         self._design = ThetaDesign(
             logs,
             Covariates(fitted.filled_covariates(census), rows),
@@ -208,11 +208,11 @@ class ThetaLogistic(CensusModel):
 
 
 def _options_by_year(years: np.ndarray, **given: np.ndarray) -> dict[str, dict[int, float]]:
-    """Those that are not 0 throughout, as plain values."""
+    """Those that say anything, as plain values. A last harvest of 0 says when a plan starts."""
     return {
         name: dict(zip(years.tolist(), values.tolist(), strict=True))
         for name, values in given.items()
-        if np.nan_to_num(values).any()
+        if np.nan_to_num(values).any() or (name == "harvest" and values[-1] == 0)
     }
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from lifehistory_ts.census.counts import Census
-from lifehistory_ts.census.regressors import first_dependent_column, is_constant
+from lifehistory_ts.census.regressors import collinear_columns, first_dependent_column, is_constant
 from lifehistory_ts.exceptions import CensusError
 from lifehistory_ts.models.base.specification import TOTAL
 
@@ -72,19 +72,9 @@ def _check_separate(counts: np.ndarray, names: tuple[str, ...]) -> None:
             f"{names[position]!r} is constant in the years that can be fitted. Pool it with a "
             "neighbouring class, or leave it out."
         )
-    deviations = (counts - counts.mean(axis=0))[:, : position + 1]
-    sizes = deviations.std(axis=0)
-    standard = deviations / sizes
-    weights = np.append(np.linalg.lstsq(standard[:, :-1], standard[:, -1], rcond=None)[0], -1)
-    involved = np.flatnonzero(np.abs(weights) > 1e-5)
-    # A total is the largest of the columns involved, wherever it stands. Ties go to the last.
-    culprit = max(involved[::-1], key=lambda column: counts[:, column].mean())
-    others = [column for column in involved if column != culprit]
-    is_sum = len(others) > 1 and np.allclose(
-        counts[:, others].sum(axis=1), counts[:, culprit], atol=0
-    )
+    culprit, others = collinear_columns(counts, position)
     raise CensusError(
-        f"{names[culprit]!r} is {'the sum of' if is_sum else 'collinear with'} "
+        f"{names[culprit]!r} is collinear with "
         f"{', '.join(repr(names[column]) for column in others)}. Leave it out: give each class "
         "once, as counts rather than shares."
     )

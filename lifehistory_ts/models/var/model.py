@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from lifehistory_ts.census.regressors import Covariates
+from lifehistory_ts.census.regressors import Covariates, check_no_sum
 from lifehistory_ts.inference.record import Estimates, FitSettings, Record
 from lifehistory_ts.models.base.family import Traits
 from lifehistory_ts.models.base.model import CensusModel
@@ -75,6 +75,8 @@ class AgeStructuredVAR(CensusModel):
         census = self._read(endog, exog, time, hold_back)
         checks.check_columns(census)
         self._limit(cost)
+        if not self._is_rebuilt:
+            check_no_sum(census, "class")
         self.projection = self._demography = variances = None
         if projection is not None:
             self.projection, variances = demography.checked_projection(

@@ -163,7 +163,7 @@ def test_a_plan_leaves_the_difference_or_nothing(size, number):
         (CULL.drop(2003), "no value for 2003"),
         (CULL.mask(YEARS == 1990), "no value for 1990"),
         (CULL.astype(object).mask(YEARS == 1995, "few"), "'few' in 1995"),
-        (CULL.to_numpy(), "indexed by year"),
+        (CULL.to_numpy()[1:], "34 values for 35 rows.*indexed by year"),
         (CULL.reset_index(drop=True), "indexed by year"),
         (np.nan, "harvest must be a finite number"),
     ],
