@@ -106,12 +106,12 @@ def site_covariates(
     rows: Rows,
     sites: Sequence[str],
     data_columns: Collection[str] | None = None,
-    bare_name: str = "x",
+    bare_name: str | None = "x",
 ) -> pd.DataFrame:
     """As `by_year`, with a column ``name[site]`` for each site where a covariate differs by site.
 
     That is a table in a dictionary, (name, site) columns, columns named so already, or a table of
-    the sites alone, which is called `bare_name`.
+    the sites alone, which is called `bare_name` if there is one.
     """
 
     def columns_of(name: str, table: pd.DataFrame) -> pd.DataFrame:
@@ -125,7 +125,7 @@ def site_covariates(
             if len(site_positions(table.columns.unique(0), sites)) == len(sites):
                 table = table.swaplevel(axis=1)
             exog = {name: table[name] for name in table.columns.unique(0)}
-        elif len(matched := site_positions(table.columns, sites)) > 1:
+        elif bare_name and len(matched := site_positions(table.columns, sites)) > 1:
             exog = {bare_name: exog}
             others = table.columns.delete(list(matched.values()))
             if data_columns is None and len(by_year("exog", table, rows).columns) > len(matched):

@@ -71,7 +71,7 @@ def future_table(spec: Specification, exog: Any, rows: Rows) -> pd.DataFrame:
     if spec.traits.by_site and formula is None:
         columns = covariate_columns(census.covariate_names, census.names)
         differing = [name for name, at in columns.items() if len(set(at)) > 1]
-        bare_name = differing[0] if len(differing) == 1 else "x"
+        bare_name = differing[0] if len(differing) == len(columns) == 1 else None
         table = site_covariates(exog, rows, census.names, read, bare_name).rename(columns=unescaped)
     else:
         table = by_year("exog", exog, rows, data_columns=read)
