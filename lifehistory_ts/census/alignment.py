@@ -34,6 +34,7 @@ from lifehistory_ts.census.years import (
 )
 from lifehistory_ts.exceptions import CensusError
 
+BY_YEAR = ("obs_cv", "obs_variance", "harvest")  # the models' options with a value for each year
 _PLAIN_YEAR_NAMES = ("year", "years", "yr")  # a date or a season may lie in the next one
 _LISTED = 6
 
@@ -81,13 +82,15 @@ def by_year(
     rows: Rows,
     *,
     data_columns: Collection[str] | None = (),
+    names: Sequence[str] = (),
     nested: Callable[[str, pd.DataFrame], pd.DataFrame] | None = None,
 ) -> pd.DataFrame:
     """Any container as a new table, indexed by year in the order of its rows.
 
     The years come from a year column, which is dropped; or else from the index; or else from
     `rows`. `data_columns` are kept whatever their names, and None means all of them, as for the
-    covariates of a fit. `nested` makes columns of a table that stands in a dictionary.
+    covariates of a fit. Columns without names take `names`, if there are any.
+    `nested` makes columns of a table that stands in a dictionary.
     """
     labelled, given = is_labelled(given), as_pandas(given)
     if isinstance(given, Mapping):
@@ -97,6 +100,10 @@ def by_year(
     table = as_frame(given, what=what, stem="x")
     if not isinstance(given, pd.Series | pd.DataFrame):  # a formula needs the type of a list
         table = table.where(table.notna(), np.nan).infer_objects()
+    if names and not isinstance(given, pd.DataFrame) and getattr(given, "name", None) is None:
+        if table.shape[1] != len(names):
+            raise CensusError(f"{what} needs one row a year, with the columns {list(names)}.")
+        table.columns = pd.Index(names)
     if data_columns is None:
         trends = [name for name in table if name == rows.year_name or _plain(name) == "year"]
         years = _row_years(what, table.index, labelled or bool(trends), rows)
@@ -129,18 +136,19 @@ def _joined(
     columns = {
         name: entry
         for name, entry in entries.items()
-        if isinstance(entry, Mapping) or np.ndim(as_pandas(entry)) == 1
-        if not isinstance(as_pandas(entry), pd.DataFrame)
+        if isinstance(entry, Mapping) or np.ndim(as_pandas(entry)) < 2
     }
+    lengths = {len(as_pandas(entry)) for entry in columns.values() if not is_single(entry)}
+    is_dated = any(name == rows.year_name or _plain(name) in YEAR_NAMES for name in columns)
     parts = {}
-    if any(name == rows.year_name or _plain(name) in YEAR_NAMES for name in columns):
+    if is_dated or (len(lengths) == 1 and lengths != {len(rows.years)}):  # they date each other
         try:
             together = from_columns(columns)
         except ValueError as error:
             raise CensusError(f"The columns of {what} do not form a table: {error}.") from None
-        is_plain = not any(map(is_labelled, columns.values())) and is_row_numbering(together.index)
-        together_rows = rows._replace(labels=None) if is_plain else rows
-        table = by_year(what, together, together_rows, data_columns=data_columns)
+        by_position = not any(map(is_labelled, columns.values()))
+        followed = rows._replace(labels=None) if by_position else rows
+        table = by_year(what, together, followed, data_columns=data_columns)
         parts = {name: table.filter([str(name)]) for name in columns}
         rows = rows if len(table.columns) == len(columns) else Rows(table.index.to_numpy())
     for name, entry in entries.items():
@@ -170,18 +178,19 @@ def _year_column(
 ) -> str | None:
     """The column that dates the rows; None if it is for the index or their order to do so."""
     index, stated = table.index, rows.year_name
-    if stated in table and stated not in data_columns:
-        return stated
-    if stated not in (None, "year") and index.name == stated:
+    if stated not in (None, "year", *table) and index.name == stated:
         return None
-    named = [name for name in table if name == stated or _plain(name) in YEAR_NAMES]
-    unused = [name for name in named if name not in data_columns]
-    candidates = [name for name in unused if _plain(name) in _PLAIN_YEAR_NAMES]
+    unused = [name for name in table if name not in data_columns]
+    candidates = [name for name in unused if name == stated] or [
+        name for name in unused if _plain(name) in _PLAIN_YEAR_NAMES
+    ]
     is_dated = _shares_years(index, rows.years)
     if not candidates and not is_dated:
-        candidates = [name for name in unused if _may_be_years(table[name], rows.years)]
-        # A trend can put the rows in order too.
-        candidates += [name for name in named if set(table[name]) == set(rows.years)]
+        candidates = [name for name in unused if _may_be_years(name, table[name], rows.years)]
+        # Exactly the calendar years that are wanted put the rows in order, under any name.
+        if len(rows.years) > 1 and rows.years.min() >= FIRST_YEAR and table.shape[1] > 1:
+            numbers = table.select_dtypes("number")
+            candidates += [name for name in numbers if set(numbers[name]) == set(rows.years)]
     readings = {f"its column {name!r}": as_years(table[name]) for name in candidates}
     if is_dated and index.dtype.kind in "iuf" and not looks_undated(index):
         readings["its index"] = as_years(index)
@@ -199,8 +208,10 @@ def _shares_years(index: pd.Index, years: np.ndarray) -> bool:
     return False
 
 
-def _may_be_years(column: pd.Series, years: np.ndarray) -> bool:
+def _may_be_years(name: str, column: pd.Series, years: np.ndarray) -> bool:
     """Unlike season="wet", or the time of day."""
+    if _plain(name) not in YEAR_NAMES:
+        return False
     if column.dtype.kind in "iuf":
         return bool((column.isin(years) | column.between(FIRST_YEAR, 9999)).any())
     return any(re.search(r"\d{4}|\d\d?[-/.]\d\d?[-/.]\d", str(cell)) for cell in column)

@@ -32,6 +32,12 @@ def whole_number(name: str, value: Any, *, minimum: int = 1, maximum: int | None
     return int(value)
 
 
+def workers(n_jobs: Any) -> int | None:
+    if n_jobs is not None and not (_is_number(n_jobs) and n_jobs == int(n_jobs) != 0):
+        raise ValueError(f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}.")
+    return None if n_jobs is None else int(n_jobs)
+
+
 def real_number(
     name: str,
     value: Any,

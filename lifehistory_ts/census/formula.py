@@ -121,7 +121,7 @@ def evaluate_formula(
     rows = read_rows(frame, time)[1]
     years = rows.years
     year_name = time if isinstance(time, str) else frame.index.name
-    if year_name is not None and (year_name == time or year_name not in frame):
+    if year_name is not None and (isinstance(time, str) or year_name not in frame):
         frame[year_name] = years
     frame.index = year_index(years) if rows.dated else pd.Index(years)
     frame = _plain_columns(frame)

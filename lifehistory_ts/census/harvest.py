@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from lifehistory_ts.census import arguments
 from lifehistory_ts.census.alignment import Rows, is_single, values_by_year
@@ -44,6 +45,8 @@ def recorded_harvest(harvest: Any, census: Census, rows: Rows, starts: np.ndarra
         given = np.full(len(years), np.nan)
         given[starts] = arguments.real_number("harvest", number, hint=_NUMBER)
     else:
+        if not rows.dated and len(rows.years) != len(years) == len(as_pandas(harvest)):
+            rows = Rows(years, pd.Index(years), dated=False)  # from the first count to the last
         given = values_by_year("harvest", harvest, rows, years)
     if len(missing := starts[np.isnan(given[starts])]):
         raise CensusError(
@@ -62,7 +65,9 @@ def recorded_harvest(harvest: Any, census: Census, rows: Rows, starts: np.ndarra
     return arguments.read_only(given)
 
 
-def checked_plan(harvest: Any, rate: Any, years: np.ndarray, taken: float = np.nan) -> Plan:
+def checked_plan(
+    harvest: Any, rate: Any, years: np.ndarray, taken: float = np.nan, year_name: str | None = None
+) -> Plan:
     """The plan for `years`, from one number, a list in order, or a Series by year.
 
     A number `taken` already in the first year stands, unless a Series names that year.
@@ -76,7 +81,8 @@ def checked_plan(harvest: Any, rate: Any, years: np.ndarray, taken: float = np.n
     if not is_single(given):
         # A list starts after a recorded harvest, and may then run on for a year that is not used.
         length = len(years) - (is_taken and len(as_pandas(given)) != len(years))
-        values = values_by_year(name, given, Rows(years[0] + is_taken + np.arange(length)), years)
+        rows = Rows(years[0] + is_taken + np.arange(length), year_name=year_name)
+        values = values_by_year(name, given, rows, years)
     else:
         limits = (None, None) if rate is None else (0, 1)
         value = arguments.real_number(name, given, at_least=limits[0], at_most=limits[1], hint=hint)

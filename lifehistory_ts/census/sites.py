@@ -107,6 +107,7 @@ def site_covariates(
     sites: Sequence[str],
     data_columns: Collection[str] | None = None,
     bare_name: str | None = "x",
+    names: Sequence[str] = (),
 ) -> pd.DataFrame:
     """As `by_year`, with a column ``name[site]`` for each site where a covariate differs by site.
 
@@ -133,7 +134,7 @@ def site_covariates(
                     f"exog has columns for sites, and also {list_sites(others)}. Name each "
                     "covariate, as in exog={'rain': table, 'nao': series}."
                 )
-    table = by_year("exog", exog, rows, data_columns=data_columns, nested=columns_of)
+    table = by_year("exog", exog, rows, data_columns=data_columns, names=names, nested=columns_of)
     return table.rename(columns=_spelt_as_sites(list(table.columns), sites))
 
 

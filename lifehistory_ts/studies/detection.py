@@ -95,8 +95,7 @@ def detection_rate(
         generator._checked_size(cell_length * cell_pool, reps, burn, initial)  # noqa: SLF001
     reps = arguments.whole_number("reps", reps)
     alpha, seed = arguments.significance_level(alpha), as_seed(rng)
-    if n_jobs is not None and not (pd.api.types.is_integer(n_jobs) and n_jobs):
-        raise ValueError(f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}.")
+    n_jobs = arguments.workers(n_jobs)
     if observe is not None:
         if (classes := generator._class_names) is None:  # noqa: SLF001 (not public API)
             raise ValueError("observe picks a class, but this generator gives a single series.")

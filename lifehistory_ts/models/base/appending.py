@@ -10,7 +10,14 @@ import numpy as np
 import pandas as pd
 
 from lifehistory_ts.census import arguments
-from lifehistory_ts.census.alignment import Rows, by_site, is_single, site_positions, values_by_year
+from lifehistory_ts.census.alignment import (
+    BY_YEAR,
+    Rows,
+    by_site,
+    is_single,
+    site_positions,
+    values_by_year,
+)
 from lifehistory_ts.census.counts import Census, make_census, read_rows
 from lifehistory_ts.census.formula import Formula
 from lifehistory_ts.census.sites import unescaped
@@ -21,7 +28,6 @@ from lifehistory_ts.models.base.future_covariates import MAX_STEPS, design_colum
 from lifehistory_ts.models.base.past import Past
 from lifehistory_ts.models.base.specification import Specification
 
-_BY_YEAR = ("obs_cv", "obs_variance", "harvest")
 _NEAR = 30  # years from the last count, within which an unused column may be the years
 
 
@@ -31,6 +37,8 @@ def extended(
     """`spec.past` with the new years. A model's constructor has still to check the whole."""
     old, formula = spec.past.census, spec.past.formula
     new, others, rows = _new_counts(spec, endog, time)
+    if new.empty:
+        raise CensusError("There are no new counts, so nothing to append.")
     if len(repeated := new.index[new.index <= old.years[-1]]):
         raise CensusError(
             f"append takes years after {old.years[-1]}, but got {list_years(repeated)}. Index the "
@@ -61,7 +69,7 @@ def _new_counts(
     """The counts and any other columns, by year. Counts without years are the next years'."""
     names, last = spec.past.census.names, spec.past.census.years[-1]
     table, labelled = _as_table(endog, names)
-    year_name = spec.past.rows(last).year_name
+    year_name = spec.past.year_name
     if time is None and (year_name or "year") in table:
         time = year_name or ("year" if looks_undated(table.index) else None)
     whole, (table, rows) = table, read_rows(table, time)
@@ -76,7 +84,8 @@ def _new_counts(
         _refuse_unnamed_years(others.drop(columns=_read_columns(spec), errors="ignore"), rows.years)
     elif time is None or not looks_undated(table.index):
         rows = Rows(rows.years)
-    rows = rows._replace(year_name=rows.year_name or year_name)
+    # Not dated, since other row numbers than the table's go by position, as in a forecast.
+    rows = rows._replace(year_name=rows.year_name or year_name, dated=False)
     index = year_index(rows.years)
     return by_site("", table, names).set_axis(index), others.set_axis(index), rows
 
@@ -90,7 +99,10 @@ def _as_table(endog: Any, names: tuple[str, ...]) -> tuple[pd.DataFrame, bool]:
     labelled, endog = is_labelled(endog), as_pandas(endog)
     if isinstance(endog, Mapping):
         if all(map(is_single, endog.values())):
-            labelled, endog = True, pd.Series({key: as_pandas(n) for key, n in endog.items()})
+            labelled, endog = (
+                True,
+                pd.Series({key: as_pandas(n) for key, n in endog.items()}, dtype=object),
+            )
         elif len(site_positions(endog, names)) == len(names) or names[0] in endog:
             labelled = any(is_labelled(n) or isinstance(n, Mapping) for n in endog.values())
             endog = from_columns(dict(endog))
@@ -150,12 +162,12 @@ def _options(
     past: Past, census: Census, rows: Rows, given: Mapping[str, Any], refit: bool
 ) -> dict[str, Any]:
     options = dict(past.options)
-    for name in set(given) - set(_BY_YEAR):
+    for name in set(given) - set(BY_YEAR):
         raise TypeError(
             f"append() takes no {name!r}. Beside the counts and exog it takes the new years' "
             "obs_cv, obs_variance or harvest, and fit_kwargs for a refit."
         )
-    for name in _BY_YEAR:
+    for name in BY_YEAR:
         if options.get(name) is None and given.get(name) is None:
             continue
         if options.get(name) is None and not refit:

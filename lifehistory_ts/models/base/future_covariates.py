@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import warnings
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from lifehistory_ts.census import arguments
 from lifehistory_ts.census.alignment import Rows, by_year
 from lifehistory_ts.census.regressors import is_constant
 from lifehistory_ts.census.sites import covariate_columns, site_covariates, unescaped
-from lifehistory_ts.census.tables import as_floats, as_pandas
+from lifehistory_ts.census.tables import as_floats
 from lifehistory_ts.census.years import list_years
 from lifehistory_ts.exceptions import CensusError, LifeHistoryWarning, callers_level
 from lifehistory_ts.models.base.specification import Specification
@@ -37,7 +36,8 @@ def future_covariates(
         return years, means, notes if census.covariate_names else []
     if not census.covariate_names:
         raise ValueError("This model has no covariates. Leave exog out.")
-    design = design_columns(spec, future_table(spec, exog, spec.past.rows(years))).reindex(years)
+    table = future_table(spec, exog, Rows(years, year_name=spec.past.year_name))
+    design = design_columns(spec, table).reindex(years)
     values = as_floats(design, years)
     for name, column in zip(design, values.T, strict=True):
         if np.isnan(column).any():
@@ -68,20 +68,14 @@ def future_table(spec: Specification, exog: Any, rows: Rows) -> pd.DataFrame:
     formula, census = spec.formula, spec.census
     names = list(map(unescaped, census.covariate_names if formula is None else formula.history))
     read = [name for name in names if formula is None or name != formula.year_name]
-    if spec.traits.by_site and formula is None:
-        columns = covariate_columns(census.covariate_names, census.names)
-        differing = [name for name, at in columns.items() if len(set(at)) > 1]
-        bare_name = differing[0] if len(differing) == len(columns) == 1 else None
-        table = site_covariates(exog, rows, census.names, read, bare_name).rename(columns=unescaped)
+    by_site = spec.traits.by_site and formula is None
+    columns = covariate_columns(census.covariate_names, census.names) if by_site else {}
+    if any(len(set(positions)) > 1 for positions in columns.values()):
+        bare_name = next(iter(columns)) if len(columns) == 1 else None
+        table = site_covariates(exog, rows, census.names, read, bare_name, names)
     else:
-        table = by_year("exog", exog, rows, data_columns=read)
-    exog = as_pandas(exog)
-    has_names = isinstance(exog, pd.DataFrame) or getattr(exog, "name", None) is not None
-    if not has_names and not (isinstance(exog, Mapping) and list(table) != ["x"]):
-        if table.shape[1] != len(names):
-            raise CensusError(f"exog needs one row a year, with the columns {names}.")
-        table.columns = pd.Index(names)
-    return table.sort_index()
+        table = by_year("exog", exog, rows, data_columns=read, names=names)
+    return table.rename(columns=unescaped).sort_index()
 
 
 def design_columns(spec: Specification, table: pd.DataFrame) -> pd.DataFrame:

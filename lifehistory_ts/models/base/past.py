@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lifehistory_ts.census.alignment import Rows
 from lifehistory_ts.census.counts import Census
 from lifehistory_ts.census.formula import Formula
 
@@ -20,15 +19,15 @@ class Past(NamedTuple):
     options: Mapping[str, Any]
     formula: Formula | None
 
+    @property
+    def year_name(self) -> str | None:
+        """What the fit's table called the years, as later tables may."""
+        return (self.formula and self.formula.year_name) or self.options.get("time")
+
     def by_year(self, option: str) -> np.ndarray:
         """An option such as obs_cv in each year; 0 throughout if the model is without it."""
         given, years = self.options.get(option), self.census.years.tolist()
         return np.array([given[year] for year in years]) if given else np.zeros(len(years))
-
-    def rows(self, years: np.ndarray) -> Rows:
-        """Later `years`, under the name that the fit's table had for them."""
-        name = None if self.formula is None else self.formula.year_name
-        return Rows(years, year_name=name or self.options.get("time"))
 
     def before(self, year: int) -> Past:
         census = self.census

@@ -115,6 +115,8 @@ def _first_dynamic_year(dynamic: Any, first: int, years: np.ndarray) -> int:
     if dynamic is None or isinstance(dynamic, bool | np.bool_):
         return int(first if dynamic else years[-1] + 1)
     # A number is statsmodels' offset from start, unless it can only be a calendar year.
+    if isinstance(dynamic, float) and dynamic.is_integer():
+        dynamic = int(dynamic)
     if isinstance(dynamic, int | np.integer) and not dynamic >= years[0] > len(years):
         if not 0 <= dynamic <= len(years):
             raise ValueError(

@@ -45,7 +45,7 @@ def planned(
         if not (design.is_harvested or np.nan_to_num(taken)):
             return asked
         rate = float(np.maximum(design.shares, 0).mean())
-    plan = checked_plan(harvest, rate, years, taken)
+    plan = checked_plan(harvest, rate, years, taken, spec.past.year_name)
     if stands := bool(plan.numbers[0] == taken and not plan.rates[0]):
         if initial is not None and initial[0] - taken < 1:
             raise ValueError(

@@ -147,8 +147,9 @@ def _with_total(responses: np.ndarray) -> np.ndarray:
 
 
 def _position(argument: str, given: Any, names: tuple[str, ...]) -> int:
-    if not pd.api.types.is_integer(given):
+    if not pd.api.types.is_number(given):
         return names.index(arguments.one_of(argument, given, names))
+    given = arguments.whole_number(argument, given, minimum=0)
     if str(given) in names and names.index(str(given)) != given:
         raise ValueError(
             f"{argument}={given} could be a position, or the class named '{given}'. Give the "

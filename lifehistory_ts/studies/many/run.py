@@ -19,6 +19,7 @@ from joblib import Parallel, delayed
 
 from lifehistory_ts._version import __version__
 from lifehistory_ts.census import arguments
+from lifehistory_ts.census.alignment import BY_YEAR
 from lifehistory_ts.census.reading.cells import as_list
 from lifehistory_ts.census.tables import as_pandas, is_labelled
 from lifehistory_ts.exceptions import LifeHistoryWarning
@@ -36,7 +37,13 @@ from lifehistory_ts.studies.many.fit import (
     fit_series,
 )
 from lifehistory_ts.studies.many.function_code import outline
-from lifehistory_ts.studies.many.series import SeriesSet, series_options, split_alike, split_table
+from lifehistory_ts.studies.many.series import (
+    SeriesSet,
+    series_options,
+    split_alike,
+    split_rows,
+    split_table,
+)
 from lifehistory_ts.studies.many.table import tabulate
 
 _PROBED_SERIES = 20
@@ -77,7 +84,8 @@ def fit_many(
         a test's own ``model=``, pass ``functools.partial(turchin_test, model="gompertz")``.
     data
         A wide table, indexed by year with a column for each series, as `read_census` returns; a
-        column level named ``class`` holds age classes. Or, with `by`, a long table.
+        column level named ``class`` holds age classes. Or, with `by`, a long table. For
+        `MultiSiteAR` the sites are the level or `by` column named ``site``, or else the last.
     by
         The column, or columns, that identify the series of a long table.
     time
@@ -110,8 +118,8 @@ def fit_many(
     progress
         Show a progress bar. By default one appears for long work on a terminal or in a notebook.
     **model_options
-        Settings that all series share, such as ``maturity=1``. ``obs_cv`` may also be a table
-        shaped like `data`, with a value for each series and year.
+        Settings that all series share, such as ``maturity=1``. ``obs_cv``, ``obs_variance`` and
+        ``harvest`` may also be a table shaped like `data`, or a column with its rows.
 
     Returns
     -------
@@ -140,25 +148,29 @@ def fit_many(
         reps := arguments.whole_number("reps", reps, minimum=0, maximum=arguments.MAX_REPS)
     ):
         check_enough_reps(reps, min(alpha, 0.05))
-    if n_jobs is not None and (not pd.api.types.is_integer(n_jobs) or n_jobs == 0):
-        raise ValueError(f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}.")
+    n_jobs = arguments.workers(n_jobs)
     progress = None if progress is None else arguments.flag("progress", progress)
     if model_options.get("exog") is not None and not is_labelled(model_options["exog"]):
         raise ValueError("exog must be indexed by year, since each series has its own years.")
-    model_options = {name: as_pandas(value) for name, value in model_options.items()}
 
-    by, value, params = map(as_pandas, (by, value, params))
-    series = split_table(data, by, time, value)
+    data, by, value, params = map(as_pandas, (data, by, value, params))
+    by_site = isinstance(model, type) and issubclass(model, CensusModel) and model.traits.by_site
+    series = split_table(data, by, time, value, by_site)
     own = {} if options is None else series_options(options, series)
     own_options: OwnOptions = (lambda key: {}) if options is None else own.get
     own_names = list(next(iter(own.values()), ()))
     required = _required_options(model, list(model_options), own_names)
-    if isinstance(model_options.get("obs_cv"), pd.DataFrame):
-        cvs = split_alike("obs_cv", model_options.pop("obs_cv"), series, by, time, value)
-        own_options = _with_option(own_options, "obs_cv", cvs)
+    for name in filter(model_options.__contains__, ("exog", *BY_YEAR)):
+        given = model_options[name]
+        values = split_rows(name, given, data, series)
+        if values is None and name != "exog" and isinstance(as_pandas(given), pd.DataFrame):
+            values = split_alike(name, as_pandas(given), series, by, time, value, by_site)
+        if values is not None:
+            own_options = _with_option(own_options, name, values)
+            del model_options[name]
     study = Study(
         model,
-        model_options,
+        {name: as_pandas(option) for name, option in model_options.items()},
         required,
         tuple(dict.fromkeys(as_list(params))),
         reps,
@@ -330,11 +342,10 @@ def _as_they_finish(work: Iterator[tuple[Any, ...]], n_jobs: int | None) -> Iter
     # One tuple for each task, because joblib would store separate arguments on a Dask worker,
     # and they would be lost with it.
     tasks = map(delayed(_fit_task), work)
-    workers = None if n_jobs is None else int(n_jobs)
     try:
-        parallel = Parallel(workers, return_as="generator_unordered")
+        parallel = Parallel(n_jobs, return_as="generator_unordered")
     except ValueError:  # a backend that can only return whole lists
-        with Parallel(workers) as parallel:
+        with Parallel(n_jobs) as parallel:
             while block := list(islice(tasks, _BLOCK)):
                 yield from parallel(block)
     else:

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from lifehistory_ts.census.alignment import is_reordering, is_single, site_positions
 from lifehistory_ts.census.reading.cells import as_list, from_value, name_key
 from lifehistory_ts.census.reading.names import listing
 from lifehistory_ts.census.reading.shapes import CLASS_LEVEL
 from lifehistory_ts.census.reading.year_labels import FIRST_YEAR, Naming, is_year_run, naming
-from lifehistory_ts.census.tables import as_pandas
+from lifehistory_ts.census.tables import as_pandas, is_labelled
 from lifehistory_ts.census.years import is_row_numbering, refuse_years_across
 from lifehistory_ts.exceptions import CensusError
 
@@ -23,8 +25,13 @@ class SeriesSet:
     """The series of a table. Each is cut out only when it is asked for."""
 
     labels: pd.Index
-    keys: list[str]
     counts: Callable[[int], pd.DataFrame]
+    years: pd.Index | None  # of each row of the table; None if there are only row numbers
+    rows: Callable[[int], np.ndarray | slice] = lambda at: slice(None)
+
+    @cached_property
+    def keys(self) -> list[str]:
+        return [label_key(label) for label in self.labels]
 
 
 def label_key(label: Any) -> str:
@@ -32,7 +39,8 @@ def label_key(label: Any) -> str:
     return "\t".join(map(from_value, label if isinstance(label, tuple) else (label,)))
 
 
-def split_table(data: Any, by: Any, time: Any, value: Any) -> SeriesSet:
+def split_table(data: Any, by: Any, time: Any, value: Any, by_site: bool = False) -> SeriesSet:
+    """With `by_site`, one level of the labels gives each series its columns."""
     data = as_pandas(data)
     if isinstance(data, pd.Series):
         data = data.to_frame("count" if data.name is None else data.name)
@@ -48,20 +56,42 @@ def split_table(data: Any, by: Any, time: Any, value: Any) -> SeriesSet:
     time = _spelt_as_in(data, time)
     if time is None and _year_column(data, time) is None:
         refuse_years_across(data)
-    labels, counts = _long(data, by, time, value) if by else _wide(data, time, value)
-    if not len(labels):
+    series = _long(data, by, time, value, by_site) if by else _wide(data, time, value, by_site)
+    if not (keys := series.keys):
         raise CensusError("The table holds no series.")
-    keys = [label_key(label) for label in labels]
     if (twins := pd.Index(keys).duplicated()).any():
         raise CensusError(
             f"Two series are labelled {keys[int(np.argmax(twins))]!r}, apart from spacing or type. "
             "Spell the label in one way, or rename one series."
         )
-    return SeriesSet(labels, keys, counts)
+    return series
+
+
+def split_rows(
+    name: str, given: Any, data: pd.DataFrame, series: SeriesSet
+) -> Callable[[str], Any] | None:
+    """Each series' part of a column that has the rows of `data`; None for anything else."""
+    labelled, given, years = is_labelled(given), as_pandas(given), series.years
+    is_table = isinstance(given, pd.DataFrame) and name != "exog"
+    if years is None or is_table or is_single(given) or isinstance(given, Mapping):
+        return None
+    if not labelled:
+        if np.ndim(given) != 1 or len(given) != len(data):
+            raise CensusError(f"{name} needs one value for each row of data, or an index of years.")
+        given = pd.Series(given)
+    elif given.index.names != data.index.names or (years.is_unique and years.equals(data.index)):
+        return None
+    elif not given.index.equals(data.index):
+        if not is_reordering(given.index, data.index):
+            return None
+        given = given.loc[data.index]
+    dated = given.set_axis(years.rename("year"))
+    positions = {key: at for at, key in enumerate(series.keys)}
+    return lambda key: dated.iloc[series.rows(positions[key])]
 
 
 def split_alike(
-    name: str, table: pd.DataFrame, series: SeriesSet, by: Any, time: Any, value: Any
+    name: str, table: pd.DataFrame, series: SeriesSet, by: Any, time: Any, value: Any, by_site: bool
 ) -> Callable[[str], pd.Series | pd.DataFrame]:
     """Each series' values by year, from a second table that is wide, or long like the counts."""
 
@@ -75,11 +105,11 @@ def split_alike(
             by if is_long else None,
             time if time is not None and has(time) else None,
             value if is_long and all(map(has, as_list(value))) else None,
+            by_site,
         )
     except CensusError as error:
         raise CensusError(f"{name} must be a table shaped like the counts. {error}") from None
-    positions = {key: at for at, key in enumerate(found.keys)}
-    if not positions.keys() & series.keys:
+    if not (positions := site_positions(found.keys, series.keys)):
         raise CensusError(
             f"{name} is labelled like no series. It has {listing(found.keys, 3)}, and the series "
             f"are {listing(series.keys, 3)}. Label it like the counts."
@@ -149,9 +179,12 @@ def _census(cells: pd.DataFrame, years: pd.Index | None) -> pd.DataFrame:
     return cells[counted] if counted.any() else cells
 
 
-def _wide(
-    data: pd.DataFrame, time: Any, value: list[Any]
-) -> tuple[pd.Index, Callable[[int], pd.DataFrame]]:
+def _site_level(names: Sequence[Any]) -> Any:
+    named = [name for name in names if name_key(name) in (CLASS_LEVEL, "site", "sites")]
+    return CLASS_LEVEL if CLASS_LEVEL in names else (named or names)[-1]
+
+
+def _wide(data: pd.DataFrame, time: Any, value: list[Any], by_site: bool) -> SeriesSet:
     if (column := _year_column(data, time)) is not None:
         data = data.set_index(column)
     _refuse_hidden_years(data)
@@ -170,18 +203,21 @@ def _wide(
             "Name each level of the columns, as in data.rename_axis(columns=['site', 'class']). "
             f"A level named {CLASS_LEVEL!r} holds age classes, and the others identify a series."
         )
-    if columns.nlevels == 1 or CLASS_LEVEL not in columns.names:
-        return columns, lambda at: _census(data.iloc[:, [at]], years)
-    classes = columns.get_level_values(CLASS_LEVEL)
-    labels, members = _groups(columns.droplevel(CLASS_LEVEL))
-    return labels, lambda at: _census(
-        data.iloc[:, members[at]].set_axis(classes[members[at]], axis=1), years
-    )
+    level = _site_level(columns.names) if by_site and columns.nlevels > 1 else CLASS_LEVEL
+    if columns.nlevels == 1 or level not in columns.names:
+        return SeriesSet(columns, lambda at: _census(data.iloc[:, [at]], years), years)
+    parts = columns.get_level_values(level)
+    labels, members = _groups(columns.droplevel(level))
+
+    def counts(at: int) -> pd.DataFrame:
+        return _census(data.iloc[:, members[at]].set_axis(parts[members[at]], axis=1), years)
+
+    return SeriesSet(labels, counts, years)
 
 
 def _long(
-    data: pd.DataFrame, by: list[Any], time: Any, value: list[Any]
-) -> tuple[pd.Index, Callable[[int], pd.DataFrame]]:
+    data: pd.DataFrame, by: list[Any], time: Any, value: list[Any], by_site: bool
+) -> SeriesSet:
     if levels := [name for name in data.index.names if name is not None and name not in data]:
         wanted = [name for name in levels if name in by or name == time or name_key(name) == "year"]
         data = data.reset_index(wanted) if wanted else data
@@ -205,9 +241,27 @@ def _long(
             f"The row labelled {data.index[unlabelled].tolist()[0]!r} has no {listing(by)}, so it "
             "belongs to no series. Fill it in, or remove the row."
         )
-    labels, members = _groups(_labels_in(data, by))
+    site = _site_level(by) if by_site and len(by) > 1 and len(value) == 1 else None
+    labels, members = _groups(_labels_in(data, [name for name in by if name != site]))
     cells, years = data[value], pd.Index(data[column])
-    return labels, lambda at: _census(cells.iloc[members[at]], years[members[at]])
+    if site is None:
+        return SeriesSet(
+            labels,
+            lambda at: _census(cells.iloc[members[at]], years[members[at]]),
+            years,
+            members.__getitem__,
+        )
+    if (repeated := data.duplicated([*by, column])).any():
+        raise CensusError(
+            f"Two rows have {listing(data.loc[repeated, [*by, column]].iloc[0].tolist())}. Keep "
+            "one row for each site and year."
+        )
+
+    def counts(at: int) -> pd.DataFrame:
+        wide = data.iloc[members[at]].pivot(index=column, columns=site, values=value[0])
+        return _census(wide, wide.index)
+
+    return SeriesSet(labels, counts, years, members.__getitem__)
 
 
 def _labels_in(table: pd.DataFrame, names: list[Any]) -> pd.Index:
