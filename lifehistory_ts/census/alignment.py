@@ -233,6 +233,8 @@ def _row_years(what: str, index: pd.Index, labelled: bool, rows: Rows) -> np.nda
                 return years[labels.get_indexer(index)]
     if labelled and (not is_row_numbering(index) or _numbers_are_years(what, index, rows)):
         return as_years(index)
+    if not len(years):
+        raise CensusError(f"{what} must be one number, or a Series indexed by year.")
     if len(index) != len(years):
         wanted = f"{len(years)} rows of counts"
         if labels is None:

@@ -14,6 +14,7 @@ from pandas.testing import assert_frame_equal
 import lifehistory_ts as lh
 from lifehistory_ts.census.alignment import Rows, site_positions, values_by_year
 from lifehistory_ts.census.counts import make_census
+from lifehistory_ts.census.error import cv_by_year
 from lifehistory_ts.census.regressors import check_no_sum
 
 pl, pa, _ = map(pytest.importorskip, ("polars", "pyarrow", "xarray"))
@@ -319,6 +320,11 @@ def test_row_numbers_never_shift_steps_that_start_at_1():
             ar(counts, snow)
     part = DATA.reset_index(drop=True)["count"].iloc[2:]  # of the same table, so by label
     assert_array_equal(make_census(part, snow).covariates[:, 0], snow[2:])
+
+
+def test_a_column_with_no_rows_to_follow_needs_its_years():
+    with pytest.raises(lh.CensusError, match="a Series indexed by year"):
+        cv_by_year([0.1, 0.2], np.array([2001, 2002]), np.ones(2, dtype=bool))
 
 
 def test_two_sets_of_years_are_refused():

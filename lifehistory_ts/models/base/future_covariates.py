@@ -74,8 +74,15 @@ def future_table(spec: Specification, exog: Any, rows: Rows) -> pd.DataFrame:
         bare_name = next(iter(columns)) if len(columns) == 1 else None
         table = site_covariates(exog, rows, census.names, read, bare_name, names)
     else:
-        table = by_year("exog", exog, rows, data_columns=read, names=names)
+        table = by_year(
+            "exog", exog, rows, data_columns=read, names=names, nested=_column_by_column
+        )
     return table.rename(columns=unescaped).sort_index()
+
+
+def _column_by_column(name: str, table: pd.DataFrame) -> pd.DataFrame:
+    """A saved fit may have taken each column of a table as a covariate of its own."""
+    return table.rename(columns=lambda label: f"{name}[{label}]" if table.shape[1] > 1 else name)
 
 
 def design_columns(spec: Specification, table: pd.DataFrame) -> pd.DataFrame:
