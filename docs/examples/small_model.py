@@ -11,11 +11,18 @@ from lifehistory_ts.generators.randomness import stream
 from lifehistory_ts.inference.hypothesis import upper_tail_pvalue
 from lifehistory_ts.inference.quantities import POSITIVE, Quantity, following, return_time
 from lifehistory_ts.inference.record import Estimates
-from lifehistory_ts.models.base.family import Evidence, Maximum, Report, Traits
+from lifehistory_ts.models.base.family import (
+    Evidence,
+    Futures,
+    Maximum,
+    Report,
+    Traits,
+    Variant,
+    Variants,
+)
 from lifehistory_ts.models.base.model import CensusModel
 from lifehistory_ts.models.base.notes import caveat
 from lifehistory_ts.models.base.specification import complete_windows
-from lifehistory_ts.models.base.unregulated import Futures
 
 
 class Ricker(CensusModel):
@@ -99,7 +106,10 @@ class RickerFit:
     def one_year_ahead(self):
         return self.before * np.exp(self.growth + self.params[-1] / 2)
 
-    def futures(self, scenario):
+    def variants(self):
+        return Variants([Variant(self.futures)])
+
+    def futures(self, scenario, count):
         draws, drivers = scenario.param_draws(), self.covariates.standard(scenario.covariates)
 
         def runs(shape, rng):
@@ -111,8 +121,7 @@ class RickerFit:
                 size = size * np.exp(forcing - c * size + rng.normal(0, np.sqrt(sigma2), shape))
                 yield size
 
-        paths = scenario.paths(runs, len(draws))
-        return Futures(paths.mean(axis=1), paths, runs)
+        return Futures(runs)
 
     def generator(self):
         r, *_, c, sigma2 = self.params

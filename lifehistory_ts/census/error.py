@@ -97,6 +97,6 @@ def on_scale(counts: np.ndarray, cv: np.ndarray, log: bool) -> tuple[np.ndarray,
     return floored_logs(counts) + variance / 2 if log else counts, variance
 
 
-def add_typical_error(sizes: np.ndarray, cv: np.ndarray, rng: np.random.Generator) -> None:
-    """Turn true `sizes` into counts, in place, with the root mean square of the census's CVs."""
-    sizes *= np.exp(log_error(np.sqrt(np.mean(cv**2)), rng.standard_normal(sizes.shape)))
+def with_typical_error(sizes: np.ndarray, cv: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Counts of these true `sizes`, with the root mean square of the census's CVs."""
+    return sizes * np.exp(log_error(np.sqrt(np.mean(cv**2)), rng.standard_normal(sizes.shape)))

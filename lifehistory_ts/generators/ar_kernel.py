@@ -74,6 +74,13 @@ def start_factor(coefs: np.ndarray) -> np.ndarray:
     return np.zeros((order, order))
 
 
+def prewhiten(coefs: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
+    """x(t) - b1 x(t-1) - ... for (years, columns or 1) of x, which is 0 before the first year."""
+    out[:] = values
+    for lag, coef in enumerate(coefs, start=1):
+        out[lag:] -= coef * values[:-lag]
+
+
 def recurse(coefs: np.ndarray, block: np.ndarray) -> None:
     """Run the process in place. `block` holds the starting years, then each year's input.
 

@@ -66,11 +66,6 @@ def two_sided_pvalue(observed: float, simulated: np.ndarray) -> float:
     return float(np.minimum(1.0, 2 * np.min(tails)))
 
 
-def least_favourable(observed: float, *nulls: np.ndarray) -> np.ndarray:
-    """Of the replicates of several nulls, those that give the largest upper-tail p-value."""
-    return max(nulls, key=lambda null: np.nan_to_num(upper_tail_pvalue(observed, null), nan=-1))
-
-
 def critical_value(simulated: np.ndarray, tail: float) -> float:
     """The value beyond which `upper_tail_pvalue` is at most `tail`; inf if it never is."""
     simulated = simulated[~np.isnan(simulated)]

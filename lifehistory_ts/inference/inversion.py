@@ -8,7 +8,6 @@ import numpy as np
 
 from lifehistory_ts.inference.hypothesis import (
     critical_value,
-    least_favourable,
     two_sided_pvalue,
     upper_tail_pvalue,
 )
@@ -169,27 +168,3 @@ class InvertibleTest:
         if slope < 0:
             return -excess / slope
         return np.copysign(max(abs(excess) * self.scale, 2 * abs(value - previous[0])), excess)
-
-
-class WithSecondNull(InvertibleTest):
-    """`test`, but 0 is rejected from above only if it is under the replicates of `other` too."""
-
-    def __init__(self, test: InvertibleTest, other: Callable[[float], np.ndarray]) -> None:
-        def simulate(value: float) -> tuple[float, np.ndarray]:
-            observed, simulated = test.statistics(value)
-            if value == 0:
-                simulated = least_favourable(observed, simulated, other(observed))
-            return observed, simulated
-
-        super().__init__(
-            simulate,
-            estimate=test.estimate,
-            scale=test.scale,
-            bounds=test.bounds,
-            simulate_some=test.simulate_some,
-        )
-        self._test = test
-
-    def crossing(self, tail: float, side: int) -> float:
-        # The other null has no say in the upper end, which it could otherwise pull down to 0.
-        return super().crossing(tail, side) if side == 1 else self._test.crossing(tail, side)

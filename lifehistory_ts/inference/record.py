@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 T = TypeVar("T")
-FROM_VERSION_0_1 = "from version 0.1"  # a key of `Record.known`
+FROM_VERSION_0_1, FROM_VERSION_0_2 = "from version 0.1", "from version 0.2"  # keys of `known`
 
 
 @dataclass(frozen=True)
@@ -50,12 +50,16 @@ class Record:
     @property
     def cautions(self) -> tuple[str, ...]:
         """For any figure that was not saved, if the estimates come from earlier methods."""
-        if not self.known.get(FROM_VERSION_0_1):
+        if self.known.get(FROM_VERSION_0_1):
+            source = "0.1, which misjudged rising and falling populations"
+        elif self.known.get(FROM_VERSION_0_2):
+            source = "0.2, which had other rules for drift, the start and forecasts"
+        else:
             return ()
         return (
-            "This result was saved by version 0.1, which misjudged rising and falling populations. "
-            "Its estimates, 95% intervals and tests are as saved, but forecasts and other levels "
-            "use today's methods and may disagree with them. Fit it again: res.model.fit().",
+            f"This result was saved by version {source}. Its estimates, 95% intervals and tests "
+            "are as saved, but forecasts and other levels use today's methods and may disagree "
+            "with them. Build the model from its counts and fit it again.",
         )
 
     def remember(self, key: str, compute: Callable[[], T]) -> T:

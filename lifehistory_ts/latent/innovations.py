@@ -19,8 +19,9 @@ def to_surprises(
     error_pattern: np.ndarray,
     seen: np.ndarray,
 ) -> None:
-    """Take its prediction from each of (years, series, columns) of deviations, in place.
+    """Turn (years, series, columns) of `values` into their innovations, in place.
 
+    The values must be prewhitened, as `ar_kernel.prewhiten` does.
     `variance` is filled with that of these surprises. A year that is not `seen` teaches nothing.
     """
     coefs = process.coefs
@@ -37,7 +38,6 @@ def to_surprises(
         np.add(covariance[0, 0], error, out=total)
         if order > 1:
             np.subtract(covariance[0, 1:], carried[:-1], out=shared[:-1])
-        next_mean = lags * value
         value -= mean[0]
         gain = (shared / total)[:, None]
         next_covariance = gain * shared
@@ -45,7 +45,7 @@ def to_surprises(
         if not seen[year]:  # the gain that cancels the count, and what that loses against the best
             gain, miss = -lags, gain + lags
             next_covariance += miss * (miss[:, 0] * total)
-        next_mean += gain * value
+        next_mean = gain * value
         if order > 1:
             next_mean[:-1] += mean[1:]
             next_covariance[:-1, :-1] += covariance[1:, 1:]

@@ -6,7 +6,9 @@ evaluations. This one is tested to give the same values.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -70,3 +72,20 @@ def run_filter(
             covariance -= gain * shared
     by_age = (np.arange(order) + len(seen)) % order
     return Filtered(values, variance, State(state[by_age], covariance[by_age][:, by_age]))
+
+
+def resumed(
+    memory: dict[Any, Any],
+    key: Any,
+    start: Callable[[], State],
+    advance: Callable[[State, slice], State],
+    years: slice,
+) -> State:
+    """The state after `years`, going on from where the last call with this `key` stopped.
+
+    It keeps a run of one-year predictions linear in their number.
+    """
+    done, state = memory.get(key) or (years.start, start())
+    state = advance(state, slice(done, years.stop))
+    memory[key] = years.stop, state
+    return State(state.mean.copy(), state.covariance.copy())

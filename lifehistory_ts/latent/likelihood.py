@@ -1,101 +1,128 @@
-"""The likelihood of many series at once, with the mean path and the scale profiled out."""
+"""The likelihood of many series at once, by the Kalman filter's prediction-error decomposition."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
-
 import numpy as np
 
+from lifehistory_ts.generators import ar_kernel
 from lifehistory_ts.inference import batch_algebra
 from lifehistory_ts.latent.design import LatentDesign, LatentFit
 from lifehistory_ts.latent.innovations import to_surprises
 from lifehistory_ts.latent.process import Process
+from lifehistory_ts.latent.protocols import Advance, Effort, Fitted, no_progress
+from lifehistory_ts.latent.start import MeanDraws, MeanPosterior
 
-_BATCH = 6000  # large enough to hide the cost of each numpy call, and small enough for the cache
+_BATCH = 4000  # large enough to hide the cost of each numpy call, and small enough for the cache
 _MOST_VALUES = 5_000_000  # in a batch, which a long series shortens
+_STARTS_PER_LAG, _MOST_STARTS = 40, 200
 
 
-@dataclass(frozen=True)
-class Profile:
-    """The generalised least-squares fit of the mean path, given each column's process."""
+class SeriesLikelihood:
+    """A `Likelihood` of each column of `series`, with the mean and any free scale removed.
 
-    deviance: np.ndarray  # -2 log-likelihood in standard units; inf where it cannot be computed
-    process: Process  # up to `scale`
-    scale: np.ndarray
-    factor: np.ndarray  # Cholesky factor of the weighted cross-products, with the series last
-
-    def fit(self, scale: np.ndarray | None = None, normal: np.ndarray | None = None) -> LatentFit:
-        """The best parameters; or, with standard `normal` draws, a sample around them."""
-        scale = self.scale if scale is None else scale
-        right = self.factor[-1, :-1] + (0 if normal is None else np.sqrt(scale) * normal)
-        return LatentFit(self.process.scaled(scale), batch_algebra.solve_upper(self.factor, right))
-
-    def std_err(self, weights: np.ndarray) -> np.ndarray:
-        """That of a contrast of the linear coefficients, given the process."""
-        return np.sqrt(self.scale * (batch_algebra.solve_lower(self.factor, weights) ** 2).sum(0))
-
-
-class Likelihood:
-    """The likelihood of each column of `series`, as a function of the design's coordinates.
-
-    With `differences` it is that of the differences between all the counts, which does not involve
-    the mean and so stays finite at mu_D = 0. `strength` fixes mu_D: one value, or one a series.
+    With `reml` it explains every count, and the mean is integrated out as `MeanDesign` says.
+    Otherwise it explains the design's `rows`, at the best mean.
     """
+
+    is_linearised = False
 
     def __init__(
         self,
         design: LatentDesign,
         series: np.ndarray,
         *,
-        differences: bool,
+        reml: bool,
         strength: float | np.ndarray | None = None,
-        advance: Callable[[int], object] = lambda steps: None,
+        advance: Advance = no_progress,
     ) -> None:
-        self.design, self.count, self._advance = design, series.shape[1], advance
-        # Centred where the mean does not matter, as runs near a unit root start far from theirs.
-        centered = series - np.nanmean(series, axis=0) if differences else series
-        self.series = np.ascontiguousarray(np.nan_to_num(centered))
+        self.design, self.count, self._advance, self._reml = design, series.shape[1], advance, reml
+        # Centred, as runs near a unit root lie far from their mean.
+        self.data, self._centres = series, np.nanmean(series, axis=0)
+        self._centred = np.ascontiguousarray(np.nan_to_num(series - self._centres))
         self.strength = None if strength is None else np.broadcast_to(strength, self.count)
-        rows = np.flatnonzero(design.seen) if differences else design.rows
+        self.dimensions = design.coordinates.size - (strength is not None)
+        rows = np.flatnonzero(design.seen) if reml else design.rows
         self._left_out = np.setdiff1d(np.arange(design.length), rows)
-        # A drift that was merely fitted would take up much of a walk's own noise.
-        removed = design.linear_size if design.free_start else design.fixed_columns.shape[1]
-        self._removed = removed if differences else 0
-        self.size = len(rows) - self._removed
+        self.size = len(rows) - design.mean.prior(reml=reml).free
+        starts = min(_STARTS_PER_LAG * max(design.coordinates.size - 1, 1), _MOST_STARTS)
+        # The full likelihood's lesser maxima are reported too, and so need more descents.
+        descents = starts // 4 if reml else starts
+        chains = 1000 if design.order == 1 else 500
+        self.effort = Effort(2e-3, 1e-8, spread=starts, descents=descents, chains=chains)
 
     def __call__(self, angles: np.ndarray, owners: np.ndarray) -> np.ndarray:
-        """The deviance at each column of `angles`, for the series that `owners` names."""
         self._advance(1)
-        size = min(_BATCH, _MOST_VALUES // (self.design.length * self.design.linear_size))
-        batches = [slice(start, start + size) for start in range(0, len(owners), size)]
-        return np.concatenate([self.profile(angles[:, b], owners[b]).deviance for b in batches])
+        size = min(_BATCH, _MOST_VALUES // (self.design.length * self.design.mean.size))
+        deviance = np.empty(len(owners))
+        for first in range(0, len(owners), size):
+            batch = slice(first, first + size)
+            process = self.process(angles[:, batch], owners[batch])
+            log_det, mean = self._filtered(process, owners[batch])
+            deviance[batch] = log_det + mean.deviance
+        return np.where(np.isfinite(deviance), deviance, np.inf)
 
     def process(self, angles: np.ndarray, owners: np.ndarray) -> Process:
         strength = None if self.strength is None else self.strength[owners]
         return self.design.coordinates.process(angles, self.design.known_error, strength)
 
-    def profile(self, angles: np.ndarray, owners: np.ndarray | None = None) -> Profile:
-        owners = np.arange(self.count) if owners is None else owners
-        design, process = self.design, self.process(angles, owners)
+    def _filtered(
+        self, process: Process, owners: np.ndarray, draws: MeanDraws | None = None
+    ) -> tuple[np.ndarray, MeanPosterior]:
+        """ln|V|, and the regression of the series' innovations on those of the regressors."""
+        design, size = self.design, self.design.mean.size + 1
         with np.errstate(all="ignore"):
             # One block, which the allocator then keeps for the next batch.
-            block = np.empty((design.linear_size + 2, design.length, len(owners)))
-            values, variance = block[:-1].swapaxes(0, 1), block[-1]
-            values[:, :-1] = design.regressors(process)
-            self.series.take(owners, axis=1, out=values[:, -1], mode="clip")
-            to_surprises(process, values, variance, design.error_pattern, design.seen)
-            values[self._left_out], variance[self._left_out] = 0.0, 1.0
-            deviance = batch_algebra.sum_of_logs(variance)
+            block = np.empty((size + 2, design.length, len(owners)))
+            values, variance, weighted = block[:size], block[-2], block[-1]
+            design.mean.prewhitened(process, values[:-1])
+            self._centred.take(owners, axis=1, out=weighted, mode="clip")
+            ar_kernel.prewhiten(process.coefs, weighted, values[-1])
+            to_surprises(
+                process, values.swapaxes(0, 1), variance, design.error_pattern, design.seen
+            )
+            values[:, self._left_out], variance[self._left_out] = 0.0, 1.0
+            log_det = batch_algebra.sum_of_logs(variance)
             weights = np.reciprocal(variance, out=variance)
-            products = np.empty((values.shape[1], *values.shape[1:]))
-            for i in range(len(products)):
-                for j in range(i + 1):
-                    products[i, j] = np.einsum("tr,tr,tr->r", values[:, i], values[:, j], weights)
-            factor = batch_algebra.cholesky(products)
-            squares = factor[-1, -1] ** 2
-            scale = squares / self.size if design.known_error is None else np.ones(len(owners))
-            deviance += squares / scale + self.size * np.log(2 * np.pi * scale)
-            for removed in range(self._removed):
-                deviance += 2 * np.log(factor[removed, removed])
-        return Profile(np.where(np.isfinite(deviance), deviance, np.inf), process, scale, factor)
+            products = np.empty((size, size, len(owners)))
+            for i, row in enumerate(values):
+                np.multiply(row, weights, out=weighted)
+                np.einsum("tr,jtr->jr", weighted, values[: i + 1], out=products[i, : i + 1])
+            return log_det, MeanPosterior(
+                products,
+                design.mean.prior(reml=self._reml, draws=draws),
+                process.sigma2 + process.error,
+                design.length - len(self._left_out),
+                free_scale=design.known_error is None,
+            )
+
+    def fit(self, angles: np.ndarray, owners: np.ndarray, draws: MeanDraws | None = None) -> Fitted:
+        process = self.process(angles, owners)
+        mean = self._filtered(process, owners, draws)[1]
+        with np.errstate(all="ignore"):
+            scale, linear = mean.estimate(draws)
+            linear[0] += self._centres[owners]
+            std_err = self.design.unit * np.sqrt(
+                mean.variance(self.design.equilibrium_weights(process))
+            )
+            return Fitted(LatentFit(process.scaled(scale), linear), std_err, mean.presence())
+
+    def released(self) -> SeriesLikelihood:
+        return SeriesLikelihood(self.design, self.data, reml=self._reml, advance=self._advance)
+
+    def candidates(self, also: np.ndarray | None = None) -> list[np.ndarray]:
+        design = self.design
+        groups = design.coordinates.candidates(self._centred, design.seen, self.strength is None)
+        return groups if also is None else [*groups, also[:, None]]
+
+    def linearise(self, angles: np.ndarray | None) -> None:
+        """The filter is exact."""
+
+    def refined(self, ends: np.ndarray) -> None:
+        return None
+
+    @property
+    def boundaries(self) -> dict[str, float]:
+        return self.design.coordinates.boundaries(self.design.known_error)
+
+    def pure_error(self) -> np.ndarray:
+        return np.append(np.full(self.dimensions - 1, np.pi / 2), 0.0)[:, None]

@@ -1,150 +1,108 @@
-"""Likelihood ratios for the strength of regulation in one series, and their simulation.
+"""REML likelihood ratios for the strength of regulation, and their parametric bootstrap.
 
-They use the likelihood of the differences between counts, which is continuous at mu_D = 0.
+The restricted likelihood does not involve the level, and so is continuous at mu_D = 0.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lifehistory_ts.generators.randomness import stream
-from lifehistory_ts.inference.hypothesis import least_favourable
 from lifehistory_ts.inference.progress import progress_bar
-from lifehistory_ts.inference.proportional import proportional_runs
 from lifehistory_ts.inference.record import FitSettings
-from lifehistory_ts.latent.design import LatentDesign, LatentFit
-from lifehistory_ts.latent.likelihood import Likelihood
-from lifehistory_ts.latent.search import QUICK_TOLERANCE, Minima, quick_search
+from lifehistory_ts.latent.kernels import likelihood_of
+from lifehistory_ts.latent.optimiser import Minima
+from lifehistory_ts.latent.protocols import Advance, Design, Likelihood, no_progress
+from lifehistory_ts.latent.search import descend, quick_search
+from lifehistory_ts.latent.start import MeanDraws
+
+_WIDEST_TIE = 0.01  # in deviance
+
+
+class Ratios(NamedTuple):
+    """For each data set: r = sign(estimate - value) sqrt(2 ln(L(estimate) / L(value)))."""
+
+    roots: np.ndarray
+    null: Likelihood
+    angles: np.ndarray  # those of the maximum under the null
+
+    def null_parameters(self, owners: np.ndarray, draws: MeanDraws | None = None) -> Any:
+        """The fits under the null, each with a drift and start drawn from their posterior."""
+        return self.null.fit(self.angles[:, owners], owners, draws).parameters
 
 
 def signed_roots(
-    design: LatentDesign,
-    series: np.ndarray,
+    design: Design[Any],
+    data: np.ndarray,
     value: float | np.ndarray,
-    advance: Callable[[int], object] = lambda steps: None,
+    advance: Advance = no_progress,
     observed: float = 0.0,
-) -> np.ndarray:
-    """The root of twice the log likelihood ratio, positive where mu_D seems above `value`.
+    best: Minima | None = None,
+) -> Ratios:
+    """A root that cannot reach `observed` is left rough, since a p-value needs only its side.
 
-    A root that cannot reach `observed` is left rough.
+    `best` is the free maximum, if that is known. Whole counts are linearised under the null, so
+    theirs is sought afresh.
     """
-    free = Likelihood(design, series, differences=True, advance=advance)
-    null = Likelihood(design, series, differences=True, strength=value, advance=advance)
-    to_beat: np.ndarray | float = np.inf
-    # On the way to a narrow mode, a descent can gain little at first and much later.
-    if observed and not design.coordinates.has_narrow_modes:
-        to_beat = quick_search(null, enough=np.inf).values - observed**2  # at the null's starts
-    best = _free_search(free, to_beat)
-    sign = np.sign(free.process(best.points, np.arange(free.count)).strength - value)
+    null = likelihood_of(design, data, strength=value, advance=advance)
+    free, coordinates = null.released(), design.coordinates
+    if best is None or null.is_linearised:
+        # On the way to a narrow mode, a descent can gain little at first and much later.
+        may_give_up = observed and not coordinates.has_narrow_modes
+        at_starts = quick_search(null, enough=np.inf) if may_give_up or null.is_linearised else None
+        to_beat = at_starts.values - observed**2 if at_starts and may_give_up else np.inf
+        best = descend(free, enough=-np.inf, to_beat=to_beat)
+    sign = np.sign(free.process(best.points, np.arange(len(best.values))).strength - value)
     enough = np.where(sign * observed < 0, np.inf, best.values + (observed / 2) ** 2)
-    return _roots(sign, _null_search(null, best.points, enough).values, best.values)
-
-
-def _roots(sign: np.ndarray, null: np.ndarray, free: np.ndarray) -> np.ndarray:
-    with np.errstate(invalid="ignore"):
-        ratio = null - free
-    # Differences that the search cannot resolve are ties, which count against rejection.
-    return sign * np.sqrt(np.where(ratio < QUICK_TOLERANCE, 0.0, ratio))
-
-
-def _free_search(free: Likelihood, to_beat: np.ndarray | float = np.inf) -> Minima:
-    return quick_search(free, enough=-np.inf, to_beat=to_beat)
-
-
-def _null_search(
-    null: Likelihood, free_angles: np.ndarray, enough: np.ndarray | float = -np.inf
-) -> Minima:
     # A narrow mode that only the free search had found would reject the values right beside it.
-    coordinates, nearby = null.design.coordinates, None
+    nearby = None
     if coordinates.has_narrow_modes:
         assert null.strength is not None
-        angles = np.broadcast_to(free_angles, (coordinates.size, null.count))
-        nearby = coordinates.with_strength(angles, null.strength)
-    return quick_search(null, nearby, enough)
+        nearby = coordinates.with_strength(
+            np.broadcast_to(best.points, (free.dimensions, free.count)), null.strength
+        )
+    held = descend(null, nearby, enough)
+    with np.errstate(invalid="ignore"):
+        ratio = held.values - best.values
+    # Differences that the search cannot resolve are ties, which count against rejection.
+    is_tie = ratio < min(null.effort.quick_tolerance, _WIDEST_TIE)
+    return Ratios(sign * np.sqrt(np.where(is_tie, 0.0, ratio)), null, held.points)
 
 
-def null_fit(design: LatentDesign, series: np.ndarray, value: float) -> LatentFit:
-    """The most likely parameters of each series among those whose mu_D is `value`."""
-    angles = np.empty(0)
-    if design.coordinates.has_narrow_modes:
-        angles = _free_search(Likelihood(design, series, differences=True)).points
-    null = Likelihood(design, series, differences=True, strength=value)
-    return null.profile(_null_search(null, angles).points).fit()
+def null_noise(design: Design[Any], seed: int, reps: int) -> tuple[np.ndarray, MeanDraws]:
+    """One block serves every null value, so that p-values change smoothly with it and the data."""
+    normal = design.noise(stream(seed, "likelihood ratio"), reps)
+    return normal, MeanDraws.sample(stream(seed, "start"), design.mean.size, reps)
 
 
-def least_deviance(design: LatentDesign, strength: float | None = None) -> float:
-    """That of the differences between the data, in the data's own unit."""
-    likelihood = Likelihood(design, design.series[:, None], differences=True, strength=strength)
-    return float(quick_search(likelihood).values[0] + 2 * likelihood.size * np.log(design.unit))
-
-
-class SeriesNulls:
+class Nulls:
     """The data go through the same search as the replicates: a better one would make it eager."""
 
-    def __init__(self, design: LatentDesign, settings: FitSettings) -> None:
-        self._design, self._progress = design, settings.progress
-        self._data, self.strongest = design.series[:, None], design.coordinates.strongest
-        self._normal = design.noise(stream(settings.seed, "likelihood ratio"), settings.reps)
-        free = Likelihood(design, self._data, differences=True)
-        self._best = _free_search(free)
+    def __init__(self, design: Design[Any], settings: FitSettings) -> None:
+        self.design, self._progress = design.for_testing(), settings.progress
+        self.normal, self._draws = null_noise(self.design, settings.seed, settings.reps)
+        self.strongest, free = design.coordinates.strongest, likelihood_of(self.design)
+        self._best = quick_search(free, enough=-np.inf)
         self.estimate = float(free.process(self._best.points, np.zeros(1, int)).strength[0])
 
-    def _restricted(self, values: np.ndarray) -> tuple[np.ndarray, LatentFit]:
-        """The data's signed root, and its best fit, under each value."""
-        series = np.tile(self._data, len(values))
-        null = Likelihood(self._design, series, differences=True, strength=values)
-        found = _null_search(null, self._best.points)
-        roots = _roots(np.sign(self.estimate - values), found.values, self._best.values)
-        return roots, null.profile(found.points).fit()
-
     def roots(self, values: np.ndarray) -> np.ndarray:
-        return self._restricted(values)[0]
+        """The data's, at each value."""
+        copies = np.repeat(self.design.data, len(values), axis=-1)
+        roots = signed_roots(self.design, copies, values, best=self._best).roots
+        return np.where(values == self.estimate, 0.0, roots)
 
-    def simulate(self, value: float) -> tuple[float, np.ndarray]:
-        return self.simulate_some(value, np.arange(self._normal.shape[-1]))
+    def simulate(self, value: float, among: np.ndarray | None = None) -> tuple[float, np.ndarray]:
+        """The data's root, and those of all the replicates or of the ones at these positions."""
+        design = self.design
+        among = np.arange(self.normal.shape[-1]) if among is None else among
+        ratios = signed_roots(design, design.data, value, best=self._best)
+        fits = ratios.null_parameters(0 * among, self._draws.take(among))
+        replicates = design.simulate(fits, self.normal.take(among, axis=-1), design.data)[0]
+        observed = float(ratios.roots[0])
+        return observed, self.roots_of(replicates, value, observed)
 
-    def simulate_some(self, value: float, among: np.ndarray) -> tuple[float, np.ndarray]:
-        roots, fit = self._restricted(np.array([value]))
-        observed, normal = float(roots[0]), self._normal.take(among, axis=-1)
-
-        def under(fit: LatentFit) -> np.ndarray:
-            runs = self._design.simulate(fit.take(0 * among), normal)
-            return self._roots_of(runs, value, observed)
-
-        simulated = under(fit)
-        if value == 0 and self._design.free_start:
-            # The fitted drift may be chance, so the walk without it must be rejected too.
-            fit.linear[-1] = 0
-            simulated = least_favourable(observed, simulated, under(fit))
-        return observed, simulated
-
-    def _roots_of(self, runs: np.ndarray, value: float, observed: float) -> np.ndarray:
+    def roots_of(self, replicates: np.ndarray, value: float, observed: float) -> np.ndarray:
         with progress_bar(f"testing mu_D = {value:.3g}", None, self._progress) as advance:
-            return signed_roots(self._design, runs, value, advance, observed)
-
-
-class WithWalkOnLogs(SeriesNulls):
-    """For a fit on counts, where a steady proportional decline would pass for regulation."""
-
-    def __init__(
-        self, design: LatentDesign, settings: FitSettings, logs: LatentDesign | None
-    ) -> None:
-        """`logs` is the same model on logarithms; None if a count is 0."""
-        super().__init__(design, settings)
-        self._settings, self._logs = settings, logs
-
-    def simulate(self, value: float) -> tuple[float, np.ndarray]:
-        design, (observed, simulated) = self._design, super().simulate(value)
-        if value != 0:
-            return observed, simulated
-        if self._logs is None:
-            normal = self._normal[0, : design.length, :, None]
-            runs = proportional_runs(design.values[:, None], design.order, normal)[..., 0]
-            runs[~design.seen] = np.nan
-            other = self._roots_of((runs - design.center) / design.unit, 0.0, observed)
-        else:
-            on_logs, other = SeriesNulls(self._logs, self._settings).simulate(0.0)
-            other = observed + (other - on_logs)
-        return observed, least_favourable(observed, simulated, other)
+            return signed_roots(self.design, replicates, value, advance, observed).roots

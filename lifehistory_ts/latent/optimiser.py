@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 import numpy as np
 
@@ -21,6 +21,12 @@ class Minima:
     points: np.ndarray  # (dimensions, columns)
     values: np.ndarray
     converged: np.ndarray
+
+    def take(self, columns: np.ndarray) -> Minima:
+        return Minima(self.points[:, columns], self.values[columns], self.converged[columns])
+
+    def joined(self, other: Minima) -> Minima:
+        return Minima(*map(np.hstack, zip(astuple(self), astuple(other), strict=True)))
 
 
 def evaluate(objective: Objective, points: np.ndarray, owners: np.ndarray) -> np.ndarray:

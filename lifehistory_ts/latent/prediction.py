@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -11,6 +11,7 @@ from scipy import special
 from lifehistory_ts.generators import ar_kernel
 from lifehistory_ts.latent import onward, smoother
 from lifehistory_ts.latent.design import LatentDesign, LatentFit
+from lifehistory_ts.latent.kalman import State, resumed, run_filter
 
 _SMOOTHED_FITS = 200
 _BISECTIONS = 30
@@ -40,13 +41,14 @@ class Track(NamedTuple):
     series: np.ndarray  # in standard units; NaN where not counted
     error_pattern: np.ndarray
     later: np.ndarray  # the standardised covariates of any years beyond the design's
+    memory: dict[Any, Any]  # of the filter, for `resumed`
 
 
-def _mean_path(design: LatentDesign, fit: LatentFit, known: int, then: np.ndarray) -> np.ndarray:
-    """That of the first `known` years, continued under the covariates `then`."""
+def _mean_path(design: LatentDesign, fit: LatentFit, later: np.ndarray) -> np.ndarray:
+    """That of the design's years, continued under the covariates of any `later` ones."""
     theta, coefs = design.to_theta(fit), fit.process.coefs
-    path = np.vstack([design.mean_path(fit)[:known], theta[0] + then @ theta[design.effects]])
-    ar_kernel.recurse(coefs, path[min(known, design.length) - design.order :])
+    path = np.vstack([design.mean_path(fit), theta[0] + later @ theta[design.effects]])
+    ar_kernel.recurse(coefs, path[design.length - design.order :])
     return path
 
 
@@ -63,9 +65,22 @@ def _outset(
     `initial` moves the last true size there, and leaves the earlier sizes and noise as they were.
     """
     order, theta, process = design.order, design.to_theta(fit), fit.process
-    past = _mean_path(design, fit, len(track.series), track.later)
-    deviations, seen = (track.series[:, None] - past)[:, None], ~np.isnan(track.series)
-    last = design.filter(process, deviations, seen, track.error_pattern).last
+    known, memory = len(track.series), track.memory
+    if len(memory.get((fit, "mean"), ())) < known:
+        memory[fit, "mean"] = _mean_path(design, fit, track.later)
+    past = memory[fit, "mean"][:known]
+
+    def stationary() -> State:
+        return State(np.zeros((order, 1, past.shape[1])), process.stationary_covariance())
+
+    def advance(state: State, years: slice) -> State:
+        series, errors = track.series[years], track.error_pattern[years, None] * process.error
+        values, seen = (series[:, None] - past[years])[:, None], ~np.isnan(series)
+        return run_filter(
+            process.coefs, process.sigma2, state, values, errors, seen, None, process.loadings
+        ).last
+
+    last = resumed(memory, fit, stationary, advance, slice(0, known))
     values, vectors = np.linalg.eigh(last.covariance.T)
     root = (vectors * np.sqrt(np.maximum(values, 0))[:, None]) @ vectors.transpose(0, 2, 1)
     start = last.mean[:, 0] + (root @ normal.T[:, :, None])[:, :, 0].T

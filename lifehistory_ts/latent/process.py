@@ -12,6 +12,8 @@ from lifehistory_ts.generators import ar_kernel
 
 # How near the partial autocorrelations may come to 1 or -1. The first stands in for a unit root.
 _FIRST_EDGE, _LATER_EDGE = 1e-6, 1e-3
+UNREGULATED = 1e-4  # a search only nears a strength of 0
+NEGLIGIBLE = 1e-5  # likewise a variance, as a share of the total
 
 
 def partial_limits(order: int) -> np.ndarray:
@@ -147,6 +149,9 @@ class Coordinates(Protocol):
 
     def with_strength(self, angles: np.ndarray, strength: np.ndarray) -> np.ndarray:
         """The angles under a fixed strength that are nearest to these free ones."""
+
+    def boundaries(self, known_error: float | None) -> dict[str, float]:
+        """The last angle at which the "signal" or the "error" is 0, if a fit may lie there."""
 
     def candidates(self, series: np.ndarray, seen: np.ndarray, free: bool) -> list[np.ndarray]:
         """Groups of (angles, candidates, series). The best of each group becomes a start."""

@@ -2,39 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import cached_property
-from typing import Protocol, runtime_checkable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from lifehistory_ts.inference.composite import OtherNull, composite_null
 from lifehistory_ts.inference.hypothesis import upper_tail_pvalue
 from lifehistory_ts.inference.inversion import InvertibleTest
 from lifehistory_ts.inference.progress import progress_bar
+from lifehistory_ts.latent.nulls import Nulls
 
 _NEAR_ZERO = 1e-3  # the least mu_D that can be an upper end; below it the interval is [0, 0]
 _GRID_POINTS = 40
 _USUAL_CRITICAL, _HOPELESS = 2.0, 3.5  # sizes of the signed root
 _TOLERANCE = 0.1
-
-
-class Nulls(Protocol):
-    """Signed roots of twice the log likelihood ratio, positive where mu_D seems above the value."""
-
-    estimate: float
-    strongest: float
-
-    def roots(self, values: np.ndarray) -> np.ndarray:
-        """The data's, at each value."""
-
-    def simulate(self, value: float) -> tuple[float, np.ndarray]:
-        """The data's and the replicates', always from the same noise."""
-
-
-@runtime_checkable
-class DivisibleNulls(Protocol):
-    def simulate_some(self, value: float, among: np.ndarray) -> tuple[float, np.ndarray]:
-        """As `Nulls.simulate`, for the replicates at these positions."""
 
 
 class RatioTest(InvertibleTest):
@@ -45,13 +26,13 @@ class RatioTest(InvertibleTest):
         maximum: float,
         *,
         tests_one: bool,
-        also: Callable[[], Nulls] | None = None,
+        others: Sequence[OtherNull] = (),
     ) -> None:
         """`tests_one` if the sum of the lags is a parameter, whose p-value tests mu_D = 1.
 
-        A value above the estimate is rejected only if the nulls of `also` reject it too.
+        `others` are further models without regulation, which must be rejected too.
         """
-        self._tests_one, self._also = tests_one, also
+        self._tests_one = tests_one
         self._progress, self._maximum = progress, maximum
         estimate, top = nulls.estimate, nulls.strongest
         self._grid = np.union1d(
@@ -59,27 +40,13 @@ class RatioTest(InvertibleTest):
         )
         self._roots = np.abs(nulls.roots(self._grid))
         scale = max(np.ptp(self._grid[self._roots <= _USUAL_CRITICAL]) / 4, 10 * _NEAR_ZERO)
-        some = nulls.simulate_some if isinstance(nulls, DivisibleNulls) else None
         super().__init__(
-            nulls.simulate, estimate=estimate, scale=scale, bounds=(0.0, top), simulate_some=some
+            composite_null(nulls.simulate, others),
+            estimate=estimate,
+            scale=scale,
+            bounds=(0.0, top),
+            simulate_some=nulls.simulate,
         )
-
-    @cached_property
-    def _other(self) -> RatioTest | None:
-        if self._also is None:
-            return None
-        return _OneMode(self._also(), self._progress, self._maximum, tests_one=self._tests_one)
-
-    def pvalue(self, value: float) -> float:
-        if value <= self.estimate or self._other is None:
-            return super().pvalue(value)
-        return max(super().pvalue(value), self._other.pvalue(max(value, self._other.estimate)))
-
-    def upper_end(self, alpha: float) -> float:
-        own = self._end(self.statistics, alpha / 2, side=-1)
-        if own == self.bounds[1] or self._other is None:
-            return own
-        return max(own, self._other.upper_end(alpha))
 
     def interval(self, alpha: float) -> tuple[float, float]:
         """From the least to the greatest value that is not rejected.
@@ -95,7 +62,7 @@ class RatioTest(InvertibleTest):
 
             at_zero = self.pvalue_above(0.0) > alpha / 2
             lower = 0.0 if at_zero else self._end(statistics, alpha / 2, side=1)
-            upper = self.upper_end(alpha)
+            upper = self._end(statistics, alpha / 2, side=-1)
         ends = lower, 0.0 if at_zero and upper <= _NEAR_ZERO else upper, self._maximum
         return min(ends), max(ends)
 
@@ -111,10 +78,7 @@ class RatioTest(InvertibleTest):
             upper_tail_pvalue(side * root, side * others)
             for root, others in map(self.statistics, [value, *further])
         ]
-        own = min(1.0, 2 * max(tails))
-        if side == 1 or self._other is None:
-            return own
-        return max(own, self._other.spanning_pvalue(max(value, self._other.estimate)))
+        return min(1.0, 2 * max(tails))
 
     def _rivals(self, start: float, side: int) -> np.ndarray:
         """Where the data's likelihood peaks again, below `start` or above it; outermost first."""
@@ -152,10 +116,3 @@ class RatioTest(InvertibleTest):
             simulate_some=self.simulate_some,
         )
         return max(float(search.crossing(tail, side)), _NEAR_ZERO * passes_one)
-
-
-class _OneMode(RatioTest):
-    """The test of `also`, which is there for a recovery. The main test looks after rival modes."""
-
-    def _rivals(self, start: float, side: int) -> np.ndarray:
-        return np.empty(0)

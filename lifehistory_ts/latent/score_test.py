@@ -6,30 +6,32 @@ import dataclasses
 
 import numpy as np
 
-from lifehistory_ts.latent.likelihood import Likelihood
+from lifehistory_ts.latent.likelihood import SeriesLikelihood
 from lifehistory_ts.latent.process import Process
 
 _STEP = 1e-5
 _RIDGE = 1e-6  # drops a direction in which an angle has come to rest at its bound
 
 
-def pull_on_lags(likelihood: Likelihood, angles: np.ndarray) -> np.ndarray:
+def pull_on_lags(likelihood: SeriesLikelihood, angles: np.ndarray) -> np.ndarray:
     """For each series: the fall in deviance that freeing every lag promises, from its `angles`.
 
     It is what a Gauss-Newton regression of the innovations explains beyond the family's own
     directions.
     """
     design, owners = likelihood.design, np.arange(likelihood.count)
-    profile = likelihood.profile(angles)
-    process, deviations = profile.process, likelihood.series - design.mean_path(profile.fit())
+    process, fit = likelihood.process(angles, owners), likelihood.fit(angles, owners).parameters
+    deviations = np.nan_to_num(likelihood.data - design.mean_path(fit))
+
+    rows = design.rows[1:]  # the first count's variance has no bound near a unit root
 
     def innovations(moved: Process, values: np.ndarray = deviations[:, None]) -> np.ndarray:
         """Scaled so that their sum of squares falls as the likelihood rises."""
         found = design.filter(
             moved, np.broadcast_to(values, (*values.shape[:2], len(owners))).copy()
         )
-        sd = np.sqrt(found.variance[design.rows])
-        return found.surprises[design.rows] * (np.exp(np.log(sd).mean(axis=0)) / sd)[:, None]
+        sd = np.sqrt(found.variance[rows])
+        return found.surprises[rows] * (np.exp(np.log(sd).mean(axis=0)) / sd)[:, None]
 
     here = innovations(process)
     steps = _STEP * np.eye(len(angles))[:, :, None]

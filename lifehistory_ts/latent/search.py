@@ -1,53 +1,59 @@
-"""Where the searches for the maximum start: a few places for each replicate, many for the data."""
+"""Multistart searches for the maximum: a quick one for replicates, a thorough one for the data."""
 
 from __future__ import annotations
 
-from functools import partial
 from itertools import pairwise
 
 import numpy as np
 from scipy.stats import qmc
 
-from lifehistory_ts.latent.likelihood import Likelihood
-from lifehistory_ts.latent.optimiser import Minima as Minima
-from lifehistory_ts.latent.optimiser import evaluate, minimise
+from lifehistory_ts.latent.optimiser import Minima, Objective, evaluate, minimise
+from lifehistory_ts.latent.protocols import Likelihood
 
-QUICK_TOLERANCE = 2e-3  # of the deviance
-_QUICK_STEPS = 20
+_QUICK_STEPS, _FINE_STEPS = 20, 100
 _SAME_SLOPE = 0.3  # radians: a descent that comes this near a better one would only follow it
-descend_finely = partial(minimise, tolerance=1e-8, max_steps=100)
-_STARTS_PER_LAG, _MOST_STARTS = 40, 200
+_SAME_END, _NEAR_BEST, _MOST_ENDS = 1e-3, 8.0, 4  # the first two are differences in deviance
 
 
 def quick_search(
+    likelihood: Likelihood, also: np.ndarray | None = None, enough: np.ndarray | float | None = None
+) -> Minima:
+    """As `descend`, after moving any normal approximation to the neighbourhood of the maximum."""
+    if likelihood.is_linearised:
+        likelihood.linearise(also)
+        also = descend(likelihood, also).points
+        likelihood.linearise(also)
+    return descend(likelihood, also, enough)
+
+
+def descend(
     likelihood: Likelihood,
-    also_from: np.ndarray | None = None,
+    also: np.ndarray | None = None,
     enough: np.ndarray | float | None = None,
     to_beat: np.ndarray | float = np.inf,
 ) -> Minima:
-    """The best of a few descents for each series, by a rule that treats every series alike.
+    """The best of a few Newton descents for each data set, by a rule that treats them all alike.
 
-    `also_from` is a further start: one column of angles, or one for each series. `enough` is for a
-    caller that wants the deviance more than the place. A series is then left as soon as its
+    `also` is a further start: one column of angles, or one for each data set. `enough` is for a
+    caller that wants the deviance more than the place. A data set is then left as soon as its
     deviance is below that, and descents that meet go on as one. A descent that has no hope of
     reaching `to_beat` is given up.
     """
-    count, series = likelihood.count, np.arange(likelihood.count)
-    design, free = likelihood.design, likelihood.strength is None
-    if design.coordinates.size == 1 and not free:  # nothing is left to seek
+    count, sets = likelihood.count, np.arange(likelihood.count)
+    if not likelihood.dimensions:
         points = np.empty((0, count))
-        return Minima(points, likelihood(points, series), np.ones(count, dtype=bool))
-    groups = design.coordinates.candidates(likelihood.series, design.seen, free)
-    if also_from is not None:
-        groups.append(np.broadcast_to(also_from, groups[0][:, 0].shape)[:, None])
+        return Minima(points, likelihood(points, sets), np.ones(count, dtype=bool))
+    if also is not None:
+        also = np.broadcast_to(also, (likelihood.dimensions, count))
+    groups = likelihood.candidates(also)
     candidates, sizes = np.concatenate(groups, axis=1), [group.shape[1] for group in groups]
-    deviances, firsts = evaluate(likelihood, candidates, series), np.cumsum([0, *sizes])
+    deviances, firsts = evaluate(likelihood, candidates, sets), np.cumsum([0, *sizes])
     chosen = np.concatenate([a + deviances[a:b].argmin(axis=0) for a, b in pairwise(firsts)])
-    owners = np.tile(series, len(groups))
+    owners = np.tile(sets, len(groups))
     floor = np.broadcast_to(-np.inf if enough is None else enough, count)[owners]
 
     def best_of(values: np.ndarray) -> np.ndarray:
-        return values.reshape(-1, count).argmin(axis=0) * count + series
+        return values.reshape(-1, count).argmin(axis=0) * count + sets
 
     def needless(points: np.ndarray, values: np.ndarray) -> np.ndarray:
         best = best_of(values)[owners]
@@ -55,32 +61,75 @@ def quick_search(
         merged[best] = False
         return merged | (values[best] < floor)
 
-    found = minimise(
+    ends = minimise(
         likelihood,
         candidates[:, chosen, owners],
         owners,
-        tolerance=QUICK_TOLERANCE,
+        tolerance=likelihood.effort.quick_tolerance,
         max_steps=_QUICK_STEPS,
         best_only=True,
         to_beat=to_beat,
         start_values=deviances[chosen, owners],
         needless=None if enough is None else needless,
     )
-    best = best_of(found.values)
-    return Minima(found.points[:, best], found.values[best], found.converged[best])
+    return ends.take(best_of(ends.values))
 
 
-def spread_of_starts(size: int, count: int) -> np.ndarray:
-    """Angles that fill the whole region evenly. They do not depend on the fit's seed."""
-    if not size:
+def onto_boundaries(likelihood: Likelihood, ends: Minima) -> np.ndarray:
+    """The angles of each data set, with a variance of 0 wherever that is no worse.
+
+    The quick search stops short of it, and a variance's p-value counts the replicates at 0.
+    """
+    points, values = ends.points, ends.values
+    for angle in likelihood.boundaries.values():
+        moved = _with_last(points[:-1], angle)
+        there = likelihood(moved, np.arange(len(values)))
+        points, values = np.where(there <= values, moved, points), np.minimum(there, values)
+    return points
+
+
+def _with_last(angles: np.ndarray, last: float) -> np.ndarray:
+    return np.vstack([angles, np.full(angles.shape[1], last)])
+
+
+def spread_of_starts(dimensions: int, count: int) -> np.ndarray:
+    """Angles that fill the region evenly, by Halton's sequence. They do not depend on a seed."""
+    if not dimensions:
         return np.empty((0, count))
-    return np.pi * qmc.Halton(size, scramble=False).random(count + 1)[1:].T
+    return np.pi * qmc.Halton(dimensions, scramble=False).random(count + 1)[1:].T
 
 
-def thorough_search(likelihood: Likelihood) -> Minima:
-    """Where each of many descents ends, for a single series."""
-    size = likelihood.design.coordinates.size
-    spread = spread_of_starts(size, min(_STARTS_PER_LAG * max(size - 1, 1), _MOST_STARTS))
-    starts = np.hstack([spread, quick_search(likelihood).points])
+def thorough_search(likelihood: Likelihood) -> tuple[Likelihood, Minima]:
+    """Where each of many descents ends for one data set, best first, and the likelihood there."""
+    effort, quick = likelihood.effort, quick_search(likelihood).points
+    spread = spread_of_starts(likelihood.dimensions, effort.spread)
+    order = np.argsort(likelihood(spread, np.zeros(effort.spread, dtype=int)))
+    groups = likelihood.candidates(quick)
+    starts = np.hstack([spread[:, order[: effort.descents]], *(each[..., 0] for each in groups)])
+    ends = _finely(likelihood, starts, effort.fine_tolerance)
+    # Many starts share an end, and a better approximation is too dear to polish each of them.
+    near = ends.values[ends.values <= ends.values[0] + _NEAR_BEST]
+    distinct = np.flatnonzero(np.diff(near, prepend=-np.inf) > _SAME_END)[:_MOST_ENDS]
+    if refined := likelihood.refined(ends.points[:, distinct]):
+        return refined[0], _finely(*refined, effort.fine_tolerance)
+    return likelihood, ends
+
+
+def search_without_error(likelihood: Likelihood) -> Minima | None:
+    """The maximum for one data set when all of the variance is signal, if a fit may lie there."""
+    if (last := likelihood.boundaries.get("error")) is None:
+        return None
+    # Just off lags of 0, which is a saddle if no years adjoin.
+    start = np.full((likelihood.dimensions - 1, 1), np.pi / 2 - 0.01)
+    end = _finely(
+        lambda angles, owners: likelihood(_with_last(angles, last), owners),
+        start,
+        likelihood.effort.fine_tolerance,
+    )
+    return Minima(_with_last(end.points, last), end.values, end.converged)
+
+
+def _finely(objective: Objective, starts: np.ndarray, tolerance: float) -> Minima:
     owners = np.zeros(starts.shape[1], dtype=int)
-    return descend_finely(likelihood, starts, owners)
+    ends = minimise(objective, starts, owners, tolerance=tolerance, max_steps=_FINE_STEPS)
+    return ends.take(np.argsort(ends.values, kind="stable"))

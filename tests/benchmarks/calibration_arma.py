@@ -1,23 +1,17 @@
 """Size, power and coverage for StageStructuredARMA, beside StageStructuredAR on the same series."""
 
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from harness import percent
 from joblib import Parallel, delayed
+from sequential import estimates, tail_pvalues
 
 import lifehistory_ts as lh
-from lifehistory_ts.generators.randomness import stream
-from lifehistory_ts.latent.likelihood import Likelihood
-from lifehistory_ts.latent.nulls import null_fit, signed_roots
-from lifehistory_ts.latent.search import quick_search
-from lifehistory_ts.models.hidden.layout import FAR_DEVIANCE
 
 SERIES, REPS, WHOLE = 500, 79, 40
 SURVIVAL, JUVENILE, D, K, NOISE = 0.8, 0.7, 1.5, 1000.0, 0.02
-ROUNDS = [0, 6, 14, 34, REPS]
 EQUAL, ADULTS, YOUNG = (1, 1, 1), (1, 0.3, 2), (2, 0.5, 0.3)  # fecundity, juveniles, adults
 
 
@@ -82,43 +76,14 @@ def model(case, counts, **options):
     return lh.StageStructuredARMA(counts, maturity=case.maturity, **(stated | options))
 
 
-def tails(design, series, value, seeds, *, both):
-    """The two tails' p-values of `fit(reps=REPS, rng=seed)`, for all the series at once.
-
-    A series stops once its p-values have passed 5% (with `both`, 2.5% on each side), since more
-    replicates could not change a decision.
-    """
-    normal = np.stack([design.noise(stream(i, "likelihood ratio"), REPS) for i in seeds], 2)
-    observed, fits = signed_roots(design, series, value), null_fit(design, series, value)
-    tallies, active = np.ones((2, len(seeds))), np.arange(len(seeds))
-    for start, stop in pairwise(ROUNDS):
-        if len(active):
-            noise = normal[:, :, active, start:stop].reshape(*normal.shape[:2], -1)
-            runs = design.simulate(fits.take(np.repeat(active, stop - start)), noise)
-            excess = signed_roots(design, runs, value).reshape(len(active), -1).T - observed[active]
-            tallies[:, active] += [(excess >= 0).sum(axis=0), (excess <= 0).sum(axis=0)]
-            pvalues = tallies / (REPS + 1)
-            active = np.flatnonzero(pvalues.min(axis=0) <= 0.025 if both else pvalues[0] <= 0.05)
-    return pvalues
+def standard(case, runs, log=False):
+    design = model(case, runs[:, 0], log=log)._layout.designs.whole
+    return design, ((np.log(runs) if log else runs) - design.center) / design.unit
 
 
 def rejected(case, runs, value, seeds, log=False):
     """Whether each series' own test rejects `value`: from above at 0, and otherwise either way."""
-    designs = model(case, runs[:, 0], log=log, free_start=False)._designs
-    values = np.log(runs) if log else runs
-    series = (values - np.nanmean(values, axis=0)) / np.nanstd(np.diff(values, axis=0), axis=0)
-    stationary, free = (
-        quick_search(Likelihood(design, series, differences=False)).values
-        for design in (designs.stationary, designs.drifting)
-    )
-    far, pvalues = stationary - free > FAR_DEVIANCE, np.empty((2, len(seeds)))
-    pvalues[:, ~far] = tails(
-        designs.stationary, series[:, ~far], value, seeds[~far], both=value > 0
-    )
-    for i in np.flatnonzero(far):
-        res = model(case, runs[:, i], log=log, free_start=True).fit(reps=REPS, rng=seeds[i])
-        test = res._uncertainty.test("mu_D")
-        pvalues[:, i] = test.pvalue_above(value), test.pvalue(value) / 2
+    pvalues = tail_pvalues(*standard(case, runs, log), value, seeds, REPS, both=value > 0)
     if value:
         return pvalues.min(axis=0) <= 0.025
     found = pvalues[0] <= 0.05
@@ -138,9 +103,6 @@ def measure(number, share):
     case, count, truth = CASES[number], int(SERIES * share), D * (1 - SURVIVAL)
     seeds, runs = np.arange(count), simulate(number, True, count)
     power, coverage = np.transpose([free_lags(case, runs[:, i], i, truth) for i in seeds])
-    design = model(case, runs[:, 0], free_start=False)._design
-    likelihood = Likelihood(design, (runs - design.center) / design.unit, differences=True)
-    estimates = likelihood.profile(quick_search(likelihood).points).process.strength
     stated = f", stated as {case.stated}" if case.stated else ""
     return {
         "Maturity": case.maturity,
@@ -149,7 +111,7 @@ def measure(number, share):
         "Noise": ", ".join(map(str, case.noise)),
         "Density acts on": (case.acts_on + stated).replace("_", " "),
         "Size": percent(rejected(case, simulate(number, False, count), 0.0, seeds)),
-        "Median D": f"{np.median(estimates) / (1 - SURVIVAL):.2f}",
+        "Median D": f"{np.median(estimates(*standard(case, runs))) / (1 - SURVIVAL):.2f}",
         "Coverage": f"{percent(~rejected(case, runs, truth, seeds))} ({percent(coverage)})",
         "Power": f"{percent(rejected(case, runs, 0.0, seeds))} ({percent(power)})",
     }

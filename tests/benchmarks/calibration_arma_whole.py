@@ -4,11 +4,12 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from calibration_arma import REPS, SERIES, SURVIVAL, Case, D, K, generator, model, tails
+from calibration_arma import REPS, SERIES, SURVIVAL, Case, D, K, generator, model
 from harness import over_series, percent
+from sequential import estimates, tail_pvalues
 
 import lifehistory_ts as lh
-from lifehistory_ts.latent.likelihood import Likelihood
+from lifehistory_ts.latent.kernels import likelihood_of
 from lifehistory_ts.latent.score_test import pull_on_lags
 from lifehistory_ts.latent.search import quick_search
 
@@ -83,18 +84,18 @@ def distant_start(number, share):
     regulated, seeds = logs(truth), np.arange(count)
     build = partial(model, Case(maturity), log=True)
     build = build if is_arma else partial(lh.StateSpaceAR, maturity=maturity)
-    design = build(np.exp(regulated[:, 0]), free_start=True)._design
+    design = build(np.exp(regulated[:, 0]))._layout.designs.whole
     series, walks = ((x - design.center) / design.unit for x in (regulated, logs(0, drift=-0.05)))
-    likelihood = Likelihood(design, series, differences=True)
-    estimates = likelihood.profile(quick_search(likelihood).points).process.strength
     return {
         "Model": f"`{name}`",
         "Maturity": maturity,
         "Start": ", ".join(map(str, start)),
         "Series": count,
-        "Size": percent(tails(design, walks, 0.0, seeds, both=False)[0] <= 0.05),
-        "Median D": f"{np.median(estimates) / (1 - SURVIVAL):.2f}",
-        "Coverage": percent(tails(design, series, truth, seeds, both=True).min(axis=0) > 0.025),
+        "Size": percent(tail_pvalues(design, walks, 0.0, seeds, REPS, both=False)[0] <= 0.05),
+        "Median D": f"{np.median(estimates(design, series)) / (1 - SURVIVAL):.2f}",
+        "Coverage": percent(
+            tail_pvalues(design, series, truth, seeds, REPS, both=True).min(axis=0) > 0.025
+        ),
     }
 
 
@@ -102,16 +103,16 @@ def life_history_test(label, count):
     """Each series against one replicate of every series' fit, in place of its own bootstrap."""
     (case, survival), rng = STATED[label], np.random.default_rng(list(STATED).index(label))
     runs = generator(case, D).simulate(case.years, reps=count, rng=rng).to_numpy()
-    design = model(case, runs[:, 0], adult_survival=survival, free_start=False)._design
+    design = model(case, runs[:, 0], adult_survival=survival)._layout.designs.whole
 
     def pulls(series):
-        likelihood = Likelihood(design, series, differences=False)
+        likelihood = likelihood_of(design, series)
         return pull_on_lags(likelihood, quick_search(likelihood).points)
 
     series = (runs - design.center) / design.unit
-    restricted = Likelihood(design, series, differences=True)
-    fits = restricted.profile(quick_search(restricted).points).fit()
-    null = pulls(design.simulate(fits, design.noise(rng, count)))
+    restricted = likelihood_of(design, series)
+    fits = restricted.fit(quick_search(restricted).points, np.arange(count)).parameters
+    null = pulls(design.simulate(fits, design.noise(rng, count), series)[0])
     return {"What is stated": label, "Rejected": percent(pulls(series) > np.quantile(null, 0.95))}
 
 
@@ -133,11 +134,11 @@ def tables(share, jobs):
         pd.DataFrame(rows, columns=["Case", "Series", "Test rejects", "Coverage of D", "Forecast"]),
     )
     caption = (
-        f"With `free_start=True`: percent of {CASE.years}-year series on logarithms, with a noise "
+        f"From a distant start: percent of {CASE.years}-year series on logarithms, with a noise "
         f"of 0.05 and {REPS} replicates. Start has the years before the first count as shares of "
         f"K, oldest first. Coverage is of the 95% interval for D = {D}, read from the test at the "
-        "true value. Size is for an unregulated decline from the same start, tested against the "
-        "walk with drift alone, so it is an upper bound. `StateSpaceAR` has a census error of 3%."
+        "true value. Size is for an unregulated decline from the same start. `StateSpaceAR` has a "
+        "census error of 3%."
     )
     yield caption, pd.DataFrame([distant_start(number, share) for number in range(len(STARTS))])
     caption = (

@@ -8,10 +8,10 @@ from calibration_sites import BURN, PROCESS_SD, REPS, STRENGTH, Case, pvalues, s
 from harness import over_series, percent
 
 import lifehistory_ts as lh
+from lifehistory_ts.latent.kernels import likelihood_of
+from lifehistory_ts.latent.search import quick_search
 from lifehistory_ts.latent.sites.checks import check
-from lifehistory_ts.latent.sites.likelihood import Likelihood, Panels
-from lifehistory_ts.latent.sites.scheme import TREND
-from lifehistory_ts.latent.sites.search import quick_search
+from lifehistory_ts.models.hidden.notes import LIKELY
 from lifehistory_ts.models.sites.notes import MIXED, UNLIKE
 
 SITES, YEARS, SETS, HORIZON = 10, 30, 30, 5
@@ -38,11 +38,11 @@ def breach(number, share):
     counts = 50 * np.exp(logs[BURN:] + 0.7 * PROCESS_SD * rng.standard_normal(logs[BURN:].shape))
     regulated, rows = pvalues(Case(SITES, YEARS), counts, 0.0, 0, both=False)[0] <= 0.05, []
     for each in np.moveaxis(counts, -1, 0):
-        scheme = lh.MultiSiteAR(each)._layout.scheme
-        likelihood = Likelihood(Panels(scheme))
-        fit = likelihood.fit(quick_search(likelihood).points)[0]
+        scheme = lh.MultiSiteAR(each)._layout.designs.whole
+        likelihood = likelihood_of(scheme)
+        fit, _, presence = likelihood.fit(quick_search(likelihood).points, np.zeros(1, int))
         found = check(scheme, fit, rng)
-        total = found.total <= MIXED or scheme.mean_path == TREND
+        total = found.total <= MIXED or presence[0, 0] > LIKELY
         rows.append((fit.dynamics.process.strength[0], found.spread <= UNLIKE, total))
     strength, unlike, mixed = np.transpose(rows)
     return {

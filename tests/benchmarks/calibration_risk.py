@@ -8,7 +8,8 @@ from harness import over_series, percent
 from scipy import special, stats
 
 import lifehistory_ts as lh
-from lifehistory_ts.models.base.risk import estimate_and_interval, simulated_totals
+from lifehistory_ts.models.base.averaging import average
+from lifehistory_ts.models.base.risk import PATHS_A_SET, SETS, estimate_and_interval
 from lifehistory_ts.models.theta.management import planned
 
 SERIES, REPS, YEARS, HORIZON, RUNS, BURN = 100, 79, 35, 10, 4000, 40
@@ -126,8 +127,10 @@ def lowest_sizes(res, plan):
     if plan:
         asked = planned(res._spec, res._fit.design, asked, None, plan["harvest_rate"])
     with np.errstate(all="ignore"):
-        groups, _ = simulated_totals(res._fit, asked.scenario)
-        return np.array([np.min(list(years), axis=0) for years in groups])
+        years = average(res._fit.variants(), res._spec.census.counts, asked.scenario, SETS).runs(
+            PATHS_A_SET, "extinction"
+        )
+        return np.min([sizes.sum(axis=-1) if sizes.ndim > 2 else sizes for sizes in years], axis=0)
 
 
 def analyse(case, i):
@@ -155,7 +158,7 @@ def analyse(case, i):
         threshold = np.quantile(lowest, risk)
         if threshold > (totals.max() if cv else totals[-1]):
             continue
-        by_set = (lows < threshold).mean(axis=1)
+        by_set = (lows < threshold).mean(axis=0)
         probability, lower, upper = estimate_and_interval(by_set, 0.05).values()
         if i == 0:
             public = res.extinction_risk(HORIZON, threshold, **plan).iloc[-1]
@@ -193,7 +196,10 @@ def first_passage():
         res = model.fit(reps=39, rng=0)
         risk = res.extinction_risk(horizons[-1], counts[-1] / 2)
         columns[label] = risk["probability"].to_numpy()[horizons - 1]
-        shares.append(f"{res._fit.futures(res._outlook(1, None, None).scenario).walk_share:.0%}")
+        mixture = average(
+            res._fit.variants(), res._spec.census.counts, res._outlook(1, None, None).scenario, SETS
+        )
+        shares.append(f"{mixture.walks / SETS:.0%}")
     caption = (
         f"The risk of halving, from {LONG:,} years of a random walk on logarithms with drift "
         f"{DRIFT} and SD {SD}. The first-passage formula is the inverse Gaussian at the series' "

@@ -1,7 +1,5 @@
 """Size, power and coverage for MultiSiteAR, and for StateSpaceAR on Poisson counts."""
 
-import dataclasses
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -9,18 +7,11 @@ import pandas as pd
 from harness import percent
 from joblib import Parallel, delayed
 from scipy import signal
+from sequential import tail_pvalues
 
-from lifehistory_ts.generators.randomness import stream
-from lifehistory_ts.latent.sites import nulls
-from lifehistory_ts.latent.sites.likelihood import Panels
-from lifehistory_ts.latent.sites.scheme import FREE_START, Scheme
-from lifehistory_ts.latent.sites.search import choose_mean_paths, gain_of_free_start
-from lifehistory_ts.models.base.strain import may_start_far
-from lifehistory_ts.models.hidden.layout import FAR_DEVIANCE
-from lifehistory_ts.models.statespace.coordinates import FreeLags
+import lifehistory_ts as lh
 
 REPS, PROCESS_SD, STRENGTH, BURN, BLOCK = 39, 0.2, 0.2, 60, 100
-ROUNDS = [0, 2, 4, 7, 12, 22, REPS]
 
 
 class Case(NamedTuple):
@@ -90,62 +81,13 @@ def simulate(case, strength, count, rng):
     return sizes[..., accepted], counts[..., accepted], K[:, accepted]
 
 
-def tail_pvalues(scheme, counts, value, seeds, *, both):
-    """The upper and lower p-values of `fit(reps=REPS, rng=seed)` for each data set.
-
-    A data set stops once its p-values have passed 5% (with `both`, 2.5% on each side), since more
-    replicates could not change a decision. Those p-values are then lower bounds.
-    """
-    normal = np.stack([scheme.noise(REPS, stream(seed, "likelihood ratio")) for seed in seeds], 2)
-    observed, found = nulls.signed_roots(scheme, counts, value), []
-    for fits in nulls.null_fits(scheme, counts, value):
-        tallies, active = np.ones((2, len(seeds))), np.arange(len(seeds))
-        for start, stop in pairwise(ROUNDS):
-            if len(active):
-                owners = np.repeat(active, stop - start)
-                noise = normal[:, :, active, start:stop].reshape(*normal.shape[:2], -1)
-                replicates = scheme.simulate(fits.take(owners), noise, counts[..., owners])[0]
-                excess = nulls.signed_roots(scheme, replicates, value).reshape(len(active), -1).T
-                excess -= observed[active]
-                tallies[:, active] += [(excess >= 0).sum(axis=0), (excess <= 0).sum(axis=0)]
-                tails = tallies / (REPS + 1)
-                active = np.flatnonzero(tails.min(axis=0) <= 0.025 if both else tails[0] <= 0.05)
-        found.append(tails)
-    return np.max(found, axis=0)
-
-
 def pvalues(case, counts, value, first_seed, *, both):
-    """As `tail_pvalues`, with the mean path that the model would choose for each data set."""
-    scheme = Scheme(
-        counts=counts[..., 0],
-        covariates=np.empty((case.years, 0, 1)),
-        coordinates=FreeLags(1 + (case.twist == "maturity 2")),
-        poisson=bool(case.poisson),
-        known_variance=None,
-        equal_variances=False,
-    )
-    paths = chosen_paths = choose_mean_paths(Panels(scheme, counts), FAR_DEVIANCE)
-    schemes = {p: nulls.for_testing(dataclasses.replace(scheme, mean_path=p)) for p in set(paths)}
-    paths, found = np.array([schemes[p].mean_path for p in paths]), np.empty((2, len(paths)))
-    for path, shaped in {each.mean_path: each for each in schemes.values()}.items():
-        chosen = np.flatnonzero(paths == path)
-        seeds = (first_seed + chosen).tolist()
-        found[:, chosen] = tail_pvalues(shaped, counts[..., chosen], value, seeds, both=both)
-    # As in the fit, a possible recovery rejects a value as too high only if a free start does too.
-    years, totals = np.arange(case.years), np.log(np.nansum(counts, axis=1) + scheme.poisson)
-
-    def recovers(i):
-        own = dataclasses.replace(scheme, counts=counts[..., i], mean_path=chosen_paths[i])
-        return may_start_far(years, totals[:, i], lambda: gain_of_free_start(Panels(own))[0])
-
-    missed = np.flatnonzero(both & (paths != FREE_START) & (found[1] <= 0.025))
-    if len(again := np.array(list(filter(recovers, missed)), dtype=int)):
-        free, seeds = (
-            dataclasses.replace(scheme, mean_path=FREE_START),
-            (first_seed + again).tolist(),
-        )
-        found[1, again] = tail_pvalues(free, counts[..., again], value, seeds, both=True)[1]
-    return found
+    """As `tail_pvalues`, for the default model."""
+    model = lh.MultiSiteAR if case.sites > 1 else lh.StateSpaceAR
+    observation, maturity = "poisson" if case.poisson else "lognormal", 1 + ("2" in case.twist)
+    layout = model(counts[..., 0], maturity=maturity, observation=observation)._layout
+    seeds = first_seed + np.arange(counts.shape[-1])
+    return tail_pvalues(layout.designs.whole, counts, value, seeds, REPS, both=both)
 
 
 def measure(number, share):

@@ -1,7 +1,6 @@
 """Size, power and coverage for StateSpaceAR."""
 
 from functools import partial
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -9,14 +8,12 @@ import pandas as pd
 from harness import over_series, percent
 from joblib import Parallel, delayed
 from scipy import signal
+from sequential import estimates, tail_pvalues
 
 import lifehistory_ts as lh
-from lifehistory_ts.generators.randomness import stream
-from lifehistory_ts.latent.nulls import null_fit, signed_roots
 
 REPS, PROCESS_SD, STRENGTH, LOG_K, BURN = 79, 0.1, 0.3, 6.0, 100
 SHAPES = {1: np.array([1.0]), 3: np.array([0.7, 0, 0.3])}  # the coefficients without regulation
-ROUNDS = [0, 6, 14, 34, REPS]
 HORIZON = 5
 
 
@@ -38,6 +35,8 @@ CASES = [
     Case(30, 3, 1, 250),
     Case(60, 3, 1, 150),
 ]
+STARTS = [(1, ()), (1, (0.5,)), (1, (0.33,)), (1, (0.1,)), (3, (0.1, 0.1, 0.1)), (3, (1, 1, 0.3))]
+STARTS_SERIES = {1: 2400, 3: 800}
 WHOLE_FITS = [Case(40, 1, 1, 50, "covariate"), Case(40, 3, 1, 15, "covariate")]
 
 
@@ -65,33 +64,12 @@ def simulate(case, strength, count, rng, ahead=0):
 def make_model(case, logs, covariate):
     known = (case.ratio * PROCESS_SD) ** 2 if case.twist == "error known" else None
     exog = None if covariate is None else pd.Series(covariate[: case.years], name="x")
-    return lh.StateSpaceAR(
-        np.exp(logs), exog, maturity=case.maturity, obs_variance=known, free_start=False
-    )
+    return lh.StateSpaceAR(np.exp(logs), exog, maturity=case.maturity, obs_variance=known)
 
 
-def tail_pvalues(design, logs, value, *, both, first_seed=0):
-    """The upper and lower p-values of `fit(reps=REPS, rng=first_seed + i)` for each column i.
-
-    A series stops once its p-values have passed 5% (with `both`, 2.5% on each side), since more
-    replicates could not change a decision. Those p-values are then lower bounds.
-    """
-    series = (logs - design.center) / design.unit
-    count, shape = series.shape[1], (2, design.length, REPS)
-    seeds = range(first_seed, first_seed + count)
-    normal = np.stack([stream(i, "likelihood ratio").standard_normal(shape) for i in seeds], 2)
-    observed, fits = signed_roots(design, series, value), null_fit(design, series, value)
-    tallies, active = np.ones((2, count)), np.arange(count)
-    for start, stop in pairwise(ROUNDS):
-        if len(active):
-            noise = normal[:, :, active, start:stop].reshape(2, design.length, -1)
-            replicates = design.simulate(fits.take(np.repeat(active, stop - start)), noise)
-            excess = signed_roots(design, replicates, value).reshape(len(active), -1).T
-            excess -= observed[active]
-            tallies[:, active] += [(excess >= 0).sum(axis=0), (excess <= 0).sum(axis=0)]
-            pvalues = tallies / (REPS + 1)
-            active = np.flatnonzero(pvalues.min(axis=0) <= 0.025 if both else pvalues[0] <= 0.05)
-    return pvalues
+def tails(model, logs, value, *, both, first_seed=0):
+    design, seeds = model._layout.designs.whole, first_seed + np.arange(logs.shape[1])
+    return tail_pvalues(design, (logs - design.center) / design.unit, value, seeds, REPS, both=both)
 
 
 def measure(number, share):
@@ -99,10 +77,10 @@ def measure(number, share):
     count, rng = max(int(case.series * share), 2), np.random.default_rng([7, number])
     _, null, covariate = simulate(case, 0.0, count, rng)
     _, regulated, _ = simulate(case, STRENGTH, count, rng)
-    design = make_model(case, null[:, 0], covariate)._design
-    at_zero = tail_pvalues(design, null, 0.0, both=False)[0]
-    at_truth = tail_pvalues(design, regulated, STRENGTH, both=True).min(axis=0)
-    power = tail_pvalues(design, regulated[:, : count // 2], 0.0, both=False)[0] <= 0.05
+    model = make_model(case, null[:, 0], covariate)
+    at_zero = tails(model, null, 0.0, both=False)[0]
+    at_truth = tails(model, regulated, STRENGTH, both=True).min(axis=0)
+    power = tails(model, regulated[:, : count // 2], 0.0, both=False)[0] <= 0.05
     return {
         "Years": case.years,
         "Maturity": case.maturity,
@@ -130,19 +108,31 @@ def whole_fit(case, i):
     bands, sizes = pd.concat([res.smoothed(), forecast]), np.exp(truth[:, 0])
     inside = ((bands["lower"] <= sizes) & (sizes <= bands["upper"])).to_numpy()
     found |= {"band": inside[: case.years].mean(), "forecast": inside[case.years :].mean()}
-    shortcut = tail_pvalues(model._design, logs, STRENGTH, both=True, first_seed=i).min() > 0.025
+    shortcut = tails(model, logs, STRENGTH, both=True, first_seed=i).min() > 0.025
     return found | {"agrees": shortcut == found["mu_D"], "no error": res.params.iloc[-1] == 0}
 
 
-def near_start(ratio, i):
-    """A recovery that is too short to stand out as a distant start."""
-    rng = np.random.default_rng([9, i])
-    noise = 2 * PROCESS_SD * rng.standard_normal((2, 30))
-    noise[0, 0] += np.log(0.2)
-    logs = LOG_K + signal.lfilter([1], [1, -0.8], noise[0]) + ratio * noise[1]
-    model = lh.StateSpaceAR(np.exp(logs))
-    covers = model.fit(reps=REPS, rng=i)._fit._test.pvalue(0.2) > 0.05
-    return {"Fitted with a free start": model.free_start, "Coverage": covers}
+def from_start(maturity, start, share):
+    """`start` has the first years as shares of K, oldest first; () is stationary."""
+    count, strength = max(int(STARTS_SERIES[maturity] * share), 2), 0.2
+    rng, coefs = np.random.default_rng([9, maturity]), SHAPES[maturity].copy()
+    coefs[-1] -= strength
+    logs = PROCESS_SD * rng.standard_normal((BURN + 30, count))
+    for year in range(maturity, len(logs)):
+        if start and year == BURN:
+            logs[year - maturity : year] = np.log(start)[:, None]
+        logs[year] += coefs[::-1] @ logs[year - maturity : year]
+    logs = LOG_K + logs[BURN - 1 : -1] + PROCESS_SD * rng.standard_normal((30, count))
+    model = lh.StateSpaceAR(np.exp(logs[:, 0]), maturity=maturity)
+    design, tested = model._layout.designs.whole, logs[:, : count // 4]
+    median = np.median(estimates(design, (logs - design.center) / design.unit))
+    return {
+        "Maturity": maturity,
+        "Start": ", ".join(map(str, start)) or "stationary",
+        "Median `mu_D`": f"{median:.3f}",
+        "Coverage": percent(tails(model, tested, strength, both=True).min(axis=0) > 0.025),
+        "Power": percent(tails(model, tested, 0.0, both=False)[0] <= 0.05),
+    }
 
 
 def tables(share, jobs):
@@ -181,9 +171,13 @@ def tables(share, jobs):
     )
     yield caption, pd.DataFrame(rows)
 
-    found = over_series(partial(near_start, 0.7), max(int(400 * share), 2), jobs)
     caption = (
-        "`StateSpaceAR` from a fifth of K, in percent: 30 years with `mu_D` 0.2, a process SD of "
-        f"{2 * PROCESS_SD} and an error of 0.7 times that. Coverage is read as in the first table."
+        "`StateSpaceAR` with a true `mu_D` of 0.2, 30 years, and an error as large as the process "
+        "noise. Start has the first count's year and those before it as shares of K, oldest first. "
+        f"The median is of {STARTS_SERIES[1]:,} series at maturity 1 and {STARTS_SERIES[3]} at 3; "
+        "coverage and power are percentages of a quarter of them."
     )
-    yield caption, pd.DataFrame([{"Series": len(found), **found.apply(percent)}])
+    yield (
+        caption,
+        pd.DataFrame(Parallel(jobs)(delayed(from_start)(*each, share) for each in STARTS)),
+    )

@@ -138,13 +138,13 @@ def test_score_and_hessian_match_numerical_derivatives(name):
     size = np.maximum(np.abs(raw), 1e-3)
     params = raw + 0.01 * size
 
-    def slope(function):
-        steps = approx_fprime(params / size, lambda x: function(x * size), 1e-5, centered=True)
+    def slope(function, step=1e-5):
+        steps = approx_fprime(params / size, lambda x: function(x * size), step, centered=True)
         return np.squeeze(steps)
 
     score, hessian = model.score(params) * size, model.hessian(params) * np.outer(size, size)
     np.testing.assert_allclose(score, slope(model.loglike), atol=1e-5 * np.abs(score).max())
-    numerical = slope(lambda x: model.score(x) * size)
+    numerical = slope(lambda x: model.score(x) * size, 1e-4)  # a shorter step magnifies rounding
     np.testing.assert_allclose(hessian, numerical, rtol=1e-3, atol=1e-6 * np.abs(hessian).max())
 
 
@@ -503,7 +503,7 @@ def test_format_1_opens_with_its_numbers(saved):
     assert future.median.index[0] == (2018 if saved.endswith("appended") else 2016)
     assert "seed 1" in str(res.summary())
     for text in (" ".join(future.notes), str(again.summary())):
-        assert ("saved by version 0.1" in text) == (saved in RELEASED_IN_0_1)
+        assert f"saved by version {0.1 if saved in RELEASED_IN_0_1 else 0.2}" in text
 
 
 def test_a_pickle_gives_the_same_summary(name):
@@ -522,4 +522,4 @@ def test_results_are_at_most_two_classes_deep_and_are_freed_at_once(name):
 def test_a_newer_format_is_refused():
     entry, (state,) = plain("StageStructuredAR").__reduce__()
     with pytest.raises(ValueError, match="Upgrade"):
-        entry({**state, "format": 2})
+        entry({**state, "format": state["format"] + 1})

@@ -10,9 +10,10 @@ from statsmodels.tools import numdiff
 from statsmodels.tsa.arima_process import arma_acovf
 
 import lifehistory_ts as lh
+from lifehistory_ts.generators.ar_kernel import prewhiten
 from lifehistory_ts.latent import prediction, smoother
 from lifehistory_ts.latent.innovations import to_surprises
-from lifehistory_ts.latent.likelihood import Likelihood
+from lifehistory_ts.latent.kernels import likelihood_of
 from lifehistory_ts.latent.process import Process
 from lifehistory_ts.models.statespace.coordinates import FreeLags
 
@@ -104,9 +105,9 @@ def test_batch_likelihood_equals_statsmodels(angles, obs_variance, hold_back, co
     options = {"maturity": len(angles) - 1, "obs_variance": obs_variance, "hold_back": hold_back}
     model = lh.StateSpaceAR(census(GAPS), exog if covariates else None, **options)
     design = model._design
-    profile = Likelihood(design, design.series[:, None], differences=False).profile(np.c_[angles])
-    params = design.to_params(profile.fit())[0]
-    batch = -profile.deviance[0] / 2 - model.nobs * np.log(design.unit)
+    likelihood, at = likelihood_of(design, reml=False), (np.c_[angles], np.zeros(1, int))
+    params = design.to_params(likelihood.fit(*at).parameters)[0]
+    batch = -likelihood(*at)[0] / 2 - model.nobs * np.log(design.unit)
     assert batch == pytest.approx(model.loglike(params), abs=1e-6)
     for position in range(1 + covariates):  # the mean path is at its best
         for step in (-1e-4, 1e-4):
@@ -117,9 +118,8 @@ def test_batch_likelihood_equals_statsmodels(angles, obs_variance, hold_back, co
 @pytest.mark.parametrize("angles", [[1.5], [1.2, 2.0, 1.5]])
 def test_likelihood_of_differences_is_their_multivariate_normal(strength, angles):
     design = lh.StateSpaceAR(census(GAPS), maturity=len(angles))._design
-    likelihood = Likelihood(design, design.series[:, None], differences=True, strength=strength)
-    profile = likelihood.profile(np.c_[angles])
-    process = profile.fit().process
+    likelihood, at = likelihood_of(design, strength=strength), (np.c_[angles], np.zeros(1, int))
+    process = likelihood.fit(*at).parameters.process
     polynomial = np.r_[1, -process.coefs[:, 0]]
     if strength:
         covariance = true_covariance(process.coefs[:, 0], process.sigma2[0])
@@ -129,7 +129,7 @@ def test_likelihood_of_differences_is_their_multivariate_normal(strength, angles
     differ = np.diff(np.eye(30)[design.seen], axis=0)
     covariance = differ @ (covariance + process.error * np.eye(30)) @ differ.T
     expected = stats.multivariate_normal(cov=covariance).logpdf(np.diff(design.series[design.seen]))
-    assert -profile.deviance[0] / 2 == pytest.approx(expected, abs=1e-3)
+    assert -likelihood(*at)[0] / 2 == pytest.approx(expected, abs=1e-3)
 
 
 @given(angle_lists, st.floats(0.001, 0.9))
@@ -156,7 +156,7 @@ def test_smoother_and_forecast_are_the_conditional_normal(coefs):
     fit = design.from_theta(model._standard([5 * (1 - sum(coefs)), *coefs, 0.04, 0.03]))
     truth = true_covariance(coefs, 0.04, 36)
     gain = truth[:, seen] @ np.linalg.inv(truth[np.ix_(seen, seen)] + 0.03 * np.eye(len(seen)))
-    track = prediction.Track(design.series, design.error_pattern, np.empty((0, 0)))
+    track = prediction.Track(design.series, design.error_pattern, np.empty((0, 0)), {})
     parts = (
         smoother.smoothed(design, fit),
         prediction.expected_future(design, fit, track, np.empty((6, 0)), None),
@@ -171,7 +171,7 @@ def test_simulated_series_have_the_model_covariance_and_the_gaps():
     coefs, reps = COEFS[-1], 20_000
     design = lh.StateSpaceAR(census(GAPS), maturity=3)._design
     fit = design.from_theta(np.array([0, *coefs, 0.5, 1.0])).take(np.zeros(reps, dtype=int))
-    series = design.simulate(fit, np.random.default_rng(0).standard_normal((2, 30, reps)))
+    series = design.simulate(fit, design.noise(np.random.default_rng(0), reps), design.data)[0]
     expected = (true_covariance(coefs, 0.5) + np.eye(30))[np.ix_(design.seen, design.seen)]
     assert np.isnan(series[np.array(GAPS) - YEARS[0]]).all()
     five_standard_errors = 5 * expected.max() * np.sqrt(2 / reps)
@@ -189,6 +189,7 @@ def test_surprises_are_those_of_the_cholesky_factor(seed, order, has_ma):
     covariance = linalg.toeplitz(arma_acovf(*polynomials, years, process.sigma2[0]))
     factor = np.linalg.cholesky((covariance + np.diag(0.4 * pattern))[np.ix_(seen, seen)])
     expected = np.linalg.solve(factor / np.diag(factor), values[seen, :, 0])
+    prewhiten(process.coefs, values[..., 0].copy(), values[..., 0])
     to_surprises(process, values, variance := np.empty((years, 1)), pattern, seen)
     np.testing.assert_allclose(values[seen, :, 0], expected, atol=1e-7)
     np.testing.assert_allclose(variance[seen, 0], np.diag(factor) ** 2, rtol=1e-7)

@@ -6,10 +6,10 @@ import pytest
 from scipy import optimize
 
 import lifehistory_ts as lh
-from lifehistory_ts.latent.likelihood import Likelihood
+from lifehistory_ts.latent.kernels import likelihood_of
 from lifehistory_ts.latent.nulls import signed_roots
 from lifehistory_ts.latent.optimiser import minimise
-from lifehistory_ts.latent.plausible import plausible_fits
+from lifehistory_ts.latent.posterior import posterior_draws
 from lifehistory_ts.latent.search import quick_search
 
 
@@ -19,7 +19,7 @@ def runs(coefs, length, reps=None, cv=0.1):
 
 
 def standard(table, **options):
-    design = lh.StateSpaceAR(table[0], **options)._design
+    design = lh.StateSpaceAR(table[0], **options)._layout.designs.whole
     return design, (np.log(table.to_numpy()) - design.center) / design.unit
 
 
@@ -40,9 +40,9 @@ def test_signed_roots_match_a_dense_grid(value):
     design, series = standard(runs([0.8], 30, 6))
     grid = np.linspace(0, np.pi, 81)
     pairs = np.reshape(np.meshgrid(grid, grid), (2, -1))
-    free = Likelihood(design, series, differences=True)
-    null = Likelihood(design, series, differences=True, strength=value)
-    for column, root in enumerate(signed_roots(design, series, value)):
+    free = likelihood_of(design, series)
+    null = likelihood_of(design, series, strength=value)
+    for column, root in enumerate(signed_roots(design, series, value).roots):
         surface = free(pairs, np.full(pairs.shape[1], column))
         ratio = null(grid[None], np.full(len(grid), column)).min() - surface.min()
         estimate = 1 - np.cos(pairs[0, surface.argmin()])
@@ -51,8 +51,8 @@ def test_signed_roots_match_a_dense_grid(value):
 
 def test_data_and_replicates_go_through_the_same_search():
     design, series = standard(runs([0.7, 0, 0.3], 30, 8), maturity=3)
-    alone = [signed_roots(design, series[:, [column]], 0.1)[0] for column in (0, 5)]
-    np.testing.assert_allclose(alone, signed_roots(design, series, 0.1)[[0, 5]], atol=1e-3)
+    alone = [signed_roots(design, series[:, [column]], 0.1).roots[0] for column in (0, 5)]
+    np.testing.assert_allclose(alone, signed_roots(design, series, 0.1).roots[[0, 5]], atol=1e-3)
 
 
 @pytest.mark.parametrize("maturity", [1, 2])
@@ -60,7 +60,7 @@ def test_data_and_replicates_go_through_the_same_search():
 def test_roots_that_are_left_early_stay_on_their_side_of_the_data(observed, maturity):
     design, series = standard(runs([0.7, 0.1], 30, 200), maturity=maturity)
     exact, quick = (
-        signed_roots(design, series, 0.3, observed=each) / observed for each in (0, observed)
+        signed_roots(design, series, 0.3, observed=each).roots / observed for each in (0, observed)
     )
     large = exact >= 1
     assert large.any() and (np.abs(quick - exact) > 0.01).any()
@@ -71,14 +71,14 @@ def test_roots_that_are_left_early_stay_on_their_side_of_the_data(observed, matu
 @pytest.mark.parametrize("coefs", [[0.8], [0.7, 0, 0.2]])
 def test_descents_that_meet_lose_nothing_by_going_on_as_one(coefs):
     design, series = standard(runs(coefs, 30, 200), maturity=len(coefs))
-    free = Likelihood(design, series, differences=True)
+    free = likelihood_of(design, series)
     lost = quick_search(free, enough=-np.inf).values - quick_search(free).values
     assert np.mean(lost > 0.01) < 0.02
 
 
 def test_a_narrow_mode_does_not_reject_the_values_beside_it():
     design = lh.StateSpaceAR(lh.datasets.load_lynx()[-80:], maturity=6)._design
-    assert abs(signed_roots(design, design.series[:, None], 0.035)[0]) < 1
+    assert abs(signed_roots(design, design.series[:, None], 0.035).roots[0]) < 1
 
 
 def test_noisy_random_walks_are_seldom_called_regulated():
@@ -127,13 +127,15 @@ def test_with_the_year_as_a_covariate_the_test_ignores_any_trend():
     assert steep.test_density_dependence().pvalue == flat.test_density_dependence().pvalue
 
 
-def test_plausible_fits_follow_the_likelihood():
+def test_posterior_draws_follow_the_likelihood():
     design, series = standard(runs([0.7], 30, 1))
     grid = np.pi * (np.arange(60) + 0.5) / 60
     pairs = np.reshape(np.meshgrid(grid, grid), (2, -1))
-    deviance = Likelihood(design, series, differences=True)(pairs, np.zeros(3600, dtype=int))
+    deviance = likelihood_of(design, series)(pairs, np.zeros(3600, dtype=int))
     expected = np.average(1 - np.cos(pairs[0]), weights=np.exp((deviance.min() - deviance) / 2))
-    drawn = plausible_fits(design, pairs[:, :1], 1000, np.random.default_rng(0)).process.strength
+    drawn = posterior_draws(
+        likelihood_of(design), pairs[:, :1], 2, 1000, np.random.default_rng(0)
+    ).process.strength
     assert drawn.mean() == pytest.approx(expected, abs=4 * drawn.std() / np.sqrt(1000))
 
 

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import lifehistory_ts as lh
-from lifehistory_ts.models.base.unregulated import Futures, mix_futures, unregulated_share
+from lifehistory_ts.models.ar.bootstrap import _median_if_rejected
 
 HERE = Path(__file__).parent
 on_counts = partial(lh.StageStructuredAR, maturity=1)
@@ -47,7 +47,8 @@ def test_the_steady_decline_is_not_regulation_and_goes_on():
     assert res.test_density_dependence().pvalue > 0.05 and lower == 0 <= estimate <= upper
     assert "downward trend" in res.notes[0] and "Logarithms would serve better" in res.notes[1]
     forecast = res.get_forecast(10)
-    assert forecast.summary_frame()["upper"].iloc[-1] < counts.iloc[-1]
+    expected = on_logs(counts).fit(reps=999, rng=0).get_forecast(10).summary_frame()
+    np.testing.assert_allclose(forecast.summary_frame(), expected, rtol=0.1)
     assert (forecast.predicted_mean.diff().dropna() < 0).all()
     row = lh.fit_many(lh.StageStructuredAR, counts.to_frame(), maturity=1, reps=999, rng=0)
     assert row["pvalue"].iloc[0] > 0.05
@@ -119,25 +120,44 @@ def test_the_correction_leaves_a_recovery_its_strength(start, series):
     assert np.median([1 - res.params["b1"] for res in fits]) == pytest.approx(0.2, rel=0.15)
 
 
-def test_a_recovery_gets_a_free_start_and_a_walk_seldom_does():
-    fits = [lh.StateSpaceAR(recovery(seed, error=0.1)).fit(reps=0) for seed in range(8)]
-    assert all(res.model.free_start and res.df_model == 5 for res in fits)
+def test_a_start_is_distant_from_three_stationary_standard_deviations():
+    distances, chosen = [], []
+    for start in np.geomspace(0.4, 0.8, 25):
+        counts = recovery(0, start)
+        const, b, sigma2 = on_logs(counts).fit(reps=0).params
+        distances.append(abs(np.log(counts[0]) - const / (1 - b)) / np.sqrt(sigma2 / (1 - b**2)))
+        chosen.append(on_logs(counts)._design.starts_far)
+    assert chosen == [distance > 3 for distance in distances]
+    assert np.abs(np.array(distances) - 3).min() < 0.15 and 0 < sum(chosen) < 25
+
+
+@pytest.mark.parametrize(("pvalue", "is_replaced"), [(0.08, True), (0.12, False)])
+def test_a_corrected_strength_gives_way_when_its_test_doubts_it_at_ten_percent(pvalue, is_replaced):
+    fit = on_logs(recovery(0)).fit(reps=999, rng=0)._fit
+    theta = fit.design.raw.copy()
+    theta[fit.design.lags] = 1 - fit._strength_test.interval(pvalue)[1]
+    assert (_median_if_rejected(fit._simulator, theta) is not None) == is_replaced
+
+
+def test_a_recovery_keeps_its_strength_and_its_equilibrium():
+    fits = [lh.StateSpaceAR(recovery(seed, error=0.1)).fit(reps=39, rng=seed) for seed in range(8)]
     assert np.median([1 - res.params["b1"] for res in fits]) == pytest.approx(0.2, rel=0.15)
-    noisy = (walk(s, 0) * np.random.default_rng([2, s]).lognormal(0, 0.1, 30) for s in range(60))
-    assert sum(lh.StateSpaceAR(counts).free_start for counts in noisy) <= 5
+    K = [np.exp(res.params["const"] / (1 - res.params["b1"])) for res in fits]
+    assert np.median(K) == pytest.approx(1000, rel=0.15)
+    assert "distant start 100%" in str(fits[0].summary())
+    plain = lh.StateSpaceAR(recovery(0, error=0.1))
+    assert any("makes mu_D too low" in note for note in plain.fit(reps=0).notes)
 
 
-def test_the_start_is_freed_when_that_lowers_the_deviance_by_16():
-    gains, chosen = [], []
-    for start in (0.5, 0.45, 0.4, 0.35, 0.3, 0.25, 0.2):
-        counts = recovery(0, start, error=0.1)
-        free, fixed = (
-            lh.StateSpaceAR(counts, free_start=flag).fit(reps=0) for flag in (True, False)
-        )
-        gains.append(2 * (free.llf - fixed.llf))
-        chosen.append(lh.StateSpaceAR(counts).free_start)
-    assert chosen == [gain > 16 for gain in gains]
-    assert any(12 < gain < 16 for gain in gains) and any(16 < gain < 20 for gain in gains)
+@pytest.mark.parametrize(
+    ("series", "counts"), [(6535, (6, 7)), (9200, (5, 7)), (1818, (43_841.5, 44_000))]
+)
+def test_one_more_animal_in_the_first_count_does_not_overturn_a_finding(data_dir, series, counts):
+    table = pd.read_csv(data_dir / "gpdd_annual_long.csv", index_col="year")
+    census = table.loc[table["series_id"] == series, "count"].iloc[:30].copy()
+    for census.iloc[0] in counts:
+        res = lh.StateSpaceAR(census).fit(reps=199, rng=0)
+        assert res.test_density_dependence().pvalue < 0.1
 
 
 def test_a_free_start_is_one_more_coefficient_of_the_multivariate_normal():
@@ -165,21 +185,6 @@ def test_a_forecast_of_counts_adds_the_census_error():
         assert "census_error=True" in true.notes[0] and not counted.notes
 
 
-def test_the_unregulated_share_is_twice_the_pvalue():
-    assert [unregulated_share(p, 99) for p in (0.01, 0.6, np.nan)] == [0, 1, 1]
-    assert unregulated_share(0.2, 9999) == pytest.approx(0.4, abs=1e-3)
-    assert unregulated_share(0.25, 9999, 2 * np.log(3)) == pytest.approx(0.75, abs=1e-3)
-    assert unregulated_share(0.02, 9999, 50) == pytest.approx(0.04, abs=1e-3)
-    for share, mean in ((0.3, 0.3), (0.1, 0.0)):
-        mixed = mix_futures(
-            Futures(np.zeros(1), np.zeros((1, 100)), None),
-            lambda count: Futures(np.ones(1), np.ones((1, count)), None),
-            share,
-            np.random.default_rng(0),
-        )
-        assert (mixed.mean[0], mixed.paths.mean()) == pytest.approx((mean, share))
-
-
 def test_the_bison_and_the_grizzlies_agree_with_themselves(real_census):
     bison = on_logs(real_census("bison_bialowieza"), maturity=4).fit(reps=999, rng=0)
     estimate, lower, upper = bison.derived().loc["mu_D", ["estimate", "lower", "upper"]]
@@ -196,12 +201,6 @@ def test_the_note_on_a_trend_fits_the_model():
     counts = walk(0, 0.05, 0.03)
     assert "year is a covariate" in on_logs(counts, np.arange(30.0)).fit(reps=39, rng=0).notes[0]
     assert "will not go on" in on_logs(counts).fit(reps=0).notes[0]
-
-
-def test_a_mean_below_zero_does_not_cancel_the_other():
-    walk = Futures(np.ones(1), np.ones((1, 2)), None)
-    fit = Futures(np.full(1, -9.0), np.zeros((1, 4)), None)
-    assert mix_futures(fit, lambda count: walk, 0.5, np.random.default_rng(0)).mean == 0.5
 
 
 def test_a_regular_step_is_named():

@@ -36,8 +36,8 @@ def check(scheme: Scheme, fit: SiteFit, rng: np.random.Generator) -> Checks:
     """Compare the data with schemes simulated from `fit`."""
     data, seen, parts = scheme.counts[:, :, None], scheme.seen, []
     for batch in scheme.batches(_REPLICATES):
-        parts.append(scheme.simulate(fit.take(0 * batch), scheme.noise(len(batch), rng), data)[0])
-    logs = changes.rough_logs(scheme, np.dstack([data, *parts])) - scheme.mean(fit)
+        parts.append(scheme.simulate(fit.take(0 * batch), scheme.noise(rng, len(batch)), data)[0])
+    logs = changes.rough_logs(scheme, np.dstack([data, *parts])) - scheme.mean_path(fit)
     logs = _centred(logs, seen) / np.sqrt(fit.dynamics.scales)
     yearly = logs.sum(axis=1, keepdims=True) / seen.sum(axis=1).clip(1)[:, None, None]
     total = _persistence(yearly, seen.sum(axis=1)[:, None] > 0)[0]

@@ -14,6 +14,7 @@ import numpy as np
 from lifehistory_ts.inference import batch_algebra
 from lifehistory_ts.latent.process import Process
 from lifehistory_ts.latent.sites import banded
+from lifehistory_ts.latent.start import MeanPosterior, MeanPrior, Term
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +66,8 @@ class Solution:
 
     `weights` are the inverse variances of their errors, and 0 in a gap. `regressors` are (years,
     regressors, sites, columns), where the last two may be 1. With `free_levels` each site also has
-    a constant of its own, which is integrated out.
+    a constant of its own, which is integrated out. The regressors' coefficients are maximised,
+    unless they have a `prior`; `noise_variance` and `free_scale` are as for `MeanPosterior`.
     """
 
     def __init__(
@@ -76,6 +78,9 @@ class Solution:
         regressors: np.ndarray,
         *,
         free_levels: bool,
+        prior: MeanPrior | None = None,
+        noise_variance: np.ndarray | None = None,
+        free_scale: bool = False,
     ) -> None:
         self._dynamics, self._weights, self._values = dynamics, weights, values
         self._regressors, self._free_levels = regressors, free_levels
@@ -107,16 +112,20 @@ class Solution:
         for row, series in enumerate([*regressors.swapaxes(0, 1), values]):
             series = np.broadcast_to(series, values.shape)
             products[row] = np.einsum("tnr,tcnr->cr", series, solved)
-        products[-1, -1] += 1  # so that values with nothing left in them still have a factor
-        if sites == 1:
-            self._shared, self._root = None, batch_algebra.cholesky(products)
-        else:
-            self._shared = self._with_shared_path(solved, products)
-            self._root = self._shared[:, length:, length:].transpose(1, 2, 0)
-        self.squares = self._root[-1, -1] ** 2 - 1
+        self._shared = None if sites == 1 else self._with_shared_path(solved, products)
+        self.mean = MeanPosterior(
+            products,
+            prior or MeanPrior.of([(Term.MAXIMISED, regressors.shape[1])]),
+            np.ones(count) if noise_variance is None else noise_variance,
+            int(np.count_nonzero(weights[..., 0])) - free_levels * sites,
+            free_scale=free_scale,
+        )
+        self.deviance = self._log_det + self.mean.deviance
 
     def _with_shared_path(self, solved: np.ndarray, products: np.ndarray) -> np.ndarray:
-        """The Cholesky factor, columns first, for the shared path, the regressors and values."""
+        """The first rows of the Cholesky factor, columns first, for the shared path, the
+        regressors and the values. It takes the path's part out of `products`.
+        """
         loadings, (length, extra, _, count) = self._dynamics.loadings, solved.shape
         years = np.arange(length)
         upper = self._factor.summed_inverse(loadings * np.sqrt(self._local) * self._weights)
@@ -129,7 +138,9 @@ class Solution:
         matrix = np.zeros((count, length + extra, length + extra))
         block = np.negative(upper.T, out=matrix[:, :length, :length])
         matrix[:, length:, :length] = np.einsum("tcnr,nr->ctr", solved, loadings).transpose(2, 0, 1)
-        matrix[:, length:, length:] = products.T
+        # Any diagonal that keeps the matrix positive definite: only the path's columns are used.
+        later = length + np.arange(extra)
+        matrix[:, later, later] = 1 + 2 * extra * np.diagonal(products)
         if self._free_levels:
             # The levels absorb that of the shared path, which is pinned so that walks are regular.
             total = self._row_sums.sum(axis=0)
@@ -138,21 +149,18 @@ class Solution:
             block -= sides.transpose(0, 2, 1).copy() @ sides
             block[:, 0, 0] += 1
             self._log_det += np.log(total)
-        root = _cholesky(matrix)
+        root = _cholesky(matrix)[:, :, :length]
+        products -= np.einsum("rit,rjt->ijr", root[:, length:], root[:, length:])
         self._log_det += 2 * np.log(root[:, years, years]).sum(axis=1) - self._prior_log_det
         return root
 
-    def log_det(self, integrated: int = 0) -> np.ndarray:
-        """That of the covariance, with the first `integrated` regressors integrated out too."""
-        first = np.arange(integrated)
-        return self._log_det + 2 * np.log(self._root[first, first]).sum(axis=0)
-
-    def smoothed(self) -> Smoothed:
-        coefs = batch_algebra.solve_upper(self._root, self._root[-1, :-1])
+    def smoothed(self, coefs: np.ndarray | None = None) -> Smoothed:
+        """Given the regressors' `coefs`, by default their estimates."""
+        coefs = self.mean.estimate()[1] if coefs is None else coefs
         mean, shared = combined(self._regressors, coefs), np.zeros(1)
         if self._shared is not None:
-            root = self._shared.transpose(1, 2, 0)
-            path = batch_algebra.solve_upper(root, root[-1, :-1])[: len(mean)]
+            root, sides = np.split(self._shared.transpose(1, 2, 0), [len(mean)])
+            path = batch_algebra.solve_upper(root, sides[-1] - (sides[:-1] * coefs[:, None]).sum(0))
             if self._free_levels:
                 path -= (self._row_sums * path).sum(axis=0) / self._row_sums.sum(axis=0)
             shared = path[:, None] * self._dynamics.loadings
@@ -180,10 +188,6 @@ class Solution:
         """Roughly that of the mean of the levels, weighted by `shares`."""
         shared = (shares * self._dynamics.loadings).sum(axis=0) ** 2 / self._row_sums.sum(axis=0)
         return (shares**2 / self._mass).sum(axis=0) + shared
-
-    def contrast_variance(self, weights: np.ndarray) -> np.ndarray:
-        """That of a contrast of the regressors' coefficients."""
-        return (batch_algebra.solve_lower(self._root, weights) ** 2).sum(axis=0)
 
 
 def _cholesky(matrices: np.ndarray) -> np.ndarray:

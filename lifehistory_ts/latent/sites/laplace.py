@@ -13,6 +13,7 @@ import numpy as np
 from scipy import special
 
 from lifehistory_ts.latent.sites.gaussian import Dynamics, Smoothed, Solution
+from lifehistory_ts.latent.start import MeanPrior
 
 _EXACT = 1e-10  # the error variance of an exact count, as a share of the process's
 _LONGEST_STEP, _LOWEST = 2.0, -40.0  # of a log mean
@@ -41,6 +42,9 @@ class Problem:
     regressors: np.ndarray
     offset: np.ndarray
     free_levels: bool = True
+    prior: MeanPrior | None = None  # this and the next two are as for `Solution`
+    noise_variance: np.ndarray | None = None
+    free_scale: bool = False
 
     def take(self, columns: np.ndarray) -> Problem:
         arrays = {
@@ -71,13 +75,22 @@ class Problem:
         """With the mean free, for the values `less` something."""
         values = self.values - self.offset - less
         return Solution(
-            self.dynamics, self.weights, values, self.regressors, free_levels=self.free_levels
+            self.dynamics,
+            self.weights,
+            values,
+            self.regressors,
+            free_levels=self.free_levels,
+            prior=self.prior,
+            noise_variance=self.noise_variance,
+            free_scale=self.free_scale,
         )
 
     def given(self, mean: np.ndarray) -> Solution:
         """With the free part of the mean held at `mean`."""
         values, none = self.values - self.offset - mean, self.regressors[:, :0]
-        return Solution(self.dynamics, self.weights, values, none, free_levels=False)
+        return Solution(
+            self.dynamics, self.weights, values, none, free_levels=False, free_scale=self.free_scale
+        )
 
     def skew(self, variance: np.ndarray) -> np.ndarray:
         """Half the variance of each log mean, from that of the smoothed sizes.

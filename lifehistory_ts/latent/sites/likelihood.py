@@ -3,22 +3,27 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from lifehistory_ts.latent.process import Process
+from lifehistory_ts.latent.protocols import Advance, Effort, Fitted, no_progress
 from lifehistory_ts.latent.sites import changes
 from lifehistory_ts.latent.sites.gaussian import Dynamics, Smoothed, Solution
 from lifehistory_ts.latent.sites.laplace import Problem
 from lifehistory_ts.latent.sites.scheme import Scheme, SiteFit
+from lifehistory_ts.latent.start import MeanDraws
 
-# What is integrated out: the levels and any line or free start; the levels alone; or nothing.
-Kind = Literal["restricted", "levels", "full"]
 _LARGE_BLOCK = 32_000_000
 _ROUGH_MODE, _ROUGH_STEPS = 0.1, 8
-_FINE_MODE, _FINEST_MODE = 1e-5, 1e-7
+_FINE_MODE, _FINEST_MODE = 1e-4, 1e-7
+# (first partial autocorrelation, the signal's share): a group for each usual kind of mode.
+_NEARLY_EXACT = [(0.9, 0.85), (0.6, 0.85), (0.2, 0.85), (-0.4, 0.85)]
+_SLOW_AND_NOISY = [(0.9, 0.5), (0.9, 0.15), (0.6, 0.4)]
+_USUAL = [(0.85, 0.5), (0.7, 0.85), (0.2, 0.85)]
+_FEW_SITES = 4
+_INSIDE = 0.03  # a start keeps this far from an edge, where the slope in the angles vanishes
 
 
 class Panels:
@@ -38,73 +43,79 @@ class Panels:
         self.mode = logs if scheme.poisson else None
         self.centres = logs.sum(axis=0) / scheme.seen.sum(axis=0)[:, None]
         self.skew: np.ndarray = np.zeros((1, 1, self.count))
+        # Roughly the variance that Poisson sampling gives the logarithm of a count.
+        self._sampling = scheme.poisson * np.nanmean(1 / (1 + counts), axis=(0, 1))
 
-    def problem(
-        self, dynamics: Dynamics, owners: np.ndarray, scheme: Scheme | None = None
-    ) -> Problem:
-        scheme = scheme or self.scheme
+    def problem(self, dynamics: Dynamics, owners: np.ndarray) -> Problem:
+        scheme, process = self.scheme, dynamics.process
         return Problem(
             dynamics=dynamics,
             error=scheme.error_variance(dynamics),
             seen=scheme.seen[:, :, None],
             observed=self.observed.take(owners, axis=-1),
             mode=None if self.mode is None else self.mode.take(owners, axis=-1),
-            regressors=scheme.regressors(dynamics.process),
+            regressors=scheme.regressors(process),
             offset=self.centres[None].take(owners, axis=-1),
+            prior=scheme.mean.prior(reml=True),
+            noise_variance=process.sigma2 + process.error + self._sampling[owners],
         )
 
     def fixed(self, fit: SiteFit) -> Problem:
         """The first data set under each column of `fit`, with nothing left free."""
         problem = self.problem(fit.dynamics, np.zeros(fit.levels.shape[1], dtype=int))
-        none = problem.regressors[:, :0]
+        none, mean = problem.regressors[:, :0], self.scheme.mean_path(fit)
         return dataclasses.replace(
-            problem, offset=self.scheme.mean(fit), regressors=none, free_levels=False
+            problem, offset=mean, regressors=none, prior=None, free_levels=False
         )
 
-    def linearise(self, dynamics: Dynamics) -> None:
+    def linearise(self, dynamics: Dynamics, tolerance: float = _ROUGH_MODE) -> None:
         """Around the mode under each data set's own column of `dynamics`."""
-        if self.mode is None:
-            return
+        assert self.mode is not None
         self.skew = np.empty(self.mode.shape)
         for batch in self.scheme.batches(self.count):
             with np.errstate(all="ignore"):
-                problem = self.problem(dynamics.take(batch), batch)
-                problem = problem.settled(_ROUGH_MODE, _ROUGH_STEPS)
+                problem = self.problem(dynamics.take(batch), batch).settled(tolerance, _ROUGH_STEPS)
                 self.mode[..., batch], self.skew[..., batch] = problem.mode, problem.leaning()
 
 
-class Profile(NamedTuple):
-    deviance: np.ndarray  # -2 log-likelihood; inf where it cannot be computed
-    scale: np.ndarray  # the best multiple of all the variances, or 1
+class _Solved(NamedTuple):
+    deviance: np.ndarray
     solution: Solution
-    mean: Smoothed | None  # of the full likelihood, which has no other use for the solution
+    mean: Smoothed | None  # of the full likelihood, whose solution is given that mean
 
 
-class Likelihood:
-    """The angles are those of the scheme's coordinates, then one for the error beyond Poisson's if
-    that is estimated, then one for the synchrony of several sites.
+class SitesLikelihood:
+    """A `Likelihood` of a scheme's data sets.
 
-    `strength` fixes mu_D. Poisson counts stay as they were linearised, unless `exact`. `scheme`
-    gives them another mean path.
+    The angles are those of the scheme's coordinates, then one for the error beyond Poisson's if
+    that is estimated, then one for the synchrony of several sites. With `reml` the levels are
+    integrated out, and the rest of the mean as `MeanDesign` says. Poisson counts stay as they were
+    linearised, unless `exact`, which the full likelihood may be.
     """
 
     def __init__(
         self,
         panels: Panels,
         *,
-        kind: Kind = "restricted",
+        reml: bool = True,
         strength: float | np.ndarray | None = None,
         exact: bool = False,
-        scheme: Scheme | None = None,
-        advance: Callable[[int], object] = lambda steps: None,
+        advance: Advance = no_progress,
     ) -> None:
-        self.panels, self.scheme = panels, (scheme := scheme or panels.scheme)
-        self._kind, self._exact, self._advance = kind, exact and scheme.poisson, advance
-        self.strength = None if strength is None else np.broadcast_to(strength, panels.count)
-        self._integrated = scheme.integrated if kind == "restricted" else 0
-        self.size = int(scheme.seen.sum()) - self._integrated - scheme.sites * (kind != "full")
-        self.lag_angles = scheme.coordinates.size - 1 - (strength is not None)
+        self.panels, self.scheme, self.count = panels, (scheme := panels.scheme), panels.count
+        self._reml, self._exact, self._advance = reml, exact, advance
+        self.is_linearised = scheme.poisson
+        self.strength = None if strength is None else np.broadcast_to(strength, self.count)
+        self.size = int(scheme.seen.sum()) - reml * scheme.sites - scheme.mean.prior(reml=reml).free
+        self._lag_angles = scheme.coordinates.size - 1 - (strength is not None)
         self._has_extra = scheme.poisson and scheme.known_error is None
+        self.dimensions = self._lag_angles + 1 + self._has_extra + (scheme.sites > 1)
+        # Few sites leave flat stretches and several maxima. Otherwise Newton's method leaves far
+        # less than the gain of its last step, which is what the quick tolerance bounds.
+        is_noisy = scheme.poisson or scheme.known_error is None
+        self._is_vague = scheme.sites < _FEW_SITES and is_noisy
+        descents, tolerance = (10, 0.05) if self._is_vague else (4, 0.3)
+        self.effort = Effort(tolerance, 1e-6, spread=100, descents=descents, chains=250)
 
     def angles(self, lags: np.ndarray, share: np.ndarray, synchrony: np.ndarray) -> np.ndarray:
         """From the lags' own, the signal's `share` of the yearly changes, and the synchrony."""
@@ -114,63 +125,120 @@ class Likelihood:
         rows += [2 * np.arcsin(np.sqrt(synchrony))] * (self.scheme.sites > 1)
         return np.stack(np.broadcast_arrays(*lags, *rows))
 
-    def dynamics(self, angles: np.ndarray, owners: np.ndarray | None = None) -> Dynamics:
-        owners = np.arange(self.panels.count) if owners is None else owners
-        scheme, found, own = self.scheme, self.panels.changes, self.lag_angles + 1
+    def dynamics(self, angles: np.ndarray, owners: np.ndarray) -> Dynamics:
+        scheme, moments, own = self.scheme, self.panels.changes, self._lag_angles + 1
         strength = None if self.strength is None else self.strength[owners]
         shape = scheme.coordinates.process(
             angles[:own], None if scheme.has_free_scale else 0.0, strength
         )
-        unit, error = found.unit[owners], (angles[own] / 2) ** 2 if self._has_extra else shape.error
+        unit = moments.unit[owners]
+        error = (angles[own] / 2) ** 2 if self._has_extra else shape.error
         process = Process(
             shape.partial, unit * shape.signal, unit * error + (scheme.known_error or 0)
         )
         synchrony = np.sin(angles[-1] / 2) ** 2 * (scheme.sites > 1)
-        return Dynamics(process, synchrony, found.scales[:, owners])
+        return Dynamics(process, synchrony, moments.scales[:, owners])
+
+    def process(self, angles: np.ndarray, owners: np.ndarray) -> Process:
+        return self.dynamics(angles, owners).process
 
     def __call__(self, angles: np.ndarray, owners: np.ndarray) -> np.ndarray:
-        """The deviance at each column of `angles`, for the data set that `owners` names."""
         self._advance(1)
-        width = self.scheme.length // 4 if self._exact and self._kind == "full" else 1
-        batches = self.scheme.batches(len(owners), max(width, 1) if self.scheme.sites > 1 else 1)
-        return np.concatenate([self.profile(angles[:, b], owners[b]).deviance for b in batches])
-
-    def profile(self, angles: np.ndarray, owners: np.ndarray) -> Profile:
-        panels, mean = self.panels, None
+        scheme = self.scheme
+        width = max(scheme.length // 4, 1) if self._exact and scheme.sites > 1 else 1
+        batches = scheme.batches(len(owners), width)
         with np.errstate(all="ignore"):
-            problem = panels.problem(self.dynamics(angles, owners), owners, self.scheme)
-            if not self._exact and problem.mode is not None:
-                values = problem.values - panels.skew.take(owners, axis=-1)
-                error = problem.error + np.exp(-problem.mode)
-                problem = dataclasses.replace(problem, observed=values, error=error, mode=None)
-            if self._kind == "full":
-                problem, mean, solution = problem.maximised(_FINEST_MODE)
-            else:
-                problem = problem.settled(_FINE_MODE)
-                solution = problem.solve()
-            scale = solution.squares / self.size if self.scheme.has_free_scale else np.ones(1)
-            deviance = solution.log_det(self._integrated) + solution.squares / scale
-            deviance += self.size * np.log(2 * np.pi * scale) + problem.poisson_deviance()
-        deviance = np.where(np.isfinite(deviance), deviance, np.inf)
-        return Profile(deviance, np.broadcast_to(scale, len(owners)), solution, mean)
+            parts = [self._solve(angles[:, batch], owners[batch]).deviance for batch in batches]
+        return np.where(np.isfinite(deviance := np.concatenate(parts)), deviance, np.inf)
 
-    def fit(
-        self, angles: np.ndarray, owners: np.ndarray | None = None
-    ) -> tuple[SiteFit, np.ndarray]:
-        """The parameters at `angles`, and roughly the standard error of the log of the total K."""
-        scheme, owners = self.scheme, np.arange(self.panels.count) if owners is None else owners
-        fits, std_errs = [], []
+    def _solve(
+        self, angles: np.ndarray, owners: np.ndarray, draws: MeanDraws | None = None
+    ) -> _Solved:
+        panels, scheme, mean = self.panels, self.scheme, None
+        problem = dataclasses.replace(
+            panels.problem(self.dynamics(angles, owners), owners),
+            prior=scheme.mean.prior(reml=self._reml, draws=draws),
+            free_scale=scheme.has_free_scale,
+        )
+        if not self._exact and problem.mode is not None:
+            values = problem.values - panels.skew.take(owners, axis=-1)
+            error = problem.error + np.exp(-problem.mode)
+            problem = dataclasses.replace(problem, observed=values, error=error, mode=None)
+        if self._reml:
+            solution = problem.solve()
+        else:
+            problem, mean, solution = problem.maximised(_FINEST_MODE)
+        return _Solved(solution.deviance + problem.poisson_deviance(), solution, mean)
+
+    def fit(self, angles: np.ndarray, owners: np.ndarray, draws: MeanDraws | None = None) -> Fitted:
+        """The levels are at their best given the rest. The standard error is only rough."""
+        scheme, parts = self.scheme, []
         for batch in scheme.batches(len(owners)):
-            profile = self.profile(angles[:, batch], owners[batch])
-            dynamics = self.dynamics(angles[:, batch], owners[batch]).scaled(profile.scale)
+            dynamics = self.dynamics(angles[:, batch], owners[batch])
             with np.errstate(all="ignore"):
-                mean = profile.mean or profile.solution.smoothed()
+                own = draws and draws.take(batch)
+                _, solution, mean = self._solve(angles[:, batch], owners[batch], own)
+                scale, coefs = solution.mean.estimate(own)
+                mean = mean or solution.smoothed(coefs)
                 levels = mean.levels + self.panels.centres[:, owners[batch]]
                 shares = np.exp(levels - levels.max(axis=0))
-                variance = profile.solution.level_variance(shares / shares.sum(axis=0))
-                if profile.mean is None:
-                    weights = scheme.equilibrium_weights(dynamics.process)
-                    variance += profile.solution.contrast_variance(weights)
-                std_errs.append(np.sqrt(profile.scale * variance))
-            fits.append(SiteFit(dynamics, levels, mean.coefs).to_array())
-        return SiteFit.from_array(np.hstack(fits), scheme), np.concatenate(std_errs)
+                variance = scale * solution.level_variance(shares / shares.sum(axis=0))
+                presence = np.ones(mean.coefs.shape)
+                if self._reml:
+                    variance += solution.mean.variance(scheme.equilibrium_weights(dynamics.process))
+                    presence = solution.mean.presence()
+                fit = SiteFit(dynamics.scaled(scale), levels, mean.coefs)
+                parts.append((fit.to_array(), np.sqrt(variance), presence))
+        rows, std_errs, presence = map(np.hstack, zip(*parts, strict=True))
+        return Fitted(scheme.from_array(rows), std_errs, presence)
+
+    def released(self) -> SitesLikelihood:
+        return SitesLikelihood(self.panels, reml=self._reml, advance=self._advance)
+
+    def _group(self, pairs: list[tuple[float, float]]) -> np.ndarray:
+        first, share = np.array(pairs).T[:, :, None]
+        if self.strength is not None:
+            share = np.unique(share)[:, None]
+        lags = np.full((self._lag_angles, len(share), self.count), np.pi / 2)
+        if self.strength is None:
+            lags[0] = np.arccos(first)
+        share = np.broadcast_to(share, lags.shape[1:])
+        synchrony = np.clip(self.panels.changes.synchrony / np.sqrt(share), 0.1, 0.9)
+        return self.angles(lags, share, synchrony)
+
+    def candidates(self, also: np.ndarray | None = None) -> list[np.ndarray]:
+        kinds = (_NEARLY_EXACT, _SLOW_AND_NOISY) if self._is_vague else (_USUAL,)
+        groups = [self._group(pairs) for pairs in kinds]
+        groups += [] if also is None else [self._inside(also)[:, None]]
+        return groups if self._is_vague else [np.hstack(groups)]
+
+    def _inside(self, angles: np.ndarray) -> np.ndarray:
+        """Moved off the points where a variance is 0, from which a search could not leave."""
+        edge, moved = 2 * np.sqrt(_INSIDE), angles.copy()
+        rest = moved[self._lag_angles :]
+        rest[:] = np.maximum(np.abs(rest), edge)
+        for row in [0] * self.scheme.has_free_scale + [-1] * (self.scheme.sites > 1):
+            rest[row] = np.clip(np.arccos(np.cos(rest[row])), edge, np.pi - edge)
+        return moved
+
+    def linearise(self, angles: np.ndarray | None) -> None:
+        angles = self._group(_NEARLY_EXACT[:1])[:, 0] if angles is None else angles
+        angles = np.broadcast_to(angles, (self.dimensions, self.count))
+        self.panels.linearise(self.dynamics(angles, np.arange(self.count)))
+
+    def refined(self, ends: np.ndarray) -> tuple[SitesLikelihood, np.ndarray] | None:
+        """The full likelihood becomes Laplace's. REML stays linearised, as it is in the test."""
+        if not self.scheme.poisson:
+            return None
+        self.panels.linearise(self.dynamics(ends[:, :1], np.zeros(1, dtype=int)), _FINE_MODE)
+        better = self if self._reml else SitesLikelihood(self.panels, reml=False, exact=True)
+        return better, self._inside(ends)
+
+    @property
+    def boundaries(self) -> dict[str, float]:
+        return {}
+
+    def pure_error(self) -> np.ndarray:
+        flat = self.angles(np.full((self.scheme.order, 60), np.pi / 2), np.zeros(1), np.zeros(1))
+        flat[self.scheme.order + 1 :] *= np.linspace(0, 3, 60)  # any error beyond Poisson's
+        return flat

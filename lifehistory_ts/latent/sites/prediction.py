@@ -1,4 +1,4 @@
-"""The parameters that the counts allow, and the true sizes at each site in the past and future."""
+"""The true sizes at each site in the past and future."""
 
 from __future__ import annotations
 
@@ -10,15 +10,12 @@ import numpy as np
 
 from lifehistory_ts.generators import ar_kernel
 from lifehistory_ts.generators.sites import poisson_counts
-from lifehistory_ts.latent.search import spread_of_starts
 from lifehistory_ts.latent.sites.changes import rough_logs
-from lifehistory_ts.latent.sites.gaussian import Dynamics, Smoothed, combined
+from lifehistory_ts.latent.sites.gaussian import Smoothed, combined
 from lifehistory_ts.latent.sites.laplace import Problem
-from lifehistory_ts.latent.sites.likelihood import Likelihood, Panels
+from lifehistory_ts.latent.sites.likelihood import Panels
 from lifehistory_ts.latent.sites.scheme import Scheme, SiteFit
-from lifehistory_ts.latent.sites.search import quick_search
 
-_CHAINS, _STEPS_PER_ANGLE, _CANDIDATES = 250, 20, 400
 _DRAWS, _MODE = 1000, 0.01
 
 
@@ -27,31 +24,6 @@ class Histories(NamedTuple):
 
     fits: SiteFit
     logs: np.ndarray  # (years, sites, columns)
-
-
-def plausible_dynamics(
-    scheme: Scheme, strength: float | None, rng: np.random.Generator
-) -> Dynamics:
-    """The ends of Metropolis chains on the restricted likelihood, flat in the angles."""
-    likelihood = Likelihood(Panels(scheme), strength=strength)
-    best, owners = quick_search(likelihood).points, np.zeros(_CHAINS, dtype=int)
-    # Where the counts say little, a chain would be slow to find all that they allow.
-    candidates = np.hstack([best, spread_of_starts(len(best), _CANDIDATES)])
-    deviance = likelihood(candidates, np.zeros(_CANDIDATES + 1, dtype=int))
-    weights = np.exp((deviance.min() - deviance) / 2)
-    chosen = rng.choice(len(weights), _CHAINS, p=weights / weights.sum())
-    angles, deviance = candidates[:, chosen], deviance[chosen]
-    shortest = -1 - np.log10(likelihood.size) / 3
-    for _ in range(_STEPS_PER_ANGLE * len(angles)):
-        sizes = 10 ** rng.uniform(shortest, shortest + 1.5, _CHAINS)
-        proposed = angles + sizes * rng.standard_normal(angles.shape)
-        found = likelihood(proposed, owners)
-        taken = found < deviance + 2 * rng.standard_exponential(_CHAINS)
-        angles[:, taken], deviance[taken] = proposed[:, taken], found[taken]
-    dynamics = likelihood.fit(angles, owners)[0].dynamics
-    if scheme.has_free_scale:
-        return dynamics.scaled(likelihood.size / rng.chisquare(likelihood.size, _CHAINS))
-    return dynamics
 
 
 def _drawn(problem: Problem, rng: np.random.Generator) -> tuple[Smoothed, np.ndarray]:
@@ -65,22 +37,18 @@ def _drawn(problem: Problem, rng: np.random.Generator) -> tuple[Smoothed, np.nda
     return found, found.sizes + run + problem.offset
 
 
-def histories(scheme: Scheme, given: Dynamics | SiteFit, rng: np.random.Generator) -> Histories:
-    """Given only dynamics, the mean is drawn too."""
-    panels, fits, logs = Panels(scheme), [], []
-    sets = len((given.dynamics if isinstance(given, SiteFit) else given).synchrony)
+def histories(
+    scheme: Scheme, fits: SiteFit, rng: np.random.Generator, *, draw_levels: bool = False
+) -> Histories:
+    """One for each of the `fits` in turn, whose levels are drawn afresh if `draw_levels`."""
+    panels, parts, logs = Panels(scheme), [], []
     for batch in scheme.batches(_DRAWS // 2, width=2):
-        own = given.take(np.tile(batch % sets, 2))
-        if isinstance(own, SiteFit):
-            problem = panels.fixed(own).settled(_MODE)
-        else:
-            problem = panels.problem(own, np.zeros(2 * len(batch), dtype=int)).settled(_MODE)
-        found, drawn = _drawn(problem, rng)
+        own = fits.take(np.append(batch, batch + _DRAWS // 2) % fits.levels.shape[1])
+        problem = dataclasses.replace(panels.fixed(own), free_levels=draw_levels)
+        smoothed, drawn = _drawn(problem.settled(_MODE), rng)
         logs.append(drawn)
-        if isinstance(own, Dynamics):
-            own = SiteFit(own, found.levels + problem.offset[0], found.coefs)
-        fits.append(own.to_array())
-    return _usable(SiteFit.from_array(np.hstack(fits), scheme), np.dstack(logs))
+        parts.append(SiteFit(own.dynamics, own.levels + smoothed.levels, own.coefs).to_array())
+    return _usable(scheme.from_array(np.hstack(parts)), np.dstack(logs))
 
 
 def _usable(fits: SiteFit, logs: np.ndarray) -> Histories:
@@ -115,7 +83,7 @@ def histories_given(
             observed=np.tile(np.nan_to_num(counts)[:, :, None] if scheme.poisson else logs, width),
             mode=np.tile(logs, width) if scheme.poisson else None,
             regressors=np.empty((len(counts), 0, 1, 1)),
-            offset=scheme.mean(own, other.covariates[scheme.length :]),
+            offset=scheme.mean_path(own, other.covariates[scheme.length :]),
             free_levels=False,
         )
         drawn.append(_drawn(problem.settled(_MODE), rng)[1][: other.length])

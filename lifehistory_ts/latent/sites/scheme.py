@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,13 +10,11 @@ import numpy as np
 from scipy import special
 
 from lifehistory_ts.census.regressors import first_dependent_column
-from lifehistory_ts.generators import ar_kernel
-from lifehistory_ts.latent.design import opening_shapes
-from lifehistory_ts.latent.process import Coordinates, Process
+from lifehistory_ts.latent.mean import MeanDesign, opening_shapes, response
+from lifehistory_ts.latent.process import NEGLIGIBLE, Coordinates, Process
 from lifehistory_ts.latent.sites.gaussian import Dynamics, combined
+from lifehistory_ts.latent.start import Term
 
-LEVEL, FREE_START, TREND = MEAN_PATHS = ("level", "free_start", "trend")
-_MOST_PERSISTENT = 0.98
 _CELLS, _SQUARE_CELLS = 60_000, 500_000  # in a batch, so that it stays in the cache
 _MOST_CELLS = 300_000
 _NEARLY_NORMAL = 30.0  # a Poisson mean
@@ -30,6 +29,10 @@ class SiteFit:
     levels: np.ndarray  # (sites, columns), on logarithms
     coefs: np.ndarray  # those of the scheme's regressors
 
+    @property
+    def process(self) -> Process:
+        return self.dynamics.process
+
     def take(self, columns: np.ndarray) -> SiteFit:
         return SiteFit(self.dynamics.take(columns), self.levels[:, columns], self.coefs[:, columns])
 
@@ -38,20 +41,10 @@ class SiteFit:
         rows = [process.partial, process.signal, process.error, dynamics.synchrony]
         return np.vstack([*rows, dynamics.scales, self.levels, self.coefs])
 
-    @classmethod
-    def from_array(cls, rows: np.ndarray, scheme: Scheme) -> SiteFit:
-        ends = np.cumsum([scheme.order, 3, scheme.sites, scheme.sites])
-        partial, (signal, error, synchrony), scales, levels, coefs = np.split(rows, ends)
-        return cls(Dynamics(Process(partial, signal, error), synchrony, scales), levels, coefs)
-
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Scheme:
-    """The mean of a site's logarithms is its level plus the `regressors`, which all sites share.
-
-    Those are the trend or free start that `mean_path` may add, and then the covariates: first any
-    straight line in time, whose effect is a line too, then those whose effect builds up by year.
-    """
+    """The mean of a site's logarithms is its level plus the `regressors`, which all sites share."""
 
     counts: np.ndarray  # (years, sites), NaN where not counted
     covariates: np.ndarray  # (years, covariates, sites or 1), less their means; 0 where unknown
@@ -59,8 +52,12 @@ class Scheme:
     poisson: bool
     known_variance: np.ndarray | None  # of the lognormal error, by year
     equal_variances: bool
-    mean_path: str = LEVEL
-    free_lags: bool = False  # a free start frees each of its years, and not only all of them alike
+    start: Term = Term.AVERAGED
+    trend: Term = Term.ABSENT
+
+    @property
+    def data(self) -> np.ndarray:
+        return self.counts[:, :, None]
 
     @cached_property
     def seen(self) -> np.ndarray:
@@ -102,36 +99,50 @@ class Scheme:
         )
 
     @cached_property
-    def _start(self) -> int:
-        """The row at which a free start begins. Before it, growth is at the starting rate.
+    def mean(self) -> MeanDesign:
+        """The start lies no more than a few years before the first animal.
 
-        Begun decades before the first animal, the start would be all but unknown, and the
-        restricted likelihood would favour strong regulation for the room that this leaves.
+        Decades earlier it would be all but unknown, and the restricted likelihood would favour
+        strong regulation for the room that this leaves. A year of zeros could lie anywhere far
+        below, so it gets no opening of its own.
         """
-        first = np.argmax((self.counts > 0).any(axis=1))
-        return max(int(first) - _TELLING_ZEROS, 0)
-
-    @cached_property
-    def _openings(self) -> np.ndarray:
-        """A year of zeros could lie anywhere far below, so it gets no freedom of its own."""
-        found = np.nansum(self.counts, axis=1) > 0
+        has_animals = np.nansum(self.counts, axis=1) > 0
         spare = self.seen.sum() - self.sites - len(self.is_line) - self.coordinates.size - 2
-        is_free = self.mean_path == FREE_START and self.free_lags and found[0]
-        return opening_shapes(found, self.order, spare if is_free else 0)
+        return MeanDesign(
+            lines=self.covariates[:, self.is_line, 0],
+            drivers=self.covariates[:, ~self.is_line],
+            openings=opening_shapes(has_animals, self.order, spare * has_animals[0]),
+            has_level=False,
+            start=self.start,
+            trend=self.trend,
+            first_row=max(int(np.argmax(has_animals)) - _TELLING_ZEROS, 0),
+        )
 
-    @property
-    def path_size(self) -> int:
-        return int(self.mean_path != LEVEL) + self._openings.shape[1]
-
-    @property
-    def integrated(self) -> int:
-        """The leading regressors that the restricted likelihood removes with the levels."""
-        return self.path_size + int(self.is_line.sum())
+    def for_testing(self) -> Scheme:
+        """Several sites can always spare a shared trend, so that no steady rise or fall matters."""
+        is_level = self.start is self.trend is Term.ABSENT and not self.is_line.any()
+        return dataclasses.replace(self, trend=Term.FREE) if self.sites > 1 and is_level else self
 
     @cached_property
     def places(self) -> np.ndarray:
         """Each covariate's place among the regressors."""
-        return self.path_size + np.argsort(np.argsort(~self.is_line, kind="stable"))
+        first = self.mean.columns["lines"].start
+        return first + np.argsort(np.argsort(~self.is_line, kind="stable"))
+
+    def from_array(self, rows: np.ndarray) -> SiteFit:
+        """The inverse of `SiteFit.to_array`."""
+        ends = np.cumsum([self.order, 3, self.sites, self.sites])
+        partial, (signal, error, synchrony), scales, levels, coefs = np.split(rows, ends)
+        return SiteFit(Dynamics(Process(partial, signal, error), synchrony, scales), levels, coefs)
+
+    def snapped(self, fit: SiteFit) -> SiteFit:
+        process, synchrony = fit.process, fit.dynamics.synchrony
+        if self.known_error is None:
+            error = np.where(process.error < NEGLIGIBLE * process.signal, 0.0, process.error)
+            process = dataclasses.replace(process, error=error)
+        is_extreme = np.abs(synchrony - 0.5) > 0.5 - NEGLIGIBLE
+        synchrony = np.where(is_extreme, synchrony.round(), synchrony)
+        return SiteFit(Dynamics(process, synchrony, fit.dynamics.scales), fit.levels, fit.coefs)
 
     @cached_property
     def _slopes(self) -> np.ndarray:
@@ -156,39 +167,20 @@ class Scheme:
 
     def regressors(self, process: Process, future: np.ndarray | None = None) -> np.ndarray:
         """(years, regressors, sites or 1, columns or 1), continued by `future` covariates."""
-        values = self.covariates if future is None else np.vstack([self.covariates, future])
-        years, parts = np.arange(len(values), dtype=float), []
-        if self.mean_path == TREND:
-            parts.append((years - (self.length - 1) / 2)[:, None, None])
-        elif self.mean_path == FREE_START:  # a push in every year, which at a unit root is a drift
-            since = (years - self._start)[:, None]
-            rise = _response(process, 1.0 * (since > 0), np.zeros(1))
-            parts.append(rise + np.minimum(since, 0)[:, None])
-            for shape in self._openings.T:
-                parts.append(np.zeros(rise.shape))
-                parts[-1][: self.order] = shape[:, None, None]
-                ar_kernel.recurse(process.coefs[:, None], parts[-1])
-        for position in np.argsort(self.places):
-            own, past = values[:, position], self.covariates[:, position]
-            if not self.is_line[position]:
-                lagged = (past[1:] * past[:-1]).sum(axis=0) / (past[1:] ** 2).sum(axis=0).clip(
-                    1e-300
-                )
-                parts.append(_response(process, own, np.clip(lagged, 0, _MOST_PERSISTENT)))
-                continue
-            line = past[0, 0] + self._slopes[position] * years
-            parts.append(line[:, None, None])
-            if future is not None:  # a future that leaves the line acts as any covariate does
-                departure = (own - line[:, None]) * (years >= self.length)[:, None]
-                parts[-1] = (
-                    parts[-1] + _response(process, departure, np.zeros(1)) * process.strength
-                )
+        parts = self.mean.regressors(process, None if future is None else future[:, ~self.is_line])
+        years = self.length + (0 if future is None else len(future))
+        for position in np.flatnonzero(self.is_line & (years > self.length)):
+            # A future that leaves the line acts as any covariate does.
+            assert future is not None
+            line, departure = parts[self.places[position]], np.zeros((years, future.shape[-1]))
+            departure[self.length :] = future[:, position] - line[self.length :, 0]
+            parts[self.places[position]] = line + response(process, departure) * process.strength
         if not parts:
-            return np.empty((len(values), 0, 1, 1))
+            return np.empty((years, 0, 1, 1))
         return np.stack(np.broadcast_arrays(*parts), axis=1)
 
-    def mean(self, fit: SiteFit, future: np.ndarray | None = None) -> np.ndarray:
-        return fit.levels + combined(self.regressors(fit.dynamics.process, future), fit.coefs)
+    def mean_path(self, fit: SiteFit, future: np.ndarray | None = None) -> np.ndarray:
+        return fit.levels + combined(self.regressors(fit.process, future), fit.coefs)
 
     def effect_factors(self, process: Process) -> np.ndarray:
         """What turns each covariate's coefficient into its effect on one year's growth."""
@@ -196,19 +188,23 @@ class Scheme:
 
     def equilibrium_weights(self, process: Process) -> np.ndarray:
         """What each coefficient adds to the log equilibrium, at the covariates' means."""
-        weights = np.zeros((self.path_size + len(self.places), len(process.signal)))
+        weights = np.zeros((self.mean.size, len(process.signal)))
         trailing = np.arange(1, self.order + 1) @ process.coefs  # behind a moving target
         weights[self.places] = self._slopes[:, None] * trailing
-        if self.mean_path == FREE_START:
-            weights[0] = 1
+        if self.mean.columns["start"]:
+            weights[-1] = 1
         return weights / process.strength
 
     def log_equilibria(self, fit: SiteFit) -> np.ndarray:
         return fit.levels + (self.equilibrium_weights(fit.dynamics.process) * fit.coefs).sum(axis=0)
 
-    def noise(self, count: int, rng: np.random.Generator) -> np.ndarray:
+    def equilibrium(self, fit: SiteFit) -> np.ndarray:
+        """The logarithm of the sum of the sites' equilibria."""
+        return special.logsumexp(self.log_equilibria(fit), axis=0)
+
+    def noise(self, rng: np.random.Generator, reps: int) -> np.ndarray:
         """The standard normal draws that `simulate` needs."""
-        return rng.standard_normal((self.length, (2 + self.poisson) * self.sites + 1, count))
+        return rng.standard_normal((self.length, (2 + self.poisson) * self.sites + 1, reps))
 
     def simulate(
         self, fit: SiteFit, normal: np.ndarray, like: np.ndarray
@@ -219,7 +215,7 @@ class Scheme:
         level of its own, and what Poisson counts can tell depends on their size.
         """
         sites, seen = self.sites, self.seen[:, :, None]
-        logs = self.mean(fit) + fit.dynamics.run(normal[:, : sites + 1])
+        logs = self.mean_path(fit) + fit.dynamics.run(normal[:, : sites + 1])
         logs += np.sqrt(self.error_variance(fit.dynamics)) * normal[:, sites + 1 : 2 * sites + 1]
         logs = np.where(seen, logs, -np.inf)
         if self.poisson:
@@ -231,17 +227,6 @@ class Scheme:
             shift = np.where(seen, np.log(like) - logs, 0).sum(axis=0) / seen.sum(axis=0)
             counts = np.exp(logs + shift)
         return np.where(seen, counts, np.nan), SiteFit(fit.dynamics, fit.levels + shift, fit.coefs)
-
-
-def _response(process: Process, pushes: np.ndarray, persistence: np.ndarray) -> np.ndarray:
-    """To (years, sites) of pushes, which before the census fade to 0 at their `persistence`."""
-    coefs, order = process.coefs, len(process.partial)
-    block = np.empty((order + len(pushes), pushes.shape[1], coefs.shape[1]))
-    block[order:] = pushes[:, :, None]
-    fading = persistence ** np.arange(1, order + 1)[:, None]
-    block[:order] = fading[::-1, :, None] * block[order] / (1 - fading.T @ coefs)
-    ar_kernel.recurse(coefs[:, None], block)
-    return block[order:]
 
 
 def poisson_quantile(means: np.ndarray, normal: np.ndarray) -> np.ndarray:

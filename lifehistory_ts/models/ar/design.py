@@ -67,15 +67,15 @@ class ARDesign(StandardSeries):
         logs = np.log(self.values)
         return ARDesign(logs, self.covariates, self.rows, self.order, cv=self.cv, log=True)
 
-    def gain_on_logs(self, *, unit_root: bool = False) -> float:
-        """How much lower the deviance of the counts is on logarithms; 0 if there is no choice."""
-        if self.log or self.has_zeros:
-            return 0.0
-        here, on_logs = (
-            each.unit**2 * (each.restricted(each.sum_of_lags, 1.0) if unit_root else each.raw)[-1]
-            for each in (self, self.on_logs())
-        )
-        return float(self.nobs * np.log(here / on_logs) - 2 * np.log(self.values[self.rows]).sum())
+    def deviance(self, *, unit_root: bool = False) -> float:
+        """That of the counts themselves, up to a constant, so that the two scales compare."""
+        variance = (self.restricted(self.sum_of_lags, 1.0) if unit_root else self.raw)[-1]
+        jacobian = 2 * self.log * self.values[self.rows].sum()
+        return float(self.nobs * np.log(self.unit**2 * variance) + jacobian)
+
+    def gain_on_logs(self) -> float:
+        """How much lower the deviance is on logarithms; 0 if there is no choice."""
+        return 0.0 if self.has_zeros else self.deviance() - self.on_logs().deviance()
 
     def to_params(self, theta: np.ndarray) -> np.ndarray:
         return theta @ self.scaling.T + self.shift

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from functools import cached_property, partial
+from collections.abc import Callable, Iterator
+from functools import cache, cached_property, partial
 
 import numpy as np
 
-from lifehistory_ts.census.error import add_typical_error
 from lifehistory_ts.generators.ar import ARGenerator
 from lifehistory_ts.inference import intervals
 from lifehistory_ts.inference.intervals import Interval
@@ -15,14 +14,23 @@ from lifehistory_ts.inference.inversion import InvertibleTest
 from lifehistory_ts.inference.quantities import POSITIVE, Quantity, Uncertainty
 from lifehistory_ts.inference.record import Record
 from lifehistory_ts.models.ar import notes, nulls, prediction
-from lifehistory_ts.models.ar.bootstrap import equilibrium_and_error
+from lifehistory_ts.models.ar.bootstrap import equilibrium_and_error, estimate
 from lifehistory_ts.models.ar.design import ARDesign
 from lifehistory_ts.models.ar.simulator import ARSimulator
-from lifehistory_ts.models.ar.walk import unregulated_futures
-from lifehistory_ts.models.base.family import Evidence, Findings, Maximum, Report, Scenario
+from lifehistory_ts.models.ar.walk import Walk
+from lifehistory_ts.models.base.family import (
+    Evidence,
+    Findings,
+    Futures,
+    Maximum,
+    Report,
+    Scenario,
+    Variant,
+    Variants,
+)
+from lifehistory_ts.models.base.forecast import param_draws
 from lifehistory_ts.models.base.notes import Note
 from lifehistory_ts.models.base.specification import Specification
-from lifehistory_ts.models.base.unregulated import Futures, Runs, mix_futures, unregulated_share
 from lifehistory_ts.models.lags import life_history
 from lifehistory_ts.models.lags.life_history import LifeHistory
 from lifehistory_ts.models.lags.notes import ON_LOGS, cv_text
@@ -33,7 +41,7 @@ class ARFit:
         self, spec: Specification, record: Record, design: ARDesign, history: LifeHistory
     ) -> None:
         self.design, self._spec, self._history = design, spec, history
-        self._estimates, self._settings = record.estimates, record.settings
+        self._record, self._estimates, self._settings = record, record.estimates, record.settings
         self._strength = spec.traits.strength
         self.allows_for_census_error = design.has_error
 
@@ -163,33 +171,47 @@ class ARFit:
     def one_year_ahead(self) -> np.ndarray:
         return self.design.as_counts(*prediction.one_year_ahead(self.design, self._theta))
 
-    def _plausible(self, scenario: Scenario) -> np.ndarray:
+    def _futures(self, scenario: Scenario, count: int) -> Futures:
         design, theta = self.design, self._theta
-        draws = design.to_theta(scenario.param_draws())
         if self._settings.reps:
-            test = self._strength_test
+            draws, test = design.to_theta(param_draws(self._record)), self._strength_test
             (lower, upper), pvalue = test.interval(0.05), test.pvalue_above(0.0)
             median = float(np.clip(test.median_unbiased(), lower, upper))
             own = life_history.strength(draws[:, design.lags])
             matched = intervals.matched_strengths(own, lower, median, upper, pvalue)
             draws = prediction.with_strengths(design, draws, matched)
-        return prediction.plausible(design, theta, draws, scenario.rng)
+        else:
+            draws = design.to_theta(scenario.param_draws())
+        draws = prediction.plausible(design, theta, draws[:count], scenario.rng)
+        return prediction.futures(design, theta, draws, scenario)
 
-    def rival_runs(self, scenario: Scenario) -> Runs:
-        """The plausible sets hold the test's share of unit roots already."""
-        plausible = self._plausible(scenario)
-        return prediction.on_either_scale(self.design, self._theta, plausible, scenario)
+    def _pair(
+        self, design: ARDesign, regulated: Callable[[Scenario, int], Futures]
+    ) -> list[Variant]:
+        walk = Walk(design).futures
+        return [
+            Variant(regulated, True, design.log, design.deviance),
+            Variant(walk, False, design.log, partial(design.deviance, unit_root=True)),
+        ]
 
-    def futures(self, scenario: Scenario) -> Futures:
-        design, rng, share = self.design, scenario.rng, 0.0
-        fitted = prediction.futures(design, self._theta, self._plausible(scenario), scenario)
-        if reps := self._settings.reps:
-            pvalue = self._strength_test.pvalue_above(0.0)
-            share = unregulated_share(pvalue, reps, design.gain_on_logs())
-        mixed = mix_futures(fitted, partial(unregulated_futures, design, scenario), share, rng)
-        if scenario.census_error:
-            add_typical_error(mixed.paths, design.cv[design.used], rng)
-        return mixed
+    @cached_property
+    def _variants(self) -> list[Variant]:
+        own, variants = self.design, self._pair(self.design, self._futures)
+        if own.log or own.has_zeros or (logs := own.on_logs()).error_explains_all:
+            return variants
+
+        @cache
+        def refit() -> ARFit:
+            record = Record(estimate(logs, self._settings), self._settings)
+            return ARFit(self._spec, record, logs, self._history)
+
+        return variants + self._pair(logs, lambda *asked: refit()._futures(*asked))  # noqa: SLF001
+
+    def variants(self) -> Variants:
+        if self.design.error_explains_all:
+            raise ValueError(self._estimates.notes[0])
+        pvalue = partial(self._strength_test.pvalue_above, 0.0) if self._settings.reps else float
+        return Variants(self._variants, pvalue, self._settings.reps)
 
     def generator(self) -> ARGenerator:
         design, theta = self.design, self._theta

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from functools import partial
-
 import numpy as np
 
 from lifehistory_ts.generators import ar_kernel
-from lifehistory_ts.inference.inversion import InvertibleTest, WithSecondNull
-from lifehistory_ts.inference.proportional import has_fallen
+from lifehistory_ts.inference.composite import IntersectionUnionTest, proportional_nulls
+from lifehistory_ts.inference.inversion import InvertibleTest
 from lifehistory_ts.models.ar.design import ARDesign
 from lifehistory_ts.models.ar.estimator import BatchFit
 from lifehistory_ts.models.ar.known_error import restricted_given_error
@@ -62,30 +60,27 @@ def contrast_test(
 
 
 def strength_test(simulator: ARSimulator) -> InvertibleTest:
-    """The tests of 1 - sum(b). On counts, 0 is rejected only if the walk on logs is too.
-
-    A steady proportional decline flattens towards 0, as a return to equilibrium would.
-    """
+    """The tests of 1 - sum(b). On counts, 0 is rejected only if proportional growth is too."""
     design = simulator.design
     linear = contrast_test(simulator, -design.sum_of_lags, 1.0, strength_bounds(design.order))
-    if design.log or (design.has_zeros and not has_fallen(design.values[:, None])):
+    if design.log:
         return linear
-    return WithSecondNull(linear, partial(_under_log_walk, simulator))
 
+    def studentised(fit: BatchFit) -> np.ndarray:
+        total, std_err = fit.contrast(design.sum_of_lags)
+        return (1 - total) / std_err
 
-def _studentised_strength(design: ARDesign, fit: BatchFit) -> np.ndarray:
-    total, std_err = fit.contrast(design.sum_of_lags)
-    return (1 - total) / std_err
+    def on_logs(observed: float) -> tuple[float, np.ndarray]:
+        """The statistic on counts would waste power here: this null gives it a long tail."""
+        logs = ARSimulator(design.on_logs(), simulator.reps, simulator.seed)
+        return strength_test(logs).statistics(0.0)
 
-
-def _under_log_walk(simulator: ARSimulator, observed: float) -> np.ndarray:
-    """Replicates that give `observed` the p-value of the walk on logarithms."""
-    design, reps, seed = simulator.design, simulator.reps, simulator.seed
-    if design.has_zeros:
-        return simulator.refit_proportional(partial(_studentised_strength, design))
-    # The statistic on counts would waste power here: a walk on logs gives it a long tail.
-    on_logs, simulated = strength_test(ARSimulator(design.on_logs(), reps, seed)).statistics(0.0)
-    return simulated - on_logs + observed
+    others = proportional_nulls(
+        design.values[:, None],
+        None if design.has_zeros else on_logs,
+        lambda observed: (observed, simulator.refit_proportional(studentised)),
+    )
+    return IntersectionUnionTest(linear, others)
 
 
 def paper_test(simulator: ARSimulator, corrected: np.ndarray) -> InvertibleTest:

@@ -7,15 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lifehistory_ts.census.error import on_scale
+from lifehistory_ts.census.error import on_scale, with_typical_error
 from lifehistory_ts.generators import ar_kernel
 from lifehistory_ts.latent import onward
-from lifehistory_ts.latent.kalman import Filtered, State, run_filter
+from lifehistory_ts.latent.kalman import Filtered, State, resumed, run_filter
 from lifehistory_ts.models.ar.design import ARDesign
 from lifehistory_ts.models.ar.known_error import VAGUE
-from lifehistory_ts.models.base.family import Scenario
+from lifehistory_ts.models.base.family import Futures, Scenario
 from lifehistory_ts.models.base.past import Past
-from lifehistory_ts.models.base.unregulated import Futures, Runs, mix_futures, share_on_logs
 
 _HALVINGS = 12
 _SPAN = 500  # years that a forecast filters at a time, for all of its paths
@@ -38,17 +37,23 @@ class _Track(NamedTuple):
 
 
 def _filtered(
-    design: ARDesign, theta: np.ndarray, track: _Track, first: int, span: int | None = None
+    design: ARDesign,
+    theta: np.ndarray,
+    track: _Track,
+    first: int,
+    span: int | None = None,
+    state: State | None = None,
 ) -> Filtered:
     """From the `order` years that begin with `first` to the end of `track`, for each column.
 
-    Given a `span`, it holds only that many years at a time, and returns the last of them.
+    `state` is that of those first years, if more is known of them than their counts. Given a
+    `span`, it holds only that many years at a time, and returns the last of them.
     """
     order, paths = design.order, theta.shape[1]
     counts, errors, drivers = (values[first:] for values in track)
     seen, counts = ~np.isnan(counts), np.nan_to_num(counts)[:, None, None]
     unknown = np.diag(np.where(seen[:order], errors[:order], VAGUE))
-    state = State(np.tile(counts[:order], paths), np.tile(unknown[:, :, None], paths))
+    state = state or State(np.tile(counts[:order], paths), np.tile(unknown[:, :, None], paths))
     coefs, sigma2, span = theta[design.lags], theta[-1], span or len(counts)
     for start in range(order, max(len(counts), order + 1), span):
         years = slice(start, start + span)
@@ -100,12 +105,24 @@ def futures(design: ARDesign, fitted: np.ndarray, theta: np.ndarray, scenario: S
 
     def outset(theta: np.ndarray) -> tuple[State, np.ndarray]:
         # Whole turns of the filter's slots, so that the spans change no rounding.
-        span = order * (_SPAN // order)
-        last = _filtered(design, theta, track, _last_exact_window(track, order), span).last
+        span, first = order * (_SPAN // order), _last_exact_window(track, order)
+
+        def start() -> State:
+            opening = _Track(*(values[: first + order] for values in track))
+            return _filtered(design, theta, opening, first).last
+
+        def advance(state: State, years: slice) -> State:
+            return _filtered(design, theta, track, years.start - order, span, state).last
+
+        memory = {} if first else scenario.memory  # after exact counts there is little to filter
+        years = slice(first + order, len(track.sizes))
+        last = resumed(memory, (design.log, theta.tobytes()), start, advance, years)
         return onward.placed(last, initial), theta[0] + future @ theta[design.effects]
 
-    best = fitted[:, None]
-    mean = design.as_counts(*onward.expected_years(best[design.lags], best[-1], *outset(best)))
+    def mean() -> np.ndarray:
+        best = fitted[:, None]
+        return design.as_counts(*onward.expected_years(best[design.lags], best[-1], *outset(best)))
+
     last, forcing = outset(theta)
     start, normal = last.mean[:, 0], scenario.rng.standard_normal((order, theta.shape[1]))
     if last.covariance.any():
@@ -114,9 +131,12 @@ def futures(design: ARDesign, fitted: np.ndarray, theta: np.ndarray, scenario: S
 
     def runs(shape: tuple[int, int], rng: np.random.Generator) -> Iterator[np.ndarray]:
         years = onward.simulated_years(theta[design.lags], theta[-1], start, forcing, shape, rng)
-        return map(design.as_counts, years)
+        sizes, cv = map(design.as_counts, years), design.cv[design.used]
+        if scenario.census_error and design.has_error:
+            return (with_typical_error(year, cv, rng) for year in sizes)
+        return sizes
 
-    return Futures(mean, scenario.paths(runs, theta.shape[1]), runs)
+    return Futures(runs, mean)
 
 
 def tame(design: ARDesign, fitted: np.ndarray, theta: np.ndarray) -> None:
@@ -156,29 +176,3 @@ def plausible(
         theta[-1] = fitted[-1] / np.maximum(theta[-1] / fitted[-1], 0.1)
     theta[0] = plausible_intercepts(design, theta, rng)
     return theta
-
-
-def on_either_scale(
-    design: ARDesign, fitted: np.ndarray, theta: np.ndarray, scenario: Scenario
-) -> Runs:
-    """The runs of `futures`, and those on logarithms as far as that scale is more likely.
-
-    Standard units are nearly the same on both scales. So the columns of `theta` serve for
-    logarithms too, once they are moved by the difference between the two least-squares fits.
-    """
-    own = futures(design, fitted, theta, scenario)
-    if design.log or design.has_zeros:
-        return own.runs
-
-    def on_logs(count: int) -> Futures:
-        logs, moved = design.on_logs(), np.column_stack([fitted, theta[:, :count]])
-        moved[:-1] += (logs.raw - design.raw)[:-1, None]
-        moved[-1] *= logs.raw[-1] / design.raw[-1]
-        centre, draws = moved[:, 0], moved[:, 1:]
-        centre[logs.lags] = ar_kernel.clip_roots(centre[logs.lags])
-        tame(logs, centre, draws)
-        draws[0] = plausible_intercepts(logs, draws, scenario.rng)
-        return futures(logs, centre, draws, scenario)
-
-    share = share_on_logs(design.gain_on_logs())
-    return mix_futures(own, on_logs, share, scenario.rng).runs

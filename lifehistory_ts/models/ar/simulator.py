@@ -10,7 +10,7 @@ from lifehistory_ts.census.regressors import without_line
 from lifehistory_ts.generators import ar_kernel
 from lifehistory_ts.generators.randomness import stream
 from lifehistory_ts.inference.bias import PILOT
-from lifehistory_ts.inference.proportional import proportional_runs
+from lifehistory_ts.inference.composite import proportional_runs
 from lifehistory_ts.models.ar.design import ARDesign
 from lifehistory_ts.models.ar.estimator import BatchEstimator, BatchFit
 

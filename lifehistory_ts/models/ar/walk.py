@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
 from lifehistory_ts.generators import ar_kernel
 from lifehistory_ts.models.ar import known_error, prediction
 from lifehistory_ts.models.ar.design import ARDesign
-from lifehistory_ts.models.base.family import Scenario
-from lifehistory_ts.models.base.unregulated import Futures, mix_futures, share_on_logs
+from lifehistory_ts.models.base.family import Futures, Scenario
 
 
 class Walk:
@@ -44,12 +43,3 @@ class Walk:
         prediction.tame(design, theta, draws)
         draws[0] = prediction.plausible_intercepts(design, draws, rng)
         return prediction.futures(design, theta, draws, scenario)
-
-
-def unregulated_futures(design: ARDesign, scenario: Scenario, count: int) -> Futures:
-    """On counts, they rise or fall by a number or by a share, in proportion to the likelihoods."""
-    own = Walk(design).futures(scenario, count)
-    if design.log or design.has_zeros:
-        return own
-    logs, share = design.on_logs(), share_on_logs(design.gain_on_logs(unit_root=True))
-    return mix_futures(own, partial(Walk(logs).futures, scenario), share, scenario.rng)

@@ -121,6 +121,9 @@ class KnownLifeHistory:
     def with_strength(self, angles: np.ndarray, strength: np.ndarray) -> np.ndarray:
         return angles[1:]
 
+    def boundaries(self, known_error: float | None) -> dict[str, float]:
+        return {}
+
     def candidates(self, series: np.ndarray, seen: np.ndarray, free: bool) -> list[np.ndarray]:
         axes = [2 * np.arcsin(np.sqrt(_STRENGTHS))] * free
         axes += [np.arccos(-_SIZES), 2 * np.arcsin(np.sqrt(_SHAPES))][: self.ma_count]

@@ -5,63 +5,94 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
-from lifehistory_ts.generators.ar import ARGenerator
+from lifehistory_ts.inference.composite import OtherNull, proportional_nulls, proportional_runs
 from lifehistory_ts.inference.hypothesis import upper_tail_pvalue
 from lifehistory_ts.inference.intervals import Interval, envelope
-from lifehistory_ts.inference.proportional import has_fallen
 from lifehistory_ts.inference.quantities import Quantity, Uncertainty
 from lifehistory_ts.inference.record import Record
 from lifehistory_ts.latent.design import LatentDesign, LatentFit
-from lifehistory_ts.latent.likelihood import Likelihood
-from lifehistory_ts.latent.nulls import SeriesNulls, WithWalkOnLogs, least_deviance
-from lifehistory_ts.models.arma import estimation
+from lifehistory_ts.latent.likelihood import SeriesLikelihood
+from lifehistory_ts.latent.nulls import Nulls
+from lifehistory_ts.latent.process import UNREGULATED
+from lifehistory_ts.latent.protocols import Likelihood
+from lifehistory_ts.latent.score_test import pull_on_lags
 from lifehistory_ts.models.arma.coordinates import LARGEST_MA, LEAST_MA_SUM
-from lifehistory_ts.models.base import strain
-from lifehistory_ts.models.base.family import LEVEL, Evidence, Findings, Report, Scenario
+from lifehistory_ts.models.base.family import LEVEL, Evidence, Findings, Report, Variant
 from lifehistory_ts.models.base.notes import Note, background, caveat, doubt
-from lifehistory_ts.models.base.risk import SETS
 from lifehistory_ts.models.base.specification import Specification
 from lifehistory_ts.models.base.summary import pvalue_text
-from lifehistory_ts.models.base.unregulated import Futures, mix_futures, share_on_logs
-from lifehistory_ts.models.hidden.fit import HiddenFit
-from lifehistory_ts.models.hidden.layout import Designs, gap_notes
+from lifehistory_ts.models.hidden.fit import Account
+from lifehistory_ts.models.hidden.layout import Designs
+from lifehistory_ts.models.hidden.series import SeriesFit, SeriesLayout
 from lifehistory_ts.models.lags import notes
 from lifehistory_ts.models.lags.life_history import Stages
 
-_FEWEST_YEARS = 20
 _NEAR_EDGE, _AT_LIMIT = 0.99, 1e-3
 
 
-class ARMAFit(HiddenFit):
+class ARMALayout(SeriesLayout):
+    """The parameters are the intercept, the effects, sum(b), the moving average and sigma2."""
+
+    noise = slice(-1, None)
+
+    @property
+    def lags(self) -> slice:
+        first = self.designs.plain.effects.stop
+        return slice(first, first + 1)
+
+    def to_params(self, design: LatentDesign, fit: LatentFit) -> np.ndarray:
+        general, process = design.to_params(fit), fit.process
+        total = np.where(process.strength < UNREGULATED, 1.0, 1 - process.strength)
+        # The intercept was made for the unrounded sum.
+        general[:, 0] -= design.center * (total - 1 + process.strength)
+        ma = process.ma
+        own = [] if ma is None else list(ma[[0, -1]].round(7) + 0.0)[: len(ma)]
+        return np.column_stack(
+            [general[:, : design.effects.stop], total, *own, process.sigma2 * design.unit**2]
+        )
+
+    def undefined(self, best: LatentFit) -> tuple[np.ndarray, np.ndarray, str] | None:
+        if not self.error_explains_all(best):
+            return None
+        raw = self.to_params(self.designs.plain, best)[0]
+        return raw * np.nan, raw, notes.ERROR_EXPLAINS_ALL
+
+
+def score_statistics(likelihood: Likelihood, angles: np.ndarray) -> dict[str, Any]:
+    """What the test of the life history needs of the bootstrap."""
+    assert isinstance(likelihood, SeriesLikelihood)
+    return {"pulls": pull_on_lags(likelihood, angles)}
+
+
+def _deviance(account: Account[LatentDesign]) -> float:
+    """The restricted one in the counts' own unit, so that the two scales compare.
+
+    It has a factor for each degree of freedom: any other number would make it depend on the unit.
+    """
+    design, (likelihood, deviance, *_) = account.design, account.maximum
+    jacobian = np.log(design.unit) + design.log * np.nanmean(design.values[1:])
+    return float(deviance + 2 * likelihood.size * jacobian)
+
+
+class ARMAFit(SeriesFit):
     """`on_logs` gives the same model on logarithms, for a fit on counts."""
 
     def __init__(
         self,
         spec: Specification,
         record: Record,
-        designs: Designs,
-        history: Stages,
-        on_logs: Callable[[], Designs],
+        layout: ARMALayout,
+        stages: Stages,
+        on_logs: Callable[[], Designs[LatentDesign]],
     ) -> None:
-        raw, fit = (
-            LatentFit.from_array(record.estimates.extra[key], designs.whole.coordinates)
-            for key in ("raw", "fit")
-        )
-        lags = slice(designs.whole.effects.stop, designs.whole.effects.stop + 1)
-        super().__init__(spec, record, designs, history, raw, lags)
-        self._reported = (
-            designs.drifting if fit.linear.size > raw.linear.size else self._design,
-            fit,
-        )
-        self._make_logs, self._has_zeros = on_logs, bool((spec.census.counts == 0).any())
-        self.allows_for_census_error = bool(self._design.known_error)
-        self.error_variance = (self._design.known_error or 0.0) * self._design.unit**2
-
-    def _to_params(self, fits: LatentFit) -> np.ndarray:
-        return estimation.to_params(self._whole, fits)
+        super().__init__(spec, record, layout, stages)
+        design, self._make_logs = self._reported, on_logs
+        self.allows_for_census_error = bool(design.known_error)
+        self.error_variance = (design.known_error or 0.0) * design.unit**2
 
     def quantities(self) -> dict[str, Quantity]:
         def interval(found: Uncertainty, name: str, alpha: float, method: str) -> Interval | None:
@@ -71,56 +102,40 @@ class ARMAFit(HiddenFit):
 
         plain, bounds = super().quantities(), (LEAST_MA_SUM, LARGEST_MA)
         table = dict(plain)
-        for name in self._spec.param_names[self._lags.stop : -1] if self.has_signal else ():
+        for name in self._spec.param_names[self._layout.lags.stop : -1] if self.has_signal else ():
             table[name] = dataclasses.replace(table[name], bounds=bounds, interval=interval)
         return table
 
     @cached_property
-    def _logs(self) -> Designs:
-        return self._make_logs()
+    def _on_logs(self) -> list[Account[LatentDesign]]:
+        """With regulation and without; none if the fit is on logarithms or a count is 0."""
+        if self._reported.log or (self._spec.census.counts == 0).any():
+            return []
+        logs = self._make_logs()
+        return [Account(logs.whole, None, self._record), Account(logs.averaged, 0.0, self._record)]
 
-    def _nulls(self) -> SeriesNulls:
-        if self._whole.log or (self._has_zeros and not has_fallen(self._spec.census.counts)):
-            return super()._nulls()
-        logs = None if self._has_zeros else self._logs.whole
-        return WithWalkOnLogs(self._whole, self._settings, logs)
+    def _other_nulls(self, nulls: Nulls) -> list[OtherNull]:
+        design = self._designs.whole
 
-    def _gain(self, counts: LatentDesign, logs: LatentDesign, strength: float | None) -> float:
-        # A factor for each difference: any other number would make the gain depend on the unit.
-        differences = Likelihood(logs, logs.series[:, None], differences=True).size
-        jacobian = 2 * differences * np.nanmean(logs.values[1:])
-        return least_deviance(counts, strength) - least_deviance(logs, strength) - jacobian
+        def on_logs(observed: float) -> tuple[float, np.ndarray]:
+            return Nulls(self._on_logs[0].design, self._settings).simulate(0.0)
 
-    @cached_property
-    def _gain_on_logs(self) -> float:  # type: ignore[override]
-        if self._whole.log or self._has_zeros:
-            return 0.0
-        return self._gain(self._whole, self._whole_on_logs, None)
+        def with_zeros(observed: float) -> tuple[float, np.ndarray]:
+            normal = nulls.normal[0, : design.length, :, None]
+            runs = proportional_runs(design.values[:, None], design.order, normal)[..., 0]
+            runs[~design.seen] = np.nan
+            return observed, nulls.roots_of((runs - design.center) / design.unit, 0.0, observed)
 
-    @property
-    def _whole_on_logs(self) -> LatentDesign:
-        return self._logs.distant if self._whole.free_start else self._logs.stationary
+        counts = self._spec.census.counts
+        return proportional_nulls(counts, on_logs if self._on_logs else None, with_zeros)
 
-    def _regulated_rival(self, scenario: Scenario) -> Futures:
-        if self._whole.log or self._has_zeros:
-            return super()._regulated_rival(scenario)
-        counts, logs, gain = self._whole, self._whole_on_logs, self._gain_on_logs
-        if self._may_start_far:
-            counts, logs = self._distant, self._logs.distant
-            gain = self._gain(counts, logs, None)
-        own = self._regulated(counts, scenario, SETS)
-        on_logs = partial(self._regulated, logs, scenario)
-        return mix_futures(own, on_logs, share_on_logs(gain), scenario.rng)
-
-    def _walks(self, design: LatentDesign, scenario: Scenario, count: int) -> Futures:
-        """On counts, they rise or fall by a number or by a share, as the likelihoods say."""
-        walks = super()._walks
-        own = walks(design, scenario, count)
-        if design.log or self._has_zeros:
-            return own
-        logs = self._logs.drifting
-        share = share_on_logs(self._gain(design, logs, 0.0))
-        return mix_futures(own, lambda some: walks(logs, scenario, some), share, scenario.rng)
+    def _variants(self) -> list[Variant]:
+        return [
+            self._variant(account, regulated=not i % 2)._replace(
+                log=account.design.log, deviance=partial(_deviance, account)
+            )
+            for i, account in enumerate([self._regulated, self._walk, *self._on_logs])
+        ]
 
     def test_life_history(self) -> Evidence:
         pulls = self._estimates.extra.get("pulls", np.full(2, np.nan))
@@ -133,21 +148,8 @@ class ARMAFit(HiddenFit):
             notes=("A few decades of counts miss nearly all errors, so this confirms nothing.",),
         )
 
-    def generator(self) -> ARGenerator:
-        self._require_signal()
-        (design, fit), params = self._reported, self._estimates.params
-        strength, coefs = 1 - params[self._lags][0], fit.process.coefs[:, 0]
-        return ARGenerator(
-            coefs if strength else coefs / coefs.sum(),
-            ma=() if fit.process.ma is None else fit.process.ma[:, 0],
-            mean=self._level(params[None])[0] if strength else design.center,
-            sigma2=params[-1],
-            log=design.log,
-            drift=0.0 if strength else design.unit * design.to_theta(fit)[0, 0],
-        )
-
     def notes(self, found: Findings) -> Iterator[Note]:
-        design, (_, fit), row = self._whole, self._reported, found["mu_D"]
+        design, fit, row = self._reported, self._best, found["mu_D"]
         if (pvalue := self.test_life_history().pvalue) <= LEVEL:
             yield doubt(
                 f"The counts contradict the stated life history (p = {pvalue_text(pvalue)}), on "
@@ -155,9 +157,10 @@ class ARMAFit(HiddenFit):
                 "has the same effect, and so has a wrong correlated_rates=False. StageStructuredAR "
                 "does without the life history."
             )
-        yield from strain.linear_theory_notes(self._spec, found, log=design.log)
-        yield from notes.scale_notes(self._gain_on_logs, "restricted deviance")
-        yield from gap_notes(self._spec, design)
+        yield from super().notes(found)
+        if self._on_logs:
+            gain = _deviance(self._regulated) - _deviance(self._on_logs[0])
+            yield from notes.scale_notes(gain, "restricted deviance")
         if not self.has_signal:
             return
         if row.upper > _NEAR_EDGE * design.coordinates.strongest and self._settings.reps:
@@ -171,21 +174,14 @@ class ARMAFit(HiddenFit):
                 "The noise's moving average is at the limit that the model allows, as is common in "
                 "short series. Its standard errors are then only rough."
             )
-        if len(design.rows) < _FEWEST_YEARS:
-            yield caveat(f"With only {len(design.rows)} counts, the test has little power.")
-        yield from notes.return_rate_notes(found, fit.process.coefs[:, 0])
-        yield from strain.interval_notes(found, "mu_D")
-        yield from notes.equilibrium_notes(found, "mu_D")
-        if not self._settings.reps and np.isnan(found.std_errs).any():
-            yield background("The Hessian gives no standard errors or intervals here (NaN).")
 
     def report(self, found: Findings) -> Report:
-        options, design = self._spec.options, self._whole
+        options, design = self._spec.options, self._reported
         shares = {name.replace("_", " "): part for name, part in options["density_acts_on"].items()}
         where = " and ".join(n if s == 1 else f"{n} ({s:.0%})" for n, s in shares.items() if s)
         cv = np.array(list((options["obs_cv"] or {0: 0.0}).values()))
         facts = [
-            *self._history.facts(correlated=options["correlated_rates"]),
+            *self._stages.facts(correlated=options["correlated_rates"]),
             ("Density acts on", where),
             ("Scale of the fit", notes.ON_LOGS if design.log else "counts"),
             self._start_fact,
@@ -201,7 +197,7 @@ class ARMAFit(HiddenFit):
             pvalue = self.test_life_history().pvalue
             verb = "contradict" if pvalue <= LEVEL else "can hardly check, and do not contradict,"
             check = f" The counts {verb} that (p = {pvalue_text(pvalue)})."
-        survival = self._history.adult_survival
+        survival = self._stages.adult_survival
         assumed = (
             f"This assumes an adult survival of {survival:g}, and that density acts on {where}."
         )

@@ -11,13 +11,13 @@ from lifehistory_ts.census import arguments
 from lifehistory_ts.census.error import cv_by_year, on_scale
 from lifehistory_ts.inference.hypothesis import HypothesisTest
 from lifehistory_ts.inference.record import Estimates, FitSettings, Record
-from lifehistory_ts.latent.design import LatentFit
-from lifehistory_ts.models.arma import estimation
+from lifehistory_ts.latent.design import LatentDesign, LatentFit
 from lifehistory_ts.models.arma.coordinates import KnownLifeHistory, checked_shares
-from lifehistory_ts.models.arma.fit import ARMAFit
+from lifehistory_ts.models.arma.fit import ARMAFit, ARMALayout, score_statistics
 from lifehistory_ts.models.base.family import Traits
 from lifehistory_ts.models.base.results import CensusResults
-from lifehistory_ts.models.hidden.layout import MAX_MATURITY, Designs, lay_out
+from lifehistory_ts.models.hidden.estimation import estimate
+from lifehistory_ts.models.hidden.layout import MAX_MATURITY, Designs, mean_path_of, series_designs
 from lifehistory_ts.models.hidden.model import HiddenModel
 from lifehistory_ts.models.lags import figure
 from lifehistory_ts.models.lags.life_history import Stages
@@ -107,11 +107,12 @@ class StageStructuredARMA(HiddenModel):
         shares = checked_shares(density_acts_on, self.maturity)
         self.correlated_rates = correlated = arguments.flag("correlated_rates", correlated_rates)
         census = self._read(endog, exog, time, hold_back)
-        self._can_correct = not self.hold_back  # the correction needs every count
+        mean_path = mean_path_of(free_start)
+        self.free_start = None if mean_path is None else mean_path != "level"
         values = census.single_series("StageStructuredARMA")
         if self.log:
             values = census.logs("StageStructuredARMA with log=True", "Or use log=False.")
-        cv = cv_by_year(obs_cv, census.years, census.counted)
+        cv = cv_by_year(obs_cv, census.years, census.counted, self._rows)
         self._lags = KnownLifeHistory(
             self.maturity, survival, shares, correlated=correlated, has_error=bool(cv.any())
         )
@@ -119,13 +120,13 @@ class StageStructuredARMA(HiddenModel):
         names = ["const", *census.covariate_names, *own]
         fitted = self._select_years(values, len(names), self.maturity)
 
-        def laid_out(log: bool, free_start: bool | None = None) -> Designs:
+        def laid_out(log: bool) -> Designs[LatentDesign]:
             true, variance = on_scale(census.counts[:, 0], cv, log)
             known = variance if cv.any() else None
-            return lay_out(true, census, fitted, self._lags, known, free_start, log=log)
+            return series_designs(true, census, fitted, self._lags, known, mean_path, log=log)
 
-        self._on_logs = partial(laid_out, True)
-        self._use(laid_out(self.log, free_start), len(own) - 1, variances=1)
+        self._layout, self._on_logs = ARMALayout(laid_out(self.log)), partial(laid_out, True)
+        self._use(self._layout.designs, len(own) - 1, variances=1)
         by_year = dict(zip(census.years.tolist(), cv.tolist(), strict=True)) if cv.any() else None
         self._declare(
             values[fitted.rows],
@@ -158,7 +159,7 @@ class StageStructuredARMA(HiddenModel):
         return design.from_theta(np.concatenate([theta[:at], coefs, variances]), ma)
 
     def _estimate(self, settings: FitSettings) -> Estimates:
-        return estimation.estimate(self._designs, settings)
+        return estimate(self._layout, settings, score_statistics if self.maturity > 1 else None)
 
     def _interpret(self, record: Record) -> ARMAFit:
-        return ARMAFit(self._spec, record, self._designs, self._stages, self._on_logs)
+        return ARMAFit(self._spec, record, self._layout, self._stages, self._on_logs)

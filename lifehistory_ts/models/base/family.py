@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -14,7 +14,6 @@ from lifehistory_ts.inference.quantities import Quantity, Row
 from lifehistory_ts.models.base.notes import Note
 from lifehistory_ts.models.base.past import Past
 from lifehistory_ts.models.base.summary import Table
-from lifehistory_ts.models.base.unregulated import Futures, Runs
 
 LEVEL = 0.05  # of the test behind the verdict
 
@@ -73,22 +72,41 @@ class Scenario(NamedTuple):
     past: Past  # the counts to start from, which need not be those of the fit
     covariates: np.ndarray  # a row for each year after the last of them
     seed: int
-    rng: np.random.Generator  # for all but the yearly noise, which `paths` supplies
-    noise: np.random.Generator
+    reps: int  # of the fit
+    rng: np.random.Generator  # for the parameters and the starting state, not the yearly noise
     census_error: bool  # whether the paths are counts, and not the true population
     param_draws: Callable[[], np.ndarray]  # a row for each path, by the bootstrap or the Hessian
+    # Shared by the forecasts of one prediction, whose pasts are ever longer starts of one census.
+    memory: dict[Any, Any]
     initial: np.ndarray | None = None  # each series' true size, in place of the last count
     plan: Plan | None = None  # from the last census on, for a family that knows of harvest
 
-    def paths(self, runs: Runs, count: int) -> np.ndarray:
-        """One run for each of `count` sets of parameters, as (years, paths)."""
-        years = runs((1, count), self.noise)
-        first = next(years)[0]
-        paths = np.empty((len(self.covariates), *first.shape))
-        paths[0] = first
-        for year, sizes in enumerate(years, start=1):
-            paths[year] = sizes[0]
-        return paths
+
+# Given (repeats, sets), it yields the sizes of each coming year in that shape. A column keeps one
+# set of parameters and one start, so that only the yearly noise differs within it.
+Runs = Callable[[tuple[int, int], np.random.Generator], Iterator[np.ndarray]]
+
+
+class Futures(NamedTuple):
+    """Counts after the last census. With several series, each has a last axis for them."""
+
+    runs: Runs
+    mean: Callable[[], np.ndarray] | None = None  # by year; by default that of the runs
+
+
+class Variant(NamedTuple):
+    """One account of the counts, which `averaging` weighs against the others."""
+
+    simulate: Callable[[Scenario, int], Futures]  # with that many sets of parameters
+    regulated: bool = True  # if not, it has a unit root and a drift
+    log: bool = True  # its scale
+    deviance: Callable[[], float] = float  # of the counts, compared only between scales
+
+
+class Variants(NamedTuple):
+    variants: Sequence[Variant]  # the fit itself comes first
+    pvalue: Callable[[], float] = float  # of the test of regulation,
+    reps: int = 0  # and its replicates; 0 if there is none
 
 
 @dataclass(frozen=True)
@@ -133,7 +151,7 @@ class Fit(Protocol):
     def one_year_ahead(self) -> np.ndarray:
         """The expected count in each year that the fit explains, at the estimates."""
 
-    def futures(self, scenario: Scenario) -> Futures: ...
+    def variants(self) -> Variants: ...
 
     def generator(self) -> ProcessGenerator: ...
 

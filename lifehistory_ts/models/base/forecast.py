@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -18,16 +19,18 @@ from lifehistory_ts.graphics.series import plot_forecast
 from lifehistory_ts.inference.hypothesis import check_enough_reps
 from lifehistory_ts.inference.quantities import Uncertainty
 from lifehistory_ts.inference.record import Record
+from lifehistory_ts.models.base.averaging import SLIGHT_WEIGHT, average
 from lifehistory_ts.models.base.family import Fit, Scenario
 from lifehistory_ts.models.base.future_covariates import future_covariates
 from lifehistory_ts.models.base.specification import Specification
-from lifehistory_ts.models.base.unregulated import SLIGHT_SHARE
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _FEWEST_PATHS, _MOST_PATHS = 4000, 10_000
+MOST_PATH_VALUES = 50_000_000  # a long forecast of many series has fewer paths,
+_FEWEST_IF_LARGE = 200  # down to these
 
 
 class Forecast:
@@ -154,10 +157,12 @@ def outlook(
     rng = stream(seed, "forecast")
 
     def draws() -> np.ndarray:
-        return _param_draws(record, uncertainty.covariance, rng)
+        return param_draws(record, lambda: uncertainty.covariance)
 
     census_error = arguments.flag("census_error", census_error)
-    scenario = Scenario(past, covariates, seed, rng, rng, census_error, draws, initial)
+    scenario = Scenario(
+        past, covariates, seed, record.settings.reps, rng, census_error, draws, {}, initial
+    )
     return Outlook(years, scenario, tuple(notes))
 
 
@@ -197,13 +202,23 @@ def simulated(spec: Specification, fit: Fit, asked: Outlook) -> Simulated:
             "This is the true population. Its counts will scatter more widely: to compare "
             "with them, pass census_error=True."
         )
+    series = len(spec.census.names)
+    count = min(path_count(scenario.reps), MOST_PATH_VALUES // (len(years) * series))
+    if count < _FEWEST_IF_LARGE:
+        most = MOST_PATH_VALUES // (_FEWEST_IF_LARGE * series)
+        raise ValueError(f"With {series:,} series, a forecast is limited to {most:,} years.")
     with np.errstate(over="ignore", invalid="ignore"):
-        futures = fit.futures(scenario)
-        mean, paths = map(spec.with_total, futures[:2])
-    if futures.walk_share > SLIGHT_SHARE:
+        mixture = average(fit.variants(), spec.census.counts, scenario, count)
+        paths = np.empty((len(years), count, *[series] * (series > 1)))
+        for year, sizes in enumerate(mixture.runs(1, "paths")):
+            paths[year] = sizes[0]
+        mean = spec.with_total(mixture.mean(paths))
+        # So that the first few paths are a fair sample of all.
+        paths = spec.with_total(paths)[:, stream(scenario.seed, "order").permutation(count)]
+    if mixture.walks > SLIGHT_WEIGHT * count:
         notes.append(
             "Regulation is not certain, so random walks with the counts' trend make up "
-            f"{futures.walk_share:.0%} of this forecast."
+            f"{mixture.walks / count:.0%} of this forecast."
         )
     if (paths < 0).mean(axis=1).max() > 0.025:
         notes.append("The linear model reaches below 0 here, which is shown as 0.")
@@ -233,12 +248,13 @@ def path_count(reps: int) -> int:
     return int(np.clip(reps, _FEWEST_PATHS, _MOST_PATHS))
 
 
-def _param_draws(record: Record, covariance: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def param_draws(record: Record, covariance: Callable[[], np.ndarray] | None = None) -> np.ndarray:
+    """A row for each path: the corrected bootstrap, or without one normal draws."""
     params, draws = record.estimates.params, record.estimates.corrected_draws
     if len(draws := draws[np.isfinite(draws).all(axis=1)]):
         return draws[np.arange(path_count(len(draws))) % len(draws)]
-    if not record.settings.reps and np.isfinite(covariance).all():
-        return (
-            params + rng.standard_normal((_FEWEST_PATHS, len(params))) @ square_root(covariance).T
-        )
+    if not record.settings.reps and covariance and np.isfinite(covariance()).all():
+        rng = stream(record.settings.seed, "forecast")
+        normal = rng.standard_normal((_FEWEST_PATHS, len(params)))
+        return params + normal @ square_root(covariance()).T
     raise ValueError("This fit leaves parameters undefined, so it cannot forecast. See notes.")

@@ -141,11 +141,13 @@ def _forecasts(
     """One for each year in `ahead`, and one for all the years whose counts are unseen."""
     last = int(span.years[-1])
     stretches = [(year, year) for year in ahead] + [(span.unseen, last)] * (span.unseen <= last)
-    parts = []
+    parts: list[Simulated] = []
+    memory: dict[Any, Any] = {}
     with progress_bar("predictions", len(stretches), progress) as advance:
         for first, end in stretches:
             beyond = int(end - spec.past.census.years[-1])
             asked = ask(beyond, exog) if beyond > 0 else ask(None, None)
+            asked = asked._replace(scenario=asked.scenario._replace(memory=memory))
             found = forecast.simulated(spec, fit, _rewound(spec, asked, first, end))
             kept = found.years >= max(first, span.years[0])
             parts.append(

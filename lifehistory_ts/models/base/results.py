@@ -539,8 +539,8 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         DataFrame
             ``probability`` is over 1,000 sets of parameters that the counts leave plausible,
             among them unregulated ones as far as regulation is in doubt. ``lower`` and ``upper``
-            span the percentiles of those sets' own risks, each from 200 paths, and of 1,000 more
-            that the forecast leaves out. ``attrs["notes"]`` has any cautions.
+            are the percentiles of those sets' own risks, each from 200 paths. ``attrs["notes"]``
+            has any cautions.
         """
         asked = self._outlook(risk.checked_horizon(horizon), exog, initial)
         return risk.table(self._spec, self._fit, asked, threshold, alpha, self.reps)

@@ -16,13 +16,19 @@ import numpy as np
 
 from lifehistory_ts._version import __version__
 from lifehistory_ts.census.counts import Census
-from lifehistory_ts.inference.record import FROM_VERSION_0_1, Estimates, FitSettings, Record
+from lifehistory_ts.inference.record import (
+    FROM_VERSION_0_1,
+    FROM_VERSION_0_2,
+    Estimates,
+    FitSettings,
+    Record,
+)
 from lifehistory_ts.models.base.past import Past
 from lifehistory_ts.models.base.saved_formula import formula_state, restore_formula
 from lifehistory_ts.models.base.specification import Specification
 from lifehistory_ts.models.base.writing import write_whole
 
-FORMAT = 1
+FORMAT = 2
 _ARRAY = "<array>"
 _CENSUS_FIELDS = [field.name for field in dataclasses.fields(Census)]
 # By the name of a model class: what rebuilds that model or, given a record and any appended
@@ -40,17 +46,40 @@ def _restore(state: dict[str, Any]) -> Any:
     state, record = _unpack(state), None
     model = state["model"]
     if "estimates" in state:
+        if state["format"] == 1:
+            _from_format_1(state)
         settings = FitSettings(**state["settings"])
         record = Record(Estimates(**state["estimates"]), settings, state["known"])
-        if "version" not in state:
-            record.known[FROM_VERSION_0_1] = True
-        if model["class"] == "StateSpaceAR":
-            model["options"].setdefault("free_start", False)  # all that 0.1 could fit
     appended = _restore_past(state["appended"]) if "appended" in state else None
     return BUILDERS[model["class"]](_restore_past(model), record, appended)
 
 
 _restore.__module__ = "lifehistory_ts"
+
+
+def _from_format_1(state: dict[str, Any]) -> None:
+    """Migrate a result of version 0.1 or 0.2, in place.
+
+    The state-space models now share the keys "modes" and "best", and a scheme's free start has
+    moved from the first of its coefficients to the last.
+    """
+    state["known"][FROM_VERSION_0_2 if "version" in state else FROM_VERSION_0_1] = True
+    name, options = state["model"]["class"], state["model"]["options"]
+    extra, sites = state["estimates"]["extra"], len(state["model"]["names"])
+    if name == "StageStructuredARMA":
+        extra |= {"modes": extra.pop("raw"), "best": extra.pop("fit")}
+    elif name == "StateSpaceAR":
+        options.setdefault("free_start", False)  # all that 0.1 could fit
+        extra.setdefault("best", extra["modes"][:, :1])
+    is_free = options.get("free_start") or options.get("mean_path") == "free_start"
+    if is_free and "observation" in options:
+        step = options["maturity"] + 3 + 2 * sites
+        covariates = len(state["estimates"]["params"]) - options["maturity"] - 3
+        for key in ("modes", "best"):
+            head, first, openings, effects = np.split(
+                extra[key], [step, step + 1, len(extra[key]) - covariates]
+            )
+            extra[key] = np.vstack([head, effects, openings, first])
 
 
 def _restore_past(state: dict[str, Any]) -> Past:

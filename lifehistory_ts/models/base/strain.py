@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -12,8 +12,6 @@ from lifehistory_ts.models.base.notes import Note, background, caveat, doubt
 from lifehistory_ts.models.base.specification import Specification
 
 _LARGE_CV = 0.30
-# In simulated recoveries, intervals from a stationary start began to miss above this gain.
-PLAUSIBLE_START = 4.0
 _TREND_SHARE = 0.5
 _MANY_ZEROS = 0.2
 
@@ -26,14 +24,6 @@ def trend_correlation(years: np.ndarray, values: np.ndarray) -> float:
     seen = ~np.isnan(values)
     correlation = float(np.corrcoef(years[seen], values[seen])[0, 1])
     return correlation if correlation**2 > _TREND_SHARE else 0.0
-
-
-def may_start_far(years: np.ndarray, values: np.ndarray, gain: Callable[[], float]) -> bool:
-    """Whether a recovery is plausible: by a trend, or by the deviance that a free start would gain.
-
-    A stationary start can make one only by weak regulation, and would reject the true strength.
-    """
-    return bool(trend_correlation(years, values)) or gain() > PLAUSIBLE_START
 
 
 def interval_notes(found: Findings, strength: str) -> Iterator[Note]:

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 from lifehistory_ts.census.arguments import Cost
 from lifehistory_ts.census.counts import Census
+from lifehistory_ts.models.base.forecast import path_count
 from lifehistory_ts.models.base.future_covariates import MAX_STEPS
-
-_PATHS = 5000  # of a forecast
 
 
 def cost(census: Census, reps: int, *, order: int, starts: int = 1) -> Cost:
@@ -15,11 +14,11 @@ def cost(census: Census, reps: int, *, order: int, starts: int = 1) -> Cost:
     chains = min(max(reps, 1000), 10_000)
     searching = reps * (years * (4 + 3 * linear) + 4 * probes * (order + 5) + 16 * (order + 2) ** 2)
     sampling = chains * years * (3 + 2 * linear) + (reps + chains) * (linear + 1) ** 2
-    forecast = _PATHS * max(years * (linear + 2) + MAX_STEPS, 5 * MAX_STEPS)
+    forecast = max(chains * years * (linear + 2), 5 * path_count(reps) * MAX_STEPS)
     floats = 2 * years * reps + max(searching, sampling, forecast)
 
-    likelihoods = probes * (1000 * min(order, 12) + 500 * reps) + 40 * chains * (order + 1)
+    likelihoods = probes * (1000 * min(order, 12) + 500 * reps) + 20 * chains * (order + 1)
     # The filter steps through the years in Python, and a long series shortens its batches.
     steps = (1000 + likelihoods * years * linear / 5e6) * 5e-6 * (1 + linear)
-    a_year = 1e-9 * (10 + 2.5 * order**2 + linear * (4 * order + linear / 2))
+    a_year = 1e-9 * (10 + 2.5 * order**2 + linear * (2 * order + linear / 2))
     return Cost(floats, years * (likelihoods * a_year + steps))

@@ -1,193 +1,206 @@
-"""The quantities, test and futures of a model whose counts are one hidden linear process."""
+"""What the fits of all state-space models share: the test, the posterior draws and the variants."""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
 from functools import cached_property, partial
+from typing import Any, Generic
 
 import numpy as np
+import pandas as pd
 
 from lifehistory_ts.generators.randomness import stream
 from lifehistory_ts.inference import intervals
-from lifehistory_ts.inference.quantities import POSITIVE, Quantity
+from lifehistory_ts.inference.composite import OtherNull
+from lifehistory_ts.inference.hypothesis import two_sided_pvalue
+from lifehistory_ts.inference.intervals import Interval
+from lifehistory_ts.inference.quantities import POSITIVE, Quantity, Uncertainty
 from lifehistory_ts.inference.record import Record
-from lifehistory_ts.latent import smoother
-from lifehistory_ts.latent.design import LatentDesign, LatentFit
-from lifehistory_ts.latent.nulls import SeriesNulls, null_fit
-from lifehistory_ts.latent.plausible import plausible_fits
+from lifehistory_ts.latent.kernels import likelihood_of
+from lifehistory_ts.latent.nulls import Nulls
+from lifehistory_ts.latent.posterior import posterior_draws
 from lifehistory_ts.latent.ratio_test import RatioTest
-from lifehistory_ts.models.base.family import Evidence, Maximum, Scenario
-from lifehistory_ts.models.base.risk import SETS, rival_share
+from lifehistory_ts.latent.search import quick_search
+from lifehistory_ts.models.base.family import (
+    Evidence,
+    Findings,
+    Futures,
+    Scenario,
+    Variant,
+    Variants,
+)
+from lifehistory_ts.models.base.notes import Note
 from lifehistory_ts.models.base.specification import Specification
-from lifehistory_ts.models.base.strain import may_start_far
-from lifehistory_ts.models.base.unregulated import Futures, Runs, mix_futures, unregulated_share
-from lifehistory_ts.models.hidden.future import futures
-from lifehistory_ts.models.hidden.layout import UNREGULATED, Designs
-from lifehistory_ts.models.hidden.quantities import enveloped, tested_strength
+from lifehistory_ts.models.hidden import notes
+from lifehistory_ts.models.hidden.estimation import Layout
+from lifehistory_ts.models.hidden.layout import Designs, DesignT
 from lifehistory_ts.models.lags import life_history
 from lifehistory_ts.models.lags.life_history import Stages
 
 
-class HiddenFit:
-    """Most of a `Fit`. `best` is the maximum, and `lags` the parameters that sum to 1 - mu_D."""
+class Account(Generic[DesignT]):
+    """The posterior of one design, with mu_D free or held at 0. Each part is found when needed."""
 
-    _gain_on_logs = 0.0
-    _has_equilibrium = True
-    _is_noiseless = False
+    def __init__(self, design: DesignT, strength: float | None, record: Record) -> None:
+        self.design, self._strength, self._settings = design, strength, record.settings
+
+    @cached_property
+    def maximum(self) -> notes.RestrictedMaximum:
+        likelihood = likelihood_of(self.design, strength=self._strength)
+        best = quick_search(likelihood)
+        fitted = likelihood.fit(best.points, np.zeros(1, dtype=int))
+        return notes.RestrictedMaximum(likelihood, float(best.values[0]), best.points, fitted)
+
+    @cached_property
+    def draws(self) -> Any:
+        rng = stream(self._settings.seed, f"posterior at {self._strength}")
+        likelihood, _, angles, _ = self.maximum
+        return posterior_draws(likelihood, angles, self.design.mean.size, self._settings.reps, rng)
+
+
+class StateSpaceFit(Generic[DesignT]):
+    """Most of a `Fit`. A subclass supplies K, the fitted values and `_futures` for its kernel.
+
+    `_raw` maximises the likelihood of `designs.plain`. `_best` is the reported fit, of `_reported`.
+    """
 
     def __init__(
-        self,
-        spec: Specification,
-        record: Record,
-        designs: Designs,
-        history: Stages,
-        best: LatentFit,
-        lags: slice,
+        self, spec: Specification, record: Record, layout: Layout, stages: Stages, reported: DesignT
     ) -> None:
-        self._design, self._whole = designs.likelihood, designs.whole
-        self._distant, self._drifting = designs.distant, designs.drifting
-        self._start_gain = designs.start_gain
-        self._spec, self._history, self._best = spec, history, best
+        self._spec, self._layout, self._stages, self._record = spec, layout, stages, record
         self._estimates, self._settings = record.estimates, record.settings
-        self._lags, self._one_lag = lags, lags.stop == lags.start + 1
-        self._reported = self._design, best  # the fit at `params`
-        self._samples: dict[tuple[LatentDesign, bool], LatentFit] = {}
-        self._start_fact = (
-            "Start",
-            "free, far from equilibrium" if self._whole.free_start else "stationary",
-        )
-        self.has_signal = "no_signal" not in record.estimates.extra
+        self._designs: Designs[DesignT] = layout.designs
+        self._reported, self._best = reported, reported.from_array(self._estimates.extra["best"])
+        self._modes = self._designs.plain.from_array(self._estimates.extra["modes"])
+        self._raw = self._modes.take(np.array([0]))
+        self._regulated = Account(self._designs.whole, None, record)
+        self._walk = Account(self._designs.averaged, 0.0, record)
+        self.has_signal = "no_signal" not in self._estimates.extra
+
+    def _equilibrium(self) -> Quantity:
+        raise NotImplementedError
+
+    def _loglike(self, fit: Any) -> float:
+        raise NotImplementedError
+
+    def _futures(
+        self, account: Account[DesignT], centre: tuple[DesignT, Any], scenario: Scenario, count: int
+    ) -> Futures:
+        """Runs for `count` of the account's draws, and the mean at `centre`."""
+        raise NotImplementedError
+
+    def _other_nulls(self, nulls: Nulls) -> list[OtherNull]:
+        return []
 
     def _require_signal(self) -> None:
         if not self.has_signal:
             raise ValueError(self._estimates.notes[0])
 
-    def _to_params(self, fits: LatentFit) -> np.ndarray:
-        return self._whole.to_params(fits)
-
-    def _nulls(self) -> SeriesNulls:
-        return SeriesNulls(self._whole, self._settings)
-
-    @cached_property
-    def _may_start_far(self) -> bool:
-        """Whether a recovery is plausible, although the fit has a stationary start."""
-        whole = self._whole
-        if whole.free_start or whole.has_trend:
-            return False
-        return may_start_far(np.arange(whole.length), whole.series, self._start_gain)
+    # The test and the quantities
 
     @cached_property
     def _test(self) -> RatioTest:
-        estimate = float(life_history.strength(self._estimates.params[self._lags]))
-        also = partial(SeriesNulls, self._distant, self._settings) if self._may_start_far else None
-        progress = self._settings.progress
-        return RatioTest(self._nulls(), progress, estimate, tests_one=self._one_lag, also=also)
-
-    def _plausible(self, design: LatentDesign, *, regulated: bool) -> LatentFit:
-        if (design, regulated) not in self._samples:
-            use = "plausible parameters" if regulated else "plausible walks"
-            rng, modes = stream(self._settings.seed, use), self._estimates.extra["angles"]
-            found = plausible_fits(design, modes if regulated else None, self._settings.reps, rng)
-            self._samples[design, regulated] = found
-        return self._samples[design, regulated]
-
-    @property
-    def _plausible_fits(self) -> LatentFit:
-        return self._plausible(self._whole, regulated=True)
-
-    def quantities(self) -> dict[str, Quantity]:
-        names, strongest = self._spec.param_names, self._design.coordinates.strongest
-        reps = self._settings.reps
-        parameter = enveloped(self._plausible_values, reps)
-        table = dict.fromkeys(self._spec.free, parameter())
-        table |= {name: parameter(bounds=POSITIVE) for name in names[names.index("sigma2") :]}
-        table |= tested_strength(lambda: self._test, self._spec, self._lags, strongest, reps)
-        table["K"] = Quantity(
-            value=self._equilibrium,
-            bounds=POSITIVE,
-            heavy_tailed=True,
-            studentised=self._studentised_equilibrium,
+        nulls, lags = Nulls(self._designs.whole, self._settings), self._layout.lags
+        return RatioTest(
+            nulls,
+            self._settings.progress,
+            float(life_history.strength(self._estimates.params[lags])),
+            tests_one=lags.stop == lags.start + 1,
+            others=self._other_nulls(nulls),
         )
-        table |= self._history.quantities()
-        return table if self.has_signal else life_history.without_signal(table, "mu_D")
-
-    def _plausible_values(self, name: str) -> np.ndarray:
-        return self._to_params(self._plausible_fits)[:, self._spec.param_names.index(name)]
-
-    def _level(self, params: np.ndarray) -> np.ndarray:
-        return self._design.level(params, self._lags)
-
-    def _as_counts(self, levels: np.ndarray) -> np.ndarray:
-        return self._design.as_counts((levels - self._design.center) / self._design.unit)
-
-    def _equilibrium(self, params: np.ndarray) -> np.ndarray:
-        strength = life_history.strength(params[:, self._lags])
-        K = self._as_counts(self._level(params))
-        defined = (strength > 0) & (K > 0) & np.isfinite(K) & self._has_equilibrium
-        return np.where(defined, K, np.nan)
-
-    def _studentised_equilibrium(self, alpha: float) -> np.ndarray:
-        extra = self._estimates.extra
-        level = self._level(self._estimates.params[None])[0]
-        lower, upper, _ = intervals.studentised_interval(
-            level, extra["equilibrium_std_err"], extra["equilibrium_pivots"], alpha
-        )
-        return self._as_counts(np.array([lower, upper]))
 
     def test_regulation(self, method: str) -> Evidence:
-        how = "Monte Carlo likelihood-ratio test on the differences between counts"
+        how = "Monte Carlo test of the ratio of restricted likelihoods"
         if not self.has_signal:
             return Evidence(np.nan, np.nan, how, notes=self._estimates.notes)
         return Evidence(self._test.statistics(0.0)[0] ** 2, self._test.pvalue_above(0.0), how)
 
-    def at_maximum(self) -> Maximum:
-        design, rows = self._design, self._design.rows
-        mean, variance = smoother.predicted(design, self._best)
-        variance = variance + design.error_pattern * self._best.process.error
-        values = self._spec.census.counts[rows, 0]
-        values = np.log(values) if design.log else values
-        return Maximum(
-            values - design.unit * (design.series - mean)[rows],
-            (design.series - mean)[rows] / np.sqrt(variance[rows]),
-            fitted_lags=design.coordinates.size - (design.known_error is not None),
-            log_jacobian=-values.sum() if design.log else 0.0,
-            llf=smoother.loglike(design, self._best),
-            hidden_params=design.start_size,
+    @cached_property
+    def _posterior_params(self) -> np.ndarray:
+        return self._layout.to_params(self._designs.whole, self._regulated.draws)
+
+    def _enveloped(self, value: Callable[[np.ndarray], np.ndarray], **options: Any) -> Quantity:
+        """Its interval spans the bootstrap's and the posterior's. `value` is of rows of params."""
+
+        def interval(found: Uncertainty, name: str, alpha: float, method: str) -> Interval | None:
+            if method != "inversion":
+                return None
+            posterior = intervals.percentile_interval(value(self._posterior_params), alpha)
+            return intervals.envelope(posterior, found.percentile_interval(name, alpha))
+
+        def pvalue(found: Uncertainty, name: str) -> float | None:
+            if not self._settings.reps:
+                return None
+            posterior = two_sided_pvalue(0.0, value(self._posterior_params))
+            return max(found.default_pvalue(name), posterior)
+
+        return Quantity(value=value, interval=interval, pvalue=pvalue, **options)
+
+    def quantities(self) -> dict[str, Quantity]:
+        names, lags, table = self._spec.param_names, self._layout.lags, {}
+        variances = range(len(names))[self._layout.noise].start
+        for position, name in enumerate(names):
+            column = partial(np.take, indices=position, axis=1)
+            bounds = POSITIVE if position >= variances else (-np.inf, np.inf)
+            table[name] = self._enveloped(column, bounds=bounds)
+        table["mu_D"] = Quantity(
+            value=lambda params: life_history.strength(params[:, lags]),
+            bounds=(0.0, self._designs.whole.coordinates.strongest),
+            test=lambda: self._test,
         )
+        if lags.stop == lags.start + 1:
+            table[names[lags.start]] = Quantity(
+                follows=("mu_D", lambda mu_D: 1 - mu_D),
+                pvalue=lambda *_: self._test.spanning_pvalue(1.0) if self._settings.reps else None,
+            )
+        table |= {"K": self._equilibrium(), **self._stages.quantities()}
+        return table if self.has_signal else life_history.without_signal(table, "mu_D")
 
-    def one_year_ahead(self) -> np.ndarray:
+    def modes(self) -> pd.DataFrame:
         self._require_signal()
-        design, fit = self._reported
-        mean, variance = smoother.predicted(design, fit)
-        if fit.process.strength[0] < UNREGULATED:  # nothing predicts where a walk begins
-            mean[0] = np.nan
-        return design.as_counts(mean, variance)[self._design.rows]
+        params = self._layout.to_params(self._designs.plain, self._modes)
+        labels = ["best", *(f"rival {number}" for number in range(1, len(params)))]
+        table = pd.DataFrame(params, labels, self._spec.param_names)
+        table["mu_D"] = self._modes.process.strength
+        llf = [self._loglike(self._modes.take(np.array([i]))) for i in range(len(params))]
+        table.insert(table.shape[1], "llf", llf, allow_duplicates=True)
+        return table
 
-    def futures(self, scenario: Scenario) -> Futures:
+    # The future
+
+    def _variant(self, account: Account[DesignT], *, regulated: bool) -> Variant:
+        def simulate(scenario: Scenario, count: int) -> Futures:
+            centre = self._reported, self._best
+            if account is not self._regulated:
+                centre = account.design, account.maximum.fitted.parameters
+            return self._futures(account, centre, scenario, count)
+
+        return Variant(simulate, regulated)
+
+    def _variants(self) -> list[Variant]:
+        return [
+            self._variant(self._regulated, regulated=True),
+            self._variant(self._walk, regulated=False),
+        ]
+
+    def variants(self) -> Variants:
         self._require_signal()
-        fitted = futures(self._reported, self._whole, self._plausible_fits, scenario)
-        if self._is_noiseless:  # the best fit ignores where the counts stand, and the paths do not
-            fitted = fitted._replace(mean=fitted.paths.mean(axis=1))
-        if not (reps := self._settings.reps):
-            return fitted
-        share = unregulated_share(self._test.pvalue_above(0.0), reps, self._gain_on_logs)
-        walks = partial(self._walks, self._drifting, scenario)
-        return mix_futures(fitted, walks, share, scenario.rng)
+        return Variants(self._variants(), lambda: self._test.pvalue_above(0.0), self._settings.reps)
 
-    def rival_runs(self, scenario: Scenario) -> Runs:
-        reps, walks = self._settings.reps, partial(self._walks, self._drifting, scenario)
-        share = rival_share(self._test.pvalue_above(0.0), reps) if reps else 0.0
-        return mix_futures(self._regulated_rival(scenario), walks, share, scenario.rng).runs
+    # The summary
 
-    def _regulated_rival(self, scenario: Scenario) -> Futures:
-        design = self._distant if self._may_start_far else self._whole
-        return self._regulated(design, scenario, SETS)
+    @property
+    def _start_fact(self) -> tuple[str, str]:
+        return "Start", notes.start_text(self._designs.whole.mean, self._regulated.maximum)
 
-    def _regulated(self, design: LatentDesign, scenario: Scenario, count: int) -> Futures:
-        """For its runs. The mean is that of one plausible set."""
-        fits = self._plausible(design, regulated=True)
-        return futures((design, fits.take(np.array([0]))), design, fits, scenario, count)
-
-    def _walks(self, design: LatentDesign, scenario: Scenario, count: int) -> Futures:
-        best = null_fit(design, design.series[:, None], 0.0)
-        fits = self._plausible(design, regulated=False)
-        return futures((design, best), design, fits, scenario, count)
+    def notes(self, found: Findings) -> Iterator[Note]:
+        designs = self._designs
+        mean = (designs.whole if self._settings.bias_correct else designs.plain).mean
+        is_stationary = not (mean.columns["start"] or mean.columns["trend"])
+        if self.has_signal and is_stationary and not self._spec.options["hold_back"]:
+            averaged = Account(designs.averaged, None, self._record)
+            averaged = self._regulated if designs.whole is designs.averaged else averaged
+            yield from notes.of_start(designs.averaged.mean, averaged.maximum)
+        if self.has_signal:
+            yield from notes.of_estimates(self._best.process, self._settings, found)
+        yield from notes.of_data(self._spec, self._designs.whole, found)

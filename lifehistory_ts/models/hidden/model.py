@@ -10,7 +10,7 @@ from statsmodels.tools import numdiff
 from lifehistory_ts.census.regressors import first_dependent_column, lagged
 from lifehistory_ts.exceptions import CensusError
 from lifehistory_ts.latent import smoother
-from lifehistory_ts.latent.design import LatentFit
+from lifehistory_ts.latent.design import LatentDesign, LatentFit
 from lifehistory_ts.models.base.model import CensusModel
 from lifehistory_ts.models.base.specification import FittedYears, every_count
 from lifehistory_ts.models.hidden.cost import cost
@@ -26,13 +26,15 @@ class HiddenModel(CensusModel):
     A subclass's constructor calls `_select_years` and `_use`, and it supplies `_to_fit`.
     """
 
+    free_start: bool | None
+
     def _to_fit(self, theta: np.ndarray) -> LatentFit | None:
         """As `LatentDesign.from_theta`, for the parameters in standard units."""
         raise NotImplementedError
 
     def _select_years(self, values: np.ndarray, params: int, order: int) -> FittedYears:
         census = self._census
-        self._limit(cost, order=order)
+        self._limit(cost, order=order, starts=1 if self.free_start is False else order)
         remedy, needed = (
             "Add years, or use fewer covariates or a lower maturity.",
             params + _SPARE_YEARS,
@@ -41,12 +43,10 @@ class HiddenModel(CensusModel):
         self._check_estimable(values, fitted.rows, order)
         return fitted
 
-    def _use(self, designs: Designs, unitless: int, *, variances: int) -> None:
+    def _use(self, designs: Designs[LatentDesign], unitless: int, *, variances: int) -> None:
         """`unitless` counts the lags' parameters, which come first, and the moving average's."""
-        self._designs, self._design, self._variances = designs, designs.likelihood, variances
-        self.free_start, design = designs.whole.free_start, designs.likelihood
-        if self.free_start:
-            self._limit(cost, order=design.order, starts=designs.whole.start_size)
+        self._design = design = designs.plain
+        self._variances, self._can_correct = variances, not self.hold_back  # REML needs every count
         self._scaling, self._shift = design.lag_scaling(
             design.covariate_means, design.mixing, unitless, variances
         )

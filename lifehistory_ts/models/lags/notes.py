@@ -50,6 +50,6 @@ def scale_notes(gain: float, measure: str = "AIC") -> Iterator[Note]:
     if gain >= _BETTER_ON_LOGS:
         yield doubt(
             f"Logarithms would serve better: with log=True the {measure} is {gain:.1f} lower, as "
-            "when the noise grows with the population. Forecasts from this fit are the first to "
-            "suffer."
+            "when the noise grows with the population. Forecasts allow for this, but the estimates "
+            "and their intervals do not."
         )

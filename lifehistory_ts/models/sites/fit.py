@@ -3,136 +3,86 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Iterator
-from functools import cached_property, partial
+from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from lifehistory_ts.census import arguments
 from lifehistory_ts.generators.ar import ARGenerator
 from lifehistory_ts.generators.randomness import stream
 from lifehistory_ts.generators.sites import MultiSiteGenerator
 from lifehistory_ts.inference import intervals
 from lifehistory_ts.inference.quantities import POSITIVE, Quantity
 from lifehistory_ts.inference.record import Record
-from lifehistory_ts.latent.ratio_test import RatioTest
+from lifehistory_ts.latent.process import UNREGULATED
 from lifehistory_ts.latent.sites import checks, prediction
 from lifehistory_ts.latent.sites.changes import rough_logs
-from lifehistory_ts.latent.sites.likelihood import Panels
-from lifehistory_ts.latent.sites.nulls import SchemeNulls, null_fit
 from lifehistory_ts.latent.sites.prediction import Histories, Onward
-from lifehistory_ts.latent.sites.scheme import FREE_START, LEVEL, Scheme, SiteFit
-from lifehistory_ts.latent.sites.search import gain_of_free_start
-from lifehistory_ts.models.base.family import Evidence, Findings, Maximum, Report, Scenario
-from lifehistory_ts.models.base.forecast import path_count
+from lifehistory_ts.latent.sites.scheme import Scheme, SiteFit
+from lifehistory_ts.models.base.family import Findings, Futures, Maximum, Report, Scenario
 from lifehistory_ts.models.base.notes import Note
-from lifehistory_ts.models.base.risk import rival_share
 from lifehistory_ts.models.base.specification import Specification
-from lifehistory_ts.models.base.strain import may_start_far
-from lifehistory_ts.models.base.unregulated import Futures, Runs, mix_futures, unregulated_share
-from lifehistory_ts.models.hidden.quantities import enveloped, tested_strength
-from lifehistory_ts.models.lags import life_history
+from lifehistory_ts.models.hidden.fit import Account, StateSpaceFit
+from lifehistory_ts.models.hidden.notes import LIKELY, cannot_tell, of_variances
 from lifehistory_ts.models.lags.life_history import Stages
+from lifehistory_ts.models.lags.notes import ON_LOGS
 from lifehistory_ts.models.sites import notes
-from lifehistory_ts.models.sites.estimation import log_total
-from lifehistory_ts.models.sites.layout import Layout
+from lifehistory_ts.models.sites.layout import SitesLayout
 
 
-class SitesFit:
-    has_signal = True  # the fit itself never gives up; a note says when the counts are all error
+class SitesFit(StateSpaceFit[Scheme]):
+    _layout: SitesLayout
 
-    def __init__(self, spec: Specification, record: Record, layout: Layout, stages: Stages) -> None:
-        self._spec, self._layout, self._stages = spec, layout, stages
-        self._scheme = scheme = layout.scheme
-        self._estimates, self._settings = record.estimates, record.settings
-        self._best = SiteFit.from_array(record.estimates.extra["best"], scheme)
-        self._modes = SiteFit.from_array(record.estimates.extra["modes"], scheme)
-        self._raw = self._modes.take(np.array([0]))
+    def __init__(
+        self, spec: Specification, record: Record, layout: SitesLayout, stages: Stages
+    ) -> None:
+        designs = layout.designs
+        scheme = designs.whole if record.settings.bias_correct else designs.plain
+        super().__init__(spec, record, layout, stages, scheme)
         self.allows_for_census_error = scheme.poisson or scheme.known_error != 0
+        self._histories: dict[SiteFit, Histories] = {}
 
     def _stream(self, purpose: str) -> np.random.Generator:
         return stream(self._settings.seed, purpose)
 
-    @cached_property
-    def _test(self) -> RatioTest:
-        scheme, settings, also = self._scheme, self._settings, None
-        estimate = float(life_history.strength(self._estimates.params[self._layout.lags]))
-        logs = np.log(self._spec.totals() + scheme.poisson)
-        if self._drifting is not scheme and may_start_far(
-            self._layout.fitted.rows, logs, lambda: gain_of_free_start(Panels(scheme))[0]
-        ):
-            also = partial(SchemeNulls, self._drifting, settings)
-        nulls, tests_one = SchemeNulls(scheme, settings), scheme.order == 1
-        return RatioTest(nulls, settings.progress, estimate, tests_one=tests_one, also=also)
+    def _history(self, scheme: Scheme, fits: SiteFit) -> Histories:
+        """The true sizes under one fit, or under posterior draws, whose levels are then drawn."""
+        if fits not in self._histories:
+            are_draws, rng = fits.levels.shape[1] > 1, self._stream("true sizes")
+            self._histories[fits] = prediction.histories(scheme, fits, rng, draw_levels=are_draws)
+        return self._histories[fits]
+
+    @property
+    def _posterior(self) -> Histories:
+        return self._history(self._designs.whole, self._regulated.draws)
 
     @cached_property
-    def _drifting(self) -> Scheme:
-        """The scheme that has a drift at a unit root."""
-        scheme = self._scheme
-        if scheme.is_line.any() or scheme.mean_path == FREE_START:
-            return scheme
-        return dataclasses.replace(scheme, mean_path=FREE_START)
-
-    def _drawn(self, scheme: Scheme, strength: float | None) -> Histories:
-        rng = self._stream(f"plausible parameters at {strength}")
-        return prediction.histories(
-            scheme, prediction.plausible_dynamics(scheme, strength, rng), rng
-        )
-
-    @cached_property
-    def _plausible(self) -> Histories:
-        return self._drawn(self._scheme, None)
-
-    @cached_property
-    def _at_estimates(self) -> Histories:
-        return prediction.histories(self._scheme, self._best, self._stream("true sizes"))
-
-    @cached_property
-    def _walks(self) -> tuple[Scheme, Histories, Histories]:
-        """The unregulated model with drift: at its best fit, and at plausible ones."""
-        scheme = dataclasses.replace(self._drifting, free_lags=False)
-        best = null_fit(scheme, scheme.counts[:, :, None], 0.0)
-        at_best = prediction.histories(scheme, best, self._stream("true sizes of a walk"))
-        return scheme, at_best, self._drawn(scheme, 0.0)
+    def _posterior_params(self) -> np.ndarray:
+        # Only one series has its level among the parameters.
+        fits = self._regulated.draws if self._layout.several else self._posterior.fits
+        return self._layout.to_params(self._designs.whole, fits)
 
     @cached_property
     def _checks(self) -> checks.Checks | None:
         if not (self._layout.several and self._settings.reps):
             return None
-        return checks.check(self._scheme, self._best, self._stream("checks"))
+        return checks.check(self._reported, self._best, self._stream("checks"))
 
     # Quantities
 
     def quantities(self) -> dict[str, Quantity]:
-        layout, reps = self._layout, self._settings.reps
-        parameter = enveloped(self._plausible_values, reps)
-        table = dict.fromkeys(layout.names, parameter())
-        table |= dict.fromkeys(layout.names[layout.lags.stop :], parameter(bounds=POSITIVE))
-        strongest = life_history.strength_bounds(self._scheme.order)[1]
-        table |= tested_strength(lambda: self._test, self._spec, layout.lags, strongest, reps)
-        if layout.several:
-            table["synchrony"] = parameter(value=_synchrony, bounds=(0.0, 1.0))
-        table["K"] = self._equilibrium()
-        return table | self._stages.quantities()
-
-    def _plausible_values(self, name: str) -> np.ndarray:
-        params = self._layout.to_params(self._plausible.fits)
-        names = self._layout.names
-        return params[:, names.index(name)] if name in names else _synchrony(params)
-
-    def _equilibria(self, fit: SiteFit) -> np.ndarray:
-        """Each site's; NaN if the fit has none."""
-        with np.errstate(over="ignore"):
-            sizes = np.exp(self._scheme.log_equilibria(fit)[:, 0])
-        exists = 0 < sizes.sum() < np.inf and not fit.dynamics.process.has_unit_root[0]
-        return sizes if exists else np.full(len(sizes), np.nan)
+        table = super().quantities()
+        if self._layout.several:
+            table["synchrony"] = self._enveloped(_synchrony, bounds=(0.0, 1.0))
+        return table
 
     def _equilibrium(self) -> Quantity:
         """The levels are no parameters, so K has its own draws."""
-        extra, level = self._estimates.extra, log_total(self._scheme, self._best)[0]
-        totals = np.array([self._equilibria(fit).sum() for fit in (self._best, self._raw)])
+        extra, level = self._estimates.extra, self._reported.equilibrium(self._best)[0]
+        fits = (self._reported, self._best), (self._designs.plain, self._raw)
+        totals = np.array([_equilibria(*fit).sum() for fit in fits])
         std_err = extra["equilibrium_std_err"]
 
         def sizes(logs: Any) -> np.ndarray:
@@ -152,9 +102,8 @@ class SitesFit:
             heavy_tailed=True,
         )
 
-    def test_regulation(self, method: str) -> Evidence:
-        how = "Monte Carlo test of the ratio of restricted likelihoods"
-        return Evidence(self._test.statistics(0.0)[0] ** 2, self._test.pvalue_above(0.0), how)
+    def _loglike(self, fit: SiteFit) -> float:
+        return self._layout.loglike(self._layout.to_params(self._designs.plain, fit)[0])
 
     # The past
 
@@ -163,75 +112,73 @@ class SitesFit:
         return values if self._layout.several else values[..., 0]
 
     def at_maximum(self) -> Maximum:
-        scheme, rows = self._scheme, self._layout.fitted.rows
-        fitted, variance = prediction.predicted(scheme, self._raw)
-        variance = variance + scheme.error_variance(self._raw.dynamics)[..., 0]
+        """The innovations are the reported fit's, since the plain one may misread the start."""
+        scheme, rows = self._designs.plain, self._layout.fitted.rows
+        raw = prediction.predicted(scheme, self._raw)[0]
+        fitted, variance = self._predicted
+        variance = variance + scheme.error_variance(self._best.dynamics)[..., 0]
         logs = rough_logs(scheme, scheme.counts)
         if scheme.poisson:
-            fitted = np.exp(fitted)
+            raw, fitted = np.exp(raw), np.exp(fitted)
             surprises = logs - rough_logs(scheme, fitted)
             surprises *= (fitted + 0.5) / np.sqrt(fitted + variance * fitted**2 + 1e-12)
         else:
             surprises = (logs - fitted) / np.sqrt(variance)
         seen = scheme.seen[rows]
         return Maximum(
-            self._shaped(fitted[rows]),
+            self._shaped(raw[rows]),
             (surprises[rows] * seen).sum(axis=1) / np.sqrt(seen.sum(axis=1)),
             # Lags that were fitted to all the sites hardly whiten their mean.
             fitted_lags=(scheme.order + (scheme.known_error is None)) // scheme.sites,
             log_jacobian=0.0 if scheme.poisson else -logs.sum(),
-            hidden_params=scheme.path_size
+            hidden_params=scheme.mean.size
+            - len(scheme.places)
             + self._layout.several * scheme.sites
             + (not scheme.equal_variances) * (scheme.sites - 1),
         )
 
+    @cached_property
+    def _predicted(self) -> tuple[np.ndarray, np.ndarray]:
+        return prediction.predicted(self._reported, self._best)
+
     def one_year_ahead(self) -> np.ndarray:
-        mean, variance = prediction.predicted(self._scheme, self._best)
+        mean, variance = self._predicted
         # Until a site's first count its variance is the stationary one, which a walk lacks.
-        started = np.cumsum(self._scheme.seen, axis=0) > self._scheme.seen
+        started = np.cumsum(self._reported.seen, axis=0) > self._reported.seen
         with np.errstate(over="ignore"):
             return self._shaped(np.exp(mean + started * variance / 2)[self._layout.fitted.rows])
 
     def smoothed(self, alpha: float) -> np.ndarray:
         """By year: the median true size and the ends of its band; for several, each by site."""
         with np.errstate(over="ignore"):
-            sizes = self._spec.with_total(self._shaped(np.exp(self._plausible.logs).swapaxes(1, 2)))
+            sizes = self._spec.with_total(self._shaped(np.exp(self._posterior.logs).swapaxes(1, 2)))
         ends = np.quantile(sizes, [0.5, alpha / 2, 1 - alpha / 2], axis=1, method="nearest")
         return np.column_stack(list(ends))
 
     def sites(self) -> pd.DataFrame:
         census, dynamics = self._spec.census, self._best.dynamics
         counts, scales = census.to_frame(), dynamics.scales[:, 0]
-        error = dynamics.process.error * (scales if self._scheme.known_error is None else 1)
+        error = dynamics.process.error * (scales if self._reported.known_error is None else 1)
         columns = {
             "first": counts.apply(pd.Series.first_valid_index),
             "last": counts.apply(pd.Series.last_valid_index),
             "counted": counts.count(),
             "mean_count": counts.mean(),
-            "K": self._equilibria(self._best),
+            "K": _equilibria(self._reported, self._best),
             "sigma2": dynamics.process.sigma2 * scales,
             "obs_variance": np.broadcast_to(error, scales.shape),
         }
         return pd.DataFrame(columns).rename_axis("site")
 
-    def modes(self) -> pd.DataFrame:
-        params = self._layout.to_params(self._modes)
-        labels = ["best", *(f"rival {number}" for number in range(1, len(params)))]
-        table = pd.DataFrame(params, labels, self._layout.names)
-        table["mu_D"] = self._modes.dynamics.process.strength
-        llf = list(map(self._layout.loglike, params))
-        table.insert(table.shape[1], "llf", llf, allow_duplicates=True)
-        return table
-
     # The future
 
-    def futures(self, scenario: Scenario) -> Futures:
-        return self._futures(scenario, unregulated_share)
-
-    def rival_runs(self, scenario: Scenario) -> Runs:
-        return self._futures(scenario, rival_share).runs
-
-    def _futures(self, scenario: Scenario, walks: Callable[[float, int], float]) -> Futures:
+    def _futures(
+        self,
+        account: Account[Scheme],
+        centre: tuple[Scheme, SiteFit],
+        scenario: Scenario,
+        count: int,
+    ) -> Futures:
         past, initial = scenario.past, scenario.initial
         earlier = np.nan_to_num(self._layout.by_site(past.census.covariates))
         covariates = np.vstack([earlier, self._layout.by_site(scenario.covariates)])
@@ -239,47 +186,33 @@ class SitesFit:
             raise ValueError(
                 "initial must be above 0 at every site, since this model works on logarithms."
             )
-        start = None if initial is None else np.log(initial)
 
-        def of(scheme: Scheme, best: Histories, plausible: Histories, count: int) -> Futures:
+        def onward(scheme: Scheme, fits: SiteFit) -> Onward:
+            history = self._history(scheme, fits)
             if len(earlier) != scheme.length:
                 known = None if scheme.known_error is None else past.by_year("obs_variance")
                 other = dataclasses.replace(
                     scheme, counts=past.census.counts, covariates=earlier, known_variance=known
                 )
-                best, plausible = (
-                    prediction.histories_given(scheme, each.fits, other, scenario.rng)
-                    for each in (best, plausible)
-                )
-            onward = Onward(scheme, plausible, covariates, start)
+                history = prediction.histories_given(scheme, history.fits, other, scenario.rng)
+            return Onward(scheme, history, covariates, None if initial is None else np.log(initial))
 
-            def runs(*asked: Any, **options: Any) -> Iterator[np.ndarray]:
-                return map(self._shaped, onward.runs(*asked, **options))
-
-            mean = Onward(scheme, best, covariates, start).expected(scenario.census_error)
-            paths = scenario.paths(partial(runs, census_error=scenario.census_error), count)
-            return Futures(self._shaped(mean), paths, runs)
-
-        count = path_count(self._settings.reps)
-        if len(scenario.covariates) > (
-            most := arguments.MAX_SIMULATED_VALUES // (2 * count * self._scheme.sites)
-        ):
-            raise ValueError(f"With so many sites, a forecast is limited to {most:,} years.")
-        regulated = of(self._scheme, self._at_estimates, self._plausible, count)
-        if not self._settings.reps:
-            return regulated
-        share = walks(self._test.pvalue_above(0.0), self._settings.reps)
-        return mix_futures(regulated, lambda count: of(*self._walks, count), share, scenario.rng)
+        posterior, error = onward(account.design, account.draws), scenario.census_error
+        return Futures(
+            lambda shape, rng: map(self._shaped, posterior.runs(shape, rng, census_error=error)),
+            lambda: self._shaped(onward(*centre).expected(error)),
+        )
 
     def generator(self) -> ARGenerator | MultiSiteGenerator:
-        scheme, dynamics, table = self._scheme, self._best.dynamics, self.sites()
+        scheme, dynamics, table = self._reported, self._best.dynamics, self.sites()
         coefs, K, drift = dynamics.process.coefs[:, 0].copy(), table["K"].to_numpy(), 0.0
         if np.isnan(K).any():
             coefs[0] += 1 - coefs.sum()
-            K = np.exp(self._at_estimates.logs.mean(axis=(0, 2)))
-            if scheme.mean_path != LEVEL:
-                lag = 1 if scheme.mean_path == FREE_START else coefs @ (1 + np.arange(len(coefs)))
-                drift = float(self._best.coefs[0, 0] * lag)
+            K = np.exp(self._history(scheme, self._best).logs.mean(axis=(0, 2)))
+            slopes, steps = (
+                self._best.coefs[scheme.mean.columns[term][-1:], 0] for term in ("trend", "start")
+            )
+            drift = float(steps.sum() + slopes.sum() * coefs @ (1 + np.arange(len(coefs))))
         if not self._layout.several:
             sigma2 = float(dynamics.process.sigma2[0])
             return ARGenerator(coefs, mean=np.log(K[0]), sigma2=sigma2, log=True, drift=drift)
@@ -296,16 +229,34 @@ class SitesFit:
 
     # The summary
 
+    @property
+    def _has_trend(self) -> bool:
+        chance = self._regulated.maximum.probability(self._designs.whole.mean, "trend")
+        return chance > LIKELY and bool(self._reported.mean.columns["trend"])
+
     def notes(self, found: Findings) -> Iterator[Note]:
-        rivals = self._modes.dynamics.process.strength[1:]
-        yield from notes.of_estimates(self._scheme, self._best, rivals, self._settings, found)
+        scheme, maximum = self._designs.whole, self._regulated.maximum
+        yield from of_variances(scheme, maximum, self._best.process, self.modes())
+        if self._has_trend:
+            yield notes.of_trend(self._best.coefs[0, 0])
         if self._checks is not None:
             yield from notes.of_pooling(self._spec.census.names, self._checks)
-        yield from notes.of_data(self._spec, self._scheme, found)
+        yield from notes.of_data(self._spec, scheme, found)
+        yield from super().notes(found)
 
     def report(self, found: Findings) -> Report:
-        facts = [*self._stages.facts(), *notes.facts(self._scheme, self._best)]
-        return Report(facts, verdict=notes.verdict(self._scheme, self._checks, found))
+        facts = [*self._stages.facts(), ("Scale of the fit", ON_LOGS), self._start_fact]
+        facts += notes.facts(self._reported, self._best)
+        verdict = "{}" + found.regulated * notes.qualification(self._has_trend, self._checks)
+        return Report(facts, verdict=cannot_tell(self._reported, found) or verdict)
+
+
+def _equilibria(scheme: Scheme, fit: SiteFit) -> np.ndarray:
+    """Each site's; NaN if the fit has none."""
+    with np.errstate(over="ignore"):
+        sizes = np.exp(scheme.log_equilibria(fit)[:, 0])
+    exists = 0 < sizes.sum() < np.inf and fit.process.strength[0] >= UNREGULATED
+    return sizes if exists else np.full(len(sizes), np.nan)
 
 
 def _synchrony(params: np.ndarray) -> np.ndarray:

@@ -15,10 +15,9 @@ from lifehistory_ts.generators import ar_kernel
 from lifehistory_ts.latent.process import Process
 from lifehistory_ts.latent.sites.gaussian import Dynamics, combined
 from lifehistory_ts.latent.sites.likelihood import Panels
-from lifehistory_ts.latent.sites.scheme import FREE_START, LEVEL, Scheme, SiteFit
-from lifehistory_ts.latent.sites.search import choose_mean_paths
+from lifehistory_ts.latent.sites.scheme import Scheme, SiteFit
 from lifehistory_ts.models.base.specification import FittedYears
-from lifehistory_ts.models.hidden.layout import FAR_DEVIANCE
+from lifehistory_ts.models.hidden.layout import scheme_designs
 from lifehistory_ts.models.statespace.coordinates import FreeLags
 
 MOST_LAGS = 6
@@ -26,7 +25,7 @@ _SPARE = 3
 _SCORE_STEP, _HESSIAN_STEP, _MODE = 1e-4, 1e-3, 1e-11
 
 
-class Layout:
+class SitesLayout:
     """One series has an intercept and `sigma2`. Several have their levels outside the parameters,
     and the two parts of the noise variance in its place.
     """
@@ -57,6 +56,7 @@ class Layout:
         self.names = [*["const"] * (not self.several), *columns, *lags, *noise, "obs_variance"]
         self.effects = slice(int(not self.several), int(not self.several) + len(columns))
         self.lags = slice(self.effects.stop, self.effects.stop + order)
+        self.noise = slice(self.lags.stop, -1)
         _check_enough(seen, len(self.names), order)
 
         rows = arguments.read_only(np.flatnonzero(seen.any(axis=1)))
@@ -74,22 +74,20 @@ class Layout:
             known_variance=known_variance,
             equal_variances=equal_variances,
         )
-        if mean_path not in (None, LEVEL) and scheme.is_line.any():
-            raise ValueError(
-                "A free start or trend and the year as a covariate both explain a rise or fall, "
-                "and cannot be told apart. Leave one of them out."
-            )
-        mean_path = mean_path or str(choose_mean_paths(Panels(scheme), FAR_DEVIANCE)[0])
-        self.scheme = dataclasses.replace(scheme, mean_path=mean_path, free_lags=True)
+        self.designs = scheme_designs(scheme, mean_path)
+        self.scheme = self.designs.plain
         self._panels = Panels(self.scheme)
 
     def by_site(self, covariates: np.ndarray) -> np.ndarray:
         """A census's columns, less their means, as (years, covariates, sites or 1)."""
         return (covariates - self.fitted.covariate_means)[:, self._columns]
 
-    def to_params(self, fit: SiteFit) -> np.ndarray:
+    def undefined(self, best: SiteFit) -> None:
+        """The fit never gives up; a note says when the counts are all error."""
+
+    def to_params(self, scheme: Scheme, fit: SiteFit) -> np.ndarray:
         """One row for each column of `fit`."""
-        scheme, process, synchrony = self.scheme, fit.dynamics.process, fit.dynamics.synchrony
+        process, synchrony = fit.process, fit.dynamics.synchrony
         effects = fit.coefs[scheme.places] * scheme.effect_factors(process)
         if self.several:
             noise = process.sigma2 * np.array([synchrony, 1 - synchrony])
@@ -121,26 +119,23 @@ class Layout:
         problem = self._panels.problem(dynamics, owners)
         coefs = np.zeros((problem.regressors.shape[1], len(owners)))
         coefs[scheme.places] = params[self.effects] / scheme.effect_factors(process)
-        offset, free = (
-            combined(problem.regressors, coefs),
-            problem.regressors[:, : scheme.path_size],
-        )
+        columns, offset = scheme.mean.columns, combined(problem.regressors, coefs)
+        free = problem.regressors[:, [*columns["trend"], *columns["start"]]]
         if self.several:
             offset = offset + problem.offset
         else:
             push = params[0] + self.fitted.covariate_means @ params[self.effects]
             push -= process.strength * (scheme.equilibrium_weights(process) * coefs).sum(axis=0)
-            if scheme.mean_path == FREE_START:  # the start fades as the push builds up
-                offset = offset + push * free[:, 0]
-                free = np.hstack([1 - process.strength * free[:, :1], free[:, 1:]])
+            if columns["start"]:  # the start fades as the push builds up
+                offset = offset + push * free[:, -1]
+                free = np.hstack([free[:, :-1], 1 - process.strength * free[:, -1:]])
             else:
                 offset = offset + push / process.strength
         problem = dataclasses.replace(
-            problem, offset=offset, regressors=free, free_levels=self.several
+            problem, offset=offset, regressors=free, prior=None, free_levels=self.several
         )
         problem, _, given = problem.maximised(_MODE)
-        deviance = given.log_det() + given.squares + problem.poisson_deviance()
-        return -(deviance + scheme.seen.sum() * np.log(2 * np.pi)) / 2
+        return -(given.deviance + problem.poisson_deviance()) / 2
 
     def _shifts(self, params: np.ndarray, size: float) -> tuple[np.ndarray, np.ndarray]:
         """A column for each difference, and `params` with any variance of 0 moved clear of them."""

@@ -12,14 +12,14 @@ from lifehistory_ts.census.regressors import check_no_sum
 from lifehistory_ts.census.sites import OBSERVATIONS, check_sites
 from lifehistory_ts.generators.randomness import RandomSource
 from lifehistory_ts.inference.record import Estimates, FitSettings, Record
-from lifehistory_ts.latent.sites.scheme import MEAN_PATHS
 from lifehistory_ts.models.base.family import Traits
 from lifehistory_ts.models.base.model import CensusModel
+from lifehistory_ts.models.hidden.estimation import estimate
+from lifehistory_ts.models.hidden.layout import MEAN_PATHS
 from lifehistory_ts.models.lags.life_history import Stages
-from lifehistory_ts.models.sites import estimation
 from lifehistory_ts.models.sites.cost import cost
 from lifehistory_ts.models.sites.fit import SitesFit
-from lifehistory_ts.models.sites.layout import MOST_LAGS, Layout
+from lifehistory_ts.models.sites.layout import MOST_LAGS, SitesLayout
 from lifehistory_ts.models.sites.results import MultiSiteARResults
 
 
@@ -61,7 +61,7 @@ class MultiSiteAR(CensusModel):
     mean_path
         ``"level"`` for fluctuations around fixed equilibria, ``"free_start"`` for sites that all
         begin far from theirs, or ``"trend"`` for equilibria that rise or fall together. By default
-        it is the first, unless the counts clearly call for another.
+        the estimates, test and forecasts average over all three.
     """
 
     _results_class = MultiSiteARResults
@@ -100,7 +100,7 @@ class MultiSiteAR(CensusModel):
         self.observation = arguments.one_of("observation", observation, OBSERVATIONS)
         self.equal_variances = arguments.flag("equal_variances", equal_variances)
         if mean_path is not None:
-            arguments.one_of("mean_path", mean_path, MEAN_PATHS)
+            arguments.one_of("mean_path", mean_path, tuple(MEAN_PATHS))
         census = self._read(endog, exog, time, hold_back)
         poisson = observation == "poisson"
         check_sites(census, poisson=poisson)
@@ -108,7 +108,7 @@ class MultiSiteAR(CensusModel):
             check_no_sum(census, "site")
         self._limit(cost, order=self.maturity, poisson=poisson)
         known, by_year = known_variance(obs_variance, census.years, census.visited, self._rows)
-        self._layout = layout = Layout(
+        self._layout = layout = SitesLayout(
             census,
             hold_back=self.hold_back,
             order=self.maturity,
@@ -117,7 +117,7 @@ class MultiSiteAR(CensusModel):
             equal_variances=self.equal_variances,
             mean_path=mean_path,
         )
-        self.mean_path, counts = layout.scheme.mean_path, census.counts[layout.fitted.rows]
+        self.mean_path, counts = mean_path, census.counts[layout.fitted.rows]
         self._declare(
             counts if poisson else np.log(counts),
             None,
@@ -163,7 +163,7 @@ class MultiSiteAR(CensusModel):
         return super().fit(reps=reps, bias_correct=bias_correct, rng=rng, progress=progress)
 
     def _estimate(self, settings: FitSettings) -> Estimates:
-        return estimation.estimate(self._layout, settings)
+        return estimate(self._layout, settings)
 
     def _interpret(self, record: Record) -> SitesFit:
         return SitesFit(self._spec, record, self._layout, self._stages)

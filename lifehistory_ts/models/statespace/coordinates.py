@@ -4,10 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from lifehistory_ts.latent.likelihood import Likelihood
-from lifehistory_ts.latent.optimiser import Minima
 from lifehistory_ts.latent.process import Process, partial_limits
-from lifehistory_ts.latent.search import descend_finely
 
 # (first partial autocorrelation, the signal's share): one group for each usual kind of mode.
 _NEARLY_EXACT = [(first, 0.9) for first in (-0.5, 0.0, 0.4, 0.7, 0.93)]
@@ -57,6 +54,9 @@ class FreeLags:
             moved[lag - 1], rest = np.arccos(np.clip(cosine, -1, 1)), rest / factor
         return moved
 
+    def boundaries(self, known_error: float | None) -> dict[str, float]:
+        return {"signal": 0.0, "error": np.pi} if known_error is None else {"signal": 0.0}
+
     def candidates(self, series: np.ndarray, seen: np.ndarray, free: bool) -> list[np.ndarray]:
         sample = _sample_partials(series, seen, self.order)[1:]
         groups = []
@@ -85,19 +85,3 @@ def _sample_partials(series: np.ndarray, seen: np.ndarray, order: int) -> np.nda
         ahead, behind = ahead - partial * behind, behind - partial * ahead
         partials.append(partial)
     return np.clip(partials, -0.95, 0.95)
-
-
-def search_without_error(likelihood: Likelihood) -> Minima:
-    """The maximum for a single series when all of the variance is signal."""
-
-    def with_all_signal(partial_angles: np.ndarray) -> np.ndarray:
-        return np.vstack([partial_angles, np.full(partial_angles.shape[1], np.pi)])
-
-    design = likelihood.design
-    found = descend_finely(
-        lambda angles, owners: likelihood(with_all_signal(angles), owners),
-        # Off 0, which is a saddle if no years adjoin.
-        np.arccos(_sample_partials(likelihood.series, design.seen, design.order)) - 0.01,
-        np.zeros(1, dtype=int),
-    )
-    return Minima(with_all_signal(found.points), found.values, found.converged)

@@ -13,18 +13,17 @@ from lifehistory_ts.census.sites import OBSERVATIONS, check_poisson
 from lifehistory_ts.generators.randomness import RandomSource
 from lifehistory_ts.inference.record import Estimates, FitSettings, Record
 from lifehistory_ts.latent.design import LatentFit
-from lifehistory_ts.latent.sites.scheme import FREE_START, LEVEL
 from lifehistory_ts.models.base.family import Traits
-from lifehistory_ts.models.hidden.layout import MAX_MATURITY, lay_out
+from lifehistory_ts.models.hidden.estimation import estimate
+from lifehistory_ts.models.hidden.layout import MAX_MATURITY, mean_path_of, series_designs
 from lifehistory_ts.models.hidden.model import HiddenModel
+from lifehistory_ts.models.hidden.series import SeriesLayout
 from lifehistory_ts.models.lags.life_history import Stages
-from lifehistory_ts.models.sites import estimation as poisson_estimation
 from lifehistory_ts.models.sites.cost import cost as poisson_cost
 from lifehistory_ts.models.sites.fit import SitesFit
-from lifehistory_ts.models.sites.layout import MOST_LAGS, Layout
-from lifehistory_ts.models.statespace import estimation
+from lifehistory_ts.models.sites.layout import MOST_LAGS, SitesLayout
 from lifehistory_ts.models.statespace.coordinates import FreeLags
-from lifehistory_ts.models.statespace.fit import StateSpaceFit
+from lifehistory_ts.models.statespace.fit import FreeLagsFit
 from lifehistory_ts.models.statespace.results import StateSpaceARResults
 
 _POISSON_TITLE = "State-space autoregression with Poisson counts"
@@ -67,9 +66,9 @@ class StateSpaceAR(HiddenModel):
         The known variance of the error in the log counts, ``log(1 + cv**2)``: one number, or a
         Series by year. By default it is estimated.
     free_start
-        Whether the population may start anywhere, as in a recovery or a decline, at the cost of
-        one more parameter for each lag. Otherwise it starts from its stationary distribution. By
-        default the start is free when the counts clearly call for it.
+        True lets the population start anywhere, as in a recovery or a decline, at the cost of one
+        more parameter for each lag. False starts it from its stationary distribution. By default
+        the estimates, test and forecasts average over both, and over the size of any drift.
     """
 
     _results_class = StateSpaceARResults
@@ -104,12 +103,14 @@ class StateSpaceAR(HiddenModel):
         self.adult_survival_se = stages.adult_survival_se
         census = self._read(endog, exog, time, hold_back)
         self.observation = arguments.one_of("observation", observation, OBSERVATIONS)
-        known, by_year = known_variance(obs_variance, census.years, census.counted)
-        self._poisson: Layout | None = None
+        known, by_year = known_variance(obs_variance, census.years, census.counted, self._rows)
+        self._poisson: SitesLayout | None = None
+        self._layout: Any
+        mean_path = mean_path_of(free_start)
+        self.free_start = None if mean_path is None else mean_path != "level"
         options = {**vars(stages), "obs_variance": by_year}
         if observation == "poisson":
-            self._poisson = layout = self._poisson_layout(known, free_start)
-            self.free_start = layout.scheme.mean_path == FREE_START
+            self._layout = self._poisson = layout = self._poisson_layout(known, mean_path)
             values, fitted, names = census.counts[:, 0], layout.fitted, layout.names
             options["observation"] = observation
         else:
@@ -117,7 +118,8 @@ class StateSpaceAR(HiddenModel):
             coefs = [f"b{i + 1}" for i in range(self.maturity)]
             names = ["const", *census.covariate_names, *coefs, "sigma2", "obs_variance"]
             fitted = self._select_years(values, len(names), self.maturity)
-            designs = lay_out(values, census, fitted, lags, known, free_start)
+            designs = series_designs(values, census, fitted, lags, known, mean_path)
+            self._layout = SeriesLayout(designs)
             self._use(designs, lags.order, variances=2)
         self._declare(
             values[fitted.rows],
@@ -131,7 +133,7 @@ class StateSpaceAR(HiddenModel):
         if self._poisson:
             self._amended(traits=dataclasses.replace(self.traits, title=_POISSON_TITLE))
 
-    def _poisson_layout(self, known: np.ndarray | None, free_start: bool | None) -> Layout:
+    def _poisson_layout(self, known: np.ndarray | None, mean_path: str | None) -> SitesLayout:
         """Poisson counts are a scheme of one site."""
         years = len(self._census.single_series("StateSpaceAR"))
         if years > _POISSON_YEARS or self.maturity > MOST_LAGS:
@@ -141,17 +143,14 @@ class StateSpaceAR(HiddenModel):
             )
         check_poisson(self._census)
         self._limit(poisson_cost, order=self.maturity, poisson=True)
-        path = None
-        if free_start is not None:
-            path = FREE_START if arguments.flag("free_start", free_start) else LEVEL
-        return Layout(
+        return SitesLayout(
             self._census,
             hold_back=self.hold_back,
             order=self.maturity,
             poisson=True,
             known_variance=known,
             equal_variances=True,
-            mean_path=path,
+            mean_path=mean_path,
         )
 
     def fit(
@@ -171,30 +170,27 @@ class StateSpaceAR(HiddenModel):
             maturity 1, 500 at 2 and 3, and 200 above. 0 gives standard errors from the Hessian.
             Poisson counts have 500 at maturity 1, and 200 above.
         bias_correct
-            Has no effect here. Estimates that jump between modes have no dependable correction,
-            so `params` is always the maximum. The interval and test of ``mu_D`` allow for its bias.
+            Report the maximum of the restricted likelihood, averaged over drift and the start. The
+            plain maximum overstates regulation. With `hold_back` there is no correction.
         rng
             A seed or a numpy Generator. ``fit(rng=res.seed)`` repeats a fit exactly.
         progress
             Show a progress bar. By default one appears for long work on a terminal or in a
             notebook.
         """
-        arguments.flag("bias_correct", bias_correct)
         if reps is None and self._poisson:
             reps = 500 if self.maturity == 1 else 200
         elif reps is None:
             reps = 1000 if self.maturity == 1 else 500 if self.maturity <= 3 else 200
-        return super().fit(reps=reps, bias_correct=False, rng=rng, progress=progress)
+        return super().fit(reps=reps, bias_correct=bias_correct, rng=rng, progress=progress)
 
     def _estimate(self, settings: FitSettings) -> Estimates:
-        if self._poisson:
-            return poisson_estimation.estimate(self._poisson, settings)
-        return estimation.estimate(self._design, settings)
+        return estimate(self._layout, settings)
 
-    def _interpret(self, record: Record) -> StateSpaceFit | SitesFit:
+    def _interpret(self, record: Record) -> FreeLagsFit | SitesFit:
         if self._poisson:
             return SitesFit(self._spec, record, self._poisson, self._stages)
-        return StateSpaceFit(self._spec, record, self._designs, self._stages)
+        return FreeLagsFit(self._spec, record, self._layout, self._stages)
 
     def loglike(self, params: Any) -> float:
         """The log-likelihood of the log counts, or by Laplace's method that of Poisson counts.

@@ -14,18 +14,19 @@ from lifehistory_ts.models.base.results import CensusResults
 from lifehistory_ts.models.lags import figure
 from lifehistory_ts.models.lags.roots import roots
 from lifehistory_ts.models.sites.fit import SitesFit
-from lifehistory_ts.models.statespace.fit import StateSpaceFit
+from lifehistory_ts.models.statespace.fit import FreeLagsFit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
-class StateSpaceARResults(CensusResults[StateSpaceFit | SitesFit]):
+class StateSpaceARResults(CensusResults[FreeLagsFit | SitesFit]):
     """The fit of `StateSpaceAR`.
 
-    The rows of `derived` are those of `StageStructuredARResults`. `params` is the maximum of the
-    likelihood, with no bias correction. Forecasts are of the true population, not of its counts.
+    The rows of `derived` are those of `StageStructuredARResults`. `params` maximises the
+    restricted likelihood and `params_raw` the full one, and `bootstrap_params` are refits of the
+    first kind plus `bias`. Forecasts are of the true population, not of its counts.
 
     The interval for ``mu_D`` inverts a simulated likelihood-ratio test. Those marked ``envelope``
     span both the bootstrap's interval and that of parameters drawn by their likelihood.
@@ -44,10 +45,10 @@ class StateSpaceARResults(CensusResults[StateSpaceFit | SitesFit]):
         """
         if isinstance(self._fit, SitesFit):
             return super().plot_diagnostics(fig=fig)
-        return figure.plot_diagnostics(cast("CensusResults[StateSpaceFit]", self), fig=fig)
+        return figure.plot_diagnostics(cast("CensusResults[FreeLagsFit]", self), fig=fig)
 
     def modes(self) -> pd.DataFrame:
-        """The best fit, and each rival whose log-likelihood is within 2 of it.
+        """The maximum of the likelihood, and each rival whose log-likelihood is within 2 of it.
 
         The rivals are other local maxima, and the best fit without census error. The columns are
         the parameters, ``mu_D`` and the log-likelihood ``llf``.

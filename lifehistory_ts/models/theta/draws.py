@@ -57,12 +57,6 @@ def unregulated_draws(design: ThetaDesign, count: int, rng: np.random.Generator)
     )
 
 
-def mixed_draws(design: ThetaDesign, walks: int, count: int, rng: np.random.Generator) -> Fits:
-    """`count` curves, of which the first `walks` are unregulated."""
-    parts = unregulated_draws(design, walks, rng), regulated_draws(design, count - walks, rng)
-    return Fits(np.hstack([part.table for part in parts]))
-
-
 def _given_error(design: ThetaDesign, held: Held, count: int, rng: np.random.Generator) -> Fits:
     assert design.noisy
     weights = design.known_noise, HALF_WEIGHT_THETA

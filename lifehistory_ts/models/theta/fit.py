@@ -8,7 +8,6 @@ from functools import cached_property, partial
 import numpy as np
 import pandas as pd
 
-from lifehistory_ts.census.error import add_typical_error
 from lifehistory_ts.generators.randomness import stream
 from lifehistory_ts.generators.theta import ThetaLogisticGenerator, green, kernel
 from lifehistory_ts.generators.theta.kernel import MAX_LOG_K, Curve
@@ -16,22 +15,26 @@ from lifehistory_ts.inference.hypothesis import upper_tail_pvalue
 from lifehistory_ts.inference.intervals import Interval, percentile_interval
 from lifehistory_ts.inference.quantities import Quantity, Uncertainty, return_time
 from lifehistory_ts.inference.record import Record
-from lifehistory_ts.models.base.family import Evidence, Findings, Maximum, Report, Scenario
-from lifehistory_ts.models.base.forecast import path_count
+from lifehistory_ts.models.base.averaging import unit_root_weight
+from lifehistory_ts.models.base.family import (
+    Evidence,
+    Findings,
+    Futures,
+    Maximum,
+    Report,
+    Scenario,
+    Variant,
+    Variants,
+)
 from lifehistory_ts.models.base.notes import Note
-from lifehistory_ts.models.base.risk import rival_share
 from lifehistory_ts.models.base.specification import Specification
-from lifehistory_ts.models.base.unregulated import Futures, Runs, unregulated_share
 from lifehistory_ts.models.lags.notes import cv_text
 from lifehistory_ts.models.theta import form, future, management, notes, nulls, tables
 from lifehistory_ts.models.theta.design import ThetaDesign
-from lifehistory_ts.models.theta.draws import regulated_draws
+from lifehistory_ts.models.theta.draws import regulated_draws, unregulated_draws
 from lifehistory_ts.models.theta.estimator import Fits
 
 _REPS_FOR_FORECASTS = 500  # after reps=0
-# A cull hides regulation, which sets in when the cull is eased. With walks alone, such a forecast
-# held the truth in under a third of simulated herds.
-_MOST_WALKS_IF_HARVESTED = 0.8
 _LOWEST = {"K": 1.0, "gamma": 0.0, "env_variance": 0.0, "sd_N": 0.0, "cv_N": 0.0}
 _SPREADS = ("sd_N", "cv_N")
 
@@ -88,8 +91,7 @@ class ThetaFit:
 
     @property
     def unregulated_share(self) -> float:
-        share = unregulated_share(upper_tail_pvalue(*self._ratios), len(self._ratios[1]))
-        return min(share, _MOST_WALKS_IF_HARVESTED) if self.design.is_harvested else share
+        return unit_root_weight(upper_tail_pvalue(*self._ratios), len(self._ratios[1]))
 
     def _test(self, name: str) -> nulls.ProfileTest | None:
         pvalue = upper_tail_pvalue(*self._ratios)
@@ -184,16 +186,19 @@ class ThetaFit:
         forcing = design.drivers @ fit.effects
         return kernel.expected_count(fit.curve, design.dem_variance, design.before, forcing)
 
-    def futures(self, scenario: Scenario) -> Futures:
-        share, count = self.unregulated_share, path_count(self._reps)
-        found = future.futures(self.design, self.corrected, scenario, share, count)
-        if scenario.census_error and self.design.noisy:
-            add_typical_error(found.paths, self.design.cv, scenario.rng)
-        return found
+    def variants(self) -> Variants:
+        design = self.design
 
-    def rival_runs(self, scenario: Scenario) -> Runs:
-        share = rival_share(upper_tail_pvalue(*self._ratios), len(self._ratios[1]))
-        return future.mixed_runs(self.design, scenario, share, deepens=True)
+        def regulated(scenario: Scenario, count: int) -> Futures:
+            draws = regulated_draws(design, count, scenario.rng)
+            return future.futures(design, self.corrected, draws, scenario)
+
+        def walks(scenario: Scenario, count: int) -> Futures:
+            draws = unregulated_draws(design, count, scenario.rng)
+            return future.futures(design, design.walk, draws, scenario)
+
+        variants = [Variant(regulated), Variant(walks, regulated=False)]
+        return Variants(variants, lambda: upper_tail_pvalue(*self._ratios), len(self._ratios[1]))
 
     @property
     def largest_error(self) -> float:

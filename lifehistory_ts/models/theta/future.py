@@ -7,28 +7,35 @@ from typing import Any
 
 import numpy as np
 
+from lifehistory_ts.census.error import with_typical_error
 from lifehistory_ts.generators.randomness import stream
 from lifehistory_ts.generators.theta import kernel
-from lifehistory_ts.models.base.family import Scenario
-from lifehistory_ts.models.base.unregulated import Futures, Runs, mix_futures
+from lifehistory_ts.models.base.family import Futures, Scenario
 from lifehistory_ts.models.theta.design import ThetaDesign
-from lifehistory_ts.models.theta.draws import mixed_draws, regulated_draws, unregulated_draws
 from lifehistory_ts.models.theta.estimator import Fits
+
+# How far a falling curve is followed beyond the largest count, as a multiple of the counts' mean
+# excess over the size at which it begins to fall. A population that overshoots every few years then
+# keeps its true risk, while one recorded crash does not make every later one deeper.
+OVERSHOOT_REACH = 3.0
 
 _MEAN_PATHS = 10_000
 _IN_CACHE = 10_000
 
 
-def ceiling(curve: kernel.Curve, largest: Any) -> np.ndarray:
+def ceiling(curve: kernel.Curve, largest: Any, starts: np.ndarray) -> np.ndarray:
     """The ln N above which a larger population is given the same next year.
 
     It is where next year's expected count would begin to fall as this year's rises, but never
-    below `largest`, the largest observed start. So only crashes that the counts show are forecast.
+    below `largest`, the largest of the observed `starts`. It lies beyond that as far as they show
+    the fall, so crashes go as deep as the counts give evidence for.
     """
     with np.errstate(all="ignore"):
         steepness = np.log(curve.slope) + curve.theta * (largest - curve.pivot)
-        rising_for = np.where(curve.theta > 0, -steepness / curve.theta, np.inf)
-    return largest + np.where(steepness >= 0, 0.0, rising_for)
+        rising = np.where(steepness >= 0, -np.inf, np.inf)
+        turn = largest + np.where(curve.theta > 0, -steepness / curve.theta, rising)
+    excess = np.maximum(starts[:, None] - np.maximum(turn, starts.min()), 0).mean(axis=0)
+    return np.maximum(turn, largest + OVERSHOOT_REACH * excess)
 
 
 class _Stepper:
@@ -37,21 +44,14 @@ class _Stepper:
     No plan changes the random numbers that are drawn, so plans differ by their effect alone.
     """
 
-    def __init__(
-        self, design: ThetaDesign, fits: Fits, scenario: Scenario, *, deepens: bool = False
-    ) -> None:
-        """With `deepens`, a higher peak brings a deeper crash if the counts show an overshoot.
-
-        They do if, by most of the `fits`, next year's count is falling at the largest start.
-        """
+    def __init__(self, design: ThetaDesign, fits: Fits, scenario: Scenario) -> None:
+        self._adds_error = scenario.census_error and design.noisy is not None
         self._design, self._fits, self._plan = design, fits, scenario.plan
         self._drivers = design.covariates.standard(scenario.covariates)
         self._last, self._unknown, largest = design.present(fits, scenario.past)
         if scenario.initial is not None:
             self._last, self._unknown = np.log(scenario.initial[0]), 0.0
-        self._ceiling = ceiling(fits.curve, largest)
-        if deepens and np.mean(self._ceiling == largest) > 0.5:
-            self._ceiling = np.full(self._ceiling.shape, np.inf)
+        self._ceiling = ceiling(fits.curve, largest, design.before)
 
     def _start(self, count: int, rng: np.random.Generator) -> np.ndarray:
         normal = rng.standard_normal(count) if self._design.noisy else np.zeros(count)
@@ -78,38 +78,15 @@ class _Stepper:
             for part in parts:
                 normal, forcing = rng.standard_normal(part.shape), driver @ self._fits.effects
                 part[:] = kernel.step(*self._growing(year, part), normal, forcing)
-            yield np.exp(x)
+            sizes = np.exp(x)
+            yield with_typical_error(sizes, self._design.cv, rng) if self._adds_error else sizes
 
 
-def futures(
-    design: ThetaDesign, fit: Fits, scenario: Scenario, share: float, count: int
-) -> Futures:
-    """`count` paths, of which `share` are unregulated. The mean is at `fit` and the best walk."""
+def futures(design: ThetaDesign, centre: Fits, draws: Fits, scenario: Scenario) -> Futures:
+    """The mean at `centre`, and runs for the `draws`."""
 
-    def part(centre: Fits, draws: Fits, name: str) -> Futures:
-        for_mean, noise = (
-            stream(scenario.seed, f"{use} {name}") for use in ("expected", "forecast")
-        )
-        mean = _Stepper(design, centre, scenario).expected_counts(for_mean)
-        own = _Stepper(design, draws, scenario).runs
-        return Futures(mean, scenario._replace(noise=noise).paths(own, len(draws.deviance)), own)
+    def mean() -> np.ndarray:
+        rng = stream(scenario.seed, "expected counts")
+        return _Stepper(design, centre, scenario).expected_counts(rng)
 
-    def walks(count: int) -> Futures:
-        return part(design.walk, unregulated_draws(design, count, rng), "walks")
-
-    rng = stream(scenario.seed, "forecast draws")
-    regulated = part(fit, regulated_draws(design, count, rng), "curves")
-    mixed = mix_futures(regulated, walks, share, rng)
-    return Futures(mixed.mean, mixed.paths, mixed_runs(design, scenario, share), share)
-
-
-def mixed_runs(
-    design: ThetaDesign, scenario: Scenario, share: float, *, deepens: bool = False
-) -> Runs:
-    """With curves drawn afresh, of which `share` are unregulated."""
-
-    def runs(shape: tuple[int, int], rng: np.random.Generator) -> Iterator[np.ndarray]:
-        draws = mixed_draws(design, round(share * shape[1]), shape[1], rng)
-        return _Stepper(design, draws, scenario, deepens=deepens).runs(shape, rng)
-
-    return runs
+    return Futures(_Stepper(design, draws, scenario).runs, mean)

@@ -12,7 +12,7 @@ from lifehistory_ts.generators.theta.kernel import Curve, moments
 from lifehistory_ts.inference.record import Estimates, Record
 from lifehistory_ts.models.base.summary import Table, number
 from lifehistory_ts.models.theta.design import ThetaDesign
-from lifehistory_ts.models.theta.draws import mixed_draws
+from lifehistory_ts.models.theta.draws import regulated_draws, unregulated_draws
 from lifehistory_ts.models.theta.estimator import Fits
 
 _BAND_DRAWS = 2000
@@ -36,8 +36,12 @@ def growth(
 
     curves = pd.DataFrame({"mean": mean(fit.curve)[:, 0]}, index=grid)
     if share is not None:
-        walks = round(share * _BAND_DRAWS)
-        draws = mean(mixed_draws(design, walks, _BAND_DRAWS, stream(seed, "band")).curve)
+        walks, rng = round(share * _BAND_DRAWS), stream(seed, "band")
+        parts = (
+            unregulated_draws(design, walks, rng),
+            regulated_draws(design, _BAND_DRAWS - walks, rng),
+        )
+        draws = np.hstack([mean(part.curve) for part in parts])
         curves["lower"], curves["upper"] = np.nanquantile(draws, [0.025, 0.975], axis=1)
     return observed, curves
 

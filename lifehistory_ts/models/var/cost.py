@@ -4,9 +4,8 @@ from __future__ import annotations
 
 from lifehistory_ts.census.arguments import Cost
 from lifehistory_ts.census.counts import Census
-from lifehistory_ts.models.base.forecast import path_count
+from lifehistory_ts.models.base.forecast import MOST_PATH_VALUES, path_count
 from lifehistory_ts.models.base.future_covariates import MAX_STEPS
-from lifehistory_ts.models.var.fit import MOST_PATH_VALUES
 from lifehistory_ts.models.var.simulator import batch_size
 
 

@@ -13,18 +13,23 @@ from lifehistory_ts.inference.hypothesis import two_sided_pvalue, upper_tail_pva
 from lifehistory_ts.inference.intervals import Interval
 from lifehistory_ts.inference.quantities import POSITIVE, Quantity, Uncertainty, return_time
 from lifehistory_ts.inference.record import Record
-from lifehistory_ts.models.base.family import Evidence, Findings, Maximum, Report, Scenario
+from lifehistory_ts.models.base.family import (
+    Evidence,
+    Findings,
+    Futures,
+    Maximum,
+    Report,
+    Scenario,
+    Variant,
+    Variants,
+)
 from lifehistory_ts.models.base.notes import Note
-from lifehistory_ts.models.base.risk import rival_share
 from lifehistory_ts.models.base.specification import Specification
-from lifehistory_ts.models.base.unregulated import Futures, Runs, mix_futures, unregulated_share
 from lifehistory_ts.models.var import notes, nulls, prediction, quantities, tables
 from lifehistory_ts.models.var.demography import Demography
 from lifehistory_ts.models.var.design import VARDesign
 from lifehistory_ts.models.var.replicates import Replicates
 from lifehistory_ts.models.var.walk import Walk
-
-MOST_PATH_VALUES = 50_000_000  # of a forecast; it leaves 1,000 paths for the largest job
 
 
 class VARFit:
@@ -135,7 +140,7 @@ class VARFit:
             theta[0] = design.raw[0]
         return design.to_counts(design.regressors @ theta)
 
-    def _regulated_draws(self, scenario: Scenario) -> np.ndarray:
+    def _regulated_draws(self, scenario: Scenario, count: int) -> np.ndarray:
         design, found = self._design, self.replicates
         draws = design.to_theta(scenario.param_draws())
         if self._settings.bias_correct:
@@ -143,25 +148,27 @@ class VARFit:
             # The walk stands for the draws without regulation, which would count twice.
             theta = theta[gammas > 0] if gammas.any() else theta
             draws = theta[np.arange(len(draws)) % len(theta)]
-        return draws[: MOST_PATH_VALUES // (len(scenario.covariates) * design.classes)]
+        return draws[:count]
 
-    def rival_runs(self, scenario: Scenario) -> Runs:
-        walk, theta = Walk(self._design), self.replicates.process_theta
-        designs, draws = (self._design, walk.design), self._regulated_draws(scenario)
-        either = prediction.on_either_scale(designs, walk.gain_on_logs, theta, draws, scenario)
-        reps = self._settings.reps
-        share = rival_share(self.replicates.gamma_test.pvalue_above(0.0), reps) if reps else 0.0
-        return mix_futures(either, partial(walk.futures, scenario), share, scenario.rng).runs
+    def variants(self) -> Variants:
+        design, theta, walk = self._design, self.replicates.process_theta, Walk(self._design)
 
-    def futures(self, scenario: Scenario) -> Futures:
-        design, found = self._design, self.replicates
-        draws, rng = self._regulated_draws(scenario), scenario.rng
-        fitted = prediction.on_counts(design, found.process_theta, draws, scenario)
-        if not self._settings.reps:
-            return fitted
-        walk, pvalue = Walk(design), found.gamma_test.pvalue_above(0.0)
-        share = unregulated_share(pvalue, self._settings.reps, walk.gain_on_logs)
-        return mix_futures(fitted, partial(walk.futures, scenario), share, rng)
+        def on_counts(scenario: Scenario, count: int) -> Futures:
+            draws = self._regulated_draws(scenario, count)
+            return prediction.on_counts(design, theta, draws, scenario)
+
+        def on_logs(scenario: Scenario, count: int) -> Futures:
+            draws = self._regulated_draws(scenario, count)
+            return prediction.moved_to_logs(design, walk.design, theta, draws, scenario)
+
+        variants = [
+            Variant(on_counts, log=False),
+            Variant(on_logs, deviance=lambda: -walk.gain_on_logs),
+            Variant(walk.futures, regulated=False),
+        ]
+        return Variants(
+            variants, lambda: self.replicates.gamma_test.pvalue_above(0.0), self._settings.reps
+        )
 
     @cached_property
     def _generator(self) -> VARGenerator:

@@ -10,8 +10,8 @@ import numpy as np
 from lifehistory_ts.census.regressors import without_line
 from lifehistory_ts.generators import ar_kernel
 from lifehistory_ts.generators.var.kernel import SMALL, spectral_radius
-from lifehistory_ts.inference.inversion import InvertibleTest, WithSecondNull
-from lifehistory_ts.inference.proportional import has_fallen
+from lifehistory_ts.inference.composite import IntersectionUnionTest, proportional_nulls
+from lifehistory_ts.inference.inversion import InvertibleTest
 from lifehistory_ts.models.var import distance
 from lifehistory_ts.models.var.design import VARDesign
 from lifehistory_ts.models.var.estimator import BatchFit, observed_fit
@@ -23,9 +23,6 @@ BOUNDS = (0.0, 1.0)
 # Short series understate a positive root most, and often turn it complex. So it is the cautious
 # null, and stands unless a 5% chi-square test prefers another kind.
 _FAVOUR_POSITIVE = 3.84
-# Below this coefficient of variation logarithms are nearly linear in the counts, so the first null
-# covers the walk too, and a second would only cost power.
-STEADY_CV = 0.1
 _LEAST_MODULUS = 1e-3
 
 
@@ -58,17 +55,19 @@ def gamma_test(simulator: VARSimulator) -> InvertibleTest:
         refit = partial(simulator.refit, null_process(design, modulus), among=among)
         return float(observed), statistics(modulus, refit)
 
-    def drifting(observed: float) -> np.ndarray:
-        """A steady proportional decline flattens as a return to equilibrium would."""
-        if (design.values == 0).any() and has_fallen(design.values):
-            return statistics(1.0, simulator.refit_proportional)
-        return statistics(1.0, partial(simulator.refit, Walk(design).process()))
+    def on_logs(observed: float) -> tuple[float, np.ndarray]:
+        return observed, statistics(1.0, partial(simulator.refit, Walk(design).process()))
 
     test = InvertibleTest(
         simulate, estimate=1 - raw, scale=scale, bounds=BOUNDS, simulate_some=simulate
     )
-    totals = design.values[design.used].sum(axis=1)
-    return WithSecondNull(test, drifting) if totals.std() > STEADY_CV * totals.mean() else test
+    others = proportional_nulls(
+        design.values,
+        on_logs,
+        lambda observed: (observed, statistics(1.0, simulator.refit_proportional)),
+        same_statistic=True,
+    )
+    return IntersectionUnionTest(test, others)
 
 
 def _distances(

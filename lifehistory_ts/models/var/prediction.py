@@ -9,8 +9,7 @@ import numpy as np
 
 from lifehistory_ts.census.counts import Census, floored_logs
 from lifehistory_ts.generators.var.kernel import spectral_radius, square_root
-from lifehistory_ts.models.base.family import Scenario
-from lifehistory_ts.models.base.unregulated import Futures, Runs, mix_futures, share_on_logs
+from lifehistory_ts.models.base.family import Futures, Runs, Scenario
 from lifehistory_ts.models.var.design import VARDesign
 
 
@@ -64,8 +63,7 @@ def future_counts(
         lags, effects = thetas[sets, design.lags], thetas[sets, design.effects]
         state = start[sets, None]  # as (sets, repeats, classes)
         for driver in drivers:
-            # The first row is spare, so that a seed keeps giving the same forecast.
-            normal = rng.standard_normal((1 + len(sets), shape[0], design.classes))[1:]
+            normal = rng.standard_normal((len(sets), shape[0], design.classes))
             state = state @ lags + sizes[sets, None, None] * (normal @ factor)
             state += (intercepts[sets] + driver @ effects)[:, None]
             yield design.to_counts(state).swapaxes(0, 1)
@@ -80,7 +78,7 @@ def on_counts(
     """The mean at `theta`, and a path for each of the `draws`."""
     census = scenario.past.census
     mean, _, runs = future_counts(design, census, theta, draws, design.noise_cov, scenario)
-    return Futures(mean, scenario.paths(runs, len(draws)), runs)
+    return Futures(runs, lambda: mean)
 
 
 def on_logs(
@@ -103,27 +101,18 @@ def on_logs(
     def runs(shape: tuple[int, int], rng: np.random.Generator) -> Iterator[np.ndarray]:
         return map(np.exp, log_runs(shape, rng))
 
-    return Futures(np.exp(mean + variance / 2), scenario.paths(runs, len(draws)), runs)
+    return Futures(runs, lambda: np.exp(mean + variance / 2))
 
 
-def on_either_scale(
-    designs: tuple[VARDesign, VARDesign],
-    gain_on_logs: float,
-    theta: np.ndarray,
-    draws: np.ndarray,
-    scenario: Scenario,
+def moved_to_logs(
+    counts: VARDesign, logs: VARDesign, theta: np.ndarray, draws: np.ndarray, scenario: Scenario
 ) -> Futures:
-    """Paths on counts and on logarithms, in proportion to the likelihoods of those two `designs`.
+    """As `on_logs`, for `theta` and `draws` that were estimated on `counts`.
 
-    Standard coordinates are nearly the same on both scales. So the `draws` serve for logarithms
-    too, once they are moved by the difference between the two least-squares fits.
+    Standard coordinates are nearly the same on both scales. So they serve for logarithms too, once
+    they are moved by the difference between the two least-squares fits.
     """
-    counts, logs = designs
-
-    def moved(count: int) -> Futures:
-        found = draws[:count] + logs.raw - counts.raw
-        found[:, logs.lags] /= np.maximum(spectral_radius(logs.matrix(found)), 1)[:, None, None]
-        return on_logs(logs, logs.raw, found, logs.noise_cov, scenario)
-
-    own = on_counts(counts, theta, draws, scenario)
-    return mix_futures(own, moved, share_on_logs(gain_on_logs), scenario.rng)
+    moved = np.concatenate([theta[None], draws]) + logs.raw - counts.raw
+    moved[:, logs.lags] /= np.maximum(spectral_radius(logs.matrix(moved)), 1)[:, None, None]
+    moved[0, 0] = logs.raw[0]  # the plane passes through the means of the logarithms
+    return on_logs(logs, moved[0], moved[1:], logs.noise_cov, scenario)

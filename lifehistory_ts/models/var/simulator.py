@@ -9,7 +9,7 @@ import numpy as np
 
 from lifehistory_ts.generators.randomness import stream
 from lifehistory_ts.generators.var import kernel as var_kernel
-from lifehistory_ts.inference.proportional import proportional_runs
+from lifehistory_ts.inference.composite import proportional_runs
 from lifehistory_ts.models.var.design import VARDesign
 from lifehistory_ts.models.var.estimator import BatchFit, fit_batch
 

@@ -7,8 +7,7 @@ import numpy as np
 from lifehistory_ts.census.counts import floored_logs
 from lifehistory_ts.census.regressors import without_line
 from lifehistory_ts.generators.var import kernel as var_kernel
-from lifehistory_ts.models.base.family import Scenario
-from lifehistory_ts.models.base.unregulated import Futures
+from lifehistory_ts.models.base.family import Futures, Scenario
 from lifehistory_ts.models.var import prediction
 from lifehistory_ts.models.var.design import VARDesign
 from lifehistory_ts.models.var.simulator import Process

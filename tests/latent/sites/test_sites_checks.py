@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
+from lifehistory_ts.latent.kernels import likelihood_of
+from lifehistory_ts.latent.search import quick_search
 from lifehistory_ts.latent.sites.checks import check
-from lifehistory_ts.latent.sites.likelihood import Likelihood, Panels
 from lifehistory_ts.latent.sites.scheme import Scheme
-from lifehistory_ts.latent.sites.search import quick_search
 from lifehistory_ts.models.sites.notes import MIXED, UNLIKE
 from lifehistory_ts.models.statespace.coordinates import FreeLags
 
@@ -32,8 +32,8 @@ def test_checks(matrix, mixed, unlike):
         known_variance=np.zeros(60),
         equal_variances=False,
     )
-    likelihood = Likelihood(Panels(scheme))
-    found = check(scheme, likelihood.fit(quick_search(likelihood).points)[0], rng)
+    likelihood = likelihood_of(scheme)
+    found = check(scheme, likelihood.fit(quick_search(likelihood).points, np.zeros(1, int))[0], rng)
     assert mixed is None or (found.total <= MIXED) == mixed
     assert (found.spread <= UNLIKE) == unlike
     if unlike:

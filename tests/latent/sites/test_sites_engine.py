@@ -7,11 +7,12 @@ from hypothesis import strategies as st
 from scipy import linalg, stats
 from statsmodels.tsa.arima_process import arma_acovf
 
+from lifehistory_ts.latent.nulls import signed_roots
 from lifehistory_ts.latent.process import Process
 from lifehistory_ts.latent.sites import changes, prediction
 from lifehistory_ts.latent.sites.gaussian import Dynamics, Solution
-from lifehistory_ts.latent.sites.nulls import for_testing, signed_roots
 from lifehistory_ts.latent.sites.scheme import Scheme, SiteFit, poisson_quantile
+from lifehistory_ts.latent.start import MeanPrior, Term
 from lifehistory_ts.models.statespace.coordinates import FreeLags
 
 
@@ -23,6 +24,7 @@ def scheme_of(counts, order=1, *, poisson=False):
         poisson=poisson,
         known_variance=None,
         equal_variances=False,
+        start=Term.ABSENT,
     )
 
 
@@ -45,7 +47,12 @@ def test_the_solution_is_generalised_least_squares(seed, order, sites, free):
     errors, values = rng.uniform(0.01, 1, seen.shape), rng.normal(size=seen.shape)
     regressors = rng.normal(size=(len(seen), int(free), sites, 1))
     solution = Solution(
-        dynamics, (seen / errors)[..., None], values[..., None], regressors, free_levels=free
+        dynamics,
+        (seen / errors)[..., None],
+        values[..., None],
+        regressors,
+        free_levels=free,
+        prior=MeanPrior.of([(Term.FREE, int(free))]),
     )
     rows, y = seen.ravel(), values[seen]
     inverse = np.linalg.inv(prior[rows][:, rows] + np.diag(errors[seen]))
@@ -56,8 +63,10 @@ def test_the_solution_is_generalised_least_squares(seed, order, sites, free):
     mean = design @ np.linalg.solve(information, design[rows].T @ inverse @ y)
     rest = y - mean[rows]
     log_det = np.linalg.slogdet(information)[1] - np.linalg.slogdet(inverse)[1]
-    assert solution.log_det(int(free))[0] == pytest.approx(log_det, abs=1e-7)
-    assert solution.squares[0] == pytest.approx(rest @ inverse @ rest)
+    constant = (len(y) - design.shape[1]) * np.log(2 * np.pi)
+    assert solution.deviance[0] == pytest.approx(
+        log_det + rest @ inverse @ rest + constant, abs=1e-7
+    )
     found = solution.smoothed()
     np.testing.assert_allclose(
         found.sizes.ravel(), mean + prior[:, rows] @ inverse @ rest, atol=1e-7
@@ -116,10 +125,10 @@ def test_the_statistic_ignores_levels_units_order_and_a_shared_trend():
     rng = np.random.default_rng(0)
     logs = rng.normal(0, 0.2, (15, 5, 8))
     logs[1:] += 0.8 * logs[:-1]
-    scheme = for_testing(scheme_of(np.exp(logs[..., 0])))
-    roots = signed_roots(scheme, np.exp(logs), 0.0)
+    scheme = scheme_of(np.exp(logs[..., 0])).for_testing()
+    roots = signed_roots(scheme, np.exp(logs), 0.0).roots
     assert roots.max() > 1
     moved = 3 * logs[:, ::-1] + rng.normal(0, 3, (5, 1))
-    np.testing.assert_allclose(signed_roots(scheme, np.exp(moved), 0.0), roots, atol=0.02)
+    np.testing.assert_allclose(signed_roots(scheme, np.exp(moved), 0.0).roots, roots, atol=0.02)
     falling = logs - 0.05 * np.arange(15)[:, None, None]  # only the sites' weights notice
-    np.testing.assert_allclose(signed_roots(scheme, np.exp(falling), 0.0), roots, atol=0.15)
+    np.testing.assert_allclose(signed_roots(scheme, np.exp(falling), 0.0).roots, roots, atol=0.15)

@@ -11,9 +11,10 @@ from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 import lifehistory_ts as lh
 from lifehistory_ts.latent.design import LatentDesign
-from lifehistory_ts.latent.likelihood import Likelihood
+from lifehistory_ts.latent.kernels import likelihood_of
 from lifehistory_ts.latent.process import Process
 from lifehistory_ts.latent.search import thorough_search
+from lifehistory_ts.latent.start import Term
 from lifehistory_ts.models.arma.coordinates import KnownLifeHistory
 
 TRUTH = lh.ARGenerator([0.8, 0, -0.1], ma=[0.5, 0.4], mean=1000, sigma2=400)
@@ -104,10 +105,11 @@ def test_the_engine_gives_the_values_of_R(
     logs = np.log(counts.reindex(range(counts.index[0], counts.index[-1] + 1)).to_numpy())
     rows, lags = np.flatnonzero(~np.isnan(logs)), FreeARMA(len(coefs) - ma_count, ma_count)
     design = LatentDesign(logs, np.empty((len(logs), 0)), np.empty(0), rows, lags, None)
-    for differences, expected in ((True, restricted), (False, coefs)):
-        likelihood = Likelihood(design, design.series[:, None], differences=differences)
-        found = thorough_search(likelihood)
-        process = likelihood.profile(found.points[:, [found.values.argmin()]]).fit().process
+    for reml, expected in ((True, restricted), (False, coefs)):
+        likelihood, found = thorough_search(
+            likelihood_of(design.with_start(Term.ABSENT), reml=reml)
+        )
+        process = likelihood.fit(found.points[:, :1], np.zeros(1, int)).parameters.process
         estimates = np.append(process.coefs, [] if process.ma is None else process.ma)
         assert_allclose(estimates, expected, atol=3e-4)
     assert process.sigma2[0] * design.unit**2 == pytest.approx(sigma2, abs=1e-6)
@@ -240,17 +242,17 @@ def test_a_slow_recovery_is_not_ruled_out_for_want_of_a_free_start():
     process = lh.ARGenerator([0.85, 0.11], mean=6, sigma2=0.04**2, log=True)
     counts = process.simulate(30, initial=np.exp(4.5), rng=0)
     options = {"maturity": 2, "adult_survival": 0.85, "correlated_rates": False, "log": True}
-    stationary, free = (
-        model(counts, free_start=flag, **options).fit(reps=39, rng=0).derived().loc["mu_D", "upper"]
-        for flag in (False, True)
+    averaged, stationary = (
+        model(counts, free_start=flag, **options).fit(reps=39, rng=0) for flag in (None, False)
     )
-    assert stationary == pytest.approx(free) and free > 0.04
+    assert averaged.derived().loc["mu_D", "upper"] > 0.04
+    assert any("makes mu_D too low" in note for note in stationary.notes)
 
 
 def test_without_regulation_the_fit_keeps_the_drift():
     counts = lh.ARGenerator([1], mean=3, sigma2=0.05**2, drift=0.06, log=True).simulate(30, rng=0)
     counts *= np.exp(0.001 * counts.index**2)
-    res = model(counts, maturity=1, log=True, free_start=False).fit(reps=39, rng=0)
+    res = model(counts, maturity=1, log=True, free_start=True).fit(reps=39, rng=0)
     drift = np.diff(np.log(counts)).mean()
     assert res.params["b_sum"] == 1 and res.params["const"] == pytest.approx(drift, rel=1e-3)
     assert res.generator().drift == pytest.approx(drift, rel=1e-3)
@@ -287,8 +289,8 @@ def test_a_free_start_frees_each_counted_year_among_the_lags(gaps):
 def test_a_recovery_gives_the_true_strength_whatever_came_before(start):
     process = lh.ARGenerator([0.8, 0, -0.1], mean=np.log(1000), sigma2=0.001**2, log=True)
     counts = process.simulate(30, initial=1000 * np.array(start), rng=0)
-    res = model(counts, log=True).fit(reps=0)
-    assert res.model.free_start and res.params["b_sum"] == pytest.approx(0.7, abs=0.002)
+    res = model(counts, log=True).fit(reps=39, rng=0)
+    assert res.params["b_sum"] == pytest.approx(0.7, abs=0.002)
 
 
 def test_a_short_series_keeps_counts_for_its_lags():

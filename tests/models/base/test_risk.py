@@ -27,6 +27,7 @@ def test_a_long_walk_has_the_first_passage_risk(build):
 
 def test_lags_before_initial_stay_as_counted():
     counts = lh.ARGenerator([0.3, 0.4], mean=100, sigma2=25).simulate(800, rng=0)
+    counts.iloc[0] = 0  # which has no logarithm, so that every path is on counts
     res = lh.StageStructuredAR(counts, maturity=2).fit(reps=99, rng=0)
     const, b1, b2, sigma2 = res.params
     mean = const + b1 * 95 + b2 * counts.iloc[-2]
@@ -71,21 +72,24 @@ def in_classes(total):
 
 
 @pytest.mark.parametrize(
-    ("family", "build"),
+    "build",
     [
-        ("ar", lambda y: lh.StageStructuredAR(y, maturity=1, log=True)),
-        ("var", in_classes),
-        ("hidden", lambda y: lh.StateSpaceAR(y, obs_variance=0)),
-        ("theta", lh.ThetaLogistic),
+        lambda y: lh.StageStructuredAR(y, maturity=1, log=True),
+        in_classes,
+        lambda y: lh.StateSpaceAR(y, obs_variance=0),
+        lh.ThetaLogistic,
     ],
+    ids=["ar", "var", "state space", "theta"],
 )
-def test_the_interval_allows_for_regulation_when_the_forecast_is_a_walk(family, build, monkeypatch):
-    monkeypatch.setattr(f"lifehistory_ts.models.{family}.fit.unregulated_share", lambda *_: 1.0)
+def test_the_interval_allows_for_regulation_when_the_test_finds_none(build, monkeypatch):
     counts, threshold = with_true_threshold(0.05, 80, 0.02)
-    risk = build(counts).fit(reps=39, bias_correct=False, rng=0).extinction_risk(10, threshold)
+    res = build(counts).fit(reps=39, bias_correct=False, rng=0)
+    unconvinced = res._fit.variants()._replace(pvalue=lambda: 1.0)
+    monkeypatch.setattr(res._fit, "variants", lambda: unconvinced)
+    risk = res.extinction_risk(10, threshold)
     probability, lower, upper = risk.iloc[-1]
     assert lower < 0.02 and 0.2 < probability < upper
-    assert "no sign of regulation" in risk.attrs["notes"][0]
+    assert "80.0% of the paths are random walks" in risk.attrs["notes"][0]
 
 
 def test_a_decline_that_rules_out_regulation_keeps_the_walks_interval():
@@ -108,9 +112,12 @@ def test_a_decline_that_rules_out_regulation_keeps_the_walks_interval():
 )
 def test_a_fit_on_counts_allows_for_skewed_fluctuations(build):
     counts, threshold = with_true_threshold(0.2, 150, 0.02)
-    res = build(counts).fit(reps=0)
-    probability, lower, _ = res.extinction_risk(10, threshold).iloc[-1]
-    assert lower < 0.02 and probability > 0.1  # a normal lower tail is far too long
+    alone, averaged = (
+        build(counts).fit(reps=reps, rng=0).extinction_risk(10, threshold).iloc[-1]
+        for reps in (0, 39)
+    )
+    assert alone["probability"] > 0.1  # a normal lower tail is far too long
+    assert averaged["lower"] < 0.02 < averaged["upper"] and averaged["probability"] < 0.1
 
 
 @pytest.mark.filterwarnings("ignore:Of .* died out")
@@ -118,13 +125,13 @@ def test_an_overshoot_may_bring_a_deeper_crash_than_any_counted():
     process = lh.ThetaLogisticGenerator(theta=2, r1=0.7, K=30, env_variance=0.12, dem_variance=0.5)
     runs = process.simulate(35, reps=4, initial=30, rng=0)
     truth = (process.simulate(50, reps=4000, initial=30, rng=1).iloc[-1] == 0).mean()
-    notes = []
+    risks = []
     for _, counts in runs.loc[:, runs.min() >= 1].items():
         res = lh.ThetaLogistic(counts, dem_variance=0.5).fit(reps=39, bias_correct=False, rng=0)
         risk = res.extinction_risk(50)
         assert risk["lower"].iloc[-1] < truth < risk["upper"].iloc[-1]
-        notes += risk.attrs["notes"]
-    assert any("may be too low" in note for note in notes)
+        risks.append(risk["probability"].iloc[-1])
+    assert truth / 3 < np.median(risks) < 3 * truth
 
 
 def test_a_recovery_that_shows_no_overshoot_has_no_crash_in_its_interval():

@@ -47,7 +47,7 @@ def test_the_blue_tits_agree_with_other_packages(blue_tits, options, params, llf
 def test_the_blue_tits_go_from_a_long_file_to_restricted_estimates(blue_tits, tmp_path):
     blue_tits.stack().rename("count").to_csv(tmp_path / "tits.csv")
     counts = lh.read_census(tmp_path / "tits.csv", by="series_id")
-    res = lh.MultiSiteAR(counts, equal_variances=True).fit(reps=39, rng=0)
+    res = lh.MultiSiteAR(counts, equal_variances=True, mean_path="level").fit(reps=39, rng=0)
     assert "6, with 138 counts" in str(res.summary()) and len(res.plot_sites().axes) == 7
     np.testing.assert_allclose(res.params, [0.680754, 0.034210, 0.038680, 0.027941], atol=5e-5)
 
@@ -144,11 +144,15 @@ def test_sites_may_start_stop_and_have_one_count():
 
 def test_a_shared_decline_or_recovery_is_recognised_and_carried_on():
     counts = scheme(6, sigma2=0.01, obs_variance=0.002)
-    assert lh.MultiSiteAR(counts).mean_path == "level"
     years = np.arange(20)[:, None]
-    assert lh.MultiSiteAR(counts * np.exp(-2.5 * 0.6**years)).mean_path == "free_start"
-    res = lh.MultiSiteAR(counts * 0.9**years).fit(reps=0)
-    assert res.model.mean_path == "trend" and noted(res, "share a steady change")
+    recovery = lh.MultiSiteAR(counts * np.exp(-2.5 * 0.6**years)).fit(reps=39, rng=0)
+    assert "start 100%" in str(recovery.summary())
+    assert recovery.params["b1"] == pytest.approx(0.6, abs=0.1)
+    res = lh.MultiSiteAR(counts * 0.9**years).fit(reps=39, rng=0)
+    assert noted(res, "downward trend")
+    assert noted(
+        lh.MultiSiteAR(counts * 0.9**years, mean_path="trend").fit(reps=0), "steady change"
+    )
     total = res.forecast(12)["total"]
     slope = np.polyfit(range(20), np.log(counts * 0.9**years).mean(axis=1), 1)[0]
     assert np.log(total).diff().iloc[-1] == pytest.approx(slope, abs=0.01)
@@ -230,18 +234,18 @@ def test_a_colony_that_follows_decades_of_zeros():
 
 
 def test_a_slow_recovery_of_poisson_counts_keeps_its_true_strength():
-    """It is 0.08, and the start is not distant enough to be fitted as free."""
+    """It is 0.08, which a stationary start would rule out."""
     logs = np.log(60) - 2 * 0.92 ** np.arange(30)
     logs += lh.ARGenerator([0.92], sigma2=0.08**2).simulate(30, initial=0, burn=0, rng=0)
     counts = pd.Series(np.random.default_rng(0).poisson(np.exp(logs)), range(1980, 2010))
-    model = lh.StateSpaceAR(counts, observation="poisson", free_start=False)
+    model = lh.StateSpaceAR(counts, observation="poisson")
     assert model.fit(reps=39, rng=0).derived().loc["mu_D", "upper"] > 0.08
 
 
 def test_zeros_long_before_a_colony_change_nothing():
     counts = pd.Series([0] * 35 + [2, 5, 7, 11, 16, 21, 30, 41, 48, 57, 52, 61], range(1950, 1997))
     whole, short = (
-        lh.StateSpaceAR(part, observation="poisson").fit(reps=0, rng=0)
+        lh.StateSpaceAR(part, observation="poisson", free_start=True).fit(reps=0, rng=0)
         for part in (counts, counts.loc[1982:])
     )
     np.testing.assert_allclose(whole.params["b1"], short.params["b1"], atol=0.002)

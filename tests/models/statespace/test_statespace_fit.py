@@ -52,7 +52,7 @@ def test_a_short_recovery_keeps_its_true_strength():
     process = lh.ARGenerator([0.5], mean=6, sigma2=0.1**2, log=True)
     counts = process.simulate(30, initial=np.exp(4.5), rng=0)
     counts = pd.Series([np.exp(4.5), *counts], range(1980, 2011))
-    res = lh.StateSpaceAR(counts, obs_variance=0, free_start=False).fit(reps=39, rng=0)
+    res = lh.StateSpaceAR(counts, obs_variance=0).fit(reps=39, rng=0)
     assert np.corrcoef(counts.index, np.log(counts))[0, 1] ** 2 < 0.5
     assert res.derived().loc["mu_D", "upper"] > 0.5
 
@@ -60,7 +60,8 @@ def test_a_short_recovery_keeps_its_true_strength():
 @pytest.mark.parametrize(("series", "words"), [(1917, "K is undefined"), (252, "far outside")])
 def test_a_steady_trend_explains_its_K(data_dir, series, words):
     table = pd.read_csv(data_dir / "gpdd_annual_long.csv", index_col="year")
-    res = lh.StateSpaceAR(table.loc[table["series_id"] == series, "count"]).fit(reps=0)
+    res = lh.StateSpaceAR(table.loc[table["series_id"] == series, "count"], free_start=True)
+    res = res.fit(reps=0)
     assert said(res, words)
 
 
@@ -72,7 +73,7 @@ def test_no_start_of_scipy_beats_the_maximum(res):
     bounds = [(None, None), (-0.99, 0.99), (0.001, 1), (0, 1)]
     best = max(-optimize.minimize(deviance, start, bounds=bounds).fun for start in starts)
     assert res.llf == pytest.approx(best, abs=1e-5)
-    assert res.llf == pytest.approx(res.model.loglike(res.params))
+    assert res.llf == pytest.approx(res.model.loglike(res.params_raw))
 
 
 def test_without_error_it_is_statsmodels_exact_autoregression():
@@ -100,7 +101,7 @@ def test_hold_back_makes_the_criteria_those_of_the_conditional_model():
 
 
 def test_the_unit_of_the_counts_changes_only_the_constant(res):
-    scaled = lh.StateSpaceAR(1e30 * noisy().drop([1990, 1991])).fit(reps=0)
+    scaled = lh.StateSpaceAR(1e30 * noisy().drop([1990, 1991])).fit(reps=39, rng=0)
     np.testing.assert_allclose(scaled.params[1:], res.params[1:], rtol=1e-5, atol=1e-9)
     assert scaled.derived().loc["K", "raw"] == pytest.approx(1e30 * res.derived().loc["K", "raw"])
 
@@ -135,8 +136,8 @@ def test_derived_rows_follow_from_mu_D(res):
     np.testing.assert_allclose(res.conf_int().loc["b1"], 1 - ends[:0:-1])
     assert table.loc["K", "estimate"] == pytest.approx(np.exp(res.params["const"] / ends[0]))
     assert res.generator().mean == pytest.approx(np.log(table.loc["K", "estimate"]))
-    assert (res.bias == 0).all()
-    assert "no bias correction" in str(res.summary())
+    assert table.loc["mu_D", "estimate"] < table.loc["mu_D", "raw"]
+    assert "bias-corrected" in str(res.summary())
 
 
 def test_pvalues_agree_with_the_intervals_which_span_the_percentile_ones(res):
@@ -232,11 +233,10 @@ def test_bad_input_says_what_to_do(counts, options, message):
         lh.StateSpaceAR(counts, **options)
 
 
-def test_the_bootstrap_has_as_many_variances_of_zero_as_a_fine_search_finds(monkeypatch):
-    def zeros():
-        draws = lh.StateSpaceAR(noisy(cv=0.05)).fit(reps=300, rng=0).bootstrap_params
-        return (draws["obs_variance"] == 0).mean()
-
-    quick = zeros()
-    monkeypatch.setattr("lifehistory_ts.latent.search.QUICK_TOLERANCE", 1e-9)
-    assert quick > 0.2 and quick == pytest.approx(zeros(), abs=0.03)
+def test_the_bootstrap_has_as_many_variances_of_zero_as_fits_of_simulated_series():
+    res = lh.StateSpaceAR(noisy(cv=0.05)).fit(reps=1000, bias_correct=False, rng=0)
+    cv = np.sqrt(np.expm1(res.params["obs_variance"]))
+    runs = res.generator().simulate(40, reps=60, obs_cv=cv, rng=1)
+    zeros = sum(lh.StateSpaceAR(runs[run]).fit(reps=0).params["obs_variance"] == 0 for run in runs)
+    share = (res.bootstrap_params["obs_variance"] == 0).mean()
+    assert share > 0.2 and stats.binomtest(zeros, 60, share).pvalue > 0.001

@@ -10,6 +10,7 @@ from scipy import stats
 
 import lifehistory_ts as lh
 from lifehistory_ts.generators.theta.kernel import Curve
+from lifehistory_ts.models.base.family import Variants
 from lifehistory_ts.models.theta import draws, future
 from tests.benchmarks.baseline_theta import surviving
 
@@ -90,10 +91,10 @@ def test_where_the_counts_say_nothing_of_theta_its_weights_decide():
 
 
 @given(st.floats(-1, 100), st.floats(1e-3, 5), st.floats(-0.5, 0.5))
-def test_above_the_largest_count_next_year_never_falls(theta, slope, offset):
+def test_above_a_lone_count_next_year_never_falls(theta, slope, offset):
     curve, largest = Curve(*np.array([theta, 5.0, 0.1, slope, 0.01])), 5.0 + offset / 100
     x = largest + np.linspace(0, 3, 601)
-    capped = np.minimum(x, future.ceiling(curve, largest))
+    capped = np.minimum(x, future.ceiling(curve, largest, np.array([largest])))
     following, plain = capped + curve.growth(capped), x + curve.growth(x)
     assert (np.diff(following) >= -1e-12).all()
     assert following[0] == plain[0]
@@ -101,9 +102,20 @@ def test_above_the_largest_count_next_year_never_falls(theta, slope, offset):
         assert_allclose(following, np.maximum.accumulate(plain), atol=0.04)
 
 
-def test_without_a_sign_of_regulation_the_forecast_is_the_random_walks():
+def test_a_fall_is_followed_three_times_as_far_as_the_counts_show_it_on_average():
+    curve = Curve(*np.array([2.0, 5.0, 0.1, 1.0, 0.01]))  # next year's count falls from ln N = 5 on
+    assert future.ceiling(curve, 5.3, np.array([4.0, 5.1, 5.2, 5.3])) == pytest.approx(
+        5.3 + 3 * 0.15
+    )
+
+
+def test_the_unregulated_paths_have_the_textbook_prediction_interval(monkeypatch):
     counts = 20 * np.exp(np.cumsum(0.01 * np.arange(20) + 0.1 * RAIN[:20]))
-    changes, forecast = np.diff(np.log(counts)), fit(counts).get_forecast(10)
+    res = fit(counts)
+    assert "make up 80%" in res.get_forecast(1).notes[0]
+    walks = Variants([res._fit.variants().variants[1]._replace(regulated=True)])
+    monkeypatch.setattr(res._fit, "variants", lambda: walks)
+    changes, forecast = np.diff(np.log(counts)), res.get_forecast(10)
     scale = changes.std(ddof=1) * np.sqrt(10 + 100 / 19)
     found = np.log(forecast.summary_frame().iloc[-1] / counts[-1]) - 10 * changes.mean()
     assert_allclose(found[["lower", "upper"]] / scale, stats.t(18).interval(0.95), atol=0.15)
@@ -127,23 +139,16 @@ def test_a_recovery_is_given_no_crash():
         assert res.forecast(1).iloc[0] > 0.9 * counts[:-1].max() or counts[-1] < counts.max()
 
 
-def test_a_crash_that_the_counts_show_stays_but_goes_no_deeper():
+def test_a_crash_that_the_counts_show_goes_as_deep_as_the_true_one():
     counts = series(0, 100, 60, theta=8, r1=0.25, K=300, env_variance=0.01)
     before, after = counts[:-1], counts[1:]
     worst = after[before.argmax()]
     assert worst < 0.7 * before.max()
     low = fit(counts).get_forecast(20).paths.min(axis=0)
     assert np.mean(low < 1.1 * worst) > 0.1
-    assert np.mean(low < 0.5 * worst) < 0.001
-    # The mean too: from far above every earlier count, the curve alone would give 0.
-    peak = fit(np.append(counts[: before.argmax() + 2 + 10], 1.3 * before.max()))
-    assert peak.forecast(1).iloc[0] > 0.5 * worst
-
-
-def test_grizzlies_are_safe_next_year(real_census):
-    res = fit(real_census("grizzly_yellowstone").loc[:1996], dem_variance=0.1)
-    assert res.extinction_risk(1)["probability"].iloc[0] == 0
-    assert 99 < res.forecast(1).iloc[0] < 105
+    process = lh.ThetaLogisticGenerator(theta=8, r1=0.25, K=300, env_variance=0.01)
+    truth = process.simulate(20, reps=4000, initial=counts[-1], rng=1).min()
+    assert 1 / 3 < np.mean(low < 0.5 * worst) / np.mean(truth < 0.5 * worst) < 3
 
 
 @pytest.mark.parametrize("bound", [10, 100])

@@ -8,7 +8,6 @@ from statsmodels.tsa.api import VAR
 
 import lifehistory_ts as lh
 from lifehistory_ts.generators.var.kernel import spectral_radius, times
-from lifehistory_ts.inference.inversion import WithSecondNull
 from lifehistory_ts.models.var import distance, estimator, nulls, roots
 
 
@@ -163,12 +162,16 @@ def test_the_null_has_a_positive_root_unless_a_chi_square_test_prefers_another()
     assert np.any((limit < margins) & (margins < limit + 1))
 
 
-@pytest.mark.parametrize(("cv", "has_second_null"), [(0.09, False), (0.11, True)])
-def test_only_counts_that_vary_pay_for_the_walk_on_logs(cv, has_second_null):
-    runs = lh.VARGenerator([[0.3, 0.2], [0.4, 0.4]], cov=[1, 1]).simulate(30, rng=0).to_numpy()
-    counts = runs - runs.mean(axis=0) + runs.sum(axis=1).std() / cv / 2
-    res = lh.AgeStructuredVAR(counts).fit(reps=39, bias_correct=False, rng=0)
-    assert isinstance(res._uncertainty.test("gamma"), WithSecondNull) == has_second_null
+def test_only_counts_that_vary_pay_for_the_walk_on_logs():
+    """Adding a constant leaves the statistic and its own null as they are."""
+    runs = lh.VARGenerator([[0.5, 0.2], [0.4, 0.5]], cov=[1, 1]).simulate(30, rng=0).to_numpy()
+
+    def pvalue(cv):
+        counts = runs - runs.mean(axis=0) + runs.sum(axis=1).std() / cv / 2
+        res = lh.AgeStructuredVAR(counts).fit(reps=999, bias_correct=False, rng=0)
+        return res.test_density_dependence().pvalue
+
+    assert pvalue(0.01) == pvalue(0.07) < pvalue(0.3)
 
 
 def test_batch_fit_of_the_data_with_gaps_is_their_fit_by_qr(deer):

@@ -18,7 +18,8 @@ def test_one_result_holds_one_gamma(deer_fit):
     ).all()
     start = lh.datasets.load_simulated_deer().iloc[-1] - process.equilibrium
     expected = process.equilibrium + np.linalg.matrix_power(process.matrix, 3) @ start
-    assert_allclose(deer_fit.forecast(3).loc[2023], [*expected, expected.sum()])
+    # The paths on logarithms take the mean a little off the linear one.
+    assert_allclose(deer_fit.forecast(3).loc[2023], [*expected, expected.sum()], rtol=0.01)
     assert "corrected coefficients alone would give gamma" in " ".join(deer_fit.notes)
 
 

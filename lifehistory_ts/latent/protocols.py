@@ -1,0 +1,130 @@
+"""What the search, the nulls and the sampler need of a likelihood kernel.
+
+There are two kernels: the Kalman filter for one series, and banded solves for many sites or whole
+counts. Both work on batches, whose last axis has a column for each data set or set of parameters.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+
+from lifehistory_ts.latent.mean import MeanDesign
+from lifehistory_ts.latent.process import Coordinates, Process
+from lifehistory_ts.latent.start import MeanDraws
+
+Advance = Callable[[int], object]
+SelfT = TypeVar("SelfT")
+
+
+def no_progress(steps: int) -> None:
+    """The `Advance` without a bar."""
+
+
+class Parameters(Protocol):
+    """A batch of parameter sets: a process, and the coefficients of its mean."""
+
+    @property
+    def process(self) -> Process: ...
+
+    def take(self: SelfT, columns: np.ndarray) -> SelfT: ...
+
+    def to_array(self) -> np.ndarray: ...
+
+
+ParametersT = TypeVar("ParametersT", bound=Parameters)
+
+
+class Fitted(NamedTuple):
+    """What a likelihood gives at some angles, with the mean and the scale filled in."""
+
+    parameters: Any
+    equilibrium_std_err: np.ndarray  # on the scale of the fit, given the process
+    presence: np.ndarray  # as `MeanPosterior.presence`
+
+
+class Effort(NamedTuple):
+    """How hard a kernel's likelihood is searched and sampled. None of it changes the model."""
+
+    quick_tolerance: float  # the gain in deviance at which a replicate's descent ends
+    fine_tolerance: float  # the same for the estimate
+    spread: int  # points spread over the region for the estimate,
+    descents: int  # and how many of the best are descended from
+    chains: int  # of the sampler
+
+
+class Likelihood(Protocol):
+    """The deviance of `count` data sets, as a function of unconstrained angles."""
+
+    count: int
+    size: int  # the degrees of freedom of the scale
+    dimensions: int  # the number of angles
+    effort: Effort
+    is_linearised: bool  # whether it is a normal approximation, as for whole counts
+    strength: np.ndarray | None  # mu_D for each data set, if it is held
+
+    def __call__(self, angles: np.ndarray, owners: np.ndarray) -> np.ndarray:
+        """At each column of `angles`, for the data set that `owners` names; inf if undefined."""
+
+    def process(self, angles: np.ndarray, owners: np.ndarray) -> Process: ...
+
+    def fit(
+        self, angles: np.ndarray, owners: np.ndarray, draws: MeanDraws | None = None
+    ) -> Fitted: ...
+
+    def released(self) -> Likelihood:
+        """With mu_D free, for the same data and linearisation."""
+
+    def candidates(self, also: np.ndarray | None = None) -> list[np.ndarray]:
+        """Groups of (angles, candidates, data sets). The best of each group becomes a start."""
+
+    def linearise(self, angles: np.ndarray | None) -> None:
+        """Move the normal approximation to these angles, or to a first guess."""
+
+    def refined(self, ends: np.ndarray) -> tuple[Likelihood, np.ndarray] | None:
+        """A better approximation given the `ends` of a search, best first, and where to restart."""
+
+    @property
+    def boundaries(self) -> dict[str, float]:
+        """The last angle at which the "signal" or the "error" is 0, if a fit may lie there."""
+
+    def pure_error(self) -> np.ndarray:
+        """Angles at which the population has no noise and no lags."""
+
+
+class Design(Protocol, Generic[ParametersT]):
+    """One census laid out for a kernel."""
+
+    @property
+    def data(self) -> np.ndarray:
+        """The census, as a batch of one."""
+
+    @property
+    def coordinates(self) -> Coordinates: ...
+
+    @property
+    def mean(self) -> MeanDesign: ...
+
+    @property
+    def known_error(self) -> float | None:
+        """The mean variance of the census error; None if it is estimated."""
+
+    def for_testing(self) -> Design[ParametersT]: ...
+
+    def noise(self, rng: np.random.Generator, reps: int) -> np.ndarray:
+        """The standard normal draws that `simulate` needs."""
+
+    def simulate(
+        self, fit: ParametersT, normal: np.ndarray, like: np.ndarray
+    ) -> tuple[np.ndarray, ParametersT]:
+        """Data sets at the level of those in `like`, and the parameters moved to match."""
+
+    def equilibrium(self, fit: ParametersT) -> np.ndarray:
+        """K on the scale of the fit; for several sites, the logarithm of their total."""
+
+    def snapped(self, fit: ParametersT) -> ParametersT:
+        """A search only nears a variance of 0; this puts it there."""
+
+    def from_array(self, rows: np.ndarray) -> ParametersT: ...
