@@ -19,10 +19,10 @@ from lifehistory_ts.generators.stage import StageStructuredGenerator
 from lifehistory_ts.generators.theta import ThetaLogisticGenerator
 from lifehistory_ts.generators.var import VARGenerator
 from lifehistory_ts.models.ar.model import AgeStructuredAR, StageStructuredAR
-from lifehistory_ts.models.arma.model import StageStructuredARMA
 from lifehistory_ts.models.base.saving import _restore as _restore
-from lifehistory_ts.models.sites.model import MultiSiteAR
-from lifehistory_ts.models.statespace.model import StateSpaceAR
+from lifehistory_ts.models.statespace.ar.model import StateSpaceAR
+from lifehistory_ts.models.statespace.arma.model import StageStructuredARMA
+from lifehistory_ts.models.statespace.sites.model import MultiSiteAR
 from lifehistory_ts.models.theta.model import ThetaLogistic
 from lifehistory_ts.models.var.demography import demographic_variance
 from lifehistory_ts.models.var.model import AgeStructuredVAR

@@ -13,15 +13,15 @@ from lifehistory_ts.inference.quantities import POSITIVE, Quantity, following, r
 from lifehistory_ts.inference.record import Estimates
 from lifehistory_ts.models.base.family import (
     Evidence,
-    Futures,
+    ForecastDistribution,
     Maximum,
     Report,
     Traits,
     Variant,
     Variants,
+    caveat,
 )
 from lifehistory_ts.models.base.model import CensusModel
-from lifehistory_ts.models.base.notes import caveat
 from lifehistory_ts.models.base.specification import complete_windows
 
 
@@ -71,11 +71,11 @@ def refit(columns, params, settings):
     """The estimates from series that start at the first count, with the gaps closed."""
     first, shape = -columns[0, -1], (len(columns), settings.reps)
     noise = stream(settings.seed, "process").normal(0, np.sqrt(params[-1]), shape)
-    found = []
+    findings = []
     for after in run(first, (columns[:, :-1] @ params[:-2])[:, None], params[-2], noise).T:
         before = np.append(first, after[:-1])
-        found.append(least_squares(np.c_[columns[:, :-1], -before], np.log(after / before)))
-    return np.array(found)
+        findings.append(least_squares(np.c_[columns[:, :-1], -before], np.log(after / before)))
+    return np.array(findings)
 
 
 class RickerFit:
@@ -107,30 +107,30 @@ class RickerFit:
         return self.before * np.exp(self.growth + self.params[-1] / 2)
 
     def variants(self):
-        return Variants([Variant(self.futures)])
+        return Variants([Variant(self.distribution)])
 
-    def futures(self, scenario, count):
-        draws, drivers = scenario.param_draws(), self.covariates.standard(scenario.covariates)
+    def distribution(self, request, count):
+        draws, drivers = request.param_draws(), self.covariates.standard(request.covariates)
 
         def runs(shape, rng):
             r, *effects, c, sigma2 = draws[: shape[1]].T
-            size = (
-                scenario.past.census.counts[-1] if scenario.initial is None else scenario.initial
-            )[0]
+            size = (request.past.census.counts[-1] if request.initial is None else request.initial)[
+                0
+            ]
             for forcing in r + drivers @ np.reshape(effects, (-1, len(r))):
                 size = size * np.exp(forcing - c * size + rng.normal(0, np.sqrt(sigma2), shape))
                 yield size
 
-        return Futures(runs)
+        return ForecastDistribution(runs)
 
     def generator(self):
         r, *_, c, sigma2 = self.params
         return lh.ThetaLogisticGenerator(theta=1, r1=r - c, K=r / c, env_variance=sigma2)
 
-    def notes(self, found):
+    def notes(self, findings):
         yield caveat("The estimates are not corrected for bias, and gamma tends to be too high.")
 
-    def report(self, found):
+    def report(self, findings):
         return Report([("Scale of the fit", "yearly changes in ln N")])
 
 

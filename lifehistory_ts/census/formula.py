@@ -103,12 +103,12 @@ class Formula:
         if (learnt := self.relearnt()) is None:
             return None
         try:
-            found = learnt.covariates().reindex(expected.index)
+            covariates = learnt.covariates().reindex(expected.index)
         except CensusError:
             return None
         # Not by name: a level that was saved as text, such as an interval, is named otherwise.
-        same = found.shape == expected.shape and np.allclose(
-            found, expected, rtol=1e-9, atol=0, equal_nan=True
+        same = covariates.shape == expected.shape and np.allclose(
+            covariates, expected, rtol=1e-9, atol=0, equal_nan=True
         )
         return learnt if same else None
 
@@ -150,10 +150,10 @@ def evaluate_formula(
 
 def _variables(words: set[str], names: patsy.EvalEnvironment) -> dict[str, Any]:
     """The caller's values of `words`. Containers are copied, since the caller may change them."""
-    found = {word: names.namespace[word] for word in sorted(words) if word in names.namespace}
+    variables = {word: names.namespace[word] for word in sorted(words) if word in names.namespace}
     return {
         word: copy.copy(value) if isinstance(value, list | dict | np.ndarray) else value
-        for word, value in found.items()
+        for word, value in variables.items()
     }
 
 

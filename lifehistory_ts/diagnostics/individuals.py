@@ -62,8 +62,8 @@ def estimate_demographic_variance(
     excess = np.sum(deviations**4) - 3 * variance**2 * np.sum((n - 1) ** 2 / n)
     cumulant = max(excess / np.sum((n - 1) * (n**2 - 3 * n + 3) / n**2), -2 * variance**2)
     std_err = np.sqrt(cumulant * np.sum((n - 1) ** 2 / n) + 2 * variance**2 * freedom) / freedom
-    found = {"estimate": variance, "std_err": std_err, "records": n.sum(), "years": len(n)}
-    return pd.Series(found, name="dem_variance")
+    figures = {"estimate": variance, "std_err": std_err, "records": n.sum(), "years": len(n)}
+    return pd.Series(figures, name="dem_variance")
 
 
 def _checked(

@@ -8,11 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
-from lifehistory_ts.generators.vital_rates import (
-    VitalRate,
-    correlation_matrix,
-    replacement_density,
-)
+from lifehistory_ts.generators.vital_rates import VitalRate, correlation_matrix, replacement_density
 
 _STEP = 1e-5  # relative; central differences are then good to about ten digits
 _LARGEST_HEADCOUNT = 1e15  # whole numbers are exact in a float up to here
@@ -56,9 +52,9 @@ def find_equilibrium(rates: Sequence[VitalRate], classes: int) -> np.ndarray:
                 "stays empty. The rate from class j to class i belongs in row i and column j."
             )
         with np.errstate(all="ignore"):
-            found = optimize.root(imbalance, np.log(state.sum() * stable), tol=1e-13)
-        if np.abs(found.fun).max() < 1e-10:
-            return np.exp(found.x)
+            solution = optimize.root(imbalance, np.log(state.sum() * stable), tol=1e-13)
+        if np.abs(solution.fun).max() < 1e-10:
+            return np.exp(solution.x)
         shares = (shares + stable) / 2
     raise ValueError(
         "No positive equilibrium was found for this life history. Check that its vital rates are "

@@ -105,11 +105,11 @@ class MultiSiteGenerator(ProcessGenerator):
     def with_sites(self, number: int) -> MultiSiteGenerator:
         """A scheme of `number` sites, which take these ones' sizes and variances in turn."""
         chosen = np.arange(arguments.whole_number("number", number, maximum=MAX_SITES))
-        own = {
+        by_site = {
             name: getattr(self, name)[chosen % len(self.K)]
             for name in ("K", "sigma2", "obs_variance")
         }
-        return dataclasses.replace(self, names=None, **own)
+        return dataclasses.replace(self, names=None, **by_site)
 
     def _run(self, steps: int, reps: int, initial: Any, rng: np.random.Generator) -> np.ndarray:
         order, shape = len(self.coefs), (len(self.coefs) + steps, reps, len(self.K))

@@ -2,9 +2,21 @@
 
 from __future__ import annotations
 
+from functools import cache
+
 import numpy as np
 
 _FACTORS = 12  # so many variances, each within 1e25 of 1, can be multiplied without overflow
+
+
+@cache
+def keep_freed_memory() -> None:
+    """Stop glibc from handing each batch's memory back to the system, which doubles the time.
+
+    It raises its threshold for that to the size of the largest block freed, up to 32 MB. This block
+    is never touched, and other allocators are not affected.
+    """
+    np.empty(32_000_000, dtype=np.uint8)
 
 
 def sum_of_logs(variances: np.ndarray) -> np.ndarray:
@@ -15,8 +27,8 @@ def sum_of_logs(variances: np.ndarray) -> np.ndarray:
     if len(variances) == 1:
         return np.log(variances[0])
     runs = [variances[first : first + _FACTORS] for first in range(0, len(variances), _FACTORS)]
-    found = np.log([run.prod(axis=0) for run in runs]).sum(axis=0)
-    return np.where(variances.min(axis=0) > 0, found, np.nan)
+    log_det = np.log([run.prod(axis=0) for run in runs]).sum(axis=0)
+    return np.where(variances.min(axis=0) > 0, log_det, np.nan)
 
 
 def cholesky(matrices: np.ndarray) -> np.ndarray:

@@ -56,11 +56,11 @@ def proportional_nulls(
     return [null for null in nulls if null.weight]
 
 
-def composite_null(own: NullSimulation, others: Sequence[OtherNull]) -> NullSimulation:
-    """`own`, but at 0 with the replicates of the least favourable null, as far as its weight."""
+def composite_null(primary: NullSimulation, others: Sequence[OtherNull]) -> NullSimulation:
+    """`primary`, but at 0 with the least favourable null's replicates, as far as its weight."""
 
     def simulate(value: float) -> tuple[float, np.ndarray]:
-        observed, simulated = own(value)
+        observed, simulated = primary(value)
         for other in others if value == 0 else ():
             reference, replicates = other.simulate(observed)
             taken = round(other.weight * len(simulated))

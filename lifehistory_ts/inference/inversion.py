@@ -6,11 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from lifehistory_ts.inference.hypothesis import (
-    critical_value,
-    two_sided_pvalue,
-    upper_tail_pvalue,
-)
+from lifehistory_ts.inference.hypothesis import critical_value, two_sided_pvalue, upper_tail_pvalue
 
 NullSimulation = Callable[[float], tuple[float, np.ndarray]]
 PartSimulation = Callable[[float, np.ndarray], tuple[float, np.ndarray]]

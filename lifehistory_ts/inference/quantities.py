@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from lifehistory_ts.inference import covariance, intervals
+from lifehistory_ts.inference import intervals
 from lifehistory_ts.inference.hypothesis import two_sided_pvalue
 from lifehistory_ts.inference.intervals import Interval
 from lifehistory_ts.inference.inversion import InvertibleTest
@@ -40,9 +40,9 @@ class Quantity:
     # A family's own rules. The last three may return None, to leave a case to the default.
     point: Callable[[], np.ndarray] | None = None  # the estimate and the raw one
     draws: Callable[[], np.ndarray] | None = None
-    std_err: Callable[[Uncertainty, str], float | None] = lambda found, name: None
+    std_err: Callable[[Uncertainty, str], float | None] = lambda uncertainty, name: None
     interval: Callable[[Uncertainty, str, float, str], Interval | None] = lambda *asked: None
-    pvalue: Callable[[Uncertainty, str], float | None] = lambda found, name: None
+    pvalue: Callable[[Uncertainty, str], float | None] = lambda uncertainty, name: None
 
 
 def following(source: str, function: ArrayMap, *, heavy_tailed: bool = False) -> Quantity:
@@ -90,9 +90,9 @@ class Uncertainty:
     def covariance(self) -> np.ndarray:
         def compute() -> np.ndarray:
             if self._reps:
-                return covariance.from_bootstrap(self._estimates.params, self._estimates.bootstrap)
+                return intervals.from_bootstrap(self._estimates.params, self._estimates.bootstrap)
             free = np.array(list(self._free.values()))
-            return covariance.from_hessian(self._estimates.params_raw, self._hessian, free)
+            return intervals.from_hessian(self._estimates.params_raw, self._hessian, free)
 
         return self._record.remember("covariance", compute)
 
@@ -120,17 +120,17 @@ class Uncertainty:
 
     def draws(self, name: str) -> np.ndarray:
         if name not in self._draws:
-            own = self.quantities[name].draws
-            self._draws[name] = own() if own else self._values(name, self._corrected_draws)
+            custom = self.quantities[name].draws
+            self._draws[name] = custom() if custom else self._values(name, self._corrected_draws)
         return self._draws[name]
 
     def estimates(self, name: str) -> np.ndarray:
         """The estimate and the raw one."""
-        own, both = (
+        custom, both = (
             self.quantities[name].point,
             [self._estimates.params, self._estimates.params_raw],
         )
-        return own() if own else self._values(name, np.array(both))
+        return custom() if custom else self._values(name, np.array(both))
 
     def point(self, name: str) -> tuple[float, float, float]:
         """The estimate, the raw estimate and the standard error."""
@@ -139,8 +139,8 @@ class Uncertainty:
             quantity, (estimate, raw) = self.quantities[name], map(float, self.estimates(name))
             if not np.isfinite(estimate):
                 return estimate, raw, abs(estimate)
-            own = quantity.std_err(self, name)
-            return estimate, raw, self.default_std_err(name) if own is None else own
+            custom = quantity.std_err(self, name)
+            return estimate, raw, self.default_std_err(name) if custom is None else custom
 
         return self._record.remember(f"point {name}", compute)
 
@@ -181,8 +181,8 @@ class Uncertainty:
         if self.is_fixed(name):
             return Interval(self.point(name)[0], self.point(name)[0], "fixed")
         if quantity.follows:
-            if own := quantity.interval(self, name, alpha, method):
-                return own
+            if custom := quantity.interval(self, name, alpha, method):
+                return custom
             source, function = quantity.follows
             lower, upper, label = self.interval(source, alpha, method)
             ends = function(np.array([lower, upper]))
@@ -194,8 +194,8 @@ class Uncertainty:
                 return wald
             is_open = self.may_be_unregulated(alpha, "wald")
             return Interval(*POSITIVE, "wald") if is_open else wald.clipped(POSITIVE)
-        own = quantity.interval(self, name, alpha, method)
-        return (own or self.default_interval(name, alpha, method)).clipped(quantity.bounds)
+        custom = quantity.interval(self, name, alpha, method)
+        return (custom or self.default_interval(name, alpha, method)).clipped(quantity.bounds)
 
     def may_be_unregulated(self, alpha: float, method: str = "inversion") -> bool:
         return self.interval(self._strength, alpha, method).lower <= 0
@@ -224,8 +224,8 @@ class Uncertainty:
         def pvalue(name: str) -> float:
             if self.is_fixed(name) or np.isnan(self.point(name)[0]):
                 return np.nan
-            own = self.quantities[name].pvalue(self, name)
-            return self.default_pvalue(name) if own is None else own
+            custom = self.quantities[name].pvalue(self, name)
+            return self.default_pvalue(name) if custom is None else custom
 
         names = self._with_progress("p-values", list(self._free))
         return self._record.remember("pvalues", lambda: np.array(list(map(pvalue, names))))

@@ -1,1 +1,1 @@
-"""The engine for hidden linear processes, on arrays. It knows none of the families."""
+"""The engine for latent linear processes, on arrays. It knows none of the families."""

@@ -6,11 +6,13 @@ evaluations. This one is tested to give the same values.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+
+_OFTEN_REVISED = 2  # of the last years
 
 
 @dataclass(frozen=True)
@@ -23,8 +25,8 @@ class State:
 
 @dataclass(frozen=True)
 class Filtered:
-    surprises: np.ndarray  # (years, series, columns): each value minus its prediction
-    variance: np.ndarray  # (years, columns): that of the surprises
+    innovations: np.ndarray  # (years, series, columns): each value minus its prediction
+    variance: np.ndarray  # (years, columns): that of the innovations
     last: State
 
 
@@ -38,12 +40,17 @@ def run_filter(
     forcing: np.ndarray | None = None,
     loadings: np.ndarray | None = None,
 ) -> Filtered:
-    """Filter several series in each column, from the years before them in `start`.
+    """The Kalman filter of several series in each column, from the years before them in `start`.
 
-    `variance` is that of each year's error, and `forcing` what is added to each year's true
-    value. With `loadings`, what is seen is that sum over the last `order` years, oldest first. It
-    overwrites `start`, `values` and `variance`. A year that is not `seen` gets its surprise and
-    variance too, but teaches nothing.
+    The state is the last `order` true values, with x(t) = b1 x(t-1) + ... + forcing + noise. With z
+    the `loadings` (oldest first; by default the last year alone), e = y - z'x and F = z'Pz + h, an
+    update is
+
+        x <- x + P z e / F,     P <- P - P z z' P / F.
+
+    `values` is (years, series, columns) of y, and `variance` (years, columns) of h. They are
+    overwritten with e and F, and so is `start`. A year that is not `seen` gets its e and F too, but
+    no update.
     """
     order, state, covariance = len(coefs), start.mean, start.covariance
     # Each year takes the slot of the oldest, so that the coefficients rotate and the state stays.
@@ -80,12 +87,63 @@ def resumed(
     start: Callable[[], State],
     advance: Callable[[State, slice], State],
     years: slice,
+    inputs: np.ndarray,
 ) -> State:
     """The state after `years`, going on from where the last call with this `key` stopped.
 
-    It keeps a run of one-year predictions linear in their number.
+    It keeps a run of one-year predictions linear in their number. `inputs` has a row a year. A
+    later count can revise earlier rows, such as the level that scales an error, and then the
+    filter starts again.
     """
-    done, state = memory.get(key) or (years.start, start())
-    state = advance(state, slice(done, years.stop))
-    memory[key] = years.stop, state
-    return State(state.mean.copy(), state.covariance.copy())
+    done, state, earlier = memory.get(key) or (0, None, None)
+    if state is None or not np.array_equal(earlier, inputs[:done], equal_nan=True):
+        done, state = years.start, start()
+    # Whole turns of the filter's slots, so that stopping changes no rounding.
+    order = len(state.mean)
+    settled = done + max(years.stop - _OFTEN_REVISED - done, 0) // order * order
+    state = advance(state, slice(done, settled))
+    memory[key] = settled, state, inputs[:settled]
+    return advance(State(state.mean.copy(), state.covariance.copy()), slice(settled, years.stop))
+
+
+def with_last_size(state: State, value: float | None) -> State:
+    """`state` with its last year set to exactly `value`, if there is one."""
+    if value is None:
+        return state
+    mean, covariance = state.mean.copy(), state.covariance.copy()
+    mean[-1], covariance[-1], covariance[:, -1] = value, 0.0, 0.0
+    return State(mean, covariance)
+
+
+def expected_years(
+    coefs: np.ndarray, sigma2: np.ndarray, state: State, forcing: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and variance in each year of `forcing`, for one column. It overwrites `state`."""
+    years = len(forcing)
+    blank = np.zeros((years, 1, 1)), np.zeros((years, 1)), np.zeros(years, dtype=bool)
+    ahead = run_filter(coefs, sigma2, state, *blank, forcing)
+    return -ahead.innovations[:, 0, 0], ahead.variance[:, 0]
+
+
+def simulated_years(
+    coefs: np.ndarray,
+    sigma2: np.ndarray,
+    start: np.ndarray,
+    forcing: np.ndarray,
+    shape: tuple[int, int],
+    rng: np.random.Generator,
+    loadings: np.ndarray | None = None,
+) -> Iterator[np.ndarray]:
+    """Each year of `forcing` as (repeats, sets). The columns are taken in turn for the sets.
+
+    `start` holds the years before, oldest first. With `loadings`, it yields that sum over the last
+    years, as the filter sees it.
+    """
+    sets = np.arange(shape[1]) % start.shape[1]
+    weights, sd, window = coefs[::-1, sets], np.sqrt(sigma2[sets]), list(start[:, sets])
+    for push in forcing:
+        value = rng.standard_normal(shape) * sd + push[sets]
+        for weight, earlier in zip(weights, window, strict=True):
+            value += weight * earlier
+        window = [*window[1:], value]
+        yield value if loadings is None else sum(map(np.multiply, loadings[:, sets], window))

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from lifehistory_ts.latent.design import LatentDesign
-from lifehistory_ts.latent.likelihood import SeriesLikelihood
 from lifehistory_ts.latent.protocols import Advance, Design, Likelihood, no_progress
+from lifehistory_ts.latent.series.design import SeriesDesign
+from lifehistory_ts.latent.series.likelihood import SeriesLikelihood
 from lifehistory_ts.latent.sites.likelihood import Panels, SitesLikelihood
 from lifehistory_ts.latent.sites.scheme import Scheme
 
@@ -26,7 +26,7 @@ def likelihood_of(
     The two kernels agree on one series, but the filter is over twice as fast there.
     """
     data = design.data if data is None else data
-    if isinstance(design, LatentDesign):
+    if isinstance(design, SeriesDesign):
         return SeriesLikelihood(design, data, reml=reml, strength=strength, advance=advance)
     assert isinstance(design, Scheme)
     return SitesLikelihood(Panels(design, data), reml=reml, strength=strength, advance=advance)

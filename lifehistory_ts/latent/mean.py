@@ -9,8 +9,8 @@ from functools import cached_property
 import numpy as np
 
 from lifehistory_ts.generators import ar_kernel
+from lifehistory_ts.latent.initial_state import MeanDraws, MeanPrior, Term
 from lifehistory_ts.latent.process import Process
-from lifehistory_ts.latent.start import MeanDraws, MeanPrior, Term
 
 # The largest autocorrelation at which a covariate is traced back before the census. At 1 its
 # effect on a walk would have built up for ever.
@@ -19,19 +19,19 @@ MOST_PERSISTENT = 0.98
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class MeanDesign:
-    """The columns are a level, a trend, the `lines`, the `drivers`, the `openings` and the step.
+    """The columns are a level, a trend, the `lines`, `drivers` and `initial_shapes`, and a step.
 
     The step is the response to a push in every year, f(t) = 1 + b1 f(t-1) + ... with f(0) = 0.
     Without regulation it is a straight line, and its coefficient a drift. With regulation it levels
-    off at 1 / mu_D, so the same coefficient measures the distance to equilibrium. The openings let
-    a population with several lags be moving already at its first count.
+    off at 1 / mu_D, so the same coefficient measures the distance to equilibrium. The initial
+    shapes let a population with several lags be moving already at its first count.
     """
 
     lines: np.ndarray  # (years, lines): covariates that are straight in time, as is their effect
     drivers: np.ndarray  # (years, drivers, sites or 1): covariates whose effect builds up
-    openings: np.ndarray  # (order, shapes), from `opening_shapes`
+    initial_shapes: np.ndarray  # (order, shapes), from `initial_state_shapes`
     has_level: bool
-    start: Term = Term.AVERAGED
+    initial_state: Term = Term.AVERAGED
     trend: Term = Term.ABSENT
     first_row: int = 0  # of the step. Before it, growth is at the starting rate
 
@@ -42,18 +42,21 @@ class MeanDesign:
             "trend": (self.trend, int(self.trend is not Term.ABSENT)),
             "lines": (Term.FREE, self.lines.shape[1]),
             "drivers": (Term.MAXIMISED, self.drivers.shape[1]),
-            "start": (self.start, (self.start is not Term.ABSENT) * (self.openings.shape[1] + 1)),
+            "initial_state": (
+                self.initial_state,
+                (self.initial_state is not Term.ABSENT) * (self.initial_shapes.shape[1] + 1),
+            ),
         }
 
     @cached_property
     def columns(self) -> dict[str, range]:
-        """Those of "level", "trend", "lines", "drivers" and "start", which ends with the step."""
+        """Those of each group above. The "initial_state" ends with the step."""
         ends = np.cumsum([0, *(size for _, size in self._groups.values())]).tolist()
         return dict(zip(self._groups, map(range, ends, ends[1:]), strict=False))
 
     @property
     def size(self) -> int:
-        return self.columns["start"].stop
+        return self.columns["initial_state"].stop
 
     @cached_property
     def _priors(self) -> tuple[MeanPrior, MeanPrior]:
@@ -64,8 +67,8 @@ class MeanDesign:
 
         A fitted drift may be chance, and taking it for real would make the test too eager.
         """
-        if draws is not None and draws.of_null and self.start is Term.FREE:
-            return dataclasses.replace(self, start=Term.AVERAGED).prior(reml=reml)
+        if draws is not None and draws.of_null and self.initial_state is Term.FREE:
+            return dataclasses.replace(self, initial_state=Term.AVERAGED).prior(reml=reml)
         return self._priors[reml]
 
     @cached_property
@@ -86,9 +89,9 @@ class MeanDesign:
         parts += [line[0] + (line[-1] - line[0]) / (length - 1) * years for line in self.lines.T]
         for pushes, persistence in zip(drivers.swapaxes(0, 1), self._persistence, strict=True):
             parts.append(response(process, pushes, persistence))
-        if self.start is Term.ABSENT:
+        if self.initial_state is Term.ABSENT:
             return parts
-        for shape in self.openings.T:
+        for shape in self.initial_shapes.T:
             parts.append(np.zeros((len(years), 1, len(process.signal))))
             parts[-1][: len(shape)] = shape[:, None, None]
             ar_kernel.recurse(process.coefs, parts[-1][:, 0])
@@ -128,7 +131,7 @@ def response(
     return block[order:]
 
 
-def opening_shapes(seen: np.ndarray, order: int, spare: int) -> np.ndarray:
+def initial_state_shapes(seen: np.ndarray, order: int, spare: int) -> np.ndarray:
     """The first `order` years, as a column for each that is `seen` but the first.
 
     Another year lies between its neighbours. In a short series the later years keep to the earlier

@@ -10,22 +10,22 @@ from typing import Any
 
 import numpy as np
 
+from lifehistory_ts.latent.initial_state import MeanDraws
 from lifehistory_ts.latent.protocols import Likelihood
 from lifehistory_ts.latent.search import spread_of_starts
-from lifehistory_ts.latent.start import MeanDraws
 
 _FEWEST_DRAWS, _MOST_DRAWS = 1000, 10_000
-_STEPS_PER_ANGLE = 20
+_STEPS_PER_PARAMETER = 20
 _DECISIVE = 10.0  # a lead in deviance
 
 
 def posterior_draws(
     likelihood: Likelihood, best: np.ndarray, coefficients: int, reps: int, rng: np.random.Generator
 ) -> Any:
-    """About `reps` sets of parameters, given the `best` angles and the size of the mean.
+    """About `reps` sets of parameters, given the `best` parameters and the size of the mean.
 
-    The prior is flat in the angles and in the logarithm of a free scale. The angles are the ends of
-    independent chains; given them, the scale and the mean are drawn exactly.
+    The prior is flat in the parameters and in the logarithm of a free scale. The parameters are the
+    ends of independent chains; given them, the scale and the mean are drawn exactly.
     """
     count = int(np.clip(reps, _FEWEST_DRAWS, _MOST_DRAWS))
     chains = likelihood.effort.chains * count // _FEWEST_DRAWS
@@ -38,15 +38,19 @@ def posterior_draws(
     capped = np.maximum(deviance, min(deviance[1:].min(), deviance[0] + _DECISIVE))
     weights = np.exp((capped.min() - capped) / 2)
     chosen = rng.choice(len(weights), chains, p=weights / weights.sum())
-    angles, deviance, owners = candidates[:, chosen], deviance[chosen], np.zeros(chains, dtype=int)
+    unconstrained, deviance, datasets = (
+        candidates[:, chosen],
+        deviance[chosen],
+        np.zeros(chains, dtype=int),
+    )
     shortest = -1 - np.log10(likelihood.size) / 3
-    for _ in range(_STEPS_PER_ANGLE * len(angles)):
+    for _ in range(_STEPS_PER_PARAMETER * len(unconstrained)):
         # Some step suits each ridge and each mode.
         steps = 10 ** rng.uniform(shortest, shortest + 1.5, chains)
-        proposed = angles + steps * rng.standard_normal(angles.shape)
-        there = likelihood(proposed, owners)
+        proposed = unconstrained + steps * rng.standard_normal(unconstrained.shape)
+        there = likelihood(proposed, datasets)
         accepted = there < deviance + 2 * rng.standard_exponential(chains)
-        angles[:, accepted], deviance[accepted] = proposed[:, accepted], there[accepted]
+        unconstrained[:, accepted], deviance[accepted] = proposed[:, accepted], there[accepted]
     draws = MeanDraws.sample(rng, coefficients, count, likelihood.size)
     columns = np.arange(count) % chains
-    return likelihood.fit(angles[:, columns], 0 * columns, draws).parameters
+    return likelihood.fit(unconstrained[:, columns], 0 * columns, draws).parameters

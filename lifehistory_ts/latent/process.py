@@ -1,4 +1,4 @@
-"""A batch of hidden autoregressions, one a column, and the coordinates that searches move in."""
+"""A batch of latent autoregressions, one a column, and the transform that searches move through."""
 
 from __future__ import annotations
 
@@ -49,12 +49,12 @@ class Process:
     @cached_property
     def _predictors(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """The best prediction from 0, 1, ... earlier years: its coefficients and its variance."""
-        found = [(self.partial[:0], self.signal / (1 - self.partial[0]))]
+        predictors = [(self.partial[:0], self.signal / (1 - self.partial[0]))]
         for partial in self.partial:
-            coefs, variance = found[-1]
+            coefs, variance = predictors[-1]
             longer = np.vstack([coefs - partial * coefs[::-1], partial])
-            found.append((longer, variance * (1 - partial**2)))
-        return found
+            predictors.append((longer, variance * (1 - partial**2)))
+        return predictors
 
     @property
     def coefs(self) -> np.ndarray:
@@ -118,10 +118,10 @@ class Process:
         return Process(self.partial[:, columns], self.signal[columns], self.error[columns], ma)
 
 
-class Coordinates(Protocol):
-    """A family's map from unbounded angles, one column a point, to its processes.
+class Transform(Protocol):
+    """A family's map from unconstrained parameters, one column a point, to its processes.
 
-    A search under a fixed `strength` (mu_D) has one angle fewer.
+    A search under a fixed `strength` (mu_D) has one parameter fewer.
     """
 
     @property
@@ -129,7 +129,7 @@ class Coordinates(Protocol):
 
     @property
     def size(self) -> int:
-        """The number of angles when the strength is free."""
+        """The number of parameters when the strength is free."""
 
     @property
     def ma_count(self) -> int:
@@ -140,18 +140,21 @@ class Coordinates(Protocol):
         """The largest strength."""
 
     def process(
-        self, angles: np.ndarray, known_error: float | None, strength: np.ndarray | None = None
+        self,
+        unconstrained: np.ndarray,
+        known_error: float | None,
+        strength: np.ndarray | None = None,
     ) -> Process: ...
 
     @property
     def has_narrow_modes(self) -> bool:
         """Whether a search under a fixed strength must also start from the free maximum."""
 
-    def with_strength(self, angles: np.ndarray, strength: np.ndarray) -> np.ndarray:
-        """The angles under a fixed strength that are nearest to these free ones."""
+    def with_strength(self, unconstrained: np.ndarray, strength: np.ndarray) -> np.ndarray:
+        """The parameters under a fixed strength that are nearest to these free ones."""
 
     def boundaries(self, known_error: float | None) -> dict[str, float]:
-        """The last angle at which the "signal" or the "error" is 0, if a fit may lie there."""
+        """The last parameter at which the "signal" or the "error" is 0, if a fit may lie there."""
 
     def candidates(self, series: np.ndarray, seen: np.ndarray, free: bool) -> list[np.ndarray]:
-        """Groups of (angles, candidates, series). The best of each group becomes a start."""
+        """Groups of (parameters, candidates, series). The best of each group becomes a start."""

@@ -11,9 +11,9 @@ from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
+from lifehistory_ts.latent.initial_state import MeanDraws
 from lifehistory_ts.latent.mean import MeanDesign
-from lifehistory_ts.latent.process import Coordinates, Process
-from lifehistory_ts.latent.start import MeanDraws
+from lifehistory_ts.latent.process import Process, Transform
 
 Advance = Callable[[int], object]
 SelfT = TypeVar("SelfT")
@@ -38,7 +38,7 @@ ParametersT = TypeVar("ParametersT", bound=Parameters)
 
 
 class Fitted(NamedTuple):
-    """What a likelihood gives at some angles, with the mean and the scale filled in."""
+    """What a likelihood gives at some parameters, with the mean and the scale filled in."""
 
     parameters: Any
     equilibrium_std_err: np.ndarray  # on the scale of the fit, given the process
@@ -56,42 +56,42 @@ class Effort(NamedTuple):
 
 
 class Likelihood(Protocol):
-    """The deviance of `count` data sets, as a function of unconstrained angles."""
+    """The deviance of `count` data sets, as a function of unconstrained parameters."""
 
     count: int
     size: int  # the degrees of freedom of the scale
-    dimensions: int  # the number of angles
+    dimensions: int  # the number of parameters
     effort: Effort
     is_linearised: bool  # whether it is a normal approximation, as for whole counts
     strength: np.ndarray | None  # mu_D for each data set, if it is held
 
-    def __call__(self, angles: np.ndarray, owners: np.ndarray) -> np.ndarray:
-        """At each column of `angles`, for the data set that `owners` names; inf if undefined."""
+    def __call__(self, unconstrained: np.ndarray, datasets: np.ndarray) -> np.ndarray:
+        """At each column, for the data set that `datasets` names for it; inf if undefined."""
 
-    def process(self, angles: np.ndarray, owners: np.ndarray) -> Process: ...
+    def process(self, unconstrained: np.ndarray, datasets: np.ndarray) -> Process: ...
 
     def fit(
-        self, angles: np.ndarray, owners: np.ndarray, draws: MeanDraws | None = None
+        self, unconstrained: np.ndarray, datasets: np.ndarray, draws: MeanDraws | None = None
     ) -> Fitted: ...
 
     def released(self) -> Likelihood:
         """With mu_D free, for the same data and linearisation."""
 
     def candidates(self, also: np.ndarray | None = None) -> list[np.ndarray]:
-        """Groups of (angles, candidates, data sets). The best of each group becomes a start."""
+        """Groups of (parameters, candidates, data sets). The best of each group becomes a start."""
 
-    def linearise(self, angles: np.ndarray | None) -> None:
-        """Move the normal approximation to these angles, or to a first guess."""
+    def linearise(self, unconstrained: np.ndarray | None) -> None:
+        """Move the normal approximation to these parameters, or to a first guess."""
 
     def refined(self, ends: np.ndarray) -> tuple[Likelihood, np.ndarray] | None:
         """A better approximation given the `ends` of a search, best first, and where to restart."""
 
     @property
     def boundaries(self) -> dict[str, float]:
-        """The last angle at which the "signal" or the "error" is 0, if a fit may lie there."""
+        """The last parameter at which the "signal" or the "error" is 0, if a fit may lie there."""
 
     def pure_error(self) -> np.ndarray:
-        """Angles at which the population has no noise and no lags."""
+        """Points at which the population has no noise and no lags."""
 
 
 class Design(Protocol, Generic[ParametersT]):
@@ -102,7 +102,7 @@ class Design(Protocol, Generic[ParametersT]):
         """The census, as a batch of one."""
 
     @property
-    def coordinates(self) -> Coordinates: ...
+    def transform(self) -> Transform: ...
 
     @property
     def mean(self) -> MeanDesign: ...

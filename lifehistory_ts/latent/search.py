@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.stats import qmc
 
-from lifehistory_ts.latent.optimiser import Minima, Objective, evaluate, minimise
+from lifehistory_ts.latent.newton import Minima, Objective, evaluate, minimise
 from lifehistory_ts.latent.protocols import Likelihood
 
 _QUICK_STEPS, _FINE_STEPS = 20, 100
@@ -34,7 +34,7 @@ def descend(
 ) -> Minima:
     """The best of a few Newton descents for each data set, by a rule that treats them all alike.
 
-    `also` is a further start: one column of angles, or one for each data set. `enough` is for a
+    `also` is a further start: one column of parameters, or one for each data set. `enough` is for a
     caller that wants the deviance more than the place. A data set is then left as soon as its
     deviance is below that, and descents that meet go on as one. A descent that has no hope of
     reaching `to_beat` is given up.
@@ -49,51 +49,51 @@ def descend(
     candidates, sizes = np.concatenate(groups, axis=1), [group.shape[1] for group in groups]
     deviances, firsts = evaluate(likelihood, candidates, sets), np.cumsum([0, *sizes])
     chosen = np.concatenate([a + deviances[a:b].argmin(axis=0) for a, b in pairwise(firsts)])
-    owners = np.tile(sets, len(groups))
-    floor = np.broadcast_to(-np.inf if enough is None else enough, count)[owners]
+    datasets = np.tile(sets, len(groups))
+    floor = np.broadcast_to(-np.inf if enough is None else enough, count)[datasets]
 
     def best_of(values: np.ndarray) -> np.ndarray:
         return values.reshape(-1, count).argmin(axis=0) * count + sets
 
     def needless(points: np.ndarray, values: np.ndarray) -> np.ndarray:
-        best = best_of(values)[owners]
+        best = best_of(values)[datasets]
         merged = ((points - points[:, best]) ** 2).sum(axis=0) < _SAME_SLOPE**2
         merged[best] = False
         return merged | (values[best] < floor)
 
     ends = minimise(
         likelihood,
-        candidates[:, chosen, owners],
-        owners,
+        candidates[:, chosen, datasets],
+        datasets,
         tolerance=likelihood.effort.quick_tolerance,
         max_steps=_QUICK_STEPS,
         best_only=True,
         to_beat=to_beat,
-        start_values=deviances[chosen, owners],
+        start_values=deviances[chosen, datasets],
         needless=None if enough is None else needless,
     )
     return ends.take(best_of(ends.values))
 
 
 def onto_boundaries(likelihood: Likelihood, ends: Minima) -> np.ndarray:
-    """The angles of each data set, with a variance of 0 wherever that is no worse.
+    """The parameters of each data set, with a variance of 0 wherever that is no worse.
 
     The quick search stops short of it, and a variance's p-value counts the replicates at 0.
     """
     points, values = ends.points, ends.values
-    for angle in likelihood.boundaries.values():
-        moved = _with_last(points[:-1], angle)
+    for last in likelihood.boundaries.values():
+        moved = _with_last(points[:-1], last)
         there = likelihood(moved, np.arange(len(values)))
         points, values = np.where(there <= values, moved, points), np.minimum(there, values)
     return points
 
 
-def _with_last(angles: np.ndarray, last: float) -> np.ndarray:
-    return np.vstack([angles, np.full(angles.shape[1], last)])
+def _with_last(unconstrained: np.ndarray, last: float) -> np.ndarray:
+    return np.vstack([unconstrained, np.full(unconstrained.shape[1], last)])
 
 
 def spread_of_starts(dimensions: int, count: int) -> np.ndarray:
-    """Angles that fill the region evenly, by Halton's sequence. They do not depend on a seed."""
+    """Points that fill the region evenly, by Halton's sequence. They do not depend on a seed."""
     if not dimensions:
         return np.empty((0, count))
     return np.pi * qmc.Halton(dimensions, scramble=False).random(count + 1)[1:].T
@@ -122,7 +122,7 @@ def search_without_error(likelihood: Likelihood) -> Minima | None:
     # Just off lags of 0, which is a saddle if no years adjoin.
     start = np.full((likelihood.dimensions - 1, 1), np.pi / 2 - 0.01)
     end = _finely(
-        lambda angles, owners: likelihood(_with_last(angles, last), owners),
+        lambda unconstrained, datasets: likelihood(_with_last(unconstrained, last), datasets),
         start,
         likelihood.effort.fine_tolerance,
     )
@@ -130,6 +130,6 @@ def search_without_error(likelihood: Likelihood) -> Minima | None:
 
 
 def _finely(objective: Objective, starts: np.ndarray, tolerance: float) -> Minima:
-    owners = np.zeros(starts.shape[1], dtype=int)
-    ends = minimise(objective, starts, owners, tolerance=tolerance, max_steps=_FINE_STEPS)
+    datasets = np.zeros(starts.shape[1], dtype=int)
+    ends = minimise(objective, starts, datasets, tolerance=tolerance, max_steps=_FINE_STEPS)
     return ends.take(np.argsort(ends.values, kind="stable"))

@@ -119,9 +119,9 @@ def detection_rate(
                 advance(1)
             advance(reps - len(runs))
             for name in tests:
-                found = [outcome[name] for outcome in outcomes]
-                errors += [each for each in found if isinstance(each, Exception)][:1]
-                pvalues = np.array([each for each in found if isinstance(each, float)])
+                of_test = [outcome[name] for outcome in outcomes]
+                errors += [each for each in of_test if isinstance(each, Exception)][:1]
+                pvalues = np.array([each for each in of_test if isinstance(each, float)])
                 cell = {"test": name, "length": cell_length, "pool": cell_pool}
                 counted = {"tested": len(pvalues), **fates, "failed": len(runs) - len(pvalues)}
                 rows[name].append({**cell, **_share(pvalues <= alpha), **counted})
@@ -193,18 +193,18 @@ def _apply(
     outcomes: dict[str, Any] = {}
     for name, (test, takes_seed) in tests.items():
         try:
-            found = test(run.copy(), rng=seed) if takes_seed else test(run.copy())
-            if hasattr(found, "test_density_dependence"):
-                found = found.test_density_dependence()
+            outcome = test(run.copy(), rng=seed) if takes_seed else test(run.copy())
+            if hasattr(outcome, "test_density_dependence"):
+                outcome = outcome.test_density_dependence()
         except (ValueError, ArithmeticError) as error:
             outcomes[name] = error
             continue
-        if (reps := getattr(found, "reps", None)) and 1 / (reps + 1) > alpha:
+        if (reps := getattr(outcome, "reps", None)) and 1 / (reps + 1) > alpha:
             raise ValueError(
                 f"With {reps:,} replicates, the test {name!r} can never reach alpha={alpha:g}. "
                 f"Give it reps={int(np.ceil(10 / alpha)) - 1} or more."
             )
-        pvalue = _as_pvalue(name, getattr(found, "pvalue", found))
+        pvalue = _as_pvalue(name, getattr(outcome, "pvalue", outcome))
         outcomes[name] = ValueError("The p-value is NaN.") if np.isnan(pvalue) else pvalue
     return outcomes
 

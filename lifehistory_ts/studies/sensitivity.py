@@ -95,19 +95,19 @@ def sensitivity_analysis(
     zero_is_extinction = variants[0]._zero_is_extinction  # noqa: SLF001 (not public API)
     extinct, overflowed = lost_runs(totals[-1, :, None], zero_is_extinction)
     alive = np.flatnonzero(~(extinct | overflowed))
-    found = _statistics(totals[:, alive], alive, statistics)
+    outcomes = _statistics(totals[:, alive], alive, statistics)
     if log:
         with np.errstate(divide="ignore", invalid="ignore"):
-            found = np.log(found)
-    found = found[np.isfinite(found).all(axis=1)]
+            outcomes = np.log(outcomes)
+    outcomes = outcomes[np.isfinite(outcomes).all(axis=1)]
     fates = {
-        "used": len(found),
+        "used": len(outcomes),
         "extinct": int(extinct.sum()),
         "overflowed": int(overflowed.sum()),
-        "undefined": len(alive) - len(found),
+        "undefined": len(alive) - len(outcomes),
     }
     _report_losses(reps, fates, log)
-    table = _regress(draws.loc[found.index], found)
+    table = _regress(draws.loc[outcomes.index], outcomes)
     table.attrs.update(fates, seed=seed)
     return table
 
@@ -135,13 +135,13 @@ def _parameters(generator: Any) -> list[str]:
 
 def _vary(generator: Any, /, **values: Any) -> ProcessGenerator:
     environment = getattr(generator, "environment", None)
-    own, outer = _parameters(generator), _parameters(environment)
-    if unknown := [name for name in values if name not in own + outer]:
+    inner, outer = _parameters(generator), _parameters(environment)
+    if unknown := [name for name in values if name not in inner + outer]:
         raise TypeError(
             f"{type(generator).__name__} has no parameter {unknown[0]!r}; it has "
-            f"{', '.join(own + outer)}. To vary anything else, pass a function that builds it."
+            f"{', '.join(inner + outer)}. To vary anything else, pass a function that builds it."
         )
-    for name in values.keys() & own:
+    for name in values.keys() & inner:
         current = getattr(generator, name)
         if np.asarray(current).dtype.kind not in "fi" or np.size(current) != 1:
             raise TypeError(
@@ -193,8 +193,8 @@ def _statistics(totals: np.ndarray, runs: np.ndarray, statistics: Any) -> pd.Dat
             )
         return describe_fluctuations(totals, pd.Index(runs))
     years = year_index(range(len(totals)))
-    found = [statistics(pd.Series(column, years, name="total")) for column in totals.T]
-    rows = [dict(each) if hasattr(each, "keys") else {"statistic": each} for each in found]
+    outcomes = [statistics(pd.Series(column, years, name="total")) for column in totals.T]
+    rows = [dict(each) if hasattr(each, "keys") else {"statistic": each} for each in outcomes]
     return pd.DataFrame(rows, index=runs, dtype=float)
 
 
@@ -215,14 +215,14 @@ def _report_losses(reps: int, fates: dict[str, int], log: bool) -> None:
     )
 
 
-def _regress(draws: pd.DataFrame, found: pd.DataFrame) -> pd.DataFrame:
+def _regress(draws: pd.DataFrame, outcomes: pd.DataFrame) -> pd.DataFrame:
     """With one predictor, the standardised slope is the correlation."""
-    for name, column in found.items():
+    for name, column in outcomes.items():
         if is_constant(column.to_numpy()):
             raise ValueError(
                 f"The statistic {name!r} is the same in every run, so nothing explains it. Add "
                 "noise to the generator, or leave the statistic out."
             )
-    slopes = pd.DataFrame({name: draws.corrwith(column) for name, column in found.items()})
+    slopes = pd.DataFrame({name: draws.corrwith(column) for name, column in outcomes.items()})
     table = slopes.add_prefix("src_").join((slopes**2).add_prefix("r2_"))
     return table.rename_axis("parameter")

@@ -10,8 +10,8 @@ from sequential import estimates, tail_pvalues
 
 import lifehistory_ts as lh
 from lifehistory_ts.latent.kernels import likelihood_of
-from lifehistory_ts.latent.score_test import pull_on_lags
 from lifehistory_ts.latent.search import quick_search
+from lifehistory_ts.latent.series.likelihood import score_statistic
 
 WHOLE, AHEAD, STD_ERR = 150, 10, 0.05
 CASE = Case(2, 0.6)
@@ -78,8 +78,8 @@ def distant_start(number, share):
     def logs(strength, **options):
         coefs = [SURVIVAL, *[0] * (maturity - 2), 1 - SURVIVAL - strength]
         process = lh.ARGenerator(coefs, mean=np.log(K), **noise, **options)
-        asked = {"initial": K * np.array(start), "obs_cv": None if is_arma else 0.03}
-        return np.log(process.simulate(CASE.years, reps=count, rng=number, **asked).to_numpy())
+        labelled = {"initial": K * np.array(start), "obs_cv": None if is_arma else 0.03}
+        return np.log(process.simulate(CASE.years, reps=count, rng=number, **labelled).to_numpy())
 
     regulated, seeds = logs(truth), np.arange(count)
     build = partial(model, Case(maturity), log=True)
@@ -107,7 +107,7 @@ def life_history_test(label, count):
 
     def pulls(series):
         likelihood = likelihood_of(design, series)
-        return pull_on_lags(likelihood, quick_search(likelihood).points)
+        return score_statistic(likelihood, quick_search(likelihood).points)
 
     series = (runs - design.center) / design.unit
     restricted = likelihood_of(design, series)

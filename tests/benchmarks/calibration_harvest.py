@@ -9,7 +9,7 @@ from harness import over_series, percent
 
 import lifehistory_ts as lh
 from lifehistory_ts.inference.hypothesis import upper_tail_pvalue
-from lifehistory_ts.models.theta.nulls import regulation_ratios
+from lifehistory_ts.models.theta.inference import regulation_ratios
 
 SERIES, FEWER, CONFIRMED, REPS, YEARS, AHEAD, SD = 500, 150, 3, 79, 30, 10, 0.1
 UNLIMITED = 1e100  # with theta = 1, growth is then the same at every size

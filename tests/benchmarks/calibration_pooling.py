@@ -11,8 +11,8 @@ import lifehistory_ts as lh
 from lifehistory_ts.latent.kernels import likelihood_of
 from lifehistory_ts.latent.search import quick_search
 from lifehistory_ts.latent.sites.checks import check
-from lifehistory_ts.models.hidden.notes import LIKELY
-from lifehistory_ts.models.sites.notes import MIXED, UNLIKE
+from lifehistory_ts.models.statespace.notes import LIKELY
+from lifehistory_ts.models.statespace.sites.notes import MIXED, UNLIKE
 
 SITES, YEARS, SETS, HORIZON = 10, 30, 30, 5
 EVEN = np.full((SITES, SITES), 1 / SITES)

@@ -123,11 +123,11 @@ CASES = {
 
 def lowest_sizes(res, plan):
     """The least size of each path behind `extinction_risk`, which serves every threshold."""
-    asked = res._outlook(HORIZON, None, None)
+    labelled = res._request(HORIZON, None, None)
     if plan:
-        asked = planned(res._spec, res._fit.design, asked, None, plan["harvest_rate"])
+        labelled = planned(res._spec, res._fit.design, labelled, None, plan["harvest_rate"])
     with np.errstate(all="ignore"):
-        years = average(res._fit.variants(), res._spec.census.counts, asked.scenario, SETS).runs(
+        years = average(res._fit.variants(), res._spec.census.counts, labelled.request, SETS).runs(
             PATHS_A_SET, "extinction"
         )
         return np.min([sizes.sum(axis=-1) if sizes.ndim > 2 else sizes for sizes in years], axis=0)
@@ -197,9 +197,9 @@ def first_passage():
         risk = res.extinction_risk(horizons[-1], counts[-1] / 2)
         columns[label] = risk["probability"].to_numpy()[horizons - 1]
         mixture = average(
-            res._fit.variants(), res._spec.census.counts, res._outlook(1, None, None).scenario, SETS
+            res._fit.variants(), res._spec.census.counts, res._request(1, None, None).request, SETS
         )
-        shares.append(f"{mixture.walks / SETS:.0%}")
+        shares.append(f"{mixture.unit_roots / SETS:.0%}")
     caption = (
         f"The risk of halving, from {LONG:,} years of a random walk on logarithms with drift "
         f"{DRIFT} and SD {SD}. The first-passage formula is the inverse Gaussian at the series' "

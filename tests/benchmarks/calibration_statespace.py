@@ -112,7 +112,7 @@ def whole_fit(case, i):
     return found | {"agrees": shortcut == found["mu_D"], "no error": res.params.iloc[-1] == 0}
 
 
-def from_start(maturity, start, share):
+def from_initial_state(maturity, start, share):
     """`start` has the first years as shares of K, oldest first; () is stationary."""
     count, strength = max(int(STARTS_SERIES[maturity] * share), 2), 0.2
     rng, coefs = np.random.default_rng([9, maturity]), SHAPES[maturity].copy()
@@ -179,5 +179,5 @@ def tables(share, jobs):
     )
     yield (
         caption,
-        pd.DataFrame(Parallel(jobs)(delayed(from_start)(*each, share) for each in STARTS)),
+        pd.DataFrame(Parallel(jobs)(delayed(from_initial_state)(*each, share) for each in STARTS)),
     )

@@ -11,7 +11,7 @@ import lifehistory_ts as lh
 from lifehistory_ts.generators.theta.kernel import return_rate
 from lifehistory_ts.inference.hypothesis import upper_tail_pvalue
 from lifehistory_ts.inference.intervals import percentile_interval
-from lifehistory_ts.models.theta.nulls import CHI_SQUARE_95
+from lifehistory_ts.models.theta.inference import CHI_SQUARE_95
 
 SERIES, FEWER, CONFIRMED, REPS, AHEAD = 500, 150, 3, 199, 10
 PUBLISHED = lh.datasets.load_saether2008()
@@ -88,7 +88,7 @@ def analyse(case, values, share, i):
         found[f"percentile {name}"] = covers(percentile_interval(each, 0.05), name)
     if not np.isnan(res.params["K"]):
         found["sd_N"] = covers(
-            percentile_interval(res._fit.plausible_spreads["sd_N"], 0.05), "sd_N"
+            percentile_interval(res._fit.posterior_spreads["sd_N"], 0.05), "sd_N"
         )
     found["raw gamma"] = max(res._fit.raw.curve.gamma, 0) / values["gamma"]
     found["corrected gamma"] = max(res._fit.corrected.curve.gamma, 0) / values["gamma"]

@@ -4,10 +4,10 @@ from itertools import pairwise
 
 import numpy as np
 
+from lifehistory_ts.latent.initial_state import MeanDraws
 from lifehistory_ts.latent.kernels import likelihood_of
-from lifehistory_ts.latent.nulls import null_noise, signed_roots
+from lifehistory_ts.latent.likelihood_ratio import null_noise, signed_roots
 from lifehistory_ts.latent.search import quick_search
-from lifehistory_ts.latent.start import MeanDraws
 
 
 def tail_pvalues(design, data, value, seeds, reps, *, both):
@@ -26,10 +26,10 @@ def tail_pvalues(design, data, value, seeds, reps, *, both):
         np.round(reps * np.array([0, 0.07, 0.15, 0.3, 0.55, 1])).astype(int)
     ):
         if len(active):
-            owners = np.repeat(active, stop - start)
-            columns = owners * reps + np.tile(np.arange(start, stop), len(active))
-            fits = ratios.null_parameters(owners, draws.take(columns))
-            replicates = design.simulate(fits, normal[..., columns], data[..., owners])[0]
+            datasets = np.repeat(active, stop - start)
+            columns = datasets * reps + np.tile(np.arange(start, stop), len(active))
+            fits = ratios.null_parameters(datasets, draws.take(columns))
+            replicates = design.simulate(fits, normal[..., columns], data[..., datasets])[0]
             roots = signed_roots(design, replicates, value).roots.reshape(len(active), -1).T
             excess = roots - ratios.roots[active]
             tallies[:, active] += [(excess >= 0).sum(axis=0), (excess <= 0).sum(axis=0)]

@@ -20,10 +20,10 @@ from speed_reader import peak_memory
 
 import lifehistory_ts as lh
 from lifehistory_ts.census import arguments
-from lifehistory_ts.models.ar.cost import cost as ar_cost
-from lifehistory_ts.models.hidden.cost import cost as state_space_cost
-from lifehistory_ts.models.theta.cost import cost as theta_cost
-from lifehistory_ts.models.var.cost import cost as var_cost
+from lifehistory_ts.models.ar.model import cost as ar_cost
+from lifehistory_ts.models.statespace.model import cost as state_space_cost
+from lifehistory_ts.models.theta.model import cost as theta_cost
+from lifehistory_ts.models.var.model import cost as var_cost
 
 AR, VAR, THETA, HIDDEN = "StageStructuredAR", "AgeStructuredVAR", "ThetaLogistic", "StateSpaceAR"
 STEPS = {

@@ -23,7 +23,7 @@ def tables(share, jobs):
         found["scipy"] = np.array([scipy_fit(each, DEM_VARIANCE, start) for each in series])
 
     def refit():
-        (fits,) = design.estimator.fit_replicates(batch, design.held)
+        (fits,) = design.estimator.fit_replicates(batch, design.constraints)
         found["ours"] = -(fits.deviance + model.nobs * np.log(2 * np.pi)) / 2
 
     def analysis(read):

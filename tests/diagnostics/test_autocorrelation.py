@@ -6,7 +6,7 @@ from statsmodels.stats.diagnostic import acorr_ljungbox
 from statsmodels.tsa.stattools import acf
 
 import lifehistory_ts as lh
-from lifehistory_ts.diagnostics.whiteness import ljung_box
+from lifehistory_ts.diagnostics.residuals import ljung_box
 
 LYNX = np.log(lh.datasets.load_lynx())
 

@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from lifehistory_ts.inference import batch_algebra
-from lifehistory_ts.inference.bias import match_mean
 from lifehistory_ts.inference.hypothesis import critical_value, upper_tail_pvalue
+from lifehistory_ts.inference.indirect import indirect_inference
 from lifehistory_ts.inference.intervals import spread
 from lifehistory_ts.inference.inversion import InvertibleTest
 from lifehistory_ts.inference.progress import progress_bar
@@ -56,17 +56,17 @@ def test_the_critical_value_is_where_the_pvalue_crosses(reps, observed):
 
 def test_mean_matching_solves_a_flat_system_and_stops_at_a_boundary():
     slope = np.array([[0.2, 0.05], [0.0, 0.9]])
-    match = match_mean(np.array([0.2, 0.5]), lambda x, pilot: slope @ x, SETTINGS)
+    match = indirect_inference(np.array([0.2, 0.5]), lambda x, pilot: slope @ x, SETTINGS)
     assert match.params == pytest.approx(np.linalg.solve(slope, [0.2, 0.5]), abs=1e-3)
     assert match.converged and not match.at_boundary
-    match = match_mean(
+    match = indirect_inference(
         np.array([0.95]), lambda x, pilot: x - 0.1, SETTINGS, admit=lambda x: np.minimum(x, 1)
     )
     assert match.params == [1] and match.converged and match.at_boundary
 
 
 def test_mean_matching_returns_when_there_is_no_solution():
-    assert not match_mean(np.array([2.0]), lambda x, pilot: np.tanh(x), SETTINGS).converged
+    assert not indirect_inference(np.array([2.0]), lambda x, pilot: np.tanh(x), SETTINGS).converged
 
 
 @given(st.integers(1, 6))

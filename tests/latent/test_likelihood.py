@@ -11,11 +11,11 @@ from statsmodels.tsa.arima_process import arma_acovf
 
 import lifehistory_ts as lh
 from lifehistory_ts.generators.ar_kernel import prewhiten
-from lifehistory_ts.latent import prediction, smoother
-from lifehistory_ts.latent.innovations import to_surprises
 from lifehistory_ts.latent.kernels import likelihood_of
 from lifehistory_ts.latent.process import Process
-from lifehistory_ts.models.statespace.coordinates import FreeLags
+from lifehistory_ts.latent.series import prediction
+from lifehistory_ts.latent.series.likelihood import to_innovations
+from lifehistory_ts.models.statespace.transforms import FreeLags
 
 YEARS = np.arange(1981, 2011)
 GAPS = [1982, 1990, 1991, 1992, 1993, 2009]
@@ -100,12 +100,16 @@ angle_lists = st.lists(st.floats(0.3, 2.8), min_size=2, max_size=5)
 
 
 @given(angle_lists, st.sampled_from([None, 0.02]), st.sampled_from([None, 2]), st.integers(0, 2))
-def test_batch_likelihood_equals_statsmodels(angles, obs_variance, hold_back, covariates):
+def test_batch_likelihood_equals_statsmodels(unconstrained, obs_variance, hold_back, covariates):
     exog = pd.DataFrame({"snow": np.cos(YEARS), "t": YEARS}, YEARS).iloc[:, :covariates]
-    options = {"maturity": len(angles) - 1, "obs_variance": obs_variance, "hold_back": hold_back}
+    options = {
+        "maturity": len(unconstrained) - 1,
+        "obs_variance": obs_variance,
+        "hold_back": hold_back,
+    }
     model = lh.StateSpaceAR(census(GAPS), exog if covariates else None, **options)
     design = model._design
-    likelihood, at = likelihood_of(design, reml=False), (np.c_[angles], np.zeros(1, int))
+    likelihood, at = likelihood_of(design, reml=False), (np.c_[unconstrained], np.zeros(1, int))
     params = design.to_params(likelihood.fit(*at).parameters)[0]
     batch = -likelihood(*at)[0] / 2 - model.nobs * np.log(design.unit)
     assert batch == pytest.approx(model.loglike(params), abs=1e-6)
@@ -115,10 +119,13 @@ def test_batch_likelihood_equals_statsmodels(angles, obs_variance, hold_back, co
 
 
 @pytest.mark.parametrize("strength", [0.0, 0.3])
-@pytest.mark.parametrize("angles", [[1.5], [1.2, 2.0, 1.5]])
-def test_likelihood_of_differences_is_their_multivariate_normal(strength, angles):
-    design = lh.StateSpaceAR(census(GAPS), maturity=len(angles))._design
-    likelihood, at = likelihood_of(design, strength=strength), (np.c_[angles], np.zeros(1, int))
+@pytest.mark.parametrize("unconstrained", [[1.5], [1.2, 2.0, 1.5]])
+def test_likelihood_of_differences_is_their_multivariate_normal(strength, unconstrained):
+    design = lh.StateSpaceAR(census(GAPS), maturity=len(unconstrained))._design
+    likelihood, at = (
+        likelihood_of(design, strength=strength),
+        (np.c_[unconstrained], np.zeros(1, int)),
+    )
     process = likelihood.fit(*at).parameters.process
     polynomial = np.r_[1, -process.coefs[:, 0]]
     if strength:
@@ -133,18 +140,24 @@ def test_likelihood_of_differences_is_their_multivariate_normal(strength, angles
 
 
 @given(angle_lists, st.floats(0.001, 0.9))
-def test_restricted_angles_keep_their_strength_and_are_stationary(angles, share):
-    strength = np.array([share * 2 ** (len(angles) - 1)])
-    coefs = FreeLags(len(angles) - 1).process(np.c_[angles[1:]], None, strength).coefs[:, 0]
+def test_restricted_angles_keep_their_strength_and_are_stationary(unconstrained, share):
+    strength = np.array([share * 2 ** (len(unconstrained) - 1)])
+    coefs = (
+        FreeLags(len(unconstrained) - 1)
+        .process(np.c_[unconstrained[1:]], None, strength)
+        .coefs[:, 0]
+    )
     assert 1 - coefs.sum() == pytest.approx(strength[0], rel=0.01)
     assert np.abs(np.roots(np.r_[1, -coefs])).max() < 1
 
 
 @given(angle_lists)
-def test_a_free_process_is_reached_under_its_own_strength(angles):
-    lags = FreeLags(len(angles) - 1)
-    free = lags.process(np.c_[angles], None)
-    again = lags.process(lags.with_strength(np.c_[angles], free.strength), None, free.strength)
+def test_a_free_process_is_reached_under_its_own_strength(unconstrained):
+    lags = FreeLags(len(unconstrained) - 1)
+    free = lags.process(np.c_[unconstrained], None)
+    again = lags.process(
+        lags.with_strength(np.c_[unconstrained], free.strength), None, free.strength
+    )
     np.testing.assert_allclose(again.partial, free.partial, atol=1e-8)
 
 
@@ -153,13 +166,13 @@ def test_smoother_and_forecast_are_the_conditional_normal(coefs):
     counts = census(GAPS)
     model = lh.StateSpaceAR(counts, maturity=len(coefs))
     design, seen = model._design, counts.index - YEARS[0]
-    fit = design.from_theta(model._standard([5 * (1 - sum(coefs)), *coefs, 0.04, 0.03]))
+    fit = design.from_standardised(model._standard([5 * (1 - sum(coefs)), *coefs, 0.04, 0.03]))
     truth = true_covariance(coefs, 0.04, 36)
     gain = truth[:, seen] @ np.linalg.inv(truth[np.ix_(seen, seen)] + 0.03 * np.eye(len(seen)))
-    track = prediction.Track(design.series, design.error_pattern, np.empty((0, 0)), {})
+    inputs = prediction.FilterInput(design.series, design.error_pattern, np.empty((0, 0)), {})
     parts = (
-        smoother.smoothed(design, fit),
-        prediction.expected_future(design, fit, track, np.empty((6, 0)), None),
+        prediction.smoothed(design, fit),
+        prediction.expected_future(design, fit, inputs, np.empty((6, 0)), None),
     )
     mean = design.center + design.unit * np.concatenate([part.mean for part in parts])
     variance = design.unit**2 * np.concatenate([part.variance for part in parts])
@@ -170,7 +183,7 @@ def test_smoother_and_forecast_are_the_conditional_normal(coefs):
 def test_simulated_series_have_the_model_covariance_and_the_gaps():
     coefs, reps = COEFS[-1], 20_000
     design = lh.StateSpaceAR(census(GAPS), maturity=3)._design
-    fit = design.from_theta(np.array([0, *coefs, 0.5, 1.0])).take(np.zeros(reps, dtype=int))
+    fit = design.from_standardised(np.array([0, *coefs, 0.5, 1.0])).take(np.zeros(reps, dtype=int))
     series = design.simulate(fit, design.noise(np.random.default_rng(0), reps), design.data)[0]
     expected = (true_covariance(coefs, 0.5) + np.eye(30))[np.ix_(design.seen, design.seen)]
     assert np.isnan(series[np.array(GAPS) - YEARS[0]]).all()
@@ -190,6 +203,6 @@ def test_surprises_are_those_of_the_cholesky_factor(seed, order, has_ma):
     factor = np.linalg.cholesky((covariance + np.diag(0.4 * pattern))[np.ix_(seen, seen)])
     expected = np.linalg.solve(factor / np.diag(factor), values[seen, :, 0])
     prewhiten(process.coefs, values[..., 0].copy(), values[..., 0])
-    to_surprises(process, values, variance := np.empty((years, 1)), pattern, seen)
+    to_innovations(process, values, variance := np.empty((years, 1)), pattern, seen)
     np.testing.assert_allclose(values[seen, :, 0], expected, atol=1e-7)
     np.testing.assert_allclose(variance[seen, 0], np.diag(factor) ** 2, rtol=1e-7)

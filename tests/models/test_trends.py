@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import lifehistory_ts as lh
-from lifehistory_ts.models.ar.bootstrap import _median_if_rejected
+from lifehistory_ts.models.ar.estimation import _median_if_rejected
 
 HERE = Path(__file__).parent
 on_counts = partial(lh.StageStructuredAR, maturity=1)
@@ -126,7 +126,7 @@ def test_a_start_is_distant_from_three_stationary_standard_deviations():
         counts = recovery(0, start)
         const, b, sigma2 = on_logs(counts).fit(reps=0).params
         distances.append(abs(np.log(counts[0]) - const / (1 - b)) / np.sqrt(sigma2 / (1 - b**2)))
-        chosen.append(on_logs(counts)._design.starts_far)
+        chosen.append(on_logs(counts)._design.has_distant_initial_state)
     assert chosen == [distance > 3 for distance in distances]
     assert np.abs(np.array(distances) - 3).min() < 0.15 and 0 < sum(chosen) < 25
 

@@ -20,7 +20,7 @@ Record = tuple[int, list[str], bool]  # the fields of a Row, which is too slow t
 
 
 @dataclass(frozen=True)
-class Row:
+class GridRow:
     number: int  # as an editor or a spreadsheet shows it, from 1
     cells: list[str]
     is_comment: bool = False
@@ -45,7 +45,7 @@ class Grid:
     _starts: np.ndarray
     _cells: np.ndarray  # an empty cell, then row after row
     _text: str
-    _rows: dict[int, Row] = field(default_factory=dict, init=False)
+    _rows: dict[int, GridRow] = field(default_factory=dict, init=False)
 
     @classmethod
     def of(cls, records: Iterable[Record], separator: str | None = None, text: str = "") -> Grid:
@@ -72,13 +72,13 @@ class Grid:
     def __len__(self) -> int:
         return len(self.numbers)
 
-    def __getitem__(self, at: int) -> Row:
+    def __getitem__(self, at: int) -> GridRow:
         if at not in self._rows:
             if len(self._rows) >= _REMEMBERED_ROWS:
                 self._rows.clear()
             start = self._starts[at]
             cells = self._cells[start : start + self.widths[at]].tolist()
-            self._rows[at] = Row(int(self.numbers[at]), cells, bool(self.is_comment[at]))
+            self._rows[at] = GridRow(int(self.numbers[at]), cells, bool(self.is_comment[at]))
         return self._rows[at]
 
     def select(self, rows: Any) -> Grid:
@@ -86,7 +86,7 @@ class Grid:
         names = ("numbers", "is_comment", "widths", "reaches", "_starts")
         return replace(self, **{name: getattr(self, name)[rows] for name in names})
 
-    def marked(self, mask: np.ndarray) -> Iterator[tuple[int, Row]]:
+    def marked(self, mask: np.ndarray) -> Iterator[tuple[int, GridRow]]:
         return ((at, self[at]) for at in map(int, np.flatnonzero(mask)))
 
     def column(self, at: int) -> list[str]:

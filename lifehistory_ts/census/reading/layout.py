@@ -12,7 +12,7 @@ import numpy as np
 
 from lifehistory_ts.census.reading import cells
 from lifehistory_ts.census.reading.columns import each
-from lifehistory_ts.census.reading.grid import SPACES, Grid, Row
+from lifehistory_ts.census.reading.grid import SPACES, Grid, GridRow
 from lifehistory_ts.census.reading.names import Names, listing
 from lifehistory_ts.census.reading.year_labels import (
     Naming,
@@ -45,13 +45,13 @@ class Request:
 
 @dataclass(frozen=True)
 class Layout:
-    header: Row
+    header: GridRow
     body: Grid
     time: int | None = None  # the year column, when years run down
     years: dict[int, str] = field(default_factory=dict)  # the labels, when years run across
-    above: Sequence[Row] = ()  # the rows over a header of years
+    above: Sequence[GridRow] = ()  # the rows over a header of years
 
-    def where(self, row: Row, column: int) -> str:
+    def where(self, row: GridRow, column: int) -> str:
         name = self.header.at(column)
         return f"Row {row.number}, column {repr(name) if name else column + 1}"
 
@@ -101,12 +101,12 @@ def _after(grid: Grid, at: int) -> Grid:
     return grid.select(slice(at + 1, None))
 
 
-def _below(grid: Grid, at: int) -> list[Row]:
+def _below(grid: Grid, at: int) -> list[GridRow]:
     positions = range(at + 1, min(at + 1 + _SAMPLE_ROWS, len(grid)))
     return [row for row in map(grid.__getitem__, positions) if not row.is_comment]
 
 
-def _column(rows: Sequence[Row], column: int) -> list[str]:
+def _column(rows: Sequence[GridRow], column: int) -> list[str]:
     return [row.at(column) for row in rows if len(row.filled) > 1]
 
 
@@ -116,7 +116,7 @@ def _naming(name: str, request: Request) -> Naming:
     return Naming.WHOLLY if cells.name_key(name) == cells.name_key(request.time) else Naming.NOT
 
 
-def _aligned(grid: Grid, at: int) -> Row:
+def _aligned(grid: Grid, at: int) -> GridRow:
     """The header, with a blank name put first where R left its row numbers without one."""
     header, below = grid[at], _below(grid, at)
     numbered = all(row.at(0).isdigit() for row in below) and not is_year_run(_column(below, 0))
@@ -129,9 +129,11 @@ def _aligned(grid: Grid, at: int) -> Row:
     return header
 
 
-def _named_columns(header: Row, below: Sequence[Row], request: Request) -> dict[int, Naming]:
+def _named_columns(
+    header: GridRow, below: Sequence[GridRow], request: Request
+) -> dict[int, Naming]:
     """The columns whose name and content both suggest years."""
-    found: dict[int, Naming] = {}
+    namings: dict[int, Naming] = {}
     for column, name in enumerate(header.cells):
         if not (kind := _naming(name, request)):
             continue
@@ -139,10 +141,10 @@ def _named_columns(header: Row, below: Sequence[Row], request: Request) -> dict[
         years = [year for cell in content if (year := year_of(cell))]
         if kind == Naming.PARTLY:  # "young of the year" may well be a count near 2000
             if is_year_run(content) or are_ordered_years(content):
-                found[column] = kind
+                namings[column] = kind
         elif years and 2 * len(years) >= len(content) - _UNIT_ROWS:
-            found[column] = kind
-    return found
+            namings[column] = kind
+    return namings
 
 
 def _named_header(grid: Grid, tops: list[int], request: Request) -> int | None:
@@ -159,9 +161,9 @@ def _named_header(grid: Grid, tops: list[int], request: Request) -> int | None:
         names = header.filled
         is_detail = len(names) == 2 and (year := year_of(names[1])) and year.is_calendar
         is_title = len(names) < 2 or (is_detail and request.header_row is None)
-        if is_title or not (found := _named_columns(header, below, request)):
+        if is_title or not (namings := _named_columns(header, below, request)):
             continue
-        column = max(found, key=found.__getitem__)
+        column = max(namings, key=namings.__getitem__)
         data = next(row for row in below if year_of(row.at(column)))
         first_data = min(first_data, int(np.searchsorted(grid.numbers, data.number)))
         fits = grid.separator != SPACES or len(header.cells) == len(data.cells)
@@ -171,7 +173,7 @@ def _named_header(grid: Grid, tops: list[int], request: Request) -> int | None:
         is_units = len(keys) < len(names) or all(map(_UNIT.fullmatch, names[1:]))
         is_units |= cells.name_key(header.at(column)) == "yyyy"
         is_full = len(names) >= len(data.filled)
-        ranks[at] = (fits, len(wanted & keys), not is_units, is_full, found[column], at)
+        ranks[at] = (fits, len(wanted & keys), not is_units, is_full, namings[column], at)
     best = sorted(ranks, key=ranks.__getitem__)[-2:]
     if len(best) == 2 and ranks[best[0]][:-1] == ranks[best[1]][:-1]:
         upper, lower = (grid[at] for at in best)
@@ -204,7 +206,7 @@ def _is_across(grid: Grid, at: int) -> bool:
     )
 
 
-def _are_worded(header: Row, years: dict[int, str]) -> bool:
+def _are_worded(header: GridRow, years: dict[int, str]) -> bool:
     return any(header.at(column) != label for column, label in years.items())
 
 
@@ -213,18 +215,20 @@ def _years_run_across(grid: Grid, across: int, named: int | None, request: Reque
     header, below = grid[across], _below(grid, across)
     years = header_years(header.cells)
     if named is not None and named != across:
-        found = _named_columns(grid[named], _below(grid, named), request)
-        content = [_column(_below(grid, named), column) for column in found]
+        namings = _named_columns(grid[named], _below(grid, named), request)
+        content = [_column(_below(grid, named), column) for column in namings]
         # "Year" may be the group name that stands over a header of years.
         return (
-            named == across - 1 and set(found) <= set(years) and not any(map(is_year_run, content))
+            named == across - 1
+            and set(namings) <= set(years)
+            and not any(map(is_year_run, content))
         )
     if any(is_year_run(_column([header, *below], column)) for column in years):
         return False  # a row of data whose counts happen to look like years
-    found = _named_columns(header, below, request)
-    if found and request.time is not None:
+    namings = _named_columns(header, below, request)
+    if namings and request.time is not None:
         return False
-    if _are_worded(header, years) and Naming.WHOLLY in found.values():
+    if _are_worded(header, years) and Naming.WHOLLY in namings.values():
         # In site,year,count,Area2001,Area2002 the sites repeat, as they would not across.
         by = [Names(header.cells).find(name, "by") for name in request.by]
         if len({tuple(map(row.at, by)) for row in below}) < len(below):
@@ -236,61 +240,63 @@ def _years_run_across(grid: Grid, across: int, named: int | None, request: Reque
         for column in range(len(header.cells))
         if column not in years and is_year_run(_column(below, column))
     ]
-    if any(found.get(column) == Naming.WHOLLY for column in runs):
+    if any(namings.get(column) == Naming.WHOLLY for column in runs):
         return False
-    if rivals := runs or list(found):
+    if year_columns := runs or list(namings):
         raise CensusError(
             f"The years could run across row {header.number}, or down the column "
-            f"{header.at(rivals[0])!r}. Name the year column in time=, or the column that labels "
-            "the rows in by=."
+            f"{header.at(year_columns[0])!r}. Name the year column in time=, or the column that "
+            "labels the rows in by=."
         )
     return True
 
 
-def _down(header: Row, body: Grid, request: Request) -> Layout:
+def _down(header: GridRow, body: Grid, request: Request) -> Layout:
     below = _below(body, -1)
-    found = _named_columns(header, below, request)
+    namings = _named_columns(header, below, request)
     by = {Names(header.cells).find(name, "by") for name in request.by}
-    found = {column: kind for column, kind in found.items() if column not in by}
-    runs = {column for column in found if is_year_run(_column(below, column))}
+    namings = {column: kind for column, kind in namings.items() if column not in by}
+    runs = {column for column in namings if is_year_run(_column(below, column))}
     if runs:  # beside real years, "winter" is a count and "day" is the day of the month
-        rivals = [
+        year_columns = [
             column
-            for column in found
+            for column in namings
             if column in runs
             or _is_year_word(header, column)
             or are_ordered_years(_column(below, column))
         ]
     else:
-        rivals = [column for column, kind in found.items() if kind > Naming.STEP] or list(found)
+        year_columns = [column for column, kind in namings.items() if kind > Naming.STEP] or list(
+            namings
+        )
         if request.time is None:
-            rivals += [column for column in _run_columns(below) if column not in by]
-    return Layout(header, body, _only_one(rivals, header, body))
+            year_columns += [column for column in _run_columns(below) if column not in by]
+    return Layout(header, body, _only_one(year_columns, header, body))
 
 
-def _is_year_word(header: Row, column: int) -> bool:
+def _is_year_word(header: GridRow, column: int) -> bool:
     return cells.name_key(header.at(column)) == "year"
 
 
-def _run_columns(rows: Sequence[Row]) -> list[int]:
+def _run_columns(rows: Sequence[GridRow]) -> list[int]:
     width = max((len(row.cells) for row in rows), default=0)
     return [column for column in range(width) if is_year_run(_column(rows, column))]
 
 
-def _only_one(rivals: list[int], header: Row, body: Grid) -> int:
+def _only_one(year_columns: list[int], header: GridRow, body: Grid) -> int:
     """The year column. Several will do if they agree, as a year and a date may."""
-    if not rivals:
+    if not year_columns:
         raise CensusError(
             "No column but the one in by= holds years. Name the year column in time=."
         )
-    if len(rivals) == 1:
-        return rivals[0]
+    if len(year_columns) == 1:
+        return year_columns[0]
     agreed, readable = np.full(len(body), np.nan), {}
-    for column in rivals:
+    for column in year_columns:
         years = each(body.column(column), year_value, float)
         for _, row in body.marked((np.abs(years - agreed) > 0) & ~body.is_comment):
-            names = listing([header.at(column) or column + 1 for column in rivals])
-            alike = len({cells.name_key(header.at(column)) for column in rivals}) == 1
+            names = listing([header.at(column) or column + 1 for column in year_columns])
+            alike = len({cells.name_key(header.at(column)) for column in year_columns}) == 1
             raise CensusError(
                 f"Each of the columns {names} could hold the years, and they differ in row "
                 f"{row.number}. "
@@ -302,7 +308,7 @@ def _only_one(rivals: list[int], header: Row, body: Grid) -> int:
                 )
             )
         agreed, readable[column] = np.fmax(agreed, years), np.isfinite(years).sum()
-    return max(rivals, key=readable.__getitem__)
+    return max(year_columns, key=readable.__getitem__)
 
 
 def _unnamed_down(grid: Grid, tops: list[int], request: Request) -> Layout | None:
@@ -331,14 +337,14 @@ def _numbered_columns(grid: Grid, request: Request) -> Layout | None:
     if request.time is None or request.header_row is not None:
         return None
     for row in _below(grid, -1)[:1]:
-        header = Row(0, [f"count{column + 1}" for column in range(len(row.cells))])
+        header = GridRow(0, [f"count{column + 1}" for column in range(len(row.cells))])
         for column, name in enumerate(header.cells):
             if _naming(name, request) and len(row.filled) > 1 and year_of(row.at(column)):
                 return Layout(header, grid, column)
     return None
 
 
-def _with_header(header: Row, body: Grid, runs: list[int], request: Request) -> Layout:
+def _with_header(header: GridRow, body: Grid, runs: list[int], request: Request) -> Layout:
     if request.time is not None:
         runs = [Names(header.cells).find(request.time, "time")]
     by = {Names(header.cells).find(name, "by") for name in request.by}
@@ -350,7 +356,7 @@ def _with_header(header: Row, body: Grid, runs: list[int], request: Request) -> 
     return Layout(header, body, time)
 
 
-def _header_above(grid: Grid, first: int, runs: list[int]) -> Row:
+def _header_above(grid: Grid, first: int, runs: list[int]) -> GridRow:
     data = [grid[first], *_below(grid, first)]
     width = Counter(len(row.cells) for row in data).most_common(1)[0][0]
     above = [row for _, row in grid.marked(~grid.is_comment[:first])]
@@ -378,4 +384,4 @@ def _header_above(grid: Grid, first: int, runs: list[int]) -> Row:
         )
     used = [c for c in range(width) if c != runs[0] and any(row.at(c) for row in data)]
     names = {c: f"count{i + 1}" if len(used) > 1 else "count" for i, c in enumerate(used)}
-    return Row(0, [{runs[0]: "year", **names}.get(column, "") for column in range(width)])
+    return GridRow(0, [{runs[0]: "year", **names}.get(column, "") for column in range(width)])

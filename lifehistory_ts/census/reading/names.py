@@ -34,16 +34,16 @@ class Names:
 
     def find(self, name: object, argument: str) -> int:
         alike = self._alike.get(cells.name_key(name), [])
-        found = [at for at in alike if self._names[at] == cells.from_value(name)] or alike
-        if len(found) > 1:
+        positions = [at for at in alike if self._names[at] == cells.from_value(name)] or alike
+        if len(positions) > 1:
             raise CensusError(
-                f"{argument}={name!r} fits {len(found)} {self._noun}s. Rename all but one."
+                f"{argument}={name!r} fits {len(positions)} {self._noun}s. Rename all but one."
             )
-        if not found:
+        if not positions:
             raise CensusError(
                 f"{argument}={name!r} names no {self._noun}. Choose from {listing(self._names)}."
             )
-        return found[0]
+        return positions[0]
 
 
 def respellings(labels: Sequence[str]) -> list[tuple[str, str]]:

@@ -65,21 +65,21 @@ class NumberReader:
         return set(_evidence(cell for cell in self._all_cells() if not _DAY_MONTH.fullmatch(cell)))
 
     def _choose_mark(self, distinct: Sequence[str], where: Where, column: Sequence[str]) -> str:
-        own = _evidence(distinct)
-        if len(own) == 2:
-            point, comma = (f"{where(own[m])} holds {distinct[own[m]]!r}" for m in ".,")
+        in_column = _evidence(distinct)
+        if len(in_column) == 2:
+            point, comma = (f"{where(in_column[m])} holds {distinct[in_column[m]]!r}" for m in ".,")
             raise CensusError(
                 f"{point}, but r{comma[1:]}, so the decimal marks are mixed. Correct one of them, "
                 "or give its value in replace=."
             )
         unclear = next((at for at, cell in enumerate(distinct) if _is_unclear(cell)), None)
         if unclear is None:
-            return next(iter(own), ".")
+            return next(iter(in_column), ".")
         cell = distinct[unclear]
-        marks = set(own) or self._marks_in_file
+        marks = set(in_column) or self._marks_in_file
         if not marks and self._separator in (",", SPACES) and "." in cell:
             marks = {"."}
-        if not own and self._separator == ";" and marks == {"."}:
+        if not in_column and self._separator == ";" and marks == {"."}:
             marks = set()  # files with semicolons seldom mean it
         if len(marks) == 1 and not _suggests_thousands(column, mark := next(iter(marks))):
             return mark
@@ -131,13 +131,13 @@ def _suggests_thousands(column: Sequence[str], mark: str) -> bool:
 
 def _evidence(column: Iterable[str]) -> dict[str, int]:
     """For each decimal mark, the first cell that is a number only under it."""
-    found: dict[str, int] = {}
+    examples: dict[str, int] = {}
     for at, cell in enumerate(column):
         if "." in cell or "," in cell:
             point, comma = cells.readings(cell)
             if (point is None) != (comma is None) and cell[-1] not in ".,":
-                found.setdefault("," if point is None else ".", at)
-    return found
+                examples.setdefault("," if point is None else ".", at)
+    return examples
 
 
 def no_result(formula: str, place: str) -> CensusError:

@@ -22,8 +22,8 @@ from lifehistory_ts.census.reading.layout import (
     find_layout,
     layout_by_name_alone,
 )
-from lifehistory_ts.census.reading.rival_years import refuse_unreadable_years
-from lifehistory_ts.census.reading.shapes import Table
+from lifehistory_ts.census.reading.other_year_columns import refuse_unreadable_years
+from lifehistory_ts.census.reading.shapes import SplitTable
 from lifehistory_ts.census.reading.source import (
     ENCODING_ADVICE,
     decode,
@@ -141,7 +141,7 @@ def read_census(
         text, code_page_assumed = decode(content, encoding)
         del content
         layout = _text_layout(text, sep, edit, request)
-    table = Table(layout, request, decimal, _recoder(na_values, replace))
+    table = SplitTable(layout, request, decimal, _recoder(na_values, replace))
     frame = table.to_frame(aggregate)
     if code_page_assumed:
         _check_names(frame.columns)
@@ -235,16 +235,16 @@ def _top(records: Iterator[Record], request: Request) -> Iterator[Record]:
 
 def _workbook_layout(grids: dict[str, Grid], request: Request) -> Layout:
     for search in (find_layout, layout_by_name_alone):
-        found: dict[str, Layout | CensusError] = {}
+        by_sheet: dict[str, Layout | CensusError] = {}
         for name, grid in grids.items():
             try:
                 if layout := search(grid, request):
-                    found[name] = layout
+                    by_sheet[name] = layout
             except CensusError as error:
-                found[name] = error
-        if len(found) > 1:
-            raise CensusError(f"The sheets {list(found)} all hold years. Name one in sheet=.")
-        for outcome in found.values():
+                by_sheet[name] = error
+        if len(by_sheet) > 1:
+            raise CensusError(f"The sheets {list(by_sheet)} all hold years. Name one in sheet=.")
+        for outcome in by_sheet.values():
             if isinstance(outcome, CensusError):
                 raise outcome
             return outcome

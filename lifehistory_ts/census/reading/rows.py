@@ -12,7 +12,7 @@ import numpy as np
 from lifehistory_ts.census.reading import cells
 from lifehistory_ts.census.reading.assembly import check_size
 from lifehistory_ts.census.reading.columns import each
-from lifehistory_ts.census.reading.grid import SPACES, Grid, Row
+from lifehistory_ts.census.reading.grid import SPACES, Grid, GridRow
 from lifehistory_ts.census.reading.layout import Layout
 from lifehistory_ts.census.reading.names import is_remarks
 from lifehistory_ts.census.reading.numbers import no_result
@@ -128,7 +128,9 @@ def _without_comments(layout: Layout, doubts: list[str]) -> Grid:
     return body.select(~body.is_comment & ~repeats)
 
 
-def _like_header(header: Row, rows: Grid, columns: Iterable[int], among: np.ndarray) -> np.ndarray:
+def _like_header(
+    header: GridRow, rows: Grid, columns: Iterable[int], among: np.ndarray
+) -> np.ndarray:
     """Which rows have the header's own cells in some columns."""
     alike = among.copy()
     for column in columns:
@@ -153,7 +155,7 @@ def _periods_below(labels: list[str], years: np.ndarray, is_long: bool) -> np.nd
     return periods & (years >= years[singles].min()) & (years <= years[singles].max())
 
 
-def _is_summary_row(row: Row, time: int, is_last: bool) -> bool:
+def _is_summary_row(row: GridRow, time: int, is_last: bool) -> bool:
     """By its label alone, since "minimum" in another cell describes a count."""
     label = row.at(time) or row.filled[0]
     if _SUMMARY.fullmatch(label):
@@ -163,17 +165,17 @@ def _is_summary_row(row: Row, time: int, is_last: bool) -> bool:
     return is_last and bool(says_total or begins_so)
 
 
-def _is_total(row: Row, time: int) -> bool:
+def _is_total(row: GridRow, time: int) -> bool:
     """A row of totals in which the years were added up too."""
     year = year_of(row.at(time))
     return bool(year and year.value > 3000 and any(map(is_summary, row.cells)))
 
 
-def _is_note(row: Row) -> bool:
+def _is_note(row: GridRow) -> bool:
     return bool(_NOTE.match(row.filled[0]))
 
 
-def _is_footnote(row: Row, time: int, separator: str | None) -> bool:
+def _is_footnote(row: GridRow, time: int, separator: str | None) -> bool:
     """A sentence that the separator cut up, such as "Counted by Smith, 1990"."""
     if _is_note(row) and not cells.resembles_number(row.filled[0]):
         return row.filled[0] == row.at(time) or ":" in row.filled[0]
@@ -182,14 +184,14 @@ def _is_footnote(row: Row, time: int, separator: str | None) -> bool:
     return len(words) >= _SENTENCE_WORDS and not re.search(r"\d{4}", row.at(time))
 
 
-def _holds_data(row: Row, time: int) -> bool:
+def _holds_data(row: GridRow, time: int) -> bool:
     others = [cell for column, cell in enumerate(row.cells) if column != time]
     if any(map(cells.is_number, others)) or _UNSPLIT_DATA.search(row.filled[0][-200:]):
         return True
     return any(map(cells.resembles_number, others)) and bool(re.search(r"\d", row.at(time)))
 
 
-def _has_names(row: Row) -> bool:
+def _has_names(row: GridRow) -> bool:
     """Whether a row could be the header of a second table."""
     return sum(not cells.is_missing(cell) for cell in row.cells) > 1
 
@@ -198,7 +200,7 @@ def _is_ruler(cell: str) -> bool:
     return not cell.strip("-:")
 
 
-def _is_series(layout: Layout, row: Row) -> bool:
+def _is_series(layout: Layout, row: GridRow) -> bool:
     """Whether a row at the top or bottom is a series, rather than units or a footnote."""
     under_years = [row.at(column) for column in layout.years]
     is_whole = layout.body.separator is None or len(row.cells) == len(layout.header.cells)
@@ -254,7 +256,7 @@ def _checked_widths(layout: Layout, rows: Grid, doubts: list[str]) -> Grid:
     return rows
 
 
-def _wrong_width(layout: Layout, row: Row) -> CensusError:
+def _wrong_width(layout: Layout, row: GridRow) -> CensusError:
     if (separator := layout.body.separator) == SPACES:
         advice = (
             "Where spaces separate the columns, write NA for a missing value and put names that "
@@ -297,7 +299,7 @@ def _check_spill(rows: Grid, column: int, name: str, doubts: list[str]) -> None:
         doubts.append(problem.format(*cut, name=name) + ".")
 
 
-def _first_cut(rows: Grid, columns: Iterable[int], tail: str) -> tuple[Row, str] | None:
+def _first_cut(rows: Grid, columns: Iterable[int], tail: str) -> tuple[GridRow, str] | None:
     """Two neighbouring cells that could be one number, cut at its comma for want of quotes."""
     for column in columns if len(rows) else ():
         heads = each(rows.column(column - 1), re.compile(r"-?\d{1,3}").fullmatch)

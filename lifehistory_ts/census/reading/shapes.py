@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lifehistory_ts.census.reading import cells, records, rival_years
+from lifehistory_ts.census.reading import cells, other_year_columns, records
 from lifehistory_ts.census.reading.assembly import Counts, check_size
 from lifehistory_ts.census.reading.columns import Where, each, first, first_twins, numbered
 from lifehistory_ts.census.reading.layout import Layout, Request
@@ -32,7 +32,7 @@ _VISITS = "If they are visits within a year, pass aggregate='max', 'mean' or 'su
 _SMALL_DATES = 1910  # a count under 3,650 in a date format shows as a day before this year
 
 
-class Table:
+class SplitTable:
     """The rows of data under a header. `doubts` gathers what the caller should be warned of."""
 
     def __init__(
@@ -45,7 +45,7 @@ class Table:
         self.doubts: list[str] = []
         self._layout, self._request, self._recode = layout, request, recode
         if layout.time is None:
-            rival_years.refuse_counts_as_years(layout, request.by)
+            other_year_columns.refuse_counts_as_years(layout, request.by)
             self._rows = rows_across(layout, self.doubts)
         else:
             self._rows = rows_down(layout, layout.time, self.doubts, is_long=bool(request.by))
@@ -86,7 +86,7 @@ class Table:
         years = read_years(dates, self._where(time), self.doubts)
         columns = self._value_columns(time)
         names, positions = list(columns), list(columns.values())
-        self.doubts += rival_years.check_neighbouring_table(
+        self.doubts += other_year_columns.check_neighbouring_table(
             self._layout, rows, time, positions, self._by, is_stated=self._request.time is not None
         )
         values = np.column_stack(
@@ -144,11 +144,11 @@ class Table:
             if at not in taken and not layout.header.at(at):
                 self._check_unnamed(at, named)
         if wanted is not None:
-            found = {name: layout.find(name, "columns") for name in wanted}
-            for name, at in found.items():
+            positions = {name: layout.find(name, "columns") for name in wanted}
+            for name, at in positions.items():
                 if at in taken:
                     raise CensusError(f"columns={name!r} is the column of years or of by=.")
-            return found
+            return positions
         kept = [at for at in named if at not in taken and self._holds_values(at, time)]
         names = [str(layout.header.at(at)) for at in kept]
         if twins := first_twins(numbered(names)[1]):
@@ -244,7 +244,7 @@ class Table:
                 f"zero_fill= is for long tables, but the years run across row "
                 f"{layout.header.number}. If an empty cell means 0, pass replace={{'': 0}}."
             )
-        rival_years.refuse_counts_beside_years(layout, self._rows, self._by)
+        other_year_columns.refuse_counts_beside_years(layout, self._rows, self._by)
         dates = list(layout.years.values())
         years = read_years(
             dates, lambda at: f"Row {layout.header.number}, column {positions[at] + 1}", self.doubts
@@ -303,7 +303,7 @@ class Table:
             return self._labels(self._by)
         header, rows = self._layout.header, self._rows
         others = (at for at in range(rows.reach) if at not in self._layout.years)
-        filled = {at: found for at in others if (found := set(rows.column(at)) - {""})}
+        filled = {at: distinct for at in others if (distinct := set(rows.column(at)) - {""})}
         if not filled:
             names = [f"count{i + 1}" for i in range(len(rows))] if len(rows) > 1 else ["count"]
             return pd.Index(names), np.arange(len(rows))

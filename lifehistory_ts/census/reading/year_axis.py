@@ -24,9 +24,9 @@ def read_years(column: Sequence[str], where: Where, doubts: list[str]) -> np.nda
 
 
 def _distinct_years(labels: Sequence[str], where: Where, doubts: list[str]) -> np.ndarray:
-    found = [year for label in labels if (year := year_of(label))]
-    found = _as_typed(labels, found, where, doubts)
-    years = np.array([year.value for year in found], dtype=np.int64)
+    named_years = [year for label in labels if (year := year_of(label))]
+    named_years = _as_typed(labels, named_years, where, doubts)
+    years = np.array([year.value for year in named_years], dtype=np.int64)
     distinct = np.unique(years)
     steps = np.diff(distinct)
 
@@ -34,7 +34,7 @@ def _distinct_years(labels: Sequence[str], where: Where, doubts: list[str]) -> n
         at = int(np.argmax(years == year))
         return CensusError(f"{where(at)} holds {labels[at]!r}, {problem}")
 
-    if (at := _first_range(labels, found)) is not None:
+    if (at := _first_range(labels, named_years)) is not None:
         raise CensusError(
             f"{where(at)} holds {labels[at]!r}, which could be a month or a range of years. Write "
             "a single year, a season such as 1974/75, or a whole date."
@@ -54,7 +54,7 @@ def _distinct_years(labels: Sequence[str], where: Where, doubts: list[str]) -> n
     except CensusError as error:
         farthest = distinct[np.argmax(np.abs(distinct - np.median(years)))]
         raise refuse(farthest, f"far from the other years. {error}") from None
-    if straddles_new_year(found):
+    if straddles_new_year(named_years):
         doubts.append(
             "The dates fall on both sides of New Year, and each was given its calendar year, which "
             "can join or part the wrong winters. Add a column of seasons, and name it in time=."

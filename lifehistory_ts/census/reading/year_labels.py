@@ -182,8 +182,8 @@ def header_years(header: Sequence[str]) -> dict[int, str]:
     """The year label at each position of a header that has years across it; else nothing."""
     by_wording: dict[str, dict[int, str]] = {}
     for position, cell in enumerate(header):
-        if found := _heading_year(cell):
-            by_wording.setdefault(found[0], {})[position] = found[1]
+        if heading := _heading_year(cell):
+            by_wording.setdefault(heading[0], {})[position] = heading[1]
     labels = max(by_wording.values(), key=len, default={})
     years = [year for label in labels.values() if (year := year_of(label))]
     values = [year.value for year in years]

@@ -15,8 +15,8 @@ from lifehistory_ts.exceptions import LifeHistoryWarning
 from lifehistory_ts.generators import ar_kernel
 from lifehistory_ts.generators.base import ProcessGenerator
 from lifehistory_ts.generators.var import kernel as var_kernel
+from lifehistory_ts.generators.var.kernel import not_negative, steady_growth
 from lifehistory_ts.generators.var.labels import by_class, class_names, covariance_matrix
-from lifehistory_ts.generators.var.projection import not_negative, steady_growth
 
 _MOST_POWERS = 10_000
 

@@ -35,9 +35,9 @@ def class_names(
             f"and {columns} columns."
         )
     if names is None:
-        found = (labels for labels in map(_own_labels, (matrix, *others)) if labels)
+        labelled = (labels for labels in map(_own_labels, (matrix, *others)) if labels)
         default = [f"class{i + 1}" for i in range(rows)]
-        names = next((labels for labels in found if len(labels) == rows), default)
+        names = next((labels for labels in labelled if len(labels) == rows), default)
     names = as_pandas(names)
     listed = isinstance(names, Iterable) and not isinstance(names, str)
     text = tuple(map(str, names)) if listed else ()

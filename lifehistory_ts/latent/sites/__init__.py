@@ -1,1 +1,1 @@
-"""Hidden autoregressions at many sites, with a shared yearly effect and any kind of count."""
+"""Latent autoregressions at many sites, with a shared yearly effect and any kind of count."""

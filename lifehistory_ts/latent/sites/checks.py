@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from lifehistory_ts.inference.hypothesis import upper_tail_pvalue
-from lifehistory_ts.latent.sites import changes
-from lifehistory_ts.latent.sites.scheme import Scheme, SiteFit
+from lifehistory_ts.latent.sites import moments
+from lifehistory_ts.latent.sites.scheme import Scheme, SiteParameters
 
 _REPLICATES, _FEWEST_COUNTS = 399, 6
 
@@ -21,7 +21,7 @@ class Checks(NamedTuple):
 
 def _persistence(values: np.ndarray, seen: np.ndarray) -> np.ndarray:
     """The log of the variance of (years, series, columns) over that of their changes."""
-    earlier, paired = changes.earlier_rows(seen)
+    earlier, paired = moments.earlier_rows(seen)
     steps = (values - values[earlier, np.arange(seen.shape[1])]) * paired[:, :, None]
     squares = (_centred(values, seen) ** 2).sum(axis=0)
     return np.log((squares + 1e-20) / ((steps**2).sum(axis=0) + 1e-20))
@@ -32,17 +32,19 @@ def _centred(values: np.ndarray, seen: np.ndarray) -> np.ndarray:
     return (values - (values * weights).sum(axis=0) / weights.sum(axis=0)) * weights
 
 
-def check(scheme: Scheme, fit: SiteFit, rng: np.random.Generator) -> Checks:
+def check(scheme: Scheme, fit: SiteParameters, rng: np.random.Generator) -> Checks:
     """Compare the data with schemes simulated from `fit`."""
     data, seen, parts = scheme.counts[:, :, None], scheme.seen, []
     for batch in scheme.batches(_REPLICATES):
         parts.append(scheme.simulate(fit.take(0 * batch), scheme.noise(rng, len(batch)), data)[0])
-    logs = changes.rough_logs(scheme, np.dstack([data, *parts])) - scheme.mean_path(fit)
+    logs = moments.rough_logs(scheme, np.dstack([data, *parts])) - scheme.mean_path(fit)
     logs = _centred(logs, seen) / np.sqrt(fit.dynamics.scales)
     yearly = logs.sum(axis=1, keepdims=True) / seen.sum(axis=1).clip(1)[:, None, None]
     total = _persistence(yearly, seen.sum(axis=1)[:, None] > 0)[0]
-    own, enough = _persistence(logs, seen), seen.sum(axis=0) >= _FEWEST_COUNTS
-    scores = (own - own.mean(axis=1, keepdims=True)) / own.std(axis=1, keepdims=True).clip(1e-9)
+    by_site, enough = _persistence(logs, seen), seen.sum(axis=0) >= _FEWEST_COUNTS
+    scores = (by_site - by_site.mean(axis=1, keepdims=True)) / by_site.std(
+        axis=1, keepdims=True
+    ).clip(1e-9)
     spread = np.nan
     if enough.sum() > 2:
         variances = scores[enough].var(axis=0)

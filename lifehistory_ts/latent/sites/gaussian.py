@@ -1,7 +1,13 @@
 """The normal model of many sites, solved at a cost that is linear in the sites.
 
-Given the shared path, each site is an autoregression seen with error, whose precision is banded.
-The sites then leave one dense system, years by years, for the shared path.
+The values of site i are y_i = level_i + X_i beta + l_i g + z_i + e_i. The shared path g and the
+local one z_i are the same autoregression, whose precision Q is banded. g has unit noise, z_i has
+noise of variance v_i, and e_i has the diagonal precision W_i. Given g, site i has the precision
+
+    R_i = inv(v_i inv(Q) + inv(W_i)) = W_i inv(Q + v_i W_i) Q,
+
+which takes one banded factorisation. The sites then leave one dense system, years by years, for g.
+Arrays are (years, sites, columns), with a column for each evaluation.
 """
 
 from __future__ import annotations
@@ -12,9 +18,9 @@ from typing import NamedTuple
 import numpy as np
 
 from lifehistory_ts.inference import batch_algebra
+from lifehistory_ts.latent.initial_state import MeanPosterior, MeanPrior, Term
 from lifehistory_ts.latent.process import Process
 from lifehistory_ts.latent.sites import banded
-from lifehistory_ts.latent.start import MeanPosterior, MeanPrior, Term
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +67,7 @@ def combined(regressors: np.ndarray, coefs: np.ndarray) -> np.ndarray:
     return (regressors * coefs[:, None]).sum(axis=1)
 
 
-class Solution:
+class SitesGLS:
     """Generalised least squares for (years, sites, columns) of `values`.
 
     `weights` are the inverse variances of their errors, and 0 in a gap. `regressors` are (years,
@@ -88,11 +94,11 @@ class Solution:
         self._bands = bands = banded.precision(process.coefs, length)
         self._local = dynamics.local_variance
         self._factor = banded.Factor(bands, self._local * weights)
-        lags = np.arange(1, len(process.partial) + 1)
+        lags = np.arange(1, len(process.partial) + 1)  # ln|Q| = sum of k ln(1 - partial_k^2)
         self._prior_log_det = lags @ np.log1p(-(process.partial**2))
         self._row_sums = banded.times(bands, np.ones((length, 1)))
 
-        # Each site's inverse covariance, were the shared path known, times 1, regressors, values.
+        # R_i times 1, the regressors and the values.
         solved = np.empty((length, regressors.shape[1] + 2, sites, count))
         solved[:, 0] = self._row_sums[:, None]
         solved[:, 1:-1], solved[:, -1] = (
@@ -101,18 +107,18 @@ class Solution:
         )
         self._factor.solve(solved)
         solved *= weights[:, None]
-        self._of_ones, solved = solved[:, 0], solved[:, 1:]
-        self._mass = self._of_ones.sum(axis=0)
+        self._level_weights, solved = solved[:, 0], solved[:, 1:]
+        self._level_information = self._level_weights.sum(axis=0)
         ratios = self._factor.pivots / np.where(weights > 0, weights, 1)
         self._log_det = np.log(ratios, out=ratios).sum(axis=(0, 1)) - sites * self._prior_log_det
         if free_levels:
-            solved -= self._of_ones[:, None] * (solved.sum(axis=0) / self._mass)
-            self._log_det += np.log(self._mass).sum(axis=0)
+            solved -= self._level_weights[:, None] * (solved.sum(axis=0) / self._level_information)
+            self._log_det += np.log(self._level_information).sum(axis=0)
         products = np.empty((solved.shape[1], solved.shape[1], count))
         for row, series in enumerate([*regressors.swapaxes(0, 1), values]):
             series = np.broadcast_to(series, values.shape)
             products[row] = np.einsum("tnr,tcnr->cr", series, solved)
-        self._shared = None if sites == 1 else self._with_shared_path(solved, products)
+        self._shared = None if sites == 1 else self._eliminate_shared_path(solved, products)
         self.mean = MeanPosterior(
             products,
             prior or MeanPrior.of([(Term.MAXIMISED, regressors.shape[1])]),
@@ -122,15 +128,24 @@ class Solution:
         )
         self.deviance = self._log_det + self.mean.deviance
 
-    def _with_shared_path(self, solved: np.ndarray, products: np.ndarray) -> np.ndarray:
-        """The first rows of the Cholesky factor, columns first, for the shared path, the
-        regressors and the values. It takes the path's part out of `products`.
+    def _eliminate_shared_path(self, solved: np.ndarray, products: np.ndarray) -> np.ndarray:
+        """Integrate g out, by the Schur complement of its block in the joint normal equations.
+
+        With Z_i = [X_i y_i], and the levels already taken out of `solved` = R_i Z_i, that block and
+        its sides are
+
+            A = Q + sum of l_i^2 R_i,     B = sum of l_i R_i Z_i.
+
+        With A = L L', `products` loses B' inv(A) B and the log determinant gains ln|A| - ln|Q|.
+        Free levels take a rank-one term from A for each site. It returns L above B' inv(L'), as
+        (columns, years + regressors + 1, years).
         """
         loadings, (length, extra, _, count) = self._dynamics.loadings, solved.shape
         years = np.arange(length)
+        # Off the diagonal, R_i = -v_i W_i inv(Q + v_i W_i) W_i.
         upper = self._factor.summed_inverse(loadings * np.sqrt(self._local) * self._weights)
         # The diagonal from the row sums, as the direct formula cancels when counts are exact.
-        diagonal = np.einsum("tnr,nr->tr", self._of_ones, loadings**2)
+        diagonal = np.einsum("tnr,nr->tr", self._level_weights, loadings**2)
         diagonal += upper.sum(axis=0) + upper.sum(axis=1)
         upper[years, years] = -diagonal
         for lag, band in enumerate(self._bands):
@@ -142,9 +157,10 @@ class Solution:
         later = length + np.arange(extra)
         matrix[:, later, later] = 1 + 2 * extra * np.diagonal(products)
         if self._free_levels:
-            # The levels absorb that of the shared path, which is pinned so that walks are regular.
+            # Free levels hide the level of g. So it gets a flat prior too, the last of `sides`, and
+            # is pinned by a unit precision on its first year: A then stays regular at a unit root.
             total = self._row_sums.sum(axis=0)
-            sides = self._of_ones * (loadings / np.sqrt(self._mass))
+            sides = self._level_weights * (loadings / np.sqrt(self._level_information))
             sides = np.hstack([sides, (self._row_sums / np.sqrt(total))[:, None]]).T.copy()
             block -= sides.transpose(0, 2, 1).copy() @ sides
             block[:, 0, 0] += 1
@@ -164,11 +180,11 @@ class Solution:
             if self._free_levels:
                 path -= (self._row_sums * path).sum(axis=0) / self._row_sums.sum(axis=0)
             shared = path[:, None] * self._dynamics.loadings
-        rest, levels = self._values - mean - shared, np.zeros(self._mass.shape)
+        rest, levels = self._values - mean - shared, np.zeros(self._level_information.shape)
         if self._free_levels:
-            levels = (self._of_ones * rest).sum(axis=0) / self._mass
-        own = self._factor.solve((self._local * self._weights * (rest - levels))[:, None])[:, 0]
-        return Smoothed(levels, coefs, mean + levels, mean + levels + shared + own)
+            levels = (self._level_weights * rest).sum(axis=0) / self._level_information
+        local = self._factor.solve((self._local * self._weights * (rest - levels))[:, None])[:, 0]
+        return Smoothed(levels, coefs, mean + levels, mean + levels + shared + local)
 
     def local_variance(self) -> np.ndarray:
         """That of the smoothed sizes, were the mean and the shared path known."""
@@ -187,7 +203,7 @@ class Solution:
     def level_variance(self, shares: np.ndarray) -> np.ndarray:
         """Roughly that of the mean of the levels, weighted by `shares`."""
         shared = (shares * self._dynamics.loadings).sum(axis=0) ** 2 / self._row_sums.sum(axis=0)
-        return (shares**2 / self._mass).sum(axis=0) + shared
+        return (shares**2 / self._level_information).sum(axis=0) + shared
 
 
 def _cholesky(matrices: np.ndarray) -> np.ndarray:

@@ -1,6 +1,9 @@
-"""Counts as normal values with known weights: exactly if lognormal, and if Poisson at their mode.
+"""Counts as normal values with known weights: the working model of penalised IRLS.
 
-The Poisson likelihood is Laplace's approximation around that mode, found by Newton's steps.
+Lognormal counts are so exactly. A Poisson count y at the log mean m has the working value
+m + y exp(-m) - 1, with variance exp(-m). Solving that model gives a better m, which is Newton's
+method for the mode. Laplace's approximation is the working model's likelihood at the mode, plus
+`WorkingModel.poisson_deviance`.
 """
 
 from __future__ import annotations
@@ -12,8 +15,8 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from lifehistory_ts.latent.sites.gaussian import Dynamics, Smoothed, Solution
-from lifehistory_ts.latent.start import MeanPrior
+from lifehistory_ts.latent.initial_state import MeanPrior
+from lifehistory_ts.latent.sites.gaussian import Dynamics, SitesGLS, Smoothed
 
 _EXACT = 1e-10  # the error variance of an exact count, as a share of the process's
 _LONGEST_STEP, _LOWEST = 2.0, -40.0  # of a log mean
@@ -21,13 +24,13 @@ _SLIGHT = -7.0  # a log mean so low that its count, a 0, hardly enters the likel
 _MOST_STEPS = 40
 
 
-def _felt(change: np.ndarray, mode: np.ndarray) -> np.ndarray:
+def _largest_change(change: np.ndarray, mode: np.ndarray) -> np.ndarray:
     """The largest change in each column, discounted where the mean is too slight to matter."""
     return (np.abs(change) * np.exp(np.minimum(mode - _SLIGHT, 0))).max(axis=(0, 1))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Problem:
+class WorkingModel:
     """A data set and a set of parameters in each column.
 
     Arrays are (years, sites, columns), and any axis may be 1. The mean is `offset`, plus free
@@ -42,11 +45,11 @@ class Problem:
     regressors: np.ndarray
     offset: np.ndarray
     free_levels: bool = True
-    prior: MeanPrior | None = None  # this and the next two are as for `Solution`
+    prior: MeanPrior | None = None  # this and the next two are as for `SitesGLS`
     noise_variance: np.ndarray | None = None
     free_scale: bool = False
 
-    def take(self, columns: np.ndarray) -> Problem:
+    def take(self, columns: np.ndarray) -> WorkingModel:
         arrays = {
             field.name: value.take(columns, axis=-1)
             for field in dataclasses.fields(self)
@@ -71,10 +74,10 @@ class Problem:
     def weights(self) -> np.ndarray:
         return self.seen / (self.error + self._sampling_variance)
 
-    def solve(self, less: np.ndarray | float = 0.0) -> Solution:
+    def solve(self, less: np.ndarray | float = 0.0) -> SitesGLS:
         """With the mean free, for the values `less` something."""
         values = self.values - self.offset - less
-        return Solution(
+        return SitesGLS(
             self.dynamics,
             self.weights,
             values,
@@ -85,10 +88,10 @@ class Problem:
             free_scale=self.free_scale,
         )
 
-    def given(self, mean: np.ndarray) -> Solution:
+    def given(self, mean: np.ndarray) -> SitesGLS:
         """With the free part of the mean held at `mean`."""
         values, none = self.values - self.offset - mean, self.regressors[:, :0]
-        return Solution(
+        return SitesGLS(
             self.dynamics, self.weights, values, none, free_levels=False, free_scale=self.free_scale
         )
 
@@ -101,13 +104,13 @@ class Problem:
         share = self.weights * self._sampling_variance
         return share * (share * variance + self.error) / 2
 
-    def leaning(self) -> np.ndarray:
+    def local_skew(self) -> np.ndarray:
         """The `skew` that each site's own uncertainty gives, which is most of it and cheap."""
         if self.mode is None:
             return np.zeros(1)
         return np.nan_to_num(self.skew(self.solve().local_variance()))
 
-    def stepped(self, smoothed: Smoothed, mean: np.ndarray | float = 0.0) -> np.ndarray:
+    def newton_step(self, smoothed: Smoothed, mean: np.ndarray | float = 0.0) -> np.ndarray:
         """The mode after one of Newton's steps."""
         assert self.mode is not None
         sizes = smoothed.sizes + self.offset + mean
@@ -117,34 +120,37 @@ class Problem:
         step = np.clip(np.nan_to_num(step), down, up) * self.seen
         return np.maximum(self.mode + step, _LOWEST)
 
-    def settled(self, tolerance: float, most_steps: int = _MOST_STEPS) -> Problem:
+    def at_mode(self, tolerance: float, most_steps: int = _MOST_STEPS) -> WorkingModel:
         """At the joint mode of the sizes and the free part of the mean."""
         if self.mode is None:
             return self
-        mode, active, problem = self.mode.copy(), np.arange(self.mode.shape[-1]), self
+        mode, active, working = self.mode.copy(), np.arange(self.mode.shape[-1]), self
         for _ in range(most_steps):
-            moved = problem.stepped(problem.solve().smoothed())
-            going = np.flatnonzero(_felt(moved - mode[..., active], moved) > tolerance)
+            moved = working.newton_step(working.solve().smoothed())
+            going = np.flatnonzero(_largest_change(moved - mode[..., active], moved) > tolerance)
             mode[..., active] = moved
             if not len(going):
                 break
-            problem, active = dataclasses.replace(problem, mode=moved).take(going), active[going]
+            working, active = dataclasses.replace(working, mode=moved).take(going), active[going]
         return dataclasses.replace(self, mode=mode)
 
-    def maximised(self, tolerance: float) -> tuple[Problem, Smoothed, Solution]:
+    def maximised(self, tolerance: float) -> tuple[WorkingModel, Smoothed, SitesGLS]:
         """The mean that maximises the full likelihood, and the solution given that mean."""
-        problem, skew = self, np.zeros(1)
+        working, skew = self, np.zeros(1)
         for _ in range(_MOST_STEPS):
-            best = problem.solve(skew).smoothed()
-            given = problem.given(best.mean)
-            if problem.mode is None:
+            best = working.solve(skew).smoothed()
+            given = working.given(best.mean)
+            if working.mode is None:
                 break
-            moved, before = problem.stepped(given.smoothed(), best.mean), skew
-            skew = np.nan_to_num(problem.skew(given.variance()))
-            if _felt(np.abs(moved - problem.mode) + np.abs(skew - before), moved).max() < tolerance:
+            moved, before = working.newton_step(given.smoothed(), best.mean), skew
+            skew = np.nan_to_num(working.skew(given.variance()))
+            if (
+                _largest_change(np.abs(moved - working.mode) + np.abs(skew - before), moved).max()
+                < tolerance
+            ):
                 break
-            problem = dataclasses.replace(problem, mode=moved)
-        return problem, best, given
+            working = dataclasses.replace(working, mode=moved)
+        return working, best, given
 
     def poisson_deviance(self) -> np.ndarray | float:
         """What turns the deviance of the normal values into that of the counts."""

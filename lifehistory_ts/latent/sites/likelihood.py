@@ -1,4 +1,4 @@
-"""The likelihood of many data sets of one scheme, as a function of angles."""
+"""The likelihood of many data sets of one scheme, as a function of parameters."""
 
 from __future__ import annotations
 
@@ -7,15 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lifehistory_ts.inference.batch_algebra import keep_freed_memory
+from lifehistory_ts.latent.initial_state import MeanDraws
 from lifehistory_ts.latent.process import Process
 from lifehistory_ts.latent.protocols import Advance, Effort, Fitted, no_progress
-from lifehistory_ts.latent.sites import changes
-from lifehistory_ts.latent.sites.gaussian import Dynamics, Smoothed, Solution
-from lifehistory_ts.latent.sites.laplace import Problem
-from lifehistory_ts.latent.sites.scheme import Scheme, SiteFit
-from lifehistory_ts.latent.start import MeanDraws
+from lifehistory_ts.latent.sites import moments
+from lifehistory_ts.latent.sites.gaussian import Dynamics, SitesGLS, Smoothed
+from lifehistory_ts.latent.sites.laplace import WorkingModel
+from lifehistory_ts.latent.sites.scheme import Scheme, SiteParameters
 
-_LARGE_BLOCK = 32_000_000
 _ROUGH_MODE, _ROUGH_STEPS = 0.1, 8
 _FINE_MODE, _FINEST_MODE = 1e-4, 1e-7
 # (first partial autocorrelation, the signal's share): a group for each usual kind of mode.
@@ -23,7 +23,7 @@ _NEARLY_EXACT = [(0.9, 0.85), (0.6, 0.85), (0.2, 0.85), (-0.4, 0.85)]
 _SLOW_AND_NOISY = [(0.9, 0.5), (0.9, 0.15), (0.6, 0.4)]
 _USUAL = [(0.85, 0.5), (0.7, 0.85), (0.2, 0.85)]
 _FEW_SITES = 4
-_INSIDE = 0.03  # a start keeps this far from an edge, where the slope in the angles vanishes
+_INSIDE = 0.03  # a start keeps this far from an edge, where the slope in the parameters vanishes
 
 
 class Panels:
@@ -35,10 +35,8 @@ class Panels:
     def __init__(self, scheme: Scheme, counts: np.ndarray | None = None) -> None:
         counts = scheme.counts[:, :, None] if counts is None else counts
         self.scheme, self.count = scheme, counts.shape[-1]
-        # Once it has freed a block this large, glibc stops handing each batch's memory back to
-        # the system, which otherwise doubles the time. The block is never touched.
-        np.empty(_LARGE_BLOCK, dtype=np.uint8)
-        self.changes, logs = changes.describe(scheme, counts), changes.rough_logs(scheme, counts)
+        keep_freed_memory()
+        self.changes, logs = moments.describe(scheme, counts), moments.rough_logs(scheme, counts)
         self.observed = np.nan_to_num(counts) if scheme.poisson else logs
         self.mode = logs if scheme.poisson else None
         self.centres = logs.sum(axis=0) / scheme.seen.sum(axis=0)[:, None]
@@ -46,26 +44,26 @@ class Panels:
         # Roughly the variance that Poisson sampling gives the logarithm of a count.
         self._sampling = scheme.poisson * np.nanmean(1 / (1 + counts), axis=(0, 1))
 
-    def problem(self, dynamics: Dynamics, owners: np.ndarray) -> Problem:
+    def working(self, dynamics: Dynamics, datasets: np.ndarray) -> WorkingModel:
         scheme, process = self.scheme, dynamics.process
-        return Problem(
+        return WorkingModel(
             dynamics=dynamics,
             error=scheme.error_variance(dynamics),
             seen=scheme.seen[:, :, None],
-            observed=self.observed.take(owners, axis=-1),
-            mode=None if self.mode is None else self.mode.take(owners, axis=-1),
+            observed=self.observed.take(datasets, axis=-1),
+            mode=None if self.mode is None else self.mode.take(datasets, axis=-1),
             regressors=scheme.regressors(process),
-            offset=self.centres[None].take(owners, axis=-1),
+            offset=self.centres[None].take(datasets, axis=-1),
             prior=scheme.mean.prior(reml=True),
-            noise_variance=process.sigma2 + process.error + self._sampling[owners],
+            noise_variance=process.sigma2 + process.error + self._sampling[datasets],
         )
 
-    def fixed(self, fit: SiteFit) -> Problem:
+    def fixed(self, fit: SiteParameters) -> WorkingModel:
         """The first data set under each column of `fit`, with nothing left free."""
-        problem = self.problem(fit.dynamics, np.zeros(fit.levels.shape[1], dtype=int))
-        none, mean = problem.regressors[:, :0], self.scheme.mean_path(fit)
+        working = self.working(fit.dynamics, np.zeros(fit.levels.shape[1], dtype=int))
+        none, mean = working.regressors[:, :0], self.scheme.mean_path(fit)
         return dataclasses.replace(
-            problem, offset=mean, regressors=none, prior=None, free_levels=False
+            working, offset=mean, regressors=none, prior=None, free_levels=False
         )
 
     def linearise(self, dynamics: Dynamics, tolerance: float = _ROUGH_MODE) -> None:
@@ -74,23 +72,23 @@ class Panels:
         self.skew = np.empty(self.mode.shape)
         for batch in self.scheme.batches(self.count):
             with np.errstate(all="ignore"):
-                problem = self.problem(dynamics.take(batch), batch).settled(tolerance, _ROUGH_STEPS)
-                self.mode[..., batch], self.skew[..., batch] = problem.mode, problem.leaning()
+                working = self.working(dynamics.take(batch), batch).at_mode(tolerance, _ROUGH_STEPS)
+                self.mode[..., batch], self.skew[..., batch] = working.mode, working.local_skew()
 
 
 class _Solved(NamedTuple):
     deviance: np.ndarray
-    solution: Solution
+    solution: SitesGLS
     mean: Smoothed | None  # of the full likelihood, whose solution is given that mean
 
 
 class SitesLikelihood:
     """A `Likelihood` of a scheme's data sets.
 
-    The angles are those of the scheme's coordinates, then one for the error beyond Poisson's if
-    that is estimated, then one for the synchrony of several sites. With `reml` the levels are
-    integrated out, and the rest of the mean as `MeanDesign` says. Poisson counts stay as they were
-    linearised, unless `exact`, which the full likelihood may be.
+    The unconstrained parameters are those of the scheme's transform, then one for the error beyond
+    Poisson's if that is estimated, then one for the synchrony of several sites. With `reml` the
+    levels are integrated out, and the rest of the mean as `MeanDesign` says. Poisson counts stay as
+    they were linearised, unless `exact`, which the full likelihood may be.
     """
 
     def __init__(
@@ -107,9 +105,9 @@ class SitesLikelihood:
         self.is_linearised = scheme.poisson
         self.strength = None if strength is None else np.broadcast_to(strength, self.count)
         self.size = int(scheme.seen.sum()) - reml * scheme.sites - scheme.mean.prior(reml=reml).free
-        self._lag_angles = scheme.coordinates.size - 1 - (strength is not None)
+        self._lag_parameters = scheme.transform.size - 1 - (strength is not None)
         self._has_extra = scheme.poisson and scheme.known_error is None
-        self.dimensions = self._lag_angles + 1 + self._has_extra + (scheme.sites > 1)
+        self.dimensions = self._lag_parameters + 1 + self._has_extra + (scheme.sites > 1)
         # Few sites leave flat stretches and several maxima. Otherwise Newton's method leaves far
         # less than the gain of its last step, which is what the quick tolerance bounds.
         is_noisy = scheme.poisson or scheme.known_error is None
@@ -117,7 +115,9 @@ class SitesLikelihood:
         descents, tolerance = (10, 0.05) if self._is_vague else (4, 0.3)
         self.effort = Effort(tolerance, 1e-6, spread=100, descents=descents, chains=250)
 
-    def angles(self, lags: np.ndarray, share: np.ndarray, synchrony: np.ndarray) -> np.ndarray:
+    def unconstrained(
+        self, lags: np.ndarray, share: np.ndarray, synchrony: np.ndarray
+    ) -> np.ndarray:
         """From the lags' own, the signal's `share` of the yearly changes, and the synchrony."""
         root = np.sqrt(share)
         rows = [2 * (np.arcsin(root) if self.scheme.has_free_scale else root)]
@@ -125,69 +125,75 @@ class SitesLikelihood:
         rows += [2 * np.arcsin(np.sqrt(synchrony))] * (self.scheme.sites > 1)
         return np.stack(np.broadcast_arrays(*lags, *rows))
 
-    def dynamics(self, angles: np.ndarray, owners: np.ndarray) -> Dynamics:
-        scheme, moments, own = self.scheme, self.panels.changes, self._lag_angles + 1
-        strength = None if self.strength is None else self.strength[owners]
-        shape = scheme.coordinates.process(
-            angles[:own], None if scheme.has_free_scale else 0.0, strength
+    def dynamics(self, unconstrained: np.ndarray, datasets: np.ndarray) -> Dynamics:
+        scheme, moments, of_process = self.scheme, self.panels.changes, self._lag_parameters + 1
+        strength = None if self.strength is None else self.strength[datasets]
+        shape = scheme.transform.process(
+            unconstrained[:of_process], None if scheme.has_free_scale else 0.0, strength
         )
-        unit = moments.unit[owners]
-        error = (angles[own] / 2) ** 2 if self._has_extra else shape.error
+        unit = moments.unit[datasets]
+        error = (unconstrained[of_process] / 2) ** 2 if self._has_extra else shape.error
         process = Process(
             shape.partial, unit * shape.signal, unit * error + (scheme.known_error or 0)
         )
-        synchrony = np.sin(angles[-1] / 2) ** 2 * (scheme.sites > 1)
-        return Dynamics(process, synchrony, moments.scales[:, owners])
+        synchrony = np.sin(unconstrained[-1] / 2) ** 2 * (scheme.sites > 1)
+        return Dynamics(process, synchrony, moments.scales[:, datasets])
 
-    def process(self, angles: np.ndarray, owners: np.ndarray) -> Process:
-        return self.dynamics(angles, owners).process
+    def process(self, unconstrained: np.ndarray, datasets: np.ndarray) -> Process:
+        return self.dynamics(unconstrained, datasets).process
 
-    def __call__(self, angles: np.ndarray, owners: np.ndarray) -> np.ndarray:
+    def __call__(self, unconstrained: np.ndarray, datasets: np.ndarray) -> np.ndarray:
         self._advance(1)
         scheme = self.scheme
         width = max(scheme.length // 4, 1) if self._exact and scheme.sites > 1 else 1
-        batches = scheme.batches(len(owners), width)
+        batches = scheme.batches(len(datasets), width)
         with np.errstate(all="ignore"):
-            parts = [self._solve(angles[:, batch], owners[batch]).deviance for batch in batches]
+            parts = [
+                self._solve(unconstrained[:, batch], datasets[batch]).deviance for batch in batches
+            ]
         return np.where(np.isfinite(deviance := np.concatenate(parts)), deviance, np.inf)
 
     def _solve(
-        self, angles: np.ndarray, owners: np.ndarray, draws: MeanDraws | None = None
+        self, unconstrained: np.ndarray, datasets: np.ndarray, draws: MeanDraws | None = None
     ) -> _Solved:
         panels, scheme, mean = self.panels, self.scheme, None
-        problem = dataclasses.replace(
-            panels.problem(self.dynamics(angles, owners), owners),
+        working = dataclasses.replace(
+            panels.working(self.dynamics(unconstrained, datasets), datasets),
             prior=scheme.mean.prior(reml=self._reml, draws=draws),
             free_scale=scheme.has_free_scale,
         )
-        if not self._exact and problem.mode is not None:
-            values = problem.values - panels.skew.take(owners, axis=-1)
-            error = problem.error + np.exp(-problem.mode)
-            problem = dataclasses.replace(problem, observed=values, error=error, mode=None)
+        if not self._exact and working.mode is not None:
+            values = working.values - panels.skew.take(datasets, axis=-1)
+            error = working.error + np.exp(-working.mode)
+            working = dataclasses.replace(working, observed=values, error=error, mode=None)
         if self._reml:
-            solution = problem.solve()
+            solution = working.solve()
         else:
-            problem, mean, solution = problem.maximised(_FINEST_MODE)
-        return _Solved(solution.deviance + problem.poisson_deviance(), solution, mean)
+            working, mean, solution = working.maximised(_FINEST_MODE)
+        return _Solved(solution.deviance + working.poisson_deviance(), solution, mean)
 
-    def fit(self, angles: np.ndarray, owners: np.ndarray, draws: MeanDraws | None = None) -> Fitted:
+    def fit(
+        self, unconstrained: np.ndarray, datasets: np.ndarray, draws: MeanDraws | None = None
+    ) -> Fitted:
         """The levels are at their best given the rest. The standard error is only rough."""
         scheme, parts = self.scheme, []
-        for batch in scheme.batches(len(owners)):
-            dynamics = self.dynamics(angles[:, batch], owners[batch])
+        for batch in scheme.batches(len(datasets)):
+            dynamics = self.dynamics(unconstrained[:, batch], datasets[batch])
             with np.errstate(all="ignore"):
-                own = draws and draws.take(batch)
-                _, solution, mean = self._solve(angles[:, batch], owners[batch], own)
-                scale, coefs = solution.mean.estimate(own)
+                batch_draws = draws and draws.take(batch)
+                _, solution, mean = self._solve(
+                    unconstrained[:, batch], datasets[batch], batch_draws
+                )
+                scale, coefs = solution.mean.estimate(batch_draws)
                 mean = mean or solution.smoothed(coefs)
-                levels = mean.levels + self.panels.centres[:, owners[batch]]
+                levels = mean.levels + self.panels.centres[:, datasets[batch]]
                 shares = np.exp(levels - levels.max(axis=0))
                 variance = scale * solution.level_variance(shares / shares.sum(axis=0))
                 presence = np.ones(mean.coefs.shape)
                 if self._reml:
                     variance += solution.mean.variance(scheme.equilibrium_weights(dynamics.process))
                     presence = solution.mean.presence()
-                fit = SiteFit(dynamics.scaled(scale), levels, mean.coefs)
+                fit = SiteParameters(dynamics.scaled(scale), levels, mean.coefs)
                 parts.append((fit.to_array(), np.sqrt(variance), presence))
         rows, std_errs, presence = map(np.hstack, zip(*parts, strict=True))
         return Fitted(scheme.from_array(rows), std_errs, presence)
@@ -199,12 +205,12 @@ class SitesLikelihood:
         first, share = np.array(pairs).T[:, :, None]
         if self.strength is not None:
             share = np.unique(share)[:, None]
-        lags = np.full((self._lag_angles, len(share), self.count), np.pi / 2)
+        lags = np.full((self._lag_parameters, len(share), self.count), np.pi / 2)
         if self.strength is None:
             lags[0] = np.arccos(first)
         share = np.broadcast_to(share, lags.shape[1:])
         synchrony = np.clip(self.panels.changes.synchrony / np.sqrt(share), 0.1, 0.9)
-        return self.angles(lags, share, synchrony)
+        return self.unconstrained(lags, share, synchrony)
 
     def candidates(self, also: np.ndarray | None = None) -> list[np.ndarray]:
         kinds = (_NEARLY_EXACT, _SLOW_AND_NOISY) if self._is_vague else (_USUAL,)
@@ -212,19 +218,21 @@ class SitesLikelihood:
         groups += [] if also is None else [self._inside(also)[:, None]]
         return groups if self._is_vague else [np.hstack(groups)]
 
-    def _inside(self, angles: np.ndarray) -> np.ndarray:
+    def _inside(self, unconstrained: np.ndarray) -> np.ndarray:
         """Moved off the points where a variance is 0, from which a search could not leave."""
-        edge, moved = 2 * np.sqrt(_INSIDE), angles.copy()
-        rest = moved[self._lag_angles :]
+        edge, moved = 2 * np.sqrt(_INSIDE), unconstrained.copy()
+        rest = moved[self._lag_parameters :]
         rest[:] = np.maximum(np.abs(rest), edge)
         for row in [0] * self.scheme.has_free_scale + [-1] * (self.scheme.sites > 1):
             rest[row] = np.clip(np.arccos(np.cos(rest[row])), edge, np.pi - edge)
         return moved
 
-    def linearise(self, angles: np.ndarray | None) -> None:
-        angles = self._group(_NEARLY_EXACT[:1])[:, 0] if angles is None else angles
-        angles = np.broadcast_to(angles, (self.dimensions, self.count))
-        self.panels.linearise(self.dynamics(angles, np.arange(self.count)))
+    def linearise(self, unconstrained: np.ndarray | None) -> None:
+        unconstrained = (
+            self._group(_NEARLY_EXACT[:1])[:, 0] if unconstrained is None else unconstrained
+        )
+        unconstrained = np.broadcast_to(unconstrained, (self.dimensions, self.count))
+        self.panels.linearise(self.dynamics(unconstrained, np.arange(self.count)))
 
     def refined(self, ends: np.ndarray) -> tuple[SitesLikelihood, np.ndarray] | None:
         """The full likelihood becomes Laplace's. REML stays linearised, as it is in the test."""
@@ -239,6 +247,8 @@ class SitesLikelihood:
         return {}
 
     def pure_error(self) -> np.ndarray:
-        flat = self.angles(np.full((self.scheme.order, 60), np.pi / 2), np.zeros(1), np.zeros(1))
+        flat = self.unconstrained(
+            np.full((self.scheme.order, 60), np.pi / 2), np.zeros(1), np.zeros(1)
+        )
         flat[self.scheme.order + 1 :] *= np.linspace(0, 3, 60)  # any error beyond Poisson's
         return flat

@@ -10,11 +10,11 @@ import numpy as np
 
 from lifehistory_ts.generators import ar_kernel
 from lifehistory_ts.generators.sites import poisson_counts
-from lifehistory_ts.latent.sites.changes import rough_logs
 from lifehistory_ts.latent.sites.gaussian import Smoothed, combined
-from lifehistory_ts.latent.sites.laplace import Problem
+from lifehistory_ts.latent.sites.laplace import WorkingModel
 from lifehistory_ts.latent.sites.likelihood import Panels
-from lifehistory_ts.latent.sites.scheme import Scheme, SiteFit
+from lifehistory_ts.latent.sites.moments import rough_logs
+from lifehistory_ts.latent.sites.scheme import Scheme, SiteParameters
 
 _DRAWS, _MODE = 1000, 0.01
 
@@ -22,36 +22,42 @@ _DRAWS, _MODE = 1000, 0.01
 class Histories(NamedTuple):
     """In each column a set of parameters, and true sizes that agree with it and with the counts."""
 
-    fits: SiteFit
+    fits: SiteParameters
     logs: np.ndarray  # (years, sites, columns)
 
 
-def _drawn(problem: Problem, rng: np.random.Generator) -> tuple[Smoothed, np.ndarray]:
+def _simulation_smoother(
+    working: WorkingModel, rng: np.random.Generator
+) -> tuple[Smoothed, np.ndarray]:
     """By Durbin and Koopman's simulation smoother. Half the columns mirror the others' noise."""
-    years, sites, columns = problem.observed.shape
+    years, sites, columns = working.observed.shape
     normal = rng.standard_normal((years, 2 * sites + 1, columns // 2))
     errors, normal = np.split(np.dstack([normal, -normal]), [sites], axis=1)
-    run = problem.dynamics.run(normal)
-    errors /= np.sqrt(np.where(problem.seen, problem.weights, np.inf))
-    found = problem.solve(problem.leaning() + run + errors).smoothed()
-    return found, found.sizes + run + problem.offset
+    run = working.dynamics.run(normal)
+    errors /= np.sqrt(np.where(working.seen, working.weights, np.inf))
+    smoothed = working.solve(working.local_skew() + run + errors).smoothed()
+    return smoothed, smoothed.sizes + run + working.offset
 
 
 def histories(
-    scheme: Scheme, fits: SiteFit, rng: np.random.Generator, *, draw_levels: bool = False
+    scheme: Scheme, fits: SiteParameters, rng: np.random.Generator, *, draw_levels: bool = False
 ) -> Histories:
     """One for each of the `fits` in turn, whose levels are drawn afresh if `draw_levels`."""
     panels, parts, logs = Panels(scheme), [], []
     for batch in scheme.batches(_DRAWS // 2, width=2):
-        own = fits.take(np.append(batch, batch + _DRAWS // 2) % fits.levels.shape[1])
-        problem = dataclasses.replace(panels.fixed(own), free_levels=draw_levels)
-        smoothed, drawn = _drawn(problem.settled(_MODE), rng)
+        batch_fits = fits.take(np.append(batch, batch + _DRAWS // 2) % fits.levels.shape[1])
+        working = dataclasses.replace(panels.fixed(batch_fits), free_levels=draw_levels)
+        smoothed, drawn = _simulation_smoother(working.at_mode(_MODE), rng)
         logs.append(drawn)
-        parts.append(SiteFit(own.dynamics, own.levels + smoothed.levels, own.coefs).to_array())
+        parts.append(
+            SiteParameters(
+                batch_fits.dynamics, batch_fits.levels + smoothed.levels, batch_fits.coefs
+            ).to_array()
+        )
     return _usable(scheme.from_array(np.hstack(parts)), np.dstack(logs))
 
 
-def _usable(fits: SiteFit, logs: np.ndarray) -> Histories:
+def _usable(fits: SiteParameters, logs: np.ndarray) -> Histories:
     """Among many zeros, strong regulation can put a free start beyond what a float holds."""
     usable = np.flatnonzero(np.isfinite(logs).all(axis=(0, 1)))
     if not len(usable):
@@ -60,7 +66,7 @@ def _usable(fits: SiteFit, logs: np.ndarray) -> Histories:
 
 
 def histories_given(
-    scheme: Scheme, fits: SiteFit, other: Scheme, rng: np.random.Generator
+    scheme: Scheme, fits: SiteParameters, other: Scheme, rng: np.random.Generator
 ) -> Histories:
     """Under the same `fits`, for the counts of `other`, which has fewer years or more.
 
@@ -75,36 +81,41 @@ def histories_given(
     taken, drawn = [], []
     for batch in scheme.batches(_DRAWS // 2, width=2):
         taken.append(np.append(batch, batch + _DRAWS // 2) % columns)
-        own, width = fits.take(taken[-1]), (1, 1, 2 * len(batch))
-        problem = Problem(
-            dynamics=own.dynamics,
-            error=scheme.error_variance(own.dynamics) if known is None else known[:, None, None],
+        batch_fits, width = fits.take(taken[-1]), (1, 1, 2 * len(batch))
+        working = WorkingModel(
+            dynamics=batch_fits.dynamics,
+            error=scheme.error_variance(batch_fits.dynamics)
+            if known is None
+            else known[:, None, None],
             seen=~np.isnan(counts)[:, :, None],
             observed=np.tile(np.nan_to_num(counts)[:, :, None] if scheme.poisson else logs, width),
             mode=np.tile(logs, width) if scheme.poisson else None,
             regressors=np.empty((len(counts), 0, 1, 1)),
-            offset=scheme.mean_path(own, other.covariates[scheme.length :]),
+            offset=scheme.mean_path(batch_fits, other.covariates[scheme.length :]),
             free_levels=False,
         )
-        drawn.append(_drawn(problem.settled(_MODE), rng)[1][: other.length])
+        drawn.append(_simulation_smoother(working.at_mode(_MODE), rng)[1][: other.length])
     return _usable(fits.take(np.concatenate(taken)), np.dstack(drawn))
 
 
-def predicted(scheme: Scheme, fit: SiteFit) -> tuple[np.ndarray, np.ndarray]:
+def predicted(scheme: Scheme, fit: SiteParameters) -> tuple[np.ndarray, np.ndarray]:
     """By year and site, the mean and variance of the true log size given the earlier counts."""
     panels, years = Panels(scheme), np.arange(scheme.length)
     mean, variance = np.empty((2, *scheme.counts.shape))
     for batch in scheme.batches(scheme.length, width=scheme.length if scheme.sites > 1 else 1):
-        problem = panels.fixed(fit.take(0 * batch))
-        earlier = problem.seen & (years[:, None, None] < batch)
-        problem = dataclasses.replace(problem, seen=earlier).settled(_MODE / 100)
-        solution, own = problem.solve(problem.leaning()), (batch, slice(None), batch - batch[0])
-        mean[batch] = (solution.smoothed().sizes + problem.offset)[own]
-        variance[batch] = solution.variance()[own]
+        working = panels.fixed(fit.take(0 * batch))
+        earlier = working.seen & (years[:, None, None] < batch)
+        working = dataclasses.replace(working, seen=earlier).at_mode(_MODE / 100)
+        solution, next_year = (
+            working.solve(working.local_skew()),
+            (batch, slice(None), batch - batch[0]),
+        )
+        mean[batch] = (solution.smoothed().sizes + working.offset)[next_year]
+        variance[batch] = solution.variance()[next_year]
     return mean, variance
 
 
-class Onward:
+class ForecastRecursion:
     """`past` continued. The `covariates` run from the first year to the last that is wanted.
 
     `initial` holds the last year's log sizes, if they are to be taken as known.

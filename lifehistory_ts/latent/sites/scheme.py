@@ -10,19 +10,20 @@ import numpy as np
 from scipy import special
 
 from lifehistory_ts.census.regressors import first_dependent_column
-from lifehistory_ts.latent.mean import MeanDesign, opening_shapes, response
-from lifehistory_ts.latent.process import NEGLIGIBLE, Coordinates, Process
+from lifehistory_ts.latent.initial_state import Term
+from lifehistory_ts.latent.mean import MeanDesign, initial_state_shapes, response
+from lifehistory_ts.latent.process import NEGLIGIBLE, Process, Transform
 from lifehistory_ts.latent.sites.gaussian import Dynamics, combined
-from lifehistory_ts.latent.start import Term
+
+TELLING_ZEROS = 3  # of an opening run, the last ones, which still bound the first growth
 
 _CELLS, _SQUARE_CELLS = 60_000, 500_000  # in a batch, so that it stays in the cache
 _MOST_CELLS = 300_000
 _NEARLY_NORMAL = 30.0  # a Poisson mean
-_TELLING_ZEROS = 3  # of an opening run, the last ones, which still bound the first growth
 
 
 @dataclass(frozen=True, eq=False)
-class SiteFit:
+class SiteParameters:
     """A batch of fits, one a column."""
 
     dynamics: Dynamics
@@ -33,8 +34,10 @@ class SiteFit:
     def process(self) -> Process:
         return self.dynamics.process
 
-    def take(self, columns: np.ndarray) -> SiteFit:
-        return SiteFit(self.dynamics.take(columns), self.levels[:, columns], self.coefs[:, columns])
+    def take(self, columns: np.ndarray) -> SiteParameters:
+        return SiteParameters(
+            self.dynamics.take(columns), self.levels[:, columns], self.coefs[:, columns]
+        )
 
     def to_array(self) -> np.ndarray:
         dynamics, process = self.dynamics, self.dynamics.process
@@ -48,11 +51,11 @@ class Scheme:
 
     counts: np.ndarray  # (years, sites), NaN where not counted
     covariates: np.ndarray  # (years, covariates, sites or 1), less their means; 0 where unknown
-    coordinates: Coordinates  # their first angles must be the arc cosines of the partials
+    transform: Transform  # their first parameters must be the arc cosines of the partials
     poisson: bool
     known_variance: np.ndarray | None  # of the lognormal error, by year
     equal_variances: bool
-    start: Term = Term.AVERAGED
+    initial_state: Term = Term.AVERAGED
     trend: Term = Term.ABSENT
 
     @property
@@ -73,7 +76,7 @@ class Scheme:
 
     @property
     def order(self) -> int:
-        return self.coordinates.order
+        return self.transform.order
 
     @cached_property
     def known_error(self) -> float | None:
@@ -104,23 +107,23 @@ class Scheme:
 
         Decades earlier it would be all but unknown, and the restricted likelihood would favour
         strong regulation for the room that this leaves. A year of zeros could lie anywhere far
-        below, so it gets no opening of its own.
+        below, so it gets no initial shape of its own.
         """
         has_animals = np.nansum(self.counts, axis=1) > 0
-        spare = self.seen.sum() - self.sites - len(self.is_line) - self.coordinates.size - 2
+        spare = self.seen.sum() - self.sites - len(self.is_line) - self.transform.size - 2
         return MeanDesign(
             lines=self.covariates[:, self.is_line, 0],
             drivers=self.covariates[:, ~self.is_line],
-            openings=opening_shapes(has_animals, self.order, spare * has_animals[0]),
+            initial_shapes=initial_state_shapes(has_animals, self.order, spare * has_animals[0]),
             has_level=False,
-            start=self.start,
+            initial_state=self.initial_state,
             trend=self.trend,
-            first_row=max(int(np.argmax(has_animals)) - _TELLING_ZEROS, 0),
+            first_row=max(int(np.argmax(has_animals)) - TELLING_ZEROS, 0),
         )
 
     def for_testing(self) -> Scheme:
         """Several sites can always spare a shared trend, so that no steady rise or fall matters."""
-        is_level = self.start is self.trend is Term.ABSENT and not self.is_line.any()
+        is_level = self.initial_state is self.trend is Term.ABSENT and not self.is_line.any()
         return dataclasses.replace(self, trend=Term.FREE) if self.sites > 1 and is_level else self
 
     @cached_property
@@ -129,20 +132,24 @@ class Scheme:
         first = self.mean.columns["lines"].start
         return first + np.argsort(np.argsort(~self.is_line, kind="stable"))
 
-    def from_array(self, rows: np.ndarray) -> SiteFit:
-        """The inverse of `SiteFit.to_array`."""
+    def from_array(self, rows: np.ndarray) -> SiteParameters:
+        """The inverse of `SiteParameters.to_array`."""
         ends = np.cumsum([self.order, 3, self.sites, self.sites])
         partial, (signal, error, synchrony), scales, levels, coefs = np.split(rows, ends)
-        return SiteFit(Dynamics(Process(partial, signal, error), synchrony, scales), levels, coefs)
+        return SiteParameters(
+            Dynamics(Process(partial, signal, error), synchrony, scales), levels, coefs
+        )
 
-    def snapped(self, fit: SiteFit) -> SiteFit:
+    def snapped(self, fit: SiteParameters) -> SiteParameters:
         process, synchrony = fit.process, fit.dynamics.synchrony
         if self.known_error is None:
             error = np.where(process.error < NEGLIGIBLE * process.signal, 0.0, process.error)
             process = dataclasses.replace(process, error=error)
         is_extreme = np.abs(synchrony - 0.5) > 0.5 - NEGLIGIBLE
         synchrony = np.where(is_extreme, synchrony.round(), synchrony)
-        return SiteFit(Dynamics(process, synchrony, fit.dynamics.scales), fit.levels, fit.coefs)
+        return SiteParameters(
+            Dynamics(process, synchrony, fit.dynamics.scales), fit.levels, fit.coefs
+        )
 
     @cached_property
     def _slopes(self) -> np.ndarray:
@@ -179,7 +186,7 @@ class Scheme:
             return np.empty((years, 0, 1, 1))
         return np.stack(np.broadcast_arrays(*parts), axis=1)
 
-    def mean_path(self, fit: SiteFit, future: np.ndarray | None = None) -> np.ndarray:
+    def mean_path(self, fit: SiteParameters, future: np.ndarray | None = None) -> np.ndarray:
         return fit.levels + combined(self.regressors(fit.process, future), fit.coefs)
 
     def effect_factors(self, process: Process) -> np.ndarray:
@@ -191,14 +198,14 @@ class Scheme:
         weights = np.zeros((self.mean.size, len(process.signal)))
         trailing = np.arange(1, self.order + 1) @ process.coefs  # behind a moving target
         weights[self.places] = self._slopes[:, None] * trailing
-        if self.mean.columns["start"]:
+        if self.mean.columns["initial_state"]:
             weights[-1] = 1
         return weights / process.strength
 
-    def log_equilibria(self, fit: SiteFit) -> np.ndarray:
+    def log_equilibria(self, fit: SiteParameters) -> np.ndarray:
         return fit.levels + (self.equilibrium_weights(fit.dynamics.process) * fit.coefs).sum(axis=0)
 
-    def equilibrium(self, fit: SiteFit) -> np.ndarray:
+    def equilibrium(self, fit: SiteParameters) -> np.ndarray:
         """The logarithm of the sum of the sites' equilibria."""
         return special.logsumexp(self.log_equilibria(fit), axis=0)
 
@@ -207,8 +214,8 @@ class Scheme:
         return rng.standard_normal((self.length, (2 + self.poisson) * self.sites + 1, reps))
 
     def simulate(
-        self, fit: SiteFit, normal: np.ndarray, like: np.ndarray
-    ) -> tuple[np.ndarray, SiteFit]:
+        self, fit: SiteParameters, normal: np.ndarray, like: np.ndarray
+    ) -> tuple[np.ndarray, SiteParameters]:
         """(years, sites, columns) of counts, and the fit with the levels that they were given.
 
         Each site's level is moved until its counts are as large as those of `like`. A walk has no
@@ -226,7 +233,9 @@ class Scheme:
         else:
             shift = np.where(seen, np.log(like) - logs, 0).sum(axis=0) / seen.sum(axis=0)
             counts = np.exp(logs + shift)
-        return np.where(seen, counts, np.nan), SiteFit(fit.dynamics, fit.levels + shift, fit.coefs)
+        return np.where(seen, counts, np.nan), SiteParameters(
+            fit.dynamics, fit.levels + shift, fit.coefs
+        )
 
 
 def poisson_quantile(means: np.ndarray, normal: np.ndarray) -> np.ndarray:

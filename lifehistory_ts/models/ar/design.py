@@ -1,7 +1,7 @@
 """One census laid out as an autoregression, in standard units.
 
 The simulations work on a series with mean 0 and variance 1 and on covariates scaled likewise, so
-no result depends on the unit of the counts. Their parameter vector, called `theta` throughout, is
+no result depends on the unit of the counts. Their `standardised` parameters are
 (intercept, covariate effects, b1.., noise variance).
 """
 
@@ -23,7 +23,7 @@ from lifehistory_ts.inference.units import StandardSeries
 
 # A start this many standard deviations from the equilibrium is no draw from the stationary
 # distribution. Few stationary series pass it, and a lower one would move the printed tables.
-FAR_START = 3.0
+DISTANT_INITIAL_STATE = 3.0
 
 
 class ARDesign(StandardSeries):
@@ -77,14 +77,14 @@ class ARDesign(StandardSeries):
         """How much lower the deviance is on logarithms; 0 if there is no choice."""
         return 0.0 if self.has_zeros else self.deviance() - self.on_logs().deviance()
 
-    def to_params(self, theta: np.ndarray) -> np.ndarray:
-        return theta @ self.scaling.T + self.shift
+    def to_params(self, standardised: np.ndarray) -> np.ndarray:
+        return standardised @ self.scaling.T + self.shift
 
-    def to_theta(self, params: np.ndarray) -> np.ndarray:
-        theta = params / np.diag(self.scaling)
-        others = theta[..., 1:] @ self.scaling[0, 1:]
-        theta[..., 0] = (params[..., 0] - self.center - others) / self.unit
-        return theta
+    def to_standardised(self, params: np.ndarray) -> np.ndarray:
+        standardised = params / np.diag(self.scaling)
+        others = standardised[..., 1:] @ self.scaling[0, 1:]
+        standardised[..., 0] = (params[..., 0] - self.center - others) / self.unit
+        return standardised
 
     @cached_property
     def sum_of_lags(self) -> np.ndarray:
@@ -102,7 +102,7 @@ class ARDesign(StandardSeries):
 
     @cached_property
     def raw(self) -> np.ndarray:
-        """The least-squares `theta`, which is the conditional maximum likelihood."""
+        """The least-squares `standardised`, which is the conditional maximum likelihood."""
         coefs = self._solution[0]
         return np.append(coefs, np.mean((self.series[self.rows] - self.regressors @ coefs) ** 2))
 
@@ -117,7 +117,7 @@ class ARDesign(StandardSeries):
         return float(weights @ coefs), float(np.sqrt(variance) * np.linalg.norm(weights @ inverse))
 
     def restricted(self, weights: np.ndarray, value: float) -> np.ndarray:
-        """The least-squares `theta` among those whose contrast is `value`."""
+        """The least-squares `standardised` among those whose contrast is `value`."""
         coefs, inverse = self._solution
         half = weights @ inverse
         miss = (weights @ coefs - value) / (half @ half)
@@ -131,7 +131,7 @@ class ARDesign(StandardSeries):
         return inverse - np.outer(inverse @ half, half) / (half @ half)
 
     @cached_property
-    def starts_far(self) -> bool:
+    def has_distant_initial_state(self) -> bool:
         """Whether the counts begin, or resume, far from the raw fit's equilibrium.
 
         The way back then holds most of the information, and simulations must start there too.
@@ -144,7 +144,7 @@ class ARDesign(StandardSeries):
         noise = raw[-1] + np.var(self.drivers[self.rows] @ raw[self.effects])
         usual = np.sqrt(noise * ar_kernel.autocovariances(coefs, 0)[0])
         away = self.series[self.given] - raw[0] / (1 - coefs.sum())
-        return bool(np.abs(away).max() > FAR_START * usual)
+        return bool(np.abs(away).max() > DISTANT_INITIAL_STATE * usual)
 
     def best_intercept(self, coefs: np.ndarray) -> np.ndarray:
         """The intercept that takes each column of `coefs` through the means of the data."""

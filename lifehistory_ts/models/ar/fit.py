@@ -1,4 +1,4 @@
-"""The fit of an autoregression: its quantities, test, futures and report."""
+"""The fit of an autoregression: its quantities, test, forecasts and report."""
 
 from __future__ import annotations
 
@@ -13,23 +13,23 @@ from lifehistory_ts.inference.intervals import Interval
 from lifehistory_ts.inference.inversion import InvertibleTest
 from lifehistory_ts.inference.quantities import POSITIVE, Quantity, Uncertainty
 from lifehistory_ts.inference.record import Record
-from lifehistory_ts.models.ar import notes, nulls, prediction
-from lifehistory_ts.models.ar.bootstrap import equilibrium_and_error, estimate
+from lifehistory_ts.models.ar import forecast, inference, notes
 from lifehistory_ts.models.ar.design import ARDesign
-from lifehistory_ts.models.ar.simulator import ARSimulator
-from lifehistory_ts.models.ar.walk import Walk
+from lifehistory_ts.models.ar.estimation import equilibrium_and_error, estimate
+from lifehistory_ts.models.ar.forecast import ARUnitRoot
+from lifehistory_ts.models.ar.replicates import ARSimulator
 from lifehistory_ts.models.base.family import (
     Evidence,
     Findings,
-    Futures,
+    ForecastDistribution,
+    ForecastRequest,
     Maximum,
+    Note,
     Report,
-    Scenario,
     Variant,
     Variants,
 )
 from lifehistory_ts.models.base.forecast import param_draws
-from lifehistory_ts.models.base.notes import Note
 from lifehistory_ts.models.base.specification import Specification
 from lifehistory_ts.models.lags import life_history
 from lifehistory_ts.models.lags.life_history import LifeHistory
@@ -57,10 +57,10 @@ class ARFit:
         return design.unit / design.center
 
     @property
-    def _theta(self) -> np.ndarray:
+    def _standardised(self) -> np.ndarray:
         if self.design.error_explains_all:
             raise ValueError(self._estimates.notes[0])
-        return self.design.to_theta(self._estimates.params)
+        return self.design.to_standardised(self._estimates.params)
 
     @cached_property
     def _simulator(self) -> ARSimulator:
@@ -68,11 +68,11 @@ class ARFit:
 
     @cached_property
     def _strength_test(self) -> InvertibleTest:
-        return nulls.strength_test(self._simulator)
+        return inference.strength_test(self._simulator)
 
     @cached_property
     def _paper_test(self) -> InvertibleTest:
-        return nulls.paper_test(self._simulator, self._theta)
+        return inference.paper_test(self._simulator, self._standardised)
 
     def quantities(self) -> dict[str, Quantity]:
         design = self.design
@@ -82,7 +82,8 @@ class ARFit:
             for position, name in enumerate(self._spec.param_names[:-1])
         }
         table["sigma2"] = parameter(
-            bounds=POSITIVE, test=lambda: nulls.variance_test(self._simulator, self._theta)
+            bounds=POSITIVE,
+            test=lambda: inference.variance_test(self._simulator, self._standardised),
         )
         if design.order == 1:
             follows = self._strength, lambda value: 1 - value
@@ -106,39 +107,39 @@ class ARFit:
 
     def _coefficient_test(self, position: int) -> InvertibleTest:
         weights, offset = self.design.scaling[position, :-1], self.design.shift[position]
-        return nulls.contrast_test(self._simulator, weights, offset, (-np.inf, np.inf))
+        return inference.contrast_test(self._simulator, weights, offset, (-np.inf, np.inf))
 
     def _paper_interval(
-        self, found: Uncertainty, name: str, alpha: float, method: str
+        self, uncertainty: Uncertainty, name: str, alpha: float, method: str
     ) -> Interval | None:
         return Interval(*self._paper_test.interval(alpha), method) if method == "paper" else None
 
     def _param_interval(
-        self, found: Uncertainty, name: str, alpha: float, method: str
+        self, uncertainty: Uncertainty, name: str, alpha: float, method: str
     ) -> Interval | None:
         if method == "paper":  # it gives coefficients only a standard error
-            return found.interval(name, alpha, "wald")
-        if method == "inversion" and self._strays(found, name):
-            usual = found.default_interval(name, alpha, method)
-            return intervals.envelope(usual, found.interval(name, alpha, "wald"))
+            return uncertainty.interval(name, alpha, "wald")
+        if method == "inversion" and self._strays(uncertainty, name):
+            usual = uncertainty.default_interval(name, alpha, method)
+            return intervals.envelope(usual, uncertainty.interval(name, alpha, "wald"))
         return None
 
-    def _param_pvalue(self, found: Uncertainty, name: str) -> float | None:
-        if name != "sigma2" and self._strays(found, name):
-            return max(found.default_pvalue(name), found.wald_pvalue(name))
+    def _param_pvalue(self, uncertainty: Uncertainty, name: str) -> float | None:
+        if name != "sigma2" and self._strays(uncertainty, name):
+            return max(uncertainty.default_pvalue(name), uncertainty.wald_pvalue(name))
         return None
 
-    def _strays(self, found: Uncertainty, name: str) -> bool:
+    def _strays(self, uncertainty: Uncertainty, name: str) -> bool:
         """Whether a parameter's test rejects its estimate, as the stationary boundary can cause."""
         if not self._settings.bias_correct:
             return False
-        lower, upper, _ = found.default_interval(name, 0.05, "inversion")
-        return not lower <= found.point(name)[0] <= upper
+        lower, upper, _ = uncertainty.default_interval(name, 0.05, "inversion")
+        return not lower <= uncertainty.point(name)[0] <= upper
 
     def _equilibrium(self, params: np.ndarray) -> np.ndarray:
-        theta = self.design.to_theta(params)
-        strength = life_history.strength(theta[:, self.design.lags])
-        K = self.design.as_counts(theta[:, 0] / strength)
+        standardised = self.design.to_standardised(params)
+        strength = life_history.strength(standardised[:, self.design.lags])
+        K = self.design.as_counts(standardised[:, 0] / strength)
         return np.where((strength > 0) & (K > 0), K, np.nan)
 
     def _studentised_equilibrium(self, alpha: float) -> np.ndarray:
@@ -162,42 +163,42 @@ class ARFit:
         innovations = design.unit * (design.series[design.rows] - fitted)
         if design.has_error and not design.error_explains_all:
             # Census error makes the least-squares residuals autocorrelated even when all is well.
-            mean, variance = prediction.one_year_ahead(design, self._theta)
-            surprises = (design.series - design.error_mean)[design.rows] - mean
-            innovations = surprises / np.sqrt(variance + design.error_variance[design.rows])
+            mean, variance = forecast.one_year_ahead(design, self._standardised)
+            one_step_errors = (design.series - design.error_mean)[design.rows] - mean
+            innovations = one_step_errors / np.sqrt(variance + design.error_variance[design.rows])
         jacobian = -design.values[design.rows].sum() if design.log else 0.0
         return Maximum(design.center + design.unit * fitted, innovations, design.order, jacobian)
 
     def one_year_ahead(self) -> np.ndarray:
-        return self.design.as_counts(*prediction.one_year_ahead(self.design, self._theta))
+        return self.design.as_counts(*forecast.one_year_ahead(self.design, self._standardised))
 
-    def _futures(self, scenario: Scenario, count: int) -> Futures:
-        design, theta = self.design, self._theta
+    def _distribution(self, request: ForecastRequest, count: int) -> ForecastDistribution:
+        design, standardised = self.design, self._standardised
         if self._settings.reps:
-            draws, test = design.to_theta(param_draws(self._record)), self._strength_test
+            draws, test = design.to_standardised(param_draws(self._record)), self._strength_test
             (lower, upper), pvalue = test.interval(0.05), test.pvalue_above(0.0)
             median = float(np.clip(test.median_unbiased(), lower, upper))
-            own = life_history.strength(draws[:, design.lags])
-            matched = intervals.matched_strengths(own, lower, median, upper, pvalue)
-            draws = prediction.with_strengths(design, draws, matched)
+            strengths = life_history.strength(draws[:, design.lags])
+            matched = intervals.matched_strengths(strengths, lower, median, upper, pvalue)
+            draws = forecast.with_strengths(design, draws, matched)
         else:
-            draws = design.to_theta(scenario.param_draws())
-        draws = prediction.plausible(design, theta, draws[:count], scenario.rng)
-        return prediction.futures(design, theta, draws, scenario)
+            draws = design.to_standardised(request.param_draws())
+        draws = forecast.confidence_draws(design, standardised, draws[:count], request.rng)
+        return forecast.distribution(design, standardised, draws, request)
 
     def _pair(
-        self, design: ARDesign, regulated: Callable[[Scenario, int], Futures]
+        self, design: ARDesign, regulated: Callable[[ForecastRequest, int], ForecastDistribution]
     ) -> list[Variant]:
-        walk = Walk(design).futures
+        unit_root = ARUnitRoot(design).distribution
         return [
             Variant(regulated, True, design.log, design.deviance),
-            Variant(walk, False, design.log, partial(design.deviance, unit_root=True)),
+            Variant(unit_root, False, design.log, partial(design.deviance, unit_root=True)),
         ]
 
     @cached_property
     def _variants(self) -> list[Variant]:
-        own, variants = self.design, self._pair(self.design, self._futures)
-        if own.log or own.has_zeros or (logs := own.on_logs()).error_explains_all:
+        design, variants = self.design, self._pair(self.design, self._distribution)
+        if design.log or design.has_zeros or (logs := design.on_logs()).error_explains_all:
             return variants
 
         @cache
@@ -205,7 +206,7 @@ class ARFit:
             record = Record(estimate(logs, self._settings), self._settings)
             return ARFit(self._spec, record, logs, self._history)
 
-        return variants + self._pair(logs, lambda *asked: refit()._futures(*asked))  # noqa: SLF001
+        return variants + self._pair(logs, lambda *asked: refit()._distribution(*asked))  # noqa: SLF001
 
     def variants(self) -> Variants:
         if self.design.error_explains_all:
@@ -214,22 +215,22 @@ class ARFit:
         return Variants(self._variants, pvalue, self._settings.reps)
 
     def generator(self) -> ARGenerator:
-        design, theta = self.design, self._theta
-        strength = life_history.strength(theta[design.lags])
-        level = theta[0] / strength if strength > 0 else 0.0
+        design, standardised = self.design, self._standardised
+        strength = life_history.strength(standardised[design.lags])
+        level = standardised[0] / strength if strength > 0 else 0.0
         return ARGenerator(
-            theta[design.lags],
+            standardised[design.lags],
             mean=design.center + design.unit * level,
             sigma2=self._estimates.params[-1],
             log=design.log,
-            drift=0.0 if strength > 0 else design.unit * theta[0],
+            drift=0.0 if strength > 0 else design.unit * standardised[0],
         )
 
-    def notes(self, found: Findings) -> Iterator[Note]:
+    def notes(self, findings: Findings) -> Iterator[Note]:
         coefs = self._estimates.params[self.design.lags]
-        return notes.describe(self._spec, self.design, self._settings, coefs, found)
+        return notes.describe(self._spec, self.design, self._settings, coefs, findings)
 
-    def report(self, found: Findings) -> Report:
+    def report(self, findings: Findings) -> Report:
         design, cv = self.design, self.design.cv[self._spec.census.counted]
         return Report(
             [

@@ -14,9 +14,9 @@ from lifehistory_ts.models.ar.fit import ARFit
 from lifehistory_ts.models.base import sensitivity
 from lifehistory_ts.models.base.family import Evidence
 from lifehistory_ts.models.base.results import CensusResults
-from lifehistory_ts.models.lags import figure, variance
-from lifehistory_ts.models.lags import maturities as by_maturity
-from lifehistory_ts.models.lags.roots import roots
+from lifehistory_ts.models.lags import results
+from lifehistory_ts.models.lags import results as by_maturity
+from lifehistory_ts.models.lags.results import roots
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -39,7 +39,7 @@ def variance_by_length(self: _Either) -> pd.DataFrame:
         length, 95% of those runs lie between ``lower`` and ``upper``.
     """
     fit, counts = self._fit, self._spec.census.counts[:, 0]
-    return variance.by_length(counts, fit.generator(), fit.error_variance, self.seed)
+    return results.by_length(counts, fit.generator(), fit.error_variance, self.seed)
 
 
 def plot_variance_by_length(self: _Either, *, ax: Axes | None = None) -> Figure:
@@ -83,7 +83,7 @@ class StageStructuredARResults(CensusResults[ARFit]):
     roots = roots
     obs_error_sensitivity = sensitivity.obs_error_sensitivity
     plot_obs_error_sensitivity = sensitivity.plot_obs_error_sensitivity
-    plot_diagnostics = figure.plot_diagnostics
+    plot_diagnostics = results.plot_diagnostics
     plot_coefficients = plot_coefficients
     variance_by_length = variance_by_length
     plot_variance_by_length = plot_variance_by_length
@@ -161,7 +161,7 @@ class AgeStructuredARResults(CensusResults[ARFit]):
     roots = roots
     obs_error_sensitivity = sensitivity.obs_error_sensitivity
     plot_obs_error_sensitivity = sensitivity.plot_obs_error_sensitivity
-    plot_diagnostics = figure.plot_diagnostics
+    plot_diagnostics = results.plot_diagnostics
     plot_coefficients = plot_coefficients
     variance_by_length = variance_by_length
     plot_variance_by_length = plot_variance_by_length

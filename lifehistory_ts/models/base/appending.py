@@ -24,8 +24,8 @@ from lifehistory_ts.census.sites import unescaped
 from lifehistory_ts.census.tables import as_floats, as_frame, as_pandas, from_columns, is_labelled
 from lifehistory_ts.census.years import FIRST_YEAR, list_years, looks_undated, year_index
 from lifehistory_ts.exceptions import CensusError
+from lifehistory_ts.models.base.family import Past
 from lifehistory_ts.models.base.future_covariates import MAX_STEPS, design_columns, future_table
-from lifehistory_ts.models.base.past import Past
 from lifehistory_ts.models.base.specification import Specification
 
 _NEAR = 30  # years from the last count, within which an unused column may be the years

@@ -6,7 +6,7 @@ A family lists its `Variant`s, and this module alone weighs them:
     weight of a scale, with or without the unit root, in proportion to prior * exp(-deviance / 2)
 
 where p is the p-value of the test of regulation. Both are continuous in the counts. A state-space
-variant averages over drift and the start within its posterior draws; see `latent.start`.
+variant averages over drift and the start within its posterior draws; see `latent.initial_state`.
 """
 
 from __future__ import annotations
@@ -18,7 +18,12 @@ import numpy as np
 from scipy import special
 
 from lifehistory_ts.generators.randomness import stream
-from lifehistory_ts.models.base.family import Futures, Scenario, Variant, Variants
+from lifehistory_ts.models.base.family import (
+    ForecastDistribution,
+    ForecastRequest,
+    Variant,
+    Variants,
+)
 
 # A large p-value is no evidence for a random walk: a cull, for one, hides regulation. With walks
 # alone, the forecast of a herd whose cull is eased held the truth in under a third of simulations.
@@ -61,39 +66,42 @@ def _weights(variants: Sequence[Variant], on_unit_root: float, log_odds: float) 
 class Average(NamedTuple):
     """The variants that have any of the sets of parameters, those with a unit root first."""
 
-    futures: list[Futures]
+    distribution: list[ForecastDistribution]
     sets: np.ndarray  # how many each has
     regulated: np.ndarray
     seed: int
 
     @property
-    def walks(self) -> int:
+    def unit_roots(self) -> int:
         return int(self.sets[~self.regulated].sum())
 
     def runs(self, repeats: int, purpose: str) -> Iterator[np.ndarray]:
         """Each coming year as (repeats, sets), with a last axis for several series."""
         rng = stream(self.seed, purpose)
         parts = [
-            each.runs((repeats, n), rng) for each, n in zip(self.futures, self.sets, strict=True)
+            each.runs((repeats, n), rng)
+            for each, n in zip(self.distribution, self.sets, strict=True)
         ]
         return (np.concatenate(year, axis=1) for year in zip(*parts, strict=True))
 
     def mean(self, paths: np.ndarray) -> np.ndarray:
         """By year, given the (years, sets) `paths` of one repeat."""
-        walks = self.walks / self.sets.sum()
-        in_mean = max(walks - SLIGHT_WEIGHT, 0) / (MOST_ON_UNIT_ROOT - SLIGHT_WEIGHT)
+        unit_roots = self.unit_roots / self.sets.sum()
+        in_mean = max(unit_roots - SLIGHT_WEIGHT, 0) / (MOST_ON_UNIT_ROOT - SLIGHT_WEIGHT)
         weights = self.sets * np.where(self.regulated, 1, min(in_mean, 1))
-        parts = zip(self.futures, np.split(paths, self.sets.cumsum()[:-1], axis=1), strict=True)
+        parts = zip(
+            self.distribution, np.split(paths, self.sets.cumsum()[:-1], axis=1), strict=True
+        )
         # A linear model's mean can go below 0, where it must not cancel another's.
         means = [
-            weight * np.maximum(each.mean() if each.mean else own.mean(axis=1), 0)
-            for weight, (each, own) in zip(weights / weights.sum(), parts, strict=True)
+            weight * np.maximum(each.mean() if each.mean else its_paths.mean(axis=1), 0)
+            for weight, (each, its_paths) in zip(weights / weights.sum(), parts, strict=True)
             if weight
         ]
         return np.sum(means, axis=0)
 
 
-def average(offered: Variants, counts: np.ndarray, scenario: Scenario, count: int) -> Average:
+def average(offered: Variants, counts: np.ndarray, request: ForecastRequest, count: int) -> Average:
     """Share `count` sets among the variants of the fitted `counts`. Untested, the fit has all."""
     variants, weights = offered.variants[:1], np.ones(1)
     if offered.reps:
@@ -102,9 +110,9 @@ def average(offered: Variants, counts: np.ndarray, scenario: Scenario, count: in
         weights = _weights(variants, on_unit_root, _prior_log_odds(counts))
     sets = np.diff(np.round(np.append(0, weights.cumsum()) * count)).astype(int)
     kept = sorted(np.flatnonzero(sets).tolist(), key=lambda i: variants[i].regulated)
-    futures = [
-        variants[i].simulate(scenario._replace(rng=stream(scenario.seed, f"variant {i}")), sets[i])
+    distribution = [
+        variants[i].simulate(request._replace(rng=stream(request.seed, f"variant {i}")), sets[i])
         for i in kept
     ]
     regulated = np.array([variants[i].regulated for i in kept])
-    return Average(futures, sets[kept], regulated, scenario.seed)
+    return Average(distribution, sets[kept], regulated, request.seed)

@@ -1,21 +1,73 @@
-"""What a family of models supplies. It works on arrays, and never sees a results object."""
+"""What a family of models is given and supplies. It works on arrays, never on a results object."""
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from lifehistory_ts.census.counts import Census
+from lifehistory_ts.census.formula import Formula
 from lifehistory_ts.census.harvest import Plan
 from lifehistory_ts.generators.base import ProcessGenerator
 from lifehistory_ts.inference.quantities import Quantity, Row
-from lifehistory_ts.models.base.notes import Note
-from lifehistory_ts.models.base.past import Past
 from lifehistory_ts.models.base.summary import Table
 
 LEVEL = 0.05  # of the test behind the verdict
+
+
+class Note(NamedTuple):
+    text: str
+    rank: int
+
+
+def doubt(text: str) -> Note:
+    """It may change whether the reader believes the verdict."""
+    return Note(text, 1)
+
+
+def caveat(text: str) -> Note:
+    """Some figure must be read with care."""
+    return Note(text, 2)
+
+
+def background(text: str) -> Note:
+    """It explains the output, or what was done with the data."""
+    return Note(text, 3)
+
+
+def ranked(notes: Iterable[Note]) -> tuple[str, ...]:
+    """The texts, weightiest first. Equals keep their order."""
+    return tuple(note.text for note in sorted(notes, key=lambda note: note.rank))
+
+
+class Past(NamedTuple):
+    """With the options and formula of a model of those counts. The last year has a count."""
+
+    census: Census
+    options: Mapping[str, Any]
+    formula: Formula | None
+
+    @property
+    def year_name(self) -> str | None:
+        """What the fit's table called the years, as later tables may."""
+        return (self.formula and self.formula.year_name) or self.options.get("time")
+
+    def by_year(self, option: str) -> np.ndarray:
+        """An option such as obs_cv in each year; 0 throughout if the model is without it."""
+        given, years = self.options.get(option), self.census.years.tolist()
+        return np.array([given[year] for year in years]) if given else np.zeros(len(years))
+
+    def before(self, year: int) -> Past:
+        census = self.census
+        rows = slice(np.flatnonzero(census.visited & (census.years < year))[-1] + 1)
+        if rows.stop == len(census.years):
+            return self
+        cut = {name: getattr(census, name)[rows] for name in ("years", "counts", "covariates")}
+        return self._replace(census=dataclasses.replace(census, **cut))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,11 +114,11 @@ class Maximum(NamedTuple):
     fitted_lags: int = 1  # the lags that were fitted to make it so
     log_jacobian: float = 0.0  # what turns the log-likelihood into that of the counts themselves
     llf: float | None = None  # by default the model's loglike at the raw estimates
-    hidden_params: int = 0  # estimated, but not among the parameters
+    nuisance_params: int = 0  # estimated, but not among the parameters
     aicc_factor: float | None = None  # of the AIC's penalty, if not that of a plain regression
 
 
-class Scenario(NamedTuple):
+class ForecastRequest(NamedTuple):
     """What a forecast is asked for."""
 
     past: Past  # the counts to start from, which need not be those of the fit
@@ -84,20 +136,22 @@ class Scenario(NamedTuple):
 
 # Given (repeats, sets), it yields the sizes of each coming year in that shape. A column keeps one
 # set of parameters and one start, so that only the yearly noise differs within it.
-Runs = Callable[[tuple[int, int], np.random.Generator], Iterator[np.ndarray]]
+PathGenerator = Callable[[tuple[int, int], np.random.Generator], Iterator[np.ndarray]]
 
 
-class Futures(NamedTuple):
+class ForecastDistribution(NamedTuple):
     """Counts after the last census. With several series, each has a last axis for them."""
 
-    runs: Runs
+    runs: PathGenerator
     mean: Callable[[], np.ndarray] | None = None  # by year; by default that of the runs
 
 
 class Variant(NamedTuple):
     """One account of the counts, which `averaging` weighs against the others."""
 
-    simulate: Callable[[Scenario, int], Futures]  # with that many sets of parameters
+    simulate: Callable[
+        [ForecastRequest, int], ForecastDistribution
+    ]  # with that many sets of parameters
     regulated: bool = True  # if not, it has a unit root and a drift
     log: bool = True  # its scale
     deviance: Callable[[], float] = float  # of the counts, compared only between scales
@@ -155,6 +209,6 @@ class Fit(Protocol):
 
     def generator(self) -> ProcessGenerator: ...
 
-    def notes(self, found: Findings) -> Iterable[Note]: ...
+    def notes(self, findings: Findings) -> Iterable[Note]: ...
 
-    def report(self, found: Findings) -> Report: ...
+    def report(self, findings: Findings) -> Report: ...

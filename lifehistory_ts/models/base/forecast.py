@@ -20,7 +20,7 @@ from lifehistory_ts.inference.hypothesis import check_enough_reps
 from lifehistory_ts.inference.quantities import Uncertainty
 from lifehistory_ts.inference.record import Record
 from lifehistory_ts.models.base.averaging import SLIGHT_WEIGHT, average
-from lifehistory_ts.models.base.family import Fit, Scenario
+from lifehistory_ts.models.base.family import Fit, ForecastRequest
 from lifehistory_ts.models.base.future_covariates import future_covariates
 from lifehistory_ts.models.base.specification import Specification
 
@@ -34,7 +34,7 @@ _FEWEST_IF_LARGE = 200  # down to these
 
 
 class Forecast:
-    """Simulated futures that carry both noise and the uncertainty of the model.
+    """Simulated paths that carry both noise and the uncertainty of the model.
 
     Each member is indexed by year. With several classes it has a column for each, and the total.
 
@@ -75,10 +75,10 @@ class Forecast:
         shares = arguments.real_array("q", np.atleast_1d(q), ndim=1)
         if not len(shares) or ((shares < 0) | (shares > 1)).any():
             raise ValueError(f"q must lie between 0 and 1, as in q=0.05, not {q!r}.")
-        found = map(self._labelled, np.quantile(self._paths, shares, axis=1, method="nearest"))
+        quantiles = map(self._labelled, np.quantile(self._paths, shares, axis=1, method="nearest"))
         if not np.ndim(q):
-            return next(found)
-        return self._side_by_side(dict(zip(shares.tolist(), found, strict=True)))
+            return next(quantiles)
+        return self._side_by_side(dict(zip(shares.tolist(), quantiles, strict=True)))
 
     @property
     def paths(self) -> pd.DataFrame:
@@ -122,15 +122,15 @@ class Forecast:
         return "\n".join([repr(pd.concat({"median": self.median, **parts}, axis=1)), *self.notes])
 
 
-class Outlook(NamedTuple):
+class LabelledRequest(NamedTuple):
     """The years after the census, what is assumed of them, and notes that say so."""
 
     years: np.ndarray
-    scenario: Scenario
+    request: ForecastRequest
     notes: tuple[str, ...]
 
 
-def outlook(
+def labelled_request(
     spec: Specification,
     record: Record,
     uncertainty: Uncertainty,
@@ -138,7 +138,7 @@ def outlook(
     exog: Any,
     initial: Any,
     census_error: bool = False,
-) -> Outlook:
+) -> LabelledRequest:
     """With None for `steps` it has no years, and serves predictions within the census."""
     past = spec.past
     years, covariates, notes = (
@@ -160,10 +160,10 @@ def outlook(
         return param_draws(record, lambda: uncertainty.covariance)
 
     census_error = arguments.flag("census_error", census_error)
-    scenario = Scenario(
+    request = ForecastRequest(
         past, covariates, seed, record.settings.reps, rng, census_error, draws, {}, initial
     )
-    return Outlook(years, scenario, tuple(notes))
+    return LabelledRequest(years, request, tuple(notes))
 
 
 def _checked_initial(census: Census, initial: Any) -> np.ndarray:
@@ -190,35 +190,35 @@ class Simulated(NamedTuple):
     notes: tuple[str, ...]
 
 
-def simulate(spec: Specification, fit: Fit, asked: Outlook) -> Forecast:
-    mean, years, paths, notes = simulated(spec, fit, asked)
+def simulate(spec: Specification, fit: Fit, labelled: LabelledRequest) -> Forecast:
+    mean, years, paths, notes = simulated(spec, fit, labelled)
     return Forecast(spec.by_year(mean, years), paths, notes)
 
 
-def simulated(spec: Specification, fit: Fit, asked: Outlook) -> Simulated:
-    years, scenario, notes = asked.years, asked.scenario, list(asked.notes)
-    if fit.allows_for_census_error and not scenario.census_error:
+def simulated(spec: Specification, fit: Fit, labelled: LabelledRequest) -> Simulated:
+    years, request, notes = labelled.years, labelled.request, list(labelled.notes)
+    if fit.allows_for_census_error and not request.census_error:
         notes.append(
             "This is the true population. Its counts will scatter more widely: to compare "
             "with them, pass census_error=True."
         )
     series = len(spec.census.names)
-    count = min(path_count(scenario.reps), MOST_PATH_VALUES // (len(years) * series))
+    count = min(path_count(request.reps), MOST_PATH_VALUES // (len(years) * series))
     if count < _FEWEST_IF_LARGE:
         most = MOST_PATH_VALUES // (_FEWEST_IF_LARGE * series)
         raise ValueError(f"With {series:,} series, a forecast is limited to {most:,} years.")
     with np.errstate(over="ignore", invalid="ignore"):
-        mixture = average(fit.variants(), spec.census.counts, scenario, count)
+        mixture = average(fit.variants(), spec.census.counts, request, count)
         paths = np.empty((len(years), count, *[series] * (series > 1)))
         for year, sizes in enumerate(mixture.runs(1, "paths")):
             paths[year] = sizes[0]
         mean = spec.with_total(mixture.mean(paths))
         # So that the first few paths are a fair sample of all.
-        paths = spec.with_total(paths)[:, stream(scenario.seed, "order").permutation(count)]
-    if mixture.walks > SLIGHT_WEIGHT * count:
+        paths = spec.with_total(paths)[:, stream(request.seed, "order").permutation(count)]
+    if mixture.unit_roots > SLIGHT_WEIGHT * count:
         notes.append(
             "Regulation is not certain, so random walks with the counts' trend make up "
-            f"{mixture.walks / count:.0%} of this forecast."
+            f"{mixture.unit_roots / count:.0%} of this forecast."
         )
     if (paths < 0).mean(axis=1).max() > 0.025:
         notes.append("The linear model reaches below 0 here, which is shown as 0.")

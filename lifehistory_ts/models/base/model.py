@@ -25,11 +25,10 @@ from lifehistory_ts.generators.randomness import RandomSource, as_seed
 from lifehistory_ts.inference.hypothesis import check_enough_reps
 from lifehistory_ts.inference.record import Estimates, FitSettings, Record
 from lifehistory_ts.models.base import saving
-from lifehistory_ts.models.base.family import Fit, Traits
-from lifehistory_ts.models.base.habits import advising
-from lifehistory_ts.models.base.past import Past
+from lifehistory_ts.models.base.family import Fit, Past, Traits
 from lifehistory_ts.models.base.results import CensusResults
 from lifehistory_ts.models.base.specification import FittedYears, Specification
+from lifehistory_ts.models.base.statsmodels_compatibility import advising
 
 ModelT = TypeVar("ModelT", bound="CensusModel")
 _FEWEST_REPS = 39  # that can give a 95% interval

@@ -16,12 +16,12 @@ from lifehistory_ts.census.years import list_years, one_year, year_index
 from lifehistory_ts.inference.progress import progress_bar
 from lifehistory_ts.models.base import forecast
 from lifehistory_ts.models.base.family import Fit
-from lifehistory_ts.models.base.forecast import Forecast, Outlook, Simulated
+from lifehistory_ts.models.base.forecast import Forecast, LabelledRequest, Simulated
 from lifehistory_ts.models.base.future_covariates import MAX_STEPS
 from lifehistory_ts.models.base.specification import Specification
 
-# The outlook for so many years after the census, given their covariates; None for no year.
-Ask = Callable[[int | None, Any], Outlook]
+# The request for so many years after the census, given their covariates; None for no year.
+Ask = Callable[[int | None, Any], LabelledRequest]
 
 
 class _Span(NamedTuple):
@@ -35,12 +35,14 @@ def means(
     span, known = _span(spec, start, end, dynamic, exog), _one_year_ahead(spec, fit)
     ahead = np.intersect1d(_appended_years(spec), span.years[span.years < span.unseen])
     parts = _forecasts(spec, fit, ask, span, ahead, exog, progress=False)
-    found = pd.concat([known.loc[: span.unseen - 1], *(spec.by_year(*part[:2]) for part in parts)])
+    expected = pd.concat(
+        [known.loc[: span.unseen - 1], *(spec.by_year(*part[:2]) for part in parts)]
+    )
     if start is not None or end is not None:
-        found = found.reindex(year_index(span.years))
+        expected = expected.reindex(year_index(span.years))
     if parts:
-        found.attrs["notes"] = _notes(parts)
-    return found
+        expected.attrs["notes"] = _notes(parts)
+    return expected
 
 
 def with_intervals(
@@ -146,21 +148,25 @@ def _forecasts(
     with progress_bar("predictions", len(stretches), progress) as advance:
         for first, end in stretches:
             beyond = int(end - spec.past.census.years[-1])
-            asked = ask(beyond, exog) if beyond > 0 else ask(None, None)
-            asked = asked._replace(scenario=asked.scenario._replace(memory=memory))
-            found = forecast.simulated(spec, fit, _rewound(spec, asked, first, end))
-            kept = found.years >= max(first, span.years[0])
+            labelled = ask(beyond, exog) if beyond > 0 else ask(None, None)
+            labelled = labelled._replace(request=labelled.request._replace(memory=memory))
+            stretch = forecast.simulated(spec, fit, _rewound(spec, labelled, first, end))
+            kept = stretch.years >= max(first, span.years[0])
             parts.append(
-                Simulated(found.mean[kept], found.years[kept], found.paths[kept], found.notes)
+                Simulated(
+                    stretch.mean[kept], stretch.years[kept], stretch.paths[kept], stretch.notes
+                )
             )
             advance(1)
     return parts
 
 
-def _rewound(spec: Specification, asked: Outlook, first: int, last: int) -> Outlook:
-    """`asked`, begun at the last count before `first`, with the recorded covariates and harvest."""
-    whole, scenario, notes = spec.past, asked.scenario, asked.notes
-    past, census, plan = whole.before(first), whole.census, scenario.plan
+def _rewound(
+    spec: Specification, labelled: LabelledRequest, first: int, last: int
+) -> LabelledRequest:
+    """The request, begun at the last count before `first`, with recorded covariates and harvest."""
+    whole, request, notes = spec.past, labelled.request, labelled.notes
+    past, census, plan = whole.before(first), whole.census, request.plan
     rows = np.arange(len(past.census.years), min(last + 1 - census.years[0], len(census.years)))
     if len(rows) > MAX_STEPS:
         raise ValueError(f"A dynamic prediction is limited to {MAX_STEPS:,} years. Begin it later.")
@@ -176,9 +182,9 @@ def _rewound(spec: Specification, asked: Outlook, first: int, last: int) -> Outl
             )
         earlier = Plan(np.nan_to_num(taken), np.zeros(len(rows)))
         plan = earlier if plan is None else Plan(*map(np.append, earlier, plan))
-    covariates = np.vstack([recorded, scenario.covariates])
-    scenario = scenario._replace(past=past, covariates=covariates, plan=plan)
-    return Outlook(np.append(census.years[rows], asked.years), scenario, notes)
+    covariates = np.vstack([recorded, request.covariates])
+    request = request._replace(past=past, covariates=covariates, plan=plan)
+    return LabelledRequest(np.append(census.years[rows], labelled.years), request, notes)
 
 
 def _notes(parts: list[Simulated]) -> tuple[str, ...]:

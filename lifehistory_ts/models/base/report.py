@@ -10,8 +10,7 @@ import pandas as pd
 from lifehistory_ts.census.sites import list_sites
 from lifehistory_ts.inference.quantities import Row
 from lifehistory_ts.inference.record import FitSettings, Record
-from lifehistory_ts.models.base.family import LEVEL, Findings
-from lifehistory_ts.models.base.notes import Note, background, caveat, doubt
+from lifehistory_ts.models.base.family import LEVEL, Findings, Note, background, caveat, doubt
 from lifehistory_ts.models.base.specification import FAR_OUT, Specification
 from lifehistory_ts.models.base.summary import Table, number, pvalue_text
 
@@ -22,21 +21,21 @@ def as_frame(rows: Mapping[str, Row], names: Sequence[str]) -> pd.DataFrame:
     return pd.DataFrame([rows[name] for name in names], list(names), list(Row._fields))
 
 
-def verdict(spec: Specification, reps: int, found: Findings) -> str:
+def verdict(spec: Specification, reps: int, findings: Findings) -> str:
     strength = "".join(
-        f" {name} = {number(row.estimate, 3)} ({100 * (1 - found.alpha):g}% interval "
+        f" {name} = {number(row.estimate, 3)} ({100 * (1 - findings.alpha):g}% interval "
         f"{number(row.lower, 3)} to {number(row.upper, 3)})."
         for name in spec.derived_names
-        if name in (spec.traits.strength, "D") and not np.isnan((row := found[name]).estimate)
+        if name in (spec.traits.strength, "D") and not np.isnan((row := findings[name]).estimate)
     )
     if not reps:
         return f"Regulation was not tested, because reps=0.{strength}"
-    if np.isnan(found.pvalue):
+    if np.isnan(findings.pvalue):
         return "The data cannot tell whether the population is regulated. See the notes."
-    test = f"one-sided Monte Carlo test at 5%, p = {pvalue_text(found.pvalue)}"
-    if found.regulated:
+    test = f"one-sided Monte Carlo test at 5%, p = {pvalue_text(findings.pvalue)}"
+    if findings.regulated:
         return f"Evidence of regulation ({test}).{strength}"
-    if found[spec.traits.strength].upper == 0:
+    if findings[spec.traits.strength].upper == 0:
         return (
             f"No clear evidence of regulation ({test}). The counts fit no regulated population of "
             f"this model, so the interval for {spec.traits.strength} is empty and shown as 0 to 0. "
@@ -45,11 +44,11 @@ def verdict(spec: Specification, reps: int, found: Findings) -> str:
     return f"No clear evidence of regulation ({test}), which does not rule it out.{strength}"
 
 
-def tables(spec: Specification, found: Findings, pvalues: pd.Series) -> list[Table]:
-    alpha = found.alpha
+def tables(spec: Specification, findings: Findings, pvalues: pd.Series) -> list[Table]:
+    alpha = findings.alpha
     headings = {"lower": f"[{alpha / 2:g}", "upper": f"{1 - alpha / 2:g}]", "std_err": "std err"}
     derived, params = (
-        as_frame(found.rows, names).rename(columns=headings)
+        as_frame(findings.rows, names).rename(columns=headings)
         for names in (spec.derived_names, spec.param_names)
     )
     params.insert(5, "p", pvalues.map(pvalue_text))
@@ -82,9 +81,9 @@ def estimation_notes(record: Record, strength: Row) -> list[Note]:
 
 
 def inference_notes(
-    spec: Specification, reps: int, found: Findings, *, exact_counts: bool
+    spec: Specification, reps: int, findings: Findings, *, exact_counts: bool
 ) -> Iterator[Note]:
-    traits, row = spec.traits, found[spec.traits.strength]
+    traits, row = spec.traits, findings[spec.traits.strength]
     if not reps:
         yield doubt(
             "With reps=0 nothing was simulated: the estimates are biased, the Wald intervals "
@@ -95,7 +94,7 @@ def inference_notes(
             f"With only {reps} replicates, interval ends and p-values vary with the seed. "
             "Use more for figures that you publish."
         )
-    if found.regulated and row.lower <= 0:
+    if findings.regulated and row.lower <= 0:
         yield doubt(
             f"The test finds regulation although the 95% interval for {traits.strength} "
             f"reaches 0. {traits.why_interval_reaches_zero}"
@@ -106,20 +105,20 @@ def inference_notes(
             "the series is unlike those that the fitted model produces. Do not report the "
             "estimate, and look at plot_diagnostics()."
         )
-    K, totals = found.rows.get("K"), spec.totals()
+    K, totals = findings.rows.get("K"), spec.totals()
     if K and (K.estimate > FAR_OUT * totals.max() or K.estimate < totals.min() / FAR_OUT):
         yield doubt(
             f"K = {number(K.estimate, 3)} lies far outside the counts. It only says where the "
             "present rise or fall would end if the fit held that far, so do not report it alone."
         )
-    if found.regulated and exact_counts:
+    if findings.regulated and exact_counts:
         yield doubt(
             "This fit assumes exact counts, and census error alone looks like regulation. "
             + traits.census_error_advice
         )
-    if found.whiteness < LEVEL:
+    if findings.whiteness < LEVEL:
         yield doubt(
-            f"The residuals are autocorrelated (Ljung-Box p = {pvalue_text(found.whiteness)})"
+            f"The residuals are autocorrelated (Ljung-Box p = {pvalue_text(findings.whiteness)})"
             ", which the intervals and the test assume away. A longer lag, a cycle or a "
             "missing covariate may be the cause."
         )

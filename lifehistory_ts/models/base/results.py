@@ -14,7 +14,7 @@ from statsmodels.base.model import LikelihoodModel, LikelihoodModelResults
 from lifehistory_ts.census import arguments
 from lifehistory_ts.census.formula_terms import terms_of
 from lifehistory_ts.diagnostics import residuals
-from lifehistory_ts.diagnostics.whiteness import ljung_box
+from lifehistory_ts.diagnostics.residuals import ljung_box
 from lifehistory_ts.generators.base import ProcessGenerator
 from lifehistory_ts.graphics.growth import plot_risk
 from lifehistory_ts.graphics.inference import plot_confidence_curve
@@ -25,16 +25,15 @@ from lifehistory_ts.inference.record import Record
 from lifehistory_ts.models.base import (
     appending,
     forecast,
-    habits,
     prediction,
     report,
     risk,
     saving,
+    statsmodels_compatibility,
     wald,
 )
-from lifehistory_ts.models.base.family import Evidence, Findings, Fit, Maximum
-from lifehistory_ts.models.base.forecast import Forecast, Outlook
-from lifehistory_ts.models.base.notes import ranked
+from lifehistory_ts.models.base.family import Evidence, Findings, Fit, Maximum, ranked
+from lifehistory_ts.models.base.forecast import Forecast, LabelledRequest
 from lifehistory_ts.models.base.specification import Specification
 from lifehistory_ts.models.base.summary import Summary, Table, pvalue_text
 
@@ -67,7 +66,7 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         raise AttributeError(f"Results do not change once made, so {name!r} cannot be set.")
 
     def __getattr__(self, name: str) -> Any:
-        return habits.attribute(self, name)
+        return statsmodels_compatibility.attribute(self, name)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of {', '.join(self._spec.census.names)}; see summary()>"
@@ -224,7 +223,7 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
     @property
     def df_model(self) -> int:
         """The number of estimated parameters that the information criteria charge for."""
-        return sum(self._spec.free.values()) + self._maximum.hidden_params
+        return sum(self._spec.free.values()) + self._maximum.nuisance_params
 
     @property
     def _values_fitted(self) -> int:
@@ -242,9 +241,11 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         """The log-likelihood at its maximum, on the scale of the fit."""
 
         def compute() -> float:
-            own = self._maximum.llf
+            supplied = self._maximum.llf
             return float(
-                self.model.loglike(self._record.estimates.params_raw) if own is None else own
+                self.model.loglike(self._record.estimates.params_raw)
+                if supplied is None
+                else supplied
             )
 
         return self._record.remember("llf", compute)
@@ -304,9 +305,11 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         """`name` says what is tested, and `key` is the one that it is saved under."""
 
         def compute() -> HypothesisTest:
-            found, strength = test()._asdict(), self._spec.traits.strength
-            found |= {part: found[part].format(strength) for part in ("null", "alternative")}
-            return HypothesisTest(name=f"Test of {name}", reps=self.reps, seed=self.seed, **found)
+            evidence, strength = test()._asdict(), self._spec.traits.strength
+            evidence |= {part: evidence[part].format(strength) for part in ("null", "alternative")}
+            return HypothesisTest(
+                name=f"Test of {name}", reps=self.reps, seed=self.seed, **evidence
+            )
 
         self._record.settings.require_reps(f"The test of {name}")
         return self._remember_test(key, compute)
@@ -317,13 +320,13 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         test = partial(self._fit.test_regulation, method)
         return self._simulated_test(f"regulation {method}", "density dependence", test)
 
-    @habits.advising
+    @statsmodels_compatibility.advising
     def test_whiteness(self, lags: int | None = None) -> HypothesisTest:
         """The Ljung-Box test for autocorrelated residuals, pairing them by year across gaps."""
 
         def compute() -> HypothesisTest:
-            found, rows = self._maximum, self._spec.fitted.rows
-            return ljung_box(found.innovations, rows, lags=lags, fitted_lags=found.fitted_lags)
+            maximum, rows = self._maximum, self._spec.fitted.rows
+            return ljung_box(maximum.innovations, rows, lags=lags, fitted_lags=maximum.fitted_lags)
 
         return self._remember_test(f"whiteness {lags!r}", compute)
 
@@ -331,9 +334,9 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         self, lags: int | None = None, model_df: int | None = None
     ) -> pd.DataFrame:
         """`test_whiteness` up to each lag. `model_df` is by default the number of fitted lags."""
-        found, rows = self._maximum, self._spec.fitted.rows
-        model_df = found.fitted_lags if model_df is None else model_df
-        return residuals.serial_correlation(found.innovations, rows, lags, model_df)
+        maximum, rows = self._maximum, self._spec.fitted.rows
+        model_df = maximum.fitted_lags if model_df is None else model_df
+        return residuals.serial_correlation(maximum.innovations, rows, lags, model_df)
 
     def test_normality(self) -> Any:
         """The Jarque-Bera test of the residuals that `plot_diagnostics` shows."""
@@ -402,7 +405,7 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
 
     # Forecasts
 
-    @habits.advising
+    @statsmodels_compatibility.advising
     def predict(
         self, start: Any = None, end: Any = None, dynamic: Any = False, *, exog: Any = None
     ) -> pd.Series | pd.DataFrame:
@@ -416,9 +419,9 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         the recorded covariates and harvest. True means `start`, and a small number so many years
         after it. The parameters are still those of the whole fit.
         """
-        return prediction.means(self._spec, self._fit, self._outlook, start, end, dynamic, exog)
+        return prediction.means(self._spec, self._fit, self._request, start, end, dynamic, exog)
 
-    @habits.advising
+    @statsmodels_compatibility.advising
     def get_prediction(
         self,
         start: Any = None,
@@ -433,7 +436,7 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         Each interval is that of a forecast from the counts before it, and `census_error` is as in
         `get_forecast`. A path joins only the years from `dynamic` on, or after the census.
         """
-        ask = partial(self._outlook, census_error=census_error)
+        ask = partial(self._request, census_error=census_error)
         spec, progress = self._spec, self._record.settings.progress
         return prediction.with_intervals(
             spec, self._fit, ask, start, end, dynamic, exog, census_error, progress
@@ -477,12 +480,12 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         spec = dataclasses.replace(spec, appended=past)
         return type(self)(self.model, spec, self._record, self._fit)
 
-    @habits.advising
+    @statsmodels_compatibility.advising
     def forecast(self, steps: int = 1, *, exog: Any = None) -> pd.Series | pd.DataFrame:
         """The expected counts in the `steps` years after the last census."""
         return self.get_forecast(steps, exog=exog).predicted_mean
 
-    @habits.advising
+    @statsmodels_compatibility.advising
     def get_forecast(
         self, steps: int = 1, *, exog: Any = None, census_error: bool = False, initial: Any = None
     ) -> Forecast:
@@ -499,17 +502,19 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         years stay as counted. With several series it is a size for each, or a total to share out
         as in the last full count.
         """
-        asked = self._outlook(arguments.whole_number("steps", steps), exog, initial, census_error)
-        return forecast.simulate(self._spec, self._fit, asked)
+        labelled = self._request(
+            arguments.whole_number("steps", steps), exog, initial, census_error
+        )
+        return forecast.simulate(self._spec, self._fit, labelled)
 
-    def _outlook(
+    def _request(
         self, steps: int | None, exog: Any, initial: Any = None, census_error: bool = False
-    ) -> Outlook:
-        return forecast.outlook(
+    ) -> LabelledRequest:
+        return forecast.labelled_request(
             self._spec, self._record, self._uncertainty, steps, exog, initial, census_error
         )
 
-    @habits.advising
+    @statsmodels_compatibility.advising
     def extinction_risk(
         self,
         horizon: int,
@@ -542,8 +547,8 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
             are the percentiles of those sets' own risks, each from 200 paths. ``attrs["notes"]``
             has any cautions.
         """
-        asked = self._outlook(risk.checked_horizon(horizon), exog, initial)
-        return risk.table(self._spec, self._fit, asked, threshold, alpha, self.reps)
+        labelled = self._request(risk.checked_horizon(horizon), exog, initial)
+        return risk.table(self._spec, self._fit, labelled, threshold, alpha, self.reps)
 
     # The summary and figures
 
@@ -559,10 +564,10 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         def compute() -> tuple[str, ...]:
             spec = dataclasses.replace(self._spec, appended=None)
             exact = not self._fit.allows_for_census_error
-            found = self._findings(spec.derived_names, 0.05)
-            notes = report.estimation_notes(self._record, found[spec.traits.strength])
-            notes += self._fit.notes(found)
-            notes += report.inference_notes(spec, self.reps, found, exact_counts=exact)
+            findings = self._findings(spec.derived_names, 0.05)
+            notes = report.estimation_notes(self._record, findings[spec.traits.strength])
+            notes += self._fit.notes(findings)
+            notes += report.inference_notes(spec, self.reps, findings, exact_counts=exact)
             return ranked([*notes, *spec.notes()])
 
         return (*self._spec.cautions, *self._record.remember("notes", compute))
@@ -573,27 +578,27 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         It prints as text and shows as HTML in a notebook; see also `Summary`.
         """
         spec, alpha = self._spec, arguments.significance_level(alpha)
-        found = self._findings([*spec.derived_names, *spec.free], alpha)
-        own = self._fit.report(found)
+        findings = self._findings([*spec.derived_names, *spec.free], alpha)
+        of_family = self._fit.report(findings)
         facts = [
             *report.data_facts(spec),
-            *own.facts,
+            *of_family.facts,
             ("Simulation", report.simulation_fact(self._record.settings)),
             ("Log-likelihood", f"{self.llf:.3f}"),
             ("AIC, AICc, BIC", f"{self.aic:.2f}, {self.aicc:.2f}, {self.bic:.2f}"),
             ("R-squared", f"{self.rsquared:.3f}"),
-            ("Residual whiteness", f"Ljung-Box p = {pvalue_text(found.whiteness)}"),
+            ("Residual whiteness", f"Ljung-Box p = {pvalue_text(findings.whiteness)}"),
         ]
-        tables = [*report.tables(spec, found, self.pvalues), *own.tables]
+        tables = [*report.tables(spec, findings, self.pvalues), *of_family.tables]
         tables.append(Table.from_pairs("Data and fit", facts))
-        verdict = own.verdict.replace("{}", report.verdict(spec, self.reps, found))
+        verdict = of_family.verdict.replace("{}", report.verdict(spec, self.reps, findings))
         return Summary(spec.traits.title, verdict, tables, (*self._record.cautions, *self.notes))
 
     def plot_diagnostics(self, *, fig: Figure | None = None) -> Figure:
         """The series and fit, and the residuals."""
-        surprises = self._spec.by_year(self._maximum.innovations)
+        innovations = self._spec.by_year(self._maximum.innovations)
         counts = self._spec.observed().iloc[:, 0]
-        return plot_fit_and_residuals(counts, self.predict(), surprises, fig=fig)[0]
+        return plot_fit_and_residuals(counts, self.predict(), innovations, fig=fig)[0]
 
     def plot_forecast(
         self,

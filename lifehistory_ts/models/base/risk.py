@@ -1,4 +1,4 @@
-"""The risk of falling below a threshold, from many paths under each plausible set of parameters."""
+"""The risk of falling below a threshold, from many paths under each draw of the parameters."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from lifehistory_ts.census.years import year_index
 from lifehistory_ts.inference.hypothesis import check_enough_reps
 from lifehistory_ts.models.base.averaging import average
 from lifehistory_ts.models.base.family import Fit
-from lifehistory_ts.models.base.forecast import Outlook
+from lifehistory_ts.models.base.forecast import LabelledRequest
 from lifehistory_ts.models.base.future_covariates import MAX_STEPS
 from lifehistory_ts.models.base.specification import Specification
 
@@ -27,19 +27,27 @@ def checked_horizon(horizon: Any) -> int:
 
 
 def table(
-    spec: Specification, fit: Fit, outlook: Outlook, threshold: Any, alpha: float, reps: int
+    spec: Specification,
+    fit: Fit,
+    labelled_request: LabelledRequest,
+    threshold: Any,
+    alpha: float,
+    reps: int,
 ) -> pd.DataFrame:
     alpha = arguments.significance_level(alpha)
     check_enough_reps(reps or SETS, alpha)
     totals = spec.totals()
-    threshold = _checked_threshold(threshold, totals, outlook, fit.allows_for_census_error)
+    threshold = _checked_threshold(threshold, totals, labelled_request, fit.allows_for_census_error)
     with np.errstate(all="ignore"):
-        mixture = average(fit.variants(), spec.census.counts, outlook.scenario, SETS)
+        mixture = average(fit.variants(), spec.census.counts, labelled_request.request, SETS)
         years = map(_total, mixture.runs(PATHS_A_SET, "extinction"))
         risks = np.array(list(_risk_by_set(years, threshold)))
     columns = estimate_and_interval(risks, alpha)
-    found = pd.DataFrame(columns, index=year_index(outlook.years))
-    notes = [*outlook.notes, *_cautions(risks[-1], mixture.walks, columns["upper"][-1])]
+    frame = pd.DataFrame(columns, index=year_index(labelled_request.years))
+    notes = [
+        *labelled_request.notes,
+        *_cautions(risks[-1], mixture.unit_roots, columns["upper"][-1]),
+    ]
     if threshold < _FAR_BELOW * totals.min():
         notes.append(
             f"The threshold of {threshold:g} is far below the smallest count, {totals.min():g}, so "
@@ -49,8 +57,8 @@ def table(
         notes.append("The threshold applies to the total.")
     if fit.allows_for_census_error:
         notes.append("This is the risk of the true population, not of its counts.")
-    found.attrs.update(threshold=threshold, notes=tuple(notes))
-    return found
+    frame.attrs.update(threshold=threshold, notes=tuple(notes))
+    return frame
 
 
 def estimate_and_interval(risks: np.ndarray, alpha: float) -> dict[str, np.ndarray]:
@@ -71,8 +79,10 @@ def _risk_by_set(years: Iterator[np.ndarray], threshold: float) -> Iterator[np.n
         yield lost.mean(axis=0)
 
 
-def _checked_threshold(threshold: Any, totals: np.ndarray, outlook: Outlook, noisy: bool) -> float:
-    if (initial := outlook.scenario.initial) is not None:
+def _checked_threshold(
+    threshold: Any, totals: np.ndarray, labelled_request: LabelledRequest, noisy: bool
+) -> float:
+    if (initial := labelled_request.request.initial) is not None:
         most, what = initial.sum(), "initial"
     elif noisy:  # the true population may be well above its last count
         most, what = totals.max(), "the largest count"
@@ -82,17 +92,17 @@ def _checked_threshold(threshold: Any, totals: np.ndarray, outlook: Outlook, noi
     return arguments.real_number("threshold", threshold, above=0, at_most=most, hint=hint)
 
 
-def _cautions(last: np.ndarray, walks: int, upper: float) -> Iterator[str]:
-    """`last` is each set's risk in the last year, and the first `walks` sets are unregulated."""
+def _cautions(last: np.ndarray, unit_roots: int, upper: float) -> Iterator[str]:
+    """`last` is each set's risk in the last year. The first sets have the `unit_roots`."""
     if upper == 0:
         yield (
             f"Each set of parameters has {PATHS_A_SET} paths, so the interval cannot resolve "
             f"risks below about {1 / PATHS_A_SET:.1%}. A 0 means small, not impossible."
         )
-    if last[:walks].sum() > _NOTABLE * last.sum():
+    if last[:unit_roots].sum() > _NOTABLE * last.sum():
         yield (
-            f"Regulation is not certain, so {walks / len(last):.1%} of the paths are random "
+            f"Regulation is not certain, so {unit_roots / len(last):.1%} of the paths are random "
             f"walks with the counts' trend. Their risk by the last year is "
-            f"{last[:walks].mean():.2g}, and that of the regulated paths is "
-            f"{last[walks:].mean():.2g}."
+            f"{last[:unit_roots].mean():.2g}, and that of the regulated paths is "
+            f"{last[unit_roots:].mean():.2g}."
         )

@@ -8,11 +8,18 @@ from __future__ import annotations
 
 import copy
 import dataclasses
+import errno
+import os
 import pickle
+import secrets
+import shutil
 from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+from statsmodels.iolib.openfile import get_file_obj
 
 from lifehistory_ts._version import __version__
 from lifehistory_ts.census.counts import Census
@@ -23,10 +30,9 @@ from lifehistory_ts.inference.record import (
     FitSettings,
     Record,
 )
-from lifehistory_ts.models.base.past import Past
+from lifehistory_ts.models.base.family import Past
 from lifehistory_ts.models.base.saved_formula import formula_state, restore_formula
 from lifehistory_ts.models.base.specification import Specification
-from lifehistory_ts.models.base.writing import write_whole
 
 FORMAT = 2
 _ARRAY = "<array>"
@@ -34,6 +40,13 @@ _CENSUS_FIELDS = [field.name for field in dataclasses.fields(Census)]
 # By the name of a model class: what rebuilds that model or, given a record and any appended
 # years, its results.
 BUILDERS: dict[str, Callable[[Past, Record | None, Past | None], Any]] = {}
+# A closed folder, or a file mounted on its own, allows writing but not replacing.
+_CANNOT_REPLACE = (errno.EACCES, errno.EPERM, errno.EBUSY, errno.EROFS)
+_REMEDY = (
+    ". Saving writes a new file in the same folder and then renames it, so that a failure cannot "
+    "destroy the old one. Nothing was changed. Choose a folder that you may write to, or, to "
+    "overwrite the file without that protection, pass open(path, 'wb')"
+)
 
 
 def _restore(state: dict[str, Any]) -> Any:
@@ -76,10 +89,10 @@ def _from_format_1(state: dict[str, Any]) -> None:
         step = options["maturity"] + 3 + 2 * sites
         covariates = len(state["estimates"]["params"]) - options["maturity"] - 3
         for key in ("modes", "best"):
-            head, first, openings, effects = np.split(
+            head, first, initial_shapes, effects = np.split(
                 extra[key], [step, step + 1, len(extra[key]) - covariates]
             )
-            extra[key] = np.vstack([head, effects, openings, first])
+            extra[key] = np.vstack([head, effects, initial_shapes, first])
 
 
 def _restore_past(state: dict[str, Any]) -> Past:
@@ -98,10 +111,12 @@ def _past_state(past: Past) -> dict[str, Any]:
 
 def reduce(spec: Specification, record: Record | None = None) -> tuple[Any, ...]:
     model = {"class": spec.class_name, **_past_state(Past(spec.census, spec.options, spec.formula))}
-    found = {} if record is None else dataclasses.asdict(record)
+    of_result = {} if record is None else dataclasses.asdict(record)
     if spec.appended is not None:
-        found["appended"] = _past_state(spec.appended)
-    return _restore, (_pack({"format": FORMAT, "version": __version__, "model": model, **found}),)
+        of_result["appended"] = _past_state(spec.appended)
+    return _restore, (
+        _pack({"format": FORMAT, "version": __version__, "model": model, **of_result}),
+    )
 
 
 def save(saved: object, target: Any) -> None:
@@ -136,3 +151,46 @@ def _unpack(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: _unpack(item) for key, item in value.items()}
     return type(value)(map(_unpack, value)) if isinstance(value, list | tuple) else value
+
+
+def write_whole(target: Any, content: bytes) -> None:
+    """Write to a path or an open file. A path ends up with all of `content`, or unchanged."""
+    if not (isinstance(target, str | Path) and _is_replaceable(Path(target))):
+        with get_file_obj(target, "wb") as file:
+            file.write(content)
+        return
+    try:
+        _replace(Path(os.path.realpath(target)), content)
+    except OSError as error:
+        remedy = _REMEDY if error.errno in _CANNOT_REPLACE else ""
+        raise OSError(error.errno, f"{error.strerror}{remedy}", str(target)) from None
+
+
+def _is_replaceable(path: Path) -> bool:
+    """A pipe or a device must stay one, and a read-only file must refuse as it always does."""
+    return not path.exists() or (path.is_file() and os.access(path, os.W_OK))
+
+
+def _replace(path: Path, content: bytes) -> None:
+    draft = path.with_name(f".{secrets.token_hex(8)}.part")
+    try:
+        with draft.open("xb") as file:
+            if path.exists():
+                _copy_access(path, draft)
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        with suppress(OSError):
+            draft.unlink()
+
+
+def _copy_access(source: Path, draft: Path) -> None:
+    if hasattr(os, "chown"):
+        status = source.stat()
+        for owner, group in ((-1, status.st_gid), (status.st_uid, -1)):
+            with suppress(OSError):
+                os.chown(draft, owner, group)
+    with suppress(OSError):  # some file systems have no permissions
+        shutil.copymode(source, draft)

@@ -84,12 +84,14 @@ def _tabulate(
             reps=settings.reps, bias_correct=bias_correct, rng=settings.seed, progress=False
         )
 
-    rows, found = [], {}
+    rows, pvalues = [], {}
     with progress_bar("census error", len(wanted), settings.progress) as advance:
         for cv in wanted:
             fit = refit(cv, settings.bias_correct)
-            found[cv] = fit.test_density_dependence().pvalue
-            rows.append((*fit.derived(alpha).loc[name, ["estimate", "lower", "upper"]], found[cv]))
+            pvalues[cv] = fit.test_density_dependence().pvalue
+            rows.append(
+                (*fit.derived(alpha).loc[name, ["estimate", "lower", "upper"]], pvalues[cv])
+            )
             advance(1)
 
     table = pd.DataFrame(
@@ -97,7 +99,7 @@ def _tabulate(
     )
     # Always on the default grid, so that it does not depend on the rows that were asked for.
     table["critical_cv"] = _first_loss(
-        lambda cv: (found.get(cv) or refit(cv, False).test_density_dependence().pvalue) <= LEVEL,
+        lambda cv: (pvalues.get(cv) or refit(cv, False).test_density_dependence().pvalue) <= LEVEL,
         [*grid, min(1.5 * largest, 4.9)],
     )
     table.attrs["quantity"] = name

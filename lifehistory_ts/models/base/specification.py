@@ -15,9 +15,7 @@ from lifehistory_ts.census.formula import Formula
 from lifehistory_ts.census.regressors import check_covariates, check_fluctuates
 from lifehistory_ts.census.years import list_years, year_index
 from lifehistory_ts.exceptions import CensusError
-from lifehistory_ts.models.base.family import Traits
-from lifehistory_ts.models.base.notes import Note, background, caveat, doubt
-from lifehistory_ts.models.base.past import Past
+from lifehistory_ts.models.base.family import Note, Past, Traits, background, caveat, doubt
 
 TOTAL = "total"
 FAR_OUT = 3  # times the largest fitted count, or a third of the smallest

@@ -89,11 +89,13 @@ def wald_test_terms(
     grouped: dict[str, list[np.ndarray]] = {}
     for name, row in tested.items():
         grouped.setdefault(terms.get(name, name), []).append(row)
-    tests += [(term, np.array(own)) for term, own in grouped.items() if len(own) > skip_single]
+    tests += [
+        (term, np.array(of_term)) for term, of_term in grouped.items() if len(of_term) > skip_single
+    ]
     tests += extra_constraints or ()
-    found = [wald_test(fit, hypothesis, scalar=scalar) for _, hypothesis in tests]
+    outcomes = [wald_test(fit, hypothesis, scalar=scalar) for _, hypothesis in tests]
     table = pd.DataFrame(
-        [(test.statistic, test.pvalue, int(test.df_denom)) for test in found],
+        [(test.statistic, test.pvalue, int(test.df_denom)) for test in outcomes],
         index=[name for name, _ in tests],
         columns=["statistic", "pvalue", "df_constraint"],
     )

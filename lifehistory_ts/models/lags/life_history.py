@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
+from scipy import special
 
 from lifehistory_ts.census import arguments
 from lifehistory_ts.inference.intervals import Interval
 from lifehistory_ts.inference.quantities import Quantity, Uncertainty, following, return_time
-from lifehistory_ts.models.lags.survival import UncertainSurvival
 
 UNIT_ROOT = 1e-9  # a sum of coefficients this near 1 is 1
+_STEP = 1e-7
 
 
 def strength(coefs: np.ndarray) -> np.ndarray:
@@ -82,12 +83,12 @@ class Stages:
             """Of mu_D, to give gamma."""
             return survival + self.maturity * (1 - survival)
 
-        doubt = UncertainSurvival(survival, self.adult_survival_se)
+        uncertain = UncertainSurvival(survival, self.adult_survival_se)
         return {
-            "D": doubt.dividing(table["D"], lambda s: 1 - s),
-            "generation_time": doubt.giving(table["generation_time"], generation_time),
-            "gamma": doubt.dividing(table["gamma"], divisor),
-            "return_time": doubt.spreading(table["return_time"], divisor),
+            "D": uncertain.dividing(table["D"], lambda s: 1 - s),
+            "generation_time": uncertain.giving(table["generation_time"], generation_time),
+            "gamma": uncertain.dividing(table["gamma"], divisor),
+            "return_time": uncertain.spreading(table["return_time"], divisor),
         }
 
     def facts(self, *, correlated: bool = False) -> Iterator[tuple[str, str]]:
@@ -125,7 +126,7 @@ class Ages:
 def without_signal(quantities: Mapping[str, Quantity], strength: str) -> dict[str, Quantity]:
     """For counts that are all error: no tests, and the whole range for the strength and K."""
 
-    def interval(found: Uncertainty, name: str, alpha: float, method: str) -> Interval:
+    def interval(uncertainty: Uncertainty, name: str, alpha: float, method: str) -> Interval:
         ends = quantities[name].bounds if name in (strength, "K") else (np.nan, np.nan)
         return Interval(*ends, method)
 
@@ -137,3 +138,78 @@ def without_signal(quantities: Mapping[str, Quantity], strength: str) -> dict[st
         )
         for name, quantity in quantities.items()
     }
+
+
+class UncertainSurvival:
+    """A beta distribution with this mean and standard deviation, independent of the counts."""
+
+    def __init__(self, survival: float, std_err: float) -> None:
+        self._survival, self._std_err = survival, std_err
+
+    def _ends(self, alpha: float) -> np.ndarray:
+        survival = self._survival
+        size = survival * (1 - survival) / self._std_err**2 - 1
+        return special.betaincinv(
+            size * survival, size * (1 - survival), [alpha / 2, 1 - alpha / 2]
+        )
+
+    def _spread(self, function: Callable[[Any], Any]) -> float:
+        """The standard error of a function of survival, by the delta method."""
+        return (
+            abs(function(self._survival) - function(self._survival - _STEP)) / _STEP * self._std_err
+        )
+
+    def giving(self, quantity: Quantity, function: Callable[[Any], Any]) -> Quantity:
+        """For a quantity that is a rising `function` of survival alone."""
+
+        def interval(uncertainty: Uncertainty, name: str, alpha: float, method: str) -> Interval:
+            with np.errstate(divide="ignore"):
+                lower, upper = function(self._ends(alpha))
+            return Interval(lower, upper, "survival")
+
+        return dataclasses.replace(
+            quantity, interval=interval, std_err=lambda *_: self._spread(function)
+        )
+
+    def spreading(self, quantity: Quantity, factor: Callable[[Any], Any]) -> Quantity:
+        """Widen the standard error of a quantity that this `factor` multiplies or divides."""
+
+        def std_err(uncertainty: Uncertainty, name: str) -> float:
+            of_survival = (
+                uncertainty.estimates(name)[0] * self._spread(factor) / factor(self._survival)
+            )
+            return float(np.hypot(uncertainty.default_std_err(name), of_survival))
+
+        return dataclasses.replace(quantity, std_err=std_err)
+
+    def dividing(self, quantity: Quantity, divisor: Callable[[Any], Any]) -> Quantity:
+        """For mu_D over a linear `divisor` of survival."""
+        below = divisor(self._survival)
+
+        def interval(uncertainty: Uncertainty, name: str, alpha: float, method: str) -> Interval:
+            lower, upper, label = uncertainty.interval("mu_D", alpha, method)
+            above = float(np.clip(np.nan_to_num(uncertainty.point("mu_D")[0]), lower, upper))
+            least, most = np.sort(divisor(self._ends(alpha)))
+            return Interval(
+                _ratio_end(above, lower, below, most if lower >= 0 else least),
+                _ratio_end(above, upper, below, least if upper >= 0 else most),
+                label,
+            )
+
+        return dataclasses.replace(self.spreading(quantity, divisor), interval=interval)
+
+
+def _ratio_end(above: float, above_end: float, below: float, below_end: float) -> float:
+    """The ratio r at which above - r below is as far from 0 as the two ends together allow.
+
+    It is Fieller's interval, with each standard error recovered from the end that matters. So it
+    keeps the skew of both intervals, and is 0 exactly when `above_end` is.
+    """
+    above_reach, other = above_end - above, below_end - below
+    curvature = below**2 - other**2
+    root = np.sqrt(max(above_reach**2 * curvature + (above * other) ** 2, 0))
+    if above_reach > 0 or (above_reach == 0 and other < 0):
+        return (above * below + root) / curvature if curvature > 0 else np.inf
+    if above_end < 0:  # only Wald's interval goes below 0
+        return (above * below - root) / curvature if curvature > 0 else -np.inf
+    return (above**2 - above_reach**2) / (above * below + root) if above_end else 0.0

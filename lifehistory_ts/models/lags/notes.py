@@ -7,8 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from lifehistory_ts.generators import ar_kernel
-from lifehistory_ts.models.base.family import Findings
-from lifehistory_ts.models.base.notes import Note, background, caveat, doubt
+from lifehistory_ts.models.base.family import Findings, Note, background, caveat, doubt
 
 _FAR_APART = 2.0
 _BETTER_ON_LOGS = 4.0  # in AIC
@@ -19,9 +18,9 @@ ERROR_EXPLAINS_ALL = (
 ON_LOGS = "logarithms, so K is a geometric mean"
 
 
-def return_rate_notes(found: Findings, coefs: np.ndarray) -> Iterator[Note]:
+def return_rate_notes(findings: Findings, coefs: np.ndarray) -> Iterator[Note]:
     """A note when D / T is a poor guide to how fast disturbances fade."""
-    if "gamma" not in found.rows or not (gamma := found["gamma"].estimate) > 0:
+    if "gamma" not in findings.rows or not (gamma := findings["gamma"].estimate) > 0:
         return
     rate = max(1 - np.abs(ar_kernel.characteristic_roots(coefs)).max(), 0)
     if not 1 / _FAR_APART < rate / gamma < _FAR_APART:
@@ -36,11 +35,11 @@ def cv_text(cv: np.ndarray) -> str:
     return f"CV {cv.min():.3g}" + (f" to {cv.max():.3g}" if np.ptp(cv) else "")
 
 
-def equilibrium_notes(found: Findings, strength: str) -> Iterator[Note]:
-    if np.isnan(found["K"].estimate):
-        drift = " Forecasts continue the past drift." if found[strength].estimate == 0 else ""
+def equilibrium_notes(findings: Findings, strength: str) -> Iterator[Note]:
+    if np.isnan(findings["K"].estimate):
+        drift = " Forecasts continue the past drift." if findings[strength].estimate == 0 else ""
         yield background(f"The fit has no positive equilibrium, so K is undefined (NaN).{drift}")
-    elif np.isnan(found["K"].raw):
+    elif np.isnan(findings["K"].raw):
         yield background(
             "The raw fit has no positive equilibrium, so the raw K is undefined (NaN)."
         )

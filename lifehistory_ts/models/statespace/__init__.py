@@ -1,1 +1,1 @@
-"""The life-history autoregression on logarithms, seen through census error."""
+"""The state-space models, which `latent` fits: what they share, then a folder for each."""

@@ -1,218 +1,141 @@
-"""The state-space autoregression: its data, its options and its likelihood."""
+"""The checks and the likelihood that the state-space models of one series share."""
 
 from __future__ import annotations
 
-import dataclasses
 from typing import Any
 
 import numpy as np
+from statsmodels.tools import numdiff
 
-from lifehistory_ts.census import arguments
-from lifehistory_ts.census.error import known_variance
-from lifehistory_ts.census.sites import OBSERVATIONS, check_poisson
-from lifehistory_ts.generators.randomness import RandomSource
-from lifehistory_ts.inference.record import Estimates, FitSettings, Record
-from lifehistory_ts.latent.design import LatentFit
-from lifehistory_ts.models.base.family import Traits
-from lifehistory_ts.models.hidden.estimation import estimate
-from lifehistory_ts.models.hidden.layout import MAX_MATURITY, mean_path_of, series_designs
-from lifehistory_ts.models.hidden.model import HiddenModel
-from lifehistory_ts.models.hidden.series import SeriesLayout
-from lifehistory_ts.models.lags.life_history import Stages
-from lifehistory_ts.models.sites.cost import cost as poisson_cost
-from lifehistory_ts.models.sites.fit import SitesFit
-from lifehistory_ts.models.sites.layout import MOST_LAGS, SitesLayout
-from lifehistory_ts.models.statespace.coordinates import FreeLags
-from lifehistory_ts.models.statespace.fit import FreeLagsFit
-from lifehistory_ts.models.statespace.results import StateSpaceARResults
+from lifehistory_ts.census.arguments import Cost
+from lifehistory_ts.census.counts import Census
+from lifehistory_ts.census.regressors import first_dependent_column, lagged
+from lifehistory_ts.exceptions import CensusError
+from lifehistory_ts.latent.series import prediction
+from lifehistory_ts.latent.series.design import SeriesDesign, SeriesParameters
+from lifehistory_ts.models.base.forecast import path_count
+from lifehistory_ts.models.base.future_covariates import MAX_STEPS
+from lifehistory_ts.models.base.model import CensusModel
+from lifehistory_ts.models.base.specification import FittedYears, every_count
+from lifehistory_ts.models.statespace.design import Designs
 
-_POISSON_TITLE = "State-space autoregression with Poisson counts"
-_POISSON_YEARS = 1000
+_SPARE_YEARS = 3
+_SCORE_STEP, _HESSIAN_STEP = 1e-5, 1e-4
 
 
-class StateSpaceAR(HiddenModel):
-    """Density dependence from noisy yearly counts of **adults**, estimating the census error.
+class SeriesModel(CensusModel):
+    """Its parameters are an intercept, the effects, the lags, others without units, and variances.
 
-    The logarithm of the true number follows the autoregression of `StageStructuredAR`, with noise
-    of variance ``sigma2``. Each log count adds an independent error of variance ``obs_variance``.
-    At maturity 1 this is the Gompertz state-space model of Dennis et al. (2006). A short series
-    says little about which variance is which, so expect wide intervals, and give the error if you
-    know it.
-
-    Parameters
-    ----------
-    endog
-        The counts: a Series indexed by year, or an array with its years in `time`.
-        An absent year and NaN both mean "not counted". Every count around a gap is used.
-    exog
-        Covariates, by year. The row of year t acts on the true size of year t, counted or not.
-    time
-        The year of each row, or the name of their column.
-    hold_back
-        Let the likelihood explain only the years that follow this many counted years, each given
-        all earlier counts. The information criteria then compare with those of other models under
-        the same `hold_back`. By default it explains every counted year.
-    maturity
-        The age at first breeding, in years, up to 12.
-    adult_survival
-        The yearly survival of adults, known from other work. It adds D, the generation time, the
-        return rate gamma and the return time to ``derived()``.
-    adult_survival_se
-        Its standard error, which widens the intervals of those four.
-    observation
-        ``"lognormal"`` for counts above 0. ``"poisson"`` for whole counts, zeros included; then
-        `obs_variance` is the lognormal error beyond Poisson's, and 0 is pure Poisson.
-    obs_variance
-        The known variance of the error in the log counts, ``log(1 + cv**2)``: one number, or a
-        Series by year. By default it is estimated.
-    free_start
-        True lets the population start anywhere, as in a recovery or a decline, at the cost of one
-        more parameter for each lag. False starts it from its stationary distribution. By default
-        the estimates, test and forecasts average over both, and over the size of any drift.
+    A subclass's constructor calls `_select_years` and `_use`, and it supplies `_to_fit`.
     """
 
-    _results_class = StateSpaceARResults
-    traits = Traits(
-        title="State-space autoregression with census error (Dennis et al. 2006)",
-        counted="adults",
-        strength="mu_D",
-        interval_methods=("inversion", "percentile", "wald"),
-        smaller_job="fewer years, lags or covariates, or StageStructuredAR with obs_cv=",
-        gap_handling="The filter carries the population across each gap",
-        census_error_advice="Leave obs_variance out to estimate the error.",
-    )
+    free_start: bool | None
 
-    def __init__(
-        self,
-        endog: Any,
-        exog: Any = None,
-        *,
-        time: Any = None,
-        hold_back: int | None = None,
-        maturity: int = 1,
-        adult_survival: float | None = None,
-        adult_survival_se: float = 0,
-        observation: str = "lognormal",
-        obs_variance: Any = None,
-        free_start: bool | None = None,
-    ) -> None:
-        self._stages = stages = Stages.checked(
-            maturity, adult_survival, adult_survival_se, most=MAX_MATURITY
+    def _to_fit(self, standardised: np.ndarray) -> SeriesParameters | None:
+        """As `SeriesDesign.from_standardised`, for the parameters in standard units."""
+        raise NotImplementedError
+
+    def _select_years(self, values: np.ndarray, params: int, order: int) -> FittedYears:
+        census = self._census
+        self._limit(cost, order=order, starts=1 if self.free_start is False else order)
+        remedy, needed = (
+            "Add years, or use fewer covariates or a lower maturity.",
+            params + _SPARE_YEARS,
         )
-        self.maturity, self.adult_survival = stages.maturity, stages.adult_survival
-        self.adult_survival_se = stages.adult_survival_se
-        census = self._read(endog, exog, time, hold_back)
-        self.observation = arguments.one_of("observation", observation, OBSERVATIONS)
-        known, by_year = known_variance(obs_variance, census.years, census.counted, self._rows)
-        self._poisson: SitesLayout | None = None
-        self._layout: Any
-        mean_path = mean_path_of(free_start)
-        self.free_start = None if mean_path is None else mean_path != "level"
-        options = {**vars(stages), "obs_variance": by_year}
-        if observation == "poisson":
-            self._layout = self._poisson = layout = self._poisson_layout(known, mean_path)
-            values, fitted, names = census.counts[:, 0], layout.fitted, layout.names
-            options["observation"] = observation
-        else:
-            values, lags = census.logs("StateSpaceAR"), FreeLags(self.maturity)
-            coefs = [f"b{i + 1}" for i in range(self.maturity)]
-            names = ["const", *census.covariate_names, *coefs, "sigma2", "obs_variance"]
-            fitted = self._select_years(values, len(names), self.maturity)
-            designs = series_designs(values, census, fitted, lags, known, mean_path)
-            self._layout = SeriesLayout(designs)
-            self._use(designs, lags.order, variances=2)
-        self._declare(
-            values[fitted.rows],
-            None,
-            fitted,
-            param_names=names,
-            derived_names=["mu_D", "K", *stages.quantities()],
-            options={**options, "free_start": self.free_start},
-            fixed=() if known is None else ("obs_variance",),
+        fitted = every_count(census, hold_back=self.hold_back, needed=needed, remedy=remedy)
+        self._check_estimable(values, fitted.rows, order)
+        return fitted
+
+    def _use(self, designs: Designs[SeriesDesign], unitless: int, *, variances: int) -> None:
+        """`unitless` counts the lags' parameters, which come first, and the moving average's."""
+        self._design = design = designs.plain
+        self._variances, self._can_correct = variances, not self.hold_back  # REML needs every count
+        self._scaling, self._shift = design.lag_scaling(
+            design.covariate_means, design.mixing, unitless, variances
         )
-        if self._poisson:
-            self._amended(traits=dataclasses.replace(self.traits, title=_POISSON_TITLE))
+        lags_end = design.effects.stop + unitless - design.transform.ma_count
+        self._scaling[0, lags_end:] = 0
 
-    def _poisson_layout(self, known: np.ndarray | None, mean_path: str | None) -> SitesLayout:
-        """Poisson counts are a scheme of one site."""
-        years = len(self._census.single_series("StateSpaceAR"))
-        if years > _POISSON_YEARS or self.maturity > MOST_LAGS:
-            raise ValueError(
-                f'observation="poisson" is limited to {_POISSON_YEARS:,} years and a maturity of '
-                f"{MOST_LAGS}, and here they are {years:,} and {self.maturity}."
-            )
-        check_poisson(self._census)
-        self._limit(poisson_cost, order=self.maturity, poisson=True)
-        return SitesLayout(
-            self._census,
-            hold_back=self.hold_back,
-            order=self.maturity,
-            poisson=True,
-            known_variance=known,
-            equal_variances=True,
-            mean_path=mean_path,
-        )
+    def _check_estimable(self, values: np.ndarray, rows: np.ndarray, order: int) -> None:
+        """Refuse counts with no noise in them: their likelihood has no maximum."""
+        census = self._census
+        rows = rows[~np.isnan(census.covariates[rows]).any(axis=1)]
+        windows = np.intersect1d(rows, census.window_ends(order))
+        for chosen, explaining in (
+            (rows, census.years[rows, None]),
+            (rows, census.covariates[rows]),
+            (
+                windows,
+                np.hstack([census.covariates[windows], lagged(values, windows, order)]),
+            ),
+        ):
+            if len(chosen) < explaining.shape[1] + _SPARE_YEARS + 2:
+                continue
+            if first_dependent_column(np.column_stack([explaining, values[chosen]])) is not None:
+                raise CensusError(
+                    f"On the scale of the fit, {census.names[0]!r} or a lag of it follows exactly "
+                    "from the year, the covariates or its other lags, so there is no noise to "
+                    "learn from. Use real counts, not smoothed or filled ones, and leave out a "
+                    "covariate that is made from them: the model adds the lags itself."
+                )
 
-    def fit(
-        self,
-        *,
-        reps: int | None = None,
-        bias_correct: bool = True,
-        rng: RandomSource = None,
-        progress: bool | None = None,
-    ) -> StateSpaceARResults:
-        """Find the maximum of the likelihood from many starts, and return its results.
+    def _standard(self, params: Any) -> np.ndarray:
+        return np.linalg.solve(self._scaling, self._checked_params(params) - self._shift)
 
-        Parameters
-        ----------
-        reps
-            Simulated series behind the standard errors, intervals and tests: by default 1,000 at
-            maturity 1, 500 at 2 and 3, and 200 above. 0 gives standard errors from the Hessian.
-            Poisson counts have 500 at maturity 1, and 200 above.
-        bias_correct
-            Report the maximum of the restricted likelihood, averaged over drift and the start. The
-            plain maximum overstates regulation. With `hold_back` there is no correction.
-        rng
-            A seed or a numpy Generator. ``fit(rng=res.seed)`` repeats a fit exactly.
-        progress
-            Show a progress bar. By default one appears for long work on a terminal or in a
-            notebook.
-        """
-        if reps is None and self._poisson:
-            reps = 500 if self.maturity == 1 else 200
-        elif reps is None:
-            reps = 1000 if self.maturity == 1 else 500 if self.maturity <= 3 else 200
-        return super().fit(reps=reps, bias_correct=bias_correct, rng=rng, progress=progress)
-
-    def _estimate(self, settings: FitSettings) -> Estimates:
-        return estimate(self._layout, settings)
-
-    def _interpret(self, record: Record) -> FreeLagsFit | SitesFit:
-        if self._poisson:
-            return SitesFit(self._spec, record, self._poisson, self._stages)
-        return FreeLagsFit(self._spec, record, self._layout, self._stages)
+    def _standard_loglike(self, standardised: np.ndarray) -> float:
+        """Goes on smoothly past a variance of 0, so that it has derivatives there."""
+        fit = self._to_fit(standardised)
+        return np.nan if fit is None else prediction.loglike(self._design, fit)
 
     def loglike(self, params: Any) -> float:
-        """The log-likelihood of the log counts, or by Laplace's method that of Poisson counts.
+        """The normal log-likelihood on the scale of the fit, at the best start if that is free.
 
-        It takes the best start if that is free, and is minus infinity outside the stationary region
-        and for a negative variance.
+        It is minus infinity outside the stationary region and for a negative variance.
         """
-        if self._poisson:
-            return self._poisson.loglike(self._checked_params(params))
-        return super().loglike(params)
+        design, standardised = self._design, self._standard(params)
+        variances = self._checked_params(params)[-self._variances :]
+        error = variances[1] if len(variances) > 1 else design.known_error or 0.0
+        if (
+            variances.min() < 0
+            or variances[0] + error * design.error_pattern[design.seen].min() == 0
+        ):
+            return -np.inf
+        value = self._standard_loglike(standardised)
+        return -np.inf if np.isnan(value) else value
+
+    def _steps(self, standardised: np.ndarray, size: float) -> np.ndarray:
+        steps = np.full(len(standardised), size)
+        variances = standardised[-self._variances :]
+        steps[-self._variances :] *= variances + 0.01 * variances.sum()
+        return steps
 
     def score(self, params: Any) -> np.ndarray:
         """The gradient of `loglike`, by central differences."""
-        if self._poisson:
-            return self._poisson.score(self._checked_params(params))
-        return super().score(params)
+        standardised = self._standard(params)
+        steps = self._steps(standardised, _SCORE_STEP)
+        slope = numdiff.approx_fprime(standardised, self._standard_loglike, steps, centered=True)
+        return slope @ np.linalg.inv(self._scaling)
 
     def hessian(self, params: Any) -> np.ndarray:
         """The second derivatives of `loglike`, by central differences."""
-        if self._poisson:
-            return self._poisson.hessian(self._checked_params(params))
-        return super().hessian(params)
+        standardised, inverse = self._standard(params), np.linalg.inv(self._scaling)
+        steps = self._steps(standardised, _HESSIAN_STEP)
+        return (
+            inverse.T @ numdiff.approx_hess3(standardised, self._standard_loglike, steps) @ inverse
+        )
 
-    def _to_fit(self, theta: np.ndarray) -> LatentFit | None:
-        return self._design.from_theta(theta)
+
+def cost(census: Census, reps: int, *, order: int, starts: int = 1) -> Cost:
+    years, linear = len(census.years), 1 + starts + len(census.covariate_names)
+    probes = (order + 1) * (order + 4) // 2  # likelihoods behind one step of a search
+    chains = min(max(reps, 1000), 10_000)
+    searching = reps * (years * (4 + 3 * linear) + 4 * probes * (order + 5) + 16 * (order + 2) ** 2)
+    sampling = chains * years * (3 + 2 * linear) + (reps + chains) * (linear + 1) ** 2
+    forecast = max(chains * years * (linear + 2), 5 * path_count(reps) * MAX_STEPS)
+    floats = 2 * years * reps + max(searching, sampling, forecast)
+
+    likelihoods = probes * (1000 * min(order, 12) + 500 * reps) + 20 * chains * (order + 1)
+    # The filter steps through the years in Python, and a long series shortens its batches.
+    steps = (1000 + likelihoods * years * linear / 5e6) * 5e-6 * (1 + linear)
+    a_year = 1e-9 * (10 + 2.5 * order**2 + linear * (2 * order + linear / 2))
+    return Cost(floats, years * (likelihoods * a_year + steps))

@@ -13,11 +13,10 @@ from lifehistory_ts.census.regressors import Covariates
 from lifehistory_ts.generators.randomness import stream
 from lifehistory_ts.generators.theta import ThetaLogisticGenerator
 from lifehistory_ts.generators.theta import kernel as theta_kernel
-from lifehistory_ts.models.base.past import Past
-from lifehistory_ts.models.theta.estimator import Estimator, Fits
-from lifehistory_ts.models.theta.least_squares import Batch, Held
-from lifehistory_ts.models.theta.noisy.estimator import NoisyEstimator
-from lifehistory_ts.models.theta.noisy.filter import Errors, run_filter
+from lifehistory_ts.models.base.family import Past
+from lifehistory_ts.models.theta.census_error import Errors, NoisyEstimator, run_filter
+from lifehistory_ts.models.theta.least_squares import Batch, Constraints
+from lifehistory_ts.models.theta.search import Estimator, Fits
 
 _ATTEMPTS = 10
 _SPARE = 20
@@ -25,7 +24,7 @@ _AT_ONCE, _MOST_KEPT = 250_000, 500_000  # years times runs
 _CERTAIN = 8.0  # standard deviations
 
 
-class Replicates(NamedTuple):
+class SimulatedSeries(NamedTuple):
     batch: Batch
     died: float  # the share of runs that died out, and were replaced
     revived: int  # runs that died and are used all the same, for want of survivors
@@ -56,11 +55,11 @@ class ThetaDesign:
         *,
         dem_variance: float,
         bounds: tuple[float, float],
-        held: Held,
+        constraints: Constraints,
         harvest: np.ndarray,
         cv: np.ndarray,
     ) -> None:
-        self.dem_variance, self.bounds, self.held = dem_variance, bounds, held
+        self.dem_variance, self.bounds, self.constraints = dem_variance, bounds, constraints
         self._counted, self.removed = logs[rows - 1], harvest[rows - 1]
         self.shares = self.removed * np.exp(-self._counted)
         self.before = self._counted + np.log1p(-self.shares)
@@ -94,30 +93,30 @@ class ThetaDesign:
             theta=theta, r1=r1, K=K, env_variance=params[-1], dem_variance=self.dem_variance
         )
 
-    def profile(self, held: Held) -> Fits:
-        """The data's best fit for each entry of the arrays in `held`."""
-        return self.estimator.fit_data(self.series, held)
+    def profile(self, constraints: Constraints) -> Fits:
+        """The data's best fit for each entry of the arrays in `constraints`."""
+        return self.estimator.fit_data(self.series, constraints)
 
-    def rough_profile(self, held: Held, count: int) -> Fits:
+    def rough_profile(self, constraints: Constraints, count: int) -> Fits:
         """`profile` for arrays of `count` entries, with only the care that a replicate gets."""
-        return self.estimator.fit_replicates(self.series.take(np.zeros(count, int)), held)[0]
+        return self.estimator.fit_replicates(self.series.take(np.zeros(count, int)), constraints)[0]
 
-    def fit(self, held: Held) -> Fits:
+    def fit(self, constraints: Constraints) -> Fits:
         """The data's best fit, as plain numbers."""
-        return Fits(self.profile(held).table[:, 0])
+        return Fits(self.profile(constraints).table[:, 0])
 
     @cached_property
     def raw(self) -> Fits:
-        return self.fit(self.held)
+        return self.fit(self.constraints)
 
     @cached_property
-    def walk(self) -> Fits:
+    def unit_root_fit(self) -> Fits:
         """The best fit without regulation: a random walk with drift."""
-        return self.fit(Held(slope=0.0))
+        return self.fit(Constraints(slope=0.0))
 
     @property
     def converged(self) -> bool:
-        return self.estimator.has_settled(self.series, self.held, self.raw)
+        return self.estimator.has_settled(self.series, self.constraints, self.raw)
 
     @property
     def typical_dem_noise(self) -> float:
@@ -134,8 +133,8 @@ class ThetaDesign:
         if not self.noisy:
             forcing = self.drivers @ fit.effects
             return theta_kernel.moments(fit.curve, self.dem_variance, self.before, forcing)
-        found = self.noisy.filtered(self.series, Fits(fit.table[:, None]))
-        return self.change - found.surprises[:, 0], found.variances[:, 0]
+        filtered = self.noisy.filtered(self.series, Fits(fit.table[:, None]))
+        return self.change - filtered.innovations[:, 0], filtered.variances[:, 0]
 
     def present(self, fits: Fits, past: Past) -> tuple[Any, Any, Any]:
         """By each of `fits`: the last true ln N, its variance, and the largest that grew."""
@@ -155,42 +154,48 @@ class ThetaDesign:
         run = run._replace(offset=run.offset + run.pivot - self.series.pivot)
         known = Errors(errors[rows - 1], errors[rows], rows == rows[0])
         with np.errstate(all="ignore"):
-            found = run_filter(run, known, fits.curve, np.tensordot(drivers[rows], fits.effects, 1))
-        return logs[-1] + found.last_excess, found.last_variance, largest
+            filtered = run_filter(
+                run, known, fits.curve, np.tensordot(drivers[rows], fits.effects, 1)
+            )
+        return logs[-1] + filtered.last_excess, filtered.last_variance, largest
 
     def to_params(self, fits: Fits) -> np.ndarray:
         """theta, r1, K, the covariates and env_variance along the last axis; NaN if undefined."""
         curve = fits.curve
         with np.errstate(all="ignore"):
             # A flat curve is the same for every theta.
-            theta = np.where((curve.slope > 0) | (self.held.theta is not None), curve.theta, np.nan)
-            r1 = curve.r1 if self.held.r1 is None else self.held.r1 + 0 * curve.rate
+            theta = np.where(
+                (curve.slope > 0) | (self.constraints.theta is not None), curve.theta, np.nan
+            )
+            r1 = curve.r1 if self.constraints.r1 is None else self.constraints.r1 + 0 * curve.rate
             effects = (fits.effects.T / self.covariates.units).T
             return np.array([theta, r1, np.exp(curve.log_K), *effects, curve.env_variance]).T
 
-    def simulate(self, fit: Fits, reps: int, seed: int) -> Replicates:
+    def simulate(self, fit: Fits, reps: int, seed: int) -> SimulatedSeries:
         """Series that, like the data, stay alive. Each run of years starts at its first count.
 
         The noise depends only on `seed`, so that results vary smoothly with the parameters.
         """
         sets = self._noise(reps, seed)
         pool = last = next(sets)
-        kept, found, tried, wanted = [], 0, 0, reps
+        kept, survivors, tried, wanted = [], 0, 0, reps
         while wanted > 0:
             while pool.shape[-1] < wanted:
                 pool = np.concatenate([pool, last := next(sets)], axis=-1)
             noise, pool = pool[..., :wanted], pool[..., wanted:]
             runs, alive = self._run(fit, noise)
             kept.append(runs if alive.all() else runs.compress(alive, axis=-1))
-            found, tried = found + int(alive.sum()), tried + wanted
+            survivors, tried = survivors + int(alive.sum()), tried + wanted
             # Next, enough to replace the dead at the rate of survival so far.
-            needed = (reps - found + _SPARE) * tried // (found + 1) if found < reps else 0
+            needed = (
+                (reps - survivors + _SPARE) * tried // (survivors + 1) if survivors < reps else 0
+            )
             wanted = min(needed, max(_AT_ONCE // len(self.change), reps), _ATTEMPTS * reps - tried)
-        if revived := max(reps - found, 0):
+        if revived := max(reps - survivors, 0):
             runs, alive = self._run(fit, last, revive=True)
             kept.append(runs[..., np.flatnonzero(~alive)[:revived]])
         batch = self._batch(*np.concatenate(kept, axis=-1)[..., :reps])
-        return Replicates(batch, 1 - found / tried, revived)
+        return SimulatedSeries(batch, 1 - survivors / tried, revived)
 
     def _noise(self, reps: int, seed: int) -> Iterator[np.ndarray]:
         """For one set of runs after another: the normal draws, and then any census errors."""

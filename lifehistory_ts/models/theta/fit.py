@@ -19,20 +19,20 @@ from lifehistory_ts.models.base.averaging import unit_root_weight
 from lifehistory_ts.models.base.family import (
     Evidence,
     Findings,
-    Futures,
+    ForecastDistribution,
+    ForecastRequest,
     Maximum,
+    Note,
     Report,
-    Scenario,
     Variant,
     Variants,
 )
-from lifehistory_ts.models.base.notes import Note
 from lifehistory_ts.models.base.specification import Specification
 from lifehistory_ts.models.lags.notes import cv_text
-from lifehistory_ts.models.theta import form, future, management, notes, nulls, tables
+from lifehistory_ts.models.theta import forecast, inference, management, notes, tables
 from lifehistory_ts.models.theta.design import ThetaDesign
-from lifehistory_ts.models.theta.draws import regulated_draws, unregulated_draws
-from lifehistory_ts.models.theta.estimator import Fits
+from lifehistory_ts.models.theta.posterior import regulated_draws, unit_root_draws
+from lifehistory_ts.models.theta.search import Fits
 
 _REPS_FOR_FORECASTS = 500  # after reps=0
 _LOWEST = {"K": 1.0, "gamma": 0.0, "env_variance": 0.0, "sd_N": 0.0, "cv_N": 0.0}
@@ -87,28 +87,34 @@ class ThetaFit:
 
     @cached_property
     def _ratios(self) -> tuple[float, np.ndarray]:
-        return nulls.regulation_ratios(self.design, self._reps or _REPS_FOR_FORECASTS, self._seed)
+        return inference.regulation_ratios(
+            self.design, self._reps or _REPS_FOR_FORECASTS, self._seed
+        )
 
     @property
-    def unregulated_share(self) -> float:
+    def unit_root_share(self) -> float:
         return unit_root_weight(upper_tail_pvalue(*self._ratios), len(self._ratios[1]))
 
-    def _test(self, name: str) -> nulls.ProfileTest | None:
+    def _test(self, name: str) -> inference.ProfileTest | None:
         pvalue = upper_tail_pvalue(*self._ratios)
-        return nulls.profile_test(self.design, name, self._reps, self._seed, pvalue)
+        return inference.profile_test(self.design, name, self._reps, self._seed, pvalue)
 
     def _interval(
-        self, found: Uncertainty, name: str, alpha: float, method: str
+        self, uncertainty: Uncertainty, name: str, alpha: float, method: str
     ) -> Interval | None:
         if method != "inversion" or name == "return_time":
             return None
         if name in _SPREADS:
-            return self._spread_interval(found, name, alpha)
-        if name == "gamma" and found.is_fixed("r1"):
-            return self._gamma_given_r1(found, alpha)
-        if (test := found.test(name)) is None:
+            return self._spread_interval(uncertainty, name, alpha)
+        if name == "gamma" and uncertainty.is_fixed("r1"):
+            return self._gamma_given_r1(uncertainty, alpha)
+        if (test := uncertainty.test(name)) is None:
             return None
-        if name == "K" and np.isnan(found.point("K")[0]) and test.pvalue(test.estimate) <= alpha:
+        if (
+            name == "K"
+            and np.isnan(uncertainty.point("K")[0])
+            and test.pvalue(test.estimate) <= alpha
+        ):
             return Interval(np.nan, np.nan, method)  # every K is rejected
         (lower, upper), (low, high) = test.interval(alpha), test.bounds
         return Interval(
@@ -116,42 +122,42 @@ class ThetaFit:
         )
 
     @cached_property
-    def plausible_spreads(self) -> dict[str, np.ndarray]:
+    def posterior_spreads(self) -> dict[str, np.ndarray]:
         """sd_N and cv_N, which are infinite for a population that grows without limit.
 
         The bootstrap's curves will not do: they add the estimator's bias a second time.
         """
         draws = regulated_draws(self.design, self._reps, stream(self._seed, "plausible"))
-        found = self._by_name(self.design.to_params(draws))
-        endless = np.isnan(found["K"]) & (found["r1"] > 0)
-        return {name: np.where(endless, np.inf, found[name]) for name in _SPREADS}
+        values = self._by_name(self.design.to_params(draws))
+        endless = np.isnan(values["K"]) & (values["r1"] > 0)
+        return {name: np.where(endless, np.inf, values[name]) for name in _SPREADS}
 
-    def _spread_interval(self, found: Uncertainty, name: str, alpha: float) -> Interval:
-        estimate = found.point(name)[0]
+    def _spread_interval(self, uncertainty: Uncertainty, name: str, alpha: float) -> Interval:
+        estimate = uncertainty.point(name)[0]
         if np.isnan(estimate):
             return Interval(np.nan, np.nan, "bootstrap")
-        lower, upper, _ = percentile_interval(self.plausible_spreads[name], alpha)
+        lower, upper, _ = percentile_interval(self.posterior_spreads[name], alpha)
         # A population that may be unregulated may also wander without limit.
-        if found.may_be_unregulated(alpha) or np.isnan(upper):
+        if uncertainty.may_be_unregulated(alpha) or np.isnan(upper):
             upper = np.inf
         return Interval(min(np.nan_to_num(lower), estimate), max(upper, estimate), "bootstrap")
 
-    def _gamma_given_r1(self, found: Uncertainty, alpha: float) -> Interval:
+    def _gamma_given_r1(self, uncertainty: Uncertainty, alpha: float) -> Interval:
         """With r1 known, gamma follows from theta and K, and K hardly matters if theta is free."""
         design = self.design
-        if found.is_fixed("theta"):
-            log_K = np.clip(np.log(found.interval("K", alpha)[:2]), 1e-3, MAX_LOG_K)
-            values = kernel.return_rate(design.held.theta, design.held.r1, log_K)
+        if uncertainty.is_fixed("theta"):
+            log_K = np.clip(np.log(uncertainty.interval("K", alpha)[:2]), 1e-3, MAX_LOG_K)
+            values = kernel.return_rate(design.constraints.theta, design.constraints.r1, log_K)
         else:
-            ends = np.clip(found.interval("theta", alpha)[:2], *design.bounds)
+            ends = np.clip(uncertainty.interval("theta", alpha)[:2], *design.bounds)
             thetas = np.append(np.linspace(ends[0], ends[1], 15), self.raw.curve.theta)
-            values = design.profile(design.held._replace(theta=thetas)).curve.gamma
+            values = design.profile(design.constraints._replace(theta=thetas)).curve.gamma
         return Interval(values.min(), values.max(), "inversion")
 
-    def _pvalue(self, found: Uncertainty, name: str) -> float | None:
+    def _pvalue(self, uncertainty: Uncertainty, name: str) -> float | None:
         if name == "K":
             return np.nan  # K is above 1 by definition, so there is no null to test
-        if not self._reps or (test := found.test(name)) is None:
+        if not self._reps or (test := uncertainty.test(name)) is None:
             return None
         if name == "env_variance" and not self.design.known_noise:
             return 1 / (1 + self._reps)  # the least that the replicates can show
@@ -166,7 +172,7 @@ class ThetaFit:
             "Monte Carlo likelihood-ratio test",
             null="growth does not depend on size: a random walk with drift",
             alternative="growth falls as the population rises (one-sided)",
-            notes=() if self.design.held.r1 is None else (free_r1,),
+            notes=() if self.design.constraints.r1 is None else (free_r1,),
         )
 
     def at_maximum(self) -> Maximum:
@@ -189,15 +195,15 @@ class ThetaFit:
     def variants(self) -> Variants:
         design = self.design
 
-        def regulated(scenario: Scenario, count: int) -> Futures:
-            draws = regulated_draws(design, count, scenario.rng)
-            return future.futures(design, self.corrected, draws, scenario)
+        def regulated(request: ForecastRequest, count: int) -> ForecastDistribution:
+            draws = regulated_draws(design, count, request.rng)
+            return forecast.distribution(design, self.corrected, draws, request)
 
-        def walks(scenario: Scenario, count: int) -> Futures:
-            draws = unregulated_draws(design, count, scenario.rng)
-            return future.futures(design, design.walk, draws, scenario)
+        def unit_roots(request: ForecastRequest, count: int) -> ForecastDistribution:
+            draws = unit_root_draws(design, count, request.rng)
+            return forecast.distribution(design, design.unit_root_fit, draws, request)
 
-        variants = [Variant(regulated), Variant(walks, regulated=False)]
+        variants = [Variant(regulated), Variant(unit_roots, regulated=False)]
         return Variants(variants, lambda: upper_tail_pvalue(*self._ratios), len(self._ratios[1]))
 
     @property
@@ -209,20 +215,22 @@ class ThetaFit:
 
     @cached_property
     def _theta_is_vague(self) -> bool:
-        return self.design.held.theta is None and form.profile_is_vague(self.design, self.raw)
+        return self.design.constraints.theta is None and notes.profile_is_vague(
+            self.design, self.raw
+        )
 
-    def notes(self, found: Findings) -> Iterator[Note]:
+    def notes(self, findings: Findings) -> Iterator[Note]:
         design, raw, fit, reps = self.design, self.raw.curve, self.corrected.curve, self._reps
-        share = self.unregulated_share if reps and not found.regulated else None
+        share = self.unit_root_share if reps and not findings.regulated else None
         counts, innovations = self._spec.census.counts, self.at_maximum().innovations
         yield from notes.of_noise(design, innovations, counts[self._spec.census.counted, 0])
         yield from notes.of_census_error(design, raw)
         yield from management.notes(design)
-        yield from notes.of_capacity(design, raw, fit, reps, found)
-        yield from form.notes(design, raw, self._theta_is_vague)
-        yield from notes.of_dynamics(design, raw, reps, found)
+        yield from notes.of_capacity(design, raw, fit, reps, findings)
+        yield from notes.notes(design, raw, self._theta_is_vague)
+        yield from notes.of_dynamics(design, raw, reps, findings)
         yield from notes.of_futures(design, fit, share)
-        errors = pd.Series(found.std_errs, self._spec.param_names)[
+        errors = pd.Series(findings.std_errs, self._spec.param_names)[
             ~np.isnan(self._estimates.params)
         ]
         yield from notes.of_standard_errors(design, raw, errors, self.draws if reps else None)
@@ -233,7 +241,7 @@ class ThetaFit:
             :, lambda table: [self._spec.free.get(name, True) for name in table]
         ]
 
-    def report(self, found: Findings) -> Report:
+    def report(self, findings: Findings) -> Report:
         options = self._spec.options
         fixed = ", ".join(f"{name} = {value:g}" for name, value in options["fixed"].items())
         facts = [
@@ -243,12 +251,12 @@ class ThetaFit:
             *([("Census error", f"known, {cv_text(self.design.cv)}")] if self.design.noisy else []),
             *([("Fixed", fixed)] if fixed else []),
         ]
-        if self.design.held.theta is None:
+        if self.design.constraints.theta is None:
             facts.append(("Bounds on theta", "{:g} to {:g}".format(*options["theta_bounds"])))
-        own = (
+        bootstrap_tables = (
             [tables.summary_table(self._record, self._spec.free, self.bootstrap_table)]
             if self._reps
             else []
         )
-        verdict = form.verdict(self.design, self._reps, self._theta_is_vague, found)
-        return Report(facts, own, f"{{}} {verdict}".rstrip())
+        verdict = notes.verdict(self.design, self._reps, self._theta_is_vague, findings)
+        return Report(facts, bootstrap_tables, f"{{}} {verdict}".rstrip())

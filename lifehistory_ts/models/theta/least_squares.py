@@ -16,7 +16,7 @@ from lifehistory_ts.inference import batch_algebra
 _LEAST_REACH, _LARGEST_EXPONENT = 0.01, 20.0
 
 
-class Held(NamedTuple):
+class Constraints(NamedTuple):
     """What a fit may not choose. Each is None, a number, or an array with one for each series.
 
     `gamma` goes with neither `r1` nor `log_K`. `slope` is None or 0, for density independence.
@@ -33,8 +33,10 @@ class Held(NamedTuple):
     def seeks_theta(self) -> bool:
         return self.theta is None and self.slope is None
 
-    def take(self, columns: np.ndarray) -> Held:
-        return Held(*(value[columns] if getattr(value, "ndim", 0) else value for value in self))
+    def take(self, columns: np.ndarray) -> Constraints:
+        return Constraints(
+            *(value[columns] if getattr(value, "ndim", 0) else value for value in self)
+        )
 
 
 class Batch(NamedTuple):
@@ -79,20 +81,20 @@ class Line(NamedTuple):
 
 
 def conditions(
-    held: Held, theta: np.ndarray, centre: np.ndarray, pivot: np.ndarray
+    constraints: Constraints, theta: np.ndarray, centre: np.ndarray, pivot: np.ndarray
 ) -> list[tuple[Any, Any, Any]]:
     """Given theta, each of r1, K and gamma is a condition (a, b, c): a level + b slope = c.
 
     The level is the growth rate where the curve's regressor equals `centre`.
     """
-    found: list[tuple[Any, Any, Any]] = []
-    if held.r1 is not None:
-        found.append((1.0, centre - box_cox(theta, -pivot), held.r1))
-    if held.log_K is not None:
-        found.append((1.0, centre - box_cox(theta, held.log_K - pivot), 0.0))
-    if held.gamma is not None:
-        found.append((theta, 1 + theta * centre, held.gamma))
-    return found
+    linear: list[tuple[Any, Any, Any]] = []
+    if constraints.r1 is not None:
+        linear.append((1.0, centre - box_cox(theta, -pivot), constraints.r1))
+    if constraints.log_K is not None:
+        linear.append((1.0, centre - box_cox(theta, constraints.log_K - pivot), 0.0))
+    if constraints.gamma is not None:
+        linear.append((theta, 1 + theta * centre, constraints.gamma))
+    return linear
 
 
 def _dot(left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -151,7 +153,9 @@ class Regression:
         effects = self._effects(rest)
         return rest - self._drivers @ effects, effects
 
-    def solve(self, theta: np.ndarray, shapes: np.ndarray, *restrictions: Held) -> list[Line]:
+    def solve(
+        self, theta: np.ndarray, shapes: np.ndarray, *restrictions: Constraints
+    ) -> list[Line]:
         """Under each restriction, the best line on each shape with a slope of at least 0.
 
         It works in (level, slope), with level = rate - slope * centre, which are uncorrelated.
@@ -160,8 +164,8 @@ class Regression:
         spread = np.einsum("mnr,mnr,nr->mr", centred, centred, self.weights)
         free_slope = -_dot(centred, self._weighted_rest) / spread
         lines = []
-        for held in restrictions:
-            level, slope, stiffness = self._restrict(theta, centre, spread, free_slope, held)
+        for constraints in restrictions:
+            level, slope, stiffness = self._restrict(theta, centre, spread, free_slope, constraints)
             squares = self._squares + self._total * (level - self._level) ** 2
             squares = squares + spread * slope * (slope - 2 * free_slope)
             lines.append(Line(level + slope * centre, slope, squares, np.atleast_2d(stiffness)))
@@ -173,16 +177,16 @@ class Regression:
         centre: np.ndarray,
         spread: np.ndarray,
         free: np.ndarray,
-        held: Held,
+        constraints: Constraints,
     ) -> tuple[Any, np.ndarray, Any]:
-        if held.slope is not None:
+        if constraints.slope is not None:
             return self._level, np.zeros(free.shape), 0.0
-        found = conditions(held, theta, centre, self._batch.pivot)
-        if not found:
+        linear = conditions(constraints, theta, centre, self._batch.pivot)
+        if not linear:
             return self._level, np.maximum(free, 0.0), 0.0
-        on_level, on_slope, value = found[0]
-        if len(found) == 2:
-            slope = value / (on_slope - found[1][1])
+        on_level, on_slope, value = linear[0]
+        if len(linear) == 2:
+            slope = value / (on_slope - linear[1][1])
             return value - on_slope * slope, slope, self._total
         by_level, by_slope = on_level**2 / self._total, on_slope**2 / spread
         both = by_level + by_slope

@@ -11,7 +11,7 @@ from scipy import special
 
 from lifehistory_ts.generators.theta.kernel import MAX_EXPONENT, Curve
 from lifehistory_ts.models.theta.design import ThetaDesign
-from lifehistory_ts.models.theta.estimator import Fits
+from lifehistory_ts.models.theta.search import Fits
 
 _SERIES_BELOW = 0.02
 
@@ -44,7 +44,7 @@ def filtered_loglike(design: ThetaDesign, params: np.ndarray) -> float:
         )
 
 
-class Likelihood:
+class ExactLikelihood:
     """At one point. Outside the parameter space the value is -inf and the derivatives are NaN."""
 
     def __init__(self, design: ThetaDesign, params: np.ndarray) -> None:
@@ -89,9 +89,9 @@ class Likelihood:
             return np.full(len(self._params), np.nan)
         with np.errstate(all="ignore"):
             mean, slopes, _ = self._mean()
-            pulls = (self._design.change - mean) / self._variance
-            score = slopes @ pulls
-            score[-1] += np.sum(pulls**2 - 1 / self._variance) / 2
+            weighted_residuals = (self._design.change - mean) / self._variance
+            score = slopes @ weighted_residuals
+            score[-1] += np.sum(weighted_residuals**2 - 1 / self._variance) / 2
         return score
 
     def hessian(self) -> np.ndarray:
@@ -100,11 +100,11 @@ class Likelihood:
         with np.errstate(all="ignore"):
             mean, slopes, bends = self._mean()
             weights = 1 / self._variance
-            pulls = (self._design.change - mean) * weights
+            weighted_residuals = (self._design.change - mean) * weights
             hessian = -(slopes * weights) @ slopes.T
-            hessian[:3, :3] += bends @ pulls
-            through_weights = slopes @ (pulls * weights)
+            hessian[:3, :3] += bends @ weighted_residuals
+            through_weights = slopes @ (weighted_residuals * weights)
             hessian[-1] -= through_weights
             hessian[:, -1] -= through_weights
-            hessian[-1, -1] += np.sum(weights**2 / 2 - pulls**2 * weights)
+            hessian[-1, -1] += np.sum(weights**2 / 2 - weighted_residuals**2 * weights)
         return hessian

@@ -1,4 +1,4 @@
-"""What a fit says of its harvest, and the plan that its futures follow."""
+"""What a fit says of its harvest, and the plan that its forecasts follow."""
 
 from __future__ import annotations
 
@@ -9,8 +9,8 @@ import numpy as np
 
 from lifehistory_ts.census.harvest import Plan, checked_plan
 from lifehistory_ts.census.years import list_years
-from lifehistory_ts.models.base.forecast import Outlook
-from lifehistory_ts.models.base.notes import Note, background
+from lifehistory_ts.models.base.family import Note, background
+from lifehistory_ts.models.base.forecast import LabelledRequest
 from lifehistory_ts.models.base.specification import Specification
 from lifehistory_ts.models.theta.design import ThetaDesign
 
@@ -33,17 +33,17 @@ def notes(design: ThetaDesign) -> Iterator[Note]:
 
 
 def planned(
-    spec: Specification, design: ThetaDesign, asked: Outlook, harvest: Any, rate: Any
-) -> Outlook:
-    """`asked` with its plan, and notes that spell it out."""
-    years, initial = asked.years - 1, asked.scenario.initial
+    spec: Specification, design: ThetaDesign, labelled: LabelledRequest, harvest: Any, rate: Any
+) -> LabelledRequest:
+    """`labelled` with its plan, and notes that spell it out."""
+    years, initial = labelled.years - 1, labelled.request.initial
     if initial is not None and initial[0] < 1:
         raise ValueError(f"initial is a number of individuals, at least 1, not {initial[0]:g}.")
     taken = spec.past.options.get("harvest", {}).get(int(years[0]), np.nan)
-    notes = list(asked.notes)
+    notes = list(labelled.notes)
     if is_default := harvest is None and rate is None:
         if not (design.is_harvested or np.nan_to_num(taken)):
-            return asked
+            return labelled
         rate = float(np.maximum(design.shares, 0).mean())
     plan = checked_plan(harvest, rate, years, taken, spec.past.year_name)
     if stands := bool(plan.numbers[0] == taken and not plan.rates[0]):
@@ -64,7 +64,7 @@ def planned(
             )
         else:
             notes.append(f"The plan is {text} {when}.")
-    return Outlook(asked.years, asked.scenario._replace(plan=plan), tuple(notes))
+    return LabelledRequest(labelled.years, labelled.request._replace(plan=plan), tuple(notes))
 
 
 def _in_words(plan: Plan) -> str:

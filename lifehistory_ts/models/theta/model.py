@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from lifehistory_ts.census import arguments
+from lifehistory_ts.census.arguments import Cost
+from lifehistory_ts.census.counts import Census
 from lifehistory_ts.census.error import cv_by_year
 from lifehistory_ts.census.harvest import recorded_harvest
 from lifehistory_ts.census.regressors import Covariates, first_dependent_column
@@ -17,16 +19,17 @@ from lifehistory_ts.generators.theta.kernel import MAX_EXPONENT
 from lifehistory_ts.inference.record import Estimates, FitSettings, Record
 from lifehistory_ts.models.base import sensitivity
 from lifehistory_ts.models.base.family import Traits
+from lifehistory_ts.models.base.forecast import path_count
+from lifehistory_ts.models.base.future_covariates import MAX_STEPS
 from lifehistory_ts.models.base.model import CensusModel
 from lifehistory_ts.models.base.specification import complete_windows
-from lifehistory_ts.models.theta import bootstrap
-from lifehistory_ts.models.theta.cost import cost
+from lifehistory_ts.models.theta import estimation
 from lifehistory_ts.models.theta.design import ThetaDesign
-from lifehistory_ts.models.theta.estimator import LEAST_VARIANCE
 from lifehistory_ts.models.theta.fit import ThetaFit
-from lifehistory_ts.models.theta.least_squares import Held
-from lifehistory_ts.models.theta.likelihood import Likelihood, filtered_loglike
+from lifehistory_ts.models.theta.least_squares import Constraints
+from lifehistory_ts.models.theta.likelihood import ExactLikelihood, filtered_loglike
 from lifehistory_ts.models.theta.results import ThetaLogisticResults
+from lifehistory_ts.models.theta.search import LEAST_VARIANCE
 
 
 class ThetaLogistic(CensusModel):
@@ -116,7 +119,7 @@ class ThetaLogistic(CensusModel):
             rows,
             dem_variance=self.dem_variance,
             bounds=self.theta_bounds if theta is None else (theta, theta),
-            held=Held(**self._fixed),
+            constraints=Constraints(**self._fixed),
             harvest=removed,
             cv=cv,
         )
@@ -179,19 +182,19 @@ class ThetaLogistic(CensusModel):
         """The log-likelihood of the yearly changes in ln N, each given the counts before it."""
         if self._design.noisy:
             return filtered_loglike(self._design, self._checked_params(params))
-        return Likelihood(self._design, self._checked_params(params)).value()
+        return ExactLikelihood(self._design, self._checked_params(params)).value()
 
     def score(self, params: Any) -> np.ndarray:
         """The gradient of `loglike`."""
         if self._design.noisy:
             return super().score(params)
-        return Likelihood(self._design, self._checked_params(params)).score()
+        return ExactLikelihood(self._design, self._checked_params(params)).score()
 
     def hessian(self, params: Any) -> np.ndarray:
         """The second derivatives of `loglike`."""
         if self._design.noisy:
             return super().hessian(params)
-        return Likelihood(self._design, self._checked_params(params)).hessian()
+        return ExactLikelihood(self._design, self._checked_params(params)).hessian()
 
     def _estimate(self, settings: FitSettings) -> Estimates:
         design = self._design
@@ -201,7 +204,7 @@ class ThetaLogistic(CensusModel):
                 "to learn from and the likelihood has no maximum. Use real counts, not smoothed "
                 "or filled ones, with NaN for years that were not counted."
             )
-        return bootstrap.estimate(design, settings)
+        return estimation.estimate(design, settings)
 
     def _interpret(self, record: Record) -> ThetaFit:
         return ThetaFit(self._spec, record, self._design)
@@ -245,3 +248,17 @@ def _checked_fixed(fixed: Any) -> dict[str, float]:
         hint = "It is the logarithm of the yearly multiplication of a very small population."
         checked["r1"] = arguments.real_number("fixed['r1']", fixed["r1"], above=0, hint=hint)
     return checked
+
+
+def cost(census: Census, reps: int, *, noisy: bool = False) -> Cost:
+    years, covariates = len(census.years), len(census.covariate_names)
+    constraints = years * (60 + 10 * covariates) + reps * (150 + 15 * covariates)
+    # The most is held when nearly every run survives, and a second set replaces the few others.
+    simulating = years * (13 * reps + 800 + covariates**2)
+    grid = years * 280 * (covariates + 3) + (5000 + 2 * path_count(reps)) * (covariates + 3) ** 2
+    forecast = 5 * path_count(reps) * MAX_STEPS
+    seconds = years * (2e-3 + 3e-5 * reps) * (1 + covariates / 4) + 3e-4 * reps
+    if noisy:  # the filter holds every year for each path's curve, and for each start's stencil
+        simulating += years * (6 * reps + 5 * path_count(reps) + 1500 * (5 + covariates))
+        seconds = 8 * seconds + 0.1 * years * (1 + covariates / 4)
+    return Cost(constraints + max(simulating, grid, forecast), seconds)

@@ -10,10 +10,11 @@ from scipy import stats
 
 from lifehistory_ts.generators.theta.kernel import Curve, moments
 from lifehistory_ts.inference.intervals import spread
-from lifehistory_ts.models.base.family import Findings
-from lifehistory_ts.models.base.notes import Note, background, caveat, doubt
+from lifehistory_ts.models.base.family import Findings, Note, background, caveat, doubt
 from lifehistory_ts.models.base.summary import number
 from lifehistory_ts.models.theta.design import ThetaDesign
+from lifehistory_ts.models.theta.inference import CHI_SQUARE_95
+from lifehistory_ts.models.theta.search import Fits
 
 _FAST_RETURN = 0.5
 _FEW = 20
@@ -21,6 +22,10 @@ _NO_RETURN = 1e-3
 _GOOD_YEAR = 3.0  # standard deviations
 _NOTABLE = 0.05  # a difference in ln N, or a share of the risk or of the replicates
 _UNEVEN_NOISE, _UNEVEN_LEVEL = 4.0, 0.001  # a ratio of variances, and the level of its F test
+# A range that is wider in both senses holds gradual and ceiling-like regulation alike.
+_WIDEST_RANGE, _WIDEST_RATIO = 3.0, 5.0
+_PROFILE_POINTS = 121
+_NAMED = {1: "logistic", 0: "Gompertz"}
 
 
 def of_noise(design: ThetaDesign, innovations: np.ndarray, counts: np.ndarray) -> Iterator[Note]:
@@ -72,12 +77,12 @@ def of_census_error(design: ThetaDesign, raw: Curve) -> Iterator[Note]:
 
 
 def of_capacity(
-    design: ThetaDesign, raw: Curve, fit: Curve, reps: int, found: Findings
+    design: ThetaDesign, raw: Curve, fit: Curve, reps: int, findings: Findings
 ) -> Iterator[Note]:
     yield from _capacity(design, fit)
     if not np.isfinite(raw.log_K):
-        yield from _without_capacity(design, raw, reps, found)
-    if reps and not found.regulated and found["gamma"].lower > 0:
+        yield from _without_capacity(design, raw, reps, findings)
+    if reps and not findings.regulated and findings["gamma"].lower > 0:
         yield doubt(
             "The interval for gamma is above 0 although the test finds no clear regulation. The "
             "interval takes the fixed r1 as true, while the test asks the counts alone."
@@ -91,7 +96,7 @@ def _capacity(design: ThetaDesign, curve: Curve) -> Iterator[Note]:
     undefined = "K, gamma, return_time, sd_N and cv_N are undefined (NaN)."
     K, largest = np.exp(curve.log_K), max(sizes.max(), np.exp(design.last))
     if not curve.slope > 0:
-        also = "" if design.held.theta is not None else "theta, "
+        also = "" if design.constraints.theta is not None else "theta, "
         text = (
             "Growth does not fall as the population rises, so the best fit is density independent "
             f"and has no finite K. r1 is its mean growth rate; {also}{undefined}"
@@ -114,7 +119,7 @@ def _capacity(design: ThetaDesign, curve: Curve) -> Iterator[Note]:
 
 
 def _without_capacity(
-    design: ThetaDesign, curve: Curve, reps: int, found: Findings
+    design: ThetaDesign, curve: Curve, reps: int, findings: Findings
 ) -> Iterator[Note]:
     mean = moments(curve, design.dem_variance, design.before)[0]
     if mean[design.before.argmax()] < 0 < mean[design.before.argmin()]:
@@ -124,7 +129,7 @@ def _without_capacity(
             "large, rare good years keep it growing. StageStructuredAR with log=True measures "
             "regulation on the log scale instead."
         )
-    if reps and found["gamma"].upper < _NO_RETURN:
+    if reps and findings["gamma"].upper < _NO_RETURN:
         yield doubt(
             "The interval for gamma shrinks to 0, and that for return_time to no return, because "
             "the data reject curves with a K. This is a misfit of the model, not evidence "
@@ -143,8 +148,8 @@ def _meaning_of_K(design: ThetaDesign, curve: Curve) -> Iterator[Note]:
     )
 
 
-def of_dynamics(design: ThetaDesign, raw: Curve, reps: int, found: Findings) -> Iterator[Note]:
-    gamma = found["gamma"].estimate
+def of_dynamics(design: ThetaDesign, raw: Curve, reps: int, findings: Findings) -> Iterator[Note]:
+    gamma = findings["gamma"].estimate
     if raw.env_variance == 0 and not design.noisy:
         yield caveat(
             "env_variance is estimated at zero: dem_variance alone explains the noise, and may be "
@@ -157,7 +162,7 @@ def of_dynamics(design: ThetaDesign, raw: Curve, reps: int, found: Findings) -> 
             "does not settle. return_time, sd_N and cv_N assume a smooth return and do not "
             "describe it."
         )
-    elif np.isfinite(gamma) and (found.regulated or not reps):
+    elif np.isfinite(gamma) and (findings.regulated or not reps):
         texts = []
         if gamma > _FAST_RETURN:
             texts.append(
@@ -165,11 +170,11 @@ def of_dynamics(design: ThetaDesign, raw: Curve, reps: int, found: Findings) -> 
                 f"changes. At gamma = {number(gamma, 2)} the yearly counts vary about "
                 f"{np.sqrt(2 / (2 - gamma)) - 1:.0%} more."
             )
-        if reps and np.isfinite(found["sd_N"].upper):
+        if reps and np.isfinite(findings["sd_N"].upper):
             texts.append("The intervals for sd_N and cv_N tend to end too low.")
         if texts:
             yield (caveat if gamma > _FAST_RETURN else background)(" ".join(texts))
-    if np.isinf(found["sd_N"][:2]).any():
+    if np.isinf(findings["sd_N"][:2]).any():
         yield background(
             "sd_N and cv_N are infinite: with a negative theta, regulation at large sizes is too "
             "weak for the noise."
@@ -199,7 +204,9 @@ def of_standard_errors(
     if draws is None:
         if errors.isna().any():
             yield caveat("The Hessian gives no standard errors for this fit, so they are NaN.")
-        elif raw.env_variance == 0 or (design.held.theta is None and raw.theta in design.bounds):
+        elif raw.env_variance == 0 or (
+            design.constraints.theta is None and raw.theta in design.bounds
+        ):
             yield caveat("Hessian standard errors do not hold for an estimate at its bound.")
         return
     texts, no_K = [], np.isnan(draws["K"])
@@ -220,3 +227,82 @@ def of_standard_errors(
         )
     if texts:
         yield background(" ".join(texts))
+
+
+def _is_vague(lower: float, upper: float, bounds: tuple[float, float]) -> bool:
+    is_wide = upper - lower > _WIDEST_RANGE and upper > _WIDEST_RATIO * lower
+    return lower <= bounds[0] or upper >= bounds[1] or is_wide
+
+
+def profile(design: ThetaDesign, raw: Fits, thetas: np.ndarray | None = None) -> pd.Series:
+    """The log-likelihood by theta; by default across its bounds and at the raw estimate."""
+    if thetas is None:
+        thetas = np.union1d(design.estimator.theta_grid(_PROFILE_POINTS), raw.curve.theta)
+    fits = design.profile(design.constraints._replace(theta=thetas))
+    return pd.Series(design.loglike(fits), pd.Index(thetas, name="theta"), name="llf")
+
+
+def profile_is_vague(design: ThetaDesign, raw: Fits) -> bool:
+    """By a chi-square test, which needs no simulation."""
+    shortfall = design.loglike(raw) - profile(design, raw)
+    kept = shortfall.index[2 * shortfall <= CHI_SQUARE_95]
+    return _is_vague(kept.min(), kept.max(), design.bounds)
+
+
+def verdict(design: ThetaDesign, reps: int, is_vague: bool, findings: Findings) -> str:
+    """What follows the verdict on regulation."""
+    constraints = design.constraints
+    if np.isnan(findings["K"].estimate):
+        start = "Growth slows as the population rises, but the" if findings.regulated else "The"
+        return f"{start} fit has no finite K; see the notes."
+    if reps and not findings.regulated and constraints.r1 is None:
+        what = "gamma and K" if constraints.theta is not None else "gamma, theta and K"
+        return f"The estimates of {what} describe the population only if it is regulated."
+    if constraints.theta is not None:
+        return ""
+    estimate, _, _, lower, upper, _ = findings["theta"]
+    ends = f"{100 * (1 - findings.alpha):g}% interval {_range_text(lower, upper)}"
+    allowed = [theta for theta in _NAMED if not (theta < lower or theta > upper)]
+    rejects = "" if allowed else " Both the logistic and the Gompertz form are rejected."
+    if not (_is_vague(lower, upper, design.bounds) or is_vague):
+        return f"theta = {number(estimate, 3)} ({ends}).{rejects}"
+    loosely = ", if only loosely" * (findings["gamma"].lower <= 0)
+    known = [f"fixed={{'theta': {theta}}} ({_NAMED[theta]})" for theta in allowed]
+    if constraints.r1 is None:
+        known.append("fixed={'r1': ...} (from demography)")
+    remedy = f" To add what you know, use {' or '.join(known)}." if known else ""
+    return (
+        f"The data cannot fix theta ({ends}), but gamma is still estimated{loosely}.{rejects}"
+        f"{remedy}"
+    )
+
+
+def _range_text(lower: float, upper: float) -> str:
+    if np.isinf(lower):
+        return "open at both ends" if np.isinf(upper) else f"up to {number(upper, 3)}"
+    if np.isinf(upper):
+        return f"from {number(lower, 3)} up"
+    return f"{number(lower, 3)} to {number(upper, 3)}"
+
+
+def notes(design: ThetaDesign, raw: Curve, is_vague: bool) -> Iterator[Note]:
+    constraints = design.constraints
+    if constraints.theta is not None or not raw.slope > 0:
+        return
+    if raw.theta == design.bounds[1]:
+        start = (
+            f"The raw theta of {raw.theta:g} is at its upper bound, not an estimate: the fit sees "
+            "a ceiling, which the few largest counts decide."
+        )
+    elif raw.theta == design.bounds[0]:
+        start = f"The raw theta of {raw.theta:g} is at its lower bound, not an estimate."
+    elif is_vague:
+        ridge = ": a lower theta with a higher r1 gives nearly the same curve"
+        start = f"The data cannot fix theta{'' if constraints.r1 is not None else ridge}."
+    else:
+        return
+    what = "theta" if constraints.r1 is not None else "theta or r1"
+    yield caveat(
+        f"{start} Do not report {what} without an interval. One that reaches theta_bounds is shown "
+        "as open (inf), and the other intervals assume that theta is within them."
+    )

@@ -11,11 +11,11 @@ from lifehistory_ts.census import arguments
 from lifehistory_ts.graphics import growth
 from lifehistory_ts.graphics.series import plot_fit_and_residuals
 from lifehistory_ts.models.base import forecast, risk, sensitivity
-from lifehistory_ts.models.base.forecast import Forecast, Outlook
+from lifehistory_ts.models.base.forecast import Forecast, LabelledRequest
 from lifehistory_ts.models.base.results import CensusResults
-from lifehistory_ts.models.theta import form, management, tables
+from lifehistory_ts.models.theta import management, notes, tables
 from lifehistory_ts.models.theta.fit import ThetaFit
-from lifehistory_ts.models.theta.nulls import CHI_SQUARE_95
+from lifehistory_ts.models.theta.inference import CHI_SQUARE_95
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -67,7 +67,7 @@ class ThetaLogisticResults(CensusResults[ThetaFit]):
             thetas = arguments.real_array("thetas", thetas, ndim=1)
         elif not self._spec.free["theta"]:
             raise ValueError("theta is fixed in this fit. Pass the thetas to profile over.")
-        return form.profile(self._fit.design, self._fit.raw, thetas)
+        return notes.profile(self._fit.design, self._fit.raw, thetas)
 
     def get_forecast(
         self,
@@ -97,10 +97,10 @@ class ThetaLogisticResults(CensusResults[ThetaFit]):
             Instead, the share of the population to remove, from 0 to 1.
         """
         steps = arguments.whole_number("steps", steps)
-        asked = self._outlook(steps, exog, initial, census_error, harvest, harvest_rate)
-        return forecast.simulate(self._spec, self._fit, asked)
+        labelled = self._request(steps, exog, initial, census_error, harvest, harvest_rate)
+        return forecast.simulate(self._spec, self._fit, labelled)
 
-    def _outlook(
+    def _request(
         self,
         steps: int | None,
         exog: Any,
@@ -108,11 +108,11 @@ class ThetaLogisticResults(CensusResults[ThetaFit]):
         census_error: bool = False,
         harvest: Any = None,
         harvest_rate: Any = None,
-    ) -> Outlook:
-        asked = super()._outlook(steps, exog, initial, census_error)
+    ) -> LabelledRequest:
+        labelled = super()._request(steps, exog, initial, census_error)
         if steps is None:
-            return asked
-        return management.planned(self._spec, self._fit.design, asked, harvest, harvest_rate)
+            return labelled
+        return management.planned(self._spec, self._fit.design, labelled, harvest, harvest_rate)
 
     def extinction_risk(
         self,
@@ -130,18 +130,18 @@ class ThetaLogisticResults(CensusResults[ThetaFit]):
         The table is as for every model, and the plan as in `get_forecast`. The threshold, of at
         least one individual, applies at each census, before that year's harvest.
         """
-        asked = self._outlook(
+        labelled = self._request(
             risk.checked_horizon(horizon), exog, initial, False, harvest, harvest_rate
         )
         arguments.real_number("threshold", threshold, at_least=1, hint="It is a population size.")
-        return risk.table(self._spec, self._fit, asked, threshold, alpha, self.reps)
+        return risk.table(self._spec, self._fit, labelled, threshold, alpha, self.reps)
 
     def plot_growth(self, *, ax: Axes | None = None) -> Figure:
         """Each year's growth against the size before it, with the fitted curve and its band."""
         fit, name = self._fit, self._spec.census.names[0]
-        share = fit.unregulated_share if self.reps else None
-        found = tables.growth(fit.design, fit.corrected, name, share, self.seed)
-        return growth.plot_growth(*found, self.params["K"], ax=ax)
+        share = fit.unit_root_share if self.reps else None
+        frames = tables.growth(fit.design, fit.corrected, name, share, self.seed)
+        return growth.plot_growth(*frames, self.params["K"], ax=ax)
 
     def plot_profile(self, *, ax: Axes | None = None) -> Figure:
         """The profile likelihood of theta. A flat one is the ridge."""
@@ -153,8 +153,8 @@ class ThetaLogisticResults(CensusResults[ThetaFit]):
         """The quasi-stationary distribution, and that of `curves` replicates (figure 4)."""
         curves = arguments.whole_number("curves", curves, minimum=0, maximum=200)
         name = self._spec.census.names[0]
-        found = tables.densities(self._fit.design, self._record.estimates, name, curves)
-        return growth.plot_distribution(found, self.params["K"], ax=ax)
+        densities_by_size = tables.densities(self._fit.design, self._record.estimates, name, curves)
+        return growth.plot_distribution(densities_by_size, self.params["K"], ax=ax)
 
     def plot_diagnostics(self, *, fig: Figure | None = None) -> Figure:
         """The series and fit, the residuals, growth against size, and the profile of theta.

@@ -12,8 +12,8 @@ from lifehistory_ts.generators.theta.kernel import Curve, moments
 from lifehistory_ts.inference.record import Estimates, Record
 from lifehistory_ts.models.base.summary import Table, number
 from lifehistory_ts.models.theta.design import ThetaDesign
-from lifehistory_ts.models.theta.draws import regulated_draws, unregulated_draws
-from lifehistory_ts.models.theta.estimator import Fits
+from lifehistory_ts.models.theta.posterior import regulated_draws, unit_root_draws
+from lifehistory_ts.models.theta.search import Fits
 
 _BAND_DRAWS = 2000
 
@@ -36,10 +36,10 @@ def growth(
 
     curves = pd.DataFrame({"mean": mean(fit.curve)[:, 0]}, index=grid)
     if share is not None:
-        walks, rng = round(share * _BAND_DRAWS), stream(seed, "band")
+        unit_roots, rng = round(share * _BAND_DRAWS), stream(seed, "band")
         parts = (
-            unregulated_draws(design, walks, rng),
-            regulated_draws(design, _BAND_DRAWS - walks, rng),
+            unit_root_draws(design, unit_roots, rng),
+            regulated_draws(design, _BAND_DRAWS - unit_roots, rng),
         )
         draws = np.hstack([mean(part.curve) for part in parts])
         curves["lower"], curves["upper"] = np.nanquantile(draws, [0.025, 0.975], axis=1)

@@ -2,8 +2,8 @@
 
 The classes are centred and mixed so that last year's counts are uncorrelated, with variance 1.
 That leaves the roots unchanged, and keeps every result free of the classes' units and their
-collinearity. `theta` holds the coefficients in these coordinates: a column for each equation, and
-rows for the intercept, the covariates and last year's classes.
+collinearity. The `standardised` coefficients are in these coordinates: a column for each equation,
+and rows for the intercept, the covariates and last year's classes.
 """
 
 from __future__ import annotations
@@ -56,12 +56,12 @@ class VARDesign:
         self.noise_cov = self.residuals.T @ self.residuals / self.df_resid
         self.raw_cov = self.noise_cov * (self.df_resid / self.nobs)  # by maximum likelihood
 
-    def to_params(self, theta: np.ndarray) -> np.ndarray:
-        coefs = self.scaling @ theta @ self.mixing.T
+    def to_params(self, standardised: np.ndarray) -> np.ndarray:
+        coefs = self.scaling @ standardised @ self.mixing.T
         coefs[..., 0, :] += self.center
-        return coefs.reshape(*theta.shape[:-2], self.raw.size)
+        return coefs.reshape(*standardised.shape[:-2], self.raw.size)
 
-    def to_theta(self, params: np.ndarray) -> np.ndarray:
+    def to_standardised(self, params: np.ndarray) -> np.ndarray:
         coefs = params.reshape(*params.shape[:-1], *self.raw.shape).copy()
         coefs[..., 0, :] += self._means @ coefs[..., 1:, :] - self.center
         unscaling = linalg.block_diag(1, np.diag(self.covariates.units), self.mixing.T)
@@ -76,18 +76,18 @@ class VARDesign:
     def matrix_in_counts(self, matrix: np.ndarray) -> np.ndarray:
         return self.mixing @ matrix @ self._unmixing
 
-    def matrix(self, theta: np.ndarray) -> np.ndarray:
-        """The stability matrix in `theta`, or in each of a stack."""
-        return var_kernel.transposed(theta[..., self.lags, :])
+    def matrix(self, standardised: np.ndarray) -> np.ndarray:
+        """The stability matrix in `standardised`, or in each of a stack."""
+        return var_kernel.transposed(standardised[..., self.lags, :])
 
     def assemble(self, level: np.ndarray, effects: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-        """The `theta` whose equilibrium, with the covariates at their means, is `level`."""
+        """The `standardised` whose equilibrium, with the covariates at their means, is `level`."""
         return np.vstack([level - matrix @ level, effects, matrix.T])
 
-    def level(self, theta: np.ndarray) -> np.ndarray:
-        """The equilibrium of a `theta` without a root of 1, or of each in a stack."""
-        gap = np.eye(self.classes) - self.matrix(theta)
-        return np.linalg.solve(gap, theta[..., 0, :, None])[..., 0]
+    def level(self, standardised: np.ndarray) -> np.ndarray:
+        """The equilibrium of a `standardised` without a root of 1, or of each in a stack."""
+        gap = np.eye(self.classes) - self.matrix(standardised)
+        return np.linalg.solve(gap, standardised[..., 0, :, None])[..., 0]
 
     def level_for(self, matrix: np.ndarray) -> np.ndarray:
         """The raw equilibrium, which by symmetry needs no correction.

@@ -10,10 +10,10 @@ import pandas as pd
 
 from lifehistory_ts.census import arguments
 from lifehistory_ts.generators.var import VARGenerator
-from lifehistory_ts.graphics.impulse import plot_responses
+from lifehistory_ts.graphics.age_classes import plot_responses
 from lifehistory_ts.inference.hypothesis import check_enough_reps
 from lifehistory_ts.inference.intervals import percentile_interval
-from lifehistory_ts.models.base import habits
+from lifehistory_ts.models.base import statsmodels_compatibility
 from lifehistory_ts.models.base.specification import TOTAL
 
 if TYPE_CHECKING:
@@ -35,14 +35,18 @@ class ImpulseResponse:
         process: VARGenerator,
         periods: int,
         reps: int,
-        plausible: Callable[[], list[np.ndarray]],
+        confidence_draws: Callable[[], list[np.ndarray]],
     ) -> None:
         periods = arguments.whole_number("periods", periods, maximum=_MOST_PERIODS)
-        self._names, self._reps, self._plausible = process.names or (), reps, plausible
+        self._names, self._reps, self._confidence_draws = (
+            process.names or (),
+            reps,
+            confidence_draws,
+        )
         self._estimates = _with_total(process.ma_rep(periods))
 
     def __getattr__(self, name: str) -> Any:
-        return habits.attribute(self, name)
+        return statsmodels_compatibility.attribute(self, name)
 
     def __repr__(self) -> str:
         return f"<ImpulseResponse over {len(self._estimates) - 1} years; see summary_frame(class)>"
@@ -126,7 +130,7 @@ class ImpulseResponse:
         estimates = self._estimates[..., columns]
         # Either stack alone covers too seldom for some responses, so the band spans both.
         ends = [estimates]
-        for matrices in self._plausible():
+        for matrices in self._confidence_draws():
             ends.extend(_percentiles(matrices, estimates, level))
         return np.array([np.min(ends, axis=0), np.max(ends, axis=0)])
 

@@ -6,17 +6,31 @@ from typing import Any
 
 import numpy as np
 
-from lifehistory_ts.census.regressors import Covariates, check_no_sum
+from lifehistory_ts.census.arguments import Cost
+from lifehistory_ts.census.counts import Census
+from lifehistory_ts.census.regressors import (
+    Covariates,
+    check_no_sum,
+    collinear_columns,
+    first_dependent_column,
+    is_constant,
+)
+from lifehistory_ts.exceptions import CensusError
 from lifehistory_ts.inference.record import Estimates, FitSettings, Record
 from lifehistory_ts.models.base.family import Traits
+from lifehistory_ts.models.base.forecast import MOST_PATH_VALUES, path_count
+from lifehistory_ts.models.base.future_covariates import MAX_STEPS
 from lifehistory_ts.models.base.model import CensusModel
-from lifehistory_ts.models.base.specification import complete_windows
-from lifehistory_ts.models.var import bootstrap, checks, demography
-from lifehistory_ts.models.var.cost import cost
+from lifehistory_ts.models.base.specification import TOTAL, complete_windows
+from lifehistory_ts.models.var import demography, estimation
 from lifehistory_ts.models.var.design import VARDesign
+from lifehistory_ts.models.var.estimation import DERIVED
 from lifehistory_ts.models.var.fit import VARFit
-from lifehistory_ts.models.var.quantities import DERIVED
+from lifehistory_ts.models.var.notes import how_to_pool
+from lifehistory_ts.models.var.replicates import batch_size
 from lifehistory_ts.models.var.results import AgeStructuredVARResults
+
+MAX_CLASSES = 25
 
 
 class AgeStructuredVAR(CensusModel):
@@ -73,7 +87,7 @@ class AgeStructuredVAR(CensusModel):
         projection_variances: Any = None,
     ) -> None:
         census = self._read(endog, exog, time, hold_back)
-        checks.check_columns(census)
+        check_columns(census)
         self._limit(cost)
         if not self._is_rebuilt:
             check_no_sum(census, "class")
@@ -90,11 +104,11 @@ class AgeStructuredVAR(CensusModel):
         regressors = ["const", *census.covariate_names, *(f"L1.{name}" for name in census.names)]
         # The noise covariance takes a year for each class, and two more keep AICc finite.
         needed = len(regressors) + len(census.names) + 2
-        remedy = checks.how_to_pool(census.names)
+        remedy = how_to_pool(census.names)
         fitted = complete_windows(
             census, lags=1, hold_back=self.hold_back, needed=needed, remedy=remedy
         )
-        checks.check_estimable(census, rows := fitted.rows)
+        check_estimable(census, rows := fitted.rows)
         covariates = Covariates(fitted.filled_covariates(census), rows)
         self._design = VARDesign(census.counts, covariates, rows)
         self._declare(
@@ -132,7 +146,77 @@ class AgeStructuredVAR(CensusModel):
         return self.nobs * (crossed - np.kron(gram, precision))
 
     def _estimate(self, settings: FitSettings) -> Estimates:
-        return bootstrap.estimate(self._design, settings)
+        return estimation.estimate(self._design, settings)
 
     def _interpret(self, record: Record) -> VARFit:
         return VARFit(self._spec, record, self._design, self._demography)
+
+
+def check_columns(census: Census) -> None:
+    names = census.names
+    if len(names) == 1:
+        raise CensusError(
+            f"AgeStructuredVAR needs a column for each class, but got only {names[0]!r}. For one "
+            "series of adults use StageStructuredAR."
+        )
+    for name in names:
+        if name.strip().lower() == TOTAL:
+            raise CensusError(
+                f"Leave out the column {name!r}: the model adds up the classes itself. If it is "
+                "a class of its own, rename it."
+            )
+    if len(names) > MAX_CLASSES:
+        raise CensusError(
+            f"There are {len(names)} columns, and at most {MAX_CLASSES} classes can be fitted. "
+            f"Give one row a year and one column a class. {how_to_pool(names)}"
+        )
+
+
+def check_estimable(census: Census, rows: np.ndarray) -> None:
+    before, after = census.counts[rows - 1], census.counts[rows]
+    for counts in (before, after):
+        _check_separate(counts, census.names)
+    covariates = census.covariates[rows]
+    position = first_dependent_column(np.column_stack([before, after, covariates]))
+    if position is None:
+        return
+    classes = len(census.names)
+    if position >= 2 * classes:
+        raise CensusError(
+            f"The covariate {census.covariate_names[position - 2 * classes]!r} is collinear with "
+            "the counts or their lags. The model adds the lags itself; leave that covariate out."
+        )
+    raise CensusError(
+        f"{census.names[position % classes]!r} follows exactly from the other classes and last "
+        "year's counts, so it has no noise to learn from. Use real counts, not projected or "
+        "filled ones, or pool it with a neighbouring class."
+    )
+
+
+def _check_separate(counts: np.ndarray, names: tuple[str, ...]) -> None:
+    position = first_dependent_column(counts)
+    if position is None:
+        return
+    if is_constant(counts[:, position]):
+        raise CensusError(
+            f"{names[position]!r} is constant in the years that can be fitted. Pool it with a "
+            "neighbouring class, or leave it out."
+        )
+    culprit, others = collinear_columns(counts, position)
+    raise CensusError(
+        f"{names[culprit]!r} is collinear with "
+        f"{', '.join(repr(names[column]) for column in others)}. Leave it out: give each class "
+        "once, as counts rather than shares."
+    )
+
+
+def cost(census: Census, reps: int) -> Cost:
+    (years, classes), paths = census.counts.shape, path_count(reps)
+    width = 1 + len(census.covariate_names) + classes
+    params, batch = width * classes, min(reps, batch_size(years, classes, width))
+    held = years * (14 * width + reps / 2) + reps * (60 + 9 * params + 2 * width**2)
+    refitting = batch * (years * (6 * classes + width) + 6 * width**2 + 4 * classes**3)
+    summary = reps * (7 * params + 2 * width**2) + 6 * params**2
+    forecast = 7 * paths * params + 4.5 * min(paths * MAX_STEPS * classes, MOST_PATH_VALUES)
+    a_replicate = years * (width * 4e-6 + 4e-5 / max(batch, 1)) + 5e-7 * width * classes**2
+    return Cost(held + max(refitting, summary, forecast), reps * a_replicate)

@@ -1,21 +1,20 @@
-"""What should make the reader of a vector autoregression careful."""
+"""The notes and tables in the summary of a vector autoregression."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 
 from lifehistory_ts.census.counts import Census
 from lifehistory_ts.generators.var import VARGenerator
 from lifehistory_ts.generators.var.kernel import spectral_radius
 from lifehistory_ts.inference.quantities import Row
-from lifehistory_ts.models.base.family import Findings
-from lifehistory_ts.models.base.notes import Note, background, caveat, doubt
+from lifehistory_ts.models.base.assumption_checks import linear_theory_notes, trend_correlation
+from lifehistory_ts.models.base.family import Findings, Note, background, caveat, doubt
 from lifehistory_ts.models.base.specification import Specification
-from lifehistory_ts.models.base.strain import linear_theory_notes, trend_correlation
-from lifehistory_ts.models.base.summary import number
-from lifehistory_ts.models.var.checks import how_to_pool
+from lifehistory_ts.models.base.summary import Table, number
 from lifehistory_ts.models.var.demography import Demography
 from lifehistory_ts.models.var.design import VARDesign
 
@@ -24,13 +23,23 @@ _GROWTH_TOLERANCE = 0.05
 _LITTLE_EXPLAINED = 0.5
 
 
+def how_to_pool(names: tuple[str, ...]) -> str:
+    if len(names) == 2:
+        return "Add years, or fit the adults alone with StageStructuredAR."
+    kept, last = names[-2:]
+    return (
+        f"Pool neighbouring classes, as in counts[{kept!r}] += counts.pop({last!r}). Each class "
+        "fewer needs 2 years fewer."
+    )
+
+
 def of_fit(
-    spec: Specification, design: VARDesign, process: VARGenerator, reps: int, found: Findings
+    spec: Specification, design: VARDesign, process: VARGenerator, reps: int, findings: Findings
 ) -> Iterator[Note]:
     census = spec.census
-    yield from _stability_notes(found["gamma"], reps)
+    yield from _stability_notes(findings["gamma"], reps)
     yield from _equilibrium_notes(census.names, design, process)
-    yield from linear_theory_notes(spec, found, log=False)
+    yield from linear_theory_notes(spec, findings, log=False)
     if not trend_correlation(census.years, census.counts.sum(axis=1)):
         yield from _class_trend_notes(census)
     if design.nobs < _YEARS_PER_CLASS * design.classes:
@@ -108,24 +117,75 @@ def of_roots(process: VARGenerator, corrected: np.ndarray) -> Iterator[Note]:
             "describes a slow change in age structure more than in numbers, and the reproductive "
             "value and the total stochasticity are poor summaries of the total."
         )
-    own = VARGenerator(corrected).gamma
-    if abs(own - process.gamma) > 5e-4:
+    of_coefficients = VARGenerator(corrected).gamma
+    if abs(of_coefficients - process.gamma) > 5e-4:
         yield background(
-            f"The corrected coefficients alone would give gamma = {number(own, 3)}, but unbiased "
-            "coefficients still give biased roots. The reported gamma is corrected directly, and "
+            f"The corrected coefficients alone would give gamma = {number(of_coefficients, 3)}, "
+            "but unbiased coefficients still give biased roots. The reported gamma is corrected "
+            "directly, and "
             "generator(), sd_N and predictions use the matrix moved to it."
         )
 
 
-def of_projection(demography: Demography, found: Findings) -> Iterator[Note]:
+def of_projection(demography: Demography, findings: Findings) -> Iterator[Note]:
     growth = float(spectral_radius(demography.projection))
     if abs(growth - 1) > _GROWTH_TOLERANCE:
         yield caveat(
             f"The projection matrix has a growth rate of {growth:.3f}, but at equilibrium it "
             "would be 1. Read the density-dependence matrix and the demographic variance as rough."
         )
-    if demography.share(found["K"].estimate, found["total_stochasticity"].estimate) > 1:
+    if demography.share(findings["K"].estimate, findings["total_stochasticity"].estimate) > 1:
         yield caveat(
             "The demographic variance alone exceeds the total stochasticity. Check that the "
             "counts are whole individuals rather than an index, and the projection matrix."
         )
+
+
+def classes(names: tuple[str, ...], equilibrium: np.ndarray, values: np.ndarray) -> Table:
+    columns = {
+        "equilibrium": equilibrium,
+        "share": equilibrium / equilibrium.sum(),
+        "scaled reproductive value (real part)": values.real,
+    }
+    return Table.from_frame("Classes", pd.DataFrame(columns, list(names)))
+
+
+def roots(process: VARGenerator) -> Table:
+    roots = process.eigenvalues
+    columns = {
+        "real": np.real(roots),
+        "imaginary": np.imag(roots),
+        "modulus": np.abs(roots),
+        "variance of N explained": process.variance_explained if process.is_stationary else np.nan,
+    }
+    return Table.from_frame("Roots, at the reported gamma", pd.DataFrame(columns, roots.index))
+
+
+def _kind_of_root(process: VARGenerator) -> str:
+    if np.isinf(process.period):
+        return "real and positive: no cycle"
+    if process.eigenvalues.iloc[0].imag == 0:
+        return "real and negative: overcompensation, with a period of 2 years"
+    return f"complex: a cycle of {number(process.period, 3)} years"
+
+
+def dynamics(
+    process: VARGenerator,
+    raw: np.ndarray | None,
+    real_roots: float | None,
+    demography: Demography | None,
+    findings: Findings,
+) -> Table:
+    """`raw` is the raw matrix, if it differs, and `real_roots` the share of real leading roots."""
+    pairs = [("Leading root", _kind_of_root(process))]
+    if raw is not None:
+        pairs.append(("In the raw fit", _kind_of_root(VARGenerator(raw))))
+    if real_roots is not None:
+        pairs.append(
+            ("Real leading roots", f"{real_roots:.1%} of the raw fit's bootstrap replicates")
+        )
+    if demography:
+        share = demography.share(findings["K"].estimate, findings["total_stochasticity"].estimate)
+        pairs.append(("Demographic variance", number(demography.variance)))
+        pairs.append(("Demographic share", f"{number(share, 3)} of the total stochasticity"))
+    return Table.from_pairs("Return and noise", pairs)

@@ -1,191 +1,152 @@
-"""The simulations behind a fit, and the reported process, whose gamma depends on them."""
+"""Replicates of a VAR: from resampled residual vectors, and refitted all at once."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
+from lifehistory_ts.generators.randomness import stream
 from lifehistory_ts.generators.var import kernel as var_kernel
-from lifehistory_ts.inference import intervals
-from lifehistory_ts.inference.inversion import InvertibleTest
-from lifehistory_ts.inference.record import Record
-from lifehistory_ts.models.var import estimator, nulls, quantities
+from lifehistory_ts.inference import batch_algebra
+from lifehistory_ts.inference.composite import proportional_runs
 from lifehistory_ts.models.var.design import VARDesign
-from lifehistory_ts.models.var.distance import spectral_radii
-from lifehistory_ts.models.var.estimator import BatchFit
-from lifehistory_ts.models.var.roots import move_keeping_order
-from lifehistory_ts.models.var.simulator import VARSimulator, process_at
 
-_NEARLY_ONE = 1 - 1e-4  # stands in for a unit root, where eq. 12 has a finite limit
+Reader = Callable[["VARBatchFit"], np.ndarray]
+
+_BATCH_VALUES = 200_000  # enough to make numpy's cost per call small
+_SMALLEST_BATCH = 100
+_MOST_VALUES = 20_000_000  # of regressors in a batch, which a very long series shortens
 
 
-class Replicates:
-    def __init__(self, design: VARDesign, record: Record, param_names: Sequence[str]) -> None:
-        self._design, self._names, self._remember = design, param_names, record.remember
-        self._estimates, self._settings = record.estimates, record.settings
+class VARBatchFit(NamedTuple):
+    """Replicates are the first axis. One that cannot be fitted is NaN."""
 
-    @cached_property
-    def _simulator(self) -> VARSimulator:
-        return VARSimulator(self._design, self._settings.reps, self._settings.seed)
+    standardised: np.ndarray
+    inverse_gram: np.ndarray
+    noise_cov: np.ndarray  # divided by the residual degrees of freedom
 
-    @cached_property
-    def gamma_test(self) -> InvertibleTest:
-        return nulls.gamma_test(self._simulator)
 
-    @cached_property
-    def _theta(self) -> np.ndarray:
-        """The coefficients of `params`."""
-        return self._design.to_theta(self._estimates.params)
+def observed_fit(design: VARDesign) -> VARBatchFit:
+    """The data's own fit, as a batch of one."""
+    return VARBatchFit(design.raw[None], design.inverse_gram[None], design.noise_cov[None])
 
-    @property
-    def _median_gamma(self) -> float:
-        """The 50% point of the inverted test, but no further above the raw gamma than its bias.
 
-        With many classes for the years, noise alone makes large roots. The p-value then hardly
-        changes as gamma rises, and its 50% point could lie almost anywhere.
-        """
+def fit_batch(design: VARDesign, series: np.ndarray) -> VARBatchFit:
+    """Fit (years, reps, classes), which starts in the year before the first fitted one."""
+    rows, width, lags = design.rows - design.used[0], design.width, design.lags
+    series = np.ascontiguousarray(series.swapaxes(1, 2))
+    has_gaps = rows[-1] > len(rows)
+    before, after = (series[rows - 1], series[rows]) if has_gaps else (series[:-1], series[1:])
+    # The lower triangle of the sums of products of the covariates, `before` and `after`.
+    sums = np.empty((width + design.classes, width + design.classes, series.shape[-1]))
+    fixed = design.covariates.with_constant
+    sums[: lags.start, : lags.start] = (fixed.T @ fixed)[..., None]
+    sums[lags, : lags.start] = fixed.T @ before.swapaxes(0, 1)
+    sums[width:, : lags.start] = fixed.T @ after.swapaxes(0, 1)
+    # `after` has the years of `before`, with the last of each run in place of the first.
+    signs = np.bincount(rows) - np.bincount(rows - 1, minlength=rows[-1] + 1)
+    ends, signs = series[signs != 0], signs[signs != 0]
+    for i in range(design.classes):
+        lagged_products = np.einsum("tr,tjr->jr", before[:, i], before[:, : i + 1])
+        sums[lags, lags][i, : i + 1] = lagged_products
+        sums[width + i, lags] = np.einsum("tr,tjr->jr", after[:, i], before)
+        lagged_products += np.einsum("tr,tjr->jr", signs[:, None] * ends[:, i], ends[:, : i + 1])
+        sums[width:, width:][i, : i + 1] = lagged_products
+    swept = batch_algebra.sweep(sums, width).T
+    noise_cov = swept[:, width:, width:] / design.df_resid
+    return VARBatchFit(swept[:, :width, width:], -swept[:, :width, :width], noise_cov)
 
-        def compute() -> float:
-            test = self.gamma_test
-            bias = 1 - np.median(np.abs(self.paper_roots[:, 0])) - test.estimate
-            cap = float(np.clip(test.estimate - min(bias, 0.0), *nulls.BOUNDS))
-            middle = cap if test.pvalue_above(cap) < 0.5 else min(cap, test.median_unbiased())
-            return float(np.clip(middle, *test.interval(0.05)))
 
-        return self._remember("median gamma", compute)
+def std_errors(design: VARDesign, fit: VARBatchFit) -> np.ndarray:
+    """The least-squares standard errors of the flat parameters, a row for each replicate."""
+    by_regressor = ((design.scaling @ fit.inverse_gram) * design.scaling).sum(axis=2)
+    by_class = ((design.mixing @ fit.noise_cov) * design.mixing).sum(axis=2)
+    return np.sqrt(by_regressor[:, :, None] * by_class[:, None]).reshape(len(by_class), -1)
 
-    @property
-    def process_theta(self) -> np.ndarray:
-        """The coefficients of the generator: those of `params`, moved to the reported gamma."""
-        design = self._design
 
-        def move() -> np.ndarray:
-            if not self._settings.bias_correct:
-                return self._estimates.params
-            metric, modulus = nulls.sampling_metric(design), 1 - self._median_gamma
-            matrix = move_keeping_order(design.matrix(self._theta), metric, modulus)
-            theta = design.assemble(design.level_for(matrix), self._theta[design.effects], matrix)
-            return design.to_params(theta)
+def total_and_error(design: VARDesign, fit: VARBatchFit) -> tuple[np.ndarray, np.ndarray]:
+    """The total at equilibrium, and its standard error by the delta method."""
+    level = design.level(fit.standardised)
+    gap = np.eye(design.classes) - fit.standardised[:, design.lags]
+    weights = np.broadcast_to(design.mixing.sum(axis=0)[:, None], (*level.shape, 1))
+    response = np.linalg.solve(gap, weights)[..., 0]
+    point = np.zeros((len(level), design.width))
+    point[:, 0], point[:, design.lags] = 1, level
+    noise = np.einsum("ri,rij,rj->r", response, fit.noise_cov, response)
+    leverage = np.einsum("ri,rij,rj->r", point, fit.inverse_gram, point)
+    return design.to_counts(level).sum(axis=1), np.sqrt(noise * leverage)
 
-        return design.to_theta(self._remember("process", move))
 
-    @property
-    def process_cov(self) -> np.ndarray:
-        return self._design.noise_cov if self._settings.bias_correct else self._design.raw_cov
+def batch_size(years: int, classes: int, width: int) -> int:
+    usual = max(_BATCH_VALUES // (years * classes), _SMALLEST_BATCH)
+    return max(min(usual, _MOST_VALUES // (years * width)), 1)
 
-    @cached_property
-    def points(self) -> dict[str, np.ndarray]:
-        """The derived quantities of the generator, and of the raw fit."""
-        design = self._design
-        theta = np.array([self.process_theta, design.to_theta(self._estimates.params_raw)])
-        return quantities.derive(design, theta, np.array([self.process_cov, design.raw_cov]))
 
-    @cached_property
-    def _replicates(self) -> BatchFit:
-        """The fits behind `bootstrap_params`, with the covariances that are too large to save."""
-        unbiased = self._settings.bias_correct
-        process = process_at(self._design, self._theta, unbiased_noise=unbiased)
-        return self._simulator.whole_fit(process)
+class ResampledProcess(NamedTuple):
+    """What a simulation runs, in standard coordinates."""
 
-    @cached_property
-    def _paper_replicates(self) -> BatchFit:
-        """The published bootstrap: from the raw fit, with its residuals as they are."""
-        if not self._settings.bias_correct:
-            return self._replicates
-        process = process_at(self._design, self._design.raw, unbiased_noise=False)
-        return self._simulator.whole_fit(process)
+    matrix: np.ndarray
+    forcing: np.ndarray  # (years, classes): the intercept plus the covariates' effect
+    residuals: np.ndarray
+    start: np.ndarray
+    observe: Callable[[np.ndarray], np.ndarray] = np.asarray  # for a run in other coordinates
 
-    @cached_property
-    def paper_roots(self) -> np.ndarray:
-        """(replicates, classes), in order, for the replicates that could be fitted."""
-        design, is_own = self._design, not self._settings.bias_correct
-        theta = design.to_theta(self._estimates.bootstrap) if is_own else self._paper_replicates[0]
-        roots = var_kernel.all_roots(design.matrix(theta))
-        roots = roots[~np.isnan(roots[:, 0])]
-        return np.take_along_axis(roots, var_kernel.root_order(roots), axis=1)
 
-    @property
-    def real_root_share(self) -> float:
-        return self._remember(
-            "real root share", lambda: float(np.mean(self.paper_roots[:, 0].imag == 0))
-        )
+def process_at(
+    design: VARDesign, standardised: np.ndarray, *, unbiased_noise: bool
+) -> ResampledProcess:
+    """The process that starts from the first observation and resamples the raw residuals."""
+    forcing = standardised[0] + design.drivers @ standardised[design.effects]
+    inflation = np.sqrt(design.nobs / design.df_resid) if unbiased_noise else 1.0
+    start = design.series[design.used[0]]
+    return ResampledProcess(
+        design.matrix(standardised), forcing, inflation * design.residuals, start
+    )
 
-    def _derive(self, theta: np.ndarray, covs: np.ndarray | None) -> dict[str, np.ndarray]:
-        """An unstable replicate counts as an infinite `sd_N`, rather than not at all."""
+
+class VARSimulator:
+    """One choice of residuals serves every process, so that results vary smoothly with it."""
+
+    def __init__(self, design: VARDesign, reps: int, seed: int) -> None:
+        self.design, self.reps, self._seed = design, reps, seed
+        self._years = slice(design.used[0], design.used[-1] + 1)
+        length = self._years.stop - self._years.start
+        rng = stream(seed, "residuals")
+        self._picks = rng.integers(design.nobs, size=(reps, length), dtype=np.int32)
+        self._batch = batch_size(length, design.classes, design.width)
+
+    def refit(
+        self, process: ResampledProcess, read: Reader, *, among: np.ndarray | slice = slice(None)
+    ) -> np.ndarray:
+        """`read` each batch of fits, of the replicates at the positions `among`."""
         with np.errstate(all="ignore"):
-            derived = quantities.derive(self._design, theta, covs)
-        derived["sd_N"][derived["gamma"] <= 0] = np.inf
-        return derived
+            return np.concatenate([read(fit) for fit in self._fits(process, self._picks[among])])
 
-    def draws(self, name: str) -> np.ndarray:
-        """The bootstrap's values of a derived quantity."""
-        return (self._with_noise if name in quantities.NOISE_BASED else self._without_noise)[name]
-
-    @cached_property
-    def _without_noise(self) -> dict[str, np.ndarray]:
-        return self._derive(self._design.to_theta(self._estimates.corrected_draws), None)
-
-    @cached_property
-    def _with_noise(self) -> dict[str, np.ndarray]:
-        design = self._design
-        share = 1.0 if self._settings.bias_correct else design.df_resid / design.nobs
-        theta = design.to_theta(self._estimates.corrected_draws)
-        return self._derive(theta, share * self._replicates.noise_cov)
-
-    @cached_property
-    def paper_draws(self) -> dict[str, np.ndarray]:
-        design, fits = self._design, self._paper_replicates
-        derived = self._derive(fits.theta, fits.noise_cov * design.df_resid / design.nobs)
-        return dict(zip(self._names, design.to_params(fits.theta).T, strict=True)) | derived
-
-    @cached_property
-    def plausible(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Coefficients, noise covariances and gammas that could have produced these counts.
-
-        They are the replicates, centred on the fit. Their own gammas are biased, so each takes
-        the value of the same rank in the inverted test, and its matrix is scaled towards that.
-        """
-        design, fits = self._design, self._replicates
-        fitted = np.isfinite(fits.theta).all(axis=(1, 2))
-        theta = fits.theta[fitted] - fits.theta[fitted].mean(axis=0) + self.process_theta
-        radii = spectral_radii(design.matrix(theta))
-        (lower, upper), pvalue = self.gamma_test.interval(0.05), self.gamma_test.pvalue_above(0.0)
-        matched = intervals.matched_strengths(-radii, lower, self._median_gamma, upper, pvalue)
-        gammas = np.minimum(matched, 1)
-        # A far larger gamma means smaller roots, not smaller entries: the data fix those well.
-        moduli = np.maximum(1 - gammas, np.minimum(radii, 1 - self._median_gamma))
-        theta[:, design.lags] *= (np.minimum(moduli, _NEARLY_ONE) / radii)[:, None, None]
-        # Noise that is estimated too small by some factor means a truth that is larger by it.
-        weights = design.mixing.sum(axis=0)
-        shares = (fits.noise_cov[fitted] @ weights @ weights) / (
-            self.process_cov @ weights @ weights
-        )
-        return theta, design.noise_cov / np.maximum(shares, 0.05)[:, None, None], gammas
-
-    @cached_property
-    def noise_draws(self) -> dict[str, np.ndarray]:
-        design, (theta, covs, gammas) = self._design, self.plausible
+    def refit_proportional(self, read: Reader) -> np.ndarray:
+        """As `refit`, for counts that rise or fall in proportion without regulation."""
+        design, rng, readings = self.design, stream(self._seed, "proportional"), []
+        counts = design.values[self._years]
         with np.errstate(all="ignore"):
-            sd_N = quantities.sd_of_total(design, design.matrix(theta), covs)
-        K = self.points["K"][0]
-        total = quantities.total_stochasticity(np.maximum(gammas, 1 - _NEARLY_ONE), sd_N, K)
-        return {"sd_N": np.where(gammas > 0, sd_N, np.inf), "total_stochasticity": total}
+            for done in range(0, self.reps, self._batch):
+                shape = (len(counts), min(self._batch, self.reps - done), design.classes)
+                runs = proportional_runs(counts, 1, rng.standard_normal(shape))
+                readings.append(read(fit_batch(design, design.to_series(runs))))
+        return np.concatenate(readings)
 
-    @cached_property
-    def studentised(self) -> np.ndarray:
-        """A column for each coefficient and then K, whose quantiles are a bootstrap-t interval."""
-        design = self._design
-
-        def read(fit: BatchFit) -> tuple[np.ndarray, np.ndarray]:
-            total, error = estimator.total_and_error(design, fit)
-            values = np.column_stack([design.to_params(fit.theta), total])
-            return values, np.column_stack([estimator.std_errors(design, fit), error])
-
-        level = design.level_for(design.matrix(self._theta))
-        truth = np.append(self._estimates.params, design.to_counts(level).sum())
+    def whole_fit(self, process: ResampledProcess) -> VARBatchFit:
         with np.errstate(all="ignore"):
-            raw, raw_errors = read(estimator.observed_fit(design))
-            values, errors = read(self._replicates)
-            return raw - raw_errors * (values - truth) / errors
+            parts = zip(*self._fits(process, self._picks), strict=True)
+            return VARBatchFit(*map(np.concatenate, parts))
+
+    def _fits(self, process: ResampledProcess, picks: np.ndarray) -> Iterator[VARBatchFit]:
+        for done in range(0, len(picks), self._batch):
+            noise = process.residuals.take(picks[done : done + self._batch].T, axis=0).swapaxes(
+                1, 2
+            )
+            # Replicates lie side by side in memory, so that numpy's inner loops are long.
+            series = np.add(noise, process.forcing[self._years, :, None], order="C").swapaxes(1, 2)
+            series[0] = process.start
+            var_kernel.recurse(process.matrix, series)
+            yield fit_batch(self.design, process.observe(series))

@@ -12,14 +12,13 @@ from statsmodels.tsa.vector_ar import var_model
 
 from lifehistory_ts.census import arguments
 from lifehistory_ts.graphics import age_classes
-from lifehistory_ts.graphics.trajectory import plot_trajectory
+from lifehistory_ts.graphics.age_classes import plot_trajectory
 from lifehistory_ts.models.base.results import CensusResults
 from lifehistory_ts.models.base.specification import TOTAL
-from lifehistory_ts.models.lags.roots import roots
-from lifehistory_ts.models.var.demography import Demography
+from lifehistory_ts.models.lags.results import roots
+from lifehistory_ts.models.var.demography import Demography, membership
 from lifehistory_ts.models.var.fit import VARFit
 from lifehistory_ts.models.var.impulse import ImpulseResponse
-from lifehistory_ts.models.var.stages import membership
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -98,7 +97,7 @@ class AgeStructuredVARResults(CensusResults[VARFit]):
     def irf(self, periods: int = 10) -> ImpulseResponse:
         """What follows a cull or a release in one class, over `periods` years, with bands."""
         fit = self._fit
-        return ImpulseResponse(fit.generator(), periods, self.reps, fit.plausible_matrices)
+        return ImpulseResponse(fit.generator(), periods, self.reps, fit.matrix_draws)
 
     def total_reproductive_value(self, scaled: bool = False) -> pd.Series:
         """Z by year: the counts weighted by their density-dependent reproductive values (eq. 3).

@@ -7,9 +7,11 @@ To change what is saved, raise `FORMAT` and keep reading the older lines.
 
 from __future__ import annotations
 
+import errno
 import hashlib
 import json
 import os
+import sys
 import warnings
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -24,13 +26,36 @@ import pandas as pd
 from lifehistory_ts._version import __version__
 from lifehistory_ts.exceptions import LifeHistoryWarning
 from lifehistory_ts.studies.many.fit import Outcome
-from lifehistory_ts.studies.many.locking import sole_writer
 
 FORMAT = 2
 _KIND = "lifehistory_ts checkpoint"
 _OPENING = json.dumps({"kind": _KIND}).encode()[:-1]
 _MAX_HEADER_BYTES = 100_000
 _REMEDY = "Repeat the first call, or choose another path, or delete the file to start again."
+_held: set[int] = set()
+
+if sys.platform == "win32":
+    import msvcrt
+
+    _FAR_BYTE = 2**31 - 2  # Windows also keeps readers from a locked byte, so lock an unused one
+
+    def _set_lock(descriptor: int, locked: bool) -> None:
+        os.lseek(descriptor, _FAR_BYTE, os.SEEK_SET)
+        msvcrt.locking(descriptor, msvcrt.LK_NBLCK if locked else msvcrt.LK_UNLCK, 1)
+
+else:
+    import fcntl
+
+    def _set_lock(descriptor: int, locked: bool) -> None:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB if locked else fcntl.LOCK_UN)
+
+    def _disown_locks() -> None:
+        """A forked worker shares its parent's locks, and would keep them after the parent died."""
+        while _held:
+            with open(os.devnull, "rb") as nothing:
+                os.dup2(nothing.fileno(), _held.pop(), inheritable=False)
+
+    os.register_at_fork(after_in_child=_disown_locks)
 
 
 def fingerprint(value: Any) -> str:
@@ -220,3 +245,20 @@ def _as_outcome(row: dict[str, Any]) -> Outcome | None:
 
 def _checksum(row: Any) -> int:
     return zlib.crc32(json.dumps(row).encode())
+
+
+@contextmanager
+def sole_writer(descriptor: int, refusal: str) -> Iterator[None]:
+    """Lock an open file, or raise `refusal`. A file system that has no locks lets everyone in."""
+    try:
+        _set_lock(descriptor, True)
+        _held.add(descriptor)
+    except OSError as error:
+        if error.errno in (errno.EAGAIN, errno.EACCES):
+            raise ValueError(refusal) from None
+    try:
+        yield
+    finally:
+        if descriptor in _held:
+            _held.remove(descriptor)
+            _set_lock(descriptor, False)

@@ -58,35 +58,39 @@ class Outcome(NamedTuple):
     is_final: bool = True  # False after an unforeseen error, which a second try may not meet
 
 
-def _settings(study: Study, own: dict[str, Any] | None) -> dict[str, Any]:
-    """`own` is the series' row of options; None if the table of options has none for it."""
-    if own is None:
+def _settings(study: Study, series_options: dict[str, Any] | None) -> dict[str, Any]:
+    """`series_options` is None if the table of options has no row for this series."""
+    if series_options is None:
         raise ValueError("options has no row for this series. Add one, or leave the series out.")
-    given = {name: value for name, value in own.items() if value is not None}
-    if empty := [name for name in study.required if name in own and name not in given]:
+    given = {name: value for name, value in series_options.items() if value is not None}
+    if empty := [name for name in study.required if name in series_options and name not in given]:
         raise ValueError(f"options gives no {', '.join(empty)} for this series. Fill it in.")
     return {**study.options, **given}
 
 
-def checked_names(study: Study, counts: pd.DataFrame, own: dict[str, Any] | None) -> list[str]:
+def checked_names(
+    study: Study, counts: pd.DataFrame, series_options: dict[str, Any] | None
+) -> list[str]:
     """The parameters of this series' model. It raises what a fit would refuse, but is quick."""
     if study.model in TESTS:
-        study.model(counts, **_settings(study, own), reps=0)
+        study.model(counts, **_settings(study, series_options), reps=0)
         return []
-    return study.model(counts, **_settings(study, own)).data.param_names
+    return study.model(counts, **_settings(study, series_options)).data.param_names
 
 
-def fit_series(study: Study, key: str, counts: pd.DataFrame, own: dict[str, Any] | None) -> Outcome:
+def fit_series(
+    study: Study, key: str, counts: pd.DataFrame, series_options: dict[str, Any] | None
+) -> Outcome:
     try:
-        settings, seed = _settings(study, own), study.seed_of(key)
+        settings, seed = _settings(study, series_options), study.seed_of(key)
         if study.model in TESTS:
             result = study.model(counts, **settings, reps=study.reps, rng=seed)
-            outcome = _test_row(key, result, own or {})
+            outcome = _test_row(key, result, series_options or {})
         else:
             result = study.model(counts, **settings).fit(
                 reps=study.reps, bias_correct=study.bias_correct, rng=seed, progress=False
             )
-            outcome = _model_row(study, key, result, own or {})
+            outcome = _model_row(study, key, result, series_options or {})
         return _with_statistics(outcome, study.statistics, result)
     except Exception as error:  # one series must never stop the rest
         if isinstance(error, ValueError) and type(error).__name__ != "LinAlgError":
@@ -98,27 +102,29 @@ def fit_series(study: Study, key: str, counts: pd.DataFrame, own: dict[str, Any]
         return Outcome(key, message, is_final=False)
 
 
-def _defaults_used(own: dict[str, Any]) -> list[str]:
+def _defaults_used(series_options: dict[str, Any]) -> list[str]:
     return [
         f"options gives no {name} for this series, so the model's default applies."
         + (" Quantities that need it are NaN." if name in _ADDS_QUANTITIES else "")
-        for name, value in own.items()
+        for name, value in series_options.items()
         if value is None
     ]
 
 
-def _test_row(key: str, test: LagTest, own: dict[str, Any]) -> Outcome:
+def _test_row(key: str, test: LagTest, series_options: dict[str, Any]) -> Outcome:
     return Outcome(
         key,
         nobs=test.nobs,
         pvalue=test.pvalue,
-        notes=" ".join([*test.notes, *_defaults_used(own)]),
+        notes=" ".join([*test.notes, *_defaults_used(series_options)]),
         of_test=tuple((name, float(getattr(test, name))) for name in _OF_A_TEST),
     )
 
 
-def _model_row(study: Study, key: str, results: CensusResults[Any], own: dict[str, Any]) -> Outcome:
-    notes = _defaults_used(own)
+def _model_row(
+    study: Study, key: str, results: CensusResults[Any], series_options: dict[str, Any]
+) -> Outcome:
+    notes = _defaults_used(series_options)
     absent = [name for name in study.params if name not in results.model.data.param_names]
     notes += [f"The model of this series has no {name}, which is therefore NaN." for name in absent]
     rows = dict(results.derived(study.alpha).iterrows())
@@ -141,11 +147,11 @@ def _with_statistics(row: Outcome, statistics: Callable[[Any], Any] | None, resu
         return row._replace(notes=f"{note} {row.notes}".strip())
 
 
-def _named_numbers(found: Any) -> list[tuple[str, float]]:
-    if not isinstance(found, Mapping | pd.Series):
-        raise TypeError(f"it must return a dictionary of numbers, not a {type(found).__name__}")
+def _named_numbers(returned: Any) -> list[tuple[str, float]]:
+    if not isinstance(returned, Mapping | pd.Series):
+        raise TypeError(f"it must return a dictionary of numbers, not a {type(returned).__name__}")
     pairs = []
-    for name, value in found.items():
+    for name, value in returned.items():
         if not (value is None or isinstance(value, Real | np.bool_)):
             raise TypeError(f"{name!r} must be one real number, not a {type(value).__name__}")
         label = "_".join(map(str, name)) if isinstance(name, tuple) else str(name)

@@ -156,9 +156,9 @@ def fit_many(
     data, by, value, params = map(as_pandas, (data, by, value, params))
     by_site = isinstance(model, type) and issubclass(model, CensusModel) and model.traits.by_site
     series = split_table(data, by, time, value, by_site)
-    own = {} if options is None else series_options(options, series)
-    own_options: OwnOptions = (lambda key: {}) if options is None else own.get
-    own_names = list(next(iter(own.values()), ()))
+    by_series = {} if options is None else series_options(options, series)
+    own_options: OwnOptions = (lambda key: {}) if options is None else by_series.get
+    own_names = list(next(iter(by_series.values()), ()))
     required = _required_options(model, list(model_options), own_names)
     for name in filter(model_options.__contains__, ("exog", *BY_YEAR)):
         given = model_options[name]
@@ -240,7 +240,9 @@ def _warn_if_statistics_failed(row: Outcome) -> bool:
 
 
 def _with_option(own_options: OwnOptions, name: str, values: Callable[[str], Any]) -> OwnOptions:
-    return lambda key: None if (own := own_options(key)) is None else {**own, name: values(key)}
+    return lambda key: (
+        None if (of_series := own_options(key)) is None else {**of_series, name: values(key)}
+    )
 
 
 def _warn_of_versions(rows: Iterable[Outcome]) -> None:
@@ -268,23 +270,23 @@ def _naming_reps(row: Outcome, reps: int) -> Outcome:
 
 
 def _required_options(
-    model: Callable[..., Any], shared: list[str], own: list[str]
+    model: Callable[..., Any], shared: list[str], by_series: list[str]
 ) -> tuple[str, ...]:
     """The options that the model needs, once the names that were given prove right."""
     parameters = list(inspect.signature(model).parameters.values())[1:]
     known = {item.name: item for item in parameters if item.name not in ("time", "reps", "rng")}
     named = {name: item for name, item in known.items() if item.kind is not item.VAR_KEYWORD}
-    for name in (*shared, *own) if len(named) == len(known) else ():
+    for name in (*shared, *by_series) if len(named) == len(known) else ():
         if name not in named:
-            place = "a column of options" if name in own else "an argument"
+            place = "a column of options" if name in by_series else "an argument"
             raise TypeError(
                 f"{name!r} is {place}, but no option of {model.__name__}. Its options are "
                 f"{', '.join(named)}."
             )
-    if twice := [name for name in own if name in shared]:
+    if twice := [name for name in by_series if name in shared]:
         raise TypeError(f"{twice[0]} is given both by name and in options. Give it once.")
     required = tuple(name for name, item in named.items() if item.default is item.empty)
-    if absent := [name for name in required if name not in (*shared, *own)]:
+    if absent := [name for name in required if name not in (*shared, *by_series)]:
         raise TypeError(
             f"{model.__name__} needs {absent[0]}. Pass {absent[0]}= for all series, or give "
             "options a column of that name."
@@ -320,7 +322,9 @@ def _describe(study: Study, series: SeriesSet, own_options: OwnOptions) -> dict[
     return {
         "model": study.model.__name__,
         "data": joint_fingerprint((key, series.counts(at)) for at, key in enumerate(keys)),
-        "options": joint_fingerprint((key, own) for key in keys if (own := own_options(key))),
+        "options": joint_fingerprint(
+            (key, of_series) for key in keys if (of_series := own_options(key))
+        ),
         **{
             "model=" if name == "model" else name: fingerprint(value)
             for name, value in study.options.items()

@@ -100,7 +100,7 @@ def split_alike(
 
     is_long = bool(as_list(by)) and all(map(has, as_list(by)))
     try:
-        found = split_table(
+        parts = split_table(
             table,
             by if is_long else None,
             time if time is not None and has(time) else None,
@@ -109,26 +109,26 @@ def split_alike(
         )
     except CensusError as error:
         raise CensusError(f"{name} must be a table shaped like the counts. {error}") from None
-    if not (positions := site_positions(found.keys, series.keys)):
+    if not (positions := site_positions(parts.keys, series.keys)):
         raise CensusError(
-            f"{name} is labelled like no series. It has {listing(found.keys, 3)}, and the series "
+            f"{name} is labelled like no series. It has {listing(parts.keys, 3)}, and the series "
             f"are {listing(series.keys, 3)}. Label it like the counts."
         )
 
     def values(key: str) -> pd.Series | pd.DataFrame:
         if key not in positions:  # the model then names the years that lack a value
             return pd.Series([], pd.Index([], dtype=int), dtype=float)
-        return found.counts(positions[key]).squeeze("columns")
+        return parts.counts(positions[key]).squeeze("columns")
 
     return values
 
 
 def _spelt_as_in(table: pd.DataFrame, name: Any) -> Any:
     """The table's own spelling of a name, whatever its letter case and spacing."""
-    known = [own for own in (*table.columns, *table.index.names) if isinstance(own, str)]
+    known = [label for label in (*table.columns, *table.index.names) if isinstance(label, str)]
     if not isinstance(name, str) or name in known:
         return name
-    alike = [own for own in known if name_key(own) == name_key(name)]
+    alike = [label for label in known if name_key(label) == name_key(name)]
     return alike[0] if len(alike) == 1 else name
 
 

@@ -7,8 +7,8 @@ from lifehistory_ts.latent.kernels import likelihood_of
 from lifehistory_ts.latent.search import quick_search
 from lifehistory_ts.latent.sites.checks import check
 from lifehistory_ts.latent.sites.scheme import Scheme
-from lifehistory_ts.models.sites.notes import MIXED, UNLIKE
-from lifehistory_ts.models.statespace.coordinates import FreeLags
+from lifehistory_ts.models.statespace.sites.notes import MIXED, UNLIKE
+from lifehistory_ts.models.statespace.transforms import FreeLags
 
 
 @pytest.mark.parametrize(
@@ -27,7 +27,7 @@ def test_checks(matrix, mixed, unlike):
     scheme = Scheme(
         counts=np.exp(logs),
         covariates=np.empty((60, 0, 1)),
-        coordinates=FreeLags(1),
+        transform=FreeLags(1),
         poisson=False,
         known_variance=np.zeros(60),
         equal_variances=False,

@@ -7,24 +7,24 @@ from hypothesis import strategies as st
 from scipy import linalg, stats
 from statsmodels.tsa.arima_process import arma_acovf
 
-from lifehistory_ts.latent.nulls import signed_roots
+from lifehistory_ts.latent.initial_state import MeanPrior, Term
+from lifehistory_ts.latent.likelihood_ratio import signed_roots
 from lifehistory_ts.latent.process import Process
-from lifehistory_ts.latent.sites import changes, prediction
-from lifehistory_ts.latent.sites.gaussian import Dynamics, Solution
-from lifehistory_ts.latent.sites.scheme import Scheme, SiteFit, poisson_quantile
-from lifehistory_ts.latent.start import MeanPrior, Term
-from lifehistory_ts.models.statespace.coordinates import FreeLags
+from lifehistory_ts.latent.sites import moments, prediction
+from lifehistory_ts.latent.sites.gaussian import Dynamics, SitesGLS
+from lifehistory_ts.latent.sites.scheme import Scheme, SiteParameters, poisson_quantile
+from lifehistory_ts.models.statespace.transforms import FreeLags
 
 
 def scheme_of(counts, order=1, *, poisson=False):
     return Scheme(
         counts=counts,
         covariates=np.empty((len(counts), 0, 1)),
-        coordinates=FreeLags(order),
+        transform=FreeLags(order),
         poisson=poisson,
         known_variance=None,
         equal_variances=False,
-        start=Term.ABSENT,
+        initial_state=Term.ABSENT,
     )
 
 
@@ -46,7 +46,7 @@ def test_the_solution_is_generalised_least_squares(seed, order, sites, free):
     rng, dynamics, seen, prior = example(seed, order, sites)
     errors, values = rng.uniform(0.01, 1, seen.shape), rng.normal(size=seen.shape)
     regressors = rng.normal(size=(len(seen), int(free), sites, 1))
-    solution = Solution(
+    solution = SitesGLS(
         dynamics,
         (seen / errors)[..., None],
         values[..., None],
@@ -81,7 +81,10 @@ def test_the_solution_is_generalised_least_squares(seed, order, sites, free):
 def test_histories_and_predictions_have_the_exact_moments():
     rng, dynamics, seen, prior = example(1, 2, 3)
     logs = np.where(seen, rng.normal(size=seen.shape), np.nan)
-    scheme, fit = scheme_of(np.exp(logs), 2), SiteFit(dynamics, np.zeros((3, 1)), np.empty((0, 1)))
+    scheme, fit = (
+        scheme_of(np.exp(logs), 2),
+        SiteParameters(dynamics, np.zeros((3, 1)), np.empty((0, 1))),
+    )
     errors = np.tile(dynamics.process.error * dynamics.scales[:, 0], len(seen))
 
     def conditional(rows):
@@ -113,7 +116,7 @@ def test_site_variances_are_found_when_they_differ_and_pooled_when_they_do_not()
         def log_scales(logs, poisson=poisson):
             counts = rng.poisson(2000 * np.exp(logs)).astype(float) if poisson else np.exp(logs)
             return np.log(
-                changes.describe(scheme_of(counts[..., 0], poisson=poisson), counts).scales
+                moments.describe(scheme_of(counts[..., 0], poisson=poisson), counts).scales
             )
 
         assert log_scales(walks).std() < 0.1

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import lifehistory_ts as lh
-from lifehistory_ts.models.ar.known_error import VAGUE, _Deviance
+from lifehistory_ts.models.ar.census_error import VAGUE, _Deviance
 
 BIRDS = lh.datasets.load_simulated_birds()
 

@@ -6,16 +6,23 @@ import pytest
 from lifehistory_ts.inference.composite import composite_null, proportional_nulls
 from lifehistory_ts.inference.hypothesis import upper_tail_pvalue
 from lifehistory_ts.models.base.averaging import average, unit_root_weight
-from lifehistory_ts.models.base.family import Futures, Scenario, Variant, Variants
+from lifehistory_ts.models.base.family import (
+    ForecastDistribution,
+    ForecastRequest,
+    Variant,
+    Variants,
+)
 
-SCENARIO = Scenario(None, np.empty((1, 0)), 0, 99, None, False, None, {})
+SCENARIO = ForecastRequest(None, np.empty((1, 0)), 0, 99, None, False, None, {})
 
 
 def constant(value, **options):
     def runs(shape, rng):
         yield np.full(shape, float(value))
 
-    return Variant(lambda *_: Futures(runs, lambda: np.full(1, float(value))), **options)
+    return Variant(
+        lambda *_: ForecastDistribution(runs, lambda: np.full(1, float(value))), **options
+    )
 
 
 def mixed(variants, pvalue, reps=9999, change=0.0):

@@ -11,8 +11,8 @@ from scipy.signal import lfilter
 
 import lifehistory_ts as lh
 from lifehistory_ts.census import arguments
-from lifehistory_ts.models.ar import prediction
-from lifehistory_ts.models.var import simulator
+from lifehistory_ts.models.ar import forecast
+from lifehistory_ts.models.var import replicates
 
 
 def counts(years, classes=1):
@@ -100,9 +100,9 @@ def test_a_generator_counts_what_it_holds_besides_its_result():
 
 def test_a_forecast_with_census_error_does_not_hold_every_year_of_every_path(monkeypatch):
     res = lh.StageStructuredAR(counts(600), maturity=3, obs_cv=0.05).fit(reps=0, rng=0)
-    monkeypatch.setattr(prediction, "_SPAN", 1000)
+    monkeypatch.setattr(forecast, "_SPAN", 1000)
     whole = res.get_forecast(3).paths
-    monkeypatch.setattr(prediction, "_SPAN", 20)
+    monkeypatch.setattr(forecast, "_SPAN", 20)
     assert_array_equal(res.get_forecast(3).paths, whole)
     assert peak_bytes(lambda: res.get_forecast(3)) < 8 * 600 * whole.shape[1] / 2
 
@@ -116,6 +116,6 @@ def test_theta_draws_do_not_hold_the_series_for_every_cell_of_their_grid():
 def test_the_shorter_batches_of_a_long_series_give_the_same_replicates(monkeypatch):
     model = lh.AgeStructuredVAR(counts(40, 3), time=np.arange(40))
     whole = model.fit(reps=39, rng=0).bootstrap_params
-    monkeypatch.setattr(simulator, "_MOST_VALUES", 1000)
-    assert simulator.batch_size(40, 3, 4) < 39
+    monkeypatch.setattr(replicates, "_MOST_VALUES", 1000)
+    assert replicates.batch_size(40, 3, 4) < 39
     assert_allclose(model.fit(reps=39, rng=0).bootstrap_params, whole, rtol=1e-9)

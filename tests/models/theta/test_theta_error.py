@@ -10,9 +10,9 @@ from scipy import optimize
 from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 
 import lifehistory_ts as lh
-from lifehistory_ts.models.theta import draws
-from lifehistory_ts.models.theta.least_squares import Held
-from lifehistory_ts.models.theta.nulls import regulation_ratios
+from lifehistory_ts.models.theta import posterior
+from lifehistory_ts.models.theta.inference import regulation_ratios
+from lifehistory_ts.models.theta.least_squares import Constraints
 
 TRUTH = lh.ThetaLogisticGenerator(theta=1, r1=0.4, K=500, env_variance=0.01, dem_variance=0.3)
 COUNTS = TRUTH.simulate(30, initial=40, obs_cv=0.1, rng=0)
@@ -35,21 +35,21 @@ def test_the_gompertz_likelihood_is_statsmodels_kalman_filter():
 
 
 @pytest.mark.parametrize(
-    "held",
+    "constraints",
     [
-        Held(),
-        Held(gamma=0.2),
-        Held(log_K=6.0),
-        Held(r1=0.3, log_K=6.3),
-        Held(r1=0.3),
-        Held(slope=0.0),
-        Held(env_variance=0.03),
+        Constraints(),
+        Constraints(gamma=0.2),
+        Constraints(log_K=6.0),
+        Constraints(r1=0.3, log_K=6.3),
+        Constraints(r1=0.3),
+        Constraints(slope=0.0),
+        Constraints(env_variance=0.03),
     ],
 )
-def test_a_tiny_error_gives_the_exact_fit(held):
+def test_a_tiny_error_gives_the_exact_fit(constraints):
     exact, tiny = (
         lh.ThetaLogistic(COUNTS.drop(12), RAIN, dem_variance=0.3, harvest=9, obs_cv=cv)._design.fit(
-            held
+            constraints
         )
         for cv in (0, 1e-5)
     )
@@ -73,7 +73,7 @@ def test_scipy_finds_no_higher_likelihood():
 
 def test_the_chains_draw_as_the_exact_model_does():
     curves = [
-        draws.regulated_draws(
+        posterior.regulated_draws(
             lh.ThetaLogistic(COUNTS, obs_cv=cv)._design, 4000, np.random.default_rng(0)
         ).curve
         for cv in (0, 1e-5)
@@ -96,11 +96,11 @@ def test_a_long_noisy_culled_census_gives_back_its_parameters():
 def test_a_null_estimated_without_noise_is_simulated_with_some():
     line = 500 * np.exp(0.02 * np.arange(30) + 0.1 * (-1.0) ** np.arange(30))
     design = lh.ThetaLogistic(line, obs_cv=0.1)._design
-    assert design.walk.curve.env_variance == 0
+    assert design.unit_root_fit.curve.env_variance == 0
     critical = np.quantile(regulation_ratios(design, 399, 0)[1], 0.95)
     # What a walk needs whose noise is half the error, and that often looks like this line.
-    batch = design.simulate(design.walk.with_variance(0.05**2), 399, 1).batch
-    walk, free = design.estimator.fit_replicates(batch, Held(slope=0.0), Held())
+    batch = design.simulate(design.unit_root_fit.with_variance(0.05**2), 399, 1).batch
+    walk, free = design.estimator.fit_replicates(batch, Constraints(slope=0.0), Constraints())
     assert np.mean(walk.deviance - free.deviance > critical) < 0.08
 
 

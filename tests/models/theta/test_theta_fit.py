@@ -11,7 +11,7 @@ from scipy import optimize, stats
 from statsmodels.tools import numdiff
 
 import lifehistory_ts as lh
-from lifehistory_ts.models.theta.least_squares import Held
+from lifehistory_ts.models.theta.least_squares import Constraints
 from tests.benchmarks.baseline_theta import growth, many_starts, surviving
 
 COLONY = lh.datasets.load_simulated_colony()
@@ -65,7 +65,7 @@ def test_the_score_vanishes_at_the_fit(fixed):
     design, curve = res.model._design, res.model._design.raw.curve
     assert res.converged
     assert not design.estimator.has_settled(
-        design.series, design.held, design.raw.with_variance(1.1 * curve.env_variance)
+        design.series, design.constraints, design.raw.with_variance(1.1 * curve.env_variance)
     )
     assert res.model.loglike(res.params) == pytest.approx(res.llf, abs=1e-8)
     assert_allclose(res.model.score(res.params) * res.bse, 0, atol=1e-4)
@@ -85,7 +85,7 @@ def test_many_starts_do_not_beat_the_fit(seed):
 @pytest.mark.parametrize(("name", "value"), [("gamma", 0.2), ("gamma", 1.5), ("log_K", 5.4)])
 def test_restricted_fits_are_maxima(name, value):
     model = lh.ThetaLogistic(COLONY, dem_variance=0.25)
-    fit = model._design.fit(Held(**{name: value}))
+    fit = model._design.fit(Constraints(**{name: value}))
     assert getattr(fit.curve, name) == pytest.approx(value)
     theta, r1, K, variance = model._design.to_params(fit)
 
@@ -102,20 +102,35 @@ def test_restricted_fits_are_maxima(name, value):
 
 def test_replicates_reach_the_maximum_that_the_data_would():
     design = lh.ThetaLogistic(COLONY.iloc[15:], WEATHER, dem_variance=0.25)._design
-    batch, held = design.simulate(design.raw, 40, 0).batch, [Held(), Held(gamma=0.4)]
-    for rule, fits in zip(held, design.estimator.fit_replicates(batch, *held), strict=True):
+    batch, constraints = (
+        design.simulate(design.raw, 40, 0).batch,
+        [Constraints(), Constraints(gamma=0.4)],
+    )
+    for rule, fits in zip(
+        constraints, design.estimator.fit_replicates(batch, *constraints), strict=True
+    ):
         best = [design.estimator.fit_data(batch.take([i]), rule).deviance[0] for i in range(40)]
         assert_allclose(fits.deviance, best, atol=0.01)
 
 
 @pytest.mark.parametrize(
-    "null", [Held(slope=0.0), Held(theta=4.0), Held(gamma=0.2), Held(r1=1.0), Held(log_K=4.0)]
+    "null",
+    [
+        Constraints(slope=0.0),
+        Constraints(theta=4.0),
+        Constraints(gamma=0.2),
+        Constraints(r1=1.0),
+        Constraints(log_K=4.0),
+    ],
 )
 def test_ratios_that_are_left_early_are_on_the_right_side_of_the_data(null):
     design = lh.ThetaLogistic(COLONY.iloc[15:], dem_variance=0.25)._design
     batch = design.simulate(design.fit(null), 500, 0).batch
-    within, free = design.estimator.fit_replicates(batch, null, Held())
-    exact, quick = within.deviance - free.deviance, design.estimator.ratios(batch, null, Held(), 3)
+    within, free = design.estimator.fit_replicates(batch, null, Constraints())
+    exact, quick = (
+        within.deviance - free.deviance,
+        design.estimator.ratios(batch, null, Constraints(), 3),
+    )
     clear = np.abs(exact - 3) > 0.01
     assert np.mean((quick > 3) != (exact > 3), where=clear) < 0.005
     assert np.quantile(quick, 0.95) == pytest.approx(np.quantile(exact, 0.95), rel=0.02)
@@ -125,7 +140,9 @@ def test_ratios_that_are_left_early_are_on_the_right_side_of_the_data(null):
 def test_the_scan_finds_the_peak_whatever_the_range_of_the_counts(spread, least):
     counts = np.exp(20 + spread * np.random.default_rng(0).normal(size=30))
     design = lh.ThetaLogistic(counts, theta_bounds=(least, 30))._design
-    assert design.rough_profile(Held(), 1).deviance == pytest.approx(design.raw.deviance, abs=0.01)
+    assert design.rough_profile(Constraints(), 1).deviance == pytest.approx(
+        design.raw.deviance, abs=0.01
+    )
 
 
 @pytest.mark.parametrize("variance", [0.3, 1.0])

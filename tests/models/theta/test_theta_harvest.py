@@ -13,7 +13,7 @@ from scipy import stats
 import lifehistory_ts as lh
 from lifehistory_ts.census.harvest import checked_plan
 from lifehistory_ts.inference.hypothesis import upper_tail_pvalue
-from lifehistory_ts.models.theta.nulls import regulation_ratios
+from lifehistory_ts.models.theta.inference import regulation_ratios
 
 HERD = lh.ThetaLogisticGenerator(theta=1, r1=0.4, K=1000, env_variance=0.005, dem_variance=0.3)
 YEARS = pd.RangeIndex(1990, 2025, name="year")

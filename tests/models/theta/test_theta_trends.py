@@ -11,7 +11,7 @@ from scipy import stats
 import lifehistory_ts as lh
 from lifehistory_ts.generators.theta.kernel import Curve
 from lifehistory_ts.models.base.family import Variants
-from lifehistory_ts.models.theta import draws, future
+from lifehistory_ts.models.theta import forecast, posterior
 from tests.benchmarks.baseline_theta import surviving
 
 COLONY = lh.datasets.load_simulated_colony()
@@ -63,7 +63,7 @@ def test_r1_is_corrected_along_the_ridge():
 
 def test_draws_for_a_known_theta_are_the_regressions_t_distribution():
     counts = COLONY.to_numpy()[:20]
-    design, found = drawn(draws.regulated_draws, counts, RAIN[:20], fixed={"theta": 0})
+    design, found = drawn(posterior.regulated_draws, counts, RAIN[:20], fixed={"theta": 0})
     columns = sm.add_constant(np.column_stack([-np.log(counts[:-1]), design.drivers]))
     line = sm.OLS(np.diff(np.log(counts)), columns).fit()
     for values, i in [(found.curve.slope, 1), (found.effects[0], 2)]:
@@ -73,17 +73,17 @@ def test_draws_for_a_known_theta_are_the_regressions_t_distribution():
 
 
 def test_draws_keep_a_known_r1_and_never_rise():
-    _, found = drawn(draws.regulated_draws, COLONY, fixed={"r1": 0.5})
+    _, found = drawn(posterior.regulated_draws, COLONY, fixed={"r1": 0.5})
     assert_allclose(found.curve.r1, 0.5)
     assert np.exp(np.nanmedian(found.curve.log_K)) == pytest.approx(340, rel=0.1)
     accelerating = 20 * np.exp(np.cumsum(0.01 * np.arange(40) + 0.03 * RAIN))
-    assert (drawn(draws.regulated_draws, accelerating)[1].curve.slope > 0).all()
+    assert (drawn(posterior.regulated_draws, accelerating)[1].curve.slope > 0).all()
 
 
 def test_where_the_counts_say_nothing_of_theta_its_weights_decide():
     """Two sizes are fitted equally well by every theta."""
     counts = np.resize([100, 100, 200, 200, 100, 200], 30) * (1 + 1e-6 * RAIN[:30])
-    thetas = drawn(draws.regulated_draws, counts)[1].curve.theta
+    thetas = drawn(posterior.regulated_draws, counts)[1].curve.theta
     weights = stats.cauchy(scale=1)
     for edge in (1, 4, 10):
         expected = (weights.cdf(30) - weights.cdf(edge)) / (weights.cdf(30) - weights.cdf(-1))
@@ -94,7 +94,7 @@ def test_where_the_counts_say_nothing_of_theta_its_weights_decide():
 def test_above_a_lone_count_next_year_never_falls(theta, slope, offset):
     curve, largest = Curve(*np.array([theta, 5.0, 0.1, slope, 0.01])), 5.0 + offset / 100
     x = largest + np.linspace(0, 3, 601)
-    capped = np.minimum(x, future.ceiling(curve, largest, np.array([largest])))
+    capped = np.minimum(x, forecast.ceiling(curve, largest, np.array([largest])))
     following, plain = capped + curve.growth(capped), x + curve.growth(x)
     assert (np.diff(following) >= -1e-12).all()
     assert following[0] == plain[0]
@@ -104,7 +104,7 @@ def test_above_a_lone_count_next_year_never_falls(theta, slope, offset):
 
 def test_a_fall_is_followed_three_times_as_far_as_the_counts_show_it_on_average():
     curve = Curve(*np.array([2.0, 5.0, 0.1, 1.0, 0.01]))  # next year's count falls from ln N = 5 on
-    assert future.ceiling(curve, 5.3, np.array([4.0, 5.1, 5.2, 5.3])) == pytest.approx(
+    assert forecast.ceiling(curve, 5.3, np.array([4.0, 5.1, 5.2, 5.3])) == pytest.approx(
         5.3 + 3 * 0.15
     )
 
@@ -128,7 +128,7 @@ def test_the_risk_mixes_in_walks_by_twice_the_pvalue():
     share = 2 * (res.test_density_dependence().pvalue * 100 - 1) / 99
     assert f"{round(share, 3):.1%} of the paths" in res.extinction_risk(30).attrs["notes"][0]
     unsimulated = fit(res.model._census.counts[:, 0], reps=0)
-    assert unsimulated._fit.unregulated_share == pytest.approx(share, abs=0.25)
+    assert unsimulated._fit.unit_root_share == pytest.approx(share, abs=0.25)
 
 
 def test_a_recovery_is_given_no_crash():
@@ -139,6 +139,7 @@ def test_a_recovery_is_given_no_crash():
         assert res.forecast(1).iloc[0] > 0.9 * counts[:-1].max() or counts[-1] < counts.max()
 
 
+@pytest.mark.filterwarnings("ignore:Of 4,000 runs")
 def test_a_crash_that_the_counts_show_goes_as_deep_as_the_true_one():
     counts = series(0, 100, 60, theta=8, r1=0.25, K=300, env_variance=0.01)
     before, after = counts[:-1], counts[1:]

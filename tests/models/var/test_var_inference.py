@@ -8,7 +8,7 @@ from statsmodels.tsa.api import VAR
 
 import lifehistory_ts as lh
 from lifehistory_ts.generators.var.kernel import spectral_radius, times
-from lifehistory_ts.models.var import distance, estimator, nulls, roots
+from lifehistory_ts.models.var import inference, replicates, roots
 
 
 def random_problem(seed, size):
@@ -22,35 +22,33 @@ def test_batch_fit_equals_statsmodels(deer):
     exog = np.random.default_rng(0).normal(size=(60, 1))
     design = lh.AgeStructuredVAR(deer, exog)._design
     series = np.random.default_rng(1).normal(size=(60, 3, 5))
-    fit = estimator.fit_batch(design, series)
+    fit = replicates.fit_batch(design, series)
     for i in range(3):
         theirs = VAR(design.to_counts(series[:, i]), exog).fit(1)
-        assert_allclose(design.to_params(fit.theta[i]), theirs.params.ravel(), atol=1e-8)
-        assert_allclose(estimator.std_errors(design, fit)[i], theirs.bse.ravel())
+        assert_allclose(design.to_params(fit.standardised[i]), theirs.params.ravel(), atol=1e-8)
+        assert_allclose(replicates.std_errors(design, fit)[i], theirs.bse.ravel())
 
 
 @given(st.integers(0, 10_000), st.integers(2, 12))
 def test_polynomial_and_its_largest_modulus(seed, size):
     matrix = 2 * random_problem(seed, size)[0]
-    coefs = distance.characteristic_polynomial(matrix[None])[0]
+    coefs = roots.characteristic_polynomial(matrix[None])[0]
     assert_allclose(coefs[0], np.poly(matrix), atol=1e-9)
-    assert distance.largest_modulus(coefs)[0] == pytest.approx(1.2, abs=1e-4)
+    assert roots.largest_modulus(coefs)[0] == pytest.approx(1.2, abs=1e-4)
 
 
 def test_polynomial_covariance_matches_simulated_matrices():
     matrix, metric = random_problem(0, 3)
     noise = 1e-4 * metric.unwhiten(np.random.default_rng(0).normal(size=(20_000, 3, 3)))
-    simulated = distance.characteristic_polynomial(matrix + noise)[0][:, 1:] / 1e-4
-    adjugate = distance.characteristic_polynomial(matrix[None])[1]
+    simulated = roots.characteristic_polynomial(matrix + noise)[0][:, 1:] / 1e-4
+    adjugate = roots.characteristic_polynomial(matrix[None])[1]
     rows, columns = (factor @ factor.T for factor in metric)
-    cov = distance.coefficient_cov(adjugate, columns[None], rows[None])[0]
+    cov = roots.coefficient_cov(adjugate, columns[None], rows[None])[0]
     assert_allclose(np.cov(simulated.T), cov, atol=0.04 * cov.max())
 
 
 def test_distance_of_a_lone_real_root_is_its_t_statistic():
-    found = distance.UnitCircle(2, 40).distance(
-        np.array([[1, -0.8, 0]]), np.diag([0.01, 1e-9])[None]
-    )
+    found = roots.UnitCircle(2, 40).distance(np.array([[1, -0.8, 0]]), np.diag([0.01, 1e-9])[None])
     assert found[0] == pytest.approx(0.2 / 0.1)
 
 
@@ -85,7 +83,7 @@ def test_a_complex_estimate_gets_a_real_null_when_the_data_allow():
 
 
 def test_a_null_has_the_gamma_and_no_drift(deer):
-    process = nulls.null_process(lh.AgeStructuredVAR(deer)._design, 1.0)
+    process = inference.null_process(lh.AgeStructuredVAR(deer)._design, 1.0)
     assert spectral_radius(process.matrix) == pytest.approx(1)
     assert not process.forcing.any()
     assert_allclose(process.residuals.mean(axis=0), 0, atol=1e-12)
@@ -137,7 +135,7 @@ def test_results_do_not_depend_on_units(two_classes):
 
 
 def test_a_root_that_oscillates_counts_double():
-    circle, cov = distance.UnitCircle(1, 40), np.full((2, 1, 1), 0.05**2)
+    circle, cov = roots.UnitCircle(1, 40), np.full((2, 1, 1), 0.05**2)
     with np.errstate(all="ignore"):  # one class has no complex root
         found = circle.distance(np.array([[1, -0.8], [1, 0.8]]), cov)
     assert_allclose(found, [4, 4 * np.sqrt(2)])
@@ -148,14 +146,16 @@ def test_the_null_has_a_positive_root_unless_a_chi_square_test_prefers_another()
     margins, chosen = [], []
     for seed in range(200):
         design = lh.AgeStructuredVAR(process.simulate(30, rng=seed))._design
-        raw, metric = design.matrix(design.raw), nulls.sampling_metric(design)
+        raw, metric = design.matrix(design.raw), inference.sampling_metric(design)
         if np.iscomplex(np.linalg.eigvals(raw)).any():
             continue
         positive, negative = (
             np.linalg.svd(metric.whiten(raw - root * np.eye(2)))[1][-1] ** 2 for root in (1, -1)
         )
         margins.append(positive - negative)
-        chosen.append(np.isclose(np.linalg.eigvals(nulls.null_process(design, 1).matrix), 1).any())
+        chosen.append(
+            np.isclose(np.linalg.eigvals(inference.null_process(design, 1).matrix), 1).any()
+        )
     margins, limit = np.array(margins), stats.chi2.ppf(0.95, 1)
     assert chosen == list(margins < limit)
     assert np.any((limit - 1 < margins) & (margins < limit))
@@ -176,8 +176,8 @@ def test_only_counts_that_vary_pay_for_the_walk_on_logs():
 
 def test_batch_fit_of_the_data_with_gaps_is_their_fit_by_qr(deer):
     design = lh.AgeStructuredVAR(deer.drop(deer.index[[1, 20, 21, 23]]))._design
-    fit = estimator.fit_batch(design, design.series[design.used[0] :, None])
-    for found, expected in zip(fit, estimator.observed_fit(design), strict=True):
+    fit = replicates.fit_batch(design, design.series[design.used[0] :, None])
+    for found, expected in zip(fit, replicates.observed_fit(design), strict=True):
         assert_allclose(found, expected, atol=1e-10)
 
 
@@ -187,7 +187,7 @@ def test_long_stacks_have_numpys_products_and_radii(size):
     assert_allclose(times(left, right.swapaxes(1, 2)), left @ right.swapaxes(1, 2), atol=1e-12)
     expected = np.abs(np.linalg.eigvals(left)).max(axis=1)
     left[0], expected[0] = np.nan, np.nan
-    assert_allclose(distance.spectral_radii(left), expected, atol=2e-6)
+    assert_allclose(roots.spectral_radii(left), expected, atol=2e-6)
 
 
 def test_some_replicates_are_those_of_the_whole_simulation(deer_fit):

@@ -81,8 +81,8 @@ def test_forecast_uses_covariates_and_a_partly_counted_last_year(two_classes):
     res = lh.AgeStructuredVAR(two_classes).fit(reps=0)
     process = res.generator()
     state = process.matrix @ (two_classes.loc[2018] - process.equilibrium)
-    surprise = two_classes.loc[2019, "old"] - process.equilibrium[1] - state[1]
-    state += process.cov[1] / process.cov[1, 1] * surprise
+    innovation = two_classes.loc[2019, "old"] - process.equilibrium[1] - state[1]
+    state += process.cov[1] / process.cov[1, 1] * innovation
     assert_allclose(res.forecast(1).loc[2020][:2], process.equilibrium + process.matrix @ state)
 
 

@@ -12,7 +12,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import lifehistory_ts as lh
-from lifehistory_ts.studies.many import locking
+from lifehistory_ts.studies.many import checkpoint
 from lifehistory_ts.studies.many import run as many
 
 WIDE = lh.ARGenerator([0.9], mean=200, sigma2=100).simulate(20, reps=6, rng=0).round()
@@ -228,7 +228,10 @@ with open(sys.argv[1], "ab") as file, sole_writer(file.fileno(), "refused"):
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 def test_worker_that_outlives_its_run_holds_no_lock(path):
-    command, pipe = [sys.executable, "-c", ORPHANING_RUN, path, locking.__file__], subprocess.PIPE
+    command, pipe = (
+        [sys.executable, "-c", ORPHANING_RUN, path, checkpoint.__file__],
+        subprocess.PIPE,
+    )
     with subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True) as run:
         assert run.stdout.readline() == "forked\n"
         run.wait()

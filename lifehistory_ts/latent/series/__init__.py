@@ -1,0 +1,1 @@
+"""The kernel for one series with normal errors: the Kalman filter."""

@@ -1,0 +1,105 @@
+"""Notes for when the theory of small fluctuations around an equilibrium is strained."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from lifehistory_ts.census.regressors import Covariates
+from lifehistory_ts.models.base.family import Findings, Note, background, caveat, doubt
+from lifehistory_ts.models.base.specification import Specification
+
+_LARGE_CV = 0.30
+_TREND_SHARE = 0.5
+_MANY_ZEROS = 0.2
+
+
+def trend_correlation(years: np.ndarray, values: np.ndarray) -> float:
+    """That with the year, if a straight line explains over half the variance; otherwise 0.
+
+    Descriptive, because autocorrelation makes a test of the slope meaningless.
+    """
+    seen = ~np.isnan(values)
+    correlation = float(np.corrcoef(years[seen], values[seen])[0, 1])
+    return correlation if correlation**2 > _TREND_SHARE else 0.0
+
+
+def interval_notes(findings: Findings, strength: str) -> Iterator[Note]:
+    row = findings[strength]
+    if row.method == "inversion" and row.upper == 0:
+        yield doubt(
+            f"The test rejects every stationary value of {strength}, so its interval is [0, 0]. "
+            "The counts trend or grow rather than fluctuating around an equilibrium: see "
+            "ThetaLogistic."
+        )
+    if row.method == "inversion" and row.estimate > 0 and row.estimate in (row.lower, row.upper):
+        yield caveat(
+            f"The test rejects the estimate of {strength}, or all but does, and the interval was "
+            "stretched to hold it. Report the interval and the test, not the estimate."
+        )
+    if row.lower <= 0 and not np.isnan(findings["K"].estimate):
+        yield background(
+            f"The interval for K is open because that for {strength} reaches 0: an unregulated "
+            "population has no equilibrium."
+        )
+
+
+def linear_theory_notes(spec: Specification, findings: Findings, *, log: bool) -> Iterator[Note]:
+    """Notes on the series, or on the total of several. `log` is the scale of the fit."""
+    years, counts = spec.census.years, spec.census.counts.sum(axis=1)
+    values = np.log(counts) if log else counts
+    has_year = Covariates(spec.fitted.filled_covariates(spec.census), spec.fitted.rows).spans_time
+    trend = list(trend_notes(years, values, findings, log=log, around_line=has_year))
+    yield from trend
+    counts = counts[~np.isnan(counts)]
+    if (zeros := np.mean(counts == 0)) > _MANY_ZEROS:
+        yield doubt(
+            f"{zeros:.0%} of the counts are zero. Normal noise around an equilibrium cannot "
+            "describe such a series, so neither the test nor the intervals can be trusted. "
+            'For whole counts use StateSpaceAR(observation="poisson").'
+        )
+    cv = counts.std(ddof=1) / counts.mean()
+    if cv > _LARGE_CV and not (log and trend):
+        yield caveat(
+            f"The counts have a coefficient of variation (CV) of {cv:.0%}. The linear theory is "
+            "accurate up to about 30%, so read the strength of regulation as approximate."
+        )
+
+
+def trend_notes(
+    years: np.ndarray,
+    values: np.ndarray,
+    findings: Findings,
+    *,
+    log: bool,
+    around_line: bool = False,
+) -> Iterator[Note]:
+    """`values` are on the scale of the fit. `around_line` if the year is a covariate."""
+    if trend := trend_correlation(years, values):
+        yield doubt(_trend_text(trend, findings, log=log, around_line=around_line))
+
+
+def _trend_text(correlation: float, findings: Findings, *, log: bool, around_line: bool) -> str:
+    text = (
+        f"The counts show {'an upward' if correlation > 0 else 'a downward'} trend: a straight "
+        f"line explains {correlation**2:.0%} of their variance. "
+    )
+    if around_line:
+        return text + "The year is a covariate, so regulation means a return to that moving level."
+    if np.isnan(findings.pvalue):
+        return text + "Without a test of regulation, forecasts assume that it will not go on."
+    if findings.regulated:
+        return text + (
+            "The test allows for a steady rise or fall, so the evidence lies largely in the "
+            "trend's levelling off. A change in conditions would look the same."
+        )
+    if correlation < 0 and not log:
+        text += (
+            "On counts a steady decline flattens as a return to equilibrium would, so the "
+            "estimated strength of regulation and K may be no more than the decline. "
+        )
+    return text + (
+        "The test and forecasts allow for a steady rise or fall. If the equilibrium itself "
+        "moves, the trend can hide regulation around it: add the year as a covariate."
+    )

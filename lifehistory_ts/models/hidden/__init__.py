@@ -1,1 +1,0 @@
-"""What the models share whose counts are one hidden linear process, fitted by `latent`."""

@@ -1,0 +1,1 @@
+"""The life-history autoregression on logarithms, seen through census error."""

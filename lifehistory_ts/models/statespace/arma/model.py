@@ -1,0 +1,170 @@
+"""The stage-structured autoregression with its life history built in, and its results."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from lifehistory_ts.census import arguments
+from lifehistory_ts.census.error import cv_by_year, on_scale
+from lifehistory_ts.inference.hypothesis import HypothesisTest
+from lifehistory_ts.inference.record import Estimates, FitSettings, Record
+from lifehistory_ts.latent.series.design import SeriesDesign, SeriesParameters
+from lifehistory_ts.models.base.family import Traits
+from lifehistory_ts.models.base.results import CensusResults
+from lifehistory_ts.models.lags import results
+from lifehistory_ts.models.lags.life_history import Stages
+from lifehistory_ts.models.lags.results import roots
+from lifehistory_ts.models.statespace.arma.fit import ARMAFit, ARMALayout, score_statistics
+from lifehistory_ts.models.statespace.design import (
+    MAX_MATURITY,
+    Designs,
+    mean_path_of,
+    series_designs,
+)
+from lifehistory_ts.models.statespace.estimation import estimate
+from lifehistory_ts.models.statespace.model import SeriesModel
+from lifehistory_ts.models.statespace.transforms import KnownLifeHistory, checked_shares
+
+
+class StageStructuredARMAResults(CensusResults[ARMAFit]):
+    """The fit of `StageStructuredARMA`.
+
+    The rows of `derived` are those of `StageStructuredARResults`. Among `params`, ``b_sum`` is the
+    sum of the lags' coefficients, ``ma_last`` the noise's moving-average coefficient at lag
+    maturity - 1, and ``ma`` that at each earlier lag. `generator` has them all written out.
+    """
+
+    roots = roots
+    plot_diagnostics = results.plot_diagnostics
+
+    def test_life_history(self) -> HypothesisTest:
+        """Whether the counts contradict the stated survival and `density_acts_on`.
+
+        With a few decades of counts it has next to no power, so passing it confirms nothing.
+        """
+        if self.model.maturity == 1:
+            raise ValueError("At maturity 1 the life history fixes nothing, so there is no test.")
+        return self._simulated_test("life history", "the life history", self._fit.test_life_history)
+
+
+class StageStructuredARMA(SeriesModel):
+    """Density dependence from counts of **adults** whose life history is known.
+
+    Given adult survival and where density acts, equation 4 of Lande et al. (2002) fixes all the
+    lags but for ``mu_D``. That gives more power than `StageStructuredAR`, and frees the data to
+    estimate the noise, which is a moving average when a bad year is bad for every vital rate.
+
+    Parameters
+    ----------
+    endog, exog, time, hold_back, free_start
+        As for `StateSpaceAR`, but a count may be 0 unless `log`. Every count around a gap is used.
+        With `hold_back` the estimates are not corrected for bias.
+    maturity
+        The age at first breeding, in years, up to 12.
+    adult_survival, adult_survival_se
+        The yearly survival of adults, known from other work, and its standard error.
+    density_acts_on
+        ``"fecundity"`` (with survival to age 1), ``"juvenile_survival"``, ``"adult_survival"``, or
+        a mapping of these to their known shares of D. A wrong one costs power, and biases D.
+    correlated_rates
+        Allow the vital rates to vary together. Without it, such rates look like regulation.
+    log, obs_cv
+        As for `StageStructuredAR`.
+    """
+
+    _results_class = StageStructuredARMAResults
+    traits = Traits(
+        title="Stage-structured ARMA with a known life history (Lande et al. 2002)",
+        counted="adults",
+        strength="mu_D",
+        interval_methods=("inversion", "percentile", "wald"),
+        smaller_job="fewer years, lags or covariates, or StageStructuredAR",
+        gap_handling="The filter carries the population across each gap",
+        census_error_advice="obs_cv= allows for a known error, and StateSpaceAR estimates one.",
+    )
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        time: Any = None,
+        hold_back: int | None = None,
+        maturity: int,
+        adult_survival: float,
+        density_acts_on: Any,
+        adult_survival_se: float = 0,
+        correlated_rates: bool = True,
+        log: bool = False,
+        obs_cv: Any = None,
+        free_start: bool | None = None,
+    ) -> None:
+        hint = "If it is not known, or adults breed only once, use StageStructuredAR."
+        survival = arguments.real_number("adult_survival", adult_survival, above=0, hint=hint)
+        self._stages = stages = Stages.checked(
+            maturity, survival, adult_survival_se, most=MAX_MATURITY
+        )
+        self.maturity, self.adult_survival = stages.maturity, survival
+        self.adult_survival_se, self.log = stages.adult_survival_se, arguments.flag("log", log)
+        shares = checked_shares(density_acts_on, self.maturity)
+        self.correlated_rates = correlated = arguments.flag("correlated_rates", correlated_rates)
+        census = self._read(endog, exog, time, hold_back)
+        mean_path = mean_path_of(free_start)
+        self.free_start = None if mean_path is None else mean_path != "level"
+        values = census.single_series("StageStructuredARMA")
+        if self.log:
+            values = census.logs("StageStructuredARMA with log=True", "Or use log=False.")
+        cv = cv_by_year(obs_cv, census.years, census.counted, self._rows)
+        self._lags = KnownLifeHistory(
+            self.maturity, survival, shares, correlated=correlated, has_error=bool(cv.any())
+        )
+        of_process = ["b_sum", *["ma", "ma_last"][2 - self._lags.ma_count :], "sigma2"]
+        names = ["const", *census.covariate_names, *of_process]
+        fitted = self._select_years(values, len(names), self.maturity)
+
+        def laid_out(log: bool) -> Designs[SeriesDesign]:
+            true, variance = on_scale(census.counts[:, 0], cv, log)
+            known = variance if cv.any() else None
+            return series_designs(true, census, fitted, self._lags, known, mean_path, log=log)
+
+        self._layout, self._on_logs = ARMALayout(laid_out(self.log)), partial(laid_out, True)
+        self._use(self._layout.designs, len(of_process) - 1, variances=1)
+        by_year = dict(zip(census.years.tolist(), cv.tolist(), strict=True)) if cv.any() else None
+        self._declare(
+            values[fitted.rows],
+            None,
+            fitted,
+            param_names=names,
+            derived_names=["mu_D", "K", *stages.quantities()],
+            options={
+                **vars(stages),
+                "density_acts_on": shares,
+                "correlated_rates": correlated,
+                "log": self.log,
+                "obs_cv": by_year,
+                "free_start": self.free_start,
+            },
+        )
+
+    @property
+    def density_acts_on(self) -> dict[str, float]:
+        """Each pathway's share of D."""
+        return dict(self._spec.options["density_acts_on"])
+
+    def _to_fit(self, standardised: np.ndarray) -> SeriesParameters | None:
+        design, at = self._design, self._design.effects.stop
+        coefs, variances = (
+            self._lags.coefs(1 - standardised[at : at + 1])[:, 0],
+            [standardised[-1], design.known_error or 0],
+        )
+        ma = self._lags.moving_average(standardised[at + 1 : -1, None])
+        return design.from_standardised(np.concatenate([standardised[:at], coefs, variances]), ma)
+
+    def _estimate(self, settings: FitSettings) -> Estimates:
+        return estimate(self._layout, settings, score_statistics if self.maturity > 1 else None)
+
+    def _interpret(self, record: Record) -> ARMAFit:
+        return ARMAFit(self._spec, record, self._layout, self._stages, self._on_logs)

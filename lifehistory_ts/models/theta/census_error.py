@@ -1,0 +1,351 @@
+"""Maximum likelihood with census error: an extended Kalman filter, and Fisher scoring on it.
+
+The filter takes each year's step as linear around its own estimate. That is exact for theta = 0
+without demographic variance or harvest. Tests simulate the real process, and so allow for the rest.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lifehistory_ts.generators.theta.kernel import Curve, box_cox
+from lifehistory_ts.inference import batch_algebra
+from lifehistory_ts.models.theta.least_squares import Batch, Constraints, conditions
+from lifehistory_ts.models.theta.search import LEAST_VARIANCE, BatchedNewton, Estimator, Fits
+
+_LEAST_THETA = 1e-6  # stands in for 0, which saves the loop a special case
+_LARGEST_POWER = 50.0
+POSITION, LEVEL, FALL, VARIANCE = range(4)
+# Each start is a share of theta's range, and a share of the noise that is environmental.
+_FEW_STARTS = np.array([[0.1, 0.55, 0.95], [0.5, 0.5, 0.5]])
+_MANY_STARTS = np.array([np.repeat(np.linspace(0, 1, 9), 2), np.tile([0.5, 0.02], 9)])
+# (deviance still to gain, steps): a replicate needs less care than the data.
+_QUICK, _THOROUGH = (3e-3, 15), (1e-6, 50)
+_SETTLED = 0.01
+_NUDGE = 1e-5
+_IN_CACHE = 60_000
+
+
+class Errors(NamedTuple):
+    """For each transition, the variance of the error in the ln count before and after it."""
+
+    before: np.ndarray
+    after: np.ndarray
+    restarts: np.ndarray  # whether it opens a run of years, which knows only its first count
+
+
+class FilteredLogs(NamedTuple):
+    innovations: np.ndarray  # each ln count less its prediction, with transitions as the first axis
+    variances: np.ndarray
+    last_excess: np.ndarray  # the last true ln N less the ln count
+    last_variance: np.ndarray
+    largest: np.ndarray  # the largest true ln N that a year grew from, less the pivot
+
+    @property
+    def deviance(self) -> np.ndarray:
+        deviance = (np.log(self.variances) + self.innovations**2 / self.variances).sum(axis=0)
+        return np.where(np.isnan(deviance), np.inf, deviance)
+
+
+def run_filter(
+    batch: Batch, errors: Errors, curve: Curve, forcing: np.ndarray | None
+) -> FilteredLogs:
+    """The extended Kalman filter of the true ln N, x, for many series and curves at once.
+
+    With g the growth rate, q the variance of a year's noise, and h that of a ln count y's error,
+
+        prediction:  x <- x + g(x) - q / 2,     P <- (1 + g'(x))^2 P + q,
+        update:      e = y + h / 2 - x,     F = P + h,     x <- x + (P / F) e,     P <- (h / F) P.
+
+    x is held as its `excess` over the ln count, which a harvest magnifies by the `leverage`.
+    `curve` has the batch's pivot, and its fields broadcast against the batch's series.
+    """
+    theta = np.where(np.abs(curve.theta) < _LEAST_THETA, _LEAST_THETA, curve.theta)
+    reach = curve.slope / theta
+    level = curve.rate + reach - curve.env_variance / 2
+    targets = batch.change + (errors.after[:, None] + batch.dem_noise) / 2
+    shape = np.broadcast_shapes(np.shape(level), batch.pivot.shape)
+    innovations, variances = np.empty((2, len(targets), *shape))
+    is_harvested, has_dem_noise = (
+        len(each) == len(targets) for each in (batch.leverage, batch.dem_noise)
+    )
+    largest = np.full(shape, -np.inf)
+    for i, error in enumerate(errors.after):
+        if errors.restarts[i]:
+            excess, state_variance = (
+                np.full(shape, errors.before[i] / 2),
+                np.full(shape, errors.before[i]),
+            )
+        if is_harvested:
+            excess, state_variance = (
+                excess * batch.leverage[i],
+                state_variance * batch.leverage[i] ** 2,
+            )
+        power = excess + batch.offset[i]
+        np.maximum(largest, power, out=largest)
+        power *= theta
+        np.exp(np.minimum(power, _LARGEST_POWER, out=power), out=power)
+        innovation = np.multiply(reach, power, out=innovations[i])
+        innovation += targets[i]
+        innovation -= level
+        innovation -= excess
+        if forcing is not None:
+            innovation -= forcing[i]
+        power *= curve.slope
+        power -= 1
+        state_variance *= np.square(power, out=power)
+        state_variance += curve.env_variance
+        if has_dem_noise:
+            state_variance += batch.dem_noise[i]
+        one_minus_gain = error / np.add(state_variance, error, out=variances[i])
+        excess = error / 2 - one_minus_gain * innovation
+        state_variance *= one_minus_gain
+    return FilteredLogs(innovations, variances, excess, state_variance, largest)
+
+
+class NoisyEstimator(Estimator):
+    """As `Estimator`, for series that also share their census error. It starts from several thetas.
+
+    A point has a row for theta's position, the level and the fall of the curve, the environmental
+    variance and each covariate. The fall is per standard deviation of the curve's shape over the
+    counts, so that it and the level hardly change with theta.
+    """
+
+    def __init__(
+        self,
+        drivers: np.ndarray,
+        dem_variance: float,
+        bounds: tuple[float, float],
+        largest: float,
+        errors: Errors,
+    ) -> None:
+        super().__init__(drivers, dem_variance, bounds, largest)
+        self.errors = errors
+        if errors.after.all():
+            self._floor = 0.0
+
+    def filtered(self, batch: Batch, fits: Fits) -> FilteredLogs:
+        forcing = np.tensordot(self._drivers, fits.effects, 1) if self._drivers.size else None
+        with np.errstate(all="ignore"):
+            return run_filter(batch, self.errors, fits.curve, forcing)
+
+    def fit_replicates(self, batch: Batch, *restrictions: Constraints) -> list[Fits]:
+        return [self._fit(batch, constraints, _FEW_STARTS, _QUICK) for constraints in restrictions]
+
+    def ratios(
+        self, batch: Batch, null: Constraints, alternative: Constraints, observed: float
+    ) -> np.ndarray:
+        """A difference that is sure to fall well short of `observed` is left too large."""
+        free = self._fit(batch, alternative, _FEW_STARTS, _QUICK).deviance
+        return self._fit(batch, null, _FEW_STARTS, _QUICK, free + observed / 2).deviance - free
+
+    def fit_data(self, series: Batch, constraints: Constraints, tolerance: float = 0.0) -> Fits:
+        copies = series.take(np.zeros(max(np.size(value) for value in constraints), int))
+        return self._fit(
+            copies, constraints, _MANY_STARTS, (max(tolerance, _THOROUGH[0]), _THOROUGH[1])
+        )
+
+    def has_settled(self, series: Batch, constraints: Constraints, fit: Fits) -> bool:
+        """Whether a search with twice the steps finds nothing better."""
+        longer = self._fit(series, constraints, _MANY_STARTS, (_SETTLED / 10, 2 * _THOROUGH[1]))
+        return bool(fit.deviance - longer.deviance[0] < _SETTLED)
+
+    def free_rows(self, constraints: Constraints) -> list[int]:
+        """Under one condition on the curve, the row `FALL` is the place along that line."""
+        count = sum(
+            value is not None for value in (constraints.r1, constraints.log_K, constraints.gamma)
+        )
+        curve = [LEVEL] if constraints.slope is not None else [LEVEL, FALL][count:]
+        effects = range(VARIANCE + 1, VARIANCE + 1 + self._drivers.shape[1])
+        variance = [VARIANCE] * (constraints.env_variance is None)
+        return [*[POSITION] * constraints.seeks_theta, *curve, *variance, *effects]
+
+    def limits(self, constraints: Constraints) -> np.ndarray:
+        """The lowest and the highest point, as two columns."""
+        limits = np.tile([-np.inf, np.inf], (VARIANCE + 1 + self._drivers.shape[1], 1))
+        limits[POSITION], limits[VARIANCE, 0] = self._ends, self._floor
+        if constraints.r1 is None and constraints.gamma is None:
+            limits[FALL, 0] = 0.0
+        return limits
+
+    def _theta(self, constraints: Constraints, position: np.ndarray) -> np.ndarray:
+        if constraints.seeks_theta:
+            return self._within_bounds(position)
+        return np.zeros(position.shape) + (0.0 if constraints.theta is None else constraints.theta)
+
+    def fits_at(self, batch: Batch, constraints: Constraints, point: np.ndarray) -> Fits:
+        """The curves of `point`, still without a deviance."""
+        theta = self._theta(constraints, point[POSITION])
+        return self._fits(batch, constraints, point, theta, *_shape_moments(batch, theta))
+
+    def _fits(
+        self,
+        batch: Batch,
+        constraints: Constraints,
+        point: np.ndarray,
+        theta: np.ndarray,
+        centre: np.ndarray,
+        spread: np.ndarray,
+    ) -> Fits:
+        level, fall = point[LEVEL], point[FALL]
+        linear = conditions(constraints, theta, centre, batch.pivot)
+        if constraints.slope is not None:
+            fall = 0 * fall
+        elif len(linear) == 2:
+            slope = linear[0][2] / (linear[0][1] - linear[1][1])
+            level, fall = linear[0][2] - linear[0][1] * slope, slope * spread
+        elif linear:
+            on_level, on_slope, value = linear[0]
+            size = np.hypot(on_level, on_slope / spread)
+            across, along, distance = on_level / size, on_slope / spread / size, value / size
+            level, fall = distance * across - fall * along, distance * along + fall * across
+            level, fall = np.where(fall < 0, value / on_level, level), np.maximum(fall, 0.0)
+        slope = fall / spread
+        variance = point[VARIANCE] if constraints.env_variance is None else constraints.env_variance
+        curve = theta, batch.pivot, level + slope * centre, slope, variance
+        return Fits(np.array(np.broadcast_arrays(*curve, *point[VARIANCE + 1 :], np.nan)))
+
+    def start(self, batch: Batch, constraints: Constraints, shares: np.ndarray) -> np.ndarray:
+        """Half the regulation that the counts show when taken as exact."""
+        point = np.zeros((len(self.limits(constraints)), len(batch.pivot)))
+        point[POSITION] = self._ends[0] + shares[0] * np.ptp(self._ends)
+        theta = self._theta(constraints, point[POSITION])
+        centre, spread = _shape_moments(batch, theta)
+        shape, variance = (box_cox(theta, batch.offset) - centre) / spread, batch.change.var(axis=0)
+        point[LEVEL] = batch.change.mean(axis=0)
+        point[FALL] = np.maximum(-(shape * batch.change).mean(axis=0), 0.1 * np.sqrt(variance)) / 2
+        point[VARIANCE] = shares[1] * variance + LEAST_VARIANCE
+        if len(linear := conditions(constraints, theta, centre, batch.pivot)) == 1:
+            on_level, on_fall = linear[0][0], linear[0][1] / spread
+            along = point[FALL] * on_level - point[LEVEL] * on_fall
+            point[FALL] = along / np.hypot(on_level, on_fall)
+        return np.clip(point, *self.limits(constraints).T[..., None])
+
+    def _fit(
+        self,
+        batch: Batch,
+        constraints: Constraints,
+        starts: np.ndarray,
+        care: tuple[float, int],
+        enough: Any = -np.inf,
+    ) -> Fits:
+        if not constraints.seeks_theta:
+            starts = starts[:, starts[0] == starts[0, 0]]
+        count, competing_starts, tables = len(batch.pivot), starts.shape[1], []
+        size = max(_IN_CACHE // (len(batch.change) * competing_starts), 20)
+        with np.errstate(all="ignore"):
+            for first in range(0, count, size):
+                columns = np.arange(first, min(first + size, count))
+                each = np.repeat(columns, competing_starts)
+                part, rule = batch.take(each), constraints.take(each)
+                point = self.start(part, rule, np.tile(starts, len(columns)))
+                table = self.fisher_scoring(
+                    part, rule, point, care, competing_starts, np.broadcast_to(enough, count)[each]
+                )
+                best = table[-1].reshape(-1, competing_starts).argmin(axis=1)
+                tables.append(table[:, competing_starts * np.arange(len(columns)) + best])
+        return Fits(np.hstack(tables))
+
+    def fisher_scoring(
+        self,
+        batch: Batch,
+        constraints: Constraints,
+        point: np.ndarray,
+        care: tuple[float, int],
+        competing_starts: int = 1,
+        enough: Any = -np.inf,
+    ) -> np.ndarray:
+        """Move `point` in place until little is left to gain, and return the table of its fits.
+
+        Of `competing_starts` neighbouring columns, those that cannot catch the best are given up,
+        and so are all once one has a deviance below `enough`.
+        """
+
+        def assess(
+            columns: np.ndarray, at: np.ndarray
+        ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            return self._scoring_step(batch.take(columns), constraints.take(columns), at)
+
+        (tolerance, most_steps), newton = (
+            care,
+            BatchedNewton(assess, point, *self.limits(constraints).T[..., None]),
+        )
+        for done in range(most_steps):
+            best = np.repeat(
+                newton.deviance.reshape(-1, competing_starts).min(axis=1), competing_starts
+            )
+            hopeful = (newton.deviance - 3 * newton.gain <= best) | (done == 0)
+            if not newton.step(hopeful & (newton.gain > tolerance) & (best >= enough)):
+                break
+        return newton.table
+
+    def _scoring_step(
+        self, batch: Batch, constraints: Constraints, point: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The fit at `point`, the next step of Fisher scoring, and its likely gain.
+
+        The deviance is the sum of ln F + e^2 / F over the transitions. With d for the derivatives
+        in the free rows, by forward differences, its gradient and expected Hessian are
+
+            g = sum of 2 e de / F + (1 - e^2 / F) dF / F,
+            H = sum of 2 de de' / F + dF dF' / F^2.
+
+        The step is -inv(H) g in the rows that are not pressed against a limit, and gains about
+        g' inv(H) g / 2. `point` and the step are (rows, series).
+        """
+        rows, (low, high) = self.free_rows(constraints), self.limits(constraints).T[..., None]
+        noise = np.sqrt(batch.change.var(axis=0) + LEAST_VARIANCE)
+        units = np.array([noise ** {POSITION: 0, VARIANCE: 2}.get(row, 1) for row in rows])
+        if constraints.seeks_theta:  # towards the middle, so as to stay within theta's bounds
+            units[0] = np.where(point[POSITION] > self._ends.mean(), -10.0, 10.0)
+        stencil = np.repeat(point[:, None], 1 + len(rows), axis=1)
+        stencil[rows, 1 + np.arange(len(rows))] += _NUDGE * units
+        theta = self._theta(constraints, stencil[POSITION])
+        moments = np.array(_shape_moments(batch, theta[: 1 + constraints.seeks_theta]))
+        own_theta = (np.arange(len(theta)) == 1) * int(constraints.seeks_theta)
+        fits = self._fits(batch, constraints, stencil, theta, *moments[:, own_theta])
+        innovations, variances = self.filtered(batch, fits)[:2]
+
+        weights = 1 / variances[:, 0]
+        roots = np.sqrt(2 * weights)
+        standard = innovations[:, 0] * roots
+        table = fits.table[:, 0].copy()
+        deviance = (standard**2).sum(axis=0) / 2 - batch_algebra.sum_of_logs(weights)
+        table[-1] = np.where(np.isnan(deviance), np.inf, deviance)
+        mean_derivatives, variance_derivatives = innovations[:, 1:], variances[:, 1:]
+        mean_derivatives -= innovations[:, :1]
+        mean_derivatives *= roots[:, None]
+        variance_derivatives -= variances[:, :1]
+        variance_derivatives *= weights[:, None]
+        gradient = np.einsum("nkr,nr->kr", mean_derivatives, standard)
+        gradient += np.einsum("nkr,nr->kr", variance_derivatives, 1 - standard**2 / 2)
+        information = sum(
+            np.einsum("nkr,nlr->klr", each, each)
+            for each in (mean_derivatives, variance_derivatives)
+        )
+        gradient, information = gradient / _NUDGE, information / _NUDGE**2
+
+        outward = -gradient * units
+        stuck = ((point <= low)[rows] & (outward < 0)) | ((point >= high)[rows] & (outward > 0))
+        gradient[stuck] = 0.0
+        information *= ~stuck * ~stuck[:, None]
+        diagonal = np.diag_indices(len(rows))
+        information[diagonal] += 1e-8 * information[diagonal] + 1e-4
+        if constraints.seeks_theta:  # a flat profile must not fling theta across its range
+            information[0, 0] += 10 * np.abs(gradient[0]) + 0.1
+        factors = batch_algebra.cholesky(information)
+        moves = -batch_algebra.solve_upper(factors, batch_algebra.solve_lower(factors, gradient))
+        steps = np.zeros(point.shape)
+        steps[rows] = moves * units
+        return table, steps, np.nan_to_num(-(gradient * moves).sum(axis=0) / 2)
+
+
+def _shape_moments(batch: Batch, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and standard deviation, over the counts, of the regressor for each `theta`."""
+    shapes = box_cox(theta[..., None, :], batch.offset)
+    centre = shapes.mean(axis=-2)
+    shapes -= centre[..., None, :]
+    squares = np.einsum("...nr,...nr->...r", shapes, shapes)
+    return centre, np.sqrt(squares / len(batch.offset)) + 1e-100

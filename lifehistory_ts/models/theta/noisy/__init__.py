@@ -1,1 +1,0 @@
-"""The theta-logistic model behind counts with a known error."""
