@@ -68,11 +68,17 @@ def test_the_manual_builds_without_a_warning(tmp_path):
         assert f'{name}"' in reference, f"{name} is missing from the reference"
 
 
-def test_each_benchmark_has_its_place_on_the_validation_page(tmp_path):
-    folder, page = ROOT / "tests" / "benchmarks", shutil.copy(ROOT / "docs/validation.md", tmp_path)
-    kinds, before = ("calibration", "papers", "speed"), Path(page).read_text(encoding="utf-8")
+def test_each_benchmark_has_its_place_on_a_validation_page(tmp_path):
+    folder, kinds = ROOT / "tests" / "benchmarks", ("calibration", "papers", "speed")
+    harness = runpy.run_path(str(folder / "harness.py"))
+    pages = [Path(shutil.copy(page, tmp_path)) for page in harness["PAGES"]]
+
+    def text():
+        return "".join(page.read_text(encoding="utf-8") for page in pages)
+
+    before = text()
     names = [p.stem.replace("_", " ", 1) for kind in kinds for p in folder.glob(f"{kind}_*.py")]
-    sections = dict(re.findall(r"<!-- (\w+ \w+) -->\n\n(.*?)\n<!-- end -->", before, re.DOTALL))
-    assert sorted(sections) == sorted(names)
-    runpy.run_path(str(folder / "harness.py"))["write_section"](Path(page), names[0], "New.\n")
-    assert Path(page).read_text(encoding="utf-8") == before.replace(sections[names[0]], "New.\n")
+    sections = re.findall(r"<!-- (\w+ \w+) -->\n\n(.*?)\n<!-- end -->", before, re.DOTALL)
+    assert sorted(name for name, _ in sections) == sorted(names)
+    harness["write_section"](pages, names[0], "New.\n")
+    assert text() == before.replace(dict(sections)[names[0]], "New.\n")

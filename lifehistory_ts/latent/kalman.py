@@ -95,7 +95,7 @@ def resumed(
     later count can revise earlier rows, such as the level that scales an error, and then the
     filter starts again.
     """
-    done, state, earlier = memory.get(key) or (0, None, None)
+    done, state, earlier = memory.get(key) or (0, None, inputs)
     if state is None or not np.array_equal(earlier, inputs[:done], equal_nan=True):
         done, state = years.start, start()
     # Whole turns of the filter's slots, so that stopping changes no rounding.

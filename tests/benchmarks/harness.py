@@ -1,4 +1,4 @@
-"""Runs benchmark modules and writes their tables for the manual's validation page.
+"""Runs benchmark modules and writes their tables for the manual's validation pages.
 
 A module named `<kind>_<topic>.py` offers `tables(share, jobs)`, which yields (caption, DataFrame).
 `share` scales the number of simulated series, and `jobs` is the number of worker processes. Its
@@ -19,7 +19,8 @@ import pandas as pd
 from joblib import Parallel, delayed
 
 HERE = Path(__file__).parent
-PAGE = HERE.parent.parent / "docs" / "validation.md"
+PAGES = sorted((HERE.parent.parent / "docs").glob("validation/*.md"))
+PAGES.append(HERE.parent.parent / "docs" / "validation.md")
 
 
 def over_series(function, count, jobs):
@@ -56,10 +57,13 @@ def _hardware():
     return f"{processor}, {os.cpu_count()} cores; Python {platform.python_version()}, {packages}"
 
 
-def write_section(page, name, text):
-    before, mark, rest = page.read_text(encoding="utf-8").partition(f"<!-- {name} -->\n")
-    if not mark:
-        raise SystemExit(f"{page.name} needs the lines <!-- {name} --> and <!-- end -->.")
+def write_section(pages, name, text):
+    for page in pages:
+        before, mark, rest = page.read_text(encoding="utf-8").partition(f"<!-- {name} -->\n")
+        if mark:
+            break
+    else:
+        raise SystemExit(f"A validation page needs the lines <!-- {name} --> and <!-- end -->.")
     after = rest[rest.index("<!-- end -->") :]
     page.write_text(f"{before}{mark}\n{text}\n{after}", encoding="utf-8")
 
@@ -85,4 +89,4 @@ def main(kind):
         parts.append(f"Command: `python tests/benchmarks/{kind}.py {topic}` ({_hardware()}).\n")
         print(f"{topic}: {time.perf_counter() - start:.0f} s\n")
         if options.write:
-            write_section(PAGE, f"{kind} {topic}", "\n".join(parts))
+            write_section(PAGES, f"{kind} {topic}", "\n".join(parts))
