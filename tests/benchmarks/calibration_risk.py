@@ -127,10 +127,10 @@ def lowest_sizes(res, plan):
     if plan:
         labelled = planned(res._spec, res._fit.design, labelled, None, plan["harvest_rate"])
     with np.errstate(all="ignore"):
-        years = average(res._fit.variants(), res._spec.census.counts, labelled.request, SETS).runs(
-            PATHS_A_SET, "extinction"
-        )
-        return np.min([sizes.sum(axis=-1) if sizes.ndim > 2 else sizes for sizes in years], axis=0)
+        mixture = average(res._fit.variants(), res._spec.census.counts, labelled.request, SETS)
+        years = mixture.runs(PATHS_A_SET, "extinction")
+        lows = np.min([sizes.sum(axis=-1) if sizes.ndim > 2 else sizes for sizes in years], axis=0)
+    return lows, mixture.unit_roots
 
 
 def analyse(case, i):
@@ -151,7 +151,7 @@ def analyse(case, i):
     is_theta = "Theta" in list(CASES)[case]  # its risk does not depend on the bias correction
     res, found = model(counts).fit(reps=REPS, bias_correct=not is_theta, rng=i), {}
     try:
-        lows = lowest_sizes(res, plan)
+        lows, unit_roots = lowest_sizes(res, plan)
     except ValueError:  # a fit that finds only census error has no forecast
         return {"refused": True}
     for risk in RISKS:
@@ -159,7 +159,7 @@ def analyse(case, i):
         if threshold > (totals.max() if cv else totals[-1]):
             continue
         by_set = (lows < threshold).mean(axis=0)
-        probability, lower, upper = estimate_and_interval(by_set, 0.05).values()
+        probability, lower, upper = estimate_and_interval(by_set, unit_roots, 0.05).values()
         if i == 0:
             public = res.extinction_risk(HORIZON, threshold, **plan).iloc[-1]
             np.testing.assert_allclose(public, [probability, lower, upper])

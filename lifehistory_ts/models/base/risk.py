@@ -42,7 +42,7 @@ def table(
         mixture = average(fit.variants(), spec.census.counts, labelled_request.request, SETS)
         years = map(_total, mixture.runs(PATHS_A_SET, "extinction"))
         risks = np.array(list(_risk_by_set(years, threshold)))
-    columns = estimate_and_interval(risks, alpha)
+    columns = estimate_and_interval(risks, mixture.unit_roots, alpha)
     frame = pd.DataFrame(columns, index=year_index(labelled_request.years))
     notes = [
         *labelled_request.notes,
@@ -61,11 +61,18 @@ def table(
     return frame
 
 
-def estimate_and_interval(risks: np.ndarray, alpha: float) -> dict[str, np.ndarray]:
-    """From the risks of the sets, which are the last axis."""
-    mean = risks.mean(axis=-1)
-    lower, upper = np.quantile(risks, [alpha / 2, 1 - alpha / 2], axis=-1)
-    return {"probability": mean, "lower": np.minimum(lower, mean), "upper": np.maximum(upper, mean)}
+def estimate_and_interval(
+    risks: np.ndarray, unit_roots: int, alpha: float
+) -> dict[str, np.ndarray]:
+    """From the risks of the sets, which are the last axis and begin with the `unit_roots`.
+
+    The interval spans the percentiles of all sets and those of the regulated sets alone. A large
+    p-value is no evidence for a walk, so the interval must not rest on the weight given to one.
+    """
+    mean, ends = risks.mean(axis=-1), [alpha / 2, 1 - alpha / 2]
+    groups = [group for group in (risks, risks[..., unit_roots:]) if group.size]
+    values = [mean, *(end for group in groups for end in np.quantile(group, ends, axis=-1))]
+    return {"probability": mean, "lower": np.min(values, axis=0), "upper": np.max(values, axis=0)}
 
 
 def _total(sizes: np.ndarray) -> np.ndarray:

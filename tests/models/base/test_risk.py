@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import lifehistory_ts as lh
+from lifehistory_ts.models.base.risk import estimate_and_interval
 
 
 @pytest.mark.parametrize(
@@ -146,3 +147,9 @@ def test_a_forecast_after_a_steep_decline_is_drawn_on_a_log_axis():
         process = lh.ARGenerator([1], mean=10, sigma2=0.01, drift=drift, log=True)
         model = lh.StageStructuredAR(process.simulate(30, rng=0), maturity=1, log=True)
         assert model.fit(reps=39, rng=0).plot_forecast(5).axes[0].get_yscale() == scale
+
+
+def test_the_interval_spans_the_regulated_sets_however_little_weight_they_have():
+    walks, regulated = np.full(800, 0.5), np.linspace(0, 0.2, 200)
+    columns = estimate_and_interval(np.append(walks, regulated), len(walks), 0.05)
+    assert list(columns.values()) == pytest.approx([0.42, 0.005, 0.5])
