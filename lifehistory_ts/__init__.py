@@ -4,6 +4,7 @@ from lifehistory_ts import datasets, graphics
 from lifehistory_ts._old_paths import restore_old_paths as _restore_old_paths
 from lifehistory_ts._version import __version__ as __version__
 from lifehistory_ts.census.reading.read import read_census
+from lifehistory_ts.census.visits import pool_visits
 from lifehistory_ts.diagnostics.autocorrelation import correlogram, spectrum
 from lifehistory_ts.diagnostics.fluctuations import fluctuation_stats, pool_generations
 from lifehistory_ts.diagnostics.individuals import estimate_demographic_variance
@@ -63,6 +64,7 @@ __all__ = [
     "fluctuation_stats",
     "graphics",
     "pool_generations",
+    "pool_visits",
     "read_census",
     "sensitivity_analysis",
     "spectrum",

@@ -1,0 +1,101 @@
+"""Repeated visits within a year, pooled into one count with a known error."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lifehistory_ts.census.error import log_error_variance
+from lifehistory_ts.census.tables import as_floats, as_frame, from_columns
+from lifehistory_ts.census.years import list_years, one_year, year_index
+from lifehistory_ts.exceptions import CensusError, LifeHistoryWarning
+
+# With fewer repeats, the 95% interval of the pooled variance spans more than a factor of 6.
+_FEW_REPEATS = 10
+
+
+def pool_visits(visits: Any, *, time: str, count: str) -> pd.DataFrame:
+    """Turn repeated counts of one population into a yearly count and its census error.
+
+    The variance between the visits of a year is pooled over all years, on logarithms. A year's
+    own few visits say too little: errors taken from them give many false findings of regulation.
+    An error that all of a year's visits share, such as a late spring, cannot be seen.
+
+    Parameters
+    ----------
+    visits : DataFrame
+        One row for each visit. A row without a count is a visit that did not take place.
+    time : str
+        The column, or the index, with each visit's year or date.
+    count : str
+        The column of counts. They must be above 0.
+
+    Returns
+    -------
+    DataFrame
+        By year, the mean ``count`` of so many ``visits``, and its error in two forms: ``obs_cv``,
+        and ``obs_variance`` on logarithms. Give a model the one that it takes.
+
+    Notes
+    -----
+    With s² the pooled variance of the log counts within years, a year of n visits has
+    ``obs_cv``² = (exp(s²) - 1) / n and ``obs_variance`` = ln(1 + ``obs_cv``²), about s² / n.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd
+    >>> import lifehistory_ts as lh
+    >>> sizes = lh.ARGenerator([0.7], mean=6, sigma2=0.01, log=True).simulate(30, rng=0)
+    >>> visits = pd.concat([sizes, sizes]).rename("seen").reset_index()
+    >>> visits["seen"] *= np.random.default_rng(0).lognormal(0, 0.2, 60)
+    >>> years = lh.pool_visits(visits, time="year", count="seen")
+    >>> model = lh.StateSpaceAR(years["count"], obs_variance=years["obs_variance"])
+    """
+    counts = _counts_by_year(visits, str(time), str(count))
+    by_year, logs = counts.groupby(level=0), np.log(counts)
+    number = by_year.count()
+    repeats = int((number - 1).clip(lower=0).sum())
+    if not repeats:
+        raise CensusError(
+            f"No year has two counts of {count!r}, so there is no variance to pool. Give one row "
+            "for each visit, or let StateSpaceAR estimate the error."
+        )
+    if repeats < _FEW_REPEATS:
+        warnings.warn(
+            f"The error rests on only {repeats} repeated visits, and a model will take it as "
+            "known. Check a finding with obs_error_sensitivity() or check_assumptions().",
+            LifeHistoryWarning,
+            stacklevel=2,
+        )
+    variance = ((logs - logs.groupby(level=0).transform("mean")) ** 2).sum() / repeats
+    cv = np.sqrt(np.expm1(variance) / number.where(number > 0))
+    columns = {"count": by_year.mean(), "visits": number, "obs_cv": cv}
+    return pd.DataFrame({**columns, "obs_variance": log_error_variance(cv)})
+
+
+def _counts_by_year(visits: Any, time: str, count: str) -> pd.Series:
+    table = as_frame(from_columns(visits), what="the visits", stem="count")
+    if time not in table and time in table.index.names:
+        table = table.reset_index(time)
+    for argument, name in (("time", time), ("count", count)):
+        if name not in table:
+            raise CensusError(
+                f"{argument}={name!r} names no column; the columns are {list(table.columns)}."
+            )
+    if (undated := table[time].isna().to_numpy()).any():
+        raise CensusError(
+            f"Row {undated.argmax() + 1} has no {time!r}. Fill it in, or remove the row."
+        )
+    rows, labels = pd.factorize(table[time])
+    years = np.array([one_year(time, label) for label in labels], dtype=np.int64)[rows]
+    values = as_floats(table[[count]], years)[:, 0]
+    if (values <= 0).any():
+        raise CensusError(
+            f"{count!r} is 0 or less in {list_years(np.unique(years[values <= 0]))}, and visits "
+            "are pooled on logarithms. Use NaN for a visit that did not take place. For small "
+            'counts, take one visit a year to StateSpaceAR(observation="poisson").'
+        )
+    return pd.Series(values, year_index(years))
