@@ -87,7 +87,7 @@ class Case(NamedTuple):
     model: object
     simulate: object
     cv: float = 0.0
-    series: int = 500
+    series: int = 400
     reps: int = 199
 
 
@@ -149,7 +149,7 @@ def cell(name, label, share, jobs):
 
 def tables(share, jobs):
     caption = (
-        f"Percent of {int(500 * share)} series a row ({int(200 * share)} for `StateSpaceAR`), of "
+        f"Percent of {int(400 * share)} series a row ({int(200 * share)} for `StateSpaceAR`), of "
         f"{YEARS} years with a yearly noise of {SD:.0%} of the size, fitted with 79 to 199 "
         "replicates. Rows without an estimate are unregulated, and Test rejects is the size of "
         f"the 5% test. A recovery starts at a tenth of K; it and the equilibrium have a strength "

@@ -29,9 +29,9 @@ from lifehistory_ts.models.base.family import (
 # alone, the forecast of a herd whose cull is eased held the truth in under a third of simulations.
 MOST_ON_UNIT_ROOT = 0.8
 # The prior log odds of logarithms against counts, for each unit of the root mean square yearly
-# change in ln N. A few decades seldom tell the scales apart. But the larger the changes, the sooner
-# the lower tail on counts reaches 0, which real populations rarely do. Chosen on real held-out
-# years, where even odds scored 0.97 of a random walk's interval score, and these 0.87.
+# change divided by the mean count. A few decades seldom tell the scales apart. But the larger the
+# changes, the sooner the lower tail on counts reaches 0, which real populations rarely do. Chosen
+# on real held-out years: even odds scored 0.97 of a random walk's interval score, and these 0.88.
 LOG_ODDS_ON_LOGS = 15.0
 # Up to this weight the test finds regulation, and the unit root stays out of the mean. The mean of
 # a walk on logarithms grows so fast that a few of its paths would swamp it.
@@ -46,8 +46,8 @@ def unit_root_weight(pvalue: float, reps: int) -> float:
 
 def _prior_log_odds(counts: np.ndarray) -> float:
     totals = counts.sum(axis=1)
-    changes = np.diff(np.log(totals[totals > 0]))
-    return LOG_ODDS_ON_LOGS * float(np.sqrt(np.mean(changes**2))) if len(changes) else 0.0
+    totals = totals[~np.isnan(totals)]
+    return LOG_ODDS_ON_LOGS * float(np.sqrt(np.mean(np.diff(totals) ** 2)) / totals.mean())
 
 
 def _weights(variants: Sequence[Variant], on_unit_root: float, log_odds: float) -> np.ndarray:
@@ -107,7 +107,8 @@ def average(offered: Variants, counts: np.ndarray, request: ForecastRequest, cou
     if offered.reps:
         variants = offered.variants
         on_unit_root = unit_root_weight(offered.pvalue(), offered.reps)
-        weights = _weights(variants, on_unit_root, _prior_log_odds(counts))
+        has_two_scales = len({variant.log for variant in variants}) > 1
+        weights = _weights(variants, on_unit_root, _prior_log_odds(counts) if has_two_scales else 0)
     sets = np.diff(np.round(np.append(0, weights.cumsum()) * count)).astype(int)
     kept = sorted(np.flatnonzero(sets).tolist(), key=lambda i: variants[i].regulated)
     distribution = [

@@ -13,7 +13,7 @@ from lifehistory_ts.models.base.family import (
     Variants,
 )
 
-SCENARIO = ForecastRequest(None, np.empty((1, 0)), 0, 99, None, False, None, {})
+REQUEST = ForecastRequest(None, np.empty((1, 0)), 0, 99, None, False, None, {})
 
 
 def constant(value, **options):
@@ -26,9 +26,8 @@ def constant(value, **options):
 
 
 def mixed(variants, pvalue, reps=9999, change=0.0):
-    mixture = average(
-        Variants(variants, lambda: pvalue, reps), np.exp([[0], [change]]), SCENARIO, 1000
-    )
+    counts = np.array([[1 - change / 2], [np.nan], [1 + change / 2]])
+    mixture = average(Variants(variants, lambda: pvalue, reps), counts, REQUEST, 1000)
     paths = np.array([year[0] for year in mixture.runs(1, "paths")])
     return paths[0], mixture.mean(paths)[0]
 
