@@ -25,7 +25,7 @@ from lifehistory_ts.models.base import sensitivity
 from lifehistory_ts.models.base.family import Traits
 from lifehistory_ts.models.base.forecast import path_count
 from lifehistory_ts.models.base.future_covariates import MAX_STEPS
-from lifehistory_ts.models.base.model import CensusModel
+from lifehistory_ts.models.base.model import CensusModel, ResultsT
 from lifehistory_ts.models.base.specification import complete_windows
 from lifehistory_ts.models.lags.life_history import Ages, LifeHistory, Stages
 
@@ -41,7 +41,7 @@ _traits = partial(
 )
 
 
-class _Autoregression(CensusModel):
+class _Autoregression(CensusModel[ResultsT]):
     """`exog` is the whole regression: the constant, the covariates and the lagged counts."""
 
     _order_name: ClassVar[str]
@@ -128,7 +128,7 @@ class _Autoregression(CensusModel):
         return ARFit(self._spec, record, self._design, self._history)
 
 
-class StageStructuredAR(_Autoregression):
+class StageStructuredAR(_Autoregression[StageStructuredARResults]):
     """Density dependence from yearly counts of **adults** (Lande et al. 2002, eq. 4 and 7).
 
     A species that first breeds at age `maturity` fluctuates as an autoregression with that many
@@ -189,7 +189,7 @@ class StageStructuredAR(_Autoregression):
         self._build(self.maturity, stages, log, obs_cv)
 
 
-class AgeStructuredAR(_Autoregression):
+class AgeStructuredAR(_Autoregression[AgeStructuredARResults]):
     """Density dependence from yearly counts of **yearlings** (Lande et al. 2002, eq. 9 and 10).
 
     When density acts only on fecundity and first-year survival, the yearlings fluctuate as an

@@ -6,11 +6,13 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+import numpy.typing as npt
 import pandas as pd
 
 from lifehistory_ts.census import arguments
 from lifehistory_ts.census.alignment import is_single
 from lifehistory_ts.census.counts import Census
+from lifehistory_ts.census.docstrings import documented
 from lifehistory_ts.census.tables import as_pandas
 from lifehistory_ts.generators.randomness import stream
 from lifehistory_ts.generators.var.kernel import square_root
@@ -33,6 +35,7 @@ MOST_PATH_VALUES = 50_000_000  # a long forecast of many series has fewer paths,
 _FEWEST_IF_LARGE = 200  # down to these
 
 
+@documented
 class Forecast:
     """Simulated paths that carry both noise and the uncertainty of the model.
 
@@ -40,7 +43,7 @@ class Forecast:
 
     Attributes
     ----------
-    notes
+    notes : tuple of str
         What the reader should know of this forecast.
     """
 
@@ -70,8 +73,19 @@ class Forecast:
         """The typical count: half the paths lie above it."""
         return self.quantile(0.5)
 
-    def quantile(self, q: Any = 0.5) -> pd.Series | pd.DataFrame:
-        """The count that a share `q` of the paths lie below. A list gives a column for each."""
+    def quantile(self, q: npt.ArrayLike = 0.5) -> pd.Series | pd.DataFrame:
+        """The count that a share `q` of the paths lie below.
+
+        Parameters
+        ----------
+        q : float or array_like, default 0.5
+            A share between 0 and 1, or a list of them.
+
+        Returns
+        -------
+        Series or DataFrame
+            That count by year. A list gives a column for each share.
+        """
         shares = arguments.real_array("q", np.atleast_1d(q), ndim=1)
         if not len(shares) or ((shares < 0) | (shares > 1)).any():
             raise ValueError(f"q must lie between 0 and 1, as in q=0.05, not {q!r}.")
@@ -102,9 +116,17 @@ class Forecast:
         return {"lower": self.quantile(alpha / 2), "upper": self.quantile(1 - alpha / 2)}
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """``lower`` and ``upper`` by year; for several series, a pair for each and for the total.
+        """The interval that holds the central `1 - alpha` of the paths in each year.
 
-        ``conf_int()["upper"]`` has the columns of `predicted_mean`, in the same order.
+        Parameters
+        ----------
+        $alpha
+
+        Returns
+        -------
+        DataFrame
+            ``lower`` and ``upper`` by year; for several series, a pair for each and for the total.
+            ``conf_int()["upper"]`` has the columns of `predicted_mean`, in the same order.
         """
         ends = self._side_by_side(self._ends(alpha))
         if ends.columns.nlevels == 1:
@@ -113,7 +135,17 @@ class Forecast:
         return ends[[(end, name) for name in self._mean.columns for end in ("lower", "upper")]]
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """``mean``, ``lower`` and ``upper`` by year; for several classes, a column of each."""
+        """The expected count and its interval, in one table.
+
+        Parameters
+        ----------
+        $alpha
+
+        Returns
+        -------
+        DataFrame
+            ``mean``, ``lower`` and ``upper`` by year; for several classes, a column of each.
+        """
         return self._side_by_side({"mean": self._mean, **self._ends(alpha)})
 
     def __repr__(self) -> str:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, ClassVar, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -14,8 +14,10 @@ from statsmodels.base.model import LikelihoodModel
 from statsmodels.tools import numdiff
 
 from lifehistory_ts.census import arguments
+from lifehistory_ts.census.aliases import ArrayLike, TimeLike
 from lifehistory_ts.census.alignment import Rows
 from lifehistory_ts.census.counts import Census, make_census, read_rows
+from lifehistory_ts.census.docstrings import documented
 from lifehistory_ts.census.formula import evaluate_formula
 from lifehistory_ts.census.sites import escaped, site_covariates
 from lifehistory_ts.census.tables import as_pandas
@@ -30,15 +32,23 @@ from lifehistory_ts.models.base.results import CensusResults
 from lifehistory_ts.models.base.specification import FittedYears, Specification
 from lifehistory_ts.models.base.statsmodels_compatibility import advising
 
+if TYPE_CHECKING:  # typing's own TypeVar takes a default only from Python 3.13
+    import typing_extensions
+
+    ResultsT = typing_extensions.TypeVar("ResultsT", default=Any)
+else:
+    ResultsT = TypeVar("ResultsT")
 ModelT = TypeVar("ModelT", bound="CensusModel")
 _FEWEST_REPS = 39  # that can give a 95% interval
 
 
-class CensusModel(LikelihoodModel):
+@documented
+class CensusModel(LikelihoodModel, Generic[ResultsT]):
     """A model of a census.
 
     A subclass's constructor begins with `_read` and ends with `_declare`. It supplies `traits`,
-    `loglike`, `_estimate` and `_interpret`.
+    `loglike`, `_estimate` and `_interpret`. One that subclasses ``CensusModel[ItsResults]`` tells
+    editors what `fit` returns.
     """
 
     traits: ClassVar[Traits]
@@ -68,9 +78,9 @@ class CensusModel(LikelihoodModel):
     def from_formula(
         cls: type[ModelT],
         formula: str,
-        data: Any,
+        data: ArrayLike,
         *,
-        time: Any = None,
+        time: TimeLike | None = None,
         eval_env: int | patsy.EvalEnvironment = 0,
         **options: Any,
     ) -> ModelT:
@@ -82,16 +92,21 @@ class CensusModel(LikelihoodModel):
 
         Parameters
         ----------
-        formula
+        formula : str
             The counts on the left, joined by ``+`` for several classes; covariates on the right.
-        data
-            A DataFrame with one row a year, in any order.
-        time
+        data : DataFrame
+            A table with one row a year, in any order.
+        time : str, optional
             The name of the year column. By default the index holds the years.
-        eval_env
+        eval_env : int or patsy.EvalEnvironment, default 0
             Where other names in the formula are looked up; by default in the caller.
         **options
-            The model's own options.
+            The model's own options, such as ``maturity=2``.
+
+        Returns
+        -------
+        CensusModel
+            A model of this class, ready to `fit`.
         """
         names = patsy.EvalEnvironment.capture(eval_env, reference=1)
         counts, covariates, state, rows = evaluate_formula(formula, data, time, names)
@@ -128,21 +143,25 @@ class CensusModel(LikelihoodModel):
         bias_correct: bool = True,
         rng: RandomSource = None,
         progress: bool | None = None,
-    ) -> Any:
+    ) -> ResultsT:
         """Estimate the model, and return its results.
 
         Parameters
         ----------
-        reps
-            Simulated series behind the bias correction, standard errors, intervals and tests.
-            0 gives the plain maximum-likelihood fit with standard errors from the Hessian.
-        bias_correct
-            Remove the bias that short series give the estimates.
-        rng
-            A seed or a numpy Generator. ``fit(rng=res.seed)`` repeats a fit exactly.
-        progress
-            Show a progress bar. By default one appears for long work on a terminal or in a
-            notebook.
+        reps : int, optional
+            The number of simulated series behind the bias correction, standard errors, intervals
+            and tests. The default is 10,000 for `StageStructuredAR`, `AgeStructuredAR` and
+            `AgeStructuredVAR`, and 1,000 for `StageStructuredARMA` and `ThetaLogistic`. 0 gives the
+            plain maximum-likelihood fit with standard errors from the Hessian.
+        $bias_correct
+        rng : int or numpy.random.Generator, optional
+            The seed or source of the random numbers. ``fit(rng=res.seed)`` repeats a fit exactly.
+        $progress
+
+        Returns
+        -------
+        CensusResults
+            The results class of this model. Begin with its `summary`.
         """
         reps = self.traits.default_reps if reps is None else reps
         reps = arguments.whole_number("reps", reps, minimum=0, maximum=arguments.MAX_REPS)
@@ -161,17 +180,47 @@ class CensusModel(LikelihoodModel):
         """Not offered on a model, because predictions need the uncertainty of a fit."""
         raise NotImplementedError("Predict from the results: model.fit().predict(start, end).")
 
-    def score(self, params: Any) -> np.ndarray:
-        """The gradient of `loglike`."""
+    def score(self, params: ArrayLike) -> np.ndarray:
+        """The gradient of `loglike`.
+
+        Parameters
+        ----------
+        $params
+
+        Returns
+        -------
+        ndarray
+            The derivative by each parameter.
+        """
         return numdiff.approx_fprime(self._checked_params(params), self.loglike, centered=True)
 
-    def hessian(self, params: Any) -> np.ndarray:
-        """The second derivatives of `loglike`."""
+    def hessian(self, params: ArrayLike) -> np.ndarray:
+        """The second derivatives of `loglike`.
+
+        Parameters
+        ----------
+        $params
+
+        Returns
+        -------
+        ndarray
+            A square matrix, with a row and a column for each parameter.
+        """
         values = self._checked_params(params)
         return numdiff.approx_hess3(values, self.loglike, 1e-4 * np.maximum(np.abs(values), 1e-3))
 
-    def information(self, params: Any) -> np.ndarray:
-        """The observed information: minus the Hessian."""
+    def information(self, params: ArrayLike) -> np.ndarray:
+        """The observed information: minus the Hessian.
+
+        Parameters
+        ----------
+        $params
+
+        Returns
+        -------
+        ndarray
+            A square matrix, with a row and a column for each parameter.
+        """
         return -self.hessian(params)
 
     @property

@@ -12,6 +12,8 @@ import pandas as pd
 from statsmodels.base.model import LikelihoodModel, LikelihoodModelResults
 
 from lifehistory_ts.census import arguments
+from lifehistory_ts.census.aliases import ArrayLike, TimeLike
+from lifehistory_ts.census.docstrings import documented
 from lifehistory_ts.census.formula_terms import terms_of
 from lifehistory_ts.diagnostics import residuals
 from lifehistory_ts.diagnostics.residuals import ljung_box
@@ -42,9 +44,11 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FitT = TypeVar("FitT", bound=Fit)
+SelfT = TypeVar("SelfT", bound="CensusResults[Any]")
 _CURVE_POINTS = 25
 
 
+@documented
 class CensusResults(LikelihoodModelResults, Generic[FitT]):
     """The results of a fit. They do not change once made: each access returns a new object."""
 
@@ -136,6 +140,7 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
 
     @property
     def cov_type(self) -> str:
+        """Where the standard errors come from: ``"bootstrap"``, or ``"hessian"`` if ``reps=0``."""
         return "bootstrap" if self.reps else "hessian"
 
     @property
@@ -154,11 +159,27 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         r_matrix: Any = None,
         column: Any = None,
         scale: float | None = None,
-        cov_p: Any = None,
-        other: Any = None,
+        cov_p: ArrayLike | None = None,
+        other: ArrayLike | None = None,
     ) -> Any:
-        """The covariance of the estimates. `column` selects by name or position, and `scale`
-        multiplies it.
+        """The covariance of the estimates.
+
+        Parameters
+        ----------
+        r_matrix : array_like, optional
+            Linear combinations of the parameters, one a row, whose covariance is wanted instead.
+        column : str, int or list, optional
+            The parameters to select, by name or position.
+        scale : float, optional
+            A factor that multiplies the covariance.
+        $cov_p
+        other : array_like, optional
+            Further combinations, to get their covariance with those of `r_matrix`.
+
+        Returns
+        -------
+        DataFrame, ndarray or float
+            By default a table with a row and a column for each parameter.
         """
         if r_matrix is not None or cov_p is not None or other is not None:
             plain = wald.as_statsmodels(self._estimated)
@@ -184,29 +205,51 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
 
         Parameters
         ----------
-        alpha
-            The significance level: 0.05 gives 95% intervals.
-        method
-            ``"inversion"`` inverts a Monte Carlo test (Bølviken and Skovlund 1996) where the
-            model has one, and otherwise uses the bootstrap. ``"paper"`` is the published
-            procedure, ``"percentile"`` the bootstrap's quantiles and ``"wald"`` the normal
-            approximation; these three can cover too seldom. After ``reps=0`` there is only Wald's.
+        $alpha
+        $interval_method
+
+        Returns
+        -------
+        DataFrame
+            A row for each parameter, with the lower end in column 0 and the upper in column 1.
+
+        See Also
+        --------
+        derived : The ecological quantities, with their intervals.
         """
         rows = self._rows(self._spec.param_names, alpha, method)
         return pd.DataFrame([(row.lower, row.upper) for row in rows.values()], index=list(rows))
 
     def derived(self, alpha: float = 0.05, *, method: str = "inversion") -> pd.DataFrame:
-        """The ecological quantities, one a row. The arguments are those of `conf_int`.
+        """The ecological quantities, such as the strength of regulation and K, with intervals.
 
-        The columns are ``estimate``, ``raw`` (by maximum likelihood), ``std_err``, ``lower``,
-        ``upper`` and the ``method`` of that interval. NaN marks what the fit leaves undefined,
-        and an infinite end an open interval; `notes` says why.
+        Parameters
+        ----------
+        $alpha
+        $interval_method
+
+        Returns
+        -------
+        DataFrame
+            A row for each quantity. The columns are ``estimate``, ``raw`` (by maximum likelihood),
+            ``std_err``, ``lower``, ``upper`` and the ``method`` of that interval. NaN marks what
+            the fit leaves undefined, and an infinite end an open interval; `notes` says why.
+
+        See Also
+        --------
+        conf_int : Intervals for the parameters themselves.
         """
         names = self._spec.derived_names
         return report.as_frame(self._rows(names, alpha, method), names)
 
     def generator(self) -> ProcessGenerator:
-        """The generator at the fitted parameters, with covariates at their means."""
+        """The generator at the fitted parameters, with covariates at their means.
+
+        Returns
+        -------
+        ProcessGenerator
+            The fitted process, whose `simulate` gives new series.
+        """
         return self._fit.generator()
 
     # The likelihood
@@ -315,14 +358,40 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         return self._remember_test(key, compute)
 
     def test_density_dependence(self, *, method: str = "inversion") -> HypothesisTest:
-        """The one-sided Monte Carlo test of regulation, which decides the summary's verdict."""
+        """The one-sided Monte Carlo test of regulation, which decides the summary's verdict.
+
+        Parameters
+        ----------
+        method : {"inversion", "paper"}, default "inversion"
+            ``"inversion"`` is the test behind the default intervals. ``"paper"`` is the published
+            test, which only some models have.
+
+        $returns_test
+
+        See Also
+        --------
+        derived : The strength of regulation, with its interval.
+        """
         arguments.one_of("method", method, self._spec.traits.test_methods)
         test = partial(self._fit.test_regulation, method)
         return self._simulated_test(f"regulation {method}", "density dependence", test)
 
     @statsmodels_compatibility.advising
     def test_whiteness(self, lags: int | None = None) -> HypothesisTest:
-        """The Ljung-Box test for autocorrelated residuals, pairing them by year across gaps."""
+        """The Ljung-Box test for autocorrelated residuals, pairing them by year across gaps.
+
+        Parameters
+        ----------
+        lags : int, optional
+            The longest lag to test, in years. It must exceed the number of fitted lags. By default
+            it grows with that number and with the length of the series.
+
+        $returns_test
+
+        See Also
+        --------
+        test_serial_correlation : The same test up to each lag.
+        """
 
         def compute() -> HypothesisTest:
             maximum, rows = self._maximum, self._spec.fitted.rows
@@ -333,20 +402,50 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
     def test_serial_correlation(
         self, lags: int | None = None, model_df: int | None = None
     ) -> pd.DataFrame:
-        """`test_whiteness` up to each lag. `model_df` is by default the number of fitted lags."""
+        """The Ljung-Box test of `test_whiteness`, up to each lag.
+
+        Parameters
+        ----------
+        lags : int, optional
+            The longest lag to test, in years. By default it grows with the length of the series.
+        model_df : int, optional
+            The number of lags taken off the degrees of freedom. By default it is the number fitted.
+
+        Returns
+        -------
+        DataFrame
+            By lag: the statistic ``Ljung-Box``, its ``LB P-value`` and the degrees of freedom
+            ``DF``.
+        """
         maximum, rows = self._maximum, self._spec.fitted.rows
         model_df = maximum.fitted_lags if model_df is None else model_df
         return residuals.serial_correlation(maximum.innovations, rows, lags, model_df)
 
-    def test_normality(self) -> Any:
-        """The Jarque-Bera test of the residuals that `plot_diagnostics` shows."""
+    def test_normality(self) -> pd.Series:
+        """The Jarque-Bera test of the residuals that `plot_diagnostics` shows.
+
+        Returns
+        -------
+        Series
+            ``Jarque-Bera``, ``P-value``, ``Skewness`` and ``Kurtosis``.
+        """
         return residuals.normality(self._maximum.innovations)
 
     def test_heteroskedasticity(self, lags: int | None = None) -> pd.DataFrame:
         """Engle's test, up to each lag, of whether large residuals follow large ones.
 
         It uses the years that directly follow so many residuals, and is NaN if they are too few.
-        Several classes have their columns side by side.
+
+        Parameters
+        ----------
+        lags : int, optional
+            The longest lag to test, in years. By default it grows with the length of the series.
+
+        Returns
+        -------
+        DataFrame
+            By lag: the statistic ``ARCH-LM``, its ``P-value`` and the degrees of freedom ``DF``.
+            Several classes have their columns side by side.
         """
         values = self._maximum.innovations
         test = partial(residuals.heteroskedasticity, years=self._spec.fitted.rows, lags=lags)
@@ -359,11 +458,31 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         names, params = tuple(self._spec.free), self._record.estimates.params
         return wald.Estimated(names, params, self._uncertainty.covariance, self.df_resid)
 
-    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+    def t_test(
+        self, r_matrix: Any, cov_p: ArrayLike | None = None, use_t: bool | None = None
+    ) -> Any:
         """statsmodels' normal-theory test of, for example, ``"b1 = 0.7"``.
 
         Do not test regulation with it: near no regulation it rejects far too often.
         A covariate whose name is a number, such as 1, is written ``Q("1")``.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            The hypotheses: as text, as a matrix R for ``R @ params = 0``, or as a pair (R, q) for
+            ``R @ params = q``.
+        $cov_p
+        use_t : bool, optional
+            Take p-values from Student's t distribution. By default they come from the normal.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+            The estimate, standard error and p-value of each hypothesis.
+
+        See Also
+        --------
+        test_density_dependence : The test of regulation.
         """
         return wald.t_test(self._estimated, r_matrix, cov_p, use_t)
 
@@ -374,7 +493,24 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         combine_terms: Any = None,
         scalar: bool = True,
     ) -> Any:
-        """A `wald_test` for each term. The levels of a category, or a spline, count as one."""
+        """A `wald_test` for each term. The levels of a category, or a spline, count as one.
+
+        Parameters
+        ----------
+        skip_single : bool, default False
+            Leave out the terms that have only one parameter.
+        extra_constraints : list of tuple, optional
+            Further hypotheses to test, each a pair of a name and a matrix of restrictions.
+        combine_terms : list of str, optional
+            For each of these strings, also test together all the terms whose names contain it.
+        scalar : bool, default True
+            Give each statistic as a number and not as an array.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.WaldTestResults
+            Its ``table`` has a row for each term.
+        """
         census = self._spec.census
         terms = {
             column + equation: term + equation
@@ -392,13 +528,34 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
     def wald_test(
         self,
         r_matrix: Any,
-        cov_p: Any = None,
-        invcov: Any = None,
+        cov_p: ArrayLike | None = None,
+        invcov: ArrayLike | None = None,
         use_f: bool | None = None,
         df_constraints: int | None = None,
         scalar: bool = True,
     ) -> Any:
-        """statsmodels' joint normal-theory test of, for example, ``"b2 = 0, b3 = 0"``."""
+        """statsmodels' joint normal-theory test of, for example, ``"b2 = 0, b3 = 0"``.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            The hypotheses: as text, as a matrix R for ``R @ params = 0``, or as a pair (R, q) for
+            ``R @ params = q``.
+        $cov_p
+        invcov : array_like, optional
+            The inverse of the covariance of ``R @ params``, if you already have it.
+        use_f : bool, optional
+            Take the p-value from the F distribution. By default it comes from the chi-square.
+        df_constraints : int, optional
+            The number of independent hypotheses. By default it is worked out from `r_matrix`.
+        scalar : bool, default True
+            Give the statistic as a number and not as an array.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+            The statistic and p-value of all the hypotheses together.
+        """
         return wald.wald_test(
             self._estimated, r_matrix, cov_p, invcov, use_f, df_constraints, scalar
         )
@@ -407,17 +564,31 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
 
     @statsmodels_compatibility.advising
     def predict(
-        self, start: Any = None, end: Any = None, dynamic: Any = False, *, exog: Any = None
+        self,
+        start: Any = None,
+        end: Any = None,
+        dynamic: Any = False,
+        *,
+        exog: ArrayLike | None = None,
     ) -> pd.Series | pd.DataFrame:
         """Expected counts for the calendar years `start` to `end`, both included.
 
         Within the census each is a one-year prediction at `params`, and NaN for a year that the
-        fit does not explain. Later years are forecasts, with `exog` as in `get_forecast`. By
-        default it gives the years that the fit explains.
+        fit does not explain. Later years are forecasts.
 
-        `dynamic` is the year from which on no count is used, so that the rest is one forecast, with
-        the recorded covariates and harvest. True means `start`, and a small number so many years
-        after it. The parameters are still those of the whole fit.
+        Parameters
+        ----------
+        $start_end_dynamic
+        $future_exog
+
+        Returns
+        -------
+        Series or DataFrame
+            The expected counts by year, with a column for each series if there are several.
+
+        See Also
+        --------
+        get_prediction : The same with intervals.
         """
         return prediction.means(self._spec, self._fit, self._request, start, end, dynamic, exog)
 
@@ -428,13 +599,24 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         end: Any = None,
         dynamic: Any = False,
         *,
-        exog: Any = None,
+        exog: ArrayLike | None = None,
         census_error: bool = False,
     ) -> Forecast:
         """`predict` with intervals, as statsmodels' ``plot_predict`` needs it.
 
-        Each interval is that of a forecast from the counts before it, and `census_error` is as in
-        `get_forecast`. A path joins only the years from `dynamic` on, or after the census.
+        Each interval is that of a forecast from the counts before it. A path joins only the years
+        from `dynamic` on, or after the census.
+
+        Parameters
+        ----------
+        $start_end_dynamic
+        $future_exog
+        $census_error
+
+        Returns
+        -------
+        Forecast
+            The expected counts, their intervals and the simulated paths.
         """
         ask = partial(self._request, census_error=census_error)
         spec, progress = self._spec, self._record.settings.progress
@@ -443,31 +625,38 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         )
 
     def append(
-        self,
-        endog: Any,
-        exog: Any = None,
+        self: SelfT,
+        endog: ArrayLike,
+        exog: ArrayLike | None = None,
         refit: bool = False,
         fit_kwargs: Mapping[str, Any] | None = None,
         *,
-        time: Any = None,
+        time: TimeLike | None = None,
         **by_year: Any,
-    ) -> Any:
+    ) -> SelfT:
         """New results, with the counts of later years added to the census.
 
         Parameters
         ----------
-        endog, time
+        endog : array_like
             The new counts by year, such as ``{2021: 310}``; without years, those of the next ones.
-        exog
-            Their covariates, as in `get_forecast`. By default they are further columns of `endog`.
-        refit
+        exog : array_like, optional
+            Their covariates: indexed by year, or one row a year in order. By default they are
+            further columns of `endog`.
+        refit : bool, default False
             Fit the longer census, with the same options, `reps` and `seed`. Otherwise only
             predictions, forecasts and risks use the new counts.
-        fit_kwargs
+        fit_kwargs : dict, optional
             Other arguments for that `fit`.
+        $time
         **by_year
             The new years' ``obs_cv``, ``obs_variance`` or ``harvest``. An error that was the same
             in all years stays so.
+
+        Returns
+        -------
+        CensusResults
+            New results of the same class. These ones are left as they were.
         """
         spec, settings = self._spec, self._record.settings
         past = appending.extended(spec, endog, exog, time, by_year, arguments.flag("refit", refit))
@@ -481,26 +670,54 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         return type(self)(self.model, spec, self._record, self._fit)
 
     @statsmodels_compatibility.advising
-    def forecast(self, steps: int = 1, *, exog: Any = None) -> pd.Series | pd.DataFrame:
-        """The expected counts in the `steps` years after the last census."""
+    def forecast(
+        self, steps: int = 1, *, exog: ArrayLike | None = None
+    ) -> pd.Series | pd.DataFrame:
+        """The expected counts in the `steps` years after the last census.
+
+        Parameters
+        ----------
+        $steps
+        $future_exog
+
+        Returns
+        -------
+        Series or DataFrame
+            The expected counts by year. Several series have a column each, and one for the total.
+
+        See Also
+        --------
+        get_forecast : The same with medians, intervals and paths.
+        """
         return self.get_forecast(steps, exog=exog).predicted_mean
 
     @statsmodels_compatibility.advising
     def get_forecast(
-        self, steps: int = 1, *, exog: Any = None, census_error: bool = False, initial: Any = None
+        self,
+        steps: int = 1,
+        *,
+        exog: ArrayLike | None = None,
+        census_error: bool = False,
+        initial: ArrayLike | None = None,
     ) -> Forecast:
         """A forecast of the `steps` years after the last census, with intervals.
 
-        `exog` holds the covariates of those years: indexed by year, or one row a year in order.
-        After `from_formula` it holds the columns that the formula reads. Without it, covariates
-        stay at their means.
+        Parameters
+        ----------
+        $steps
+        $future_exog
+        $census_error
+        $initial
 
-        A model that allows for census error forecasts the true population. `census_error` adds
-        that error, to give the counts that will be made of it.
+        Returns
+        -------
+        Forecast
+            The expected counts, their intervals and the simulated paths.
 
-        `initial` is a size to start from, taken as exact, in place of the last count. Earlier
-        years stay as counted. With several series it is a size for each, or a total to share out
-        as in the last full count.
+        See Also
+        --------
+        plot_forecast : Draw it after the counts.
+        extinction_risk : The probability of falling below a given size.
         """
         labelled = self._request(
             arguments.whole_number("steps", steps), exog, initial, census_error
@@ -520,9 +737,9 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         horizon: int,
         threshold: float = 1,
         *,
-        exog: Any = None,
+        exog: ArrayLike | None = None,
         alpha: float = 0.05,
-        initial: Any = None,
+        initial: ArrayLike | None = None,
     ) -> pd.DataFrame:
         """The probability that the population has fallen below `threshold`, by calendar year.
 
@@ -530,14 +747,10 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
 
         Parameters
         ----------
-        horizon
-            Years after the last census.
-        threshold
-            The size that counts as extinction, in the unit of the counts.
-        exog, initial
-            The covariates of those years and a size to start from, as in `get_forecast`.
-        alpha
-            The significance level of the interval.
+        $horizon_threshold
+        $future_exog
+        $alpha
+        $initial
 
         Returns
         -------
@@ -546,6 +759,10 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
             among them unregulated ones as far as regulation is in doubt. ``lower`` and ``upper``
             are the percentiles of those sets' own risks, each from 200 paths. ``attrs["notes"]``
             has any cautions.
+
+        See Also
+        --------
+        plot_extinction_risk : Draw it.
         """
         labelled = self._request(risk.checked_horizon(horizon), exog, initial)
         return risk.table(self._spec, self._fit, labelled, threshold, alpha, self.reps)
@@ -575,7 +792,14 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
     def summary(self, alpha: float = 0.05) -> Summary:
         """The verdict, the ecological quantities, the parameters, the fit and the notes.
 
-        It prints as text and shows as HTML in a notebook; see also `Summary`.
+        Parameters
+        ----------
+        $alpha
+
+        Returns
+        -------
+        Summary
+            It prints as text, shows as HTML in a notebook, and can be written as LaTeX or CSV.
         """
         spec, alpha = self._spec, arguments.significance_level(alpha)
         findings = self._findings([*spec.derived_names, *spec.free], alpha)
@@ -595,7 +819,14 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         return Summary(spec.traits.title, verdict, tables, (*self._record.cautions, *self.notes))
 
     def plot_diagnostics(self, *, fig: Figure | None = None) -> Figure:
-        """The series and fit, and the residuals."""
+        """Plot the series with the fit, and the residuals.
+
+        Parameters
+        ----------
+        $fig
+
+        $returns_figure
+        """
         innovations = self._spec.by_year(self._maximum.innovations)
         counts = self._spec.observed().iloc[:, 0]
         return plot_fit_and_residuals(counts, self.predict(), innovations, fig=fig)[0]
@@ -604,14 +835,23 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         self,
         steps: int = 10,
         *,
-        exog: Any = None,
+        exog: ArrayLike | None = None,
         alpha: float = 0.05,
         ax: Axes | None = None,
         **scenario: Any,
     ) -> Figure:
-        """The counts, and the median forecast with its 50% and `1 - alpha` intervals.
+        """Plot the counts, and the median forecast with its 50% and `1 - alpha` intervals.
 
-        `scenario` holds further arguments of `get_forecast`, such as `initial`.
+        Parameters
+        ----------
+        $steps
+        $future_exog
+        $alpha
+        $ax
+        **scenario
+            Further arguments of `get_forecast`, such as `initial`.
+
+        $returns_figure
         """
         return forecast.plot(self._spec, self.get_forecast(steps, exog=exog, **scenario), alpha, ax)
 
@@ -620,21 +860,40 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         horizon: int = 50,
         threshold: float = 1,
         *,
-        exog: Any = None,
+        exog: ArrayLike | None = None,
         alpha: float = 0.05,
         ax: Axes | None = None,
         **scenario: Any,
     ) -> Figure:
-        """Plot `extinction_risk`. `scenario` holds its further arguments, such as `initial`."""
+        """Plot `extinction_risk` against the year, with its interval.
+
+        Parameters
+        ----------
+        $horizon_threshold
+        $future_exog
+        $alpha
+        $ax
+        **scenario
+            Further arguments of `extinction_risk`, such as `initial`.
+
+        $returns_figure
+        """
         table = self.extinction_risk(horizon, threshold, exog=exog, alpha=alpha, **scenario)
         return plot_risk(table, alpha, ax=ax)
 
     def plot_confidence_curve(
         self, name: str | None = None, *, alpha: float = 0.05, ax: Axes | None = None
     ) -> Figure:
-        """The p-value of each value of a quantity. The interval is where it exceeds `alpha`.
+        """Plot the p-value of each value of a quantity. The interval is where it exceeds `alpha`.
 
-        `name` is a parameter or a row of `derived`; by default the strength of regulation.
+        Parameters
+        ----------
+        name : str, optional
+            A parameter or a row of `derived`. By default it is the strength of regulation.
+        $alpha
+        $ax
+
+        $returns_figure
         """
         self._record.settings.require_reps("The confidence curve")
         spec = self._spec
@@ -652,7 +911,15 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         raise ValueError("These results need their data. Save them whole, with save(path).")
 
     def save(self, fname: Any, remove_data: bool = False) -> None:
-        """Pickle the results to a path or an open file. A failure leaves the old file as it was."""
+        """Pickle the results. A failure leaves the old file as it was.
+
+        Parameters
+        ----------
+        fname : str, path or file
+            Where to write: a path, or a file that is open for writing bytes.
+        remove_data : bool, default False
+            True is refused, because the intervals are simulated from the data.
+        """
         if remove_data:
             self.remove_data()
         saving.save(self, fname)

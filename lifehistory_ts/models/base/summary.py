@@ -76,7 +76,15 @@ class Table:
 
 
 class Summary(statsmodels_summary.Summary):
-    """A fit's summary. statsmodels' own formats escape too little, so all four are replaced."""
+    """A fit's verdict, tables and notes, as text, HTML, LaTeX or CSV.
+
+    statsmodels' own formats escape too little, so all four are replaced.
+
+    Attributes
+    ----------
+    tables : list of statsmodels.iolib.table.SimpleTable
+        The tables, in the order in which they are printed.
+    """
 
     def __init__(
         self, title: str, verdict: str, tables: Sequence[Table], notes: Sequence[str]
@@ -90,7 +98,13 @@ class Summary(statsmodels_summary.Summary):
         return self.as_text()
 
     def as_text(self) -> str:
-        """Plain text, as printed."""
+        """The summary as plain text.
+
+        Returns
+        -------
+        str
+            What ``print`` shows.
+        """
         parts = [self._title, "=" * _WIDTH, textwrap.fill(self._verdict, _WIDTH)]
         parts += [f"\n{_text_table(table)}" for table in self._tables]
         if self._notes:
@@ -99,7 +113,13 @@ class Summary(statsmodels_summary.Summary):
         return "\n".join(parts + self._extra())
 
     def as_html(self) -> str:
-        """An HTML fragment."""
+        """The summary as HTML.
+
+        Returns
+        -------
+        str
+            A fragment to place in a page, as a notebook shows it.
+        """
         parts = [f"<h3>{html.escape(self._title)}</h3>"]
         parts += [f"<p><strong>{html.escape(self._verdict)}</strong></p>"]
         parts += map(_html_table, self._tables)
@@ -111,7 +131,13 @@ class Summary(statsmodels_summary.Summary):
         return "\n".join(['<div class="tex2jax_ignore mathjax_ignore">', *parts, "</div>"])
 
     def as_latex(self) -> str:
-        """A LaTeX fragment that needs no package."""
+        """The summary as LaTeX.
+
+        Returns
+        -------
+        str
+            A fragment that needs no package.
+        """
         parts = [rf"\noindent\textbf{{{_latex(self._title)}}}", _latex(self._verdict)]
         parts += map(_latex_table, self._tables)
         if self._notes:
@@ -120,7 +146,13 @@ class Summary(statsmodels_summary.Summary):
         return "\n\n".join([*parts, *map(_latex, self._extra())]) + "\n"
 
     def as_csv(self) -> str:
-        """Comma-separated rows. Text that a spreadsheet would run gets a leading apostrophe."""
+        """The summary as comma-separated rows.
+
+        Returns
+        -------
+        str
+            The rows. Text that a spreadsheet would run gets a leading apostrophe.
+        """
         rows: list[Sequence[str]] = [[self._title], [self._verdict]]
         for table in self._tables:
             rows += [[], [table.title], *table.lines]

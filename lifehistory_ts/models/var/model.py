@@ -33,7 +33,7 @@ from lifehistory_ts.models.var.results import AgeStructuredVARResults
 MAX_CLASSES = 25
 
 
-class AgeStructuredVAR(CensusModel):
+class AgeStructuredVAR(CensusModel[AgeStructuredVARResults]):
     """Density dependence from yearly counts of **every age or stage class** (Lande et al. 2006).
 
     Each class is regressed on all classes of the year before (eq. 2). The coefficients form the

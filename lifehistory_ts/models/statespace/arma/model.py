@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -75,6 +76,7 @@ class StageStructuredARMA(SeriesModel):
         As for `StageStructuredAR`.
     """
 
+    fit: Callable[..., StageStructuredARMAResults]
     _results_class = StageStructuredARMAResults
     traits = Traits(
         title="Stage-structured ARMA with a known life history (Lande et al. 2002)",

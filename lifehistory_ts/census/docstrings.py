@@ -1,0 +1,120 @@
+"""Text that several docstrings share, so that `help` shows every argument whole."""
+
+from __future__ import annotations
+
+import re
+import textwrap
+from typing import TypeVar
+
+T = TypeVar("T")
+
+_TEXT = """
+$endog
+endog : array_like
+    The counts: a Series indexed by year, or an array with its years in `time`. An absent year and
+    NaN both mean "not counted".
+$exog
+exog : array_like, optional
+    Covariates, by year. The row of year t explains the count of year t.
+$time
+time : array_like or str, optional
+    The year of each row, or the name of their column. By default the index holds the years.
+$hold_back
+hold_back : int, optional
+    Fit only years that follow this many counted years, so that models with different lags use the
+    same transitions.
+$maturity
+maturity : int
+    The age at first breeding, in years.
+$log
+log : bool, default False
+    Fit the logarithms of the counts. K and forecasts are still counts.
+$obs_cv
+obs_cv : float or array_like, optional
+    The known coefficient of variation of the counts' error: one number, or a Series by year.
+$bias_correct
+bias_correct : bool, default True
+    Remove the bias that short series give the estimates.
+$rng
+rng : int or numpy.random.Generator, optional
+    The seed or source of the random numbers. The same seed gives the same result.
+$progress
+progress : bool, optional
+    Show a progress bar. By default one appears for long work on a terminal or in a notebook.
+$params
+params : array_like
+    A value for each parameter, in the order of the results' `params`, or a Series by name.
+$alpha
+alpha : float, default 0.05
+    The significance level: 0.05 gives 95% intervals.
+$interval_method
+method : {"inversion", "paper", "percentile", "wald"}, default "inversion"
+    ``"inversion"`` inverts a Monte Carlo test (Bølviken and Skovlund 1996) where the model has
+    one, and otherwise uses the bootstrap. ``"paper"`` is the published procedure, where there is
+    one, ``"percentile"`` the bootstrap's quantiles and ``"wald"`` the normal approximation; these
+    three can cover too seldom. After ``reps=0`` there is only Wald's.
+$steps
+steps : int
+    The number of years after the last census.
+$future_exog
+exog : array_like, optional
+    The covariates of the years after the census: indexed by year, or one row a year in order.
+    After `from_formula` it holds the columns that the formula reads. Without it, covariates stay
+    at their means.
+$census_error
+census_error : bool, default False
+    A model that allows for census error predicts the true population. True adds that error, to
+    give the counts that will be made of it.
+$initial
+initial : float or array_like, optional
+    A size to start from, taken as exact, in place of the last count. Earlier years stay as
+    counted. With several series it is a size for each, or a total to share out as in the last
+    full count.
+$start_end_dynamic
+start, end : int, optional
+    The first and the last calendar year, both included. By default they span the years that the
+    fit explains.
+dynamic : bool or int, default False
+    The year from which on no count is used, so that the rest is one forecast, with the recorded
+    covariates and harvest. True means `start`, and a small number so many years after it. The
+    parameters are still those of the whole fit.
+$horizon_threshold
+horizon : int
+    The number of years after the last census.
+threshold : float, default 1
+    The size that counts as extinction, in the unit of the counts.
+$cov_p
+cov_p : array_like, optional
+    A covariance matrix of the estimates, to use in place of the fit's own.
+$ax
+ax : matplotlib.axes.Axes, optional
+    The axes to draw on. By default a new figure is made.
+$fig
+fig : matplotlib.figure.Figure, optional
+    An empty figure to draw the panels in. By default a new one is made.
+$returns_figure
+Returns
+-------
+matplotlib.figure.Figure
+    The figure that was drawn on.
+$returns_test
+Returns
+-------
+HypothesisTest
+    The `statistic` and `pvalue`, with the hypotheses in words.
+"""
+_PARTS = re.split(r"^\$(\w+)\n", _TEXT, flags=re.MULTILINE)
+SHARED = dict(zip(_PARTS[1::2], map(str.rstrip, _PARTS[2::2]), strict=True))
+
+
+def documented(target: T) -> T:
+    """Replace each docstring line ``$name`` by that shared text; in a class, in its methods too."""
+    for member in (target, *(vars(target).values() if isinstance(target, type) else ())):
+        member = getattr(member, "__func__", member)
+        if "$" in (member.__doc__ or ""):
+            member.__doc__ = re.sub(
+                r"(?m)^( *)\$(\w+)$",
+                lambda line: textwrap.indent(SHARED[line[2]], line[1]),
+                member.__doc__ or "",
+            )
+    return target
