@@ -102,6 +102,20 @@ Returns
 -------
 HypothesisTest
     The `statistic` and `pvalue`, with the hypotheses in words.
+$lande2002
+Lande, Engen, Sæther, Filli, Matthysen and Weimerskirch (2002). Estimating density dependence from
+population time series using demographic theory and life-history data. *American Naturalist*
+159:321-337.
+$lande2006
+Lande, Engen, Sæther and Coulson (2006). Estimating density dependence from time series of
+population age structure. *American Naturalist* 168:76-87.
+$wilmers2007
+Wilmers, Post and Hastings (2007). A perfect storm: the combined effects on population fluctuations
+of autocorrelated environmental noise, age structure, and density dependence. *American Naturalist*
+169.
+$holyoak1994
+Holyoak (1994). Appropriate time scales for identifying lags in density-dependent processes.
+*Journal of Animal Ecology* 63.
 """
 _PARTS = re.split(r"^\$(\w+)\n", _TEXT, flags=re.MULTILINE)
 SHARED = dict(zip(_PARTS[1::2], map(str.rstrip, _PARTS[2::2]), strict=True))

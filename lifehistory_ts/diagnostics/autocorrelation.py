@@ -7,24 +7,30 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lifehistory_ts.census.aliases import ArrayLike, TimeLike
 from lifehistory_ts.census.arguments import whole_number
 from lifehistory_ts.census.counts import make_census
+from lifehistory_ts.census.docstrings import documented
 from lifehistory_ts.census.regressors import is_constant
 from lifehistory_ts.exceptions import CensusError
 
 _FREQUENCIES = np.linspace(0, 0.5, 201)
 
 
-def correlogram(counts: Any, nlags: int | None = None, *, time: Any = None) -> pd.DataFrame:
+@documented
+def correlogram(
+    counts: ArrayLike, nlags: int | None = None, *, time: TimeLike | None = None
+) -> pd.DataFrame:
     """The autocorrelation of a census, with the band that white noise stays within.
 
     Parameters
     ----------
-    counts
+    counts : array_like
         A Series indexed by year, or an array with its years in `time`. Only years that are truly
         a lag apart are paired.
-    nlags
+    nlags : int, optional
         The longest lag; by default half the series, and at most 40.
+    $time
 
     Returns
     -------
@@ -33,6 +39,22 @@ def correlogram(counts: Any, nlags: int | None = None, *, time: Any = None) -> p
         (L - lag without gaps), and the 95% band ``lower`` and ``upper``, 2 / sqrt(pairs) from 0.
         With gaps the sums are scaled up for the pairs that are missing, and a lag without pairs
         is NaN.
+
+    See Also
+    --------
+    spectrum : The same information, by frequency.
+
+    References
+    ----------
+    $lande2002
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import lifehistory_ts as lh
+    >>> table = lh.correlogram(np.log(lh.datasets.load_lynx()), nlags=10)
+    >>> table.loc[[5, 10], "acf"].round(2).tolist()
+    [-0.62, 0.61]
     """
     values = _series(counts, time, "correlogram")
     if nlags is None:
@@ -44,16 +66,42 @@ def correlogram(counts: Any, nlags: int | None = None, *, time: Any = None) -> p
     return pd.DataFrame(columns, index=pd.RangeIndex(nlags + 1, name="lag"))
 
 
-def spectrum(counts: Any, *, window: int | None = None, time: Any = None) -> pd.Series:
+@documented
+def spectrum(
+    counts: ArrayLike, *, window: int | None = None, time: TimeLike | None = None
+) -> pd.Series:
     """The smoothed power spectrum of a census, with unit area over 0 to 1/2 cycles a year.
 
     Parameters
     ----------
-    counts
-        As for `correlogram`.
-    window
+    counts : array_like
+        A Series indexed by year, or an array with its years in `time`. Only years that are truly
+        a lag apart are paired.
+    window : int, optional
         The width of the Parzen lag window; by default 1.6 sqrt(L) for L counts. A wider one shows
         more detail and more noise.
+    $time
+
+    Returns
+    -------
+    Series
+        The spectral density by ``frequency``, in cycles a year.
+
+    See Also
+    --------
+    correlogram : The same information, by lag.
+
+    References
+    ----------
+    $lande2002
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import lifehistory_ts as lh
+    >>> density = lh.spectrum(np.log(lh.datasets.load_lynx()), window=40)
+    >>> print(round(1 / density.idxmax()))  # the period of the cycle, in years
+    10
     """
     values = _series(counts, time, "spectrum")
     if window is None:

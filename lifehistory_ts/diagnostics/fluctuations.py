@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from lifehistory_ts.census import arguments
+from lifehistory_ts.census.aliases import ArrayLike, TimeLike
 from lifehistory_ts.census.counts import split_years
+from lifehistory_ts.census.docstrings import documented
 from lifehistory_ts.census.tables import YEAR_NAMES, as_floats, as_frame, as_pandas, on_years
 from lifehistory_ts.census.years import (
     as_years,
@@ -22,15 +24,18 @@ from lifehistory_ts.exceptions import CensusError, LifeHistoryWarning, Simulatio
 from lifehistory_ts.generators.details import lost_runs
 
 
-def fluctuation_stats(counts: Any, *, time: Any = None) -> pd.Series | pd.DataFrame:
+@documented
+def fluctuation_stats(
+    counts: ArrayLike, *, time: TimeLike | None = None
+) -> pd.Series | pd.DataFrame:
     """The size of a population and of its fluctuations (Wilmers et al. 2007, appendix).
 
     Parameters
     ----------
-    counts
+    counts : array_like
         A Series by year, a DataFrame with a series in each column, or whatever `simulate`
         returned. The classes of a simulated run are added up.
-    time
+    time : array_like or str, optional
         The year of each row, or the name of their column.
 
     Returns
@@ -40,6 +45,16 @@ def fluctuation_stats(counts: Any, *, time: Any = None) -> pd.Series | pd.DataFr
         mean squared change between successive years over the mean squared count (eq. A1). Fast
         and slow swings of one size have the same ``cv``, but the fast ones a larger ``phi``. No
         change spans a gap. Several series give a row each.
+
+    References
+    ----------
+    $wilmers2007
+
+    Examples
+    --------
+    >>> import lifehistory_ts as lh
+    >>> lh.fluctuation_stats(lh.datasets.load_lynx()).round(2).to_dict()
+    {'mean': 1538.02, 'cv': 1.03, 'phi': 0.29}
     """
     counts = as_pandas(counts)
     values, labels = _on_all_years(counts, time)
@@ -85,20 +100,21 @@ def describe_fluctuations(values: np.ndarray, labels: pd.Index | None = None) ->
     return pd.DataFrame(columns, index=labels)
 
 
+@documented
 def pool_generations(
-    counts: Any, generations: int, *, how: str = "sum", time: Any = None
+    counts: ArrayLike, generations: int, *, how: str = "sum", time: TimeLike | None = None
 ) -> pd.Series | pd.DataFrame:
     """Combine successive generations into one count, as a yearly survey does (Holyoak 1994).
 
     Parameters
     ----------
-    counts
+    counts : array_like
         A Series by generation, or a DataFrame with a series in each column.
-    generations
+    generations : int
         How many to combine, starting with the first row.
-    how
+    how : {"sum", "mean"}, default "sum"
         ``"sum"`` or ``"mean"``. The lag tests give the same answer for both.
-    time
+    time : array_like or str, optional
         The generation of each row, or the name of their column.
 
     Returns
@@ -106,6 +122,16 @@ def pool_generations(
     Series or DataFrame
         Numbered from 0. A block with a missing generation is NaN. Generations at the end that do
         not fill a block are left out, with a warning.
+
+    References
+    ----------
+    $holyoak1994
+
+    Examples
+    --------
+    >>> import lifehistory_ts as lh
+    >>> lh.pool_generations([10, 12, 9, 14, 11, 13], 2).tolist()
+    [22.0, 23.0, 24.0]
     """
     size = arguments.whole_number("generations", generations)
     arguments.one_of("how", how, ("sum", "mean"))

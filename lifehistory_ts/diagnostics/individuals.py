@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lifehistory_ts.census.aliases import ArrayLike
 from lifehistory_ts.census.tables import as_floats, from_columns
 from lifehistory_ts.census.years import list_years, one_year
 from lifehistory_ts.exceptions import CensusError, LifeHistoryWarning
 
 
 def estimate_demographic_variance(
-    records: Any, *, time: str, offspring: str, survived: str
+    records: ArrayLike, *, time: str, offspring: str, survived: str
 ) -> pd.Series:
     """The variance among females in their contribution to next year's population.
 
@@ -25,20 +26,41 @@ def estimate_demographic_variance(
 
     Parameters
     ----------
-    records
+    records : DataFrame
         A table with a row for each female and year, those that did not breed included.
-    time
+    time : str
         The name of the year column.
-    offspring
-        That of her daughters that are alive at the next census.
-    survived
-        That of whether she is alive then: 1 or 0, True or False.
+    offspring : str
+        The name of the column that counts her daughters that are alive at the next census.
+    survived : str
+        The name of the column that says whether she is alive then: 1 or 0, True or False.
 
     Returns
     -------
     Series
         The ``estimate``, its ``std_err``, and the ``records`` and ``years`` behind it. The standard
         error takes the records as independent, but not as normal.
+
+    See Also
+    --------
+    demographic_variance : The same quantity, from a projection matrix.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import lifehistory_ts as lh
+    >>> females = pd.DataFrame(
+    ...     {
+    ...         "year": [2001, 2001, 2001, 2002, 2002, 2002],
+    ...         "daughters": [0, 1, 2, 0, 0, 1],
+    ...         "alive": [1, 1, 1, 0, 1, 1],
+    ...     }
+    ... )
+    >>> found = lh.estimate_demographic_variance(
+    ...     females, time="year", offspring="daughters", survived="alive"
+    ... )
+    >>> print(found["estimate"])
+    1.0
     """
     years, contributions = _checked(records, time, offspring, survived)
     labels, group, sizes = np.unique(years, return_inverse=True, return_counts=True)

@@ -9,7 +9,9 @@ import numpy as np
 from scipy import special
 
 from lifehistory_ts.census import arguments
+from lifehistory_ts.census.aliases import ArrayLike, TimeLike
 from lifehistory_ts.census.counts import make_census
+from lifehistory_ts.census.docstrings import documented
 from lifehistory_ts.diagnostics.growth_regression import GrowthRegression
 from lifehistory_ts.generators.randomness import RandomSource, as_seed, stream
 from lifehistory_ts.inference.hypothesis import HypothesisTest, upper_tail_pvalue
@@ -33,16 +35,16 @@ class LagTest(HypothesisTest):
 
     Attributes
     ----------
-    statistic
+    statistic : float
         The slope's t statistic; it is negative under density dependence.
-    pvalue
+    pvalue : float
         One-sided, from series simulated under the null. This is the one to report.
-    pvalue_classical
+    pvalue_classical : float
         Two-sided, from the t distribution, as a regression program prints it. Its assumptions do
         not hold for a time series.
-    slope, std_err
+    slope, std_err : float
         The least-squares effect of density on the growth rate, and its classical standard error.
-    nobs
+    nobs : int
         The growth rates used.
     """
 
@@ -59,12 +61,13 @@ class LagTest(HypothesisTest):
         ]
 
 
+@documented
 def turchin_test(
-    counts: Any,
+    counts: ArrayLike,
     *,
     lag: int = 1,
     model: str = "ricker",
-    time: Any = None,
+    time: TimeLike | None = None,
     reps: int = 10_000,
     rng: RandomSource = None,
 ) -> LagTest:
@@ -75,23 +78,42 @@ def turchin_test(
 
     Parameters
     ----------
-    counts
+    counts : array_like
         Positive counts: a Series indexed by year, or an array with its years in `time`.
-    lag
+    lag : {1, 2}, default 1
         1 tests the direct effect against a random walk with drift. 2 tests the delayed effect
         against the fitted model with a direct effect alone.
-    model
+    model : {"ricker", "gompertz"}, default "ricker"
         ``"ricker"`` regresses on the counts, as Turchin does, and ``"gompertz"`` on their
         logarithms.
-    reps
+    reps : int, default 10,000
         Series to simulate under the null. With 0, only `pvalue_classical` is computed.
-    rng
+    rng : int or numpy.random.Generator, optional
         A seed or a numpy Generator.
+    $time
 
     Returns
     -------
     LagTest
         With `statistic`, `pvalue` (simulated), `pvalue_classical`, `slope`, `std_err` and `nobs`.
+
+    See Also
+    --------
+    dennis_taper_test : Another test of the direct effect.
+
+    References
+    ----------
+    Turchin (1990). Rarity of density dependence or population regulation with lags? *Nature*
+    344:660-663.
+
+    $holyoak1994
+
+    Examples
+    --------
+    >>> import lifehistory_ts as lh
+    >>> test = lh.turchin_test(lh.datasets.load_lynx(), lag=2, model="gompertz", reps=199, rng=0)
+    >>> print(round(test.slope, 2), test.pvalue)
+    -0.75 0.005
     """
     lag = arguments.whole_number("lag", lag, maximum=2)
     regression = _regression(counts, time, "turchin_test", lag, model)
@@ -121,20 +143,53 @@ def turchin_test(
     )
 
 
+@documented
 def dennis_taper_test(
-    counts: Any,
+    counts: ArrayLike,
     *,
     model: str = "ricker",
-    time: Any = None,
+    time: TimeLike | None = None,
     reps: int = 10_000,
     rng: RandomSource = None,
 ) -> LagTest:
     """Dennis and Taper's parametric bootstrap likelihood-ratio test of density dependence.
 
     The null is a random walk of log counts with drift. Under the alternative the growth rate
-    falls linearly with last year's count (``model="ricker"``) or with its logarithm
-    (``model="gompertz"``). The statistic is the slope's t, which orders series as the signed
-    likelihood ratio does. The other arguments and the result are those of `turchin_test`.
+    falls linearly with last year's count or with its logarithm. The statistic is the slope's t,
+    which orders series as the signed likelihood ratio does.
+
+    Parameters
+    ----------
+    counts : array_like
+        Positive counts: a Series indexed by year, or an array with its years in `time`.
+    model : {"ricker", "gompertz"}, default "ricker"
+        ``"ricker"`` regresses the growth rate on the counts, and ``"gompertz"`` on their
+        logarithms.
+    $time
+    reps : int, default 10,000
+        Series to simulate under the null. With 0, only `pvalue_classical` is computed.
+    $rng
+
+    Returns
+    -------
+    LagTest
+        With `statistic`, `pvalue` (simulated), `pvalue_classical`, `slope`, `std_err` and `nobs`.
+
+    See Also
+    --------
+    turchin_test : Also tests for a delayed effect.
+
+    References
+    ----------
+    Dennis and Taper (1994). Density dependence in time series observations of natural populations:
+    estimation and testing. *Ecological Monographs* 64:205-224.
+
+    Examples
+    --------
+    >>> import lifehistory_ts as lh
+    >>> test = lh.dennis_taper_test(lh.datasets.load_simulated_colony(), reps=999, rng=0)
+    >>> print(round(test.statistic, 2), test.pvalue < 0.05)
+    -6.48 True
     """
     return _test(
         _regression(counts, time, "dennis_taper_test", 1, model),

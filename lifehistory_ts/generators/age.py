@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from lifehistory_ts.census import arguments
+from lifehistory_ts.census.docstrings import documented
 from lifehistory_ts.census.tables import as_pandas
 from lifehistory_ts.generators.base import ProcessGenerator
 from lifehistory_ts.generators.details import initial_numbers
@@ -18,6 +19,7 @@ from lifehistory_ts.generators.var.labels import by_class, class_names
 from lifehistory_ts.generators.vital_rates import VitalRate
 
 
+@documented
 @dataclass(frozen=True, eq=False)
 class AgeStructuredGenerator(ProcessGenerator):
     """Age or stage classes that follow n(t+1) = L(n(t)) n(t), with noise in any entry of L.
@@ -28,22 +30,42 @@ class AgeStructuredGenerator(ProcessGenerator):
 
     Parameters
     ----------
-    projection
+    projection : list of lists or DataFrame
         A square nested list or DataFrame. Row i, column j is what one individual of class j adds
         to class i next year: a number, or a function of the numbers in all classes, such as
         ``lambda n: 2 * np.exp(-n.sum(axis=0) / 500)``. ``n[0]`` is the first class.
-    sd
+    sd : array_like, optional
         A matrix of each entry's standard deviation between years, at equilibrium.
-    correlation
+    correlation : float or array_like, default 0
         The correlation of the noise in different entries within a year: one number, or a matrix
         over the entries that have noise, taken row by row.
-    demographic
+    demographic : bool, default False
         Count whole individuals, with Poisson births and multinomial survival.
-    births
+    births : array_like of bool, optional
         A matrix that is True where an entry is reproduction; by default the first row. The other
         entries are probabilities, and those of one column cannot add up to more than 1.
-    names
+    names : list of str, optional
         The names of the classes; by default the columns of `projection`, or ``class1``, ...
+
+    References
+    ----------
+    $lande2002
+
+    $lande2006
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import lifehistory_ts as lh
+    >>> def fecundity(n):
+    ...     return 2 * np.exp(-n.sum(axis=0) / 500)
+    >>> herd = lh.AgeStructuredGenerator(
+    ...     [[0, fecundity], [0.5, 0.7]], sd=[[0, 0.1], [0, 0]], names=["young", "adults"]
+    ... )
+    >>> print(round(herd.K))
+    602
+    >>> list(herd.simulate(30, rng=0).columns)
+    ['young', 'adults']
     """
 
     projection: Any
@@ -111,7 +133,13 @@ class AgeStructuredGenerator(ProcessGenerator):
         return float(self._cycle.equilibrium.sum())
 
     def linearize(self) -> VARGenerator:
-        """The linear process of small fluctuations (Lande et al. 2006, eq. 2), with its gamma."""
+        """The linear process of small fluctuations (Lande et al. 2006, eq. 2), with its gamma.
+
+        Returns
+        -------
+        VARGenerator
+            The process with this one's stability matrix, equilibrium and noise covariance.
+        """
         return VARGenerator(
             self._cycle.stability_matrix(),
             equilibrium=self.equilibrium,

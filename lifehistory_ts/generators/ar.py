@@ -11,10 +11,13 @@ from numpy.polynomial import Chebyshev
 from scipy import signal
 
 from lifehistory_ts.census import arguments
+from lifehistory_ts.census.aliases import ArrayLike
+from lifehistory_ts.census.docstrings import documented
 from lifehistory_ts.generators import ar_kernel
 from lifehistory_ts.generators.base import ProcessGenerator
 
 
+@documented
 @dataclass(frozen=True, eq=False)
 class ARGenerator(ProcessGenerator):
     """Small fluctuations around an equilibrium: x(t) = b1 x(t-1) + ... + noise.
@@ -24,20 +27,37 @@ class ARGenerator(ProcessGenerator):
 
     Parameters
     ----------
-    coefs
+    coefs : array_like
         b1, b2, ..., the effects of the deviations 1, 2, ... years earlier.
-    mean
+    mean : float, default 0
         The equilibrium, on the scale of the process.
-    sigma2
+    sigma2 : float, default 1
         The variance of the yearly noise.
-    log
+    log : bool, default False
         The process describes the logarithm of the counts. `mean`, `sigma2` and the theory are
         then on the log scale, while runs and `initial` are counts.
-    drift
+    drift : float, default 0
         A constant added each year, for a process that has no equilibrium: ``ARGenerator([1],
         drift=0.02, log=True)`` grows by 2% a year without regulation.
-    ma
+    ma : array_like, optional
         The effects of the noise 1, 2, ... years earlier, as when vital rates vary together.
+
+    See Also
+    --------
+    StageStructuredGenerator : The nonlinear life history that this approximates.
+
+    References
+    ----------
+    $lande2002
+
+    Examples
+    --------
+    >>> import lifehistory_ts as lh
+    >>> process = lh.ARGenerator([0.5], mean=100, sigma2=75)
+    >>> process.acf(2).round(2).tolist()
+    [1.0, 0.5, 0.25]
+    >>> process.simulate(30, reps=5, rng=0).shape
+    (30, 5)
     """
 
     coefs: np.ndarray
@@ -75,7 +95,28 @@ class ARGenerator(ProcessGenerator):
         sigma2: float = 1.0,
         log: bool = False,
     ) -> ARGenerator:
-        """The process when all density dependence `D` acts on fecundity (the paper's figure 1)."""
+        """The process when all density dependence `D` acts on fecundity (the paper's figure 1).
+
+        Parameters
+        ----------
+        $maturity
+        adult_survival : float
+            The yearly survival of adults.
+        D : float
+            The total density dependence: the fall in growth per generation for a proportional rise
+            in numbers.
+        mean : float, default 0
+            The equilibrium, on the scale of the process.
+        sigma2 : float, default 1
+            The variance of the yearly noise.
+        log : bool, default False
+            Let the process describe the logarithm of the counts.
+
+        Returns
+        -------
+        ARGenerator
+            A process with `maturity` lags.
+        """
         survival = arguments.survival_probability("adult_survival", adult_survival)
         coefs = np.zeros(arguments.whole_number("maturity", maturity, maximum=1000))
         coefs[0] = survival
@@ -98,13 +139,35 @@ class ARGenerator(ProcessGenerator):
         return float(self.sigma2 * self._autocovariances(0)[0])
 
     def acf(self, nlags: int) -> pd.Series:
-        """The correlation between counts 0 to `nlags` years apart (appendix A)."""
+        """The correlation between counts 0 to `nlags` years apart (appendix A).
+
+        Parameters
+        ----------
+        nlags : int
+            The longest lag, in years.
+
+        Returns
+        -------
+        Series
+            The autocorrelation by lag.
+        """
         nlags = arguments.whole_number("nlags", nlags, minimum=0, maximum=arguments.MAX_LENGTH)
         values = self._autocovariances(nlags)
         return pd.Series(values / values[0], pd.RangeIndex(nlags + 1, name="lag"), name="acf")
 
-    def spectrum(self, freq: Any) -> pd.Series:
-        """The spectral density at `freq` cycles a year, with unit area over 0 to 1/2 (eq. A1)."""
+    def spectrum(self, freq: ArrayLike) -> pd.Series:
+        """The spectral density at `freq` cycles a year, with unit area over 0 to 1/2 (eq. A1).
+
+        Parameters
+        ----------
+        freq : array_like
+            Frequencies from 0 to 0.5 cycles a year. A period of P years is 1 / P.
+
+        Returns
+        -------
+        Series
+            The density by frequency.
+        """
         frequencies = arguments.real_array("freq", freq, ndim=1)
         if ((frequencies < 0) | (frequencies > 0.5)).any():
             raise ValueError("freq is in cycles a year, from 0 to 0.5; a period P is 1 / P.")
@@ -126,8 +189,17 @@ class ARGenerator(ProcessGenerator):
     def expected_variance(self, length: Any) -> Any:
         """The expected variance (divisor L) within a series of `length` years (eq. 6b).
 
-        It grows towards `variance`, slowly when regulation is weak. One length gives a number,
-        and several give a Series.
+        It grows towards `variance`, slowly when regulation is weak.
+
+        Parameters
+        ----------
+        length : int or array_like
+            The length of the series in years, or several lengths.
+
+        Returns
+        -------
+        float or Series
+            A number for one length, and a Series by length for several.
         """
         lengths = np.array(
             [

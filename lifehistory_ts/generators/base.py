@@ -12,8 +12,10 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from lifehistory_ts.census.aliases import ArrayLike
 from lifehistory_ts.census.alignment import Rows
 from lifehistory_ts.census.arguments import MAX_LENGTH, MAX_REPS, Cost, check_workload, whole_number
+from lifehistory_ts.census.docstrings import documented
 from lifehistory_ts.census.error import cv_by_year, log_error
 from lifehistory_ts.census.years import year_index
 from lifehistory_ts.exceptions import SimulationWarning
@@ -22,6 +24,7 @@ from lifehistory_ts.generators.randomness import RandomSource, as_seed, stream
 _IN_RUN, _AFTER_RUN = 3, 4.5  # the most copies of the simulated values that are held at once
 
 
+@documented
 class ProcessGenerator(ABC):
     """A process with fixed parameters.
 
@@ -57,7 +60,7 @@ class ProcessGenerator(ABC):
         *,
         reps: int | None = None,
         burn: int | None = None,
-        initial: Any = None,
+        initial: ArrayLike | None = None,
         obs_cv: float | pd.Series | None = None,
         rng: RandomSource = None,
     ) -> pd.Series | pd.DataFrame:
@@ -65,21 +68,21 @@ class ProcessGenerator(ABC):
 
         Parameters
         ----------
-        length
-            Years to return.
-        reps
+        length : int
+            The number of years to return.
+        reps : int, optional
             Independent runs. None gives one run: a Series, or a DataFrame with a column for each
             class. A number gives a DataFrame with a column for each run, or (run, class) columns.
-        burn
+        burn : int, optional
             Years to run and discard first. By default none when `initial` is given, and otherwise
             enough for this process to settle.
-        initial
-            The state in the year before the first simulated one.
-        obs_cv
+        initial : float, array_like or str, optional
+            The state in the year before the first simulated one. Each generator says what form it
+            takes.
+        obs_cv : float or Series, optional
             Census error to add: the coefficient of variation of a lognormal factor with mean 1,
             as one number or a Series by year. It leaves the underlying run unchanged.
-        rng
-            A seed or a numpy Generator.
+        $rng
 
         Returns
         -------

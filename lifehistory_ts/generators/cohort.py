@@ -12,6 +12,7 @@ import pandas as pd
 
 from lifehistory_ts.census.arguments import read_only, real_number, whole_number
 from lifehistory_ts.census.counts import make_census
+from lifehistory_ts.census.docstrings import documented
 from lifehistory_ts.census.tables import as_pandas
 from lifehistory_ts.census.years import list_years
 from lifehistory_ts.exceptions import CensusError
@@ -22,6 +23,7 @@ _FIGURE_4 = MarkovEnvironment(good_after_good=0.7, good_after_bad=0.4)
 _SETTLING_YEARS = 200
 
 
+@documented
 @dataclass(frozen=True, eq=False)
 class CohortLeslieGenerator(DetailedGenerator):
     """Juveniles and adults whose vital rates fall, one after another, as resources run short.
@@ -36,21 +38,37 @@ class CohortLeslieGenerator(DetailedGenerator):
 
     Parameters
     ----------
-    environment
+    environment : MarkovEnvironment or array_like, optional
         A `MarkovEnvironment`, or your own resources: positive numbers, one a year. Runs then carry
         those years, and start from a population that has settled at the resources' mean.
-    classes
+    classes : int, default 2
         The number of age classes. The first is juvenile, and the last holds all older animals.
-    cohort_effect
+    cohort_effect : float, default 0.1
         The weight of the birth year in R, from 0 to 1 (the paper's alpha).
-    juvenile_survival, adult_survival, fecundity
+    juvenile_survival, adult_survival, fecundity : float or array_like, default 0.75, 0.95 and 0.7
         The rates' maxima (b1, b2 and c2). The last two may have a value for each adult class.
-    gamma_JS
+    gamma_JS : float, default 300
         The N / R at which juvenile survival is halved.
-    beta1, beta2
+    beta1, beta2 : float, default 200
         Fecundity is halved at ``gamma_JS + beta1``, and adult survival a further `beta2` beyond.
-    delta_JS, delta_F, delta_AS
+    delta_JS, delta_F, delta_AS : float, default 5
         How abruptly juvenile survival, fecundity and adult survival fall.
+
+    See Also
+    --------
+    sensitivity_analysis : Which of these parameters matter most.
+
+    References
+    ----------
+    $wilmers2007
+
+    Examples
+    --------
+    >>> import lifehistory_ts as lh
+    >>> weather = lh.MarkovEnvironment(good_after_good=0.8, good_after_bad=0.3)
+    >>> herd = lh.CohortLeslieGenerator(weather, classes=3)
+    >>> herd.simulate(80, rng=0).shape
+    (80, 3)
     """
 
     environment: Any = _FIGURE_4

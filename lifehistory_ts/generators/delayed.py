@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from lifehistory_ts.census.arguments import real_array, real_number
+from lifehistory_ts.census.docstrings import documented
 from lifehistory_ts.generators.base import ProcessGenerator
 from lifehistory_ts.generators.details import DetailedGenerator, initial_numbers
 
@@ -16,6 +17,7 @@ _SPECIES = ("host", "parasitoid")
 _START_SD = 0.01
 
 
+@documented
 @dataclass(frozen=True, eq=False, kw_only=True)
 class HostParasitoidGenerator(DetailedGenerator):
     """A host and its specialist parasitoid: Nicholson-Bailey with aggregated attacks.
@@ -29,15 +31,26 @@ class HostParasitoidGenerator(DetailedGenerator):
 
     Parameters
     ----------
-    growth_rate
+    growth_rate : float, default 2
         Offspring per surviving host (the paper's lambda: 1.5, 2 or 2.5).
-    search_efficiency
+    search_efficiency : float, default 0.5
         The parasitoid's a.
-    k
+    k : float, default 0.2
         The negative binomial's exponent (0.2 or 0.6). A smaller one means more aggregated attacks,
         and the equilibrium is stable below 1.
-    noise_variance
+    noise_variance : float, default 0.00005
         The variance of the logarithm of a random factor on the hosts.
+
+    References
+    ----------
+    $holyoak1994
+
+    Examples
+    --------
+    >>> import lifehistory_ts as lh
+    >>> pair = lh.HostParasitoidGenerator(growth_rate=2, k=0.6)
+    >>> list(pair.simulate_details(40, rng=0).columns)
+    ['host', 'parasitoid']
     """
 
     growth_rate: float = 2.0
@@ -89,6 +102,7 @@ class HostParasitoidGenerator(DetailedGenerator):
         return numbers[0], dict(zip(_SPECIES, numbers[..., 0], strict=True))
 
 
+@documented
 @dataclass(frozen=True, eq=False, kw_only=True)
 class DelayedRickerGenerator(ProcessGenerator):
     """Growth that depends only on the generation before: N(t+1) = N(t) exp(r (1 - a N(t-1))).
@@ -99,11 +113,23 @@ class DelayedRickerGenerator(ProcessGenerator):
 
     Parameters
     ----------
-    r
+    r : float, default 1.8
         The growth rate when rare (1.8 or 2.4 in the paper). The equilibrium is stable below 1.
-    crowding, crowding_sd
+    crowding, crowding_sd : float, default 0.001 and 0.00005
         The mean and standard deviation of a, the paper's alpha, which is normal and drawn anew
         in each generation.
+
+    References
+    ----------
+    $holyoak1994
+
+    Examples
+    --------
+    >>> import lifehistory_ts as lh
+    >>> moths = lh.DelayedRickerGenerator(r=1.8, crowding=0.001)
+    >>> print(moths.equilibrium)
+    1000.0
+    >>> cycle = moths.simulate(40, burn=100, rng=0)
     """
 
     r: float = 1.8

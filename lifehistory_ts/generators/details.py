@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lifehistory_ts.census.aliases import ArrayLike
+from lifehistory_ts.census.docstrings import documented
 from lifehistory_ts.census.tables import as_pandas
 from lifehistory_ts.census.years import year_index
 from lifehistory_ts.generators.base import ProcessGenerator
@@ -15,6 +17,7 @@ from lifehistory_ts.generators.randomness import RandomSource, as_seed, stream
 from lifehistory_ts.generators.var.labels import by_class
 
 
+@documented
 class DetailedGenerator(ProcessGenerator):
     """A process whose runs have hidden parts: vital rates, an environment or a second species."""
 
@@ -25,11 +28,32 @@ class DetailedGenerator(ProcessGenerator):
         """What `_run` gives for one replicate, and the table's columns."""
 
     def simulate_details(
-        self, length: int, *, burn: int | None = None, initial: Any = None, rng: RandomSource = None
+        self,
+        length: int,
+        *,
+        burn: int | None = None,
+        initial: ArrayLike | None = None,
+        rng: RandomSource = None,
     ) -> pd.DataFrame:
-        """One run with all that drove it, a row a year. `lh.graphics.plot_run` draws it.
+        """One run with all that drove it. The same seed gives the same counts as in `simulate`.
 
-        The arguments are those of `simulate`, and the same seed gives the same counts.
+        Parameters
+        ----------
+        length : int
+            The number of years to return.
+        burn : int, optional
+            Years to run and discard first. By default none when `initial` is given, and otherwise
+            enough for this process to settle.
+        initial : float, array_like or str, optional
+            The state in the year before the first simulated one. Each generator says what form it
+            takes.
+        $rng
+
+        Returns
+        -------
+        DataFrame
+            A row for each year, with the counts and their hidden causes. `lh.graphics.plot_run`
+            draws it.
         """
         length, _, burn = self._checked_size(length, None, burn, initial)
         with np.errstate(over="ignore", invalid="ignore"):

@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 
 from lifehistory_ts.census.arguments import real_number
+from lifehistory_ts.census.docstrings import documented
 from lifehistory_ts.generators.base import ProcessGenerator
 
 
+@documented
 @dataclass(frozen=True, eq=False, kw_only=True)
 class MarkovEnvironment(ProcessGenerator):
     """Yearly resources that switch between a good and a bad level.
@@ -21,10 +23,26 @@ class MarkovEnvironment(ProcessGenerator):
 
     Parameters
     ----------
-    good_after_good, good_after_bad
+    good_after_good, good_after_bad : float
         The probability of a good year after a good one, and after a bad one.
-    good, bad
+    good, bad : float, default 4 and 1
         The resources in each kind of year.
+
+    See Also
+    --------
+    CohortLeslieGenerator : A population that lives on these resources.
+
+    References
+    ----------
+    $wilmers2007
+
+    Examples
+    --------
+    >>> import lifehistory_ts as lh
+    >>> weather = lh.MarkovEnvironment(good_after_good=0.8, good_after_bad=0.3)
+    >>> print(round(weather.good_fraction, 2), round(weather.autocorrelation, 2))
+    0.6 0.5
+    >>> resources = weather.simulate(50, rng=0)
     """
 
     good_after_good: float

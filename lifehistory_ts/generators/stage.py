@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from lifehistory_ts.census import arguments
+from lifehistory_ts.census.docstrings import documented
 from lifehistory_ts.exceptions import LifeHistoryWarning
 from lifehistory_ts.generators.ar import ARGenerator
 from lifehistory_ts.generators.base import ProcessGenerator
@@ -30,6 +31,7 @@ class _RickerCurve:
         return self.at_K * np.exp(self.D * (1 - adults / self.K))
 
 
+@documented
 @dataclass(frozen=True, eq=False, kw_only=True)
 class StageStructuredGenerator(ProcessGenerator):
     """Adults that recruit `maturity` years after birth, with any vital rate noisy and crowded.
@@ -43,21 +45,43 @@ class StageStructuredGenerator(ProcessGenerator):
 
     Parameters
     ----------
-    maturity
+    maturity : int
         The age at first breeding, in years.
-    fecundity
+    fecundity : float or callable
         Female offspring per adult female that survive to age 1.
-    juvenile_survival
+    juvenile_survival : float, callable or list, default 1
         Survival from each age 1 to ``maturity - 1`` to the next: one rate, or a list by age.
-    adult_survival
+    adult_survival : float or callable
         The yearly survival of adults.
-    fecundity_sd, juvenile_survival_sd, adult_survival_sd
+    fecundity_sd, juvenile_survival_sd, adult_survival_sd : float, default 0
         Each rate's standard deviation between years, at equilibrium.
-    correlation
+    correlation : float or array_like, default 0
         The correlation of the noise in different rates within a year: one number, or a matrix
         over the rates that have noise, in the order above.
-    demographic
+    demographic : bool, default False
         Count whole individuals, with Poisson births and binomial survival.
+
+    See Also
+    --------
+    StageStructuredAR : The model that estimates D from such counts.
+
+    References
+    ----------
+    $lande2002
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import lifehistory_ts as lh
+    >>> birds = lh.StageStructuredGenerator(
+    ...     maturity=2,
+    ...     fecundity=lambda N: 0.8 * np.exp(-N / 500),
+    ...     adult_survival=0.7,
+    ...     fecundity_sd=0.05,
+    ... )
+    >>> print(round(birds.K), round(birds.D, 2))
+    490 0.98
+    >>> adults = birds.simulate(50, rng=0)
     """
 
     maturity: int
@@ -100,6 +124,26 @@ class StageStructuredGenerator(ProcessGenerator):
 
         Fecundity falls exponentially with density. Its noise is set so that, by the linear
         theory, it gives the adults a coefficient of variation `cv` around `K`.
+
+        Parameters
+        ----------
+        $maturity
+        adult_survival : float
+            The yearly survival of adults.
+        D : float
+            The total density dependence: the fall in growth per generation for a proportional rise
+            in numbers.
+        K : float, default 1000
+            The number of adults at equilibrium.
+        cv : float, default 0.1
+            The adults' coefficient of variation that the environmental noise should give.
+        demographic : bool, default False
+            Count whole individuals, with Poisson births and binomial survival.
+
+        Returns
+        -------
+        StageStructuredGenerator
+            The process with those vital rates.
         """
         hint = "Without regulation there is no equilibrium; ARGenerator simulates that case."
         D = arguments.real_number("D", D, above=0, hint=hint)
@@ -183,6 +227,11 @@ class StageStructuredGenerator(ProcessGenerator):
         Correlation between rates that act at different ages makes the true noise autocorrelated.
         The autoregression then has the right coefficients and noise variance but the wrong
         variance, correlogram and spectrum, and a warning says so.
+
+        Returns
+        -------
+        ARGenerator
+            The linear process, with `K` as its mean.
         """
         weights = self._reaches_adulthood()
         covariance = self._cycle.noise_covariance() * np.outer(weights, weights)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from lifehistory_ts.census import arguments
+from lifehistory_ts.census.docstrings import documented
 from lifehistory_ts.census.tables import as_pandas
 from lifehistory_ts.graphics import canvas
 
@@ -19,6 +20,7 @@ _MOST_LABELS = 60
 _LONGEST_LABEL = 40
 
 
+@documented
 def plot_forest(
     table: pd.DataFrame,
     quantity: str | None = None,
@@ -34,16 +36,18 @@ def plot_forest(
 
     Parameters
     ----------
-    table
+    table : DataFrame
         The result of `fit_many`, or some of its rows.
-    quantity
+    quantity : str, optional
         The column to draw; by default the first quantity, which is the strength of regulation.
-    sort
+    sort : bool, default True
         Order the series by their estimate. Otherwise they keep the table's order.
-    fdr
+    fdr : float, default 0.05
         Series with ``pvalue_fdr`` at or below this false discovery rate are drawn as regulated.
-    ax
+    ax : matplotlib.axes.Axes, optional
         The axes to draw in; by default those of a new figure.
+
+    $returns_figure
     """
     table = as_pandas(table)
     quantity = _chosen(table, quantity)

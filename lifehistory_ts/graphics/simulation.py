@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from lifehistory_ts.census.docstrings import documented
 from lifehistory_ts.census.tables import as_pandas
 from lifehistory_ts.graphics import canvas
 from lifehistory_ts.graphics.series import with_gaps
@@ -22,15 +23,18 @@ _MOST_IN_LEGEND = 12
 _SETTINGS = {"length": "Length of the series", "pool": "Generations pooled in each count"}
 
 
+@documented
 def plot_run(run: pd.Series | pd.DataFrame, *, fig: Figure | None = None) -> Figure:
     """One run's numbers, above its vital rates and resources where it has them.
 
     Parameters
     ----------
-    run
+    run : Series or DataFrame
         What ``simulate_details`` returned, or one run of any generator's ``simulate``.
-    fig
+    fig : matplotlib.figure.Figure, optional
         A figure or subfigure to draw in.
+
+    $returns_figure
     """
     run = as_pandas(run)
     if isinstance(run, pd.Series):
@@ -73,18 +77,21 @@ def _draw_lines(ax: Axes, table: pd.DataFrame, *, steps: bool) -> None:
         ax.legend(frameon=False, fontsize="small", ncols=3, loc=(0, 1.01))
 
 
+@documented
 def plot_detection(table: pd.DataFrame, *, x: str | None = None, ax: Axes | None = None) -> Figure:
     """Detection rates with their 95% Monte Carlo intervals.
 
     Parameters
     ----------
-    table
+    table : DataFrame
         What `detection_rate` returned.
-    x
+    x : {"length", "pool"}, optional
         ``"length"`` or ``"pool"``; by default the one with more values. The other, and the test,
         tell the curves apart.
-    ax
+    ax : matplotlib.axes.Axes, optional
         Axes to draw in.
+
+    $returns_figure
     """
     table = as_pandas(table)
     needed = ["test", *_SETTINGS, "rate", "lower", "upper"]

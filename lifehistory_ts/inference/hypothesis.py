@@ -11,10 +11,24 @@ import numpy as np
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class HypothesisTest:
-    """A test's `statistic` and `pvalue`.
+    """A test's `statistic` and `pvalue`, with what was tested and how.
 
-    `name`, `null`, `alternative` and `method` say what was tested and how, and `notes` what to be
-    careful of. A simulated test also has its `reps` and `seed`.
+    Attributes
+    ----------
+    name : str
+        The name of the test.
+    statistic : float
+        The test statistic of the data.
+    pvalue : float
+        The probability under the null of a statistic at least as extreme.
+    null, alternative : str
+        The two hypotheses, in words.
+    method : str
+        How the p-value was found.
+    reps, seed : int or None
+        The number of simulated series and their seed, if the test is simulated.
+    notes : tuple of str
+        What to be careful of.
     """
 
     name: str

@@ -16,6 +16,8 @@ from joblib import Parallel, delayed
 from scipy import special
 
 from lifehistory_ts.census import arguments
+from lifehistory_ts.census.aliases import ArrayLike
+from lifehistory_ts.census.docstrings import documented
 from lifehistory_ts.census.tables import as_pandas
 from lifehistory_ts.diagnostics.fluctuations import pool_generations
 from lifehistory_ts.exceptions import SimulationWarning
@@ -27,18 +29,19 @@ from lifehistory_ts.inference.progress import progress_bar
 Test = Callable[..., Any]
 
 
+@documented
 def detection_rate(
     generator: ProcessGenerator,
     test: Test | Mapping[str, Test],
     *,
-    length: Any,
-    pool: Any = 1,
+    length: ArrayLike,
+    pool: ArrayLike = 1,
     reps: int = 1000,
     alpha: float = 0.05,
     observe: str | None = None,
     obs_cv: float | pd.Series | None = None,
     burn: int | None = None,
-    initial: Any = None,
+    initial: ArrayLike | None = None,
     rng: RandomSource = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
@@ -50,30 +53,35 @@ def detection_rate(
 
     Parameters
     ----------
-    generator
+    generator : ProcessGenerator
         The process that is taken as the truth.
-    test
+    test : callable or dict
         A function of one run that returns a p-value, an object with `pvalue`, or a fit, whose
         ``test_density_dependence()`` is used. If it has an unset argument ``rng``, each run passes
         it a seed, so that the whole study repeats. A dictionary of named tests shares the runs.
-    length
+    length : int or list of int
         The counts in a series, after pooling: one number or several.
-    pool
+    pool : int or list of int, default 1
         The generations added up into each count: one number or several.
-    reps
+    reps : int, default 1000
         Series to simulate for each length and pool.
-    alpha
+    alpha : float, default 0.05
         A p-value of at most this rejects.
-    observe
+    observe : str, optional
         For a generator with classes, the one that is counted, or ``"total"``. By default the test
         gets them all as a DataFrame.
-    obs_cv, burn, initial
-        Passed to ``generator.simulate``. Census error is added before pooling.
-    rng
+    obs_cv : float or Series, optional
+        The coefficient of variation of a census error, which is added before pooling.
+    burn : int, optional
+        Generations to run and discard first. By default none when `initial` is given, and
+        otherwise enough for the process to settle.
+    initial : float, array_like or str, optional
+        The state before the first simulated generation, in the form that `generator` takes.
+    rng : int or numpy.random.Generator, optional
         A seed or a numpy Generator.
-    n_jobs
+    n_jobs : int, optional
         Worker processes: by default one, and -1 for one a core. The result does not depend on it.
-    progress
+    progress : bool, optional
         Whether to show a progress bar; by default on a terminal or in a notebook.
 
     Returns
@@ -83,6 +91,24 @@ def detection_rate(
         runs that rejected, with its Monte Carlo ``std_err`` and exact 95% limits ``lower`` and
         ``upper``. The other runs were ``extinct`` (they end at 0), ``overflowed``, or ``failed`` in
         the test; a warning reports them. ``attrs`` holds ``alpha`` and ``seed``.
+
+    See Also
+    --------
+    lifehistory_ts.graphics.plot_detection : Draw the table.
+
+    References
+    ----------
+    $holyoak1994
+
+    Examples
+    --------
+    >>> from functools import partial
+    >>> import lifehistory_ts as lh
+    >>> truth = lh.ARGenerator([0.5], mean=5, sigma2=0.04, log=True)
+    >>> test = partial(lh.dennis_taper_test, reps=99)
+    >>> power = lh.detection_rate(truth, test, length=[10, 40], reps=20, rng=0)
+    >>> power.loc[power["rate"].idxmax(), "length"].item()
+    40
     """
     if not isinstance(generator, ProcessGenerator):
         raise TypeError(

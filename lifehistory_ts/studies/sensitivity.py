@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from lifehistory_ts.census import arguments
+from lifehistory_ts.census.docstrings import documented
 from lifehistory_ts.census.regressors import is_constant
 from lifehistory_ts.census.years import year_index
 from lifehistory_ts.diagnostics.fluctuations import describe_fluctuations
@@ -35,6 +36,7 @@ _COHORT_RANGES = {
 }
 
 
+@documented
 def sensitivity_analysis(
     generator: ProcessGenerator | Callable[..., ProcessGenerator],
     ranges: Mapping[str, tuple[float, float]] | None = None,
@@ -51,24 +53,26 @@ def sensitivity_analysis(
 
     Parameters
     ----------
-    generator
+    generator : ProcessGenerator or callable
         The process, whose other parameters stay as they are. Or a function that takes the drawn
         parameters by name and returns a generator.
-    ranges
+    ranges : dict, optional
         ``{name: (low, high)}``. A name may also belong to the generator's `MarkovEnvironment`.
         For a `CohortLeslieGenerator` the default is the paper's table A1.
-    length, burn
-        The years to keep, and to discard before them.
-    reps
+    length : int, default 80
+        The years to keep of each run.
+    reps : int, default 1000
         The number of draws.
-    statistics
+    burn : int, optional
+        The years to discard before those that are kept; by default enough to settle.
+    statistics : callable, optional
         A function of a run's total numbers that returns one number or a dictionary of them. The
         default is `fluctuation_stats`.
-    log
+    log : bool, default True
         Regress the logarithms of the statistics, as the paper does.
-    rng
+    rng : int or numpy.random.Generator, optional
         A seed or a numpy Generator.
-    progress
+    progress : bool, optional
         Whether to show a progress bar; by default on a terminal or in a notebook.
 
     Returns
@@ -79,6 +83,18 @@ def sensitivity_analysis(
         standard deviations. ``r2_<statistic>``, its square, is the share of variance explained.
         ``attrs`` holds the ``seed`` and counts the runs ``used``, and those left out with a
         warning: ``extinct``, ``overflowed`` and ``undefined``.
+
+    References
+    ----------
+    $wilmers2007
+
+    Examples
+    --------
+    >>> import lifehistory_ts as lh
+    >>> ranges = {"gamma_JS": (100, 500), "cohort_effect": (0, 0.5)}
+    >>> table = lh.sensitivity_analysis(lh.CohortLeslieGenerator(), ranges, reps=100, rng=0)
+    >>> table["r2_mean"].idxmax()
+    'gamma_JS'
     """
     limits = _checked_ranges(generator, ranges)
     reps = arguments.whole_number("reps", reps, minimum=_LEAST_RUNS, maximum=arguments.MAX_REPS)

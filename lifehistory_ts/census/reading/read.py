@@ -62,41 +62,41 @@ def read_census(
 
     Parameters
     ----------
-    source
+    source : str, path or file
         A path or an open file, of at most 50 MB. It may be packed as .gz, or as a zip that holds
         one table.
-    time
+    time : str, optional
         The name of the year column. A season such as 1974/75 counts as its first year, and a
         date as its calendar year. Names match whatever their letter case and spacing.
-    columns
+    columns : str or list of str, optional
         The name, or names, to read; the result spells them as you do. By default, every column
         that holds numbers. For years across the header these are labels of rows. For a long table
         they are the column of counts, or one column for each age class.
-    by
+    by : str or list of str, optional
         The column, or columns, that identify the series of a long table, or that label the rows
         when years run across the header.
-    sheet
+    sheet : str or int, optional
         A worksheet's name, or its position from 0. By default, the only one with a table of years.
-    header_row
+    header_row : int, optional
         The row that names the columns, counted from 1 as an editor or spreadsheet shows it.
-    skip_rows
+    skip_rows : list of int, optional
         A list of rows to leave out, counted in the same way.
-    sep
+    sep : str, optional
         The character between cells. ``" "`` stands for any run of spaces and tabs.
-    decimal
+    decimal : {".", ","}, optional
         The decimal mark, ``"."`` or ``","``. The other one then separates thousands.
-    encoding
+    encoding : str, optional
         The text's encoding. By default UTF-8, UTF-16 and UTF-32 are recognised, and anything else
         is taken as the Western European Windows code page.
-    na_values
+    na_values : scalar or list, optional
         Further cell contents that mean "not counted", such as ``-999``.
-    replace
+    replace : dict, optional
         Values for cells that cannot be read as they stand, such as ``{"c. 200": 200}``. Text is
         replaced anywhere; a number or an empty cell only among the counts.
-    aggregate
+    aggregate : {"max", "mean", "sum"}, optional
         ``"max"``, ``"mean"`` or ``"sum"``: how several visits in a year become one count. Visits
         without a count are passed over. By default a year that comes twice is an error.
-    zero_fill
+    zero_fill : str, optional
         For a list of records, which has no row for a zero: one column of `by`, such as
         ``"species"``. Wherever the other `by` columns and the year have any row, a species without
         one gets 0. By default it is "not counted".
@@ -112,6 +112,18 @@ def read_census(
     ------
     CensusError
         If the file is ambiguous, holds no table of years, or is too large.
+
+    Examples
+    --------
+    >>> import io
+    >>> import lifehistory_ts as lh
+    >>> file = io.StringIO('''Year;Herons
+    ... 2001;40
+    ... 2002;-999
+    ... 2003;c. 50''')
+    >>> table = lh.read_census(file, na_values=-999, replace={"c. 50": 50})
+    >>> table["Herons"].to_dict()
+    {2001: 40.0, 2002: nan, 2003: 50.0}
     """
     if header_row is not None:
         header_row = arguments.whole_number("header_row", header_row)

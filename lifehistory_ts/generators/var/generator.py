@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 
 from lifehistory_ts.census import arguments
+from lifehistory_ts.census.aliases import ArrayLike
+from lifehistory_ts.census.docstrings import documented
 from lifehistory_ts.exceptions import LifeHistoryWarning
 from lifehistory_ts.generators import ar_kernel
 from lifehistory_ts.generators.base import ProcessGenerator
@@ -21,6 +23,7 @@ from lifehistory_ts.generators.var.labels import by_class, class_names, covarian
 _MOST_POWERS = 10_000
 
 
+@documented
 @dataclass(frozen=True, eq=False)
 class VARGenerator(ProcessGenerator):
     """Small fluctuations of the classes: next year's deviations are `matrix` @ these + noise.
@@ -31,17 +34,33 @@ class VARGenerator(ProcessGenerator):
 
     Parameters
     ----------
-    matrix
+    matrix : array_like
         The stability matrix. Row i, column j is the change in class i next year for one more
         individual in class j now. The columns of a DataFrame name the classes, and other labelled
         arguments are matched to them by name.
-    equilibrium
+    equilibrium : array_like, optional
         The count of each class at equilibrium. Without it, runs are deviations from equilibrium.
-    cov
+    cov : array_like, optional
         The covariance of the yearly noise, in counts (the paper's K² S), or one variance for each
         class. Variances and runs need it.
-    names
+    names : list of str, optional
         The names of the classes; by default the labels of the other arguments, or ``class1``, ...
+
+    See Also
+    --------
+    AgeStructuredVAR : The model that estimates the matrix from counts.
+
+    References
+    ----------
+    $lande2006
+
+    Examples
+    --------
+    >>> import lifehistory_ts as lh
+    >>> table = lh.datasets.load_lande2006()
+    >>> deer = lh.VARGenerator(table["stability"], equilibrium=table["equilibrium"])
+    >>> print(round(deer.gamma, 3))
+    0.211
     """
 
     matrix: np.ndarray
@@ -77,7 +96,15 @@ class VARGenerator(ProcessGenerator):
     def ma_rep(self, maxn: int = 10) -> np.ndarray:
         """The powers 0 to `maxn` of `matrix`, as in statsmodels.
 
-        ``[t, i, j]`` is the expected change in class i, t years after one more in class j.
+        Parameters
+        ----------
+        maxn : int, default 10
+            The highest power, which is a number of years.
+
+        Returns
+        -------
+        ndarray
+            ``[t, i, j]`` is the expected change in class i, t years after one more in class j.
         """
         maxn = arguments.whole_number("maxn", maxn, minimum=0, maximum=_MOST_POWERS)
         powers = [np.eye(len(self.matrix))]
@@ -144,8 +171,17 @@ class VARGenerator(ProcessGenerator):
         """The density-dependent reproductive value of each class: the leading left eigenvector z.
 
         Counts weighted by it return to equilibrium at the rate of the leading root alone (eq. 3).
-        It is complex when that root is. `scaled` divides it by z·u, so that the weighted total is
-        K at equilibrium (eq. 9).
+
+        Parameters
+        ----------
+        scaled : bool, default False
+            Divide it by z·u, where u is `stable_distribution`, so that the weighted total is K at
+            equilibrium (eq. 9).
+
+        Returns
+        -------
+        Series
+            The value by class. It is complex when the leading root is.
         """
         roots, _, left = self._eigensystem
         value = left[:, 0]
@@ -165,11 +201,19 @@ class VARGenerator(ProcessGenerator):
     def reproductive_value_variance(self, scaled: bool = False) -> pd.Series:
         """The variances of Z, the counts weighted by `reproductive_value` (eq. 4 and 5).
 
-        ``environmental`` is that of its yearly noise over K², and ``stationary`` its own in an
-        endless series: K² ``environmental`` / (2 gamma - gamma²). When Z is complex, each adds up
-        the real and the imaginary part, and ``stationary_real`` is that of the real part alone.
-        Without regulation the last two are infinite. The default weights are the paper's z, with
-        z w = 1; `scaled` gives those of its Z*, which is K at equilibrium.
+        Parameters
+        ----------
+        scaled : bool, default False
+            Use the weights of the paper's Z*, which is K at equilibrium. The default weights are
+            its z, with z w = 1.
+
+        Returns
+        -------
+        Series
+            ``environmental`` is the variance of Z's yearly noise over K², and ``stationary`` its
+            own in an endless series: K² ``environmental`` / (2 gamma - gamma²). When Z is complex,
+            each adds up the real and the imaginary part, and ``stationary_real`` is that of the
+            real part alone. Without regulation the last two are infinite.
         """
         value = self.reproductive_value(scaled).to_numpy()
         noise = float((value @ self._noise_cov() @ value.conj()).real)
@@ -184,13 +228,24 @@ class VARGenerator(ProcessGenerator):
         }
         return pd.Series(variances, name="variance")
 
-    def gamma_by_class(self, projection: Any) -> pd.Series:
+    def gamma_by_class(self, projection: ArrayLike) -> pd.Series:
         """The density dependence that each class exerts on the growth rate (eq. 10).
 
         The sum is v D u, which approximates `gamma` when regulation is weak. D is the mean
         `projection` matrix minus `matrix`, and v and u are the leading eigenvectors of the former.
         It is first divided by its growth rate, which at equilibrium is 1. A sum that misses
         `gamma` by over a quarter, and by over 0.01, gives a warning.
+
+        Parameters
+        ----------
+        projection : array_like
+            The mean projection matrix: row i, column j is what one individual of class j
+            contributes to class i next year.
+
+        Returns
+        -------
+        Series
+            Each class's part of the density dependence.
         """
         rates = not_negative("projection", projection, self._class_names)
         growth, shares, values = steady_growth(rates)

@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 
 from lifehistory_ts.census import arguments
+from lifehistory_ts.census.aliases import ArrayLike, TimeLike
 from lifehistory_ts.census.arguments import Cost
 from lifehistory_ts.census.counts import Census
+from lifehistory_ts.census.docstrings import documented
 from lifehistory_ts.census.error import cv_by_year
 from lifehistory_ts.census.regressors import Covariates, first_dependent_column, lagged
 from lifehistory_ts.census.tables import as_pandas
@@ -41,6 +43,7 @@ _traits = partial(
 )
 
 
+@documented
 class _Autoregression(CensusModel[ResultsT]):
     """`exog` is the whole regression: the constant, the covariates and the lagged counts."""
 
@@ -99,8 +102,18 @@ class _Autoregression(CensusModel[ResultsT]):
         values = self._checked_params(params)
         return self.endog - self.exog @ values[:-1], values[-1]
 
-    def loglike(self, params: Any) -> float:
-        """The normal log-likelihood of the fitted years given those before, for exact counts."""
+    def loglike(self, params: ArrayLike) -> float:
+        """The normal log-likelihood of the fitted years given those before, for exact counts.
+
+        Parameters
+        ----------
+        $params
+
+        Returns
+        -------
+        float
+            The log-likelihood at `params`.
+        """
         residuals, variance = self._residuals(params)
         if variance <= 0:
             return -np.inf
@@ -108,14 +121,34 @@ class _Autoregression(CensusModel[ResultsT]):
             -(self.nobs * np.log(2 * np.pi * variance) + residuals @ residuals / variance) / 2
         )
 
-    def score(self, params: Any) -> np.ndarray:
-        """The gradient of `loglike`."""
+    def score(self, params: ArrayLike) -> np.ndarray:
+        """The gradient of `loglike`.
+
+        Parameters
+        ----------
+        $params
+
+        Returns
+        -------
+        ndarray
+            The derivative by each parameter.
+        """
         residuals, variance = self._residuals(params)
         by_variance = (residuals @ residuals / variance - self.nobs) / 2
         return np.append(self.exog.T @ residuals, by_variance) / variance
 
-    def hessian(self, params: Any) -> np.ndarray:
-        """The second derivatives of `loglike`."""
+    def hessian(self, params: ArrayLike) -> np.ndarray:
+        """The second derivatives of `loglike`.
+
+        Parameters
+        ----------
+        $params
+
+        Returns
+        -------
+        ndarray
+            A square matrix, with a row and a column for each parameter.
+        """
         residuals, variance = self._residuals(params)
         mixed = self.exog.T @ residuals / variance
         corner = (residuals @ residuals / variance - self.nobs / 2) / variance
@@ -128,6 +161,7 @@ class _Autoregression(CensusModel[ResultsT]):
         return ARFit(self._spec, record, self._design, self._history)
 
 
+@documented
 class StageStructuredAR(_Autoregression[StageStructuredARResults]):
     """Density dependence from yearly counts of **adults** (Lande et al. 2002, eq. 4 and 7).
 
@@ -138,27 +172,37 @@ class StageStructuredAR(_Autoregression[StageStructuredARResults]):
 
     Parameters
     ----------
-    endog
-        The counts: a Series indexed by year, or an array with its years in `time`. An absent
-        year and NaN both mean "not counted".
-    exog
-        Covariates, by year. The row of year t explains the count of year t.
-    time
-        The year of each row, or the name of their column.
-    hold_back
-        Fit only years that follow this many counted years, so that models with different lags
-        use the same transitions.
-    maturity
-        The age at first breeding, in years.
-    adult_survival
+    $endog
+    $exog
+    $time
+    $hold_back
+    $maturity
+    adult_survival : float, optional
         The yearly survival of adults, known from other work. It adds D, the generation time, the
         return rate gamma and the return time to ``derived()``.
-    adult_survival_se
+    adult_survival_se : float, default 0
         Its standard error, which widens the intervals of those four.
-    log
-        Fit the logarithms of the counts. K and forecasts are still counts.
-    obs_cv
-        The known coefficient of variation of the counts' error: one number, or a Series by year.
+    $log
+    $obs_cv
+
+    See Also
+    --------
+    StageStructuredARMA : More power, if you also know where density acts.
+    StateSpaceAR : For a census error of unknown size.
+
+    References
+    ----------
+    $lande2002
+
+    Examples
+    --------
+    >>> import lifehistory_ts as lh
+    >>> lynx = lh.datasets.load_lynx()
+    >>> res = lh.StageStructuredAR(lynx, maturity=2, log=True).fit(reps=999, rng=0)
+    >>> print(res.derived().loc["mu_D", "raw"].round(2))
+    0.36
+    >>> print(res.test_density_dependence().pvalue < 0.05)
+    True
     """
 
     _results_class = StageStructuredARResults
@@ -171,16 +215,16 @@ class StageStructuredAR(_Autoregression[StageStructuredARResults]):
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
+        endog: ArrayLike,
+        exog: ArrayLike | None = None,
         *,
-        time: Any = None,
+        time: TimeLike | None = None,
         hold_back: int | None = None,
         maturity: int,
         adult_survival: float | None = None,
         adult_survival_se: float = 0,
         log: bool = False,
-        obs_cv: Any = None,
+        obs_cv: ArrayLike | None = None,
     ) -> None:
         stages = Stages.checked(maturity, adult_survival, adult_survival_se, most=MAX_LAGS)
         self.maturity, self.adult_survival = stages.maturity, stages.adult_survival
@@ -189,6 +233,7 @@ class StageStructuredAR(_Autoregression[StageStructuredARResults]):
         self._build(self.maturity, stages, log, obs_cv)
 
 
+@documented
 class AgeStructuredAR(_Autoregression[AgeStructuredARResults]):
     """Density dependence from yearly counts of **yearlings** (Lande et al. 2002, eq. 9 and 10).
 
@@ -198,14 +243,35 @@ class AgeStructuredAR(_Autoregression[AgeStructuredARResults]):
 
     Parameters
     ----------
-    endog, exog, time, hold_back, log, obs_cv
-        As for `StageStructuredAR`.
-    lifespan
+    $endog
+    $exog
+    $time
+    $hold_back
+    lifespan : int
         The oldest age that matters, in years.
-    net_maternity
+    net_maternity : array_like, optional
         Survival to each age from 1 to `lifespan` times fecundity at that age, at equilibrium, so
         that it sums to 1. It adds the density dependence exerted by each age (D1, D2, ...), the
         generation time and the return rate gamma to ``derived()``.
+    $log
+    $obs_cv
+
+    See Also
+    --------
+    StageStructuredAR : For counts of adults.
+    AgeStructuredVAR : For counts of every age class.
+
+    References
+    ----------
+    $lande2002
+
+    Examples
+    --------
+    >>> import lifehistory_ts as lh
+    >>> yearlings = lh.ARGenerator([0.3, 0.1], mean=200, sigma2=400).simulate(40, rng=0)
+    >>> model = lh.AgeStructuredAR(yearlings, lifespan=2, net_maternity=[0.6, 0.4])
+    >>> list(model.fit(reps=199, rng=0).derived().index)
+    ['D', 'K', 'D1', 'D2', 'generation_time', 'gamma']
     """
 
     _results_class = AgeStructuredARResults
@@ -216,15 +282,15 @@ class AgeStructuredAR(_Autoregression[AgeStructuredARResults]):
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
+        endog: ArrayLike,
+        exog: ArrayLike | None = None,
         *,
-        time: Any = None,
+        time: TimeLike | None = None,
         hold_back: int | None = None,
         lifespan: int,
-        net_maternity: Any = None,
+        net_maternity: ArrayLike | None = None,
         log: bool = False,
-        obs_cv: Any = None,
+        obs_cv: ArrayLike | None = None,
     ) -> None:
         self.lifespan = arguments.whole_number("lifespan", lifespan, maximum=MAX_LAGS)
         self.net_maternity = None

@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from lifehistory_ts.census.aliases import ArrayLike
+from lifehistory_ts.census.docstrings import documented
 from lifehistory_ts.generators.ar import ARGenerator
 from lifehistory_ts.graphics import lags
 from lifehistory_ts.inference.hypothesis import HypothesisTest
@@ -42,8 +44,16 @@ def variance_by_length(self: _Either) -> pd.DataFrame:
     return results.by_length(counts, fit.generator(), fit.error_variance, self.seed)
 
 
+@documented
 def plot_variance_by_length(self: _Either, *, ax: Axes | None = None) -> Figure:
-    """Plot `variance_by_length`, with the variance of an endless series."""
+    """Plot `variance_by_length`, with the variance of an endless series.
+
+    Parameters
+    ----------
+    $ax
+
+    $returns_figure
+    """
     process = self._fit.generator()
     return lags.plot_variance(
         self.variance_by_length(),
@@ -54,6 +64,7 @@ def plot_variance_by_length(self: _Either, *, ax: Axes | None = None) -> Figure:
     )
 
 
+@documented
 def plot_coefficients(
     self: _Either, *, alpha: float = 0.05, method: str = "inversion", ax: Axes | None = None
 ) -> Figure:
@@ -61,6 +72,14 @@ def plot_coefficients(
 
     ``method="wald"`` gives the paper's bars of about two standard errors. Given the life
     history, it also marks the coefficients that this would give without regulation.
+
+    Parameters
+    ----------
+    $alpha
+    $interval_method
+    $ax
+
+    $returns_figure
     """
     if self._fit.design.error_explains_all:
         raise ValueError(self._record.estimates.notes[0])
@@ -69,6 +88,7 @@ def plot_coefficients(
     return lags.plot_coefficients(values, self._unregulated_coefs(), alpha, ax=ax)
 
 
+@documented
 class StageStructuredARResults(CensusResults[ARFit]):
     """The fit of `StageStructuredAR`.
 
@@ -95,7 +115,7 @@ class StageStructuredARResults(CensusResults[ARFit]):
         return ARGenerator.from_life_history(maturity=age, adult_survival=survival, D=0).coefs
 
     def compare_maturities(
-        self, maturities: Any, *, alpha: float = 0.05, method: str = "inversion"
+        self, maturities: ArrayLike, *, alpha: float = 0.05, method: str = "inversion"
     ) -> pd.DataFrame:
         """Refit with each age at maturity, all on the same years (the paper's table 2).
 
@@ -104,10 +124,11 @@ class StageStructuredARResults(CensusResults[ARFit]):
 
         Parameters
         ----------
-        maturities
+        maturities : array_like
             The ages to try, such as ``[3, 4, 5]``.
-        alpha, method
-            The significance level; ``"inversion"``, or ``"paper"`` for the published intervals
+        $alpha
+        method : {"inversion", "paper"}, default "inversion"
+            ``"inversion"`` inverts a Monte Carlo test. ``"paper"`` gives the published intervals
             and test.
 
         Returns
@@ -124,6 +145,8 @@ class StageStructuredARResults(CensusResults[ARFit]):
 
         They are equal when density affects neither adult survival nor that of the last juvenile
         year. A difference may also mean that survival was measured in other years.
+
+        $returns_test
         """
         survival = self.model.adult_survival
         if survival is None or self.model.maturity == 1:

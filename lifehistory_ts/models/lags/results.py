@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from lifehistory_ts.census import arguments
+from lifehistory_ts.census.docstrings import documented
 from lifehistory_ts.diagnostics.autocorrelation import correlogram, spectrum
 from lifehistory_ts.exceptions import CensusError
 from lifehistory_ts.generators.ar import ARGenerator
@@ -55,8 +56,16 @@ class LagFit(Fit, Protocol):
 LagFitT = TypeVar("LagFitT", bound=LagFit)
 
 
+@documented
 def plot_diagnostics(self: CensusResults[LagFitT], *, fig: Figure | None = None) -> Figure:
-    """The series and fit, the residuals, and the correlogram and spectrum of data and fit."""
+    """Plot the series and fit, the residuals, and the correlogram and spectrum of data and fit.
+
+    Parameters
+    ----------
+    $fig
+
+    $returns_figure
+    """
     counts, process = self._spec.observed().iloc[:, 0], self._fit.generator()
     residuals = self._spec.by_year(self._maximum.innovations)
     values = np.log(counts) if process.log else counts

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from lifehistory_ts.census import arguments
+from lifehistory_ts.census.docstrings import documented
 from lifehistory_ts.generators.var import VARGenerator
 from lifehistory_ts.graphics.age_classes import plot_responses
 from lifehistory_ts.inference.hypothesis import check_enough_reps
@@ -23,6 +24,7 @@ _MOST_PERIODS = 1000
 _MOST_PANELS = 42
 
 
+@documented
 class ImpulseResponse:
     """The expected change in each class after one is made larger or smaller once, in year 0.
 
@@ -59,16 +61,40 @@ class ImpulseResponse:
     def errband_mc(
         self, orth: bool = False, *, signif: float = 0.05
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The lower and upper `1 - signif` band of `irfs`, from the fit's own replicates."""
+        """The lower and upper `1 - signif` band of `irfs`, from the fit's own replicates.
+
+        Parameters
+        ----------
+        orth : bool, default False
+            statsmodels' option for orthogonal shocks. True is refused.
+        signif : float, default 0.05
+            The significance level: 0.05 gives 95% bands.
+
+        Returns
+        -------
+        lower, upper : ndarray
+            The two ends, each laid out like `irfs`.
+        """
         _refuse_orthogonal(orth)
         lower, upper = self._bands(list(range(len(self._names))), "signif", signif)
         return lower[:, :-1], upper[:, :-1]
 
     def summary_frame(self, impulse: Any, alpha: float = 0.05, *, size: float = 1) -> pd.DataFrame:
-        """What follows `size` more in the class `impulse`; ``size=-20`` is a cull of 20.
+        """A table of what follows a change in one class.
 
-        By year since then: the ``mean`` change and the ``lower`` and ``upper`` ends of its
-        `1 - alpha` band, each with a column for every class and the ``total``.
+        Parameters
+        ----------
+        impulse : str or int
+            The name or position of the class that is changed.
+        $alpha
+        size : float, default 1
+            The number of individuals added in year 0; -20 is a cull of 20.
+
+        Returns
+        -------
+        DataFrame
+            By year since then: the ``mean`` change and the ``lower`` and ``upper`` ends of its
+            band, each with a column for every class and the ``total``.
         """
         return self._frames([_position("impulse", impulse, self._names)], size, "alpha", alpha)[0]
 
@@ -83,9 +109,25 @@ class ImpulseResponse:
         plot_stderr: bool = True,
         fig: Figure | None = None,
     ) -> Figure:
-        """A panel for each `impulse` and `response`; by default all, and the total's response.
+        """Draw a panel for each class that is changed and each that responds.
 
-        `size` is as in `summary_frame`. ``plot_stderr=False`` leaves out the bands.
+        Parameters
+        ----------
+        orth : bool, default False
+            statsmodels' option for orthogonal shocks. True is refused.
+        impulse : str or int, optional
+            The name or position of the class that is changed. By default each is, in turn.
+        response : str or int, optional
+            The class whose response is drawn, or ``"total"``. By default all of these are.
+        size : float, default 1
+            The number of individuals added in year 0; -20 is a cull of 20.
+        signif : float, default 0.05
+            The significance level: 0.05 gives 95% bands.
+        plot_stderr : bool, default True
+            Draw the bands.
+        $fig
+
+        $returns_figure
         """
         _refuse_orthogonal(orth)
         names, rows = self._names, [*self._names, TOTAL]

@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from lifehistory_ts.census.aliases import ArrayLike, TimeLike
 from lifehistory_ts.census.arguments import Cost
 from lifehistory_ts.census.counts import Census
+from lifehistory_ts.census.docstrings import documented
 from lifehistory_ts.census.regressors import (
     Covariates,
     check_no_sum,
@@ -33,6 +35,7 @@ from lifehistory_ts.models.var.results import AgeStructuredVARResults
 MAX_CLASSES = 25
 
 
+@documented
 class AgeStructuredVAR(CensusModel[AgeStructuredVARResults]):
     """Density dependence from yearly counts of **every age or stage class** (Lande et al. 2006).
 
@@ -46,22 +49,38 @@ class AgeStructuredVAR(CensusModel[AgeStructuredVARResults]):
 
     Parameters
     ----------
-    endog
+    endog : array_like
         The counts: a DataFrame indexed by year with a column for each class and no total, or an
         array with its years in `time`. A year in which any class is missing is not fitted.
-    exog
+    exog : array_like, optional
         Covariates, by year. The row of year t explains the counts of year t.
-    time
+    time : array_like or str, optional
         The year of each row, or the name of their column.
-    hold_back
+    hold_back : int, optional
         Fit only years that follow this many counted years.
-    projection
+    projection : array_like, optional
         The mean projection matrix, known from other work and treated as exact: an array in the
         order of the columns, or a DataFrame labelled by class. It adds the density-dependence
         matrix and the demographic variance to the results.
-    projection_variances
+    projection_variances : array_like, optional
         The variance among individuals of each entry of `projection`. By default it is binomial,
         as in `demographic_variance`.
+
+    See Also
+    --------
+    VARGenerator : The theory of a stability matrix, fitted or published.
+
+    References
+    ----------
+    $lande2006
+
+    Examples
+    --------
+    >>> import lifehistory_ts as lh
+    >>> deer = lh.datasets.load_simulated_deer()
+    >>> res = lh.AgeStructuredVAR(deer).fit(reps=0)  # the paper's least-squares estimates
+    >>> res.derived().loc[["gamma", "K"], "raw"].round(2).tolist()
+    [0.22, 191.69]
     """
 
     _results_class = AgeStructuredVARResults
@@ -78,13 +97,13 @@ class AgeStructuredVAR(CensusModel[AgeStructuredVARResults]):
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
+        endog: ArrayLike,
+        exog: ArrayLike | None = None,
         *,
-        time: Any = None,
+        time: TimeLike | None = None,
         hold_back: int | None = None,
-        projection: Any = None,
-        projection_variances: Any = None,
+        projection: ArrayLike | None = None,
+        projection_variances: ArrayLike | None = None,
     ) -> None:
         census = self._read(endog, exog, time, hold_back)
         check_columns(census)
@@ -123,21 +142,51 @@ class AgeStructuredVAR(CensusModel[AgeStructuredVARResults]):
     def _residuals(self, params: Any) -> np.ndarray:
         return self.endog - self.exog @ self._checked_params(params).reshape(self._design.raw.shape)
 
-    def loglike(self, params: Any) -> float:
-        """The normal log-likelihood of the fitted years, at the best noise covariance for it."""
+    def loglike(self, params: ArrayLike) -> float:
+        """The normal log-likelihood of the fitted years, at the best noise covariance for it.
+
+        Parameters
+        ----------
+        $params
+
+        Returns
+        -------
+        float
+            The log-likelihood at `params`.
+        """
         residuals = self._residuals(params)
         log_det = np.linalg.slogdet(residuals.T @ residuals / self.nobs)[1]
         return float(-(residuals.size * (np.log(2 * np.pi) + 1) + self.nobs * log_det) / 2)
 
-    def score(self, params: Any) -> np.ndarray:
-        """The gradient of `loglike`."""
+    def score(self, params: ArrayLike) -> np.ndarray:
+        """The gradient of `loglike`.
+
+        Parameters
+        ----------
+        $params
+
+        Returns
+        -------
+        ndarray
+            The derivative by each parameter.
+        """
         residuals = self._residuals(params)
         return (
             self.nobs * (self.exog.T @ residuals @ np.linalg.inv(residuals.T @ residuals)).ravel()
         )
 
-    def hessian(self, params: Any) -> np.ndarray:
-        """The second derivatives of `loglike`."""
+    def hessian(self, params: ArrayLike) -> np.ndarray:
+        """The second derivatives of `loglike`.
+
+        Parameters
+        ----------
+        $params
+
+        Returns
+        -------
+        ndarray
+            A square matrix, with a row and a column for each parameter.
+        """
         residuals = self._residuals(params)
         precision, products = np.linalg.inv(residuals.T @ residuals), self.exog.T @ residuals
         slopes = products @ precision

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from statsmodels.tsa.vector_ar import var_model
 
 from lifehistory_ts.census import arguments
+from lifehistory_ts.census.docstrings import documented
 from lifehistory_ts.graphics import age_classes
 from lifehistory_ts.graphics.age_classes import plot_trajectory
 from lifehistory_ts.models.base.results import CensusResults
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+@documented
 class AgeStructuredVARResults(CensusResults[VARFit]):
     """The fit of `AgeStructuredVAR`.
 
@@ -87,7 +89,15 @@ class AgeStructuredVARResults(CensusResults[VARFit]):
     def is_stable(self, verbose: bool = False) -> bool:
         """Whether the estimate of gamma is above 0. This is no test of regulation.
 
-        `verbose` prints the modulus of each eigenvalue.
+        Parameters
+        ----------
+        verbose : bool, default False
+            Also print the modulus of each eigenvalue.
+
+        Returns
+        -------
+        bool
+            True if the fitted process returns to an equilibrium.
         """
         process = self._fit.generator()
         if arguments.flag("verbose", verbose):
@@ -95,15 +105,34 @@ class AgeStructuredVARResults(CensusResults[VARFit]):
         return process.is_stationary
 
     def irf(self, periods: int = 10) -> ImpulseResponse:
-        """What follows a cull or a release in one class, over `periods` years, with bands."""
+        """What follows a cull or a release in one class, with bands.
+
+        Parameters
+        ----------
+        periods : int, default 10
+            The number of years to follow it for.
+
+        Returns
+        -------
+        ImpulseResponse
+            The responses, with methods that tabulate and plot them.
+        """
         fit = self._fit
         return ImpulseResponse(fit.generator(), periods, self.reps, fit.matrix_draws)
 
     def total_reproductive_value(self, scaled: bool = False) -> pd.Series:
         """Z by year: the counts weighted by their density-dependent reproductive values (eq. 3).
 
-        It is complex when the leading root is. `scaled` gives Z*, which is K at equilibrium, and
-        whose real part follows the total without the short swings of the age structure.
+        Parameters
+        ----------
+        scaled : bool, default False
+            Give Z*, which is K at equilibrium, and whose real part follows the total without the
+            short swings of the age structure.
+
+        Returns
+        -------
+        Series
+            The weighted total by year. It is complex when the leading root is.
         """
         counts = self._spec.census.to_frame()
         values = counts.to_numpy() @ self._fit.class_values(scaled)
@@ -112,8 +141,12 @@ class AgeStructuredVARResults(CensusResults[VARFit]):
     def one_year_predictions(self) -> pd.DataFrame:
         """The total and the scaled reproductive value, each beside its prediction (figure 2).
 
-        ``N_predicted`` comes from the full matrix (eq. 2), and ``Z_predicted`` from the leading
-        root alone (eq. 9), both with the covariates' effects. ``Z`` is the real part of Z*.
+        Returns
+        -------
+        DataFrame
+            By year: the total ``N``, and ``Z``, the real part of Z*. ``N_predicted`` comes from the
+            full matrix (eq. 2), and ``Z_predicted`` from the leading root alone (eq. 9), both with
+            the covariates' effects.
         """
         predicted = self.predict()
         # z is a left eigenvector, so weighting the predicted classes by it is eq. 9.
@@ -128,7 +161,18 @@ class AgeStructuredVARResults(CensusResults[VARFit]):
         return pd.DataFrame(columns, index=value.index)
 
     def test_normality(self, signif: float = 0.05) -> Any:
-        """statsmodels' joint Jarque-Bera test of the classes' residuals, with its ``pvalue``."""
+        """statsmodels' joint Jarque-Bera test of the classes' residuals.
+
+        Parameters
+        ----------
+        signif : float, default 0.05
+            The significance level of the test's conclusion.
+
+        Returns
+        -------
+        statsmodels.tsa.vector_ar.hypothesis_test_results.NormalityTestResults
+            The ``test_statistic``, ``pvalue`` and ``conclusion``.
+        """
         resid = self.resid.to_numpy()  # statsmodels calls mean(0), which pandas deprecates
         fit = SimpleNamespace(resid=resid, nobs=self.nobs, neqs=resid.shape[1])
         return var_model.test_normality(fit, arguments.significance_level(signif))
@@ -156,25 +200,53 @@ class AgeStructuredVARResults(CensusResults[VARFit]):
         )
 
     def plot_classes(self, *, fig: Figure | None = None) -> Figure:
-        """Each class and the total through time, with their predictions and equilibria."""
+        """Each class and the total through time, with their predictions and equilibria.
+
+        Parameters
+        ----------
+        $fig
+
+        $returns_figure
+        """
         levels = pd.concat([self.equilibrium, pd.Series({TOTAL: self._fit.K})])
         return age_classes.classes_figure(self._spec.observed(), self.predict(), levels, fig)
 
     def plot_eigenvalues(self, *, ax: Axes | None = None) -> Figure:
-        """The roots in the unit circle, over the cloud of the paper's bootstrap."""
+        """The roots in the unit circle, over the cloud of the paper's bootstrap.
+
+        Parameters
+        ----------
+        $ax
+
+        $returns_figure
+        """
         return age_classes.roots_figure(*self._roots_to_draw(), ax)
 
     def plot_reproductive_value(self, *, ax: Axes | None = None) -> Figure:
-        """The paper's figure 2: `one_year_predictions`, each drawn from the year before."""
+        """The paper's figure 2: `one_year_predictions`, each drawn from the year before.
+
+        Parameters
+        ----------
+        $ax
+
+        $returns_figure
+        """
         return age_classes.value_figure(self.one_year_predictions(), ax)
 
     def plot_trajectory(self, stages: Any = None, *, fig: Figure | None = None) -> Figure:
         """The paper's figure 1: the path of the age structure around its equilibrium.
 
-        `stages` pools the classes into two or three axes, as in ``{"young": ["age1", "age2"],
-        "old": "age3"}``. By default the last class stands alone, and the others in two halves.
         The line's direction is the real part of each stage's scaled reproductive value: the mean
         over its members at equilibrium.
+
+        Parameters
+        ----------
+        stages : dict, optional
+            How to pool the classes into two or three axes, as in ``{"young": ["age1", "age2"],
+            "old": "age3"}``. By default the last class stands alone, and the others in two halves.
+        $fig
+
+        $returns_figure
         """
         pooling = membership(self._spec.census.names, stages)
         equilibrium, values = self._fit.equilibrium(), self._fit.class_values(True).real
@@ -182,7 +254,14 @@ class AgeStructuredVARResults(CensusResults[VARFit]):
         return plot_trajectory(self._spec.census.to_frame() @ pooling, sizes, worth / sizes, fig)
 
     def plot_diagnostics(self, *, fig: Figure | None = None) -> Figure:
-        """The classes, the residuals of the total, the roots, and the paper's figure 2."""
+        """The classes, the residuals of the total, the roots, and the paper's figure 2.
+
+        Parameters
+        ----------
+        $fig
+
+        $returns_figure
+        """
         return age_classes.diagnostics_figure(
             self._spec.census.to_frame(),
             self.resid.sum(axis=1),

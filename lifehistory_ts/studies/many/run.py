@@ -20,6 +20,7 @@ from joblib import Parallel, delayed
 from lifehistory_ts._version import __version__
 from lifehistory_ts.census import arguments
 from lifehistory_ts.census.alignment import BY_YEAR
+from lifehistory_ts.census.docstrings import documented
 from lifehistory_ts.census.reading.cells import as_list
 from lifehistory_ts.census.tables import as_pandas, is_labelled
 from lifehistory_ts.exceptions import LifeHistoryWarning
@@ -53,6 +54,7 @@ _SMALLEST_DEFAULT_ALPHA = 0.01  # that 200 replicates serve, the fewest that any
 OwnOptions = Callable[[str], "dict[str, Any] | None"]
 
 
+@documented
 def fit_many(
     model: Callable[..., Any],
     data: pd.DataFrame,
@@ -79,43 +81,44 @@ def fit_many(
 
     Parameters
     ----------
-    model
+    model : class or callable
         A model class, such as `StageStructuredAR`; or `turchin_test` or `dennis_taper_test`. For
         a test's own ``model=``, pass ``functools.partial(turchin_test, model="gompertz")``.
-    data
+    data : DataFrame
         A wide table, indexed by year with a column for each series, as `read_census` returns; a
         column level named ``class`` holds age classes. Or, with `by`, a long table. For
         `MultiSiteAR` the sites are the level or `by` column named ``site``, or else the last.
-    by
+    by : str or list of str, optional
         The column, or columns, that identify the series of a long table.
-    time
+    time : str, optional
         The year column. By default the one named ``year``, or else a wide table's index.
-    value
+    value : str or list of str, optional
         A long table's column of counts, or one column for each age class. For a wide table, the
         columns to fit.
-    options
+    options : DataFrame, optional
         Settings that differ between series: a row for each series, labelled by the index or by
         the `by` columns, and a column for each option. An empty cell leaves the model's default.
-    params
+    params : str or list of str, optional
         Parameters to report beside the derived quantities, such as ``["theta", "K"]``.
-    statistics
+    statistics : callable, optional
         A function from a series' result to a mapping of numbers, which become columns. A name
         that the table already has gets ``_statistic`` added. Where it raises, they are NaN, with
         a note and a warning.
-    alpha
+    alpha : float, default 0.05
         The significance level: 0.05 gives 95% intervals.
-    reps, bias_correct
-        As for the model's ``fit``. By default each series has the replicates that it would have
-        alone, so its ``seed`` is enough to repeat it.
-    rng
+    reps : int, optional
+        The number of simulated series behind each fit or test. By default each series has the
+        replicates that it would have alone, so its ``seed`` is enough to repeat it.
+    $bias_correct
+    rng : int or numpy.random.Generator, optional
         A seed or a numpy Generator. The seed that was used is in the table's ``attrs["seed"]``.
-    n_jobs
+    n_jobs : int, optional
         The number of worker processes; -1 for one a core. By default one, unless
         ``joblib.parallel_config`` says otherwise.
-    checkpoint
+    checkpoint : str or path, optional
         A file that records each series as it finishes. The same call then resumes a run that was
         stopped. A file made with other data or settings, or in use by another run, is refused.
-    progress
+    progress : bool, optional
         Show a progress bar. By default one appears for long work on a terminal or in a notebook.
     **model_options
         Settings that all series share, such as ``maturity=1``. ``obs_cv``, ``obs_variance`` and
@@ -130,6 +133,18 @@ def fit_many(
         over all tested series, after Benjamini and Hochberg 1995), ``notes``, and the ``seed`` that
         repeats the row in the model's own ``fit``. In place of the quantities, a test has its
         ``statistic``, ``slope``, ``std_err`` and ``pvalue_classical``.
+
+    See Also
+    --------
+    lifehistory_ts.graphics.plot_forest : Draw the table.
+
+    Examples
+    --------
+    >>> import lifehistory_ts as lh
+    >>> pelts = lh.datasets.load_hare_lynx()
+    >>> table = lh.fit_many(lh.StageStructuredAR, pelts, maturity=2, log=True, reps=199, rng=0)
+    >>> table["status"].to_dict()
+    {'hare': 'ok', 'lynx': 'ok'}
     """
     if isinstance(model, partial) and not model.args:
         model_options, model = {**model.keywords, **model_options}, model.func

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from lifehistory_ts.census import arguments
+from lifehistory_ts.census.aliases import ArrayLike, TimeLike
+from lifehistory_ts.census.docstrings import documented
 from lifehistory_ts.census.error import cv_by_year, on_scale
 from lifehistory_ts.inference.hypothesis import HypothesisTest
 from lifehistory_ts.inference.record import Estimates, FitSettings, Record
@@ -30,6 +32,7 @@ from lifehistory_ts.models.statespace.model import SeriesModel
 from lifehistory_ts.models.statespace.transforms import KnownLifeHistory, checked_shares
 
 
+@documented
 class StageStructuredARMAResults(CensusResults[ARMAFit]):
     """The fit of `StageStructuredARMA`.
 
@@ -45,12 +48,15 @@ class StageStructuredARMAResults(CensusResults[ARMAFit]):
         """Whether the counts contradict the stated survival and `density_acts_on`.
 
         With a few decades of counts it has next to no power, so passing it confirms nothing.
+
+        $returns_test
         """
         if self.model.maturity == 1:
             raise ValueError("At maturity 1 the life history fixes nothing, so there is no test.")
         return self._simulated_test("life history", "the life history", self._fit.test_life_history)
 
 
+@documented
 class StageStructuredARMA(SeriesModel):
     """Density dependence from counts of **adults** whose life history is known.
 
@@ -60,20 +66,52 @@ class StageStructuredARMA(SeriesModel):
 
     Parameters
     ----------
-    endog, exog, time, hold_back, free_start
-        As for `StateSpaceAR`, but a count may be 0 unless `log`. Every count around a gap is used.
-        With `hold_back` the estimates are not corrected for bias.
-    maturity
+    endog : array_like
+        The counts: a Series indexed by year, or an array with its years in `time`. An absent year
+        and NaN both mean "not counted", and every count around a gap is used. A count may be 0
+        unless `log` is set.
+    $exog
+    $time
+    hold_back : int, optional
+        Let the likelihood explain only the years that follow this many counted years, each given
+        all earlier counts, so that the information criteria compare with those of other models. The
+        estimates are then not corrected for bias.
+    maturity : int
         The age at first breeding, in years, up to 12.
-    adult_survival, adult_survival_se
-        The yearly survival of adults, known from other work, and its standard error.
-    density_acts_on
+    adult_survival : float
+        The yearly survival of adults, known from other work.
+    density_acts_on : str or dict
         ``"fecundity"`` (with survival to age 1), ``"juvenile_survival"``, ``"adult_survival"``, or
         a mapping of these to their known shares of D. A wrong one costs power, and biases D.
-    correlated_rates
+    adult_survival_se : float, default 0
+        The standard error of `adult_survival`.
+    correlated_rates : bool, default True
         Allow the vital rates to vary together. Without it, such rates look like regulation.
-    log, obs_cv
-        As for `StageStructuredAR`.
+    $log
+    $obs_cv
+    free_start : bool, optional
+        True lets the population start anywhere, as in a recovery or a decline, at the cost of one
+        more parameter for each lag. False starts it from its stationary distribution. By default
+        the estimates, test and forecasts average over both, and over the size of any drift.
+
+    See Also
+    --------
+    StageStructuredAR : For a life history of which only the age at maturity is known.
+
+    References
+    ----------
+    $lande2002
+
+    Examples
+    --------
+    >>> import lifehistory_ts as lh
+    >>> birds = lh.datasets.load_simulated_birds()
+    >>> model = lh.StageStructuredARMA(
+    ...     birds, maturity=2, adult_survival=0.7, density_acts_on="fecundity"
+    ... )
+    >>> res = model.fit(reps=0)  # a first look; leave out reps for the test and intervals
+    >>> list(res.params.index)
+    ['const', 'b_sum', 'ma_last', 'sigma2']
     """
 
     fit: Callable[..., StageStructuredARMAResults]
@@ -90,10 +128,10 @@ class StageStructuredARMA(SeriesModel):
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
+        endog: ArrayLike,
+        exog: ArrayLike | None = None,
         *,
-        time: Any = None,
+        time: TimeLike | None = None,
         hold_back: int | None = None,
         maturity: int,
         adult_survival: float,
@@ -101,7 +139,7 @@ class StageStructuredARMA(SeriesModel):
         adult_survival_se: float = 0,
         correlated_rates: bool = True,
         log: bool = False,
-        obs_cv: Any = None,
+        obs_cv: ArrayLike | None = None,
         free_start: bool | None = None,
     ) -> None:
         hint = "If it is not known, or adults breed only once, use StageStructuredAR."
