@@ -5,7 +5,7 @@ author = "The lifehistory_ts developers"
 copyright = "2026, the lifehistory_ts developers"
 release = lifehistory_ts.__version__
 
-extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "sphinx.ext.napoleon"]
 exclude_patterns = ["_build"]
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
@@ -13,4 +13,6 @@ autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 default_role = "literal"
 napoleon_use_rtype = False
-html_theme_options = {"page_width": "1120px", "fixed_sidebar": True}
+html_theme = "pydata_sphinx_theme"
+html_title = f"lifehistory_ts {release}"
+html_show_sourcelink = False

@@ -113,6 +113,14 @@ class Formula:
         return learnt if same else None
 
 
+def callers_names(eval_env: int | patsy.EvalEnvironment) -> patsy.EvalEnvironment:
+    """The names around the call of the public method that calls this."""
+    try:
+        return patsy.EvalEnvironment.capture(eval_env, reference=2)
+    except (AttributeError, ValueError):  # called from R, with no Python frame above
+        return patsy.EvalEnvironment([{}])
+
+
 def evaluate_formula(
     text: str, data: Any, time: Any, names: patsy.EvalEnvironment
 ) -> tuple[pd.DataFrame, pd.DataFrame | None, Formula, Rows]:

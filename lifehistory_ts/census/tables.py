@@ -149,6 +149,7 @@ def as_floats(frame: pd.DataFrame, years: np.ndarray) -> np.ndarray:
                 f"{name!r} is infinite in {years[infinite][0]}. Correct it, or use NaN for a "
                 "year without a value."
             )
+    values[np.isnan(values)] = np.nan  # R's NA is a signalling NaN, at which numpy warns
     return values
 
 

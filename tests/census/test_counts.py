@@ -130,3 +130,9 @@ def test_a_window_never_spans_a_gap(years, lags):
 def test_years_are_listed_as_runs():
     assert list_years([1954, 1941, 1942, 1943]) == "1941-1943, 1954"
     assert list_years(range(0, 20, 2)) == "0, 2, 4, 6, 8, 10 and 4 more"
+
+
+def test_the_missing_value_of_r_is_a_gap_and_raises_no_warning():
+    counts = lh.datasets.load_lynx().to_numpy(copy=True)
+    counts.view(np.uint64)[4] = 0x7FF00000000007A2
+    assert lh.StageStructuredAR(counts, maturity=2, log=True).nobs == 109

@@ -1,4 +1,8 @@
+import _thread
 import pickle
+import threading
+from functools import partial
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -165,3 +169,12 @@ def test_the_levels_of_a_category_are_tested_as_one_term():
     table = res.wald_test_terms().table
     assert table.loc["C(year % 3)", "df_constraint"] == 2
     assert table.loc["snow", "statistic"] == pytest.approx(res.tvalues["snow"] ** 2)
+
+
+def test_a_formula_works_without_a_python_caller_as_from_r():
+    data, models, done = lh.datasets.load_hare_lynx(), [], threading.Event()
+    build = partial(lh.StageStructuredAR.from_formula, data=data, maturity=1.0)
+    # A bare thread runs these built-in calls with no frame above them.
+    steps = chain(map(models.append, map(build, ["lynx ~ np.log(hare)"])), iter(done.set, None))
+    _thread.start_new_thread(list, (steps,))
+    assert done.wait(30) and models[0].fit(reps=39.0, rng=0.0).params.index[1] == "np.log(hare)"

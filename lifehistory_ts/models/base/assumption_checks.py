@@ -77,7 +77,13 @@ def trend_notes(
 ) -> Iterator[Note]:
     """`values` are on the scale of the fit. `around_line` if the year is a covariate."""
     if trend := trend_correlation(years, values):
-        yield doubt(_trend_text(trend, findings, log=log, around_line=around_line))
+        text = _trend_text(trend, findings, log=log, around_line=around_line)
+        if not around_line and (strength := findings.around_trend()) >= 0:
+            text += (
+                f" Around a moving equilibrium, the strength of regulation is about {strength:.2f}"
+                ". That may be chance: check_assumptions() gives its interval and test."
+            )
+        yield doubt(text)
 
 
 def _trend_text(correlation: float, findings: Findings, *, log: bool, around_line: bool) -> str:

@@ -18,7 +18,7 @@ from lifehistory_ts.census.aliases import ArrayLike, TimeLike
 from lifehistory_ts.census.alignment import Rows
 from lifehistory_ts.census.counts import Census, make_census, read_rows
 from lifehistory_ts.census.docstrings import documented
-from lifehistory_ts.census.formula import evaluate_formula
+from lifehistory_ts.census.formula import callers_names, evaluate_formula
 from lifehistory_ts.census.sites import escaped, site_covariates
 from lifehistory_ts.census.tables import as_pandas
 from lifehistory_ts.census.years import year_index
@@ -108,7 +108,7 @@ class CensusModel(LikelihoodModel, Generic[ResultsT]):
         CensusModel
             A model of this class, ready to `fit`.
         """
-        names = patsy.EvalEnvironment.capture(eval_env, reference=1)
+        names = callers_names(eval_env)
         counts, covariates, state, rows = evaluate_formula(formula, data, time, names)
         if covariates is not None and cls.traits.by_site:  # the [0] of a spline is no site
             covariates = covariates.rename(columns=escaped)

@@ -21,7 +21,7 @@ def as_frame(rows: Mapping[str, Row], names: Sequence[str]) -> pd.DataFrame:
     return pd.DataFrame([rows[name] for name in names], list(names), list(Row._fields))
 
 
-def verdict(spec: Specification, reps: int, findings: Findings) -> str:
+def verdict(spec: Specification, reps: int, findings: Findings, qualifier: str = "") -> str:
     strength = "".join(
         f" {name} = {number(row.estimate, 3)} ({100 * (1 - findings.alpha):g}% interval "
         f"{number(row.lower, 3)} to {number(row.upper, 3)})."
@@ -34,7 +34,7 @@ def verdict(spec: Specification, reps: int, findings: Findings) -> str:
         return "The data cannot tell whether the population is regulated. See the notes."
     test = f"one-sided Monte Carlo test at 5%, p = {pvalue_text(findings.pvalue)}"
     if findings.regulated:
-        return f"Evidence of regulation ({test}).{strength}"
+        return f"Evidence of regulation ({test}).{qualifier and ' '}{qualifier}{strength}"
     if findings[spec.traits.strength].upper == 0:
         return (
             f"No clear evidence of regulation ({test}). The counts fit no regulated population of "

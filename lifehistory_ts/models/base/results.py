@@ -18,6 +18,7 @@ from lifehistory_ts.census.formula_terms import terms_of
 from lifehistory_ts.diagnostics import residuals
 from lifehistory_ts.diagnostics.residuals import ljung_box
 from lifehistory_ts.generators.base import ProcessGenerator
+from lifehistory_ts.graphics.assumptions import plot_assumptions
 from lifehistory_ts.graphics.growth import plot_risk
 from lifehistory_ts.graphics.inference import plot_confidence_curve
 from lifehistory_ts.graphics.series import plot_fit_and_residuals
@@ -30,11 +31,12 @@ from lifehistory_ts.models.base import (
     prediction,
     report,
     risk,
+    robustness,
     saving,
     statsmodels_compatibility,
     wald,
 )
-from lifehistory_ts.models.base.family import Evidence, Findings, Fit, Maximum, ranked
+from lifehistory_ts.models.base.family import LEVEL, Evidence, Findings, Fit, Maximum, ranked
 from lifehistory_ts.models.base.forecast import Forecast, LabelledRequest
 from lifehistory_ts.models.base.specification import Specification
 from lifehistory_ts.models.base.summary import Summary, Table, pvalue_text
@@ -767,12 +769,79 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         labelled = self._request(risk.checked_horizon(horizon), exog, initial)
         return risk.table(self._spec, self._fit, labelled, threshold, alpha, self.reps)
 
+    # What the finding rests on
+
+    def _finding(self, label: str, alpha: float) -> robustness.Finding:
+        name, pvalue = self._spec.traits.strength, self.test_density_dependence().pvalue
+        row = self._rows([name], alpha, "inversion")[name]
+        return robustness.Finding(label, name, row.estimate, row.lower, row.upper, pvalue)
+
+    def _strength(self) -> float:
+        return float(self._uncertainty.estimates(self._spec.traits.strength)[0])
+
+    def check_assumptions(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Refit with one assumption changed at a time, to see what the finding rests on.
+
+        As far as each applies, the rows are: the other scale; census error estimated or, if it
+        is already, absent; an equilibrium that trends; the most influential count left out; the
+        neighbouring ages at maturity; and the most influential site left out. Each refit has this
+        fit's seed, so the table is repeatable. It takes about as long as one summary a row.
+
+        Parameters
+        ----------
+        alpha : float
+            The significance level of the intervals. The test is always at 5%.
+
+        Returns
+        -------
+        DataFrame
+            The ``estimate``, ``lower`` and ``upper`` of the strength of regulation, its one-sided
+            ``pvalue`` and whether that finds it ``regulated``. The first row is this fit. Printed,
+            it ends with the sentences in ``attrs["notes"]``. Never pick the best row.
+
+        See Also
+        --------
+        plot_assumptions
+        """
+        settings, alpha = self._record.settings, arguments.significance_level(alpha)
+        settings.require_reps("check_assumptions()")
+
+        def compute() -> tuple[list[tuple[Any, ...]], list[str]]:
+            read = partial(CensusResults._finding, alpha=alpha)
+            return robustness.refitted(self._spec, settings, read, read(self, "as fitted"))
+
+        return robustness.table(*self._record.remember(f"assumptions {alpha!r}", compute), alpha)
+
+    def plot_assumptions(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Figure:
+        """Plot `check_assumptions`. The dashed line is this fit's estimate.
+
+        Parameters
+        ----------
+        $alpha
+        $ax
+
+        Returns
+        -------
+        Figure
+        """
+        return plot_assumptions(self.check_assumptions(alpha), LEVEL, ax)
+
+    def _verdict(self, findings: Findings) -> str:
+        spec, record, qualifier = self._spec, self._record, ""
+        # Today's test says nothing of a finding that an earlier version saved.
+        if findings.regulated and not spec.traits.by_site and not record.cautions:
+            compute = partial(robustness.rests_on_one_count, spec, record.settings)
+            qualifier = record.remember("one count", compute)
+        return report.verdict(spec, self.reps, findings, qualifier)
+
     # The summary and figures
 
     def _findings(self, names: Sequence[str], alpha: float) -> Findings:
         rows = self._rows(names, alpha, "inversion")
         pvalue = self.test_density_dependence().pvalue if self.reps else np.nan
-        return Findings(rows, alpha, pvalue, self.test_whiteness().pvalue, self.bse.to_numpy())
+        whiteness, settings = self.test_whiteness().pvalue, self._record.settings
+        moving = partial(robustness.around_trend, self._spec, settings, CensusResults._strength)
+        return Findings(rows, alpha, pvalue, whiteness, self.bse.to_numpy(), moving)
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -815,7 +884,7 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         ]
         tables = [*report.tables(spec, findings, self.pvalues), *of_family.tables]
         tables.append(Table.from_pairs("Data and fit", facts))
-        verdict = of_family.verdict.replace("{}", report.verdict(spec, self.reps, findings))
+        verdict = of_family.verdict.replace("{}", self._verdict(findings))
         return Summary(spec.traits.title, verdict, tables, (*self._record.cautions, *self.notes))
 
     def plot_diagnostics(self, *, fig: Figure | None = None) -> Figure:
