@@ -19,11 +19,12 @@ import lifehistory_ts as lh
 
 ROOT = Path(__file__).parent.parent
 BLOCK = re.compile(r"^```(python|pycon)\n(.*?)^```", re.DOTALL | re.MULTILINE)
-PAGES = [
-    page
+MANUAL = {
+    page: page.read_text(encoding="utf-8")
     for page in [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-    if "_build" not in page.parts and BLOCK.search(page.read_text(encoding="utf-8"))
-]
+    if "_build" not in page.parts
+}
+PAGES = [page for page, text in MANUAL.items() if BLOCK.search(text)]
 SCRIPTS = sorted((ROOT / "docs" / "examples").glob("*.py"))
 
 
@@ -33,7 +34,7 @@ def scratch(tmp_path, monkeypatch):
     with pd.option_context("display.width", 100, "display.max_columns", 20):
         yield tmp_path
     if os.environ.get("LIFEHISTORY_TS_REDRAW"):
-        shown = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+        shown = "".join(MANUAL.values())
         for picture in tmp_path.glob("*.png"):
             if f"images/{picture.name}" in shown:
                 shutil.copy(picture, ROOT / "docs" / "images")

@@ -42,7 +42,7 @@ def pool_visits(visits: Any, *, time: str, count: str) -> pd.DataFrame:
     Notes
     -----
     With s² the pooled variance of the log counts within years, a year of n visits has
-    ``obs_cv``² = (exp(s²) - 1) / n and ``obs_variance`` = ln(1 + ``obs_cv``²), about s² / n.
+    a squared ``obs_cv`` of (exp(s²) - 1) / n, and an ``obs_variance`` of about s² / n.
 
     Examples
     --------
