@@ -181,9 +181,12 @@ def test_forecasts_of_a_drifting_population_cover(drift):
 
 
 def test_walds_interval_for_K_is_open_without_regulation():
-    wandering = fit(lh.ARGenerator([0.99], mean=500).simulate(25, rng=0), reps=0).derived()
-    assert wandering.loc["mu_D", "lower"] < 0
-    assert wandering.loc["K", ["lower", "upper"]].tolist() == [0, np.inf]
+    runs = lh.ARGenerator([0.99], mean=500).simulate(25, reps=40, rng=0)
+    tables = [fit(runs[run], reps=0).derived() for run in runs]
+    in_doubt = [table.loc["mu_D", "lower"] < 0 for table in tables]
+    is_open = [table.loc["K", ["lower", "upper"]].tolist() == [0, np.inf] for table in tables]
+    assert is_open == in_doubt
+    assert sum(in_doubt) > len(tables) / 2
 
 
 def test_series_are_read_by_their_labels(birds):

@@ -9,8 +9,8 @@ from lifehistory_ts.models.ar.census_error import VAGUE, _Deviance
 BIRDS = lh.datasets.load_simulated_birds()
 
 
-def fit(counts, maturity=1, reps=500, **options):
-    return lh.StageStructuredAR(counts, maturity=maturity, **options).fit(reps=reps, rng=0)
+def fit(counts, maturity=1, reps=500, rng=0, **options):
+    return lh.StageStructuredAR(counts, maturity=maturity, **options).fit(reps=reps, rng=rng)
 
 
 def test_no_error_is_the_same_however_it_is_said_and_a_series_equals_a_number():
@@ -24,12 +24,15 @@ def test_no_error_is_the_same_however_it_is_said_and_a_series_equals_a_number():
 @pytest.mark.parametrize("log", [False, True])
 def test_the_truth_is_recovered_where_ignoring_the_error_misses_it(log):
     process = lh.ARGenerator([0.8], mean=1, sigma2=0.1**2, log=log)
-    counts = process.simulate(3000, obs_cv=0.15, rng=0)
-    known, ignored = fit(counts, log=log, obs_cv=0.15), fit(counts, log=log)
+    runs = process.simulate(3000, reps=8, obs_cv=0.15, rng=0)
+    fits = [fit(runs[run], rng=run, log=log, obs_cv=0.15) for run in runs]
+    known, ignored = fits[0], fit(runs[0], log=log)
     assert ignored.derived().loc["mu_D", "lower"] > 0.4
+    # One interval's width varies by a tenth with its data and replicates, so several are averaged.
+    means = sum(each.derived().drop(columns="method") for each in fits) / len(fits)
     for name, truth in (("mu_D", 0.2), ("K", np.e if log else 1)):
-        row = known.derived().loc[name]
-        assert abs(row["estimate"] - truth) < 3 * row["std_err"]
+        row = means.loc[name]
+        assert abs(row["estimate"] - truth) < 3 * row["std_err"] / np.sqrt(len(fits))
         assert row["upper"] - row["lower"] == pytest.approx(3.92 * row["std_err"], rel=0.25)
     assert abs(known.params["sigma2"] - 0.01) < 3 * known.bse["sigma2"]
     assert ignored.test_whiteness().pvalue < 1e-6 < known.test_whiteness().pvalue
@@ -40,7 +43,8 @@ def test_error_alone_does_not_look_like_regulation():
     runs = walk.simulate(30, reps=60, obs_cv=0.2, rng=0)
 
     def rejections(obs_cv):
-        fits = (fit(runs[run], reps=99, log=True, obs_cv=obs_cv) for run in runs)
+        # Each fit has its own replicates, or one unlucky critical value would decide them all.
+        fits = (fit(runs[run], reps=99, rng=run, log=True, obs_cv=obs_cv) for run in runs)
         return sum(res.test_density_dependence().pvalue <= 0.05 for res in fits)
 
     assert rejections(0.2) <= stats.binom(60, 0.05).ppf(0.995) < 25 < rejections(None)

@@ -89,12 +89,14 @@ def test_a_null_has_the_gamma_and_no_drift(deer):
     assert_allclose(process.residuals.mean(axis=0), 0, atol=1e-12)
 
 
-def test_interval_ends_are_where_the_test_starts_to_reject(deer_fit):
-    lower, upper = deer_fit.derived().loc["gamma", ["lower", "upper"]]
-    test = deer_fit._uncertainty.test("gamma")
+def test_interval_ends_are_where_the_test_starts_to_reject(deer):
+    # Well inside the upper end the p-value is only 0.09, and few replicates let it dip below 0.05.
+    res = lh.AgeStructuredVAR(deer).fit(reps=1999, rng=0)
+    lower, upper = res.derived().loc["gamma", ["lower", "upper"]]
+    test = res._uncertainty.test("gamma")
     assert test.pvalue(upper + 0.03) <= 0.05 < test.pvalue(upper - 0.03)
     assert test.pvalue(lower - 0.01) <= 0.05 < test.pvalue(lower + 0.01)
-    assert (lower > 0) == (deer_fit.test_density_dependence().pvalue <= 0.025)
+    assert (lower > 0) == (res.test_density_dependence().pvalue <= 0.025)
 
 
 def test_corrected_coefficients_give_the_raw_ones_on_average(two_classes):
