@@ -30,13 +30,10 @@ NOT_YET = (
     "ThetaLogistic",
     "ThetaLogisticGenerator",
     "ThetaLogisticResults",
-    "demographic_variance",
     # Single members, by the name that they are defined under.
     "SeriesModel.hessian",
     "SeriesModel.loglike",
     "SeriesModel.score",
-    "obs_error_sensitivity",
-    "plot_obs_error_sensitivity",
 )
 
 EXPORTED = {name: getattr(lh, name) for name in lh.__all__ if callable(getattr(lh, name))}

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from lifehistory_ts.census import arguments
+from lifehistory_ts.census.docstrings import documented
 from lifehistory_ts.graphics.inference import plot_obs_error
 from lifehistory_ts.inference.progress import progress_bar
 from lifehistory_ts.inference.record import FitSettings
@@ -46,10 +47,10 @@ def obs_error_sensitivity(
 
     Parameters
     ----------
-    cvs
+    cvs : array_like, optional
         Coefficients of variation of the counts' error. By default they run from 0 to nearly
         the error that would explain all the variance.
-    alpha
+    alpha : float, default 0.05
         The significance level of the intervals.
 
     Returns
@@ -64,10 +65,22 @@ def obs_error_sensitivity(
     return _tabulate(self._spec, settings, self._fit.largest_error, cvs, alpha)
 
 
+@documented
 def plot_obs_error_sensitivity(
     self: CensusResults[FitT], cvs: Any = None, *, alpha: float = 0.05, fig: Figure | None = None
 ) -> Figure:
-    """Plot `obs_error_sensitivity`."""
+    """Plot `obs_error_sensitivity`.
+
+    Parameters
+    ----------
+    cvs : array_like, optional
+        Coefficients of variation of the counts' error. By default they run from 0 to nearly the
+        error that would explain all the variance.
+    $alpha
+    $fig
+
+    $returns_figure
+    """
     return plot_obs_error(obs_error_sensitivity(self, cvs, alpha=alpha), fig=fig)
 
 

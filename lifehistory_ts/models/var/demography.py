@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 
 from lifehistory_ts.census import arguments
+from lifehistory_ts.census.aliases import ArrayLike
+from lifehistory_ts.census.docstrings import documented
 from lifehistory_ts.census.reading.cells import as_list
 from lifehistory_ts.generators.var.kernel import first_cell, not_negative, steady_growth
 from lifehistory_ts.generators.var.labels import class_names
@@ -22,7 +24,8 @@ class Demography(NamedTuple):
         return self.variance / K / total_stochasticity
 
 
-def demographic_variance(projection: Any, variances: Any = None) -> float:
+@documented
+def demographic_variance(projection: ArrayLike, variances: ArrayLike | None = None) -> float:
     """The variance in yearly growth that one individual's chance fate adds (eq. 11).
 
     Divided by the population size, it is the demographic part of the variance in the growth rate.
@@ -30,12 +33,27 @@ def demographic_variance(projection: Any, variances: Any = None) -> float:
 
     Parameters
     ----------
-    projection
+    projection : array_like
         The mean projection matrix: row i, column j is what one individual of class j contributes
         to class i next year.
-    variances
+    variances : array_like, optional
         The variance of that contribution among individuals, in the same layout. The default is
         the binomial p (1 - p), which holds for survival and for at most one daughter a year.
+
+    Returns
+    -------
+    float
+        The demographic variance.
+
+    References
+    ----------
+    $lande2006
+
+    Examples
+    --------
+    >>> import lifehistory_ts as lh
+    >>> print(lh.demographic_variance([[0.5, 0.5], [0.5, 0.5]]))
+    0.5
     """
     names = class_names("projection", projection, others=(variances,))
     return checked_variance(*checked_projection(projection, variances, names, "variances"))
