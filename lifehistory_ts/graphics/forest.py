@@ -1,4 +1,4 @@
-"""The forest plot of a table from `fit_many`."""
+"""Forest plots: of the series of `fit_many`, and of one fit under other assumptions."""
 
 from __future__ import annotations
 
@@ -52,22 +52,38 @@ def plot_forest(
     table = as_pandas(table)
     quantity = _chosen(table, quantity)
     fdr = arguments.real_number("fdr", fdr, above=0, below=1)
-    shown = table[table[quantity].notna()]
+    table = table.reindex(
+        columns=[quantity, f"{quantity}_lower", f"{quantity}_upper", "pvalue_fdr"]
+    )
+    if arguments.flag("sort", sort):
+        table = table.sort_values(quantity, ascending=False, kind="stable")
+    return _draw(table, quantity, fdr, f"FDR {100 * fdr:g}%", ax)
+
+
+def plot_assumptions(table: pd.DataFrame, level: float, ax: Axes | None) -> Figure:
+    """The table of `check_assumptions`, whose test is at this `level`."""
+    fig, ax = canvas.one_panel(ax, (7.5, 1.6 + 0.35 * len(table)))
+    ax.axvline(table["estimate"].iloc[0], color=canvas.FIT, lw=0.8, ls="--", zorder=0)
+    _draw(table, table.attrs["quantity"], level, f"test at {100 * level:g}%", ax)
+    return fig
+
+
+def _draw(table: pd.DataFrame, quantity: str, level: float, test: str, ax: Axes | None) -> Figure:
+    """The columns begin with the estimate, its lower and upper end, and the p-value."""
+    shown = table[table.iloc[:, 0].notna()]
     if shown.empty:
         raise ValueError(f"No series has an estimate of {quantity}. See the messages and notes.")
-    if arguments.flag("sort", sort):
-        shown = shown.sort_values(quantity, ascending=False, kind="stable")
     count, labelled = len(shown), len(shown) <= _MOST_LABELS
     fig, ax = canvas.one_panel(ax, (6.5, max(2.5, 1.6 + 0.22 * count) if labelled else 7))
 
-    values = shown[[quantity, f"{quantity}_lower", f"{quantity}_upper"]].to_numpy(dtype=float)
+    values = shown.iloc[:, :3].to_numpy(dtype=float)
     edges = _edges(values)
     estimate, lower, upper = np.clip(values, *edges).T
     rows, size = np.arange(count), 5 if labelled else 1.5
-    pvalues = shown["pvalue_fdr"].to_numpy(dtype=float) if "pvalue_fdr" in shown else rows * np.nan
+    pvalues = shown.iloc[:, 3].to_numpy(dtype=float)
     for chosen, colour, face, label in (
-        (pvalues <= fdr, canvas.FIT, canvas.FIT, f"Regulated (FDR {100 * fdr:g}%)"),
-        (pvalues > fdr, canvas.GUIDE, "white", "No clear evidence"),
+        (pvalues <= level, canvas.FIT, canvas.FIT, f"Regulated ({test})"),
+        (pvalues > level, canvas.GUIDE, "white", "No clear evidence"),
         (np.isnan(pvalues), canvas.DATA, "white", "Not tested"),
     ):
         if not chosen.any():

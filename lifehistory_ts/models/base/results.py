@@ -18,7 +18,7 @@ from lifehistory_ts.census.formula_terms import terms_of
 from lifehistory_ts.diagnostics import residuals
 from lifehistory_ts.diagnostics.residuals import ljung_box
 from lifehistory_ts.generators.base import ProcessGenerator
-from lifehistory_ts.graphics.assumptions import plot_assumptions
+from lifehistory_ts.graphics.forest import plot_assumptions
 from lifehistory_ts.graphics.growth import plot_risk
 from lifehistory_ts.graphics.inference import plot_confidence_curve
 from lifehistory_ts.graphics.series import plot_fit_and_residuals
