@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from lifehistory_ts.census import arguments
-from lifehistory_ts.census.harvest import Plan, checked_plan
+from lifehistory_ts.census.harvest import Plan, checked_plan, is_after_harvest
 from lifehistory_ts.exceptions import LifeHistoryWarning
 from lifehistory_ts.generators.base import ProcessGenerator
 from lifehistory_ts.generators.randomness import RandomSource
@@ -88,6 +88,7 @@ class ThetaLogisticGenerator(ProcessGenerator):
         rng: RandomSource = None,
         harvest: Any = None,
         harvest_rate: Any = None,
+        counted: str = "before_harvest",
     ) -> pd.Series | pd.DataFrame:
         """Simulate `length` years, numbered from 0, as every generator does, but with a harvest.
 
@@ -100,15 +101,16 @@ class ThetaLogisticGenerator(ProcessGenerator):
         harvest_rate
             Instead, the share of the true population that is removed, from 0 to 1.
         """
+        after_harvest = is_after_harvest(counted)
 
         def run(steps: int, reps: int, initial: Any, rng: np.random.Generator) -> np.ndarray:
             if harvest is None and harvest_rate is None:
                 return self._run(steps, reps, initial, rng)
             plan = checked_plan(harvest, harvest_rate, np.arange(int(length)))
             mode: Any = "edge" if np.isscalar(harvest) or np.isscalar(harvest_rate) else "constant"
-            earlier = (steps - int(length) + 1, 0)
+            earlier = (steps - int(length) + (not after_harvest), 0)
             plan = Plan(*(np.pad(values, earlier, mode) for values in plan))
-            return self._run(steps, reps, initial, rng, plan)
+            return self._run(steps, reps, initial, rng, plan, after_harvest)
 
         return self._simulated(run, length, reps, burn, initial, obs_cv, rng)
 
@@ -247,13 +249,15 @@ class ThetaLogisticGenerator(ProcessGenerator):
         initial: Any,
         rng: np.random.Generator,
         plan: Plan | None = None,
+        after_harvest: bool = False,
     ) -> np.ndarray:
         start = arguments.real_number("initial", self.K if initial is None else initial, at_least=1)
         curve, x = self._curve, np.full(reps, math.log(start))
         block = rng.standard_normal((steps, reps))
         for year in range(steps):
-            x = x if plan is None else plan.left(year, x)
-            block[year] = x = theta_kernel.step(curve, self.dem_variance, x, block[year])
+            x = x if plan is None or after_harvest else plan.left(year, x)
+            x = theta_kernel.step(curve, self.dem_variance, x, block[year])
+            block[year] = x = plan.left(year, x) if plan is not None and after_harvest else x
         return np.exp(block, out=block)
 
 

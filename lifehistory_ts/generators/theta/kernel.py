@@ -98,10 +98,25 @@ def step(
 
 
 def expected_count(
-    curve: Curve, dem_variance: float, x: np.ndarray, forcing: Any = 0.0
+    curve: Curve,
+    dem_variance: float,
+    x: np.ndarray,
+    forcing: Any = 0.0,
+    number: Any = 0.0,
+    rate: float = 0.0,
 ) -> np.ndarray:
-    """Next year's expected count: N exp(r), less the part that falls below one individual."""
+    """Next year's expected count: N exp(r), less the part that falls below one individual.
+
+    The share `rate` and a `number` of animals are removed just before that count.
+    """
     mean, variance = moments(curve, dem_variance, np.maximum(x, 0.0), forcing)
     with np.errstate(over="ignore", divide="ignore"):
-        surviving = special.ndtr((x + mean + variance) / np.sqrt(variance))
-        return np.exp(x + mean + variance / 2) * surviving
+        return expected_left(x + mean + np.log1p(-rate), variance, number)
+
+
+def expected_left(mean: np.ndarray, variance: Any, number: Any) -> np.ndarray:
+    """The mean of a lognormal N less a `number`, which counts as 0 if under one individual."""
+    with np.errstate(over="ignore", divide="ignore"):
+        margin, spread = mean - np.log1p(np.maximum(number, 0)), np.sqrt(variance)
+        whole = np.exp(mean + variance / 2) * special.ndtr((margin + variance) / spread)
+        return whole - number * special.ndtr(margin / spread) if np.any(number) else whole

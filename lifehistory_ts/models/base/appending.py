@@ -173,32 +173,38 @@ def _options(
         if options.get(name) is None and not refit:
             raise ValueError(f"The fit had no {name}, so giving one needs refit=True.")
         values = _continued(name, given.get(name), past, census, rows)
-        options[name] = dict(zip(census.years.tolist(), values.tolist(), strict=True))
+        by_year = dict(zip(census.years.tolist(), values.tolist(), strict=True))
+        options[name] = (options.get(name) or {}) | by_year  # a harvest may go on beyond the counts
     return options
 
 
 def _continued(name: str, given: Any, past: Past, census: Census, rows: Rows) -> np.ndarray:
     """An option in each year of the longer `census`. One that never changed goes on so."""
     old, years, is_harvest = past.by_year(name), census.years, name == "harvest"
-    values = np.append(old, np.full(len(years) - len(old), np.nan))
-    first = len(old) - is_harvest  # the last count's harvest comes after it too
-    usual = np.unique(old[past.census.visited & ~np.isnan(old)])
-    if is_harvest and len(usual) == 1:  # the newest count's harvest is left to a plan
-        values[first:-1] = np.where(np.isnan(values[first:-1]), usual[0], values[first:-1])
+    recorded = past.options.get(name) or {}
+    values = np.append(old, [recorded.get(year, np.nan) for year in years[len(old) :].tolist()])
+    # Whether a count's harvest comes after it, so that the last old count's is still to come.
+    lags = is_harvest and past.options.get("counted") != "after_harvest"
+    first, stop = len(old) - lags, len(years) - lags
+    used = past.census.visited | (is_harvest and past.options.get("gaps") == "bridge")
+    usual = np.unique(old[used & ~np.isnan(old)])
+    if is_harvest and len(usual) == 1:  # a harvest after the newest count is left to a plan
+        values[first:stop] = np.where(np.isnan(values[first:stop]), usual[0], values[first:stop])
     elif given is None and len(usual) == 1:
         values[first:] = usual[0]
     if given is not None and is_single(given):
-        if not is_harvest:
+        if not is_harvest or (not lags and stop - first == 1):
             values[first:] = arguments.real_number(name, as_pandas(given))
         elif usual.tolist() != [as_pandas(given)]:
             raise CensusError(
                 f"Give harvest by year, as in harvest={{{years[first]}: ...}}. The harvest of a "
-                f"year is taken after its count, so {list_years(years[first:-1])} needs one."
+                f"year is taken {'after' if lags else 'before'} its count, so "
+                f"{list_years(years[first:stop])} needs one."
             )
     elif given is not None:
         ahead = np.append(years, years[-1] + 1 + np.arange(MAX_STEPS))
         new, planned = np.split(values_by_year(name, given, rows, ahead), [len(years)])
-        if (changed := (np.abs(new - values) > 0)[:first] & census.visited[:first]).any():
+        if (changed := (np.abs(new - values) > 0)[:first] & used[:first]).any():
             raise CensusError(
                 f"{name} differs from that of the fit in {list_years(years[:first][changed])}. To "
                 "correct it, build the model again."

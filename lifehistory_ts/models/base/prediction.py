@@ -175,10 +175,11 @@ def _rewound(
         notes += (f"Missing covariates of {list_years(census.years[rows[unknown]])} are means.",)
     recorded = np.where(np.isnan(recorded), spec.fitted.covariate_means, recorded)
     if "harvest" in whole.options:
-        taken = whole.by_year("harvest")[rows - 1]
+        seasons = rows - (whole.options.get("counted") != "after_harvest")
+        taken = whole.by_year("harvest")[seasons]
         if (unknown := np.isnan(taken)).any():
             notes += (
-                f"The harvest of {list_years(census.years[rows[unknown] - 1])} is taken as 0.",
+                f"The harvest of {list_years(census.years[seasons[unknown]])} is taken as 0.",
             )
         earlier = Plan(np.nan_to_num(taken), np.zeros(len(rows)))
         plan = earlier if plan is None else Plan(*map(np.append, earlier, plan))

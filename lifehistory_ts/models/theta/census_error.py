@@ -1,4 +1,6 @@
-"""Maximum likelihood with census error: an extended Kalman filter, and Fisher scoring on it.
+"""Maximum likelihood by an extended Kalman filter, and Fisher scoring on it.
+
+It serves census error, uncounted years and an outside estimate of r1.
 
 The filter takes each year's step as linear around its own estimate. That is exact for theta = 0
 without demographic variance or harvest. Tests simulate the real process, and so allow for the rest.
@@ -22,35 +24,39 @@ POSITION, LEVEL, FALL, VARIANCE = range(4)
 _FEW_STARTS = np.array([[0.1, 0.55, 0.95], [0.5, 0.5, 0.5]])
 _MANY_STARTS = np.array([np.repeat(np.linspace(0, 1, 9), 2), np.tile([0.5, 0.02], 9)])
 # (deviance still to gain, steps): a replicate needs less care than the data.
-_QUICK, _THOROUGH = (3e-3, 15), (1e-6, 50)
+_IN_A_TEST, _QUICK, _THOROUGH = (0.03, 10), (3e-3, 15), (1e-6, 50)
+_SHORT = 0.75  # of the data's likelihood ratio, below which a replicate's need not be exact
 _SETTLED = 0.01
-_NUDGE = 1e-5
-_IN_CACHE = 60_000
+_NUDGE = {8: 1e-5, 4: 1e-3}  # by the bytes of a float
+_IN_CACHE = 480_000  # bytes
+_LEAST_NOISE_IN_SINGLE = 0.02  # a smaller yearly SD is lost in single precision's rounding
+# A curve under which an uncounted year's harvest takes everything must still have a likelihood,
+# and must not be excused by a variance without limit.
+_LEAST_LEFT, _LEAST_LEFT_IN_VARIANCE = 1e-3, 0.2
 
 
-class Errors(NamedTuple):
-    """For each transition, the variance of the error in the ln count before and after it."""
+class Layout(NamedTuple):
+    """What all series share, for each transition."""
 
-    before: np.ndarray
-    after: np.ndarray
+    opening_error: np.ndarray  # the variance of the error in the ln count that it starts from
     restarts: np.ndarray  # whether it opens a run of years, which knows only its first count
+    spans: np.ndarray  # its years
 
 
 class FilteredLogs(NamedTuple):
     innovations: np.ndarray  # each ln count less its prediction, with transitions as the first axis
     variances: np.ndarray
-    last_excess: np.ndarray  # the last true ln N less the ln count
+    last_excess: np.ndarray  # the last true ln N less the observed one
     last_variance: np.ndarray
     largest: np.ndarray  # the largest true ln N that a year grew from, less the pivot
 
-    @property
-    def deviance(self) -> np.ndarray:
-        deviance = (np.log(self.variances) + self.innovations**2 / self.variances).sum(axis=0)
-        return np.where(np.isnan(deviance), np.inf, deviance)
-
 
 def run_filter(
-    batch: Batch, errors: Errors, curve: Curve, forcing: np.ndarray | None
+    batch: Batch,
+    layout: Layout,
+    curve: Curve,
+    forcing: np.ndarray | None,
+    state: tuple[Any, Any] = (0.0, 0.0),
 ) -> FilteredLogs:
     """The extended Kalman filter of the true ln N, x, for many series and curves at once.
 
@@ -59,49 +65,66 @@ def run_filter(
         prediction:  x <- x + g(x) - q / 2,     P <- (1 + g'(x))^2 P + q,
         update:      e = y + h / 2 - x,     F = P + h,     x <- x + (P / F) e,     P <- (h / F) P.
 
-    x is held as its `excess` over the ln count, which a harvest magnifies by the `leverage`.
-    `curve` has the batch's pivot, and its fields broadcast against the batch's series.
+    An uncounted year has no update, and its harvest H leaves the share k = 1 - H exp(-x):
+
+        harvest:     x <- x + ln k,     P <- P / k^2.
+
+    x is held as its `excess` over the last ln count, which a harvest beside that count magnifies by
+    the `leverage`. `curve` has the batch's pivot, and its fields broadcast against the batch's
+    series. `forcing` has a row for each year, and `state` is the excess and P to go on from.
     """
+    dtype = batch.change.dtype
     theta = np.where(np.abs(curve.theta) < _LEAST_THETA, _LEAST_THETA, curve.theta)
-    reach = curve.slope / theta
-    level = curve.rate + reach - curve.env_variance / 2
-    targets = batch.change + (errors.after[:, None] + batch.dem_noise) / 2
-    shape = np.broadcast_shapes(np.shape(level), batch.pivot.shape)
-    innovations, variances = np.empty((2, len(targets), *shape))
-    is_harvested, has_dem_noise = (
-        len(each) == len(targets) for each in (batch.leverage, batch.dem_noise)
+    shape = np.broadcast_shapes(np.shape(curve.rate), batch.pivot.shape)
+    level = curve.rate - curve.env_variance / 2
+    theta, slope, reach, level, env_variance, excess, state_variance, largest = (
+        np.full(shape, values, dtype)
+        for values in (
+            theta,
+            curve.slope,
+            curve.slope / theta,
+            level,
+            curve.env_variance,
+            *state,
+            -np.inf,
+        )
     )
-    largest = np.full(shape, -np.inf)
-    for i, error in enumerate(errors.after):
-        if errors.restarts[i]:
-            excess, state_variance = (
-                np.full(shape, errors.before[i] / 2),
-                np.full(shape, errors.before[i]),
-            )
-        if is_harvested:
-            excess, state_variance = (
-                excess * batch.leverage[i],
-                state_variance * batch.leverage[i] ** 2,
-            )
-        power = excess + batch.offset[i]
-        np.maximum(largest, power, out=largest)
-        power *= theta
-        np.exp(np.minimum(power, _LARGEST_POWER, out=power), out=power)
-        innovation = np.multiply(reach, power, out=innovations[i])
-        innovation += targets[i]
-        innovation -= level
-        innovation -= excess
-        if forcing is not None:
-            innovation -= forcing[i]
-        power *= curve.slope
-        power -= 1
-        state_variance *= np.square(power, out=power)
-        state_variance += curve.env_variance
-        if has_dem_noise:
-            state_variance += batch.dem_noise[i]
-        one_minus_gain = error / np.add(state_variance, error, out=variances[i])
-        excess = error / 2 - one_minus_gain * innovation
+    half_error, at_pivot, power = batch.error / 2, slope - 1, np.empty(shape, dtype)
+    targets = batch.change + half_error + layout.spans[:, None].astype(dtype) * batch.dem_noise / 2
+    innovations, variances = np.empty((2, len(targets), *shape), dtype)
+    has_dem_noise, year = batch.dem_noise.any(), 0
+    for i, span in enumerate(layout.spans.tolist()):
+        if layout.restarts[i]:
+            excess[:], state_variance[:] = layout.opening_error[i] / 2, layout.opening_error[i]
+        if len(batch.leverage):
+            excess *= batch.leverage[i]
+            state_variance *= batch.leverage[i] ** 2
+        for years_left in reversed(range(span)):
+            np.add(excess, batch.offset[i], out=power)
+            np.maximum(largest, power, out=largest)
+            power *= theta
+            np.expm1(np.minimum(power, _LARGEST_POWER, out=power), out=power)
+            excess -= np.multiply(reach, power, out=innovations[i])
+            excess += level
+            if forcing is not None:
+                excess += forcing[year]
+            power *= slope
+            power += at_pivot
+            state_variance *= np.square(power, out=power)
+            state_variance += env_variance
+            if has_dem_noise:
+                state_variance += batch.dem_noise[i]
+            if years_left and len(batch.between):
+                left = np.maximum(1 - batch.between[year - i] * np.exp(-excess), _LEAST_LEFT)
+                excess += np.log(left)
+                state_variance /= np.maximum(left, _LEAST_LEFT_IN_VARIANCE) ** 2
+            year += 1
+        innovation = np.subtract(targets[i], excess, out=innovations[i])
+        variance = np.add(state_variance, batch.error[i], out=variances[i])
+        one_minus_gain = np.divide(batch.error[i], variance, out=power)
         state_variance *= one_minus_gain
+        one_minus_gain *= innovation
+        np.subtract(half_error[i], one_minus_gain, out=excess)
     return FilteredLogs(innovations, variances, excess, state_variance, largest)
 
 
@@ -110,7 +133,7 @@ class NoisyEstimator(Estimator):
 
     A point has a row for theta's position, the level and the fall of the curve, the environmental
     variance and each covariate. The fall is per standard deviation of the curve's shape over the
-    counts, so that it and the level hardly change with theta.
+    counts, so that it and the level hardly change with theta. Where r1 is sought, it is a last row.
     """
 
     def __init__(
@@ -119,17 +142,32 @@ class NoisyEstimator(Estimator):
         dem_variance: float,
         bounds: tuple[float, float],
         largest: float,
-        errors: Errors,
+        layout: Layout,
+        always_errs: bool,
     ) -> None:
+        """If every count has an error, the environment need have no variance."""
         super().__init__(drivers, dem_variance, bounds, largest)
-        self.errors = errors
-        if errors.after.all():
+        self.layout, self._effects = layout, slice(VARIANCE + 1, VARIANCE + 1 + drivers.shape[1])
+        if always_errs:
             self._floor = 0.0
 
     def filtered(self, batch: Batch, fits: Fits) -> FilteredLogs:
         forcing = np.tensordot(self._drivers, fits.effects, 1) if self._drivers.size else None
         with np.errstate(all="ignore"):
-            return run_filter(batch, self.errors, fits.curve, forcing)
+            return run_filter(batch, self.layout, fits.curve, forcing)
+
+    def observations(
+        self, batch: Batch, constraints: Constraints, fits: Fits
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The innovations and their variances, with a last row for an outside estimate of r1."""
+        innovations, variances = self.filtered(batch, fits)[:2]
+        if constraints.r1_se is None:
+            return innovations, variances
+        miss = ((batch.r1[0] - fits.curve.r1) / constraints.r1_se).astype(innovations.dtype)[None]
+        return np.concatenate([innovations, miss]), np.concatenate([variances, np.ones_like(miss)])
+
+    def deviance(self, batch: Batch, constraints: Constraints, fits: Fits) -> np.ndarray:
+        return _deviance(*self.observations(batch, constraints, fits))
 
     def fit_replicates(self, batch: Batch, *restrictions: Constraints) -> list[Fits]:
         return [self._fit(batch, constraints, _FEW_STARTS, _QUICK) for constraints in restrictions]
@@ -138,14 +176,17 @@ class NoisyEstimator(Estimator):
         self, batch: Batch, null: Constraints, alternative: Constraints, observed: float
     ) -> np.ndarray:
         """A difference that is sure to fall well short of `observed` is left too large."""
-        free = self._fit(batch, alternative, _FEW_STARTS, _QUICK).deviance
-        return self._fit(batch, null, _FEW_STARTS, _QUICK, free + observed / 2).deviance - free
+        if batch.change.std() > _LEAST_NOISE_IN_SINGLE:
+            batch = batch.rough(self._bounds[0])
+        free = self._fit(batch, alternative, _FEW_STARTS, _IN_A_TEST).deviance
+        enough = free + _SHORT * observed
+        return self._fit(batch, null, _FEW_STARTS, _IN_A_TEST, enough).deviance - free
 
     def fit_data(self, series: Batch, constraints: Constraints, tolerance: float = 0.0) -> Fits:
         copies = series.take(np.zeros(max(np.size(value) for value in constraints), int))
-        return self._fit(
-            copies, constraints, _MANY_STARTS, (max(tolerance, _THOROUGH[0]), _THOROUGH[1])
-        )
+        # A test, which states a tolerance, needs less care than an estimate.
+        care = (_QUICK[0] if tolerance else _THOROUGH[0]), _THOROUGH[1]
+        return self._fit(copies, constraints, _MANY_STARTS, care)
 
     def has_settled(self, series: Batch, constraints: Constraints, fit: Fits) -> bool:
         """Whether a search with twice the steps finds nothing better."""
@@ -154,20 +195,21 @@ class NoisyEstimator(Estimator):
 
     def free_rows(self, constraints: Constraints) -> list[int]:
         """Under one condition on the curve, the row `FALL` is the place along that line."""
-        count = sum(
-            value is not None for value in (constraints.r1, constraints.log_K, constraints.gamma)
-        )
+        held = (constraints.r1, constraints.log_K, constraints.gamma)
+        count = sum(value is not None for value in held) + constraints.seeks_r1
         curve = [LEVEL] if constraints.slope is not None else [LEVEL, FALL][count:]
-        effects = range(VARIANCE + 1, VARIANCE + 1 + self._drivers.shape[1])
+        others = range(VARIANCE + 1, self._effects.stop + constraints.seeks_r1)
         variance = [VARIANCE] * (constraints.env_variance is None)
-        return [*[POSITION] * constraints.seeks_theta, *curve, *variance, *effects]
+        return [*[POSITION] * constraints.seeks_theta, *curve, *variance, *others]
 
     def limits(self, constraints: Constraints) -> np.ndarray:
         """The lowest and the highest point, as two columns."""
-        limits = np.tile([-np.inf, np.inf], (VARIANCE + 1 + self._drivers.shape[1], 1))
+        limits = np.tile([-np.inf, np.inf], (self._effects.stop + constraints.seeks_r1, 1))
         limits[POSITION], limits[VARIANCE, 0] = self._ends, self._floor
-        if constraints.r1 is None and constraints.gamma is None:
+        if not constraints.knows_r1 and constraints.gamma is None:
             limits[FALL, 0] = 0.0
+        if constraints.seeks_r1 and constraints.log_K is not None:
+            limits[-1, 0] = 0.0
         return limits
 
     def _theta(self, constraints: Constraints, position: np.ndarray) -> np.ndarray:
@@ -190,7 +232,7 @@ class NoisyEstimator(Estimator):
         spread: np.ndarray,
     ) -> Fits:
         level, fall = point[LEVEL], point[FALL]
-        linear = conditions(constraints, theta, centre, batch.pivot)
+        linear = _conditions(batch, constraints, point, theta, centre)
         if constraints.slope is not None:
             fall = 0 * fall
         elif len(linear) == 2:
@@ -205,7 +247,7 @@ class NoisyEstimator(Estimator):
         slope = fall / spread
         variance = point[VARIANCE] if constraints.env_variance is None else constraints.env_variance
         curve = theta, batch.pivot, level + slope * centre, slope, variance
-        return Fits(np.array(np.broadcast_arrays(*curve, *point[VARIANCE + 1 :], np.nan)))
+        return Fits(np.array(np.broadcast_arrays(*curve, *point[self._effects], np.nan)))
 
     def start(self, batch: Batch, constraints: Constraints, shares: np.ndarray) -> np.ndarray:
         """Half the regulation that the counts show when taken as exact."""
@@ -213,11 +255,15 @@ class NoisyEstimator(Estimator):
         point[POSITION] = self._ends[0] + shares[0] * np.ptp(self._ends)
         theta = self._theta(constraints, point[POSITION])
         centre, spread = _shape_moments(batch, theta)
-        shape, variance = (box_cox(theta, batch.offset) - centre) / spread, batch.change.var(axis=0)
-        point[LEVEL] = batch.change.mean(axis=0)
-        point[FALL] = np.maximum(-(shape * batch.change).mean(axis=0), 0.1 * np.sqrt(variance)) / 2
+        shape = (box_cox(theta, batch.offset) - centre) / spread
+        change = batch.change / self.layout.spans[:, None]
+        variance = change.var(axis=0)
+        point[LEVEL] = change.mean(axis=0) + batch.between.sum(axis=0) / len(self._drivers)
+        point[FALL] = np.maximum(-(shape * change).mean(axis=0), 0.1 * np.sqrt(variance)) / 2
         point[VARIANCE] = shares[1] * variance + LEAST_VARIANCE
-        if len(linear := conditions(constraints, theta, centre, batch.pivot)) == 1:
+        if constraints.seeks_r1:
+            point[-1] = batch.r1[0]
+        if len(linear := _conditions(batch, constraints, point, theta, centre)) == 1:
             on_level, on_fall = linear[0][0], linear[0][1] / spread
             along = point[FALL] * on_level - point[LEVEL] * on_fall
             point[FALL] = along / np.hypot(on_level, on_fall)
@@ -234,7 +280,7 @@ class NoisyEstimator(Estimator):
         if not constraints.seeks_theta:
             starts = starts[:, starts[0] == starts[0, 0]]
         count, competing_starts, tables = len(batch.pivot), starts.shape[1], []
-        size = max(_IN_CACHE // (len(batch.change) * competing_starts), 20)
+        size = max(_IN_CACHE // (batch.change[:, 0].nbytes * competing_starts), 20)
         with np.errstate(all="ignore"):
             for first in range(0, count, size):
                 columns = np.arange(first, min(first + size, count))
@@ -301,19 +347,18 @@ class NoisyEstimator(Estimator):
         if constraints.seeks_theta:  # towards the middle, so as to stay within theta's bounds
             units[0] = np.where(point[POSITION] > self._ends.mean(), -10.0, 10.0)
         stencil = np.repeat(point[:, None], 1 + len(rows), axis=1)
-        stencil[rows, 1 + np.arange(len(rows))] += _NUDGE * units
+        stencil[rows, 1 + np.arange(len(rows))] += (nudge := _NUDGE[batch.change.itemsize]) * units
         theta = self._theta(constraints, stencil[POSITION])
         moments = np.array(_shape_moments(batch, theta[: 1 + constraints.seeks_theta]))
         own_theta = (np.arange(len(theta)) == 1) * int(constraints.seeks_theta)
         fits = self._fits(batch, constraints, stencil, theta, *moments[:, own_theta])
-        innovations, variances = self.filtered(batch, fits)[:2]
+        innovations, variances = self.observations(batch, constraints, fits)
 
         weights = 1 / variances[:, 0]
         roots = np.sqrt(2 * weights)
         standard = innovations[:, 0] * roots
         table = fits.table[:, 0].copy()
-        deviance = (standard**2).sum(axis=0) / 2 - batch_algebra.sum_of_logs(weights)
-        table[-1] = np.where(np.isnan(deviance), np.inf, deviance)
+        table[-1] = _deviance(innovations[:, 0], variances[:, 0])
         mean_derivatives, variance_derivatives = innovations[:, 1:], variances[:, 1:]
         mean_derivatives -= innovations[:, :1]
         mean_derivatives *= roots[:, None]
@@ -321,11 +366,11 @@ class NoisyEstimator(Estimator):
         variance_derivatives *= weights[:, None]
         gradient = np.einsum("nkr,nr->kr", mean_derivatives, standard)
         gradient += np.einsum("nkr,nr->kr", variance_derivatives, 1 - standard**2 / 2)
-        information = sum(
-            np.einsum("nkr,nlr->klr", each, each)
-            for each in (mean_derivatives, variance_derivatives)
-        )
-        gradient, information = gradient / _NUDGE, information / _NUDGE**2
+        information = np.zeros((len(rows), *gradient.shape))
+        for k in range(len(rows)):  # the lower triangle is all that is read
+            for each in (mean_derivatives, variance_derivatives):
+                information[k, : k + 1] += np.einsum("nr,nlr->lr", each[:, k], each[:, : k + 1])
+        gradient, information = gradient.astype(float) / nudge, information / nudge**2
 
         outward = -gradient * units
         stuck = ((point <= low)[rows] & (outward < 0)) | ((point >= high)[rows] & (outward > 0))
@@ -342,10 +387,22 @@ class NoisyEstimator(Estimator):
         return table, steps, np.nan_to_num(-(gradient * moves).sum(axis=0) / 2)
 
 
+def _deviance(innovations: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    deviance = (np.log(variances) + innovations**2 / variances).sum(axis=0)
+    return np.where(np.isnan(deviance), np.inf, deviance)
+
+
+def _conditions(
+    batch: Batch, constraints: Constraints, point: np.ndarray, theta: np.ndarray, centre: np.ndarray
+) -> list[tuple[Any, Any, Any]]:
+    held = constraints._replace(r1=point[-1]) if constraints.seeks_r1 else constraints
+    return conditions(held, theta, centre, batch.pivot)
+
+
 def _shape_moments(batch: Batch, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The mean and standard deviation, over the counts, of the regressor for each `theta`."""
-    shapes = box_cox(theta[..., None, :], batch.offset)
+    shapes = box_cox(theta[..., None, :].astype(batch.offset.dtype), batch.offset)
     centre = shapes.mean(axis=-2)
     shapes -= centre[..., None, :]
     squares = np.einsum("...nr,...nr->...r", shapes, shapes)
-    return centre, np.sqrt(squares / len(batch.offset)) + 1e-100
+    return centre.astype(float), np.sqrt(squares.astype(float) / len(batch.offset)) + 1e-100

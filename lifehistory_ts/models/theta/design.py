@@ -14,9 +14,10 @@ from lifehistory_ts.generators.randomness import stream
 from lifehistory_ts.generators.theta import ThetaLogisticGenerator
 from lifehistory_ts.generators.theta import kernel as theta_kernel
 from lifehistory_ts.models.base.family import Past
-from lifehistory_ts.models.theta.census_error import Errors, NoisyEstimator, run_filter
+from lifehistory_ts.models.theta.census_error import NoisyEstimator, run_filter
 from lifehistory_ts.models.theta.least_squares import Batch, Constraints
 from lifehistory_ts.models.theta.search import Estimator, Fits
+from lifehistory_ts.models.theta.transitions import Transitions, linked_rows
 
 _ATTEMPTS = 10
 _SPARE = 20
@@ -44,7 +45,8 @@ def _kept_draws(seed: int, shape: tuple[int, int]) -> tuple[np.ndarray, ...]:
 class ThetaDesign:
     """`logs`, `covariates`, `harvest` and `cv` have a row for every year; `rows` are explained.
 
-    `before` is the ln N that each transition grows from, which is what the harvest left.
+    `before` is the ln N that each transition grows from, which is what the harvest left. `drivers`,
+    `removed`, `shares` and `left` have a row for each year within the transitions.
     """
 
     def __init__(
@@ -58,26 +60,36 @@ class ThetaDesign:
         constraints: Constraints,
         harvest: np.ndarray,
         cv: np.ndarray,
+        after_harvest: bool = False,
+        bridge: bool = False,
+        outside_r1: float = np.nan,
     ) -> None:
         self.dem_variance, self.bounds, self.constraints = dem_variance, bounds, constraints
-        self._counted, self.removed = logs[rows - 1], harvest[rows - 1]
-        self.shares = self.removed * np.exp(-self._counted)
-        self.before = self._counted + np.log1p(-self.shares)
-        self.change, self.last = logs[rows] - self.before, float(logs[-1])
-        self._restarts = np.diff(rows, prepend=-1) != 1
-        self.covariates, self.drivers = covariates, covariates.drivers[rows]
-        self.cv, self._cvs = cv[np.union1d(rows - 1, rows)], (cv[rows - 1, None], cv[rows, None])
-        self.is_harvested = bool(self.removed.any())
-        setting = self.drivers, dem_variance, bounds, self.before.max()
-        variances = log_error_variance(cv)
-        self.errors = Errors(variances[rows - 1], variances[rows], self._restarts)
-        self.noisy = NoisyEstimator(*setting, self.errors) if cv.any() else None
-        self.estimator = self.noisy or Estimator(*setting)
-        self.series = self._batch(*np.array([self._counted, self.before, logs[rows]])[..., None])
+        self.after_harvest, self.bridge, self.outside_r1 = after_harvest, bridge, outside_r1
+        self.transitions = transitions = Transitions(logs, harvest, cv, rows, after_harvest)
+        self.before, self.last = transitions.sizes[1], float(logs[-1])
+        self.change, self.spans = transitions.sizes[2] - self.before, transitions.layout.spans
+        self.covariates, self.drivers = covariates, covariates.drivers[transitions.steps]
+        self.cv, self.has_error = transitions.cv, bool(cv.any())
+        self.has_gaps = bool((self.spans > 1).any())
 
-    def _batch(self, counted: np.ndarray, before: np.ndarray, after: np.ndarray) -> Batch:
-        leverage = np.exp(counted - before) if self.noisy and self.is_harvested else None
-        return Batch.of(before, after - before, self.dem_variance, leverage)
+        seasons, counted = transitions.steps - (not after_harvest), np.flatnonzero(~np.isnan(logs))
+        self.removed, sizes = harvest[seasons], np.exp(np.interp(seasons, counted, logs[counted]))
+        # An uncounted year's size is interpolated, and was at least its harvest.
+        self.left = np.maximum(sizes - self.removed * (not after_harvest), 1.0)
+        self.shares = self.removed / np.maximum(self.left + self.removed, 1.0)
+        self.is_harvested = bool(self.removed.any())
+
+        setting = self.drivers, dem_variance, bounds, self.before.max()
+        self.filter: NoisyEstimator | None = None
+        if self.has_error or self.has_gaps or constraints.r1_se is not None:
+            self.filter = NoisyEstimator(*setting, transitions.layout, bool(cv[rows].all()))
+        self.estimator = self.filter or Estimator(*setting)
+        self.series = self._batch(transitions.sizes[..., None], np.array([outside_r1]))
+
+    def _batch(self, sizes: np.ndarray, r1: np.ndarray) -> Batch:
+        batch = self.transitions.batch(sizes, self.dem_variance, self.filter is not None)
+        return batch._replace(r1=r1[None])
 
     def loglike(self, fits: Fits) -> Any:
         return -(fits.deviance + len(self.change) * np.log(2 * np.pi)) / 2
@@ -130,34 +142,46 @@ class ThetaDesign:
 
     def one_step(self, fit: Fits) -> tuple[np.ndarray, np.ndarray]:
         """The mean and variance of each observed change, given the counts before it."""
-        if not self.noisy:
+        if not self.filter:
             forcing = self.drivers @ fit.effects
             return theta_kernel.moments(fit.curve, self.dem_variance, self.before, forcing)
-        filtered = self.noisy.filtered(self.series, Fits(fit.table[:, None]))
+        filtered = self.filter.filtered(self.series, Fits(fit.table[:, None]))
         return self.change - filtered.innovations[:, 0], filtered.variances[:, 0]
 
-    def present(self, fits: Fits, past: Past) -> tuple[Any, Any, Any]:
-        """By each of `fits`: the last true ln N, its variance, and the largest that grew."""
-        census, errors = past.census, log_error_variance(past.by_year("obs_cv"))
-        logs, removed = np.log(census.counts[:, 0]), past.by_year("harvest")
-        if not self.noisy:
+    def present(self, fits: Fits, past: Past, memory: dict[Any, Any]) -> tuple[Any, Any, Any]:
+        """By each of `fits`: the last true ln N, its variance, and the largest that grew.
+
+        The filter goes on from where `memory` left it, which keeps a run of predictions linear in
+        their number.
+        """
+        logs = np.log(past.census.counts[:, 0])
+        if not (self.filter and self.has_error):
             return logs[-1], 0.0, self.before.max()
-        largest = self.before.max() + self.noisy.filtered(self.series, fits).largest
-        drivers = self.covariates.standard(census.covariates)
-        broken = np.isnan(logs + removed)[:-1] | np.isnan(logs + drivers.sum(axis=1))[1:]
+        if (key := ("filter", id(fits))) not in memory:
+            largest = self.before.max() + self.filter.filtered(self.series, fits).largest
+            memory[key] = fits, largest, 0, None  # holding the fits keeps their id their own
+        _, largest, done, state = memory[key]
+        cv, harvest = past.by_year("obs_cv"), past.by_year("harvest")
+        drivers = self.covariates.standard(past.census.covariates)
+        unknown = np.isnan(np.roll(harvest, int(not self.after_harvest)) + drivers.sum(axis=1))
+        linked = linked_rows(past.census.counted, unknown, self.bridge)
         # The filter starts afresh with each unbroken run of years, so only the last one matters.
-        rows = np.arange(np.flatnonzero(np.append(True, broken))[-1] + 1, len(logs))
-        if not len(rows):
-            return logs[-1] + errors[-1] / 2, errors[-1], largest
-        before = np.log(census.counts[rows - 1, 0] - removed[rows - 1])
-        run = self._batch(*np.array([logs[rows - 1], before, logs[rows]])[..., None])
-        run = run._replace(offset=run.offset + run.pivot - self.series.pivot)
-        known = Errors(errors[rows - 1], errors[rows], rows == rows[0])
-        with np.errstate(all="ignore"):
-            filtered = run_filter(
-                run, known, fits.curve, np.tensordot(drivers[rows], fits.effects, 1)
-            )
-        return logs[-1] + filtered.last_excess, filtered.last_variance, largest
+        opening = np.setdiff1d(np.flatnonzero(past.census.counted), linked)[-1]
+        if state is None or not opening <= done < len(logs):
+            error = log_error_variance(cv[opening])
+            done, state = opening, (error / 2, error)
+        if len(rows := linked[linked > done]):
+            run = Transitions(logs, harvest, cv, rows, self.after_harvest)
+            batch = run.batch(run.sizes[..., None], self.dem_variance, filtered=True)
+            batch = batch._replace(offset=batch.offset + batch.pivot - self.series.pivot)
+            layout = run.layout._replace(restarts=np.zeros(len(rows), bool))
+            forcing = np.tensordot(drivers[run.steps], fits.effects, 1)
+            with np.errstate(all="ignore"):
+                filtered = run_filter(batch, layout, fits.curve, forcing, state)
+            leverage = np.exp(run.sizes[2, -1] - run.sizes[3, -1])
+            state = filtered.last_excess * leverage, filtered.last_variance * leverage**2
+        memory[key] = fits, largest, len(logs) - 1, state
+        return logs[-1] + state[0], state[1], largest
 
     def to_params(self, fits: Fits) -> np.ndarray:
         """theta, r1, K, the covariates and env_variance along the last axis; NaN if undefined."""
@@ -190,60 +214,88 @@ class ThetaDesign:
             needed = (
                 (reps - survivors + _SPARE) * tried // (survivors + 1) if survivors < reps else 0
             )
-            wanted = min(needed, max(_AT_ONCE // len(self.change), reps), _ATTEMPTS * reps - tried)
+            wanted = min(needed, max(_AT_ONCE // len(self.drivers), reps), _ATTEMPTS * reps - tried)
         if revived := max(reps - survivors, 0):
             runs, alive = self._run(fit, last, revive=True)
             kept.append(runs[..., np.flatnonzero(~alive)[:revived]])
-        batch = self._batch(*np.concatenate(kept, axis=-1)[..., :reps])
+        r1 = np.full(reps, self.outside_r1)
+        if self.constraints.r1_se is not None:
+            r1 = fit.curve.r1 + self.constraints.r1_se * stream(seed, "r1").standard_normal(reps)
+        batch = self._batch(np.concatenate(kept, axis=-1)[..., :reps], r1)
         return SimulatedSeries(batch, 1 - survivors / tried, revived)
 
     def _noise(self, reps: int, seed: int) -> Iterator[np.ndarray]:
         """For one set of runs after another: the normal draws, and then any census errors."""
-        shape, census = (len(self.change), reps), stream(seed, "census error")
+        shape, census = (len(self.drivers), reps), stream(seed, "census error")
         for normal in (_kept_draws if _ATTEMPTS * shape[0] * reps <= _MOST_KEPT else _draws)(
             seed, shape
         ):
-            errors = [
-                log_error(cv, census.standard_normal(shape)) for cv in self._cvs if self.noisy
-            ]
+            # Each year gets the CVs of its transition, which reads only those of its last year.
+            cvs = [np.repeat(cv, self.spans, axis=0) for cv in self.transitions.cvs]
+            errors = [log_error(cv, census.standard_normal(shape)) for cv in cvs if self.has_error]
             yield np.array([normal, *errors])
 
     def _run(
         self, fit: Fits, noise: np.ndarray, *, revive: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The ln count before each transition, after its harvest and after it; and who survived.
+        """The four ln N of each transition, as in `Transitions.sizes`, and who survived.
 
         Any errors in `noise` are of the counts that open a run of years, and of the later ones.
         With `revive`, each transition of a run that dies still follows the model: it goes on from
         one individual, or from the data's count where a crash was certain.
         """
         curve, forcing, (normal, *errors) = fit.curve, self.drivers @ fit.effects, noise
-        runs, alive = np.empty((3, *normal.shape)), np.ones(normal.shape[1], dtype=bool)
-        counted, before, after = runs
+        data, ends = self.transitions, np.cumsum(self.spans) - 1
+        runs, alive = (
+            np.empty((4, len(ends), normal.shape[1])),
+            np.ones(normal.shape[1], dtype=bool),
+        )
+        opening, before, after, closing = runs
         error: Any = 0.0
+
+        def grown(x: Any, year: int) -> tuple[np.ndarray, Any]:
+            """Next year's x, and whether it was certain to be below one individual."""
+            mean, variance = theta_kernel.moments(curve, self.dem_variance, x, forcing[year])
+            spread = np.sqrt(variance)
+            return x + mean + spread * normal[year], revive and x + mean < -_CERTAIN * spread
+
         with np.errstate(all="ignore"):
-            for i, restarts in enumerate(self._restarts):
-                counted[i] = self._counted[i] if restarts else np.maximum(after[i - 1], error)
-                error = errors[0][i] if errors and restarts else error
-                x = before[i] = self._left(i, counted[i])
+            for i, (restarts, end) in enumerate(
+                zip(data.layout.restarts, ends.tolist(), strict=True)
+            ):
+                opening[i] = data.sizes[0, i] if restarts else np.maximum(closing[i - 1], error)
+                error = errors[0][end] if errors and restarts else error
+                x = before[i] = _left(opening[i], data.after_opening[i], data.sizes[0, i])
                 if errors:  # the harvest is exact, so what it leaves bears the whole error
-                    x = x + np.log1p(np.exp(counted[i] - x) * np.expm1(-error))
-                if self.removed[i] > 0:
+                    x = x + np.log1p(np.exp(opening[i] - x) * np.expm1(-error))
+                if data.after_opening[i] > 0:
                     alive &= x > -1e-9
                     x, before[i] = np.fmax(x, 0.0), np.maximum(before[i], 0.0)
-                mean, variance = theta_kernel.moments(curve, self.dem_variance, x, forcing[i])
-                after[i] = x + mean + np.sqrt(variance) * normal[i]
-                alive &= after[i] >= 0
-                if revive and (doomed := x + mean < -_CERTAIN * np.sqrt(variance)).any():
-                    counted[i, doomed], before[i, doomed] = self._counted[i], (x := self.before[i])
-                    mean, variance = theta_kernel.moments(curve, self.dem_variance, x, forcing[i])
-                    after[i, doomed] = x + mean + np.sqrt(variance) * normal[i, doomed]
-                if errors:
-                    after[i] += (error := errors[1][i])
+                for year in range(end + 1 - self.spans[i], end):
+                    taken = data.scaled_between(i, data.between[year - i], before[i])
+                    x = np.log(np.exp(grown(x, year)[0]) - taken * np.exp(before[i]))
+                    alive &= x >= 0
+                    x = np.fmax(x, 0.0)
+                x, doomed = grown(x, end)
+                alive &= x >= 0
+                if revive and doomed.any():
+                    opening[i, doomed], before[i, doomed] = data.sizes[:2, i]
+                    x[doomed] = grown(self.before[i], end)[0][doomed]
+                error = errors[1][end] if errors else 0.0
+                left = _left(x, data.before_closing[i], data.sizes[2, i])
+                after[i] = closing[i] = left + error
+                if data.before_closing[i]:
+                    after[i] = np.log(np.exp(x) + np.exp(left) * np.expm1(error))
+                    alive &= (left >= 0) & (after[i] >= 0)
+                    after[i], closing[i] = np.fmax(after[i], 0.0), np.fmax(closing[i], error)
         return runs, alive
 
-    def _left(self, i: int, counted: np.ndarray) -> np.ndarray:
-        """A cull takes the observed share, since its number may exceed a simulated population."""
-        if self.removed[i] < 0:
-            return np.logaddexp(counted, np.log(-self.removed[i]))
-        return counted + np.log1p(-self.shares[i]) if self.removed[i] else counted
+
+def _left(x: np.ndarray, removed: float, observed: float) -> np.ndarray:
+    """ln N after a harvest that took `removed` from the data's ln N, `observed`.
+
+    A cull takes the observed share, since its number may exceed a simulated population.
+    """
+    if removed < 0:
+        return np.logaddexp(x, np.log(-removed))
+    return x + np.log1p(-removed * np.exp(-observed)) if removed else x

@@ -73,7 +73,7 @@ def _fate_notes(replicates: SimulatedSeries, reps: int) -> list[str]:
 def corrected(design: ThetaDesign, refits: Fits, seed: int) -> Fits:
     """`refits` are the fits of series simulated from the raw estimates."""
     variance = _variance(design, refits)
-    if design.constraints.r1 is None and np.isfinite(design.raw.curve.log_K):
+    if not design.constraints.knows_r1 and np.isfinite(design.raw.curve.log_K):
         gamma = _median_unbiased_gamma(design, len(refits.deviance), seed)
         fit = design.fit(design.constraints._replace(gamma=gamma, env_variance=variance))
         if np.isfinite(fit.curve.log_K):

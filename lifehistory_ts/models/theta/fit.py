@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 
 import numpy as np
@@ -28,8 +28,9 @@ from lifehistory_ts.models.base.family import (
     Variants,
 )
 from lifehistory_ts.models.base.specification import Specification
+from lifehistory_ts.models.base.summary import Table
 from lifehistory_ts.models.lags.notes import cv_text
-from lifehistory_ts.models.theta import forecast, inference, management, notes, tables
+from lifehistory_ts.models.theta import forecast, inference, management, notes, surplus, tables
 from lifehistory_ts.models.theta.design import ThetaDesign
 from lifehistory_ts.models.theta.posterior import regulated_draws, unit_root_draws
 from lifehistory_ts.models.theta.search import Fits
@@ -42,7 +43,7 @@ _SPREADS = ("sd_N", "cv_N")
 class ThetaFit:
     def __init__(self, spec: Specification, record: Record, design: ThetaDesign) -> None:
         self.design, self._spec, self._record = design, spec, record
-        self.allows_for_census_error = design.noisy is not None
+        self.allows_for_census_error = design.has_error
         self._estimates, self._reps, self._seed = (
             record.estimates,
             record.settings.reps,
@@ -94,6 +95,18 @@ class ThetaFit:
     @property
     def unit_root_share(self) -> float:
         return unit_root_weight(upper_tail_pvalue(*self._ratios), len(self._ratios[1]))
+
+    @property
+    def r1_pvalue(self) -> float:
+        """That of an outside r1 against the counts; NaN without one."""
+        if not self.design.constraints.knows_r1:
+            return np.nan
+        test = partial(inference.r1_pvalue, self.design, self._reps, self._seed)
+        return self._record.remember("r1 pvalue", test)
+
+    @cached_property
+    def yield_curves(self) -> Curve:
+        return surplus.draws(self.design, self._seed)
 
     def _test(self, name: str) -> inference.ProfileTest | None:
         pvalue = upper_tail_pvalue(*self._ratios)
@@ -172,7 +185,7 @@ class ThetaFit:
             "Monte Carlo likelihood-ratio test",
             null="growth does not depend on size: a random walk with drift",
             alternative="growth falls as the population rises (one-sided)",
-            notes=() if self.design.constraints.r1 is None else (free_r1,),
+            notes=(free_r1,) if self.design.constraints.knows_r1 else (),
         )
 
     def at_maximum(self) -> Maximum:
@@ -186,23 +199,25 @@ class ThetaFit:
 
     def one_year_ahead(self) -> np.ndarray:
         design, fit = self.design, self.corrected
-        if design.noisy:
+        taken = design.transitions.before_closing
+        if design.filter:
             mean, variance = design.one_step(fit)
-            return np.exp(design.before + mean + variance / 2)
+            return kernel.expected_left(design.before + mean, variance, taken)
         forcing = design.drivers @ fit.effects
-        return kernel.expected_count(fit.curve, design.dem_variance, design.before, forcing)
+        return kernel.expected_count(fit.curve, design.dem_variance, design.before, forcing, taken)
 
     def variants(self) -> Variants:
         design = self.design
 
-        def regulated(request: ForecastRequest, count: int) -> ForecastDistribution:
-            draws = regulated_draws(design, count, request.rng)
-            return forecast.distribution(design, self.corrected, draws, request)
+        def simulate(
+            draw: Callable[..., Fits], centre: Fits, request: ForecastRequest, count: int
+        ) -> ForecastDistribution:
+            if (key := (draw, count)) not in request.memory:  # all years of a prediction share them
+                request.memory[key] = draw(design, count, request.rng)
+            return forecast.distribution(design, centre, request.memory[key], request)
 
-        def unit_roots(request: ForecastRequest, count: int) -> ForecastDistribution:
-            draws = unit_root_draws(design, count, request.rng)
-            return forecast.distribution(design, design.unit_root_fit, draws, request)
-
+        regulated = partial(simulate, regulated_draws, self.corrected)
+        unit_roots = partial(simulate, unit_root_draws, design.unit_root_fit)
         variants = [Variant(regulated), Variant(unit_roots, regulated=False)]
         return Variants(variants, lambda: upper_tail_pvalue(*self._ratios), len(self._ratios[1]))
 
@@ -226,6 +241,7 @@ class ThetaFit:
         yield from notes.of_noise(design, innovations, counts[self._spec.census.counted, 0])
         yield from notes.of_census_error(design, raw)
         yield from management.notes(design)
+        yield from notes.of_r1(design, fit, self.r1_pvalue)
         yield from notes.of_capacity(design, raw, fit, reps, findings)
         yield from notes.notes(design, raw, self._theta_is_vague)
         yield from notes.of_dynamics(design, raw, reps, findings)
@@ -243,14 +259,29 @@ class ThetaFit:
 
     def report(self, findings: Findings) -> Report:
         options = self._spec.options
-        fixed = ", ".join(f"{name} = {value:g}" for name, value in options["fixed"].items())
+        held = {
+            name: value for name, value in options["fixed"].items() if not self._spec.free[name]
+        }
+        fixed = ", ".join(f"{name} = {value:g}" for name, value in held.items())
         facts = [
             ("Scale of the fit", "yearly changes in ln N"),
             ("Demographic variance", f"{self.design.dem_variance:g}, as exact"),
             *management.facts(self.design),
-            *([("Census error", f"known, {cv_text(self.design.cv)}")] if self.design.noisy else []),
+            *(
+                [("Census error", f"known, {cv_text(self.design.cv)}")]
+                if self.design.has_error
+                else []
+            ),
             *([("Fixed", fixed)] if fixed else []),
         ]
+        if r1_se := self.design.constraints.r1_se:
+            facts.append(
+                ("Outside r1", f"{self.design.outside_r1:g}, with standard error {r1_se:g}")
+            )
+        if self.design.has_gaps:
+            facts.append(
+                ("Gaps", f"{len(self.design.transitions.between)} uncounted years bridged")
+            )
         if self.design.constraints.theta is None:
             facts.append(("Bounds on theta", "{:g} to {:g}".format(*options["theta_bounds"])))
         bootstrap_tables = (
@@ -259,4 +290,6 @@ class ThetaFit:
             else []
         )
         verdict = notes.verdict(self.design, self._reps, self._theta_is_vague, findings)
+        if notes.r1_is_no_growth_rate(self.design, self.corrected.curve):
+            bootstrap_tables.insert(0, Table.from_pairs("How to read r1", notes.BESIDE_R1))
         return Report(facts, bootstrap_tables, f"{{}} {verdict}".rstrip())

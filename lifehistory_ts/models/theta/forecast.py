@@ -48,30 +48,40 @@ class _Stepper:
     """
 
     def __init__(self, design: ThetaDesign, fits: Fits, request: ForecastRequest) -> None:
-        self._adds_error = request.census_error and design.noisy is not None
+        self._adds_error = request.census_error and design.has_error
         self._design, self._fits, self._plan = design, fits, request.plan
         self._drivers = design.covariates.standard(request.covariates)
-        self._last, self._state_variance, largest = design.present(fits, request.past)
+        self._last, self._state_variance, largest = design.present(
+            fits, request.past, request.memory
+        )
         if request.initial is not None:
             self._last, self._state_variance = np.log(request.initial[0]), 0.0
         self._ceiling = ceiling(fits.curve, largest, design.before)
 
     def _start(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        normal = rng.standard_normal(count) if self._design.noisy else np.zeros(count)
+        normal = rng.standard_normal(count) if self._design.has_error else np.zeros(count)
         return self._last + np.sqrt(self._state_variance) * normal
 
+    def _harvested(self, year: int, x: np.ndarray, *, grown: bool) -> np.ndarray:
+        """The plan acts on one side of the year's growth."""
+        is_due = grown == self._design.after_harvest
+        return self._plan.left(year, x) if is_due and self._plan is not None else x
+
     def _growing(self, year: int, x: np.ndarray) -> tuple[kernel.Curve, float, np.ndarray]:
-        x = x if self._plan is None else self._plan.left(year, x)
-        return self._fits.curve, self._design.dem_variance, np.minimum(x, self._ceiling)
+        x = np.minimum(self._harvested(year, x, grown=False), self._ceiling)
+        return self._fits.curve, self._design.dem_variance, x
 
     def expected_counts(self, rng: np.random.Generator) -> np.ndarray:
         """The mean of simulated paths, with each year's own noise averaged out exactly."""
         x, means = self._start(_MEAN_PATHS, rng), []
+        late = self._plan if self._design.after_harvest and self._plan is not None else ()
         for year, driver in enumerate(self._drivers):
             growing, forcing = self._growing(year, x), driver @ self._fits.effects
-            means.append(kernel.expected_count(*growing, forcing).mean())
+            taken = (values[year] for values in late)
+            means.append(kernel.expected_count(*growing, forcing, *taken).mean())
             normal = rng.standard_normal(_MEAN_PATHS // 2)
             x = kernel.step(*growing, np.append(normal, -normal), forcing)
+            x = self._harvested(year, x, grown=True)
         return np.array(means)
 
     def runs(self, shape: tuple[int, int], rng: np.random.Generator) -> Iterator[np.ndarray]:
@@ -80,7 +90,8 @@ class _Stepper:
         for year, driver in enumerate(self._drivers):
             for part in parts:
                 normal, forcing = rng.standard_normal(part.shape), driver @ self._fits.effects
-                part[:] = kernel.step(*self._growing(year, part), normal, forcing)
+                grown = kernel.step(*self._growing(year, part), normal, forcing)
+                part[:] = self._harvested(year, grown, grown=True)
             sizes = np.exp(x)
             yield with_typical_error(sizes, self._design.cv, rng) if self._adds_error else sizes
 

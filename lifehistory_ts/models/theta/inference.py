@@ -7,8 +7,10 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from lifehistory_ts.generators.theta.kernel import MAX_LOG_K
+from lifehistory_ts.inference.hypothesis import upper_tail_pvalue
 from lifehistory_ts.inference.inversion import InvertibleTest
 from lifehistory_ts.models.theta.design import ThetaDesign
 from lifehistory_ts.models.theta.least_squares import Constraints
@@ -27,20 +29,27 @@ _DECISIVE = (1.0, 3.5)  # the roots of the likelihood ratio between which an int
 
 
 def likelihood_ratios(
-    design: ThetaDesign, null: Constraints, alternative: Constraints, reps: int, seed: int
+    design: ThetaDesign,
+    null: Constraints,
+    alternative: Constraints,
+    reps: int,
+    seed: int,
+    some: np.ndarray | None = None,
 ) -> tuple[float, np.ndarray]:
     """Twice the log-likelihood ratio: the data's, and that of series from the best null fit.
 
     Those of the series are exact only near the data's, which is all that a p-value needs.
+    `some` picks the replicates to fit.
     """
     best = design.raw if alternative == design.constraints else design.fit(alternative)
     restricted = Fits(design.estimator.fit_data(design.series, null, _ROUNDING).table[:, 0])
     source = restricted
-    if design.noisy and null.env_variance is None:
-        added = NULL_EXTRA_NOISE * design.errors.after.mean()
+    if design.has_error and null.env_variance is None:
+        added = NULL_EXTRA_NOISE * design.series.error.mean() / design.spans.mean()
         source = restricted.with_variance(restricted.curve.env_variance + added)
     observed = float(_ratio(restricted.deviance - best.deviance))
     batch = design.simulate(source, reps, seed).batch
+    batch = batch if some is None else batch.take(some)
     return observed, _ratio(design.estimator.ratios(batch, null, alternative, observed))
 
 
@@ -49,6 +58,14 @@ def regulation_ratios(design: ThetaDesign, reps: int, seed: int) -> tuple[float,
     return likelihood_ratios(
         design, Constraints(slope=0.0), Constraints(theta=design.constraints.theta), reps, seed
     )
+
+
+def r1_pvalue(design: ThetaDesign, reps: int, seed: int) -> float:
+    """Of the outside r1, against what the counts say alone; by chi-square without replicates."""
+    alone = Constraints(theta=design.constraints.theta)
+    if reps:
+        return upper_tail_pvalue(*likelihood_ratios(design, design.constraints, alone, reps, seed))
+    return float(special.chdtrc(1, _ratio(design.raw.deviance - design.fit(alone).deviance)))
 
 
 def _ratio(difference: np.ndarray) -> np.ndarray:
@@ -91,6 +108,15 @@ class ProfileTest(InvertibleTest):
         roots = np.sqrt(simulated)
         sign = 1 if value < self.estimate else -1
         return sign * observed**0.5, np.concatenate([roots, [0.0], -roots])
+
+    def _some_roots(self, value: float, positions: np.ndarray) -> tuple[float, np.ndarray]:
+        """`_signed_roots`, at only these `positions` of its mirrored replicates."""
+        design, some = self._design, np.minimum(positions % (self._reps + 1), self._reps - 1)
+        observed, simulated = likelihood_ratios(
+            design, self._hold(value), design.constraints, self._reps, self._seed, some
+        )
+        sign = 1 if value < self.estimate else -1
+        return sign * observed**0.5, np.sign(self._reps - positions) * np.sqrt(simulated)
 
     def _to_value(self, place: Any) -> np.ndarray:
         return np.clip(self._unit * np.sinh(place), *self.bounds)
@@ -148,6 +174,8 @@ class ProfileTest(InvertibleTest):
             anchor=at_zero if matters else None,
             tolerance=0.04,
         )
+        if self._design.filter:  # its fits cost far more than the simulation
+            search.simulate_some = lambda level, some: self._some_roots(value_at(level), some)
         return value_at(search.crossing(alpha / 2, side))
 
 
@@ -201,7 +229,9 @@ def profile_test(
         )
 
     bounds = float(bounds[0]), float(bounds[1])
-    make = partial(GammaTest, unit_root_pvalue=unit_root_pvalue) if name == "gamma" else ProfileTest
+    # The test of regulation ignores an outside r1, so it does not bind an interval that uses one.
+    is_bound = name == "gamma" and not constraints.knows_r1
+    make = partial(GammaTest, unit_root_pvalue=unit_root_pvalue) if is_bound else ProfileTest
     return make(
         design, hold, estimate=estimate, bounds=bounds, unit=float(unit), reps=reps, seed=seed
     )

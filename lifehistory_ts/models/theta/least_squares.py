@@ -20,6 +20,7 @@ class Constraints(NamedTuple):
     """What a fit may not choose. Each is None, a number, or an array with one for each series.
 
     `gamma` goes with neither `r1` nor `log_K`. `slope` is None or 0, for density independence.
+    With `r1_se`, each series' outside estimate of r1 is one more observation, with that error.
     """
 
     theta: Any = None
@@ -28,6 +29,16 @@ class Constraints(NamedTuple):
     gamma: Any = None
     env_variance: Any = None
     slope: Any = None
+    r1_se: float | None = None
+
+    @property
+    def knows_r1(self) -> bool:
+        return self.r1 is not None or self.r1_se is not None
+
+    @property
+    def seeks_r1(self) -> bool:
+        """Whether r1 is a coordinate of the search. With gamma held, theta all but decides it."""
+        return self.r1_se is not None and self.r1 is None and self.gamma is None
 
     @property
     def seeks_theta(self) -> bool:
@@ -45,21 +56,18 @@ class Batch(NamedTuple):
     offset: np.ndarray  # ln N before each transition, minus `pivot`
     change: np.ndarray  # in ln N
     dem_noise: np.ndarray  # dem_variance / N; one row of zeros without demographic variance
-    leverage: np.ndarray  # the count over what the harvest leaves; one row of ones without any
     pivot: np.ndarray  # each series' largest ln N, so that no power of a large theta overflows
+    # Only the filter reads the rest. Each has no rows where there is no such thing.
+    error: np.ndarray  # the variance of the census error in ln N after each transition
+    leverage: np.ndarray  # what a harvest multiplies the error in ln N by, before each
+    between: np.ndarray  # each uncounted year's harvest, over the N that its transition starts from
+    r1: np.ndarray  # one row: the outside estimate
 
     @classmethod
-    def of(
-        cls,
-        before: np.ndarray,
-        change: np.ndarray,
-        dem_variance: float,
-        leverage: np.ndarray | None = None,
-    ) -> Batch:
-        pivot = before.max(axis=0)
+    def of(cls, before: np.ndarray, change: np.ndarray, dem_variance: float) -> Batch:
+        pivot, none = before.max(axis=0), np.empty((0, before.shape[1]))
         noise = dem_variance * np.exp(-before) if dem_variance else np.zeros((1, len(pivot)))
-        leverage = np.ones((1, len(pivot))) if leverage is None else leverage
-        return cls(before - pivot, change, noise, leverage, pivot)
+        return cls(before - pivot, change, noise, pivot, none, none, none, none)
 
     def take(self, columns: np.ndarray) -> Batch:
         return Batch(*(values.take(columns, axis=-1) for values in self))

@@ -30,7 +30,7 @@ def _log_exprel(w: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def filtered_loglike(design: ThetaDesign, params: np.ndarray) -> float:
-    """With census error. Outside the parameter space it is -inf."""
+    """By the filter. Outside the parameter space it is -inf."""
     if not (params[2] > 1 and params[-1] >= 0):
         return np.nan if np.isnan(params).any() else -np.inf
     curve, pivot = Curve.from_params(*params[[0, 1, 2, -1]]), design.before.max()
@@ -38,10 +38,10 @@ def filtered_loglike(design: ThetaDesign, params: np.ndarray) -> float:
         slope = curve.slope * np.exp(curve.theta * (pivot - curve.pivot))
         curve = curve._replace(pivot=pivot, rate=curve.growth(pivot), slope=slope)
         effects = params[3:-1] * design.covariates.units
-        mean, variance = design.one_step(Fits(np.array([*curve, *effects, np.nan])))
-        return float(
-            -np.sum(np.log(2 * np.pi * variance) + (design.change - mean) ** 2 / variance) / 2
-        )
+        fits = Fits(np.array([*curve, *effects, np.nan])[:, None])
+        assert design.filter
+        deviance = design.filter.deviance(design.series, design.constraints, fits)
+    return float(design.loglike(Fits(deviance)))
 
 
 class ExactLikelihood:

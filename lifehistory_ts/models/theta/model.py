@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,8 +12,13 @@ from lifehistory_ts.census import arguments
 from lifehistory_ts.census.arguments import Cost
 from lifehistory_ts.census.counts import Census
 from lifehistory_ts.census.error import cv_by_year
-from lifehistory_ts.census.harvest import recorded_harvest
-from lifehistory_ts.census.regressors import Covariates, first_dependent_column
+from lifehistory_ts.census.harvest import is_after_harvest, later_harvest, recorded_harvest
+from lifehistory_ts.census.regressors import (
+    Covariates,
+    check_covariates,
+    check_fluctuates,
+    first_dependent_column,
+)
 from lifehistory_ts.census.years import list_years
 from lifehistory_ts.exceptions import CensusError
 from lifehistory_ts.generators.theta.kernel import MAX_EXPONENT
@@ -22,7 +28,7 @@ from lifehistory_ts.models.base.family import Traits
 from lifehistory_ts.models.base.forecast import path_count
 from lifehistory_ts.models.base.future_covariates import MAX_STEPS
 from lifehistory_ts.models.base.model import CensusModel
-from lifehistory_ts.models.base.specification import complete_windows
+from lifehistory_ts.models.base.specification import FittedYears, complete_windows
 from lifehistory_ts.models.theta import estimation
 from lifehistory_ts.models.theta.design import ThetaDesign
 from lifehistory_ts.models.theta.fit import ThetaFit
@@ -30,6 +36,7 @@ from lifehistory_ts.models.theta.least_squares import Constraints
 from lifehistory_ts.models.theta.likelihood import ExactLikelihood, filtered_loglike
 from lifehistory_ts.models.theta.results import ThetaLogisticResults
 from lifehistory_ts.models.theta.search import LEAST_VARIANCE
+from lifehistory_ts.models.theta.transitions import linked_rows, spanned
 
 
 class ThetaLogistic(CensusModel):
@@ -94,36 +101,49 @@ class ThetaLogistic(CensusModel):
         theta_bounds: tuple[float, float] = (-1, 30),
         harvest: Any = None,
         obs_cv: Any = None,
+        counted: str = "before_harvest",
+        gaps: str = "skip",
+        r1_se: float = 0,
     ) -> None:
+        arguments.one_of("gaps", gaps, ("skip", "bridge"))
+        after_harvest, bridge = is_after_harvest(counted), gaps == "bridge"
         self.dem_variance = arguments.real_number("dem_variance", dem_variance, at_least=0)
         self.theta_bounds = _checked_bounds(theta_bounds)
         self._fixed = _checked_fixed(fixed)
+        if (r1_se := arguments.real_number("r1_se", r1_se, at_least=0)) and "r1" not in self._fixed:
+            raise ValueError(
+                "r1_se is the standard error of an r1. Give that as fixed={'r1': ...}."
+            )
+        held = {name: value for name, value in self._fixed.items() if name != "r1" or not r1_se}
         census = self._read(endog, exog, time, hold_back)
         cv = cv_by_year(obs_cv, census.years, census.counted, self._rows)
-        self._limit(cost, noisy=bool(cv.any()))
+        self._limit(cost, noisy=bool(cv.any() or bridge or r1_se))
         logs = self._checked_logs()
         names = ["theta", "r1", "K", *census.covariate_names, "env_variance"]
-        fitted = complete_windows(
-            census,
-            lags=1,
-            hold_back=self.hold_back,
-            needed=len(names) - len(self._fixed) + 2,
-            remedy="Add years, or estimate fewer parameters. For counts at a regular longer step, "
-            "number them 1, 2, 3, ...",
-        )
+        fitted = self._fitted_years(len(names) - len(self._fixed) + 2, bridge)
         rows, theta = fitted.rows, self._fixed.get("theta")
-        removed = recorded_harvest(harvest, census, self._rows, rows - 1)
+        steps = spanned(census.counted, rows)[1]
+        seasons = steps - (not after_harvest)
+        removed = recorded_harvest(harvest, census, self._rows, seasons, after_harvest)
+        covariates = fitted.filled_covariates(census)
+        covariates[steps] = census.covariates[steps]
         self._design = ThetaDesign(
             logs,
-            Covariates(fitted.filled_covariates(census), rows),
+            Covariates(covariates, steps),
             rows,
             dem_variance=self.dem_variance,
             bounds=self.theta_bounds if theta is None else (theta, theta),
-            constraints=Constraints(**self._fixed),
+            constraints=Constraints(**held, r1_se=r1_se or None),
             harvest=removed,
             cv=cv,
+            after_harvest=after_harvest,
+            bridge=bridge,
+            outside_r1=self._fixed.get("r1", np.nan),
         )
         self._check_estimable()
+        by_year = _options_by_year(census.years, harvest=removed, obs_cv=cv)
+        if "harvest" in by_year and (bridge or after_harvest):
+            by_year["harvest"] |= later_harvest(harvest, census, self._rows)
         self._declare(
             self._design.change.copy(),
             census.covariates[rows] if census.covariate_names else None,
@@ -134,9 +154,51 @@ class ThetaLogistic(CensusModel):
                 "dem_variance": self.dem_variance,
                 "fixed": self.fixed,
                 "theta_bounds": self.theta_bounds,
-                **_options_by_year(census.years, harvest=removed, obs_cv=cv),
+                **by_year,
+                **({"counted": counted} if after_harvest else {}),
+                **({"gaps": gaps} if bridge else {}),
+                **({"r1_se": r1_se} if r1_se else {}),
             },
-            fixed=tuple(self._fixed),
+            fixed=tuple(held),
+        )
+        if bridge:
+            handling = "The filter carries the population across those years"
+            self._amended(traits=dataclasses.replace(self.traits, gap_handling=handling))
+
+    def _fitted_years(self, needed: int, bridge: bool) -> FittedYears:
+        census, remedy = self._census, "Add years, or estimate fewer parameters."
+        unknown = np.isnan(census.covariates).any(axis=1)
+        rows = linked_rows(census.counted, unknown, bridge=True)
+        if not bridge:
+            try:
+                return complete_windows(
+                    census, lags=1, hold_back=self.hold_back, needed=needed, remedy=remedy
+                )
+            except CensusError as error:
+                if not len(linked_rows(census.counted, unknown, False)) < needed <= len(rows):
+                    raise
+                raise CensusError(
+                    f"{str(error).partition('. ')[0]}. The gaps are the cause. Pass "
+                    'gaps="bridge" to carry the population, and any harvest, across them.'
+                ) from None
+        if self.hold_back is not None:
+            raise ValueError('hold_back keeps to consecutive years, so it rules out gaps="bridge".')
+        check_fluctuates(census)
+        left_out = tuple(
+            f"{name!r} is missing in {list_years(census.years[1:][absent])}"
+            for name, absent in zip(
+                census.covariate_names, np.isnan(census.covariates[1:]).T, strict=True
+            )
+            if absent.any()
+        )
+        if len(rows) < needed:
+            raise CensusError(
+                f"Too few years: the model needs {needed} counts that follow an earlier one, and "
+                f"there are {len(rows)}. {''.join(f'{cause}. ' for cause in left_out)}{remedy}"
+            )
+        check_covariates(census, steps := spanned(census.counted, rows)[1])
+        return FittedYears(
+            arguments.read_only(rows), census.covariates[steps].mean(axis=0), left_out
         )
 
     @property
@@ -165,7 +227,11 @@ class ThetaLogistic(CensusModel):
                 f"{name!r}, too few to show how growth depends on size. Add years"
                 + (", or pass fixed={'theta': 1}." if sizes == 2 else ".")
             )
-        for size in (design.before, np.exp(design.before)) if design.drivers.size else ():
+        for size in (
+            (design.before, np.exp(design.before))
+            if design.drivers.size and not design.has_gaps
+            else ()
+        ):
             if first_dependent_column(np.column_stack([design.drivers, size])) is not None:
                 raise CensusError(
                     f"The covariates {list(self._census.covariate_names)} are collinear with last "
@@ -180,19 +246,19 @@ class ThetaLogistic(CensusModel):
 
     def loglike(self, params: Any) -> float:
         """The log-likelihood of the yearly changes in ln N, each given the counts before it."""
-        if self._design.noisy:
+        if self._design.filter:
             return filtered_loglike(self._design, self._checked_params(params))
         return ExactLikelihood(self._design, self._checked_params(params)).value()
 
     def score(self, params: Any) -> np.ndarray:
         """The gradient of `loglike`."""
-        if self._design.noisy:
+        if self._design.filter:
             return super().score(params)
         return ExactLikelihood(self._design, self._checked_params(params)).score()
 
     def hessian(self, params: Any) -> np.ndarray:
         """The second derivatives of `loglike`."""
-        if self._design.noisy:
+        if self._design.filter:
             return super().hessian(params)
         return ExactLikelihood(self._design, self._checked_params(params)).hessian()
 

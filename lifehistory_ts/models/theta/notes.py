@@ -10,11 +10,19 @@ from scipy import stats
 
 from lifehistory_ts.generators.theta.kernel import Curve, moments
 from lifehistory_ts.inference.intervals import spread
-from lifehistory_ts.models.base.family import Findings, Note, background, caveat, doubt
-from lifehistory_ts.models.base.summary import number
+from lifehistory_ts.models.base.family import LEVEL, Findings, Note, background, caveat, doubt
+from lifehistory_ts.models.base.summary import number, pvalue_text
 from lifehistory_ts.models.theta.design import ThetaDesign
 from lifehistory_ts.models.theta.inference import CHI_SQUARE_95
 from lifehistory_ts.models.theta.search import Fits
+
+# An r1 is called no growth rate above this many times the counts' largest yearly rise in ln N, and
+# always above the second, a twentyfold rise.
+BEYOND_ANY_RISE, IMPLAUSIBLE_R1 = 2.0, 3.0
+BESIDE_R1 = (
+    ("What it is", "the curve carried down to one individual, not a growth rate"),
+    ("For a real one", "give the species' own as fixed={'r1': ...}, with r1_se"),
+)
 
 _FAST_RETURN = 0.5
 _FEW = 20
@@ -53,14 +61,19 @@ def of_noise(design: ThetaDesign, innovations: np.ndarray, counts: np.ndarray) -
 
 
 def of_census_error(design: ThetaDesign, raw: Curve) -> Iterator[Note]:
-    if not design.noisy:
+    if design.has_gaps and not design.has_error:
+        yield background(
+            "The likelihood across uncounted years is that of an extended Kalman filter, and so an "
+            "approximation. The intervals and the test allow for it."
+        )
+    if not design.has_error:
         return
     yield background(
         "The estimates, intervals, test and forecasts allow for the stated census error, through "
         "an extended Kalman filter. The likelihood figures are that filter's approximation."
     )
     # Each change holds two errors, so this is the least variance that they can give it.
-    stated = np.mean(design.errors.before + design.errors.after)
+    stated = np.mean(design.transitions.layout.opening_error + design.series.error[:, 0])
     size = len(design.change) // 2
     if stats.chi2.cdf(size * design.change.var() / stated, size) < _NOTABLE:
         yield doubt(
@@ -76,6 +89,34 @@ def of_census_error(design: ThetaDesign, raw: Curve) -> Iterator[Note]:
         )
 
 
+def r1_is_no_growth_rate(design: ThetaDesign, curve: Curve) -> bool:
+    rise = max(np.max(design.change / design.spans), design.shares.max(), 0.0)
+    return not design.constraints.knows_r1 and bool(
+        curve.r1 > min(BEYOND_ANY_RISE * rise, IMPLAUSIBLE_R1)
+    )
+
+
+def of_r1(design: ThetaDesign, curve: Curve, pvalue: float) -> Iterator[Note]:
+    """`pvalue` is that of an outside r1 against the counts."""
+    if r1_is_no_growth_rate(design, curve):
+        yield caveat(
+            f"r1 = {number(curve.r1, 3)} is the curve carried down to one individual, far beyond "
+            "any rise in the counts, and not a growth rate of the species. If that rate is known, "
+            "give it as fixed={'r1': ...}, with its standard error as r1_se."
+        )
+    yield from map(doubt, against_r1(design, pvalue))
+
+
+def against_r1(design: ThetaDesign, pvalue: float) -> tuple[str, ...]:
+    if not pvalue <= LEVEL:
+        return ()
+    return (
+        f"The counts contradict the given r1 of {design.outside_r1:g} (p = {pvalue_text(pvalue)}). "
+        "Check that it is the logarithm of the yearly multiplication, and check r1_se, any fixed "
+        "theta, obs_cv and the harvest. The estimates, forecasts and yield rely on it.",
+    )
+
+
 def of_capacity(
     design: ThetaDesign, raw: Curve, fit: Curve, reps: int, findings: Findings
 ) -> Iterator[Note]:
@@ -85,14 +126,14 @@ def of_capacity(
     if reps and not findings.regulated and findings["gamma"].lower > 0:
         yield doubt(
             "The interval for gamma is above 0 although the test finds no clear regulation. The "
-            "interval takes the fixed r1 as true, while the test asks the counts alone."
+            "interval relies on the r1 that was given, while the test asks the counts alone."
         )
     if not np.isnan(fit.log_K):
         yield from _meaning_of_K(design, fit)
 
 
 def _capacity(design: ThetaDesign, curve: Curve) -> Iterator[Note]:
-    sizes = np.exp(design.before)
+    sizes = np.exp(design.transitions.sizes)  # on either side of each harvest
     undefined = "K, gamma, return_time, sd_N and cv_N are undefined (NaN)."
     K, largest = np.exp(curve.log_K), max(sizes.max(), np.exp(design.last))
     if not curve.slope > 0:
@@ -150,7 +191,7 @@ def _meaning_of_K(design: ThetaDesign, curve: Curve) -> Iterator[Note]:
 
 def of_dynamics(design: ThetaDesign, raw: Curve, reps: int, findings: Findings) -> Iterator[Note]:
     gamma = findings["gamma"].estimate
-    if raw.env_variance == 0 and not design.noisy:
+    if raw.env_variance == 0 and not design.has_error:
         yield caveat(
             "env_variance is estimated at zero: dem_variance alone explains the noise, and may be "
             "too large. sd_N at these estimates leaves out the environment, so it is probably "
@@ -255,7 +296,7 @@ def verdict(design: ThetaDesign, reps: int, is_vague: bool, findings: Findings) 
     if np.isnan(findings["K"].estimate):
         start = "Growth slows as the population rises, but the" if findings.regulated else "The"
         return f"{start} fit has no finite K; see the notes."
-    if reps and not findings.regulated and constraints.r1 is None:
+    if reps and not findings.regulated and not constraints.knows_r1:
         what = "gamma and K" if constraints.theta is not None else "gamma, theta and K"
         return f"The estimates of {what} describe the population only if it is regulated."
     if constraints.theta is not None:
@@ -268,7 +309,7 @@ def verdict(design: ThetaDesign, reps: int, is_vague: bool, findings: Findings) 
         return f"theta = {number(estimate, 3)} ({ends}).{rejects}"
     loosely = ", if only loosely" * (findings["gamma"].lower <= 0)
     known = [f"fixed={{'theta': {theta}}} ({_NAMED[theta]})" for theta in allowed]
-    if constraints.r1 is None:
+    if not constraints.knows_r1:
         known.append("fixed={'r1': ...} (from demography)")
     remedy = f" To add what you know, use {' or '.join(known)}." if known else ""
     return (
@@ -298,10 +339,10 @@ def notes(design: ThetaDesign, raw: Curve, is_vague: bool) -> Iterator[Note]:
         start = f"The raw theta of {raw.theta:g} is at its lower bound, not an estimate."
     elif is_vague:
         ridge = ": a lower theta with a higher r1 gives nearly the same curve"
-        start = f"The data cannot fix theta{'' if constraints.r1 is not None else ridge}."
+        start = f"The data cannot fix theta{'' if constraints.knows_r1 else ridge}."
     else:
         return
-    what = "theta" if constraints.r1 is not None else "theta or r1"
+    what = "theta" if constraints.knows_r1 else "theta or r1"
     yield caveat(
         f"{start} Do not report {what} without an interval. One that reaches theta_bounds is shown "
         "as open (inf), and the other intervals assume that theta is within them."

@@ -27,13 +27,14 @@ _VARIANCE_REACH = 6.0  # standard errors of its logarithm, on either side
 _CHAINS, _THIN = 500, 3
 _BURN_A_ROW = 20
 _SEEDS = 25
+_SLIGHT_NOISE = 0.01
 _ROUGH = (0.05, 6)
 
 
 def regulated_draws(design: ThetaDesign, count: int, rng: np.random.Generator) -> Fits:
     """Curves that fall as the population rises. Their `deviance` is that of their grid cell."""
-    if design.noisy:
-        return _given_error(design, design.constraints, count, rng)
+    if design.filter:
+        return _by_filter(design, design.constraints, count, rng)
     thetas, weights = _weighted_thetas(design)
     pivot, r1 = design.before.max(), design.constraints.r1
     # With r1 known, the curve is measured from N = 1 and has no constant to estimate.
@@ -53,8 +54,8 @@ def regulated_draws(design: ThetaDesign, count: int, rng: np.random.Generator) -
 
 def unit_root_draws(design: ThetaDesign, count: int, rng: np.random.Generator) -> Fits:
     """Flat curves: random walks with drift, the null of the test of regulation."""
-    if design.noisy:
-        return _given_error(design, Constraints(theta=1.0, slope=0.0), count, rng)
+    if design.filter:
+        return _by_filter(design, Constraints(theta=1.0, slope=0.0), count, rng)
     columns = design.covariates.with_constant[None]
     _, variance, coefficients, deviance = _draw(
         design, columns, design.change, np.zeros(1), count, rng, falling=False
@@ -65,12 +66,13 @@ def unit_root_draws(design: ThetaDesign, count: int, rng: np.random.Generator) -
     )
 
 
-def _given_error(
+def _by_filter(
     design: ThetaDesign, constraints: Constraints, count: int, rng: np.random.Generator
 ) -> Fits:
-    assert design.noisy
-    weights = design.known_noise, HALF_WEIGHT_THETA
-    return metropolis_draws(design.noisy, design.series, constraints, *weights, count, rng)
+    assert design.filter
+    # Without any known noise, the weight is even in the logarithm of every likely variance.
+    weights = design.known_noise or _SLIGHT_NOISE * design.raw.curve.env_variance, HALF_WEIGHT_THETA
+    return metropolis_draws(design.filter, design.series, constraints, *weights, count, rng)
 
 
 def _weighted_thetas(design: ThetaDesign) -> tuple[np.ndarray, np.ndarray]:
@@ -149,7 +151,7 @@ def metropolis_draws(
     """
     rows, limits = estimator.free_rows(constraints), estimator.limits(constraints)
     limits[VARIANCE] = -np.inf, np.inf
-    if constraints.r1 is None:
+    if not constraints.knows_r1:
         limits[FALL, 1] = STEEPEST * series.change.std()
 
     def assess(state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -157,7 +159,7 @@ def metropolis_draws(
         point = state.copy()
         point[VARIANCE] = known_noise * np.sinh(state[VARIANCE]) ** 2
         fits = estimator.fits_at(series, constraints, point)
-        cost = fits.table[-1] = estimator.filtered(series, fits).deviance
+        cost = fits.table[-1] = estimator.deviance(series, constraints, fits)
         if constraints.seeks_theta:
             weight = np.cosh(state[POSITION]) / (1 + (fits.curve.theta / half_weight_theta) ** 2)
             cost = cost - 2 * np.log(weight)
@@ -202,6 +204,8 @@ def _candidates(
     std_errs = np.sqrt((point[VARIANCE] + known_noise) / len(series.change))
     spread = np.tile(std_errs, (len(point), 1))
     spread[POSITION], spread[VARIANCE] = 0.2, np.sqrt(2 / len(series.change))
+    if constraints.seeks_r1:
+        spread[-1] = constraints.r1_se
     point[VARIANCE] = np.arcsinh(np.sqrt(point[VARIANCE] / known_noise))
     scattered, rows = np.tile(point, 40), estimator.free_rows(constraints)
     scattered[rows] += (np.tile(spread, 40) * rng.standard_normal(scattered.shape))[rows]

@@ -9,11 +9,13 @@ import pandas as pd
 
 from lifehistory_ts.census import arguments
 from lifehistory_ts.graphics import growth
+from lifehistory_ts.graphics.harvest import plot_yield
 from lifehistory_ts.graphics.series import plot_fit_and_residuals
+from lifehistory_ts.inference.quantities import Row
 from lifehistory_ts.models.base import forecast, risk, sensitivity
 from lifehistory_ts.models.base.forecast import Forecast, LabelledRequest
 from lifehistory_ts.models.base.results import CensusResults
-from lifehistory_ts.models.theta import management, notes, tables
+from lifehistory_ts.models.theta import management, notes, surplus, tables
 from lifehistory_ts.models.theta.fit import ThetaFit
 from lifehistory_ts.models.theta.inference import CHI_SQUARE_95
 
@@ -112,6 +114,8 @@ class ThetaLogisticResults(CensusResults[ThetaFit]):
         labelled = super()._request(steps, exog, initial, census_error)
         if steps is None:
             return labelled
+        doubts = notes.against_r1(self._fit.design, self._fit.r1_pvalue)
+        labelled = labelled._replace(notes=(*doubts, *labelled.notes))
         return management.planned(self._spec, self._fit.design, labelled, harvest, harvest_rate)
 
     def extinction_risk(
@@ -135,6 +139,36 @@ class ThetaLogisticResults(CensusResults[ThetaFit]):
         )
         arguments.real_number("threshold", threshold, at_least=1, hint="It is a population size.")
         return risk.table(self._spec, self._fit, labelled, threshold, alpha, self.reps)
+
+    def sustainable_yield(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The maximum sustainable yield, and the size and harvest rate that give it."""
+        fit, design, alpha = self._fit, self._fit.design, arguments.significance_level(alpha)
+
+        def compute() -> np.ndarray:
+            is_open = not self._rows(["gamma"], alpha, "inversion")["gamma"].lower > 0
+            fits = fit.corrected, fit.raw
+            return surplus.table(design, fits, fit.yield_curves, alpha, self.seed, is_open)
+
+        values = self._record.remember(f"sustainable yield {alpha!r}", compute)
+        table = pd.DataFrame(values.copy(), list(surplus.ROWS), list(Row._fields[:-1]))
+        table["method"] = "posterior"
+        table.attrs["notes"] = (
+            *management.too_hopeful(design),
+            *notes.against_r1(design, fit.r1_pvalue),
+            *self._record.cautions,
+            *self._spec.cautions,
+            *management.yield_notes(design, table),
+        )
+        return table
+
+    def plot_sustainable_yield(self, *, alpha: float = 0.05, ax: Axes | None = None) -> Figure:
+        """The yield against the size that the harvest leaves, with the recorded harvests."""
+        fit, table = self._fit, self.sustainable_yield(alpha)
+        name = self._spec.census.names[0]
+        frames = surplus.by_size(fit.design, fit.corrected, fit.yield_curves, alpha, name)
+        most, size, _ = table["estimate"]
+        peak = size - most * (not fit.design.after_harvest), most
+        return plot_yield(*frames, peak, alpha, table.attrs["notes"], ax=ax)
 
     def plot_growth(self, *, ax: Axes | None = None) -> Figure:
         """Each year's growth against the size before it, with the fitted curve and its band."""

@@ -25,9 +25,15 @@ def growth(
 
     Given the `share` of unregulated curves, the mean has a band.
     """
-    sizes = pd.Index(np.exp(design.before), name=name + " after harvest" * design.is_harvested)
+    spans, last = design.spans, np.cumsum(design.spans) - 1
+    # Across a gap it is the mean of the years, with their harvests put back.
+    lost = -np.log1p(-design.shares)
+    lost[last if design.after_harvest else last + 1 - spans] = 0.0
+    change = design.change + np.add.reduceat(lost - design.drivers @ fit.effects, last + 1 - spans)
+    middle = design.before + design.change * (1 - 1 / spans) / 2
+    sizes = pd.Index(np.exp(middle), name=name + " after harvest" * design.is_harvested)
     label = "Change in ln N" + ", less covariates" * bool(design.drivers.size)
-    observed = pd.Series(design.change - design.drivers @ fit.effects, sizes, name=label)
+    observed = pd.Series(change / spans, sizes, name=label)
     low, high = sizes.min(), sizes.max()
     grid = np.union1d(np.linspace(low, high, 150), np.geomspace(low, high, 100))
 
