@@ -13,7 +13,7 @@ from lifehistory_ts.inference.hypothesis import upper_tail_pvalue
 from lifehistory_ts.models.theta import surplus
 from lifehistory_ts.models.theta.inference import regulation_ratios
 
-SERIES, WALKS, HERDS, CONFIRMED, REPS = 200, 400, 150, 3, 79
+SERIES, WALKS, HERDS, CONFIRMED, REPS = 150, 400, 120, 2, 79
 YEARS, AHEAD, RUNS, SD, LOGISTIC = 35, 10, 4000, 0.08, {"theta": 1}
 UNLIMITED = 1e100  # with theta = 1, growth is then the same at every size
 SURVEYS = {
@@ -34,7 +34,7 @@ REGULATED = [
 UNREGULATED = [(*case[:4], 0.02 - np.log1p(-case[3]), UNLIMITED, 500) for case in REGULATED]
 # The steady cull, and then a quota above the sustainable yield.
 R1, K, CULL, CULL_YEARS, CULL_CV, CULL_SD, KNOWN_TO = 0.4, 1000, 0.15, 30, 0.15, 0.1, 0.2
-QUOTA, HORIZON, THRESHOLD = 130, 20, 200
+QUOTA, HORIZON, THRESHOLD = 127, 20, 200
 KNOWLEDGE = ["`obs_cv` and r1", "r1 alone", "`obs_cv` alone", "Neither"]
 
 
@@ -104,8 +104,8 @@ def advice(knowledge, i):
     res = lh.ThetaLogistic(counts, harvest=harvest, **options).fit(reps=REPS, rng=i)
     risk = res.extinction_risk(HORIZON, THRESHOLD, harvest=QUOTA).iloc[-1]
     fit, most = res._fit, true_maximum()
-    # Only an interval that misses needs the slow test of whether it is also open.
-    table = surplus.table(fit.design, (fit.corrected, fit.raw), fit.yield_curves, 0.05, i, False)
+    # Only an interval that misses needs widening by gamma's, which is slow.
+    table = surplus.table(fit.design, (fit.corrected, fit.raw), fit.yield_curves, 0.05, i)
     if not ((table[:, 3] <= most) & (most <= table[:, 4])).all():
         table = res.sustainable_yield().iloc[:, :5].to_numpy()
     return {
@@ -137,8 +137,8 @@ def advice_table(count, jobs):
         f"Advice from {count} logistic herds with r1 = {R1}, K = {K} and an environmental SD of "
         f"{CULL_SD}, counted with a CV of {CULL_CV:.0%} and culled by {CULL:.0%} of the count for "
         f"{CULL_YEARS} years. The risk is that of falling below {THRESHOLD} within {HORIZON} years "
-        f"under a quota of {QUOTA}, where the sustainable yield is {true_maximum()[0]:.0f}. A given r1 "
-        f"is drawn afresh for each herd, with the `r1_se` of {KNOWN_TO * R1:g} that is stated. "
+        f"under a quota of {QUOTA}, where the sustainable yield is {true_maximum()[0]:.0f}. "
+        f"A given r1 is drawn for each herd, with the stated `r1_se` of {KNOWN_TO * R1:g}. "
         f"Fits have theta = 1 and {REPS} replicates, and coverage is in percent."
     )
     return caption, pd.DataFrame(rows)

@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 
 from lifehistory_ts.census import arguments
+from lifehistory_ts.census.aliases import ArrayLike
+from lifehistory_ts.census.docstrings import documented
 from lifehistory_ts.census.harvest import Plan, checked_plan, is_after_harvest
 from lifehistory_ts.exceptions import LifeHistoryWarning
 from lifehistory_ts.generators.base import ProcessGenerator
@@ -25,6 +27,7 @@ _LARGEST_SIZE = math.exp(MAX_LOG_K)
 _TOLERATED_FACTOR = 2.0  # between the times to extinction of the diffusion and the yearly process
 
 
+@documented
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ThetaLogisticGenerator(ProcessGenerator):
     """Growth towards a carrying capacity, with a flexible form of regulation (eq. 1 and 2).
@@ -39,17 +42,31 @@ class ThetaLogisticGenerator(ProcessGenerator):
 
     Parameters
     ----------
-    theta
+    theta : float
         The form of regulation: 1 is logistic and 0 is Gompertz. With a large theta, growth holds
         up until the population is close to K.
-    r1
+    r1 : float
         The growth rate at N = 1.
-    K
+    K : float
         The carrying capacity, in individuals or pairs.
-    env_variance
+    env_variance : float
         The variance in growth rate that acts on all individuals alike.
-    dem_variance
+    dem_variance : float, default 0
         The variance among individuals in their contribution to next year's population.
+
+    References
+    ----------
+    Sæther, Engen, Grøtan and others (2008). Forms of density regulation and (quasi-) stationary
+    distributions of population sizes in birds. *Oikos* 117.
+
+    Examples
+    --------
+    >>> import lifehistory_ts as lh
+    >>> herd = lh.ThetaLogisticGenerator(theta=1, r1=0.3, K=1000, env_variance=0.01)
+    >>> round(herd.gamma, 2)
+    0.3
+    >>> herd.simulate(30, reps=5, harvest_rate=0.1, counted="after_harvest", rng=0).shape
+    (30, 5)
     """
 
     theta: float
@@ -83,23 +100,44 @@ class ThetaLogisticGenerator(ProcessGenerator):
         *,
         reps: int | None = None,
         burn: int | None = None,
-        initial: Any = None,
+        initial: ArrayLike | None = None,
         obs_cv: float | pd.Series | None = None,
         rng: RandomSource = None,
-        harvest: Any = None,
-        harvest_rate: Any = None,
+        harvest: ArrayLike | None = None,
+        harvest_rate: ArrayLike | None = None,
         counted: str = "before_harvest",
     ) -> pd.Series | pd.DataFrame:
         """Simulate `length` years, numbered from 0, as every generator does, but with a harvest.
 
         Parameters
         ----------
-        harvest
-            Animals removed after each count, and negative for releases. A list or a Series has a
-            value for each year from 0, as `ThetaLogistic` takes it. One number also applies to
-            `initial` and the burn-in. A harvest that leaves less than one animal ends the run.
-        harvest_rate
+        length : int
+            The number of years to return.
+        reps : int, optional
+            Independent runs. None gives one run, as a Series.
+        burn : int, optional
+            Years to run and discard first. By default none when `initial` is given, and otherwise
+            enough for the process to settle.
+        initial : float, optional
+            The count in the year before the first simulated one; by default K.
+        obs_cv : float or Series, optional
+            Census error to add: the coefficient of variation of a lognormal factor with mean 1,
+            as one number or a Series by year. It leaves the underlying run unchanged.
+        $rng
+        harvest : float or array_like, optional
+            Animals removed each year, and negative for releases. A list or a Series has a value
+            for each year from 0, as `ThetaLogistic` takes it. One number also applies to the years
+            before those. A harvest that leaves less than one animal ends the run.
+        harvest_rate : float or array_like, optional
             Instead, the share of the true population that is removed, from 0 to 1.
+        counted : {"before_harvest", "after_harvest"}, default "before_harvest"
+            Whether each year's count comes just before that year's harvest, or just after it.
+
+        Returns
+        -------
+        Series or DataFrame
+            The counts by year, with a column for each run. A run that dies out stays at 0, and
+            gives a `SimulationWarning`.
         """
         after_harvest = is_after_harvest(counted)
 
@@ -114,8 +152,19 @@ class ThetaLogisticGenerator(ProcessGenerator):
 
         return self._simulated(run, length, reps, burn, initial, obs_cv, rng)
 
-    def growth_rate(self, size: Any) -> pd.Series:
-        """r(N) at each `size`: the logarithm of the expected yearly multiplication (eq. 1)."""
+    def growth_rate(self, size: ArrayLike) -> pd.Series:
+        """r(N) at each `size`: the logarithm of the expected yearly multiplication (eq. 1).
+
+        Parameters
+        ----------
+        size : float or array_like
+            Numbers of individuals.
+
+        Returns
+        -------
+        Series
+            The growth rate, indexed by size.
+        """
         sizes = _checked_sizes(size)
         return pd.Series(self._curve.growth(np.log(sizes.to_numpy())), sizes, name="growth_rate")
 
@@ -124,6 +173,11 @@ class ThetaLogisticGenerator(ProcessGenerator):
 
         It is a generalised gamma: a gamma at theta = 1, a lognormal at 0 and an inverse gamma at
         -1. ``moment(m)`` is eq. 5. It exists only without demographic variance.
+
+        Returns
+        -------
+        scipy.stats.rv_continuous
+            A frozen distribution of N.
         """
         if self.dem_variance:
             raise ValueError(
@@ -147,15 +201,48 @@ class ThetaLogisticGenerator(ProcessGenerator):
 
         It has the methods of a scipy distribution, such as ``pdf``, ``cdf``, ``ppf``, ``mean`` and
         ``std``. The population starts at `initial`, by default K, and ends at `barrier`.
+
+        Parameters
+        ----------
+        initial : float, optional
+            The size now; by default K.
+        barrier : float, default 1
+            The size that counts as extinction.
+
+        Returns
+        -------
+        scipy.stats.rv_continuous
+            An object with the methods of a frozen distribution of N.
         """
         return theta_green.QuasiStationary(self._green(initial, barrier))
 
     def green_function(
-        self, size: Any, initial: float | None = None, barrier: float = 1, *, log: bool = False
+        self,
+        size: ArrayLike,
+        initial: float | None = None,
+        barrier: float = 1,
+        *,
+        log: bool = False,
     ) -> pd.Series:
         """The expected years spent at each `size` before extinction, for each unit of ln N.
 
-        Its integral over ln N is `time_to_extinction`, by diffusion, whose arguments it shares.
+        Its integral over ln N is the diffusion's `time_to_extinction`.
+
+        Parameters
+        ----------
+        size : float or array_like
+            Numbers of individuals.
+        initial : float, optional
+            The size now; by default K.
+        barrier : float, default 1
+            The size that counts as extinction.
+        log : bool, default False
+            Return natural logarithms, which stay finite past the range of a float.
+
+        Returns
+        -------
+        Series
+            The years, indexed by size.
         """
         sizes, green = _checked_sizes(size), self._green(initial, barrier)
         peak = green.log_density.max()
@@ -180,17 +267,22 @@ class ThetaLogisticGenerator(ProcessGenerator):
 
         Parameters
         ----------
-        initial
+        initial : float, optional
             The size now; by default K.
-        barrier
+        barrier : float, default 1
             The size that counts as extinction.
-        log
+        log : bool, default False
             Return the natural logarithm. The diffusion's stays finite when the time is past the
             range of a float.
-        method
+        method : {"diffusion", "yearly"}, default "diffusion"
             ``"diffusion"`` is the paper's approximation. It warns when it is off by more than a
             factor of 2, or cannot be checked. ``"yearly"`` is exact for the process that
             `simulate` runs, and infinite past 1e300 years.
+
+        Returns
+        -------
+        float
+            The years, or their logarithm.
         """
         log = arguments.flag("log", log)
         arguments.one_of("method", method, ("diffusion", "yearly"))

@@ -22,6 +22,7 @@ from lifehistory_ts.models.theta.transitions import Transitions, linked_rows
 _ATTEMPTS = 10
 _SPARE = 20
 _AT_ONCE, _MOST_KEPT = 250_000, 500_000  # years times runs
+_LEAST_LEFT = 0.25  # times the cull
 _CERTAIN = 8.0  # standard deviations
 
 
@@ -75,8 +76,10 @@ class ThetaDesign:
 
         seasons, counted = transitions.steps - (not after_harvest), np.flatnonzero(~np.isnan(logs))
         self.removed, sizes = harvest[seasons], np.exp(np.interp(seasons, counted, logs[counted]))
-        # An uncounted year's size is interpolated, and was at least its harvest.
-        self.left = np.maximum(sizes - self.removed * (not after_harvest), 1.0)
+        self.left = sizes - self.removed * (not after_harvest)
+        # An uncounted year's size is interpolated, which can leave too little for a large cull.
+        least = np.where(np.isnan(logs[seasons]), _LEAST_LEFT * self.removed, 0.0)
+        self.left = np.maximum(self.left, least)
         self.shares = self.removed / np.maximum(self.left + self.removed, 1.0)
         self.is_harvested = bool(self.removed.any())
 
@@ -85,10 +88,10 @@ class ThetaDesign:
         if self.has_error or self.has_gaps or constraints.r1_se is not None:
             self.filter = NoisyEstimator(*setting, transitions.layout, bool(cv[rows].all()))
         self.estimator = self.filter or Estimator(*setting)
-        self.series = self._batch(transitions.sizes[..., None], np.array([outside_r1]))
+        self.series = self._batch(np.array([outside_r1]))
 
-    def _batch(self, sizes: np.ndarray, r1: np.ndarray) -> Batch:
-        batch = self.transitions.batch(sizes, self.dem_variance, self.filter is not None)
+    def _batch(self, r1: np.ndarray, runs: np.ndarray | None = None) -> Batch:
+        batch = self.transitions.batch(self.dem_variance, self.filter is not None, runs)
         return batch._replace(r1=r1[None])
 
     def loglike(self, fits: Fits) -> Any:
@@ -172,7 +175,7 @@ class ThetaDesign:
             done, state = opening, (error / 2, error)
         if len(rows := linked[linked > done]):
             run = Transitions(logs, harvest, cv, rows, self.after_harvest)
-            batch = run.batch(run.sizes[..., None], self.dem_variance, filtered=True)
+            batch = run.batch(self.dem_variance, filtered=True)
             batch = batch._replace(offset=batch.offset + batch.pivot - self.series.pivot)
             layout = run.layout._replace(restarts=np.zeros(len(rows), bool))
             forcing = np.tensordot(drivers[run.steps], fits.effects, 1)
@@ -221,7 +224,7 @@ class ThetaDesign:
         r1 = np.full(reps, self.outside_r1)
         if self.constraints.r1_se is not None:
             r1 = fit.curve.r1 + self.constraints.r1_se * stream(seed, "r1").standard_normal(reps)
-        batch = self._batch(np.concatenate(kept, axis=-1)[..., :reps], r1)
+        batch = self._batch(r1, np.concatenate(kept, axis=-1)[..., :reps])
         return SimulatedSeries(batch, 1 - survivors / tried, revived)
 
     def _noise(self, reps: int, seed: int) -> Iterator[np.ndarray]:
@@ -238,7 +241,7 @@ class ThetaDesign:
     def _run(
         self, fit: Fits, noise: np.ndarray, *, revive: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The four ln N of each transition, as in `Transitions.sizes`, and who survived.
+        """The runs, as `Transitions.batch` takes them, and who survived.
 
         Any errors in `noise` are of the counts that open a run of years, and of the later ones.
         With `revive`, each transition of a run that dies still follows the model: it goes on from
@@ -246,11 +249,9 @@ class ThetaDesign:
         """
         curve, forcing, (normal, *errors) = fit.curve, self.drivers @ fit.effects, noise
         data, ends = self.transitions, np.cumsum(self.spans) - 1
-        runs, alive = (
-            np.empty((4, len(ends), normal.shape[1])),
-            np.ones(normal.shape[1], dtype=bool),
-        )
-        opening, before, after, closing = runs
+        runs = np.empty((data.sizes.size + len(data.between), normal.shape[1]))
+        opening, before, after, closing = runs[: data.sizes.size].reshape(*data.sizes.shape, -1)
+        between, alive = runs[data.sizes.size :], np.ones(normal.shape[1], dtype=bool)
         error: Any = 0.0
 
         def grown(x: Any, year: int) -> tuple[np.ndarray, Any]:
@@ -272,8 +273,11 @@ class ThetaDesign:
                     alive &= x > -1e-9
                     x, before[i] = np.fmax(x, 0.0), np.maximum(before[i], 0.0)
                 for year in range(end + 1 - self.spans[i], end):
-                    taken = data.scaled_between(i, data.between[year - i], before[i])
-                    x = np.log(np.exp(grown(x, year)[0]) - taken * np.exp(before[i]))
+                    size, number = np.exp(grown(x, year)[0]), data.between[year - i]
+                    # Culls that follow the true size, as they may, look the most like regulation.
+                    share = self.shares[year + (not self.after_harvest)]
+                    between[year - i] = share * size if number > 0 else number
+                    x = np.log(size - between[year - i])
                     alive &= x >= 0
                     x = np.fmax(x, 0.0)
                 x, doomed = grown(x, end)

@@ -17,8 +17,8 @@ from lifehistory_ts.models.theta.least_squares import Constraints
 from lifehistory_ts.models.theta.search import Fits
 
 # Under census error, env_variance is often estimated at 0, and a null without noise gives ratios
-# that are too small. So nulls add this share of the error's variance. Without it a 5% test rejects
-# up to 10% of random walks.
+# that are too small. So nulls add this share of the error's variance for each year between counts,
+# since sparser counts hide more of it. Without it a 5% test rejects 10% of random walks, or more.
 NULL_EXTRA_NOISE = 0.2
 
 CHI_SQUARE_95 = 3.841458820694124
@@ -45,7 +45,7 @@ def likelihood_ratios(
     restricted = Fits(design.estimator.fit_data(design.series, null, _ROUNDING).table[:, 0])
     source = restricted
     if design.has_error and null.env_variance is None:
-        added = NULL_EXTRA_NOISE * design.series.error.mean() / design.spans.mean()
+        added = NULL_EXTRA_NOISE * design.series.error.mean() * design.spans.mean()
         source = restricted.with_variance(restricted.curve.env_variance + added)
     observed = float(_ratio(restricted.deviance - best.deviance))
     batch = design.simulate(source, reps, seed).batch

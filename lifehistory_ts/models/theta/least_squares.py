@@ -29,7 +29,7 @@ class Constraints(NamedTuple):
     gamma: Any = None
     env_variance: Any = None
     slope: Any = None
-    r1_se: float | None = None
+    r1_se: Any = None
 
     @property
     def knows_r1(self) -> bool:

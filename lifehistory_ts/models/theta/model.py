@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 
 from lifehistory_ts.census import arguments
+from lifehistory_ts.census.aliases import ArrayLike, TimeLike
 from lifehistory_ts.census.arguments import Cost
 from lifehistory_ts.census.counts import Census
+from lifehistory_ts.census.docstrings import documented
 from lifehistory_ts.census.error import cv_by_year
 from lifehistory_ts.census.harvest import is_after_harvest, later_harvest, recorded_harvest
 from lifehistory_ts.census.regressors import (
@@ -39,7 +41,8 @@ from lifehistory_ts.models.theta.search import LEAST_VARIANCE
 from lifehistory_ts.models.theta.transitions import linked_rows, spanned
 
 
-class ThetaLogistic(CensusModel):
+@documented
+class ThetaLogistic(CensusModel[ThetaLogisticResults]):
     """The form and strength of regulation, from counts of **all individuals or pairs**.
 
     The yearly change in ln N is normal with variance v = env_variance + dem_variance / N and mean
@@ -49,32 +52,49 @@ class ThetaLogistic(CensusModel):
 
     Parameters
     ----------
-    endog
+    endog : array_like
         The counts: a Series indexed by year, or an array with its years in `time`. An absent
         year and NaN both mean "not counted". r1 is the growth rate at N = 1, so an index or
         counts in thousands will not do.
-    exog
+    exog : array_like, optional
         Covariates, by year. The row of year t adds to the growth from year t - 1 to year t. r1
         and K hold at the covariates' means.
-    time
-        The year of each row, or the name of their column.
-    hold_back
-        Fit only years that follow this many counted years, so that models with different lags
-        use the same transitions.
-    dem_variance
+    $time
+    $hold_back
+    dem_variance : float, default 0
         The demographic variance, known from individual records and treated as exact; see
         `estimate_demographic_variance`.
-    fixed
+    fixed : dict, optional
         Parameters that are known: ``{"theta": 1}`` is the logistic model, ``{"theta": 0}`` the
         Gompertz, and ``{"r1": 0.4}`` takes the growth rate from demography. Both may be given.
-    theta_bounds
+    theta_bounds : tuple of float, default (-1, 30)
         The range in which theta is sought. The paper's lower bound is -1.
-    harvest
-        The animals removed after each year's count, and negative for releases: a Series by year,
-        or one number. Growth starts from what is left, and r1, K and gamma are those of the
-        population without harvest.
-    obs_cv
-        The known coefficient of variation of the counts' error: one number, or a Series by year.
+    harvest : float or array_like, optional
+        The animals removed in each year, and negative for releases: a Series by year, or one
+        number. r1, K and gamma are those of the population without harvest.
+    $obs_cv
+    counted : {"before_harvest", "after_harvest"}, default "before_harvest"
+        Whether the harvest of year t was taken just after that year's count, or after that year's
+        growth and just before its count. Forecasts and plans keep the same timing.
+    gaps : {"skip", "bridge"}, default "skip"
+        ``"skip"`` fits only counts that follow a counted year. ``"bridge"`` carries the population
+        across uncounted years, and then needs their harvest and covariates too.
+    r1_se : float, default 0
+        The standard error of ``fixed={"r1": ...}``. Above 0, that value is an outside estimate:
+        the fit weighs it against the counts, and every interval and risk carries its uncertainty.
+
+    References
+    ----------
+    Sæther, Engen, Grøtan and others (2008). Forms of density regulation and (quasi-) stationary
+    distributions of population sizes in birds. *Oikos* 117.
+
+    Examples
+    --------
+    >>> import lifehistory_ts as lh
+    >>> pairs = lh.datasets.load_simulated_colony()
+    >>> res = lh.ThetaLogistic(pairs, dem_variance=0.25).fit(reps=99, rng=0)
+    >>> print(f"{res.params_raw['K']:.0f}")
+    340
     """
 
     _results_class = ThetaLogisticResults
@@ -91,16 +111,16 @@ class ThetaLogistic(CensusModel):
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
+        endog: ArrayLike,
+        exog: ArrayLike | None = None,
         *,
-        time: Any = None,
+        time: TimeLike | None = None,
         hold_back: int | None = None,
         dem_variance: float = 0.0,
         fixed: Mapping[str, float] | None = None,
         theta_bounds: tuple[float, float] = (-1, 30),
-        harvest: Any = None,
-        obs_cv: Any = None,
+        harvest: ArrayLike | None = None,
+        obs_cv: ArrayLike | None = None,
         counted: str = "before_harvest",
         gaps: str = "skip",
         r1_se: float = 0,
@@ -203,7 +223,7 @@ class ThetaLogistic(CensusModel):
 
     @property
     def fixed(self) -> dict[str, float]:
-        """The parameters that are not estimated."""
+        """The parameters that were given, and not left to the counts alone."""
         return dict(self._fixed)
 
     def _checked_logs(self) -> np.ndarray:
@@ -244,20 +264,52 @@ class ThetaLogistic(CensusModel):
                 f"{(20 - MAX_EXPONENT) / design.before.max():.2g}."
             )
 
-    def loglike(self, params: Any) -> float:
-        """The log-likelihood of the yearly changes in ln N, each given the counts before it."""
+    def loglike(self, params: ArrayLike) -> float:
+        """The log-likelihood of the yearly changes in ln N, each given the counts before it.
+
+        With `r1_se` it is less half the squared standard score of the outside r1.
+
+        Parameters
+        ----------
+        $params
+
+        Returns
+        -------
+        float
+            It is -inf outside the parameter space.
+        """
         if self._design.filter:
             return filtered_loglike(self._design, self._checked_params(params))
         return ExactLikelihood(self._design, self._checked_params(params)).value()
 
-    def score(self, params: Any) -> np.ndarray:
-        """The gradient of `loglike`."""
+    def score(self, params: ArrayLike) -> np.ndarray:
+        """The gradient of `loglike`.
+
+        Parameters
+        ----------
+        $params
+
+        Returns
+        -------
+        ndarray
+            A derivative for each parameter.
+        """
         if self._design.filter:
             return super().score(params)
         return ExactLikelihood(self._design, self._checked_params(params)).score()
 
-    def hessian(self, params: Any) -> np.ndarray:
-        """The second derivatives of `loglike`."""
+    def hessian(self, params: ArrayLike) -> np.ndarray:
+        """The second derivatives of `loglike`.
+
+        Parameters
+        ----------
+        $params
+
+        Returns
+        -------
+        ndarray
+            A row and a column for each parameter.
+        """
         if self._design.filter:
             return super().hessian(params)
         return ExactLikelihood(self._design, self._checked_params(params)).hessian()

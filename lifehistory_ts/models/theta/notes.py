@@ -100,9 +100,9 @@ def of_r1(design: ThetaDesign, curve: Curve, pvalue: float) -> Iterator[Note]:
     """`pvalue` is that of an outside r1 against the counts."""
     if r1_is_no_growth_rate(design, curve):
         yield caveat(
-            f"r1 = {number(curve.r1, 3)} is the curve carried down to one individual, far beyond "
-            "any rise in the counts, and not a growth rate of the species. If that rate is known, "
-            "give it as fixed={'r1': ...}, with its standard error as r1_se."
+            f"r1 = {number(float(curve.r1), 3)} is the curve carried down to one individual, "
+            "far beyond any rise in the counts, and not a growth rate of the species. If that is "
+            "known, give it as fixed={'r1': ...}, with its standard error as r1_se."
         )
     yield from map(doubt, against_r1(design, pvalue))
 

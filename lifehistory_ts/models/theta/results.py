@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from lifehistory_ts.census import arguments
+from lifehistory_ts.census.aliases import ArrayLike
+from lifehistory_ts.census.docstrings import documented
 from lifehistory_ts.graphics import growth
 from lifehistory_ts.graphics.harvest import plot_yield
 from lifehistory_ts.graphics.series import plot_fit_and_residuals
@@ -24,6 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+@documented
 class ThetaLogisticResults(CensusResults[ThetaFit]):
     """The fit of `ThetaLogistic`.
 
@@ -50,20 +53,44 @@ class ThetaLogisticResults(CensusResults[ThetaFit]):
 
         A strongly negative one between theta and r1 is the model's ridge. That ridge is curved,
         so ``method="spearman"`` shows it better. Each pair uses the replicates that define both.
+
+        Parameters
+        ----------
+        method : {"pearson", "spearman"}, default "pearson"
+            The kind of correlation.
+
+        Returns
+        -------
+        DataFrame
+            A row and a column for each estimated parameter and derived quantity.
         """
         arguments.one_of("method", method, ("pearson", "spearman"))
         self._record.settings.require_reps("A sampling correlation")
         return tables.correlations(self._fit.bootstrap_table(), method)
 
     def relative_uncertainty(self) -> pd.Series:
-        """The paper's (q97.5 - q2.5) / q50 of each bootstrap distribution, without its sign."""
+        """The paper's (q97.5 - q2.5) / q50 of each bootstrap distribution, without its sign.
+
+        Returns
+        -------
+        Series
+            A value for each estimated parameter and derived quantity.
+        """
         self._record.settings.require_reps("The relative uncertainty")
         return tables.relative_uncertainty(self._fit.bootstrap_table())
 
-    def profile_theta(self, thetas: Any = None) -> pd.Series:
+    def profile_theta(self, thetas: ArrayLike | None = None) -> pd.Series:
         """The log-likelihood at each theta, with the other parameters at their best.
 
-        By default the values span `theta_bounds` and include the raw estimate.
+        Parameters
+        ----------
+        thetas : array_like, optional
+            The values of theta. By default they span `theta_bounds` and include the raw estimate.
+
+        Returns
+        -------
+        Series
+            The log-likelihood, indexed by theta.
         """
         if thetas is not None:
             thetas = arguments.real_array("thetas", thetas, ndim=1)
@@ -75,13 +102,13 @@ class ThetaLogisticResults(CensusResults[ThetaFit]):
         self,
         steps: int = 1,
         *,
-        exog: Any = None,
+        exog: ArrayLike | None = None,
         census_error: bool = False,
-        initial: Any = None,
-        harvest: Any = None,
-        harvest_rate: Any = None,
+        initial: ArrayLike | None = None,
+        harvest: ArrayLike | None = None,
+        harvest_rate: ArrayLike | None = None,
     ) -> Forecast:
-        """A forecast of the counts, each before that year's harvest, under a plan.
+        """A forecast under a plan, of the population at the time of year when it is counted.
 
         Plans on one fit share their random numbers. A harvest that leaves less than one animal
         ends the path. Without a plan, the fitted years' mean share is removed and nothing is
@@ -89,14 +116,21 @@ class ThetaLogisticResults(CensusResults[ThetaFit]):
 
         Parameters
         ----------
-        steps, exog, census_error, initial
-            As for every model.
-        harvest
-            Animals to remove after each count, and negative for releases: one number, a list in
-            order, or a Series by year. It begins after the last count, or a year later if the
-            fit's own `harvest` has a value for the last year. A Series can overrule that value.
-        harvest_rate
+        $steps
+        $future_exog
+        $census_error
+        $initial
+        harvest : float or array_like, optional
+            Animals to remove each year, and negative for releases: a number, a list in order, or a
+            Series by year. It begins with the first harvest after the last count that the fit's own
+            `harvest` does not record. A Series can overrule a recorded one.
+        harvest_rate : float or array_like, optional
             Instead, the share of the population to remove, from 0 to 1.
+
+        Returns
+        -------
+        Forecast
+            The expected counts, their intervals and the simulated paths.
         """
         steps = arguments.whole_number("steps", steps)
         labelled = self._request(steps, exog, initial, census_error, harvest, harvest_rate)
@@ -123,16 +157,35 @@ class ThetaLogisticResults(CensusResults[ThetaFit]):
         horizon: int,
         threshold: float = 1,
         *,
-        exog: Any = None,
+        exog: ArrayLike | None = None,
         alpha: float = 0.05,
-        initial: Any = None,
-        harvest: Any = None,
-        harvest_rate: Any = None,
+        initial: ArrayLike | None = None,
+        harvest: ArrayLike | None = None,
+        harvest_rate: ArrayLike | None = None,
     ) -> pd.DataFrame:
         """The probability that the population has fallen below `threshold`, under a plan.
 
-        The table is as for every model, and the plan as in `get_forecast`. The threshold, of at
-        least one individual, applies at each census, before that year's harvest.
+        The threshold, of at least one individual, applies at each census. Without a plan, the
+        fitted years' mean share is removed and nothing is released.
+
+        Parameters
+        ----------
+        $horizon_threshold
+        $future_exog
+        $alpha
+        $initial
+        harvest : float or array_like, optional
+            Animals to remove each year, and negative for releases: a number, a list in order, or a
+            Series by year. It begins with the first harvest after the last count that the fit's own
+            `harvest` does not record. A Series can overrule a recorded one.
+        harvest_rate : float or array_like, optional
+            Instead, the share of the population to remove, from 0 to 1.
+
+        Returns
+        -------
+        DataFrame
+            By year, the ``probability`` over 1,000 plausible sets of parameters, and its interval
+            from ``lower`` to ``upper``. ``attrs["notes"]`` has the plan and any cautions.
         """
         labelled = self._request(
             risk.checked_horizon(horizon), exog, initial, False, harvest, harvest_rate
@@ -141,13 +194,34 @@ class ThetaLogisticResults(CensusResults[ThetaFit]):
         return risk.table(self._spec, self._fit, labelled, threshold, alpha, self.reps)
 
     def sustainable_yield(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The maximum sustainable yield, and the size and harvest rate that give it."""
+        """The maximum sustainable yield, and the size and harvest rate that give it.
+
+        It is the largest mean harvest that growth replaces, with covariates at their means.
+        As a fixed quota it is not safe, so check any plan with `extinction_risk`.
+
+        Parameters
+        ----------
+        $alpha
+
+        Returns
+        -------
+        DataFrame
+            The rows are ``yield`` in animals a year, ``size`` at the time of the count, and
+            ``harvest_rate`` as a share of the population before the harvest. The columns are those
+            of `derived`. An infinite end is an open interval, and ``attrs["notes"]`` has cautions.
+
+        See Also
+        --------
+        plot_sustainable_yield : Draw the yield against size.
+        """
         fit, design, alpha = self._fit, self._fit.design, arguments.significance_level(alpha)
 
         def compute() -> np.ndarray:
-            is_open = not self._rows(["gamma"], alpha, "inversion")["gamma"].lower > 0
+            gamma = self._rows(["gamma"], alpha, "inversion")["gamma"]
             fits = fit.corrected, fit.raw
-            return surplus.table(design, fits, fit.yield_curves, alpha, self.seed, is_open)
+            return surplus.table(
+                design, fits, fit.yield_curves, alpha, self.seed, (gamma.lower, gamma.upper)
+            )
 
         values = self._record.remember(f"sustainable yield {alpha!r}", compute)
         table = pd.DataFrame(values.copy(), list(surplus.ROWS), list(Row._fields[:-1]))
@@ -162,7 +236,15 @@ class ThetaLogisticResults(CensusResults[ThetaFit]):
         return table
 
     def plot_sustainable_yield(self, *, alpha: float = 0.05, ax: Axes | None = None) -> Figure:
-        """The yield against the size that the harvest leaves, with the recorded harvests."""
+        """The yield against the size that the harvest leaves, with the recorded harvests.
+
+        Parameters
+        ----------
+        $alpha
+        $ax
+
+        $returns_figure
+        """
         fit, table = self._fit, self.sustainable_yield(alpha)
         name = self._spec.census.names[0]
         frames = surplus.by_size(fit.design, fit.corrected, fit.yield_curves, alpha, name)
@@ -171,20 +253,43 @@ class ThetaLogisticResults(CensusResults[ThetaFit]):
         return plot_yield(*frames, peak, alpha, table.attrs["notes"], ax=ax)
 
     def plot_growth(self, *, ax: Axes | None = None) -> Figure:
-        """Each year's growth against the size before it, with the fitted curve and its band."""
+        """Each year's growth against the size before it, with the fitted curve and its band.
+
+        Parameters
+        ----------
+        $ax
+
+        $returns_figure
+        """
         fit, name = self._fit, self._spec.census.names[0]
         share = fit.unit_root_share if self.reps else None
         frames = tables.growth(fit.design, fit.corrected, name, share, self.seed)
         return growth.plot_growth(*frames, self.params["K"], ax=ax)
 
     def plot_profile(self, *, ax: Axes | None = None) -> Figure:
-        """The profile likelihood of theta. A flat one is the ridge."""
+        """The profile likelihood of theta. A flat one is the ridge.
+
+        Parameters
+        ----------
+        $ax
+
+        $returns_figure
+        """
         if not self._spec.free["theta"]:
             raise ValueError("theta is fixed in this fit, so it has no profile to plot.")
         return growth.plot_profile(self.profile_theta(), CHI_SQUARE_95 / 2, ax=ax)
 
     def plot_distribution(self, curves: int = 8, *, ax: Axes | None = None) -> Figure:
-        """The quasi-stationary distribution, and that of `curves` replicates (figure 4)."""
+        """The quasi-stationary distribution, and that of `curves` replicates (figure 4).
+
+        Parameters
+        ----------
+        curves : int, default 8
+            The number of bootstrap replicates to draw beside the estimate.
+        $ax
+
+        $returns_figure
+        """
         curves = arguments.whole_number("curves", curves, minimum=0, maximum=200)
         name = self._spec.census.names[0]
         densities_by_size = tables.densities(self._fit.design, self._record.estimates, name, curves)
@@ -194,6 +299,12 @@ class ThetaLogisticResults(CensusResults[ThetaFit]):
         """The series and fit, the residuals, growth against size, and the profile of theta.
 
         When theta is fixed, the last panel shows the profile that it would have.
+
+        Parameters
+        ----------
+        $fig
+
+        $returns_figure
         """
         counts, residuals = (
             self._spec.observed().iloc[:, 0],

@@ -58,23 +58,31 @@ def table(
     curves: Curve,
     alpha: float,
     seed: int,
-    is_open: bool,
+    gammas: tuple[float, ...] = (),
 ) -> np.ndarray:
     """For each of `ROWS`: its value by both `fits`, and its spread and interval over `curves`.
 
     The yield's lower end is the most that one size is sure to give. The percentile of the maxima
-    would be too high, since any error in the curve's slope raises its maximum. If the population
-    may be unregulated, the interval `is_open` and also spans that of random walks.
+    would be too high, since any error in the curve's slope raises its maximum.
+
+    The draws lean to strong regulation, so each interval also spans the best curves at `gammas`,
+    the ends of gamma's interval. If that reaches 0 it spans random walks, which have no maximum and
+    are sure of their yield only at the sizes that were seen.
     """
     values = maximum(curves, design.after_harvest)
     points = np.hstack([maximum(fit.curve, design.after_harvest) for fit in fits])
     ends = [points[:, 0], *_ends(values, alpha)]
-    if is_open:
+    sizes = np.geomspace(1, 10 * np.exp(design.before.max()), 2 * _SIZES)
+    sure = _band(curves, sizes, alpha)[0].max()
+    if gammas and not gammas[0] > 0:
         walks = unit_root_draws(design, _DRAWS, stream(seed, "yield of walks")).curve
         ends += [*_ends(maximum(walks, design.after_harvest), alpha)]
+        sure = min(sure, _band(walks, np.exp([design.before.mean()]), alpha)[0, 0])
+    if not design.constraints.knows_r1 and (held := [g for g in gammas if 0 < g < np.inf]):
+        profile = design.profile(design.constraints._replace(gamma=np.array(held)))
+        ends += [*maximum(profile.curve, design.after_harvest).T]
     lower, upper = np.min(ends, axis=0), np.max(ends, axis=0)
-    sizes = np.geomspace(1, 10 * np.exp(design.before.max()), 2 * _SIZES)
-    lower[0] = np.clip(_band(curves, sizes, alpha)[0].max(), 0, lower[0])
+    lower[0] = np.clip(sure, 0, lower[0])
     points[:, [np.isnan(fit.curve.log_K) for fit in fits]] = np.nan
     std_errs = [spread(row, heavy_tailed=True) for row in values]
     return np.column_stack(

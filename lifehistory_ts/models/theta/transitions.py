@@ -6,8 +6,6 @@ harvests, to the next count, plus a harvest that came just before it.
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from lifehistory_ts.census.error import log_error_variance
@@ -60,15 +58,15 @@ class Transitions:
         restarts = starts != np.append(-1, rows[:-1])
         self.layout = Layout(log_error_variance(cv[starts]), restarts, rows - starts)
 
-    def scaled_between(self, i: Any, number: Any, before: np.ndarray) -> np.ndarray:
-        """A harvest within transition `i` as a multiple of exp(`before`), where that starts.
-
-        A cull is the same multiple in every series, and a release the same number.
-        """
-        return number * np.exp(-np.where(number > 0, self.sizes[1, i, None], before))
-
-    def batch(self, sizes: np.ndarray, dem_variance: float, filtered: bool) -> Batch:
-        """Of series with these `sizes`, (4, transitions, series), and the data's harvest."""
+    def batch(
+        self, dem_variance: float, filtered: bool, simulated: np.ndarray | None = None
+    ) -> Batch:
+        """Of the data, or of `simulated` series: a column each of `sizes` and then `between`."""
+        values = np.append(self.sizes, self.between)[:, None] if simulated is None else simulated
+        sizes, between = (
+            values[: self.sizes.size].reshape(*self.sizes.shape, -1),
+            values[self.sizes.size :],
+        )
         opening, before, after, closing = sizes
         batch = Batch.of(before, after - before, dem_variance)
         if not filtered:
@@ -82,7 +80,6 @@ class Transitions:
             leverage[1:] /= np.where(self.layout.restarts[1:, None], 1.0, seen[:-1])
             batch = batch._replace(leverage=leverage)
         if self.between.any():
-            i = np.repeat(np.arange(len(spans)), spans - 1)
-            batch = batch._replace(between=self.scaled_between(i, self.between[:, None], before[i]))
+            batch = batch._replace(between=between * np.exp(-np.repeat(before, spans - 1, axis=0)))
         # A harvest that is added back is exact, so it dilutes the count's error.
         return batch._replace(error=log_error_variance(self.cvs[1] * seen))

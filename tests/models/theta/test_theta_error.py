@@ -93,13 +93,15 @@ def test_a_long_noisy_culled_census_gives_back_its_parameters():
     assert (errors.iloc[1:].abs() < 3).all() and aware.bse["r1"] < 0.07
 
 
-def test_a_null_estimated_without_noise_is_simulated_with_some():
-    line = 500 * np.exp(0.02 * np.arange(30) + 0.1 * (-1.0) ** np.arange(30))
-    design = lh.ThetaLogistic(line, obs_cv=0.1)._design
+@pytest.mark.parametrize(("step", "noise"), [(1, 0.05), (3, 0.08)])
+def test_a_null_estimated_without_noise_is_simulated_with_some(step, noise):
+    years = np.arange(0, 30, step)
+    line = 500 * np.exp(0.02 * years + 0.1 * (-1.0) ** years)
+    design = lh.ThetaLogistic(line, time=years, obs_cv=0.1, gaps="bridge")._design
     assert design.unit_root_fit.curve.env_variance == 0
-    critical = np.quantile(regulation_ratios(design, 399, 0)[1], 0.95)
-    # What a walk needs whose noise is half the error, and that often looks like this line.
-    batch = design.simulate(design.unit_root_fit.with_variance(0.05**2), 399, 1).batch
+    critical = np.quantile(regulation_ratios(design, 999, 0)[1], 0.95)
+    # What a walk needs with this noise, that often looks like this line.
+    batch = design.simulate(design.unit_root_fit.with_variance(noise**2), 999, 1).batch
     walk, free = design.estimator.fit_replicates(batch, Constraints(slope=0.0), Constraints())
     assert np.mean(walk.deviance - free.deviance > critical) < 0.08
 

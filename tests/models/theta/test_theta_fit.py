@@ -6,13 +6,13 @@ import pytest
 import statsmodels.api as sm
 from hypothesis import given
 from hypothesis import strategies as st
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, stats
 from statsmodels.tools import numdiff
 
 import lifehistory_ts as lh
 from lifehistory_ts.models.theta.least_squares import Constraints
-from tests.benchmarks.baseline_theta import growth, many_starts, surviving
+from tests.benchmarks.baseline_theta import growth, many_starts, simulate, surviving
 
 COLONY = lh.datasets.load_simulated_colony()
 WEATHER = pd.Series(np.random.default_rng(0).normal(5, 2, 40), COLONY.index, name="rain")
@@ -146,15 +146,23 @@ def test_the_scan_finds_the_peak_whatever_the_range_of_the_counts(spread, least)
 
 
 @pytest.mark.parametrize("variance", [0.3, 1.0])
-def test_the_dead_are_replaced_alike_however_many_are_run_at_once(monkeypatch, variance):
+def test_the_dead_are_replaced_by_fair_survivors(variance):
+    """Against a plain loop that runs each series again until it lives."""
     design = lh.ThetaLogistic(COLONY)._design
     fit = design.raw.with_variance(variance)
-    usual = design.simulate(fit, 200, 0)
-    for name, value in {"_SPARE": 2000, "_AT_ONCE": 0, "_MOST_KEPT": 0}.items():
-        monkeypatch.setattr(f"lifehistory_ts.models.theta.design.{name}", value)
-    by_sets = design.simulate(fit, 200, 0)
-    assert usual.died > 0 and usual.revived == by_sets.revived
-    assert_allclose(usual.batch.change, by_sets.batch.change)
+    theta, r1, K, _ = design.to_params(fit)
+    truth = {"theta": theta, "r1": r1, "K": K, "env_variance": variance, "dem_variance": 0}
+    rng, start = np.random.default_rng(0), COLONY.iloc[0]
+    runs = np.array([simulate(truth, start, len(COLONY), rng) for _ in range(3000)])
+    survivors = np.log(runs[runs[:, -1] > 0])
+    found = design.simulate(fit, 400, 0)
+    assert found.died == pytest.approx(1 - len(survivors) / len(runs), abs=0.06)
+    logs = np.log(start) + found.batch.change.cumsum(axis=0)
+    assert logs.shape[1] == len(np.unique(logs[-1])) == 400
+    living = logs[:, : 400 - found.revived]
+    assert living.min() >= 0
+    assert stats.ks_2samp(living.min(axis=0), survivors[:, 1:].min(axis=1)).pvalue > 1e-3
+    assert_array_equal(design.simulate(fit, 400, 0).batch.change, found.batch.change)
 
 
 def test_gompertz_is_the_autoregression_on_logs():

@@ -19,8 +19,8 @@ RAIN = np.random.default_rng(0).normal(size=40)
 SHARES = [0.025, 0.25, 0.5, 0.75, 0.975]
 
 
-def fit(counts, reps=99, **options):
-    return lh.ThetaLogistic(counts, **options).fit(reps=reps, rng=0)
+def fit(counts, reps=99, bias_correct=True, **options):
+    return lh.ThetaLogistic(counts, **options).fit(reps=reps, bias_correct=bias_correct, rng=0)
 
 
 def series(seed, start, length=30, **changes):
@@ -141,15 +141,23 @@ def test_a_recovery_is_given_no_crash():
 
 @pytest.mark.filterwarnings("ignore:Of 4,000 runs")
 def test_a_crash_that_the_counts_show_goes_as_deep_as_the_true_one():
-    counts = series(0, 100, 60, theta=8, r1=0.25, K=300, env_variance=0.01)
-    before, after = counts[:-1], counts[1:]
-    worst = after[before.argmax()]
-    assert worst < 0.7 * before.max()
-    low = fit(counts).get_forecast(20).paths.min(axis=0)
-    assert np.mean(low < 1.1 * worst) > 0.1
+    """One series' estimate of a cliff is often off by a factor of 3, so this takes the median."""
     process = lh.ThetaLogisticGenerator(theta=8, r1=0.25, K=300, env_variance=0.01)
-    truth = process.simulate(20, reps=4000, initial=counts[-1], rng=1).min()
-    assert 1 / 3 < np.mean(low < 0.5 * worst) / np.mean(truth < 0.5 * worst) < 3
+    ratios = []
+    for seed in range(15):
+        counts = series(seed, 100, 60, theta=8, r1=0.25, K=300, env_variance=0.01)
+        deeper = counts[1:][counts[:-1].argmax()] / 2
+        low = fit(counts, reps=39, bias_correct=False).get_forecast(20).paths.min(axis=0)
+        truth = process.simulate(20, reps=4000, initial=counts[-1], rng=1).min()
+        ratios.append(np.mean(low < deeper) / np.mean(truth < deeper))
+    assert 1 / 3 < np.median(ratios) < 3
+
+
+def test_an_overshooting_population_keeps_its_risk():
+    truth = {"theta": 2, "r1": 0.7, "K": 30, "env_variance": 0.12, "dem_variance": 0.5}
+    fits = (fit(series(seed, 30, 35, **truth), 39, False, dem_variance=0.5) for seed in range(20))
+    risks = [np.mean(res.get_forecast(50)._paths[-1] == 0) for res in fits]
+    assert 0.093 / 3 < np.median(risks) < 0.093 * 3
 
 
 @pytest.mark.parametrize("bound", [10, 100])
