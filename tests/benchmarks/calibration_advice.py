@@ -13,7 +13,7 @@ from lifehistory_ts.inference.hypothesis import upper_tail_pvalue
 from lifehistory_ts.models.theta import surplus
 from lifehistory_ts.models.theta.inference import regulation_ratios
 
-SERIES, WALKS, HERDS, CONFIRMED, REPS = 150, 400, 120, 2, 79
+SERIES, WALKS, HERDS, CONFIRMED, REPS = 120, 300, 80, 1, 79
 YEARS, AHEAD, RUNS, SD, LOGISTIC = 35, 10, 4000, 0.08, {"theta": 1}
 UNLIMITED = 1e100  # with theta = 1, growth is then the same at every size
 SURVEYS = {
@@ -35,7 +35,7 @@ UNREGULATED = [(*case[:4], 0.02 - np.log1p(-case[3]), UNLIMITED, 500) for case i
 # The steady cull, and then a quota above the sustainable yield.
 R1, K, CULL, CULL_YEARS, CULL_CV, CULL_SD, KNOWN_TO = 0.4, 1000, 0.15, 30, 0.15, 0.1, 0.2
 QUOTA, HORIZON, THRESHOLD = 127, 20, 200
-KNOWLEDGE = ["`obs_cv` and r1", "r1 alone", "`obs_cv` alone", "Neither"]
+KNOWLEDGE = ["`obs_cv` and r1", "`obs_cv` alone", "Neither"]
 
 
 def grown(sizes, r1, K, sd, rng):
@@ -96,6 +96,8 @@ def advice(knowledge, i):
     for _ in range(HORIZON):
         sizes = grown(np.maximum(sizes - QUOTA, 0), R1, K, CULL_SD, rng)
         lost |= sizes < THRESHOLD
+    for _ in range(AHEAD):
+        size = grown(size, R1, K, CULL_SD, rng)
     options = {"fixed": LOGISTIC, "obs_cv": CULL_CV * ("obs_cv" in knowledge)}
     if "r1" in knowledge:
         r1 = rng.normal(R1, KNOWN_TO * R1)
@@ -103,6 +105,7 @@ def advice(knowledge, i):
     harvest = dict(enumerate(CULL * np.array(counts[:-1])))
     res = lh.ThetaLogistic(counts, harvest=harvest, **options).fit(reps=REPS, rng=i)
     risk = res.extinction_risk(HORIZON, THRESHOLD, harvest=QUOTA).iloc[-1]
+    lower, upper = res.get_forecast(AHEAD, harvest=0).conf_int().iloc[-1]
     fit, most = res._fit, true_maximum()
     # Only an interval that misses needs widening by gamma's, which is slow.
     table = surplus.table(fit.design, (fit.corrected, fit.raw), fit.yield_curves, 0.05, i)
@@ -114,6 +117,7 @@ def advice(knowledge, i):
         "risk covers": risk["lower"] <= lost.mean() <= risk["upper"],
         "yield": table[0, 0] / most[0],
         **dict(enumerate((table[:, 3] <= most) & (most <= table[:, 4]))),
+        "spared": lower <= size <= upper,
         "contradicted": fit.r1_pvalue <= 0.05,
     }
 
@@ -130,6 +134,7 @@ def advice_table(count, jobs):
                 "Its coverage": percent(found["risk covers"]),
                 "Median yield / truth": f"{found['yield'].median():.2f}",
                 **{f"`{row}` covers": percent(found[i]) for i, row in enumerate(surplus.ROWS)},
+                "Forecast covers": percent(found["spared"]),
                 "r1 contradicted": percent(found["contradicted"]) * ("r1" in knowledge),
             }
         )
@@ -139,6 +144,7 @@ def advice_table(count, jobs):
         f"{CULL_YEARS} years. The risk is that of falling below {THRESHOLD} within {HORIZON} years "
         f"under a quota of {QUOTA}, where the sustainable yield is {true_maximum()[0]:.0f}. "
         f"A given r1 is drawn for each herd, with the stated `r1_se` of {KNOWN_TO * R1:g}. "
+        f"The forecast is of the herd after {AHEAD} years without a cull. "
         f"Fits have theta = 1 and {REPS} replicates, and coverage is in percent."
     )
     return caption, pd.DataFrame(rows)

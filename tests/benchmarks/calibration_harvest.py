@@ -11,7 +11,7 @@ import lifehistory_ts as lh
 from lifehistory_ts.inference.hypothesis import upper_tail_pvalue
 from lifehistory_ts.models.theta.inference import regulation_ratios
 
-SERIES, FEWER, CONFIRMED, REPS, YEARS, AHEAD, SD = 500, 150, 3, 79, 30, 10, 0.1
+SERIES, CONFIRMED, REPS, YEARS, SD = 500, 3, 79, 30, 0.1
 UNLIMITED = 1e100  # with theta = 1, growth is then the same at every size
 # Each takes the counts so far, and a lognormal factor of chance.
 RULES = {
@@ -36,15 +36,15 @@ WALKS = [
     (ROUGH, 0, 0.2, 450),
     (BLIND, 0, 0.1, 500),
 ]
-# (rule, error in process SDs, theta, first count, plan); r1 gives a gamma of 0.3 at K = 1000
+# (rule, error in process SDs, theta, first count); r1 gives a gamma of 0.3 at K = 1000
 REGULATED = [
-    (SURPLUS, 0, 1, 1000, {"harvest": 50}),
-    (RISING, 0, 1, 200, {"harvest_rate": 0.1}),
-    (NONE, 0.5, 1, 1000, {}),
-    (NONE, 1, 1, 1000, {}),
-    (NONE, 2, 1, 1000, {}),
-    (SURPLUS, 1, 1, 1000, {"harvest": 50}),
-    (SURPLUS, 0, 1, 500, {"harvest": 0}),
+    (SURPLUS, 0, 1, 1000),
+    (RISING, 0, 1, 200),
+    (NONE, 0.5, 1, 1000),
+    (NONE, 1, 1, 1000),
+    (NONE, 2, 1, 1000),
+    (SURPLUS, 1, 1, 1000),
+    (SURPLUS, 0, 1, 500),
 ]
 GAMMA, K, DEM_VARIANCE = 0.3, 1000, 0.3
 
@@ -57,7 +57,7 @@ def step(size, curve, rng):
 
 
 def census(curve, rule, error, size, rng, i):
-    """The model's arguments and the last true size. The manager sees only the counts."""
+    """The model's arguments. The manager sees only the counts."""
     log_sd, counts, taken = error * SD, [], []
     for year, luck in enumerate(np.random.default_rng(i).lognormal(0, 0.3, YEARS)):
         counts.append(size * np.exp(rng.normal(-(log_sd**2) / 2, log_sd)))
@@ -65,13 +65,13 @@ def census(curve, rule, error, size, rng, i):
         if year < YEARS - 1:
             size = step(size - taken[-1], curve, rng)
     options = {"harvest": dict(enumerate(taken[:-1])), "obs_cv": np.sqrt(np.expm1(log_sd**2))}
-    return counts, options, size
+    return counts, options
 
 
 def rejects(case, i):
     rule, error, rate, first = WALKS[case]
     rng = np.random.default_rng([300 + case, i])
-    counts, options, _ = census((1, rate, UNLIMITED), rule, error, first, rng, i)
+    counts, options = census((1, rate, UNLIMITED), rule, error, first, rng, i)
     found = {}
     for label, given in (("allowed for", options), ("ignored", {})):
         design = lh.ThetaLogistic(counts, dem_variance=DEM_VARIANCE, **given)._design
@@ -79,24 +79,19 @@ def rejects(case, i):
     return found
 
 
-def covers(case, fewer, i):
-    rule, error, theta, first, plan = REGULATED[case]
+def covers(case, i):
+    rule, error, theta, first = REGULATED[case]
     rng, curve = np.random.default_rng([400 + case, i]), (theta, GAMMA * (1 - K**-theta) / theta, K)
-    counts, options, size = census(curve, rule, error, first, rng, i)
+    counts, options = census(curve, rule, error, first, rng, i)
     model = lh.ThetaLogistic(counts, dem_variance=DEM_VARIANCE, **options)
-    # Neither the interval nor the forecast's paths depend on the bias correction.
+    # The interval does not depend on the bias correction.
     res = model.fit(reps=REPS, bias_correct=False, rng=i)
     found = {"gamma": res._uncertainty.test("gamma").pvalue(GAMMA) > 0.05}
     found["power"] = res.test_density_dependence().pvalue <= 0.05
     if i < CONFIRMED:
         lower, upper, _ = res._uncertainty.interval("gamma")
         found["agrees"] = (lower <= GAMMA <= upper) == found["gamma"]
-    if i >= fewer and error:
-        return found
-    for _ in range(AHEAD):
-        size = step(size * (1 - plan.get("harvest_rate", 0)) - plan.get("harvest", 0), curve, rng)
-    ends = res.get_forecast(AHEAD, **plan).summary_frame().iloc[-1]
-    return {**found, "forecast": ends["lower"] <= size <= ends["upper"]}
+    return found
 
 
 def size_row(case, count, jobs):
@@ -105,11 +100,9 @@ def size_row(case, count, jobs):
 
 
 def coverage_row(case, count, jobs):
-    found = over_series(partial(covers, case, count * FEWER // SERIES), count, jobs)
-    *settings, plan = REGULATED[case]
-    plan = ", ".join(f"`{name}={value}`" for name, value in plan.items()) or "none"
-    figures = [percent(found[name].dropna()) for name in ("gamma", "forecast", "power")]
-    return [*settings, plan, *figures], found["agrees"].dropna().tolist()
+    found = over_series(partial(covers, case), count, jobs)
+    figures = [percent(found[name].dropna()) for name in ("gamma", "power")]
+    return [*REGULATED[case], *figures], found["agrees"].dropna().tolist()
 
 
 def tables(share, jobs):
@@ -125,11 +118,10 @@ def tables(share, jobs):
     yield caption, pd.DataFrame(rows, columns=columns)
     found = [coverage_row(case, count, jobs) for case in range(len(REGULATED))]
     agreement = [each for _, checks in found for each in checks]
-    columns = ["Harvest", "Error", "theta", "First count", "Plan", "gamma", "Forecast", "Power"]
+    columns = ["Harvest", "Error", "theta", "First count", "gamma", "Power"]
     caption = (
         f"Coverage of 95% intervals, in percent of {count} such series with gamma = {GAMMA} and "
-        f"K = {K}. Forecast is of the true population {AHEAD} years ahead, under the plan; "
-        f"with error, it is of the first {count * FEWER // SERIES} series. Power "
+        f"K = {K}. Power "
         "is how often the test finds the regulation. gamma counts as covered when the test of its "
         f"true value does not reject; the interval itself agreed in {sum(agreement)} of "
         f"{len(agreement)} checks."

@@ -1,4 +1,4 @@
-"""What harvest= and obs_cv= add to the time of ThetaLogistic's fit and summary."""
+"""What a harvest, census error and gaps add to the time of ThetaLogistic's fit and summary."""
 
 import time
 
@@ -8,10 +8,16 @@ import lifehistory_ts as lh
 
 SERIES, YEARS, REPS = 3, 40, 1000
 HERD = lh.ThetaLogisticGenerator(theta=1, r1=0.3, K=500, env_variance=0.01, dem_variance=0.5)
-OPTIONS = {"Plain": {}, "`harvest=`": {"harvest": 10}, "`obs_cv=`": {"obs_cv": 0.1}}
+OPTIONS = {
+    "Plain": {},
+    "`harvest=`": {"harvest": 10},
+    "`obs_cv=`": {"obs_cv": 0.1},
+    '`gaps="bridge"`, every second year': {"gaps": "bridge"},
+}
 
 
 def seconds(counts, options):
+    counts = counts[::2] if "gaps" in options else counts
     start = time.process_time()
     model = lh.ThetaLogistic(counts, dem_variance=HERD.dem_variance, **options)
     model.fit(reps=REPS, rng=0, progress=False).summary()
