@@ -29,7 +29,8 @@ def pool_visits(visits: Any, *, time: str, count: str) -> pd.DataFrame:
     visits : DataFrame
         One row for each visit. A row without a count is a visit that did not take place.
     time : str
-        The column, or the index, with each visit's year or date.
+        The column, or the index, with each visit's year or date. Dates are grouped by calendar
+        year, so give a season that spans the new year one number.
     count : str
         The column of counts. They must be above 0.
 
@@ -91,6 +92,7 @@ def _counts_by_year(visits: Any, time: str, count: str) -> pd.Series:
         )
     rows, labels = pd.factorize(table[time])
     years = np.array([one_year(time, label) for label in labels], dtype=np.int64)[rows]
+    _check_seasons(table[time], years)
     values = as_floats(table[[count]], years)[:, 0]
     if (values <= 0).any():
         raise CensusError(
@@ -99,3 +101,15 @@ def _counts_by_year(visits: Any, time: str, count: str) -> pd.Series:
             'counts, take one visit a year to StateSpaceAR(observation="poisson").'
         )
     return pd.Series(values, year_index(years))
+
+
+def _check_seasons(labels: pd.Series, years: np.ndarray) -> None:
+    """Calendar years would split each winter, and take real change for error."""
+    days = labels.astype(str).str.extract(r"^\s*\d{4}-(\d\d)(?:-(\d\d))?").astype(float)
+    months = (days[0] + days[1].fillna(0) / 31).groupby(years)
+    if (wide := months.max() - months.min() > 6).any():
+        raise CensusError(
+            f"The visits of {list_years(wide.index[wide])} lie over six months apart, so they are "
+            "hardly counts of one season. Give time= a column with each season's year, such as "
+            "2000 for the winter of 2000/01."
+        )

@@ -55,9 +55,14 @@ def plot_forest(
     table = table.reindex(
         columns=[quantity, f"{quantity}_lower", f"{quantity}_upper", "pvalue_fdr"]
     )
+    shown = table[table[quantity].notna()]
+    if shown.empty:
+        raise ValueError(f"No series has an estimate of {quantity}. See the messages and notes.")
     if arguments.flag("sort", sort):
-        table = table.sort_values(quantity, ascending=False, kind="stable")
-    return _draw(table, quantity, fdr, f"FDR {100 * fdr:g}%", ax)
+        shown = shown.sort_values(quantity, ascending=False, kind="stable")
+    remark = f"\nNot shown: {len(table) - len(shown):,} of {len(table):,} series, with no estimate"
+    remark *= len(shown) < len(table)
+    return _draw(shown, quantity, fdr, f"FDR {100 * fdr:g}%", ax, remark)
 
 
 def plot_assumptions(table: pd.DataFrame, level: float, ax: Axes | None) -> Figure:
@@ -68,11 +73,10 @@ def plot_assumptions(table: pd.DataFrame, level: float, ax: Axes | None) -> Figu
     return fig
 
 
-def _draw(table: pd.DataFrame, quantity: str, level: float, test: str, ax: Axes | None) -> Figure:
+def _draw(
+    shown: pd.DataFrame, quantity: str, level: float, test: str, ax: Axes | None, remark: str = ""
+) -> Figure:
     """The columns begin with the estimate, its lower and upper end, and the p-value."""
-    shown = table[table.iloc[:, 0].notna()]
-    if shown.empty:
-        raise ValueError(f"No series has an estimate of {quantity}. See the messages and notes.")
     count, labelled = len(shown), len(shown) <= _MOST_LABELS
     fig, ax = canvas.one_panel(ax, (6.5, max(2.5, 1.6 + 0.22 * count) if labelled else 7))
 
@@ -112,11 +116,9 @@ def _draw(table: pd.DataFrame, quantity: str, level: float, test: str, ax: Axes 
     if edges[0] <= 0 <= edges[1]:
         ax.axvline(0, color=canvas.DATA, lw=0.8, ls=":", zorder=0)
 
-    alpha = table.attrs.get("alpha")
+    alpha = shown.attrs.get("alpha")
     caption = f"{quantity}, with its {'' if alpha is None else f'{100 * (1 - alpha):g}% '}interval"
-    if count < len(table):
-        caption += f"\nNot shown: {len(table) - count:,} of {len(table):,} series, with no estimate"
-    ax.set(xlim=edges, ylim=(count - 0.4, -0.6), xlabel=canvas.plain(caption))
+    ax.set(xlim=edges, ylim=(count - 0.4, -0.6), xlabel=canvas.plain(caption + remark))
     if labelled:
         ax.set_yticks(rows, [_label(name) for name in shown.index])
     else:

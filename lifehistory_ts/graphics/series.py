@@ -130,9 +130,14 @@ def plot_forecast(
             lw=0,
             label=f"{100 * (1 - alpha):g}% interval",
         )
+    if is_own and widest["upper"].max() > _DWARFED * (top := max(counts.max(), median.max())):
+        ax.set_ylim(0, 3 * top)  # a long upper tail would flatten the counts to a line
     ax.plot(median, ".-", color=canvas.FIT, ms=3, label="Median")
     ax.legend(frameon=False, fontsize="small")
-    ax.set_title("Forecast")
+    is_cut = ax.get_ylim()[1] < widest["upper"].max()
+    ax.set_title(
+        "Forecast" + f" (the interval reaches {widest['upper'].max():,.0f})" * bool(is_cut)
+    )
     return fig
 
 

@@ -44,7 +44,7 @@ def analyse(model, case, i):
 
 def strengths(counts):
     res = lh.StageStructuredAR(counts, maturity=1, log=True).fit(reps=199, rng=0)
-    return res._strength(), res._findings([], 0.05).around_trend()
+    return res._strength(), res._findings([], 0.05).around_trend()[0]
 
 
 def tables(share, jobs):

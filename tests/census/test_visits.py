@@ -64,6 +64,13 @@ def test_bad_visits_are_named(change, message):
         pooled(change(visits()))
 
 
+@pytest.mark.parametrize("convert", [list, pd.to_datetime])
+def test_winters_are_not_split_at_the_new_year(convert):
+    days = convert(["2000-12-15", "2001-01-15", "2001-12-15", "2002-01-15"])
+    with pytest.raises(lh.CensusError, match="visits of 2001 lie over six months apart"):
+        pooled({"day": days, "seen": [10, 11, 20, 21]}, "day")
+
+
 def test_an_error_from_few_repeats_gets_a_warning():
     with pytest.warns(lh.LifeHistoryWarning, match="only 6 repeated"):
         pooled(visits(years=5))

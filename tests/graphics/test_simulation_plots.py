@@ -1,8 +1,10 @@
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib import pyplot
 
 import lifehistory_ts as lh
+from lifehistory_ts.graphics.series import plot_forecast
 
 
 def test_run_shows_every_column_in_its_panel():
@@ -42,3 +44,10 @@ def test_run_breaks_at_missing_years():
     run = lh.DelayedRickerGenerator().simulate(4, rng=0).drop(2)
     (line,) = lh.graphics.plot_run(run).axes[0].lines
     assert np.isnan(line.get_ydata()).tolist() == [False, False, True, False]
+
+
+def test_a_forecasts_long_upper_tail_is_cut_off_and_named():
+    counts, median = pd.Series([20.0, 90.0], [1, 2]), pd.Series([30.0, 30.0], [3, 4])
+    band = pd.DataFrame({"lower": [1.0, 0.1], "upper": [500.0, 4e7]}, [3, 4])
+    ax = plot_forecast(counts, median, {0.05: band}).axes[0]
+    assert ax.get_ylim() == (0, 270) and "reaches 40,000,000" in ax.get_title()

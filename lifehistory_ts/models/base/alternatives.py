@@ -8,13 +8,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lifehistory_ts.census.counts import Census
+from lifehistory_ts.census.counts import Census, floored_logs
 from lifehistory_ts.census.regressors import Covariates
 from lifehistory_ts.census.sites import covariate_columns
 from lifehistory_ts.models.base import saving
 from lifehistory_ts.models.base.family import Past
-from lifehistory_ts.models.base.influence import Influence, InfluentialCount
+from lifehistory_ts.models.base.influence import BridgedRegression, without_windows
 from lifehistory_ts.models.base.specification import Specification
+
+OUTLYING = 3.0  # standard deviations, beyond which a count is suspect in itself
 
 ESTIMATES_ERROR = "StateSpaceAR"  # by name, as the families import this package
 EXACT_COUNTS = "counts taken as exact"
@@ -64,26 +66,55 @@ def with_trend(spec: Specification) -> Alternative:
     return _changed(spec, label, census)
 
 
-def _influence(spec: Specification, regulated: bool) -> Influence:
-    census = spec.census
-    if spec.traits.by_site:
-        return Influence(census.counts, census.covariates[:, :0], regulated=regulated)
-    totals = census.counts.sum(axis=1, keepdims=True)
-    return Influence(totals, census.covariates, regulated=regulated)
+class InfluentialCount(NamedTuple):
+    year: int
+    distance: float  # from the other counts' regression, in standard deviations
+
+
+def _most_influential(statistics: np.ndarray, regulated: bool) -> int:
+    """The case whose removal moves the statistic furthest towards the opposite verdict."""
+    return int(np.nanargmax(statistics if regulated else -statistics))
 
 
 def without_count(spec: Specification, regulated: bool) -> tuple[Alternative, InfluentialCount]:
-    """Without the count that weighs most against the opposite verdict; of classes, its year."""
-    census, count = spec.census, _influence(spec, regulated).of_count()
-    counts, label = census.counts.copy(), f"the count of {census.years[count.row]}"
-    counts[count.row, count.column if spec.traits.by_site else slice(None)] = np.nan
-    if spec.traits.by_site:
-        label += f" at {census.names[count.column]}"
-    return _changed(spec, f"{label} left out", _trimmed(census, counts=counts)), count
+    """Without the count that weighs most for the verdict; of several classes, its whole year."""
+    census, options, by_site = spec.census, spec.options, spec.traits.by_site
+    counts = census.counts if by_site else census.counts.sum(axis=1, keepdims=True)
+    covariates, logs = (
+        census.covariates[:, :0] if by_site else census.covariates,
+        floored_logs(counts),
+    )
+    lags = options.get("maturity") or options.get("lifespan", 1)
+    before = max(lags, options["hold_back"] or 0)
+
+    def statistics(values: np.ndarray) -> np.ndarray:
+        if by_site or "free_start" in options or options.get("gaps") == "bridge":
+            return BridgedRegression(values, covariates).without_counts()
+        by_year = without_windows(values[:, 0], covariates, spec.fitted.rows, lags, before)
+        return np.where(np.isnan(values), np.nan, by_year[:, None])
+
+    # A fit on counts is tested on both scales, and the weaker evidence decides.
+    on_counts = options.get("log") is False or "projection" in options
+    scales = [counts] * on_counts + [logs] * (not (on_counts and (counts == 0).any()))
+    weakest = np.max(list(map(statistics, scales)), axis=0)
+    row, column = divmod(_most_influential(weakest, regulated), counts.shape[1])
+    # A wrong count's neighbour takes the same windows with it, so an outlier gets more blame.
+    change = (weakest[:, column] - np.nanmedian(weakest)) * (1 if regulated else -1)
+    near = np.flatnonzero((change > 0) & (abs(census.years - census.years[row]) <= before))
+    on_logs = BridgedRegression(logs, covariates)
+    distances = {each: on_logs.distance(each, column) for each in [row, *near]}
+    row = max(distances, key=lambda each: change[each] * max(OUTLYING, distances[each]))
+    rest, year = census.counts.copy(), int(census.years[row])
+    rest[row, column if by_site else slice(None)] = np.nan
+    label = f"the count of {year}{f' at {census.names[column]}' * by_site} left out"
+    count = InfluentialCount(year, distances[row])
+    return _changed(spec, label, _trimmed(census, counts=rest)), count
 
 
 def _without_site(spec: Specification, regulated: bool) -> Alternative:
-    census, site = spec.census, _influence(spec, regulated).of_series()
+    census = spec.census
+    regression = BridgedRegression(floored_logs(census.counts), census.covariates[:, :0])
+    site = _most_influential(regression.without_series(), regulated)
     kept = [i for i in range(len(census.names)) if i != site]
     by_site = covariate_columns(census.covariate_names, census.names).values()
     columns = sorted({each[i] for each in by_site for i in kept})

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from lifehistory_ts.census.regressors import Covariates
-from lifehistory_ts.models.base.family import Findings, Note, background, caveat, doubt
+from lifehistory_ts.models.base.family import LEVEL, Findings, Note, background, caveat, doubt
 from lifehistory_ts.models.base.specification import Specification
 
 _LARGE_CV = 0.30
@@ -78,10 +78,13 @@ def trend_notes(
     """`values` are on the scale of the fit. `around_line` if the year is a covariate."""
     if trend := trend_correlation(years, values):
         text = _trend_text(trend, findings, log=log, around_line=around_line)
-        if not around_line and (strength := findings.around_trend()) >= 0:
+        strength, pvalue = (np.nan, np.nan) if around_line else findings.around_trend()
+        if strength >= 0:
+            chance = "more than" if pvalue <= LEVEL else "no more than"
             text += (
                 f" Around a moving equilibrium, the strength of regulation is about {strength:.2f}"
-                ". That may be chance: check_assumptions() gives its interval and test."
+                f", which is {chance} a random walk would give by chance (p is about "
+                f"{pvalue:.2f}). check_assumptions() has its interval."
             )
         yield doubt(text)
 

@@ -172,7 +172,7 @@ class Findings:
     pvalue: float  # of the test of regulation; NaN if there is none
     whiteness: float  # the p-value of the test of the residuals
     std_errs: np.ndarray  # of the parameters
-    around_trend: Callable[[], float]  # the strength around a moving equilibrium; may be NaN
+    around_trend: Callable[[], tuple[float, float]]  # the strength and p if K moves; may be NaN
 
     def __getitem__(self, name: str) -> Row:
         return self.rows[name]

@@ -33,6 +33,8 @@ def verdict(spec: Specification, reps: int, findings: Findings, qualifier: str =
     if np.isnan(findings.pvalue):
         return "The data cannot tell whether the population is regulated. See the notes."
     test = f"one-sided Monte Carlo test at 5%, p = {pvalue_text(findings.pvalue)}"
+    if findings.regulated and findings[spec.traits.strength].estimate == 0:
+        qualifier = "But the best fit has none, so the data cannot tell. See the notes."
     if findings.regulated:
         return f"Evidence of regulation ({test}).{qualifier and ' '}{qualifier}{strength}"
     if findings[spec.traits.strength].upper == 0:

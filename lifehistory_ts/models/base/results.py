@@ -810,7 +810,8 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
             read = partial(CensusResults._finding, alpha=alpha)
             return robustness.refitted(self._spec, settings, read, read(self, "as fitted"))
 
-        return robustness.table(*self._record.remember(f"assumptions {alpha!r}", compute), alpha)
+        rows, missing = self._record.remember(f"assumptions {alpha!r}", compute)
+        return robustness.table(rows, [*missing, *self._record.cautions], alpha)
 
     def plot_assumptions(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Figure:
         """Plot `check_assumptions`. The dashed line is this fit's estimate.

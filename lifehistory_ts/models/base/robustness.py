@@ -15,16 +15,16 @@ from lifehistory_ts.exceptions import LifeHistoryWarning
 from lifehistory_ts.inference.progress import progress_bar
 from lifehistory_ts.inference.record import FitSettings
 from lifehistory_ts.models.base import alternatives
-from lifehistory_ts.models.base.alternatives import Alternative
+from lifehistory_ts.models.base.alternatives import OUTLYING, Alternative
 from lifehistory_ts.models.base.family import LEVEL
 from lifehistory_ts.models.base.specification import Specification
 from lifehistory_ts.models.base.summary import number, pvalue_text
 
 # A finding rests on one count if, without it, p passes this, or passes the test's level while that
-# count is an outlier by so many standard deviations. The level alone would qualify most true
-# findings whose p is near it, because the count is chosen to raise p.
-EVIDENCE_GONE, OUTLYING = 0.2, 3.0
-# With at least this share of the fit's estimate left, a test that fails has only lost power.
+# count is `OUTLYING`. The level alone would qualify most true findings whose p is near it, because
+# the count is chosen to raise p.
+EVIDENCE_GONE = 0.2
+# With this share of the fit's estimate left, and some evidence, a test has only lost power.
 ESTIMATE_HOLDS = 0.5
 
 _OTHER_MODELS_REPS = 500  # a state-space fit takes far longer than one by least squares
@@ -70,24 +70,27 @@ def rests_on_one_count(spec: Specification, settings: FitSettings) -> str:
     alternative, count = alternatives.without_count(spec, regulated=True)
     try:
         pvalue = _refit(alternative, settings, bias_correct=False).test_density_dependence().pvalue
-    except ValueError:  # too few years are left, and the other notes say how few there are
-        return ""
+        without = f"p = {pvalue_text(pvalue)}" if pvalue >= 0 else "the data cannot tell"
+    except ValueError:
+        pvalue, without = 1.0, "the model cannot be fitted"
     if pvalue <= (LEVEL if count.distance > OUTLYING else EVIDENCE_GONE):
         return ""
-    without = f"p = {pvalue_text(pvalue)}" if pvalue >= 0 else "the data cannot tell"
     return (
-        f"But this rests on one count, that of {spec.census.years[count.row]}: without it, "
-        f"{without}. Check that count before you rely on the finding."
+        f"But this rests on one count, that of {count.year}: without it, {without}. Check that "
+        "count before you rely on the finding."
     )
 
 
-def around_trend(spec: Specification, settings: FitSettings, read: Callable[[Any], float]) -> float:
-    """Roughly, the strength of regulation around a moving equilibrium; NaN if it has none."""
+def around_trend(
+    spec: Specification, settings: FitSettings, read: Callable[[Any], float]
+) -> tuple[float, float]:
+    """Roughly, the strength of regulation around a moving equilibrium, and its p-value; or NaN."""
     if settings.reps and not spec.traits.by_site:  # whose fit allows for trends already
         with suppress(ValueError):
             reps = min(settings.reps, _ROUGH_REPS)
-            return read(_refit(alternatives.with_trend(spec), settings, reps=reps))
-    return float("nan")
+            moving = _refit(alternatives.with_trend(spec), settings, reps=reps)
+            return read(moving), moving.test_density_dependence().pvalue
+    return float("nan"), float("nan")
 
 
 def refitted(
@@ -103,7 +106,8 @@ def refitted(
             try:
                 findings.append(read(_refit(each, settings, reps=reps), each.label))
             except ValueError as error:
-                missing.append(f"There is no row for {each.label}. {str(error).split('. ')[0]}.")
+                reason = str(error).split(". ")[0].rstrip(".")
+                missing.append(f"There is no row for {each.label}. {reason}.")
             advance(1)
     if "harvest" in spec.options:
         missing.append(
@@ -143,14 +147,14 @@ def _listed(findings: Sequence[Finding]) -> str:
 
 
 def _after_finding(fit: Finding, others: Sequence[Finding]) -> Iterator[str]:
-    if kept := [other for other in others if other.regulated]:
+    if kept := [other for other in others if other.regulated and other.estimate > 0]:
         every = "every change tried" if len(kept) == len(others) else "these changes"
         yield f"The finding of regulation survives {every}: {_listed(kept)}."
     for other in others:
         lead, estimate = f"With {other.label}", number(other.estimate, 2)
-        if other.regulated:
+        if other in kept:
             continue
-        if not other.estimate >= 0:
+        if other.regulated or not other.estimate >= 0:
             yield f"{lead}, the data cannot tell."
         elif other.upper < fit.estimate:
             yield (
@@ -161,6 +165,11 @@ def _after_finding(fit: Finding, others: Sequence[Finding]) -> Iterator[str]:
             yield (
                 f"{lead}, the finding is lost: the estimate falls to {estimate}, although its "
                 f"interval still allows the fit's {number(fit.estimate, 2)}."
+            )
+        elif other.pvalue > EVIDENCE_GONE:
+            yield (
+                f"{lead}, no evidence is left either way: the interval runs from "
+                f"{number(other.lower, 2)} to {number(other.upper, 2)}."
             )
         else:
             yield (
