@@ -27,9 +27,6 @@ NOT_YET = (
     "MultiSiteGenerator",
     "StateSpaceAR",
     "StateSpaceARResults",
-    "ThetaLogistic",
-    "ThetaLogisticGenerator",
-    "ThetaLogisticResults",
     # Single members, by the name that they are defined under.
     "SeriesModel.hessian",
     "SeriesModel.loglike",

@@ -56,7 +56,7 @@ def test_one_interface_and_its_shapes(generator):
         for cls in (type(generator), ProcessGenerator)
     )
     assert own[: len(shared)] == shared
-    assert all(extra.default is None for extra in own[len(shared) :])
+    assert all(extra.default is not extra.empty for extra in own[len(shared) :])
     one, several = generator.simulate(30, rng=0), generator.simulate(30, reps=3, rng=0)
     assert one.index.tolist() == several.index.tolist() == list(range(30))
     assert several.columns.nlevels == one.ndim
