@@ -22,15 +22,6 @@ NOT_YET = (
     "ComparativeAR",
     "ComparativeARResults",
     "ComparativeGenerator",
-    "MultiSiteAR",
-    "MultiSiteARResults",
-    "MultiSiteGenerator",
-    "StateSpaceAR",
-    "StateSpaceARResults",
-    # Single members, by the name that they are defined under.
-    "SeriesModel.hessian",
-    "SeriesModel.loglike",
-    "SeriesModel.score",
 )
 
 EXPORTED = {name: getattr(lh, name) for name in lh.__all__ if callable(getattr(lh, name))}

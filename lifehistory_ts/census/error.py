@@ -9,7 +9,8 @@ from scipy import ndimage
 
 from lifehistory_ts.census.alignment import Rows, is_single, values_by_year
 from lifehistory_ts.census.arguments import read_only, real_number
-from lifehistory_ts.census.counts import floored_logs
+from lifehistory_ts.census.counts import Census, floored_logs
+from lifehistory_ts.census.sites import refuse_cells
 from lifehistory_ts.census.tables import as_pandas
 from lifehistory_ts.census.years import list_years
 from lifehistory_ts.exceptions import CensusError
@@ -17,6 +18,7 @@ from lifehistory_ts.exceptions import CensusError
 _LEVEL_WINDOW = 5
 _MAX_CV = 5.0
 _HINT = "It is the standard error of a count divided by the count: write 20% as 0.2."
+_VARIANCE_HINT = "It is the variance of the error in the log counts: log(1 + cv**2)."
 
 
 def cv_by_year(
@@ -57,9 +59,28 @@ def known_variance(
     """The stated variance of the log counts' error by year, and the same as a model saves it."""
     if obs_variance is None:
         return None, None
-    hint = "It is the variance of the error in the log counts: log(1 + cv**2)."
-    known = cv_by_year(obs_variance, years, counted, rows, name="obs_variance", hint=hint)
+    known = cv_by_year(obs_variance, years, counted, rows, name="obs_variance", hint=_VARIANCE_HINT)
     return known, dict(zip(years.tolist(), known.tolist(), strict=True))
+
+
+def known_variance_by_site(
+    obs_variance: Any, census: Census, rows: Rows
+) -> tuple[np.ndarray | None, dict[int, float] | np.ndarray | None]:
+    """As `known_variance`, but a table gives (years, sites), with 0 where there is no count."""
+    if not is_single(obs_variance):
+        table = values_by_year("obs_variance", obs_variance, rows, census.years, census.names)
+        if table.ndim > 1:
+            table[np.isnan(census.counts)] = 0.0
+            missing = (
+                "obs_variance has no value for {}. Give one for every count; 0 marks an exact one."
+            )
+            refuse_cells(np.isnan(table), census, missing)
+            impossible = (
+                f"obs_variance is negative, or {_MAX_CV:g} or more, for {{}}. {_VARIANCE_HINT}"
+            )
+            refuse_cells((table < 0) | (table >= _MAX_CV), census, impossible)
+            return read_only(table), table
+    return known_variance(obs_variance, census.years, census.visited, rows)
 
 
 def log_error_variance(cv: np.ndarray) -> np.ndarray:

@@ -9,14 +9,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lifehistory_ts.census.alignment import Rows, by_site, by_year, site_positions
+from lifehistory_ts.census.alignment import (
+    Rows,
+    by_site,
+    by_year,
+    is_single,
+    site_positions,
+    values_by_year,
+)
 from lifehistory_ts.census.alignment import list_sites as list_sites
+from lifehistory_ts.census.arguments import read_only
 from lifehistory_ts.census.counts import Census
 from lifehistory_ts.census.tables import as_pandas
 from lifehistory_ts.census.years import list_years
 from lifehistory_ts.exceptions import CensusError
 
-OBSERVATIONS = ("lognormal", "poisson")
+OBSERVATIONS = ("lognormal", "poisson", "negative_binomial")
 MAX_SITES, MAX_YEARS, MAX_CELLS = 500, 200, 20_000
 _LARGEST_WHOLE = 1e12
 _FEWEST_ABOVE_ZERO, _TOO_LONG_FOR_CHANCE = 3, 8
@@ -30,12 +38,12 @@ def check_poisson(census: Census) -> None:
         if (fractional := column % 1 > 0).any():
             raise CensusError(
                 f"{name!r} is not a whole number in {list_years(census.years[fractional])}, and "
-                'observation="poisson" is for animals as they were counted. Give those counts, '
+                "a model of whole counts is for animals as they were counted. Give those counts, "
                 "not means, densities or an index; for these leave observation out."
             )
         if np.nanmax(column) > _LARGEST_WHOLE:
             raise CensusError(
-                f"{name!r} exceeds {_LARGEST_WHOLE:g}, too large for a Poisson count. Leave "
+                f"{name!r} exceeds {_LARGEST_WHOLE:g}, too large for a whole count. Leave "
                 "observation out."
             )
     if empty := [
@@ -91,6 +99,51 @@ def check_sites(census: Census, *, poisson: bool) -> None:
                 )
     if not (np.nanmax(census.counts, axis=0) > np.nanmin(census.counts, axis=0)).any():
         raise CensusError("No site's count ever changes. Regulation shows only in fluctuations.")
+
+
+def refuse_cells(wrong: np.ndarray, census: Census, message: str) -> None:
+    """Raise `message` with the first site that has `wrong` (years, sites), and those years."""
+    if wrong.any():
+        first, *others = np.flatnonzero(wrong.any(axis=0))
+        where = f"{census.names[first]!r} in {list_years(census.years[wrong[:, first]])}"
+        also = f" The same holds at {list_sites(census.names[i] for i in others)}."
+        raise CensusError(message.format(where) + also * bool(others))
+
+
+def counted_span(counts: np.ndarray) -> np.ndarray:
+    """(years, sites): true from each site's first count to its last."""
+    seen = ~np.isnan(counts)
+    return np.maximum.accumulate(seen) & np.maximum.accumulate(seen[::-1])[::-1]
+
+
+def existence(exists: Any, census: Census, rows: Rows) -> np.ndarray | None:
+    """(years, sites): when each site existed. A year without a row or a count is like the last."""
+    if exists is None:
+        return None
+    if isinstance(exists, str) and exists == "counted":
+        return read_only(counted_span(census.counts))
+    if is_single(exists):
+        raise ValueError(
+            f'exists must be "counted", or a table of True and False shaped like the counts, not '
+            f"{exists!r}."
+        )
+    table = values_by_year("exists", exists, rows, census.years, census.names)
+    if table.ndim == 1:
+        raise CensusError("exists has one column. Give it a column for each site, as the counts.")
+    for row in np.flatnonzero(np.isnan(table).all(axis=1) & ~census.visited):
+        table[row] = table[row - 1]
+    refuse_cells(
+        ~np.isin(table, (0, 1)),
+        census,
+        "exists is neither True nor False for {}. Give one of them for every site and year.",
+    )
+    refuse_cells(
+        (table == 0) & ~np.isnan(census.counts),
+        census,
+        "There is a count for {}, when exists says that the site did not exist. Set such counts "
+        "to NaN, as in counts.where(exists), or correct exists.",
+    )
+    return read_only(table == 1)
 
 
 def escaped(name: str) -> str:

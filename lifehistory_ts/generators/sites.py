@@ -7,6 +7,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from lifehistory_ts.census import arguments
 from lifehistory_ts.census.sites import MAX_SITES, OBSERVATIONS
@@ -14,7 +15,19 @@ from lifehistory_ts.generators import ar_kernel
 from lifehistory_ts.generators.base import ProcessGenerator
 from lifehistory_ts.generators.var.labels import by_class
 
+LEAST_DISPERSION = 1e-8  # stands in for 0, at which the negative binomial is Poisson's
 _LARGEST_MEAN = 1e15  # numpy draws no Poisson count above about 1e19, and here its error is nil
+
+
+def log_errors(variance: np.ndarray, normal: np.ndarray, *, clumped: bool) -> np.ndarray:
+    """The logarithms of lognormal factors, or if `clumped` of gamma ones with mean 1.
+
+    Both are quantiles at the standard `normal` draws, and so change smoothly with the `variance`.
+    """
+    if not clumped:
+        return np.sqrt(variance) * normal
+    shape = 1 / np.maximum(variance, LEAST_DISPERSION)
+    return np.log(np.maximum(special.gammaincinv(shape, special.ndtr(normal)) / shape, 1e-300))
 
 
 def poisson_counts(means: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -31,22 +44,34 @@ class MultiSiteGenerator(ProcessGenerator):
 
     Parameters
     ----------
-    coefs
+    coefs : array_like
         b1, b2, ..., the effects of the log deviations 1, 2, ... years earlier.
-    K
+    K : array_like
         The equilibrium of each site, as a geometric mean.
-    sigma2
+    sigma2 : float or array_like
         The variance of the yearly noise on logarithms: one number, or one for each site.
-    synchrony
+    synchrony : float, default 0
         The part of that variance that all sites share.
-    observation
-        ``"lognormal"``, or ``"poisson"`` for whole counts around the size times its error.
-    obs_variance
-        The variance of the lognormal error: one number, or one for each site.
-    drift
+    observation : {"lognormal", "poisson", "negative_binomial"}, default "lognormal"
+        The last two give whole counts around the size times its error, which for the negative
+        binomial is a gamma factor with mean 1.
+    obs_variance : float or array_like, default 0
+        The variance of the error's logarithm, or of the gamma factor itself: one number, or one
+        for each site.
+    drift : float, default 0
         A constant added to the logarithms each year, for a process that has no equilibrium.
-    names
+    names : sequence of str, optional
         The sites' labels; by default site1, site2, ...
+    trend_sd : float, default 0
+        The standard deviation of the sites' own yearly trends on logarithms, which each run draws
+        afresh. `K` then holds in the middle of the run, or at its start if `initial` is given.
+
+    Examples
+    --------
+    >>> import lifehistory_ts as lh
+    >>> scheme = lh.MultiSiteGenerator([0.6], K=[20, 50], sigma2=0.04, observation="poisson")
+    >>> scheme.simulate(15, rng=0).shape
+    (15, 2)
     """
 
     coefs: np.ndarray
@@ -58,6 +83,7 @@ class MultiSiteGenerator(ProcessGenerator):
     obs_variance: Any = 0.0
     drift: float = 0.0
     names: tuple[str, ...] | None = None
+    trend_sd: float = 0.0
 
     _zero_is_extinction = False
 
@@ -76,6 +102,7 @@ class MultiSiteGenerator(ProcessGenerator):
             observation=arguments.one_of("observation", self.observation, OBSERVATIONS),
             drift=arguments.real_number("drift", self.drift),
             names=names,
+            trend_sd=arguments.real_number("trend_sd", self.trend_sd, at_least=0),
         )
         for name in ("sigma2", "obs_variance"):
             values = self._by_site(name, getattr(self, name))
@@ -103,7 +130,18 @@ class MultiSiteGenerator(ProcessGenerator):
         return ar_kernel.reciprocals(ar_kernel.characteristic_roots(self.coefs))
 
     def with_sites(self, number: int) -> MultiSiteGenerator:
-        """A scheme of `number` sites, which take these ones' sizes and variances in turn."""
+        """A scheme of `number` sites, which take these ones' sizes and variances in turn.
+
+        Parameters
+        ----------
+        number : int
+            The number of sites, up to 500.
+
+        Returns
+        -------
+        MultiSiteGenerator
+            The same process in all else.
+        """
         chosen = np.arange(arguments.whole_number("number", number, maximum=MAX_SITES))
         by_site = {
             name: getattr(self, name)[chosen % len(self.K)]
@@ -126,6 +164,10 @@ class MultiSiteGenerator(ProcessGenerator):
         block[order:] += self.drift
         ar_kernel.recurse(self.coefs, block.reshape(len(block), -1))
         means = block[order:]
-        means += np.sqrt(self.obs_variance) * rng.standard_normal(means.shape) + np.log(self.K)
+        normal, clumped = rng.standard_normal(means.shape), self.observation == "negative_binomial"
+        means += log_errors(self.obs_variance, normal, clumped=clumped) + np.log(self.K)
+        if self.trend_sd:
+            years = np.arange(steps) + (-(steps - 1) / 2 if initial is None else 1)
+            means += years[:, None, None] * rng.normal(0, self.trend_sd, shape[1:])
         np.exp(means, out=means)
-        return poisson_counts(means, rng) if self.observation == "poisson" else means
+        return means if self.observation == "lognormal" else poisson_counts(means, rng)

@@ -6,9 +6,11 @@ The restricted likelihood does not involve the level, and so is continuous at mu
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import special
 
 from lifehistory_ts.generators.randomness import stream
 from lifehistory_ts.inference.composite import OtherNull, composite_null
@@ -21,6 +23,10 @@ from lifehistory_ts.latent.kernels import likelihood_of
 from lifehistory_ts.latent.newton import Minima
 from lifehistory_ts.latent.protocols import Advance, Design, Likelihood, no_progress
 from lifehistory_ts.latent.search import descend, quick_search
+
+# A signed root at mu_D = 0 beyond which regulation is unmistakable. Short of it, even many sites
+# can confuse regulation with error, and the normal would give up to three times the false alarms.
+UNMISTAKABLE = 5.0
 
 _WIDEST_TIE = 0.01  # in deviance
 _NEAR_ZERO = 1e-3  # the least mu_D that can be an upper end; below it the interval is [0, 0]
@@ -79,6 +85,11 @@ def signed_roots(
     return Ratios(sign * np.sqrt(np.where(is_tie, 0.0, ratio)), null, under_null.points)
 
 
+def is_normal(roots: np.ndarray | float, roots_at_zero: np.ndarray | float) -> np.ndarray:
+    """Where the signed roots of a large sample may be compared with the standard normal."""
+    return np.less_equal(roots, 0) | np.greater_equal(roots_at_zero, UNMISTAKABLE)
+
+
 def null_noise(design: Design[Any], seed: int, reps: int) -> tuple[np.ndarray, MeanDraws]:
     """One block serves every null value, so that p-values change smoothly with it and the data."""
     normal = design.noise(stream(seed, "likelihood ratio"), reps)
@@ -101,14 +112,21 @@ class Nulls:
         roots = signed_roots(self.design, copies, values, best=self._best).roots
         return np.where(values == self.estimate, 0.0, roots)
 
+    @cached_property
+    def _root_at_zero(self) -> float:
+        return float(self.roots(np.zeros(1))[0])
+
     def simulate(self, value: float, among: np.ndarray | None = None) -> tuple[float, np.ndarray]:
         """The data's root, and those of all the replicates or of the ones at these positions."""
         design = self.design
         among = np.arange(self.normal.shape[-1]) if among is None else among
         ratios = signed_roots(design, design.data, value, best=self._best)
+        observed = float(ratios.roots[0])
+        if design.is_large_sample and is_normal(observed, self._root_at_zero):
+            quantiles = special.ndtri((among + 1) / (self.normal.shape[-1] + 1))
+            return observed, quantiles if value else np.maximum(quantiles, 0)
         fits = ratios.null_parameters(0 * among, self._draws.take(among))
         replicates = design.simulate(fits, self.normal.take(among, axis=-1), design.data)[0]
-        observed = float(ratios.roots[0])
         return observed, self.roots_of(replicates, value, observed)
 
     def roots_of(self, replicates: np.ndarray, value: float, observed: float) -> np.ndarray:

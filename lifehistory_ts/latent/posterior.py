@@ -15,7 +15,7 @@ from lifehistory_ts.latent.protocols import Likelihood
 from lifehistory_ts.latent.search import spread_of_starts
 
 _FEWEST_DRAWS, _MOST_DRAWS = 1000, 10_000
-_STEPS_PER_PARAMETER = 20
+_STEPS_PER_PARAMETER, _BURN_IN_OVER_BRANCH = 20, 5
 _DECISIVE = 10.0  # a lead in deviance
 
 
@@ -25,7 +25,7 @@ def posterior_draws(
     """About `reps` sets of parameters, given the `best` parameters and the size of the mean.
 
     The prior is flat in the parameters and in the logarithm of a free scale. The parameters are the
-    ends of independent chains; given them, the scale and the mean are drawn exactly.
+    ends of many chains; given them, the scale and the mean are drawn exactly.
     """
     count = int(np.clip(reps, _FEWEST_DRAWS, _MOST_DRAWS))
     chains = likelihood.effort.chains * count // _FEWEST_DRAWS
@@ -37,20 +37,32 @@ def posterior_draws(
     # decisive lead lets it outweigh the even spread.
     capped = np.maximum(deviance, min(deviance[1:].min(), deviance[0] + _DECISIVE))
     weights = np.exp((capped.min() - capped) / 2)
-    chosen = rng.choice(len(weights), chains, p=weights / weights.sum())
-    unconstrained, deviance, datasets = (
-        candidates[:, chosen],
-        deviance[chosen],
-        np.zeros(chains, dtype=int),
-    )
-    shortest = -1 - np.log10(likelihood.size) / 3
-    for _ in range(_STEPS_PER_PARAMETER * len(unconstrained)):
+    trunks = chains // likelihood.effort.branches
+    chosen = rng.choice(len(weights), trunks, p=weights / weights.sum())
+    steps = _STEPS_PER_PARAMETER * len(best)
+    ends = _metropolis(likelihood, candidates[:, chosen], deviance[chosen], steps, rng)
+    if trunks < chains:
+        chosen, steps = np.arange(chains) % trunks, steps // _BURN_IN_OVER_BRANCH
+        ends = _metropolis(likelihood, ends[0][:, chosen], ends[1][chosen], steps, rng)
+    draws = MeanDraws.sample(rng, coefficients, count, likelihood.size)
+    columns = np.arange(count) % chains
+    return likelihood.fit(ends[0][:, columns], 0 * columns, draws).parameters
+
+
+def _metropolis(
+    likelihood: Likelihood,
+    unconstrained: np.ndarray,
+    deviance: np.ndarray,
+    length: int,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Move each column of (parameters, chains), and its deviance, by `length` steps in place."""
+    chains, shortest = len(deviance), -1 - np.log10(likelihood.size) / 3
+    for _ in range(length):
         # Some step suits each ridge and each mode.
         steps = 10 ** rng.uniform(shortest, shortest + 1.5, chains)
         proposed = unconstrained + steps * rng.standard_normal(unconstrained.shape)
-        there = likelihood(proposed, datasets)
+        there = likelihood(proposed, np.zeros(chains, dtype=int))
         accepted = there < deviance + 2 * rng.standard_exponential(chains)
         unconstrained[:, accepted], deviance[accepted] = proposed[:, accepted], there[accepted]
-    draws = MeanDraws.sample(rng, coefficients, count, likelihood.size)
-    columns = np.arange(count) % chains
-    return likelihood.fit(unconstrained[:, columns], 0 * columns, draws).parameters
+    return unconstrained, deviance

@@ -52,7 +52,8 @@ class Effort(NamedTuple):
     fine_tolerance: float  # the same for the estimate
     spread: int  # points spread over the region for the estimate,
     descents: int  # and how many of the best are descended from
-    chains: int  # of the sampler
+    chains: int  # of the sampler,
+    branches: int = 1  # so many of which share their burn-in
 
 
 class Likelihood(Protocol):
@@ -110,6 +111,10 @@ class Design(Protocol, Generic[ParametersT]):
     @property
     def known_error(self) -> float | None:
         """The mean variance of the census error; None if it is estimated."""
+
+    @property
+    def is_large_sample(self) -> bool:
+        """Whether the signed root can be standard normal, and so spare some simulations."""
 
     def for_testing(self) -> Design[ParametersT]: ...
 

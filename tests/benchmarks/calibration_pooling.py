@@ -1,79 +1,107 @@
-"""Whole fits of MultiSiteAR: its other intervals, and sites that break its assumptions."""
+"""MultiSiteAR's test and forecast of the total, when the sites share more than their noise."""
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from calibration_sites import BURN, PROCESS_SD, REPS, STRENGTH, Case, pvalues, simulate
+from calibration_sites import BURN, PROCESS_SD, REPS
 from harness import over_series, percent
+from sequential import tail_pvalues
 
 import lifehistory_ts as lh
-from lifehistory_ts.latent.kernels import likelihood_of
-from lifehistory_ts.latent.search import quick_search
-from lifehistory_ts.latent.sites.checks import check
-from lifehistory_ts.models.statespace.notes import LIKELY
-from lifehistory_ts.models.statespace.sites.notes import MIXED, UNLIKE
+from lifehistory_ts.inference.record import FitSettings, Record
+from lifehistory_ts.models.base.averaging import average
+from lifehistory_ts.models.statespace.sites.total import Total
 
-SITES, YEARS, SETS, HORIZON = 10, 30, 30, 5
-EVEN = np.full((SITES, SITES), 1 / SITES)
-BREACHES = {
-    "None: `mu_D` 0.2 at every site": 0.8 * np.eye(SITES),
-    "`mu_D` from 0.1 to 0.3": np.diag(np.linspace(0.9, 0.7, SITES)),
-    "`mu_D` 0 at half the sites, 0.4 at the rest": np.diag([1.0, 0.6] * (SITES // 2)),
-    "`mu_D` 0.05 at half the sites, 0.8 at the rest": np.diag([0.95, 0.2] * (SITES // 2)),
-    "No regulation; 10% mix each year": 0.9 * np.eye(SITES) + 0.1 * EVEN,
-    "No regulation; 40% mix each year": 0.6 * np.eye(SITES) + 0.4 * EVEN,
+SITES, YEARS, HORIZON, SETS, FORECASTS, WITH_GAPS = 10, 30, 10, 400, 50, 70
+
+
+class Truth(NamedTuple):
+    strength: float = 0.0
+    mixing: float = 0.0
+    wandering: float = 0.0  # the SD of the yearly step of the shared log K
+    shared_error: float = 0.0
+
+
+TRUTHS = {
+    "No regulation": Truth(),
+    "No regulation; 10% mix each year": Truth(mixing=0.1),
+    "No regulation; 40% mix each year": Truth(mixing=0.4),
+    "`mu_D` 0.4 around a shared K that wanders by 15% a year": Truth(0.4, wandering=0.15),
+    "No regulation; a shared error of 15%": Truth(shared_error=0.15),
+    "Regulated, `mu_D` 0.2": Truth(0.2),
+    "Regulated, `mu_D` 0.4": Truth(0.4),
 }
-WHOLE_FITS = [Case(6, 20, sets=16), Case(6, 20, error=0, poisson=4, sets=8)]
 
 
-def breach(number, share):
-    rng, count = np.random.default_rng([16, number]), max(int(SETS * share), 2)
-    name, matrix = list(BREACHES.items())[number]
-    shape = (BURN + YEARS, SITES, count)
-    logs = rng.standard_normal(shape) + rng.standard_normal((shape[0], 1, count))
-    logs *= PROCESS_SD * np.sqrt(0.5)
-    for year in range(1, len(logs)):
-        logs[year] += matrix @ logs[year - 1]
-    counts = 50 * np.exp(logs[BURN:] + 0.7 * PROCESS_SD * rng.standard_normal(logs[BURN:].shape))
-    regulated, rows = pvalues(Case(SITES, YEARS), counts, 0.0, 0, both=False)[0] <= 0.05, []
-    for each in np.moveaxis(counts, -1, 0):
-        scheme = lh.MultiSiteAR(each)._layout.designs.whole
-        likelihood = likelihood_of(scheme)
-        fit, _, presence = likelihood.fit(quick_search(likelihood).points, np.zeros(1, int))
-        found = check(scheme, fit, rng)
-        total = found.total <= MIXED or presence[0, 0] > LIKELY
-        rows.append((fit.dynamics.process.strength[0], found.spread <= UNLIKE, total))
-    strength, unlike, mixed = np.transpose(rows)
-    return {
-        "Breach": name,
-        "Finds regulation": percent(regulated),
-        "Median `mu_D`": f"{np.median(strength):.2f}",
-        "Note: sites differ": percent(unlike),
-        "Note on the total": percent(mixed),
+def simulate(truth, count, rng):
+    """True sizes and counts as (years, sites, sets). Animals that move spread as the sites' K."""
+    shape = (BURN + YEARS + HORIZON, SITES, count)
+    K = 50 * np.exp(0.5 * rng.standard_normal(shape[1:]))
+    noise = rng.standard_normal(shape) + rng.standard_normal((shape[0], 1, count))
+    target = truth.wandering * rng.standard_normal((shape[0], 1, count)).cumsum(axis=0)
+    sizes = np.tile(K, (shape[0], 1, 1))
+    for year in range(1 if truth.strength or truth.mixing else BURN, shape[0]):
+        pull = truth.strength * (target[year] - np.log(sizes[year - 1] / K))
+        grown = sizes[year - 1] * np.exp(pull + PROCESS_SD * np.sqrt(0.5) * noise[year])
+        sizes[year] = grown + truth.mixing * (K * grown.sum(axis=0) / K.sum(axis=0) - grown)
+    errors = 0.7 * PROCESS_SD * rng.standard_normal(shape)
+    errors += truth.shared_error * rng.standard_normal((shape[0], 1, count))
+    # The scale of expected counts is that of the sizes times the mean of each site's own error.
+    expected = sizes * np.exp((0.7 * PROCESS_SD) ** 2 / 2)
+    return expected[BURN:], (sizes * np.exp(errors))[BURN : BURN + YEARS]
+
+
+def without_bootstrap(counts, seed, **options):
+    """Results whose tests and forecasts of the total are those of a fit with replicates."""
+    model = lh.MultiSiteAR(counts, **options)
+    estimates = model._estimate(FitSettings(0, True, seed))
+    return model._results(Record(estimates, FitSettings(REPS, True, seed)))
+
+
+def forecast(sizes, counts, seed):
+    res = without_bootstrap(counts, seed)
+    request = res._request(HORIZON, None).request
+    # With two repeats, as for a risk, the sites' shares are not drawn.
+    years = average(res._fit.variants(), counts, request, 2000).runs(2, "paths")
+    lower, upper = np.quantile([year.ravel() for year in years], [0.025, 0.975], axis=1)
+    future = sizes[YEARS:].sum(axis=1)
+    inside = (lower <= future) & (future <= upper)
+    found = res.test_density_dependence(of="total").pvalue <= 0.05
+    return {"found": found, "all": inside.mean(), "last": inside[-1]}
+
+
+def forecasts(sizes, counts, count, jobs):
+    found = over_series(lambda i: forecast(sizes[..., i], counts[..., i], i), count, jobs)
+    return found, {
+        "Forecast, years 1 to 10": percent(found["all"]),
+        "Year 10": percent(found["last"]),
     }
 
 
-def whole_fit(case, i):
-    longer, rng = case._replace(years=case.years + HORIZON), np.random.default_rng([17, i])
-    sizes, counts, K = (part[..., 0] for part in simulate(longer, STRENGTH, 3, rng))
-    counts, observation = counts[: case.years], "poisson" if case.poisson else "lognormal"
-    res = lh.MultiSiteAR(counts, observation=observation).fit(reps=REPS, rng=i)
-    ends, true = res.derived(), {"mu_D": STRENGTH, "synchrony": case.synchrony, "K": K.sum()}
-    found = {f"`{n}`": ends.loc[n, "lower"] <= v <= ends.loc[n, "upper"] for n, v in true.items()}
-    bands = pd.concat([res.smoothed(), res.get_forecast(HORIZON).summary_frame()])
-    sizes = np.column_stack([sizes, sizes.sum(axis=1)])
-    inside = (bands["lower"].to_numpy() <= sizes) & (sizes <= bands["upper"].to_numpy())
-    for label, years in [("Band", inside[: case.years]), ("Forecast", inside[case.years :])]:
-        found |= {f"{label}, sites": years[:, :-1].mean(), f"{label}, total": years[:, -1].mean()}
-    shortcut = pvalues(case, counts[..., None], STRENGTH, i, both=True).min() > 0.025
-    return found | {"Agrees": shortcut == found["`mu_D`"]}
+def complete(number, share, jobs):
+    name, truth = list(TRUTHS.items())[number]
+    count = max(int(SETS * share) // (3 if name.startswith("Regulated") else 1), 2)
+    sizes, counts = simulate(truth, count, np.random.default_rng([16, number]))
+    scheme, totals = lh.MultiSiteAR(counts[..., 0])._layout.designs.whole, counts.sum(axis=1)
+    design = Total(scheme, totals[:, 0], None, Record(None, None)).regulated.design
+    pvalues = tail_pvalues(design, totals[:, None], 0.0, np.arange(count), REPS, both=False)[0]
+    coverage = forecasts(sizes, counts, max(int(FORECASTS * share), 2), jobs)[1]
+    found = percent(pvalues <= 0.05)
+    return {"Truth": name, "Data sets": count, "Total found regulated": found, **coverage}
 
 
-def whole_fits(case, share, jobs):
-    found = over_series(partial(whole_fit, case), max(int(case.sets * share), 2), jobs)
-    counts = f"Poisson, mean {case.poisson}" if case.poisson else f"Error {case.error}"
-    return {"Counts": counts, "Data sets": len(found), **found.apply(percent)}
+def with_gaps(share, jobs):
+    rng, count = np.random.default_rng([16, len(TRUTHS)]), max(int(WITH_GAPS * share), 2)
+    sizes, counts = simulate(Truth(mixing=0.4), count, rng)
+    since = (np.arange(YEARS)[:, None, None] - rng.integers(YEARS, size=counts.shape[1:])) % YEARS
+    counts[since < YEARS // 3] = np.nan
+    kept = np.flatnonzero(~np.isnan(counts[[0, -1]]).all(axis=1).any(axis=0))
+    found, coverage = forecasts(sizes[..., kept], counts[..., kept], len(kept), jobs)
+    name = "No regulation; 40% mix, and each site misses 10 years in a row"
+    size = percent(found["found"])
+    return {"Truth": name, "Data sets": len(kept), "Total found regulated": size, **coverage}
 
 
 def sampling_note(mean, b, sd, share):
@@ -92,22 +120,17 @@ SAMPLING_CAPTION = (
     f"`StageStructuredAR` on 100 series of {YEARS} Poisson counts: how many get the note that "
     "sampling error could explain the finding."
 )
-BREACH_CAPTION = (
-    f"`MultiSiteAR` where the sites are unlike or animals move: percent of {SETS} data sets of "
-    f"{SITES} sites and {YEARS} years, with synchrony 0.5 and an error of 0.7 process SDs. Mixing "
-    "draws each site's logarithm by that share towards the mean of all. The note on the total is "
-    "that on a mixed population or on a shared trend."
-)
-WHOLE_CAPTION = (
-    f"`MultiSiteAR`: percent coverage of the default 95% intervals in whole fits with {REPS} "
-    f"replicates (6 sites, 20 years, `mu_D` {STRENGTH}, synchrony 0.5; forecasts of 1 to {HORIZON} "
-    "years). The samples are small, so they show only gross faults. Agrees: the interval for "
-    "`mu_D` and the test at the true value gave the same answer."
+CAPTION = (
+    f"The total of `MultiSiteAR`: percent of data sets of {SITES} sites and {YEARS} years, with "
+    f"synchrony 0.5, a process SD of {PROCESS_SD}, an error of 0.7 times that, and {REPS} "
+    "replicates. Finding the total regulated is a false alarm in all but the two rows of "
+    "regulation, where it is the power. The last two columns are the coverage of the 95% forecast "
+    f"of the total, in {FORECASTS} data sets a row, and in all of the last."
 )
 
 
 def tables(share, jobs):
-    yield BREACH_CAPTION, over_series(partial(breach, share=share), len(BREACHES), jobs)
-    yield WHOLE_CAPTION, pd.DataFrame([whole_fits(case, share, jobs) for case in WHOLE_FITS])
+    rows = list(map(partial(complete, share=share, jobs=jobs), range(len(TRUTHS))))
+    yield CAPTION, pd.DataFrame([*rows, with_gaps(share, jobs)])
     truths = [(10, 1.0, 0.1), (100, 1.0, 0.1), (100, 0.4, 0.3)]
     yield SAMPLING_CAPTION, pd.DataFrame([sampling_note(*truth, share) for truth in truths])

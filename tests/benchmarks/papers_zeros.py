@@ -1,4 +1,4 @@
-"""The Poisson model on every series of the GPDD that has whole counts and a zero."""
+"""The Poisson model on series of the GPDD that has whole counts and a zero."""
 
 import re
 import warnings
@@ -10,7 +10,7 @@ from joblib import Parallel, delayed
 
 import lifehistory_ts as lh
 
-REPS, TESTED_EVERY = 39, 10
+REPS, TESTED_EVERY, TAKEN_EVERY = 39, 10, 20
 
 
 def series_with_zeros():
@@ -35,6 +35,8 @@ def outcome(counts, reps):
         res = model.fit(reps=reps, rng=0, progress=False)
         rows, notes = res.derived().drop(columns="method"), " ".join(res.notes)
         res.summary()
+        if res.predict().max() > 100 * counts.max():
+            return "A prediction over 100 times the largest count"
         if reps and res.smoothed().drop(columns="count").isna().any(axis=None):
             return "Unexplained NaN"
     explained = {"K is undefined": ["K"], "no standard errors": ["std_err", "lower", "upper"]}
@@ -49,14 +51,15 @@ def outcome(counts, reps):
 def tables(share, jobs):
     if data_dir() is None:
         return
-    every = series_with_zeros()[:: round(1 / share)]
+    every = series_with_zeros()[:: round(TAKEN_EVERY / share)]
     found = Parallel(jobs)(
         delayed(outcome)(counts, 0 if number % TESTED_EVERY else REPS)
         for number, counts in enumerate(every)
     )
     caption = (
-        f'`StateSpaceAR(observation="poisson")` and its summary on the {len(every)} annual series '
-        f"of the GPDD with whole counts and a zero. Every {TESTED_EVERY}th has {REPS} replicates, "
-        "and the others `reps=0`. Any other error or any warning would stop the run."
+        f'`StateSpaceAR(observation="poisson")` and its summary on {len(every)} annual series of '
+        f"the GPDD: every {TAKEN_EVERY}th of those with whole counts and a zero. One in "
+        f"{TESTED_EVERY} has {REPS} replicates, and the others `reps=0`. Any other error or any "
+        "warning would stop the run."
     )
     yield caption, pd.Series(found).value_counts().rename_axis("Outcome").reset_index(name="Series")

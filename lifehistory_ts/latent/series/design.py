@@ -43,6 +43,8 @@ class SeriesDesign(StandardSeries):
     `rows` are the years whose counts the full likelihood explains; the filter reads all of them.
     """
 
+    is_large_sample = False
+
     def __init__(
         self,
         values: np.ndarray,

@@ -1,7 +1,8 @@
-"""Whether the sites are as alike, and their total as regulated, as a pooled fit says."""
+"""Whether the sites are as alike, and their zeros as frequent, as a pooled fit says."""
 
 from __future__ import annotations
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +15,8 @@ _REPLICATES, _FEWEST_COUNTS = 399, 6
 
 
 class Checks(NamedTuple):
-    total: float  # the p-value against a yearly mean that is more persistent than the fit allows
-    spread: float  # that against sites that differ in persistence; NaN with under three
+    zeros: np.ndarray  # the number of zero counts in the data, then in each simulated scheme
+    spread: float  # the p-value against sites that differ in persistence; NaN with under three
     departures: np.ndarray  # each site's persistence less the fit's, in standard deviations
 
 
@@ -37,10 +38,9 @@ def check(scheme: Scheme, fit: SiteParameters, rng: np.random.Generator) -> Chec
     data, seen, parts = scheme.counts[:, :, None], scheme.seen, []
     for batch in scheme.batches(_REPLICATES):
         parts.append(scheme.simulate(fit.take(0 * batch), scheme.noise(rng, len(batch)), data)[0])
-    logs = moments.rough_logs(scheme, np.dstack([data, *parts])) - scheme.mean_path(fit)
+    counts, shared = np.dstack([data, *parts]), dataclasses.replace(fit, slopes=None)
+    logs = moments.rough_logs(scheme, counts) - scheme.mean_path(shared)
     logs = _centred(logs, seen) / np.sqrt(fit.dynamics.scales)
-    yearly = logs.sum(axis=1, keepdims=True) / seen.sum(axis=1).clip(1)[:, None, None]
-    total = _persistence(yearly, seen.sum(axis=1)[:, None] > 0)[0]
     by_site, enough = _persistence(logs, seen), seen.sum(axis=0) >= _FEWEST_COUNTS
     scores = (by_site - by_site.mean(axis=1, keepdims=True)) / by_site.std(
         axis=1, keepdims=True
@@ -49,4 +49,4 @@ def check(scheme: Scheme, fit: SiteParameters, rng: np.random.Generator) -> Chec
     if enough.sum() > 2:
         variances = scores[enough].var(axis=0)
         spread = upper_tail_pvalue(variances[0], variances[1:])
-    return Checks(upper_tail_pvalue(total[0], total[1:]), spread, scores[:, 0] * enough)
+    return Checks((counts == 0).sum(axis=(0, 1)), spread, scores[:, 0] * enough)

@@ -1,8 +1,9 @@
 """The normal model of many sites, solved at a cost that is linear in the sites.
 
-The values of site i are y_i = level_i + X_i beta + l_i g + z_i + e_i. The shared path g and the
-local one z_i are the same autoregression, whose precision Q is banded. g has unit noise, z_i has
-noise of variance v_i, and e_i has the diagonal precision W_i. Given g, site i has the precision
+The values of site i are y_i = level_i + s_i t + X_i beta + l_i g + z_i + e_i, where s_i is a random
+slope, if the sites have trends of their own. The shared path g and the local one z_i are the same
+autoregression, whose precision Q is banded. g has unit noise, z_i has noise of variance v_i, and
+e_i has the diagonal precision W_i. Given g, the level and the slope, site i has the precision
 
     R_i = inv(v_i inv(Q) + inv(W_i)) = W_i inv(Q + v_i W_i) Q,
 
@@ -30,6 +31,7 @@ class Dynamics:
     process: Process
     synchrony: np.ndarray  # the shared part of the noise variance
     scales: np.ndarray  # (sites, columns): each site's variance over the average one
+    trend_variance: np.ndarray | None = None  # of the sites' own slopes, if they have any
 
     @property
     def local_variance(self) -> np.ndarray:
@@ -41,12 +43,18 @@ class Dynamics:
         return np.sqrt(self.process.sigma2 * self.synchrony * self.scales)
 
     def take(self, columns: np.ndarray) -> Dynamics:
+        trends = None if self.trend_variance is None else self.trend_variance[columns]
         return Dynamics(
-            self.process.take(columns), self.synchrony[columns], self.scales[:, columns]
+            self.process.take(columns), self.synchrony[columns], self.scales[:, columns], trends
         )
 
     def scaled(self, factor: np.ndarray) -> Dynamics:
-        return Dynamics(self.process.scaled(factor), self.synchrony, self.scales)
+        trends = None if self.trend_variance is None else self.trend_variance * factor
+        return Dynamics(self.process.scaled(factor), self.synchrony, self.scales, trends)
+
+    @property
+    def trend_sd(self) -> np.ndarray:
+        return np.sqrt(0 * self.synchrony if self.trend_variance is None else self.trend_variance)
 
     def run(self, normal: np.ndarray) -> np.ndarray:
         """Stationary deviations, from (years, sites + 1, columns) standard normal draws."""
@@ -61,6 +69,12 @@ class Smoothed(NamedTuple):
     coefs: np.ndarray  # (regressors, columns)
     mean: np.ndarray  # (years, sites, columns): the levels and regressors together
     sizes: np.ndarray  # the mean, and the deviations from it that the values suggest
+    slopes: np.ndarray  # (sites, columns); their trends are part of the mean
+
+
+def centred_years(length: int, later: int = 0) -> np.ndarray:
+    """(years, 1, 1): the time from the middle of the census, and on for `later` years."""
+    return np.arange(length + later)[:, None, None] - (length - 1) / 2
 
 
 def combined(regressors: np.ndarray, coefs: np.ndarray) -> np.ndarray:
@@ -72,8 +86,9 @@ class SitesGLS:
 
     `weights` are the inverse variances of their errors, and 0 in a gap. `regressors` are (years,
     regressors, sites, columns), where the last two may be 1. With `free_levels` each site also has
-    a constant of its own, which is integrated out. The regressors' coefficients are maximised,
-    unless they have a `prior`; `noise_variance` and `free_scale` are as for `MeanPosterior`.
+    a constant of its own, and any random slope, which are integrated out. The regressors'
+    coefficients are maximised, unless they have a `prior`; `noise_variance` and `free_scale` are as
+    for `MeanPosterior`.
     """
 
     def __init__(
@@ -98,13 +113,14 @@ class SitesGLS:
         self._prior_log_det = lags @ np.log1p(-(process.partial**2))
         self._row_sums = banded.times(bands, np.ones((length, 1)))
 
-        # R_i times 1, the regressors and the values.
-        solved = np.empty((length, regressors.shape[1] + 2, sites, count))
+        # R_i times 1, any time axis, the regressors and the values.
+        sloped = free_levels and dynamics.trend_variance is not None
+        solved = np.empty((length, regressors.shape[1] + 2 + sloped, sites, count))
         solved[:, 0] = self._row_sums[:, None]
-        solved[:, 1:-1], solved[:, -1] = (
-            banded.times(bands, regressors),
-            banded.times(bands, values),
-        )
+        if sloped:
+            solved[:, 1] = banded.times(bands, centred_years(length))
+        solved[:, 1 + sloped : -1] = banded.times(bands, regressors)
+        solved[:, -1] = banded.times(bands, values)
         self._factor.solve(solved)
         solved *= weights[:, None]
         self._level_weights, solved = solved[:, 0], solved[:, 1:]
@@ -114,6 +130,14 @@ class SitesGLS:
         if free_levels:
             solved -= self._level_weights[:, None] * (solved.sum(axis=0) / self._level_information)
             self._log_det += np.log(self._level_information).sum(axis=0)
+        self._slope_weights: np.ndarray | None = None
+        if sloped:  # Sherman and Morrison's formula, for a covariance that gains variance * t t'
+            moments = np.tensordot(centred_years(length).ravel(), solved, 1)
+            inflation = 1 + dynamics.trend_variance * moments[0]
+            self._slope_weights, solved = solved[:, 0], solved[:, 1:]
+            self._slope_variance = dynamics.trend_variance / inflation  # given the values
+            solved -= self._slope_weights[:, None] * (moments[1:] * self._slope_variance)
+            self._log_det += np.log(inflation).sum(axis=0)
         products = np.empty((solved.shape[1], solved.shape[1], count))
         for row, series in enumerate([*regressors.swapaxes(0, 1), values]):
             series = np.broadcast_to(series, values.shape)
@@ -137,7 +161,7 @@ class SitesGLS:
             A = Q + sum of l_i^2 R_i,     B = sum of l_i R_i Z_i.
 
         With A = L L', `products` loses B' inv(A) B and the log determinant gains ln|A| - ln|Q|.
-        Free levels take a rank-one term from A for each site. It returns L above B' inv(L'), as
+        Each free level and slope takes a rank-one term from A. It returns L above B' inv(L'), as
         (columns, years + regressors + 1, years).
         """
         loadings, (length, extra, _, count) = self._dynamics.loadings, solved.shape
@@ -160,9 +184,12 @@ class SitesGLS:
             # Free levels hide the level of g. So it gets a flat prior too, the last of `sides`, and
             # is pinned by a unit precision on its first year: A then stays regular at a unit root.
             total = self._row_sums.sum(axis=0)
-            sides = self._level_weights * (loadings / np.sqrt(self._level_information))
-            sides = np.hstack([sides, (self._row_sums / np.sqrt(total))[:, None]]).T.copy()
-            block -= sides.transpose(0, 2, 1).copy() @ sides
+            parts = [self._level_weights * (loadings / np.sqrt(self._level_information))]
+            if self._slope_weights is not None:
+                parts.append(self._slope_weights * (loadings * np.sqrt(self._slope_variance)))
+            sides = np.hstack([*parts, (self._row_sums / np.sqrt(total))[:, None]])
+            sides = sides.transpose(2, 0, 1).copy()
+            block -= sides @ sides.transpose(0, 2, 1)
             block[:, 0, 0] += 1
             self._log_det += np.log(total)
         root = _cholesky(matrix)[:, :, :length]
@@ -181,10 +208,15 @@ class SitesGLS:
                 path -= (self._row_sums * path).sum(axis=0) / self._row_sums.sum(axis=0)
             shared = path[:, None] * self._dynamics.loadings
         rest, levels = self._values - mean - shared, np.zeros(self._level_information.shape)
+        slopes = np.zeros(levels.shape)
+        if self._slope_weights is not None:
+            slopes = (self._slope_weights * rest).sum(axis=0) * self._slope_variance
+            trends = slopes * centred_years(len(rest))
+            mean, rest = mean + trends, rest - trends
         if self._free_levels:
             levels = (self._level_weights * rest).sum(axis=0) / self._level_information
         local = self._factor.solve((self._local * self._weights * (rest - levels))[:, None])[:, 0]
-        return Smoothed(levels, coefs, mean + levels, mean + levels + shared + local)
+        return Smoothed(levels, coefs, mean + levels, mean + levels + shared + local, slopes)
 
     def local_variance(self) -> np.ndarray:
         """That of the smoothed sizes, were the mean and the shared path known."""

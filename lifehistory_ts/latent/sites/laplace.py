@@ -3,7 +3,12 @@
 Lognormal counts are so exactly. A Poisson count y at the log mean m has the working value
 m + y exp(-m) - 1, with variance exp(-m). Solving that model gives a better m, which is Newton's
 method for the mode. Laplace's approximation is the working model's likelihood at the mode, plus
-`WorkingModel.poisson_deviance`.
+`WorkingModel.count_deviance`.
+
+A negative binomial count of variance mu + a mu^2 has the same working value, with the variance
+exp(-m) + a. That is Fisher's scoring, as in penalised quasi-likelihood. Newton's method and
+Laplace's approximation need the observed information, which multiplies both the variance and the
+value's distance from m by (1 + a mu) / (1 + a y).
 """
 
 from __future__ import annotations
@@ -15,18 +20,48 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
+from lifehistory_ts.generators.sites import LEAST_DISPERSION
 from lifehistory_ts.latent.initial_state import MeanPrior
 from lifehistory_ts.latent.sites.gaussian import Dynamics, SitesGLS, Smoothed
 
 _EXACT = 1e-10  # the error variance of an exact count, as a share of the process's
 _LONGEST_STEP, _LOWEST = 2.0, -40.0  # of a log mean
 _SLIGHT = -7.0  # a log mean so low that its count, a 0, hardly enters the likelihood
-_MOST_STEPS = 40
+_MOST_STEPS, _UNSETTLED = 40, 1e-3
+_DISPERSIONS = np.linspace(-5, 4, 19)  # logarithms
+_SLIGHT_DISPERSION = 0.05  # well below this the two estimates are alike, and their ratio is noise
 
 
-def _largest_change(change: np.ndarray, mode: np.ndarray) -> np.ndarray:
+def largest_change(change: np.ndarray, mode: np.ndarray) -> np.ndarray:
     """The largest change in each column, discounted where the mean is too slight to matter."""
     return (np.abs(change) * np.exp(np.minimum(mode - _SLIGHT, 0))).max(axis=(0, 1))
+
+
+def negative_binomial(counts: np.ndarray, means: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
+    """The log probability of each count, in a form that holds its precision near Poisson's."""
+    size, some = 1 / np.maximum(dispersion, LEAST_DISPERSION), np.maximum(counts, 1)
+    ways = (counts > 0) * (special.betaln(size, some) + np.log(some))
+    return -ways - size * np.log1p(means / size) - counts * np.log1p(size / means)
+
+
+def dispersion_ratio(counts: np.ndarray, mode: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """For each column, the dispersion by maximum likelihood over that by pseudo-likelihood.
+
+    The working model sees only the variance of the counts, which says little of their zeros. Both
+    estimates take the `mode` as the log means, so its overfitting largely cancels.
+    """
+    counts, means = counts[seen], np.exp(mode[seen])
+    costs = np.empty((2, len(_DISPERSIONS), counts.shape[-1]))
+    for row, dispersion in enumerate(np.exp(_DISPERSIONS)):
+        variance = means + dispersion * means**2
+        costs[0, row] = -negative_binomial(counts, means, dispersion).sum(axis=0)
+        costs[1, row] = (np.log(variance) + (counts - means) ** 2 / variance).sum(axis=0) / 2
+    # The vertex of the parabola through the best point of the grid and its neighbours.
+    best = costs.argmin(axis=1).clip(1, len(_DISPERSIONS) - 2)
+    below, at, above = (np.take_along_axis(costs, best[:, None] + i, 1)[:, 0] for i in (-1, 0, 1))
+    steps = np.clip((below - above) / (2 * (below - 2 * at + above)).clip(1e-12), -1, 1)
+    exact, rough = np.exp(_DISPERSIONS[best] + steps * (_DISPERSIONS[1] - _DISPERSIONS[0]))
+    return (exact + _SLIGHT_DISPERSION) / (rough + _SLIGHT_DISPERSION)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -38,7 +73,7 @@ class WorkingModel:
     """
 
     dynamics: Dynamics
-    error: np.ndarray  # the variance of the lognormal error
+    error: np.ndarray  # the variance of the lognormal error; if `clumped`, the dispersion a
     seen: np.ndarray
     observed: np.ndarray  # logarithms, or Poisson counts; 0 in gaps
     mode: np.ndarray | None  # the log means of Poisson counts
@@ -48,6 +83,8 @@ class WorkingModel:
     prior: MeanPrior | None = None  # this and the next two are as for `SitesGLS`
     noise_variance: np.ndarray | None = None
     free_scale: bool = False
+    clumped: bool = False  # whether whole counts are negative binomial
+    observed_information: bool = False  # which differs from Fisher's only for those
 
     def take(self, columns: np.ndarray) -> WorkingModel:
         arrays = {
@@ -65,14 +102,21 @@ class WorkingModel:
         )
 
     @cached_property
+    def _information_ratio(self) -> np.ndarray | float:
+        """Fisher's over the observed."""
+        if not (self.clumped and self.observed_information):
+            return 1.0
+        return (1 + self.error / self._sampling_variance) / (1 + self.error * self.observed)
+
+    @cached_property
     def values(self) -> np.ndarray:
         if self.mode is None:
             return self.observed
-        return self.mode + self.observed * self._sampling_variance - 1
+        return self.mode + (self.observed * self._sampling_variance - 1) * self._information_ratio
 
     @cached_property
     def weights(self) -> np.ndarray:
-        return self.seen / (self.error + self._sampling_variance)
+        return self.seen / ((self.error + self._sampling_variance) * self._information_ratio)
 
     def solve(self, less: np.ndarray | float = 0.0) -> SitesGLS:
         """With the mean free, for the values `less` something."""
@@ -101,6 +145,9 @@ class WorkingModel:
         A Poisson likelihood leans to the left. Taking this off the values gives the normal one
         the slope of Laplace's, and moves the smoothed sizes from the mode to the mean.
         """
+        if self.clumped:
+            spread = self.observed_information * self.error / self._sampling_variance
+            return variance / 2 * (1 - spread) / (1 + spread)
         share = self.weights * self._sampling_variance
         return share * (share * variance + self.error) / 2
 
@@ -110,11 +157,13 @@ class WorkingModel:
             return np.zeros(1)
         return np.nan_to_num(self.skew(self.solve().local_variance()))
 
-    def newton_step(self, smoothed: Smoothed, mean: np.ndarray | float = 0.0) -> np.ndarray:
-        """The mode after one of Newton's steps."""
+    def newton_step(self, deviations: np.ndarray) -> np.ndarray:
+        """The mode after one of Newton's steps, given the smoothed sizes less the offset."""
         assert self.mode is not None
-        sizes = smoothed.sizes + self.offset + mean
-        step = sizes + self.error * self.weights * (self.values - sizes) - self.mode
+        sizes = deviations + self.offset
+        step = sizes - self.mode
+        if not self.clumped:  # the lognormal error is part of the log mean
+            step += self.error * self.weights * (self.values - sizes)
         down = np.where(self.mode < _SLIGHT, -np.inf, -_LONGEST_STEP)
         up = np.maximum(_LONGEST_STEP, _SLIGHT - self.mode)
         step = np.clip(np.nan_to_num(step), down, up) * self.seen
@@ -124,10 +173,11 @@ class WorkingModel:
         """At the joint mode of the sizes and the free part of the mean."""
         if self.mode is None:
             return self
-        mode, active, working = self.mode.copy(), np.arange(self.mode.shape[-1]), self
+        mode, active = self.mode.copy(), np.arange(self.mode.shape[-1])
+        working = dataclasses.replace(self, observed_information=True)
         for _ in range(most_steps):
-            moved = working.newton_step(working.solve().smoothed())
-            going = np.flatnonzero(_largest_change(moved - mode[..., active], moved) > tolerance)
+            moved = working.newton_step(working.solve().smoothed().sizes)
+            going = np.flatnonzero(largest_change(moved - mode[..., active], moved) > tolerance)
             mode[..., active] = moved
             if not len(going):
                 break
@@ -136,27 +186,35 @@ class WorkingModel:
 
     def maximised(self, tolerance: float) -> tuple[WorkingModel, Smoothed, SitesGLS]:
         """The mean that maximises the full likelihood, and the solution given that mean."""
-        working, skew = self, np.zeros(1)
+        working, skew = dataclasses.replace(self, observed_information=True), np.zeros(1)
         for _ in range(_MOST_STEPS):
             best = working.solve(skew).smoothed()
             given = working.given(best.mean)
             if working.mode is None:
                 break
-            moved, before = working.newton_step(given.smoothed(), best.mean), skew
+            moved, before = working.newton_step(given.smoothed().sizes + best.mean), skew
             skew = np.nan_to_num(working.skew(given.variance()))
-            if (
-                _largest_change(np.abs(moved - working.mode) + np.abs(skew - before), moved).max()
-                < tolerance
-            ):
+            change = largest_change(np.abs(moved - working.mode) + np.abs(skew - before), moved)
+            if change.max() < tolerance:
                 break
             working = dataclasses.replace(working, mode=moved)
+        else:
+            if self.clumped:  # away from the mode its approximation can take any value
+                working = dataclasses.replace(
+                    working, mode=np.where(change < _UNSETTLED, moved, np.nan)
+                )
         return working, best, given
 
-    def poisson_deviance(self) -> np.ndarray | float:
+    def count_deviance(self) -> np.ndarray | float:
         """What turns the deviance of the normal values into that of the counts."""
         if self.mode is None:
             return 0.0
         means, counts = np.exp(self.mode), self.observed
+        if self.clumped:
+            variance = (self.error + self._sampling_variance) * self._information_ratio
+            normal = np.log(2 * np.pi * variance) + (self.values - self.mode) ** 2 / variance
+            log_mass = negative_binomial(counts, means, self.error)
+            return ((-2 * log_mass - normal) * self.seen).sum(axis=(0, 1))
         normal = self.mode - np.log(2 * np.pi) - (counts - means) ** 2 / means
         # Measured from the best mean of each count, since large counts would cancel otherwise.
         logs = np.log(np.maximum(counts, 1))

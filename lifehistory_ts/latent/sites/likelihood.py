@@ -13,8 +13,13 @@ from lifehistory_ts.latent.process import Process
 from lifehistory_ts.latent.protocols import Advance, Effort, Fitted, no_progress
 from lifehistory_ts.latent.sites import moments
 from lifehistory_ts.latent.sites.gaussian import Dynamics, SitesGLS, Smoothed
-from lifehistory_ts.latent.sites.laplace import WorkingModel
+from lifehistory_ts.latent.sites.laplace import WorkingModel, dispersion_ratio
 from lifehistory_ts.latent.sites.scheme import Scheme, SiteParameters
+
+# Once linearised, clumping looks just like process noise that fades within a year; only the shape
+# of the counts tells them apart. So the likelihood is multiplied by the error's share of the two to
+# this power, which settles that tie for clumping and matters little where the counts do speak.
+PREFERENCE_FOR_CLUMPING = 2.0
 
 _ROUGH_MODE, _ROUGH_STEPS = 0.1, 8
 _FINE_MODE, _FINEST_MODE = 1e-4, 1e-7
@@ -22,7 +27,8 @@ _FINE_MODE, _FINEST_MODE = 1e-4, 1e-7
 _NEARLY_EXACT = [(0.9, 0.85), (0.6, 0.85), (0.2, 0.85), (-0.4, 0.85)]
 _SLOW_AND_NOISY = [(0.9, 0.5), (0.9, 0.15), (0.6, 0.4)]
 _USUAL = [(0.85, 0.5), (0.7, 0.85), (0.2, 0.85)]
-_FEW_SITES = 4
+_TRENDS = (0.3, 1.5)  # starts for the spread of the sites' slopes
+_FEW_SITES, _BRANCHES = 4, 4
 _INSIDE = 0.03  # a start keeps this far from an edge, where the slope in the parameters vanishes
 
 
@@ -56,6 +62,7 @@ class Panels:
             offset=self.centres[None].take(datasets, axis=-1),
             prior=scheme.mean.prior(reml=True),
             noise_variance=process.sigma2 + process.error + self._sampling[datasets],
+            clumped=scheme.clumped,
         )
 
     def fixed(self, fit: SiteParameters) -> WorkingModel:
@@ -86,9 +93,10 @@ class SitesLikelihood:
     """A `Likelihood` of a scheme's data sets.
 
     The unconstrained parameters are those of the scheme's transform, then one for the error beyond
-    Poisson's if that is estimated, then one for the synchrony of several sites. With `reml` the
-    levels are integrated out, and the rest of the mean as `MeanDesign` says. Poisson counts stay as
-    they were linearised, unless `exact`, which the full likelihood may be.
+    Poisson's if that is estimated, one for the spread of any trends of the sites, and one for the
+    synchrony of several sites. With `reml` the levels are integrated out, and the rest of the mean
+    as `MeanDesign` says. Whole counts stay as they were linearised, unless `exact`, which the full
+    likelihood may be.
     """
 
     def __init__(
@@ -108,20 +116,23 @@ class SitesLikelihood:
         self._lag_parameters = scheme.transform.size - 1 - (strength is not None)
         self._has_extra = scheme.poisson and scheme.known_error is None
         self.dimensions = self._lag_parameters + 1 + self._has_extra + (scheme.sites > 1)
+        self.dimensions += scheme.site_trends
         # Few sites leave flat stretches and several maxima. Otherwise Newton's method leaves far
         # less than the gain of its last step, which is what the quick tolerance bounds.
         is_noisy = scheme.poisson or scheme.known_error is None
         self._is_vague = scheme.sites < _FEW_SITES and is_noisy
         descents, tolerance = (10, 0.05) if self._is_vague else (4, 0.3)
-        self.effort = Effort(tolerance, 1e-6, spread=100, descents=descents, chains=250)
+        branches = 1 if scheme.sites < _FEW_SITES else _BRANCHES
+        self.effort = Effort(tolerance, 1e-6, 100, descents, chains=250, branches=branches)
 
     def unconstrained(
-        self, lags: np.ndarray, share: np.ndarray, synchrony: np.ndarray
+        self, lags: np.ndarray, share: np.ndarray, synchrony: np.ndarray, trends: float = 0.0
     ) -> np.ndarray:
         """From the lags' own, the signal's `share` of the yearly changes, and the synchrony."""
         root = np.sqrt(share)
         rows = [2 * (np.arcsin(root) if self.scheme.has_free_scale else root)]
         rows += [2 * np.sqrt(1 - share)] * self._has_extra
+        rows += [np.array(trends)] * self.scheme.site_trends
         rows += [2 * np.arcsin(np.sqrt(synchrony))] * (self.scheme.sites > 1)
         return np.stack(np.broadcast_arrays(*lags, *rows))
 
@@ -137,7 +148,9 @@ class SitesLikelihood:
             shape.partial, unit * shape.signal, unit * error + (scheme.known_error or 0)
         )
         synchrony = np.sin(unconstrained[-1] / 2) ** 2 * (scheme.sites > 1)
-        return Dynamics(process, synchrony, moments.scales[:, datasets])
+        # On this scale a slope moves a site over the census about as far as a walk would.
+        trends = unit * (unconstrained[-2] / 2) ** 2 / scheme.length if scheme.site_trends else None
+        return Dynamics(process, synchrony, moments.scales[:, datasets], trends)
 
     def process(self, unconstrained: np.ndarray, datasets: np.ndarray) -> Process:
         return self.dynamics(unconstrained, datasets).process
@@ -162,21 +175,27 @@ class SitesLikelihood:
             prior=scheme.mean.prior(reml=self._reml, draws=draws),
             free_scale=scheme.has_free_scale,
         )
+        penalty = np.zeros(1)
+        if scheme.clumped and self._has_extra and not self._exact:
+            process = working.dynamics.process
+            penalty = 2 * PREFERENCE_FOR_CLUMPING * np.log1p(process.signal / process.error)
         if not self._exact and working.mode is not None:
             values = working.values - panels.skew.take(datasets, axis=-1)
             error = working.error + np.exp(-working.mode)
-            working = dataclasses.replace(working, observed=values, error=error, mode=None)
+            working = dataclasses.replace(
+                working, observed=values, error=error, mode=None, clumped=False
+            )
         if self._reml:
             solution = working.solve()
         else:
             working, mean, solution = working.maximised(_FINEST_MODE)
-        return _Solved(solution.deviance + working.poisson_deviance(), solution, mean)
+        return _Solved(solution.deviance + working.count_deviance() + penalty, solution, mean)
 
     def fit(
         self, unconstrained: np.ndarray, datasets: np.ndarray, draws: MeanDraws | None = None
     ) -> Fitted:
         """The levels are at their best given the rest. The standard error is only rough."""
-        scheme, parts = self.scheme, []
+        scheme, parts, ratios = self.scheme, [], self._dispersion_ratios(datasets)
         for batch in scheme.batches(len(datasets)):
             dynamics = self.dynamics(unconstrained[:, batch], datasets[batch])
             with np.errstate(all="ignore"):
@@ -187,16 +206,31 @@ class SitesLikelihood:
                 scale, coefs = solution.mean.estimate(batch_draws)
                 mean = mean or solution.smoothed(coefs)
                 levels = mean.levels + self.panels.centres[:, datasets[batch]]
-                shares = np.exp(levels - levels.max(axis=0))
+                shares = np.exp(levels - levels.max(axis=0)) * scheme.present[-1, :, None]
                 variance = scale * solution.level_variance(shares / shares.sum(axis=0))
                 presence = np.ones(mean.coefs.shape)
                 if self._reml:
                     variance += solution.mean.variance(scheme.equilibrium_weights(dynamics.process))
                     presence = solution.mean.presence()
-                fit = SiteParameters(dynamics.scaled(scale), levels, mean.coefs)
+                slopes = mean.slopes if scheme.site_trends else None
+                process = dynamics.process.scaled(scale)
+                process = dataclasses.replace(process, error=process.error * ratios[batch])
+                dynamics = dataclasses.replace(dynamics.scaled(scale), process=process)
+                fit = SiteParameters(dynamics, levels, mean.coefs, slopes)
                 parts.append((fit.to_array(), np.sqrt(variance), presence))
         rows, std_errs, presence = map(np.hstack, zip(*parts, strict=True))
         return Fitted(scheme.from_array(rows), std_errs, presence)
+
+    def _dispersion_ratios(self, datasets: np.ndarray) -> np.ndarray:
+        """What turns the working model's error into the dispersion of a negative binomial."""
+        panels, scheme = self.panels, self.scheme
+        if self._exact or not (scheme.clumped and self._has_extra):
+            return np.ones(len(datasets))
+        assert panels.mode is not None
+        sets, places = np.unique(datasets, return_inverse=True)
+        return dispersion_ratio(panels.observed[..., sets], panels.mode[..., sets], scheme.seen)[
+            places
+        ]
 
     def released(self) -> SitesLikelihood:
         return SitesLikelihood(self.panels, reml=self._reml, advance=self._advance)
@@ -210,7 +244,8 @@ class SitesLikelihood:
             lags[0] = np.arccos(first)
         share = np.broadcast_to(share, lags.shape[1:])
         synchrony = np.clip(self.panels.changes.synchrony / np.sqrt(share), 0.1, 0.9)
-        return self.unconstrained(lags, share, synchrony)
+        starts = _TRENDS[: 1 + self.scheme.site_trends]
+        return np.hstack([self.unconstrained(lags, share, synchrony, each) for each in starts])
 
     def candidates(self, also: np.ndarray | None = None) -> list[np.ndarray]:
         kinds = (_NEARLY_EXACT, _SLOW_AND_NOISY) if self._is_vague else (_USUAL,)
@@ -228,9 +263,8 @@ class SitesLikelihood:
         return moved
 
     def linearise(self, unconstrained: np.ndarray | None) -> None:
-        unconstrained = (
-            self._group(_NEARLY_EXACT[:1])[:, 0] if unconstrained is None else unconstrained
-        )
+        guess = _SLOW_AND_NOISY[1:2] if self.scheme.clumped else _NEARLY_EXACT[:1]
+        unconstrained = self._group(guess)[:, 0] if unconstrained is None else unconstrained
         unconstrained = np.broadcast_to(unconstrained, (self.dimensions, self.count))
         self.panels.linearise(self.dynamics(unconstrained, np.arange(self.count)))
 

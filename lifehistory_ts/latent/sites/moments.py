@@ -50,7 +50,8 @@ def describe(scheme: Scheme, counts: np.ndarray) -> Changes:
         noise = 4 / (total - 1)
         squares = noise * (np.nan_to_num(counts - counts[before]) ** 2 / total - 1)
     if scheme.known_variance is not None:
-        known = (scheme.known_variance[:, None] + scheme.known_variance[earlier])[:, :, None]
+        each = np.broadcast_to(scheme.known_variance.reshape(scheme.length, -1), paired.shape)
+        known = (each + each[before])[:, :, None]
         squares, noise = squares - known, noise + known
     # Across a gap a walk's change grows with the years, and an error's does not.
     span = ((np.arange(scheme.length)[:, None] - earlier + 1) / 2)[:, :, None]

@@ -10,12 +10,16 @@ import numpy as np
 from scipy import special
 
 from lifehistory_ts.census.regressors import first_dependent_column
+from lifehistory_ts.generators.sites import log_errors
 from lifehistory_ts.latent.initial_state import Term
 from lifehistory_ts.latent.mean import MeanDesign, initial_state_shapes, response
 from lifehistory_ts.latent.process import NEGLIGIBLE, Process, Transform
-from lifehistory_ts.latent.sites.gaussian import Dynamics, combined
+from lifehistory_ts.latent.sites.gaussian import Dynamics, centred_years, combined
 
 TELLING_ZEROS = 3  # of an opening run, the last ones, which still bound the first growth
+# From so many sites with so many lognormal counts each, the signed root can be taken as standard
+# normal. The validation measures the test and the interval at this very limit.
+MANY_SITES, ENOUGH_COUNTS = 40, 10
 
 _CELLS, _SQUARE_CELLS = 60_000, 500_000  # in a batch, so that it stays in the cache
 _MOST_CELLS = 300_000
@@ -29,34 +33,40 @@ class SiteParameters:
     dynamics: Dynamics
     levels: np.ndarray  # (sites, columns), on logarithms
     coefs: np.ndarray  # those of the scheme's regressors
+    slopes: np.ndarray | None = None  # (sites, columns): the sites' own trends, if they have any
 
     @property
     def process(self) -> Process:
         return self.dynamics.process
 
     def take(self, columns: np.ndarray) -> SiteParameters:
+        slopes = None if self.slopes is None else self.slopes[:, columns]
         return SiteParameters(
-            self.dynamics.take(columns), self.levels[:, columns], self.coefs[:, columns]
+            self.dynamics.take(columns), self.levels[:, columns], self.coefs[:, columns], slopes
         )
 
     def to_array(self) -> np.ndarray:
         dynamics, process = self.dynamics, self.dynamics.process
         rows = [process.partial, process.signal, process.error, dynamics.synchrony]
-        return np.vstack([*rows, dynamics.scales, self.levels, self.coefs])
+        trends = [] if self.slopes is None else [dynamics.trend_sd**2, self.slopes]
+        return np.vstack([*rows, dynamics.scales, self.levels, self.coefs, *trends])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Scheme:
-    """The mean of a site's logarithms is its level plus the `regressors`, which all sites share."""
+    """The mean of a site's logarithms is its level and own trend, plus the shared `regressors`."""
 
     counts: np.ndarray  # (years, sites), NaN where not counted
     covariates: np.ndarray  # (years, covariates, sites or 1), less their means; 0 where unknown
     transform: Transform  # their first parameters must be the arc cosines of the partials
-    poisson: bool
-    known_variance: np.ndarray | None  # of the lognormal error, by year
+    poisson: bool  # whether the counts are whole, and drawn around the size times an error
+    known_variance: np.ndarray | None  # of that error: (years,), or (years, sites)
     equal_variances: bool
     initial_state: Term = Term.AVERAGED
     trend: Term = Term.ABSENT
+    clumped: bool = False  # whether the error is gamma, which makes whole counts negative binomial
+    site_trends: bool = False  # whether each site has a random slope
+    exists: np.ndarray | None = None  # (years, sites); by default every site in every year
 
     @property
     def data(self) -> np.ndarray:
@@ -81,7 +91,20 @@ class Scheme:
     @cached_property
     def known_error(self) -> float | None:
         known = self.known_variance
-        return None if known is None else float(known[self.seen.any(axis=1)].mean())
+        if known is None:
+            return None
+        return float(known[self.seen if known.ndim > 1 else self.seen.any(axis=1)].mean())
+
+    @cached_property
+    def present(self) -> np.ndarray:
+        """(years, sites): which sites are part of the total."""
+        return np.ones(self.counts.shape, dtype=bool) if self.exists is None else self.exists
+
+    @property
+    def is_large_sample(self) -> bool:
+        """Whole counts never are, since more sites only sharpen the bias of their linearisation."""
+        long_enough = self.seen.sum(axis=0) >= ENOUGH_COUNTS * self.order
+        return not self.poisson and long_enough.sum() >= MANY_SITES
 
     @property
     def has_free_scale(self) -> bool:
@@ -134,11 +157,11 @@ class Scheme:
 
     def from_array(self, rows: np.ndarray) -> SiteParameters:
         """The inverse of `SiteParameters.to_array`."""
-        ends = np.cumsum([self.order, 3, self.sites, self.sites])
-        partial, (signal, error, synchrony), scales, levels, coefs = np.split(rows, ends)
-        return SiteParameters(
-            Dynamics(Process(partial, signal, error), synchrony, scales), levels, coefs
-        )
+        ends = np.cumsum([self.order, 3, self.sites, self.sites, self.mean.size])
+        partial, (signal, error, synchrony), scales, levels, coefs, trends = np.split(rows, ends)
+        variance, slopes = (trends[0], trends[1:]) if len(trends) else (None, None)
+        dynamics = Dynamics(Process(partial, signal, error), synchrony, scales, variance)
+        return SiteParameters(dynamics, levels, coefs, slopes)
 
     def snapped(self, fit: SiteParameters) -> SiteParameters:
         process, synchrony = fit.process, fit.dynamics.synchrony
@@ -147,9 +170,8 @@ class Scheme:
             process = dataclasses.replace(process, error=error)
         is_extreme = np.abs(synchrony - 0.5) > 0.5 - NEGLIGIBLE
         synchrony = np.where(is_extreme, synchrony.round(), synchrony)
-        return SiteParameters(
-            Dynamics(process, synchrony, fit.dynamics.scales), fit.levels, fit.coefs
-        )
+        dynamics = dataclasses.replace(fit.dynamics, process=process, synchrony=synchrony)
+        return dataclasses.replace(fit, dynamics=dynamics)
 
     @cached_property
     def _slopes(self) -> np.ndarray:
@@ -166,11 +188,18 @@ class Scheme:
         return np.array_split(np.arange(count), -(-count // size))
 
     def error_variance(self, dynamics: Dynamics) -> np.ndarray:
-        """That of the lognormal error. An estimated one grows with the site's own noise."""
+        """That of the error, by year and site. An estimated one grows with the site's own noise."""
         if self.known_variance is None:
             return (dynamics.process.error * dynamics.scales)[None]
         pattern = self.known_variance / self.known_error if self.known_error else np.ones(1)
-        return pattern[:, None, None] * dynamics.process.error
+        return pattern.reshape(len(pattern), -1, 1) * dynamics.process.error
+
+    def usual_error(self, dynamics: Dynamics) -> np.ndarray:
+        """(sites, columns): the mean `error_variance` of each site's counts."""
+        variance, seen = self.error_variance(dynamics), self.seen[:, :, None]
+        if len(variance) == 1:
+            return variance[0] + 0 * dynamics.scales
+        return (variance * seen).sum(axis=0) / seen.sum(axis=0)
 
     def regressors(self, process: Process, future: np.ndarray | None = None) -> np.ndarray:
         """(years, regressors, sites or 1, columns or 1), continued by `future` covariates."""
@@ -187,7 +216,10 @@ class Scheme:
         return np.stack(np.broadcast_arrays(*parts), axis=1)
 
     def mean_path(self, fit: SiteParameters, future: np.ndarray | None = None) -> np.ndarray:
-        return fit.levels + combined(self.regressors(fit.process, future), fit.coefs)
+        path = fit.levels + combined(self.regressors(fit.process, future), fit.coefs)
+        if fit.slopes is None:
+            return path
+        return path + fit.slopes * centred_years(self.length, len(path) - self.length)
 
     def effect_factors(self, process: Process) -> np.ndarray:
         """What turns each covariate's coefficient into its effect on one year's growth."""
@@ -206,12 +238,13 @@ class Scheme:
         return fit.levels + (self.equilibrium_weights(fit.dynamics.process) * fit.coefs).sum(axis=0)
 
     def equilibrium(self, fit: SiteParameters) -> np.ndarray:
-        """The logarithm of the sum of the sites' equilibria."""
-        return special.logsumexp(self.log_equilibria(fit), axis=0)
+        """The logarithm of the sum of the equilibria of the sites that still exist."""
+        return special.logsumexp(self.log_equilibria(fit)[self.present[-1]], axis=0)
 
     def noise(self, rng: np.random.Generator, reps: int) -> np.ndarray:
         """The standard normal draws that `simulate` needs."""
-        return rng.standard_normal((self.length, (2 + self.poisson) * self.sites + 1, reps))
+        rows = self.length + self.site_trends
+        return rng.standard_normal((rows, (2 + self.poisson) * self.sites + 1, reps))
 
     def simulate(
         self, fit: SiteParameters, normal: np.ndarray, like: np.ndarray
@@ -222,8 +255,12 @@ class Scheme:
         level of its own, and what Poisson counts can tell depends on their size.
         """
         sites, seen = self.sites, self.seen[:, :, None]
+        if self.site_trends:
+            fit = dataclasses.replace(fit, slopes=fit.dynamics.trend_sd * normal[-1, :sites])
+        normal = normal[: self.length]
         logs = self.mean_path(fit) + fit.dynamics.run(normal[:, : sites + 1])
-        logs += np.sqrt(self.error_variance(fit.dynamics)) * normal[:, sites + 1 : 2 * sites + 1]
+        errors = self.error_variance(fit.dynamics), normal[:, sites + 1 : 2 * sites + 1]
+        logs += log_errors(*errors, clumped=self.clumped)
         logs = np.where(seen, logs, -np.inf)
         if self.poisson:
             shift = np.log(np.nansum(like, axis=0)) - special.logsumexp(logs, axis=0)
@@ -233,9 +270,7 @@ class Scheme:
         else:
             shift = np.where(seen, np.log(like) - logs, 0).sum(axis=0) / seen.sum(axis=0)
             counts = np.exp(logs + shift)
-        return np.where(seen, counts, np.nan), SiteParameters(
-            fit.dynamics, fit.levels + shift, fit.coefs
-        )
+        return np.where(seen, counts, np.nan), dataclasses.replace(fit, levels=fit.levels + shift)
 
 
 def poisson_quantile(means: np.ndarray, normal: np.ndarray) -> np.ndarray:

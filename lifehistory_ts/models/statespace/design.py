@@ -77,7 +77,9 @@ def scheme_designs(scheme: Scheme, mean_path: str | None) -> Designs[Scheme]:
     """One series cannot tell a moving equilibrium from a drifting walk, so it has no trend."""
     _check_no_line(mean_path, bool(scheme.is_line.any()))
     has_trend = scheme.sites > 1 and not scheme.is_line.any()
-    averaged = dataclasses.replace(scheme, trend=Term.AVERAGED if has_trend else Term.ABSENT)
+    averaged = dataclasses.replace(
+        scheme, trend=Term.AVERAGED if has_trend else Term.ABSENT, site_trends=scheme.sites > 1
+    )
     initial_state, trend = MEAN_PATHS[mean_path or "level"]
     stated = dataclasses.replace(scheme, initial_state=initial_state, trend=trend)
     return Designs(stated, stated if mean_path else averaged, averaged)

@@ -99,6 +99,10 @@ class StateSpaceFit(Generic[DesignT]):
         """Runs for `count` of the account's draws, and the mean at `centre`."""
         raise NotImplementedError
 
+    def _strength(self, params: np.ndarray) -> np.ndarray:
+        """mu_D for each row."""
+        return life_history.strength(params[:, self._layout.lags])
+
     def _other_nulls(self, nulls: Nulls) -> list[OtherNull]:
         return []
 
@@ -114,7 +118,7 @@ class StateSpaceFit(Generic[DesignT]):
         return RatioTest(
             nulls,
             self._settings.progress,
-            float(life_history.strength(self._estimates.params[lags])),
+            float(self._strength(self._estimates.params[None])[0]),
             tests_one=lags.stop == lags.start + 1,
             others=self._other_nulls(nulls),
         )
@@ -156,7 +160,7 @@ class StateSpaceFit(Generic[DesignT]):
             bounds = POSITIVE if position >= variances else (-np.inf, np.inf)
             table[name] = self._enveloped(column, bounds=bounds)
         table["mu_D"] = Quantity(
-            value=lambda params: life_history.strength(params[:, lags]),
+            value=self._strength,
             bounds=(0.0, self._designs.whole.transform.strongest),
             test=lambda: self._test,
         )

@@ -7,15 +7,17 @@ from typing import Any
 import numpy as np
 from statsmodels.tools import numdiff
 
+from lifehistory_ts.census.aliases import ArrayLike
 from lifehistory_ts.census.arguments import Cost
 from lifehistory_ts.census.counts import Census
+from lifehistory_ts.census.docstrings import documented
 from lifehistory_ts.census.regressors import first_dependent_column, lagged
 from lifehistory_ts.exceptions import CensusError
 from lifehistory_ts.latent.series import prediction
 from lifehistory_ts.latent.series.design import SeriesDesign, SeriesParameters
 from lifehistory_ts.models.base.forecast import path_count
 from lifehistory_ts.models.base.future_covariates import MAX_STEPS
-from lifehistory_ts.models.base.model import CensusModel
+from lifehistory_ts.models.base.model import CensusModel, ResultsT
 from lifehistory_ts.models.base.specification import FittedYears, every_count
 from lifehistory_ts.models.statespace.design import Designs
 
@@ -23,7 +25,8 @@ _SPARE_YEARS = 3
 _SCORE_STEP, _HESSIAN_STEP = 1e-5, 1e-4
 
 
-class SeriesModel(CensusModel):
+@documented
+class SeriesModel(CensusModel[ResultsT]):
     """Its parameters are an intercept, the effects, the lags, others without units, and variances.
 
     A subclass's constructor calls `_select_years` and `_use`, and it supplies `_to_fit`.
@@ -87,10 +90,19 @@ class SeriesModel(CensusModel):
         fit = self._to_fit(standardised)
         return np.nan if fit is None else prediction.loglike(self._design, fit)
 
-    def loglike(self, params: Any) -> float:
+    def loglike(self, params: ArrayLike) -> float:
         """The normal log-likelihood on the scale of the fit, at the best start if that is free.
 
         It is minus infinity outside the stationary region and for a negative variance.
+
+        Parameters
+        ----------
+        $params
+
+        Returns
+        -------
+        float
+            The log-likelihood.
         """
         design, standardised = self._design, self._standard(params)
         variances = self._checked_params(params)[-self._variances :]
@@ -109,15 +121,35 @@ class SeriesModel(CensusModel):
         steps[-self._variances :] *= variances + 0.01 * variances.sum()
         return steps
 
-    def score(self, params: Any) -> np.ndarray:
-        """The gradient of `loglike`, by central differences."""
+    def score(self, params: ArrayLike) -> np.ndarray:
+        """The gradient of `loglike`, by central differences.
+
+        Parameters
+        ----------
+        $params
+
+        Returns
+        -------
+        ndarray
+            A derivative for each parameter.
+        """
         standardised = self._standard(params)
         steps = self._steps(standardised, _SCORE_STEP)
         slope = numdiff.approx_fprime(standardised, self._standard_loglike, steps, centered=True)
         return slope @ np.linalg.inv(self._scaling)
 
-    def hessian(self, params: Any) -> np.ndarray:
-        """The second derivatives of `loglike`, by central differences."""
+    def hessian(self, params: ArrayLike) -> np.ndarray:
+        """The second derivatives of `loglike`, by central differences.
+
+        Parameters
+        ----------
+        $params
+
+        Returns
+        -------
+        ndarray
+            A row and a column for each parameter.
+        """
         standardised, inverse = self._standard(params), np.linalg.inv(self._scaling)
         steps = self._steps(standardised, _HESSIAN_STEP)
         return (

@@ -1,4 +1,4 @@
-"""The checks of pooling speak when they should, and not otherwise."""
+"""The check of pooling speaks when it should, and not otherwise."""
 
 import numpy as np
 import pytest
@@ -7,19 +7,18 @@ from lifehistory_ts.latent.kernels import likelihood_of
 from lifehistory_ts.latent.search import quick_search
 from lifehistory_ts.latent.sites.checks import check
 from lifehistory_ts.latent.sites.scheme import Scheme
-from lifehistory_ts.models.statespace.sites.notes import MIXED, UNLIKE
+from lifehistory_ts.models.statespace.sites.notes import UNLIKE
 from lifehistory_ts.models.statespace.transforms import FreeLags
 
 
 @pytest.mark.parametrize(
-    ("matrix", "mixed", "unlike"),
+    ("matrix", "unlike"),
     [
-        (0.6 * np.eye(8), False, False),
-        (0.4 * np.eye(8) + 0.6 / 8, True, False),  # movement, and an unregulated total
-        (np.diag([0.0, 0.95] * 4), None, True),
+        (0.6 * np.eye(8), False),
+        (np.diag([0.0, 0.95] * 4), True),
     ],
 )
-def test_checks(matrix, mixed, unlike):
+def test_checks(matrix, unlike):
     rng = np.random.default_rng(0)
     logs = rng.normal(0, 0.2, (60, 8))
     for year in range(1, 60):
@@ -34,7 +33,6 @@ def test_checks(matrix, mixed, unlike):
     )
     likelihood = likelihood_of(scheme)
     found = check(scheme, likelihood.fit(quick_search(likelihood).points, np.zeros(1, int))[0], rng)
-    assert mixed is None or (found.total <= MIXED) == mixed
     assert (found.spread <= UNLIKE) == unlike
     if unlike:
         assert found.departures[::2].max() < found.departures[1::2].min()

@@ -1,5 +1,7 @@
 """The banded solution against the multivariate normal written out in full."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -10,7 +12,7 @@ from statsmodels.tsa.arima_process import arma_acovf
 from lifehistory_ts.latent.initial_state import MeanPrior, Term
 from lifehistory_ts.latent.likelihood_ratio import signed_roots
 from lifehistory_ts.latent.process import Process
-from lifehistory_ts.latent.sites import moments, prediction
+from lifehistory_ts.latent.sites import filtering, moments, prediction
 from lifehistory_ts.latent.sites.gaussian import Dynamics, SitesGLS
 from lifehistory_ts.latent.sites.scheme import Scheme, SiteParameters, poisson_quantile
 from lifehistory_ts.models.statespace.transforms import FreeLags
@@ -46,6 +48,13 @@ def test_the_solution_is_generalised_least_squares(seed, order, sites, free):
     rng, dynamics, seen, prior = example(seed, order, sites)
     errors, values = rng.uniform(0.01, 1, seen.shape), rng.normal(size=seen.shape)
     regressors = rng.normal(size=(len(seen), int(free), sites, 1))
+    if free and seed % 2:  # each site has a random slope
+        dynamics = dataclasses.replace(dynamics, trend_variance=np.array([0.07]))
+        years = np.arange(len(seen)) - (len(seen) - 1) / 2
+        trends = 0.07 * np.kron(np.outer(years, years), np.eye(sites))
+    else:
+        trends = 0 * prior
+    prior = prior + trends
     solution = SitesGLS(
         dynamics,
         (seen / errors)[..., None],
@@ -72,7 +81,9 @@ def test_the_solution_is_generalised_least_squares(seed, order, sites, free):
         found.sizes.ravel(), mean + prior[:, rows] @ inverse @ rest, atol=1e-7
     )
     if free:
-        np.testing.assert_allclose(found.mean.ravel(), mean, atol=1e-7)
+        np.testing.assert_allclose(
+            found.mean.ravel(), mean + trends[:, rows] @ inverse @ rest, atol=1e-7
+        )
     else:
         variance = np.diag(prior - prior[:, rows] @ inverse @ prior[rows])
         np.testing.assert_allclose(solution.variance().ravel(), variance, atol=1e-7)
@@ -96,7 +107,7 @@ def test_histories_and_predictions_have_the_exact_moments():
     np.testing.assert_allclose(draws.mean(axis=1), mean, atol=1e-7)
     np.testing.assert_allclose(draws.var(axis=1), variance, rtol=0.25)  # 4 standard errors
     exact = conditional((seen & (np.arange(9) < 6)[:, None]).ravel())
-    for found, expected in zip(prediction.predicted(scheme, fit), exact, strict=True):
+    for found, expected in zip(filtering.predicted(scheme, fit), exact, strict=True):
         np.testing.assert_allclose(found[6], expected[18:21], atol=1e-7)
 
 

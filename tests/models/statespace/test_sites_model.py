@@ -153,9 +153,10 @@ def test_a_shared_decline_or_recovery_is_recognised_and_carried_on():
     assert noted(
         lh.MultiSiteAR(counts * 0.9**years, mean_path="trend").fit(reps=0), "steady change"
     )
+    alone = lh.StateSpaceAR((counts * 0.9**years).sum(axis=1)).fit(reps=39, rng=0)
     total = res.get_forecast(12).median["total"]
-    slope = np.polyfit(range(20), np.log(counts * 0.9**years).mean(axis=1), 1)[0]
-    assert np.log(total).diff().mean() == pytest.approx(slope, abs=0.01)
+    assert (total.diff().dropna() < 0).all()
+    np.testing.assert_allclose(total, alone.get_forecast(12).median, rtol=0.1)
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from lifehistory_ts.census import arguments
+from lifehistory_ts.census.aliases import ArrayLike, TimeLike
+from lifehistory_ts.census.docstrings import documented
 from lifehistory_ts.census.error import known_variance
 from lifehistory_ts.census.sites import OBSERVATIONS, check_poisson
 from lifehistory_ts.generators.randomness import RandomSource
@@ -25,11 +27,12 @@ from lifehistory_ts.models.statespace.sites.fit import SitesFit
 from lifehistory_ts.models.statespace.sites.model import cost as poisson_cost
 from lifehistory_ts.models.statespace.transforms import FreeLags
 
-_POISSON_TITLE = "State-space autoregression with Poisson counts"
+_WHOLE_COUNTS = {"poisson": "Poisson", "negative_binomial": "negative binomial"}
 _POISSON_YEARS = 1000
 
 
-class StateSpaceAR(SeriesModel):
+@documented
+class StateSpaceAR(SeriesModel[StateSpaceARResults]):
     """Density dependence from noisy yearly counts of **adults**, estimating the census error.
 
     The logarithm of the true number follows the autoregression of `StageStructuredAR`, with noise
@@ -40,34 +43,53 @@ class StateSpaceAR(SeriesModel):
 
     Parameters
     ----------
-    endog
+    endog : array_like
         The counts: a Series indexed by year, or an array with its years in `time`.
         An absent year and NaN both mean "not counted". Every count around a gap is used.
-    exog
+    exog : array_like, optional
         Covariates, by year. The row of year t acts on the true size of year t, counted or not.
-    time
-        The year of each row, or the name of their column.
-    hold_back
+    $time
+    hold_back : int, optional
         Let the likelihood explain only the years that follow this many counted years, each given
         all earlier counts. The information criteria then compare with those of other models under
         the same `hold_back`. By default it explains every counted year.
-    maturity
+    maturity : int, default 1
         The age at first breeding, in years, up to 12.
-    adult_survival
+    adult_survival : float, optional
         The yearly survival of adults, known from other work. It adds D, the generation time, the
         return rate gamma and the return time to ``derived()``.
-    adult_survival_se
+    adult_survival_se : float, default 0
         Its standard error, which widens the intervals of those four.
-    observation
-        ``"lognormal"`` for counts above 0. ``"poisson"`` for whole counts, zeros included; then
-        `obs_variance` is the lognormal error beyond Poisson's, and 0 is pure Poisson.
-    obs_variance
+    observation : {"lognormal", "poisson", "negative_binomial"}, default "lognormal"
+        The first is for counts above 0, and the others for whole counts, zeros included. With
+        ``"poisson"``, `obs_variance` is the lognormal error beyond Poisson's, and 0 is pure
+        Poisson. With ``"negative_binomial"``, for animals that clump, it is the squared CV beyond
+        Poisson's, 1 / k.
+    obs_variance : float or array_like, optional
         The known variance of the error in the log counts, ``log(1 + cv**2)``: one number, or a
         Series by year. By default it is estimated.
-    free_start
+    free_start : bool, optional
         True lets the population start anywhere, as in a recovery or a decline, at the cost of one
         more parameter for each lag. False starts it from its stationary distribution. By default
         the estimates, test and forecasts average over both, and over the size of any drift.
+
+    See Also
+    --------
+    MultiSiteAR : The same model for many sites.
+
+    References
+    ----------
+    Dennis, B., Ponciano, J. M., Lele, S. R., Taper, M. L. and Staples, D. F. (2006). Estimating
+    density dependence, process noise, and observation error. Ecological Monographs 76, 323-341.
+
+    Examples
+    --------
+    >>> import lifehistory_ts as lh
+    >>> process = lh.ARGenerator([0.6], mean=5, sigma2=0.04, log=True)
+    >>> counts = process.simulate(30, obs_cv=0.1, rng=0)
+    >>> res = lh.StateSpaceAR(counts).fit(reps=0)  # leave reps out to test
+    >>> list(res.params.index)
+    ['const', 'b1', 'sigma2', 'obs_variance']
     """
 
     _results_class = StateSpaceARResults
@@ -83,16 +105,16 @@ class StateSpaceAR(SeriesModel):
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
+        endog: ArrayLike,
+        exog: ArrayLike | None = None,
         *,
-        time: Any = None,
+        time: TimeLike | None = None,
         hold_back: int | None = None,
         maturity: int = 1,
         adult_survival: float | None = None,
         adult_survival_se: float = 0,
         observation: str = "lognormal",
-        obs_variance: Any = None,
+        obs_variance: ArrayLike | None = None,
         free_start: bool | None = None,
     ) -> None:
         self._stages = stages = Stages.checked(
@@ -108,7 +130,7 @@ class StateSpaceAR(SeriesModel):
         mean_path = mean_path_of(free_start)
         self.free_start = None if mean_path is None else mean_path != "level"
         options = {**vars(stages), "obs_variance": by_year}
-        if observation == "poisson":
+        if observation != "lognormal":
             self._layout = self._poisson = layout = self._poisson_layout(known, mean_path)
             values, fitted, names = census.counts[:, 0], layout.fitted, layout.names
             options["observation"] = observation
@@ -130,15 +152,16 @@ class StateSpaceAR(SeriesModel):
             fixed=() if known is None else ("obs_variance",),
         )
         if self._poisson:
-            self._amended(traits=dataclasses.replace(self.traits, title=_POISSON_TITLE))
+            title = f"State-space autoregression with {_WHOLE_COUNTS[observation]} counts"
+            self._amended(traits=dataclasses.replace(self.traits, title=title))
 
     def _poisson_layout(self, known: np.ndarray | None, mean_path: str | None) -> SitesLayout:
-        """Poisson counts are a scheme of one site."""
+        """Whole counts are a scheme of one site."""
         years = len(self._census.single_series("StateSpaceAR"))
         if years > _POISSON_YEARS or self.maturity > MOST_LAGS:
             raise ValueError(
-                f'observation="poisson" is limited to {_POISSON_YEARS:,} years and a maturity of '
-                f"{MOST_LAGS}, and here they are {years:,} and {self.maturity}."
+                f'observation="{self.observation}" is limited to {_POISSON_YEARS:,} years and a '
+                f"maturity of {MOST_LAGS}, and here they are {years:,} and {self.maturity}."
             )
         check_poisson(self._census)
         self._limit(poisson_cost, order=self.maturity, poisson=True)
@@ -146,7 +169,7 @@ class StateSpaceAR(SeriesModel):
             self._census,
             hold_back=self.hold_back,
             order=self.maturity,
-            poisson=True,
+            observation=self.observation,
             known_variance=known,
             equal_variances=True,
             mean_path=mean_path,
@@ -164,18 +187,21 @@ class StateSpaceAR(SeriesModel):
 
         Parameters
         ----------
-        reps
+        reps : int, optional
             Simulated series behind the standard errors, intervals and tests: by default 1,000 at
             maturity 1, 500 at 2 and 3, and 200 above. 0 gives standard errors from the Hessian.
-            Poisson counts have 500 at maturity 1, and 200 above.
-        bias_correct
+            Whole counts have 500 at maturity 1, and 200 above.
+        bias_correct : bool, default True
             Report the maximum of the restricted likelihood, averaged over drift and the start. The
             plain maximum overstates regulation. With `hold_back` there is no correction.
-        rng
-            A seed or a numpy Generator. ``fit(rng=res.seed)`` repeats a fit exactly.
-        progress
-            Show a progress bar. By default one appears for long work on a terminal or in a
-            notebook.
+        rng : int or numpy.random.Generator, optional
+            The seed or source of the random numbers. ``fit(rng=res.seed)`` repeats a fit exactly.
+        $progress
+
+        Returns
+        -------
+        StateSpaceARResults
+            The estimates, with their intervals, tests and forecasts.
         """
         if reps is None and self._poisson:
             reps = 500 if self.maturity == 1 else 200
@@ -191,24 +217,53 @@ class StateSpaceAR(SeriesModel):
             return SitesFit(self._spec, record, self._poisson, self._stages)
         return FreeLagsFit(self._spec, record, self._layout, self._stages)
 
-    def loglike(self, params: Any) -> float:
-        """The log-likelihood of the log counts, or by Laplace's method that of Poisson counts.
+    def loglike(self, params: ArrayLike) -> float:
+        """The log-likelihood of the log counts, or by Laplace's method that of whole counts.
 
         It takes the best start if that is free, and is minus infinity outside the stationary region
         and for a negative variance.
+
+        Parameters
+        ----------
+        $params
+
+        Returns
+        -------
+        float
+            The log-likelihood.
         """
         if self._poisson:
             return self._poisson.loglike(self._checked_params(params))
         return super().loglike(params)
 
-    def score(self, params: Any) -> np.ndarray:
-        """The gradient of `loglike`, by central differences."""
+    def score(self, params: ArrayLike) -> np.ndarray:
+        """The gradient of `loglike`, by central differences.
+
+        Parameters
+        ----------
+        $params
+
+        Returns
+        -------
+        ndarray
+            A derivative for each parameter.
+        """
         if self._poisson:
             return self._poisson.score(self._checked_params(params))
         return super().score(params)
 
-    def hessian(self, params: Any) -> np.ndarray:
-        """The second derivatives of `loglike`, by central differences."""
+    def hessian(self, params: ArrayLike) -> np.ndarray:
+        """The second derivatives of `loglike`, by central differences.
+
+        Parameters
+        ----------
+        $params
+
+        Returns
+        -------
+        ndarray
+            A row and a column for each parameter.
+        """
         if self._poisson:
             return self._poisson.hessian(self._checked_params(params))
         return super().hessian(params)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from lifehistory_ts.census import arguments
+from lifehistory_ts.census.docstrings import documented
 from lifehistory_ts.census.years import year_index
 from lifehistory_ts.graphics.series import plot_smoothed
 from lifehistory_ts.latent.series import prediction
@@ -85,6 +86,7 @@ class FreeLagsFit(SeriesFit):
         return Report(facts, tables, notes.cannot_tell(design, findings) or "{}")
 
 
+@documented
 class StateSpaceARResults(CensusResults[FreeLagsFit | SitesFit]):
     """The fit of `StateSpaceAR`.
 
@@ -98,6 +100,14 @@ class StateSpaceARResults(CensusResults[FreeLagsFit | SitesFit]):
     Its `generator` runs the true population. For counts like the data's, pass
     ``obs_cv=sqrt(exp(obs_variance) - 1)`` to its `simulate`, and for Poisson counts draw
     ``rng.poisson`` of the result.
+
+    Examples
+    --------
+    >>> import lifehistory_ts as lh
+    >>> process = lh.ARGenerator([0.6], mean=5, sigma2=0.04, log=True)
+    >>> res = lh.StateSpaceAR(process.simulate(30, obs_cv=0.1, rng=0)).fit(reps=0)
+    >>> res.modes().index[0]
+    'best'
     """
 
     roots = roots
@@ -105,7 +115,13 @@ class StateSpaceARResults(CensusResults[FreeLagsFit | SitesFit]):
     def plot_diagnostics(self, *, fig: Figure | None = None) -> Figure:
         """The series and fit, the residuals, and the correlogram and spectrum of data and fit.
 
-        Poisson counts have no logarithms, and get the first two alone.
+        Whole counts have no logarithms, and get the first two alone.
+
+        Parameters
+        ----------
+        $fig
+
+        $returns_figure
         """
         if isinstance(self._fit, SitesFit):
             return super().plot_diagnostics(fig=fig)
@@ -114,13 +130,21 @@ class StateSpaceARResults(CensusResults[FreeLagsFit | SitesFit]):
     def modes(self) -> pd.DataFrame:
         """The maximum of the likelihood, and each rival whose log-likelihood is within 2 of it.
 
-        The rivals are other local maxima, and the best fit without census error. The columns are
-        the parameters, ``mu_D`` and the log-likelihood ``llf``.
+        The rivals are other local maxima, and the best fit without census error.
+
+        Returns
+        -------
+        DataFrame
+            A row for each, with the parameters, ``mu_D`` and the log-likelihood ``llf``.
         """
         return self._fit.modes()
 
     def smoothed(self, alpha: float = 0.05) -> pd.DataFrame:
         """The true population in every year of the census, gaps included, given all the counts.
+
+        Parameters
+        ----------
+        $alpha
 
         Returns
         -------
@@ -138,7 +162,15 @@ class StateSpaceARResults(CensusResults[FreeLagsFit | SitesFit]):
         )
 
     def plot_smoothed(self, *, alpha: float = 0.05, ax: Axes | None = None) -> Figure:
-        """The counts, and the true population with its band, as `smoothed` gives them."""
+        """The counts, and the true population with its band, as `smoothed` gives them.
+
+        Parameters
+        ----------
+        $alpha
+        $ax
+
+        $returns_figure
+        """
         return plot_smoothed(self.smoothed(alpha), self._spec.census.names[0], alpha, ax=ax)
 
     def __reduce__(self) -> tuple[Any, ...]:

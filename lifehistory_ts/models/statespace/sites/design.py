@@ -36,14 +36,15 @@ class SitesLayout:
         *,
         hold_back: int | None,
         order: int,
-        poisson: bool,
+        observation: str,
         known_variance: np.ndarray | None,
         equal_variances: bool,
         mean_path: str | None,
+        exists: np.ndarray | None = None,
     ) -> None:
         if hold_back:
             raise ValueError(
-                "hold_back is not offered with several sites or Poisson counts. Leave it out: the "
+                "hold_back is not offered with several sites or whole counts. Leave it out: the "
                 "likelihood explains every count, so fits of any maturity compare as they are."
             )
         seen, self.several = ~np.isnan(census.counts), len(census.names) > 1
@@ -70,10 +71,13 @@ class SitesLayout:
             counts=census.counts,
             covariates=covariates,
             transform=FreeLags(order),
-            poisson=poisson,
+            poisson=observation != "lognormal",
+            clumped=observation == "negative_binomial",
+            exists=exists,
             known_variance=known_variance,
             equal_variances=equal_variances,
         )
+        self.observation, self.mean_path = observation, mean_path
         self.designs = scheme_designs(scheme, mean_path)
         self.scheme = self.designs.plain
         self._panels = Panels(self.scheme)
@@ -135,7 +139,7 @@ class SitesLayout:
             working, offset=offset, regressors=free, prior=None, free_levels=self.several
         )
         working, _, given = working.maximised(_MODE)
-        return -(given.deviance + working.poisson_deviance()) / 2
+        return -(given.deviance + working.count_deviance()) / 2
 
     def _shifts(self, params: np.ndarray, size: float) -> tuple[np.ndarray, np.ndarray]:
         """A column for each difference, and `params` with any variance of 0 moved clear of them."""

@@ -1,23 +1,22 @@
-"""The fit of a scheme, or of one series of Poisson counts."""
+"""The fit of one series of whole counts, and all that a scheme's fit shares with it."""
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from lifehistory_ts.generators.ar import ARGenerator
+from lifehistory_ts.generators.base import ProcessGenerator
 from lifehistory_ts.generators.randomness import stream
-from lifehistory_ts.generators.sites import MultiSiteGenerator
 from lifehistory_ts.inference import intervals
 from lifehistory_ts.inference.quantities import POSITIVE, Quantity
 from lifehistory_ts.inference.record import Record
 from lifehistory_ts.latent.process import UNREGULATED
-from lifehistory_ts.latent.sites import checks, prediction
+from lifehistory_ts.latent.sites import checks, filtering, prediction
+from lifehistory_ts.latent.sites.filtering import Counts
 from lifehistory_ts.latent.sites.moments import rough_logs
 from lifehistory_ts.latent.sites.prediction import ForecastRecursion, Histories
 from lifehistory_ts.latent.sites.scheme import Scheme, SiteParameters
@@ -27,14 +26,15 @@ from lifehistory_ts.models.base.family import (
     ForecastRequest,
     Maximum,
     Note,
+    Past,
     Report,
 )
 from lifehistory_ts.models.base.specification import Specification
 from lifehistory_ts.models.lags.life_history import Stages
 from lifehistory_ts.models.lags.notes import ON_LOGS
 from lifehistory_ts.models.statespace.fit import DesignPosterior, StateSpaceFit
-from lifehistory_ts.models.statespace.notes import LIKELY, cannot_tell, of_variances
-from lifehistory_ts.models.statespace.sites import notes
+from lifehistory_ts.models.statespace.notes import cannot_tell, of_variances
+from lifehistory_ts.models.statespace.sites import forecast, notes
 from lifehistory_ts.models.statespace.sites.design import SitesLayout
 
 
@@ -72,23 +72,42 @@ class SitesFit(StateSpaceFit[Scheme]):
 
     @cached_property
     def _checks(self) -> checks.Checks | None:
-        if not (self._layout.several and self._settings.reps):
+        if not self._settings.reps:
             return None
         return checks.check(self._reported, self._best, self._stream("checks"))
 
+    @cached_property
+    def _smearing(self) -> np.ndarray:
+        return prediction.smearing(self._reported, self._best)
+
+    @property
+    def _beyond_the_model(self) -> np.ndarray:
+        """For each site, the log of its counts' sum over what the fitted error would make it."""
+        scheme = self._reported
+        return self._smearing - scheme.usual_error(self._best.dynamics)[:, 0] / 2 * (
+            not scheme.clumped
+        )
+
+    def _shift(self, census_error: bool = False) -> np.ndarray:
+        """What puts the log sizes of several sites on the scale of expected counts, so that they
+        add up as the counts do. With `census_error` it is for sizes times the fitted error.
+        """
+        if not self._layout.several:
+            return np.zeros(1)
+        return self._beyond_the_model if census_error else self._smearing
+
     # Quantities
 
-    def quantities(self) -> dict[str, Quantity]:
-        table = super().quantities()
-        if self._layout.several:
-            table["synchrony"] = self._enveloped(_synchrony, bounds=(0.0, 1.0))
-        return table
+    def _strength(self, params: np.ndarray) -> np.ndarray:
+        """The edge of the search, which stands in for a unit root, is reported as one."""
+        strength = super()._strength(params)
+        return np.where(np.abs(strength) < UNREGULATED, 0.0, strength)
 
     def _equilibrium(self) -> Quantity:
         """The levels are no parameters, so K has its own draws."""
         extra, level = self._estimates.extra, self._reported.equilibrium(self._best)[0]
         fits = (self._reported, self._best), (self._designs.plain, self._raw)
-        totals = np.array([_equilibria(*fit).sum() for fit in fits])
+        totals = np.array([equilibria(*fit)[fit[0].present[-1]].sum() for fit in fits])
         std_err = extra["equilibrium_std_err"]
 
         def sizes(logs: Any) -> np.ndarray:
@@ -120,7 +139,7 @@ class SitesFit(StateSpaceFit[Scheme]):
     def at_maximum(self) -> Maximum:
         """The innovations are the reported fit's, since the plain one may misread the start."""
         scheme, rows = self._designs.plain, self._layout.fitted.rows
-        raw = prediction.predicted(scheme, self._raw)[0]
+        raw = filtering.predicted(scheme, self._raw)[0]
         fitted, variance = self._predicted
         variance = variance + scheme.error_variance(self._best.dynamics)[..., 0]
         logs = rough_logs(scheme, scheme.counts)
@@ -144,39 +163,87 @@ class SitesFit(StateSpaceFit[Scheme]):
         )
 
     @cached_property
-    def _predicted(self) -> tuple[np.ndarray, np.ndarray]:
-        return prediction.predicted(self._reported, self._best)
+    def _predicted(self) -> np.ndarray:
+        return filtering.predicted(self._reported, self._best)
 
     def one_year_ahead(self) -> np.ndarray:
-        mean, variance = self._predicted
-        # Until a site's first count its variance is the stationary one, which a walk lacks.
-        started = np.cumsum(self._reported.seen, axis=0) > self._reported.seen
+        scheme, (mean, variance) = self._reported, self._predicted
+        # Until a site has shown an animal, its variance is mostly room for sizes far below these.
+        found = np.nan_to_num(scheme.counts) > 0
+        logs = mean + (np.cumsum(found, axis=0) > found) * variance / 2
         with np.errstate(over="ignore"):
-            return self._shaped(np.exp(mean + started * variance / 2)[self._layout.fitted.rows])
+            sizes = np.exp(logs + self._shift())
+        return self._shaped(np.where(scheme.present, sizes, 0.0)[self._layout.fitted.rows])
 
     def smoothed(self, alpha: float) -> np.ndarray:
         """By year: the median true size and the ends of its band; for several, each by site."""
+        scheme, logs = self._designs.whole, self._posterior.logs
         with np.errstate(over="ignore"):
-            sizes = self._spec.with_total(self._shaped(np.exp(self._posterior.logs).swapaxes(1, 2)))
+            sizes = np.exp(logs + self._shift()[:, None])
+            sizes[~scheme.present] = 0.0
+            sizes = self._spec.with_total(self._shaped(sizes.swapaxes(1, 2)))
         ends = np.quantile(sizes, [0.5, alpha / 2, 1 - alpha / 2], axis=1, method="nearest")
         return np.column_stack(list(ends))
 
-    def sites(self) -> pd.DataFrame:
-        census, dynamics = self._spec.census, self._best.dynamics
-        counts, scales = census.to_frame(), dynamics.scales[:, 0]
-        error = dynamics.process.error * (scales if self._reported.known_error is None else 1)
-        columns = {
-            "first": counts.apply(pd.Series.first_valid_index),
-            "last": counts.apply(pd.Series.last_valid_index),
-            "counted": counts.count(),
-            "mean_count": counts.mean(),
-            "K": _equilibria(self._reported, self._best),
-            "sigma2": dynamics.process.sigma2 * scales,
-            "obs_variance": np.broadcast_to(error, scales.shape),
-        }
-        return pd.DataFrame(columns).rename_axis("site")
-
     # The future
+
+    def _counts(self, past: Past) -> Counts:
+        counts, known = past.census.counts, past.options["obs_variance"]
+        if isinstance(known, dict):
+            known = past.by_year("obs_variance")
+        return Counts(counts, known)
+
+    def _covariates(self, request: ForecastRequest) -> np.ndarray:
+        """From the first year to the last that is wanted."""
+        earlier = np.nan_to_num(self._layout.by_site(request.past.census.covariates))
+        return np.vstack([earlier, self._layout.by_site(request.covariates)])
+
+    def _present(self, request: ForecastRequest) -> np.ndarray:
+        """Which sites exist in the last year of the past, and in each coming one."""
+        return np.ones((1 + len(request.covariates), 1), dtype=bool)
+
+    def _log_forecast(
+        self,
+        posterior: DesignPosterior[Scheme],
+        centre: tuple[Scheme, SiteParameters],
+        counts: Counts,
+        covariates: np.ndarray,
+        request: ForecastRequest,
+    ) -> forecast.LogForecast:
+        of_sites = posterior.design.sites > 1  # and not of their total
+        shifts = [
+            self._shift(each) if of_sites else np.zeros(1) for each in (False, request.census_error)
+        ]
+        initial = None if request.initial is None else np.log(request.initial) - shifts[0]
+
+        def recursion(scheme: Scheme, fits: SiteParameters) -> ForecastRecursion:
+            past, memory = self._history(scheme, fits), request.memory
+            return filtering.forecast_recursion(
+                scheme, past, counts, covariates, initial, memory, request.rng
+            )
+
+        return forecast.LogForecast(
+            cache(lambda: recursion(posterior.design, posterior.draws)),
+            partial(recursion, *centre),
+            request.census_error,
+            shifts[1],
+        )
+
+    def _own_forecast(
+        self,
+        posterior: DesignPosterior[Scheme],
+        centre: tuple[Scheme, SiteParameters],
+        request: ForecastRequest,
+    ) -> forecast.LogForecast:
+        if request.initial is not None:
+            initial = np.where(self._present(request)[0], request.initial, 1.0)
+            if not initial.all():
+                raise ValueError(
+                    "initial must be above 0 at every site, since this model works on logarithms."
+                )
+            request = request._replace(initial=initial)
+        counts, covariates = self._counts(request.past), self._covariates(request)
+        return self._log_forecast(posterior, centre, counts, covariates, request)
 
     def _distribution(
         self,
@@ -185,38 +252,16 @@ class SitesFit(StateSpaceFit[Scheme]):
         request: ForecastRequest,
         count: int,
     ) -> ForecastDistribution:
-        past, initial = request.past, request.initial
-        earlier = np.nan_to_num(self._layout.by_site(past.census.covariates))
-        covariates = np.vstack([earlier, self._layout.by_site(request.covariates)])
-        if initial is not None and not initial.all():
-            raise ValueError(
-                "initial must be above 0 at every site, since this model works on logarithms."
-            )
-
-        def recursion(scheme: Scheme, fits: SiteParameters) -> ForecastRecursion:
-            history = self._history(scheme, fits)
-            if len(earlier) != scheme.length:
-                known = None if scheme.known_error is None else past.by_year("obs_variance")
-                other = dataclasses.replace(
-                    scheme, counts=past.census.counts, covariates=earlier, known_variance=known
-                )
-                history = prediction.histories_given(scheme, history.fits, other, request.rng)
-            return ForecastRecursion(
-                scheme, history, covariates, None if initial is None else np.log(initial)
-            )
-
-        posterior, error = (
-            recursion(design_posterior.design, design_posterior.draws),
-            request.census_error,
-        )
-        return ForecastDistribution(
-            lambda shape, rng: map(self._shaped, posterior.runs(shape, rng, census_error=error)),
-            lambda: self._shaped(recursion(*centre).expected(error)),
+        return forecast.distribution(
+            self._own_forecast(design_posterior, centre, request),
+            self._present(request)[1:],
+            whole_counts=request.census_error and self._reported.poisson,
         )
 
-    def generator(self) -> ARGenerator | MultiSiteGenerator:
-        scheme, dynamics, table = self._reported, self._best.dynamics, self.sites()
-        coefs, K, drift = dynamics.process.coefs[:, 0].copy(), table["K"].to_numpy(), 0.0
+    def _generating(self) -> tuple[np.ndarray, np.ndarray, float]:
+        """The lags, each site's K and the drift. A walk has the sites' mean sizes for K."""
+        scheme, drift = self._reported, 0.0
+        coefs, K = self._best.process.coefs[:, 0].copy(), equilibria(scheme, self._best)
         if np.isnan(K).any():
             coefs[0] += 1 - coefs.sum()
             K = np.exp(self._history(scheme, self._best).logs.mean(axis=(0, 2)))
@@ -225,52 +270,36 @@ class SitesFit(StateSpaceFit[Scheme]):
                 for term in ("trend", "initial_state")
             )
             drift = float(steps.sum() + slopes.sum() * coefs @ (1 + np.arange(len(coefs))))
-        if not self._layout.several:
-            sigma2 = float(dynamics.process.sigma2[0])
-            return ARGenerator(coefs, mean=np.log(K[0]), sigma2=sigma2, log=True, drift=drift)
-        return MultiSiteGenerator(
-            coefs,
-            K=K,
-            sigma2=table["sigma2"].to_numpy(),
-            synchrony=dynamics.synchrony[0],
-            observation="poisson" if scheme.poisson else "lognormal",
-            obs_variance=table["obs_variance"].to_numpy(),
-            drift=drift,
-            names=self._spec.census.names,
-        )
+        return coefs, K, drift
+
+    def generator(self) -> ProcessGenerator:
+        (coefs, K, drift), sigma2 = self._generating(), float(self._best.process.sigma2[0])
+        return ARGenerator(coefs, mean=np.log(K[0]), sigma2=sigma2, log=True, drift=drift)
 
     # The summary
 
-    @property
-    def _has_trend(self) -> bool:
-        chance = self._regulated.maximum.probability(self._designs.whole.mean, "trend")
-        return chance > LIKELY and bool(self._reported.mean.columns["trend"])
+    def _scheme_notes(self, findings: Findings) -> Iterator[Note]:
+        yield from ()
 
     def notes(self, findings: Findings) -> Iterator[Note]:
         scheme, maximum = self._designs.whole, self._regulated.maximum
+        with np.errstate(over="ignore"):
+            ratio = np.average(np.exp(-self._beyond_the_model), weights=np.nansum(scheme.counts, 0))
+        yield from notes.of_misfit(scheme, ratio, self._checks)
+        yield from self._scheme_notes(findings)
         yield from of_variances(scheme, maximum, self._best.process, self.modes())
-        if self._has_trend:
-            yield notes.of_trend(self._best.coefs[0, 0])
-        if self._checks is not None:
-            yield from notes.of_pooling(self._spec.census.names, self._checks)
         yield from notes.of_data(self._spec, scheme, findings)
         yield from super().notes(findings)
 
     def report(self, findings: Findings) -> Report:
         facts = [*self._stages.facts(), ("Scale of the fit", ON_LOGS), self._start_fact]
         facts += notes.facts(self._reported, self._best)
-        verdict = "{}" + findings.regulated * notes.qualification(self._has_trend, self._checks)
-        return Report(facts, verdict=cannot_tell(self._reported, findings) or verdict)
+        return Report(facts, verdict=cannot_tell(self._reported, findings) or "{}")
 
 
-def _equilibria(scheme: Scheme, fit: SiteParameters) -> np.ndarray:
+def equilibria(scheme: Scheme, fit: SiteParameters) -> np.ndarray:
     """Each site's; NaN if the fit has none."""
     with np.errstate(over="ignore"):
         sizes = np.exp(scheme.log_equilibria(fit)[:, 0])
     exists = 0 < sizes.sum() < np.inf and fit.process.strength[0] >= UNREGULATED
     return sizes if exists else np.full(len(sizes), np.nan)
-
-
-def _synchrony(params: np.ndarray) -> np.ndarray:
-    shared, local = np.maximum(params[:, -3:-1], 0).T
-    return shared / np.maximum(shared + local, 1e-300)

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from lifehistory_ts.census import arguments
+from lifehistory_ts.census.aliases import ArrayLike, TimeLike
 from lifehistory_ts.census.arguments import MAX_SIMULATED_VALUES, Cost
 from lifehistory_ts.census.counts import Census
-from lifehistory_ts.census.error import known_variance
+from lifehistory_ts.census.docstrings import documented
+from lifehistory_ts.census.error import known_variance_by_site
 from lifehistory_ts.census.regressors import check_no_sum
-from lifehistory_ts.census.sites import OBSERVATIONS, check_sites, covariate_columns
+from lifehistory_ts.census.sites import OBSERVATIONS, check_sites, covariate_columns, existence
 from lifehistory_ts.generators.randomness import RandomSource
 from lifehistory_ts.inference.record import Estimates, FitSettings, Record
 from lifehistory_ts.models.base.family import Traits
@@ -20,51 +20,81 @@ from lifehistory_ts.models.lags.life_history import Stages
 from lifehistory_ts.models.statespace.design import MEAN_PATHS
 from lifehistory_ts.models.statespace.estimation import estimate
 from lifehistory_ts.models.statespace.sites.design import MOST_LAGS, SitesLayout
-from lifehistory_ts.models.statespace.sites.fit import SitesFit
 from lifehistory_ts.models.statespace.sites.results import MultiSiteARResults
+from lifehistory_ts.models.statespace.sites.scheme_fit import SchemeFit
 
+# A large scheme gets the replicates that hold so many counts in all, but no fewer than so many.
+# Whole counts cost more, and are simulated under every null.
+_REPLICATE_BUDGET = {"lognormal": (600_000, 200), "whole": (200_000, 99)}
 _HISTORIES, _SIMULATIONS = 1000, 12
 
 
-class MultiSiteAR(CensusModel):
+@documented
+class MultiSiteAR(CensusModel[MultiSiteARResults]):
     """Density dependence from yearly counts of **adults** at several sites, fitted together.
 
     At every site the logarithm of the true number follows the same autoregression, around a level
-    of its own. Its noise has a part that all sites share in each year, of variance
+    and a trend of its own. Its noise has a part that all sites share in each year, of variance
     ``shared_variance``, and a part of its own, of variance ``local_variance``. Each count has an
-    independent error. The sites must be separate populations: movement between them looks like
-    regulation.
+    independent error. ``mu_D`` measures the sites' return to their own levels, to which movement
+    between them adds. So the total has a test of its own, which its forecasts follow.
 
     Parameters
     ----------
-    endog
+    endog : array_like
         The counts, with a row for each year and a column for each site, as `read_census` returns
         them. Sites may start, stop and miss years; NaN means "not counted".
-    exog
+    exog : array_like or dict, optional
         Covariates by year, each with one effect for all sites. For one that differs by site, give
         a dictionary such as ``{"nao": series, "rain": table}``, where the table has the columns of
         the counts; or name the columns ``rain[site]``.
-    time
-        The year of each row, or the name of their column.
-    hold_back
+    $time
+    hold_back : None
         Not offered: the likelihood explains every count, whatever the maturity.
-    maturity
+    maturity : int, default 1
         The age at first breeding, in years, up to 6.
-    adult_survival, adult_survival_se
-        The yearly survival of adults, known from other work, and its standard error. They add D,
-        the generation time, the return rate gamma and the return time to ``derived()``.
-    observation
-        ``"lognormal"`` for counts above 0. ``"poisson"`` for whole counts, zeros included.
-    obs_variance
-        The known variance of the lognormal error, ``log(1 + cv**2)``: one number, or a Series by
-        year. With Poisson counts it is the error beyond Poisson's. By default it is estimated.
-    equal_variances
+    adult_survival : float, optional
+        The yearly survival of adults, known from other work. It adds D, the generation time, the
+        return rate gamma and the return time to ``derived()``.
+    adult_survival_se : float, default 0
+        Its standard error, which widens the intervals of those four.
+    observation : {"lognormal", "poisson", "negative_binomial"}, default "lognormal"
+        The first is for counts above 0, and the others for whole counts, zeros included. The last
+        suits animals that clump, as flocks do.
+    obs_variance : float or array_like, optional
+        The known variance of the lognormal error, ``log(1 + cv**2)``: one number, a Series by
+        year, or a table shaped like the counts. With Poisson counts it is the error beyond
+        Poisson's. With negative binomial ones it is the squared CV beyond Poisson's, 1 / k. By
+        default it is estimated.
+    equal_variances : bool, default False
         Whether the noise and an estimated error are as large at every site. By default each site
         has a factor of its own on both.
-    mean_path
+    mean_path : {"level", "free_start", "trend"}, optional
         ``"level"`` for fluctuations around fixed equilibria, ``"free_start"`` for sites that all
         begin far from theirs, or ``"trend"`` for equilibria that rise or fall together. By default
-        the estimates, test and forecasts average over all three.
+        the estimates, tests and forecasts average over all three, and each site may also have a
+        trend of its own.
+    exists : array_like or "counted", optional
+        When each site existed: a table of True and False shaped like the counts, or ``"counted"``
+        for its first to its last count. In other years it adds nothing to the totals, and only the
+        sites of the last year enter K and the forecasts. By default every site always existed.
+
+    See Also
+    --------
+    StateSpaceAR : The same model for one series.
+    MultiSiteGenerator : Simulates such schemes.
+
+    References
+    ----------
+    Pannekoek, J. and van Strien, A. (2005). TRIM 3 manual. Statistics Netherlands.
+
+    Examples
+    --------
+    >>> import lifehistory_ts as lh
+    >>> scheme = lh.MultiSiteGenerator([0.5], K=[40, 60, 90], sigma2=0.04, synchrony=0.5)
+    >>> res = lh.MultiSiteAR(scheme.simulate(12, rng=0)).fit(reps=0)  # leave reps out to test
+    >>> list(res.derived().index)
+    ['mu_D', 'synchrony', 'K']
     """
 
     _results_class = MultiSiteARResults
@@ -82,18 +112,19 @@ class MultiSiteAR(CensusModel):
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
+        endog: ArrayLike,
+        exog: ArrayLike | None = None,
         *,
-        time: Any = None,
+        time: TimeLike | None = None,
         hold_back: int | None = None,
         maturity: int = 1,
         adult_survival: float | None = None,
         adult_survival_se: float = 0,
         observation: str = "lognormal",
-        obs_variance: Any = None,
+        obs_variance: ArrayLike | None = None,
         equal_variances: bool = False,
         mean_path: str | None = None,
+        exists: ArrayLike | str | None = None,
     ) -> None:
         self._stages = stages = Stages.checked(
             maturity, adult_survival, adult_survival_se, most=MOST_LAGS
@@ -105,17 +136,19 @@ class MultiSiteAR(CensusModel):
         if mean_path is not None:
             arguments.one_of("mean_path", mean_path, tuple(MEAN_PATHS))
         census = self._read(endog, exog, time, hold_back)
-        poisson = observation == "poisson"
+        poisson = observation != "lognormal"
         check_sites(census, poisson=poisson)
         if not self._is_rebuilt:
             check_no_sum(census, "site")
         self._limit(cost, order=self.maturity, poisson=poisson)
-        known, by_year = known_variance(obs_variance, census.years, census.visited, self._rows)
+        known, by_year = known_variance_by_site(obs_variance, census, self._rows)
+        present = existence(exists, census, self._rows)
         self._layout = layout = SitesLayout(
             census,
             hold_back=self.hold_back,
             order=self.maturity,
-            poisson=poisson,
+            observation=observation,
+            exists=present,
             known_variance=known,
             equal_variances=self.equal_variances,
             mean_path=mean_path,
@@ -133,6 +166,11 @@ class MultiSiteAR(CensusModel):
                 "obs_variance": by_year,
                 "equal_variances": self.equal_variances,
                 "mean_path": self.mean_path,
+                **(
+                    {}
+                    if exists is None
+                    else {"exists": exists if isinstance(exists, str) else present}
+                ),
             },
             fixed=() if known is None else ("obs_variance",),
         )
@@ -149,41 +187,78 @@ class MultiSiteAR(CensusModel):
 
         Parameters
         ----------
-        reps
-            Simulated schemes behind the standard errors, intervals and tests: by default 500 at
-            maturity 1, and 200 above. 0 gives the plain maximum, with standard errors from the
-            Hessian.
-        bias_correct
+        reps : int, optional
+            Simulated schemes behind the standard errors, intervals and tests. The default is 500
+            at maturity 1 and 200 above. It falls with the size of the scheme, to 200 from 3,000
+            sites × years, and for whole counts to 99 from 2,000. 0 gives the plain maximum, with
+            standard errors from the Hessian.
+        bias_correct : bool, default True
             Use the restricted likelihood. The plain maximum overstates regulation by as much with
-            many sites as with one, since each brings a level of its own.
-        rng
-            A seed or a numpy Generator. ``fit(rng=res.seed)`` repeats a fit exactly.
-        progress
-            Show a progress bar. By default one appears for long work on a terminal or in a
-            notebook.
+            many sites as with one, and does not allow for the sites' own trends.
+        rng : int or numpy.random.Generator, optional
+            The seed or source of the random numbers. ``fit(rng=res.seed)`` repeats a fit exactly.
+        $progress
+
+        Returns
+        -------
+        MultiSiteARResults
+            The estimates, with their intervals, tests and forecasts.
         """
-        reps = 200 if reps is None and self.maturity > 1 else reps
+        if reps is None:
+            scheme = self._layout.scheme
+            counts, fewest = _REPLICATE_BUDGET["whole" if scheme.poisson else "lognormal"]
+            most = self.traits.default_reps if self.maturity == 1 else 200
+            reps = min(most, max(counts // scheme.counts.size, fewest))
         return super().fit(reps=reps, bias_correct=bias_correct, rng=rng, progress=progress)
 
     def _estimate(self, settings: FitSettings) -> Estimates:
         return estimate(self._layout, settings)
 
-    def _interpret(self, record: Record) -> SitesFit:
-        return SitesFit(self._spec, record, self._layout, self._stages)
+    def _interpret(self, record: Record) -> SchemeFit:
+        return SchemeFit(self._spec, record, self._layout, self._stages)
 
-    def loglike(self, params: Any) -> float:
-        """The log-likelihood of the log counts, or by Laplace's method that of Poisson counts.
+    def loglike(self, params: ArrayLike) -> float:
+        """The log-likelihood of the log counts, or by Laplace's method that of whole counts.
 
         It takes the best level for each site, and the best trend or start if there is one.
+
+        Parameters
+        ----------
+        $params
+
+        Returns
+        -------
+        float
+            The log-likelihood.
         """
         return self._layout.loglike(self._checked_params(params))
 
-    def score(self, params: Any) -> np.ndarray:
-        """The gradient of `loglike`, by central differences."""
+    def score(self, params: ArrayLike) -> np.ndarray:
+        """The gradient of `loglike`, by central differences.
+
+        Parameters
+        ----------
+        $params
+
+        Returns
+        -------
+        ndarray
+            A derivative for each parameter.
+        """
         return self._layout.score(self._checked_params(params))
 
-    def hessian(self, params: Any) -> np.ndarray:
-        """The second derivatives of `loglike`, by central differences."""
+    def hessian(self, params: ArrayLike) -> np.ndarray:
+        """The second derivatives of `loglike`, by central differences.
+
+        Parameters
+        ----------
+        $params
+
+        Returns
+        -------
+        ndarray
+            A row and a column for each parameter.
+        """
         return self._layout.hessian(self._checked_params(params))
 
 
@@ -192,7 +267,7 @@ def cost(census: Census, reps: int, *, order: int, poisson: bool) -> Cost:
     linear = 2 + len(covariate_columns(census.covariate_names, census.names))
     simulating = reps * cells * (24 + 2 * linear)
     drawing = _HISTORIES * cells * (5 + 2 * linear) + 2 * MAX_SIMULATED_VALUES
-    unconstrained = order + 1 + poisson + (sites > 1)
+    unconstrained = order + 1 + poisson + 2 * (sites > 1)
     likelihoods = (
         3 * (unconstrained + 1) * (unconstrained + 2) * (_SIMULATIONS * reps + 500 + 500 * poisson)
     )

@@ -8,36 +8,69 @@ from itertools import compress
 import numpy as np
 
 from lifehistory_ts.census.sites import list_sites
+from lifehistory_ts.inference.hypothesis import upper_tail_pvalue
 from lifehistory_ts.latent.initial_state import Term
 from lifehistory_ts.latent.sites.checks import Checks
 from lifehistory_ts.latent.sites.scheme import Scheme, SiteParameters
 from lifehistory_ts.models.base import assumption_checks
-from lifehistory_ts.models.base.family import Findings, Note, caveat, doubt
+from lifehistory_ts.models.base.family import LEVEL, Findings, Note, caveat, doubt
 from lifehistory_ts.models.base.specification import Specification
-from lifehistory_ts.models.base.summary import pvalue_text
+from lifehistory_ts.models.base.summary import number, pvalue_text
 from lifehistory_ts.models.lags.notes import cv_text
 
-MIXED = UNLIKE = 0.025  # the p-values at which the checks of pooling speak
-_MOSTLY_ZEROS = 0.5
+UNLIKE = 0.025  # the p-value at which the check of pooling speaks
+# A fit misses the data if its total is off by this factor, or if it all but never gives as many
+# zeros, and gives too few by this share of the counts.
+MISSED_TOTAL, MISSED_ZEROS = 1.25, 0.02
+MUCH_OUTSIDE = 0.2  # of some year's total, at sites before their first count or after their last
+_MOSTLY_ZEROS, _RARELY = 0.5, 0.01
+
+
+def of_misfit(scheme: Scheme, ratio: float, checks: Checks | None) -> Iterator[Note]:
+    """`ratio` is the sum of the fitted counts over that of the data."""
+    faults = []
+    if not 1 / MISSED_TOTAL < ratio < MISSED_TOTAL:
+        faults.append(f"its error would give {ratio:.3g} times the total that was counted")
+    if checks is not None:
+        zeros, simulated = (shares := checks.zeros / scheme.seen.sum())[0], shares[1:]
+        if (
+            upper_tail_pvalue(zeros, simulated) <= _RARELY
+            and zeros > simulated.mean() + MISSED_ZEROS
+        ):
+            faults.append(f"it gives {simulated.mean():.0%} zeros where the data have {zeros:.0%}")
+    remedy = 'For whole counts that clump, as flocks do, use observation="negative_binomial".'
+    if scheme.clumped:
+        remedy = (
+            "Set to NaN the years when a site could hold no animals, or fit unlike sites apart."
+        )
+    if faults:
+        instead = " In totals() every count stands as it is." * (scheme.sites > 1)
+        yield doubt(
+            f"The fit does not reproduce the data: {', and '.join(faults)}. Do not report its K or "
+            f"its variances. {remedy}{instead}"
+        )
+
+
+def of_existence(years: np.ndarray, shares: np.ndarray) -> Iterator[Note]:
+    """`shares` are the parts of each year's total that lie outside the sites' counted years."""
+    if shares.max() > MUCH_OUTSIDE:
+        yield doubt(
+            f"Sites before their first count or after their last make up {shares.mean():.0%} of "
+            f"the total on average, and {shares.max():.0%} in {years[shares.argmax()]}. That is "
+            "right if they existed and were not counted. If they were split, merged, lost or "
+            'founded, the total, K and forecasts are too high: pass exists="counted", or a table.'
+        )
 
 
 def of_trend(slope: float) -> Note:
     return doubt(
         f"The sites share a steady change of {np.expm1(slope):+.1%} a year. mu_D is the regulation "
         "of each site around that moving level, and does not show that the total will stop "
-        "changing. K holds in the middle year, and forecasts continue the trend."
+        "changing. K holds in the middle year."
     )
 
 
 def of_pooling(names: Sequence[str], checks: Checks) -> Iterator[Note]:
-    if checks.total <= MIXED:
-        yield doubt(
-            "The sites' common rises and falls last longer than the fit allows "
-            f"(p = {pvalue_text(checks.total)}). Plots of one mixed population behave so: animals "
-            "that move even out the sites, which then look regulated although their total is less "
-            "so, or not at all. A persistent shared environment does the same. Fit StateSpaceAR to "
-            "the total of the counts before you call the whole population regulated."
-        )
     if checks.spread <= UNLIKE:
         fastest, slowest = (names[i] for i in checks.departures.argsort()[[0, -1]])
         yield doubt(
@@ -90,19 +123,47 @@ def facts(scheme: Scheme, best: SiteParameters) -> Iterator[tuple[str, str]]:
         sd = np.sqrt(best.dynamics.process.sigma2 * best.dynamics.scales)
         sizes = f"{sd.min():.3g} to {sd.max():.3g}" if np.ptp(sd) else f"{sd.max():.3g} at each"
         yield "Sites", f"{scheme.sites}, with {scheme.seen.sum():,} counts; noise SD {sizes}"
+    if best.slopes is not None:
+        yield (
+            "Sites' own trends",
+            f"SD {best.dynamics.trend_sd[0]:.1%} a year around the shared one",
+        )
     variance = np.broadcast_to(scheme.error_variance(best.dynamics)[..., 0], scheme.seen.shape)
-    source = "estimated" if scheme.known_error is None else "known"
+    source, variance = "estimated" if scheme.known_error is None else "known", variance[scheme.seen]
     with np.errstate(over="ignore"):
-        error = f"{source}, {cv_text(np.sqrt(np.expm1(variance[scheme.seen])))}"
+        error = f"{source}, {cv_text(np.sqrt(variance if scheme.clumped else np.expm1(variance)))}"
     if scheme.poisson:
-        error = "Poisson" if scheme.known_error == 0 else f"Poisson, and beyond it {error}"
+        kind = "Negative binomial: Poisson" if scheme.clumped else "Poisson"
+        error = "Poisson" if scheme.known_error == 0 else f"{kind}, and beyond it {error}"
     yield "Census error", error
 
 
-def qualification(has_trend: bool, checks: Checks | None) -> str:
-    """What follows a finding of regulation in the verdict."""
-    if has_trend:
-        return " This holds around a trend that the sites share: see the notes."
-    if checks is not None and checks.total <= MIXED:
-        return " This holds for the sites, but their total is less regulated: see the notes."
-    return ""
+def verdict(findings: Findings, total_pvalue: float, *, around_trend: bool) -> str:
+    """Two answers, since sites that return to their own levels need not make a regulated total."""
+    sites, total = (
+        f"one-sided test at 5%, p = {pvalue_text(p)}" for p in (findings.pvalue, total_pvalue)
+    )
+    if findings.regulated:
+        levels = "levels that share a trend" if around_trend else "their own levels"
+        text = f"The sites return to {levels}, by regulation or by movement ({sites})."
+    else:
+        text = f"No clear evidence that the sites return to their own levels ({sites})."
+    if findings["mu_D"].upper == 0:
+        text += (
+            " The counts fit no regulated sites of this model, so the interval for mu_D is empty "
+            "and shown as 0 to 0. That is a sign of a trend or a misfit, not of certainty."
+        )
+    else:
+        for name in ("mu_D", "D"):
+            if name in findings.rows and not np.isnan((row := findings[name]).estimate):
+                text += (
+                    f" At the sites, {name} = {number(row.estimate, 3)} "
+                    f"({100 * (1 - findings.alpha):g}% interval {number(row.lower, 3)} to "
+                    f"{number(row.upper, 3)})."
+                )
+    if total_pvalue <= LEVEL:
+        return f"{text} There is evidence that the total is regulated ({total})."
+    return (
+        f"{text} There is no clear evidence that the total is regulated ({total}), which does not "
+        "rule it out: that test has little power, however many the sites."
+    )

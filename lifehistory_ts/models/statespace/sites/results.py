@@ -2,12 +2,18 @@
 
 from __future__ import annotations
 
+import dataclasses
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from lifehistory_ts.census import arguments
+from lifehistory_ts.census.aliases import ArrayLike, TimeLike
+from lifehistory_ts.census.alignment import Rows, is_single, values_by_year
+from lifehistory_ts.census.counts import Census
+from lifehistory_ts.census.docstrings import documented
 from lifehistory_ts.census.years import year_index
 from lifehistory_ts.graphics.series import (
     plot_fit_and_residuals,
@@ -15,10 +21,13 @@ from lifehistory_ts.graphics.series import (
     plot_sites,
     plot_smoothed,
 )
+from lifehistory_ts.graphics.totals import plot_totals
+from lifehistory_ts.inference.hypothesis import HypothesisTest
+from lifehistory_ts.models.base import appending, saving
 from lifehistory_ts.models.base.results import CensusResults
 from lifehistory_ts.models.base.specification import TOTAL
 from lifehistory_ts.models.lags.results import roots
-from lifehistory_ts.models.statespace.sites.fit import SitesFit
+from lifehistory_ts.models.statespace.sites.scheme_fit import SchemeFit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,30 +36,100 @@ if TYPE_CHECKING:
 _MOST_PANELS = 35
 
 
-class MultiSiteARResults(CensusResults[SitesFit]):
+@documented
+class MultiSiteARResults(CensusResults[SchemeFit]):
     """The fit of `MultiSiteAR`.
 
-    `derived` has ``mu_D``, ``synchrony`` and ``K``, the sum of the sites' equilibria; with adult
-    survival, also the other rows of `StageStructuredARResults`. The variances in `params` are means
-    over the sites. `params` maximises the restricted likelihood and `params_raw` the full one, and
-    `bootstrap_params` are refits of the first kind plus `bias`.
+    `derived` has ``mu_D``, the rate at which the sites return to their own levels, ``synchrony``
+    and ``K``, the sum of the sites' equilibria; with adult survival, also the other rows of
+    `StageStructuredARResults`. The variances in `params` are means over the sites. `params`
+    maximises the restricted likelihood and `params_raw` the full one, and `bootstrap_params` are
+    refits of the first kind plus `bias`.
 
-    Forecasts are of the true populations, with a column for each site and the total. `generator`
-    gives counts, error included. `test_whiteness` concerns the yearly mean of the sites' residuals.
+    Forecasts have a column for each site and the total. The total follows a model of its own, and
+    the sites share it out. `generator` gives counts, error included. `test_whiteness` concerns the
+    yearly mean of the sites' residuals.
+
+    Examples
+    --------
+    >>> import lifehistory_ts as lh
+    >>> scheme = lh.MultiSiteGenerator([0.5], K=[40, 60, 90], sigma2=0.04, synchrony=0.5)
+    >>> res = lh.MultiSiteAR(scheme.simulate(12, rng=0)).fit(reps=0)
+    >>> list(res.totals())
+    ['sites_counted', 'counted', 'imputed', 'lower', 'upper']
     """
 
     roots = roots
 
-    def sites(self) -> pd.DataFrame:
-        """A row for each site.
+    def test_density_dependence(
+        self, *, method: str = "inversion", of: str = "sites"
+    ) -> HypothesisTest:
+        """One of the two one-sided tests behind the summary's verdict.
 
-        The columns are its ``first`` and ``last`` years, the number ``counted``, its
-        ``mean_count``, and its own ``K``, ``sigma2`` and ``obs_variance``.
+        Parameters
+        ----------
+        method : {"inversion"}, default "inversion"
+            The test behind the default intervals, which is the only one here.
+        of : {"sites", "total"}, default "sites"
+            ``"sites"`` asks whether the sites return to their own levels, which they do by
+            regulation or by movement. ``"total"`` asks whether the whole is regulated. It treats
+            the imputed `totals` as one series, so more sites do not give it more power.
+
+        $returns_test
+        """
+        if arguments.one_of("of", of, ("sites", "total")) == "sites":
+            return super().test_density_dependence(method=method)
+        arguments.one_of("method", method, self._spec.traits.test_methods)
+        name = "density dependence of the total"
+        return self._simulated_test("regulation of the total", name, lambda: self._fit.total_test)
+
+    def totals(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The index that a scheme publishes: what a count of every site would have come to.
+
+        Each count stands as it is, and only the uncounted sites are filled in, as in TRIM.
+
+        Parameters
+        ----------
+        $alpha
+
+        Returns
+        -------
+        DataFrame
+            By year: the number of ``sites_counted``, the sum ``counted`` there, the ``imputed``
+            total, and the ``lower`` and ``upper`` ends of its interval. The total is the median of
+            1,000 draws. In a year when every site was counted, all of the last four are equal.
+
+        See Also
+        --------
+        smoothed : The true sizes, with the error of the counts taken out.
+        """
+        alpha, census = arguments.significance_level(alpha), self._spec.census
+        ends = self._record.remember(f"totals {alpha!r}", lambda: self._fit.totals(alpha))
+        counts = census.to_frame()
+        columns = {"sites_counted": counts.count(axis=1), "counted": counts.sum(axis=1)}
+        columns |= dict(zip(("imputed", "lower", "upper"), ends, strict=True))
+        return pd.DataFrame(columns, copy=True).set_axis(year_index(census.years))
+
+    def sites(self) -> pd.DataFrame:
+        """What the fit says of each site.
+
+        Returns
+        -------
+        DataFrame
+            By site: its ``first`` and ``last`` years, the number ``counted``, its ``mean_count``,
+            and its own ``K``, ``sigma2`` and ``obs_variance``. A site with a trend has its K in the
+            middle year of the census.
         """
         return self._fit.sites()
 
     def smoothed(self, alpha: float = 0.05) -> pd.DataFrame:
         """The true size of every site in every year, counted or not, and their total.
+
+        Sizes are on the scale of the expected counts, and 0 where a site did not exist.
+
+        Parameters
+        ----------
+        $alpha
 
         Returns
         -------
@@ -59,20 +138,103 @@ class MultiSiteARResults(CensusResults[SitesFit]):
             ``upper`` ends of a `1 - alpha` band, each with a column for every site and the
             ``total``. The bands hold year by year and include the uncertainty of the parameters.
             The median total is a little above the sum of the medians, and its count is NaN unless
-            every site was counted.
+            every site that existed was counted.
         """
         alpha, census = arguments.significance_level(alpha), self._spec.census
         band = self._record.remember(f"smoothed {alpha!r}", lambda: self._fit.smoothed(alpha))
         parts, sites = ["count", "estimate", "lower", "upper"], [*census.names, TOTAL]
-        values = np.hstack([self._spec.with_total(census.counts), band])
+        complete = np.where(self._fit.present, census.counts, 0.0).sum(axis=1)
+        values = np.column_stack([census.counts, complete, band])
         columns = pd.MultiIndex.from_product([parts, sites])
         return pd.DataFrame(values, year_index(census.years), columns)
+
+    def append(
+        self,
+        endog: ArrayLike,
+        exog: ArrayLike | None = None,
+        refit: bool = False,
+        fit_kwargs: Mapping[str, Any] | None = None,
+        *,
+        time: TimeLike | None = None,
+        **by_year: Any,
+    ) -> MultiSiteARResults:
+        """New results, with the counts of later years added to the census.
+
+        Parameters
+        ----------
+        endog : array_like
+            The new counts, with a row for each year and a column for each site.
+        exog : array_like, optional
+            Their covariates, in the form that the fit had them.
+        refit : bool, default False
+            Fit the longer census, with the same options, `reps` and `seed`. Otherwise only
+            predictions, forecasts and risks use the new counts.
+        fit_kwargs : dict, optional
+            Other arguments for that `fit`.
+        $time
+        **by_year
+            The new years' ``obs_variance``, and their ``exists`` if the fit had a table of it. A
+            site's error that was the same in all years stays so, and so does its last existence.
+
+        Returns
+        -------
+        MultiSiteARResults
+            These results are left as they were.
+        """
+        spec, old = self._spec, self._spec.past
+        tables = {
+            name: table
+            for name in ("obs_variance", "exists")
+            if isinstance(table := old.options.get(name), np.ndarray)
+        }
+        given = {name: by_year.pop(name, None) for name in tables}
+        if "exists" in by_year:
+            raise ValueError("The fit had no table for exists. To give one, build the model again.")
+        bare = old._replace(options={**old.options, **dict.fromkeys(tables)})
+        refit = arguments.flag("refit", refit)
+        past = appending.extended(
+            dataclasses.replace(spec, appended=bare), endog, exog, time, by_year, refit
+        )
+        longer_tables = {
+            name: _continued(name, table, given[name], past.census)
+            for name, table in tables.items()
+        }
+        past = past._replace(options={**past.options, **longer_tables})
+        longer = saving.BUILDERS[spec.class_name](past, None, None)  # which checks it all
+        if refit:
+            corrects = self._record.settings.bias_correct or not self.reps
+            same = {"reps": self.reps, "bias_correct": corrects, "rng": self.seed}
+            return longer.fit(**{**same, **(fit_kwargs or {})})
+        if fit_kwargs:
+            raise ValueError("fit_kwargs are for a new fit. Pass refit=True too.")
+        spec = dataclasses.replace(spec, appended=past)
+        return type(self)(self.model, spec, self._record, self._fit)
 
     def _band(self, site: str, alpha: float) -> pd.DataFrame:
         return self.smoothed(alpha).xs(site, axis=1, level=1)
 
+    def plot_totals(self, *, alpha: float = 0.05, ax: Axes | None = None) -> Figure:
+        """The imputed total with its interval, and the sum that was counted, as in `totals`.
+
+        Parameters
+        ----------
+        $alpha
+        $ax
+
+        $returns_figure
+        """
+        return plot_totals(self.totals(alpha), alpha, ax=ax)
+
     def plot_smoothed(self, *, alpha: float = 0.05, ax: Axes | None = None) -> Figure:
-        """The total over the sites with its band, as `smoothed` gives it."""
+        """The total over the sites with its band, as `smoothed` gives it.
+
+        Parameters
+        ----------
+        $alpha
+        $ax
+
+        $returns_figure
+        """
         return plot_smoothed(self._band(TOTAL, alpha), TOTAL, alpha, ax=ax)
 
     def plot_sites(
@@ -80,7 +242,14 @@ class MultiSiteARResults(CensusResults[SitesFit]):
     ) -> Figure:
         """A panel for the total and for each of `sites`, with the counts and the true size.
 
-        By default it shows the first 35 sites, and its title says if there are more.
+        Parameters
+        ----------
+        sites : str or list of str, optional
+            By default it shows the first 35 sites, and its title says if there are more.
+        $alpha
+        $fig
+
+        $returns_figure
         """
         names, title = self._spec.census.names, ""
         if sites is None:
@@ -94,7 +263,14 @@ class MultiSiteARResults(CensusResults[SitesFit]):
         return plot_sites(bands, alpha, title, fig=fig)
 
     def plot_diagnostics(self, *, fig: Figure | None = None) -> Figure:
-        """The sum over the sites counted in each year and its prediction, and the residuals."""
+        """The sum over the sites counted in each year and its prediction, and the residuals.
+
+        Parameters
+        ----------
+        $fig
+
+        $returns_figure
+        """
         counts = self._spec.observed().iloc[self._spec.fitted.rows, :-1]
         predicted = self.predict().iloc[:, :-1].where(counts.notna()).sum(axis=1)
         residuals = self._spec.by_year(self._maximum.innovations)
@@ -105,17 +281,44 @@ class MultiSiteARResults(CensusResults[SitesFit]):
         self,
         steps: int = 10,
         *,
-        exog: Any = None,
+        exog: ArrayLike | None = None,
         alpha: float = 0.05,
         ax: Axes | None = None,
         **scenario: Any,
     ) -> Figure:
-        """The smoothed total, and its median forecast with 50% and `1 - alpha` intervals."""
+        """The smoothed total, and its median forecast with 50% and `1 - alpha` intervals.
+
+        Parameters
+        ----------
+        $steps
+        $future_exog
+        $alpha
+        $ax
+        **scenario
+            Further arguments of `get_forecast`, such as `initial`.
+
+        $returns_figure
+        """
         future = self.get_forecast(steps, exog=exog, **scenario)
         bands = {a: future.summary_frame(a).xs(TOTAL, axis=1, level=1) for a in (alpha, 0.5)}
         past = self.smoothed()["estimate"][TOTAL]
         return plot_forecast(past, future.median[TOTAL], bands, ax=ax, label="Estimated")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        self.smoothed()  # so that it is saved
+        self.smoothed(), self.totals()  # so that they are saved
         return super().__reduce__()
+
+
+def _continued(name: str, table: np.ndarray, given: Any, census: Census) -> np.ndarray:
+    """A (years, sites) option, with rows for the later years of `census`."""
+    years, usual = census.years[len(table) :], table[-1]
+    if name == "obs_variance":
+        known = np.where(np.isnan(census.counts[: len(table)]), np.nan, table)
+        usual = np.where(np.nanmin(known, axis=0) == table.max(axis=0), table.max(axis=0), np.nan)
+    if given is None:
+        new = usual
+    elif is_single(given):
+        new = np.array(arguments.real_number(name, given))
+    else:
+        new = values_by_year(name, given, Rows(years), years, census.names).reshape(len(years), -1)
+    return np.vstack([table, np.broadcast_to(new, (len(years), table.shape[1]))])
