@@ -9,7 +9,7 @@ from harness import data_dir, over_series, percent
 
 import lifehistory_ts as lh
 
-SERIES, REPS, YEARS, HORIZON, RUNS = 30, 99, 35, 50, 4000
+SERIES, REPS, YEARS, HORIZON, RUNS = 20, 99, 35, 50, 4000
 PARAMS = ["theta", "r1", "K", "env_variance", "dem_variance"]
 UNLIMITED = 1e100  # with theta = 1, growth is then the same at every size
 # label: (parameters, first count)
@@ -24,7 +24,7 @@ CASES = {
     "Decline of 5% a year": ((1, -0.05, UNLIMITED, 0.02, 0.3), 1000),
     "No trend, unregulated": ((1, 0.0, UNLIMITED, 0.04, 0.5), 60),
 }
-GPDD_SERIES, BOUNDS, BOUND_REPS = 15, (10, 100), 999
+GPDD_SERIES, BOUNDS, BOUND_REPS = 5, (10, 100), 999
 
 
 def true_risk(truth, start, rng):

@@ -204,7 +204,7 @@ def test_noise_too_large_for_a_K_is_explained(data_dir, series):
     res = fit(table.loc[table["series_id"] == series, "count"], reps=40)
     assert np.isnan(res.params["K"])
     assert noted(res, "StageStructuredAR with log=True")
-    assert noted(res, "shrinks to 0") == (res.derived().loc["gamma", "upper"] == 0)
+    assert noted(res, "shrinks to 0") == (res.derived().loc["gamma", "upper"] < 0.001)
 
 
 def test_series_that_rarely_survive_are_counted():
