@@ -34,7 +34,14 @@ class Alternative(NamedTuple):
 def _changed(
     spec: Specification, label: str, census: Census | None = None, **options: Any
 ) -> Alternative:
-    past = Past(census or spec.census, {**spec.options, **options}, None)
+    whole, census = spec.census, census or spec.census
+    cells = np.ix_(np.isin(whole.years, census.years), np.isin(whole.names, census.names))
+    tables = {  # those by year and site lose the same rows and columns as the counts
+        name: table[cells]
+        for name, table in spec.options.items()
+        if spec.traits.by_site and isinstance(table, np.ndarray)
+    }
+    past = Past(census, {**spec.options, **tables, **options}, None)
     return Alternative(label, spec.class_name, past)
 
 
