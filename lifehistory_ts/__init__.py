@@ -21,6 +21,7 @@ from lifehistory_ts.generators.theta import ThetaLogisticGenerator
 from lifehistory_ts.generators.var import VARGenerator
 from lifehistory_ts.models.ar.model import AgeStructuredAR, StageStructuredAR
 from lifehistory_ts.models.base.saving import _restore as _restore
+from lifehistory_ts.models.comparative.model import ComparativeAR
 from lifehistory_ts.models.statespace.ar.model import StateSpaceAR
 from lifehistory_ts.models.statespace.arma.model import StageStructuredARMA
 from lifehistory_ts.models.statespace.sites.model import MultiSiteAR
@@ -40,6 +41,7 @@ __all__ = [
     "AgeStructuredVAR",
     "CensusError",
     "CohortLeslieGenerator",
+    "ComparativeAR",
     "DelayedRickerGenerator",
     "HostParasitoidGenerator",
     "LifeHistoryWarning",

@@ -11,6 +11,7 @@ import pytest
 
 import lifehistory_ts as lh
 from lifehistory_ts.generators.base import ProcessGenerator
+from lifehistory_ts.generators.comparative import ComparativeGenerator
 
 
 def crowded_adults(adults):
@@ -32,6 +33,14 @@ GENERATORS = [
     lh.MarkovEnvironment(good_after_good=0.7, good_after_bad=0.4),
     lh.CohortLeslieGenerator(lh.MarkovEnvironment(good_after_good=0.7, good_after_bad=0.4)),
     lh.MultiSiteGenerator([0.7], K=[100, 300], sigma2=0.04, synchrony=0.5, observation="poisson"),
+    ComparativeGenerator(
+        [[0.7, 0], [0.5, 0.2]],
+        K=[90, 300],
+        sigma2=0.04,
+        obs_variance=0.01,
+        trend=[0, 0.01],
+        names="AB",
+    ),
     lh.HostParasitoidGenerator(),
     lh.DelayedRickerGenerator(),
 ]
@@ -47,7 +56,7 @@ def generator(request):
 def test_every_public_generator_has_a_case():
     public = [getattr(lh, name) for name in lh.__all__]
     classes = {v for v in public if isinstance(v, type) and issubclass(v, ProcessGenerator)}
-    assert classes == {type(generator) for generator in GENERATORS}
+    assert classes | {ComparativeGenerator} == {type(generator) for generator in GENERATORS}
 
 
 def test_one_interface_and_its_shapes(generator):

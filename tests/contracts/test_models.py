@@ -119,7 +119,7 @@ def test_every_public_model_has_a_case():
     models = [
         n for n, v in public.items() if isinstance(v, type) and issubclass(v, LikelihoodModel)
     ]
-    assert sorted(models) == sorted(PUBLIC)
+    assert sorted(models) == sorted([*PUBLIC, "ComparativeAR"])  # see test_comparative.py
 
 
 def test_is_a_likelihood_model_at_its_maximum(name):
@@ -481,13 +481,18 @@ OPTIONS = {
 }
 
 
-@pytest.mark.parametrize("saved", [*PUBLIC, *OPTIONS])
-def test_format_1_opens_with_its_numbers(saved):
+# Those that came with format 2. List a new option here, and a new model with no options.
+OPTIONS_OF_FORMAT_2 = {}
+FORMATS = {**dict.fromkeys([*PUBLIC, *OPTIONS], 1), **dict.fromkeys(OPTIONS_OF_FORMAT_2, 2)}
+
+
+@pytest.mark.parametrize("saved", FORMATS)
+def test_a_saved_file_opens_with_its_numbers(saved):
     """The files in saved/ stand for users' files. Add to them, but never replace them."""
-    path, name = SAVED / f"format1_{saved}.pickle", saved.partition("-")[0]
+    path, name = SAVED / f"format{FORMATS[saved]}_{saved}.pickle", saved.partition("-")[0]
     if os.environ.get("LIFEHISTORY_TS_ADD_SAVED") and not path.exists():
         formula = " + ".join(CASES[name].columns) + " ~ center(snow)"
-        options = {**CASES[name].options, **OPTIONS.get(saved, {})}
+        options = {**CASES[name].options, **(OPTIONS | OPTIONS_OF_FORMAT_2).get(saved, {})}
         data = DATA.round() if "observation" in options else DATA
         res = MODELS[name].from_formula(formula, data, **options).fit(reps=REPS, rng=1)
         if saved.endswith("appended"):
@@ -503,7 +508,10 @@ def test_format_1_opens_with_its_numbers(saved):
     assert future.median.index[0] == (2018 if saved.endswith("appended") else 2016)
     assert "seed 1" in str(res.summary())
     for text in (" ".join(future.notes), str(again.summary())):
-        assert f"saved by version {0.1 if saved in RELEASED_IN_0_1 else 0.2}" in text
+        if FORMATS[saved] == 1:
+            assert f"saved by version {0.1 if saved in RELEASED_IN_0_1 else 0.2}" in text
+        else:
+            assert "saved by version" not in text
 
 
 def test_a_pickle_gives_the_same_summary(name):

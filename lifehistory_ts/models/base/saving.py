@@ -110,10 +110,18 @@ def _past_state(past: Past) -> dict[str, Any]:
 
 
 def reduce(spec: Specification, record: Record | None = None) -> tuple[Any, ...]:
-    model = {"class": spec.class_name, **_past_state(Past(spec.census, spec.options, spec.formula))}
+    fitted = Past(spec.census, spec.options, spec.formula)
+    return reduce_past(spec.class_name, fitted, record, spec.appended)
+
+
+def reduce_past(
+    class_name: str, fitted: Past, record: Record | None = None, appended: Past | None = None
+) -> tuple[Any, ...]:
+    """What the class's entry in `BUILDERS` will be given on loading."""
+    model = {"class": class_name, **_past_state(fitted)}
     of_result = {} if record is None else dataclasses.asdict(record)
-    if spec.appended is not None:
-        of_result["appended"] = _past_state(spec.appended)
+    if appended is not None:
+        of_result["appended"] = _past_state(appended)
     return _restore, (
         _pack({"format": FORMAT, "version": __version__, "model": model, **of_result}),
     )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -22,10 +22,12 @@ class Estimated(NamedTuple):
     names: tuple[str, ...]
     params: np.ndarray
     covariance: np.ndarray
-    df_resid: int
+    df_resid: float
+    # The degrees of freedom of some contrasts, if they have their own. Tests are then t and F.
+    df_of: Callable[[np.ndarray], float] | None = None
 
 
-def as_statsmodels(fit: Estimated) -> LikelihoodModelResults:
+def as_statsmodels(fit: Estimated, matrix: np.ndarray | None = None) -> LikelihoodModelResults:
     """The same estimates as statsmodels' own class, whose tests expect arrays."""
     # One undefined parameter would turn every test into NaN, so it enters as a fixed 0.
     params = np.nan_to_num(fit.params, posinf=0, neginf=0)
@@ -34,6 +36,8 @@ def as_statsmodels(fit: Estimated) -> LikelihoodModelResults:
     model = SimpleNamespace(data=data)
     plain = LikelihoodModelResults(model, params, np.nan_to_num(fit.covariance))
     plain.df_resid, plain.use_t = fit.df_resid, False
+    if fit.df_of and matrix is not None:
+        plain.df_resid, plain.use_t = fit.df_of(matrix), True
     return plain
 
 
@@ -45,7 +49,7 @@ def t_test(fit: Estimated, hypothesis: Any, cov_p: Any = None, use_t: bool | Non
     if not testable.any():
         raise _fixed_error(fit, matrix, varies)
     values = np.where(np.reshape(testable, (-1, 1)), values, np.nan)
-    return as_statsmodels(fit).t_test((matrix, values), cov_p=cov_p, use_t=use_t)
+    return as_statsmodels(fit, matrix).t_test((matrix, values), cov_p=cov_p, use_t=use_t)
 
 
 def wald_test(
@@ -59,7 +63,7 @@ def wald_test(
 ) -> Any:
     """Test all rows together."""
     matrix, values = _contrasts(fit, hypothesis)
-    plain, varies = as_statsmodels(fit), _varies(fit, cov_p)
+    plain, varies = as_statsmodels(fit, matrix), _varies(fit, cov_p)
     if invcov is None and _rank(matrix * varies) < _rank(matrix):
         raise _fixed_error(fit, matrix, varies)
     if cov_p is None and invcov is None:
@@ -95,11 +99,16 @@ def wald_test_terms(
     tests += extra_constraints or ()
     outcomes = [wald_test(fit, hypothesis, scalar=scalar) for _, hypothesis in tests]
     table = pd.DataFrame(
-        [(test.statistic, test.pvalue, int(test.df_denom)) for test in outcomes],
+        [
+            (test.statistic, test.pvalue, int(test.df_num if fit.df_of else test.df_denom))
+            for test in outcomes
+        ],
         index=[name for name, _ in tests],
         columns=["statistic", "pvalue", "df_constraint"],
     )
-    return WaldTestResults(None, "chi2", None, table=table)
+    if fit.df_of:
+        table["df_denom"] = [test.df_denom for test in outcomes]
+    return WaldTestResults(None, "F" if fit.df_of else "chi2", None, table=table)
 
 
 def _rank(matrix: np.ndarray) -> int:

@@ -1,0 +1,1 @@
+"""ComparativeAR: a hierarchical model of the strength of regulation in many populations."""

@@ -1,0 +1,293 @@
+"""The public class `ComparativeAR`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+from statsmodels.base.model import LikelihoodModel
+from statsmodels.tools import numdiff
+
+from lifehistory_ts.census import arguments
+from lifehistory_ts.census.aliases import ArrayLike, TimeLike
+from lifehistory_ts.census.docstrings import documented
+from lifehistory_ts.census.tables import as_pandas
+from lifehistory_ts.inference.record import Estimates, FitSettings, Record
+from lifehistory_ts.models.base import saving
+from lifehistory_ts.models.base.family import Past
+from lifehistory_ts.models.comparative.design import Comparison, Populations, TraitFormula, compare
+from lifehistory_ts.models.comparative.estimation import SHARE_OF_CELL
+from lifehistory_ts.models.comparative.fit import ComparativeFit, Database
+from lifehistory_ts.models.comparative.likelihood import FRACTIONS
+from lifehistory_ts.models.comparative.results import ComparativeARResults
+
+
+def _check_size(years: int, series: int, columns: int) -> None:
+    """The grid and the table take the memory, and the profile of each coefficient the time."""
+    floats = series * (len(FRACTIONS) * len(SHARE_OF_CELL) + 2500 + 8 * years + 4 * columns**2)
+    seconds = series * (columns + 5) * (1e-3 + 1e-7 * columns**2)
+    cost = arguments.Cost(floats, seconds)
+    arguments.check_workload(0, 0, lambda reps: cost, smaller="fewer populations, years or traits")
+
+
+@documented
+class ComparativeAR(LikelihoodModel):
+    """How strongly many populations are regulated, and how that depends on their traits.
+
+    Each population's log counts follow an autoregression with its own level, trend, noise, census
+    error and start. Their strengths of regulation vary about a mean of ``exp(traits @ params)``.
+    A series that cannot be used keeps its row in the results' ``populations()``, with the reason.
+
+    Parameters
+    ----------
+    endog : array_like
+        The counts, with a row for each year and a column for each population, as `read_census`
+        returns them. NaN means "not counted".
+    exog : DataFrame or Series, optional
+        Numeric traits, with a **row** for each population, matched by label. A constant is added.
+        For categories use `from_formula`.
+    $time
+    groups : Series or str, optional
+        The group of each population, such as its study or region. Intervals and tests then allow
+        for any dependence within a group. With `from_formula` it may name a column of the data.
+    maturity : int or Series, default 1
+        The age at first breeding: one value, or a Series by population. Above 1 it needs
+        `adult_survival`.
+    adult_survival : float or Series, optional
+        The yearly survival of adults, likewise. With it the model compares Lande's D, and without
+        it ``mu_D`` at one lag. Only D compares species of different life histories.
+    density_acts_on : str, mapping or Series, default "fecundity"
+        ``"fecundity"``, ``"juvenile_survival"`` or ``"adult_survival"``: one for all, or a Series
+        by population. A mapping gives each its share of D.
+    obs_cv : float, Series or DataFrame, optional
+        The known coefficient of variation of the counts' error: one number, a Series by
+        population, or a table shaped like the counts. By default the error is estimated.
+    trend : bool, default True
+        Give each population a straight trend on logarithms. Without it the intervals are
+        narrower, but a rise or fall is read as weak regulation.
+
+    See Also
+    --------
+    fit_many : A separate fit of each series.
+    MultiSiteAR : Sites of one species that share their dynamics.
+
+    References
+    ----------
+    Lande, R., Engen, S., Sæther, B.-E., Filli, F., Matthysen, E. and Weimerskirch, H. (2002).
+    Estimating density dependence from population time series using demographic theory and
+    life-history data. *The American Naturalist* 159, 321-337.
+
+    Examples
+    --------
+    >>> import lifehistory_ts as lh
+    >>> generator = lh.ARGenerator([0.6], mean=500, sigma2=900)
+    >>> counts = generator.simulate(30, reps=25, obs_cv=0.03, rng=0)
+    >>> res = lh.ComparativeAR(counts).fit()
+    >>> bool(res.test_density_dependence().pvalue < 0.05)
+    True
+    """
+
+    _results_class = ComparativeARResults
+
+    def __init__(
+        self,
+        endog: ArrayLike,
+        exog: ArrayLike | None = None,
+        *,
+        time: TimeLike | None = None,
+        groups: ArrayLike | str | None = None,
+        maturity: int | ArrayLike = 1,
+        adult_survival: float | ArrayLike | None = None,
+        density_acts_on: str | Mapping[str, float] | pd.Series = "fecundity",
+        obs_cv: float | ArrayLike | None = None,
+        trend: bool = True,
+    ) -> None:
+        shape: tuple[int, ...] = getattr(endog, "shape", ())
+        if len(shape) == 2:  # before the table is copied
+            _check_size(shape[0], shape[1], 1)
+        populations = Populations(endog, time)
+        design, formula = compare(
+            populations,
+            exog,
+            groups=groups,
+            maturity=maturity,
+            adult_survival=adult_survival,
+            density_acts_on=density_acts_on,
+            obs_cv=obs_cv,
+            trend=arguments.flag("trend", trend),
+        )
+        _check_size(len(populations.census.years), *design.traits.shape)
+        self._declare(Database(populations.census, design, formula))
+
+    def _declare(self, database: Database) -> None:
+        self._database, design = database, database.design
+        counts = arguments.read_only(database.census.counts.T[design.used])
+        super().__init__(counts, arguments.read_only(design.traits), missing="none", hasconst=True)
+        self.data.ynames = design.strength
+        self.data.xnames, self.data.param_names = list(design.trait_names), list(design.trait_names)
+        self.nobs = len(design.used)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: ArrayLike,
+        *,
+        endog: ArrayLike,
+        eval_env: int | patsy.EvalEnvironment = 0,
+        **options: Any,
+    ) -> ComparativeAR:
+        """Build the model from a formula of traits, such as ``"~ habitat + np.log(mass)"``.
+
+        A formula is Python code: never build one from text that you do not trust, such as a file's
+        column names.
+
+        Parameters
+        ----------
+        formula : str
+            The traits, with nothing on the left.
+        data : DataFrame
+            A row for each population, indexed by the labels of the columns of `endog`.
+        endog : array_like
+            The counts, with a column for each population.
+        eval_env : int or patsy.EvalEnvironment, default 0
+            Where other names in the formula are looked up; by default in the caller.
+        **options
+            The other arguments of `ComparativeAR`.
+
+        Returns
+        -------
+        ComparativeAR
+            The model, not yet fitted.
+        """
+        names = patsy.EvalEnvironment.capture(eval_env, reference=1)
+        traits: Any = TraitFormula(formula, data, names)
+        return cls(endog, traits, **options)
+
+    @property
+    def formula(self) -> str | None:
+        """The formula's text, if the model was built from one."""
+        return self._database.formula_text
+
+    def fit(self, *, progress: bool | None = None) -> ComparativeARResults:
+        """Estimate the model. Nothing is simulated, so the same data always give the same results.
+
+        Parameters
+        ----------
+        $progress
+
+        Returns
+        -------
+        ComparativeARResults
+            The estimates; see its ``summary()``.
+        """
+        progress = None if progress is None else arguments.flag("progress", progress)
+        hierarchy = self._database.hierarchy(progress)
+        best = hierarchy.best()
+        coefs = hierarchy.to_coefs @ best.params[: hierarchy.width]
+        extra = {"best": best.params, "llf": best.llf}
+        estimates = Estimates(coefs, coefs, np.empty((0, len(coefs))), best.converged, extra=extra)
+        return self._results(Record(estimates, FitSettings(0, False, 0, progress)))
+
+    def _results(self, record: Record) -> ComparativeARResults:
+        return self._results_class(self, ComparativeFit(self._database, record))
+
+    def _checked(self, params: ArrayLike) -> np.ndarray:
+        given, names = as_pandas(params), self._database.design.trait_names
+        if isinstance(given, pd.Series) and set(given.index) == set(names):
+            given = given[names]
+        values = np.asarray(given, dtype=float)
+        if values.shape != (len(names),) or not np.isfinite(values).all():
+            raise ValueError(f"params must hold {', '.join(names)}, in that order.")
+        return values
+
+    def loglike(self, params: ArrayLike) -> float:
+        """The restricted log-likelihood, with the spread, errors and starts at their best.
+
+        Parameters
+        ----------
+        $params
+
+        Returns
+        -------
+        float
+            The profile log-likelihood of the log counts.
+        """
+        hierarchy = self._database.hierarchy()
+        fixed = np.full(len(hierarchy.roles), np.nan)
+        fixed[: hierarchy.width] = np.linalg.solve(hierarchy.to_coefs, self._checked(params))
+        return hierarchy.best(fixed=fixed).llf
+
+    def score(self, params: ArrayLike) -> np.ndarray:
+        """The gradient of `loglike`.
+
+        Parameters
+        ----------
+        $params
+
+        Returns
+        -------
+        ndarray
+            A value for each parameter.
+        """
+        steps = 2 * self._steps
+        return numdiff.approx_fprime(
+            self._checked(params), self.loglike, steps, centered=True
+        ).ravel()
+
+    def hessian(self, params: ArrayLike) -> np.ndarray:
+        """The second derivatives of `loglike`.
+
+        Parameters
+        ----------
+        $params
+
+        Returns
+        -------
+        ndarray
+            A row and a column for each parameter.
+        """
+        return numdiff.approx_hess3(self._checked(params), self.loglike, self._steps)
+
+    def information(self, params: ArrayLike) -> np.ndarray:
+        """The observed information: minus the Hessian.
+
+        Parameters
+        ----------
+        $params
+
+        Returns
+        -------
+        ndarray
+            A row and a column for each parameter.
+        """
+        return -self.hessian(params)
+
+    @property
+    def _steps(self) -> np.ndarray:
+        """Long enough that the inner search's tolerance does not show."""
+        return 0.01 / np.abs(self._database.design.traits).max(axis=0)
+
+    def predict(self, params: Any, exog: Any = None, *args: Any, **kwargs: Any) -> Any:
+        """Not offered on a model, because predictions need the uncertainty of a fit."""
+        raise NotImplementedError("Predict from the results: model.fit().predict(traits).")
+
+    @classmethod
+    def _rebuild(cls, past: Past, record: Record | None, appended: Past | None) -> Any:
+        model: ComparativeAR = object.__new__(cls)
+        cls._declare(model, Database(past.census, Comparison(**past.options), past.formula))
+        return model if record is None else cls._results(model, record)
+
+    def __deepcopy__(self, memo: Any = None) -> ComparativeAR:
+        return self._rebuild(self._database.past, None, None)
+
+    __copy__ = __deepcopy__
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return saving.reduce_past("ComparativeAR", self._database.past)
+
+
+saving.BUILDERS["ComparativeAR"] = ComparativeAR._rebuild  # noqa: SLF001 (its own module)

@@ -1,0 +1,159 @@
+"""The promises of test_models.py that apply to a model without forecasts, for ComparativeAR."""
+
+import copy
+import csv
+import io
+import os
+import pickle
+import pickletools
+import re
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib import pyplot
+from statsmodels.base.model import LikelihoodModel, LikelihoodModelResults
+from statsmodels.iolib.summary2 import summary_col
+
+import lifehistory_ts as lh
+
+SAVED = Path(__file__).parent / "saved" / "format2_ComparativeAR.pickle"
+HOSTILE = '=1+1<script>&"$x^{2}_%~#\\input{a},;'
+NAMES = pd.Index([f"p{i}" for i in range(16)], name="population")
+TRAITS = pd.DataFrame({"mass": np.arange(1.0, 17), "study": np.arange(16) % 8}, NAMES)
+COUNTS = (
+    pd.DataFrame(
+        {
+            name: lh.ARGenerator([mass / 20], mean=500, sigma2=900)
+            .simulate(30, rng=int(mass))
+            .round()
+            for name, mass in TRAITS["mass"].items()
+        }
+    )
+    .set_axis(pd.RangeIndex(1980, 2010, name="year"))
+    .drop(1999)
+)
+OPTIONS = {"obs_cv": 0.01, "adult_survival": 0.5}
+
+
+def build(counts=COUNTS, **options):
+    options = {"groups": TRAITS["study"], **OPTIONS, **options}
+    return lh.ComparativeAR(counts, np.log(TRAITS["mass"]), **options)
+
+
+@cache
+def fitted():
+    options = {"endog": COUNTS, "groups": "study", **OPTIONS}
+    return lh.ComparativeAR.from_formula("~ np.log(mass)", TRAITS, **options).fit()
+
+
+def test_is_a_likelihood_model_at_its_maximum():
+    res = fitted()
+    assert isinstance(res.model, LikelihoodModel) and isinstance(res, LikelihoodModelResults)
+    assert res.llf == pytest.approx(res.model.loglike(res.params), abs=1e-4)
+    assert res.llf > res.model.loglike(res.params + 0.2) and res.aic < res.bic
+    step, off = np.array([0.03, -0.02]), res.params + 0.2
+    above, at, below = (res.model.loglike(off + k * step) for k in (1, 0, -1))
+    assert res.model.score(off) @ step == pytest.approx((above - below) / 2, rel=0.02)
+    assert step @ res.model.hessian(off) @ step == pytest.approx(above + below - 2 * at, rel=0.05)
+
+
+def test_every_way_in_agrees():
+    dates = pd.to_datetime([f"{year}-06-15" for year in COUNTS.index])
+    for model in (
+        build(),
+        build(COUNTS.set_axis(dates)),
+        build(COUNTS.reset_index(), time="year"),
+        build(COUNTS.reindex(range(1978, 2012)).iloc[::-1]),
+        copy.deepcopy(fitted().model),
+        pickle.loads(pickle.dumps(fitted().model)),
+    ):
+        np.testing.assert_allclose(model.fit().params, fitted().params, rtol=1e-6)
+    with pytest.raises(TypeError, match="maturty"):
+        build(maturty=1)
+
+
+def test_polars_tables_agree():
+    pl = pytest.importorskip("polars")
+    counts, traits = (pl.DataFrame(t.reset_index().to_dict("list")) for t in (COUNTS, TRAITS))
+    model = lh.ComparativeAR.from_formula(
+        "~ np.log(mass)", traits, endog=counts, time="year", **OPTIONS
+    )
+    np.testing.assert_allclose(model.fit().params, fitted().params, rtol=1e-6)
+
+
+def test_results_do_not_change():
+    res, before = fitted(), figures(fitted())
+    for table in (res.params, res.bse, res.pvalues, res.conf_int(), res.cov_params()):
+        table.iloc[0] = 0.0
+    with pytest.raises(AttributeError):
+        res.params = 0
+    pd.testing.assert_series_equal(figures(res), before)
+
+
+def test_statsmodels_tools_work():
+    res = fitted()
+    assert "np.log(mass)" in str(summary_col([res, res]))
+    t, f = res.t_test("np.log(mass) = 0"), res.wald_test("np.log(mass) = 0")
+    assert t.tvalue.item() == pytest.approx(res.tvalues.iloc[1]) and t.df_denom < 8
+    assert t.pvalue == pytest.approx(f.pvalue) == res.wald_test_terms().table["pvalue"].iloc[1]
+
+
+def test_pvalues_agree_with_intervals():
+    pvalue = fitted().pvalues.iloc[1]
+    for factor in (0.9, 1.1):
+        lower, upper = fitted().conf_int(factor * pvalue).iloc[1]
+        assert (lower <= 0 <= upper) == (factor < 1)
+
+
+def test_hostile_names_stay_text():
+    exog = TRAITS["mass"].add_prefix(HOSTILE).rename(HOSTILE)
+    res = lh.ComparativeAR(COUNTS.add_prefix(HOSTILE), exog, obs_cv=0).fit()
+    summary = res.summary()
+    assert "<script" not in summary.as_html() and "&lt;script" in summary.as_html()
+    assert not re.search(r"\\input|(?<!\\)[%$#_^~<]", summary.as_latex())
+    cells = [cell for row in csv.reader(io.StringIO(summary.as_csv())) for cell in row]
+    assert f"'{HOSTILE}" in cells and not any(cell.startswith(("=", "@", "+")) for cell in cells)
+    figure, ax = pyplot.subplots()
+    assert res.plot_populations(ax=ax) is figure
+    figure.canvas.draw()  # broken mathematics in a label would raise
+
+
+def test_a_pickle_names_only_the_entry_point_and_gives_the_same_summary(tmp_path):
+    ops = pickletools.genops(pickle.dumps(fitted(), 3))
+    assert {arg for op, arg, _ in ops if op.name == "GLOBAL"} == {"lifehistory_ts _restore"}
+    fitted().save(path := tmp_path / "saved")
+    assert str(type(fitted()).load(path).summary()) == str(fitted().summary())
+
+
+def figures(res):
+    """Every default number of a result, as one labelled column."""
+    parts = {
+        "params": [res.params, res.bse, res.pvalues],
+        "conf_int": res.conf_int(),
+        "derived": res.derived().drop(columns="method"),
+        "populations": res.populations()[["estimate", "lower", "upper"]],
+        "predict": res.predict({"mass": [2, 20]}),
+        "fit": [res.test_density_dependence().pvalue, res.llf, res.aic, res.nobs, len(res.notes)],
+    }
+    return pd.Series(
+        {
+            f"{part} {at}": v
+            for part, values in parts.items()
+            for at, v in enumerate(np.ravel(values))
+        }
+    )
+
+
+def test_format_2_opens_with_its_numbers():
+    """The file stands for users' files. Never replace it."""
+    if os.environ.get("LIFEHISTORY_TS_ADD_SAVED") and not SAVED.exists():
+        fitted().save(SAVED)
+        figures(fitted()).to_csv(SAVED.with_suffix(".csv"))
+    res = pickle.loads(SAVED.read_bytes())
+    expected = pd.read_csv(SAVED.with_suffix(".csv"), index_col=0).squeeze("columns")
+    pd.testing.assert_series_equal(figures(res), expected, check_names=False, rtol=1e-12)
+    narrow, wide = (res.derived(alpha).loc["D"] for alpha in (0.5, 0.05))
+    assert wide["lower"] < narrow["lower"] < wide["estimate"] < narrow["upper"] < wide["upper"]
