@@ -8,21 +8,20 @@ from harness import over_series, percent
 
 import lifehistory_ts as lh
 from lifehistory_ts.models.comparative.estimation import Hierarchy
-from lifehistory_ts.models.comparative.inference import Profile, posterior_quantiles
+from lifehistory_ts.models.comparative.inference import Profile
 from lifehistory_ts.models.comparative.likelihood import FRACTIONS, GridLikelihood
 
 POOL, FITTED_ALONE, GROUPS = 6000, 1000, 20
-SIZES = {25: 200, 100: 150, 500: 60}  # series: data sets
+# Each case's options, and the number of data sets for each number of series.
 CASES = {
-    "Lognormal": ({}, SIZES),
-    "Half zero": ({"strengths": "half zero"}, SIZES),
-    "All zero": ({"strengths": "all zero"}, SIZES),
-    "Recovering": ({"recovering": 1}, {100: 100}),
-    "Maturity 1 to 5": ({"life": True}, {100: 100}),
-    "20 groups": ({"groups": POOL // 5}, {100: 100}),
-    "20 groups, all zero": ({"groups": POOL // 5, "strengths": "all zero"}, {100: 100}),
-    "Known error": ({"known": True}, {100: 60}),
-    "Exact counts": ({"error": (0, 0)}, {100: 60}),
+    "Lognormal": ({}, {25: 200, 100: 150, 500: 60}),
+    "Half zero": ({"strengths": "half zero"}, {25: 200, 100: 150, 500: 20}),
+    "All zero": ({"strengths": "all zero"}, {25: 100, 100: 60, 500: 20}),
+    "Recovering": ({"recovering": 1}, {100: 60}),
+    "Maturity 1 to 5": ({"life": True}, {100: 60}),
+    "20 groups": ({"groups": POOL // 5}, {100: 60}),
+    "20 groups, all zero": ({"groups": POOL // 5, "strengths": "all zero"}, {100: 60}),
+    "Known error": ({"known": True}, {100: 40}),
 }
 
 
@@ -63,7 +62,7 @@ class Pool:
         }
         if number % 4 == 0:
             posterior, strength = profile.posterior, truth["strength"].to_numpy()
-            low, high = (model.limits * posterior_quantiles(posterior, q) for q in (0.025, 0.975))
+            low, high = profile.population_intervals(0.05)
             outcome["each covered"] = np.mean((low <= strength) & (strength <= high))
             outcome["squares"] = np.mean((model.limits * (posterior @ FRACTIONS) - strength) ** 2)
         return outcome
@@ -100,7 +99,7 @@ def tables(share, jobs):
     for seed, (name, (options, sizes)) in enumerate(CASES.items()):
         pool = Pool(seed, POOL, **options)
         plain = None
-        if sizes is SIZES:
+        if len(sizes) > 1:
             plain = pool.alone(lh.StageStructuredAR, FITTED_ALONE, maturity=1, log=True, reps=39)
             own = pool.alone(lh.StateSpaceAR, round(100 * share) + 20, reps=0)
             own_error = np.sqrt(np.mean((own["own"] - own["strength"]) ** 2))

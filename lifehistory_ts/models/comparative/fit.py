@@ -195,12 +195,8 @@ class ComparativeFit:
         """(used, 3): the posterior mean and interval."""
 
         def compute() -> np.ndarray:
-            posterior = self.profile.posterior
-            ends = (posterior_quantiles(posterior, level) for level in (alpha / 2, 1 - alpha / 2))
-            return (
-                np.column_stack([posterior @ FRACTIONS, *ends])
-                * self.profile.hierarchy.limits[:, None]
-            )
+            means = self.profile.posterior @ FRACTIONS * self.profile.hierarchy.limits
+            return np.column_stack([means, *self.profile.population_intervals(alpha)])
 
         return self.remember(f"populations {alpha!r}", compute)
 

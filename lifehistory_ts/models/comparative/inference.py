@@ -26,6 +26,9 @@ BARTLETT = 1.0
 OPEN_BEYOND = 12.0
 # An interval leaves 0 over this much of the regulation test's statistic, and so has no jump.
 RAMP = 0.5
+# A population's lower end allows this prior chance that it is not regulated at all. A beta
+# distribution has none, and intervals then covered 79% when half of 25 populations were walks.
+UNREGULATED_SHARE = 0.1
 
 _MOST_WITH_CLOSE_MAXIMA = 300  # series; with more, local maxima lie far apart in likelihood
 _LEAST_DF = 0.1
@@ -279,10 +282,20 @@ class Profile:
         angles = np.clip(np.arcsin(np.sqrt(share)) + np.array([-reach, reach]), 0, np.pi / 2)
         return float(np.sin(angles[0]) ** 2), float(np.sin(angles[1]) ** 2)
 
-    @cached_property
+    @property
     def posterior(self) -> np.ndarray:
-        """(series, FRACTIONS): empirical Bayes, averaged over the spread and each series' mean.
+        return self._posteriors[0]
 
+    def population_intervals(self, alpha: float) -> np.ndarray:
+        """(2, series): the lower ends and the upper, in the units that are compared."""
+        ends = map(posterior_quantiles, self._posteriors[::-1], (alpha / 2, 1 - alpha / 2))
+        return np.array(list(ends)) * self.hierarchy.limits
+
+    @cached_property
+    def _posteriors(self) -> np.ndarray:
+        """(2, series, FRACTIONS): by empirical Bayes, without and with UNREGULATED_SHARE.
+
+        They are averaged over each series' mean, and over the spread.
         The spread has a flat prior and its profile likelihood. Without that average, a spread that
         is estimated at 0 would give every population the same narrow interval.
         """
@@ -293,7 +306,8 @@ class Profile:
         std_err = np.minimum(np.sqrt(((basis @ self.covariance) * basis).sum(axis=1)), 1)
         points = [self._held(target, spread, solved) for spread in _SPREAD_NODES]
         weights = special.softmax([point.llf / inflation for point in points])
-        total = np.zeros((len(basis), len(FRACTIONS)))
+        total = np.zeros((2, len(basis), len(FRACTIONS)))
+        at_zero = np.array([0, UNREGULATED_SHARE])[:, None, None]
         for point, weight in zip(points, weights, strict=True):
             centre = hierarchy.log_means(point.params) - np.log(hierarchy.limits)
             prior = sum(
@@ -301,8 +315,9 @@ class Profile:
                 for node, share in _HERMITE
             )
             nuisance = hierarchy.nuisance_weights(point.params)[:, :, None]
-            joint = prior * (hierarchy.grid.relative @ nuisance)[:, :, 0]
-            total += weight * joint / joint.sum(axis=1, keepdims=True)
+            priors = (1 - at_zero) * prior + at_zero * (FRACTIONS == 0)
+            joint = priors * (hierarchy.grid.relative @ nuisance)[:, :, 0]
+            total += weight * joint / joint.sum(axis=2, keepdims=True)
         return total
 
 

@@ -33,6 +33,12 @@ def test_each_population_is_covered_and_shrunken(res, data):
     assert (res.populations(0.5)["upper"] < table["upper"]).all()
 
 
+def test_unregulated_populations_among_regulated_ones_are_covered(database):
+    counts, truth = database(60, "half zero")
+    lower = lh.ComparativeAR(counts).fit().populations()["lower"]
+    assert (lower[truth["strength"] == 0] == 0).mean() >= 0.9
+
+
 def test_with_one_lag_D_is_mu_D_over_mortality(res, data):
     scaled = lh.ComparativeAR(data[0], data[1]["trait"], adult_survival=0.75, maturity=1.0).fit()
     np.testing.assert_allclose(scaled.params, res.params + np.log([4, 1]), atol=1e-5)
