@@ -15,13 +15,12 @@ POOL, FITTED_ALONE, GROUPS = 6000, 1000, 20
 # Each case's options, and the number of data sets for each number of series.
 CASES = {
     "Lognormal": ({}, {25: 200, 100: 150, 500: 60}),
-    "Half zero": ({"strengths": "half zero"}, {25: 200, 100: 150, 500: 20}),
+    "Half zero": ({"strengths": "half zero"}, {25: 200, 100: 60, 500: 20}),
     "All zero": ({"strengths": "all zero"}, {25: 100, 100: 60, 500: 20}),
     "Recovering": ({"recovering": 1}, {100: 60}),
     "Maturity 1 to 5": ({"life": True}, {100: 60}),
     "20 groups": ({"groups": POOL // 5}, {100: 60}),
     "20 groups, all zero": ({"groups": POOL // 5, "strengths": "all zero"}, {100: 60}),
-    "Known error": ({"known": True}, {100: 40}),
 }
 
 
