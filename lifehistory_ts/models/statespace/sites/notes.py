@@ -146,6 +146,8 @@ def verdict(findings: Findings, total_pvalue: float, *, around_trend: bool) -> s
     if findings.regulated:
         levels = "levels that share a trend" if around_trend else "their own levels"
         text = f"The sites return to {levels}, by regulation or by movement ({sites})."
+        if findings["mu_D"].estimate == 0:
+            text += " But in the best fit they do not, so the data cannot tell."
     else:
         text = f"No clear evidence that the sites return to their own levels ({sites})."
     if findings["mu_D"].upper == 0:
