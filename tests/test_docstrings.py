@@ -19,9 +19,6 @@ from lifehistory_ts.models.base.summary import Summary
 from lifehistory_ts.models.var.impulse import ImpulseResponse
 
 NOT_YET = (
-    "ComparativeAR",
-    "ComparativeARResults",
-    "ComparativeGenerator",
 )
 
 EXPORTED = {name: getattr(lh, name) for name in lh.__all__ if callable(getattr(lh, name))}
