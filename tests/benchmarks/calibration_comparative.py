@@ -16,7 +16,7 @@ POOL, FITTED_ALONE, GROUPS = 6000, 1000, 20
 CASES = {
     "Lognormal": ({}, {25: 200, 100: 150, 500: 60}),
     "Half zero": ({"strengths": "half zero"}, {25: 200, 100: 60, 500: 20}),
-    "All zero": ({"strengths": "all zero"}, {25: 100, 100: 60, 500: 20}),
+    "All zero": ({"strengths": "all zero"}, {25: 200, 100: 150, 500: 40}),
     "Recovering": ({"recovering": 1}, {100: 60}),
     "Maturity 1 to 5": ({"life": True}, {100: 60}),
     "20 groups": ({"groups": POOL // 5}, {100: 60}),
@@ -124,7 +124,6 @@ def tables(share, jobs):
             each.append(
                 (name, size, percent(runs["each covered"].dropna()), f"{error:.3f}", *ratio)
             )
-            print(together[-1], each[-1][2:], flush=True)
     caption = (
         "Coverage of the 95% intervals, and how often the 5% test finds regulation, in percent. "
         f"Data sets are drawn from a pool of {POOL:,} series for each case. The true slope is "

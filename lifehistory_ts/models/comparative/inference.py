@@ -62,6 +62,17 @@ def _larger(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return root @ _power(inverse @ second @ inverse, 1, least=1) @ root
 
 
+def chi_bar_root(deviance: float) -> float:
+    """The normal deviate with the same upper tail as a deviance for two parameters bounded at 0.
+
+    Regulation can show in the fluctuations, or in a return from distant starts, whose weights do
+    not exist under the null. The deviance is then chi-bar-square, with weights 1/4, 1/2 and 1/4 on
+    0, 1 and 2 degrees of freedom. As a plain signed root it found regulation in 13% of databases.
+    """
+    log_tail = np.logaddexp(special.log_ndtr(-np.sqrt(deviance)), -deviance / 2 - np.log(4))
+    return float(-special.ndtri_exp(log_tail))
+
+
 def critical_value(df: float, alpha: float) -> float:
     return float(special.stdtrit(df, 1 - alpha / 2))
 
@@ -255,7 +266,7 @@ class Profile:
         inverse = _power(pooled.information[free][:, free], -1, least=1e-4)
         variance = self._scalar_variance(pooled.scores[:, free], inverse, self._axes[0, free])
         deviance = 2 * max(pooled.llf - null.llf, 0) * inverse[0, 0] / variance
-        return SignedRoot(float(np.sqrt(deviance)), self.df(self._axes[0]))
+        return SignedRoot(chi_bar_root(deviance), self.df(self._axes[0]))
 
     def mean_interval(self, alpha: float) -> tuple[float, float]:
         lower, upper = np.exp(self.log_mean_interval(self.log_mean, alpha))
