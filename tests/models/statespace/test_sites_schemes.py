@@ -237,6 +237,12 @@ def test_predictions_after_opening_zeros_are_of_the_size_of_the_counts(one_serie
     assert np.nanmax(res.get_prediction().conf_int()) < 5 * most
 
 
+def test_a_mean_that_rests_on_the_far_tail_is_withheld():
+    counts = pd.Series([40, 0, 25, 210, 0, 0, 0, 0, 0], range(2000, 2009))
+    res = lh.StateSpaceAR(counts, observation="poisson").fit(reps=0)
+    assert not (res.predict() > 2100).any() and "predict() gives NaN" in " ".join(res.notes)
+
+
 def test_a_large_sample_needs_no_replicates_unless_regulation_is_in_doubt():
     assert is_normal([-1, 2, 2], [0.5, 4, 6]).tolist() == [True, False, True]
     for sites, years, expected in [(40, 20, True), (25, 20, False), (40, 7, False)]:

@@ -28,6 +28,7 @@ from lifehistory_ts.models.base.family import (
     Note,
     Past,
     Report,
+    caveat,
 )
 from lifehistory_ts.models.base.specification import Specification
 from lifehistory_ts.models.lags.life_history import Stages
@@ -36,6 +37,10 @@ from lifehistory_ts.models.statespace.fit import DesignPosterior, StateSpaceFit
 from lifehistory_ts.models.statespace.notes import cannot_tell, of_variances
 from lifehistory_ts.models.statespace.sites import forecast, notes
 from lifehistory_ts.models.statespace.sites.design import SitesLayout
+
+# A prediction is withheld if it is so many times both its own median and its site's largest count.
+# It then comes from a tail of the lognormal that no count has reached.
+UNFOUNDED = 10.0
 
 
 class SitesFit(StateSpaceFit[Scheme]):
@@ -173,6 +178,8 @@ class SitesFit(StateSpaceFit[Scheme]):
         logs = mean + (np.cumsum(found, axis=0) > found) * variance / 2
         with np.errstate(over="ignore"):
             sizes = np.exp(logs + self._shift())
+        bound = UNFOUNDED * np.maximum(np.exp(mean), np.nanmax(scheme.counts, axis=0))
+        sizes[sizes > bound] = np.nan
         return self._shaped(np.where(scheme.present, sizes, 0.0)[self._layout.fitted.rows])
 
     def smoothed(self, alpha: float) -> np.ndarray:
@@ -288,6 +295,11 @@ class SitesFit(StateSpaceFit[Scheme]):
         yield from notes.of_misfit(scheme, ratio, self._checks)
         yield from self._scheme_notes(findings)
         yield from of_variances(scheme, maximum, self._best.process, self.modes())
+        if np.isnan(self.one_year_ahead()).any():
+            yield caveat(
+                "The fitted noise is so large that some expected counts lie far beyond any that "
+                "was made, and predict() gives NaN for them. Use the median of a forecast."
+            )
         yield from notes.of_data(self._spec, scheme, findings)
         yield from super().notes(findings)
 
