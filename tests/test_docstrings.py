@@ -18,8 +18,7 @@ from lifehistory_ts.models.base.forecast import Forecast
 from lifehistory_ts.models.base.summary import Summary
 from lifehistory_ts.models.var.impulse import ImpulseResponse
 
-NOT_YET = (
-)
+NOT_YET = ()
 
 EXPORTED = {name: getattr(lh, name) for name in lh.__all__ if callable(getattr(lh, name))}
 MODELS = [each for each in EXPORTED.values() if hasattr(each, "_results_class")]
