@@ -65,25 +65,27 @@ def run_filter(
         prediction:  x <- x + g(x) - q / 2,     P <- (1 + g'(x))^2 P + q,
         update:      e = y + h / 2 - x,     F = P + h,     x <- x + (P / F) e,     P <- (h / F) P.
 
+    where g(x) = rate - slope (exp(theta (x - pivot)) - 1) / theta. After an update, x - y is
+    h / 2 - (h / F) e. A run of years restarts from its first count, which is a flat prior on x.
     An uncounted year has no update, and its harvest H leaves the share k = 1 - H exp(-x):
 
         harvest:     x <- x + ln k,     P <- P / k^2.
 
     x is held as its `excess` over the last ln count, which a harvest beside that count magnifies by
-    the `leverage`. `curve` has the batch's pivot, and its fields broadcast against the batch's
-    series. `forcing` has a row for each year, and `state` is the excess and P to go on from.
+    the `leverage`, the count over the size that grows. `curve` has the batch's pivot, and its
+    fields broadcast against the batch's series. `forcing` has a row for each year, and `state` is
+    the excess and P to go on from.
     """
     dtype = batch.change.dtype
     theta = np.where(np.abs(curve.theta) < _LEAST_THETA, _LEAST_THETA, curve.theta)
     shape = np.broadcast_shapes(np.shape(curve.rate), batch.pivot.shape)
-    level = curve.rate - curve.env_variance / 2
-    theta, slope, reach, level, env_variance, excess, state_variance, largest = (
+    theta, slope, slope_by_theta, drift, env_variance, excess, state_variance, largest = (
         np.full(shape, values, dtype)
         for values in (
             theta,
             curve.slope,
             curve.slope / theta,
-            level,
+            curve.rate - curve.env_variance / 2,
             curve.env_variance,
             *state,
             -np.inf,
@@ -100,16 +102,16 @@ def run_filter(
             excess *= batch.leverage[i]
             state_variance *= batch.leverage[i] ** 2
         for years_left in reversed(range(span)):
-            np.add(excess, batch.offset[i], out=power)
+            np.add(excess, batch.offset[i], out=power)  # x - pivot
             np.maximum(largest, power, out=largest)
             power *= theta
             np.expm1(np.minimum(power, _LARGEST_POWER, out=power), out=power)
-            excess -= np.multiply(reach, power, out=innovations[i])
-            excess += level
+            excess -= np.multiply(slope_by_theta, power, out=innovations[i])
+            excess += drift
             if forcing is not None:
                 excess += forcing[year]
             power *= slope
-            power += at_pivot
+            power += at_pivot  # -(1 + g'(x))
             state_variance *= np.square(power, out=power)
             state_variance += env_variance
             if has_dem_noise:
@@ -175,7 +177,7 @@ class NoisyEstimator(Estimator):
     def ratios(
         self, batch: Batch, null: Constraints, alternative: Constraints, observed: float
     ) -> np.ndarray:
-        """A difference that is sure to fall well short of `observed` is left too large."""
+        """The null's search stops once a ratio is well below `observed`: it is then a bound."""
         if batch.change.std() > _LEAST_NOISE_IN_SINGLE:
             batch = batch.rough(self._bounds[0])
         free = self._fit(batch, alternative, _FEW_STARTS, _IN_A_TEST).deviance
@@ -239,6 +241,8 @@ class NoisyEstimator(Estimator):
             slope = linear[0][2] / (linear[0][1] - linear[1][1])
             level, fall = linear[0][2] - linear[0][1] * slope, slope * spread
         elif linear:
+            # The condition is a line in (level, fall), with the unit normal (across, along). The
+            # row FALL then holds the place on that line.
             on_level, on_slope, value = linear[0]
             size = np.hypot(on_level, on_slope / spread)
             across, along, distance = on_level / size, on_slope / spread / size, value / size
@@ -306,7 +310,8 @@ class NoisyEstimator(Estimator):
         """Move `point` in place until little is left to gain, and return the table of its fits.
 
         Of `competing_starts` neighbouring columns, those that cannot catch the best are given up,
-        and so are all once one has a deviance below `enough`.
+        even with three times the gain that their next step promises, and so are all once one has a
+        deviance below `enough`. `care` is the least gain worth a step, and the most steps.
         """
 
         def assess(
@@ -338,8 +343,9 @@ class NoisyEstimator(Estimator):
             g = sum of 2 e de / F + (1 - e^2 / F) dF / F,
             H = sum of 2 de de' / F + dF dF' / F^2.
 
-        The step is -inv(H) g in the rows that are not pressed against a limit, and gains about
-        g' inv(H) g / 2. `point` and the step are (rows, series).
+        The step is -inv(H) g, with Levenberg and Marquardt's ridge on H, in the rows that are not
+        pressed against a limit. It gains about g' inv(H) g / 2. Each row is measured in its
+        `units`, to keep H well scaled. `point` and the step are (rows, series).
         """
         rows, (low, high) = self.free_rows(constraints), self.limits(constraints).T[..., None]
         noise = np.sqrt(batch.change.var(axis=0) + LEAST_VARIANCE)
@@ -350,6 +356,7 @@ class NoisyEstimator(Estimator):
         stencil[rows, 1 + np.arange(len(rows))] += (nudge := _NUDGE[batch.change.itemsize]) * units
         theta = self._theta(constraints, stencil[POSITION])
         moments = np.array(_shape_moments(batch, theta[: 1 + constraints.seeks_theta]))
+        # Only the stencil's column 1 moves theta, so the others share the moments of column 0.
         own_theta = (np.arange(len(theta)) == 1) * int(constraints.seeks_theta)
         fits = self._fits(batch, constraints, stencil, theta, *moments[:, own_theta])
         innovations, variances = self.observations(batch, constraints, fits)
