@@ -1,7 +1,5 @@
 """Every public argument is described with its type, and every example runs."""
 
-# To check one class, take it out of NOT_YET and run, for example,
-#     pytest tests/test_docstrings.py -k ThetaLogistic
 # An example imports what it needs, uses its subject as `lh.Name`, and should take under 0.3 s.
 
 import doctest
@@ -18,8 +16,6 @@ from lifehistory_ts.models.base.forecast import Forecast
 from lifehistory_ts.models.base.summary import Summary
 from lifehistory_ts.models.var.impulse import ImpulseResponse
 
-NOT_YET = ()
-
 EXPORTED = {name: getattr(lh, name) for name in lh.__all__ if callable(getattr(lh, name))}
 MODELS = [each for each in EXPORTED.values() if hasattr(each, "_results_class")]
 # These are handed to the user, who never calls their constructors.
@@ -33,7 +29,7 @@ PUBLIC = {
 
 
 def cases(objects):
-    return [pytest.param(each, id=name) for name, each in objects.items() if name not in NOT_YET]
+    return [pytest.param(each, id=name) for name, each in objects.items()]
 
 
 def members(owner):
@@ -43,7 +39,7 @@ def members(owner):
         function = getattr(member, "fget", None) or getattr(member, "func", None) or member
         function = getattr(function, "__func__", function)
         is_ours = inspect.isfunction(function) and function.__module__.startswith("lifehistory_ts")
-        if is_ours and not name.startswith("_") and function.__qualname__ not in NOT_YET:
+        if is_ours and not name.startswith("_"):
             is_method = inspect.isroutine(getattr(owner, name)) and not hasattr(member, "func")
             yield name, getattr(owner, name), is_method
 

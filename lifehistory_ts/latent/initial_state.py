@@ -1,10 +1,10 @@
 """The one rule for drift and the initial state: their prior, and the likelihood integrated over it.
 
 A series is ``y = X beta + U v + stationary process + census error``. The columns of U are the
-process's responses to a displaced start (see `mean`); at a unit root the last of them is a drift.
+process's responses to a displaced start (see mean.py); at a unit root the last of them is a drift.
 The coefficients v have a scale mixture of normals as their prior,
 
-    v | k ~ N(0, (k s)^2 I),    k = START_SCALES[j] with probability START_WEIGHTS[j],
+    v | k ~ N(0, (k s)^2 I),    k = INITIAL_STATE_SCALES[j] with weight INITIAL_STATE_WEIGHTS[j],
 
 where s^2 is the variance of one year's noise and error. Given k the model is a linear mixed model,
 whose restricted likelihood (REML) needs only the weighted cross-products of X, U and y.

@@ -1,6 +1,7 @@
 """The REML likelihood ratio for mu_D, its parametric bootstrap, and the interval that inverts it.
 
-The restricted likelihood does not involve the level, and so is continuous at mu_D = 0.
+mu_D, or the `strength`, is 1 less the sum of the autoregressive coefficients. The restricted
+likelihood does not involve the level, and so is continuous at mu_D = 0.
 """
 
 from __future__ import annotations
@@ -40,7 +41,7 @@ class Ratios(NamedTuple):
 
     roots: np.ndarray
     null: Likelihood
-    unconstrained: np.ndarray  # those of the maximum under the null
+    unconstrained: np.ndarray  # the null's maximum, in the transform's parameters
 
     def null_parameters(self, datasets: np.ndarray, draws: MeanDraws | None = None) -> Any:
         """The fits under the null, each with a drift and start drawn from their posterior."""
@@ -56,6 +57,9 @@ def signed_roots(
     best: Minima | None = None,
 ) -> Ratios:
     """A root that cannot reach `observed` is left rough, since a p-value needs only its side.
+
+    A search stops once its deviance is below `enough`, and gives up if it cannot get below
+    `to_beat`. The search under the null can only shrink a root, so it stops at half of `observed`.
 
     `best` is the free maximum, if that is known. Whole counts are linearised under the null, so
     theirs is sought afresh.
@@ -97,7 +101,11 @@ def null_noise(design: Design[Any], seed: int, reps: int) -> tuple[np.ndarray, M
 
 
 class Nulls:
-    """The data go through the same search as the replicates: a better one would make it eager."""
+    """The parametric bootstrap of the signed root, under any null value of mu_D.
+
+    The data get the same short search as the replicates, since a better one would make the test
+    reject too often. So `estimate` can differ from the reported one, which has a long search.
+    """
 
     def __init__(self, design: Design[Any], settings: FitSettings) -> None:
         self.design, self._progress = design.for_testing(), settings.progress
@@ -125,7 +133,7 @@ class Nulls:
         if design.is_large_sample and is_normal(observed, self._root_at_zero):
             quantiles = special.ndtri((among + 1) / (self.normal.shape[-1] + 1))
             return observed, quantiles if value else np.maximum(quantiles, 0)
-        fits = ratios.null_parameters(0 * among, self._draws.take(among))
+        fits = ratios.null_parameters(np.zeros_like(among), self._draws.take(among))
         replicates = design.simulate(fits, self.normal.take(among, axis=-1), design.data)[0]
         return observed, self.roots_of(replicates, value, observed)
 
@@ -201,6 +209,7 @@ class RatioTest(InvertibleTest):
         beyond = side * (self._grid - start) <= 0
         values, roots = self._grid[beyond][::-side], self._roots[beyond][::-side]
         padded = np.concatenate([[-np.inf], roots, [np.inf]])
+        # A peak of the likelihood is a dip in |root|, by more than the search's rounding.
         peaks = (roots < padded[:-2] - 0.01) & (roots <= padded[2:])
         peaks[-1] |= side == -1  # it also levels off, where all the variance becomes error
         return values[peaks & (roots < _HOPELESS)][::-1]

@@ -481,11 +481,19 @@ OPTIONS = {
 }
 
 
+SITES = counts_of("MultiSiteAR")
 # Those that came with format 2. List a new option here, and a new model with no options.
 OPTIONS_OF_FORMAT_2 = {
     "ThetaLogistic-after_harvest": {"harvest": DATA["count"] // 12, "counted": "after_harvest"},
     "ThetaLogistic-bridge": {"harvest": 5, "gaps": "bridge", "obs_cv": 0.05},
     "ThetaLogistic-r1_se": {"fixed": {"r1": 0.5}, "r1_se": 0.1},
+    "MultiSiteAR-default": {},
+    "MultiSiteAR-exists": {"exists": "counted", "obs_variance": 0.001 + 0 * SITES},
+    "MultiSiteAR-exists_table": {"exists": SITES > 0},
+    "MultiSiteAR-clumped": {"observation": "negative_binomial", "obs_variance": None},
+    "StateSpaceAR-clumped": {"observation": "negative_binomial"},
+    "StateSpaceAR-default": {},
+    "StageStructuredARMA-default": {},
 }
 FORMATS = {**dict.fromkeys([*PUBLIC, *OPTIONS], 1), **dict.fromkeys(OPTIONS_OF_FORMAT_2, 2)}
 

@@ -8,6 +8,13 @@ e_i has the diagonal precision W_i. Given g, the level and the slope, site i has
     R_i = inv(v_i inv(Q) + inv(W_i)) = W_i inv(Q + v_i W_i) Q,
 
 which takes one banded factorisation. The sites then leave one dense system, years by years, for g.
+With A that system's matrix, the log determinant of the values' covariance is
+
+    sum of (ln|Q + v_i W_i| - ln|W_i| - ln|Q|) + ln|A| - ln|Q|,
+
+plus ln(1' R_i 1) for each free level. The attributes `_level_weights`, `_level_information` and
+`_row_sums` are R_i 1, 1' R_i 1 and Q 1. A single site has no g, and its synchrony is 0.
+
 Arrays are (years, sites, columns), with a column for each evaluation.
 """
 
@@ -168,7 +175,8 @@ class SitesGLS:
         years = np.arange(length)
         # Off the diagonal, R_i = -v_i W_i inv(Q + v_i W_i) W_i.
         upper = self._factor.summed_inverse(loadings * np.sqrt(self._local) * self._weights)
-        # The diagonal from the row sums, as the direct formula cancels when counts are exact.
+        # Its diagonal is R_i 1 less the rest of each row, as the direct formula cancels when counts
+        # are exact. After this and the bands of Q, `upper` holds the upper triangle of -A.
         diagonal = np.einsum("tnr,nr->tr", self._level_weights, loadings**2)
         diagonal += upper.sum(axis=0) + upper.sum(axis=1)
         upper[years, years] = -diagonal
@@ -178,11 +186,13 @@ class SitesGLS:
         block = np.negative(upper.T, out=matrix[:, :length, :length])
         matrix[:, length:, :length] = np.einsum("tcnr,nr->ctr", solved, loadings).transpose(2, 0, 1)
         # Any diagonal that keeps the matrix positive definite: only the path's columns are used.
+        # This one does, since B' inv(A) B <= products <= extra * diag(products).
         later = length + np.arange(extra)
         matrix[:, later, later] = 1 + 2 * extra * np.diagonal(products)
         if self._free_levels:
-            # Free levels hide the level of g. So it gets a flat prior too, the last of `sides`, and
-            # is pinned by a unit precision on its first year: A then stays regular at a unit root.
+            # The levels absorb any constant in g, so Q becomes Q - Q 1 1' Q / (1' Q 1), the last of
+            # `sides`. A then has the null vector 1. Adding 1 to its first entry pins the first
+            # year of g, which leaves B' inv(A) B as it is; the determinant gains ln(1' Q 1).
             total = self._row_sums.sum(axis=0)
             parts = [self._level_weights * (loadings / np.sqrt(self._level_information))]
             if self._slope_weights is not None:
@@ -204,7 +214,7 @@ class SitesGLS:
         if self._shared is not None:
             root, sides = np.split(self._shared.transpose(1, 2, 0), [len(mean)])
             path = batch_algebra.solve_upper(root, sides[-1] - (sides[:-1] * coefs[:, None]).sum(0))
-            if self._free_levels:
+            if self._free_levels:  # undo the pin on its first year
                 path -= (self._row_sums * path).sum(axis=0) / self._row_sums.sum(axis=0)
             shared = path[:, None] * self._dynamics.loadings
         rest, levels = self._values - mean - shared, np.zeros(self._level_information.shape)
@@ -223,7 +233,10 @@ class SitesGLS:
         return self._local * self._factor.inverse_bands[0]
 
     def variance(self) -> np.ndarray:
-        """That of the smoothed sizes, in a solution without free levels or regressors."""
+        """That of the smoothed sizes, in a solution without free levels or regressors.
+
+        It is the local variance plus S inv(A) S', with S = l_i inv(Q + v_i W_i) Q.
+        """
         if self._shared is None:
             return self.local_variance()
         length = len(self._values)

@@ -32,6 +32,7 @@ if TYPE_CHECKING:
 
 _FEWEST_PATHS, _MOST_PATHS = 4000, 10_000
 MOST_PATH_VALUES = 50_000_000  # a long forecast of many series has fewer paths,
+_FAR_ABOVE = 5
 _FEWEST_IF_LARGE = 200  # down to these
 
 
@@ -263,6 +264,11 @@ def simulated(spec: Specification, fit: Fit, labelled: LabelledRequest) -> Simul
         notes.append(
             "The mean lies outside the 95% interval in some years. Rely on the median and the "
             "interval."
+        )
+    elif ((mean > 0) & ((paths > mean[:, None] / _FAR_ABOVE).mean(axis=1) < 0.5)).any():
+        notes.append(
+            f"A few very large paths make the mean over {_FAR_ABOVE} times the median in some "
+            "years. Rely on the median and the interval."
         )
     return Simulated(mean, years, paths, tuple(notes))
 

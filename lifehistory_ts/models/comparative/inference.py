@@ -31,6 +31,9 @@ RAMP = 0.5
 UNREGULATED_SHARE = 0.1
 
 _MOST_WITH_CLOSE_MAXIMA = 300  # series; with more, local maxima lie far apart in likelihood
+_WIDEST_MEAN = 0.25  # as a fraction; a prior with a higher mean would skip the moderate strengths
+_MOST_PROFILES = 12
+_UPPER_NODE_ALPHA = 2 * special.ndtr(-np.sqrt(3))
 _LEAST_DF = 0.1
 _NO_REGULATION = -30.0  # a log mean
 _LEAST_RESIDUAL = 0.01  # of 1 - leverage: a group that alone decides a coefficient leaves none
@@ -133,7 +136,7 @@ class Profile:
         self, scores: np.ndarray, inverse: np.ndarray, slopes: np.ndarray
     ) -> float:
         influence = (scores - scores.mean(axis=0)) @ (inverse @ slopes)[:, None]
-        grouped = self._sums(influence) * np.sqrt(1 + 1 / self.df(self._axes[0]))
+        grouped = self._sums(influence) * np.sqrt(1 + 1 / self._pooled_df)
         return self._sandwich(np.array([[slopes @ inverse @ slopes]]), influence, grouped).item()
 
     def variance(self, slopes: np.ndarray) -> float:
@@ -142,6 +145,13 @@ class Profile:
         if others.any():
             return self._scalar_variance(self.best.scores, self._inverse, slopes)
         return float(of_mean @ self.covariance @ of_mean)
+
+    @cached_property
+    def _pooled_df(self) -> float:
+        """`df` for one mean of all populations, so that no formula changes the test of it."""
+        shares = self._leverages[:, 0, 0]
+        df = 1 / np.sum(shares**2 / np.maximum(1 - shares, _LEAST_RESIDUAL))
+        return float(np.clip(df, _LEAST_DF, len(shares) - 1))
 
     def df(self, slopes: np.ndarray) -> float:
         """Satterthwaite's degrees of freedom, which are few if a few groups decide the matter."""
@@ -266,7 +276,7 @@ class Profile:
         inverse = _power(pooled.information[free][:, free], -1, least=1e-4)
         variance = self._scalar_variance(pooled.scores[:, free], inverse, self._axes[0, free])
         deviance = 2 * max(pooled.llf - null.llf, 0) * inverse[0, 0] / variance
-        return SignedRoot(chi_bar_root(deviance), self.df(self._axes[0]))
+        return SignedRoot(chi_bar_root(deviance), self._pooled_df)
 
     def mean_interval(self, alpha: float) -> tuple[float, float]:
         lower, upper = np.exp(self.log_mean_interval(self.log_mean, alpha))
@@ -299,12 +309,23 @@ class Profile:
 
     def population_intervals(self, alpha: float) -> np.ndarray:
         """(2, series): the lower ends and the upper, in the units that are compared."""
-        ends = map(posterior_quantiles, self._posteriors[::-1], (alpha / 2, 1 - alpha / 2))
+        ends = map(posterior_quantiles, self._posteriors[1:], (alpha / 2, 1 - alpha / 2))
         return np.array(list(ends)) * self.hierarchy.limits
+
+    def _upper_log_means(self, rows: np.ndarray) -> np.ndarray:
+        """The profile's upper ends for these series' means; for many traits, that of all."""
+        traits, inverse = np.unique(
+            self.hierarchy.basis[rows].round(9), axis=0, return_inverse=True
+        )
+        targets = list(map(self.linear, traits))
+        if len(targets) > _MOST_PROFILES:
+            targets, inverse = [self.log_mean], 0 * inverse
+        ends = np.array([self.end(target, _UPPER_NODE_ALPHA, 1)[0] for target in targets])
+        return ends[inverse.ravel()]
 
     @cached_property
     def _posteriors(self) -> np.ndarray:
-        """(2, series, FRACTIONS): by empirical Bayes, without and with UNREGULATED_SHARE.
+        """(3, series, FRACTIONS), by empirical Bayes: for the estimate and for each end.
 
         They are averaged over each series' mean, and over the spread.
         The spread has a flat prior and its profile likelihood. Without that average, a spread that
@@ -313,20 +334,30 @@ class Profile:
         hierarchy, solved = self.hierarchy, [self.best]
         width, basis = hierarchy.width, hierarchy.basis
         target, inflation = self.linear(self._axes[width]), self._inflation(self._axes[width])
-        # Beyond 1 the normal approximation on logarithms would reach means that the data rule out.
-        std_err = np.minimum(np.sqrt(((basis @ self.covariance) * basis).sum(axis=1)), 1)
+        std_err = np.sqrt(((basis @ self.covariance) * basis).sum(axis=1))
+        # Beyond 1 the normal approximation on logarithms fails, as for a mean near 0. For the upper
+        # end, the highest node then moves over to where the profile likelihood puts it.
+        by_profile, std_err = np.clip(std_err - 1, 0, 1), np.minimum(std_err, 1)
+        highest, weak = np.zeros(len(basis)), by_profile > 0
+        ends = self._upper_log_means(weak) - np.log(hierarchy.limits[weak])
+        highest[weak] = np.minimum(ends, np.log(_WIDEST_MEAN))
         points = [self._held(target, spread, solved) for spread in _SPREAD_NODES]
         weights = special.softmax([point.llf / inflation for point in points])
-        total = np.zeros((2, len(basis), len(FRACTIONS)))
-        at_zero = np.array([0, UNREGULATED_SHARE])[:, None, None]
+        total = np.zeros((3, len(basis), len(FRACTIONS)))
         for point, weight in zip(points, weights, strict=True):
             centre = hierarchy.log_means(point.params) - np.log(hierarchy.limits)
-            prior = sum(
-                share * strength_weights(centre + node * std_err, point.params[width])[:, 0]
-                for node, share in _HERMITE
-            )
+            nodes = [centre + node * std_err for node, _ in _HERMITE]
+            raised = nodes[-1] + by_profile * np.maximum(highest - nodes[-1], 0)
+            weights_at = [
+                strength_weights(at, point.params[width])[:, 0] for at in (*nodes, raised)
+            ]
+            shares = [share for _, share in _HERMITE]
+            prior = sum(map(np.multiply, shares, weights_at))
             nuisance = hierarchy.nuisance_weights(point.params)[:, :, None]
-            priors = (1 - at_zero) * prior + at_zero * (FRACTIONS == 0)
+            lower = (1 - UNREGULATED_SHARE) * prior + UNREGULATED_SHARE * (FRACTIONS == 0)
+            priors = np.array(
+                [prior, lower, prior + shares[-1] * (weights_at[-1] - weights_at[-2])]
+            )
             joint = priors * (hierarchy.grid.relative @ nuisance)[:, :, 0]
             total += weight * joint / joint.sum(axis=2, keepdims=True)
         return total

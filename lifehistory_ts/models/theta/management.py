@@ -50,7 +50,7 @@ def too_hopeful(design: ThetaDesign) -> tuple[str, ...]:
         return ()
     error = "" if design.has_error else ", and the counts' error as obs_cv"
     return (
-        "This is likely to be too hopeful. The harvest hardly varied, so the counts say little of "
+        "This is likely to be too hopeful. The harvest varied too little to show "
         "how growth would answer another one, and census error makes that answer look stronger. "
         f"Give the species' highest growth rate as fixed={{'r1': ...}} with its r1_se{error}.",
     )

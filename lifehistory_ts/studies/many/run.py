@@ -129,7 +129,8 @@ def fit_many(
     DataFrame
         By series, in the order of `data`: ``status`` (``"ok"`` or ``"failed"``), ``message`` (why
         it failed), ``nobs``, each quantity with its ``_lower`` and ``_upper``, the one-sided
-        ``pvalue`` of the test of regulation, ``pvalue_fdr`` (adjusted for the false discovery rate
+        ``pvalue`` of the test of regulation (for `MultiSiteAR`, that of the sites and not their
+        total), ``pvalue_fdr`` (adjusted for the false discovery rate
         over all tested series, after Benjamini and Hochberg 1995), ``notes``, and the ``seed`` that
         repeats the row in the model's own ``fit``. In place of the quantities, a test has its
         ``statistic``, ``slope``, ``std_err`` and ``pvalue_classical``.
