@@ -125,9 +125,9 @@ def test_the_ridge_hardly_moves_what_the_data_determine(res, data, monkeypatch):
 
 def test_the_lower_end_of_the_mean_leaves_zero_without_a_jump(res):
     pvalue = res.test_density_dependence().pvalue
-    alphas = np.minimum(2 * pvalue * np.array([0.99, 1.01, 3]), 0.9)
+    alphas = np.minimum(2 * pvalue * np.array([0.999, 1.001, 3]), 0.9)
     lowers = [res._fit.profile.mean_interval(alpha)[0] for alpha in alphas]
-    assert lowers[0] == 0 < lowers[1] < 0.002 and lowers[2] > 0.02
+    assert lowers[0] == 0 < lowers[1] < 0.001 and lowers[2] > 0.02
     assert 0.1 < inference.RAMP <= 1
 
 
