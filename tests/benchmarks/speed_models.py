@@ -11,7 +11,7 @@ from harness import best_time, data_dir
 
 import lifehistory_ts as lh
 
-RUNS = 3
+RUNS, LONG = 3, 3.0
 
 
 def autoreg(counts, lags):
@@ -100,18 +100,22 @@ def row(census, build, name, baseline, runs):
     results = []
 
     def summarise():
-        results.append(build().fit(rng=0, progress=False))
+        model = build()
+        seeded = {} if isinstance(model, lh.ComparativeAR) else {"rng": 0}
+        results.append(model.fit(progress=False, **seeded))
         return str(results[-1].summary())
 
-    ours, theirs = best_time(summarise, runs), best_time(baseline, runs + 1)
+    ours, theirs = best_time(summarise, 1), best_time(baseline, runs + 1)
+    ours = ours if ours > LONG else best_time(summarise, runs)
+    reps = getattr(results[0], "reps", 0)
     return {
         "Model": f"`{type(results[0].model).__name__}`",
         "Census": census,
-        "Replicates": f"{results[0].reps:,}",
+        "Replicates": f"{reps:,}",
         "Summary, s": f"{ours:.2f}",
         "Baseline": name,
         "One fit, s": f"{theirs:.2g}",
-        "One for each replicate, s": f"{theirs * results[0].reps:.0f}",
+        "One for each replicate, s": f"{theirs * reps:.0f}" if reps else "",
     }
 
 
@@ -124,7 +128,8 @@ def tables(share, jobs):
         rows = [row(*job, runs) for job in jobs_and_baselines()]
     caption = (
         "Processor seconds from the counts to the text of `summary()`, at the default replicates; "
-        f"the best of {runs} runs. The baseline is the nearest plain fit in statsmodels or scipy, "
+        f"the best of {runs} runs, or one run if over {LONG:g} s. The baseline is the nearest "
+        "plain fit in statsmodels or scipy, "
         "timed in the same run. The last column multiplies it by the replicates. That is one "
         "bootstrap, and a summary needs several for its bias correction, tests and intervals."
     )
