@@ -13,8 +13,9 @@ from lifehistory_ts.census.tables import as_floats, as_frame, from_columns
 from lifehistory_ts.census.years import list_years, one_year, year_index
 from lifehistory_ts.exceptions import CensusError, LifeHistoryWarning
 
-# With fewer repeats, the 95% interval of the pooled variance spans more than a factor of 6.
-_FEW_REPEATS = 10
+# A model takes the pooled variance as known. With this many repeats the 5% test kept its size in
+# simulation, and with 10 it found regulation in about a tenth of random walks.
+_FEW_REPEATS = 30
 
 
 def pool_visits(visits: Any, *, time: str, count: str) -> pd.DataFrame:
@@ -67,7 +68,8 @@ def pool_visits(visits: Any, *, time: str, count: str) -> pd.DataFrame:
     if repeats < _FEW_REPEATS:
         warnings.warn(
             f"The error rests on only {repeats} repeated visits, and a model will take it as "
-            "known. Check a finding with obs_error_sensitivity() or check_assumptions().",
+            "known, so its test can find regulation too often. Check a finding with "
+            "obs_error_sensitivity() or check_assumptions().",
             LifeHistoryWarning,
             stacklevel=2,
         )

@@ -1,5 +1,6 @@
 """Size and power with an error that is pooled over repeated visits."""
 
+import warnings
 from functools import partial
 
 import numpy as np
@@ -19,6 +20,7 @@ def analyse(plan, strength, i):
         logs[year] = (1 - strength) * logs[year - 1] + rng.normal(0, NOISE)
     year = np.repeat(np.arange(YEARS), np.resize(plan, YEARS))
     seen = np.exp(6 + logs[100:][year] + rng.normal(0, ERROR, len(year)))
+    warnings.filterwarnings("ignore", "The error rests on only")
     years = lh.pool_visits(pd.DataFrame({"t": 1990 + year, "n": seen}), time="t", count="n")
     models = {
         "StateSpaceAR": lh.StateSpaceAR(years["count"], obs_variance=years["obs_variance"]),

@@ -72,5 +72,5 @@ def test_winters_are_not_split_at_the_new_year(convert):
 
 
 def test_an_error_from_few_repeats_gets_a_warning():
-    with pytest.warns(lh.LifeHistoryWarning, match="only 6 repeated"):
-        pooled(visits(years=5))
+    with pytest.warns(lh.LifeHistoryWarning, match="only 27 repeated"):
+        pooled(visits(years=19))
