@@ -14,6 +14,7 @@ from statsmodels.tools import numdiff
 from lifehistory_ts.census import arguments
 from lifehistory_ts.census.aliases import ArrayLike, TimeLike
 from lifehistory_ts.census.docstrings import documented
+from lifehistory_ts.census.formula import callers_names
 from lifehistory_ts.census.tables import as_pandas
 from lifehistory_ts.inference.record import Estimates, FitSettings, Record
 from lifehistory_ts.models.base import saving
@@ -163,7 +164,7 @@ class ComparativeAR(LikelihoodModel):
         ComparativeAR
             The model, not yet fitted.
         """
-        names = patsy.EvalEnvironment.capture(eval_env, reference=1)
+        names = callers_names(eval_env)
         traits: Any = TraitFormula(formula, data, names)
         return cls(endog, traits, **options)
 
