@@ -6,11 +6,13 @@ evaluations. This one is tested to give the same values.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+
+from lifehistory_ts.inference.memory import ForecastMemory
 
 _OFTEN_REVISED = 2  # of the last years
 
@@ -81,9 +83,17 @@ def run_filter(
     return Filtered(values, variance, State(state[by_age], covariance[by_age][:, by_age]))
 
 
+class _Progress(NamedTuple):
+    """The point at which `resumed` stopped."""
+
+    done: int  # the number of years that were filtered
+    state: State  # the state after those years
+    inputs: np.ndarray  # the inputs of those years, as they were then
+
+
 def resumed(
-    memory: dict[Any, Any],
-    key: Any,
+    memory: ForecastMemory,
+    key: Hashable,
     start: Callable[[], State],
     advance: Callable[[State, slice], State],
     years: slice,
@@ -95,14 +105,18 @@ def resumed(
     later count can revise earlier rows, such as the level that scales an error, and then the
     filter starts again.
     """
-    done, state, earlier = memory.get(key) or (0, None, inputs)
-    if state is None or not np.array_equal(earlier, inputs[:done], equal_nan=True):
-        done, state = years.start, start()
+    last = memory.filter_progress(key, _Progress)
+    if last is not None and np.array_equal(last.inputs, inputs[: last.done], equal_nan=True):
+        done = last.done
+        state = last.state
+    else:
+        done = years.start
+        state = start()
     # Whole turns of the filter's slots, so that stopping changes no rounding.
     order = len(state.mean)
     settled = done + max(years.stop - _OFTEN_REVISED - done, 0) // order * order
     state = advance(state, slice(done, settled))
-    memory[key] = settled, state, inputs[:settled]
+    memory.keep_filter_progress(key, _Progress(settled, state, inputs[:settled]))
     return advance(State(state.mean.copy(), state.covariance.copy()), slice(settled, years.stop))
 
 

@@ -37,7 +37,7 @@ class Parameters(Protocol):
 ParametersT = TypeVar("ParametersT", bound=Parameters)
 
 
-class Fitted(NamedTuple):
+class ProfiledParameters(NamedTuple):
     """What a likelihood gives at some parameters, with the mean and the scale filled in."""
 
     parameters: Any
@@ -73,7 +73,7 @@ class Likelihood(Protocol):
 
     def fit(
         self, unconstrained: np.ndarray, datasets: np.ndarray, draws: MeanDraws | None = None
-    ) -> Fitted: ...
+    ) -> ProfiledParameters: ...
 
     def released(self) -> Likelihood:
         """With mu_D free, for the same data and linearisation."""

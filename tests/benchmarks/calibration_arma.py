@@ -77,7 +77,7 @@ def model(case, counts, **options):
 
 
 def standard(case, runs, log=False):
-    design = model(case, runs[:, 0], log=log)._layout.designs.whole
+    design = model(case, runs[:, 0], log=log)._layout.designs.reml
     return design, ((np.log(runs) if log else runs) - design.center) / design.unit
 
 

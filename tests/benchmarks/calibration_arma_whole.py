@@ -84,7 +84,7 @@ def distant_start(number, share):
     regulated, seeds = logs(truth), np.arange(count)
     build = partial(model, Case(maturity), log=True)
     build = build if is_arma else partial(lh.StateSpaceAR, maturity=maturity)
-    design = build(np.exp(regulated[:, 0]))._layout.designs.whole
+    design = build(np.exp(regulated[:, 0]))._layout.designs.reml
     series, walks = ((x - design.center) / design.unit for x in (regulated, logs(0, drift=-0.05)))
     return {
         "Model": f"`{name}`",
@@ -103,7 +103,7 @@ def life_history_test(label, count):
     """Each series against one replicate of every series' fit, in place of its own bootstrap."""
     (case, survival), rng = STATED[label], np.random.default_rng(list(STATED).index(label))
     runs = generator(case, D).simulate(case.years, reps=count, rng=rng).to_numpy()
-    design = model(case, runs[:, 0], adult_survival=survival)._layout.designs.whole
+    design = model(case, runs[:, 0], adult_survival=survival)._layout.designs.reml
 
     def pulls(series):
         likelihood = likelihood_of(design, series)

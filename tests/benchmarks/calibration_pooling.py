@@ -84,7 +84,7 @@ def complete(number, share, jobs):
     name, truth = list(TRUTHS.items())[number]
     count = max(int(SETS * share) // (3 if name.startswith("Regulated") else 1), 2)
     sizes, counts = simulate(truth, count, np.random.default_rng([16, number]))
-    scheme, totals = lh.MultiSiteAR(counts[..., 0])._layout.designs.whole, counts.sum(axis=1)
+    scheme, totals = lh.MultiSiteAR(counts[..., 0])._layout.designs.reml, counts.sum(axis=1)
     design = Total(scheme, totals[:, 0], None, Record(None, None)).regulated.design
     pvalues = tail_pvalues(design, totals[:, None], 0.0, np.arange(count), REPS, both=False)[0]
     coverage = forecasts(sizes, counts, max(int(FORECASTS * share), 2), jobs)[1]

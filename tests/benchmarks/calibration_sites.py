@@ -88,7 +88,7 @@ def design(case, counts):
         common, by_site = (each[BURN:] for each in covariates(case))
         exog = {"common": common[:, 0], "local": by_site}
     options = {"maturity": 3 if "maturity" in case.twist else 1, "observation": observation(case)}
-    return model(counts[..., 0], exog, **options)._layout.designs.whole
+    return model(counts[..., 0], exog, **options)._layout.designs.reml
 
 
 def pvalues(case, counts, value, first_seed, *, both):

@@ -68,7 +68,7 @@ def make_model(case, logs, covariate):
 
 
 def tails(model, logs, value, *, both, first_seed=0):
-    design, seeds = model._layout.designs.whole, first_seed + np.arange(logs.shape[1])
+    design, seeds = model._layout.designs.reml, first_seed + np.arange(logs.shape[1])
     return tail_pvalues(design, (logs - design.center) / design.unit, value, seeds, REPS, both=both)
 
 
@@ -124,7 +124,7 @@ def from_initial_state(maturity, start, share):
         logs[year] += coefs[::-1] @ logs[year - maturity : year]
     logs = LOG_K + logs[BURN - 1 : -1] + PROCESS_SD * rng.standard_normal((30, count))
     model = lh.StateSpaceAR(np.exp(logs[:, 0]), maturity=maturity)
-    design, tested = model._layout.designs.whole, logs[:, : count // 4]
+    design, tested = model._layout.designs.reml, logs[:, : count // 4]
     median = np.median(estimates(design, (logs - design.center) / design.unit))
     return {
         "Maturity": maturity,

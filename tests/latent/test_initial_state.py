@@ -48,7 +48,7 @@ def dense(logs, coefs, sigma2, error):
 def test_it_is_the_mixture_of_multivariate_normals(seed, unconstrained):
     logs = recovery(seed)
     model = lh.StateSpaceAR(np.exp(logs), maturity=len(unconstrained) - 1, obs_variance=0.01)
-    design = model._layout.designs.whole
+    design = model._layout.designs.reml
     likelihood = likelihood_of(design)
     fit, _, presence = likelihood.fit(np.c_[unconstrained], FIRST)
     process = fit.process
@@ -63,7 +63,7 @@ def test_it_is_the_mixture_of_multivariate_normals(seed, unconstrained):
 @given(st.integers(0, 1000), st.lists(st.floats(0.3, 2.8), min_size=2, max_size=4))
 def test_the_two_kernels_agree_on_one_series(seed, unconstrained):
     counts, order = np.exp(recovery(seed)), len(unconstrained) - 1
-    design = lh.StateSpaceAR(counts, maturity=order)._layout.designs.whole
+    design = lh.StateSpaceAR(counts, maturity=order)._layout.designs.reml
     scheme = Scheme(
         counts=counts[:, None],
         covariates=np.empty((YEARS, 0, 1)),
@@ -78,7 +78,7 @@ def test_the_two_kernels_agree_on_one_series(seed, unconstrained):
 
 
 def test_draws_of_the_start_have_its_posterior_moments():
-    design = lh.StateSpaceAR(np.exp(recovery(3)), obs_variance=0.01)._layout.designs.whole
+    design = lh.StateSpaceAR(np.exp(recovery(3)), obs_variance=0.01)._layout.designs.reml
     likelihood, unconstrained, count = likelihood_of(design), np.c_[[0.8, 1.5]], 20_000
     mean, std_err, _ = likelihood.fit(unconstrained, FIRST)
     draws = MeanDraws.sample(np.random.default_rng(0), design.mean.size, count, df=20)
@@ -89,6 +89,6 @@ def test_draws_of_the_start_have_its_posterior_moments():
 
 
 def test_the_likelihood_is_continuous_at_the_unit_root():
-    design = lh.StateSpaceAR(np.exp(recovery(0)))._layout.designs.whole
+    design = lh.StateSpaceAR(np.exp(recovery(0)))._layout.designs.reml
     at_zero, nearby = (likelihood_of(design, strength=mu)(np.c_[[1.5]], FIRST) for mu in (0, 1e-4))
     assert nearby == pytest.approx(at_zero, abs=0.02)

@@ -11,6 +11,7 @@ from statsmodels.tsa.arima_process import arma_acovf
 
 import lifehistory_ts as lh
 from lifehistory_ts.generators.ar_kernel import prewhiten
+from lifehistory_ts.inference.memory import ForecastMemory
 from lifehistory_ts.latent.kernels import likelihood_of
 from lifehistory_ts.latent.process import Process
 from lifehistory_ts.latent.series import prediction
@@ -169,7 +170,9 @@ def test_smoother_and_forecast_are_the_conditional_normal(coefs):
     fit = design.from_standardised(model._standard([5 * (1 - sum(coefs)), *coefs, 0.04, 0.03]))
     truth = true_covariance(coefs, 0.04, 36)
     gain = truth[:, seen] @ np.linalg.inv(truth[np.ix_(seen, seen)] + 0.03 * np.eye(len(seen)))
-    inputs = prediction.FilterInput(design.series, design.error_pattern, np.empty((0, 0)), {})
+    inputs = prediction.FilterInput(
+        design.series, design.error_pattern, np.empty((0, 0)), ForecastMemory()
+    )
     parts = (
         prediction.smoothed(design, fit),
         prediction.expected_future(design, fit, inputs, np.empty((6, 0)), None),

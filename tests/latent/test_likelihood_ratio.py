@@ -19,7 +19,7 @@ def runs(coefs, length, reps=None, cv=0.1):
 
 
 def standard(table, **options):
-    design = lh.StateSpaceAR(table[0], **options)._layout.designs.whole
+    design = lh.StateSpaceAR(table[0], **options)._layout.designs.reml
     return design, (np.log(table.to_numpy()) - design.center) / design.unit
 
 

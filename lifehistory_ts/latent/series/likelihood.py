@@ -15,7 +15,7 @@ from lifehistory_ts.generators import ar_kernel
 from lifehistory_ts.inference import batch_algebra
 from lifehistory_ts.latent.initial_state import MeanDraws, MeanPosterior
 from lifehistory_ts.latent.process import Process
-from lifehistory_ts.latent.protocols import Advance, Effort, Fitted, no_progress
+from lifehistory_ts.latent.protocols import Advance, Effort, ProfiledParameters, no_progress
 from lifehistory_ts.latent.series.design import SeriesDesign, SeriesParameters
 
 _BATCH = 4000  # large enough to hide the cost of each numpy call, and small enough for the cache
@@ -105,7 +105,7 @@ class SeriesLikelihood:
 
     def fit(
         self, unconstrained: np.ndarray, datasets: np.ndarray, draws: MeanDraws | None = None
-    ) -> Fitted:
+    ) -> ProfiledParameters:
         process = self.process(unconstrained, datasets)
         mean = self._filtered(process, datasets, draws)[1]
         with np.errstate(all="ignore"):
@@ -114,7 +114,9 @@ class SeriesLikelihood:
             std_err = self.design.unit * np.sqrt(
                 mean.variance(self.design.equilibrium_weights(process))
             )
-            return Fitted(SeriesParameters(process.scaled(scale), linear), std_err, mean.presence())
+            return ProfiledParameters(
+                SeriesParameters(process.scaled(scale), linear), std_err, mean.presence()
+            )
 
     def released(self) -> SeriesLikelihood:
         return SeriesLikelihood(self.design, self.data, reml=self._reml, advance=self._advance)

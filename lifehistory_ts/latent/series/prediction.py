@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 from lifehistory_ts.generators import ar_kernel
+from lifehistory_ts.inference.memory import ForecastMemory
 from lifehistory_ts.latent import kalman
 from lifehistory_ts.latent.kalman import State, resumed, run_filter
 from lifehistory_ts.latent.series.design import SeriesDesign, SeriesParameters
@@ -97,7 +98,7 @@ class FilterInput(NamedTuple):
     series: np.ndarray  # in standard units; NaN where not counted
     error_pattern: np.ndarray
     later: np.ndarray  # the standardised covariates of any years beyond the design's
-    memory: dict[Any, Any]  # of the filter, for `resumed`
+    memory: ForecastMemory  # of the filter, for `resumed`
 
 
 def _mean_path(design: SeriesDesign, fit: SeriesParameters, later: np.ndarray) -> np.ndarray:
@@ -124,9 +125,7 @@ def _last_state(
     """
     order, standardised, process = design.order, design.to_standardised(fit), fit.process
     known, memory = len(inputs.series), inputs.memory
-    if len(memory.get((fit, "mean"), ())) < known:
-        memory[fit, "mean"] = _mean_path(design, fit, inputs.later)
-    past = memory[fit, "mean"][:known]
+    past = memory.mean_path(fit, known, lambda: _mean_path(design, fit, inputs.later))[:known]
 
     def stationary() -> State:
         return State(np.zeros((order, 1, past.shape[1])), process.stationary_covariance())

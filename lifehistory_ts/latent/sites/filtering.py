@@ -13,10 +13,11 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from lifehistory_ts.inference.memory import ForecastMemory
 from lifehistory_ts.latent.kalman import State, resumed
 from lifehistory_ts.latent.sites.laplace import WorkingModel, largest_change
 from lifehistory_ts.latent.sites.moments import rough_logs
@@ -113,7 +114,7 @@ class SitesFilter:
                 mode=logs + np.zeros(predicted.shape) if scheme.poisson else None,
                 regressors=np.empty((1, 0, 1, 1)),
                 offset=predicted[None],
-                clumped=scheme.clumped,
+                negative_binomial=scheme.negative_binomial,
             )
             state = self._updated(state, working)
             yield Year(predicted, variance, state)
@@ -150,7 +151,7 @@ def forecast_recursion(
     counts: Counts,
     covariates: np.ndarray,
     initial: np.ndarray | None,
-    memory: dict[Any, Any],
+    memory: ForecastMemory,
     rng: np.random.Generator,
 ) -> ForecastRecursion:
     """From the end of `counts`, under the fits of `past`, whose sizes serve for the scheme's own.
@@ -159,9 +160,9 @@ def forecast_recursion(
     one-year predictions linear in their number.
     """
     fits, known, later = past.fits, len(counts.values), covariates[scheme.length :]
-    if (key := (fits, later.tobytes(), len(later))) not in memory:
-        memory[key] = scheme.regressors(fits.process, later)
-    regressors = memory[key][known - scheme.order : len(covariates)]
+    key = (fits, later.tobytes(), len(later))
+    regressors = memory.once(key, lambda: scheme.regressors(fits.process, later))
+    regressors = regressors[known - scheme.order : len(covariates)]
     if known != scheme.length:
         later = covariates[scheme.length : known]
         past, columns = _last_sizes(scheme, fits, counts, later, memory, rng)
@@ -174,14 +175,13 @@ def _last_sizes(
     fits: SiteParameters,
     counts: Counts,
     later: np.ndarray,
-    memory: dict[Any, Any],
+    memory: ForecastMemory,
     rng: np.random.Generator,
 ) -> tuple[Histories, np.ndarray]:
     """Draws of the last years of `counts`, and the column of `fits` that each belongs to."""
     size, years = scheme.order * scheme.sites, len(counts.values)
     columns = np.arange(np.clip(_MOST_COVARIANCES // size**2, 1, fits.levels.shape[1]))
-    if len(path := memory.get((fits, "mean"), ())) < years:
-        path = memory[fits, "mean"] = scheme.mean_path(fits.take(columns), later)
+    path = memory.mean_path(fits, years, lambda: scheme.mean_path(fits.take(columns), later))
     run = SitesFilter(scheme, fits.take(columns), path)
     state = resumed(
         memory,

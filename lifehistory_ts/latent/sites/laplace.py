@@ -73,7 +73,9 @@ class WorkingModel:
     """
 
     dynamics: Dynamics
-    error: np.ndarray  # the variance of the lognormal error; if `clumped`, the dispersion a
+    error: (
+        np.ndarray
+    )  # the variance of the lognormal error; if `negative_binomial`, the dispersion a
     seen: np.ndarray
     observed: np.ndarray  # logarithms, or Poisson counts; 0 in gaps
     mode: np.ndarray | None  # the log means of Poisson counts
@@ -83,7 +85,7 @@ class WorkingModel:
     prior: MeanPrior | None = None  # this and the next two are as for `SitesGLS`
     noise_variance: np.ndarray | None = None
     free_scale: bool = False
-    clumped: bool = False  # whether whole counts are negative binomial
+    negative_binomial: bool = False  # whether whole counts are negative binomial
     observed_information: bool = False  # which differs from Fisher's only for those
 
     def take(self, columns: np.ndarray) -> WorkingModel:
@@ -104,7 +106,7 @@ class WorkingModel:
     @cached_property
     def _information_ratio(self) -> np.ndarray | float:
         """Fisher's over the observed."""
-        if not (self.clumped and self.observed_information):
+        if not (self.negative_binomial and self.observed_information):
             return 1.0
         return (1 + self.error / self._sampling_variance) / (1 + self.error * self.observed)
 
@@ -145,7 +147,7 @@ class WorkingModel:
         A Poisson likelihood leans to the left. Taking this off the values gives the normal one
         the slope of Laplace's, and moves the smoothed sizes from the mode to the mean.
         """
-        if self.clumped:
+        if self.negative_binomial:
             spread = self.observed_information * self.error / self._sampling_variance
             return variance / 2 * (1 - spread) / (1 + spread)
         share = self.weights * self._sampling_variance
@@ -162,7 +164,7 @@ class WorkingModel:
         assert self.mode is not None
         sizes = deviations + self.offset
         step = sizes - self.mode
-        if not self.clumped:  # the lognormal error is part of the log mean
+        if not self.negative_binomial:  # the lognormal error is part of the log mean
             step += self.error * self.weights * (self.values - sizes)
         down = np.where(self.mode < _SLIGHT, -np.inf, -_LONGEST_STEP)
         up = np.maximum(_LONGEST_STEP, _SLIGHT - self.mode)
@@ -199,7 +201,7 @@ class WorkingModel:
                 break
             working = dataclasses.replace(working, mode=moved)
         else:
-            if self.clumped:  # away from the mode its approximation can take any value
+            if self.negative_binomial:  # away from the mode its approximation can take any value
                 working = dataclasses.replace(
                     working, mode=np.where(change < _UNSETTLED, moved, np.nan)
                 )
@@ -210,7 +212,7 @@ class WorkingModel:
         if self.mode is None:
             return 0.0
         means, counts = np.exp(self.mode), self.observed
-        if self.clumped:
+        if self.negative_binomial:
             variance = (self.error + self._sampling_variance) * self._information_ratio
             normal = np.log(2 * np.pi * variance) + (self.values - self.mode) ** 2 / variance
             log_mass = negative_binomial(counts, means, self.error)

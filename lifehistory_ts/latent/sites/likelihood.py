@@ -10,7 +10,7 @@ import numpy as np
 from lifehistory_ts.inference.batch_algebra import keep_freed_memory
 from lifehistory_ts.latent.initial_state import MeanDraws
 from lifehistory_ts.latent.process import Process
-from lifehistory_ts.latent.protocols import Advance, Effort, Fitted, no_progress
+from lifehistory_ts.latent.protocols import Advance, Effort, ProfiledParameters, no_progress
 from lifehistory_ts.latent.sites import moments
 from lifehistory_ts.latent.sites.gaussian import Dynamics, SitesGLS, Smoothed
 from lifehistory_ts.latent.sites.laplace import WorkingModel, dispersion_ratio
@@ -62,7 +62,7 @@ class Panels:
             offset=self.centres[None].take(datasets, axis=-1),
             prior=scheme.mean.prior(reml=True),
             noise_variance=process.sigma2 + process.error + self._sampling[datasets],
-            clumped=scheme.clumped,
+            negative_binomial=scheme.negative_binomial,
         )
 
     def fixed(self, fit: SiteParameters) -> WorkingModel:
@@ -176,14 +176,14 @@ class SitesLikelihood:
             free_scale=scheme.has_free_scale,
         )
         penalty = np.zeros(1)
-        if scheme.clumped and self._has_extra and not self._exact:
+        if scheme.negative_binomial and self._has_extra and not self._exact:
             process = working.dynamics.process
             penalty = 2 * PREFERENCE_FOR_CLUMPING * np.log1p(process.signal / process.error)
         if not self._exact and working.mode is not None:
             values = working.values - panels.skew.take(datasets, axis=-1)
             error = working.error + np.exp(-working.mode)
             working = dataclasses.replace(
-                working, observed=values, error=error, mode=None, clumped=False
+                working, observed=values, error=error, mode=None, negative_binomial=False
             )
         if self._reml:
             solution = working.solve()
@@ -193,7 +193,7 @@ class SitesLikelihood:
 
     def fit(
         self, unconstrained: np.ndarray, datasets: np.ndarray, draws: MeanDraws | None = None
-    ) -> Fitted:
+    ) -> ProfiledParameters:
         """The levels are at their best given the rest. The standard error is only rough."""
         scheme, parts, ratios = self.scheme, [], self._dispersion_ratios(datasets)
         for batch in scheme.batches(len(datasets)):
@@ -219,12 +219,12 @@ class SitesLikelihood:
                 fit = SiteParameters(dynamics, levels, mean.coefs, slopes)
                 parts.append((fit.to_array(), np.sqrt(variance), presence))
         rows, std_errs, presence = map(np.hstack, zip(*parts, strict=True))
-        return Fitted(scheme.from_array(rows), std_errs, presence)
+        return ProfiledParameters(scheme.from_array(rows), std_errs, presence)
 
     def _dispersion_ratios(self, datasets: np.ndarray) -> np.ndarray:
         """What turns the working model's error into the dispersion of a negative binomial."""
         panels, scheme = self.panels, self.scheme
-        if self._exact or not (scheme.clumped and self._has_extra):
+        if self._exact or not (scheme.negative_binomial and self._has_extra):
             return np.ones(len(datasets))
         assert panels.mode is not None
         sets, places = np.unique(datasets, return_inverse=True)
@@ -263,7 +263,7 @@ class SitesLikelihood:
         return moved
 
     def linearise(self, unconstrained: np.ndarray | None) -> None:
-        guess = _SLOW_AND_NOISY[1:2] if self.scheme.clumped else _NEARLY_EXACT[:1]
+        guess = _SLOW_AND_NOISY[1:2] if self.scheme.negative_binomial else _NEARLY_EXACT[:1]
         unconstrained = self._group(guess)[:, 0] if unconstrained is None else unconstrained
         unconstrained = np.broadcast_to(unconstrained, (self.dimensions, self.count))
         self.panels.linearise(self.dynamics(unconstrained, np.arange(self.count)))

@@ -89,7 +89,11 @@ class ForecastRecursion:
         first: int,
         initial: np.ndarray | None,
     ) -> None:
-        self._fits, self._dynamics, self._clumped = past.fits, past.fits.dynamics, scheme.clumped
+        self._fits, self._dynamics, self._negative_binomial = (
+            past.fits,
+            past.fits.dynamics,
+            scheme.negative_binomial,
+        )
         self._error = scheme.usual_error(self._dynamics)
         self._regressors, self._first = regressors, first - (scheme.length - 1) / 2
         means = np.array([self._mean_path(row) for row in range(scheme.order)])
@@ -115,7 +119,7 @@ class ForecastRecursion:
         response = np.eye(1, len(self._regressors), order)[0]
         ar_kernel.recurse(dynamics.process.coefs[:, 0], response)
         spread = np.cumsum(response[order:] ** 2)[:, None] * dynamics.process.sigma2[0]
-        shift = self._error / 2 * (census_error and not self._clumped)
+        shift = self._error / 2 * (census_error and not self._negative_binomial)
         sums = np.array([special.logsumexp(logs, axis=1) for logs in self._means()])
         means = sums - np.log(self._start.shape[-1])
         return means + spread * dynamics.scales[:, 0] / 2 + shift[:, 0]
@@ -142,5 +146,7 @@ class ForecastRecursion:
                 noise += weight * earlier
             window, logs = [noise, *window][: len(weights)], noise + mean.T[sets].astype(kind)
             if census_error:
-                logs += log_errors(error, rng.standard_normal(size), clumped=self._clumped)
+                logs += log_errors(
+                    error, rng.standard_normal(size), clumped=self._negative_binomial
+                )
             yield logs

@@ -64,7 +64,9 @@ class Scheme:
     equal_variances: bool
     initial_state: Term = Term.AVERAGED
     trend: Term = Term.ABSENT
-    clumped: bool = False  # whether the error is gamma, which makes whole counts negative binomial
+    negative_binomial: bool = (
+        False  # whether the error is gamma, which makes whole counts negative binomial
+    )
     site_trends: bool = False  # whether each site has a random slope
     exists: np.ndarray | None = None  # (years, sites); by default every site in every year
 
@@ -260,7 +262,7 @@ class Scheme:
         normal = normal[: self.length]
         logs = self.mean_path(fit) + fit.dynamics.run(normal[:, : sites + 1])
         errors = self.error_variance(fit.dynamics), normal[:, sites + 1 : 2 * sites + 1]
-        logs += log_errors(*errors, clumped=self.clumped)
+        logs += log_errors(*errors, clumped=self.negative_binomial)
         logs = np.where(seen, logs, -np.inf)
         if self.poisson:
             shift = np.log(np.nansum(like, axis=0)) - special.logsumexp(logs, axis=0)

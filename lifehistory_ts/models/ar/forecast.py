@@ -10,6 +10,7 @@ import numpy as np
 
 from lifehistory_ts.census.error import on_scale, with_typical_error
 from lifehistory_ts.generators import ar_kernel
+from lifehistory_ts.inference.memory import ForecastMemory
 from lifehistory_ts.latent import kalman
 from lifehistory_ts.latent.kalman import Filtered, State, resumed, run_filter
 from lifehistory_ts.models.ar import census_error
@@ -124,7 +125,9 @@ def distribution(
             read = until(years.stop)
             return _filtered(design, standardised, read, years.start - order, span, state).last
 
-        memory = {} if first else request.memory  # after exact counts there is little to filter
+        memory = (
+            ForecastMemory() if first else request.memory
+        )  # after exact counts there is little to filter
         key, years = (design.log, standardised.tobytes()), slice(first + order, len(inputs.sizes))
         last = resumed(memory, key, start, advance, years, np.column_stack(inputs))
         forcing = standardised[0] + future @ standardised[design.effects]

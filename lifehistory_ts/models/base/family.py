@@ -13,6 +13,7 @@ from lifehistory_ts.census.counts import Census
 from lifehistory_ts.census.formula import Formula
 from lifehistory_ts.census.harvest import Plan
 from lifehistory_ts.generators.base import ProcessGenerator
+from lifehistory_ts.inference.memory import ForecastMemory
 from lifehistory_ts.inference.quantities import Quantity, Row
 from lifehistory_ts.models.base.summary import Table
 
@@ -129,7 +130,7 @@ class ForecastRequest(NamedTuple):
     census_error: bool  # whether the paths are counts, and not the true population
     param_draws: Callable[[], np.ndarray]  # a row for each path, by the bootstrap or the Hessian
     # Shared by the forecasts of one prediction, whose pasts are ever longer starts of one census.
-    memory: dict[Any, Any]
+    memory: ForecastMemory
     initial: np.ndarray | None = None  # each series' true size, in place of the last count
     plan: Plan | None = None  # from the last census on, for a family that knows of harvest
 

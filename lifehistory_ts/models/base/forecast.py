@@ -19,6 +19,7 @@ from lifehistory_ts.generators.var.kernel import square_root
 from lifehistory_ts.generators.var.labels import by_class
 from lifehistory_ts.graphics.series import plot_forecast
 from lifehistory_ts.inference.hypothesis import check_enough_reps
+from lifehistory_ts.inference.memory import ForecastMemory
 from lifehistory_ts.inference.quantities import Uncertainty
 from lifehistory_ts.inference.record import Record
 from lifehistory_ts.models.base.averaging import SLIGHT_WEIGHT, average
@@ -194,7 +195,15 @@ def labelled_request(
 
     census_error = arguments.flag("census_error", census_error)
     request = ForecastRequest(
-        past, covariates, seed, record.settings.reps, rng, census_error, draws, {}, initial
+        past,
+        covariates,
+        seed,
+        record.settings.reps,
+        rng,
+        census_error,
+        draws,
+        ForecastMemory(),
+        initial,
     )
     return LabelledRequest(years, request, tuple(notes))
 

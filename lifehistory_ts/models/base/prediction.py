@@ -13,6 +13,7 @@ import pandas as pd
 
 from lifehistory_ts.census.harvest import Plan
 from lifehistory_ts.census.years import list_years, one_year, year_index
+from lifehistory_ts.inference.memory import ForecastMemory
 from lifehistory_ts.inference.progress import progress_bar
 from lifehistory_ts.models.base import forecast
 from lifehistory_ts.models.base.family import Fit
@@ -144,7 +145,7 @@ def _forecasts(
     last = int(span.years[-1])
     stretches = [(year, year) for year in ahead] + [(span.unseen, last)] * (span.unseen <= last)
     parts: list[Simulated] = []
-    memory: dict[Any, Any] = {}
+    memory = ForecastMemory()
     with progress_bar("predictions", len(stretches), progress) as advance:
         for first, end in stretches:
             beyond = int(end - spec.past.census.years[-1])

@@ -33,8 +33,8 @@ MEAN_PATHS = {
 class Designs(Generic[DesignT]):
     """They differ only in the mean. All but the first explain every count."""
 
-    plain: DesignT  # for maximum likelihood: stationary, unless the user frees the start
-    whole: DesignT  # for REML: as the user says, and by default the next
+    ml: DesignT  # for maximum likelihood: stationary, unless the user frees the start
+    reml: DesignT  # for REML: as the user says, and by default the next
     averaged: DesignT  # over drift and the start; the forecasts' walks are always so
 
 

@@ -14,7 +14,7 @@ from lifehistory_ts.latent import search
 from lifehistory_ts.latent.kernels import likelihood_of
 from lifehistory_ts.latent.newton import Minima
 from lifehistory_ts.latent.process import UNREGULATED, Process
-from lifehistory_ts.latent.protocols import Advance, Design, Fitted, Likelihood
+from lifehistory_ts.latent.protocols import Advance, Design, Likelihood, ProfiledParameters
 from lifehistory_ts.models.statespace.design import Designs
 
 LOCAL_MAXIMUM_DEVIANCE = 4.0  # 2 units of log-likelihood: another maximum this near is reported
@@ -56,7 +56,7 @@ def estimate(
     `Estimates.corrected_draws` gives those refits back.
     """
     with progress_bar("search and bootstrap", None, settings.progress) as advance:
-        design = layout.designs.plain
+        design = layout.designs.ml
         ends, fitted = _maxima(design, reml=False, advance=advance)
         raw = params = layout.to_params(design, fitted.parameters)[0]
         converged, first = bool(ends.converged[0]), np.array([0])
@@ -68,7 +68,7 @@ def estimate(
                 params, raw, np.tile(params, (settings.reps, 1)), True, (reason,), extra
             )
         if settings.bias_correct:
-            design = layout.designs.whole
+            design = layout.designs.reml
             ends, fitted = _maxima(design, reml=True, advance=advance)
             params = _rounded(layout, design, fitted.parameters)[0]
             converged &= bool(ends.converged[0])
@@ -92,7 +92,9 @@ def _rounded(layout: ModelLayout, design: Design[Any], fit: Any) -> np.ndarray:
     return params
 
 
-def _maxima(design: Design[Any], *, reml: bool, advance: Advance) -> tuple[Minima, Fitted]:
+def _maxima(
+    design: Design[Any], *, reml: bool, advance: Advance
+) -> tuple[Minima, ProfiledParameters]:
     """The global maximum, and the other local ones that are nearly as good."""
     likelihood, ends = search.thorough_search(likelihood_of(design, reml=reml, advance=advance))
     # Whether or not it is a maximum, this is the fit that the user would otherwise have made.
@@ -101,7 +103,7 @@ def _maxima(design: Design[Any], *, reml: bool, advance: Advance) -> tuple[Minim
     fits, std_errs, presence = likelihood.fit(ends.points, np.zeros(len(ends.values), dtype=int))
     fits = design.snapped(fits)
     kept = _distinct(ends, fits.process)
-    return ends.take(kept), Fitted(fits.take(kept), std_errs[kept], presence[:, kept])
+    return ends.take(kept), ProfiledParameters(fits.take(kept), std_errs[kept], presence[:, kept])
 
 
 def _distinct(ends: Minima, process: Process) -> np.ndarray:

@@ -62,7 +62,7 @@ class DesignPosterior(Generic[DesignT]):
 class StateSpaceFit(Generic[DesignT]):
     """Most of a `Fit`. A subclass supplies K, the fitted values and `_distribution` for its kernel.
 
-    `_raw` maximises the likelihood of `designs.plain`. `_best` is the reported fit, of `_reported`.
+    `_raw` maximises the likelihood of `designs.ml`. `_best` is the reported fit, of `_reported`.
     """
 
     def __init__(
@@ -77,9 +77,9 @@ class StateSpaceFit(Generic[DesignT]):
         self._estimates, self._settings = record.estimates, record.settings
         self._designs: Designs[DesignT] = layout.designs
         self._reported, self._best = reported, reported.from_array(self._estimates.extra["best"])
-        self._modes = self._designs.plain.from_array(self._estimates.extra["modes"])
+        self._modes = self._designs.ml.from_array(self._estimates.extra["modes"])
         self._raw = self._modes.take(np.array([0]))
-        self._regulated = DesignPosterior(self._designs.whole, None, record)
+        self._regulated = DesignPosterior(self._designs.reml, None, record)
         self._unit_root = DesignPosterior(self._designs.averaged, 0.0, record)
         self.has_signal = "no_signal" not in self._estimates.extra
 
@@ -114,7 +114,7 @@ class StateSpaceFit(Generic[DesignT]):
 
     @cached_property
     def _test(self) -> RatioTest:
-        nulls, lags = Nulls(self._designs.whole, self._settings), self._layout.lags
+        nulls, lags = Nulls(self._designs.reml, self._settings), self._layout.lags
         return RatioTest(
             nulls,
             self._settings.progress,
@@ -131,7 +131,7 @@ class StateSpaceFit(Generic[DesignT]):
 
     @cached_property
     def _posterior_params(self) -> np.ndarray:
-        return self._layout.to_params(self._designs.whole, self._regulated.draws)
+        return self._layout.to_params(self._designs.reml, self._regulated.draws)
 
     def _enveloped(self, value: Callable[[np.ndarray], np.ndarray], **options: Any) -> Quantity:
         """Its interval spans the bootstrap's and the posterior's. `value` is of rows of params."""
@@ -161,7 +161,7 @@ class StateSpaceFit(Generic[DesignT]):
             table[name] = self._enveloped(column, bounds=bounds)
         table["mu_D"] = Quantity(
             value=self._strength,
-            bounds=(0.0, self._designs.whole.transform.strongest),
+            bounds=(0.0, self._designs.reml.transform.strongest),
             test=lambda: self._test,
         )
         if lags.stop == lags.start + 1:
@@ -174,7 +174,7 @@ class StateSpaceFit(Generic[DesignT]):
 
     def modes(self) -> pd.DataFrame:
         self._require_signal()
-        params = self._layout.to_params(self._designs.plain, self._modes)
+        params = self._layout.to_params(self._designs.ml, self._modes)
         labels = ["best", *(f"rival {number}" for number in range(1, len(params)))]
         table = pd.DataFrame(params, labels, self._spec.param_names)
         table["mu_D"] = self._modes.process.strength
@@ -207,16 +207,16 @@ class StateSpaceFit(Generic[DesignT]):
 
     @property
     def _start_fact(self) -> tuple[str, str]:
-        return "Start", notes.start_text(self._designs.whole.mean, self._regulated.maximum)
+        return "Start", notes.start_text(self._designs.reml.mean, self._regulated.maximum)
 
     def notes(self, findings: Findings) -> Iterator[Note]:
         designs = self._designs
-        mean = (designs.whole if self._settings.bias_correct else designs.plain).mean
+        mean = (designs.reml if self._settings.bias_correct else designs.ml).mean
         is_stationary = not (mean.columns["initial_state"] or mean.columns["trend"])
         if self.has_signal and is_stationary and not self._spec.options["hold_back"]:
             averaged = DesignPosterior(designs.averaged, None, self._record)
-            averaged = self._regulated if designs.whole is designs.averaged else averaged
+            averaged = self._regulated if designs.reml is designs.averaged else averaged
             yield from notes.of_start(designs.averaged.mean, averaged.maximum)
         if self.has_signal:
             yield from notes.of_estimates(self._best.process, self._settings, findings)
-        yield from notes.of_data(self._spec, self._designs.whole, findings)
+        yield from notes.of_data(self._spec, self._designs.reml, findings)

@@ -51,7 +51,7 @@ class SeriesModel(CensusModel[ResultsT]):
 
     def _use(self, designs: Designs[SeriesDesign], unitless: int, *, variances: int) -> None:
         """`unitless` counts the lags' parameters, which come first, and the moving average's."""
-        self._design = design = designs.plain
+        self._design = design = designs.ml
         self._variances, self._can_correct = variances, not self.hold_back  # REML needs every count
         self._scaling, self._shift = design.lag_scaling(
             design.covariate_means, design.mixing, unitless, variances

@@ -16,7 +16,7 @@ from lifehistory_ts.inference.record import FitSettings
 from lifehistory_ts.latent.initial_state import Term
 from lifehistory_ts.latent.mean import MeanDesign
 from lifehistory_ts.latent.process import Process
-from lifehistory_ts.latent.protocols import Design, Fitted, Likelihood
+from lifehistory_ts.latent.protocols import Design, Likelihood, ProfiledParameters
 from lifehistory_ts.models.base import assumption_checks
 from lifehistory_ts.models.base.family import Findings, Note, background, caveat, doubt
 from lifehistory_ts.models.base.specification import Specification
@@ -33,7 +33,7 @@ class RestrictedMaximum(NamedTuple):
     likelihood: Likelihood
     deviance: float
     unconstrained: np.ndarray
-    fitted: Fitted
+    fitted: ProfiledParameters
 
     def probability(self, mean: MeanDesign, term: str) -> float:
         """The posterior one that the mean has an "initial_state" or a "trend"."""

@@ -46,7 +46,7 @@ class SeriesLayout:
 
     @property
     def lags(self) -> slice:
-        return self.designs.plain.lags
+        return self.designs.ml.lags
 
     def to_params(self, design: SeriesDesign, fit: SeriesParameters) -> np.ndarray:
         return design.to_params(fit)
@@ -54,13 +54,13 @@ class SeriesLayout:
     def undefined(self, best: SeriesParameters) -> tuple[np.ndarray, np.ndarray, str] | None:
         if not self.error_explains_all(best):
             return None
-        params = self.to_params(self.designs.plain, best)[0]
+        params = self.to_params(self.designs.ml, best)[0]
         params[:-1] = np.nan
         return params, params, _NO_SIGNAL
 
     def error_explains_all(self, best: SeriesParameters) -> bool:
         """Whether counts of a constant population would, by the stated error, vary as much."""
-        design = self.designs.plain
+        design = self.designs.ml
         if not design.known_error or not design.error_pattern[design.seen].all():
             return False
         values, weights = design.series[design.seen], 1 / design.error_pattern[design.seen]
@@ -99,11 +99,11 @@ class SeriesFit(StateSpaceFit[SeriesDesign]):
         return Quantity(value=value, bounds=POSITIVE, heavy_tailed=True, studentised=studentised)
 
     def _loglike(self, fit: SeriesParameters) -> float:
-        return prediction.loglike(self._designs.plain, fit)
+        return prediction.loglike(self._designs.ml, fit)
 
     def at_maximum(self) -> Maximum:
         """The innovations are the reported fit's, since the plain one may misread the start."""
-        design, rows = self._designs.plain, self._designs.plain.rows
+        design, rows = self._designs.ml, self._designs.ml.rows
         fitted = prediction.predicted(design, self._raw).mean
         mean, variance = prediction.predicted(self._reported, self._best)
         variance = variance + design.error_pattern * self._best.process.error
@@ -123,7 +123,7 @@ class SeriesFit(StateSpaceFit[SeriesDesign]):
         mean, variance = prediction.predicted(self._reported, self._best)
         if self._best.process.strength[0] < UNREGULATED:  # nothing predicts where a walk begins
             mean[0] = np.nan
-        return self._reported.as_counts(mean, variance)[self._designs.plain.rows]
+        return self._reported.as_counts(mean, variance)[self._designs.ml.rows]
 
     def _distribution(
         self,

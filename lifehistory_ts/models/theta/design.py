@@ -13,6 +13,7 @@ from lifehistory_ts.census.regressors import Covariates
 from lifehistory_ts.generators.randomness import stream
 from lifehistory_ts.generators.theta import ThetaLogisticGenerator
 from lifehistory_ts.generators.theta import kernel as theta_kernel
+from lifehistory_ts.inference.memory import ForecastMemory
 from lifehistory_ts.models.base.family import Past
 from lifehistory_ts.models.theta.census_error import NoisyEstimator, run_filter
 from lifehistory_ts.models.theta.least_squares import Batch, Constraints
@@ -41,6 +42,15 @@ def _draws(seed: int, shape: tuple[int, int]) -> Iterator[np.ndarray]:
 def _kept_draws(seed: int, shape: tuple[int, int]) -> tuple[np.ndarray, ...]:
     """Every null value of a fit needs the same."""
     return tuple(_draws(seed, shape))
+
+
+class _FilterProgress(NamedTuple):
+    """The point at which `ThetaDesign.present` stopped."""
+
+    fits: Fits  # held so that no other object can take their id, which is the memory's key
+    largest: np.ndarray  # the largest true ln N that the population grew from
+    done: int  # the row of the last count that was filtered
+    state: tuple[Any, Any] | None  # the true ln N less that count's, and its variance
 
 
 class ThetaDesign:
@@ -151,7 +161,7 @@ class ThetaDesign:
         filtered = self.filter.filtered(self.series, Fits(fit.table[:, None]))
         return self.change - filtered.innovations[:, 0], filtered.variances[:, 0]
 
-    def present(self, fits: Fits, past: Past, memory: dict[Any, Any]) -> tuple[Any, Any, Any]:
+    def present(self, fits: Fits, past: Past, memory: ForecastMemory) -> tuple[Any, Any, Any]:
         """By each of `fits`: the last true ln N, its variance, and the largest that grew.
 
         The filter goes on from where `memory` left it, which keeps a run of predictions linear in
@@ -160,10 +170,11 @@ class ThetaDesign:
         logs = np.log(past.census.counts[:, 0])
         if not (self.filter and self.has_error):
             return logs[-1], 0.0, self.before.max()
-        if (key := ("filter", id(fits))) not in memory:
+        progress = memory.filter_progress(id(fits), _FilterProgress)
+        if progress is None:
             largest = self.before.max() + self.filter.filtered(self.series, fits).largest
-            memory[key] = fits, largest, 0, None  # holding the fits keeps their id their own
-        _, largest, done, state = memory[key]
+            progress = _FilterProgress(fits, largest, done=0, state=None)
+        _, largest, done, state = progress
         cv, harvest = past.by_year("obs_cv"), past.by_year("harvest")
         drivers = self.covariates.standard(past.census.covariates)
         unknown = np.isnan(np.roll(harvest, int(not self.after_harvest)) + drivers.sum(axis=1))
@@ -183,7 +194,7 @@ class ThetaDesign:
                 filtered = run_filter(batch, layout, fits.curve, forcing, state)
             leverage = np.exp(run.sizes[2, -1] - run.sizes[3, -1])
             state = filtered.last_excess * leverage, filtered.last_variance * leverage**2
-        memory[key] = fits, largest, len(logs) - 1, state
+        memory.keep_filter_progress(id(fits), _FilterProgress(fits, largest, len(logs) - 1, state))
         return logs[-1] + state[0], state[1], largest
 
     def to_params(self, fits: Fits) -> np.ndarray:

@@ -212,9 +212,9 @@ class ThetaFit:
         def simulate(
             draw: Callable[..., Fits], centre: Fits, request: ForecastRequest, count: int
         ) -> ForecastDistribution:
-            if (key := (draw, count)) not in request.memory:  # all years of a prediction share them
-                request.memory[key] = draw(design, count, request.rng)
-            return forecast.distribution(design, centre, request.memory[key], request)
+            # All years of a prediction share one set of draws.
+            draws = request.memory.once((draw, count), lambda: draw(design, count, request.rng))
+            return forecast.distribution(design, centre, draws, request)
 
         regulated = partial(simulate, regulated_draws, self.corrected)
         unit_roots = partial(simulate, unit_root_draws, design.unit_root_fit)

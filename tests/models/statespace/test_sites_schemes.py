@@ -32,7 +32,7 @@ def scheme(sites, years, b=0.6, reps=None, **options):
 
 
 def restricted_fits(data, **options):
-    likelihood = likelihood_of(lh.MultiSiteAR(data[..., 0], **options)._layout.designs.whole, data)
+    likelihood = likelihood_of(lh.MultiSiteAR(data[..., 0], **options)._layout.designs.reml, data)
     return likelihood.fit(quick_search(likelihood).points, np.arange(data.shape[-1])).parameters
 
 
@@ -246,6 +246,6 @@ def test_a_mean_that_rests_on_the_far_tail_is_withheld():
 def test_a_large_sample_needs_no_replicates_unless_regulation_is_in_doubt():
     assert is_normal([-1, 2, 2], [0.5, 4, 6]).tolist() == [True, False, True]
     for sites, years, expected in [(40, 20, True), (25, 20, False), (40, 7, False)]:
-        design = lh.MultiSiteAR(scheme(sites, years), obs_variance=0)._layout.designs.whole
+        design = lh.MultiSiteAR(scheme(sites, years), obs_variance=0)._layout.designs.reml
         first, second = (Nulls(design, FitSettings(9, True, seed)).simulate(0.3) for seed in (0, 1))
         assert np.array_equal(first[1], second[1]) == expected

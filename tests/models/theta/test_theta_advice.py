@@ -15,6 +15,7 @@ from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 
 import lifehistory_ts as lh
 from lifehistory_ts.generators.theta.kernel import Curve
+from lifehistory_ts.inference.memory import ForecastMemory
 from lifehistory_ts.models.theta import design as theta_design
 from lifehistory_ts.models.theta import surplus
 from lifehistory_ts.models.theta.least_squares import Constraints
@@ -295,10 +296,12 @@ def test_every_option_is_saved_and_goes_on_with_new_counts(patchy):
 
 def test_predictions_resume_the_filter_and_equal_a_fresh_one(patchy, monkeypatch):
     design, past, years = patchy.model._design, patchy._spec.past, []
-    fits, memory = patchy._fit.raw, {}
+    fits, memory = patchy._fit.raw, ForecastMemory()
     fits = type(fits)(fits.table[:, None])
     for year in (1992, 1999, 2000, 2012, 2019):
-        resumed, fresh = (design.present(fits, past.before(year), kept) for kept in (memory, {}))
+        resumed, fresh = (
+            design.present(fits, past.before(year), kept) for kept in (memory, ForecastMemory())
+        )
         assert_allclose(resumed, fresh)
     run = theta_design.run_filter
     counting = lambda batch, *rest: years.append(len(batch.change)) or run(batch, *rest)  # noqa: E731

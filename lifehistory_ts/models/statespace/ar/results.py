@@ -42,7 +42,7 @@ class FreeLagsFit(SeriesFit):
 
     @cached_property
     def _smoothed_mixture(self) -> prediction.Moments:
-        return prediction.smoothed_mixture(self._designs.whole, self._regulated.draws)
+        return prediction.smoothed_mixture(self._designs.reml, self._regulated.draws)
 
     def smoothed(self, alpha: float) -> np.ndarray:
         """By year: the median true size, and the ends of its band."""

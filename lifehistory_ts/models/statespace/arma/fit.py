@@ -49,7 +49,7 @@ class ARMALayout(SeriesLayout):
 
     @property
     def lags(self) -> slice:
-        first = self.designs.plain.effects.stop
+        first = self.designs.ml.effects.stop
         return slice(first, first + 1)
 
     def to_params(self, design: SeriesDesign, fit: SeriesParameters) -> np.ndarray:
@@ -71,7 +71,7 @@ class ARMALayout(SeriesLayout):
     def undefined(self, best: SeriesParameters) -> tuple[np.ndarray, np.ndarray, str] | None:
         if not self.error_explains_all(best):
             return None
-        raw = self.to_params(self.designs.plain, best)[0]
+        raw = self.to_params(self.designs.ml, best)[0]
         return raw * np.nan, raw, notes.ERROR_EXPLAINS_ALL
 
 
@@ -131,12 +131,12 @@ class ARMAFit(SeriesFit):
             return []
         logs = self._make_logs()
         return [
-            DesignPosterior(logs.whole, None, self._record),
+            DesignPosterior(logs.reml, None, self._record),
             DesignPosterior(logs.averaged, 0.0, self._record),
         ]
 
     def _other_nulls(self, nulls: Nulls) -> list[OtherNull]:
-        design = self._designs.whole
+        design = self._designs.reml
 
         def on_logs(observed: float) -> tuple[float, np.ndarray]:
             return Nulls(self._on_logs[0].design, self._settings).simulate(0.0)

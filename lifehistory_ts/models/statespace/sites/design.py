@@ -72,14 +72,14 @@ class SitesLayout:
             covariates=covariates,
             transform=FreeLags(order),
             poisson=observation != "lognormal",
-            clumped=observation == "negative_binomial",
+            negative_binomial=observation == "negative_binomial",
             exists=exists,
             known_variance=known_variance,
             equal_variances=equal_variances,
         )
         self.observation, self.mean_path = observation, mean_path
         self.designs = scheme_designs(scheme, mean_path)
-        self.scheme = self.designs.plain
+        self.scheme = self.designs.ml
         self._panels = Panels(self.scheme)
 
     def by_site(self, covariates: np.ndarray) -> np.ndarray:

@@ -50,7 +50,7 @@ class SitesFit(StateSpaceFit[Scheme]):
         self, spec: Specification, record: Record, layout: SitesLayout, stages: Stages
     ) -> None:
         designs = layout.designs
-        scheme = designs.whole if record.settings.bias_correct else designs.plain
+        scheme = designs.reml if record.settings.bias_correct else designs.ml
         super().__init__(spec, record, layout, stages, scheme)
         self.allows_for_census_error = scheme.poisson or scheme.known_error != 0
         self._histories: dict[SiteParameters, Histories] = {}
@@ -67,13 +67,13 @@ class SitesFit(StateSpaceFit[Scheme]):
 
     @property
     def _posterior(self) -> Histories:
-        return self._history(self._designs.whole, self._regulated.draws)
+        return self._history(self._designs.reml, self._regulated.draws)
 
     @cached_property
     def _posterior_params(self) -> np.ndarray:
         # Only one series has its level among the parameters.
         fits = self._regulated.draws if self._layout.several else self._posterior.fits
-        return self._layout.to_params(self._designs.whole, fits)
+        return self._layout.to_params(self._designs.reml, fits)
 
     @cached_property
     def _checks(self) -> checks.Checks | None:
@@ -90,7 +90,7 @@ class SitesFit(StateSpaceFit[Scheme]):
         """For each site, the log of its counts' sum over what the fitted error would make it."""
         scheme = self._reported
         return self._smearing - scheme.usual_error(self._best.dynamics)[:, 0] / 2 * (
-            not scheme.clumped
+            not scheme.negative_binomial
         )
 
     def _shift(self, census_error: bool = False) -> np.ndarray:
@@ -111,7 +111,7 @@ class SitesFit(StateSpaceFit[Scheme]):
     def _equilibrium(self) -> Quantity:
         """The levels are no parameters, so K has its own draws."""
         extra, level = self._estimates.extra, self._reported.equilibrium(self._best)[0]
-        fits = (self._reported, self._best), (self._designs.plain, self._raw)
+        fits = (self._reported, self._best), (self._designs.ml, self._raw)
         totals = np.array([equilibria(*fit)[fit[0].present[-1]].sum() for fit in fits])
         std_err = extra["equilibrium_std_err"]
 
@@ -133,7 +133,7 @@ class SitesFit(StateSpaceFit[Scheme]):
         )
 
     def _loglike(self, fit: SiteParameters) -> float:
-        return self._layout.loglike(self._layout.to_params(self._designs.plain, fit)[0])
+        return self._layout.loglike(self._layout.to_params(self._designs.ml, fit)[0])
 
     # The past
 
@@ -143,7 +143,7 @@ class SitesFit(StateSpaceFit[Scheme]):
 
     def at_maximum(self) -> Maximum:
         """The innovations are the reported fit's, since the plain one may misread the start."""
-        scheme, rows = self._designs.plain, self._layout.fitted.rows
+        scheme, rows = self._designs.ml, self._layout.fitted.rows
         raw = filtering.predicted(scheme, self._raw)[0]
         fitted, variance = self._predicted
         variance = variance + scheme.error_variance(self._best.dynamics)[..., 0]
@@ -184,7 +184,7 @@ class SitesFit(StateSpaceFit[Scheme]):
 
     def smoothed(self, alpha: float) -> np.ndarray:
         """By year: the median true size and the ends of its band; for several, each by site."""
-        scheme, logs = self._designs.whole, self._posterior.logs
+        scheme, logs = self._designs.reml, self._posterior.logs
         with np.errstate(over="ignore"):
             sizes = np.exp(logs + self._shift()[:, None])
             sizes[~scheme.present] = 0.0
@@ -289,7 +289,7 @@ class SitesFit(StateSpaceFit[Scheme]):
         yield from ()
 
     def notes(self, findings: Findings) -> Iterator[Note]:
-        scheme, maximum = self._designs.whole, self._regulated.maximum
+        scheme, maximum = self._designs.reml, self._regulated.maximum
         with np.errstate(over="ignore"):
             ratio = np.average(np.exp(-self._beyond_the_model), weights=np.nansum(scheme.counts, 0))
         yield from notes.of_misfit(scheme, ratio, self._checks)

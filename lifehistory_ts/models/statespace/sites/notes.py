@@ -39,7 +39,7 @@ def of_misfit(scheme: Scheme, ratio: float, checks: Checks | None) -> Iterator[N
         ):
             faults.append(f"it gives {simulated.mean():.0%} zeros where the data have {zeros:.0%}")
     remedy = 'For whole counts that clump, as flocks do, use observation="negative_binomial".'
-    if scheme.clumped:
+    if scheme.negative_binomial:
         remedy = (
             "Set to NaN the years when a site could hold no animals, or fit unlike sites apart."
         )
@@ -131,9 +131,10 @@ def facts(scheme: Scheme, best: SiteParameters) -> Iterator[tuple[str, str]]:
     variance = np.broadcast_to(scheme.error_variance(best.dynamics)[..., 0], scheme.seen.shape)
     source, variance = "estimated" if scheme.known_error is None else "known", variance[scheme.seen]
     with np.errstate(over="ignore"):
-        error = f"{source}, {cv_text(np.sqrt(variance if scheme.clumped else np.expm1(variance)))}"
+        squared_cv = variance if scheme.negative_binomial else np.expm1(variance)
+        error = f"{source}, {cv_text(np.sqrt(squared_cv))}"
     if scheme.poisson:
-        kind = "Negative binomial: Poisson" if scheme.clumped else "Poisson"
+        kind = "Negative binomial: Poisson" if scheme.negative_binomial else "Poisson"
         error = "Poisson" if scheme.known_error == 0 else f"{kind}, and beyond it {error}"
     yield "Census error", error
 

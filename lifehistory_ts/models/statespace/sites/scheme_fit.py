@@ -59,7 +59,7 @@ class SchemeFit(SitesFit):
     # The total
 
     def _complete_counts(self, rng: np.random.Generator | None) -> np.ndarray:
-        scheme = self._designs.whole
+        scheme = self._designs.reml
         if (scheme.seen == scheme.present).all():
             return np.nansum(scheme.counts, axis=1, keepdims=True)
         with np.errstate(over="ignore"):
@@ -82,7 +82,7 @@ class SchemeFit(SitesFit):
     @cached_property
     def _total(self) -> Total:
         totals = self.totals(0.05)[0]
-        return Total(self._designs.whole, totals, self._layout.mean_path, self._record)
+        return Total(self._designs.reml, totals, self._layout.mean_path, self._record)
 
     @property
     def total_test(self) -> Evidence:
@@ -94,7 +94,7 @@ class SchemeFit(SitesFit):
     def test_regulation(self, method: str) -> Evidence:
         evidence = super().test_regulation(method)
         root = np.sqrt(evidence.statistic)
-        if self._designs.whole.is_large_sample and is_normal(root, root):
+        if self._designs.reml.is_large_sample and is_normal(root, root):
             how = "Ratio of restricted likelihoods, by the large-sample distribution of its root"
             evidence = evidence._replace(method=how)
         return evidence._replace(
@@ -200,11 +200,11 @@ class SchemeFit(SitesFit):
 
     @property
     def _has_trend(self) -> bool:
-        chance = self._regulated.maximum.probability(self._designs.whole.mean, "trend")
+        chance = self._regulated.maximum.probability(self._designs.reml.mean, "trend")
         return chance > LIKELY and bool(self._reported.mean.columns["trend"])
 
     def _scheme_notes(self, findings: Findings) -> Iterator[Note]:
-        scheme, census = self._designs.whole, self._spec.census
+        scheme, census = self._designs.reml, self._spec.census
         if scheme.exists is None and (outside := ~counted_span(census.counts)).any():
             with np.errstate(over="ignore", invalid="ignore"):
                 sizes = np.exp(self._posterior.logs + self._shift()[:, None])

@@ -40,7 +40,7 @@ def complete_counts(
         missing = np.exp(logs)
     else:
         errors = scheme.usual_error(dynamics)[sites], rng.standard_normal(logs.shape)
-        missing = np.exp(logs + log_errors(*errors, clumped=scheme.clumped))
+        missing = np.exp(logs + log_errors(*errors, clumped=scheme.negative_binomial))
         missing = poisson_counts(missing, rng) if scheme.poisson else missing
     totals = np.repeat(np.nansum(scheme.counts, axis=1)[:, None], logs.shape[1], axis=1)
     np.add.at(totals, years, missing)
@@ -72,12 +72,12 @@ class Total:
             counts=np.where(counted, totals, np.nan)[:, None],
             covariates=self.covariates(sites.covariates),
             known_variance=None,
-            clumped=False,
+            negative_binomial=False,
             site_trends=False,
             exists=None,
         )
         designs = scheme_designs(scheme, mean_path)
-        self.regulated = DesignPosterior(designs.whole, None, record)
+        self.regulated = DesignPosterior(designs.reml, None, record)
         self.unit_root = DesignPosterior(designs.averaged, 0.0, record)
 
     def covariates(self, by_site: np.ndarray) -> np.ndarray:
