@@ -1,4 +1,8 @@
-"""The package's errors and warnings."""
+"""The package's errors and warnings.
+
+Every message states the problem in its first sentence, and then the remedy. Code that catches an
+error never searches the message: it asks `problem_of` or `options_at_fault`.
+"""
 
 import inspect
 
@@ -18,7 +22,7 @@ class CensusError(ValueError):
 
 
 class LifeHistoryWarning(UserWarning):
-    """The base of every warning that this package gives.
+    """Every warning that this package gives is of this class, or of a subclass.
 
     Examples
     --------
@@ -46,9 +50,47 @@ class SimulationWarning(LifeHistoryWarning):
     """
 
 
+# The fields below are set on the instance, and not declared by subclasses, so that users go on
+# seeing a plain ValueError or CensusError. Pickle carries an exception's attributes with it.
+
+
+def data_error(problem: str, remedy: str) -> CensusError:
+    """Return a CensusError that keeps its `problem`, a sentence without the full stop, apart."""
+    error = CensusError(f"{problem}. {remedy}")
+    vars(error)["problem"] = problem
+    return error
+
+
+def problem_of(error: Exception) -> str:
+    """Return what went wrong, without the remedy and without a full stop.
+
+    An error that `data_error` did not make, such as one of numpy's, gives its first sentence.
+    """
+    first_sentence = str(error).partition(". ")[0].rstrip(".")
+    return vars(error).get("problem", first_sentence)
+
+
+def option_error(message: str, *options: str) -> ValueError:
+    """Return a ValueError that records which `options` are wrong, alone or in combination.
+
+    A model's constructor raises it for a fault that lies in its settings, and not in the data.
+    `fit_many` then stops at once if all series share those settings.
+    """
+    error = ValueError(message)
+    vars(error)["options"] = frozenset(options)
+    return error
+
+
+def options_at_fault(error: Exception) -> frozenset[str]:
+    """Return the names of the options that an error blames. Most errors blame none."""
+    return vars(error).get("options", frozenset())
+
+
 def callers_level() -> int:
-    """The `stacklevel` that names the user's line, for a warning that many calls can reach."""
-    frame, level = inspect.currentframe(), 0
+    """Return the `stacklevel` of the user's line, for a warning that many calls can reach."""
+    frame = inspect.currentframe()
+    level = 0
     while frame and frame.f_globals.get("__name__", "").startswith("lifehistory_ts"):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     return level

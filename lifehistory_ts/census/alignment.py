@@ -6,8 +6,6 @@ may guess either.
 
 from __future__ import annotations
 
-import re
-from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -15,14 +13,20 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from lifehistory_ts.census.labels import label_positions
 from lifehistory_ts.census.tables import (
-    YEAR_NAMES,
     as_floats,
     as_frame,
     as_pandas,
     from_columns,
     is_labelled,
     on_years,
+)
+from lifehistory_ts.census.year_columns import (
+    YearNaming,
+    is_named_like_years,
+    name_and_cells_suggest_years,
+    year_naming,
 )
 from lifehistory_ts.census.years import (
     FIRST_YEAR,
@@ -35,7 +39,7 @@ from lifehistory_ts.census.years import (
 from lifehistory_ts.exceptions import CensusError
 
 BY_YEAR = ("obs_cv", "obs_variance", "harvest")  # the models' options with a value for each year
-_PLAIN_YEAR_NAMES = ("year", "years", "yr")  # a date or a season may lie in the next one
+site_positions = label_positions  # its earlier name
 _LISTED = 6
 
 
@@ -105,7 +109,9 @@ def by_year(
             raise CensusError(f"{what} needs one row a year, with the columns {list(names)}.")
         table.columns = pd.Index(names)
     if data_columns is None:
-        trends = [name for name in table if name == rows.year_name or _plain(name) == "year"]
+        trends = [
+            name for name in table if name == rows.year_name or year_naming(name) == YearNaming.YEAR
+        ]
         years = _row_years(what, table.index, labelled or bool(trends), rows)
         for name in trends if looks_undated(table.index) else ():
             _check_trend(table[name], years)
@@ -115,10 +121,6 @@ def by_year(
         years = as_years(table[column])
         table = table if column in data_columns else table.drop(columns=column)
     return table.set_axis(year_index(years))
-
-
-def _plain(name: object) -> str:
-    return " ".join(str(name).split()).casefold()
 
 
 def _is_word(key: object) -> bool:
@@ -139,7 +141,7 @@ def _joined(
         if isinstance(entry, Mapping) or np.ndim(as_pandas(entry)) < 2
     }
     lengths = {len(as_pandas(entry)) for entry in columns.values() if not is_single(entry)}
-    is_dated = any(name == rows.year_name or _plain(name) in YEAR_NAMES for name in columns)
+    is_dated = any(name == rows.year_name or is_named_like_years(name) for name in columns)
     parts = {}
     if is_dated or (len(lengths) == 1 and lengths != {len(rows.years)}):  # they date each other
         try:
@@ -182,11 +184,13 @@ def _year_column(
         return None
     unused = [name for name in table if name not in data_columns]
     candidates = [name for name in unused if name == stated] or [
-        name for name in unused if _plain(name) in _PLAIN_YEAR_NAMES
+        name for name in unused if year_naming(name) >= YearNaming.SYNONYM
     ]
     is_dated = _shares_years(index, rows.years)
     if not candidates and not is_dated:
-        candidates = [name for name in unused if _may_be_years(name, table[name], rows.years)]
+        candidates = [
+            name for name in unused if name_and_cells_suggest_years(name, table[name], rows.years)
+        ]
         # Exactly the calendar years that are wanted put the rows in order, under any name.
         if len(rows.years) > 1 and rows.years.min() >= FIRST_YEAR and table.shape[1] > 1:
             numbers = table.select_dtypes("number")
@@ -206,15 +210,6 @@ def _shares_years(index: pd.Index, years: np.ndarray) -> bool:
     with suppress(CensusError):
         return not is_row_numbering(index) and bool(np.isin(as_years(index), years).any())
     return False
-
-
-def _may_be_years(name: str, column: pd.Series, years: np.ndarray) -> bool:
-    """Unlike season="wet", or the time of day."""
-    if _plain(name) not in YEAR_NAMES:
-        return False
-    if column.dtype.kind in "iuf":
-        return bool((column.isin(years) | column.between(FIRST_YEAR, 9999)).any())
-    return any(re.search(r"\d{4}|\d\d?[-/.]\d\d?[-/.]\d", str(cell)) for cell in column)
 
 
 def is_reordering(labels: pd.Index, other: pd.Index) -> bool:
@@ -285,28 +280,9 @@ def list_sites(names: Iterable[Any]) -> str:
     return ", ".join(names[:_LISTED]) + more
 
 
-def _site_key(label: object) -> str:
-    whole = re.fullmatch(r"0*(\d+)(\.0*)?", text := _plain(label))
-    return whole[1] if whole else text
-
-
-def site_positions(labels: Iterable[Any], sites: Sequence[str]) -> dict[str, int]:
-    """Where each of the `sites`, or classes, stands among `labels`; without those that are absent.
-
-    Letter case, spacing and 1.0 for 1 make no difference, unless they tell two labels apart.
-    """
-    texts = list(map(str, labels))
-    exact = {text: position for position, text in enumerate(texts)}
-    spare = [(_site_key(texts[at]), at) for at in map(exact.__getitem__, exact.keys() - sites)]
-    wanted = {site: _site_key(site) for site in sites if site not in exact}
-    uses, alike = Counter([*(key for key, _ in spare), *wanted.values()]), dict(spare)
-    exact |= {site: alike[key] for site, key in wanted.items() if key in alike and uses[key] == 2}
-    return {site: exact[site] for site in sites if site in exact}
-
-
 def by_site(what: str, table: pd.DataFrame, sites: Sequence[str]) -> pd.DataFrame:
     """The column of each site, in their order. Columns without names are in that order already."""
-    positions, labels = site_positions(table.columns, sites), list(table.columns)
+    positions, labels = label_positions(table.columns, sites), list(table.columns)
     numbers = range(len(sites))
     unnamed = [None] * len(sites), [f"{i}" for i in numbers], [f"x{i + 1}" for i in numbers]
     if len(positions) == len(sites):

@@ -12,13 +12,13 @@ import pandas as pd
 from lifehistory_ts.census.alignment import Rows, by_year, is_reordering
 from lifehistory_ts.census.arguments import read_only
 from lifehistory_ts.census.tables import (
-    YEAR_NAMES,
     as_floats,
     as_frame,
     as_pandas,
     is_labelled,
     on_years,
 )
+from lifehistory_ts.census.year_columns import is_named_like_years
 from lifehistory_ts.census.years import (
     as_years,
     list_years,
@@ -163,7 +163,7 @@ def split_years(frame: pd.DataFrame, time: Any) -> tuple[pd.DataFrame, np.ndarra
 def _check_no_year_column(frame: pd.DataFrame) -> None:
     if frame.index.name is None and frame.index.dtype.kind == "i" and frame.shape[1] > 1:
         for name in frame:
-            if name.strip().lower() in YEAR_NAMES and not np.array_equal(frame[name], frame.index):
+            if is_named_like_years(name) and not np.array_equal(frame[name], frame.index):
                 raise CensusError(
                     f"The table has a column {name!r} but is not indexed by it. Pass "
                     f"time={name!r}, so that missing years are seen."

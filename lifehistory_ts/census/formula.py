@@ -1,10 +1,19 @@
-"""Formulas through patsy, with lags by year and without dropping rows."""
+"""Evaluate a formula such as ``"count ~ snow + lag(rain)"`` on a table with one row a year.
+
+patsy does the coding of terms, with three changes. `lag(x, k)` shifts by year and not by row. A row
+with a missing value is kept, as NaN. And the constant is dropped, because each model adds its own.
+
+patsy works in two passes. It first *learns* from the data, for example the levels of a category or
+the mean for `center(x)`, and keeps that in a `DesignInfo`. It then *evaluates* the terms, on the
+same data or on further years, to give the *design*: a table with a column for each covariate.
+"""
 
 from __future__ import annotations
 
 import copy
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,6 +24,7 @@ from lifehistory_ts.census.arguments import whole_number
 from lifehistory_ts.census.counts import read_rows
 from lifehistory_ts.census.formula_terms import (
     columns_read,
+    factors_of,
     lacks_input,
     names_used,
     parse,
@@ -25,24 +35,31 @@ from lifehistory_ts.census.tables import as_frame, from_columns
 from lifehistory_ts.census.years import year_index
 from lifehistory_ts.exceptions import CensusError
 
+_ROUNDING = 1e-9  # two evaluations of a design agree within this relative difference
+
 
 class _Center:
-    """patsy's center, but one missing value does not spoil the others."""
+    """A stateful transform like patsy's `center`, except that it skips missing values."""
 
     def memorize_chunk(self, x: Any, *args: Any, **kwargs: Any) -> None:
         self.seen = np.asarray(x, dtype=float)
 
     def memorize_finish(self) -> None:
-        """All data arrive in one chunk, so nothing is left to combine."""
+        """Do nothing: all data arrive in one chunk, so nothing is left to combine."""
 
     def transform(self, x: Any) -> Any:
         return x - np.nanmean(self.seen, axis=0)
 
 
 class _Standardize(_Center):
+    """A stateful transform like patsy's `standardize`, except that it skips missing values."""
+
     def transform(self, x: Any, center: bool = True, rescale: bool = True, ddof: int = 0) -> Any:
-        x = super().transform(x) if center else x
-        return x / np.nanstd(self.seen, axis=0, ddof=ddof) if rescale else x
+        if center:
+            x = super().transform(x)
+        if rescale:
+            x = x / np.nanstd(self.seen, axis=0, ddof=ddof)
+        return x
 
 
 _TRANSFORMS = {
@@ -54,36 +71,37 @@ _TRANSFORMS = {
 
 @dataclass(frozen=True, eq=False)
 class Formula:
-    """What is needed to build a formula's covariates for further years."""
+    """A fitted formula, with all that is needed to build its covariates for further years."""
 
     text: str
     history: pd.DataFrame  # only the columns that the right side reads, by year
     year_name: str | None  # the column that holds the year itself
     variables: dict[str, Any]  # what the right side's other names meant at the fit
-    design_info: Any  # None in a loaded result, because patsy's cannot be pickled
+    design_info: patsy.DesignInfo | None  # None in a loaded result, because it cannot be pickled
 
     def extended(self, future: pd.DataFrame) -> Formula:
-        """With the years that index `future` in its history."""
-        future = _plain_columns(future)
+        """Return this formula with the rows of `future`, indexed by year, added to its history."""
+        future = _with_numpy_dtypes(future)
         if self.year_name in self.history:
             future[self.year_name] = future.index
         absent = [name for name in self.history if name not in future]
         if absent:
             raise CensusError(f"exog lacks {absent}, which {self.text!r} reads. Add those columns.")
         for name, column in self.history.items():
-            if column.dtype.kind == "O":
-                future[name] = _as_in_history(future[name], column)
+            if column.dtype.kind == "O":  # text or categories
+                future[name] = _as_levels_of(future[name], column)
         past = self.history.drop(index=future.index, errors="ignore")
         return replace(self, history=pd.concat([past, future[list(past.columns)]]))
 
     def covariates(self) -> pd.DataFrame:
+        """Return the design for every year of the history."""
         return _evaluate(self.design_info, self.history, self.variables)
 
     def covariates_for(self, future: pd.DataFrame) -> pd.DataFrame:
-        """The design columns for the years that index `future`. Lags reach into the history."""
+        """Return the design for the years that index `future`. Lags reach into the history."""
         design = self.extended(future).covariates()
-        fitted = self.covariates().drop(index=future.index, errors="ignore")
-        if not np.allclose(design.loc[fitted.index], fitted, rtol=1e-9, atol=0, equal_nan=True):
+        as_fitted = self.covariates().drop(index=future.index, errors="ignore")
+        if not _agree(design.loc[as_fitted.index], as_fitted):
             raise CensusError(
                 f"A term of {self.text!r} changes for past years when the future ones are added, "
                 "as x - x.mean() does. Fit it with center(x) or standardize(x) instead."
@@ -91,7 +109,7 @@ class Formula:
         return design.loc[future.index]
 
     def relearnt(self) -> Formula | None:
-        """This formula with its transforms learnt again, unless it uses names that were lost."""
+        """Return this formula learnt again from its history, or None if it uses lost names."""
         try:
             terms = patsy.ModelDesc.from_formula(self.text).rhs_termlist
             return replace(self, design_info=_learn(terms, self.history, self.variables))
@@ -99,22 +117,31 @@ class Formula:
             return None
 
     def rebuilt(self, expected: pd.DataFrame) -> Formula | None:
-        """`relearnt`, if it gives the `expected` columns."""
-        if (learnt := self.relearnt()) is None:
+        """Return this formula learnt again, or None unless it then gives the `expected` design."""
+        learnt = self.relearnt()
+        if learnt is None:
             return None
         try:
-            covariates = learnt.covariates().reindex(expected.index)
+            design = learnt.covariates().reindex(expected.index)
         except CensusError:
             return None
-        # Not by name: a level that was saved as text, such as an interval, is named otherwise.
-        same = covariates.shape == expected.shape and np.allclose(
-            covariates, expected, rtol=1e-9, atol=0, equal_nan=True
-        )
-        return learnt if same else None
+        # Compare by position: a level that was saved as text, such as an interval, has a new name.
+        if design.shape == expected.shape and _agree(design, expected):
+            return learnt
+        return None
+
+
+class EvaluatedFormula(NamedTuple):
+    """Both sides of a formula as tables by year, with NaN kept."""
+
+    counts: pd.DataFrame
+    covariates: pd.DataFrame | None  # None if the right side is only the constant
+    formula: Formula
+    rows: Rows  # the year and label of each row of the caller's table
 
 
 def callers_names(eval_env: int | patsy.EvalEnvironment) -> patsy.EvalEnvironment:
-    """The names around the call of the public method that calls this."""
+    """Return the variables of the user's code. Call this directly from the public method."""
     try:
         return patsy.EvalEnvironment.capture(eval_env, reference=2)
     except (AttributeError, ValueError):  # called from R, with no Python frame above
@@ -122,78 +149,130 @@ def callers_names(eval_env: int | patsy.EvalEnvironment) -> patsy.EvalEnvironmen
 
 
 def evaluate_formula(
-    text: str, data: Any, time: Any, names: patsy.EvalEnvironment
-) -> tuple[pd.DataFrame, pd.DataFrame | None, Formula, Rows]:
-    """The counts and covariates, by year with NaN kept, the formula's state, and the rows."""
-    frame = as_frame(from_columns(data), what="data", stem="x")
-    rows = read_rows(frame, time)[1]
-    years = rows.years
-    year_name = time if isinstance(time, str) else frame.index.name
-    if year_name is not None and (isinstance(time, str) or year_name not in frame):
-        frame[year_name] = years
-    frame.index = year_index(years) if rows.dated else pd.Index(years)
-    frame = _plain_columns(frame)
+    text: str,
+    data: Any,
+    time: Any,
+    names: patsy.EvalEnvironment,
+    *,
+    populations: Sequence[str] | None = None,
+) -> EvaluatedFormula:
+    """Evaluate both sides of the formula `text` on the user's table `data`.
 
+    `time` holds the years or names their column, and `names` has the user's variables, from
+    `callers_names`. If the rows are populations and not years, pass their labels as `populations`
+    and 0, 1, 2, ... as `time`. The messages then speak of populations.
+    """
+    # 1. Index the table by year. The years are also a column, so that a term can be a trend.
+    frame = as_frame(from_columns(data), what="data", stem="x")
+    _, rows = read_rows(frame, time)
+    if isinstance(time, str):
+        year_name = time
+        frame[year_name] = rows.years
+    else:
+        year_name = frame.index.name
+        if year_name is not None and year_name not in frame:
+            frame[year_name] = rows.years
+    frame.index = year_index(rows.years) if rows.dated else pd.Index(rows.years)
+    frame = _with_numpy_dtypes(frame)
+
+    # 2. Evaluate the left side.
     description = parse(text)
-    counted = columns_read(description.lhs_termlist, frame)
-    read = columns_read(description.rhs_termlist, frame)
-    if set(counted) & set(read):
+    left_columns = columns_read(description.lhs_termlist, frame)
+    right_columns = columns_read(description.rhs_termlist, frame)
+    if set(left_columns) & set(right_columns):
         raise CensusError(
             f"{text!r} uses the counts as a covariate. The model adds their lags itself, and its "
             "simulations would wrongly hold such a covariate fixed. Leave that term out."
         )
     counts = _left_side(description.lhs_termlist, frame, names)
-    history = frame[read].copy()
-    variables = _variables(names_used(description.rhs_termlist) - set(read), names)
-    design_info = _learn(description.rhs_termlist, history, variables)
+
+    # 3. Learn and evaluate the right side.
+    history = frame[right_columns].copy()
+    other_names = names_used(description.rhs_termlist) - set(right_columns)
+    variables = _users_variables(other_names, names)
+    design_info = _learn(description.rhs_termlist, history, variables, populations)
     covariates = _evaluate(design_info, history, variables)
-    for name in covariates.columns[covariates.isna().all()]:
+    empty_columns = covariates.columns[covariates.isna().all()]
+    if len(empty_columns):
+        anywhere = "in any year" if populations is None else "for any population"
         raise CensusError(
-            f"{name!r} has no value in any year. Splines and some other transforms fail when one "
-            "value is missing: leave those rows out, or compute the column beforehand."
+            f"{empty_columns[0]!r} has no value {anywhere}. Splines and some other transforms fail "
+            "when one value is missing: leave those rows out, or compute the column beforehand."
         )
+
     formula = Formula(text, history, year_name, variables, design_info)
-    return counts, covariates if covariates.shape[1] else None, formula, rows
+    if covariates.shape[1] == 0:
+        return EvaluatedFormula(counts, None, formula, rows)
+    return EvaluatedFormula(counts, covariates, formula, rows)
 
 
-def _variables(words: set[str], names: patsy.EvalEnvironment) -> dict[str, Any]:
-    """The caller's values of `words`. Containers are copied, since the caller may change them."""
-    variables = {word: names.namespace[word] for word in sorted(words) if word in names.namespace}
-    return {
-        word: copy.copy(value) if isinstance(value, list | dict | np.ndarray) else value
-        for word, value in variables.items()
-    }
+def _agree(design: pd.DataFrame, other: pd.DataFrame) -> bool:
+    return np.allclose(design, other, rtol=_ROUNDING, atol=0, equal_nan=True)
 
 
-def _as_in_history(future: pd.Series, history: pd.Series) -> pd.Series:
-    """Each cell as the level that prints like it, because a saved interval or period is text."""
-    is_category = history.dtype == "category"
-    levels = list(history.cat.categories if is_category else history.dropna().unique())
-    by_text = {str(level): level for level in levels}
-    cells = [cell if pd.isna(cell) is True else by_text.get(str(cell), cell) for cell in future]
-    matched = pd.Series(cells, future.index, dtype=object)
-    return matched.astype(history.dtype) if matched.dropna().isin(levels).all() else future
+def _users_variables(wanted: set[str], names: patsy.EvalEnvironment) -> dict[str, Any]:
+    """Return the user's value of each `wanted` name that the user has defined."""
+    variables = {}
+    for name in sorted(wanted):
+        if name not in names.namespace:
+            continue
+        value = names.namespace[name]
+        if isinstance(value, list | dict | np.ndarray):
+            value = copy.copy(value)  # the user may change a container after the fit
+        variables[name] = value
+    return variables
 
 
-def _plain_columns(frame: pd.DataFrame) -> pd.DataFrame:
-    """A copy with NaN in place of pandas' NA, which patsy cannot handle, and numbers of full width.
+def _as_levels_of(future: pd.Series, history: pd.Series) -> pd.Series:
+    """Return `future` with each cell replaced by the level of `history` that prints like it.
 
-    A term of float32 would change its past values once a future of float64 had joined them.
+    A saved result holds an interval or a period as text, whereas the user passes the object. If
+    some cell is no known level, `future` is returned as it is, for patsy to name that cell.
     """
-    plain = frame.copy()
+    if history.dtype == "category":
+        levels = list(history.cat.categories)
+    else:
+        levels = list(history.dropna().unique())
+    level_of_text = {str(level): level for level in levels}
+    cells = []
+    for cell in future:
+        if pd.isna(cell) is True:  # a cell that is itself a list would give an array
+            cells.append(cell)
+        else:
+            cells.append(level_of_text.get(str(cell), cell))
+    matched = pd.Series(cells, future.index, dtype=object)
+    if matched.dropna().isin(levels).all():
+        return matched.astype(history.dtype)
+    return future
+
+
+def _with_numpy_dtypes(frame: pd.DataFrame) -> pd.DataFrame:
+    """Return a copy with NaN in place of pandas' NA, and with all numbers in 64 bits.
+
+    patsy cannot handle NA. A term of float32 would change its past values once a future of float64
+    had joined them.
+    """
+    converted = frame.copy()
     for name, column in frame.items():
+        is_numeric = column.dtype.kind in "iuf"
         if getattr(column.dtype, "na_value", None) is pd.NA:
-            kind = float if column.dtype.kind in "iuf" else object
-            plain[name] = pd.Series(column.to_numpy(kind, na_value=np.nan), frame.index, kind)
-        elif column.dtype.kind in "iuf" and column.dtype.itemsize < 8:
-            plain[name] = column.astype(float if column.dtype.kind == "f" else np.int64)
-    return plain
+            dtype = float if is_numeric else object
+            converted[name] = pd.Series(column.to_numpy(dtype, na_value=np.nan), frame.index, dtype)
+        elif is_numeric and column.dtype.itemsize < 8:
+            converted[name] = column.astype(float if column.dtype.kind == "f" else np.int64)
+    return converted
 
 
-def _left_side(terms: list[Any], frame: pd.DataFrame, names: patsy.EvalEnvironment) -> pd.DataFrame:
-    """Evaluated without patsy's coding, which would turn stray text into categories."""
+def _left_side(
+    terms: list[patsy.Term], frame: pd.DataFrame, names: patsy.EvalEnvironment
+) -> pd.DataFrame:
+    """Return a column of counts for each term of the left side.
+
+    The terms are evaluated as Python, because patsy's coding would turn stray text into categories.
+    """
+    # patsy's own I(x) is x itself, and its Q("a name") is the column of that name.
+    scope = names.with_outer_namespace({"I": lambda x: x, "Q": lambda name: frame[name], "np": np})
     columns = {}
-    scope = names.with_outer_namespace({"I": lambda x: x, "Q": frame.__getitem__, "np": np})
     for term in terms:
         code = term.name()
         name = quoted_name(syntax(code)) or code
@@ -207,54 +286,81 @@ def _left_side(terms: list[Any], frame: pd.DataFrame, names: patsy.EvalEnvironme
 
 
 def _namespace(data: pd.DataFrame) -> dict[str, Any]:
+    """Return what the terms can name: the columns of `data`, and a `lag` that knows its years."""
+
     def lag(x: Any, k: int = 1) -> pd.Series:
-        earlier = data.index - whole_number("k in lag(x, k)", k, minimum=0)
-        return pd.Series(x, index=data.index).reindex(earlier).set_axis(data.index)
+        earlier_years = data.index - whole_number("k in lag(x, k)", k, minimum=0)
+        return pd.Series(x, index=data.index).reindex(earlier_years).set_axis(data.index)
 
     return {"lag": lag, **dict(data.items())}
 
 
-def _learn(terms: list[Any], data: pd.DataFrame, variables: dict[str, Any]) -> Any:
-    _check_stray_text(terms, data)
+def _learn(
+    terms: list[patsy.Term],
+    data: pd.DataFrame,
+    variables: dict[str, Any],
+    populations: Sequence[str] | None = None,
+) -> patsy.DesignInfo:
+    """Return what patsy learns of the `terms` from `data`, given the user's `variables`."""
+    _refuse_stray_text(terms, data, populations)
     scope = patsy.EvalEnvironment([_TRANSFORMS, variables, {"np": np}])
+
+    def chunks() -> Iterator[dict[str, Any]]:
+        """Yield the data as patsy reads them, in chunks. Here there is only one."""
+        yield _namespace(data)
+
     try:
         with np.errstate(all="ignore"):
-            return patsy.design_matrix_builders([terms], lambda: iter([_namespace(data)]), scope)[0]
+            return patsy.design_matrix_builders([terms], chunks, scope)[0]
     except patsy.PatsyError as error:
         raise CensusError(f"The formula cannot be evaluated: {error}") from error
 
 
-def _check_stray_text(terms: list[Any], data: pd.DataFrame) -> None:
-    """patsy would make a category of every number in a column that has one cell of text."""
-    for factor in (factor for term in terms for factor in term.factors):
+def _refuse_stray_text(
+    terms: list[patsy.Term], data: pd.DataFrame, populations: Sequence[str] | None
+) -> None:
+    """Refuse a column that is stored as text, although most of its cells are numbers.
+
+    patsy would make a category of every number in it. The message names the year of the first text,
+    or its population if the rows of `data` are the `populations`.
+    """
+    for factor in factors_of(terms):
         name = quoted_name(syntax(factor.code)) or factor.code
-        if name in data and data[name].dtype.kind == "O" and data[name].dtype != "category":
-            cells = data[name].dropna()
-            if all(isinstance(cell, bool) for cell in cells):
-                continue
-            is_text = pd.to_numeric(cells, errors="coerce").isna()
-            if is_text.mean() < 0.5:
-                year = is_text.idxmax()
-                raise CensusError(
-                    f"{name!r} is stored as text ({cells[year]!r} in {year}). Make it numbers, "
-                    f"with NaN where unknown, or write C({factor.code}) for categories."
-                )
+        if name not in data or data[name].dtype.kind != "O" or data[name].dtype == "category":
+            continue
+        cells = data[name].dropna()
+        if all(isinstance(cell, bool) for cell in cells):
+            continue
+        is_text = pd.to_numeric(cells, errors="coerce").isna()
+        if is_text.mean() < 0.5:
+            row = is_text.idxmax()
+            where = f"in {row}" if populations is None else f"for {populations[row]!r}"
+            raise CensusError(
+                f"{name!r} is stored as text ({cells[row]!r} {where}). Make it numbers, "
+                f"with NaN where unknown, or write C({factor.code}) for categories."
+            )
 
 
 def _evaluate(design_info: Any, data: pd.DataFrame, variables: dict[str, Any]) -> pd.DataFrame:
-    if not design_info.factor_infos:
+    """Return the design for each year of `data`, without the constant and with NaN where unknown.
+
+    `design_info` is the patsy `DesignInfo` from `_learn`, and `variables` are the user's.
+    """
+    if not design_info.factor_infos:  # the right side is only the constant
         return pd.DataFrame(index=data.index)
     try:
         with np.errstate(all="ignore"):
-            (design,) = patsy.build_design_matrices(
+            design = patsy.build_design_matrices(
                 [design_info], _namespace(data), return_type="dataframe"
-            )
+            )[0]
     except patsy.PatsyError as error:
         raise CensusError(f"The formula cannot be evaluated: {error}") from error
-    if not design.index.isin(data.index).all():  # no term carried the years along
+    # If every term gave a bare array, patsy has labelled the rows by position and not by year.
+    if not design.index.isin(data.index).all():
         design.index = data.index[design.index]
-    # patsy leaves out rows with a missing value; they return as NaN.
+    # patsy leaves out rows with a missing value. They return as NaN.
     design = design.reindex(data.index)
+    # A term such as I(snow > 5) hides a missing value as False, so it is blanked in those years.
     for term, columns in design_info.term_slices.items():
         for factor in term.factors:
             design.iloc[lacks_input(syntax(factor.code), data, variables), columns] = np.nan

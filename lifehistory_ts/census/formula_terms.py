@@ -1,10 +1,15 @@
-"""What the terms of a formula read, found from their text."""
+"""Read a formula's text, to check it and to find the columns that its terms use.
+
+In patsy's words, the formula ``count ~ snow + snow:lag(rain)`` has on its right the *terms*
+``snow`` and ``snow:lag(rain)``. A term is a product of *factors*, and a factor's `code` is a Python
+expression, which this module inspects as a syntax tree. ``Q("a name")`` quotes a column's name.
+"""
 
 from __future__ import annotations
 
 import ast
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,14 +19,18 @@ import patsy
 from lifehistory_ts.census.sites import unescaped
 from lifehistory_ts.exceptions import CensusError
 
+# Functions that take the previous row for the previous year.
 _BY_ROW = {"shift", "diff", "rolling", "ewm", "pct_change", "cumsum", "roll"}
+# Functions whose value in a year is known even if their argument is missing in that year.
 _HANDLES_MISSING = {"fillna", "isna", "notna", "isnull", "notnull", "isnan", "nan_to_num"}
 _SUMMARIES = {"mean", "std", "median", "min", "max", "nanmean", "nanstd"}
-# How patsy marks a level, or a column of a call such as bs(x, 3); unlike a unit, as in snow[cm].
+# patsy's mark of a level, as in soil[T.wet], or of a call's column, as in bs(x, 3)[0]. A unit, as
+# in snow[cm], does not match.
 _PATSY_SUFFIX = re.compile(r"\[[TSHD]\.[^]]*]+|(?<=\))\[\d+](?=:|$)")
 
 
 def parse(text: str) -> patsy.ModelDesc:
+    """Return patsy's terms for each side of a formula, once it proves fit for a census model."""
     try:
         description = patsy.ModelDesc.from_formula(text)
     except patsy.PatsyError as error:
@@ -30,14 +39,15 @@ def parse(text: str) -> patsy.ModelDesc:
         raise CensusError(f"{text!r} names no counts. Write it as 'count ~ 1' or 'count ~ snow'.")
     if patsy.INTERCEPT not in description.rhs_termlist:
         raise CensusError(f"{text!r} removes the constant, which every model needs. Leave it in.")
-    for factor in (factor for term in description.rhs_termlist for factor in term.factors):
-        if any(_called(node) in _BY_ROW for node in ast.walk(syntax(factor.code))):
+    for factor in factors_of(description.rhs_termlist):
+        nodes = ast.walk(syntax(factor.code))
+        if any(_function_called(node) in _BY_ROW for node in nodes):
             raise CensusError(
                 f"{factor.code!r} works by row, and would join across a missing year. Write it "
                 "with lag(x, k), which shifts by year."
             )
     for term in description.lhs_termlist:
-        if len(term.factors) != 1 or not _is_linear(syntax(term.name())):
+        if len(term.factors) != 1 or _has_power_or_function(syntax(term.name())):
             raise CensusError(
                 f"The left side must be counts, not {term.name()!r}. Join classes with +. For "
                 "logarithms use log=True; models without that option choose their own scale."
@@ -45,38 +55,55 @@ def parse(text: str) -> patsy.ModelDesc:
     return description
 
 
-def names_used(terms: list[Any]) -> set[str]:
-    words = set()
-    for factor in (factor for term in terms for factor in term.factors):
+def factors_of(terms: Iterable[patsy.Term]) -> Iterator[patsy.EvalFactor]:
+    """Yield each factor of each term."""
+    for term in terms:
+        yield from term.factors
+
+
+def names_used(terms: list[patsy.Term]) -> set[str]:
+    """Return every name in the terms, bare or quoted, be it a column, a variable or a function."""
+    names = set()
+    for factor in factors_of(terms):
         for node in ast.walk(syntax(factor.code)):
-            if isinstance(node, ast.Name):
-                words.add(node.id)
-            words.add(quoted_name(node) or "")
-    return words
+            name = _name_of(node)
+            if name is not None:
+                names.add(name)
+    return names
 
 
-def columns_read(terms: list[Any], frame: pd.DataFrame) -> list[str]:
-    words = names_used(terms)
-    return [name for name in frame if name in words]
+def columns_read(terms: list[patsy.Term], frame: pd.DataFrame) -> list[str]:
+    """Return the columns of `frame` that the terms name, in the frame's order."""
+    names = names_used(terms)
+    return [name for name in frame if name in names]
 
 
 def terms_of(columns: Iterable[str], formula: str | None) -> dict[str, str]:
-    """The term that made each design column. Without a formula, only patsy's marks can tell."""
-    columns = map(unescaped, columns)
+    """Return the term that made each design column, such as ``soil`` for ``soil[T.wet]``.
+
+    Without the formula's text, only patsy's marks in the columns' names can tell. A column that
+    fits no term stands for itself.
+    """
+    names = [unescaped(column) for column in columns]
     if formula is None:
-        return {column: _PATSY_SUFFIX.sub("", column) for column in columns}
-    patterns = {
-        term.name(): ":".join(re.escape(factor.name()) + r"(\[.*])?" for factor in term.factors)
-        for term in patsy.ModelDesc.from_formula(formula).rhs_termlist
-    }
+        return {name: _PATSY_SUFFIX.sub("", name) for name in names}
+
+    # A term's columns are named after its factors, each perhaps with a suffix in brackets.
+    patterns = {}
+    for term in patsy.ModelDesc.from_formula(formula).rhs_termlist:
+        factors = [re.escape(factor.name()) + r"(\[.*])?" for factor in term.factors]
+        patterns[term.name()] = ":".join(factors)
     longest_first = sorted(patterns, key=len, reverse=True)  # a[T.x]:b[T.y] also fits the term a
-    return {
-        column: next((t for t in longest_first if re.fullmatch(patterns[t], column)), column)
-        for column in columns
-    }
+
+    term_of_column = {}
+    for name in names:
+        fitting = [term for term in longest_first if re.fullmatch(patterns[term], name)]
+        term_of_column[name] = fitting[0] if fitting else name
+    return term_of_column
 
 
 def syntax(code: str) -> ast.expr:
+    """Return the syntax tree of a factor's code."""
     try:
         return ast.parse(code, mode="eval").body
     except SyntaxError:
@@ -86,40 +113,66 @@ def syntax(code: str) -> ast.expr:
 
 
 def quoted_name(node: ast.AST) -> str | None:
+    """Return the name if `node` is ``Q("name")``, and otherwise None."""
     match node:
         case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))]):
             return name
     return None
 
 
-def _called(node: ast.AST) -> str | None:
+def _name_of(node: ast.AST) -> str | None:
+    """Return the name if `node` is a bare or a quoted one, and otherwise None."""
+    if isinstance(node, ast.Name):
+        return node.id
+    return quoted_name(node)
+
+
+def _function_called(node: ast.AST) -> str | None:
+    """Return "f" if `node` is the call ``f(...)`` or ``x.f(...)``, and otherwise None."""
     match node:
         case ast.Call(func=ast.Name(id=name) | ast.Attribute(attr=name)):
             return name
     return None
 
 
-def _is_linear(node: ast.AST) -> bool:
-    return not any(
-        isinstance(part, ast.Pow) or _called(part) not in (None, "I", "Q")
-        for part in ast.walk(node)
+def _has_power_or_function(tree: ast.AST) -> bool:
+    """Return whether an expression has a power, or calls anything but patsy's `I` and `Q`."""
+    return any(
+        isinstance(node, ast.Pow) or _function_called(node) not in (None, "I", "Q")
+        for node in ast.walk(tree)
     )
 
 
-def lacks_input(node: ast.AST, data: pd.DataFrame, names: Mapping[str, Any]) -> np.ndarray:
-    """The years in which a term reads a missing value. A comparison would call that False."""
-    name = node.id if isinstance(node, ast.Name) else quoted_name(node)
+def lacks_input(node: ast.AST, data: pd.DataFrame, variables: Mapping[str, Any]) -> np.ndarray:
+    """Return, for each year of `data`, whether the expression `node` reads a missing value.
+
+    The value of the expression cannot tell, because a comparison with NaN is simply False. So this
+    walks down the syntax tree to the columns. `variables` holds the user's other names.
+    """
+    name = _name_of(node)
     if name in data:
         return data[name].isna().to_numpy()
-    lacking = np.zeros(len(data), dtype=bool)
-    if _called(node) in _HANDLES_MISSING | _SUMMARIES:
-        return lacking
+
+    is_lacking = np.zeros(len(data), dtype=bool)
+    function = _function_called(node)
+    if function in _HANDLES_MISSING or function in _SUMMARIES:
+        return is_lacking
     for child in ast.iter_child_nodes(node):
-        lacking = lacking | lacks_input(child, data, names)
-    if isinstance(node, ast.Call) and _called(node) == "lag":
-        given = [*node.args[1:], *(word.value for word in node.keywords if word.arg == "k")]
-        scope = patsy.EvalEnvironment([data, names, {"np": np}])
-        shift = int(scope.eval(ast.unparse(given[0]))) if given else 1
-        earlier = pd.Series(lacking, data.index).reindex(data.index - shift, fill_value=True)
-        return earlier.to_numpy()
-    return lacking
+        is_lacking = is_lacking | lacks_input(child, data, variables)
+
+    if isinstance(node, ast.Call) and function == "lag":
+        # The value of year t comes from year t - k, which lacks it too if it has no row.
+        earlier_years = data.index - _years_of_lag(node, data, variables)
+        by_year = pd.Series(is_lacking, data.index)
+        return by_year.reindex(earlier_years, fill_value=True).to_numpy()
+    return is_lacking
+
+
+def _years_of_lag(call: ast.Call, data: pd.DataFrame, variables: Mapping[str, Any]) -> int:
+    """Return the k of the call ``lag(x, k)``, which may be any expression, and is 1 by default."""
+    by_keyword = [keyword.value for keyword in call.keywords if keyword.arg == "k"]
+    given = call.args[1:] + by_keyword
+    if not given:
+        return 1
+    scope = patsy.EvalEnvironment([data, variables, {"np": np}])
+    return int(scope.eval(ast.unparse(given[0])))

@@ -14,15 +14,15 @@ from lifehistory_ts.census.alignment import (
     by_site,
     by_year,
     is_single,
-    site_positions,
     values_by_year,
 )
 from lifehistory_ts.census.alignment import list_sites as list_sites
 from lifehistory_ts.census.arguments import read_only
 from lifehistory_ts.census.counts import Census
+from lifehistory_ts.census.labels import label_positions
 from lifehistory_ts.census.tables import as_pandas
 from lifehistory_ts.census.years import list_years
-from lifehistory_ts.exceptions import CensusError
+from lifehistory_ts.exceptions import CensusError, option_error
 
 OBSERVATIONS = ("lognormal", "poisson", "negative_binomial")
 MAX_SITES, MAX_YEARS, MAX_CELLS = 500, 200, 20_000
@@ -123,9 +123,10 @@ def existence(exists: Any, census: Census, rows: Rows) -> np.ndarray | None:
     if isinstance(exists, str) and exists == "counted":
         return read_only(counted_span(census.counts))
     if is_single(exists):
-        raise ValueError(
+        raise option_error(
             f'exists must be "counted", or a table of True and False shaped like the counts, not '
-            f"{exists!r}."
+            f"{exists!r}.",
+            "exists",
         )
     table = values_by_year("exists", exists, rows, census.years, census.names)
     if table.ndim == 1:
@@ -169,17 +170,17 @@ def site_covariates(
     """
 
     def columns_of(name: str, table: pd.DataFrame) -> pd.DataFrame:
-        if table.shape[1] == 1 and not site_positions(table.columns, sites):
+        if table.shape[1] == 1 and not label_positions(table.columns, sites):
             return table.set_axis([name], axis=1)
         table = by_site(f"The covariate {name!r}", table, sites)
         return table.set_axis([f"{escaped(name)}[{site}]" for site in sites], axis=1)
 
     if isinstance(table := as_pandas(exog), pd.DataFrame):
         if table.columns.nlevels == 2:
-            if len(site_positions(table.columns.unique(0), sites)) == len(sites):
+            if len(label_positions(table.columns.unique(0), sites)) == len(sites):
                 table = table.swaplevel(axis=1)
             exog = {name: table[name] for name in table.columns.unique(0)}
-        elif bare_name and len(matched := site_positions(table.columns, sites)) > 1:
+        elif bare_name and len(matched := label_positions(table.columns, sites)) > 1:
             exog = {bare_name: exog}
             others = table.columns.delete(list(matched.values()))
             if data_columns is None and len(by_year("exog", table, rows).columns) > len(matched):
@@ -199,7 +200,7 @@ def _spelt_as_sites(names: list[str], sites: Sequence[str]) -> dict[str, str]:
         for bracket in _OPENS_SITE.finditer(name) if name.endswith("]") else ():
             endings.setdefault(name[: bracket.start()], {})[name[bracket.end() : -1]] = name
     for stem, columns in endings.items():
-        positions, listed = site_positions(columns, sites), list(columns.values())
+        positions, listed = label_positions(columns, sites), list(columns.values())
         for site, position in positions.items() if len(positions) > 1 else ():
             renamed.setdefault(listed[position], f"{escaped(stem)}[{site}]")
     return renamed

@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lifehistory_ts.census.year_columns import is_named_like_years
 from lifehistory_ts.exceptions import CensusError
-
-YEAR_NAMES = ("year", "years", "yr", "time", "date", "season")
 
 
 def as_pandas(data: Any) -> Any:
@@ -78,11 +77,15 @@ def _from_xarray(data: Any, *, is_array: bool) -> Any:
     if is_array and not data.dims:
         return data.to_numpy()[()]
     for name, values in list(data.coords.items()):
-        if _is_year(name) and values.ndim == 1 and not any(map(_is_year, data.dims)):
+        if (
+            is_named_like_years(name)
+            and values.ndim == 1
+            and not any(map(is_named_like_years, data.dims))
+        ):
             data = data.drop_vars(values.dims, errors="ignore").swap_dims({values.dims[0]: name})
     # Selecting one site leaves its label behind, which would become a column.
     data = data.drop_vars([name for name, values in data.coords.items() if not values.ndim])
-    dims = sorted(data.dims, key=lambda name: not _is_year(name))
+    dims = sorted(data.dims, key=lambda name: not is_named_like_years(name))
     if not is_array:
         table = data.to_dataframe(dims) if dims else data.to_pandas()
     elif len(dims) <= 2:
@@ -94,10 +97,6 @@ def _from_xarray(data: Any, *, is_array: bool) -> Any:
     if name is not None and (name not in data.indexes or re.fullmatch(r"index|dim_\d", str(name))):
         table = table.rename_axis(None)
     return table.rename(data.name) if is_array and len(dims) == 1 else table
-
-
-def _is_year(name: object) -> bool:
-    return str(name).lower() in YEAR_NAMES
 
 
 def as_frame(data: Any, *, what: str, stem: str) -> pd.DataFrame:

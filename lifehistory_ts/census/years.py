@@ -12,6 +12,7 @@ import pandas as pd
 
 from lifehistory_ts.census.arguments import MAX_LENGTH
 from lifehistory_ts.census.tables import as_pandas
+from lifehistory_ts.census.year_columns import YearNaming, year_naming
 from lifehistory_ts.exceptions import CensusError
 
 FIRST_YEAR = 1000
@@ -19,7 +20,6 @@ _TYPO_JUMP = 100
 _MAX_STRAY_YEARS = 3
 _CALENDAR = range(1500, 2201)
 _YEAR_HEADER = re.compile(r"\D*(\d{4})(\.0|[-/–_.]\d.*)?")  # 1990, X1990, 1990/91, 1990-06-01
-_TIME_WORD = re.compile(r"year|(yr|date|season|time|^t|day|week|month|generation|step|period)s?$")
 _ISO_DATE = re.compile(r"(\d{4})-(0[1-9]|1[0-2])-(0[1-9]|[12]\d|3[01])([T ][\d:.]+)?")
 
 
@@ -137,8 +137,8 @@ def _header_year(label: str) -> int | None:
 def _holds_years(index: pd.Index) -> bool:
     if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
         return True
-    if names := [str(name).lower() for name in index.names if name is not None]:
-        return any(map(_TIME_WORD.search, names))
+    if names := [name for name in index.names if name is not None]:
+        return any(year_naming(name) >= YearNaming.TIME_WORD for name in names)
     return all(_header_year(str(label)) for label in index)
 
 

@@ -12,7 +12,8 @@ from lifehistory_ts.census import arguments
 from lifehistory_ts.census.aliases import ArrayLike, TimeLike
 from lifehistory_ts.census.counts import split_years
 from lifehistory_ts.census.docstrings import documented
-from lifehistory_ts.census.tables import YEAR_NAMES, as_floats, as_frame, as_pandas, on_years
+from lifehistory_ts.census.tables import as_floats, as_frame, as_pandas, on_years
+from lifehistory_ts.census.year_columns import is_named_like_years
 from lifehistory_ts.census.years import (
     as_years,
     list_years,
@@ -169,7 +170,7 @@ def _on_all_years(
     if frame.empty:
         raise CensusError("There are no counts. Pass a series with one row a year.")
     for name in frame.columns if is_table else ():
-        if str(name).strip().lower() in YEAR_NAMES:
+        if is_named_like_years(name):
             raise CensusError(f"The column {name!r} looks like the years. Pass time={name!r}.")
     if time is None and isinstance(counts, pd.Series | pd.DataFrame) and looks_undated(frame.index):
         warnings.warn(

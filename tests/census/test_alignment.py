@@ -12,9 +12,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
 
 import lifehistory_ts as lh
-from lifehistory_ts.census.alignment import Rows, site_positions, values_by_year
+from lifehistory_ts.census.alignment import Rows, values_by_year
 from lifehistory_ts.census.counts import make_census
 from lifehistory_ts.census.error import cv_by_year
+from lifehistory_ts.census.labels import label_positions
 from lifehistory_ts.census.regressors import check_no_sum
 
 pl, pa, _ = map(pytest.importorskip, ("polars", "pyarrow", "xarray"))
@@ -301,8 +302,8 @@ def test_the_columns_of_a_spline_are_not_sites(first):
 
 
 def test_labels_that_differ_only_in_case_stay_apart():
-    assert site_positions(["a", "A"], ["A", "a"]) == {"A": 1, "a": 0}
-    assert site_positions(["aB"], ["Ab", "AB"]) == {}
+    assert label_positions(["a", "A"], ["A", "a"]) == {"A": 1, "a": 0}
+    assert label_positions(["aB"], ["Ab", "AB"]) == {}
 
 
 def test_a_table_of_flags_is_placed_by_year_and_site():

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
+from lifehistory_ts.exceptions import option_error
 from lifehistory_ts.generators.var.labels import by_class
 
 UNIT_ROOT = 1e-9  # a modulus this near 1 is 1
@@ -109,9 +110,10 @@ def first_cell(flags: np.ndarray, values: np.ndarray, names: tuple[str, ...]) ->
 def not_negative(what: str, given: Any, names: tuple[str, ...]) -> np.ndarray:
     values = by_class(what, given, names, ndim=2)
     if (values < 0).any():
-        raise ValueError(
+        raise option_error(
             f"{what} is {first_cell(values < 0, values, names)}, but vital rates and their "
-            "variances cannot be negative. Only a stability matrix has negative entries."
+            "variances cannot be negative. Only a stability matrix has negative entries.",
+            what,
         )
     return values
 
@@ -121,8 +123,10 @@ def steady_growth(rates: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
     roots, right, left = eigensystem(rates)
     growth = float(roots[0].real)
     if growth < 1e-6 or np.count_nonzero(np.abs(roots - growth) < 1e-7) > 1:
-        raise ValueError(
+        raise option_error(
             "projection has no single positive growth rate, so no stable distribution. Check "
-            "that it holds both survival and reproduction, and links the classes in one life cycle."
+            "that it holds both survival and reproduction, and links the classes in one life "
+            "cycle.",
+            "projection",
         )
     return growth, right[:, 0].real, left[:, 0].real

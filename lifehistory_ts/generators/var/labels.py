@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from lifehistory_ts.census import arguments
-from lifehistory_ts.census.alignment import site_positions
+from lifehistory_ts.census.labels import label_positions
 from lifehistory_ts.census.tables import as_pandas, is_labelled
 from lifehistory_ts.exceptions import CensusError
 
@@ -69,10 +69,10 @@ def by_class(
     if by_axis == [None] and labelled:
         # pandas' own numbering does name the classes if they are numbered so.
         numbers = tuple(map(str, range(len(names))))
-        by_axis[0] = numbers if len(site_positions(numbers, names)) == len(names) else None
+        by_axis[0] = numbers if len(label_positions(numbers, names)) == len(names) else None
     # Rows without labels are in the order of the columns, and the other way round.
     for axis, labels in enumerate(each or by_axis[0] or by_axis[-1] for each in by_axis):
-        positions = site_positions(labels or (), names)
+        positions = label_positions(labels or (), names)
         if labels is None or (rename and not set(labels) & set(names)):
             continue
         if len(positions) < len(names):

@@ -16,7 +16,7 @@ from lifehistory_ts.census.docstrings import documented
 from lifehistory_ts.census.error import cv_by_year
 from lifehistory_ts.census.regressors import Covariates, first_dependent_column, lagged
 from lifehistory_ts.census.tables import as_pandas
-from lifehistory_ts.exceptions import CensusError
+from lifehistory_ts.exceptions import CensusError, option_error
 from lifehistory_ts.inference.record import Estimates, FitSettings, Record
 from lifehistory_ts.models.ar import estimation
 from lifehistory_ts.models.ar.design import ARDesign
@@ -306,14 +306,16 @@ def _checked_maternity(net_maternity: Any, lifespan: int) -> np.ndarray:
         net_maternity = net_maternity.sort_index()
     values = arguments.real_array("net_maternity", net_maternity, ndim=1)
     if len(values) != lifespan or (values < 0).any():
-        raise ValueError(
+        raise option_error(
             f"net_maternity needs one value of at least 0 for each age from 1 to {lifespan}, "
-            f"not {values.tolist()}."
+            f"not {values.tolist()}.",
+            "net_maternity",
         )
     if abs(values.sum() - 1) > _ROUNDED_SUM:
-        raise ValueError(
+        raise option_error(
             f"net_maternity sums to {values.sum():.4g}, but at equilibrium each female replaces "
-            "herself and it sums to 1. Divide it by its sum."
+            "herself and it sums to 1. Divide it by its sum.",
+            "net_maternity",
         )
     return values
 

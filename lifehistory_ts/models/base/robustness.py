@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from lifehistory_ts.exceptions import LifeHistoryWarning
+from lifehistory_ts.exceptions import LifeHistoryWarning, problem_of
 from lifehistory_ts.inference.progress import progress_bar
 from lifehistory_ts.inference.record import FitSettings
 from lifehistory_ts.models.base import alternatives
@@ -106,8 +106,7 @@ def refitted(
             try:
                 findings.append(read(_refit(each, settings, reps=reps), each.label))
             except ValueError as error:
-                reason = str(error).split(". ")[0].rstrip(".")
-                missing.append(f"There is no row for {each.label}. {reason}.")
+                missing.append(f"There is no row for {each.label}. {problem_of(error)}.")
             advance(1)
     if "harvest" in spec.options:
         missing.append(

@@ -14,7 +14,7 @@ from lifehistory_ts.census.counts import Census
 from lifehistory_ts.census.formula import Formula
 from lifehistory_ts.census.regressors import check_covariates, check_fluctuates
 from lifehistory_ts.census.years import list_years, year_index
-from lifehistory_ts.exceptions import CensusError
+from lifehistory_ts.exceptions import CensusError, data_error, option_error
 from lifehistory_ts.models.base.family import Note, Past, Traits, background, caveat, doubt
 
 TOTAL = "total"
@@ -38,7 +38,7 @@ def complete_windows(
     """The counted years that follow `lags` counted years and have their covariates."""
     check_fluctuates(census)
     if hold_back is not None and hold_back < lags:
-        raise ValueError(f"hold_back={hold_back} must be at least the {lags} lags.")
+        raise option_error(f"hold_back={hold_back} must be at least the {lags} lags.", "hold_back")
     before = max(lags, hold_back or 0)
     windows = census.window_ends(before)
     unknown = np.isnan(census.covariates[windows])
@@ -51,12 +51,11 @@ def complete_windows(
     if len(rows) < needed:
         if census.counted.sum() >= needed + before and len(windows) < needed:
             remedy = _remedy_for_gaps(census, remedy)
-        raise CensusError(
+        raise data_error(
             f"Too few years: the model needs {needed} complete windows of {before + 1} "
             f"consecutive counted years ({needed + before} years without a gap), and these "
-            f"{census.counted.sum()} counted years give {len(rows)}. "
-            + "".join(f"{cause}. " for cause in left_out)
-            + remedy
+            f"{census.counted.sum()} counted years give {len(rows)}",
+            "".join(f"{cause}. " for cause in left_out) + remedy,
         )
     check_covariates(census, rows)
     return FittedYears(arguments.read_only(rows), census.covariates[rows].mean(axis=0), left_out)

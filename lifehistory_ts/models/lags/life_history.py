@@ -12,6 +12,7 @@ import numpy as np
 from scipy import special
 
 from lifehistory_ts.census import arguments
+from lifehistory_ts.exceptions import option_error
 from lifehistory_ts.inference.intervals import Interval
 from lifehistory_ts.inference.quantities import Quantity, Uncertainty, following, return_time
 
@@ -49,16 +50,19 @@ class Stages:
         std_err = arguments.real_number("adult_survival_se", std_err, at_least=0)
         if survival is None:
             if std_err:
-                raise ValueError(
-                    "adult_survival_se needs the survival itself. Pass adult_survival=."
+                raise option_error(
+                    "adult_survival_se needs the survival itself. Pass adult_survival=.",
+                    "adult_survival_se",
+                    "adult_survival",
                 )
             return cls(maturity, None)
         survival = arguments.survival_probability("adult_survival", survival)
         if std_err and std_err >= (largest := np.sqrt(survival * (1 - survival))):
-            raise ValueError(
+            raise option_error(
                 f"adult_survival_se={std_err:g} is too large for a probability of {survival:g}, "
                 f"whose standard error is below {largest:.2g}. Give it on the scale of the "
-                "probability, so that 2 percentage points are 0.02, and not on that of the logit."
+                "probability, so that 2 percentage points are 0.02, and not on that of the logit.",
+                "adult_survival_se",
             )
         return cls(maturity, survival, std_err)
 

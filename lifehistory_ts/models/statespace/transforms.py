@@ -9,6 +9,7 @@ import numpy as np
 
 from lifehistory_ts.census import arguments
 from lifehistory_ts.census.tables import as_pandas
+from lifehistory_ts.exceptions import option_error
 from lifehistory_ts.generators import ar_kernel
 from lifehistory_ts.latent.process import Process, partial_limits
 
@@ -114,9 +115,10 @@ def checked_shares(density_acts_on: Any, maturity: int) -> dict[str, float]:
     if isinstance(given, str):
         given = {given: 1.0}
     elif not hasattr(given, "items"):
-        raise ValueError(
+        raise option_error(
             f"density_acts_on must be one of {', '.join(map(repr, PATHWAYS))}, or a mapping of "
-            f"them to shares such as {{'fecundity': 0.7, 'adult_survival': 0.3}}, not {given!r}."
+            f"them to shares such as {{'fecundity': 0.7, 'adult_survival': 0.3}}, not {given!r}.",
+            "density_acts_on",
         )
     shares = {
         arguments.one_of("density_acts_on", name, PATHWAYS): arguments.real_number(
@@ -125,14 +127,17 @@ def checked_shares(density_acts_on: Any, maturity: int) -> dict[str, float]:
         for name, share in given.items()
     }
     if abs((total := sum(shares.values())) - 1) > 1e-6:
-        raise ValueError(
+        raise option_error(
             f"The shares in density_acts_on sum to {total:g}, but they divide D and must sum to 1. "
-            "Divide each by their sum."
+            "Divide each by their sum.",
+            "density_acts_on",
         )
     if maturity == 1 and shares.get("juvenile_survival"):
-        raise ValueError(
+        raise option_error(
             "With maturity=1 there are no juveniles for density to act on. Survival to age 1 is "
-            "part of density_acts_on='fecundity'; use that, or raise maturity."
+            "part of density_acts_on='fecundity'; use that, or raise maturity.",
+            "maturity",
+            "density_acts_on",
         )
     return shares
 

@@ -22,7 +22,7 @@ from lifehistory_ts.census.regressors import (
     first_dependent_column,
 )
 from lifehistory_ts.census.years import list_years
-from lifehistory_ts.exceptions import CensusError
+from lifehistory_ts.exceptions import CensusError, option_error, problem_of
 from lifehistory_ts.generators.theta.kernel import MAX_EXPONENT
 from lifehistory_ts.inference.record import Estimates, FitSettings, Record
 from lifehistory_ts.models.base import sensitivity
@@ -131,8 +131,10 @@ class ThetaLogistic(CensusModel[ThetaLogisticResults]):
         self.theta_bounds = _checked_bounds(theta_bounds)
         self._fixed = _checked_fixed(fixed)
         if (r1_se := arguments.real_number("r1_se", r1_se, at_least=0)) and "r1" not in self._fixed:
-            raise ValueError(
-                "r1_se is the standard error of an r1. Give that as fixed={'r1': ...}."
+            raise option_error(
+                "r1_se is the standard error of an r1. Give that as fixed={'r1': ...}.",
+                "r1_se",
+                "fixed",
             )
         held = {name: value for name, value in self._fixed.items() if name != "r1" or not r1_se}
         census = self._read(endog, exog, time, hold_back)
@@ -198,11 +200,15 @@ class ThetaLogistic(CensusModel[ThetaLogisticResults]):
                 if not len(linked_rows(census.counted, unknown, False)) < needed <= len(rows):
                     raise
                 raise CensusError(
-                    f"{str(error).partition('. ')[0]}. The gaps are the cause. Pass "
+                    f"{problem_of(error)}. The gaps are the cause. Pass "
                     'gaps="bridge" to carry the population, and any harvest, across them.'
                 ) from None
         if self.hold_back is not None:
-            raise ValueError('hold_back keeps to consecutive years, so it rules out gaps="bridge".')
+            raise option_error(
+                'hold_back keeps to consecutive years, so it rules out gaps="bridge".',
+                "hold_back",
+                "gaps",
+            )
         check_fluctuates(census)
         left_out = tuple(
             f"{name!r} is missing in {list_years(census.years[1:][absent])}"
@@ -340,9 +346,11 @@ def _options_by_year(years: np.ndarray, **given: np.ndarray) -> dict[str, dict[i
 def _checked_bounds(bounds: Any) -> tuple[float, float]:
     values = arguments.real_array("theta_bounds", bounds, ndim=1)
     if len(values) != 2 or values[0] >= values[1]:
-        raise ValueError(
+        raise option_error(
             f"theta_bounds must be (lower, upper) with lower below upper, not {bounds!r}. For one "
-            "value, use fixed={'theta': ...}."
+            "value, use fixed={'theta': ...}.",
+            "theta_bounds",
+            "fixed",
         )
     lower, upper = (_checked_theta("Each of theta_bounds", value) for value in values)
     return lower, upper
@@ -355,9 +363,10 @@ def _checked_theta(name: str, value: Any) -> float:
 def _checked_fixed(fixed: Any) -> dict[str, float]:
     fixed = {} if fixed is None else fixed
     if not isinstance(fixed, Mapping) or not set(fixed) <= {"theta", "r1"}:
-        raise ValueError(
+        raise option_error(
             f"fixed must be a dictionary of 'theta', 'r1' or both, such as {{'theta': 1}}, not "
-            f"{fixed!r}."
+            f"{fixed!r}.",
+            "fixed",
         )
     checked = {}
     if "theta" in fixed:

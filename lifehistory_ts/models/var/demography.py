@@ -11,7 +11,9 @@ import pandas as pd
 from lifehistory_ts.census import arguments
 from lifehistory_ts.census.aliases import ArrayLike
 from lifehistory_ts.census.docstrings import documented
+from lifehistory_ts.census.labels import known_spelling
 from lifehistory_ts.census.reading.cells import as_list
+from lifehistory_ts.exceptions import option_error
 from lifehistory_ts.generators.var.kernel import first_cell, not_negative, steady_growth
 from lifehistory_ts.generators.var.labels import class_names
 
@@ -67,11 +69,13 @@ def checked_projection(
     if variances is not None:
         return rates, not_negative(option, variances, names)
     if (rates > 1).any():
-        raise ValueError(
+        raise option_error(
             f"projection is {first_cell(rates > 1, rates, names)}, but the default binomial "
             "variance holds only for rates up to 1. Give the variance of every entry in "
             f"{option}=: p (1 - p) for a survival p, and for example the mean for a Poisson number "
-            "of daughters."
+            "of daughters.",
+            "projection",
+            option,
         )
     return rates, rates * (1 - rates)
 
@@ -95,7 +99,9 @@ def membership(names: tuple[str, ...], stages: Any) -> pd.DataFrame:
         if not (members := as_list(classes)):
             raise ValueError(f"The stage {stage!r} has no class. Give it one, or leave it out.")
         for name in members:
-            table.loc[arguments.one_of("A class in stages", str(name), names), stage] += 1
+            table.loc[
+                arguments.one_of("A class in stages", known_spelling(name, names), names), stage
+            ] += 1
     if len(wrong := table.index[table.sum(axis=1) != 1]):
         raise ValueError(f"stages must hold every class once, which is not so for {wrong[0]!r}.")
     return table

@@ -17,7 +17,7 @@ from lifehistory_ts.census.regressors import (
     first_dependent_column,
     is_constant,
 )
-from lifehistory_ts.exceptions import CensusError
+from lifehistory_ts.exceptions import CensusError, option_error
 from lifehistory_ts.inference.record import Estimates, FitSettings, Record
 from lifehistory_ts.models.base.family import Traits
 from lifehistory_ts.models.base.forecast import MOST_PATH_VALUES, path_count
@@ -118,7 +118,11 @@ class AgeStructuredVAR(CensusModel[AgeStructuredVARResults]):
             variance = demography.checked_variance(self.projection, variances)
             self._demography = demography.Demography(self.projection, variance)
         elif projection_variances is not None:
-            raise ValueError("projection_variances needs the matrix itself. Pass projection= too.")
+            raise option_error(
+                "projection_variances needs the matrix itself. Pass projection= too.",
+                "projection_variances",
+                "projection",
+            )
 
         regressors = ["const", *census.covariate_names, *(f"L1.{name}" for name in census.names)]
         # The noise covariance takes a year for each class, and two more keep AICc finite.

@@ -93,7 +93,7 @@ def fit_series(
             outcome = _model_row(study, key, result, series_options or {})
         return _with_statistics(outcome, study.statistics, result)
     except Exception as error:  # one series must never stop the rest
-        if isinstance(error, ValueError) and type(error).__name__ != "LinAlgError":
+        if isinstance(error, ValueError) and not isinstance(error, np.linalg.LinAlgError):
             return Outcome(key, str(error) or "The model refused this series.")
         message = (
             f"The fit broke down unexpectedly ({type(error).__name__}: {error}). Fit this series "

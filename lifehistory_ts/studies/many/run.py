@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 import inspect
 import os
-import re
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
@@ -23,7 +22,7 @@ from lifehistory_ts.census.alignment import BY_YEAR
 from lifehistory_ts.census.docstrings import documented
 from lifehistory_ts.census.reading.cells import as_list
 from lifehistory_ts.census.tables import as_pandas, is_labelled
-from lifehistory_ts.exceptions import LifeHistoryWarning
+from lifehistory_ts.exceptions import LifeHistoryWarning, options_at_fault
 from lifehistory_ts.generators.randomness import RandomSource, as_seed
 from lifehistory_ts.inference.hypothesis import check_enough_reps
 from lifehistory_ts.inference.progress import progress_bar
@@ -317,12 +316,8 @@ def _probe(study: Study, series: SeriesSet, own_options: OwnOptions, own_names: 
         try:
             names = checked_names(study, series.counts(at), own_options(key))
         except Exception as error:  # the series' own row will report it
-            words = set(re.findall(r"\w+", str(error)))
-            if (
-                type(error) is ValueError
-                and words & set(study.options)
-                and not words & {*own_names}
-            ):
+            blamed = options_at_fault(error)
+            if blamed & set(study.options) and not blamed & set(own_names):
                 faults.append(error)
             continue
         if not own_names and (unknown := [name for name in study.params if name not in names]):

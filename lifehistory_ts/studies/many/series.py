@@ -10,12 +10,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lifehistory_ts.census.alignment import is_reordering, is_single, site_positions
-from lifehistory_ts.census.reading.cells import as_list, from_value, name_key
+from lifehistory_ts.census.alignment import is_reordering, is_single
+from lifehistory_ts.census.labels import label_key, label_positions
+from lifehistory_ts.census.reading.cells import as_list, name_key
 from lifehistory_ts.census.reading.names import listing
 from lifehistory_ts.census.reading.shapes import CLASS_LEVEL
-from lifehistory_ts.census.reading.year_labels import FIRST_YEAR, Naming, is_year_run, naming
+from lifehistory_ts.census.reading.year_labels import FIRST_YEAR
 from lifehistory_ts.census.tables import as_pandas, is_labelled
+from lifehistory_ts.census.year_columns import (
+    YearNaming,
+    column_named_year,
+    name_or_cells_suggest_years,
+    year_naming,
+)
 from lifehistory_ts.census.years import is_row_numbering, refuse_years_across
 from lifehistory_ts.exceptions import CensusError
 
@@ -32,11 +39,6 @@ class SeriesSet:
     @cached_property
     def keys(self) -> list[str]:
         return [label_key(label) for label in self.labels]
-
-
-def label_key(label: Any) -> str:
-    """A label as text, the same for 12, 12.0 and "12"."""
-    return "\t".join(map(from_value, label if isinstance(label, tuple) else (label,)))
 
 
 def split_table(data: Any, by: Any, time: Any, value: Any, by_site: bool = False) -> SeriesSet:
@@ -109,7 +111,7 @@ def split_alike(
         )
     except CensusError as error:
         raise CensusError(f"{name} must be a table shaped like the counts. {error}") from None
-    if not (positions := site_positions(parts.keys, series.keys)):
+    if not (positions := label_positions(parts.keys, series.keys)):
         raise CensusError(
             f"{name} is labelled like no series. It has {listing(parts.keys, 3)}, and the series "
             f"are {listing(series.keys, 3)}. Label it like the counts."
@@ -139,8 +141,7 @@ def _refuse_hidden_years(data: pd.DataFrame) -> None:
     if data.index.min() >= FIRST_YEAR:
         return
     for name, column in data.items():
-        is_named = naming(str(name)) in (Naming.WHOLLY, Naming.STEP)
-        if is_named or is_year_run([from_value(cell) for cell in column.iloc[:20]]):
+        if name_or_cells_suggest_years(name, column):
             raise CensusError(
                 f"The column {name!r} seems to hold the years. Pass time={name!r}, with by= for a "
                 "long table; or, if it is a series, name the index of years."
@@ -160,8 +161,7 @@ def _check_columns(data: pd.DataFrame, argument: str, names: list[Any]) -> None:
 def _year_column(data: pd.DataFrame, time: Any) -> Any:
     """The name of the year column; None if the index is to be used."""
     if time is None:
-        named = [name for name in data.columns if name_key(name) == "year"]
-        return named[0] if len(named) == 1 else None
+        return column_named_year(data.columns)
     if isinstance(time, str) and time == data.index.name and time not in data.columns:
         return None
     _check_columns(data, "time", [time])
@@ -219,7 +219,11 @@ def _long(
     data: pd.DataFrame, by: list[Any], time: Any, value: list[Any], by_site: bool
 ) -> SeriesSet:
     if levels := [name for name in data.index.names if name is not None and name not in data]:
-        wanted = [name for name in levels if name in by or name == time or name_key(name) == "year"]
+        wanted = [
+            name
+            for name in levels
+            if name in by or name == time or year_naming(name) == YearNaming.YEAR
+        ]
         data = data.reset_index(wanted) if wanted else data
     _check_columns(data, "by", by)
     if (column := _year_column(data, time)) is None:
@@ -302,12 +306,14 @@ def series_options(options: Any, series: SeriesSet) -> dict[str, dict[str, Any]]
     keys = pd.Index([label_key(label) for label in options.index])
     if keys.has_duplicates:
         raise ValueError(f"options has two rows for {keys[keys.duplicated()][0]!r}. Keep one.")
-    if not keys.isin(series.keys).any():
+    positions = label_positions(keys, series.keys)
+    if not positions:
         raise ValueError(
             f"No row of options is labelled like a series. It has {listing(keys.tolist(), 3)}, and "
             f"the series are {listing(series.keys, 3)}. Index it by the labels of the series."
         )
+    rows = options.to_dict("records")
     return {
-        key: {name: None if pd.isna(cell) is True else cell for name, cell in row.items()}
-        for key, row in zip(keys, options.to_dict("records"), strict=True)
+        key: {name: None if pd.isna(cell) is True else cell for name, cell in rows[at].items()}
+        for key, at in positions.items()
     }

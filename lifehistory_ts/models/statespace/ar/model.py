@@ -12,6 +12,7 @@ from lifehistory_ts.census.aliases import ArrayLike, TimeLike
 from lifehistory_ts.census.docstrings import documented
 from lifehistory_ts.census.error import known_variance
 from lifehistory_ts.census.sites import OBSERVATIONS, check_poisson
+from lifehistory_ts.exceptions import option_error
 from lifehistory_ts.generators.randomness import RandomSource
 from lifehistory_ts.inference.record import Estimates, FitSettings, Record
 from lifehistory_ts.latent.series.design import SeriesParameters
@@ -159,9 +160,11 @@ class StateSpaceAR(SeriesModel[StateSpaceARResults]):
         """Whole counts are a scheme of one site."""
         years = len(self._census.single_series("StateSpaceAR"))
         if years > _POISSON_YEARS or self.maturity > MOST_LAGS:
-            raise ValueError(
+            raise option_error(
                 f'observation="{self.observation}" is limited to {_POISSON_YEARS:,} years and a '
-                f"maturity of {MOST_LAGS}, and here they are {years:,} and {self.maturity}."
+                f"maturity of {MOST_LAGS}, and here they are {years:,} and {self.maturity}.",
+                "observation",
+                "maturity",
             )
         check_poisson(self._census)
         self._limit(poisson_cost, order=self.maturity, poisson=True)

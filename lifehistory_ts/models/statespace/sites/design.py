@@ -10,7 +10,7 @@ from lifehistory_ts.census import arguments
 from lifehistory_ts.census.counts import Census
 from lifehistory_ts.census.regressors import first_dependent_column
 from lifehistory_ts.census.sites import covariate_columns
-from lifehistory_ts.exceptions import CensusError
+from lifehistory_ts.exceptions import CensusError, option_error
 from lifehistory_ts.generators import ar_kernel
 from lifehistory_ts.latent.process import Process
 from lifehistory_ts.latent.sites.gaussian import Dynamics, combined
@@ -43,9 +43,10 @@ class SitesLayout:
         exists: np.ndarray | None = None,
     ) -> None:
         if hold_back:
-            raise ValueError(
+            raise option_error(
                 "hold_back is not offered with several sites or whole counts. Leave it out: the "
-                "likelihood explains every count, so fits of any maturity compare as they are."
+                "likelihood explains every count, so fits of any maturity compare as they are.",
+                "hold_back",
             )
         seen, self.several = ~np.isnan(census.counts), len(census.names) > 1
         columns = covariate_columns(census.covariate_names, census.names)

@@ -14,6 +14,7 @@ from lifehistory_ts.census.aliases import ArrayLike, TimeLike
 from lifehistory_ts.census.alignment import Rows, is_single, values_by_year
 from lifehistory_ts.census.counts import Census
 from lifehistory_ts.census.docstrings import documented
+from lifehistory_ts.census.labels import known_spelling
 from lifehistory_ts.census.years import year_index
 from lifehistory_ts.graphics.series import (
     plot_fit_and_residuals,
@@ -256,7 +257,9 @@ class MultiSiteARResults(CensusResults[SchemeFit]):
             sites = names[:_MOST_PANELS]
             if len(names) > len(sites):
                 title = f"The first {len(sites)} of {len(names)} sites; choose others with sites="
-        chosen = [str(site) for site in ([sites] if np.isscalar(sites) else sites)]
+        chosen = [
+            known_spelling(site, names) for site in ([sites] if np.isscalar(sites) else sites)
+        ]
         for site in chosen:
             arguments.one_of("sites", site, names)
         bands = {site: self._band(site, alpha) for site in [TOTAL, *chosen]}
