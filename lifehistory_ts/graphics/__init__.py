@@ -1,4 +1,8 @@
-"""Plots of tables that are not a fit. matplotlib is imported only when one is drawn."""
+"""Functions that draw tables and arrays. They import matplotlib only when they are called.
+
+The three public functions draw tables that belong to no single fit. The rest of this folder serves
+the ``plot_`` methods of the models' results.
+"""
 
 from lifehistory_ts.graphics.forest import plot_forest
 from lifehistory_ts.graphics.simulation import plot_detection, plot_run

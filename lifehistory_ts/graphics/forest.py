@@ -1,4 +1,8 @@
-"""Forest plots: of the series of `fit_many`, and of one fit under other assumptions."""
+"""Forest plots, in which each row shows an estimate as a point and its interval as a line.
+
+The rows are the series of `fit_many`, or one series refitted under other assumptions. A row's
+colour says whether its test found that the population is regulated.
+"""
 
 from __future__ import annotations
 
@@ -16,8 +20,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MOST_LABELS = 60
-_LONGEST_LABEL = 40
+_MOST_LABELS = 60  # with more rows the plot is crowded: it has no labels and smaller marks
+_LONGEST_LABEL = 40  # letters
+_MARKER_SIZE = 5
+_CROWDED_MARKER_SIZE = 1.5
 
 
 @documented
@@ -50,91 +56,123 @@ def plot_forest(
     $returns_figure
     """
     table = as_pandas(table)
-    quantity = _chosen(table, quantity)
+    quantity = _checked_quantity(table, quantity)
     fdr = arguments.real_number("fdr", fdr, above=0, below=1)
-    table = table.reindex(
-        columns=[quantity, f"{quantity}_lower", f"{quantity}_upper", "pvalue_fdr"]
-    )
+    # Unlike indexing, reindex accepts a table without p-values, whose series are then "not tested".
+    columns = [quantity, f"{quantity}_lower", f"{quantity}_upper", "pvalue_fdr"]
+    table = table.reindex(columns=columns)
+
     shown = table[table[quantity].notna()]
     if shown.empty:
         raise ValueError(f"No series has an estimate of {quantity}. See the messages and notes.")
     if arguments.flag("sort", sort):
         shown = shown.sort_values(quantity, ascending=False, kind="stable")
-    remark = f"\nNot shown: {len(table) - len(shown):,} of {len(table):,} series, with no estimate"
-    remark *= len(shown) < len(table)
-    return _draw(shown, quantity, fdr, f"FDR {100 * fdr:g}%", ax, remark)
+
+    caption = _caption(shown, quantity)
+    left_out = len(table) - len(shown)
+    if left_out:
+        caption += f"\nNot shown: {left_out:,} of {len(table):,} series, with no estimate"
+    return _draw_forest(shown, ax, caption=caption, level=fdr, test_name=f"FDR {100 * fdr:g}%")
 
 
 def plot_assumptions(table: pd.DataFrame, level: float, ax: Axes | None) -> Figure:
-    """The table of `check_assumptions`, whose test is at this `level`."""
-    fig, ax = canvas.one_panel(ax, (7.5, 1.6 + 0.35 * len(table)))
+    """Draw the table of `check_assumptions`, whose tests have the significance `level`.
+
+    The first row is the user's own fit, and a dashed line carries its estimate down the plot.
+    """
+    fig, ax = canvas.one_panel(ax, size=(7.5, 1.6 + 0.35 * len(table)))
     ax.axvline(table["estimate"].iloc[0], color=canvas.FIT, lw=0.8, ls="--", zorder=0)
-    _draw(table, table.attrs["quantity"], level, f"test at {100 * level:g}%", ax)
+    caption = _caption(table, table.attrs["quantity"])
+    _draw_forest(table, ax, caption=caption, level=level, test_name=f"test at {100 * level:g}%")
     return fig
 
 
-def _draw(
-    shown: pd.DataFrame, quantity: str, level: float, test: str, ax: Axes | None, remark: str = ""
+def _draw_forest(
+    table: pd.DataFrame, ax: Axes | None, *, caption: str, level: float, test_name: str
 ) -> Figure:
-    """The columns begin with the estimate, its lower and upper end, and the p-value."""
-    count, labelled = len(shown), len(shown) <= _MOST_LABELS
-    fig, ax = canvas.one_panel(ax, (6.5, max(2.5, 1.6 + 0.22 * count) if labelled else 7))
+    """Draw a forest plot, with the first row of `table` at the top.
 
-    values = shown.iloc[:, :3].to_numpy(dtype=float)
-    edges = _edges(values)
-    estimate, lower, upper = np.clip(values, *edges).T
-    rows, size = np.arange(count), 5 if labelled else 1.5
-    pvalues = shown.iloc[:, 3].to_numpy(dtype=float)
-    for chosen, colour, face, label in (
-        (pvalues <= level, canvas.FIT, canvas.FIT, f"Regulated ({test})"),
-        (pvalues > level, canvas.GUIDE, "white", "No clear evidence"),
-        (np.isnan(pvalues), canvas.DATA, "white", "Not tested"),
+    The table's first four columns are the estimate, the lower and upper ends of its interval, and
+    the p-value. A row is regulated if its p-value is at most `level`. `test_name` describes that
+    rule in the legend, and `caption` labels the horizontal axis.
+    """
+    row_count = len(table)
+    is_crowded = row_count > _MOST_LABELS
+    line_style: dict[str, Any]
+    if is_crowded:
+        height = 7.0
+        marker_size = _CROWDED_MARKER_SIZE
+        line_style = {"lw": max(0.2, 100 / row_count), "alpha": 0.35}
+    else:
+        height = max(2.5, 1.6 + 0.22 * row_count)
+        marker_size = _MARKER_SIZE
+        line_style = {"lw": 1.3}
+    fig, ax = canvas.one_panel(ax, size=(6.5, height))
+
+    values = table.iloc[:, :3].to_numpy(dtype=float)
+    pvalues = table.iloc[:, 3].to_numpy(dtype=float)
+    rows = np.arange(row_count)
+    # Infinite values are drawn as far as the edges of the plot.
+    left, right = _horizontal_limits(values)
+    estimates, lower, upper = np.clip(values, left, right).T
+    has_finite_estimate = np.isfinite(values[:, 0])
+    is_open_left = np.isneginf(values).any(axis=1)
+    is_open_right = np.isposinf(values).any(axis=1)
+
+    # The rows are drawn in three groups, by verdict. The regulated ones lie in the top layer.
+    for in_group, color, fill_color, layer, label in (
+        (pvalues <= level, canvas.FIT, canvas.FIT, 2.2, f"Regulated ({test_name})"),
+        (pvalues > level, canvas.GUIDE, "white", 2.0, "No clear evidence"),
+        (np.isnan(pvalues), canvas.DATA, "white", 2.0, "Not tested"),
     ):
-        if not chosen.any():
+        if not in_group.any():
             continue
-        # In a crowd the intervals fade, and the regulated series lie on top.
-        layer = 2.2 if colour == canvas.FIT else 2.0
-        style: dict[str, Any] = (
-            {"lw": 1.3} if labelled else {"lw": max(0.2, 100 / count), "alpha": 0.35}
+        ax.hlines(
+            rows[in_group], lower[in_group], upper[in_group], color, zorder=layer, **line_style
         )
-        ax.hlines(rows[chosen], lower[chosen], upper[chosen], colour, zorder=layer, **style)
-        at = chosen & np.isfinite(values[:, 0])
+        has_point = in_group & has_finite_estimate
         ax.plot(
-            estimate[at],
-            rows[at],
+            estimates[has_point],
+            rows[has_point],
             "o",
-            color=colour,
-            mfc=face,
-            ms=size,
+            color=color,
+            mfc=fill_color,
+            ms=marker_size,
             label=label,
             zorder=layer + 1,
         )
-        for edge, end, arrow in zip(edges, (-np.inf, np.inf), "<>", strict=True):
-            if (is_open := chosen & (values == end).any(axis=1)).any():
-                ends = np.full(is_open.sum(), edge)
-                ax.plot(ends, rows[is_open], arrow, color=colour, ms=size, clip_on=False)
-    if edges[0] <= 0 <= edges[1]:
+        _draw_arrows(ax, "<", left, rows[in_group & is_open_left], color, marker_size)
+        _draw_arrows(ax, ">", right, rows[in_group & is_open_right], color, marker_size)
+    if left <= 0 <= right:
         ax.axvline(0, color=canvas.DATA, lw=0.8, ls=":", zorder=0)
 
-    alpha = shown.attrs.get("alpha")
-    caption = f"{quantity}, with its {'' if alpha is None else f'{100 * (1 - alpha):g}% '}interval"
-    ax.set(xlim=edges, ylim=(count - 0.4, -0.6), xlabel=canvas.plain(caption + remark))
-    if labelled:
-        ax.set_yticks(rows, [_label(name) for name in shown.index])
+    # The vertical limits are reversed, so that row 0 is at the top.
+    ax.set(xlim=(left, right), ylim=(row_count - 0.4, -0.6), xlabel=canvas.plain(caption))
+    if is_crowded:
+        ax.set(yticks=[], ylabel=f"{row_count:,} series")
     else:
-        ax.set(yticks=[], ylabel=f"{count:,} series")
+        ax.set_yticks(rows, [_row_label(name) for name in table.index])
     ax.legend(
         frameon=False,
         fontsize="small",
         ncols=3,
         loc="lower center",
         bbox_to_anchor=(0.5, 1),
-        markerscale=5 / size,
+        markerscale=_MARKER_SIZE / marker_size,  # full size in the legend, even when crowded
     )
     return fig
 
 
-def _chosen(table: pd.DataFrame, quantity: str | None) -> str:
+def _draw_arrows(
+    ax: Axes, marker: str, edge: float, rows: np.ndarray, color: str, size: float
+) -> None:
+    """Put an arrowhead at the `edge` of the plot in each of `rows`, whose intervals are open."""
+    if len(rows):
+        ax.plot(np.full(len(rows), edge), rows, marker, color=color, ms=size, clip_on=False)
+
+
+def _checked_quantity(table: pd.DataFrame, quantity: str | None) -> str:
+    """Return the column to draw, which must have an interval. By default it is the first such."""
     if not isinstance(table, pd.DataFrame):
         raise TypeError(f"table must be the DataFrame from fit_many, not a {type(table).__name__}.")
     names = [name for name in table if f"{name}_lower" in table and f"{name}_upper" in table]
@@ -143,16 +181,41 @@ def _chosen(table: pd.DataFrame, quantity: str | None) -> str:
             "The table has no quantity with _lower and _upper columns. Pass the result of "
             "fit_many; if every series failed, its messages say why."
         )
-    return names[0] if quantity is None else arguments.one_of("quantity", quantity, names)
+    if quantity is None:
+        return names[0]
+    return arguments.one_of("quantity", quantity, names)
 
 
-def _edges(values: np.ndarray) -> tuple[float, float]:
+def _caption(table: pd.DataFrame, quantity: str) -> str:
+    """Return the label of the axis, with the intervals' coverage if the table records it."""
+    alpha = table.attrs.get("alpha")
+    if alpha is None:
+        return f"{quantity}, with its interval"
+    return f"{quantity}, with its {canvas.coverage_text(alpha)} interval"
+
+
+def _horizontal_limits(values: np.ndarray) -> tuple[float, float]:
+    """Return the range of the finite values, with a margin on each side."""
     finite = values[np.isfinite(values)]
-    low, high = (finite.min(), finite.max()) if finite.size else (0.0, 1.0)
-    margin = 0.06 * ((high - low) or abs(high) or 1.0)
+    if not finite.size:
+        finite = np.array([0.0, 1.0])
+    low = finite.min()
+    high = finite.max()
+    if high > low:
+        width = high - low
+    elif high != 0:
+        width = abs(high)
+    else:
+        width = 1.0
+    margin = 0.06 * width
     return float(low - margin), float(high + margin)
 
 
-def _label(name: object) -> str:
-    text = ", ".join(map(str, name)) if isinstance(name, tuple) else str(name)
-    return canvas.plain(text if len(text) <= _LONGEST_LABEL else text[: _LONGEST_LABEL - 1] + "…")
+def _row_label(name: object) -> str:
+    """Return a row's name as text, with the levels of a MultiIndex joined and a long name cut."""
+    text = str(name)
+    if isinstance(name, tuple):
+        text = ", ".join(str(part) for part in name)
+    if len(text) > _LONGEST_LABEL:
+        text = text[: _LONGEST_LABEL - 1] + "…"
+    return canvas.plain(text)

@@ -1,8 +1,7 @@
-"""The plot of a population's yield."""
+"""The plot of sustainable yield, which is the yearly harvest that holds a population steady."""
 
 from __future__ import annotations
 
-import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -15,7 +14,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_LETTERS_AN_INCH = 18
+_FAR_ABOVE_PLOT = 1e100  # stands in for an infinite end of the band, which would not be filled
 
 
 def plot_yield(
@@ -27,31 +26,36 @@ def plot_yield(
     *,
     ax: Axes | None = None,
 ) -> Figure:
-    """Both are indexed by size, and `curves` has ``yield``, ``lower`` and ``upper``."""
+    """Draw the sustainable yield against the size that is left after the harvest.
+
+    The recorded `harvests` and the fitted `curves` are both indexed by that size. `curves` has the
+    column ``yield``, and the ``lower`` and ``upper`` ends of a band at the significance level
+    `alpha`. `peak` is the (size, yield) at the curve's maximum. `notes` are written under the plot.
+    """
     fig, ax = canvas.one_panel(ax)
-    band = (curves.index, curves["lower"], curves["upper"].clip(upper=1e100))
-    ax.fill_between(*band, color=canvas.FIT, alpha=0.15, lw=0, label=f"{100 * (1 - alpha):g}% band")
+    largest_size = curves.index[-1]
+    ax.fill_between(
+        curves.index,
+        curves["lower"],
+        curves["upper"].clip(upper=_FAR_ABOVE_PLOT),
+        color=canvas.FIT,
+        alpha=0.15,
+        lw=0,
+        label=f"{canvas.coverage_text(alpha)} band",
+    )
     ax.plot(curves["yield"], color=canvas.FIT, label="Fitted yield")
     if len(harvests):
         ax.plot(harvests.index, harvests, "o", color=canvas.DATA, ms=3.5, label="Recorded harvest")
-    if peak[0] <= curves.index[-1]:
-        ax.plot(*peak, "D", color=canvas.ACCENT, label="Maximum")
-    # The curve far below the counts is a guess, which must not flatten the rest.
-    shown = curves["yield"].iloc[len(curves) // 10 :].max()
-    top = np.max([shown, *harvests, 1.0])
-    ax.set(xlim=(0, curves.index[-1]), ylim=(0, 1.7 * top), title="Sustainable yield")
+    peak_size, peak_yield = peak
+    if peak_size <= largest_size:
+        ax.plot(peak_size, peak_yield, "D", color=canvas.ACCENT, label="Maximum")
+
+    # The curve far below the counts is a guess, which must not flatten the rest. So the height of
+    # the plot ignores the smallest tenth of the sizes.
+    highest_yield = curves["yield"].iloc[len(curves) // 10 :].max()
+    highest = np.max([highest_yield, *harvests, 1.0])
+    ax.set(xlim=(0, largest_size), ylim=(0, 1.7 * highest), title="Sustainable yield")
     ax.set(xlabel=canvas.plain(curves.index.name), ylabel="Animals a year")
-    if notes:
-        letters = max(int(_LETTERS_AN_INCH * ax.bbox.width / fig.dpi), 30)
-        caution = textwrap.fill(" ".join(notes), letters)
-        ax.annotate(
-            caution,
-            (0, 0),
-            (0, -36),
-            "axes fraction",
-            "offset points",
-            va="top",
-            fontsize="x-small",
-        )
+    canvas.write_notes_below(fig, ax, notes)
     ax.legend(frameon=False, fontsize="small", loc="upper left", ncols=2)
     return fig

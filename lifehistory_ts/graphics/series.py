@@ -1,4 +1,9 @@
-"""Counts through time: the fit, its residuals, forecasts, and the time-series diagnostics."""
+"""Plots of counts through time: the fit, its residuals, forecasts and time-series diagnostics.
+
+Series and tables are indexed by year unless a docstring says otherwise. A ``draw_`` function adds
+to existing axes. A ``plot_`` function draws in the user's `fig` or `ax`, or in a new figure if that
+is None.
+"""
 
 from __future__ import annotations
 
@@ -14,17 +19,19 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_DWARFED = 10  # past counts this many times a forecast would flatten it against the axis
+# One part of a forecast's plot flattens another against the axis if it is this many times as high.
+_FLATTENING_RATIO = 10
 
 
 def with_gaps(series: pd.Series) -> pd.Series:
-    """Every year from first to last, so that a line breaks where there is no value."""
+    """Return the series with NaN in each missing year, so that its line breaks there."""
     return series.reindex(np.arange(series.index.min(), series.index.max() + 1))
 
 
 def draw_counts(
     ax: Axes, counts: pd.Series, predicted: pd.Series | None = None, label: str = "Counted"
 ) -> None:
+    """Draw the counts, and their one-year predictions if those are given."""
     ax.plot(with_gaps(counts), "o-", color=canvas.DATA, ms=3, lw=0.8, label=label)
     if predicted is not None:
         ax.plot(with_gaps(predicted), ".-", color=canvas.FIT, ms=2, label="One-year prediction")
@@ -34,32 +41,51 @@ def draw_counts(
 
 
 def draw_residuals(ax: Axes, residuals: pd.Series) -> None:
+    """Draw the residuals in units of their standard deviation, with guides at -2 and 2."""
     scaled = residuals / residuals.std()
     ax.axhline(0, color=canvas.GUIDE, lw=0.8)
-    for edge in (-2, 2):
-        ax.axhline(edge, color=canvas.GUIDE, lw=0.8, ls=":")
+    for guide in (-2, 2):
+        ax.axhline(guide, color=canvas.GUIDE, lw=0.8, ls=":")
     ax.vlines(scaled.index, 0, scaled, color=canvas.DATA, lw=0.8)
     ax.plot(scaled, "o", color=canvas.DATA, ms=3)
     canvas.whole_number_axis(ax)
     ax.set(ylabel="Standardised residual", title="Residuals")
 
 
-def draw_correlogram(ax: Axes, table: pd.DataFrame, fitted: pd.Series | None = None) -> None:
+def draw_correlogram(ax: Axes, table: pd.DataFrame, fitted: pd.Series | None) -> None:
+    """Draw the autocorrelations of the counts, and the `fitted` ones of a stationary fit.
+
+    `table` is indexed by lag, from 0. It has the column ``acf``, and the ``lower`` and ``upper``
+    ends of the band within which white noise would fall.
+    """
     ax.axhline(0, color=canvas.GUIDE, lw=0.8)
-    band = table.iloc[1:]
+    band = table.iloc[1:]  # the autocorrelation at lag 0 is always 1
     ax.fill_between(
         band.index, band["lower"], band["upper"], color="0.92", label="White noise, 95%"
     )
     ax.plot(table["acf"], "o-", color=canvas.DATA, ms=3, lw=0.8, label="Counted")
-    _add_fitted(ax, fitted)
-    canvas.whole_number_axis(ax, "Lag (years)")
-    ax.set(ylabel="Autocorrelation", title="Correlogram", ylim=(-1.05, 1.05))
-
-
-def _add_fitted(ax: Axes, fitted: pd.Series | None) -> None:
-    if fitted is not None:
+    if fitted is None:
+        title = "Correlogram (the fit has none: not stationary)"
+    else:
+        title = "Correlogram"
         ax.plot(fitted, color=canvas.FIT, label="Fitted model")
     ax.legend(frameon=False, fontsize="small")
+    canvas.whole_number_axis(ax, "Lag (years)")
+    ax.set(ylabel="Autocorrelation", title=title, ylim=(-1.05, 1.05))
+
+
+def draw_spectrum(ax: Axes, empirical: pd.Series | None, fitted: pd.Series | None) -> None:
+    """Draw spectral densities by frequency. Without the `empirical` one the panel stays empty."""
+    if empirical is None:
+        title = "Spectrum (too many gaps)"
+    else:
+        title = "Spectrum"
+        ax.plot(empirical, color=canvas.DATA, lw=0.8, label="Counted (smoothed)")
+        if fitted is not None:
+            ax.plot(fitted, color=canvas.FIT, label="Fitted model")
+        ax.legend(frameon=False, fontsize="small")
+        ax.set_yscale("log")
+    ax.set(xlabel="Frequency (cycles a year)", ylabel="Spectral density", title=title)
 
 
 def plot_fit_and_residuals(
@@ -70,12 +96,17 @@ def plot_fit_and_residuals(
     *,
     fig: Figure | None = None,
 ) -> tuple[Figure, list[Axes]]:
-    """The first row of a figure of two columns. Returns it, and the panels that are left."""
-    fig, (left, right, *others) = canvas.panels(fig, rows, 2)
-    draw_counts(left, counts, predicted)
-    left.set_title("Series and fit")
-    draw_residuals(right, residuals)
-    return fig, others
+    """Draw the counts with their predictions, and beside them the residuals.
+
+    These fill the first row of a grid of two columns and `rows` rows. Return the figure, and the
+    empty panels of the later rows for the caller to fill.
+    """
+    fig, axes = canvas.panels(fig, rows, columns=2)
+    fit_ax, residuals_ax = axes[:2]
+    draw_counts(fit_ax, counts, predicted)
+    fit_ax.set_title("Series and fit")
+    draw_residuals(residuals_ax, residuals)
+    return fig, axes[2:]
 
 
 def plot_series_diagnostics(
@@ -87,19 +118,18 @@ def plot_series_diagnostics(
     *,
     fig: Figure | None = None,
 ) -> Figure:
-    """Four panels. Each pair is (empirical, fitted); None is left out."""
-    fig, (bottom_left, bottom_right) = plot_fit_and_residuals(
-        counts, predicted, residuals, 2, fig=fig
+    """Draw four panels: the counts and predictions, the residuals, the correlogram and spectrum.
+
+    `correlograms` and `spectra` are each a pair (empirical, fitted). The fitted ones are None if
+    the fit is not stationary, and the empirical spectrum is None if the counts have too many gaps.
+    """
+    fig, (correlogram_ax, spectrum_ax) = plot_fit_and_residuals(
+        counts, predicted, residuals, rows=2, fig=fig
     )
-    draw_correlogram(bottom_left, *correlograms)
-    if spectra[0] is not None:
-        bottom_right.plot(spectra[0], color=canvas.DATA, lw=0.8, label="Counted (smoothed)")
-        _add_fitted(bottom_right, spectra[1])
-        bottom_right.set_yscale("log")
-    title = "Spectrum" if spectra[0] is not None else "Spectrum (too many gaps)"
-    if correlograms[1] is None:
-        bottom_left.set_title("Correlogram (the fit has none: not stationary)")
-    bottom_right.set(xlabel="Frequency (cycles a year)", ylabel="Spectral density", title=title)
+    empirical_acf, fitted_acf = correlograms
+    draw_correlogram(correlogram_ax, empirical_acf, fitted_acf)
+    empirical_spectrum, fitted_spectrum = spectra
+    draw_spectrum(spectrum_ax, empirical_spectrum, fitted_spectrum)
     return fig
 
 
@@ -111,16 +141,29 @@ def plot_forecast(
     ax: Axes | None = None,
     label: str = "Counted",
 ) -> Figure:
-    """`bands` maps a significance level to a frame of lower and upper."""
-    widest, is_own = bands[min(bands)], ax is None
+    """Draw the past `counts`, under `label`, and then the forecast's `median` and intervals.
+
+    `bands` maps each significance level to a table of ``lower`` and ``upper``. In a new figure the
+    vertical axis is adjusted so that neither the counts nor the forecast flatten the other. The
+    user's own axes are not adjusted.
+    """
+    is_new_figure = ax is None
     fig, ax = canvas.one_panel(ax)
-    is_positive = min(counts.min(), widest["lower"].min()) > 0
-    if is_own and is_positive and counts.max() > _DWARFED * widest["upper"].max():
+    widest_band = bands[min(bands)]
+    band_top = widest_band["upper"].max()
+
+    # After a steep decline the past counts would flatten the forecast, except on a log scale.
+    is_positive = min(counts.min(), widest_band["lower"].min()) > 0
+    if is_new_figure and is_positive and counts.max() > _FLATTENING_RATIO * band_top:
         ax.set_yscale("log")
     draw_counts(ax, counts, label=label)
-    for shade, (alpha, band) in enumerate(sorted(bands.items()), start=1):
-        # A single year would have no width.
-        years = band.index if len(band) > 1 else band.index[0] + np.array([-0.3, 0.3])
+
+    # The widest band is drawn first and palest.
+    for shade, alpha in enumerate(sorted(bands), start=1):
+        band = bands[alpha]
+        years = band.index
+        if len(years) == 1:  # a single year would have no width
+            years = years[0] + np.array([-0.3, 0.3])
         ax.fill_between(
             years,
             band["lower"].to_numpy(),
@@ -128,25 +171,33 @@ def plot_forecast(
             color=canvas.FIT,
             alpha=0.15 * shade,
             lw=0,
-            label=f"{100 * (1 - alpha):g}% interval",
+            label=f"{canvas.coverage_text(alpha)} interval",
         )
-    if is_own and widest["upper"].max() > _DWARFED * (top := max(counts.max(), median.max())):
-        ax.set_ylim(0, 3 * top)  # a long upper tail would flatten the counts to a line
+
+    # A long upper tail would flatten the counts, so it is cut, and the title says where it ends.
+    lines_top = max(counts.max(), median.max())
+    if is_new_figure and band_top > _FLATTENING_RATIO * lines_top:
+        ax.set_ylim(0, 3 * lines_top)
     ax.plot(median, ".-", color=canvas.FIT, ms=3, label="Median")
     ax.legend(frameon=False, fontsize="small")
-    is_cut = ax.get_ylim()[1] < widest["upper"].max()
-    ax.set_title(
-        "Forecast" + f" (the interval reaches {widest['upper'].max():,.0f})" * bool(is_cut)
-    )
+    title = "Forecast"
+    _, axis_top = ax.get_ylim()
+    if axis_top < band_top:
+        title += f" (the interval reaches {band_top:,.0f})"
+    ax.set_title(title)
     return fig
 
 
 def plot_smoothed(
     table: pd.DataFrame, name: str, alpha: float, *, ax: Axes | None = None
 ) -> Figure:
-    """`table` holds count, estimate, lower and upper by year; `name` labels the counts."""
+    """Draw the counts, and the estimated true size with its band at the significance level `alpha`.
+
+    `table` has the columns ``count``, ``estimate``, ``lower`` and ``upper``. `name` labels the
+    vertical axis.
+    """
     fig, ax = canvas.one_panel(ax)
-    _draw_band(ax, table, alpha)
+    _draw_smoothed(ax, table, alpha, marker_size=3.5)
     canvas.whole_number_axis(ax)
     ax.set(ylabel=canvas.plain(name), title="Smoothed population")
     ax.legend(frameon=False, fontsize="small")
@@ -156,31 +207,40 @@ def plot_smoothed(
 def plot_sites(
     tables: dict[str, pd.DataFrame], alpha: float, title: str, *, fig: Figure | None = None
 ) -> Figure:
-    """A panel for each table, as `plot_smoothed` takes it."""
+    """Draw a small panel like that of `plot_smoothed` for each site, in a nearly square grid.
+
+    `tables` maps each site's name to its table. The figure's `title` may be empty.
+    """
     columns = math.ceil(math.sqrt(len(tables)))
     rows = math.ceil(len(tables) / columns)
-    fig, axes = canvas.panels(fig, rows, columns, (max(2.8 * columns, 6), 2.0 * rows + 0.6))
+    fig, axes = canvas.panels(fig, rows, columns, size=(max(2.8 * columns, 6), 2.0 * rows + 0.6))
     for ax, (name, table) in zip(axes, tables.items(), strict=False):
-        _draw_band(ax, table, alpha, marker=2.5)
-        canvas.whole_number_axis(ax, "")
-        # A band grows without limit in the years before or after a site's counts.
+        _draw_smoothed(ax, table, alpha, marker_size=2.5)
+        canvas.whole_number_axis(ax, label="")
+        # A band grows without limit in the years before or after a site's counts. So it is cut at
+        # twice the highest count or estimate.
         highest = table[["count", "estimate"]].max(axis=None)
         top = min(max(table["upper"].max(), highest), 2 * highest)
         ax.set_ylim(-0.03 * top, 1.05 * top)
         ax.set_title(canvas.plain(name), fontsize="medium")
-    for ax in axes[len(tables) :]:
-        ax.remove()
-    place: Any = "outside lower center" if fig.get_constrained_layout() else "lower center"
-    fig.legend(*axes[0].get_legend_handles_labels(), loc=place, ncols=3, frameon=False)
+    for unused in axes[len(tables) :]:
+        unused.remove()
+
+    # Only a constrained layout, which the user's figure may lack, makes room outside the panels.
+    location: Any = "lower center"
+    if fig.get_constrained_layout():
+        location = "outside lower center"
+    handles, labels = axes[0].get_legend_handles_labels()
+    fig.legend(handles, labels, loc=location, ncols=3, frameon=False)
     if title:
         fig.suptitle(title)
     return fig
 
 
-def _draw_band(ax: Axes, table: pd.DataFrame, alpha: float, marker: float = 3.5) -> None:
-    ax.plot(table["count"], "o", color=canvas.DATA, ms=marker, label="Counted", zorder=3)
+def _draw_smoothed(ax: Axes, table: pd.DataFrame, alpha: float, *, marker_size: float) -> None:
+    ax.plot(table["count"], "o", color=canvas.DATA, ms=marker_size, label="Counted", zorder=3)
     ax.plot(table["estimate"], color=canvas.FIT, label="Estimated true size")
-    band = f"{100 * (1 - alpha):g}% band"
+    label = f"{canvas.coverage_text(alpha)} band"
     ax.fill_between(
-        table.index, table["lower"], table["upper"], color=canvas.FIT, alpha=0.2, lw=0, label=band
+        table.index, table["lower"], table["upper"], color=canvas.FIT, alpha=0.2, lw=0, label=label
     )

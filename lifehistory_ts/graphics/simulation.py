@@ -1,7 +1,8 @@
-"""A simulated run with what drove it, and detection curves."""
+"""Plots of simulations: one run with what drove it, and how often tests detect regulation."""
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -16,16 +17,19 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+# Successive curves cycle through these.
 _COLOURS = (canvas.FIT, canvas.ACCENT, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", canvas.GUIDE)
 _DASHES = ("-", "--", ":", "-.")
-_MARKERS = "os^Dv"
-_MOST_IN_LEGEND = 12
-_SETTINGS = {"length": "Length of the series", "pool": "Generations pooled in each count"}
+_MARKERS = ("o", "s", "^", "D", "v")
+
+_MOST_IN_LEGEND = 12  # a panel with more lines has no legend
+# The two settings that `detection_rate` varies, and the label of an axis that shows each.
+_SETTING_LABELS = {"length": "Length of the series", "pool": "Generations pooled in each count"}
 
 
 @documented
 def plot_run(run: pd.Series | pd.DataFrame, *, fig: Figure | None = None) -> Figure:
-    """One run's numbers, above its vital rates and resources where it has them.
+    """Draw one run's numbers, above its vital rates and resources where it has them.
 
     Parameters
     ----------
@@ -38,40 +42,57 @@ def plot_run(run: pd.Series | pd.DataFrame, *, fig: Figure | None = None) -> Fig
     """
     run = as_pandas(run)
     if isinstance(run, pd.Series):
-        run = run.to_frame("count" if run.name is None else run.name)
+        name = "count" if run.name is None else run.name
+        run = run.to_frame(name)
     if not isinstance(run, pd.DataFrame) or run.columns.nlevels > 1 or run.empty:
         raise ValueError(
             "plot_run draws one run: pass generator.simulate_details(...), or runs[0] of several."
         )
-    rates = [name for name in run if str(name).startswith(("survival_", "fecundity_"))]
-    resources = [name for name in run if name == "resources"]
-    groups = {
-        "Number": [name for name in run if name not in rates + resources],
-        "Vital rate": rates,
-        "Resources": resources,
-    }
-    groups = {label: names for label, names in groups.items() if names}
-    fig, axes = canvas.panels(fig, len(groups), 1, size=(7, 1.4 + 1.7 * len(groups)))
-    for ax, (label, names) in zip(axes, groups.items(), strict=True):
-        _draw_lines(ax, run[names], steps=label == "Resources")
+
+    groups = _columns_by_panel(run)
+    fig, axes = canvas.panels(fig, rows=len(groups), columns=1, size=(7, 1.4 + 1.7 * len(groups)))
+    for ax, (label, columns) in zip(axes, groups.items(), strict=True):
+        _draw_lines(ax, run[columns], steps=(label == "Resources"))
         ax.set_ylabel(label)
+        # The panels share the years, and only the lowest panel labels them.
         canvas.whole_number_axis(ax, "Year" if ax is axes[-1] else "")
         if ax is not axes[0]:
             ax.sharex(axes[0])
     return fig
 
 
+def _columns_by_panel(run: pd.DataFrame) -> dict[str, list[Hashable]]:
+    """Return the label of each panel that the run needs, with the columns to draw there."""
+    groups: dict[str, list[Hashable]] = {"Number": [], "Vital rate": [], "Resources": []}
+    for name in run.columns:
+        if str(name).startswith(("survival_", "fecundity_")):
+            groups["Vital rate"].append(name)
+        elif name == "resources":
+            groups["Resources"].append(name)
+        else:
+            groups["Number"].append(name)
+    return {label: names for label, names in groups.items() if names}
+
+
 def _draw_lines(ax: Axes, table: pd.DataFrame, *, steps: bool) -> None:
+    """Draw a line for each column of `table`, as a staircase if `steps` is true."""
+    has_whole_years = table.index.dtype.kind == "i"
     for position, (name, column) in enumerate(table.items()):
+        if has_whole_years:
+            column = with_gaps(column)
+        # Each time the colours run out, they start again with the next kind of dash.
+        cycle, place_in_cycle = divmod(position, len(_COLOURS))
+        color = canvas.DATA if name == "total" else _COLOURS[place_in_cycle]
         ax.plot(
-            with_gaps(column) if table.index.dtype.kind == "i" else column,
-            color=canvas.DATA if name == "total" else _COLOURS[position % len(_COLOURS)],
-            ls=_DASHES[position // len(_COLOURS) % len(_DASHES)],
+            column,
+            color=color,
+            ls=_DASHES[cycle % len(_DASHES)],
             lw=1.1,
             drawstyle="steps-mid" if steps else "default",
             label=canvas.plain(name),
         )
-    if not (table < 0).any(axis=None):
+    has_negative_value = (table < 0).any(axis=None)
+    if not has_negative_value:
         ax.set_ylim(bottom=0)
     if 1 < table.shape[1] <= _MOST_IN_LEGEND:
         ax.legend(frameon=False, fontsize="small", ncols=3, loc=(0, 1.01))
@@ -79,50 +100,62 @@ def _draw_lines(ax: Axes, table: pd.DataFrame, *, steps: bool) -> None:
 
 @documented
 def plot_detection(table: pd.DataFrame, *, x: str | None = None, ax: Axes | None = None) -> Figure:
-    """Detection rates with their 95% Monte Carlo intervals.
+    """Draw how often each test rejects, with 95% Monte Carlo intervals.
 
     Parameters
     ----------
     table : DataFrame
         What `detection_rate` returned.
     x : {"length", "pool"}, optional
-        ``"length"`` or ``"pool"``; by default the one with more values. The other, and the test,
-        tell the curves apart.
+        The setting on the horizontal axis; by default the one with more values. Each test has a
+        curve for each value of the other setting.
     ax : matplotlib.axes.Axes, optional
         Axes to draw in.
 
     $returns_figure
     """
     table = as_pandas(table)
-    needed = ["test", *_SETTINGS, "rate", "lower", "upper"]
-    if not isinstance(table, pd.DataFrame) or not set(needed) <= set(table) or table.empty:
-        raise ValueError(f"plot_detection needs the table of detection_rate, with {needed}.")
-    if table.duplicated(needed[:3]).any():
-        raise ValueError(
-            "Some rows share their test, length and pool. Give each test its own name."
-        )
-    x = x or max(_SETTINGS, key=lambda name: table[name].nunique())
-    if x not in _SETTINGS:
+    _check_detection_table(table)
+    if not x:
+        x = "pool" if table["pool"].nunique() > table["length"].nunique() else "length"
+    if x not in _SETTING_LABELS:
         raise ValueError(f"x must be 'length' or 'pool', not {x!r}.")
-    other = "pool" if x == "length" else "length"
+    other_setting = "pool" if x == "length" else "length"
+
     fig, ax = canvas.one_panel(ax)
-    for position, ((test, value), rows) in enumerate(table.groupby(["test", other], sort=False)):
+    curves = table.groupby(["test", other_setting], sort=False)
+    for position, ((test, other_value), rows) in enumerate(curves):
         rows = rows.sort_values(x)
         rate, lower, upper = 100 * rows[["rate", "lower", "upper"]].to_numpy().T
+        label = test
+        if table[other_setting].nunique() > 1:
+            label = f"{test}, {other_setting} {other_value}"
         ax.errorbar(
             rows[x],
             rate,
-            np.abs([rate - lower, upper - rate]),
+            yerr=np.abs([rate - lower, upper - rate]),
             color=_COLOURS[position % len(_COLOURS)],
             marker=_MARKERS[position % len(_MARKERS)],
             ms=4,
             lw=1.2,
-            label=canvas.plain(test if table[other].nunique() == 1 else f"{test}, {other} {value}"),
+            label=canvas.plain(label),
         )
     if "alpha" in table.attrs:
         level = 100 * table.attrs["alpha"]
         ax.axhline(level, color=canvas.GUIDE, lw=0.8, ls=":", label=f"{level:g}% level")
-    canvas.whole_number_axis(ax, _SETTINGS[x])
+    canvas.whole_number_axis(ax, _SETTING_LABELS[x])
     ax.set(ylabel="Series in which the test rejects (%)", ylim=(-2, 102))
     ax.legend(frameon=False, fontsize="small")
     return fig
+
+
+def _check_detection_table(table: pd.DataFrame) -> None:
+    """Raise ValueError unless `table` has one rate and interval for each test and setting."""
+    keys = ["test", "length", "pool"]
+    needed = [*keys, "rate", "lower", "upper"]
+    if not isinstance(table, pd.DataFrame) or not set(needed) <= set(table) or table.empty:
+        raise ValueError(f"plot_detection needs the table of detection_rate, with {needed}.")
+    if table.duplicated(keys).any():
+        raise ValueError(
+            "Some rows share their test, length and pool. Give each test its own name."
+        )

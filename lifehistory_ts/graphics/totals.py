@@ -1,4 +1,4 @@
-"""The yearly totals of a monitoring scheme."""
+"""The plot of the yearly totals of a monitoring scheme, which counts many sites."""
 
 from __future__ import annotations
 
@@ -14,14 +14,19 @@ if TYPE_CHECKING:
 
 
 def plot_totals(table: pd.DataFrame, alpha: float, *, ax: Axes | None = None) -> Figure:
-    """`table` holds sites_counted, counted, imputed, lower and upper by year."""
+    """Draw each year's sum over the counted sites, and the total with the other sites imputed.
+
+    `table` has the columns ``sites_counted``, ``counted`` and ``imputed`` by year, and the
+    ``lower`` and ``upper`` ends of the imputed total's interval at the significance level `alpha`.
+    """
     fig, ax = canvas.one_panel(ax)
+    # A year in which no site was counted gets no point, since its sum of 0 is not a count.
     counted = table["counted"].where(table["sites_counted"] > 0)
     ax.plot(counted, "o", color=canvas.DATA, ms=3.5, label="Counted", zorder=3)
     ax.plot(table["imputed"], ".-", color=canvas.FIT, label="With uncounted sites imputed")
-    band = f"{100 * (1 - alpha):g}% interval"
+    label = f"{canvas.coverage_text(alpha)} interval"
     ax.fill_between(
-        table.index, table["lower"], table["upper"], color=canvas.FIT, alpha=0.2, lw=0, label=band
+        table.index, table["lower"], table["upper"], color=canvas.FIT, alpha=0.2, lw=0, label=label
     )
     canvas.whole_number_axis(ax)
     ax.set(ylabel="Total", title="Total of all sites", ylim=(0, None))
