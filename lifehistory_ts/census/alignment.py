@@ -38,7 +38,6 @@ from lifehistory_ts.census.years import (
 )
 from lifehistory_ts.exceptions import CensusError
 
-BY_YEAR = ("obs_cv", "obs_variance", "harvest")  # the models' options with a value for each year
 site_positions = label_positions  # its earlier name
 _LISTED = 6
 

@@ -38,7 +38,7 @@ def analyse(model, case, i):
     counts[year] *= factor
     res = MODELS[model](counts).fit(reps=REPS, bias_correct=False, rng=i)
     found = res.test_density_dependence().pvalue <= 0.05
-    qualified = found and robustness.rests_on_one_count(res._spec, res._record.settings)
+    qualified = found and robustness.rests_on_one_count(res._alternatives, res._record.settings)
     return {"found": found, "plain": found and not qualified}
 
 

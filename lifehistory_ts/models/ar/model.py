@@ -29,6 +29,7 @@ from lifehistory_ts.models.base.forecast import path_count
 from lifehistory_ts.models.base.future_covariates import MAX_STEPS
 from lifehistory_ts.models.base.model import CensusModel, ResultsT
 from lifehistory_ts.models.base.specification import complete_windows
+from lifehistory_ts.models.base.yearly_options import KnownError
 from lifehistory_ts.models.lags.life_history import Ages, LifeHistory, Stages
 
 MAX_LAGS = 100
@@ -39,6 +40,7 @@ _traits = partial(
     scale="sigma2",
     smaller_job="fewer years, lags or covariates",
     test_methods=("inversion", "paper"),
+    yearly_options=(KnownError("obs_cv"),),
     census_error_advice=sensitivity.ADVICE,
 )
 
@@ -81,6 +83,7 @@ class _Autoregression(CensusModel[ResultsT]):
             param_names=names,
             derived_names=derived,
             options=options,
+            lags=order,
         )
 
     def _check_estimable(self, columns: np.ndarray) -> None:

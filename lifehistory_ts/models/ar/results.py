@@ -12,6 +12,7 @@ from lifehistory_ts.census.docstrings import documented
 from lifehistory_ts.generators.ar import ARGenerator
 from lifehistory_ts.graphics import lags
 from lifehistory_ts.inference.hypothesis import HypothesisTest
+from lifehistory_ts.models.ar.alternatives import AgeAlternatives, StageAlternatives
 from lifehistory_ts.models.ar.fit import ARFit
 from lifehistory_ts.models.base import sensitivity
 from lifehistory_ts.models.base.family import Evidence
@@ -100,6 +101,8 @@ class StageStructuredARResults(CensusResults[ARFit]):
     equilibrium, it starts from the mean count and drifts as the counts did.
     """
 
+    _alternatives_class = StageAlternatives
+
     roots = roots
     obs_error_sensitivity = sensitivity.obs_error_sensitivity
     plot_obs_error_sensitivity = sensitivity.plot_obs_error_sensitivity
@@ -180,6 +183,8 @@ class AgeStructuredARResults(CensusResults[ARFit]):
     `net_maternity` they include ``D1``, ``D2``, ... (the density dependence exerted by each age),
     ``generation_time`` (T) and ``gamma`` (D / T).
     """
+
+    _alternatives_class = AgeAlternatives
 
     roots = roots
     obs_error_sensitivity = sensitivity.obs_error_sensitivity

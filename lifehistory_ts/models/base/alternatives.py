@@ -1,4 +1,8 @@
-"""The same census under one changed assumption: the models behind `check_assumptions`."""
+"""The same census under one changed assumption: the models behind `check_assumptions`.
+
+`Alternatives` has those that suit any model: an equilibrium that trends, and the most influential
+count left out. A family subclasses it to add its own, and names the subclass in its results class.
+"""
 
 from __future__ import annotations
 
@@ -10,163 +14,173 @@ import numpy as np
 
 from lifehistory_ts.census.counts import Census, floored_logs
 from lifehistory_ts.census.regressors import Covariates
-from lifehistory_ts.census.sites import covariate_columns
 from lifehistory_ts.models.base import saving
 from lifehistory_ts.models.base.family import Past
-from lifehistory_ts.models.base.influence import BridgedRegression, without_windows
+from lifehistory_ts.models.base.influence import (
+    BridgedRegression,
+    most_influential,
+    without_windows,
+)
 from lifehistory_ts.models.base.specification import Specification
 
 OUTLYING = 3.0  # standard deviations, beyond which a count is suspect in itself
 
-ESTIMATES_ERROR = "StateSpaceAR"  # by name, as the families import this package
+TRENDING = "an equilibrium that trends"
 EXACT_COUNTS = "counts taken as exact"
 
 
 class Alternative(NamedTuple):
-    label: str
+    """A model that is still to be built."""
+
+    label: str  # the name of its row in the table
     class_name: str
-    past: Past
+    past: Past  # its census and options
 
     def model(self) -> Any:
+        """Build the model. A ValueError means that it cannot be fitted to this census."""
         return saving.BUILDERS[self.class_name](self.past, None, None)
 
 
-def _changed(
-    spec: Specification, label: str, census: Census | None = None, **options: Any
-) -> Alternative:
-    whole, census = spec.census, census or spec.census
-    cells = np.ix_(np.isin(whole.years, census.years), np.isin(whole.names, census.names))
-    tables = {  # those by year and site lose the same rows and columns as the counts
-        name: table[cells]
-        for name, table in spec.options.items()
-        if spec.traits.by_site and isinstance(table, np.ndarray)
-    }
-    past = Past(census, {**spec.options, **tables, **options}, None)
-    return Alternative(label, spec.class_name, past)
-
-
-def _trimmed(census: Census, **changes: Any) -> Census:
-    """With these fields changed, from the first count that is left to the last."""
-    census = dataclasses.replace(census, **changes)
-    first, last = np.flatnonzero(census.visited)[[0, -1]]
-    by_year = ("years", "counts", "covariates")
-    return dataclasses.replace(census, **{n: getattr(census, n)[first : last + 1] for n in by_year})
-
-
-def has_year_covariate(spec: Specification) -> bool:
-    if spec.traits.by_site:
-        return spec.options["mean_path"] == "trend"
-    return Covariates(spec.fitted.filled_covariates(spec.census), spec.fitted.rows).spans_time
-
-
-def with_trend(spec: Specification) -> Alternative:
-    census, label = spec.census, "an equilibrium that trends"
-    if spec.traits.by_site:
-        return _changed(spec, label, mean_path="trend")
-    name = "year" + "_" * max(map(len, [*census.covariate_names, ""]))  # unlike every other
-    years = census.years - census.years.mean()
-    census = _trimmed(
-        census,
-        covariates=np.column_stack([census.covariates, years]),
-        covariate_names=(*census.covariate_names, name),
-    )
-    return _changed(spec, label, census)
-
-
 class InfluentialCount(NamedTuple):
+    """The count that weighs most for the verdict."""
+
     year: int
     distance: float  # from the other counts' regression, in standard deviations
 
 
-def _most_influential(statistics: np.ndarray, regulated: bool) -> int:
-    """The case whose removal moves the statistic furthest towards the opposite verdict."""
-    return int(np.nanargmax(statistics if regulated else -statistics))
-
-
-def without_count(spec: Specification, regulated: bool) -> tuple[Alternative, InfluentialCount]:
-    """Without the count that weighs most for the verdict; of several classes, its whole year."""
-    census, options, by_site = spec.census, spec.options, spec.traits.by_site
-    counts = census.counts if by_site else census.counts.sum(axis=1, keepdims=True)
-    covariates, logs = (
-        census.covariates[:, :0] if by_site else census.covariates,
-        floored_logs(counts),
+def trimmed(census: Census, **changes: Any) -> Census:
+    """Return the census with these fields changed, from its first remaining count to its last."""
+    changed = dataclasses.replace(census, **changes)
+    visited = np.flatnonzero(changed.visited)
+    rows = slice(visited[0], visited[-1] + 1)
+    return dataclasses.replace(
+        changed,
+        years=changed.years[rows],
+        counts=changed.counts[rows],
+        covariates=changed.covariates[rows],
     )
-    lags = options.get("maturity") or options.get("lifespan", 1)
-    before = max(lags, options["hold_back"] or 0)
 
-    def statistics(values: np.ndarray) -> np.ndarray:
-        if by_site or "free_start" in options or options.get("gaps") == "bridge":
+
+class Alternatives:
+    """The alternatives to one model, which `spec` describes."""
+
+    # Whether a summary tries the trend and the influential count unasked, to qualify its verdict.
+    checked_in_summary = True
+
+    def __init__(self, spec: Specification) -> None:
+        self.spec = spec
+
+    # What a family may change
+
+    def listed(self, *, regulated: bool) -> Iterator[Alternative]:
+        """Yield each alternative that applies, in the table's order, given the fit's verdict."""
+        if not self.has_trend():
+            yield self.with_trend()
+        alternative, _ = self.without_count(regulated=regulated)
+        yield alternative
+
+    def remarks(self) -> list[str]:
+        """Return sentences on what the table does not check."""
+        return []
+
+    def has_trend(self) -> bool:
+        """Return whether the model's equilibrium already moves with the years."""
+        fitted = self.spec.fitted
+        return Covariates(fitted.filled_covariates(self.spec.census), fitted.rows).spans_time
+
+    def with_trend(self) -> Alternative:
+        """Return the model with the year as a further covariate."""
+        census = self.spec.census
+        # The name is longer than that of every other covariate, so it differs from all of them.
+        longest = max((len(name) for name in census.covariate_names), default=0)
+        name = "year" + "_" * longest
+        with_year = trimmed(
+            census,
+            covariates=np.column_stack([census.covariates, census.years - census.years.mean()]),
+            covariate_names=(*census.covariate_names, name),
+        )
+        return self.changed(TRENDING, with_year)
+
+    def is_fitted_on_counts(self) -> bool:
+        """Return whether the model is fitted to the counts themselves, and not their logarithms."""
+        return False
+
+    def bridges_gaps(self) -> bool:
+        """Return whether the model carries the population across a year without a count."""
+        return False
+
+    def tested_series(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the (years, series) counts that the test is about, and their covariates."""
+        census = self.spec.census
+        return census.counts.sum(axis=1, keepdims=True), census.covariates
+
+    def without(self, row: int, series: int) -> Alternative:
+        """Return the model without one count of `tested_series`: here, without its whole year."""
+        census = self.spec.census
+        counts = census.counts.copy()
+        counts[row] = np.nan
+        label = f"the count of {census.years[row]} left out"
+        return self.changed(label, trimmed(census, counts=counts))
+
+    # What all families share
+
+    def changed(self, label: str, census: Census | None = None, **changes: Any) -> Alternative:
+        """Return the same class of model for another `census`, or with some options changed."""
+        spec = self.spec
+        if census is None:
+            census = spec.census
+        options = dict(spec.options)
+        for option in spec.traits.yearly_options:
+            if option.name in options:
+                options[option.name] = option.restricted(options[option.name], spec.census, census)
+        return Alternative(label, spec.class_name, Past(census, options | changes, None))
+
+    def without_count(self, *, regulated: bool) -> tuple[Alternative, InfluentialCount]:
+        """Return the model without the count that weighs most for the verdict, and that count.
+
+        Refitting without each count in turn would take too long. So the count is chosen by case
+        deletion in a plain regression, whose Dickey-Fuller t is far below 0 under regulation.
+        """
+        years = self.spec.census.years
+        counts, covariates = self.tested_series()
+        logs = floored_logs(counts)
+
+        # 1. Find t without each count, as (years, series). A fit on counts is tested on both
+        #    scales, unless it has zeros, and the weaker evidence (the larger t) decides.
+        scales = [logs]
+        if self.is_fitted_on_counts():
+            scales = [counts] if (counts == 0).any() else [counts, logs]
+        statistics = np.max(
+            [self._deletion_statistics(each, covariates) for each in scales], axis=0
+        )
+
+        # 2. Take the count whose removal moves t furthest towards the opposite verdict.
+        position = most_influential(statistics, regulated=regulated)
+        first_choice, series = divmod(position, counts.shape[1])
+
+        # 3. Leaving out a wrong count's neighbour removes the same windows, and so moves t as much.
+        #    The candidates are therefore all counts within a window that move t the same way.
+        influence = statistics[:, series] - np.nanmedian(statistics)
+        if not regulated:
+            influence = -influence
+        is_near = abs(years - years[first_choice]) <= self._window
+        candidates = [first_choice, *np.flatnonzero(is_near & (influence > 0))]
+
+        # 4. Blame the candidate with the most influence, with extra weight for an outlier.
+        regression = BridgedRegression(logs, covariates)
+        distances = {row: regression.distance(row, series) for row in candidates}
+        chosen = max(distances, key=lambda row: influence[row] * max(OUTLYING, distances[row]))
+        return self.without(chosen, series), InfluentialCount(int(years[chosen]), distances[chosen])
+
+    @property
+    def _window(self) -> int:
+        """The number of counted years that must come before a year that least squares explains."""
+        return max(self.spec.lags, self.spec.options["hold_back"] or 0)
+
+    def _deletion_statistics(self, values: np.ndarray, covariates: np.ndarray) -> np.ndarray:
+        """Return the t statistic without each of the (years, series) `values`; NaN in gaps."""
+        if self.bridges_gaps():
             return BridgedRegression(values, covariates).without_counts()
-        by_year = without_windows(values[:, 0], covariates, spec.fitted.rows, lags, before)
+        rows = self.spec.fitted.rows
+        by_year = without_windows(values[:, 0], covariates, rows, self.spec.lags, self._window)
         return np.where(np.isnan(values), np.nan, by_year[:, None])
-
-    # A fit on counts is tested on both scales, and the weaker evidence decides.
-    on_counts = options.get("log") is False or "projection" in options
-    scales = [counts] * on_counts + [logs] * (not (on_counts and (counts == 0).any()))
-    weakest = np.max(list(map(statistics, scales)), axis=0)
-    row, column = divmod(_most_influential(weakest, regulated), counts.shape[1])
-    # A wrong count's neighbour takes the same windows with it, so an outlier gets more blame.
-    change = (weakest[:, column] - np.nanmedian(weakest)) * (1 if regulated else -1)
-    near = np.flatnonzero((change > 0) & (abs(census.years - census.years[row]) <= before))
-    on_logs = BridgedRegression(logs, covariates)
-    distances = {each: on_logs.distance(each, column) for each in [row, *near]}
-    row = max(distances, key=lambda each: change[each] * max(OUTLYING, distances[each]))
-    rest, year = census.counts.copy(), int(census.years[row])
-    rest[row, column if by_site else slice(None)] = np.nan
-    label = f"the count of {year}{f' at {census.names[column]}' * by_site} left out"
-    count = InfluentialCount(year, distances[row])
-    return _changed(spec, label, _trimmed(census, counts=rest)), count
-
-
-def _without_site(spec: Specification, regulated: bool) -> Alternative:
-    census = spec.census
-    regression = BridgedRegression(floored_logs(census.counts), census.covariates[:, :0])
-    site = _most_influential(regression.without_series(), regulated)
-    kept = [i for i in range(len(census.names)) if i != site]
-    by_site = covariate_columns(census.covariate_names, census.names).values()
-    columns = sorted({each[i] for each in by_site for i in kept})
-    rest = _trimmed(
-        census,
-        counts=census.counts[:, kept],
-        names=tuple(census.names[i] for i in kept),
-        covariates=census.covariates[:, columns],
-        covariate_names=tuple(census.covariate_names[i] for i in columns),
-    )
-    return _changed(spec, f"site {census.names[site]} left out", rest)
-
-
-def _census_error(spec: Specification) -> Iterator[Alternative]:
-    census, options = spec.census, spec.options
-    if "obs_variance" in options:
-        if options["obs_variance"] is not None:
-            yield _changed(spec, "census error estimated", obs_variance=None)
-        elif options.get("observation", "lognormal") == "lognormal":
-            yield _changed(spec, EXACT_COUNTS, obs_variance=0.0)
-    elif "harvest" not in options:  # which that model knows nothing of
-        totals, has_classes = census.counts.sum(axis=1, keepdims=True), len(census.names) > 1
-        label = "census error estimated" + ", in the total" * has_classes
-        label += ", on logarithms" * (options.get("log") is False)
-        chosen = {
-            "maturity": options.get("maturity") or options.get("lifespan", 1),
-            "observation": "poisson" if (totals == 0).any() else "lognormal",
-        }
-        total = _trimmed(census, counts=totals, names=("count",) if has_classes else census.names)
-        yield Alternative(label, ESTIMATES_ERROR, Past(total, chosen, None))
-
-
-def alternatives(spec: Specification, regulated: bool) -> Iterator[Alternative]:
-    """Each one that applies to this model. `regulated` is the fit's verdict."""
-    options = spec.options
-    if "log" in options and not (spec.census.counts == 0).any():
-        label = f"the {'count' if options['log'] else 'log'} scale"
-        yield _changed(spec, label, log=not options["log"])
-    yield from _census_error(spec)
-    if not has_year_covariate(spec):
-        yield with_trend(spec)
-    yield without_count(spec, regulated)[0]
-    for name in {"maturity", "lifespan"} & options.keys():
-        unfitting = {"net_maternity": None} if name == "lifespan" else {}
-        for age in filter(None, (options[name] - 1, options[name] + 1)):
-            yield _changed(spec, f"{name} {age}", **{name: age}, **unfitting)
-    if spec.traits.by_site and len(spec.census.names) > 2:
-        yield _without_site(spec, regulated)

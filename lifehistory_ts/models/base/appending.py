@@ -9,23 +9,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lifehistory_ts.census import arguments
 from lifehistory_ts.census.alignment import (
-    BY_YEAR,
     Rows,
     by_site,
     is_single,
     site_positions,
-    values_by_year,
 )
-from lifehistory_ts.census.counts import Census, make_census, read_rows
+from lifehistory_ts.census.counts import make_census, read_rows
 from lifehistory_ts.census.formula import Formula
 from lifehistory_ts.census.sites import unescaped
 from lifehistory_ts.census.tables import as_floats, as_frame, as_pandas, from_columns, is_labelled
 from lifehistory_ts.census.years import FIRST_YEAR, list_years, looks_undated, year_index
 from lifehistory_ts.exceptions import CensusError
-from lifehistory_ts.models.base.family import Past
-from lifehistory_ts.models.base.future_covariates import MAX_STEPS, design_columns, future_table
+from lifehistory_ts.models.base.family import Appended, Past
+from lifehistory_ts.models.base.future_covariates import design_columns, future_table
 from lifehistory_ts.models.base.specification import Specification
 
 _NEAR = 30  # years from the last count, within which an unused column may be the years
@@ -54,12 +51,10 @@ def extended(
         covariates, formula = _covariates(spec, given, counts.dropna(how="all").index, refit)
     elif exog is not None:
         raise ValueError("This model has no covariates. Leave exog out.")
-    if spec.traits.by_site and formula is None and covariates is None and others.shape[1]:
-        raise CensusError(
-            f"{list(others)} are not sites of this fit. Leave them out, or build the model again."
-        )
+    if formula is None and covariates is None:
+        spec.traits.columns.check_unused(list(others))
     census = make_census(pd.concat([old.to_frame(), counts]), covariates)
-    options = _options(spec.past, census, rows, options, refit)
+    options = _continued_options(spec, options, Appended(spec.past, census, rows, refit))
     return Past(dataclasses.replace(census, dated=old.dated), options, formula)
 
 
@@ -158,61 +153,21 @@ def _covariates(
     return whole, formula
 
 
-def _options(
-    past: Past, census: Census, rows: Rows, given: Mapping[str, Any], refit: bool
+def _continued_options(
+    spec: Specification, given: Mapping[str, Any], appended: Appended
 ) -> dict[str, Any]:
-    options = dict(past.options)
-    for name in set(given) - set(BY_YEAR):
+    """Return the model's options, with those that go by year continued into the new years."""
+    names = [option.name for option in spec.traits.yearly_options]
+    unknown = [name for name, value in given.items() if name not in names and value is not None]
+    if unknown:
+        by_year = f"the new years' {' or '.join(names)}, and " if names else ""
         raise TypeError(
-            f"append() takes no {name!r}. Beside the counts and exog it takes the new years' "
-            "obs_cv, obs_variance or harvest, and fit_kwargs for a refit."
+            f"append() takes no {unknown[0]!r} for {spec.class_name}. Beside the counts and "
+            f"exog it takes {by_year}fit_kwargs for a refit."
         )
-    for name in BY_YEAR:
-        if options.get(name) is None and given.get(name) is None:
-            continue
-        if options.get(name) is None and not refit:
-            raise ValueError(f"The fit had no {name}, so giving one needs refit=True.")
-        values = _continued(name, given.get(name), past, census, rows)
-        by_year = dict(zip(census.years.tolist(), values.tolist(), strict=True))
-        options[name] = (options.get(name) or {}) | by_year  # a harvest may go on beyond the counts
+    options = dict(appended.past.options)
+    for option in spec.traits.yearly_options:
+        value = option.continued(given.get(option.name), appended)
+        if value is not None:
+            options[option.name] = value
     return options
-
-
-def _continued(name: str, given: Any, past: Past, census: Census, rows: Rows) -> np.ndarray:
-    """An option in each year of the longer `census`. One that never changed goes on so."""
-    old, years, is_harvest = past.by_year(name), census.years, name == "harvest"
-    recorded = past.options.get(name) or {}
-    values = np.append(old, [recorded.get(year, np.nan) for year in years[len(old) :].tolist()])
-    # Whether a count's harvest comes after it, so that the last old count's is still to come.
-    lags = is_harvest and past.options.get("counted") != "after_harvest"
-    first, stop = len(old) - lags, len(years) - lags
-    used = past.census.visited | (is_harvest and past.options.get("gaps") == "bridge")
-    usual = np.unique(old[used & ~np.isnan(old)])
-    if is_harvest and len(usual) == 1:  # a harvest after the newest count is left to a plan
-        values[first:stop] = np.where(np.isnan(values[first:stop]), usual[0], values[first:stop])
-    elif given is None and len(usual) == 1:
-        values[first:] = usual[0]
-    if given is not None and is_single(given):
-        if not is_harvest or (not lags and stop - first == 1):
-            values[first:] = arguments.real_number(name, as_pandas(given))
-        elif usual.tolist() != [as_pandas(given)]:
-            raise CensusError(
-                f"Give harvest by year, as in harvest={{{years[first]}: ...}}. The harvest of a "
-                f"year is taken {'after' if lags else 'before'} its count, so "
-                f"{list_years(years[first:stop])} needs one."
-            )
-    elif given is not None:
-        ahead = np.append(years, years[-1] + 1 + np.arange(MAX_STEPS))
-        new, planned = np.split(values_by_year(name, given, rows, ahead), [len(years)])
-        if (changed := (np.abs(new - values) > 0)[:first] & used[:first]).any():
-            raise CensusError(
-                f"{name} differs from that of the fit in {list_years(years[:first][changed])}. To "
-                "correct it, build the model again."
-            )
-        if is_harvest and len(later := ahead[len(years) :][~np.isnan(planned)]):
-            raise CensusError(
-                f"The harvest of {list_years(later)} comes after the last new count. Leave it out "
-                "here, and give it to get_forecast as a plan."
-            )
-        values[first:] = np.where(np.isnan(new), values, new)[first:]
-    return values if is_harvest else np.where(census.visited | ~np.isnan(values), values, 0.0)

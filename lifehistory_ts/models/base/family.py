@@ -1,4 +1,8 @@
-"""What a family of models is given and supplies. It works on arrays, never on a results object."""
+"""What a family of models is given, and what it supplies to the shared results class.
+
+A family is the mathematics of one kind of model. It works on arrays and on the records below, and
+never sees a results object. `Fit`, at the end, lists all that is asked of one fit.
+"""
 
 from __future__ import annotations
 
@@ -9,66 +13,135 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from lifehistory_ts.census.alignment import Rows
 from lifehistory_ts.census.counts import Census
 from lifehistory_ts.census.formula import Formula
 from lifehistory_ts.census.harvest import Plan
 from lifehistory_ts.generators.base import ProcessGenerator
 from lifehistory_ts.inference.memory import ForecastMemory
 from lifehistory_ts.inference.quantities import Quantity, Row
+from lifehistory_ts.models.base.columns import ColumnRules
 from lifehistory_ts.models.base.summary import Table
 
 LEVEL = 0.05  # of the test behind the verdict
 
 
 class Note(NamedTuple):
+    """A remark for the reader of a summary."""
+
     text: str
-    rank: int
+    rank: int  # notes of a lower rank come first
 
 
 def doubt(text: str) -> Note:
-    """It may change whether the reader believes the verdict."""
+    """Return a note that may change whether the reader believes the verdict."""
     return Note(text, 1)
 
 
 def caveat(text: str) -> Note:
-    """Some figure must be read with care."""
+    """Return a note that some figure must be read with care."""
     return Note(text, 2)
 
 
 def background(text: str) -> Note:
-    """It explains the output, or what was done with the data."""
+    """Return a note that explains the output, or what was done with the data."""
     return Note(text, 3)
 
 
 def ranked(notes: Iterable[Note]) -> tuple[str, ...]:
-    """The texts, weightiest first. Equals keep their order."""
+    """Return the texts, with the weightiest first. Notes of equal rank keep their order."""
     return tuple(note.text for note in sorted(notes, key=lambda note: note.rank))
 
 
 class Past(NamedTuple):
-    """With the options and formula of a model of those counts. The last year has a count."""
+    """A census whose last year has a count, with the options and formula of a model of it."""
 
     census: Census
-    options: Mapping[str, Any]
+    options: Mapping[str, Any]  # the keyword arguments of the model, as plain values
     formula: Formula | None
 
     @property
     def year_name(self) -> str | None:
-        """What the fit's table called the years, as later tables may."""
-        return (self.formula and self.formula.year_name) or self.options.get("time")
+        """The name of the year column in the fit's table, which later tables may use too."""
+        if self.formula is not None and self.formula.year_name:
+            return self.formula.year_name
+        return self.options.get("time")
 
     def by_year(self, option: str) -> np.ndarray:
-        """An option such as obs_cv in each year; 0 throughout if the model is without it."""
-        given, years = self.options.get(option), self.census.years.tolist()
-        return np.array([given[year] for year in years]) if given else np.zeros(len(years))
+        """Return an option's value in each year, or 0 throughout if the model is without it."""
+        given = self.options.get(option)
+        years = self.census.years.tolist()
+        if not given:
+            return np.zeros(len(years))
+        return np.array([given[year] for year in years])
 
     def before(self, year: int) -> Past:
+        """Return the same, but only up to the last count before `year`."""
         census = self.census
-        rows = slice(np.flatnonzero(census.visited & (census.years < year))[-1] + 1)
-        if rows.stop == len(census.years):
+        stop = np.flatnonzero(census.visited & (census.years < year))[-1] + 1
+        if stop == len(census.years):
             return self
-        cut = {name: getattr(census, name)[rows] for name in ("years", "counts", "covariates")}
-        return self._replace(census=dataclasses.replace(census, **cut))
+        shorter = dataclasses.replace(
+            census,
+            years=census.years[:stop],
+            counts=census.counts[:stop],
+            covariates=census.covariates[:stop],
+        )
+        return self._replace(census=shorter)
+
+
+class Appended(NamedTuple):
+    """A call of `append`, as an option by year needs to know it."""
+
+    past: Past  # the census and options before the call
+    census: Census  # the census with the new years
+    rows: Rows  # the years of the new rows as given, which values without years follow
+    refit: bool
+
+
+class ForecastRequest(NamedTuple):
+    """What a forecast is asked for."""
+
+    past: Past  # the counts to start from, which need not be those of the fit
+    covariates: np.ndarray  # a row for each year after the last of those counts
+    seed: int
+    reps: int  # the number of replicates of the fit
+    rng: np.random.Generator  # for the parameters and the starting state, not the yearly noise
+    census_error: bool  # whether the paths are counts, and not the true population
+    param_draws: Callable[[], np.ndarray]  # a row for each path, by the bootstrap or the Hessian
+    memory: ForecastMemory  # shared by the forecasts of one run of predictions
+    initial: np.ndarray | None = None  # each series' true size, in place of the last count
+    plan: Plan | None = None  # the animals to be taken, for a family that knows of that
+
+
+class YearlyOption:
+    """An option of a model that has a value for each year. `yearly_options` has the usual kinds."""
+
+    name: str  # the keyword of the model's constructor and of `append`
+    is_split_by_series = True  # whether `fit_many` gives each series its own part of a table
+
+    def continued(self, given: Any, appended: Appended) -> Any:
+        """Return the option for the longer census, or None if the model goes on without it.
+
+        `given` is what the user passed to `append`, and None if nothing.
+        """
+        raise NotImplementedError
+
+    def restricted(self, value: Any, census: Census, part: Census) -> Any:
+        """Return the option's `value` for a `part` of the years and columns of `census`.
+
+        By default it is unchanged, which suits a dictionary by year.
+        """
+        return value
+
+    def rewound(
+        self, request: ForecastRequest, past: Past, rows: np.ndarray
+    ) -> tuple[ForecastRequest, tuple[str, ...]]:
+        """Return the request for a forecast that begins with these `rows` of `past`, and any notes.
+
+        By default it is unchanged, which suits an option that the forecast reads from the past.
+        """
+        return request, ()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,8 +155,11 @@ class Traits:
     interval_methods: tuple[str, ...] = ("inversion", "paper", "percentile", "wald")
     test_methods: tuple[str, ...] = ("inversion",)
     scale: str | None = None  # the parameter that least squares leaves over, as in AutoReg
-    by_site: bool = False  # each column has gaps of its own, and may have covariates of its own
-    smaller_job: str = "fewer years or covariates"  # the remedy for one past the limits
+    columns: ColumnRules = dataclasses.field(default_factory=ColumnRules)
+    yearly_options: tuple[YearlyOption, ...] = ()
+
+    # The rest are the family's words for the shared errors and notes.
+    smaller_job: str = "fewer years or covariates"  # the remedy for a job past the limits
     gap_handling: str = "No lag joins across a gap"
     census_error_advice: str = "If the counts are estimates, check the result with StateSpaceAR."
     why_interval_reaches_zero: str = (
@@ -102,6 +178,7 @@ class Evidence(NamedTuple):
     statistic: float
     pvalue: float
     method: str
+    # The name of the strength of regulation takes the place of the braces.
     null: str = "{} = 0: no regulation, whether or not the counts drift"
     alternative: str = "{} > 0 (one-sided)"
     notes: tuple[str, ...] = ()
@@ -112,27 +189,11 @@ class Maximum(NamedTuple):
 
     fitted: np.ndarray  # one-year predictions of the model's endog
     innovations: np.ndarray  # what should be white noise
-    fitted_lags: int = 1  # the lags that were fitted to make it so
+    fitted_lags: int = 1  # the number of lags that were fitted to make it so
     log_jacobian: float = 0.0  # what turns the log-likelihood into that of the counts themselves
     llf: float | None = None  # by default the model's loglike at the raw estimates
-    nuisance_params: int = 0  # estimated, but not among the parameters
+    nuisance_params: int = 0  # how many were estimated but are not among the parameters
     aicc_factor: float | None = None  # of the AIC's penalty, if not that of a plain regression
-
-
-class ForecastRequest(NamedTuple):
-    """What a forecast is asked for."""
-
-    past: Past  # the counts to start from, which need not be those of the fit
-    covariates: np.ndarray  # a row for each year after the last of them
-    seed: int
-    reps: int  # of the fit
-    rng: np.random.Generator  # for the parameters and the starting state, not the yearly noise
-    census_error: bool  # whether the paths are counts, and not the true population
-    param_draws: Callable[[], np.ndarray]  # a row for each path, by the bootstrap or the Hessian
-    # Shared by the forecasts of one prediction, whose pasts are ever longer starts of one census.
-    memory: ForecastMemory
-    initial: np.ndarray | None = None  # each series' true size, in place of the last count
-    plan: Plan | None = None  # from the last census on, for a family that knows of harvest
 
 
 # Given (repeats, sets), it yields the sizes of each coming year in that shape. A column keeps one
@@ -141,27 +202,29 @@ PathGenerator = Callable[[tuple[int, int], np.random.Generator], Iterator[np.nda
 
 
 class ForecastDistribution(NamedTuple):
-    """Counts after the last census. With several series, each has a last axis for them."""
+    """The counts after the last census. With several series, each has a last axis for them."""
 
     runs: PathGenerator
-    mean: Callable[[], np.ndarray] | None = None  # by year; by default that of the runs
+    mean: Callable[[], np.ndarray] | None = None  # by year; by default the mean of the runs
 
 
 class Variant(NamedTuple):
     """One account of the counts, which `averaging` weighs against the others."""
 
-    simulate: Callable[
-        [ForecastRequest, int], ForecastDistribution
-    ]  # with that many sets of parameters
+    # This gives the forecast for a request, with the stated number of sets of parameters.
+    simulate: Callable[[ForecastRequest, int], ForecastDistribution]
     regulated: bool = True  # if not, it has a unit root and a drift
-    log: bool = True  # its scale
-    deviance: Callable[[], float] = float  # of the counts, compared only between scales
+    log: bool = True  # whether it is on logarithms
+    # This gives the deviance of the counts. Only a family with both scales needs it.
+    deviance: Callable[[], float] = lambda: 0.0
 
 
 class Variants(NamedTuple):
+    """All the accounts that a forecast averages over, and the test that weighs them."""
+
     variants: Sequence[Variant]  # the fit itself comes first
-    pvalue: Callable[[], float] = float  # of the test of regulation,
-    reps: int = 0  # and its replicates; 0 if there is none
+    pvalue: Callable[[], float] = lambda: np.nan  # this gives the p-value of the test of regulation
+    reps: int = 0  # the replicates of that test; 0 if there is none
 
 
 @dataclass(frozen=True)
@@ -180,37 +243,62 @@ class Findings:
 
     @property
     def regulated(self) -> bool:
+        """Whether the test finds regulation."""
         return self.pvalue <= LEVEL
+
+
+class Wording(NamedTuple):
+    """A family's words for the verdict that `verdict.py` builds, and the limits of its fit."""
+
+    test: str = "one-sided Monte Carlo test"
+    # The test and its p-value follow either of the next two, in brackets.
+    found: str = "Evidence of regulation"
+    not_found: str = "No clear evidence of regulation"
+    not_ruled_out: str = ", which does not rule it out"
+    # This is added when the test finds regulation although the estimate of its strength is 0.
+    best_fit_has_none: str = "But the best fit has none, so the data cannot tell. See the notes."
+    subject: str = "population"  # what is regulated
+    before_estimate: str = ""  # such as "At the sites, "
+    closing: str = ""  # the family's own sentences, which come last
+    has_signal: bool = True  # False if the fit puts all the variation down to census error
+    strongest: float | None = None  # the largest possible strength, if an interval may span all
 
 
 class Report(NamedTuple):
     """A family's own parts of the summary."""
 
-    facts: Sequence[tuple[str, str]] = ()
+    facts: Sequence[tuple[str, str]] = ()  # pairs of a label and a text, for "Data and fit"
     tables: Sequence[Table] = ()
-    verdict: str = "{}"  # the usual verdict takes the place of the braces
+    wording: Wording = Wording()
 
 
 class Fit(Protocol):
     """One fit of a family. With several series, arrays of counts have a last axis for them."""
 
     @property
-    def allows_for_census_error(self) -> bool: ...
+    def allows_for_census_error(self) -> bool:
+        """Whether forecasts are of a true population behind the counts."""
 
     def quantities(self) -> Mapping[str, Quantity]:
-        """Each derived quantity, and each parameter that needs more than the bootstrap."""
+        """Return each derived quantity, and each parameter that needs more than the bootstrap."""
 
-    def test_regulation(self, method: str) -> Evidence: ...
+    def test_regulation(self, method: str) -> Evidence:
+        """Return the statistic and the p-value behind the verdict."""
 
-    def at_maximum(self) -> Maximum: ...
+    def at_maximum(self) -> Maximum:
+        """Return the fitted values, the innovations and what the information criteria need."""
 
     def one_year_ahead(self) -> np.ndarray:
-        """The expected count in each year that the fit explains, at the estimates."""
+        """Return the expected count in each year that the fit explains, at the estimates."""
 
-    def variants(self) -> Variants: ...
+    def variants(self) -> Variants:
+        """Return the fit, and any versions of it with a unit root or on logarithms."""
 
-    def generator(self) -> ProcessGenerator: ...
+    def generator(self) -> ProcessGenerator:
+        """Return the process at the estimates."""
 
-    def notes(self, findings: Findings) -> Iterable[Note]: ...
+    def notes(self, findings: Findings) -> Iterable[Note]:
+        """Return what the reader of this fit should be careful of."""
 
-    def report(self, findings: Findings) -> Report: ...
+    def report(self, findings: Findings) -> Report:
+        """Return the family's facts, tables and words for the summary."""

@@ -12,7 +12,7 @@ import pandas as pd
 from lifehistory_ts.census import arguments
 from lifehistory_ts.census.alignment import Rows, by_year
 from lifehistory_ts.census.regressors import is_constant
-from lifehistory_ts.census.sites import covariate_columns, site_covariates, unescaped
+from lifehistory_ts.census.sites import unescaped
 from lifehistory_ts.census.tables import as_floats
 from lifehistory_ts.census.years import list_years
 from lifehistory_ts.exceptions import CensusError, LifeHistoryWarning, callers_level
@@ -68,12 +68,10 @@ def future_table(spec: Specification, exog: Any, rows: Rows) -> pd.DataFrame:
     formula, census = spec.formula, spec.census
     names = list(map(unescaped, census.covariate_names if formula is None else formula.history))
     read = [name for name in names if formula is None or name != formula.year_name]
-    by_site = spec.traits.by_site and formula is None
-    columns = covariate_columns(census.covariate_names, census.names) if by_site else {}
-    if any(len(set(positions)) > 1 for positions in columns.values()):
-        bare_name = next(iter(columns)) if len(columns) == 1 else None
-        table = site_covariates(exog, rows, census.names, read, bare_name, names)
-    else:
+    table = None
+    if formula is None:
+        table = spec.traits.columns.future_covariates(census, exog, rows, read=read, names=names)
+    if table is None:
         table = by_year(
             "exog", exog, rows, data_columns=read, names=names, nested=_column_by_column
         )

@@ -15,6 +15,13 @@ from lifehistory_ts.census.regressors import lagged
 _AT_ONCE = 1_000_000  # values in the cross-products of one batch
 
 
+def most_influential(statistics: np.ndarray, *, regulated: bool) -> int:
+    """Return the case whose removal moves the statistic furthest towards the opposite verdict."""
+    if regulated:
+        return int(np.nanargmax(statistics))
+    return int(np.nanargmin(statistics))
+
+
 def without_windows(
     values: np.ndarray, covariates: np.ndarray, rows: np.ndarray, lags: int, before: int
 ) -> np.ndarray:

@@ -19,7 +19,6 @@ from lifehistory_ts.census.alignment import Rows
 from lifehistory_ts.census.counts import Census, make_census, read_rows
 from lifehistory_ts.census.docstrings import documented
 from lifehistory_ts.census.formula import callers_names, evaluate_formula
-from lifehistory_ts.census.sites import escaped, site_covariates
 from lifehistory_ts.census.tables import as_pandas
 from lifehistory_ts.census.years import year_index
 from lifehistory_ts.exceptions import CensusError
@@ -40,6 +39,18 @@ else:
     ResultsT = TypeVar("ResultsT")
 ModelT = TypeVar("ModelT", bound="CensusModel")
 _FEWEST_REPS = 39  # that can give a 95% interval
+
+
+def options_split_by_series() -> list[str]:
+    """Return the names of all models' options by year that may differ between series."""
+    names = []
+    classes: list[type[CensusModel]] = [CensusModel]
+    while classes:
+        model = classes.pop()
+        classes += model.__subclasses__()
+        if hasattr(model, "traits"):  # a base class of several models has none
+            names += [each.name for each in model.traits.yearly_options if each.is_split_by_series]
+    return sorted(set(names))
 
 
 @documented
@@ -73,6 +84,10 @@ class CensusModel(LikelihoodModel, Generic[ResultsT]):
     def _interpret(self, record: Record) -> Fit:
         """The family's view of those estimates, whether they are fresh or loaded."""
         raise NotImplementedError
+
+    def _default_reps(self) -> int:
+        """Return the number of replicates when the user gives none."""
+        return self.traits.default_reps
 
     @classmethod
     def from_formula(
@@ -110,8 +125,8 @@ class CensusModel(LikelihoodModel, Generic[ResultsT]):
         """
         names = callers_names(eval_env)
         counts, covariates, state, rows = evaluate_formula(formula, data, time, names)
-        if covariates is not None and cls.traits.by_site:  # the [0] of a spline is no site
-            covariates = covariates.rename(columns=escaped)
+        if covariates is not None:
+            covariates = cls.traits.columns.formula_covariates(covariates)
         model = cls(counts, covariates, time=rows, **options)
         return model._amended(formula=state)
 
@@ -151,8 +166,9 @@ class CensusModel(LikelihoodModel, Generic[ResultsT]):
         reps : int, optional
             The number of simulated series behind the bias correction, standard errors, intervals
             and tests. The default is 10,000 for `StageStructuredAR`, `AgeStructuredAR` and
-            `AgeStructuredVAR`, and 1,000 for `StageStructuredARMA` and `ThetaLogistic`. 0 gives the
-            plain maximum-likelihood fit with standard errors from the Hessian.
+            `AgeStructuredVAR`, and 1,000 for `StageStructuredARMA` and `ThetaLogistic`. That of
+            `StateSpaceAR` and `MultiSiteAR` falls with the size of the job, as their notes say. 0
+            gives the plain maximum-likelihood fit with standard errors from the Hessian.
         $bias_correct
         rng : int or numpy.random.Generator, optional
             The seed or source of the random numbers. ``fit(rng=res.seed)`` repeats a fit exactly.
@@ -163,7 +179,8 @@ class CensusModel(LikelihoodModel, Generic[ResultsT]):
         CensusResults
             The results class of this model. Begin with its `summary`.
         """
-        reps = self.traits.default_reps if reps is None else reps
+        if reps is None:
+            reps = self._default_reps()
         reps = arguments.whole_number("reps", reps, minimum=0, maximum=arguments.MAX_REPS)
         if reps:
             check_enough_reps(reps, 0.05)
@@ -230,8 +247,8 @@ class CensusModel(LikelihoodModel, Generic[ResultsT]):
 
     def _read(self, endog: Any, exog: Any, time: Any, hold_back: int | None) -> Census:
         counts, self._rows = read_rows(endog, time)
-        if exog is not None and self.traits.by_site and not self._is_rebuilt:
-            exog = site_covariates(exog, self._rows, list(counts.columns))
+        if exog is not None and not self._is_rebuilt:
+            exog = self.traits.columns.given_covariates(exog, self._rows, list(counts.columns))
         self._census = make_census(counts, exog, self._rows)
         if hold_back is not None:
             hold_back = arguments.whole_number("hold_back", hold_back, minimum=0)
@@ -266,6 +283,7 @@ class CensusModel(LikelihoodModel, Generic[ResultsT]):
         derived_names: Sequence[str],
         options: dict[str, Any],
         fixed: tuple[str, ...] = (),
+        lags: int = 1,
     ) -> None:
         """Finish construction. `endog` has a row for each fitted year, on the scale of the fit.
 
@@ -295,6 +313,7 @@ class CensusModel(LikelihoodModel, Generic[ResultsT]):
             free={name: name not in fixed for name in param_names},
             derived_names=tuple(derived_names),
             options={"hold_back": self.hold_back, **options},
+            lags=lags,
         )
 
     def _checked_params(self, params: Any) -> np.ndarray:

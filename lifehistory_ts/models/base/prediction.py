@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from lifehistory_ts.census.harvest import Plan
 from lifehistory_ts.census.years import list_years, one_year, year_index
 from lifehistory_ts.inference.memory import ForecastMemory
 from lifehistory_ts.inference.progress import progress_bar
@@ -92,9 +91,7 @@ def _appended_years(spec: Specification) -> np.ndarray:
 def _earliest(spec: Specification) -> int:
     """The first year with enough counts before it for a forecast."""
     counted = spec.census.years[spec.census.visited]
-    return int(
-        max(spec.census.years[spec.fitted.rows[0]], counted[spec.options.get("maturity", 1)])
-    )
+    return int(max(spec.census.years[spec.fitted.rows[0]], counted[spec.lags]))
 
 
 def _span(spec: Specification, start: Any, end: Any, dynamic: Any, exog: Any) -> _Span:
@@ -167,7 +164,7 @@ def _rewound(
 ) -> LabelledRequest:
     """The request, begun at the last count before `first`, with recorded covariates and harvest."""
     whole, request, notes = spec.past, labelled.request, labelled.notes
-    past, census, plan = whole.before(first), whole.census, request.plan
+    past, census = whole.before(first), whole.census
     rows = np.arange(len(past.census.years), min(last + 1 - census.years[0], len(census.years)))
     if len(rows) > MAX_STEPS:
         raise ValueError(f"A dynamic prediction is limited to {MAX_STEPS:,} years. Begin it later.")
@@ -175,17 +172,11 @@ def _rewound(
     if (unknown := np.isnan(recorded).any(axis=1)).any():
         notes += (f"Missing covariates of {list_years(census.years[rows[unknown]])} are means.",)
     recorded = np.where(np.isnan(recorded), spec.fitted.covariate_means, recorded)
-    if "harvest" in whole.options:
-        seasons = rows - (whole.options.get("counted") != "after_harvest")
-        taken = whole.by_year("harvest")[seasons]
-        if (unknown := np.isnan(taken)).any():
-            notes += (
-                f"The harvest of {list_years(census.years[seasons[unknown]])} is taken as 0.",
-            )
-        earlier = Plan(np.nan_to_num(taken), np.zeros(len(rows)))
-        plan = earlier if plan is None else Plan(*map(np.append, earlier, plan))
     covariates = np.vstack([recorded, request.covariates])
-    request = request._replace(past=past, covariates=covariates, plan=plan)
+    request = request._replace(past=past, covariates=covariates)
+    for option in spec.traits.yearly_options:
+        request, of_option = option.rewound(request, whole, rows)
+        notes += of_option
     return LabelledRequest(np.append(census.years[rows], labelled.years), request, notes)
 
 

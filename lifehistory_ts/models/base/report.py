@@ -7,7 +7,6 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from lifehistory_ts.census.sites import list_sites
 from lifehistory_ts.inference.quantities import Row
 from lifehistory_ts.inference.record import FitSettings, Record
 from lifehistory_ts.models.base.family import LEVEL, Findings, Note, background, caveat, doubt
@@ -21,29 +20,12 @@ def as_frame(rows: Mapping[str, Row], names: Sequence[str]) -> pd.DataFrame:
     return pd.DataFrame([rows[name] for name in names], list(names), list(Row._fields))
 
 
-def verdict(spec: Specification, reps: int, findings: Findings, qualifier: str = "") -> str:
-    strength = "".join(
-        f" {name} = {number(row.estimate, 3)} ({100 * (1 - findings.alpha):g}% interval "
-        f"{number(row.lower, 3)} to {number(row.upper, 3)})."
-        for name in spec.derived_names
-        if name in (spec.traits.strength, "D") and not np.isnan((row := findings[name]).estimate)
-    )
-    if not reps:
-        return f"Regulation was not tested, because reps=0.{strength}"
-    if np.isnan(findings.pvalue):
-        return "The data cannot tell whether the population is regulated. See the notes."
-    test = f"one-sided Monte Carlo test at 5%, p = {pvalue_text(findings.pvalue)}"
-    if findings.regulated and findings[spec.traits.strength].estimate == 0:
-        qualifier = "But the best fit has none, so the data cannot tell. See the notes."
-    if findings.regulated:
-        return f"Evidence of regulation ({test}).{qualifier and ' '}{qualifier}{strength}"
-    if findings[spec.traits.strength].upper == 0:
-        return (
-            f"No clear evidence of regulation ({test}). The counts fit no regulated population of "
-            f"this model, so the interval for {spec.traits.strength} is empty and shown as 0 to 0. "
-            "That is a sign of a trend or a misfit, not of certainty."
-        )
-    return f"No clear evidence of regulation ({test}), which does not rule it out.{strength}"
+def strengths(spec: Specification, findings: Findings) -> dict[str, Row]:
+    """Return the rows that a verdict quotes: the strength of regulation, and Lande's D if known."""
+    rows = {spec.traits.strength: findings[spec.traits.strength]}
+    if "D" in spec.derived_names:
+        rows["D"] = findings["D"]
+    return rows
 
 
 def tables(spec: Specification, findings: Findings, pvalues: pd.Series) -> list[Table]:
@@ -62,7 +44,7 @@ def tables(spec: Specification, findings: Findings, pvalues: pd.Series) -> list[
 
 def data_facts(spec: Specification) -> Iterator[tuple[str, str]]:
     census = spec.census
-    yield "Series", list_sites(census.names) if spec.traits.by_site else ", ".join(census.names)
+    yield "Series", spec.traits.columns.describe(census.names)
     if spec.formula:
         yield "Formula", spec.formula.text
     yield "Counts must be", spec.traits.counted

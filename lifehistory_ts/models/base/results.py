@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -36,10 +36,20 @@ from lifehistory_ts.models.base import (
     statsmodels_compatibility,
     wald,
 )
-from lifehistory_ts.models.base.family import LEVEL, Evidence, Findings, Fit, Maximum, ranked
+from lifehistory_ts.models.base.alternatives import Alternatives
+from lifehistory_ts.models.base.family import (
+    LEVEL,
+    Evidence,
+    Findings,
+    Fit,
+    Maximum,
+    Wording,
+    ranked,
+)
 from lifehistory_ts.models.base.forecast import Forecast, LabelledRequest
 from lifehistory_ts.models.base.specification import Specification
 from lifehistory_ts.models.base.summary import Summary, Table, pvalue_text
+from lifehistory_ts.models.base.verdict import verdict
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -56,6 +66,8 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
 
     use_t = False
     k_constant = 1
+
+    _alternatives_class: ClassVar[type[Alternatives]] = Alternatives
 
     model: LikelihoodModel
     _spec: Specification
@@ -279,7 +291,7 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         """The values fitted less the parameters other than `scale`; in a VAR, of one equation."""
         spec = self._spec
         spare = self._values_fitted - sum(spec.free.values()) + (spec.traits.scale is not None)
-        return int(spare // (1 if spec.traits.by_site else len(spec.census.names)))
+        return int(spare // spec.traits.columns.equations(spec.census))
 
     @property
     def llf(self) -> float:
@@ -313,7 +325,7 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
 
     @property
     def _cases(self) -> int:
-        return self._values_fitted if self._spec.traits.by_site else self.nobs
+        return self._spec.traits.columns.sample_size(years=self.nobs, values=self._values_fitted)
 
     @property
     def bic(self) -> float:
@@ -642,6 +654,7 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         ----------
         endog : array_like
             The new counts by year, such as ``{2021: 310}``; without years, those of the next ones.
+            Several classes or sites have a column each.
         exog : array_like, optional
             Their covariates: indexed by year, or one row a year in order. By default they are
             further columns of `endog`.
@@ -652,8 +665,9 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
             Other arguments for that `fit`.
         $time
         **by_year
-            The new years' ``obs_cv``, ``obs_variance`` or ``harvest``. An error that was the same
-            in all years stays so.
+            The new years' values of those options of the model that go by year: ``obs_cv``,
+            ``obs_variance``, ``harvest``, or ``exists`` if the fit had a table of it. An error that
+            was the same in all years stays so, and so does a site's last existence.
 
         Returns
         -------
@@ -771,6 +785,10 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
 
     # What the finding rests on
 
+    @property
+    def _alternatives(self) -> Alternatives:
+        return self._alternatives_class(self._spec)
+
     def _finding(self, label: str, alpha: float) -> robustness.Finding:
         name, pvalue = self._spec.traits.strength, self.test_density_dependence().pvalue
         row = self._rows([name], alpha, "inversion")[name]
@@ -808,7 +826,7 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
 
         def compute() -> tuple[list[tuple[Any, ...]], list[str]]:
             read = partial(CensusResults._finding, alpha=alpha)
-            return robustness.refitted(self._spec, settings, read, read(self, "as fitted"))
+            return robustness.refitted(self._alternatives, settings, read, read(self, "as fitted"))
 
         rows, missing = self._record.remember(f"assumptions {alpha!r}", compute)
         return robustness.table(rows, [*missing, *self._record.cautions], alpha)
@@ -827,13 +845,24 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         """
         return plot_assumptions(self.check_assumptions(alpha), LEVEL, ax)
 
-    def _verdict(self, findings: Findings) -> str:
-        spec, record, qualifier = self._spec, self._record, ""
-        # Today's test says nothing of a finding that an earlier version saved.
-        if findings.regulated and not spec.traits.by_site and not record.cautions:
-            compute = partial(robustness.rests_on_one_count, spec, record.settings)
-            qualifier = record.remember("one count", compute)
-        return report.verdict(spec, self.reps, findings, qualifier)
+    def _verdict(self, findings: Findings, wording: Wording) -> str:
+        """Return the paragraph that opens the summary, in the family's `wording`."""
+        record = self._record
+        alternatives = self._alternatives
+        qualifier = ""
+        # A record with cautions was saved by an earlier version, and today's test without one count
+        # says nothing of that version's finding.
+        if findings.regulated and alternatives.checked_in_summary and not record.cautions:
+            qualifier = record.remember(
+                "one count", lambda: robustness.rests_on_one_count(alternatives, record.settings)
+            )
+        return verdict(
+            wording,
+            report.strengths(self._spec, findings),
+            pvalue=findings.pvalue if self.reps else None,
+            alpha=findings.alpha,
+            qualifier=qualifier,
+        )
 
     # The summary and figures
 
@@ -841,7 +870,9 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         rows = self._rows(names, alpha, "inversion")
         pvalue = self.test_density_dependence().pvalue if self.reps else np.nan
         whiteness, settings = self.test_whiteness().pvalue, self._record.settings
-        moving = partial(robustness.around_trend, self._spec, settings, CensusResults._strength)
+        moving = partial(
+            robustness.around_trend, self._alternatives, settings, CensusResults._strength
+        )
         return Findings(rows, alpha, pvalue, whiteness, self.bse.to_numpy(), moving)
 
     @property
@@ -885,8 +916,8 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         ]
         tables = [*report.tables(spec, findings, self.pvalues), *of_family.tables]
         tables.append(Table.from_pairs("Data and fit", facts))
-        verdict = of_family.verdict.replace("{}", self._verdict(findings))
-        return Summary(spec.traits.title, verdict, tables, (*self._record.cautions, *self.notes))
+        opening = self._verdict(findings, of_family.wording)
+        return Summary(spec.traits.title, opening, tables, (*self._record.cautions, *self.notes))
 
     def plot_diagnostics(self, *, fig: Figure | None = None) -> Figure:
         """Plot the series with the fit, and the residuals.

@@ -14,10 +14,13 @@ import pandas as pd
 from lifehistory_ts.exceptions import LifeHistoryWarning, problem_of
 from lifehistory_ts.inference.progress import progress_bar
 from lifehistory_ts.inference.record import FitSettings
-from lifehistory_ts.models.base import alternatives
-from lifehistory_ts.models.base.alternatives import OUTLYING, Alternative
+from lifehistory_ts.models.base.alternatives import (
+    EXACT_COUNTS,
+    OUTLYING,
+    Alternative,
+    Alternatives,
+)
 from lifehistory_ts.models.base.family import LEVEL
-from lifehistory_ts.models.base.specification import Specification
 from lifehistory_ts.models.base.summary import number, pvalue_text
 
 # A finding rests on one count if, without it, p passes this, or passes the test's level while that
@@ -65,9 +68,9 @@ def _refit(alternative: Alternative, settings: FitSettings, **changes: Any) -> A
         return alternative.model().fit(**{**same, **changes}, progress=False)
 
 
-def rests_on_one_count(spec: Specification, settings: FitSettings) -> str:
+def rests_on_one_count(alternatives: Alternatives, settings: FitSettings) -> str:
     """For a fit that finds regulation, what its verdict must add; empty if nothing."""
-    alternative, count = alternatives.without_count(spec, regulated=True)
+    alternative, count = alternatives.without_count(regulated=True)
     try:
         pvalue = _refit(alternative, settings, bias_correct=False).test_density_dependence().pvalue
         without = f"p = {pvalue_text(pvalue)}" if pvalue >= 0 else "the data cannot tell"
@@ -82,38 +85,36 @@ def rests_on_one_count(spec: Specification, settings: FitSettings) -> str:
 
 
 def around_trend(
-    spec: Specification, settings: FitSettings, read: Callable[[Any], float]
+    alternatives: Alternatives, settings: FitSettings, read: Callable[[Any], float]
 ) -> tuple[float, float]:
     """Roughly, the strength of regulation around a moving equilibrium, and its p-value; or NaN."""
-    if settings.reps and not spec.traits.by_site:  # whose fit allows for trends already
+    if settings.reps and alternatives.checked_in_summary:
         with suppress(ValueError):
             reps = min(settings.reps, _ROUGH_REPS)
-            moving = _refit(alternatives.with_trend(spec), settings, reps=reps)
+            moving = _refit(alternatives.with_trend(), settings, reps=reps)
             return read(moving), moving.test_density_dependence().pvalue
     return float("nan"), float("nan")
 
 
 def refitted(
-    spec: Specification, settings: FitSettings, read: Callable[[Any, str], Finding], fit: Finding
+    alternatives: Alternatives,
+    settings: FitSettings,
+    read: Callable[[Any, str], Finding],
+    fit: Finding,
 ) -> tuple[list[tuple[Any, ...]], list[str]]:
     """The findings of the fit and its alternatives, and why any is missing, as plain values."""
     findings, missing = [fit], []
-    wanted = list(alternatives.alternatives(spec, fit.regulated))
+    wanted = list(alternatives.listed(regulated=fit.regulated))
     with progress_bar("assumptions", len(wanted), settings.progress) as advance:
         for each in wanted:
-            is_same = each.class_name == spec.class_name
+            is_same = each.class_name == alternatives.spec.class_name
             reps = settings.reps if is_same else min(settings.reps, _OTHER_MODELS_REPS)
             try:
                 findings.append(read(_refit(each, settings, reps=reps), each.label))
             except ValueError as error:
                 missing.append(f"There is no row for {each.label}. {problem_of(error)}.")
             advance(1)
-    if "harvest" in spec.options:
-        missing.append(
-            "Census error cannot be estimated under a harvest: see obs_error_sensitivity()."
-        )
-    if spec.traits.by_site:
-        missing.append("Every row asks whether the sites return, not whether their total does.")
+    missing += alternatives.remarks()
     return [tuple(finding) for finding in findings], missing
 
 
@@ -183,5 +184,5 @@ def _after_none(others: Sequence[Finding]) -> Iterator[str]:
         yield "No row has clear evidence of regulation, which does not rule it out."
         return
     yield f"The fit has no clear evidence of regulation. It appears only with: {_listed(found)}."
-    if any(other.label == alternatives.EXACT_COUNTS for other in found):
+    if any(other.label == EXACT_COUNTS for other in found):
         yield "Census error alone looks like regulation, so that needs counts known to be exact."

@@ -95,6 +95,7 @@ class Specification:
     free: Mapping[str, bool]  # each parameter in order, and whether it is estimated
     derived_names: tuple[str, ...]
     options: Mapping[str, Any]  # the keyword arguments that rebuild the model, as plain values
+    lags: int = 1  # the number of earlier years that each year's size depends on
     formula: Formula | None = None
     appended: Past | None = None  # the census with later years, which no estimate has seen
 
@@ -124,12 +125,12 @@ class Specification:
     @property
     def counted(self) -> np.ndarray:
         """For each year of the census, whether it has counts that the model can use."""
-        return self.census.visited if self.traits.by_site else self.census.counted
+        return self.traits.columns.usable_years(self.census)
 
     def totals(self) -> np.ndarray:
         """The size in each counted year, roughly: missing sites take their usual share of it."""
         census = self.past.census
-        counts = census.counts[census.visited if self.traits.by_site else census.counted]
+        counts = census.counts[self.traits.columns.usable_years(census)]
         if not np.isnan(counts).any():
             return counts.sum(axis=1)
         usual = np.nanmean(counts, axis=0)
@@ -164,7 +165,7 @@ class Specification:
             )
         if not self.counted.all():
             yield background(
-                f"No {'' if self.traits.by_site else 'complete '}count in "
+                f"No {self.traits.columns.usable_count} in "
                 f"{list_years(census.years[~self.counted])}. "
                 f"{self.traits.gap_handling}, and the simulations have the same gaps."
             )

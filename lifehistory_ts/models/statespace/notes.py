@@ -20,7 +20,6 @@ from lifehistory_ts.latent.protocols import Design, Likelihood, ProfiledParamete
 from lifehistory_ts.models.base import assumption_checks
 from lifehistory_ts.models.base.family import Findings, Note, background, caveat, doubt
 from lifehistory_ts.models.base.specification import Specification
-from lifehistory_ts.models.base.summary import pvalue_text
 from lifehistory_ts.models.lags.notes import equilibrium_notes, return_rate_notes
 from lifehistory_ts.models.statespace.estimation import LOCAL_MAXIMUM_DEVIANCE
 
@@ -165,15 +164,3 @@ def of_data(spec: Specification, design: Design[Any], findings: Findings) -> Ite
             "state-space models that have the same observation. For another model of one series, "
             "give both the same hold_back."
         )
-
-
-def cannot_tell(design: Design[Any], findings: Findings) -> str | None:
-    """The verdict when the interval for mu_D is its whole range."""
-    row = findings["mu_D"]
-    if findings.regulated or (row.lower, row.upper) != (0, design.transform.strongest):
-        return None
-    return (
-        "The data cannot tell whether the population is regulated (one-sided Monte Carlo test at "
-        f"5%, p = {pvalue_text(findings.pvalue)}): the {100 * (1 - findings.alpha):g}% interval "
-        f"for mu_D is its whole range, 0 to {row.upper:g}."
-    )

@@ -26,6 +26,7 @@ from lifehistory_ts.models.base.family import (
     Report,
     Variant,
     Variants,
+    Wording,
 )
 from lifehistory_ts.models.base.specification import Specification
 from lifehistory_ts.models.base.summary import Table
@@ -289,7 +290,7 @@ class ThetaFit:
             if self._reps
             else []
         )
-        verdict = notes.verdict(self.design, self._reps, self._theta_is_vague, findings)
+        closing = notes.on_the_curve(self.design, self._reps, self._theta_is_vague, findings)
         if notes.r1_is_no_growth_rate(self.design, self.corrected.curve):
             bootstrap_tables.insert(0, Table.from_pairs("How to read r1", notes.BESIDE_R1))
-        return Report(facts, bootstrap_tables, f"{{}} {verdict}".rstrip())
+        return Report(facts, bootstrap_tables, Wording(closing=closing))

@@ -31,9 +31,11 @@ from lifehistory_ts.models.base.forecast import path_count
 from lifehistory_ts.models.base.future_covariates import MAX_STEPS
 from lifehistory_ts.models.base.model import CensusModel
 from lifehistory_ts.models.base.specification import FittedYears, complete_windows
+from lifehistory_ts.models.base.yearly_options import KnownError
 from lifehistory_ts.models.theta import estimation
 from lifehistory_ts.models.theta.design import ThetaDesign
 from lifehistory_ts.models.theta.fit import ThetaFit
+from lifehistory_ts.models.theta.harvest_option import HarvestOption
 from lifehistory_ts.models.theta.least_squares import Constraints
 from lifehistory_ts.models.theta.likelihood import ExactLikelihood, filtered_loglike
 from lifehistory_ts.models.theta.results import ThetaLogisticResults
@@ -102,6 +104,7 @@ class ThetaLogistic(CensusModel[ThetaLogisticResults]):
         title="Theta-logistic model (Sæther et al. 2008)",
         counted="all individuals or pairs, not an index",
         strength="gamma",
+        yearly_options=(KnownError("obs_cv"), HarvestOption()),
         why_interval_reaches_zero="The test asks whether growth slows as the population rises; "
         "gamma is above 0 only if growth also turns negative, at a K.",
         census_error_advice=sensitivity.ADVICE,

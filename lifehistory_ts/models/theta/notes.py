@@ -290,8 +290,8 @@ def profile_is_vague(design: ThetaDesign, raw: Fits) -> bool:
     return _is_vague(kept.min(), kept.max(), design.bounds)
 
 
-def verdict(design: ThetaDesign, reps: int, is_vague: bool, findings: Findings) -> str:
-    """What follows the verdict on regulation."""
+def on_the_curve(design: ThetaDesign, reps: int, is_vague: bool, findings: Findings) -> str:
+    """Return the sentences on K and theta that follow the verdict on regulation."""
     constraints = design.constraints
     if np.isnan(findings["K"].estimate):
         start = "Growth slows as the population rises, but the" if findings.regulated else "The"

@@ -18,6 +18,7 @@ from lifehistory_ts.models.base import forecast, risk, sensitivity
 from lifehistory_ts.models.base.forecast import Forecast, LabelledRequest
 from lifehistory_ts.models.base.results import CensusResults
 from lifehistory_ts.models.theta import management, notes, surplus, tables
+from lifehistory_ts.models.theta.alternatives import ThetaAlternatives
 from lifehistory_ts.models.theta.fit import ThetaFit
 from lifehistory_ts.models.theta.inference import CHI_SQUARE_95
 
@@ -38,6 +39,8 @@ class ThetaLogisticResults(CensusResults[ThetaFit]):
     Unlike forecasts and `extinction_risk`, its `generator` follows the curve also above the largest
     count. It has no harvest and no census error until its `simulate` is given them.
     """
+
+    _alternatives_class = ThetaAlternatives
 
     obs_error_sensitivity = sensitivity.obs_error_sensitivity
     plot_obs_error_sensitivity = sensitivity.plot_obs_error_sensitivity

@@ -17,6 +17,7 @@ from lifehistory_ts.graphics.age_classes import plot_trajectory
 from lifehistory_ts.models.base.results import CensusResults
 from lifehistory_ts.models.base.specification import TOTAL
 from lifehistory_ts.models.lags.results import roots
+from lifehistory_ts.models.var.alternatives import VARAlternatives
 from lifehistory_ts.models.var.demography import Demography, membership
 from lifehistory_ts.models.var.fit import VARFit
 from lifehistory_ts.models.var.impulse import ImpulseResponse
@@ -40,6 +41,8 @@ class AgeStructuredVARResults(CensusResults[VARFit]):
     Its matrix is `stability_matrix`, changed as little as that gamma needs; without bias correction
     it is the raw one. When it is not stable, runs start from the mean counts.
     """
+
+    _alternatives_class = VARAlternatives
 
     roots = roots
 

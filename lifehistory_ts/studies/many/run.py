@@ -18,7 +18,6 @@ from joblib import Parallel, delayed
 
 from lifehistory_ts._version import __version__
 from lifehistory_ts.census import arguments
-from lifehistory_ts.census.alignment import BY_YEAR
 from lifehistory_ts.census.docstrings import documented
 from lifehistory_ts.census.reading.cells import as_list
 from lifehistory_ts.census.tables import as_pandas, is_labelled
@@ -26,7 +25,7 @@ from lifehistory_ts.exceptions import LifeHistoryWarning, options_at_fault
 from lifehistory_ts.generators.randomness import RandomSource, as_seed
 from lifehistory_ts.inference.hypothesis import check_enough_reps
 from lifehistory_ts.inference.progress import progress_bar
-from lifehistory_ts.models.base.model import CensusModel
+from lifehistory_ts.models.base.model import CensusModel, options_split_by_series
 from lifehistory_ts.studies.many.checkpoint import Checkpoint, fingerprint, joint_fingerprint
 from lifehistory_ts.studies.many.fit import (
     STATISTICS_FAILED,
@@ -169,13 +168,17 @@ def fit_many(
         raise ValueError("exog must be indexed by year, since each series has its own years.")
 
     data, by, value, params = map(as_pandas, (data, by, value, params))
-    by_site = isinstance(model, type) and issubclass(model, CensusModel) and model.traits.by_site
+    by_site = (
+        isinstance(model, type)
+        and issubclass(model, CensusModel)
+        and model.traits.columns.are_sites
+    )
     series = split_table(data, by, time, value, by_site)
     by_series = {} if options is None else series_options(options, series)
     own_options: OwnOptions = (lambda key: {}) if options is None else by_series.get
     own_names = list(next(iter(by_series.values()), ()))
     required = _required_options(model, list(model_options), own_names)
-    for name in filter(model_options.__contains__, ("exog", *BY_YEAR)):
+    for name in filter(model_options.__contains__, ("exog", *options_split_by_series())):
         given = model_options[name]
         values = split_rows(name, given, data, series)
         if values is None and name != "exog" and isinstance(as_pandas(given), pd.DataFrame):

@@ -81,7 +81,7 @@ def test_a_count_that_the_fit_does_not_use_hides_no_other():
 def test_a_series_that_varies_in_one_count_rests_on_it():
     counts = pd.Series(np.where(YEARS == 2004, 35.0, 10.0), YEARS)
     res = on_logs(counts).fit(reps=39, rng=0)
-    text = robustness.rests_on_one_count(res._spec, res._record.settings)
+    text = robustness.rests_on_one_count(res._alternatives, res._record.settings)
     assert "that of 2004: without it, the model cannot be fitted" in text
 
 
@@ -115,7 +115,7 @@ def test_an_outlier_needs_a_smaller_rise_in_p(monkeypatch, distance, pvalue, qua
     monkeypatch.setattr(BridgedRegression, "distance", lambda *_: distance)
     changed = type(test)(**{**vars(test), "pvalue": pvalue})
     monkeypatch.setattr(type(res), "test_density_dependence", lambda _: changed)
-    assert bool(robustness.rests_on_one_count(res._spec, res._record.settings)) == qualified
+    assert bool(robustness.rests_on_one_count(res._alternatives, res._record.settings)) == qualified
 
 
 def test_each_row_is_the_fit_that_a_user_would_make_by_hand():

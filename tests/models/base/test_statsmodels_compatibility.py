@@ -215,7 +215,6 @@ def test_append_takes_next_years_count_in_any_form():
         ([{2020: 0}], {"obs_cv": 0.1}, "zero in 2020"),
         ([{2020: 250}], {}, "obs_cv has no value for 2020"),
         ([{2020: 250}, [1.0]], {}, "no covariates"),
-        ([{2020: 250}], {"harvest": {2019: 5}, "obs_cv": 0.1}, "had no harvest"),
         ([{2020: 250}], {"obs_cv": 0.1, "fit_kwargs": {"reps": 99}}, "refit=True"),
     ],
 )
@@ -224,6 +223,16 @@ def test_append_refuses_with_the_remedy(arguments, options, message):
     res = lh.StageStructuredAR(COUNTS, maturity=1, log=True, obs_cv=cv).fit(reps=0)
     with pytest.raises(ValueError, match=message):
         res.append(*arguments, **options)
+
+
+def test_append_takes_only_the_options_that_the_model_has_by_year():
+    res = lh.StageStructuredAR(COUNTS, maturity=1).fit(reps=0)
+    with pytest.raises(ValueError, match="had no obs_cv, so giving one needs refit=True"):
+        res.append({2020: 250}, obs_cv=0.1)
+    for refit in (False, True):  # no refit can give this model a harvest
+        with pytest.raises(TypeError, match=r"no 'harvest' for StageStructuredAR.*years' obs_cv"):
+            res.append({2020: 250}, refit=refit, harvest={2019: 5})
+    assert res.append({2020: 250}, harvest=None).forecast(1).index[0] == 2021
 
 
 def test_append_needs_the_new_covariates(pair):

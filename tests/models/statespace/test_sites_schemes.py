@@ -13,7 +13,7 @@ from lifehistory_ts.inference.record import FitSettings
 from lifehistory_ts.latent.kernels import likelihood_of
 from lifehistory_ts.latent.likelihood_ratio import Nulls, is_normal
 from lifehistory_ts.latent.search import quick_search
-from lifehistory_ts.models.base.alternatives import alternatives
+from lifehistory_ts.models.statespace.sites.alternatives import SitesAlternatives
 
 HERE = Path(__file__).parent
 REFERENCE = HERE.parents[1] / "reference"
@@ -182,7 +182,9 @@ def test_a_bad_cell_is_named(option, value, message):
 def test_tables_by_site_follow_the_counts_when_a_site_is_left_out():
     counts = scheme(3, 10)
     model = lh.MultiSiteAR(counts, obs_variance=0 * counts + 0.01, exists=counts.notna())
-    changed = {each.label: each.model() for each in alternatives(model._spec, regulated=True)}
+    changed = {
+        each.label: each.model() for each in SitesAlternatives(model._spec).listed(regulated=True)
+    }
     assert [m.endog.shape for label, m in changed.items() if label[:5] == "site "] == [(10, 2)]
 
 

@@ -13,10 +13,10 @@ from lifehistory_ts.census.docstrings import documented
 from lifehistory_ts.census.error import known_variance
 from lifehistory_ts.census.sites import OBSERVATIONS, check_poisson
 from lifehistory_ts.exceptions import option_error
-from lifehistory_ts.generators.randomness import RandomSource
 from lifehistory_ts.inference.record import Estimates, FitSettings, Record
 from lifehistory_ts.latent.series.design import SeriesParameters
 from lifehistory_ts.models.base.family import Traits
+from lifehistory_ts.models.base.yearly_options import KnownError
 from lifehistory_ts.models.lags.life_history import Stages
 from lifehistory_ts.models.statespace.ar.results import FreeLagsFit, StateSpaceARResults
 from lifehistory_ts.models.statespace.design import MAX_MATURITY, mean_path_of, series_designs
@@ -78,6 +78,14 @@ class StateSpaceAR(SeriesModel[StateSpaceARResults]):
     --------
     MultiSiteAR : The same model for many sites.
 
+    Notes
+    -----
+    `fit` finds the maximum of the likelihood from many starts. Its default `reps` is 1,000 at
+    maturity 1, 500 at 2 and 3, and 200 above; whole counts have 500 at maturity 1, and 200 above.
+    With `bias_correct` it reports the maximum of the restricted likelihood, averaged over drift and
+    the start, because the plain maximum overstates regulation. With `hold_back` there is no
+    correction.
+
     References
     ----------
     Dennis, B., Ponciano, J. M., Lele, S. R., Taper, M. L. and Staples, D. F. (2006). Estimating
@@ -98,6 +106,7 @@ class StateSpaceAR(SeriesModel[StateSpaceARResults]):
         title="State-space autoregression with census error (Dennis et al. 2006)",
         counted="adults",
         strength="mu_D",
+        yearly_options=(KnownError("obs_variance"),),
         interval_methods=("inversion", "percentile", "wald"),
         smaller_job="fewer years, lags or covariates, or StageStructuredAR with obs_cv=",
         gap_handling="The filter carries the population across each gap",
@@ -151,6 +160,7 @@ class StateSpaceAR(SeriesModel[StateSpaceARResults]):
             derived_names=["mu_D", "K", *stages.quantities()],
             options={**options, "free_start": self.free_start},
             fixed=() if known is None else ("obs_variance",),
+            lags=self.maturity,
         )
         if self._poisson:
             title = f"State-space autoregression with {_WHOLE_COUNTS[observation]} counts"
@@ -178,39 +188,13 @@ class StateSpaceAR(SeriesModel[StateSpaceARResults]):
             mean_path=mean_path,
         )
 
-    def fit(
-        self,
-        *,
-        reps: int | None = None,
-        bias_correct: bool = True,
-        rng: RandomSource = None,
-        progress: bool | None = None,
-    ) -> StateSpaceARResults:
-        """Find the maximum of the likelihood from many starts, and return its results.
-
-        Parameters
-        ----------
-        reps : int, optional
-            Simulated series behind the standard errors, intervals and tests: by default 1,000 at
-            maturity 1, 500 at 2 and 3, and 200 above. 0 gives standard errors from the Hessian.
-            Whole counts have 500 at maturity 1, and 200 above.
-        bias_correct : bool, default True
-            Report the maximum of the restricted likelihood, averaged over drift and the start. The
-            plain maximum overstates regulation. With `hold_back` there is no correction.
-        rng : int or numpy.random.Generator, optional
-            The seed or source of the random numbers. ``fit(rng=res.seed)`` repeats a fit exactly.
-        $progress
-
-        Returns
-        -------
-        StateSpaceARResults
-            The estimates, with their intervals, tests and forecasts.
-        """
-        if reps is None and self._poisson:
-            reps = 500 if self.maturity == 1 else 200
-        elif reps is None:
-            reps = 1000 if self.maturity == 1 else 500 if self.maturity <= 3 else 200
-        return super().fit(reps=reps, bias_correct=bias_correct, rng=rng, progress=progress)
+    def _default_reps(self) -> int:
+        """Return fewer replicates for the fits that cost more: whole counts, and more lags."""
+        if self._poisson:
+            return 500 if self.maturity == 1 else 200
+        if self.maturity == 1:
+            return 1000
+        return 500 if self.maturity <= 3 else 200
 
     def _estimate(self, settings: FitSettings) -> Estimates:
         return estimate(self._layout, settings)

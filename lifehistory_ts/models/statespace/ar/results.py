@@ -14,13 +14,14 @@ from lifehistory_ts.census.docstrings import documented
 from lifehistory_ts.census.years import year_index
 from lifehistory_ts.graphics.series import plot_smoothed
 from lifehistory_ts.latent.series import prediction
-from lifehistory_ts.models.base.family import Findings, Note, Report, caveat
+from lifehistory_ts.models.base.family import Findings, Note, Report, Wording, caveat
 from lifehistory_ts.models.base.results import CensusResults
 from lifehistory_ts.models.base.summary import Table
 from lifehistory_ts.models.lags import results
 from lifehistory_ts.models.lags.notes import ON_LOGS, cv_text
 from lifehistory_ts.models.lags.results import roots
 from lifehistory_ts.models.statespace import notes
+from lifehistory_ts.models.statespace.alternatives import StateSpaceAlternatives
 from lifehistory_ts.models.statespace.series import SeriesFit
 from lifehistory_ts.models.statespace.sites.fit import SitesFit
 
@@ -78,12 +79,11 @@ class FreeLagsFit(SeriesFit):
             ("Census error", f"{source}, {cv_text(cv)}"),
         ]
         if not self.has_signal:
-            verdict = "The data cannot tell whether the population is regulated. See the notes."
-            return Report(facts, verdict=verdict)
+            return Report(facts, wording=Wording(has_signal=False))
         local_maxima = self.modes().iloc[:, -4:]
         local_maxima.columns = ["sigma2", "obs_variance", "mu_D", "log-likelihood"]
         tables = [Table.from_frame("Rival fits", local_maxima)] if len(local_maxima) > 1 else []
-        return Report(facts, tables, notes.cannot_tell(design, findings) or "{}")
+        return Report(facts, tables, Wording(strongest=design.transform.strongest))
 
 
 @documented
@@ -109,6 +109,8 @@ class StateSpaceARResults(CensusResults[FreeLagsFit | SitesFit]):
     >>> res.modes().index[0]
     'best'
     """
+
+    _alternatives_class = StateSpaceAlternatives
 
     roots = roots
 

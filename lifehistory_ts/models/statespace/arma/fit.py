@@ -26,6 +26,7 @@ from lifehistory_ts.models.base.family import (
     Note,
     Report,
     Variant,
+    Wording,
     background,
     caveat,
     doubt,
@@ -222,4 +223,4 @@ class ARMAFit(SeriesFit):
         assumed = (
             f"This assumes an adult survival of {survival:g}, and that density acts on {where}."
         )
-        return Report(facts, verdict=f"{{}} {assumed}{check}")
+        return Report(facts, wording=Wording(closing=assumed + check))

@@ -17,9 +17,11 @@ from lifehistory_ts.inference.record import Estimates, FitSettings, Record
 from lifehistory_ts.latent.series.design import SeriesDesign, SeriesParameters
 from lifehistory_ts.models.base.family import Traits
 from lifehistory_ts.models.base.results import CensusResults
+from lifehistory_ts.models.base.yearly_options import KnownError
 from lifehistory_ts.models.lags import results
 from lifehistory_ts.models.lags.life_history import Stages
 from lifehistory_ts.models.lags.results import roots
+from lifehistory_ts.models.statespace.arma.alternatives import ARMAAlternatives
 from lifehistory_ts.models.statespace.arma.fit import ARMAFit, ARMALayout, score_statistics
 from lifehistory_ts.models.statespace.design import (
     MAX_MATURITY,
@@ -40,6 +42,8 @@ class StageStructuredARMAResults(CensusResults[ARMAFit]):
     sum of the lags' coefficients, ``ma_last`` the noise's moving-average coefficient at lag
     maturity - 1, and ``ma`` that at each earlier lag. `generator` has them all written out.
     """
+
+    _alternatives_class = ARMAAlternatives
 
     roots = roots
     plot_diagnostics = results.plot_diagnostics
@@ -120,6 +124,7 @@ class StageStructuredARMA(SeriesModel):
         title="Stage-structured ARMA with a known life history (Lande et al. 2002)",
         counted="adults",
         strength="mu_D",
+        yearly_options=(KnownError("obs_cv"),),
         interval_methods=("inversion", "percentile", "wald"),
         smaller_job="fewer years, lags or covariates, or StageStructuredAR",
         gap_handling="The filter carries the population across each gap",
@@ -187,6 +192,7 @@ class StageStructuredARMA(SeriesModel):
                 "obs_cv": by_year,
                 "free_start": self.free_start,
             },
+            lags=self.maturity,
         )
 
     @property

@@ -28,13 +28,14 @@ from lifehistory_ts.models.base.family import (
     Note,
     Past,
     Report,
+    Wording,
     caveat,
 )
 from lifehistory_ts.models.base.specification import Specification
 from lifehistory_ts.models.lags.life_history import Stages
 from lifehistory_ts.models.lags.notes import ON_LOGS
 from lifehistory_ts.models.statespace.fit import DesignPosterior, StateSpaceFit
-from lifehistory_ts.models.statespace.notes import cannot_tell, of_variances
+from lifehistory_ts.models.statespace.notes import of_variances
 from lifehistory_ts.models.statespace.sites import forecast, notes
 from lifehistory_ts.models.statespace.sites.design import SitesLayout
 
@@ -306,7 +307,7 @@ class SitesFit(StateSpaceFit[Scheme]):
     def report(self, findings: Findings) -> Report:
         facts = [*self._stages.facts(), ("Scale of the fit", ON_LOGS), self._start_fact]
         facts += notes.facts(self._reported, self._best)
-        return Report(facts, verdict=cannot_tell(self._reported, findings) or "{}")
+        return Report(facts, wording=Wording(strongest=self._reported.transform.strongest))
 
 
 def equilibria(scheme: Scheme, fit: SiteParameters) -> np.ndarray:

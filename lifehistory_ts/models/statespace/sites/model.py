@@ -12,7 +12,6 @@ from lifehistory_ts.census.docstrings import documented
 from lifehistory_ts.census.error import known_variance_by_site
 from lifehistory_ts.census.regressors import check_no_sum
 from lifehistory_ts.census.sites import OBSERVATIONS, check_sites, covariate_columns, existence
-from lifehistory_ts.generators.randomness import RandomSource
 from lifehistory_ts.inference.record import Estimates, FitSettings, Record
 from lifehistory_ts.models.base.family import Traits
 from lifehistory_ts.models.base.model import CensusModel
@@ -20,6 +19,7 @@ from lifehistory_ts.models.lags.life_history import Stages
 from lifehistory_ts.models.statespace.design import MEAN_PATHS
 from lifehistory_ts.models.statespace.estimation import estimate
 from lifehistory_ts.models.statespace.sites.design import MOST_LAGS, SitesLayout
+from lifehistory_ts.models.statespace.sites.options import Existence, KnownErrorBySite, SiteColumns
 from lifehistory_ts.models.statespace.sites.results import MultiSiteARResults
 from lifehistory_ts.models.statespace.sites.scheme_fit import SchemeFit
 
@@ -84,6 +84,13 @@ class MultiSiteAR(CensusModel[MultiSiteARResults]):
     StateSpaceAR : The same model for one series.
     MultiSiteGenerator : Simulates such schemes.
 
+    Notes
+    -----
+    The default `reps` of `fit` is 500 at maturity 1 and 200 above. It falls with the size of the
+    scheme, to 200 from 3,000 sites × years, and for whole counts to 99 from 2,000. With
+    `bias_correct` the fit uses the restricted likelihood. The plain maximum overstates regulation
+    by as much with many sites as with one, and does not allow for the sites' own trends.
+
     References
     ----------
     Pannekoek, J. and van Strien, A. (2005). TRIM 3 manual. Statistics Netherlands.
@@ -107,7 +114,8 @@ class MultiSiteAR(CensusModel[MultiSiteARResults]):
         gap_handling="Every population is carried across each gap",
         census_error_advice="Leave obs_variance out to estimate the error.",
         smaller_job="fewer sites, years, lags or covariates",
-        by_site=True,
+        columns=SiteColumns(),
+        yearly_options=(KnownErrorBySite("obs_variance"), Existence()),
     )
 
     def __init__(
@@ -173,43 +181,15 @@ class MultiSiteAR(CensusModel[MultiSiteARResults]):
                 ),
             },
             fixed=() if known is None else ("obs_variance",),
+            lags=self.maturity,
         )
 
-    def fit(
-        self,
-        *,
-        reps: int | None = None,
-        bias_correct: bool = True,
-        rng: RandomSource = None,
-        progress: bool | None = None,
-    ) -> MultiSiteARResults:
-        """Estimate the model, and return its results.
-
-        Parameters
-        ----------
-        reps : int, optional
-            Simulated schemes behind the standard errors, intervals and tests. The default is 500
-            at maturity 1 and 200 above. It falls with the size of the scheme, to 200 from 3,000
-            sites × years, and for whole counts to 99 from 2,000. 0 gives the plain maximum, with
-            standard errors from the Hessian.
-        bias_correct : bool, default True
-            Use the restricted likelihood. The plain maximum overstates regulation by as much with
-            many sites as with one, and does not allow for the sites' own trends.
-        rng : int or numpy.random.Generator, optional
-            The seed or source of the random numbers. ``fit(rng=res.seed)`` repeats a fit exactly.
-        $progress
-
-        Returns
-        -------
-        MultiSiteARResults
-            The estimates, with their intervals, tests and forecasts.
-        """
-        if reps is None:
-            scheme = self._layout.scheme
-            counts, fewest = _REPLICATE_BUDGET["whole" if scheme.poisson else "lognormal"]
-            most = self.traits.default_reps if self.maturity == 1 else 200
-            reps = min(most, max(counts // scheme.counts.size, fewest))
-        return super().fit(reps=reps, bias_correct=bias_correct, rng=rng, progress=progress)
+    def _default_reps(self) -> int:
+        """Return as many replicates as the budget of simulated counts allows, within limits."""
+        scheme = self._layout.scheme
+        budget, fewest = _REPLICATE_BUDGET["whole" if scheme.poisson else "lognormal"]
+        most = self.traits.default_reps if self.maturity == 1 else 200
+        return min(most, max(budget // scheme.counts.size, fewest))
 
     def _estimate(self, settings: FitSettings) -> Estimates:
         return estimate(self._layout, settings)

@@ -13,9 +13,10 @@ from lifehistory_ts.latent.initial_state import Term
 from lifehistory_ts.latent.sites.checks import Checks
 from lifehistory_ts.latent.sites.scheme import Scheme, SiteParameters
 from lifehistory_ts.models.base import assumption_checks
-from lifehistory_ts.models.base.family import LEVEL, Findings, Note, caveat, doubt
+from lifehistory_ts.models.base.family import LEVEL, Findings, Note, Wording, caveat, doubt
 from lifehistory_ts.models.base.specification import Specification
-from lifehistory_ts.models.base.summary import number, pvalue_text
+from lifehistory_ts.models.base.summary import pvalue_text
+from lifehistory_ts.models.base.verdict import describe_test
 from lifehistory_ts.models.lags.notes import cv_text
 
 UNLIKE = 0.025  # the p-value at which the check of pooling speaks
@@ -139,34 +140,28 @@ def facts(scheme: Scheme, best: SiteParameters) -> Iterator[tuple[str, str]]:
     yield "Census error", error
 
 
-def verdict(findings: Findings, total_pvalue: float, *, around_trend: bool) -> str:
-    """Two answers, since sites that return to their own levels need not make a regulated total."""
-    sites, total = (
-        f"one-sided test at 5%, p = {pvalue_text(p)}" for p in (findings.pvalue, total_pvalue)
-    )
-    if findings.regulated:
-        levels = "levels that share a trend" if around_trend else "their own levels"
-        text = f"The sites return to {levels}, by regulation or by movement ({sites})."
-        if findings["mu_D"].estimate == 0:
-            text += " But in the best fit they do not, so the data cannot tell."
-    else:
-        text = f"No clear evidence that the sites return to their own levels ({sites})."
-    if findings["mu_D"].upper == 0:
-        text += (
-            " The counts fit no regulated sites of this model, so the interval for mu_D is empty "
-            "and shown as 0 to 0. That is a sign of a trend or a misfit, not of certainty."
-        )
-    else:
-        for name in ("mu_D", "D"):
-            if name in findings.rows and not np.isnan((row := findings[name]).estimate):
-                text += (
-                    f" At the sites, {name} = {number(row.estimate, 3)} "
-                    f"({100 * (1 - findings.alpha):g}% interval {number(row.lower, 3)} to "
-                    f"{number(row.upper, 3)})."
-                )
+def wording(total_pvalue: float, *, around_trend: bool) -> Wording:
+    """Return the words of a verdict with two answers, one for the sites and one for their total.
+
+    Sites that return to their own levels need not make a regulated total.
+    """
+    test = "one-sided test"
+    levels = "levels that share a trend" if around_trend else "their own levels"
+    total_test = describe_test(test, total_pvalue)
     if total_pvalue <= LEVEL:
-        return f"{text} There is evidence that the total is regulated ({total})."
-    return (
-        f"{text} There is no clear evidence that the total is regulated ({total}), which does not "
-        "rule it out: that test has little power, however many the sites."
+        on_total = f"There is evidence that the total is regulated ({total_test})."
+    else:
+        on_total = (
+            f"There is no clear evidence that the total is regulated ({total_test}), which does "
+            "not rule it out: that test has little power, however many the sites."
+        )
+    return Wording(
+        test=test,
+        found=f"The sites return to {levels}, by regulation or by movement",
+        not_found="No clear evidence that the sites return to their own levels",
+        not_ruled_out="",
+        best_fit_has_none="But in the best fit they do not, so the data cannot tell.",
+        subject="sites",
+        before_estimate="At the sites, ",
+        closing=on_total,
     )

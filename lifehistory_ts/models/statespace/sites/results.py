@@ -2,17 +2,13 @@
 
 from __future__ import annotations
 
-import dataclasses
-from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from lifehistory_ts.census import arguments
-from lifehistory_ts.census.aliases import ArrayLike, TimeLike
-from lifehistory_ts.census.alignment import Rows, is_single, values_by_year
-from lifehistory_ts.census.counts import Census
+from lifehistory_ts.census.aliases import ArrayLike
 from lifehistory_ts.census.docstrings import documented
 from lifehistory_ts.census.labels import known_spelling
 from lifehistory_ts.census.years import year_index
@@ -24,10 +20,10 @@ from lifehistory_ts.graphics.series import (
 )
 from lifehistory_ts.graphics.totals import plot_totals
 from lifehistory_ts.inference.hypothesis import HypothesisTest
-from lifehistory_ts.models.base import appending, saving
 from lifehistory_ts.models.base.results import CensusResults
 from lifehistory_ts.models.base.specification import TOTAL
 from lifehistory_ts.models.lags.results import roots
+from lifehistory_ts.models.statespace.sites.alternatives import SitesAlternatives
 from lifehistory_ts.models.statespace.sites.scheme_fit import SchemeFit
 
 if TYPE_CHECKING:
@@ -59,6 +55,8 @@ class MultiSiteARResults(CensusResults[SchemeFit]):
     >>> list(res.totals())
     ['sites_counted', 'counted', 'imputed', 'lower', 'upper']
     """
+
+    _alternatives_class = SitesAlternatives
 
     roots = roots
 
@@ -148,68 +146,6 @@ class MultiSiteARResults(CensusResults[SchemeFit]):
         values = np.column_stack([census.counts, complete, band])
         columns = pd.MultiIndex.from_product([parts, sites])
         return pd.DataFrame(values, year_index(census.years), columns)
-
-    def append(
-        self,
-        endog: ArrayLike,
-        exog: ArrayLike | None = None,
-        refit: bool = False,
-        fit_kwargs: Mapping[str, Any] | None = None,
-        *,
-        time: TimeLike | None = None,
-        **by_year: Any,
-    ) -> MultiSiteARResults:
-        """New results, with the counts of later years added to the census.
-
-        Parameters
-        ----------
-        endog : array_like
-            The new counts, with a row for each year and a column for each site.
-        exog : array_like, optional
-            Their covariates, in the form that the fit had them.
-        refit : bool, default False
-            Fit the longer census, with the same options, `reps` and `seed`. Otherwise only
-            predictions, forecasts and risks use the new counts.
-        fit_kwargs : dict, optional
-            Other arguments for that `fit`.
-        $time
-        **by_year
-            The new years' ``obs_variance``, and their ``exists`` if the fit had a table of it. A
-            site's error that was the same in all years stays so, and so does its last existence.
-
-        Returns
-        -------
-        MultiSiteARResults
-            These results are left as they were.
-        """
-        spec, old = self._spec, self._spec.past
-        tables = {
-            name: table
-            for name in ("obs_variance", "exists")
-            if isinstance(table := old.options.get(name), np.ndarray)
-        }
-        given = {name: by_year.pop(name, None) for name in tables}
-        if "exists" in by_year:
-            raise ValueError("The fit had no table for exists. To give one, build the model again.")
-        bare = old._replace(options={**old.options, **dict.fromkeys(tables)})
-        refit = arguments.flag("refit", refit)
-        past = appending.extended(
-            dataclasses.replace(spec, appended=bare), endog, exog, time, by_year, refit
-        )
-        longer_tables = {
-            name: _continued(name, table, given[name], past.census)
-            for name, table in tables.items()
-        }
-        past = past._replace(options={**past.options, **longer_tables})
-        longer = saving.BUILDERS[spec.class_name](past, None, None)  # which checks it all
-        if refit:
-            corrects = self._record.settings.bias_correct or not self.reps
-            same = {"reps": self.reps, "bias_correct": corrects, "rng": self.seed}
-            return longer.fit(**{**same, **(fit_kwargs or {})})
-        if fit_kwargs:
-            raise ValueError("fit_kwargs are for a new fit. Pass refit=True too.")
-        spec = dataclasses.replace(spec, appended=past)
-        return type(self)(self.model, spec, self._record, self._fit)
 
     def _band(self, site: str, alpha: float) -> pd.DataFrame:
         return self.smoothed(alpha).xs(site, axis=1, level=1)
@@ -310,18 +246,3 @@ class MultiSiteARResults(CensusResults[SchemeFit]):
     def __reduce__(self) -> tuple[Any, ...]:
         self.smoothed(), self.totals()  # so that they are saved
         return super().__reduce__()
-
-
-def _continued(name: str, table: np.ndarray, given: Any, census: Census) -> np.ndarray:
-    """A (years, sites) option, with rows for the later years of `census`."""
-    years, usual = census.years[len(table) :], table[-1]
-    if name == "obs_variance":
-        known = np.where(np.isnan(census.counts[: len(table)]), np.nan, table)
-        usual = np.where(np.nanmin(known, axis=0) == table.max(axis=0), table.max(axis=0), np.nan)
-    if given is None:
-        new = usual
-    elif is_single(given):
-        new = np.array(arguments.real_number(name, given))
-    else:
-        new = values_by_year(name, given, Rows(years), years, census.names).reshape(len(years), -1)
-    return np.vstack([table, np.broadcast_to(new, (len(years), table.shape[1]))])

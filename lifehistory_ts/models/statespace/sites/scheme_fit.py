@@ -225,8 +225,8 @@ class SchemeFit(SitesFit):
         report = super().report(findings)
         if np.isnan(findings.pvalue):
             return report
-        verdict = notes.verdict(findings, self.total_test.pvalue, around_trend=self._has_trend)
-        return report._replace(verdict=verdict)
+        wording = notes.wording(self.total_test.pvalue, around_trend=self._has_trend)
+        return report._replace(wording=wording)
 
 
 def _synchrony(params: np.ndarray) -> np.ndarray:

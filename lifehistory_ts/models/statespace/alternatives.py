@@ -1,0 +1,29 @@
+"""The models that `check_assumptions` sets beside one that can estimate its census error."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from lifehistory_ts.models.base.alternatives import (
+    EXACT_COUNTS,
+    Alternative,
+    Alternatives,
+)
+from lifehistory_ts.models.lags.alternatives import neighbouring_ages
+
+
+class StateSpaceAlternatives(Alternatives):
+    """The other treatment of census error comes first, and the neighbouring maturities last."""
+
+    def listed(self, *, regulated: bool) -> Iterator[Alternative]:
+        options = self.spec.options
+        if options["obs_variance"] is not None:
+            yield self.changed("census error estimated", obs_variance=None)
+        elif options.get("observation", "lognormal") == "lognormal":
+            # Whole counts always have Poisson error, so only logarithms can be taken as exact.
+            yield self.changed(EXACT_COUNTS, obs_variance=0.0)
+        yield from super().listed(regulated=regulated)
+        yield from neighbouring_ages(self, "maturity")
+
+    def bridges_gaps(self) -> bool:
+        return True

@@ -1,0 +1,103 @@
+"""How a recorded harvest goes on when counts are appended, and enters predictions of past years.
+
+The harvest of a year is taken after that year's count, unless the model's option `counted` is
+"after_harvest". So the harvest that explains the count of year t is usually that of year t - 1.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from lifehistory_ts.census import arguments
+from lifehistory_ts.census.alignment import is_single
+from lifehistory_ts.census.harvest import Plan
+from lifehistory_ts.census.tables import as_pandas
+from lifehistory_ts.census.years import list_years
+from lifehistory_ts.exceptions import CensusError
+from lifehistory_ts.models.base.family import Appended, ForecastRequest, Past
+from lifehistory_ts.models.base.future_covariates import MAX_STEPS
+from lifehistory_ts.models.base.yearly_options import ValueByYear
+
+
+def _years_before_count(past: Past) -> int:
+    """Return how many calendar years before a count the harvest that explains it is dated."""
+    return 0 if past.options.get("counted") == "after_harvest" else 1
+
+
+class HarvestOption(ValueByYear):
+    """The number of animals that were taken in each year."""
+
+    def __init__(self) -> None:
+        super().__init__("harvest")
+
+    def values(self, given: Any, appended: Appended) -> np.ndarray:
+        """Return the harvest in each year of the longer census; NaN where it is not known."""
+        past = appended.past
+        years = appended.census.years
+        lag = _years_before_count(past)
+        # The harvests of the rows from `first` up to `stop` explain the new counts.
+        first = len(past.census.years) - lag
+        stop = len(years) - lag
+        # A fit that bridges gaps has also used the harvests of years without a count.
+        used = past.census.visited | (past.options.get("gaps") == "bridge")
+
+        # 1. Begin with the record. A harvest that never changed goes on so, as far as the new
+        #    counts need it; one that comes after the newest count is left to a plan.
+        values = self.recorded_values(appended)
+        constant = self.constant_value(past, used)
+        if constant is not None:
+            values[first:stop] = np.where(
+                np.isnan(values[first:stop]), constant, values[first:stop]
+            )
+        if given is None:
+            return values
+
+        # 2. A bare number is accepted only where its year is beyond doubt, or it changes nothing.
+        if is_single(given):
+            if lag == 0 and stop - first == 1:
+                values[first:] = arguments.real_number(self.name, as_pandas(given))
+            elif constant is None or constant != as_pandas(given):
+                order = "after" if lag else "before"
+                raise CensusError(
+                    f"Give harvest by year, as in harvest={{{years[first]}: ...}}. The harvest of "
+                    f"a year is taken {order} its count, so {list_years(years[first:stop])} needs "
+                    "one."
+                )
+            return values
+
+        # 3. Harvests by year may add to the record, but neither change it nor run beyond it.
+        later_years = years[-1] + 1 + np.arange(MAX_STEPS)
+        all_given = self.given_values(given, appended.rows, np.append(years, later_years))
+        by_year = all_given[: len(years)]
+        self.refuse_changes(by_year[:first], values[:first], used[:first], years[:first])
+        planned = later_years[~np.isnan(all_given[len(years) :])]
+        if len(planned):
+            raise CensusError(
+                f"The harvest of {list_years(planned)} comes after the last new count. Leave it "
+                "out here, and give it to get_forecast as a plan."
+            )
+        values[first:] = np.where(np.isnan(by_year), values, by_year)[first:]
+        return values
+
+    def rewound(
+        self, request: ForecastRequest, past: Past, rows: np.ndarray
+    ) -> tuple[ForecastRequest, tuple[str, ...]]:
+        """Put the recorded harvests that explain these `rows` before any plan of the request."""
+        if self.name not in past.options:
+            return request, ()
+        seasons = rows - _years_before_count(past)
+        taken = past.by_year(self.name)[seasons]
+
+        notes: tuple[str, ...] = ()
+        unknown = seasons[np.isnan(taken)]
+        if len(unknown):
+            notes = (f"The harvest of {list_years(past.census.years[unknown])} is taken as 0.",)
+
+        numbers = np.nan_to_num(taken)
+        rates = np.zeros(len(rows))
+        if request.plan is not None:
+            numbers = np.append(numbers, request.plan.numbers)
+            rates = np.append(rates, request.plan.rates)
+        return request._replace(plan=Plan(numbers, rates)), notes
