@@ -1,4 +1,4 @@
-"""The theta-logistic process and its theory."""
+"""This package simulates the theta-logistic process, and gives its theory."""
 
 from lifehistory_ts.generators.theta.generator import ThetaLogisticGenerator
 

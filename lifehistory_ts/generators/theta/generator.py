@@ -1,4 +1,11 @@
-"""The theta-logistic process (Sæther et al. 2008) and its diffusion theory."""
+"""This module holds the generator of the theta-logistic process, with its diffusion theory.
+
+Equation numbers are those of Sæther et al. (2008). The generator checks the arguments and labels
+the results, and the modules beside it compute them on x = ln N. `kernel` has the growth `Curve` and
+the yearly step, and `stationary` the long-run distribution. `green` has the Green function, which
+is the expected time spent at each size before extinction. `yearly` has the time to extinction
+without the diffusion approximation.
+"""
 
 from __future__ import annotations
 
@@ -24,13 +31,19 @@ from lifehistory_ts.generators.theta.kernel import MAX_EXPONENT, MAX_LOG_K, Curv
 from lifehistory_ts.generators.theta.stationary import stationary_distribution
 
 _LARGEST_SIZE = math.exp(MAX_LOG_K)
+_LARGEST_THETA = 1000
 _TOLERATED_FACTOR = 2.0  # between the times to extinction of the diffusion and the yearly process
+_LARGEST_LOG_TIME_SHOWN = 690  # a warning gives a longer time as "over 1e+299"
+# By default a run discards this many return times, 1 / gamma, within these limits in years.
+_BURN_RETURN_TIMES = 3
+_MIN_BURN = 10
+_MAX_BURN = 1000
 
 
 @documented
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ThetaLogisticGenerator(ProcessGenerator):
-    """Growth towards a carrying capacity, with a flexible form of regulation (eq. 1 and 2).
+    """Simulate growth towards a carrying capacity, with flexible regulation (eq. 1 and 2).
 
     The yearly change in ln N is normal with variance v = `env_variance` + `dem_variance` / N and
     mean r(N) - v / 2, where r(N) = r1 (1 - (N^theta - 1) / (K^theta - 1)). A run that falls below
@@ -76,11 +89,14 @@ class ThetaLogisticGenerator(ProcessGenerator):
     dem_variance: float = 0.0
 
     def __post_init__(self) -> None:
+        """Check the arguments, and store them as floats."""
         unit = "It is a number of individuals or pairs."
         K = arguments.real_number("K", self.K, above=1, at_most=_LARGEST_SIZE, hint=unit)
-        lowest = -MAX_EXPONENT / math.log(K)
+        lowest_theta = -MAX_EXPONENT / math.log(K)  # keeps K ** -theta within a float's range
         self._store(
-            theta=arguments.real_number("theta", self.theta, at_least=lowest, at_most=1000),
+            theta=arguments.real_number(
+                "theta", self.theta, at_least=lowest_theta, at_most=_LARGEST_THETA
+            ),
             r1=arguments.real_number(
                 "r1", self.r1, above=0, hint="A population that cannot grow when small has no K."
             ),
@@ -91,7 +107,7 @@ class ThetaLogisticGenerator(ProcessGenerator):
 
     @property
     def gamma(self) -> float:
-        """The yearly rate of return to K (eq. 3). Above 2, K is unstable and the counts cycle."""
+        """Return the yearly rate of return to K (eq. 3). Above 2, K is unstable and runs cycle."""
         return float(self._curve.slope)
 
     def simulate(
@@ -141,19 +157,22 @@ class ThetaLogisticGenerator(ProcessGenerator):
         """
         after_harvest = is_after_harvest(counted)
 
-        def run(steps: int, reps: int, initial: Any, rng: np.random.Generator) -> np.ndarray:
+        def run_with_harvest(
+            steps: int, reps: int, initial: Any, rng: np.random.Generator
+        ) -> np.ndarray:
             if harvest is None and harvest_rate is None:
                 return self._run(steps, reps, initial, rng)
-            plan = checked_plan(harvest, harvest_rate, np.arange(int(length)))
-            mode: Any = "edge" if np.isscalar(harvest) or np.isscalar(harvest_rate) else "constant"
-            earlier = (steps - int(length) + (not after_harvest), 0)
-            plan = Plan(*(np.pad(values, earlier, mode) for values in plan))
-            return self._run(steps, reps, initial, rng, plan, after_harvest)
+            # `length` has been checked by now, and `steps` adds the discarded years to it.
+            plan = _harvest_by_step(
+                harvest, harvest_rate, int(length), steps, after_harvest=after_harvest
+            )
+            return self._run(steps, reps, initial, rng, plan=plan, after_harvest=after_harvest)
 
-        return self._simulated(run, length, reps, burn, initial, obs_cv, rng)
+        # The base class checks the other arguments, adds census error and labels the runs.
+        return self._simulated(run_with_harvest, length, reps, burn, initial, obs_cv, rng)
 
     def growth_rate(self, size: ArrayLike) -> pd.Series:
-        """r(N) at each `size`: the logarithm of the expected yearly multiplication (eq. 1).
+        """Return r(N) at each `size`: the logarithm of the expected yearly multiplication (eq. 1).
 
         Parameters
         ----------
@@ -166,10 +185,11 @@ class ThetaLogisticGenerator(ProcessGenerator):
             The growth rate, indexed by size.
         """
         sizes = _checked_sizes(size)
-        return pd.Series(self._curve.growth(np.log(sizes.to_numpy())), sizes, name="growth_rate")
+        rates = self._curve.growth(np.log(sizes.to_numpy()))
+        return pd.Series(rates, index=sizes, name="growth_rate")
 
     def stationary_distribution(self) -> Any:
-        """The long-run distribution of N without extinction (eq. 4), as a frozen scipy one.
+        """Return the long-run distribution of N without extinction (eq. 4).
 
         It is a generalised gamma: a gamma at theta = 1, a lognormal at 0 and an inverse gamma at
         -1. ``moment(m)`` is eq. 5. It exists only without demographic variance.
@@ -185,7 +205,7 @@ class ThetaLogisticGenerator(ProcessGenerator):
                 "stationary distribution. Use quasi_stationary_distribution(), or dem_variance=0."
             )
         self._require_noise()
-        precision = 2 * self.gamma / self.env_variance
+        precision = 2 * self.gamma / self.env_variance  # about 1 / the variance of ln N
         if precision <= self.theta:
             raise ValueError(
                 f"env_variance is at least twice the growth rate of a vanishing population "
@@ -197,7 +217,7 @@ class ThetaLogisticGenerator(ProcessGenerator):
     def quasi_stationary_distribution(
         self, initial: float | None = None, barrier: float = 1
     ) -> Any:
-        """The share of its remaining time that the population spends at each N (appendix 1).
+        """Return the distribution of N over the time that is left before extinction (appendix 1).
 
         It has the methods of a scipy distribution, such as ``pdf``, ``cdf``, ``ppf``, ``mean`` and
         ``std``. The population starts at `initial`, by default K, and ends at `barrier`.
@@ -224,7 +244,7 @@ class ThetaLogisticGenerator(ProcessGenerator):
         *,
         log: bool = False,
     ) -> pd.Series:
-        """The expected years spent at each `size` before extinction, for each unit of ln N.
+        """Return the expected years spent at each `size` before extinction, for each unit of ln N.
 
         Its integral over ln N is the diffusion's `time_to_extinction`.
 
@@ -244,16 +264,25 @@ class ThetaLogisticGenerator(ProcessGenerator):
         Series
             The years, indexed by size.
         """
-        sizes, green = _checked_sizes(size), self._green(initial, barrier)
-        peak = green.log_density.max()
-        shape = np.exp(green.log_density[:, 0] - peak)
-        x, grid = np.log(sizes.to_numpy()), green.x[:, 0]
+        sizes = _checked_sizes(size)
+        green = self._green(initial, barrier)
+        # The function is known on a grid of ln N that starts at the barrier, and is interpolated.
+        grid = green.x[:, 0]
+        log_on_grid = green.log_density[:, 0]
+        x = np.log(sizes.to_numpy())
+
         with np.errstate(divide="ignore", over="ignore"):
-            # The first cell rises from 0, so it has no logarithm to interpolate.
-            first = peak + np.log(np.interp(x, grid, shape))
-            rest = np.interp(x, grid[1:], green.log_density[1:, 0], right=-np.inf)
-            values = np.where(x < grid[1], first, rest)
-            return pd.Series(values if log else np.exp(values), sizes, name="green_function")
+            # From the second grid point on, interpolate the logarithm.
+            after_first_cell = np.interp(x, grid[1:], log_on_grid[1:], right=-np.inf)
+            # The first cell rises from 0, which has no logarithm. So interpolate the function
+            # itself there, divided by its peak so that it cannot overflow.
+            log_peak = log_on_grid.max()
+            share_of_peak = np.interp(x, grid, np.exp(log_on_grid - log_peak))
+            in_first_cell = log_peak + np.log(share_of_peak)
+
+            log_years = np.where(x < grid[1], in_first_cell, after_first_cell)
+            values = log_years if log else np.exp(log_years)
+        return pd.Series(values, index=sizes, name="green_function")
 
     def time_to_extinction(
         self,
@@ -263,7 +292,7 @@ class ThetaLogisticGenerator(ProcessGenerator):
         log: bool = False,
         method: str = "diffusion",
     ) -> float:
-        """The expected years until the population falls from `initial` to `barrier`.
+        """Return the expected years until the population falls from `initial` to `barrier`.
 
         Parameters
         ----------
@@ -286,21 +315,29 @@ class ThetaLogisticGenerator(ProcessGenerator):
         """
         log = arguments.flag("log", log)
         arguments.one_of("method", method, ("diffusion", "yearly"))
-        ends = self._checked_ends(initial, barrier)
-        years = yearly.expected_years(self._curve, self.dem_variance, *ends)
+        log_initial, log_barrier = self._checked_log_sizes(initial, barrier)
+        # Both methods need this time, since the diffusion's is checked against it.
+        exact_years = yearly.expected_years(
+            self._curve, self.dem_variance, log_initial, log_barrier
+        )
+
         if method == "yearly":
-            if math.isnan(years):
+            if math.isnan(exact_years):
                 raise ValueError(
                     "The yearly noise is too small, against the distance from K to the barrier, "
                     "for method='yearly'. Raise the barrier, or use simulate()."
                 )
-            return math.log(years) if log else years
-        log_time = float(self._green(initial, barrier).log_time[0])
+            return math.log(exact_years) if log else exact_years
+
+        log_diffusion_years = float(self._green(initial, barrier).log_time[0])
         with np.errstate(over="ignore"):
-            value = log_time if log else float(np.exp(log_time))
-        if value != years and (doubt := _doubt(log_time, years)):
-            warnings.warn(doubt, LifeHistoryWarning, stacklevel=2)
-        return value
+            answer = log_diffusion_years if log else float(np.exp(log_diffusion_years))
+        # The two are equal when both are infinite, and there is then nothing to warn of.
+        if answer != exact_years:
+            message = _diffusion_warning(log_diffusion_years, exact_years)
+            if message is not None:
+                warnings.warn(message, LifeHistoryWarning, stacklevel=2)
+        return answer
 
     @property
     def _curve(self) -> Curve:
@@ -308,17 +345,18 @@ class ThetaLogisticGenerator(ProcessGenerator):
 
     @property
     def _default_burn(self) -> int:  # type: ignore[override]
-        return math.ceil(min(max(3 / self.gamma, 10), 1000))
+        years = _BURN_RETURN_TIMES / self.gamma
+        return math.ceil(min(max(years, _MIN_BURN), _MAX_BURN))
 
     def _require_noise(self) -> None:
-        if not self.env_variance + self.dem_variance:
+        if self.env_variance == 0 and self.dem_variance == 0:
             raise ValueError(
                 "Without noise the population neither fluctuates nor dies out. Give an "
                 "env_variance above 0."
             )
 
-    def _checked_ends(self, initial: float | None, barrier: float) -> tuple[float, float]:
-        """The logarithms of both."""
+    def _checked_log_sizes(self, initial: float | None, barrier: float) -> tuple[float, float]:
+        """Check that a fall from `initial` to `barrier` can happen, and return their logarithms."""
         self._require_noise()
         barrier = arguments.real_number("barrier", barrier, above=0)
         initial = arguments.real_number(
@@ -331,8 +369,9 @@ class ThetaLogisticGenerator(ProcessGenerator):
         return math.log(initial), math.log(barrier)
 
     def _green(self, initial: float | None, barrier: float) -> theta_green.Green:
-        ends = self._checked_ends(initial, barrier)
-        return theta_green.green_function(self._curve, self.dem_variance, *ends)
+        """Compute the Green function of a population that starts at `initial`, by default K."""
+        log_initial, log_barrier = self._checked_log_sizes(initial, barrier)
+        return theta_green.green_function(self._curve, self.dem_variance, log_initial, log_barrier)
 
     def _run(
         self,
@@ -343,27 +382,79 @@ class ThetaLogisticGenerator(ProcessGenerator):
         plan: Plan | None = None,
         after_harvest: bool = False,
     ) -> np.ndarray:
-        start = arguments.real_number("initial", self.K if initial is None else initial, at_least=1)
-        curve, x = self._curve, np.full(reps, math.log(start))
+        """Simulate the counts of the `steps` years after `initial`, as (steps, reps).
+
+        A step goes from one count to the next. `plan` holds the harvest of each step, and
+        ``plan.left(step, x)`` is the ln N that it leaves. If counts are made `after_harvest`, a
+        step is growth and then harvest. Otherwise it is harvest and then growth.
+        """
+        if initial is None:
+            initial = self.K
+        start = arguments.real_number("initial", initial, at_least=1)
+        curve = self._curve
+        x = np.full(reps, math.log(start))
+
+        # Each row holds that step's standard normal draws, until its ln N replaces them.
         block = rng.standard_normal((steps, reps))
-        for year in range(steps):
-            x = x if plan is None or after_harvest else plan.left(year, x)
-            x = theta_kernel.step(curve, self.dem_variance, x, block[year])
-            block[year] = x = plan.left(year, x) if plan is not None and after_harvest else x
+        for step in range(steps):
+            if plan is not None and not after_harvest:
+                x = plan.left(step, x)
+            x = theta_kernel.step(curve, self.dem_variance, x, block[step])
+            if plan is not None and after_harvest:
+                x = plan.left(step, x)
+            block[step] = x
         return np.exp(block, out=block)
 
 
-def _doubt(log_time: float, years: float) -> str | None:
-    """What to say of the diffusion's `log_time`, given the `years` of the yearly process."""
-    if math.isnan(years):
+def _harvest_by_step(
+    harvest: ArrayLike | None,
+    harvest_rate: ArrayLike | None,
+    length: int,
+    steps: int,
+    *,
+    after_harvest: bool,
+) -> Plan:
+    """Return the numbers and the shares that are harvested in each of the `steps` of a run.
+
+    The user's `harvest` or `harvest_rate` covers the `length` years that are kept, which are the
+    last ones. In the earlier years a single number holds too, while a list gives no harvest.
+    """
+    by_year = checked_plan(harvest, harvest_rate, np.arange(length))
+    earlier_steps = steps - length
+    if not after_harvest:
+        # A year's harvest follows its count, so it falls in the step that leads to the next year.
+        earlier_steps += 1
+
+    padding = (earlier_steps, 0)  # before and after
+    is_one_number = np.isscalar(harvest) or np.isscalar(harvest_rate)
+    if is_one_number:
+        numbers = np.pad(by_year.numbers, padding, mode="edge")
+        rates = np.pad(by_year.rates, padding, mode="edge")
+    else:
+        numbers = np.pad(by_year.numbers, padding, constant_values=0)
+        rates = np.pad(by_year.rates, padding, constant_values=0)
+    return Plan(numbers, rates)
+
+
+def _diffusion_warning(log_diffusion_years: float, exact_years: float) -> str | None:
+    """Return a warning about the diffusion's time to extinction, or None if it is near enough.
+
+    `exact_years` is the time of the yearly process, and is NaN if that could not be computed.
+    """
+    if math.isnan(exact_years):
         return (
             "This time to extinction is a diffusion approximation, and the noise is too small to "
             "check it against the yearly process. It can be off by orders of magnitude."
         )
-    if abs(log_time - math.log(years)) <= math.log(_TOLERATED_FACTOR):
+    if abs(log_diffusion_years - math.log(exact_years)) <= math.log(_TOLERATED_FACTOR):
         return None
-    approximate = f"{math.exp(log_time):.3g}" if log_time < 690 else "over 1e+299"
-    exact = f"{years:.3g}" if math.isfinite(years) else "over 1e+299"
+
+    approximate = "over 1e+299"
+    if log_diffusion_years < _LARGEST_LOG_TIME_SHOWN:
+        approximate = f"{math.exp(log_diffusion_years):.3g}"
+    exact = "over 1e+299"
+    if math.isfinite(exact_years):
+        exact = f"{exact_years:.3g}"
     return (
         f"The diffusion approximation gives {approximate} years to extinction, and is not to be "
         f"trusted within a factor of 2: the yearly process lasts {exact}. Use "
@@ -372,6 +463,7 @@ def _doubt(log_time: float, years: float) -> str | None:
 
 
 def _checked_sizes(size: Any) -> pd.Index:
+    """Return the user's population sizes as an index for the results."""
     sizes = arguments.real_array("size", size, ndim=1)
     if (sizes <= 0).any():
         raise ValueError("size holds numbers of individuals, which must be above 0.")

@@ -1,4 +1,13 @@
-"""The linearised dynamics of age structure (Lande et al. 2006, eq. 2) and their theory."""
+"""This module simulates the linearised dynamics of age structure, and gives their theory.
+
+Equation numbers are those of Lande et al. (2006). The vector n of counts by class follows eq. 2,
+
+    n(t+1) - equilibrium = A (n(t) - equilibrium) + noise,
+
+where A is the stability matrix. Its eigenvalues are called roots, and the leading root is the one
+with the largest modulus. Each root has a right eigenvector w and a left one z. N is the total of
+the classes, K is that total at equilibrium, and u holds the classes' shares of K.
+"""
 
 from __future__ import annotations
 
@@ -21,12 +30,18 @@ from lifehistory_ts.generators.var.kernel import not_negative, steady_growth
 from lifehistory_ts.generators.var.labels import by_class, class_names, covariance_matrix
 
 _MOST_POWERS = 10_000
+_CANCELLATION = 1e-12  # a sum that is at most this share of its terms' sizes counts as 0
+# gamma_by_class warns if its sum misses gamma by more than this share, and more than this amount.
+_TOLERATED_SHARE = 0.25
+_TOLERATED_DIFFERENCE = 0.01
 
 
 @documented
 @dataclass(frozen=True, eq=False)
 class VARGenerator(ProcessGenerator):
-    """Small fluctuations of the classes: next year's deviations are `matrix` @ these + noise.
+    """Simulate small fluctuations of the classes around their equilibrium.
+
+    Next year's deviations are `matrix` times this year's, plus noise.
 
     The roots, the eigenvectors and gamma follow from `matrix` alone, so a published matrix is
     enough for them. Runs have normal noise, and start from the stationary distribution, or at
@@ -72,29 +87,27 @@ class VARGenerator(ProcessGenerator):
     _zero_is_extinction = False
 
     def __post_init__(self) -> None:
-        names = class_names("matrix", self.matrix, self.names, (self.equilibrium, self.cov))
-        equilibrium, cov = self.equilibrium, self.cov
-        if equilibrium is not None:
-            equilibrium = by_class("equilibrium", equilibrium, names, ndim=1)
-        self._store(
-            matrix=by_class("matrix", self.matrix, names, ndim=2, rename=True),
-            equilibrium=equilibrium,
-            cov=None if cov is None else covariance_matrix(cov, names),
-            names=names,
-        )
+        """Name the classes, and store each argument as a read-only array in their order."""
+        names = class_names("matrix", self.matrix, self.names, others=(self.equilibrium, self.cov))
+        self._store(names=names)
+        if self.equilibrium is not None:
+            self._store(equilibrium=by_class("equilibrium", self.equilibrium, names, ndim=1))
+        self._store(matrix=by_class("matrix", self.matrix, names, ndim=2, rename=True))
+        if self.cov is not None:
+            self._store(cov=covariance_matrix(self.cov, names))
 
     @property
     def eigenvalues(self) -> pd.Series:
-        """The complex roots, numbered from 1 by falling modulus; of a pair, a + bi comes first."""
-        return pd.Series(self._eigensystem[0].copy(), self._roots, name="eigenvalue")
+        """Return the complex roots, numbered from 1 by falling modulus. a + bi precedes a - bi."""
+        return pd.Series(self._eigensystem.roots.copy(), index=self._root_index, name="eigenvalue")
 
     @property
     def roots(self) -> np.ndarray:
-        """statsmodels' roots: the reciprocals of `eigenvalues`, the largest first."""
-        return ar_kernel.reciprocals(self._eigensystem[0][::-1])
+        """Return statsmodels' roots: the reciprocals of `eigenvalues`, the largest first."""
+        return ar_kernel.reciprocals(self._eigensystem.roots[::-1])
 
     def ma_rep(self, maxn: int = 10) -> np.ndarray:
-        """The powers 0 to `maxn` of `matrix`, as in statsmodels.
+        """Return the powers 0 to `maxn` of `matrix`, as statsmodels does.
 
         Parameters
         ----------
@@ -114,63 +127,71 @@ class VARGenerator(ProcessGenerator):
 
     @property
     def right_eigenvectors(self) -> pd.DataFrame:
-        """For each root a column w, the pattern of classes that it damps. Each sums to 1.
+        """Return a column w for each root, which is the pattern of classes that the root damps.
 
-        A pattern that leaves the total unchanged sums to 0, and has length 1 instead.
+        Each sums to 1. A pattern that leaves the total unchanged sums to 0, and has length 1
+        instead.
         """
-        return pd.DataFrame(self._eigensystem[1].copy(), self._classes, self._roots)
+        vectors = self._eigensystem.right.copy()
+        return pd.DataFrame(vectors, index=self._class_index, columns=self._root_index)
 
     @property
     def left_eigenvectors(self) -> pd.DataFrame:
-        """For each root a column z, with z·w = 1; NaN for a defective root, which has none."""
-        return pd.DataFrame(self._eigensystem[2].copy(), self._classes, self._roots)
+        """Return a column z for each root, with z·w = 1, or NaN if the root is defective."""
+        vectors = self._eigensystem.left.copy()
+        return pd.DataFrame(vectors, index=self._class_index, columns=self._root_index)
 
     @property
     def gamma(self) -> float:
-        """The strength of density dependence: the yearly rate of return to equilibrium.
+        """Return the strength of density dependence: the yearly rate of return to equilibrium.
 
         It is 1 minus the modulus of the leading root, and negative when deviations grow.
         """
-        gamma = 1 - float(abs(self._eigensystem[0][0]))
-        return 0.0 if abs(gamma) < var_kernel.UNIT_ROOT else gamma
+        gamma = 1 - float(abs(self._eigensystem.roots[0]))
+        if abs(gamma) < var_kernel.UNIT_ROOT:
+            return 0.0
+        return gamma
 
     @property
     def is_stationary(self) -> bool:
-        """Whether the population returns to its equilibrium after a disturbance."""
+        """Return whether the population returns to its equilibrium after a disturbance."""
         return self.gamma > 0
 
     @property
     def return_time(self) -> float:
-        """1 / gamma, in years; infinite for a population that does not return."""
+        """Return 1 / gamma, in years. It is infinite for a population that does not return."""
         return 1 / self.gamma if self.is_stationary else np.inf
 
     @property
     def period(self) -> float:
-        """The years in one swing of the return: 2π over the angle of the leading root.
+        """Return the years in one swing of the return: 2π over the angle of the leading root.
 
         It is 2 for a negative root (overcompensation), and infinite for a positive one.
         """
-        leading = self._eigensystem[0][0]
-        angle = abs(float(np.angle(leading))) if leading else 0.0
-        return 2 * np.pi / angle if angle else np.inf
+        leading_root = self._eigensystem.roots[0]
+        angle = abs(float(np.angle(leading_root)))
+        if leading_root == 0 or angle == 0:
+            return np.inf
+        return 2 * np.pi / angle
 
     @property
     def K(self) -> float:
-        """The carrying capacity: the total of `equilibrium`."""
+        """Return the carrying capacity, which is the total of `equilibrium`."""
         if self.equilibrium is None:
             raise ValueError("This needs the counts at equilibrium. Pass equilibrium=.")
         return float(self.equilibrium.sum())
 
     @property
     def stable_distribution(self) -> pd.Series:
-        """The share u of each class at equilibrium."""
+        """Return the share u of each class at equilibrium."""
         total = self._positive_total()
-        return pd.Series(np.divide(self._center, total), self._classes, name="stable_distribution")
+        return pd.Series(self._center / total, index=self._class_index, name="stable_distribution")
 
     def reproductive_value(self, scaled: bool = False) -> pd.Series:
-        """The density-dependent reproductive value of each class: the leading left eigenvector z.
+        """Return the density-dependent reproductive value of each class.
 
-        Counts weighted by it return to equilibrium at the rate of the leading root alone (eq. 3).
+        It is the leading left eigenvector z. Counts weighted by it return to equilibrium at the
+        rate of the leading root alone (eq. 3).
 
         Parameters
         ----------
@@ -183,23 +204,24 @@ class VARGenerator(ProcessGenerator):
         Series
             The value by class. It is complex when the leading root is.
         """
-        roots, _, left = self._eigensystem
-        value = left[:, 0]
-        if np.isnan(value).any():
+        leading_root = self._eigensystem.roots[0]
+        z = self._eigensystem.left[:, 0]
+        if np.isnan(z).any():
             raise ValueError(
-                f"The leading root {roots[0]:.4g} is defective (repeated, with too few "
+                f"The leading root {leading_root:.4g} is defective (repeated, with too few "
                 "eigenvectors), so there is no reproductive value."
             )
         if arguments.flag("scaled", scaled):
-            shares = self.stable_distribution.to_numpy()
-            if abs(value @ shares) <= 1e-12 * (np.abs(value) @ np.abs(shares)):
+            u = self.stable_distribution.to_numpy()
+            if abs(z @ u) <= _CANCELLATION * (np.abs(z) @ np.abs(u)):
                 raise ValueError("z·u is 0, so the reproductive value cannot be scaled to K.")
-            value = value / (value @ shares)
-        value = value if roots[0].imag else value.real
-        return pd.Series(value.copy(), self._classes, name="reproductive_value")
+            z = z / (z @ u)
+        if leading_root.imag == 0:
+            z = z.real
+        return pd.Series(z.copy(), index=self._class_index, name="reproductive_value")
 
     def reproductive_value_variance(self, scaled: bool = False) -> pd.Series:
-        """The variances of Z, the counts weighted by `reproductive_value` (eq. 4 and 5).
+        """Return the variances of Z, the counts weighted by `reproductive_value` (eq. 4 and 5).
 
         Parameters
         ----------
@@ -215,26 +237,29 @@ class VARGenerator(ProcessGenerator):
             each adds up the real and the imaginary part, and ``stationary_real`` is that of the
             real part alone. Without regulation the last two are infinite.
         """
-        value = self.reproductive_value(scaled).to_numpy()
-        noise = float((value @ self._noise_cov() @ value.conj()).real)
-        whole = real = np.inf
+        z = self.reproductive_value(scaled).to_numpy()
+        noise_variance = float((z @ self._noise_cov() @ z.conj()).real)
         if self.is_stationary:
-            whole = noise / (self.gamma * (2 - self.gamma))
-            real = value.real @ self._stationary_cov @ value.real
+            # Z is a first-order autoregression whose coefficient has the modulus 1 - gamma.
+            stationary_variance = noise_variance / (self.gamma * (2 - self.gamma))
+            real_part_variance = z.real @ self._stationary_cov @ z.real
+        else:
+            stationary_variance = np.inf
+            real_part_variance = np.inf
         variances = {
-            "environmental": noise / self._positive_total() ** 2,
-            "stationary": whole,
-            "stationary_real": real,
+            "environmental": noise_variance / self._positive_total() ** 2,
+            "stationary": stationary_variance,
+            "stationary_real": real_part_variance,
         }
         return pd.Series(variances, name="variance")
 
     def gamma_by_class(self, projection: ArrayLike) -> pd.Series:
-        """The density dependence that each class exerts on the growth rate (eq. 10).
+        """Return the density dependence that each class exerts on the growth rate (eq. 10).
 
         The sum is v D u, which approximates `gamma` when regulation is weak. D is the mean
         `projection` matrix minus `matrix`, and v and u are the leading eigenvectors of the former.
-        It is first divided by its growth rate, which at equilibrium is 1. A sum that misses
-        `gamma` by over a quarter, and by over 0.01, gives a warning.
+        `projection` is first divided by its growth rate, which at equilibrium is 1. A sum that
+        misses `gamma` by over a quarter, and by over 0.01, gives a warning.
 
         Parameters
         ----------
@@ -248,9 +273,13 @@ class VARGenerator(ProcessGenerator):
             Each class's part of the density dependence.
         """
         rates = not_negative("projection", projection, self._class_names)
-        growth, shares, values = steady_growth(rates)
-        parts = values @ (rates / growth - self.matrix) * shares
-        if abs(parts.sum() - self.gamma) > max(abs(self.gamma) / 4, 0.01):
+        steady = steady_growth(rates)
+        D = rates / steady.growth_rate - self.matrix
+        # The part of class j is (v D)[j] u[j].
+        parts = (steady.reproductive_values @ D) * steady.stable_distribution
+
+        tolerance = max(_TOLERATED_SHARE * abs(self.gamma), _TOLERATED_DIFFERENCE)
+        if abs(parts.sum() - self.gamma) > tolerance:
             warnings.warn(
                 f"The classes' parts sum to {parts.sum():.3g}, but gamma is {self.gamma:.3g}. They "
                 "are the first effects on growth, and add up to the rate of return only under "
@@ -258,21 +287,22 @@ class VARGenerator(ProcessGenerator):
                 LifeHistoryWarning,
                 stacklevel=2,
             )
-        return pd.Series(parts, self._classes, name="gamma_by_class")
+        return pd.Series(parts, index=self._class_index, name="gamma_by_class")
 
     @property
     def stationary_cov(self) -> pd.DataFrame:
-        """The covariance of the classes in an endless series, from the Lyapunov equation."""
-        return pd.DataFrame(self._stationary_cov.copy(), self._classes, self._classes)
+        """Return the classes' covariance in an endless series, from the Lyapunov equation."""
+        cov = self._stationary_cov.copy()
+        return pd.DataFrame(cov, index=self._class_index, columns=self._class_index)
 
     @property
     def sd_N(self) -> float:
-        """The standard deviation of the total N in an endless series (eq. 7)."""
+        """Return the standard deviation of the total N in an endless series (eq. 7)."""
         return float(np.sqrt(max(self._stationary_cov.sum(), 0.0)))
 
     @property
     def total_stochasticity(self) -> float:
-        """The noise that gives this gamma and `sd_N` in a model without ages (eq. 12).
+        """Return the noise that gives this gamma and `sd_N` in a model without ages (eq. 12).
 
         It stands for the environmental variance plus the demographic variance over K.
         """
@@ -280,18 +310,23 @@ class VARGenerator(ProcessGenerator):
 
     @property
     def variance_explained(self) -> pd.Series:
-        """For each root, the squared correlation of N with the real part of z·n (eq. 8).
+        """Return the squared correlation of N with the real part of z·n, for each root (eq. 8).
 
-        The parts are correlated, so the shares need not sum to 1. It is NaN for a defective
-        root, and where either has no variance.
+        The parts are correlated, so the shares need not sum to 1. A share is NaN for a defective
+        root, and where N or that real part has no variance.
         """
-        cov, weights = self._stationary_cov, self._eigensystem[2].real
-        variances = np.einsum("ij,ik,kj->j", weights, cov, weights) * cov.sum()
-        shares = (cov.sum(axis=0) @ weights) ** 2 / np.where(variances > 0, variances, np.nan)
-        return pd.Series(np.minimum(shares, 1.0), self._roots, name="variance_explained")
+        cov = self._stationary_cov
+        weights = self._eigensystem.left.real  # (classes, roots)
+        part_variances = np.einsum("ij,ik,kj->j", weights, cov, weights)  # z' cov z for each root
+        total_variance = cov.sum()
+        covariances_with_total = cov.sum(axis=0) @ weights
+        variance_products = part_variances * total_variance
+        divisors = np.where(variance_products > 0, variance_products, np.nan)
+        shares = np.minimum(covariances_with_total**2 / divisors, 1.0)
+        return pd.Series(shares, index=self._root_index, name="variance_explained")
 
     @cached_property
-    def _eigensystem(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _eigensystem(self) -> var_kernel.Eigensystem:
         return var_kernel.eigensystem(self.matrix)
 
     @cached_property
@@ -309,6 +344,7 @@ class VARGenerator(ProcessGenerator):
         return self.cov
 
     def _positive_total(self) -> float:
+        """Return K, after checking that the equilibrium can be divided into shares."""
         if self.K <= 0 or (self._center < 0).any():
             raise ValueError(
                 f"This needs an equilibrium of counts, none below 0 and not all 0, but it is "
@@ -318,21 +354,26 @@ class VARGenerator(ProcessGenerator):
 
     @property
     def _center(self) -> np.ndarray:
-        return np.zeros(len(self.matrix)) if self.equilibrium is None else self.equilibrium
+        """Return the equilibrium, or zeros if there is none and runs are deviations."""
+        if self.equilibrium is None:
+            return np.zeros(len(self.matrix))
+        return self.equilibrium
 
     @property
     def _class_names(self) -> tuple[str, ...]:
-        return self.names or ()
+        return self.names or ()  # `names` is never None after construction.
 
     @property
-    def _classes(self) -> pd.Index:
+    def _class_index(self) -> pd.Index:
         return pd.Index(self._class_names, name="class")
 
     @property
-    def _roots(self) -> pd.Index:
+    def _root_index(self) -> pd.Index:
         return pd.RangeIndex(1, len(self.matrix) + 1, name="root")
 
     def _run(self, steps: int, reps: int, initial: Any, rng: np.random.Generator) -> np.ndarray:
+        """Simulate the `steps` years after `initial`, as (steps, reps, classes)."""
+        # Row 0 becomes the starting deviations, and the other rows are each year's noise.
         normal = rng.standard_normal((1 + steps, reps, len(self.matrix)))
         block = normal @ var_kernel.square_root(self._noise_cov()).T
         if initial is not None:
