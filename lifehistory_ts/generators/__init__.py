@@ -1,1 +1,1 @@
-"""Processes and their theory: parameters without data."""
+"""Generators are population processes with known parameters. They simulate and give theory."""

@@ -1,4 +1,9 @@
-"""Any density-dependent projection matrix with noise (Lande et al. 2002, eq. 8; 2006, eq. 1)."""
+"""This module simulates any density-dependent projection matrix with noise.
+
+The model is eq. 8 of Lande et al. (2002) and eq. 1 of Lande et al. (2006). The generator turns each
+entry of the user's matrix into a `VitalRate`. A `LifeCycle` of those rates then does the simulation
+and the linearisation.
+"""
 
 from __future__ import annotations
 
@@ -12,8 +17,9 @@ from lifehistory_ts.census import arguments
 from lifehistory_ts.census.docstrings import documented
 from lifehistory_ts.census.tables import as_pandas
 from lifehistory_ts.generators.base import ProcessGenerator
-from lifehistory_ts.generators.details import initial_numbers
-from lifehistory_ts.generators.life_cycle import LifeCycle, find_equilibrium
+from lifehistory_ts.generators.checks import initial_numbers
+from lifehistory_ts.generators.equilibrium import find_equilibrium
+from lifehistory_ts.generators.life_cycle import LifeCycle
 from lifehistory_ts.generators.var import VARGenerator
 from lifehistory_ts.generators.var.labels import by_class, class_names
 from lifehistory_ts.generators.vital_rates import VitalRate
@@ -22,7 +28,7 @@ from lifehistory_ts.generators.vital_rates import VitalRate
 @documented
 @dataclass(frozen=True, eq=False)
 class AgeStructuredGenerator(ProcessGenerator):
-    """Age or stage classes that follow n(t+1) = L(n(t)) n(t), with noise in any entry of L.
+    """Simulate age or stage classes by n(t+1) = L(n(t)) n(t), with noise in any entry of L.
 
     `simulate` gives the classes, from equilibrium, and `initial` is a number for each. Noise
     leaves an entry's mean unchanged and keeps it in range: it is lognormal for reproduction and
@@ -78,12 +84,20 @@ class AgeStructuredGenerator(ProcessGenerator):
     _cycle: LifeCycle = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
-        entries, names = self._entries()
+        """Check and store the arguments, find the equilibrium, and build the life cycle."""
+        entries, names = self._entries_and_names()
         size = len(names)
-        sd = np.zeros((size, size)) if self.sd is None else self.sd
-        births = np.indices((size, size))[0] == 0 if self.births is None else self.births
+
+        sd = self.sd
+        if sd is None:
+            sd = np.zeros((size, size))
+        births = self.births
+        if births is None:
+            births = np.zeros((size, size), dtype=bool)
+            births[0] = True
+        # by_class checks a matrix, and puts its rows and columns in the order of the names.
         self._store(
-            projection=tuple(map(tuple, entries)),
+            projection=tuple(tuple(row) for row in entries),
             names=names,
             sd=by_class("sd", sd, names, ndim=2),
             births=arguments.read_only(by_class("births", births, names, ndim=2) != 0),
@@ -91,17 +105,17 @@ class AgeStructuredGenerator(ProcessGenerator):
         )
         if np.iterable(self.correlation):
             self._store(correlation=arguments.real_array("correlation", self.correlation, ndim=2))
-        rates = [
-            VitalRate(
-                f"projection[{i}][{j}]", entry, self.sd[i, j], j, i, not self.births[i, j], np.s_[:]
-            )
-            for (i, j), entry in np.ndenumerate(entries)
-        ]
-        rates = [rate for rate in rates if rate.mean != 0 or rate.sd]
-        cycle = LifeCycle(rates, find_equilibrium(rates, size), self.correlation, self.demographic)
+
+        rates = self._vital_rates(entries)
+        equilibrium = find_equilibrium(rates, size)
+        cycle = LifeCycle(rates, equilibrium, self.correlation, demographic=self.demographic)
         self._store(_cycle=cycle, _default_burn=cycle.settling_years())
 
-    def _entries(self) -> tuple[np.ndarray, tuple[str, ...]]:
+    def _entries_and_names(self) -> tuple[np.ndarray, tuple[str, ...]]:
+        """Return `projection` as a square array of numbers and functions, and the classes' names.
+
+        The rows and the columns of the array are both in the order of the names.
+        """
         given = as_pandas(self.projection)
         entries = np.array(given, dtype=object)
         if entries.ndim != 2:
@@ -109,13 +123,31 @@ class AgeStructuredGenerator(ProcessGenerator):
                 "projection must be a square matrix, in rows of equal length, whose entries are "
                 "numbers or functions of the classes' numbers."
             )
-        # Only numbers can be matched by label, so the entries' positions stand in for them.
+        # class_names and by_class read and match labels, but only on a matrix of numbers. So they
+        # get the position of each entry in place of the entry, which may be a function.
         positions: Any = np.arange(entries.size).reshape(entries.shape)
         if isinstance(given, pd.DataFrame):
             positions = pd.DataFrame(positions, given.index, given.columns)
         names = class_names("projection", positions, self.names)
-        order = by_class("projection", positions, names, ndim=2, rename=True)
-        return entries.ravel()[order.astype(int)], names
+        ordered_positions = by_class("projection", positions, names, ndim=2, rename=True)
+        return entries.ravel()[ordered_positions.astype(int)], names
+
+    def _vital_rates(self, entries: np.ndarray) -> list[VitalRate]:
+        """Return a rate for each entry of the matrix that is not always 0, row by row."""
+        rates = []
+        for (row, column), entry in np.ndenumerate(entries):
+            rate = VitalRate(
+                name=f"projection[{row}][{column}]",
+                mean=entry,
+                sd=self.sd[row, column],
+                source=column,
+                target=row,
+                is_survival=not self.births[row, column],
+                density=slice(None),  # A function is given the numbers in all the classes.
+            )
+            if rate.mean != 0 or rate.sd != 0:
+                rates.append(rate)
+        return rates
 
     @property
     def _class_names(self) -> tuple[str, ...]:
@@ -123,17 +155,19 @@ class AgeStructuredGenerator(ProcessGenerator):
 
     @property
     def equilibrium(self) -> pd.Series:
-        """The number in each class that stays constant without noise."""
+        """Return the number in each class that stays constant without noise."""
         classes = pd.Index(self.names, name="class")
         return pd.Series(self._cycle.equilibrium.copy(), classes, name="equilibrium")
 
     @property
     def K(self) -> float:
-        """The total of all classes at equilibrium."""
+        """Return the total of all classes at equilibrium."""
         return float(self._cycle.equilibrium.sum())
 
     def linearize(self) -> VARGenerator:
-        """The linear process of small fluctuations (Lande et al. 2006, eq. 2), with its gamma.
+        """Return the linear process of small fluctuations, which gives gamma.
+
+        It is eq. 2 of Lande et al. (2006).
 
         Returns
         -------
@@ -151,5 +185,7 @@ class AgeStructuredGenerator(ProcessGenerator):
         return self._cycle.working_floats
 
     def _run(self, steps: int, reps: int, initial: Any, rng: np.random.Generator) -> np.ndarray:
-        start = self._cycle.equilibrium if initial is None else initial_numbers(initial, self.names)
+        start = self._cycle.equilibrium
+        if initial is not None:
+            start = initial_numbers(initial, self.names)
         return self._cycle.run(steps, reps, start, rng)

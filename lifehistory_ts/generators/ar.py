@@ -1,4 +1,12 @@
-"""The linear life-history autoregression (Lande et al. 2002, eq. 4 and 9) and its theory."""
+"""This module simulates the linear life-history autoregression, and gives its theory.
+
+The deviation x of the population from its equilibrium follows
+
+    x(t) = b1 x(t-1) + ... + bp x(t-p) + e(t) + m1 e(t-1) + ... + mq e(t-q),
+
+where e is white noise with variance `sigma2`, the b are `coefs` and the m, if any, are `ma`.
+Equation numbers are those of Lande et al. (2002), whose eq. 4 and 9 this is.
+"""
 
 from __future__ import annotations
 
@@ -16,11 +24,14 @@ from lifehistory_ts.census.docstrings import documented
 from lifehistory_ts.generators import ar_kernel
 from lifehistory_ts.generators.base import ProcessGenerator
 
+_MAX_MATURITY = 1000  # years
+_NEGLIGIBLE_COEFFICIENT = 1e-14  # a polynomial's leading terms below this are rounding error
+
 
 @documented
 @dataclass(frozen=True, eq=False)
 class ARGenerator(ProcessGenerator):
-    """Small fluctuations around an equilibrium: x(t) = b1 x(t-1) + ... + noise.
+    """Simulate small fluctuations around an equilibrium: x(t) = b1 x(t-1) + ... + noise.
 
     Runs start from the stationary distribution, or at `mean` when there is none. `initial` in
     `simulate` is one value, or the last ``len(coefs)`` values with the oldest first.
@@ -71,16 +82,19 @@ class ARGenerator(ProcessGenerator):
     _zero_is_extinction = False
 
     def __post_init__(self) -> None:
+        """Check the arguments, and store them as floats, a read-only array and a tuple."""
         self._store(
             coefs=arguments.real_array("coefs", self.coefs, ndim=1),
             mean=arguments.real_number("mean", self.mean),
             sigma2=arguments.real_number("sigma2", self.sigma2, at_least=0),
             log=arguments.flag("log", self.log),
             drift=arguments.real_number("drift", self.drift),
-            ma=tuple(arguments.real_array("ma", self.ma, ndim=1).tolist())
-            if np.size(self.ma)
-            else (),
         )
+        if np.size(self.ma) == 0:
+            self._store(ma=())
+        else:
+            ma = arguments.real_array("ma", self.ma, ndim=1)
+            self._store(ma=tuple(ma.tolist()))
         if self.drift and self.is_stationary:
             raise ValueError("A stationary process cannot drift. Set its mean instead.")
 
@@ -95,7 +109,9 @@ class ARGenerator(ProcessGenerator):
         sigma2: float = 1.0,
         log: bool = False,
     ) -> ARGenerator:
-        """The process when all density dependence `D` acts on fecundity (the paper's figure 1).
+        """Build the process in which all density dependence `D` acts on fecundity.
+
+        This is the case of the paper's figure 1.
 
         Parameters
         ----------
@@ -118,28 +134,31 @@ class ARGenerator(ProcessGenerator):
             A process with `maturity` lags.
         """
         survival = arguments.survival_probability("adult_survival", adult_survival)
-        coefs = np.zeros(arguments.whole_number("maturity", maturity, maximum=1000))
+        maturity = arguments.whole_number("maturity", maturity, maximum=_MAX_MATURITY)
+        D = arguments.real_number("D", D)
+        coefs = np.zeros(maturity)
+        # Surviving adults act at lag 1, and their recruits at lag `maturity`, which may be 1 too.
         coefs[0] = survival
-        coefs[-1] += (1 - survival) * (1 - arguments.real_number("D", D))
+        coefs[-1] += (1 - survival) * (1 - D)
         return cls(coefs, mean=mean, sigma2=sigma2, log=log)
 
     @property
     def is_stationary(self) -> bool:
-        """Whether the population returns to its equilibrium after a disturbance."""
+        """Return whether the population returns to its equilibrium after a disturbance."""
         return bool(ar_kernel.is_stationary(self.coefs))
 
     @property
     def roots(self) -> np.ndarray:
-        """The solutions of 1 - b1 z - b2 z² - ... = 0: outside the unit circle if stationary."""
+        """Return the roots of 1 - b1 z - b2 z² - ..., all outside the unit circle if stationary."""
         return ar_kernel.reciprocals(ar_kernel.characteristic_roots(self.coefs))
 
     @property
     def variance(self) -> float:
-        """The stationary variance: that of an endless series."""
+        """Return the stationary variance, which is that of an endless series."""
         return float(self.sigma2 * self._autocovariances(0)[0])
 
     def acf(self, nlags: int) -> pd.Series:
-        """The correlation between counts 0 to `nlags` years apart (appendix A).
+        """Return the correlation between counts 0 to `nlags` years apart (appendix A).
 
         Parameters
         ----------
@@ -152,11 +171,12 @@ class ARGenerator(ProcessGenerator):
             The autocorrelation by lag.
         """
         nlags = arguments.whole_number("nlags", nlags, minimum=0, maximum=arguments.MAX_LENGTH)
-        values = self._autocovariances(nlags)
-        return pd.Series(values / values[0], pd.RangeIndex(nlags + 1, name="lag"), name="acf")
+        covariances = self._autocovariances(nlags)
+        lags = pd.RangeIndex(nlags + 1, name="lag")
+        return pd.Series(covariances / covariances[0], index=lags, name="acf")
 
     def spectrum(self, freq: ArrayLike) -> pd.Series:
-        """The spectral density at `freq` cycles a year, with unit area over 0 to 1/2 (eq. A1).
+        """Return the spectral density at `freq`, with unit area over 0 to 1/2 (eq. A1).
 
         Parameters
         ----------
@@ -171,23 +191,29 @@ class ARGenerator(ProcessGenerator):
         frequencies = arguments.real_array("freq", freq, ndim=1)
         if ((frequencies < 0) | (frequencies > 0.5)).any():
             raise ValueError("freq is in cycles a year, from 0 to 0.5; a period P is 1 / P.")
+        # From 0 to 1/2 the gain integrates to half the variance under unit noise.
         area = self._autocovariances(0)[0] / 2
         gain = self._gain(np.cos(2 * np.pi * frequencies))
         index = pd.Index(frequencies, name="frequency")
-        return pd.Series(gain / area, index, name="spectrum")
+        return pd.Series(gain / area, index=index, name="spectrum")
 
     @property
     def peak_frequency(self) -> float:
-        """Where the spectrum is highest, in cycles a year. Above 0, the population cycles."""
+        """Return where the spectrum peaks, in cycles a year. Above 0, the population cycles."""
         self._require_stationary()
-        above, below = _power(self.ma), _power(-self.coefs)
-        turns = (above.deriv() * below - above * below.deriv()).trim(1e-14).roots()
-        cosines = np.concatenate([[1.0, -1.0], np.clip(turns.real, -1, 1)])
-        best = cosines[np.argmax(self._gain(cosines))]
-        return float(np.arccos(best) / (2 * np.pi))
+        # The gain is a ratio of polynomials in cos(2 pi frequency). By the quotient rule, its
+        # turning points are the roots of another polynomial.
+        numerator = _squared_modulus(self.ma)
+        denominator = _squared_modulus(-self.coefs)
+        slope = numerator.deriv() * denominator - numerator * denominator.deriv()
+        turning_points = slope.trim(_NEGLIGIBLE_COEFFICIENT).roots()
+        # The peak is at one of them, or at an end: the frequencies 0 and 1/2 have cosines 1 and -1.
+        cosines = np.concatenate([[1.0, -1.0], np.clip(turning_points.real, -1, 1)])
+        peak_cosine = cosines[np.argmax(self._gain(cosines))]
+        return float(np.arccos(peak_cosine) / (2 * np.pi))
 
     def expected_variance(self, length: Any) -> Any:
-        """The expected variance (divisor L) within a series of `length` years (eq. 6b).
+        """Return the expected variance (divisor L) within a series of `length` years (eq. 6b).
 
         It grows towards `variance`, slowly when regulation is weak.
 
@@ -208,14 +234,23 @@ class ARGenerator(ProcessGenerator):
             ]
         )
         covariances = self.sigma2 * self._autocovariances(int(lengths.max()) - 1)
-        all_pairs = np.cumsum(2 * np.cumsum(covariances) - covariances[0])
-        values = covariances[0] - all_pairs[lengths - 1] / lengths**2
+
+        # The variance of the sum of L years adds up the covariances c of all pairs of those years.
+        # The L-th year adds c(0) + 2 c(1) + ... + 2 c(L-1) to it.
+        added_by_year = 2 * np.cumsum(covariances) - covariances[0]
+        variance_of_sum = np.cumsum(added_by_year)
+        variance_of_mean = variance_of_sum[lengths - 1] / lengths**2
+        expected = covariances[0] - variance_of_mean
+
         if np.ndim(length) == 0:
-            return float(values[0])
-        return pd.Series(values, pd.Index(lengths, name="length"), name="expected_variance")
+            return float(expected[0])
+        return pd.Series(expected, index=pd.Index(lengths, name="length"), name="expected_variance")
 
     def _gain(self, cosines: np.ndarray) -> np.ndarray:
-        return _power(self.ma)(cosines) / _power(-self.coefs)(cosines)
+        """Return the process's spectrum over the noise's, at these cos(2 pi frequency)."""
+        numerator = _squared_modulus(self.ma)
+        denominator = _squared_modulus(-self.coefs)
+        return numerator(cosines) / denominator(cosines)
 
     def _require_stationary(self) -> None:
         if not self.is_stationary:
@@ -225,53 +260,82 @@ class ARGenerator(ProcessGenerator):
             )
 
     def _autocovariances(self, nlags: int) -> np.ndarray:
+        """Return the autocovariances at lags 0 to `nlags`, for noise with variance 1.
+
+        The process is a moving average of the pure autoregression with the same `coefs`. So its
+        autocovariances are those of the autoregression, convolved with those of the average.
+        """
         self._require_stationary()
-        # Moving-average noise is the same as a moving average of the plain autoregression.
-        plain, weights = (
-            ar_kernel.autocovariances(self.coefs, nlags + len(self.ma)),
-            [1.0, *self.ma],
-        )
-        two_sided = np.concatenate([plain[len(self.ma) : 0 : -1], plain])
-        return np.convolve(two_sided, np.correlate(weights, weights, "full"), "valid")
+        ma_order = len(self.ma)
+        ar_covariances = ar_kernel.autocovariances(self.coefs, nlags + ma_order)
+        # The convolution needs the lags from -q on, which mirror the positive ones.
+        negative_lags = ar_covariances[ma_order:0:-1]
+        two_sided = np.concatenate([negative_lags, ar_covariances])
+        ma_weights = [1.0, *self.ma]
+        ma_covariances = np.correlate(ma_weights, ma_weights, "full")  # lags -q to q
+        return np.convolve(two_sided, ma_covariances, "valid")
 
     @property
     def _working_floats(self) -> int:
         return 2 * len(self.coefs)
 
     def _run(self, steps: int, reps: int, initial: Any, rng: np.random.Generator) -> np.ndarray:
-        order, earlier = len(self.coefs), len(self.ma)
-        block = np.sqrt(self.sigma2) * rng.standard_normal((order + earlier + steps, reps))
+        """Simulate the `steps` years after `initial`, as an array of shape (steps, reps).
+
+        `block` starts as noise and becomes the deviations x. It has p more rows for the starting
+        years, and q more that the moving average uses up.
+        """
+        order = len(self.coefs)
+        rows = order + len(self.ma) + steps
+        block = np.sqrt(self.sigma2) * rng.standard_normal((rows, reps))
+
         if initial is None and self.is_stationary:
+            # A moving average of a stationary autoregression is stationary from its first year.
             block[:order] = ar_kernel.start_factor(self.coefs) @ block[:order]
             ar_kernel.recurse(self.coefs, block)
-            block = self._averaged(block)
+            block = self._moving_average(block)
         else:
-            block = self._averaged(block) + self.drift
-            block[:order] = 0 if initial is None else self._initial_deviations(initial)[:, None]
+            # The starting years are fixed values of x, so the noise must be averaged first.
+            block = self._moving_average(block) + self.drift
+            if initial is None:
+                block[:order] = 0
+            else:
+                block[:order] = self._initial_deviations(initial)[:, None]
             ar_kernel.recurse(self.coefs, block)
-        values = block[order:] + self.mean
-        return np.exp(values) if self.log else values
 
-    def _averaged(self, block: np.ndarray) -> np.ndarray:
-        """The moving average of the years of `block`, after its first ``len(ma)``."""
-        if not (earlier := len(self.ma)):
+        values = block[order:] + self.mean
+        if self.log:
+            return np.exp(values)
+        return values
+
+    def _moving_average(self, block: np.ndarray) -> np.ndarray:
+        """Return the moving average down the rows, without the first q, which lack a past."""
+        if len(self.ma) == 0:
             return block
-        return signal.lfilter([1.0, *self.ma], 1, block, axis=0)[earlier:]
+        averaged = signal.lfilter([1.0, *self.ma], 1, block, axis=0)
+        return averaged[len(self.ma) :]
 
     def _initial_deviations(self, initial: Any) -> np.ndarray:
+        """Check the user's starting values, and return them as deviations x from the mean."""
         values = arguments.real_array("initial", initial, ndim=1)
         if len(values) not in (1, len(self.coefs)):
             raise ValueError(
                 f"initial has {len(values)} values; give one, or the last {len(self.coefs)}."
             )
-        if self.log and (values <= 0).any():
+        if not self.log:
+            return values - self.mean
+        if (values <= 0).any():
             raise ValueError("With log=True, initial holds counts, which must be above 0.")
-        return (np.log(values) if self.log else values) - self.mean
+        return np.log(values) - self.mean
 
 
-def _power(terms: Any) -> Chebyshev:
-    """|1 + terms[0] z + ...|² on the unit circle (eq. A1), as a series in cos(2 pi frequency)."""
+def _squared_modulus(terms: np.ndarray | tuple[float, ...]) -> Chebyshev:
+    """Return |1 + terms[0] z + terms[1] z² + ...|² at z = exp(i w), as a polynomial in cos(w).
+
+    It equals r(0) + 2 r(1) cos(w) + 2 r(2) cos(2w) + ..., where r(k) sums the products of
+    coefficients that are k apart (eq. A1). And cos(k w) is the k-th Chebyshev polynomial of cos(w).
+    """
     polynomial = np.concatenate([[1.0], terms])
-    series = np.correlate(polynomial, polynomial, "full")[len(terms) :]
-    series[1:] *= 2
-    return Chebyshev(series)
+    products = np.correlate(polynomial, polynomial, "full")[len(terms) :]
+    products[1:] *= 2
+    return Chebyshev(products)

@@ -1,10 +1,15 @@
-"""Age structure, density dependence and a cohort effect (Wilmers et al. 2007, eq. 1 to 4)."""
+"""This module holds the generator with age structure, density dependence and a cohort effect.
+
+The model is eq. 1 to 4 of Wilmers et al. (2007). The generator checks its parameters, and supplies
+the yearly resources and the starting numbers. `cohort_kernel.project` then runs the years. Its
+arrays of vital rates have a row for the survival of every class, followed by a row for the
+fecundity of every adult class.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -16,17 +21,22 @@ from lifehistory_ts.census.docstrings import documented
 from lifehistory_ts.census.tables import as_pandas
 from lifehistory_ts.census.years import list_years
 from lifehistory_ts.exceptions import CensusError
-from lifehistory_ts.generators.details import DetailedGenerator, initial_numbers, one_or_each
+from lifehistory_ts.generators.base import ProcessGenerator, plan_runs
+from lifehistory_ts.generators.checks import initial_numbers, one_or_each
+from lifehistory_ts.generators.cohort_kernel import RateCurves, lead_years, project
+from lifehistory_ts.generators.details import DetailedGenerator
 from lifehistory_ts.generators.markov import MarkovEnvironment, run_chains
 
-_FIGURE_4 = MarkovEnvironment(good_after_good=0.7, good_after_bad=0.4)
-_SETTLING_YEARS = 200
+_FIGURE_4 = MarkovEnvironment(good_after_good=0.7, good_after_bad=0.4)  # the paper's climate there
+_MAX_CLASSES = 100
+_BURN_PER_CLASS = 10  # years; the paper discards 20 for two classes
+_SETTLING_YEARS = 200  # run at the mean of the user's own resources, before their first year
 
 
 @documented
 @dataclass(frozen=True, eq=False)
 class CohortLeslieGenerator(DetailedGenerator):
-    """Juveniles and adults whose vital rates fall, one after another, as resources run short.
+    """Simulate juveniles and adults whose vital rates fall in turn as resources run short.
 
     Each rate is ``maximum / (1 + (N / (R * gamma)) ** delta)``, the Maynard Smith-Slatkin curve,
     where N is the whole population and R a mixture of this year's resources and those of the
@@ -86,190 +96,226 @@ class CohortLeslieGenerator(DetailedGenerator):
     delta_AS: float = 5.0
 
     def __post_init__(self) -> None:
-        self._store(classes=whole_number("classes", self.classes, minimum=2, maximum=100))
+        """Check and store the arguments, and refuse a life history that cannot persist."""
+        self._store(classes=whole_number("classes", self.classes, minimum=2, maximum=_MAX_CLASSES))
         for name in ("cohort_effect", "juvenile_survival"):
-            self._store(**{name: real_number(name, getattr(self, name), at_least=0, at_most=1)})
+            share = real_number(name, getattr(self, name), at_least=0, at_most=1)
+            self._store(**{name: share})
         for name in ("gamma_JS", "delta_JS", "delta_F", "delta_AS"):
-            self._store(**{name: real_number(name, getattr(self, name), above=0)})
+            positive = real_number(name, getattr(self, name), above=0)
+            self._store(**{name: positive})
+        # The betas may be negative, as long as every rate is halved at a density above 0.
         self._store(beta1=real_number("beta1", self.beta1, above=-self.gamma_JS))
         self._store(beta2=real_number("beta2", self.beta2, above=-self.gamma_JS - self.beta1))
-        for name, most in (("adult_survival", 1), ("fecundity", None)):
-            given = getattr(self, name)
-            values = tuple(
-                real_number(name, value, at_least=0, at_most=most)
-                for value in one_or_each(name, given, self.classes - 1, "adult classes")
-            )
-            self._store(**{name: values if np.iterable(given) else values[0]})
+        self._store(
+            adult_survival=self._checked_adult_rate("adult_survival", at_most=1),
+            fecundity=self._checked_adult_rate("fecundity"),
+        )
+
         if isinstance(self.environment, MarkovEnvironment):
-            self._store(_default_burn=10 * self.classes)  # the paper's 20 years for two classes
+            self._store(_default_burn=_BURN_PER_CLASS * self.classes)
         else:
             self._store(environment=_checked_resources(self.environment), _default_burn=0)
         self._check_persistence()
 
+    def _checked_adult_rate(
+        self, name: str, at_most: float | None = None
+    ) -> float | tuple[float, ...]:
+        """Return the field `name` as one number, or as a tuple if it has one for each class."""
+        given = getattr(self, name)
+        by_class = one_or_each(name, given, self.classes - 1, "adult classes")
+        checked = tuple(real_number(name, value, at_least=0, at_most=at_most) for value in by_class)
+        if np.iterable(given):
+            return checked
+        return checked[0]
+
     def _check_persistence(self) -> None:
-        maxima = self._curves()[0]
-        survival, fecundity = maxima[: self.classes], maxima[self.classes :]
+        """Raise an error unless a newborn leaves more than one offspring when it is uncrowded."""
+        maxima = _rate_curves([self]).maxima[:, 0]
+        survival = maxima[: self.classes]
+        fecundity = maxima[self.classes :]
+
+        # These are a newborn's expected young from its first year in each adult class. It must
+        # survive that year too before it breeds.
         offspring = np.cumprod(survival)[1:] * fecundity
-        if survival[-1] == 1 and offspring[-1] > 0:
-            return
-        lifetime = offspring[:-1].sum() + (offspring[-1] and offspring[-1] / (1 - survival[-1]))
-        if lifetime <= 1:
+        lifetime_offspring = offspring[:-1].sum()
+        if offspring[-1] > 0:
+            # It stays in the last class until it dies, which gives a geometric series.
+            if survival[-1] == 1:
+                return
+            lifetime_offspring += offspring[-1] / (1 - survival[-1])
+
+        if lifetime_offspring <= 1:
             raise ValueError(
-                f"This life history has no positive equilibrium: even uncrowded, a newborn leaves "
-                f"{lifetime:.3g} offspring, and it needs more than 1. Raise fecundity or survival."
+                "This life history has no positive equilibrium: even uncrowded, a newborn leaves "
+                f"{lifetime_offspring:.3g} offspring, and it needs more than 1. Raise fecundity or "
+                "survival."
             )
 
     @property
     def _class_names(self) -> tuple[str, ...]:
         if self.classes == 2:
             return ("juveniles", "adults")
-        return ("juveniles", *(f"adults{age}" for age in range(2, self.classes + 1)))
+        adults = [f"adults{age}" for age in range(2, self.classes + 1)]
+        return ("juveniles", *adults)
 
-    def _curves(self) -> np.ndarray:
-        """Rows of maxima, gammas and deltas, for each class's survival and then each fecundity."""
-        curves = np.empty((3, 2 * self.classes - 1))
-        adults, breeders = curves[:, 1 : self.classes], curves[:, self.classes :]
-        curves[:, 0] = self.juvenile_survival, self.gamma_JS, self.delta_JS
-        breeders[0], adults[0] = self.fecundity, self.adult_survival
-        breeders[1], adults[1] = self.gamma_JS + self.beta1, self.gamma_JS + self.beta1 + self.beta2
-        breeders[2], adults[2] = self.delta_F, self.delta_AS
-        return curves
+    @property
+    def _working_floats(self) -> int:
+        return 14 * self.classes
 
     def _first_year(self, burn: int) -> int:
         if isinstance(self.environment, MarkovEnvironment):
             return 0
         return int(self.environment.index[0]) + burn
 
-    def _own_resources(self, steps: int) -> np.ndarray:
-        """The user's series as a column, after the years that the first cohorts look back to."""
+    def _resources(self, steps: int, reps: int, rng: np.random.Generator) -> np.ndarray:
+        """Return the resources for `steps` years, as (lead years + steps, reps).
+
+        The lead years are the birth years of the starting classes, and the starting year. Before
+        the user's own series, they take its mean.
+        """
+        lead = lead_years(self.classes)
+        if isinstance(self.environment, MarkovEnvironment):
+            return run_chains([self.environment], lead + steps, reps, rng)
+
         values = self.environment.to_numpy()
         if steps > len(values):
             raise ValueError(
                 f"The resources cover {len(values)} years, but burn and length add up to {steps}. "
                 "Simulate fewer years, or give a longer series."
             )
-        return np.concatenate([np.full(self.classes + 1, values.mean()), values[:steps]])[:, None]
+        one_run = np.concatenate([np.full(lead, values.mean()), values[:steps]])
+        return np.repeat(one_run[:, None], reps, axis=1)
 
     def _start(self, initial: Any) -> np.ndarray:
-        if initial is not None:
-            return initial_numbers(initial, self._class_names)
-        even = np.full(self.classes, self.gamma_JS / self.classes)
-        if isinstance(self.environment, MarkovEnvironment):
-            return even * self.environment.bad
-        mean = self.environment.mean()
-        constant = np.full((_SETTLING_YEARS + self.classes + 1, 1), mean)
-        return _project([self], constant, mean * even[:, None])[-1, :, 0]
-
-    def _resources(self, steps: int, reps: int, rng: np.random.Generator) -> np.ndarray:
-        if isinstance(self.environment, MarkovEnvironment):
-            return run_chains([self.environment], steps + self.classes + 1, reps, rng)
-        return np.repeat(self._own_resources(steps), reps, axis=1)
-
-    @property
-    def _working_floats(self) -> int:
-        return 14 * self.classes
+        """Return the starting number in each class, as one column for all the replicates."""
+        if initial is None:
+            return _default_start(self)[:, None]
+        return initial_numbers(initial, self._class_names)[:, None]
 
     def _run(self, steps: int, reps: int, initial: Any, rng: np.random.Generator) -> np.ndarray:
         resources = self._resources(steps, reps, rng)
-        return _project([self], resources, self._start(initial)[:, None]).transpose(0, 2, 1)
+        counts = project(_rate_curves([self]), resources, self._start(initial))
+        return counts.transpose(0, 2, 1)  # from (steps, classes, reps) to (steps, reps, classes)
 
     def _run_in_detail(
         self, steps: int, initial: Any, rng: np.random.Generator
     ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        names, resources = self._class_names, self._resources(steps, 1, rng)
-        rates = np.empty((steps + 1, 2 * self.classes - 1, 1))
-        counts = _project([self], resources, self._start(initial)[:, None], rates)
-        labels = [f"survival_{name}" for name in names] + [f"fecundity_{n}" for n in names[1:]]
-        return counts.transpose(0, 2, 1), {
-            **dict(zip(names, counts[..., 0].T, strict=True)),
-            "total": counts.sum(axis=(1, 2)),
-            "resources": resources[-steps:, 0],
-            **dict(zip(labels, rates[1:, :, 0].T, strict=True)),
-        }
+        """Simulate one run. Return it as (steps, 1, classes), and the columns of its table."""
+        resources = self._resources(steps, 1, rng)
+        rates = np.empty((1 + steps, 2 * self.classes - 1, 1))
+        counts = project(_rate_curves([self]), resources, self._start(initial), rates_out=rates)
+
+        names = self._class_names
+        columns = {name: counts[:, i, 0] for i, name in enumerate(names)}
+        columns["total"] = counts.sum(axis=(1, 2))
+        columns["resources"] = resources[-steps:, 0]
+        rate_names = [f"survival_{name}" for name in names]
+        rate_names += [f"fecundity_{name}" for name in names[1:]]
+        for i, name in enumerate(rate_names):
+            columns[name] = rates[1:, i, 0]  # Row 0 is the starting year, which is not shown.
+        return counts.transpose(0, 2, 1), columns
 
 
 def totals_of_variants(
-    variants: Sequence[Any], length: int, burn: int | None, rng: np.random.Generator
+    variants: Sequence[ProcessGenerator], length: int, burn: int | None, rng: np.random.Generator
 ) -> np.ndarray | None:
-    """One run of each generator at once, as (length, variants); None if they differ in kind."""
-    first = variants[0]
-    if not all(
-        type(each) is CohortLeslieGenerator
-        and isinstance(each.environment, MarkovEnvironment)
-        and each.classes == first.classes
-        for each in variants
-    ):
-        return None
-    # These variants run as one batch, so this function does their `simulate`'s work.
-    length, reps, burn = first._checked_size(length, len(variants), burn, None)  # noqa: SLF001
-    chains = [each.environment for each in variants]
-    resources = run_chains(chains, burn + length + first.classes + 1, reps, rng)
-    start = np.column_stack([each._start(None) for each in variants])  # noqa: SLF001
-    return _project(variants, resources, start)[burn:].sum(axis=1)
+    """Simulate one run of each generator in one batch, which is much faster than one at a time.
 
-
-def _project(
-    generators: Sequence[CohortLeslieGenerator],
-    resources: np.ndarray,
-    start: np.ndarray,
-    record: np.ndarray | None = None,
-) -> np.ndarray:
-    """Counts as (years, classes, reps), for one generator or one for each replicate.
-
-    `resources` holds the birth years of the starting classes, the starting year, and then the
-    years to return. `record` receives the vital rates from the starting year on.
+    Return the total of the classes, as (length, variants). `length` and `burn` are those of
+    `simulate`. The result is None unless all the variants are cohort models in a Markov
+    environment, with the same number of classes.
     """
-    classes, reps = len(start), resources.shape[1]
-    curves = [each._curves() for each in generators]  # noqa: SLF001 (this is their kernel)
-    maxima, gammas, deltas = np.stack(curves, axis=-1)
-    weight = np.array([each.cohort_effect for each in generators])
-    # Full-size operands: numpy's loops are about twice as fast without broadcasting.
-    maxima, offsets, deltas = (
-        np.broadcast_to(values, (len(values), reps)).copy()
-        for values in (maxima, np.log(gammas), deltas)
-    )
-    at_birth, at_present = weight * resources, (1 - weight) * resources
-    counts = np.empty((len(resources) - classes + 1, classes, reps))
-    counts[0] = start
-    rates = np.empty((2 * classes - 1, reps))
-    survival, fecundity = rates[:classes], rates[classes:]
-    with np.errstate(divide="ignore", over="ignore"):
-        for year, (now, following) in enumerate(pairwise(counts)):
-            # In place, `rates` goes from R through log(N / R) to the curves' values.
-            np.add(at_birth[year : year + classes][::-1], at_present[year + classes], out=survival)
-            np.log(np.divide(now.sum(axis=0), survival, out=survival), out=survival)
-            fecundity[:] = survival[1:]
-            rates -= offsets
-            rates *= deltas
-            np.exp(rates, out=rates)
-            rates += 1
-            np.divide(maxima, rates, out=rates)
-            if record is not None:
-                record[year] = rates
-            survival *= now
-            fecundity *= survival[1:]
-            following[0] = fecundity[0] if classes == 2 else fecundity.sum(axis=0)
-            following[1:] = survival[:-1]
-            following[-1] += survival[-1]
-    return counts[1:-1]
+    generators = []
+    for variant in variants:
+        # A subclass may simulate in its own way, so it cannot join the batch.
+        if type(variant) is not CohortLeslieGenerator:
+            return None
+        if not isinstance(variant.environment, MarkovEnvironment):
+            return None
+        generators.append(variant)
+    classes = generators[0].classes
+    if any(generator.classes != classes for generator in generators):
+        return None
+
+    # The batch is as large as that many runs of one generator, and has the same limits.
+    plan = plan_runs(generators[0], length, reps=len(generators), burn=burn)
+    chains = [generator.environment for generator in generators]
+    resources = run_chains(chains, lead_years(classes) + plan.burn + plan.length, plan.runs, rng)
+    start = np.column_stack([_default_start(generator) for generator in generators])
+    counts = project(_rate_curves(generators), resources, start)  # (years, classes, variants)
+    return counts[plan.burn :].sum(axis=1)
+
+
+def _rate_curves(generators: Sequence[CohortLeslieGenerator]) -> RateCurves:
+    """Lay out the parameters of the vital rates, with a row a rate and a column a generator.
+
+    The generators must have the same number of classes.
+    """
+    classes = generators[0].classes
+    shape = (2 * classes - 1, len(generators))
+    maxima = np.empty(shape)
+    gammas = np.empty(shape)
+    deltas = np.empty(shape)
+    juvenile_survival_row = 0
+    adult_survival_rows = slice(1, classes)
+    fecundity_rows = slice(classes, None)
+
+    for column, generator in enumerate(generators):
+        maxima[juvenile_survival_row, column] = generator.juvenile_survival
+        gammas[juvenile_survival_row, column] = generator.gamma_JS
+        deltas[juvenile_survival_row, column] = generator.delta_JS
+
+        maxima[fecundity_rows, column] = generator.fecundity
+        gammas[fecundity_rows, column] = generator.gamma_JS + generator.beta1
+        deltas[fecundity_rows, column] = generator.delta_F
+
+        maxima[adult_survival_rows, column] = generator.adult_survival
+        gammas[adult_survival_rows, column] = generator.gamma_JS + generator.beta1 + generator.beta2
+        deltas[adult_survival_rows, column] = generator.delta_AS
+
+    cohort_effect = np.array([generator.cohort_effect for generator in generators])
+    return RateCurves(maxima, gammas, deltas, cohort_effect)
+
+
+def _default_start(generator: CohortLeslieGenerator) -> np.ndarray:
+    """Return the starting number in each class when the user gives none.
+
+    In a Markov environment it is `gamma_JS` animals for each unit of a bad year's resources, split
+    evenly. With the user's own resources it is the population that has settled at their mean.
+    """
+    classes = generator.classes
+    per_unit_of_resources = np.full(classes, generator.gamma_JS / classes)
+    if isinstance(generator.environment, MarkovEnvironment):
+        return per_unit_of_resources * generator.environment.bad
+
+    mean = generator.environment.mean()
+    constant_resources = np.full((lead_years(classes) + _SETTLING_YEARS, 1), mean)
+    first_guess = mean * per_unit_of_resources[:, None]
+    counts = project(_rate_curves([generator]), constant_resources, first_guess)
+    return counts[-1, :, 0]
 
 
 def _checked_resources(resources: Any) -> pd.Series:
+    """Return the user's resources as a read-only Series with a positive value for every year."""
     resources = as_pandas(resources)
     if isinstance(resources, pd.DataFrame) or np.ndim(resources) != 1:
         raise ValueError(
             "environment must be a MarkovEnvironment, or one series of resources with a value for "
             "each year."
         )
+    # Read as a census, the series gets its years. Missing years at either end are dropped, and
+    # those in between are NaN.
     census = make_census(resources, allow_negative=True)
     values = census.counts[:, 0]
     if len(values) < len(resources):
         raise CensusError("The resources start or end with missing values. Remove those years.")
-    if not (values > 0).all():
+    is_positive = values > 0
+    if not is_positive.all():
         raise CensusError(
-            f"The resources are missing, zero or negative in "
-            f"{list_years(census.years[~(values > 0)])}. Density is divided by them, so give a "
+            "The resources are missing, zero or negative in "
+            f"{list_years(census.years[~is_positive])}. Density is divided by them, so give a "
             "positive value for every year; np.exp turns a climate index into one."
         )
-    index = census.to_frame().index
-    return pd.Series(read_only(values.copy()), index, name="resources", copy=False)
+    years = census.to_frame().index
+    return pd.Series(read_only(values.copy()), index=years, name="resources", copy=False)

@@ -1,4 +1,4 @@
-"""Holyoak's (1994) two populations with delayed density dependence."""
+"""This module simulates Holyoak's (1994) two populations with delayed density dependence."""
 
 from __future__ import annotations
 
@@ -11,16 +11,20 @@ import pandas as pd
 from lifehistory_ts.census.arguments import real_array, real_number
 from lifehistory_ts.census.docstrings import documented
 from lifehistory_ts.generators.base import ProcessGenerator
-from lifehistory_ts.generators.details import DetailedGenerator, initial_numbers
+from lifehistory_ts.generators.checks import initial_numbers
+from lifehistory_ts.generators.details import DetailedGenerator
 
 _SPECIES = ("host", "parasitoid")
+# The paper starts the hosts and the parasitoids at these logarithms.
+_LOG_START = (4.0, 3.0)
+# The paper gives the logarithms of the Ricker model's two starting counts this standard deviation.
 _START_SD = 0.01
 
 
 @documented
 @dataclass(frozen=True, eq=False, kw_only=True)
 class HostParasitoidGenerator(DetailedGenerator):
-    """A host and its specialist parasitoid: Nicholson-Bailey with aggregated attacks.
+    """Simulate a host and its specialist parasitoid, by Nicholson-Bailey with aggregated attacks.
 
     A share ``(1 + a P / k) ** -k`` of the hosts escapes the P parasitoids and multiplies by
     `growth_rate`; each of the others yields one parasitoid. A step is one generation.
@@ -72,20 +76,32 @@ class HostParasitoidGenerator(DetailedGenerator):
 
     @property
     def equilibrium(self) -> pd.Series:
-        """The numbers of hosts and parasitoids that stay constant without noise."""
+        """Return the numbers of hosts and parasitoids that stay constant without noise."""
         with np.errstate(over="ignore"):
-            attacks = self.k * np.expm1(np.log(self.growth_rate) / self.k)
-            parasitoids = attacks / self.search_efficiency
+            # The hosts are constant when the share that escapes is 1 / growth_rate. Solve for a P.
+            attacks_per_host = self.k * np.expm1(np.log(self.growth_rate) / self.k)
+            parasitoids = attacks_per_host / self.search_efficiency
+            # The parasitoids are constant when they equal the hosts that do not escape.
             hosts = parasitoids / (1 - 1 / self.growth_rate)
         return pd.Series([hosts, parasitoids], list(_SPECIES), name="equilibrium")
 
     def _run_both(
         self, steps: int, reps: int, initial: Any, rng: np.random.Generator
     ) -> np.ndarray:
+        """Simulate the hosts H and the parasitoids P, as an array of shape (2, steps, reps).
+
+        With the share f = (1 + a P / k) ** -k of the hosts escaping, the next generation has
+        growth_rate H f exp(noise) hosts and H (1 - f) parasitoids.
+        """
         noise = np.sqrt(self.noise_variance) * rng.standard_normal((steps, reps))
-        hosts, parasitoids = numbers = np.empty((2, steps + 1, reps))
-        start = np.exp([4.0, 3.0]) if initial is None else initial_numbers(initial, _SPECIES)
+        start = np.exp(_LOG_START)
+        if initial is not None:
+            start = initial_numbers(initial, _SPECIES)
+
+        numbers = np.empty((2, 1 + steps, reps))
         numbers[:, 0] = start[:, None]
+        hosts = numbers[0]
+        parasitoids = numbers[1]
         for step in range(steps):
             log_escape = -self.k * np.log1p(self.search_efficiency / self.k * parasitoids[step])
             hosts[step + 1] = self.growth_rate * hosts[step] * np.exp(log_escape + noise[step])
@@ -93,19 +109,22 @@ class HostParasitoidGenerator(DetailedGenerator):
         return numbers[:, 1:]
 
     def _run(self, steps: int, reps: int, initial: Any, rng: np.random.Generator) -> np.ndarray:
-        return self._run_both(steps, reps, initial, rng)[0]
+        numbers = self._run_both(steps, reps, initial, rng)
+        return numbers[0]  # the hosts
 
     def _run_in_detail(
         self, steps: int, initial: Any, rng: np.random.Generator
     ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        numbers = self._run_both(steps, 1, initial, rng)
-        return numbers[0], dict(zip(_SPECIES, numbers[..., 0], strict=True))
+        hosts, parasitoids = self._run_both(steps, 1, initial, rng)
+        return hosts, {"host": hosts[:, 0], "parasitoid": parasitoids[:, 0]}
 
 
 @documented
 @dataclass(frozen=True, eq=False, kw_only=True)
 class DelayedRickerGenerator(ProcessGenerator):
-    """Growth that depends only on the generation before: N(t+1) = N(t) exp(r (1 - a N(t-1))).
+    """Simulate growth that depends only on the generation before.
+
+    The model is N(t+1) = N(t) exp(r (1 - a N(t-1))).
 
     `initial` in `simulate` is one count, or the last two, oldest first. By default both lie within
     2% of `equilibrium` and nothing is discarded, as in the paper, so a run with `r` above 1 begins
@@ -146,21 +165,28 @@ class DelayedRickerGenerator(ProcessGenerator):
 
     @property
     def equilibrium(self) -> float:
-        """The number that stays constant without noise: 1 / `crowding`."""
+        """Return the number that stays constant without noise, which is 1 / `crowding`."""
         return 1 / self.crowding
 
     def _run(self, steps: int, reps: int, initial: Any, rng: np.random.Generator) -> np.ndarray:
-        counts = np.empty((steps + 2, reps))
-        jitter = _START_SD * np.sqrt(3) * rng.uniform(-1, 1, (2, reps))
+        """Simulate the `steps` generations after the two starting ones, as (steps, reps)."""
+        counts = np.empty((2 + steps, reps))
+        # A uniform variable on (-1, 1) has the standard deviation 1 / √3. It is drawn even if
+        # `initial` is given, so that a seed gives the same later draws either way.
+        log_factors = _START_SD * np.sqrt(3) * rng.uniform(-1, 1, (2, reps))
         if initial is None:
-            counts[:2] = self.equilibrium * np.exp(jitter)
+            counts[:2] = self.equilibrium * np.exp(log_factors)
         else:
             start = real_array("initial", initial, ndim=1)
             if len(start) > 2 or (start < 0).any():
                 raise ValueError(f"initial must be one count or the last two, not {initial!r}.")
             counts[:2] = start[:, None]
+
         crowding = rng.normal(self.crowding, self.crowding_sd, (steps, reps))
         for step in range(steps):
-            growth = np.exp(self.r * (1 - crowding[step] * counts[step]))
-            counts[step + 2] = np.where(counts[step + 1] == 0, 0, counts[step + 1] * growth)
+            previous = counts[step]
+            current = counts[step + 1]
+            growth = np.exp(self.r * (1 - crowding[step] * previous))
+            # An extinct population stays at 0, even if its growth has overflowed.
+            counts[step + 2] = np.where(current == 0, 0, current * growth)
         return counts[2:]

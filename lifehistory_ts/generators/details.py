@@ -1,4 +1,4 @@
-"""Generators with more to show of a run than its counts."""
+"""This module shows more of a simulated run than its counts: its causes, and how it ended."""
 
 from __future__ import annotations
 
@@ -10,22 +10,24 @@ import pandas as pd
 
 from lifehistory_ts.census.aliases import ArrayLike
 from lifehistory_ts.census.docstrings import documented
-from lifehistory_ts.census.tables import as_pandas
 from lifehistory_ts.census.years import year_index
 from lifehistory_ts.generators.base import ProcessGenerator
 from lifehistory_ts.generators.randomness import RandomSource, as_seed, stream
-from lifehistory_ts.generators.var.labels import by_class
 
 
 @documented
 class DetailedGenerator(ProcessGenerator):
-    """A process whose runs have hidden parts: vital rates, an environment or a second species."""
+    """This is the base class of processes with hidden parts, such as rates or a second species."""
 
     @abstractmethod
     def _run_in_detail(
         self, steps: int, initial: Any, rng: np.random.Generator
     ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        """What `_run` gives for one replicate, and the table's columns."""
+        """Simulate one run, with the same random draws as `_run`.
+
+        Return the array that `_run` gives for one replicate, and the columns of the table of
+        `simulate_details` by name. Each column has `steps` values.
+        """
 
     def simulate_details(
         self,
@@ -35,7 +37,9 @@ class DetailedGenerator(ProcessGenerator):
         initial: ArrayLike | None = None,
         rng: RandomSource = None,
     ) -> pd.DataFrame:
-        """One run with all that drove it. The same seed gives the same counts as in `simulate`.
+        """Simulate one run, and return its counts together with all that drove them.
+
+        The same seed gives the same counts as in `simulate`.
 
         Parameters
         ----------
@@ -55,38 +59,27 @@ class DetailedGenerator(ProcessGenerator):
             A row for each year, with the counts and their hidden causes. `lh.graphics.plot_run`
             draws it.
         """
-        length, _, burn = self._checked_size(length, None, burn, initial)
+        plan = self._plan_runs(length, reps=None, burn=burn, initial=initial)
+        process_rng = stream(as_seed(rng), "process")
         with np.errstate(over="ignore", invalid="ignore"):
-            counts, columns = self._run_in_detail(
-                burn + length, initial, stream(as_seed(rng), "process")
-            )
-        table = pd.DataFrame(
-            {name: values[burn:] for name, values in columns.items()},
-            year_index(self._first_year(burn) + np.arange(length)),
-        )
-        table.attrs.update(self._settle_fates(counts[burn:])[1])
+            counts, columns = self._run_in_detail(plan.burn + plan.length, initial, process_rng)
+
+        kept_columns = {name: values[plan.burn :] for name, values in columns.items()}
+        years = self._first_year(plan.burn) + np.arange(plan.length)
+        table = pd.DataFrame(kept_columns, index=year_index(years))
+        # As `simulate` does, record and warn if the run died out or overflowed.
+        _, losses = self._mark_lost_runs(counts[plan.burn :])
+        table.attrs.update(losses)
         return table
 
 
-def initial_numbers(initial: Any, names: tuple[str, ...]) -> np.ndarray:
-    """A starting number for each of `names`: by label from a Series, otherwise in order."""
-    values = by_class("initial", initial, names, ndim=1)
-    if (values < 0).any():
-        raise ValueError(f"initial holds counts, which cannot be negative: {values.tolist()}.")
-    return values
-
-
-def one_or_each(name: str, value: Any, count: int, of_what: str) -> tuple[Any, ...]:
-    """`count` values, from one for all or a list of that many."""
-    value = as_pandas(value)
-    values = tuple(value) if np.iterable(value) and not isinstance(value, str) else (value,) * count
-    if len(values) != count:
-        raise ValueError(
-            f"{name} has {len(values)} values; give one, or one for each of the {count} {of_what}."
-        )
-    return values
-
-
 def lost_runs(last_year: np.ndarray, zero_is_extinction: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Which runs died out and which overflowed, from their last year as (runs, classes)."""
-    return (last_year == 0).all(axis=1) & zero_is_extinction, ~np.isfinite(last_year).all(axis=1)
+    """Return two flags for each run: whether it died out, and whether it overflowed.
+
+    `last_year` has the shape (runs, classes). A run has died out if all its classes end at 0, but
+    only for a process in which `zero_is_extinction`.
+    """
+    ends_empty = (last_year == 0).all(axis=1)
+    extinct = ends_empty & zero_is_extinction
+    overflowed = ~np.isfinite(last_year).all(axis=1)
+    return extinct, overflowed

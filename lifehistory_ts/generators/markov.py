@@ -1,4 +1,4 @@
-"""Good and bad years as a Markov chain (Wilmers et al. 2007, eq. 5)."""
+"""This module simulates good and bad years as a Markov chain (Wilmers et al. 2007, eq. 5)."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from lifehistory_ts.generators.base import ProcessGenerator
 @documented
 @dataclass(frozen=True, eq=False, kw_only=True)
 class MarkovEnvironment(ProcessGenerator):
-    """Yearly resources that switch between a good and a bad level.
+    """Simulate yearly resources that switch between a good and a bad level.
 
     Runs start from the long-run frequency of good years. `initial` in `simulate` is ``"good"``
     or ``"bad"``.
@@ -53,13 +53,19 @@ class MarkovEnvironment(ProcessGenerator):
     _series_name = "resources"
 
     def __post_init__(self) -> None:
+        """Check and store the arguments, and refuse a chain that never changes its state."""
         hint = "It is a probability: write 70% as 0.7."
-        for name in ("good_after_good", "good_after_bad"):
-            chance = real_number(name, getattr(self, name), at_least=0, at_most=1, hint=hint)
-            self._store(**{name: chance})
+        good_after_good = real_number(
+            "good_after_good", self.good_after_good, at_least=0, at_most=1, hint=hint
+        )
+        good_after_bad = real_number(
+            "good_after_bad", self.good_after_bad, at_least=0, at_most=1, hint=hint
+        )
         bad = real_number("bad", self.bad, above=0, hint="Density is divided by the resources.")
         good = real_number("good", self.good, at_least=bad, hint="It cannot be less than bad.")
-        self._store(good=good, bad=bad)
+        self._store(
+            good_after_good=good_after_good, good_after_bad=good_after_bad, good=good, bad=bad
+        )
         if self.autocorrelation == 1:
             raise ValueError(
                 "With good_after_good=1 and good_after_bad=0 the first year repeats for ever, so "
@@ -68,16 +74,17 @@ class MarkovEnvironment(ProcessGenerator):
 
     @property
     def autocorrelation(self) -> float:
-        """The correlation of successive years: the transition matrix's second eigenvalue."""
+        """Return the correlation of successive years, the transition matrix's second eigenvalue."""
         return self.good_after_good - self.good_after_bad
 
     @property
     def good_fraction(self) -> float:
-        """The long-run share of good years."""
+        """Return the long-run share of good years."""
         return self.good_after_bad / (1 - self.autocorrelation)
 
     def _run(self, steps: int, reps: int, initial: Any, rng: np.random.Generator) -> np.ndarray:
-        if initial is not None and not (isinstance(initial, str) and initial in ("good", "bad")):
+        is_state = isinstance(initial, str) and initial in ("good", "bad")
+        if initial is not None and not is_state:
             raise ValueError(f"initial must be 'good' or 'bad', not {initial!r}.")
         return run_chains([self], steps, reps, rng, initial)
 
@@ -89,16 +96,33 @@ def run_chains(
     rng: np.random.Generator,
     initial: str | None = None,
 ) -> np.ndarray:
-    """Resources as (steps, reps), from one chain for all replicates or one for each."""
-    after_good, after_bad, share, good, bad = np.array(
-        [(c.good_after_good, c.good_after_bad, c.good_fraction, c.good, c.bad) for c in chains]
-    ).T
+    """Simulate the resources of `steps` years, as an array of shape (steps, reps).
+
+    `chains` holds one chain for all the replicates, or one for each. `initial` is the state of the
+    year before the first, "good" or "bad". By default it is drawn from the long-run frequencies.
+    """
+    good_after_good = np.array([chain.good_after_good for chain in chains])
+    good_after_bad = np.array([chain.good_after_bad for chain in chains])
+    good_fraction = np.array([chain.good_fraction for chain in chains])
+    good_level = np.array([chain.good for chain in chains])
+    bad_level = np.array([chain.bad for chain in chains])
+
+    # 1. A year is good if its uniform draw is below its chance of being good. Decide all years at
+    #    once as if each followed a bad year, and note where a good year before would reverse that.
+    #    Row 0 is the year before the first.
     draws = rng.random((steps + 1, reps))
-    is_good = draws < after_bad
-    depends_on_last = is_good ^ (draws < after_good)
-    is_good[0] = draws[0] < share if initial is None else initial == "good"
+    is_good = draws < good_after_bad
+    reversed_after_good = is_good ^ (draws < good_after_good)
+
+    # 2. Set the starting year, and then go through the years and make those reversals.
+    if initial is None:
+        is_good[0] = draws[0] < good_fraction
+    else:
+        is_good[0] = initial == "good"
     for year in range(1, steps + 1):
-        is_good[year] ^= depends_on_last[year] & is_good[year - 1]
-    # Several times faster than np.where, whose branches are unpredictable here.
-    resources = np.multiply(is_good[1:], good, out=draws[1:])
-    return np.maximum(resources, bad, out=resources)
+        is_good[year] ^= reversed_after_good[year] & is_good[year - 1]
+
+    # 3. Give good years the good level and bad years 0, and then raise each 0 to the bad level.
+    #    This reuses the memory of the draws, and is several times faster than np.where.
+    resources = np.multiply(is_good[1:], good_level, out=draws[1:])
+    return np.maximum(resources, bad_level, out=resources)

@@ -1,4 +1,7 @@
-"""Seeds. Nothing in the package reads or changes numpy's global random state."""
+"""This module turns a user's `rng` into a seed, and a seed into streams of random numbers.
+
+Nothing in the package reads or changes numpy's global random state.
+"""
 
 from __future__ import annotations
 
@@ -13,17 +16,22 @@ RandomSource: TypeAlias = (
     float | np.integer | np.random.Generator | np.random.RandomState | np.random.SeedSequence | None
 )
 
+SEED_LIMIT = 2**53  # a float holds every whole number below this exactly
+
 
 def as_seed(rng: RandomSource) -> int:
-    """One integer that, passed as `rng`, repeats whatever is drawn from it."""
+    """Return an integer seed for `rng`. Passing that seed as `rng` repeats the same results.
+
+    A whole number is its own seed, a numpy source gives one draw, and None gives a fresh seed.
+    """
     if rng is None:
         return secrets.randbits(32)
     if isinstance(rng, np.random.Generator):
-        return int(rng.integers(2**53))
+        return int(rng.integers(SEED_LIMIT))
     if isinstance(rng, np.random.RandomState):
-        return int(rng.randint(2**53, dtype=np.int64))
+        return int(rng.randint(SEED_LIMIT, dtype=np.int64))
     if isinstance(rng, np.random.SeedSequence):
-        return int(rng.generate_state(1, np.uint64)[0]) % 2**53
+        return int(rng.generate_state(1, np.uint64)[0]) % SEED_LIMIT
     is_number = isinstance(rng, Real) and not isinstance(rng, bool)
     if is_number and 0 <= rng < np.inf and rng == int(rng):  # R passes every number as a float
         return int(rng)
@@ -33,6 +41,9 @@ def as_seed(rng: RandomSource) -> int:
 
 
 def stream(seed: int, purpose: str) -> np.random.Generator:
-    """The random numbers of one purpose, so that no result depends on the order of calls."""
+    """Return the random numbers that belong to this seed and this named purpose.
+
+    Each purpose has an independent stream, so that no result depends on the order of calls.
+    """
     key = zlib.crc32(purpose.encode())
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(key,)))

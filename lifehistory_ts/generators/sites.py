@@ -1,8 +1,17 @@
-"""A monitoring scheme: sites with the same lags and a shared yearly effect, and their counts."""
+"""This module simulates a monitoring scheme: sites with the same lags, and their counts.
+
+At each site the deviation x = ln(size / K) follows an autoregression,
+
+    x(t) = b1 x(t-1) + ... + bp x(t-p) + drift + noise,
+
+in which part of the noise is a yearly effect that all the sites share. A count is the size times
+an error factor, or a Poisson draw with that mean.
+"""
 
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -17,27 +26,34 @@ from lifehistory_ts.generators.var.labels import by_class
 
 LEAST_DISPERSION = 1e-8  # stands in for 0, at which the negative binomial is Poisson's
 _LARGEST_MEAN = 1e15  # numpy draws no Poisson count above about 1e19, and here its error is nil
+_SMALLEST_FACTOR = 1e-300  # keeps the logarithm of a gamma factor finite
 
 
 def log_errors(variance: np.ndarray, normal: np.ndarray, *, clumped: bool) -> np.ndarray:
-    """The logarithms of lognormal factors, or if `clumped` of gamma ones with mean 1.
+    """Return the logarithms of the error factors that these standard `normal` draws stand for.
 
-    Both are quantiles at the standard `normal` draws, and so change smoothly with the `variance`.
+    The factors are lognormal, and `variance` is that of their logarithm. With `clumped`, which
+    means negative binomial counts, they are gamma variables with mean 1 and that `variance`. Both
+    kinds are quantiles at the draws, and so change smoothly with the variance.
     """
     if not clumped:
         return np.sqrt(variance) * normal
     shape = 1 / np.maximum(variance, LEAST_DISPERSION)
-    return np.log(np.maximum(special.gammaincinv(shape, special.ndtr(normal)) / shape, 1e-300))
+    factors = special.gammaincinv(shape, special.ndtr(normal)) / shape
+    factors = np.maximum(factors, _SMALLEST_FACTOR)
+    return np.log(factors)
 
 
 def poisson_counts(means: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    usual = means < _LARGEST_MEAN
-    return np.where(usual, rng.poisson(np.where(usual, means, 0)), means)
+    """Draw a Poisson count for each mean. A mean that is huge or NaN is returned as it is."""
+    can_draw = means < _LARGEST_MEAN
+    counts = rng.poisson(np.where(can_draw, means, 0))
+    return np.where(can_draw, counts, means)
 
 
 @dataclass(frozen=True, eq=False)
 class MultiSiteGenerator(ProcessGenerator):
-    """The process of `MultiSiteAR`. A run has a column of **counts** for each site.
+    """Simulate the process of `MultiSiteAR`. A run has a column of **counts** for each site.
 
     Runs start from the stationary distribution, or at `K` when there is none. `initial` in
     `simulate` is the true size at each site.
@@ -88,13 +104,11 @@ class MultiSiteGenerator(ProcessGenerator):
     _zero_is_extinction = False
 
     def __post_init__(self) -> None:
+        """Check the arguments, and store those that vary by site as arrays in the sites' order."""
         K = arguments.real_array("K", self.K, ndim=1)
         if (K <= 0).any():
             raise ValueError("K holds the size of each site, which must be above 0.")
-        given = () if self.names is None else tuple(map(str, self.names))
-        names = given or tuple(f"site{i + 1}" for i in range(len(K)))
-        if len(set(names)) != len(K) or len(names) != len(K):
-            raise ValueError(f"names must hold a different name for each of the {len(K)} sites.")
+        names = _site_names(self.names, len(K))
         self._store(
             coefs=arguments.real_array("coefs", self.coefs, ndim=1),
             K=by_class("K", self.K, names, ndim=1, rename=True),
@@ -113,12 +127,14 @@ class MultiSiteGenerator(ProcessGenerator):
             raise ValueError("A stationary process cannot drift. Set its K instead.")
 
     def _by_site(self, name: str, values: Any) -> np.ndarray:
-        values = [values] * len(self.K) if np.isscalar(values) else values
+        """Return the argument `name` as an array by site, from one number or one for each."""
+        if np.isscalar(values):
+            values = [values] * len(self.K)
         return by_class(name, values, self._class_names, ndim=1)
 
     @property
     def _class_names(self) -> tuple[str, ...]:
-        return self.names or ()
+        return self.names or ()  # `names` is never None after construction.
 
     @property
     def _working_floats(self) -> int:
@@ -126,11 +142,11 @@ class MultiSiteGenerator(ProcessGenerator):
 
     @property
     def roots(self) -> np.ndarray:
-        """The solutions of 1 - b1 z - b2 z² - ... = 0: outside the unit circle if stationary."""
+        """Return the roots of 1 - b1 z - b2 z² - ..., all outside the unit circle if stationary."""
         return ar_kernel.reciprocals(ar_kernel.characteristic_roots(self.coefs))
 
     def with_sites(self, number: int) -> MultiSiteGenerator:
-        """A scheme of `number` sites, which take these ones' sizes and variances in turn.
+        """Return a scheme of `number` sites, which repeat these sites' sizes and variances in turn.
 
         Parameters
         ----------
@@ -142,32 +158,74 @@ class MultiSiteGenerator(ProcessGenerator):
         MultiSiteGenerator
             The same process in all else.
         """
-        chosen = np.arange(arguments.whole_number("number", number, maximum=MAX_SITES))
-        by_site = {
-            name: getattr(self, name)[chosen % len(self.K)]
-            for name in ("K", "sigma2", "obs_variance")
-        }
-        return dataclasses.replace(self, names=None, **by_site)
+        number = arguments.whole_number("number", number, maximum=MAX_SITES)
+        copied_sites = np.arange(number) % len(self.K)
+        return dataclasses.replace(
+            self,
+            names=None,
+            K=self.K[copied_sites],
+            sigma2=self.sigma2[copied_sites],
+            obs_variance=self.obs_variance[copied_sites],
+        )
 
     def _run(self, steps: int, reps: int, initial: Any, rng: np.random.Generator) -> np.ndarray:
-        order, shape = len(self.coefs), (len(self.coefs) + steps, reps, len(self.K))
-        shared = np.sqrt(self.synchrony) * rng.standard_normal((*shape[:2], 1))
-        block = np.sqrt(1 - self.synchrony) * rng.standard_normal(shape)
-        block += shared
-        block *= np.sqrt(self.sigma2)
-        if initial is None:
-            block[:order] = np.tensordot(ar_kernel.start_factor(self.coefs), block[:order], 1)
-        elif ((sizes := self._by_site("initial", initial)) > 0).all():
-            block[:order] = np.log(sizes / self.K)
-        else:
-            raise ValueError("initial holds the true size at each site, which must be above 0.")
-        block[order:] += self.drift
-        ar_kernel.recurse(self.coefs, block.reshape(len(block), -1))
-        means = block[order:]
-        normal, clumped = rng.standard_normal(means.shape), self.observation == "negative_binomial"
-        means += log_errors(self.obs_variance, normal, clumped=clumped) + np.log(self.K)
+        """Simulate the counts of the `steps` years after `initial`, as (steps, reps, sites)."""
+        # One array goes in place from the deviations x to the logarithm of each count's mean.
+        log_means = self._run_deviations(steps, reps, initial, rng)
+        normal = rng.standard_normal(log_means.shape)
+        negative_binomial = self.observation == "negative_binomial"
+        log_K = np.log(self.K)
+        log_means += log_errors(self.obs_variance, normal, clumped=negative_binomial) + log_K
+
         if self.trend_sd:
-            years = np.arange(steps) + (-(steps - 1) / 2 if initial is None else 1)
-            means += years[:, None, None] * rng.normal(0, self.trend_sd, shape[1:])
-        np.exp(means, out=means)
-        return means if self.observation == "lognormal" else poisson_counts(means, rng)
+            # The sites' own trends are 0 in the middle of the run, or in the year of `initial`.
+            origin = (steps - 1) / 2 if initial is None else -1
+            years_from_origin = np.arange(steps) - origin
+            trends = rng.normal(0, self.trend_sd, (reps, len(self.K)))
+            log_means += years_from_origin[:, None, None] * trends
+
+        means = np.exp(log_means, out=log_means)
+        if self.observation == "lognormal":
+            return means
+        return poisson_counts(means, rng)
+
+    def _run_deviations(
+        self, steps: int, reps: int, initial: Any, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Simulate the true deviations x = ln(size / K), as (steps, reps, sites)."""
+        order = len(self.coefs)
+        rows = order + steps
+
+        # 1. Draw the noise, in which the yearly effect has the share `synchrony` of the variance.
+        yearly_effect = np.sqrt(self.synchrony) * rng.standard_normal((rows, reps, 1))
+        block = np.sqrt(1 - self.synchrony) * rng.standard_normal((rows, reps, len(self.K)))
+        block += yearly_effect
+        block *= np.sqrt(self.sigma2)
+
+        # 2. Replace the noise of the first p rows by the starting years.
+        if initial is None:
+            # The factor turns p years of noise into p years from the stationary distribution.
+            factor = ar_kernel.start_factor(self.coefs)
+            block[:order] = np.tensordot(factor, block[:order], axes=1)
+        else:
+            sizes = self._by_site("initial", initial)
+            if (sizes <= 0).any():
+                raise ValueError("initial holds the true size at each site, which must be above 0.")
+            block[:order] = np.log(sizes / self.K)
+
+        # 3. Run the autoregression in place, with a column for each site of each replicate.
+        block[order:] += self.drift
+        ar_kernel.recurse(self.coefs, block.reshape(rows, -1))
+        return block[order:]
+
+
+def _site_names(given: Iterable[Any] | None, sites: int) -> tuple[str, ...]:
+    """Return the `given` names of the sites as text, or site1, site2, ... if there are none."""
+    names: tuple[str, ...] = ()
+    if given is not None:
+        names = tuple(str(name) for name in given)
+    if not names:
+        names = tuple(f"site{i + 1}" for i in range(sites))
+    if len(names) != sites or len(set(names)) != sites:
+        raise ValueError(f"names must hold a different name for each of the {sites} sites.")
+    return names

@@ -1,67 +1,71 @@
-"""A single vital rate: a number or a function of density, with noise that keeps its mean."""
+"""This module describes one vital rate, such as a fecundity or a survival.
+
+A rate is one entry of a projection matrix. Its mean is a number, or the user's function of
+density. Its yearly noise keeps both that mean and the rate's range. A state is the number of
+individuals in each class, with the shape (classes,), and several states are (classes, replicates).
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import optimize, special
 
-from lifehistory_ts.census.arguments import real_array, real_number
+from lifehistory_ts.census.arguments import real_number
 
-_PROBES = np.array([0.01, 0.3, 0.8, 1.0, 1.1, 1.7, 30.0])
-_SEARCH = np.logspace(-9, 15, 193)
+# At these multiples of the equilibrium, a user's function is tried on arrays.
+_PROBE_MULTIPLES = np.array([0.01, 0.3, 0.8, 1.0, 1.1, 1.7, 30.0])
+# Below this share of its largest possible value, the standard deviation of a survival is too small
+# for the exact formula, which subtracts nearly equal numbers.
+_SMALL_SD = 1e-4
 
 
 @dataclass(frozen=True)
 class VitalRate:
-    """The flow per head from class `source` to class `target`.
+    """A vital rate is what one individual of class `source` adds to class `target` next year."""
 
-    A state is the classes' numbers, with any replicates along a second axis. A function `mean`
-    sees the part of the state that `density` selects.
-    """
-
-    name: str
-    mean: Any
-    sd: float
-    source: int
-    target: int
-    is_survival: bool
-    density: int | slice
-    takes_arrays: bool = False
+    name: str  # the rate's name in error messages
+    mean: Any  # a number, or a function of density
+    sd: float  # the standard deviation between years, at equilibrium
+    source: int  # the column of the projection matrix
+    target: int  # the row of the projection matrix
+    is_survival: bool  # True for a probability, and False for reproduction
+    density: int | slice  # selects what a function `mean` is given of the state: one class, or all
+    takes_arrays: bool = False  # whether a function `mean` can take all the replicates at once
 
     def __post_init__(self) -> None:
         real_number(f"The standard deviation of {self.name}", self.sd, at_least=0)
-        if not callable(self.mean):
-            kind = "probability" if self.is_survival else "number"
-            hint = f"Give a {kind}, or a function of density."
-            real_number(self.name, self.mean, at_least=0, at_most=self._most, hint=hint)
-
-    @property
-    def _most(self) -> float | None:
-        return 1.0 if self.is_survival else None
+        if callable(self.mean):
+            return
+        if self.is_survival:
+            hint = "Give a probability, or a function of density."
+            real_number(self.name, self.mean, at_least=0, at_most=1.0, hint=hint)
+        else:
+            hint = "Give a number, or a function of density."
+            real_number(self.name, self.mean, at_least=0, hint=hint)
 
     def at(self, state: np.ndarray) -> float:
-        """The mean rate in one state."""
+        """Return the mean rate in one state."""
         if not callable(self.mean):
             return float(self.mean)
         try:
             with np.errstate(all="ignore"):
+                # The user's function gets a copy, in case it changes its argument.
                 value = self.mean(state.copy()[self.density])
-        except OverflowError:  # math.exp, where numpy would give inf
+        except OverflowError:  # math.exp raises this where numpy would give inf.
             return np.nan
         if np.size(value) != 1:
-            hint = " It gets all the classes: n.sum(axis=0) is their total."
-            raise ValueError(
-                f"{self.name} must give one number for one population, not {np.size(value)}."
-                + (hint if isinstance(self.density, slice) else "")
-            )
+            message = f"{self.name} must give one number for one population, not {np.size(value)}."
+            if isinstance(self.density, slice):
+                message += " It gets all the classes: n.sum(axis=0) is their total."
+            raise ValueError(message)
         return float(np.asarray(value).item())
 
     def over(self, states: np.ndarray) -> np.ndarray:
-        """The mean rate in each column of `states`."""
+        """Return the mean rate in each column of `states`."""
         if not callable(self.mean):
             return np.full(states.shape[1], float(self.mean))
         if self.takes_arrays:
@@ -69,26 +73,43 @@ class VitalRate:
         return np.array([self.at(state) for state in states.T])
 
     def vectorised(self, equilibrium: np.ndarray) -> VitalRate:
-        """The same rate, called once for all replicates if that gives the right answers.
+        """Return this rate with `takes_arrays` set, if that gives the right answers.
 
-        A function that uses ``n.sum()`` would otherwise add up all the replicates in silence.
+        One call for all the replicates is much faster than a call for each. But a function that
+        uses ``n.sum()`` would then add up all the replicates in silence. So both ways are tried
+        on a few states around `equilibrium`, and must agree.
         """
-        shifts = np.add.outer(np.arange(len(equilibrium)), np.arange(len(_PROBES)))
-        states = equilibrium[:, None] * _PROBES * (1 + 0.05 * (shifts % 3))
+        # Each class is also raised by 0%, 5% or 10% in rotation, so that the trial states differ
+        # in their composition as well as their size.
+        rotation = np.add.outer(np.arange(len(equilibrium)), np.arange(len(_PROBE_MULTIPLES))) % 3
+        states = equilibrium[:, None] * _PROBE_MULTIPLES * (1 + 0.05 * rotation)
+
         candidate = replace(self, takes_arrays=True)
         try:
             with np.errstate(all="ignore"):
-                together, singly = candidate.over(states), self.over(states)
+                together = candidate.over(states)
+                singly = self.over(states)
         except (TypeError, ValueError, IndexError):
             return self
-        agree = together.shape == singly.shape and np.allclose(together, singly, 1e-12, 0, True)
-        return candidate if agree else self
+        if together.shape != singly.shape:
+            return self
+        if not np.allclose(together, singly, rtol=1e-12, atol=0, equal_nan=True):
+            return self
+        return candidate
 
     def check(self, values: np.ndarray, states: np.ndarray, where: str) -> None:
-        possible = (values >= 0) & (values <= (self._most or np.inf))
+        """Raise an error if any of `values`, this rate in each column of `states`, is impossible.
+
+        `where` tells the user, in the message, how those states came about.
+        """
+        if self.is_survival:
+            possible = (values >= 0) & (values <= 1)
+            limits = "from 0 to 1"
+        else:
+            possible = values >= 0
+            limits = "of at least 0"
         if not possible.all():
-            run = np.argmin(possible)
-            limits = "from 0 to 1" if self.is_survival else "of at least 0"
+            run = np.argmin(possible)  # the first impossible value
             density = np.array2string(states[self.density, run], precision=4)
             raise ValueError(
                 f"{self.name} is {values[run]:.4g} at the density {density}, {where}, but must be "
@@ -96,72 +117,64 @@ class VitalRate:
             )
 
     def noise_scale(self, mean: float) -> float:
-        """The spread on the log or probit scale that gives the rate its `sd` at this mean."""
+        """Return the scale s of `with_noise` that gives the rate its `sd` when it has this mean."""
         if self.sd == 0:
             return 0.0
-        most = np.sqrt(mean * (1 - mean)) if self.is_survival else np.inf if mean else 0.0
-        if self.sd >= most:
+
+        if self.is_survival:
+            largest_sd = np.sqrt(mean * (1 - mean))  # reached by a rate that is always 0 or 1
+        elif mean == 0:
+            largest_sd = 0.0
+        else:
+            largest_sd = np.inf
+        if self.sd >= largest_sd:
+            allowed = f"below {largest_sd:.3g}" if largest_sd else "0"
             raise ValueError(
                 f"{self.name} is {mean:.4g} at equilibrium, so its standard deviation must be "
-                f"{f'below {most:.3g}' if most else '0'}, not {self.sd:g}."
+                f"{allowed}, not {self.sd:g}."
             )
-        if not self.is_survival:
-            return float(np.sqrt(np.log1p((self.sd / mean) ** 2)))
-        probit = special.ndtri(mean)
-        if self.sd < 1e-4 * most:  # the exact variance below would be lost in rounding
-            return float(self.sd * np.sqrt(2 * np.pi) * np.exp(probit**2 / 2))
-        # The variance of a probit-normal is m (1 - m) - 2 T(probit, 1 / sqrt(1 + 2 scale^2)).
-        slope = optimize.brentq(
-            lambda a: most**2 - 2 * special.owens_t(probit, a) - self.sd**2, 0, 1, xtol=1e-15
-        )
-        return float(np.sqrt((slope**-2 - 1) / 2))
+
+        if self.is_survival:
+            return _probit_scale(mean, self.sd)
+        # A lognormal variable has the squared coefficient of variation exp(s²) - 1.
+        return float(np.sqrt(np.log1p((self.sd / mean) ** 2)))
 
     def with_noise(self, means: np.ndarray, scale: float, normal: np.ndarray) -> np.ndarray:
+        """Return one year's rates, from their means m, the scale s and standard normal draws z.
+
+        A survival is probit-normal, Φ(Φ⁻¹(m) √(1 + s²) + s z), and reproduction is lognormal,
+        m exp(s z - s² / 2). Both have the mean m.
+        """
         if self.is_survival:
             return special.ndtr(special.ndtri(means) * np.hypot(1, scale) + scale * normal)
         return means * np.exp(scale * normal - scale**2 / 2)
 
 
-def correlation_matrix(correlation: Any, names: list[str]) -> np.ndarray:
-    """The correlations between the noisy rates `names`, from one number or a matrix."""
-    count = len(names)
-    if np.iterable(correlation):
-        matrix = real_array("correlation", correlation, ndim=2)
-    else:
-        matrix = np.full(
-            (count, count), real_number("correlation", correlation, at_least=-1, at_most=1)
-        )
-        np.fill_diagonal(matrix, 1)
-    if matrix.shape != (count, count):
-        raise ValueError(
-            f"correlation has shape {matrix.shape}, but needs a row and a column for each of the "
-            f"{count} rates with a standard deviation above 0: {', '.join(names)}."
-        )
-    if not (np.allclose(matrix, matrix.T) and np.allclose(np.diag(matrix), 1)):
-        raise ValueError("correlation must be symmetric, with 1 on its diagonal.")
-    if count and np.linalg.eigvalsh(matrix)[0] < -1e-10:
-        raise ValueError(
-            f"No {count} rates can have these correlations: the matrix is not positive "
-            "semi-definite. Move them towards 0."
-        )
+def _probit_scale(mean: float, sd: float) -> float:
+    """Return the scale s at which a probit-normal survival with this mean m has this `sd`.
+
+    With Owen's T function, the variance of that survival is
+
+        m (1 - m) - 2 T(Φ⁻¹(m), a),  where a = 1 / √(1 + 2 s²).
+
+    This is solved for a, which lies between 0 and 1, and a then gives s.
+    """
+    probit = special.ndtri(mean)
+    largest_sd = np.sqrt(mean * (1 - mean))
+    if sd < _SMALL_SD * largest_sd:
+        # By the delta method, sd is s times the normal density at the probit.
+        return float(sd * np.sqrt(2 * np.pi) * np.exp(probit**2 / 2))
+
+    def excess_variance(a: float) -> float:
+        return largest_sd**2 - 2 * special.owens_t(probit, a) - sd**2
+
+    a = optimize.brentq(excess_variance, 0, 1, xtol=1e-15)
+    return float(np.sqrt((a**-2 - 1) / 2))
+
+
+def projection_at(rates: Sequence[VitalRate], state: np.ndarray) -> np.ndarray:
+    """Return the mean projection matrix L(n) that these rates make up in the state n."""
+    matrix = np.zeros((len(state), len(state)))
+    for rate in rates:
+        matrix[rate.target, rate.source] += rate.at(state)
     return matrix
-
-
-def replacement_density(excess_growth: Callable[[float], float]) -> float:
-    """The lowest density at which growth falls from above replacement to below it."""
-    seen, grows_at = [], None
-    for density in _SEARCH:
-        seen.append(excess_growth(density))
-        if seen[-1] > 1e-12:
-            grows_at = density
-        elif seen[-1] < -1e-12 and grows_at is not None:
-            return float(optimize.brentq(excess_growth, grows_at, density, xtol=1e-300, rtol=1e-14))
-    if np.isnan(seen).all():
-        cause = "a vital rate is not a number at any density. Check its function"
-    elif grows_at is not None:
-        cause = "it never declines, however dense. Make a vital rate fall further with density"
-    elif np.nanmin(seen) < -1e-12:
-        cause = "it grows at no density. Raise fecundity or survival at low density"
-    else:
-        cause = "every density replaces itself. Make a vital rate a function of density"
-    raise ValueError(f"This life history has no positive equilibrium of its own: {cause}.")

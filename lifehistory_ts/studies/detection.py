@@ -1,14 +1,19 @@
-"""How often a test rejects on simulated series: its power, or under its null its size."""
+"""This module measures how often a test rejects its null on simulated series.
+
+That share is the test's power, or its size if the null is true. A generator simulates the series,
+which are called runs. A design is one combination of a series' length and its pool, which is the
+number of generations that are added up into each count. Each design has runs of its own, and all
+the tests share them.
+"""
 
 from __future__ import annotations
 
 import inspect
 import warnings
 from collections.abc import Callable, Mapping
-from functools import partial
 from itertools import product
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,12 +26,21 @@ from lifehistory_ts.census.docstrings import documented
 from lifehistory_ts.census.tables import as_pandas
 from lifehistory_ts.diagnostics.fluctuations import pool_generations
 from lifehistory_ts.exceptions import SimulationWarning
-from lifehistory_ts.generators.base import ProcessGenerator
+from lifehistory_ts.generators.base import ProcessGenerator, RunPlan, plan_runs
 from lifehistory_ts.generators.details import lost_runs
-from lifehistory_ts.generators.randomness import RandomSource, as_seed, stream
+from lifehistory_ts.generators.randomness import SEED_LIMIT, RandomSource, as_seed, stream
 from lifehistory_ts.inference.progress import progress_bar
 
 Test = Callable[..., Any]
+# For one run, each test's name leads to its p-value, or to the error with which it refused the run.
+_Outcomes = dict[str, float | Exception]
+
+
+class _TestCall(NamedTuple):
+    """This record holds one of the user's tests, and how to call it."""
+
+    function: Test
+    takes_seed: bool  # whether each run passes it a seed as `rng`
 
 
 @documented
@@ -46,7 +60,7 @@ def detection_rate(
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> pd.DataFrame:
-    """The share of simulated series in which a test rejects its null.
+    """Return the share of simulated series in which a test rejects its null.
 
     With a regulated `generator` this is the test's power, and tells how long a monitoring scheme
     must run. With an unregulated one it is the rate of false alarms.
@@ -110,167 +124,284 @@ def detection_rate(
     >>> power.loc[power["rate"].idxmax(), "length"].item()
     40
     """
+    # 1. Check the arguments. Planning every design refuses the largest job before any starts.
     if not isinstance(generator, ProcessGenerator):
         raise TypeError(
             f"generator must be one such as ARGenerator(...) or res.generator(), not {generator!r}."
         )
     tests = _named_tests(test)
-    cells = list(product(_whole_numbers("length", length), _whole_numbers("pool", pool)))
-    # Refuse the largest job before the smallest starts, by the rule that `simulate` keeps private.
-    for cell_length, cell_pool in cells:
-        generator._checked_size(cell_length * cell_pool, reps, burn, initial)  # noqa: SLF001
+    designs = list(product(_whole_numbers("length", length), _whole_numbers("pool", pool)))
+    plans = [
+        plan_runs(generator, design_length * design_pool, reps=reps, burn=burn, initial=initial)
+        for design_length, design_pool in designs
+    ]
     reps = arguments.whole_number("reps", reps)
-    alpha, seed = arguments.significance_level(alpha), as_seed(rng)
+    alpha = arguments.significance_level(alpha)
+    seed = as_seed(rng)
     n_jobs = arguments.workers(n_jobs)
-    if observe is not None:
-        if (classes := generator._class_names) is None:  # noqa: SLF001 (not public API)
-            raise ValueError("observe picks a class, but this generator gives a single series.")
-        arguments.one_of("observe", observe, (*classes, "total"))
-    simulate = partial(generator.simulate, reps=reps, burn=burn, initial=initial, obs_cv=obs_cv)
+    _check_observe(observe, plans[0].class_names)
 
-    rows: dict[str, list[dict[str, Any]]] = {name: [] for name in tests}
-    errors: list[Exception] = []
-    with progress_bar("Testing runs", len(cells) * reps, progress) as advance:
-        for cell_length, cell_pool in cells:
-            source = stream(seed, f"length {cell_length}, pool {cell_pool}")
+    rows_by_test: dict[str, list[dict[str, Any]]] = {name: [] for name in tests}
+    errors: list[Exception] = []  # the first error of each test in each design
+    with progress_bar("Testing runs", len(designs) * reps, progress) as advance:
+        for (design_length, design_pool), plan in zip(designs, plans, strict=True):
+            # 2. Simulate. A design has its own random numbers, so adding one changes no other.
+            design_rng = stream(seed, f"length {design_length}, pool {design_pool}")
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", SimulationWarning)  # reported once, below
-                simulated = simulate(cell_length * cell_pool, rng=source)
-            runs, fates = _surviving_runs(generator, simulated, cell_pool, observe)
-            seeds = source.integers(2**53, size=len(runs)).tolist()
-            jobs = (delayed(_apply)(tests, alpha, *each) for each in zip(runs, seeds, strict=True))
-            outcomes = []
-            for outcome in Parallel(n_jobs, return_as="generator")(jobs):
-                outcomes.append(outcome)
-                advance(1)
-            advance(reps - len(runs))
+                simulated = generator.simulate(
+                    plan.length,
+                    reps=reps,
+                    burn=burn,
+                    initial=initial,
+                    obs_cv=obs_cv,
+                    rng=design_rng,
+                )
+            runs, losses = _surviving_runs(simulated, plan, design_pool, observe)
+
+            # 3. Apply the tests to each run that neither died out nor overflowed.
+            outcomes = _test_runs(tests, runs, alpha, design_rng, n_jobs, advance)
+            advance(reps - len(runs))  # The progress bar counts the lost runs too.
+
+            # 4. Count each test's rejections.
             for name in tests:
-                of_test = [outcome[name] for outcome in outcomes]
-                errors += [each for each in of_test if isinstance(each, Exception)][:1]
-                pvalues = np.array([each for each in of_test if isinstance(each, float)])
-                cell = {"test": name, "length": cell_length, "pool": cell_pool}
-                counted = {"tested": len(pvalues), **fates, "failed": len(runs) - len(pvalues)}
-                rows[name].append({**cell, **_share(pvalues <= alpha), **counted})
-    table = pd.DataFrame([row for name in tests for row in rows[name]])
+                pvalues, test_errors = _pvalues_and_errors(outcomes, name)
+                if test_errors:
+                    errors.append(test_errors[0])
+                row = {
+                    "test": name,
+                    "length": design_length,
+                    "pool": design_pool,
+                    **_rejection_rate(pvalues <= alpha),
+                    "tested": len(pvalues),
+                    **losses,
+                    "failed": len(test_errors),
+                }
+                rows_by_test[name].append(row)
+
+    table = pd.DataFrame([row for rows in rows_by_test.values() for row in rows])
     table.attrs.update(alpha=alpha, seed=seed)
     _report_losses(table, errors)
     return table
 
 
 def _whole_numbers(name: str, given: Any) -> list[int]:
+    """Return the argument `name`, which is one whole number or several, without its repeats."""
     given = as_pandas(given)
-    values = list(given) if np.iterable(given) and not isinstance(given, str) else [given]
+    is_several = np.iterable(given) and not isinstance(given, str)
+    values = list(given) if is_several else [given]
     if not values:
         raise ValueError(f"{name} is empty. Give one whole number, or several.")
-    return list(dict.fromkeys(arguments.whole_number(name, value) for value in values))
+    checked = [arguments.whole_number(name, value) for value in values]
+    return list(dict.fromkeys(checked))  # Unlike a set, this keeps the order.
 
 
-def _named_tests(test: Any) -> dict[str, tuple[Test, bool]]:
-    """Each test by name, with whether it takes a seed."""
-    if not isinstance(test, Mapping):
-        name = getattr(getattr(test, "func", test), "__name__", "test")
-        test = {name if name.isidentifier() else "test": test}
-    if not test or not all(map(callable, test.values())):
+def _check_observe(observe: str | None, class_names: tuple[str, ...] | None) -> None:
+    """Raise an error unless `observe` is None, or picks from a generator's classes."""
+    if observe is None:
+        return
+    if class_names is None:
+        raise ValueError("observe picks a class, but this generator gives a single series.")
+    arguments.one_of("observe", observe, (*class_names, "total"))
+
+
+def _named_tests(test: Test | Mapping[str, Test]) -> dict[str, _TestCall]:
+    """Return the user's tests by name. A single function goes by its own name, if it has one."""
+    if isinstance(test, Mapping):
+        functions = test
+    else:
+        unwrapped = getattr(test, "func", test)  # A functools.partial keeps its function there.
+        own_name = getattr(unwrapped, "__name__", "test")
+        if not own_name.isidentifier():  # such as "<lambda>"
+            own_name = "test"
+        functions = {own_name: test}
+    if not functions or not all(callable(function) for function in functions.values()):
         raise TypeError(
             "test must be a function of the counts, such as lh.turchin_test, or a dictionary of "
             "such functions."
         )
-    return {name: (function, _takes_seed(function)) for name, function in test.items()}
+    return {name: _TestCall(each, _takes_seed(each)) for name, each in functions.items()}
 
 
 def _takes_seed(function: Test) -> bool:
+    """Return whether `function` has an argument ``rng`` that the user has not set."""
     try:
         parameter = inspect.signature(function).parameters.get("rng")
-    except (TypeError, ValueError):  # built-in functions may have no signature
+    except (TypeError, ValueError):  # Built-in functions may have no signature.
         return False
-    return parameter is not None and (
-        parameter.default is None or parameter.default is parameter.empty
-    )
+    if parameter is None:
+        return False
+    return parameter.default is None or parameter.default is parameter.empty
 
 
 def _surviving_runs(
-    generator: ProcessGenerator, simulated: pd.DataFrame, pool: int, observe: str | None
-) -> tuple[list[Any], dict[str, int]]:
-    classes = generator._class_names or "1"  # noqa: SLF001 (not public API)
-    last = simulated.to_numpy()[-1].reshape(-1, len(classes))
-    by_run = simulated.to_numpy().reshape(len(simulated), *last.shape)
-    if len(last) > 1 and by_run.any() and (by_run == by_run[:, :1]).all():
+    simulated: pd.DataFrame, plan: RunPlan, pool: int, observe: str | None
+) -> tuple[list[pd.Series | pd.DataFrame], dict[str, int]]:
+    """Split a simulation into the runs to test, and count those that died out or overflowed.
+
+    `simulated` has a row for each generation. It has a column for each run, or (run, class) columns
+    if the `plan` of the simulation names classes. The runs that are returned have been pooled, and
+    hold only what `observe` picks.
+    """
+    classes = len(plan.class_names) if plan.class_names else 1
+    values = simulated.to_numpy().reshape(len(simulated), plan.runs, classes)
+    first_run = values[:, :1]
+    # Runs that are 0 throughout are all the same too, but that is not for lack of noise.
+    if plan.runs > 1 and values.any() and (values == first_run).all():
         raise ValueError(
             "All the runs are the same, so a rate would count one series many times. Give the "
             "generator noise or a MarkovEnvironment, or add census error with obs_cv."
         )
-    zero_is_extinction = generator._zero_is_extinction  # noqa: SLF001 (not public API)
-    extinct, overflowed = lost_runs(last, zero_is_extinction)
-    simulated.attrs.clear()  # they describe all the runs, and would follow each one
+    extinct, overflowed = lost_runs(values[-1], plan.zero_is_extinction)
+    losses = {"extinct": int(extinct.sum()), "overflowed": int(overflowed.sum())}
+
+    simulated.attrs.clear()  # They describe all the runs, and would follow each one.
     if pool > 1:
         simulated = pool_generations(simulated, pool)
-    runs = [simulated[run] for run in np.flatnonzero(~(extinct | overflowed))]
-    if observe is not None:
-        runs = [run[observe] if observe in run else run.sum(axis=1).rename(observe) for run in runs]
-    elif simulated.columns.nlevels == 1:
-        runs = [run.rename("count") for run in runs]
-    return runs, {"extinct": int(extinct.sum()), "overflowed": int(overflowed.sum())}
+    survivors = np.flatnonzero(~(extinct | overflowed))
+    return [_observed(simulated[run], observe) for run in survivors], losses
 
 
-def _apply(
-    tests: dict[str, tuple[Test, bool]], alpha: float, run: Any, seed: int
-) -> dict[str, Any]:
-    """Each test's p-value, or the error with which it refused this run."""
-    outcomes: dict[str, Any] = {}
-    for name, (test, takes_seed) in tests.items():
-        try:
-            outcome = test(run.copy(), rng=seed) if takes_seed else test(run.copy())
-            if hasattr(outcome, "test_density_dependence"):
-                outcome = outcome.test_density_dependence()
-        except (ValueError, ArithmeticError) as error:
-            outcomes[name] = error
-            continue
-        if (reps := getattr(outcome, "reps", None)) and 1 / (reps + 1) > alpha:
-            raise ValueError(
-                f"With {reps:,} replicates, the test {name!r} can never reach alpha={alpha:g}. "
-                f"Give it reps={int(np.ceil(10 / alpha)) - 1} or more."
-            )
-        pvalue = _as_pvalue(name, getattr(outcome, "pvalue", outcome))
-        outcomes[name] = ValueError("The p-value is NaN.") if np.isnan(pvalue) else pvalue
+def _observed(run: pd.Series | pd.DataFrame, observe: str | None) -> pd.Series | pd.DataFrame:
+    """Return what a test sees of one run: its only series, all its classes, one, or their total."""
+    if isinstance(run, pd.Series):
+        return run.rename("count")
+    if observe is None:
+        return run
+    if observe in run.columns:
+        return run[observe]
+    return run.sum(axis=1).rename("total")
+
+
+def _test_runs(
+    tests: dict[str, _TestCall],
+    runs: list[pd.Series | pd.DataFrame],
+    alpha: float,
+    rng: np.random.Generator,
+    n_jobs: int | None,
+    advance: Callable[[int], object],
+) -> list[_Outcomes]:
+    """Apply the tests to every run, in `n_jobs` processes. `advance` moves the progress bar."""
+    # The seeds are drawn here, so that the results do not depend on the number of processes.
+    seeds = rng.integers(SEED_LIMIT, size=len(runs)).tolist()
+    jobs = (
+        delayed(_test_one_run)(tests, alpha, run, seed)
+        for run, seed in zip(runs, seeds, strict=True)
+    )
+    outcomes = []
+    for outcome in Parallel(n_jobs, return_as="generator")(jobs):
+        outcomes.append(outcome)
+        advance(1)
     return outcomes
 
 
+def _test_one_run(
+    tests: dict[str, _TestCall], alpha: float, run: pd.Series | pd.DataFrame, seed: int
+) -> _Outcomes:
+    """Return each test's p-value for this run, or the error with which the test refused it.
+
+    A test refuses a run by raising a ValueError or an ArithmeticError, or by giving NaN. Any other
+    error stops the study, and so does a test with too few replicates ever to reject at `alpha`.
+    """
+    outcomes: _Outcomes = {}
+    for name, test in tests.items():
+        try:
+            # Each test gets a copy, in case it changes its argument.
+            if test.takes_seed:
+                returned = test.function(run.copy(), rng=seed)
+            else:
+                returned = test.function(run.copy())
+            if hasattr(returned, "test_density_dependence"):  # The function returned a fit.
+                returned = returned.test_density_dependence()
+        except (ValueError, ArithmeticError) as error:
+            outcomes[name] = error
+            continue
+
+        _check_replicates(name, getattr(returned, "reps", None), alpha)
+        pvalue = _as_pvalue(name, getattr(returned, "pvalue", returned))
+        if np.isnan(pvalue):
+            outcomes[name] = ValueError("The p-value is NaN.")
+        else:
+            outcomes[name] = pvalue
+    return outcomes
+
+
+def _check_replicates(name: str, reps: int | None, alpha: float) -> None:
+    """Raise an error if the smallest p-value of a Monte Carlo test, 1 / (reps + 1), is too high."""
+    if reps and 1 / (reps + 1) > alpha:
+        advised = int(np.ceil(10 / alpha)) - 1  # The smallest p-value is then a tenth of alpha.
+        raise ValueError(
+            f"With {reps:,} replicates, the test {name!r} can never reach alpha={alpha:g}. "
+            f"Give it reps={advised} or more."
+        )
+
+
 def _as_pvalue(name: str, value: Any) -> float:
+    """Return what the test `name` gave as a float, which must be from 0 to 1, or NaN."""
     is_number = isinstance(value, Real) and not isinstance(value, bool)
     if not is_number or value < 0 or value > 1:
+        shown = value if is_number else type(value).__name__
         raise TypeError(
-            f"The test {name!r} returned {value if is_number else type(value).__name__}. It must "
+            f"The test {name!r} returned {shown}. It must "
             "return a p-value from 0 to 1, an object with a pvalue, or the result of fit()."
         )
     return float(value)
 
 
-def _share(rejected: np.ndarray) -> dict[str, float]:
-    """The rate, its standard error, and the Clopper-Pearson interval."""
-    count, hits = len(rejected), int(rejected.sum())
-    if not count:
+def _pvalues_and_errors(outcomes: list[_Outcomes], name: str) -> tuple[np.ndarray, list[Exception]]:
+    """Return the p-values that the test `name` gave over the runs, and its errors on the others."""
+    pvalues = []
+    errors = []
+    for of_one_run in outcomes:
+        outcome = of_one_run[name]
+        if isinstance(outcome, Exception):
+            errors.append(outcome)
+        else:
+            pvalues.append(outcome)
+    return np.array(pvalues), errors
+
+
+def _rejection_rate(rejected: np.ndarray) -> dict[str, float]:
+    """Return the share of True in `rejected`, its standard error and its exact 95% interval.
+
+    The interval is Clopper and Pearson's, whose ends are quantiles of beta distributions.
+    """
+    tested = len(rejected)
+    if tested == 0:
         return dict.fromkeys(("rate", "std_err", "lower", "upper"), np.nan)
-    rate = hits / count
-    return {
-        "rate": rate,
-        "std_err": np.sqrt(rate * (1 - rate) / count),
-        "lower": special.betaincinv(hits, count - hits + 1, 0.025) if hits else 0.0,
-        "upper": special.betaincinv(hits + 1, count - hits, 0.975) if hits < count else 1.0,
-    }
+    rejections = int(rejected.sum())
+    rate = rejections / tested
+    std_err = np.sqrt(rate * (1 - rate) / tested)
+    lower = 0.0
+    if rejections > 0:
+        lower = special.betaincinv(rejections, tested - rejections + 1, 0.025)
+    upper = 1.0
+    if rejections < tested:
+        upper = special.betaincinv(rejections + 1, tested - rejections, 0.975)
+    return {"rate": rate, "std_err": std_err, "lower": lower, "upper": upper}
 
 
 def _report_losses(table: pd.DataFrame, errors: list[Exception]) -> None:
-    first_error = f" The first failure: {errors[0]}" if errors else ""
-    if errors and not table["tested"].any():
-        raise ValueError(f"The test failed on every run.{first_error}") from errors[0]
+    """Warn if the finished `table` has runs that were not tested, and raise if every test failed.
+
+    `errors` holds errors with which tests refused runs. The first is quoted.
+    """
+    first_error = ""
+    if errors:
+        first_error = f" The first failure: {errors[0]}"
+        if not table["tested"].any():
+            raise ValueError(f"The test failed on every run.{first_error}") from errors[0]
+
     lost = table[["extinct", "overflowed", "failed"]]
     if lost.any(axis=None):
-        worst = lost.sum(axis=1).idxmax()
-        extinct, overflowed, failed = lost.loc[worst]
+        worst_row = lost.sum(axis=1).idxmax()
+        length = table.loc[worst_row, "length"]
+        pool = table.loc[worst_row, "pool"]
+        extinct, overflowed, failed = lost.loc[worst_row]
         warnings.warn(
-            f"Not every run was tested, and each rate holds only for those that were. At worst "
-            f"(length {table['length'][worst]}, pool {table['pool'][worst]}), {extinct:,} died "
-            f"out, {overflowed:,} overflowed and {failed:,} failed in the test.{first_error}",
+            "Not every run was tested, and each rate holds only for those that were. At worst "
+            f"(length {length}, pool {pool}), {extinct:,} died out, {overflowed:,} overflowed and "
+            f"{failed:,} failed in the test.{first_error}",
             SimulationWarning,
             stacklevel=3,
         )

@@ -1,4 +1,9 @@
-"""Which parameters matter most: Monte Carlo sensitivity (Wilmers et al. 2007, appendix)."""
+"""This module finds which parameters of a generator matter most, by Monte Carlo simulation.
+
+The method is that of the appendix of Wilmers et al. (2007). Parameters are drawn at random, and a
+variant is the generator with one such draw. Each variant is simulated once, and statistics of that
+run are regressed on the parameters.
+"""
 
 from __future__ import annotations
 
@@ -17,14 +22,14 @@ from lifehistory_ts.census.regressors import is_constant
 from lifehistory_ts.census.years import year_index
 from lifehistory_ts.diagnostics.fluctuations import describe_fluctuations
 from lifehistory_ts.exceptions import SimulationWarning
-from lifehistory_ts.generators.base import ProcessGenerator
+from lifehistory_ts.generators.base import ProcessGenerator, plan_runs
 from lifehistory_ts.generators.cohort import totals_of_variants
 from lifehistory_ts.generators.details import lost_runs
 from lifehistory_ts.generators.randomness import RandomSource, as_seed, stream
 from lifehistory_ts.inference.progress import progress_bar
 
-_LEAST_RUNS = 10
-# Table A1 of Wilmers et al. 2007.
+_LEAST_RUNS = 10  # for a regression
+# These are the ranges in table A1 of Wilmers et al. (2007).
 _COHORT_RANGES = {
     "cohort_effect": (0, 0.3),
     "delta_JS": (1, 10),
@@ -96,39 +101,59 @@ def sensitivity_analysis(
     >>> table["r2_mean"].idxmax()
     'gamma_JS'
     """
+    # 1. Check the arguments.
     limits = _checked_ranges(generator, ranges)
     reps = arguments.whole_number("reps", reps, minimum=_LEAST_RUNS, maximum=arguments.MAX_REPS)
     length = arguments.whole_number("length", length, minimum=2)
     arguments.check_workload(length, reps)
-    log, seed = arguments.flag("log", log), as_seed(rng)
-    draws = pd.DataFrame(
-        {name: stream(seed, f"draw {name}").uniform(*ends, reps) for name, ends in limits.items()}
-    )
-    build = partial(_vary, generator) if isinstance(generator, ProcessGenerator) else generator
-    variants = [_built(build, values) for values in draws.to_dict("records")]
-    totals = _totals(variants, length, burn, stream(seed, "process"), progress)
+    log = arguments.flag("log", log)
+    seed = as_seed(rng)
 
-    zero_is_extinction = variants[0]._zero_is_extinction  # noqa: SLF001 (not public API)
-    extinct, overflowed = lost_runs(totals[-1, :, None], zero_is_extinction)
-    alive = np.flatnonzero(~(extinct | overflowed))
-    outcomes = _statistics(totals[:, alive], alive, statistics)
+    # 2. Draw the parameters. Each has its own random numbers, so adding one changes no other.
+    draws = pd.DataFrame(
+        {
+            name: stream(seed, f"draw {name}").uniform(low, high, reps)
+            for name, (low, high) in limits.items()
+        }
+    )
+
+    # 3. Build a variant for each row of draws, and simulate it once.
+    build: Callable[..., ProcessGenerator]
+    if isinstance(generator, ProcessGenerator):
+        build = partial(_with_parameters, generator)
+    else:
+        build = generator
+    variants = [_build_variant(build, values) for values in draws.to_dict("records")]
+    totals = _simulate_totals(variants, length, burn, stream(seed, "process"), progress)
+
+    # 4. Leave out the runs that died out or overflowed. The plan says whether a 0 is extinction.
+    plan = plan_runs(variants[0], length, burn=burn)
+    last_year = totals[-1, :, None]  # (runs, 1): the total is the only class
+    extinct, overflowed = lost_runs(last_year, plan.zero_is_extinction)
+    survivors = np.flatnonzero(~(extinct | overflowed))
+
+    # 5. Compute the statistics of the others, and leave out a run if any of them is not finite.
+    outcomes = _run_statistics(totals[:, survivors], survivors, statistics)
     if log:
         with np.errstate(divide="ignore", invalid="ignore"):
             outcomes = np.log(outcomes)
     outcomes = outcomes[np.isfinite(outcomes).all(axis=1)]
-    fates = {
+    run_counts = {
         "used": len(outcomes),
         "extinct": int(extinct.sum()),
         "overflowed": int(overflowed.sum()),
-        "undefined": len(alive) - len(outcomes),
+        "undefined": len(survivors) - len(outcomes),
     }
-    _report_losses(reps, fates, log)
+    _report_losses(reps, run_counts, log=log)
+
+    # 6. Regress each statistic on each parameter.
     table = _regress(draws.loc[outcomes.index], outcomes)
-    table.attrs.update(fates, seed=seed)
+    table.attrs.update(run_counts, seed=seed)
     return table
 
 
 def _checked_ranges(generator: Any, ranges: Any) -> dict[str, tuple[float, float]]:
+    """Check the first two arguments of the analysis, and return (low, high) for each parameter."""
     if not (isinstance(generator, ProcessGenerator) or callable(generator)):
         raise TypeError(f"generator must be one, or a function that makes one, not {generator!r}.")
     if ranges is None and hasattr(generator, "cohort_effect"):
@@ -144,32 +169,55 @@ def _checked_ranges(generator: Any, ranges: Any) -> dict[str, tuple[float, float
     return limits
 
 
-def _parameters(generator: Any) -> list[str]:
-    fields = dataclasses.fields(generator) if dataclasses.is_dataclass(generator) else ()
-    return [field.name for field in fields if field.init]
+def _parameter_names(generator: object) -> list[str]:
+    """Return the arguments of a generator's constructor. Anything but a dataclass has none."""
+    if not dataclasses.is_dataclass(generator):
+        return []
+    return [field.name for field in dataclasses.fields(generator) if field.init]
 
 
-def _vary(generator: Any, /, **values: Any) -> ProcessGenerator:
+def _with_parameters(generator: Any, /, **values: float) -> ProcessGenerator:
+    """Return a copy of `generator` in which the named parameters have these `values`.
+
+    A name may also be a parameter of the generator's `environment`, if that is a generator itself.
+    """
     environment = getattr(generator, "environment", None)
-    inner, outer = _parameters(generator), _parameters(environment)
-    if unknown := [name for name in values if name not in inner + outer]:
+    own_names = _parameter_names(generator)
+    environment_names = _parameter_names(environment)
+    known_names = own_names + environment_names
+    unknown = [name for name in values if name not in known_names]
+    if unknown:
         raise TypeError(
             f"{type(generator).__name__} has no parameter {unknown[0]!r}; it has "
-            f"{', '.join(inner + outer)}. To vary anything else, pass a function that builds it."
+            f"{', '.join(known_names)}. To vary anything else, pass a function that builds it."
         )
-    for name in values.keys() & inner:
-        current = getattr(generator, name)
-        if np.asarray(current).dtype.kind not in "fi" or np.size(current) != 1:
+    for name in values:
+        if name in own_names and not _is_one_number(getattr(generator, name)):
             raise TypeError(
                 f"{name} is not one number in this generator, so a drawn number would change the "
                 "model. Pass a function that builds the generator from the drawn parameters."
             )
-    if changes := {name: values.pop(name) for name in outer if name in values}:
-        values["environment"] = _vary(environment, **changes)
-    return dataclasses.replace(generator, **values)
+
+    changes: dict[str, Any] = {}
+    environment_changes = {}
+    for name, value in values.items():
+        if name in environment_names:
+            environment_changes[name] = value
+        else:
+            changes[name] = value
+    if environment_changes:
+        changes["environment"] = _with_parameters(environment, **environment_changes)
+    return dataclasses.replace(generator, **changes)
 
 
-def _built(build: Callable[..., Any], values: dict[str, float]) -> ProcessGenerator:
+def _is_one_number(value: Any) -> bool:
+    """Return whether `value` is one float or integer, alone or in an array."""
+    array = np.asarray(value)
+    return array.dtype.kind in ("f", "i") and array.size == 1
+
+
+def _build_variant(build: Callable[..., Any], values: dict[str, float]) -> ProcessGenerator:
+    """Return the generator that `build` makes from one draw. An error names the drawn values."""
     try:
         variant = build(**values)
     except ValueError as error:
@@ -180,59 +228,84 @@ def _built(build: Callable[..., Any], values: dict[str, float]) -> ProcessGenera
     return variant
 
 
-def _totals(
+def _simulate_totals(
     variants: list[ProcessGenerator],
     length: int,
     burn: int | None,
     rng: np.random.Generator,
     progress: bool | None,
 ) -> np.ndarray:
-    """The whole population in one run of each variant, as (years, variants)."""
-    if (totals := totals_of_variants(variants, length, burn, rng)) is not None:
-        return totals
+    """Simulate each variant once, and return the total of its classes as (years, variants)."""
+    # Variants of the cohort model can run in one batch, which is much faster.
+    batch_totals = totals_of_variants(variants, length, burn, rng)
+    if batch_totals is not None:
+        return batch_totals
+
     totals = np.empty((length, len(variants)))
     with progress_bar("Simulating", len(variants), progress) as advance, warnings.catch_warnings():
         warnings.simplefilter("ignore", SimulationWarning)  # reported once, for all the runs
-        for column, variant in zip(totals.T, variants, strict=True):
+        for column, variant in enumerate(variants):
             run = variant.simulate(length, burn=burn, rng=rng)
-            column[:] = run.to_numpy().reshape(length, -1).sum(axis=1)
+            by_class = run.to_numpy().reshape(length, -1)  # A single series is one class.
+            totals[:, column] = by_class.sum(axis=1)
             advance(1)
     return totals
 
 
-def _statistics(totals: np.ndarray, runs: np.ndarray, statistics: Any) -> pd.DataFrame:
+def _run_statistics(
+    totals: np.ndarray, run_numbers: np.ndarray, statistics: Callable[[pd.Series], Any] | None
+) -> pd.DataFrame:
+    """Return a row of statistics for each column of `totals`, which is (years, runs).
+
+    `run_numbers` labels the rows. `statistics` is the user's function of one run. Without it, the
+    statistics are those of `fluctuation_stats`: the mean, the CV and phi.
+    """
     if statistics is None:
         if (totals < 0).any():
             raise ValueError(
                 "Some runs are negative, so they have no CV. Give the generator a mean well above "
                 "0, or pass your own statistics."
             )
-        return describe_fluctuations(totals, pd.Index(runs))
+        return describe_fluctuations(totals, pd.Index(run_numbers))
+
     years = year_index(range(len(totals)))
-    outcomes = [statistics(pd.Series(column, years, name="total")) for column in totals.T]
-    rows = [dict(each) if hasattr(each, "keys") else {"statistic": each} for each in outcomes]
-    return pd.DataFrame(rows, index=runs, dtype=float)
+    rows = []
+    for run in totals.T:
+        outcome = statistics(pd.Series(run, index=years, name="total"))
+        if hasattr(outcome, "keys"):  # a dictionary or a Series of named statistics
+            rows.append(dict(outcome))
+        else:
+            rows.append({"statistic": outcome})
+    return pd.DataFrame(rows, index=run_numbers, dtype=float)
 
 
-def _report_losses(reps: int, fates: dict[str, int], log: bool) -> None:
-    if fates["used"] == reps:
+def _report_losses(reps: int, run_counts: dict[str, int], *, log: bool) -> None:
+    """Warn if some of the `reps` runs were left out, and raise an error if too few are left.
+
+    `run_counts` holds the numbers of runs that were used, extinct, overflowed and undefined.
+    """
+    used = run_counts["used"]
+    if used == reps:
         return
+    requirement = "above 0, as log=True needs" if log else "finite"
     message = (
-        f"Of {reps:,} runs, {fates['extinct']:,} died out, {fates['overflowed']:,} overflowed and "
-        f"{fates['undefined']:,} gave a statistic that is not "
-        + ("above 0, as log=True needs." if log else "finite.")
+        f"Of {reps:,} runs, {run_counts['extinct']:,} died out, {run_counts['overflowed']:,} "
+        f"overflowed and {run_counts['undefined']:,} gave a statistic that is not {requirement}."
     )
-    if fates["used"] < _LEAST_RUNS:
+    if used < _LEAST_RUNS:
         raise ValueError(f"{message} Too few are left for a regression; narrow the ranges.")
     warnings.warn(
-        f"{message} The table holds only for the other {fates['used']:,}.",
-        SimulationWarning,
-        stacklevel=3,
+        f"{message} The table holds only for the other {used:,}.", SimulationWarning, stacklevel=3
     )
 
 
 def _regress(draws: pd.DataFrame, outcomes: pd.DataFrame) -> pd.DataFrame:
-    """With one predictor, the standardised slope is the correlation."""
+    """Regress each statistic in `outcomes` on each parameter in `draws` alone.
+
+    Both have a row for each run. The result has a row for each parameter, with the standardised
+    regression coefficient (src) and its square (r2) for each statistic. With one predictor, that
+    coefficient is the correlation.
+    """
     for name, column in outcomes.items():
         if is_constant(column.to_numpy()):
             raise ValueError(
