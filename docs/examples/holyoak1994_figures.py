@@ -1,7 +1,9 @@
-"""Figures 1 and 2 of Holyoak (1994): pooling generations hides a delay and fakes a direct effect.
+"""Draw figures 1 and 2 of Holyoak (1994).
 
-The paper averages over several parameter values, with 100 series for each. This takes one of them
-and fewer series. Like the paper, it uses the classical p-values.
+They show that pooling generations hides a delayed effect and fakes a direct one.
+
+The paper averages over several parameter values, with 100 series for each. This script takes one of
+them and fewer series. Like the paper, it uses the classical p-values.
 """
 
 import matplotlib.pyplot as plt

@@ -1,14 +1,17 @@
-"""The pictures of the page on the ideas behind the library. All populations are simulated."""
+"""Draw the pictures of the page on the ideas behind the library. All populations are simulated."""
 
 import matplotlib.pyplot as plt
 import numpy as np
 
 import lifehistory_ts as lh
 
-BLUE, RED, GREY = "#0072B2", "#D55E00", "#888888"
+BLUE = "#0072B2"
+RED = "#D55E00"
+GREY = "#888888"
 
 
 def population(strength):
+    """Return a population whose log size closes this share of its gap to 500 each year."""
     return lh.ARGenerator([1 - strength], mean=np.log(500), sigma2=0.1**2, log=True)
 
 
@@ -17,31 +20,39 @@ def panels(columns):
 
 
 def plot_growth(ax, counts, colour, label):
-    sizes, growth = counts.to_numpy()[:-1], np.diff(np.log(counts))
+    """Plot each year's growth against its count, with the least-squares line on ln N."""
+    sizes = counts.to_numpy()[:-1]
+    growth = np.diff(np.log(counts))
     ax.plot(sizes, growth, ".", color=colour, label=label)
-    ends = np.geomspace(sizes.min(), sizes.max(), 20)
-    ax.plot(ends, np.polyval(np.polyfit(np.log(sizes), growth, 1), np.log(ends)), color=colour)
+    line = np.polyfit(np.log(sizes), growth, 1)
+    grid = np.geomspace(sizes.min(), sizes.max(), 20)
+    ax.plot(grid, np.polyval(line, np.log(grid)), color=colour)
     ax.set(xlabel="This year's count", ylabel="Change in ln N by next year")
 
 
+# Regulated populations stay in a band, and unregulated ones spread out.
 fig, axes = panels(2)
 for ax, strength, title in zip(axes, (0.3, 0), ("Regulated", "Unregulated"), strict=True):
     ax.plot(population(strength).simulate(60, reps=8, initial=500, rng=0), lw=0.8, color=BLUE)
     ax.set(title=title, xlabel="Year", ylabel="Animals", ylim=(0, 1500))
 fig.savefig("ideas-regulation.png", dpi=80)
 
+# Least squares finds regulation where there is none, most of all in short series.
 fig, ax = panels(1)
 for years, colour in ((20, RED), (100, BLUE)):
     logs = np.log(population(0).simulate(years, reps=4000, initial=500, rng=0).to_numpy())
-    before = logs[:-1] - logs[:-1].mean(axis=0)
-    slopes = -(before * np.diff(logs, axis=0)).sum(axis=0) / (before**2).sum(axis=0)
+    # In each run, mu_D is minus the slope of the yearly growth on the log size.
+    centred_logs = logs[:-1] - logs[:-1].mean(axis=0)
+    growth = np.diff(logs, axis=0)
+    estimates = -(centred_logs * growth).sum(axis=0) / (centred_logs**2).sum(axis=0)
     bins = np.arange(-0.1, 0.8, 0.02)
-    ax.hist(slopes, bins, color=colour, alpha=0.6, label=f"{years} years")
+    ax.hist(estimates, bins, color=colour, alpha=0.6, label=f"{years} years")
 ax.axvline(0, color="black", ls=":", label="The truth")
 ax.set(xlabel="Uncorrected estimate of mu_D", yticks=[], ylabel="Unregulated populations")
 ax.legend(frameon=False)
 fig.savefig("ideas-bias.png", dpi=80)
 
+# Census error makes an unregulated population look regulated.
 fig, (left, right) = panels(2)
 true = population(0).simulate(40, initial=500, rng=0)
 counted = true * np.random.default_rng(1).lognormal(0, 0.25, len(true))
@@ -52,6 +63,7 @@ left.set(xlabel="Year", ylabel="Animals")
 left.legend(frameon=False)
 fig.savefig("ideas-error.png", dpi=80)
 
+# With the same D, a longer generation means a slower recovery.
 fig, ax = panels(1)
 years = np.linspace(0, 30)
 for generation, colour in ((2, BLUE), (10, RED)):
@@ -61,6 +73,7 @@ ax.set(title="D = 1 in both", xlabel="Years after a loss of 20%", ylabel="Percen
 ax.legend(frameon=False)
 fig.savefig("ideas-d.png", dpi=80)
 
+# Each population is regulated, but the test shows it only for those in blue.
 fig, ax = panels(1)
 for run, counts in population(0.3).simulate(30, reps=20, rng=0).items():
     res = lh.StageStructuredAR(counts, maturity=1, log=True).fit(reps=499, rng=run)

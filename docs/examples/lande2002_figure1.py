@@ -1,4 +1,4 @@
-"""Figure 1 of Lande et al. (2002): how density dependence shapes a long-lived bird's swings."""
+"""Draw figure 1 of Lande et al. (2002): how regulation shapes a long-lived bird's swings."""
 
 import matplotlib.pyplot as plt
 import numpy as np

@@ -1,4 +1,4 @@
-"""Figures 2, 3, 5 and 6 of Sæther et al. (2008), from SIMULATED populations.
+"""Draw figures 2, 3, 5 and 6 of Sæther et al. (2008), from SIMULATED populations.
 
 The paper's counts are not printed. Each population here is one run of a row of its appendix 3, as
 long as that study and starting at a tenth of K. The paper uses 1,000 replicates.
@@ -21,16 +21,20 @@ published = lh.datasets.load_saether2008()
 
 
 def simulated(row, rng):
-    """Like the paper's populations, it is one that did not die out."""
-    first, last = map(int, row["period"].split("\N{EN DASH}"))
-    process = lh.ThetaLogisticGenerator(**row[[*PARAMS, "dem_variance"]])
+    """Simulate counts for a row of the appendix, in a run that survives as the real one did."""
+    first, last = row["period"].split("\N{EN DASH}")
+    years = range(int(first), int(last) + 1)
+    process = lh.ThetaLogisticGenerator(**row[PARAMS], dem_variance=row["dem_variance"])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", lh.SimulationWarning)
-        runs = process.simulate(last - first + 1, reps=20, initial=max(row["K"] / 10, 3), rng=rng)
-    return runs.loc[:, runs.iloc[-1] > 0].iloc[:, 0].round().set_axis(range(first, last + 1))
+        runs = process.simulate(len(years), reps=20, initial=max(row["K"] / 10, 3), rng=rng)
+    survivors = runs.loc[:, runs.iloc[-1] > 0]
+    first_survivor = survivors.iloc[:, 0]
+    return first_survivor.round().set_axis(years)
 
 
 def describe(res):
+    """Return a fit's estimates, their relative uncertainties and their correlations, by name."""
     correlations = res.sampling_correlations()
     return {
         **res.params,
@@ -49,21 +53,25 @@ table = lh.fit_many(
     reps=REPS,
     rng=0,
 )
-by_species = dict(list(table.replace(np.inf, np.nan).groupby(published["species"])))
+finite = table.replace(np.inf, np.nan)
+by_species = {name: finite[published["species"] == name] for name in COLOURS}
 compared = ["Great cormorant", "Pied flycatcher"]
 
 
 def histogram(ax, column, species, bins=10):
+    """Draw one column of the table for each of `species`, and say how many values are left out."""
     values = [by_species[name][column].dropna() for name in species]
     ax.hist(values, bins, color=[COLOURS[name] for name in species], label=species)
     missing = sum(by_species[name][column].isna().sum() for name in species)
-    ax.set(
-        xlabel=column + f" ({missing} infinite or undefined)" * bool(missing), ylabel="Populations"
-    )
+    label = column
+    if missing:
+        label += f" ({missing} infinite or undefined)"
+    ax.set(xlabel=label, ylabel="Populations")
     ax.yaxis.get_major_locator().set_params(integer=True)
 
 
 def save(fig, number, title):
+    """Add the legend and the title, and save the paper's figure `number`."""
     handles, labels = fig.axes[0].get_legend_handles_labels()
     fig.legend(handles, labels, loc="outside lower center", ncols=3, frameon=False)
     fig.suptitle(f"Simulated populations: {title}")
@@ -72,7 +80,7 @@ def save(fig, number, title):
 
 fig, axes = plt.subplots(2, 2, figsize=(8, 5.5), layout="constrained")
 for ax, column in zip(axes.flat, ["theta", "r1", "gamma", "env_variance"], strict=True):
-    if column == "r1":  # which is huge where theta falls near its lower bound
+    if column == "r1":  # r1 is huge where theta falls near its lower bound.
         ax.set_xscale("log")
         histogram(ax, column, compared, np.geomspace(table["r1"].min(), table["r1"].max(), 11))
     else:
@@ -90,9 +98,9 @@ save(fig, 3, "the size of the fluctuations")
 fig, axes = plt.subplots(1, 2, figsize=(13, 4), sharey=True, layout="constrained")
 for ax, name in zip(axes, compared, strict=True):
     shown = [*PARAMS, "gamma", "sd_N"]
-    widths = [by_species[name][f"u_{each}"] for each in shown]
-    ax.boxplot([each.dropna() for each in widths])
-    labels = [f"{each}\nn = {found.count()}" for each, found in zip(shown, widths, strict=True)]
+    widths = {quantity: by_species[name][f"u_{quantity}"].dropna() for quantity in shown}
+    ax.boxplot(list(widths.values()))
+    labels = [f"{quantity}\nn = {len(values)}" for quantity, values in widths.items()]
     ax.set(title=name, yscale="log", xticklabels=labels)
 axes[0].set_ylabel("Width of the 95% range / median")
 save(fig, 5, "the relative uncertainty")
