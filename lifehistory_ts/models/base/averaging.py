@@ -1,12 +1,16 @@
 """Model averaging: every forecast and risk is a mixture over the unit root and the scale.
 
-A family lists its `Variant`s, and this module alone weighs them:
+A family lists its `Variant`s, which are regulated or have a unit root (a random walk), and are on
+counts or on logarithms. This module alone weighs them:
 
     weight of the unit root = min(2 p, MOST_ON_UNIT_ROOT)
     weight of a scale, with or without the unit root, in proportion to prior * exp(-deviance / 2)
 
-where p is the p-value of the test of regulation. Both are continuous in the counts. A state-space
-variant averages over drift and the start within its posterior draws; see `latent.initial_state`.
+where p is the p-value of the test of regulation. Both are continuous in the counts. A forecast has
+many sets of parameters, and each variant supplies a share of them that equals its weight.
+
+A state-space variant averages over drift and the start within its posterior draws; see
+`latent.initial_state`.
 """
 
 from __future__ import annotations
@@ -39,81 +43,119 @@ SLIGHT_WEIGHT = 0.1
 
 
 def unit_root_weight(pvalue: float, reps: int) -> float:
-    """The p-value's floor is taken off, or few replicates would leave a weight on any evidence."""
+    """Return the weight of the unit root, given the p-value of a test with `reps` replicates.
+
+    A Monte Carlo p-value is (1 + exceedances) / (1 + reps). The weight uses exceedances / reps,
+    because otherwise few replicates would leave a weight however strong the evidence.
+    """
     exceedances = round(pvalue * (reps + 1) - 1, 6)
     return float(np.fmin(2 * exceedances / reps, MOST_ON_UNIT_ROOT))
 
 
 def _prior_log_odds(counts: np.ndarray) -> float:
+    """Return the prior log odds of logarithms against counts, for (years, series) `counts`."""
     totals = counts.sum(axis=1)
     totals = totals[~np.isnan(totals)]
-    return LOG_ODDS_ON_LOGS * float(np.sqrt(np.mean(np.diff(totals) ** 2)) / totals.mean())
+    typical_change = np.sqrt(np.mean(np.diff(totals) ** 2))
+    return LOG_ODDS_ON_LOGS * float(typical_change / totals.mean())
 
 
-def _weights(variants: Sequence[Variant], on_unit_root: float, log_odds: float) -> np.ndarray:
-    def log_evidence(variant: Variant) -> float:
-        return log_odds * variant.log - variant.deviance() / 2
+def _scale_shares(variants: Sequence[Variant], counts: np.ndarray) -> np.ndarray:
+    """Return the posterior probabilities of `variants` that differ only in their scale."""
+    if len(variants) == 1:
+        return np.ones(1)  # its deviance is not needed, and may be slow to compute
+    log_evidence = []
+    for variant in variants:
+        log_prior = _prior_log_odds(counts) if variant.log else 0.0
+        log_evidence.append(log_prior - variant.deviance() / 2)
+    return special.softmax(log_evidence)
 
+
+def _weights(variants: Sequence[Variant], on_unit_root: float, counts: np.ndarray) -> np.ndarray:
+    """Return each variant's weight. Those with a unit root have `on_unit_root` between them."""
     weights = np.zeros(len(variants))
-    for regulated, total in ((True, 1 - on_unit_root), (False, on_unit_root)):
+    for regulated, group_weight in ((True, 1 - on_unit_root), (False, on_unit_root)):
         group = [i for i, variant in enumerate(variants) if variant.regulated == regulated]
-        if total and group:
-            evidence = [log_evidence(variants[i]) for i in group] if len(group) > 1 else [0.0]
-            weights[group] = total * special.softmax(evidence)
+        if group and group_weight > 0:
+            weights[group] = group_weight * _scale_shares([variants[i] for i in group], counts)
     return weights / weights.sum()
 
 
 class Average(NamedTuple):
     """The variants that have any of the sets of parameters, those with a unit root first."""
 
-    distribution: list[ForecastDistribution]
-    sets: np.ndarray  # how many each has
-    regulated: np.ndarray
+    distributions: list[ForecastDistribution]  # the forecast of each variant
+    sets: np.ndarray  # how many sets each variant has
+    regulated: np.ndarray  # whether each variant is regulated
     seed: int
 
     @property
     def unit_roots(self) -> int:
+        """The number of sets that have a unit root."""
         return int(self.sets[~self.regulated].sum())
 
     def runs(self, repeats: int, purpose: str) -> Iterator[np.ndarray]:
-        """Each coming year as (repeats, sets), with a last axis for several series."""
+        """Yield the sizes of each coming year as (repeats, sets), and by series if several.
+
+        Each set has `repeats` paths. `purpose` names the stream of random numbers for their noise.
+        """
         rng = stream(self.seed, purpose)
-        parts = [
-            each.runs((repeats, n), rng)
-            for each, n in zip(self.distribution, self.sets, strict=True)
+        by_variant = [
+            distribution.runs((repeats, sets), rng)
+            for distribution, sets in zip(self.distributions, self.sets, strict=True)
         ]
-        return (np.concatenate(year, axis=1) for year in zip(*parts, strict=True))
+        return (np.concatenate(year, axis=1) for year in zip(*by_variant, strict=True))
 
     def mean(self, paths: np.ndarray) -> np.ndarray:
-        """By year, given the (years, sets) `paths` of one repeat."""
-        unit_roots = self.unit_roots / self.sets.sum()
-        in_mean = max(unit_roots - SLIGHT_WEIGHT, 0) / (MOST_ON_UNIT_ROOT - SLIGHT_WEIGHT)
-        weights = self.sets * np.where(self.regulated, 1, min(in_mean, 1))
-        parts = zip(
-            self.distribution, np.split(paths, self.sets.cumsum()[:-1], axis=1), strict=True
-        )
-        # A linear model's mean can go below 0, where it must not cancel another's.
-        means = [
-            weight * np.maximum(each.mean() if each.mean else its_paths.mean(axis=1), 0)
-            for weight, (each, its_paths) in zip(weights / weights.sum(), parts, strict=True)
-            if weight
-        ]
-        return np.sum(means, axis=0)
+        """Return the expected count in each year, given the (years, sets) `paths` of one repeat.
+
+        It is the weighted mean of the variants' own means. The unit root enters it gradually: not
+        at all up to `SLIGHT_WEIGHT`, and with its whole weight at `MOST_ON_UNIT_ROOT`.
+        """
+        on_unit_root = self.unit_roots / self.sets.sum()
+        entered = max(on_unit_root - SLIGHT_WEIGHT, 0) / (MOST_ON_UNIT_ROOT - SLIGHT_WEIGHT)
+        weights = self.sets * np.where(self.regulated, 1, min(entered, 1))
+        weights = weights / weights.sum()
+
+        paths_by_variant = np.split(paths, self.sets.cumsum()[:-1], axis=1)
+        terms = []
+        for weight, distribution, its_paths in zip(
+            weights, self.distributions, paths_by_variant, strict=True
+        ):
+            if weight == 0:
+                continue
+            # A family gives the mean in closed form if it can.
+            mean = distribution.mean() if distribution.mean else its_paths.mean(axis=1)
+            # A linear model's mean can go below 0, where it must not cancel another's.
+            terms.append(weight * np.maximum(mean, 0))
+        return np.sum(terms, axis=0)
 
 
 def average(offered: Variants, counts: np.ndarray, request: ForecastRequest, count: int) -> Average:
-    """Share `count` sets among the variants of the fitted `counts`. Untested, the fit has all."""
-    variants, weights = offered.variants[:1], np.ones(1)
+    """Share `count` sets of parameters among a fit's variants, and prepare their forecasts.
+
+    `counts` are the (years, series) counts that were fitted. If regulation was not tested, the fit
+    itself has all the sets.
+    """
+    # 1. Weigh the variants.
     if offered.reps:
         variants = offered.variants
         on_unit_root = unit_root_weight(offered.pvalue(), offered.reps)
-        has_two_scales = len({variant.log for variant in variants}) > 1
-        weights = _weights(variants, on_unit_root, _prior_log_odds(counts) if has_two_scales else 0)
-    sets = np.diff(np.round(np.append(0, weights.cumsum()) * count)).astype(int)
+        weights = _weights(variants, on_unit_root, counts)
+    else:
+        variants = offered.variants[:1]
+        weights = np.ones(1)
+
+    # 2. Round the cumulative weights, so that the numbers of sets add up to `count`.
+    boundaries = np.round(np.append(0, weights.cumsum()) * count)
+    sets = np.diff(boundaries).astype(int)
+
+    # 3. Prepare each variant that has any set, with random numbers of its own, so that a change in
+    #    one variant's weight leaves the others' draws alone.
     kept = sorted(np.flatnonzero(sets).tolist(), key=lambda i: variants[i].regulated)
-    distribution = [
-        variants[i].simulate(request._replace(rng=stream(request.seed, f"variant {i}")), sets[i])
-        for i in kept
-    ]
+    distributions = []
+    for i in kept:
+        own_request = request._replace(rng=stream(request.seed, f"variant {i}"))
+        distributions.append(variants[i].simulate(own_request, sets[i]))
     regulated = np.array([variants[i].regulated for i in kept])
-    return Average(distribution, sets[kept], regulated, request.seed)
+    return Average(distributions, sets[kept], regulated, request.seed)

@@ -31,10 +31,15 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_FEWEST_PATHS, _MOST_PATHS = 4000, 10_000
-MOST_PATH_VALUES = 50_000_000  # a long forecast of many series has fewer paths,
-_FAR_ABOVE = 5
-_FEWEST_IF_LARGE = 200  # down to these
+# A forecast has a path for each replicate of the fit, within these limits.
+_FEWEST_PATHS = 4000
+_MOST_PATHS = 10_000
+# A long forecast of many series has fewer, so that all paths hold at most so many values.
+MOST_PATH_VALUES = 50_000_000
+_FEWEST_IF_LARGE = 200  # a forecast that would be left with fewer paths is refused
+
+_TAIL = 0.025  # the share of the paths beyond each end of a 95% interval
+_FAR_ABOVE = 5  # a mean over so many times the median gets a note
 
 
 @documented
@@ -52,9 +57,12 @@ class Forecast:
     def __init__(
         self, mean: pd.Series | pd.DataFrame, paths: np.ndarray, notes: tuple[str, ...]
     ) -> None:
-        self._mean, self._paths, self.notes = mean, paths, notes
+        self._mean = mean
+        self._paths = paths  # (years, paths), with a last axis for several series and their total
+        self.notes = notes
 
     def _labelled(self, values: Any) -> pd.Series | pd.DataFrame:
+        """Return values in the shape of the mean, with its labels and the notes."""
         labelled = self._mean.copy()
         labelled.iloc[:] = values
         labelled.attrs["notes"] = self.notes
@@ -76,7 +84,7 @@ class Forecast:
         return self.quantile(0.5)
 
     def quantile(self, q: npt.ArrayLike = 0.5) -> pd.Series | pd.DataFrame:
-        """The count that a share `q` of the paths lie below.
+        """Return the count that a share `q` of the paths lie below.
 
         Parameters
         ----------
@@ -91,14 +99,15 @@ class Forecast:
         shares = arguments.real_array("q", np.atleast_1d(q), ndim=1)
         if not len(shares) or ((shares < 0) | (shares > 1)).any():
             raise ValueError(f"q must lie between 0 and 1, as in q=0.05, not {q!r}.")
-        quantiles = map(self._labelled, np.quantile(self._paths, shares, axis=1, method="nearest"))
-        if not np.ndim(q):
-            return next(quantiles)
+        by_share = np.quantile(self._paths, shares, axis=1, method="nearest")
+        quantiles = [self._labelled(values) for values in by_share]
+        if np.ndim(q) == 0:
+            return quantiles[0]
         return self._side_by_side(dict(zip(shares.tolist(), quantiles, strict=True)))
 
     @property
     def paths(self) -> pd.DataFrame:
-        """A column for each simulated future; with several classes, ``paths["total"]`` is so."""
+        """The simulated futures, one a column. For several classes, take ``paths["total"]``."""
         columns = pd.RangeIndex(self._paths.shape[1], name="path")
         if self._paths.ndim == 3:
             columns = pd.MultiIndex.from_product([self._mean.columns, columns])
@@ -113,12 +122,13 @@ class Forecast:
         return self._labelled(np.where(np.isinf(self._paths).any(axis=1), np.inf, spread))
 
     def _ends(self, alpha: float) -> dict[str, pd.Series | pd.DataFrame]:
+        """Return the two ends of the central `1 - alpha` interval."""
         alpha = arguments.significance_level(alpha)
         check_enough_reps(self._paths.shape[1], alpha)
         return {"lower": self.quantile(alpha / 2), "upper": self.quantile(1 - alpha / 2)}
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The interval that holds the central `1 - alpha` of the paths in each year.
+        """Return the interval that holds the central `1 - alpha` of the paths in each year.
 
         Parameters
         ----------
@@ -137,7 +147,7 @@ class Forecast:
         return ends[[(end, name) for name in self._mean.columns for end in ("lower", "upper")]]
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The expected count and its interval, in one table.
+        """Return the expected count and its interval, in one table.
 
         Parameters
         ----------
@@ -157,11 +167,11 @@ class Forecast:
 
 
 class LabelledRequest(NamedTuple):
-    """The years after the census, what is assumed of them, and notes that say so."""
+    """A request for a forecast, with the calendar years and the notes that go with it."""
 
     years: np.ndarray
-    request: ForecastRequest
-    notes: tuple[str, ...]
+    request: ForecastRequest  # what the family's forecast is given
+    notes: tuple[str, ...]  # on what is assumed of those years
 
 
 def labelled_request(
@@ -173,13 +183,19 @@ def labelled_request(
     initial: Any,
     census_error: bool = False,
 ) -> LabelledRequest:
-    """With None for `steps` it has no years, and serves predictions within the census."""
-    past = spec.past
-    years, covariates, notes = (
-        (past.census.years[:0], past.census.covariates[:0], [])
-        if steps is None
-        else future_covariates(spec, steps, exog)
-    )
+    """Check the user's arguments to `get_forecast`, and turn them into a request.
+
+    `spec` describes the model, `record` holds its estimates and seed, and `uncertainty` their
+    covariance. With None for `steps` the request has no years, and serves predictions within the
+    census.
+    """
+    past = spec.past  # the census, with any appended years
+    if steps is None:
+        years = past.census.years[:0]
+        covariates = past.census.covariates[:0]
+        notes: list[str] = []
+    else:
+        years, covariates, notes = future_covariates(spec, steps, exog)
     notes += record.cautions + spec.cautions
     if initial is not None:
         initial = _checked_initial(past.census, initial)
@@ -187,120 +203,160 @@ def labelled_request(
             f"The paths start from exactly {initial.sum():g} in {years[0] - 1}, in place of the "
             "last count."
         )
-    seed = record.settings.seed
-    rng = stream(seed, "forecast")
 
     def draws() -> np.ndarray:
+        # The covariance may need the Hessian, so it is computed only if it is used.
         return param_draws(record, lambda: uncertainty.covariance)
 
-    census_error = arguments.flag("census_error", census_error)
+    seed = record.settings.seed
     request = ForecastRequest(
-        past,
-        covariates,
-        seed,
-        record.settings.reps,
-        rng,
-        census_error,
-        draws,
-        ForecastMemory(),
-        initial,
+        past=past,
+        covariates=covariates,
+        seed=seed,
+        reps=record.settings.reps,
+        rng=stream(seed, "forecast"),
+        census_error=arguments.flag("census_error", census_error),
+        param_draws=draws,
+        memory=ForecastMemory(),
+        initial=initial,
     )
     return LabelledRequest(years, request, tuple(notes))
 
 
 def _checked_initial(census: Census, initial: Any) -> np.ndarray:
-    """A size for each series. One number for several is shared out as in the last full count."""
+    """Return the user's starting size for each series.
+
+    One number for several series is their total, and is shared out as in the last full count.
+    """
     if len(census.names) > 1 and not is_single(initial):
         sizes = by_class("initial", initial, census.names, ndim=1)
         if (sizes < 0).any() or not sizes.any():
             raise ValueError("initial holds population sizes: none below 0, and not all 0.")
         return sizes
+
     hint = "It is the size of the population in the last year of the census."
     total = arguments.real_number("initial", as_pandas(initial), above=0, hint=hint)
     if len(census.names) == 1:
         return np.array([total])
-    whole = census.counts[census.counts.sum(axis=1) > 0]
-    if not len(whole):
+    full_counts = census.counts[census.counts.sum(axis=1) > 0]  # any gap makes the sum NaN
+    if not len(full_counts):
         raise ValueError(f"Give initial a size for each of {list(census.names)}.")
-    return total * whole[-1] / whole[-1].sum()
+    return total * full_counts[-1] / full_counts[-1].sum()
 
 
 class Simulated(NamedTuple):
-    mean: np.ndarray
+    """A forecast as arrays. Several series have a last axis, which ends with their total."""
+
+    mean: np.ndarray  # (years,)
     years: np.ndarray
-    paths: np.ndarray
+    paths: np.ndarray  # (years, paths)
     notes: tuple[str, ...]
 
 
 def simulate(spec: Specification, fit: Fit, labelled: LabelledRequest) -> Forecast:
+    """Return the forecast of `simulated`, labelled by year."""
     mean, years, paths, notes = simulated(spec, fit, labelled)
     return Forecast(spec.by_year(mean, years), paths, notes)
 
 
 def simulated(spec: Specification, fit: Fit, labelled: LabelledRequest) -> Simulated:
-    years, request, notes = labelled.years, labelled.request, list(labelled.notes)
+    """Simulate the forecast that is requested. Each path has a set of parameters of its own."""
+    years = labelled.years
+    request = labelled.request
+    series = len(spec.census.names)
+
+    # 1. Choose the number of paths.
+    count = min(path_count(request.reps), MOST_PATH_VALUES // (len(years) * series))
+    if count < _FEWEST_IF_LARGE:
+        most = MOST_PATH_VALUES // (_FEWEST_IF_LARGE * series)
+        raise ValueError(f"With {series:,} series, a forecast is limited to {most:,} years.")
+
+    # 2. Share them between regulated variants and random walks, and run them year by year.
+    with np.errstate(over="ignore", invalid="ignore"):
+        mixture = average(fit.variants(), spec.census.counts, request, count)
+        if series > 1:
+            paths = np.empty((len(years), count, series))
+        else:
+            paths = np.empty((len(years), count))
+        for year, sizes in enumerate(mixture.runs(1, "paths")):
+            paths[year] = sizes[0]  # of the only repeat
+        mean = spec.with_total(mixture.mean(paths))
+        # The paths come variant by variant. Shuffled, the first few are a fair sample of all.
+        order = stream(request.seed, "order").permutation(count)
+        paths = spec.with_total(paths)[:, order]
+
+    # 3. Say what the paths are, before impossible sizes are replaced.
+    notes = list(labelled.notes)
     if fit.allows_for_census_error and not request.census_error:
         notes.append(
             "This is the true population. Its counts will scatter more widely: to compare "
             "with them, pass census_error=True."
         )
-    series = len(spec.census.names)
-    count = min(path_count(request.reps), MOST_PATH_VALUES // (len(years) * series))
-    if count < _FEWEST_IF_LARGE:
-        most = MOST_PATH_VALUES // (_FEWEST_IF_LARGE * series)
-        raise ValueError(f"With {series:,} series, a forecast is limited to {most:,} years.")
-    with np.errstate(over="ignore", invalid="ignore"):
-        mixture = average(fit.variants(), spec.census.counts, request, count)
-        paths = np.empty((len(years), count, *[series] * (series > 1)))
-        for year, sizes in enumerate(mixture.runs(1, "paths")):
-            paths[year] = sizes[0]
-        mean = spec.with_total(mixture.mean(paths))
-        # So that the first few paths are a fair sample of all.
-        paths = spec.with_total(paths)[:, stream(request.seed, "order").permutation(count)]
     if mixture.unit_roots > SLIGHT_WEIGHT * count:
         notes.append(
             "Regulation is not certain, so random walks with the counts' trend make up "
             f"{mixture.unit_roots / count:.0%} of this forecast."
         )
-    if (paths < 0).mean(axis=1).max() > 0.025:
+    if (paths < 0).mean(axis=1).max() > _TAIL:
         notes.append("The linear model reaches below 0 here, which is shown as 0.")
     if not np.isfinite(paths).all():
         notes.append("Some paths grow without bound, and count as infinite.")
+
+    # 4. Replace them. A NaN comes from a path that has overflowed.
     paths[np.isnan(paths)] = np.inf
-    mean, paths = np.maximum(mean, 0), np.maximum(paths, 0, out=paths)
-    above = (paths > mean[:, None]).mean(axis=1)
-    if ((mean > 0) & (np.abs(above - 0.5) > 0.475)).any():
-        notes.append(
-            "The mean lies outside the 95% interval in some years. Rely on the median and the "
-            "interval."
-        )
-    elif ((mean > 0) & ((paths > mean[:, None] / _FAR_ABOVE).mean(axis=1) < 0.5)).any():
-        notes.append(
-            f"A few very large paths make the mean over {_FAR_ABOVE} times the median in some "
-            "years. Rely on the median and the interval."
-        )
+    np.maximum(paths, 0, out=paths)
+    mean = np.maximum(mean, 0)
+    notes += _notes_on_mean(mean, paths)
     return Simulated(mean, years, paths, tuple(notes))
 
 
+def _notes_on_mean(mean: np.ndarray, paths: np.ndarray) -> list[str]:
+    """Return a note if, in any year, the mean is far from what the paths typically do."""
+    share_above = (paths > mean[:, None]).mean(axis=1)
+    is_outside = np.abs(share_above - 0.5) > 0.5 - _TAIL
+    if (is_outside & (mean > 0)).any():
+        return [
+            "The mean lies outside the 95% interval in some years. Rely on the median and the "
+            "interval."
+        ]
+    is_far_above_median = (paths > mean[:, None] / _FAR_ABOVE).mean(axis=1) < 0.5
+    if (is_far_above_median & (mean > 0)).any():
+        return [
+            f"A few very large paths make the mean over {_FAR_ABOVE} times the median in some "
+            "years. Rely on the median and the interval."
+        ]
+    return []
+
+
 def plot(spec: Specification, future: Forecast, alpha: float, ax: Axes | None) -> Figure:
+    """Plot the counts and their forecast, or the total of several series and its forecast."""
     observed = spec.observed().iloc[:, -1]
-    median, bands = future.median, {a: future.summary_frame(a) for a in (alpha, 0.5)}
+    median = future.median
+    bands = {level: future.summary_frame(level) for level in (alpha, 0.5)}
     if median.ndim > 1:
-        bands = {a: band.xs(observed.name, axis=1, level=1) for a, band in bands.items()}
-        median = median[observed.name]
+        total = observed.name
+        bands = {level: band.xs(total, axis=1, level=1) for level, band in bands.items()}
+        median = median[total]
     return plot_forecast(observed, median, bands, ax=ax)
 
 
 def path_count(reps: int) -> int:
+    """Return the usual number of paths in the forecast of a fit with `reps` replicates."""
     return int(np.clip(reps, _FEWEST_PATHS, _MOST_PATHS))
 
 
 def param_draws(record: Record, covariance: Callable[[], np.ndarray] | None = None) -> np.ndarray:
-    """A row for each path: the corrected bootstrap, or without one normal draws."""
-    params, draws = record.estimates.params, record.estimates.corrected_draws
-    if len(draws := draws[np.isfinite(draws).all(axis=1)]):
-        return draws[np.arange(path_count(len(draws))) % len(draws)]
-    if not record.settings.reps and covariance and np.isfinite(covariance()).all():
+    """Return a row of parameters for each path of a forecast.
+
+    They are the bias-corrected bootstrap replicates, used in turn. A fit without a bootstrap gets
+    normal draws around its estimates, if a function for their `covariance` is given.
+    """
+    replicates = record.estimates.corrected_draws
+    usable = replicates[np.isfinite(replicates).all(axis=1)]
+    if len(usable):
+        return usable[np.arange(path_count(len(usable))) % len(usable)]
+    if not record.settings.reps and covariance is not None and np.isfinite(covariance()).all():
+        params = record.estimates.params
         rng = stream(record.settings.seed, "forecast")
         normal = rng.standard_normal((_FEWEST_PATHS, len(params)))
         return params + normal @ square_root(covariance()).T

@@ -1,7 +1,11 @@
 """Case deletion in plain regressions: what is left of regulation without each count, or site.
 
-Each statistic is Dickey and Fuller's t, which is far below 0 under regulation. It only picks the
-case; the model's own test then says what is left without it.
+Each statistic is Dickey and Fuller's t: the slope of a year's change on the size before it, divided
+by its standard error. It is far below 0 under regulation. It only picks the case that matters most,
+and the model's own test then says what is left without that case.
+
+No regression is fitted twice. Each is summed up in its cross-products, and deleting a case
+subtracts that case's terms from them.
 """
 
 from __future__ import annotations
@@ -13,6 +17,7 @@ import numpy as np
 from lifehistory_ts.census.regressors import lagged
 
 _AT_ONCE = 1_000_000  # values in the cross-products of one batch
+_RIDGE = 1e-9  # for each row, so that a deletion cannot leave singular cross-products
 
 
 def most_influential(statistics: np.ndarray, *, regulated: bool) -> int:
@@ -25,109 +30,199 @@ def most_influential(statistics: np.ndarray, *, regulated: bool) -> int:
 def without_windows(
     values: np.ndarray, covariates: np.ndarray, rows: np.ndarray, lags: int, before: int
 ) -> np.ndarray:
-    """By year, the t of the sum of `lags` coefficients less 1, as least squares fits `rows`.
+    """Return the t statistic without each year's count, for a model that skips gaps.
 
-    A count takes its own row with it, and those of the `before` years after it.
+    The autoregression with `lags` lags is written in the augmented Dickey-Fuller form,
+
+        y(t) - y(t-1) = constant + covariates + earlier changes + b y(t-1) + noise,
+
+    where b is the sum of the lags' coefficients less 1, and t is that of b. `values` holds y for
+    every year, and `covariates` has a row for every year. Least squares fits the years in `rows`.
+    A deleted count takes its own row with it, and those of the `before` years after it.
     """
-    past = lagged(values, rows, lags)
-    columns = np.c_[covariates[rows], np.diff(past), past[:, 0], values[rows] - past[:, 0]]
-    columns = np.c_[np.ones(len(rows)), (columns - columns.mean(axis=0)) / columns.std(axis=0)]
-    padded, width = np.zeros((len(values) + before, columns.shape[1])), columns.shape[1]
-    padded[rows] = columns
-    lost = np.lib.stride_tricks.sliding_window_view(padded, before + 1, axis=0)
+    # 1. Lay out the regression, with y(t-1) and then the change as the last two columns.
+    past = lagged(values, rows, lags)  # (rows, lags), with y(t-1) first
+    last_year = past[:, 0]
+    variables = np.column_stack(
+        [covariates[rows], np.diff(past), last_year, values[rows] - last_year]
+    )
+    scaled = (variables - variables.mean(axis=0)) / variables.std(axis=0)
+    table = np.column_stack([np.ones(len(rows)), scaled])
+    width = table.shape[1]
+
+    # 2. Find the rows that each year's count takes with it, as (years, width, before + 1). A year
+    #    that is not fitted has a row of zeros, which adds nothing to the cross-products.
+    by_year = np.zeros((len(values) + before, width))
+    by_year[rows] = table
+    deleted = np.lib.stride_tricks.sliding_window_view(by_year, before + 1, axis=0)
+
+    # 3. Subtract their cross-products from those of all rows, for a batch of years at a time.
+    batches = 1 + len(deleted) * width * (width + before) // _AT_ONCE
     statistics = []
-    for part in np.array_split(lost, 1 + len(lost) * width * (width + before) // _AT_ONCE):
-        left = columns.T @ columns - part @ part.transpose(0, 2, 1)
-        # With the last year's size and the change last, t is a ratio of two Cholesky entries.
-        root = np.linalg.cholesky(left + 1e-9 * len(rows) * np.eye(width))
-        freedom = np.maximum(left[:, 0, 0] - width + 1, 0)
-        statistics.append(root[:, -1, -2] / root[:, -1, -1] * np.sqrt(freedom))
+    for batch in np.array_split(deleted, batches):
+        products = table.T @ table - batch @ batch.transpose(0, 2, 1)
+        rows_left = products[:, 0, 0]  # the constant's sum of squares
+        freedom = np.maximum(rows_left - width + 1, 0)
+        # The last row of the Cholesky factor ends with the part of the change that y(t-1) alone
+        # explains, and the root of the residual sum of squares. Their ratio gives t.
+        root = np.linalg.cholesky(products + _RIDGE * len(rows) * np.eye(width))
+        explained = root[:, -1, -2]
+        residual = root[:, -1, -1]
+        statistics.append(explained / residual * np.sqrt(freedom))
     return np.concatenate(statistics)
 
 
 class _Steps(NamedTuple):
-    """From each count to the next of its series, with the series one after another."""
+    """The steps from each count to the next of its series. A step of 0 years counts for nothing."""
 
-    years: np.ndarray
-    start: np.ndarray
-    change: np.ndarray
+    years: np.ndarray  # g, the length of the step
+    start: np.ndarray  # y, the value at its start
+    change: np.ndarray  # d, the change over it
 
     def moments(self) -> np.ndarray:
-        """Each step's terms in the sums of 1, g, g y, g y^2, d, d y and d^2 / g, as (7, steps)."""
+        """Return each step's terms in the seven sums of the regression, as (7, steps).
+
+        The terms are 1, g, g y, g y^2, d, d y and d^2 / g. They are those of least squares with the
+        weights 1 / g.
+        """
         g, y, d = self
         terms = [np.ones(len(g)), g, g * y, g * y**2, d, d * y, d**2 / np.maximum(g, 1)]
         return np.array(terms) * (g > 0)
 
 
 def _centred(moments: np.ndarray) -> np.ndarray:
-    """A series' degrees of freedom, and its sums of squares and products less its own `a`."""
-    count, g, gy, gyy, d, dy, dd = moments
+    """Take a series' own intercept out of its seven sums, so that several series can be added up.
+
+    The four rows are the degrees of freedom, the sum of squares of y, the sum of products of y and
+    d, and the sum of squares of d.
+    """
+    steps, g, gy, gyy, d, dy, dd = moments
     g = np.maximum(g, 1)
-    return np.array([np.maximum(count - 1, 0), gyy - gy**2 / g, dy - gy * d / g, dd - d**2 / g])
+    return np.array([np.maximum(steps - 1, 0), gyy - gy**2 / g, dy - gy * d / g, dd - d**2 / g])
 
 
-def _regression(centred: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """b, s and the t statistic, which is 0 where nothing is left to estimate it from."""
+class _Regression(NamedTuple):
+    slope: np.ndarray  # b
+    sd: np.ndarray  # s, the standard deviation of one year's noise
+    t: np.ndarray  # 0 where nothing is left to estimate it from
+
+
+def _regression(centred: np.ndarray) -> _Regression:
+    """Solve the regression for each column of sums from `_centred`."""
     freedom, squares, products, total = centred
     with np.errstate(all="ignore"):
         slope = products / squares
         sd = np.sqrt((total - slope * products) / (freedom - 1))
-        return slope, sd, np.nan_to_num(slope * np.sqrt(squares) / sd, posinf=0, neginf=0)
+        t = slope * np.sqrt(squares) / sd
+    return _Regression(slope, sd, np.nan_to_num(t, posinf=0, neginf=0))
+
+
+def _steps_between_counts(
+    values: np.ndarray, covariates: np.ndarray, rows: np.ndarray, columns: np.ndarray
+) -> _Steps:
+    """Return the steps between the counts at `rows` and `columns`, less the covariates' effects.
+
+    The counts are listed series by series. Step i leads into count i, and step i + 1 out of it. So
+    there is one step more than there are counts, and those before a series' first count and after
+    the very last have 0 years.
+    """
+    deviations = (values - np.nanmean(values, axis=0))[rows, columns]
+    is_within_series = np.r_[False, np.diff(columns) == 0, False]
+    years = is_within_series * np.r_[0, np.diff(rows), 0]
+    change = is_within_series * np.r_[0, np.diff(deviations), 0]
+    start = np.r_[0, deviations]
+    if not covariates.size:
+        return _Steps(years, start, change)
+
+    # The effects are estimated once, from all steps, with the covariates of each step's last year.
+    centred = np.nan_to_num(covariates - np.nanmean(covariates, axis=0))
+    drivers = is_within_series[:, None] * centred[np.r_[rows, 0]]
+    regressors = np.column_stack([years, years * start, drivers])
+    effects = np.linalg.lstsq(regressors, change, rcond=None)[0][2:]
+    return _Steps(years, start, change - drivers @ effects)
 
 
 class BridgedRegression:
-    """For the models that carry a population across gaps. Between counts g years apart,
+    """Case deletion for the models that carry a population across gaps.
+
+    Between counts that are g years apart,
 
         y(t + g) - y(t) = g (a + b y(t)) + covariates' effects + noise of variance g s^2,
 
-    with an `a` for each series. `values` is (years, series), with NaN where not counted.
+    with an `a` for each series, and one b and s for all. `values` holds y as (years, series), with
+    NaN where there is no count. `covariates` has a row for each year.
     """
 
     def __init__(self, values: np.ndarray, covariates: np.ndarray) -> None:
+        # 1. List the counts series by series, with the steps into and out of each.
         self._shape = values.shape
-        self._columns, self._rows = columns, rows = np.nonzero(~np.isnan(values.T))
-        y = (values - np.nanmean(values, axis=0))[rows, columns]
-        # A step of 0 years stands before each series and after the last, and counts for nothing.
-        same = np.r_[False, np.diff(columns) == 0, False]
-        years, change = (same * np.r_[0, np.diff(each), 0] for each in (rows, y))
-        start = np.r_[0, y]
-        if covariates.size:
-            drivers = np.nan_to_num(covariates - np.nanmean(covariates, axis=0))
-            drivers = same[:, None] * drivers[np.r_[rows, 0]]
-            effects = np.linalg.lstsq(np.c_[years, years * start, drivers], change, rcond=None)[0]
-            change = change - drivers @ effects[2:]
-        self._steps = _Steps(years, start, change)
+        self._columns, self._rows = np.nonzero(~np.isnan(values.T))
+        self._steps = _steps_between_counts(values, covariates, self._rows, self._columns)
         moments = self._steps.moments()
-        by_series = np.array([np.bincount(columns, each[:-1]) for each in moments])
-        self._others = _centred(by_series).sum(axis=1)[:, None] - _centred(by_series)
-        # Leaving a count out joins the steps into it and out of it.
-        inside = (years[:-1] > 0) & (years[1:] > 0)
-        joined = _Steps(inside * (years[:-1] + years[1:]), start[:-1], change[:-1] + change[1:])
-        self._left = by_series[:, columns] + joined.moments() - moments[:, :-1] - moments[:, 1:]
-        self._slope, self._sd, self._t = _regression(
-            self._others[:, columns] + _centred(self._left)
+        into = slice(None, -1)
+        out_of = slice(1, None)
+
+        # 2. Sum the steps of each series, as (7, series), and of all series but each one.
+        by_series = np.array([np.bincount(self._columns, terms[into]) for terms in moments])
+        centred = _centred(by_series)
+        self._other_series = centred.sum(axis=1)[:, None] - centred
+
+        # 3. Deleting a count removes its two steps. If it had both, one longer step joins them.
+        years, start, change = self._steps
+        has_both = (years[into] > 0) & (years[out_of] > 0)
+        joined = _Steps(
+            years=has_both * (years[into] + years[out_of]),
+            start=start[into],
+            change=change[into] + change[out_of],
+        )
+        # These are the sums of each count's own series without that count, as (7, counts).
+        self._own_series = (
+            by_series[:, self._columns] + joined.moments() - moments[:, into] - moments[:, out_of]
+        )
+
+        # 4. Solve the regression of all series without each count.
+        self._without_count = _regression(
+            self._other_series[:, self._columns] + _centred(self._own_series)
         )
 
     def without_series(self) -> np.ndarray:
-        return _regression(self._others)[2]
+        """Return the t of b without each series."""
+        return _regression(self._other_series).t
 
     def without_counts(self) -> np.ndarray:
-        """The t of b without each count, in the shape of the values."""
+        """Return the t of b without each count, in the shape of the values."""
         statistics = np.full(self._shape, np.nan)
-        statistics[self._rows, self._columns] = self._t
+        statistics[self._rows, self._columns] = self._without_count.t
         return statistics
 
     def distance(self, row: int, column: int) -> float:
-        """That of a count from the regression without it, in standard deviations.
+        """Return how far a count lies from the regression without it, in standard deviations.
 
-        As an additive outlier, an error e adds e to one residual and -(1 + b g) e to the next.
+        The count is treated as an additive outlier. An error e in it adds e to the residual of the
+        step into it, and -(1 + b g) e to that of the step out of it. The distance is the weighted
+        least-squares estimate of e from those two residuals, divided by its standard error.
         """
-        i = np.flatnonzero((self._rows == row) & (self._columns == column))[0]
-        years, start, change = (values[i : i + 2] for values in self._steps)
-        slope, (_, g, gy, _, d, _, _) = self._slope[i], self._left[:, i]
-        residuals = change - years * ((d - slope * gy) / max(g, 1) + slope * start)
-        # The first count has no step into it, so it is judged by the step out of it alone.
-        shape = np.array([1, -1 - slope * years[1] * years.all()]) * (years > 0)
-        weights = shape / np.maximum(years, 1)
+        count = np.flatnonzero((self._rows == row) & (self._columns == column))[0]
+        both = slice(count, count + 2)  # the step into the count, and the step out of it
+        years = self._steps.years[both]
+        start = self._steps.start[both]
+        change = self._steps.change[both]
+
+        # 1. Find the residuals of the two steps from the regression without this count.
+        slope = self._without_count.slope[count]
+        _, g, gy, _, d, _, _ = self._own_series[:, count]  # the sums that `_Steps.moments` lists
+        intercept = (d - slope * gy) / max(g, 1)
+        residuals = change - years * (intercept + slope * start)
+
+        # 2. Find what an error of 1 adds to each. The first count of a series has no step into it,
+        #    and is judged by the size of the residual out of it alone.
+        pattern = np.array([1.0, -1.0])
+        if years.all():
+            pattern[1] -= slope * years[1]
+        pattern[years == 0] = 0.0
+
+        # 3. Estimate e. The variance of a step's residual is in proportion to its years.
+        weights = pattern / np.maximum(years, 1)
         with np.errstate(all="ignore"):
-            return float(abs(weights @ residuals) / np.sqrt(weights @ shape) / self._sd[i])
+            sd = self._without_count.sd[count]
+            return float(abs(weights @ residuals) / np.sqrt(weights @ pattern) / sd)

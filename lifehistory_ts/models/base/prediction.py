@@ -1,6 +1,8 @@
 """Predictions within the census and beyond it: a year ahead, and dynamically from some year on.
 
-Each interval is that of a forecast from the counts before it, at the parameters of the whole fit.
+A one-year prediction uses all counts before its year. A dynamic one uses no count from some year
+on, and so is a forecast that begins within the census. Each interval is that of a forecast from the
+counts before it, at the parameters of the whole fit.
 """
 
 from __future__ import annotations
@@ -20,84 +22,35 @@ from lifehistory_ts.models.base.forecast import Forecast, LabelledRequest, Simul
 from lifehistory_ts.models.base.future_covariates import MAX_STEPS
 from lifehistory_ts.models.base.specification import Specification
 
-# The request for so many years after the census, given their covariates; None for no year.
-Ask = Callable[[int | None, Any], LabelledRequest]
+# This makes the request for so many years after the census, given the user's covariates for them.
+# None stands for no year.
+MakeRequest = Callable[[int | None, Any], LabelledRequest]
 
 
-class _Span(NamedTuple):
-    years: np.ndarray
-    unseen: int  # the first year whose count no prediction uses
+class Span(NamedTuple):
+    """What is to be predicted."""
+
+    years: np.ndarray  # consecutive calendar years
+    first_unseen: int  # the first year whose count no prediction uses
+    exog: Any  # the user's covariates for the years after the census
+    is_explicit: bool  # whether the user gave a start or an end
+
+    @property
+    def one_year_ahead(self) -> np.ndarray:
+        """The years that are predicted from all the counts before them."""
+        return self.years[self.years < self.first_unseen]
 
 
-def means(
-    spec: Specification, fit: Fit, ask: Ask, start: Any, end: Any, dynamic: Any, exog: Any
-) -> pd.Series | pd.DataFrame:
-    span, known = _span(spec, start, end, dynamic, exog), _one_year_ahead(spec, fit)
-    ahead = np.intersect1d(_appended_years(spec), span.years[span.years < span.unseen])
-    parts = _forecasts(spec, fit, ask, span, ahead, exog, progress=False)
-    expected = pd.concat(
-        [known.loc[: span.unseen - 1], *(spec.by_year(*part[:2]) for part in parts)]
-    )
-    if start is not None or end is not None:
-        expected = expected.reindex(year_index(span.years))
-    if parts:
-        expected.attrs["notes"] = _notes(parts)
-    return expected
-
-
-def with_intervals(
-    spec: Specification,
-    fit: Fit,
-    ask: Ask,
-    start: Any,
-    end: Any,
-    dynamic: Any,
-    exog: Any,
-    census_error: bool,
-    progress: bool | None,
-) -> Forecast:
-    span, known = _span(spec, start, end, dynamic, exog), _one_year_ahead(spec, fit)
-    if len(span.years) > MAX_STEPS:
-        raise ValueError(f"Intervals are limited to {MAX_STEPS:,} years. Give start and end.")
-    ahead = np.union1d(known.dropna(how="all").index, _appended_years(spec))
-    ahead = np.intersect1d(ahead, span.years[span.years < span.unseen])
-    parts = _forecasts(spec, fit, ask, span, ahead[ahead >= _earliest(spec)], exog, progress)
-    if not parts:
-        raise ValueError(
-            f"The fit explains no count in {list_years(span.years)}. Give other years, or predict "
-            "across a gap with dynamic=True."
-        )
-    count = min(part.paths.shape[1] for part in parts)
-    mean = np.full((len(span.years), *known.shape[1:]), np.nan)
-    paths = np.full((len(span.years), count, *known.shape[1:]), np.nan)
-    for part in parts:
-        rows = part.years - span.years[0]
-        mean[rows], paths[rows] = part.mean, part.paths[:, :count]
-    if not (census_error and fit.allows_for_census_error):  # so that they are those of `means`
-        fitted = np.intersect1d(ahead, known.index)
-        mean[fitted - span.years[0]] = known.loc[fitted]
-    return Forecast(spec.by_year(mean, span.years), paths, _notes(parts))
-
-
-def _one_year_ahead(spec: Specification, fit: Fit) -> pd.Series | pd.DataFrame:
-    return spec.by_year(spec.with_total(fit.one_year_ahead()))
-
-
-def _appended_years(spec: Specification) -> np.ndarray:
-    census = spec.past.census
-    return census.years[census.visited & (census.years > spec.census.years[-1])]
-
-
-def _earliest(spec: Specification) -> int:
-    """The first year with enough counts before it for a forecast."""
-    counted = spec.census.years[spec.census.visited]
-    return int(max(spec.census.years[spec.fitted.rows[0]], counted[spec.lags]))
-
-
-def _span(spec: Specification, start: Any, end: Any, dynamic: Any, exog: Any) -> _Span:
+def checked_span(spec: Specification, start: Any, end: Any, dynamic: Any, exog: Any) -> Span:
+    """Return the span that the user's arguments to `predict` ask for, or raise an error."""
     years = spec.past.census.years
-    first = years[spec.fitted.rows[0]] if start is None else one_year("start", start)
-    last = max(years[-1], first) if end is None else one_year("end", end)
+    first = years[spec.fitted.rows[0]]
+    if start is not None:
+        first = one_year("start", start)
+    last = max(years[-1], first)
+    if end is not None:
+        last = one_year("end", end)
+
     if not years[0] <= first <= last:
         raise ValueError(
             f"start and end are calendar years from {years[0]} on, in that order; "
@@ -107,24 +60,123 @@ def _span(spec: Specification, start: Any, end: Any, dynamic: Any, exog: Any) ->
         raise ValueError(f"exog is for the years after {years[-1]}. Give a later end.")
     if last - years[-1] > MAX_STEPS:
         raise ValueError(f"end={last} is more than {MAX_STEPS:,} years after the last count.")
-    unseen = max(_first_dynamic_year(dynamic, first, years), _earliest(spec))
-    return _Span(np.arange(first, last + 1), min(unseen, years[-1] + 1))
+
+    # A forecast needs some counts to start from, and can see none after the census.
+    first_unseen = max(_first_dynamic_year(dynamic, first, years), _earliest_forecast(spec))
+    first_unseen = min(first_unseen, years[-1] + 1)
+    is_explicit = start is not None or end is not None
+    return Span(np.arange(first, last + 1), first_unseen, exog, is_explicit)
+
+
+def means(
+    spec: Specification, fit: Fit, make_request: MakeRequest, span: Span
+) -> pd.Series | pd.DataFrame:
+    """Return the expected counts in the `span`, by year.
+
+    The fit gives those of the years that it explains. Appended years and unseen ones are simulated.
+    """
+    of_fit = _fitted_means(spec, fit).loc[: span.first_unseen - 1]
+    appended = np.intersect1d(_appended_years(spec), span.one_year_ahead)
+    forecasts = _forecasts(spec, fit, make_request, span, appended, progress=False)
+
+    simulated = [spec.by_year(part.mean, part.years) for part in forecasts]
+    expected = pd.concat([of_fit, *simulated])
+    if span.is_explicit:  # every year that was asked for gets a row, with NaN if it is unexplained
+        expected = expected.reindex(year_index(span.years))
+    if forecasts:
+        expected.attrs["notes"] = _notes(forecasts)
+    return expected
+
+
+def with_intervals(
+    spec: Specification,
+    fit: Fit,
+    make_request: MakeRequest,
+    span: Span,
+    *,
+    census_error: bool,
+    progress: bool | None,
+) -> Forecast:
+    """Return the expected counts in the `span` with simulated paths, which give their intervals.
+
+    With `census_error` the paths are of counts, and not of the true population.
+    """
+    of_fit = _fitted_means(spec, fit)
+    if len(span.years) > MAX_STEPS:
+        raise ValueError(f"Intervals are limited to {MAX_STEPS:,} years. Give start and end.")
+
+    # 1. Forecast each explained or appended year from the counts before it, and then all the rest.
+    predictable = np.union1d(of_fit.dropna(how="all").index, _appended_years(spec))
+    predictable = np.intersect1d(predictable, span.one_year_ahead)
+    single_years = predictable[predictable >= _earliest_forecast(spec)]
+    forecasts = _forecasts(spec, fit, make_request, span, single_years, progress=progress)
+    if not forecasts:
+        raise ValueError(
+            f"The fit explains no count in {list_years(span.years)}. Give other years, or predict "
+            "across a gap with dynamic=True."
+        )
+
+    # 2. Put them together, with as many paths as the poorest has. Any other year stays NaN.
+    count = min(part.paths.shape[1] for part in forecasts)
+    series_axis = of_fit.shape[1:]  # empty for one series
+    mean = np.full((len(span.years), *series_axis), np.nan)
+    paths = np.full((len(span.years), count, *series_axis), np.nan)
+    for part in forecasts:
+        rows = part.years - span.years[0]
+        mean[rows] = part.mean
+        paths[rows] = part.paths[:, :count]
+
+    # 3. Where the fit has its own mean of the same thing, use that, to agree with `means`.
+    adds_error = census_error and fit.allows_for_census_error
+    if not adds_error:
+        explained = np.intersect1d(predictable, of_fit.index)
+        mean[explained - span.years[0]] = of_fit.loc[explained]
+    return Forecast(spec.by_year(mean, span.years), paths, _notes(forecasts))
+
+
+def _fitted_means(spec: Specification, fit: Fit) -> pd.Series | pd.DataFrame:
+    """Return the one-year predictions of the years that the fit explains."""
+    return spec.by_year(spec.with_total(fit.one_year_ahead()))
+
+
+def _appended_years(spec: Specification) -> np.ndarray:
+    """Return the years whose counts were appended after the fit."""
+    census = spec.past.census
+    return census.years[census.visited & (census.years > spec.census.years[-1])]
+
+
+def _earliest_forecast(spec: Specification) -> int:
+    """Return the first year that the fit explains and that has a count before it for each lag."""
+    first_explained = spec.census.years[spec.fitted.rows[0]]
+    counted_years = spec.census.years[spec.census.visited]
+    return int(max(first_explained, counted_years[spec.lags]))
 
 
 def _first_dynamic_year(dynamic: Any, first: int, years: np.ndarray) -> int:
+    """Return the first year whose count must not be used, according to the user's `dynamic`.
+
+    As in statsmodels, True means the `first` predicted year, and a number is an offset from it. A
+    date is a year, and so is a number that can only be one. `years` are those of the census.
+    """
     if dynamic is None or isinstance(dynamic, bool | np.bool_):
         return int(first if dynamic else years[-1] + 1)
-    # A number is statsmodels' offset from start, unless it can only be a calendar year.
+
     if isinstance(dynamic, float) and dynamic.is_integer():
         dynamic = int(dynamic)
-    if isinstance(dynamic, int | np.integer) and not dynamic >= years[0] > len(years):
-        if not 0 <= dynamic <= len(years):
-            raise ValueError(
-                f"dynamic={dynamic} is neither a year of the census nor a number of years after "
-                f"start. Give True, or a year such as dynamic='{years[-1]}'."
-            )
-        return int(first + dynamic)
-    if (year := one_year("dynamic", dynamic)) < years[0]:
+    if isinstance(dynamic, int | np.integer):
+        # Years that are numbered 1, 2, 3, ... cannot be told from offsets.
+        has_calendar_years = years[0] > len(years)
+        is_year = has_calendar_years and dynamic >= years[0]
+        if not is_year:
+            if not 0 <= dynamic <= len(years):
+                raise ValueError(
+                    f"dynamic={dynamic} is neither a year of the census nor a number of years "
+                    f"after start. Give True, or a year such as dynamic='{years[-1]}'."
+                )
+            return int(first + dynamic)
+
+    year = one_year("dynamic", dynamic)
+    if year < years[0]:
         raise ValueError(f"dynamic={dynamic!r} lies before the first count, in {years[0]}.")
     return year
 
@@ -132,53 +184,71 @@ def _first_dynamic_year(dynamic: Any, first: int, years: np.ndarray) -> int:
 def _forecasts(
     spec: Specification,
     fit: Fit,
-    ask: Ask,
-    span: _Span,
-    ahead: np.ndarray,
-    exog: Any,
+    make_request: MakeRequest,
+    span: Span,
+    single_years: np.ndarray,
+    *,
     progress: bool | None,
 ) -> list[Simulated]:
-    """One for each year in `ahead`, and one for all the years whose counts are unseen."""
-    last = int(span.years[-1])
-    stretches = [(year, year) for year in ahead] + [(span.unseen, last)] * (span.unseen <= last)
-    parts: list[Simulated] = []
+    """Simulate each of `single_years` from the counts before it, and then the span's unseen years.
+
+    The forecasts share one memory, so that each goes on from the work of the one before.
+    """
+    stretches = [(year, year) for year in single_years]  # the first and last year of each forecast
+    if span.first_unseen <= span.years[-1]:
+        stretches.append((span.first_unseen, int(span.years[-1])))
+
+    forecasts = []
     memory = ForecastMemory()
     with progress_bar("predictions", len(stretches), progress) as advance:
-        for first, end in stretches:
-            beyond = int(end - spec.past.census.years[-1])
-            labelled = ask(beyond, exog) if beyond > 0 else ask(None, None)
+        for first, last in stretches:
+            # Ask for any years after the census, and move the start back to before `first`.
+            years_beyond = int(last - spec.past.census.years[-1])
+            if years_beyond > 0:
+                labelled = make_request(years_beyond, span.exog)
+            else:
+                labelled = make_request(None, None)
             labelled = labelled._replace(request=labelled.request._replace(memory=memory))
-            stretch = forecast.simulated(spec, fit, _rewound(spec, labelled, first, end))
-            kept = stretch.years >= max(first, span.years[0])
-            parts.append(
-                Simulated(
-                    stretch.mean[kept], stretch.years[kept], stretch.paths[kept], stretch.notes
-                )
+            mean, years, paths, notes = forecast.simulated(
+                spec, fit, _rewound(spec, labelled, first, last)
             )
+            # A forecast begins after the last count, which may lie years before those wanted.
+            wanted = years >= max(first, span.years[0])
+            forecasts.append(Simulated(mean[wanted], years[wanted], paths[wanted], notes))
             advance(1)
-    return parts
+    return forecasts
 
 
 def _rewound(
     spec: Specification, labelled: LabelledRequest, first: int, last: int
 ) -> LabelledRequest:
-    """The request, begun at the last count before `first`, with recorded covariates and harvest."""
-    whole, request, notes = spec.past, labelled.request, labelled.notes
-    past, census = whole.before(first), whole.census
-    rows = np.arange(len(past.census.years), min(last + 1 - census.years[0], len(census.years)))
+    """Move the start of a forecast back to the last count before the year `first`.
+
+    `labelled` asks for the years after the census, if any. The years of the census from the new
+    start up to `last` are put before them, with the covariates and other values that were recorded.
+    """
+    census = spec.past.census
+    earlier = spec.past.before(first)
+    stop = min(last + 1 - census.years[0], len(census.years))
+    rows = np.arange(len(earlier.census.years), stop)  # of the census, to be forecast
     if len(rows) > MAX_STEPS:
         raise ValueError(f"A dynamic prediction is limited to {MAX_STEPS:,} years. Begin it later.")
+
+    notes = labelled.notes
     recorded = census.covariates[rows]
-    if (unknown := np.isnan(recorded).any(axis=1)).any():
-        notes += (f"Missing covariates of {list_years(census.years[rows[unknown]])} are means.",)
+    incomplete = rows[np.isnan(recorded).any(axis=1)]
+    if len(incomplete):
+        notes += (f"Missing covariates of {list_years(census.years[incomplete])} are means.",)
     recorded = np.where(np.isnan(recorded), spec.fitted.covariate_means, recorded)
-    covariates = np.vstack([recorded, request.covariates])
-    request = request._replace(past=past, covariates=covariates)
+
+    covariates = np.vstack([recorded, labelled.request.covariates])
+    request = labelled.request._replace(past=earlier, covariates=covariates)
     for option in spec.traits.yearly_options:
-        request, of_option = option.rewound(request, whole, rows)
-        notes += of_option
+        request, on_option = option.rewound(request, spec.past, rows)
+        notes += on_option
     return LabelledRequest(np.append(census.years[rows], labelled.years), request, notes)
 
 
-def _notes(parts: list[Simulated]) -> tuple[str, ...]:
-    return tuple(dict.fromkeys(note for part in parts for note in part.notes))
+def _notes(forecasts: list[Simulated]) -> tuple[str, ...]:
+    """Return the notes of all the forecasts in order, each only once."""
+    return tuple(dict.fromkeys(note for part in forecasts for note in part.notes))

@@ -1,4 +1,4 @@
-"""The verdict, notes and tables that every summary has, from plain values."""
+"""The notes and tables that every summary has, from plain values."""
 
 from __future__ import annotations
 
@@ -13,10 +13,11 @@ from lifehistory_ts.models.base.family import LEVEL, Findings, Note, background,
 from lifehistory_ts.models.base.specification import FAR_OUT, Specification
 from lifehistory_ts.models.base.summary import Table, number, pvalue_text
 
-_STEADY_REPS = 500
+_STEADY_REPS = 500  # with fewer replicates, a note says that figures vary with the seed
 
 
 def as_frame(rows: Mapping[str, Row], names: Sequence[str]) -> pd.DataFrame:
+    """Return the named rows as the table that `derived` gives."""
     return pd.DataFrame([rows[name] for name in names], list(names), list(Row._fields))
 
 
@@ -29,13 +30,12 @@ def strengths(spec: Specification, findings: Findings) -> dict[str, Row]:
 
 
 def tables(spec: Specification, findings: Findings, pvalues: pd.Series) -> list[Table]:
+    """Return the tables of the ecological quantities, and of the parameters with their p-values."""
     alpha = findings.alpha
     headings = {"lower": f"[{alpha / 2:g}", "upper": f"{1 - alpha / 2:g}]", "std_err": "std err"}
-    derived, params = (
-        as_frame(findings.rows, names).rename(columns=headings)
-        for names in (spec.derived_names, spec.param_names)
-    )
-    params.insert(5, "p", pvalues.map(pvalue_text))
+    derived = as_frame(findings.rows, spec.derived_names).rename(columns=headings)
+    params = as_frame(findings.rows, spec.param_names).rename(columns=headings)
+    params.insert(params.columns.get_loc("method"), "p", pvalues.map(pvalue_text))
     return [
         Table.from_frame("Ecological quantities", derived),
         Table.from_frame("Parameters (p is two-sided)", params),
@@ -43,6 +43,7 @@ def tables(spec: Specification, findings: Findings, pvalues: pd.Series) -> list[
 
 
 def data_facts(spec: Specification) -> Iterator[tuple[str, str]]:
+    """Yield the labels and texts with which the table "Data and fit" begins."""
     census = spec.census
     yield "Series", spec.traits.columns.describe(census.names)
     if spec.formula:
@@ -53,6 +54,7 @@ def data_facts(spec: Specification) -> Iterator[tuple[str, str]]:
 
 
 def simulation_fact(settings: FitSettings) -> str:
+    """Return what the summary says of the replicates."""
     if not settings.reps:
         return "none; standard errors from the Hessian"
     correction = "bias-corrected" if settings.bias_correct else "no bias correction"
@@ -60,14 +62,21 @@ def simulation_fact(settings: FitSettings) -> str:
 
 
 def estimation_notes(record: Record, strength: Row) -> list[Note]:
-    """They decide the conclusion when they say why nothing was estimated."""
-    return list(map(doubt if np.isnan(strength.estimate) else caveat, record.estimates.notes))
+    """Return the notes that the estimation left. They are doubts if it found no `strength`."""
+    as_note = doubt if np.isnan(strength.estimate) else caveat
+    return [as_note(text) for text in record.estimates.notes]
 
 
 def inference_notes(
     spec: Specification, reps: int, findings: Findings, *, exact_counts: bool
 ) -> Iterator[Note]:
-    traits, row = spec.traits, findings[spec.traits.strength]
+    """Yield the notes on the test and the intervals that any model may need.
+
+    `reps` is the fit's number of replicates, and `exact_counts` says whether it assumes that the
+    counts have no error.
+    """
+    traits = spec.traits
+    row = findings[traits.strength]  # the estimate and interval of the strength of regulation
     if not reps:
         yield doubt(
             "With reps=0 nothing was simulated: the estimates are biased, the Wald intervals "
@@ -89,8 +98,11 @@ def inference_notes(
             "the series is unlike those that the fitted model produces. Do not report the "
             "estimate, and look at plot_diagnostics()."
         )
-    K, totals = findings.rows.get("K"), spec.totals()
-    if K and (K.estimate > FAR_OUT * totals.max() or K.estimate < totals.min() / FAR_OUT):
+    K = findings.rows.get("K")
+    totals = spec.totals()
+    highest = FAR_OUT * totals.max()
+    lowest = totals.min() / FAR_OUT
+    if K is not None and (K.estimate > highest or K.estimate < lowest):
         yield doubt(
             f"K = {number(K.estimate, 3)} lies far outside the counts. It only says where the "
             "present rise or fall would end if the fit held that far, so do not report it alone."

@@ -1,4 +1,9 @@
-"""The results that every model returns: a family's fit, labelled, remembered and saved."""
+"""The results that every model returns: a family's fit, labelled, remembered and saved.
+
+A results object holds three things. Its `Specification` is the model as plain data: the census, the
+names and the options. Its `Record` holds the estimates, the settings of the fit and each figure
+that has been computed so far, and is what gets saved. Its `Fit` is the family's mathematics.
+"""
 
 from __future__ import annotations
 
@@ -93,7 +98,9 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
 
     @cached_property
     def _uncertainty(self) -> Uncertainty:
-        spec, quantities = self._spec, self._fit.quantities()
+        """The source of all standard errors, intervals and two-sided p-values."""
+        spec = self._spec
+        quantities = self._fit.quantities()
         return Uncertainty(
             self._record, quantities, spec.free, spec.traits.strength, self.model.hessian
         )
@@ -113,7 +120,7 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
 
     @property
     def bias(self) -> pd.Series:
-        """`params_raw` minus `params`."""
+        """The estimated bias, which is `params_raw` minus `params`."""
         return self.params_raw - self.params
 
     @property
@@ -129,7 +136,7 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
 
     @property
     def tvalues(self) -> pd.Series:
-        """`params` divided by `bse`. The p-values do not come from these."""
+        """The ratio of `params` to `bse`. The p-values do not come from these."""
         return self.params / self.bse.where(self.bse > 0)
 
     @property
@@ -139,7 +146,7 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
 
     @property
     def seed(self) -> int:
-        """``fit(rng=seed)``, with the same `reps`, repeats this fit exactly."""
+        """The seed. ``fit(rng=seed)``, with the same `reps`, repeats this fit exactly."""
         return self._record.settings.seed
 
     @property
@@ -161,11 +168,13 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
     def scale(self) -> float:
         """The noise variance of the two least-squares autoregressions, and 1 for other models."""
         name = self._spec.traits.scale
-        return 1.0 if name is None else float(self.params[name])
+        if name is None:
+            return 1.0
+        return float(self.params[name])
 
     @property
     def normalized_cov_params(self) -> pd.DataFrame:
-        """`cov_params` divided by `scale`."""
+        """The covariance of the estimates, divided by `scale`."""
         return self.cov_params() / self.scale
 
     def cov_params(
@@ -176,7 +185,7 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         cov_p: ArrayLike | None = None,
         other: ArrayLike | None = None,
     ) -> Any:
-        """The covariance of the estimates.
+        """Return the covariance of the estimates.
 
         Parameters
         ----------
@@ -206,6 +215,7 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         return (frame.iloc if by_position else frame.loc)[column, column]
 
     def _rows(self, names: Sequence[str], alpha: float, method: str) -> dict[str, Row]:
+        """Return the estimate, standard error and interval of each named quantity or parameter."""
         alpha = arguments.significance_level(alpha)
         arguments.one_of("method", method, self._spec.traits.interval_methods)
         if method not in ("inversion", "wald"):
@@ -215,7 +225,7 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         return self._uncertainty.rows(names, alpha, method)
 
     def conf_int(self, alpha: float = 0.05, *, method: str = "inversion") -> pd.DataFrame:
-        """Confidence intervals for `params`, in the columns 0 and 1 as in statsmodels.
+        """Return confidence intervals for `params`, in the columns 0 and 1 as in statsmodels.
 
         Parameters
         ----------
@@ -235,7 +245,7 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         return pd.DataFrame([(row.lower, row.upper) for row in rows.values()], index=list(rows))
 
     def derived(self, alpha: float = 0.05, *, method: str = "inversion") -> pd.DataFrame:
-        """The ecological quantities, such as the strength of regulation and K, with intervals.
+        """Return the ecological quantities, such as the strength of regulation, with intervals.
 
         Parameters
         ----------
@@ -257,7 +267,7 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         return report.as_frame(self._rows(names, alpha, method), names)
 
     def generator(self) -> ProcessGenerator:
-        """The generator at the fitted parameters, with covariates at their means.
+        """Return the generator at the fitted parameters, with covariates at their means.
 
         Returns
         -------
@@ -290,24 +300,24 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
     def df_resid(self) -> int:
         """The values fitted less the parameters other than `scale`; in a VAR, of one equation."""
         spec = self._spec
-        spare = self._values_fitted - sum(spec.free.values()) + (spec.traits.scale is not None)
-        return int(spare // spec.traits.columns.equations(spec.census))
+        estimated = sum(spec.free.values())
+        if spec.traits.scale is not None:
+            estimated -= 1
+        return int((self._values_fitted - estimated) // spec.traits.columns.equations(spec.census))
 
     @property
     def llf(self) -> float:
         """The log-likelihood at its maximum, on the scale of the fit."""
 
         def compute() -> float:
-            supplied = self._maximum.llf
-            return float(
-                self.model.loglike(self._record.estimates.params_raw)
-                if supplied is None
-                else supplied
-            )
+            if self._maximum.llf is not None:
+                return float(self._maximum.llf)
+            return float(self.model.loglike(self._record.estimates.params_raw))
 
         return self._record.remember("llf", compute)
 
     def _criterion(self, name: str, penalty: float) -> float:
+        """Return the deviance of the counts plus `penalty`, or what was saved under `name`."""
         deviance = -2 * (self.llf + self._maximum.log_jacobian)
         return self._record.remember(name, lambda: float(deviance + penalty))
 
@@ -318,24 +328,30 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
 
     @property
     def aicc(self) -> float:
-        """`aic` with the correction for small samples."""
-        k, n = self.df_model, self._values_fitted
-        factor = self._maximum.aicc_factor or (n / (n - k - 1) if n > k + 1 else np.inf)
+        """Akaike's criterion with the correction for small samples."""
+        k = self.df_model
+        n = self._values_fitted
+        if self._maximum.aicc_factor:
+            factor = self._maximum.aicc_factor
+        elif n > k + 1:
+            factor = n / (n - k - 1)
+        else:
+            factor = np.inf
         return self._criterion("aicc", 2 * k * factor)
 
     @property
-    def _cases(self) -> int:
+    def _sample_size(self) -> int:
         return self._spec.traits.columns.sample_size(years=self.nobs, values=self._values_fitted)
 
     @property
     def bic(self) -> float:
         """The Bayesian information criterion for the counts."""
-        return self._criterion("bic", self.df_model * np.log(self._cases))
+        return self._criterion("bic", self.df_model * np.log(self._sample_size))
 
     @property
     def hqic(self) -> float:
         """Hannan and Quinn's criterion for the counts."""
-        return self._criterion("hqic", 2 * self.df_model * np.log(np.log(self._cases)))
+        return self._criterion("hqic", 2 * self.df_model * np.log(np.log(self._sample_size)))
 
     @property
     def fittedvalues(self) -> pd.Series | pd.DataFrame:
@@ -356,23 +372,33 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
     # Tests
 
     def _remember_test(self, key: str, compute: Callable[[], HypothesisTest]) -> HypothesisTest:
-        return HypothesisTest(**self._record.remember(key, lambda: dataclasses.asdict(compute())))
+        """Return the test that is saved under `key` as plain values, computing it if need be."""
+        fields = self._record.remember(key, lambda: dataclasses.asdict(compute()))
+        return HypothesisTest(**fields)
 
     def _simulated_test(self, key: str, name: str, test: Callable[[], Evidence]) -> HypothesisTest:
-        """`name` says what is tested, and `key` is the one that it is saved under."""
+        """Return a family's Monte Carlo `test` of `name`, and save it under `key`."""
 
         def compute() -> HypothesisTest:
-            evidence, strength = test()._asdict(), self._spec.traits.strength
-            evidence |= {part: evidence[part].format(strength) for part in ("null", "alternative")}
+            evidence = test()
+            strength = self._spec.traits.strength
             return HypothesisTest(
-                name=f"Test of {name}", reps=self.reps, seed=self.seed, **evidence
+                name=f"Test of {name}",
+                statistic=evidence.statistic,
+                pvalue=evidence.pvalue,
+                method=evidence.method,
+                null=evidence.null.format(strength),
+                alternative=evidence.alternative.format(strength),
+                notes=evidence.notes,
+                reps=self.reps,
+                seed=self.seed,
             )
 
         self._record.settings.require_reps(f"The test of {name}")
         return self._remember_test(key, compute)
 
     def test_density_dependence(self, *, method: str = "inversion") -> HypothesisTest:
-        """The one-sided Monte Carlo test of regulation, which decides the summary's verdict.
+        """Run the one-sided Monte Carlo test of regulation, which decides the summary's verdict.
 
         Parameters
         ----------
@@ -392,7 +418,7 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
 
     @statsmodels_compatibility.advising
     def test_whiteness(self, lags: int | None = None) -> HypothesisTest:
-        """The Ljung-Box test for autocorrelated residuals, pairing them by year across gaps.
+        """Run the Ljung-Box test for autocorrelated residuals, pairing them by year across gaps.
 
         Parameters
         ----------
@@ -408,7 +434,8 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         """
 
         def compute() -> HypothesisTest:
-            maximum, rows = self._maximum, self._spec.fitted.rows
+            maximum = self._maximum
+            rows = self._spec.fitted.rows
             return ljung_box(maximum.innovations, rows, lags=lags, fitted_lags=maximum.fitted_lags)
 
         return self._remember_test(f"whiteness {lags!r}", compute)
@@ -416,7 +443,7 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
     def test_serial_correlation(
         self, lags: int | None = None, model_df: int | None = None
     ) -> pd.DataFrame:
-        """The Ljung-Box test of `test_whiteness`, up to each lag.
+        """Run the Ljung-Box test of `test_whiteness`, up to each lag.
 
         Parameters
         ----------
@@ -431,12 +458,14 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
             By lag: the statistic ``Ljung-Box``, its ``LB P-value`` and the degrees of freedom
             ``DF``.
         """
-        maximum, rows = self._maximum, self._spec.fitted.rows
-        model_df = maximum.fitted_lags if model_df is None else model_df
+        maximum = self._maximum
+        rows = self._spec.fitted.rows
+        if model_df is None:
+            model_df = maximum.fitted_lags
         return residuals.serial_correlation(maximum.innovations, rows, lags, model_df)
 
     def test_normality(self) -> pd.Series:
-        """The Jarque-Bera test of the residuals that `plot_diagnostics` shows.
+        """Run the Jarque-Bera test of the residuals that `plot_diagnostics` shows.
 
         Returns
         -------
@@ -446,7 +475,7 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         return residuals.normality(self._maximum.innovations)
 
     def test_heteroskedasticity(self, lags: int | None = None) -> pd.DataFrame:
-        """Engle's test, up to each lag, of whether large residuals follow large ones.
+        """Run Engle's test, up to each lag, of whether large residuals follow large ones.
 
         It uses the years that directly follow so many residuals, and is NaN if they are too few.
 
@@ -461,11 +490,12 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
             By lag: the statistic ``ARCH-LM``, its ``P-value`` and the degrees of freedom ``DF``.
             Several classes have their columns side by side.
         """
-        values = self._maximum.innovations
+        innovations = self._maximum.innovations
         test = partial(residuals.heteroskedasticity, years=self._spec.fitted.rows, lags=lags)
-        if values.ndim == 1:
-            return test(values)
-        return pd.concat(list(map(test, values.T)), axis=1, keys=self._spec.census.names)
+        if innovations.ndim == 1:
+            return test(innovations)
+        by_class = [test(column) for column in innovations.T]
+        return pd.concat(by_class, axis=1, keys=self._spec.census.names)
 
     @property
     def _estimated(self) -> wald.Estimated:
@@ -475,7 +505,7 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
     def t_test(
         self, r_matrix: Any, cov_p: ArrayLike | None = None, use_t: bool | None = None
     ) -> Any:
-        """statsmodels' normal-theory test of, for example, ``"b1 = 0.7"``.
+        """Run statsmodels' normal-theory test of, for example, ``"b1 = 0.7"``.
 
         Do not test regulation with it: near no regulation it rejects far too often.
         A covariate whose name is a number, such as 1, is written ``Q("1")``.
@@ -507,7 +537,7 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         combine_terms: Any = None,
         scalar: bool = True,
     ) -> Any:
-        """A `wald_test` for each term. The levels of a category, or a spline, count as one.
+        """Run a `wald_test` for each term. The levels of a category, or a spline, count as one.
 
         Parameters
         ----------
@@ -536,7 +566,7 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         )
 
     def t_test_pairwise(self, *args: Any, **kwargs: Any) -> Any:
-        """Not offered."""
+        """Raise an error: `t_test` compares two levels by their names."""
         raise NotImplementedError("Compare two levels with t_test, by their names in params.")
 
     def wald_test(
@@ -548,7 +578,7 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         df_constraints: int | None = None,
         scalar: bool = True,
     ) -> Any:
-        """statsmodels' joint normal-theory test of, for example, ``"b2 = 0, b3 = 0"``.
+        """Run statsmodels' joint normal-theory test of, for example, ``"b2 = 0, b3 = 0"``.
 
         Parameters
         ----------
@@ -585,7 +615,7 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         *,
         exog: ArrayLike | None = None,
     ) -> pd.Series | pd.DataFrame:
-        """Expected counts for the calendar years `start` to `end`, both included.
+        """Return the expected counts for the calendar years `start` to `end`, both included.
 
         Within the census each is a one-year prediction at `params`, and NaN for a year that the
         fit does not explain. Later years are forecasts.
@@ -604,7 +634,8 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         --------
         get_prediction : The same with intervals.
         """
-        return prediction.means(self._spec, self._fit, self._request, start, end, dynamic, exog)
+        span = prediction.checked_span(self._spec, start, end, dynamic, exog)
+        return prediction.means(self._spec, self._fit, self._request, span)
 
     @statsmodels_compatibility.advising
     def get_prediction(
@@ -616,7 +647,7 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         exog: ArrayLike | None = None,
         census_error: bool = False,
     ) -> Forecast:
-        """`predict` with intervals, as statsmodels' ``plot_predict`` needs it.
+        """Return `predict` with intervals, as statsmodels' ``plot_predict`` needs it.
 
         Each interval is that of a forecast from the counts before it. A path joins only the years
         from `dynamic` on, or after the census.
@@ -632,10 +663,13 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         Forecast
             The expected counts, their intervals and the simulated paths.
         """
-        ask = partial(self._request, census_error=census_error)
-        spec, progress = self._spec, self._record.settings.progress
         return prediction.with_intervals(
-            spec, self._fit, ask, start, end, dynamic, exog, census_error, progress
+            self._spec,
+            self._fit,
+            partial(self._request, census_error=census_error),
+            prediction.checked_span(self._spec, start, end, dynamic, exog),
+            census_error=census_error,
+            progress=self._record.settings.progress,
         )
 
     def append(
@@ -648,7 +682,7 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         time: TimeLike | None = None,
         **by_year: Any,
     ) -> SelfT:
-        """New results, with the counts of later years added to the census.
+        """Return new results, with the counts of later years added to the census.
 
         Parameters
         ----------
@@ -674,22 +708,27 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         CensusResults
             New results of the same class. These ones are left as they were.
         """
-        spec, settings = self._spec, self._record.settings
-        past = appending.extended(spec, endog, exog, time, by_year, arguments.flag("refit", refit))
-        longer = saving.BUILDERS[spec.class_name](past, None, None)  # which checks it all
+        spec = self._spec
+        refit = arguments.flag("refit", refit)
+        past = appending.extended(spec, endog, exog, time, by_year, refit)
+        # Building the model of the longer census checks it, even if it is not to be fitted.
+        longer_model = saving.BUILDERS[spec.class_name](past, None, None)
         if refit:
-            same = {"bias_correct": settings.bias_correct or not self.reps, "rng": self.seed}
-            return longer.fit(**{"reps": self.reps, **same, **(fit_kwargs or {})})
+            # With reps=0 nothing could be corrected, so a refit with replicates gets the default.
+            bias_correct = self._record.settings.bias_correct or not self.reps
+            settings = {"reps": self.reps, "bias_correct": bias_correct, "rng": self.seed}
+            settings.update(fit_kwargs or {})
+            return longer_model.fit(**settings)
         if fit_kwargs:
             raise ValueError("fit_kwargs are for a new fit. Pass refit=True too.")
-        spec = dataclasses.replace(spec, appended=past)
-        return type(self)(self.model, spec, self._record, self._fit)
+        longer_spec = dataclasses.replace(spec, appended=past)
+        return type(self)(self.model, longer_spec, self._record, self._fit)
 
     @statsmodels_compatibility.advising
     def forecast(
         self, steps: int = 1, *, exog: ArrayLike | None = None
     ) -> pd.Series | pd.DataFrame:
-        """The expected counts in the `steps` years after the last census.
+        """Return the expected counts in the `steps` years after the last census.
 
         Parameters
         ----------
@@ -716,7 +755,7 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         census_error: bool = False,
         initial: ArrayLike | None = None,
     ) -> Forecast:
-        """A forecast of the `steps` years after the last census, with intervals.
+        """Return a forecast of the `steps` years after the last census, with intervals.
 
         Parameters
         ----------
@@ -735,14 +774,14 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         plot_forecast : Draw it after the counts.
         extinction_risk : The probability of falling below a given size.
         """
-        labelled = self._request(
-            arguments.whole_number("steps", steps), exog, initial, census_error
-        )
+        steps = arguments.whole_number("steps", steps)
+        labelled = self._request(steps, exog, initial, census_error)
         return forecast.simulate(self._spec, self._fit, labelled)
 
     def _request(
         self, steps: int | None, exog: Any, initial: Any = None, census_error: bool = False
     ) -> LabelledRequest:
+        """Return the request for a forecast of `steps` years, from the user's arguments."""
         return forecast.labelled_request(
             self._spec, self._record, self._uncertainty, steps, exog, initial, census_error
         )
@@ -757,7 +796,7 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         alpha: float = 0.05,
         initial: ArrayLike | None = None,
     ) -> pd.DataFrame:
-        """The probability that the population has fallen below `threshold`, by calendar year.
+        """Return the probability that the population has fallen below `threshold`, by year.
 
         It concerns the true population at the time of each census, and the total of several series.
 
@@ -790,11 +829,14 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         return self._alternatives_class(self._spec)
 
     def _finding(self, label: str, alpha: float) -> robustness.Finding:
-        name, pvalue = self._spec.traits.strength, self.test_density_dependence().pvalue
+        """Return this fit's row of `check_assumptions`, under the given `label`."""
+        name = self._spec.traits.strength
+        pvalue = self.test_density_dependence().pvalue
         row = self._rows([name], alpha, "inversion")[name]
         return robustness.Finding(label, name, row.estimate, row.lower, row.upper, pvalue)
 
     def _strength(self) -> float:
+        """Return the estimated strength of regulation, without the cost of its interval."""
         return float(self._uncertainty.estimates(self._spec.traits.strength)[0])
 
     def check_assumptions(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -821,12 +863,14 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         --------
         plot_assumptions
         """
-        settings, alpha = self._record.settings, arguments.significance_level(alpha)
+        alpha = arguments.significance_level(alpha)
+        settings = self._record.settings
         settings.require_reps("check_assumptions()")
 
         def compute() -> tuple[list[tuple[Any, ...]], list[str]]:
-            read = partial(CensusResults._finding, alpha=alpha)
-            return robustness.refitted(self._alternatives, settings, read, read(self, "as fitted"))
+            as_fitted = self._finding("as fitted", alpha)
+            finding_of = partial(CensusResults._finding, alpha=alpha)  # of a refit, and its label
+            return robustness.refitted(self._alternatives, settings, finding_of, as_fitted)
 
         rows, missing = self._record.remember(f"assumptions {alpha!r}", compute)
         return robustness.table(rows, [*missing, *self._record.cautions], alpha)
@@ -867,31 +911,39 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
     # The summary and figures
 
     def _findings(self, names: Sequence[str], alpha: float) -> Findings:
-        rows = self._rows(names, alpha, "inversion")
-        pvalue = self.test_density_dependence().pvalue if self.reps else np.nan
-        whiteness, settings = self.test_whiteness().pvalue, self._record.settings
-        moving = partial(
-            robustness.around_trend, self._alternatives, settings, CensusResults._strength
+        """Return what notes and tables need to know, with a row for each of `names`."""
+
+        def around_trend() -> tuple[float, float]:
+            settings = self._record.settings
+            return robustness.around_trend(self._alternatives, settings, CensusResults._strength)
+
+        return Findings(
+            rows=self._rows(names, alpha, "inversion"),
+            alpha=alpha,
+            pvalue=self.test_density_dependence().pvalue if self.reps else np.nan,
+            whiteness=self.test_whiteness().pvalue,
+            std_errs=self.bse.to_numpy(),
+            around_trend=around_trend,
         )
-        return Findings(rows, alpha, pvalue, whiteness, self.bse.to_numpy(), moving)
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """Whatever should make the reader careful, in plain words; the weightiest first."""
+        """Whatever should make the reader careful, in plain words, with the weightiest first."""
 
         def compute() -> tuple[str, ...]:
-            spec = dataclasses.replace(self._spec, appended=None)
-            exact = not self._fit.allows_for_census_error
+            spec = dataclasses.replace(self._spec, appended=None)  # these are notes on the fit
+            exact_counts = not self._fit.allows_for_census_error
             findings = self._findings(spec.derived_names, 0.05)
             notes = report.estimation_notes(self._record, findings[spec.traits.strength])
             notes += self._fit.notes(findings)
-            notes += report.inference_notes(spec, self.reps, findings, exact_counts=exact)
-            return ranked([*notes, *spec.notes()])
+            notes += report.inference_notes(spec, self.reps, findings, exact_counts=exact_counts)
+            notes += spec.notes()
+            return ranked(notes)
 
         return (*self._spec.cautions, *self._record.remember("notes", compute))
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """The verdict, the ecological quantities, the parameters, the fit and the notes.
+        """Return the verdict, the ecological quantities, the parameters, the fit and the notes.
 
         Parameters
         ----------
@@ -902,7 +954,8 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         Summary
             It prints as text, shows as HTML in a notebook, and can be written as LaTeX or CSV.
         """
-        spec, alpha = self._spec, arguments.significance_level(alpha)
+        alpha = arguments.significance_level(alpha)
+        spec = self._spec
         findings = self._findings([*spec.derived_names, *spec.free], alpha)
         of_family = self._fit.report(findings)
         facts = [
@@ -998,7 +1051,8 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         """
         self._record.settings.require_reps("The confidence curve")
         spec = self._spec
-        name = spec.traits.strength if name is None else name
+        if name is None:
+            name = spec.traits.strength
         arguments.one_of("name", name, (*spec.derived_names, *spec.free))
         row = self._rows([name], alpha, "inversion")[name]
         values, pvalues = self._uncertainty.confidence_curve(name, alpha, _CURVE_POINTS)
@@ -1008,7 +1062,7 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
     # Saving
 
     def remove_data(self) -> None:
-        """Not offered: the intervals are simulated from the data, which take little room."""
+        """Raise an error: the intervals are simulated from the data, which take little room."""
         raise ValueError("These results need their data. Save them whole, with save(path).")
 
     def save(self, fname: Any, remove_data: bool = False) -> None:

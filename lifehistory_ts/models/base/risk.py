@@ -1,4 +1,9 @@
-"""The risk of falling below a threshold, from many paths under each draw of the parameters."""
+"""The risk of falling below a threshold, from many paths under each set of parameters.
+
+A set is one draw of the parameters and of the present size. Its own risk is the share of its paths
+that have fallen below the threshold. The mean of the sets' risks is the probability that is
+reported, and their spread gives its interval.
+"""
 
 from __future__ import annotations
 
@@ -17,37 +22,45 @@ from lifehistory_ts.models.base.forecast import LabelledRequest
 from lifehistory_ts.models.base.future_covariates import MAX_STEPS
 from lifehistory_ts.models.base.specification import Specification
 
-SETS, PATHS_A_SET = 1000, 200
-_FAR_BELOW = 0.5  # of the smallest count
-_NOTABLE = 0.05  # a share of the risk
+SETS = 1000
+PATHS_A_SET = 200
+_FAR_BELOW = 0.5  # a threshold below this share of the smallest count gets a note
+_NOTABLE = 0.05  # random walks that carry more than this share of the risk get a note
 
 
 def checked_horizon(horizon: Any) -> int:
+    """Return the user's horizon as a number of years, or raise an error."""
     return arguments.whole_number("horizon", horizon, maximum=MAX_STEPS)
 
 
 def table(
     spec: Specification,
     fit: Fit,
-    labelled_request: LabelledRequest,
+    labelled: LabelledRequest,
     threshold: Any,
     alpha: float,
     reps: int,
 ) -> pd.DataFrame:
+    """Return the table of `extinction_risk`, with a row for each year of the `labelled` request.
+
+    `spec` describes the model and its census. `reps` is the number of replicates of the `fit`,
+    which must be enough for a `1 - alpha` interval.
+    """
     alpha = arguments.significance_level(alpha)
     check_enough_reps(reps or SETS, alpha)
     totals = spec.totals()
-    threshold = _checked_threshold(threshold, totals, labelled_request, fit.allows_for_census_error)
+    threshold = _checked_threshold(
+        threshold, totals, labelled.request.initial, has_error=fit.allows_for_census_error
+    )
+
+    # Simulate the paths, under a mixture of regulated sets and random walks.
     with np.errstate(all="ignore"):
-        mixture = average(fit.variants(), spec.census.counts, labelled_request.request, SETS)
-        years = map(_total, mixture.runs(PATHS_A_SET, "extinction"))
-        risks = np.array(list(_risk_by_set(years, threshold)))
+        mixture = average(fit.variants(), spec.census.counts, labelled.request, SETS)
+        risks = _risk_by_set(mixture.runs(PATHS_A_SET, "extinction"), threshold)
     columns = estimate_and_interval(risks, mixture.unit_roots, alpha)
-    frame = pd.DataFrame(columns, index=year_index(labelled_request.years))
-    notes = [
-        *labelled_request.notes,
-        *_cautions(risks[-1], mixture.unit_roots, columns["upper"][-1]),
-    ]
+
+    notes = list(labelled.notes)
+    notes += _cautions(risks[-1], mixture.unit_roots, columns["upper"][-1])
     if threshold < _FAR_BELOW * totals.min():
         notes.append(
             f"The threshold of {threshold:g} is far below the smallest count, {totals.min():g}, so "
@@ -57,6 +70,8 @@ def table(
         notes.append("The threshold applies to the total.")
     if fit.allows_for_census_error:
         notes.append("This is the risk of the true population, not of its counts.")
+
+    frame = pd.DataFrame(columns, index=year_index(labelled.years))
     frame.attrs.update(threshold=threshold, notes=tuple(notes))
     return frame
 
@@ -64,52 +79,70 @@ def table(
 def estimate_and_interval(
     risks: np.ndarray, unit_roots: int, alpha: float
 ) -> dict[str, np.ndarray]:
-    """From the risks of the sets, which are the last axis and begin with the `unit_roots`.
+    """Return the mean of the sets' `risks`, with its interval.
 
-    The interval spans the percentiles of all sets and those of the regulated sets alone. A large
-    p-value is no evidence for a walk, so the interval must not rest on the weight given to one.
+    The sets are the last axis, and the first `unit_roots` of them are random walks. The interval
+    spans the percentiles of all sets and those of the regulated sets alone. A large p-value is no
+    evidence for a walk, so the interval must not rest on the weight given to one.
     """
-    mean, ends = risks.mean(axis=-1), [alpha / 2, 1 - alpha / 2]
-    groups = [group for group in (risks, risks[..., unit_roots:]) if group.size]
-    values = [mean, *(end for group in groups for end in np.quantile(group, ends, axis=-1))]
-    return {"probability": mean, "lower": np.min(values, axis=0), "upper": np.max(values, axis=0)}
+    mean = risks.mean(axis=-1)
+    spanned = [mean]  # a very skewed risk can have its mean outside the percentiles
+    for group in (risks, risks[..., unit_roots:]):
+        if group.size:
+            spanned.extend(np.quantile(group, [alpha / 2, 1 - alpha / 2], axis=-1))
+    return {"probability": mean, "lower": np.min(spanned, axis=0), "upper": np.max(spanned, axis=0)}
+
+
+def _risk_by_set(years: Iterator[np.ndarray], threshold: float) -> np.ndarray:
+    """Return the share of each set's paths that have fallen below `threshold`, as (years, sets).
+
+    Each of `years` holds the sizes as (paths, sets), with a further axis for several series.
+    """
+    has_fallen = np.zeros((PATHS_A_SET, SETS), dtype=bool)
+    risks = []
+    for totals in map(_total, years):
+        has_fallen |= totals < threshold
+        risks.append(has_fallen.mean(axis=0))
+    return np.array(risks)
 
 
 def _total(sizes: np.ndarray) -> np.ndarray:
+    """Add up the series, if there are several."""
     return sizes if sizes.ndim == 2 else sizes.sum(axis=-1)
 
 
-def _risk_by_set(years: Iterator[np.ndarray], threshold: float) -> Iterator[np.ndarray]:
-    lost = np.zeros((PATHS_A_SET, SETS), dtype=bool)
-    for sizes in years:
-        lost |= sizes < threshold
-        yield lost.mean(axis=0)
-
-
 def _checked_threshold(
-    threshold: Any, totals: np.ndarray, labelled_request: LabelledRequest, noisy: bool
+    threshold: Any, totals: np.ndarray, initial: np.ndarray | None, *, has_error: bool
 ) -> float:
-    if (initial := labelled_request.request.initial) is not None:
-        most, what = initial.sum(), "initial"
-    elif noisy:  # the true population may be well above its last count
-        most, what = totals.max(), "the largest count"
+    """Return the user's threshold, which must not lie above the size that the paths start from."""
+    if initial is not None:
+        most = initial.sum()
+        what = "initial"
+    elif has_error:  # the true population may be well above its last count
+        most = totals.max()
+        what = "the largest count"
     else:
-        most, what = totals[-1], "the last count"
+        most = totals[-1]
+        what = "the last count"
     hint = f"It is a population size, no larger than {what}."
     return arguments.real_number("threshold", threshold, above=0, at_most=most, hint=hint)
 
 
-def _cautions(last: np.ndarray, unit_roots: int, upper: float) -> Iterator[str]:
-    """`last` is each set's risk in the last year. The first sets have the `unit_roots`."""
+def _cautions(final_risks: np.ndarray, unit_roots: int, upper: float) -> Iterator[str]:
+    """Yield notes on the last year, given each set's risk then and the interval's `upper` end.
+
+    The first `unit_roots` sets are random walks.
+    """
     if upper == 0:
         yield (
             f"Each set of parameters has {PATHS_A_SET} paths, so the interval cannot resolve "
             f"risks below about {1 / PATHS_A_SET:.1%}. A 0 means small, not impossible."
         )
-    if last[:unit_roots].sum() > _NOTABLE * last.sum():
+    of_walks = final_risks[:unit_roots]
+    of_regulated = final_risks[unit_roots:]
+    if of_walks.sum() > _NOTABLE * final_risks.sum():
         yield (
-            f"Regulation is not certain, so {unit_roots / len(last):.1%} of the paths are random "
-            f"walks with the counts' trend. Their risk by the last year is "
-            f"{last[:unit_roots].mean():.2g}, and that of the regulated paths is "
-            f"{last[unit_roots:].mean():.2g}."
+            f"Regulation is not certain, so {unit_roots / len(final_risks):.1%} of the paths are "
+            f"random walks with the counts' trend. Their risk by the last year is "
+            f"{of_walks.mean():.2g}, and that of the regulated paths is {of_regulated.mean():.2g}."
         )

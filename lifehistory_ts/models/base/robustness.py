@@ -1,8 +1,14 @@
-"""What a finding rests on: the fit beside its `alternatives`, in a table and in plain words."""
+"""What a finding rests on: the fit beside its `alternatives`, in a table and in plain words.
+
+An alternative is the same census under one changed assumption, such as another scale. Each is
+refitted with the fit's own seed. The functions here are given a way to read a refit's results,
+because the results class imports this module.
+"""
 
 from __future__ import annotations
 
 import html
+import math
 import textwrap
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -31,18 +37,20 @@ EVIDENCE_GONE = 0.2
 ESTIMATE_HOLDS = 0.5
 
 _OTHER_MODELS_REPS = 500  # a state-space fit takes far longer than one by least squares
-_ROUGH_REPS = 99
-_WIDTH = 88
+_ROUGH_REPS = 99  # for the refit behind a summary's note on a trend
+_WIDTH = 88  # characters in a printed line
 _FORMATS: dict[str, Any] = {"float_format": "{:.3f}".format, "formatters": {"pvalue": pvalue_text}}
 
 
 class Finding(NamedTuple):
-    label: str
-    quantity: str
+    """One row of the table. These fields are saved, in this order."""
+
+    label: str  # the assumption that was changed
+    quantity: str  # the name of the strength of regulation in that model
     estimate: float
     lower: float
     upper: float
-    pvalue: float
+    pvalue: float  # of the test of regulation
 
     @property
     def regulated(self) -> bool:
@@ -54,7 +62,8 @@ class AssumptionsTable(pd.DataFrame):
 
     def __repr__(self) -> str:
         table = self.to_string(**_FORMATS)
-        return "\n\n".join([table, *(textwrap.fill(n, _WIDTH) for n in self.attrs["notes"])])
+        paragraphs = [textwrap.fill(note, _WIDTH) for note in self.attrs["notes"]]
+        return "\n\n".join([table, *paragraphs])
 
     def _repr_html_(self) -> str:
         table = self.to_html(**_FORMATS)
@@ -62,6 +71,7 @@ class AssumptionsTable(pd.DataFrame):
 
 
 def _refit(alternative: Alternative, settings: FitSettings, **changes: Any) -> Any:
+    """Fit an alternative with the `settings` of the fit, apart from any `changes`."""
     same = {"reps": settings.reps, "bias_correct": settings.bias_correct, "rng": settings.seed}
     with warnings.catch_warnings():  # the fit itself has warned of its data
         warnings.simplefilter("ignore", LifeHistoryWarning)
@@ -69,75 +79,96 @@ def _refit(alternative: Alternative, settings: FitSettings, **changes: Any) -> A
 
 
 def rests_on_one_count(alternatives: Alternatives, settings: FitSettings) -> str:
-    """For a fit that finds regulation, what its verdict must add; empty if nothing."""
+    """Return what a finding of regulation must add if it rests on one count; usually nothing."""
     alternative, count = alternatives.without_count(regulated=True)
     try:
         pvalue = _refit(alternative, settings, bias_correct=False).test_density_dependence().pvalue
-        without = f"p = {pvalue_text(pvalue)}" if pvalue >= 0 else "the data cannot tell"
     except ValueError:
-        pvalue, without = 1.0, "the model cannot be fitted"
-    if pvalue <= (LEVEL if count.distance > OUTLYING else EVIDENCE_GONE):
-        return ""
+        outcome = "the model cannot be fitted"
+    else:
+        limit = LEVEL if count.distance > OUTLYING else EVIDENCE_GONE
+        if pvalue <= limit:
+            return ""
+        outcome = "the data cannot tell" if math.isnan(pvalue) else f"p = {pvalue_text(pvalue)}"
     return (
-        f"But this rests on one count, that of {count.year}: without it, {without}. Check that "
+        f"But this rests on one count, that of {count.year}: without it, {outcome}. Check that "
         "count before you rely on the finding."
     )
 
 
 def around_trend(
-    alternatives: Alternatives, settings: FitSettings, read: Callable[[Any], float]
+    alternatives: Alternatives, settings: FitSettings, strength_of: Callable[[Any], float]
 ) -> tuple[float, float]:
-    """Roughly, the strength of regulation around a moving equilibrium, and its p-value; or NaN."""
+    """Return a rough strength of regulation around a moving equilibrium, and its p-value.
+
+    Both are NaN if that model is not tried or cannot be fitted. `strength_of` reads the strength
+    from its results.
+    """
     if settings.reps and alternatives.checked_in_summary:
         with suppress(ValueError):
             reps = min(settings.reps, _ROUGH_REPS)
-            moving = _refit(alternatives.with_trend(), settings, reps=reps)
-            return read(moving), moving.test_density_dependence().pvalue
-    return float("nan"), float("nan")
+            results = _refit(alternatives.with_trend(), settings, reps=reps)
+            return strength_of(results), results.test_density_dependence().pvalue
+    return math.nan, math.nan
 
 
 def refitted(
     alternatives: Alternatives,
     settings: FitSettings,
-    read: Callable[[Any, str], Finding],
+    finding_of: Callable[[Any, str], Finding],
     fit: Finding,
 ) -> tuple[list[tuple[Any, ...]], list[str]]:
-    """The findings of the fit and its alternatives, and why any is missing, as plain values."""
-    findings, missing = [fit], []
+    """Refit every alternative, and return the table's rows and its remarks as plain values.
+
+    The first row is `fit`, the finding of the fit itself. `finding_of` makes the others from a
+    refit's results and its label. The remarks say why any row is missing.
+    """
+    findings = [fit]
+    remarks = []
     wanted = list(alternatives.listed(regulated=fit.regulated))
     with progress_bar("assumptions", len(wanted), settings.progress) as advance:
-        for each in wanted:
-            is_same = each.class_name == alternatives.spec.class_name
-            reps = settings.reps if is_same else min(settings.reps, _OTHER_MODELS_REPS)
+        for alternative in wanted:
+            reps = settings.reps
+            if alternative.class_name != alternatives.spec.class_name:
+                reps = min(reps, _OTHER_MODELS_REPS)
             try:
-                findings.append(read(_refit(each, settings, reps=reps), each.label))
+                results = _refit(alternative, settings, reps=reps)
+                findings.append(finding_of(results, alternative.label))
             except ValueError as error:
-                missing.append(f"There is no row for {each.label}. {problem_of(error)}.")
+                remarks.append(f"There is no row for {alternative.label}. {problem_of(error)}.")
             advance(1)
-    missing += alternatives.remarks()
-    return [tuple(finding) for finding in findings], missing
+    remarks += alternatives.remarks()
+    return [tuple(finding) for finding in findings], remarks
 
 
-def table(rows: Sequence[Sequence[Any]], missing: Sequence[str], alpha: float) -> AssumptionsTable:
-    fit, *others = findings = [Finding(*row) for row in rows]
+def table(rows: Sequence[Sequence[Any]], remarks: Sequence[str], alpha: float) -> AssumptionsTable:
+    """Return the table of `check_assumptions` with its notes, from what `refitted` gave."""
+    findings = [Finding(*row) for row in rows]
+    fit, *others = findings
     frame = AssumptionsTable(
-        [(*finding[2:], finding.regulated) for finding in findings],
-        pd.Index([finding.label for finding in findings], name="assumption"),
-        [*Finding._fields[2:], "regulated"],
+        [(each.estimate, each.lower, each.upper, each.pvalue, each.regulated) for each in findings],
+        index=pd.Index([each.label for each in findings], name="assumption"),
+        columns=["estimate", "lower", "upper", "pvalue", "regulated"],
     )
-    units = f"The estimates are of {fit.quantity}, with {100 * (1 - alpha):g}% intervals."
-    units += "".join(
-        f" With {other.label} it is {other.quantity}, the yearly return rate of a linear model on "
-        "logarithms, which compares only roughly."
-        for other in others
-        if other.quantity != fit.quantity and fit.quantity != "D"  # both are 1 - sum(b)
-    )
-    sentences = _after_finding(fit, others) if fit.regulated else _after_none(others)
+
+    # The first note says what the numbers are.
+    legend = [f"The estimates are of {fit.quantity}, with {100 * (1 - alpha):g}% intervals."]
+    for other in others:
+        # The D of counts of yearlings is 1 - sum(b), as is the mu_D of another model's row.
+        if other.quantity != fit.quantity and fit.quantity != "D":
+            legend.append(
+                f"With {other.label} it is {other.quantity}, the yearly return rate of a linear "
+                "model on logarithms, which compares only roughly."
+            )
+    legend += remarks
+
+    # The second says what they show, and the third how not to use them.
+    reading = _after_finding(fit, others) if fit.regulated else _after_none(others)
     caution = (
         "Do not pick the best row: among several tests, one often passes by chance. Report the "
         "first, and the others beside it."
     )
-    notes = (" ".join([units, *missing]), " ".join(sentences), caution)
+    notes = (" ".join(legend), " ".join(reading), caution)
     frame.attrs.update(quantity=fit.quantity, alpha=alpha, notes=notes)
     return frame
 
@@ -147,38 +178,45 @@ def _listed(findings: Sequence[Finding]) -> str:
 
 
 def _after_finding(fit: Finding, others: Sequence[Finding]) -> Iterator[str]:
-    if kept := [other for other in others if other.regulated and other.estimate > 0]:
-        every = "every change tried" if len(kept) == len(others) else "these changes"
-        yield f"The finding of regulation survives {every}: {_listed(kept)}."
+    """Yield sentences on what becomes of the fit's finding of regulation in the `others`."""
+    survivors = [other for other in others if other.regulated and other.estimate > 0]
+    if survivors:
+        changes = "every change tried" if len(survivors) == len(others) else "these changes"
+        yield f"The finding of regulation survives {changes}: {_listed(survivors)}."
     for other in others:
-        lead, estimate = f"With {other.label}", number(other.estimate, 2)
-        if other in kept:
-            continue
-        if other.regulated or not other.estimate >= 0:
-            yield f"{lead}, the data cannot tell."
-        elif other.upper < fit.estimate:
-            yield (
-                f"{lead}, the finding is lost: the estimate falls to {estimate}, and its interval "
-                f"excludes the fit's {number(fit.estimate, 2)}."
-            )
-        elif other.estimate < ESTIMATE_HOLDS * fit.estimate:
-            yield (
-                f"{lead}, the finding is lost: the estimate falls to {estimate}, although its "
-                f"interval still allows the fit's {number(fit.estimate, 2)}."
-            )
-        elif other.pvalue > EVIDENCE_GONE:
-            yield (
-                f"{lead}, no evidence is left either way: the interval runs from "
-                f"{number(other.lower, 2)} to {number(other.upper, 2)}."
-            )
-        else:
-            yield (
-                f"{lead}, the test loses power: the estimate is still {estimate}, but the counts "
-                "cannot show that it is above 0."
-            )
+        if other not in survivors:
+            yield f"With {other.label}, {_what_is_left(fit, other)}."
+
+
+def _what_is_left(fit: Finding, other: Finding) -> str:
+    """Say whether an alternative that does not confirm the fit refutes it, or only lacks power."""
+    estimate = number(other.estimate, 2)
+    # Here a test that finds regulation stands beside an estimate of 0.
+    if other.regulated or not other.estimate >= 0:  # the latter is also true of NaN
+        return "the data cannot tell"
+    if other.upper < fit.estimate:
+        return (
+            f"the finding is lost: the estimate falls to {estimate}, and its interval "
+            f"excludes the fit's {number(fit.estimate, 2)}"
+        )
+    if other.estimate < ESTIMATE_HOLDS * fit.estimate:
+        return (
+            f"the finding is lost: the estimate falls to {estimate}, although its "
+            f"interval still allows the fit's {number(fit.estimate, 2)}"
+        )
+    if other.pvalue > EVIDENCE_GONE:
+        return (
+            f"no evidence is left either way: the interval runs from "
+            f"{number(other.lower, 2)} to {number(other.upper, 2)}"
+        )
+    return (
+        f"the test loses power: the estimate is still {estimate}, but the counts "
+        "cannot show that it is above 0"
+    )
 
 
 def _after_none(others: Sequence[Finding]) -> Iterator[str]:
+    """Yield sentences on the alternatives to a fit that has found no regulation."""
     found = [other for other in others if other.regulated]
     if not found:
         yield "No row has clear evidence of regulation, which does not rule it out."
