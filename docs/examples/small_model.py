@@ -30,74 +30,95 @@ class Ricker(CensusModel):
 
     def __init__(self, endog: Any, exog: Any = None, *, time=None, hold_back=None):
         census = self._read(endog, exog, time, hold_back)
-        logs, names = census.logs("Ricker"), ["r", *census.covariate_names, "c", "sigma2"]
+        logs = census.logs("Ricker")
+        names = ["r", *census.covariate_names, "c", "sigma2"]
         fitted = complete_windows(
             census, lags=1, hold_back=self.hold_back, needed=len(names) + 2, remedy="Add years."
         )
+        # The model regresses each year's change on a constant, the covariates and -N(t-1).
         rows = fitted.rows
         self.covariates = Covariates(census.covariates, rows)
-        columns = np.column_stack([self.covariates.with_constant, -np.exp(logs[rows - 1])])
-        derived = ["gamma", "return_time"]
+        regressors = np.column_stack([self.covariates.with_constant, -np.exp(logs[rows - 1])])
         change = logs[rows] - logs[rows - 1]
-        self._declare(change, columns, fitted, param_names=names, derived_names=derived, options={})
+        derived = ["gamma", "return_time"]
+        self._declare(
+            change, regressors, fitted, param_names=names, derived_names=derived, options={}
+        )
 
     def loglike(self, params):
         *coefs, sigma2 = self._checked_params(params)
         return stats.norm.logpdf(self.endog, self.exog @ coefs, np.sqrt(sigma2)).sum()
 
     def _estimate(self, settings):
-        raw = least_squares(self.exog, self.endog)
-        draws = refit(self.exog, raw, settings).reshape(settings.reps, len(raw))
-        return Estimates(raw, raw, draws)
+        estimates = least_squares(self.exog, self.endog)
+        replicates = bootstrap(self.exog, estimates, settings)
+        # Nothing is corrected for bias, so the reported estimates are the raw ones.
+        return Estimates(estimates, estimates, replicates)
 
     def _interpret(self, record):
         return RickerFit(self.endog, self.exog, self.covariates, record)
 
 
-def least_squares(columns, change):
-    coefs = np.linalg.lstsq(columns, change, rcond=None)[0]
-    return np.append(coefs, np.mean((change - columns @ coefs) ** 2))
+def least_squares(regressors, change):
+    """Return the coefficients of the regression, followed by the variance of its residuals."""
+    coefs = np.linalg.lstsq(regressors, change, rcond=None)[0]
+    return np.append(coefs, np.mean((change - regressors @ coefs) ** 2))
 
 
-def run(size, forcing, c, noise):
-    """Sizes as (years, paths), from the year after `size`."""
-    sizes = [size]
-    for push in forcing + noise:
-        sizes.append(sizes[-1] * np.exp(push - c * sizes[-1]))
+def simulate(start, growth, c):
+    """Return sizes as (years, paths) after `start`, given each year's growth when rare."""
+    sizes = [start]
+    for this_year in growth:
+        sizes.append(sizes[-1] * np.exp(this_year - c * sizes[-1]))
     return np.array(sizes[1:])
 
 
-def refit(columns, params, settings):
-    """The estimates from series that start at the first count, with the gaps closed."""
-    first, shape = -columns[0, -1], (len(columns), settings.reps)
-    noise = stream(settings.seed, "process").normal(0, np.sqrt(params[-1]), shape)
-    findings = []
-    for after in run(first, (columns[:, :-1] @ params[:-2])[:, None], params[-2], noise).T:
-        before = np.append(first, after[:-1])
-        findings.append(least_squares(np.c_[columns[:, :-1], -before], np.log(after / before)))
-    return np.array(findings)
+def bootstrap(regressors, params, settings):
+    """Return a row of estimates for each series that is simulated at `params`.
+
+    Each series starts at the first count, and has the gaps closed.
+    """
+    *effects, c, sigma2 = params
+    drivers = regressors[:, :-1]  # the constant and the covariates
+    start = -regressors[0, -1]
+    rng = stream(settings.seed, "process")
+    noise = rng.normal(0, np.sqrt(sigma2), (len(regressors), settings.reps))
+    series = simulate(start, (drivers @ effects)[:, None] + noise, c)
+
+    replicates = np.empty((settings.reps, len(params)))
+    for i, after in enumerate(series.T):
+        before = np.append(start, after[:-1])
+        replicates[i] = least_squares(np.column_stack([drivers, -before]), np.log(after / before))
+    return replicates
 
 
 class RickerFit:
-    """The nine members of `Fit`."""
+    """One fit of the model, with the nine members of `Fit`."""
 
     allows_for_census_error = False
 
-    def __init__(self, change, columns, covariates, record):
-        self.change, self.columns, self.covariates = change, columns, covariates
-        self.params, self.settings = record.estimates.params, record.settings
-        self.before, self.growth = -columns[:, -1], columns @ self.params[:-1]
+    def __init__(self, change, regressors, covariates, record):
+        self.change = change
+        self.regressors = regressors
+        self.covariates = covariates
+        self.params = record.estimates.params
+        self.settings = record.settings
+        self.before = -regressors[:, -1]  # the count before each fitted year
+        self.growth = regressors @ self.params[:-1]  # the expected change in ln N
 
     def quantities(self):
+        # In this model the return rate gamma equals r, the first parameter.
         return {
             "gamma": Quantity(value=lambda params: params[:, 0], bounds=POSITIVE),
             "return_time": following("gamma", return_time, heavy_tailed=True),
         }
 
     def test_regulation(self, method):
-        *drift, variance = least_squares(self.columns[:, :-1], self.change)
-        walks = refit(self.columns, np.array([*drift, 0, variance]), self.settings)
-        return Evidence(self.params[0], upper_tail_pvalue(self.params[0], walks[:, 0]), "Bootstrap")
+        # Compare r with its estimates from random walks, which have c = 0.
+        *drift, variance = least_squares(self.regressors[:, :-1], self.change)
+        walks = bootstrap(self.regressors, np.array([*drift, 0, variance]), self.settings)
+        r = self.params[0]
+        return Evidence(r, upper_tail_pvalue(r, walks[:, 0]), "Bootstrap")
 
     def at_maximum(self):
         jacobian = -np.sum(np.log(self.before) + self.change)
@@ -110,15 +131,21 @@ class RickerFit:
         return Variants([Variant(self.distribution)])
 
     def distribution(self, request, count):
-        draws, drivers = request.param_draws(), self.covariates.standard(request.covariates)
+        """Return the forecast that is requested, with `count` sets of parameters."""
+        draws = request.param_draws()[:count]
+        r = draws[:, 0]
+        effects = draws[:, 1:-2]
+        c = draws[:, -2]
+        sigma2 = draws[:, -1]
+        growth = r + self.covariates.standard(request.covariates) @ effects.T  # (years, sets)
+        start = request.past.census.counts[-1, 0]
+        if request.initial is not None:
+            start = request.initial[0]
 
         def runs(shape, rng):
-            r, *effects, c, sigma2 = draws[: shape[1]].T
-            size = (request.past.census.counts[-1] if request.initial is None else request.initial)[
-                0
-            ]
-            for forcing in r + drivers @ np.reshape(effects, (-1, len(r))):
-                size = size * np.exp(forcing - c * size + rng.normal(0, np.sqrt(sigma2), shape))
+            size = start
+            for this_year in growth:
+                size = size * np.exp(this_year - c * size + rng.normal(0, np.sqrt(sigma2), shape))
                 yield size
 
         return ForecastDistribution(runs)

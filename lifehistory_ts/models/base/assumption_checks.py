@@ -10,23 +10,26 @@ from lifehistory_ts.census.regressors import Covariates
 from lifehistory_ts.models.base.family import LEVEL, Findings, Note, background, caveat, doubt
 from lifehistory_ts.models.base.specification import Specification
 
-_LARGE_CV = 0.30
-_TREND_SHARE = 0.5
-_MANY_ZEROS = 0.2
+_LARGE_CV = 0.30  # beyond this coefficient of variation the linear theory is only approximate
+_TREND_SHARE = 0.5  # counts trend if a straight line explains more than this share of the variance
+_MANY_ZEROS = 0.2  # beyond this share of zeros, normal noise cannot describe the counts
 
 
 def trend_correlation(years: np.ndarray, values: np.ndarray) -> float:
-    """That with the year, if a straight line explains over half the variance; otherwise 0.
+    """Return the correlation with the year if the values trend, and otherwise 0.
 
-    Descriptive, because autocorrelation makes a test of the slope meaningless.
+    This only describes them, because autocorrelation makes a test of the slope meaningless.
     """
     seen = ~np.isnan(values)
     correlation = float(np.corrcoef(years[seen], values[seen])[0, 1])
-    return correlation if correlation**2 > _TREND_SHARE else 0.0
+    if correlation**2 > _TREND_SHARE:
+        return correlation
+    return 0.0
 
 
 def interval_notes(findings: Findings, strength: str) -> Iterator[Note]:
-    row = findings[strength]
+    """Yield notes on an interval for the named `strength` that is empty, stretched or reaches 0."""
+    row = findings[strength]  # its estimate, and the ends and method of its interval
     if row.method == "inversion" and row.upper == 0:
         yield doubt(
             f"The test rejects every stationary value of {strength}, so its interval is [0, 0]. "
@@ -46,21 +49,29 @@ def interval_notes(findings: Findings, strength: str) -> Iterator[Note]:
 
 
 def linear_theory_notes(spec: Specification, findings: Findings, *, log: bool) -> Iterator[Note]:
-    """Notes on the series, or on the total of several. `log` is the scale of the fit."""
-    years, counts = spec.census.years, spec.census.counts.sum(axis=1)
+    """Yield notes on a trend, many zeros or large fluctuations in the series, or in their total.
+
+    `log` says whether the fit is on logarithms.
+    """
+    years = spec.census.years
+    counts = spec.census.counts.sum(axis=1)
     values = np.log(counts) if log else counts
     has_year = Covariates(spec.fitted.filled_covariates(spec.census), spec.fitted.rows).spans_time
-    trend = list(trend_notes(years, values, findings, log=log, around_line=has_year))
-    yield from trend
+    on_trend = list(trend_notes(years, values, findings, log=log, around_line=has_year))
+    yield from on_trend
+
     counts = counts[~np.isnan(counts)]
-    if (zeros := np.mean(counts == 0)) > _MANY_ZEROS:
+    zeros = np.mean(counts == 0)
+    if zeros > _MANY_ZEROS:
         yield doubt(
             f"{zeros:.0%} of the counts are zero. Normal noise around an equilibrium cannot "
             "describe such a series, so neither the test nor the intervals can be trusted. "
             'For whole counts use StateSpaceAR(observation="poisson").'
         )
+
+    # A trend makes the CV large, but on logarithms it does not strain the linear theory.
     cv = counts.std(ddof=1) / counts.mean()
-    if cv > _LARGE_CV and not (log and trend):
+    if cv > _LARGE_CV and not (log and on_trend):
         yield caveat(
             f"The counts have a coefficient of variation (CV) of {cv:.0%}. The linear theory is "
             "accurate up to about 30%, so read the strength of regulation as approximate."
@@ -75,24 +86,33 @@ def trend_notes(
     log: bool,
     around_line: bool = False,
 ) -> Iterator[Note]:
-    """`values` are on the scale of the fit. `around_line` if the year is a covariate."""
-    if trend := trend_correlation(years, values):
-        text = _trend_text(trend, findings, log=log, around_line=around_line)
-        strength, pvalue = (np.nan, np.nan) if around_line else findings.around_trend()
-        if strength >= 0:
+    """Yield a note if the `values`, which are on the scale of the fit, trend over the `years`.
+
+    `around_line` says that the year is already a covariate. If it is not, the note also says what a
+    refit with the year finds.
+    """
+    correlation = trend_correlation(years, values)
+    if correlation == 0:
+        return
+    text = _trend_text(correlation, findings, log=log, around_line=around_line)
+    if not around_line:
+        strength, pvalue = findings.around_trend()
+        if strength >= 0:  # it is NaN if there was no such refit
             chance = "more than" if pvalue <= LEVEL else "no more than"
             text += (
                 f" Around a moving equilibrium, the strength of regulation is about {strength:.2f}"
                 f", which is {chance} a random walk would give by chance (p is about "
                 f"{pvalue:.2f}). check_assumptions() has its interval."
             )
-        yield doubt(text)
+    yield doubt(text)
 
 
 def _trend_text(correlation: float, findings: Findings, *, log: bool, around_line: bool) -> str:
+    """Describe a trend with this `correlation` with the year, and what it means for the finding."""
+    direction = "an upward" if correlation > 0 else "a downward"
     text = (
-        f"The counts show {'an upward' if correlation > 0 else 'a downward'} trend: a straight "
-        f"line explains {correlation**2:.0%} of their variance. "
+        f"The counts show {direction} trend: a straight line explains {correlation**2:.0%} of "
+        "their variance. "
     )
     if around_line:
         return text + "The year is a covariate, so regulation means a return to that moving level."

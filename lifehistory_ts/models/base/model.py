@@ -38,7 +38,10 @@ if TYPE_CHECKING:  # typing's own TypeVar takes a default only from Python 3.13
 else:
     ResultsT = TypeVar("ResultsT")
 ModelT = TypeVar("ModelT", bound="CensusModel")
-_FEWEST_REPS = 39  # that can give a 95% interval
+_FEWEST_REPS = 39  # the least number of replicates that can give a 95% interval
+# The step of the numerical Hessian is this share of a parameter, or of the floor if that is larger.
+_HESSIAN_STEP = 1e-4
+_STEP_FLOOR = 1e-3
 
 
 def options_split_by_series() -> list[str]:
@@ -55,7 +58,7 @@ def options_split_by_series() -> list[str]:
 
 @documented
 class CensusModel(LikelihoodModel, Generic[ResultsT]):
-    """A model of a census.
+    """The base class of every model of one census.
 
     A subclass's constructor begins with `_read` and ends with `_declare`. It supplies `traits`,
     `loglike`, `_estimate` and `_interpret`. One that subclasses ``CensusModel[ItsResults]`` tells
@@ -67,22 +70,23 @@ class CensusModel(LikelihoodModel, Generic[ResultsT]):
     _census: Census
     _rows: Rows  # as the caller gave the counts, which any column without years follows
     _spec: Specification
-    _is_rebuilt = False
-    _can_correct = True  # for bias
-    _workload: Callable[[int], arguments.Cost] | None = None
+    _is_rebuilt = False  # whether it comes from saved values, and not from a user's data
+    _can_correct = True  # whether the estimates can be corrected for bias
+    _workload: Callable[[int], arguments.Cost] | None = None  # the cost of so many replicates
 
     def __init_subclass__(cls) -> None:
+        """Register the class for loading, and let it answer statsmodels' arguments with advice."""
         super().__init_subclass__()
         saving.BUILDERS.setdefault(cls.__name__, cls._rebuild)
         for name in {"__init__", "fit"} & vars(cls).keys():
             setattr(cls, name, advising(vars(cls)[name]))
 
     def _estimate(self, settings: FitSettings) -> Estimates:
-        """Fit and bootstrap."""
+        """Fit the model, and run its bootstrap."""
         raise NotImplementedError
 
     def _interpret(self, record: Record) -> Fit:
-        """The family's view of those estimates, whether they are fresh or loaded."""
+        """Return the family's view of those estimates, whether they are fresh or loaded."""
         raise NotImplementedError
 
     def _default_reps(self) -> int:
@@ -132,21 +136,36 @@ class CensusModel(LikelihoodModel, Generic[ResultsT]):
 
     @classmethod
     def _rebuild(cls, fitted: Past, record: Record | None, appended: Past | None) -> Any:
+        """Build the model from plain values or, given a `record` of a fit, its results.
+
+        `fitted` holds the census, the options and the formula. `appended` holds the same with any
+        years that were appended without a refit.
+        """
         census, options, formula = fitted
-        names = list(census.covariate_names)
-        exog = pd.DataFrame(census.covariates, year_index(census.years), names) if names else None
+        endog = census.to_frame().rename_axis(options.get("time", "year"))
+        exog = None
+        if census.covariate_names:
+            names = list(census.covariate_names)
+            exog = pd.DataFrame(census.covariates, index=year_index(census.years), columns=names)
+
+        # The flag must be set before the constructor runs, which then skips the checks that saved
+        # data need not pass: what was saved must open, whatever its size.
         model: CensusModel = cls.__new__(cls)
-        model._is_rebuilt = True  # what was saved must open, whatever its size
-        build: Callable[..., None] = cls.__init__
-        build(model, census.to_frame().rename_axis(options.get("time", "year")), exog, **options)
+        model._is_rebuilt = True
+        constructor: Callable[..., None] = cls.__init__
+        constructor(model, endog, exog, **options)
         model._amended(census=census, formula=formula)
-        return model if record is None else model._results(record, appended)
+        if record is None:
+            return model
+        return model._results(record, appended)
 
     def _amended(self: ModelT, **changes: Any) -> ModelT:
+        """Change these fields of the model's specification, and return the model."""
         self._spec = dataclasses.replace(self._spec, **changes)
         return self
 
     def _results(self, record: Record, appended: Past | None = None) -> Any:
+        """Return the results object for a `record` of estimates."""
         spec = dataclasses.replace(self._spec, appended=appended)
         return self._results_class(self, spec, record, self._interpret(record))
 
@@ -185,20 +204,24 @@ class CensusModel(LikelihoodModel, Generic[ResultsT]):
         if reps:
             check_enough_reps(reps, 0.05)
         self._check_size(reps)
+        bias_correct = arguments.flag("bias_correct", bias_correct)
+        seed = as_seed(rng)
+        if progress is not None:
+            progress = arguments.flag("progress", progress)
         settings = FitSettings(
-            reps,
-            arguments.flag("bias_correct", bias_correct) and reps > 0 and self._can_correct,
-            as_seed(rng),
-            None if progress is None else arguments.flag("progress", progress),
+            reps=reps,
+            bias_correct=bias_correct and reps > 0 and self._can_correct,
+            seed=seed,
+            progress=progress,
         )
         return self._results(Record(self._estimate(settings), settings))
 
     def predict(self, params: Any, exog: Any = None, *args: Any, **kwargs: Any) -> Any:
-        """Not offered on a model, because predictions need the uncertainty of a fit."""
+        """Raise an error, because predictions need the uncertainty of a fit."""
         raise NotImplementedError("Predict from the results: model.fit().predict(start, end).")
 
     def score(self, params: ArrayLike) -> np.ndarray:
-        """The gradient of `loglike`.
+        """Return the gradient of `loglike`.
 
         Parameters
         ----------
@@ -212,7 +235,7 @@ class CensusModel(LikelihoodModel, Generic[ResultsT]):
         return numdiff.approx_fprime(self._checked_params(params), self.loglike, centered=True)
 
     def hessian(self, params: ArrayLike) -> np.ndarray:
-        """The second derivatives of `loglike`.
+        """Return the second derivatives of `loglike`.
 
         Parameters
         ----------
@@ -224,10 +247,11 @@ class CensusModel(LikelihoodModel, Generic[ResultsT]):
             A square matrix, with a row and a column for each parameter.
         """
         values = self._checked_params(params)
-        return numdiff.approx_hess3(values, self.loglike, 1e-4 * np.maximum(np.abs(values), 1e-3))
+        steps = _HESSIAN_STEP * np.maximum(np.abs(values), _STEP_FLOOR)
+        return numdiff.approx_hess3(values, self.loglike, steps)
 
     def information(self, params: ArrayLike) -> np.ndarray:
-        """The observed information: minus the Hessian.
+        """Return the observed information, which is minus the Hessian.
 
         Parameters
         ----------
@@ -243,9 +267,12 @@ class CensusModel(LikelihoodModel, Generic[ResultsT]):
     @property
     def formula(self) -> str | None:
         """The formula's text, if the model was built from one."""
-        return None if self._spec.formula is None else self._spec.formula.text
+        if self._spec.formula is None:
+            return None
+        return self._spec.formula.text
 
     def _read(self, endog: Any, exog: Any, time: Any, hold_back: int | None) -> Census:
+        """Begin construction: check the user's counts and covariates, and align them by year."""
         counts, self._rows = read_rows(endog, time)
         if exog is not None and not self._is_rebuilt:
             exog = self.traits.columns.given_covariates(exog, self._rows, list(counts.columns))
@@ -265,6 +292,7 @@ class CensusModel(LikelihoodModel, Generic[ResultsT]):
             self._check_size(0)
 
     def _check_size(self, reps: int) -> None:
+        """Refuse a fit with `reps` replicates if it would need too much memory or time."""
         arguments.check_workload(
             self._census.counts.size,
             reps,
@@ -287,12 +315,16 @@ class CensusModel(LikelihoodModel, Generic[ResultsT]):
     ) -> None:
         """Finish construction. `endog` has a row for each fitted year, on the scale of the fit.
 
-        `options` are the keyword arguments that rebuild the model, as plain values or arrays.
+        `fitted` says which years those are. `derived_names` are the rows of `derived`, and `fixed`
+        names the parameters that are given and not estimated. `options` are the keyword arguments
+        that rebuild the model, as plain values or arrays. `lags` is the order of the process.
         """
         taken = [*param_names, *derived_names]
         for name in taken:
             if taken.count(name) > 1:
                 raise CensusError(f"The model itself uses the name {name!r}. Rename that column.")
+
+        # Set what statsmodels expects of a model.
         # The rank test that hasconst=None triggers fails for counts in very large units.
         super().__init__(endog, exog, missing="none", hasconst=exog is not None)
         for array in (self.endog, self.exog):
@@ -302,7 +334,10 @@ class CensusModel(LikelihoodModel, Generic[ResultsT]):
         self.data.ynames = names[0] if len(names) == 1 else list(names)
         self.data.xnames = list(param_names)
         self.data.param_names = list(param_names)
-        self.nobs, self.k_constant = len(fitted.rows), 1
+        self.nobs = len(fitted.rows)
+        self.k_constant = 1
+
+        # Describe the model as plain data, for its results and for saving.
         if self._rows.year_name not in (None, "year", *names):  # later tables may use it too
             options = {**options, "time": self._rows.year_name}
         self._spec = Specification(
@@ -317,7 +352,9 @@ class CensusModel(LikelihoodModel, Generic[ResultsT]):
         )
 
     def _checked_params(self, params: Any) -> np.ndarray:
-        params, names = as_pandas(params), self._spec.param_names
+        """Return a user's parameters as an array. A Series is matched by its labels."""
+        params = as_pandas(params)
+        names = self._spec.param_names
         if isinstance(params, pd.Series) and set(params.index) == set(names):
             params = params[names]
         values = np.asarray(params, dtype=float)

@@ -1,4 +1,8 @@
-"""How the evidence depends on the census error that is assumed: methods of several results."""
+"""How the evidence depends on the census error that is assumed.
+
+The two public functions are methods of the results of several models, which take a known error as
+`obs_cv`: the coefficient of variation (CV) of each count.
+"""
 
 from __future__ import annotations
 
@@ -21,7 +25,12 @@ from lifehistory_ts.models.base.specification import Specification
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_GRID = 8
+_GRID = 8  # the default number of errors that are tried
+_LARGEST_ON_GRID = 4.0
+# The search for the critical error goes on to so many times the error that would explain all the
+# variance, but stays below 5, from which a model refuses a CV as a likely percentage.
+_BEYOND_LARGEST = 1.5
+_LARGEST_TRIED = 4.9
 _BISECTIONS = 6
 ADVICE = (
     "obs_error_sensitivity() shows how much error would undo the finding; obs_cv= allows for a "
@@ -87,46 +96,69 @@ def plot_obs_error_sensitivity(
 def _tabulate(
     spec: Specification, settings: FitSettings, largest: float, cvs: Any, alpha: float
 ) -> pd.DataFrame:
-    name = spec.traits.strength
-    grid = [float(f"{cv:.2g}") for cv in np.linspace(0, min(largest, 4.0), _GRID, endpoint=False)]
-    wanted = grid if cvs is None else arguments.real_array("cvs", cvs, ndim=1).tolist()
+    """Return the table of `obs_error_sensitivity` for the model `spec`, refitted with `settings`.
 
-    def refit(cv: float, bias_correct: bool) -> Any:
+    `largest` is the CV that would explain all the variance, and `cvs` are the user's, or None.
+    """
+    name = spec.traits.strength
+    evenly_spaced = np.linspace(0, min(largest, _LARGEST_ON_GRID), _GRID, endpoint=False)
+    grid = [float(f"{cv:.2g}") for cv in evenly_spaced]  # rounded to two significant digits
+    wanted = grid
+    if cvs is not None:
+        wanted = arguments.real_array("cvs", cvs, ndim=1).tolist()
+
+    def refit(cv: float, *, bias_correct: bool) -> Any:
         model = saving.duplicate(spec, obs_cv=cv)
         return model.fit(
             reps=settings.reps, bias_correct=bias_correct, rng=settings.seed, progress=False
         )
 
-    rows, pvalues = [], {}
+    # 1. Refit under each error that is wanted.
+    rows = []
+    pvalues = {}
     with progress_bar("census error", len(wanted), settings.progress) as advance:
         for cv in wanted:
-            fit = refit(cv, settings.bias_correct)
-            pvalues[cv] = fit.test_density_dependence().pvalue
-            rows.append(
-                (*fit.derived(alpha).loc[name, ["estimate", "lower", "upper"]], pvalues[cv])
-            )
+            results = refit(cv, bias_correct=settings.bias_correct)
+            pvalues[cv] = results.test_density_dependence().pvalue
+            strength = results.derived(alpha).loc[name]
+            rows.append((strength["estimate"], strength["lower"], strength["upper"], pvalues[cv]))
             advance(1)
-
     table = pd.DataFrame(
         rows, pd.Index(wanted, name="obs_cv"), ["estimate", "lower", "upper", "pvalue"]
     )
-    # Always on the default grid, so that it does not depend on the rows that were asked for.
-    table["critical_cv"] = _first_loss(
-        lambda cv: (pvalues.get(cv) or refit(cv, False).test_density_dependence().pvalue) <= LEVEL,
-        [*grid, min(1.5 * largest, 4.9)],
-    )
+
+    # 2. Find the critical error. The search always starts from the default grid, so that it does
+    #    not depend on the rows that were asked for. The test needs no bias correction.
+    def is_regulated(cv: float) -> bool:
+        if cv in pvalues:
+            return pvalues[cv] <= LEVEL
+        return refit(cv, bias_correct=False).test_density_dependence().pvalue <= LEVEL
+
+    beyond = min(_BEYOND_LARGEST * largest, _LARGEST_TRIED)
+    table["critical_cv"] = _first_loss(is_regulated, [*grid, beyond])
     table.attrs["quantity"] = name
     return table
 
 
 def _first_loss(is_regulated: Callable[[float], bool], grid: list[float]) -> float:
-    kept, lost = 0.0, np.inf
+    """Return the least error at which regulation is no longer found; inf if it always is.
+
+    The rising `grid`, which begins at 0, brackets that error, and bisection narrows the bracket.
+    """
+    found_at = 0.0
+    lost_at = np.inf
     for cv in grid:
         if not is_regulated(cv):
-            lost = cv
+            lost_at = cv
             break
-        kept = cv
-    for _ in range(_BISECTIONS if 0 < lost < np.inf else 0):
-        middle = (kept + lost) / 2
-        kept, lost = (middle, lost) if is_regulated(middle) else (kept, middle)
-    return float(lost)
+        found_at = cv
+    if lost_at in (0, np.inf):
+        return float(lost_at)
+
+    for _ in range(_BISECTIONS):
+        middle = (found_at + lost_at) / 2
+        if is_regulated(middle):
+            found_at = middle
+        else:
+            lost_at = middle
+    return float(lost_at)

@@ -18,16 +18,19 @@ from lifehistory_ts.exceptions import CensusError, data_error, option_error
 from lifehistory_ts.models.base.family import Note, Past, Traits, background, caveat, doubt
 
 TOTAL = "total"
-FAR_OUT = 3  # times the largest fitted count, or a third of the smallest
+# A size is far outside the counts if it lies beyond the largest or the smallest by this factor.
+FAR_OUT = 3
 
 
 class FittedYears(NamedTuple):
-    rows: np.ndarray  # those of the census that the likelihood explains
-    covariate_means: np.ndarray
+    """The years that a model's likelihood explains."""
+
+    rows: np.ndarray  # their positions in the census
+    covariate_means: np.ndarray  # over those years
     left_out: tuple[str, ...] = ()  # why other years are not among them
 
     def filled_covariates(self, census: Census) -> np.ndarray:
-        """For simulations: the means stand in wherever a year has no count or no value."""
+        """Return the covariates for simulations, with their means in gaps and for NaN."""
         known = census.counted[:, None] & ~np.isnan(census.covariates)
         return np.where(known, census.covariates, self.covariate_means)
 
@@ -35,13 +38,18 @@ class FittedYears(NamedTuple):
 def complete_windows(
     census: Census, *, lags: int, hold_back: int | None, needed: int, remedy: str
 ) -> FittedYears:
-    """The counted years that follow `lags` counted years and have their covariates."""
+    """Choose the years for a model that skips gaps: those that end a complete window.
+
+    A complete window is a counted year that has its covariates, and the `lags` counted years just
+    before it, or `hold_back` of them if that is given. With fewer than `needed` windows this raises
+    an error, which ends with the model's `remedy`.
+    """
     check_fluctuates(census)
     if hold_back is not None and hold_back < lags:
         raise option_error(f"hold_back={hold_back} must be at least the {lags} lags.", "hold_back")
     before = max(lags, hold_back or 0)
-    windows = census.window_ends(before)
-    unknown = np.isnan(census.covariates[windows])
+    windows = census.window_ends(before)  # the rows that follow so many counted years
+    unknown = np.isnan(census.covariates[windows])  # (windows, covariates)
     rows = windows[~unknown.any(axis=1)]
     left_out = tuple(
         f"{name!r} is missing in {list_years(census.years[windows[absent]])}"
@@ -49,7 +57,8 @@ def complete_windows(
         if absent.any()
     )
     if len(rows) < needed:
-        if census.counted.sum() >= needed + before and len(windows) < needed:
+        has_enough_counts = census.counted.sum() >= needed + before
+        if has_enough_counts and len(windows) < needed:
             remedy = _remedy_for_gaps(census, remedy)
         raise data_error(
             f"Too few years: the model needs {needed} complete windows of {before + 1} "
@@ -62,6 +71,7 @@ def complete_windows(
 
 
 def _remedy_for_gaps(census: Census, otherwise: str) -> str:
+    """Return the advice for a census that has enough counts, but too few of them in a row."""
     every_count = "StateSpaceAR uses every count, whatever the gaps, as does StageStructuredARMA."
     if census.regular_step > 1:
         lead = f"The counts come at a regular step of {census.regular_step} years."
@@ -70,24 +80,30 @@ def _remedy_for_gaps(census: Census, otherwise: str) -> str:
 
 
 def every_count(census: Census, *, hold_back: int | None, needed: int, remedy: str) -> FittedYears:
-    """All counted years; with `hold_back`, those that a model with so many lags would explain."""
+    """Choose the years for a model that bridges gaps: all that were counted.
+
+    With `hold_back` they are only those that a model with so many lags would explain. With fewer
+    than `needed` years that have their covariates this raises an error, which ends with `remedy`.
+    """
     if hold_back:
         return complete_windows(census, lags=0, hold_back=hold_back, needed=needed, remedy=remedy)
     check_fluctuates(census)
-    whole = np.flatnonzero(census.counted & ~np.isnan(census.covariates).any(axis=1))
-    if len(whole) < needed:
+    complete = np.flatnonzero(census.counted & ~np.isnan(census.covariates).any(axis=1))
+    if len(complete) < needed:
         with_covariates = " that have every covariate" if census.covariate_names else ""
         raise CensusError(
             f"Too few years: the model needs {needed} counted years{with_covariates}, and "
-            f"there are {len(whole)}. {remedy}"
+            f"there are {len(complete)}. {remedy}"
         )
-    check_covariates(census, whole)
+    check_covariates(census, complete)
     rows = arguments.read_only(np.flatnonzero(census.counted))
-    return FittedYears(rows, census.covariates[whole].mean(axis=0))
+    return FittedYears(rows, census.covariates[complete].mean(axis=0))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Specification:
+    """All that shared code knows of a model. It is enough to build the model again."""
+
     class_name: str
     traits: Traits
     census: Census
@@ -101,21 +117,28 @@ class Specification:
 
     @property
     def past(self) -> Past:
-        return self.appended or Past(self.census, self.options, self.formula)
+        """The census that forecasts start from, with any appended years, and its options."""
+        if self.appended is not None:
+            return self.appended
+        return Past(self.census, self.options, self.formula)
 
     @property
     def cautions(self) -> tuple[str, ...]:
+        """What the reader must know of any counts that were appended without a refit."""
         if self.appended is None:
             return ()
-        census, fitted = self.appended.census, self.census.counts
-        years, counts = census.years[len(fitted) :], census.counts[len(fitted) :]
+        old_counts = self.census.counts
+        new_years = self.appended.census.years[len(old_counts) :]
+        new_counts = self.appended.census.counts[len(old_counts) :]
         text = (
-            f"The counts of {list_years(years)} were appended without a refit. Predictions, "
+            f"The counts of {list_years(new_years)} were appended without a refit. Predictions, "
             "forecasts and risks use them; estimates, tests and all else do not."
         )
-        low, high = np.nanmin(fitted, axis=0) / FAR_OUT, np.nanmax(fitted, axis=0) * FAR_OUT
-        if (far := ((counts < low) | (counts > high)).any(axis=1)).any():
-            text += f" Check {list_years(years[far])}, far outside the fitted counts, and refit."
+        lowest = np.nanmin(old_counts, axis=0) / FAR_OUT
+        highest = np.nanmax(old_counts, axis=0) * FAR_OUT
+        far_years = new_years[((new_counts < lowest) | (new_counts > highest)).any(axis=1)]
+        if len(far_years):
+            text += f" Check {list_years(far_years)}, far outside the fitted counts, and refit."
         return (text,)
 
     @property
@@ -124,38 +147,46 @@ class Specification:
 
     @property
     def counted(self) -> np.ndarray:
-        """For each year of the census, whether it has counts that the model can use."""
+        """Whether each year of the census has counts that the model can use."""
         return self.traits.columns.usable_years(self.census)
 
     def totals(self) -> np.ndarray:
-        """The size in each counted year, roughly: missing sites take their usual share of it."""
+        """Return the rough total over all series in each counted year.
+
+        Where a series has no count, it is taken to have its usual share of the total.
+        """
         census = self.past.census
         counts = census.counts[self.traits.columns.usable_years(census)]
-        if not np.isnan(counts).any():
+        is_counted = ~np.isnan(counts)
+        if is_counted.all():
             return counts.sum(axis=1)
         usual = np.nanmean(counts, axis=0)
-        return np.nansum(counts, axis=1) * usual.sum() / (~np.isnan(counts) @ usual)
+        usual_of_counted = is_counted @ usual
+        return np.nansum(counts, axis=1) * usual.sum() / usual_of_counted
 
     def by_year(self, values: np.ndarray, years: Any = None) -> pd.Series | pd.DataFrame:
-        """A labelled copy, by default for the years that the fit explains."""
-        index = year_index(self.census.years[self.fitted.rows] if years is None else years)
+        """Return a labelled copy of `values`, by default for the years that the fit explains."""
+        if years is None:
+            years = self.census.years[self.fitted.rows]
+        index = year_index(years)
         if values.ndim == 1:
             return pd.Series(np.array(values), index, name=self.census.names[0])
         columns = [*self.census.names, TOTAL][: values.shape[1]]
         return pd.DataFrame(np.array(values), index, columns)
 
     def with_total(self, counts: np.ndarray) -> np.ndarray:
-        """Several series get their total at the end of the last axis."""
+        """Add the total of the series, if there are several, to the end of the last axis."""
         if len(self.census.names) == 1:
             return counts
         return np.concatenate([counts, counts.sum(axis=-1, keepdims=True)], axis=-1)
 
     def observed(self) -> pd.DataFrame:
-        """The series that forecasts continue. The last is the one that is plotted."""
+        """Return the series that forecasts continue. The last is the one that is plotted."""
         census = self.past.census
         return self.by_year(self.with_total(census.counts), census.years)
 
     def notes(self) -> Iterator[Note]:
+        """Yield the notes on what was done with the years, the gaps and the covariates."""
         census = self.census
         if not census.dated:
             yield doubt(

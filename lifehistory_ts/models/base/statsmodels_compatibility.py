@@ -27,6 +27,7 @@ _HARVEST = (
     "Only ThetaLogistic knows of harvest: give the record to the model, and a plan to get_forecast "
     "or extinction_risk."
 )
+# The advice for each keyword argument that a call does not take.
 _ARGUMENTS = {
     **dict.fromkeys(["cov_type", "cov_kwds"], _COVARIANCE),
     **dict.fromkeys(["trend", "deterministic", "seasonal", "period", "hasconst"], _TREND),
@@ -45,6 +46,7 @@ _ARGUMENTS = {
     "exog_oos": "Give the covariates of the years after the census as exog=.",
 }
 _SUMS = "resid and fittedvalues give any sum of squares, and rsquared their ratio."
+# The advice for each attribute that results do not have.
 _ATTRIBUTES = {
     **dict.fromkeys(["ssr", "ess", "centered_tss", "uncentered_tss"], _SUMS),
     **dict.fromkeys(["arparams", "ar_lags", "k_ar", "coefs"], "See params."),
@@ -74,7 +76,9 @@ def advising(function: F) -> F:
 
     @functools.wraps(function)
     def checked(self: Any, *args: Any, **kwargs: Any) -> Any:
-        for name in kwargs.keys() & foreign:
+        refused = [name for name in kwargs if name in foreign]
+        if refused:
+            name = refused[0]
             call = function.__name__.replace("__init__", type(self).__name__)
             raise TypeError(f"{call}() does not take {name}=. {_ARGUMENTS[name]}")
         return function(self, *args, **kwargs)
@@ -83,7 +87,7 @@ def advising(function: F) -> F:
 
 
 def attribute(owner: object, name: str) -> Any:
-    """For `__getattr__`: the usual error, or one with advice."""
+    """Stand in for `__getattr__`: raise the usual error for `name`, or one with advice."""
     if name in _ATTRIBUTES:
         raise AttributeError(f"{type(owner).__name__} has no {name}. {_ATTRIBUTES[name]}")
     return object.__getattribute__(owner, name)

@@ -15,7 +15,10 @@ import pandas as pd
 from statsmodels.iolib import summary as statsmodels_summary
 from statsmodels.iolib.table import SimpleTable
 
-_WIDTH = 88
+_WIDTH = 88  # characters in a line of text
+# The columns of a text table are set as far apart as the width allows, within these limits.
+_NARROWEST_GAP = 2
+_WIDEST_GAP = 4
 _LATEX = {
     **{character: "\\" + character for character in "&%$#_{}"},
     "\\": r"\textbackslash{}",
@@ -32,27 +35,37 @@ _LATEX = {
 
 
 def number(value: float, digits: int = 4) -> str:
-    """At least `digits` significant digits, without an exponent for everyday sizes."""
+    """Write at least `digits` significant digits, without an exponent for everyday sizes."""
     if value == 0:
         return "0"
     if not math.isfinite(value):
         return str(value)
     if not 1e-4 <= abs(value) < 1e8:
         return f"{value:.{digits - 1}e}"
-    return f"{value:.{max(0, digits - 1 - math.floor(math.log10(abs(value))))}f}"
+    exponent = math.floor(math.log10(abs(value)))
+    decimals = max(0, digits - 1 - exponent)
+    return f"{value:.{decimals}f}"
 
 
 def pvalue_text(value: float) -> str:
+    """Write a p-value with three significant digits, or with two below 0.01."""
     return number(value, 2 if value < 0.01 else 3)
 
 
 def _one_line(text: object) -> str:
+    """Replace each control character and each kind of line break with a space."""
     return re.sub(r"[\x00-\x1f\x7f\x85\u2028\u2029]", " ", str(text))
+
+
+def _cell_text(cell: str | float) -> str:
+    if isinstance(cell, str):
+        return _one_line(cell)
+    return number(cell)
 
 
 @dataclass(frozen=True)
 class Table:
-    """Cells of text. The first column labels the rows; a table of facts has no header."""
+    """A table of text. Its first column labels the rows, and a table of facts has no header."""
 
     title: str
     header: tuple[str, ...]
@@ -60,19 +73,24 @@ class Table:
 
     @classmethod
     def from_frame(cls, title: str, frame: pd.DataFrame) -> Table:
-        rows = tuple(
-            (_one_line(label), *(_one_line(c) if isinstance(c, str) else number(c) for c in cells))
-            for label, *cells in frame.itertuples()
-        )
-        return cls(title, ("", *map(_one_line, frame.columns)), rows)
+        """Make a table of the numbers and texts in `frame`, with its index as the first column."""
+        header = ("", *map(_one_line, frame.columns))
+        rows = []
+        for label, *cells in frame.itertuples():
+            rows.append((_one_line(label), *map(_cell_text, cells)))
+        return cls(title, header, tuple(rows))
 
     @classmethod
     def from_pairs(cls, title: str, pairs: Sequence[tuple[str, str]]) -> Table:
+        """Make a table of facts, each a label and a text."""
         return cls(title, (), tuple((_one_line(key), _one_line(text)) for key, text in pairs))
 
     @property
     def lines(self) -> tuple[tuple[str, ...], ...]:
-        return (self.header, *self.rows) if self.header else self.rows
+        """The header, if there is one, and then the rows."""
+        if self.header:
+            return (self.header, *self.rows)
+        return self.rows
 
 
 class Summary(statsmodels_summary.Summary):
@@ -90,7 +108,9 @@ class Summary(statsmodels_summary.Summary):
         self, title: str, verdict: str, tables: Sequence[Table], notes: Sequence[str]
     ) -> None:
         super().__init__()
-        self._title, self._verdict, self._tables = title, _one_line(verdict), tuple(tables)
+        self._title = title
+        self._verdict = _one_line(verdict)
+        self._tables = tuple(tables)
         self._notes = tuple(map(_one_line, notes))
         self.tables = [_SafeTable(table) for table in tables]
 
@@ -98,7 +118,7 @@ class Summary(statsmodels_summary.Summary):
         return self.as_text()
 
     def as_text(self) -> str:
-        """The summary as plain text.
+        """Return the summary as plain text.
 
         Returns
         -------
@@ -113,7 +133,7 @@ class Summary(statsmodels_summary.Summary):
         return "\n".join(parts + self._extra())
 
     def as_html(self) -> str:
-        """The summary as HTML.
+        """Return the summary as HTML.
 
         Returns
         -------
@@ -131,7 +151,7 @@ class Summary(statsmodels_summary.Summary):
         return "\n".join(['<div class="tex2jax_ignore mathjax_ignore">', *parts, "</div>"])
 
     def as_latex(self) -> str:
-        """The summary as LaTeX.
+        """Return the summary as LaTeX.
 
         Returns
         -------
@@ -146,7 +166,7 @@ class Summary(statsmodels_summary.Summary):
         return "\n\n".join([*parts, *map(_latex, self._extra())]) + "\n"
 
     def as_csv(self) -> str:
-        """The summary as comma-separated rows.
+        """Return the summary as comma-separated rows.
 
         Returns
         -------
@@ -156,11 +176,15 @@ class Summary(statsmodels_summary.Summary):
         rows: list[Sequence[str]] = [[self._title], [self._verdict]]
         for table in self._tables:
             rows += [[], [table.title], *table.lines]
-        rows += [[], ["Notes"], *([note] for note in (*self._notes, *self._extra()))]
+        rows += [[], ["Notes"]]
+        rows += [[note] for note in (*self._notes, *self._extra())]
         return _csv(rows)
 
     def _extra(self) -> list[str]:
-        return self.extra_txt.splitlines() if self.extra_txt else []
+        """Return the lines that a user has added with statsmodels' `add_extra_txt`."""
+        if not self.extra_txt:
+            return []
+        return self.extra_txt.splitlines()
 
 
 class _SafeTable(SimpleTable):
@@ -184,6 +208,7 @@ class _SafeTable(SimpleTable):
 
 
 def _hanging(lead: str, text: str) -> str:
+    """Wrap `text` after `lead`, with its later lines indented as far."""
     indent = " " * len(lead)
     return textwrap.fill(
         text, _WIDTH, initial_indent=lead, subsequent_indent=indent, break_on_hyphens=False
@@ -191,37 +216,52 @@ def _hanging(lead: str, text: str) -> str:
 
 
 def _text_table(table: Table) -> str:
+    """Lay a table out as text: facts as wrapped paragraphs, and numbers in aligned columns."""
     widths = [max(map(len, column)) for column in zip(*table.lines, strict=True)]
+    label_width, *cell_widths = widths
+    lines = [table.title, "-" * _WIDTH]
     if not table.header:
-        lines = [_hanging(key.ljust(widths[0] + 2), text) for key, text in table.rows]
-    else:
-        gap = min(4, max(2, (_WIDTH - sum(widths)) // (len(widths) - 1)))
-        lines = [
-            label.ljust(widths[0])
-            + "".join(cell.rjust(w + gap) for cell, w in zip(cells, widths[1:], strict=True))
-            for label, *cells in table.lines
-        ]
-    return "\n".join([table.title, "-" * _WIDTH, *lines])
+        for label, text in table.rows:
+            lines.append(_hanging(label.ljust(label_width + _NARROWEST_GAP), text))
+        return "\n".join(lines)
+
+    room_for_each_gap = (_WIDTH - sum(widths)) // len(cell_widths)
+    gap = min(_WIDEST_GAP, max(_NARROWEST_GAP, room_for_each_gap))
+    for label, *cells in table.lines:
+        line = label.ljust(label_width)
+        for cell, width in zip(cells, cell_widths, strict=True):
+            line += cell.rjust(width + gap)
+        lines.append(line)
+    return "\n".join(lines)
 
 
 def _html_table(table: Table) -> str:
-    def row(label: str, cells: Sequence[str], tag: str) -> str:
-        side = "right" if table.header else "left"
-        rest = "".join(f'<{tag} style="text-align:{side}">{html.escape(c)}</{tag}>' for c in cells)
-        return f'<tr><th style="text-align:left">{html.escape(label)}</th>{rest}</tr>'
+    """Lay a table out as HTML. Numbers are aligned to the right, and facts to the left."""
+    side = "right" if table.header else "left"
 
-    lines = [row(table.header[0], table.header[1:], "th")] if table.header else []
-    lines += [row(label, cells, "td") for label, *cells in table.rows]
-    caption = f"<caption>{html.escape(table.title)}</caption>"
-    return "\n".join(['<table class="simpletable">', caption, *lines, "</table>"])
+    def row(line: Sequence[str], tag: str) -> str:
+        label, *cells = map(html.escape, line)
+        rest = "".join(f'<{tag} style="text-align:{side}">{cell}</{tag}>' for cell in cells)
+        return f'<tr><th style="text-align:left">{label}</th>{rest}</tr>'
+
+    lines = ['<table class="simpletable">', f"<caption>{html.escape(table.title)}</caption>"]
+    if table.header:
+        lines.append(row(table.header, "th"))
+    lines += [row(line, "td") for line in table.rows]
+    lines.append("</table>")
+    return "\n".join(lines)
 
 
 def _latex(text: str) -> str:
+    """Escape each character that LaTeX would not print as it stands."""
     return "".join(_LATEX.get(character, character) for character in text)
 
 
 def _latex_table(table: Table) -> str:
-    columns = "l" + "r" * (len(table.header) - 1) if table.header else r"lp{0.65\linewidth}"
+    """Lay a table out as a LaTeX tabular, with its title across the first row."""
+    columns = r"lp{0.65\linewidth}"  # for a label and a paragraph
+    if table.header:
+        columns = "l" + "r" * (len(table.header) - 1)
     lines = [" & ".join(map(_latex, line)) + r" \\" for line in table.lines]
     title = rf"\multicolumn{{{len(table.lines[0])}}}{{l}}{{\textbf{{{_latex(table.title)}}}}} \\"
     start = rf"\medskip\noindent{{\small\begin{{tabular}}{{{columns}}}"
@@ -229,8 +269,11 @@ def _latex_table(table: Table) -> str:
 
 
 def _inert(cell: str) -> str:
-    is_number = re.fullmatch(r"-(\d+\.?\d*(e[+-]\d+)?|inf)", cell)
-    return f"'{cell}" if cell.lstrip().startswith(tuple("=+-@")) and not is_number else cell
+    """Put an apostrophe before text that a spreadsheet would take for a formula."""
+    is_negative_number = re.fullmatch(r"-(\d+\.?\d*(e[+-]\d+)?|inf)", cell)  # as -1.5e+09
+    if cell.lstrip().startswith(("=", "+", "-", "@")) and not is_negative_number:
+        return f"'{cell}"
+    return cell
 
 
 def _csv(rows: Sequence[Sequence[str]]) -> str:
