@@ -55,7 +55,7 @@ def faults(target, *, is_called=True):
         yield "has no docstring"
     if re.search(r"(?m)^\s*\$\w+$", doc):
         yield "has shared text that was not filled in"
-    if not is_called or doc.startswith("Not offered"):
+    if not is_called or doc.startswith(("Not offered", "Raise an error")):
         return
     signature, described = inspect.signature(target), set()
     entries = re.findall(r"(?m)^(\S.*?)(?: : (.+))?\n((?: +.*\n?)*)", section(doc, "Parameters"))
