@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
-from statsmodels.base.model import LikelihoodModel, LikelihoodModelResults
+from statsmodels.base.model import LikelihoodModel
 
 from lifehistory_ts.census import arguments
 from lifehistory_ts.census.aliases import ArrayLike, TimeLike
@@ -39,7 +39,6 @@ from lifehistory_ts.models.base import (
     robustness,
     saving,
     statsmodels_compatibility,
-    wald,
 )
 from lifehistory_ts.models.base.alternatives import Alternatives
 from lifehistory_ts.models.base.family import (
@@ -55,6 +54,7 @@ from lifehistory_ts.models.base.forecast import Forecast, LabelledRequest
 from lifehistory_ts.models.base.specification import Specification
 from lifehistory_ts.models.base.summary import Summary, Table, pvalue_text
 from lifehistory_ts.models.base.verdict import verdict
+from lifehistory_ts.models.base.wald import WaldInput, WaldResults
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -66,7 +66,7 @@ _CURVE_POINTS = 25
 
 
 @documented
-class CensusResults(LikelihoodModelResults, Generic[FitT]):
+class CensusResults(WaldResults, Generic[FitT]):
     """The results of a fit. They do not change once made: each access returns a new object."""
 
     use_t = False
@@ -176,43 +176,6 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
     def normalized_cov_params(self) -> pd.DataFrame:
         """The covariance of the estimates, divided by `scale`."""
         return self.cov_params() / self.scale
-
-    def cov_params(
-        self,
-        r_matrix: Any = None,
-        column: Any = None,
-        scale: float | None = None,
-        cov_p: ArrayLike | None = None,
-        other: ArrayLike | None = None,
-    ) -> Any:
-        """Return the covariance of the estimates.
-
-        Parameters
-        ----------
-        r_matrix : array_like, optional
-            Linear combinations of the parameters, one a row, whose covariance is wanted instead.
-        column : str, int or list, optional
-            The parameters to select, by name or position.
-        scale : float, optional
-            A factor that multiplies the covariance.
-        $cov_p
-        other : array_like, optional
-            Further combinations, to get their covariance with those of `r_matrix`.
-
-        Returns
-        -------
-        DataFrame, ndarray or float
-            By default a table with a row and a column for each parameter.
-        """
-        if r_matrix is not None or cov_p is not None or other is not None:
-            plain = wald.as_statsmodels(self._estimated)
-            return plain.cov_params(r_matrix, column, scale, cov_p, other)
-        names, factor = self._spec.param_names, 1.0 if scale is None else scale
-        frame = pd.DataFrame(self._uncertainty.covariance * factor, index=names, columns=names)
-        if column is None:
-            return frame
-        by_position = np.asarray(column).dtype.kind in "iu"
-        return (frame.iloc if by_position else frame.loc)[column, column]
 
     def _rows(self, names: Sequence[str], alpha: float, method: str) -> dict[str, Row]:
         """Return the estimate, standard error and interval of each named quantity or parameter."""
@@ -498,111 +461,22 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         return pd.concat(by_class, axis=1, keys=self._spec.census.names)
 
     @property
-    def _estimated(self) -> wald.Estimated:
-        names, params = tuple(self._spec.free), self._record.estimates.params
-        return wald.Estimated(names, params, self._uncertainty.covariance, self.df_resid)
+    def _wald_input(self) -> WaldInput:
+        names = tuple(self._spec.free)
+        params = self._record.estimates.params
+        return WaldInput(names, params, self._uncertainty.covariance, self.df_resid)
 
-    def t_test(
-        self, r_matrix: Any, cov_p: ArrayLike | None = None, use_t: bool | None = None
-    ) -> Any:
-        """Run statsmodels' normal-theory test of, for example, ``"b1 = 0.7"``.
-
-        Do not test regulation with it: near no regulation it rejects far too often.
-        A covariate whose name is a number, such as 1, is written ``Q("1")``.
-
-        Parameters
-        ----------
-        r_matrix : str, array_like or tuple
-            The hypotheses: as text, as a matrix R for ``R @ params = 0``, or as a pair (R, q) for
-            ``R @ params = q``.
-        $cov_p
-        use_t : bool, optional
-            Take p-values from Student's t distribution. By default they come from the normal.
-
-        Returns
-        -------
-        statsmodels.stats.contrast.ContrastResults
-            The estimate, standard error and p-value of each hypothesis.
-
-        See Also
-        --------
-        test_density_dependence : The test of regulation.
-        """
-        return wald.t_test(self._estimated, r_matrix, cov_p, use_t)
-
-    def wald_test_terms(
-        self,
-        skip_single: bool = False,
-        extra_constraints: Any = None,
-        combine_terms: Any = None,
-        scalar: bool = True,
-    ) -> Any:
-        """Run a `wald_test` for each term. The levels of a category, or a spline, count as one.
-
-        Parameters
-        ----------
-        skip_single : bool, default False
-            Leave out the terms that have only one parameter.
-        extra_constraints : list of tuple, optional
-            Further hypotheses to test, each a pair of a name and a matrix of restrictions.
-        combine_terms : list of str, optional
-            For each of these strings, also test together all the terms whose names contain it.
-        scalar : bool, default True
-            Give each statistic as a number and not as an array.
-
-        Returns
-        -------
-        statsmodels.stats.contrast.WaldTestResults
-            Its ``table`` has a row for each term.
-        """
+    @property
+    def _term_of_param(self) -> dict[str, str]:
         census = self._spec.census
-        terms = {
-            column + equation: term + equation
-            for column, term in terms_of(census.covariate_names, self.model.formula).items()
-            for equation in ("", *(f".{name}" for name in census.names))
+        # A model of several series has each covariate once for each, under the series' name.
+        suffixes = ["", *(f".{name}" for name in census.names)]
+        term_of_column = terms_of(census.covariate_names, self.model.formula)
+        return {
+            column + suffix: term + suffix
+            for column, term in term_of_column.items()
+            for suffix in suffixes
         }
-        return wald.wald_test_terms(
-            self._estimated, terms, skip_single, extra_constraints, combine_terms, scalar
-        )
-
-    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> Any:
-        """Raise an error: `t_test` compares two levels by their names."""
-        raise NotImplementedError("Compare two levels with t_test, by their names in params.")
-
-    def wald_test(
-        self,
-        r_matrix: Any,
-        cov_p: ArrayLike | None = None,
-        invcov: ArrayLike | None = None,
-        use_f: bool | None = None,
-        df_constraints: int | None = None,
-        scalar: bool = True,
-    ) -> Any:
-        """Run statsmodels' joint normal-theory test of, for example, ``"b2 = 0, b3 = 0"``.
-
-        Parameters
-        ----------
-        r_matrix : str, array_like or tuple
-            The hypotheses: as text, as a matrix R for ``R @ params = 0``, or as a pair (R, q) for
-            ``R @ params = q``.
-        $cov_p
-        invcov : array_like, optional
-            The inverse of the covariance of ``R @ params``, if you already have it.
-        use_f : bool, optional
-            Take the p-value from the F distribution. By default it comes from the chi-square.
-        df_constraints : int, optional
-            The number of independent hypotheses. By default it is worked out from `r_matrix`.
-        scalar : bool, default True
-            Give the statistic as a number and not as an array.
-
-        Returns
-        -------
-        statsmodels.stats.contrast.ContrastResults
-            The statistic and p-value of all the hypotheses together.
-        """
-        return wald.wald_test(
-            self._estimated, r_matrix, cov_p, invcov, use_f, df_constraints, scalar
-        )
 
     # Forecasts
 

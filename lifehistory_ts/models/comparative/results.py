@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.base.model import LikelihoodModel, LikelihoodModelResults
-from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+from statsmodels.base.model import LikelihoodModel
 
 from lifehistory_ts.census import arguments
 from lifehistory_ts.census.aliases import ArrayLike
@@ -19,9 +17,10 @@ from lifehistory_ts.generators.comparative import ComparativeGenerator
 from lifehistory_ts.generators.randomness import RandomSource, as_seed, stream
 from lifehistory_ts.graphics.comparative import plot_against_trait, plot_shrunken
 from lifehistory_ts.inference.hypothesis import HypothesisTest
-from lifehistory_ts.models.base import report, saving, wald
+from lifehistory_ts.models.base import report, saving
 from lifehistory_ts.models.base.family import LEVEL, ranked
 from lifehistory_ts.models.base.summary import Summary, Table, pvalue_text
+from lifehistory_ts.models.base.wald import WaldInput, WaldResults
 from lifehistory_ts.models.comparative import notes
 from lifehistory_ts.models.comparative.fit import ComparativeFit
 
@@ -98,7 +97,7 @@ class StrengthPrediction:
 
 
 @documented
-class ComparativeARResults(LikelihoodModelResults):
+class ComparativeARResults(WaldResults):
     """The results of `ComparativeAR`. They do not change once made."""
 
     use_t = True
@@ -317,96 +316,47 @@ class ComparativeARResults(LikelihoodModelResults):
         return self._fit.generator(None if rng is None else stream(as_seed(rng), "strengths"))
 
     @property
-    def _estimated(self) -> wald.Estimated:
+    def _wald_input(self) -> WaldInput:
         fit = self._fit
         names = tuple(fit.design.trait_names)
-        return wald.Estimated(names, fit.params, fit.covariance, self.df_resid, fit.df)
+        return WaldInput(names, fit.params, fit.covariance, self.df_resid, fit.df)
 
-    def cov_params(self, r_matrix: ArrayLike | None = None) -> pd.DataFrame:
-        """The covariance of the estimates, which allows for groups.
+    @property
+    def _term_of_param(self) -> dict[str, str]:
+        formula = self._fit.database.formula
+        return terms_of(self._fit.design.trait_names, formula.text if formula else None)
+
+    def cov_params(
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: float | None = None,
+        cov_p: ArrayLike | None = None,
+        other: ArrayLike | None = None,
+    ) -> Any:
+        """Return the covariance of the estimates, which allows for groups.
 
         Parameters
         ----------
         r_matrix : array_like, optional
-            Contrasts of the parameters, one a row, to take in their place.
+            Linear combinations of the parameters, one a row, whose covariance is wanted instead.
+        column : str, int or list, optional
+            The parameters to select, by name or position.
+        scale : float, optional
+            A factor that multiplies the covariance.
+        $cov_p
+        other : array_like, optional
+            Further combinations, to get their covariance with those of `r_matrix`.
 
         Returns
         -------
-        DataFrame
-            A row and a column for each parameter or contrast.
+        DataFrame or float
+            A row and a column for each parameter or combination.
         """
         if r_matrix is None:
-            return self.normalized_cov_params
-        return pd.DataFrame(
-            wald.as_statsmodels(self._estimated).cov_params(np.atleast_2d(np.asarray(r_matrix)))
-        )
-
-    def t_test(self, r_matrix: ArrayLike | str) -> ContrastResults:
-        """Wald's t test of each contrast. Near a mean of 0 it has little power; see `pvalues`.
-
-        Parameters
-        ----------
-        r_matrix : array_like or str
-            Contrasts of the parameters, or equations such as ``"mass = -0.25"``.
-
-        Returns
-        -------
-        ContrastResults
-            statsmodels' table of tests.
-        """
-        return wald.t_test(self._estimated, r_matrix)
-
-    def wald_test(self, r_matrix: ArrayLike | str) -> ContrastResults:
-        """Wald's F test of several contrasts together.
-
-        Parameters
-        ----------
-        r_matrix : array_like or str
-            Contrasts of the parameters, or equations such as ``"mass = 0, range = 0"``.
-
-        Returns
-        -------
-        ContrastResults
-            statsmodels' `statistic` and `pvalue`.
-        """
-        return wald.wald_test(self._estimated, r_matrix)
-
-    f_test = wald_test
-
-    def wald_test_terms(
-        self,
-        skip_single: bool = False,
-        extra_constraints: Sequence[tuple[str, Any]] | None = None,
-        combine_terms: Sequence[str] | None = None,
-        scalar: bool = True,
-    ) -> WaldTestResults:
-        """A `wald_test` for each term. The levels of a category, or a spline, count as one.
-
-        Parameters
-        ----------
-        skip_single : bool, default False
-            Leave out the terms that have one parameter.
-        extra_constraints : list of tuple, optional
-            Further tests, each a name and its contrasts.
-        combine_terms : list of str, optional
-            For each text, test together all parameters whose names hold it.
-        scalar : bool, default True
-            Give each statistic as a number and not as an array.
-
-        Returns
-        -------
-        WaldTestResults
-            Its `table` has a row for each test.
-        """
-        formula = self._fit.database.formula
-        terms = terms_of(self._fit.design.trait_names, formula.text if formula else None)
-        return wald.wald_test_terms(
-            self._estimated, terms, skip_single, extra_constraints, combine_terms, scalar
-        )
-
-    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> Any:
-        """Not offered."""
-        raise NotImplementedError("Compare two levels with t_test, by their names in params.")
+            return super().cov_params(None, column, scale, cov_p, other)
+        rows = np.atleast_2d(np.asarray(r_matrix))
+        return pd.DataFrame(super().cov_params(rows, column, scale, cov_p, other))
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The verdict, the estimates and what to be careful of.
