@@ -1,4 +1,4 @@
-"""Density dependence from population counts, with intervals that cover."""
+"""Estimate density dependence from population counts, with intervals that cover."""
 
 from lifehistory_ts import datasets, graphics
 from lifehistory_ts._old_paths import restore_old_paths as _restore_old_paths

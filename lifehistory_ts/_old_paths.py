@@ -1,4 +1,4 @@
-"""Keeps pickles opening after the classes that they name have moved or been renamed.
+"""Keep pickles opening after the classes that they name have moved or been renamed.
 
 Forecasts, tests, summaries and generators are pickled under their class's module and name. To move
 or rename such a class, add its old path to `MOVED`, and update the lines that point to it.
@@ -11,7 +11,8 @@ from importlib.util import module_from_spec
 from pkgutil import resolve_name
 from types import ModuleType
 
-# The path in released pickles, which never changes, and today's. Both are within the package.
+# Each key is a path in released pickles, which never changes, and its value is today's path. Both
+# are written module:name, within the package.
 MOVED = {
     "generators.theta:ThetaLogisticGenerator": "generators.theta.generator:ThetaLogisticGenerator",
     "generators.theta_green:Green": "generators.theta.green:Green",
@@ -25,16 +26,23 @@ MOVED = {
 
 
 def restore_old_paths() -> None:
-    """Bind each old name. Pickle imports the package before a module of it, so this is in time."""
-    for old, new in MOVED.items():
-        module, name = old.split(":")
-        setattr(_module(f"lifehistory_ts.{module}"), name, resolve_name(f"lifehistory_ts.{new}"))
+    """Make each class in `MOVED` available at its old path too.
+
+    The package calls this on import. That is early enough, because pickle imports a package before
+    any of its modules.
+    """
+    for old_path, new_path in MOVED.items():
+        module_name, class_name = old_path.split(":")
+        old_module = _module_or_stand_in(f"lifehistory_ts.{module_name}")
+        setattr(old_module, class_name, resolve_name(f"lifehistory_ts.{new_path}"))
 
 
-def _module(name: str) -> ModuleType:
-    """The module, or an empty one in its place if it, or even its folder, is gone."""
+def _module_or_stand_in(name: str) -> ModuleType:
+    """Import the module `name`, or register an empty one under that name if it is gone."""
     try:
         return import_module(name)
     except ModuleNotFoundError:
-        _module(name.rpartition(".")[0])
-        return sys.modules.setdefault(name, module_from_spec(ModuleSpec(name, None)))
+        parent_name = name.rpartition(".")[0]
+        _module_or_stand_in(parent_name)  # the module's folder may be gone too
+        empty_module = module_from_spec(ModuleSpec(name, loader=None))
+        return sys.modules.setdefault(name, empty_module)

@@ -1,4 +1,4 @@
-"""The package's errors and warnings.
+"""This module defines the package's errors and warnings.
 
 Every message states the problem in its first sentence, and then the remedy. Code that catches an
 error never searches the message: it asks `problem_of` or `options_at_fault`.

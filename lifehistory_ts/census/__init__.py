@@ -1,1 +1,1 @@
-"""The year axis, checks of data and arguments, formulas, and reading files."""
+"""This package takes in the user's data: it dates and checks them, and reads formulas and files."""

@@ -1,4 +1,4 @@
-"""Names for the kinds of data that a user may pass."""
+"""These aliases name the kinds of data that a user may pass, for annotations."""
 
 from collections.abc import Mapping
 from typing import Any, TypeAlias

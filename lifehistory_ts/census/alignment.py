@@ -1,13 +1,16 @@
-"""The one way in for all that is passed by year or by site.
+"""Line up with the counts all else that a user passes by year or by site.
 
-`by_year` decides the year of each row, and `site_positions` the site of each label. Nothing else
-may guess either.
+Covariates, harvests and census errors come in many containers: a Series indexed by year, a table
+with a year column, a dictionary, or a bare array in the order of the counts. `by_year` decides the
+year of each of their rows, and `by_site` the site of each column. Nothing else may guess either.
+
+In this module, `what` is the name of the user's argument, for messages. A container is *labelled*
+if its rows have an index that may mean something, and otherwise its rows go *by position*.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,36 +42,48 @@ from lifehistory_ts.census.years import (
 from lifehistory_ts.exceptions import CensusError
 
 site_positions = label_positions  # its earlier name
-_LISTED = 6
+_MOST_SITES_LISTED = 6
+
+# Takes the key and the table of one entry of a dictionary, and returns it with named columns.
+NameColumns = Callable[[str, pd.DataFrame], pd.DataFrame]
 
 
 class Rows(NamedTuple):
-    """The rows that an argument without years follows, in the caller's order."""
+    """The rows of the counts, or of a forecast, which an argument without years follows."""
 
-    years: np.ndarray
-    labels: pd.Index | None = None  # those of the counts' table; None for years still to come
-    year_name: str | None = None  # what the caller named the years
-    dated: bool = True  # False if the labels were taken as years for want of any
+    years: np.ndarray  # in the order of the user's table, which need not be sorted
+    labels: pd.Index | None = None  # the index of the counts' table; None for years still to come
+    year_name: str | None = None  # what the user named the years
+    dated: bool = True  # False if no years were given, so that the labels were taken as years
 
 
 def is_single(given: Any) -> bool:
-    """Whether `given` is one value for all years, or None."""
+    """Return whether `given` is one value for all years, or None."""
     given = as_pandas(given)
     return not isinstance(given, Mapping | list | tuple) and np.ndim(given) == 0
+
+
+def is_reordering(labels: pd.Index, other: pd.Index) -> bool:
+    """Return whether two indexes hold the same distinct labels, in any order."""
+    return len(labels) == len(other) and labels.is_unique and bool(labels.isin(other).all())
 
 
 def values_by_year(
     name: str, given: Any, rows: Rows, years: np.ndarray, sites: Sequence[str] = ()
 ) -> np.ndarray:
-    """A column as floats for each of `years`, with NaN where it has none.
+    """Return the option `name` as a float for each of `years`, with NaN where it has none.
 
-    With `sites`, a table is taken too, and gives (years, sites). True and False become 1 and 0.
+    `given` is one column, or a table that has a column called `name`. If there are `sites`, it may
+    instead have a column for each, and the result is then (years, sites). True and False become 1
+    and 0.
     """
     table = by_year(name, given, rows)
     if sites and table.shape[1] > 1:
         table = by_site(name, table, sites)
-    elif name in table or table.shape[1] == 1:
-        table = table[[name]] if name in table else table.set_axis([name], axis=1)
+    elif name in table:
+        table = table[[name]]
+    elif table.shape[1] == 1:
+        table = table.set_axis([name], axis=1)
     else:
         raise CensusError(
             f"{name} must be one number, or one column with a value for each year, but has the "
@@ -76,7 +91,9 @@ def values_by_year(
         )
     given_years = table.index.to_numpy()
     values = on_years(as_floats(table, given_years), given_years, years)
-    return values if values.shape[1] > 1 else values[:, 0]
+    if values.shape[1] > 1:
+        return values
+    return values[:, 0]
 
 
 def by_year(
@@ -86,186 +103,286 @@ def by_year(
     *,
     data_columns: Collection[str] | None = (),
     names: Sequence[str] = (),
-    nested: Callable[[str, pd.DataFrame], pd.DataFrame] | None = None,
+    nested: NameColumns | None = None,
 ) -> pd.DataFrame:
-    """Any container as a new table, indexed by year in the order of its rows.
+    """Return any container as a new table, indexed by year in the order of its rows.
 
     The years come from a year column, which is dropped; or else from the index; or else from
-    `rows`. `data_columns` are kept whatever their names, and None means all of them, as for the
-    covariates of a fit. Columns without names take `names`, if there are any.
-    `nested` makes columns of a table that stands in a dictionary.
+    `rows`.
+
+    Parameters
+    ----------
+    data_columns
+        The columns that are data, and so are kept even if named like years. None means all of
+        them, as for the covariates of a fit, where a column of years is a trend.
+    names
+        The names for columns that have none, as those of an array.
+    nested
+        Names the columns of a table that stands in a dictionary. Without it, such a table must
+        have one column.
     """
-    labelled, given = is_labelled(given), as_pandas(given)
+    # 1. Make a table.
+    labelled = is_labelled(given)
+    given = as_pandas(given)
     if isinstance(given, Mapping):
-        if not all(is_single(cell) and not _is_word(key) for key, cell in given.items()):
-            return _joined(what, given, rows, data_columns, nested)
-        labelled, given = True, pd.Series(dict(given)).rename_axis("year")
+        if not _maps_years_to_values(given):
+            return _join_entries(what, given, rows, data_columns, nested)
+        given = pd.Series(dict(given)).rename_axis("year")
+        labelled = True
     table = as_frame(given, what=what, stem="x")
-    if not isinstance(given, pd.Series | pd.DataFrame):  # a formula needs the type of a list
+    if not isinstance(given, pd.Series | pd.DataFrame):
+        # A list arrives as Python objects, but a formula has to tell numbers from text.
         table = table.where(table.notna(), np.nan).infer_objects()
-    if names and not isinstance(given, pd.DataFrame) and getattr(given, "name", None) is None:
+    has_own_names = isinstance(given, pd.DataFrame) or getattr(given, "name", None) is not None
+    if names and not has_own_names:
         if table.shape[1] != len(names):
             raise CensusError(f"{what} needs one row a year, with the columns {list(names)}.")
         table.columns = pd.Index(names)
+
+    # 2. Find the year of each row.
     if data_columns is None:
-        trends = [
-            name for name in table if name == rows.year_name or year_naming(name) == YearNaming.YEAR
-        ]
-        years = _row_years(what, table.index, labelled or bool(trends), rows)
-        for name in trends if looks_undated(table.index) else ():
-            _check_trend(table[name], years)
-    elif (column := _year_column(what, table, rows, data_columns)) is None:
-        years = _row_years(what, table.index, labelled, rows)
+        years = _years_of_covariates(what, table, rows, labelled=labelled)
+        return table.set_axis(year_index(years))
+    year_column = _year_column(what, table, rows, data_columns)
+    if year_column is None:
+        years = _years_of_index(what, table.index, rows, labelled=labelled)
     else:
-        years = as_years(table[column])
-        table = table if column in data_columns else table.drop(columns=column)
+        years = as_years(table[year_column])
+        if year_column not in data_columns:
+            table = table.drop(columns=year_column)
     return table.set_axis(year_index(years))
 
 
-def _is_word(key: object) -> bool:
-    return isinstance(key, str) and not key.lstrip(" -")[:1].isdigit()
+def _maps_years_to_values(entries: Mapping[Any, Any]) -> bool:
+    """Return whether a dictionary is like ``{1990: 0.2}``, and not like ``{"snow": ...}``."""
+    for key, entry in entries.items():
+        is_word = isinstance(key, str) and not key.lstrip(" -")[:1].isdigit()
+        if is_word or not is_single(entry):
+            return False
+    return True
 
 
-def _joined(
+def _join_entries(
     what: str,
     entries: Mapping[Any, Any],
     rows: Rows,
     data_columns: Collection[str] | None,
-    nested: Callable[[str, pd.DataFrame], pd.DataFrame] | None,
+    nested: NameColumns | None,
 ) -> pd.DataFrame:
-    """A dictionary of columns, tables and constants. Each has its own years, unless one is them."""
+    """Return a dictionary of columns, tables and constants as one table, in order of year.
+
+    Each entry is dated on its own, unless the columns together form a table. The arguments are
+    those of `by_year`.
+    """
+    # 1. If the one-dimensional entries form a table, date them together.
     columns = {
         name: entry
         for name, entry in entries.items()
         if isinstance(entry, Mapping) or np.ndim(as_pandas(entry)) < 2
     }
-    lengths = {len(as_pandas(entry)) for entry in columns.values() if not is_single(entry)}
-    is_dated = any(name == rows.year_name or is_named_like_years(name) for name in columns)
-    parts = {}
-    if is_dated or (len(lengths) == 1 and lengths != {len(rows.years)}):  # they date each other
-        try:
-            together = from_columns(columns)
-        except ValueError as error:
-            raise CensusError(f"The columns of {what} do not form a table: {error}.") from None
-        by_position = not any(map(is_labelled, columns.values()))
-        followed = rows._replace(labels=None) if by_position else rows
-        table = by_year(what, together, followed, data_columns=data_columns)
-        parts = {name: table.filter([str(name)]) for name in columns}
-        rows = rows if len(table.columns) == len(columns) else Rows(table.index.to_numpy())
+    dated_entries = {}
+    if _form_one_table(columns, rows):
+        table = _columns_by_year(what, columns, rows, data_columns)
+        # `filter` gives an empty table for a year column, which has been dropped.
+        dated_entries = {name: table.filter([str(name)]) for name in columns}
+        if len(table.columns) != len(columns):  # the remaining entries follow that year column
+            rows = Rows(table.index.to_numpy())
+
+    # 2. Date each remaining entry that is not a constant.
     for name, entry in entries.items():
-        if name in parts or is_single(entry):
+        if name in dated_entries or is_single(entry):
             continue
-        part = by_year(what, entry, rows, data_columns=None if name in columns else ())
+        # A single column is data whatever its name, whereas a table may have a year column.
+        dated = by_year(what, entry, rows, data_columns=None if name in columns else ())
         if not isinstance(as_pandas(entry), pd.DataFrame):  # an array's columns have no names
-            part.columns = pd.Index([None] * part.shape[1])
+            dated.columns = pd.Index([None] * dated.shape[1])
         if nested is not None:
-            parts[name] = nested(str(name), part)
-        elif part.shape[1] == 1:
-            parts[name] = part.set_axis([str(name)], axis=1)
+            dated_entries[name] = nested(str(name), dated)
+        elif dated.shape[1] == 1:
+            dated_entries[name] = dated.set_axis([str(name)], axis=1)
         else:
             raise CensusError(f"{name!r} in {what} has several columns. Give it one.")
-    years = year_index(np.unique(np.concatenate([p.index for p in parts.values()] or [rows.years])))
-    ordered = [
-        parts[name].reindex(years)
-        if name in parts
-        else pd.DataFrame({str(name): [as_pandas(entry)] * len(years)}, years)
-        for name, entry in entries.items()
-    ]
-    return as_frame(pd.concat(ordered, axis=1), what=what, stem="x")
+
+    # 3. Join the entries on all their years, and repeat each constant in every year.
+    if dated_entries:
+        all_years = np.concatenate([entry.index for entry in dated_entries.values()])
+    else:
+        all_years = rows.years
+    index = year_index(np.unique(all_years))
+    parts = []
+    for name, entry in entries.items():
+        if name in dated_entries:
+            parts.append(dated_entries[name].reindex(index))
+        else:
+            parts.append(pd.DataFrame({str(name): [as_pandas(entry)] * len(index)}, index))
+    return as_frame(pd.concat(parts, axis=1), what=what, stem="x")
+
+
+def _form_one_table(columns: Mapping[Any, Any], rows: Rows) -> bool:
+    """Return whether the columns of a dictionary have to be dated together.
+
+    They do if one of them is named like the years. They also do if they are all of one length that
+    is not the length of `rows`, because a bare list can then only follow the labels of another.
+    """
+    if any(name == rows.year_name or is_named_like_years(name) for name in columns):
+        return True
+    lengths = {len(as_pandas(column)) for column in columns.values() if not is_single(column)}
+    return len(lengths) == 1 and len(rows.years) not in lengths
+
+
+def _columns_by_year(
+    what: str, columns: dict[Any, Any], rows: Rows, data_columns: Collection[str] | None
+) -> pd.DataFrame:
+    """Return a dictionary of columns as one table by year."""
+    try:
+        table = from_columns(columns)
+    except ValueError as error:
+        raise CensusError(f"The columns of {what} do not form a table: {error}.") from None
+    if not any(is_labelled(column) for column in columns.values()):
+        rows = rows._replace(labels=None)  # the table's new row numbers must not match as labels
+    return by_year(what, table, rows, data_columns=data_columns)
 
 
 def _year_column(
     what: str, table: pd.DataFrame, rows: Rows, data_columns: Collection[str]
 ) -> str | None:
-    """The column that dates the rows; None if it is for the index or their order to do so."""
-    index, stated = table.index, rows.year_name
-    if stated not in (None, "year", *table) and index.name == stated:
+    """Return the column that dates the rows of `table`, or None if its index or order must do so.
+
+    All candidates, and an index that holds years, have to agree on the year of each row.
+    """
+    # An index that has the user's own name for the years, other than "year", settles the matter.
+    index = table.index
+    stated_name = rows.year_name
+    has_special_name = stated_name is not None and stated_name != "year"
+    if has_special_name and index.name == stated_name and stated_name not in table:
         return None
+
+    # Take the surest kind of candidate that there is: the user's own name, or else a plain name
+    # such as "yr". A date or a season may fall in the next year, so it yields to a dated index.
     unused = [name for name in table if name not in data_columns]
-    candidates = [name for name in unused if name == stated] or [
-        name for name in unused if year_naming(name) >= YearNaming.SYNONYM
-    ]
-    is_dated = _shares_years(index, rows.years)
-    if not candidates and not is_dated:
+    is_index_dated = _shares_years(index, rows.years)
+    candidates = [name for name in unused if name == stated_name]
+    if not candidates:
+        candidates = [name for name in unused if year_naming(name) >= YearNaming.SYNONYM]
+    if not candidates and not is_index_dated:
         candidates = [
             name for name in unused if name_and_cells_suggest_years(name, table[name], rows.years)
         ]
-        # Exactly the calendar years that are wanted put the rows in order, under any name.
-        if len(rows.years) > 1 and rows.years.min() >= FIRST_YEAR and table.shape[1] > 1:
-            numbers = table.select_dtypes("number")
-            candidates += [name for name in numbers if set(numbers[name]) == set(rows.years)]
-    readings = {f"its column {name!r}": as_years(table[name]) for name in candidates}
-    if is_dated and index.dtype.kind in "iuf" and not looks_undated(index):
-        readings["its index"] = as_years(index)
-    if len({years.tobytes() for years in readings.values()}) > 1:
+        candidates += _columns_of_exactly(rows.years, table)
+
+    years_by_source = {f"its column {name!r}": as_years(table[name]) for name in candidates}
+    if is_index_dated and index.dtype.kind in "iuf" and not looks_undated(index):
+        years_by_source["its index"] = as_years(index)
+    distinct_readings = {years.tobytes() for years in years_by_source.values()}
+    if len(distinct_readings) > 1:
         raise CensusError(
-            f"{what} has different years in {' and '.join(readings)}. Keep only those that match "
-            "the years of the counts."
+            f"{what} has different years in {' and '.join(years_by_source)}. Keep only those that "
+            "match the years of the counts."
         )
     return candidates[0] if candidates else None
 
 
+def _columns_of_exactly(years: np.ndarray, table: pd.DataFrame) -> list[str]:
+    """Return the columns that hold exactly these calendar years, in any order and by any name."""
+    if len(years) < 2 or years.min() < FIRST_YEAR or table.shape[1] < 2:
+        return []  # such a match could be chance
+    numbers = table.select_dtypes("number")
+    return [name for name in numbers if set(numbers[name]) == set(years)]
+
+
 def _shares_years(index: pd.Index, years: np.ndarray) -> bool:
-    with suppress(CensusError):
-        return not is_row_numbering(index) and bool(np.isin(as_years(index), years).any())
-    return False
+    """Return whether `index` can be read as years, and then holds one of `years`."""
+    if is_row_numbering(index):
+        return False
+    try:
+        return bool(np.isin(as_years(index), years).any())
+    except CensusError:
+        return False
 
 
-def is_reordering(labels: pd.Index, other: pd.Index) -> bool:
-    return len(labels) == len(other) and labels.is_unique and bool(labels.isin(other).all())
+def _years_of_index(what: str, index: pd.Index, rows: Rows, *, labelled: bool) -> np.ndarray:
+    """Return the year of each row of a table that has this `index`, and no year column."""
+    # 1. If the counts' table has the same labels, each row takes the year of its namesake there.
+    # But an index that is named as the years holds years, unless the counts' index is named so too.
+    if labelled and rows.labels is not None:
+        is_named_as_years = index.name is not None and index.name in ("year", rows.year_name)
+        if index.name == rows.labels.name or not is_named_as_years:
+            if index.equals(rows.labels):
+                return rows.years
+            if is_reordering(index, rows.labels):
+                return rows.years[rows.labels.get_indexer(index)]
 
-
-def _row_years(what: str, index: pd.Index, labelled: bool, rows: Rows) -> np.ndarray:
-    """By the labels that the counts' rows have too, by labels that are years, or by position."""
-    years, labels = rows.years, rows.labels
-    if labelled and labels is not None:
-        names_years = index.name is not None and index.name in ("year", rows.year_name)
-        if index.name == labels.name or not names_years:
-            if index.equals(labels):
-                return years
-            if is_reordering(index, labels):
-                return years[labels.get_indexer(index)]
-    if labelled and (not is_row_numbering(index) or _numbers_are_years(what, index, rows)):
+    # 2. Other labels are themselves the years, unless they are mere row numbers.
+    if labelled and (not is_row_numbering(index) or _row_numbers_are_years(what, index, rows)):
         return as_years(index)
-    if not len(years):
+
+    # 3. The rows go by position.
+    if not len(rows.years):
         raise CensusError(f"{what} must be one number, or a Series indexed by year.")
-    if len(index) != len(years):
-        wanted = f"{len(years)} rows of counts"
-        if labels is None:
-            wanted = f"the {len(years)} years {list_years(years)}"
+    if len(index) != len(rows.years):
+        unit = "rows" if what == "exog" else "values"
+        if rows.labels is None:
+            wanted = f"the {len(rows.years)} years {list_years(rows.years)}"
+        else:
+            wanted = f"{len(rows.years)} rows of counts"
         raise CensusError(
-            f"{what} has {len(index)} {'rows' if what == 'exog' else 'values'} for {wanted}. Give "
-            "one for each, or a Series indexed by year."
+            f"{what} has {len(index)} {unit} for {wanted}. Give one for each, or a Series indexed "
+            "by year."
         )
-    return years
+    return rows.years
 
 
-def _numbers_are_years(what: str, index: pd.Index, rows: Rows) -> bool:
-    """Whether pandas' 0, 1, 2, ... label numbered steps, or only say that rows go by position."""
+def _row_numbers_are_years(what: str, index: pd.Index, rows: Rows) -> bool:
+    """Return whether pandas' default `index`, 0, 1, 2, ..., holds years or only positions.
+
+    It can hold years because a census may number its steps in place of calendar years. If neither
+    reading is safe, this raises.
+    """
     if not len(index) or not len(rows.years):
         return True
-    first, last, highest = rows.years.min(), rows.years.max(), len(index) - 1
-    if first == 0 or rows.labels is None:
-        return bool(first == 0)
-    # The counts may be a part of the same table, but steps from 1 are as likely one off.
-    if last == highest or (first > 1 and last < highest):
+    first_year = rows.years.min()
+    last_year = rows.years.max()
+    last_row = len(index) - 1
+    if first_year == 0:
         return True
-    in_order = index.is_monotonic_increasing and rows.labels.is_monotonic_increasing
-    if not rows.dated and in_order and len(index) == len(rows.years):
+    if rows.labels is None:  # years still to come are given in order
+        return False
+    # The counts may be a slice of a table that was numbered like this one. But steps from 1 that
+    # end before the last row may as well be one off, so they are not taken for such a slice.
+    if last_year == last_row or (first_year > 1 and last_year < last_row):
+        return True
+    are_in_order = index.is_monotonic_increasing and rows.labels.is_monotonic_increasing
+    if not rows.dated and are_in_order and len(index) == len(rows.years):
         return False
     raise CensusError(
-        f"{what} has only row numbers (0 to {highest}), so it shares no year labels with the "
-        f"counts ({first} to {last}). Pass it indexed by year, in an index named 'year', or as an "
-        "array with one row for each row of counts."
+        f"{what} has only row numbers (0 to {last_row}), so it shares no year labels with the "
+        f"counts ({first_year} to {last_year}). Pass it indexed by year, in an index named 'year', "
+        "or as an array with one row for each row of counts."
     )
 
 
+def _years_of_covariates(
+    what: str, table: pd.DataFrame, rows: Rows, *, labelled: bool
+) -> np.ndarray:
+    """Return the year of each row of a table in which even a column of years is data, a trend."""
+    trends = [
+        name for name in table if name == rows.year_name or year_naming(name) == YearNaming.YEAR
+    ]
+    years = _years_of_index(what, table.index, rows, labelled=labelled or bool(trends))
+    if looks_undated(table.index):
+        for name in trends:
+            _check_trend(table[name], years)
+    return years
+
+
 def _check_trend(column: pd.Series, years: np.ndarray) -> None:
-    """A year column in exog is a trend, and no label, so it must agree with the rows' years."""
+    """Refuse a covariate that holds years, if they are not the `years` that its rows were given."""
     trend = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
-    shared = np.isin(trend, years)  # a centred trend shares some steps, but no calendar year
-    are_years = shared.all() or (shared.any() and years.min() >= FIRST_YEAR)
-    if are_years and (differs := (trend != years) & ~np.isnan(trend)).any():
+    # A centred trend may share some values with numbered steps, but none with calendar years.
+    is_shared = np.isin(trend, years)
+    holds_years = is_shared.all() or (is_shared.any() and years.min() >= FIRST_YEAR)
+    differs = (trend != years) & ~np.isnan(trend)
+    if holds_years and differs.any():
         row = int(np.argmax(differs))
         raise CensusError(
             f"exog has {trend[row]:g} in its column {column.name!r} where the counts have "
@@ -273,22 +390,35 @@ def _check_trend(column: pd.Series, years: np.ndarray) -> None:
         )
 
 
-def list_sites(names: Iterable[Any]) -> str:
-    names = list(map(repr, names))
-    more = f" and {len(names) - _LISTED} more" if len(names) > _LISTED else ""
-    return ", ".join(names[:_LISTED]) + more
-
-
 def by_site(what: str, table: pd.DataFrame, sites: Sequence[str]) -> pd.DataFrame:
-    """The column of each site, in their order. Columns without names are in that order already."""
-    positions, labels = label_positions(table.columns, sites), list(table.columns)
-    numbers = range(len(sites))
-    unnamed = [None] * len(sites), [f"{i}" for i in numbers], [f"x{i + 1}" for i in numbers]
+    """Return the column of `table` for each of the `sites`, in their order and under their names.
+
+    Columns without names of their own are taken to be in that order already.
+    """
+    positions = label_positions(table.columns, sites)
     if len(positions) == len(sites):
         table = table.iloc[:, list(positions.values())]
-    elif labels not in unnamed:
+    elif not _are_default_names(list(table.columns), len(sites)):
+        absent = [site for site in sites if site not in positions]
         raise CensusError(
-            f"{what} has no column for {list_sites(s for s in sites if s not in positions)}. Give "
-            "it the columns of the counts, with NaN where there is no value."
+            f"{what} has no column for {list_sites(absent)}. Give it the columns of the counts, "
+            "with NaN where there is no value."
         )
     return table.set_axis(list(sites), axis=1)
+
+
+def _are_default_names(names: list[Any], number: int) -> bool:
+    """Return whether `names` are what pandas or this package calls `number` unnamed columns."""
+    blanks = [None] * number
+    pandas_numbers = [str(position) for position in range(number)]
+    array_names = [f"x{position + 1}" for position in range(number)]
+    return names in (blanks, pandas_numbers, array_names)
+
+
+def list_sites(names: Iterable[Any]) -> str:
+    """Return the first few names for a message, as in ``'a', 'b' and 3 more``."""
+    quoted = [repr(name) for name in names]
+    text = ", ".join(quoted[:_MOST_SITES_LISTED])
+    if len(quoted) > _MOST_SITES_LISTED:
+        text += f" and {len(quoted) - _MOST_SITES_LISTED} more"
+    return text

@@ -1,4 +1,8 @@
-"""A census: counts and covariates on an unbroken year axis, checked once at the door."""
+"""Build a `Census`: counts and covariates on an unbroken axis of years, checked once.
+
+Every model and test starts here. The user's rows may be in any order and may skip years. In a
+`Census` they are sorted, and a year without a count has a row of NaN.
+"""
 
 from __future__ import annotations
 
@@ -11,13 +15,7 @@ import pandas as pd
 
 from lifehistory_ts.census.alignment import Rows, by_year, is_reordering
 from lifehistory_ts.census.arguments import read_only
-from lifehistory_ts.census.tables import (
-    as_floats,
-    as_frame,
-    as_pandas,
-    is_labelled,
-    on_years,
-)
+from lifehistory_ts.census.tables import as_floats, as_frame, as_pandas, is_labelled, on_years
 from lifehistory_ts.census.year_columns import is_named_like_years
 from lifehistory_ts.census.years import (
     as_years,
@@ -29,37 +27,39 @@ from lifehistory_ts.census.years import (
 from lifehistory_ts.exceptions import CensusError
 
 # Squares of counts must stay well inside the range of a float.
-_SMALLEST_SCALE, _LARGEST_SCALE = 1e-60, 1e60
+_SMALLEST_SCALE = 1e-60
+_LARGEST_SCALE = 1e60
 
 
 @dataclass(frozen=True, eq=False)
 class Census:
-    """Every year from the first count to the last, one a row, with NaN where not counted."""
+    """A census has a row for every year from the first count to the last."""
 
-    years: np.ndarray
-    counts: np.ndarray  # (years, columns)
-    names: tuple[str, ...]
-    covariates: np.ndarray  # (years, covariates)
+    years: np.ndarray  # consecutive integers
+    counts: np.ndarray  # (years, columns), with NaN where not counted
+    names: tuple[str, ...]  # of the columns: one series, or age classes, or sites
+    covariates: np.ndarray  # (years, covariates), with NaN where unknown
     covariate_names: tuple[str, ...]
     dated: bool  # False when no years were given, so that row numbers were taken as years
 
     @cached_property
     def counted(self) -> np.ndarray:
-        """For each year, whether every column has a count."""
+        """Return, for each year, whether every column has a count."""
         return read_only(~np.isnan(self.counts).any(axis=1))
 
     @cached_property
     def visited(self) -> np.ndarray:
-        """For each year, whether any column has a count."""
+        """Return, for each year, whether any column has a count."""
         return read_only(~np.isnan(self.counts).all(axis=1))
 
     @property
     def regular_step(self) -> int:
-        """The largest number of years that divides every interval between counts."""
+        """Return the largest number of years that divides every interval between counts."""
         return int(np.gcd.reduce(np.diff(self.years[self.counted])))
 
     @property
     def step_advice(self) -> str:
+        """Return the remedy for a census that was counted only every few years."""
         step = self.regular_step
         return (
             f"Number the counts in steps of {step} years, as in time=counts.index // {step}. "
@@ -67,15 +67,19 @@ class Census:
         )
 
     def window_ends(self, lags: int) -> np.ndarray:
-        """The rows that are counted and directly follow `lags` counted years."""
-        total = np.concatenate([[0], np.cumsum(self.counted)])
-        return np.flatnonzero(total[lags + 1 :] - total[: -lags - 1] == lags + 1) + lags
+        """Return the rows that are counted and directly follow `lags` counted years."""
+        length = lags + 1
+        counted_before = np.concatenate([[0], np.cumsum(self.counted)])
+        counted_in_window = counted_before[length:] - counted_before[:-length]
+        window_starts = np.flatnonzero(counted_in_window == length)
+        return window_starts + lags
 
     def to_frame(self) -> pd.DataFrame:
+        """Return a copy of the counts, indexed by year."""
         return pd.DataFrame(self.counts.copy(), year_index(self.years), list(self.names))
 
     def single_series(self, user: str) -> np.ndarray:
-        """The one column of counts that `user`, a class or function, works on."""
+        """Return the only column of counts. `user` names the class or function that needs it."""
         if len(self.names) > 1:
             raise CensusError(
                 f"{user} takes one series, but got the columns {', '.join(map(repr, self.names))}. "
@@ -85,7 +89,7 @@ class Census:
         return self.counts[:, 0]
 
     def logs(self, user: str, remedy: str = "") -> np.ndarray:
-        """The logarithm of a single series. `remedy` is a further way out of a zero count."""
+        """Return the logarithm of `single_series`. `remedy` ends the message for a zero count."""
         counts = self.single_series(user)
         if (counts == 0).any():
             raise CensusError(
@@ -100,58 +104,92 @@ class Census:
 def make_census(
     endog: Any, exog: Any = None, time: Any = None, *, allow_negative: bool = False
 ) -> Census:
-    """Check and copy the caller's data. `time` holds the years, or names their column."""
-    frame, rows = read_rows(endog, time)
-    given = rows.years
-    values = as_floats(frame, given)
-    names = tuple(frame.columns)
-    _check_counts(values, given, names, allow_negative)
+    """Check and copy the user's counts `endog` and covariates `exog`.
 
-    counted = given[~np.isnan(values).all(axis=1)]
-    years = np.arange(counted.min(), counted.max() + 1)
-    covariates, covariate_names = np.empty((len(years), 0)), ()
-    if exog is not None:
-        table = by_year("exog", exog, rows, data_columns=None)
-        exog_years = table.index.to_numpy()
-        if not np.isin(exog_years, given).any():
-            raise CensusError(
-                f"exog shares no year with the counts ({given.min()} to {given.max()}). Index it "
-                "by year, or pass it as an array with one row for each row of counts."
-            )
-        covariates = on_years(as_floats(table, exog_years), exog_years, years)
-        covariate_names = tuple(table.columns)
-    counts, covariates = read_only(on_years(values, given, years)), read_only(covariates)
-    return Census(read_only(years), counts, names, covariates, covariate_names, rows.dated)
+    `time` is as in `read_rows`. The census runs from the first year that has a count to the last,
+    and its arrays are read-only.
+    """
+    frame, rows = read_rows(endog, time)
+    values = as_floats(frame, rows.years)
+    names = tuple(frame.columns)
+    _check_counts(values, rows.years, names, allow_negative=allow_negative)
+
+    years_with_count = rows.years[~np.isnan(values).all(axis=1)]
+    years = np.arange(years_with_count.min(), years_with_count.max() + 1)
+    covariates, covariate_names = _read_covariates(exog, rows, years)
+    return Census(
+        years=read_only(years),
+        counts=read_only(on_years(values, rows.years, years)),
+        names=names,
+        covariates=read_only(covariates),
+        covariate_names=covariate_names,
+        dated=rows.dated,
+    )
+
+
+def _read_covariates(
+    exog: Any, rows: Rows, years: np.ndarray
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Return the covariates as (years, covariates), and their names."""
+    if exog is None:
+        return np.empty((len(years), 0)), ()
+    table = by_year("exog", exog, rows, data_columns=None)
+    exog_years = table.index.to_numpy()
+    if not np.isin(exog_years, rows.years).any():
+        raise CensusError(
+            f"exog shares no year with the counts ({rows.years.min()} to {rows.years.max()}). "
+            "Index it by year, or pass it as an array with one row for each row of counts."
+        )
+    return on_years(as_floats(table, exog_years), exog_years, years), tuple(table.columns)
 
 
 def read_rows(counts: Any, time: Any) -> tuple[pd.DataFrame, Rows]:
-    """The counts without their year column, and their rows. `time` may be these already."""
+    """Return the counts as a table without its year column, and the year and label of each row.
+
+    `time` holds the years, or names their column, or is None if the index holds them. It may also
+    be the `Rows` from an earlier call, which are then kept.
+    """
     frame = as_frame(counts, what="the counts", stem="count")
     if isinstance(time, Rows):
         return frame, time
     if time is None:
         refuse_years_across(frame)
     frame, years = split_years(frame, time)
-    name = frame.index.name if time is None else getattr(time, "name", time)
-    name = str(name) if isinstance(name, str) and name else None
-    return frame, Rows(years, frame.index, name, time is not None or not looks_undated(frame.index))
+
+    if time is None:
+        name = frame.index.name
+        dated = not looks_undated(frame.index)
+    else:
+        name = getattr(time, "name", time)  # a Series has a name, and text is one
+        dated = True
+    year_name = str(name) if isinstance(name, str) and name else None
+    return frame, Rows(years, frame.index, year_name, dated)
 
 
 def split_years(frame: pd.DataFrame, time: Any) -> tuple[pd.DataFrame, np.ndarray]:
-    """The frame without its year column, and the year of each row."""
+    """Return the frame without its year column, and the year of each row.
+
+    `time` is None for the index, or the name of a column or of the index, or the years themselves.
+    """
     if time is None:
         _check_no_year_column(frame)
-    if time is None or (isinstance(time, str) and time not in frame and time == frame.index.name):
         return frame, as_years(frame.index)
+
     if isinstance(time, str):
-        if time not in frame:
-            raise CensusError(
-                f"time={time!r} names no column; the columns are {list(frame.columns)}. "
-                "Name one of them, or pass the years themselves."
-            )
-        return frame.drop(columns=time), as_years(frame[time])
-    if is_labelled(time) and is_reordering((time := as_pandas(time)).index, frame.index):
-        time = time.loc[frame.index]
+        if time in frame:
+            return frame.drop(columns=time), as_years(frame[time])
+        if time == frame.index.name:
+            return frame, as_years(frame.index)
+        raise CensusError(
+            f"time={time!r} names no column; the columns are {list(frame.columns)}. "
+            "Name one of them, or pass the years themselves."
+        )
+
+    # A Series of years that has the frame's labels is matched by them. All else goes by position.
+    if is_labelled(time):
+        time = as_pandas(time)
+        if is_reordering(time.index, frame.index):
+            time = time.loc[frame.index]
     years = as_years(time)
     if len(years) != len(frame):
         raise CensusError(
@@ -161,18 +199,22 @@ def split_years(frame: pd.DataFrame, time: Any) -> tuple[pd.DataFrame, np.ndarra
 
 
 def _check_no_year_column(frame: pd.DataFrame) -> None:
-    if frame.index.name is None and frame.index.dtype.kind == "i" and frame.shape[1] > 1:
-        for name in frame:
-            if is_named_like_years(name) and not np.array_equal(frame[name], frame.index):
-                raise CensusError(
-                    f"The table has a column {name!r} but is not indexed by it. Pass "
-                    f"time={name!r}, so that missing years are seen."
-                )
+    """Refuse a table whose index may be row numbers, while another column seems to be the years."""
+    may_be_row_numbers = frame.index.name is None and frame.index.dtype.kind == "i"
+    if not may_be_row_numbers or frame.shape[1] < 2:
+        return
+    for name in frame:
+        if is_named_like_years(name) and not np.array_equal(frame[name], frame.index):
+            raise CensusError(
+                f"The table has a column {name!r} but is not indexed by it. Pass "
+                f"time={name!r}, so that missing years are seen."
+            )
 
 
 def _check_counts(
-    values: np.ndarray, years: np.ndarray, names: tuple[str, ...], allow_negative: bool
+    values: np.ndarray, years: np.ndarray, names: tuple[str, ...], *, allow_negative: bool
 ) -> None:
+    """Refuse a column of `values`, (years, names), that is empty, negative or of extreme size."""
     if not names:
         raise CensusError("There is no column of counts. Pass at least one.")
     for name, column in zip(names, values.T, strict=True):
@@ -192,6 +234,9 @@ def _check_counts(
 
 
 def floored_logs(counts: np.ndarray) -> np.ndarray:
-    """Logarithms, with a zero as half the least count of its column. Never for an estimate."""
-    least = np.where(counts > 0, counts, np.inf).min(axis=0)
-    return np.log(np.maximum(counts, least / 2))
+    """Return the logarithms of counts, taking a zero as half the least positive one of its column.
+
+    The floor is arbitrary, so no estimate may rest on it.
+    """
+    least_positive = np.where(counts > 0, counts, np.inf).min(axis=0)
+    return np.log(np.maximum(counts, least_positive / 2))

@@ -1,4 +1,8 @@
-"""Text that several docstrings share, so that `help` shows every argument whole."""
+"""Share text between docstrings, so that `help` shows every argument whole.
+
+In `_TEXT`, a line ``$name`` starts the entry of that name. The same line in a docstring stands for
+the entry, and the decorator `documented` fills it in on import.
+"""
 
 from __future__ import annotations
 
@@ -117,18 +121,23 @@ $holyoak1994
 Holyoak (1994). Appropriate time scales for identifying lags in density-dependent processes.
 *Journal of Animal Ecology* 63.
 """
+# The split gives an empty start, and then each name followed by its text.
 _PARTS = re.split(r"^\$(\w+)\n", _TEXT, flags=re.MULTILINE)
-SHARED = dict(zip(_PARTS[1::2], map(str.rstrip, _PARTS[2::2]), strict=True))
+SHARED = {name: text.rstrip() for name, text in zip(_PARTS[1::2], _PARTS[2::2], strict=True)}
+_PLACEHOLDER = re.compile(r"^(?P<indent> *)\$(?P<name>\w+)$", flags=re.MULTILINE)
 
 
 def documented(target: T) -> T:
     """Replace each docstring line ``$name`` by that shared text; in a class, in its methods too."""
-    for member in (target, *(vars(target).values() if isinstance(target, type) else ())):
-        member = getattr(member, "__func__", member)
-        if "$" in (member.__doc__ or ""):
-            member.__doc__ = re.sub(
-                r"(?m)^( *)\$(\w+)$",
-                lambda line: textwrap.indent(SHARED[line[2]], line[1]),
-                member.__doc__ or "",
-            )
+    members: list[object] = [target]
+    if isinstance(target, type):
+        members.extend(vars(target).values())
+    for member in members:
+        owner = getattr(member, "__func__", member)  # a classmethod wraps the function
+        if owner.__doc__ and "$" in owner.__doc__:
+            owner.__doc__ = _PLACEHOLDER.sub(_shared_text, owner.__doc__)
     return target
+
+
+def _shared_text(placeholder: re.Match[str]) -> str:
+    return textwrap.indent(SHARED[placeholder["name"]], placeholder["indent"])

@@ -1,4 +1,11 @@
-"""Census error: a lognormal factor with mean 1 and a known coefficient of variation."""
+"""Check and apply a known census error.
+
+A count is the true size times a lognormal factor with mean 1 and coefficient of variation (CV) c.
+The logarithm of that factor is normal, with variance v = log(1 + c²) and mean -v / 2. The user
+states either c, as `obs_cv`, or v, as `obs_variance`.
+
+`Rows` are the years and labels of the user's table of counts, which a bare array follows.
+"""
 
 from __future__ import annotations
 
@@ -15,9 +22,9 @@ from lifehistory_ts.census.tables import as_pandas
 from lifehistory_ts.census.years import list_years
 from lifehistory_ts.exceptions import CensusError
 
-_LEVEL_WINDOW = 5
-_MAX_CV = 5.0
-_HINT = "It is the standard error of a count divided by the count: write 20% as 0.2."
+_LEVEL_WINDOW = 5  # years in the moving average of `local_level`
+_MAX_CV = 5.0  # also the limit of obs_variance; a larger value is likely a percentage
+_CV_HINT = "It is the standard error of a count divided by the count: write 20% as 0.2."
 _VARIANCE_HINT = "It is the variance of the error in the log counts: log(1 + cv**2)."
 
 
@@ -28,26 +35,31 @@ def cv_by_year(
     rows: Rows | None = None,
     *,
     name: str = "obs_cv",
-    hint: str = _HINT,
+    hint: str = _CV_HINT,
 ) -> np.ndarray:
-    """The CV in each of `years`, from None, a number or a column; 0 where not counted.
+    """Return the CV in each of `years`, with 0 wherever `counted` is False.
 
-    A column without years follows `rows`, and is refused if there are none.
+    `obs_cv` is None for no error, or one number, or a column. A column without years follows
+    `rows`, and is refused if there are none. `name` and `hint` word the messages.
     """
     if is_single(obs_cv):
-        value = 0.0 if obs_cv is None else as_pandas(obs_cv)
-        return read_only(counted * real_number(name, value, at_least=0, below=_MAX_CV, hint=hint))
-    cv = values_by_year(name, obs_cv, rows or Rows(years[:0]), years)
+        given = 0.0 if obs_cv is None else as_pandas(obs_cv)
+        constant_cv = real_number(name, given, at_least=0, below=_MAX_CV, hint=hint)
+        return read_only(np.where(counted, constant_cv, 0.0))
+
+    if rows is None:
+        rows = Rows(years=np.empty(0, dtype=np.int64))
+    cv = values_by_year(name, obs_cv, rows, years)
     cv[~counted] = 0.0
     if np.isnan(cv).any():
         raise CensusError(
             f"{name} has no value for {list_years(years[np.isnan(cv)])}. Give one for every "
             "counted year; 0 marks an exact count."
         )
-    impossible = (cv < 0) | (cv >= _MAX_CV)
-    if impossible.any():
+    is_impossible = (cv < 0) | (cv >= _MAX_CV)
+    if is_impossible.any():
         raise CensusError(
-            f"{name} is negative, or {_MAX_CV:g} or more, in {list_years(years[impossible])}. "
+            f"{name} is negative, or {_MAX_CV:g} or more, in {list_years(years[is_impossible])}. "
             f"{hint}"
         )
     return read_only(cv)
@@ -56,7 +68,10 @@ def cv_by_year(
 def known_variance(
     obs_variance: Any, years: np.ndarray, counted: np.ndarray, rows: Rows | None = None
 ) -> tuple[np.ndarray | None, dict[int, float] | None]:
-    """The stated variance of the log counts' error by year, and the same as a model saves it."""
+    """Return `obs_variance` as an array over `years`, and as the dictionary that a model saves.
+
+    Both are None if no variance was stated. The checks are those of `cv_by_year`.
+    """
     if obs_variance is None:
         return None, None
     known = cv_by_year(obs_variance, years, counted, rows, name="obs_variance", hint=_VARIANCE_HINT)
@@ -66,58 +81,74 @@ def known_variance(
 def known_variance_by_site(
     obs_variance: Any, census: Census, rows: Rows
 ) -> tuple[np.ndarray | None, dict[int, float] | np.ndarray | None]:
-    """As `known_variance`, but a table gives (years, sites), with 0 where there is no count."""
-    if not is_single(obs_variance):
-        table = values_by_year("obs_variance", obs_variance, rows, census.years, census.names)
-        if table.ndim > 1:
-            table[np.isnan(census.counts)] = 0.0
-            missing = (
-                "obs_variance has no value for {}. Give one for every count; 0 marks an exact one."
-            )
-            refuse_cells(np.isnan(table), census, missing)
-            impossible = (
-                f"obs_variance is negative, or {_MAX_CV:g} or more, for {{}}. {_VARIANCE_HINT}"
-            )
-            refuse_cells((table < 0) | (table >= _MAX_CV), census, impossible)
-            return read_only(table), table
-    return known_variance(obs_variance, census.years, census.visited, rows)
+    """Return `obs_variance` for a census of many sites, as an array and as a model saves it.
+
+    One number or one column holds for all sites, and gives what `known_variance` gives. A table
+    with a column for each site gives (years, sites) twice, with 0 where there is no count.
+    """
+    if is_single(obs_variance):
+        return known_variance(obs_variance, census.years, census.visited, rows)
+    table = values_by_year("obs_variance", obs_variance, rows, census.years, census.names)
+    if table.ndim == 1:
+        return known_variance(obs_variance, census.years, census.visited, rows)
+
+    table[np.isnan(census.counts)] = 0.0
+    refuse_cells(
+        np.isnan(table),
+        census,
+        "obs_variance has no value for {}. Give one for every count; 0 marks an exact one.",
+    )
+    refuse_cells(
+        (table < 0) | (table >= _MAX_CV),
+        census,
+        f"obs_variance is negative, or {_MAX_CV:g} or more, for {{}}. {_VARIANCE_HINT}",
+    )
+    return read_only(table), table
 
 
 def log_error_variance(cv: np.ndarray) -> np.ndarray:
+    """Return v = log(1 + c²), the variance of the error on logarithms."""
     return np.log1p(np.square(cv))
 
 
 def log_error(cv: np.ndarray, normal: np.ndarray) -> np.ndarray:
-    """The logarithm of the error factor, from standard normal draws."""
+    """Return the logarithm of the error factor, from standard `normal` draws."""
     variance = log_error_variance(cv)
     return np.sqrt(variance) * normal - variance / 2
 
 
 def local_level(counts: np.ndarray, cv: np.ndarray) -> np.ndarray:
-    """The size of the population around each year, which scales the error of its count.
+    """Return the size of the population around each year, which scales the error of its count.
 
-    Smoothed, because a count's own error must not set its weight.
+    It is a moving root mean square over the counted years. It is smoothed because a count's own
+    error must not set that count's weight.
     """
-    seen = ~np.isnan(counts)
-    squares = np.where(seen, counts, 0.0) ** 2 / (1 + cv**2)
+    is_counted = ~np.isnan(counts)
+    # The expected square of a count is the squared size times 1 + c².
+    squared_sizes = np.where(is_counted, counts, 0.0) ** 2 / (1 + cv**2)
     window = np.ones(_LEVEL_WINDOW)
-    total = ndimage.convolve1d(squares, window, mode="constant")
-    number = ndimage.convolve1d(seen.astype(float), window, mode="constant")
-    return np.sqrt(total / np.maximum(number, 1))
+    sum_of_squares = ndimage.convolve1d(squared_sizes, window, mode="constant")
+    years_counted = ndimage.convolve1d(is_counted.astype(float), window, mode="constant")
+    return np.sqrt(sum_of_squares / np.maximum(years_counted, 1))
 
 
 def variance_on_scale(counts: np.ndarray, cv: np.ndarray, log: bool) -> np.ndarray:
-    """That of each year's error, in counts or on logarithms. Only the first needs the `counts`."""
-    return log_error_variance(cv) if log else (cv * local_level(counts, cv)) ** 2
+    """Return the variance of each year's error, on logarithms if `log` and otherwise in counts."""
+    if log:
+        return log_error_variance(cv)
+    return (cv * local_level(counts, cv)) ** 2
 
 
 def on_scale(counts: np.ndarray, cv: np.ndarray, log: bool) -> tuple[np.ndarray, np.ndarray]:
-    """What the counts say of the true sizes, or of their logarithms, and the error's variance."""
+    """Return unbiased readings of the true sizes, or of their logarithms, and their variances."""
     variance = variance_on_scale(counts, cv, log)
-    # An error factor with mean 1 has a logarithm whose mean is below 0.
-    return floored_logs(counts) + variance / 2 if log else counts, variance
+    if not log:
+        return counts, variance
+    # The error's logarithm has the mean -v / 2, which is added back.
+    return floored_logs(counts) + variance / 2, variance
 
 
 def with_typical_error(sizes: np.ndarray, cv: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Counts of these true `sizes`, with the root mean square of the census's CVs."""
-    return sizes * np.exp(log_error(np.sqrt(np.mean(cv**2)), rng.standard_normal(sizes.shape)))
+    """Draw counts of these true `sizes`, with an error whose CV is the root mean square of `cv`."""
+    typical_cv = np.sqrt(np.mean(cv**2))
+    return sizes * np.exp(log_error(typical_cv, rng.standard_normal(sizes.shape)))

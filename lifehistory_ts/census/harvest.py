@@ -1,4 +1,10 @@
-"""Animals removed or released beside each year's count: the record of a census, and plans."""
+"""Check the animals that were removed or released in each year, and plans for the years to come.
+
+A harvest is a number of animals, and a negative one is a release. By default a year's harvest is
+taken just after its count. With ``counted="after_harvest"`` it is taken just before.
+
+`Rows` are the years and labels of the user's table of counts, which a bare array follows.
+"""
 
 from __future__ import annotations
 
@@ -15,80 +21,122 @@ from lifehistory_ts.census.tables import as_pandas
 from lifehistory_ts.census.years import list_years
 from lifehistory_ts.exceptions import CensusError
 
-_NUMBER = "It is a number of animals, and negative for a release."
-_RATE = "It is the share of the population that is removed: write 15% as 0.15."
-_LATER_YEARS = 100
+_NUMBER_HINT = "It is a number of animals, and negative for a release."
+_RATE_HINT = "It is the share of the population that is removed: write 15% as 0.15."
+_LATER_YEARS = 100  # how far past the last count a record of harvests is read
+_ROUNDING = 1e-12  # so that exactly one animal, whose logarithm is 0, counts as left
 
 
 def is_after_harvest(counted: Any) -> bool:
+    """Check the option `counted`, and return whether each count follows its year's harvest."""
     arguments.one_of("counted", counted, ("before_harvest", "after_harvest"))
     return bool(counted == "after_harvest")
 
 
 class Plan(NamedTuple):
-    """What is removed in each of some years: a number, and a share."""
+    """A plan says what is removed in each of some consecutive years."""
 
-    numbers: np.ndarray
-    rates: np.ndarray
+    numbers: np.ndarray  # of animals
+    rates: np.ndarray  # the share of the population
 
     def left(self, step: int, x: np.ndarray) -> np.ndarray:
-        """ln N after that year's harvest. It is -inf, for good, once less than one is left."""
-        number, rate = self.numbers[step], self.rates[step]
-        if not (number or rate):
+        """Return ln N after the harvest of the plan's year `step`, from x = ln N before it.
+
+        Once less than one animal is left the population is extinct, and ln N is -inf for good.
+        """
+        number = self.numbers[step]
+        rate = self.rates[step]
+        if number == 0 and rate == 0:
             return x
+        # ln(N - rate N - number) = x + ln(1 - rate - number / N), or NaN if too many are taken.
         with np.errstate(all="ignore"):
-            left = x + np.log1p(-rate - number * np.exp(-x))
-        return np.where(left >= -1e-12, left, -np.inf)
+            log_left = x + np.log1p(-rate - number * np.exp(-x))
+        return np.where(log_left >= -_ROUNDING, log_left, -np.inf)
 
 
 def recorded_harvest(
     harvest: Any, census: Census, rows: Rows, needed: np.ndarray, after_harvest: bool = False
 ) -> np.ndarray:
-    """The harvest in each year of the census; NaN where it is neither `needed` nor known."""
-    years, counts = census.years, census.counts[:, 0]
+    """Return the checked harvest in each year of the census, with NaN where it is unknown.
+
+    `harvest` is None, one number or a column. `needed` holds the positions, among the census's
+    years, of the harvests that the fit uses. Those must be known, and one number fills only those.
+    """
+    years = census.years
     if is_single(harvest):
         number = 0 if harvest is None else as_pandas(harvest)
-        given = np.full(len(years), np.nan)
-        given[needed] = arguments.real_number("harvest", number, hint=_NUMBER)
+        record = np.full(len(years), np.nan)
+        record[needed] = arguments.real_number("harvest", number, hint=_NUMBER_HINT)
     else:
-        if not rows.dated and len(rows.years) != len(years) == len(as_pandas(harvest)):
-            rows = Rows(years, pd.Index(years), dated=False)  # from the first count to the last
-        given = values_by_year("harvest", harvest, rows, years)
-    if len(missing := needed[np.isnan(given[needed])]):
-        remedy = "set that year's count to NaN"
-        if not census.counted[needed].all():
-            remedy = "give your best estimate, or fit the years on one side of it"
-        raise CensusError(
-            f"harvest has no value for {list_years(years[missing])}. Give one for each year that "
-            f"a fitted count {'follows' if after_harvest else 'grows from'}, with 0 where nothing "
-            f"was taken. If it is unknown, {remedy}."
-        )
+        # Undated counts may skip rows, or start or end with NaN. A column may then have a value for
+        # each year from the first count to the last, rather than one for each of the user's rows.
+        has_other_rows = not rows.dated and len(rows.years) != len(years)
+        if has_other_rows and len(as_pandas(harvest)) == len(years):
+            rows = Rows(years, pd.Index(years), dated=False)
+        record = values_by_year("harvest", harvest, rows, years)
+
+    _refuse_unknown_harvest(record, census, needed, after_harvest=after_harvest)
     if after_harvest:
-        if len(excess := needed[(counts + given < 1)[needed]]):
-            raise CensusError(
-                f"The release is as large as the count that includes it in "
-                f"{list_years(years[excess])}, which leaves no animal to have grown. If the count "
-                'came before the release, pass counted="before_harvest".'
-            )
-    elif (emptied := (given > 0) & (counts - given < 1)).any():
-        first = int(np.argmax(emptied))
+        _refuse_release_of_whole_count(record, census, needed)
+    else:
+        _refuse_harvest_of_whole_count(record, census)
+    return arguments.read_only(record)
+
+
+def _refuse_unknown_harvest(
+    record: np.ndarray, census: Census, needed: np.ndarray, *, after_harvest: bool
+) -> None:
+    """Refuse a `record` by year that is NaN at one of the `needed` positions."""
+    unknown = needed[np.isnan(record[needed])]
+    if not len(unknown):
+        return
+    relation = "follows" if after_harvest else "grows from"
+    if census.counted[needed].all():
+        remedy = "set that year's count to NaN"
+    else:  # the fit bridges gaps, so leaving out a count would not help
+        remedy = "give your best estimate, or fit the years on one side of it"
+    raise CensusError(
+        f"harvest has no value for {list_years(census.years[unknown])}. Give one for each year "
+        f"that a fitted count {relation}, with 0 where nothing was taken. If it is unknown, "
+        f"{remedy}."
+    )
+
+
+def _refuse_release_of_whole_count(record: np.ndarray, census: Census, needed: np.ndarray) -> None:
+    """Refuse counts, made after the harvest, that imply less than one animal before it."""
+    size_before = census.counts[:, 0] + record
+    impossible = needed[size_before[needed] < 1]
+    if len(impossible):
         raise CensusError(
-            f"harvest leaves no animal in {list_years(years[emptied])}: {given[first]:g} of the "
-            f"{counts[first]:g} counted in {years[first]}. The harvest of a year is taken after "
-            'its count. If the count came after the harvest, pass counted="after_harvest"; if '
-            "the count is of a part of the population, scale it to the whole."
+            f"The release is as large as the count that includes it in "
+            f"{list_years(census.years[impossible])}, which leaves no animal to have grown. If the "
+            'count came before the release, pass counted="before_harvest".'
         )
-    return arguments.read_only(given)
+
+
+def _refuse_harvest_of_whole_count(record: np.ndarray, census: Census) -> None:
+    """Refuse a harvest that leaves less than one animal of those counted before it."""
+    counts = census.counts[:, 0]
+    is_emptied = (record > 0) & (counts - record < 1)
+    if is_emptied.any():
+        first = int(np.argmax(is_emptied))
+        raise CensusError(
+            f"harvest leaves no animal in {list_years(census.years[is_emptied])}: "
+            f"{record[first]:g} of the {counts[first]:g} counted in {census.years[first]}. The "
+            "harvest of a year is taken after its count. If the count came after the harvest, pass "
+            'counted="after_harvest"; if the count is of a part of the population, scale it to the '
+            "whole."
+        )
 
 
 def later_harvest(harvest: Any, census: Census, rows: Rows) -> dict[int, float]:
-    """What the record holds for the years after the last count."""
+    """Return, by year, the harvests that the user's record holds for after the last count."""
     if is_single(harvest) or not rows.dated:
         return {}
     years = np.arange(census.years[0], census.years[-1] + 1 + _LATER_YEARS)
-    given = values_by_year("harvest", harvest, rows, years)
-    later = (years > census.years[-1]) & ~np.isnan(given)
-    return dict(zip(years[later].tolist(), given[later].tolist(), strict=True))
+    record = values_by_year("harvest", harvest, rows, years)
+    is_later = (years > census.years[-1]) & ~np.isnan(record)
+    return dict(zip(years[is_later].tolist(), record[is_later].tolist(), strict=True))
 
 
 def checked_plan(
@@ -98,35 +146,57 @@ def checked_plan(
     taken: Sequence[float] = (),
     year_name: str | None = None,
 ) -> Plan:
-    """The plan for `years`, from one number, a list in order, or a Series by year.
+    """Return the plan for `years`, from the user's `harvest` in animals or `rate` as a share.
 
-    The numbers `taken` already in the first years stand, unless a Series names those years.
+    Whichever is given may be one number, a list in order, or a Series by year. `taken` has the
+    numbers on record for the first of the years. They stand, unless a Series names those years.
+    `year_name` is what the user calls the year column.
     """
     if harvest is not None and rate is not None:
         raise ValueError("Give harvest (a number of animals) or harvest_rate (a share), not both.")
-    name, given, hint = (
-        ("harvest", harvest, _NUMBER) if rate is None else ("harvest_rate", rate, _RATE)
-    )
-    done = len(taken)
-    if not is_single(given):
-        # A list starts after the recorded harvests, and may run on for years that are not used.
-        length = len(years) - done * (len(as_pandas(given)) != len(years))
-        rows = Rows(years[0] + done + np.arange(length), year_name=year_name)
-        values = values_by_year(name, given, rows, years)
+    n_taken = len(taken)
+    if rate is None:
+        name = "harvest"
+        given = harvest
     else:
-        limits = (None, None) if rate is None else (0, 1)
-        value = arguments.real_number(name, given, at_least=limits[0], at_most=limits[1], hint=hint)
-        values = np.where(np.arange(len(years)) < done, np.nan, value)
-    stands = np.flatnonzero(np.isnan(values[:done]))
-    values[stands] = 0.0
+        name = "harvest_rate"
+        given = rate
+
+    # 1. Read a value for each year, with NaN where the user gave none.
+    if is_single(given):
+        if rate is None:
+            value = arguments.real_number(name, given, hint=_NUMBER_HINT)
+        else:
+            value = arguments.real_number(name, given, at_least=0, at_most=1, hint=_RATE_HINT)
+        values = np.full(len(years), value)
+        values[:n_taken] = np.nan
+    else:
+        # A list starts after the recorded harvests. It has a value for each remaining year, or
+        # else is as long as `years`, in which case its end runs past them and is not used.
+        length = len(as_pandas(given))
+        if length != len(years):
+            length = len(years) - n_taken
+        rows = Rows(years[0] + n_taken + np.arange(length), year_name=year_name)
+        values = values_by_year(name, given, rows, years)
+
+    # 2. Check the values. A year on record needs none.
+    on_record = np.flatnonzero(np.isnan(values[:n_taken]))
+    values[on_record] = 0.0
     if np.isnan(values).any():
         raise CensusError(
             f"{name} has no value for {list_years(years[np.isnan(values)])}. The plan needs one "
-            f"for each of {list_years(years[done:])}, with 0 where nothing is taken."
+            f"for each of {list_years(years[n_taken:])}, with 0 where nothing is taken."
         )
-    if rate is not None and (outside := (values < 0) | (values > 1)).any():
-        raise CensusError(f"{name} is outside 0 to 1 in {list_years(years[outside])}. {hint}")
-    zeros = np.zeros(len(years))
-    plan = Plan(values, zeros) if rate is None else Plan(zeros, values)
-    plan.numbers[stands] = np.array(taken)[stands]
+    if rate is None:
+        plan = Plan(numbers=values, rates=np.zeros(len(years)))
+    else:
+        is_outside = (values < 0) | (values > 1)
+        if is_outside.any():
+            raise CensusError(
+                f"{name} is outside 0 to 1 in {list_years(years[is_outside])}. {_RATE_HINT}"
+            )
+        plan = Plan(numbers=np.zeros(len(years)), rates=values)
+
+    # 3. Fill in the numbers on record.
+    plan.numbers[on_record] = np.array(taken)[on_record]
     return plan

@@ -1,4 +1,7 @@
-"""Checks that a regression on the census can be estimated at all."""
+"""Check that a regression on the census can be estimated at all, and prepare its columns.
+
+Throughout, `rows` holds positions on the census's axis of years, usually those of the fitted years.
+"""
 
 from __future__ import annotations
 
@@ -10,87 +13,125 @@ from lifehistory_ts.census.alignment import list_sites
 from lifehistory_ts.census.counts import Census
 from lifehistory_ts.exceptions import CensusError
 
-_ROUNDING = 1e-12
-_DEPENDENT = 1e-6
-_ROUNDED_SUM = 0.005
-_FEWEST_SUMS = 5  # years that add up, and as many again for each that does not
+_ROUNDING = 1e-12  # values whose range is a smaller share of their size are constant
+_LEAST_INDEPENDENT = 1e-6  # the share of a column's length that earlier columns must leave over
+_LEAST_WEIGHT = 1e-5  # a smaller standardised coefficient plays no part in a dependence
+_ROUNDED_SUM = 0.005  # a total may differ by this share from the sum of its parts
+_FEWEST_SUMS = 5  # years that must add up, and as many again for each year that does not
+_NEARLY_HALF = 0.49
+_FEWEST_OFF_A_LINE = 3  # counts, since any two lie on a straight line
 
 
 def is_constant(values: np.ndarray) -> bool:
+    """Return whether the values differ only by rounding error."""
     return bool(np.ptp(values) <= _ROUNDING * np.max(np.abs(values)))
 
 
 def first_dependent_column(columns: np.ndarray) -> int | None:
-    """The first column that a constant and the earlier columns reproduce, if there is one."""
-    basis = np.empty((len(columns), 0))
+    """Return the first column that a constant and the earlier columns reproduce, or None.
+
+    This is Gram-Schmidt orthogonalisation. Each column is centred and scaled to length 1, and its
+    projection on the earlier columns is removed. It is dependent if next to nothing is left.
+    """
+    basis = np.empty((len(columns), 0))  # orthonormal columns that span the earlier ones
     for position, column in enumerate(columns.T):
         if is_constant(column):
             return position
-        rest = column - column.mean()
-        rest /= np.linalg.norm(rest)
+        residual = column - column.mean()
+        residual /= np.linalg.norm(residual)
         for _ in range(2):  # the second round removes the rounding error of the first
-            rest = rest - basis @ (basis.T @ rest)
-        if np.linalg.norm(rest) < _DEPENDENT:
+            residual = residual - basis @ (basis.T @ residual)
+        length = np.linalg.norm(residual)
+        if length < _LEAST_INDEPENDENT:
             return position
-        basis = np.column_stack([basis, rest / np.linalg.norm(rest)])
+        basis = np.column_stack([basis, residual / length])
     return None
 
 
 def collinear_columns(counts: np.ndarray, position: int) -> tuple[int, list[int]]:
-    """The columns that make the one at `position` dependent: the largest of all, and the others."""
+    """Return the columns of `counts` that take part in the dependence of the one at `position`.
+
+    The one with the largest mean comes apart from the list of the others, because that is the
+    total if the dependence is a sum.
+    """
+    # Regress the dependent column on the earlier ones, all standardised.
     deviations = (counts - counts.mean(axis=0))[:, : position + 1]
-    standard = deviations / deviations.std(axis=0)
-    weights = np.append(np.linalg.lstsq(standard[:, :-1], standard[:, -1], rcond=None)[0], -1)
-    involved = np.flatnonzero(np.abs(weights) > 1e-5).tolist()
-    # A total is the largest of the columns involved, wherever it stands. Ties go to the last.
-    largest = max(involved[::-1], key=lambda column: counts[:, column].mean())
+    z_scores = deviations / deviations.std(axis=0)
+    weights = np.linalg.lstsq(z_scores[:, :-1], z_scores[:, -1], rcond=None)[0]
+    involved = np.flatnonzero(np.abs(weights) > _LEAST_WEIGHT).tolist()
+    involved.append(int(position))
+    # Search from the end, so that a tie goes to the last column.
+    largest = max(reversed(involved), key=lambda column: counts[:, column].mean())
     return largest, [column for column in involved if column != largest]
 
 
 def check_no_sum(census: Census, kind: str) -> None:
-    """Refuse a column that adds up others, which are each a `kind`: all would be counted twice."""
-    counts, names, columns = census.counts, census.names, range(len(census.names))
-    # Only a column that holds about half of its year's animals can be the sum of all the others.
-    holds_half = (counts > 0.49 * np.nansum(counts, axis=1, keepdims=True)).sum(axis=0)
-    candidates = [
-        (int(total), [part for part in columns if part != total])
-        for total in np.flatnonzero(holds_half >= _FEWEST_SUMS)
-    ]
-    complete = counts[census.counted]
-    varying = np.flatnonzero((complete != complete[:1]).any(axis=0))
-    complete = complete[:, varying]
-    if len(complete) > len(varying) and (position := first_dependent_column(complete)):
-        subtotal, parts = collinear_columns(complete, position)
-        candidates.append((varying[subtotal], [varying[part] for part in parts]))
-    for total, parts in candidates:
+    """Refuse a column that is the sum of others, because its animals would be counted twice.
+
+    `kind` says what a column is, such as "site" or "class", for the message.
+    """
+    counts = census.counts
+    for total, parts in _possible_sums(census):
         if _is_sum(counts[:, total], counts[:, parts]):
+            part_names = list_sites(census.names[part] for part in parts)
             raise CensusError(
-                f"{names[total]!r} is the sum of {list_sites(names[part] for part in parts)}. "
-                f"Leave it out: give each {kind} once, and the model adds them up itself."
+                f"{census.names[total]!r} is the sum of {part_names}. Leave it out: give each "
+                f"{kind} once, and the model adds them up itself."
             )
+
+
+def _possible_sums(census: Census) -> list[tuple[int, list[int]]]:
+    """Return each column that may be a total, with the columns that it would add up."""
+    counts = census.counts
+    candidates = []
+
+    # The sum of all other columns holds about half of what its year's row adds up to.
+    holds_half = counts > _NEARLY_HALF * np.nansum(counts, axis=1, keepdims=True)
+    for total in np.flatnonzero(holds_half.sum(axis=0) >= _FEWEST_SUMS).tolist():
+        others = [column for column in range(len(census.names)) if column != total]
+        candidates.append((total, others))
+
+    # The sum of only some columns shows as a linear dependence in the fully counted years. That
+    # takes more years than columns, since fewer are always dependent.
+    full_years = counts[census.counted]
+    varying = np.flatnonzero((full_years != full_years[:1]).any(axis=0))
+    varying_counts = full_years[:, varying]
+    if len(full_years) > len(varying):
+        position = first_dependent_column(varying_counts)
+        if position is not None and position > 0:
+            subtotal, parts = collinear_columns(varying_counts, position)
+            candidates.append((int(varying[subtotal]), varying[parts].tolist()))
+    return candidates
 
 
 def _is_sum(total: np.ndarray, parts: np.ndarray) -> bool:
-    """Allowing for rounding, a few slips, and a total that makes up for parts not counted."""
+    """Return whether `total`, by year, is the sum of the columns of `parts`.
+
+    This allows for rounding, for a few slips, and for a total that includes parts not counted.
+    """
     excess = total - np.nansum(parts, axis=1)
     agrees = np.abs(excess) <= _ROUNDED_SUM * total
-    differs = ~agrees & ((excess < 0) | (excess > 0) & ~np.isnan(parts).any(axis=1))
-    sums = int((agrees & ((parts > 0).sum(axis=1) > 1)).sum())
-    return sums >= _FEWEST_SUMS * (1 + int(differs.sum()))
+    # Agreement with a single part above zero would only show a copy.
+    supports = agrees & ((parts > 0).sum(axis=1) > 1)
+    all_parts_counted = ~np.isnan(parts).any(axis=1)
+    contradicts = ~agrees & ((excess < 0) | ((excess > 0) & all_parts_counted))
+    return int(supports.sum()) >= _FEWEST_SUMS * (1 + int(contradicts.sum()))
 
 
 def check_fluctuates(census: Census) -> None:
-    """Refuse a column that is constant or a straight line: it has no noise to learn from."""
+    """Refuse a column that is constant or a straight line, since it has no noise to learn from."""
     for name, column in zip(census.names, census.counts.T, strict=True):
-        seen = ~np.isnan(column)
-        if seen.sum() < 3:
+        is_counted = ~np.isnan(column)
+        counts = column[is_counted]
+        if len(counts) < _FEWEST_OFF_A_LINE:
             continue
-        if is_constant(column[seen]):
+        if is_constant(counts):
             raise CensusError(
-                f"{name!r} is constant at {column[seen][0]:g}. Regulation shows only in "
+                f"{name!r} is constant at {counts[0]:g}. Regulation shows only in "
                 "fluctuations: check the column, or leave it out."
             )
-        if first_dependent_column(np.column_stack([census.years[seen], column[seen]])) is not None:
+        years_and_counts = np.column_stack([census.years[is_counted], counts])
+        if first_dependent_column(years_and_counts) is not None:
             raise CensusError(
                 f"{name!r} is exactly linear in time, as interpolated values or a year column "
                 "would be. Use the real counts, with NaN for years that were not counted."
@@ -108,39 +149,42 @@ def check_covariates(census: Census, rows: np.ndarray) -> None:
             f"The covariate {name!r} is constant in the fitted years, so it is collinear with the "
             "constant that the model adds itself. Leave it out."
         )
-    raise CensusError(
-        f"The covariate {name!r} is collinear with "
-        f"{', '.join(map(repr, census.covariate_names[:position]))}. Leave one of them out."
-    )
+    earlier = ", ".join(repr(other) for other in census.covariate_names[:position])
+    raise CensusError(f"The covariate {name!r} is collinear with {earlier}. Leave one of them out.")
 
 
 class Covariates:
-    """Covariates scaled to mean 0 and variance 1 over `rows`, so that no unit matters."""
+    """The covariates, scaled to mean 0 and variance 1 over `rows` so that no unit matters."""
 
     def __init__(self, values: np.ndarray, rows: np.ndarray) -> None:
-        self.values, self._rows = values, rows
-        self.means, self.units = values[rows].mean(axis=0), values[rows].std(axis=0)
-        self.drivers = self.standard(values)
+        self.values = values  # (years, covariates), in the user's units
+        self._rows = rows
+        self.means = values[rows].mean(axis=0)
+        self.units = values[rows].std(axis=0)
+        self.drivers = self.standard(values)  # (years, covariates), standardised
+        # The regressors of the fitted years, (rows, 1 + covariates), and the covariates' columns.
         self.with_constant = np.column_stack([np.ones(len(rows)), self.drivers[rows]])
-        self.effects = slice(1, 1 + values.shape[1])  # their place after an intercept
+        self.effects = slice(1, 1 + values.shape[1])
 
     def standard(self, values: np.ndarray) -> np.ndarray:
+        """Return covariates of any years in the standard units of the fit."""
         return (values - self.means) / self.units
 
     @cached_property
     def spans_time(self) -> bool:
-        """Whether they hold a straight line in time."""
+        """Return whether some combination of the covariates is a straight line in time."""
         columns = np.column_stack([self.drivers[self._rows], self._rows])
         return first_dependent_column(columns) is not None
 
 
 def lagged(series: np.ndarray, rows: np.ndarray, order: int) -> np.ndarray:
+    """Return the values 1 to `order` years before each of `rows`, as (rows, order, ...)."""
     return series[rows[:, None] - np.arange(1, order + 1)]
 
 
 def without_line(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """What a straight line in time leaves of `values` in `rows`, and 0 in other years."""
+    """Return the residuals of `values` from a straight line in time: in `rows`, and 0 elsewhere."""
     slope, intercept = np.polyfit(rows, values[rows], 1)
-    rest = np.zeros(values.shape)
-    rest[rows] = values[rows] - intercept - np.multiply.outer(rows, slope)
-    return rest
+    residuals = np.zeros(values.shape)
+    residuals[rows] = values[rows] - intercept - np.multiply.outer(rows, slope)
+    return residuals

@@ -1,4 +1,12 @@
-"""Checks of counts from many sites or with zeros, and covariates that differ by site."""
+"""Check counts from many sites, and whole counts, and read covariates that differ by site.
+
+In a census of sites, `counts` is (years, sites) and `names` holds the sites. Its covariates are one
+flat table, in which a covariate that differs by site has a column ``name[site]`` for each site.
+Where a bracket in a column's name opens no site, as in a spline's ``bs(x, 3)[0]``, it is *escaped*
+with a backslash. Users see names with that backslash removed.
+
+`Rows` are the years and labels of the user's table of counts, which a bare array follows.
+"""
 
 from __future__ import annotations
 
@@ -9,13 +17,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lifehistory_ts.census.alignment import (
-    Rows,
-    by_site,
-    by_year,
-    is_single,
-    values_by_year,
-)
+from lifehistory_ts.census.alignment import Rows, by_site, by_year, is_single, values_by_year
 from lifehistory_ts.census.alignment import list_sites as list_sites
 from lifehistory_ts.census.arguments import read_only
 from lifehistory_ts.census.counts import Census
@@ -25,19 +27,24 @@ from lifehistory_ts.census.years import list_years
 from lifehistory_ts.exceptions import CensusError, option_error
 
 OBSERVATIONS = ("lognormal", "poisson", "negative_binomial")
-MAX_SITES, MAX_YEARS, MAX_CELLS = 500, 200, 20_000
+MAX_SITES = 500
+MAX_YEARS = 200
+MAX_CELLS = 20_000  # sites × years
 _LARGEST_WHOLE = 1e12
-_FEWEST_ABOVE_ZERO, _TOO_LONG_FOR_CHANCE = 3, 8
-# A census names a covariate's column for a site name[site], and escapes a bracket that opens none.
-_OPENS_SITE = re.compile(r"(?<!\\)\[")
-_SPLINE = re.compile(r"\b(bs|cr|cc|te)\(.*\)\[\d+]")
+_FEWEST_ABOVE_ZERO = 3
+_TOO_MANY_FOR_CHANCE = 8  # distinct counts, at which two sites are not proportional by chance
+_DECIMALS_COMPARED = 10
+_OPENS_SITE = re.compile(r"(?<!\\)\[")  # a bracket that is not escaped
+_SPLINE_COLUMN = re.compile(r"\b(bs|cr|cc|te)\(.*\)\[\d+]")  # as patsy names them
 
 
 def check_poisson(census: Census) -> None:
+    """Refuse counts that are not whole numbers, or that have too few above zero."""
     for name, column in zip(census.names, census.counts.T, strict=True):
-        if (fractional := column % 1 > 0).any():
+        is_fractional = column % 1 > 0
+        if is_fractional.any():
             raise CensusError(
-                f"{name!r} is not a whole number in {list_years(census.years[fractional])}, and "
+                f"{name!r} is not a whole number in {list_years(census.years[is_fractional])}, and "
                 "a model of whole counts is for animals as they were counted. Give those counts, "
                 "not means, densities or an index; for these leave observation out."
             )
@@ -46,32 +53,68 @@ def check_poisson(census: Census) -> None:
                 f"{name!r} exceeds {_LARGEST_WHOLE:g}, too large for a whole count. Leave "
                 "observation out."
             )
-    if empty := [
-        n for n, c in zip(census.names, census.counts.T, strict=True) if not (c > 0).any()
-    ]:
-        remedy = "Leave such sites out, as in counts.loc[:, counts.sum() > 0]."
+
+    is_positive = census.counts > 0
+    empty_sites = [census.names[site] for site in np.flatnonzero(~is_positive.any(axis=0))]
+    if empty_sites:
+        if len(census.names) > 1:
+            remedy = "Leave such sites out, as in counts.loc[:, counts.sum() > 0]."
+        else:
+            remedy = "Check the column."
         raise CensusError(
-            f"Every count of {list_sites(empty)} is zero, which says nothing of how a population "
-            f"changes. {remedy if len(census.names) > 1 else 'Check the column.'}"
+            f"Every count of {list_sites(empty_sites)} is zero, which says nothing of how a "
+            f"population changes. {remedy}"
         )
-    if (above := int((census.counts > 0).sum())) < _FEWEST_ABOVE_ZERO:
+    n_positive = int(is_positive.sum())
+    if n_positive < _FEWEST_ABOVE_ZERO:
+        verb = "is" if n_positive == 1 else "are"
         raise CensusError(
-            f"Only {above} of the counts {'is' if above == 1 else 'are'} above zero, and the model "
-            f"needs {_FEWEST_ABOVE_ZERO}. Add years or sites."
+            f"Only {n_positive} of the counts {verb} above zero, and the model needs "
+            f"{_FEWEST_ABOVE_ZERO}. Add years or sites."
         )
 
 
 def check_sites(census: Census, *, poisson: bool) -> None:
-    years, sites = census.counts.shape
-    if sites == 1:
+    """Refuse a census that `MultiSiteAR` cannot fit, as whole counts if `poisson` or lognormal."""
+    _check_columns_are_sites(census)
+    if poisson:
+        check_poisson(census)
+
+    site_of_pattern: dict[bytes, str] = {}
+    for name, column in zip(census.names, census.counts.T, strict=True):
+        if not poisson and (column == 0).any():
+            raise CensusError(
+                f"{name!r} is zero in {list_years(census.years[column == 0])}, and lognormal "
+                'counts cannot be. For whole counts pass observation="poisson". If those years '
+                "were not counted, set them to NaN. No offset is ever added."
+            )
+        if len(np.unique(column[column > 0])) < _TOO_MANY_FOR_CHANCE:
+            continue
+        pattern = _pattern_of(column)
+        if pattern in site_of_pattern:
+            raise CensusError(
+                f"{name!r} is a copy or an exact multiple of {site_of_pattern[pattern]!r}, so it "
+                "adds nothing and would count the same evidence twice. Leave one of them out."
+            )
+        site_of_pattern[pattern] = name
+
+    ever_changes = np.nanmax(census.counts, axis=0) > np.nanmin(census.counts, axis=0)
+    if not ever_changes.any():
+        raise CensusError("No site's count ever changes. Regulation shows only in fluctuations.")
+
+
+def _check_columns_are_sites(census: Census) -> None:
+    """Refuse a single column, a table past the limits of size, and a column named "total"."""
+    n_years, n_sites = census.counts.shape
+    if n_sites == 1:
         raise CensusError(
             f"MultiSiteAR needs a column for each of two or more sites, and got only "
             f"{census.names[0]!r}. For one series use StateSpaceAR. read_census turns a long table "
             "into columns."
         )
-    if sites > MAX_SITES or years > MAX_YEARS or years * sites > MAX_CELLS:
+    if n_sites > MAX_SITES or n_years > MAX_YEARS or n_years * n_sites > MAX_CELLS:
         raise ValueError(
-            f"{sites:,} sites over {years:,} years are past MultiSiteAR's limit of {MAX_SITES} "
+            f"{n_sites:,} sites over {n_years:,} years are past MultiSiteAR's limit of {MAX_SITES} "
             f"sites, {MAX_YEARS} years and {MAX_CELLS:,} for sites × years. Fit regions or periods "
             "apart."
         )
@@ -80,44 +123,44 @@ def check_sites(census: Census, *, poisson: bool) -> None:
             "A column is named 'total', which the results use for the sum over sites. Drop it if "
             "it is that sum, and otherwise rename it."
         )
-    if poisson:
-        check_poisson(census)
-    earlier: dict[bytes, str] = {}
-    for name, column in zip(census.names, census.counts.T, strict=True):
-        if not poisson and (column == 0).any():
-            raise CensusError(
-                f"{name!r} is zero in {list_years(census.years[column == 0])}, and lognormal "
-                'counts cannot be. For whole counts pass observation="poisson". If those years '
-                "were not counted, set them to NaN. No offset is ever added."
-            )
-        if len(np.unique(column[column > 0])) >= _TOO_LONG_FOR_CHANCE:
-            shape = np.nan_to_num(column / np.nanmax(column), nan=-1).round(10).tobytes()
-            if (twin := earlier.setdefault(shape, name)) != name:
-                raise CensusError(
-                    f"{name!r} is a copy or an exact multiple of {twin!r}, so it adds nothing and "
-                    "would count the same evidence twice. Leave one of them out."
-                )
-    if not (np.nanmax(census.counts, axis=0) > np.nanmin(census.counts, axis=0)).any():
-        raise CensusError("No site's count ever changes. Regulation shows only in fluctuations.")
+
+
+def _pattern_of(counts: np.ndarray) -> bytes:
+    """Return a key that two sites share if they have the same gaps and proportional counts."""
+    relative = counts / np.nanmax(counts)
+    return np.nan_to_num(relative, nan=-1).round(_DECIMALS_COMPARED).tobytes()
 
 
 def refuse_cells(wrong: np.ndarray, census: Census, message: str) -> None:
-    """Raise `message` with the first site that has `wrong` (years, sites), and those years."""
-    if wrong.any():
-        first, *others = np.flatnonzero(wrong.any(axis=0))
-        where = f"{census.names[first]!r} in {list_years(census.years[wrong[:, first]])}"
-        also = f" The same holds at {list_sites(census.names[i] for i in others)}."
-        raise CensusError(message.format(where) + also * bool(others))
+    """Raise `message` if any cell of `wrong`, (years, sites), is True.
+
+    The ``{}`` in the message is replaced by the first such site and its years.
+    """
+    wrong_sites = np.flatnonzero(wrong.any(axis=0))
+    if not len(wrong_sites):
+        return
+    first = wrong_sites[0]
+    text = message.format(f"{census.names[first]!r} in {list_years(census.years[wrong[:, first]])}")
+    others = [census.names[site] for site in wrong_sites[1:]]
+    if others:
+        text += f" The same holds at {list_sites(others)}."
+    raise CensusError(text)
 
 
 def counted_span(counts: np.ndarray) -> np.ndarray:
-    """(years, sites): true from each site's first count to its last."""
-    seen = ~np.isnan(counts)
-    return np.maximum.accumulate(seen) & np.maximum.accumulate(seen[::-1])[::-1]
+    """Return a mask, (years, sites), that is True from each site's first count to its last."""
+    is_counted = ~np.isnan(counts)
+    from_first = np.maximum.accumulate(is_counted)
+    until_last = np.maximum.accumulate(is_counted[::-1])[::-1]
+    return from_first & until_last
 
 
 def existence(exists: Any, census: Census, rows: Rows) -> np.ndarray | None:
-    """(years, sites): when each site existed. A year without a row or a count is like the last."""
+    """Return a mask, (years, sites), of when each site existed, from the user's option `exists`.
+
+    That is None if all sites always existed, which gives None; or "counted", for the span of each
+    site's counts; or a table of True and False.
+    """
     if exists is None:
         return None
     if isinstance(exists, str) and exists == "counted":
@@ -128,9 +171,11 @@ def existence(exists: Any, census: Census, rows: Rows) -> np.ndarray | None:
             f"{exists!r}.",
             "exists",
         )
-    table = values_by_year("exists", exists, rows, census.years, census.names)
+
+    table = values_by_year("exists", exists, rows, census.years, census.names)  # 1, 0 or NaN
     if table.ndim == 1:
         raise CensusError("exists has one column. Give it a column for each site, as the counts.")
+    # A year that is missing from both the table and the counts is like the year before.
     for row in np.flatnonzero(np.isnan(table).all(axis=1) & ~census.visited):
         table[row] = table[row - 1]
     refuse_cells(
@@ -148,10 +193,12 @@ def existence(exists: Any, census: Census, rows: Rows) -> np.ndarray | None:
 
 
 def escaped(name: str) -> str:
+    """Return a name with each bracket marked as one that opens no site."""
     return _OPENS_SITE.sub(r"\\[", name)
 
 
 def unescaped(name: str) -> str:
+    """Return a column's name as users see it."""
     return name.replace("\\[", "[")
 
 
@@ -163,69 +210,126 @@ def site_covariates(
     bare_name: str | None = "x",
     names: Sequence[str] = (),
 ) -> pd.DataFrame:
-    """As `by_year`, with a column ``name[site]`` for each site where a covariate differs by site.
+    """Return `exog` by year, with a column ``name[site]`` where a covariate differs by site.
 
-    That is a table in a dictionary, (name, site) columns, columns named so already, or a table of
-    the sites alone, which is called `bare_name` if there is one.
+    The user can give such a covariate in four ways:
+
+    - as a table of the sites within a dictionary, as in ``{"rain": table}``;
+    - in columns with two levels, the name and the site, in either order;
+    - in columns that are named ``name[site]`` already;
+    - as a table of the sites alone. It is then called `bare_name`; None rules this way out.
+
+    `data_columns` are kept even if named like years, and None means all columns. `names` are for
+    columns that have none. Both are passed on to `by_year`, which dates the rows.
     """
-
-    def columns_of(name: str, table: pd.DataFrame) -> pd.DataFrame:
-        if table.shape[1] == 1 and not label_positions(table.columns, sites):
-            return table.set_axis([name], axis=1)
-        table = by_site(f"The covariate {name!r}", table, sites)
-        return table.set_axis([f"{escaped(name)}[{site}]" for site in sites], axis=1)
-
-    if isinstance(table := as_pandas(exog), pd.DataFrame):
-        if table.columns.nlevels == 2:
-            if len(label_positions(table.columns.unique(0), sites)) == len(sites):
-                table = table.swaplevel(axis=1)
-            exog = {name: table[name] for name in table.columns.unique(0)}
-        elif bare_name and len(matched := label_positions(table.columns, sites)) > 1:
+    # 1. Turn two levels of columns, or a table of the sites alone, into a dictionary.
+    given = as_pandas(exog)
+    if isinstance(given, pd.DataFrame) and given.columns.nlevels == 2:
+        if len(label_positions(given.columns.unique(0), sites)) == len(sites):
+            given = given.swaplevel(axis=1)  # the names go first, and the sites second
+        exog = {name: given[name] for name in given.columns.unique(0)}
+    elif isinstance(given, pd.DataFrame) and bare_name:
+        site_columns = list(label_positions(given.columns, sites).values())
+        if len(site_columns) > 1:
+            if data_columns is None:
+                _refuse_other_columns(given, site_columns, rows)
             exog = {bare_name: exog}
-            others = table.columns.delete(list(matched.values()))
-            if data_columns is None and len(by_year("exog", table, rows).columns) > len(matched):
-                raise CensusError(
-                    f"exog has columns for sites, and also {list_sites(others)}. Name each "
-                    "covariate, as in exog={'rain': table, 'nao': series}."
-                )
-    table = by_year("exog", exog, rows, data_columns=data_columns, names=names, nested=columns_of)
-    return table.rename(columns=_spelt_as_sites(list(table.columns), sites))
+
+    # 2. Date the rows, and name the columns of each table in a dictionary.
+    def name_columns(name: str, entry: pd.DataFrame) -> pd.DataFrame:
+        is_shared_by_sites = entry.shape[1] == 1 and not label_positions(entry.columns, sites)
+        if is_shared_by_sites:
+            return entry.set_axis([name], axis=1)
+        entry = by_site(f"The covariate {name!r}", entry, sites)
+        return entry.set_axis([f"{escaped(name)}[{site}]" for site in sites], axis=1)
+
+    table = by_year("exog", exog, rows, data_columns=data_columns, names=names, nested=name_columns)
+
+    # 3. Respell the names that came with brackets.
+    return table.rename(columns=_census_spellings(list(table.columns), sites))
 
 
-def _spelt_as_sites(names: list[str], sites: Sequence[str]) -> dict[str, str]:
-    """The census's names for columns that the caller named ``name[site]``, or that only seem so."""
-    renamed = {name: escaped(name) for name in names if _SPLINE.search(name)}
-    endings: dict[str, dict[str, str]] = {}
+def _refuse_other_columns(table: pd.DataFrame, site_columns: list[int], rows: Rows) -> None:
+    """Refuse a table that has more than the sites, at these positions, and a year column."""
+    without_years = by_year("exog", table, rows)
+    if len(without_years.columns) > len(site_columns):
+        others = table.columns.delete(site_columns)
+        raise CensusError(
+            f"exog has columns for sites, and also {list_sites(others)}. Name each "
+            "covariate, as in exog={'rain': table, 'nao': series}."
+        )
+
+
+def _census_spellings(names: list[str], sites: Sequence[str]) -> dict[str, str]:
+    """Return the census's spelling of each of the user's column `names` that needs another.
+
+    Columns such as ``rain[North]`` take the census's spelling of their site. A spline's columns
+    would pass for those of the sites 0, 1, 2, ..., so their brackets are escaped.
+    """
+    spellings = {name: escaped(name) for name in names if _SPLINE_COLUMN.search(name)}
+
+    # Read each name as stem[label]. Both parts may hold brackets, so try every bracket in turn.
+    names_by_stem: dict[str, dict[str, str]] = {}  # stem -> label -> the column's name
     for name in names:
-        for bracket in _OPENS_SITE.finditer(name) if name.endswith("]") else ():
-            endings.setdefault(name[: bracket.start()], {})[name[bracket.end() : -1]] = name
-    for stem, columns in endings.items():
-        positions, listed = label_positions(columns, sites), list(columns.values())
-        for site, position in positions.items() if len(positions) > 1 else ():
-            renamed.setdefault(listed[position], f"{escaped(stem)}[{site}]")
-    return renamed
+        if not name.endswith("]"):
+            continue
+        for bracket in _OPENS_SITE.finditer(name):
+            stem = name[: bracket.start()]
+            label = name[bracket.end() : -1]
+            names_by_stem.setdefault(stem, {})[label] = name
+
+    # A stem is a covariate by site if at least two of its labels are sites.
+    for stem, name_of_label in names_by_stem.items():
+        labels = list(name_of_label)
+        positions = label_positions(labels, sites)
+        if len(positions) < 2:
+            continue
+        for site, position in positions.items():
+            name = name_of_label[labels[position]]
+            spellings.setdefault(name, f"{escaped(stem)}[{site}]")
+    return spellings
 
 
 def covariate_columns(names: Sequence[str], sites: Sequence[str]) -> dict[str, list[int]]:
-    """For each covariate, the column that holds it at each site."""
-    covariates: dict[str, dict[str, int]] = {}
+    """Return, for each covariate, the position among the census's column `names` for each site.
+
+    With the sites a and b, the names ``["nao", "rain[a]", "rain[b]"]`` give
+    ``{"nao": [0, 0], "rain": [1, 2]}``.
+    """
+    positions: dict[str, dict[str, int]] = {}  # covariate -> site -> position
     for position, name in enumerate(names):
-        stem, site, *_ = *_OPENS_SITE.split(name, maxsplit=1), ""
-        if len(sites) > 1 and site.endswith("]") and site[:-1] in sites and stem not in names:
-            covariates.setdefault(stem, {})[site[:-1]] = position
+        stem, site = _stem_and_label(name)
+        if len(sites) > 1 and site is not None and site in sites and stem not in names:
+            positions.setdefault(stem, {})[site] = position
         else:
-            covariates[name] = dict.fromkeys(sites, position)
-    for stem, columns in covariates.items():
-        if absent := [site for site in sites if site not in columns]:
+            positions[name] = dict.fromkeys(sites, position)
+
+    columns = {}
+    for covariate, position_of_site in positions.items():
+        absent = [site for site in sites if site not in position_of_site]
+        if absent:
             raise CensusError(
-                f"The covariate {stem!r} differs by site, but has no column for "
+                f"The covariate {covariate!r} differs by site, but has no column for "
                 f"{list_sites(absent)}. Give one for every site."
             )
-        if strays := [n for n in covariates if n.startswith(f"{stem}[") and n.endswith("]")]:
+        # A column such as rain[c], of no known site, was taken above for a covariate of its own.
+        strays = [
+            other
+            for other in positions
+            if other.startswith(f"{covariate}[") and other.endswith("]")
+        ]
+        if strays:
             raise CensusError(
-                f"exog has {list_sites(strays)}, but the counts have no such site. Give {stem!r} "
-                "the columns of the counts."
+                f"exog has {list_sites(strays)}, but the counts have no such site. Give "
+                f"{covariate!r} the columns of the counts."
             )
-    return {
-        unescaped(stem): [columns[site] for site in sites] for stem, columns in covariates.items()
-    }
+        columns[unescaped(covariate)] = [position_of_site[site] for site in sites]
+    return columns
+
+
+def _stem_and_label(name: str) -> tuple[str, str | None]:
+    """Split ``stem[label]`` at its first bracket that is not escaped. Other names have no label."""
+    bracket = _OPENS_SITE.search(name)
+    if bracket is None or not name.endswith("]"):
+        return name, None
+    return name[: bracket.start()], name[bracket.end() : -1]

@@ -1,10 +1,15 @@
-"""Turning what the caller passed into checked float columns, without touching the original."""
+"""Turn what the user passed into pandas tables and checked floats, leaving the original as it is.
+
+Data may come from pandas, numpy, polars, Arrow or xarray, or as lists and dictionaries. Only this
+module knows the other libraries. Where a function takes `what`, that names the data in messages.
+"""
 
 from __future__ import annotations
 
 import re
 import sys
 from collections.abc import Mapping
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -13,94 +18,126 @@ import pandas as pd
 from lifehistory_ts.census.year_columns import is_named_like_years
 from lifehistory_ts.exceptions import CensusError
 
+_DEFAULT_XARRAY_DIMENSION = re.compile(r"index|dim_\d")
+
 
 def as_pandas(data: Any) -> Any:
-    """A polars, Arrow or xarray object as its pandas equivalent; anything else as it is."""
+    """Return a polars, Arrow or xarray object as its pandas equivalent, and all else as it is."""
     # An object of a package that nobody has imported cannot exist, so none is imported here.
-    polars, arrow, xarray = map(sys.modules.get, ("polars", "pyarrow", "xarray"))
-    if polars and isinstance(data, polars.LazyFrame):
-        data = data.collect()
-    if polars and isinstance(data, polars.DataFrame):
-        return pd.DataFrame({column.name: as_pandas(column) for column in data})
-    if polars and isinstance(data, polars.Series):
-        return _from_polars(data, polars)
-    if arrow and isinstance(data, arrow.RecordBatchReader):
-        raise CensusError("An Arrow stream can be read only once. Pass its read_all().")
-    if arrow and isinstance(data, arrow.Table | arrow.RecordBatch):
-        return data.to_pandas()
-    if arrow and isinstance(data, arrow.Array | arrow.ChunkedArray):
-        return data.to_pandas()
-    if arrow and isinstance(data, arrow.Scalar):
-        return data.as_py()
+    polars = sys.modules.get("polars")
+    if polars:
+        if isinstance(data, polars.LazyFrame):
+            data = data.collect()
+        if isinstance(data, polars.DataFrame):
+            return pd.DataFrame({column.name: _from_polars(column, polars) for column in data})
+        if isinstance(data, polars.Series):
+            return _from_polars(data, polars)
+
+    arrow = sys.modules.get("pyarrow")
+    if arrow:
+        if isinstance(data, arrow.RecordBatchReader):
+            raise CensusError("An Arrow stream can be read only once. Pass its read_all().")
+        if isinstance(data, arrow.Table | arrow.RecordBatch | arrow.Array | arrow.ChunkedArray):
+            return data.to_pandas()
+        if isinstance(data, arrow.Scalar):
+            return data.as_py()
+
+    xarray = sys.modules.get("xarray")
     if xarray and isinstance(data, xarray.DataArray | xarray.Dataset):
         return _from_xarray(data, is_array=isinstance(data, xarray.DataArray))
     return data
 
 
 def is_labelled(data: Any) -> bool:
-    """Whether rows are to be matched by label. Only pandas' own row numbers count as labels."""
+    """Return whether the rows of `data` are to be matched by label, and not by position.
+
+    A pandas object is always labelled. An object of another library is labelled only if it brings
+    an index of its own, and not the row numbers that it gains on the way into pandas.
+    """
     if isinstance(data, pd.Series | pd.DataFrame):
         return True
-    data = as_pandas(data)
-    return isinstance(data, pd.Series | pd.DataFrame) and not (
-        data.index.names == [None] and data.index.equals(pd.RangeIndex(len(data)))
-    )
+    converted = as_pandas(data)
+    if not isinstance(converted, pd.Series | pd.DataFrame):
+        return False
+    index = converted.index
+    has_default_index = index.names == [None] and index.equals(pd.RangeIndex(len(index)))
+    return not has_default_index
 
 
 def from_columns(data: Any) -> Any:
-    """As `as_pandas`, and a dictionary of columns becomes a DataFrame."""
+    """Return a dictionary of columns as a DataFrame, and anything else as `as_pandas` does."""
     if not isinstance(data, dict):
         return as_pandas(data)
     columns = {}
     for name, given in data.items():
         column = as_pandas(given)
-        by_position = isinstance(column, pd.Series) and not is_labelled(given)
-        columns[name] = column.array if by_position else column
+        if isinstance(column, pd.Series) and not is_labelled(given):
+            column = column.array  # drop the new row numbers, on which pandas would align it
+        columns[name] = column
     return pd.DataFrame(columns)
 
 
-def _from_polars(column: Any, polars: Any) -> pd.Series:
-    """Not by its own to_pandas, which needs pyarrow."""
+def _from_polars(column: Any, polars: ModuleType) -> pd.Series:
+    """Convert a polars Series. Its own `to_pandas` is not used, because that needs pyarrow."""
     if column.dtype == polars.Enum:
         values = pd.Categorical(column.to_list(), column.dtype.categories.to_list(), ordered=True)
     elif column.dtype == polars.Categorical:
         values = pd.Categorical(column.to_list())
     elif getattr(column.dtype, "time_zone", None):
-        values = column.to_list()  # numpy would move them to UTC, perhaps into another year
+        values = column.to_list()  # numpy would move the times to UTC, perhaps into another year
     else:
         values = column.to_numpy()
     return pd.Series(values, name=column.name or None)
 
 
 def _from_xarray(data: Any, *, is_array: bool) -> Any:
-    """The years go down the rows, because the order of an array's dimensions means nothing."""
+    """Convert a DataArray, if `is_array`, or else a Dataset, with the years down the rows.
+
+    The order of xarray's dimensions means nothing, so the years are found by name.
+    """
     if is_array and not data.dims:
-        return data.to_numpy()[()]
-    for name, values in list(data.coords.items()):
-        if (
-            is_named_like_years(name)
-            and values.ndim == 1
-            and not any(map(is_named_like_years, data.dims))
-        ):
-            data = data.drop_vars(values.dims, errors="ignore").swap_dims({values.dims[0]: name})
-    # Selecting one site leaves its label behind, which would become a column.
-    data = data.drop_vars([name for name, values in data.coords.items() if not values.ndim])
-    dims = sorted(data.dims, key=lambda name: not is_named_like_years(name))
-    if not is_array:
-        table = data.to_dataframe(dims) if dims else data.to_pandas()
-    elif len(dims) <= 2:
-        table = data.transpose(*dims).to_pandas()
+        return data.to_numpy()[()]  # a single number
+
+    # 1. If the years are only a coordinate along another dimension, make them that dimension.
+    for name, coordinate in list(data.coords.items()):
+        has_year_dimension = any(is_named_like_years(dimension) for dimension in data.dims)
+        if not has_year_dimension and is_named_like_years(name) and coordinate.ndim == 1:
+            old_dimension = coordinate.dims[0]
+            data = data.drop_vars([old_dimension], errors="ignore").swap_dims({old_dimension: name})
+
+    # 2. Selecting one site leaves its label behind as a scalar, which would become a column.
+    scalars = [name for name, coordinate in data.coords.items() if coordinate.ndim == 0]
+    data = data.drop_vars(scalars)
+
+    # 3. Convert, with the years as the first dimension.
+    year_dimensions = [name for name in data.dims if is_named_like_years(name)]
+    other_dimensions = [name for name in data.dims if not is_named_like_years(name)]
+    dimensions = year_dimensions + other_dimensions
+    if not dimensions:
+        table = data.to_pandas()
+    elif not is_array:
+        table = data.to_dataframe(dimensions)
+    elif len(dimensions) <= 2:
+        table = data.transpose(*dimensions).to_pandas()
     else:
-        table = data.stack(_columns=dims[1:]).to_pandas()
-    # Mere positions must not pass for years because their dimension has a name.
-    name = table.index.name
-    if name is not None and (name not in data.indexes or re.fullmatch(r"index|dim_\d", str(name))):
-        table = table.rename_axis(None)
-    return table.rename(data.name) if is_array and len(dims) == 1 else table
+        table = data.stack(_columns=dimensions[1:]).to_pandas()
+
+    # 4. Mere positions must not pass for years because their dimension has a name.
+    row_name = table.index.name
+    if row_name is not None:
+        has_coordinate = row_name in data.indexes
+        if not has_coordinate or _DEFAULT_XARRAY_DIMENSION.fullmatch(str(row_name)):
+            table = table.rename_axis(None)
+    if is_array and len(dimensions) == 1:
+        return table.rename(data.name)
+    return table
 
 
 def as_frame(data: Any, *, what: str, stem: str) -> pd.DataFrame:
-    """A new DataFrame with distinct text column names. Unnamed columns are named after `stem`."""
+    """Return a new DataFrame whose columns have distinct names, as text.
+
+    One unnamed column is called `stem`, and several are numbered after it, as in x1, x2, ...
+    """
     data = as_pandas(data)
     if isinstance(data, pd.Series):
         frame = data.to_frame(stem if data.name is None else data.name)
@@ -110,18 +147,21 @@ def as_frame(data: Any, *, what: str, stem: str) -> pd.DataFrame:
         raise CensusError(f"Pass {what} as a pandas Series or DataFrame, not as a dictionary.")
     else:
         frame = _array_frame(data, what, stem)
-    names = [str(name) for name in frame.columns]
-    frame.columns = pd.Index(names)
-    for name in frame.columns[frame.columns.duplicated()]:
-        raise CensusError(f"Two columns of {what} are named {name!r}. Rename or drop one.")
+    frame.columns = pd.Index([str(name) for name in frame.columns])
+    repeated = frame.columns[frame.columns.duplicated()]
+    if len(repeated):
+        raise CensusError(f"Two columns of {what} are named {repeated[0]!r}. Rename or drop one.")
     return frame
 
 
 def _array_frame(data: Any, what: str, stem: str) -> pd.DataFrame:
+    """Return an array or a list as a DataFrame, with NaN for masked cells."""
     if isinstance(data, np.ma.MaskedArray):
         array = np.where(np.ma.getmaskarray(data), np.nan, data.data.astype(object))
+    elif isinstance(data, np.ndarray):
+        array = data
     else:
-        array = data if isinstance(data, np.ndarray) else np.array(data, dtype=object)
+        array = np.array(data, dtype=object)  # so that one cell of text does not make all text
     if array.ndim not in (1, 2):
         raise CensusError(
             f"Pass {what} as a Series, DataFrame, array or list with one row a year. "
@@ -129,26 +169,33 @@ def _array_frame(data: Any, what: str, stem: str) -> pd.DataFrame:
         )
     frame = pd.DataFrame(array)
     width = frame.shape[1]
-    frame.columns = pd.Index([stem] if width == 1 else [f"{stem}{i + 1}" for i in range(width)])
+    if width == 1:
+        frame.columns = pd.Index([stem])
+    else:
+        frame.columns = pd.Index([f"{stem}{position + 1}" for position in range(width)])
     return frame
 
 
 def as_floats(frame: pd.DataFrame, years: np.ndarray) -> np.ndarray:
-    """The cells as floats, with NaN for the missing. Text and infinities raise."""
+    """Return the cells as a new array of floats, with NaN for the missing.
+
+    Text and infinities are refused. `years` has the year of each row, for that message.
+    """
     values = np.empty(frame.shape)
     for position, (name, column) in enumerate(frame.items()):
-        if column.dtype.kind in "fiub":
+        if column.dtype.kind in "fiub":  # floats, integers or booleans
             values[:, position] = column.to_numpy(dtype=float, na_value=np.nan)
         else:
             cells = zip(column, years, strict=True)
             values[:, position] = [_as_float(cell, name, year) for cell, year in cells]
-        infinite = np.isinf(values[:, position])
-        if infinite.any():
+        is_infinite = np.isinf(values[:, position])
+        if is_infinite.any():
             raise CensusError(
-                f"{name!r} is infinite in {years[infinite][0]}. Correct it, or use NaN for a "
+                f"{name!r} is infinite in {years[is_infinite][0]}. Correct it, or use NaN for a "
                 "year without a value."
             )
-    values[np.isnan(values)] = np.nan  # R's NA is a signalling NaN, at which numpy warns
+    # Replace every NaN by numpy's own. R's NA is a signalling NaN, at which numpy would warn.
+    values[np.isnan(values)] = np.nan
     return values
 
 
@@ -165,8 +212,9 @@ def _as_float(cell: Any, name: object, year: int) -> float:
 
 
 def on_years(values: np.ndarray, given: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """The rows of `values`, labelled by `given`, for the `wanted` years; NaN where absent."""
-    rows = pd.Index(given).get_indexer(wanted)
+    """Return the row of `values` for each `wanted` year, or NaN. `given` has each row's year."""
+    rows = pd.Index(given).get_indexer(wanted)  # -1 for a year that is absent
+    is_present = rows >= 0
     placed = np.full((len(wanted), *values.shape[1:]), np.nan)
-    placed[rows >= 0] = values[rows[rows >= 0]]
+    placed[is_present] = values[rows[is_present]]
     return placed

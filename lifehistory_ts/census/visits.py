@@ -1,4 +1,4 @@
-"""Repeated visits within a year, pooled into one count with a known error."""
+"""Pool repeated visits within a year into one count with a known error."""
 
 from __future__ import annotations
 
@@ -16,6 +16,8 @@ from lifehistory_ts.exceptions import CensusError, LifeHistoryWarning
 # A model takes the pooled variance as known. With this many repeats the 5% test kept its size in
 # simulation, and with 10 it found regulation in about a tenth of random walks.
 _FEW_REPEATS = 30
+_LONGEST_SEASON = 6  # months between the first and the last visit of a year
+_DAYS_PER_MONTH = 31
 
 
 def pool_visits(visits: Any, *, time: str, count: str) -> pd.DataFrame:
@@ -57,9 +59,9 @@ def pool_visits(visits: Any, *, time: str, count: str) -> pd.DataFrame:
     >>> model = lh.StateSpaceAR(years["count"], obs_variance=years["obs_variance"])
     """
     counts = _counts_by_year(visits, str(time), str(count))
-    by_year, logs = counts.groupby(level=0), np.log(counts)
-    number = by_year.count()
-    repeats = int((number - 1).clip(lower=0).sum())
+    visits_per_year = counts.groupby(level="year").count()
+    # Each visit after a year's first is one degree of freedom of the pooled variance.
+    repeats = int((visits_per_year - 1).clip(lower=0).sum())
     if not repeats:
         raise CensusError(
             f"No year has two counts of {count!r}, so there is no variance to pool. Give one row "
@@ -73,13 +75,24 @@ def pool_visits(visits: Any, *, time: str, count: str) -> pd.DataFrame:
             LifeHistoryWarning,
             stacklevel=2,
         )
-    variance = ((logs - logs.groupby(level=0).transform("mean")) ** 2).sum() / repeats
-    cv = np.sqrt(np.expm1(variance) / number.where(number > 0))
-    columns = {"count": by_year.mean(), "visits": number, "obs_cv": cv}
-    return pd.DataFrame({**columns, "obs_variance": log_error_variance(cv)})
+
+    logs = np.log(counts)
+    deviations = logs - logs.groupby(level="year").transform("mean")
+    pooled_variance = (deviations**2).sum() / repeats
+    # One lognormal count has a squared CV of exp(s²) - 1. A year without a visit gets NaN.
+    cv = np.sqrt(np.expm1(pooled_variance) / visits_per_year.where(visits_per_year > 0))
+    return pd.DataFrame(
+        {
+            "count": counts.groupby(level="year").mean(),
+            "visits": visits_per_year,
+            "obs_cv": cv,
+            "obs_variance": log_error_variance(cv),
+        }
+    )
 
 
 def _counts_by_year(visits: Any, time: str, count: str) -> pd.Series:
+    """Return each visit's checked count, indexed by its year. `time` and `count` name columns."""
     table = as_frame(from_columns(visits), what="the visits", stem="count")
     if time not in table and time in table.index.names:
         table = table.reset_index(time)
@@ -88,13 +101,18 @@ def _counts_by_year(visits: Any, time: str, count: str) -> pd.Series:
             raise CensusError(
                 f"{argument}={name!r} names no column; the columns are {list(table.columns)}."
             )
-    if (undated := table[time].isna().to_numpy()).any():
+    is_undated = table[time].isna().to_numpy()
+    if is_undated.any():
         raise CensusError(
-            f"Row {undated.argmax() + 1} has no {time!r}. Fill it in, or remove the row."
+            f"Row {is_undated.argmax() + 1} has no {time!r}. Fill it in, or remove the row."
         )
-    rows, labels = pd.factorize(table[time])
-    years = np.array([one_year(time, label) for label in labels], dtype=np.int64)[rows]
+
+    # Read each distinct year or date only once.
+    label_of_row, labels = pd.factorize(table[time])
+    year_of_label = np.array([one_year(time, label) for label in labels], dtype=np.int64)
+    years = year_of_label[label_of_row]
     _check_seasons(table[time], years)
+
     values = as_floats(table[[count]], years)[:, 0]
     if (values <= 0).any():
         raise CensusError(
@@ -106,12 +124,19 @@ def _counts_by_year(visits: Any, time: str, count: str) -> pd.Series:
 
 
 def _check_seasons(labels: pd.Series, years: np.ndarray) -> None:
-    """Calendar years would split each winter, and take real change for error."""
-    days = labels.astype(str).str.extract(r"^\s*\d{4}-(\d\d)(?:-(\d\d))?").astype(float)
-    months = (days[0] + days[1].fillna(0) / 31).groupby(years)
-    if (wide := months.max() - months.min() > 6).any():
+    """Refuse dates that spread too far within a calendar year to be visits of one season.
+
+    Grouping by calendar year would join the end of one winter to the start of the next, and take
+    the real change between them for error. A label that is no date has no month, and passes.
+    """
+    dates = labels.astype(str).str.extract(r"^\s*\d{4}-(?P<month>\d\d)(?:-(?P<day>\d\d))?")
+    dates = dates.astype(float)
+    months = dates["month"] + dates["day"].fillna(0) / _DAYS_PER_MONTH
+    spread = months.groupby(years).max() - months.groupby(years).min()
+    too_wide = spread.index[spread > _LONGEST_SEASON]
+    if len(too_wide):
         raise CensusError(
-            f"The visits of {list_years(wide.index[wide])} lie over six months apart, so they are "
+            f"The visits of {list_years(too_wide)} lie over six months apart, so they are "
             "hardly counts of one season. Give time= a column with each season's year, such as "
             "2000 for the winter of 2000/01."
         )

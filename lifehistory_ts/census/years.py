@@ -1,4 +1,7 @@
-"""The year axis: whatever labels the rows becomes whole numbers."""
+"""Turn whatever labels the rows of a table into whole years, and check those years.
+
+A "year" is any regular step: a calendar year, or a step that the user numbered 1, 2, 3, ...
+"""
 
 from __future__ import annotations
 
@@ -15,16 +18,20 @@ from lifehistory_ts.census.tables import as_pandas
 from lifehistory_ts.census.year_columns import YearNaming, year_naming
 from lifehistory_ts.exceptions import CensusError
 
-FIRST_YEAR = 1000
+FIRST_YEAR = 1000  # a smaller number is a numbered step or a row number, and no calendar year
+
+# A few years that lie further than this from the others may be a typo, such as 199 for 1990.
 _TYPO_JUMP = 100
 _MAX_STRAY_YEARS = 3
-_CALENDAR = range(1500, 2201)
+_FEWEST_YEAR_HEADERS = 3  # that make a table's columns look like years
+_HEADER_YEARS = range(1500, 2201)
+_LARGEST_EXACT_FLOAT = 2**53  # beyond this, floats skip some whole numbers
 _YEAR_HEADER = re.compile(r"\D*(\d{4})(\.0|[-/–_.]\d.*)?")  # 1990, X1990, 1990/91, 1990-06-01
 _ISO_DATE = re.compile(r"(\d{4})-(0[1-9]|1[0-2])-(0[1-9]|[12]\d|3[01])([T ][\d:.]+)?")
 
 
 def as_years(labels: Any) -> np.ndarray:
-    """Distinct integer years, in the order given, from integers, periods or dates."""
+    """Return numbers, periods or dates as distinct integer years, in the order given."""
     labels = as_pandas(labels)
     if isinstance(labels, pd.MultiIndex) or np.ndim(labels) != 1:
         raise CensusError(
@@ -46,7 +53,7 @@ def as_years(labels: Any) -> np.ndarray:
 
 
 def one_year(name: str, label: Any) -> int:
-    """The year that the argument `name` means: a number, a period, a date or an ISO date's text."""
+    """Return the year that the argument `name` gives as a number, a period, a date or ISO text."""
     label = as_pandas(label)
     try:
         return int(as_years([label])[0])
@@ -57,10 +64,13 @@ def one_year(name: str, label: Any) -> int:
 
 
 def _as_year(label: Any) -> int:
+    """Return the year of one label: a date, a period, an ISO date's text, or a whole number."""
     if isinstance(label, datetime.date | pd.Period):
         return int(label.year)
-    if isinstance(label, str) and (date := _ISO_DATE.fullmatch(label.strip())):
-        return int(date[1])
+    if isinstance(label, str):
+        date = _ISO_DATE.fullmatch(label.strip())
+        if date:
+            return int(date[1])
     try:
         number = float(label)
     except (TypeError, ValueError):
@@ -68,7 +78,7 @@ def _as_year(label: Any) -> int:
             f"{label!r} is not a year. Index the counts by whole years, periods or dates, or give "
             "the years in time=."
         ) from None
-    if not number.is_integer() or abs(number) > 2**53:
+    if not number.is_integer() or abs(number) > _LARGEST_EXACT_FLOAT:
         raise CensusError(
             f"The year {label} is not a whole number. Give each census its calendar year, or "
             "number other regular steps 1, 2, 3, ..."
@@ -77,21 +87,27 @@ def _as_year(label: Any) -> int:
 
 
 def _check_spacing(years: np.ndarray) -> None:
+    """Refuse sorted `years` that repeat, that hold a likely typo, or that span too many steps."""
     if len(years) < 2:
         return
     jumps = np.diff(years)
-    if not jumps.all():
+    repeated = years[1:][jumps == 0]
+    if len(repeated):
         raise CensusError(
-            f"Duplicate years: {list_years(np.unique(years[1:][jumps == 0]))}. Keep one row a "
-            "year: correct the year, or sum or average its counts. For steps shorter than a year, "
-            "number the rows 1, 2, 3, ..."
+            f"Duplicate years: {list_years(np.unique(repeated))}. Keep one row a year: correct the "
+            "year, or sum or average its counts. For steps shorter than a year, number the rows "
+            "1, 2, 3, ..."
         )
-    for at in np.flatnonzero(jumps > _TYPO_JUMP):
-        stray, rest = sorted((years[: at + 1], years[at + 1 :]), key=len)
-        if len(stray) <= _MAX_STRAY_YEARS and jumps[at] > 2 * (rest[-1] - rest[0]):
+    # A long jump is a typo if it sets a few years apart by over twice the span of all the others.
+    for position in np.flatnonzero(jumps > _TYPO_JUMP):
+        before = years[: position + 1]
+        after = years[position + 1 :]
+        stray, others = sorted([before, after], key=len)
+        if len(stray) <= _MAX_STRAY_YEARS and jumps[position] > 2 * (others[-1] - others[0]):
             raise CensusError(
-                f"The year {list_years(stray)} lies {jumps[at]:,} years from the others "
-                f"({rest[0]} to {rest[-1]}) and looks like a typo. Correct it, or remove the row."
+                f"The year {list_years(stray)} lies {jumps[position]:,} years from the others "
+                f"({others[0]} to {others[-1]}) and looks like a typo. Correct it, or remove the "
+                "row."
             )
     if years[-1] - years[0] >= MAX_LENGTH:
         raise CensusError(
@@ -101,7 +117,7 @@ def _check_spacing(years: np.ndarray) -> None:
 
 
 def is_row_numbering(index: pd.Index) -> bool:
-    """Whether `index` is the 0, 1, 2, ... that pandas supplies when nobody gave years."""
+    """Return whether `index` is pandas' default 0, 1, 2, ..., perhaps shuffled."""
     return (
         index.name is None
         and index.dtype.kind == "i"
@@ -110,16 +126,21 @@ def is_row_numbering(index: pd.Index) -> bool:
 
 
 def looks_undated(index: pd.Index) -> bool:
-    """Whether `index` may be row numbers, perhaps those left over after filtering a table."""
+    """Return whether `index` may be row numbers, even those left over after filtering a table."""
     return index.name is None and index.dtype.kind == "i" and not (index >= FIRST_YEAR).all()
 
 
 def refuse_years_across(frame: pd.DataFrame) -> None:
-    """Raise if the columns are years and the rows are not: a fit would run along the series."""
-    labels = [str(label).strip() for label in frame.columns.get_level_values(-1).unique()]
-    years = [year for label in labels if (year := _header_year(label))]
-    numbered = sum(label.isdigit() for label in labels)
-    if len(years) < max(3, numbered, len(labels) / 3) or _holds_years(frame.index):
+    """Refuse a table whose columns are years and whose rows are not, since it needs transposing.
+
+    The columns are years if at least three of their headers look like years, and at least a third.
+    Sites may be numbered too, so there must not be more plain numbers than years among the headers.
+    """
+    headers = [str(label).strip() for label in frame.columns.get_level_values(-1).unique()]
+    years = [year for year in map(_header_year, headers) if year is not None]
+    plain_numbers = [header for header in headers if header.isdigit()]
+    needed = max(_FEWEST_YEAR_HEADERS, len(headers) / 3, len(plain_numbers))
+    if len(years) < needed or _holds_years(frame.index):
         return
     raise CensusError(
         f"The years seem to be the columns ({min(years)} to {max(years)}), with a row for each "
@@ -130,26 +151,41 @@ def refuse_years_across(frame: pd.DataFrame) -> None:
 
 
 def _header_year(label: str) -> int | None:
+    """Return the calendar year in a label such as "X1990" or "1990/91", or None if it has none."""
     match = _YEAR_HEADER.fullmatch(label)
-    return int(match[1]) if match and int(match[1]) in _CALENDAR else None
+    if match and int(match[1]) in _HEADER_YEARS:
+        return int(match[1])
+    return None
 
 
 def _holds_years(index: pd.Index) -> bool:
+    """Return whether an index is one of time: by its type, or its name, or else its labels."""
     if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
         return True
-    if names := [name for name in index.names if name is not None]:
+    names = [name for name in index.names if name is not None]
+    if names:
         return any(year_naming(name) >= YearNaming.TIME_WORD for name in names)
-    return all(_header_year(str(label)) for label in index)
+    return all(_header_year(str(label)) is not None for label in index)
 
 
 def year_index(years: Any) -> pd.Index:
+    """Return a copy of `years` as the index that every table by year has."""
     return pd.Index(np.array(years, dtype=np.int64), name="year")
 
 
 def list_years(years: Iterable[int], most: int = 6) -> str:
-    """Years for a message, with runs shortened: ``1941-1943, 1954``."""
+    """Return years for a message, as in ``1941-1943, 1954``, with at `most` so many runs."""
     ordered = np.sort(np.fromiter(years, dtype=np.int64))
-    runs = np.split(ordered, np.flatnonzero(np.diff(ordered) != 1) + 1)
-    words = [f"{run[0]}" if len(run) == 1 else f"{run[0]}-{run[-1]}" for run in runs[:most]]
-    more = sum(len(run) for run in runs[most:])
-    return ", ".join(words) + (f" and {more} more" if more else "")
+    run_starts = np.flatnonzero(np.diff(ordered) != 1) + 1
+    runs = np.split(ordered, run_starts)
+    words = []
+    for run in runs[:most]:
+        if len(run) == 1:
+            words.append(f"{run[0]}")
+        else:
+            words.append(f"{run[0]}-{run[-1]}")
+    text = ", ".join(words)
+    unlisted = sum(len(run) for run in runs[most:])
+    if unlisted:
+        text += f" and {unlisted} more"
+    return text
