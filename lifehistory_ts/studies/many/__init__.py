@@ -1,1 +1,1 @@
-"""Fitting one model to every series of a table."""
+"""This package holds `fit_many`, which fits one model to every series of a table."""

@@ -1,188 +1,183 @@
-"""The checkpoint of `fit_many`: one line of JSON about the run, then one for each finished series.
+"""Save each series of `fit_many` as it finishes, so that a run that was stopped can resume.
 
-Lines are only ever added, so a killed run can damage none but the last. Each row names its run
-and the version that made it; in format 1 only the first line does. Nothing in the file is executed.
-To change what is saved, raise `FORMAT` and keep reading the older lines.
+A checkpoint is a file with one JSON object a line:
+
+- The first line is the *header*: ``{"kind", "format", "version", "run"}``. The *run* is a
+  dictionary of all that the results depend on, such as the seed and digests of the data.
+- Each further line is ``{"row", "check"}``. The *row* is the `Outcome` of one series, and the check
+  is its checksum. A row has the fingerprint of its run and the version of the library that made
+  it. In format 1 only the header has those.
+
+Lines are only ever added, so a killed run can damage none but the last. Nothing in the file is
+executed. To change what is saved, raise `FORMAT` and keep reading the older lines.
 """
 
 from __future__ import annotations
 
-import errno
-import hashlib
 import json
 import os
-import sys
 import warnings
 import zlib
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from numbers import Real
 from pathlib import Path
-from typing import Any
-
-import numpy as np
-import pandas as pd
+from typing import IO, Any
 
 from lifehistory_ts._version import __version__
-from lifehistory_ts.exceptions import LifeHistoryWarning
+from lifehistory_ts.exceptions import LifeHistoryWarning, callers_level
+from lifehistory_ts.studies.many.file_lock import sole_writer
+from lifehistory_ts.studies.many.fingerprints import fingerprint
 from lifehistory_ts.studies.many.fit import Outcome
 
 FORMAT = 2
 _KIND = "lifehistory_ts checkpoint"
-_OPENING = json.dumps({"kind": _KIND}).encode()[:-1]
+_HEADER_START = json.dumps({"kind": _KIND}).encode().removesuffix(b"}")
 _MAX_HEADER_BYTES = 100_000
-_REMEDY = "Repeat the first call, or choose another path, or delete the file to start again."
-_held: set[int] = set()
-
-if sys.platform == "win32":
-    import msvcrt
-
-    _FAR_BYTE = 2**31 - 2  # Windows also keeps readers from a locked byte, so lock an unused one
-
-    def _set_lock(descriptor: int, locked: bool) -> None:
-        os.lseek(descriptor, _FAR_BYTE, os.SEEK_SET)
-        msvcrt.locking(descriptor, msvcrt.LK_NBLCK if locked else msvcrt.LK_UNLCK, 1)
-
-else:
-    import fcntl
-
-    def _set_lock(descriptor: int, locked: bool) -> None:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB if locked else fcntl.LOCK_UN)
-
-    def _disown_locks() -> None:
-        """A forked worker shares its parent's locks, and would keep them after the parent died."""
-        while _held:
-            with open(os.devnull, "rb") as nothing:
-                os.dup2(nothing.fileno(), _held.pop(), inheritable=False)
-
-    os.register_at_fork(after_in_child=_disown_locks)
-
-
-def fingerprint(value: Any) -> str:
-    """A digest that ignores the order of labelled rows, and whether 2 is an int or a float."""
-    return hashlib.sha256(json.dumps(_plain(value)).encode()).hexdigest()[:32]
-
-
-def joint_fingerprint(values: Iterable[Any]) -> str:
-    """A digest of many values, in any order, without holding them all."""
-    return f"{sum(int(fingerprint(value), 16) for value in values) % 16**32:032x}"
-
-
-def _plain(value: Any) -> Any:
-    if value is None or isinstance(value, str):
-        return value
-    if isinstance(value, Real | np.bool_):
-        return float(value)
-    if isinstance(value, pd.DataFrame):
-        rows = zip(value.index.tolist(), value.to_numpy().tolist(), strict=True)
-        return [_plain(value.columns), sorted(map(_plain, rows), key=repr)]
-    if isinstance(value, Mapping | pd.Series):
-        return sorted(map(_plain, value.items()), key=repr)
-    if isinstance(value, np.ndarray):
-        return _plain(value.tolist())
-    return [_plain(item) for item in value] if pd.api.types.is_list_like(value) else str(value)
 
 
 class Checkpoint:
+    """The checkpoint at a path, where there need not be a file yet."""
+
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self._path = Path(path).expanduser()
 
     def setting(self, name: str) -> Any:
-        """``rng`` or ``reps`` of the run that made the file; None if there is no file."""
+        """Return a setting, such as "rng", of the run that made the file; None without a file."""
         header = self._read_header()
-        return None if header is None else header["run"].get(name)
+        if header is None:
+            return None
+        return header["run"].get(name)
 
     def finished(self, run: dict[str, Any]) -> dict[str, Outcome]:
-        """The finished series of this very run."""
-        if (header := self._header_of(run)) is None:
+        """Return the saved outcome of each series that this `run` has finished, by its key.
+
+        A file that another run began is refused. Rows that another run may have added, where the
+        file system has no locks, are left out with a warning.
+        """
+        header = self._header_of(run)
+        if header is None:
             return {}
-        done, doubtful, identity = {}, set(), fingerprint(run)
-        # A row of format 1 is the first line's for certain, until another run's first line appears.
-        implied = {"run": identity, "version": header["version"]} if header["format"] == 1 else {}
-        with self._path.open("rb") as file:
-            for line in file:
-                saved = _parsed(line)
-                if saved.get("kind") == _KIND and saved.get("run") != header["run"]:
-                    implied = {}
-                elif row := _checked_row(saved):
-                    row = {"run": None, "version": "", **implied, **row}
-                    if outcome := _as_outcome(row):
-                        if row["run"] == identity:
-                            done[outcome.key] = outcome
-                        else:
-                            doubtful.add(outcome.key)
-        if doubtful := doubtful - done.keys():
+        run_fingerprint = fingerprint(run)
+        done = {}
+        keys_of_other_runs = set()
+        for outcome, made_by in self._saved_outcomes(header, run_fingerprint):
+            if made_by == run_fingerprint:
+                done[outcome.key] = outcome
+            else:
+                keys_of_other_runs.add(outcome.key)
+        doubtful = keys_of_other_runs - done.keys()
+        if doubtful:
             warnings.warn(
                 f"Another run also wrote to {self._path}. The {len(doubtful):,} series whose rows "
                 "may be that run's are fitted again.",
                 LifeHistoryWarning,
-                stacklevel=3,
+                stacklevel=callers_level(),
             )
         return done
 
+    def _saved_outcomes(
+        self, header: dict[str, Any], run_fingerprint: str
+    ) -> Iterator[tuple[Outcome, str | None]]:
+        """Yield each undamaged outcome, with the fingerprint of its run or None if that is unknown.
+
+        `run_fingerprint` is that of the run in the `header`.
+        """
+        # A row of format 1 names no run or version. It has the header's for certain, until the
+        # header of another run appears.
+        unknown_origin = {"run": None, "version": ""}
+        implied_origin = unknown_origin
+        if header["format"] == 1:
+            implied_origin = {"run": run_fingerprint, "version": header["version"]}
+        with self._path.open("rb") as file:
+            for line in file:
+                entry = _parse_line(line)
+                if entry.get("kind") == _KIND and entry.get("run") != header["run"]:
+                    implied_origin = unknown_origin
+                elif _has_intact_row(entry):
+                    row = {**implied_origin, **entry["row"]}
+                    outcome = _as_outcome(row)
+                    if outcome is not None:
+                        yield outcome, row["run"]
+
     @contextmanager
     def recording(self, run: dict[str, Any]) -> Iterator[Callable[[Outcome], None]]:
-        """Yield a function that saves one outcome at once. Meanwhile no other run may write."""
+        """Open the file for this `run`, and yield a function that saves one outcome at once.
+
+        Until the block ends, no other run may write to the file.
+        """
         refusal = (
             f"Another run is writing to the checkpoint {self._path}. Wait for it to end, or stop "
             "it, or choose another path."
         )
-        identity = fingerprint(run)
+        run_fingerprint = fingerprint(run)
         with self._path.open("a+b") as file, sole_writer(file.fileno(), refusal):
-
-            def append(entry: dict[str, Any]) -> None:
-                file.write(json.dumps(entry).encode() + b"\n")
-                file.flush()
-
-            def record(outcome: Outcome) -> None:
-                if outcome.is_final:
-                    row = _as_row(outcome, identity)
-                    append({"row": row, "check": _checksum(row)})
-
-            if self._header_of(run) is None:  # read again, since only now nobody can change it
+            # Read the header again, since only now can no other run change it.
+            if self._header_of(run) is None:
                 file.truncate(0)
-                append({"kind": _KIND, "format": FORMAT, "version": __version__, "run": run})
+                header = {"kind": _KIND, "format": FORMAT, "version": __version__, "run": run}
+                _append_line(file, header)
                 os.fsync(file.fileno())
             else:
                 file.seek(-1, os.SEEK_END)
                 if file.read(1) != b"\n":
                     file.write(b"\n")  # close a line that was cut short
+
+            def record(outcome: Outcome) -> None:
+                if outcome.is_final:  # a series that broke down unexpectedly gets a second try
+                    row = _as_row(outcome, run_fingerprint)
+                    _append_line(file, {"row": row, "check": _checksum(row)})
+
             yield record
             os.fsync(file.fileno())
 
     def _header_of(self, run: dict[str, Any]) -> dict[str, Any] | None:
-        """The first line, which must describe `run`."""
+        """Return the header, or None if there is none yet. One of another `run` is refused."""
         header = self._read_header()
-        saved = run if header is None else header["run"]
-        if changed := [name for name in {**saved, **run} if saved.get(name) != run.get(name)]:
+        if header is None:
+            return None
+        saved_run = header["run"]
+        all_names = list(saved_run | run)
+        changed = [name for name in all_names if saved_run.get(name) != run.get(name)]
+        if changed:
             raise ValueError(
                 f"The checkpoint {self._path} was made with other data or settings: they differ "
-                f"in {', '.join(changed)}. {_REMEDY}"
+                f"in {', '.join(changed)}. Repeat the first call, or choose another path, or "
+                "delete the file to start again."
             )
         return header
 
     def _read_header(self) -> dict[str, Any] | None:
-        """None if there is nothing to lose: no file, or only the start of a first line."""
+        """Return the header, or None if the path can be written afresh with nothing lost.
+
+        That is so if there is no file, or if it holds only a header that was cut short. Any other
+        file without a sound header is refused.
+        """
         if not self._path.exists():
             return None
         with self._path.open("rb") as file:
-            line, rest = file.readline(_MAX_HEADER_BYTES), file.read(1)
-        header = _parsed(line)
-        if header.get("kind") == _KIND and isinstance(number := header.get("format"), int):
-            if number > FORMAT:
+            first_line = file.readline(_MAX_HEADER_BYTES)
+            has_more = bool(file.read(1))
+
+        header = _parse_line(first_line)
+        file_format = header.get("format")
+        if header.get("kind") == _KIND and isinstance(file_format, int):
+            if file_format > FORMAT:
                 raise ValueError(
-                    f"The checkpoint {self._path} has format {number}, and this version of "
+                    f"The checkpoint {self._path} has format {file_format}, and this version of "
                     f"lifehistory_ts reads up to format {FORMAT}. Upgrade lifehistory_ts."
                 )
             run = header.get("run")
             if isinstance(run, dict) and isinstance(run.get("rng"), int) and "version" in header:
                 return header
-        if not _OPENING.startswith(line[: len(_OPENING)]):
+
+        # The line may be shorter than a header's start, or empty, so compare as far as both go.
+        starts_like_header = _HEADER_START.startswith(first_line[: len(_HEADER_START)])
+        if not starts_like_header:
             raise ValueError(
                 f"{self._path} exists and is not a checkpoint of fit_many. It was left as it is; "
                 "choose another path."
             )
-        if rest:
+        if has_more:
             raise ValueError(
                 f"The first line of the checkpoint {self._path} is damaged, so its run is unknown. "
                 "It was left as it is; choose another path, or delete the file to start again."
@@ -190,27 +185,13 @@ class Checkpoint:
         return None
 
 
-def _as_row(outcome: Outcome, identity: str) -> dict[str, Any]:
-    # Numbers go as text, because JSON has no infinity or NaN.
-    return {
-        "series": outcome.key,
-        "message": outcome.message,
-        "nobs": outcome.nobs,
-        "quantities": [[name, *map(repr, numbers)] for name, *numbers in outcome.quantities],
-        "pvalue": repr(outcome.pvalue),
-        "notes": outcome.notes,
-        "version": outcome.version,
-        "reps": outcome.reps,
-        "run": identity,
-        **{
-            part: [[name, repr(number)] for name, number in pairs]
-            for part, pairs in (("of_test", outcome.of_test), ("statistics", outcome.statistics))
-            if pairs
-        },
-    }
+def _append_line(file: IO[bytes], entry: dict[str, Any]) -> None:
+    file.write(json.dumps(entry).encode() + b"\n")
+    file.flush()
 
 
-def _parsed(line: bytes) -> dict[str, Any]:
+def _parse_line(line: bytes) -> dict[str, Any]:
+    """Return the JSON object on a line, or an empty dictionary if the line holds none."""
     try:
         entry = json.loads(line)
     except (ValueError, RecursionError):
@@ -218,47 +199,62 @@ def _parsed(line: bytes) -> dict[str, Any]:
     return entry if isinstance(entry, dict) else {}
 
 
-def _checked_row(entry: dict[str, Any]) -> dict[str, Any] | None:
-    """None for the header and for a damaged line, whose series is then fitted again."""
+def _checksum(row: dict[str, Any]) -> int:
+    return zlib.crc32(json.dumps(row).encode())
+
+
+def _has_intact_row(entry: dict[str, Any]) -> bool:
+    """Return whether a line has a row that fits its checksum. A damaged one is fitted again."""
     row = entry.get("row")
-    return row if isinstance(row, dict) and entry.get("check") == _checksum(row) else None
+    return isinstance(row, dict) and entry.get("check") == _checksum(row)
+
+
+def _as_row(outcome: Outcome, run_fingerprint: str) -> dict[str, Any]:
+    """Return an outcome as it is saved. Floats go as text, because JSON has no infinity or NaN."""
+    quantities = [
+        [name, repr(estimate), repr(lower), repr(upper)]
+        for name, estimate, lower, upper in outcome.quantities
+    ]
+    row = {
+        "series": outcome.key,
+        "message": outcome.message,
+        "nobs": outcome.nobs,
+        "quantities": quantities,
+        "pvalue": repr(outcome.pvalue),
+        "notes": outcome.notes,
+        "version": outcome.version,
+        "reps": outcome.reps,
+        "run": run_fingerprint,
+    }
+    if outcome.of_test:
+        row["of_test"] = [[name, repr(number)] for name, number in outcome.of_test]
+    if outcome.statistics:
+        row["statistics"] = [[name, repr(number)] for name, number in outcome.statistics]
+    return row
 
 
 def _as_outcome(row: dict[str, Any]) -> Outcome | None:
+    """Return the outcome that `_as_row` saved, or None if the row is not of that form."""
     try:
         quantities = tuple(
             (str(name), float(estimate), float(lower), float(upper))
             for name, estimate, lower, upper in row["quantities"]
         )
-        of_test, statistics = (
-            tuple((str(name), float(number)) for name, number in row.get(part, ()))
-            for part in ("of_test", "statistics")
+        return Outcome(
+            key=str(row["series"]),
+            message=str(row["message"]),
+            nobs=int(row["nobs"]),
+            quantities=quantities,
+            pvalue=float(row["pvalue"]),
+            notes=str(row["notes"]),
+            version=str(row["version"]),
+            of_test=_named_floats(row.get("of_test", ())),
+            statistics=_named_floats(row.get("statistics", ())),
+            reps=row.get("reps"),
         )
-        key, message, notes = (str(row[name]) for name in ("series", "message", "notes"))
-        nobs, pvalue, version = int(row["nobs"]), float(row["pvalue"]), str(row["version"])
     except (ValueError, TypeError, KeyError):
         return None
-    return Outcome(
-        key, message, nobs, quantities, pvalue, notes, version, of_test, statistics, row.get("reps")
-    )
 
 
-def _checksum(row: Any) -> int:
-    return zlib.crc32(json.dumps(row).encode())
-
-
-@contextmanager
-def sole_writer(descriptor: int, refusal: str) -> Iterator[None]:
-    """Lock an open file, or raise `refusal`. A file system that has no locks lets everyone in."""
-    try:
-        _set_lock(descriptor, True)
-        _held.add(descriptor)
-    except OSError as error:
-        if error.errno in (errno.EAGAIN, errno.EACCES):
-            raise ValueError(refusal) from None
-    try:
-        yield
-    finally:
-        if descriptor in _held:
-            _held.remove(descriptor)
-            _set_lock(descriptor, False)
+def _named_floats(pairs: Iterable[Any]) -> tuple[tuple[str, float], ...]:
+    return tuple((str(name), float(number)) for name, number in pairs)

@@ -1,17 +1,24 @@
-"""`fit_many`: one model or test for every series of a table."""
+"""Run one model or test on every series of a table, in parallel and with a checkpoint.
+
+`fit_many` works with four kinds of object from the modules beside this one:
+
+- a `SeriesSet`, which cuts each series out of the table. A series' *key* is its label as text;
+- a `Study`, with the settings that all series share;
+- `OwnOptions`, with the settings that differ between series;
+- an `Outcome` for each series, which becomes its row of the result.
+"""
 
 from __future__ import annotations
 
 import dataclasses
-import inspect
 import os
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import nullcontext
+from contextlib import ExitStack
 from functools import partial
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 from joblib import Parallel, delayed
@@ -21,35 +28,27 @@ from lifehistory_ts.census import arguments
 from lifehistory_ts.census.docstrings import documented
 from lifehistory_ts.census.reading.cells import as_list
 from lifehistory_ts.census.tables import as_pandas, is_labelled
-from lifehistory_ts.exceptions import LifeHistoryWarning, options_at_fault
+from lifehistory_ts.exceptions import LifeHistoryWarning, callers_level
 from lifehistory_ts.generators.randomness import RandomSource, as_seed
-from lifehistory_ts.inference.hypothesis import check_enough_reps
 from lifehistory_ts.inference.progress import progress_bar
 from lifehistory_ts.models.base.model import CensusModel, options_split_by_series
-from lifehistory_ts.studies.many.checkpoint import Checkpoint, fingerprint, joint_fingerprint
-from lifehistory_ts.studies.many.fit import (
-    STATISTICS_FAILED,
-    TESTS,
-    Outcome,
-    Study,
-    checked_names,
-    fit_series,
+from lifehistory_ts.studies.many.checkpoint import Checkpoint
+from lifehistory_ts.studies.many.checks import (
+    check_model,
+    check_shared_options,
+    checked_reps,
+    default_reps_of,
+    is_model_class,
+    required_options,
 )
+from lifehistory_ts.studies.many.fingerprints import fingerprint, joint_fingerprint
+from lifehistory_ts.studies.many.fit import Outcome, Study, fit_series
 from lifehistory_ts.studies.many.function_code import outline
-from lifehistory_ts.studies.many.series import (
-    SeriesSet,
-    series_options,
-    split_alike,
-    split_rows,
-    split_table,
-)
+from lifehistory_ts.studies.many.own_options import OwnOptions, split_like_counts, split_rows
+from lifehistory_ts.studies.many.series import SeriesSet, split_table
 from lifehistory_ts.studies.many.table import tabulate
 
-_PROBED_SERIES = 20
-_BLOCK = 64
-_TEST_REPS = 10_000
-_SMALLEST_DEFAULT_ALPHA = 0.01  # that 200 replicates serve, the fewest that any model defaults to
-OwnOptions = Callable[[str], "dict[str, Any] | None"]
+_SERIES_PER_BLOCK = 64  # for a backend of joblib that cannot return them one by one
 
 
 @documented
@@ -145,226 +144,242 @@ def fit_many(
     >>> table["status"].to_dict()
     {'hare': 'ok', 'lynx': 'ok'}
     """
+    # 1. Check the arguments that do not depend on the data.
     if isinstance(model, partial) and not model.args:
-        model_options, model = {**model.keywords, **model_options}, model.func
-    default_reps = _default_reps(model, params, bias_correct)
-    if not (statistics is None or callable(statistics)):
+        model_options = {**model.keywords, **model_options}
+        model = model.func
+    check_model(model, params, bias_correct)
+    if statistics is not None and not callable(statistics):
         raise TypeError(
             "statistics must be a function of one result, such as lambda res: {'aic': res.aic}, "
             f"not {statistics!r}."
         )
     alpha = arguments.significance_level(alpha)
-    # A model with a fit of its own may lower its default for slow settings.
-    default_varies = reps is None and getattr(model, "fit", CensusModel.fit) is not CensusModel.fit
-    if reps is None and (model in TESTS or alpha < _SMALLEST_DEFAULT_ALPHA):
-        reps = default_reps
-    if reps is not None and (
-        reps := arguments.whole_number("reps", reps, minimum=0, maximum=arguments.MAX_REPS)
-    ):
-        check_enough_reps(reps, min(alpha, 0.05))
+    study_reps = checked_reps(model, reps, alpha)
     n_jobs = arguments.workers(n_jobs)
-    progress = None if progress is None else arguments.flag("progress", progress)
+    if progress is not None:
+        progress = arguments.flag("progress", progress)
     if model_options.get("exog") is not None and not is_labelled(model_options["exog"]):
         raise ValueError("exog must be indexed by year, since each series has its own years.")
 
-    data, by, value, params = map(as_pandas, (data, by, value, params))
-    by_site = (
-        isinstance(model, type)
-        and issubclass(model, CensusModel)
-        and model.traits.columns.are_sites
-    )
-    series = split_table(data, by, time, value, by_site)
-    by_series = {} if options is None else series_options(options, series)
-    own_options: OwnOptions = (lambda key: {}) if options is None else by_series.get
-    own_names = list(next(iter(by_series.values()), ()))
-    required = _required_options(model, list(model_options), own_names)
-    for name in filter(model_options.__contains__, ("exog", *options_split_by_series())):
-        given = model_options[name]
-        values = split_rows(name, given, data, series)
-        if values is None and name != "exog" and isinstance(as_pandas(given), pd.DataFrame):
-            values = split_alike(name, as_pandas(given), series, by, time, value, by_site)
-        if values is not None:
-            own_options = _with_option(own_options, name, values)
+    # 2. Cut the table into series.
+    data = as_pandas(data)
+    by = as_pandas(by)
+    value = as_pandas(value)
+    by_site = is_model_class(model) and model.traits.columns.are_sites
+    series = split_table(data, by, time, value, by_site=by_site)
+
+    # 3. Sort the options into each series' own and those that all share.
+    own_options = OwnOptions(options, series)
+    required = required_options(model, list(model_options), own_options.columns)
+    for name in ("exog", *options_split_by_series()):
+        if name not in model_options:
+            continue
+        parts = split_rows(name, model_options[name], data, series)
+        given = as_pandas(model_options[name])
+        if parts is None and name != "exog" and isinstance(given, pd.DataFrame):
+            parts = split_like_counts(
+                name, given, series, by=by, time=time, value=value, by_site=by_site
+            )
+        if parts is not None:
+            own_options.add_by_year(name, parts)
             del model_options[name]
     study = Study(
-        model,
-        {name: as_pandas(option) for name, option in model_options.items()},
-        required,
-        tuple(dict.fromkeys(as_list(params))),
-        reps,
-        arguments.flag("bias_correct", bias_correct),
-        alpha,
-        as_seed(rng),
-        statistics,
+        model=model,
+        options={name: as_pandas(option) for name, option in model_options.items()},
+        required=required,
+        params=tuple(dict.fromkeys(as_list(as_pandas(params)))),  # each once, in order
+        reps=study_reps,
+        bias_correct=arguments.flag("bias_correct", bias_correct),
+        alpha=alpha,
+        seed=as_seed(rng),
+        statistics=statistics,
     )
-    _probe(study, series, own_options, own_names)
+    check_shared_options(study, series, own_options)
 
-    done: dict[str, Outcome] = {}
-    saved = None if checkpoint is None else Checkpoint(checkpoint)
-    if saved is not None:
-        if rng is None and (seed := saved.setting("rng")) is not None:
-            study = dataclasses.replace(study, seed=seed)
-        if reps is None and saved.setting("reps") == default_reps:  # as earlier versions wrote it
-            study = dataclasses.replace(study, reps=default_reps)
-        run = _describe(study, series, own_options)
-        done = saved.finished(run)
-    waiting = [(at, key) for at, key in enumerate(series.keys) if key not in done]
-    if is_mixed := len({row.version for row in done.values()} | {__version__ for _ in waiting}) > 1:
-        _warn_of_versions(done.values())
-    has_warned = any(map(_warn_if_statistics_failed, done.values()))
-    if waiting:
-        tasks = ((study, key, series.counts(at), own_options(key)) for at, key in waiting)
-        with (
-            saved.recording(run) if saved else nullcontext(None) as record,
-            progress_bar("series", len(waiting), progress) as advance,
-        ):
-            for outcome in _as_they_finish(tasks, n_jobs):
-                if record:
-                    record(outcome)
-                done[outcome.key] = outcome
-                has_warned = has_warned or _warn_if_statistics_failed(outcome)
-                advance(1)
-    outcomes = [_naming_version(done[key]) if is_mixed else done[key] for key in series.keys]
-    if default_varies and study.reps is not None:
-        outcomes = [_naming_reps(row, study.reps) for row in outcomes]
+    # 4. Fit the series that the checkpoint does not have yet.
+    saved = None
+    if checkpoint is not None:
+        saved = Checkpoint(checkpoint)
+        study = _with_saved_settings(study, saved, has_own_seed=rng is not None)
+    outcomes = _all_outcomes(study, series, own_options, saved, n_jobs=n_jobs, progress=progress)
+
+    # 5. Note what else it takes to repeat a row, and build the table.
+    if len({outcome.version for outcome in outcomes}) > 1:
+        outcomes = [_with_note_of_version(outcome) for outcome in outcomes]
+    # A model with a `fit` of its own may lower its default reps for slow settings. If one number
+    # was chosen here for all series, a row's seed is then not enough.
+    default_varies = is_model_class(model) and model.fit is not CensusModel.fit
+    if default_varies and reps is None and study.reps is not None:
+        outcomes = [_with_note_of_reps(outcome, study.reps) for outcome in outcomes]
     return tabulate(study, series.labels, outcomes)
 
 
-def _default_reps(model: Any, params: Any, bias_correct: Any) -> int:
-    """The most that `model` defaults to, once it proves to take these arguments."""
-    if isinstance(model, type) and issubclass(model, CensusModel):
-        return model.traits.default_reps
-    if not any(model is test for test in TESTS):
-        raise TypeError(
-            "model must be a model class, such as StageStructuredAR, or turchin_test or "
-            f"dennis_taper_test, not {model!r}."
+def _with_saved_settings(study: Study, saved: Checkpoint, *, has_own_seed: bool) -> Study:
+    """Return the study with the checkpoint's seed and replicates, where the user left them open."""
+    if not has_own_seed:
+        saved_seed = saved.setting("rng")
+        if saved_seed is not None:
+            study = dataclasses.replace(study, seed=saved_seed)
+    # Earlier versions saved the model's default where this one saves None.
+    default_reps = default_reps_of(study.model)
+    if study.reps is None and saved.setting("reps") == default_reps:
+        study = dataclasses.replace(study, reps=default_reps)
+    return study
+
+
+def _describe_run(study: Study, series: SeriesSet, own_options: OwnOptions) -> dict[str, Any]:
+    """Return all that the results depend on, for a checkpoint to tell whether it is of this run.
+
+    Each entry has the name that the user knows, because a message lists those that differ. The
+    entries and their order are part of the checkpoint's format.
+    """
+    # These are generators, so that only one series is held at a time.
+    all_counts = ((key, series.counts(position)) for position, key in enumerate(series.keys))
+    all_options = ((key, own_options.of(key)) for key in series.keys)
+    run: dict[str, Any] = {
+        "model": study.model.__name__,
+        "data": joint_fingerprint(all_counts),
+        "options": joint_fingerprint((key, options) for key, options in all_options if options),
+    }
+    for name, value in study.options.items():
+        entry = "model=" if name == "model" else name  # a test has an option of this name too
+        run[entry] = fingerprint(value)
+    if study.statistics:
+        run["statistics"] = fingerprint(outline(study.statistics))
+    run["params"] = list(study.params)
+    run["alpha"] = study.alpha
+    run["reps"] = study.reps
+    run["bias_correct"] = study.bias_correct
+    run["rng"] = study.seed
+    return run
+
+
+class _Task(NamedTuple):
+    """All that a worker needs for one series.
+
+    It is sent as one object, because joblib would store separate arguments on a Dask worker, and
+    they would be lost with that worker.
+    """
+
+    study: Study
+    key: str
+    counts: pd.DataFrame
+    own_options: dict[str, Any] | None
+
+
+def _all_outcomes(
+    study: Study,
+    series: SeriesSet,
+    own_options: OwnOptions,
+    saved: Checkpoint | None,
+    *,
+    n_jobs: int | None,
+    progress: bool | None,
+) -> list[Outcome]:
+    """Return the outcome of each series, in the order of the table.
+
+    Those in the checkpoint `saved`, if there is one, are read from it. The others are fitted by
+    `n_jobs` workers, and each is added to the checkpoint as soon as it finishes.
+    """
+    done: dict[str, Outcome] = {}
+    if saved is not None:
+        run = _describe_run(study, series, own_options)
+        done = saved.finished(run)
+    waiting = [(position, key) for position, key in enumerate(series.keys) if key not in done]
+    _warn_if_versions_mix(list(done.values()), adds_rows=bool(waiting))
+
+    # Warn of the user's function of statistics only once, but at its first failure, so that a long
+    # run can be stopped.
+    failures = [outcome for outcome in done.values() if outcome.statistics_error is not None]
+    has_warned = bool(failures)
+    if failures:
+        _warn_of_statistics(failures[0])
+
+    if waiting:
+        tasks = (
+            _Task(study, key, series.counts(position), own_options.of(key))
+            for position, key in waiting
         )
-    if params is not None or not bias_correct:
-        raise TypeError(f"{model.__name__} has no params and no bias_correct. Leave them out.")
-    return _TEST_REPS
+        with ExitStack() as stack:
+            record = None
+            if saved is not None:
+                record = stack.enter_context(saved.recording(run))
+            advance = stack.enter_context(progress_bar("series", len(waiting), progress))
+            for outcome in _as_they_finish(tasks, n_jobs):
+                if record is not None:
+                    record(outcome)
+                done[outcome.key] = outcome
+                if outcome.statistics_error is not None and not has_warned:
+                    _warn_of_statistics(outcome)
+                    has_warned = True
+                advance(1)
+    return [done[key] for key in series.keys]
 
 
-def _warn_if_statistics_failed(row: Outcome) -> bool:
-    """At once, so that a long run with a faulty function can be stopped."""
-    if has_failed := row.notes.startswith(STATISTICS_FAILED):
-        cause = row.notes.removeprefix(STATISTICS_FAILED).split(").")[0]
-        warnings.warn(
-            f"statistics= failed for the series {row.key!r}{cause}), so its columns are NaN. The "
-            "notes say so for each such series.",
-            LifeHistoryWarning,
-            stacklevel=3,
-        )
-    return has_failed
+def _fit_task(task: _Task) -> Outcome:
+    return fit_series(task.study, task.key, task.counts, task.own_options)
 
 
-def _with_option(own_options: OwnOptions, name: str, values: Callable[[str], Any]) -> OwnOptions:
-    return lambda key: (
-        None if (of_series := own_options(key)) is None else {**of_series, name: values(key)}
+def _as_they_finish(tasks: Iterator[_Task], n_jobs: int | None) -> Iterator[Outcome]:
+    """Run the tasks on `n_jobs` workers, and yield their outcomes in the order of finishing."""
+    calls = (delayed(_fit_task)(task) for task in tasks)
+    try:
+        parallel = Parallel(n_jobs, return_as="generator_unordered")
+    except ValueError:  # the user chose a backend that can only return whole lists
+        with Parallel(n_jobs) as parallel:
+            while True:
+                block = list(islice(calls, _SERIES_PER_BLOCK))
+                if not block:
+                    break
+                yield from parallel(block)
+    else:
+        yield from parallel(calls)
+
+
+def _warn_of_statistics(outcome: Outcome) -> None:
+    warnings.warn(
+        f"statistics= failed for the series {outcome.key!r} ({outcome.statistics_error}), so its "
+        "columns are NaN. The notes say so for each such series.",
+        LifeHistoryWarning,
+        stacklevel=callers_level(),
     )
 
 
-def _warn_of_versions(rows: Iterable[Outcome]) -> None:
-    others = Counter(row.version for row in rows if row.version != __version__)
-    listed = " and ".join(f"{count:,} made by {version}" for version, count in others.items())
+def _warn_if_versions_mix(saved_outcomes: list[Outcome], *, adds_rows: bool) -> None:
+    """Warn if the table will have rows from several versions of the library.
+
+    `adds_rows` says whether this version has still to fit some series, beside those saved.
+    """
+    rows_by_version = Counter(outcome.version for outcome in saved_outcomes)
+    versions = set(rows_by_version)
+    if adds_rows:
+        versions.add(__version__)
+    if len(versions) < 2:
+        return
+    listed = " and ".join(
+        f"{count:,} made by {version}"
+        for version, count in rows_by_version.items()
+        if version != __version__
+    )
     warnings.warn(
         f"The table mixes versions of lifehistory_ts. This is {__version__}, and of the "
         f"checkpoint's rows {listed} are kept, as their notes say. Versions can differ in their "
         "numbers: for a table from one version, use a new checkpoint.",
         LifeHistoryWarning,
-        stacklevel=3,
+        stacklevel=callers_level(),
     )
 
 
-def _naming_version(row: Outcome) -> Outcome:
-    if row.version == __version__:
-        return row
-    notes = f"This row was made by lifehistory_ts {row.version}. {row.notes}"
-    return row._replace(notes=notes.strip())
+def _with_note_of_version(outcome: Outcome) -> Outcome:
+    if outcome.version == __version__:
+        return outcome
+    notes = f"This row was made by lifehistory_ts {outcome.version}. {outcome.notes}"
+    return outcome._replace(notes=notes.strip())
 
 
-def _naming_reps(row: Outcome, reps: int) -> Outcome:
-    notes = f"{row.notes} To repeat this row, pass reps={reps} with its seed."
-    return row if row.message else row._replace(notes=notes.strip())
-
-
-def _required_options(
-    model: Callable[..., Any], shared: list[str], by_series: list[str]
-) -> tuple[str, ...]:
-    """The options that the model needs, once the names that were given prove right."""
-    parameters = list(inspect.signature(model).parameters.values())[1:]
-    known = {item.name: item for item in parameters if item.name not in ("time", "reps", "rng")}
-    named = {name: item for name, item in known.items() if item.kind is not item.VAR_KEYWORD}
-    for name in (*shared, *by_series) if len(named) == len(known) else ():
-        if name not in named:
-            place = "a column of options" if name in by_series else "an argument"
-            raise TypeError(
-                f"{name!r} is {place}, but no option of {model.__name__}. Its options are "
-                f"{', '.join(named)}."
-            )
-    if twice := [name for name in by_series if name in shared]:
-        raise TypeError(f"{twice[0]} is given both by name and in options. Give it once.")
-    required = tuple(name for name, item in named.items() if item.default is item.empty)
-    if absent := [name for name in required if name not in (*shared, *by_series)]:
-        raise TypeError(
-            f"{model.__name__} needs {absent[0]}. Pass {absent[0]}= for all series, or give "
-            "options a column of that name."
-        )
-    return required
-
-
-def _probe(study: Study, series: SeriesSet, own_options: OwnOptions, own_names: list[str]) -> None:
-    """Raise a fault of the shared settings once, rather than fail every series with it."""
-    faults = []
-    for at, key in enumerate(series.keys[:_PROBED_SERIES]):
-        try:
-            names = checked_names(study, series.counts(at), own_options(key))
-        except Exception as error:  # the series' own row will report it
-            blamed = options_at_fault(error)
-            if blamed & set(study.options) and not blamed & set(own_names):
-                faults.append(error)
-            continue
-        if not own_names and (unknown := [name for name in study.params if name not in names]):
-            raise ValueError(f"params names {unknown[0]!r}, but the model has {', '.join(names)}.")
-        return
-    if faults:
-        raise faults[0]
-
-
-def _describe(study: Study, series: SeriesSet, own_options: OwnOptions) -> dict[str, Any]:
-    """All that the results depend on, under the names that the caller knows."""
-    keys = series.keys
-    return {
-        "model": study.model.__name__,
-        "data": joint_fingerprint((key, series.counts(at)) for at, key in enumerate(keys)),
-        "options": joint_fingerprint(
-            (key, of_series) for key in keys if (of_series := own_options(key))
-        ),
-        **{
-            "model=" if name == "model" else name: fingerprint(value)
-            for name, value in study.options.items()
-        },
-        **({"statistics": fingerprint(outline(study.statistics))} if study.statistics else {}),
-        "params": list(study.params),
-        "alpha": study.alpha,
-        "reps": study.reps,
-        "bias_correct": study.bias_correct,
-        "rng": study.seed,
-    }
-
-
-def _fit_task(task: tuple[Any, ...]) -> Outcome:
-    return fit_series(*task)
-
-
-def _as_they_finish(work: Iterator[tuple[Any, ...]], n_jobs: int | None) -> Iterator[Outcome]:
-    # One tuple for each task, because joblib would store separate arguments on a Dask worker,
-    # and they would be lost with it.
-    tasks = map(delayed(_fit_task), work)
-    try:
-        parallel = Parallel(n_jobs, return_as="generator_unordered")
-    except ValueError:  # a backend that can only return whole lists
-        with Parallel(n_jobs) as parallel:
-            while block := list(islice(tasks, _BLOCK)):
-                yield from parallel(block)
-    else:
-        yield from parallel(tasks)
+def _with_note_of_reps(outcome: Outcome, reps: int) -> Outcome:
+    if outcome.message:  # the fit failed, so there is nothing to repeat
+        return outcome
+    notes = f"{outcome.notes} To repeat this row, pass reps={reps} with its seed."
+    return outcome._replace(notes=notes.strip())

@@ -1,0 +1,203 @@
+"""Find the options that differ between the series of `fit_many`.
+
+They come from two places. The table `options=` has a row for each series, with settings such as its
+maturity. And an option that goes by year, such as `obs_cv`, may be laid out like the counts, so
+that each series has its own part of it.
+
+A `SeriesSet` holds the series of the counts' table, and a series' *key* is its label as text.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lifehistory_ts.census.alignment import is_reordering, is_single
+from lifehistory_ts.census.labels import label_key, label_positions
+from lifehistory_ts.census.reading.cells import as_list
+from lifehistory_ts.census.reading.names import listing
+from lifehistory_ts.census.tables import as_pandas, is_labelled
+from lifehistory_ts.exceptions import CensusError
+from lifehistory_ts.studies.many.series import SeriesSet, labels_in, spelt_as_in, split_table
+
+_LABELS_SHOWN = 3
+
+# Takes a series' key, and returns that series' part of an option that goes by year.
+PartOfSeries = Callable[[str], pd.Series | pd.DataFrame]
+
+
+class OwnOptions:
+    """The options that each series has of its own, beginning with the user's table of `options`."""
+
+    def __init__(self, options: Any, series: SeriesSet) -> None:
+        self._rows: dict[str, dict[str, Any]]  # by the series' key
+        if options is None:
+            self._rows = {key: {} for key in series.keys}
+        else:
+            self._rows = _rows_by_series(options, series)
+        self._by_year: dict[str, PartOfSeries] = {}
+
+    @property
+    def columns(self) -> list[str]:
+        """Return the names of the options in the user's table."""
+        any_row = next(iter(self._rows.values()))
+        return list(any_row)
+
+    def add_by_year(self, name: str, part_of_series: PartOfSeries) -> None:
+        self._by_year[name] = part_of_series
+
+    def of(self, key: str) -> dict[str, Any] | None:
+        """Return a series' own options, or None if the user's table has no row for that series."""
+        if key not in self._rows:
+            return None
+        parts = {name: part_of_series(key) for name, part_of_series in self._by_year.items()}
+        return {**self._rows[key], **parts}
+
+
+def _rows_by_series(options: Any, series: SeriesSet) -> dict[str, dict[str, Any]]:
+    """Return each series' row of the table of options by its key, with None for an empty cell."""
+    table = _indexed_by_series(_options_table(options), series.labels)
+    keys = pd.Index([label_key(label) for label in table.index])
+    if keys.has_duplicates:
+        raise ValueError(f"options has two rows for {keys[keys.duplicated()][0]!r}. Keep one.")
+    positions = label_positions(keys, series.keys)
+    if not positions:
+        raise ValueError(
+            "No row of options is labelled like a series. It has "
+            f"{listing(keys.tolist(), _LABELS_SHOWN)}, and the series are "
+            f"{listing(series.keys, _LABELS_SHOWN)}. Index it by the labels of the series."
+        )
+    records = dict(zip(keys, table.to_dict("records"), strict=True))
+    rows = {}
+    for key, position in positions.items():
+        record = records[keys[position]]
+        rows[key] = {name: _none_if_empty(cell) for name, cell in record.items()}
+    return rows
+
+
+def _none_if_empty(cell: Any) -> Any:
+    is_empty = pd.isna(cell) is True  # a cell that holds a list gives an array
+    return None if is_empty else cell
+
+
+def _options_table(options: Any) -> pd.DataFrame:
+    """Return `options` as a table. It may also be a named Series, or a dictionary of rows."""
+    options = as_pandas(options)
+    if isinstance(options, pd.DataFrame):
+        return options
+    if isinstance(options, pd.Series) and options.name is not None:
+        return options.to_frame()
+    if isinstance(options, Mapping) and all(isinstance(row, Mapping) for row in options.values()):
+        return pd.DataFrame(list(options.values()), index=list(options))
+    raise ValueError(
+        "options must be a DataFrame with a row for each series and a column for each setting. "
+        "Pass a setting that all series share by its own name, as in maturity=2."
+    )
+
+
+def _indexed_by_series(options: pd.DataFrame, labels: pd.Index) -> pd.DataFrame:
+    """Return the table of options with an index that has the levels of the series' `labels`."""
+    levels = [spelt_as_in(options, name or "series") for name in labels.names]
+    if all(name in options.columns for name in levels):
+        return options.drop(columns=levels).set_axis(labels_in(options, levels))
+    may_be_row_numbers = options.index.names == [None] and options.index.dtype.kind == "i"
+    # Row numbers would match numbered series, and give them each other's settings.
+    if may_be_row_numbers and not options.index.equals(labels):
+        raise ValueError(
+            "The rows of options are only numbered. Index them by the labels of the series, as "
+            "in options.set_index('species'), or name the index if these are the labels."
+        )
+    if len(levels) > 1 and set(options.index.names) == set(levels):
+        return options.reorder_levels(levels)
+    return options
+
+
+def split_rows(name: str, given: Any, data: pd.DataFrame, series: SeriesSet) -> PartOfSeries | None:
+    """Share out the option `name` among the series, if it has the rows of the counts' table `data`.
+
+    That is so for a column of a long table, for example, or for a bare array of that length. The
+    result is None for any other option, such as one number or a Series by year.
+    """
+    labelled = is_labelled(given)
+    given = as_pandas(given)
+    years = series.years
+    if years is None or is_single(given) or isinstance(given, Mapping):
+        return None
+    if isinstance(given, pd.DataFrame) and name != "exog":
+        return None  # only exog has several columns for one series; see `split_like_counts`
+
+    # Put the rows in the order of `data`.
+    if not labelled:
+        if np.ndim(given) != 1 or len(given) != len(data):
+            raise CensusError(f"{name} needs one value for each row of data, or an index of years.")
+        given = pd.Series(given)
+    else:
+        has_other_index = given.index.names != data.index.names
+        is_data_by_year = years.is_unique and years.equals(data.index)
+        if has_other_index or is_data_by_year:
+            return None  # the option is by year, and each series' model aligns it
+        if not given.index.equals(data.index):
+            if not is_reordering(given.index, data.index):
+                return None
+            given = given.loc[data.index]
+
+    dated = given.set_axis(years.rename("year"))
+    position_of_key = {key: position for position, key in enumerate(series.keys)}
+
+    def part_of_series(key: str) -> pd.Series | pd.DataFrame:
+        if series.rows_of_series is None:  # in a wide table, each series has every row
+            return dated
+        return dated.iloc[series.rows_of_series[position_of_key[key]]]
+
+    return part_of_series
+
+
+def split_like_counts(
+    name: str,
+    table: pd.DataFrame,
+    series: SeriesSet,
+    *,
+    by: Any,
+    time: Any,
+    value: Any,
+    by_site: bool,
+) -> PartOfSeries:
+    """Share out the option `name` among the series, from a second table that is cut up like theirs.
+
+    `by`, `time`, `value` and `by_site` are the arguments with which `split_table` cut up the
+    counts. The `table` is long if it has the `by` columns, and otherwise wide.
+    """
+
+    def has_columns(names: list[Any]) -> bool:
+        known = (*table.columns, *table.index.names)
+        return all(spelt_as_in(table, column) in known for column in names)
+
+    # Keep only the arguments that name columns of this table.
+    is_long = bool(as_list(by)) and has_columns(as_list(by))
+    if not is_long:
+        by = None
+    if not is_long or not has_columns(as_list(value)):
+        value = None
+    if not has_columns([time]):
+        time = None
+    try:
+        parts = split_table(table, by, time, value, by_site=by_site)
+    except CensusError as error:
+        raise CensusError(f"{name} must be a table shaped like the counts. {error}") from None
+
+    positions = label_positions(parts.keys, series.keys)
+    if not positions:
+        raise CensusError(
+            f"{name} is labelled like no series. It has {listing(parts.keys, _LABELS_SHOWN)}, and "
+            f"the series are {listing(series.keys, _LABELS_SHOWN)}. Label it like the counts."
+        )
+
+    def part_of_series(key: str) -> pd.Series | pd.DataFrame:
+        if key not in positions:  # the model then names the years that lack a value
+            return pd.Series([], pd.Index([], dtype=int), dtype=float)
+        return parts.counts(positions[key]).squeeze("columns")
+
+    return part_of_series
