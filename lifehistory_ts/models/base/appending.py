@@ -1,162 +1,246 @@
-"""New years of counts, joined to a census together with all that goes by year."""
+"""Join new years of counts to a fitted census, with their covariates and other values by year.
+
+This serves the results' `append`. `spec` is the `Specification` of the fitted model. `spec.past` is
+its census, options and formula, including any years that were appended before. A formula keeps the
+raw columns that it reads as its `history`, and makes from them the *design*, which has a column for
+each of the census's covariates.
+"""
 
 from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from lifehistory_ts.census.alignment import (
-    Rows,
-    by_site,
-    is_single,
-    site_positions,
-)
+from lifehistory_ts.census.alignment import Rows, by_site, is_single
 from lifehistory_ts.census.counts import make_census, read_rows
 from lifehistory_ts.census.formula import Formula
+from lifehistory_ts.census.labels import label_positions
 from lifehistory_ts.census.sites import unescaped
 from lifehistory_ts.census.tables import as_floats, as_frame, as_pandas, from_columns, is_labelled
-from lifehistory_ts.census.years import FIRST_YEAR, list_years, looks_undated, year_index
+from lifehistory_ts.census.year_columns import cells_suggest_other_years
+from lifehistory_ts.census.years import list_years, looks_undated, year_index
 from lifehistory_ts.exceptions import CensusError
 from lifehistory_ts.models.base.family import Appended, Past
 from lifehistory_ts.models.base.future_covariates import design_columns, future_table
 from lifehistory_ts.models.base.specification import Specification
 
-_NEAR = 30  # years from the last count, within which an unused column may be the years
+
+class _NewRows(NamedTuple):
+    """The user's table of new years, indexed by year but still in the user's order."""
+
+    counts: pd.DataFrame  # with the columns of the census
+    others: pd.DataFrame  # any further columns, which may be covariates
+    rows: Rows  # the years and labels of the rows, for other arguments to follow
 
 
 def extended(
     spec: Specification, endog: Any, exog: Any, time: Any, options: Mapping[str, Any], refit: bool
 ) -> Past:
-    """`spec.past` with the new years. A model's constructor has still to check the whole."""
-    old, formula = spec.past.census, spec.past.formula
-    new, others, rows = _new_counts(spec, endog, time)
-    if new.empty:
+    """Return `spec.past` with the new years. The model's constructor has still to check the whole.
+
+    `endog`, `exog` and `time` are the new counts, covariates and years, as the user gave them to
+    `append`. `options` has the new years' values of options such as `obs_cv`. `refit` says whether
+    the model is to be estimated again.
+    """
+    old_census = spec.past.census
+    last_year = old_census.years[-1]
+
+    # 1. Read and check the counts.
+    new = _read_new_rows(spec, endog, time)
+    years = new.counts.index
+    if new.counts.empty:
         raise CensusError("There are no new counts, so nothing to append.")
-    if len(repeated := new.index[new.index <= old.years[-1]]):
+    too_early = years[years <= last_year]
+    if len(too_early):
         raise CensusError(
-            f"append takes years after {old.years[-1]}, but got {list_years(repeated)}. Index the "
+            f"append takes years after {last_year}, but got {list_years(too_early)}. Index the "
             "new counts by year, or name their year column in time=. To correct an earlier count, "
             "build the model again."
         )
-    counts = pd.DataFrame(as_floats(new, rows.years), new.index, new.columns).sort_index()
-    if counts.isna().all(axis=None):
-        raise CensusError(f"There is no count in {list_years(new.index)}, so nothing to append.")
+    values = as_floats(new.counts, new.rows.years)
+    counts = pd.DataFrame(values, years, new.counts.columns).sort_index()
+    counted_years = counts.dropna(how="all").index
+    if counted_years.empty:
+        raise CensusError(f"There is no count in {list_years(years)}, so nothing to append.")
+
+    # 2. Take the covariates from `exog`, or else from the other columns beside the counts.
     covariates = None
-    if old.covariate_names:
-        given = others.sort_index() if exog is None else future_table(spec, exog, rows)
-        covariates, formula = _covariates(spec, given, counts.dropna(how="all").index, refit)
+    formula = spec.past.formula
+    if old_census.covariate_names:
+        given = new.others.sort_index() if exog is None else future_table(spec, exog, new.rows)
+        covariates, formula = _extended_covariates(spec, given, counted_years, refit=refit)
     elif exog is not None:
         raise ValueError("This model has no covariates. Leave exog out.")
-    if formula is None and covariates is None:
-        spec.traits.columns.check_unused(list(others))
-    census = make_census(pd.concat([old.to_frame(), counts]), covariates)
-    options = _continued_options(spec, options, Appended(spec.past, census, rows, refit))
-    return Past(dataclasses.replace(census, dated=old.dated), options, formula)
+    elif formula is None:
+        spec.traits.columns.check_unused(list(new.others))  # they may be misspelt sites
+
+    # 3. Build the longer census, and continue the options that go by year.
+    census = make_census(pd.concat([old_census.to_frame(), counts]), covariates)
+    all_options = _continued_options(spec, options, Appended(spec.past, census, new.rows, refit))
+    return Past(dataclasses.replace(census, dated=old_census.dated), all_options, formula)
 
 
-def _new_counts(
-    spec: Specification, endog: Any, time: Any
-) -> tuple[pd.DataFrame, pd.DataFrame, Rows]:
-    """The counts and any other columns, by year. Counts without years are the next years'."""
-    names, last = spec.past.census.names, spec.past.census.years[-1]
+def _read_new_rows(spec: Specification, endog: Any, time: Any) -> _NewRows:
+    """Date the user's new counts `endog`, and set them apart from any other columns.
+
+    The years come from `time`, a year column or the index. Counts without any are the next years'.
+    """
+    names = spec.past.census.names
+    fit_year_name = spec.past.year_name
     table, labelled = _as_table(endog, names)
-    year_name = spec.past.year_name
-    if time is None and (year_name or "year") in table:
-        time = year_name or ("year" if looks_undated(table.index) else None)
-    whole, (table, rows) = table, read_rows(table, time)
-    positions = site_positions(table.columns, names)
-    others = whole.drop(columns=table.columns[list(positions.values())])
-    if len(positions) < len(names):
-        table, others = by_site("The table of new counts", table, names), others[[]]
-    elif isinstance(time, str) and time not in spec.census.covariate_names:
-        others = others.drop(columns=time, errors="ignore")
+
+    # 1. Without `time`, use a column that has the fit's name for the years, or the default name.
+    if time is None:
+        if fit_year_name and fit_year_name in table:
+            time = fit_year_name
+        elif not fit_year_name and "year" in table and looks_undated(table.index):
+            time = "year"
+    without_years, table_rows = read_rows(table, time)
+
+    # 2. Find the columns of the counts. The year column stays among the others if it is a trend.
+    counts = by_site("The table of new counts", without_years, names)
+    positions = label_positions(without_years.columns, names)
+    if len(positions) < len(names):  # the columns have no names, so all of them are counts
+        others = table[[]]
+    else:
+        others = table.drop(columns=without_years.columns[list(positions.values())])
+        if isinstance(time, str) and time not in spec.census.covariate_names:
+            others = others.drop(columns=time, errors="ignore")
+
+    # 3. Settle the years. The table's row numbers are kept as labels only if `time` dated them,
+    # so that another column of the same table can be matched to its rows.
     if time is None and not labelled:
-        rows = Rows(last + 1 + np.arange(len(table)))
-        _refuse_unnamed_years(others.drop(columns=_read_columns(spec), errors="ignore"), rows.years)
-    elif time is None or not looks_undated(table.index):
-        rows = Rows(rows.years)
-    # Not dated, since other row numbers than the table's go by position, as in a forecast.
-    rows = rows._replace(year_name=rows.year_name or year_name, dated=False)
+        rows = Rows(spec.past.census.years[-1] + 1 + np.arange(len(table)))
+        _refuse_unnamed_years(spec, others, rows.years)
+    elif time is not None and looks_undated(table.index):
+        rows = table_rows
+    else:
+        rows = Rows(table_rows.years)
+    # With dated=False, row numbers other than the table's go by position, as in a forecast.
+    rows = rows._replace(year_name=rows.year_name or fit_year_name, dated=False)
     index = year_index(rows.years)
-    return by_site("", table, names).set_axis(index), others.set_axis(index), rows
-
-
-def _read_columns(spec: Specification) -> list[str]:
-    return list(spec.census.covariate_names if spec.formula is None else spec.formula.history)
+    return _NewRows(counts.set_axis(index), others.set_axis(index), rows)
 
 
 def _as_table(endog: Any, names: tuple[str, ...]) -> tuple[pd.DataFrame, bool]:
-    """With a row for each year, and whether the labels of the rows mean anything."""
-    labelled, endog = is_labelled(endog), as_pandas(endog)
-    if isinstance(endog, Mapping):
-        if all(map(is_single, endog.values())):
-            labelled, endog = (
-                True,
-                pd.Series({key: as_pandas(n) for key, n in endog.items()}, dtype=object),
-            )
-        elif len(site_positions(endog, names)) == len(names) or names[0] in endog:
-            labelled = any(is_labelled(n) or isinstance(n, Mapping) for n in endog.values())
-            endog = from_columns(dict(endog))
-        else:  # a row for each year
-            labelled, endog = True, pd.DataFrame({y: pd.Series(n) for y, n in endog.items()}).T
-    if isinstance(endog, pd.Series) and len(names) > 1 and not labelled:
-        endog = endog.to_numpy()
-    if isinstance(endog, pd.Series) and (len(names) > 1 or names[0] in endog.index):  # one row
-        labelled = endog.name is not None
-        endog = endog.to_frame().T.infer_objects()
-    if not isinstance(endog, pd.DataFrame | pd.Series):
-        endog = np.atleast_1d(endog) if len(names) == 1 else np.atleast_2d(endog)
-    table = as_frame(endog, what="the new counts", stem="count")
-    if not isinstance(endog, pd.DataFrame) and table.shape[1] == len(names):
+    """Return the new counts with a row for each year, and whether its index means anything.
+
+    `names` are the census's columns. If there are several, a Series or a flat list is one year's
+    row. If there is one, it is a column of years, unless the Series is indexed by that name.
+    """
+    labelled = is_labelled(endog)
+    given = as_pandas(endog)
+    has_several_columns = len(names) > 1
+    if isinstance(given, Mapping):
+        given, labelled = _from_mapping(given, names)
+
+    if isinstance(given, pd.Series):
+        if has_several_columns and not labelled:
+            given = given.to_numpy()
+        elif has_several_columns or names[0] in given.index:
+            labelled = given.name is not None  # a row that was taken from a table is named by year
+            given = given.to_frame().T.infer_objects()
+    if not isinstance(given, pd.DataFrame | pd.Series):
+        given = np.atleast_2d(given) if has_several_columns else np.atleast_1d(given)
+
+    table = as_frame(given, what="the new counts", stem="count")
+    if not isinstance(given, pd.DataFrame) and table.shape[1] == len(names):
         table.columns = pd.Index(names)
     return table, labelled
 
 
-def _refuse_unnamed_years(unused: pd.DataFrame, assumed: np.ndarray) -> None:
-    """The fit may never have seen the name of the year column."""
+def _from_mapping(
+    entries: Mapping[Any, Any], names: tuple[str, ...]
+) -> tuple[pd.Series | pd.DataFrame, bool]:
+    """Return a dictionary of counts in pandas, and whether its index means anything."""
+    # Single counts, as in {2021: 40, 2022: 45} or {"young": 12, "old": 28}.
+    if all(is_single(entry) for entry in entries.values()):
+        counts = {key: as_pandas(entry) for key, entry in entries.items()}
+        return pd.Series(counts, dtype=object), True
+
+    # Columns, as in {"young": [12, 15], "old": [28, 30]}.
+    if len(label_positions(entries, names)) == len(names) or names[0] in entries:
+        labelled = any(
+            is_labelled(column) or isinstance(column, Mapping) for column in entries.values()
+        )
+        return from_columns(dict(entries)), labelled
+
+    # Rows, as in {2021: [12, 28], 2022: [15, 30]}.
+    row_of_year = {year: pd.Series(row) for year, row in entries.items()}
+    return pd.DataFrame(row_of_year).T, True
+
+
+def _refuse_unnamed_years(spec: Specification, others: pd.DataFrame, assumed: np.ndarray) -> None:
+    """Refuse to take the `assumed` years if an unused column of `others` seems to give other ones.
+
+    The fit may never have seen the name of the year column, so only the cells can tell.
+    """
+    used = spec.census.covariate_names if spec.formula is None else spec.formula.history.columns
+    unused = others.drop(columns=list(used), errors="ignore")
     for name, column in unused.items():
-        cells = column.astype(str).str.extract(r"^(\d{4})(?!\d)")[0].astype(float)
-        is_near = assumed[0] >= FIRST_YEAR and ((cells - assumed).abs() <= _NEAR).all()
-        if is_near and (cells != assumed).any():
+        if cells_suggest_other_years(column, assumed):
             raise CensusError(
                 f"The column {name!r} seems to hold the years of the new counts. Pass "
                 f"time={name!r}, or leave it out if they are those of {list_years(assumed)}."
             )
 
 
-def _covariates(
-    spec: Specification, given: pd.DataFrame, counted: pd.Index, refit: bool
+def _extended_covariates(
+    spec: Specification, given: pd.DataFrame, counted_years: pd.Index, *, refit: bool
 ) -> tuple[pd.DataFrame, Formula | None]:
-    """Those of all years, and the formula with the new years in its history."""
-    old, formula = spec.past.census, spec.past.formula
-    names = list(old.covariate_names)
-    if not given.shape[1] and (formula is None or set(formula.history) != {formula.year_name}):
+    """Return the design of the old and new years, and the formula with its longer history.
+
+    `given` has the user's covariates by year. Unless the model is to be refitted, they must be
+    known in all the new `counted_years`.
+    """
+    old_census = spec.past.census
+    formula = spec.past.formula
+    names = list(old_census.covariate_names)
+    reads_only_the_year = formula is not None and set(formula.history) == {formula.year_name}
+    if given.shape[1] == 0 and not reads_only_the_year:
         raise CensusError(f"The model has the covariates {names}. Give the new years' in exog.")
-    given = given.loc[given.index > old.years[-1]]
-    design = design_columns(spec, given)
-    for name, column in design.reindex(counted).items():
+
+    # 1. Add the design of the new years to the old.
+    new_rows = given.loc[given.index > old_census.years[-1]]
+    new_design = design_columns(spec, new_rows)
+    for name, column in new_design.reindex(counted_years).items():
         if column.isna().any() and not refit:
             raise CensusError(
-                f"exog gives no {unescaped(name)!r} for {list_years(counted[column.isna()])}. "
-                "Give it, or pass refit=True, which treats it as any missing covariate."
+                f"exog gives no {unescaped(name)!r} for "
+                f"{list_years(counted_years[column.isna()])}. Give it, or pass refit=True, which "
+                "treats it as any missing covariate."
             )
-    whole = pd.concat([pd.DataFrame(old.covariates, year_index(old.years), names), design])
-    if formula is None or not set(formula.history) - {formula.year_name} <= set(given):
-        return whole, formula
-    formula = formula.extended(given)
-    if refit and (learnt := formula.relearnt()) is not None:  # center(x) has a new mean
-        return learnt.covariates().set_axis(names, axis=1), learnt
-    return whole, formula
+    old_design = pd.DataFrame(old_census.covariates, year_index(old_census.years), names)
+    design = pd.concat([old_design, new_design])
+    if formula is None:
+        return design, None
+
+    # 2. Extend the formula's history, unless the user gave ready design columns in its place.
+    raw_columns = set(formula.history) - {formula.year_name}
+    if not raw_columns.issubset(new_rows.columns):
+        return design, formula
+    formula = formula.extended(new_rows)
+
+    # 3. A refit learns the terms from all years, so that center(x), for example, has a new mean.
+    if refit:
+        relearnt = formula.relearnt()
+        if relearnt is not None:
+            return relearnt.covariates().set_axis(names, axis=1), relearnt
+    return design, formula
 
 
 def _continued_options(
     spec: Specification, given: Mapping[str, Any], appended: Appended
 ) -> dict[str, Any]:
-    """Return the model's options, with those that go by year continued into the new years."""
+    """Return the model's options, with those that go by year continued into the new years.
+
+    `given` has the user's values for the new years. The family lists its options by year in its
+    `traits`, and each knows how it goes on.
+    """
     names = [option.name for option in spec.traits.yearly_options]
     unknown = [name for name, value in given.items() if name not in names and value is not None]
     if unknown:
