@@ -22,7 +22,7 @@ import pandas as pd
 from openpyxl.utils import get_column_letter as letter
 
 import lifehistory_ts as lh
-from lifehistory_ts.census.reading import cells, year_labels
+from lifehistory_ts.census.reading import cells, headings, year_labels
 from lifehistory_ts.census.reading.assembly import MAX_VALUES
 from lifehistory_ts.census.reading.grid import MAX_COLUMNS
 from lifehistory_ts.census.reading.source import MAX_BYTES
@@ -116,7 +116,7 @@ def measure(path, **options):
 
 def read_here(path, options):
     warnings.simplefilter("ignore", lh.LifeHistoryWarning)  # a random count can be 999
-    for function in (*vars(cells).values(), *vars(year_labels).values()):
+    for function in (*vars(cells).values(), *vars(headings).values(), *vars(year_labels).values()):
         if hasattr(function, "cache_clear"):  # or a small file would gain from being read before
             function.cache_clear()
     start = time.process_time()

@@ -1,4 +1,8 @@
-"""From counts that each have a year and a series to the table that `read_census` returns."""
+"""A `CountBlock` arranges counts that each have a year and a series into the reader's result.
+
+This is the last stage of `read_census`. Several counts of one series in one year are *visits*,
+which the caller's `aggregate` combines. `doubts` is a list that gathers warnings for the caller.
+"""
 
 from __future__ import annotations
 
@@ -10,76 +14,144 @@ import pandas as pd
 
 from lifehistory_ts.census.reading import cells
 from lifehistory_ts.census.reading.columns import Where
-from lifehistory_ts.census.reading.numbers import missing_codes
 from lifehistory_ts.census.years import year_index
 from lifehistory_ts.exceptions import CensusError
 
 MAX_VALUES = 50_000_000
 AGGREGATES = ("max", "mean", "sum")
 
+# Numbers that people often write for "not counted".
+_NEGATIVE_CODES = (-99.0, -99.9, -99.99, -999.0, -999.9, -9999.0)
+_POSITIVE_CODES = (99.0, 999.0, 999.9, 9999.0, 99999.0, 999999.0)
+# A positive code stops being credible as a count this many times outside the range of its series.
+_CODE_FACTOR = 3
+# A negative code is credible as a value only in a series with other values below this one.
+_VERY_NEGATIVE = -50
+
 
 @dataclass(frozen=True)
-class Counts:
-    """A block of the file's counts. `years` and `series` broadcast to the shape of `values`."""
+class CountBlock:
+    """The counts of a file as they stand in it, with the year and the series of each."""
 
-    values: np.ndarray
-    years: np.ndarray
-    series: np.ndarray  # positions in `labels`
-    labels: pd.Index
-    written: Sequence[str]  # the cells, row after row
-    where: Where
-    zeros: np.ndarray | None = None  # by year and series: where the lack of a row means 0
+    values: np.ndarray  # (rows, columns) of the file, with NaN for "not counted"
+    years: np.ndarray  # the year of each value; broadcasts to the shape of `values`
+    series: np.ndarray  # the position in `labels` of each value's series; broadcasts likewise
+    labels: pd.Index  # the name of each series
+    written: Sequence[str]  # the cells that the values were read from, row after row
+    where: Where  # gives the place in the file of a position in `written`
+    # (distinct years, series): True where `zero_fill` makes the lack of a row a count of 0.
+    implied_zeros: np.ndarray | None = None
 
     def to_frame(self, aggregate: str | None, doubts: list[str]) -> pd.DataFrame:
-        axis = np.unique(self.years)
-        check_size(len(self.labels), "series", len(axis), "years")
+        """Return the table with a row for each year and a column for each series.
+
+        `aggregate` is "max", "mean" or "sum". If it is None, no series has a year twice.
+        """
+        distinct_years = np.unique(self.years)
+        check_size(len(self.labels), "series", len(distinct_years), "years")
         values = self.values.ravel()
-        self._note_codes(values, doubts)
-        places = (np.searchsorted(axis, self.years) * len(self.labels) + self.series).ravel()
-        table = np.full((len(axis), len(self.labels)), np.nan)
-        flat = table.reshape(-1)
+        self._note_missing_codes(values, doubts)
+
+        # Each value goes to the place (year's row) * (number of series) + series of `flat_table`,
+        # which is a view of `table`.
+        places = (
+            np.searchsorted(distinct_years, self.years) * len(self.labels) + self.series
+        ).ravel()
+        table = np.full((len(distinct_years), len(self.labels)), np.nan)
+        flat_table = table.reshape(-1)
         if aggregate is None:
-            flat[places] = values
+            flat_table[places] = values
         elif aggregate == "max":
-            np.fmax.at(flat, places, values)
+            np.fmax.at(flat_table, places, values)  # fmax passes over NaN
         else:
             counted = ~np.isnan(values)
             visits = np.bincount(places[counted], minlength=table.size)
             sums = np.bincount(places[counted], values[counted], minlength=table.size)
-            np.divide(sums, visits if aggregate == "mean" else 1, out=flat, where=visits > 0)
-            if aggregate == "sum":
-                self._note_unequal_effort(visits.reshape(table.shape), axis, doubts)
-        if self.zeros is not None:
-            table[self.zeros] = 0
+            if aggregate == "mean":
+                np.divide(sums, visits, out=flat_table, where=visits > 0)
+            else:
+                np.copyto(flat_table, sums, where=visits > 0)
+                self._note_unequal_effort(visits.reshape(table.shape), distinct_years, doubts)
+
+        if self.implied_zeros is not None:
+            table[self.implied_zeros] = 0
             if aggregate == "mean":
                 doubts.append(
                     "zero_fill= fills years, not visits, so each mean is of the visits that "
                     "recorded the species, and may be too high. Consider aggregate='max'."
                 )
-        return pd.DataFrame(table, year_index(axis), self.labels, copy=False)
+        return pd.DataFrame(table, year_index(distinct_years), self.labels, copy=False)
 
-    def _note_codes(self, values: np.ndarray, doubts: list[str]) -> None:
-        for at in missing_codes(values, np.broadcast_to(self.series, self.values.shape).ravel()):
-            cell = str(self.written[at])
-            code = cell if cell == str(cells.from_value(float(values[at]))) else repr(cell)
+    def _note_missing_codes(self, values: np.ndarray, doubts: list[str]) -> None:
+        """Warn of each number, such as 999, that seems to stand for "not counted"."""
+        series = np.broadcast_to(self.series, self.values.shape).ravel()
+        for position in _suspected_codes(values, series):
+            cell = str(self.written[position])
+            # The advice gives a number where Python would write it as the file does, and else text.
+            python_spelling = str(cells.from_value(float(values[position])))
+            code = cell if cell == python_spelling else repr(cell)
             doubts.append(
-                f"{self.where(at)} holds {cell}, which is unlike the rest of its series but was "
-                f"read as a number. If it means 'not counted', pass na_values=[{code}]."
+                f"{self.where(position)} holds {cell}, which is unlike the rest of its series but "
+                f"was read as a number. If it means 'not counted', pass na_values=[{code}]."
             )
 
-    def _note_unequal_effort(self, visits: np.ndarray, axis: np.ndarray, doubts: list[str]) -> None:
-        fewer = (visits > 0) & (visits < visits.max(axis=0))
-        if fewer.any():
-            year, series = np.unravel_index(fewer.argmax(), fewer.shape)
-            doubts.append(
-                f"The sum for {self.labels[[series]].tolist()[0]!r} in {axis[year]} is of "
-                f"{visits[year, series]} of up to {visits[:, series].max()} counts a year (such "
-                f"sums: {fewer.sum():,}). Sums of unequal effort cannot be compared; consider "
-                "aggregate='mean' or 'max'."
-            )
+    def _note_unequal_effort(
+        self, visits: np.ndarray, distinct_years: np.ndarray, doubts: list[str]
+    ) -> None:
+        """Warn if a series has fewer visits in some years. `visits` is (years, series)."""
+        has_fewer = (visits > 0) & (visits < visits.max(axis=0))
+        if not has_fewer.any():
+            return
+        row, series = np.unravel_index(has_fewer.argmax(), has_fewer.shape)
+        doubts.append(
+            f"The sum for {label_at(self.labels, int(series))!r} in {distinct_years[row]} is of "
+            f"{visits[row, series]} of up to {visits[:, series].max()} counts a year (such "
+            f"sums: {has_fewer.sum():,}). Sums of unequal effort cannot be compared; consider "
+            "aggregate='mean' or 'max'."
+        )
+
+
+def _suspected_codes(values: np.ndarray, series: np.ndarray) -> list[int]:
+    """Return the first position of each number, such as 999, that seems to mean "not counted".
+
+    `values` and `series` are flat arrays of each count and the number of its series. One of the
+    usual codes is suspected where it is unlike the other values of its series.
+    """
+    is_code = np.isin(values, _NEGATIVE_CODES + _POSITIVE_CODES)
+    if not is_code.any():
+        return []
+
+    # 1. Find the range of each series without the codes. It is NaN if nothing else is left.
+    other_values = np.where(is_code, np.nan, values)
+    series_minima = np.full(series.max() + 1, np.nan)
+    series_maxima = np.full(series.max() + 1, np.nan)
+    np.fmin.at(series_minima, series, other_values)
+    np.fmax.at(series_maxima, series, other_values)
+
+    # 2. Compare each code with the range of its own series.
+    positions = np.flatnonzero(is_code)
+    codes = values[positions]
+    lowest = series_minima[series[positions]]
+    highest = series_maxima[series[positions]]
+    stands_out = (codes > _CODE_FACTOR * highest) | (codes < lowest / _CODE_FACTOR)
+    # A series of nothing but 999 is suspect, but one of nothing but 99 may be real.
+    fills_series = np.isnan(highest) & (codes > min(_POSITIVE_CODES))
+    series_is_very_negative = lowest < _VERY_NEGATIVE
+    is_suspect = np.where(codes < 0, ~series_is_very_negative, stands_out | fills_series)
+
+    # 3. Keep the first suspect with each value.
+    suspects = positions[is_suspect]
+    _, first_of_each = np.unique(values[suspects], return_index=True)
+    return sorted(suspects[first_of_each].tolist())
+
+
+def label_at(labels: pd.Index, position: int) -> object:
+    """Return one label as Python values, which a message prints without numpy's type names."""
+    return labels[[position]].tolist()[0]
 
 
 def check_size(count: int, noun: str, length: int, unit: str) -> None:
+    """Refuse a table of `count` by `length` values, such as 90 "series" by 50 "years", if huge."""
     if count * length > MAX_VALUES:
         raise CensusError(
             f"{count:,} {noun} over {length:,} {unit} are past the limit of {MAX_VALUES:,} values. "

@@ -1,38 +1,56 @@
-"""Questions about a column of cells. Each distinct cell is judged once, however long the column."""
+"""These functions work on a column of cells, which are strings.
+
+A long column holds few distinct cells, so each distinct cell is judged only once. They are listed
+by ``dict.fromkeys(column)``, which keeps the order of first appearance.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-Where = Callable[[int], str]  # names the cell at a position, for a message
-
-
-def first(column: Sequence[str], test: Callable[[str], object]) -> int | None:
-    """The position of the first cell that passes."""
-    return next((column.index(cell) for cell in dict.fromkeys(column) if test(cell)), None)
+# A function that takes a position among some cells, and returns the place of that cell in the
+# file for a message, such as "Row 3, column 'pairs'".
+Where = Callable[[int], str]
 
 
-def each(column: Sequence[str], function: Callable[[str], object], dtype: Any = bool) -> np.ndarray:
-    """`function` of every cell."""
+def first_position(column: Sequence[str], test: Callable[[str], bool]) -> int | None:
+    """Return the position of the first cell that passes the test, or None if none does."""
+    for cell in dict.fromkeys(column):
+        if test(cell):
+            return column.index(cell)
+    return None
+
+
+def map_cells(
+    column: Sequence[str], function: Callable[[str], object], dtype: DTypeLike = bool
+) -> np.ndarray:
+    """Return an array with the result of `function` for every cell."""
     results = {cell: function(cell) for cell in dict.fromkeys(column)}
-    return np.fromiter(map(results.__getitem__, column), dtype, len(column))
+    return _look_up(column, results.__getitem__, dtype)
 
 
-def numbered(column: Sequence[str]) -> tuple[list[str], np.ndarray]:
-    """The distinct cells in order of appearance, and each cell's position among them."""
-    positions = {cell: at for at, cell in enumerate(dict.fromkeys(column))}
-    return list(positions), np.fromiter(map(positions.__getitem__, column), np.int64, len(column))
+def factorize(column: Sequence[str]) -> tuple[list[str], np.ndarray]:
+    """Return the distinct cells in order of appearance, and each cell's position among them."""
+    positions = {cell: position for position, cell in enumerate(dict.fromkeys(column))}
+    return list(positions), _look_up(column, positions.__getitem__, np.int64)
 
 
-def first_twins(keys: np.ndarray) -> tuple[int, int] | None:
-    """The positions of the first key that comes twice."""
+def _look_up(column: Sequence[str], get: Callable[[str], object], dtype: DTypeLike) -> np.ndarray:
+    """Return the array of ``get(cell)``, without a loop in Python over millions of cells."""
+    return np.fromiter(map(get, column), dtype, len(column))
+
+
+def first_duplicate(keys: np.ndarray) -> tuple[int, int] | None:
+    """Return the two positions of the first key that comes again, or None if all keys differ."""
     order = np.argsort(keys, kind="stable")
-    ordered = keys[order]
-    repeats = order[1:][ordered[1:] == ordered[:-1]]
-    if not len(repeats):
+    sorted_keys = keys[order]
+    # The sort is stable, so of two equal neighbours the second is the later in `keys`.
+    repeats = order[1:][sorted_keys[1:] == sorted_keys[:-1]]
+    if len(repeats) == 0:
         return None
     second = int(repeats.min())
-    return int(np.argmax(keys == keys[second])), second
+    first = int(np.argmax(keys == keys[second]))
+    return first, second

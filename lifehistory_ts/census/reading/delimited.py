@@ -1,4 +1,8 @@
-"""Rows of cells, from delimited text."""
+"""These functions split delimited text, such as CSV, into rows of cells, and guess the separator.
+
+The text has "\\n" as its only line break. The separator `SPACES` stands for any run of spaces and
+tabs.
+"""
 
 from __future__ import annotations
 
@@ -9,100 +13,165 @@ from functools import lru_cache
 from itertools import islice
 
 from lifehistory_ts.census.reading import cells
-from lifehistory_ts.census.reading.grid import SPACES, Record
+from lifehistory_ts.census.reading.grid import SPACES, RawRow
 from lifehistory_ts.census.reading.year_labels import year_of
 from lifehistory_ts.exceptions import CensusError
 
-_SEPARATORS = ("\t", ";", "|", ",")
-_SAMPLE_ROWS, _SAMPLE_COLUMNS = 300, 1000
-_CHUNK = 2**16
-_SHARED_CELLS = 2**17
-_DECLARED = re.compile(r'"?sep=(.)"?[,;\t ]*(?=\n|$)', re.IGNORECASE)
+_USUAL_SEPARATORS = ("\t", ";", "|", ",")  # in order of preference, where they fit equally well
+# The top left corner of the file on which each separator is tried.
+_SAMPLE_ROWS = 300
+_SAMPLE_COLUMNS = 1000
+_CHUNK_CHARACTERS = 2**16  # about this much text is split into lines at a time
+_CACHED_FIELDS = 2**17
+
+# Excel's first line that declares the separator, such as `sep=;`. The line may be in quotation
+# marks and padded with separators, as in `"sep=;",,`. The group is the separator.
+_DECLARED_SEPARATOR = re.compile(r'"?sep=(.)"?[,;\t ]*(?=\n|$)', re.IGNORECASE)
+# The start of a comment, such as "# Counted in May". A spreadsheet's "#N/A" is not one.
 _COMMENT = re.compile(r"\s*#(?!N/A|DIV/0!|REF!|VALUE!|NUM!|NAME\?)")
 
 
-def separators(text: str, given: str | None) -> list[str]:
-    """Each separator that might be right, the likeliest first."""
+def candidate_separators(text: str, given: str | None) -> list[str]:
+    """Return each separator that might be right, the likeliest first.
+
+    A separator that the caller has `given`, or that the file declares, is the only candidate.
+    """
     if given is not None:
         return [given]
-    if declared := _DECLARED.match(text):
-        return [declared[1]]
-    marks = [mark for mark in _SEPARATORS if mark in text]
-    if len(marks) > 1:
-        marks.sort(key=lambda mark: -_score(text, mark))
-    return [*marks, SPACES]
+    declaration = _DECLARED_SEPARATOR.match(text)
+    if declaration:
+        return [declaration[1]]
+    present = [separator for separator in _USUAL_SEPARATORS if separator in text]
+    if len(present) > 1:
+        present.sort(key=lambda separator: -_count_readable_cells(text, separator))
+    return [*present, SPACES]
 
 
-def _score(text: str, separator: str) -> int:
-    return sum(
-        cells.is_number(cell) or year_of(cell) is not None
-        for _, row, is_comment in islice(split(text, separator, check_quotes=False), _SAMPLE_ROWS)
-        if len(row) > 1 and not is_comment
-        for cell in row[:_SAMPLE_COLUMNS]
-    )
+def _count_readable_cells(text: str, separator: str) -> int:
+    """Return how many cells at the top of the file are numbers or years under a separator."""
+    count = 0
+    for _, row, is_comment in islice(split(text, separator, check_quotes=False), _SAMPLE_ROWS):
+        if len(row) < 2 or is_comment:
+            continue
+        for cell in row[:_SAMPLE_COLUMNS]:
+            if cells.is_number(cell) or year_of(cell) is not None:
+                count += 1
+    return count
 
 
-def split(text: str, separator: str, *, check_quotes: bool = True) -> Iterator[Record]:
-    """The rows that hold something."""
-    clean = lru_cache(_SHARED_CELLS)(cells.clean)  # so that equal cells are one object in memory
-    lines = enumerate(_lines(text, separator), start=1)
-    if _DECLARED.match(text):
-        next(lines)
-    opened: list[str] = []
-    ran_out = False
+class _LineFeeder:
+    """Feeds `csv.reader` with the lines that have quotation marks.
 
-    def quoted_lines() -> Iterator[str]:
-        """The line that has a quotation mark, then as many more as its cells span."""
-        nonlocal ran_out
-        while (line := opened.pop() if opened else next(lines, (0, None))[1]) is not None:
+    Most lines are split without `csv.reader`. Before each use of the reader, `first_line` is set to
+    the line that starts the row. If a quoted cell is still open at the end of that line, the reader
+    asks for more. Those lines are taken from `numbered_lines`, the iterator that `split` loops
+    over, so that its loop does not see them again.
+    """
+
+    def __init__(self, numbered_lines: Iterator[tuple[int, str]]) -> None:
+        self._numbered_lines = numbered_lines
+        self.first_line: str | None = None
+        self.ran_out = False  # whether the file ended inside a quoted cell
+
+    def __iter__(self) -> Iterator[str]:
+        while True:
+            if self.first_line is not None:
+                line = self.first_line
+                self.first_line = None
+            else:
+                try:
+                    _, line = next(self._numbered_lines)
+                except StopIteration:
+                    self.ran_out = True
+                    return
             yield line + "\n"
-        ran_out = True
 
-    reader = csv.reader(quoted_lines(), delimiter=separator, skipinitialspace=True)
-    for number, line in lines:
-        # Comments bypass the reader, so that a quotation mark in one cannot swallow the table.
-        if is_comment := "#" in line and bool(_COMMENT.match(line)):
-            fields = line.lstrip().lstrip("#").split(None if separator == SPACES else separator)
+
+def split(text: str, separator: str, *, check_quotes: bool = True) -> Iterator[RawRow]:
+    """Yield (line number from 1, cells, whether it is a comment) for each row that is not empty.
+
+    A quoted cell may span lines. With `check_quotes`, a quotation mark that seems to swallow rows
+    of the table is refused.
+    """
+    # The cache makes equal cells one object in memory.
+    clean = lru_cache(_CACHED_FIELDS)(cells.clean)
+    numbered_lines = enumerate(_lines(text, separator), start=1)
+    if _DECLARED_SEPARATOR.match(text):
+        next(numbered_lines)
+    feeder = _LineFeeder(numbered_lines)
+    quoted_reader = csv.reader(feeder, delimiter=separator, skipinitialspace=True)
+
+    for number, line in numbered_lines:
+        is_comment = "#" in line and bool(_COMMENT.match(line))
+        if is_comment:
+            # Comments bypass the reader, so that a quotation mark in one cannot swallow the table.
+            fields = _split_comment(line, separator)
         elif '"' in line:
-            opened.append(line)
-            lines_before = reader.line_num
-            usual_limit = csv.field_size_limit(len(text) + 1)  # a map's outline can fill a cell
+            feeder.first_line = line
+            lines_read_before = quoted_reader.line_num
+            # A map's outline can fill one cell, so the limit on a cell's size is lifted. That limit
+            # is shared by the whole process, and must be put back.
+            usual_limit = csv.field_size_limit(len(text) + 1)
             try:
-                fields = next(reader)
+                fields = next(quoted_reader)
             finally:
                 csv.field_size_limit(usual_limit)
-            if check_quotes and reader.line_num > lines_before + 1:
-                _check_line_breaks(fields, separator, number, is_closed=not ran_out)
+            spans_lines = quoted_reader.line_num > lines_read_before + 1
+            if check_quotes and spans_lines:
+                _refuse_swallowed_rows(fields, separator, number, is_closed=not feeder.ran_out)
         elif separator == SPACES:
             fields = [field for field in line.split(SPACES) if field]
         else:
             fields = line.split(separator)
-        if any(row := list(map(clean, fields))):
+        row = list(map(clean, fields))
+        if any(row):
             yield number, row, is_comment
 
 
+def _split_comment(line: str, separator: str) -> list[str]:
+    """Return the fields after the #, since a comment may be the header."""
+    content = line.lstrip().lstrip("#")
+    if separator == SPACES:
+        return content.split()
+    return content.split(separator)
+
+
 def _lines(text: str, separator: str) -> Iterator[str]:
-    """A piece at a time, since all lines at once take several times the memory of the text."""
+    """Yield the lines, a chunk at a time: all at once take several times the memory of the text."""
     start = 0
     while start < len(text):
-        end = text.find("\n", start + _CHUNK)
-        piece = text[start:] if end < 0 else text[start:end]
+        end = text.find("\n", start + _CHUNK_CHARACTERS)
+        if end < 0:
+            end = len(text)
+        chunk = text[start:end]
         if separator == SPACES:
-            yield from map(str.strip, piece.replace("\t", " ").split("\n"))
+            yield from map(str.strip, chunk.replace("\t", " ").split("\n"))
         else:
-            yield from piece.split("\n")
-        start += len(piece) + 1
+            yield from chunk.split("\n")
+        start = end + 1
 
 
-def _check_line_breaks(fields: list[str], separator: str, number: int, *, is_closed: bool) -> None:
-    """A cell may span lines, but not lines that are rows of the table."""
+def _refuse_swallowed_rows(
+    fields: list[str], separator: str, row_number: int, *, is_closed: bool
+) -> None:
+    """Refuse a quoted cell that spans lines, if one of its later lines is a row of the table.
+
+    `fields` are the cells of the row, and `is_closed` says whether the quotation ends before the
+    file does. A line is taken for a row if it shows two of three signs, or if it has any number and
+    the quotation is never closed.
+    """
     for field in fields:
         for line in field.split("\n")[1:]:
             parts = [part.strip() for part in line.split(separator)]
-            numbers = sum(map(cells.is_number, parts))
-            signs = [any(map(year_of, parts)), numbers > 1, len(parts) == len(fields)]
-            if len(parts) > 1 and (sum(signs) > 1 or (numbers and not is_closed)):
+            if len(parts) < 2:
+                continue
+            number_count = sum(cells.is_number(part) for part in parts)
+            has_year = any(year_of(part) for part in parts)
+            has_several_numbers = number_count > 1
+            is_as_wide_as_row = len(parts) == len(fields)
+            signs = [has_year, has_several_numbers, is_as_wide_as_row]
+            if signs.count(True) >= 2 or (number_count > 0 and not is_closed):
                 raise CensusError(
-                    f'A quotation mark (") opens in row {number} and runs on over the rows below '
-                    "it. Close it, or remove it."
+                    f'A quotation mark (") opens in row {row_number} and runs on over the rows '
+                    "below it. Close it, or remove it."
                 )

@@ -1,4 +1,9 @@
-"""Rows of cells, stored flat so that millions of them fit, and read by row or by column."""
+"""A `Grid` holds the cells of a text file or a worksheet, and gives them by row or by column.
+
+Cells are strings, and rows may differ in length. All cells are stored in one flat array, so that
+millions of them fit in memory. Empty rows are left out, so a row's *position* in the grid, counted
+from 0, differs from its *number* in the file, counted from 1 as an editor or spreadsheet shows it.
+"""
 
 from __future__ import annotations
 
@@ -6,110 +11,168 @@ from array import array
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from lifehistory_ts.exceptions import CensusError
 
-SPACES = " "
+SPACES = " "  # the separator that stands for any run of spaces and tabs
 MAX_COLUMNS = 100_000
-_REMEMBERED_ROWS = 500  # the search for a header visits the top rows many times
+_CACHED_ROWS = 500  # the search for a header visits the top rows many times
 
-Record = tuple[int, list[str], bool]  # the fields of a Row, which is too slow to make for each
+# A row's number, its cells and whether it is a comment. These are the fields of a `GridRow`, which
+# would be too slow to make for every row of a large file.
+RawRow = tuple[int, list[str], bool]
 
 
 @dataclass(frozen=True)
 class GridRow:
+    """One row of a file."""
+
     number: int  # as an editor or a spreadsheet shows it, from 1
     cells: list[str]
-    is_comment: bool = False
+    is_comment: bool = False  # whether the line began with #
 
     def at(self, column: int) -> str:
-        return self.cells[column] if column < len(self.cells) else ""
+        """Return the cell in a column, or an empty cell if the row ends before that column."""
+        if column < len(self.cells):
+            return self.cells[column]
+        return ""
 
     @cached_property
     def filled(self) -> list[str]:
+        """Return the cells that are not empty."""
         return [cell for cell in self.cells if cell]
 
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """The rows that hold something. A worksheet has no separator and no text."""
+    """The rows of a file that hold something. Each array but `_cells` has one entry a row."""
 
-    separator: str | None
-    numbers: np.ndarray
+    separator: str | None  # the character between cells, or None for a worksheet
+    row_numbers: np.ndarray  # as an editor or a spreadsheet shows them, from 1
     is_comment: np.ndarray
-    widths: np.ndarray
-    reaches: np.ndarray  # the widths without the empty cells at the end
-    _starts: np.ndarray
-    _cells: np.ndarray  # an empty cell, then row after row
-    _text: str
-    _rows: dict[int, GridRow] = field(default_factory=dict, init=False)
+    widths: np.ndarray  # the number of cells
+    used_widths: np.ndarray  # the same without the empty cells at the end of the row
+    _starts: np.ndarray  # the position in `_cells` of the row's first cell
+    # Position 0 is an empty cell, which stands for any cell beyond the end of a short row. The
+    # cells of the file follow, row after row.
+    _cells: np.ndarray
+    _text: str  # the whole file, or "" for a worksheet
+    _row_cache: dict[int, GridRow] = field(default_factory=dict, init=False)
 
     @classmethod
-    def of(cls, records: Iterable[Record], separator: str | None = None, text: str = "") -> Grid:
-        flat, numbers, lengths, comments = [""], array("i"), array("i"), array("b")
-        for number, cells, is_comment in records:
+    def from_rows(
+        cls, rows: Iterable[RawRow], separator: str | None = None, text: str = ""
+    ) -> Grid:
+        """Return the grid of those rows that hold something, and refuse one that is too wide.
+
+        For a text file, `text` is the whole file and `separator` is what its lines were split at.
+        """
+        # 1. Gather the rows. An `array` takes far less memory than a list of integers.
+        cell_list = [""]
+        row_numbers = array("i")
+        row_lengths = array("i")
+        comment_flags = array("b")
+        for number, cells, row_is_comment in rows:
             if any(cells):
-                flat += cells
-                numbers.append(number)
-                lengths.append(len(cells))
-                comments.append(is_comment)
-        stored = np.fromiter(flat, object, len(flat))
-        del flat
-        widths, filled = np.array(lengths), np.flatnonzero(stored)
+                cell_list += cells
+                row_numbers.append(number)
+                row_lengths.append(len(cells))
+                comment_flags.append(row_is_comment)
+        flat_cells = np.fromiter(cell_list, object, len(cell_list))
+        del cell_list
+
+        # 2. Find where each row starts in the flat array, and the last filled cell before its end.
+        widths = np.array(row_lengths)
         starts = 1 + np.cumsum(widths, dtype=np.int32) - widths
-        reaches = (filled[np.searchsorted(filled, starts + widths) - 1] + 1 - starts).astype("i")
-        is_comments = np.array(comments, dtype=bool)
-        if (too_wide := (reaches > MAX_COLUMNS) & ~is_comments).any():
+        filled = np.flatnonzero(flat_cells)
+        last_filled = filled[np.searchsorted(filled, starts + widths) - 1]
+        used_widths = (last_filled + 1 - starts).astype("i")
+
+        # 3. Check the limit on columns, which a comment may pass.
+        is_comment = np.array(comment_flags, dtype=bool)
+        too_wide = (used_widths > MAX_COLUMNS) & ~is_comment
+        if too_wide.any():
             raise CensusError(
-                f"Row {numbers[int(too_wide.argmax())]} is past the limit of {MAX_COLUMNS:,} "
+                f"Row {row_numbers[int(too_wide.argmax())]} is past the limit of {MAX_COLUMNS:,} "
                 "columns. Split the file, or write a row for each series."
             )
-        return cls(separator, np.array(numbers), is_comments, widths, reaches, starts, stored, text)
+        return cls(
+            separator=separator,
+            row_numbers=np.array(row_numbers),
+            is_comment=is_comment,
+            widths=widths,
+            used_widths=used_widths,
+            _starts=starts,
+            _cells=flat_cells,
+            _text=text,
+        )
 
     def __len__(self) -> int:
-        return len(self.numbers)
+        return len(self.row_numbers)
 
-    def __getitem__(self, at: int) -> GridRow:
-        if at not in self._rows:
-            if len(self._rows) >= _REMEMBERED_ROWS:
-                self._rows.clear()
-            start = self._starts[at]
-            cells = self._cells[start : start + self.widths[at]].tolist()
-            self._rows[at] = GridRow(int(self.numbers[at]), cells, bool(self.is_comment[at]))
-        return self._rows[at]
+    def __getitem__(self, position: int) -> GridRow:
+        if position not in self._row_cache:
+            if len(self._row_cache) >= _CACHED_ROWS:
+                self._row_cache.clear()
+            start = self._starts[position]
+            self._row_cache[position] = GridRow(
+                number=int(self.row_numbers[position]),
+                cells=self._cells[start : start + self.widths[position]].tolist(),
+                is_comment=bool(self.is_comment[position]),
+            )
+        return self._row_cache[position]
 
-    def select(self, rows: Any) -> Grid:
-        """The rows that a slice, a mask or a list of positions picks."""
-        names = ("numbers", "is_comment", "widths", "reaches", "_starts")
-        return replace(self, **{name: getattr(self, name)[rows] for name in names})
+    def select(self, rows: slice | np.ndarray) -> Grid:
+        """Return a grid of the rows that a slice or a mask picks. The cells are not copied."""
+        return replace(
+            self,
+            row_numbers=self.row_numbers[rows],
+            is_comment=self.is_comment[rows],
+            widths=self.widths[rows],
+            used_widths=self.used_widths[rows],
+            _starts=self._starts[rows],
+        )
 
-    def marked(self, mask: np.ndarray) -> Iterator[tuple[int, GridRow]]:
-        return ((at, self[at]) for at in map(int, np.flatnonzero(mask)))
+    def after(self, position: int) -> Grid:
+        """Return a grid of all the rows after a position."""
+        return self.select(slice(position + 1, None))
 
-    def column(self, at: int) -> list[str]:
-        return self._cells[(self._starts + at) * (at < self.widths)].tolist()
+    def rows_where(self, mask: np.ndarray) -> Iterator[tuple[int, GridRow]]:
+        """Yield the position and the row wherever the mask, which may end early, is True."""
+        for position in np.flatnonzero(mask):
+            yield int(position), self[int(position)]
+
+    def column(self, column: int) -> list[str]:
+        """Return the cells of a column, with an empty cell for each row that ends before it."""
+        positions = self._starts + column
+        positions[column >= self.widths] = 0
+        return self._cells[positions].tolist()
 
     def block(self, columns: Sequence[int]) -> list[str]:
-        """The cells of some columns, row after row."""
-        at = np.array(columns, dtype=np.int32)
-        positions = (self._starts[:, None] + at) * (at < self.widths[:, None])
+        """Return the cells of several columns in one list, row after row."""
+        offsets = np.array(columns, dtype=np.int32)
+        positions = self._starts[:, None] + offsets
+        positions[offsets >= self.widths[:, None]] = 0
         return self._cells[positions.ravel()].tolist()
 
     @property
-    def reach(self) -> int:
-        """The number of columns up to the last that holds something."""
-        return int(self.reaches.max(initial=0))
+    def used_width(self) -> int:
+        """Return the number of columns up to the last that holds something in any row."""
+        return int(self.used_widths.max(initial=0))
 
-    def as_written(self, at: int) -> str:
-        """A row's text in the file, quotation marks included."""
-        text = self._lines[line := int(self.numbers[at]) - 1]
-        is_open = text.count('"') % 2
-        while is_open and (line := line + 1) < len(self._lines):
+    def as_written(self, position: int) -> str:
+        """Return a row's text in the file, quotation marks included."""
+        first_line = int(self.row_numbers[position]) - 1
+        text = self._lines[first_line]
+        quotes = text.count('"')
+        # After an odd number of quotation marks a cell is still open, and runs on to the next line.
+        for line in range(first_line + 1, len(self._lines)):
+            if quotes % 2 == 0:
+                break
             text += "\n" + self._lines[line]
-            is_open ^= self._lines[line].count('"') % 2
+            quotes += self._lines[line].count('"')
         return text
 
     @cached_property

@@ -1,4 +1,9 @@
-"""From cells to floats, under a decimal mark that the file itself must make clear."""
+"""These functions turn cells into floats, under a decimal mark that the file must make clear.
+
+`cells.readings` gives a cell's value under a decimal point and under a decimal comma, with None
+where the cell is then no number. A cell *proves* a mark if it is a number only under that mark, as
+12,5 proves the comma. A cell is *ambiguous* if its two values differ, as those of 1,234 do.
+"""
 
 from __future__ import annotations
 
@@ -11,18 +16,23 @@ from functools import cached_property
 import numpy as np
 
 from lifehistory_ts.census.reading import cells
-from lifehistory_ts.census.reading.columns import Where, numbered
+from lifehistory_ts.census.reading.columns import Where, factorize
 from lifehistory_ts.census.reading.grid import SPACES
 from lifehistory_ts.exceptions import CensusError
 
-_DAY_MONTH = re.compile(r"[0-3]?\d\.(0[1-9]|1[0-2])")
-_NEGATIVE_CODES = (-99.0, -99.9, -99.99, -999.0, -999.9, -9999.0)
-_POSITIVE_CODES = (99.0, 999.0, 999.9, 9999.0, 99999.0, 999999.0)
-_CODE_FACTOR = 3  # how far outside the range of its series a count of 999 stops being credible
+# A day and a month, such as "12.05" or "3.11", whose point is no decimal point.
+_DAY_AND_MONTH = re.compile(r"[0-3]?\d\.(0[1-9]|1[0-2])")
+# A whole number from 1 to 999, such as "980", which needs no mark for thousands.
+_BELOW_THOUSAND = re.compile(r"[1-9][0-9]{0,2}")
 
 
 class NumberReader:
-    """`all_cells` gives the rest of the table, where a column does not prove its decimal mark."""
+    """Reads the counts of one table.
+
+    `decimal` is the mark that the caller gave, if any. Otherwise each column's own cells decide,
+    and failing those the rest of the table, which `all_cells` returns. `separator` is the character
+    between the file's cells. Warnings for the caller are appended to `doubts`.
+    """
 
     def __init__(
         self,
@@ -31,83 +41,115 @@ class NumberReader:
         decimal: str | None,
         doubts: list[str],
     ) -> None:
-        self._all_cells, self._separator = all_cells, separator
-        self._decimal, self._doubts = decimal, doubts
+        self._all_cells = all_cells
+        self._separator = separator
+        self._decimal = decimal
+        self._doubts = doubts
 
     def read(self, column: Sequence[str], where: Where) -> np.ndarray:
-        """The values of cells that share one decimal mark."""
-        distinct, positions = numbered(column)
+        """Return the values of cells that share one decimal mark, with NaN for "not counted".
 
-        def where_first(at: int) -> str:
-            return where(column.index(distinct[at]))
+        `where` takes a position in `column`, and returns that cell's place in the file for a
+        message. A cell that is no number is refused, and footnote marks draw a warning.
+        """
+        # Each distinct cell is read once. `codes` has each cell's position in `distinct`.
+        distinct, codes = factorize(column)
 
-        mark = self._decimal or self._choose_mark(distinct, where_first, column)
-        side = ".,".index(mark)
+        def where_first(code: int) -> str:
+            return where(column.index(distinct[code]))
+
+        mark = self._decimal or self._choose_mark(column, distinct, where_first)
         values = np.full(len(distinct), np.nan)
-        for at, cell in enumerate(distinct):
+        footnoted = []
+        for code, cell in enumerate(distinct):
             if cells.is_missing(cell):
                 continue
-            value = cells.readings(cell)[side]
+            readings = cells.readings(cell)
+            value = readings.point if mark == "." else readings.comma
             if value is None or math.isinf(value):
-                raise _no_number(cell, where_first(at), mark)
-            values[at] = value
-        if marked := [at for at, c in enumerate(distinct) if c and c[-1] in cells.FOOTNOTE_MARKS]:
-            at = marked[0]
+                raise _not_a_number_error(cell, where_first(code), mark)
+            values[code] = value
+            if cell[-1] in cells.FOOTNOTE_MARKS:
+                footnoted.append(code)
+
+        if footnoted:
+            first = footnoted[0]
             self._doubts.append(
-                f"{where_first(at)} holds {distinct[at]!r}, which was read as {values[at]:g}. "
-                f"Check the footnotes (marked cells: {np.isin(positions, marked).sum()}); replace= "
-                "or na_values= settles a cell."
+                f"{where_first(first)} holds {distinct[first]!r}, which was read as "
+                f"{values[first]:g}. Check the footnotes (marked cells: "
+                f"{np.isin(codes, footnoted).sum()}); replace= or na_values= settles a cell."
             )
-        return values[positions]
+        return values[codes]
 
-    @cached_property
-    def _marks_in_file(self) -> set[str]:
-        return set(_evidence(cell for cell in self._all_cells() if not _DAY_MONTH.fullmatch(cell)))
+    def _choose_mark(self, column: Sequence[str], distinct: Sequence[str], where: Where) -> str:
+        """Return the decimal mark of a column, or refuse a column that leaves it in doubt.
 
-    def _choose_mark(self, distinct: Sequence[str], where: Where, column: Sequence[str]) -> str:
-        in_column = _evidence(distinct)
-        if len(in_column) == 2:
-            point, comma = (f"{where(in_column[m])} holds {distinct[in_column[m]]!r}" for m in ".,")
+        `distinct` holds each cell of `column` once, and `where` names a position in `distinct`.
+        """
+        # 1. A column may not prove both marks.
+        proofs = _proofs_of_marks(distinct)
+        if len(proofs) == 2:
+            point_at = proofs["."]
+            comma_at = proofs[","]
+            comma_place = where(comma_at).replace("Row", "row", 1)
             raise CensusError(
-                f"{point}, but r{comma[1:]}, so the decimal marks are mixed. Correct one of them, "
+                f"{where(point_at)} holds {distinct[point_at]!r}, but {comma_place} holds "
+                f"{distinct[comma_at]!r}, so the decimal marks are mixed. Correct one of them, "
                 "or give its value in replace=."
             )
-        unclear = next((at for at, cell in enumerate(distinct) if _is_unclear(cell)), None)
-        if unclear is None:
-            return next(iter(in_column), ".")
-        cell = distinct[unclear]
-        marks = set(in_column) or self._marks_in_file
-        if not marks and self._separator in (",", SPACES) and "." in cell:
-            marks = {"."}
-        if not in_column and self._separator == ";" and marks == {"."}:
-            marks = set()  # files with semicolons seldom mean it
-        if len(marks) == 1 and not _suggests_thousands(column, mark := next(iter(marks))):
-            return mark
+
+        # 2. Without an ambiguous cell, any mark will do under which all the cells are numbers.
+        ambiguous_at = next((at for at, cell in enumerate(distinct) if _is_ambiguous(cell)), None)
+        if ambiguous_at is None:
+            return "," if "," in proofs else "."
+
+        # 3. An ambiguous cell needs evidence for exactly one mark, which the sizes of the column's
+        # other numbers do not contradict.
+        cell = distinct[ambiguous_at]
+        marks = set(proofs) or self._marks_suggested_by_file(cell)
+        if len(marks) == 1:
+            (mark,) = marks
+            if not _suggests_thousands(column, mark):
+                return mark
         point_value, comma_value = cells.readings(cell)
         raise CensusError(
-            f"{where(unclear)} holds {cell!r}, which could be {point_value:g} or {comma_value:g}. "
-            f"Pass decimal='.' for {point_value:g}, or decimal=',' for {comma_value:g}."
+            f"{where(ambiguous_at)} holds {cell!r}, which could be {point_value:g} or "
+            f"{comma_value:g}. Pass decimal='.' for {point_value:g}, or decimal=',' for "
+            f"{comma_value:g}."
         )
 
+    def _marks_suggested_by_file(self, ambiguous_cell: str) -> set[str]:
+        """Return the decimal marks that the file suggests for a column that proves none itself."""
+        marks = self._marks_proved_in_table
+        if not marks and self._separator in (",", SPACES) and "." in ambiguous_cell:
+            return {"."}
+        if self._separator == ";" and marks == {"."}:
+            return set()  # files with semicolons seldom have a decimal point
+        return marks
 
-def missing_codes(values: np.ndarray, series: np.ndarray) -> list[int]:
-    """The first position of each value, such as 999, that seems to stand for "not counted"."""
-    is_code = np.isin(values, _NEGATIVE_CODES + _POSITIVE_CODES)
-    if not is_code.any():
-        return []
-    low, high = np.full((2, series.max() + 1), np.nan)
-    others = np.where(is_code, np.nan, values)
-    np.fmin.at(low, series, others)
-    np.fmax.at(high, series, others)
-    at = np.flatnonzero(is_code)
-    codes, low, high = values[at], low[series[at]], high[series[at]]
-    stands_out = (codes > _CODE_FACTOR * high) | (codes < low / _CODE_FACTOR)
-    fills_series = np.isnan(high) & (codes > min(_POSITIVE_CODES))
-    suspects = at[np.where(codes < 0, ~(low < -50), stands_out | fills_series)]
-    return sorted(suspects[np.unique(values[suspects], return_index=True)[1]].tolist())
+    @cached_property
+    def _marks_proved_in_table(self) -> set[str]:
+        not_dates = (cell for cell in self._all_cells() if not _DAY_AND_MONTH.fullmatch(cell))
+        return set(_proofs_of_marks(not_dates))
 
 
-def _is_unclear(cell: str) -> bool:
+def _proofs_of_marks(column: Iterable[str]) -> dict[str, int]:
+    """Return, for each decimal mark that some cell proves, the position of the first such cell."""
+    proofs: dict[str, int] = {}
+    for position, cell in enumerate(column):
+        if "." not in cell and "," not in cell:
+            continue
+        if cell[-1] in ".,":
+            continue  # the mark in "12." may be punctuation
+        point, comma = cells.readings(cell)
+        if point is not None and comma is None:
+            proofs.setdefault(".", position)
+        elif point is None and comma is not None:
+            proofs.setdefault(",", position)
+    return proofs
+
+
+def _is_ambiguous(cell: str) -> bool:
     if "." not in cell and "," not in cell:
         return False
     point, comma = cells.readings(cell)
@@ -115,51 +157,57 @@ def _is_unclear(cell: str) -> bool:
 
 
 def _suggests_thousands(column: Sequence[str], mark: str) -> bool:
-    """Whether the likes of 1.204 fit the column's whole numbers better as 1204 than as 1.204."""
-    marked, unclear, whole = 0, [], []
+    """Return whether the likes of 1.204 fit the column's whole numbers better as 1204 than 1.204.
+
+    `mark` is the supposed decimal mark. Beside 980, for example, 1.020 is likelier to be 1020. The
+    sizes are compared only if at least half of the numbers with that mark are ambiguous.
+    """
+    numbers_with_mark = 0
+    ambiguous_values = []  # with `mark` read as the decimal mark
+    whole_values = []
     for cell, times in Counter(column).items():
         if mark in cell and cells.is_number(cell):
-            marked += times
-            if _is_unclear(cell):
-                unclear += [abs(float(cells.plain_digits(cell).replace(mark, ".")))] * times
-        elif re.fullmatch(r"[1-9][0-9]{0,2}", cell):
-            whole += [float(cell)] * times
-    if not whole or 2 * len(unclear) < max(marked, 1):
+            numbers_with_mark += times
+            if _is_ambiguous(cell):
+                value = float(cells.plain_digits(cell).replace(mark, "."))
+                ambiguous_values += [abs(value)] * times
+        elif _BELOW_THOUSAND.fullmatch(cell):
+            whole_values += [float(cell)] * times
+    if not whole_values or not ambiguous_values:
         return False
-    return bool(np.median(whole) / np.median(unclear) > math.sqrt(1000))
+    if len(ambiguous_values) < numbers_with_mark / 2:
+        return False
+    # On a logarithmic scale, sqrt(1000) lies halfway between the two readings.
+    return bool(np.median(whole_values) / np.median(ambiguous_values) > math.sqrt(1000))
 
 
-def _evidence(column: Iterable[str]) -> dict[str, int]:
-    """For each decimal mark, the first cell that is a number only under it."""
-    examples: dict[str, int] = {}
-    for at, cell in enumerate(column):
-        if "." in cell or "," in cell:
-            point, comma = cells.readings(cell)
-            if (point is None) != (comma is None) and cell[-1] not in ".,":
-                examples.setdefault("," if point is None else ".", at)
-    return examples
-
-
-def no_result(formula: str, place: str) -> CensusError:
+def uncalculated_formula_error(formula: str, place: str) -> CensusError:
+    """Return the error for a formula without a result, at a place such as "Row 3, column 2"."""
     return CensusError(
         f"{place} holds the formula {cells.shown(formula)}, but not its result. Open the file in a "
         "spreadsheet program, recalculate it and save it again."
     )
 
 
-def _no_number(cell: str, place: str, mark: str) -> CensusError:
+def _not_a_number_error(cell: str, place: str, mark: str) -> CensusError:
+    """Return the error for a cell that is no finite number under the decimal mark `mark`.
+
+    `place` says where the cell is, as in "Row 3, column 'pairs'".
+    """
     if cells.is_formula(cell):
-        return no_result(cell, place)
-    if (shown := cells.shown(cell)) != repr(cell):
+        return uncalculated_formula_error(cell, place)
+    is_too_long_to_quote = cells.shown(cell) != repr(cell)
+    if is_too_long_to_quote:
         return CensusError(
-            f"{place} holds {shown}, which is not a number. Correct the cell, or name only the "
-            "series you need in columns=."
+            f"{place} holds {cells.shown(cell)}, which is not a number. Correct the cell, or name "
+            "only the series you need in columns=."
         )
-    under = (
-        f" under decimal={mark!r}" if None in cells.readings(cell) and cells.is_number(cell) else ""
-    )
+    problem = "not a number"
+    is_number_under_one_mark = cells.is_number(cell) and None in cells.readings(cell)
+    if is_number_under_one_mark:
+        problem += f" under decimal={mark!r}"
     return CensusError(
-        f"{place} holds {cell!r}, which is not a number{under}. Give its value with "
+        f"{place} holds {cell!r}, which is {problem}. Give its value with "
         f"replace={{{cell!r}: ...}}, mark it as not counted with na_values=[{cell!r}], or name "
         "only the series you need in columns=."
     )

@@ -1,205 +1,195 @@
-"""Refusing a table in which something other than the chosen years could be the years."""
+"""These checks refuse a table in which something other than the chosen years could be the years.
+
+They cover labels that were meant as years but cannot be read, and counts that were taken for a
+header of years. Where years run across the header, `layout.year_labels` has the label of each year
+by the position of its column. `naming(name)` says how plainly a name marks a year column; it is
+false for a name that does not at all. In the patterns, ``[^\\W\\d]`` means a letter.
+"""
 
 from __future__ import annotations
 
 import re
-from bisect import bisect
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from lifehistory_ts.census.reading import cells
-from lifehistory_ts.census.reading.columns import each
 from lifehistory_ts.census.reading.grid import Grid, GridRow
-from lifehistory_ts.census.reading.layout import SEARCHED_ROWS, Layout
+from lifehistory_ts.census.reading.headings import header_years
+from lifehistory_ts.census.reading.layout import SEARCHED_ROWS, TableLayout
 from lifehistory_ts.census.reading.names import is_identifier
-from lifehistory_ts.census.reading.numbers import no_result
+from lifehistory_ts.census.reading.numbers import uncalculated_formula_error
 from lifehistory_ts.census.reading.year_labels import (
-    FIRST_YEAR,
     Naming,
-    are_ordered_years,
-    header_years,
-    is_date,
     is_year_run,
     naming,
-    words_of,
     year_of,
     year_value,
 )
 from lifehistory_ts.exceptions import CensusError
 
-_SAMPLE_ROWS = 60
-_DECADE, _CENTURY = 10, 100
-_SHORT_SEASON = re.compile(r"(?:[^\W\d]+ ?)?'?(\d\d) ?[-/–_.] ?'?(\d\d)")
+_DECADE = 10
+_CENTURY = 100
+# Two years without their century, perhaps after a word: "15/16", "'74-'75" or "Winter 15/16".
+_SHORT_SEASON = re.compile(r"(?:[^\W\d]+ ?)?'?(?P<first>\d\d) ?[-/–_.] ?'?(?P<second>\d\d)")
+# A number from 1500 to 2099 anywhere in a name, such as the 1993 of "1993 (prov)".
 _YEAR_INSIDE = re.compile(r"(?<!\d)(?:1[5-9]|20)\d\d(?!\d)")
-# Words that make "est. 1985" a year of counts, where "Area2001" describes the site.
+# A word that leaves a name such as "est. 1985" a year of counts. By contrast, the word in
+# "Area2001" makes that column describe the site.
 _QUALIFIER = re.compile(
     r"circa|about|approx|est(imated?)?|prov(isional)?|pre|post|before|after|counts?|census|pairs"
 )
+# A word of three letters or more, such as "area".
+_WORD = re.compile(r"[^\W\d_]{3,}")
+# What is left of a mistyped year: three digits in a row, as in "l993", or a digit first: "19g3".
+_MISTYPED_YEAR = re.compile(r"\d{3}|^\d")
 
 
 def refuse_unreadable_years(grids: Iterable[Grid]) -> None:
-    """Name the cell, if that is why no years were found."""
+    """Name the cell at fault, if short seasons or formulas are why no years were found."""
     for grid in grids:
-        rows = [row for _, row in grid.marked(~grid.is_comment[:SEARCHED_ROWS])]
-        _refuse_short_seasons(rows)
+        rows = [row for _, row in grid.rows_where(~grid.is_comment[:SEARCHED_ROWS])]
+        for row in rows:
+            _refuse_short_seasons(row)
         for row in rows:
             for column, cell in enumerate(row.cells):
                 if cells.is_formula(cell):
-                    raise no_result(cell, f"Row {row.number}, column {column + 1}")
+                    raise uncalculated_formula_error(cell, f"Row {row.number}, column {column + 1}")
 
 
-def _refuse_short_seasons(rows: Iterable[GridRow]) -> None:
-    for row in rows:
-        for column, cell in enumerate(row.cells):
-            if _short_season(cell):
-                raise CensusError(
-                    f"Row {row.number}, column {column + 1} holds {cell!r}, a season without its "
-                    "century. Write each season like 1974/75, in the file or with replace=."
-                )
+def _refuse_short_seasons(row: GridRow) -> None:
+    for column, cell in enumerate(row.cells):
+        if _short_season(cell):
+            raise CensusError(
+                f"Row {row.number}, column {column + 1} holds {cell!r}, a season without its "
+                "century. Write each season like 1974/75, in the file or with replace=."
+            )
 
 
 def _short_season(cell: str) -> tuple[int, ...]:
-    """The two years of a label such as 15/16; else nothing."""
-    match = None if cells.is_number(cell) else _SHORT_SEASON.fullmatch(cell)
-    years = tuple(map(int, match.groups())) if match else ()
-    return years if years and (years[0] + 1) % _CENTURY == years[1] else ()
+    """Return the two successive years of a label such as 15/16 or 99/00, or an empty tuple."""
+    if cells.is_number(cell):
+        return ()
+    match = _SHORT_SEASON.fullmatch(cell)
+    if match is None:
+        return ()
+    first = int(match["first"])
+    second = int(match["second"])
+    if (first + 1) % _CENTURY != second:
+        return ()
+    return first, second
 
 
-def refuse_counts_as_years(layout: Layout, by: Sequence[str]) -> None:
-    """Uneven years under a row that could be a header may be counts that happen to rise."""
-    header, labels = layout.header, list(layout.years.values())
-    for row in layout.above:
-        seasons = [_short_season(row.at(column)) for column in layout.years]
+def refuse_counts_as_years(layout: TableLayout, by: Sequence[str]) -> None:
+    """Refuse a header of years that may really be a row of counts, under a header of its own.
+
+    In "Diver,1890,1950,1987" the numbers could be counts that happen to rise. `by` holds the names
+    that the caller gave for the columns that label the rows.
+    """
+    header = layout.header
+    labels = list(layout.year_labels.values())
+
+    # 1. A row of seasons such as 15/16 above is the real header, unless it agrees with the years.
+    for row in layout.rows_above:
+        seasons = [_short_season(row.at(column)) for column in layout.year_labels]
         if all(seasons) and year_value(labels[0]) % _CENTURY not in seasons[0]:
-            _refuse_short_seasons([row])
+            _refuse_short_seasons(row)
+
+    # 2. Believe three or more regular years, and labels such as dates that no count looks like.
     steps = set(np.abs(np.diff([year_value(label) for label in labels])))
-    is_even = (len(steps) == 1 and max(steps) <= _DECADE) or is_year_run(labels)
-    corner = [name for at, name in enumerate(header.cells) if name and at not in layout.years]
-    keys = set(map(cells.name_key, by))
-    if (is_even and len(labels) > 2) or not corner or not all(map(cells.is_number, labels)):
+    are_regular = (len(steps) == 1 and max(steps) <= _DECADE) or is_year_run(labels)
+    if are_regular and len(labels) > 2:
         return
-    if any(
-        is_identifier(n) or naming(n) == Naming.WHOLLY or cells.name_key(n) in keys for n in corner
-    ):
+    if not all(cells.is_number(label) for label in labels):
         return
-    for row in layout.above:
-        over = {row.at(column) for column in layout.years}
-        if "" in over or 2 * len(over) <= len(labels):
+
+    # 3. Believe a row whose other cells are empty, or have a name that belongs in a header.
+    other_names = [
+        name
+        for column, name in enumerate(header.cells)
+        if name and column not in layout.year_labels
+    ]
+    if not other_names:
+        return
+    by_keys = {cells.name_key(name) for name in by}
+    for name in other_names:
+        if is_identifier(name) or naming(name) == Naming.WHOLLY or cells.name_key(name) in by_keys:
+            return
+
+    # 4. Otherwise a row above that has its own name for most of those columns could be the header.
+    for row in layout.rows_above:
+        names_above = {row.at(column) for column in layout.year_labels}
+        if "" in names_above or len(names_above) <= len(labels) / 2:
             continue  # a title, or the name of a group of columns
-        _refuse_short_seasons([header])
-        if not is_even:
+        _refuse_short_seasons(header)
+        if not are_regular:
             raise CensusError(
-                f"Row {header.number}, {corner[0]!r}, could hold years or counts, since row "
+                f"Row {header.number}, {other_names[0]!r}, could hold years or counts, since row "
                 f"{row.number} fills the same columns. If they are years, pass "
                 f"header_row={header.number}. If not, head the columns with years in full."
             )
 
 
-def refuse_counts_beside_years(layout: Layout, rows: Grid, by: Sequence[int]) -> None:
-    """Refuse numbers under a label that was meant as a year, but is not one of the header's."""
-    header, first, last = layout.header, min(layout.years), max(layout.years)
-    years = {int(year_value(label)) for label in layout.years.values()}
-    step = min(np.diff(sorted(years)), default=1)
-    next_years = set(range(min(years) - step, max(years) + step + 1)) - years
-    second_block = header_years(
-        ["" if at in layout.years else c for at, c in enumerate(header.cells)]
-    )
-    for column in range(rows.reach):
-        name = header.at(column)
-        if column in layout.years or column in by:
-            continue
-        if cells.is_formula(name):
-            raise no_result(name, f"Row {header.number}, column {column + 1}")
-        words = re.findall(r"[^\W\d_]{3,}", name.casefold())
-        if inside := _YEAR_INSIDE.search(name):
-            is_worded = name[0].isalpha() and not all(
-                _QUALIFIER.fullmatch(word) or naming(word) for word in words
-            )
-            suspect = not is_worded or bool(year_of(name)) or int(inside[0]) in next_years
-        else:
-            is_beside = column in (first - 1, last + 1) and bool(re.search(r"\d{3}|^\d", name))
-            suspect = name.isdigit() or (is_beside and not words) or (column > last and not name)
-        suspect = suspect or first < column < last or column in second_block
-        if suspect and any(map(cells.is_number, set(rows.column(column)))):
-            raise CensusError(
-                f"Row {header.number}, column {column + 1} holds {cells.shown(name)}, which is not "
-                "one of the header's years, but there are numbers below it. Keep one block of "
-                "years, all labelled alike: correct the label, in the file or with replace=, or "
-                "remove the column."
-            )
+def refuse_counts_beside_years(layout: TableLayout, rows: Grid, by_columns: Sequence[int]) -> None:
+    """Refuse numbers under a name that was meant as a year, but is not one of the header's years.
 
-
-def check_neighbouring_table(
-    layout: Layout,
-    rows: Grid,
-    time: int,
-    chosen: Iterable[int],
-    by: Sequence[int],
-    *,
-    is_stated: bool,
-) -> Iterator[str]:
-    """Where tables stand side by side, refuse counts that belong to another column of years.
-
-    A `time` that the caller stated is believed, unless both columns are named just as years. What
-    is then still in doubt is yielded.
+    Such counts would otherwise be dropped in silence. `rows` are the rows of data, and `by_columns`
+    are the positions of the columns that label them.
     """
-    header, sample = layout.header, rows.select(slice(_SAMPLE_ROWS))
-    dates = sample.column(time)
-    axes, numeric = [], []
-    for column in range(rows.reach):
-        content = sample.column(column)
-        if column == time or (column not in by and _holds_years(header.at(column), content, dates)):
-            axes.append(column)
-        elif column not in by and any(map(cells.is_number, content)):
-            numeric.append(column)
-    if len(axes) < 2 or not any(axes[0] < column < axes[-1] for column in numeric):
-        return
-    counts_follow = numeric[-1] > axes[-1] or numeric[0] > axes[0]
-    owned: dict[int, int] = {}
-    for column in sorted(set(chosen) - set(axes)):
-        at = bisect(axes, column)
-        owned.setdefault(axes[max(at - 1, 0) if counts_follow else min(at, len(axes) - 1)], column)
-    own_years = each(rows.column(time), year_value, float)
-    for axis, column in owned.items():
-        # A winter's count may be dated in the next calendar year.
-        slack = len({any(map(is_date, sample.column(at))) for at in (axis, time)}) - 1
-        gaps = np.abs(each(rows.column(axis), year_value, float) - own_years)
-        if not (gaps > slack).any():
+    header = layout.header
+    first_column = min(layout.year_labels)
+    last_column = max(layout.year_labels)
+    absent_years = _absent_years(layout.year_labels.values())
+    # With the header's years blanked out, a second block of years in other words may show.
+    other_cells = list(header.cells)
+    for column in layout.year_labels:
+        other_cells[column] = ""
+    second_block = header_years(other_cells)
+
+    for column in range(rows.used_width):
+        if column in layout.year_labels or column in by_columns:
             continue
-        row, name = rows[int(np.argmax(gaps > slack))], header.at(axis)
-        doubt = (
-            f"{layout.where(row, column)} stands beside {row.at(axis)} in {name!r}, not "
-            f"{row.at(time)}, so the tables seem to stand side by side. Read one at a time, as "
-            f"with time={name!r}, columns={header.at(column)!r}. If {name!r} does not date "
-            "those counts, rename it with replace=."
+        name = header.at(column)
+        place = f"Row {header.number}, column {column + 1}"
+        if cells.is_formula(name):
+            raise uncalculated_formula_error(name, place)
+        is_next_to_years = column in (first_column - 1, last_column + 1)
+        is_suspect = (
+            first_column < column < last_column
+            or column in second_block
+            or (column > last_column and not name)
+            or _is_meant_as_year(name, absent_years, is_next_to_years=is_next_to_years)
         )
-        subject = _subject(name)
-        if not (is_stated and (subject or _subject(header.at(time)))):
-            raise CensusError(doubt)
-        # A fixed lag, as of weather_year, pairs the rows on purpose; elk_year before elk may not.
-        if np.ptp(gaps) != 0 or not subject or subject & _subject(header.at(column)):
-            yield f"{doubt} They were read under the years of {header.at(time)!r}, as time= says."
+        if is_suspect and any(map(cells.is_number, set(rows.column(column)))):
+            raise CensusError(
+                f"{place} holds {cells.shown(name)}, which is not one of the header's years, but "
+                "there are numbers below it. Keep one block of years, all labelled alike: correct "
+                "the label, in the file or with replace=, or remove the column."
+            )
 
 
-def _subject(name: str) -> set[str]:
-    """The words of a name that say what it is of: ``weather`` in weather_year, none in Year B."""
-    return {
-        word for word in words_of(name) if len(word) > 2 and word.isalpha() and not naming(word)
-    }
+def _absent_years(labels: Iterable[str]) -> set[int]:
+    """Return the years that a header lacks, from a step before its first to one after its last."""
+    years = {int(year_value(label)) for label in labels}
+    step = min(np.diff(sorted(years)), default=1)
+    return set(range(min(years) - step, max(years) + step + 1)) - years
 
 
-def _holds_years(name: str, content: list[str], dates: list[str]) -> bool:
-    start = year_value(dates[0])
-    if len(set(content) - {""}) < 2 or (
-        "" not in content and 2 * len(set(content)) < len(set(dates))
-    ):
-        return False  # such as the year in which each site was first counted
-    if naming(name) > Naming.STEP:
-        return is_year_run([cell for cell in content if cell]) or (
-            bool(re.search("year|yr|jahr|ann", name.casefold())) and are_ordered_years(content)
-        )
-    if not abs(year_value(content[0]) - start) < _CENTURY or start < FIRST_YEAR:
-        return False
-    steps = np.diff([year_value(cell) for cell in content if cell])
-    return len(steps) > 2 and set(steps) in ({1}, {-1})
+def _is_meant_as_year(name: str, absent_years: set[int], *, is_next_to_years: bool) -> bool:
+    """Return whether a column's name, which was not read as a year, seems to be meant as one.
+
+    `absent_years` would fill a gap in the header's years or extend them. `is_next_to_years` says
+    whether the column comes just before or just after the columns of years.
+    """
+    words = _WORD.findall(name.casefold())
+    year_inside = _YEAR_INSIDE.search(name)
+    if year_inside is None:
+        looks_mistyped = not words and bool(_MISTYPED_YEAR.search(name))
+        return name.isdigit() or (is_next_to_years and looks_mistyped)
+
+    if year_of(name) or int(year_inside[0]) in absent_years:
+        return True
+    # A name such as "Area2001" starts with a letter, and has a word about something else.
+    words_only_qualify = all(_QUALIFIER.fullmatch(word) or naming(word) for word in words)
+    describes_site = name[0].isalpha() and not words_only_qualify
+    return not describes_site

@@ -1,11 +1,15 @@
-"""`read_census`: from a file to a table of counts by year."""
+"""`read_census` turns a file into a table of counts by year.
+
+The file is split into a `Grid` of cells, in which a search finds the `TableLayout`: the header, and
+where the years are. A reader for that shape of table then gives each count its year and series.
+A `TableRequest` carries the caller's arguments through those stages.
+"""
 
 from __future__ import annotations
 
 import os
-import re
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import chain
 from typing import IO, Any
 
@@ -14,27 +18,27 @@ import pandas as pd
 from lifehistory_ts.census import arguments
 from lifehistory_ts.census.reading import cells, delimited
 from lifehistory_ts.census.reading.assembly import AGGREGATES
-from lifehistory_ts.census.reading.grid import Grid, Record
-from lifehistory_ts.census.reading.layout import (
-    SEARCHED_ROWS,
-    Layout,
-    Request,
-    find_layout,
-    layout_by_name_alone,
+from lifehistory_ts.census.reading.corrections import (
+    RowEditor,
+    make_count_recoder,
+    make_row_editor,
 )
+from lifehistory_ts.census.reading.decoding import decode, refuse_garbled_names
+from lifehistory_ts.census.reading.grid import Grid, RawRow
+from lifehistory_ts.census.reading.layout import SEARCHED_ROWS, TableLayout, TableRequest
+from lifehistory_ts.census.reading.layout_search import find_layout, layout_by_name_alone
 from lifehistory_ts.census.reading.other_year_columns import refuse_unreadable_years
-from lifehistory_ts.census.reading.shapes import SplitTable
-from lifehistory_ts.census.reading.source import (
-    ENCODING_ADVICE,
-    decode,
-    is_workbook,
-    load,
-    looks_garbled,
-)
-from lifehistory_ts.census.reading.workbook import Editor, sheet_grids
+from lifehistory_ts.census.reading.shapes import TableReader
+from lifehistory_ts.census.reading.source import is_workbook, load
+from lifehistory_ts.census.reading.workbook import sheet_grids
+from lifehistory_ts.census.reading.years_across import YearsAcrossReader
+from lifehistory_ts.census.reading.years_down import YearsDownReader
 from lifehistory_ts.exceptions import CensusError, LifeHistoryWarning
 
-_MOST_DOUBTS = 5
+_MOST_DOUBTS_SHOWN = 5
+# Each search takes a grid and a request, and returns a layout or None. The second is a last resort,
+# tried only when the first has failed for every separator or every sheet.
+_SEARCHES = (find_layout, layout_by_name_alone)
 
 
 def read_census(
@@ -125,6 +129,7 @@ def read_census(
     >>> table["Herons"].to_dict()
     {2001: 40.0, 2002: nan, 2003: 50.0}
     """
+    # 1. Check the arguments.
     if header_row is not None:
         header_row = arguments.whole_number("header_row", header_row)
     if decimal is not None:
@@ -133,153 +138,170 @@ def read_census(
         arguments.one_of("aggregate", aggregate, AGGREGATES)
     if sep is not None and (not isinstance(sep, str) or len(sep) != 1 or sep in '"\r\n'):
         raise ValueError(f"sep must be one character, such as ';' or '\\t', not {sep!r}.")
-    if time is not None and not isinstance(time, str):
-        raise ValueError(f"time must be the name of the year column, not {time!r}.")
-    wanted = None if columns is None else tuple(cells.as_list(columns))
-    if wanted is not None and len(set(wanted)) != max(len(wanted), 1):
-        raise ValueError(f"columns must name at least one column, and each once, not {columns!r}.")
-    by = tuple(cells.as_list(by))
-    request = Request(time, by, wanted, header_row, _position_in(by, zero_fill))
-    if not isinstance(replace := {} if replace is None else replace, Mapping):
+    request = _checked_request(time, columns, by, header_row, zero_fill)
+    if replace is None:
+        replace = {}
+    if not isinstance(replace, Mapping):
         raise ValueError("replace must be a dictionary, such as {'c. 200': 200}.")
-    edit = _editor(skip_rows, replace)
+    edit = make_row_editor(skip_rows, replace)
 
-    content, code_page_assumed = load(source), False
+    # 2. Split the file into cells, and find the table among them.
+    content = load(source)
+    code_page_assumed = False
     if isinstance(content, bytes) and is_workbook(content):
-        layout = _workbook_layout(sheet_grids(content, sheet, edit), request)
+        layout = _find_table_in_workbook(sheet_grids(content, sheet, edit), request)
     elif sheet is not None:
         raise CensusError(f"sheet={sheet!r} was given, but the file is not an xlsx workbook.")
     else:
         text, code_page_assumed = decode(content, encoding)
-        del content
-        layout = _text_layout(text, sep, edit, request)
-    table = SplitTable(layout, request, decimal, _recoder(na_values, replace))
-    frame = table.to_frame(aggregate)
+        del content  # so that a large file is not held twice
+        layout = _find_table_in_text(text, sep, edit, request)
+
+    # 3. Read the counts. Whatever is assumed on the way adds a sentence to `doubts`.
+    recode = make_count_recoder(na_values, replace)
+    doubts: list[str] = []
+    reader: TableReader
+    if layout.year_column is None:
+        reader = YearsAcrossReader(layout, request, decimal, recode, doubts)
+    else:
+        reader = YearsDownReader(layout, layout.year_column, request, decimal, recode, doubts)
+    frame = reader.read(has_visits=aggregate is not None).to_frame(aggregate, doubts)
     if code_page_assumed:
-        _check_names(frame.columns)
-    if doubts := table.doubts:
-        more = [f"And {len(doubts) - _MOST_DOUBTS} more."] if len(doubts) > _MOST_DOUBTS else []
-        warnings.warn("\n".join(doubts[:_MOST_DOUBTS] + more), LifeHistoryWarning, stacklevel=2)
+        refuse_garbled_names(frame.columns)
+
+    # 4. Give all the doubts in one warning.
+    if doubts:
+        lines = doubts[:_MOST_DOUBTS_SHOWN]
+        if len(doubts) > _MOST_DOUBTS_SHOWN:
+            lines.append(f"And {len(doubts) - _MOST_DOUBTS_SHOWN} more.")
+        warnings.warn("\n".join(lines), LifeHistoryWarning, stacklevel=2)
     return frame
 
 
-def _position_in(by: tuple[str, ...], zero_fill: Any) -> int | None:
-    if zero_fill is None:
-        return None
-    keys = list(map(cells.name_key, by))
-    if not isinstance(zero_fill, str) or cells.name_key(zero_fill) not in keys:
-        raise ValueError(
-            f"zero_fill must name one column of by={list(by)}, not {zero_fill!r}. For example, "
-            "pass by=['site', 'species'], zero_fill='species'."
-        )
-    return keys.index(cells.name_key(zero_fill))
+def _checked_request(
+    time: str | None,
+    columns: Any,
+    by: str | Iterable[str] | None,
+    header_row: int | None,
+    zero_fill: str | None,
+) -> TableRequest:
+    """Check the arguments of `read_census` that name columns, and return them as one record."""
+    if time is not None and not isinstance(time, str):
+        raise ValueError(f"time must be the name of the year column, not {time!r}.")
+
+    wanted = None
+    if columns is not None:
+        wanted = tuple(cells.as_list(columns))
+        if not wanted or len(set(wanted)) < len(wanted):
+            raise ValueError(
+                f"columns must name at least one column, and each once, not {columns!r}."
+            )
+
+    by_names = cells.as_list(by)
+    zero_fill_level = None
+    if zero_fill is not None:
+        by_keys = [cells.name_key(name) for name in by_names]
+        if not isinstance(zero_fill, str) or cells.name_key(zero_fill) not in by_keys:
+            raise ValueError(
+                f"zero_fill must name one column of by={by_names}, not {zero_fill!r}. For example, "
+                "pass by=['site', 'species'], zero_fill='species'."
+            )
+        zero_fill_level = by_keys.index(cells.name_key(zero_fill))
+
+    return TableRequest(
+        time=time,
+        by=tuple(by_names),
+        columns=wanted,
+        header_row=header_row,
+        zero_fill_level=zero_fill_level,
+    )
 
 
-def _editor(skip_rows: Any, replace: Mapping[Any, Any]) -> Editor:
-    """What applies the caller's corrections of text to every row."""
-    if skip_rows is not None and not pd.api.types.is_list_like(skip_rows):
-        raise ValueError("skip_rows must be a list of row numbers, such as [1, 2, 3].")
-    skipped = {arguments.whole_number("skip_rows", row) for row in cells.as_list(skip_rows)}
-    changes = {old: new for old, new in _as_cells(replace).items() if not _is_value(old)}
+def _find_table_in_text(
+    text: str, sep: str | None, edit: RowEditor, request: TableRequest
+) -> TableLayout:
+    """Return the layout of the table under the first separator with which one is found.
 
-    def edit(records: Iterable[Record]) -> Iterable[Record]:
-        if skipped:
-            records = (record for record in records if record[0] not in skipped)
-        if changes:
-            records = ((at, list(map(changes.get, row, row)), note) for at, row, note in records)
-        return records
-
-    return edit
-
-
-def _recoder(na_values: Any, replace: Mapping[Any, Any]) -> Callable[[str], str] | None:
-    """What corrects counts alone, since a year or a label may be the same number."""
-    changes = _as_cells(dict.fromkeys(cells.as_list(na_values)))
-    changes |= {old: new for old, new in _as_cells(replace).items() if _is_value(old)}
-
-    def recode(cell: str) -> str:
-        unpadded = re.sub(r"(?<=\d)[.,](?:0|00|0{4,})$", "", cell)  # -999 also stands for -999.00
-        return changes.get(str(cell), changes.get(str(unpadded), cell))
-
-    return recode if changes else None
-
-
-def _as_cells(changes: Mapping[Any, Any]) -> dict[str, str]:
-    return {
-        str(cells.from_value(old)): "NA" if pd.isna(new) else cells.from_value(new)
-        for old, new in changes.items()
-    }
-
-
-def _is_value(cell: str) -> bool:
-    return cells.is_missing(cell) or cells.is_number(cell)
-
-
-def _text_layout(text: str, sep: str | None, edit: Editor, request: Request) -> Layout:
-    separators, tops = delimited.separators(text, sep), []
-    for search in (find_layout, layout_by_name_alone):
+    `sep` is the separator that the caller gave, if any, and `edit` applies the caller's corrections
+    to the rows. A file without a table of years is refused.
+    """
+    separators = delimited.candidate_separators(text, sep)
+    tops_tried = []
+    for search in _SEARCHES:
         for separator in separators:
-            # Only the top is split until it shows that the separator is right.
-            records = iter(edit(delimited.split(text, separator)))
-            first_records = list(_top(records, request))
-            tops.append(top := Grid.of(first_records, separator, text))
-            if not (layout := search(top, request)):
+            # Only the top of the file is split until it shows that the separator is right.
+            rows = iter(edit(delimited.split(text, separator)))
+            top_rows = _take_top_rows(rows, request)
+            top = Grid.from_rows(top_rows, separator, text)
+            tops_tried.append(top)
+            layout = search(top, request)
+            if layout is None:
                 continue
-            if (more := next(records, None)) is None:
-                return layout
-            whole = Grid.of(chain(first_records, [more], records), separator, text)
-            if layout := search(whole, request):
+            next_row = next(rows, None)
+            if next_row is None:
+                return layout  # the top was the whole file
+
+            whole_file = Grid.from_rows(chain(top_rows, [next_row], rows), separator, text)
+            layout = search(whole_file, request)
+            if layout is not None:
                 return layout
     if request.time is None:
-        refuse_unreadable_years(tops)
-    raise _no_table(request, " If the cells are separated in an unusual way, pass sep=.")
+        refuse_unreadable_years(tops_tried)
+    raise _no_table_error(request, "If the cells are separated in an unusual way, pass sep=.")
 
 
-def _top(records: Iterator[Record], request: Request) -> Iterator[Record]:
-    """As many rows as the search for a header looks at."""
-    count = 0
-    for number, row, is_comment in records:
-        yield number, row, is_comment
-        count += number > (request.header_row or 0) and not is_comment
-        if count > SEARCHED_ROWS:
-            return
+def _take_top_rows(rows: Iterator[RawRow], request: TableRequest) -> list[RawRow]:
+    """Take from `rows` as many as the search for a header looks at, and leave the rest in it.
+
+    Comments, and rows up to a header that the caller gave, are taken without being counted.
+    """
+    header_number = request.header_row or 0
+    top_rows = []
+    counted = 0
+    for number, row, is_comment in rows:
+        top_rows.append((number, row, is_comment))
+        if number > header_number and not is_comment:
+            counted += 1
+        if counted > SEARCHED_ROWS:
+            break
+    return top_rows
 
 
-def _workbook_layout(grids: dict[str, Grid], request: Request) -> Layout:
-    for search in (find_layout, layout_by_name_alone):
-        by_sheet: dict[str, Layout | CensusError] = {}
+def _find_table_in_workbook(grids: dict[str, Grid], request: TableRequest) -> TableLayout:
+    """Return the layout of the table in the only sheet that has one. `grids` are by sheet name.
+
+    A sheet whose search raises an error also holds years, if ambiguous ones. That error is raised
+    only if no other sheet holds years too.
+    """
+    for search in _SEARCHES:
+        outcomes: dict[str, TableLayout | CensusError] = {}
         for name, grid in grids.items():
             try:
-                if layout := search(grid, request):
-                    by_sheet[name] = layout
+                layout = search(grid, request)
             except CensusError as error:
-                by_sheet[name] = error
-        if len(by_sheet) > 1:
-            raise CensusError(f"The sheets {list(by_sheet)} all hold years. Name one in sheet=.")
-        for outcome in by_sheet.values():
+                outcomes[name] = error
+                continue
+            if layout is not None:
+                outcomes[name] = layout
+        if len(outcomes) > 1:
+            raise CensusError(f"The sheets {list(outcomes)} all hold years. Name one in sheet=.")
+        if len(outcomes) == 1:
+            (outcome,) = outcomes.values()
             if isinstance(outcome, CensusError):
                 raise outcome
             return outcome
     if request.time is None:
         refuse_unreadable_years(grids.values())
-    raise _no_table(request, f" The sheets searched were {list(grids)}.")
+    raise _no_table_error(request, f"The sheets searched were {list(grids)}.")
 
 
-def _no_table(request: Request, advice: str) -> CensusError:
+def _no_table_error(request: TableRequest, advice: str) -> CensusError:
+    """Return the error for a file without a table of years, ending with the sentence `advice`."""
     if request.time is not None:
         problem = f"No table with a column {request.time!r} was found. Check time="
     else:
         problem = "No years were found, down a column or across a row. Name their column in time="
     return CensusError(
         f"{problem}, or give the row of column names in header_row=. Without such a row, the "
-        f"columns are 'count1', 'count2' and so on.{advice}"
+        f"columns are 'count1', 'count2' and so on. {advice}"
     )
-
-
-def _check_names(names: pd.Index) -> None:
-    for name in chain.from_iterable(map(names.unique, range(names.nlevels))):
-        if isinstance(name, str) and looks_garbled(name):
-            raise CensusError(
-                f"The file is not UTF-8, and read as Western European it has the name {name!r}. "
-                + ENCODING_ADVICE
-            )

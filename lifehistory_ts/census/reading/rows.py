@@ -1,311 +1,327 @@
-"""Telling the rows of data from notes, units and totals. Doubt about a number is an error."""
+"""These functions tell the rows of data from the notes, units and totals below a header.
+
+A row that may hold counts is never dropped in silence. It is refused, or a warning is appended to
+the list `doubts`. `layout.body` is the grid of all rows below `layout.header`. Rows are found by
+their position in a grid, while messages give their number in the file. A row's `filled` cells are
+those that are not empty. In the patterns, ``[^\\W\\d]`` means a letter.
+"""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Sequence
-from functools import partial
-from operator import eq
+from collections.abc import Iterable
 
 import numpy as np
 
 from lifehistory_ts.census.reading import cells
-from lifehistory_ts.census.reading.assembly import check_size
-from lifehistory_ts.census.reading.columns import each
+from lifehistory_ts.census.reading.columns import map_cells
 from lifehistory_ts.census.reading.grid import SPACES, Grid, GridRow
-from lifehistory_ts.census.reading.layout import Layout
-from lifehistory_ts.census.reading.names import is_remarks
-from lifehistory_ts.census.reading.numbers import no_result
-from lifehistory_ts.census.reading.year_labels import (
-    header_years,
-    is_date,
-    is_span,
-    year_of,
-    year_value,
-)
+from lifehistory_ts.census.reading.headings import header_years
+from lifehistory_ts.census.reading.layout import TableLayout
+from lifehistory_ts.census.reading.numbers import uncalculated_formula_error
+from lifehistory_ts.census.reading.row_widths import check_widths
+from lifehistory_ts.census.reading.year_labels import is_date, is_span, year_value
 from lifehistory_ts.exceptions import CensusError
 
+# The label of a row that sums up the others, in one of several languages: "Total", "Grand total:",
+# "Mittelwert", "max", "S.D." or "Std dev".
 _SUMMARY = re.compile(
     r"(grand |sub-?)?(totals?|totaal|totalt|sum|summe|somme|suma|gesamt|mean|average|moyenne"
     r"|mittelwert|median|min(imum)?|max(imum)?|s\.?d\.?|s\.?e\.?|cv"
     r"|variance|st(andar)?d\.? ?dev(iation)?|all years):?",
     re.IGNORECASE,
 )
+# The start of a note: a footnote mark, as in "* estimated", or a word such as "Source".
 _NOTE = re.compile(
     r"[*†‡©#]|(sources?|notes?|credits?|references?|quelle|fuente|data from)\b", re.IGNORECASE
 )
+# A year and counts at the end of one cell, where a row has another separator: "1992;6" or "1992 6".
 _UNSPLIT_DATA = re.compile(r"\d{4}\s*[\s,;|]\s*\d[\d\s,;|.]*$")
-_SENTENCE_WORDS = 3
-_MOST_LISTED = 50
+# A year at the end of a label, as in "Total 1990".
+_FINAL_YEAR = re.compile(r" \d{4}$")
+# Four digits in a row anywhere, as in "c. 1992".
+_FOUR_DIGITS = re.compile(r"\d{4}")
+# A digit anywhere, as in "199?".
+_DIGIT = re.compile(r"\d")
+# A word of two letters or more, such as "by".
+_WORD = re.compile(r"[^\W\d]{2,}")
+
+_FEWEST_WORDS_IN_SENTENCE = 3
+_LARGEST_UNSUMMED_YEAR = 3000  # a larger "year" in a row of totals is the sum of the years above
+_CHARACTERS_SEARCHED = 200  # `_UNSPLIT_DATA` is looked for in only so much of the end of a cell
+_MOST_ROWS_LISTED = 50
 
 
-def rows_down(layout: Layout, time: int, doubts: list[str], *, is_long: bool) -> Grid:
-    """The rows of a table with a year column."""
-    body = _without_comments(layout, doubts)
-    labels = body.column(time)
-    years = each(labels, year_value, float)
-    is_data = np.isfinite(years)
-    periods = _periods_below(labels, years, is_long)
-    is_data &= ~periods
-    dated = np.flatnonzero(is_data)
-    first, last = (dated[0], dated[-1]) if len(dated) else (-1, len(body))
-    if len(dated) and _is_total(body[last], time):
-        is_data[last] = False
-    strays, remarks = [], []
-    for at, row in body.marked(~is_data):
-        is_within, is_last = first < at < last, at > last
-        if cells.is_formula(row.at(time)):
-            raise no_result(row.at(time), layout.where(row, time))
-        if _is_summary_row(row, time, is_last) or (
-            is_last and _is_footnote(row, time, body.separator)
-        ):
+def data_rows_down(
+    layout: TableLayout, year_column: int, doubts: list[str], *, is_long: bool
+) -> Grid:
+    """Return the rows of data in a table whose years run down a column.
+
+    Those are the rows with a readable year. Each other row must be a summary, a footnote or a
+    remark, or else the file is refused. `is_long` says whether the table has a row for each series
+    and year.
+    """
+    # 1. Find the rows with a year, apart from summaries that only seem to have one.
+    body = _without_comments_and_repeated_headers(layout, doubts)
+    labels = body.column(year_column)
+    years = map_cells(labels, year_value, float)
+    is_period = _periods_below_years(labels, years, is_long=is_long)
+    is_data = np.isfinite(years) & ~is_period
+    data_positions = np.flatnonzero(is_data)
+    if len(data_positions) > 0:
+        first = data_positions[0]
+        last = data_positions[-1]
+        if _is_total_with_summed_years(body[last], year_column):
+            is_data[last] = False
+    else:
+        # Without any year, every row counts as lying within the table.
+        first = -1
+        last = len(body)
+
+    # 2. Sort the other rows. A stray may be data, and a remark is text between the years.
+    strays = []
+    remarks = []
+    for position, row in body.rows_where(~is_data):
+        is_within = first < position < last
+        is_below = position > last
+        if cells.is_formula(row.at(year_column)):
+            raise uncalculated_formula_error(row.at(year_column), layout.where(row, year_column))
+        if _is_summary_row(row, year_column, is_below_data=is_below):
             continue
-        if _holds_data(row, time) or (is_within and _has_names(row)):
-            strays.append(at)
-        elif is_within and not all(map(cells.is_missing, row.cells)):
-            remarks.append(at)
+        if is_below and _is_footnote(row, year_column, body.separator):
+            continue
+        if _holds_counts(row, year_column) or (is_within and _could_be_header(row)):
+            strays.append(position)
+        elif is_within and not all(cells.is_missing(cell) for cell in row.cells):
+            remarks.append(position)
+
+    # 3. Refuse strays, and warn of remarks.
     if strays:
+        # The advice also lists the rows between the data and the last stray, so that a block of
+        # summaries is left out together with its heading.
+        to_skip = sorted(set(strays) | set(range(last + 1, strays[-1])))
         row = body[strays[0]]
-        cell = cells.shown(row.at(time))
-        problem = f"holds {cell}, which is not a year" if row.at(time) else "has no year"
-        if periods[strays[0]]:
-            problem = f"holds {cell}, which looks like a period of the years above it"
-        if strays[-1] > last:  # a block of summaries goes with its heading
-            strays = sorted({*strays, *range(last + 1, strays[-1])})
+        problem = _describe_bad_year(row.at(year_column), is_period=is_period[strays[0]])
         raise CensusError(
-            f"{layout.where(row, time)} {problem}. Write years as 1974, 1974/75 or a date with its "
-            f"century. Correct what is meant as data, and leave the rest out: "
-            f"{_skipping(body.numbers[strays].tolist())} names every row in doubt."
+            f"{layout.where(row, year_column)} {problem}. Write years as 1974, 1974/75 or a date "
+            "with its century. Correct what is meant as data, and leave the rest out: "
+            f"{_skip_rows_argument(body.row_numbers[to_skip].tolist())} names every row in doubt."
         )
     if remarks:
         row = body[remarks[0]]
+        skip_rows = _skip_rows_argument(body.row_numbers[remarks].tolist())
         doubts.append(
             f"Row {row.number}, {cells.shown(row.filled[0])}, lies within the table and was taken "
-            f"for a remark. To agree, pass {_skipping(body.numbers[remarks].tolist())}."
+            f"for a remark. To agree, pass {skip_rows}."
         )
-    return _checked_widths(layout, body.select(is_data), doubts)
+    rows = body.select(is_data)
+    check_widths(layout, rows, doubts)
+    return rows
 
 
-def rows_across(layout: Layout, doubts: list[str]) -> Grid:
-    """The rows of a table with years across its header."""
-    body = _without_comments(layout, doubts)
-    rulers = each(body.column(0), _is_ruler) & each(body.column(min(layout.years)), _is_ruler)
-    for at, row in body.marked(rulers):
-        rulers[at] = all(map(_is_ruler, row.filled))
-    body = body.select(~rulers)
-    positions = range(len(body))
-    first = next((at for at in positions if _is_series(layout, body[at])), len(body))
-    last = next((at for at in positions[first:][::-1] if _is_series(layout, body[at])), first)
-    rows = body.select(slice(first, last + 1))
+def data_rows_across(layout: TableLayout, doubts: list[str]) -> Grid:
+    """Return the rows of data in a table whose years run across its header.
+
+    Those are all the rows from the first series to the last. Units above them and footnotes below
+    them are left out.
+    """
+    body = _without_comments_and_repeated_headers(layout, doubts)
+    body = _without_rules(body, first_year_column=min(layout.year_labels))
+    start = 0
+    while start < len(body) and not _is_series(layout, body[start]):
+        start += 1
+    stop = len(body)
+    while stop > start and not _is_series(layout, body[stop - 1]):
+        stop -= 1
+    rows = body.select(slice(start, stop))
     _refuse_second_header(layout, rows)
-    return _checked_widths(layout, rows, doubts)
+    check_widths(layout, rows, doubts)
+    return rows
 
 
 def is_summary(label: str) -> bool:
-    """Whether a row's label calls it a total. Short forms such as SE may be a site's code."""
+    """Return whether a label calls its row a total. Short forms such as SE may be a site's code."""
     return len(label) > 2 and bool(_SUMMARY.fullmatch(label))
 
 
-def _skipping(numbers: Sequence[int]) -> str:
-    if len(numbers) <= _MOST_LISTED:
+def _describe_bad_year(cell: str, *, is_period: bool) -> str:
+    if is_period:
+        return f"holds {cells.shown(cell)}, which looks like a period of the years above it"
+    if cell:
+        return f"holds {cells.shown(cell)}, which is not a year"
+    return "has no year"
+
+
+def _skip_rows_argument(numbers: list[int]) -> str:
+    """Return the text of the argument that would leave out these ascending row numbers."""
+    if len(numbers) <= _MOST_ROWS_LISTED:
         return f"skip_rows={numbers}"
-    if numbers[-1] - numbers[0] + 1 == len(numbers):
+    are_consecutive = numbers[-1] - numbers[0] + 1 == len(numbers)
+    if are_consecutive:
         return f"skip_rows=range({numbers[0]}, {numbers[-1] + 1})"
-    return f"skip_rows={numbers[:_MOST_LISTED]} with {len(numbers) - _MOST_LISTED:,} more"
+    return f"skip_rows={numbers[:_MOST_ROWS_LISTED]} with {len(numbers) - _MOST_ROWS_LISTED:,} more"
 
 
-def _without_comments(layout: Layout, doubts: list[str]) -> Grid:
-    header, body = layout.header, layout.body
-    is_whole = body.widths == len(header.cells)
-    suspects = body.marked(body.is_comment & is_whole)
-    if numbers := [row.number for _, row in suspects if sum(map(cells.is_number, row.cells)) > 1]:
+def _without_comments_and_repeated_headers(layout: TableLayout, doubts: list[str]) -> Grid:
+    """Return the body without comments or copies of the header, and warn of commented-out data."""
+    header = layout.header
+    body = layout.body
+    is_as_wide_as_header = body.widths == len(header.cells)
+    commented_data = []
+    for _, row in body.rows_where(body.is_comment & is_as_wide_as_header):
+        if sum(cells.is_number(cell) for cell in row.cells) > 1:
+            commented_data.append(row.number)
+    if commented_data:
         doubts.append(
-            f"Row {numbers[0]} looks like data, but starts with # and was taken for a comment. "
-            f"If it is one, pass {_skipping(numbers)}; if not, remove the #."
+            f"Row {commented_data[0]} looks like data, but starts with # and was taken for a "
+            f"comment. If it is one, pass {_skip_rows_argument(commented_data)}; if not, remove "
+            "the #."
         )
     # Printed reports repeat the header on each page.
-    repeats = _like_header(header, body, range(len(header.cells)), among=is_whole)
-    return body.select(~body.is_comment & ~repeats)
+    all_columns = range(len(header.cells))
+    is_repeat = _matches_header(header, body, all_columns, among=is_as_wide_as_header)
+    return body.select(~body.is_comment & ~is_repeat)
 
 
-def _like_header(
-    header: GridRow, rows: Grid, columns: Iterable[int], among: np.ndarray
+def _matches_header(
+    header: GridRow, rows: Grid, columns: Iterable[int], *, among: np.ndarray
 ) -> np.ndarray:
-    """Which rows have the header's own cells in some columns."""
-    alike = among.copy()
+    """Return a mask of the rows in the mask `among` that equal the header in the given columns."""
+    matches = among.copy()
     for column in columns:
-        if alike.any():
-            alike[alike] = each(rows.select(alike).column(column), partial(eq, header.at(column)))
-    return alike
+        if not matches.any():
+            break
+        # Only the rows that have matched so far are looked at again.
+        remaining_cells = rows.select(matches).column(column)
+        matches[matches] = _equal_to(header.at(column), remaining_cells)
+    return matches
 
 
-def _periods_below(labels: list[str], years: np.ndarray, is_long: bool) -> np.ndarray:
-    """Last rows such as 1999-2000 that go over single years again, and so are no seasons."""
-    periods = each(labels, is_span)
-    if not periods.any():
-        return periods
-    if 2 * each(labels, is_date).sum() > len(labels):  # then 1999-05 is a month
-        periods &= ~each(labels, is_date)
-    singles = np.flatnonzero(np.isfinite(years) & ~periods)
-    if not len(singles):
-        return np.zeros_like(periods)
-    periods[: singles[-1]] = False
-    if is_long and not np.isnan(years[periods]).any():
-        return np.zeros_like(periods)  # with no longer period among them, another series' seasons
-    return periods & (years >= years[singles].min()) & (years <= years[singles].max())
+def _equal_to(name: str, column: list[str]) -> np.ndarray:
+    return map_cells(column, lambda cell: name == cell)
 
 
-def _is_summary_row(row: GridRow, time: int, is_last: bool) -> bool:
-    """By its label alone, since "minimum" in another cell describes a count."""
-    label = row.at(time) or row.filled[0]
+def _periods_below_years(labels: list[str], years: np.ndarray, *, is_long: bool) -> np.ndarray:
+    """Return a mask of the last rows, such as 1999-2000, that go over single years again.
+
+    Such a label reads as a season, but below the rows for 1999 and 2000 it heads their mean or sum.
+    `years` has the year of each label, with NaN for one such as 1995-2000 that is no season.
+    """
+    is_period = map_cells(labels, is_span)
+    if not is_period.any():
+        return is_period
+    has_month = map_cells(labels, is_date)
+    if has_month.sum() > len(labels) / 2:
+        is_period &= ~has_month  # among dates, 1999-05 is a month
+
+    single_rows = np.flatnonzero(np.isfinite(years) & ~is_period)
+    if len(single_rows) == 0:
+        return np.zeros_like(is_period)
+    is_period[: single_rows[-1]] = False
+    if is_long and not np.isnan(years[is_period]).any():
+        # With no longer period among them, these are the seasons of another series.
+        return np.zeros_like(is_period)
+    single_years = years[single_rows]
+    return is_period & (years >= single_years.min()) & (years <= single_years.max())
+
+
+def _is_summary_row(row: GridRow, year_column: int, *, is_below_data: bool) -> bool:
+    """Return whether a row without a year is a total, a mean or the like.
+
+    The row's label decides, since "minimum" in another cell describes a count. Below the last year,
+    "Total" in any cell will also do, and so will a longer label such as "Mean of all counts".
+    """
+    year_cell = row.at(year_column)
+    label = year_cell or row.filled[0]
     if _SUMMARY.fullmatch(label):
         return True
-    says_total = not row.at(time) and any(cell.casefold() == "total" for cell in row.cells)
-    begins_so = row.at(time) and is_summary(label.split()[0]) and not re.search(r" \d{4}$", label)
-    return is_last and bool(says_total or begins_so)
+    if not is_below_data:
+        return False
+    if not year_cell:
+        return any(cell.casefold() == "total" for cell in row.cells)
+    # "Total 1990" may be the count of that year.
+    first_word = label.split()[0]
+    return is_summary(first_word) and not _FINAL_YEAR.search(label)
 
 
-def _is_total(row: GridRow, time: int) -> bool:
-    """A row of totals in which the years were added up too."""
-    year = year_of(row.at(time))
-    return bool(year and year.value > 3000 and any(map(is_summary, row.cells)))
+def _is_total_with_summed_years(row: GridRow, year_column: int) -> bool:
+    """Return whether a row is one of totals in which the years were added up too."""
+    is_too_large = year_value(row.at(year_column)) > _LARGEST_UNSUMMED_YEAR
+    return is_too_large and any(is_summary(cell) for cell in row.cells)
 
 
-def _is_note(row: GridRow) -> bool:
+def _starts_like_note(row: GridRow) -> bool:
     return bool(_NOTE.match(row.filled[0]))
 
 
-def _is_footnote(row: GridRow, time: int, separator: str | None) -> bool:
-    """A sentence that the separator cut up, such as "Counted by Smith, 1990"."""
-    if _is_note(row) and not cells.resembles_number(row.filled[0]):
-        return row.filled[0] == row.at(time) or ":" in row.filled[0]
-    text = " ".join(row.cells) if separator == SPACES else row.at(time)
-    words = re.findall(r"[^\W\d]{2,}", text)
-    return len(words) >= _SENTENCE_WORDS and not re.search(r"\d{4}", row.at(time))
+def _is_footnote(row: GridRow, year_column: int, separator: str | None) -> bool:
+    """Return whether a row is a note, perhaps cut up by the separator: "Seen by Smith, 1990"."""
+    first_cell = row.filled[0]
+    year_cell = row.at(year_column)
+    if _starts_like_note(row) and not cells.resembles_number(first_cell):
+        return first_cell == year_cell or ":" in first_cell
+    # Otherwise a sentence must stand in place of the year. Spaces give each word its own cell.
+    text = " ".join(row.cells) if separator == SPACES else year_cell
+    is_sentence = len(_WORD.findall(text)) >= _FEWEST_WORDS_IN_SENTENCE
+    return is_sentence and not _FOUR_DIGITS.search(year_cell)
 
 
-def _holds_data(row: GridRow, time: int) -> bool:
-    others = [cell for column, cell in enumerate(row.cells) if column != time]
-    if any(map(cells.is_number, others)) or _UNSPLIT_DATA.search(row.filled[0][-200:]):
+def _holds_counts(row: GridRow, year_column: int) -> bool:
+    """Return whether a row without a readable year seems to hold counts all the same."""
+    other_cells = [cell for column, cell in enumerate(row.cells) if column != year_column]
+    if any(cells.is_number(cell) for cell in other_cells):
         return True
-    return any(map(cells.resembles_number, others)) and bool(re.search(r"\d", row.at(time)))
+    if _UNSPLIT_DATA.search(row.filled[0][-_CHARACTERS_SEARCHED:]):
+        return True
+    has_rough_count = any(cells.resembles_number(cell) for cell in other_cells)
+    return has_rough_count and bool(_DIGIT.search(row.at(year_column)))
 
 
-def _has_names(row: GridRow) -> bool:
-    """Whether a row could be the header of a second table."""
+def _could_be_header(row: GridRow) -> bool:
+    """Return whether a row says something in several cells, as a second table's header would."""
     return sum(not cells.is_missing(cell) for cell in row.cells) > 1
 
 
-def _is_ruler(cell: str) -> bool:
+def _without_rules(body: Grid, first_year_column: int) -> Grid:
+    """Return the grid without the ruled lines of a table in Markdown, such as ``---|:--:|---``."""
+    # Two columns are tested at once, and only the rows that pass are tested in full.
+    is_rule = map_cells(body.column(0), _is_dashes)
+    is_rule &= map_cells(body.column(first_year_column), _is_dashes)
+    for position, row in body.rows_where(is_rule):
+        is_rule[position] = all(_is_dashes(cell) for cell in row.filled)
+    return body.select(~is_rule)
+
+
+def _is_dashes(cell: str) -> bool:
+    """Return whether a cell holds nothing but hyphens and colons."""
     return not cell.strip("-:")
 
 
-def _is_series(layout: Layout, row: GridRow) -> bool:
-    """Whether a row at the top or bottom is a series, rather than units or a footnote."""
-    under_years = [row.at(column) for column in layout.years]
-    is_whole = layout.body.separator is None or len(row.cells) == len(layout.header.cells)
-    if _is_note(row) and not is_whole:
+def _is_series(layout: TableLayout, row: GridRow) -> bool:
+    """Return whether a row at the top or bottom is a series, rather than units or a footnote."""
+    under_years = [row.at(column) for column in layout.year_labels]
+    is_worksheet = layout.body.separator is None  # whose rows may end early
+    has_full_width = is_worksheet or len(row.cells) == len(layout.header.cells)
+    if _starts_like_note(row) and not has_full_width:
         return False
     if any(cells.resembles_number(cell) or cells.is_formula(cell) for cell in under_years):
         return True
-    if all(map(cells.is_missing, under_years)):
-        return any(under_years)
-    return is_whole and len(set(under_years)) > 1 and not _is_note(row)
+    if all(cells.is_missing(cell) for cell in under_years):
+        return any(under_years)  # "NA" marks a series that was not counted, but blanks do not
+    # Words that differ, such as "few" and "many", are meant as counts. Units would be all alike.
+    return has_full_width and len(set(under_years)) > 1 and not _starts_like_note(row)
 
 
-def _refuse_second_header(layout: Layout, rows: Grid) -> None:
-    every = np.ones(len(rows), dtype=bool)
-    same_corner = _like_header(layout.header, rows, range(min(layout.years)), among=every)
-    same_years = _like_header(layout.header, rows, layout.years, among=every)
-    for _, row in rows.marked(same_corner | same_years):
-        if 2 * len(header_years(row.cells)) > sum(map(cells.resembles_number, row.cells)):
+def _refuse_second_header(layout: TableLayout, rows: Grid) -> None:
+    """Refuse a row of years that repeats the header's first names, or the header's years."""
+    all_rows = np.ones(len(rows), dtype=bool)
+    columns_before_years = range(min(layout.year_labels))
+    has_same_names = _matches_header(layout.header, rows, columns_before_years, among=all_rows)
+    has_same_years = _matches_header(layout.header, rows, layout.year_labels, among=all_rows)
+    for _, row in rows.rows_where(has_same_names | has_same_years):
+        number_count = sum(cells.resembles_number(cell) for cell in row.cells)
+        if len(header_years(row.cells)) > number_count / 2:
             raise CensusError(
                 f"Row {row.number} looks like the header of a second table. Keep one table in a "
                 "file, or choose one with header_row= and skip_rows=."
             )
-
-
-def _checked_widths(layout: Layout, rows: Grid, doubts: list[str]) -> Grid:
-    """Refuse a row whose cells may have slid into the wrong columns."""
-    if not len(rows):
-        raise CensusError(f"There are no counts below the header in row {layout.header.number}.")
-    width, widths = len(layout.header.cells), rows.widths
-    if rows.separator is not None:
-        misfits = widths != width if rows.separator == SPACES else rows.reaches > width
-        for _, row in rows.marked(misfits):
-            raise _wrong_width(layout, row)
-    named = [at for at, name in enumerate(layout.header.cells) if name]
-    check_size(len(rows), "rows", max(rows.reach, len(named)), "columns")
-    if rows.separator != ",":
-        return rows
-    columns = range(1, rows.reach)
-    usual = max(width, np.bincount(widths).argmax())
-    if cut := _first_cut(rows.select(widths > usual), columns, r"\d+"):
-        raise _wrong_width(layout, cut[0])
-    for column in columns:
-        if layout.time not in (column - 1, column):
-            _check_spill(rows, column, layout.header.at(column), doubts)
-    # Where rows may end early, a cut number no longer shows as a cell too many.
-    longer = rows.select(widths > widths.min())
-    if widths.min() < width and (cut := _first_cut(longer, columns, r"\d{3}")):
-        doubts.append(
-            f"The rows differ in length, and {cut[1]} in row {cut[0].number} was read as two "
-            "cells. If it is one number, put it in quotation marks; if not, fill the short rows up "
-            "with commas."
-        )
-    return rows
-
-
-def _wrong_width(layout: Layout, row: GridRow) -> CensusError:
-    if (separator := layout.body.separator) == SPACES:
-        advice = (
-            "Where spaces separate the columns, write NA for a missing value and put names that "
-            "hold a space in quotation marks."
-        )
-    else:
-        advice = (
-            f"A cell that holds {separator!r}, such as a number with a thousands or decimal comma, "
-            "needs quotation marks; and every column needs a name."
-        )
-    return CensusError(
-        f"Row {row.number} has {len(row.cells)} cells, but the header has "
-        f"{len(layout.header.cells)}. {advice} Correct the row, or leave it out with "
-        f"skip_rows=[{row.number}]."
-    )
-
-
-def _check_spill(rows: Grid, column: int, name: str, doubts: list[str]) -> None:
-    """Look in a column for the tails of unquoted numbers from the column before it."""
-    tails = set(rows.column(column))
-    if not is_remarks(name):
-        if "" not in tails or not all(re.fullmatch(r"(\d{3})?", tail) for tail in tails):
-            return
-        pairs = set(zip(rows.column(column - 1), rows.column(column), strict=True))
-        if not all(re.fullmatch(r"\d{3},|\d\d?,\d{3}", ",".join(pair)) for pair in pairs):
-            return
-    problem = (
-        "{1} in row {0.number} was read as two cells, the second under {name!r}. If it is one "
-        "number, put it in quotation marks"
-    )
-    # Among words, four digits or more are likelier a ring number or a year than decimals.
-    has_words = any(not cells.is_missing(tail) and not cells.is_number(tail) for tail in tails)
-    if is_remarks(name) and (
-        cut := _first_cut(rows, [column], r"\d{1,3}" if has_words else r"\d+")
-    ):
-        raise CensusError(
-            problem.format(*cut, name=name) + "; if not, quote the remark, or rename that column."
-        )
-    if cut := _first_cut(rows, [column], r"\d+"):
-        doubts.append(problem.format(*cut, name=name) + ".")
-
-
-def _first_cut(rows: Grid, columns: Iterable[int], tail: str) -> tuple[GridRow, str] | None:
-    """Two neighbouring cells that could be one number, cut at its comma for want of quotes."""
-    for column in columns if len(rows) else ():
-        heads = each(rows.column(column - 1), re.compile(r"-?\d{1,3}").fullmatch)
-        for at, row in rows.marked(heads & each(rows.column(column), re.compile(tail).fullmatch)):
-            head, rest = row.at(column - 1), row.at(column)
-            written = rows.as_written(at)
-            if '"' not in written or re.search(rf"{head}\s*,\s*{rest}", written):
-                return row, f"{head},{rest}"
-    return None

@@ -1,4 +1,9 @@
-"""Rows of cells, from an xlsx workbook."""
+"""These functions read the sheets of an xlsx workbook into grids of cells, with openpyxl.
+
+A workbook is a zip archive of XML files. For a formula it stores both the formula and its last
+result. Where that result was never calculated, the cell is given as the formula's text, so that a
+later stage refuses it instead of reading an empty cell or a 0.
+"""
 
 from __future__ import annotations
 
@@ -7,25 +12,36 @@ import io
 import re
 import warnings
 import zipfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, closing
 from typing import Any
 
 from lifehistory_ts.census.reading import cells
-from lifehistory_ts.census.reading.grid import Grid, Record
+from lifehistory_ts.census.reading.corrections import RowEditor
+from lifehistory_ts.census.reading.grid import Grid, RawRow
 from lifehistory_ts.exceptions import CensusError
 
 MAX_UNPACKED_BYTES = 200_000_000
 MAX_CELLS = 20_000_000
-_FORMULA = re.compile(rb"<(\w+:)?f[\s>/]")
-# Programs that cannot calculate store 0 for each result, and ask for a calculation on opening.
+
+# The XML tag of a formula, with or without a prefix: `<f>`, `<f t="shared">` or `<x:f>`.
+_FORMULA_TAG = re.compile(rb"<(\w+:)?f[\s>/]")
+# A setting that asks for a calculation on opening, `fullCalcOnLoad="1"`, or says that there was
+# none on saving, `calcOnSave="false"`. Programs that cannot calculate write such a setting, and
+# store 0 as a placeholder for each result.
 _NOT_CALCULATED = re.compile(rb"""fullCalcOnLoad=["'](1|true)|calcOnSave=["'](0|false)""")
+# What openpyxl makes of a stored 0 in a cell formatted as a number, as text and as a time.
+_FORMS_OF_ZERO = (0, "0", datetime.time())
+# Two of openpyxl's values of `data_type`. A cell with no value at all has the numeric type.
+_FORMULA_TYPE = "f"
+_NUMERIC_TYPE = "n"
 
-Editor = Callable[[Iterable[Record]], Iterable[Record]]
 
+def sheet_grids(content: bytes, sheet: str | int | None, edit: RowEditor) -> dict[str, Grid]:
+    """Return the cells of the chosen sheet, or of every sheet if `sheet` is None, by sheet name.
 
-def sheet_grids(content: bytes, sheet: str | int | None, edit: Editor) -> dict[str, Grid]:
-    """The chosen sheet, or all of them, by name."""
+    `content` is the whole xlsx file, and `edit` applies the caller's corrections to a sheet's rows.
+    """
     try:
         import openpyxl
     except ImportError as error:
@@ -33,78 +49,111 @@ def sheet_grids(content: bytes, sheet: str | int | None, edit: Editor) -> dict[s
             "Reading xlsx needs openpyxl: pip install openpyxl, or install the 'excel' extra."
         ) from error
 
-    def open_book(data_only: bool) -> Any:
+    def open_book(stack: ExitStack, *, data_only: bool) -> Any:
+        """Open the workbook until `stack` closes. With `data_only`, formulas give their results."""
         book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=data_only)
         return stack.enter_context(closing(book))
 
     try:
-        has_formulas, has_placeholders = _inspect(content)
+        has_formulas, has_placeholders = _inspect_archive(content)
         with warnings.catch_warnings(), ExitStack() as stack:
             warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
-            values = open_book(True)
-            reader = _SheetReader(values, has_formulas and open_book(False), has_placeholders)
-            names = _chosen([page.title for page in values.worksheets], sheet)
-            return {name: Grid.of(edit(reader.records(name))) for name in names}
+            result_book = open_book(stack, data_only=True)
+            formula_book = None
+            if has_formulas:
+                formula_book = open_book(stack, data_only=False)
+            reader = _SheetReader(result_book, formula_book, has_placeholders=has_placeholders)
+            names = _chosen_sheets([page.title for page in result_book.worksheets], sheet)
+            return {name: Grid.from_rows(edit(reader.rows(name))) for name in names}
     except (CensusError, MemoryError):
         raise
     except Exception as error:  # a damaged workbook fails in a dozen ways
         raise CensusError("The workbook is damaged. Save the table as xlsx or CSV.") from error
 
 
-def _inspect(content: bytes) -> tuple[bool, bool]:
-    """Whether there are formulas, and whether a result of 0 may be a placeholder."""
+def _inspect_archive(content: bytes) -> tuple[bool, bool]:
+    """Return whether a workbook has formulas, and whether a result of 0 may be a placeholder.
+
+    A workbook that is too large is refused before any of it is unpacked.
+    """
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED_BYTES:
             raise CensusError(
                 f"The workbook unpacks to more than the limit of {MAX_UNPACKED_BYTES // 10**6} MB. "
                 "Save the sheet with the counts as a file of its own."
             )
-        names = archive.namelist()
-        books = [name for name in names if name.endswith("workbook.xml")]
-        return (
-            any(_FORMULA.search(archive.read(name)) for name in names if name.endswith(".xml")),
-            any(_NOT_CALCULATED.search(archive.read(name)) for name in books),
+        xml_files = [name for name in archive.namelist() if name.endswith(".xml")]
+        settings_files = [name for name in xml_files if name.endswith("workbook.xml")]
+        has_formulas = any(_FORMULA_TAG.search(archive.read(name)) for name in xml_files)
+        has_placeholders = any(
+            _NOT_CALCULATED.search(archive.read(name)) for name in settings_files
         )
+    return has_formulas, has_placeholders
 
 
-def _chosen(names: list[str], sheet: str | int | None) -> list[str]:
+def _chosen_sheets(names: list[str], sheet: str | int | None) -> list[str]:
+    """Return all the names, or the one that `sheet` gives by position or in any case or spacing."""
     if sheet is None:
         return names
     if isinstance(sheet, int) and 0 <= sheet < len(names):
         return [names[sheet]]
+    if sheet in names:
+        return [str(sheet)]
     alike = [name for name in names if cells.name_key(name) == cells.name_key(sheet)]
-    if sheet in names or len(alike) == 1:
-        return [str(sheet)] if sheet in names else alike
+    if len(alike) == 1:
+        return alike
     raise CensusError(f"sheet={sheet!r} names no sheet; the sheets are {names}.")
 
 
 class _SheetReader:
-    """openpyxl gives a cell's result or its formula, so a book with formulas is read twice."""
+    """Reads the sheets of one workbook, and counts their cells against `MAX_CELLS`.
 
-    def __init__(self, values: Any, formulas: Any, has_placeholders: bool) -> None:
-        self._books = [values, formulas] if formulas else [values]
+    openpyxl gives a cell's result or its formula, but not both. A workbook with formulas is
+    therefore opened twice, as `result_book` and `formula_book`, and the two are read side by side.
+    Without formulas, `formula_book` is None.
+    """
+
+    def __init__(self, result_book: Any, formula_book: Any, *, has_placeholders: bool) -> None:
+        self._result_book = result_book
+        self._formula_book = formula_book
         self._has_placeholders = has_placeholders
-        self._size = 0
+        self._cells_read = 0
 
-    def records(self, name: str) -> Iterator[Record]:
-        pages = [book[name] for book in self._books]
-        for page in pages:
-            page.reset_dimensions()  # some programs declare them wrongly, which would cut the table
-        versions = zip(*(page.iter_rows() for page in pages), strict=True)
-        for number, rows in enumerate(versions, start=1):
-            self._size += len(rows[0]) + 1
-            if self._size > MAX_CELLS:
+    def rows(self, name: str) -> Iterator[RawRow]:
+        """Yield (number from 1, cells, False) for each row of a sheet, which has no comments."""
+        result_rows = _openpyxl_rows(self._result_book, name)
+        pairs: Iterator[tuple[Any, Any]]
+        if self._formula_book is None:
+            pairs = ((row, row) for row in result_rows)
+        else:
+            formula_rows = _openpyxl_rows(self._formula_book, name)
+            pairs = zip(result_rows, formula_rows, strict=True)
+        for number, (results, formulas) in enumerate(pairs, start=1):
+            self._cells_read += len(results) + 1  # so that empty rows count too
+            if self._cells_read > MAX_CELLS:
                 raise CensusError(
                     f"With the sheet {name!r}, the workbook is past the limit of {MAX_CELLS:,} "
                     "cells. Name one sheet in sheet=, or copy the table to a new workbook."
                 )
-            yield number, list(map(self._cell, rows[0], rows[-1])), False
+            yield number, list(map(self._cell_text, results, formulas)), False
 
-    def _cell(self, result: Any, typed: Any) -> str:
-        # A formula that was never calculated must pass neither for an empty cell nor for 0.
-        if typed.data_type == "f":
-            is_absent = result.value is None and result.data_type == "n"
-            is_zero = result.value in (0, "0", datetime.time())
-            if is_absent or (is_zero and self._has_placeholders):
-                return typed.value if isinstance(typed.value, str) else "=(array formula)"
+    def _cell_text(self, result: Any, formula: Any) -> str:
+        """Return a cell's value as text, or its formula if that was never calculated.
+
+        `result` and `formula` are openpyxl's objects for the same cell in the two books.
+        """
+        if formula.data_type == _FORMULA_TYPE:
+            has_no_result = result.value is None and result.data_type == _NUMERIC_TYPE
+            is_placeholder = result.value in _FORMS_OF_ZERO and self._has_placeholders
+            if has_no_result or is_placeholder:
+                if isinstance(formula.value, str):
+                    return formula.value
+                return "=(array formula)"
         return cells.from_value(result.value)
+
+
+def _openpyxl_rows(book: Any, name: str) -> Iterator[Any]:
+    """Return an iterator over a sheet's rows, each a tuple of openpyxl's cells."""
+    sheet = book[name]
+    sheet.reset_dimensions()  # some programs declare them wrongly, which would cut the table
+    return sheet.iter_rows()

@@ -1,11 +1,15 @@
-"""Years as files spell them, and the names that their column goes by."""
+"""These functions recognise years as files spell them, and the names that a year column goes by.
+
+A year label may be a whole number, a season such as 1974/75, a date or a range of dates. Any whole
+number is accepted, since a census may count generations 1, 2, 3, ... A *calendar* year is one from
+`FIRST_YEAR` to `LAST_YEAR`. In the patterns, ``[^\\W\\d]`` means a letter of any alphabet (or "_").
+"""
 
 from __future__ import annotations
 
 import datetime
 import re
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
 from enum import IntEnum
 from functools import lru_cache
 from itertools import pairwise, permutations
@@ -13,39 +17,75 @@ from typing import NamedTuple
 
 from lifehistory_ts.census.reading import cells
 
-FIRST_YEAR, LAST_YEAR = 1000, 2200
+FIRST_YEAR = 1000
+LAST_YEAR = 2200
 
+# A word for "year", "date" or "season" in one of many languages, such as "yr", "jahr" or "année".
 _YEAR_WORD = re.compile(
     "years?|yrs?|yyyy|date|season|winter|an|ann[ée]es?|jahr|jaar|a[ñn]o|anno|any|år|aar|ár|vuosi"
     "|rok|év|год|рік|年|年份|年度|연도|datum|dato|fecha|saison"
 )
+# A word for some other step of time, such as "generation".
 _STEP_WORD = re.compile("time|t|day|week|month|generation|step|period")
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_CLOCK = r"(?:[ T]\d\d?:\d\d[\d:.]* ?(?:[AP]M|Z|UTC|[+-][\d:]+)?)?"
-_SEASON = re.compile(r"(?:[^\W\d]+ )?(\d{4}) ?[-/–_] ?(\d{1,2}|\d{4})")
-_YEAR_FIRST = re.compile(rf"(\d{{4}})[-/.](\d\d?)[-/.](\d\d?){_CLOCK}")
-# ISO 8601 lets the end leave out the leading parts that it shares with the start.
+# The point between a small letter and a capital, as between the words of "DeerYear".
+_CAMEL_CASE_BREAK = re.compile(r"(?<=[a-z])(?=[A-Z])")
+# A run of letters or a run of digits: "count_2001" has "count" and "2001".
+_WORD_OR_NUMBER = re.compile(r"[^\W\d_]+|\d+")
+
+# A time of day that may follow a date: " 9:30", " 9:30 AM" or "T09:30:00+01:00".
+_OPTIONAL_TIME = r"(?:[ T]\d\d?:\d\d[\d:.]* ?(?:[AP]M|Z|UTC|[+-][\d:]+)?)?"
+# A range of dates in ISO 8601, such as "2001-05-01/2001-05-31". The end may leave out the leading
+# parts that it shares with the start, as in "2011-06-10/14" and "2011-06-10T09:00/11:30".
 _DATE_RANGE = re.compile(
-    rf"(\d{{4}}-\d\d(?:-\d\d)?){_CLOCK} ?/ ?"
-    rf"(?:((?:\d{{4}}-)?(?:\d\d-)?\d\d){_CLOCK}|\d\d:[\d:.Z+-]+)"
+    rf"(?P<start>\d{{4}}-\d\d(?:-\d\d)?){_OPTIONAL_TIME}"
+    r" ?/ ?"
+    rf"(?:(?P<end>(?:\d{{4}}-)?(?:\d\d-)?\d\d){_OPTIONAL_TIME}"  # either a date or its last parts,
+    r"|\d\d:[\d:.Z+-]+)"  # or only a time on the same day
 )
-_COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)")
-_YEAR_LAST = re.compile(rf"(?:(\d\d?)[-/.] ?(\d\d?)[-/.] ?|(\d\d?)[-/])(\d{{4}}){_CLOCK}")
-_IN_WORDS = re.compile(
-    r"(?:\d\d?(?:st|nd|rd|th|\.)?[- ])?([^\W\d]{3,9})\.?[- ](?:\d\d?(?:st|nd|rd|th)?,? )?(\d{4})"
+# A date with the year first: "1990-05-31" or "1990/5/31 09:30".
+_YEAR_FIRST_DATE = re.compile(
+    rf"(?P<year>\d{{4}})[-/.](?P<month>\d\d?)[-/.](?P<day>\d\d?){_OPTIONAL_TIME}"
 )
+# A date without separators: "19900531".
+_COMPACT_DATE = re.compile(r"(?P<year>\d{4})(?P<month>\d\d)(?P<day>\d\d)")
+# A year from 1500 to 2099 that was formatted with a mark for thousands: "1,990" or "2 005".
+_YEAR_AS_AMOUNT = re.compile(r"1[,. '][5-9]\d\d|2[,. ']0\d\d")
+# A season, perhaps after one word: "1974/75", "1974-1975" or "Winter 1974/5". The month "1974-05"
+# has the same form.
+_SEASON_OR_MONTH = re.compile(r"(?:[^\W\d]+ )?(?P<year>\d{4}) ?[-/–_] ?(?P<end>\d{1,2}|\d{4})")
+# A date with the year last.
+_YEAR_LAST_DATE = re.compile(
+    r"(?:(?P<first>\d\d?)[-/.] ?(?P<second>\d\d?)[-/.] ?"  # "31.05.1990" or "5/31/1990",
+    r"|(?P<month>\d\d?)[-/])"  # or a month alone: "05/1990"
+    rf"(?P<year>\d{{4}}){_OPTIONAL_TIME}"
+)
+# A date with a word in it: "31st May 1990", "May 31, 1990", "Sept. 1990" or "spring 1990".
+_DATE_IN_WORDS = re.compile(
+    r"(?:\d\d?(?:st|nd|rd|th|\.)?[- ])?"  # perhaps a day before the word
+    r"(?P<word>[^\W\d]{3,9})\.?[- ]"
+    r"(?:\d\d?(?:st|nd|rd|th)?,? )?"  # perhaps a day after the word
+    r"(?P<year>\d{4})"
+)
+# A year joined to a second number: "1999-2000", "1999/00" or "1990-94".
 _SPAN = re.compile(r"\d{4} ?[-/–_] ?(\d{1,2}|\d{4})")
-_AMONG_WORDS = re.compile(r"(.*?)(?<!\d)((?:1\d|2[0-2])\d\d(?: ?[-/–_.] ?\d+)*)(?!\d)(.*)")
-_RANGE_END = re.compile(r" ?(?:[^\W\d]{1,5}|[—&+])? ?\d")  # what follows 1990 in "1990 to 1994"
-# A year typed into a cell formatted as a date is taken for a number of days since one of these.
+
+_MONTH_NAMES = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_SEASON_NAMES = ("spring", "summer", "autumn", "fall", "winter")
+# A spreadsheet stores a date as the number of days since a day zero, of which there are two in use.
+# A year typed into a cell with a date format is therefore shown as a day in 1905 or in 1909: 1990
+# becomes 12 June 1905. This gives the day zero behind each of those years.
 _DAY_ZERO = {1905: datetime.date(1899, 12, 30), 1909: datetime.date(1904, 1, 1)}
 
 
-class Year(NamedTuple):
+class ParsedYear(NamedTuple):
+    """The year that a label stands for, with what else the label showed."""
+
     value: int
-    is_plain: bool = False  # written as a bare number, which a count could be too
-    months: tuple[int, ...] = ()  # of a date: two where day and month could be either way round
-    typed: tuple[int, ...] = ()  # the years that a spreadsheet would show as this date
+    is_bare_number: bool = False  # written as a number alone, which could be a count too
+    # The month, if the label is a date. There are two if day and month could be either way round.
+    months: tuple[int, ...] = ()
+    # For a date in 1905 or 1909, the numbers that a spreadsheet's date format shows as that date.
+    typed_years: tuple[int, ...] = ()
 
     @property
     def is_calendar(self) -> bool:
@@ -53,20 +93,23 @@ class Year(NamedTuple):
 
 
 class Naming(IntEnum):
-    """How plainly a column's name says that it holds the years."""
+    """How plainly a column's name says that it holds the years. Only `NOT` is false."""
 
     NOT = 0
-    STEP = 1  # "generation"
-    PARTLY = 2  # "DeerYear", but also "young of the year"
-    WHOLLY = 3
+    STEP = 1  # another step of time, such as "generation"
+    PARTLY = 2  # a word for year among others: "DeerYear", but also "young of the year"
+    WHOLLY = 3  # a word for year and nothing else
 
 
 def words_of(name: str) -> list[str]:
-    return re.findall(r"[^\W\d_]+|\d+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
+    """Return a name's words and numbers in lower case: "deer", "year" and "2" for "DeerYear_2"."""
+    spaced = _CAMEL_CASE_BREAK.sub(" ", name)
+    return _WORD_OR_NUMBER.findall(spaced.casefold())
 
 
-@lru_cache(maxsize=2**14)
+@lru_cache(maxsize=cells.CACHED_CELLS)
 def naming(name: str) -> Naming:
+    """Return how plainly a column's name says that the column holds the years."""
     words = words_of(name)
     if len(words) == 1 and _YEAR_WORD.fullmatch(words[0]):
         return Naming.WHOLLY
@@ -77,132 +120,174 @@ def naming(name: str) -> Naming:
     return Naming.NOT
 
 
-@lru_cache(maxsize=2**14)
-def year_of(cell: str) -> Year | None:
-    """A whole number, the first year of a season or a range of dates, or the year of a date."""
+@lru_cache(maxsize=cells.CACHED_CELLS)
+def year_of(cell: str) -> ParsedYear | None:
+    """Return the year that a cell stands for, or None if it stands for none.
+
+    That year is a whole number itself, the first year of a season or of a range of dates, or the
+    year of a date. The first form that fits the cell decides.
+    """
     text = cells.plain_digits(cell)
-    if match := _DATE_RANGE.fullmatch(text):
-        return _year_of_range(match[1], match[2] or "")
-    if match := _YEAR_FIRST.fullmatch(text) or _COMPACT.fullmatch(text):
-        year, month, day = map(int, match.groups())
-        return _dated(year, month, days=[(month, day)]) if 1 <= day <= 31 else None
-    if re.fullmatch(r"1[,. '][5-9]\d\d|2[,. ']0\d\d", text):  # formatted as an amount
-        return Year(int(text[0] + text[2:]), is_plain=True)
-    for number in cells.readings(text):
-        if number is not None:
-            return Year(int(number), True) if number.is_integer() and abs(number) < 1e15 else None
-    if match := _SEASON.fullmatch(text):
-        year, end = int(match[1]), match[2]
-        if str(year + 1).endswith(end):
-            return Year(year)
-        return _dated(year, int(end))
-    if match := _YEAR_LAST.fullmatch(text):
-        parts = [int(part) for part in match.groups()[:3] if part]
-        return _dated(int(match[4]), *parts, days=permutations(parts, 2))
-    if match := _IN_WORDS.fullmatch(text):
-        word = match[1].casefold()
-        if word[:3] in _MONTHS:
-            return _dated(int(match[2]), _MONTHS.index(word[:3]) + 1)
-        if text[0].isdigit() or word in ("spring", "summer", "autumn", "fall", "winter"):
-            return Year(int(match[2]))
+
+    # These three forms come before numbers, since 19900531 and 1.990 are numbers too.
+    match = _DATE_RANGE.fullmatch(text)
+    if match:
+        return _year_of_date_range(match["start"], match["end"] or "")
+    match = _YEAR_FIRST_DATE.fullmatch(text) or _COMPACT_DATE.fullmatch(text)
+    if match:
+        return _year_of_year_first_date(match)
+    if _YEAR_AS_AMOUNT.fullmatch(text):
+        without_mark = text[0] + text[2:]
+        return ParsedYear(int(without_mark), is_bare_number=True)
+
+    # A number is read with a decimal point if possible, and otherwise with a decimal comma.
+    number, number_with_comma = cells.readings(text)
+    if number is None:
+        number = number_with_comma
+    if number is not None:
+        if number.is_integer() and abs(number) < cells.EXACT_INTEGER_LIMIT:
+            return ParsedYear(int(number), is_bare_number=True)
+        return None
+
+    match = _SEASON_OR_MONTH.fullmatch(text)
+    if match:
+        return _year_of_season_or_month(match)
+    match = _YEAR_LAST_DATE.fullmatch(text)
+    if match:
+        return _year_of_year_last_date(match)
+    match = _DATE_IN_WORDS.fullmatch(text)
+    if match:
+        return _year_of_date_in_words(match)
     return None
 
 
-def _year_of_range(first: str, last: str) -> Year | None:
-    """None if it runs backwards, or for a year or more, and so belongs to no one census."""
-    start = tuple(map(int, first.split("-")))
-    end = tuple(map(int, (first[: max(len(first) - len(last), 0)] + last).split("-")))
-    return _dated(*start[:2]) if start <= end < (start[0] + 1, *start[1:]) else None
+def _year_of_date_range(start_text: str, end_text: str) -> ParsedYear | None:
+    """Return the year in which a range of dates starts.
+
+    A range that runs backwards, or for a year or more, belongs to no one census and gives None.
+    """
+    # Complete the end from the start: after "2011-06-10", the end "14" is "2011-06-14".
+    omitted_length = max(len(start_text) - len(end_text), 0)
+    full_end_text = start_text[:omitted_length] + end_text
+    # Each date is a list [year, month] or [year, month, day], and lists compare in that order.
+    start = [int(part) for part in start_text.split("-")]
+    end = [int(part) for part in full_end_text.split("-")]
+    a_year_later = [start[0] + 1, *start[1:]]
+    if start <= end < a_year_later:
+        return _year_of_date(start[0], possible_months=[start[1]])
+    return None
+
+
+def _year_of_year_first_date(match: re.Match[str]) -> ParsedYear | None:
+    month = int(match["month"])
+    day = int(match["day"])
+    if not 1 <= day <= 31:
+        return None
+    return _year_of_date(int(match["year"]), possible_months=[month], possible_days=[(month, day)])
+
+
+def _year_of_season_or_month(match: re.Match[str]) -> ParsedYear | None:
+    """Return the year of a season, whose second number ends the next year, or else of a month."""
+    year = int(match["year"])
+    if str(year + 1).endswith(match["end"]):
+        return ParsedYear(year)
+    return _year_of_date(year, possible_months=[int(match["end"])])
+
+
+def _year_of_year_last_date(match: re.Match[str]) -> ParsedYear | None:
+    """Return the year of a date such as 3/5/1990, in which either number could be the month."""
+    numbers = [int(part) for part in match.group("first", "second", "month") if part]
+    either_way_round = permutations(numbers, 2)
+    return _year_of_date(
+        int(match["year"]), possible_months=numbers, possible_days=either_way_round
+    )
+
+
+def _year_of_date_in_words(match: re.Match[str]) -> ParsedYear | None:
+    year = int(match["year"])
+    word = match["word"].casefold()
+    if word[:3] in _MONTH_NAMES:
+        return _year_of_date(year, possible_months=[_MONTH_NAMES.index(word[:3]) + 1])
+    # After a day, as in "3 mai 1990", the word is taken for a month in another language.
+    starts_with_day = match.string[0].isdigit()
+    if starts_with_day or word in _SEASON_NAMES:
+        return ParsedYear(year)
+    return None
+
+
+def _year_of_date(
+    year: int, *, possible_months: Iterable[int], possible_days: Iterable[tuple[int, int]] = ()
+) -> ParsedYear | None:
+    """Return the year of a date, or None if it has no real month or no calendar year.
+
+    `possible_months` are the numbers in the label that could be its month, and `possible_days` are
+    the pairs (month, day) that the label could mean.
+    """
+    months = tuple(month for month in possible_months if 1 <= month <= 12)
+    if not months or not FIRST_YEAR <= year <= LAST_YEAR:
+        return None
+    typed_years = set()
+    if year in _DAY_ZERO:
+        for month, day in possible_days:
+            try:
+                date = datetime.date(year, month, day)
+            except ValueError:
+                continue  # there is no such day
+            typed_years.add((date - _DAY_ZERO[year]).days)
+    return ParsedYear(year, months=months, typed_years=tuple(typed_years))
 
 
 def year_value(cell: str) -> float:
-    """The year, or NaN."""
-    return year.value if (year := year_of(cell)) else float("nan")
+    """Return the year that a cell stands for as a number, or NaN."""
+    year = year_of(cell)
+    if year is None:
+        return float("nan")
+    return year.value
 
 
-def _dated(year: int, *parts: int, days: Iterable[tuple[int, int]] = ()) -> Year | None:
-    months = tuple(part for part in parts if 1 <= part <= 12)
-    typed = set()
-    for month, day in days if year in _DAY_ZERO else ():
-        with suppress(ValueError):
-            typed.add((datetime.date(year, month, day) - _DAY_ZERO[year]).days)
-    is_date = months and FIRST_YEAR <= year <= LAST_YEAR
-    return Year(year, months=months, typed=tuple(typed)) if is_date else None
+def is_calendar_year(cell: str) -> bool:
+    """Return whether a cell stands for a year from `FIRST_YEAR` to `LAST_YEAR`."""
+    year = year_of(cell)
+    return year is not None and year.is_calendar
 
 
 def is_span(cell: str) -> bool:
-    """Whether a label has the form 1999-2000, which a season and a longer period share."""
+    """Return whether a label has the form 1999-2000, which a season and a longer period share."""
     return bool(_SPAN.fullmatch(cell))
 
 
 def is_date(cell: str) -> bool:
-    return bool((year := year_of(cell)) and year.months)
+    """Return whether a label names a month as well as a year."""
+    year = year_of(cell)
+    return year is not None and bool(year.months)
+
+
+def _calendar_years(column: Iterable[str]) -> list[ParsedYear]:
+    """Return the years of those cells that stand for a calendar year."""
+    years = map(year_of, column)
+    return [year for year in years if year is not None and year.is_calendar]
 
 
 def are_ordered_years(column: Sequence[str]) -> bool:
+    """Return whether most filled cells are calendar years, which never rise or never fall."""
     filled = [cell for cell in column if cell]
-    values = [year.value for cell in filled if (year := year_of(cell)) and year.is_calendar]
-    in_order = len(values) > 1 and sorted(values) in (values, values[::-1])
-    return in_order and 2 * len(values) > len(filled)
+    years = [year.value for year in _calendar_years(filled)]
+    if len(years) < 2 or len(years) <= len(filled) / 2:
+        return False
+    return years in (sorted(years), sorted(years, reverse=True))
 
 
 def is_year_run(column: Sequence[str]) -> bool:
-    """Whether cells are years by their look alone: dates, seasons, or years that count on."""
-    years = [year for cell in column if (year := year_of(cell)) and year.is_calendar]
-    if len(years) < 2 or 2 * len(years) <= len(column):
+    """Return whether cells are years by their look alone, whatever their column is named.
+
+    Most cells must be calendar years. Dates and seasons then need no more. Bare numbers could be
+    counts near 2000, so most of the changes between them must be by exactly 1.
+    """
+    years = _calendar_years(column)
+    if len(years) < 2 or len(years) <= len(column) / 2:
         return False
-    if not any(year.is_plain for year in years):
+    if not any(year.is_bare_number for year in years):
         return True
-    steps = [abs(b.value - a.value) for a, b in pairwise(years) if a.value != b.value]
-    return 2 * steps.count(1) > len(steps)
-
-
-@lru_cache(maxsize=2**14)
-def _heading_year(cell: str) -> tuple[str, str] | None:
-    """The words round the year in a column's name, and the year as `year_of` reads it."""
-    if year := year_of(cell):
-        return ("", cell) if year.is_calendar else None
-    if not (match := _AMONG_WORDS.fullmatch(cell)):
-        return None
-    before, label, after = match.groups()
-    if before and not re.search(r"[^\W\d]", before):
-        return None
-    if year_of(label + after):
-        label, after = label + after, ""
-    if before and re.fullmatch(r"\d{4}\.(\d\d|\d{4})", label) and not year_of(label):
-        label = label.replace(".", "/")  # R writes the season 1990/91 as X1990.91
-    if _RANGE_END.match(after) or not ((year := year_of(label)) and year.is_calendar):
-        return None
-    # Numbers after the year, such as the day of the count, differ from one column to the next.
-    ending = "+" + re.sub(r"[\W\d_]", "", after) if after else ""
-    return (cells.name_key(before) + ending.casefold()), label
-
-
-def header_years(header: Sequence[str]) -> dict[int, str]:
-    """The year label at each position of a header that has years across it; else nothing."""
-    by_wording: dict[str, dict[int, str]] = {}
-    for position, cell in enumerate(header):
-        if heading := _heading_year(cell):
-            by_wording.setdefault(heading[0], {})[position] = heading[1]
-    labels = max(by_wording.values(), key=len, default={})
-    years = [year for label in labels.values() if (year := year_of(label))]
-    values = [year.value for year in years]
-    are_visits = len(years) > 2 and all(year.months for year in years) and values == sorted(values)
-    as_typed = [max(year.typed, default=year.value) for year in years]
-    return labels if are_visits or _could_head(values) or _could_head(as_typed) else {}
-
-
-def _could_head(values: list[int]) -> bool:
-    ordered = sorted(set(values))
-    in_order = len(values) > 2 and ordered in (values, values[::-1])
-    dense = len(ordered) > 2 and ordered[-1] - ordered[0] < 2 * len(ordered)
-    return in_order or dense or (len(values) == 2 and abs(values[0] - values[1]) == 1)
-
-
-def straddles_new_year(years: Sequence[Year]) -> bool:
-    """Whether dates belong to winters, on both sides of 1 January."""
-    dates = [set(year.months) for year in years if year.months]
-    late, early = {10, 11, 12}, {1, 2, 3, 4}
-    if not all(months & (late | early) for months in dates):
-        return False
-    return any(not months & early for months in dates) and any(not m & late for m in dates)
+    steps = [abs(later.value - earlier.value) for earlier, later in pairwise(years)]
+    changes = [step for step in steps if step != 0]
+    return changes.count(1) > len(changes) / 2

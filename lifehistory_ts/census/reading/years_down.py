@@ -1,0 +1,301 @@
+"""`YearsDownReader` reads a table whose years run down a column.
+
+Without the caller's `by`, the table has one row a year, and each column of counts is a series. With
+`by` it is *long*: the `by` columns say which series a row belongs to, and several columns of counts
+are that series' age classes. Several rows for one series and year are *visits*.
+
+From `TableReader` come `_rows` (the grid of the rows of data), `_layout` (with the header),
+`_request` (the caller's arguments), `_by_columns` (positions) and `_doubts` (a list of warnings).
+`_where` and `_place` name cells for messages.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lifehistory_ts.census.reading import cells, records
+from lifehistory_ts.census.reading.assembly import CountBlock, check_size
+from lifehistory_ts.census.reading.columns import (
+    factorize,
+    first_duplicate,
+    first_position,
+    map_cells,
+)
+from lifehistory_ts.census.reading.corrections import CountRecoder
+from lifehistory_ts.census.reading.layout import TableLayout, TableRequest
+from lifehistory_ts.census.reading.names import integers_or_text, is_identifier, is_remarks, listing
+from lifehistory_ts.census.reading.rows import data_rows_down
+from lifehistory_ts.census.reading.shapes import (
+    CLASS_LEVEL,
+    VISITS_ADVICE,
+    TableReader,
+    first_clash,
+)
+from lifehistory_ts.census.reading.side_by_side import check_neighbouring_tables
+from lifehistory_ts.census.reading.year_axis import read_years
+from lifehistory_ts.census.reading.year_labels import is_year_run, year_value
+from lifehistory_ts.exceptions import CensusError
+
+# A spreadsheet's date format shows a count under 3,650 as a day before this year.
+_END_OF_COUNTS_AS_DATES = 1910
+
+
+class YearsDownReader(TableReader):
+    """Reads the table whose years are in the column at the position `year_column`."""
+
+    def __init__(
+        self,
+        layout: TableLayout,
+        year_column: int,
+        request: TableRequest,
+        decimal: str | None,
+        recode: CountRecoder | None,
+        doubts: list[str],
+    ) -> None:
+        rows = data_rows_down(layout, year_column, doubts, is_long=bool(request.by))
+        super().__init__(layout, rows, request, decimal, recode, doubts)
+        self._year_column = year_column
+
+    def read(self, *, has_visits: bool) -> CountBlock:
+        """Return the counts, each with its year and series. `has_visits` lets a year repeat."""
+        # 1. Read the years, and the counts as an array of (rows, columns of counts).
+        year_labels = self._rows.column(self._year_column)
+        years = read_years(year_labels, self._where([self._year_column]), self._doubts)
+        columns_by_name = self._choose_count_columns()
+        names = list(columns_by_name)
+        count_columns = list(columns_by_name.values())
+        self._doubts += check_neighbouring_tables(
+            self._layout,
+            self._rows,
+            year_column=self._year_column,
+            count_columns=count_columns,
+            by_columns=self._by_columns,
+            time_is_stated=self._request.time is not None,
+        )
+        values = np.column_stack([self._read_counts(column) for column in count_columns])
+
+        # 2. Number the series of each row. Without `by`, all rows have the number 0.
+        if self._by_columns:
+            labels, series = self._series_labels(self._by_columns)
+        else:
+            labels = pd.Index(names)
+            series = np.zeros(len(self._rows), dtype=np.int64)
+        self._refuse_repeated_years(labels, series, years, year_labels, has_visits=has_visits)
+        self._note_joined_series(series, has_visits=has_visits)
+
+        # 3. A list of records has no rows for its zeros. Add them if asked, and otherwise warn.
+        species_level = self._request.zero_fill_level
+        if species_level is None:
+            implied_zeros = None
+            records.note_missing_zeros(labels, series, years, values, self._doubts)
+        else:
+            labels = records.with_every_species_at_every_site(labels, species_level, years)
+            implied_zeros = records.unrecorded(labels, species_level, series, years)
+            implied_zeros = implied_zeros.repeat(len(names), axis=1)
+
+        # 4. In the result, each series has one column for each column of counts, side by side.
+        if self._by_columns and len(names) > 1:
+            check_size(len(labels) * len(names), "series", len(np.unique(years)), "years")
+            labels = _with_class_level(labels, names)
+        return CountBlock(
+            values=values,
+            years=years[:, None],
+            series=series[:, None] * len(names) + np.arange(len(names)),
+            labels=labels,
+            written=self._rows.block(count_columns),
+            where=self._where(count_columns),
+            implied_zeros=implied_zeros,
+        )
+
+    def _read_counts(self, column: int) -> np.ndarray:
+        return self._number_reader.read(self._corrected_column(column), self._where([column]))
+
+    def _corrected_column(self, column: int) -> list[str]:
+        """Return a column's cells, corrected as the caller asked unless they are only text."""
+        content = self._rows.column(column)
+        if self._recode is not None and any(map(cells.resembles_number, set(content))):
+            return self._recoded(content)
+        return content
+
+    def _refuse_repeated_years(
+        self,
+        labels: pd.Index,
+        series: np.ndarray,
+        years: np.ndarray,
+        year_labels: list[str],
+        *,
+        has_visits: bool,
+    ) -> None:
+        """Refuse two rows for one series and year, unless they are visits.
+
+        For each row, `series` has its position in `labels`, `years` has its year, and `year_labels`
+        has that year as written.
+        """
+        keys = series * (np.ptp(years) + 1) + years  # one integer for each series and year
+        clash = first_clash(keys, year_labels, has_visits=has_visits)
+        if clash is None:
+            return
+        first, second = clash
+        subject = str(years[first])
+        if self._by_columns:
+            subject = f"{labels.tolist()[series[first]]!r} in {subject}"
+        advice = (
+            "If they are of different populations, name the columns that tell them apart in by=."
+        )
+        if not has_visits:
+            advice += f" {VISITS_ADVICE}"
+        raise CensusError(
+            f"{self._name_two_rows(first, second)} are both for {subject}. {advice} Otherwise keep "
+            "one row a year."
+        )
+
+    def _note_joined_series(self, series: np.ndarray, *, has_visits: bool) -> None:
+        """Warn of a column such as "site" that is not in `by`, but changes within a series.
+
+        Populations counted in different years show no duplicate year to give them away. `series`
+        has the number of each row's series.
+        """
+        for column, name in enumerate(self._layout.header.cells):
+            if column == self._year_column or column in self._by_columns or not is_identifier(name):
+                continue
+            # Count the series, and the distinct pairs of series and cell, where the cell is filled.
+            content = self._rows.column(column)
+            is_filled = map_cells(content, bool)
+            _, codes = factorize(content)
+            pair_count = len(pd.unique((series * len(content) + codes)[is_filled]))
+            series_count = len(pd.unique(series[is_filled]))
+            # A column that is new in most rows just numbers the rows. Among visits, though, each
+            # row may be another site, so there only a column named "id" is excused.
+            is_new_in_most_rows = pair_count > len(series) / 2
+            is_row_number = is_new_in_most_rows and (not has_visits or name.casefold() == "id")
+            if pair_count > series_count and not is_row_number:
+                self._doubts.append(
+                    f"The column {name!r} changes within a series. If its values are different "
+                    "populations, name it in by=; they were joined into one."
+                )
+
+    def _choose_count_columns(self) -> dict[Any, int]:
+        """Return the position of each column of counts, under the name that it gets in the result.
+
+        Those are the columns that the caller named, or else all named columns that hold numbers.
+        """
+        header = self._layout.header
+        reserved = {self._year_column, *self._by_columns}
+        named = [column for column, name in enumerate(header.cells) if name]
+        for column in range(self._rows.used_width):
+            if column not in reserved and not header.at(column):
+                self._refuse_numbers_without_name(column, named)
+
+        if self._request.columns is not None:
+            requested = {
+                name: self._layout.find_column(name, "columns") for name in self._request.columns
+            }
+            for name, column in requested.items():
+                if column in reserved:
+                    raise CensusError(f"columns={name!r} is the column of years or of by=.")
+            return requested
+
+        chosen = [
+            column for column in named if column not in reserved and self._holds_counts(column)
+        ]
+        names = [str(header.at(column)) for column in chosen]
+        _, name_codes = factorize(names)
+        duplicate = first_duplicate(name_codes)
+        if duplicate is not None:
+            raise CensusError(
+                f"Two columns in row {header.number} are named {names[duplicate[0]]!r}. Rename "
+                "one, choose others with columns=, or name another header_row=."
+            )
+        if not chosen:
+            # The warnings so far may say why a column was left out.
+            raise CensusError(
+                " ".join(["No column beside the years holds numbers.", *self._doubts])
+            )
+        if self._by_columns and len(chosen) > 1:
+            raise CensusError(
+                f"The columns {listing(names)} all hold numbers. Name the counts in columns=: one "
+                "column, or one for each age class."
+            )
+        return dict(zip(integers_or_text(names), chosen, strict=True))
+
+    def _refuse_numbers_without_name(self, column: int, named: list[int]) -> None:
+        """Refuse numbers in a column that has no name, since the names may then be misplaced.
+
+        `named` holds the positions of the columns that do have names, in ascending order.
+        """
+        content = self._rows.column(column)
+        row = first_position(content, cells.is_number)
+        if row is None:
+            return
+        is_before_names = not named or column < named[0]
+        if is_before_names and all(map(str.isdigit, content)):
+            return  # the row numbers that R and pandas write first
+        # Numbers beyond the names and an empty column are a side calculation. That is passed over
+        # if the caller said which columns to read.
+        last_named = max(named, default=0)
+        is_apart = column > last_named + 1 and not any(self._rows.column(column - 1))
+        if is_apart and self._request.columns is not None:
+            return
+        raise CensusError(
+            f"{self._place(row, column)} holds {content[row]!r}, but row "
+            f"{self._layout.header.number} gives that column no name. Put one name over each "
+            "column, or pass the right header_row=. In a CSV file, a number with a comma in it "
+            "needs quotation marks."
+        )
+
+    def _holds_counts(self, column: int) -> bool:
+        """Return whether a column is to be read when the caller has not said which to read.
+
+        One number or formula is enough, except among remarks. A column that only nearly holds
+        numbers, such as "c. 200", is left out with a warning.
+        """
+        content = self._corrected_column(column)
+        # This has each distinct cell that says something, with the number of times that it occurs.
+        entries = {
+            cell: times for cell, times in Counter(content).items() if not cells.is_missing(cell)
+        }
+        if not entries:
+            # With one row a year, a column of "NA" is a series that was never counted.
+            return any(content) and not self._by_columns
+        name = self._layout.header.at(column)
+        if is_remarks(name) and not all(cells.resembles_number(cell) for cell in entries):
+            return False
+        if any(cells.is_number(cell) or cell.startswith("=") for cell in entries):
+            return True
+        self._note_near_numbers(column, content, entries)
+        return False
+
+    def _note_near_numbers(self, column: int, content: list[str], entries: dict[str, int]) -> None:
+        """Warn that a column was left out, if most of its entries resemble numbers.
+
+        `content` has the column's cells, and `entries` how often each occurs, apart from missing
+        ones. Dates and seasons resemble numbers too, but need no warning.
+        """
+        near_numbers = [cell for cell in entries if cells.resembles_number(cell)]
+        if sum(entries[cell] for cell in near_numbers) <= sum(entries.values()) / 2:
+            return
+        example = near_numbers[0]
+        # The entries are listed twice so that a single date, the same in every row, is a run too.
+        are_dates = is_year_run(2 * list(entries))
+        # Dates soon after 1900 in a later census are counts that were given a date format.
+        census_year = year_value(self._rows[0].at(self._year_column))
+        are_counts_as_dates = year_value(example) < _END_OF_COUNTS_AS_DATES < census_year
+        if are_counts_as_dates or not are_dates:
+            self._doubts.append(
+                f"{self._place(content.index(example), column)} holds {cells.shown(example)}. "
+                "That column has no plain number, so it was left out. Name the columns you "
+                "need in columns=."
+            )
+
+
+def _with_class_level(labels: pd.Index, classes: list[Any]) -> pd.MultiIndex:
+    """Return each label once for each class, with the class as a new last level."""
+    levels = [
+        labels.get_level_values(level).repeat(len(classes)) for level in range(labels.nlevels)
+    ]
+    levels.append(classes * len(labels))
+    return pd.MultiIndex.from_arrays(levels, names=[*labels.names, CLASS_LEVEL])
