@@ -1,4 +1,4 @@
-"""Bundled examples: real series, simulated ones, and the papers' printed estimates."""
+"""This package bundles real series, simulated ones, and the papers' printed estimates."""
 
 from lifehistory_ts.datasets.loaders import (
     load_coypu,

@@ -1,1 +1,1 @@
-"""Tests and descriptions that need no fitted model."""
+"""This package holds the tests and descriptions that need no fitted model."""

@@ -1,8 +1,6 @@
-"""The empirical correlogram and spectrum (Lande et al. 2002, appendix A)."""
+"""These functions give a census's correlogram and spectrum (Lande et al. 2002, appendix A)."""
 
 from __future__ import annotations
-
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,14 +12,16 @@ from lifehistory_ts.census.docstrings import documented
 from lifehistory_ts.census.regressors import is_constant
 from lifehistory_ts.exceptions import CensusError
 
-_FREQUENCIES = np.linspace(0, 0.5, 201)
+_FREQUENCIES = np.linspace(0, 0.5, 201)  # of the spectrum, in cycles a year
+_MOST_DEFAULT_LAGS = 40
+_DEFAULT_WINDOW_FACTOR = 1.6  # times the square root of the number of counts
 
 
 @documented
 def correlogram(
     counts: ArrayLike, nlags: int | None = None, *, time: TimeLike | None = None
 ) -> pd.DataFrame:
-    """The autocorrelation of a census, with the band that white noise stays within.
+    """Return the autocorrelation of a census, with the band that white noise stays within.
 
     Parameters
     ----------
@@ -56,11 +56,12 @@ def correlogram(
     >>> table.loc[[5, 10], "acf"].round(2).tolist()
     [-0.62, 0.61]
     """
-    values = _series(counts, time, "correlogram")
+    values = _checked_series(counts, time, caller="correlogram")
     if nlags is None:
-        nlags = min(len(values) // 2, 40)
+        nlags = min(len(values) // 2, _MOST_DEFAULT_LAGS)
     nlags = whole_number("nlags", nlags, minimum=0, maximum=len(values) - 1)
     acf, pairs = _autocorrelations(values, nlags)
+    # The autocorrelation of white noise has a standard error of about 1 / sqrt(pairs).
     band = 2 / np.sqrt(np.where(pairs > 0, pairs, np.nan))
     columns = {"acf": acf, "lower": -band, "upper": band, "pairs": pairs}
     return pd.DataFrame(columns, index=pd.RangeIndex(nlags + 1, name="lag"))
@@ -70,7 +71,7 @@ def correlogram(
 def spectrum(
     counts: ArrayLike, *, window: int | None = None, time: TimeLike | None = None
 ) -> pd.Series:
-    """The smoothed power spectrum of a census, with unit area over 0 to 1/2 cycles a year.
+    """Return the smoothed power spectrum of a census, with unit area over 0 to 1/2 cycles a year.
 
     Parameters
     ----------
@@ -103,9 +104,10 @@ def spectrum(
     >>> print(round(1 / density.idxmax()))  # the period of the cycle, in years
     10
     """
-    values = _series(counts, time, "spectrum")
+    values = _checked_series(counts, time, caller="spectrum")
     if window is None:
-        window = round(1.6 * np.sqrt(np.count_nonzero(~np.isnan(values))))
+        counted_years = np.count_nonzero(~np.isnan(values))
+        window = round(_DEFAULT_WINDOW_FACTOR * np.sqrt(counted_years))
     window = whole_number("window", window, maximum=len(values))
     acf, pairs = _autocorrelations(values, window - 1)
     if not pairs.all():
@@ -113,28 +115,51 @@ def spectrum(
             f"No two counts are {np.argmin(pairs)} years apart, so the spectrum is undefined. For "
             "counts at a regular longer step, number them 1, 2, 3, ...; or narrow window."
         )
+
+    # This is the lag-window estimate at each frequency f, with Parzen's weights w:
+    #     density(f) = 2 + 4 * sum over k = 1, ..., window - 1 of w(k) acf(k) cos(2 pi f k).
     lags = np.arange(1, window)
-    share = lags / window
-    weights = np.where(share <= 0.5, 1 - 6 * share**2 + 6 * share**3, 2 * (1 - share) ** 3)
-    density = 2 + 4 * np.cos(2 * np.pi * np.outer(_FREQUENCIES, lags)) @ (weights * acf[1:])
+    weights = _parzen_weights(lags / window)
+    cosines = np.cos(2 * np.pi * np.outer(_FREQUENCIES, lags))  # (frequencies, lags)
+    density = 2 + 4 * cosines @ (weights * acf[1:])
     # Only the scaling for gaps can take the estimate below 0.
     density = np.maximum(density, 0)
     return pd.Series(density, pd.Index(_FREQUENCIES.copy(), name="frequency"), name="spectrum")
 
 
-def _series(counts: Any, time: Any, user: str) -> np.ndarray:
-    values = make_census(counts, time=time, allow_negative=True).single_series(user)
-    seen = values[~np.isnan(values)]
-    if len(seen) < 3 or is_constant(seen):
-        raise CensusError(f"{user} needs at least 3 counts that are not all the same.")
+def _parzen_weights(fraction: np.ndarray) -> np.ndarray:
+    """Return Parzen's lag window, for lags given as fractions of its width."""
+    inner_half = 1 - 6 * fraction**2 + 6 * fraction**3
+    outer_half = 2 * (1 - fraction) ** 3
+    return np.where(fraction <= 0.5, inner_half, outer_half)
+
+
+def _checked_series(counts: ArrayLike, time: TimeLike | None, caller: str) -> np.ndarray:
+    """Return one value for every year, with NaN in gaps. Messages name the function `caller`."""
+    values = make_census(counts, time=time, allow_negative=True).single_series(caller)
+    counted = values[~np.isnan(values)]
+    if len(counted) < 3 or is_constant(counted):
+        raise CensusError(f"{caller} needs at least 3 counts that are not all the same.")
     return values
 
 
 def _autocorrelations(values: np.ndarray, nlags: int) -> tuple[np.ndarray, np.ndarray]:
-    length, seen = len(values), ~np.isnan(values)
-    deviations = np.where(seen, values - np.nanmean(values), 0.0)
+    """Return the autocorrelation, and the number of pairs of counts, at lags 0 to `nlags`.
+
+    `values` has L years, with NaN in gaps. The autocovariance at lag k is the mean product of the
+    deviations k years apart, times (L - k) / L. Without gaps there are L - k pairs, so this is the
+    usual sum of products over L. A lag without pairs gives NaN.
+    """
+    length = len(values)
+    is_counted = ~np.isnan(values)
+    deviations = np.where(is_counted, values - np.nanmean(values), 0.0)
     lags = np.arange(nlags + 1)
-    pairs = np.array([np.count_nonzero(seen[lag:] & seen[: length - lag]) for lag in lags])
-    sums = np.array([deviations[lag:] @ deviations[: length - lag] for lag in lags])
-    covariances = sums / np.where(pairs > 0, pairs, np.nan) * (length - lags) / length
+    pairs = np.zeros(len(lags), dtype=int)
+    sums_of_products = np.zeros(len(lags))
+    for lag in lags:
+        pairs[lag] = np.count_nonzero(is_counted[lag:] & is_counted[: length - lag])
+        sums_of_products[lag] = deviations[lag:] @ deviations[: length - lag]
+    mean_products = sums_of_products / np.where(pairs > 0, pairs, np.nan)
+    covariances = mean_products * (length - lags) / length
+    # With gaps, the ratio can lie outside the range of a correlation.
     return np.clip(covariances / covariances[0], -1, 1), pairs

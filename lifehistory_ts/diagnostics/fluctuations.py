@@ -1,9 +1,12 @@
-"""Descriptions of a census or of simulated runs: their fluctuations, and pooled generations."""
+"""These functions describe the fluctuations of a census or of simulated runs, and pool generations.
+
+Internally, counts are an array of (years, series) with NaN in gaps. Their `labels` are the names of
+the columns, or None if the caller gave a single series and so gets a Series back.
+"""
 
 from __future__ import annotations
 
 import warnings
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -29,7 +32,7 @@ from lifehistory_ts.generators.details import lost_runs
 def fluctuation_stats(
     counts: ArrayLike, *, time: TimeLike | None = None
 ) -> pd.Series | pd.DataFrame:
-    """The size of a population and of its fluctuations (Wilmers et al. 2007, appendix).
+    """Return the size of a population and of its fluctuations (Wilmers et al. 2007, appendix).
 
     Parameters
     ----------
@@ -61,11 +64,17 @@ def fluctuation_stats(
     values, labels = _on_all_years(counts, time)
     if labels is not None and labels.names[-1] == "class":
         values, labels = _add_up_classes(values, labels)
-    # attrs only marks a simulation: a selection of runs inherits the counts of them all.
-    simulated = "overflowed" in getattr(counts, "attrs", {})
-    extinct, overflowed = (lost & simulated for lost in lost_runs(values[-1, :, None], True))
+
+    # `simulate` leaves its numbers of lost runs in attrs. A selection of runs inherits the numbers
+    # of them all, so attrs only marks a simulation, and each fate is read from the last year.
+    is_simulated = "overflowed" in getattr(counts, "attrs", {})
+    last_year = values[-1, :, None]  # (runs, one class)
+    ends_at_zero, ends_not_finite = lost_runs(last_year, zero_is_extinction=True)
+    extinct = ends_at_zero & is_simulated
+    overflowed = ends_not_finite & is_simulated
+
     table = describe_fluctuations(np.where(overflowed, np.nan, values), labels)
-    undefined = int(table.isna().any(axis=1).sum())
+    undefined_count = int(table.isna().any(axis=1).sum())
     if extinct.any() or overflowed.any():
         warnings.warn(
             f"Of {len(table):,} runs, {extinct.sum():,} died out (their zeros count here) and "
@@ -73,32 +82,43 @@ def fluctuation_stats(
             SimulationWarning,
             stacklevel=2,
         )
-    elif undefined:
+    elif undefined_count:
         warnings.warn(
-            f"{undefined:,} of {len(table):,} series are all zero or have no two successive "
+            f"{undefined_count:,} of {len(table):,} series are all zero or have no two successive "
             "counts, so some of their statistics are NaN.",
             LifeHistoryWarning,
             stacklevel=2,
         )
-    return table if labels is not None else table.iloc[0].rename(getattr(counts, "name", None))
+    if labels is None:
+        return table.iloc[0].rename(getattr(counts, "name", None))
+    return table
 
 
 def describe_fluctuations(values: np.ndarray, labels: pd.Index | None = None) -> pd.DataFrame:
-    """The mean, cv and phi of each column of (years, series)."""
+    """Return the mean, cv and phi of each column of (years, series), as a row for each series.
 
-    def mean(cells: np.ndarray, lost: int = 0) -> np.ndarray:
-        return np.nansum(cells, axis=0) / np.maximum((~np.isnan(cells)).sum(axis=0) - lost, 0)
-
+    For counts N(t), cv = sd(N) / mean(N), and phi = mean((N(t) - N(t-1))^2) / mean(N^2). Years that
+    are NaN are passed over. `labels` is the index of the result.
+    """
     with np.errstate(invalid="ignore", divide="ignore"):
+        # Each series is divided by its largest count, so that no square overflows.
         unit = np.fmax.reduce(values, axis=0, initial=np.finfo(float).tiny)
-        scaled = values / unit  # so that no square overflows
-        average = mean(scaled)
+        scaled = values / unit
+        mean = _column_means(scaled)
+        variance = _column_means((scaled - mean) ** 2, ddof=1)
+        mean_squared_change = _column_means(np.diff(scaled, axis=0) ** 2)
         columns = {
-            "mean": average * unit,
-            "cv": np.sqrt(mean((scaled - average) ** 2, lost=1)) / average,
-            "phi": mean(np.diff(scaled, axis=0) ** 2) / mean(scaled**2),
+            "mean": mean * unit,
+            "cv": np.sqrt(variance) / mean,
+            "phi": mean_squared_change / _column_means(scaled**2),
         }
     return pd.DataFrame(columns, index=labels)
+
+
+def _column_means(values: np.ndarray, ddof: int = 0) -> np.ndarray:
+    """Return each column's sum over n - `ddof`, for its n values that are not NaN."""
+    n = (~np.isnan(values)).sum(axis=0)
+    return np.nansum(values, axis=0) / np.maximum(n - ddof, 0)
 
 
 @documented
@@ -148,30 +168,45 @@ def pool_generations(
             LifeHistoryWarning,
             stacklevel=2,
         )
-    pooled = values[: blocks * size].reshape(blocks, size, -1).sum(axis=1)
-    table = pd.DataFrame(pooled / (size if how == "mean" else 1), year_index(range(blocks)), labels)
-    result = table if labels is not None else table[0].rename(getattr(counts, "name", None))
-    result.attrs.update(getattr(counts, "attrs", {}))
+    by_block = values[: blocks * size].reshape(blocks, size, -1)  # (blocks, generations, series)
+    pooled = by_block.sum(axis=1)
+    if how == "mean":
+        pooled = pooled / size
+    result = pd.DataFrame(pooled, index=year_index(range(blocks)), columns=labels)
+    if labels is None:
+        result = result[0].rename(getattr(counts, "name", None))
+    result.attrs.update(getattr(counts, "attrs", {}))  # so that a simulation is still marked as one
     return result
 
 
 def _on_all_years(
-    counts: Any, time: Any, *, allow_negative: bool = False
+    counts: ArrayLike, time: TimeLike | None, *, allow_negative: bool = False
 ) -> tuple[np.ndarray, pd.Index | None]:
-    """The counts with a row for every year, and the columns' labels; None for a single series.
+    """Return the counts as (years, series), with NaN for years not given, and the columns' labels.
 
-    Unlike a census, runs may be empty or enormous, and their columns keep their levels.
+    The labels are None for a single series. The checks are looser than those of a census, since
+    simulated runs may be all zero or enormous, and their columns keep their levels.
     """
-    is_table = isinstance(counts, pd.DataFrame)
-    frame = counts if is_table else as_frame(counts, what="the counts", stem="count")
+    # 1. Make a table, and take the years from its index or from `time`.
+    if isinstance(counts, pd.DataFrame):
+        frame = counts
+    else:
+        frame = as_frame(counts, what="the counts", stem="count")
+    columns_given = frame.shape[1]
     if time is None:
         refuse_years_across(frame)
-    frame, years = (frame, as_years(frame.index)) if time is None else split_years(frame, time)
+        years = as_years(frame.index)
+    else:
+        frame, years = split_years(frame, time)
     if frame.empty:
         raise CensusError("There are no counts. Pass a series with one row a year.")
-    for name in frame.columns if is_table else ():
-        if is_named_like_years(name):
-            raise CensusError(f"The column {name!r} looks like the years. Pass time={name!r}.")
+
+    # 2. Look for signs that those are not the real years.
+    is_table = isinstance(counts, pd.DataFrame)
+    if is_table:
+        for name in frame.columns:
+            if is_named_like_years(name):
+                raise CensusError(f"The column {name!r} looks like the years. Pass time={name!r}.")
     if time is None and isinstance(counts, pd.Series | pd.DataFrame) and looks_undated(frame.index):
         warnings.warn(
             "No years were given, so the row labels were taken as years and a gap may go unseen. "
@@ -179,25 +214,45 @@ def _on_all_years(
             LifeHistoryWarning,
             stacklevel=3,
         )
-    # Cell by cell only when something needs naming: thousands of runs are common here.
+
+    # 3. Check the values, and spread them over every year from the first to the last.
+    values = _checked_floats(frame, years, allow_negative=allow_negative)
+    every_year = np.arange(years.min(), years.max() + 1)
+    values_by_year = on_years(values, years, every_year)
+    # A DataFrame of one column stays a table, but one of years and counts is a single series.
+    is_single_series = frame.shape[1] == 1 and (not is_table or columns_given > 1)
+    if is_single_series:
+        return values_by_year, None
+    return values_by_year, frame.columns
+
+
+def _checked_floats(frame: pd.DataFrame, years: np.ndarray, *, allow_negative: bool) -> np.ndarray:
+    """Return a table's values as floats, and refuse a bad value by its column and year."""
     values = frame.to_numpy()
+    # `as_floats` is slow for thousands of runs, so it is used only if a value may need naming.
     if values.dtype != float or np.isinf(values).any():
         values = as_floats(frame, years)
-    if not allow_negative and (negative := values < 0).any():
-        column = int(np.argmax(negative.any(axis=0)))
+    if allow_negative:
+        return values
+    is_negative = values < 0
+    if is_negative.any():
+        column = int(np.argmax(is_negative.any(axis=0)))
         raise CensusError(
             f"{frame.columns.tolist()[column]!r} is negative in "
-            f"{list_years(years[negative[:, column]])}. Pass counts, not deviations or logarithms."
+            f"{list_years(years[is_negative[:, column]])}. Pass counts, not deviations or "
+            "logarithms."
         )
-    single = frame.shape[1] == 1 and (not is_table or counts.shape[1] > 1)
-    every_year = np.arange(years.min(), years.max() + 1)
-    return on_years(values, years, every_year), None if single else frame.columns
+    return values
 
 
 def _add_up_classes(values: np.ndarray, labels: pd.Index) -> tuple[np.ndarray, pd.Index | None]:
+    """Return each run's total over the classes, which are the last level of `labels`.
+
+    The totals are (years, runs), and come with the runs' labels, or with None for a single run.
+    """
     if labels.nlevels == 1:
         return values.sum(axis=1, keepdims=True), None
-    codes, runs = labels.droplevel(-1).factorize()
+    run_of_column, runs = labels.droplevel(-1).factorize()
     totals = np.zeros((len(runs), len(values)))
-    np.add.at(totals, codes, values.T)
+    np.add.at(totals, run_of_column, values.T)
     return totals.T, runs.set_names(labels.names[:-1])

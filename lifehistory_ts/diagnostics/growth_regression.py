@@ -1,6 +1,18 @@
-"""The regression of growth on earlier counts, for a census and for series under a null."""
+"""`GrowthRegression` computes the statistic of the lag tests, and simulates it under a null.
+
+With N(t) the count in year t, the growth rate r(t) = ln N(t) - ln N(t-1) is regressed on earlier
+densities by least squares:
+
+    r(t) = a + b_1 x(t-1) + ... + b_p x(t-p) + noise.
+
+The density x is N for Ricker growth, and ln N for Gompertz growth. The statistic is the t ratio of
+the last slope, b_p. Arrays of log counts have the shape (years, replicates), with a row for every
+year, counted or not. Simulated series are given the same gaps as the census.
+"""
 
 from __future__ import annotations
+
+from enum import Enum, auto
 
 import numpy as np
 
@@ -9,34 +21,61 @@ from lifehistory_ts.census.regressors import check_fluctuates, first_dependent_c
 from lifehistory_ts.exceptions import CensusError
 from lifehistory_ts.inference.batch_algebra import cholesky
 
-_LEAST_DF = 3
+_LEAST_DF = 3  # residual degrees of freedom
+# Steady growth differs between years by rounding, which is large beside a rate near 0. Growth is
+# therefore called constant by this absolute range, as well as by its relative one.
+_CONSTANT_GROWTH_RANGE = 1e-12
+_LEAST_GOMPERTZ_SLOPE = -2  # below this, oscillations grow without limit
 _BLOCK_VALUES = 100_000  # simulated at a time, so that the work stays in the cache
+_LEAST_BLOCK_REPS = 100
+
+
+class LagTestNull(Enum):
+    """The process that is simulated under the null hypothesis of a lag test."""
+
+    RANDOM_WALK = auto()  # of log counts, with the fitted drift and variance as its parameters
+    MATCHED_WALK = auto()  # a random walk whose own estimates are exactly those of the census
+    DIRECT_EFFECT = auto()  # the fitted regression on last year's density alone
 
 
 class GrowthRegression:
-    """Arrays of log counts have years as the first axis and replicates as the second."""
+    """The regression of a census's growth rates on its densities in the last `lags` years.
 
-    def __init__(self, census: Census, user: str, *, lags: int, on_logs: bool = False) -> None:
-        logs = census.logs(user)
+    `on_logs` chooses Gompertz growth instead of Ricker growth. `caller` is the name of the public
+    function, for messages. A census that is too short, or has no noise, is refused.
+    """
+
+    def __init__(self, census: Census, caller: str, *, lags: int, on_logs: bool = False) -> None:
+        logs = census.logs(caller)
+        # The largest count is the unit, so these are at most 0. A year not counted is NaN.
         self.logs = logs - np.nanmax(logs)
-        self.lags, self.on_logs, self.dated = lags, on_logs, census.dated
-        self.rows, self._pairs = census.window_ends(lags), census.window_ends(1)
+        self._largest_count = np.nanmax(census.counts)
+        self.lags = lags
+        self.on_logs = on_logs
+        self.dated = census.dated  # False if no years were given
+        # These three hold positions in `logs`: the counted years, those of them that follow a
+        # counted year, and those that follow `lags` counted years and so enter the regression.
+        self._counted_rows = np.flatnonzero(census.counted)
+        self._growth_rows = census.window_ends(1)
+        self.rows = census.window_ends(lags)
         self.df = len(self.rows) - lags - 1
-        self._unit = np.nanmax(census.counts)
-        self._counted = np.flatnonzero(census.counted)
+        self._check_estimable(census, caller)
+
+    def _check_estimable(self, census: Census, caller: str) -> None:
+        """Refuse a census with too few growth rates, or with growth that has no noise."""
         if self.df < _LEAST_DF:
+            earlier_years = "a counted year" if self.lags == 1 else "two counted years"
             raise CensusError(
-                f"{user} needs {lags + 1 + _LEAST_DF} counts that directly follow "
-                f"{'a counted year' if lags == 1 else 'two counted years'}, but "
-                f"{census.names[0]!r} has {len(self.rows)}. Add years. For counts at a regular "
-                "longer step, number them 1, 2, 3, ..."
+                f"{caller} needs {self.lags + 1 + _LEAST_DF} counts that directly follow "
+                f"{earlier_years}, but {census.names[0]!r} has {len(self.rows)}. Add years. For "
+                "counts at a regular longer step, number them 1, 2, 3, ..."
             )
         check_fluctuates(census)
-        growth = self._growth(self.logs[:, None])
-        # Steady growth differs between years by rounding, which is large beside a rate near 0.
-        if np.ptp(growth) < 1e-12 or (
-            first_dependent_column(self._columns(self.logs[:, None], growth)[..., 0].T) is not None
-        ):
+        logs = self.logs[:, None]  # the census as a single replicate
+        growth = self._growth(logs)
+        variables = self._centred_variables(logs, growth)[:, :, 0].T  # (rows, lags + 1)
+        is_constant = np.ptp(growth) < _CONSTANT_GROWTH_RANGE
+        if is_constant or first_dependent_column(variables) is not None:
             raise CensusError(
                 f"The growth of {census.names[0]!r} is constant or follows exactly from its "
                 "earlier counts, so there is no noise to test against. Use real counts, not "
@@ -44,84 +83,134 @@ class GrowthRegression:
             )
 
     def _growth(self, logs: np.ndarray) -> np.ndarray:
+        """Return the growth rates that enter the regression, as (rows, replicates)."""
         return logs[self.rows] - logs[self.rows - 1]
 
-    def _columns(self, logs: np.ndarray, response: np.ndarray) -> np.ndarray:
-        """Each lag's densities and then the response, centred: (columns, rows, replicates)."""
-        columns = np.stack([*(logs[self.rows - lag - 1] for lag in range(self.lags)), response])
+    def _centred_variables(self, logs: np.ndarray, response: np.ndarray) -> np.ndarray:
+        """Return the density at each lag and then the response, each less its mean.
+
+        The shape is (lags + 1, rows, replicates). Centring takes the place of the intercept.
+        """
+        lagged_logs = (logs[self.rows - lag] for lag in range(1, self.lags + 1))
+        variables = np.stack([*lagged_logs, response])
         if not self.on_logs:
-            densities = columns[:-1]
-            densities -= densities.max(axis=1, keepdims=True)  # t ignores the unit; exp does not
+            # Turn the logs into counts, in place. The t ratio does not depend on their unit, so the
+            # largest of each variable is made 1, and exp cannot overflow.
+            densities = variables[:-1]
+            densities -= densities.max(axis=1, keepdims=True)
             np.exp(densities, out=densities)
-        columns -= columns.mean(axis=1, keepdims=True)
-        return columns
+        variables -= variables.mean(axis=1, keepdims=True)
+        return variables
 
     def _fit(self, logs: np.ndarray, response: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The last slope's t statistic, and its standard error in the unit of `_columns`."""
-        columns = self._columns(logs, response)
-        factor = cholesky(np.einsum("itr,jtr->ijr", columns, columns))
+        """Return the last slope's t ratio and standard error, for each replicate.
+
+        The standard error is in the unit of `_centred_variables`. Both come from the Cholesky
+        factor L of the cross-products [X y]'[X y], whose last two rows are for the last density and
+        the response. The slope is L[-1, -2] / L[-2, -2], and L[-1, -1] is the residuals' length.
+        """
+        variables = self._centred_variables(logs, response)
+        cross_products = np.einsum("itr,jtr->ijr", variables, variables)
+        factor = cholesky(cross_products)  # (lags + 1, lags + 1, replicates)
         residual_sd = factor[-1, -1] / np.sqrt(self.df)
-        return factor[-1, -2] / residual_sd, residual_sd / factor[-2, -2]
+        t_ratio = factor[-1, -2] / residual_sd
+        std_err = residual_sd / factor[-2, -2]
+        return t_ratio, std_err
 
     def observed(self) -> tuple[float, float]:
-        """The census's t statistic, and its slope's standard error."""
-        statistic, std_err = self._fit(self.logs[:, None], self._growth(self.logs[:, None]))
+        """Return the census's t ratio, and its slope's standard error in the census's own unit."""
+        logs = self.logs[:, None]
+        t_ratio, std_err = self._fit(logs, self._growth(logs))
         if not self.on_logs:
-            std_err = std_err / (self._unit * np.exp(self.logs[self.rows - self.lags].max()))
-        return float(statistic[0]), float(std_err[0])
+            # The last density was divided by its largest value; undo that.
+            largest_log = self.logs[self.rows - self.lags].max()
+            std_err = std_err / (self._largest_count * np.exp(largest_log))
+        return float(t_ratio[0]), float(std_err[0])
 
-    def under_null(self, kind: str, reps: int, rng: np.random.Generator) -> np.ndarray:
-        """The t statistics of `reps` series with the census's gaps; NaN where there is none."""
-        statistics = np.empty(reps)
-        size = max(_BLOCK_VALUES // len(self.logs), 100)
+    def under_null(self, null: LagTestNull, reps: int, rng: np.random.Generator) -> np.ndarray:
+        """Return the t ratios of `reps` simulated series, with NaN where one cannot be computed."""
+        t_ratios = np.empty(reps)
+        block_size = max(_BLOCK_VALUES // len(self.logs), _LEAST_BLOCK_REPS)
         with np.errstate(all="ignore"):
-            for block in np.split(statistics, np.arange(size, reps, size)):
-                if kind == "direct effect":
-                    logs, response = self._direct_runs(len(block), rng)
+            for start in range(0, reps, block_size):
+                size = min(block_size, reps - start)
+                if null is LagTestNull.DIRECT_EFFECT:
+                    logs, response = self._simulate_direct_effect(size, rng)
                 else:
-                    logs = self._walks(len(block), rng, matched=kind == "matched walks")
+                    logs = self._simulate_walks(size, rng, matched=null is LagTestNull.MATCHED_WALK)
                     response = self._growth(logs)
-                block[:] = self._fit(logs, response)[0]
-        return np.where(np.isfinite(statistics), statistics, np.nan)
+                t_ratios[start : start + size], _ = self._fit(logs, response)
+        return np.where(np.isfinite(t_ratios), t_ratios, np.nan)
 
-    def _walks(self, reps: int, rng: np.random.Generator, *, matched: bool) -> np.ndarray:
-        """Random walks with the fitted drift and variance, which use the steps across gaps too.
+    def _simulate_walks(self, reps: int, rng: np.random.Generator, *, matched: bool) -> np.ndarray:
+        """Return random walks with the fitted drift and variance, as (years, reps).
 
-        `matched` walks have exactly the census's estimates. Those are sufficient under the null,
-        so the test no longer depends on the true drift and variance.
+        A step across g years has mean g * drift and variance g * sigma^2, so steps across gaps are
+        used too. Only the counted years of the result are filled in.
+
+        `matched` walks have exactly the census's estimates of drift and variance. Those are
+        sufficient under the null, so the test no longer depends on the true drift and variance.
         """
-        root_span = np.sqrt(np.diff(self._counted))
-        steps = np.diff(self.logs[self._counted]) / root_span
-        direction = root_span / np.linalg.norm(root_span)
-        expected = direction * (direction @ steps)
-        spread = np.linalg.norm(steps - expected)
+        # 1. Divide each step by sqrt(g). All then have variance sigma^2, and mean drift * sqrt(g).
+        root_spans = np.sqrt(np.diff(self._counted_rows))
+        steps = np.diff(self.logs[self._counted_rows]) / root_spans
+
+        # 2. Fit the drift by least squares, which projects the steps on the vector of sqrt(g).
+        drift_direction = root_spans / np.linalg.norm(root_spans)
+        fitted_steps = drift_direction * (drift_direction @ steps)
+        residual_length = np.linalg.norm(steps - fitted_steps)
+
+        # 3. Draw new residuals. Matched ones add nothing to the drift, and have the same length.
         noise = rng.standard_normal((len(steps), reps))
         if matched:
-            noise -= np.outer(direction, direction @ noise)
-            noise *= spread / np.linalg.norm(noise, axis=0)
+            noise -= np.outer(drift_direction, drift_direction @ noise)
+            noise *= residual_length / np.linalg.norm(noise, axis=0)
         else:
-            noise *= spread / np.sqrt(len(steps) - 1)
+            noise *= residual_length / np.sqrt(len(steps) - 1)
+
+        # 4. Undo the division by sqrt(g), and add the steps up from 0.
+        new_steps = (noise + fitted_steps[:, None]) * root_spans[:, None]
         logs = np.zeros((len(self.logs), reps))
-        logs[self._counted[1:]] = np.cumsum((noise + expected[:, None]) * root_span[:, None], 0)
+        logs[self._counted_rows[1:]] = np.cumsum(new_steps, axis=0)
         return logs
 
-    def _direct_runs(self, reps: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """Runs of the fitted direct effect from the first count, and their noise.
+    def _density(self, logs: np.ndarray) -> np.ndarray:
+        if self.on_logs:
+            return logs
+        return np.exp(logs)
 
-        The noise stands in for growth as the response. They differ by the direct effect, which
-        the regression removes, but after a crash only the noise keeps its digits.
+    def _simulate_direct_effect(
+        self, reps: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return runs of the fitted model r(t) = a + b x(t-1) + noise, and their noise.
+
+        The runs are log counts of shape (years, reps), which start from the first count. The noise
+        is (rows, reps), and stands in for growth as the response of the regression. The two differ
+        by a + b x(t-1), which the regression removes, but after a crash only the noise keeps its
+        digits.
         """
-        as_density = np.positive if self.on_logs else np.exp
-        density = as_density(self.logs[self._pairs - 1])
-        growth = self.logs[self._pairs] - self.logs[self._pairs - 1]
-        # Growth that rises with density would reach infinity within a few years.
+        # 1. Fit the slope b by least squares, within the range in which runs stay finite. Growth
+        # that rises with density would reach infinity within a few years.
+        previous_logs = self.logs[self._growth_rows - 1]
+        density = self._density(previous_logs)
+        growth = self.logs[self._growth_rows] - previous_logs
         slope = min(np.cov(density, growth)[0, 1] / density.var(ddof=1), 0)
         if self.on_logs:
-            slope = max(slope, -2)  # beyond this, oscillations grow without limit
-        rest = growth - slope * density
-        noise = rest.std(ddof=2 if slope else 1) * rng.standard_normal((len(self.logs), reps))
-        logs = noise + rest.mean()
+            slope = max(slope, _LEAST_GOMPERTZ_SLOPE)
+
+        # 2. What the slope leaves of the growth gives the intercept a and the variance.
+        remainder = growth - slope * density
+        fitted_parameters = 1 if slope == 0 else 2
+        noise_sd = remainder.std(ddof=fitted_parameters)
+        noise = noise_sd * rng.standard_normal((len(self.logs), reps))
+
+        # 3. Start each year at a + noise, and add last year's log count and its direct effect.
+        logs = noise + remainder.mean()
         logs[0] = self.logs[0]
         for year in range(1, len(logs)):
-            logs[year] += logs[year - 1] + (slope and slope * as_density(logs[year - 1]))
+            previous = logs[year - 1]
+            if slope == 0:
+                logs[year] += previous  # the density may overflow, and 0 * inf is NaN
+            else:
+                logs[year] += previous + slope * self._density(previous)
         return logs, noise[self.rows]

@@ -1,9 +1,13 @@
-"""Regression tests for direct and delayed density dependence, with simulated p-values."""
+"""These regression tests look for direct and delayed density dependence.
+
+Each regresses the growth rate on earlier densities, and takes the t ratio of the last slope as its
+statistic. That ratio has no t distribution in a time series, so the p-value comes from series
+simulated under the null. `GrowthRegression` does the regression and the simulation.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import special
@@ -12,18 +16,21 @@ from lifehistory_ts.census import arguments
 from lifehistory_ts.census.aliases import ArrayLike, TimeLike
 from lifehistory_ts.census.counts import make_census
 from lifehistory_ts.census.docstrings import documented
-from lifehistory_ts.diagnostics.growth_regression import GrowthRegression
+from lifehistory_ts.diagnostics.growth_regression import GrowthRegression, LagTestNull
 from lifehistory_ts.generators.randomness import RandomSource, as_seed, stream
 from lifehistory_ts.inference.hypothesis import HypothesisTest, upper_tail_pvalue
 
-_RANDOM_WALK = "density independence: a random walk of log counts, with drift"
-_DIRECT_EFFECT = "{} growth, which falls with last year's count (one-sided)"
-_SHAPE = (
+# The smallest possible p-value is 1 / (reps + 1), so it takes this many replicates to reach 0.05.
+_FEWEST_REPS_TO_REJECT = 19
+
+_RANDOM_WALK_NULL = "density independence: a random walk of log counts, with drift"
+_DIRECT_ALTERNATIVE = "{model} growth, which falls with last year's count (one-sided)"
+_SHAPE_NOTE = (
     "A direct effect of another shape can look like a delay when fluctuations are large. Check "
-    "that model={!r} agrees."
+    "that model={other_model!r} agrees."
 )
-_EXACT_COUNTS = "The test assumes exact counts. Census error alone looks like a direct effect."
-_LIFE_HISTORY = (
+_EXACT_COUNTS_NOTE = "The test assumes exact counts. Census error alone looks like a direct effect."
+_LIFE_HISTORY_NOTE = (
     "A delayed effect is not evidence of delayed density dependence when the age at maturity is "
     "above 1: the life history alone causes such lags (Lande et al. 2002). Use StageStructuredAR."
 )
@@ -31,7 +38,7 @@ _LIFE_HISTORY = (
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class LagTest(HypothesisTest):
-    """The regression of growth on density at one lag.
+    """A `LagTest` holds the result of regressing growth on density at one lag.
 
     Attributes
     ----------
@@ -71,7 +78,7 @@ def turchin_test(
     reps: int = 10_000,
     rng: RandomSource = None,
 ) -> LagTest:
-    """Turchin's test for direct or delayed density dependence, as Holyoak (1994) uses it.
+    """Run Turchin's test for direct or delayed density dependence, as Holyoak (1994) uses it.
 
     It regresses the growth rate ln(N(t) / N(t-1)) on N(t-1), and for ``lag=2`` also on N(t-2),
     and tests the last slope. No growth rate or lag spans a gap.
@@ -116,30 +123,30 @@ def turchin_test(
     -0.75 0.005
     """
     lag = arguments.whole_number("lag", lag, maximum=2)
-    regression = _regression(counts, time, "turchin_test", lag, model)
+    regression = _growth_regression(counts, time, caller="turchin_test", lags=lag, model=model)
     if lag == 1:
-        return _test(
+        return _run_test(
             regression,
-            "matched walks",
+            LagTestNull.MATCHED_WALK,
             reps,
             rng,
             name="Turchin's test for direct density dependence",
-            null=_RANDOM_WALK,
-            alternative=_DIRECT_EFFECT.format(model.title()),
+            null=_RANDOM_WALK_NULL,
+            alternative=_DIRECT_ALTERNATIVE.format(model=model.title()),
             method="Monte Carlo, given the observed drift and variance",
-            notes=[_EXACT_COUNTS],
+            notes=[_EXACT_COUNTS_NOTE],
         )
-    other = "gompertz" if model == "ricker" else "ricker"
-    return _test(
+    other_model = "gompertz" if model == "ricker" else "ricker"
+    return _run_test(
         regression,
-        "direct effect",
+        LagTestNull.DIRECT_EFFECT,
         reps,
         rng,
         name="Turchin's test for delayed density dependence",
         null=f"{model.title()} growth with a direct effect alone",
         alternative="growth also falls with the count two years earlier (one-sided)",
         method="parametric bootstrap",
-        notes=[_LIFE_HISTORY, _SHAPE.format(other)],
+        notes=[_LIFE_HISTORY_NOTE, _SHAPE_NOTE.format(other_model=other_model)],
     )
 
 
@@ -152,7 +159,7 @@ def dennis_taper_test(
     reps: int = 10_000,
     rng: RandomSource = None,
 ) -> LagTest:
-    """Dennis and Taper's parametric bootstrap likelihood-ratio test of density dependence.
+    """Run Dennis and Taper's parametric bootstrap likelihood-ratio test of density dependence.
 
     The null is a random walk of log counts with drift. Under the alternative the growth rate
     falls linearly with last year's count or with its logarithm. The statistic is the slope's t,
@@ -191,57 +198,76 @@ def dennis_taper_test(
     >>> print(round(test.statistic, 2), test.pvalue < 0.05)
     -6.48 True
     """
-    return _test(
-        _regression(counts, time, "dennis_taper_test", 1, model),
-        "walks",
+    regression = _growth_regression(counts, time, caller="dennis_taper_test", lags=1, model=model)
+    return _run_test(
+        regression,
+        LagTestNull.RANDOM_WALK,
         reps,
         rng,
         name="Dennis-Taper test of density dependence",
-        null=_RANDOM_WALK,
-        alternative=_DIRECT_EFFECT.format(model.title()),
+        null=_RANDOM_WALK_NULL,
+        alternative=_DIRECT_ALTERNATIVE.format(model=model.title()),
         method="parametric bootstrap",
-        notes=[_EXACT_COUNTS],
+        notes=[_EXACT_COUNTS_NOTE],
     )
 
 
-def _regression(counts: Any, time: Any, user: str, lags: int, model: str) -> GrowthRegression:
+def _growth_regression(
+    counts: ArrayLike, time: TimeLike | None, *, caller: str, lags: int, model: str
+) -> GrowthRegression:
+    """Check the counts and `model`, and return their regression. Messages name `caller`."""
     on_logs = arguments.one_of("model", model, ("ricker", "gompertz")) == "gompertz"
-    return GrowthRegression(make_census(counts, time=time), user, lags=lags, on_logs=on_logs)
+    return GrowthRegression(make_census(counts, time=time), caller, lags=lags, on_logs=on_logs)
 
 
-def _test(
+def _run_test(
     regression: GrowthRegression,
-    kind: str,
+    null_process: LagTestNull,
     reps: int,
     rng: RandomSource,
     *,
+    name: str,
+    null: str,
+    alternative: str,
     method: str,
     notes: list[str],
-    **words: str,
 ) -> LagTest:
+    """Compare the census's t ratio with those of `reps` series simulated from `null_process`.
+
+    The keyword arguments are the texts that describe the test when it is printed. Further notes are
+    appended to `notes`.
+    """
     reps = arguments.whole_number("reps", reps, minimum=0, maximum=arguments.MAX_REPS)
     arguments.check_workload(len(regression.logs), reps)
     seed = as_seed(rng)
     statistic, std_err = regression.observed()
-    simulated = regression.under_null(kind, reps, stream(seed, "lag test"))
-    if not reps:
+    simulated = regression.under_null(null_process, reps, stream(seed, "lag test"))
+    # Density dependence makes the ratio negative, so the lower tail is wanted.
+    pvalue = upper_tail_pvalue(-statistic, -simulated)
+    # stdtr is the distribution function of Student's t.
+    pvalue_classical = float(2 * special.stdtr(regression.df, -abs(statistic)))
+
+    if reps == 0:
         method = "none simulated (reps=0)"
-    elif reps < 19:
+    elif reps < _FEWEST_REPS_TO_REJECT:
         notes.append(f"With {reps} replicates the p-value cannot reach 0.05. Use 999 or more.")
-    if failed := np.count_nonzero(np.isnan(simulated)):
+    failed = np.count_nonzero(np.isnan(simulated))
+    if failed:
         notes.append(f"{failed:,} simulated series collapsed or overflowed and are left out.")
     if not regression.dated:
         notes.append("No years were given, so the rows were taken as consecutive years.")
     return LagTest(
+        name=name,
         statistic=statistic,
-        pvalue=upper_tail_pvalue(-statistic, -simulated),
-        pvalue_classical=float(2 * special.stdtr(regression.df, -abs(statistic))),
+        pvalue=pvalue,
+        pvalue_classical=pvalue_classical,
         slope=statistic * std_err,
         std_err=std_err,
         nobs=len(regression.rows),
+        null=null,
+        alternative=alternative,
         method=method,
         reps=reps,
         seed=seed,
         notes=tuple(notes),
-        **words,
     )
