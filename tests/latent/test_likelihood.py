@@ -167,7 +167,9 @@ def test_smoother_and_forecast_are_the_conditional_normal(coefs):
     counts = census(GAPS)
     model = lh.StateSpaceAR(counts, maturity=len(coefs))
     design, seen = model._design, counts.index - YEARS[0]
-    fit = design.from_standardised(model._standard([5 * (1 - sum(coefs)), *coefs, 0.04, 0.03]))
+    fit = design.from_standardised(
+        model._to_standard_units([5 * (1 - sum(coefs)), *coefs, 0.04, 0.03])
+    )
     truth = true_covariance(coefs, 0.04, 36)
     gain = truth[:, seen] @ np.linalg.inv(truth[np.ix_(seen, seen)] + 0.03 * np.eye(len(seen)))
     inputs = prediction.FilterInput(

@@ -1,1 +1,4 @@
-"""The state-space models, which `latent` fits: what they share, then a folder for each."""
+"""The state-space models, whose counts are a latent linear process seen through census error.
+
+The engine in `latent` fits them. This folder holds what they share, and a subfolder for each model.
+"""

@@ -1,11 +1,19 @@
-"""A census laid out for the engine: how the options on the start become its three designs."""
+"""How a model's options on the start and the trend become the three designs that it is fitted with.
+
+A design is a census laid out for the likelihoods of `latent`: a `SeriesDesign` for one series with
+normal errors, or a `Scheme` for several sites or whole counts. Its mean may have two terms beyond
+the level and the covariates. The "initial state" lets the population start far from equilibrium,
+or drift if it is unregulated. The "trend" is a straight line that all sites share. Each term is
+absent, free, or averaged over a prior that gives half its weight to absence.
+
+`mean_path` is the user's choice among `MEAN_PATHS`, or None to average over them.
+"""
 
 from __future__ import annotations
 
 import dataclasses
 from dataclasses import dataclass
-from functools import partial
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -21,30 +29,47 @@ from lifehistory_ts.models.base.specification import FittedYears
 DesignT = TypeVar("DesignT", bound=Design[Any])
 
 MAX_MATURITY = 12  # the work grows nearly as its fourth power
-# The treatment of the start and of a shared trend, for each value of `mean_path`.
+
+
+class MeanTerms(NamedTuple):
+    """How the two optional terms of the mean enter the likelihood."""
+
+    initial_state: Term
+    trend: Term
+
+
 MEAN_PATHS = {
-    "level": (Term.ABSENT, Term.ABSENT),
-    "free_start": (Term.FREE, Term.ABSENT),
-    "trend": (Term.ABSENT, Term.FREE),
+    "level": MeanTerms(initial_state=Term.ABSENT, trend=Term.ABSENT),
+    "free_start": MeanTerms(initial_state=Term.FREE, trend=Term.ABSENT),
+    "trend": MeanTerms(initial_state=Term.ABSENT, trend=Term.FREE),
 }
 
 
 @dataclass(frozen=True)
 class Designs(Generic[DesignT]):
-    """They differ only in the mean. All but the first explain every count."""
+    """One census laid out three times, with different terms in its mean."""
 
-    ml: DesignT  # for maximum likelihood: stationary, unless the user frees the start
-    reml: DesignT  # for REML: as the user says, and by default the next
-    averaged: DesignT  # over drift and the start; the forecasts' walks are always so
+    # For maximum likelihood. It has the terms that the user stated, and by default neither. Under
+    # hold_back it explains only some of the counts; the other two always explain them all.
+    ml: DesignT
+    # For the restricted likelihood (REML), behind the reported estimates and the test. It has the
+    # terms that the user stated, and by default it is `averaged`.
+    reml: DesignT
+    # Averaged over the terms, whatever the user stated. The forecasts' random walks use it.
+    averaged: DesignT
 
 
 def mean_path_of(free_start: bool | None) -> str | None:
+    """Return the `mean_path` that the option `free_start` of a model of one series stands for."""
     if free_start is None:
         return None
-    return "free_start" if arguments.flag("free_start", free_start) else "level"
+    if arguments.flag("free_start", free_start):
+        return "free_start"
+    return "level"
 
 
-def _check_no_line(mean_path: str | None, has_line: bool) -> None:
+def _check_no_line(mean_path: str | None, *, has_line: bool) -> None:
+    """Refuse a free start or trend if a covariate is a straight line in time."""
     if mean_path not in (None, "level") and has_line:
         raise ValueError(
             "A free start or trend and the year as a covariate both explain a rise or fall, and "
@@ -62,24 +87,47 @@ def series_designs(
     *,
     log: bool = True,
 ) -> Designs[SeriesDesign]:
-    layout = partial(SeriesDesign, values, census.covariates, fitted.covariate_means, log=log)
-    counted = np.flatnonzero(census.counted)
-    averaged = layout(counted, transform, known_variance)
-    _check_no_line(mean_path, averaged.has_trend)
-    stated = averaged.with_initial_state(MEAN_PATHS[mean_path or "level"][0])
-    plain = stated
-    if len(fitted.rows) < len(counted):  # with hold_back the likelihood takes the start as given
-        plain = layout(fitted.rows, transform, known_variance).with_initial_state(Term.ABSENT)
-    return Designs(plain, stated if mean_path else averaged, averaged)
+    """Return the three designs of one series with normal errors.
+
+    `values` are the counts, or their logarithms if `log`, and `known_variance` is the variance of
+    their error if that is known. Both have an entry for every year. `fitted` holds the rows that
+    the full likelihood explains, and `transform` maps a search's parameters to the process.
+    """
+
+    def design_for(rows: np.ndarray) -> SeriesDesign:
+        """Return a design that explains `rows`. A new design averages over the initial state."""
+        means = fitted.covariate_means
+        return SeriesDesign(
+            values, census.covariates, means, rows, transform, known_variance, log=log
+        )
+
+    counted_rows = np.flatnonzero(census.counted)
+    averaged = design_for(counted_rows)
+    _check_no_line(mean_path, has_line=averaged.has_trend)
+    stated = averaged.with_initial_state(MEAN_PATHS[mean_path or "level"].initial_state)
+
+    if len(fitted.rows) < len(counted_rows):
+        # With hold_back the likelihood takes the start as given.
+        ml = design_for(fitted.rows).with_initial_state(Term.ABSENT)
+    else:
+        ml = stated
+    reml = averaged if mean_path is None else stated
+    return Designs(ml=ml, reml=reml, averaged=averaged)
 
 
 def scheme_designs(scheme: Scheme, mean_path: str | None) -> Designs[Scheme]:
-    """One series cannot tell a moving equilibrium from a drifting walk, so it has no trend."""
-    _check_no_line(mean_path, bool(scheme.is_line.any()))
-    has_trend = scheme.sites > 1 and not scheme.is_line.any()
-    averaged = dataclasses.replace(
-        scheme, trend=Term.AVERAGED if has_trend else Term.ABSENT, site_trends=scheme.sites > 1
-    )
-    initial_state, trend = MEAN_PATHS[mean_path or "level"]
-    stated = dataclasses.replace(scheme, initial_state=initial_state, trend=trend)
-    return Designs(stated, stated if mean_path else averaged, averaged)
+    """Return the three designs of a `scheme`, which must itself average over the initial state."""
+    has_line = bool(scheme.is_line.any())
+    _check_no_line(mean_path, has_line=has_line)
+
+    # One series cannot tell a moving equilibrium from a drifting walk, so it gets no trend.
+    has_several_sites = scheme.sites > 1
+    trend = Term.ABSENT
+    if has_several_sites and not has_line:
+        trend = Term.AVERAGED
+    averaged = dataclasses.replace(scheme, trend=trend, site_trends=has_several_sites)
+
+    terms = MEAN_PATHS[mean_path or "level"]
+    stated = dataclasses.replace(scheme, initial_state=terms.initial_state, trend=terms.trend)
+    reml = averaged if mean_path is None else stated
+    return Designs(ml=stated, reml=reml, averaged=averaged)

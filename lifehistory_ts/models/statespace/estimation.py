@@ -1,9 +1,23 @@
-"""The estimates of every state-space model: maximum likelihood, REML, then the bootstrap."""
+"""The estimates of every state-space model: maximum likelihood, REML, and then the bootstrap.
+
+Maximum likelihood overstates regulation, so the reported estimates maximise the restricted
+likelihood (REML), which integrates out the mean. The strength of regulation is mu_D, which is 1
+less the sum of the autoregressive coefficients.
+
+A model's parameters take three forms here.
+
+- "Points" are the unconstrained parameters through which a search moves, with a column for each.
+- "Fits" are the engine's `SeriesParameters` or `SiteParameters`. They hold a latent `Process` and
+  the coefficients of its mean, again with a column for each fit.
+- "Params" are what the user sees, with a row for each fit.
+
+A design is the census laid out for a likelihood, and a deviance is -2 times a log-likelihood.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -14,139 +28,234 @@ from lifehistory_ts.latent import search
 from lifehistory_ts.latent.kernels import likelihood_of
 from lifehistory_ts.latent.newton import Minima
 from lifehistory_ts.latent.process import UNREGULATED, Process
-from lifehistory_ts.latent.protocols import Advance, Design, Likelihood, ProfiledParameters
+from lifehistory_ts.latent.protocols import Advance, Design, Likelihood
 from lifehistory_ts.models.statespace.design import Designs
 
 LOCAL_MAXIMUM_DEVIANCE = 4.0  # 2 units of log-likelihood: another maximum this near is reported
-_MOST_LOCAL_MAXIMA = 4
-_SAME_PARTIAL, _SAME_SHARE = 0.05, 0.1
-_UNSETTLED = "The search for the maximum did not converge, and the estimates are the best it found."
 
-# Further statistics of the data (first) and of the replicates, from their best parameters.
-Describe = Callable[[Likelihood, np.ndarray], dict[str, Any]]
+_MOST_LOCAL_MAXIMA = 4  # besides the best, and the fit without census error
+# Two searches ended at the same maximum if both of these differ by less.
+_SAME_PARTIAL = 0.05  # each partial autocorrelation
+_SAME_SHARE = 0.1  # the signal's share of signal plus error
+_SAME_DEVIANCE = 1e-4  # ends that are this level lie on one ridge
+_TINY = 1e-300  # keeps a denominator above 0
+
+_NOT_CONVERGED = (
+    "The search for the maximum did not converge, and the estimates are the best it found."
+)
+
+# A function that computes further statistics to save. It is given the likelihood of a batch that
+# holds the data and then the bootstrap's replicates, and the best point for each of them.
+ExtraStatistics = Callable[[Likelihood, np.ndarray], dict[str, Any]]
+
+
+class NoSignal(NamedTuple):
+    """What a model reports when the stated census error explains all the variance."""
+
+    params: np.ndarray  # NaN for whatever cannot be estimated
+    params_raw: np.ndarray
+    reason: str  # a note for the user
 
 
 class ModelLayout(Protocol):
-    """A model's designs, and its parameters as the user sees them."""
+    """A model's designs, and the order of its parameters as the user sees them."""
 
     @property
-    def designs(self) -> Designs[Any]: ...
+    def designs(self) -> Designs[Any]:
+        """The census, laid out for maximum likelihood (`ml`) and for REML (`reml`)."""
 
     @property
     def lags(self) -> slice:
-        """The parameters that sum to 1 - mu_D."""
+        """The positions of the parameters that sum to 1 - mu_D."""
 
     @property
     def noise(self) -> slice:
-        """The variances of the process."""
+        """The positions of the variances of the process noise."""
 
     def to_params(self, design: Any, fit: Any) -> np.ndarray:
-        """One row for each column of `fit`."""
+        """Return a row of params for each column of `fit`."""
 
-    def undefined(self, best: Any) -> tuple[np.ndarray, np.ndarray, str] | None:
-        """The parameters, the raw ones and the reason, if the stated error explains everything."""
+    def no_signal(self, best: Any) -> NoSignal | None:
+        """Return what to report if nothing can be estimated, given the maximum-likelihood fit."""
+
+
+class _Maxima(NamedTuple):
+    """The global maximum of a likelihood, and the local maxima that are nearly as good."""
+
+    fits: Any  # a column for each maximum, with the global one first
+    best_point: np.ndarray  # (unconstrained parameters, 1)
+    converged: bool  # whether the search converged at the best point
+    equilibrium_std_err: float  # of the best fit's K, on the scale of the fit
+
+    @property
+    def best_fit(self) -> Any:
+        return self.fits.take(np.array([0]))
 
 
 def estimate(
-    layout: ModelLayout, settings: FitSettings, describe: Describe | None = None
+    layout: ModelLayout, settings: FitSettings, extra_statistics: ExtraStatistics | None = None
 ) -> Estimates:
-    """`extra` holds the full likelihood's `modes` and the `best` fit, as arrays.
+    """Fit a model and bootstrap it, and return all that its results need to save.
 
-    The bootstrap refits by the reported estimator, and adds the fit's bias so that
-    `Estimates.corrected_draws` gives those refits back.
+    `Estimates.extra` gets these entries, and any from `extra_statistics`:
+
+    - ``modes``: the maxima of the full likelihood, as an array with a column for each;
+    - ``best``: the reported fit, as an array of one column;
+    - ``equilibrium_std_err``, and from the bootstrap ``equilibrium_misses`` and
+      ``equilibrium_pivots``, for the interval of K;
+    - ``no_signal`` in place of those three, if nothing can be estimated.
     """
     with progress_bar("search and bootstrap", None, settings.progress) as advance:
+        # 1. Maximise the full likelihood, which gives the raw estimates.
         design = layout.designs.ml
-        ends, fitted = _maxima(design, reml=False, advance=advance)
-        raw = params = layout.to_params(design, fitted.parameters)[0]
-        converged, first = bool(ends.converged[0]), np.array([0])
-        extra: dict[str, Any] = {"modes": fitted.parameters.to_array()}
-        if undefined := layout.undefined(fitted.parameters.take(first)):
-            extra |= {"best": extra["modes"][:, :1], "no_signal": True}
-            params, raw, reason = undefined
+        maxima = _find_maxima(design, reml=False, advance=advance)
+        params_raw = layout.to_params(design, maxima.fits)[0]
+        converged = maxima.converged
+        extra: dict[str, Any] = {"modes": maxima.fits.to_array()}
+
+        # 2. Stop if the stated census error leaves nothing to explain.
+        no_signal = layout.no_signal(maxima.best_fit)
+        if no_signal is not None:
+            extra["best"] = extra["modes"][:, :1]
+            extra["no_signal"] = True
             return Estimates(
-                params, raw, np.tile(params, (settings.reps, 1)), True, (reason,), extra
+                no_signal.params,
+                no_signal.params_raw,
+                bootstrap=np.tile(no_signal.params, (settings.reps, 1)),
+                notes=(no_signal.reason,),
+                extra=extra,
             )
+
+        # 3. Correct the bias by REML. From here on, `design` and `maxima` are the reported fit's.
+        params = params_raw
         if settings.bias_correct:
             design = layout.designs.reml
-            ends, fitted = _maxima(design, reml=True, advance=advance)
-            params = _rounded(layout, design, fitted.parameters)[0]
-            converged &= bool(ends.converged[0])
-        best, draws = fitted.parameters.take(first), np.empty((0, len(params)))
-        extra["best"] = best.to_array()
-        extra["equilibrium_std_err"] = float(fitted.equilibrium_std_err[0])
+            maxima = _find_maxima(design, reml=True, advance=advance)
+            params = _reported_params(layout, design, maxima.fits)[0]
+            converged = converged and maxima.converged
+        extra["best"] = maxima.best_fit.to_array()
+        extra["equilibrium_std_err"] = maxima.equilibrium_std_err
+
+        # 4. Bootstrap the reported estimator. `Estimates` expects refits by the raw estimator, and
+        # subtracts the bias from them in `corrected_draws`. So the bias is added here.
+        draws = np.empty((0, len(params)))
         if settings.reps:
-            refits = _bootstrap(
-                design, best, ends.points[:, :1], settings, advance, describe, extra
-            )
-            draws = _rounded(layout, design, refits) + (raw - params)
-    return Estimates(params, raw, draws, converged, () if converged else (_UNSETTLED,), extra)
+            refits, statistics = _bootstrap(design, maxima, settings, advance, extra_statistics)
+            extra.update(statistics)
+            bias = params_raw - params
+            draws = _reported_params(layout, design, refits) + bias
+
+    notes = () if converged else (_NOT_CONVERGED,)
+    return Estimates(params, params_raw, draws, converged, notes, extra)
 
 
-def _rounded(layout: ModelLayout, design: Design[Any], fit: Any) -> np.ndarray:
-    """The parameters, with the edge that stands in for a unit root made one."""
-    params = layout.to_params(design, fit)
-    params[:, layout.noise] *= ~fit.process.is_fixed_cycle[:, None]  # only the edge gave it noise
+def _reported_params(layout: ModelLayout, design: Design[Any], fits: Any) -> np.ndarray:
+    """Return a row of params for each fit, with those at the edge of stationarity put on it.
+
+    A search stays inside the stationary region, so it can only come near a cycle without noise, or
+    near a unit root.
+    """
+    params = layout.to_params(design, fits)
+    # What noise a fixed cycle has comes only from stopping short of the edge.
+    params[fits.process.is_fixed_cycle, layout.noise] *= 0.0
+    # The first lag takes up a negligible strength, so that the lags sum to 1.
     strength = 1 - params[:, layout.lags].sum(axis=1)
     params[:, layout.lags.start] += np.where(strength < UNREGULATED, strength, 0.0)
     return params
 
 
-def _maxima(
-    design: Design[Any], *, reml: bool, advance: Advance
-) -> tuple[Minima, ProfiledParameters]:
-    """The global maximum, and the other local ones that are nearly as good."""
-    likelihood, ends = search.thorough_search(likelihood_of(design, reml=reml, advance=advance))
-    # Whether or not it is a maximum, this is the fit that the user would otherwise have made.
-    if exact := search.search_without_error(likelihood):
-        ends = exact.joined(ends)
-    fits, std_errs, presence = likelihood.fit(ends.points, np.zeros(len(ends.values), dtype=int))
-    fits = design.snapped(fits)
-    kept = _distinct(ends, fits.process)
-    return ends.take(kept), ProfiledParameters(fits.take(kept), std_errs[kept], presence[:, kept])
+def _find_maxima(design: Design[Any], *, reml: bool, advance: Advance) -> _Maxima:
+    """Search the full or the restricted likelihood of the census from many starts.
+
+    `advance` moves the progress bar.
+    """
+    likelihood = likelihood_of(design, reml=reml, advance=advance)
+    # For whole counts the search may improve the approximation, so it returns the one it ended on.
+    likelihood, ends = search.thorough_search(likelihood)
+    # The fit without census error is added even if it is no maximum, since it is the fit that the
+    # user would otherwise have made.
+    without_error = search.search_without_error(likelihood)
+    if without_error is not None:
+        ends = without_error.joined(ends)
+
+    datasets = np.zeros(len(ends.values), dtype=int)  # every point belongs to the one data set
+    profiled = likelihood.fit(ends.points, datasets)
+    fits = design.snapped(profiled.parameters)  # a negligible variance becomes 0
+    kept = _distinct_maxima(ends, fits.process)
+    best = kept[0]
+    return _Maxima(
+        fits=fits.take(kept),
+        best_point=ends.points[:, [best]],
+        converged=bool(ends.converged[best]),
+        equilibrium_std_err=float(profiled.equilibrium_std_err[best]),
+    )
 
 
-def _distinct(ends: Minima, process: Process) -> np.ndarray:
-    """The columns of the best fit and the other local maxima; in a tie, the less regulated."""
-    excess = ends.values - ends.values.min()
-    share = process.signal / np.maximum(process.signal + process.error, 1e-300)
-    kept: list[int] = []
-    for column in np.lexsort((process.strength.round(2), excess.round(5))):
-        if kept and (excess[column] > LOCAL_MAXIMUM_DEVIANCE or not ends.converged[column]):
+def _distinct_maxima(ends: Minima, process: Process) -> np.ndarray:
+    """Return the columns of `ends` that are worth reporting, best first.
+
+    `ends` holds the point and the deviance at which each search ended, and `process` the latent
+    process there. The best end is always kept. Another is kept if it converged, is nearly as good,
+    and either differs from all that are kept or is the first of them without census error.
+    """
+    excess = ends.values - ends.values.min()  # deviance above the best
+    share = process.signal / np.maximum(process.signal + process.error, _TINY)
+    # Sort by deviance. Rounding makes near ties exact, and in a tie the less regulated comes first.
+    ranking = np.lexsort((process.strength.round(2), excess.round(5)))
+
+    kept = [ranking[0]]
+    for column in ranking[1:]:
+        if excess[column] > LOCAL_MAXIMUM_DEVIANCE or not ends.converged[column]:
             continue
-        apart = np.abs(process.partial[:, kept] - process.partial[:, [column]]).max(axis=0)
-        same = (apart < _SAME_PARTIAL) & (np.abs(share[kept] - share[column]) < _SAME_SHARE)
-        # Along a level ridge every start ends somewhere else, and one of them stands for all.
-        same |= (np.abs(excess[kept] - excess[column]) < 1e-4) & (len(kept) > 1)
-        first_exact = process.error[column] == 0 and process.error[kept].all()
-        if first_exact or (not same.any() and len(kept) <= _MOST_LOCAL_MAXIMA):
+        # These arrays compare this end with each of those that are kept.
+        partial_gaps = np.abs(process.partial[:, kept] - process.partial[:, [column]]).max(axis=0)
+        share_gaps = np.abs(share[kept] - share[column])
+        deviance_gaps = np.abs(excess[kept] - excess[column])
+
+        is_repeat = ((partial_gaps < _SAME_PARTIAL) & (share_gaps < _SAME_SHARE)).any()
+        # Along a level ridge every start ends somewhere else, and one rival stands for them all.
+        is_on_known_ridge = len(kept) > 1 and (deviance_gaps < _SAME_DEVIANCE).any()
+        is_new = not is_repeat and not is_on_known_ridge
+        has_room = len(kept) <= _MOST_LOCAL_MAXIMA
+        is_first_without_error = process.error[column] == 0 and (process.error[kept] != 0).all()
+        if is_first_without_error or (is_new and has_room):
             kept.append(column)
     return np.array(kept)
 
 
 def _bootstrap(
     design: Design[Any],
-    best: Any,
-    unconstrained: np.ndarray,
+    maxima: _Maxima,
     settings: FitSettings,
     advance: Advance,
-    describe: Describe | None,
-    extra: dict[str, Any],
-) -> Any:
-    """The refits. It also gives `extra` what K's bootstrap-t interval needs.
+    extra_statistics: ExtraStatistics | None,
+) -> tuple[Any, dict[str, Any]]:
+    """Run the parametric bootstrap: simulate data sets from the best fit, and refit each.
 
-    The data come first in the batch, so that `describe` treats them as it does the replicates.
+    Return the refits, with a column for each replicate, and statistics for `Estimates.extra`.
     """
+    # 1. Simulate. A replicate may be moved to the level of the data, so `truths` holds the fit that
+    # each one really follows.
     normal = design.noise(stream(settings.seed, "bootstrap"), settings.reps)
-    copies = best.take(np.zeros(settings.reps, dtype=int))
-    replicates, truth = design.simulate(copies, normal, design.data)
+    copies = maxima.best_fit.take(np.zeros(settings.reps, dtype=int))
+    replicates, truths = design.simulate(copies, normal, design.data)
+
+    # 2. Refit. The data go first in the batch, so that `extra_statistics` gets the same search for
+    # them as for the replicates. No deviance is low `enough` to stop a search early, but passing
+    # one lets descents that meet go on as one.
     batch = np.concatenate([design.data, replicates], axis=-1)
     likelihood = likelihood_of(design, batch, reml=settings.bias_correct, advance=advance)
-    ends = search.quick_search(likelihood, unconstrained, enough=-np.inf)
-    unconstrained = search.onto_boundaries(likelihood, ends)
-    refits, std_errs, _ = likelihood.fit(unconstrained[:, 1:], 1 + np.arange(settings.reps))
+    ends = search.quick_search(likelihood, maxima.best_point, enough=-np.inf)
+    points = search.onto_boundaries(likelihood, ends)  # a variance is 0 if that fits no worse
+    replicate_columns = 1 + np.arange(settings.reps)
+    profiled = likelihood.fit(points[:, 1:], replicate_columns)
+    refits = profiled.parameters
+
+    # 3. Keep what the bootstrap-t interval of K needs: (estimate - truth) / standard error.
     with np.errstate(all="ignore"):
-        misses = design.equilibrium(refits) - design.equilibrium(truth)
-        extra |= {"equilibrium_misses": misses, "equilibrium_pivots": misses / std_errs}
-    extra |= describe(likelihood, unconstrained) if describe else {}
-    return design.snapped(refits)
+        misses = design.equilibrium(refits) - design.equilibrium(truths)
+        pivots = misses / profiled.equilibrium_std_err
+    statistics = {"equilibrium_misses": misses, "equilibrium_pivots": pivots}
+    if extra_statistics is not None:
+        statistics.update(extra_statistics(likelihood, points))
+    return design.snapped(refits), statistics

@@ -1,9 +1,22 @@
-"""What the fits of all state-space models share: the test, the posterior draws and the variants."""
+"""What the fits of all state-space models share: the test, the posterior draws and the variants.
+
+The strength of regulation is mu_D = 1 - sum(b), where b are the autoregressive coefficients. It is
+0 for a random walk, which is also called a unit root. Forecasts average over "variants" of the
+model, with and without regulation.
+
+A design is the census laid out for a likelihood. Each model has three: `ml` for maximum
+likelihood, `reml` for the restricted likelihood (REML) behind the reported estimates and the test,
+and `averaged`, which allows for a drift or a distant start whatever the user stated.
+
+A "fit" in the engine's form holds a latent `process` and the coefficients of its mean, with a
+column for each set of parameters. `params` are as the user sees them, with a row for each set.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from functools import cached_property, partial
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Generic
 
 import numpy as np
@@ -37,32 +50,58 @@ from lifehistory_ts.models.statespace.design import Designs, DesignT
 from lifehistory_ts.models.statespace.estimation import ModelLayout
 
 
-class DesignPosterior(Generic[DesignT]):
-    """The posterior of one design, with mu_D free or held at 0. Each part is found when needed."""
+@dataclass(frozen=True, eq=False)
+class PointEstimate(Generic[DesignT]):
+    """One set of parameters, with the design that gives its coefficients their meaning."""
 
-    def __init__(self, design: DesignT, strength: float | None, record: Record) -> None:
-        self.design, self._strength, self._settings = design, strength, record.settings
+    design: DesignT
+    fit: Any  # the engine's parameters, in one column
+
+
+class DesignPosterior(Generic[DesignT]):
+    """The posterior of one design's parameters, from its restricted likelihood.
+
+    `strength` is the value at which mu_D is held, or None to leave it free. The maximum and the
+    draws are each computed when they are first needed.
+    """
+
+    def __init__(self, design: DesignT, record: Record, *, strength: float | None = None) -> None:
+        self.design = design
+        self._strength = strength
+        self._settings = record.settings
 
     @cached_property
     def maximum(self) -> notes.RestrictedMaximum:
+        """The maximum of the restricted likelihood, by the quick search."""
         likelihood = likelihood_of(self.design, strength=self._strength)
         best = quick_search(likelihood)
         fitted = likelihood.fit(best.points, np.zeros(1, dtype=int))
         return notes.RestrictedMaximum(likelihood, float(best.values[0]), best.points, fitted)
 
+    @property
+    def point_estimate(self) -> PointEstimate[DesignT]:
+        """The fit at `maximum`."""
+        return PointEstimate(self.design, self.maximum.fitted.parameters)
+
     @cached_property
     def draws(self) -> Any:
+        """Fits drawn from the posterior, with a column for each."""
         rng = stream(self._settings.seed, f"posterior at {self._strength}")
-        likelihood, _, unconstrained, _ = self.maximum
         return posterior_draws(
-            likelihood, unconstrained, self.design.mean.size, self._settings.reps, rng
+            self.maximum.likelihood,
+            self.maximum.unconstrained,
+            self.design.mean.size,
+            self._settings.reps,
+            rng,
         )
 
 
 class StateSpaceFit(Generic[DesignT]):
-    """Most of a `Fit`. A subclass supplies K, the fitted values and `_distribution` for its kernel.
+    """The part of a `Fit` that does not depend on how the likelihood is computed.
 
-    `_raw` maximises the likelihood of `designs.ml`. `_best` is the reported fit, of `_reported`.
+    A subclass supplies K, the log-likelihood, the fitted values and the forecast. `spec` holds the
+    census and the options, `record` the saved estimates, `layout` the designs and the order of the
+    params, and `stages` the life history. `reported` is the design of the reported fit.
     """
 
     def __init__(
@@ -73,37 +112,48 @@ class StateSpaceFit(Generic[DesignT]):
         stages: Stages,
         reported: DesignT,
     ) -> None:
-        self._spec, self._layout, self._stages, self._record = spec, layout, stages, record
-        self._estimates, self._settings = record.estimates, record.settings
+        self._spec = spec
+        self._record = record
+        self._layout = layout
+        self._stages = stages
+        self._estimates = record.estimates
+        self._settings = record.settings
         self._designs: Designs[DesignT] = layout.designs
-        self._reported, self._best = reported, reported.from_array(self._estimates.extra["best"])
-        self._modes = self._designs.ml.from_array(self._estimates.extra["modes"])
-        self._raw = self._modes.take(np.array([0]))
-        self._regulated = DesignPosterior(self._designs.reml, None, record)
-        self._unit_root = DesignPosterior(self._designs.averaged, 0.0, record)
-        self.has_signal = "no_signal" not in self._estimates.extra
+
+        extra = self._estimates.extra
+        self._reported = reported
+        self._best = reported.from_array(extra["best"])  # the reported fit
+        self._modes = self._designs.ml.from_array(extra["modes"])  # the full likelihood's maxima
+        self._raw = self._modes.take(np.array([0]))  # the highest of those
+        # This is False if a stated census error explains all the variance of the counts.
+        self.has_signal = "no_signal" not in extra
+
+        self._regulated = DesignPosterior(self._designs.reml, record)
+        self._unit_root = DesignPosterior(self._designs.averaged, record, strength=0.0)
 
     def _equilibrium(self) -> Quantity:
+        """Return the quantity K."""
         raise NotImplementedError
 
     def _loglike(self, fit: Any) -> float:
+        """Return the full log-likelihood of one fit of the design `ml`."""
         raise NotImplementedError
 
     def _distribution(
         self,
-        design_posterior: DesignPosterior[DesignT],
-        centre: tuple[DesignT, Any],
+        posterior: DesignPosterior[DesignT],
+        centre: PointEstimate[DesignT],
         request: ForecastRequest,
-        count: int,
     ) -> ForecastDistribution:
-        """Runs for `count` of the account's draws, and the mean at `centre`."""
+        """Return a forecast with runs under the `posterior` draws, and its mean under `centre`."""
         raise NotImplementedError
 
     def _strength(self, params: np.ndarray) -> np.ndarray:
-        """mu_D for each row."""
+        """Return mu_D for each row of `params`."""
         return life_history.strength(params[:, self._layout.lags])
 
     def _other_nulls(self, nulls: Nulls) -> list[OtherNull]:
+        """Return any further models without regulation, which the test must reject too."""
         return []
 
     def _require_signal(self) -> None:
@@ -112,84 +162,127 @@ class StateSpaceFit(Generic[DesignT]):
 
     # The test and the quantities
 
+    @property
+    def _has_one_lag_parameter(self) -> bool:
+        """Whether sum(b) is itself a parameter, so that it equals 1 - mu_D."""
+        lags = self._layout.lags
+        return lags.stop == lags.start + 1
+
     @cached_property
     def _test(self) -> RatioTest:
-        nulls, lags = Nulls(self._designs.reml, self._settings), self._layout.lags
+        """The likelihood-ratio test of any value of mu_D, calibrated by simulation."""
+        nulls = Nulls(self._designs.reml, self._settings)
+        reported_strength = float(self._strength(self._estimates.params[None])[0])
         return RatioTest(
             nulls,
             self._settings.progress,
-            float(self._strength(self._estimates.params[None])[0]),
-            tests_one=lags.stop == lags.start + 1,
+            reported_strength,
+            tests_one=self._has_one_lag_parameter,
             others=self._other_nulls(nulls),
         )
 
     def test_regulation(self, method: str) -> Evidence:
-        how = "Monte Carlo test of the ratio of restricted likelihoods"
+        """Return the one-sided test of mu_D = 0. These models have only one `method`."""
+        description = "Monte Carlo test of the ratio of restricted likelihoods"
         if not self.has_signal:
-            return Evidence(np.nan, np.nan, how, notes=self._estimates.notes)
-        return Evidence(self._test.statistics(0.0)[0] ** 2, self._test.pvalue_above(0.0), how)
+            return Evidence(np.nan, np.nan, description, notes=self._estimates.notes)
+        signed_root, _ = self._test.statistics(0.0)
+        return Evidence(signed_root**2, self._test.pvalue_above(0.0), description)
 
     @cached_property
     def _posterior_params(self) -> np.ndarray:
+        """A row of params for each posterior draw."""
         return self._layout.to_params(self._designs.reml, self._regulated.draws)
 
-    def _enveloped(self, value: Callable[[np.ndarray], np.ndarray], **options: Any) -> Quantity:
-        """Its interval spans the bootstrap's and the posterior's. `value` is of rows of params."""
+    def _enveloped(
+        self, value: Callable[[np.ndarray], np.ndarray], bounds: tuple[float, float]
+    ) -> Quantity:
+        """Return a quantity whose interval spans both the bootstrap's and the posterior's.
+
+        The bootstrap alone covers too seldom when a variance is estimated at 0. `value` computes
+        the quantity from rows of params, and `bounds` is its possible range. The two inner
+        functions return None to leave a case to the usual rule of `Uncertainty`.
+        """
 
         def interval(
             uncertainty: Uncertainty, name: str, alpha: float, method: str
         ) -> Interval | None:
-            if method != "inversion":
+            if method != "inversion":  # the user asked for another method than the default
                 return None
             posterior = intervals.percentile_interval(value(self._posterior_params), alpha)
-            return intervals.envelope(posterior, uncertainty.percentile_interval(name, alpha))
+            bootstrap = uncertainty.percentile_interval(name, alpha)
+            return intervals.envelope(posterior, bootstrap)
 
         def pvalue(uncertainty: Uncertainty, name: str) -> float | None:
+            """Return the larger of the two p-values, which agrees with that interval."""
             if not self._settings.reps:
                 return None
             posterior = two_sided_pvalue(0.0, value(self._posterior_params))
             return max(uncertainty.default_pvalue(name), posterior)
 
-        return Quantity(value=value, interval=interval, pvalue=pvalue, **options)
+        return Quantity(value=value, interval=interval, pvalue=pvalue, bounds=bounds)
 
     def quantities(self) -> dict[str, Quantity]:
-        names, lags, table = self._spec.param_names, self._layout.lags, {}
-        variances = range(len(names))[self._layout.noise].start
+        """Return, by name, how each parameter and derived quantity gets its value and interval."""
+        names = self._spec.param_names
+        # The variances are the last parameters, and those of the noise come first among them.
+        first_variance, _, _ = self._layout.noise.indices(len(names))
+        table = {}
         for position, name in enumerate(names):
-            column = partial(np.take, indices=position, axis=1)
-            bounds = POSITIVE if position >= variances else (-np.inf, np.inf)
-            table[name] = self._enveloped(column, bounds=bounds)
+            bounds = POSITIVE if position >= first_variance else (-np.inf, np.inf)
+            table[name] = self._enveloped(_column_getter(position), bounds)
+
+        # The interval of mu_D inverts its test, and so does that of a parameter equal to 1 - mu_D.
         table["mu_D"] = Quantity(
             value=self._strength,
             bounds=(0.0, self._designs.reml.transform.strongest),
             test=lambda: self._test,
         )
-        if lags.stop == lags.start + 1:
-            table[names[lags.start]] = Quantity(
-                follows=("mu_D", lambda mu_D: 1 - mu_D),
-                pvalue=lambda *_: self._test.spanning_pvalue(1.0) if self._settings.reps else None,
+        if self._has_one_lag_parameter:
+            lag_name = names[self._layout.lags.start]
+            table[lag_name] = Quantity(
+                follows=("mu_D", lambda mu_D: 1 - mu_D), pvalue=self._single_lag_pvalue
             )
-        table |= {"K": self._equilibrium(), **self._stages.quantities()}
-        return table if self.has_signal else life_history.without_signal(table, "mu_D")
+
+        table["K"] = self._equilibrium()
+        table.update(self._stages.quantities())
+        if not self.has_signal:
+            return life_history.without_signal(table, "mu_D")
+        return table
+
+    def _single_lag_pvalue(self, uncertainty: Uncertainty, name: str) -> float | None:
+        """Return the p-value of sum(b) = 0, which is that of mu_D = 1, if there are replicates."""
+        if not self._settings.reps:
+            return None
+        return self._test.spanning_pvalue(1.0)
 
     def modes(self) -> pd.DataFrame:
+        """Return the params, mu_D and log-likelihood of each maximum of the full likelihood."""
         self._require_signal()
         params = self._layout.to_params(self._designs.ml, self._modes)
-        labels = ["best", *(f"rival {number}" for number in range(1, len(params)))]
-        table = pd.DataFrame(params, labels, self._spec.param_names)
+        rivals = [f"rival {number}" for number in range(1, len(params))]
+        table = pd.DataFrame(params, index=["best", *rivals], columns=self._spec.param_names)
         table["mu_D"] = self._modes.process.strength
         llf = [self._loglike(self._modes.take(np.array([i]))) for i in range(len(params))]
+        # Inserting, unlike assigning, does not overwrite a covariate that is also named llf.
         table.insert(table.shape[1], "llf", llf, allow_duplicates=True)
         return table
 
     # The future
 
-    def _variant(self, design_posterior: DesignPosterior[DesignT], *, regulated: bool) -> Variant:
+    @property
+    def _reported_estimate(self) -> PointEstimate[DesignT]:
+        return PointEstimate(self._reported, self._best)
+
+    def _variant(self, posterior: DesignPosterior[DesignT], *, regulated: bool) -> Variant:
+        """Return the variant of the model that forecasts from the draws of `posterior`."""
+
         def simulate(request: ForecastRequest, count: int) -> ForecastDistribution:
-            centre = self._reported, self._best
-            if design_posterior is not self._regulated:
-                centre = design_posterior.design, design_posterior.maximum.fitted.parameters
-            return self._distribution(design_posterior, centre, request, count)
+            # The runs cycle through the posterior draws, so the `count` of sets is not needed.
+            # The model as fitted takes its mean from the reported estimates.
+            if posterior is self._regulated:
+                return self._distribution(posterior, self._reported_estimate, request)
+            return self._distribution(posterior, posterior.point_estimate, request)
 
         return Variant(simulate, regulated)
 
@@ -200,6 +293,7 @@ class StateSpaceFit(Generic[DesignT]):
         ]
 
     def variants(self) -> Variants:
+        """Return the variants that forecasts average over, and the p-value that weighs them."""
         self._require_signal()
         return Variants(self._variants(), lambda: self._test.pvalue_above(0.0), self._settings.reps)
 
@@ -207,16 +301,27 @@ class StateSpaceFit(Generic[DesignT]):
 
     @property
     def _start_fact(self) -> tuple[str, str]:
+        """The summary's line on how the start of the census was treated."""
         return "Start", notes.start_text(self._designs.reml.mean, self._regulated.maximum)
 
     def notes(self, findings: Findings) -> Iterator[Note]:
+        """Yield the summary's notes on the start, the estimates and the data."""
         designs = self._designs
-        mean = (designs.reml if self._settings.bias_correct else designs.ml).mean
-        is_stationary = not (mean.columns["initial_state"] or mean.columns["trend"])
-        if self.has_signal and is_stationary and not self._spec.options["hold_back"]:
-            averaged = DesignPosterior(designs.averaged, None, self._record)
-            averaged = self._regulated if designs.reml is designs.averaged else averaged
+        fitted_design = designs.reml if self._settings.bias_correct else designs.ml
+        columns = fitted_design.mean.columns
+        assumes_stationary = not columns["initial_state"] and not columns["trend"]
+        if self.has_signal and assumes_stationary and not self._spec.options["hold_back"]:
+            # The averaged design says whether the counts contradict that assumption.
+            if designs.reml is designs.averaged:
+                averaged = self._regulated  # whose maximum may be known already
+            else:
+                averaged = DesignPosterior(designs.averaged, self._record)
             yield from notes.of_start(designs.averaged.mean, averaged.maximum)
         if self.has_signal:
             yield from notes.of_estimates(self._best.process, self._settings, findings)
-        yield from notes.of_data(self._spec, self._designs.reml, findings)
+        yield from notes.of_data(self._spec, designs.reml, findings)
+
+
+def _column_getter(position: int) -> Callable[[np.ndarray], np.ndarray]:
+    """Return a function that picks one parameter from rows of params."""
+    return lambda params: np.take(params, position, axis=1)

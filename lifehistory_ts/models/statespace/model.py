@@ -1,8 +1,15 @@
-"""The checks and the likelihood that the state-space models of one series share."""
+"""The checks and the likelihood that the state-space models of one series share.
+
+The likelihood is computed in the standard units of a `SeriesDesign`, which centres and scales the
+data. The user's `params` are a linear function of the same parameters in those units:
+
+    params = scaling @ standard_params + shift.
+
+Derivatives are taken by differences in standard units, where one size of step suits any data, and
+are then converted back.
+"""
 
 from __future__ import annotations
-
-from typing import Any
 
 import numpy as np
 from statsmodels.tools import numdiff
@@ -21,60 +28,88 @@ from lifehistory_ts.models.base.model import CensusModel, ResultsT
 from lifehistory_ts.models.base.specification import FittedYears, every_count
 from lifehistory_ts.models.statespace.design import Designs
 
-_SPARE_YEARS = 3
-_SCORE_STEP, _HESSIAN_STEP = 1e-5, 1e-4
+_SPARE_YEARS = 3  # that a fit needs beyond one for each parameter
+# The steps of the central differences, in standard units.
+_SCORE_STEP = 1e-5
+_HESSIAN_STEP = 1e-4
 
 
 @documented
 class SeriesModel(CensusModel[ResultsT]):
-    """Its parameters are an intercept, the effects, the lags, others without units, and variances.
+    """The base of the models of one series whose likelihood comes from the Kalman filter.
 
-    A subclass's constructor calls `_select_years` and `_use`, and it supplies `_to_fit`.
+    Their params are, in order: an intercept, the covariates' effects, the lags, any moving average,
+    the variance of the noise, and perhaps that of the census error.
+
+    A subclass supplies `_fit_at`, and its constructor calls `_select_years` and `_set_designs`.
     """
 
     free_start: bool | None
 
-    def _to_fit(self, standardised: np.ndarray) -> SeriesParameters | None:
-        """As `SeriesDesign.from_standardised`, for the parameters in standard units."""
+    def _fit_at(self, standard_params: np.ndarray) -> SeriesParameters | None:
+        """Return the engine's form of these parameters, or None if they are not stationary."""
         raise NotImplementedError
 
-    def _select_years(self, values: np.ndarray, params: int, order: int) -> FittedYears:
-        census = self._census
-        self._limit(cost, order=order, starts=1 if self.free_start is False else order)
-        remedy, needed = (
-            "Add years, or use fewer covariates or a lower maturity.",
-            params + _SPARE_YEARS,
+    def _select_years(self, values: np.ndarray, param_count: int, order: int) -> FittedYears:
+        """Return the years that the likelihood explains, once the census is known to be usable.
+
+        `values` are the counts on the scale of the fit, and `order` is the number of lags.
+        """
+        start_terms = 1 if self.free_start is False else order
+        self._limit(cost, order=order, starts=start_terms)
+        fitted = every_count(
+            self._census,
+            hold_back=self.hold_back,
+            needed=param_count + _SPARE_YEARS,
+            remedy="Add years, or use fewer covariates or a lower maturity.",
         )
-        fitted = every_count(census, hold_back=self.hold_back, needed=needed, remedy=remedy)
-        self._check_estimable(values, fitted.rows, order)
+        self._check_has_noise(values, fitted.rows, order)
         return fitted
 
-    def _use(self, designs: Designs[SeriesDesign], unitless: int, *, variances: int) -> None:
-        """`unitless` counts the lags' parameters, which come first, and the moving average's."""
-        self._design = design = designs.ml
-        self._variances, self._can_correct = variances, not self.hold_back  # REML needs every count
-        self._scaling, self._shift = design.lag_scaling(
-            design.covariate_means, design.mixing, unitless, variances
-        )
-        lags_end = design.effects.stop + unitless - design.transform.ma_count
-        self._scaling[0, lags_end:] = 0
+    def _set_designs(
+        self, designs: Designs[SeriesDesign], *, lag_count: int, variance_count: int
+    ) -> None:
+        """Keep the design of the full likelihood, and the map from standard units to params.
 
-    def _check_estimable(self, values: np.ndarray, rows: np.ndarray, order: int) -> None:
-        """Refuse counts with no noise in them: their likelihood has no maximum."""
+        `lag_count` and `variance_count` say how many of the params are lags and variances.
+        """
+        design = designs.ml
+        self._design = design
+        self._variance_count = variance_count
+        self._can_correct = not self.hold_back  # the correction is REML, which needs every count
+
+        # Neither the lags nor the moving average have a unit, so both are scaled as lags. But only
+        # the real lags change the intercept (row 0) when the data are centred.
+        unitless_count = lag_count + design.transform.ma_count
+        self._scaling, self._shift = design.lag_scaling(
+            design.covariate_means, design.mixing, unitless_count, variance_count
+        )
+        end_of_lags = design.effects.stop + lag_count
+        self._scaling[0, end_of_lags:] = 0
+
+    def _check_has_noise(self, values: np.ndarray, rows: np.ndarray, order: int) -> None:
+        """Refuse counts with no noise in them, since their likelihood has no maximum.
+
+        `values` are the counts on the scale of the fit, and `rows` the years to be explained.
+        """
         census = self._census
         rows = rows[~np.isnan(census.covariates[rows]).any(axis=1)]
-        windows = np.intersect1d(rows, census.window_ends(order))
-        for chosen, explaining in (
+        # These rows follow `order` counted years, and so have all their lags.
+        lag_rows = np.intersect1d(rows, census.window_ends(order))
+        covariates_and_lags = np.hstack(
+            [census.covariates[lag_rows], lagged(values, lag_rows, order)]
+        )
+        # Each of these is a regression, as its rows and its regressors.
+        regressions = [
             (rows, census.years[rows, None]),
             (rows, census.covariates[rows]),
-            (
-                windows,
-                np.hstack([census.covariates[windows], lagged(values, windows, order)]),
-            ),
-        ):
-            if len(chosen) < explaining.shape[1] + _SPARE_YEARS + 2:
-                continue
-            if first_dependent_column(np.column_stack([explaining, values[chosen]])) is not None:
+            (lag_rows, covariates_and_lags),
+        ]
+        for used_rows, regressors in regressions:
+            if len(used_rows) < regressors.shape[1] + _SPARE_YEARS + 2:
+                continue  # so few years could fit exactly by chance
+            table = np.column_stack([regressors, values[used_rows]])
+            if first_dependent_column(table) is not None:
                 raise CensusError(
                     f"On the scale of the fit, {census.names[0]!r} or a lag of it follows exactly "
                     "from the year, the covariates or its other lags, so there is no noise to "
@@ -82,18 +117,37 @@ class SeriesModel(CensusModel[ResultsT]):
                     "covariate that is made from them: the model adds the lags itself."
                 )
 
-    def _standard(self, params: Any) -> np.ndarray:
+    def _to_standard_units(self, params: ArrayLike) -> np.ndarray:
         return np.linalg.solve(self._scaling, self._checked_params(params) - self._shift)
 
-    def _standard_loglike(self, standardised: np.ndarray) -> float:
-        """Goes on smoothly past a variance of 0, so that it has derivatives there."""
-        fit = self._to_fit(standardised)
-        return np.nan if fit is None else prediction.loglike(self._design, fit)
+    def _standard_loglike(self, standard_params: np.ndarray) -> float:
+        """Return the log-likelihood, or NaN outside the stationary region.
+
+        Unlike `loglike`, this goes on smoothly past a variance of 0, and so has derivatives there.
+        """
+        fit = self._fit_at(standard_params)
+        if fit is None:
+            return np.nan
+        return prediction.loglike(self._design, fit)
+
+    def _are_variances_valid(self, variances: np.ndarray) -> bool:
+        """Return whether no variance is negative, and every count has some noise or error."""
+        if variances.min() < 0:
+            return False
+        design = self._design
+        noise = variances[0]
+        error = design.known_error or 0.0
+        if len(variances) > 1:
+            error = variances[1]
+        # The pattern is the variance of each year's error relative to the mean one.
+        least_error = error * design.error_pattern[design.seen].min()
+        return bool(noise + least_error != 0)
 
     def loglike(self, params: ArrayLike) -> float:
-        """The normal log-likelihood on the scale of the fit, at the best start if that is free.
+        """Return the normal log-likelihood on the scale of the fit.
 
-        It is minus infinity outside the stationary region and for a negative variance.
+        It takes the best start if that is free, and is minus infinity outside the stationary region
+        and for a negative variance.
 
         Parameters
         ----------
@@ -104,25 +158,25 @@ class SeriesModel(CensusModel[ResultsT]):
         float
             The log-likelihood.
         """
-        design, standardised = self._design, self._standard(params)
-        variances = self._checked_params(params)[-self._variances :]
-        error = variances[1] if len(variances) > 1 else design.known_error or 0.0
-        if (
-            variances.min() < 0
-            or variances[0] + error * design.error_pattern[design.seen].min() == 0
-        ):
+        standard_params = self._to_standard_units(params)
+        variances = self._checked_params(params)[-self._variance_count :]
+        if not self._are_variances_valid(variances):
             return -np.inf
-        value = self._standard_loglike(standardised)
-        return -np.inf if np.isnan(value) else value
+        value = self._standard_loglike(standard_params)
+        if np.isnan(value):
+            return -np.inf
+        return value
 
-    def _steps(self, standardised: np.ndarray, size: float) -> np.ndarray:
-        steps = np.full(len(standardised), size)
-        variances = standardised[-self._variances :]
-        steps[-self._variances :] *= variances + 0.01 * variances.sum()
+    def _difference_steps(self, standard_params: np.ndarray, size: float) -> np.ndarray:
+        """Return a step of `size` for each parameter, but a relative one for each variance."""
+        steps = np.full(len(standard_params), size)
+        variances = standard_params[-self._variance_count :]
+        # The second term gives a step to a variance of 0.
+        steps[-self._variance_count :] *= variances + 0.01 * variances.sum()
         return steps
 
     def score(self, params: ArrayLike) -> np.ndarray:
-        """The gradient of `loglike`, by central differences.
+        """Return the gradient of `loglike`, by central differences.
 
         Parameters
         ----------
@@ -133,13 +187,15 @@ class SeriesModel(CensusModel[ResultsT]):
         ndarray
             A derivative for each parameter.
         """
-        standardised = self._standard(params)
-        steps = self._steps(standardised, _SCORE_STEP)
-        slope = numdiff.approx_fprime(standardised, self._standard_loglike, steps, centered=True)
-        return slope @ np.linalg.inv(self._scaling)
+        standard_params = self._to_standard_units(params)
+        steps = self._difference_steps(standard_params, _SCORE_STEP)
+        gradient = numdiff.approx_fprime(
+            standard_params, self._standard_loglike, steps, centered=True
+        )
+        return gradient @ np.linalg.inv(self._scaling)
 
     def hessian(self, params: ArrayLike) -> np.ndarray:
-        """The second derivatives of `loglike`, by central differences.
+        """Return the second derivatives of `loglike`, by central differences.
 
         Parameters
         ----------
@@ -150,24 +206,44 @@ class SeriesModel(CensusModel[ResultsT]):
         ndarray
             A row and a column for each parameter.
         """
-        standardised, inverse = self._standard(params), np.linalg.inv(self._scaling)
-        steps = self._steps(standardised, _HESSIAN_STEP)
-        return (
-            inverse.T @ numdiff.approx_hess3(standardised, self._standard_loglike, steps) @ inverse
-        )
+        standard_params = self._to_standard_units(params)
+        steps = self._difference_steps(standard_params, _HESSIAN_STEP)
+        hessian = numdiff.approx_hess3(standard_params, self._standard_loglike, steps)
+        inverse = np.linalg.inv(self._scaling)
+        return inverse.T @ hessian @ inverse
 
 
 def cost(census: Census, reps: int, *, order: int, starts: int = 1) -> Cost:
-    years, linear = len(census.years), 1 + starts + len(census.covariate_names)
-    probes = (order + 1) * (order + 4) // 2  # likelihoods behind one step of a search
-    chains = min(max(reps, 1000), 10_000)
-    searching = reps * (years * (4 + 3 * linear) + 4 * probes * (order + 5) + 16 * (order + 2) ** 2)
-    sampling = chains * years * (3 + 2 * linear) + (reps + chains) * (linear + 1) ** 2
-    forecast = max(chains * years * (linear + 2), 5 * path_count(reps) * MAX_STEPS)
-    floats = 2 * years * reps + max(searching, sampling, forecast)
+    """Estimate the peak memory and the time of a fit, so that too large a job can be refused.
 
-    likelihoods = probes * (1000 * min(order, 12) + 500 * reps) + 20 * chains * (order + 1)
-    # The filter steps through the years in Python, and a long series shortens its batches.
-    steps = (1000 + likelihoods * years * linear / 5e6) * 5e-6 * (1 + linear)
-    a_year = 1e-9 * (10 + 2.5 * order**2 + linear * (2 * order + linear / 2))
-    return Cost(floats, years * (likelihoods * a_year + steps))
+    The fit has `reps` replicates and `order` lags, and `starts` regressors for its initial state.
+    The terms follow the work of each stage. Their coefficients are only approximate, and
+    tests/benchmarks/speed_limits.py checks the result against measurements.
+    """
+    years = len(census.years)
+    regressors = 1 + starts + len(census.covariate_names)
+    # One Newton step takes this many likelihoods, for the differences of order + 1 parameters.
+    likelihoods_per_step = (order + 1) * (order + 4) // 2
+    draws = min(max(reps, 1000), 10_000)  # from the posterior
+
+    # Memory, in floats. The simulations' noise is held throughout, beside the largest stage.
+    per_replicate = (
+        years * (4 + 3 * regressors)
+        + 4 * likelihoods_per_step * (order + 5)
+        + 16 * (order + 2) ** 2
+    )
+    searching = reps * per_replicate
+    sampling = draws * years * (3 + 2 * regressors) + (reps + draws) * (regressors + 1) ** 2
+    forecasting = max(draws * years * (regressors + 2), 5 * path_count(reps) * MAX_STEPS)
+    floats = 2 * years * reps + max(searching, sampling, forecasting)
+
+    # Time, in seconds for each year of the census. It is mostly the arithmetic of the likelihoods.
+    newton_steps = 1000 * min(order, 12) + 500 * reps
+    likelihoods = likelihoods_per_step * newton_steps + 20 * draws * (order + 1)
+    per_likelihood = 1e-9 * (10 + 2.5 * order**2 + regressors * (2 * order + regressors / 2))
+    # The filter also steps through the years in Python, once for each batch of likelihoods. A batch
+    # holds at most 5 million values, so a long series needs more of them.
+    batches = 1000 + likelihoods * years * regressors / 5e6
+    python_overhead = batches * 5e-6 * (1 + regressors)
+    seconds = years * (likelihoods * per_likelihood + python_overhead)
+    return Cost(floats, seconds)

@@ -1,14 +1,24 @@
-"""What should make the reader of any state-space fit careful."""
+"""The notes in the summary of any state-space fit, which say what should make its reader careful.
+
+Each ``of_`` function yields the notes on one subject. A note is a `doubt` if it may change the
+verdict, a `caveat` if some figure needs care, and otherwise `background`. `findings` holds each
+quantity's estimate and interval, and the p-values of the fit's tests.
+
+A design is the census laid out for a likelihood. Its `mean` may have the terms "initial_state", for
+a drift or a start far from equilibrium, and "trend". Its `known_error` is None if the census error
+is estimated. A `process` is the fitted autoregression with its variances, in one column. mu_D is
+the strength of regulation, and a deviance is -2 times a log-likelihood.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from lifehistory_ts.census.counts import Census
 from lifehistory_ts.census.regressors import first_dependent_column
 from lifehistory_ts.census.sites import list_sites, unescaped
 from lifehistory_ts.census.years import list_years
@@ -24,23 +34,31 @@ from lifehistory_ts.models.lags.notes import equilibrium_notes, return_rate_note
 from lifehistory_ts.models.statespace.estimation import LOCAL_MAXIMUM_DEVIANCE
 
 LIKELY = 0.9  # the posterior probability at which a note speaks of a distant start or a trend
-_YEARS_PER_LAG, _FEWEST_YEARS = 10, 25
-_NEXT_TO_ZERO = 0.01  # as a share of the error variance
+# A series is short if it has fewer counted years than either of these.
+_FEWEST_YEARS = 25
+_YEARS_PER_LAG = 10  # for each lag that is estimated freely
+_NEXT_TO_ZERO = 0.01  # a noise variance below this share of the error variance counts as none
 
 
 class RestrictedMaximum(NamedTuple):
-    likelihood: Likelihood
-    deviance: float
-    unconstrained: np.ndarray
-    fitted: ProfiledParameters
+    """The maximum of a design's restricted likelihood (REML)."""
+
+    likelihood: Likelihood  # the deviance as a function of the unconstrained parameters
+    deviance: float  # its least value
+    unconstrained: np.ndarray  # the parameters at that value, in one column
+    fitted: ProfiledParameters  # the process and the mean there
 
     def probability(self, mean: MeanDesign, term: str) -> float:
-        """The posterior one that the mean has an "initial_state" or a "trend"."""
+        """Return the posterior probability that `mean` has an "initial_state" or a "trend"."""
         columns = mean.columns[term]
-        return float(self.fitted.presence[columns[-1], 0]) if columns else 0.0
+        if not columns:
+            return 0.0
+        # A term's coefficients are all present or all absent, so any of them will do.
+        return float(self.fitted.presence[columns[-1], 0])
 
 
 def start_text(mean: MeanDesign, maximum: RestrictedMaximum) -> str:
+    """Return the summary's description of how the start of the census was treated."""
     if mean.initial_state is Term.AVERAGED:
         chances = f"a drift or distant start {maximum.probability(mean, 'initial_state'):.0%}"
         if mean.columns["trend"]:
@@ -48,16 +66,24 @@ def start_text(mean: MeanDesign, maximum: RestrictedMaximum) -> str:
         return f"averaged; chance of {chances}"
     if mean.initial_state is Term.FREE:
         return "free, far from equilibrium"
-    return "stationary around a shared trend" if mean.columns["trend"] else "stationary"
+    if mean.columns["trend"]:
+        return "stationary around a shared trend"
+    return "stationary"
 
 
 def is_noiseless(process: Process) -> bool:
+    """Return whether the population has next to no noise, and so follows a fixed path or cycle."""
     return bool(process.sigma2[0] < _NEXT_TO_ZERO * process.error[0] or process.is_fixed_cycle[0])
 
 
 def of_start(mean: MeanDesign, maximum: RestrictedMaximum) -> Iterator[Note]:
-    """For estimates that assume a stationary start. The arguments are the averaged design's."""
-    if max(maximum.probability(mean, term) for term in ("initial_state", "trend")) > LIKELY:
+    """Yield a doubt, for estimates that assume a stationary start, if the counts contradict that.
+
+    Both arguments belong to the design that averages over a distant start and a trend.
+    """
+    start_probability = maximum.probability(mean, "initial_state")
+    trend_probability = maximum.probability(mean, "trend")
+    if max(start_probability, trend_probability) > LIKELY:
         yield doubt(
             "The counts drift or start far from equilibrium, and these estimates assume that they "
             "do not, which makes mu_D too low. The default options of the model and of fit() allow "
@@ -66,6 +92,7 @@ def of_start(mean: MeanDesign, maximum: RestrictedMaximum) -> Iterator[Note]:
 
 
 def of_estimates(process: Process, settings: FitSettings, findings: Findings) -> Iterator[Note]:
+    """Yield the notes on the standard errors, the bias, K, the interval and the return rate."""
     if not settings.reps and np.isnan(findings.std_errs).any():
         yield caveat(
             "The likelihood is flat or still rising at this fit, so the Hessian gives no standard "
@@ -84,7 +111,11 @@ def of_estimates(process: Process, settings: FitSettings, findings: Findings) ->
 def of_variances(
     design: Design[Any], maximum: RestrictedMaximum, process: Process, modes: pd.DataFrame
 ) -> Iterator[Note]:
-    """For a model with free lags, in which noise and error are hard to tell apart."""
+    """Yield the notes for a model with free lags, in which noise and error are hard to tell apart.
+
+    `maximum` is that of the restricted likelihood, and `process` is the reported fit's. `modes` has
+    a row for each maximum of the full likelihood, best first.
+    """
     if design.known_error is None and process.error[0] == 0:
         yield caveat(
             "obs_variance is estimated at zero. That is common even when the counts have such "
@@ -98,53 +129,95 @@ def of_variances(
             "a fit in a short series. Report the test and the interval for mu_D, not the estimates "
             "or their standard errors."
         )
-    flat = maximum.likelihood.pure_error()
-    pure_error = maximum.likelihood(flat, np.zeros(flat.shape[1], dtype=int)).min()
-    if pure_error - maximum.deviance < LOCAL_MAXIMUM_DEVIANCE:
+    # At these points the population has no noise and no lags, so all the variance is error.
+    points = maximum.likelihood.pure_error()
+    datasets = np.zeros(points.shape[1], dtype=int)  # every point belongs to the one data set
+    pure_error_deviance = maximum.likelihood(points, datasets).min()
+    if pure_error_deviance - maximum.deviance < LOCAL_MAXIMUM_DEVIANCE:
         yield doubt(
             "A population without fluctuations of its own, counted with error, fits nearly as "
             "well. Such counts look alike under strong regulation and under none, so the estimate "
             "of mu_D means little."
         )
-    local_maxima, shortfall = modes.iloc[1:], modes.iloc[0, -1] - modes.iloc[1:, -1]
-    exact = (local_maxima["obs_variance"] == 0) & (design.known_error is None)
-    if exact.any() and modes["obs_variance"].iloc[0] > 0:
-        label = exact.idxmax()
+    yield from _of_rivals(modes, estimates_error=design.known_error is None)
+
+
+def _of_rivals(modes: pd.DataFrame, *, estimates_error: bool) -> Iterator[Note]:
+    """Yield the notes on fits that are nearly as good as the best.
+
+    `modes` has a row for the best fit and then for each rival. Its columns are the parameters,
+    mu_D, and last of all the log-likelihood.
+    """
+    loglikes = modes.iloc[:, -1]
+    rivals = modes.iloc[1:]
+    best_has_error = modes["obs_variance"].iloc[0] > 0
+    without_error = rivals.index[rivals["obs_variance"] == 0]
+    if estimates_error and best_has_error and len(without_error):
+        label = without_error[0]
+        shortfall = loglikes.iloc[0] - loglikes[label]
         yield caveat(
-            f"A fit without census error is nearly as good: its log-likelihood is only "
-            f"{shortfall[label]:.2f} lower, and it has mu_D = {local_maxima['mu_D'][label]:.3g}. "
+            "A fit without census error is nearly as good: its log-likelihood is only "
+            f"{shortfall:.2f} lower, and it has mu_D = {rivals['mu_D'][label]:.3g}. "
             "These counts alone do not settle how much of their variation is error."
         )
-        local_maxima = local_maxima.drop(label)
-    if len(local_maxima):
-        values = ", ".join(f"{value:.3g}" for value in local_maxima["mu_D"])
+        rivals = rivals.drop(label)
+    if len(rivals):
+        values = ", ".join(f"{value:.3g}" for value in rivals["mu_D"])
         yield caveat(
             f"The likelihood has rival modes within 2 units of the best, at mu_D = {values}. The "
             "data do not choose between them, so report the interval."
         )
 
 
-def of_data(spec: Specification, design: Design[Any], findings: Findings) -> Iterator[Note]:
-    census, transform, nobs = spec.census, design.transform, len(spec.fitted.rows)
-    if (step := int(np.gcd.reduce(np.diff(census.years[census.visited])))) > 1:
-        mirror = " With an even step, b and -b fit alike, so mu_D has two mirror modes."
-        mirrored = step % 2 == 0 and transform.strongest > 1
-        yield doubt(
-            f"The counts are {step} years apart, or a multiple of that, so they say little about "
-            f"change from one year to the next.{mirror if mirrored else ''} {census.step_advice}"
-        )
-    missing = np.isnan(census.covariates)
-    for position, values in enumerate(census.covariates.T):  # a line's values are known anyway
-        known = np.column_stack([census.years, values])[~missing[:, position]]
-        missing[:, position] &= first_dependent_column(known) is None
-    if missing.any():
-        names = list_sites(map(unescaped, compress(census.covariate_names, missing.any(axis=0))))
+def _of_spacing(census: Census, *, allows_negative_b: bool) -> Iterator[Note]:
+    """Yield a doubt if the counts were made only every second year, or every third, and so on."""
+    step = int(np.gcd.reduce(np.diff(census.years[census.visited])))
+    if step <= 1:
+        return
+    text = (
+        f"The counts are {step} years apart, or a multiple of that, so they say little about "
+        "change from one year to the next."
+    )
+    if step % 2 == 0 and allows_negative_b:
+        text += " With an even step, b and -b fit alike, so mu_D has two mirror modes."
+    yield doubt(f"{text} {census.step_advice}")
+
+
+def _of_missing_covariates(census: Census) -> Iterator[Note]:
+    """Yield a caveat that lists the covariates and years in which a mean stands in for a value."""
+    names = []
+    is_affected_year = np.zeros(len(census.years), dtype=bool)
+    for name, values in zip(census.covariate_names, census.covariates.T, strict=True):
+        is_missing = np.isnan(values)
+        # The missing values of a straight line in time are known anyway.
+        against_year = np.column_stack([census.years, values])[~is_missing]
+        is_line = first_dependent_column(against_year) is not None
+        if is_missing.any() and not is_line:
+            names.append(unescaped(name))
+            is_affected_year |= is_missing
+    if names:
+        years = list_years(census.years[is_affected_year])
         yield caveat(
-            f"{names} is missing in {list_years(census.years[missing.any(axis=1)])}, where its "
-            "mean stands in for it. Give those values if its effect is strong."
+            f"{list_sites(names)} is missing in {years}, where its mean stands in for it. Give "
+            "those values if its effect is strong."
         )
-    lags = transform.size - transform.ma_count - 1  # those that are estimated freely
-    if len(census.names) == 1 and nobs < max(_YEARS_PER_LAG * lags, _FEWEST_YEARS):
+
+
+def of_data(spec: Specification, design: Design[Any], findings: Findings) -> Iterator[Note]:
+    """Yield the notes on gaps in the data, on their length, and on which AICs can be compared.
+
+    `spec` holds the census, the user's options and the years that the likelihood explains.
+    """
+    census = spec.census
+    transform = design.transform  # describes the parameters that the search moves through
+    nobs = len(spec.fitted.rows)
+    # Since mu_D = 1 - sum(b), a negative b needs a strength above 1.
+    yield from _of_spacing(census, allows_negative_b=transform.strongest > 1)
+    yield from _of_missing_covariates(census)
+
+    # The search's parameters are the free lags, any moving average, and at most one variance.
+    free_lags = transform.size - transform.ma_count - 1
+    if len(census.names) == 1 and nobs < max(_YEARS_PER_LAG * free_lags, _FEWEST_YEARS):
         yield caveat(
             f"There are few years for this model: {nobs} at maturity {transform.order}. The "
             "estimates are unreliable and the test has little power."
@@ -153,7 +226,8 @@ def of_data(spec: Specification, design: Design[Any], findings: Findings) -> Ite
         yield background(
             "Too few counts lie close together to test the residuals' whiteness (NaN)."
         )
-    if hold_back := spec.options["hold_back"]:
+    hold_back = spec.options["hold_back"]
+    if hold_back:
         yield background(
             f"With hold_back={hold_back} the estimates and likelihood figures explain {nobs} "
             "years. The test and the interval for mu_D use every count."

@@ -1,4 +1,14 @@
-"""The fit of one series with normal errors, which the Kalman filter explains."""
+"""The fit of one series with normal errors, whose likelihood comes from the Kalman filter.
+
+`StateSpaceAR` and `StageStructuredARMA` both build on this. A `SeriesDesign` holds the counts, or
+their logarithms, in standard units: value = design.center + design.unit * standard value.
+`SeriesParameters` hold a latent `process` and the coefficients of its mean path in those units,
+with a column for each fit, so that index 0 picks the value of a single fit. The `params` that the
+user sees are in the original units, with a row for each fit.
+
+The "strength" of regulation is mu_D = 1 - sum(b), where b are the autoregressive coefficients.
+Below `UNREGULATED` it counts as 0: the process is then a random walk, and has no equilibrium K.
+"""
 
 from __future__ import annotations
 
@@ -28,7 +38,8 @@ from lifehistory_ts.models.lags import life_history
 from lifehistory_ts.models.lags.life_history import Stages
 from lifehistory_ts.models.statespace import notes
 from lifehistory_ts.models.statespace.design import Designs
-from lifehistory_ts.models.statespace.fit import DesignPosterior, StateSpaceFit
+from lifehistory_ts.models.statespace.estimation import NoSignal
+from lifehistory_ts.models.statespace.fit import DesignPosterior, PointEstimate, StateSpaceFit
 
 _NO_SIGNAL = (
     "The stated census error explains all the variance of the counts, so the data cannot tell "
@@ -39,62 +50,88 @@ _NO_SIGNAL = (
 
 @dataclass(frozen=True)
 class SeriesLayout:
-    """A `ModelLayout` of an intercept, the effects, the lags and the two variances."""
+    """The `ModelLayout` whose params are: intercept, effects, lags, sigma2 and obs_variance."""
 
     designs: Designs[SeriesDesign]
-    noise = slice(-2, -1)
+    noise = slice(-2, -1)  # the position of sigma2
 
     @property
     def lags(self) -> slice:
+        """The positions of the autoregressive coefficients."""
         return self.designs.ml.lags
 
     def to_params(self, design: SeriesDesign, fit: SeriesParameters) -> np.ndarray:
+        """Return a row of params for each column of `fit`."""
         return design.to_params(fit)
 
-    def undefined(self, best: SeriesParameters) -> tuple[np.ndarray, np.ndarray, str] | None:
+    def no_signal(self, best: SeriesParameters) -> NoSignal | None:
+        """If the known error explains everything, return params that are NaN except for it."""
         if not self.error_explains_all(best):
             return None
         params = self.to_params(self.designs.ml, best)[0]
         params[:-1] = np.nan
-        return params, params, _NO_SIGNAL
+        return NoSignal(params=params, params_raw=params, reason=_NO_SIGNAL)
 
     def error_explains_all(self, best: SeriesParameters) -> bool:
-        """Whether counts of a constant population would, by the stated error, vary as much."""
+        """Return whether a constant population, counted with the known error, explains the data.
+
+        That is so if the `best` fit is constant, or if the counts vary no more than the error alone
+        would make them.
+        """
         design = self.designs.ml
-        if not design.known_error or not design.error_pattern[design.seen].all():
+        relative_variances = design.error_pattern[design.seen]  # each count's over the mean one
+        if not design.known_error or (relative_variances == 0).any():
             return False
-        values, weights = design.series[design.seen], 1 / design.error_pattern[design.seen]
-        squares = weights @ (values - np.average(values, weights=weights)) ** 2
-        moves = design.mean.columns["drivers"] or design.mean.columns["initial_state"]
-        is_flat = best.process.signal[0] == 0 and not moves
-        return bool(is_flat or squares <= design.known_error * (len(values) - 1))
+
+        columns = design.mean.columns
+        mean_moves = bool(columns["drivers"] or columns["initial_state"])
+        if best.process.signal[0] == 0 and not mean_moves:
+            return True
+
+        values = design.series[design.seen]
+        weights = 1 / relative_variances
+        sum_of_squares = weights @ (values - np.average(values, weights=weights)) ** 2
+        expected_from_error = design.known_error * (len(values) - 1)
+        return bool(sum_of_squares <= expected_from_error)
 
 
 class SeriesFit(StateSpaceFit[SeriesDesign]):
+    """The equilibrium, fitted values and forecasts of one series with normal errors.
+
+    From the base class, `_best` is the reported fit and `_reported` its design, while `_raw` is the
+    maximum-likelihood fit, whose design is `_designs.ml`.
+    """
+
     def __init__(
         self, spec: Specification, record: Record, layout: SeriesLayout, stages: Stages
     ) -> None:
         # The averaged design has every regressor, so it can hold any fit.
-        super().__init__(spec, record, layout, stages, layout.designs.averaged)
+        super().__init__(spec, record, layout, stages, reported=layout.designs.averaged)
 
     def _level(self, params: np.ndarray) -> np.ndarray:
+        """Return K, or ln K for a fit on logarithms, for each row of `params`."""
         return self._reported.level(params, self._layout.lags)
 
-    def _as_counts(self, levels: np.ndarray) -> np.ndarray:
-        return self._reported.as_counts((levels - self._reported.center) / self._reported.unit)
+    def _level_as_count(self, levels: np.ndarray) -> np.ndarray:
+        design = self._reported
+        return design.as_counts((levels - design.center) / design.unit)
 
     def _equilibrium(self) -> Quantity:
+        """Return the quantity K, whose interval is a bootstrap-t on the scale of the fit."""
+
         def value(params: np.ndarray) -> np.ndarray:
             strength = life_history.strength(params[:, self._layout.lags])
-            K = self._as_counts(self._level(params))
-            return np.where((strength >= UNREGULATED) & (K > 0) & np.isfinite(K), K, np.nan)
+            K = self._level_as_count(self._level(params))
+            exists = (strength >= UNREGULATED) & (K > 0) & np.isfinite(K)
+            return np.where(exists, K, np.nan)
 
         def studentised(alpha: float) -> np.ndarray:
-            extra, level = self._estimates.extra, self._level(self._estimates.params[None])[0]
-            ends = intervals.studentised_interval(
+            extra = self._estimates.extra
+            level = self._level(self._estimates.params[None])[0]
+            interval = intervals.studentised_interval(
                 level, extra["equilibrium_std_err"], extra["equilibrium_pivots"], alpha
             )
-            return self._as_counts(np.array(ends[:2]))
+            return self._level_as_count(np.array([interval.lower, interval.upper]))
 
         return Quantity(value=value, bounds=POSITIVE, heavy_tailed=True, studentised=studentised)
 
@@ -102,23 +139,42 @@ class SeriesFit(StateSpaceFit[SeriesDesign]):
         return prediction.loglike(self._designs.ml, fit)
 
     def at_maximum(self) -> Maximum:
-        """The innovations are the reported fit's, since the plain one may misread the start."""
-        design, rows = self._designs.ml, self._designs.ml.rows
-        fitted = prediction.predicted(design, self._raw).mean
-        mean, variance = prediction.predicted(self._reported, self._best)
-        variance = variance + design.error_pattern * self._best.process.error
+        """Return the fitted values, the innovations, and what the information criteria need.
+
+        The fitted values are the maximum-likelihood fit's. The innovations are the reported fit's,
+        since maximum likelihood may misread a start far from equilibrium.
+        """
+        design = self._designs.ml
+        rows = design.rows  # the years that the likelihood explains
         values = self._spec.census.counts[rows, 0]
-        values = np.log(values) if design.log else values
+        log_jacobian = 0.0
+        if design.log:
+            values = np.log(values)
+            log_jacobian = -values.sum()
+
+        raw_prediction = prediction.predicted(design, self._raw)
+        residuals = design.unit * (design.series - raw_prediction.mean)[rows]
+
+        # A count's innovation has the variance of the predicted true size plus that of the error.
+        predicted = prediction.predicted(self._reported, self._best)
+        variance = predicted.variance + design.error_pattern * self._best.process.error
+        innovations = (design.series - predicted.mean)[rows] / np.sqrt(variance[rows])
+
+        # Every parameter of the search whitens the innovations, unless it only sets their scale.
+        fitted_lags = design.transform.size
+        if design.known_error is not None:
+            fitted_lags -= 1
         return Maximum(
-            values - design.unit * (design.series - fitted)[rows],
-            (design.series - mean)[rows] / np.sqrt(variance[rows]),
-            fitted_lags=design.transform.size - (design.known_error is not None),
-            log_jacobian=-values.sum() if design.log else 0.0,
+            fitted=values - residuals,
+            innovations=innovations,
+            fitted_lags=fitted_lags,
+            log_jacobian=log_jacobian,
             llf=self._loglike(self._raw),
             nuisance_params=len(design.mean.columns["initial_state"]),
         )
 
     def one_year_ahead(self) -> np.ndarray:
+        """Return the expected size in each fitted year, given the earlier counts."""
         self._require_signal()
         mean, variance = prediction.predicted(self._reported, self._best)
         if self._best.process.strength[0] < UNREGULATED:  # nothing predicts where a walk begins
@@ -127,45 +183,73 @@ class SeriesFit(StateSpaceFit[SeriesDesign]):
 
     def _distribution(
         self,
-        design_posterior: DesignPosterior[SeriesDesign],
-        centre: tuple[SeriesDesign, SeriesParameters],
+        posterior: DesignPosterior[SeriesDesign],
+        centre: PointEstimate[SeriesDesign],
         request: ForecastRequest,
-        count: int,
     ) -> ForecastDistribution:
-        design, fits, best = design_posterior.design, design_posterior.draws, centre[1]
-        future = design.standard_covariates(request.covariates)
-        inputs = _filter_input(design, request)
+        """Return a forecast with runs under the `posterior` draws, and its mean under `centre`.
+
+        `request` holds the counts to start from, the future covariates, any `initial` size that
+        replaces the last true one, and whether to add census error to the true sizes.
+        """
+        design = posterior.design
+        draws = posterior.draws
+        future_covariates = design.standard_covariates(request.covariates)
+        past = _filter_input(design, request)
         initial = None if request.initial is None else request.initial[0]
-        standard = prediction.future_runs(design, fits, inputs, future, initial, request.rng)
+        true_runs = prediction.future_runs(
+            design, draws, past, future_covariates, initial, request.rng
+        )
 
         def runs(shape: tuple[int, int], rng: np.random.Generator) -> Iterator[np.ndarray]:
-            for sizes in standard(shape, rng):
+            """Yield each year's sizes in `shape`, which is (repeats, sets of parameters)."""
+            for sizes in true_runs(shape, rng):
                 if request.census_error:
-                    error = np.resize(fits.process.error, shape[1])
-                    sizes = sizes + np.sqrt(error) * rng.standard_normal(shape)
+                    # The sets take the posterior draws in turn, as np.resize does.
+                    error_variance = np.resize(draws.process.error, shape[1])
+                    sizes = sizes + np.sqrt(error_variance) * rng.standard_normal(shape)
                 yield design.as_counts(sizes)
 
         def mean() -> np.ndarray:
-            middle, variance = prediction.expected_future(*centre, inputs, future, initial)
-            return design.as_counts(middle, variance + request.census_error * best.process.error)
+            expected, variance = prediction.expected_future(
+                centre.design, centre.fit, past, future_covariates, initial
+            )
+            if request.census_error:
+                variance = variance + centre.fit.process.error
+            return design.as_counts(expected, variance)
 
-        # A fit without noise ignores where the counts stand, and the runs do not.
-        return ForecastDistribution(runs, None if notes.is_noiseless(best.process) else mean)
+        if notes.is_noiseless(centre.fit.process):
+            # Such a fit ignores where the counts stand, so the mean is left to be that of the runs.
+            return ForecastDistribution(runs, mean=None)
+        return ForecastDistribution(runs, mean)
 
     def generator(self) -> ARGenerator:
+        """Return the true population's process at the estimates, in the original units."""
         self._require_signal()
-        design, process = self._reported, self._best.process
-        coefs, returns = process.coefs[:, 0], process.strength[0] >= UNREGULATED
+        design = self._reported
+        process = self._best.process
+        coefs = process.coefs[:, 0]
+        if process.strength[0] >= UNREGULATED:
+            mean = self._level(self._estimates.params[None])[0]
+            drift = 0.0
+        else:
+            # A random walk has an exact unit root, and its intercept is a drift. It has no
+            # equilibrium, so the mean of the data stands in for one.
+            coefs = coefs / coefs.sum()
+            mean = design.center
+            intercept = design.to_standardised(self._best)[0, 0]
+            drift = design.unit * intercept
         return ARGenerator(
-            coefs if returns else coefs / coefs.sum(),
+            coefs,
             ma=() if process.ma is None else process.ma[:, 0],
-            mean=self._level(self._estimates.params[None])[0] if returns else design.center,
+            mean=mean,
             sigma2=process.sigma2[0] * design.unit**2,
             log=design.log,
-            drift=0.0 if returns else design.unit * design.to_standardised(self._best)[0, 0],
+            drift=drift,
         )
 
     def notes(self, findings: Findings) -> Iterator[Note]:
+        """Yield the notes on the limits of a linear model, and then those that all fits have."""
         yield from assumption_checks.linear_theory_notes(
             self._spec, findings, log=self._reported.log
         )
@@ -173,14 +257,25 @@ class SeriesFit(StateSpaceFit[SeriesDesign]):
 
 
 def _filter_input(design: SeriesDesign, request: ForecastRequest) -> prediction.FilterInput:
-    past, census = request.past, request.past.census
-    values, variance = on_scale(census.counts[:, 0], past.by_year("obs_cv"), design.log)
-    variance = (variance + past.by_year("obs_variance")) / design.unit**2
-    later = census.covariates[design.length :]
-    later = np.where(np.isnan(later), design.covariate_means, later)
+    """Return the counts that a forecast starts from, in the standard units of `design`.
+
+    They may end before the fitted census does, or go on beyond it with appended years.
+    """
+    past = request.past
+    census = past.census
+    # A model states its error by one of these two options, and the other is then 0 in every year.
+    values, variance_from_cv = on_scale(census.counts[:, 0], past.by_year("obs_cv"), design.log)
+    error_variance = (variance_from_cv + past.by_year("obs_variance")) / design.unit**2
+    if design.known_error:
+        error_pattern = error_variance / design.known_error
+    else:
+        error_pattern = np.ones(len(values))
+
+    appended = census.covariates[design.length :]
+    appended = np.where(np.isnan(appended), design.covariate_means, appended)
     return prediction.FilterInput(
         (values - design.center) / design.unit,
-        variance / design.known_error if design.known_error else np.ones(len(values)),
-        design.standard_covariates(later),
+        error_pattern,
+        design.standard_covariates(appended),
         request.memory,
     )

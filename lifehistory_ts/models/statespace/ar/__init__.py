@@ -1,1 +1,1 @@
-"""The life-history autoregression on logarithms, seen through census error."""
+"""`StateSpaceAR` is the life-history autoregression on logarithms, seen through census error."""

@@ -1,9 +1,14 @@
-"""The state-space autoregression: its data, its options and its likelihood."""
+"""The state-space autoregression: its data, its options and its likelihood.
+
+The model has two engines. Lognormal counts are fitted by the Kalman filter, through a
+`SeriesLayout`. Whole counts, which are Poisson or negative binomial, need Laplace's approximation,
+and are fitted as a scheme of one site, through a `SitesLayout`. Either layout holds the census as
+the engine reads it, and the order of the parameters.
+"""
 
 from __future__ import annotations
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
@@ -25,16 +30,17 @@ from lifehistory_ts.models.statespace.model import SeriesModel
 from lifehistory_ts.models.statespace.series import SeriesLayout
 from lifehistory_ts.models.statespace.sites.design import MOST_LAGS, SitesLayout
 from lifehistory_ts.models.statespace.sites.fit import SitesFit
-from lifehistory_ts.models.statespace.sites.model import cost as poisson_cost
+from lifehistory_ts.models.statespace.sites.model import cost as sites_cost
 from lifehistory_ts.models.statespace.transforms import FreeLags
 
-_WHOLE_COUNTS = {"poisson": "Poisson", "negative_binomial": "negative binomial"}
-_POISSON_YEARS = 1000
+# The name in the summary's title of each kind of whole count.
+_DISTRIBUTION_NAMES = {"poisson": "Poisson", "negative_binomial": "negative binomial"}
+_MOST_YEARS_OF_WHOLE_COUNTS = 1000
 
 
 @documented
 class StateSpaceAR(SeriesModel[StateSpaceARResults]):
-    """Density dependence from noisy yearly counts of **adults**, estimating the census error.
+    """Estimate density dependence and census error from noisy yearly counts of **adults**.
 
     The logarithm of the true number follows the autoregression of `StageStructuredAR`, with noise
     of variance ``sigma2``. Each log count adds an independent error of variance ``obs_variance``.
@@ -83,7 +89,7 @@ class StateSpaceAR(SeriesModel[StateSpaceARResults]):
     `fit` finds the maximum of the likelihood from many starts. Its default `reps` is 1,000 at
     maturity 1, 500 at 2 and 3, and 200 above; whole counts have 500 at maturity 1, and 200 above.
     With `bias_correct` it reports the maximum of the restricted likelihood, averaged over drift and
-    the start, because the plain maximum overstates regulation. With `hold_back` there is no
+    the start, because maximum likelihood overstates regulation. With `hold_back` there is no
     correction.
 
     References
@@ -127,70 +133,88 @@ class StateSpaceAR(SeriesModel[StateSpaceARResults]):
         obs_variance: ArrayLike | None = None,
         free_start: bool | None = None,
     ) -> None:
-        self._stages = stages = Stages.checked(
-            maturity, adult_survival, adult_survival_se, most=MAX_MATURITY
-        )
-        self.maturity, self.adult_survival = stages.maturity, stages.adult_survival
+        stages = Stages.checked(maturity, adult_survival, adult_survival_se, most=MAX_MATURITY)
+        self._stages = stages
+        self.maturity = stages.maturity
+        self.adult_survival = stages.adult_survival
         self.adult_survival_se = stages.adult_survival_se
+
         census = self._read(endog, exog, time, hold_back)
         self.observation = arguments.one_of("observation", observation, OBSERVATIONS)
-        known, by_year = known_variance(obs_variance, census.years, census.counted, self._rows)
-        self._poisson: SitesLayout | None = None
-        self._layout: Any
+        # The known error comes as an array by year, and in the form in which it is saved.
+        error_variance, saved_variance = known_variance(
+            obs_variance, census.years, census.counted, self._rows
+        )
         mean_path = mean_path_of(free_start)
-        self.free_start = None if mean_path is None else mean_path != "level"
-        options = {**vars(stages), "obs_variance": by_year}
-        if observation != "lognormal":
-            self._layout = self._poisson = layout = self._poisson_layout(known, mean_path)
-            values, fitted, names = census.counts[:, 0], layout.fitted, layout.names
-            options["observation"] = observation
-        else:
-            values, lags = census.logs("StateSpaceAR"), FreeLags(self.maturity)
-            coefs = [f"b{i + 1}" for i in range(self.maturity)]
-            names = ["const", *census.covariate_names, *coefs, "sigma2", "obs_variance"]
+        self.free_start = None
+        if mean_path is not None:
+            self.free_start = mean_path == "free_start"
+
+        # These options rebuild the model when it is loaded or refitted.
+        options = {**vars(stages), "obs_variance": saved_variance}
+        self._layout: SeriesLayout | SitesLayout
+        if observation == "lognormal":
+            values = census.logs("StateSpaceAR")
+            lag_names = [f"b{lag}" for lag in range(1, self.maturity + 1)]
+            names = ["const", *census.covariate_names, *lag_names, "sigma2", "obs_variance"]
             fitted = self._select_years(values, len(names), self.maturity)
-            designs = series_designs(values, census, fitted, lags, known, mean_path)
+            transform = FreeLags(self.maturity)
+            designs = series_designs(values, census, fitted, transform, error_variance, mean_path)
             self._layout = SeriesLayout(designs)
-            self._use(designs, lags.order, variances=2)
+            self._set_designs(designs, lag_count=self.maturity, variance_count=2)
+        else:
+            self._layout = self._whole_counts_layout(error_variance, mean_path)
+            values = census.counts[:, 0]
+            names = self._layout.names
+            fitted = self._layout.fitted
+            options["observation"] = observation
+        options["free_start"] = self.free_start
+
         self._declare(
-            values[fitted.rows],
-            None,
-            fitted,
+            endog=values[fitted.rows],
+            exog=None,
+            fitted=fitted,
             param_names=names,
             derived_names=["mu_D", "K", *stages.quantities()],
-            options={**options, "free_start": self.free_start},
-            fixed=() if known is None else ("obs_variance",),
+            options=options,
+            fixed=() if error_variance is None else ("obs_variance",),
             lags=self.maturity,
         )
-        if self._poisson:
-            title = f"State-space autoregression with {_WHOLE_COUNTS[observation]} counts"
+        if observation != "lognormal":
+            title = f"State-space autoregression with {_DISTRIBUTION_NAMES[observation]} counts"
             self._amended(traits=dataclasses.replace(self.traits, title=title))
 
-    def _poisson_layout(self, known: np.ndarray | None, mean_path: str | None) -> SitesLayout:
-        """Whole counts are a scheme of one site."""
+    def _whole_counts_layout(
+        self, error_variance: np.ndarray | None, mean_path: str | None
+    ) -> SitesLayout:
+        """Check the whole counts and the size of the job, and lay them out as one site.
+
+        `error_variance` is the known error beyond Poisson's by year, or None to estimate it.
+        """
         years = len(self._census.single_series("StateSpaceAR"))
-        if years > _POISSON_YEARS or self.maturity > MOST_LAGS:
+        if years > _MOST_YEARS_OF_WHOLE_COUNTS or self.maturity > MOST_LAGS:
             raise option_error(
-                f'observation="{self.observation}" is limited to {_POISSON_YEARS:,} years and a '
-                f"maturity of {MOST_LAGS}, and here they are {years:,} and {self.maturity}.",
+                f'observation="{self.observation}" is limited to {_MOST_YEARS_OF_WHOLE_COUNTS:,} '
+                f"years and a maturity of {MOST_LAGS}, and here they are {years:,} and "
+                f"{self.maturity}.",
                 "observation",
                 "maturity",
             )
         check_poisson(self._census)
-        self._limit(poisson_cost, order=self.maturity, poisson=True)
+        self._limit(sites_cost, order=self.maturity, poisson=True)
         return SitesLayout(
             self._census,
             hold_back=self.hold_back,
             order=self.maturity,
             observation=self.observation,
-            known_variance=known,
+            known_variance=error_variance,
             equal_variances=True,
             mean_path=mean_path,
         )
 
     def _default_reps(self) -> int:
         """Return fewer replicates for the fits that cost more: whole counts, and more lags."""
-        if self._poisson:
+        if isinstance(self._layout, SitesLayout):
             return 500 if self.maturity == 1 else 200
         if self.maturity == 1:
             return 1000
@@ -200,12 +224,12 @@ class StateSpaceAR(SeriesModel[StateSpaceARResults]):
         return estimate(self._layout, settings)
 
     def _interpret(self, record: Record) -> FreeLagsFit | SitesFit:
-        if self._poisson:
-            return SitesFit(self._spec, record, self._poisson, self._stages)
+        if isinstance(self._layout, SitesLayout):
+            return SitesFit(self._spec, record, self._layout, self._stages)
         return FreeLagsFit(self._spec, record, self._layout, self._stages)
 
     def loglike(self, params: ArrayLike) -> float:
-        """The log-likelihood of the log counts, or by Laplace's method that of whole counts.
+        """Return the log-likelihood of the log counts, or by Laplace's method of whole counts.
 
         It takes the best start if that is free, and is minus infinity outside the stationary region
         and for a negative variance.
@@ -219,12 +243,12 @@ class StateSpaceAR(SeriesModel[StateSpaceARResults]):
         float
             The log-likelihood.
         """
-        if self._poisson:
-            return self._poisson.loglike(self._checked_params(params))
+        if isinstance(self._layout, SitesLayout):
+            return self._layout.loglike(self._checked_params(params))
         return super().loglike(params)
 
     def score(self, params: ArrayLike) -> np.ndarray:
-        """The gradient of `loglike`, by central differences.
+        """Return the gradient of `loglike`, by central differences.
 
         Parameters
         ----------
@@ -235,12 +259,12 @@ class StateSpaceAR(SeriesModel[StateSpaceARResults]):
         ndarray
             A derivative for each parameter.
         """
-        if self._poisson:
-            return self._poisson.score(self._checked_params(params))
+        if isinstance(self._layout, SitesLayout):
+            return self._layout.score(self._checked_params(params))
         return super().score(params)
 
     def hessian(self, params: ArrayLike) -> np.ndarray:
-        """The second derivatives of `loglike`, by central differences.
+        """Return the second derivatives of `loglike`, by central differences.
 
         Parameters
         ----------
@@ -251,9 +275,9 @@ class StateSpaceAR(SeriesModel[StateSpaceARResults]):
         ndarray
             A row and a column for each parameter.
         """
-        if self._poisson:
-            return self._poisson.hessian(self._checked_params(params))
+        if isinstance(self._layout, SitesLayout):
+            return self._layout.hessian(self._checked_params(params))
         return super().hessian(params)
 
-    def _to_fit(self, standardised: np.ndarray) -> SeriesParameters | None:
-        return self._design.from_standardised(standardised)
+    def _fit_at(self, standard_params: np.ndarray) -> SeriesParameters | None:
+        return self._design.from_standardised(standard_params)

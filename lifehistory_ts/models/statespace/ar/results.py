@@ -1,4 +1,8 @@
-"""The fit and the results of the state-space autoregression."""
+"""The fit and the results of the state-space autoregression, `StateSpaceAR`.
+
+`FreeLagsFit` holds the mathematics for lognormal counts, and `SitesFit` that for whole counts.
+`StateSpaceARResults` is what the user sees of either.
+"""
 
 from __future__ import annotations
 
@@ -29,39 +33,58 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_STRONG_COVARIATES = 0.5  # the variance of their yearly effect, as a share of sigma2
+# Covariates are strong if the variance of their yearly effect is above this share of sigma2.
+_STRONG_COVARIATES = 0.5
 
 
 class FreeLagsFit(SeriesFit):
+    """The fit of lognormal counts, with a free coefficient for every lag.
+
+    From the base classes, `_best` is the reported fit, with its parameters in one column.
+    `_reported` is its design, which holds the log counts in standard units. `_regulated` is the
+    posterior. `has_signal` is False if a known census error explains all the variance.
+    """
+
     @property
     def allows_for_census_error(self) -> bool:
+        """Whether the error is estimated, or known to be above 0."""
         return self._reported.known_error != 0
 
     @property
     def error_variance(self) -> float:
+        """The parameter obs_variance."""
         return float(self._estimates.params[-1])
 
     @cached_property
     def _smoothed_mixture(self) -> prediction.Moments:
+        """The Kalman smoother's means and variances under each of a sample of posterior draws."""
         return prediction.smoothed_mixture(self._designs.reml, self._regulated.draws)
 
     def smoothed(self, alpha: float) -> np.ndarray:
-        """By year: the median true size, and the ends of its band."""
+        """Return a row for each year, with the median true size and the two ends of its band."""
         self._require_signal()
-        middle = prediction.smoothed(self._reported, self._best).mean
+        estimate = prediction.smoothed(self._reported, self._best).mean
         lower = prediction.mixture_quantile(self._smoothed_mixture, alpha / 2)
         upper = prediction.mixture_quantile(self._smoothed_mixture, 1 - alpha / 2)
-        ends = np.minimum(lower, middle), np.maximum(upper, middle)
-        return self._reported.as_counts(np.column_stack([middle, *ends]))
+        # The band comes from the posterior, and is stretched if it misses the reported fit.
+        lower = np.minimum(lower, estimate)
+        upper = np.maximum(upper, estimate)
+        return self._reported.as_counts(np.column_stack([estimate, lower, upper]))
 
     def notes(self, findings: Findings) -> Iterator[Note]:
-        design, process = self._reported, self._best.process
+        """Yield the usual notes, and those on the two variances and on strong covariates."""
         yield from super().notes(findings)
         if not self.has_signal:
             return
+        design = self._reported
+        process = self._best.process
         yield from notes.of_variances(design, self._regulated.maximum, process, self.modes())
-        pushes = design.mean.drivers[..., 0] @ self._best.linear[design.mean.columns["drivers"], 0]
-        if self._settings.reps and pushes.var() > _STRONG_COVARIATES * process.sigma2[0]:
+
+        # The "drivers" are the covariates other than a straight line in time.
+        drivers = design.mean.drivers[..., 0]  # (years, drivers)
+        effects = self._best.linear[design.mean.columns["drivers"], 0]
+        yearly_effect = drivers @ effects
+        if self._settings.reps and yearly_effect.var() > _STRONG_COVARIATES * process.sigma2[0]:
             yield caveat(
                 "The covariates are strong compared with the process noise, and their values "
                 "before the census are unknown. The interval for mu_D can then be a little too "
@@ -69,8 +92,11 @@ class FreeLagsFit(SeriesFit):
             )
 
     def report(self, findings: Findings) -> Report:
+        """Return the summary's facts, and a table of the likelihood's maxima if it has several."""
         design = self._reported
-        cv = np.sqrt(np.expm1(self.error_variance * design.error_pattern[design.seen]))
+        # The pattern is the variance of each year's error relative to the mean one.
+        variances = self.error_variance * design.error_pattern[design.seen]
+        cv = np.sqrt(np.expm1(variances))  # of a lognormal error
         source = "estimated" if design.known_error is None else "known"
         facts = [
             *self._stages.facts(),
@@ -80,9 +106,13 @@ class FreeLagsFit(SeriesFit):
         ]
         if not self.has_signal:
             return Report(facts, wording=Wording(has_signal=False))
-        local_maxima = self.modes().iloc[:, -4:]
-        local_maxima.columns = ["sigma2", "obs_variance", "mu_D", "log-likelihood"]
-        tables = [Table.from_frame("Rival fits", local_maxima)] if len(local_maxima) > 1 else []
+
+        # The table shows the last four columns of `modes`.
+        maxima = self.modes().iloc[:, -4:]
+        maxima.columns = ["sigma2", "obs_variance", "mu_D", "log-likelihood"]
+        tables = []
+        if len(maxima) > 1:
+            tables.append(Table.from_frame("Rival fits", maxima))
         return Report(facts, tables, Wording(strongest=design.transform.strongest))
 
 
@@ -115,9 +145,9 @@ class StateSpaceARResults(CensusResults[FreeLagsFit | SitesFit]):
     roots = roots
 
     def plot_diagnostics(self, *, fig: Figure | None = None) -> Figure:
-        """The series and fit, the residuals, and the correlogram and spectrum of data and fit.
+        """Plot the series with the fit, the residuals, the correlogram and the spectrum.
 
-        Whole counts have no logarithms, and get the first two alone.
+        Whole counts have no logarithms, and get only the first two panels.
 
         Parameters
         ----------
@@ -130,7 +160,7 @@ class StateSpaceARResults(CensusResults[FreeLagsFit | SitesFit]):
         return results.plot_diagnostics(cast("CensusResults[FreeLagsFit]", self), fig=fig)
 
     def modes(self) -> pd.DataFrame:
-        """The maximum of the likelihood, and each rival whose log-likelihood is within 2 of it.
+        """Return the maximum of the likelihood, and each rival within 2 of its log-likelihood.
 
         The rivals are other local maxima, and the best fit without census error.
 
@@ -142,7 +172,7 @@ class StateSpaceARResults(CensusResults[FreeLagsFit | SitesFit]):
         return self._fit.modes()
 
     def smoothed(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The true population in every year of the census, gaps included, given all the counts.
+        """Estimate the true population in every year, gaps included, from all the counts.
 
         Parameters
         ----------
@@ -156,15 +186,15 @@ class StateSpaceARResults(CensusResults[FreeLagsFit | SitesFit]):
             includes the uncertainty of the parameters, so it has width even when the error is
             estimated at 0.
         """
-        alpha, census = arguments.significance_level(alpha), self._spec.census
+        alpha = arguments.significance_level(alpha)
+        census = self._spec.census
         band = self._record.remember(f"smoothed {alpha!r}", lambda: self._fit.smoothed(alpha))
         values = np.hstack([census.counts, band])
-        return pd.DataFrame(
-            values, year_index(census.years), ["count", "estimate", "lower", "upper"]
-        )
+        columns = ["count", "estimate", "lower", "upper"]
+        return pd.DataFrame(values, index=year_index(census.years), columns=columns)
 
     def plot_smoothed(self, *, alpha: float = 0.05, ax: Axes | None = None) -> Figure:
-        """The counts, and the true population with its band, as `smoothed` gives them.
+        """Plot the counts, and the true population with its band, as `smoothed` gives them.
 
         Parameters
         ----------
@@ -177,5 +207,5 @@ class StateSpaceARResults(CensusResults[FreeLagsFit | SitesFit]):
 
     def __reduce__(self) -> tuple[Any, ...]:
         if self._fit.has_signal:
-            self.smoothed()  # so that it is saved
+            self.smoothed()  # computing the default band puts it in the record that is saved
         return super().__reduce__()

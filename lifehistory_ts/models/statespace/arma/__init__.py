@@ -1,1 +1,1 @@
-"""Lande's autoregression with the life history built in, and moving-average noise."""
+"""`StageStructuredARMA` is Lande's autoregression with a known life history built in."""

@@ -1,11 +1,21 @@
-"""The fit of the autoregression with a known life history: its nulls, notes and report."""
+"""The fit of the autoregression with a known life history: its nulls, notes and report.
+
+The life history fixes the autoregressive coefficients b except for their sum, which is 1 - mu_D.
+mu_D is the "strength" of regulation, and is 0 for a random walk. The noise may be a moving average.
+
+The model may be fitted to the counts or to their logarithms. A steady proportional decline looks
+regulated on counts, so a fit on counts also tests and forecasts with the model on logarithms.
+
+A `SeriesDesign` holds the data in standard units: value = center + unit * standard value.
+`SeriesParameters` hold a latent `process` in those units, with a column for each fit.
+"""
 
 from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -36,64 +46,100 @@ from lifehistory_ts.models.base.summary import pvalue_text
 from lifehistory_ts.models.lags import notes
 from lifehistory_ts.models.lags.life_history import Stages
 from lifehistory_ts.models.statespace.design import Designs
+from lifehistory_ts.models.statespace.estimation import NoSignal
 from lifehistory_ts.models.statespace.fit import DesignPosterior
 from lifehistory_ts.models.statespace.series import SeriesFit, SeriesLayout
 from lifehistory_ts.models.statespace.transforms import LARGEST_MA, LEAST_MA_SUM
 
-_NEAR_EDGE, _AT_LIMIT = 0.99, 1e-3
+_NEAR_STRONGEST = 0.99  # an interval beyond this share of the largest stable mu_D has reached it
+_NEAR_MA_LIMIT = 1e-3  # a moving average this near one of its limits has reached it
+_MA_DECIMALS = 7
 
 
 class ARMALayout(SeriesLayout):
-    """The parameters are the intercept, the effects, sum(b), the moving average and sigma2."""
+    """The layout whose params are: intercept, effects, sum(b), moving average and sigma2."""
 
-    noise = slice(-1, None)
+    noise = slice(-1, None)  # the position of sigma2
 
     @property
     def lags(self) -> slice:
+        """The position of sum(b)."""
         first = self.designs.ml.effects.stop
         return slice(first, first + 1)
 
     def to_params(self, design: SeriesDesign, fit: SeriesParameters) -> np.ndarray:
-        general, process = design.to_params(fit), fit.process
-        total = np.where(process.strength < UNREGULATED, 1.0, 1 - process.strength)
-        # The intercept was made for the unrounded sum.
-        general[:, 0] -= design.center * (total - 1 + process.strength)
-        ma = process.ma
-        moving_average = [] if ma is None else list(ma[[0, -1]].round(7) + 0.0)[: len(ma)]
-        return np.column_stack(
-            [
-                general[:, : design.effects.stop],
-                total,
-                *moving_average,
-                process.sigma2 * design.unit**2,
-            ]
-        )
+        """Return a row of params for each column of `fit`."""
+        process = fit.process
+        # The design's params begin as these do, but then have a coefficient for every lag.
+        intercept_and_effects = design.to_params(fit)[:, : design.effects.stop]
 
-    def undefined(self, best: SeriesParameters) -> tuple[np.ndarray, np.ndarray, str] | None:
+        # A strength next to 0 is reported as a unit root. The intercept holds the term
+        # center * (1 - sum(b)), so it must follow that rounding.
+        b_sum = np.where(process.strength < UNREGULATED, 1.0, 1 - process.strength)
+        rounding = b_sum - 1 + process.strength
+        intercept_and_effects[:, 0] -= design.center * rounding
+
+        # All lags of the moving average but the last share one coefficient.
+        ma_params = []
+        if process.ma is not None:
+            ma = process.ma.round(_MA_DECIMALS) + 0.0  # adding 0 turns -0 into 0
+            if len(ma) > 1:
+                ma_params.append(ma[0])
+            ma_params.append(ma[-1])
+
+        sigma2 = process.sigma2 * design.unit**2
+        return np.column_stack([intercept_and_effects, b_sum, *ma_params, sigma2])
+
+    def no_signal(self, best: SeriesParameters) -> NoSignal | None:
+        """If the known error explains everything, return NaN params beside the raw estimates."""
         if not self.error_explains_all(best):
             return None
-        raw = self.to_params(self.designs.ml, best)[0]
-        return raw * np.nan, raw, notes.ERROR_EXPLAINS_ALL
+        params_raw = self.to_params(self.designs.ml, best)[0]
+        params = np.full(len(params_raw), np.nan)
+        return NoSignal(params, params_raw, reason=notes.ERROR_EXPLAINS_ALL)
 
 
 def score_statistics(likelihood: Likelihood, unconstrained: np.ndarray) -> dict[str, Any]:
-    """What the test of the life history needs of the bootstrap."""
+    """Return what the test of the life history needs, to be saved in `Estimates.extra`.
+
+    That is Rao's score statistic against free lags, for the data and then for each of the
+    bootstrap's replicates. Its key, "pulls", is part of the saved format.
+    """
     assert isinstance(likelihood, SeriesLikelihood)
     return {"pulls": score_statistic(likelihood, unconstrained)}
 
 
-def _deviance(design_posterior: DesignPosterior[SeriesDesign]) -> float:
-    """The restricted one in the counts' own unit, so that the two scales compare.
+def _deviance_of_counts(posterior: DesignPosterior[SeriesDesign]) -> float:
+    """Return the least restricted deviance as that of the counts, so that the two scales compare.
 
-    It has a factor for each degree of freedom: any other number would make it depend on the unit.
+    The likelihood is of values in standard units, and so needs the Jacobian of that change: the
+    unit, and on logarithms also the geometric mean count. The Jacobian enters once for each degree
+    of freedom, since any other number would make the comparison depend on the counts' unit.
     """
-    design, (likelihood, deviance, *_) = design_posterior.design, design_posterior.maximum
-    jacobian = np.log(design.unit) + design.log * np.nanmean(design.values[1:])
-    return float(deviance + 2 * likelihood.size * jacobian)
+    design = posterior.design
+    maximum = posterior.maximum
+    log_jacobian = np.log(design.unit)
+    if design.log:
+        log_jacobian += np.nanmean(design.values[1:])
+    degrees_of_freedom = maximum.likelihood.size
+    return float(maximum.deviance + 2 * degrees_of_freedom * log_jacobian)
+
+
+class _LogPosteriors(NamedTuple):
+    """The posteriors of the same model on logarithms."""
+
+    regulated: DesignPosterior[SeriesDesign]
+    unit_root: DesignPosterior[SeriesDesign]
 
 
 class ARMAFit(SeriesFit):
-    """`on_logs` gives the same model on logarithms, for a fit on counts."""
+    """The fit of `StageStructuredARMA`.
+
+    `make_log_designs` lays out the same model on logarithms. Only a fit on counts calls it.
+    From the base classes, `_best` is the reported fit and `_reported` its design, and `_regulated`
+    and `_unit_root` are the posteriors with mu_D free and at 0. `has_signal` is False if the known
+    census error explains all the variance, so that nothing was estimated.
+    """
 
     def __init__(
         self,
@@ -101,69 +147,102 @@ class ARMAFit(SeriesFit):
         record: Record,
         layout: ARMALayout,
         stages: Stages,
-        on_logs: Callable[[], Designs[SeriesDesign]],
+        make_log_designs: Callable[[], Designs[SeriesDesign]],
     ) -> None:
         super().__init__(spec, record, layout, stages)
-        design, self._make_logs = self._reported, on_logs
-        self.allows_for_census_error = bool(design.known_error)
-        self.error_variance = (design.known_error or 0.0) * design.unit**2
+        self._make_log_designs = make_log_designs
+        known_error = self._reported.known_error or 0.0
+        self.allows_for_census_error = bool(known_error)
+        self.error_variance = known_error * self._reported.unit**2
 
     def quantities(self) -> dict[str, Quantity]:
+        """Return the usual quantities, with the moving average's kept within its limits.
+
+        Its estimate may lie at a limit, which the draws only come near. So its intervals are
+        stretched to hold the estimate.
+        """
+        usual = super().quantities()
+        if not self.has_signal:
+            return usual
+
         def interval(
             uncertainty: Uncertainty, name: str, alpha: float, method: str
         ) -> Interval | None:
-            """The draws only near a limit at which the estimate may lie."""
-            usual, estimate = (
-                plain[name].interval(uncertainty, name, alpha, method),
-                uncertainty.point(name)[0],
-            )
-            return usual and envelope(usual, Interval(estimate, estimate, ""))
+            from_draws = usual[name].interval(uncertainty, name, alpha, method)
+            if from_draws is None:  # this `method` is left to the default rule
+                return None
+            estimate = uncertainty.point(name)[0]
+            return envelope(from_draws, Interval(estimate, estimate, ""))
 
-        plain, bounds = super().quantities(), (LEAST_MA_SUM, LARGEST_MA)
-        table = dict(plain)
-        for name in self._spec.param_names[self._layout.lags.stop : -1] if self.has_signal else ():
-            table[name] = dataclasses.replace(table[name], bounds=bounds, interval=interval)
+        table = dict(usual)
+        ma_names = self._spec.param_names[self._layout.lags.stop : -1]  # between sum(b) and sigma2
+        for name in ma_names:
+            table[name] = dataclasses.replace(
+                usual[name], bounds=(LEAST_MA_SUM, LARGEST_MA), interval=interval
+            )
         return table
 
     @cached_property
-    def _on_logs(self) -> list[DesignPosterior[SeriesDesign]]:
-        """With regulation and without; none if the fit is on logarithms or a count is 0."""
+    def _on_logs(self) -> _LogPosteriors | None:
+        """The model on logarithms, or None if the fit is already that or if a count is 0."""
         if self._reported.log or (self._spec.census.counts == 0).any():
-            return []
-        logs = self._make_logs()
-        return [
-            DesignPosterior(logs.reml, None, self._record),
-            DesignPosterior(logs.averaged, 0.0, self._record),
-        ]
+            return None
+        designs = self._make_log_designs()
+        return _LogPosteriors(
+            regulated=DesignPosterior(designs.reml, self._record),
+            unit_root=DesignPosterior(designs.averaged, self._record, strength=0.0),
+        )
 
     def _other_nulls(self, nulls: Nulls) -> list[OtherNull]:
+        """Return the nulls of growth in proportion to size, which a fit on counts must also reject.
+
+        `nulls` simulates the fit's own random walk. Each inner function is given the data's signed
+        root of the likelihood ratio, and returns the data's statistic and those of its replicates.
+        """
         design = self._designs.reml
+        on_logs = self._on_logs
 
-        def on_logs(observed: float) -> tuple[float, np.ndarray]:
-            return Nulls(self._on_logs[0].design, self._settings).simulate(0.0)
+        def simulate_on_logs(observed: float) -> tuple[float, np.ndarray]:
+            """Simulate a random walk of the logarithms, and use the statistic on that scale."""
+            assert on_logs is not None
+            return Nulls(on_logs.regulated.design, self._settings).simulate(0.0)
 
-        def with_zeros(observed: float) -> tuple[float, np.ndarray]:
+        def simulate_with_zeros(observed: float) -> tuple[float, np.ndarray]:
+            """Simulate proportional growth without taking logarithms, since a count is 0."""
+            # The runs reuse the process noise of the fit's own null, as (years, replicates, 1).
             normal = nulls.normal[0, : design.length, :, None]
             runs = proportional_runs(design.values[:, None], design.order, normal)[..., 0]
             runs[~design.seen] = np.nan
-            return observed, nulls.roots_of((runs - design.center) / design.unit, 0.0, observed)
+            standard_runs = (runs - design.center) / design.unit
+            return observed, nulls.roots_of(standard_runs, 0.0, observed)
 
+        # This keeps only the nulls that suit the counts.
         counts = self._spec.census.counts
-        return proportional_nulls(counts, on_logs if self._on_logs else None, with_zeros)
+        if on_logs is None:
+            return proportional_nulls(counts, None, simulate_with_zeros)
+        return proportional_nulls(counts, simulate_on_logs, simulate_with_zeros)
+
+    def _variant(self, posterior: DesignPosterior[SeriesDesign], *, regulated: bool) -> Variant:
+        """Return the usual variant, with its scale and the deviance that weighs the two scales."""
+        variant = super()._variant(posterior, regulated=regulated)
+        deviance = partial(_deviance_of_counts, posterior)
+        return variant._replace(log=posterior.design.log, deviance=deviance)
 
     def _variants(self) -> list[Variant]:
-        return [
-            self._variant(design_posterior, regulated=not i % 2)._replace(
-                log=design_posterior.design.log, deviance=partial(_deviance, design_posterior)
-            )
-            for i, design_posterior in enumerate([self._regulated, self._unit_root, *self._on_logs])
-        ]
+        variants = super()._variants()
+        if self._on_logs is not None:
+            variants.append(self._variant(self._on_logs.regulated, regulated=True))
+            variants.append(self._variant(self._on_logs.unit_root, regulated=False))
+        return variants
 
     def test_life_history(self) -> Evidence:
-        pulls = self._estimates.extra.get("pulls", np.full(2, np.nan))
+        """Return the score test of the stated life history, which is NaN without a bootstrap."""
+        statistics = self._estimates.extra.get("pulls", np.full(2, np.nan))  # see score_statistics
+        observed = statistics[0]
+        simulated = statistics[1:]
         return Evidence(
-            float(pulls[0]),
-            upper_tail_pvalue(pulls[0], pulls[1:]),
+            float(observed),
+            upper_tail_pvalue(observed, simulated),
             "Monte Carlo score test against free lags",
             null="the lags are those of the stated survival and density_acts_on",
             alternative="they are any others",
@@ -171,8 +250,9 @@ class ARMAFit(SeriesFit):
         )
 
     def notes(self, findings: Findings) -> Iterator[Note]:
-        design, fit, row = self._reported, self._best, findings["mu_D"]
-        if (pvalue := self.test_life_history().pvalue) <= LEVEL:
+        """Yield the summary's notes. `findings` holds each quantity's estimate and interval."""
+        pvalue = self.test_life_history().pvalue
+        if pvalue <= LEVEL:
             yield doubt(
                 f"The counts contradict the stated life history (p = {pvalue_text(pvalue)}), on "
                 "which D depends. Check adult_survival, maturity and density_acts_on. Census error "
@@ -180,47 +260,70 @@ class ARMAFit(SeriesFit):
                 "does without the life history."
             )
         yield from super().notes(findings)
-        if self._on_logs:
-            gain = _deviance(self._regulated) - _deviance(self._on_logs[0])
-            yield from notes.scale_notes(gain, "restricted deviance")
+        if self._on_logs is not None:
+            on_counts = _deviance_of_counts(self._regulated)
+            on_logs = _deviance_of_counts(self._on_logs.regulated)
+            yield from notes.scale_notes(on_counts - on_logs, "restricted deviance")
         if not self.has_signal:
             return
-        if row.upper > _NEAR_EDGE * design.transform.strongest and self._settings.reps:
+
+        upper = findings["mu_D"].upper
+        if upper > _NEAR_STRONGEST * self._reported.transform.strongest and self._settings.reps:
             yield caveat(
-                f"The interval for mu_D ends at {row.upper:.3g}, the most that this life history "
+                f"The interval for mu_D ends at {upper:.3g}, the most that this life history "
                 "allows before it cycles without end. The counts themselves set no upper limit."
             )
-        ma = np.zeros(1) if fit.process.ma is None else fit.process.ma
-        if min(LARGEST_MA - ma.max(), ma.sum() - LEAST_MA_SUM) < _AT_LIMIT:
-            yield background(
-                "The noise's moving average is at the limit that the model allows, as is common in "
-                "short series. Its standard errors are then only rough."
-            )
+        ma = self._best.process.ma
+        if ma is not None:
+            room_above = LARGEST_MA - ma.max()
+            room_below = ma.sum() - LEAST_MA_SUM
+            if min(room_above, room_below) < _NEAR_MA_LIMIT:
+                yield background(
+                    "The noise's moving average is at the limit that the model allows, as is "
+                    "common in short series. Its standard errors are then only rough."
+                )
 
     def report(self, findings: Findings) -> Report:
-        options, design = self._spec.options, self._reported
-        shares = {name.replace("_", " "): part for name, part in options["density_acts_on"].items()}
-        where = " and ".join(n if s == 1 else f"{n} ({s:.0%})" for n, s in shares.items() if s)
-        cv = np.array(list((options["obs_cv"] or {0: 0.0}).values()))
+        """Return the summary's facts, and the assumptions with which its verdict closes."""
+        options = self._spec.options
+        design = self._reported
+        pathways = _pathways_text(options["density_acts_on"])
         facts = [
             *self._stages.facts(correlated=options["correlated_rates"]),
-            ("Density acts on", where),
+            ("Density acts on", pathways),
             ("Scale of the fit", notes.ON_LOGS if design.log else "counts"),
             self._start_fact,
-            (
-                "Census error",
-                f"known, {notes.cv_text(cv[cv > 0])}" if cv.any() else "assumed absent",
-            ),
+            ("Census error", _census_error_text(options["obs_cv"])),
         ]
-        if design.order == 1 or not self.has_signal:
+        if design.order == 1 or not self.has_signal:  # with one lag the life history fixes nothing
             return Report(facts)
-        check = ""
+
+        survival = self._stages.adult_survival
+        closing = (
+            f"This assumes an adult survival of {survival:g}, and that density acts on {pathways}."
+        )
         if self._settings.reps:
             pvalue = self.test_life_history().pvalue
             verb = "contradict" if pvalue <= LEVEL else "can hardly check, and do not contradict,"
-            check = f" The counts {verb} that (p = {pvalue_text(pvalue)})."
-        survival = self._stages.adult_survival
-        assumed = (
-            f"This assumes an adult survival of {survival:g}, and that density acts on {where}."
-        )
-        return Report(facts, wording=Wording(closing=assumed + check))
+            closing += f" The counts {verb} that (p = {pvalue_text(pvalue)})."
+        return Report(facts, wording=Wording(closing=closing))
+
+
+def _pathways_text(shares: dict[str, float]) -> str:
+    """Return where density acts, as in "fecundity (70%) and adult survival (30%)"."""
+    parts = []
+    for pathway, share in shares.items():
+        name = pathway.replace("_", " ")
+        if share == 1:
+            parts.append(name)
+        elif share > 0:
+            parts.append(f"{name} ({share:.0%})")
+    return " and ".join(parts)
+
+
+def _census_error_text(cv_by_year: dict[int, float] | None) -> str:
+    """Return the summary's description of the known coefficients of variation, if there are any."""
+    if not cv_by_year:
+        return "assumed absent"
+    cv = np.array(list(cv_by_year.values()))
+    return f"known, {notes.cv_text(cv[cv > 0])}"

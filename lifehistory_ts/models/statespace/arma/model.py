@@ -1,4 +1,9 @@
-"""The stage-structured autoregression with its life history built in, and its results."""
+"""The stage-structured autoregression with its life history built in, and its results.
+
+The life history fixes the autoregressive coefficients b except for their sum, which is 1 - mu_D.
+`KnownLifeHistory` turns mu_D into all the coefficients. A design is the census laid out for the
+Kalman filter, in standard units.
+"""
 
 from __future__ import annotations
 
@@ -33,6 +38,9 @@ from lifehistory_ts.models.statespace.estimation import estimate
 from lifehistory_ts.models.statespace.model import SeriesModel
 from lifehistory_ts.models.statespace.transforms import KnownLifeHistory, checked_shares
 
+# The names of the moving average's parameters, by their number.
+_MA_NAMES = {0: (), 1: ("ma_last",), 2: ("ma", "ma_last")}
+
 
 @documented
 class StageStructuredARMAResults(CensusResults[ARMAFit]):
@@ -49,7 +57,7 @@ class StageStructuredARMAResults(CensusResults[ARMAFit]):
     plot_diagnostics = results.plot_diagnostics
 
     def test_life_history(self) -> HypothesisTest:
-        """Whether the counts contradict the stated survival and `density_acts_on`.
+        """Test whether the counts contradict the stated survival and `density_acts_on`.
 
         With a few decades of counts it has next to no power, so passing it confirms nothing.
 
@@ -62,7 +70,7 @@ class StageStructuredARMAResults(CensusResults[ARMAFit]):
 
 @documented
 class StageStructuredARMA(SeriesModel):
-    """Density dependence from counts of **adults** whose life history is known.
+    """Estimate density dependence from counts of **adults** whose life history is known.
 
     Given adult survival and where density acts, equation 4 of Lande et al. (2002) fixes all the
     lags but for ``mu_D``. That gives more power than `StageStructuredAR`, and frees the data to
@@ -149,49 +157,66 @@ class StageStructuredARMA(SeriesModel):
     ) -> None:
         hint = "If it is not known, or adults breed only once, use StageStructuredAR."
         survival = arguments.real_number("adult_survival", adult_survival, above=0, hint=hint)
-        self._stages = stages = Stages.checked(
-            maturity, survival, adult_survival_se, most=MAX_MATURITY
-        )
-        self.maturity, self.adult_survival = stages.maturity, survival
-        self.adult_survival_se, self.log = stages.adult_survival_se, arguments.flag("log", log)
+        stages = Stages.checked(maturity, survival, adult_survival_se, most=MAX_MATURITY)
+        self._stages = stages
+        self.maturity = stages.maturity
+        self.adult_survival = survival
+        self.adult_survival_se = stages.adult_survival_se
+        self.log = arguments.flag("log", log)
         shares = checked_shares(density_acts_on, self.maturity)
-        self.correlated_rates = correlated = arguments.flag("correlated_rates", correlated_rates)
+        self.correlated_rates = arguments.flag("correlated_rates", correlated_rates)
+
+        # Read the counts and their known error.
         census = self._read(endog, exog, time, hold_back)
         mean_path = mean_path_of(free_start)
-        self.free_start = None if mean_path is None else mean_path != "level"
+        self.free_start = None
+        if mean_path is not None:
+            self.free_start = mean_path == "free_start"
         values = census.single_series("StageStructuredARMA")
         if self.log:
             values = census.logs("StageStructuredARMA with log=True", "Or use log=False.")
         cv = cv_by_year(obs_cv, census.years, census.counted, self._rows)
-        self._lags = KnownLifeHistory(
-            self.maturity, survival, shares, correlated=correlated, has_error=bool(cv.any())
+        has_error = bool(cv.any())
+
+        # Name the parameters, and lay the census out for the likelihood.
+        self._transform = KnownLifeHistory(
+            self.maturity, survival, shares, correlated=self.correlated_rates, has_error=has_error
         )
-        of_process = ["b_sum", *["ma", "ma_last"][2 - self._lags.ma_count :], "sigma2"]
-        names = ["const", *census.covariate_names, *of_process]
+        ma_names = _MA_NAMES[self._transform.ma_count]
+        names = ["const", *census.covariate_names, "b_sum", *ma_names, "sigma2"]
         fitted = self._select_years(values, len(names), self.maturity)
 
-        def laid_out(log: bool) -> Designs[SeriesDesign]:
-            true, variance = on_scale(census.counts[:, 0], cv, log)
-            known = variance if cv.any() else None
-            return series_designs(true, census, fitted, self._lags, known, mean_path, log=log)
+        def designs_on_scale(*, log: bool) -> Designs[SeriesDesign]:
+            series, error_variance = on_scale(census.counts[:, 0], cv, log)
+            known_variance = error_variance if has_error else None
+            return series_designs(
+                series, census, fitted, self._transform, known_variance, mean_path, log=log
+            )
 
-        self._layout, self._on_logs = ARMALayout(laid_out(self.log)), partial(laid_out, True)
-        self._use(self._layout.designs, len(of_process) - 1, variances=1)
-        by_year = dict(zip(census.years.tolist(), cv.tolist(), strict=True)) if cv.any() else None
+        self._layout = ARMALayout(designs_on_scale(log=self.log))
+        self._set_designs(self._layout.designs, lag_count=1, variance_count=1)
+        # A fit on counts also tests and forecasts on logarithms, and lays those out when it must.
+        self._make_log_designs = partial(designs_on_scale, log=True)
+
+        # These options rebuild the model when it is loaded or refitted.
+        saved_cv = None
+        if has_error:
+            saved_cv = dict(zip(census.years.tolist(), cv.tolist(), strict=True))
+        options = {
+            **vars(stages),
+            "density_acts_on": shares,
+            "correlated_rates": self.correlated_rates,
+            "log": self.log,
+            "obs_cv": saved_cv,
+            "free_start": self.free_start,
+        }
         self._declare(
-            values[fitted.rows],
-            None,
-            fitted,
+            endog=values[fitted.rows],
+            exog=None,
+            fitted=fitted,
             param_names=names,
             derived_names=["mu_D", "K", *stages.quantities()],
-            options={
-                **vars(stages),
-                "density_acts_on": shares,
-                "correlated_rates": correlated,
-                "log": self.log,
-                "obs_cv": by_year,
-                "free_start": self.free_start,
-            },
+            options=options,
             lags=self.maturity,
         )
 
@@ -200,17 +225,28 @@ class StageStructuredARMA(SeriesModel):
         """Each pathway's share of D."""
         return dict(self._spec.options["density_acts_on"])
 
-    def _to_fit(self, standardised: np.ndarray) -> SeriesParameters | None:
-        design, at = self._design, self._design.effects.stop
-        coefs, variances = (
-            self._lags.coefs(1 - standardised[at : at + 1])[:, 0],
-            [standardised[-1], design.known_error or 0],
-        )
-        ma = self._lags.moving_average(standardised[at + 1 : -1, None])
-        return design.from_standardised(np.concatenate([standardised[:at], coefs, variances]), ma)
+    def _fit_at(self, standard_params: np.ndarray) -> SeriesParameters | None:
+        """Return the engine's form of these parameters, or None if they are not stationary.
+
+        The design expects a coefficient for every lag, and the variance of the error too.
+        """
+        design = self._design
+        b_sum_position = design.effects.stop
+        intercept_and_effects = standard_params[:b_sum_position]
+        b_sum = standard_params[b_sum_position]
+        ma_params = standard_params[b_sum_position + 1 : -1]
+        sigma2 = standard_params[-1]
+
+        coefs = self._transform.coefs(np.array([1 - b_sum]))[:, 0]
+        ma = self._transform.moving_average(ma_params[:, None])
+        variances = [sigma2, design.known_error or 0]
+        written_out = np.concatenate([intercept_and_effects, coefs, variances])
+        return design.from_standardised(written_out, ma)
 
     def _estimate(self, settings: FitSettings) -> Estimates:
-        return estimate(self._layout, settings, score_statistics if self.maturity > 1 else None)
+        if self.maturity == 1:  # the life history fixes nothing, so there is no test of it
+            return estimate(self._layout, settings)
+        return estimate(self._layout, settings, extra_statistics=score_statistics)
 
     def _interpret(self, record: Record) -> ARMAFit:
-        return ARMAFit(self._spec, record, self._layout, self._stages, self._on_logs)
+        return ARMAFit(self._spec, record, self._layout, self._stages, self._make_log_designs)

@@ -1,1 +1,1 @@
-"""Many sites fitted together, and Poisson counts at one site or many."""
+"""`MultiSiteAR` fits many sites together. Its engine also serves one series of whole counts."""

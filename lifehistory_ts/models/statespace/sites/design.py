@@ -1,4 +1,14 @@
-"""A census as a `Scheme`, its parameters as the user sees them, and their likelihood."""
+"""The layout of a model of several sites or of whole counts: its parameters and their likelihood.
+
+The log size of each site follows the same autoregression, with coefficients b and the strength of
+regulation mu_D = 1 - sum(b). A `Scheme` lays the census out for the engine in `latent.sites`. One
+series of whole counts is a scheme of one site.
+
+The engine's fit, `SiteParameters`, describes the mean path by a level for each site and by the
+`coefs` of some regressors. Those are the covariates, and perhaps a shared trend and an initial
+state far from equilibrium. The user's `params` describe the same fit by the terms of the yearly
+equation, and this module converts between the two.
+"""
 
 from __future__ import annotations
 
@@ -21,13 +31,28 @@ from lifehistory_ts.models.statespace.design import scheme_designs
 from lifehistory_ts.models.statespace.transforms import FreeLags
 
 MOST_LAGS = 6
-_SPARE = 3
-_SCORE_STEP, _HESSIAN_STEP, _MODE = 1e-4, 1e-3, 1e-11
+
+_SPARE = 3  # the years, and the counts, that a fit needs beyond those that its parameters use up
+# The relative steps of the central differences.
+_SCORE_STEP = 1e-4
+_HESSIAN_STEP = 1e-3
+_MODE_TOLERANCE = 1e-11  # of Laplace's approximation; tight, since its results are differenced
+_ROUNDING = 1e-12  # a covariate's variation, as a share of its size, that counts as none
 
 
 class SitesLayout:
-    """One series has an intercept and `sigma2`. Several have their levels outside the parameters,
-    and the two parts of the noise variance in its place.
+    """The `ModelLayout` of a scheme, with the log-likelihood of its params.
+
+    The params are, in order,
+
+        one series:     const, effects, b1 ... bp, sigma2, obs_variance
+        several sites:  effects, b1 ... bp, shared_variance, local_variance, obs_variance
+
+    so the levels of several sites are not among them. The slices `effects`, `lags` and `noise` give
+    the positions of the covariates' effects, the b and the variances of the process noise.
+
+    `order` is the number of lags p, and `known_variance` that of the census error, or None to
+    estimate it. The other arguments are the options of `MultiSiteAR`, already checked.
     """
 
     def __init__(
@@ -48,26 +73,40 @@ class SitesLayout:
                 "likelihood explains every count, so fits of any maturity compare as they are.",
                 "hold_back",
             )
-        seen, self.several = ~np.isnan(census.counts), len(census.names) > 1
-        columns = covariate_columns(census.covariate_names, census.names)
-        self._columns = np.array(list(columns.values()), dtype=int).reshape(-1, seen.shape[1])
-        if not np.ptp(self._columns, axis=1).any():
+        self.observation = observation
+        self.mean_path = mean_path
+        site_count = len(census.names)
+        self.has_several_sites = site_count > 1
+        seen = ~np.isnan(census.counts)
+
+        # 1. Find the census's column of each covariate at each site, as (covariates, sites). If no
+        # covariate differs by site, one site stands for all.
+        columns_by_name = covariate_columns(census.covariate_names, census.names)
+        covariate_names = list(columns_by_name)
+        self._columns = np.array(list(columns_by_name.values()), dtype=int).reshape(-1, site_count)
+        if (self._columns == self._columns[:, :1]).all():
             self._columns = self._columns[:, :1]
-        noise = ["shared_variance", "local_variance"] if self.several else ["sigma2"]
-        lags = [f"b{i + 1}" for i in range(order)]
-        self.names = [*["const"] * (not self.several), *columns, *lags, *noise, "obs_variance"]
-        self.effects = slice(int(not self.several), int(not self.several) + len(columns))
+
+        # 2. Name and place the params.
+        if self.has_several_sites:
+            intercept_names = []
+            noise_names = ["shared_variance", "local_variance"]
+        else:
+            intercept_names = ["const"]
+            noise_names = ["sigma2"]
+        lag_names = [f"b{lag}" for lag in range(1, order + 1)]
+        self.names = [*intercept_names, *covariate_names, *lag_names, *noise_names, "obs_variance"]
+        self.effects = slice(len(intercept_names), len(intercept_names) + len(covariate_names))
         self.lags = slice(self.effects.stop, self.effects.stop + order)
         self.noise = slice(self.lags.stop, -1)
-        _check_enough(seen, len(self.names), order)
+        _check_enough_counts(seen, len(self.names), order)
 
-        rows = arguments.read_only(np.flatnonzero(seen.any(axis=1)))
-        for name, column in zip(census.covariate_names, census.covariates[rows].T, strict=True):
-            if np.isnan(column).all():
-                raise CensusError(f"{name!r} has no value in any counted year. Leave it out.")
-        self.fitted = FittedYears(rows, np.nanmean(census.covariates[rows], axis=0))
+        # 3. Centre the covariates. A missing value becomes 0, which is then the mean.
+        self.fitted = _fitted_years(census, seen)
         covariates = np.nan_to_num(self.by_site(census.covariates))
-        _check_covariates(covariates, seen, list(columns))
+        _check_covariates(covariates, seen, covariate_names)
+
+        # 4. Lay the census out for the engine.
         scheme = Scheme(
             counts=census.counts,
             covariates=covariates,
@@ -78,122 +117,210 @@ class SitesLayout:
             known_variance=known_variance,
             equal_variances=equal_variances,
         )
-        self.observation, self.mean_path = observation, mean_path
         self.designs = scheme_designs(scheme, mean_path)
-        self.scheme = self.designs.ml
-        self._panels = Panels(self.scheme)
+        self.scheme = self.designs.ml  # the design of `loglike`
+        self._panels = Panels(self.scheme)  # the counts, as the likelihood reads them
 
     def by_site(self, covariates: np.ndarray) -> np.ndarray:
-        """A census's columns, less their means, as (years, covariates, sites or 1)."""
+        """Return a census's covariates, less their means, as (years, covariates, sites or 1)."""
         return (covariates - self.fitted.covariate_means)[:, self._columns]
 
-    def undefined(self, best: SiteParameters) -> None:
-        """The fit never gives up; a note says when the counts are all error."""
+    def no_signal(self, best: SiteParameters) -> None:
+        """Return None, since this fit never gives up. A note says when the counts are all error."""
 
     def to_params(self, scheme: Scheme, fit: SiteParameters) -> np.ndarray:
-        """One row for each column of `fit`."""
-        process, synchrony = fit.process, fit.dynamics.synchrony
+        """Return a row of params for each column of `fit`."""
+        process = fit.process
         effects = fit.coefs[scheme.places] * scheme.effect_factors(process)
-        if self.several:
-            noise = process.sigma2 * np.array([synchrony, 1 - synchrony])
-            return np.vstack([effects, process.coefs, noise, process.error]).T
+        if self.has_several_sites:
+            synchrony = fit.dynamics.synchrony  # the share of the noise that is common to all
+            shared = process.sigma2 * synchrony
+            local = process.sigma2 * (1 - synchrony)
+            return np.vstack([effects, process.coefs, shared, local, process.error]).T
+        # At the covariates' means, mu_D ln K = const + means @ effects.
         const = process.strength * scheme.log_equilibria(fit)[0]
         const -= self.fitted.covariate_means @ effects
         return np.vstack([const, effects, process.coefs, process.sigma2, process.error]).T
 
     def loglike(self, params: np.ndarray) -> float:
+        """Return the log-likelihood of one vector of params, or -inf if they are not admissible."""
         variances = params[self.lags.stop :]
         if (variances < 0).any() or not ar_kernel.is_stationary(params[self.lags]):
             return -np.inf
         value = self._loglikes(params[:, None])[0]
-        return float(value) if np.isfinite(value) else -np.inf
+        if not np.isfinite(value):
+            return -np.inf
+        return float(value)
 
     def _loglikes(self, params: np.ndarray) -> np.ndarray:
-        """For each column, at the best levels, trend or start."""
-        width = self.scheme.length if self.several and self.scheme.poisson else 1
+        """Return the log-likelihood of each column of `params`, in batches to save memory."""
+        width = 1  # the memory of one column, in copies of the scheme
+        if self.has_several_sites and self.scheme.poisson:
+            width = self.scheme.length
         batches = self.scheme.batches(params.shape[1], width)
         with np.errstate(all="ignore"):
             return np.concatenate([self._batch_loglikes(params[:, batch]) for batch in batches])
 
     def _batch_loglikes(self, params: np.ndarray) -> np.ndarray:
-        scheme, datasets = self.scheme, np.zeros(params.shape[1], dtype=int)
-        sigma2 = params[self.lags.stop : -1].sum(axis=0)
-        process = Process.from_coefs(params[self.lags], sigma2, params[-1])
-        synchrony = np.nan_to_num(params[-3] / sigma2) * self.several
-        dynamics = Dynamics(process, synchrony, self._panels.changes.scales[:, datasets])
-        working = self._panels.working(dynamics, datasets)
-        coefs = np.zeros((working.regressors.shape[1], len(datasets)))
-        coefs[scheme.places] = params[self.effects] / scheme.effect_factors(process)
-        columns, offset = scheme.mean.columns, combined(working.regressors, coefs)
-        free = working.regressors[:, [*columns["trend"], *columns["initial_state"]]]
-        if self.several:
-            offset = offset + working.offset
+        """Return the log-likelihood of each column of `params`.
+
+        The params fix a part of the mean path, called the offset. The likelihood is maximised over
+        the rest: any trend and initial state, and the levels of several sites.
+        """
+        scheme = self.scheme
+        datasets = np.zeros(params.shape[1], dtype=int)  # every column is fitted to the census
+
+        # 1. Build the process, and the engine's linear model of the log counts under it.
+        noise_variances = params[self.noise]
+        sigma2 = noise_variances.sum(axis=0)
+        obs_variance = params[-1]
+        process = Process.from_coefs(params[self.lags], sigma2, obs_variance)
+        if self.has_several_sites:
+            synchrony = np.nan_to_num(noise_variances[0] / sigma2)
         else:
+            synchrony = np.zeros(len(datasets))
+        site_scales = self._panels.changes.scales[:, datasets]  # each site's relative noise
+        model = self._panels.working(Dynamics(process, synchrony, site_scales), datasets)
+
+        # 2. Put the covariates' effects into the offset. `model.regressors` has the shape (years,
+        # regressors, sites, columns), and `scheme.places` are the covariates' positions in it.
+        coefs = np.zeros((model.regressors.shape[1], len(datasets)))
+        coefs[scheme.places] = params[self.effects] / scheme.effect_factors(process)
+        offset = combined(model.regressors, coefs)
+        columns = scheme.mean.columns
+        free_regressors = model.regressors[:, [*columns["trend"], *columns["initial_state"]]]
+
+        # 3. Add the level. The free levels of several sites are measured from their mean logs.
+        if self.has_several_sites:
+            offset = offset + model.offset
+        else:
+            # One series has an intercept, which pushes it every year and builds up to a level of
+            # push / mu_D. What the covariates' coefficients add to that level is already counted.
             push = params[0] + self.fitted.covariate_means @ params[self.effects]
             push -= process.strength * (scheme.equilibrium_weights(process) * coefs).sum(axis=0)
-            if columns["initial_state"]:  # the start fades as the push builds up
-                offset = offset + push * free[:, -1]
-                free = np.hstack([free[:, :-1], 1 - process.strength * free[:, -1:]])
+            if columns["initial_state"]:
+                # The last regressor is the response f(t) to a push of 1 from the first year on. The
+                # params fix its coefficient. What is free is the start, which fades as 1 - mu_D f.
+                step_response = free_regressors[:, -1]
+                offset = offset + push * step_response
+                fading_start = 1 - process.strength * step_response[:, None]
+                free_regressors = np.hstack([free_regressors[:, :-1], fading_start])
             else:
                 offset = offset + push / process.strength
-        working = dataclasses.replace(
-            working, offset=offset, regressors=free, prior=None, free_levels=self.several
-        )
-        working, _, given = working.maximised(_MODE)
-        return -(given.deviance + working.count_deviance()) / 2
 
-    def _shifts(self, params: np.ndarray, size: float) -> tuple[np.ndarray, np.ndarray]:
-        """A column for each difference, and `params` with any variance of 0 moved clear of them."""
-        unit, variances = self._panels.changes.unit[0], slice(self.lags.stop, None)
-        steps = np.full(len(params), size * np.sqrt(unit))
-        steps[self.effects] /= self.scheme.covariates.std(axis=(0, 2))
-        steps[self.lags] = size * 0.1
-        steps[variances] = size * (params[variances] + 0.1 * unit)
-        shifts, centre = np.diag(steps), params.copy()
-        if not self.several:  # the intercept follows, so that the level stays where it is
-            shifts[0, self.effects] = -self.fitted.covariate_means * steps[self.effects]
-            shifts[0, self.lags] = -self._panels.centres[0] * steps[self.lags]
-        centre[variances] = np.maximum(params[variances], 2.01 * steps[variances])
-        return shifts, centre[:, None]
+        # 4. Maximise over the free terms. For whole counts, `count_deviance` turns the deviance of
+        # the normal approximation into Laplace's approximation to that of the counts.
+        model = dataclasses.replace(
+            model,
+            offset=offset,
+            regressors=free_regressors,
+            prior=None,
+            free_levels=self.has_several_sites,
+        )
+        model, _, solution = model.maximised(_MODE_TOLERANCE)
+        return -(solution.deviance + model.count_deviance()) / 2
+
+    def _difference_steps(self, params: np.ndarray, size: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return steps of relative `size` for central differences, and the point to take them at.
+
+        The steps are a square matrix, whose column j is the change in all the params when parameter
+        j is varied. The point is `params` as a column, but with each variance at least two steps
+        above 0, so that no difference makes it negative.
+        """
+        unit = self._panels.changes.unit[0]  # about half the variance of a yearly change
+        variances = slice(self.lags.stop, None)
+        lengths = np.full(len(params), size * np.sqrt(unit))
+        lengths[self.effects] /= self.scheme.covariates.std(axis=(0, 2))
+        lengths[self.lags] = size * 0.1
+        lengths[variances] = size * (params[variances] + 0.1 * unit)
+
+        steps = np.diag(lengths)
+        if not self.has_several_sites:
+            # The intercept moves with each effect and lag, so that the level stays where it is.
+            mean_log_count = self._panels.centres[0]
+            steps[0, self.effects] = -self.fitted.covariate_means * lengths[self.effects]
+            steps[0, self.lags] = -mean_log_count * lengths[self.lags]
+
+        centre = params.copy()
+        centre[variances] = np.maximum(params[variances], 2.01 * lengths[variances])
+        return steps, centre[:, None]
 
     def score(self, params: np.ndarray) -> np.ndarray:
-        shifts, centre = self._shifts(params, _SCORE_STEP)
-        up, down = (self._loglikes(centre + side * shifts) for side in (1, -1))
-        return (up - down) / 2 @ np.linalg.inv(shifts)
+        """Return the gradient of `loglike`, by central differences."""
+        steps, centre = self._difference_steps(params, _SCORE_STEP)
+        above = self._loglikes(centre + steps)
+        below = self._loglikes(centre - steps)
+        along_steps = (above - below) / 2
+        return along_steps @ np.linalg.inv(steps)
 
     def hessian(self, params: np.ndarray) -> np.ndarray:
-        shifts, centre = self._shifts(params, _HESSIAN_STEP)
-        (rows, columns), inverse = np.tril_indices(len(params)), np.linalg.inv(shifts)
-        corners = [
-            a * b * self._loglikes(centre + a * shifts[:, rows] + b * shifts[:, columns])
-            for a in (1, -1)
-            for b in (1, -1)
+        """Return the second derivatives of `loglike`, by central differences.
+
+        Along the steps u and v, the second derivative of f is
+
+            [f(x + u + v) - f(x + u - v) - f(x - u + v) + f(x - u - v)] / 4.
+        """
+        steps, centre = self._difference_steps(params, _HESSIAN_STEP)
+        rows, columns = np.tril_indices(len(params))
+        u = steps[:, rows]
+        v = steps[:, columns]
+        terms = [
+            self._loglikes(centre + u + v),
+            -self._loglikes(centre + u - v),
+            -self._loglikes(centre - u + v),
+            self._loglikes(centre - u - v),
         ]
-        hessian = np.empty(shifts.shape)
-        hessian[rows, columns] = hessian[columns, rows] = np.mean(corners, axis=0)
-        return inverse.T @ hessian @ inverse
+        lower_triangle = np.mean(terms, axis=0)
+        along_steps = np.empty(steps.shape)
+        along_steps[rows, columns] = lower_triangle
+        along_steps[columns, rows] = lower_triangle
+        inverse = np.linalg.inv(steps)
+        return inverse.T @ along_steps @ inverse
 
 
-def _check_enough(seen: np.ndarray, params: int, order: int) -> None:
-    years, needed = int(seen.any(axis=1).sum()), 2 * order + _SPARE
+def _fitted_years(census: Census, seen: np.ndarray) -> FittedYears:
+    """Return the rows of the years with any count, and the covariates' means over them."""
+    rows = arguments.read_only(np.flatnonzero(seen.any(axis=1)))
+    covariates = census.covariates[rows]
+    for name, column in zip(census.covariate_names, covariates.T, strict=True):
+        if np.isnan(column).all():
+            raise CensusError(f"{name!r} has no value in any counted year. Leave it out.")
+    return FittedYears(rows, np.nanmean(covariates, axis=0))
+
+
+def _check_enough_counts(seen: np.ndarray, param_count: int, order: int) -> None:
+    """Refuse a census with too few years or counts. `seen` marks the counts, by year and site."""
     remedy = "Add years, or use fewer covariates or a lower maturity."
-    if years < needed:
+    years = int(seen.any(axis=1).sum())
+    years_needed = 2 * order + _SPARE
+    if years < years_needed:
         raise CensusError(
-            f"Too few years: the model needs {needed} with counts, and there are {years}. {remedy}"
+            f"Too few years: the model needs {years_needed} with counts, and there are {years}. "
+            f"{remedy}"
         )
-    needed = params + _SPARE + (seen.shape[1] > 1) * seen.shape[1]
-    if seen.sum() < needed:
+    site_count = seen.shape[1]
+    counts_needed = param_count + _SPARE
+    if site_count > 1:  # each site has a level, which is not among the params
+        counts_needed += site_count
+    if seen.sum() < counts_needed:
         raise CensusError(
-            f"Too few counts: the model needs {needed}, and there are {seen.sum()}. {remedy}"
+            f"Too few counts: the model needs {counts_needed}, and there are {seen.sum()}. {remedy}"
         )
 
 
 def _check_covariates(covariates: np.ndarray, seen: np.ndarray, names: list[str]) -> None:
-    """Each must vary within the sites, in a way of its own."""
-    values, weights = covariates.swapaxes(1, 2), seen[:, :, None]
-    within = (values - (values * weights).sum(axis=0) / weights.sum(axis=0))[seen]
-    within[np.abs(within) <= 1e-12 * np.abs(values).max(axis=(0, 1))] = 0
-    if (position := first_dependent_column(within)) is not None:
+    """Refuse a covariate that does not vary within the sites, or varies only as the others do.
+
+    `covariates` is (years, covariates, sites or 1), and `seen` is (years, sites).
+    """
+    values = covariates.swapaxes(1, 2)  # (years, sites or 1, covariates)
+    weights = seen[:, :, None]
+    site_means = (values * weights).sum(axis=0) / weights.sum(axis=0)
+    within_sites = (values - site_means)[seen]  # (counts, covariates)
+    is_rounding_error = np.abs(within_sites) <= _ROUNDING * np.abs(values).max(axis=(0, 1))
+    within_sites[is_rounding_error] = 0
+    position = first_dependent_column(within_sites)
+    if position is not None:
         raise CensusError(
             f"The covariate {names[position]!r} is constant in time, or collinear with the other "
             "covariates, so its effect cannot be told from theirs and the level's. Leave it out."

@@ -1,10 +1,21 @@
-"""The fit of one series of whole counts, and all that a scheme's fit shares with it."""
+"""The fit of one series of whole counts, and all that the fit of several sites shares with it.
+
+A `Scheme` lays out counts of shape (years, sites), and one series is a scheme of one site. The log
+size of every site follows the same autoregression, with coefficients b. The "strength" of
+regulation is mu_D = 1 - sum(b). Below `UNREGULATED` it counts as 0: the process is then a random
+walk, and has no equilibrium K. A scheme is `poisson` if its counts are whole, even if they are
+negative binomial.
+
+`SiteParameters` hold the `dynamics`, the sites' levels and the `coefs` of the mean's regressors.
+They have a column for each fit, so that index 0 picks the value of a single fit. A "history" is a
+draw of all the true log sizes, given such a fit and the counts.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import cache, cached_property, partial
-from typing import Any
+from functools import cache, cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +23,7 @@ from lifehistory_ts.generators.ar import ARGenerator
 from lifehistory_ts.generators.base import ProcessGenerator
 from lifehistory_ts.generators.randomness import stream
 from lifehistory_ts.inference import intervals
-from lifehistory_ts.inference.quantities import POSITIVE, Quantity
+from lifehistory_ts.inference.quantities import POSITIVE, Quantity, Uncertainty
 from lifehistory_ts.inference.record import Record
 from lifehistory_ts.latent.process import UNREGULATED
 from lifehistory_ts.latent.sites import checks, filtering, prediction
@@ -34,7 +45,7 @@ from lifehistory_ts.models.base.family import (
 from lifehistory_ts.models.base.specification import Specification
 from lifehistory_ts.models.lags.life_history import Stages
 from lifehistory_ts.models.lags.notes import ON_LOGS
-from lifehistory_ts.models.statespace.fit import DesignPosterior, StateSpaceFit
+from lifehistory_ts.models.statespace.fit import DesignPosterior, PointEstimate, StateSpaceFit
 from lifehistory_ts.models.statespace.notes import of_variances
 from lifehistory_ts.models.statespace.sites import forecast, notes
 from lifehistory_ts.models.statespace.sites.design import SitesLayout
@@ -44,7 +55,22 @@ from lifehistory_ts.models.statespace.sites.design import SitesLayout
 UNFOUNDED = 10.0
 
 
+class GeneratorSettings(NamedTuple):
+    """What a generator needs of a fit, besides its variances."""
+
+    coefs: np.ndarray  # the autoregressive coefficients
+    K: np.ndarray  # each site's equilibrium; for a random walk, its geometric mean size
+    drift: float  # the intercept of a random walk on logarithms, and otherwise 0
+
+
 class SitesFit(StateSpaceFit[Scheme]):
+    """The equilibrium, fitted values, forecasts and notes of a fit by the engine for sites.
+
+    From the base class, `_best` is the reported fit and `_reported` its scheme, while `_raw` is the
+    maximum-likelihood fit, whose scheme is `_designs.ml`. `_regulated` is the posterior of the
+    scheme `_designs.reml`.
+    """
+
     _layout: SitesLayout
 
     def __init__(
@@ -52,248 +78,355 @@ class SitesFit(StateSpaceFit[Scheme]):
     ) -> None:
         designs = layout.designs
         scheme = designs.reml if record.settings.bias_correct else designs.ml
-        super().__init__(spec, record, layout, stages, scheme)
+        super().__init__(spec, record, layout, stages, reported=scheme)
         self.allows_for_census_error = scheme.poisson or scheme.known_error != 0
         self._histories: dict[SiteParameters, Histories] = {}
 
     def _stream(self, purpose: str) -> np.random.Generator:
         return stream(self._settings.seed, purpose)
 
-    def _history(self, scheme: Scheme, fits: SiteParameters) -> Histories:
-        """The true sizes under one fit, or under posterior draws, whose levels are then drawn."""
+    def _histories_under(self, scheme: Scheme, fits: SiteParameters) -> Histories:
+        """Return draws of the true log sizes under `fits`, which are made once and kept.
+
+        If `fits` are many posterior draws, and not one estimate, the sites' levels are drawn too.
+        """
         if fits not in self._histories:
-            are_draws, rng = fits.levels.shape[1] > 1, self._stream("true sizes")
+            are_draws = fits.levels.shape[1] > 1
+            rng = self._stream("true sizes")
             self._histories[fits] = prediction.histories(scheme, fits, rng, draw_levels=are_draws)
         return self._histories[fits]
 
     @property
-    def _posterior(self) -> Histories:
-        return self._history(self._designs.reml, self._regulated.draws)
+    def _posterior_histories(self) -> Histories:
+        """Posterior draws of the parameters, with log sizes of shape (years, sites, draws)."""
+        return self._histories_under(self._designs.reml, self._regulated.draws)
 
     @cached_property
     def _posterior_params(self) -> np.ndarray:
-        # Only one series has its level among the parameters.
-        fits = self._regulated.draws if self._layout.several else self._posterior.fits
+        """A row of params for each posterior draw."""
+        if self._layout.has_several_sites:
+            fits = self._regulated.draws
+        else:
+            # The intercept of one series depends on its level, which is drawn with the histories.
+            fits = self._posterior_histories.fits
         return self._layout.to_params(self._designs.reml, fits)
 
     @cached_property
     def _checks(self) -> checks.Checks | None:
+        """The comparison of the data with schemes simulated from the fit; None with reps=0."""
         if not self._settings.reps:
             return None
         return checks.check(self._reported, self._best, self._stream("checks"))
 
     @cached_property
     def _smearing(self) -> np.ndarray:
+        """Each site's ln(sum of counts / sum of true sizes), which is Duan's smearing estimate."""
         return prediction.smearing(self._reported, self._best)
 
     @property
-    def _beyond_the_model(self) -> np.ndarray:
-        """For each site, the log of its counts' sum over what the fitted error would make it."""
+    def _excess_smearing(self) -> np.ndarray:
+        """For each site, ln(sum of its counts / the sum that the fitted error would give)."""
         scheme = self._reported
-        return self._smearing - scheme.usual_error(self._best.dynamics)[:, 0] / 2 * (
-            not scheme.negative_binomial
-        )
+        if scheme.negative_binomial:  # a gamma error has the mean 1
+            return self._smearing
+        # A lognormal error has the mean exp(variance / 2).
+        error_variance = scheme.usual_error(self._best.dynamics)[:, 0]
+        return self._smearing - error_variance / 2
 
-    def _shift(self, census_error: bool = False) -> np.ndarray:
-        """What puts the log sizes of several sites on the scale of expected counts, so that they
-        add up as the counts do. With `census_error` it is for sizes times the fitted error.
+    def _log_shift(self, *, census_error: bool = False) -> np.ndarray:
+        """Return what to add to each site's log sizes to put them on the scale of expected counts.
+
+        Several sites then add up as their counts do, and one series needs no shift. With
+        `census_error` the shift is for sizes that have been multiplied by the fitted error.
         """
-        if not self._layout.several:
+        if not self._layout.has_several_sites:
             return np.zeros(1)
-        return self._beyond_the_model if census_error else self._smearing
+        if census_error:
+            return self._excess_smearing
+        return self._smearing
 
     # Quantities
 
     def _strength(self, params: np.ndarray) -> np.ndarray:
-        """The edge of the search, which stands in for a unit root, is reported as one."""
+        """Return mu_D for each row of `params`, with 0 for a value that is next to 0."""
         strength = super()._strength(params)
         return np.where(np.abs(strength) < UNREGULATED, 0.0, strength)
 
     def _equilibrium(self) -> Quantity:
-        """The levels are no parameters, so K has its own draws."""
-        extra, level = self._estimates.extra, self._reported.equilibrium(self._best)[0]
-        fits = (self._reported, self._best), (self._designs.ml, self._raw)
-        totals = np.array([equilibria(*fit)[fit[0].present[-1]].sum() for fit in fits])
-        std_err = extra["equilibrium_std_err"]
+        """Return the quantity K, which is the sum of the equilibria of the sites that still exist.
 
-        def sizes(logs: Any) -> np.ndarray:
-            with np.errstate(over="ignore"):
-                return np.exp(logs)
+        The sites' levels are not among the params, so K cannot be computed from those. It has its
+        own estimates and draws, from what the bootstrap saved about ln K: each replicate's "miss"
+        (estimate - truth), and its "pivot", which is the miss over its standard error.
+        """
+        extra = self._estimates.extra
+        log_K = self._reported.equilibrium(self._best)[0]
+        log_std_err = extra["equilibrium_std_err"]
+        K = _total_equilibrium(self._reported, self._best)
+        K_raw = _total_equilibrium(self._designs.ml, self._raw)
+
+        def draws() -> np.ndarray:
+            return _exp(log_K + extra["equilibrium_misses"])
+
+        def std_err(uncertainty: Uncertainty, name: str) -> float | None:
+            if self._settings.reps:
+                return None  # which leaves it to the spread of the draws
+            return float(K * log_std_err)  # the delta method
+
+        def studentised(alpha: float) -> np.ndarray:
+            pivots = extra["equilibrium_pivots"]
+            interval = intervals.studentised_interval(log_K, log_std_err, pivots, alpha)
+            return _exp(np.array([interval.lower, interval.upper]))
 
         return Quantity(
-            point=lambda: totals,
-            draws=lambda: sizes(level + extra["equilibrium_misses"]),
-            std_err=lambda *_: None if self._settings.reps else float(totals[0] * std_err),
-            studentised=lambda alpha: sizes(
-                intervals.studentised_interval(level, std_err, extra["equilibrium_pivots"], alpha)[
-                    :2
-                ]
-            ),
+            point=lambda: np.array([K, K_raw]),
+            draws=draws,
+            std_err=std_err,
+            studentised=studentised,
             bounds=POSITIVE,
             heavy_tailed=True,
         )
 
     def _loglike(self, fit: SiteParameters) -> float:
-        return self._layout.loglike(self._layout.to_params(self._designs.ml, fit)[0])
+        params = self._layout.to_params(self._designs.ml, fit)[0]
+        return self._layout.loglike(params)
 
     # The past
 
-    def _shaped(self, values: np.ndarray) -> np.ndarray:
-        """One series has no axis for the sites."""
-        return values if self._layout.several else values[..., 0]
+    def _drop_single_site(self, values: np.ndarray) -> np.ndarray:
+        """Remove the last axis, that of the sites, if there is only one series."""
+        return values if self._layout.has_several_sites else values[..., 0]
 
     def at_maximum(self) -> Maximum:
-        """The innovations are the reported fit's, since the plain one may misread the start."""
-        scheme, rows = self._designs.ml, self._layout.fitted.rows
-        raw = filtering.predicted(scheme, self._raw)[0]
-        fitted, variance = self._predicted
-        variance = variance + scheme.error_variance(self._best.dynamics)[..., 0]
-        logs = rough_logs(scheme, scheme.counts)
+        """Return the fitted values, the innovations, and what the information criteria need.
+
+        The fitted values are the maximum-likelihood fit's. The innovations are the reported fit's,
+        since maximum likelihood may misread a start far from equilibrium.
+        """
+        scheme = self._designs.ml
+        rows = self._layout.fitted.rows  # the years with any count
+        # Whole counts are modelled as they are, and other counts as logarithms.
+        fitted, _ = filtering.predicted(scheme, self._raw)
         if scheme.poisson:
-            raw, fitted = np.exp(raw), np.exp(fitted)
-            innovations = logs - rough_logs(scheme, fitted)
-            innovations *= (fitted + 0.5) / np.sqrt(fitted + variance * fitted**2 + 1e-12)
+            fitted = np.exp(fitted)
+            log_jacobian = 0.0
         else:
-            innovations = (logs - fitted) / np.sqrt(variance)
+            log_jacobian = -rough_logs(scheme, scheme.counts).sum()
+
+        # Each year's innovations are pooled over its counted sites, as sum / sqrt(number).
         seen = scheme.seen[rows]
+        pooled = (self._site_innovations()[rows] * seen).sum(axis=1) / np.sqrt(seen.sum(axis=1))
+
+        # The lags and an estimated error whiten the innovations. But when they are fitted to many
+        # sites they hardly whiten the pooled ones, so their number is divided among the sites.
+        whitening_params = scheme.order
+        if scheme.known_error is None:
+            whitening_params += 1
         return Maximum(
-            self._shaped(raw[rows]),
-            (innovations[rows] * seen).sum(axis=1) / np.sqrt(seen.sum(axis=1)),
-            # Lags that were fitted to all the sites hardly whiten their mean.
-            fitted_lags=(scheme.order + (scheme.known_error is None)) // scheme.sites,
-            log_jacobian=0.0 if scheme.poisson else -logs.sum(),
-            nuisance_params=scheme.mean.size
-            - len(scheme.places)
-            + self._layout.several * scheme.sites
-            + (not scheme.equal_variances) * (scheme.sites - 1),
+            fitted=self._drop_single_site(fitted[rows]),
+            innovations=pooled,
+            fitted_lags=whitening_params // scheme.sites,
+            log_jacobian=log_jacobian,
+            nuisance_params=_nuisance_param_count(scheme),
         )
+
+    def _site_innovations(self) -> np.ndarray:
+        """Return the errors of the one-year predictions over their SD, as (years, sites).
+
+        The entries of uncounted cells mean nothing.
+        """
+        scheme = self._designs.ml
+        log_mean, size_variance = self._predicted
+        variance = size_variance + scheme.error_variance(self._best.dynamics)[..., 0]
+        logs = rough_logs(scheme, scheme.counts)  # for whole counts, ln(count + 1/2)
+        if not scheme.poisson:
+            return (logs - log_mean) / np.sqrt(variance)
+        # A whole count has about the variance m + variance m**2, where m is its prediction. By the
+        # delta method, the SD of ln(count + 1/2) is the count's SD over m + 1/2.
+        predicted = np.exp(log_mean)
+        count_sd = np.sqrt(predicted + variance * predicted**2 + 1e-12)
+        return (logs - rough_logs(scheme, predicted)) * ((predicted + 0.5) / count_sd)
 
     @cached_property
     def _predicted(self) -> np.ndarray:
+        """The mean and variance of each log size given the earlier counts, each (years, sites)."""
         return filtering.predicted(self._reported, self._best)
 
     def one_year_ahead(self) -> np.ndarray:
-        scheme, (mean, variance) = self._reported, self._predicted
-        # Until a site has shown an animal, its variance is mostly room for sizes far below these.
-        found = np.nan_to_num(scheme.counts) > 0
-        logs = mean + (np.cumsum(found, axis=0) > found) * variance / 2
-        with np.errstate(over="ignore"):
-            sizes = np.exp(logs + self._shift())
-        bound = UNFOUNDED * np.maximum(np.exp(mean), np.nanmax(scheme.counts, axis=0))
-        sizes[sizes > bound] = np.nan
-        return self._shaped(np.where(scheme.present, sizes, 0.0)[self._layout.fitted.rows])
+        """Return the expected size of each site in each counted year, given the earlier counts."""
+        scheme = self._reported
+        log_mean, variance = self._predicted
+        # The expected size is exp(mean + variance / 2). But until a site has shown an animal, its
+        # variance is mostly room for sizes far below the median, so the median is used.
+        has_animals = np.nan_to_num(scheme.counts) > 0
+        earlier_years_with_animals = np.cumsum(has_animals, axis=0) - has_animals
+        logs = np.where(earlier_years_with_animals > 0, log_mean + variance / 2, log_mean)
+        sizes = _exp(logs + self._log_shift())
+
+        median = np.exp(log_mean)
+        largest_count = np.nanmax(scheme.counts, axis=0)
+        sizes[sizes > UNFOUNDED * np.maximum(median, largest_count)] = np.nan
+        sizes = np.where(scheme.present, sizes, 0.0)  # a site that does not exist holds no animals
+        return self._drop_single_site(sizes[self._layout.fitted.rows])
 
     def smoothed(self, alpha: float) -> np.ndarray:
-        """By year: the median true size and the ends of its band; for several, each by site."""
-        scheme, logs = self._designs.reml, self._posterior.logs
+        """Return a row for each year, with the median true size and the two ends of its band.
+
+        With several sites, each of those three is a block of columns: the sites, then the total.
+        """
+        logs = self._posterior_histories.logs  # (years, sites, draws)
         with np.errstate(over="ignore"):
-            sizes = np.exp(logs + self._shift()[:, None])
-            sizes[~scheme.present] = 0.0
-            sizes = self._spec.with_total(self._shaped(sizes.swapaxes(1, 2)))
-        ends = np.quantile(sizes, [0.5, alpha / 2, 1 - alpha / 2], axis=1, method="nearest")
-        return np.column_stack(list(ends))
+            sizes = np.exp(logs + self._log_shift()[:, None])
+            sizes[~self._designs.reml.present] = 0.0
+            sizes = self._drop_single_site(sizes.swapaxes(1, 2))  # the draws are now axis 1
+            sizes = self._spec.with_total(sizes)
+        probabilities = [0.5, alpha / 2, 1 - alpha / 2]
+        median, lower, upper = np.quantile(sizes, probabilities, axis=1, method="nearest")
+        return np.column_stack([median, lower, upper])
 
-    # The future
+    # The future. A request's `past` may end before the fitted census, or have appended years.
 
-    def _counts(self, past: Past) -> Counts:
-        counts, known = past.census.counts, past.options["obs_variance"]
-        if isinstance(known, dict):
-            known = past.by_year("obs_variance")
-        return Counts(counts, known)
+    def _past_counts(self, past: Past) -> Counts:
+        """Return the counts that a forecast starts from, with their error's variance if known."""
+        known_variance = past.options["obs_variance"]  # None, a table, or a dictionary by year
+        if isinstance(known_variance, dict):
+            known_variance = past.by_year("obs_variance")
+        return Counts(past.census.counts, known_variance)
 
     def _covariates(self, request: ForecastRequest) -> np.ndarray:
-        """From the first year to the last that is wanted."""
+        """Return the centred (years, covariates, sites or 1) of all past and coming years."""
         earlier = np.nan_to_num(self._layout.by_site(request.past.census.covariates))
         return np.vstack([earlier, self._layout.by_site(request.covariates)])
 
     def _present(self, request: ForecastRequest) -> np.ndarray:
-        """Which sites exist in the last year of the past, and in each coming one."""
+        """Return which sites exist, with a row for the last past year and for each coming one."""
         return np.ones((1 + len(request.covariates), 1), dtype=bool)
 
     def _log_forecast(
         self,
         posterior: DesignPosterior[Scheme],
-        centre: tuple[Scheme, SiteParameters],
+        centre: PointEstimate[Scheme],
         counts: Counts,
         covariates: np.ndarray,
         request: ForecastRequest,
     ) -> forecast.LogForecast:
-        of_sites = posterior.design.sites > 1  # and not of their total
-        shifts = [
-            self._shift(each) if of_sites else np.zeros(1) for each in (False, request.census_error)
-        ]
-        initial = None if request.initial is None else np.log(request.initial) - shifts[0]
+        """Return the forecast of log sizes by one model, either of the sites or of their total.
+
+        Its runs follow the `posterior` draws, and its mean the estimate `centre`. It starts from
+        the end of `counts`, or from the sizes `request.initial` if those are given. `covariates`
+        cover all past and coming years.
+        """
+        if posterior.design.sites > 1:
+            size_shift = self._log_shift()
+            forecast_shift = self._log_shift(census_error=request.census_error)
+        else:  # one series, such as the total, is reported on its model's own scale
+            size_shift = np.zeros(1)
+            forecast_shift = np.zeros(1)
+        initial_logs = None
+        if request.initial is not None:
+            initial_logs = np.log(request.initial) - size_shift
 
         def recursion(scheme: Scheme, fits: SiteParameters) -> ForecastRecursion:
-            past, memory = self._history(scheme, fits), request.memory
+            histories = self._histories_under(scheme, fits)
             return filtering.forecast_recursion(
-                scheme, past, counts, covariates, initial, memory, request.rng
+                scheme, histories, counts, covariates, initial_logs, request.memory, request.rng
             )
 
         return forecast.LogForecast(
-            cache(lambda: recursion(posterior.design, posterior.draws)),
-            partial(recursion, *centre),
-            request.census_error,
-            shifts[1],
+            # Cached, so that every batch of runs starts from the same draws.
+            posterior=cache(lambda: recursion(posterior.design, posterior.draws)),
+            centre=lambda: recursion(centre.design, centre.fit),
+            census_error=request.census_error,
+            shift=forecast_shift,
         )
 
-    def _own_forecast(
+    def _sites_forecast(
         self,
         posterior: DesignPosterior[Scheme],
-        centre: tuple[Scheme, SiteParameters],
+        centre: PointEstimate[Scheme],
         request: ForecastRequest,
     ) -> forecast.LogForecast:
+        """Return `_log_forecast` for the sites' own model, after checking any initial sizes."""
         if request.initial is not None:
-            initial = np.where(self._present(request)[0], request.initial, 1.0)
-            if not initial.all():
+            # A site that no longer exists gets a size of 1, only so that it has a logarithm.
+            exists_now = self._present(request)[0]
+            initial = np.where(exists_now, request.initial, 1.0)
+            if (initial == 0).any():
                 raise ValueError(
                     "initial must be above 0 at every site, since this model works on logarithms."
                 )
             request = request._replace(initial=initial)
-        counts, covariates = self._counts(request.past), self._covariates(request)
-        return self._log_forecast(posterior, centre, counts, covariates, request)
+        counts = self._past_counts(request.past)
+        return self._log_forecast(posterior, centre, counts, self._covariates(request), request)
 
     def _distribution(
         self,
-        design_posterior: DesignPosterior[Scheme],
-        centre: tuple[Scheme, SiteParameters],
+        posterior: DesignPosterior[Scheme],
+        centre: PointEstimate[Scheme],
         request: ForecastRequest,
-        count: int,
     ) -> ForecastDistribution:
+        """Return a forecast with runs under the `posterior` draws, and its mean under `centre`."""
         return forecast.distribution(
-            self._own_forecast(design_posterior, centre, request),
-            self._present(request)[1:],
+            self._sites_forecast(posterior, centre, request),
+            present=self._present(request)[1:],
             whole_counts=request.census_error and self._reported.poisson,
         )
 
-    def _generating(self) -> tuple[np.ndarray, np.ndarray, float]:
-        """The lags, each site's K and the drift. A walk has the sites' mean sizes for K."""
-        scheme, drift = self._reported, 0.0
-        coefs, K = self._best.process.coefs[:, 0].copy(), equilibria(scheme, self._best)
-        if np.isnan(K).any():
-            coefs[0] += 1 - coefs.sum()
-            K = np.exp(self._history(scheme, self._best).logs.mean(axis=(0, 2)))
-            slopes, steps = (
-                self._best.coefs[scheme.mean.columns[term][-1:], 0]
-                for term in ("trend", "initial_state")
-            )
-            drift = float(steps.sum() + slopes.sum() * coefs @ (1 + np.arange(len(coefs))))
-        return coefs, K, drift
+    def _generator_settings(self) -> GeneratorSettings:
+        """Return the coefficients, equilibria and drift with which to simulate the reported fit."""
+        scheme = self._reported
+        coefs = self._best.process.coefs[:, 0].copy()
+        K = equilibria(scheme, self._best)
+        if not np.isnan(K).any():
+            return GeneratorSettings(coefs, K, drift=0.0)
+
+        # Without an equilibrium the fit is a random walk, so its coefficients must sum to 1.
+        coefs[0] += 1 - coefs.sum()
+        logs = self._histories_under(scheme, self._best).logs  # (years, sites, draws)
+        mean_sizes = np.exp(logs.mean(axis=(0, 2)))
+
+        # Two regressors of the mean make a walk drift. The last of the "initial_state" is a push in
+        # every year. A trend of slope s is the same as a push of s (b1 + 2 b2 + 3 b3 + ...).
+        columns = scheme.mean.columns
+        mean_coefs = self._best.coefs[:, 0]
+        push = 0.0
+        if columns["initial_state"]:
+            push = mean_coefs[columns["initial_state"][-1]]
+        slope = 0.0
+        if columns["trend"]:
+            slope = mean_coefs[columns["trend"][-1]]
+        lags = np.arange(1, len(coefs) + 1)
+        drift = push + (slope * coefs) @ lags
+        return GeneratorSettings(coefs, mean_sizes, float(drift))
 
     def generator(self) -> ProcessGenerator:
-        (coefs, K, drift), sigma2 = self._generating(), float(self._best.process.sigma2[0])
-        return ARGenerator(coefs, mean=np.log(K[0]), sigma2=sigma2, log=True, drift=drift)
+        """Return the process of the true population of one series, at the estimates."""
+        settings = self._generator_settings()
+        return ARGenerator(
+            settings.coefs,
+            mean=np.log(settings.K[0]),
+            sigma2=float(self._best.process.sigma2[0]),
+            log=True,
+            drift=settings.drift,
+        )
 
     # The summary
 
     def _scheme_notes(self, findings: Findings) -> Iterator[Note]:
+        """Yield the notes that concern only several sites, of which one series has none."""
         yield from ()
 
     def notes(self, findings: Findings) -> Iterator[Note]:
-        scheme, maximum = self._designs.reml, self._regulated.maximum
+        """Yield the summary's notes on misfit, the variances, the predictions and the data."""
+        scheme = self._designs.reml
+        maximum = self._regulated.maximum
+        # This is the sum of all the counts as the fit would give them, over their real sum.
+        counted_by_site = np.nansum(scheme.counts, axis=0)
         with np.errstate(over="ignore"):
-            ratio = np.average(np.exp(-self._beyond_the_model), weights=np.nansum(scheme.counts, 0))
-        yield from notes.of_misfit(scheme, ratio, self._checks)
+            fitted_over_counted = np.average(
+                np.exp(-self._excess_smearing), weights=counted_by_site
+            )
+        yield from notes.of_misfit(scheme, fitted_over_counted, self._checks)
         yield from self._scheme_notes(findings)
         yield from of_variances(scheme, maximum, self._best.process, self.modes())
         if np.isnan(self.one_year_ahead()).any():
@@ -305,14 +438,42 @@ class SitesFit(StateSpaceFit[Scheme]):
         yield from super().notes(findings)
 
     def report(self, findings: Findings) -> Report:
-        facts = [*self._stages.facts(), ("Scale of the fit", ON_LOGS), self._start_fact]
-        facts += notes.facts(self._reported, self._best)
+        """Return the summary's facts about this fit, and the range of mu_D for its verdict."""
+        facts = [
+            *self._stages.facts(),
+            ("Scale of the fit", ON_LOGS),
+            self._start_fact,
+            *notes.facts(self._reported, self._best),
+        ]
         return Report(facts, wording=Wording(strongest=self._reported.transform.strongest))
 
 
-def equilibria(scheme: Scheme, fit: SiteParameters) -> np.ndarray:
-    """Each site's; NaN if the fit has none."""
+def _exp(logs: np.ndarray) -> np.ndarray:
+    """Return the exponential, which is inf where it overflows, without a warning."""
     with np.errstate(over="ignore"):
-        sizes = np.exp(scheme.log_equilibria(fit)[:, 0])
-    exists = 0 < sizes.sum() < np.inf and fit.process.strength[0] >= UNREGULATED
-    return sizes if exists else np.full(len(sizes), np.nan)
+        return np.exp(logs)
+
+
+def equilibria(scheme: Scheme, fit: SiteParameters) -> np.ndarray:
+    """Return each site's equilibrium K, or NaN for all of them if the fit has none."""
+    sizes = _exp(scheme.log_equilibria(fit)[:, 0])
+    is_regulated = fit.process.strength[0] >= UNREGULATED
+    if 0 < sizes.sum() < np.inf and is_regulated:
+        return sizes
+    return np.full(len(sizes), np.nan)
+
+
+def _total_equilibrium(scheme: Scheme, fit: SiteParameters) -> float:
+    """Return the sum of the equilibria of the sites that exist in the last year."""
+    return equilibria(scheme, fit)[scheme.present[-1]].sum()
+
+
+def _nuisance_param_count(scheme: Scheme) -> int:
+    """Return how many parameters the full likelihood estimates beyond those that the user sees."""
+    # The mean's regressors other than the covariates are those of a trend or an initial state.
+    count = scheme.mean.size - len(scheme.places)
+    if scheme.sites > 1:
+        count += scheme.sites  # the levels
+    if not scheme.equal_variances:
+        count += scheme.sites - 1  # each site's factor on the variances; their mean is 1
+    return count

@@ -1,8 +1,12 @@
 """Top-down forecasts: the total's own model gives its size, and the sites' model their shares.
 
-    size of site i = total * exp(x_i) / sum of exp(x_j) over the sites that exist
+With x the log sizes that the sites' model forecasts,
 
-Arrays of log sizes end with an axis of sites.
+    size of site i = total * exp(x_i) / sum of exp(x_j) over the sites that exist.
+
+A forecast's runs are made year by year, in a `shape` of (repeats, sets). Each set has parameters
+and a starting state of its own, and its repeats differ only in the yearly noise. Arrays of log
+sizes have a further, last axis of sites, which has length 1 for the total.
 """
 
 from __future__ import annotations
@@ -19,18 +23,21 @@ from lifehistory_ts.models.base.family import ForecastDistribution
 
 
 class LogForecast(NamedTuple):
-    """Each recursion is built when it is needed."""
+    """One model's forecast of log sizes. Each recursion is built only when it is needed."""
 
-    posterior: Callable[[], ForecastRecursion]
-    centre: Callable[[], ForecastRecursion]  # at the estimates, for the mean
-    census_error: bool
+    posterior: Callable[[], ForecastRecursion]  # under the posterior draws, for the runs
+    centre: Callable[[], ForecastRecursion]  # under the estimates, for the mean
+    census_error: bool  # whether to add the error of counting, apart from Poisson's
     shift: np.ndarray  # for each site, from the model's log sizes to those that are reported
 
     def runs(self, shape: tuple[int, int], rng: np.random.Generator) -> Iterator[np.ndarray]:
+        """Return an iterator over the coming years' log sizes, each (repeats, sets, sites)."""
         years = self.posterior().log_runs(shape, rng, census_error=self.census_error)
+        # Many repeats are held in single precision, which adding the shift must not undo.
         return (logs + self.shift.astype(logs.dtype) for logs in years)
 
     def mean(self) -> np.ndarray:
+        """Return the logarithms of the expected sizes, of shape (years, sites)."""
         return self.centre().log_expected(self.census_error) + self.shift
 
 
@@ -42,31 +49,48 @@ def distribution(
     total: LogForecast | None = None,
     imputation_errors: np.ndarray | None = None,
 ) -> ForecastDistribution:
-    """`present` is (coming years, sites). Without a `total`, the sites' own sizes stand.
+    """Return the runs and the mean of a forecast of the sites, on the scale of the counts.
 
-    `imputation_errors` are draws of the log of the last total over its imputed value.
+    `present` is (coming years, sites), and says which sites exist. The sites share out the `total`,
+    and without one their own sizes stand. With `whole_counts` the runs are Poisson draws.
+    `imputation_errors` are draws of ln(last total / its imputed value), which shift the total's
+    runs in every year. The forecast of a single series has no axis of sites.
     """
+    is_single_series = present.shape[1] == 1
     errors = np.zeros(1) if imputation_errors is None else imputation_errors
 
-    def sizes(logs: np.ndarray, exists: np.ndarray, log_total: np.ndarray | None) -> np.ndarray:
-        logs = np.where(exists, logs, -np.inf)
-        return np.exp(logs if log_total is None else special.log_softmax(logs, -1) + log_total)
-
     def runs(shape: tuple[int, int], rng: np.random.Generator) -> Iterator[np.ndarray]:
-        totals, parts = None if total is None else total.runs(shape, rng), None
-        error = np.resize(errors, shape[1])[:, None]
+        repeats, sets = shape
+        total_years = None if total is None else total.runs(shape, rng)
+        site_years = None  # not started until it is needed
+        error_by_set = np.resize(errors, sets)[:, None]  # the sets take the draws in turn
         for exists in present:
-            log_total = None if totals is None else next(totals) + error
-            if log_total is not None and shape[0] > 1:  # a risk, which concerns only the total
-                yield np.exp(log_total)
-                continue
-            parts = parts or sites.runs(shape, rng)
-            year = sizes(next(parts), exists, log_total)
-            year = poisson_counts(year, rng) if whole_counts else year
-            yield year if len(exists) > 1 else year[..., 0]
+            log_total = None
+            if total_years is not None:
+                log_total = next(total_years) + error_by_set
+                if repeats > 1:
+                    # Only an extinction risk has repeats, and it concerns only the total.
+                    yield np.exp(log_total)
+                    continue
+            if site_years is None:
+                site_years = sites.runs(shape, rng)
+            sizes = _sizes(next(site_years), exists, log_total)
+            if whole_counts:
+                sizes = poisson_counts(sizes, rng)
+            yield sizes[..., 0] if is_single_series else sizes
 
     def mean() -> np.ndarray:
-        means = sizes(sites.mean(), present, None if total is None else total.mean())
-        return means if present.shape[1] > 1 else means[:, 0]
+        site_logs = sites.mean()
+        log_total = None if total is None else total.mean()
+        means = _sizes(site_logs, present, log_total)
+        return means[:, 0] if is_single_series else means
 
     return ForecastDistribution(runs, mean)
+
+
+def _sizes(logs: np.ndarray, exists: np.ndarray, log_total: np.ndarray | None) -> np.ndarray:
+    """Return the sites' sizes: 0 where one does not exist, and scaled to any given total."""
+    logs = np.where(exists, logs, -np.inf)
+    if log_total is None:
+        return np.exp(logs)
+    return np.exp(special.log_softmax(logs, axis=-1) + log_total)

@@ -1,6 +1,13 @@
-"""The autoregression of many sites: its data, its options and its likelihood."""
+"""The autoregression of many sites: its data, its options and its likelihood.
+
+A census of many sites is called a scheme. Its `SitesLayout` lays the counts out for the engine,
+orders the parameters and computes their likelihood. Counts are "whole" if they are Poisson or
+negative binomial, and the flag `poisson` stands for both.
+"""
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,15 +30,26 @@ from lifehistory_ts.models.statespace.sites.options import Existence, KnownError
 from lifehistory_ts.models.statespace.sites.results import MultiSiteARResults
 from lifehistory_ts.models.statespace.sites.scheme_fit import SchemeFit
 
-# A large scheme gets the replicates that hold so many counts in all, but no fewer than so many.
+
+class _ReplicateBudget(NamedTuple):
+    """How a large scheme's default number of replicates is limited."""
+
+    counts: int  # that all the replicates may hold together
+    fewest: int  # replicates, however large the scheme
+
+
+_LOGNORMAL_BUDGET = _ReplicateBudget(counts=600_000, fewest=200)
 # Whole counts cost more, and are simulated under every null.
-_REPLICATE_BUDGET = {"lognormal": (600_000, 200), "whole": (200_000, 99)}
-_HISTORIES, _SIMULATIONS = 1000, 12
+_WHOLE_COUNTS_BUDGET = _ReplicateBudget(counts=200_000, fewest=99)
+
+# The estimate of a job's size assumes these two.
+_HISTORIES = 1000  # the draws of all true sizes behind the smoothed sizes and the totals
+_SIMULATIONS = 12  # the searches for each replicate, over the bootstrap and the tests
 
 
 @documented
 class MultiSiteAR(CensusModel[MultiSiteARResults]):
-    """Density dependence from yearly counts of **adults** at several sites, fitted together.
+    """Estimate density dependence from yearly counts of **adults** at several sites together.
 
     At every site the logarithm of the true number follows the same autoregression, around a level
     and a trend of its own. Its noise has a part that all sites share in each year, of variance
@@ -88,7 +106,7 @@ class MultiSiteAR(CensusModel[MultiSiteARResults]):
     -----
     The default `reps` of `fit` is 500 at maturity 1 and 200 above. It falls with the size of the
     scheme, to 200 from 3,000 sites × years, and for whole counts to 99 from 2,000. With
-    `bias_correct` the fit uses the restricted likelihood. The plain maximum overstates regulation
+    `bias_correct` the fit uses the restricted likelihood. Maximum likelihood overstates regulation
     by as much with many sites as with one, and does not allow for the sites' own trends.
 
     References
@@ -134,62 +152,72 @@ class MultiSiteAR(CensusModel[MultiSiteARResults]):
         mean_path: str | None = None,
         exists: ArrayLike | str | None = None,
     ) -> None:
-        self._stages = stages = Stages.checked(
-            maturity, adult_survival, adult_survival_se, most=MOST_LAGS
-        )
-        self.maturity, self.adult_survival = stages.maturity, stages.adult_survival
+        stages = Stages.checked(maturity, adult_survival, adult_survival_se, most=MOST_LAGS)
+        self._stages = stages
+        self.maturity = stages.maturity
+        self.adult_survival = stages.adult_survival
         self.adult_survival_se = stages.adult_survival_se
         self.observation = arguments.one_of("observation", observation, OBSERVATIONS)
         self.equal_variances = arguments.flag("equal_variances", equal_variances)
         if mean_path is not None:
             arguments.one_of("mean_path", mean_path, tuple(MEAN_PATHS))
+        self.mean_path = mean_path
+
+        # Read and check the counts, and the options that may be tables like them.
         census = self._read(endog, exog, time, hold_back)
         poisson = observation != "lognormal"
         check_sites(census, poisson=poisson)
-        if not self._is_rebuilt:
+        if not self._is_rebuilt:  # a saved model must still load
             check_no_sum(census, "site")
         self._limit(cost, order=self.maturity, poisson=poisson)
-        known, by_year = known_variance_by_site(obs_variance, census, self._rows)
-        present = existence(exists, census, self._rows)
-        self._layout = layout = SitesLayout(
+        # The known error comes as an array, and in the form in which it is saved.
+        error_variance, saved_variance = known_variance_by_site(obs_variance, census, self._rows)
+        existence_table = existence(exists, census, self._rows)
+
+        self._layout = SitesLayout(
             census,
             hold_back=self.hold_back,
             order=self.maturity,
             observation=observation,
-            exists=present,
-            known_variance=known,
+            exists=existence_table,
+            known_variance=error_variance,
             equal_variances=self.equal_variances,
             mean_path=mean_path,
         )
-        self.mean_path, counts = mean_path, census.counts[layout.fitted.rows]
+
+        # These options rebuild the model when it is loaded or refitted.
+        options = {
+            **vars(stages),
+            "observation": observation,
+            "obs_variance": saved_variance,
+            "equal_variances": self.equal_variances,
+            "mean_path": mean_path,
+        }
+        if isinstance(exists, str):
+            options["exists"] = exists
+        elif exists is not None:
+            options["exists"] = existence_table
+
+        fitted = self._layout.fitted
+        counts = census.counts[fitted.rows]
         self._declare(
-            counts if poisson else np.log(counts),
-            None,
-            layout.fitted,
-            param_names=layout.names,
+            endog=counts if poisson else np.log(counts),
+            exog=None,
+            fitted=fitted,
+            param_names=self._layout.names,
             derived_names=["mu_D", "synchrony", "K", *stages.quantities()],
-            options={
-                **vars(stages),
-                "observation": observation,
-                "obs_variance": by_year,
-                "equal_variances": self.equal_variances,
-                "mean_path": self.mean_path,
-                **(
-                    {}
-                    if exists is None
-                    else {"exists": exists if isinstance(exists, str) else present}
-                ),
-            },
-            fixed=() if known is None else ("obs_variance",),
+            options=options,
+            fixed=() if error_variance is None else ("obs_variance",),
             lags=self.maturity,
         )
 
     def _default_reps(self) -> int:
         """Return as many replicates as the budget of simulated counts allows, within limits."""
         scheme = self._layout.scheme
-        budget, fewest = _REPLICATE_BUDGET["whole" if scheme.poisson else "lognormal"]
+        budget = _WHOLE_COUNTS_BUDGET if scheme.poisson else _LOGNORMAL_BUDGET
+        affordable = max(budget.counts // scheme.counts.size, budget.fewest)
         most = self.traits.default_reps if self.maturity == 1 else 200
-        return min(most, max(budget // scheme.counts.size, fewest))
+        return min(most, affordable)
 
     def _estimate(self, settings: FitSettings) -> Estimates:
         return estimate(self._layout, settings)
@@ -198,7 +226,7 @@ class MultiSiteAR(CensusModel[MultiSiteARResults]):
         return SchemeFit(self._spec, record, self._layout, self._stages)
 
     def loglike(self, params: ArrayLike) -> float:
-        """The log-likelihood of the log counts, or by Laplace's method that of whole counts.
+        """Return the log-likelihood of the log counts, or by Laplace's method of whole counts.
 
         It takes the best level for each site, and the best trend or start if there is one.
 
@@ -214,7 +242,7 @@ class MultiSiteAR(CensusModel[MultiSiteARResults]):
         return self._layout.loglike(self._checked_params(params))
 
     def score(self, params: ArrayLike) -> np.ndarray:
-        """The gradient of `loglike`, by central differences.
+        """Return the gradient of `loglike`, by central differences.
 
         Parameters
         ----------
@@ -228,7 +256,7 @@ class MultiSiteAR(CensusModel[MultiSiteARResults]):
         return self._layout.score(self._checked_params(params))
 
     def hessian(self, params: ArrayLike) -> np.ndarray:
-        """The second derivatives of `loglike`, by central differences.
+        """Return the second derivatives of `loglike`, by central differences.
 
         Parameters
         ----------
@@ -243,13 +271,33 @@ class MultiSiteAR(CensusModel[MultiSiteARResults]):
 
 
 def cost(census: Census, reps: int, *, order: int, poisson: bool) -> Cost:
-    (years, sites), cells = census.counts.shape, census.counts.size
-    linear = 2 + len(covariate_columns(census.covariate_names, census.names))
-    simulating = reps * cells * (24 + 2 * linear)
-    drawing = _HISTORIES * cells * (5 + 2 * linear) + 2 * MAX_SIMULATED_VALUES
-    unconstrained = order + 1 + poisson + 2 * (sites > 1)
-    likelihoods = (
-        3 * (unconstrained + 1) * (unconstrained + 2) * (_SIMULATIONS * reps + 500 + 500 * poisson)
-    )
-    a_cell = 1e-9 * order * (40 * linear + 2 * years * (sites > 1))
-    return Cost(max(simulating, drawing), likelihoods * (cells * a_cell + 1e-8 * years**2))
+    """Estimate the peak memory and the time of a fit, so that too large a job can be refused.
+
+    The fit has `reps` replicates and `order` lags. The terms follow the work of each stage. Their
+    coefficients are only approximate, and tests/benchmarks/speed_limits.py checks the result
+    against measurements.
+    """
+    years, sites = census.counts.shape
+    cells = years * sites
+    # The mean has the covariates, a trend and a start.
+    regressors = 2 + len(covariate_columns(census.covariate_names, census.names))
+
+    # Memory, in floats, is that of the replicates or that of the draws of true sizes and forecasts.
+    simulating = reps * cells * (24 + 2 * regressors)
+    drawing = _HISTORIES * cells * (5 + 2 * regressors) + 2 * MAX_SIMULATED_VALUES
+    floats = max(simulating, drawing)
+
+    # Time is the number of likelihoods times the seconds that each takes.
+    dimensions = order + 1  # of a search
+    searches = _SIMULATIONS * reps + 500
+    work_per_cell = 40 * regressors
+    if poisson:  # the error beyond Poisson's is a further parameter
+        dimensions += 1
+        searches += 500
+    if sites > 1:  # the synchrony and the sites' trends, and a dense system of years by years
+        dimensions += 2
+        work_per_cell += 2 * years
+    likelihoods = 3 * (dimensions + 1) * (dimensions + 2) * searches
+    seconds_per_cell = 1e-9 * order * work_per_cell
+    seconds_per_likelihood = cells * seconds_per_cell + 1e-8 * years**2
+    return Cost(floats, likelihoods * seconds_per_likelihood)

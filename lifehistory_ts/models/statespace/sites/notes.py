@@ -1,12 +1,21 @@
-"""What should make the reader of a pooled or Poisson fit careful, and the facts of its summary."""
+"""The notes, facts and verdict in the summary of a fit of several sites or of whole counts.
+
+Each ``of_`` function gives the notes on one subject. A note is a `doubt` if it may change the
+verdict, and a `caveat` if some figure needs care. `findings` holds each quantity's estimate and
+interval, and mu_D is the strength of regulation.
+
+A `Scheme` holds the counts as (years, sites), with the mask `seen` of those that were made. It is
+`poisson` if the counts are whole, even if they are negative binomial. `Checks` compare the data
+with schemes that were simulated from the fit.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from itertools import compress
 
 import numpy as np
 
+from lifehistory_ts.census.counts import Census
 from lifehistory_ts.census.sites import list_sites
 from lifehistory_ts.inference.hypothesis import upper_tail_pvalue
 from lifehistory_ts.latent.initial_state import Term
@@ -19,41 +28,57 @@ from lifehistory_ts.models.base.summary import pvalue_text
 from lifehistory_ts.models.base.verdict import describe_test
 from lifehistory_ts.models.lags.notes import cv_text
 
-UNLIKE = 0.025  # the p-value at which the check of pooling speaks
-# A fit misses the data if its total is off by this factor, or if it all but never gives as many
-# zeros, and gives too few by this share of the counts.
-MISSED_TOTAL, MISSED_ZEROS = 1.25, 0.02
+UNLIKE = 0.025  # the p-value at or below which a note says that the sites differ
+MISSED_TOTAL = 1.25  # a fit misses the data if its total is off by this factor
+# It also misses them if it rarely gives as many zeros, and on average gives too few by this share
+# of the counts.
+MISSED_ZEROS = 0.02
 MUCH_OUTSIDE = 0.2  # of some year's total, at sites before their first count or after their last
-_MOSTLY_ZEROS, _RARELY = 0.5, 0.01
+
+_RARELY = 0.01  # the p-value of the number of zeros
+_MOSTLY_ZEROS = 0.5  # as a share of the counts
+_MOST_EQUAL_COUNTS = 3  # more than this many counts of a site are suspect if they are all equal
 
 
 def of_misfit(scheme: Scheme, ratio: float, checks: Checks | None) -> Iterator[Note]:
-    """`ratio` is the sum of the fitted counts over that of the data."""
+    """Yield a doubt if the fit does not reproduce the sum of the counts, or their zeros.
+
+    `ratio` is the sum of the fitted counts over that of the data. `checks` is None with reps=0.
+    """
     faults = []
     if not 1 / MISSED_TOTAL < ratio < MISSED_TOTAL:
         faults.append(f"its error would give {ratio:.3g} times the total that was counted")
     if checks is not None:
-        zeros, simulated = (shares := checks.zeros / scheme.seen.sum())[0], shares[1:]
-        if (
-            upper_tail_pvalue(zeros, simulated) <= _RARELY
-            and zeros > simulated.mean() + MISSED_ZEROS
-        ):
-            faults.append(f"it gives {simulated.mean():.0%} zeros where the data have {zeros:.0%}")
-    remedy = 'For whole counts that clump, as flocks do, use observation="negative_binomial".'
+        zero_shares = checks.zeros / scheme.seen.sum()  # in the data, and then in each simulation
+        observed = zero_shares[0]
+        simulated = zero_shares[1:]
+        is_rare = upper_tail_pvalue(observed, simulated) <= _RARELY
+        if is_rare and observed > simulated.mean() + MISSED_ZEROS:
+            faults.append(
+                f"it gives {simulated.mean():.0%} zeros where the data have {observed:.0%}"
+            )
+    if not faults:
+        return
+
     if scheme.negative_binomial:
-        remedy = (
+        advice = (
             "Set to NaN the years when a site could hold no animals, or fit unlike sites apart."
         )
-    if faults:
-        instead = " In totals() every count stands as it is." * (scheme.sites > 1)
-        yield doubt(
-            f"The fit does not reproduce the data: {', and '.join(faults)}. Do not report its K or "
-            f"its variances. {remedy}{instead}"
-        )
+    else:
+        advice = 'For whole counts that clump, as flocks do, use observation="negative_binomial".'
+    if scheme.sites > 1:
+        advice += " In totals() every count stands as it is."
+    yield doubt(
+        f"The fit does not reproduce the data: {', and '.join(faults)}. Do not report its K or "
+        f"its variances. {advice}"
+    )
 
 
 def of_existence(years: np.ndarray, shares: np.ndarray) -> Iterator[Note]:
-    """`shares` are the parts of each year's total that lie outside the sites' counted years."""
+    """Yield a doubt if much of some year's total is imputed at sites that may not have existed.
+
+    `shares` holds the part of each year's total that is at sites outside their counted spans.
+    """
     if shares.max() > MUCH_OUTSIDE:
         yield doubt(
             f"Sites before their first count or after their last make up {shares.mean():.0%} of "
@@ -64,6 +89,7 @@ def of_existence(years: np.ndarray, shares: np.ndarray) -> Iterator[Note]:
 
 
 def of_trend(slope: float) -> Note:
+    """Return the doubt about a shared trend, whose `slope` is on logarithms."""
     return doubt(
         f"The sites share a steady change of {np.expm1(slope):+.1%} a year. mu_D is the regulation "
         "of each site around that moving level, and does not show that the total will stop "
@@ -72,8 +98,11 @@ def of_trend(slope: float) -> Note:
 
 
 def of_pooling(names: Sequence[str], checks: Checks) -> Iterator[Note]:
-    if checks.spread <= UNLIKE:
-        fastest, slowest = (names[i] for i in checks.departures.argsort()[[0, -1]])
+    """Yield a doubt if the sites differ too much in how long their departures persist."""
+    if checks.spread <= UNLIKE:  # `spread` is the p-value of those differences
+        by_persistence = checks.departures.argsort()
+        fastest = names[by_persistence[0]]
+        slowest = names[by_persistence[-1]]
         yield doubt(
             f"The sites plainly differ in regulation or in census error (p = "
             f"{pvalue_text(checks.spread)}): departures fade fastest at {fastest!r} and slowest at "
@@ -83,61 +112,108 @@ def of_pooling(names: Sequence[str], checks: Checks) -> Iterator[Note]:
 
 
 def of_data(spec: Specification, scheme: Scheme, findings: Findings) -> Iterator[Note]:
-    census, counted = spec.census, scheme.seen.sum(axis=0)
-    if lone := list(compress(census.names, counted == 1)):
-        yield caveat(
-            f"There is a single count at {list_sites(lone)}. It sets that site's level and enters "
-            "the total, but says nothing of regulation."
-        )
-    constant = np.nanmax(census.counts, axis=0) == np.nanmin(census.counts, axis=0)
-    if still := list(compress(census.names, constant & (counted > 3))):
-        yield caveat(
-            f"The count never changes at {list_sites(still)}. It was used as it stands: check that "
-            "it was not carried forward from one year to the next."
-        )
-    if (zeros := np.sum(census.counts == 0) / counted.sum()) > _MOSTLY_ZEROS:
+    """Yield the notes on odd sites, on many zeros, on a trend and on sites that never overlap."""
+    counts_by_site = scheme.seen.sum(axis=0)
+    yield from _of_odd_sites(spec.census, counts_by_site)
+    zero_share = np.sum(spec.census.counts == 0) / counts_by_site.sum()
+    if zero_share > _MOSTLY_ZEROS:
         yield doubt(
-            f"{zeros:.0%} of the counts are zero. The model reads each as a small population that "
-            "was missed, never as an absence, and its likelihood is only approximate for such "
+            f"{zero_share:.0%} of the counts are zero. The model reads each as a small population "
+            "that was missed, never as an absence, and its likelihood is only approximate for such "
             "counts. If the species comes and goes, recolonisation will pass for regulation."
         )
-    years, logs = census.years[spec.fitted.rows], np.log(spec.totals() + scheme.poisson)
-    has_year = bool(scheme.is_line.any())
-    fixed_levels = scheme.initial_state is scheme.trend is Term.ABSENT and not has_year
-    if scheme.sites == 1 or not fixed_levels:
-        yield from assumption_checks.trend_notes(
-            years, logs, findings, log=True, around_line=has_year
-        )
-    elif trend := assumption_checks.trend_correlation(years, logs):
-        yield doubt(
-            f"The total shows {'an upward' if trend > 0 else 'a downward'} trend: a straight line "
-            f"explains {trend**2:.0%} of its variance. The test and the interval for mu_D allow "
-            "for one that the sites share, but the estimates and K assume fixed levels. Compare "
-            'with mean_path="trend".'
-        )
-    if scheme.sites > 1 and (scheme.seen.sum(axis=1) < 2).all():
+    yield from _of_trending_total(spec, scheme, findings)
+    sites_by_year = scheme.seen.sum(axis=1)
+    if scheme.sites > 1 and (sites_by_year < 2).all():
         yield doubt("No two sites were counted in the same year, so synchrony means little.")
 
 
-def facts(scheme: Scheme, best: SiteParameters) -> Iterator[tuple[str, str]]:
-    if scheme.sites > 1:
-        sd = np.sqrt(best.dynamics.process.sigma2 * best.dynamics.scales)
-        sizes = f"{sd.min():.3g} to {sd.max():.3g}" if np.ptp(sd) else f"{sd.max():.3g} at each"
-        yield "Sites", f"{scheme.sites}, with {scheme.seen.sum():,} counts; noise SD {sizes}"
-    if best.slopes is not None:
-        yield (
-            "Sites' own trends",
-            f"SD {best.dynamics.trend_sd[0]:.1%} a year around the shared one",
+def _of_odd_sites(census: Census, counts_by_site: np.ndarray) -> Iterator[Note]:
+    """Yield caveats on the sites that were counted once, and on those whose count never changes."""
+    counted_once = []
+    unchanging = []
+    for name, counts, number in zip(census.names, census.counts.T, counts_by_site, strict=True):
+        if number == 1:
+            counted_once.append(name)
+        elif number > _MOST_EQUAL_COUNTS and np.nanmax(counts) == np.nanmin(counts):
+            unchanging.append(name)
+    if counted_once:
+        yield caveat(
+            f"There is a single count at {list_sites(counted_once)}. It sets that site's level and "
+            "enters the total, but says nothing of regulation."
         )
-    variance = np.broadcast_to(scheme.error_variance(best.dynamics)[..., 0], scheme.seen.shape)
-    source, variance = "estimated" if scheme.known_error is None else "known", variance[scheme.seen]
+    if unchanging:
+        yield caveat(
+            f"The count never changes at {list_sites(unchanging)}. It was used as it stands: check "
+            "that it was not carried forward from one year to the next."
+        )
+
+
+def _of_trending_total(spec: Specification, scheme: Scheme, findings: Findings) -> Iterator[Note]:
+    """Yield any notes on a trend in the logarithm of the total.
+
+    Several sites that the user fitted around fixed levels get a note of their own. Other fits get
+    the notes that every model has.
+    """
+    years = spec.census.years[spec.fitted.rows]
+    totals = spec.totals()
+    if scheme.poisson:  # a total of whole counts may be 0
+        totals = totals + 1
+    logs = np.log(totals)
+
+    has_year_covariate = bool(scheme.is_line.any())
+    has_fixed_levels = (
+        scheme.initial_state is Term.ABSENT
+        and scheme.trend is Term.ABSENT
+        and not has_year_covariate
+    )
+    if scheme.sites == 1 or not has_fixed_levels:
+        yield from assumption_checks.trend_notes(
+            years, logs, findings, log=True, around_line=has_year_covariate
+        )
+        return
+
+    correlation = assumption_checks.trend_correlation(years, logs)  # 0 unless the trend is clear
+    if correlation:
+        direction = "an upward" if correlation > 0 else "a downward"
+        yield doubt(
+            f"The total shows {direction} trend: a straight line explains {correlation**2:.0%} of "
+            "its variance. The test and the interval for mu_D allow for one that the sites share, "
+            'but the estimates and K assume fixed levels. Compare with mean_path="trend".'
+        )
+
+
+def facts(scheme: Scheme, best: SiteParameters) -> Iterator[tuple[str, str]]:
+    """Yield the summary's lines on the sites and the census error, for the reported fit `best`."""
+    dynamics = best.dynamics
+    if scheme.sites > 1:
+        sd = np.sqrt(dynamics.process.sigma2 * dynamics.scales)  # of each site's noise
+        if np.ptp(sd) == 0:
+            sd_text = f"{sd.max():.3g} at each"
+        else:
+            sd_text = f"{sd.min():.3g} to {sd.max():.3g}"
+        yield "Sites", f"{scheme.sites}, with {scheme.seen.sum():,} counts; noise SD {sd_text}"
+    if best.slopes is not None:
+        yield "Sites' own trends", f"SD {dynamics.trend_sd[0]:.1%} a year around the shared one"
+    yield "Census error", _census_error_text(scheme, best)
+
+
+def _census_error_text(scheme: Scheme, best: SiteParameters) -> str:
+    """Return the kind of census error, and its coefficient of variation (CV) beyond Poisson's."""
+    if scheme.poisson and scheme.known_error == 0:
+        return "Poisson"
+    by_cell = np.broadcast_to(scheme.error_variance(best.dynamics)[..., 0], scheme.seen.shape)
+    variances = by_cell[scheme.seen]
+    source = "estimated" if scheme.known_error is None else "known"
     with np.errstate(over="ignore"):
-        squared_cv = variance if scheme.negative_binomial else np.expm1(variance)
-        error = f"{source}, {cv_text(np.sqrt(squared_cv))}"
+        # The negative binomial's "variance" is a squared CV already. The lognormal's is on logs.
+        squared_cv = variances if scheme.negative_binomial else np.expm1(variances)
+        text = f"{source}, {cv_text(np.sqrt(squared_cv))}"
+    if scheme.negative_binomial:
+        return f"Negative binomial: Poisson, and beyond it {text}"
     if scheme.poisson:
-        kind = "Negative binomial: Poisson" if scheme.negative_binomial else "Poisson"
-        error = "Poisson" if scheme.known_error == 0 else f"{kind}, and beyond it {error}"
-    yield "Census error", error
+        return f"Poisson, and beyond it {text}"
+    return text
 
 
 def wording(total_pvalue: float, *, around_trend: bool) -> Wording:

@@ -1,4 +1,8 @@
-"""The results of the autoregression of many sites."""
+"""The results of the autoregression of many sites, `MultiSiteAR`.
+
+The numbers come from a `SchemeFit`, and this class labels and plots them. What goes through
+`_record.remember` is computed once, and saved with the results.
+"""
 
 from __future__ import annotations
 
@@ -30,7 +34,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MOST_PANELS = 35
+_MOST_PANELS = 35  # of sites by default; with the total they fill a grid of six by six
 
 
 @documented
@@ -63,7 +67,7 @@ class MultiSiteARResults(CensusResults[SchemeFit]):
     def test_density_dependence(
         self, *, method: str = "inversion", of: str = "sites"
     ) -> HypothesisTest:
-        """One of the two one-sided tests behind the summary's verdict.
+        """Run one of the two one-sided tests behind the summary's verdict.
 
         Parameters
         ----------
@@ -79,11 +83,12 @@ class MultiSiteARResults(CensusResults[SchemeFit]):
         if arguments.one_of("of", of, ("sites", "total")) == "sites":
             return super().test_density_dependence(method=method)
         arguments.one_of("method", method, self._spec.traits.test_methods)
-        name = "density dependence of the total"
-        return self._simulated_test("regulation of the total", name, lambda: self._fit.total_test)
+        saved_as = "regulation of the total"
+        subject = "density dependence of the total"
+        return self._simulated_test(saved_as, subject, lambda: self._fit.total_test)
 
     def totals(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The index that a scheme publishes: what a count of every site would have come to.
+        """Return a scheme's usual index: what a count of every site would have come to.
 
         Each count stands as it is, and only the uncounted sites are filled in, as in TRIM.
 
@@ -102,15 +107,23 @@ class MultiSiteARResults(CensusResults[SchemeFit]):
         --------
         smoothed : The true sizes, with the error of the counts taken out.
         """
-        alpha, census = arguments.significance_level(alpha), self._spec.census
-        ends = self._record.remember(f"totals {alpha!r}", lambda: self._fit.totals(alpha))
+        alpha = arguments.significance_level(alpha)
+        census = self._spec.census
+        imputed, lower, upper = self._record.remember(
+            f"totals {alpha!r}", lambda: self._fit.totals(alpha)
+        )
         counts = census.to_frame()
-        columns = {"sites_counted": counts.count(axis=1), "counted": counts.sum(axis=1)}
-        columns |= dict(zip(("imputed", "lower", "upper"), ends, strict=True))
+        columns = {
+            "sites_counted": counts.count(axis=1),
+            "counted": counts.sum(axis=1),
+            "imputed": imputed,
+            "lower": lower,
+            "upper": upper,
+        }
         return pd.DataFrame(columns, copy=True).set_axis(year_index(census.years))
 
     def sites(self) -> pd.DataFrame:
-        """What the fit says of each site.
+        """Return what the fit says of each site.
 
         Returns
         -------
@@ -122,7 +135,7 @@ class MultiSiteARResults(CensusResults[SchemeFit]):
         return self._fit.sites()
 
     def smoothed(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The true size of every site in every year, counted or not, and their total.
+        """Estimate the true size of every site in every year, counted or not, and their total.
 
         Sizes are on the scale of the expected counts, and 0 where a site did not exist.
 
@@ -139,19 +152,24 @@ class MultiSiteARResults(CensusResults[SchemeFit]):
             The median total is a little above the sum of the medians, and its count is NaN unless
             every site that existed was counted.
         """
-        alpha, census = arguments.significance_level(alpha), self._spec.census
-        band = self._record.remember(f"smoothed {alpha!r}", lambda: self._fit.smoothed(alpha))
-        parts, sites = ["count", "estimate", "lower", "upper"], [*census.names, TOTAL]
-        complete = np.where(self._fit.present, census.counts, 0.0).sum(axis=1)
-        values = np.column_stack([census.counts, complete, band])
-        columns = pd.MultiIndex.from_product([parts, sites])
-        return pd.DataFrame(values, year_index(census.years), columns)
+        alpha = arguments.significance_level(alpha)
+        census = self._spec.census
+        # This has three blocks of columns, for the estimate and the two ends of its band.
+        estimates = self._record.remember(f"smoothed {alpha!r}", lambda: self._fit.smoothed(alpha))
+        # An uncounted site makes the total NaN, unless it did not exist in that year.
+        counted_total = np.where(self._fit.present, census.counts, 0.0).sum(axis=1)
+        values = np.column_stack([census.counts, counted_total, estimates])
+        columns = pd.MultiIndex.from_product(
+            [["count", "estimate", "lower", "upper"], [*census.names, TOTAL]]
+        )
+        return pd.DataFrame(values, index=year_index(census.years), columns=columns)
 
-    def _band(self, site: str, alpha: float) -> pd.DataFrame:
+    def _smoothed_at(self, site: str, alpha: float) -> pd.DataFrame:
+        """Return the four columns of `smoothed` for one site, or for the total."""
         return self.smoothed(alpha).xs(site, axis=1, level=1)
 
     def plot_totals(self, *, alpha: float = 0.05, ax: Axes | None = None) -> Figure:
-        """The imputed total with its interval, and the sum that was counted, as in `totals`.
+        """Plot the imputed total with its interval, and the sum that was counted, as in `totals`.
 
         Parameters
         ----------
@@ -163,7 +181,7 @@ class MultiSiteARResults(CensusResults[SchemeFit]):
         return plot_totals(self.totals(alpha), alpha, ax=ax)
 
     def plot_smoothed(self, *, alpha: float = 0.05, ax: Axes | None = None) -> Figure:
-        """The total over the sites with its band, as `smoothed` gives it.
+        """Plot the total over the sites with its band, as `smoothed` gives it.
 
         Parameters
         ----------
@@ -172,12 +190,12 @@ class MultiSiteARResults(CensusResults[SchemeFit]):
 
         $returns_figure
         """
-        return plot_smoothed(self._band(TOTAL, alpha), TOTAL, alpha, ax=ax)
+        return plot_smoothed(self._smoothed_at(TOTAL, alpha), TOTAL, alpha, ax=ax)
 
     def plot_sites(
         self, sites: Any = None, *, alpha: float = 0.05, fig: Figure | None = None
     ) -> Figure:
-        """A panel for the total and for each of `sites`, with the counts and the true size.
+        """Plot the counts and the true size, in a panel for the total and for each of `sites`.
 
         Parameters
         ----------
@@ -188,21 +206,22 @@ class MultiSiteARResults(CensusResults[SchemeFit]):
 
         $returns_figure
         """
-        names, title = self._spec.census.names, ""
+        names = self._spec.census.names
+        title = ""
         if sites is None:
             sites = names[:_MOST_PANELS]
             if len(names) > len(sites):
                 title = f"The first {len(sites)} of {len(names)} sites; choose others with sites="
-        chosen = [
-            known_spelling(site, names) for site in ([sites] if np.isscalar(sites) else sites)
-        ]
+        elif np.isscalar(sites):
+            sites = [sites]
+        chosen = [known_spelling(site, names) for site in sites]
         for site in chosen:
             arguments.one_of("sites", site, names)
-        bands = {site: self._band(site, alpha) for site in [TOTAL, *chosen]}
-        return plot_sites(bands, alpha, title, fig=fig)
+        tables = {site: self._smoothed_at(site, alpha) for site in [TOTAL, *chosen]}
+        return plot_sites(tables, alpha, title, fig=fig)
 
     def plot_diagnostics(self, *, fig: Figure | None = None) -> Figure:
-        """The sum over the sites counted in each year and its prediction, and the residuals.
+        """Plot the sum over each year's counted sites with its prediction, and the residuals.
 
         Parameters
         ----------
@@ -210,11 +229,14 @@ class MultiSiteARResults(CensusResults[SchemeFit]):
 
         $returns_figure
         """
+        # The last column of both tables is the total over all sites, counted or not.
         counts = self._spec.observed().iloc[self._spec.fitted.rows, :-1]
-        predicted = self.predict().iloc[:, :-1].where(counts.notna()).sum(axis=1)
+        predicted = self.predict().iloc[:, :-1]
+        counted_sum = counts.sum(axis=1).rename("sum over the counted sites")
+        predicted_sum = predicted.where(counts.notna()).sum(axis=1)
         residuals = self._spec.by_year(self._maximum.innovations)
-        total = counts.sum(axis=1).rename("sum over the counted sites")
-        return plot_fit_and_residuals(total, predicted, residuals, fig=fig)[0]
+        fig, _ = plot_fit_and_residuals(counted_sum, predicted_sum, residuals, fig=fig)
+        return fig
 
     def plot_forecast(
         self,
@@ -225,7 +247,7 @@ class MultiSiteARResults(CensusResults[SchemeFit]):
         ax: Axes | None = None,
         **scenario: Any,
     ) -> Figure:
-        """The smoothed total, and its median forecast with 50% and `1 - alpha` intervals.
+        """Plot the smoothed total, and its median forecast with 50% and `1 - alpha` intervals.
 
         Parameters
         ----------
@@ -239,10 +261,14 @@ class MultiSiteARResults(CensusResults[SchemeFit]):
         $returns_figure
         """
         future = self.get_forecast(steps, exog=exog, **scenario)
-        bands = {a: future.summary_frame(a).xs(TOTAL, axis=1, level=1) for a in (alpha, 0.5)}
+        bands = {}
+        for significance in (alpha, 0.5):
+            bands[significance] = future.summary_frame(significance).xs(TOTAL, axis=1, level=1)
         past = self.smoothed()["estimate"][TOTAL]
         return plot_forecast(past, future.median[TOTAL], bands, ax=ax, label="Estimated")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        self.smoothed(), self.totals()  # so that they are saved
+        # Computing the default tables puts them in the record that is saved.
+        self.smoothed()
+        self.totals()
         return super().__reduce__()

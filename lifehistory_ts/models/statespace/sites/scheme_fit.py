@@ -1,10 +1,19 @@
-"""The fit of several sites: the sites' own model, and beside it that of their total."""
+"""The fit of several sites: the sites' own model, and beside it a model of their total.
+
+A "scheme" is a census of several sites, laid out as a `Scheme` with counts of shape (years, sites).
+Its masks of that shape say where a count was `seen`, and where the site was `present`, which means
+that it existed. The sites' strength of regulation, mu_D, measures their return to their own levels.
+Movement between sites adds to that, so the total may be unregulated all the same.
+
+The total is therefore imputed in each year, and fitted as one series by `Total`. Forecasts are
+top-down: that model gives the total, and the sites' model only shares it out.
+"""
 
 from __future__ import annotations
 
 import dataclasses
 from collections.abc import Iterator
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,7 +23,7 @@ from lifehistory_ts.census.sites import counted_span
 from lifehistory_ts.generators.sites import MultiSiteGenerator
 from lifehistory_ts.inference import intervals
 from lifehistory_ts.inference.intervals import Interval
-from lifehistory_ts.inference.quantities import POSITIVE, Quantity, Uncertainty
+from lifehistory_ts.inference.quantities import Quantity, Uncertainty
 from lifehistory_ts.latent.likelihood_ratio import is_normal
 from lifehistory_ts.latent.sites import filtering
 from lifehistory_ts.latent.sites.filtering import Counts
@@ -37,14 +46,26 @@ from lifehistory_ts.models.statespace.sites import forecast, notes
 from lifehistory_ts.models.statespace.sites.fit import SitesFit, equilibria
 from lifehistory_ts.models.statespace.sites.total import Total, complete_counts
 
+_TINY = 1e-300  # keeps a denominator, or the argument of a logarithm, above 0
+
 
 class SchemeFit(SitesFit):
+    """What a fit of several sites adds to `SitesFit`: the totals, their test and their forecasts.
+
+    From the base classes, `_best` is the reported fit and `_reported` its scheme. `_regulated` is
+    the posterior of the sites' model, whose scheme is `_designs.reml`. `_log_shift` puts the
+    model's log sizes on the scale of expected counts.
+    """
+
     @property
     def present(self) -> np.ndarray:
+        """Which sites existed in each year of the fit, as (years, sites)."""
         return self._reported.present
 
     def sites(self) -> pd.DataFrame:
-        counts, dynamics = self._spec.census.to_frame(), self._best.dynamics
+        """Return a row for each site, which describes its counts and gives its own estimates."""
+        counts = self._spec.census.to_frame()
+        dynamics = self._best.dynamics
         columns = {
             "first": counts.apply(pd.Series.first_valid_index),
             "last": counts.apply(pd.Series.last_valid_index),
@@ -58,51 +79,65 @@ class SchemeFit(SitesFit):
 
     # The total
 
-    def _complete_counts(self, rng: np.random.Generator | None) -> np.ndarray:
+    def _complete_counts(self, *, census_error: bool) -> np.ndarray:
+        """Return (years, draws) of the sum over all sites, with each missing count drawn.
+
+        A missing count is a draw of the true size, with an error of counting if `census_error`. If
+        no count is missing, there is a single column.
+        """
         scheme = self._designs.reml
         if (scheme.seen == scheme.present).all():
             return np.nansum(scheme.counts, axis=1, keepdims=True)
+        rng = self._stream("totals") if census_error else None
         with np.errstate(over="ignore"):
-            return complete_counts(scheme, self._posterior, self._shift(rng is not None), rng)
+            shift = self._log_shift(census_error=census_error)
+            return complete_counts(scheme, self._posterior_histories, shift, rng)
 
     @cached_property
     def _total_draws(self) -> np.ndarray:
-        return self._complete_counts(self._stream("totals"))
+        return self._complete_counts(census_error=True)
 
     @cached_property
     def _imputation_errors(self) -> np.ndarray:
-        logs = np.log(self._complete_counts(None).clip(1e-300))
+        """Draws of ln(total / its median), as (years, draws), from the unknown true sizes."""
+        logs = np.log(self._complete_counts(census_error=False).clip(_TINY))
         return logs - np.median(logs, axis=1, keepdims=True)
 
     def totals(self, alpha: float) -> np.ndarray:
-        """(3, years): the imputed total, and the ends of its interval."""
-        shares = [0.5, alpha / 2, 1 - alpha / 2]
-        return np.quantile(self._total_draws, shares, axis=1, method="nearest")
+        """Return three rows by year: the imputed total, and the two ends of its interval."""
+        probabilities = [0.5, alpha / 2, 1 - alpha / 2]
+        return np.quantile(self._total_draws, probabilities, axis=1, method="nearest")
 
     @cached_property
     def _total(self) -> Total:
-        totals = self.totals(0.05)[0]
-        return Total(self._designs.reml, totals, self._layout.mean_path, self._record)
+        """The model of the imputed totals as one series."""
+        imputed, _, _ = self.totals(alpha=0.05)
+        return Total(self._designs.reml, imputed, self._layout.mean_path, self._record)
 
     @property
     def total_test(self) -> Evidence:
-        saved: tuple[Any, ...] = self._record.remember(
+        """The test of whether the total is regulated, which is saved with the results."""
+        # A saved result may hold only plain values, so the fields are kept as a tuple.
+        fields: tuple[Any, ...] = self._record.remember(
             "total's test", lambda: tuple(self._total.evidence)
         )
-        return Evidence(*saved)
+        return Evidence(*fields)
 
     def test_regulation(self, method: str) -> Evidence:
+        """Return the test of whether the sites return to their own levels."""
         evidence = super().test_regulation(method)
-        root = np.sqrt(evidence.statistic)
-        if self._designs.reml.is_large_sample and is_normal(root, root):
-            how = "Ratio of restricted likelihoods, by the large-sample distribution of its root"
-            evidence = evidence._replace(method=how)
+        # In a large scheme a clear result is compared with the standard normal, and not simulated.
+        root_at_zero = np.sqrt(evidence.statistic)
+        if self._designs.reml.is_large_sample and is_normal(root_at_zero, root_at_zero):
+            name = "Ratio of restricted likelihoods, by the large-sample distribution of its root"
+            evidence = evidence._replace(method=name)
         return evidence._replace(
             null="{} = 0: the sites do not return to their own levels",
             alternative="{} > 0: they do, by regulation or by movement (one-sided)",
         )
 
     def quantities(self) -> dict[str, Quantity]:
+        """Return those of one series, with the synchrony added and a wider interval for K."""
         table = super().quantities()
         table["synchrony"] = self._enveloped(_synchrony, bounds=(0.0, 1.0))
         table["K"] = dataclasses.replace(table["K"], interval=self._equilibrium_interval)
@@ -111,87 +146,141 @@ class SchemeFit(SitesFit):
     def _equilibrium_interval(
         self, uncertainty: Uncertainty, name: str, alpha: float, method: str
     ) -> Interval:
-        """Open unless the total is regulated, and then as wide as the total's own model says."""
-        pooled = uncertainty.default_interval(name, alpha, method)
-        if np.isinf(pooled.upper) or not self.total_test.pvalue <= alpha / 2:
-            return Interval(*POSITIVE, pooled.method)
-        total = self._total.regulated
-        logs = total.design.equilibrium(self._history(total.design, total.draws).fits)
+        """Return the interval for K, which is the sum of the sites' equilibria.
+
+        It is open unless both the sites and their total are found to be regulated. Then the sites'
+        interval is widened to span the uncertainty of the equilibrium in the total's own model.
+        """
+        by_sites = uncertainty.default_interval(name, alpha, method)
+        is_bounded = not np.isinf(by_sites.upper) and self.total_test.pvalue <= alpha / 2
+        if not is_bounded:
+            return Interval(0.0, np.inf, by_sites.method)
+
+        # The posterior draws of the total's ln K are moved to centre on the reported estimate.
+        posterior = self._total.regulated
+        fits = self._histories_under(posterior.design, posterior.draws).fits
+        logs = posterior.design.equilibrium(fits)
         with np.errstate(over="ignore"):
-            sizes = uncertainty.point(name)[0] * np.exp(logs - np.median(logs))
-        return intervals.envelope(pooled, intervals.percentile_interval(sizes, alpha))
+            estimate = uncertainty.point(name)[0]
+            draws = estimate * np.exp(logs - np.median(logs))
+        return intervals.envelope(by_sites, intervals.percentile_interval(draws, alpha))
 
-    # The future
+    # The future. A request's `past` may end before the fitted census, or have appended years.
 
-    def _existence(self, past: Past) -> np.ndarray:
-        """For at least the years of `past`."""
-        exists = past.options.get("exists")
-        if exists is None or len(past.census.years) <= len(self.present):
-            return self.present
-        return counted_span(past.census.counts) if isinstance(exists, str) else exists == 1
+    def _existence(self, past: Past, rows: np.ndarray) -> np.ndarray:
+        """Return which sites exist in the years at `rows`, as (rows, sites).
+
+        Beyond the last year that is known, the sites of that year go on existing.
+        """
+        option = past.options.get("exists")
+        if option is None or len(past.census.years) <= len(self.present):
+            known = self.present
+        elif isinstance(option, str):  # "counted": from each site's first count to its last
+            known = counted_span(past.census.counts)
+        else:
+            known = option == 1
+        return known.take(rows, axis=0, mode="clip")
 
     def _present(self, request: ForecastRequest) -> np.ndarray:
-        rows = len(request.past.census.years) + np.arange(-1, len(request.covariates))
-        return self._existence(request.past).take(rows, axis=0, mode="clip")
+        """Return which sites exist, with a row for the last past year and for each coming one."""
+        last_row = len(request.past.census.years) - 1
+        coming_years = len(request.covariates)
+        return self._existence(request.past, last_row + np.arange(1 + coming_years))
 
     def _past_totals(self, request: ForecastRequest) -> np.ndarray:
-        """(years, 1). The filter fills in the uncounted sites of appended years."""
-        scheme, past = self._reported, request.past
-        counts, totals = past.census.counts, self._total.regulated.design.counts
-        if len(counts) > scheme.length:
-            later = self._covariates(request)[scheme.length : len(counts)]
-            logs = filtering.filtered(scheme, self._best, self._counts(past), later)[2]
-            sizes = np.exp(logs + self._shift())
-            sizes *= self._existence(past).take(np.arange(len(counts)), axis=0, mode="clip")
-            sizes = sizes.round() if scheme.poisson else sizes
-            sums = np.where(np.isnan(counts), sizes, counts).sum(axis=1)
-            sums = np.where(past.census.visited, sums, np.nan)
-            totals = np.vstack([totals, sums[scheme.length :, None]])
-        return totals[: len(counts)]
+        """Return the totals that a forecast starts from, as (years, 1); NaN if nothing was counted.
+
+        The years of the fit keep their imputed totals. In appended years, each uncounted site is
+        filled in by the Kalman filter.
+        """
+        scheme = self._reported
+        past = request.past
+        counts = past.census.counts
+        fitted_totals = self._total.regulated.design.counts
+        if len(counts) <= scheme.length:
+            return fitted_totals[: len(counts)]
+
+        appended = slice(scheme.length, len(counts))
+        covariates = self._covariates(request)[appended]
+        # These are the mean log sizes, given the counts up to and including each year's own.
+        _, _, logs = filtering.filtered(scheme, self._best, self._past_counts(past), covariates)
+        sizes = np.exp(logs + self._log_shift())
+        sizes *= self._existence(past, np.arange(len(counts)))
+        if scheme.poisson:
+            sizes = sizes.round()
+        totals = np.where(np.isnan(counts), sizes, counts).sum(axis=1)
+        totals = np.where(past.census.visited, totals, np.nan)
+        return np.vstack([fitted_totals, totals[appended, None]])
 
     def _top_down(
-        self, total: DesignPosterior[Scheme], request: ForecastRequest, count: int
+        self, total: DesignPosterior[Scheme], request: ForecastRequest
     ) -> ForecastDistribution:
-        present, errors = self._present(request), self._imputation_errors
-        row, initial = len(request.past.census.years) - 1, request.initial
-        # If the counts are exact, what the total's model takes for error is real.
-        of_total = request._replace(
+        """Return a forecast whose total follows the posterior `total`, shared among the sites."""
+        present = self._present(request)
+        errors_by_year = self._imputation_errors
+
+        # 1. The sites' model, with regulation, forecasts their shares.
+        sites_forecast = self._sites_forecast(self._regulated, self._reported_estimate, request)
+
+        # 2. The total's model forecasts its size, from the sum of any initial sizes that are given.
+        initial_total = None
+        if request.initial is not None:
+            initial_total = request.initial[present[0]].sum(keepdims=True)
+        total_request = request._replace(
+            # If the counts are exact, what the total's model takes for error is real.
             census_error=request.census_error or not self.allows_for_census_error,
-            initial=None if initial is None else initial[present[0]].sum(keepdims=True),
+            initial=initial_total,
         )
-        return forecast.distribution(
-            self._own_forecast(self._regulated, (self._reported, self._best), request),
-            present[1:],
-            whole_counts=request.census_error and self._reported.poisson,
-            total=self._log_forecast(
-                total,
-                (total.design, total.maximum.fitted.parameters),
-                Counts(self._past_totals(request), None),
-                self._total.covariates(self._covariates(request)),
-                of_total,
-            ),
-            imputation_errors=errors[row] if initial is None and row < len(errors) else None,
+        total_forecast = self._log_forecast(
+            total,
+            total.point_estimate,
+            Counts(self._past_totals(request), None),  # the total's error is never known
+            self._total.covariates(self._covariates(request)),
+            total_request,
         )
 
+        # 3. A forecast from a year of the fit carries the uncertainty of that year's imputation.
+        last_row = len(request.past.census.years) - 1
+        imputation_errors = None
+        if request.initial is None and last_row < len(errors_by_year):
+            imputation_errors = errors_by_year[last_row]
+        return forecast.distribution(
+            sites_forecast,
+            present=present[1:],
+            whole_counts=request.census_error and self._reported.poisson,
+            total=total_forecast,
+            imputation_errors=imputation_errors,
+        )
+
+    def _top_down_variant(self, total: DesignPosterior[Scheme], *, regulated: bool) -> Variant:
+        def simulate(request: ForecastRequest, count: int) -> ForecastDistribution:
+            return self._top_down(total, request)
+
+        return Variant(simulate, regulated)
+
     def variants(self) -> Variants:
-        if not self._settings.reps:  # there is no test, so every path comes from the fit
+        """Return a regulated total and an unregulated one, and the p-value that weighs them."""
+        if not self._settings.reps:  # there is no test, so every path comes from the sites' fit
             return super().variants()
         variants = [
-            Variant(partial(self._top_down, self._total.regulated)),
-            Variant(partial(self._top_down, self._total.unit_root), regulated=False),
+            self._top_down_variant(self._total.regulated, regulated=True),
+            self._top_down_variant(self._total.unit_root, regulated=False),
         ]
         return Variants(variants, lambda: self.total_test.pvalue, self._settings.reps)
 
     def generator(self) -> MultiSiteGenerator:
-        (coefs, K, drift), table, dynamics = self._generating(), self.sites(), self._best.dynamics
+        """Return the process of the sites' counts at the estimates, error included."""
+        settings = self._generator_settings()
+        sites = self.sites()
+        dynamics = self._best.dynamics
         return MultiSiteGenerator(
-            coefs,
-            K=K,
-            sigma2=table["sigma2"].to_numpy(),
+            settings.coefs,
+            K=settings.K,
+            sigma2=sites["sigma2"].to_numpy(),
             synchrony=dynamics.synchrony[0],
             observation=self._layout.observation,
-            obs_variance=table["obs_variance"].to_numpy(),
-            drift=drift,
+            obs_variance=sites["obs_variance"].to_numpy(),
+            drift=settings.drift,
             names=self._spec.census.names,
             trend_sd=dynamics.trend_sd[0],
         )
@@ -200,28 +289,41 @@ class SchemeFit(SitesFit):
 
     @property
     def _has_trend(self) -> bool:
-        chance = self._regulated.maximum.probability(self._designs.reml.mean, "trend")
-        return chance > LIKELY and bool(self._reported.mean.columns["trend"])
+        """Whether the reported fit has a shared trend that is likely to be real."""
+        probability = self._regulated.maximum.probability(self._designs.reml.mean, "trend")
+        return probability > LIKELY and bool(self._reported.mean.columns["trend"])
+
+    def _shares_of_total(self, cells: np.ndarray) -> np.ndarray:
+        """Return the median share of each year's total that lies in the (years, sites) `cells`."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            logs = self._posterior_histories.logs  # (years, sites, draws)
+            sizes = np.exp(logs + self._log_shift()[:, None])
+            shares = np.where(cells[..., None], sizes, 0).sum(axis=1) / sizes.sum(axis=1)
+        return np.median(shares, axis=1)
 
     def _scheme_notes(self, findings: Findings) -> Iterator[Note]:
-        scheme, census = self._designs.reml, self._spec.census
-        if scheme.exists is None and (outside := ~counted_span(census.counts)).any():
-            with np.errstate(over="ignore", invalid="ignore"):
-                sizes = np.exp(self._posterior.logs + self._shift()[:, None])
-                shares = np.where(outside[..., None], sizes, 0).sum(axis=1) / sizes.sum(axis=1)
-            yield from notes.of_existence(census.years, np.median(shares, axis=1))
+        """Yield the notes on the sites' existence, a shared trend, unlike sites, and an open K."""
+        census = self._spec.census
+        if self._designs.reml.exists is None:
+            # The user did not say when the sites existed, so each is imputed in all years, even
+            # before its first count and after its last.
+            outside_span = ~counted_span(census.counts)
+            if outside_span.any():
+                yield from notes.of_existence(census.years, self._shares_of_total(outside_span))
         if self._has_trend:
-            yield notes.of_trend(self._best.coefs[0, 0])
+            slope = self._best.coefs[0, 0]  # the trend is the first regressor of a scheme's mean
+            yield notes.of_trend(slope)
         if self._checks is not None:
             yield from notes.of_pooling(census.names, self._checks)
-        K = findings["K"]
-        if self._settings.reps and findings["mu_D"].lower > 0 and np.isinf(K.upper):
+        sites_return = findings["mu_D"].lower > 0
+        if self._settings.reps and sites_return and np.isinf(findings["K"].upper):
             yield caveat(
                 "The interval for K is open because the total may be unregulated, and then it has "
                 "no equilibrium."
             )
 
     def report(self, findings: Findings) -> Report:
+        """Return the summary's facts, and a verdict on both the sites and the total if tested."""
         report = super().report(findings)
         if np.isnan(findings.pvalue):
             return report
@@ -230,5 +332,10 @@ class SchemeFit(SitesFit):
 
 
 def _synchrony(params: np.ndarray) -> np.ndarray:
-    shared, local = np.maximum(params[:, -3:-1], 0).T
-    return shared / np.maximum(shared + local, 1e-300)
+    """Return the share of the noise variance that all sites have in common, for each row.
+
+    The last three params are shared_variance, local_variance and obs_variance.
+    """
+    shared = np.maximum(params[:, -3], 0)
+    local = np.maximum(params[:, -2], 0)
+    return shared / np.maximum(shared + local, _TINY)

@@ -1,8 +1,11 @@
-"""The total of a scheme: its uncounted parts imputed, and its dynamics as those of one series.
+"""The total of a scheme of sites: its uncounted parts imputed, and its dynamics as one series.
 
 Movement, or an equilibrium that wanders for all, makes sites return towards one another while the
 whole is a random walk. So the contrasts between sites say nothing of the total, not even the size
 of its error, and it gets a state-space model of its own.
+
+A `Scheme` holds counts of shape (years, sites), with masks of that shape for the cells that were
+`seen` and those where the site was `present`, which means that it existed.
 """
 
 from __future__ import annotations
@@ -29,47 +32,53 @@ _SPARE_YEARS = 5  # beyond the lags and covariates: a level, two variances and a
 def complete_counts(
     scheme: Scheme, posterior: Histories, shift: np.ndarray, rng: np.random.Generator | None
 ) -> np.ndarray:
-    """(years, draws) of the sum over all sites: each count as it stands, and draws of the others.
+    """Return (years, draws) of the sum over all sites, with each missing count drawn.
 
-    `shift` is added to each site's log sizes. Without `rng`, no error of counting is.
+    The counts that were made stand as they are. `posterior` holds draws of the parameters, and of
+    the true log sizes as (years, sites, draws). `shift` is added to each site's log sizes. With
+    `rng` a missing count gets an error of counting, and without it is the true size.
     """
     years, sites = np.nonzero(scheme.present & ~scheme.seen)
-    dynamics, logs = posterior.fits.dynamics, posterior.logs[years, sites]
-    logs = logs + shift[sites, None]
+    logs = posterior.logs[years, sites] + shift[sites, None]  # (missing counts, draws)
     if rng is None:
         missing = np.exp(logs)
     else:
-        errors = scheme.usual_error(dynamics)[sites], rng.standard_normal(logs.shape)
-        missing = np.exp(logs + log_errors(*errors, clumped=scheme.negative_binomial))
-        missing = poisson_counts(missing, rng) if scheme.poisson else missing
-    totals = np.repeat(np.nansum(scheme.counts, axis=1)[:, None], logs.shape[1], axis=1)
-    np.add.at(totals, years, missing)
+        error_variance = scheme.usual_error(posterior.fits.dynamics)[sites]
+        normal = rng.standard_normal(logs.shape)
+        logs += log_errors(error_variance, normal, clumped=scheme.negative_binomial)
+        missing = np.exp(logs)
+        if scheme.poisson:
+            missing = poisson_counts(missing, rng)
+
+    counted_sums = np.nansum(scheme.counts, axis=1)
+    totals = np.repeat(counted_sums[:, None], logs.shape[1], axis=1)
+    np.add.at(totals, years, missing)  # unlike +=, this adds every missing site of a year
     return totals
 
 
 class Total:
-    """The model of `StateSpaceAR` for a scheme's yearly `totals`, with its error estimated.
+    """The model of `StateSpaceAR` for the yearly `totals` of the scheme `sites`.
 
-    A covariate that differs by site is averaged by the sites' sizes. Those that the years are too
-    few for are left to the noise.
+    Its census error is always estimated. A covariate that differs by site is averaged by the sites'
+    sizes. `mean_path` is the user's option on the start and the trend, and `record` gives the seed
+    and the number of replicates.
+
+    `regulated` is the posterior of this model, and `unit_root` that of a random walk with drift.
     """
 
     def __init__(
         self, sites: Scheme, totals: np.ndarray, mean_path: str | None, record: Record
     ) -> None:
-        self._settings, counted = record.settings, sites.seen.any(axis=1)
+        self._settings = record.settings
+        # A site's weight is its mean count, times the share of the years in which it existed.
         sizes = np.nanmean(sites.counts, axis=0) * sites.present.mean(axis=0)
-        self._shares = sizes / sizes.sum()
-        self._kept: list[int] = []
-        means = (sites.covariates * self._shares).sum(axis=-1)[counted]
-        for column in np.argsort(~sites.is_line, kind="stable"):
-            has_room = len(self._kept) < counted.sum() - sites.order - _SPARE_YEARS
-            is_new = first_dependent_column(means[:, [*self._kept, column]]) is None
-            if is_new and (has_room or sites.is_line[column]):
-                self._kept.append(column)
+        self._weights = sizes / sizes.sum()
+        self._kept_covariates = _usable_covariates(sites, self._weights)
+
+        is_counted = sites.seen.any(axis=1)
         scheme = dataclasses.replace(
             sites,
-            counts=np.where(counted, totals, np.nan)[:, None],
+            counts=np.where(is_counted, totals, np.nan)[:, None],
             covariates=self.covariates(sites.covariates),
             known_variance=None,
             negative_binomial=False,
@@ -77,20 +86,41 @@ class Total:
             exists=None,
         )
         designs = scheme_designs(scheme, mean_path)
-        self.regulated = DesignPosterior(designs.reml, None, record)
-        self.unit_root = DesignPosterior(designs.averaged, 0.0, record)
+        self.regulated = DesignPosterior(designs.reml, record)
+        self.unit_root = DesignPosterior(designs.averaged, record, strength=0.0)
 
     def covariates(self, by_site: np.ndarray) -> np.ndarray:
-        """From (years, covariates, sites or 1) to the total's (years, covariates, 1)."""
-        return (by_site[:, self._kept] * self._shares).sum(axis=-1, keepdims=True)
+        """Turn the sites' (years, covariates, sites or 1) into the total's (years, kept, 1)."""
+        return (by_site[:, self._kept_covariates] * self._weights).sum(axis=-1, keepdims=True)
 
     @cached_property
     def evidence(self) -> Evidence:
-        root, simulated = Nulls(self.regulated.design, self._settings).simulate(0.0)
+        """The Monte Carlo test of whether the total is regulated."""
+        nulls = Nulls(self.regulated.design, self._settings)
+        signed_root, simulated_roots = nulls.simulate(0.0)
         return Evidence(
-            root**2,
-            upper_tail_pvalue(root, simulated),
+            signed_root**2,
+            upper_tail_pvalue(signed_root, simulated_roots),
             "Monte Carlo test of the ratio of restricted likelihoods, for the total as one series",
             null="the total is not regulated, whether or not it drifts",
             alternative="the total is regulated (one-sided)",
         )
+
+
+def _usable_covariates(sites: Scheme, weights: np.ndarray) -> list[int]:
+    """Return the positions of the covariates that the total's model can estimate.
+
+    One series has far fewer counts than the scheme. So a covariate is left to the noise if the
+    years are too few for it, or if its mean over the sites, by their `weights`, is collinear with
+    those already kept. A straight line in time comes first, and is kept however few the years.
+    """
+    is_counted = sites.seen.any(axis=1)
+    means = (sites.covariates * weights).sum(axis=-1)[is_counted]  # (counted years, covariates)
+    most = is_counted.sum() - sites.order - _SPARE_YEARS
+    lines_first = np.argsort(~sites.is_line, kind="stable")
+    kept: list[int] = []
+    for column in lines_first:
+        is_independent = first_dependent_column(means[:, [*kept, column]]) is None
+        if is_independent and (len(kept) < most or sites.is_line[column]):
+            kept.append(column)
+    return kept
