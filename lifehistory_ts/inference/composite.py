@@ -1,8 +1,11 @@
-"""The composite null of no regulation, by an intersection-union test.
+"""This module tests the composite null of no regulation, by an intersection-union test.
 
 A steady proportional decline flattens towards 0, and a fit on counts reads that as a return to
 equilibrium. So such a fit rejects "no regulation" only if it rejects both its own unit root and
 growth in proportion to size: the p-value is the largest of theirs.
+
+A `NullSimulation` takes a null value of the strength of regulation. It returns the data's statistic
+and those of "replicates" simulated under that null. A large statistic is evidence of regulation.
 """
 
 from __future__ import annotations
@@ -13,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lifehistory_ts.inference.hypothesis import upper_tail_pvalue
-from lifehistory_ts.inference.inversion import InvertibleTest, NullSimulation
+from lifehistory_ts.inference.inversion import LOWER, InvertibleTest, NullSimulation
 
 # The later half of the counts over the earlier, between which the null for counts with zeros fades
 # out. It is like the data only after a fall: fitted to steady counts, it would plunge all the same.
@@ -22,12 +25,14 @@ FALLEN = (0.5, 0.7)
 # counts. Below them logarithms are nearly linear, and a second null would only cost power.
 UNSTEADY = (0.075, 0.125)
 
-_LEAST = 1e-12  # of the largest count
+_TINY_SHARE = 1e-12  # of a count; it stands in for 0, in a divisor or an expected size
 
 
 class OtherNull(NamedTuple):
-    """Given the data's statistic, `simulate` returns it, or another, and that of the replicates."""
+    """A model without regulation, other than the fit's own unit root."""
 
+    # This takes the data's statistic, and not a null value. It returns that statistic, or another
+    # of the data's that suits this null better, and the same statistic of each replicate.
     simulate: NullSimulation
     weight: float  # how far it is admissible, from 0 to 1
 
@@ -39,41 +44,67 @@ def proportional_nulls(
     *,
     same_statistic: bool = False,
 ) -> list[OtherNull]:
-    """Those that are admissible for (years, series) of `counts`.
+    """Return the nulls of proportional growth that are admissible for (years, series) of `counts`.
 
-    `on_logs` simulates a unit root on logarithms, and `with_zeros` the `proportional_runs`. The
-    first should use the statistic of the fit on logarithms; otherwise pass `same_statistic`.
+    Parameters
+    ----------
+    on_logs
+        Simulates a unit root on logarithms, if the counts allow that.
+    with_zeros
+        Simulates the `proportional_runs`, which serve if a count is 0.
+    same_statistic
+        Whether `on_logs` uses the statistic of the fit on counts. It should use that of the fit on
+        logarithms, and is otherwise admissible only as far as the counts are unsteady.
     """
     totals = counts.sum(axis=1)
-    totals, nulls = totals[~np.isnan(totals)], []
+    totals = totals[~np.isnan(totals)]
+    nulls = []
     if on_logs is not None:
-        cv = totals.std() / totals.mean() if same_statistic else np.inf
-        nulls.append(OtherNull(on_logs, float(np.interp(cv, UNSTEADY, [0, 1]))))
+        weight = 1.0
+        if same_statistic:
+            weight = float(np.interp(totals.std() / totals.mean(), UNSTEADY, [0, 1]))
+        nulls.append(OtherNull(on_logs, weight))
     if (counts == 0).any():
-        earlier, later = (half.mean() for half in np.array_split(totals, 2))
-        weight = np.interp(later / max(earlier, _LEAST * later), FALLEN, [1, 0])
-        nulls.append(OtherNull(with_zeros, float(weight)))
-    return [null for null in nulls if null.weight]
+        earlier_half, later_half = np.array_split(totals, 2)
+        later_mean = later_half.mean()
+        ratio = later_mean / max(earlier_half.mean(), _TINY_SHARE * later_mean)
+        nulls.append(OtherNull(with_zeros, float(np.interp(ratio, FALLEN, [1, 0]))))
+    return [null for null in nulls if null.weight != 0]
 
 
 def composite_null(primary: NullSimulation, others: Sequence[OtherNull]) -> NullSimulation:
-    """`primary`, but at 0 with the least favourable null's replicates, as far as its weight."""
+    """Return the simulation `primary`, but at 0 with the replicates of the least favourable null.
+
+    That is the null that gives the largest p-value. One of the `others` that is only partly
+    admissible supplies only that share of the replicates, so that the p-value does not jump.
+    """
 
     def simulate(value: float) -> tuple[float, np.ndarray]:
         observed, simulated = primary(value)
-        for other in others if value == 0 else ():
-            reference, replicates = other.simulate(observed)
-            taken = round(other.weight * len(simulated))
-            mixed = np.append((observed + (replicates - reference))[:taken], simulated[taken:])
-            pvalues = [upper_tail_pvalue(observed, each) for each in (simulated, mixed)]
-            simulated = (simulated, mixed)[np.nan_to_num(pvalues, nan=-1).argmax()]
+        if value != 0:
+            return observed, simulated
+        for other in others:
+            # The other null may have a statistic of its own. Its replicates are shifted, so that
+            # each lies as far from `observed` as it did from the data's value of that statistic.
+            own_observed, own_simulated = other.simulate(observed)
+            shifted = observed + (own_simulated - own_observed)
+            n_taken = round(other.weight * len(simulated))
+            mixed = np.append(shifted[:n_taken], simulated[n_taken:])
+            if _pvalue_for_ranking(observed, mixed) > _pvalue_for_ranking(observed, simulated):
+                simulated = mixed
         return observed, simulated
 
     return simulate
 
 
+def _pvalue_for_ranking(observed: float, simulated: np.ndarray) -> float:
+    """Return the p-value, or -1 if there is none, so that any real p-value is larger."""
+    pvalue = upper_tail_pvalue(observed, simulated)
+    return -1.0 if np.isnan(pvalue) else pvalue
+
+
 class IntersectionUnionTest(InvertibleTest):
-    """`test`, but 0 is rejected from above only if the `others` are too."""
+    """The same as `test`, but it finds the strength above 0 only if it rejects the `others` too."""
 
     def __init__(self, test: InvertibleTest, others: Sequence[OtherNull]) -> None:
         super().__init__(
@@ -86,29 +117,45 @@ class IntersectionUnionTest(InvertibleTest):
         self._test = test
 
     def crossing(self, tail: float, side: int) -> float:
+        """Return the end of the interval on this `side`, where the one-sided p-value is `tail`."""
+        if side == LOWER:
+            return super().crossing(tail, side)
         # The others have no say in the upper end, which they could otherwise pull down to 0.
-        return super().crossing(tail, side) if side == 1 else self._test.crossing(tail, side)
+        return self._test.crossing(tail, side)
 
 
 def proportional_runs(counts: np.ndarray, order: int, normal: np.ndarray) -> np.ndarray:
-    """Runs shaped like `normal`, (years, reps, series), from the first of (years, series) `counts`.
+    """Simulate growth in proportion to size, fitted to (years, series) of `counts` that hold zeros.
 
-    Each year is a linear function of the `order` before it, with no intercept, times a lognormal
-    factor. The large counts decide the fit, as they decide a statistic on the count scale, while
-    logarithms would be decided by the stand-ins for the zeros.
+    Each year is a linear function of the `order` years before it, with no intercept, times a
+    lognormal factor. The large counts decide the fit, as they decide a statistic on the count
+    scale, while logarithms would be decided by the stand-ins for the zeros.
+
+    `normal` is (years, reps, series) of standard normal draws, and the runs have the same shape.
+    They start from the first `order` years of the counts.
     """
-    years, seen = np.arange(len(counts)), ~np.isnan(counts).any(axis=1)
+    years = np.arange(len(counts))
+    seen = ~np.isnan(counts).any(axis=1)
     # Straight lines bridge the gaps, to start the runs and to complete the lags of counted years.
-    filled = np.column_stack([np.interp(years, years[seen], each[seen]) for each in counts.T])
+    filled = np.column_stack([np.interp(years, years[seen], series[seen]) for series in counts.T])
+    tiny_count = _TINY_SHARE * filled.max()
+
+    # 1. Regress each counted year on the years before it, the oldest first, by least squares.
     rows = years[order:][seen[order:]]
-    earlier = np.hstack([filled[rows - lag] for lag in range(order, 0, -1)])
-    coefs = np.linalg.lstsq(earlier, filled[rows], rcond=None)[0]
-    fitted = earlier @ coefs
-    misses, sizes = filled[rows] - fitted, np.linalg.norm(fitted, axis=0) + _LEAST * filled.max()
-    root = np.linalg.qr(misses / sizes, mode="r")
-    runs = np.exp(normal @ root)
+    lagged = np.hstack([filled[rows - lag] for lag in range(order, 0, -1)])
+    coefs = np.linalg.lstsq(lagged, filled[rows], rcond=None)[0]
+    fitted = lagged @ coefs
+
+    # 2. The variance of a series' log factor is its sum of squared residuals over that of its
+    # fitted values. The R of a QR decomposition is a square root of the series' covariance.
+    residuals = filled[rows] - fitted
+    fitted_norms = np.linalg.norm(fitted, axis=0) + tiny_count
+    covariance_root = np.linalg.qr(residuals / fitted_norms, mode="r")
+
+    # 3. Draw the factors, and multiply each year's by its expected size.
+    runs = np.exp(normal @ covariance_root)
     runs[:order] = filled[:order, None]
     for year in years[order:]:
         expected = np.hstack(list(runs[year - order : year])) @ coefs
-        runs[year] *= np.maximum(expected, _LEAST * filled.max())
+        runs[year] *= np.maximum(expected, tiny_count)
     return runs

@@ -1,4 +1,8 @@
-"""The result of a test, and Monte Carlo p-values."""
+"""This module holds the result of a test, and gives Monte Carlo p-values and critical values.
+
+`observed` is the data's statistic. `simulated` holds that of each "replicate", a data set simulated
+under the null, with NaN for a replicate that has none.
+"""
 
 from __future__ import annotations
 
@@ -8,10 +12,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+_LINE_WIDTH = 88  # of a printed test
+_ROUNDING = 1e-9  # keeps a number of replicates that should be whole from rounding the wrong way
+
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class HypothesisTest:
-    """A test's `statistic` and `pvalue`, with what was tested and how.
+    """The result of a test holds its `statistic` and `pvalue`, with what was tested and how.
 
     Attributes
     ----------
@@ -42,32 +49,37 @@ class HypothesisTest:
     notes: tuple[str, ...] = ()
 
     def _rows(self) -> list[tuple[str, str]]:
-        simulated = f", {self.reps:,} replicates, seed {self.seed}" if self.reps else ""
+        """Return the label and the text of each printed row, apart from the notes."""
+        method = self.method
+        if self.reps:
+            method += f", {self.reps:,} replicates, seed {self.seed}"
         return [
             ("Null", self.null),
             ("Alternative", self.alternative),
-            ("Method", self.method + simulated),
+            ("Method", method),
             ("Statistic", f"{self.statistic:.4g}"),
             ("p-value", f"{self.pvalue:.3g}"),
         ]
 
     def __repr__(self) -> str:
         rows = self._rows() + [("Note", note) for note in self.notes]
-        width = max(len(label) for label, _ in rows) + 4
-        lines = [
-            textwrap.fill(
-                text, 88, initial_indent=f"  {label}:".ljust(width), subsequent_indent=" " * width
+        indent = max(len(label) for label, _ in rows) + 4  # for two spaces, a colon and a space
+        lines = [self.name]
+        for label, text in rows:
+            heading = f"  {label}:".ljust(indent)
+            lines.append(
+                textwrap.fill(
+                    text, _LINE_WIDTH, initial_indent=heading, subsequent_indent=" " * indent
+                )
             )
-            for label, text in rows
-        ]
-        return "\n".join([self.name, *lines])
+        return "\n".join(lines)
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(repr(self))}</pre>"
 
 
 def upper_tail_pvalue(observed: float, simulated: np.ndarray) -> float:
-    """(1 + exceedances) / (1 + replicates), over the replicates that have a statistic."""
+    """Return (1 + exceedances) / (1 + replicates), where a tie counts as an exceedance."""
     simulated = simulated[~np.isnan(simulated)]
     if np.isnan(observed) or not len(simulated):
         return np.nan
@@ -75,21 +87,24 @@ def upper_tail_pvalue(observed: float, simulated: np.ndarray) -> float:
 
 
 def two_sided_pvalue(observed: float, simulated: np.ndarray) -> float:
-    """Twice the smaller tail, so that it agrees with an equal-tailed interval."""
-    tails = upper_tail_pvalue(observed, simulated), upper_tail_pvalue(-observed, -simulated)
-    return float(np.minimum(1.0, 2 * np.min(tails)))
+    """Return twice the smaller tail's p-value, which agrees with an equal-tailed interval."""
+    upper_tail = upper_tail_pvalue(observed, simulated)
+    lower_tail = upper_tail_pvalue(-observed, -simulated)
+    return float(np.minimum(1.0, 2 * np.minimum(upper_tail, lower_tail)))
 
 
 def critical_value(simulated: np.ndarray, tail: float) -> float:
-    """The value beyond which `upper_tail_pvalue` is at most `tail`; inf if it never is."""
+    """Return the value beyond which `upper_tail_pvalue` is at most `tail`; inf if it never is."""
     simulated = simulated[~np.isnan(simulated)]
-    rank = int(tail * (len(simulated) + 1) + 1e-9)
-    return float(np.partition(simulated, -rank)[-rank]) if rank else np.inf
+    rank = int(tail * (len(simulated) + 1) + _ROUNDING)  # counted from the largest
+    if rank == 0:
+        return np.inf
+    return float(np.partition(simulated, -rank)[-rank])
 
 
 def check_enough_reps(reps: int, alpha: float) -> None:
     """Refuse a level whose tails would hold no replicate."""
-    needed = int(np.ceil(2 / alpha - 1e-9)) - 1
+    needed = int(np.ceil(2 / alpha - _ROUNDING)) - 1
     if reps < needed:
         raise ValueError(
             f"{reps:,} replicates are too few for a {100 * (1 - alpha):g}% interval. Fit with "

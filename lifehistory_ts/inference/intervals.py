@@ -1,4 +1,8 @@
-"""Intervals and covariances that need no further simulation."""
+"""This module gives the intervals and covariances that need no further simulation.
+
+`draws` are the values of a quantity in the bootstrap's replicates or in a posterior sample, with
+NaN where it is undefined. An interval at `alpha` leaves out alpha / 2 on each side.
+"""
 
 from __future__ import annotations
 
@@ -10,98 +14,125 @@ from scipy import special, stats
 
 from lifehistory_ts.inference.hypothesis import critical_value
 
-_Z = float(special.ndtri(0.975))
+_Z_95 = float(special.ndtri(0.975))  # the normal score of the upper end of a 95% interval
+_LEAST_EIGENVALUE = 1e-14  # of an information matrix with a unit diagonal; less is singular
 
 
 class Interval(NamedTuple):
+    """The ends of an interval, and the name of the method that gave them."""
+
     lower: float
     upper: float
     method: str
 
     def clipped(self, bounds: tuple[float, float]) -> Interval:
+        """Return the interval with each end moved within `bounds`."""
         lower, upper = np.clip([self.lower, self.upper], *bounds)
         return Interval(float(lower), float(upper), self.method)
 
 
 def envelope(first: Interval, second: Interval) -> Interval:
+    """Return the shortest interval that holds both."""
     return Interval(min(first.lower, second.lower), max(first.upper, second.upper), "envelope")
 
 
 def wald_interval(estimate: float, std_err: float, alpha: float) -> Interval:
+    """Return the interval that takes the estimate to be normal."""
     half_width = float(special.ndtri(1 - alpha / 2) * std_err)
     return Interval(float(estimate) - half_width, float(estimate) + half_width, "wald")
 
 
 def percentile_interval(draws: np.ndarray, alpha: float) -> Interval:
-    """Order statistics of the draws that are defined, chosen to agree with the p-value."""
+    """Return the order statistics of the defined draws that agree with the Monte Carlo p-value."""
     if np.isnan(draws).all():
         return Interval(np.nan, np.nan, "percentile")
-    return Interval(
-        -critical_value(-draws, alpha / 2), critical_value(draws, alpha / 2), "percentile"
-    )
+    lower = -critical_value(-draws, alpha / 2)
+    upper = critical_value(draws, alpha / 2)
+    return Interval(lower, upper, "percentile")
 
 
 def studentised_interval(
     estimate: float, std_err: float, pivots: np.ndarray, alpha: float
 ) -> Interval:
-    """The bootstrap-t interval, from replicates of (estimate - truth) / std_err."""
+    """Return the bootstrap-t interval. `pivots` are replicates of (estimate - truth) / std_err."""
     low, high, _ = percentile_interval(pivots, alpha)
     return Interval(estimate - high * std_err, estimate - low * std_err, "bootstrap-t")
 
 
 def spread(draws: np.ndarray, *, heavy_tailed: bool = False) -> float:
-    """The standard deviation of the draws that are defined.
+    """Return the standard deviation of the draws that are defined.
 
-    Ratios such as a return time have none, and get half their central 68% range instead.
+    A `heavy_tailed` quantity, such as a return time or another ratio, has none. It gets half its
+    central 68% range instead, which is the same for a normal. So do draws of which any is infinite.
     """
     draws = draws[~np.isnan(draws)]
     if len(draws) < 2:
         return np.nan
     if not heavy_tailed and np.isfinite(draws).all():
-        return float(draws.std(ddof=1)) if np.ptp(draws) else 0.0
+        if np.ptp(draws) == 0:  # rounding must not give a fixed quantity a spread
+            return 0.0
+        return float(draws.std(ddof=1))
     low, high = np.quantile(draws, special.ndtr([-1.0, 1.0]), method="nearest")
-    return float(high - low) / 2 if np.isfinite([low, high]).all() else np.inf
+    if not np.isfinite([low, high]).all():
+        return np.inf
+    return float(high - low) / 2
 
 
 def matched_strengths(
     draws: np.ndarray, lower: float, median: float, upper: float, pvalue: float
 ) -> np.ndarray:
-    """Strengths of regulation in the rank order of `draws` that follow an inverted test.
+    """Return strengths of regulation that follow an inverted test, in the rank order of `draws`.
 
-    Their quantiles pass through its median and its 95% interval, and are linear in the normal
-    score in between. When that interval reaches 0, a share `pvalue` of them is 0.
+    Their quantiles pass through the test's `median` and its 95% interval, from `lower` to `upper`.
+    They are linear in the normal score in between, and for as far again beyond each end. When that
+    interval reaches 0, a share `pvalue` of the strengths is 0.
     """
-    scores = np.array([-2 * _Z, -_Z, 0.0, _Z, 2 * _Z])
-    knots = np.array([2 * lower - median, lower, median, upper, 2 * upper - median])
+    knot_scores = np.array([-2 * _Z_95, -_Z_95, 0.0, _Z_95, 2 * _Z_95])
+    knot_strengths = np.array([2 * lower - median, lower, median, upper, 2 * upper - median])
     if lower <= 0:
-        edge = special.ndtri(pvalue)
-        kept = (knots > 0) & (scores > edge)
-        scores, knots = np.append(edge, scores[kept]), np.append(0.0, knots[kept])
-    wanted = special.ndtri(stats.rankdata(draws) / (len(draws) + 1))
-    return np.maximum(np.interp(wanted, scores, knots), 0)
+        # The quantiles leave 0 at the score of the p-value, and the knots before that are dropped.
+        score_at_zero = special.ndtri(pvalue)
+        kept = (knot_strengths > 0) & (knot_scores > score_at_zero)
+        knot_scores = np.append(score_at_zero, knot_scores[kept])
+        knot_strengths = np.append(0.0, knot_strengths[kept])
+    scores = special.ndtri(stats.rankdata(draws) / (len(draws) + 1))
+    return np.maximum(np.interp(scores, knot_scores, knot_strengths), 0)
 
 
-def from_bootstrap(params: np.ndarray, draws: np.ndarray) -> np.ndarray:
+def covariance_from_bootstrap(params: np.ndarray, draws: np.ndarray) -> np.ndarray:
+    """Return the covariance of (reps, params) `draws`, over the replicates that are complete.
+
+    A parameter gets NaN if it is undefined in the estimate, `params`, or in all replicates but one.
+    """
     defined = np.isfinite(params) & (np.isfinite(draws).sum(axis=0) > 1)
-    draws = draws[np.isfinite(draws[:, defined]).all(axis=1)][:, defined]
-    covariance = np.full((len(defined),) * 2, np.nan)
-    if len(draws) > 1 and defined.any():
-        # Shifted, so that a fixed parameter gets exactly 0.
-        covariance[np.ix_(defined, defined)] = np.cov(draws - draws[0], rowvar=False)
+    is_complete = np.isfinite(draws[:, defined]).all(axis=1)
+    usable = draws[is_complete][:, defined]
+    covariance = np.full((len(params), len(params)), np.nan)
+    if len(usable) > 1 and defined.any():
+        # The draws are shifted, so that a fixed parameter gets exactly 0.
+        covariance[np.ix_(defined, defined)] = np.cov(usable - usable[0], rowvar=False)
     return covariance
 
 
-def from_hessian(
+def covariance_from_hessian(
     maximum: np.ndarray, hessian: Callable[[np.ndarray], np.ndarray], free: np.ndarray
 ) -> np.ndarray:
-    covariance = np.zeros((len(free),) * 2)
-    block = np.ix_(free, free)
-    covariance[block] = np.nan
-    if np.isfinite(maximum).all():
-        information = -hessian(maximum)[block]
-        if np.isfinite(information).all() and (np.diag(information) > 0).all():
-            size = np.sqrt(np.diag(information))  # parameters differ by many powers of ten
-            scaled = information / size / size[:, None]
-            if np.linalg.eigvalsh(scaled)[0] > 1e-14:
-                covariance[block] = np.linalg.inv(scaled) / size / size[:, None]
+    """Return the inverse of the observed information at the likelihood's `maximum`.
+
+    `hessian` gives the log-likelihood's, and `free` marks the estimated parameters. The others get
+    0. The free ones get NaN unless their information is finite and positive definite.
+    """
+    covariance = np.zeros((len(free), len(free)))
+    free_block = np.ix_(free, free)
+    covariance[free_block] = np.nan
+    if not np.isfinite(maximum).all():
+        return covariance
+    information = -hessian(maximum)[free_block]
+    if not (np.isfinite(information).all() and (np.diag(information) > 0).all()):
+        return covariance
+    # The parameters differ by many powers of ten, so the matrix is inverted with a unit diagonal.
+    scale = np.sqrt(np.diag(information))
+    scaled = information / scale / scale[:, None]
+    if np.linalg.eigvalsh(scaled)[0] > _LEAST_EIGENVALUE:
+        covariance[free_block] = np.linalg.inv(scaled) / scale / scale[:, None]
     return covariance

@@ -1,19 +1,46 @@
-"""Bølviken-Skovlund intervals: the values that a Monte Carlo test does not reject."""
+"""This module inverts a Monte Carlo test: the interval holds the values that it does not reject.
+
+That is Bølviken and Skovlund's interval. For a null value of the quantity, the data's statistic is
+compared with those of "replicates", which are simulated under that null.
+
+The data's statistic falls as the null value rises. So values below the interval are rejected
+because it is in the replicates' upper tail, and values above because it is in their lower tail. A
+`side` says which end is meant, and multiplying the statistics by it makes that tail the upper one.
+The "excess" at a value is the data's statistic less the replicates' critical one. It is positive
+below the end that is sought and negative above, and the end is the "crossing", where it is 0.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from lifehistory_ts.inference.hypothesis import critical_value, two_sided_pvalue, upper_tail_pvalue
 
+# This takes a null value, and returns the data's statistic and those of all the replicates.
 NullSimulation = Callable[[float], tuple[float, np.ndarray]]
+# This also takes the positions of some replicates, and simulates only those.
 PartSimulation = Callable[[float, np.ndarray], tuple[float, np.ndarray]]
 
+# These are the two sides.
+LOWER = 1
+UPPER = -1
+
 _MAX_STEPS = 40
-_SHORTLIST = 10  # times the replicates in the tail
-_NEAR = 1.5  # scales
+_SHORTLIST_OVER_TAIL = 10  # a shortlist has so many times the replicates that are in the tail
+# These distances are in scales, which are rough standard errors.
+_SHORTLIST_RANGE = 1.5  # how far a shortlist serves from the value at which it was made
+_USUAL_END = 2.0  # how far an end is first guessed to lie from the estimate
+_FIRST_LONGEST_STEP = 4  # it doubles each time that a step reaches it
+
+
+class _Trial(NamedTuple):
+    """A null value that the search has tried."""
+
+    value: float
+    excess: float
 
 
 class InvertibleTest:
@@ -35,8 +62,8 @@ class InvertibleTest:
         The search ends when its next step is below this share of `scale`. It takes that step, so
         the error left is a small part of it.
     simulate_some
-        As `simulate`, for only the replicates at the given positions. With it the search's later
-        steps repeat just those that may be in the tail.
+        Works as `simulate`, for only the replicates at the given positions. With it the search's
+        later steps repeat just those that may be in the tail.
     """
 
     def __init__(
@@ -50,117 +77,187 @@ class InvertibleTest:
         tolerance: float = 0.02,
         simulate_some: PartSimulation | None = None,
     ) -> None:
-        self._simulate, self.simulate_some = simulate, simulate_some
-        self._crossings: dict[tuple[float, int], float] = {}
-        self._simulated: dict[float, tuple[float, np.ndarray]] = {}
-        self.estimate, self.scale, self.bounds = float(estimate), float(scale), bounds
-        self._anchor = anchor if anchor is not None and bounds[0] <= anchor <= bounds[1] else None
+        self.estimate = float(estimate)
+        self.scale = float(scale)
+        self.bounds = bounds
+        self.simulate_some = simulate_some
+        self._simulate = simulate
         self._tolerance = tolerance
+        self._anchor: float | None = None
+        if anchor is not None and bounds[0] <= anchor <= bounds[1]:
+            self._anchor = anchor
+        self._simulated: dict[float, tuple[float, np.ndarray]] = {}  # by null value
+        self._crossings: dict[tuple[float, int], float] = {}  # by tail and side
 
     def statistics(self, value: float) -> tuple[float, np.ndarray]:
-        """The data's statistic and the replicates', under the null `value`."""
+        """Return the data's and the replicates' statistics under the null `value`."""
         if value not in self._simulated:
             self._simulated[value] = self._simulate(value)
         return self._simulated[value]
 
     def pvalue_above(self, value: float) -> float:
-        """One-sided, against a true value above `value`."""
-        return upper_tail_pvalue(*self.statistics(value))
+        """Return the one-sided p-value, against a true value above `value`."""
+        observed, simulated = self.statistics(value)
+        return upper_tail_pvalue(observed, simulated)
 
     def pvalue(self, value: float) -> float:
-        return two_sided_pvalue(*self.statistics(value))
+        """Return the two-sided p-value of the null `value`."""
+        observed, simulated = self.statistics(value)
+        return two_sided_pvalue(observed, simulated)
 
     def interval(self, alpha: float) -> tuple[float, float]:
-        """Equal-tailed. When every value is rejected, both ends are the nearer bound."""
-        lower, upper = self.crossing(alpha / 2, side=1), self.crossing(alpha / 2, side=-1)
+        """Return the equal-tailed interval. If every value is rejected, it is the nearer bound."""
+        lower = self.crossing(alpha / 2, LOWER)
+        upper = self.crossing(alpha / 2, UPPER)
         return min(lower, upper), max(lower, upper)
 
     def median_unbiased(self) -> float:
-        """The value under which the data's statistic is the median one."""
-        return self.crossing(0.5, side=1)
-
-    def _excess(self, value: float, tail: float, side: int) -> float:
-        """The data's statistic minus the critical one: positive below the end that is sought."""
-        observed, simulated = self.statistics(value)
-        excess = observed - side * critical_value(side * simulated, tail)
-        # A test that cannot be made rejects nothing.
-        return -side * np.inf if np.isnan(excess) else excess
-
-    def _excess_by_shortlist(self, value: float, guide: float, tail: float, side: int) -> float:
-        """`_excess` from the replicates that were most extreme at `guide`; NaN if it cannot be.
-
-        They keep their noise, and so nearly their order. Unless the later half of the shortlist
-        confirms that, by staying out of the tail, those beyond it cannot be trusted to.
-        """
-        is_near = abs(value - guide) <= _NEAR * self.scale and value not in self.bounds
-        if self.simulate_some is None or not is_near or _SHORTLIST * tail > 0.5:
-            return np.nan
-        earlier = side * self.statistics(guide)[1]
-        in_tail = tail * len(earlier)
-        shortlist = np.argsort(-earlier, kind="stable")[: int(np.ceil(_SHORTLIST * in_tail))]
-        observed, some = self.simulate_some(value, shortlist)
-        simulated = np.where(np.isnan(earlier), np.nan, -np.inf)
-        simulated[shortlist] = side * some
-        critical = critical_value(simulated, tail)
-        strays = np.count_nonzero(side * some[len(some) // 2 :] >= critical)
-        # The root is the Monte Carlo error of the number in the tail.
-        is_sure = strays <= np.sqrt(in_tail) / 3 and np.isfinite(critical)
-        return observed - side * critical if is_sure else np.nan
+        """Return the value under which the data's statistic is the median one."""
+        return self.crossing(0.5, LOWER)
 
     def crossing(self, tail: float, side: int) -> float:
-        """The value at which the data's statistic is the critical one."""
+        """Return the value at which the one-sided p-value on this `side` is `tail`."""
         if (tail, side) not in self._crossings:
             self._crossings[tail, side] = self._search(tail, side)
         return self._crossings[tail, side]
 
-    def _search(self, tail: float, side: int) -> float:
-        """Secant steps, kept inside the bracket once there is one.
+    def _excess(self, value: float, tail: float, side: int) -> float:
+        """Return the data's statistic less the critical one, from all the replicates."""
+        observed, simulated = self.statistics(value)
+        excess = observed - side * critical_value(side * simulated, tail)
+        if np.isnan(excess):  # a test that cannot be made rejects nothing
+            return -side * np.inf
+        return excess
 
-        Each step costs a whole simulation, and the excess is nearly a line of known slope, so
-        this needs a third of the evaluations of a general bracketing root finder.
+    def _excess_by_shortlist(self, value: float, guide: float, tail: float, side: int) -> float:
+        """Return the excess at `value` from only a shortlist of the replicates, or else NaN.
+
+        The shortlist is those that were most extreme at `guide`, a value that was simulated in
+        full. The replicates keep their noise, and so nearly their order.
+        """
+        is_near = abs(value - guide) <= _SHORTLIST_RANGE * self.scale and value not in self.bounds
+        is_short = _SHORTLIST_OVER_TAIL * tail <= 0.5
+        if self.simulate_some is None or not is_near or not is_short:
+            return np.nan
+
+        # 1. Simulate the shortlist again, the most extreme first.
+        at_guide = side * self.statistics(guide)[1]
+        n_in_tail = tail * len(at_guide)
+        length = int(np.ceil(_SHORTLIST_OVER_TAIL * n_in_tail))
+        shortlist = np.argsort(-at_guide, kind="stable")[:length]
+        observed, shortlisted = self.simulate_some(value, shortlist)
+        shortlisted = side * shortlisted
+
+        # 2. Find the critical value as though all the others had stayed out of the tail.
+        simulated = np.where(np.isnan(at_guide), np.nan, -np.inf)
+        simulated[shortlist] = shortlisted
+        critical = critical_value(simulated, tail)
+
+        # 3. They can be trusted to only if the later half of the shortlist did. Its strays must be
+        # few beside the Monte Carlo error of the number in the tail, which is that number's root.
+        later_half = shortlisted[len(shortlisted) // 2 :]
+        n_strays = np.count_nonzero(later_half >= critical)
+        if n_strays <= np.sqrt(n_in_tail) / 3 and np.isfinite(critical):
+            return observed - side * critical
+        return np.nan
+
+    def _search(self, tail: float, side: int) -> float:
+        """Return the crossing, by secant steps that stay inside the bracket once there is one.
+
+        Each step costs a whole simulation, and the excess is nearly a line of known slope, so this
+        needs a third of the evaluations of a general bracketing root finder. If the crossing lies
+        beyond a bound, that bound is returned.
         """
         low, high = self.bounds
-        below, above = -np.inf, np.inf  # values known to lie on either side of the crossing
-        if self._anchor is not None:
-            excess = self._excess(self._anchor, tail, side)
-            if excess > 0 or (excess == 0 and side == 1):
-                below = self._anchor
-            else:
-                above = self._anchor
-        value = self.estimate - side * self.scale * (2.0 if tail < 0.5 else 0.0)
-        if not below < value < above:
-            value = below + self.scale / 2 if value <= below else above - self.scale / 2
-        previous: tuple[float, float] | None = None
-        reach = 4 * self.scale
-        guide = np.inf if self._anchor is None else self._anchor  # the last simulated in full
+        tolerance = self._tolerance * self.scale
+        below, above = self._first_bracket(tail, side)  # known to lie on either side of it
+        value = self._first_guess(tail, side, below, above)
+        longest_step = _FIRST_LONGEST_STEP * self.scale
+        guide = np.inf if self._anchor is None else self._anchor  # the last value simulated in full
+        previous: _Trial | None = None
         for _ in range(_MAX_STEPS):
-            if above <= low or below >= high:
-                return low if above <= low else high
-            value = min(max(value, low), high)
-            if np.isnan(excess := self._excess_by_shortlist(value, guide, tail, side)):
-                excess, guide = self._excess(value, tail, side), value
+            if above <= low:
+                return low
+            if below >= high:
+                return high
+
+            # 1. Find the excess at the value, cheaply if that can be done, and narrow the bracket.
+            value = self._within_bounds(value)
+            excess = self._excess_by_shortlist(value, guide, tail, side)
+            if np.isnan(excess):
+                excess = self._excess(value, tail, side)
+                guide = value
             if excess == 0:
                 return value
-            below, above = (value, above) if excess > 0 else (below, value)
-            step = self._step(value, excess, previous)
-            if abs(step) > reach:
-                step, reach = np.copysign(reach, step), 2 * reach
-            small = abs(step) < self._tolerance * self.scale and previous is not None
+            if excess > 0:
+                below = value
+            else:
+                above = value
+
+            # 2. Step towards the crossing. The first step has no secant, and never ends the search.
+            trial = _Trial(value, excess)
+            step = self._step(trial, previous)
+            if abs(step) > longest_step:
+                step = np.copysign(longest_step, step)
+                longest_step *= 2
             if value + step == value:  # the step is lost in rounding, so this is the crossing
                 return value
-            previous, value = (value, excess), float(value + step)
+            is_last_step = abs(step) < tolerance and previous is not None
+            previous = trial
+            value = float(value + step)
+
+            # 3. If the step left the bracket, bisect instead.
             if not below < value < above:
-                value, small = (below + above) / 2, False
-            if small or above - below < self._tolerance * self.scale:
-                return min(max(value, low), high)
-        if np.isinf(above - below):  # never bracketed, so the interval is open
-            return high if np.isinf(above) else low
+                value = (below + above) / 2
+                is_last_step = False
+            if is_last_step or above - below < tolerance:
+                return self._within_bounds(value)
+
+        # The steps ran out. If the crossing was never bracketed, the interval is open.
+        if np.isinf(above):
+            return high
+        if np.isinf(below):
+            return low
         return value
 
-    def _step(self, value: float, excess: float, previous: tuple[float, float] | None) -> float:
-        if previous is None or not np.isfinite(excess + previous[1]) or value == previous[0]:
-            return excess * self.scale
-        slope = (excess - previous[1]) / (value - previous[0])
+    def _within_bounds(self, value: float) -> float:
+        low, high = self.bounds
+        return min(max(value, low), high)
+
+    def _first_bracket(self, tail: float, side: int) -> tuple[float, float]:
+        """Return a value below the crossing and one above. One is the anchor, if there is any.
+
+        The anchor is thus always tested, and the crossing falls on the side of it that its test
+        says. At an excess of exactly 0, the search goes on from the anchor into the interval.
+        """
+        if self._anchor is None:
+            return -np.inf, np.inf
+        excess = self._excess(self._anchor, tail, side)
+        if excess > 0 or (excess == 0 and side == LOWER):
+            return self._anchor, np.inf
+        return -np.inf, self._anchor
+
+    def _first_guess(self, tail: float, side: int, below: float, above: float) -> float:
+        """Return the value that is tried first, which lies between `below` and `above`."""
+        distance = _USUAL_END if tail < 0.5 else 0.0  # the median lies near the estimate
+        value = self.estimate - side * self.scale * distance
+        if below < value < above:
+            return value
+        if value <= below:
+            return below + self.scale / 2
+        return above - self.scale / 2
+
+    def _step(self, trial: _Trial, previous: _Trial | None) -> float:
+        """Return the step from `trial` to where the excess is expected to be 0."""
+        # Without a secant, the excess is taken to fall by 1 for each `scale`.
+        by_usual_slope = trial.excess * self.scale
+        if previous is None or trial.value == previous.value:
+            return by_usual_slope
+        if not np.isfinite(trial.excess + previous.excess):
+            return by_usual_slope
+        last_step = trial.value - previous.value
+        slope = (trial.excess - previous.excess) / last_step
         if slope < 0:
-            return -excess / slope
-        return np.copysign(max(abs(excess) * self.scale, 2 * abs(value - previous[0])), excess)
+            return -trial.excess / slope
+        # The excess is flat or rising here, so go at least twice as far as the last time.
+        return np.copysign(max(abs(by_usual_slope), 2 * abs(last_step)), trial.excess)

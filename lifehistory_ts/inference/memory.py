@@ -1,4 +1,4 @@
-"""The work that the forecasts of one run of predictions share.
+"""This module keeps the work that the forecasts of one run of predictions share.
 
 `get_prediction` makes a forecast for each year from the counts before it. If each of them drew its
 parameters afresh and filtered from the first count, the time would grow with the square of the

@@ -1,4 +1,4 @@
-"""The one progress bar."""
+"""This module draws the progress bar that every long computation uses."""
 
 from __future__ import annotations
 
@@ -11,25 +11,36 @@ _PATIENCE_SECONDS = 1.0
 
 
 def _someone_is_watching() -> bool:
-    on_terminal = getattr(sys.stderr, "isatty", lambda: False)()
+    """Return whether the program runs on a terminal or in a notebook."""
+    # sys.stderr can be None, or a stand-in without this method.
+    on_terminal = hasattr(sys.stderr, "isatty") and sys.stderr.isatty()
     return bool(on_terminal) or "ipykernel" in sys.modules
+
+
+def _advance_no_bar(steps: int) -> None:
+    """Do nothing, since no bar is shown."""
 
 
 @contextmanager
 def progress_bar(
     label: str, total: int | None, progress: bool | None
 ) -> Iterator[Callable[[int], object]]:
-    """Yield a function that advances a bar by so many steps.
+    """Yield a function that advances a bar by so many steps, out of `total` if that is known.
 
-    With ``progress=None`` the bar appears on a terminal or in a notebook, once the work has
-    taken a second.
+    `progress` says whether the bar is shown. With None it appears on a terminal or in a notebook,
+    once the work has taken a second.
     """
-    if not (_someone_is_watching() if progress is None else progress):
-        yield lambda steps: None
+    if progress is None:
+        is_shown = _someone_is_watching()
+        delay = _PATIENCE_SECONDS
+    else:
+        is_shown = progress
+        delay = 0
+    if not is_shown:
+        yield _advance_no_bar
         return
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # without ipywidgets tqdm warns, then draws text
         from tqdm.auto import tqdm
-    delay = _PATIENCE_SECONDS if progress is None else 0
     with tqdm(desc=label, total=total, delay=delay, leave=False) as bar:
         yield bar.update

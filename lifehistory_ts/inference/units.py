@@ -1,4 +1,7 @@
-"""A series in standard units, and the way back for an autoregression's parameters."""
+"""This module puts a series in standard units, and takes its autoregression's parameters back.
+
+The models are fitted in standard units, so that no result depends on the unit of the counts.
+"""
 
 from __future__ import annotations
 
@@ -8,31 +11,65 @@ import numpy as np
 
 
 class StandardSeries:
-    """`values` less `center`, over `unit`, so that no result depends on the unit of the counts."""
+    """A series of `values`, which are counts or with `log` their logarithms, in standard units.
+
+    Attributes
+    ----------
+    series
+        (values - center) / unit.
+    length
+        The number of years.
+    """
 
     def __init__(self, values: np.ndarray, center: float, unit: float, *, log: bool) -> None:
-        self.values, self.center, self.unit, self.log = values, float(center), float(unit), log
-        self.series, self.length = (values - center) / unit, len(values)
+        self.values = values
+        self.center = float(center)
+        self.unit = float(unit)
+        self.log = log
+        self.series = (values - center) / unit
+        self.length = len(values)
 
     def as_counts(self, values: Any, variance: Any = 0.0) -> np.ndarray:
-        """From standard units. With the `variance` of a logarithm, the expected count."""
-        values = self.center + self.unit * values
+        """Return the counts that `values` in standard units stand for.
+
+        On logarithms, their `variance` in standard units makes the result the expected count.
+        """
+        on_scale_of_fit = self.center + self.unit * values
+        if not self.log:
+            return on_scale_of_fit
         with np.errstate(over="ignore"):
-            return np.exp(values + variance * self.unit**2 / 2) if self.log else values
+            return np.exp(on_scale_of_fit + variance * self.unit**2 / 2)
 
     def from_count(self, count: float) -> float:
-        return float((np.log(count) if self.log else count) - self.center) / self.unit
+        """Return a count in standard units."""
+        value = np.log(count) if self.log else count
+        return float(value - self.center) / self.unit
 
     def lag_scaling(
         self, covariate_means: np.ndarray, mixing: np.ndarray, order: int, variances: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The matrix and shift that take (intercept, effects, lags, variances) to the user's units.
+        """Return the matrix and the shift that take an autoregression to the user's units.
 
-        `mixing` turns centred covariates into the standard ones.
+        Its parameters are an intercept, the covariates' effects, `order` lags and so many
+        `variances`. The user's are matrix @ those in standard units + shift. `mixing` turns centred
+        covariates into the standard ones. The lags have no unit, and
+
+            effects   = unit * mixing @ standard effects,
+            intercept = unit * standard intercept + center * (1 - sum of lags) - means @ effects,
+            variance  = unit^2 * standard variance.
         """
         effects = slice(1, 1 + len(mixing))
-        scaling = np.diag([self.unit, *np.ones(len(mixing) + order), *[self.unit**2] * variances])
-        scaling[effects, effects] = self.unit * mixing
-        scaling[0, effects] = -covariate_means @ scaling[effects, effects]
-        scaling[0, effects.stop : effects.stop + order] = -self.center
-        return scaling, self.center * np.eye(len(scaling))[0]
+        lags = slice(effects.stop, effects.stop + order)
+        size = lags.stop + variances
+
+        diagonal = np.ones(size)
+        diagonal[0] = self.unit
+        diagonal[lags.stop :] = self.unit**2
+        matrix = np.diag(diagonal)
+        matrix[effects, effects] = self.unit * mixing
+        matrix[0, effects] = -covariate_means @ matrix[effects, effects]
+        matrix[0, lags] = -self.center
+
+        shift = np.zeros(size)
+        shift[0] = self.center
+        return matrix, shift
