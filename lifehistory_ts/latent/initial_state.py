@@ -1,4 +1,4 @@
-"""The one rule for drift and the initial state: their prior, and the likelihood integrated over it.
+"""This module gives drift and the initial state their prior, and integrates them out under it.
 
 A series is ``y = X beta + U v + stationary process + census error``. The columns of U are the
 process's responses to a displaced start (see mean.py); at a unit root the last of them is a drift.
@@ -6,8 +6,12 @@ The coefficients v have a scale mixture of normals as their prior,
 
     v | k ~ N(0, (k s)^2 I),    k = INITIAL_STATE_SCALES[j] with weight INITIAL_STATE_WEIGHTS[j],
 
-where s^2 is the variance of one year's noise and error. Given k the model is a linear mixed model,
-whose restricted likelihood (REML) needs only the weighted cross-products of X, U and y.
+where s^2 is the variance of one year's noise and error. Each value of k is a "component". Given k
+the model is a linear mixed model, whose restricted likelihood (REML) needs only the cross-products
+of X, U and y, weighted by the inverse of V, the covariance of the process and the error.
+
+The last axis of an array holds "columns", each a separate problem. A deviance is minus twice a
+log-likelihood.
 """
 
 from __future__ import annotations
@@ -34,36 +38,39 @@ _NO_SCALE = 1e-9  # stands in for k = 0, so that every component has a precision
 class Term(Enum):
     """How a group of the mean's coefficients enters the restricted likelihood."""
 
-    ABSENT = "absent"
+    ABSENT = "absent"  # not in the model
     FREE = "free"  # integrated out under a flat prior
     AVERAGED = "averaged"  # integrated out under the scale mixture
-    MAXIMISED = "maximised"
+    MAXIMISED = "maximised"  # set to its best value
 
 
 class MeanPrior(NamedTuple):
     """A mixture over the coefficients of a mean, with its own k for each averaged group."""
 
-    order: np.ndarray  # of the coefficients: the free ones, the averaged, then the maximised
-    free: int
-    scales: np.ndarray  # (averaged coefficients, components)
-    weights: np.ndarray  # (components,)
+    order: np.ndarray  # the coefficients' positions: the free ones, the averaged, the maximised
+    free: int  # the number of free coefficients
+    scales: np.ndarray  # (averaged coefficients, components): each one's k
+    weights: np.ndarray  # (components,): the prior probabilities
 
     @classmethod
     def of(cls, groups: Sequence[tuple[Term, int]]) -> MeanPrior:
-        """From each group's treatment and number of coefficients, in the regressors' order."""
+        """Return the prior for these groups of regressors, each a treatment and a number."""
         terms = [term for term, size in groups for _ in range(size)]
-        order = np.argsort([list(Term).index(term) for term in terms], kind="stable")
-        sizes = [size for term, size in groups if term is Term.AVERAGED and size]
-        picks = np.array(
-            list(itertools.product(range(len(INITIAL_STATE_SCALES)), repeat=len(sizes))), int
-        )
-        scales = np.repeat(np.maximum(INITIAL_STATE_SCALES, _NO_SCALE)[picks].T, sizes, axis=0)
-        weights = np.array(INITIAL_STATE_WEIGHTS)[picks].prod(axis=1)
+        ranks = [list(Term).index(term) for term in terms]
+        order = np.argsort(ranks, kind="stable")
+
+        # A component is one choice of k for each averaged group. `choices` is (components, groups).
+        sizes = [size for term, size in groups if term is Term.AVERAGED and size > 0]
+        combinations = itertools.product(range(len(INITIAL_STATE_SCALES)), repeat=len(sizes))
+        choices = np.array(list(combinations), dtype=int)
+        scales_by_group = np.maximum(INITIAL_STATE_SCALES, _NO_SCALE)[choices].T
+        scales = np.repeat(scales_by_group, sizes, axis=0)
+        weights = np.array(INITIAL_STATE_WEIGHTS)[choices].prod(axis=1)
         return cls(order, terms.count(Term.FREE), scales, weights)
 
     @property
     def averaged(self) -> np.ndarray:
-        """The places of the averaged coefficients in `order`."""
+        """Return the places of the averaged coefficients in `order`."""
         return self.free + np.arange(len(self.scales))
 
 
@@ -74,21 +81,28 @@ class MeanDraws(NamedTuple):
     """
 
     uniform: np.ndarray  # (columns,): picks the component
-    normal: np.ndarray  # (coefficients, columns)
-    chi_square: np.ndarray | None = None  # over its degrees of freedom: draws a free scale
+    normal: np.ndarray  # (coefficients, columns): draws the coefficients
+    chi_square: np.ndarray | None = None  # (columns,), over its degrees of freedom: draws the scale
 
     @classmethod
     def sample(
         cls, rng: np.random.Generator, coefficients: int, columns: int, df: int | None = None
     ) -> MeanDraws:
-        chi_square = None if df is None else rng.chisquare(df, columns) / df
-        return cls(rng.random(columns), rng.standard_normal((coefficients, columns)), chi_square)
+        """Draw the numbers. Without `df`, the scale's degrees of freedom, they serve a null."""
+        chi_square = None
+        if df is not None:
+            chi_square = rng.chisquare(df, columns) / df
+        uniform = rng.random(columns)
+        normal = rng.standard_normal((coefficients, columns))
+        return cls(uniform, normal, chi_square)
 
     @property
     def of_null(self) -> bool:
+        """Return whether these draws serve a simulated null."""
         return self.chi_square is None
 
     def take(self, columns: np.ndarray) -> MeanDraws:
+        """Return the draws of these columns."""
         chi_square = None if self.chi_square is None else self.chi_square[columns]
         return MeanDraws(self.uniform[columns], self.normal[:, columns], chi_square)
 
@@ -96,8 +110,8 @@ class MeanDraws(NamedTuple):
 class MeanPosterior:
     """Generalised least squares under each component of a `MeanPrior`, and their mixture.
 
-    Henderson's mixed-model equations: add the prior precision of v to the diagonal of
-    [X U y]' inv(V) [X U y] and factor it as L L'. The last pivot squared is the penalised sum of
+    These are Henderson's mixed-model equations. Add the prior precision of v to the diagonal of
+    [X U y]' inv(V) [X U y], and factor it as L L'. The last pivot squared is the penalised sum of
     squares S. With n values left by the free coefficients, a component's deviance, less ln|V|, is
 
         S / scale + n ln(2 pi scale) + sum of ln L[i, i]^2 (free and averaged i) + ln|cov(v)|.
@@ -105,13 +119,21 @@ class MeanPosterior:
     Parameters
     ----------
     products
-        (coefficients + 1, coefficients + 1, columns): the lower triangle, with y last.
+        The lower triangle of those cross-products, as (coefficients + 1, coefficients + 1,
+        columns). The coefficients are in the regressors' own order, and y is last.
+    prior
+        How each coefficient is treated.
     noise_variance
         s^2 for each column, in the units of V.
-    values
+    n_values
         The number of values that the likelihood explains.
     free_scale
-        Whether V is known only up to a factor. That is then S / n, and otherwise 1.
+        Whether V is known only up to a factor, the scale. That is then S / n, and otherwise 1.
+
+    Attributes
+    ----------
+    deviance
+        That of the mixture for each column, less ln|V|.
     """
 
     def __init__(
@@ -119,71 +141,116 @@ class MeanPosterior:
         products: np.ndarray,
         prior: MeanPrior,
         noise_variance: np.ndarray,
-        values: int,
+        n_values: int,
         *,
         free_scale: bool,
     ) -> None:
-        self._prior, self._free_scale, size = prior, free_scale, values - prior.free
-        index, averaged = np.append(prior.order, len(prior.order)), prior.averaged
-        lower = products[np.maximum.outer(index, index), np.minimum.outer(index, index)]
-        gram = np.repeat(lower[:, :, None], len(prior.weights), axis=2)
-        variances = prior.scales[:, :, None] ** 2 * noise_variance
-        gram[averaged, averaged] += 1 / variances
-        gram[-1, -1] += 1  # so that a perfect fit still has a factor
-        batch_algebra.cholesky(gram.reshape(*gram.shape[:2], -1))
-        self._factors, squares = gram, gram[-1, -1] ** 2 - 1
+        self._prior = prior
+        self._free_scale = free_scale
+        df = n_values - prior.free  # n
+        averaged = prior.averaged
 
+        # 1. Put the products in the prior's order, with y still last, reading only the lower
+        # triangle. Each component gets a copy: (rows, rows, components, columns).
+        index = np.append(prior.order, len(prior.order))
+        reordered = products[np.maximum.outer(index, index), np.minimum.outer(index, index)]
+        matrices = np.repeat(reordered[:, :, None], len(prior.weights), axis=2)
+
+        # 2. Add the prior precision of v, and factor in place. S has 1 added meanwhile, so that a
+        # perfect fit still has a factor.
+        prior_variances = prior.scales[:, :, None] ** 2 * noise_variance
+        matrices[averaged, averaged] += 1 / prior_variances
+        matrices[-1, -1] += 1
+        batch_algebra.cholesky(_merge_components(matrices))
+        self._factors = matrices
+        squares = self._factors[-1, -1] ** 2 - 1
+
+        # 3. Find each component's deviance, but for n ln(2 pi), and weigh it by its prior.
+        if free_scale:
+            self._scales = squares / df
+            misfit = df * (1 + np.log(self._scales))
+        else:
+            self._scales = np.ones(squares.shape)
+            misfit = squares
         integrated = np.arange(prior.free + len(averaged))
-        pivots = gram[integrated, integrated] ** 2
-        pivots[averaged] *= variances
-        self._scales = squares / size if free_scale else np.ones(squares.shape)
-        fit = size * (1 + np.log(self._scales)) if free_scale else squares
-        deviances = fit + np.log(pivots).sum(axis=0) - 2 * np.log(prior.weights)[:, None]
+        determinant_terms = self._factors[integrated, integrated] ** 2
+        determinant_terms[averaged] *= prior_variances
+        log_det = np.log(determinant_terms).sum(axis=0)
+        deviances = misfit + log_det - 2 * np.log(prior.weights)[:, None]
+
+        # 4. Sum the components' likelihoods, each relative to the largest so that none underflows.
         least = deviances.min(axis=0)
         self._masses = np.exp((least - deviances) / 2)
-        self.deviance = least - 2 * np.log(self._masses.sum(axis=0)) + size * np.log(2 * np.pi)
+        self.deviance = least - 2 * np.log(self._masses.sum(axis=0)) + df * np.log(2 * np.pi)
 
     @cached_property
     def weights(self) -> np.ndarray:
-        """(components, columns): the posterior probability of each."""
+        """Return the posterior probability of each component, as (components, columns)."""
         return self._masses / self._masses.sum(axis=0)
 
     def presence(self) -> np.ndarray:
-        """(coefficients, columns): the posterior probability that each is not 0."""
+        """Return the probability that each coefficient is not 0, as (coefficients, columns)."""
         prior = self._prior
-        present = np.ones((len(prior.order), self.weights.shape[1]))
-        present[prior.order[prior.averaged]] = (prior.scales > _NO_SCALE) @ self.weights
-        return present
+        probabilities = np.ones((len(prior.order), self.weights.shape[1]))
+        probabilities[prior.order[prior.averaged]] = (prior.scales > _NO_SCALE) @ self.weights
+        return probabilities
 
-    def _solved(self, factors: np.ndarray, shift: np.ndarray | float = 0.0) -> np.ndarray:
-        coefs = batch_algebra.solve_upper(factors, factors[-1, :-1] + shift)
+    def _coefficients(self, factors: np.ndarray, noise: np.ndarray | float = 0.0) -> np.ndarray:
+        """Return the coefficients in the regressors' own order, from (rows, rows, columns) of L.
+
+        They solve L' coefs = the last row of L, plus `noise`. Without noise they are the estimates.
+        Normal noise with the scale as its variance makes them a draw from the posterior.
+        """
+        coefs = batch_algebra.solve_upper(factors, factors[-1, :-1] + noise)
         return coefs[np.argsort(self._prior.order)]
 
     @cached_property
-    def _by_component(self) -> np.ndarray:
-        """(coefficients, components, columns): the conditional means."""
-        factors = self._factors.reshape(*self._factors.shape[:2], -1)
-        return self._solved(factors).reshape(-1, *self.weights.shape)
+    def _means_by_component(self) -> np.ndarray:
+        """Return the coefficients' posterior means, as (coefficients, components, columns)."""
+        means = self._coefficients(_merge_components(self._factors))
+        return means.reshape(-1, *self.weights.shape)
 
     def estimate(self, draws: MeanDraws | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """The scale and the coefficients: their posterior means, or one draw for each column."""
+        """Return the scale, as (columns,), and the coefficients, as (coefficients, columns).
+
+        They are the means over the components, or with `draws` one posterior draw for each column.
+        """
         if draws is None:
             scale = (self.weights * self._scales).sum(axis=0)
-            return scale, (self.weights * self._by_component).sum(axis=1)
+            return scale, (self.weights * self._means_by_component).sum(axis=1)
+
+        # 1. Draw the component, by inverting its distribution function.
         columns = np.arange(len(draws.uniform))
-        chosen = (self.weights.cumsum(axis=0)[:-1] < draws.uniform).sum(axis=0)
-        scale, normal = self._scales[chosen, columns], draws.normal
-        if draws.chi_square is None:
-            normal = normal * np.isin(np.arange(len(normal)), self._prior.averaged)[:, None]
+        component = (self.weights.cumsum(axis=0)[:-1] < draws.uniform).sum(axis=0)
+
+        # 2. Draw a free scale. A null keeps its estimate, and has noise only for v.
+        scale = self._scales[component, columns]
+        normal = draws.normal
+        if draws.of_null:
+            is_averaged = np.isin(np.arange(len(normal)), self._prior.averaged)
+            normal = normal * is_averaged[:, None]
         elif self._free_scale:
             scale = scale / draws.chi_square
-        return scale, self._solved(self._factors[:, :, chosen, columns], np.sqrt(scale) * normal)
+
+        # 3. Draw the coefficients, given both.
+        factors = self._factors[:, :, component, columns]
+        return scale, self._coefficients(factors, np.sqrt(scale) * normal)
 
     def variance(self, contrast: np.ndarray) -> np.ndarray:
-        """That of a (coefficients, columns) contrast: within components plus between them."""
-        factors = self._factors.reshape(*self._factors.shape[:2], -1)
-        tiled = np.tile(contrast[self._prior.order], len(self.weights))
-        within = (batch_algebra.solve_lower(factors, tiled) ** 2).sum(axis=0)
-        means = (contrast[:, None] * self._by_component).sum(axis=0)
+        """Return the posterior variance of a weighted sum of the coefficients, for each column.
+
+        `contrast` holds its weights c, as (coefficients, columns). The variance is the mean of that
+        within the components, scale * |inv(L) c|^2, plus that between their means.
+        """
+        for_each_component = np.tile(contrast[self._prior.order], len(self.weights))
+        whitened = batch_algebra.solve_lower(_merge_components(self._factors), for_each_component)
+        within = self._scales * (whitened**2).sum(axis=0).reshape(self.weights.shape)
+        means = (contrast[:, None] * self._means_by_component).sum(axis=0)
         between = (means - (self.weights * means).sum(axis=0)) ** 2
-        return (self.weights * (self._scales * within.reshape(means.shape) + between)).sum(axis=0)
+        return (self.weights * (within + between)).sum(axis=0)
+
+
+def _merge_components(matrices: np.ndarray) -> np.ndarray:
+    """Return a view of (rows, rows, components, columns) with its last two axes as one."""
+    rows = len(matrices)
+    return matrices.reshape(rows, rows, -1)

@@ -1,7 +1,12 @@
-"""The Kalman filter for many autoregressions at once, with one a column.
+"""This module runs the Kalman filter for many autoregressions at once.
 
 statsmodels' filter takes one series at a time, and a simulated test needs about a million
 evaluations. This one is tested to give the same values.
+
+The true value is x(t) = b1 x(t-1) + b2 x(t-2) + ... + forcing(t) + noise, with `order` lags.
+`coefs` holds the lags as (order, columns), and `sigma2` the variance of the noise. Each "column",
+on the last axis, is a separate set of parameters. A column can filter several series, which share
+their variances. In `einsum`, i and j are years of the state, c is the series and r the column.
 """
 
 from __future__ import annotations
@@ -14,7 +19,9 @@ import numpy as np
 
 from lifehistory_ts.inference.memory import ForecastMemory
 
-_OFTEN_REVISED = 2  # of the last years
+# A later count often revises the inputs of so many of the last years, so `resumed` keeps its state
+# from before them.
+_OFTEN_REVISED_YEARS = 2
 
 
 @dataclass(frozen=True)
@@ -27,9 +34,11 @@ class State:
 
 @dataclass(frozen=True)
 class Filtered:
+    """The result of filtering a run of years."""
+
     innovations: np.ndarray  # (years, series, columns): each value minus its prediction
     variance: np.ndarray  # (years, columns): that of the innovations
-    last: State
+    last: State  # given all the values
 
 
 def run_filter(
@@ -42,45 +51,58 @@ def run_filter(
     forcing: np.ndarray | None = None,
     loadings: np.ndarray | None = None,
 ) -> Filtered:
-    """The Kalman filter of several series in each column, from the years before them in `start`.
+    """Run the Kalman filter through `values`, from the state of the years before them in `start`.
 
-    The state is the last `order` true values, with x(t) = b1 x(t-1) + ... + forcing + noise. With z
-    the `loadings` (oldest first; by default the last year alone), e = y - z'x and F = z'Pz + h, an
-    update is
+    The state x is the last `order` true values, and P is its covariance. A value is y = z'x plus an
+    error of variance h, where z are the `loadings` (oldest first; by default the last year alone).
+    With the innovation e = y - z'x and its variance F = z'Pz + h, an update is
 
         x <- x + P z e / F,     P <- P - P z z' P / F.
 
     `values` is (years, series, columns) of y, and `variance` (years, columns) of h. They are
-    overwritten with e and F, and so is `start`. A year that is not `seen` gets its e and F too, but
-    no update.
+    overwritten with e and F, and `start` is overwritten too. A year that is not `seen` gets its e
+    and F, but no update.
     """
-    order, state, covariance = len(coefs), start.mean, start.covariance
-    # Each year takes the slot of the oldest, so that the coefficients rotate and the state stays.
-    wheel = np.tile(coefs[::-1], (2, 1))
-    views = None if loadings is None else np.tile(loadings, (2, 1))
+    order = len(coefs)
+    state = start.mean
+    covariance = start.covariance
+    # Each new year takes the slot of the oldest, so that nothing in the state has to be moved. The
+    # weights rotate instead: written out twice, oldest first, any rotation of them is a slice.
+    coefs_twice = np.tile(coefs[::-1], (2, 1))
+    loadings_twice = None if loadings is None else np.tile(loadings, (2, 1))
     for year, is_seen in enumerate(seen):
         slot = year % order
-        coefs = wheel[order - slot : 2 * order - slot]
-        state[slot] = np.einsum("icr,ir->cr", state, coefs)
+
+        # 1. Predict the new year, and its covariance with the state.
+        slot_coefs = coefs_twice[order - slot : 2 * order - slot]
+        state[slot] = np.einsum("icr,ir->cr", state, slot_coefs)
         if forcing is not None:
             state[slot] += forcing[year]
-        shared = np.einsum("ijr,jr->ir", covariance, coefs)
-        shared[slot] = np.einsum("ir,ir->r", shared, coefs) + sigma2
-        covariance[slot] = covariance[:, slot] = shared
-        if views is None:
-            variance[year] += shared[slot]
+        with_new_year = np.einsum("ijr,jr->ir", covariance, slot_coefs)
+        with_new_year[slot] = np.einsum("ir,ir->r", with_new_year, slot_coefs) + sigma2
+        covariance[slot] = with_new_year
+        covariance[:, slot] = with_new_year
+
+        # 2. Find P z, the state's covariance with the value, and from that F and e.
+        if loadings_twice is None:
+            with_value = with_new_year
+            variance[year] += with_value[slot]
             values[year] -= state[slot]
         else:
-            view = views[order - slot - 1 : 2 * order - slot - 1]
-            shared = np.einsum("ijr,jr->ir", covariance, view)
-            variance[year] += np.einsum("ir,ir->r", shared, view)
-            values[year] -= np.einsum("icr,ir->cr", state, view)
+            slot_loadings = loadings_twice[order - slot - 1 : 2 * order - slot - 1]
+            with_value = np.einsum("ijr,jr->ir", covariance, slot_loadings)
+            variance[year] += np.einsum("ir,ir->r", with_value, slot_loadings)
+            values[year] -= np.einsum("icr,ir->cr", state, slot_loadings)
+
+        # 3. Update.
         if is_seen:
-            gain = (shared / variance[year])[:, None]
+            gain = (with_value / variance[year])[:, None]
             state += gain * values[year]
-            covariance -= gain * shared
-    by_age = (np.arange(order) + len(seen)) % order
-    return Filtered(values, variance, State(state[by_age], covariance[by_age][:, by_age]))
+            covariance -= gain * with_value
+
+    oldest_first = (np.arange(order) + len(seen)) % order
+    last = State(state[oldest_first], covariance[oldest_first][:, oldest_first])
+    return Filtered(values, variance, last)
 
 
 class _Progress(NamedTuple):
@@ -99,11 +121,22 @@ def resumed(
     years: slice,
     inputs: np.ndarray,
 ) -> State:
-    """The state after `years`, going on from where the last call with this `key` stopped.
+    """Return a filter's state after `years`, going on from where the last call with `key` stopped.
 
-    It keeps a run of one-year predictions linear in their number. `inputs` has a row a year. A
-    later count can revise earlier rows, such as the level that scales an error, and then the
-    filter starts again.
+    This keeps the time of a run of one-year predictions linear in their number.
+
+    Parameters
+    ----------
+    memory, key
+        The store that those predictions share, and the name of this filter in it.
+    start
+        Returns the state before `years`.
+    advance
+        Takes a state and the years that follow it, and returns the state after them. It may
+        overwrite the state that it is given.
+    inputs
+        All that the filter reads, with a row a year. A later count can revise earlier rows, such as
+        the level that scales an error, and then the filter starts again.
     """
     last = memory.filter_progress(key, _Progress)
     if last is not None and np.array_equal(last.inputs, inputs[: last.done], equal_nan=True):
@@ -112,31 +145,52 @@ def resumed(
     else:
         done = years.start
         state = start()
-    # Whole turns of the filter's slots, so that stopping changes no rounding.
+
+    # Filter up to the last years, and keep the state there. It goes by whole turns of the slots in
+    # `run_filter`, so that stopping changes no rounding.
     order = len(state.mean)
-    settled = done + max(years.stop - _OFTEN_REVISED - done, 0) // order * order
+    turns = max(years.stop - _OFTEN_REVISED_YEARS - done, 0) // order
+    settled = done + turns * order
     state = advance(state, slice(done, settled))
     memory.keep_filter_progress(key, _Progress(settled, state, inputs[:settled]))
-    return advance(State(state.mean.copy(), state.covariance.copy()), slice(settled, years.stop))
+
+    # The rest is filtered on a copy, which leaves the kept state as it is.
+    copy = State(state.mean.copy(), state.covariance.copy())
+    return advance(copy, slice(settled, years.stop))
 
 
 def with_last_size(state: State, value: float | None) -> State:
-    """`state` with its last year set to exactly `value`, if there is one."""
+    """Return `state` with its last year known to be exactly `value`, if that is given."""
     if value is None:
         return state
-    mean, covariance = state.mean.copy(), state.covariance.copy()
-    mean[-1], covariance[-1], covariance[:, -1] = value, 0.0, 0.0
+    mean = state.mean.copy()
+    covariance = state.covariance.copy()
+    mean[-1] = value
+    covariance[-1] = 0.0
+    covariance[:, -1] = 0.0
     return State(mean, covariance)
 
 
 def expected_years(
     coefs: np.ndarray, sigma2: np.ndarray, state: State, forcing: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and variance in each year of `forcing`, for one column. It overwrites `state`."""
+    """Return the mean and the variance of x in each year of `forcing`, for one column.
+
+    Those years follow `state`, which is overwritten.
+    """
     years = len(forcing)
-    blank = np.zeros((years, 1, 1)), np.zeros((years, 1)), np.zeros(years, dtype=bool)
-    ahead = run_filter(coefs, sigma2, state, *blank, forcing)
-    return -ahead.innovations[:, 0, 0], ahead.variance[:, 0]
+    # Filter values of 0 that have no error and are never seen. Each innovation is then minus the
+    # prediction, and its variance is the prediction's.
+    filtered = run_filter(
+        coefs,
+        sigma2,
+        state,
+        values=np.zeros((years, 1, 1)),
+        variance=np.zeros((years, 1)),
+        seen=np.zeros(years, dtype=bool),
+        forcing=forcing,
+    )
+    return -filtered.innovations[:, 0, 0], filtered.variance[:, 0]
 
 
 def simulated_years(
@@ -148,16 +202,26 @@ def simulated_years(
     rng: np.random.Generator,
     loadings: np.ndarray | None = None,
 ) -> Iterator[np.ndarray]:
-    """Each year of `forcing` as (repeats, sets). The columns are taken in turn for the sets.
+    """Yield a simulated x for each year of (years, columns) `forcing`, in the `shape` given.
 
-    `start` holds the years before, oldest first. With `loadings`, it yields that sum over the last
-    years, as the filter sees it.
+    That shape is (repeats, sets). The sets take the columns in turn, and each is repeated with new
+    noise. `start` is (order, columns) of the years before, oldest first. With `loadings`, it yields
+    z'x as in `run_filter`.
     """
-    sets = np.arange(shape[1]) % start.shape[1]
-    weights, sd, window = coefs[::-1, sets], np.sqrt(sigma2[sets]), list(start[:, sets])
+    _, sets = shape
+    columns = np.arange(sets) % start.shape[1]
+    weights = coefs[::-1, columns]  # oldest first
+    noise_sd = np.sqrt(sigma2[columns])
+    latest = list(start[:, columns])
     for push in forcing:
-        value = rng.standard_normal(shape) * sd + push[sets]
-        for weight, earlier in zip(weights, window, strict=True):
+        value = rng.standard_normal(shape) * noise_sd + push[columns]
+        for weight, earlier in zip(weights, latest, strict=True):
             value += weight * earlier
-        window = [*window[1:], value]
-        yield value if loadings is None else sum(map(np.multiply, loadings[:, sets], window))
+        latest = [*latest[1:], value]
+        if loadings is None:
+            yield value
+        else:
+            total = np.zeros(shape)
+            for loading, year in zip(loadings[:, columns], latest, strict=True):
+                total += loading * year
+            yield total

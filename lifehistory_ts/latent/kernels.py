@@ -1,4 +1,8 @@
-"""The likelihood kernel that suits a design."""
+"""This module chooses the likelihood kernel that suits a design, which is one census laid out.
+
+A `SeriesDesign` gets the Kalman filter, and a `Scheme` of sites or whole counts gets banded solves.
+The two agree on one series with normal errors, but the filter is over twice as fast there.
+"""
 
 from __future__ import annotations
 
@@ -21,11 +25,13 @@ def likelihood_of(
     strength: float | np.ndarray | None = None,
     advance: Advance = no_progress,
 ) -> Likelihood:
-    """That of a batch of `data`, by default the census. `strength` holds mu_D.
+    """Return the likelihood of the data sets on the last axis of `data`; by default, of the census.
 
-    The two kernels agree on one series, but the filter is over twice as fast there.
+    `reml` chooses the restricted likelihood over the full one. `strength` holds mu_D at a value, or
+    at one for each data set. `advance` moves a progress bar.
     """
-    data = design.data if data is None else data
+    if data is None:
+        data = design.data
     if isinstance(design, SeriesDesign):
         return SeriesLikelihood(design, data, reml=reml, strength=strength, advance=advance)
     assert isinstance(design, Scheme)

@@ -1,12 +1,21 @@
-"""The REML likelihood ratio for mu_D, its parametric bootstrap, and the interval that inverts it.
+"""This module tests mu_D by a likelihood ratio, and inverts the test for an interval.
 
-mu_D, or the `strength`, is 1 less the sum of the autoregressive coefficients. The restricted
-likelihood does not involve the level, and so is continuous at mu_D = 0.
+mu_D, or the `strength` of regulation, is 1 less the sum of the autoregressive coefficients. The
+restricted likelihood L (REML) does not involve the level, and so is continuous at mu_D = 0. The
+statistic for a null `value` is the signed root of the ratio,
+
+    r = sign(estimate - value) sqrt(2 ln(L(estimate) / L(value))),
+
+so its square is a difference of deviances, -2 ln L. Its null distribution comes from a parametric
+bootstrap: "replicates" are simulated from the fit under the null, and searched as the data were.
+
+A `Design` is one census laid out, and can simulate others like it. Data sets lie along the last
+axis. The likelihood of whole counts "is linearised": it is a normal approximation to theirs.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -16,7 +25,7 @@ from scipy import special
 from lifehistory_ts.generators.randomness import stream
 from lifehistory_ts.inference.composite import OtherNull, composite_null
 from lifehistory_ts.inference.hypothesis import upper_tail_pvalue
-from lifehistory_ts.inference.inversion import InvertibleTest
+from lifehistory_ts.inference.inversion import LOWER, UPPER, InvertibleTest, NullSimulation
 from lifehistory_ts.inference.progress import progress_bar
 from lifehistory_ts.inference.record import FitSettings
 from lifehistory_ts.latent.initial_state import MeanDraws
@@ -31,20 +40,23 @@ UNMISTAKABLE = 5.0
 
 _WIDEST_TIE = 0.01  # in deviance
 _NEAR_ZERO = 1e-3  # the least mu_D that can be an upper end; below it the interval is [0, 0]
+_LEAST_SCALE = 10 * _NEAR_ZERO  # of the rough standard error that guides the search for an end
 _GRID_POINTS = 40
-_USUAL_CRITICAL, _HOPELESS = 2.0, 3.5  # sizes of the signed root
-_TOLERANCE = 0.1
+_USUAL_CRITICAL_ROOT = 2.0  # about the size of root at which a test at 5% rejects
+_SURELY_REJECTED_ROOT = 3.5  # a peak of the likelihood with a larger root is not even tested
+_ROOT_ROUNDING = 0.01  # the search can leave so much noise in a root
+_END_TOLERANCE = 0.1  # as a share of the rough standard error
 
 
 class Ratios(NamedTuple):
-    """For each data set: r = sign(estimate - value) sqrt(2 ln(L(estimate) / L(value)))."""
+    """The signed roots of some data sets, and their fits under the null."""
 
-    roots: np.ndarray
-    null: Likelihood
-    unconstrained: np.ndarray  # the null's maximum, in the transform's parameters
+    roots: np.ndarray  # (data sets,)
+    null: Likelihood  # with mu_D held at the null value
+    unconstrained: np.ndarray  # (parameters, data sets): the maximum of that likelihood
 
     def null_parameters(self, datasets: np.ndarray, draws: MeanDraws | None = None) -> Any:
-        """The fits under the null, each with a drift and start drawn from their posterior."""
+        """Return these data sets' fits under the null. `draws` give each a drift and start."""
         return self.null.fit(self.unconstrained[:, datasets], datasets, draws).parameters
 
 
@@ -56,46 +68,81 @@ def signed_roots(
     observed: float = 0.0,
     best: Minima | None = None,
 ) -> Ratios:
-    """A root that cannot reach `observed` is left rough, since a p-value needs only its side.
+    """Return the signed root of each data set in `data`, for the null that mu_D is `value`.
 
-    A search stops once its deviance is below `enough`, and gives up if it cannot get below
-    `to_beat`. The search under the null can only shrink a root, so it stops at half of `observed`.
-
-    `best` is the free maximum, if that is known. Whole counts are linearised under the null, so
-    theirs is sought afresh.
+    Parameters
+    ----------
+    value
+        One null value, or one for each data set.
+    advance
+        Moves a progress bar.
+    observed
+        The real data's root, if these are its replicates. A p-value needs only to know on which
+        side of it they lie, so a root that cannot reach it is left rough.
+    best
+        The maximum with mu_D free, if it is known. Whole counts are linearised under the null, so
+        theirs is sought afresh all the same.
     """
     null = likelihood_of(design, data, strength=value, advance=advance)
-    free, transform = null.released(), design.transform
+    free = null.with_free_strength()
+    transform = design.transform
+
+    # 1. Maximise with mu_D free.
     if best is None or null.is_linearised:
         # On the way to a narrow mode, a descent can gain little at first and much later.
-        may_give_up = observed and not transform.has_narrow_modes
-        at_starts = quick_search(null, enough=np.inf) if may_give_up or null.is_linearised else None
-        to_beat = at_starts.values - observed**2 if at_starts and may_give_up else np.inf
-        best = descend(free, enough=-np.inf, to_beat=to_beat)
-    sign = np.sign(free.process(best.points, np.arange(len(best.values))).strength - value)
+        may_give_up = observed != 0 and not transform.has_narrow_modes
+        best = _free_maximum(null, free, observed if may_give_up else None)
+    estimates = free.process(best.points, np.arange(len(best.values))).strength
+    sign = np.sign(estimates - value)
+
+    # 2. Maximise under the null. Each step of that search can only shrink a root. So it stops at
+    # once if the sign is not that of `observed`, and otherwise once the root is under half of it.
     enough = np.where(sign * observed < 0, np.inf, best.values + (observed / 2) ** 2)
-    # A narrow mode that only the free search had found would reject the values right beside it.
-    nearby = None
+    near_free_maximum = None
     if transform.has_narrow_modes:
+        # A narrow mode that only the free search had found would reject the values right beside it.
         assert null.strength is not None
-        nearby = transform.with_strength(
-            np.broadcast_to(best.points, (free.dimensions, free.count)), null.strength
-        )
-    under_null = descend(null, nearby, enough)
+        free_points = np.broadcast_to(best.points, (free.dimensions, free.count))
+        near_free_maximum = transform.with_strength(free_points, null.strength)
+    under_null = descend(null, extra_start=near_free_maximum, enough=enough)
+
+    # 3. Differences that the search cannot resolve are ties, which count against rejection.
     with np.errstate(invalid="ignore"):
-        ratio = under_null.values - best.values
-    # Differences that the search cannot resolve are ties, which count against rejection.
-    is_tie = ratio < min(null.effort.quick_tolerance, _WIDEST_TIE)
-    return Ratios(sign * np.sqrt(np.where(is_tie, 0.0, ratio)), null, under_null.points)
+        difference = under_null.values - best.values
+    is_tie = difference < min(null.effort.quick_tolerance, _WIDEST_TIE)
+    roots = sign * np.sqrt(np.where(is_tie, 0.0, difference))
+    return Ratios(roots, null, under_null.points)
+
+
+def _free_maximum(null: Likelihood, free: Likelihood, root_to_reach: float | None) -> Minima:
+    """Return the maximum of the `free` likelihood, which shares its data sets with the `null` one.
+
+    With `root_to_reach`, a descent is given up when it is too slow ever to give so large a root.
+    """
+    to_beat: np.ndarray | float = np.inf
+    if root_to_reach is not None or null.is_linearised:
+        # This linearises any whole counts under the null. Then, as any deviance is `enough`, it
+        # only evaluates the null's starts. The null's least deviance is at most theirs.
+        at_null_starts = quick_search(null, enough=np.inf)
+        if root_to_reach is not None:
+            to_beat = at_null_starts.values - root_to_reach**2
+    # With -inf no deviance is enough, but descents that meet go on as one.
+    return descend(free, enough=-np.inf, to_beat=to_beat)
 
 
 def is_normal(roots: np.ndarray | float, roots_at_zero: np.ndarray | float) -> np.ndarray:
-    """Where the signed roots of a large sample may be compared with the standard normal."""
+    """Return where the signed roots of a large sample may be compared with the standard normal.
+
+    That is at null values above the estimate, or anywhere if regulation is unmistakable.
+    """
     return np.less_equal(roots, 0) | np.greater_equal(roots_at_zero, UNMISTAKABLE)
 
 
 def null_noise(design: Design[Any], seed: int, reps: int) -> tuple[np.ndarray, MeanDraws]:
-    """One block serves every null value, so that p-values change smoothly with it and the data."""
+    """Return the random numbers for the replicates: for their years, and for their drift and start.
+
+    The same numbers serve every null value, so that p-values change smoothly with it and the data.
+    """
     normal = design.noise(stream(seed, "likelihood ratio"), reps)
     return normal, MeanDraws.sample(stream(seed, "start"), design.mean.size, reps)
 
@@ -108,14 +155,16 @@ class Nulls:
     """
 
     def __init__(self, design: Design[Any], settings: FitSettings) -> None:
-        self.design, self._progress = design.for_testing(), settings.progress
-        self.normal, self._draws = null_noise(self.design, settings.seed, settings.reps)
-        self.strongest, free = design.transform.strongest, likelihood_of(self.design)
+        self.design = design.for_testing()
+        self.strongest = design.transform.strongest  # the largest mu_D
+        self.normal, self._mean_draws = null_noise(self.design, settings.seed, settings.reps)
+        self._progress = settings.progress
+        free = likelihood_of(self.design)
         self._best = quick_search(free, enough=-np.inf)
-        self.estimate = float(free.process(self._best.points, np.zeros(1, int)).strength[0])
+        self.estimate = float(free.process(self._best.points, np.zeros(1, dtype=int)).strength[0])
 
     def roots(self, values: np.ndarray) -> np.ndarray:
-        """The data's, at each value."""
+        """Return the data's signed root at each of these null values."""
         copies = np.repeat(self.design.data, len(values), axis=-1)
         roots = signed_roots(self.design, copies, values, best=self._best).roots
         return np.where(values == self.estimate, 0.0, roots)
@@ -125,119 +174,195 @@ class Nulls:
         return float(self.roots(np.zeros(1))[0])
 
     def simulate(self, value: float, among: np.ndarray | None = None) -> tuple[float, np.ndarray]:
-        """The data's root, and those of all the replicates or of the ones at these positions."""
+        """Return the data's root at the null `value`, and the roots of replicates under that null.
+
+        `among` gives the positions of the replicates that are wanted. By default all are.
+        """
         design = self.design
-        among = np.arange(self.normal.shape[-1]) if among is None else among
+        reps = self.normal.shape[-1]
+        if among is None:
+            among = np.arange(reps)
         ratios = signed_roots(design, design.data, value, best=self._best)
         observed = float(ratios.roots[0])
+
         if design.is_large_sample and is_normal(observed, self._root_at_zero):
-            quantiles = special.ndtri((among + 1) / (self.normal.shape[-1] + 1))
-            return observed, quantiles if value else np.maximum(quantiles, 0)
-        fits = ratios.null_parameters(np.zeros_like(among), self._draws.take(among))
-        replicates = design.simulate(fits, self.normal.take(among, axis=-1), design.data)[0]
+            # Evenly spaced quantiles of the normal stand in for the replicates.
+            quantiles = special.ndtri((among + 1) / (reps + 1))
+            if value == 0:  # no estimate lies below 0, so no root is negative
+                return observed, np.maximum(quantiles, 0)
+            return observed, quantiles
+
+        # Every replicate comes from the fit of data set 0, with a drift and start of its own.
+        fits = ratios.null_parameters(np.zeros_like(among), self._mean_draws.take(among))
+        replicates, _ = design.simulate(fits, self.normal.take(among, axis=-1), like=design.data)
         return observed, self.roots_of(replicates, value, observed)
 
     def roots_of(self, replicates: np.ndarray, value: float, observed: float) -> np.ndarray:
+        """Return the roots of `replicates` at `value`, exact enough to compare with `observed`."""
         with progress_bar(f"testing mu_D = {value:.3g}", None, self._progress) as advance:
             return signed_roots(self.design, replicates, value, advance, observed).roots
 
 
 class RatioTest(InvertibleTest):
+    """The tests of every value of mu_D, and their interval, for a likelihood with several peaks.
+
+    From `InvertibleTest` come `statistics(value)`, which gives the data's root and the replicates',
+    and the search for the value at which the test begins to reject. A `side` is `LOWER`, 1, for the
+    lower end of the interval, or `UPPER`, -1. Times the side, a root rises towards that end.
+
+    Parameters
+    ----------
+    nulls
+        The bootstrap.
+    progress
+        Whether to show a progress bar.
+    reported
+        The estimate of mu_D that the user sees, which can differ from that of `nulls`.
+    tests_one
+        Whether the sum of the lags is a parameter, whose p-value tests mu_D = 1.
+    others
+        Further models without regulation, which must be rejected too.
+    """
+
     def __init__(
         self,
         nulls: Nulls,
         progress: bool | None,
-        maximum: float,
+        reported: float,
         *,
         tests_one: bool,
         others: Sequence[OtherNull] = (),
     ) -> None:
-        """`tests_one` if the sum of the lags is a parameter, whose p-value tests mu_D = 1.
-
-        `others` are further models without regulation, which must be rejected too.
-        """
         self._tests_one = tests_one
-        self._progress, self._maximum = progress, maximum
-        estimate, top = nulls.estimate, nulls.strongest
-        self._grid = np.union1d(
-            np.geomspace(_NEAR_ZERO, top, _GRID_POINTS), [estimate, min(top, 1)]
-        )
-        self._roots = np.abs(nulls.roots(self._grid))
-        scale = max(np.ptp(self._grid[self._roots <= _USUAL_CRITICAL]) / 4, 10 * _NEAR_ZERO)
+        self._progress = progress
+        self._reported = reported
+
+        # The size of the data's root along a grid shows the likelihood's peaks, with no simulation.
+        even_in_logs = np.geomspace(_NEAR_ZERO, nulls.strongest, _GRID_POINTS)
+        self._grid = np.union1d(even_in_logs, [nulls.estimate, min(nulls.strongest, 1)])
+        self._root_sizes = np.abs(nulls.roots(self._grid))
+
+        # The values that the usual critical root accepts span about four standard errors.
+        plausible = self._grid[self._root_sizes <= _USUAL_CRITICAL_ROOT]
         super().__init__(
             composite_null(nulls.simulate, others),
-            estimate=estimate,
-            scale=scale,
-            bounds=(0.0, top),
+            estimate=nulls.estimate,
+            scale=max(np.ptp(plausible) / 4, _LEAST_SCALE),
+            bounds=(0.0, nulls.strongest),
             simulate_some=nulls.simulate,
         )
 
     def interval(self, alpha: float) -> tuple[float, float]:
-        """From the least to the greatest value that is not rejected.
+        """Return the least and the greatest value that the equal-tailed test does not reject.
 
         With several local maxima those values can form several stretches, and the interval spans
-        them. It also holds `maximum`, the estimate that is reported beside it.
+        them. It also holds the reported estimate.
         """
+        tail = alpha / 2
         with progress_bar("interval for mu_D", None, self._progress) as advance:
 
             def statistics(value: float) -> tuple[float, np.ndarray]:
                 advance(1)
                 return self.statistics(value)
 
-            at_zero = self.pvalue_above(0.0) > alpha / 2
-            lower = 0.0 if at_zero else self._end(statistics, alpha / 2, side=1)
-            upper = self._end(statistics, alpha / 2, side=-1)
-        ends = lower, 0.0 if at_zero and upper <= _NEAR_ZERO else upper, self._maximum
-        return min(ends), max(ends)
+            holds_zero = self.pvalue_above(0.0) > tail
+            lower = 0.0 if holds_zero else self._end(statistics, tail, LOWER)
+            upper = self._end(statistics, tail, UPPER)
+        if holds_zero and upper <= _NEAR_ZERO:
+            upper = 0.0
+        return min(lower, upper, self._reported), max(lower, upper, self._reported)
 
     def spanning_pvalue(self, value: float) -> float:
-        """The two-sided p-value that agrees with `interval`: the largest from `value` outwards."""
+        """Return the two-sided p-value of `value` that agrees with `interval`.
+
+        The interval holds a value if any value further out is not rejected. So this is the largest
+        p-value among `value` and the likelihood's peaks beyond it. Below the estimate, 0 is tested
+        too.
+        """
         if value > self.bounds[1]:
-            return 2 / (1 + len(self.statistics(0.0)[1]))  # the least that the replicates can show
-        if (value - self.estimate) * (value - self._maximum) < 0:
+            _, replicates = self.statistics(0.0)
+            return 2 / (1 + len(replicates))  # the least that the replicates can show
+        is_between_estimates = (value - self.estimate) * (value - self._reported) < 0
+        if is_between_estimates:
             return 1.0
-        side = 1 if value < self.estimate else -1
-        further = [*self._local_maxima(value, side), *([0.0] if side == 1 else [])]
-        tails = [
-            upper_tail_pvalue(side * root, side * others)
-            for root, others in map(self.statistics, [value, *further])
-        ]
+
+        side = LOWER if value < self.estimate else UPPER
+        tested = [value, *self._peaks_beyond(value, side)]
+        if side == LOWER:
+            tested.append(0.0)
+        tails = []
+        for null_value in tested:
+            root, replicates = self.statistics(null_value)
+            tails.append(upper_tail_pvalue(side * root, side * replicates))
         return min(1.0, 2 * max(tails))
 
-    def _local_maxima(self, start: float, side: int) -> np.ndarray:
-        """Where the data's likelihood peaks again, below `start` or above it; outermost first."""
-        beyond = side * (self._grid - start) <= 0
-        values, roots = self._grid[beyond][::-side], self._roots[beyond][::-side]
-        padded = np.concatenate([[-np.inf], roots, [np.inf]])
-        # A peak of the likelihood is a dip in |root|, by more than the search's rounding.
-        peaks = (roots < padded[:-2] - 0.01) & (roots <= padded[2:])
-        peaks[-1] |= side == -1  # it also levels off, where all the variance becomes error
-        return values[peaks & (roots < _HOPELESS)][::-1]
+    def _outwards_from(self, start: float, side: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the grid's values from `start` towards this side's end, and their roots' sizes."""
+        if side == LOWER:
+            positions = np.flatnonzero(self._grid <= start)[::-1]
+        else:
+            positions = np.flatnonzero(self._grid >= start)
+        return self._grid[positions], self._root_sizes[positions]
 
-    def _end(
-        self, statistics: Callable[[float], tuple[float, np.ndarray]], tail: float, side: int
-    ) -> float:
-        """The lower end for `side` 1, and the upper for -1."""
+    def _peaks_beyond(self, start: float, side: int) -> np.ndarray:
+        """Return where the data's likelihood peaks again beyond `start`, the outermost first."""
+        values, root_sizes = self._outwards_from(start, side)
+        # A peak of the likelihood is a dip in the root's size, by more than the search's rounding.
+        # With this padding the first value is never one, and the last can be.
+        padded = np.concatenate([[-np.inf], root_sizes, [np.inf]])
+        inner_neighbours = padded[:-2]
+        outer_neighbours = padded[2:]
+        is_peak = (root_sizes < inner_neighbours - _ROOT_ROUNDING) & (
+            root_sizes <= outer_neighbours
+        )
+        if side == UPPER:
+            is_peak[-1] = True  # the likelihood levels off there, as all the variance becomes error
+        return values[is_peak & (root_sizes < _SURELY_REJECTED_ROOT)][::-1]
+
+    def _end(self, statistics: NullSimulation, tail: float, side: int) -> float:
+        """Return the end of the interval on this `side`, where the one-sided p-value is `tail`.
+
+        `statistics` is the method of that name, made to move the progress bar too.
+        """
+        # 1. The end lies beyond the outermost peak that is not rejected, or else the estimate.
         inner = max(self.estimate, _NEAR_ZERO)
-        for value in self._local_maxima(inner, side):
-            statistics(value)
-            if side * self._excess(value, tail, side) < 0:
-                inner = value
+        for peak in self._peaks_beyond(inner, side):
+            statistics(peak)  # moves the bar; `_excess` then reuses the simulation
+            is_accepted = side * self._excess(peak, tail, side) < 0
+            if is_accepted:
+                inner = peak
                 break
-        outer = self.bounds[side == -1]
+        outer = self.bounds[0] if side == LOWER else self.bounds[1]
         if inner == outer:
             return outer
-        unlikely = self._grid[(side * (self._grid - inner) < 0) & (self._roots > _USUAL_CRITICAL)]
-        guess = unlikely[::-side][0] if len(unlikely) else outer
-        # The end must fall on the side of 1 that its p-value says.
-        passes_one = self._tests_one and min(inner, outer) < 1 < max(inner, outer)
+        low = min(inner, outer)
+        high = max(inner, outer)
+
+        # 2. Guess it: the first value beyond that which the usual critical root would reject.
+        values, root_sizes = self._outwards_from(inner, side)
+        unlikely = values[(values != inner) & (root_sizes > _USUAL_CRITICAL_ROOT)]
+        guess = unlikely[0] if len(unlikely) else outer
+
+        # 3. The end must agree with the p-value that is reported for mu_D = 1, or else for 0. The
+        # search makes sure of that for its anchor.
+        passes_one = self._tests_one and low < 1 < high
+        anchor = None
+        if passes_one:
+            anchor = 1.0
+        elif side == LOWER:
+            anchor = 0.0
+
+        # 4. Search between the inner value and the bound.
         search = InvertibleTest(
             statistics,
             estimate=inner,
             scale=abs(guess - inner) / 2,
-            bounds=(min(inner, outer), max(inner, outer)),
-            anchor=1.0 if passes_one else 0.0 if side == 1 else None,
-            tolerance=_TOLERANCE,
+            bounds=(low, high),
+            anchor=anchor,
+            tolerance=_END_TOLERANCE,
             simulate_some=self.simulate_some,
         )
-        return max(float(search.crossing(tail, side)), _NEAR_ZERO * passes_one)
+        end = float(search.crossing(tail, side))
+        if passes_one:  # a lower end is sought only if 0 is rejected, which this search did not see
+            return max(end, _NEAR_ZERO)
+        return end

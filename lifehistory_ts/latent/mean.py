@@ -1,4 +1,14 @@
-"""The regressors of a latent process's mean path, for one series or many sites."""
+"""This module builds the regressors of a latent process's mean path, for one series or many sites.
+
+A population's true size is a mean path plus the stationary deviations of an autoregression, with
+`order` lags b1, b2, ... Its strength of regulation is mu_D = 1 - sum(b). The mean path is linear in
+its coefficients, but some regressors are the autoregression's response to a yearly "push" z,
+
+    x(t) = z(t) + b1 x(t-1) + b2 x(t-2) + ...,
+
+and so depend on the lags. A `Process` holds many sets of lags, one in each "column" of the last
+axis. A `Term` says whether a group of coefficients is absent, or how the likelihood removes it.
+"""
 
 from __future__ import annotations
 
@@ -15,128 +25,195 @@ from lifehistory_ts.latent.process import Process
 # The largest autocorrelation at which a covariate is traced back before the census. At 1 its
 # effect on a walk would have built up for ever.
 MOST_PERSISTENT = 0.98
+# Beyond one for each parameter, so many counts are never spared for the initial state.
+RESERVED_COUNTS = 2
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class MeanDesign:
-    """The columns are a level, a trend, the `lines`, `drivers` and `initial_shapes`, and a step.
+    """The regressors of a mean path. They come in these groups, of which any may be empty.
+
+    "level"
+        A constant.
+    "trend"
+        The time from the middle of the census.
+    "lines"
+        The covariates that are straight in time, each as it is.
+    "drivers"
+        The response to each other covariate, whose effect builds up through the lags.
+    "initial_state"
+        The paths that follow from each of the `initial_shapes`, and then the step. The shapes let a
+        population with several lags be moving already at its first count.
 
     The step is the response to a push in every year, f(t) = 1 + b1 f(t-1) + ... with f(0) = 0.
     Without regulation it is a straight line, and its coefficient a drift. With regulation it levels
-    off at 1 / mu_D, so the same coefficient measures the distance to equilibrium. The initial
-    shapes let a population with several lags be moving already at its first count.
+    off at 1 / mu_D, so the same coefficient measures the distance to equilibrium.
     """
 
-    lines: np.ndarray  # (years, lines): covariates that are straight in time, as is their effect
-    drivers: np.ndarray  # (years, drivers, sites or 1): covariates whose effect builds up
+    lines: np.ndarray  # (years, lines)
+    drivers: np.ndarray  # (years, drivers, sites or 1), less their means
     initial_shapes: np.ndarray  # (order, shapes), from `initial_state_shapes`
-    has_level: bool
+    has_level: bool  # False where each site has a level of its own
     initial_state: Term = Term.AVERAGED
     trend: Term = Term.ABSENT
-    first_row: int = 0  # of the step. Before it, growth is at the starting rate
+    first_row: int = 0  # the year at which the step is 0. Before it, growth is at the starting rate
 
     @cached_property
     def _groups(self) -> dict[str, tuple[Term, int]]:
+        """Return each group's treatment in the restricted likelihood, and its size."""
+        n_trends = 0 if self.trend is Term.ABSENT else 1
+        n_initial = 0
+        if self.initial_state is not Term.ABSENT:
+            n_initial = self.initial_shapes.shape[1] + 1
         return {
             "level": (Term.FREE, int(self.has_level)),
-            "trend": (self.trend, int(self.trend is not Term.ABSENT)),
+            "trend": (self.trend, n_trends),
             "lines": (Term.FREE, self.lines.shape[1]),
             "drivers": (Term.MAXIMISED, self.drivers.shape[1]),
-            "initial_state": (
-                self.initial_state,
-                (self.initial_state is not Term.ABSENT) * (self.initial_shapes.shape[1] + 1),
-            ),
+            "initial_state": (self.initial_state, n_initial),
         }
 
     @cached_property
     def columns(self) -> dict[str, range]:
-        """Those of each group above. The "initial_state" ends with the step."""
-        ends = np.cumsum([0, *(size for _, size in self._groups.values())]).tolist()
-        return dict(zip(self._groups, map(range, ends, ends[1:]), strict=False))
+        """Return the positions of each group among the regressors."""
+        positions = {}
+        first = 0
+        for name, (_, size) in self._groups.items():
+            positions[name] = range(first, first + size)
+            first += size
+        return positions
 
     @property
     def size(self) -> int:
+        """Return the number of regressors."""
         return self.columns["initial_state"].stop
 
     @cached_property
-    def _priors(self) -> tuple[MeanPrior, MeanPrior]:
-        return MeanPrior.of([(Term.MAXIMISED, self.size)]), MeanPrior.of([*self._groups.values()])
+    def _ml_prior(self) -> MeanPrior:
+        return MeanPrior.of([(Term.MAXIMISED, self.size)])
+
+    @cached_property
+    def _reml_prior(self) -> MeanPrior:
+        return MeanPrior.of(list(self._groups.values()))
 
     def prior(self, *, reml: bool, draws: MeanDraws | None = None) -> MeanPrior:
-        """A null is simulated under the averaged start even if it is free.
+        """Return how the restricted likelihood, or else the full one, treats each coefficient.
 
-        A fitted drift may be chance, and taking it for real would make the test too eager.
+        If `draws` are for simulating a null, even a free start gets the averaged prior. A fitted
+        drift may be chance, and taking it for real would make the test too eager.
         """
         if draws is not None and draws.of_null and self.initial_state is Term.FREE:
             return dataclasses.replace(self, initial_state=Term.AVERAGED).prior(reml=reml)
-        return self._priors[reml]
+        return self._reml_prior if reml else self._ml_prior
 
     @cached_property
     def _persistence(self) -> np.ndarray:
-        past = self.drivers
-        lagged = (past[1:] * past[:-1]).sum(axis=0) / (past[1:] ** 2).sum(axis=0).clip(1e-300)
-        return np.clip(lagged, 0, MOST_PERSISTENT)
+        """Return each driver's lag-1 autocorrelation, as (drivers, sites or 1)."""
+        earlier = self.drivers[:-1]
+        later = self.drivers[1:]
+        slope = (later * earlier).sum(axis=0) / (later**2).sum(axis=0).clip(1e-300)
+        return np.clip(slope, 0, MOST_PERSISTENT)
 
     def regressors(self, process: Process, later: np.ndarray | None = None) -> list[np.ndarray]:
-        """Each as (years, sites or 1, columns or 1), continued by the drivers of `later` years."""
+        """Return each regressor as (years, sites or 1, columns or 1).
+
+        `later` holds the drivers of any years after the census, through which they then continue.
+        """
         drivers = self.drivers if later is None else np.vstack([self.drivers, later])
         return self._regressors(process, drivers)
 
     def _regressors(self, process: Process, drivers: np.ndarray) -> list[np.ndarray]:
-        length, years = len(self.drivers), np.arange(len(drivers), dtype=float)[:, None, None]
-        parts = [np.ones(years.shape)] * self.has_level
-        parts += [years - (length - 1) / 2] * len(self.columns["trend"])
-        parts += [line[0] + (line[-1] - line[0]) / (length - 1) * years for line in self.lines.T]
-        for pushes, persistence in zip(drivers.swapaxes(0, 1), self._persistence, strict=True):
-            parts.append(response(process, pushes, persistence))
-        if self.initial_state is Term.ABSENT:
-            return parts
-        for shape in self.initial_shapes.T:
-            parts.append(np.zeros((len(years), 1, len(process.signal))))
-            parts[-1][: len(shape)] = shape[:, None, None]
-            ar_kernel.recurse(process.coefs, parts[-1][:, 0])
-        since = years - self.first_row
-        step = response(process, 1.0 * (since[:, 0] > 0))
-        return [*parts, step + np.minimum(since, 0) if self.first_row else step]
+        """Return the regressors for the years of `drivers`: the census's, or fewer, or more."""
+        census_length = len(self.drivers)
+        years = np.arange(len(drivers), dtype=float)[:, None, None]
+        regressors = []
+        if self.has_level:
+            regressors.append(np.ones(years.shape))
+        if self.trend is not Term.ABSENT:
+            regressors.append(years - (census_length - 1) / 2)
+        for line in self.lines.T:
+            slope = (line[-1] - line[0]) / (census_length - 1)
+            regressors.append(line[0] + slope * years)
+        for position, persistence in enumerate(self._persistence):
+            regressors.append(response(process, drivers[:, position], persistence))
+        if self.initial_state is not Term.ABSENT:
+            for shape in self.initial_shapes.T:
+                regressors.append(_path_from(process, shape, len(years)))
+            regressors.append(self._step(process, years))
+        return regressors
+
+    def _step(self, process: Process, years: np.ndarray) -> np.ndarray:
+        """Return the step f(t) at (years, 1, 1) of `years`, counting t from `first_row`."""
+        since_start = years - self.first_row
+        pushes = (since_start[:, 0] > 0).astype(float)
+        step = response(process, pushes)
+        if self.first_row:
+            return step + np.minimum(since_start, 0)  # the earlier years rise by 1 a year
+        return step
 
     def prewhitened(self, process: Process, out: np.ndarray) -> None:
-        """Fill (regressors, years, columns) with x(t) - b1 x(t-1) - ..., for one series.
+        """Write x(t) - b1 x(t-1) - ... of each regressor x into `out`.
 
-        This needs no recursion through the years: a response gives back its pushes, and after the
-        first few years everything else is a straight line.
+        `out` is (regressors, years, columns). This serves one series, which has no "trend" group.
+        Only the first order + 1 years need the regressors themselves, which spares a recursion
+        through all the years.
         """
         head = len(process.partial) + 1
-        for row, regressor in zip(out, self._regressors(process, self.drivers[:head]), strict=True):
+        regressors = self._regressors(process, self.drivers[:head])
+        for row, regressor in zip(out, regressors, strict=True):
             ar_kernel.prewhiten(process.coefs, regressor[:, 0], row[:head])
+            # After those years the level and the initial state give a constant.
             row[head:] = row[head - 1]
-        for column, line in zip(self.columns["lines"], self.lines.T, strict=True):
-            out[column, head:] += np.outer(line[head:] - line[head - 1], process.strength)
+        # A line goes on from there with mu_D times its slope.
+        for position, line in zip(self.columns["lines"], self.lines.T, strict=True):
+            out[position, head:] += np.outer(line[head:] - line[head - 1], process.strength)
+        # The response to a driver gives back the driver itself.
         out[self.columns["drivers"], head:] = self.drivers[head:].swapaxes(0, 1)
 
 
 def response(
     process: Process, pushes: np.ndarray, persistence: np.ndarray | None = None
 ) -> np.ndarray:
-    """(years, sites, columns): the autoregression driven by (years, sites) of `pushes`.
+    """Return the response to (years, sites) of `pushes`, as (years, sites, columns).
 
-    Before the census the pushes are taken to fade to 0 at their `persistence`, or to be 0.
+    Without a `persistence` for each site, there were no pushes before the first year. With one, r,
+    they fade back from the first year's push z, and were z r^k at k years before it. The response
+    was then z r^k / (1 - b1 r - b2 r^2 - ...).
     """
-    coefs, order = process.coefs, len(process.partial)
-    block = np.empty((order + len(pushes), pushes.shape[1], coefs.shape[1]))
-    block[:order], block[order:] = 0.0, pushes[:, :, None]
-    if persistence is not None:
-        fading = persistence ** np.arange(1, order + 1)[:, None]
-        block[:order] = fading[::-1, :, None] * block[order] / (1 - fading.T @ coefs)
+    coefs = process.coefs
+    order, columns = coefs.shape
+    years, sites = pushes.shape
+    # The recursion works in place, on the `order` years before the first and then the pushes.
+    block = np.empty((order + years, sites, columns))
+    block[order:] = pushes[:, :, None]
+    if persistence is None:
+        block[:order] = 0.0
+    else:
+        powers = persistence ** np.arange(1, order + 1)[:, None]  # r^k, as (order, sites)
+        first_push = block[order]
+        block[:order] = powers[::-1, :, None] * first_push / (1 - powers.T @ coefs)
     ar_kernel.recurse(coefs[:, None], block)
     return block[order:]
 
 
-def initial_state_shapes(seen: np.ndarray, order: int, spare: int) -> np.ndarray:
-    """The first `order` years, as a column for each that is `seen` but the first.
+def _path_from(process: Process, first_years: np.ndarray, length: int) -> np.ndarray:
+    """Return the path that follows `first_years` without any push, as (length, 1, columns)."""
+    path = np.zeros((length, 1, len(process.signal)))
+    path[: len(first_years)] = first_years[:, None, None]
+    ar_kernel.recurse(process.coefs, path[:, 0])
+    return path
 
-    Another year lies between its neighbours. In a short series the later years keep to the earlier
-    ones, so that half the `spare` counts are left for the lags.
+
+def initial_state_shapes(seen: np.ndarray, order: int, spare: int) -> np.ndarray:
+    """Return the ways in which the first `order` years can be displaced, as (order, shapes).
+
+    Each of those years that is `seen`, but the first, has a shape that is 1 there and 0 at the
+    others. A year that is not seen lies between its neighbours. The shapes may use up only half of
+    the `spare` counts, so that the rest are left for the lags. In a short series the later years
+    therefore keep to the last that has a shape.
     """
-    counted = np.flatnonzero(seen[:order])[: 1 + max(spare // 2, 0)]
-    shapes = [np.interp(np.arange(order), counted, unit) for unit in np.eye(len(counted))[1:]]
+    most_shapes = max(spare // 2, 0)
+    counted = np.flatnonzero(seen[:order])[: 1 + most_shapes]
+    years = np.arange(order)
+    shapes = [np.interp(years, counted, indicator) for indicator in np.eye(len(counted))[1:]]
     return np.reshape(shapes, (-1, order)).T

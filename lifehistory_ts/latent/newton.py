@@ -1,42 +1,61 @@
-"""Damped Newton's method on many small problems at once, one a column.
+"""This module minimises many small problems at once, by a damped Newton's method.
 
 The gradient g and Hessian H are finite differences. Along each eigenvector of H the step is -g / H,
 limited by a trust radius that grows after a full step and shrinks after a failed one.
+
+Points are (dimensions, columns), and each column is a separate descent. Several descents can belong
+to one problem, and `datasets` gives the number of each column's problem. The values are deviances,
+and the parameters are of order 1.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 
 import numpy as np
 
+# This takes the points and their `datasets`, and returns the value at each point.
 Objective = Callable[[np.ndarray, np.ndarray], np.ndarray]
-Needless = Callable[[np.ndarray, np.ndarray], np.ndarray]
+# This takes all the points and their values, and returns which descents to give up.
+StoppingRule = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
-_DIFFERENCE = 1e-3
-_LONGEST_STEP = 0.6
-_LENGTHS = np.array([1.0, 0.3])
-_HOPE = 10  # a start is given up when this many more steps like its last would not catch up
+_DIFFERENCE = 1e-3  # the spacing of the finite differences
+_LARGEST_RADIUS = 0.6
+_STEP_SHARES = np.array([1.0, 0.3])  # each step is tried in full, and shortened
+_LEAST_CURVATURE = 1e-12
+# A descent is given up when so many more steps like its last would not bring it within this margin
+# of the best value.
+_CATCH_UP_STEPS = 10
+_CATCH_UP_MARGIN = 0.5
 
 
 @dataclass(frozen=True)
 class Minima:
+    """Where some descents ended."""
+
     points: np.ndarray  # (dimensions, columns)
-    values: np.ndarray
-    converged: np.ndarray
+    values: np.ndarray  # (columns,): the objective there
+    converged: np.ndarray  # (columns,): whether the last step gained less than the tolerance
 
     def take(self, columns: np.ndarray) -> Minima:
+        """Return the ends at these positions."""
         return Minima(self.points[:, columns], self.values[columns], self.converged[columns])
 
     def joined(self, other: Minima) -> Minima:
-        return Minima(*map(np.hstack, zip(astuple(self), astuple(other), strict=True)))
+        """Return these ends followed by those of `other`."""
+        return Minima(
+            np.hstack([self.points, other.points]),
+            np.hstack([self.values, other.values]),
+            np.hstack([self.converged, other.converged]),
+        )
 
 
 def evaluate(objective: Objective, points: np.ndarray, datasets: np.ndarray) -> np.ndarray:
-    """The objective at (dimensions, alternatives, columns) points."""
-    flat = objective(points.reshape(len(points), -1), np.tile(datasets, points.shape[1]))
-    return flat.reshape(points.shape[1:])
+    """Return the objective at (dimensions, alternatives, columns), as (alternatives, columns)."""
+    dimensions, alternatives, columns = points.shape
+    values = objective(points.reshape(dimensions, -1), np.tile(datasets, alternatives))
+    return values.reshape(alternatives, columns)
 
 
 def minimise(
@@ -47,47 +66,71 @@ def minimise(
     tolerance: float,
     max_steps: int,
     best_only: bool = False,
-    needless: Needless | None = None,
+    give_up: StoppingRule | None = None,
     start_values: np.ndarray | None = None,
     to_beat: np.ndarray | float = np.inf,
 ) -> Minima:
-    """Descend from each column of `starts`, until a step gains less than `tolerance`.
+    """Descend from each column of `starts`. No problem affects another.
 
-    `datasets` numbers the problem that each start belongs to, and is passed on to `objective`. With
-    `best_only`, starts that trail their problem's best, or its entry in `to_beat`, are given up.
-    So are those that `needless` marks, given all the points and values. No problem affects another.
+    Parameters
+    ----------
+    tolerance
+        A descent has converged when its step gains, and promises, less than this.
+    max_steps
+        The most steps that a descent takes.
+    best_only
+        Whether to give up the descents that cannot catch up with their problem's best.
+    give_up
+        A further rule for giving descents up, which is asked before each step.
+    start_values
+        The objective at the starts, if it is known.
+    to_beat
+        With `best_only`, a value for each problem that a descent must also be able to reach.
     """
     points = starts.copy()
     values = objective(starts, datasets) if start_values is None else start_values.copy()
-    reach = np.full(len(datasets), _LONGEST_STEP)
+    radius = np.full(len(datasets), _LARGEST_RADIUS)
     converged = np.zeros(len(datasets), dtype=bool)
-    active = np.flatnonzero(np.isfinite(values))
+    active = np.flatnonzero(np.isfinite(values))  # the columns that are still descending
     for _ in range(max_steps):
-        if needless is not None:
-            active = active[~needless(points, values)[active]]
+        if give_up is not None:
+            active = active[~give_up(points, values)[active]]
         if not len(active):
             break
-        here, columns = points[:, active], np.arange(len(active))
+
+        # 1. Find Newton's step, and try it at each of its lengths.
+        here = points[:, active]
         step, promised = _newton_step(
-            objective, here, values[active], datasets[active], reach[active]
+            objective, here, values[active], datasets[active], radius[active]
         )
-        trials = here[:, None] + step[:, None] * _LENGTHS[:, None]
-        at_trials = evaluate(objective, trials, datasets[active])
-        chosen = at_trials.argmin(axis=0)
-        gain = values[active] - at_trials[chosen, columns]
+        trials = here[:, None] + step[:, None] * _STEP_SHARES[:, None]
+        trial_values = evaluate(objective, trials, datasets[active])
+
+        # 2. Move to the better trial, if it is downhill.
+        chosen = trial_values.argmin(axis=0)
+        columns = np.arange(len(active))
+        new_points = trials[:, chosen, columns]
+        new_values = trial_values[chosen, columns]
+        gain = values[active] - new_values
         moved = gain > 0
-        points[:, active[moved]] = trials[:, chosen, columns][:, moved]
-        values[active[moved]] = at_trials[chosen, columns][moved]
-        length = np.linalg.norm(step, axis=0)
-        grown = np.where(chosen == 0, np.minimum(2 * reach[active], _LONGEST_STEP), length / 2)
-        reach[active] = np.where(moved, grown, length / 10)
-        done = converged[active] = np.maximum(gain, promised) < tolerance
+        points[:, active[moved]] = new_points[:, moved]
+        values[active[moved]] = new_values[moved]
+
+        # 3. Double the radius after a full step. Otherwise shrink it below the step's length.
+        step_length = np.linalg.norm(step, axis=0)
+        doubled = np.minimum(2 * radius[active], _LARGEST_RADIUS)
+        after_moving = np.where(chosen == 0, doubled, step_length / 2)
+        radius[active] = np.where(moved, after_moving, step_length / 10)
+
+        # 4. Stop the descents that have converged, or that trail too far.
+        progress = np.maximum(gain, promised)
+        done = progress < tolerance
+        converged[active] = done
         if best_only:
-            best = np.full(datasets.max() + 1, to_beat)
-            np.minimum.at(best, datasets, values)
-            done |= values[active] - best[datasets[active]] > 0.5 + _HOPE * np.maximum(
-                gain, promised
-            )
+            best_values = np.full(datasets.max() + 1, to_beat)  # one for each problem
+            np.minimum.at(best_values, datasets, values)
+            behind = values[active] - best_values[datasets[active]]
+            done |= behind > _CATCH_UP_MARGIN + _CATCH_UP_STEPS * progress
         active = active[~done]
     return Minima(points, values, converged)
 
@@ -97,22 +140,43 @@ def _newton_step(
     points: np.ndarray,
     values: np.ndarray,
     datasets: np.ndarray,
-    reach: np.ndarray,
+    radius: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A step downhill of at most `reach` along each principal axis, and the gain it promises."""
-    size = len(points)
-    unit, (first, second) = np.eye(size), np.tril_indices(size, -1)
-    shifts = _DIFFERENCE * np.hstack([unit, -unit, unit[:, first] + unit[:, second]])
-    rises = evaluate(objective, points[:, None] + shifts[:, :, None], datasets) - values
-    rises[:, ~np.isfinite(rises).all(axis=0)] = 0
-    up, down, both = rises[:size], rises[size : 2 * size], rises[2 * size :]
-    hessian = np.zeros((len(values), size, size))
-    hessian[:, range(size), range(size)] = (up + down).T
-    hessian[:, first, second] = (both - up[first] - up[second]).T
-    curvature, axes = np.linalg.eigh(hessian / _DIFFERENCE**2)
-    slope = np.einsum("rij,ir->rj", axes, (up - down) / (2 * _DIFFERENCE))
-    # Where the surface curves downwards, as at a saddle, go as far as is allowed.
-    distance = np.minimum(np.abs(slope) / np.maximum(curvature, 1e-12), reach[:, None])
+    """Return a step downhill from each point, and the gain that a quadratic surface would give.
+
+    The step goes at most `radius` along each eigenvector of the Hessian. In `einsum`, r is the
+    column, i the dimension and j the eigenvector.
+    """
+    gradient, hessian = _derivatives(objective, points, values, datasets)
+    curvature, eigenvectors = np.linalg.eigh(hessian)
+    slope = np.einsum("rij,ir->rj", eigenvectors, gradient)
+    # Where the surface curves downwards, as at a saddle, this goes as far as is allowed.
+    distance = np.minimum(np.abs(slope) / np.maximum(curvature, _LEAST_CURVATURE), radius[:, None])
     moves = -np.sign(slope) * distance
     promised = -(slope * moves + curvature * moves**2 / 2).sum(axis=1)
-    return np.einsum("rij,rj->ir", axes, moves), promised
+    return np.einsum("rij,rj->ir", eigenvectors, moves), promised
+
+
+def _derivatives(
+    objective: Objective, points: np.ndarray, values: np.ndarray, datasets: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the gradient and the Hessian's lower triangle, by finite differences.
+
+    They are (dimensions, columns) and (columns, dimensions, dimensions). `values` is the objective
+    at the `points`. Both are 0 for a point beside which the objective is undefined.
+    """
+    size = len(points)
+    # Shift each parameter up, each down, and each pair i > j up together.
+    unit = np.eye(size)
+    i, j = np.tril_indices(size, -1)
+    shifts = _DIFFERENCE * np.hstack([unit, -unit, unit[:, i] + unit[:, j]])
+    rises = evaluate(objective, points[:, None] + shifts[:, :, None], datasets) - values
+    rises[:, ~np.isfinite(rises).all(axis=0)] = 0
+    up = rises[:size]
+    down = rises[size : 2 * size]
+    both_up = rises[2 * size :]
+
+    second_differences = np.zeros((len(values), size, size))
+    second_differences[:, range(size), range(size)] = (up + down).T
+    second_differences[:, i, j] = (both_up - up[i] - up[j]).T
+    return (up - down) / (2 * _DIFFERENCE), second_differences / _DIFFERENCE**2

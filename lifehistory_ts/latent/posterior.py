@@ -1,12 +1,16 @@
-"""Posterior draws of the parameters, by random-walk Metropolis on the restricted likelihood.
+"""This module draws parameters from their posterior, by random-walk Metropolis.
 
 Bootstrap estimates alone would not do. They repeat the estimate's bias towards strong regulation,
 and when a variance is estimated at 0 they leave out that it may well be larger.
+
+The chains move through the unconstrained parameters of a restricted `Likelihood`, which gives the
+deviance, minus twice the log-likelihood. They run side by side, as (parameters, chains). Only the
+end of each chain is used.
 """
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,55 +18,87 @@ from lifehistory_ts.latent.initial_state import MeanDraws
 from lifehistory_ts.latent.protocols import Likelihood
 from lifehistory_ts.latent.search import spread_of_starts
 
-_FEWEST_DRAWS, _MOST_DRAWS = 1000, 10_000
-_STEPS_PER_PARAMETER, _BURN_IN_OVER_BRANCH = 20, 5
-_DECISIVE = 10.0  # a lead in deviance
+_FEWEST_DRAWS = 1000
+_MOST_DRAWS = 10_000
+_STEPS_PER_PARAMETER = 20  # of the burn-in
+_BURN_IN_OVER_BRANCH = 5  # a shared burn-in has so many times the steps that each chain then takes
+_DECISIVE_LEAD = 10.0  # in deviance
+_STEP_DECADES = 1.5  # the range of the proposals' sizes, in powers of ten
+
+
+class _Chains(NamedTuple):
+    """Where some chains stand."""
+
+    points: np.ndarray  # (parameters, chains)
+    deviance: np.ndarray  # (chains,)
+
+    def take(self, positions: np.ndarray) -> _Chains:
+        return _Chains(self.points[:, positions], self.deviance[positions])
 
 
 def posterior_draws(
     likelihood: Likelihood, best: np.ndarray, coefficients: int, reps: int, rng: np.random.Generator
 ) -> Any:
-    """About `reps` sets of parameters, given the `best` parameters and the size of the mean.
+    """Return about `reps` sets of parameters, in the form that `likelihood.fit` gives them.
 
-    The prior is flat in the parameters and in the logarithm of a free scale. The parameters are the
-    ends of many chains; given them, the scale and the mean are drawn exactly.
+    `best` is the maximum, as (parameters, 1), and `coefficients` the number that the mean has. The
+    prior is flat in the unconstrained parameters and in the logarithm of a free scale.
     """
-    count = int(np.clip(reps, _FEWEST_DRAWS, _MOST_DRAWS))
-    chains = likelihood.effort.chains * count // _FEWEST_DRAWS
-    # Where the counts say little, a chain would be slow to find all that they allow.
-    spread = spread_of_starts(likelihood.dimensions, 2 * likelihood.effort.chains)
-    candidates = np.hstack([best, spread])
-    deviance = likelihood(candidates, np.zeros(candidates.shape[1], dtype=int))
-    # The maximum gives the chains a foothold. It may be a narrow peak with little mass, so only a
-    # decisive lead lets it outweigh the even spread.
-    capped = np.maximum(deviance, min(deviance[1:].min(), deviance[0] + _DECISIVE))
-    weights = np.exp((capped.min() - capped) / 2)
-    trunks = chains // likelihood.effort.branches
-    chosen = rng.choice(len(weights), trunks, p=weights / weights.sum())
+    effort = likelihood.effort
+    n_draws = int(np.clip(reps, _FEWEST_DRAWS, _MOST_DRAWS))
+    n_chains = effort.chains * n_draws // _FEWEST_DRAWS
+    n_burn_ins = n_chains // effort.chains_per_burn_in
+
+    # 1. Burn in.
     steps = _STEPS_PER_PARAMETER * len(best)
-    ends = _metropolis(likelihood, candidates[:, chosen], deviance[chosen], steps, rng)
-    if trunks < chains:
-        chosen, steps = np.arange(chains) % trunks, steps // _BURN_IN_OVER_BRANCH
-        ends = _metropolis(likelihood, ends[0][:, chosen], ends[1][chosen], steps, rng)
-    draws = MeanDraws.sample(rng, coefficients, count, likelihood.size)
-    columns = np.arange(count) % chains
-    return likelihood.fit(ends[0][:, columns], 0 * columns, draws).parameters
+    chains = _starts(likelihood, best, n_burn_ins, rng)
+    _metropolis(likelihood, chains, steps, rng)
+
+    # 2. If several chains share each burn-in, copy its end and let the copies move apart.
+    if n_burn_ins < n_chains:
+        chains = chains.take(np.arange(n_chains) % n_burn_ins)
+        _metropolis(likelihood, chains, steps // _BURN_IN_OVER_BRANCH, rng)
+
+    # 3. Take the chains' ends in turn. Given each, the scale and the mean are drawn exactly.
+    mean_draws = MeanDraws.sample(rng, coefficients, n_draws, df=likelihood.size)
+    points = chains.points[:, np.arange(n_draws) % n_chains]
+    return likelihood.fit(points, np.zeros(n_draws, dtype=int), mean_draws).parameters
+
+
+def _starts(
+    likelihood: Likelihood, best: np.ndarray, count: int, rng: np.random.Generator
+) -> _Chains:
+    """Draw `count` starts, by their likelihood, from the maximum and an even spread of points.
+
+    Where the counts say little, a chain from the maximum alone would be slow to find all that they
+    allow.
+    """
+    spread = spread_of_starts(likelihood.dimensions, 2 * likelihood.effort.chains)
+    points = np.hstack([best, spread])
+    deviance = likelihood(points, np.zeros(points.shape[1], dtype=int))
+    # The maximum may be a narrow peak with little mass. So it weighs no more than the best point of
+    # the spread, except by as much as its lead is more than decisive.
+    least_deviance = min(deviance[1:].min(), deviance[0] + _DECISIVE_LEAD)
+    capped = np.maximum(deviance, least_deviance)
+    weights = np.exp((capped.min() - capped) / 2)
+    chosen = rng.choice(len(weights), count, p=weights / weights.sum())
+    return _Chains(points, deviance).take(chosen)
 
 
 def _metropolis(
-    likelihood: Likelihood,
-    unconstrained: np.ndarray,
-    deviance: np.ndarray,
-    length: int,
-    rng: np.random.Generator,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Move each column of (parameters, chains), and its deviance, by `length` steps in place."""
-    chains, shortest = len(deviance), -1 - np.log10(likelihood.size) / 3
-    for _ in range(length):
-        # Some step suits each ridge and each mode.
-        steps = 10 ** rng.uniform(shortest, shortest + 1.5, chains)
-        proposed = unconstrained + steps * rng.standard_normal(unconstrained.shape)
-        there = likelihood(proposed, np.zeros(chains, dtype=int))
-        accepted = there < deviance + 2 * rng.standard_exponential(chains)
-        unconstrained[:, accepted], deviance[accepted] = proposed[:, accepted], there[accepted]
-    return unconstrained, deviance
+    likelihood: Likelihood, chains: _Chains, steps: int, rng: np.random.Generator
+) -> None:
+    """Move each of the `chains` by so many Metropolis `steps`, in place."""
+    points, deviance = chains
+    count = len(deviance)
+    # The least size of a proposal is 0.1 over the cube root of the degrees of freedom.
+    log_least_size = -1 - np.log10(likelihood.size) / 3
+    for _ in range(steps):
+        # Each proposal has a size of its own, so that some suit each ridge and each mode.
+        sizes = 10 ** rng.uniform(log_least_size, log_least_size + _STEP_DECADES, count)
+        proposed = points + sizes * rng.standard_normal(points.shape)
+        proposed_deviance = likelihood(proposed, np.zeros(count, dtype=int))
+        # This accepts with the probability exp(-rise in deviance / 2), the ratio of likelihoods.
+        accepted = proposed_deviance < deviance + 2 * rng.standard_exponential(count)
+        points[:, accepted] = proposed[:, accepted]
+        deviance[accepted] = proposed_deviance[accepted]

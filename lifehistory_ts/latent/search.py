@@ -1,4 +1,12 @@
-"""Multistart searches for the maximum: a quick one for replicates, a thorough one for the data."""
+"""This module searches for the maximum of a likelihood, by Newton descents from several starts.
+
+There is a quick search, for the many simulated data sets, and a thorough one for the estimate.
+
+A `Likelihood` holds `count` data sets. Called with (parameters, columns) of points, and the number
+of each column's data set, it gives their deviances, which are minus twice the log-likelihood. Its
+parameters are unconstrained, and most are angles. For whole counts it "is linearised": it is a
+normal approximation, which is good near the parameters at which it was made.
+"""
 
 from __future__ import annotations
 
@@ -7,60 +15,74 @@ from itertools import pairwise
 import numpy as np
 from scipy.stats import qmc
 
-from lifehistory_ts.latent.newton import Minima, Objective, evaluate, minimise
+from lifehistory_ts.latent.newton import Minima, Objective, StoppingRule, evaluate, minimise
 from lifehistory_ts.latent.protocols import Likelihood
 
-_QUICK_STEPS, _FINE_STEPS = 20, 100
-_SAME_SLOPE = 0.3  # radians: a descent that comes this near a better one would only follow it
-_SAME_END, _NEAR_BEST, _MOST_ENDS = 1e-3, 8.0, 4  # the first two are differences in deviance
+_QUICK_STEPS = 20
+_FINE_STEPS = 100
+_MERGING_DISTANCE = 0.3  # radians: a descent that comes this near a better one would only follow it
+# A better approximation restarts from a few ends that are near the best, and differ in deviance.
+_MOST_RESTARTS = 4
+_NEAR_BEST_DEVIANCE = 8.0
+_SAME_END_DEVIANCE = 1e-3
 
 
 def quick_search(
-    likelihood: Likelihood, also: np.ndarray | None = None, enough: np.ndarray | float | None = None
+    likelihood: Likelihood,
+    extra_start: np.ndarray | None = None,
+    enough: np.ndarray | float | None = None,
 ) -> Minima:
-    """As `descend`, after moving any normal approximation to the neighbourhood of the maximum."""
+    """Return the result of `descend`, after moving any normal approximation near the maximum."""
     if likelihood.is_linearised:
-        likelihood.linearise(also)
-        also = descend(likelihood, also).points
-        likelihood.linearise(also)
-    return descend(likelihood, also, enough)
+        likelihood.linearise(extra_start)
+        extra_start = descend(likelihood, extra_start).points
+        likelihood.linearise(extra_start)
+    return descend(likelihood, extra_start, enough)
 
 
 def descend(
     likelihood: Likelihood,
-    also: np.ndarray | None = None,
+    extra_start: np.ndarray | None = None,
     enough: np.ndarray | float | None = None,
     to_beat: np.ndarray | float = np.inf,
 ) -> Minima:
-    """The best of a few Newton descents for each data set, by a rule that treats them all alike.
+    """Return the best of a few descents for each data set, by a rule that treats them all alike.
 
-    `also` is a further start: one column of parameters, or one for each data set. `enough` is for a
-    caller that wants the deviance more than the place. A data set is then left as soon as its
-    deviance is below that, and descents that meet go on as one. A descent that has no hope of
-    reaching `to_beat` is given up.
+    Parameters
+    ----------
+    extra_start
+        A further candidate for a start: one column of parameters, or one for each data set.
+    enough
+        This is for a caller that wants the deviance more than the place. A data set is then left as
+        soon as its deviance is below `enough`, and descents that meet go on as one. With -inf there
+        is only the second of those savings, and with inf no step is taken.
+    to_beat
+        A deviance for each data set. A descent that is too slow ever to reach it is given up.
     """
-    count, sets = likelihood.count, np.arange(likelihood.count)
+    count = likelihood.count
     if not likelihood.dimensions:
-        points = np.empty((0, count))
-        return Minima(points, likelihood(points, sets), np.ones(count, dtype=bool))
-    if also is not None:
-        also = np.broadcast_to(also, (likelihood.dimensions, count))
-    groups = likelihood.candidates(also)
-    candidates, sizes = np.concatenate(groups, axis=1), [group.shape[1] for group in groups]
-    deviances, firsts = evaluate(likelihood, candidates, sets), np.cumsum([0, *sizes])
-    chosen = np.concatenate([a + deviances[a:b].argmin(axis=0) for a, b in pairwise(firsts)])
-    datasets = np.tile(sets, len(groups))
-    floor = np.broadcast_to(-np.inf if enough is None else enough, count)[datasets]
+        no_parameters = np.empty((0, count))
+        deviances = likelihood(no_parameters, np.arange(count))
+        return Minima(no_parameters, deviances, converged=np.ones(count, dtype=bool))
 
-    def best_of(values: np.ndarray) -> np.ndarray:
-        return values.reshape(-1, count).argmin(axis=0) * count + sets
+    # 1. Evaluate every candidate. Each group is (parameters, candidates, data sets).
+    if extra_start is not None:
+        extra_start = np.broadcast_to(extra_start, (likelihood.dimensions, count))
+    groups = likelihood.candidates(extra_start)
+    candidates = np.concatenate(groups, axis=1)
+    deviances = evaluate(likelihood, candidates, np.arange(count))
 
-    def needless(points: np.ndarray, values: np.ndarray) -> np.ndarray:
-        best = best_of(values)[datasets]
-        merged = ((points - points[:, best]) ** 2).sum(axis=0) < _SAME_SLOPE**2
-        merged[best] = False
-        return merged | (values[best] < floor)
+    # 2. Start a descent from the best of each group. The descents of the first group come first,
+    # one for each data set, then those of the second, and so on.
+    edges = np.cumsum([0] + [group.shape[1] for group in groups])
+    best_in_group = [
+        first + deviances[first:stop].argmin(axis=0) for first, stop in pairwise(edges)
+    ]
+    chosen = np.concatenate(best_in_group)
+    datasets = np.tile(np.arange(count), len(groups))
 
+    # 3. Descend, and keep each data set's best end.
+    give_up = None if enough is None else _stopping_rule(enough, datasets, count)
     ends = minimise(
         likelihood,
         candidates[:, chosen, datasets],
@@ -70,66 +92,106 @@ def descend(
         best_only=True,
         to_beat=to_beat,
         start_values=deviances[chosen, datasets],
-        needless=None if enough is None else needless,
+        give_up=give_up,
     )
-    return ends.take(best_of(ends.values))
+    return ends.take(_best_descents(ends.values, count))
+
+
+def _best_descents(values: np.ndarray, count: int) -> np.ndarray:
+    """Return the position of each data set's least value, among runs of `count` data sets."""
+    best_group = values.reshape(-1, count).argmin(axis=0)
+    return best_group * count + np.arange(count)
+
+
+def _stopping_rule(enough: np.ndarray | float, datasets: np.ndarray, count: int) -> StoppingRule:
+    """Return the rule that ends a descent once its data set has `enough`, or it meets the best."""
+    enough_by_descent = np.broadcast_to(enough, count)[datasets]
+
+    def give_up(points: np.ndarray, values: np.ndarray) -> np.ndarray:
+        leaders = _best_descents(values, count)[datasets]  # of each descent's own data set
+        has_merged = ((points - points[:, leaders]) ** 2).sum(axis=0) < _MERGING_DISTANCE**2
+        has_merged[leaders] = False
+        return has_merged | (values[leaders] < enough_by_descent)
+
+    return give_up
 
 
 def onto_boundaries(likelihood: Likelihood, ends: Minima) -> np.ndarray:
-    """The parameters of each data set, with a variance of 0 wherever that is no worse.
+    """Return the parameters of each data set, with a variance of 0 wherever that is no worse.
 
-    The quick search stops short of it, and a variance's p-value counts the replicates at 0.
+    The quick search stops short of 0, and a variance's p-value counts the replicates that are at 0.
     """
-    points, values = ends.points, ends.values
-    for last in likelihood.boundaries.values():
-        moved = _with_last(points[:-1], last)
-        there = likelihood(moved, np.arange(len(values)))
-        points, values = np.where(there <= values, moved, points), np.minimum(there, values)
+    points = ends.points
+    values = ends.values
+    for last_parameter in likelihood.boundaries.values():
+        on_boundary = _with_last(points[:-1], last_parameter)
+        boundary_values = likelihood(on_boundary, np.arange(len(values)))
+        points = np.where(boundary_values <= values, on_boundary, points)
+        values = np.minimum(boundary_values, values)
     return points
 
 
 def _with_last(unconstrained: np.ndarray, last: float) -> np.ndarray:
+    """Return (parameters, columns) of points with one more parameter, whose value is `last`."""
     return np.vstack([unconstrained, np.full(unconstrained.shape[1], last)])
 
 
 def spread_of_starts(dimensions: int, count: int) -> np.ndarray:
-    """Points that fill the region evenly, by Halton's sequence. They do not depend on a seed."""
+    """Return (dimensions, count) points that evenly fill the angles from 0 to pi.
+
+    They are Halton's sequence without its first point, the origin, and do not depend on a seed.
+    """
     if not dimensions:
         return np.empty((0, count))
     return np.pi * qmc.Halton(dimensions, scramble=False).random(count + 1)[1:].T
 
 
 def thorough_search(likelihood: Likelihood) -> tuple[Likelihood, Minima]:
-    """Where each of many descents ends for one data set, best first, and the likelihood there."""
-    effort, quick = likelihood.effort, quick_search(likelihood).points
-    spread = spread_of_starts(likelihood.dimensions, effort.spread)
-    order = np.argsort(likelihood(spread, np.zeros(effort.spread, dtype=int)))
-    groups = likelihood.candidates(quick)
-    starts = np.hstack([spread[:, order[: effort.descents]], *(each[..., 0] for each in groups)])
-    ends = _finely(likelihood, starts, effort.fine_tolerance)
-    # Many starts share an end, and a better approximation is too dear to polish each of them.
-    near = ends.values[ends.values <= ends.values[0] + _NEAR_BEST]
-    distinct = np.flatnonzero(np.diff(near, prepend=-np.inf) > _SAME_END)[:_MOST_ENDS]
-    if refined := likelihood.refined(ends.points[:, distinct]):
-        return refined[0], _finely(*refined, effort.fine_tolerance)
-    return likelihood, ends
+    """Search one data set from many starts, and return where each descent ends, best first.
+
+    The likelihood that those ends belong to is returned with them. For whole counts it can be a
+    better approximation than the one given.
+    """
+    effort = likelihood.effort
+    quick_maximum = quick_search(likelihood).points
+
+    # 1. Start from the best points of an even spread, and from all the usual candidates.
+    spread = spread_of_starts(likelihood.dimensions, effort.spread_points)
+    ranking = np.argsort(likelihood(spread, np.zeros(effort.spread_points, dtype=int)))
+    best_of_spread = spread[:, ranking[: effort.descents]]
+    candidates = [group[..., 0] for group in likelihood.candidates(quick_maximum)]
+    starts = np.hstack([best_of_spread, *candidates])
+    ends = _descend_finely(likelihood, starts, effort.fine_tolerance)
+
+    # 2. Polish under a better approximation, if there is one. That is dear, and many starts share
+    # an end, so only a few distinct ends go on.
+    near_best = ends.values[ends.values <= ends.values[0] + _NEAR_BEST_DEVIANCE]
+    is_new_end = np.diff(near_best, prepend=-np.inf) > _SAME_END_DEVIANCE
+    distinct = np.flatnonzero(is_new_end)[:_MOST_RESTARTS]
+    refined = likelihood.refined(ends.points[:, distinct])
+    if refined is None:
+        return likelihood, ends
+    better_likelihood, restarts = refined
+    return better_likelihood, _descend_finely(better_likelihood, restarts, effort.fine_tolerance)
 
 
 def search_without_error(likelihood: Likelihood) -> Minima | None:
-    """The maximum for one data set when all of the variance is signal, if a fit may lie there."""
-    if (last := likelihood.boundaries.get("error")) is None:
+    """Return the maximum of one data set with no census error, or None if no fit may lie there."""
+    no_error = likelihood.boundaries.get("error")  # the last parameter's value for that
+    if no_error is None:
         return None
-    # Just off lags of 0, which is a saddle if no years adjoin.
+
+    def deviance_without_error(others: np.ndarray, datasets: np.ndarray) -> np.ndarray:
+        return likelihood(_with_last(others, no_error), datasets)
+
+    # At pi / 2 the lags are 0. Start just beside that, since it is a saddle if no years adjoin.
     start = np.full((likelihood.dimensions - 1, 1), np.pi / 2 - 0.01)
-    end = _finely(
-        lambda unconstrained, datasets: likelihood(_with_last(unconstrained, last), datasets),
-        start,
-        likelihood.effort.fine_tolerance,
-    )
-    return Minima(_with_last(end.points, last), end.values, end.converged)
+    end = _descend_finely(deviance_without_error, start, likelihood.effort.fine_tolerance)
+    return Minima(_with_last(end.points, no_error), end.values, end.converged)
 
 
-def _finely(objective: Objective, starts: np.ndarray, tolerance: float) -> Minima:
+def _descend_finely(objective: Objective, starts: np.ndarray, tolerance: float) -> Minima:
+    """Descend from every start to its end, for one data set, and return the ends best first."""
     datasets = np.zeros(starts.shape[1], dtype=int)
     ends = minimise(objective, starts, datasets, tolerance=tolerance, max_steps=_FINE_STEPS)
     return ends.take(np.argsort(ends.values, kind="stable"))

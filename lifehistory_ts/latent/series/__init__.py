@@ -1,1 +1,4 @@
-"""The kernel for one series with normal errors: the Kalman filter."""
+"""This package gives the likelihood and the true sizes of one series with normal errors.
+
+Both come from the Kalman filter. The mathematics is in docs/methods/statespace.md.
+"""

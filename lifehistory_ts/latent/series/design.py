@@ -1,7 +1,21 @@
-"""One census laid out as a state-space model, in standard units.
+"""This module lays out one census as a state-space model, in standard units.
 
 The counts, or their logarithms, are centred and scaled by the size of their changes, so no result
-depends on their unit. They are a mean path, which is linear in its coefficients, plus a `Process`.
+depends on their unit. They are a mean path, plus the stationary deviations of a `Process` with the
+lags b1, b2, ..., plus census error. The process's `strength` of regulation is mu_D = 1 - sum(b).
+
+The mean path is linear in its coefficients. Their regressors, which a `MeanDesign` builds, are
+
+- the level;
+- a straight line in time, if the covariates span one;
+- the autoregression's response to each other covariate, or "driver";
+- any "initial state", which lets the series start far from equilibrium. Its last regressor is the
+  "step", the response to a push of 1 in every year, which levels off at 1 / mu_D.
+
+The same model has three forms. `SeriesParameters` holds the process and those coefficients. The
+"standardised" form is (intercept, covariate effects, b1, b2, ..., noise variance, error variance)
+of x(t) = intercept + effects' z(t) + b1 x(t-1) + ..., in standard units. The user's `params` are
+the same in the counts' own units. The last axis holds "columns", each a set of parameters.
 """
 
 from __future__ import annotations
@@ -17,30 +31,63 @@ from lifehistory_ts.generators import ar_kernel
 from lifehistory_ts.inference.units import StandardSeries
 from lifehistory_ts.latent.initial_state import Term
 from lifehistory_ts.latent.kalman import Filtered, State, run_filter
-from lifehistory_ts.latent.mean import MeanDesign, initial_state_shapes
+from lifehistory_ts.latent.mean import RESERVED_COUNTS, MeanDesign, initial_state_shapes
 from lifehistory_ts.latent.process import NEGLIGIBLE, UNREGULATED, Process, Transform
 
 
 @dataclass(frozen=True, eq=False)
 class SeriesParameters:
-    """A batch of parameter sets, one a column."""
+    """All the parameters of a series, with one set in each column."""
 
-    process: Process
-    linear: np.ndarray  # the coefficients of the `MeanDesign`
+    process: Process  # the lags and the variances
+    linear: np.ndarray  # (coefficients, columns): those of the mean path
 
     def take(self, columns: np.ndarray) -> SeriesParameters:
+        """Return the sets of parameters at these positions."""
         return SeriesParameters(self.process.take(columns), self.linear[:, columns])
 
     def to_array(self) -> np.ndarray:
+        """Return the parameters as the rows of one array. Saved results hold this layout."""
         process = self.process
-        ma = [] if process.ma is None else [process.ma]
-        return np.vstack([process.partial, process.signal, process.error, *ma, self.linear])
+        rows = [process.partial, process.signal, process.error]
+        if process.ma is not None:
+            rows.append(process.ma)
+        rows.append(self.linear)
+        return np.vstack(rows)
 
 
 class SeriesDesign(StandardSeries):
-    """`values`, `covariates` and `known_variance` have a row for every year, counted or not.
+    """One series and the form of its model, as a `Design` of latent/protocols.py.
 
-    `rows` are the years whose counts the full likelihood explains; the filter reads all of them.
+    `StandardSeries` gives it `center`, `unit`, `length` and `series`, the values in standard units.
+
+    Parameters
+    ----------
+    values
+        The count of every year, or with `log` its logarithm; NaN where there is none.
+    covariates, covariate_means
+        The (years, covariates) values, and their means over the fitted years.
+    rows
+        The years whose counts the full likelihood explains. The filter reads all of them.
+    transform
+        The family's map from the search's parameters to a process.
+    known_variance
+        The variance of every year's census error, or None if the error is estimated.
+
+    Attributes
+    ----------
+    known_error
+        The mean of `known_variance` in standard units, or None.
+    error_pattern
+        Each year's error variance over the mean one.
+    effects, lags
+        Their places in the standardised form. The effects have the same in `linear`.
+    mixing
+        The matrix that turns centred covariates into standard ones, of which any line is the first.
+    has_trend, time_column
+        Whether there is a line, and if so the covariate that it replaces.
+    scaling, shift
+        These give the user's parameters, as scaling @ standardised + shift.
     """
 
     is_large_sample = False
@@ -56,70 +103,183 @@ class SeriesDesign(StandardSeries):
         *,
         log: bool = True,
     ) -> None:
-        self.seen = seen = ~np.isnan(values)
-        unit = np.sqrt(np.mean(np.diff(values[seen]) ** 2) / 2)
-        super().__init__(values, values[seen].mean(), unit, log=log)
-        self.rows, self.transform, self.data = rows, transform, self.series[:, None]
-        self.order = order = transform.order
+        self.seen = ~np.isnan(values)
+        counted = values[self.seen]
+        unit = np.sqrt(np.mean(np.diff(counted) ** 2) / 2)
+        super().__init__(values, counted.mean(), unit, log=log)
+        self.data = self.series[:, None]
+        self.rows = rows
+        self.transform = transform
+        self.order = transform.order
 
         self.known_error: float | None = None
-        self.error_pattern = np.ones(self.length)  # each year's variance over the mean one
+        self.error_pattern = np.ones(self.length)
         if known_variance is not None:
-            mean = float(known_variance[seen].mean())
-            self.known_error = mean / self.unit**2
-            self.error_pattern = known_variance / mean if mean else self.error_pattern
+            mean_variance = float(known_variance[self.seen].mean())
+            self.known_error = mean_variance / self.unit**2
+            if mean_variance != 0:
+                self.error_pattern = known_variance / mean_variance
 
         self.covariate_means = covariate_means
         self.effects = slice(1, 1 + covariates.shape[1])
-        self.lags = slice(self.effects.stop, self.effects.stop + order)
+        self.lags = slice(self.effects.stop, self.effects.stop + self.order)
         lines, drivers = self._split_covariates(covariates - covariate_means)
-        spare = seen.sum() - self.effects.stop - transform.size - 2
+        # The initial state may use only counts that the other parameters can spare.
+        n_parameters = 1 + covariates.shape[1] + transform.size
+        spare_counts = self.seen.sum() - n_parameters - RESERVED_COUNTS
         self.mean = MeanDesign(
             lines=lines,
             drivers=drivers[:, :, None],
-            initial_shapes=initial_state_shapes(seen, order, spare),
+            initial_shapes=initial_state_shapes(self.seen, self.order, spare_counts),
             has_level=True,
         )
-        # params = scaling @ theta + shift, where theta holds the same quantities in standard units
-        self.scaling, self.shift = self.lag_scaling(covariate_means, self.mixing, order, 2)
+        self.scaling, self.shift = self.lag_scaling(
+            covariate_means, self.mixing, self.order, variances=2
+        )
 
-    def _split_covariates(self, centered: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Into a straight line in time, if they span one, and the drivers; as `mixing` gives."""
-        whole = np.flatnonzero(~np.isnan(centered).any(axis=1))
-        covariates = Covariates(centered, whole)
-        self.mixing, self.has_trend = np.diag(1 / covariates.units), covariates.spans_time
-        standard, lines = centered[whole] @ self.mixing, np.empty((self.length, 0))
-        self.time_column: int | None = None  # the covariate that the line replaces
-        if self.has_trend:
-            time = np.arange(self.length) / whole.std()
-            with_constant = np.column_stack([np.ones(len(whole)), standard])
-            offset, *weights = np.linalg.lstsq(with_constant, time[whole], rcond=None)[0]
-            self.time_column = int(np.argmax(np.abs(weights)))
-            others = np.delete(np.eye(len(weights)), self.time_column, axis=1)
-            self.mixing = self.mixing @ np.column_stack([weights, others])
-            lines, self._yearly_step = (time - offset)[:, None], 1 / whole.std()
-        return lines, (np.nan_to_num(centered) @ self.mixing)[:, int(self.has_trend) :]
+    def _split_covariates(self, centred: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the standard covariates as (years, 0 or 1) of a line and (years, drivers).
+
+        It also sets `mixing`, `has_trend` and `time_column`. A missing driver is put at its mean.
+        """
+        complete = np.flatnonzero(~np.isnan(centred).any(axis=1))  # the years with every covariate
+        covariates = Covariates(centred, complete)
+        self.mixing = np.diag(1 / covariates.units)  # gives each the variance 1
+        self.has_trend = covariates.spans_time
+        self.time_column: int | None = None
+        if not self.has_trend:
+            return np.empty((self.length, 0)), np.nan_to_num(centred) @ self.mixing
+
+        # Some weighted sum of the covariates is the time. Find it by an exact regression.
+        self._yearly_step = 1 / complete.std()
+        time = np.arange(self.length) / complete.std()
+        regressors = np.column_stack([np.ones(len(complete)), centred[complete] @ self.mixing])
+        solution = np.linalg.lstsq(regressors, time[complete], rcond=None)[0]
+        offset = solution[0]
+        weights = solution[1:]
+
+        # That sum becomes the first standard covariate, in place of the one that weighs most in it.
+        self.time_column = int(np.argmax(np.abs(weights)))
+        others = np.delete(np.eye(len(weights)), self.time_column, axis=1)
+        self.mixing = self.mixing @ np.column_stack([weights, others])
+        drivers = (np.nan_to_num(centred) @ self.mixing)[:, 1:]
+        return (time - offset)[:, None], drivers
 
     def with_initial_state(self, initial_state: Term) -> SeriesDesign:
+        """Return a copy in which a drift or a distant start is treated in this way."""
         design = copy.copy(self)
         design.mean = dataclasses.replace(self.mean, initial_state=initial_state)
         return design
 
     def for_testing(self) -> SeriesDesign:
+        """Return the design on which mu_D is tested, which for one series is its own."""
         return self
 
-    def from_array(self, rows: np.ndarray) -> SeriesParameters:
-        """The inverse of `to_array`. Coefficients of the initial state that it lacks are 0."""
-        order, rest = self.order, rows[self.order + 2 :]
-        ma, linear = (
-            (rest[: order - 1], rest[order - 1 :]) if self.transform.ma_count else (None, rest)
+    def standard_covariates(self, covariates: np.ndarray) -> np.ndarray:
+        """Return (years, covariates) of the user's values as standard covariates."""
+        return (covariates - self.covariate_means) @ self.mixing
+
+    # The model at some parameters
+
+    def regressors(self, process: Process) -> np.ndarray:
+        """Return the regressors of the mean path, as (years, coefficients, columns or 1)."""
+        return np.concatenate(np.broadcast_arrays(*self.mean.regressors(process)), axis=1)
+
+    def mean_path(self, fit: SeriesParameters) -> np.ndarray:
+        """Return the mean path in standard units, as (years, columns)."""
+        return np.einsum("tcr,cr->tr", self.regressors(fit.process), fit.linear)
+
+    def filter(self, process: Process, values: np.ndarray) -> Filtered:
+        """Run the Kalman filter from the stationary state, with the census's gaps and errors.
+
+        `values` is (years, series, columns) of deviations from the mean path, and is overwritten.
+        """
+        start = State(np.zeros((self.order, *values.shape[1:])), process.stationary_covariance())
+        return run_filter(
+            process.coefs,
+            process.sigma2,
+            start,
+            values,
+            variance=self.error_pattern[:, None] * process.error,
+            seen=self.seen,
+            loadings=process.loadings,
         )
-        linear = np.insert(linear, [self.effects.stop] * (self.mean.size - len(linear)), 0, axis=0)
-        return SeriesParameters(Process(rows[:order], rows[order], rows[order + 1], ma), linear)
+
+    def noise(self, rng: np.random.Generator, reps: int) -> np.ndarray:
+        """Return the draws that `simulate` needs, as (2, years, reps): the noise, then the error.
+
+        A moving average reaches back before the first year, and so has more years.
+        """
+        earlier_years = self.order - 1 if self.transform.ma_count else 0
+        return rng.standard_normal((2, earlier_years + self.length, reps))
+
+    def simulate(
+        self, fit: SeriesParameters, normal: np.ndarray, like: np.ndarray
+    ) -> tuple[np.ndarray, SeriesParameters]:
+        """Return (years, columns) of series with the census's gaps, and the parameters they had.
+
+        `normal` comes from `noise`. A walk has no level of its own, so it is moved to the mean of
+        `like`, and its level in the returned parameters moves with it.
+        """
+        process = fit.process
+        errors = np.sqrt(self.error_pattern[:, None] * process.error) * normal[1, : self.length]
+        series = self.mean_path(fit) + process.run(normal[0]) + errors
+        series[~self.seen] = np.nan
+        is_walk = process.strength < UNREGULATED
+        shift = np.where(is_walk, (like - series)[self.seen].mean(axis=0), 0.0)
+        linear = np.vstack([fit.linear[0] + shift, fit.linear[1:]])
+        return series + shift, SeriesParameters(process, linear)
+
+    def equilibrium_weights(self, process: Process) -> np.ndarray:
+        """Return what each coefficient adds to the equilibrium, as (coefficients, columns)."""
+        weights = np.zeros((self.mean.size, len(process.signal)))
+        weights[0] = 1  # the level
+        if self.mean.columns["initial_state"]:
+            weights[-1] = 1 / process.strength  # the step
+        return weights
+
+    def equilibrium(self, fit: SeriesParameters) -> np.ndarray:
+        """Return each column's K, on the scale of the fit."""
+        in_standard_units = (self.equilibrium_weights(fit.process) * fit.linear).sum(axis=0)
+        return self.center + self.unit * in_standard_units
+
+    def level(self, params: np.ndarray, lags: slice | None = None) -> np.ndarray:
+        """Return K on the scale of the fit, at the covariates' means, for each row of `params`.
+
+        `lags` are the parameters that sum to 1 - mu_D, if they are not the design's own.
+        """
+        if lags is None:
+            lags = self.lags
+        intercept = params[:, 0] + params[:, self.effects] @ self.covariate_means
+        return intercept / (1 - params[:, lags].sum(axis=1))
+
+    # The forms of the parameters
+
+    def from_array(self, rows: np.ndarray) -> SeriesParameters:
+        """Return the parameters that `SeriesParameters.to_array` made into these rows.
+
+        Any coefficients of the initial state that the rows lack are 0.
+        """
+        order = self.order
+        partial = rows[:order]
+        signal = rows[order]
+        error = rows[order + 1]
+        rest = rows[order + 2 :]
+        if self.transform.ma_count:
+            ma = rest[: order - 1]
+            linear = rest[order - 1 :]
+        else:
+            ma = None
+            linear = rest
+        n_missing = self.mean.size - len(linear)
+        linear = np.insert(linear, [self.effects.stop] * n_missing, 0, axis=0)
+        return SeriesParameters(Process(partial, signal, error, ma), linear)
 
     def snapped(self, fit: SeriesParameters) -> SeriesParameters:
+        """Return `fit` with any negligible variance set to 0, which a search only nears."""
         process = fit.process
-        signal, error = process.signal, process.error
+        signal = process.signal
+        error = process.error
         least = NEGLIGIBLE * (signal + error)
         if self.known_error is None:
             error = np.where(error < least, 0.0, error)
@@ -127,127 +287,82 @@ class SeriesDesign(StandardSeries):
             signal = np.where(signal < least, 0.0, signal)
         return SeriesParameters(Process(process.partial, signal, error, process.ma), fit.linear)
 
-    def standard_covariates(self, covariates: np.ndarray) -> np.ndarray:
-        return (covariates - self.covariate_means) @ self.mixing
-
-    def regressors(self, process: Process) -> np.ndarray:
-        """(years, coefficients, columns or 1): the mean path's response to each coefficient."""
-        return np.concatenate(np.broadcast_arrays(*self.mean.regressors(process)), axis=1)
-
-    def mean_path(self, fit: SeriesParameters) -> np.ndarray:
-        return np.einsum("tcr,cr->tr", self.regressors(fit.process), fit.linear)
-
-    def filter(
-        self,
-        process: Process,
-        values: np.ndarray,
-        seen: np.ndarray | None = None,
-        error_pattern: np.ndarray | None = None,
-    ) -> Filtered:
-        """For (years, series, columns) of deviations from the mean path, which it overwrites.
-
-        Other years than the census's need their own `seen` and `error_pattern`.
-        """
-        if seen is None or error_pattern is None:
-            seen, error_pattern = self.seen, self.error_pattern
-        initial_state = State(
-            np.zeros((self.order, *values.shape[1:])), process.stationary_covariance()
-        )
-        errors = error_pattern[:, None] * process.error
-        return run_filter(
-            process.coefs,
-            process.sigma2,
-            initial_state,
-            values,
-            errors,
-            seen,
-            None,
-            process.loadings,
-        )
-
-    def noise(self, rng: np.random.Generator, reps: int) -> np.ndarray:
-        """The draws that `simulate` needs. A moving average reaches back before the first year."""
-        earlier = self.order - 1 if self.transform.ma_count else 0
-        return rng.standard_normal((2, earlier + self.length, reps))
-
-    def simulate(
-        self, fit: SeriesParameters, normal: np.ndarray, like: np.ndarray
-    ) -> tuple[np.ndarray, SeriesParameters]:
-        """Series with the census's gaps and covariates. Only a walk needs the level of `like`."""
-        errors = np.sqrt(self.error_pattern[:, None] * fit.process.error) * normal[1, : self.length]
-        series = self.mean_path(fit) + fit.process.run(normal[0]) + errors
-        series[~self.seen] = np.nan
-        shift = (fit.process.strength < UNREGULATED) * (like - series)[self.seen].mean(axis=0)
-        linear = np.vstack([fit.linear[0] + shift, fit.linear[1:]])
-        return series + shift, SeriesParameters(fit.process, linear)
-
     def _trend_lag(self, process: Process) -> np.ndarray:
-        """What a unit slope adds to the intercept, as the population trails a moving target."""
-        return self._yearly_step * np.arange(1, self.order + 1) @ process.coefs
+        """Return what a unit of the line adds to the intercept, as the population trails it.
+
+        That is the line's yearly step times b1 + 2 b2 + 3 b3 + ...
+        """
+        return (self._yearly_step * np.arange(1, self.order + 1)) @ process.coefs
 
     def to_standardised(self, fit: SeriesParameters) -> np.ndarray:
-        """(intercept, covariate effects, b1.., noise variance, error variance) by column."""
-        process, linear = fit.process, fit.linear.copy()
-        linear[: 1 + self.has_trend] *= process.strength
+        """Return the standardised form of `fit`, as (parameters, columns).
+
+        The intercept and the effects are what the mean path m(t) leaves in m(t) - b1 m(t-1) - ...
+        That is mu_D times the level and the line, and each driver and the step as they are.
+        """
+        process = fit.process
+        terms = fit.linear[: self.effects.stop].copy()  # become the intercept and the effects
+        terms[0] *= process.strength
         if self.has_trend:
-            linear[0] += fit.linear[1] * self._trend_lag(process)
+            terms[1] *= process.strength
+            terms[0] += fit.linear[1] * self._trend_lag(process)
         if self.mean.columns["initial_state"]:
-            linear[0] += linear[-1]
-        return np.vstack(
-            [linear[: self.effects.stop], process.coefs, process.sigma2, process.error]
-        )
+            terms[0] += fit.linear[-1]
+        return np.vstack([terms, process.coefs, process.sigma2, process.error])
+
+    def to_params(self, fit: SeriesParameters) -> np.ndarray:
+        """Return the user's parameters, with a row for each column of `fit`."""
+        return self.to_standardised(fit).T @ self.scaling.T + self.shift
 
     def from_standardised(
-        self, standardised: np.ndarray, ma: np.ndarray | None = None
+        self, standard_params: np.ndarray, ma: np.ndarray | None = None
     ) -> SeriesParameters | None:
-        """None outside the stationary region. A free start is the most likely one."""
-        if not np.isfinite(standardised).all() or not ar_kernel.is_stationary(
-            standardised[self.lags]
-        ):
+        """Return one column of parameters from a vector in the standardised form.
+
+        The result is None outside the stationary region. `ma` holds any moving average. That form
+        has no initial state, so if the design has one it gets the most likely.
+        """
+        if not np.isfinite(standard_params).all():
             return None
-        process = Process.from_coefs(
-            standardised[self.lags, None], standardised[-2:-1], standardised[-1:], ma
-        )
-        linear = standardised[: self.effects.stop, None].copy()
+        if not ar_kernel.is_stationary(standard_params[self.lags]):
+            return None
+        column = standard_params[:, None]
+        process = Process.from_coefs(column[self.lags], sigma2=column[-2], error=column[-1], ma=ma)
+
+        # Undo the steps of `to_standardised`.
+        linear = column[: self.effects.stop].copy()
         if self.has_trend:
             linear[1] /= process.strength
             linear[0] -= linear[1] * self._trend_lag(process)
         linear[0] /= process.strength
-        starts = len(self.mean.columns["initial_state"])
-        settled = SeriesParameters(process, np.vstack([linear, np.zeros((starts, 1))]))
-        return self._with_best_initial_state(settled) if starts else settled
+
+        n_initial = len(self.mean.columns["initial_state"])
+        at_equilibrium = SeriesParameters(process, np.vstack([linear, np.zeros((n_initial, 1))]))
+        if n_initial == 0:
+            return at_equilibrium
+        return self._with_best_initial_state(at_equilibrium)
 
     def _with_best_initial_state(self, fit: SeriesParameters) -> SeriesParameters | None:
-        """One column with its equilibrium kept, and its start by generalised least squares."""
+        """Return one column with its start fitted by generalised least squares, and K as it was.
+
+        The result is None if the filter fails.
+        """
+        # 1. Each column of `moves` is a change of the coefficients that leaves the equilibrium. The
+        # initial shapes fade by themselves. A rise of 1 in the level needs -mu_D in the step.
         moves = np.eye(self.mean.size)[:, self.effects.stop :]
-        moves[[0, -1], -1] = 1, -fit.process.strength[0]
-        paths = self.regressors(fit.process)[:, :, 0]
-        values = np.column_stack([paths @ moves, self.series - paths @ fit.linear[:, 0]])
+        moves[0, -1] = 1
+        moves[-1, -1] = -fit.process.strength[0]
+
+        # 2. Whiten each move's path, and last the series' residuals, by the Kalman filter.
+        regressors = self.regressors(fit.process)[:, :, 0]
+        residuals = self.series - regressors @ fit.linear[:, 0]
+        values = np.column_stack([regressors @ moves, residuals])
         with np.errstate(all="ignore"):
             filtered = self.filter(fit.process, np.nan_to_num(values)[:, :, None])
-            scaled = filtered.innovations[self.rows, :, 0] / np.sqrt(filtered.variance[self.rows])
-        if not np.isfinite(scaled).all():
+            whitened = filtered.innovations[self.rows, :, 0] / np.sqrt(filtered.variance[self.rows])
+        if not np.isfinite(whitened).all():
             return None
-        best = np.linalg.lstsq(scaled[:, :-1], scaled[:, -1:], rcond=None)[0]
-        return SeriesParameters(fit.process, fit.linear + moves @ best)
 
-    def equilibrium_weights(self, process: Process) -> np.ndarray:
-        """The contrast of the linear coefficients that is the equilibrium, for each column."""
-        weights = np.zeros((self.mean.size, len(process.signal)))
-        weights[0] = 1
-        if self.mean.columns["initial_state"]:
-            weights[-1] = 1 / process.strength
-        return weights
-
-    def equilibrium(self, fit: SeriesParameters) -> np.ndarray:
-        level = (self.equilibrium_weights(fit.process) * fit.linear).sum(axis=0)
-        return self.center + self.unit * level
-
-    def to_params(self, fit: SeriesParameters) -> np.ndarray:
-        """One row for each column of `fit`."""
-        return self.to_standardised(fit).T @ self.scaling.T + self.shift
-
-    def level(self, params: np.ndarray, lags: slice | None = None) -> np.ndarray:
-        """K on the scale of the fit, at the covariates' means, for each row of `params`."""
-        intercept = params[:, 0] + params[:, self.effects] @ self.covariate_means
-        return intercept / (1 - params[:, lags or self.lags].sum(axis=1))
+        # 3. Regress the residuals on the paths.
+        amounts = np.linalg.lstsq(whitened[:, :-1], whitened[:, -1:], rcond=None)[0]
+        return SeriesParameters(fit.process, fit.linear + moves @ amounts)

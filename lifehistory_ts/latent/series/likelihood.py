@@ -1,8 +1,17 @@
-"""The likelihood of many series at once, by the prediction-error decomposition.
+"""This module gives the likelihood of many series at once, by the prediction-error decomposition.
 
-The Kalman filter turns the series y and each regressor of its mean into innovations e(t), with
-variances F(t). Then ln|V| = sum of ln F(t), and a' inv(V) b = sum of e_a(t) e_b(t) / F(t), which is
-all that `MeanPosterior` needs. Arrays end with an axis of columns, one for each evaluation.
+A series is a mean path, which is linear in some regressors, plus a stationary `Process` with the
+lags b1, b2, ..., plus census error. V is the covariance of the last two. The Kalman filter turns
+the series and each regressor into innovations e(t), with variances F(t). For any two, a and b,
+
+    ln|V| = sum of ln F(t),     a' inv(V) b = sum of e_a(t) e_b(t) / F(t),
+
+which is all that `MeanPosterior` needs to remove the mean and any free scale.
+
+A `SeriesDesign` holds the real series and the form of its model. The others are simulated like it.
+Arrays end with an axis of "columns", one for each evaluation, which is r in `einsum`. The search's
+parameters are `unconstrained`, as (parameters, columns), and `datasets` gives the number of the
+series that each column is for. A deviance is minus twice a log-likelihood.
 """
 
 from __future__ import annotations
@@ -20,16 +29,28 @@ from lifehistory_ts.latent.series.design import SeriesDesign, SeriesParameters
 
 _BATCH = 4000  # large enough to hide the cost of each numpy call, and small enough for the cache
 _MOST_VALUES = 5_000_000  # in a batch, which a long series shortens
-_STARTS_PER_LAG, _MOST_STARTS = 40, 200
-_STEP = 1e-5
+_STARTS_PER_LAG = 40
+_MOST_STARTS = 200
+_DIFFERENCE = 1e-5  # the spacing of the score test's derivatives
 _RIDGE = 1e-6  # drops a direction in which a parameter has come to rest at its bound
 
 
 class SeriesLikelihood:
-    """A `Likelihood` of each column of `series`, with the mean and any free scale removed.
+    """The deviance of some series, as a `Likelihood` of latent/protocols.py.
 
-    With `reml` it explains every count, and the mean is integrated out as `MeanDesign` says.
-    Otherwise it explains the design's `rows`, at the best mean.
+    Parameters
+    ----------
+    design
+        The census that the series are like.
+    series
+        The (years, series) values in standard units, with NaN in the census's gaps.
+    reml
+        Whether the likelihood is the restricted one. That explains every count, and integrates the
+        mean out as the design says. The full one explains the design's `rows`, at the best mean.
+    strength
+        The value at which mu_D is held, for all the series or for each. By default it is free.
+    advance
+        Moves a progress bar.
     """
 
     is_linearised = False
@@ -43,101 +64,152 @@ class SeriesLikelihood:
         strength: float | np.ndarray | None = None,
         advance: Advance = no_progress,
     ) -> None:
-        self.design, self.count, self._advance, self._reml = design, series.shape[1], advance, reml
-        # Centred, as runs near a unit root lie far from their mean.
-        self.data, self._centres = series, np.nanmean(series, axis=0)
+        self.design = design
+        self.data = series
+        self.count = series.shape[1]
+        self.effort = _effort(design, reml=reml)
+        self._reml = reml
+        self._advance = advance
+
+        # Each series is centred, since a run near a unit root can lie far from the process's mean.
+        self._centres = np.nanmean(series, axis=0)
         self._centred = np.ascontiguousarray(np.nan_to_num(series - self._centres))
-        self.strength = None if strength is None else np.broadcast_to(strength, self.count)
-        self.dimensions = design.transform.size - (strength is not None)
-        rows = np.flatnonzero(design.seen) if reml else design.rows
-        self._left_out = np.setdiff1d(np.arange(design.length), rows)
-        self.size = len(rows) - design.mean.prior(reml=reml).free
-        starts = min(_STARTS_PER_LAG * max(design.transform.size - 1, 1), _MOST_STARTS)
-        # The full likelihood's lesser maxima are reported too, and so need more descents.
-        descents = starts // 4 if reml else starts
-        chains = 1000 if design.order == 1 else 500
-        self.effort = Effort(2e-3, 1e-8, spread=starts, descents=descents, chains=chains)
+
+        self.strength: np.ndarray | None = None
+        self.dimensions = design.transform.size
+        if strength is not None:
+            self.strength = np.broadcast_to(strength, self.count)
+            self.dimensions -= 1
+
+        explained_rows = np.flatnonzero(design.seen) if reml else design.rows
+        self._left_out = np.setdiff1d(np.arange(design.length), explained_rows)
+        # The degrees of freedom are the counts less the coefficients that have a flat prior.
+        self.size = len(explained_rows) - design.mean.prior(reml=reml).free
 
     def __call__(self, unconstrained: np.ndarray, datasets: np.ndarray) -> np.ndarray:
+        """Return the deviance at each column of parameters, or inf where it is undefined."""
         self._advance(1)
-        size = min(_BATCH, _MOST_VALUES // (self.design.length * self.design.mean.size))
+        batch_size = min(_BATCH, _MOST_VALUES // (self.design.length * self.design.mean.size))
         deviance = np.empty(len(datasets))
-        for first in range(0, len(datasets), size):
-            batch = slice(first, first + size)
+        for first in range(0, len(datasets), batch_size):
+            batch = slice(first, first + batch_size)
             process = self.process(unconstrained[:, batch], datasets[batch])
-            log_det, mean = self._filtered(process, datasets[batch])
+            log_det, mean = self._regression(process, datasets[batch])
             deviance[batch] = log_det + mean.deviance
         return np.where(np.isfinite(deviance), deviance, np.inf)
 
     def process(self, unconstrained: np.ndarray, datasets: np.ndarray) -> Process:
+        """Return the process that each column stands for, before any free scale is estimated."""
         strength = None if self.strength is None else self.strength[datasets]
         return self.design.transform.process(unconstrained, self.design.known_error, strength)
 
-    def _filtered(
+    def _regression(
         self, process: Process, datasets: np.ndarray, draws: MeanDraws | None = None
     ) -> tuple[np.ndarray, MeanPosterior]:
-        """ln|V|, and the regression of the series' innovations on those of the regressors."""
-        design, size = self.design, self.design.mean.size + 1
+        """Return ln|V|, and the regression of each series' innovations on the regressors'.
+
+        `draws` are those from which the caller will draw the mean. Here they only choose its prior.
+        """
+        design = self.design
+        n_rows = design.mean.size + 1  # the regressors, and last the series
+        # All the work is done in one block, which the allocator then keeps for the next batch.
+        block = np.empty((n_rows + 2, design.length, len(datasets)))
+        values = block[:n_rows]
+        variance = block[-2]
+        scratch = block[-1]
         with np.errstate(all="ignore"):
-            # One block, which the allocator then keeps for the next batch.
-            block = np.empty((size + 2, design.length, len(datasets)))
-            values, variance, weighted = block[:size], block[-2], block[-1]
-            design.mean.prewhitened(process, values[:-1])
-            self._centred.take(datasets, axis=1, out=weighted, mode="clip")
-            ar_kernel.prewhiten(process.coefs, weighted, values[-1])
+            # 1. Prewhiten each row x to x(t) - b1 x(t-1) - ..., as the filter wants. ("clip" only
+            # spares `take` a buffer.)
+            design.mean.prewhitened(process, out=values[:-1])
+            self._centred.take(datasets, axis=1, out=scratch, mode="clip")
+            ar_kernel.prewhiten(process.coefs, scratch, values[-1])
+
+            # 2. Turn them into e and F. A year that is left out must add nothing to either sum.
             to_innovations(
                 process, values.swapaxes(0, 1), variance, design.error_pattern, design.seen
             )
-            values[:, self._left_out], variance[self._left_out] = 0.0, 1.0
+            values[:, self._left_out] = 0.0
+            variance[self._left_out] = 1.0
             log_det = batch_algebra.sum_of_logs(variance)
+
+            # 3. Sum the lower triangle of e_a e_b / F over the years.
             weights = np.reciprocal(variance, out=variance)
-            products = np.empty((size, size, len(datasets)))
+            products = np.empty((n_rows, n_rows, len(datasets)))
             for i, row in enumerate(values):
-                np.multiply(row, weights, out=weighted)
-                np.einsum("tr,jtr->jr", weighted, values[: i + 1], out=products[i, : i + 1])
-            return log_det, MeanPosterior(
+                weighted_row = np.multiply(row, weights, out=scratch)
+                np.einsum("tr,jtr->jr", weighted_row, values[: i + 1], out=products[i, : i + 1])
+
+            mean = MeanPosterior(
                 products,
                 design.mean.prior(reml=self._reml, draws=draws),
-                process.sigma2 + process.error,
-                design.length - len(self._left_out),
+                noise_variance=process.sigma2 + process.error,
+                n_values=design.length - len(self._left_out),
                 free_scale=design.known_error is None,
             )
+        return log_det, mean
 
     def fit(
         self, unconstrained: np.ndarray, datasets: np.ndarray, draws: MeanDraws | None = None
     ) -> ProfiledParameters:
+        """Return all the parameters at each column, with the mean and any free scale filled in.
+
+        Those are estimated, or drawn from their posterior with the random numbers in `draws`.
+        """
         process = self.process(unconstrained, datasets)
-        mean = self._filtered(process, datasets, draws)[1]
+        _, mean = self._regression(process, datasets, draws)
         with np.errstate(all="ignore"):
             scale, linear = mean.estimate(draws)
-            linear[0] += self._centres[datasets]
-            std_err = self.design.unit * np.sqrt(
-                mean.variance(self.design.equilibrium_weights(process))
-            )
-            return ProfiledParameters(
-                SeriesParameters(process.scaled(scale), linear), std_err, mean.presence()
-            )
+            linear[0] += self._centres[datasets]  # the level takes back the series' centre
+            parameters = SeriesParameters(process.scaled(scale), linear)
+            equilibrium_variance = mean.variance(self.design.equilibrium_weights(process))
+            std_err = self.design.unit * np.sqrt(equilibrium_variance)
+            return ProfiledParameters(parameters, std_err, mean.presence())
 
-    def released(self) -> SeriesLikelihood:
+    def with_free_strength(self) -> SeriesLikelihood:
+        """Return the likelihood of the same series with mu_D free."""
         return SeriesLikelihood(self.design, self.data, reml=self._reml, advance=self._advance)
 
-    def candidates(self, also: np.ndarray | None = None) -> list[np.ndarray]:
-        design = self.design
-        groups = design.transform.candidates(self._centred, design.seen, self.strength is None)
-        return groups if also is None else [*groups, also[:, None]]
+    def candidates(self, extra_start: np.ndarray | None = None) -> list[np.ndarray]:
+        """Return groups of (parameters, candidates, series). The best of each becomes a start.
+
+        `extra_start`, as (parameters, series), is a group of its own.
+        """
+        is_free = self.strength is None
+        groups = self.design.transform.candidates(self._centred, self.design.seen, is_free)
+        if extra_start is None:
+            return groups
+        return [*groups, extra_start[:, None]]
 
     def linearise(self, unconstrained: np.ndarray | None) -> None:
-        """The filter is exact."""
+        """Do nothing, since the filter is exact."""
 
     def refined(self, ends: np.ndarray) -> None:
-        return None
+        """Return no better approximation, since the filter is exact."""
 
     @property
     def boundaries(self) -> dict[str, float]:
+        """Return the last parameter's values at which a fit may have no "signal" or no "error"."""
         return self.design.transform.boundaries(self.design.known_error)
 
     def pure_error(self) -> np.ndarray:
-        return np.append(np.full(self.dimensions - 1, np.pi / 2), 0.0)[:, None]
+        """Return the point, as (parameters, 1), at which the population has no noise or lags."""
+        no_lags = np.full(self.dimensions - 1, np.pi / 2)  # whose cosines are 0
+        return np.append(no_lags, 0.0)[:, None]
+
+
+def _effort(design: SeriesDesign, *, reml: bool) -> Effort:
+    """Return how hard the likelihood of this design is searched and sampled."""
+    starts = min(_STARTS_PER_LAG * max(design.transform.size - 1, 1), _MOST_STARTS)
+    # The full likelihood's lesser maxima are reported too, and so need more descents.
+    descents = starts // 4 if reml else starts
+    chains = 1000 if design.order == 1 else 500
+    return Effort(
+        quick_tolerance=2e-3,
+        fine_tolerance=1e-8,
+        spread_points=starts,
+        descents=descents,
+        chains=chains,
+    )
 
 
 def to_innovations(
@@ -147,103 +219,144 @@ def to_innovations(
     error_pattern: np.ndarray,
     seen: np.ndarray,
 ) -> None:
-    """The Kalman filter in Harvey's form, in place, at half the cost of `kalman.run_filter`.
+    """Run the Kalman filter in Harvey's form, in place, at half the cost of `kalman.run_filter`.
 
-    The state is what the past adds to this year and each of the next few. With b the lags, w the
+    The state a is what the past adds to this year and each of the next few. With b the lags, w the
     noise's moving-average weights, h the error variance, P the state's covariance and S the shift
     up by one year, a counted year does
 
         F = P[0, 0] + h,     C = S P[:, 0] - h b,     e = u - a[0],
         a <- S a + (C / F) e,     P <- S P S' + sigma2 w w' + h b b' - C C' / F.
 
-    Here u is the prewhitened value, as `ar_kernel.prewhiten` gives it: the lags have already acted
-    on the counts, errors and all, and the terms in h undo that. A year that is not `seen` has the
-    gain -b in place of C / F, which takes its value out again.
+    Here u is the prewhitened value, y(t) - b1 y(t-1) - ...: the lags have already acted on the
+    counts, errors and all, and the terms in h undo that. C is the covariance of the next state with
+    e. A year that is not `seen` has the gain -b in place of C / F, which takes its value out again.
 
-    `values` is (years, series, columns), and becomes e. `variance` is (years, columns), and becomes
-    F.
+    `values` is (years, series, columns) of u, and becomes e. `variance` is (years, columns), and is
+    filled with F. `error_pattern` is each year's h over the process's mean error.
     """
     coefs = process.coefs
-    order, lags = len(coefs), coefs[:, None]
-    weights = np.eye(order, 1) if process.loadings is None else process.loadings[::-1]
-    noise = process.sigma2 * weights[:, None] * weights
-    covariance, mean = _stationary(process, weights), np.zeros((order, *values.shape[1:]))
-    for year, (value, total) in enumerate(zip(values, variance, strict=True)):
-        if not year or error_pattern[year] != error_pattern[year - 1]:
-            error = error_pattern[year] * process.error
-            carried = error * coefs
-            added = noise + lags * carried
-            shared = -carried  # the covariance of the next state with this innovation
-        np.add(covariance[0, 0], error, out=total)
+    order = len(coefs)
+    b = coefs[:, None]  # (order, 1, columns), which broadcasts as a column vector
+    w = np.eye(order, 1) if process.loadings is None else process.loadings[::-1]
+    noise_covariance = process.sigma2 * w[:, None] * w
+    covariance = _stationary_state_covariance(process, w)
+    mean = np.zeros((order, *values.shape[1:]))
+    for year in range(len(values)):
+        # 1. The terms in h are computed again only when h changes.
+        if year == 0 or error_pattern[year] != error_pattern[year - 1]:
+            h = error_pattern[year] * process.error
+            h_b = h * coefs
+            added_covariance = noise_covariance + b * h_b  # sigma2 w w' + h b b'
+            cross = -h_b  # C, whose last entry gets nothing from S P
+
+        # 2. Find F, C and e.
+        innovation_variance = np.add(covariance[0, 0], h, out=variance[year])
         if order > 1:
-            np.subtract(covariance[0, 1:], carried[:-1], out=shared[:-1])
-        value -= mean[0]
-        gain = (shared / total)[:, None]
-        next_covariance = gain * shared
-        np.subtract(added, next_covariance, out=next_covariance)
-        if not seen[year]:  # the gain that cancels the count, and what that loses against the best
-            gain, miss = -lags, gain + lags
-            next_covariance += miss * (miss[:, 0] * total)
-        next_mean = gain * value
+            np.subtract(covariance[0, 1:], h_b[:-1], out=cross[:-1])
+        innovation = values[year]
+        innovation -= mean[0]
+
+        # 3. Find the next a and P, but for their shifted terms.
+        gain = (cross / innovation_variance)[:, None]
+        next_covariance = gain * cross
+        np.subtract(added_covariance, next_covariance, out=next_covariance)
+        if not seen[year]:
+            # Any other gain than the best adds d d' F to P, where d is their difference.
+            difference = gain + b
+            next_covariance += difference * (difference[:, 0] * innovation_variance)
+            gain = -b
+        next_mean = gain * innovation
+
+        # 4. Add S a and S P S'.
         if order > 1:
             next_mean[:-1] += mean[1:]
             next_covariance[:-1, :-1] += covariance[1:, 1:]
-        mean, covariance = next_mean, next_covariance
+        mean = next_mean
+        covariance = next_covariance
 
 
-def _stationary(process: Process, weights: np.ndarray) -> np.ndarray:
-    """The state's covariance, from the weights of the last years in each of its entries."""
+def _stationary_state_covariance(process: Process, ma_weights: np.ndarray) -> np.ndarray:
+    """Return the stationary covariance of Harvey's state, as (order, order, columns).
+
+    The state is a linear map M of the pure autoregression's last `order` years, newest first. So
+    its covariance is M G M', where G is theirs. The first entry is this year's deviation, whose
+    row of M is `ma_weights`. Each later entry is the one before it as expected a year on, less the
+    part that its lag takes from this year's deviation.
+    """
     coefs = process.coefs
-    rows = np.zeros((len(coefs), *coefs.shape))
-    rows[0] = weights
-    for ahead in range(1, len(coefs)):
-        rows[ahead] = rows[ahead - 1, 0] * coefs - coefs[ahead - 1] * weights
-        rows[ahead, :-1] += rows[ahead - 1, 1:]
-    half = np.einsum("ikr,kjr->ijr", rows, process.stationary_covariance())
-    return np.einsum("ikr,jkr->ijr", half, rows)
+    order = len(coefs)
+    state_map = np.zeros((order, *coefs.shape))
+    state_map[0] = ma_weights
+    for entry in range(1, order):
+        before = state_map[entry - 1]
+        # A year on, the newest year is expected from the lags, and the others have moved down.
+        state_map[entry] = before[0] * coefs - coefs[entry - 1] * ma_weights
+        state_map[entry, :-1] += before[1:]
+    left_product = np.einsum("ikr,kjr->ijr", state_map, process.stationary_covariance())
+    return np.einsum("ikr,jkr->ijr", left_product, state_map)
 
 
 def score_statistic(likelihood: SeriesLikelihood, unconstrained: np.ndarray) -> np.ndarray:
-    """Rao's score statistic against free lags, for each series at its best parameters.
+    """Return Rao's score statistic against free lags, for each series at its best parameters.
 
-    It is what a Gauss-Newton regression of the innovations on their derivatives explains beyond the
-    family's own directions, over their mean square.
+    The innovations are regressed on their derivatives, in a Gauss-Newton regression. The statistic
+    is what the derivatives along free lags explain beyond those along the model's own parameters,
+    over the innovations' mean square.
     """
-    design, datasets = likelihood.design, np.arange(likelihood.count)
-    process, fit = (
-        likelihood.process(unconstrained, datasets),
-        likelihood.fit(unconstrained, datasets).parameters,
-    )
-    deviations = np.nan_to_num(likelihood.data - design.mean_path(fit))
+    design = likelihood.design
+    datasets = np.arange(likelihood.count)
+    process = likelihood.process(unconstrained, datasets)
+    fit = likelihood.fit(unconstrained, datasets).parameters
+    deviations = np.nan_to_num(likelihood.data - design.mean_path(fit))[:, None]
+    innovations = _scaled_innovations(design, process, deviations)  # (years, 1, series)
 
-    rows = design.rows[1:]  # the first count's variance has no bound near a unit root
+    # 1. Move the process a little along each of the model's own parameters.
+    moved_processes = []
+    for direction in np.eye(len(unconstrained))[:, :, None]:
+        moved = unconstrained + _DIFFERENCE * direction
+        moved_processes.append(likelihood.process(moved, datasets))
 
-    def scaled_innovations(moved: Process, values: np.ndarray = deviations[:, None]) -> np.ndarray:
-        """Scaled so that their sum of squares falls as the likelihood rises."""
-        filtered = design.filter(
-            moved, np.broadcast_to(values, (*values.shape[:2], len(datasets))).copy()
-        )
-        sd = np.sqrt(filtered.variance[rows])
-        return filtered.innovations[rows] * (np.exp(np.log(sd).mean(axis=0)) / sd)[:, None]
+    # 2. Move it along each partial autocorrelation, towards 0 so that it stays stationary.
+    towards_zero = np.where(process.partial > 0, -1, 1)
+    for direction in np.eye(design.order)[:, :, None]:
+        partial = process.partial + _DIFFERENCE * direction * towards_zero
+        moved_processes.append(dataclasses.replace(process, partial=partial))
 
-    here = scaled_innovations(process)
-    steps = _STEP * np.eye(len(unconstrained))[:, :, None]
-    within = [likelihood.process(unconstrained + step, datasets) for step in steps]
-    # Towards 0, so that the process stays stationary.
-    steps = _STEP * np.eye(design.order)[:, :, None] * np.where(process.partial > 0, -1, 1)
-    beyond = [dataclasses.replace(process, partial=process.partial + step) for step in steps]
-    slopes = [(scaled_innovations(moved) - here) / _STEP for moved in (*within, *beyond)]
-    columns = np.hstack([scaled_innovations(process, design.regressors(process)), *slopes])
-    gram, scores = (
-        np.einsum("tir,tjr->rij", columns, columns),
-        np.einsum("tir,tr->ri", columns, here[:, 0]),
-    )
+    # 3. Collect the derivatives, as (years, directions, series), with the free lags last. Those
+    # along the mean's coefficients are the innovations of its regressors, but for their sign.
+    by_direction = [_scaled_innovations(design, process, design.regressors(process))]
+    for moved_process in moved_processes:
+        change = _scaled_innovations(design, moved_process, deviations) - innovations
+        by_direction.append(change / _DIFFERENCE)
+    derivatives = np.hstack(by_direction)
 
-    def explained(size: int) -> np.ndarray:
-        block = gram[:, :size, :size] + _RIDGE * np.eye(size)
-        return np.einsum(
-            "ri,ri->r", scores[:, :size], np.linalg.solve(block, scores[:, :size, None])[..., 0]
-        )
+    # 4. Regress the innovations on them, with and without the free lags.
+    gram = np.einsum("tir,tjr->rij", derivatives, derivatives)
+    scores = np.einsum("tir,tr->ri", derivatives, innovations[:, 0])
+    n_own = derivatives.shape[1] - design.order
+    by_all = _explained_squares(gram, scores)
+    by_own = _explained_squares(gram[:, :n_own, :n_own], scores[:, :n_own])
+    return (by_all - by_own) / np.mean(innovations[:, 0] ** 2, axis=0)
 
-    gain = explained(columns.shape[1]) - explained(columns.shape[1] - design.order)
-    return gain / np.mean(here[:, 0] ** 2, axis=0)
+
+def _scaled_innovations(design: SeriesDesign, process: Process, values: np.ndarray) -> np.ndarray:
+    """Return the innovations of (years, rows, columns or 1) `values`, scaled for the score test.
+
+    Each is divided by its standard deviation, and multiplied by the geometric mean of those. Their
+    sum of squares then falls as the likelihood rises. The first count is left out, since its
+    variance has no bound near a unit root.
+    """
+    years = design.rows[1:]
+    shape = (*values.shape[:2], len(process.signal))
+    filtered = design.filter(process, np.broadcast_to(values, shape).copy())
+    sd = np.sqrt(filtered.variance[years])
+    geometric_mean = np.exp(np.log(sd).mean(axis=0))
+    return filtered.innovations[years] * (geometric_mean / sd)[:, None]
+
+
+def _explained_squares(gram: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """Return y'X inv(X'X) X'y, from (series, k, k) of X'X and (series, k) of X'y."""
+    ridged = gram + _RIDGE * np.eye(scores.shape[1])
+    coefs = np.linalg.solve(ridged, scores[:, :, None])[..., 0]
+    return np.einsum("ri,ri->r", scores, coefs)

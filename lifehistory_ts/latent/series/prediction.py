@@ -1,4 +1,13 @@
-"""The true population of one series: statsmodels' smoother for the past, and the future."""
+"""This module gives the true size behind one series of counts, in the past and in the future.
+
+The true size is a mean path plus a deviation. The deviation is an autoregression x with `order`
+lags, or a moving average of the last `order` years of x. A `SeriesDesign` holds the counts and the
+form of their model. `SeriesParameters` holds sets of its parameters, one in each "column" of the
+last axis. Sizes and covariates are in the design's standard units, unless it says otherwise.
+
+The past comes from statsmodels' Kalman filter and smoother, for one set of parameters at a time.
+The future starts from the filter in kalman.py, which runs all the sets at once.
+"""
 
 from __future__ import annotations
 
@@ -15,103 +24,163 @@ from lifehistory_ts.latent import kalman
 from lifehistory_ts.latent.kalman import State, resumed, run_filter
 from lifehistory_ts.latent.series.design import SeriesDesign, SeriesParameters
 
-_SMOOTHED_FITS = 200
+_SMOOTHED_FITS = 200  # the number of posterior draws behind the smoothed band
 _BISECTIONS = 30
+_LEAST_VARIANCE = 1e-24  # lets an exactly known size be treated as normal
 
 
 class Moments(NamedTuple):
-    """Of the true size, on the scale of the fit, in each year."""
+    """The mean and the variance of the true size in each year."""
 
     mean: np.ndarray
     variance: np.ndarray
 
 
-def _view(fit: SeriesParameters) -> np.ndarray:
-    """The weights of the state, which is newest first, in the deviation from the mean path."""
+# The past
+
+
+def _state_weights(fit: SeriesParameters) -> np.ndarray:
+    """Return the weights that give the deviation from statsmodels' state, which is newest first."""
     loadings = fit.process.loadings
-    return np.eye(len(fit.process.partial))[0] if loadings is None else loadings[::-1, 0].copy()
+    if loadings is None:
+        return np.eye(len(fit.process.partial))[0]
+    return loadings[::-1, 0].copy()
 
 
-def _moments(
-    fit: SeriesParameters, path: np.ndarray, state: np.ndarray, cov: np.ndarray
+def _size_moments(
+    fit: SeriesParameters, path: np.ndarray, state: np.ndarray, covariance: np.ndarray
 ) -> Moments:
-    view, years = _view(fit), len(path)
-    variance = np.einsum("i,ijt,j->t", view, cov, view)[:years]
-    return Moments(path + view @ state[:, :years], np.maximum(variance, 0))
+    """Return the true size's moments, from its mean `path` and statsmodels' states by year."""
+    weights = _state_weights(fit)
+    years = len(path)  # the predicted states run one year further
+    mean = path + weights @ state[:, :years]
+    variance = np.einsum("i,ijt,j->t", weights, covariance, weights)[:years]
+    return Moments(mean, np.maximum(variance, 0))
 
 
-def _system(design: SeriesDesign, fit: SeriesParameters, path: np.ndarray) -> KalmanSmoother:
-    order, process = design.order, fit.process
-    transition = np.eye(order, k=-1)
-    transition[0] = process.coefs[:, 0]
-    # tolerance=0: the filter never assumes that it has settled, which a gap would make untrue.
-    system = KalmanSmoother(k_endog=1, k_states=order, k_posdef=1, tolerance=0)
-    system.bind(design.series - path)
-    system["design"], system["selection"] = _view(fit)[None], np.eye(order, 1)
-    system["transition"], system["state_cov"] = transition, process.sigma2[None]
-    system["obs_cov"] = (design.error_pattern * process.error)[None, None]
-    system.initialize_known(np.zeros(order), process.stationary_covariance()[:, :, 0])
-    return system
+def _smoother(design: SeriesDesign, fit: SeriesParameters, path: np.ndarray) -> KalmanSmoother:
+    """Return statsmodels' state-space form of the counts less their mean `path`, at one `fit`."""
+    order = design.order
+    process = fit.process
+    companion = np.eye(order, k=-1)
+    companion[0] = process.coefs[:, 0]
+    # With tolerance=0 the filter never assumes that it has settled, which a gap would make untrue.
+    smoother = KalmanSmoother(k_endog=1, k_states=order, k_posdef=1, tolerance=0)
+    smoother.bind(design.series - path)
+    smoother["design"] = _state_weights(fit)[None]
+    smoother["selection"] = np.eye(order, 1)
+    smoother["transition"] = companion
+    smoother["state_cov"] = process.sigma2[None]
+    smoother["obs_cov"] = (design.error_pattern * process.error)[None, None]
+    smoother.initialize_known(np.zeros(order), process.stationary_covariance()[:, :, 0])
+    return smoother
 
 
 def loglike(design: SeriesDesign, fit: SeriesParameters) -> float:
-    """On the scale of the fit, for the years that it explains, each given all earlier counts."""
-    by_year = _system(design, fit, design.mean_path(fit)[:, 0]).loglikeobs()
+    """Return the log-likelihood of the design's `rows`, each given all the earlier counts.
+
+    It is on the scale of the fit, counts or logarithms, and not in standard units.
+    """
+    by_year = _smoother(design, fit, design.mean_path(fit)[:, 0]).loglikeobs()
     return float(by_year[design.rows].sum() - len(design.rows) * np.log(design.unit))
 
 
 def predicted(design: SeriesDesign, fit: SeriesParameters) -> Moments:
-    """Given the earlier counts."""
+    """Return the moments of each year's true size, given the earlier counts."""
     path = design.mean_path(fit)[:, 0]
-    filtered = _system(design, fit, path).filter()
-    return _moments(fit, path, filtered.predicted_state, filtered.predicted_state_cov)
+    filtered = _smoother(design, fit, path).filter()
+    return _size_moments(fit, path, filtered.predicted_state, filtered.predicted_state_cov)
 
 
 def smoothed(design: SeriesDesign, fit: SeriesParameters) -> Moments:
-    """Given all the counts."""
+    """Return the moments of each year's true size, given all the counts."""
     path = design.mean_path(fit)[:, 0]
-    states = _system(design, fit, path).smooth()
-    return _moments(fit, path, states.smoothed_state, states.smoothed_state_cov)
+    states = _smoother(design, fit, path).smooth()
+    return _size_moments(fit, path, states.smoothed_state, states.smoothed_state_cov)
 
 
 def smoothed_mixture(design: SeriesDesign, fits: SeriesParameters) -> Moments:
-    """The smoother's moments as (fits, years), for an evenly weighted sample of `fits`."""
-    each = [smoothed(design, fits.take(np.array([i]))) for i in range(_SMOOTHED_FITS)]
-    return Moments(np.array([m.mean for m in each]), np.array([m.variance for m in each]))
+    """Return the smoothed moments as (fits, years), for the first of some posterior draws."""
+    by_fit = [smoothed(design, fits.take(np.array([i]))) for i in range(_SMOOTHED_FITS)]
+    means = np.array([moments.mean for moments in by_fit])
+    variances = np.array([moments.variance for moments in by_fit])
+    return Moments(means, variances)
 
 
 def mixture_quantile(mixture: Moments, probability: float) -> np.ndarray:
-    """Each year's quantile of the equal mixture of normals."""
-    sd = np.sqrt(np.maximum(mixture.variance, 1e-24))
-    separate = mixture.mean + special.ndtri(probability) * sd
-    low, high = separate.min(axis=0), separate.max(axis=0)
+    """Return each year's quantile of an equal mixture of (fits, years) normals, by bisection."""
+    sd = np.sqrt(np.maximum(mixture.variance, _LEAST_VARIANCE))
+    # The mixture's quantile lies between the least and the greatest of its parts' own.
+    own_quantiles = mixture.mean + special.ndtri(probability) * sd
+    low = own_quantiles.min(axis=0)
+    high = own_quantiles.max(axis=0)
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
-        short = special.ndtr((middle - mixture.mean) / sd).mean(axis=0) < probability
-        low, high = np.where(short, middle, low), np.where(short, high, middle)
+        is_too_low = special.ndtr((middle - mixture.mean) / sd).mean(axis=0) < probability
+        low = np.where(is_too_low, middle, low)
+        high = np.where(is_too_low, high, middle)
     return (low + high) / 2
+
+
+# The future
 
 
 class FilterInput(NamedTuple):
     """The years that a forecast starts from: those of the design, or fewer, or more."""
 
-    series: np.ndarray  # in standard units; NaN where not counted
-    error_pattern: np.ndarray
-    later: np.ndarray  # the standardised covariates of any years beyond the design's
-    memory: ForecastMemory  # of the filter, for `resumed`
+    series: np.ndarray  # (years,): NaN where not counted
+    error_pattern: np.ndarray  # (years,): each year's error variance over the design's mean one
+    later: np.ndarray  # the covariates of any of those years beyond the design's, a row for each
+    memory: ForecastMemory  # what earlier forecasts have computed
+
+
+def _pushes(design: SeriesDesign, fit: SeriesParameters, covariates: np.ndarray) -> np.ndarray:
+    """Return the intercept plus the covariates' effects in some years, as (years, columns).
+
+    The mean path m continues through those years as m(t) = push(t) + b1 m(t-1) + ...
+    """
+    standard_params = design.to_standardised(fit)
+    return standard_params[0] + covariates @ standard_params[design.effects]
 
 
 def _mean_path(design: SeriesDesign, fit: SeriesParameters, later: np.ndarray) -> np.ndarray:
-    """That of the design's years, continued under the covariates of any `later` ones."""
-    standardised, coefs = design.to_standardised(fit), fit.process.coefs
-    path = np.vstack(
-        [design.mean_path(fit), standardised[0] + later @ standardised[design.effects]]
-    )
-    ar_kernel.recurse(coefs, path[design.length - design.order :])
+    """Return the mean path of the design's years, continued under the `later` covariates."""
+    path = np.vstack([design.mean_path(fit), _pushes(design, fit, later)])
+    ar_kernel.recurse(fit.process.coefs, path[design.length - design.order :])
     return path
 
 
-def _last_state(
+def _last_state(fit: SeriesParameters, inputs: FilterInput, mean_path: np.ndarray) -> State:
+    """Return the filter's state after the years of `inputs`, whose `mean_path` is given.
+
+    The filter goes on from where it stopped for an earlier forecast, if the memory holds that.
+    """
+    process = fit.process
+
+    def stationary() -> State:
+        order, columns = process.partial.shape
+        return State(np.zeros((order, 1, columns)), process.stationary_covariance())
+
+    def advance(state: State, years: slice) -> State:
+        series = inputs.series[years]
+        deviations = series[:, None] - mean_path[years]
+        filtered = run_filter(
+            process.coefs,
+            process.sigma2,
+            state,
+            values=deviations[:, None],
+            variance=inputs.error_pattern[years, None] * process.error,
+            seen=~np.isnan(series),
+            loadings=process.loadings,
+        )
+        return filtered.last
+
+    all_years = slice(0, len(inputs.series))
+    by_year = np.column_stack([inputs.series, inputs.error_pattern])
+    return resumed(inputs.memory, fit, stationary, advance, all_years, by_year)
+
+
+def _start_and_future_path(
     design: SeriesDesign,
     fit: SeriesParameters,
     inputs: FilterInput,
@@ -119,34 +188,35 @@ def _last_state(
     normal: np.ndarray,
     initial: float | None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The last deviations, drawn by (order, columns) `normal`, and the mean path in `future`.
+    """Return a draw of the last `order` years of x, and the mean path of the coming years.
 
-    `initial` moves the last true size there, and leaves the earlier sizes and noise as they were.
+    `future` holds the covariates of those years. `normal` is (order, columns) of standard normal
+    draws, and `fit` has those columns or just one. `initial` is a count. It moves the last true
+    size there, and leaves the earlier sizes and noise as they were.
     """
-    order, standardised, process = design.order, design.to_standardised(fit), fit.process
-    known, memory = len(inputs.series), inputs.memory
-    past = memory.mean_path(fit, known, lambda: _mean_path(design, fit, inputs.later))[:known]
+    order = design.order
+    process = fit.process
+    years = len(inputs.series)
 
-    def stationary() -> State:
-        return State(np.zeros((order, 1, past.shape[1])), process.stationary_covariance())
+    # 1. Filter the counts about their mean path.
+    past_path = inputs.memory.mean_path(fit, years, lambda: _mean_path(design, fit, inputs.later))
+    past_path = past_path[:years]
+    last = _last_state(fit, inputs, past_path)
 
-    def advance(state: State, years: slice) -> State:
-        series, errors = inputs.series[years], inputs.error_pattern[years, None] * process.error
-        values, seen = (series[:, None] - past[years])[:, None], ~np.isnan(series)
-        return run_filter(
-            process.coefs, process.sigma2, state, values, errors, seen, None, process.loadings
-        ).last
-
-    read = np.column_stack([inputs.series, inputs.error_pattern])
-    last = resumed(memory, fit, stationary, advance, slice(0, known), read)
-    values, vectors = np.linalg.eigh(last.covariance.T)
-    root = (vectors * np.sqrt(np.maximum(values, 0))[:, None]) @ vectors.transpose(0, 2, 1)
+    # 2. Draw from the last state. Its covariance is singular if the counts are exact, so this takes
+    # the symmetric square root, as (columns, order, order), and not Cholesky's.
+    eigenvalues, vectors = np.linalg.eigh(last.covariance.T)
+    root = (vectors * np.sqrt(np.maximum(eigenvalues, 0))[:, None]) @ vectors.transpose(0, 2, 1)
     start = last.mean[:, 0] + (root @ normal.T[:, :, None])[:, :, 0].T
-    path = np.vstack([past[-order:], standardised[0] + future @ standardised[design.effects]])
+
+    # 3. Continue the mean path from its last `order` years. With `initial`, the last of those is
+    # first moved so that each column's path and deviation add up to it.
+    path = np.vstack([past_path[-order:], _pushes(design, fit, future)])
     if initial is not None:
-        path = path + np.zeros(start.shape[1])
-        path[order - 1] = design.from_count(initial) - process.averaged(start)[0]
-    ar_kernel.recurse(process.coefs if len(process.signal) > 1 else process.coefs[:, 0], path)
+        path = path + np.zeros(start.shape[1])  # now with a column for each draw
+        path[order - 1] = design.from_count(initial) - process.deviations(start)[0]
+    has_one_fit = len(process.signal) == 1
+    ar_kernel.recurse(process.coefs[:, 0] if has_one_fit else process.coefs, path)
     return start, path[order:]
 
 
@@ -157,17 +227,31 @@ def expected_future(
     future: np.ndarray,
     initial: float | None,
 ) -> Moments:
-    """At one set of parameters. `future` holds the standardised covariates, one row a year."""
-    order, process = design.order, fit.process
-    # The process is linear, so the variance sums the squared responses to each unit shock.
-    block = np.eye(order + len(future), order + 2, k=1)
-    block[:order], path = _last_state(design, fit, inputs, future, block[:order], initial)
-    block[order:] *= np.sqrt(process.sigma2)
-    ar_kernel.recurse(process.coefs[:, 0], block)
-    responses = path + process.averaged(block[1:])
-    shocks = (responses[:, 1:] - responses[:, :1]) ** 2
-    variance = shocks[:, :-1].sum(axis=1) + np.cumsum(shocks[:, -1])
-    return Moments(responses[:, 0], variance)
+    """Return the moments of the coming years' true sizes, at one set of parameters.
+
+    `future` holds their covariates, with a row a year. `initial` is any count at which the last
+    true size is taken to be.
+
+    The process is linear, so the variance is the sum of the squared responses to each independent
+    unit shock. Those are found by running order + 2 columns. The first has no shock, the next
+    `order` each have one in the draw of the last state, and the last has one in next year's noise.
+    """
+    order = design.order
+    process = fit.process
+    # The rows are the years of the last state and then the coming ones. Row i has its shock in
+    # column i + 1, and the recursion turns the shocks into x in place.
+    runs = np.eye(order + len(future), order + 2, k=1)
+    start, path = _start_and_future_path(design, fit, inputs, future, runs[:order], initial)
+    runs[:order] = start
+    runs[order:] *= np.sqrt(process.sigma2)
+    ar_kernel.recurse(process.coefs[:, 0], runs)
+    sizes = path + process.deviations(runs[1:])  # (coming years, order + 2)
+
+    squared_responses = (sizes[:, 1:] - sizes[:, :1]) ** 2
+    from_last_state = squared_responses[:, :-1].sum(axis=1)
+    # Each later year's noise has the same response as next year's, only delayed.
+    from_noise = np.cumsum(squared_responses[:, -1])
+    return Moments(sizes[:, 0], from_last_state + from_noise)
 
 
 def future_runs(
@@ -178,16 +262,23 @@ def future_runs(
     initial: float | None,
     rng: np.random.Generator,
 ) -> Callable[[tuple[int, int], np.random.Generator], Iterator[np.ndarray]]:
-    """What yields the true sizes of each year as (repeats, sets), in standard units."""
+    """Draw a last state for each of the `fits`, and return a function that simulates on from them.
+
+    That function takes a shape, (repeats, sets), and a generator. It yields each coming year's true
+    sizes in that shape. The sets take the fits in turn, and each is repeated with new noise.
+    `future` and `initial` are as for `expected_future`.
+    """
     process = fits.process
     normal = rng.standard_normal((design.order, len(process.signal)))
-    start, path = _last_state(design, fits, inputs, future, normal, initial)
+    start, path = _start_and_future_path(design, fits, inputs, future, normal, initial)
 
     def runs(shape: tuple[int, int], rng: np.random.Generator) -> Iterator[np.ndarray]:
-        calm, sets = np.broadcast_to(0.0, path.shape), np.arange(shape[1]) % path.shape[1]
+        columns = np.arange(shape[1]) % path.shape[1]
+        no_forcing = np.broadcast_to(0.0, path.shape)  # the mean path has all of it
         deviations = kalman.simulated_years(
-            process.coefs, process.sigma2, start, calm, shape, rng, process.loadings
+            process.coefs, process.sigma2, start, no_forcing, shape, rng, process.loadings
         )
-        return (mean[sets] + each for mean, each in zip(path, deviations, strict=True))
+        for mean, deviation in zip(path, deviations, strict=True):
+            yield mean[columns] + deviation
 
     return runs

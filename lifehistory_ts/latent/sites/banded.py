@@ -1,6 +1,11 @@
-"""Banded symmetric matrices, many at once. Years are the first axis and columns the last.
+"""This module builds, multiplies and factors many banded symmetric matrices at once.
 
-``bands[k, t]`` is the entry (t, t + k), and 0 where that lies outside the matrix.
+The matrices are years by years, and have `order` bands on each side of the diagonal. Each is the
+precision matrix of an autoregression, perhaps with something added to its diagonal.
+
+A batch of them is stored as `bands`, of shape (order + 1, years, columns). ``bands[k, t]`` is the
+entry (t, t + k), and 0 where that lies outside the matrix. Each "column", on the last axis of every
+array, is a separate problem.
 """
 
 from __future__ import annotations
@@ -11,85 +16,144 @@ import numpy as np
 
 
 def precision(coefs: np.ndarray, length: int) -> np.ndarray:
-    """The inverse covariance of a stationary run with unit noise, of at least twice the lags."""
-    order, years = len(coefs), np.arange(length)
-    polynomial = np.vstack([np.ones(coefs.shape[1]), -coefs])
-    bands = np.zeros((order + 1, length, coefs.shape[1]))
+    """Return the bands of Q, the inverse covariance of a stationary autoregression with unit noise.
+
+    `coefs` is (order, columns) of b1, b2, ..., and the number of years, `length`, must be at least
+    twice the order. With the lag polynomial a = (1, -b1, -b2, ...),
+
+        Q[t, t + k] = a[0] a[k] + a[1] a[k + 1] + ... + a[m] a[k + m].
+
+    In the middle of the matrix m = order - k. Near a corner the sum is cut short: m is at most the
+    number of years before t, and at most the number after t + k.
+    """
+    order, columns = coefs.shape
+    polynomial = np.vstack([np.ones(columns), -coefs])
+    bands = np.zeros((order + 1, length, columns))
     for lag in range(order + 1):
-        sums = np.cumsum(polynomial[lag:] * polynomial[: order + 1 - lag], axis=0)
-        from_edge = np.minimum(years, length - 1 - lag - years)[: length - lag]
-        bands[lag, : length - lag] = sums[np.minimum(from_edge, order - lag)]
+        partial_sums = np.cumsum(polynomial[lag:] * polynomial[: order + 1 - lag], axis=0)
+        years_before = np.arange(length - lag)
+        years_after = years_before[::-1]
+        last_term = np.minimum(np.minimum(years_before, years_after), order - lag)
+        bands[lag, : length - lag] = partial_sums[last_term]
     return bands
 
 
 def times(bands: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """The product with (years, ..., columns) `values`."""
-    bands = bands.reshape(*bands.shape[:2], *[1] * (values.ndim - 2), -1)
+    """Return the product of the banded matrices with (years, ..., columns) of `values`."""
+    middle_axes = (1,) * (values.ndim - 2)
+    bands = bands.reshape(bands.shape[:2] + middle_axes + (-1,))
     product = bands[0] * values
     for lag in range(1, len(bands)):
-        product[:-lag] += bands[lag, :-lag] * values[lag:]
-        product[lag:] += bands[lag, :-lag] * values[:-lag]
+        band = bands[lag, :-lag]
+        product[:-lag] += band * values[lag:]  # above the diagonal
+        product[lag:] += band * values[:-lag]  # below it
     return product
 
 
-class Factor:
-    """L D L' of `bands` plus a (years, sites, columns) `diagonal`."""
+class BandedFactor:
+    """The factorisation M = L D L' of a banded matrix M, for each site and column.
+
+    M is `bands`, which all sites share, plus the site's own `diagonal`, of shape (years, sites,
+    columns). L is lower triangular with a diagonal of ones, and has the same bands as M.
+
+    Attributes
+    ----------
+    pivots
+        The diagonal of D, as (years, sites, columns).
+    """
 
     def __init__(self, bands: np.ndarray, diagonal: np.ndarray) -> None:
-        self._order, self._length = order, length = len(bands) - 1, len(diagonal)
-        work = np.empty((order + 1, *diagonal.shape))
-        np.add(bands[0, :, None], diagonal, out=work[0])
-        work[1:] = bands[1:, :, None]
-        self._lower = lower = np.zeros((length, order, *diagonal.shape[1:]))  # minus L's entries
+        order = len(bands) - 1
+        length, sites, columns = diagonal.shape
+        remaining = np.empty((order + 1, length, sites, columns))  # starts as the bands of M
+        np.add(bands[0, :, None], diagonal, out=remaining[0])
+        remaining[1:] = bands[1:, :, None]
+
+        # Gaussian elimination: subtract a multiple of each year's row from the `order` rows below.
+        multipliers = np.zeros((length, order, sites, columns))
         for year in range(length - 1):
-            ratios = np.divide(work[1:, year], work[0, year], out=lower[year])
-            for lag in range(1, min(order, length - 1 - year) + 1):
-                work[: order + 1 - lag, year + lag] -= ratios[lag - 1] * work[lag:, year]
-        np.negative(lower, out=lower)
-        self.pivots = work[0]
+            ratios = np.divide(remaining[1:, year], remaining[0, year], out=multipliers[year])
+            rows_below = min(order, length - 1 - year)
+            for lag in range(1, rows_below + 1):
+                remaining[: order + 1 - lag, year + lag] -= ratios[lag - 1] * remaining[lag:, year]
+
+        self._order = order
+        self._length = length
+        # Entry [t, k] is -L[t + k + 1, t]. With that sign, the recursions below only add.
+        self._minus_lower = np.negative(multipliers, out=multipliers)
+        self.pivots = remaining[0]
 
     def solve(self, values: np.ndarray) -> np.ndarray:
-        """For (years, series, sites, columns), in place."""
-        length, lower = self._length, self._lower
-        steps = [
-            (values[year], lower[year, lag], values[year + lag + 1])
-            for year in range(length)
-            for lag in range(min(self._order, length - 1 - year))
+        """Overwrite (years, series, sites, columns) of `values` with inv(M) values; return them."""
+        minus_lower = self._minus_lower
+        # Each entry of L links two years. These are views, so the loops below change `values`.
+        links = [
+            (values[year], minus_lower[year, lag], values[year + lag + 1])
+            for year in range(self._length)
+            for lag in range(min(self._order, self._length - 1 - year))
         ]
-        for earlier, factor, later in steps:
+        for earlier, factor, later in links:  # forward substitution, with L
             later += factor * earlier
         values /= self.pivots[:, None]
-        for earlier, factor, later in reversed(steps):
+        for earlier, factor, later in reversed(links):  # back substitution, with L'
             earlier += factor * later
         return values
 
     @cached_property
     def inverse_bands(self) -> np.ndarray:
-        """The inverse within the band, by Takahashi's recursion."""
-        order, length = self._order, self._length
+        """Return Z = inv(M) within the bands of M, as (order + 1, years, sites, columns).
+
+        This is Takahashi's recursion. From the last year backwards, with j from 1 to the order,
+
+            Z[t, t + k] = (1 / D[t] if k = 0) - sum over j of L[t + j, t] Z[t + j, t + k].
+        """
+        order = self._order
+        length = self._length
+        # The years of zeros after the last let every year use the same sum.
         inverse = np.zeros((order + 1, length + order, *self.pivots.shape[1:]))
         np.divide(1, self.pivots, out=inverse[0, :length])
+        diagonal_last = [*range(1, order + 1), 0]  # since it needs the rest of its own row
         for year in reversed(range(length - 1)):
-            for lag in [*range(1, order + 1), 0]:
-                entry = inverse[lag, year]
-                for step, factor in enumerate(self._lower[year], start=1):
-                    entry += factor * inverse[abs(lag - step), year + min(lag, step)]
+            for k in diagonal_last:
+                entry = inverse[k, year]
+                for j, factor in enumerate(self._minus_lower[year], start=1):
+                    # Z[t + j, t + k] is stored in band |k - j|, at the earlier of its two years.
+                    entry += factor * inverse[abs(k - j), year + min(k, j)]
         return inverse[:, :length]
 
     def summed_inverse(self, weights: np.ndarray) -> np.ndarray:
-        """Above the diagonal, the sum over sites of diag(weights) @ inverse @ diag(weights)."""
-        order, length, inverse = self._order, self._length, self.inverse_bands
+        """Return the sum over the sites of diag(w) inv(M) diag(w), above its diagonal.
+
+        `weights` holds w, as (years, sites, columns). The result is (years, years, columns), with
+        zeros on and below the diagonal.
+
+        Takahashi's recursion holds outside the bands too. With Z = inv(M) and any year s after t,
+
+            Z[t, s] = -sum over j of L[t + j, t] Z[t + j, s],     j = 1, ..., order.
+
+        So each row of Z follows from the `order` rows below it, and only those are kept.
+        """
+        length = self._length
+        inverse_bands = self.inverse_bands
         total = np.zeros((length, length, weights.shape[-1]))
-        # The rows that follow the current one, each entry times the weight of its own column.
-        rows = [np.zeros(weights.shape) for _ in range(order)]
+        # As the loop comes to year t, rows[j][s] is Z[t + 1 + j, s] w[s] for each s after t.
+        rows = [np.zeros(weights.shape) for _ in range(self._order)]
         for year in reversed(range(length)):
-            row = rows.pop()
-            beyond = row[year + 1 :]
-            beyond *= self._lower[year, -1]
-            for factor, later in zip(self._lower[year], rows, strict=False):
-                beyond += factor * later[year + 1 :]
-            np.einsum("snr,nr->sr", beyond, weights[year], out=total[year, year + 1 :])
-            rows.insert(0, row)
-            for lag, later in enumerate(rows):
-                np.multiply(inverse[lag, year], weights[year], out=later[year])
+            factors = self._minus_lower[year]
+
+            # 1. Compute row t beyond the diagonal. It overwrites the furthest of the rows below,
+            # which is the last term of the sum and is not needed again.
+            new_row = rows.pop()
+            beyond_diagonal = new_row[year + 1 :]
+            beyond_diagonal *= factors[-1]
+            for factor, row in zip(factors, rows, strict=False):
+                beyond_diagonal += factor * row[year + 1 :]
+            rows.insert(0, new_row)
+
+            # 2. Multiply it by w[t], and sum over the sites.
+            np.einsum("snr,nr->sr", beyond_diagonal, weights[year], out=total[year, year + 1 :])
+
+            # 3. Give each row its entry for s = t, which lies within the bands.
+            for lag, row in enumerate(rows):
+                np.multiply(inverse_bands[lag, year], weights[year], out=row[year])
         return total

@@ -1,4 +1,12 @@
-"""Whether the sites are as alike, and their zeros as frequent, as a pooled fit says."""
+"""This module checks whether the sites are as alike, and their zeros as many, as a fit says.
+
+The fit gives all sites the same lags. The check is a parametric bootstrap: the data are compared
+with counts simulated from the fit, for the same years and sites. Arrays are (years, sites,
+columns), where the first "column" is the data and each of the others is a simulated data set.
+
+A site's "persistence" is the logarithm of the variance of its series over that of its changes. It
+is high where regulation is weak.
+"""
 
 from __future__ import annotations
 
@@ -11,42 +19,66 @@ from lifehistory_ts.inference.hypothesis import upper_tail_pvalue
 from lifehistory_ts.latent.sites import moments
 from lifehistory_ts.latent.sites.scheme import Scheme, SiteParameters
 
-_REPLICATES, _FEWEST_COUNTS = 399, 6
+_REPLICATES = 399
+_FEWEST_COUNTS = 6  # a site with fewer is left out of the comparison of persistence
+_FEWEST_SITES = 3  # that the comparison needs
+
+# These keep a logarithm and a ratio finite for a site whose series is constant.
+_TINY_SQUARES = 1e-20
+_LEAST_SD = 1e-9
 
 
 class Checks(NamedTuple):
-    zeros: np.ndarray  # the number of zero counts in the data, then in each simulated scheme
-    spread: float  # the p-value against sites that differ in persistence; NaN with under three
+    """How the data compare with the simulated data sets."""
+
+    zeros: np.ndarray  # the number of zero counts in the data, then in each simulated data set
+    spread: float  # the p-value against sites that differ in persistence; NaN with too few sites
     departures: np.ndarray  # each site's persistence less the fit's, in standard deviations
 
 
+def check(scheme: Scheme, fit: SiteParameters, rng: np.random.Generator) -> Checks:
+    """Compare the counts of `scheme` with counts simulated from `fit`, one set of parameters."""
+    # 1. Put the simulated counts beside the data.
+    data_sets = [scheme.data]
+    for batch in scheme.batches(_REPLICATES):
+        copies = fit.take(np.zeros_like(batch))
+        simulated, _ = scheme.simulate(copies, scheme.noise(rng, len(batch)), like=scheme.data)
+        data_sets.append(simulated)
+    counts = np.dstack(data_sets)
+    zeros = (counts == 0).sum(axis=(0, 1))
+
+    # 2. Measure each site's persistence about the mean path. The sites' own trends are not taken
+    # out, since each simulated data set has drawn new ones.
+    without_slopes = dataclasses.replace(fit, slopes=None)
+    deviations = moments.rough_logs(scheme, counts) - scheme.mean_path(without_slopes)
+    deviations = _centred(deviations, scheme.seen) / np.sqrt(fit.dynamics.scales)
+    persistence = _persistence(deviations, scheme.seen)
+
+    # 3. Standardise it over the data sets, so that sites with different gaps can be compared.
+    mean = persistence.mean(axis=1, keepdims=True)
+    sd = persistence.std(axis=1, keepdims=True)
+    scores = (persistence - mean) / sd.clip(_LEAST_SD)
+
+    # 4. Test whether the scores vary more between the real sites than between simulated ones.
+    is_compared = scheme.seen.sum(axis=0) >= _FEWEST_COUNTS
+    pvalue = np.nan
+    if is_compared.sum() >= _FEWEST_SITES:
+        between_sites = scores[is_compared].var(axis=0)
+        pvalue = upper_tail_pvalue(between_sites[0], between_sites[1:])
+    return Checks(zeros=zeros, spread=pvalue, departures=scores[:, 0] * is_compared)
+
+
 def _persistence(values: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    """The log of the variance of (years, series, columns) over that of their changes."""
+    """Return the persistence of each site and column, over the (years, sites) that were `seen`."""
     earlier, paired = moments.earlier_rows(seen)
-    steps = (values - values[earlier, np.arange(seen.shape[1])]) * paired[:, :, None]
-    squares = (_centred(values, seen) ** 2).sum(axis=0)
-    return np.log((squares + 1e-20) / ((steps**2).sum(axis=0) + 1e-20))
+    changes = (values - values[earlier, np.arange(seen.shape[1])]) * paired[:, :, None]
+    squared_deviations = (_centred(values, seen) ** 2).sum(axis=0)
+    squared_changes = (changes**2).sum(axis=0)
+    return np.log((squared_deviations + _TINY_SQUARES) / (squared_changes + _TINY_SQUARES))
 
 
 def _centred(values: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """Return the values less each site's mean over its counted years, with 0 in the gaps."""
     weights = seen[:, :, None]
-    return (values - (values * weights).sum(axis=0) / weights.sum(axis=0)) * weights
-
-
-def check(scheme: Scheme, fit: SiteParameters, rng: np.random.Generator) -> Checks:
-    """Compare the data with schemes simulated from `fit`."""
-    data, seen, parts = scheme.counts[:, :, None], scheme.seen, []
-    for batch in scheme.batches(_REPLICATES):
-        parts.append(scheme.simulate(fit.take(0 * batch), scheme.noise(rng, len(batch)), data)[0])
-    counts, shared = np.dstack([data, *parts]), dataclasses.replace(fit, slopes=None)
-    logs = moments.rough_logs(scheme, counts) - scheme.mean_path(shared)
-    logs = _centred(logs, seen) / np.sqrt(fit.dynamics.scales)
-    by_site, enough = _persistence(logs, seen), seen.sum(axis=0) >= _FEWEST_COUNTS
-    scores = (by_site - by_site.mean(axis=1, keepdims=True)) / by_site.std(
-        axis=1, keepdims=True
-    ).clip(1e-9)
-    spread = np.nan
-    if enough.sum() > 2:
-        variances = scores[enough].var(axis=0)
-        spread = upper_tail_pvalue(variances[0], variances[1:])
-    return Checks((counts == 0).sum(axis=(0, 1)), spread, scores[:, 0] * enough)
+    means = (values * weights).sum(axis=0) / weights.sum(axis=0)
+    return (values - means) * weights

@@ -1,17 +1,28 @@
-"""The Kalman filter of all the sites together, whose cost is linear in the years.
+"""This module runs the Kalman filter of all the sites together, at a cost linear in the years.
 
-The state is the last `order` deviations of every site, oldest first. Its mean is (order, columns,
-sites), and its covariance (columns, order, sites, order, sites). With P the covariance of this
-year's deviations, C their covariance with the state, and W the weights of the counts, an update is
+It gives one-year predictions, and starts forecasts from fewer or more years than were fitted. A
+`Scheme` holds the fitted counts and the form of their model. `SiteParameters` holds sets of its
+parameters, and each set is a "column" of the arrays here.
+
+A site's true log size is its mean path plus a deviation, which is an autoregression with `order`
+lags. The filter's state is the last `order` deviations of every site, oldest first. Its mean is
+(order, columns, sites), and its covariance (columns, order, sites, order, sites). In `einsum`, c is
+the column, p and q are years of the state, and n and m are sites.
+
+With P the covariance of this year's deviations, C their covariance with the state, and W the
+diagonal matrix of the counts' inverse variances, an update is
 
     G = inv(P + inv(W)),     mean <- mean + C' G innovation,     covariance <- covariance - C' G C.
 
-Whole counts are linearised around each year's own mode, which makes it an assumed-density filter.
+Whole counts are first made into normal values by a `WorkingModel`, which linearises them around
+their mode, the most likely log means. Each year has its own mode, so for them this is an
+assumed-density filter.
 """
 
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -24,178 +35,289 @@ from lifehistory_ts.latent.sites.moments import rough_logs
 from lifehistory_ts.latent.sites.prediction import DRAWS, ForecastRecursion, Histories
 from lifehistory_ts.latent.sites.scheme import Scheme, SiteParameters
 
-_MODE, _MOST_STEPS = 1e-3, 40
-_MOST_COVARIANCES = 250_000  # so a large scheme filters fewer sets of parameters
-_JITTER = 1e-10
+_MODE_TOLERANCE = 1e-3  # in the log means of whole counts
+_MOST_MODE_STEPS = 40
+_MOST_COVARIANCES = 250_000  # in a state, so a large scheme filters fewer sets of parameters
+_JITTER = 1e-10  # on the diagonal, so that a singular covariance still has a Cholesky factor
 
 
-class Counts(NamedTuple):
-    """The years to filter: those of the scheme, or fewer, or more."""
+class CountsToFilter(NamedTuple):
+    """The counts from the scheme's first year on: its own years, or fewer, or more."""
 
-    values: np.ndarray  # (years, sites)
-    known_variance: np.ndarray | None  # as the scheme's
+    values: np.ndarray  # (years, sites), NaN where not counted
+    known_variance: np.ndarray | None  # of the error: (years,) or (years, sites); None if estimated
 
 
-class Year(NamedTuple):
+Counts = CountsToFilter  # the name by which models/statespace imports it
+
+
+class FilterStep(NamedTuple):
+    """What the filter finds in one year."""
+
     predicted: np.ndarray  # (sites, columns): the mean log size, given the earlier counts
-    variance: np.ndarray
+    variance: np.ndarray  # (sites, columns): its variance
     state: State  # given this year's counts too
 
 
 class SitesFilter:
-    """Under each column of `fits`, whose mean `path` is (years, sites, columns)."""
+    """The filter under each column of `fits`, whose mean `path` is (years, sites, columns)."""
 
     def __init__(self, scheme: Scheme, fits: SiteParameters, path: np.ndarray) -> None:
-        self._scheme, self._dynamics, self._path = scheme, fits.dynamics, path
-        shared, local = fits.dynamics.loadings.T, fits.dynamics.local_variance.T
-        self._noise = shared[:, :, None] * shared[:, None] + local[:, None] * np.eye(scheme.sites)
+        self._scheme = scheme
+        self._dynamics = fits.dynamics
+        self._path = path
+        shared_sd = fits.dynamics.loadings.T
+        local_variance = fits.dynamics.local_variance.T
+        shared = shared_sd[:, :, None] * shared_sd[:, None]
+        local = local_variance[:, None] * np.eye(scheme.sites)
+        self._noise_covariance = shared + local  # (columns, sites, sites)
 
     def start(self) -> State:
-        """Stationary, but no vaguer than a walk as long as the census, about the usual count.
+        """Return the state before the first year.
 
-        Counts of zero bound a size only from above, and so could not undo a vaguer start.
+        It is the stationary distribution, but with no more variance than a walk gathers over the
+        census. Counts of zero bound a size only from above, and so could not undo a vaguer start.
         """
-        process, scheme = self._dynamics.process, self._scheme
-        lags = process.stationary_covariance() / np.maximum(process.sigma2, 1e-300)
-        kept = np.minimum(scheme.length / np.maximum(lags[0, 0], 1), 1)
-        usual = rough_logs(scheme, scheme.data) - self._path[: scheme.length]
-        usual = np.mean(usual, axis=0, where=scheme.seen[:, :, None]) * (1 - kept)
-        covariance = np.einsum("pqc,cnm->cpnqm", lags * kept, self._noise)
-        return State(np.tile(usual.T, (scheme.order, 1, 1)), covariance)
+        scheme = self._scheme
+        process = self._dynamics.process
+        # This is (order, order, columns) for unit noise, with which a walk gathers 1 a year.
+        autocovariance = process.stationary_covariance() / np.maximum(process.sigma2, 1e-300)
+        share_kept = np.minimum(scheme.length / np.maximum(autocovariance[0, 0], 1), 1)
+        covariance = np.einsum(
+            "pqc,cnm->cpnqm", autocovariance * share_kept, self._noise_covariance
+        )
 
-    def _ahead(self, state: State) -> State:
-        coefs, old = self._dynamics.process.coefs[::-1], state.covariance
-        cross, new = np.einsum("pc,cpnqm->cnqm", coefs, old), np.empty(old.shape)
-        new[:, :-1, :, :-1], new[:, -1, :, :-1] = old[:, 1:, :, 1:], cross[:, :, 1:]
-        new[:, :-1, :, -1] = cross[:, :, 1:].transpose(0, 2, 3, 1)
-        new[:, -1, :, -1] = np.einsum("qc,cnqm->cnm", coefs, cross) + self._noise
-        mean = np.einsum("pc,pcn->cn", coefs, state.mean)
-        return State(np.concatenate([state.mean[1:], mean[None]]), new)
+        # As far as the variance is cut, the mean moves from the mean path to the usual count.
+        deviations = rough_logs(scheme, scheme.data) - self._path[: scheme.length]
+        usual_deviation = np.mean(deviations, axis=0, where=scheme.seen[:, :, None])
+        mean = usual_deviation * (1 - share_kept)
+        return State(np.tile(mean.T, (scheme.order, 1, 1)), covariance)
+
+    def steps(self, counts: CountsToFilter, state: State, rows: slice) -> Iterator[FilterStep]:
+        """Filter these `rows` of `counts`, from the `state` before them, and yield each year."""
+        for row in range(len(counts.values))[rows]:
+            state = self._one_year_on(state)
+            predicted = self._path[row] + state.mean[-1].T
+            variance = np.einsum("cnn->nc", state.covariance[:, -1, :, -1])
+            state = self._updated(state, self._working_model(counts, row, predicted))
+            yield FilterStep(predicted, variance, state)
+
+    def advance(self, counts: CountsToFilter, state: State, rows: slice) -> State:
+        """Return the state after these `rows` of `counts`, from the `state` before them."""
+        for step in self.steps(counts, state, rows):
+            state = step.state
+        return state
+
+    def _one_year_on(self, state: State) -> State:
+        """Return the state a year later, before its counts: the filter's prediction step."""
+        coefs = self._dynamics.process.coefs[::-1]  # oldest first, as the state is
+        old = state.covariance
+        new_mean = np.einsum("pc,pcn->cn", coefs, state.mean)
+        new_with_old = np.einsum("pc,cpnqm->cnqm", coefs, old)
+        new_variance = np.einsum("qc,cnqm->cnm", coefs, new_with_old) + self._noise_covariance
+
+        # The oldest year drops out, the others move up, and the new year comes last.
+        new_with_kept = new_with_old[:, :, 1:]
+        covariance = np.empty(old.shape)
+        covariance[:, :-1, :, :-1] = old[:, 1:, :, 1:]
+        covariance[:, -1, :, :-1] = new_with_kept
+        covariance[:, :-1, :, -1] = new_with_kept.transpose(0, 2, 3, 1)
+        covariance[:, -1, :, -1] = new_variance
+        return State(np.concatenate([state.mean[1:], new_mean[None]]), covariance)
+
+    def _working_model(
+        self, counts: CountsToFilter, row: int, predicted: np.ndarray
+    ) -> WorkingModel:
+        """Return one year's counts as normal values, with the `predicted` log sizes as the offset.
+
+        The arrays of a working model are (years, sites, columns), here with a single year.
+        """
+        scheme = self._scheme
+        values = counts.values[row][None, :, None]
+        logs = rough_logs(scheme, values)
+        if counts.known_variance is None:
+            error = scheme.error_variance(self._dynamics)
+        else:
+            error = counts.known_variance[row].reshape(1, -1, 1)
+        if scheme.poisson:
+            observed = np.nan_to_num(values)
+            mode = logs + np.zeros(predicted.shape)  # a first guess, in every column
+        else:
+            observed = logs
+            mode = None
+        return WorkingModel(
+            dynamics=self._dynamics,
+            error=error,
+            seen=~np.isnan(values),
+            observed=observed,
+            mode=mode,
+            regressors=np.empty((1, 0, 1, 1)),
+            offset=predicted[None],
+            negative_binomial=scheme.negative_binomial,
+        )
 
     def _updated(self, state: State, working: WorkingModel) -> State:
-        """`working` is one year, with the predicted log sizes as its offset."""
-        prior, unit = state.covariance[:, -1, :, -1], np.eye(self._scheme.sites)
+        """Return the state given one year's counts: the update in the module's docstring."""
+        order, columns, sites = state.mean.shape
+        prior = state.covariance[:, -1, :, -1]  # P
 
-        def gain(working: WorkingModel) -> tuple[np.ndarray, np.ndarray]:
-            root = np.sqrt(working.weights[0].T)
-            outer = root[:, None] * root[:, :, None]
-            innovations = (working.values - working.offset)[0].T[:, :, None]
-            return outer * np.linalg.inv(unit + outer * prior), innovations
-
-        for _ in range(0 if working.mode is None else _MOST_STEPS):
-            newton = dataclasses.replace(working, observed_information=True)
-            moved = newton.newton_step((prior @ np.matmul(*gain(newton))).T)
-            change, working = moved - working.mode, dataclasses.replace(working, mode=moved)
-            if largest_change(change, moved).max() < _MODE:
-                break
-        inverse, innovations = gain(working)
+        # 1. Find G and the innovations. Whole counts are linearised around their mode, and then
+        # corrected for the skew of their likelihood, which depends on the updated variance.
         if working.mode is not None:
-            variance = np.diagonal(prior - prior @ inverse @ prior, axis1=1, axis2=2)
-            innovations -= working.skew(variance.T[None]).T
-        cross = state.covariance[:, -1].reshape(*prior.shape[:2], -1)
-        weights = cross.transpose(0, 2, 1) @ inverse
-        shift = (weights @ innovations).reshape(len(prior), len(state.mean), -1).swapaxes(0, 1)
-        covariance = state.covariance - (weights @ cross).reshape(state.covariance.shape)
-        return State(state.mean + shift, (covariance + covariance.transpose(0, 3, 4, 1, 2)) / 2)
+            working = _at_mode(working, prior)
+        precision, innovations = _precision_and_innovations(working, prior)
+        if working.mode is not None:
+            updated_variance = np.diagonal(prior - prior @ precision @ prior, axis1=1, axis2=2)
+            innovations -= working.skew(updated_variance.T[None]).T
 
-    def years(self, counts: Counts, state: State, rows: slice) -> Iterator[Year]:
-        scheme, known = self._scheme, counts.known_variance
-        for row in range(len(counts.values))[rows]:
-            state, values = self._ahead(state), counts.values[row][None, :, None]
-            predicted, logs = self._path[row] + state.mean[-1].T, rough_logs(scheme, values)
-            variance = np.einsum("cnn->nc", state.covariance[:, -1, :, -1])
-            working = WorkingModel(
-                dynamics=self._dynamics,
-                error=scheme.error_variance(self._dynamics)
-                if known is None
-                else known[row].reshape(1, -1, 1),
-                seen=~np.isnan(values),
-                observed=np.nan_to_num(values) if scheme.poisson else logs,
-                mode=logs + np.zeros(predicted.shape) if scheme.poisson else None,
-                regressors=np.empty((1, 0, 1, 1)),
-                offset=predicted[None],
-                negative_binomial=scheme.negative_binomial,
-            )
-            state = self._updated(state, working)
-            yield Year(predicted, variance, state)
+        # 2. Update the state, with its years and sites flattened into one axis.
+        cross = state.covariance[:, -1].reshape(columns, sites, order * sites)  # C
+        gain = cross.transpose(0, 2, 1) @ precision
+        shift = (gain @ innovations).reshape(columns, order, sites).swapaxes(0, 1)
+        covariance = state.covariance - (gain @ cross).reshape(state.covariance.shape)
 
-    def advance(self, counts: Counts, state: State, rows: slice) -> State:
-        for year in self.years(counts, state, rows):
-            state = year.state
-        return state
+        # 3. Undo any asymmetry that rounding has left.
+        symmetric = (covariance + covariance.transpose(0, 3, 4, 1, 2)) / 2
+        return State(state.mean + shift, symmetric)
+
+
+def _precision_and_innovations(
+    working: WorkingModel, prior: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return G as (columns, sites, sites), and one year's innovations as (columns, sites, 1).
+
+    `prior` is P. With S the square root of W, G = S inv(I + S P S) S, which allows the weight of 0
+    that an uncounted site has.
+    """
+    root_weights = np.sqrt(working.weights[0].T)
+    both_sides = root_weights[:, None] * root_weights[:, :, None]  # S M S is both_sides * M
+    precision = both_sides * np.linalg.inv(np.eye(prior.shape[-1]) + both_sides * prior)
+    innovations = (working.values - working.offset)[0].T[:, :, None]
+    return precision, innovations
+
+
+def _at_mode(working: WorkingModel, prior: np.ndarray) -> WorkingModel:
+    """Return one year's working model of whole counts at its mode, by Newton's method.
+
+    `prior` is P, the covariance of the year's deviations given the earlier counts.
+    """
+    for _ in range(_MOST_MODE_STEPS):
+        newton = dataclasses.replace(working, observed_information=True)
+        precision, innovations = _precision_and_innovations(newton, prior)
+        deviations = prior @ (precision @ innovations)
+        new_mode = newton.newton_step(deviations.T)
+        change = largest_change(new_mode - working.mode, new_mode)
+        working = dataclasses.replace(working, mode=new_mode)
+        if change.max() < _MODE_TOLERANCE:
+            break
+    return working
 
 
 def filtered(
-    scheme: Scheme, fit: SiteParameters, counts: Counts, later: np.ndarray | None = None
+    scheme: Scheme, fit: SiteParameters, counts: CountsToFilter, later: np.ndarray | None = None
 ) -> np.ndarray:
-    """Three arrays by year and site, of the true log size: its mean and its variance given the
-    earlier counts, and its mean given that year's too. `later` are the covariates of added years.
+    """Return three moments of the true log size under one `fit`, as (3, years, sites).
+
+    They are its mean and its variance given the earlier counts, and its mean given that year's
+    counts too. `later` holds the covariates of any years of `counts` beyond the scheme's.
     """
     path = scheme.mean_path(fit, later)
-    run = SitesFilter(scheme, fit, path)
-    years = [
-        (year.predicted, year.variance, mean + year.state.mean[-1].T)
-        for year, mean in zip(run.years(counts, run.start(), slice(None)), path, strict=False)
-    ]
-    return np.array(years)[..., 0].swapaxes(0, 1)
+    sites_filter = SitesFilter(scheme, fit, path)
+    by_year = []
+    steps = sites_filter.steps(counts, sites_filter.start(), slice(None))
+    for step, mean in zip(steps, path, strict=False):
+        updated = mean + step.state.mean[-1].T
+        by_year.append((step.predicted, step.variance, updated))
+    return np.array(by_year)[..., 0].swapaxes(0, 1)
 
 
 def predicted(scheme: Scheme, fit: SiteParameters) -> np.ndarray:
-    """The first two of `filtered`, for the scheme's own counts."""
-    return filtered(scheme, fit, Counts(scheme.counts, scheme.known_variance))[:2]
+    """Return the log size's mean and variance given the earlier counts, as (2, years, sites)."""
+    own_counts = CountsToFilter(scheme.counts, scheme.known_variance)
+    return filtered(scheme, fit, own_counts)[:2]
 
 
 def forecast_recursion(
     scheme: Scheme,
     past: Histories,
-    counts: Counts,
+    counts: CountsToFilter,
     covariates: np.ndarray,
     initial: np.ndarray | None,
     memory: ForecastMemory,
     rng: np.random.Generator,
 ) -> ForecastRecursion:
-    """From the end of `counts`, under the fits of `past`, whose sizes serve for the scheme's own.
+    """Return the recursion that forecasts from the end of `counts`.
 
-    The `covariates` run from the first year to the last that is wanted. `memory` keeps a run of
-    one-year predictions linear in their number.
+    Parameters
+    ----------
+    past
+        Sets of parameters, each with a draw of the true sizes in the scheme's years. If `counts`
+        ends in another year than the scheme, the filter draws the last sizes afresh.
+    covariates
+        Those of every year, from the first to the last that is forecast.
+    initial
+        The last year's log size at each site, if it is to be taken as known.
+    memory
+        What earlier forecasts have computed. It keeps a run of them linear in their number.
     """
-    fits, known, later = past.fits, len(counts.values), covariates[scheme.length :]
-    key = (fits, later.tobytes(), len(later))
-    regressors = memory.once(key, lambda: scheme.regressors(fits.process, later))
-    regressors = regressors[known - scheme.order : len(covariates)]
-    if known != scheme.length:
-        later = covariates[scheme.length : known]
-        past, columns = _last_sizes(scheme, fits, counts, later, memory, rng)
+    fits = past.fits
+    years_counted = len(counts.values)
+    future = covariates[scheme.length :]
+    key = (fits, future.tobytes(), len(future))
+    regressors = memory.once(key, lambda: scheme.regressors(fits.process, future))
+
+    # The recursion starts from the last `order` years of the counts.
+    first_row = years_counted - scheme.order
+    regressors = regressors[first_row : len(covariates)]
+    if years_counted != scheme.length:
+        appended = covariates[scheme.length : years_counted]
+        past, columns = _last_sizes(scheme, fits, counts, appended, memory, rng)
+        # Regressors that are the same for all the fits have one column, which "clip" repeats.
         regressors = regressors.take(columns, axis=-1, mode="clip")
-    return ForecastRecursion(scheme, past, regressors, known - scheme.order, initial)
+    return ForecastRecursion(scheme, past, regressors, first_row, initial)
 
 
 def _last_sizes(
     scheme: Scheme,
     fits: SiteParameters,
-    counts: Counts,
-    later: np.ndarray,
+    counts: CountsToFilter,
+    appended: np.ndarray,
     memory: ForecastMemory,
     rng: np.random.Generator,
 ) -> tuple[Histories, np.ndarray]:
-    """Draws of the last years of `counts`, and the column of `fits` that each belongs to."""
-    size, years = scheme.order * scheme.sites, len(counts.values)
-    columns = np.arange(np.clip(_MOST_COVARIANCES // size**2, 1, fits.levels.shape[1]))
-    path = memory.mean_path(fits, years, lambda: scheme.mean_path(fits.take(columns), later))
-    run = SitesFilter(scheme, fits.take(columns), path)
+    """Draw the true log sizes of the last `order` years of `counts`, at least `DRAWS` times.
+
+    The second result is the column of `fits` that each draw belongs to. `appended` holds the
+    covariates of any years of `counts` beyond the scheme's.
+    """
+    years = len(counts.values)
+    state_size = scheme.order * scheme.sites
+
+    # 1. Filter the counts under as many of the fits as there is room for. The filter goes on from
+    # where it stopped for an earlier forecast, if `memory` holds that.
+    n_fits = int(np.clip(_MOST_COVARIANCES // state_size**2, 1, fits.levels.shape[1]))
+    used_fits = fits.take(np.arange(n_fits))
+    path = memory.mean_path(fits, years, lambda: scheme.mean_path(used_fits, appended))
+    sites_filter = SitesFilter(scheme, used_fits, path)
     state = resumed(
         memory,
-        fits,
-        run.start,
-        lambda state, rows: run.advance(counts, state, rows),
-        slice(0, years),
-        counts.values,
+        key=fits,
+        start=sites_filter.start,
+        advance=lambda state, rows: sites_filter.advance(counts, state, rows),
+        years=slice(0, years),
+        inputs=counts.values,
     )
-    covariance = state.covariance.reshape(-1, size, size)
-    jitter = _JITTER * (1 + np.trace(covariance, axis1=1, axis2=2))[:, None, None] * np.eye(size)
-    normal = rng.standard_normal((len(columns), size, -(-DRAWS // (2 * len(columns)))))
-    noise = np.linalg.cholesky(covariance + jitter) @ np.dstack([normal, -normal])
+
+    # 2. Draw noise with the last state's covariance, in pairs of opposite sign.
+    covariance = state.covariance.reshape(n_fits, state_size, state_size)
+    jitter = _JITTER * (1 + np.trace(covariance, axis1=1, axis2=2))
+    root = np.linalg.cholesky(covariance + jitter[:, None, None] * np.eye(state_size))
+    pairs_per_fit = math.ceil(DRAWS / (2 * n_fits))
+    normal = rng.standard_normal((n_fits, state_size, pairs_per_fit))
+    noise = root @ np.dstack([normal, -normal])
+
+    # 3. Lay it out as (order, sites, draws), with the fits taken in turn, and add the means.
     noise = noise.transpose(1, 2, 0).reshape(scheme.order, scheme.sites, -1)
-    columns = np.resize(columns, noise.shape[-1])
+    columns = np.arange(noise.shape[-1]) % n_fits
     means = path[years - scheme.order : years, :, columns] + state.mean[:, columns].swapaxes(1, 2)
     return Histories(fits.take(columns), means + noise), columns

@@ -1,9 +1,17 @@
-"""The normal model of many sites, solved at a cost that is linear in the sites.
+"""This module solves the normal model of many sites, at a cost that is linear in the sites.
 
-The values of site i are y_i = level_i + s_i t + X_i beta + l_i g + z_i + e_i, where s_i is a random
-slope, if the sites have trends of their own. The shared path g and the local one z_i are the same
-autoregression, whose precision Q is banded. g has unit noise, z_i has noise of variance v_i, and
-e_i has the diagonal precision W_i. Given g, the level and the slope, site i has the precision
+The values of site i, which are log counts, are a vector over the years t:
+
+    y_i = level_i + s_i t + X_i beta + l_i g + z_i + e_i.
+
+    s_i   a random slope, if the sites have trends of their own
+    X_i   the regressors, whose coefficients beta all sites share
+    g     the shared path, an autoregression with unit noise; its precision matrix Q is banded
+    l_i   the site's loading on the shared path
+    z_i   the local path, which is the same autoregression with noise of variance v_i
+    e_i   the error of counting, whose precision matrix W_i is diagonal
+
+Given g, the level and the slope, the sites are independent, and site i has the precision
 
     R_i = inv(v_i inv(Q) + inv(W_i)) = W_i inv(Q + v_i W_i) Q,
 
@@ -12,10 +20,10 @@ With A that system's matrix, the log determinant of the values' covariance is
 
     sum of (ln|Q + v_i W_i| - ln|W_i| - ln|Q|) + ln|A| - ln|Q|,
 
-plus ln(1' R_i 1) for each free level. The attributes `_level_weights`, `_level_information` and
-`_row_sums` are R_i 1, 1' R_i 1 and Q 1. A single site has no g, and its synchrony is 0.
+plus ln(1' R_i 1) for each free level. A single site has no g, and its synchrony is 0.
 
-Arrays are (years, sites, columns), with a column for each evaluation.
+Arrays are (years, sites, columns) unless it says otherwise. Each "column" is a separate problem,
+with its own parameters and values. In `einsum`, t is the year, n the site and r the column.
 """
 
 from __future__ import annotations
@@ -33,69 +41,109 @@ from lifehistory_ts.latent.sites import banded
 
 @dataclass(frozen=True, eq=False)
 class Dynamics:
-    """A batch of parameter sets, one a column. `process` is that of the average site."""
+    """The parameters of the sites' fluctuations, with one set in each column."""
 
-    process: Process
-    synchrony: np.ndarray  # the shared part of the noise variance
+    process: Process  # the lags, noise and error of the average site
+    synchrony: np.ndarray  # (columns,): the share of the noise variance that all sites share
     scales: np.ndarray  # (sites, columns): each site's variance over the average one
-    trend_variance: np.ndarray | None = None  # of the sites' own slopes, if they have any
+    trend_variance: np.ndarray | None = None  # (columns,): of the sites' slopes, if they have any
 
     @property
     def local_variance(self) -> np.ndarray:
+        """Return v_i, the variance of each site's own noise, as (sites, columns)."""
         return self.process.sigma2 * (1 - self.synchrony) * self.scales
 
     @property
     def loadings(self) -> np.ndarray:
-        """The standard deviation of the shared noise at each site."""
+        """Return l_i, the standard deviation of the shared noise, as (sites, columns)."""
         return np.sqrt(self.process.sigma2 * self.synchrony * self.scales)
-
-    def take(self, columns: np.ndarray) -> Dynamics:
-        trends = None if self.trend_variance is None else self.trend_variance[columns]
-        return Dynamics(
-            self.process.take(columns), self.synchrony[columns], self.scales[:, columns], trends
-        )
-
-    def scaled(self, factor: np.ndarray) -> Dynamics:
-        trends = None if self.trend_variance is None else self.trend_variance * factor
-        return Dynamics(self.process.scaled(factor), self.synchrony, self.scales, trends)
 
     @property
     def trend_sd(self) -> np.ndarray:
-        return np.sqrt(0 * self.synchrony if self.trend_variance is None else self.trend_variance)
+        """Return the standard deviation of the sites' slopes, which is 0 if they have none."""
+        if self.trend_variance is None:
+            return np.zeros(self.synchrony.shape)
+        return np.sqrt(self.trend_variance)
+
+    def take(self, columns: np.ndarray) -> Dynamics:
+        """Return the sets of parameters at these positions."""
+        trend_variance = None
+        if self.trend_variance is not None:
+            trend_variance = self.trend_variance[columns]
+        process = self.process.take(columns)
+        return Dynamics(process, self.synchrony[columns], self.scales[:, columns], trend_variance)
+
+    def scaled(self, factor: np.ndarray) -> Dynamics:
+        """Return the dynamics with every variance multiplied by its column's `factor`."""
+        trend_variance = None
+        if self.trend_variance is not None:
+            trend_variance = self.trend_variance * factor
+        return Dynamics(self.process.scaled(factor), self.synchrony, self.scales, trend_variance)
 
     def run(self, normal: np.ndarray) -> np.ndarray:
-        """Stationary deviations, from (years, sites + 1, columns) standard normal draws."""
-        mixed = np.sqrt(self.synchrony) * normal[:, -1:]
-        mixed = (mixed + np.sqrt(1 - self.synchrony) * normal[:, :-1]) * np.sqrt(self.scales)
-        each = self.process.take(np.tile(np.arange(len(self.synchrony)), len(self.scales)))
-        return each.run(mixed.reshape(len(mixed), -1)).reshape(mixed.shape)
+        """Simulate the stationary deviations l_i g + z_i, as (years, sites, columns).
+
+        `normal` is (years, sites + 1, columns) of standard normal draws. The last are for g.
+        """
+        sites, columns = self.scales.shape
+        shared = np.sqrt(self.synchrony) * normal[:, -1:]
+        noise = (shared + np.sqrt(1 - self.synchrony) * normal[:, :-1]) * np.sqrt(self.scales)
+        # A `Process` has no axis for the sites, so each site becomes a column of its own.
+        process_by_site = self.process.take(np.tile(np.arange(columns), sites))
+        return process_by_site.run(noise.reshape(len(noise), -1)).reshape(noise.shape)
 
 
 class Smoothed(NamedTuple):
+    """The expected values of the model's parts, given the values of all years and sites."""
+
     levels: np.ndarray  # (sites, columns)
-    coefs: np.ndarray  # (regressors, columns)
-    mean: np.ndarray  # (years, sites, columns): the levels and regressors together
-    sizes: np.ndarray  # the mean, and the deviations from it that the values suggest
-    slopes: np.ndarray  # (sites, columns); their trends are part of the mean
+    coefs: np.ndarray  # (regressors, columns): beta
+    mean: np.ndarray  # (years, sites, columns): level_i + s_i t + X_i beta
+    sizes: np.ndarray  # the true log sizes, which are the mean plus l_i g + z_i
+    slopes: np.ndarray  # (sites, columns): s_i
 
 
 def centred_years(length: int, later: int = 0) -> np.ndarray:
-    """(years, 1, 1): the time from the middle of the census, and on for `later` years."""
+    """Return the time t from the middle of a census of `length` years, as (years, 1, 1).
+
+    It continues for `later` years after the census.
+    """
     return np.arange(length + later)[:, None, None] - (length - 1) / 2
 
 
 def combined(regressors: np.ndarray, coefs: np.ndarray) -> np.ndarray:
+    """Return X beta, from (years, regressors, sites, columns) and (regressors, columns)."""
     return (regressors * coefs[:, None]).sum(axis=1)
 
 
 class SitesGLS:
-    """Generalised least squares for (years, sites, columns) of `values`.
+    """Generalised least squares for the model above. Making one solves it.
 
-    `weights` are the inverse variances of their errors, and 0 in a gap. `regressors` are (years,
-    regressors, sites, columns), where the last two may be 1. With `free_levels` each site also has
-    a constant of its own, and any random slope, which are integrated out. The regressors'
-    coefficients are maximised, unless they have a `prior`; `noise_variance` and `free_scale` are as
-    for `MeanPosterior`.
+    Parameters
+    ----------
+    dynamics
+        The parameters that give Q, l_i, v_i and the variance of the slopes.
+    weights
+        The diagonals of W_i: the inverse variance of each value's error, and 0 in a gap.
+    values
+        The y_i.
+    regressors
+        The X_i, as (years, regressors, sites, columns). The last two axes may have length 1.
+    free_levels
+        Whether each site has a level of its own, and any random slope. They are integrated out.
+    prior
+        How beta is integrated out. Without a prior the likelihood is maximised over beta.
+    noise_variance
+        The variance of one year's noise and error in each column, which scales that prior.
+    free_scale
+        Whether the variances are known only up to a common factor, which is then estimated.
+
+    Attributes
+    ----------
+    mean
+        The posterior of beta and of that factor.
+    deviance
+        Minus twice the log-likelihood of each column.
     """
 
     def __init__(
@@ -110,152 +158,277 @@ class SitesGLS:
         noise_variance: np.ndarray | None = None,
         free_scale: bool = False,
     ) -> None:
-        self._dynamics, self._weights, self._values = dynamics, weights, values
-        self._regressors, self._free_levels = regressors, free_levels
-        (length, sites, count), process = values.shape, dynamics.process
-        self._bands = bands = banded.precision(process.coefs, length)
-        self._local = dynamics.local_variance
-        self._factor = banded.Factor(bands, self._local * weights)
-        lags = np.arange(1, len(process.partial) + 1)  # ln|Q| = sum of k ln(1 - partial_k^2)
-        self._prior_log_det = lags @ np.log1p(-(process.partial**2))
-        self._row_sums = banded.times(bands, np.ones((length, 1)))
+        self._dynamics = dynamics
+        self._weights = weights
+        self._values = values
+        self._regressors = regressors
+        self._free_levels = free_levels
+        self._has_slopes = free_levels and dynamics.trend_variance is not None
+        length, sites, columns = values.shape
+        process = dynamics.process
 
-        # R_i times 1, any time axis, the regressors and the values.
-        sloped = free_levels and dynamics.trend_variance is not None
-        solved = np.empty((length, regressors.shape[1] + 2 + sloped, sites, count))
-        solved[:, 0] = self._row_sums[:, None]
-        if sloped:
-            solved[:, 1] = banded.times(bands, centred_years(length))
-        solved[:, 1 + sloped : -1] = banded.times(bands, regressors)
-        solved[:, -1] = banded.times(bands, values)
-        self._factor.solve(solved)
-        solved *= weights[:, None]
-        self._level_weights, solved = solved[:, 0], solved[:, 1:]
-        self._level_information = self._level_weights.sum(axis=0)
+        # 1. Build Q, and factor Q + v_i W_i at each site.
+        self._bands = banded.precision(process.coefs, length)
+        self._row_sums = banded.times(self._bands, np.ones((length, 1)))  # Q 1
+        self._local_noise = dynamics.local_variance  # v_i
+        self._factor = banded.BandedFactor(self._bands, self._local_noise * weights)
+
+        # 2. Start the log determinant with the sum of ln|Q + v_i W_i| - ln|W_i| - ln|Q|. From the
+        # partial autocorrelations, ln|Q| is the sum over the lags k of k ln(1 - partial_k^2).
+        lags = np.arange(1, len(process.partial) + 1)
+        self._log_det_of_q = lags @ np.log1p(-(process.partial**2))
         ratios = self._factor.pivots / np.where(weights > 0, weights, 1)
-        self._log_det = np.log(ratios, out=ratios).sum(axis=(0, 1)) - sites * self._prior_log_det
+        self._log_det = np.log(ratios, out=ratios).sum(axis=(0, 1)) - sites * self._log_det_of_q
+
+        # 3. Multiply the constant, any time axis, the regressors and the values by R_i.
+        weighted = self._weighted_series()
+        self._level_weights = weighted[:, 0]  # R_i 1
+        self._level_information = self._level_weights.sum(axis=0)  # 1' R_i 1
+        weighted = weighted[:, 1:]
+
+        # 4. Integrate out each site's level and slope. Each takes a term of rank one from R_i.
         if free_levels:
-            solved -= self._level_weights[:, None] * (solved.sum(axis=0) / self._level_information)
-            self._log_det += np.log(self._level_information).sum(axis=0)
-        self._slope_weights: np.ndarray | None = None
-        if sloped:  # Sherman and Morrison's formula, for a covariance that gains variance * t t'
-            moments = np.tensordot(centred_years(length).ravel(), solved, 1)
-            inflation = 1 + dynamics.trend_variance * moments[0]
-            self._slope_weights, solved = solved[:, 0], solved[:, 1:]
-            self._slope_variance = dynamics.trend_variance / inflation  # given the values
-            solved -= self._slope_weights[:, None] * (moments[1:] * self._slope_variance)
-            self._log_det += np.log(inflation).sum(axis=0)
-        products = np.empty((solved.shape[1], solved.shape[1], count))
-        for row, series in enumerate([*regressors.swapaxes(0, 1), values]):
-            series = np.broadcast_to(series, values.shape)
-            products[row] = np.einsum("tnr,tcnr->cr", series, solved)
-        self._shared = None if sites == 1 else self._eliminate_shared_path(solved, products)
-        self.mean = MeanPosterior(
-            products,
-            prior or MeanPrior.of([(Term.MAXIMISED, regressors.shape[1])]),
-            np.ones(count) if noise_variance is None else noise_variance,
-            int(np.count_nonzero(weights[..., 0])) - free_levels * sites,
-            free_scale=free_scale,
-        )
+            self._eliminate_levels(weighted)
+        if self._has_slopes:
+            weighted = self._eliminate_slopes(weighted)
+
+        # 5. Sum the cross-products Z_i' R_i Z_i over the sites, where Z_i = [X_i y_i].
+        all_series = [*regressors.swapaxes(0, 1), values]
+        products = np.empty((len(all_series), len(all_series), columns))
+        for row, series in enumerate(all_series):
+            at_every_site = np.broadcast_to(series, values.shape)
+            products[row] = np.einsum("tnr,tcnr->cr", at_every_site, weighted)
+
+        # 6. Integrate out the shared path.
+        self._shared_factor: np.ndarray | None = None
+        if sites > 1:
+            self._shared_factor = self._eliminate_shared_path(weighted, products)
+
+        # 7. What is left is a regression for beta, which needs only the cross-products.
+        if prior is None:
+            prior = MeanPrior.of([(Term.MAXIMISED, regressors.shape[1])])
+        if noise_variance is None:
+            noise_variance = np.ones(columns)
+        n_values = int(np.count_nonzero(weights[..., 0]))
+        if free_levels:
+            n_values -= sites
+        self.mean = MeanPosterior(products, prior, noise_variance, n_values, free_scale=free_scale)
         self.deviance = self._log_det + self.mean.deviance
 
-    def _eliminate_shared_path(self, solved: np.ndarray, products: np.ndarray) -> np.ndarray:
+    def _weighted_series(self) -> np.ndarray:
+        """Return R_i [1 t X_i y_i], as (years, series, sites, columns).
+
+        The time t is there only if the sites have slopes. As R_i = W_i inv(Q + v_i W_i) Q, each
+        series is multiplied by Q, solved for, and multiplied by the weights.
+        """
+        length, sites, columns = self._values.shape
+        first_regressor = 2 if self._has_slopes else 1
+        n_series = first_regressor + self._regressors.shape[1] + 1
+        series = np.empty((length, n_series, sites, columns))
+        series[:, 0] = self._row_sums[:, None]
+        if self._has_slopes:
+            series[:, 1] = banded.times(self._bands, centred_years(length))
+        series[:, first_regressor:-1] = banded.times(self._bands, self._regressors)
+        series[:, -1] = banded.times(self._bands, self._values)
+        self._factor.solve(series)
+        series *= self._weights[:, None]
+        return series
+
+    def _eliminate_levels(self, weighted: np.ndarray) -> None:
+        """Integrate the levels out of `weighted`, which is R_i times some series, in place.
+
+        Under a flat prior for the level, R_i becomes R_i - R_i 1 1' R_i / (1' R_i 1).
+        """
+        best_levels = weighted.sum(axis=0) / self._level_information
+        weighted -= self._level_weights[:, None] * best_levels
+        self._log_det += np.log(self._level_information).sum(axis=0)
+
+    def _eliminate_slopes(self, weighted: np.ndarray) -> np.ndarray:
+        """Integrate the slopes out of `weighted` = R_i [t X_i y_i], and return the new R_i Z_i.
+
+        A slope of variance k adds k t t' to the site's covariance. By Sherman and Morrison's
+        formula, R_i then becomes R_i - R_i t t' R_i k / (1 + k t' R_i t).
+        """
+        trend_variance = self._dynamics.trend_variance
+        time = centred_years(len(weighted)).ravel()
+        time_products = np.tensordot(time, weighted, 1)  # t' R_i [t X_i y_i]
+        inflation = 1 + trend_variance * time_products[0]
+        self._slope_weights = weighted[:, 0]  # R_i t
+        self._slope_variance = trend_variance / inflation  # given the values
+        others = weighted[:, 1:]
+        others -= self._slope_weights[:, None] * (time_products[1:] * self._slope_variance)
+        self._log_det += np.log(inflation).sum(axis=0)
+        return others
+
+    def _eliminate_shared_path(self, weighted: np.ndarray, products: np.ndarray) -> np.ndarray:
         """Integrate g out, by the Schur complement of its block in the joint normal equations.
 
-        With Z_i = [X_i y_i], and the levels already taken out of `solved` = R_i Z_i, that block and
-        its sides are
+        `weighted` is R_i Z_i, with Z_i = [X_i y_i], and `products` is the sum of Z_i' R_i Z_i. The
+        block of g, and the block that links g to Z, are
 
             A = Q + sum of l_i^2 R_i,     B = sum of l_i R_i Z_i.
 
-        With A = L L', `products` loses B' inv(A) B and the log determinant gains ln|A| - ln|Q|.
-        Each free level and slope takes a rank-one term from A. It returns L above B' inv(L'), as
-        (columns, years + regressors + 1, years).
+        `products` loses B' inv(A) B, in place, and the log determinant gains ln|A| - ln|Q|.
+
+        One Cholesky factorisation gives both. With A = L L', the factor of [[A, B], [B', D]] starts
+        with L above B' inv(L'), whatever D is. That part is returned, as (columns, years + series,
+        years).
         """
-        loadings, (length, extra, _, count) = self._dynamics.loadings, solved.shape
+        length, n_series, _, columns = weighted.shape
         years = np.arange(length)
-        # Off the diagonal, R_i = -v_i W_i inv(Q + v_i W_i) W_i.
-        upper = self._factor.summed_inverse(loadings * np.sqrt(self._local) * self._weights)
-        # Its diagonal is R_i 1 less the rest of each row, as the direct formula cancels when counts
-        # are exact. After this and the bands of Q, `upper` holds the upper triangle of -A.
+        series_rows = length + np.arange(n_series)
+
+        # 1. Fill the lower triangle of [[A, B], [B', D]], with the columns first as numpy wants.
+        minus_a = self._minus_shared_block()
+        matrix = np.zeros((columns, length + n_series, length + n_series))
+        block_a = np.negative(minus_a.T, out=matrix[:, :length, :length])
+        if self._free_levels:
+            self._allow_for_levels(block_a)
+        block_b = np.einsum("tcnr,nr->ctr", weighted, self._dynamics.loadings)
+        matrix[:, length:, :length] = block_b.transpose(2, 0, 1)
+        # D only has to keep the matrix positive definite. This diagonal does, since
+        # B' inv(A) B <= products <= n_series * diag(products).
+        matrix[:, series_rows, series_rows] = 1 + 2 * n_series * np.diagonal(products)
+
+        # 2. Factor it, and read off B' inv(A) B and ln|A|.
+        factor = _cholesky(matrix)[:, :, :length]
+        whitened_b = factor[:, length:]  # B' inv(L')
+        products -= np.einsum("rit,rjt->ijr", whitened_b, whitened_b)
+        self._log_det += 2 * np.log(factor[:, years, years]).sum(axis=1) - self._log_det_of_q
+        return factor
+
+    def _minus_shared_block(self) -> np.ndarray:
+        """Return the upper triangle of -A = -(Q + sum of l_i^2 R_i), as (years, years, columns).
+
+        R_i is that of the module's docstring here, before any level or slope is integrated out.
+        """
+        loadings = self._dynamics.loadings
+        length = len(self._values)
+        years = np.arange(length)
+
+        # 1. Off the diagonal, -R_i = v_i W_i inv(Q + v_i W_i) W_i.
+        upper = self._factor.summed_inverse(loadings * np.sqrt(self._local_noise) * self._weights)
+
+        # 2. The diagonal of R_i is its row sums, R_i 1, less the rest of each row. The direct
+        # formula would lose its digits by cancellation when the counts are exact.
         diagonal = np.einsum("tnr,nr->tr", self._level_weights, loadings**2)
         diagonal += upper.sum(axis=0) + upper.sum(axis=1)
         upper[years, years] = -diagonal
+
+        # 3. Subtract Q.
         for lag, band in enumerate(self._bands):
             upper[years[: length - lag], years[lag:]] -= band[: length - lag]
-        matrix = np.zeros((count, length + extra, length + extra))
-        block = np.negative(upper.T, out=matrix[:, :length, :length])
-        matrix[:, length:, :length] = np.einsum("tcnr,nr->ctr", solved, loadings).transpose(2, 0, 1)
-        # Any diagonal that keeps the matrix positive definite: only the path's columns are used.
-        # This one does, since B' inv(A) B <= products <= extra * diag(products).
-        later = length + np.arange(extra)
-        matrix[:, later, later] = 1 + 2 * extra * np.diagonal(products)
-        if self._free_levels:
-            # The levels absorb any constant in g, so Q becomes Q - Q 1 1' Q / (1' Q 1), the last of
-            # `sides`. A then has the null vector 1. Adding 1 to its first entry pins the first
-            # year of g, which leaves B' inv(A) B as it is; the determinant gains ln(1' Q 1).
-            total = self._row_sums.sum(axis=0)
-            parts = [self._level_weights * (loadings / np.sqrt(self._level_information))]
-            if self._slope_weights is not None:
-                parts.append(self._slope_weights * (loadings * np.sqrt(self._slope_variance)))
-            sides = np.hstack([*parts, (self._row_sums / np.sqrt(total))[:, None]])
-            sides = sides.transpose(2, 0, 1).copy()
-            block -= sides @ sides.transpose(0, 2, 1)
-            block[:, 0, 0] += 1
-            self._log_det += np.log(total)
-        root = _cholesky(matrix)[:, :, :length]
-        products -= np.einsum("rit,rjt->ijr", root[:, length:], root[:, length:])
-        self._log_det += 2 * np.log(root[:, years, years]).sum(axis=1) - self._prior_log_det
-        return root
+        return upper
+
+    def _allow_for_levels(self, block_a: np.ndarray) -> None:
+        """Change A, of shape (columns, years, years), in place for free levels and any slopes.
+
+        Each level and each slope took a term of rank one from R_i, and so takes one from A. The
+        levels also absorb any constant in g, so Q becomes Q - Q 1 1' Q / (1' Q 1).
+        """
+        loadings = self._dynamics.loadings
+        sum_of_q = self._row_sums.sum(axis=0)  # 1' Q 1
+
+        # Collect a vector u for each of those terms u u', and subtract them all at once.
+        vectors = [self._level_weights * (loadings / np.sqrt(self._level_information))]
+        if self._has_slopes:
+            vectors.append(self._slope_weights * (loadings * np.sqrt(self._slope_variance)))
+        vectors.append((self._row_sums / np.sqrt(sum_of_q))[:, None])
+        stacked = np.hstack(vectors).transpose(2, 0, 1).copy()  # (columns, years, vectors)
+        block_a -= stacked @ stacked.transpose(0, 2, 1)
+
+        # A is now singular, as A 1 = 0. Adding 1 to its first entry pins the first year of g. That
+        # leaves B' inv(A) B as it is, and the log determinant gains ln(1' Q 1).
+        block_a[:, 0, 0] += 1
+        self._log_det += np.log(sum_of_q)
 
     def smoothed(self, coefs: np.ndarray | None = None) -> Smoothed:
-        """Given the regressors' `coefs`, by default their estimates."""
-        coefs = self.mean.estimate()[1] if coefs is None else coefs
-        mean, shared = combined(self._regressors, coefs), np.zeros(1)
-        if self._shared is not None:
-            root, sides = np.split(self._shared.transpose(1, 2, 0), [len(mean)])
-            path = batch_algebra.solve_upper(root, sides[-1] - (sides[:-1] * coefs[:, None]).sum(0))
-            if self._free_levels:  # undo the pin on its first year
-                path -= (self._row_sums * path).sum(axis=0) / self._row_sums.sum(axis=0)
-            shared = path[:, None] * self._dynamics.loadings
-        rest, levels = self._values - mean - shared, np.zeros(self._level_information.shape)
-        slopes = np.zeros(levels.shape)
-        if self._slope_weights is not None:
-            slopes = (self._slope_weights * rest).sum(axis=0) * self._slope_variance
-            trends = slopes * centred_years(len(rest))
-            mean, rest = mean + trends, rest - trends
+        """Return the expected parts of the model, given beta as (regressors, columns) of `coefs`.
+
+        By default beta is its estimate. The other parts are found in the reverse of the order in
+        which they were integrated out, each from the residuals that those before it leave.
+        """
+        if coefs is None:
+            coefs = self.mean.estimate()[1]
+        mean = combined(self._regressors, coefs)
+
+        # 1. The shared path, l_i g.
+        shared = self._smoothed_shared_path(coefs)
+        residuals = self._values - mean - shared
+
+        # 2. The slopes.
+        slopes = np.zeros(self._level_information.shape)
+        if self._has_slopes:
+            slopes = (self._slope_weights * residuals).sum(axis=0) * self._slope_variance
+            trends = slopes * centred_years(len(residuals))
+            mean = mean + trends
+            residuals = residuals - trends
+
+        # 3. The levels.
+        levels = np.zeros(self._level_information.shape)
         if self._free_levels:
-            levels = (self._level_weights * rest).sum(axis=0) / self._level_information
-        local = self._factor.solve((self._local * self._weights * (rest - levels))[:, None])[:, 0]
-        return Smoothed(levels, coefs, mean + levels, mean + levels + shared + local, slopes)
+            levels = (self._level_weights * residuals).sum(axis=0) / self._level_information
+
+        # 4. The local paths, z_i = inv(Q + v_i W_i) v_i W_i times what is left.
+        right_side = self._local_noise * self._weights * (residuals - levels)
+        local = self._factor.solve(right_side[:, None])[:, 0]
+
+        mean = mean + levels
+        return Smoothed(levels, coefs, mean, mean + shared + local, slopes)
+
+    def _smoothed_shared_path(self, coefs: np.ndarray) -> np.ndarray:
+        """Return l_i g, where g solves A g = sum of l_i R_i (y_i - X_i beta)."""
+        if self._shared_factor is None:
+            return np.zeros(1)
+        length = len(self._values)
+        factor = self._shared_factor.transpose(1, 2, 0)  # with the columns last again
+        # Below L it holds B' inv(L'), with a row for each regressor and a last one for the values.
+        lower = factor[:length]
+        of_regressors = factor[length:-1]
+        of_values = factor[-1]
+        of_residuals = of_values - (of_regressors * coefs[:, None]).sum(axis=0)
+        path = batch_algebra.solve_upper(lower, of_residuals)
+        if self._free_levels:
+            # The path was pinned at its first year. Give it its most likely constant instead.
+            path -= (self._row_sums * path).sum(axis=0) / self._row_sums.sum(axis=0)
+        return path[:, None] * self._dynamics.loadings
 
     def local_variance(self) -> np.ndarray:
-        """That of the smoothed sizes, were the mean and the shared path known."""
-        return self._local * self._factor.inverse_bands[0]
+        """Return the variance of the smoothed sizes, were the mean and the shared path known."""
+        return self._local_noise * self._factor.inverse_bands[0]
 
     def variance(self) -> np.ndarray:
-        """That of the smoothed sizes, in a solution without free levels or regressors.
+        """Return the variance of the smoothed sizes, in a model without free levels or regressors.
 
-        It is the local variance plus S inv(A) S', with S = l_i inv(Q + v_i W_i) Q.
+        It is the local variance plus the diagonal of S inv(A) S'. Here inv(A) is the covariance of
+        g given the values, and S = l_i inv(Q + v_i W_i) Q is the response of the sizes to g.
         """
-        if self._shared is None:
+        if self._shared_factor is None:
             return self.local_variance()
         length = len(self._values)
-        root = self._shared[:, :length, :length]
-        root = np.linalg.inv(np.where(np.isnan(root), np.eye(length), root))
-        spread = banded.times(self._bands, root.T[:, :, None]) * self._dynamics.loadings
-        return self.local_variance() + (self._factor.solve(spread) ** 2).sum(axis=1)
+        lower = self._shared_factor[:, :length, :length]
+        # A column whose factorisation failed gets the identity, so that the rest can be inverted.
+        inverse = np.linalg.inv(np.where(np.isnan(lower), np.eye(length), lower))
+        # With A = L L', that diagonal is the sum of squares along each row of S inv(L').
+        right_side = banded.times(self._bands, inverse.T[:, :, None]) * self._dynamics.loadings
+        return self.local_variance() + (self._factor.solve(right_side) ** 2).sum(axis=1)
 
     def level_variance(self, shares: np.ndarray) -> np.ndarray:
-        """Roughly that of the mean of the levels, weighted by `shares`."""
-        shared = (shares * self._dynamics.loadings).sum(axis=0) ** 2 / self._row_sums.sum(axis=0)
-        return (shares**2 / self._level_information).sum(axis=0) + shared
+        """Return the rough variance of the mean level, weighted by (sites, columns) of `shares`."""
+        mean_loading = (shares * self._dynamics.loadings).sum(axis=0)
+        from_shared_path = mean_loading**2 / self._row_sums.sum(axis=0)
+        from_each_site = (shares**2 / self._level_information).sum(axis=0)
+        return from_each_site + from_shared_path
 
 
 def _cholesky(matrices: np.ndarray) -> np.ndarray:
-    """NaN for a matrix that is not positive definite, where numpy refuses the whole batch."""
+    """Return the Cholesky factor of each matrix, or NaN for one that is not positive definite.
+
+    numpy refuses a whole batch for one such matrix, so the batch is halved until it is found.
+    """
     try:
         return np.linalg.cholesky(matrices)
     except np.linalg.LinAlgError:
         if len(matrices) == 1:
             return np.full(matrices.shape, np.nan)
-        return np.concatenate(list(map(_cholesky, np.array_split(matrices, 2))))
+        return np.concatenate([_cholesky(half) for half in np.array_split(matrices, 2)])

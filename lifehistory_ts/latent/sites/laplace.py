@@ -1,14 +1,20 @@
-"""Counts as normal values with known weights: the working model of penalised IRLS.
+"""This module treats counts as normal values with known weights.
 
-Lognormal counts are so exactly. A Poisson count y at the log mean m has the working value
-m + y exp(-m) - 1, with variance exp(-m). Solving that model gives a better m, which is Newton's
-method for the mode. Laplace's approximation is the working model's likelihood at the mode, plus
-`WorkingModel.count_deviance`.
+That is the working model of penalised iteratively reweighted least squares. For lognormal counts it
+is exact, and the values are the log counts.
 
-A negative binomial count of variance mu + a mu^2 has the same working value, with the variance
-exp(-m) + a. That is Fisher's scoring, as in penalised quasi-likelihood. Newton's method and
-Laplace's approximation need the observed information, which multiplies both the variance and the
-value's distance from m by (1 + a mu) / (1 + a y).
+A Poisson count y at the log mean m has the working value m + y exp(-m) - 1, with variance exp(-m).
+The log mean is the true log size plus any lognormal error. Solving the normal model gives a better
+m, which is Newton's method for the "mode", the most likely log means given the counts. Laplace's
+approximation is the working model's likelihood at the mode, plus `WorkingModel.count_deviance`.
+
+A negative binomial count of mean mu and variance mu + a mu^2 has the same working value, with the
+variance exp(-m) + a. That is Fisher's scoring, as in penalised quasi-likelihood. Newton's method
+and Laplace's approximation need the observed information, which multiplies both the variance and
+the value's distance from m by (1 + a mu) / (1 + a y).
+
+Arrays are (years, sites, columns). Each "column" is a separate problem, with its own parameters and
+counts. A deviance is minus twice a log-likelihood.
 """
 
 from __future__ import annotations
@@ -16,6 +22,7 @@ from __future__ import annotations
 import dataclasses
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -24,104 +31,149 @@ from lifehistory_ts.generators.sites import LEAST_DISPERSION
 from lifehistory_ts.latent.initial_state import MeanPrior
 from lifehistory_ts.latent.sites.gaussian import Dynamics, SitesGLS, Smoothed
 
-_EXACT = 1e-10  # the error variance of an exact count, as a share of the process's
-_LONGEST_STEP, _LOWEST = 2.0, -40.0  # of a log mean
-_SLIGHT = -7.0  # a log mean so low that its count, a 0, hardly enters the likelihood
-_MOST_STEPS, _UNSETTLED = 40, 1e-3
-_DISPERSIONS = np.linspace(-5, 4, 19)  # logarithms
-_SLIGHT_DISPERSION = 0.05  # well below this the two estimates are alike, and their ratio is noise
+# An exact count gets an error of this share of the process's variance, so its weight is finite.
+_EXACT_COUNT_VARIANCE = 1e-10
+
+# These are limits of the search for the mode, in log means.
+_LONGEST_STEP = 2.0
+_LOWEST_LOG_MEAN = -40.0
+_NEGLIGIBLE_LOG_MEAN = -7.0  # so low that its count, a 0, hardly enters the likelihood
+_UNSETTLED_CHANGE = 1e-3  # a search that ends on a larger step has not found the mode
+_MOST_STEPS = 40
+
+_LOG_DISPERSION_GRID = np.linspace(-5, 4, 19)
+# Well below this dispersion its two estimates are alike, and their ratio is only noise.
+_SLIGHT_DISPERSION = 0.05
 
 
 def largest_change(change: np.ndarray, mode: np.ndarray) -> np.ndarray:
-    """The largest change in each column, discounted where the mean is too slight to matter."""
-    return (np.abs(change) * np.exp(np.minimum(mode - _SLIGHT, 0))).max(axis=(0, 1))
+    """Return the largest `change` in each column, discounted where the mean is negligible."""
+    discount = np.exp(np.minimum(mode - _NEGLIGIBLE_LOG_MEAN, 0))
+    return (np.abs(change) * discount).max(axis=(0, 1))
 
 
-def negative_binomial(counts: np.ndarray, means: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
-    """The log probability of each count, in a form that holds its precision near Poisson's."""
-    size, some = 1 / np.maximum(dispersion, LEAST_DISPERSION), np.maximum(counts, 1)
-    ways = (counts > 0) * (special.betaln(size, some) + np.log(some))
-    return -ways - size * np.log1p(means / size) - counts * np.log1p(size / means)
+def _negative_binomial_log_mass(
+    counts: np.ndarray, means: np.ndarray, dispersion: np.ndarray
+) -> np.ndarray:
+    """Return the log probability of each count, in a form that keeps its precision near Poisson's.
+
+    With the size r = 1 / dispersion, the binomial coefficient of a count y is 1 / (y B(r, y)), or 1
+    for a count of 0.
+    """
+    size = 1 / np.maximum(dispersion, LEAST_DISPERSION)
+    at_least_one = np.maximum(counts, 1)
+    log_coefficient = -(special.betaln(size, at_least_one) + np.log(at_least_one))
+    log_coefficient *= counts > 0
+    return log_coefficient - size * np.log1p(means / size) - counts * np.log1p(size / means)
 
 
 def dispersion_ratio(counts: np.ndarray, mode: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    """For each column, the dispersion by maximum likelihood over that by pseudo-likelihood.
+    """Return each column's dispersion a by maximum likelihood, over that by pseudo-likelihood.
 
-    The working model sees only the variance of the counts, which says little of their zeros. Both
-    estimates take the `mode` as the log means, so its overfitting largely cancels.
+    The pseudo-likelihood is a normal one with the variance mu + a mu^2. Like the working model it
+    sees only the variance of the counts, which says little of their zeros, so this ratio corrects
+    the working model's estimate. Both estimates take the `mode` as the log means, and its
+    overfitting largely cancels. `seen` is (years, sites), and says which were counted.
     """
-    counts, means = counts[seen], np.exp(mode[seen])
-    costs = np.empty((2, len(_DISPERSIONS), counts.shape[-1]))
-    for row, dispersion in enumerate(np.exp(_DISPERSIONS)):
+    counts = counts[seen]
+    means = np.exp(mode[seen])
+    # These are the two negative log-likelihoods, as (grid, columns).
+    exact_costs = np.empty((len(_LOG_DISPERSION_GRID), counts.shape[-1]))
+    pseudo_costs = np.empty(exact_costs.shape)
+    for row, dispersion in enumerate(np.exp(_LOG_DISPERSION_GRID)):
+        exact_costs[row] = -_negative_binomial_log_mass(counts, means, dispersion).sum(axis=0)
         variance = means + dispersion * means**2
-        costs[0, row] = -negative_binomial(counts, means, dispersion).sum(axis=0)
-        costs[1, row] = (np.log(variance) + (counts - means) ** 2 / variance).sum(axis=0) / 2
-    # The vertex of the parabola through the best point of the grid and its neighbours.
-    best = costs.argmin(axis=1).clip(1, len(_DISPERSIONS) - 2)
-    below, at, above = (np.take_along_axis(costs, best[:, None] + i, 1)[:, 0] for i in (-1, 0, 1))
-    steps = np.clip((below - above) / (2 * (below - 2 * at + above)).clip(1e-12), -1, 1)
-    exact, rough = np.exp(_DISPERSIONS[best] + steps * (_DISPERSIONS[1] - _DISPERSIONS[0]))
-    return (exact + _SLIGHT_DISPERSION) / (rough + _SLIGHT_DISPERSION)
+        pseudo_costs[row] = (np.log(variance) + (counts - means) ** 2 / variance).sum(axis=0) / 2
+    exact = _best_dispersion(exact_costs)
+    pseudo = _best_dispersion(pseudo_costs)
+    return (exact + _SLIGHT_DISPERSION) / (pseudo + _SLIGHT_DISPERSION)
+
+
+def _best_dispersion(costs: np.ndarray) -> np.ndarray:
+    """Return the dispersion at which each column of (grid, columns) `costs` is least.
+
+    It is the vertex of the parabola through the best point of the grid and its two neighbours.
+    """
+    grid = _LOG_DISPERSION_GRID
+    columns = np.arange(costs.shape[1])
+    best = costs.argmin(axis=0).clip(1, len(grid) - 2)
+    below = costs[best - 1, columns]
+    at_best = costs[best, columns]
+    above = costs[best + 1, columns]
+    curvature = below - 2 * at_best + above
+    grid_steps = np.clip((below - above) / (2 * curvature).clip(1e-12), -1, 1)
+    return np.exp(grid[best] + grid_steps * (grid[1] - grid[0]))
+
+
+class MaximisedMean(NamedTuple):
+    """The result of maximising the full likelihood over the free part of the mean."""
+
+    working: WorkingModel  # at its last mode
+    best: Smoothed  # holds the best mean, with its levels and coefficients
+    solution: SitesGLS  # with the mean held there
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class WorkingModel:
-    """A data set and a set of parameters in each column.
+    """The normal model that stands for the counts, with a data set and parameters in each column.
 
-    Arrays are (years, sites, columns), and any axis may be 1. The mean is `offset`, plus free
-    multiples of the `regressors`, plus a constant for each site if there are `free_levels`.
+    Any axis of an array may have length 1. The mean is `offset` plus a free part: multiples of the
+    `regressors`, and a constant for each site if there are `free_levels`. `SitesGLS` solves the
+    model, by generalised least squares.
     """
 
-    dynamics: Dynamics
-    error: (
-        np.ndarray
-    )  # the variance of the lognormal error; if `negative_binomial`, the dispersion a
-    seen: np.ndarray
-    observed: np.ndarray  # logarithms, or Poisson counts; 0 in gaps
-    mode: np.ndarray | None  # the log means of Poisson counts
-    regressors: np.ndarray
-    offset: np.ndarray
+    dynamics: Dynamics  # the parameters of the fluctuations about the mean
+    error: np.ndarray  # the variance of the lognormal error, or the negative binomial's a
+    seen: np.ndarray  # whether there is a count
+    observed: np.ndarray  # the logarithms of lognormal counts, or whole counts; 0 in gaps
+    mode: np.ndarray | None  # the log means m of whole counts; None for lognormal ones
+    regressors: np.ndarray  # (years, regressors, sites, columns)
+    offset: np.ndarray  # the known part of the mean
     free_levels: bool = True
-    prior: MeanPrior | None = None  # this and the next two are as for `SitesGLS`
-    noise_variance: np.ndarray | None = None
-    free_scale: bool = False
-    negative_binomial: bool = False  # whether whole counts are negative binomial
-    observed_information: bool = False  # which differs from Fisher's only for those
+    prior: MeanPrior | None = None  # of the regressors' coefficients; None to maximise over them
+    noise_variance: np.ndarray | None = None  # (columns,): the scale of that prior
+    free_scale: bool = False  # whether all the variances have one unknown factor
+    negative_binomial: bool = False  # whether whole counts are negative binomial, or else Poisson
+    observed_information: bool = False  # or else Fisher's; only for negative binomial counts
 
     def take(self, columns: np.ndarray) -> WorkingModel:
-        arrays = {
-            field.name: value.take(columns, axis=-1)
-            for field in dataclasses.fields(self)
-            if isinstance(value := getattr(self, field.name), np.ndarray) and value.shape[-1] > 1
-        }
-        return dataclasses.replace(self, dynamics=self.dynamics.take(columns), **arrays)  # type: ignore[arg-type]
+        """Return the model for these columns. An array that all columns share stays as it is."""
+        changes: dict[str, Any] = {"dynamics": self.dynamics.take(columns)}
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if isinstance(value, np.ndarray) and value.shape[-1] > 1:
+                changes[field.name] = value.take(columns, axis=-1)
+        return dataclasses.replace(self, **changes)
 
     @cached_property
     def _sampling_variance(self) -> np.ndarray:
-        process = self.dynamics.process
-        return (
-            _EXACT * (process.signal + process.error) if self.mode is None else np.exp(-self.mode)
-        )
+        """Return the variance that Poisson sampling gives a value, 1 / mu, or else next to 0."""
+        if self.mode is None:
+            process = self.dynamics.process
+            return _EXACT_COUNT_VARIANCE * (process.signal + process.error)
+        return np.exp(-self.mode)
 
     @cached_property
     def _information_ratio(self) -> np.ndarray | float:
-        """Fisher's over the observed."""
+        """Return Fisher's information over the information in use: (1 + a mu) / (1 + a y), or 1."""
         if not (self.negative_binomial and self.observed_information):
             return 1.0
         return (1 + self.error / self._sampling_variance) / (1 + self.error * self.observed)
 
     @cached_property
     def values(self) -> np.ndarray:
+        """Return the working values."""
         if self.mode is None:
             return self.observed
         return self.mode + (self.observed * self._sampling_variance - 1) * self._information_ratio
 
     @cached_property
     def weights(self) -> np.ndarray:
+        """Return the inverse variance of each working value about the true size; 0 in a gap."""
         return self.seen / ((self.error + self._sampling_variance) * self._information_ratio)
 
     def solve(self, less: np.ndarray | float = 0.0) -> SitesGLS:
-        """With the mean free, for the values `less` something."""
+        """Solve the model with its mean free, after subtracting `less` from the values."""
         values = self.values - self.offset - less
         return SitesGLS(
             self.dynamics,
@@ -134,93 +186,135 @@ class WorkingModel:
             free_scale=self.free_scale,
         )
 
-    def given(self, mean: np.ndarray) -> SitesGLS:
-        """With the free part of the mean held at `mean`."""
-        values, none = self.values - self.offset - mean, self.regressors[:, :0]
+    def solve_given(self, mean: np.ndarray) -> SitesGLS:
+        """Solve the model with the free part of its mean held at `mean`."""
+        values = self.values - self.offset - mean
+        no_regressors = self.regressors[:, :0]
         return SitesGLS(
-            self.dynamics, self.weights, values, none, free_levels=False, free_scale=self.free_scale
+            self.dynamics,
+            self.weights,
+            values,
+            no_regressors,
+            free_levels=False,
+            free_scale=self.free_scale,
         )
 
     def skew(self, variance: np.ndarray) -> np.ndarray:
-        """Half the variance of each log mean, from that of the smoothed sizes.
+        """Return the correction for skew, given the `variance` of the smoothed log sizes.
 
-        A Poisson likelihood leans to the left. Taking this off the values gives the normal one
-        the slope of Laplace's, and moves the smoothed sizes from the mode to the mean.
+        A Poisson likelihood leans to the left. The correction is half the variance of each log
+        mean. Taking it off the values gives the normal likelihood the slope of Laplace's, and moves
+        the smoothed sizes from the mode to the mean.
         """
-        if self.negative_binomial:
-            spread = self.observed_information * self.error / self._sampling_variance
-            return variance / 2 * (1 - spread) / (1 + spread)
-        share = self.weights * self._sampling_variance
-        return share * (share * variance + self.error) / 2
+        if not self.negative_binomial:
+            # The log mean also holds the lognormal error. It follows the size by the share that
+            # sampling has in the value's variance, and varies about that by share * error.
+            share = self.weights * self._sampling_variance
+            return share * (share * variance + self.error) / 2
+        if not self.observed_information:
+            return variance / 2
+        # The factor is the third derivative of the log-likelihood over its second.
+        a_mu = self.error / self._sampling_variance
+        return variance / 2 * (1 - a_mu) / (1 + a_mu)
 
     def local_skew(self) -> np.ndarray:
-        """The `skew` that each site's own uncertainty gives, which is most of it and cheap."""
+        """Return the `skew` from each site's own uncertainty, which is most of it and is cheap."""
         if self.mode is None:
             return np.zeros(1)
         return np.nan_to_num(self.skew(self.solve().local_variance()))
 
     def newton_step(self, deviations: np.ndarray) -> np.ndarray:
-        """The mode after one of Newton's steps, given the smoothed sizes less the offset."""
+        """Return the mode after one of Newton's steps.
+
+        `deviations` are the smoothed log sizes of the present working model, less the offset.
+        """
         assert self.mode is not None
         sizes = deviations + self.offset
         step = sizes - self.mode
-        if not self.negative_binomial:  # the lognormal error is part of the log mean
+        if not self.negative_binomial:
+            # The log mean also holds the lognormal error, which takes its share of the residual.
             step += self.error * self.weights * (self.values - sizes)
-        down = np.where(self.mode < _SLIGHT, -np.inf, -_LONGEST_STEP)
-        up = np.maximum(_LONGEST_STEP, _SLIGHT - self.mode)
-        step = np.clip(np.nan_to_num(step), down, up) * self.seen
-        return np.maximum(self.mode + step, _LOWEST)
+        # Limit the step, except over the range in which the mean is negligible.
+        furthest_down = np.where(self.mode < _NEGLIGIBLE_LOG_MEAN, -np.inf, -_LONGEST_STEP)
+        furthest_up = np.maximum(_LONGEST_STEP, _NEGLIGIBLE_LOG_MEAN - self.mode)
+        step = np.clip(np.nan_to_num(step), furthest_down, furthest_up) * self.seen
+        return np.maximum(self.mode + step, _LOWEST_LOG_MEAN)
 
     def at_mode(self, tolerance: float, most_steps: int = _MOST_STEPS) -> WorkingModel:
-        """At the joint mode of the sizes and the free part of the mean."""
+        """Return the model at the joint mode of the sizes and the free part of the mean.
+
+        A column drops out of Newton's method once no log mean moves by more than `tolerance`.
+        """
         if self.mode is None:
             return self
-        mode, active = self.mode.copy(), np.arange(self.mode.shape[-1])
+        mode = self.mode.copy()
+        active = np.arange(mode.shape[-1])  # the columns that `working` still holds
         working = dataclasses.replace(self, observed_information=True)
         for _ in range(most_steps):
-            moved = working.newton_step(working.solve().smoothed().sizes)
-            going = np.flatnonzero(largest_change(moved - mode[..., active], moved) > tolerance)
-            mode[..., active] = moved
-            if not len(going):
+            new_mode = working.newton_step(working.solve().smoothed().sizes)
+            change = largest_change(new_mode - mode[..., active], new_mode)
+            mode[..., active] = new_mode
+            unsettled = np.flatnonzero(change > tolerance)
+            if not len(unsettled):
                 break
-            working, active = dataclasses.replace(working, mode=moved).take(going), active[going]
+            working = dataclasses.replace(working, mode=new_mode).take(unsettled)
+            active = active[unsettled]
         return dataclasses.replace(self, mode=mode)
 
-    def maximised(self, tolerance: float) -> tuple[WorkingModel, Smoothed, SitesGLS]:
-        """The mean that maximises the full likelihood, and the solution given that mean."""
-        working, skew = dataclasses.replace(self, observed_information=True), np.zeros(1)
+    def maximised(self, tolerance: float) -> MaximisedMean:
+        """Maximise the full likelihood over the free part of the mean.
+
+        Lognormal counts need one solution. For whole counts the likelihood is Laplace's, and the
+        mean, the mode and the skew are updated in turn until they change by less than `tolerance`.
+        """
+        working = dataclasses.replace(self, observed_information=True)
+        skew = np.zeros(1)
         for _ in range(_MOST_STEPS):
-            best = working.solve(skew).smoothed()
-            given = working.given(best.mean)
+            # 1. Find the best mean. Less the skew, the values lead to Laplace's maximum.
+            best = working.solve(less=skew).smoothed()
+            solution = working.solve_given(best.mean)
             if working.mode is None:
-                break
-            moved, before = working.newton_step(given.smoothed().sizes + best.mean), skew
-            skew = np.nan_to_num(working.skew(given.variance()))
-            change = largest_change(np.abs(moved - working.mode) + np.abs(skew - before), moved)
+                return MaximisedMean(working, best, solution)
+
+            # 2. Given that mean, update the mode and the skew.
+            new_mode = working.newton_step(solution.smoothed().sizes + best.mean)
+            new_skew = np.nan_to_num(working.skew(solution.variance()))
+            movement = np.abs(new_mode - working.mode) + np.abs(new_skew - skew)
+            change = largest_change(movement, new_mode)
             if change.max() < tolerance:
-                break
-            working = dataclasses.replace(working, mode=moved)
-        else:
-            if self.negative_binomial:  # away from the mode its approximation can take any value
-                working = dataclasses.replace(
-                    working, mode=np.where(change < _UNSETTLED, moved, np.nan)
-                )
-        return working, best, given
+                return MaximisedMean(working, best, solution)
+            working = dataclasses.replace(working, mode=new_mode)
+            skew = new_skew
+
+        # The steps ran out. Away from its mode the negative binomial's approximation can take any
+        # value, so a column that is still far from settled is left without a likelihood.
+        if self.negative_binomial:
+            settled_mode = np.where(change < _UNSETTLED_CHANGE, new_mode, np.nan)
+            working = dataclasses.replace(working, mode=settled_mode)
+        return MaximisedMean(working, best, solution)
 
     def count_deviance(self) -> np.ndarray | float:
-        """What turns the deviance of the normal values into that of the counts."""
+        """Return what turns each column's deviance of the working values into that of its counts.
+
+        It is the deviance of the counts given the mode, less the normal deviance of their working
+        values given the mode. For lognormal counts it is 0.
+        """
         if self.mode is None:
             return 0.0
-        means, counts = np.exp(self.mode), self.observed
+        means = np.exp(self.mode)
+        counts = self.observed
         if self.negative_binomial:
             variance = (self.error + self._sampling_variance) * self._information_ratio
-            normal = np.log(2 * np.pi * variance) + (self.values - self.mode) ** 2 / variance
-            log_mass = negative_binomial(counts, means, self.error)
-            return ((-2 * log_mass - normal) * self.seen).sum(axis=(0, 1))
-        normal = self.mode - np.log(2 * np.pi) - (counts - means) ** 2 / means
-        # Measured from the best mean of each count, since large counts would cancel otherwise.
-        logs = np.log(np.maximum(counts, 1))
-        best = counts * (logs - 1) - special.gammaln(counts + 1)
-        excess = self.mode - logs
-        loss = np.where(counts > 0, counts * (np.expm1(excess) - excess), means)
-        return ((normal + 2 * (loss - best)) * self.seen).sum(axis=(0, 1))
+            of_values = np.log(2 * np.pi * variance) + (self.values - self.mode) ** 2 / variance
+            of_counts = -2 * _negative_binomial_log_mass(counts, means, self.error)
+            return ((of_counts - of_values) * self.seen).sum(axis=(0, 1))
+
+        # A Poisson count's working value has the variance 1 / mu, and lies (y - mu) / mu from m.
+        of_values = np.log(2 * np.pi) - self.mode + (counts - means) ** 2 / means
+        # The log probability of a count is taken as its highest, at mu = y, less a shortfall. In
+        # the usual formula the terms of a large count would cancel.
+        log_counts = np.log(np.maximum(counts, 1))
+        highest = counts * (log_counts - 1) - special.gammaln(counts + 1)
+        log_ratio = self.mode - log_counts  # ln(mu / y)
+        shortfall = np.where(counts > 0, counts * (np.expm1(log_ratio) - log_ratio), means)
+        return ((2 * (shortfall - highest) - of_values) * self.seen).sum(axis=(0, 1))

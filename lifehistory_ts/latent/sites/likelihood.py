@@ -1,4 +1,16 @@
-"""The likelihood of many data sets of one scheme, as a function of parameters."""
+"""This module gives the likelihood of many data sets of one scheme, for the search to maximise.
+
+A `Scheme` says which sites were counted when and how. Its data sets are the real counts, or counts
+simulated for the same years and sites. Arrays end with an axis of "columns". Each column is one
+evaluation, and the argument `datasets` gives the number of the data set that each is for.
+
+A `WorkingModel` treats the counts as normal values, and solves that model. Whole counts must first
+be "linearised" around their mode, which is the most likely log mean of each count.
+
+A deviance is minus twice a log-likelihood. The restricted likelihood (REML) integrates the mean
+out, and the full likelihood maximises over it. The "signal" is half the variance of the true yearly
+change, and its "share" is signal / (signal + error).
+"""
 
 from __future__ import annotations
 
@@ -16,87 +28,153 @@ from lifehistory_ts.latent.sites.gaussian import Dynamics, SitesGLS, Smoothed
 from lifehistory_ts.latent.sites.laplace import WorkingModel, dispersion_ratio
 from lifehistory_ts.latent.sites.scheme import Scheme, SiteParameters
 
-# Once linearised, clumping looks just like process noise that fades within a year; only the shape
-# of the counts tells them apart. So the likelihood is multiplied by the error's share of the two to
-# this power, which settles that tie for clumping and matters little where the counts do speak.
+# Once linearised, the clumping of negative binomial counts looks just like process noise that fades
+# within a year; only the shape of the counts tells them apart. So the likelihood is multiplied by
+# the error's share of the two to this power, which settles that tie for clumping and matters little
+# where the counts do speak.
 PREFERENCE_FOR_CLUMPING = 2.0
 
-_ROUGH_MODE, _ROUGH_STEPS = 0.1, 8
-_FINE_MODE, _FINEST_MODE = 1e-4, 1e-7
-# (first partial autocorrelation, the signal's share): a group for each usual kind of mode.
-_NEARLY_EXACT = [(0.9, 0.85), (0.6, 0.85), (0.2, 0.85), (-0.4, 0.85)]
-_SLOW_AND_NOISY = [(0.9, 0.5), (0.9, 0.15), (0.6, 0.4)]
-_USUAL = [(0.85, 0.5), (0.7, 0.85), (0.2, 0.85)]
-_TRENDS = (0.3, 1.5)  # starts for the spread of the sites' slopes
-_FEW_SITES, _BRANCHES = 4, 4
-_INSIDE = 0.03  # a start keeps this far from an edge, where the slope in the parameters vanishes
+# The search for the mode of whole counts ends when no log mean changes by more than this.
+_QUICK_MODE_TOLERANCE = 0.1  # in a quick search
+_REFINED_MODE_TOLERANCE = 1e-4  # before the estimate is polished
+_LAPLACE_MODE_TOLERANCE = 1e-7  # in Laplace's approximation
+_MOST_LINEARISING_STEPS = 8
+
+# The candidates for a search's start are pairs of (first partial autocorrelation, signal's share).
+# Where the likelihood may have several maxima, each usual kind has a group of its own.
+_NEARLY_EXACT_STARTS = [(0.9, 0.85), (0.6, 0.85), (0.2, 0.85), (-0.4, 0.85)]
+_SLOW_AND_NOISY_STARTS = [(0.9, 0.5), (0.9, 0.15), (0.6, 0.4)]
+_USUAL_STARTS = [(0.85, 0.5), (0.7, 0.85), (0.2, 0.85)]
+_TREND_STARTS = (0.3, 1.5)  # the parameter for the spread of the sites' slopes
+_SYNCHRONY_START_RANGE = (0.1, 0.9)
+# Whole counts are first linearised at one such pair.
+_FIRST_GUESS = (0.9, 0.85)
+_FIRST_NEGATIVE_BINOMIAL_GUESS = (0.9, 0.15)
+# A start keeps its variances about this far from 0, where the slope in the parameters vanishes.
+_LEAST_START_VARIANCE = 0.03
+
+_FEW_SITES = 4  # fewer than this can leave the likelihood flat, or with several maxima
+_CHAINS_PER_BURN_IN = 4  # of the sampler, from `_FEW_SITES` on
+_PURE_ERROR_POINTS = 60
 
 
 class Panels:
-    """(years, sites, columns) of counts, with a data set in each column.
+    """Data sets of one scheme, as (years, sites, columns) of `counts`; by default the real one.
 
-    Poisson counts are held as normal values around a mode, which `linearise` moves.
+    Attributes
+    ----------
+    count
+        The number of data sets.
+    changes
+        Moment estimates of each data set's variances, from the changes between its counts.
+    observed
+        The logarithms of lognormal counts, or whole counts as they are, with 0 in the gaps.
+    mode, skew
+        The log means around which whole counts are linearised, and the correction to their working
+        values there. `linearise` moves both. The mode is None for lognormal counts.
+    centres
+        The mean log count, as (sites, columns). The working model's levels are measured from it.
     """
 
     def __init__(self, scheme: Scheme, counts: np.ndarray | None = None) -> None:
-        counts = scheme.counts[:, :, None] if counts is None else counts
-        self.scheme, self.count = scheme, counts.shape[-1]
+        if counts is None:
+            counts = scheme.data
         keep_freed_memory()
-        self.changes, logs = moments.describe(scheme, counts), moments.rough_logs(scheme, counts)
-        self.observed = np.nan_to_num(counts) if scheme.poisson else logs
-        self.mode = logs if scheme.poisson else None
+        self.scheme = scheme
+        self.count = counts.shape[-1]
+        self.changes = moments.describe(scheme, counts)
+        logs = moments.rough_logs(scheme, counts)
         self.centres = logs.sum(axis=0) / scheme.seen.sum(axis=0)[:, None]
         self.skew: np.ndarray = np.zeros((1, 1, self.count))
-        # Roughly the variance that Poisson sampling gives the logarithm of a count.
-        self._sampling = scheme.poisson * np.nanmean(1 / (1 + counts), axis=(0, 1))
+        self.mode: np.ndarray | None
+        if scheme.poisson:
+            self.observed = np.nan_to_num(counts)
+            self.mode = logs
+            # This is roughly the variance that Poisson sampling gives the logarithm of a count.
+            self._sampling_variance = np.nanmean(1 / (1 + counts), axis=(0, 1))
+        else:
+            self.observed = logs
+            self.mode = None
+            self._sampling_variance = np.zeros(self.count)
 
     def working(self, dynamics: Dynamics, datasets: np.ndarray) -> WorkingModel:
-        scheme, process = self.scheme, dynamics.process
+        """Return the working model of these data sets, each under its column of `dynamics`."""
+        scheme = self.scheme
+        process = dynamics.process
+        mode = None if self.mode is None else self.mode.take(datasets, axis=-1)
         return WorkingModel(
             dynamics=dynamics,
             error=scheme.error_variance(dynamics),
             seen=scheme.seen[:, :, None],
             observed=self.observed.take(datasets, axis=-1),
-            mode=None if self.mode is None else self.mode.take(datasets, axis=-1),
+            mode=mode,
             regressors=scheme.regressors(process),
             offset=self.centres[None].take(datasets, axis=-1),
             prior=scheme.mean.prior(reml=True),
-            noise_variance=process.sigma2 + process.error + self._sampling[datasets],
+            noise_variance=process.sigma2 + process.error + self._sampling_variance[datasets],
             negative_binomial=scheme.negative_binomial,
         )
 
-    def fixed(self, fit: SiteParameters) -> WorkingModel:
-        """The first data set under each column of `fit`, with nothing left free."""
-        working = self.working(fit.dynamics, np.zeros(fit.levels.shape[1], dtype=int))
-        none, mean = working.regressors[:, :0], self.scheme.mean_path(fit)
+    def working_with_known_mean(self, fit: SiteParameters) -> WorkingModel:
+        """Return the first data set's working model, with the mean of each column of `fit`."""
+        first_dataset = np.zeros(fit.levels.shape[1], dtype=int)
+        working = self.working(fit.dynamics, first_dataset)
         return dataclasses.replace(
-            working, offset=mean, regressors=none, prior=None, free_levels=False
+            working,
+            offset=self.scheme.mean_path(fit),
+            regressors=working.regressors[:, :0],
+            prior=None,
+            free_levels=False,
         )
 
-    def linearise(self, dynamics: Dynamics, tolerance: float = _ROUGH_MODE) -> None:
-        """Around the mode under each data set's own column of `dynamics`."""
+    def linearise(self, dynamics: Dynamics, tolerance: float = _QUICK_MODE_TOLERANCE) -> None:
+        """Move each data set's mode and skew to those under its own column of `dynamics`."""
         assert self.mode is not None
         self.skew = np.empty(self.mode.shape)
         for batch in self.scheme.batches(self.count):
             with np.errstate(all="ignore"):
-                working = self.working(dynamics.take(batch), batch).at_mode(tolerance, _ROUGH_STEPS)
-                self.mode[..., batch], self.skew[..., batch] = working.mode, working.local_skew()
+                working = self.working(dynamics.take(batch), batch)
+                working = working.at_mode(tolerance, _MOST_LINEARISING_STEPS)
+                self.skew[..., batch] = working.local_skew()
+                self.mode[..., batch] = working.mode
 
 
-class _Solved(NamedTuple):
-    deviance: np.ndarray
-    solution: SitesGLS
-    mean: Smoothed | None  # of the full likelihood, whose solution is given that mean
+class _Evaluation(NamedTuple):
+    """The likelihood at a batch of parameters, and what was found on the way."""
+
+    deviance: np.ndarray  # (columns,)
+    solution: SitesGLS  # for the full likelihood, with the mean held at `best_mean`
+    best_mean: Smoothed | None  # None for the restricted likelihood
 
 
 class SitesLikelihood:
-    """A `Likelihood` of a scheme's data sets.
+    """The deviance of a scheme's data sets, as a `Likelihood` of latent/protocols.py.
 
-    The unconstrained parameters are those of the scheme's transform, then one for the error beyond
-    Poisson's if that is estimated, one for the spread of any trends of the sites, and one for the
-    synchrony of several sites. With `reml` the levels are integrated out, and the rest of the mean
-    as `MeanDesign` says. Whole counts stay as they were linearised, unless `exact`, which the full
-    likelihood may be.
+    The search's parameters are "unconstrained": any real values give a valid model. Each is a row
+    u, in this order, and those that the model lacks are left out. Variances are in units of the
+    data set's moment estimate, `Panels.changes.unit`.
+
+    1. The lags' own rows, which are the arc cosines of the partial autocorrelations. There is one
+       fewer if mu_D is held.
+    2. The signal. If the scale is free its share is sin(u / 2)^2, and otherwise it is (u / 2)^2.
+    3. The error beyond Poisson's, (u / 2)^2, if the counts are whole and that error is estimated.
+    4. The variance of the sites' slopes, (u / 2)^2 over the number of years.
+    5. The synchrony of several sites, sin(u / 2)^2.
+
+    Parameters
+    ----------
+    panels
+        The data sets.
+    reml
+        Whether the likelihood is the restricted one. The levels are then integrated out, and the
+        rest of the mean as the scheme's `MeanDesign` says.
+    strength
+        The value at which mu_D is held, for all data sets or for each. By default it is free.
+    laplace
+        Whether the full likelihood of whole counts is Laplace's approximation, which finds the mode
+        afresh at every evaluation. Otherwise the counts stay as they were last linearised.
+    advance
+        Moves a progress bar.
     """
 
     def __init__(
@@ -105,184 +183,340 @@ class SitesLikelihood:
         *,
         reml: bool = True,
         strength: float | np.ndarray | None = None,
-        exact: bool = False,
+        laplace: bool = False,
         advance: Advance = no_progress,
     ) -> None:
-        self.panels, self.scheme, self.count = panels, (scheme := panels.scheme), panels.count
-        self._reml, self._exact, self._advance = reml, exact, advance
+        scheme = panels.scheme
+        self.panels = panels
+        self.scheme = scheme
+        self.count = panels.count
         self.is_linearised = scheme.poisson
-        self.strength = None if strength is None else np.broadcast_to(strength, self.count)
-        self.size = int(scheme.seen.sum()) - reml * scheme.sites - scheme.mean.prior(reml=reml).free
-        self._lag_parameters = scheme.transform.size - 1 - (strength is not None)
-        self._has_extra = scheme.poisson and scheme.known_error is None
-        self.dimensions = self._lag_parameters + 1 + self._has_extra + (scheme.sites > 1)
-        self.dimensions += scheme.site_trends
-        # Few sites leave flat stretches and several maxima. Otherwise Newton's method leaves far
-        # less than the gain of its last step, which is what the quick tolerance bounds.
-        is_noisy = scheme.poisson or scheme.known_error is None
-        self._is_vague = scheme.sites < _FEW_SITES and is_noisy
-        descents, tolerance = (10, 0.05) if self._is_vague else (4, 0.3)
-        branches = 1 if scheme.sites < _FEW_SITES else _BRANCHES
-        self.effort = Effort(tolerance, 1e-6, 100, descents, chains=250, branches=branches)
+        self.effort = _effort(scheme)
+        self._reml = reml
+        self._laplace = laplace
+        self._advance = advance
+        self._has_extra_error = scheme.poisson and scheme.known_error is None
+        self._has_synchrony = scheme.sites > 1
 
-    def unconstrained(
+        # The degrees of freedom are the counts less the coefficients that have a flat prior.
+        self.size = int(scheme.seen.sum()) - scheme.mean.prior(reml=reml).free
+        if reml:
+            self.size -= scheme.sites
+
+        self.strength: np.ndarray | None = None
+        self._lag_rows = scheme.transform.size - 1  # the transform's last row is the signal's
+        if strength is not None:
+            self.strength = np.broadcast_to(strength, self.count)
+            self._lag_rows -= 1
+        optional_rows = [self._has_extra_error, scheme.site_trends, self._has_synchrony]
+        self.dimensions = self._lag_rows + 1 + sum(optional_rows)
+
+    # The parameters
+
+    def _unconstrained(
         self, lags: np.ndarray, share: np.ndarray, synchrony: np.ndarray, trends: float = 0.0
     ) -> np.ndarray:
-        """From the lags' own, the signal's `share` of the yearly changes, and the synchrony."""
-        root = np.sqrt(share)
-        rows = [2 * (np.arcsin(root) if self.scheme.has_free_scale else root)]
-        rows += [2 * np.sqrt(1 - share)] * self._has_extra
-        rows += [np.array(trends)] * self.scheme.site_trends
-        rows += [2 * np.arcsin(np.sqrt(synchrony))] * (self.scheme.sites > 1)
-        return np.stack(np.broadcast_arrays(*lags, *rows))
+        """Return the unconstrained parameters that give the signal this `share` and `synchrony`.
+
+        `lags` and `trends` are rows 1 and 4, and are unconstrained already.
+        """
+        rows = list(lags)
+        if self.scheme.has_free_scale:
+            rows.append(2 * np.arcsin(np.sqrt(share)))
+        else:
+            rows.append(2 * np.sqrt(share))
+        if self._has_extra_error:
+            rows.append(2 * np.sqrt(1 - share))
+        if self.scheme.site_trends:
+            rows.append(np.array(trends))
+        if self._has_synchrony:
+            rows.append(2 * np.arcsin(np.sqrt(synchrony)))
+        return np.stack(np.broadcast_arrays(*rows))
 
     def dynamics(self, unconstrained: np.ndarray, datasets: np.ndarray) -> Dynamics:
-        scheme, moments, of_process = self.scheme, self.panels.changes, self._lag_parameters + 1
+        """Return the lags, variances and synchrony that each column of parameters stands for."""
+        scheme = self.scheme
+        unit = self.panels.changes.unit[datasets]
         strength = None if self.strength is None else self.strength[datasets]
-        shape = scheme.transform.process(
-            unconstrained[:of_process], None if scheme.has_free_scale else 0.0, strength
-        )
-        unit = moments.unit[datasets]
-        error = (unconstrained[of_process] / 2) ** 2 if self._has_extra else shape.error
-        process = Process(
-            shape.partial, unit * shape.signal, unit * error + (scheme.known_error or 0)
-        )
-        synchrony = np.sin(unconstrained[-1] / 2) ** 2 * (scheme.sites > 1)
-        # On this scale a slope moves a site over the census about as far as a walk would.
-        trends = unit * (unconstrained[-2] / 2) ** 2 / scheme.length if scheme.site_trends else None
-        return Dynamics(process, synchrony, moments.scales[:, datasets], trends)
+
+        # The transform reads the lags and the signal. Told of an error of 0, it takes the signal's
+        # row for a size. Told of None, it takes the row for a share, and the rest is error.
+        transform_rows = self._lag_rows + 1
+        stated_error = None if scheme.has_free_scale else 0.0
+        in_units = scheme.transform.process(unconstrained[:transform_rows], stated_error, strength)
+        if self._has_extra_error:
+            error = unit * (unconstrained[transform_rows] / 2) ** 2
+        else:
+            error = unit * in_units.error
+        if scheme.known_error is not None:
+            error = error + scheme.known_error
+        process = Process(in_units.partial, unit * in_units.signal, error)
+
+        trend_variance = None
+        if scheme.site_trends:  # only several sites have them, so the synchrony's row follows
+            # On this scale a slope moves a site over the census about as far as a walk would.
+            trend_variance = unit * (unconstrained[-2] / 2) ** 2 / scheme.length
+        if self._has_synchrony:
+            synchrony = np.sin(unconstrained[-1] / 2) ** 2
+        else:
+            synchrony = np.zeros(unconstrained.shape[1])
+        return Dynamics(process, synchrony, self.panels.changes.scales[:, datasets], trend_variance)
 
     def process(self, unconstrained: np.ndarray, datasets: np.ndarray) -> Process:
+        """Return the process of the average site, for each column of parameters."""
         return self.dynamics(unconstrained, datasets).process
 
-    def __call__(self, unconstrained: np.ndarray, datasets: np.ndarray) -> np.ndarray:
-        self._advance(1)
-        scheme = self.scheme
-        width = max(scheme.length // 4, 1) if self._exact and scheme.sites > 1 else 1
-        batches = scheme.batches(len(datasets), width)
-        with np.errstate(all="ignore"):
-            parts = [
-                self._solve(unconstrained[:, batch], datasets[batch]).deviance for batch in batches
-            ]
-        return np.where(np.isfinite(deviance := np.concatenate(parts)), deviance, np.inf)
+    # The deviance and the fit
 
-    def _solve(
+    def __call__(self, unconstrained: np.ndarray, datasets: np.ndarray) -> np.ndarray:
+        """Return the deviance at each column of parameters, or inf where it is undefined."""
+        self._advance(1)
+        width = 1
+        if self._laplace and self.scheme.sites > 1:  # each site then needs years by years of memory
+            width = max(self.scheme.length // 4, 1)
+        deviance = np.empty(len(datasets))
+        with np.errstate(all="ignore"):
+            for batch in self.scheme.batches(len(datasets), width):
+                deviance[batch] = self._evaluate(unconstrained[:, batch], datasets[batch]).deviance
+        return np.where(np.isfinite(deviance), deviance, np.inf)
+
+    @property
+    def _estimates_linearised_dispersion(self) -> bool:
+        """Return whether a negative binomial's dispersion is estimated from linearised counts."""
+        return self.scheme.negative_binomial and self._has_extra_error and not self._laplace
+
+    def _evaluate(
         self, unconstrained: np.ndarray, datasets: np.ndarray, draws: MeanDraws | None = None
-    ) -> _Solved:
-        panels, scheme, mean = self.panels, self.scheme, None
+    ) -> _Evaluation:
+        """Solve the model for one batch of columns.
+
+        `draws` are those from which the caller will draw the mean. Here they only choose its prior.
+        """
+        dynamics = self.dynamics(unconstrained, datasets)
         working = dataclasses.replace(
-            panels.working(self.dynamics(unconstrained, datasets), datasets),
-            prior=scheme.mean.prior(reml=self._reml, draws=draws),
-            free_scale=scheme.has_free_scale,
+            self.panels.working(dynamics, datasets),
+            prior=self.scheme.mean.prior(reml=self._reml, draws=draws),
+            free_scale=self.scheme.has_free_scale,
         )
-        penalty = np.zeros(1)
-        if scheme.negative_binomial and self._has_extra and not self._exact:
-            process = working.dynamics.process
-            penalty = 2 * PREFERENCE_FOR_CLUMPING * np.log1p(process.signal / process.error)
-        if not self._exact and working.mode is not None:
-            values = working.values - panels.skew.take(datasets, axis=-1)
-            error = working.error + np.exp(-working.mode)
+        if working.mode is not None and not self._laplace:
+            # Keep the last linearisation. The working values, less their skew, become normal data,
+            # and the variance of Poisson sampling becomes part of their error.
             working = dataclasses.replace(
-                working, observed=values, error=error, mode=None, negative_binomial=False
+                working,
+                observed=working.values - self.panels.skew.take(datasets, axis=-1),
+                error=working.error + np.exp(-working.mode),
+                mode=None,
+                negative_binomial=False,
             )
+
+        best_mean = None
         if self._reml:
             solution = working.solve()
         else:
-            working, mean, solution = working.maximised(_FINEST_MODE)
-        return _Solved(solution.deviance + working.count_deviance() + penalty, solution, mean)
+            working, best_mean, solution = working.maximised(_LAPLACE_MODE_TOLERANCE)
+        deviance = solution.deviance + working.count_deviance()
+        if self._estimates_linearised_dispersion:
+            minus_log_error_share = np.log1p(dynamics.process.signal / dynamics.process.error)
+            deviance += 2 * PREFERENCE_FOR_CLUMPING * minus_log_error_share
+        return _Evaluation(deviance, solution, best_mean)
 
     def fit(
         self, unconstrained: np.ndarray, datasets: np.ndarray, draws: MeanDraws | None = None
     ) -> ProfiledParameters:
-        """The levels are at their best given the rest. The standard error is only rough."""
-        scheme, parts, ratios = self.scheme, [], self._dispersion_ratios(datasets)
-        for batch in scheme.batches(len(datasets)):
-            dynamics = self.dynamics(unconstrained[:, batch], datasets[batch])
+        """Return all the parameters at each column, with the mean and any free scale filled in.
+
+        Those are estimated, or drawn from their posterior with the random numbers in `draws`. The
+        levels are at their best given the rest. The equilibrium's standard error is only rough.
+        """
+        dispersion_ratios = self._dispersion_ratios(datasets)
+        fits = []
+        for batch in self.scheme.batches(len(datasets)):
+            batch_draws = None if draws is None else draws.take(batch)
             with np.errstate(all="ignore"):
-                batch_draws = draws and draws.take(batch)
-                _, solution, mean = self._solve(
-                    unconstrained[:, batch], datasets[batch], batch_draws
+                fit = self._fit_batch(
+                    unconstrained[:, batch], datasets[batch], batch_draws, dispersion_ratios[batch]
                 )
-                scale, coefs = solution.mean.estimate(batch_draws)
-                mean = mean or solution.smoothed(coefs)
-                levels = mean.levels + self.panels.centres[:, datasets[batch]]
-                shares = np.exp(levels - levels.max(axis=0)) * scheme.present[-1, :, None]
-                variance = scale * solution.level_variance(shares / shares.sum(axis=0))
-                presence = np.ones(mean.coefs.shape)
-                if self._reml:
-                    variance += solution.mean.variance(scheme.equilibrium_weights(dynamics.process))
-                    presence = solution.mean.presence()
-                slopes = mean.slopes if scheme.site_trends else None
-                process = dynamics.process.scaled(scale)
-                process = dataclasses.replace(process, error=process.error * ratios[batch])
-                dynamics = dataclasses.replace(dynamics.scaled(scale), process=process)
-                fit = SiteParameters(dynamics, levels, mean.coefs, slopes)
-                parts.append((fit.to_array(), np.sqrt(variance), presence))
-        rows, std_errs, presence = map(np.hstack, zip(*parts, strict=True))
-        return ProfiledParameters(scheme.from_array(rows), std_errs, presence)
+            fits.append(fit)
+        return ProfiledParameters(
+            self.scheme.from_array(np.hstack([fit.parameters.to_array() for fit in fits])),
+            np.hstack([fit.equilibrium_std_err for fit in fits]),
+            np.hstack([fit.presence for fit in fits]),
+        )
+
+    def _fit_batch(
+        self,
+        unconstrained: np.ndarray,
+        datasets: np.ndarray,
+        draws: MeanDraws | None,
+        dispersion_ratios: np.ndarray,
+    ) -> ProfiledParameters:
+        """Do the work of `fit` for one batch. `dispersion_ratios` correct each column's error."""
+        scheme = self.scheme
+        dynamics = self.dynamics(unconstrained, datasets)
+        _, solution, mean = self._evaluate(unconstrained, datasets, draws)
+
+        # 1. Find the scale and the shared coefficients, and then each site's level and slope. The
+        # full likelihood has found its mean already.
+        scale, coefs = solution.mean.estimate(draws)
+        if mean is None:
+            mean = solution.smoothed(coefs)
+        levels = mean.levels + self.panels.centres[:, datasets]
+        slopes = mean.slopes if scheme.site_trends else None
+
+        # 2. Find the variance of the log of the total equilibrium. Each site that still exists
+        # counts by its share of the total. Under REML the shared coefficients add their own.
+        sizes = np.exp(levels - levels.max(axis=0)) * scheme.present[-1, :, None]
+        variance = scale * solution.level_variance(sizes / sizes.sum(axis=0))
+        presence = np.ones(mean.coefs.shape)  # the probability that each coefficient is not 0
+        if self._reml:
+            variance += solution.mean.variance(scheme.equilibrium_weights(dynamics.process))
+            presence = solution.mean.presence()
+
+        # 3. Put the variances on their final scale.
+        scaled = dynamics.scaled(scale)
+        error = scaled.process.error * dispersion_ratios
+        process = dataclasses.replace(scaled.process, error=error)
+        scaled = dataclasses.replace(scaled, process=process)
+        parameters = SiteParameters(scaled, levels, mean.coefs, slopes)
+        return ProfiledParameters(parameters, np.sqrt(variance), presence)
 
     def _dispersion_ratios(self, datasets: np.ndarray) -> np.ndarray:
-        """What turns the working model's error into the dispersion of a negative binomial."""
-        panels, scheme = self.panels, self.scheme
-        if self._exact or not (scheme.negative_binomial and self._has_extra):
+        """Return what turns the working model's error into a negative binomial's dispersion."""
+        if not self._estimates_linearised_dispersion:
             return np.ones(len(datasets))
+        panels = self.panels
         assert panels.mode is not None
-        sets, places = np.unique(datasets, return_inverse=True)
-        return dispersion_ratio(panels.observed[..., sets], panels.mode[..., sets], scheme.seen)[
-            places
-        ]
+        distinct, positions = np.unique(datasets, return_inverse=True)
+        counts = panels.observed[..., distinct]
+        ratios = dispersion_ratio(counts, panels.mode[..., distinct], self.scheme.seen)
+        return ratios[positions]
 
-    def released(self) -> SitesLikelihood:
+    # What the search needs
+
+    def with_free_strength(self) -> SitesLikelihood:
+        """Return the likelihood with mu_D free, for the same data sets and linearisation."""
         return SitesLikelihood(self.panels, reml=self._reml, advance=self._advance)
 
-    def _group(self, pairs: list[tuple[float, float]]) -> np.ndarray:
-        first, share = np.array(pairs).T[:, :, None]
+    def candidates(self, extra_start: np.ndarray | None = None) -> list[np.ndarray]:
+        """Return groups of (parameters, candidates, data sets). The best of each becomes a start.
+
+        `extra_start` is one more candidate, as (parameters, data sets).
+        """
+        extra = []
+        if extra_start is not None:
+            extra.append(self._moved_inside(extra_start)[:, None])
+        if _may_have_several_maxima(self.scheme):
+            return [
+                self._starts(_NEARLY_EXACT_STARTS),
+                self._starts(_SLOW_AND_NOISY_STARTS),
+                *extra,
+            ]
+        return [np.hstack([self._starts(_USUAL_STARTS), *extra])]
+
+    def _starts(self, pairs: list[tuple[float, float]]) -> np.ndarray:
+        """Return (parameters, candidates, data sets), from `pairs` as in `_USUAL_STARTS`."""
+        first_partials = np.array([first for first, _ in pairs])
+        shares = np.array([share for _, share in pairs])
         if self.strength is not None:
-            share = np.unique(share)[:, None]
-        lags = np.full((self._lag_parameters, len(share), self.count), np.pi / 2)
+            # mu_D then sets the first partial autocorrelation, so only the shares differ.
+            shares = np.unique(shares)
+
+        # The other partial autocorrelations start at 0, which is the cosine of pi / 2.
+        lags = np.full((self._lag_rows, len(shares), self.count), np.pi / 2)
         if self.strength is None:
-            lags[0] = np.arccos(first)
-        share = np.broadcast_to(share, lags.shape[1:])
-        synchrony = np.clip(self.panels.changes.synchrony / np.sqrt(share), 0.1, 0.9)
-        starts = _TRENDS[: 1 + self.scheme.site_trends]
-        return np.hstack([self.unconstrained(lags, share, synchrony, each) for each in starts])
+            lags[0] = np.arccos(first_partials)[:, None]
+        shares = np.broadcast_to(shares[:, None], lags.shape[1:])
 
-    def candidates(self, also: np.ndarray | None = None) -> list[np.ndarray]:
-        kinds = (_NEARLY_EXACT, _SLOW_AND_NOISY) if self._is_vague else (_USUAL,)
-        groups = [self._group(pairs) for pairs in kinds]
-        groups += [] if also is None else [self._inside(also)[:, None]]
-        return groups if self._is_vague else [np.hstack(groups)]
+        # Error weakens the correlation of the sites' changes, so more error means more synchrony.
+        synchrony = self.panels.changes.synchrony / np.sqrt(shares)
+        synchrony = np.clip(synchrony, *_SYNCHRONY_START_RANGE)
 
-    def _inside(self, unconstrained: np.ndarray) -> np.ndarray:
-        """Moved off the points where a variance is 0, from which a search could not leave."""
-        edge, moved = 2 * np.sqrt(_INSIDE), unconstrained.copy()
-        rest = moved[self._lag_parameters :]
-        rest[:] = np.maximum(np.abs(rest), edge)
-        for row in [0] * self.scheme.has_free_scale + [-1] * (self.scheme.sites > 1):
-            rest[row] = np.clip(np.arccos(np.cos(rest[row])), edge, np.pi - edge)
+        if not self.scheme.site_trends:
+            return self._unconstrained(lags, shares, synchrony)
+        starts = [self._unconstrained(lags, shares, synchrony, trends) for trends in _TREND_STARTS]
+        return np.hstack(starts)
+
+    def _moved_inside(self, unconstrained: np.ndarray) -> np.ndarray:
+        """Return the parameters moved off any variance of 0, which a search could not leave."""
+        margin = 2 * np.sqrt(_LEAST_START_VARIANCE)  # since a variance is about (u / 2)^2
+        signal_row = self._lag_rows
+        moved = unconstrained.copy()
+        moved[signal_row:] = np.maximum(np.abs(moved[signal_row:]), margin)
+
+        # A share, sin(u / 2)^2, has a second edge at u = pi, where the other part is 0.
+        share_rows = []
+        if self.scheme.has_free_scale:
+            share_rows.append(signal_row)
+        if self._has_synchrony:
+            share_rows.append(-1)
+        for row in share_rows:
+            angle = np.arccos(np.cos(moved[row]))  # gives the same share, and lies from 0 to pi
+            moved[row] = np.clip(angle, margin, np.pi - margin)
         return moved
 
     def linearise(self, unconstrained: np.ndarray | None) -> None:
-        guess = _SLOW_AND_NOISY[1:2] if self.scheme.negative_binomial else _NEARLY_EXACT[:1]
-        unconstrained = self._group(guess)[:, 0] if unconstrained is None else unconstrained
+        """Linearise whole counts under these parameters, or without any under a first guess."""
+        if unconstrained is None:
+            guess = _FIRST_GUESS
+            if self.scheme.negative_binomial:
+                guess = _FIRST_NEGATIVE_BINOMIAL_GUESS
+            unconstrained = self._starts([guess])[:, 0]
         unconstrained = np.broadcast_to(unconstrained, (self.dimensions, self.count))
         self.panels.linearise(self.dynamics(unconstrained, np.arange(self.count)))
 
     def refined(self, ends: np.ndarray) -> tuple[SitesLikelihood, np.ndarray] | None:
-        """The full likelihood becomes Laplace's. REML stays linearised, as it is in the test."""
+        """Return a better likelihood for whole counts, and the points from which to search it.
+
+        `ends` are where a search of one data set ended, best first, and the counts are linearised
+        again at the best. The full likelihood becomes Laplace's. REML stays linearised, as it is in
+        the test. Lognormal counts need nothing better, and give None.
+        """
         if not self.scheme.poisson:
             return None
-        self.panels.linearise(self.dynamics(ends[:, :1], np.zeros(1, dtype=int)), _FINE_MODE)
-        better = self if self._reml else SitesLikelihood(self.panels, reml=False, exact=True)
-        return better, self._inside(ends)
+        best = self.dynamics(ends[:, :1], np.zeros(1, dtype=int))
+        self.panels.linearise(best, _REFINED_MODE_TOLERANCE)
+        starts = self._moved_inside(ends)
+        if self._reml:
+            return self, starts
+        return SitesLikelihood(self.panels, reml=False, laplace=True), starts
 
     @property
     def boundaries(self) -> dict[str, float]:
+        """Return no boundaries, since a scheme's fit is not tried at a variance of exactly 0."""
         return {}
 
     def pure_error(self) -> np.ndarray:
-        flat = self.unconstrained(
-            np.full((self.scheme.order, 60), np.pi / 2), np.zeros(1), np.zeros(1)
-        )
-        flat[self.scheme.order + 1 :] *= np.linspace(0, 3, 60)  # any error beyond Poisson's
-        return flat
+        """Return (parameters, points) at which the population has no noise and no lags."""
+        order = self.scheme.order
+        no_lags = np.full((order, _PURE_ERROR_POINTS), np.pi / 2)
+        points = self._unconstrained(no_lags, share=np.zeros(1), synchrony=np.zeros(1))
+        # After the signal's row only that of an error beyond Poisson's is not 0. The points let
+        # that error run from 0 to 3^2 units.
+        points[order + 1 :] *= np.linspace(0, 3, _PURE_ERROR_POINTS)
+        return points
+
+
+def _may_have_several_maxima(scheme: Scheme) -> bool:
+    """Return whether the scheme has few sites, and counts that are whole or of unknown error."""
+    is_noisy = scheme.poisson or scheme.known_error is None
+    return scheme.sites < _FEW_SITES and is_noisy
+
+
+def _effort(scheme: Scheme) -> Effort:
+    """Return how hard the scheme's likelihood is searched and sampled."""
+    if _may_have_several_maxima(scheme):  # and flat stretches, on which a step gains little
+        quick_tolerance = 0.05
+        descents = 10
+    else:
+        # Newton's method then leaves far less than the gain of its last step, which is what the
+        # quick tolerance bounds.
+        quick_tolerance = 0.3
+        descents = 4
+    return Effort(
+        quick_tolerance=quick_tolerance,
+        fine_tolerance=1e-6,
+        spread_points=100,
+        descents=descents,
+        chains=250,
+        chains_per_burn_in=1 if scheme.sites < _FEW_SITES else _CHAINS_PER_BURN_IN,
+    )

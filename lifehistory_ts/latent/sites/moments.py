@@ -1,8 +1,12 @@
-"""What the changes between successive counts say before any fit: how noisy each site is.
+"""This module estimates how noisy each site is, from the changes between successive counts.
 
-A variance for each site by maximum likelihood would often be 0 for a short series of small counts,
-and would make the likelihood unbounded for a site with two. These are moment estimates, drawn
-towards their mean as far as chance explains their differences.
+The estimates come before any fit. A variance for each site by maximum likelihood would often be 0
+for a short series of small counts, and would make the likelihood unbounded for a site with two.
+These are moment estimates, drawn towards their mean as far as chance explains their differences.
+
+A `Scheme` says which sites were counted when, and with what kind of error. Counts are (years,
+sites, columns), with a data set in each "column" and NaN in the gaps. The "sampling variance" of a
+change is the part that is known beforehand: that of Poisson counts, and of any stated error.
 """
 
 from __future__ import annotations
@@ -13,80 +17,172 @@ import numpy as np
 
 from lifehistory_ts.latent.sites.scheme import Scheme
 
-LOG_VARIANCE = 2.6  # over n, of a mean of n squared changes: 2, and more as neighbours correlate
-LEAST_SHARE = 0.05  # of the sampling variance, below which a variance is not resolved
-WIDEST_LOG_RATIO = 4.0  # the log of a site's variance over the typical one
+# The logarithm of a mean of n squared changes has about this variance over n. It would be 2 for
+# independent changes, and is more because neighbouring changes are correlated.
+LOG_VARIANCE = 2.6
+# Below this share of the sampling variance, a variance is not resolved.
+LEAST_SHARE = 0.05
+# The logarithm of a site's variance over the typical one stays within this distance of 0.
+WIDEST_LOG_RATIO = 4.0
+
+_REWEIGHTINGS = 2
+_TINY = 1e-12  # keeps a variance or a divisor above 0
+_TINY_WEIGHT = 1e-100  # gives a mean even to a site with no usable change
 
 
-class Changes(NamedTuple):
+class ChangeMoments(NamedTuple):
+    """What the changes between successive counts say of each data set."""
+
     unit: np.ndarray  # (columns,): about half the variance of a yearly change, less known error
-    scales: np.ndarray  # (sites, columns): each site's variance over their mean
-    synchrony: np.ndarray  # a first guess
+    scales: np.ndarray  # (sites, columns): each site's variance over the mean of all the sites'
+    synchrony: np.ndarray  # (columns,): the correlation of the sites' changes, as a first guess
+
+
+class _SquaredChanges(NamedTuple):
+    """What each count's change from the one before says, as (years, sites, columns)."""
+
+    squares: np.ndarray  # an estimate of the squared yearly change, less the sampling variance
+    sampling_variance: np.ndarray  # on the same yearly scale
+    usable: np.ndarray  # whether there is such an estimate
 
 
 def rough_logs(scheme: Scheme, counts: np.ndarray) -> np.ndarray:
-    """To start searches and describe patterns. No estimate or test is made from these."""
-    return np.nan_to_num(np.log(counts + scheme.poisson / 2))
+    """Return the logarithms of `counts`, with 0 in the gaps. Whole counts first get a half added.
+
+    For whole counts these only start searches and describe patterns.
+    """
+    added = 0.5 if scheme.poisson else 0.0
+    return np.nan_to_num(np.log(counts + added))
 
 
 def earlier_rows(seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each year and site: the row of the count before, and whether both exist."""
-    rows = np.where(seen, np.arange(len(seen))[:, None], -1)
-    earlier = np.vstack([np.full(seen.shape[1], -1), np.maximum.accumulate(rows)[:-1]])
+    """Return the row of the count before each year and site, and whether both counts exist.
+
+    `seen` and both results are (years, sites). The row is 0 where there is no earlier count.
+    """
+    years, sites = seen.shape
+    own_rows = np.where(seen, np.arange(years)[:, None], -1)
+    latest_rows = np.maximum.accumulate(own_rows)
+    earlier = np.vstack([np.full(sites, -1), latest_rows[:-1]])
     return np.maximum(earlier, 0), seen & (earlier >= 0)
 
 
-def describe(scheme: Scheme, counts: np.ndarray) -> Changes:
-    """Moment estimates, from (years, sites, columns) of counts."""
+def describe(scheme: Scheme, counts: np.ndarray) -> ChangeMoments:
+    """Return the moment estimates for each data set of `counts`."""
     earlier, paired = earlier_rows(scheme.seen)
-    before, usable = (earlier, np.arange(scheme.sites)), paired[:, :, None]
     logs = rough_logs(scheme, counts)
-    steps = (logs - logs[before]) * usable
-    squares, noise = steps**2, np.zeros((1, 1, 1))
-    if scheme.poisson:
-        # Given their sum, two counts are binomial, and this is unbiased for 4 tanh(change / 2)**2.
-        total = np.nan_to_num(counts + counts[before])
-        usable, total = usable & (total > 1), np.maximum(total, 2)
-        noise = 4 / (total - 1)
-        squares = noise * (np.nan_to_num(counts - counts[before]) ** 2 / total - 1)
-    if scheme.known_variance is not None:
-        each = np.broadcast_to(scheme.known_variance.reshape(scheme.length, -1), paired.shape)
-        known = (each + each[before])[:, :, None]
-        squares, noise = squares - known, noise + known
-    # Across a gap a walk's change grows with the years, and an error's does not.
-    span = ((np.arange(scheme.length)[:, None] - earlier + 1) / 2)[:, :, None]
-    squares, noise = squares / span, np.broadcast_to(noise / span, squares.shape)
+    log_changes = (logs - logs[earlier, np.arange(scheme.sites)]) * paired[:, :, None]
+    changes = _squared_changes(scheme, counts, log_changes)
 
-    pooled = (steps**2).sum(axis=(0, 1)) / paired.sum() + 1e-12
-    for _ in range(2):
-        weights = usable * (pooled / (pooled + noise)) ** 2 + 1e-100
-        least = LEAST_SHARE * _mean(noise, weights, (0, 1)) + 1e-12
-        pooled = np.maximum(_mean(squares, weights, (0, 1)), least)
+    # 1. Pool the variance of a change over the years and sites. Each square is weighted by its
+    # precision, which depends on the pooled variance itself, so the two are updated in turn.
+    pooled = (log_changes**2).sum(axis=(0, 1)) / paired.sum() + _TINY
+    for _ in range(_REWEIGHTINGS):
+        weights = changes.usable * (pooled / (pooled + changes.sampling_variance)) ** 2
+        weights += _TINY_WEIGHT
+        least = LEAST_SHARE * _mean(changes.sampling_variance, weights, axis=(0, 1)) + _TINY
+        pooled = np.maximum(_mean(changes.squares, weights, axis=(0, 1)), least)
+
+    # 2. Compare each site's variance with the pooled one.
     scales = np.ones(counts.shape[1:])
     if scheme.sites > 1 and not scheme.equal_variances:
-        floor = _mean(noise, weights, 0)
-        ratio = np.maximum((_mean(squares, weights, 0) + floor) / (pooled + floor), LEAST_SHARE)
-        number = weights.sum(axis=0) ** 2 / (weights**2).sum(axis=0) * usable.any(axis=0)
-        variance, share = LOG_VARIANCE / np.maximum(number, 1), pooled / (pooled + floor)
-        precision = (number > 0) * share**2 / variance + 1e-12
-        scales = _shrunk((np.log(ratio) + variance / 2) / share, precision)
-    steps /= np.sqrt(scales)
-    within, sites = (steps**2).sum(axis=1), paired.sum(axis=1)
-    between = (steps.sum(axis=1) ** 2 - within).sum(axis=0) / max(sites @ (sites - 1), 1)
-    synchrony = between / np.maximum(within.sum(axis=0) / sites.sum(), 1e-12)
-    return Changes(pooled / 2, scales, synchrony)
+        scales = _site_scales(changes, weights, pooled)
+
+    # 3. With the sites on one scale, see how far they change together.
+    log_changes /= np.sqrt(scales)
+    return ChangeMoments(pooled / 2, scales, _mean_correlation(log_changes, paired))
+
+
+def _squared_changes(
+    scheme: Scheme, counts: np.ndarray, log_changes: np.ndarray
+) -> _SquaredChanges:
+    """Return the squared yearly changes, with what sampling adds to them taken out.
+
+    `log_changes` are the changes in the log counts since each site's count before, or else 0.
+    """
+    earlier, paired = earlier_rows(scheme.seen)
+    before = (earlier, np.arange(scheme.sites))  # indexes each site's count before
+    usable = paired[:, :, None]
+
+    if scheme.poisson:
+        # Given their sum, two counts are binomial. From that, `squares` is unbiased for
+        # 4 tanh(change / 2)^2, which is near the squared change. It needs at least two animals.
+        total = np.nan_to_num(counts + counts[before])
+        usable = usable & (total > 1)
+        total = np.maximum(total, 2)
+        sampling_variance = 4 / (total - 1)
+        squares = sampling_variance * (np.nan_to_num(counts - counts[before]) ** 2 / total - 1)
+    else:
+        sampling_variance = np.zeros((1, 1, 1))
+        squares = log_changes**2
+
+    if scheme.known_variance is not None:
+        of_count = np.broadcast_to(scheme.known_variance.reshape(scheme.length, -1), paired.shape)
+        of_change = (of_count + of_count[before])[:, :, None]
+        squares = squares - of_change
+        sampling_variance = sampling_variance + of_change
+
+    # Across a gap the variance of a walk's change grows with the years, and that of an error's
+    # does not. So the divisor is halfway between the number of years and 1.
+    years_apart = np.arange(scheme.length)[:, None] - earlier
+    divisor = ((years_apart + 1) / 2)[:, :, None]
+    squares = squares / divisor
+    sampling_variance = np.broadcast_to(sampling_variance / divisor, squares.shape)
+    return _SquaredChanges(squares, sampling_variance, usable)
+
+
+def _site_scales(changes: _SquaredChanges, weights: np.ndarray, pooled: np.ndarray) -> np.ndarray:
+    """Return each site's variance over the mean of all the sites', as (sites, columns).
+
+    `pooled` is the variance of a change at all sites together, a mean with these `weights`.
+    """
+    # 1. Divide the site's variance by the pooled one. Both have the site's sampling variance added
+    # back, since its own estimate is often negative without that.
+    sampling = _mean(changes.sampling_variance, weights, axis=0)
+    own = _mean(changes.squares, weights, axis=0)
+    ratio = np.maximum((own + sampling) / (pooled + sampling), LEAST_SHARE)
+
+    # 2. Find the variance of the log ratio, from Kish's effective number of changes.
+    n_changes = weights.sum(axis=0) ** 2 / (weights**2).sum(axis=0)
+    n_changes = np.where(changes.usable.any(axis=0), n_changes, 0.0)
+    variance_of_log = LOG_VARIANCE / np.maximum(n_changes, 1)
+
+    # 3. The logarithm of a mean is too low by half that variance, and sampling has diluted the
+    # differences between the sites to `real_share` of their size. Undo both.
+    real_share = pooled / (pooled + sampling)
+    log_ratio = (np.log(ratio) + variance_of_log / 2) / real_share
+    precision = np.where(n_changes > 0, real_share**2 / variance_of_log, 0.0) + _TINY
+    return _shrunk_scales(log_ratio, precision)
+
+
+def _shrunk_scales(log_ratios: np.ndarray, precision: np.ndarray) -> np.ndarray:
+    """Draw (sites, columns) of log variances towards their mean, and return scales of mean 1.
+
+    This is empirical Bayes. The variance between the sites is DerSimonian and Laird's estimate,
+    (Q - (sites - 1)) / (sum of w - sum of w^2 / sum of w), with w the `precision` and Q Cochran's.
+    """
+    deviations = log_ratios - _mean(log_ratios, precision, axis=0)
+    cochran_q = (precision * deviations**2).sum(axis=0)
+    divisor = precision.sum(axis=0) - _mean(precision, precision, axis=0)
+    between_sites = (cochran_q - len(log_ratios) + 1).clip(0) / divisor.clip(_TINY)
+    share_kept = 1 - 1 / (1 + between_sites * precision)
+    scales = np.exp(np.clip(deviations * share_kept, -WIDEST_LOG_RATIO, WIDEST_LOG_RATIO))
+    return scales / scales.mean(axis=0)
+
+
+def _mean_correlation(log_changes: np.ndarray, paired: np.ndarray) -> np.ndarray:
+    """Return the mean product of two sites' changes in one year, over the mean squared change.
+
+    `paired` is (years, sites), and says where there is a change. Elsewhere `log_changes` is 0.
+    """
+    n_sites = paired.sum(axis=1)  # in each year
+    n_pairs = n_sites @ (n_sites - 1)
+    squares = (log_changes**2).sum(axis=1)
+    cross_products = log_changes.sum(axis=1) ** 2 - squares
+    covariance = cross_products.sum(axis=0) / max(n_pairs, 1)
+    variance = squares.sum(axis=0) / n_sites.sum()
+    return covariance / np.maximum(variance, _TINY)
 
 
 def _mean(values: np.ndarray, weights: np.ndarray, axis: int | tuple[int, int]) -> np.ndarray:
     return (values * weights).sum(axis=axis) / weights.sum(axis=axis)
-
-
-def _shrunk(logs: np.ndarray, precision: np.ndarray) -> np.ndarray:
-    """Empirical Bayes, with the variance between sites as DerSimonian and Laird estimate it."""
-    excess = logs - _mean(logs, precision, 0)
-    room = precision.sum(axis=0) - _mean(precision, precision, 0)
-    between = ((precision * excess**2).sum(axis=0) - len(logs) + 1).clip(0) / room.clip(1e-12)
-    scales = np.exp(
-        np.clip(excess * (1 - 1 / (1 + between * precision)), -WIDEST_LOG_RATIO, WIDEST_LOG_RATIO)
-    )
-    return scales / scales.mean(axis=0)

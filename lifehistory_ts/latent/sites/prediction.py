@@ -1,4 +1,12 @@
-"""The true sizes at each site in the past and future."""
+"""This module draws the true size of each site in the past, and continues it into the future.
+
+A `Scheme` holds the counts and the form of their model, and `SiteParameters` holds sets of its
+parameters, one in each "column" of the last axis. A true log size is the site's mean path plus a
+deviation. The deviations follow an autoregression, whose noise is partly shared between the sites.
+
+A working model treats the counts as normal values, and solving it gives the smoothed sizes. For
+whole counts it must first be moved to their mode, and its values corrected for their skew.
+"""
 
 from __future__ import annotations
 
@@ -15,8 +23,8 @@ from lifehistory_ts.latent.sites.gaussian import centred_years
 from lifehistory_ts.latent.sites.likelihood import Panels
 from lifehistory_ts.latent.sites.scheme import Scheme, SiteParameters
 
-DRAWS = 1000
-_MODE = 0.01
+DRAWS = 1000  # the number of histories
+_MODE_TOLERANCE = 0.01  # in the log means of whole counts
 
 
 class Histories(NamedTuple):
@@ -29,56 +37,101 @@ class Histories(NamedTuple):
 def histories(
     scheme: Scheme, fits: SiteParameters, rng: np.random.Generator, *, draw_levels: bool = False
 ) -> Histories:
-    """One for each of the `fits` in turn, by Durbin and Koopman's simulation smoother.
+    """Draw `DRAWS` histories of the true log sizes given the counts, using the `fits` in turn.
 
-    Half the columns mirror the others' noise. With `draw_levels`, the sites' levels and own trends
-    are drawn afresh.
+    With `draw_levels`, the sites' levels and own trends are drawn afresh too.
     """
-    panels, parts, logs, sites = Panels(scheme), [], [], scheme.sites
-    draw_slopes = draw_levels and fits.slopes is not None
-    for batch in scheme.batches(DRAWS // 2, width=2):
-        fit = fits.take(np.append(batch, batch + DRAWS // 2) % fits.levels.shape[1])
-        working = panels.fixed(dataclasses.replace(fit, slopes=None) if draw_slopes else fit)
-        working = dataclasses.replace(working, free_levels=draw_levels).at_mode(_MODE)
-        normal = rng.standard_normal((scheme.length + draw_slopes, 2 * sites + 1, len(batch)))
-        errors, normal = np.split(np.dstack([normal, -normal]), [sites], axis=1)
-        slopes = draw_slopes * fit.dynamics.trend_sd * errors[-1]
-        run = fit.dynamics.run(normal[: scheme.length]) + slopes * centred_years(scheme.length)
-        errors = errors[: scheme.length] / np.sqrt(np.where(working.seen, working.weights, np.inf))
-        smoothed = working.solve(working.local_skew() + run + errors).smoothed()
-        logs.append(smoothed.sizes + run + working.offset)
-        drawn = smoothed.slopes + slopes if draw_slopes else fit.slopes
-        parts.append(
-            SiteParameters(fit.dynamics, fit.levels + smoothed.levels, fit.coefs, drawn).to_array()
-        )
-    return _usable(scheme.from_array(np.hstack(parts)), np.dstack(logs))
+    panels = Panels(scheme)
+    pairs = DRAWS // 2  # each history has a twin, with the opposite noise
+    n_fits = fits.levels.shape[1]
+    batches = []
+    for batch in scheme.batches(pairs, width=2):
+        columns = np.append(batch, batch + pairs) % n_fits
+        batches.append(_smoothing_draws(panels, fits.take(columns), rng, draw_levels=draw_levels))
+    drawn_fits = scheme.from_array(np.hstack([batch.fits.to_array() for batch in batches]))
+    logs = np.dstack([batch.logs for batch in batches])
 
-
-def _usable(fits: SiteParameters, logs: np.ndarray) -> Histories:
-    """Among many zeros, strong regulation can put a free start beyond what a float holds."""
+    # Among many zeros, strong regulation can put a free start beyond what a float holds.
     usable = np.flatnonzero(np.isfinite(logs).all(axis=(0, 1)))
     if not len(usable):
         raise ValueError("The true sizes cannot be computed. Leave out any opening run of zeros.")
-    return Histories(fits.take(usable), logs[..., usable])
+    return Histories(drawn_fits.take(usable), logs[..., usable])
+
+
+def _smoothing_draws(
+    panels: Panels, fit: SiteParameters, rng: np.random.Generator, *, draw_levels: bool
+) -> Histories:
+    """Draw a history for each column of `fit`, by Durbin and Koopman's simulation smoother.
+
+    Deviations x and errors e are simulated without regard to the counts. With y the real values,
+
+        x + smoothed(y - x - e)
+
+    is then a draw of the sizes given y. The second half of the columns has the first half's noise
+    with the opposite sign.
+    """
+    length = panels.scheme.length
+    sites = panels.scheme.sites
+    pairs = fit.levels.shape[1] // 2
+    draw_slopes = draw_levels and fit.slopes is not None
+
+    # 1. Set up the working model, whose offset is the part of the mean that is not drawn.
+    kept = dataclasses.replace(fit, slopes=None) if draw_slopes else fit
+    working = panels.working_with_known_mean(kept)
+    working = dataclasses.replace(working, free_levels=draw_levels).at_mode(_MODE_TOLERANCE)
+
+    # 2. Simulate x and e. A year has a draw for each site's error, for each site's own noise and
+    # for the shared noise. Any slopes take theirs from one more row.
+    rows = length + 1 if draw_slopes else length
+    normal = rng.standard_normal((rows, 2 * sites + 1, pairs))
+    normal = np.dstack([normal, -normal])
+    deviations = fit.dynamics.run(normal[:length, sites:])
+    if draw_slopes:
+        simulated_slopes = fit.dynamics.trend_sd * normal[-1, :sites]
+        deviations = deviations + simulated_slopes * centred_years(length)
+    precision = np.where(working.seen, working.weights, np.inf)  # so that e is 0 in a gap
+    errors = normal[:length, :sites] / np.sqrt(precision)
+
+    # 3. Smooth y - x - e, and add x back.
+    smoothed = working.solve(less=working.local_skew() + deviations + errors).smoothed()
+    logs = smoothed.sizes + deviations + working.offset
+    slopes = smoothed.slopes + simulated_slopes if draw_slopes else fit.slopes
+    levels = fit.levels + smoothed.levels
+    return Histories(SiteParameters(fit.dynamics, levels, fit.coefs, slopes), logs)
 
 
 def smearing(scheme: Scheme, fit: SiteParameters) -> np.ndarray:
-    """For each site, the log of the sum of its counts over that of its sizes in the same years.
+    """Return the log of each site's summed counts over its summed sizes in the same years.
 
     This is Duan's smearing estimate of the mean error, which puts sizes on the scale of expected
     counts. The lognormal's own exp(variance / 2) is far out when the error is large and not normal.
+    `fit` is one set of parameters.
     """
-    working = Panels(scheme).fixed(fit).at_mode(_MODE)
-    solution = working.solve(working.local_skew())
-    logs = (solution.smoothed().sizes + working.offset + solution.variance() / 2)[..., 0]
-    sizes = special.logsumexp(np.where(scheme.seen, logs, -np.inf), axis=0)
-    return np.nan_to_num(np.log(np.nansum(scheme.counts, axis=0)) - sizes)
+    working = Panels(scheme).working_with_known_mean(fit).at_mode(_MODE_TOLERANCE)
+    solution = working.solve(less=working.local_skew())
+    mean_logs = solution.smoothed().sizes + working.offset
+    log_expected_sizes = (mean_logs + solution.variance() / 2)[..., 0]
+    log_summed_sizes = special.logsumexp(np.where(scheme.seen, log_expected_sizes, -np.inf), axis=0)
+    log_summed_counts = np.log(np.nansum(scheme.counts, axis=0))
+    return np.nan_to_num(log_summed_counts - log_summed_sizes)
 
 
 class ForecastRecursion:
-    """`past` continued. The `regressors` begin with its last lags, at the scheme's row `first`.
+    """The continuation of some histories into the coming years.
 
-    `initial` holds the last year's log sizes, if they are to be taken as known.
+    Parameters
+    ----------
+    scheme
+        The scheme that was fitted.
+    past
+        The histories. Their last `order` years start the autoregression.
+    regressors
+        Those of the mean path, as (years, regressors, sites or 1, columns or 1). They cover those
+        `order` years and then the coming ones.
+    first_row
+        The row of the scheme at which the regressors begin.
+    initial
+        The last year's log size at each site, if it is to be taken as known.
     """
 
     def __init__(
@@ -86,67 +139,96 @@ class ForecastRecursion:
         scheme: Scheme,
         past: Histories,
         regressors: np.ndarray,
-        first: int,
+        first_row: int,
         initial: np.ndarray | None,
     ) -> None:
-        self._fits, self._dynamics, self._negative_binomial = (
-            past.fits,
-            past.fits.dynamics,
-            scheme.negative_binomial,
-        )
-        self._error = scheme.usual_error(self._dynamics)
-        self._regressors, self._first = regressors, first - (scheme.length - 1) / 2
+        self._fits = past.fits
+        self._dynamics = past.fits.dynamics
+        self._negative_binomial = scheme.negative_binomial
+        self._error_variance = scheme.usual_error(self._dynamics)  # (sites, columns)
+        self._regressors = regressors
+        self._first_time = first_row - (scheme.length - 1) / 2  # from the middle of the census
+
+        # These are the last deviations from the mean path, as (order, sites, columns).
         means = np.array([self._mean_path(row) for row in range(scheme.order)])
         self._start = past.logs[-scheme.order :] - means
         if initial is not None:
             self._start[-1] += initial[:, None] - past.logs[-1]
 
     def _mean_path(self, row: int) -> np.ndarray:
+        """Return the mean path at one row of the regressors, as (sites, columns)."""
         fits = self._fits
-        trends = 0.0 if fits.slopes is None else fits.slopes * (self._first + row)
-        return fits.levels + trends + (self._regressors[row] * fits.coefs[:, None]).sum(axis=0)
+        own_means = fits.levels
+        if fits.slopes is not None:
+            own_means = own_means + fits.slopes * (self._first_time + row)
+        return own_means + (self._regressors[row] * fits.coefs[:, None]).sum(axis=0)
 
-    def _means(self) -> Iterator[np.ndarray]:
-        """Each year's expected log sizes, as (sites, columns)."""
-        coefs, window = self._dynamics.process.coefs[::-1, None], list(self._start)
-        for row in range(len(window), len(self._regressors)):
-            window = [*window[1:], (coefs * np.array(window)).sum(axis=0)]
-            yield self._mean_path(row) + window[-1]
+    def _expected_logs(self) -> Iterator[np.ndarray]:
+        """Yield each coming year's expected log sizes, as (sites, columns)."""
+        coefs = self._dynamics.process.coefs[::-1, None]  # oldest first, as the deviations are
+        latest = list(self._start)
+        for row in range(len(self._start), len(self._regressors)):
+            deviation = (coefs * np.array(latest)).sum(axis=0)
+            latest = [*latest[1:], deviation]
+            yield self._mean_path(row) + deviation
 
     def log_expected(self, census_error: bool) -> np.ndarray:
-        """(years, sites), when every column has the same parameters."""
-        dynamics, order = self._dynamics, len(self._start)
-        response = np.eye(1, len(self._regressors), order)[0]
-        ar_kernel.recurse(dynamics.process.coefs[:, 0], response)
-        spread = np.cumsum(response[order:] ** 2)[:, None] * dynamics.process.sigma2[0]
-        shift = self._error / 2 * (census_error and not self._negative_binomial)
-        sums = np.array([special.logsumexp(logs, axis=1) for logs in self._means()])
-        means = sums - np.log(self._start.shape[-1])
-        return means + spread * dynamics.scales[:, 0] / 2 + shift[:, 0]
+        """Return the logarithm of the expected size, as (coming years, sites).
+
+        Every column must have the same parameters, so that they differ only in their histories.
+        Given a history the size is lognormal, with the mean exp(mean log + variance / 2). With
+        `census_error` the result is for the count.
+        """
+        process = self._dynamics.process
+        order, _, columns = self._start.shape
+
+        # 1. Average exp(mean log) over the histories.
+        log_sums = np.array([special.logsumexp(logs, axis=1) for logs in self._expected_logs()])
+        log_means = log_sums - np.log(columns)
+
+        # 2. The variance from future noise sums the squared responses to one unit of it.
+        response = np.zeros(len(self._regressors))
+        response[order : order + 1] = 1
+        ar_kernel.recurse(process.coefs[:, 0], response)
+        variance = np.cumsum(response[order:] ** 2)[:, None] * process.sigma2[0]
+        log_expected = log_means + variance * self._dynamics.scales[:, 0] / 2
+
+        # 3. A lognormal error raises the mean. The negative binomial's gamma error has mean 1.
+        if census_error and not self._negative_binomial:
+            return log_expected + self._error_variance[:, 0] / 2
+        return log_expected
 
     def log_runs(
         self, shape: tuple[int, int], rng: np.random.Generator, *, census_error: bool = False
     ) -> Iterator[np.ndarray]:
-        """Each year as (repeats, sets, sites), with the columns taken in turn for the sets.
+        """Yield each coming year's simulated log sizes, as (repeats, sets, sites).
 
-        The `census_error` is that beyond Poisson's.
+        `shape` is (repeats, sets). The sets take the histories in turn, and each is repeated with
+        new noise. `census_error` adds the error beyond Poisson's.
         """
-        sets = np.arange(shape[1]) % self._start.shape[-1]
-        dynamics, size = self._dynamics.take(sets), (*shape, self._start.shape[1])
-        local, shared = np.sqrt(dynamics.local_variance).T, dynamics.loadings.T
-        weights, error = dynamics.process.coefs[:, :, None], self._error.T[sets]
+        repeats, sets = shape
+        order, sites, n_histories = self._start.shape
+        columns = np.arange(sets) % n_histories
+        dynamics = self._dynamics.take(columns)
+        error_variance = self._error_variance.T[columns]
         # A risk's many repeats need little precision, and with many sites would fill the memory.
-        kind: Any = np.float32 if shape[0] > 1 else np.float64
-        window: list[np.ndarray] = []  # the noise of the latest years, newest first
-        for mean in self._means():
-            noise = rng.standard_normal(size, dtype=kind)
-            noise *= local
-            noise += shared.astype(kind) * rng.standard_normal((*shape, 1), dtype=kind)
-            for weight, earlier in zip(weights.astype(kind), window, strict=False):
-                noise += weight * earlier
-            window, logs = [noise, *window][: len(weights)], noise + mean.T[sets].astype(kind)
+        dtype: Any = np.float32 if repeats > 1 else np.float64
+        local_sd = np.sqrt(dynamics.local_variance).T
+        shared_sd = dynamics.loadings.T.astype(dtype)
+        coefs = dynamics.process.coefs[:, :, None].astype(dtype)
+
+        # A run is the expected path plus a departure, which is the autoregression started from 0.
+        latest: list[np.ndarray] = []  # the departures of up to `order` years, newest first
+        for expected in self._expected_logs():
+            departure = rng.standard_normal((repeats, sets, sites), dtype=dtype)
+            departure *= local_sd
+            departure += shared_sd * rng.standard_normal((repeats, sets, 1), dtype=dtype)
+            for coef, earlier in zip(coefs, latest, strict=False):
+                departure += coef * earlier
+            latest = [departure, *latest][:order]
+            logs = departure + expected.T[columns].astype(dtype)
             if census_error:
                 logs += log_errors(
-                    error, rng.standard_normal(size), clumped=self._negative_binomial
+                    error_variance, rng.standard_normal(logs.shape), clumped=self._negative_binomial
                 )
             yield logs

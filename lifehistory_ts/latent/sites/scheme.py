@@ -1,8 +1,25 @@
-"""The layout of a scheme: which sites were counted when and how, and the shape of their mean."""
+"""This module lays out a monitoring scheme: which sites were counted when and how, and their mean.
+
+The true log size of a site is its mean path plus a stationary deviation. The deviation is an
+autoregression with the lags b1, b2, ..., and its `strength` of regulation is mu_D = 1 - sum(b). The
+mean path is
+
+    the site's level + any slope of its own * time + regressors @ coefs.
+
+All sites share the coefs. The regressors, which a `MeanDesign` describes, are any straight trend,
+the covariates, and the "initial state", which lets the counts start far from equilibrium.
+
+A covariate is either a "line", which is straight in time and the same at all sites, or a "driver".
+A driver's coefficient is its effect on one year's growth, and its regressor is the autoregression's
+response to it. A line is its own regressor, so its coefficient is its effect on the size.
+
+The last axis of an array holds "columns", each a separate set of parameters or data set.
+"""
 
 from __future__ import annotations
 
 import dataclasses
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,263 +29,374 @@ from scipy import special
 from lifehistory_ts.census.regressors import first_dependent_column
 from lifehistory_ts.generators.sites import log_errors
 from lifehistory_ts.latent.initial_state import Term
-from lifehistory_ts.latent.mean import MeanDesign, initial_state_shapes, response
+from lifehistory_ts.latent.mean import RESERVED_COUNTS, MeanDesign, initial_state_shapes, response
 from lifehistory_ts.latent.process import NEGLIGIBLE, Process, Transform
 from lifehistory_ts.latent.sites.gaussian import Dynamics, centred_years, combined
 
-TELLING_ZEROS = 3  # of an opening run, the last ones, which still bound the first growth
-# From so many sites with so many lognormal counts each, the signed root can be taken as standard
-# normal. The validation measures the test and the interval at this very limit.
-MANY_SITES, ENOUGH_COUNTS = 40, 10
+# Of an opening run of zeros, so many of the last years still bound the first growth.
+TELLING_ZEROS = 3
+# From so many sites, with so many lognormal counts for each lag, the signed root of the likelihood
+# ratio can be taken as standard normal. The validation measures the test and the interval at this
+# very limit.
+MANY_SITES = 40
+ENOUGH_COUNTS = 10
 
-_CELLS, _SQUARE_CELLS = 60_000, 500_000  # in a batch, so that it stays in the cache
+# A batch of columns stays in the cache if its arrays have no more cells than this.
+_CACHED_CELLS = 60_000  # in an array of years by sites
+_CACHED_SQUARE_CELLS = 500_000  # in an array of years by years
+# A narrow batch is mostly overhead, so it gets this many columns and this many series (columns
+# times sites), as long as its cells do not fill the memory.
+_FEWEST_COLUMNS = 50
+_FEWEST_SERIES = 200
 _MOST_CELLS = 300_000
-_NEARLY_NORMAL = 30.0  # a Poisson mean
+
+_NEARLY_NORMAL_MEAN = 30.0  # of a Poisson count
+_HIGHEST_PROBABILITY = 1 - 1e-12  # a sum of probabilities reaches this in spite of rounding
 
 
 @dataclass(frozen=True, eq=False)
 class SiteParameters:
-    """A batch of fits, one a column."""
+    """All the parameters of a scheme, with one set in each column."""
 
-    dynamics: Dynamics
+    dynamics: Dynamics  # the lags, the variances and the synchrony
     levels: np.ndarray  # (sites, columns), on logarithms
-    coefs: np.ndarray  # those of the scheme's regressors
+    coefs: np.ndarray  # (regressors, columns)
     slopes: np.ndarray | None = None  # (sites, columns): the sites' own trends, if they have any
 
     @property
     def process(self) -> Process:
+        """Return the autoregression and the error of the average site."""
         return self.dynamics.process
 
     def take(self, columns: np.ndarray) -> SiteParameters:
+        """Return the sets of parameters at these positions."""
         slopes = None if self.slopes is None else self.slopes[:, columns]
         return SiteParameters(
             self.dynamics.take(columns), self.levels[:, columns], self.coefs[:, columns], slopes
         )
 
     def to_array(self) -> np.ndarray:
-        dynamics, process = self.dynamics, self.dynamics.process
+        """Return the parameters as the rows of one array. Saved results hold this layout."""
+        dynamics = self.dynamics
+        process = dynamics.process
         rows = [process.partial, process.signal, process.error, dynamics.synchrony]
-        trends = [] if self.slopes is None else [dynamics.trend_sd**2, self.slopes]
-        return np.vstack([*rows, dynamics.scales, self.levels, self.coefs, *trends])
+        rows += [dynamics.scales, self.levels, self.coefs]
+        if self.slopes is not None:
+            rows += [dynamics.trend_sd**2, self.slopes]
+        return np.vstack(rows)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Scheme:
-    """The mean of a site's logarithms is its level and own trend, plus the shared `regressors`."""
+    """The counts of one or more sites, and the form of their model.
+
+    It is a `Design` of latent/protocols.py, which is what the search and the tests work with.
+    """
 
     counts: np.ndarray  # (years, sites), NaN where not counted
     covariates: np.ndarray  # (years, covariates, sites or 1), less their means; 0 where unknown
-    transform: Transform  # their first parameters must be the arc cosines of the partials
+    # This maps the search's parameters to a process. The first of them must be the arc cosines of
+    # the partial autocorrelations.
+    transform: Transform
     poisson: bool  # whether the counts are whole, and drawn around the size times an error
-    known_variance: np.ndarray | None  # of that error: (years,), or (years, sites)
-    equal_variances: bool
-    initial_state: Term = Term.AVERAGED
-    trend: Term = Term.ABSENT
-    negative_binomial: bool = (
-        False  # whether the error is gamma, which makes whole counts negative binomial
-    )
+    known_variance: np.ndarray | None  # of the error: (years,) or (years, sites); None to estimate
+    equal_variances: bool  # whether all sites are equally noisy
+    initial_state: Term = Term.AVERAGED  # how a drift or a distant start enters the likelihood
+    trend: Term = Term.ABSENT  # how a shared straight trend does
+    negative_binomial: bool = False  # whether the error of whole counts is gamma, not lognormal
     site_trends: bool = False  # whether each site has a random slope
     exists: np.ndarray | None = None  # (years, sites); by default every site in every year
 
+    # The counts
+
     @property
     def data(self) -> np.ndarray:
+        """Return the counts as a batch of one data set."""
         return self.counts[:, :, None]
 
     @cached_property
     def seen(self) -> np.ndarray:
+        """Return whether each year and site was counted."""
         return ~np.isnan(self.counts)
+
+    @cached_property
+    def present(self) -> np.ndarray:
+        """Return whether each site is part of the total in each year, as (years, sites)."""
+        if self.exists is None:
+            return np.ones(self.counts.shape, dtype=bool)
+        return self.exists
 
     @property
     def length(self) -> int:
+        """Return the number of years, counted or not."""
         return len(self.counts)
 
     @property
     def sites(self) -> int:
+        """Return the number of sites."""
         return self.counts.shape[1]
 
     @property
     def order(self) -> int:
+        """Return the number of lags."""
         return self.transform.order
-
-    @cached_property
-    def known_error(self) -> float | None:
-        known = self.known_variance
-        if known is None:
-            return None
-        return float(known[self.seen if known.ndim > 1 else self.seen.any(axis=1)].mean())
-
-    @cached_property
-    def present(self) -> np.ndarray:
-        """(years, sites): which sites are part of the total."""
-        return np.ones(self.counts.shape, dtype=bool) if self.exists is None else self.exists
 
     @property
     def is_large_sample(self) -> bool:
-        """Whole counts never are, since more sites only sharpen the bias of their linearisation."""
-        long_enough = self.seen.sum(axis=0) >= ENOUGH_COUNTS * self.order
-        return not self.poisson and long_enough.sum() >= MANY_SITES
+        """Return whether the signed root of the likelihood ratio can be standard normal.
+
+        For whole counts it never is, since more sites only sharpen the bias of their linearisation.
+        """
+        is_long_enough = self.seen.sum(axis=0) >= ENOUGH_COUNTS * self.order
+        return not self.poisson and is_long_enough.sum() >= MANY_SITES
+
+    def batches(self, count: int, width: int = 1) -> list[np.ndarray]:
+        """Split the positions of `count` columns into batches of a size that is quick to solve.
+
+        `width` is the memory that a column will take, as a multiple of the usual.
+        """
+        cells = self.counts.size
+        cached_size = _CACHED_CELLS // (cells * width)
+        if self.sites > 1:  # the shared path needs a matrix of years by years
+            cached_size = min(cached_size, _CACHED_SQUARE_CELLS // self.length**2)
+        least_size = max(_FEWEST_SERIES // self.sites, _FEWEST_COLUMNS)
+        least_size = min(least_size, _MOST_CELLS // cells)
+        size = max(cached_size, least_size // width, 1)
+        return np.array_split(np.arange(count), math.ceil(count / size))
+
+    # The error
+
+    @cached_property
+    def known_error(self) -> float | None:
+        """Return the mean of the known error variances over the counts, or None without any."""
+        if self.known_variance is None:
+            return None
+        if self.known_variance.ndim == 1:
+            return float(self.known_variance[self.seen.any(axis=1)].mean())
+        return float(self.known_variance[self.seen].mean())
 
     @property
     def has_free_scale(self) -> bool:
-        """Whether all the variances can be multiplied by one factor, which is then profiled."""
+        """Return whether all the variances have one unknown factor, which is then profiled out."""
         return self.known_variance is None and not self.poisson
+
+    def error_variance(self, dynamics: Dynamics) -> np.ndarray:
+        """Return the variance of the error, as (years or 1, sites or 1, columns).
+
+        An estimated error grows with the site's own noise. A known one keeps its stated pattern.
+        """
+        if self.known_variance is None:
+            return (dynamics.process.error * dynamics.scales)[None]
+        pattern = np.ones(1)
+        if self.known_error:
+            pattern = self.known_variance / self.known_error
+        return pattern.reshape(len(pattern), -1, 1) * dynamics.process.error
+
+    def usual_error(self, dynamics: Dynamics) -> np.ndarray:
+        """Return the mean `error_variance` of each site's counts, as (sites, columns)."""
+        variance = self.error_variance(dynamics)
+        if len(variance) == 1:  # it is the same in every year, and may still need a row a site
+            return variance[0] + np.zeros_like(dynamics.scales)
+        seen = self.seen[:, :, None]
+        return (variance * seen).sum(axis=0) / seen.sum(axis=0)
+
+    # The mean
 
     @cached_property
     def is_line(self) -> np.ndarray:
-        """For each covariate, whether it is one straight line in time at every site."""
+        """Return whether each covariate is one straight line in time at every site."""
         years = np.flatnonzero(self.seen.any(axis=1))
-        return np.array(
-            [
-                not np.ptp(values, axis=1).any()
-                and first_dependent_column(np.column_stack([years, values[:, 0]])) is not None
-                for values in self.covariates[years].swapaxes(0, 1)
-            ],
-            dtype=bool,
-        )
+        is_line = np.zeros(self.covariates.shape[1], dtype=bool)
+        for position in range(len(is_line)):
+            values = self.covariates[years, position]  # (years, sites or 1)
+            differs_by_site = np.ptp(values, axis=1).any()
+            if not differs_by_site:
+                beside_time = np.column_stack([years, values[:, 0]])
+                is_line[position] = first_dependent_column(beside_time) is not None
+        return is_line
 
     @cached_property
     def mean(self) -> MeanDesign:
-        """The start lies no more than a few years before the first animal.
+        """Return the design of the regressors that all sites share.
 
-        Decades earlier it would be all but unknown, and the restricted likelihood would favour
-        strong regulation for the room that this leaves. A year of zeros could lie anywhere far
-        below, so it gets no initial shape of its own.
+        The start lies no more than a few years before the first animal. Decades earlier it would be
+        all but unknown, and the restricted likelihood would favour strong regulation for the room
+        that this leaves.
         """
         has_animals = np.nansum(self.counts, axis=1) > 0
-        spare = self.seen.sum() - self.sites - len(self.is_line) - self.transform.size - 2
+        first_with_animals = int(np.argmax(has_animals))
+        # The initial shapes displace the years just after the first, as far as there are counts to
+        # spare. A year of zeros could lie anywhere far below, so it gets no shape of its own, and
+        # after a first year of zeros there are no shapes at all.
+        spare_counts = 0
+        if has_animals[0]:
+            n_parameters = self.sites + self.covariates.shape[1] + self.transform.size
+            spare_counts = self.seen.sum() - n_parameters - RESERVED_COUNTS
         return MeanDesign(
             lines=self.covariates[:, self.is_line, 0],
             drivers=self.covariates[:, ~self.is_line],
-            initial_shapes=initial_state_shapes(has_animals, self.order, spare * has_animals[0]),
+            initial_shapes=initial_state_shapes(has_animals, self.order, spare_counts),
             has_level=False,
             initial_state=self.initial_state,
             trend=self.trend,
-            first_row=max(int(np.argmax(has_animals)) - TELLING_ZEROS, 0),
+            first_row=max(first_with_animals - TELLING_ZEROS, 0),
         )
 
     def for_testing(self) -> Scheme:
-        """Several sites can always spare a shared trend, so that no steady rise or fall matters."""
-        is_level = self.initial_state is self.trend is Term.ABSENT and not self.is_line.any()
-        return dataclasses.replace(self, trend=Term.FREE) if self.sites > 1 and is_level else self
+        """Return the scheme on which mu_D is tested.
+
+        Several sites can always spare a shared trend. So if their mean is level they are given one,
+        and then no steady rise or fall matters.
+        """
+        is_level = (
+            self.initial_state is Term.ABSENT
+            and self.trend is Term.ABSENT
+            and not self.is_line.any()
+        )
+        if self.sites > 1 and is_level:
+            return dataclasses.replace(self, trend=Term.FREE)
+        return self
 
     @cached_property
     def places(self) -> np.ndarray:
-        """Each covariate's place among the regressors."""
-        first = self.mean.columns["lines"].start
-        return first + np.argsort(np.argsort(~self.is_line, kind="stable"))
+        """Return each covariate's place among the regressors, where the lines precede the rest."""
+        lines_first = np.argsort(~self.is_line, kind="stable")
+        return self.mean.columns["lines"].start + np.argsort(lines_first)
+
+    def regressors(self, process: Process, future: np.ndarray | None = None) -> np.ndarray:
+        """Return the regressors of the mean, as (years, regressors, sites or 1, columns or 1).
+
+        They depend on the lags of `process`. `future` holds the covariates of any years after the
+        census, in the form of `covariates`, and continues the regressors through those years.
+        """
+        years = self.length
+        if future is None or not len(future):
+            regressors = self.mean.regressors(process)
+        else:
+            years += len(future)
+            regressors = self.mean.regressors(process, future[:, ~self.is_line])
+            # The lines have been continued straight. Where the future leaves a line, the departure
+            # acts as a driver does, with mu_D times the line's coefficient.
+            for position in np.flatnonzero(self.is_line):
+                place = self.places[position]
+                line = regressors[place]
+                departure = np.zeros((years, future.shape[-1]))
+                departure[self.length :] = future[:, position] - line[self.length :, 0]
+                regressors[place] = line + response(process, departure) * process.strength
+        if not regressors:
+            return np.empty((years, 0, 1, 1))
+        return np.stack(np.broadcast_arrays(*regressors), axis=1)
+
+    def mean_path(self, fit: SiteParameters, future: np.ndarray | None = None) -> np.ndarray:
+        """Return the mean log size as (years, sites, columns), on through any `future` years."""
+        path = fit.levels + combined(self.regressors(fit.process, future), fit.coefs)
+        if fit.slopes is None:
+            return path
+        return path + fit.slopes * centred_years(self.length, later=len(path) - self.length)
+
+    def effect_factors(self, process: Process) -> np.ndarray:
+        """Return what turns each covariate's coefficient into its effect on one year's growth."""
+        return np.where(self.is_line[:, None], process.strength, 1.0)
+
+    @cached_property
+    def _line_slopes(self) -> np.ndarray:
+        """Return the yearly change of each covariate that is a line, and 0 for a driver."""
+        change = (self.covariates[-1, :, 0] - self.covariates[0, :, 0]) / (self.length - 1)
+        return change * self.is_line
+
+    def equilibrium_weights(self, process: Process) -> np.ndarray:
+        """Return what each coefficient adds to the log equilibrium, as (regressors, columns).
+
+        The equilibrium is that at the covariates' means. A coefficient adds to it what it adds to
+        the autoregression's intercept, divided by mu_D.
+        """
+        on_intercept = np.zeros((self.mean.size, len(process.signal)))
+        # A population trails a moving equilibrium, so a line adds its slope times b1 + 2 b2 + ...
+        trailing = np.arange(1, self.order + 1) @ process.coefs
+        on_intercept[self.places] = self._line_slopes[:, None] * trailing
+        if self.mean.columns["initial_state"]:
+            on_intercept[-1] = 1  # the last regressor is the response to a constant push
+        return on_intercept / process.strength
+
+    def log_equilibria(self, fit: SiteParameters) -> np.ndarray:
+        """Return the logarithm of each site's equilibrium, as (sites, columns)."""
+        return fit.levels + (self.equilibrium_weights(fit.process) * fit.coefs).sum(axis=0)
+
+    def equilibrium(self, fit: SiteParameters) -> np.ndarray:
+        """Return the logarithm of the sum of the equilibria of the sites that still exist."""
+        return special.logsumexp(self.log_equilibria(fit)[self.present[-1]], axis=0)
+
+    # The parameters
 
     def from_array(self, rows: np.ndarray) -> SiteParameters:
-        """The inverse of `SiteParameters.to_array`."""
+        """Return the parameters that `SiteParameters.to_array` made into these rows."""
         ends = np.cumsum([self.order, 3, self.sites, self.sites, self.mean.size])
-        partial, (signal, error, synchrony), scales, levels, coefs, trends = np.split(rows, ends)
-        variance, slopes = (trends[0], trends[1:]) if len(trends) else (None, None)
-        dynamics = Dynamics(Process(partial, signal, error), synchrony, scales, variance)
+        partial, single_rows, scales, levels, coefs, trend_rows = np.split(rows, ends)
+        signal, error, synchrony = single_rows
+        trend_variance = None
+        slopes = None
+        if len(trend_rows):
+            trend_variance = trend_rows[0]
+            slopes = trend_rows[1:]
+        dynamics = Dynamics(Process(partial, signal, error), synchrony, scales, trend_variance)
         return SiteParameters(dynamics, levels, coefs, slopes)
 
     def snapped(self, fit: SiteParameters) -> SiteParameters:
-        process, synchrony = fit.process, fit.dynamics.synchrony
+        """Return `fit` with an error near 0, or a synchrony near 0 or 1, put exactly there."""
+        process = fit.process
         if self.known_error is None:
             error = np.where(process.error < NEGLIGIBLE * process.signal, 0.0, process.error)
             process = dataclasses.replace(process, error=error)
+        synchrony = fit.dynamics.synchrony
         is_extreme = np.abs(synchrony - 0.5) > 0.5 - NEGLIGIBLE
         synchrony = np.where(is_extreme, synchrony.round(), synchrony)
         dynamics = dataclasses.replace(fit.dynamics, process=process, synchrony=synchrony)
         return dataclasses.replace(fit, dynamics=dynamics)
 
-    @cached_property
-    def _slopes(self) -> np.ndarray:
-        change = (self.covariates[-1, :, 0] - self.covariates[0, :, 0]) / (self.length - 1)
-        return change * self.is_line
-
-    def batches(self, count: int, width: int = 1) -> list[np.ndarray]:
-        size = _CELLS // (self.counts.size * width)
-        if self.sites > 1:
-            size = min(size, _SQUARE_CELLS // self.length**2)
-        # A narrow batch is mostly overhead, but a wide one of a large scheme would fill the memory.
-        narrowest = min(max(200 // self.sites, 50), _MOST_CELLS // self.counts.size)
-        size = max(size, narrowest // width, 1)
-        return np.array_split(np.arange(count), -(-count // size))
-
-    def error_variance(self, dynamics: Dynamics) -> np.ndarray:
-        """That of the error, by year and site. An estimated one grows with the site's own noise."""
-        if self.known_variance is None:
-            return (dynamics.process.error * dynamics.scales)[None]
-        pattern = self.known_variance / self.known_error if self.known_error else np.ones(1)
-        return pattern.reshape(len(pattern), -1, 1) * dynamics.process.error
-
-    def usual_error(self, dynamics: Dynamics) -> np.ndarray:
-        """(sites, columns): the mean `error_variance` of each site's counts."""
-        variance, seen = self.error_variance(dynamics), self.seen[:, :, None]
-        if len(variance) == 1:
-            return variance[0] + 0 * dynamics.scales
-        return (variance * seen).sum(axis=0) / seen.sum(axis=0)
-
-    def regressors(self, process: Process, future: np.ndarray | None = None) -> np.ndarray:
-        """(years, regressors, sites or 1, columns or 1), continued by `future` covariates."""
-        parts = self.mean.regressors(process, None if future is None else future[:, ~self.is_line])
-        years = self.length + (0 if future is None else len(future))
-        for position in np.flatnonzero(self.is_line & (years > self.length)):
-            # A future that leaves the line acts as any covariate does.
-            assert future is not None
-            line, departure = parts[self.places[position]], np.zeros((years, future.shape[-1]))
-            departure[self.length :] = future[:, position] - line[self.length :, 0]
-            parts[self.places[position]] = line + response(process, departure) * process.strength
-        if not parts:
-            return np.empty((years, 0, 1, 1))
-        return np.stack(np.broadcast_arrays(*parts), axis=1)
-
-    def mean_path(self, fit: SiteParameters, future: np.ndarray | None = None) -> np.ndarray:
-        path = fit.levels + combined(self.regressors(fit.process, future), fit.coefs)
-        if fit.slopes is None:
-            return path
-        return path + fit.slopes * centred_years(self.length, len(path) - self.length)
-
-    def effect_factors(self, process: Process) -> np.ndarray:
-        """What turns each covariate's coefficient into its effect on one year's growth."""
-        return np.where(self.is_line[:, None], process.strength, 1.0)
-
-    def equilibrium_weights(self, process: Process) -> np.ndarray:
-        """What each coefficient adds to the log equilibrium, at the covariates' means."""
-        weights = np.zeros((self.mean.size, len(process.signal)))
-        trailing = np.arange(1, self.order + 1) @ process.coefs  # behind a moving target
-        weights[self.places] = self._slopes[:, None] * trailing
-        if self.mean.columns["initial_state"]:
-            weights[-1] = 1
-        return weights / process.strength
-
-    def log_equilibria(self, fit: SiteParameters) -> np.ndarray:
-        return fit.levels + (self.equilibrium_weights(fit.dynamics.process) * fit.coefs).sum(axis=0)
-
-    def equilibrium(self, fit: SiteParameters) -> np.ndarray:
-        """The logarithm of the sum of the equilibria of the sites that still exist."""
-        return special.logsumexp(self.log_equilibria(fit)[self.present[-1]], axis=0)
+    # Simulation
 
     def noise(self, rng: np.random.Generator, reps: int) -> np.ndarray:
-        """The standard normal draws that `simulate` needs."""
-        rows = self.length + self.site_trends
-        return rng.standard_normal((rows, (2 + self.poisson) * self.sites + 1, reps))
+        """Return the standard normal draws that `simulate` needs, as (rows, draws, reps).
+
+        Each year has a row. It holds a draw for each site's own noise, one for the shared noise,
+        one for each site's error, and for whole counts one for each site's Poisson sampling. If the
+        sites have slopes, those come from one more row.
+        """
+        rows = self.length + 1 if self.site_trends else self.length
+        draws_per_site = 3 if self.poisson else 2
+        return rng.standard_normal((rows, draws_per_site * self.sites + 1, reps))
 
     def simulate(
         self, fit: SiteParameters, normal: np.ndarray, like: np.ndarray
     ) -> tuple[np.ndarray, SiteParameters]:
-        """(years, sites, columns) of counts, and the fit with the levels that they were given.
+        """Return (years, sites, columns) of counts, and `fit` with the levels and slopes they had.
 
-        Each site's level is moved until its counts are as large as those of `like`. A walk has no
-        level of its own, and what Poisson counts can tell depends on their size.
+        `normal` comes from `noise`. Each site's level is moved until its counts are as large as
+        those in `like`. A walk has no level of its own, and what Poisson counts can tell depends on
+        their size.
         """
-        sites, seen = self.sites, self.seen[:, :, None]
+        sites = self.sites
+        seen = self.seen[:, :, None]
+        process_draws = normal[: self.length, : sites + 1]
+        error_draws = normal[: self.length, sites + 1 : 2 * sites + 1]
+        poisson_draws = normal[: self.length, 2 * sites + 1 :]
         if self.site_trends:
             fit = dataclasses.replace(fit, slopes=fit.dynamics.trend_sd * normal[-1, :sites])
-        normal = normal[: self.length]
-        logs = self.mean_path(fit) + fit.dynamics.run(normal[:, : sites + 1])
-        errors = self.error_variance(fit.dynamics), normal[:, sites + 1 : 2 * sites + 1]
-        logs += log_errors(*errors, clumped=self.negative_binomial)
+
+        # 1. Simulate the log sizes, and add their errors.
+        logs = self.mean_path(fit) + fit.dynamics.run(process_draws)
+        error_variance = self.error_variance(fit.dynamics)
+        logs += log_errors(error_variance, error_draws, clumped=self.negative_binomial)
         logs = np.where(seen, logs, -np.inf)
+
+        # 2. Shift each site to match `like`: in its sum for whole counts, else in its mean log.
         if self.poisson:
             shift = np.log(np.nansum(like, axis=0)) - special.logsumexp(logs, axis=0)
-            counts = poisson_quantile(np.exp(logs + shift), normal[:, -sites:])
-            # A site where nothing was ever seen is refused, so it cannot be among the data.
-            counts += (logs == logs.max(axis=0)) & ~counts.any(axis=0)
+            counts = poisson_quantile(np.exp(logs + shift), poisson_draws)
+            # The model refuses a site where nothing was ever seen, so the data have none. Such a
+            # site gets one animal, in the year of its highest mean.
+            is_empty = ~counts.any(axis=0)
+            counts[is_empty & (logs == logs.max(axis=0))] = 1
         else:
             shift = np.where(seen, np.log(like) - logs, 0).sum(axis=0) / seen.sum(axis=0)
             counts = np.exp(logs + shift)
@@ -276,19 +404,29 @@ class Scheme:
 
 
 def poisson_quantile(means: np.ndarray, normal: np.ndarray) -> np.ndarray:
-    """Poisson counts that rise with their means under the same draws, as inverting a test needs.
+    """Return Poisson counts with these `means`, as the quantiles at standard `normal` draws.
 
-    Large means use the Cornish-Fisher expansion, since scipy's quantile is far too slow.
+    Under the same draws the counts then rise with their means, as inverting a test needs. scipy's
+    quantile function is far too slow for this.
     """
-    counts = np.maximum(np.round(means + np.sqrt(means) * normal + (normal**2 - 1) / 6), 0)
-    small = np.flatnonzero(means < _NEARLY_NORMAL)
-    rates = means.ravel()[small]
-    term, flat = np.exp(-rates), counts.reshape(-1)
-    rest = np.minimum(special.ndtr(normal.ravel()[small]), 1 - 1e-12)
+    # Large means use the Cornish-Fisher expansion.
+    expansion = np.round(means + np.sqrt(means) * normal + (normal**2 - 1) / 6)
+    counts = np.maximum(expansion, 0).reshape(-1)
+
+    # Small means use exact inversion. The probabilities of 0, 1, 2, ... are taken in turn from the
+    # draw's own probability, and the count is the one that uses it up.
+    pending = np.flatnonzero(means < _NEARLY_NORMAL_MEAN)
+    rates = means.ravel()[pending]
+    remaining = np.minimum(special.ndtr(normal.ravel()[pending]), _HIGHEST_PROBABILITY)
     count = 0
-    while len(small):
-        flat[small], rest, count = count, rest - term, count + 1
-        more = rest > 0
-        small, rates, rest = small[more], rates[more], rest[more]
-        term = term[more] * rates / count
-    return flat.reshape(means.shape)
+    probability = np.exp(-rates)  # of that count
+    while len(pending):
+        counts[pending] = count
+        remaining = remaining - probability
+        goes_on = remaining > 0
+        pending = pending[goes_on]
+        rates = rates[goes_on]
+        remaining = remaining[goes_on]
+        count += 1
+        probability = probability[goes_on] * rates / count
+    return counts.reshape(means.shape)
