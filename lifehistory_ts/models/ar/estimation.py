@@ -1,8 +1,18 @@
-"""The fit of an autoregression: bias correction, then the parametric bootstrap."""
+"""The estimates of an autoregression: bias correction, then the parametric bootstrap.
+
+`theta` is (intercept, covariates' effects, b1, ..., bp, noise variance), in the standard units of
+the `ARDesign`, where the data have mean 0. ``design.lags`` finds the b in it, and ``design.raw`` is
+its least-squares estimate. The strength of regulation is 1 - sum(b), and the equilibrium is the
+intercept divided by the strength. An `ARSimulator` simulates series like the data and refits them.
+
+Least squares is biased in short series. The correction is indirect inference: it searches for the
+theta whose simulated series give the data's raw estimate on average. A `point` of that search is
+theta without the intercept, and with the variance as a share of its raw estimate.
+"""
 
 from __future__ import annotations
 
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,10 +25,15 @@ from lifehistory_ts.models.ar.replicates import ARBatchFit, ARSimulator
 from lifehistory_ts.models.lags.life_history import UNIT_ROOT
 from lifehistory_ts.models.lags.notes import ERROR_EXPLAINS_ALL
 
-DOUBTED = 0.1  # above 0.05, so that no estimate is left at the very end of its interval
-LEAST_SLOPE = 0.1  # so census error widens the replicates at most tenfold
+# A corrected strength gives way if its own test rejects it at this level. The level is above 0.05,
+# so that no estimate is left at the very end of its interval.
+DOUBTED = 0.1
+# The least response of the raw estimates to the truth under census error, relative to that without
+# error. So census error widens the replicates at most tenfold.
+LEAST_SLOPE = 0.1
 
 _LEAST_VARIANCE = 1e-3  # as a share of the raw estimate
+_JACOBIAN_STEP = 0.03  # of the finite differences, in the coordinates of the search
 
 _NOTES = {
     "boundary": (
@@ -42,59 +57,130 @@ _NOTES = {
 }
 
 
+class _PointEstimate(NamedTuple):
+    """An estimate of theta, with what the user must be told about it."""
+
+    theta: np.ndarray
+    converged: bool = True  # whether the bias correction did
+    notes: tuple[str, ...] = ()
+
+
+class _BootstrapProcess(NamedTuple):
+    """The process that the bootstrap simulates, and the shift that takes it to the data."""
+
+    theta: np.ndarray  # what is simulated; it has no explosive root
+    intercept: float  # the intercept after the shift
+    level: float = 0.0  # the shift of the equilibrium
+    drift: float = 0.0  # the shift of the yearly change, at a unit root
+
+
 def estimate(design: ARDesign, settings: FitSettings) -> Estimates:
-    raw = design.to_params(design.raw)
+    """Return the estimates, the raw estimates and the bootstrap's, all in the user's units."""
+    raw_params = design.to_params(design.raw)
     if design.error_explains_all:
-        undefined = np.full((settings.reps, design.size), np.nan)
-        return Estimates(raw * np.nan, raw, undefined, notes=(ERROR_EXPLAINS_ALL,))
+        undefined = np.full((settings.reps, design.n_params), np.nan)
+        return Estimates(raw_params * np.nan, raw_params, undefined, notes=(ERROR_EXPLAINS_ALL,))
     if not settings.reps:
-        ignored = (_NOTES["not simulated"],) if design.has_error else ()
-        return Estimates(raw, raw, np.empty((0, design.size)), notes=ignored)
+        no_draws = np.empty((0, design.n_params))
+        notes = (_NOTES["not simulated"],) if design.has_error else ()
+        return Estimates(raw_params, raw_params, no_draws, notes=notes)
 
+    # 1. Correct the bias of everything but the intercept.
     simulator = ARSimulator(design, settings.reps, settings.seed)
-    standardised, converged, notes = design.raw.copy(), True, []
     if settings.bias_correct:
-        match = _correct_bias(simulator, settings)
-        standardised, converged, notes = (
-            _to_standardised(design, match.params),
-            match.converged,
-            _notes(match),
-        )
-        if (middle := _median_if_rejected(simulator, standardised)) is not None:
-            standardised, converged, notes = middle, True, [_NOTES["median"]]
-    simulated = standardised.copy()
-    simulated[design.lags] = ar_kernel.clip_roots(standardised[design.lags])
-    strength = 1 - simulated[design.lags].sum()
-    # Stationary simulations run around 0, and are then moved to the data's level and drift.
-    level = drift = 0.0
-    if design.has_distant_initial_state:
-        simulated[0] = intercept = float(design.best_intercept(simulated[design.lags]))
+        fitted = _corrected_estimate(simulator, settings)
     else:
-        level = _equilibrium(design, simulated)
-        # Without an equilibrium to return to, the intercept is the drift that the counts show.
-        if strength < UNIT_ROOT:
-            drift = float(design.best_intercept(simulated[design.lags]))
-        simulated[0], intercept = 0.0, drift + level * strength
-    if settings.bias_correct:
-        standardised[0] = intercept
+        fitted = _PointEstimate(design.raw)
 
-    read = partial(_read_replicate, design, simulated[0] / max(strength, UNIT_ROOT))
-    readings = simulator.refit(simulated, read, from_initial_state=design.has_distant_initial_state)
-    draws, pivots = readings[:-1].T, readings[-1]
+    # 2. Find the intercept that goes with the corrected coefficients.
+    process = _bootstrap_process(design, fitted.theta)
+    if settings.bias_correct:
+        fitted.theta[0] = process.intercept
+
+    # 3. Bootstrap. Adding m to a series adds m (1 - sum(b)) to its estimated intercept, so the
+    # replicates can be shifted to the data's level after they are fitted.
+    draws, pivots = _bootstrap(simulator, process.theta)
     if design.has_error and settings.bias_correct:
-        draws = _widen(simulator, simulated, draws)
-    draws[:, 0] += drift + level * (1 - draws[:, design.lags].sum(axis=1))
-    extra = {"equilibrium_pivots": pivots}
+        draws = _widen_for_error(simulator, process.theta, draws)
+    strengths = 1 - draws[:, design.lags].sum(axis=1)
+    draws[:, 0] += process.drift + process.level * strengths
+
     return Estimates(
-        design.to_params(standardised), raw, design.to_params(draws), converged, tuple(notes), extra
+        params=design.to_params(fitted.theta),
+        params_raw=raw_params,
+        bootstrap=design.to_params(draws),
+        converged=fitted.converged,
+        notes=fitted.notes,
+        extra={"equilibrium_pivots": pivots},
     )
 
 
-def _median_if_rejected(simulator: ARSimulator, standardised: np.ndarray) -> np.ndarray | None:
-    """The fit at the test's median, if the test contradicts the strength in `standardised`."""
-    design, test = simulator.design, inference.strength_test(simulator)
-    strength = 1 - standardised[design.lags].sum()
+# Bias correction
+
+
+def _corrected_estimate(simulator: ARSimulator, settings: FitSettings) -> _PointEstimate:
+    """Return the bias-corrected theta, or the median-unbiased one if the test rejects it."""
+    match = _match_raw_estimate(simulator, settings)
+    theta = _point_to_theta(simulator.design, match.params)
+    median_theta = _median_if_rejected(simulator, theta)
+    if median_theta is not None:
+        return _PointEstimate(median_theta, notes=(_NOTES["median"],))
+
+    notes = []
+    if not match.converged:
+        notes.append(_NOTES["unsettled"])
+    if match.at_boundary:
+        has_no_noise = match.params[-1] <= _LEAST_VARIANCE
+        notes.append(_NOTES["no noise"] if has_no_noise else _NOTES["boundary"])
+    return _PointEstimate(theta, match.converged, tuple(notes))
+
+
+def _match_raw_estimate(simulator: ARSimulator, settings: FitSettings) -> IndirectEstimate:
+    """Search for the point whose simulated series give the data's raw estimate on average."""
+    design = simulator.design
+    lags = _lags_in_point(design)
+
+    def admit(point: np.ndarray) -> np.ndarray:
+        """Move explosive roots onto the unit circle, and keep the variance above 0."""
+        admitted = point.copy()
+        admitted[lags] = ar_kernel.clip_roots(point[lags])
+        admitted[-1] = max(point[-1], _LEAST_VARIANCE)
+        return admitted
+
+    def mean_estimate(point: np.ndarray, pilot: bool) -> np.ndarray:
+        return _mean_estimate(simulator, point, pilot=pilot)
+
+    observed = _theta_to_point(design, design.raw)
+    return indirect_inference(observed, mean_estimate, settings, admit=admit)
+
+
+def _mean_estimate(
+    simulator: ARSimulator, point: np.ndarray, *, pilot: bool, exact_counts: bool = False
+) -> np.ndarray:
+    """Return the mean raw estimate, as a point, of the series that are simulated at `point`.
+
+    `pilot` uses only a few replicates, and `exact_counts` leaves out the census error.
+    """
+    design = simulator.design
+    theta = _point_to_theta(design, point)
+    theta[0] = design.intercept_through_means(theta[design.lags])
+    estimates = simulator.refit(
+        theta,
+        ARBatchFit.theta,
+        from_initial_state=design.has_distant_initial_state,
+        pilot=pilot,
+        exact_counts=exact_counts,
+    )
+    return _theta_to_point(design, estimates.mean(axis=1))
+
+
+def _median_if_rejected(simulator: ARSimulator, theta: np.ndarray) -> np.ndarray | None:
+    """Return the best fit at the median-unbiased strength, or None if the test accepts `theta`."""
+    design = simulator.design
+    test = inference.strength_test(simulator)
+    strength = 1 - theta[design.lags].sum()
     if strength < UNIT_ROOT:
+        # At the boundary only a larger strength can contradict the estimate, so one tail counts.
         is_rejected = test.pvalue_above(0.0) <= DOUBTED / 2
     else:
         is_rejected = test.pvalue(strength) <= DOUBTED
@@ -103,102 +189,132 @@ def _median_if_rejected(simulator: ARSimulator, standardised: np.ndarray) -> np.
     return inference.null_model(design, design.sum_of_lags, 1 - test.median_unbiased())
 
 
-def equilibrium_and_error(
-    design: ARDesign, fit: ARDesign | ARBatchFit, standardised: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The equilibrium that `fit` estimates, and its standard error by the delta method."""
-    strength = 1 - standardised[design.lags].sum(axis=0)
-    level = standardised[0] / strength
-    weights = np.multiply.outer(design.sum_of_lags, level)
-    weights[0] = 1
-    return level, fit.contrast(weights)[1] / np.abs(strength)
+def _theta_to_point(design: ARDesign, theta: np.ndarray) -> np.ndarray:
+    return np.append(theta[1:-1], theta[-1] / design.raw[-1])
 
 
-def _read_replicate(design: ARDesign, true_level: float, fit: ARBatchFit) -> np.ndarray:
-    standardised = fit.standardised()
-    level, std_err = equilibrium_and_error(design, fit, standardised)
-    return np.vstack([standardised, (level - true_level) / std_err])
+def _point_to_theta(design: ARDesign, point: np.ndarray) -> np.ndarray:
+    """Return the theta of a point of the search, with an intercept of 0."""
+    return np.concatenate([[0.0], point[:-1], [point[-1] * design.raw[-1]]])
 
 
-def _equilibrium(design: ARDesign, standardised: np.ndarray) -> float:
-    """The raw equilibrium, which by symmetry needs no correction; the mean, if there is none."""
+def _lags_in_point(design: ARDesign) -> slice:
+    """Return the place of b1, ..., bp in a point, which is just before the variance."""
+    return slice(-1 - design.order, -1)
+
+
+# The bootstrap
+
+
+def _bootstrap_process(design: ARDesign, fitted: np.ndarray) -> _BootstrapProcess:
+    """Return the process to simulate for the estimate `fitted`, whose own intercept is ignored."""
+    theta = fitted.copy()
+    theta[design.lags] = ar_kernel.clip_roots(fitted[design.lags])
+    intercept_through_means = float(design.intercept_through_means(theta[design.lags]))
+
+    if design.has_distant_initial_state:
+        # These series start from the observed counts, so they need no shift.
+        theta[0] = intercept_through_means
+        return _BootstrapProcess(theta, intercept_through_means)
+
+    # Other series run around 0, and are shifted to the data's level and drift.
+    theta[0] = 0.0
+    strength = 1 - theta[design.lags].sum()
+    level = _equilibrium(design, strength)
+    # Without an equilibrium to return to, the intercept is the drift that the counts show.
+    drift = intercept_through_means if strength < UNIT_ROOT else 0.0
+    return _BootstrapProcess(theta, intercept=drift + level * strength, level=level, drift=drift)
+
+
+def _equilibrium(design: ARDesign, strength: float) -> float:
+    """Return the raw equilibrium of the true sizes, which by symmetry needs no bias correction.
+
+    If the raw strength or this `strength` leaves no equilibrium, return the data's mean of 0.
+    """
     raw_strength = 1 - design.raw[design.lags].sum()
-    if min(raw_strength, 1 - standardised[design.lags].sum()) < UNIT_ROOT:
+    if min(raw_strength, strength) < UNIT_ROOT:
         return 0.0
     return float(design.raw[0] / raw_strength - design.error_mean[design.rows].mean())
 
 
-# The search leaves out the intercept, and takes the variance as a share of its raw estimate.
-def _to_standardised(design: ARDesign, matched: np.ndarray) -> np.ndarray:
-    return np.concatenate([[0.0], matched[:-1], [matched[-1] * design.raw[-1]]])
+def _bootstrap(simulator: ARSimulator, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Simulate at `theta`, and return a row of raw estimates and a pivot for each replicate.
 
-
-def _to_matched(design: ARDesign, standardised: np.ndarray) -> np.ndarray:
-    return np.append(standardised[1:-1], standardised[-1] / design.raw[-1])
-
-
-def _mean_estimate(simulator: ARSimulator, matched: np.ndarray, **options: bool) -> np.ndarray:
-    design = simulator.design
-    standardised = _to_standardised(design, matched)
-    standardised[0] = design.best_intercept(standardised[design.lags])
-    estimates = simulator.refit(
-        standardised,
-        ARBatchFit.standardised,
-        from_initial_state=design.has_distant_initial_state,
-        **options,
-    )
-    return _to_matched(design, estimates.mean(axis=1))
-
-
-def _correct_bias(simulator: ARSimulator, settings: FitSettings) -> IndirectEstimate:
-    design = simulator.design
-    lags = slice(-1 - design.order, -1)
-
-    def admit(matched: np.ndarray) -> np.ndarray:
-        admitted = matched.copy()
-        admitted[lags] = ar_kernel.clip_roots(matched[lags])
-        admitted[-1] = max(matched[-1], _LEAST_VARIANCE)
-        return admitted
-
-    def mean_estimate(matched: np.ndarray, pilot: bool) -> np.ndarray:
-        return _mean_estimate(simulator, matched, pilot=pilot)
-
-    return indirect_inference(_to_matched(design, design.raw), mean_estimate, settings, admit=admit)
-
-
-def _notes(match: IndirectEstimate) -> list[str]:
-    notes = [] if match.converged else [_NOTES["unsettled"]]
-    if match.at_boundary:
-        notes.append(_NOTES["no noise" if match.params[-1] <= _LEAST_VARIANCE else "boundary"])
-    return notes
-
-
-def _widen(simulator: ARSimulator, standardised: np.ndarray, draws: np.ndarray) -> np.ndarray:
-    """Spread the replicates as the correction for census error spreads the estimates.
-
-    Error flattens the response of the raw estimates to the truth, so undoing it magnifies their
-    noise. By the delta method for indirect inference, the factor is the Jacobian of the mean
-    estimate without error, times the inverse of that with error.
+    The pivot is the studentised error of the equilibrium, for its bootstrap-t interval.
     """
     design = simulator.design
-    at = _to_matched(design, standardised)
-    steps = np.diag(np.append(np.full(len(at) - 1, -0.03), 0.03))
+    strength = 1 - theta[design.lags].sum()
+    true_equilibrium = theta[0] / max(strength, UNIT_ROOT)
 
-    def response(exact_counts: bool) -> tuple[float, np.ndarray]:
-        """The mean raw strength of regulation, and the slope of the mean estimates."""
-        mean = partial(_mean_estimate, simulator, pilot=True, exact_counts=exact_counts)
-        here = mean(at)
-        slope = (np.array([mean(at + step) for step in steps]) - here).T / np.diag(steps)
-        return 1 - here[-1 - design.order : -1].sum(), slope
+    def estimates_and_pivot(fit: ARBatchFit) -> np.ndarray:
+        estimates = fit.theta()
+        equilibrium, std_err = equilibrium_and_std_err(design, fit, estimates)
+        return np.vstack([estimates, (equilibrium - true_equilibrium) / std_err])
 
-    (exact_strength, exact_slope), (noisy_strength, noisy_slope) = response(True), response(False)
-    left, sizes, right = np.linalg.svd(noisy_slope @ np.linalg.pinv(exact_slope))
-    magnifier = (right.T / np.clip(sizes, LEAST_SLOPE, None)) @ left.T
-    units = np.append(np.ones(len(at) - 1), design.raw[-1])
+    stacked = simulator.refit(
+        theta, estimates_and_pivot, from_initial_state=design.has_distant_initial_state
+    )
+    return stacked[:-1].T, stacked[-1]
+
+
+def equilibrium_and_std_err(
+    design: ARDesign, fit: ARDesign | ARBatchFit, theta: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the equilibrium of `theta`, and its standard error by the delta method.
+
+    `fit` is the regression that estimated `theta`: the data's, or a batch with a column of `theta`
+    for each replicate. The gradient of the equilibrium m is 1 for the intercept and m for each b,
+    all divided by the strength.
+    """
+    strength = 1 - theta[design.lags].sum(axis=0)
+    equilibrium = theta[0] / strength
+    weights = np.multiply.outer(design.sum_of_lags, equilibrium)
+    weights[0] = 1
+    _, std_err = fit.contrast(weights)
+    return equilibrium, std_err / np.abs(strength)
+
+
+def _widen_for_error(simulator: ARSimulator, theta: np.ndarray, draws: np.ndarray) -> np.ndarray:
+    """Spread the bootstrap's rows `draws` as the correction for census error spreads the estimates.
+
+    Error flattens the response of the raw estimates to the truth, so undoing it magnifies their
+    noise. By the delta method for indirect inference the factor is J0 inv(J). Here J is the
+    Jacobian of the mean raw estimate at `theta` with the error, and J0 is that without it.
+    """
+    design = simulator.design
+    point = _theta_to_point(design, theta)
+    exact_strength, exact_jacobian = _strength_and_jacobian(simulator, point, exact_counts=True)
+    noisy_strength, noisy_jacobian = _strength_and_jacobian(simulator, point, exact_counts=False)
+
+    # Invert J inv(J0) by its singular values, with a floor on them to limit the magnification.
+    left, singular_values, right = np.linalg.svd(noisy_jacobian @ np.linalg.pinv(exact_jacobian))
+    magnifier = (right.T / np.clip(singular_values, LEAST_SLOPE, None)) @ left.T
+
+    # The magnifier acts on points, which have no intercept and a variance in units of the raw one.
+    units = np.append(np.ones(len(point) - 1), design.raw[-1])
     center = draws[:, 1:].mean(axis=0)
     widened = center + ((draws[:, 1:] - center) / units) @ magnifier.T * units
-    # An intercept is the error in the equilibrium times the strength, which census error inflates.
-    deflation = exact_strength / noisy_strength if noisy_strength > exact_strength > 0 else 1.0
-    if design.has_distant_initial_state:
-        return np.column_stack([draws[:, 0], widened])
-    return np.column_stack([deflation * draws[:, 0], widened])
+
+    # In a series that runs around 0, the intercept is the error in the equilibrium times the
+    # strength. Census error inflates the raw strength, so that inflation is taken out.
+    intercepts = draws[:, 0]
+    if not design.has_distant_initial_state and noisy_strength > exact_strength > 0:
+        intercepts = exact_strength / noisy_strength * intercepts
+    return np.column_stack([intercepts, widened])
+
+
+def _strength_and_jacobian(
+    simulator: ARSimulator, point: np.ndarray, *, exact_counts: bool
+) -> tuple[float, np.ndarray]:
+    """Return the mean raw strength at `point`, and the Jacobian of the mean raw estimate there."""
+
+    def mean_estimate(at: np.ndarray) -> np.ndarray:
+        return _mean_estimate(simulator, at, pilot=True, exact_counts=exact_counts)
+
+    # The coefficients step down and the variance up, away from a unit root and a variance of 0.
+    step_sizes = np.append(np.full(len(point) - 1, -_JACOBIAN_STEP), _JACOBIAN_STEP)
+    at_point = mean_estimate(point)
+    after_steps = np.array([mean_estimate(point + step) for step in np.diag(step_sizes)])
+    jacobian = (after_steps - at_point).T / step_sizes
+    strength = 1 - at_point[_lags_in_point(simulator.design)].sum()
+    return strength, jacobian

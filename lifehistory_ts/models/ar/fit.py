@@ -1,9 +1,17 @@
-"""The fit of an autoregression: its quantities, test, forecasts and report."""
+"""The fit of an autoregression: its quantities, test, forecasts and report.
+
+`ARFit` is this family's `Fit` (see `models/base/family.py`), from which the shared results class
+gets everything that it shows.
+
+`params` is (intercept, covariates' effects, b1, ..., bp, noise variance) in the user's units, and
+`theta` is the same vector in the standard units of the `ARDesign`. ``design.lags`` finds the b in
+either. The strength of regulation is 1 - sum(b), and K is the equilibrium count.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from functools import cache, cached_property, partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -13,9 +21,9 @@ from lifehistory_ts.inference.intervals import Interval
 from lifehistory_ts.inference.inversion import InvertibleTest
 from lifehistory_ts.inference.quantities import POSITIVE, Quantity, Uncertainty
 from lifehistory_ts.inference.record import Record
-from lifehistory_ts.models.ar import forecast, inference, notes
+from lifehistory_ts.models.ar import filtering, forecast, inference, notes
 from lifehistory_ts.models.ar.design import ARDesign
-from lifehistory_ts.models.ar.estimation import equilibrium_and_error, estimate
+from lifehistory_ts.models.ar.estimation import equilibrium_and_std_err, estimate
 from lifehistory_ts.models.ar.forecast import ARUnitRoot
 from lifehistory_ts.models.ar.replicates import ARSimulator
 from lifehistory_ts.models.base.family import (
@@ -35,32 +43,52 @@ from lifehistory_ts.models.lags import life_history
 from lifehistory_ts.models.lags.life_history import LifeHistory
 from lifehistory_ts.models.lags.notes import ON_LOGS, cv_text
 
+_MOST_LOG_VARIANCE = 3  # limits `largest_error` on logarithms to a CV of about 4.4
+
 
 class ARFit:
+    """One fit of an autoregression, whether fresh or loaded from a file.
+
+    `spec` holds the model's census, names and options. `record` holds the estimates, with the
+    bootstrap and the settings of `fit`. `history` is what the user knows of the life history.
+    """
+
     def __init__(
         self, spec: Specification, record: Record, design: ARDesign, history: LifeHistory
     ) -> None:
-        self.design, self._spec, self._history = design, spec, history
-        self._record, self._estimates, self._settings = record, record.estimates, record.settings
-        self._strength = spec.traits.strength
+        self.design = design
         self.allows_for_census_error = design.has_error
+        self._spec = spec
+        self._history = history
+        self._record = record
+        self._estimates = record.estimates
+        self._settings = record.settings
+        self._strength_name = spec.traits.strength  # "mu_D" for adults, and "D" for yearlings
 
     @property
     def error_variance(self) -> float:
-        return self.design.error_variance[self.design.used].mean() * self.design.unit**2
+        """Return the mean variance of the census error, in counts or on logarithms as fitted."""
+        design = self.design
+        return design.error_variance[design.used].mean() * design.unit**2
 
     @property
     def largest_error(self) -> float:
-        design = self.design
+        """Return the CV of a census error that would explain all the variance of the counts."""
+        design = self.design  # its center and unit are the mean and sd of the fitted values
         if design.log:
-            return float(np.sqrt(np.expm1(min(design.unit**2, 3))))
+            log_variance = min(design.unit**2, _MOST_LOG_VARIANCE)
+            return float(np.sqrt(np.expm1(log_variance)))
         return design.unit / design.center
 
-    @property
-    def _standardised(self) -> np.ndarray:
+    def require_estimates(self) -> None:
+        """Raise the fit's own note as an error, if census error left nothing to estimate."""
         if self.design.error_explains_all:
             raise ValueError(self._estimates.notes[0])
-        return self.design.to_standardised(self._estimates.params)
+
+    @property
+    def _theta(self) -> np.ndarray:
+        self.require_estimates()
+        return self.design.to_theta(self._estimates.params)
 
     @cached_property
     def _simulator(self) -> ARSimulator:
@@ -72,170 +100,269 @@ class ARFit:
 
     @cached_property
     def _paper_test(self) -> InvertibleTest:
-        return inference.paper_test(self._simulator, self._standardised)
+        return inference.paper_test(self._simulator, self._theta)
+
+    # Quantities and their intervals
 
     def quantities(self) -> dict[str, Quantity]:
+        """Return the rules for the value, interval and p-value of each row of the results.
+
+        The fields of a `Quantity` are functions, so nothing is simulated until a row is asked for.
+        A `test` is inverted to give the default interval. An `interval` or `pvalue` overrides the
+        default, unless it returns None.
+        """
         design = self.design
-        parameter = partial(Quantity, interval=self._param_interval, pvalue=self._param_pvalue)
-        table = {
-            name: parameter(test=partial(self._coefficient_test, position))
-            for position, name in enumerate(self._spec.param_names[:-1])
-        }
-        table["sigma2"] = parameter(
-            bounds=POSITIVE,
-            test=lambda: inference.variance_test(self._simulator, self._standardised),
-        )
+        table = self._parameters()
         if design.order == 1:
-            follows = self._strength, lambda value: 1 - value
-            table["b1"] = Quantity(follows=follows, test=table["b1"].test)
-        table[self._strength] = Quantity(
+            # With one lag b1 is 1 minus the strength, and their intervals must agree.
+            table["b1"] = Quantity(
+                follows=(self._strength_name, lambda strength: 1 - strength),
+                test=table["b1"].test,
+            )
+        table[self._strength_name] = Quantity(
             value=lambda params: life_history.strength(params[:, design.lags]),
             bounds=life_history.strength_bounds(design.order),
             test=lambda: self._strength_test,
-            interval=self._paper_interval,
+            interval=self._strength_interval,
         )
         table["K"] = Quantity(
-            value=self._equilibrium,
+            value=self._equilibrium_counts,
             bounds=POSITIVE,
             heavy_tailed=True,
-            studentised=self._studentised_equilibrium,
+            studentised=self._equilibrium_interval,
         )
         table |= self._history.quantities()
         if design.error_explains_all:
-            return life_history.without_signal(table, self._strength)
+            return life_history.without_signal(table, self._strength_name)
+        return table
+
+    def _parameters(self) -> dict[str, Quantity]:
+        """Return the rules for the regression coefficients and the noise variance."""
+        table = {}
+        for position, name in enumerate(self._spec.param_names[:-1]):
+            table[name] = Quantity(
+                test=partial(self._coefficient_test, position),
+                interval=self._param_interval,
+                pvalue=self._param_pvalue,
+            )
+        table["sigma2"] = Quantity(
+            bounds=POSITIVE,
+            test=lambda: inference.variance_test(self._simulator, self._theta),
+            interval=self._param_interval,
+            pvalue=self._param_pvalue,
+        )
         return table
 
     def _coefficient_test(self, position: int) -> InvertibleTest:
-        weights, offset = self.design.scaling[position, :-1], self.design.shift[position]
-        return inference.contrast_test(self._simulator, weights, offset, (-np.inf, np.inf))
+        """Return the tests of ``params[position]``, which is a linear function of theta."""
+        weights = self.design.scaling[position, :-1]
+        offset = self.design.shift[position]
+        return inference.contrast_test(self._simulator, weights, offset, bounds=(-np.inf, np.inf))
 
-    def _paper_interval(
+    def _strength_interval(
         self, uncertainty: Uncertainty, name: str, alpha: float, method: str
     ) -> Interval | None:
-        return Interval(*self._paper_test.interval(alpha), method) if method == "paper" else None
+        """Return the published interval if `method` asks for it, or None for the default."""
+        if method != "paper":
+            return None
+        lower, upper = self._paper_test.interval(alpha)
+        return Interval(lower, upper, method)
 
     def _param_interval(
         self, uncertainty: Uncertainty, name: str, alpha: float, method: str
     ) -> Interval | None:
-        if method == "paper":  # it gives coefficients only a standard error
+        """Return a parameter's interval in the two special cases, or None for the default."""
+        if method == "paper":  # the paper gives the coefficients only a standard error
             return uncertainty.interval(name, alpha, "wald")
-        if method == "inversion" and self._strays(uncertainty, name):
-            usual = uncertainty.default_interval(name, alpha, method)
-            return intervals.envelope(usual, uncertainty.interval(name, alpha, "wald"))
+        if method == "inversion" and self._is_outside_own_interval(uncertainty, name):
+            inverted = uncertainty.default_interval(name, alpha, method)
+            wald = uncertainty.interval(name, alpha, "wald")
+            return intervals.envelope(inverted, wald)
         return None
 
     def _param_pvalue(self, uncertainty: Uncertainty, name: str) -> float | None:
-        if name != "sigma2" and self._strays(uncertainty, name):
+        """Return the p-value that agrees with an envelope interval, or None for the default."""
+        if name != "sigma2" and self._is_outside_own_interval(uncertainty, name):
             return max(uncertainty.default_pvalue(name), uncertainty.wald_pvalue(name))
         return None
 
-    def _strays(self, uncertainty: Uncertainty, name: str) -> bool:
-        """Whether a parameter's test rejects its estimate, as the stationary boundary can cause."""
+    def _is_outside_own_interval(self, uncertainty: Uncertainty, name: str) -> bool:
+        """Return whether a parameter's 5% test rejects its corrected estimate.
+
+        This can happen when the bias correction stops at the boundary of the stationary region.
+        """
         if not self._settings.bias_correct:
             return False
-        lower, upper, _ = uncertainty.default_interval(name, 0.05, "inversion")
-        return not lower <= uncertainty.point(name)[0] <= upper
+        interval = uncertainty.default_interval(name, 0.05, "inversion")
+        corrected = uncertainty.point(name)[0]
+        return not interval.lower <= corrected <= interval.upper
 
-    def _equilibrium(self, params: np.ndarray) -> np.ndarray:
-        standardised = self.design.to_standardised(params)
-        strength = life_history.strength(standardised[:, self.design.lags])
-        K = self.design.as_counts(standardised[:, 0] / strength)
+    def _equilibrium_counts(self, params: np.ndarray) -> np.ndarray:
+        """Return K for each row of `params`, or NaN where there is no positive equilibrium."""
+        theta = self.design.to_theta(params)
+        strength = life_history.strength(theta[:, self.design.lags])
+        K = self.design.as_counts(theta[:, 0] / strength)
         return np.where((strength > 0) & (K > 0), K, np.nan)
 
-    def _studentised_equilibrium(self, alpha: float) -> np.ndarray:
-        design, pivots = self.design, self._estimates.extra["equilibrium_pivots"]
-        level, std_err = map(float, equilibrium_and_error(design, design, design.raw))
-        ends = intervals.studentised_interval(level, std_err, pivots, alpha)[:2]
-        return design.as_counts(np.array(ends))
+    def _equilibrium_interval(self, alpha: float) -> np.ndarray:
+        """Return the two ends of the bootstrap-t interval for K."""
+        design = self.design
+        equilibrium, std_err = equilibrium_and_std_err(design, fit=design, theta=design.raw)
+        pivots = self._estimates.extra["equilibrium_pivots"]
+        interval = intervals.studentised_interval(float(equilibrium), float(std_err), pivots, alpha)
+        return design.as_counts(np.array([interval.lower, interval.upper]))
 
     def test_regulation(self, method: str) -> Evidence:
-        is_paper = method == "paper"
-        how = f"Monte Carlo test of the {'raw' if is_paper else 'studentised'} {self._strength}"
+        """Test a strength of 0 against a larger one, by the default or the published `method`."""
+        kind = "raw" if method == "paper" else "studentised"
+        description = f"Monte Carlo test of the {kind} {self._strength_name}"
         if self.design.error_explains_all:
-            return Evidence(np.nan, np.nan, how, notes=self._estimates.notes)
-        test = self._paper_test if is_paper else self._strength_test
-        statistic = test.estimate if is_paper else test.statistics(0.0)[0]
-        return Evidence(float(statistic), test.pvalue_above(0.0), how)
+            return Evidence(np.nan, np.nan, description, notes=self._estimates.notes)
+        if method == "paper":
+            test = self._paper_test
+            statistic = test.estimate
+        else:
+            test = self._strength_test
+            statistic, _ = test.statistics(0.0)
+        return Evidence(float(statistic), test.pvalue_above(0.0), description)
+
+    # The fitted years
 
     def at_maximum(self) -> Maximum:
+        """Return the least-squares fitted values, and the residuals that should be white noise."""
         design = self.design
+        rows = design.rows
         fitted = design.regressors @ design.raw[:-1]
-        innovations = design.unit * (design.series[design.rows] - fitted)
         if design.has_error and not design.error_explains_all:
             # Census error makes the least-squares residuals autocorrelated even when all is well.
-            mean, variance = forecast.one_year_ahead(design, self._standardised)
-            one_step_errors = (design.series - design.error_mean)[design.rows] - mean
-            innovations = one_step_errors / np.sqrt(variance + design.error_variance[design.rows])
-        jacobian = -design.values[design.rows].sum() if design.log else 0.0
-        return Maximum(design.center + design.unit * fitted, innovations, design.order, jacobian)
+            # The Kalman filter's standardised innovations take their place.
+            mean, variance = filtering.one_year_ahead(design, self._theta)
+            prediction_errors = (design.series - design.error_mean)[rows] - mean
+            innovations = prediction_errors / np.sqrt(variance + design.error_variance[rows])
+        else:
+            innovations = design.unit * (design.series[rows] - fitted)
+
+        log_jacobian = 0.0
+        if design.log:  # this turns the likelihood of the logarithms into that of the counts
+            log_jacobian = -design.values[rows].sum()
+        return Maximum(
+            fitted=design.center + design.unit * fitted,
+            innovations=innovations,
+            fitted_lags=design.order,
+            log_jacobian=log_jacobian,
+        )
 
     def one_year_ahead(self) -> np.ndarray:
-        return self.design.as_counts(*forecast.one_year_ahead(self.design, self._standardised))
+        """Return the expected count in each fitted year, given the earlier counts."""
+        mean, variance = filtering.one_year_ahead(self.design, self._theta)
+        return self.design.as_counts(mean, variance)
 
-    def _distribution(self, request: ForecastRequest, count: int) -> ForecastDistribution:
-        design, standardised = self.design, self._standardised
-        if self._settings.reps:
-            draws, test = design.to_standardised(param_draws(self._record)), self._strength_test
-            (lower, upper), pvalue = test.interval(0.05), test.pvalue_above(0.0)
-            median = float(np.clip(test.median_unbiased(), lower, upper))
-            strengths = life_history.strength(draws[:, design.lags])
-            matched = intervals.matched_strengths(strengths, lower, median, upper, pvalue)
-            draws = forecast.with_strengths(design, draws, matched)
-        else:
-            draws = design.to_standardised(request.param_draws())
-        draws = forecast.confidence_draws(design, standardised, draws[:count], request.rng)
-        return forecast.distribution(design, standardised, draws, request)
+    # Forecasts
 
-    def _pair(
-        self, design: ARDesign, regulated: Callable[[ForecastRequest, int], ForecastDistribution]
-    ) -> list[Variant]:
-        unit_root = ARUnitRoot(design).distribution
-        return [
-            Variant(regulated, True, design.log, design.deviance),
-            Variant(unit_root, False, design.log, partial(design.deviance, unit_root=True)),
-        ]
+    def variants(self) -> Variants:
+        """Return the models that forecasts average over, with the p-value that weighs them."""
+        self.require_estimates()
+        if not self._settings.reps:
+            return Variants(self._variants)
+        pvalue = partial(self._strength_test.pvalue_above, 0.0)
+        return Variants(self._variants, pvalue, self._settings.reps)
 
     @cached_property
     def _variants(self) -> list[Variant]:
-        design, variants = self.design, self._pair(self.design, self._distribution)
-        if design.log or design.has_zeros or (logs := design.on_logs()).error_explains_all:
+        """Return this fit and its unit root, and for counts also that pair on logarithms."""
+        design = self.design
+        variants = _with_unit_root(design, self.regulated_forecast)
+        if design.log or design.has_zeros or self._log_design.error_explains_all:
             return variants
 
-        @cache
-        def refit() -> ARFit:
-            record = Record(estimate(logs, self._settings), self._settings)
-            return ARFit(self._spec, record, logs, self._history)
+        def forecast_on_logs(request: ForecastRequest, count: int) -> ForecastDistribution:
+            # The second fit is made only here, once the average has given it some paths.
+            return self._log_fit.regulated_forecast(request, count)
 
-        return variants + self._pair(logs, lambda *asked: refit()._distribution(*asked))  # noqa: SLF001
+        return variants + _with_unit_root(self._log_design, forecast_on_logs)
 
-    def variants(self) -> Variants:
-        if self.design.error_explains_all:
-            raise ValueError(self._estimates.notes[0])
-        pvalue = partial(self._strength_test.pvalue_above, 0.0) if self._settings.reps else float
-        return Variants(self._variants, pvalue, self._settings.reps)
+    @cached_property
+    def _log_design(self) -> ARDesign:
+        return self.design.on_logs()
+
+    @cached_property
+    def _log_fit(self) -> ARFit:
+        """Fit the same model to the logarithms, with the same settings."""
+        record = Record(estimate(self._log_design, self._settings), self._settings)
+        return ARFit(self._spec, record, self._log_design, self._history)
+
+    def regulated_forecast(self, request: ForecastRequest, count: int) -> ForecastDistribution:
+        """Return the forecast of this fit alone, with `count` sets of parameters."""
+        design = self.design
+        theta = self._theta
+        if self._settings.reps:
+            draws = self._draws_that_follow_the_test()
+        else:
+            draws = design.to_theta(request.param_draws())  # normal draws, from the Hessian
+        thetas = forecast.confidence_draws(design, theta, draws[:count], request.rng)
+        return forecast.distribution(design, theta, thetas, request)
+
+    def _draws_that_follow_the_test(self) -> np.ndarray:
+        """Return rows of bootstrap thetas whose strengths agree with the inverted test.
+
+        Each strength is replaced by the value of the same rank in the test's confidence
+        distribution, which is drawn through its median, its 95% interval and its p-value at 0.
+        """
+        design = self.design
+        test = self._strength_test
+        draws = design.to_theta(param_draws(self._record))
+        lower, upper = test.interval(0.05)
+        pvalue = test.pvalue_above(0.0)
+        median = float(np.clip(test.median_unbiased(), lower, upper))
+        strengths = life_history.strength(draws[:, design.lags])
+        wanted = intervals.matched_strengths(strengths, lower, median, upper, pvalue)
+        return forecast.with_strengths(design, draws, wanted)
 
     def generator(self) -> ARGenerator:
-        design, standardised = self.design, self._standardised
-        strength = life_history.strength(standardised[design.lags])
-        level = standardised[0] / strength if strength > 0 else 0.0
+        """Return the true population's process at the estimates, in the user's units."""
+        design = self.design
+        theta = self._theta
+        strength = life_history.strength(theta[design.lags])
+        if strength > 0:
+            level = theta[0] / strength
+            drift = 0.0
+        else:  # there is no equilibrium, so runs start from the data's mean and drift
+            level = 0.0
+            drift = design.unit * theta[0]
         return ARGenerator(
-            standardised[design.lags],
+            theta[design.lags],
             mean=design.center + design.unit * level,
             sigma2=self._estimates.params[-1],
             log=design.log,
-            drift=0.0 if strength > 0 else design.unit * standardised[0],
+            drift=drift,
         )
+
+    # The summary
 
     def notes(self, findings: Findings) -> Iterator[Note]:
-        coefs = self._estimates.params[self.design.lags]
-        return notes.describe(self._spec, self.design, self._settings, coefs, findings)
+        lag_coefs = self._estimates.params[self.design.lags]
+        return notes.describe(self._spec, self.design, self._settings, lag_coefs, findings)
 
     def report(self, findings: Findings) -> Report:
-        design, cv = self.design, self.design.cv[self._spec.census.counted]
+        cv = self.design.cv[self._spec.census.counted]
+        census_error = f"known, {cv_text(cv)}" if cv.any() else "assumed absent"
+        scale = ON_LOGS if self.design.log else "counts"
         return Report(
-            [
-                *self._history.facts(),
-                ("Scale of the fit", ON_LOGS if design.log else "counts"),
-                ("Census error", f"known, {cv_text(cv)}" if cv.any() else "assumed absent"),
-            ]
+            [*self._history.facts(), ("Scale of the fit", scale), ("Census error", census_error)]
         )
+
+
+def _with_unit_root(
+    design: ARDesign, regulated_forecast: Callable[[ForecastRequest, int], ForecastDistribution]
+) -> list[Variant]:
+    """Return the two variants on the scale of `design`: with regulation, and with a unit root."""
+    regulated = Variant(
+        regulated_forecast, regulated=True, log=design.log, deviance=design.deviance
+    )
+    unit_root = Variant(
+        ARUnitRoot(design).distribution,
+        regulated=False,
+        log=design.log,
+        deviance=partial(design.deviance, unit_root=True),
+    )
+    return [regulated, unit_root]

@@ -1,231 +1,197 @@
-"""Forecasts of an autoregression, with regulation and with a unit root, after gaps and errors."""
+"""Forecasts of an autoregression, with regulation and with a unit root.
+
+Each path of a forecast has parameters of its own, so that the forecast allows for their doubt.
+This module draws those parameters and runs the paths. `models/base/averaging.py` mixes the paths of
+the regulated fit with those of the unit root. A `ForecastRequest` holds the counts to start from,
+the future covariates and the random generator for the parameters and the starting state.
+
+Everything is in the standard units of the `ARDesign`. `theta` is (intercept, covariates' effects,
+b1, ..., bp, noise variance), in which ``design.effects`` and ``design.lags`` find the middle parts.
+`fitted` is the estimate of theta, and `thetas` has a column for each draw. The strength of
+regulation is 1 - sum(b).
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
-from lifehistory_ts.census.error import on_scale, with_typical_error
+from lifehistory_ts.census.error import with_typical_error
 from lifehistory_ts.generators import ar_kernel
-from lifehistory_ts.inference.memory import ForecastMemory
 from lifehistory_ts.latent import kalman
-from lifehistory_ts.latent.kalman import Filtered, State, resumed, run_filter
+from lifehistory_ts.latent.kalman import State
 from lifehistory_ts.models.ar import census_error
-from lifehistory_ts.models.ar.census_error import VAGUE
 from lifehistory_ts.models.ar.design import ARDesign
-from lifehistory_ts.models.base.family import ForecastDistribution, ForecastRequest, Past
+from lifehistory_ts.models.ar.filtering import ARObservations, last_state
+from lifehistory_ts.models.base.family import ForecastDistribution, ForecastRequest
 
-_HALVINGS = 12
-_SPAN = 500  # years that a forecast filters at a time, for all of its paths
-
-
-class _ARFilterInput(NamedTuple):
-    """What the filter reads in each year, in standard units."""
-
-    sizes: np.ndarray  # NaN where not counted
-    errors: np.ndarray
-    drivers: np.ndarray
-
-    @classmethod
-    def of(cls, design: ARDesign, past: Past) -> _ARFilterInput:
-        census = past.census
-        sizes, errors = on_scale(census.counts[:, 0], past.by_year("obs_cv"), design.log)
-        drivers = np.nan_to_num(design.covariates.standard(census.covariates))
-        sizes = (sizes - design.center) / design.unit
-        return cls(sizes, errors / design.unit**2, drivers * census.counted[:, None])
-
-
-def _filtered(
-    design: ARDesign,
-    standardised: np.ndarray,
-    inputs: _ARFilterInput,
-    first: int,
-    span: int | None = None,
-    state: State | None = None,
-) -> Filtered:
-    """From the `order` years that begin with `first` to the end of `inputs`, for each column.
-
-    `state` is that of those first years, if more is known of them than their counts. Given a
-    `span`, it holds only that many years at a time, and returns the last of them.
-    """
-    order, paths = design.order, standardised.shape[1]
-    counts, errors, drivers = (values[first:] for values in inputs)
-    seen, counts = ~np.isnan(counts), np.nan_to_num(counts)[:, None, None]
-    state_covariance = np.diag(np.where(seen[:order], errors[:order], VAGUE))
-    state = state or State(
-        np.tile(counts[:order], paths), np.tile(state_covariance[:, :, None], paths)
-    )
-    coefs, sigma2, span = standardised[design.lags], standardised[-1], span or len(counts)
-    for start in range(order, max(len(counts), order + 1), span):
-        years = slice(start, start + span)
-        values, variance = np.tile(counts[years], paths), np.tile(errors[years, None], paths)
-        forcing = standardised[0] + drivers[years] @ standardised[design.effects]
-        filtered = run_filter(coefs, sigma2, state, values, variance, seen[years], forcing)
-        state = filtered.last
-    return filtered
-
-
-def one_year_ahead(design: ARDesign, standardised: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and variance of the true size in each fitted year, given the earlier counts."""
-    if not design.has_error:
-        return design.regressors @ standardised[:-1], np.full(design.nobs, standardised[-1])
-    inputs = _ARFilterInput(
-        design.series - design.error_mean, design.error_variance, design.drivers
-    )
-    filtered, rows = _filtered(design, standardised[:, None], inputs, 0), design.rows
-    mean = inputs.sizes[rows] - filtered.innovations[rows - design.order, 0, 0]
-    return mean, filtered.variance[rows - design.order, 0] - design.error_variance[rows]
-
-
-def _last_exact_window(inputs: _ARFilterInput, order: int) -> int:
-    """Nothing before `order` exact counts in a row matters for what follows them."""
-    exact = ~np.isnan(inputs.sizes) & (inputs.errors == 0)
-    whole = np.flatnonzero(np.convolve(exact, np.ones(order), "valid") == order)
-    return int(whole[-1]) if len(whole) else 0
-
-
-def with_strengths(design: ARDesign, draws: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """Move the draws to the `wanted` strengths of regulation, along the line that they lie on.
-
-    The bootstrap's own strengths are too large near a unit root, and would pull a growing or
-    declining population back to its mean.
-    """
-    coefs = draws[:, design.lags]
-    strengths = 1 - coefs.sum(axis=1)
-    deviations = strengths - strengths.mean()
-    moved = draws.copy()
-    moved[:, design.lags] += np.outer(
-        wanted - strengths, deviations @ coefs / (deviations @ deviations)
-    )
-    return moved
+_MOST_VARIANCE_RATIO = 10  # the bootstrap's noise variances are kept above the estimate over this
+_HALVINGS = 12  # of an explosive draw's distance from the estimate, at most
+_ROOT_SHRINKAGE = 1 - 1e-4  # takes a unit root just inside the circle, to pass as stationary
+_JITTER = 1e-9  # lets Cholesky's method factor a state in which some years are known exactly
 
 
 def distribution(
-    design: ARDesign, fitted: np.ndarray, standardised: np.ndarray, request: ForecastRequest
+    design: ARDesign, fitted: np.ndarray, thetas: np.ndarray, request: ForecastRequest
 ) -> ForecastDistribution:
-    """The mean at `fitted`, and a path for each column of `standardised`."""
-    order, future = design.order, design.covariates.standard(request.covariates)
-    initial = None if request.initial is None else design.from_count(request.initial[0])
-    inputs = _ARFilterInput.of(design, request.past)
+    """Return a forecast with its mean at `fitted`, and a path for each column of `thetas`.
 
-    def last_state(standardised: np.ndarray) -> tuple[State, np.ndarray]:
-        # Whole turns of the filter's slots, so that the spans change no rounding.
-        span, first = order * (_SPAN // order), _last_exact_window(inputs, order)
+    The result is two functions. `runs` yields the simulated counts of each coming year, in the
+    `shape` (repeats, sets of parameters), and `mean` returns the expected count of each year.
+    """
+    observed = ARObservations.of(design, request.past)
+    future_drivers = design.covariates.standard(request.covariates)
+    initial_size = None  # the user may give a true size in place of the last count
+    if request.initial is not None:
+        initial_size = design.from_count(request.initial[0])
 
-        def until(stop: int) -> _ARFilterInput:
-            return _ARFilterInput(*(values[:stop] for values in inputs))
+    def present_state(columns: np.ndarray) -> State:
+        """Return the mean and covariance of the last p true sizes, for each column's theta."""
+        state = last_state(design, columns, observed, request.memory)
+        return kalman.with_last_size(state, initial_size)
 
-        def start() -> State:
-            return _filtered(design, standardised, until(first + order), first).last
-
-        def advance(state: State, years: slice) -> State:
-            read = until(years.stop)
-            return _filtered(design, standardised, read, years.start - order, span, state).last
-
-        memory = (
-            ForecastMemory() if first else request.memory
-        )  # after exact counts there is little to filter
-        key, years = (design.log, standardised.tobytes()), slice(first + order, len(inputs.sizes))
-        last = resumed(memory, key, start, advance, years, np.column_stack(inputs))
-        forcing = standardised[0] + future @ standardised[design.effects]
-        return kalman.with_last_size(last, initial), forcing
+    def future_forcing(columns: np.ndarray) -> np.ndarray:
+        """Return the intercept plus the covariates' effect, as (coming years, columns)."""
+        return columns[0] + future_drivers @ columns[design.effects]
 
     def mean() -> np.ndarray:
-        best = fitted[:, None]
-        return design.as_counts(
-            *kalman.expected_years(best[design.lags], best[-1], *last_state(best))
+        column = fitted[:, None]
+        expected, variance = kalman.expected_years(
+            column[design.lags], column[-1], present_state(column), future_forcing(column)
         )
+        return design.as_counts(expected, variance)
 
-    last, forcing = last_state(standardised)
-    start, normal = last.mean[:, 0], request.rng.standard_normal((order, standardised.shape[1]))
-    if last.covariance.any():
-        jittered = last.covariance.T + 1e-9 * np.eye(order) * (1 + last.covariance.max())
-        start = start + np.einsum("rij,jr->ir", np.linalg.cholesky(jittered), normal)
+    start = _draw_from_state(present_state(thetas), request.rng)
+    forcing = future_forcing(thetas)
 
     def runs(shape: tuple[int, int], rng: np.random.Generator) -> Iterator[np.ndarray]:
-        years = kalman.simulated_years(
-            standardised[design.lags], standardised[-1], start, forcing, shape, rng
-        )
-        sizes, cv = map(design.as_counts, years), design.cv[design.used]
+        years = kalman.simulated_years(thetas[design.lags], thetas[-1], start, forcing, shape, rng)
+        true_sizes = map(design.as_counts, years)
         if request.census_error and design.has_error:
-            return (with_typical_error(year, cv, rng) for year in sizes)
-        return sizes
+            past_cv = design.cv[design.used]
+            return (with_typical_error(sizes, past_cv, rng) for sizes in true_sizes)
+        return true_sizes
 
     return ForecastDistribution(runs, mean)
 
 
-def project_to_stationary(design: ARDesign, fitted: np.ndarray, standardised: np.ndarray) -> None:
-    """Halve each explosive column's distance from `fitted` until it is not explosive, in place."""
-    coefs, center = standardised[design.lags], fitted[design.lags, None]
-    # A hair inside, so that a unit root passes the test of stationarity.
-    damping = (1 - 1e-4) ** np.arange(1, design.order + 1)[:, None]
-    if ar_kernel.is_stationary(center * damping)[0]:
-        coefs[0] -= np.maximum(coefs.sum(axis=0) - 1, 0)
-        for _ in range(_HALVINGS):
-            explosive = ~ar_kernel.is_stationary(coefs * damping)
-            coefs[:, explosive] = (coefs[:, explosive] + center) / 2
+def _draw_from_state(state: State, rng: np.random.Generator) -> np.ndarray:
+    """Draw the last p true sizes once for each set of parameters, as (p, sets)."""
+    mean = state.mean[:, 0]
+    normal = rng.standard_normal(mean.shape)
+    if not state.covariance.any():
+        return mean
+    jitter = _JITTER * np.eye(len(mean)) * (1 + state.covariance.max())
+    factors = np.linalg.cholesky(state.covariance.T + jitter)  # (sets, p, p)
+    return mean + np.einsum("rij,jr->ir", factors, normal)
 
 
-def intercept_draws(
-    design: ARDesign, standardised: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
-    """For each column of `standardised`, an intercept that takes its line near the data's means."""
-    coefs = standardised[design.lags]
-    variance = standardised[-1] / design.nobs
-    if design.has_error:
-        error = design.error_variance[design.rows].mean() / design.nobs
-        variance = variance + error * ((1 - coefs.sum(axis=0)) ** 2 + 2 / design.nobs)
-    return design.best_intercept(coefs) + np.sqrt(variance) * rng.standard_normal(
-        standardised.shape[1]
-    )
+def with_strengths(design: ARDesign, draws: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Return the rows of bootstrap estimates `draws`, moved to the `wanted` strengths.
+
+    The bootstrap's own strengths are too large near a unit root, and would pull a growing or
+    declining population back to its mean. Each b moves along its regression on the strength.
+    """
+    lag_coefs = draws[:, design.lags]
+    strengths = 1 - lag_coefs.sum(axis=1)
+    deviations = strengths - strengths.mean()
+    slopes = deviations @ lag_coefs / (deviations @ deviations)
+    moved = draws.copy()
+    moved[:, design.lags] += np.outer(wanted - strengths, slopes)
+    return moved
 
 
 def confidence_draws(
     design: ARDesign, fitted: np.ndarray, draws: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """Turn rows of bootstrap estimates into columns that could have produced these counts."""
-    standardised = draws.T.copy()
-    project_to_stationary(design, fitted, standardised)
-    # An estimate that is too small by some factor means a truth that is larger by it.
+    thetas = draws.T.copy()
+    _pull_in_explosive(design, fitted, thetas)
     if design.has_error:
-        standardised[-1] = np.maximum(standardised[-1], fitted[-1] / 10)
+        thetas[-1] = np.maximum(thetas[-1], fitted[-1] / _MOST_VARIANCE_RATIO)
     else:
-        standardised[-1] = fitted[-1] / np.maximum(standardised[-1] / fitted[-1], 0.1)
-    standardised[0] = intercept_draws(design, standardised, rng)
-    return standardised
+        # A variance that is estimated too small by some factor means a truth that is larger by it.
+        ratios = np.maximum(thetas[-1] / fitted[-1], 1 / _MOST_VARIANCE_RATIO)
+        thetas[-1] = fitted[-1] / ratios
+    thetas[0] = _intercept_draws(design, thetas, rng)
+    return thetas
+
+
+def _pull_in_explosive(design: ARDesign, fitted: np.ndarray, thetas: np.ndarray) -> None:
+    """Move the explosive columns of `thetas` towards `fitted`, in place. A unit root may stay.
+
+    Nothing moves if `fitted` is explosive itself.
+    """
+    lag_coefs = thetas[design.lags]  # a view, so that changes reach `thetas`
+    center = fitted[design.lags, None]
+    # Multiplying the coefficient of lag i by s**i multiplies every root by s.
+    shrinkage = _ROOT_SHRINKAGE ** np.arange(1, design.order + 1)[:, None]
+    if not ar_kernel.is_stationary(center * shrinkage)[0]:
+        return
+
+    # Any excess of the sum over 1 comes off b1. What is still explosive then moves halfway in.
+    lag_coefs[0] -= np.maximum(lag_coefs.sum(axis=0) - 1, 0)
+    for _ in range(_HALVINGS):
+        explosive = ~ar_kernel.is_stationary(lag_coefs * shrinkage)
+        lag_coefs[:, explosive] = (lag_coefs[:, explosive] + center) / 2
+
+
+def _intercept_draws(design: ARDesign, thetas: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Draw an intercept for each column of `thetas`, given that column's other parameters.
+
+    The draw is normal around the intercept that takes the regression through the data's means.
+    Over n fitted years its variance is sigma2 / n. Census error of variance h adds
+    h strength² / n through the mean count, and 2 h / n² through the first and last counts.
+    """
+    lag_coefs = thetas[design.lags]
+    variance = thetas[-1] / design.nobs
+    if design.has_error:
+        error_of_mean = design.error_variance[design.rows].mean() / design.nobs  # h / n
+        strengths = 1 - lag_coefs.sum(axis=0)
+        variance = variance + error_of_mean * (strengths**2 + 2 / design.nobs)
+    normal = rng.standard_normal(thetas.shape[1])
+    return design.intercept_through_means(lag_coefs) + np.sqrt(variance) * normal
 
 
 class ARUnitRoot:
-    """The best fit to `design` among those whose coefficients sum to 1."""
+    """The unregulated population with drift: the best fit whose lag coefficients sum to 1."""
 
     def __init__(self, design: ARDesign) -> None:
-        self.design = design
+        self._design = design
 
     @cached_property
-    def standardised(self) -> np.ndarray:
-        design = self.design
-        standardised = design.restricted(design.sum_of_lags, 1.0)
+    def _fitted(self) -> np.ndarray:
+        """Return the restricted estimate of theta, with no explosive root."""
+        design = self._design
+        theta = design.restricted(design.sum_of_lags, 1.0)
         if design.has_error:
-            standardised = census_error.restricted_given_error(
-                design, design.sum_of_lags, standardised, drift=True
+            theta = census_error.restricted_given_error(
+                design, design.sum_of_lags, theta, drift=True
             )
-        standardised[design.lags] = ar_kernel.clip_roots(standardised[design.lags])
-        return standardised
+        theta[design.lags] = ar_kernel.clip_roots(theta[design.lags])
+        return theta
 
     def distribution(self, request: ForecastRequest, count: int) -> ForecastDistribution:
-        design, standardised, rng = self.design, self.standardised, request.rng
+        """Return the forecast, with `count` draws from the restricted regression's posterior."""
+        design = self._design
+        fitted = self._fitted
+        rng = request.rng
+
+        # 1. Draw the noise variances. For exact counts they are scaled inverse chi-square.
         if design.has_error:
-            variances = census_error.posterior_variances(design, standardised, count, rng)
+            variances = census_error.posterior_variances(design, fitted, count, rng)
         else:
-            variances = (
-                standardised[-1] * (design.df_resid + 1) / rng.chisquare(design.df_resid + 1, count)
-            )
-        normal = rng.standard_normal((design.size - 1, count))
-        moves = design.spread_given(design.sum_of_lags) @ normal * np.sqrt(variances)
-        draws = np.vstack([standardised[:-1, None] + moves, variances])
-        project_to_stationary(design, standardised, draws)
-        draws[0] = intercept_draws(design, draws, rng)
-        return distribution(design, standardised, draws, request)
+            df = design.df_resid + 1  # the restriction frees one degree of freedom
+            variances = fitted[-1] * df / rng.chisquare(df, count)
+
+        # 2. Given each variance, draw normal coefficients that keep the sum of the lags at 1.
+        normal = rng.standard_normal((design.n_params - 1, count))
+        deviations = design.restricted_cov_factor(design.sum_of_lags) @ normal * np.sqrt(variances)
+        thetas = np.vstack([fitted[:-1, None] + deviations, variances])
+        _pull_in_explosive(design, fitted, thetas)
+
+        # 3. Draw the drifts anew, since they depend on where the lags' coefficients have ended up.
+        thetas[0] = _intercept_draws(design, thetas, rng)
+        return distribution(design, fitted, thetas, request)

@@ -1,4 +1,10 @@
-"""What should make the reader of an autoregression careful."""
+"""The notes in the summary of an autoregression, which tell the reader where to be careful.
+
+A `doubt` may change whether the reader believes the verdict on regulation. A `caveat` says that
+some figure needs care, and `background` explains the output. `Findings` holds the fit's derived
+quantities and the outcome of its test. The `ARDesign` holds the census as `series`, in standard
+units. Its `rows` are the fitted years, and `used` adds the years that are their lags.
+"""
 
 from __future__ import annotations
 
@@ -15,21 +21,27 @@ from lifehistory_ts.models.base.family import LEVEL, Findings, Note, background,
 from lifehistory_ts.models.base.specification import Specification
 from lifehistory_ts.models.lags.notes import equilibrium_notes, return_rate_notes, scale_notes
 
+# A fit to fewer years than either of these gets a caveat.
 _YEARS_PER_LAG = 10
 _FEWEST_YEARS = 15
-# Shares of the variance of the yearly changes. Less than the first hardly moves the test, and above
-# the second the population's own noise is too uncertain to simulate.
-_SLIGHT_SHARE, _LARGE_SHARE = 0.1, 0.5
-_REPLICATES = 999
+
+# These are Poisson error's shares of the variance of the yearly changes.
+_SLIGHT_SHARE = 0.1  # less than this hardly moves the test
+_LARGE_SHARE = 0.5  # above this the population's own noise is too uncertain to simulate
+_WALKS = 999  # simulated for a share between the two
 
 
 def describe(
     spec: Specification,
     design: ARDesign,
     settings: FitSettings,
-    coefs: np.ndarray,
+    lag_coefs: np.ndarray,
     findings: Findings,
 ) -> Iterator[Note]:
+    """Yield every note on a fit whose estimates of b1, ..., bp are `lag_coefs`.
+
+    `spec` holds the model's census and options, and `settings` the arguments of its `fit`.
+    """
     if not design.error_explains_all:
         yield from assumption_checks.interval_notes(findings, spec.traits.strength)
         yield from equilibrium_notes(findings, spec.traits.strength)
@@ -42,8 +54,8 @@ def describe(
             "the coefficients are unreliable and the test has little power."
         )
     if findings.regulated and not design.has_error:
-        yield from poisson_notes(design, spec.census.counts[:, 0], settings.seed)
-    yield from return_rate_notes(findings, coefs)
+        yield from _poisson_notes(design, spec.census.counts[:, 0], settings.seed)
+    yield from return_rate_notes(findings, lag_coefs)
     if spec.options.get("maturity", 1) > 1 and settings.reps:
         yield background(
             "If you know adult survival and where density acts, StageStructuredARMA has more "
@@ -61,26 +73,48 @@ def describe(
         )
 
 
-def poisson_notes(design: ARDesign, counts: np.ndarray, seed: int) -> Iterator[Note]:
-    """For a fit that took `counts` as exact and found regulation."""
-    used = counts[design.used]
-    if (used % 1).any():
+def _poisson_notes(design: ARDesign, counts: np.ndarray, seed: int) -> Iterator[Note]:
+    """Yield a doubt if Poisson sampling error could explain a finding of regulation.
+
+    The fit took the yearly `counts` as exact. But a count that is too high by chance is followed by
+    a fall, which looks like a return to equilibrium.
+    """
+    used_counts = counts[design.used]
+    if (used_counts % 1).any():
+        return  # only whole numbers can be Poisson counts
+
+    # A Poisson count n has a variance of about n, and its logarithm of about 1 / n.
+    variances = 1 / used_counts if design.log else used_counts
+    error_variance = np.mean(variances) / design.unit**2
+    change_variance = np.var(design.series[design.rows] - design.series[design.rows - 1])
+    from_error = 2 * error_variance  # a yearly change holds the errors of two counts
+    if from_error < _SLIGHT_SHARE * change_variance:
         return
-    error = np.mean(1 / used if design.log else used) / design.unit**2
-    changes = np.var(design.series[design.rows] - design.series[design.rows - 1])
-    if 2 * error < _SLIGHT_SHARE * changes:
-        return
-    normal = stream(seed, "Poisson error").standard_normal((2, design.length, _REPLICATES))
-    walks = np.sqrt(max(changes - 2 * error, 0)) * normal[0].cumsum(axis=0)
-    series = np.column_stack([design.series, walks + np.sqrt(error) * normal[1]])
-    # One rough statistic for the data and the walks alike: the changes' variance over the counts'.
-    steps = series[design.rows] - series[design.rows - 1]
-    roughness = steps.var(axis=0) / series[design.used].var(axis=0)
-    if 2 * error > _LARGE_SHARE * changes or upper_tail_pvalue(roughness[0], roughness[1:]) > LEVEL:
+
+    noise_variance = max(change_variance - from_error, 0)
+    pvalue = _pvalue_of_noisy_walk(design, noise_variance, error_variance, seed)
+    if from_error > _LARGE_SHARE * change_variance or pvalue > LEVEL:
         yield doubt(
             f"Sampling error could explain this finding. If whole counts that average "
-            f"{used.mean():.3g} have Poisson's error, it makes up "
-            f"{min(2 * error / changes, 1):.0%} of the variance of their yearly changes, and an "
-            "unregulated population can look as steady as this one. Unless every animal was "
+            f"{used_counts.mean():.3g} have Poisson's error, it makes up "
+            f"{min(from_error / change_variance, 1):.0%} of the variance of their yearly changes, "
+            "and an unregulated population can look as steady as this one. Unless every animal was "
             'counted, use StateSpaceAR(observation="poisson").'
         )
+
+
+def _pvalue_of_noisy_walk(
+    design: ARDesign, noise_variance: float, error_variance: float, seed: int
+) -> float:
+    """Return the Monte Carlo p-value of a random walk that is counted with error.
+
+    The statistic is von Neumann's ratio, the variance of the yearly changes over that of the
+    series. Regulation makes it large.
+    """
+    noise, errors = stream(seed, "Poisson error").standard_normal((2, design.length, _WALKS))
+    walks = np.sqrt(noise_variance) * noise.cumsum(axis=0)
+    counted_walks = walks + np.sqrt(error_variance) * errors
+    series = np.column_stack([design.series, counted_walks])  # the data are the first column
+    changes = series[design.rows] - series[design.rows - 1]
+    ratios = changes.var(axis=0) / series[design.used].var(axis=0)
+    return upper_tail_pvalue(ratios[0], ratios[1:])

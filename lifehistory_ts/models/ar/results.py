@@ -1,4 +1,10 @@
-"""The results of the two autoregressions."""
+"""The results of the two autoregressions.
+
+`CensusResults` has the methods that every model shares, and holds the model's census and names in
+`_spec` and its `ARFit` in `_fit`. A results class has no other parent. So a method that both
+classes here need is written once as a function of `self`, and assigned in each class body.
+Equations, figures and tables are those of Lande et al. (2002).
+"""
 
 from __future__ import annotations
 
@@ -10,26 +16,25 @@ import pandas as pd
 from lifehistory_ts.census.aliases import ArrayLike
 from lifehistory_ts.census.docstrings import documented
 from lifehistory_ts.generators.ar import ARGenerator
-from lifehistory_ts.graphics import lags
+from lifehistory_ts.graphics import lags as lag_plots
 from lifehistory_ts.inference.hypothesis import HypothesisTest
 from lifehistory_ts.models.ar.alternatives import AgeAlternatives, StageAlternatives
 from lifehistory_ts.models.ar.fit import ARFit
 from lifehistory_ts.models.base import sensitivity
 from lifehistory_ts.models.base.family import Evidence
 from lifehistory_ts.models.base.results import CensusResults
-from lifehistory_ts.models.lags import results
-from lifehistory_ts.models.lags import results as by_maturity
+from lifehistory_ts.models.lags import results as lag_results
 from lifehistory_ts.models.lags.results import roots
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_Either: TypeAlias = "StageStructuredARResults | AgeStructuredARResults"
+_ARResults: TypeAlias = "StageStructuredARResults | AgeStructuredARResults"
 
 
-def variance_by_length(self: _Either) -> pd.DataFrame:
-    """The variance that a study sees, against its length (eq. 6b), on the scale of the fit.
+def variance_by_length(self: _ARResults) -> pd.DataFrame:
+    """Tabulate the variance that a study sees by its length (eq. 6b), on the scale of the fit.
 
     Returns
     -------
@@ -41,12 +46,14 @@ def variance_by_length(self: _Either) -> pd.DataFrame:
         covariates add. Without an equilibrium it is the mean of simulated runs. At each
         length, 95% of those runs lie between ``lower`` and ``upper``.
     """
-    fit, counts = self._fit, self._spec.census.counts[:, 0]
-    return results.by_length(counts, fit.generator(), fit.error_variance, self.seed)
+    counts = self._spec.census.counts[:, 0]
+    return lag_results.tabulate_variance_by_length(
+        counts, self._fit.generator(), self._fit.error_variance, self.seed
+    )
 
 
 @documented
-def plot_variance_by_length(self: _Either, *, ax: Axes | None = None) -> Figure:
+def plot_variance_by_length(self: _ARResults, *, ax: Axes | None = None) -> Figure:
     """Plot `variance_by_length`, with the variance of an endless series.
 
     Parameters
@@ -56,9 +63,12 @@ def plot_variance_by_length(self: _Either, *, ax: Axes | None = None) -> Figure:
     $returns_figure
     """
     process = self._fit.generator()
-    return lags.plot_variance(
+    long_run_variance = np.nan
+    if process.is_stationary:
+        long_run_variance = process.variance + self._fit.error_variance
+    return lag_plots.plot_variance(
         self.variance_by_length(),
-        process.variance + self._fit.error_variance if process.is_stationary else np.nan,
+        long_run_variance,
         log=process.log,
         has_covariates=bool(self._spec.census.covariate_names),
         ax=ax,
@@ -67,12 +77,12 @@ def plot_variance_by_length(self: _Either, *, ax: Axes | None = None) -> Figure:
 
 @documented
 def plot_coefficients(
-    self: _Either, *, alpha: float = 0.05, method: str = "inversion", ax: Axes | None = None
+    self: _ARResults, *, alpha: float = 0.05, method: str = "inversion", ax: Axes | None = None
 ) -> Figure:
-    """The coefficient of each lag with its interval, as in `conf_int` (the paper's figure 3).
+    """Plot each lag's coefficient with its interval, as in `conf_int` (the paper's figure 3).
 
     ``method="wald"`` gives the paper's bars of about two standard errors. Given the life
-    history, it also marks the coefficients that this would give without regulation.
+    history, the plot also marks the coefficients that it would give without regulation.
 
     Parameters
     ----------
@@ -82,11 +92,11 @@ def plot_coefficients(
 
     $returns_figure
     """
-    if self._fit.design.error_explains_all:
-        raise ValueError(self._record.estimates.notes[0])
-    rows = self._rows(self._spec.param_names[self._fit.design.lags], alpha, method)
+    self._fit.require_estimates()
+    lag_names = self._spec.param_names[self._fit.design.lags]
+    rows = self._rows(lag_names, alpha, method)
     values = np.array([(row.estimate, row.lower, row.upper) for row in rows.values()])
-    return lags.plot_coefficients(values, self._unregulated_coefs(), alpha, ax=ax)
+    return lag_plots.plot_coefficients(values, self._unregulated_coefs(), alpha, ax=ax)
 
 
 @documented
@@ -106,16 +116,19 @@ class StageStructuredARResults(CensusResults[ARFit]):
     roots = roots
     obs_error_sensitivity = sensitivity.obs_error_sensitivity
     plot_obs_error_sensitivity = sensitivity.plot_obs_error_sensitivity
-    plot_diagnostics = results.plot_diagnostics
+    plot_diagnostics = lag_results.plot_diagnostics
     plot_coefficients = plot_coefficients
     variance_by_length = variance_by_length
     plot_variance_by_length = plot_variance_by_length
 
     def _unregulated_coefs(self) -> np.ndarray | None:
-        if (survival := self.model.adult_survival) is None:
+        """Return the lags' coefficients at D = 0, or None if adult survival is not known."""
+        if self.model.adult_survival is None:
             return None
-        age = self.model.maturity
-        return ARGenerator.from_life_history(maturity=age, adult_survival=survival, D=0).coefs
+        unregulated = ARGenerator.from_life_history(
+            maturity=self.model.maturity, adult_survival=self.model.adult_survival, D=0
+        )
+        return unregulated.coefs
 
     def compare_maturities(
         self, maturities: ArrayLike, *, alpha: float = 0.05, method: str = "inversion"
@@ -141,7 +154,8 @@ class StageStructuredARResults(CensusResults[ARFit]):
             ...), each row of `derived` with its ``_lower`` and ``_upper``, the one-sided
             ``pvalue`` of the test of regulation, ``rsquared``, ``aicc`` and the ``notes``.
         """
-        return by_maturity.compare(self._spec, self._record.settings, maturities, alpha, method)
+        settings = self._record.settings
+        return lag_results.compare_maturities(self._spec, settings, maturities, alpha, method)
 
     def test_adult_survival(self) -> HypothesisTest:
         """Test b1 against `adult_survival`, to ask whether survival is density dependent.
@@ -160,19 +174,27 @@ class StageStructuredARResults(CensusResults[ARFit]):
 
         def compute() -> Evidence:
             test = self._uncertainty.test("b1")
+            if test is None:  # the census error left nothing to estimate
+                statistic = np.nan
+                pvalue = np.nan
+            else:
+                statistic, _ = test.statistics(survival)
+                pvalue = test.pvalue(survival)
             return Evidence(
-                test.statistics(survival)[0] if test else float("nan"),
-                test.pvalue(survival) if test else float("nan"),
+                statistic,
+                pvalue,
                 "Monte Carlo test of the studentised b1",
                 null=f"b1 equals the adult survival, {survival:g}",
                 alternative="b1 differs from it (two-sided)",
             )
 
+        # The outcome is computed once, and kept in the saved result under the first of these names.
         return self._simulated_test("adult survival", "density-independent adult survival", compute)
 
     def __reduce__(self) -> tuple[Any, ...]:
+        """Run the test of adult survival before pickling, so that its outcome is saved too."""
         if self.reps and self.model.adult_survival is not None and self.model.maturity > 1:
-            self.test_adult_survival()  # so that it is saved
+            self.test_adult_survival()
         return super().__reduce__()
 
 
@@ -189,10 +211,11 @@ class AgeStructuredARResults(CensusResults[ARFit]):
     roots = roots
     obs_error_sensitivity = sensitivity.obs_error_sensitivity
     plot_obs_error_sensitivity = sensitivity.plot_obs_error_sensitivity
-    plot_diagnostics = results.plot_diagnostics
+    plot_diagnostics = lag_results.plot_diagnostics
     plot_coefficients = plot_coefficients
     variance_by_length = variance_by_length
     plot_variance_by_length = plot_variance_by_length
 
     def _unregulated_coefs(self) -> np.ndarray | None:
+        """Return the lags' coefficients at D = 0, which are the net maternities, if known."""
         return self.model.net_maternity

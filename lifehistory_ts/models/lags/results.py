@@ -1,6 +1,9 @@
 """What the results of the models with lags share: roots, figure 2, variances and table 2.
 
-The figure and the table are those of Lande et al. (2002).
+The figure and the table are those of Lande et al. (2002). A function here that takes `self` is a
+method, which each results class assigns in its own body. Such a class holds the model's census and
+options in `_spec`, and its family's fit in `_fit`. An `ARGenerator` is the fitted process of the
+true population, without census error.
 """
 
 from __future__ import annotations
@@ -12,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from lifehistory_ts.census import arguments
+from lifehistory_ts.census.aliases import ArrayLike
 from lifehistory_ts.census.docstrings import documented
 from lifehistory_ts.diagnostics.autocorrelation import correlogram, spectrum
 from lifehistory_ts.exceptions import CensusError
@@ -29,12 +33,17 @@ from lifehistory_ts.models.base.specification import Specification
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_LONGEST = 200
-_MOST_RUNS, _FEWEST_RUNS, _MOST_VALUES = 999, 39, 1_000_000
+_FREQUENCIES = 401  # at which the fitted spectrum is drawn
+
+# These limit the table of the variance by length.
+_LONGEST_STUDY = 200  # years
+_MOST_RUNS = 999
+_FEWEST_RUNS = 39  # the least that gives a 95% band
+_MOST_VALUES = 1_000_000  # years times runs, so that a long series has fewer runs
 
 
 def _roots(self: Any) -> np.ndarray:
-    """The roots of the lag polynomial of `generator`, as in statsmodels.
+    """Return the roots of the lag polynomial of `generator`, as in statsmodels.
 
     All lie **outside** the unit circle when the population returns to an equilibrium. They are the
     reciprocals of the eigenvalues, which the papers and the summary call roots.
@@ -46,9 +55,11 @@ roots = property(_roots)
 
 
 class LagFit(Fit, Protocol):
+    """The fit of a model whose true population is one autoregression."""
+
     @property
     def error_variance(self) -> float:
-        """That of a typical count, on the scale of the fit."""
+        """Return the variance of a typical count's census error, on the scale of the fit."""
 
     def generator(self) -> ARGenerator: ...
 
@@ -66,92 +77,155 @@ def plot_diagnostics(self: CensusResults[LagFitT], *, fig: Figure | None = None)
 
     $returns_figure
     """
-    counts, process = self._spec.observed().iloc[:, 0], self._fit.generator()
+    counts = self._spec.observed().iloc[:, 0]
+    process = self._fit.generator()
     residuals = self._spec.by_year(self._maximum.innovations)
+
     values = np.log(counts) if process.log else counts
     empirical_acf = correlogram(values)
     try:
         empirical_spectrum = spectrum(values)
     except CensusError:
-        empirical_spectrum = None  # the panel's title says so
-    fitted_acf = fitted_spectrum = None
+        empirical_spectrum = None  # the panel's title says that these counts give none
+
+    fitted_acf = None
+    fitted_spectrum = None
     if process.is_stationary:
         # The fitted curves are those of the counts: the process plus white census error.
-        signal = process.variance / (process.variance + self._fit.error_variance)
-        fitted_acf = signal * process.acf(len(empirical_acf) - 1)
+        process_share = process.variance / (process.variance + self._fit.error_variance)
+        fitted_acf = process_share * process.acf(len(empirical_acf) - 1)
         fitted_acf.iloc[0] = 1.0
-        fitted_spectrum = signal * process.spectrum(np.linspace(0, 0.5, 401)) + 2 * (1 - signal)
-    acfs, spectra = (empirical_acf, fitted_acf), (empirical_spectrum, fitted_spectrum)
+        # A spectrum has unit area over the frequencies 0 to 1/2, so white noise has a height of 2.
+        process_spectrum = process.spectrum(np.linspace(0, 0.5, _FREQUENCIES))
+        fitted_spectrum = process_share * process_spectrum + 2 * (1 - process_share)
+
+    acfs = (empirical_acf, fitted_acf)
+    spectra = (empirical_spectrum, fitted_spectrum)
     return plot_series_diagnostics(counts, self.predict(), residuals, acfs, spectra, fig=fig)
 
 
-def by_length(
+def tabulate_variance_by_length(
     counts: np.ndarray, process: ARGenerator, error_variance: float, seed: int
 ) -> pd.DataFrame:
-    """`counts` has a value or NaN for every year. The band is that of 95% of the runs."""
-    values, rng = np.log(counts) if process.log else counts, stream(seed, "variance by length")
-    reps = int(np.clip(_MOST_VALUES // len(values), _FEWEST_RUNS, _MOST_RUNS))
-    process = dataclasses.replace(process, log=False, mean=0.0)
-    runs = process.simulate(len(values), reps=reps, rng=rng).to_numpy()
+    """Return the observed and the expected variance within a study of each length.
+
+    `counts` has a value or NaN for every year. `error_variance` is that of the census error, on the
+    scale of the fitted `process`. The columns ``lower`` and ``upper`` hold 95% of simulated runs.
+    """
+    values = np.log(counts) if process.log else counts
+    years = len(values)
+    lengths = np.arange(2, min(years, _LONGEST_STUDY) + 1)
+
+    # Simulate on the scale of the fit, with census error. The mean does not affect a variance.
+    rng = stream(seed, "variance by length")
+    reps = int(np.clip(_MOST_VALUES // years, _FEWEST_RUNS, _MOST_RUNS))
+    centred_process = dataclasses.replace(process, log=False, mean=0.0)
+    runs = centred_process.simulate(years, reps=reps, rng=rng).to_numpy()
     runs = runs + np.sqrt(error_variance) * rng.standard_normal(runs.shape)
-    lengths = np.arange(2, min(len(values), _LONGEST) + 1)
+
     variances = _mean_variances(np.column_stack([values, runs]), lengths)
-    expected = variances[:, 1:].mean(axis=1)
-    if process.is_stationary:
-        error = error_variance * (1 - 1 / lengths)
-        expected = process.expected_variance(lengths).to_numpy() + error
-    lower, upper = np.transpose([percentile_interval(row, 0.05)[:2] for row in variances[:, 1:]])
-    columns = {"observed": variances[:, 0], "expected": expected, "lower": lower, "upper": upper}
+    observed = variances[:, 0]
+    simulated = variances[:, 1:]
+    if centred_process.is_stationary:
+        from_error = error_variance * (1 - 1 / lengths)  # a variance here is divided by the length
+        expected = centred_process.expected_variance(lengths).to_numpy() + from_error
+    else:
+        expected = simulated.mean(axis=1)
+
+    bands = [percentile_interval(of_length, 0.05) for of_length in simulated]
+    columns = {
+        "observed": observed,
+        "expected": expected,
+        "lower": [band.lower for band in bands],
+        "upper": [band.upper for band in bands],
+    }
     return pd.DataFrame(columns, pd.Index(lengths, name="length"))
 
 
 def _mean_variances(series: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    """For each length and column, the mean variance of all windows, with the first column's gaps.
+    """Return the mean variance of all windows of each length, as (lengths, columns of `series`).
 
-    A window's variance is the sum of its pairs' squared differences over its length squared. A
-    pair with a missing count takes the mean of the others that are as many years apart.
+    `series` has a row for each year, and every column is given the gaps of the first. The variance
+    of a window of L years is the sum of (x_i - x_j)² over its pairs i < j, divided by L². It has
+    L - lag pairs at each lag, so the mean over windows needs only the mean squared difference at
+    each lag. A pair with a missing count takes the mean of the others at its lag.
     """
-    total, years = np.zeros((len(lengths), series.shape[1])), len(series)
+    years = len(series)
+    sums = np.zeros((len(lengths), series.shape[1]))
     for lag in range(1, lengths[-1]):
         squares = (series[lag:] - series[:-lag]) ** 2
-        first, length = np.flatnonzero(~np.isnan(squares[:, 0])), lengths[lengths > lag, None]
-        windows = np.minimum(first, years - length) - np.maximum(first + lag - length, -1)
-        with np.errstate(invalid="ignore"):
-            means = windows.astype(float) @ squares[first] / windows.sum(axis=1, keepdims=True)
-        total[lengths > lag] += (length - lag) * means
-    return total / lengths[:, None] ** 2
+        pairs = np.flatnonzero(~np.isnan(squares[:, 0]))  # the earlier year of each counted pair
+        holds_lag = lengths > lag
+        length = lengths[holds_lag, None]
+
+        # Each pair is weighted by the number of windows that hold it, as (lengths, pairs).
+        first_start = np.maximum(pairs + lag - length + 1, 0)
+        last_start = np.minimum(pairs, years - length)
+        windows = last_start - first_start + 1
+        with np.errstate(invalid="ignore"):  # a lag with no counted pair gives NaN
+            means = windows.astype(float) @ squares[pairs] / windows.sum(axis=1, keepdims=True)
+        sums[holds_lag] += (length - lag) * means
+    return sums / lengths[:, None] ** 2
 
 
-def compare(
-    spec: Specification, settings: FitSettings, maturities: Any, alpha: float, method: str
+def compare_maturities(
+    spec: Specification, settings: FitSettings, maturities: ArrayLike, alpha: float, method: str
 ) -> pd.DataFrame:
+    """Refit the model `spec` with each age at maturity, and return a row for each age.
+
+    Every fit has the same `settings`. The intervals have the level `alpha`, and `method` chooses
+    between the default intervals and test and the published ones.
+    """
     alpha = arguments.significance_level(alpha)
     arguments.one_of("method", method, spec.traits.test_methods)
     listed = arguments.real_array("maturities", maturities, ndim=1).tolist()
     ages = sorted({arguments.whole_number("Each maturity", age) for age in listed})
-    hold_back = max(ages[-1], spec.options["hold_back"] or 0)
+    highest = ages[-1]
+
+    # Holding back as many years as the highest maturity needs makes all fit the same years.
+    hold_back = max(highest, spec.options["hold_back"] or 0)
     models = [saving.duplicate(spec, maturity=age, hold_back=hold_back) for age in ages]
-    lags, rows = [f"b{lag + 1}" for lag in range(ages[-1])], []
+
+    rows = []
     with progress_bar("maturities", len(ages), settings.progress) as advance:
         for age, model in zip(ages, models, strict=True):
-            fit = model.fit(
+            results = model.fit(
                 reps=settings.reps,
                 bias_correct=settings.bias_correct,
                 rng=settings.seed,
                 progress=False,
             )
-            row: dict[str, Any] = {"nobs": fit.nobs}
-            estimates, errors = (each[lags[:age]].reindex(lags) for each in (fit.params, fit.bse))
-            for lag in lags:
-                row |= {lag: estimates[lag], f"{lag}_se": errors[lag]}
-            for name, quantity in fit.derived(alpha, method=method).iterrows():
-                row[name] = quantity["estimate"]
-                row |= {f"{name}_{end}": quantity[end] for end in ("lower", "upper")}
-            test = fit.test_density_dependence(method=method) if settings.reps else None
-            row["pvalue"] = test.pvalue if test else np.nan
-            row |= {"rsquared": fit.rsquared, "aicc": fit.aicc, "notes": " ".join(fit.notes)}
-            rows.append(row)
+            rows.append(_row_of_maturity(results, age, highest, alpha, method))
             advance(1)
     table = pd.DataFrame(rows, pd.Index(ages, name="maturity"))
     table.attrs["alpha"] = alpha
     return table
+
+
+def _row_of_maturity(
+    results: CensusResults[Any], maturity: int, highest: int, alpha: float, method: str
+) -> dict[str, Any]:
+    """Return one fit's row of `compare_maturities`, with NaN for its missing lags to `highest`."""
+    row: dict[str, Any] = {"nobs": results.nobs}
+
+    all_lags = [f"b{lag}" for lag in range(1, highest + 1)]
+    own_lags = all_lags[:maturity]
+    estimates = results.params[own_lags].reindex(all_lags)
+    std_errs = results.bse[own_lags].reindex(all_lags)
+    for name in all_lags:
+        row[name] = estimates[name]
+        row[f"{name}_se"] = std_errs[name]
+
+    for name, quantity in results.derived(alpha, method=method).iterrows():
+        row[name] = quantity["estimate"]
+        row[f"{name}_lower"] = quantity["lower"]
+        row[f"{name}_upper"] = quantity["upper"]
+
+    if results.reps:
+        row["pvalue"] = results.test_density_dependence(method=method).pvalue
+    else:
+        row["pvalue"] = np.nan
+    row["rsquared"] = results.rsquared
+    row["aicc"] = results.aicc
+    row["notes"] = " ".join(results.notes)
+    return row

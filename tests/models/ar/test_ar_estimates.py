@@ -57,7 +57,7 @@ def test_the_batch_estimator_equals_ols_whatever_lies_in_the_gaps(gaps, lags, se
     batch = np.column_stack([np.nan_to_num(design.series, nan=filler) for filler in (0, 7)])
     fit = BatchEstimator(design).fit(batch)
     expected = [*ols.params, ols.ssr / ols.nobs]
-    np.testing.assert_allclose(design.to_params(fit.standardised().T), [expected] * 2, rtol=1e-7)
+    np.testing.assert_allclose(design.to_params(fit.theta().T), [expected] * 2, rtol=1e-7)
     for position, std_err in enumerate(ols.bse):
         np.testing.assert_allclose(fit.contrast(design.scaling[position, :-1])[1], std_err)
 

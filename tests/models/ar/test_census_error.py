@@ -65,7 +65,7 @@ def test_the_banded_likelihood_equals_a_dense_normal_density():
         normal = stats.multivariate_normal(design.error_mean[seen], covariance[np.ix_(seen, seen)])
         return -2 * normal.logpdf(design.series[seen])
 
-    banded = _Deviance(design, intercept_is_free=True)
+    banded = _Deviance(design, integrate_intercept=True)
     first, second = np.array([0, 0.6, 0.1, 0.4]), np.array([0, 1.2, -0.2, 0.9])
     assert banded(first) - banded(second) == pytest.approx(dense(first) - dense(second))
 

@@ -11,7 +11,7 @@ from scipy.signal import lfilter
 
 import lifehistory_ts as lh
 from lifehistory_ts.census import arguments
-from lifehistory_ts.models.ar import forecast
+from lifehistory_ts.models.ar import filtering
 from lifehistory_ts.models.var import replicates
 
 
@@ -100,9 +100,9 @@ def test_a_generator_counts_what_it_holds_besides_its_result():
 
 def test_a_forecast_with_census_error_does_not_hold_every_year_of_every_path(monkeypatch):
     res = lh.StageStructuredAR(counts(600), maturity=3, obs_cv=0.05).fit(reps=0, rng=0)
-    monkeypatch.setattr(forecast, "_SPAN", 1000)
+    monkeypatch.setattr(filtering, "_SPAN", 1000)
     whole = res.get_forecast(3).paths
-    monkeypatch.setattr(forecast, "_SPAN", 20)
+    monkeypatch.setattr(filtering, "_SPAN", 20)
     assert_array_equal(res.get_forecast(3).paths, whole)
     assert peak_bytes(lambda: res.get_forecast(3)) < 8 * 600 * whole.shape[1] / 2
 
