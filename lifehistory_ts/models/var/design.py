@@ -1,9 +1,16 @@
 """One census laid out as a vector autoregression, in standard coordinates.
 
-The classes are centred and mixed so that last year's counts are uncorrelated, with variance 1.
-That leaves the roots unchanged, and keeps every result free of the classes' units and their
-collinearity. The `standardised` coefficients are in these coordinates: a column for each equation,
-and rows for the intercept, the covariates and last year's classes.
+With n the vector of counts by class, z the covariates and A the stability matrix, the model is
+
+    n(t) = c + B z(t) + A n(t-1) + noise.
+
+In standard coordinates the classes are centred and mixed so that last year's counts are
+uncorrelated, with variance 1. That leaves the roots (eigenvalues) of A unchanged, and keeps every
+result free of the classes' units and their collinearity.
+
+`coefs` is the matrix [c, B, A]' in these coordinates. It has a column for each equation, and rows
+for the intercept, the covariates and last year's classes. `params` is the same matrix in the user's
+units, flattened row by row. A stack of either has its members along the first axis.
 """
 
 from __future__ import annotations
@@ -15,84 +22,119 @@ from lifehistory_ts.census.regressors import Covariates
 from lifehistory_ts.generators.var import kernel as var_kernel
 
 
-def _mixed(matrix: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """`matrix` times each row of `values`, keeping the simulator's layout in memory."""
-    return np.matmul(values, matrix.T, out=np.empty_like(values, dtype=float))
-
-
 class VARDesign:
-    """`counts` and `covariates` have a row for every year; `rows` are the years explained."""
+    """The regression of each class on last year's classes, with its least-squares fit.
+
+    Parameters
+    ----------
+    counts
+        The counts or their logarithms, as (years, classes), with NaN where there is none.
+    covariates
+        The covariates of each year, with their scaling to mean 0 and variance 1.
+    rows
+        The positions of the fitted years. Each is fully counted, and so is the year before it.
+    """
 
     def __init__(self, counts: np.ndarray, covariates: Covariates, rows: np.ndarray) -> None:
-        self.rows, self.nobs, self.classes = rows, len(rows), counts.shape[1]
-        self.values, self.covariates = counts, covariates
-        self.effects = covariates.effects
-        self.lags = slice(self.effects.stop, self.effects.stop + self.classes)
-        self.width = self.lags.stop
-        self.df_resid = self.nobs - self.width
-        self.used = np.union1d(rows - 1, rows)
+        self.values = counts
+        self.covariates = covariates
+        self.drivers = covariates.drivers  # (years, covariates): z, scaled
+        self.rows = rows
+        self.used = np.union1d(rows - 1, rows)  # the fitted years and their lags
+        self.nobs = len(rows)
+        self.n_classes = counts.shape[1]
 
-        # counts = center + mixing @ series
-        self.center = counts[rows - 1].mean(axis=0)
-        triangle = np.linalg.qr(counts[rows - 1] - self.center)[1]
+        # These slices find the rows of `coefs` that follow the intercept's.
+        self.effects = covariates.effects  # B'
+        self.lags = slice(self.effects.stop, self.effects.stop + self.n_classes)  # A'
+        self.n_regressors = self.lags.stop
+        self.df_resid = self.nobs - self.n_regressors
+
+        # 1. Find the coordinates, in which counts = center + mixing @ series. The mixing matrix is
+        # the Cholesky factor of the covariance of last year's counts, found here by QR.
+        last_years = counts[rows - 1]
+        self.center = last_years.mean(axis=0)
+        _, triangle = np.linalg.qr(last_years - self.center)
         self.mixing = triangle.T * np.sign(np.diag(triangle)) / np.sqrt(self.nobs)
-        self._unmixing = linalg.solve_triangular(self.mixing, np.eye(self.classes), lower=True)
+        self._unmixing = linalg.solve_triangular(self.mixing, np.eye(self.n_classes), lower=True)
         self.series = self.to_series(counts)
         self.mean = self.series[self.used].mean(axis=0)
+        # The total of the classes changes by total_weights @ (a change in the series).
+        self.total_weights = self.mixing.sum(axis=0)
 
-        self.drivers = covariates.drivers
+        # 2. Lay out the regressors. Those in the user's units, times `scaling`, are these.
         self.regressors = np.column_stack([covariates.with_constant, self.series[rows - 1]])
-
-        # The regressors in the user's units, times `scaling`, are the standard ones.
+        self._regressor_means = np.concatenate([covariates.means, self.center])
         self.scaling = linalg.block_diag(1, np.diag(1 / covariates.units), self._unmixing.T)
-        self._means = np.concatenate([covariates.means, self.center])
-        self.scaling[0, 1:] = -self._means @ self.scaling[1:, 1:]
+        self.scaling[0, 1:] = -self._regressor_means @ self.scaling[1:, 1:]
 
-        basis, triangle = np.linalg.qr(self.regressors)
-        inverse = np.linalg.inv(triangle)
-        self.raw = inverse @ (basis.T @ self.series[rows])
-        self.inverse_gram = inverse @ inverse.T
+        # 3. Fit by least squares, with the regressors X = QR. "Raw" means without bias correction.
+        q, r = np.linalg.qr(self.regressors)
+        r_inverse = np.linalg.inv(r)
+        self.raw = r_inverse @ (q.T @ self.series[rows])  # the `coefs` of least squares
+        self.inverse_gram = r_inverse @ r_inverse.T  # inv(X'X)
         self.residuals = self.series[rows] - self.regressors @ self.raw
         self.noise_cov = self.residuals.T @ self.residuals / self.df_resid
-        self.raw_cov = self.noise_cov * (self.df_resid / self.nobs)  # by maximum likelihood
+        self.ml_noise_cov = self.noise_cov * (self.df_resid / self.nobs)  # by maximum likelihood
 
-    def to_params(self, standardised: np.ndarray) -> np.ndarray:
-        coefs = self.scaling @ standardised @ self.mixing.T
-        coefs[..., 0, :] += self.center
-        return coefs.reshape(*standardised.shape[:-2], self.raw.size)
+    def to_params(self, coefs: np.ndarray) -> np.ndarray:
+        """Convert `coefs`, or each of a stack, to a flat vector in the user's units."""
+        in_counts = self.scaling @ coefs @ self.mixing.T
+        in_counts[..., 0, :] += self.center
+        return in_counts.reshape(*coefs.shape[:-2], self.raw.size)
 
-    def to_standardised(self, params: np.ndarray) -> np.ndarray:
-        coefs = params.reshape(*params.shape[:-1], *self.raw.shape).copy()
-        coefs[..., 0, :] += self._means @ coefs[..., 1:, :] - self.center
+    def to_coefs(self, params: np.ndarray) -> np.ndarray:
+        """Convert `params`, or each of its rows, to a matrix in standard coordinates."""
+        centred = params.reshape(*params.shape[:-1], *self.raw.shape).copy()
+        # The new intercept is the prediction at the regressors' means, less the center.
+        centred[..., 0, :] += self._regressor_means @ centred[..., 1:, :] - self.center
         unscaling = linalg.block_diag(1, np.diag(self.covariates.units), self.mixing.T)
-        return unscaling @ coefs @ self._unmixing.T
+        return unscaling @ centred @ self._unmixing.T
 
     def to_series(self, counts: np.ndarray) -> np.ndarray:
-        return _mixed(self._unmixing, counts - self.center)
+        """Convert counts, with the classes on their last axis, to standard coordinates."""
+        return _times_each_row(self._unmixing, counts - self.center)
 
     def to_counts(self, series: np.ndarray) -> np.ndarray:
-        return self.center + _mixed(self.mixing, series)
+        """Convert from standard coordinates, on the last axis, to counts by class."""
+        return self.center + _times_each_row(self.mixing, series)
+
+    def matrix(self, coefs: np.ndarray) -> np.ndarray:
+        """Return a copy of the stability matrix A in `coefs`, or in each of a stack."""
+        return var_kernel.transposed(coefs[..., self.lags, :])
 
     def matrix_in_counts(self, matrix: np.ndarray) -> np.ndarray:
+        """Convert a stability matrix, or a stack, from standard coordinates to the classes."""
         return self.mixing @ matrix @ self._unmixing
 
-    def matrix(self, standardised: np.ndarray) -> np.ndarray:
-        """The stability matrix in `standardised`, or in each of a stack."""
-        return var_kernel.transposed(standardised[..., self.lags, :])
+    def assemble(
+        self, equilibrium: np.ndarray, effects: np.ndarray, matrix: np.ndarray
+    ) -> np.ndarray:
+        """Return the `coefs` with these covariates' effects, this matrix and this equilibrium."""
+        intercept = equilibrium - matrix @ equilibrium
+        return np.vstack([intercept, effects, matrix.T])
 
-    def assemble(self, level: np.ndarray, effects: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-        """The `standardised` whose equilibrium, with the covariates at their means, is `level`."""
-        return np.vstack([level - matrix @ level, effects, matrix.T])
+    def equilibrium(self, coefs: np.ndarray) -> np.ndarray:
+        """Return inv(I - A) c, the equilibrium with the covariates at their means.
 
-    def level(self, standardised: np.ndarray) -> np.ndarray:
-        """The equilibrium of a `standardised` without a root of 1, or of each in a stack."""
-        gap = np.eye(self.classes) - self.matrix(standardised)
-        return np.linalg.solve(gap, standardised[..., 0, :, None])[..., 0]
+        `coefs` may be a stack, and must have no root of 1.
+        """
+        identity_minus_matrix = np.eye(self.n_classes) - self.matrix(coefs)
+        intercept_column = coefs[..., 0, :, None]
+        return np.linalg.solve(identity_minus_matrix, intercept_column)[..., 0]
 
-    def level_for(self, matrix: np.ndarray) -> np.ndarray:
-        """The raw equilibrium, which by symmetry needs no correction.
+    def equilibrium_for(self, matrix: np.ndarray) -> np.ndarray:
+        """Return the equilibrium to use with a corrected stability `matrix`.
 
-        When the raw fit or `matrix` has none, it is the mean, so that nothing drifts.
+        It is the raw equilibrium, which by symmetry needs no correction. When the raw fit or
+        `matrix` is not stable, it is the mean of the data, so that nothing drifts.
         """
         radii = var_kernel.spectral_radius(np.array([self.matrix(self.raw), matrix]))
-        return self.level(self.raw) if radii.max() < 1 - var_kernel.UNIT_ROOT else self.mean
+        if radii.max() < 1 - var_kernel.UNIT_ROOT:
+            return self.equilibrium(self.raw)
+        return self.mean
+
+
+def _times_each_row(matrix: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Multiply each row of `values` by `matrix`, keeping the simulator's layout in memory."""
+    return np.matmul(values, matrix.T, out=np.empty_like(values, dtype=float))

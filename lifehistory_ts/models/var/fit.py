@@ -1,9 +1,20 @@
-"""The fit of a vector autoregression: its quantities, test, forecasts and report."""
+"""The fit of a vector autoregression: its quantities, test, forecasts and report.
+
+`VARFit` is this family's `Fit` (see `models/base/family.py`), from which the shared results class
+gets everything that it shows. The simulations behind it are in its `VARBootstrap`.
+
+gamma, the yearly rate of return to equilibrium, is 1 minus the largest modulus of the roots of the
+stability matrix. K is the total of the classes at equilibrium, and sd_N is the long-run standard
+deviation of that total. `params` is the flat vector of coefficients in the user's units, and
+`coefs` is the same as a matrix in the standard coordinates of the `VARDesign`, with the intercepts
+in row 0. The generator is the fitted process: the estimates, moved to the reported gamma.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import cached_property, partial
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -25,165 +36,224 @@ from lifehistory_ts.models.base.family import (
     Variants,
 )
 from lifehistory_ts.models.base.specification import Specification
-from lifehistory_ts.models.var import estimation, forecast, inference, notes
+from lifehistory_ts.models.var import forecast, inference, notes
+from lifehistory_ts.models.var.bootstrap import VARBootstrap
 from lifehistory_ts.models.var.demography import Demography
+from lifehistory_ts.models.var.derived import NOISE_BASED, derive, relative_error_from_noise
 from lifehistory_ts.models.var.design import VARDesign
-from lifehistory_ts.models.var.estimation import VARBootstrap
 from lifehistory_ts.models.var.forecast import VARUnitRoot
 
 
 class VARFit:
+    """One fit of a vector autoregression, whether fresh or loaded from a file.
+
+    `spec` holds the model's census and names. `record` holds the estimates, with the bootstrap and
+    the settings of `fit`. `demography` is the user's projection matrix, if there is one.
+    """
+
     allows_for_census_error = False
 
     def __init__(
         self, spec: Specification, record: Record, design: VARDesign, demography: Demography | None
     ) -> None:
-        self._spec, self._record, self._design = spec, record, design
-        self._settings, self.demography = record.settings, demography
-        self.replicates = VARBootstrap(design, record, spec.param_names)
+        self._spec = spec
+        self._design = design
+        self._estimates = record.estimates
+        self._settings = record.settings
+        self.demography = demography
+        self.bootstrap = VARBootstrap(design, record, spec.param_names)
 
     @property
     def K(self) -> float:
-        return float(self.replicates.points["K"][0])
+        """Return the generator's total at equilibrium, or NaN unless it is stable and positive."""
+        return float(self.bootstrap.points["K"][0])
+
+    # Quantities and their intervals
 
     def quantities(self) -> dict[str, Quantity]:
-        design, replicates = self._design, self.replicates
+        """Return the rules for the value, interval and p-value of each row of the results.
 
-        def derived(name: str) -> partial[Quantity]:
-            return partial(
-                Quantity,
-                value=lambda p: estimation.derive(
-                    design, design.to_standardised(p), design.raw_cov
-                )[name],
-                point=lambda: self.replicates.points[name],
-                draws=partial(replicates.draws, name),
-                bounds=POSITIVE,
-                heavy_tailed=name != "gamma",
-                interval=self._interval,
+        The fields of a `Quantity` are functions, so nothing is simulated until a row is asked for.
+        The default interval inverts its `test`, `follows` another row's, or is `studentised`. An
+        `interval`, `pvalue` or `std_err` overrides the default, unless it returns None.
+        """
+        coefficient = Quantity(interval=self._interval, pvalue=self._coefficient_pvalue)
+        table = dict.fromkeys(self._spec.param_names, coefficient)
+        table["gamma"] = replace(
+            self._derived("gamma"),
+            bounds=inference.BOUNDS,
+            heavy_tailed=False,
+            test=lambda: self.bootstrap.gamma_test,
+            interval=self._interval,
+        )
+        table["return_time"] = replace(self._derived("return_time"), follows=("gamma", return_time))
+        table["K"] = replace(
+            self._derived("K"), studentised=self._equilibrium_interval, interval=self._interval
+        )
+        for name in NOISE_BASED:
+            table[name] = replace(
+                self._derived(name), std_err=self._noise_std_err, interval=self._interval
             )
+        return table
 
-        coefficient = Quantity(interval=self._interval, pvalue=self._pvalue)
-        return {
-            **dict.fromkeys(self._spec.free, coefficient),
-            "gamma": derived("gamma")(bounds=inference.BOUNDS, test=lambda: replicates.gamma_test),
-            "return_time": derived("return_time")(
-                follows=("gamma", return_time), interval=lambda *_: None
-            ),
-            "K": derived("K")(studentised=lambda alpha: np.array(self._bootstrap_t(-1, alpha)[:2])),
-            **{name: derived(name)(std_err=self._noise_std_err) for name in estimation.NOISE_BASED},
-        }
+    def _derived(self, name: str) -> Quantity:
+        """Return the rules that the derived quantities share, for a positive, heavy-tailed one."""
+        design = self._design
+
+        def value(params: np.ndarray) -> np.ndarray:
+            return derive(design, design.to_coefs(params), design.ml_noise_cov)[name]
+
+        return Quantity(
+            value=value,
+            point=lambda: self.bootstrap.points[name],
+            draws=lambda: self.bootstrap.draws(name),
+            bounds=POSITIVE,
+            heavy_tailed=True,
+        )
 
     def _noise_std_err(self, uncertainty: Uncertainty, name: str) -> float | None:
+        """Return the standard error of sd_N or the total stochasticity, or None for the default."""
         if self._settings.bias_correct:
-            return intervals.spread(self.replicates.noise_draws[name], heavy_tailed=True)
+            return intervals.spread(self.bootstrap.noise_draws[name], heavy_tailed=True)
         if self._settings.reps:
             return None
-        # The Hessian covers the coefficients only.
-        relative = (1 if name == "sd_N" else 2) * estimation.relative_error_from_noise(self._design)
-        return float(
-            np.hypot(uncertainty.default_std_err(name), relative * self.replicates.points[name][0])
-        )
 
-    def _bootstrap_t(self, column: int, alpha: float) -> Interval:
-        lower, upper, _ = intervals.percentile_interval(
-            self.replicates.studentised[:, column], alpha
-        )
-        return Interval(lower, upper, "bootstrap-t")
+        # Without replicates the default is the delta method, which covers only the coefficients.
+        relative_error = relative_error_from_noise(self._design)
+        if name == "total_stochasticity":  # it is proportional to the square of sd_N
+            relative_error *= 2
+        from_coefficients = uncertainty.default_std_err(name)
+        from_noise = relative_error * self.bootstrap.points[name][0]
+        return float(np.hypot(from_coefficients, from_noise))
 
     def _interval(
         self, uncertainty: Uncertainty, name: str, alpha: float, method: str
     ) -> Interval | None:
+        """Return the `1 - alpha` interval of the row `name`, or None for the default.
+
+        `method` is "paper", "percentile" or the usual "inversion". `uncertainty` evaluates the rows
+        of this fit, and its `point` gives a row's estimate, raw estimate and standard error.
+        """
         estimate, raw, _ = uncertainty.point(name)
         if method == "paper":
-            draws = np.array([np.nan]) if np.isnan(raw) else self.replicates.paper_draws[name]
-            return Interval(*intervals.percentile_interval(draws, alpha)[:2], method)
+            if np.isnan(raw):
+                return Interval(np.nan, np.nan, method)
+            return _percentiles(self.bootstrap.paper_draws[name], alpha, label=method)
         if method == "percentile":
             return uncertainty.percentile_interval(name, alpha)
-        if name in self._spec.free:
-            return self._bootstrap_t(self._spec.param_names.index(name), alpha)
-        if name not in estimation.NOISE_BASED:
-            return None
+
+        if name in self._spec.param_names:
+            return _percentiles(self._bootstrap_t_draws(name), alpha, label="bootstrap-t")
+        if name not in NOISE_BASED:
+            return None  # gamma and K have the default
+
         if np.isnan(estimate):
             return Interval(np.nan, np.nan, "bootstrap")
-        draws = self.replicates.noise_draws[name]
-        lower, upper, _ = intervals.percentile_interval(draws, alpha)
-        may_wander = name == "sd_N" and uncertainty.may_be_unregulated(alpha)
-        return Interval(lower, np.inf if may_wander else upper, "bootstrap")
+        interval = _percentiles(self.bootstrap.noise_draws[name], alpha, label="bootstrap")
+        if name == "sd_N" and uncertainty.may_be_unregulated(alpha):
+            return interval._replace(upper=np.inf)  # nothing bounds an unregulated population
+        return interval
 
-    def _pvalue(self, uncertainty: Uncertainty, name: str) -> float | None:
+    def _bootstrap_t_draws(self, param_name: str) -> np.ndarray:
+        return self.bootstrap.bootstrap_t_draws[:, self._spec.param_names.index(param_name)]
+
+    def _equilibrium_interval(self, alpha: float) -> np.ndarray:
+        """Return the two ends of the bootstrap-t interval for K, whose draws are the last ones."""
+        interval = intervals.percentile_interval(self.bootstrap.bootstrap_t_draws[:, -1], alpha)
+        return np.array([interval.lower, interval.upper])
+
+    def _coefficient_pvalue(self, uncertainty: Uncertainty, name: str) -> float | None:
+        """Return the bootstrap-t p-value for a coefficient of 0, or None without replicates."""
         if not self._settings.reps:
             return None
-        column = self._spec.param_names.index(name)
-        return two_sided_pvalue(0.0, self.replicates.studentised[:, column])
+        return two_sided_pvalue(0.0, self._bootstrap_t_draws(name))
 
     def test_regulation(self, method: str) -> Evidence:
-        test = self.replicates.gamma_test
+        """Test gamma = 0 against a larger gamma, by the default or the published `method`."""
+        test = self.bootstrap.gamma_test
         if method == "paper":
-            pvalue = upper_tail_pvalue(1.0, np.abs(self.replicates.paper_roots[:, 0]))
-            how = "Share of unstable matrices in the bootstrap of the raw fit"
-            return Evidence(test.estimate, pvalue, how)
-        how = "Monte Carlo test of the distance to an unstable matrix"
-        return Evidence(float(test.statistics(0.0)[0]), test.pvalue_above(0.0), how)
+            leading_moduli = np.abs(self.bootstrap.paper_roots[:, 0])
+            description = "Share of unstable matrices in the bootstrap of the raw fit"
+            return Evidence(test.estimate, upper_tail_pvalue(1.0, leading_moduli), description)
+        statistic, _ = test.statistics(0.0)
+        description = "Monte Carlo test of the distance to an unstable matrix"
+        return Evidence(float(statistic), test.pvalue_above(0.0), description)
+
+    # The fitted years
 
     def at_maximum(self) -> Maximum:
+        """Return the least-squares fitted values and residuals, in counts."""
         design = self._design
         return Maximum(
-            design.to_counts(design.regressors @ design.raw),
-            design.residuals @ design.mixing.T,
-            nuisance_params=design.classes * (design.classes + 1) // 2,  # the noise covariance
-            aicc_factor=design.nobs / (design.df_resid - design.classes - 1),
+            fitted=design.to_counts(design.regressors @ design.raw),
+            innovations=design.residuals @ design.mixing.T,
+            nuisance_params=design.n_classes * (design.n_classes + 1) // 2,  # the noise covariance
+            aicc_factor=design.nobs / (design.df_resid - design.n_classes - 1),
         )
 
     def one_year_ahead(self) -> np.ndarray:
-        design, standardised = self._design, self.replicates.process_standardised
-        if (
-            self.replicates.points["gamma"][0] <= 0
-        ):  # no equilibrium, so the counts drift as they did
-            standardised[0] = design.raw[0]
-        return design.to_counts(design.regressors @ standardised)
+        """Return the generator's expected counts in each fitted year, given the year before."""
+        design = self._design
+        coefs = self.bootstrap.generator_coefs
+        gamma = self.bootstrap.points["gamma"][0]
+        if gamma <= 0:  # there is no equilibrium, so the counts drift as they did
+            coefs[0] = design.raw[0]
+        return design.to_counts(design.regressors @ coefs)
 
-    def _regulated_draws(self, request: ForecastRequest, count: int) -> np.ndarray:
-        design, replicates = self._design, self.replicates
-        draws = design.to_standardised(request.param_draws())
-        if self._settings.bias_correct:
-            standardised, _, gammas = replicates.confidence_draws
-            # The walk stands for the draws without regulation, which would count twice.
-            standardised = standardised[gammas > 0] if gammas.any() else standardised
-            draws = standardised[np.arange(len(draws)) % len(standardised)]
-        return draws[:count]
+    # Forecasts
 
     def variants(self) -> Variants:
-        design, standardised, unit_root = (
-            self._design,
-            self.replicates.process_standardised,
-            VARUnitRoot(self._design),
-        )
+        """Return the models that forecasts average over, with the p-value that weighs them.
+
+        They are this fit on counts, this fit on logarithms, and a unit root on logarithms. Each
+        is a function that forecasts with `count` sets of parameters.
+        """
+        design = self._design
+        fitted = self.bootstrap.generator_coefs
+        unit_root = VARUnitRoot(design)
 
         def on_counts(request: ForecastRequest, count: int) -> ForecastDistribution:
             draws = self._regulated_draws(request, count)
-            return forecast.on_counts(design, standardised, draws, request)
+            return forecast.on_counts(design, fitted, draws, request)
 
         def on_logs(request: ForecastRequest, count: int) -> ForecastDistribution:
             draws = self._regulated_draws(request, count)
-            return forecast.moved_to_logs(design, unit_root.design, standardised, draws, request)
+            return forecast.moved_to_logs(design, unit_root.log_design, fitted, draws, request)
 
+        def pvalue() -> float:
+            return self.bootstrap.gamma_test.pvalue_above(0.0)
+
+        # Only the difference between the deviances of the two regulated variants matters.
         variants = [
-            Variant(on_counts, log=False),
-            Variant(on_logs, deviance=lambda: -unit_root.gain_on_logs),
-            Variant(unit_root.distribution, regulated=False),
+            Variant(on_counts, regulated=True, log=False, deviance=lambda: 0.0),
+            Variant(on_logs, regulated=True, log=True, deviance=lambda: -unit_root.gain_on_logs),
+            Variant(unit_root.distribution, regulated=False, log=True),
         ]
-        return Variants(
-            variants, lambda: self.replicates.gamma_test.pvalue_above(0.0), self._settings.reps
-        )
+        return Variants(variants, pvalue, self._settings.reps)
+
+    def _regulated_draws(self, request: ForecastRequest, count: int) -> np.ndarray:
+        """Return a stack of `count` coefficient matrices for the regulated paths of a forecast."""
+        params = request.param_draws()  # a row for each path, by the bootstrap or the Hessian
+        if not self._settings.bias_correct:
+            return self._design.to_coefs(params)[:count]
+
+        coefs, _, gammas = self.bootstrap.confidence_draws
+        # The unit root stands for the draws without regulation, which would otherwise count twice.
+        if gammas.any():
+            coefs = coefs[gammas > 0]
+        in_turn = np.arange(len(params)) % len(coefs)
+        return coefs[in_turn[:count]]
+
+    # The generator and its theory
 
     @cached_property
     def _generator(self) -> VARGenerator:
         design = self._design
-        matrix = design.matrix(self.replicates.process_standardised)
+        matrix = design.matrix(self.bootstrap.generator_coefs)
         return VARGenerator(
             design.matrix_in_counts(matrix),
-            equilibrium=design.to_counts(design.level_for(matrix)),
-            cov=design.mixing @ self.replicates.process_cov @ design.mixing.T,
+            equilibrium=design.to_counts(design.equilibrium_for(matrix)),
+            cov=design.mixing @ self.bootstrap.generator_noise_cov @ design.mixing.T,
             names=self._spec.census.names,
         )
 
@@ -191,46 +261,64 @@ class VARFit:
         return self._generator
 
     def matrix_in(self, params: np.ndarray) -> np.ndarray:
+        """Return the stability matrix that is in `params`, in the same units."""
         return self._design.matrix(params.reshape(self._design.raw.shape))
 
     def matrix_draws(self) -> list[np.ndarray]:
-        """Two stacks of stability matrices that could have produced these counts.
+        """Return two stacks of stability matrices that could have produced these counts.
 
         The first follows the test of gamma, and has none explosive. The second is the bootstrap's.
         """
         design = self._design
-        stacks = (
-            self.replicates.confidence_draws[0],
-            design.to_standardised(self._record.estimates.corrected_draws),
-        )
-        return [design.matrix_in_counts(design.matrix(standardised)) for standardised in stacks]
+        stacks = [
+            self.bootstrap.confidence_draws.coefs,
+            design.to_coefs(self._estimates.corrected_draws),
+        ]
+        return [design.matrix_in_counts(design.matrix(coefs)) for coefs in stacks]
 
     def equilibrium(self) -> np.ndarray:
-        return np.array(self._generator.equilibrium) * (np.nan if np.isnan(self.K) else 1)
+        """Return the generator's count of each class at equilibrium, or NaN if K is undefined."""
+        if np.isnan(self.K):
+            return np.full(self._design.n_classes, np.nan)
+        return np.array(self._generator.equilibrium)
 
-    def class_values(self, scaled: bool) -> np.ndarray:
-        """The generator's reproductive values; NaN where the fit leaves them undefined."""
+    def reproductive_values(self, *, scaled: bool) -> np.ndarray:
+        """Return the generator's reproductive value of each class, or NaN if they are undefined.
+
+        A defective leading root has no left eigenvector to give them, and `scaled` ones need K.
+        """
         is_defective = self._generator.left_eigenvectors.iloc[:, 0].isna().any()
+        # A `scaled` that is no boolean goes on to the generator, which checks it.
         if is_defective or (scaled is True and np.isnan(self.K)):
-            return np.full(self._design.classes, np.nan)
+            return np.full(self._design.n_classes, np.nan)
         return self._generator.reproductive_value(scaled).to_numpy()
 
+    # The summary
+
     def notes(self, findings: Findings) -> Iterator[Note]:
-        matrix = self.matrix_in(self._record.estimates.params)
-        yield from notes.of_fit(
-            self._spec, self._design, self._generator, self._settings.reps, findings
-        )
-        yield from notes.of_roots(self._generator, matrix)
-        if self.demography:
+        process = self._generator
+        yield from notes.of_fit(self._spec, self._design, process, self._settings.reps, findings)
+        yield from notes.of_roots(process, self.matrix_in(self._estimates.params))
+        if self.demography is not None:
             yield from notes.of_projection(self.demography, findings)
 
     def report(self, findings: Findings) -> Report:
-        settings, process = self._settings, self._generator
-        raw = self.matrix_in(self._record.estimates.params_raw) if settings.bias_correct else None
-        real_roots = self.replicates.real_root_share if settings.reps else None
-        var_tables = [
-            notes.classes(self._spec.census.names, self.equilibrium(), self.class_values(True)),
-            notes.roots(process),
-            notes.dynamics(process, raw, real_roots, self.demography, findings),
+        """Return the summary's tables of the classes, of the roots, and of return and noise."""
+        process = self._generator
+        raw_matrix = None
+        if self._settings.bias_correct:
+            raw_matrix = self.matrix_in(self._estimates.params_raw)
+        real_root_share = self.bootstrap.real_root_share if self._settings.reps else None
+        names = self._spec.census.names
+        tables = [
+            notes.class_table(names, self.equilibrium(), self.reproductive_values(scaled=True)),
+            notes.root_table(process),
+            notes.dynamics_table(process, raw_matrix, real_root_share, self.demography, findings),
         ]
-        return Report([("Census error", "assumed absent")], var_tables)
+        return Report([("Census error", "assumed absent")], tables)
+
+
+def _percentiles(draws: np.ndarray, alpha: float, *, label: str) -> Interval:
+    """Return the percentile interval of `draws`, with this `label` as its method."""
+    lower, upper, _ = intervals.percentile_interval(draws, alpha)
+    return Interval(lower, upper, label)

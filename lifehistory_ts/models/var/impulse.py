@@ -1,4 +1,9 @@
-"""What follows a change in one class, with bands."""
+"""The impulse responses of a vector autoregression: what follows a change in one class.
+
+With A the stability matrix, entry (i, j) of its power A^t is the expected change in class i, t
+years after class j gained one individual. Class j is the impulse and class i the response. Arrays
+here are (years, responses, impulses), and in private ones the total is a last, extra response.
+"""
 
 from __future__ import annotations
 
@@ -21,7 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_PERIODS = 1000
-_MOST_PANELS = 42
+_MOST_PANELS = 42  # enough for 6 classes and their total
 
 
 @documented
@@ -39,12 +44,15 @@ class ImpulseResponse:
         reps: int,
         confidence_draws: Callable[[], list[np.ndarray]],
     ) -> None:
+        """Follow the fitted `process` for `periods` years.
+
+        `confidence_draws` returns stacks of stability matrices from the fit's `reps` replicates. It
+        is called only when bands are wanted.
+        """
         periods = arguments.whole_number("periods", periods, maximum=_MOST_PERIODS)
-        self._names, self._reps, self._confidence_draws = (
-            process.names or (),
-            reps,
-            confidence_draws,
-        )
+        self._names = process.names or ()
+        self._reps = reps
+        self._confidence_draws = confidence_draws
         self._estimates = _with_total(process.ma_rep(periods))
 
     def __getattr__(self, name: str) -> Any:
@@ -55,13 +63,16 @@ class ImpulseResponse:
 
     @property
     def irfs(self) -> np.ndarray:
-        """``irfs[t, i, j]``: the change in class i, t years after one more in class j."""
+        """Return the responses as an array.
+
+        ``irfs[t, i, j]`` is the change in class i, t years after one more in class j.
+        """
         return self._estimates[:, :-1].copy()
 
     def errband_mc(
         self, orth: bool = False, *, signif: float = 0.05
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The lower and upper `1 - signif` band of `irfs`, from the fit's own replicates.
+        """Return the lower and upper `1 - signif` band of `irfs`, from the fit's own replicates.
 
         Parameters
         ----------
@@ -76,11 +87,12 @@ class ImpulseResponse:
             The two ends, each laid out like `irfs`.
         """
         _refuse_orthogonal(orth)
-        lower, upper = self._bands(list(range(len(self._names))), "signif", signif)
-        return lower[:, :-1], upper[:, :-1]
+        every_class = list(range(len(self._names)))
+        lower, upper = self._bands(every_class, signif, level_name="signif")
+        return lower[:, :-1], upper[:, :-1]  # without the total
 
     def summary_frame(self, impulse: Any, alpha: float = 0.05, *, size: float = 1) -> pd.DataFrame:
-        """A table of what follows a change in one class.
+        """Tabulate what follows a change in one class.
 
         Parameters
         ----------
@@ -96,7 +108,8 @@ class ImpulseResponse:
             By year since then: the ``mean`` change and the ``lower`` and ``upper`` ends of its
             band, each with a column for every class and the ``total``.
         """
-        return self._frames([_position("impulse", impulse, self._names)], size, "alpha", alpha)[0]
+        position = _position("impulse", impulse, self._names)
+        return self._frames([position], size, alpha, level_name="alpha")[0]
 
     def plot(
         self,
@@ -130,37 +143,50 @@ class ImpulseResponse:
         $returns_figure
         """
         _refuse_orthogonal(orth)
-        names, rows = self._names, [*self._names, TOTAL]
-        columns = list(range(len(names)))
+        names = self._names
+        impulses = list(range(len(names)))  # by position
         if impulse is not None:
-            columns = [_position("impulse", impulse, names)]
+            impulses = [_position("impulse", impulse, names)]
+        responses = [*names, TOTAL]  # by name
         if response is not None:
-            rows = [rows[_position("response", response, tuple(rows))]]
-        if len(rows) * len(columns) > _MOST_PANELS:
+            position = _position("response", response, tuple(responses))
+            responses = [responses[position]]
+
+        panels = len(responses) * len(impulses)
+        if panels > _MOST_PANELS:
             raise ValueError(
-                f"{len(rows) * len(columns)} panels are too many to read. Name one class in "
+                f"{panels} panels are too many to read. Name one class in "
                 "impulse=, or pass response='total'."
             )
         level = signif if arguments.flag("plot_stderr", plot_stderr) else None
-        frames = self._frames(columns, size, "signif", level)
-        by_impulse = {names[at]: frame for at, frame in zip(columns, frames, strict=True)}
-        return plot_responses(by_impulse, rows, size, level, fig)
+        frames = self._frames(impulses, size, level, level_name="signif")
+        by_impulse = {names[j]: frame for j, frame in zip(impulses, frames, strict=True)}
+        return plot_responses(by_impulse, responses, size, level, fig)
 
     def _frames(
-        self, columns: list[int], size: float, level_name: str, level: float | None
+        self, impulses: list[int], size: float, level: float | None, *, level_name: str
     ) -> list[pd.DataFrame]:
+        """Return a `summary_frame` for each class at the positions `impulses`.
+
+        With a `level` of None there are no bands. `level_name` is the user's name for the level.
+        """
         size = arguments.real_number("size", size)
-        parts = {"mean": size * self._estimates[..., columns]}
+        parts = {"mean": size * self._estimates[..., impulses]}
         if level is not None:
-            ends = np.sort(size * self._bands(columns, level_name, level), axis=0)
-            parts |= {"lower": ends[0], "upper": ends[1]}
+            bands = size * self._bands(impulses, level, level_name=level_name)
+            parts["lower"], parts["upper"] = np.sort(bands, axis=0)  # a negative size swaps them
         values = np.concatenate(list(parts.values()), axis=1) + 0.0  # which turns -0 into 0
         labels = pd.MultiIndex.from_product([parts, [*self._names, TOTAL]])
         years = pd.RangeIndex(len(values), name="years_after")
-        return [pd.DataFrame(values[..., at], years, labels) for at in range(len(columns))]
+        return [pd.DataFrame(values[..., j], years, labels) for j in range(len(impulses))]
 
-    def _bands(self, columns: list[int], level_name: str, level: float) -> np.ndarray:
-        """(lower and upper, years, classes and total, `columns`)."""
+    def _bands(self, impulses: list[int], level: float, *, level_name: str) -> np.ndarray:
+        """Return the lower and upper `1 - level` bands, as (2, years, responses, `impulses`).
+
+        A band spans the estimate and the percentile interval of each stack of matrices, because
+        either stack alone covers too seldom for some responses. `level_name` is the user's name for
+        the level, for the error if it is impossible.
+        """
         hint = "It is the significance level: 0.05 gives a 95% band."
         level = arguments.real_number(level_name, level, above=0, below=1, hint=hint)
         if not self._reps:
@@ -169,30 +195,40 @@ class ImpulseResponse:
                 "use irfs, or plot(plot_stderr=False)."
             )
         check_enough_reps(self._reps, level)
-        estimates = self._estimates[..., columns]
-        # Either stack alone covers too seldom for some responses, so the band spans both.
-        ends = [estimates]
+        estimates = self._estimates[..., impulses]
+        spanned = [estimates]
         for matrices in self._confidence_draws():
-            ends.extend(_percentiles(matrices, estimates, level))
-        return np.array([np.min(ends, axis=0), np.max(ends, axis=0)])
+            lower, upper = _percentile_bands(matrices, estimates, level)
+            spanned += [lower, upper]
+        return np.array([np.min(spanned, axis=0), np.max(spanned, axis=0)])
 
 
-def _percentiles(matrices: np.ndarray, estimates: np.ndarray, level: float) -> np.ndarray:
-    bands, responses = np.array([estimates, estimates]), estimates[0, :-1]
-    with np.errstate(over="ignore", invalid="ignore"):
+def _percentile_bands(matrices: np.ndarray, estimates: np.ndarray, level: float) -> np.ndarray:
+    """Return the lower and upper percentiles of the responses over a stack of stability matrices.
+
+    Each has the shape of `estimates`, whose year 0 is the impulse itself and so is certain.
+    """
+
+    def interval(draws: np.ndarray) -> tuple[float, float]:
+        lower, upper, _ = percentile_interval(draws, level)
+        return lower, upper
+
+    bands = np.array([estimates, estimates])
+    responses = estimates[0, :-1]  # without the total; the matrices add a first axis of draws
+    with np.errstate(over="ignore", invalid="ignore"):  # an explosive matrix may overflow
         for year in range(1, len(estimates)):
             responses = matrices @ responses
-            bands[:, year] = np.apply_along_axis(
-                lambda draws: percentile_interval(draws, level)[:2], 0, _with_total(responses)
-            )
+            bands[:, year] = np.apply_along_axis(interval, 0, _with_total(responses))
     return bands
 
 
 def _with_total(responses: np.ndarray) -> np.ndarray:
+    """Append the total of the classes, which are on axis 1."""
     return np.concatenate([responses, responses.sum(axis=1, keepdims=True)], axis=1)
 
 
 def _position(argument: str, given: Any, names: tuple[str, ...]) -> int:
+    """Return the position among `names` of a class that the user gave by name or by position."""
     if not pd.api.types.is_number(given):
         return names.index(arguments.one_of(argument, given, names))
     given = arguments.whole_number(argument, given, minimum=0)

@@ -1,8 +1,16 @@
-"""The Monte Carlo test of gamma, ready to be inverted."""
+"""The Monte Carlo test of gamma, ready to be inverted into an interval.
+
+The classes follow x(t) = c + B z(t) + A x(t-1) + noise, with covariates z. The return rate gamma is
+1 minus the largest modulus of the roots (eigenvalues) of the stability matrix A. So to test a value
+of gamma is to test that the leading root lies on the circle of radius 1 - gamma, the `modulus`.
+
+A `VARDesign` holds the census as `series` and its least-squares coefficients as `raw`, in standard
+coordinates. Its `rows` are the fitted years, `used` adds the year before each, and its `drivers`
+are z. A `VARSimulator` resamples residuals and refits. See docs/methods/var.md.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -12,11 +20,10 @@ from lifehistory_ts.generators import ar_kernel
 from lifehistory_ts.generators.var.kernel import SMALL, spectral_radius
 from lifehistory_ts.inference.composite import IntersectionUnionTest, proportional_nulls
 from lifehistory_ts.inference.inversion import InvertibleTest
-from lifehistory_ts.models.var import roots
+from lifehistory_ts.models.var import polynomial
 from lifehistory_ts.models.var.design import VARDesign
 from lifehistory_ts.models.var.forecast import VARUnitRoot
 from lifehistory_ts.models.var.replicates import (
-    Reader,
     ResampledProcess,
     VARBatchFit,
     VARSimulator,
@@ -28,83 +35,159 @@ from lifehistory_ts.models.var.roots import Metric, move_to_modulus
 # null, and stands unless a 5% chi-square test prefers another kind.
 FAVOUR_POSITIVE = 3.84
 
-BOUNDS = (0.0, 1.0)
-_LEAST_MODULUS = 1e-3
+BOUNDS = (0.0, 1.0)  # of gamma
+
+_LEAST_MODULUS = 1e-3  # stands in for 0 at gamma = 1, since the matrices are divided by the modulus
+_LEAST_ROOT_VARIANCE = 0.2  # a floor on 1 - r², which would vanish at a unit root
+# The circle is searched at more angles for a longer series, which fixes a root's angle better.
+_FEWEST_ANGLES = 40
+_ANGLES_PER_ROOT_OF_YEARS = 8
 
 
 def sampling_metric(design: VARDesign) -> Metric:
+    """Return the metric in which a change to the raw stability matrix costs its Wald statistic."""
     inverse_gram = design.inverse_gram[design.lags, design.lags]
     return Metric(np.linalg.cholesky(design.noise_cov), np.linalg.cholesky(inverse_gram))
 
 
 def gamma_test(simulator: VARSimulator) -> InvertibleTest:
-    """Tests of gamma, each simulated under the matrix nearest to the raw one that has it."""
-    design = simulator.design
-    raw = float(spectral_radius(design.matrix(design.raw)))
-    scale = np.sqrt(max(1 - raw**2, 0.2) / design.nobs)
-    # Longer series fix a root's angle more sharply.
-    circle = roots.UnitCircle(design.classes, max(40, int(8 * np.sqrt(design.nobs))))
+    """Return the tests of gamma, each simulated under the nearest matrix that has the null value.
 
-    def statistics(modulus: float, refit: Callable[[Reader], np.ndarray]) -> np.ndarray:
-        """With every root inside the circle, the distance to it. Otherwise minus the overshoot."""
-        with np.errstate(all="ignore"):
-            readings = refit(partial(_distances, design, circle, modulus))
-            statistic, outside = readings[:, 0], readings[:, 0] < 0
-            # For all batches together, since the bisection takes many small steps.
-            overshoot = roots.largest_modulus(readings[outside, 1:]) - 1
-            statistic[outside] = -modulus * overshoot / scale
-        return np.where(np.isfinite(statistic), statistic, np.nan)
+    `simulate` returns the data's statistic and the replicates' for a null value. It can repeat only
+    the replicates at the positions `among`, which speeds up the search for an interval's ends.
+
+    A fit on counts mistakes a steady proportional decline for a return to equilibrium. So gamma = 0
+    is rejected only if proportional growth or decline is too, in an intersection-union test.
+    """
+    design = simulator.design
+    raw_modulus = float(spectral_radius(design.matrix(design.raw)))
+    # This is the standard error of the root r of a single autoregression, sqrt((1 - r²) / n).
+    rough_std_err = np.sqrt(max(1 - raw_modulus**2, _LEAST_ROOT_VARIANCE) / design.nobs)
+    statistic = _GammaStatistic(simulator, rough_std_err)
 
     def simulate(gamma: float, among: np.ndarray | slice = slice(None)) -> tuple[float, np.ndarray]:
         modulus = max(1 - gamma, _LEAST_MODULUS)
-        (observed,) = statistics(modulus, lambda read: read(observed_fit(design)))
-        refit = partial(simulator.refit, null_process(design, modulus), among=among)
-        return float(observed), statistics(modulus, refit)
+        observed = statistic.of_data(modulus)
+        return observed, statistic.of_process(null_process(design, modulus), modulus, among)
 
-    def on_logs(observed: float) -> tuple[float, np.ndarray]:
-        return observed, statistics(1.0, partial(simulator.refit, VARUnitRoot(design).process()))
+    def unit_root_on_logs(observed: float) -> tuple[float, np.ndarray]:
+        return observed, statistic.of_process(VARUnitRoot(design).process(), modulus=1.0)
 
-    test = InvertibleTest(
-        simulate, estimate=1 - raw, scale=scale, bounds=BOUNDS, simulate_some=simulate
+    def proportional_with_zeros(observed: float) -> tuple[float, np.ndarray]:
+        return observed, statistic.of_proportional_runs()
+
+    on_counts = InvertibleTest(
+        simulate,
+        estimate=1 - raw_modulus,
+        scale=rough_std_err,
+        bounds=BOUNDS,
+        simulate_some=simulate,
     )
-    others = proportional_nulls(
-        design.values,
-        on_logs,
-        lambda observed: (observed, statistics(1.0, simulator.refit_proportional)),
-        same_statistic=True,
+    # `proportional_nulls` decides how far each of the two applies to these counts.
+    other_nulls = proportional_nulls(
+        design.values, unit_root_on_logs, proportional_with_zeros, same_statistic=True
     )
-    return IntersectionUnionTest(test, others)
+    return IntersectionUnionTest(on_counts, other_nulls)
 
 
-def _distances(
-    design: VARDesign, circle: roots.UnitCircle, modulus: float, fit: VARBatchFit
-) -> np.ndarray:
-    """A row for each fit: its distance to the circle, or -1 if outside; then its polynomial."""
-    matrices = fit.standardised[:, design.lags].swapaxes(1, 2) / modulus
-    coefs, adjugate = roots.characteristic_polynomial(matrices)
-    inside = ar_kernel.is_stationary(-coefs[:, 1:].T)
-    # Picking out small matrices costs more than it saves.
-    kept = inside if design.classes > SMALL else slice(None)
-    inverse_gram = fit.inverse_gram[kept, design.lags, design.lags] / modulus**2
-    cov = roots.coefficient_cov(adjugate[kept], inverse_gram, fit.noise_cov[kept])
-    distances = np.full(len(coefs), -1.0)
-    distances[inside] = circle.distance(coefs[inside], cov[inside[kept]])
-    return np.column_stack([distances, coefs])
+class _GammaStatistic:
+    """The statistic for the null that the leading root lies on the circle of radius `modulus`.
+
+    With every root inside the circle, it is the distance to the circle in standard errors. With a
+    root outside, it is minus the excess of the leading modulus, over `rough_std_err`.
+    """
+
+    def __init__(self, simulator: VARSimulator, rough_std_err: float) -> None:
+        design = simulator.design
+        self._simulator = simulator
+        self._design = design
+        self._rough_std_err = rough_std_err
+        angles = max(_FEWEST_ANGLES, int(_ANGLES_PER_ROOT_OF_YEARS * np.sqrt(design.nobs)))
+        self._circle = polynomial.UnitCircle(design.n_classes, angles)
+
+    def of_data(self, modulus: float) -> float:
+        """Return the statistic of the census itself."""
+        with np.errstate(all="ignore"):
+            rows = self._distance_and_polynomial(observed_fit(self._design), modulus)
+        return float(self._from_rows(rows, modulus)[0])
+
+    def of_process(
+        self, process: ResampledProcess, modulus: float, among: np.ndarray | slice = slice(None)
+    ) -> np.ndarray:
+        """Return the statistics of series simulated from `process`, at the positions `among`."""
+        of_batch = partial(self._distance_and_polynomial, modulus=modulus)
+        return self._from_rows(self._simulator.refit(process, of_batch, among=among), modulus)
+
+    def of_proportional_runs(self) -> np.ndarray:
+        """Return the statistics for gamma = 0 of unregulated counts that change in proportion."""
+        of_batch = partial(self._distance_and_polynomial, modulus=1.0)
+        return self._from_rows(self._simulator.refit_proportional(of_batch), modulus=1.0)
+
+    def _distance_and_polynomial(self, fit: VARBatchFit, modulus: float) -> np.ndarray:
+        """Return a row for each fit: its distance to the circle, then its polynomial.
+
+        Each matrix is divided by `modulus`, so that the circle becomes the unit circle. The
+        polynomial is that matrix's characteristic one. A fit with a root outside gets the distance
+        -1, for `_from_rows` to replace.
+        """
+        lags = self._design.lags
+        matrices = fit.coefs[:, lags].swapaxes(1, 2) / modulus
+        coefs, adjugate = polynomial.characteristic_polynomial(matrices)
+        # The roots are inside if the autoregression with the same polynomial is stationary.
+        inside = ar_kernel.is_stationary(-coefs[:, 1:].T)
+
+        # Only the fits inside need the covariance of their polynomial's coefficients.
+        if self._design.n_classes > SMALL:
+            inverse_gram = fit.inverse_gram[inside, lags, lags] / modulus**2
+            cov = polynomial.coefficient_cov(adjugate[inside], inverse_gram, fit.noise_cov[inside])
+        else:  # picking out small matrices beforehand costs more than it saves
+            inverse_gram = fit.inverse_gram[:, lags, lags] / modulus**2
+            cov = polynomial.coefficient_cov(adjugate, inverse_gram, fit.noise_cov)[inside]
+
+        distances = np.full(len(coefs), -1.0)
+        distances[inside] = self._circle.distance(coefs[inside], cov)
+        return np.column_stack([distances, coefs])
+
+    def _from_rows(self, rows: np.ndarray, modulus: float) -> np.ndarray:
+        """Turn the rows of `_distance_and_polynomial` into statistics, with NaN for a failure.
+
+        This is done for all batches together, since finding a modulus takes many small steps.
+        """
+        statistics = rows[:, 0]
+        coefs = rows[:, 1:]
+        with np.errstate(all="ignore"):
+            outside = statistics < 0
+            relative_excess = polynomial.largest_modulus(coefs[outside]) - 1
+            statistics[outside] = -modulus * relative_excess / self._rough_std_err
+        return np.where(np.isfinite(statistics), statistics, np.nan)
 
 
 def null_process(design: VARDesign, modulus: float) -> ResampledProcess:
-    """The restricted fit, centred on the mean of the data so that a unit root has no drift."""
-    raw, rows = design.matrix(design.raw), design.rows
-    matrix = move_to_modulus(raw, sampling_metric(design), modulus, favour_positive=FAVOUR_POSITIVE)
-    rest = design.series[rows] - design.series[rows - 1] @ matrix.T
-    fixed = np.linalg.lstsq(design.covariates.with_constant, rest, rcond=None)[0]
-    residuals = (rest - design.covariates.with_constant @ fixed) * np.sqrt(
-        design.nobs / design.df_resid
-    )
-    forcing, start = design.drivers @ fixed[1:], design.series[design.used[0]] - design.mean
+    """Return the process to simulate under the null that the leading root has this `modulus`.
+
+    It runs in deviations from the mean of the data with no intercept, so that a unit root has no
+    drift.
+    """
+    # 1. Find the nearest stability matrix with this modulus.
+    raw_matrix = design.matrix(design.raw)
+    metric = sampling_metric(design)
+    matrix = move_to_modulus(raw_matrix, metric, modulus, favour_positive=FAVOUR_POSITIVE)
+
+    # 2. Regress what that matrix leaves unexplained on the constant and the covariates.
+    rows = design.rows
+    unexplained = design.series[rows] - design.series[rows - 1] @ matrix.T
+    fixed_regressors = design.covariates.with_constant
+    fixed_coefs = np.linalg.lstsq(fixed_regressors, unexplained, rcond=None)[0]
+    residuals = unexplained - fixed_regressors @ fixed_coefs
+    inflated_residuals = residuals * np.sqrt(design.nobs / design.df_resid)
+
+    # 3. Keep the covariates' effects, and start from the first counts.
+    forcing = design.drivers @ fixed_coefs[1:]
+    first_year = design.used[0]
+    start = design.series[first_year] - design.mean
     if design.covariates.spans_time:
-        # The estimates then ignore any straight line in the counts. Its estimated effect would
-        # build up to a curve near a unit root, and make the test too eager.
+        # With time as a covariate, the estimates ignore any straight line in the counts. Time's
+        # estimated effect would build up to a curve near a unit root, and make the test too eager.
         forcing = without_line(forcing, rows)
-        start = without_line(design.series, design.used)[design.used[0]]
-    return ResampledProcess(matrix, forcing, residuals, start)
+        start = without_line(design.series, design.used)[first_year]
+    return ResampledProcess(matrix, forcing, inflated_residuals, start)

@@ -25,8 +25,8 @@ from lifehistory_ts.models.base.future_covariates import MAX_STEPS
 from lifehistory_ts.models.base.model import CensusModel
 from lifehistory_ts.models.base.specification import TOTAL, complete_windows
 from lifehistory_ts.models.var import demography, estimation
+from lifehistory_ts.models.var.derived import DERIVED
 from lifehistory_ts.models.var.design import VARDesign
-from lifehistory_ts.models.var.estimation import DERIVED
 from lifehistory_ts.models.var.fit import VARFit
 from lifehistory_ts.models.var.notes import how_to_pool
 from lifehistory_ts.models.var.replicates import batch_size

@@ -1,4 +1,13 @@
-"""The notes and tables in the summary of a vector autoregression."""
+"""The notes and tables in the summary of a vector autoregression.
+
+A `doubt` may change whether the reader believes the verdict on regulation. A `caveat` says that
+some figure needs care, and `background` explains the output. `Findings` holds each derived quantity
+as a `Row`, with its estimate, its raw (least-squares) estimate and its interval.
+
+`process` is the fitted `VARGenerator`. Its gamma, the yearly rate of return to equilibrium, is 1
+minus the modulus of the leading root of its stability matrix. K is the total of the classes at
+equilibrium, and sd_N is the long-run standard deviation of that total.
+"""
 
 from __future__ import annotations
 
@@ -18,36 +27,49 @@ from lifehistory_ts.models.base.summary import Table, number
 from lifehistory_ts.models.var.demography import Demography
 from lifehistory_ts.models.var.design import VARDesign
 
+# Each of these is the limit beyond which a note is given.
 _YEARS_PER_CLASS = 8
-_GROWTH_TOLERANCE = 0.05
-_LITTLE_EXPLAINED = 0.5
+_GROWTH_TOLERANCE = 0.05  # the distance of the projection matrix's growth rate from 1
+_LITTLE_EXPLAINED = 0.5  # the leading root's share of the variance in the total
+_SAME_GAMMA = 5e-4  # the difference between the reported gamma and that of the coefficients
 
 
 def how_to_pool(names: tuple[str, ...]) -> str:
+    """Return the remedy for a census with too few years for its classes to be fitted at all."""
+    advice = _fewer_classes_advice(names)
+    if len(names) > 2:
+        advice += " Each class fewer needs 2 years fewer."
+    return advice
+
+
+def _fewer_classes_advice(names: tuple[str, ...]) -> str:
     if len(names) == 2:
         return "Add years, or fit the adults alone with StageStructuredAR."
     kept, last = names[-2:]
-    return (
-        f"Pool neighbouring classes, as in counts[{kept!r}] += counts.pop({last!r}). Each class "
-        "fewer needs 2 years fewer."
-    )
+    return f"Pool neighbouring classes, as in counts[{kept!r}] += counts.pop({last!r})."
 
 
 def of_fit(
     spec: Specification, design: VARDesign, process: VARGenerator, reps: int, findings: Findings
 ) -> Iterator[Note]:
+    """Yield the notes on stability, the equilibrium, trends and the length of the census.
+
+    `spec` holds the census and `design` its regression. `reps` is the fit's number of replicates,
+    and without any there is no test.
+    """
     census = spec.census
     yield from _stability_notes(findings["gamma"], reps)
     yield from _equilibrium_notes(census.names, design, process)
     yield from linear_theory_notes(spec, findings, log=False)
-    if not trend_correlation(census.years, census.counts.sum(axis=1)):
+    total_has_trend = trend_correlation(census.years, census.counts.sum(axis=1)) != 0
+    if not total_has_trend:
         yield from _class_trend_notes(census)
-    if design.nobs < _YEARS_PER_CLASS * design.classes:
+    if design.nobs < _YEARS_PER_CLASS * design.n_classes:
         yield caveat(
             f"There are few years for the number of classes: {design.nobs} fitted years for "
-            f"{design.classes}. With under {_YEARS_PER_CLASS} years a class, single entries and "
+            f"{design.n_classes}. With under {_YEARS_PER_CLASS} years a class, single entries and "
             "the period are unreliable, and the test has little power. "
-            + how_to_pool(census.names).partition(" Each class fewer")[0]
+            + _fewer_classes_advice(census.names)
         )
     if design.covariates.spans_time and reps:
         yield doubt(
@@ -56,25 +78,25 @@ def of_fit(
         )
 
 
-def _stability_notes(row: Row, reps: int) -> Iterator[Note]:
-    gamma, raw, _, lower, upper, _ = row
-    if gamma <= 0:
+def _stability_notes(gamma: Row, reps: int) -> Iterator[Note]:
+    """Yield the notes for an estimate of `gamma`, or an end of its interval, that reaches 0."""
+    if gamma.estimate <= 0:
         yield background(
             "The estimate is not stable: the leading root has a modulus of at least 1, so the "
             "classes do not return to an equilibrium. K, sd_N, the total stochasticity and what "
             "is scaled by K are undefined (NaN)."
         )
-    elif raw <= 0:
+    elif gamma.raw <= 0:
         yield background(
             "The raw matrix is not stable, so its K, sd_N and total stochasticity are undefined "
             "(NaN). The mean counts stand in for the equilibrium."
         )
-    if reps and upper == 0:
+    if reps and gamma.upper == 0:
         yield doubt(
             "The test rejects every stable value of gamma, so its interval is [0, 0]. The counts "
             "trend or grow rather than fluctuating around an equilibrium: see ThetaLogistic."
         )
-    if reps and lower == 0 and gamma > 0:
+    if reps and gamma.lower == 0 and gamma.estimate > 0:
         yield background(
             "The intervals for K and sd_N are open because that for gamma reaches 0: an "
             "unregulated population has no equilibrium and no bound on its variance."
@@ -82,25 +104,36 @@ def _stability_notes(row: Row, reps: int) -> Iterator[Note]:
 
 
 def _equilibrium_notes(
-    classes: tuple[str, ...], design: VARDesign, process: VARGenerator
+    names: tuple[str, ...], design: VARDesign, process: VARGenerator
 ) -> Iterator[Note]:
-    counts = design.to_counts(design.level_for(design.matrix(design.raw)))
-    names = zip(classes, counts, strict=True)
-    negative = ", ".join(f"{name!r} ({number(count, 3)})" for name, count in names if count < 0)
+    """Yield a caveat if the least-squares equilibrium of any class is negative."""
+    raw_matrix = design.matrix(design.raw)
+    equilibrium = design.to_counts(design.equilibrium_for(raw_matrix))
+    negative = []
+    for name, count in zip(names, equilibrium, strict=True):
+        if count < 0:
+            negative.append(f"{name!r} ({number(count, 3)})")
     if not negative:
         return
-    undefined = "K, the total stochasticity and what is scaled by K are"
+
+    if process.is_stationary:  # the fitted process then has this same equilibrium
+        subject = "The equilibrium"
+        undefined = "K, the total stochasticity and what is scaled by K are"
+    else:
+        subject = "The raw equilibrium"
+        undefined = "the raw K is"
     yield caveat(
-        f"The {'' if process.is_stationary else 'raw '}equilibrium is negative for {negative}, so "
-        f"{undefined if process.is_stationary else 'the raw K is'} undefined (NaN). The counts "
-        "are probably in decline, or far from their equilibrium."
+        f"{subject} is negative for {', '.join(negative)}, so {undefined} undefined (NaN). The "
+        "counts are probably in decline, or far from their equilibrium."
     )
 
 
 def _class_trend_notes(census: Census) -> Iterator[Note]:
-    """A trend in one class sets gamma even when the total is steady."""
-    columns = zip(census.names, census.counts.T, strict=True)
-    names = [repr(name) for name, counts in columns if trend_correlation(census.years, counts)]
+    """Yield a doubt if some class has a trend, which sets gamma even when the total is steady."""
+    names = []
+    for name, counts in zip(census.names, census.counts.T, strict=True):
+        if trend_correlation(census.years, counts) != 0:  # it is 0 unless the trend is strong
+            names.append(repr(name))
     if not names:
         return
     yield doubt(
@@ -110,24 +143,30 @@ def _class_trend_notes(census: Census) -> Iterator[Note]:
     )
 
 
-def of_roots(process: VARGenerator, corrected: np.ndarray) -> Iterator[Note]:
-    if process.is_stationary and (share := process.variance_explained.iloc[0]) < _LITTLE_EXPLAINED:
-        yield caveat(
-            f"The leading root explains only {share:.0%} of the variance in the total. gamma then "
-            "describes a slow change in age structure more than in numbers, and the reproductive "
-            "value and the total stochasticity are poor summaries of the total."
-        )
-    of_coefficients = VARGenerator(corrected).gamma
-    if abs(of_coefficients - process.gamma) > 5e-4:
+def of_roots(process: VARGenerator, corrected_matrix: np.ndarray) -> Iterator[Note]:
+    """Yield notes if the leading root explains little, or is not that of `corrected_matrix`.
+
+    That matrix is the stability matrix among the fit's parameters.
+    """
+    if process.is_stationary:
+        share = process.variance_explained.iloc[0]
+        if share < _LITTLE_EXPLAINED:
+            yield caveat(
+                f"The leading root explains only {share:.0%} of the variance in the total. gamma "
+                "then describes a slow change in age structure more than in numbers, and the "
+                "reproductive value and the total stochasticity are poor summaries of the total."
+            )
+    gamma_of_matrix = VARGenerator(corrected_matrix).gamma
+    if abs(gamma_of_matrix - process.gamma) > _SAME_GAMMA:
         yield background(
-            f"The corrected coefficients alone would give gamma = {number(of_coefficients, 3)}, "
+            f"The corrected coefficients alone would give gamma = {number(gamma_of_matrix, 3)}, "
             "but unbiased coefficients still give biased roots. The reported gamma is corrected "
-            "directly, and "
-            "generator(), sd_N and predictions use the matrix moved to it."
+            "directly, and generator(), sd_N and predictions use the matrix moved to it."
         )
 
 
 def of_projection(demography: Demography, findings: Findings) -> Iterator[Note]:
+    """Yield caveats if the user's projection matrix disagrees with the fit."""
     growth = float(spectral_radius(demography.projection))
     if abs(growth - 1) > _GROWTH_TOLERANCE:
         yield caveat(
@@ -141,16 +180,20 @@ def of_projection(demography: Demography, findings: Findings) -> Iterator[Note]:
         )
 
 
-def classes(names: tuple[str, ...], equilibrium: np.ndarray, values: np.ndarray) -> Table:
+def class_table(
+    names: tuple[str, ...], equilibrium: np.ndarray, reproductive_values: np.ndarray
+) -> Table:
+    """Tabulate each class's equilibrium, its share of the total and its reproductive value."""
     columns = {
         "equilibrium": equilibrium,
         "share": equilibrium / equilibrium.sum(),
-        "scaled reproductive value (real part)": values.real,
+        "scaled reproductive value (real part)": reproductive_values.real,
     }
     return Table.from_frame("Classes", pd.DataFrame(columns, list(names)))
 
 
-def roots(process: VARGenerator) -> Table:
+def root_table(process: VARGenerator) -> Table:
+    """Tabulate the roots, with the share of the total's variance that each explains."""
     roots = process.eigenvalues
     columns = {
         "real": np.real(roots),
@@ -162,6 +205,7 @@ def roots(process: VARGenerator) -> Table:
 
 
 def _kind_of_root(process: VARGenerator) -> str:
+    """Describe the leading root, and the cycle that it gives."""
     if np.isinf(process.period):
         return "real and positive: no cycle"
     if process.eigenvalues.iloc[0].imag == 0:
@@ -169,22 +213,26 @@ def _kind_of_root(process: VARGenerator) -> str:
     return f"complex: a cycle of {number(process.period, 3)} years"
 
 
-def dynamics(
+def dynamics_table(
     process: VARGenerator,
-    raw: np.ndarray | None,
-    real_roots: float | None,
+    raw_matrix: np.ndarray | None,
+    real_root_share: float | None,
     demography: Demography | None,
     findings: Findings,
 ) -> Table:
-    """`raw` is the raw matrix, if it differs, and `real_roots` the share of real leading roots."""
+    """Tabulate the kind of the leading root, and the demographic part of the noise.
+
+    `raw_matrix` is the least-squares stability matrix, if the fit's differs from it.
+    `real_root_share` is the share of its bootstrap replicates whose leading root is real.
+    `demography` holds the user's projection matrix. The lines of any that is None are left out.
+    """
     pairs = [("Leading root", _kind_of_root(process))]
-    if raw is not None:
-        pairs.append(("In the raw fit", _kind_of_root(VARGenerator(raw))))
-    if real_roots is not None:
-        pairs.append(
-            ("Real leading roots", f"{real_roots:.1%} of the raw fit's bootstrap replicates")
-        )
-    if demography:
+    if raw_matrix is not None:
+        pairs.append(("In the raw fit", _kind_of_root(VARGenerator(raw_matrix))))
+    if real_root_share is not None:
+        share_text = f"{real_root_share:.1%} of the raw fit's bootstrap replicates"
+        pairs.append(("Real leading roots", share_text))
+    if demography is not None:
         share = demography.share(findings["K"].estimate, findings["total_stochasticity"].estimate)
         pairs.append(("Demographic variance", number(demography.variance)))
         pairs.append(("Demographic share", f"{number(share, 3)} of the total stochasticity"))

@@ -1,4 +1,13 @@
-"""Replicates of a VAR: from resampled residual vectors, and refitted all at once."""
+"""Replicates of a VAR: series built from resampled residual vectors, and refitted all at once.
+
+The model is x(t) = c + B z(t) + A x(t-1) + noise, for a vector x of classes and covariates z.
+`coefs` is the matrix [c, B, A]', with a column for each equation.
+
+A `VARDesign` holds the census and its least-squares fit in standard coordinates, in which
+``counts = center + mixing @ x``. Its `rows` are the positions of the fitted years, and `used` adds
+the year before each. Its `drivers` are z, and its slices `effects` and `lags` find B' and A' among
+the rows of `coefs`.
+"""
 
 from __future__ import annotations
 
@@ -13,140 +22,227 @@ from lifehistory_ts.inference import batch_algebra
 from lifehistory_ts.inference.composite import proportional_runs
 from lifehistory_ts.models.var.design import VARDesign
 
-Reader = Callable[["VARBatchFit"], np.ndarray]
-
-_BATCH_VALUES = 200_000  # enough to make numpy's cost per call small
-_SMALLEST_BATCH = 100
+_BATCH_VALUES = 200_000  # simulated counts in a batch, enough to make numpy's cost per call small
+_SMALLEST_BATCH = 100  # replicates, unless the next limit forbids so many
 _MOST_VALUES = 20_000_000  # of regressors in a batch, which a very long series shortens
 
 
 class VARBatchFit(NamedTuple):
-    """Replicates are the first axis. One that cannot be fitted is NaN."""
+    """Least-squares fits, with replicates as the first axis. One that cannot be fitted is NaN."""
 
-    standardised: np.ndarray
-    inverse_gram: np.ndarray
-    noise_cov: np.ndarray  # divided by the residual degrees of freedom
+    coefs: np.ndarray  # (reps, regressors, classes)
+    inverse_gram: np.ndarray  # (reps, regressors, regressors): inv(X'X) of the regressors X
+    noise_cov: np.ndarray  # (reps, classes, classes), divided by the residual degrees of freedom
+
+
+# A function that returns a row, or a value, for each replicate of a batch.
+BatchStatistic = Callable[[VARBatchFit], np.ndarray]
 
 
 def observed_fit(design: VARDesign) -> VARBatchFit:
-    """The data's own fit, as a batch of one."""
+    """Return the data's own fit, as a batch of one."""
     return VARBatchFit(design.raw[None], design.inverse_gram[None], design.noise_cov[None])
 
 
 def fit_batch(design: VARDesign, series: np.ndarray) -> VARBatchFit:
-    """Fit (years, reps, classes), which starts in the year before the first fitted one."""
-    rows, width, lags = design.rows - design.used[0], design.width, design.lags
-    series = np.ascontiguousarray(series.swapaxes(1, 2))
+    """Fit each replicate of the (years, reps, classes) `series`, with the data's gaps.
+
+    The series start in the year before the first fitted one. For regressors X and responses Y, the
+    sweep operator turns [[X'X, X'Y], [Y'X, Y'Y]] into [[-inv(X'X), coefs], [coefs', E'E]], where E
+    are the residuals.
+    """
+    regressors = slice(design.n_regressors)
+    responses = slice(design.n_regressors, None)
+    sums = _cross_products(design, np.ascontiguousarray(series.swapaxes(1, 2)))
+    swept = batch_algebra.sweep(sums, design.n_regressors).T  # which puts the replicates first
+    return VARBatchFit(
+        coefs=swept[:, regressors, responses],
+        inverse_gram=-swept[:, regressors, regressors],
+        noise_cov=swept[:, responses, responses] / design.df_resid,
+    )
+
+
+def _cross_products(design: VARDesign, series: np.ndarray) -> np.ndarray:
+    """Return the lower triangle of the sums of products over the fitted years, replicates last.
+
+    `series` is (years, classes, reps), from the year before the first fitted one. The variables are
+    in three blocks: the constant and covariates, last year's classes, and this year's classes.
+    """
+    rows = design.rows - design.used[0]
     has_gaps = rows[-1] > len(rows)
-    before, after = (series[rows - 1], series[rows]) if has_gaps else (series[:-1], series[1:])
-    # The lower triangle of the sums of products of the covariates, `before` and `after`.
-    sums = np.empty((width + design.classes, width + design.classes, series.shape[-1]))
-    fixed = design.covariates.with_constant
-    sums[: lags.start, : lags.start] = (fixed.T @ fixed)[..., None]
-    sums[lags, : lags.start] = fixed.T @ before.swapaxes(0, 1)
-    sums[width:, : lags.start] = fixed.T @ after.swapaxes(0, 1)
-    # `after` has the years of `before`, with the last of each run in place of the first.
-    signs = np.bincount(rows) - np.bincount(rows - 1, minlength=rows[-1] + 1)
-    ends, signs = series[signs != 0], signs[signs != 0]
-    for i in range(design.classes):
-        lagged_products = np.einsum("tr,tjr->jr", before[:, i], before[:, : i + 1])
-        sums[lags, lags][i, : i + 1] = lagged_products
-        sums[width + i, lags] = np.einsum("tr,tjr->jr", after[:, i], before)
-        lagged_products += np.einsum("tr,tjr->jr", signs[:, None] * ends[:, i], ends[:, : i + 1])
-        sums[width:, width:][i, : i + 1] = lagged_products
-    swept = batch_algebra.sweep(sums, width).T
-    noise_cov = swept[:, width:, width:] / design.df_resid
-    return VARBatchFit(swept[:, :width, width:], -swept[:, :width, :width], noise_cov)
+    if has_gaps:
+        before = series[rows - 1]
+        after = series[rows]
+    else:  # slices copy nothing
+        before = series[:-1]
+        after = series[1:]
+
+    fixed = slice(design.lags.start)
+    lagged = design.lags
+    current = slice(design.n_regressors, None)
+    n_variables = design.n_regressors + design.n_classes
+    sums = np.empty((n_variables, n_variables, series.shape[-1]))
+
+    # 1. Fill the columns of the constant and the covariates, which all replicates share.
+    fixed_regressors = design.covariates.with_constant
+    sums[fixed, fixed] = (fixed_regressors.T @ fixed_regressors)[..., None]
+    sums[lagged, fixed] = fixed_regressors.T @ before.swapaxes(0, 1)
+    sums[current, fixed] = fixed_regressors.T @ after.swapaxes(0, 1)
+
+    # 2. Find the years in which `after` differs from `before`. It has the last year of each
+    # unbroken stretch, which gets the sign +1, in place of the first, which gets -1.
+    sign_by_year = np.bincount(rows) - np.bincount(rows - 1, minlength=rows[-1] + 1)
+    is_end = sign_by_year != 0
+    ends = series[is_end]
+    signs = sign_by_year[is_end, None]
+
+    # 3. Fill the classes' blocks by rows. The sums of `after` are those of `before`, corrected.
+    for i in range(design.n_classes):
+        up_to_i = slice(i + 1)
+        of_before = np.einsum("tr,tjr->jr", before[:, i], before[:, up_to_i])
+        of_ends = np.einsum("tr,tjr->jr", signs * ends[:, i], ends[:, up_to_i])
+        sums[lagged, lagged][i, up_to_i] = of_before
+        sums[current, lagged][i] = np.einsum("tr,tjr->jr", after[:, i], before)
+        sums[current, current][i, up_to_i] = of_before + of_ends
+    return sums
 
 
 def std_errors(design: VARDesign, fit: VARBatchFit) -> np.ndarray:
-    """The least-squares standard errors of the flat parameters, a row for each replicate."""
+    """Return the least-squares standard errors in the user's units, a flat row for each replicate.
+
+    A coefficient's variance is its regressor's diagonal entry of inv(X'X), times the noise variance
+    of its class. Each is converted from standard coordinates as the diagonal of M S M'.
+    """
     by_regressor = ((design.scaling @ fit.inverse_gram) * design.scaling).sum(axis=2)
     by_class = ((design.mixing @ fit.noise_cov) * design.mixing).sum(axis=2)
     return np.sqrt(by_regressor[:, :, None] * by_class[:, None]).reshape(len(by_class), -1)
 
 
-def total_and_error(design: VARDesign, fit: VARBatchFit) -> tuple[np.ndarray, np.ndarray]:
-    """The total at equilibrium, and its standard error by the delta method."""
-    level = design.level(fit.standardised)
-    gap = np.eye(design.classes) - fit.standardised[:, design.lags]
-    weights = np.broadcast_to(design.mixing.sum(axis=0)[:, None], (*level.shape, 1))
-    response = np.linalg.solve(gap, weights)[..., 0]
-    point = np.zeros((len(level), design.width))
-    point[:, 0], point[:, design.lags] = 1, level
-    noise = np.einsum("ri,rij,rj->r", response, fit.noise_cov, response)
-    leverage = np.einsum("ri,rij,rj->r", point, fit.inverse_gram, point)
-    return design.to_counts(level).sum(axis=1), np.sqrt(noise * leverage)
+def total_and_std_err(design: VARDesign, fit: VARBatchFit) -> tuple[np.ndarray, np.ndarray]:
+    """Return each replicate's total count at equilibrium, and its standard error.
+
+    The equilibrium is m = inv(I - A) c, and the total changes by w'dm for the `total_weights` w. By
+    the delta method that is g'(dc + dA m), with g = inv(I - A') w. The bracket is the error of the
+    regression's prediction at m, whose covariance is the noise covariance times the leverage of m.
+    """
+    equilibrium = design.equilibrium(fit.coefs)
+    reps = len(equilibrium)
+
+    identity_minus_transpose = np.eye(design.n_classes) - fit.coefs[:, design.lags]
+    weights = np.broadcast_to(design.total_weights[:, None], (reps, design.n_classes, 1))
+    gradient = np.linalg.solve(identity_minus_transpose, weights)[..., 0]  # g
+    noise_variance = np.einsum("ri,rij,rj->r", gradient, fit.noise_cov, gradient)
+
+    regressors = np.zeros((reps, design.n_regressors))  # with the covariates at their mean of 0
+    regressors[:, 0] = 1
+    regressors[:, design.lags] = equilibrium
+    leverage = np.einsum("ri,rij,rj->r", regressors, fit.inverse_gram, regressors)
+
+    return design.to_counts(equilibrium).sum(axis=1), np.sqrt(noise_variance * leverage)
 
 
-def batch_size(years: int, classes: int, width: int) -> int:
-    usual = max(_BATCH_VALUES // (years * classes), _SMALLEST_BATCH)
-    return max(min(usual, _MOST_VALUES // (years * width)), 1)
+def batch_size(years: int, n_classes: int, n_regressors: int) -> int:
+    """Return the number of replicates to simulate and fit at a time."""
+    for_speed = max(_BATCH_VALUES // (years * n_classes), _SMALLEST_BATCH)
+    for_memory = _MOST_VALUES // (years * n_regressors)
+    return max(min(for_speed, for_memory), 1)
 
 
 class ResampledProcess(NamedTuple):
-    """What a simulation runs, in standard coordinates."""
+    """The process x(t) = matrix @ x(t-1) + forcing[t] + a row drawn from `residuals`."""
 
-    matrix: np.ndarray
+    matrix: np.ndarray  # (classes, classes)
     forcing: np.ndarray  # (years, classes): the intercept plus the covariates' effect
-    residuals: np.ndarray
-    start: np.ndarray
-    observe: Callable[[np.ndarray], np.ndarray] = np.asarray  # for a run in other coordinates
+    residuals: np.ndarray  # (fitted years, classes)
+    start: np.ndarray  # x in the year before the first fitted one
+    # This converts a process that runs in other coordinates to those in which it is fitted.
+    to_fitted_scale: Callable[[np.ndarray], np.ndarray] | None = None
 
 
-def process_at(
-    design: VARDesign, standardised: np.ndarray, *, unbiased_noise: bool
-) -> ResampledProcess:
-    """The process that starts from the first observation and resamples the raw residuals."""
-    forcing = standardised[0] + design.drivers @ standardised[design.effects]
+def process_at(design: VARDesign, coefs: np.ndarray, *, unbiased_noise: bool) -> ResampledProcess:
+    """Return the process with these `coefs` that starts from the first counts.
+
+    It resamples the raw residuals, which `unbiased_noise` inflates for their degrees of freedom.
+    """
     inflation = np.sqrt(design.nobs / design.df_resid) if unbiased_noise else 1.0
-    start = design.series[design.used[0]]
     return ResampledProcess(
-        design.matrix(standardised), forcing, inflation * design.residuals, start
+        matrix=design.matrix(coefs),
+        forcing=coefs[0] + design.drivers @ coefs[design.effects],
+        residuals=inflation * design.residuals,
+        start=design.series[design.used[0]],
     )
 
 
 class VARSimulator:
-    """One choice of residuals serves every process, so that results vary smoothly with it."""
+    """The residual bootstrap: `reps` series with the data's gaps and covariates, and their fits.
+
+    One choice of residuals serves every process (common random numbers), so that results vary
+    smoothly with the process.
+    """
 
     def __init__(self, design: VARDesign, reps: int, seed: int) -> None:
-        self.design, self.reps, self._seed = design, reps, seed
-        self._years = slice(design.used[0], design.used[-1] + 1)
+        self.design = design
+        self.reps = reps
+        self._seed = seed
+        self._years = slice(design.used[0], design.used[-1] + 1)  # those that are simulated
         length = self._years.stop - self._years.start
+        # For each replicate and year, this is the fitted year whose residual vector it takes.
         rng = stream(seed, "residuals")
         self._picks = rng.integers(design.nobs, size=(reps, length), dtype=np.int32)
-        self._batch = batch_size(length, design.classes, design.width)
+        self._batch_size = batch_size(length, design.n_classes, design.n_regressors)
 
     def refit(
-        self, process: ResampledProcess, read: Reader, *, among: np.ndarray | slice = slice(None)
+        self,
+        process: ResampledProcess,
+        statistic: BatchStatistic,
+        *,
+        among: np.ndarray | slice = slice(None),
     ) -> np.ndarray:
-        """`read` each batch of fits, of the replicates at the positions `among`."""
-        with np.errstate(all="ignore"):
-            return np.concatenate([read(fit) for fit in self._fits(process, self._picks[among])])
+        """Simulate `process`, and return the `statistic` of each replicate's fit.
 
-    def refit_proportional(self, read: Reader) -> np.ndarray:
-        """As `refit`, for counts that rise or fall in proportion without regulation."""
-        design, rng, readings = self.design, stream(self._seed, "proportional"), []
+        `among` picks the replicates by position, and by default takes all.
+        """
+        with np.errstate(all="ignore"):
+            batches = self._fitted_batches(process, self._picks[among])
+            return np.concatenate([statistic(fit) for fit in batches])
+
+    def refit_proportional(self, statistic: BatchStatistic) -> np.ndarray:
+        """Return the `statistic` of fits to unregulated counts that change in proportion."""
+        design = self.design
+        rng = stream(self._seed, "proportional")
         counts = design.values[self._years]
+        values = []
         with np.errstate(all="ignore"):
-            for done in range(0, self.reps, self._batch):
-                shape = (len(counts), min(self._batch, self.reps - done), design.classes)
-                runs = proportional_runs(counts, 1, rng.standard_normal(shape))
-                readings.append(read(fit_batch(design, design.to_series(runs))))
-        return np.concatenate(readings)
+            for done in range(0, self.reps, self._batch_size):
+                shape = (len(counts), min(self._batch_size, self.reps - done), design.n_classes)
+                runs = proportional_runs(counts, 1, rng.standard_normal(shape))  # with one lag
+                values.append(statistic(fit_batch(design, design.to_series(runs))))
+        return np.concatenate(values)
 
-    def whole_fit(self, process: ResampledProcess) -> VARBatchFit:
+    def all_fits(self, process: ResampledProcess) -> VARBatchFit:
+        """Simulate `process`, and return the fits of all the replicates as one batch."""
         with np.errstate(all="ignore"):
-            parts = zip(*self._fits(process, self._picks), strict=True)
-            return VARBatchFit(*map(np.concatenate, parts))
+            batches = list(self._fitted_batches(process, self._picks))
+        return VARBatchFit(
+            coefs=np.concatenate([fit.coefs for fit in batches]),
+            inverse_gram=np.concatenate([fit.inverse_gram for fit in batches]),
+            noise_cov=np.concatenate([fit.noise_cov for fit in batches]),
+        )
 
-    def _fits(self, process: ResampledProcess, picks: np.ndarray) -> Iterator[VARBatchFit]:
-        for done in range(0, len(picks), self._batch):
-            noise = process.residuals.take(picks[done : done + self._batch].T, axis=0).swapaxes(
-                1, 2
-            )
-            # Replicates lie side by side in memory, so that numpy's inner loops are long.
-            series = np.add(noise, process.forcing[self._years, :, None], order="C").swapaxes(1, 2)
+    def _fitted_batches(
+        self, process: ResampledProcess, picks: np.ndarray
+    ) -> Iterator[VARBatchFit]:
+        """Simulate a series for each row of `picks`, and yield their fits a batch at a time."""
+        forcing = process.forcing[self._years, :, None]
+        for done in range(0, len(picks), self._batch_size):
+            picks_by_year = picks[done : done + self._batch_size].T
+            noise = process.residuals.take(picks_by_year, axis=0)  # (years, reps, classes)
+            # The series has that shape too, but is stored as (years, classes, reps). Replicates
+            # then lie side by side in memory, so that numpy's inner loops are long.
+            series = np.add(noise.swapaxes(1, 2), forcing, order="C").swapaxes(1, 2)
             series[0] = process.start
-            var_kernel.recurse(process.matrix, series)
-            yield fit_batch(self.design, process.observe(series))
+            var_kernel.recurse(process.matrix, series)  # adds matrix @ x(t-1) to each year in turn
+            if process.to_fitted_scale is None:
+                yield fit_batch(self.design, series)
+            else:
+                yield fit_batch(self.design, process.to_fitted_scale(series))

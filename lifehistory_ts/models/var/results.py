@@ -1,4 +1,9 @@
-"""The results of `AgeStructuredVAR`: matrices, age structure, reproductive value and plots."""
+"""The results of `AgeStructuredVAR`: matrices, age structure, reproductive value and plots.
+
+`CensusResults` has the methods that every model shares. It holds the model's census in `_spec`, the
+estimates and settings in `_record`, and the `VARFit`, which does the mathematics, in `_fit`.
+Equations and figures are those of Lande et al. (2006), which is "the paper".
+"""
 
 from __future__ import annotations
 
@@ -13,14 +18,14 @@ from statsmodels.tsa.vector_ar import var_model
 from lifehistory_ts.census import arguments
 from lifehistory_ts.census.docstrings import documented
 from lifehistory_ts.graphics import age_classes
-from lifehistory_ts.graphics.age_classes import plot_trajectory
 from lifehistory_ts.models.base.results import CensusResults
 from lifehistory_ts.models.base.specification import TOTAL
 from lifehistory_ts.models.lags.results import roots
 from lifehistory_ts.models.var.alternatives import VARAlternatives
-from lifehistory_ts.models.var.demography import Demography, membership
+from lifehistory_ts.models.var.demography import Demography
 from lifehistory_ts.models.var.fit import VARFit
 from lifehistory_ts.models.var.impulse import ImpulseResponse
+from lifehistory_ts.models.var.stages import membership
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -47,33 +52,37 @@ class AgeStructuredVARResults(CensusResults[VARFit]):
     roots = roots
 
     def _by_class(self, matrix: ArrayLike | None) -> pd.DataFrame:
+        """Return a copy of a square matrix, with the classes as its rows and columns."""
         classes = pd.Index(self._spec.census.names, name="class")
         return pd.DataFrame(np.array(matrix), classes, classes)
 
     @property
     def stability_matrix(self) -> pd.DataFrame:
-        """The matrix in `params`: the row's change next year, for one more in the column now."""
+        """Return the stability matrix in `params`.
+
+        Each entry is the change in the row's class next year, for one more in the column's now.
+        """
         return self._by_class(self._fit.matrix_in(self._record.estimates.params))
 
     @property
     def stability_matrix_raw(self) -> pd.DataFrame:
-        """The least-squares stability matrix, which is the paper's estimate."""
+        """Return the least-squares stability matrix, which is the paper's estimate."""
         return self._by_class(self._fit.matrix_in(self._record.estimates.params_raw))
 
     @property
     def equilibrium(self) -> pd.Series:
-        """The count of each class at equilibrium; NaN unless that is stable and positive."""
+        """Return each class's count at equilibrium, or NaN unless that is stable and positive."""
         classes = pd.Index(self._spec.census.names, name="class")
         return pd.Series(self._fit.equilibrium(), classes, name="equilibrium")
 
     @property
     def stable_distribution(self) -> pd.Series:
-        """The share u of each class at equilibrium."""
+        """Return the share u of each class at equilibrium."""
         return (self.equilibrium / self._fit.K).rename("stable_distribution")
 
     @property
     def environmental_cov(self) -> pd.DataFrame:
-        """S: the covariance of the yearly noise in the classes, divided by K².
+        """Return S, the covariance of the yearly noise in the classes, divided by K².
 
         It includes demographic noise, and leaves out what the covariates explain.
         """
@@ -81,16 +90,16 @@ class AgeStructuredVARResults(CensusResults[VARFit]):
 
     @property
     def real_root_share(self) -> float:
-        """The share of the paper's bootstrap replicates whose leading root is real.
+        """Return the share of the paper's bootstrap replicates whose leading root is real.
 
         A small share supports a damped cycle. It is no p-value: short series often turn a real
         root complex.
         """
         self._record.settings.require_reps("The share of real leading roots")
-        return self._fit.replicates.real_root_share
+        return self._fit.bootstrap.real_root_share
 
     def is_stable(self, verbose: bool = False) -> bool:
-        """Whether the estimate of gamma is above 0. This is no test of regulation.
+        """Return whether the estimate of gamma is above 0. This is no test of regulation.
 
         Parameters
         ----------
@@ -108,7 +117,7 @@ class AgeStructuredVARResults(CensusResults[VARFit]):
         return process.is_stationary
 
     def irf(self, periods: int = 10) -> ImpulseResponse:
-        """What follows a cull or a release in one class, with bands.
+        """Return what follows a cull or a release in one class, with bands.
 
         Parameters
         ----------
@@ -124,7 +133,7 @@ class AgeStructuredVARResults(CensusResults[VARFit]):
         return ImpulseResponse(fit.generator(), periods, self.reps, fit.matrix_draws)
 
     def total_reproductive_value(self, scaled: bool = False) -> pd.Series:
-        """Z by year: the counts weighted by their density-dependent reproductive values (eq. 3).
+        """Return Z, the counts weighted by their density-dependent reproductive values (eq. 3).
 
         Parameters
         ----------
@@ -138,11 +147,11 @@ class AgeStructuredVARResults(CensusResults[VARFit]):
             The weighted total by year. It is complex when the leading root is.
         """
         counts = self._spec.census.to_frame()
-        values = counts.to_numpy() @ self._fit.class_values(scaled)
+        values = counts.to_numpy() @ self._fit.reproductive_values(scaled=scaled)
         return pd.Series(values, counts.index, name="reproductive_value")
 
     def one_year_predictions(self) -> pd.DataFrame:
-        """The total and the scaled reproductive value, each beside its prediction (figure 2).
+        """Tabulate the total and the scaled reproductive value, with their predictions (figure 2).
 
         Returns
         -------
@@ -152,19 +161,21 @@ class AgeStructuredVARResults(CensusResults[VARFit]):
             the covariates' effects.
         """
         predicted = self.predict()
-        # z is a left eigenvector, so weighting the predicted classes by it is eq. 9.
-        by_root = predicted.drop(columns=TOTAL) @ self._fit.class_values(True).real
-        value = self.total_reproductive_value(scaled=True)
+        # The reproductive values are the leading root's left eigenvector. So weighting the classes'
+        # predictions by them leaves only that root, which is eq. 9.
+        weights = self._fit.reproductive_values(scaled=True).real
+        predicted_Z = predicted.drop(columns=TOTAL) @ weights
+        Z = self.total_reproductive_value(scaled=True)
         columns = {
             "N": self._spec.observed()[TOTAL],
             "N_predicted": predicted[TOTAL],
-            "Z": np.real(value),
-            "Z_predicted": by_root,
+            "Z": np.real(Z),
+            "Z_predicted": predicted_Z,
         }
-        return pd.DataFrame(columns, index=value.index)
+        return pd.DataFrame(columns, index=Z.index)
 
     def test_normality(self, signif: float = 0.05) -> Any:
-        """statsmodels' joint Jarque-Bera test of the classes' residuals.
+        """Run statsmodels' joint Jarque-Bera test of the classes' residuals.
 
         Parameters
         ----------
@@ -177,33 +188,38 @@ class AgeStructuredVARResults(CensusResults[VARFit]):
             The ``test_statistic``, ``pvalue`` and ``conclusion``.
         """
         resid = self.resid.to_numpy()  # statsmodels calls mean(0), which pandas deprecates
-        fit = SimpleNamespace(resid=resid, nobs=self.nobs, neqs=resid.shape[1])
-        return var_model.test_normality(fit, arguments.significance_level(signif))
+        # The test reads only these three attributes of statsmodels' own VAR results.
+        stand_in = SimpleNamespace(resid=resid, nobs=self.nobs, neqs=resid.shape[1])
+        return var_model.test_normality(stand_in, arguments.significance_level(signif))
 
     def _demography(self, what: str) -> Demography:
+        """Return the user's projection matrix and its variance, or say that `what` needs them."""
         if self._fit.demography is None:
             raise ValueError(f"{what} needs the mean projection matrix. Pass projection=.")
         return self._fit.demography
 
     @property
     def density_dependence_matrix(self) -> pd.DataFrame:
-        """D, `projection` minus `stability_matrix`: how much each column holds back each row."""
+        """Return D, which is `projection` minus `stability_matrix`.
+
+        Each entry says how much the column's class holds back the row's.
+        """
         return self._demography("The density-dependence matrix").projection - self.stability_matrix
 
     @property
     def demographic_variance(self) -> float:
-        """The demographic variance of `projection` (eq. 11)."""
+        """Return the demographic variance of `projection` (eq. 11)."""
         return self._demography("The demographic variance").variance
 
     @property
     def demographic_share(self) -> float:
-        """`demographic_variance` over K, as a share of the total stochasticity (eq. 12)."""
-        return self._demography("The demographic variance").share(
-            self._fit.K, self._uncertainty.point("total_stochasticity")[0]
-        )
+        """Return `demographic_variance` over K, as a share of the total stochasticity (eq. 12)."""
+        demography = self._demography("The demographic variance")
+        total_stochasticity, _, _ = self._uncertainty.point("total_stochasticity")
+        return demography.share(self._fit.K, total_stochasticity)
 
     def plot_classes(self, *, fig: Figure | None = None) -> Figure:
-        """Each class and the total through time, with their predictions and equilibria.
+        """Plot each class and the total through time, with their predictions and equilibria.
 
         Parameters
         ----------
@@ -215,7 +231,7 @@ class AgeStructuredVARResults(CensusResults[VARFit]):
         return age_classes.classes_figure(self._spec.observed(), self.predict(), levels, fig)
 
     def plot_eigenvalues(self, *, ax: Axes | None = None) -> Figure:
-        """The roots in the unit circle, over the cloud of the paper's bootstrap.
+        """Plot the roots in the unit circle, over the cloud of the paper's bootstrap.
 
         Parameters
         ----------
@@ -223,10 +239,11 @@ class AgeStructuredVARResults(CensusResults[VARFit]):
 
         $returns_figure
         """
-        return age_classes.roots_figure(*self._roots_to_draw(), ax)
+        raw, reported, bootstrap = self._roots_to_draw()
+        return age_classes.roots_figure(raw, reported, bootstrap, ax)
 
     def plot_reproductive_value(self, *, ax: Axes | None = None) -> Figure:
-        """The paper's figure 2: `one_year_predictions`, each drawn from the year before.
+        """Plot the paper's figure 2: `one_year_predictions`, each drawn from the year before.
 
         Parameters
         ----------
@@ -237,7 +254,7 @@ class AgeStructuredVARResults(CensusResults[VARFit]):
         return age_classes.value_figure(self.one_year_predictions(), ax)
 
     def plot_trajectory(self, stages: Any = None, *, fig: Figure | None = None) -> Figure:
-        """The paper's figure 1: the path of the age structure around its equilibrium.
+        """Plot the paper's figure 1: the path of the age structure around its equilibrium.
 
         The line's direction is the real part of each stage's scaled reproductive value: the mean
         over its members at equilibrium.
@@ -251,13 +268,18 @@ class AgeStructuredVARResults(CensusResults[VARFit]):
 
         $returns_figure
         """
+        # Multiplying by this (classes, stages) table of 0 and 1 adds up the classes of each stage.
         pooling = membership(self._spec.census.names, stages)
-        equilibrium, values = self._fit.equilibrium(), self._fit.class_values(True).real
-        sizes, worth = np.array([equilibrium, equilibrium * values]) @ pooling.to_numpy()
-        return plot_trajectory(self._spec.census.to_frame() @ pooling, sizes, worth / sizes, fig)
+        stage_counts = self._spec.census.to_frame() @ pooling
+
+        equilibrium = self._fit.equilibrium()
+        total_values = equilibrium * self._fit.reproductive_values(scaled=True).real
+        stage_equilibrium, stage_totals = np.array([equilibrium, total_values]) @ pooling.to_numpy()
+        mean_values = stage_totals / stage_equilibrium
+        return age_classes.plot_trajectory(stage_counts, stage_equilibrium, mean_values, fig)
 
     def plot_diagnostics(self, *, fig: Figure | None = None) -> Figure:
-        """The classes, the residuals of the total, the roots, and the paper's figure 2.
+        """Plot the classes, the residuals of the total, the roots, and the paper's figure 2.
 
         Parameters
         ----------
@@ -274,10 +296,10 @@ class AgeStructuredVARResults(CensusResults[VARFit]):
         )
 
     def _roots_to_draw(self) -> age_classes.Roots:
+        """Return the raw roots, the reported ones if they differ, and the bootstrap's if any."""
         raw = np.linalg.eigvals(self.stability_matrix_raw)
-        fitted = (
-            self._fit.generator().eigenvalues.to_numpy()
-            if self._record.settings.bias_correct
-            else None
-        )
-        return raw, fitted, self._fit.replicates.paper_roots if self.reps else None
+        reported = None
+        if self._record.settings.bias_correct:
+            reported = self._fit.generator().eigenvalues.to_numpy()
+        bootstrap = self._fit.bootstrap.paper_roots if self.reps else None
+        return raw, reported, bootstrap

@@ -8,7 +8,7 @@ from statsmodels.tsa.api import VAR
 
 import lifehistory_ts as lh
 from lifehistory_ts.generators.var.kernel import spectral_radius, times
-from lifehistory_ts.models.var import inference, replicates, roots
+from lifehistory_ts.models.var import inference, polynomial, replicates, roots
 
 
 def random_problem(seed, size):
@@ -25,30 +25,32 @@ def test_batch_fit_equals_statsmodels(deer):
     fit = replicates.fit_batch(design, series)
     for i in range(3):
         theirs = VAR(design.to_counts(series[:, i]), exog).fit(1)
-        assert_allclose(design.to_params(fit.standardised[i]), theirs.params.ravel(), atol=1e-8)
+        assert_allclose(design.to_params(fit.coefs[i]), theirs.params.ravel(), atol=1e-8)
         assert_allclose(replicates.std_errors(design, fit)[i], theirs.bse.ravel())
 
 
 @given(st.integers(0, 10_000), st.integers(2, 12))
 def test_polynomial_and_its_largest_modulus(seed, size):
     matrix = 2 * random_problem(seed, size)[0]
-    coefs = roots.characteristic_polynomial(matrix[None])[0]
+    coefs = polynomial.characteristic_polynomial(matrix[None])[0]
     assert_allclose(coefs[0], np.poly(matrix), atol=1e-9)
-    assert roots.largest_modulus(coefs)[0] == pytest.approx(1.2, abs=1e-4)
+    assert polynomial.largest_modulus(coefs)[0] == pytest.approx(1.2, abs=1e-4)
 
 
 def test_polynomial_covariance_matches_simulated_matrices():
     matrix, metric = random_problem(0, 3)
     noise = 1e-4 * metric.unwhiten(np.random.default_rng(0).normal(size=(20_000, 3, 3)))
-    simulated = roots.characteristic_polynomial(matrix + noise)[0][:, 1:] / 1e-4
-    adjugate = roots.characteristic_polynomial(matrix[None])[1]
+    simulated = polynomial.characteristic_polynomial(matrix + noise)[0][:, 1:] / 1e-4
+    adjugate = polynomial.characteristic_polynomial(matrix[None])[1]
     rows, columns = (factor @ factor.T for factor in metric)
-    cov = roots.coefficient_cov(adjugate, columns[None], rows[None])[0]
+    cov = polynomial.coefficient_cov(adjugate, columns[None], rows[None])[0]
     assert_allclose(np.cov(simulated.T), cov, atol=0.04 * cov.max())
 
 
 def test_distance_of_a_lone_real_root_is_its_t_statistic():
-    found = roots.UnitCircle(2, 40).distance(np.array([[1, -0.8, 0]]), np.diag([0.01, 1e-9])[None])
+    found = polynomial.UnitCircle(2, 40).distance(
+        np.array([[1, -0.8, 0]]), np.diag([0.01, 1e-9])[None]
+    )
     assert found[0] == pytest.approx(0.2 / 0.1)
 
 
@@ -137,7 +139,7 @@ def test_results_do_not_depend_on_units(two_classes):
 
 
 def test_a_root_that_oscillates_counts_double():
-    circle, cov = roots.UnitCircle(1, 40), np.full((2, 1, 1), 0.05**2)
+    circle, cov = polynomial.UnitCircle(1, 40), np.full((2, 1, 1), 0.05**2)
     with np.errstate(all="ignore"):  # one class has no complex root
         found = circle.distance(np.array([[1, -0.8], [1, 0.8]]), cov)
     assert_allclose(found, [4, 4 * np.sqrt(2)])
@@ -189,7 +191,7 @@ def test_long_stacks_have_numpys_products_and_radii(size):
     assert_allclose(times(left, right.swapaxes(1, 2)), left @ right.swapaxes(1, 2), atol=1e-12)
     expected = np.abs(np.linalg.eigvals(left)).max(axis=1)
     left[0], expected[0] = np.nan, np.nan
-    assert_allclose(roots.spectral_radii(left), expected, atol=2e-6)
+    assert_allclose(polynomial.spectral_radii(left), expected, atol=2e-6)
 
 
 def test_some_replicates_are_those_of_the_whole_simulation(deer_fit):
