@@ -83,18 +83,23 @@ def last_state(
     # Filtering a span of years at a time limits the memory. The filter stores its state in p
     # rotating slots, so a span that is a multiple of p changes no rounding.
     span = order * (_SPAN // order)
-
-    def start() -> State:
-        return _opening_state(observed.during(slice(first, first + order)), thetas.shape[1])
+    opening_years = slice(first, first + order)
+    later_years = slice(first + order, len(observed.sizes))
 
     def advance(state: State, years: slice) -> State:
-        for begin in range(years.start, years.stop, span):
+        # The filter runs once even for no years. Every state then has the layout in memory that
+        # the filter gives it, on which the rounding of later sums depends.
+        stop = max(years.stop, years.start + 1)
+        for begin in range(years.start, stop, span):
             part = observed.during(slice(begin, min(begin + span, years.stop)))
             state = _filter(design, thetas, state, part).last
         return state
 
+    def start() -> State:
+        state = _opening_state(observed.during(opening_years), thetas.shape[1])
+        return advance(state, slice(0, 0))
+
     key = (design.log, thetas.tobytes())
-    later_years = slice(first + order, len(observed.sizes))
     return resumed(memory, key, start, advance, later_years, np.column_stack(observed))
 
 
