@@ -1,4 +1,12 @@
-"""The stage-structured and the age-structured autoregression."""
+"""The stage-structured and the age-structured autoregression, and the checks of their options.
+
+Both regress each year's count, or its logarithm, on a constant, the covariates and the counts of
+the `order` years before. They differ only in what is counted, and so in what the coefficients mean.
+
+A constructor uses three methods of the base class. `_read` checks the user's data, and keeps them
+as `_census`. `_limit` refuses a job that is too large, and `_declare` finishes the model as
+statsmodels expects. Its `fit` then calls `_estimate` and `_interpret`.
+"""
 
 from __future__ import annotations
 
@@ -33,7 +41,9 @@ from lifehistory_ts.models.base.yearly_options import KnownError
 from lifehistory_ts.models.lags.life_history import Ages, LifeHistory, Stages
 
 MAX_LAGS = 100
-_ROUNDED_SUM = 0.02
+_ROUNDED_SUM = 0.02  # how far from 1 rounded net maternities may sum
+
+# These are the traits that the two models share.
 _traits = partial(
     Traits,
     default_reps=10_000,
@@ -47,50 +57,76 @@ _traits = partial(
 
 @documented
 class _Autoregression(CensusModel[ResultsT]):
-    """`exog` is the whole regression: the constant, the covariates and the lagged counts."""
+    """What the two autoregressions share.
 
-    _order_name: ClassVar[str]
+    The attribute `exog` is the whole regression: the constant, the covariates and the lagged
+    counts. The parameters are their coefficients, and last the noise variance.
+    """
 
-    def _build(self, order: int, history: LifeHistory, log: bool, obs_cv: Any) -> None:
-        census, name = self._census, type(self).__name__
+    _order_name: ClassVar[str]  # the option that sets the number of lags
+
+    def _build(
+        self, order: int, history: LifeHistory, *, log: bool, obs_cv: ArrayLike | None
+    ) -> None:
+        """Lay out the census that `_read` has read as a regression on `order` lags.
+
+        `history` is a dataclass whose fields are the model's options about the life history.
+        """
+        census = self._census
+        model_name = type(self).__name__
+        self._history = history
+
+        # 1. Take the counts on the scale of the fit, and the CV of each one's error.
         self.log = arguments.flag("log", log)
-        values = census.single_series(name)
+        values = census.single_series(model_name)
         if self.log:
-            values = census.logs(f"{name} with log=True", "Or use log=False.")
+            values = census.logs(f"{model_name} with log=True", "Or use log=False.")
         cv = cv_by_year(obs_cv, census.years, census.counted, self._rows)
-        self._limit(cost, order=order, log=self.log, has_error=bool(cv.any()))
-        names = ["const", *census.covariate_names, *(f"b{i + 1}" for i in range(order)), "sigma2"]
-        remedy = f"Add years, or use fewer covariates or a lower {self._order_name}."
-        if len(names) == 3:
+        has_error = bool(cv.any())
+        self._limit(cost, order=order, log=self.log, has_error=has_error)
+
+        # 2. Find the years that can be fitted, which are counted and have all their lags.
+        lag_names = [f"b{lag}" for lag in range(1, order + 1)]
+        param_names = ["const", *census.covariate_names, *lag_names, "sigma2"]
+        if order == 1 and not census.covariate_names:  # the model can be no smaller
             remedy = "Add years. For counts at a regular longer step, number them 1, 2, 3, ..."
+        else:
+            remedy = f"Add years, or use fewer covariates or a lower {self._order_name}."
+        needed = len(param_names) + 2  # the fewest years that keep AICc finite
         fitted = complete_windows(
-            census, lags=order, hold_back=self.hold_back, needed=len(names) + 2, remedy=remedy
+            census, lags=order, hold_back=self.hold_back, needed=needed, remedy=remedy
         )
         rows = fitted.rows
+
+        # 3. Build the regression in the user's units, and in standard units as the design.
         regressors = np.column_stack(
             [np.ones(len(rows)), census.covariates[rows], lagged(values, rows, order)]
         )
         self._check_estimable(np.column_stack([regressors[:, 1:], values[rows]]))
-        covariates, self._history = Covariates(fitted.filled_covariates(census), rows), history
+        covariates = Covariates(fitted.filled_covariates(census), rows)
         self._design = ARDesign(values, covariates, rows, order, cv=cv, log=self.log)
-        by_year = dict(zip(census.years.tolist(), cv.tolist(), strict=True)) if cv.any() else None
-        options = {**vars(history), "log": self.log, "obs_cv": by_year}
-        derived = [self.traits.strength, "K", *history.quantities()]
+
+        # 4. Record the options as plain values, from which a saved model is built again.
+        saved_cv = None
+        if has_error:
+            saved_cv = dict(zip(census.years.tolist(), cv.tolist(), strict=True))
         self._declare(
             values[rows],
             regressors,
             fitted,
-            param_names=names,
-            derived_names=derived,
-            options=options,
+            param_names=param_names,
+            derived_names=[self.traits.strength, "K", *history.quantities()],
+            options={**vars(history), "log": self.log, "obs_cv": saved_cv},
             lags=order,
         )
 
     def _check_estimable(self, columns: np.ndarray) -> None:
+        """Refuse collinear `columns`, which are the covariates, the lags and the response."""
         if first_dependent_column(columns) is None:
             return
         census = self._census
-        if first_dependent_column(columns[:, len(census.covariate_names) :]) is None:
+        without_covariates = columns[:, len(census.covariate_names) :]
+        if first_dependent_column(without_covariates) is None:
             raise CensusError(
                 f"The covariates {list(census.covariate_names)} are collinear with the counts or "
                 "their lags. The model adds the lags itself; leave such a covariate out."
@@ -101,12 +137,12 @@ class _Autoregression(CensusModel[ResultsT]):
             "counts, not smoothed or filled ones, with NaN for years that were not counted."
         )
 
-    def _residuals(self, params: Any) -> tuple[np.ndarray, float]:
+    def _residuals_and_variance(self, params: ArrayLike) -> tuple[np.ndarray, float]:
         values = self._checked_params(params)
         return self.endog - self.exog @ values[:-1], values[-1]
 
     def loglike(self, params: ArrayLike) -> float:
-        """The normal log-likelihood of the fitted years given those before, for exact counts.
+        """Return the normal log-likelihood of the fitted years given their lags, for exact counts.
 
         Parameters
         ----------
@@ -117,15 +153,14 @@ class _Autoregression(CensusModel[ResultsT]):
         float
             The log-likelihood at `params`.
         """
-        residuals, variance = self._residuals(params)
+        residuals, variance = self._residuals_and_variance(params)
         if variance <= 0:
             return -np.inf
-        return float(
-            -(self.nobs * np.log(2 * np.pi * variance) + residuals @ residuals / variance) / 2
-        )
+        deviance = self.nobs * np.log(2 * np.pi * variance) + residuals @ residuals / variance
+        return float(-deviance / 2)
 
     def score(self, params: ArrayLike) -> np.ndarray:
-        """The gradient of `loglike`.
+        """Return the gradient of `loglike`.
 
         Parameters
         ----------
@@ -136,12 +171,14 @@ class _Autoregression(CensusModel[ResultsT]):
         ndarray
             The derivative by each parameter.
         """
-        residuals, variance = self._residuals(params)
+        residuals, variance = self._residuals_and_variance(params)
+        # Both parts leave out a common factor of 1 / variance until the end.
+        by_coefs = self.exog.T @ residuals
         by_variance = (residuals @ residuals / variance - self.nobs) / 2
-        return np.append(self.exog.T @ residuals, by_variance) / variance
+        return np.append(by_coefs, by_variance) / variance
 
     def hessian(self, params: ArrayLike) -> np.ndarray:
-        """The second derivatives of `loglike`.
+        """Return the second derivatives of `loglike`.
 
         Parameters
         ----------
@@ -152,10 +189,12 @@ class _Autoregression(CensusModel[ResultsT]):
         ndarray
             A square matrix, with a row and a column for each parameter.
         """
-        residuals, variance = self._residuals(params)
+        residuals, variance = self._residuals_and_variance(params)
+        # The three blocks leave out a common factor of -1 / variance until the end.
+        by_coefs = self.exog.T @ self.exog
         mixed = self.exog.T @ residuals / variance
-        corner = (residuals @ residuals / variance - self.nobs / 2) / variance
-        return -np.block([[self.exog.T @ self.exog, mixed[:, None]], [mixed, corner]]) / variance
+        by_variance = (residuals @ residuals / variance - self.nobs / 2) / variance
+        return -np.block([[by_coefs, mixed[:, None]], [mixed, by_variance]]) / variance
 
     def _estimate(self, settings: FitSettings) -> Estimates:
         return estimation.estimate(self._design, settings)
@@ -166,7 +205,7 @@ class _Autoregression(CensusModel[ResultsT]):
 
 @documented
 class StageStructuredAR(_Autoregression[StageStructuredARResults]):
-    """Density dependence from yearly counts of **adults** (Lande et al. 2002, eq. 4 and 7).
+    """Estimate density dependence from counts of **adults** (Lande et al. 2002, eq. 4 and 7).
 
     A species that first breeds at age `maturity` fluctuates as an autoregression with that many
     lags. One minus the sum of the coefficients, ``mu_D``, is adult mortality times the total
@@ -230,15 +269,16 @@ class StageStructuredAR(_Autoregression[StageStructuredARResults]):
         obs_cv: ArrayLike | None = None,
     ) -> None:
         stages = Stages.checked(maturity, adult_survival, adult_survival_se, most=MAX_LAGS)
-        self.maturity, self.adult_survival = stages.maturity, stages.adult_survival
+        self.maturity = stages.maturity
+        self.adult_survival = stages.adult_survival
         self.adult_survival_se = stages.adult_survival_se
         self._read(endog, exog, time, hold_back)
-        self._build(self.maturity, stages, log, obs_cv)
+        self._build(self.maturity, stages, log=log, obs_cv=obs_cv)
 
 
 @documented
 class AgeStructuredAR(_Autoregression[AgeStructuredARResults]):
-    """Density dependence from yearly counts of **yearlings** (Lande et al. 2002, eq. 9 and 10).
+    """Estimate density dependence from counts of **yearlings** (Lande et al. 2002, eq. 9 and 10).
 
     When density acts only on fecundity and first-year survival, the yearlings fluctuate as an
     autoregression with one lag for each age, and D is one minus the sum of the coefficients. It
@@ -300,13 +340,15 @@ class AgeStructuredAR(_Autoregression[AgeStructuredARResults]):
         if net_maternity is not None:
             self.net_maternity = _checked_maternity(net_maternity, self.lifespan)
         self._read(endog, exog, time, hold_back)
-        self._build(self.lifespan, Ages(self.lifespan, self.net_maternity), log, obs_cv)
+        ages = Ages(self.lifespan, self.net_maternity)
+        self._build(self.lifespan, ages, log=log, obs_cv=obs_cv)
 
 
 def _checked_maternity(net_maternity: Any, lifespan: int) -> np.ndarray:
+    """Check the user's net maternity at each age, and return it as an array in order of age."""
     net_maternity = as_pandas(net_maternity)
     if isinstance(net_maternity, pd.Series) and net_maternity.index.dtype.kind in "iuf":
-        net_maternity = net_maternity.sort_index()
+        net_maternity = net_maternity.sort_index()  # an index of numbers holds the ages
     values = arguments.real_array("net_maternity", net_maternity, ndim=1)
     if len(values) != lifespan or (values < 0).any():
         raise option_error(
@@ -324,23 +366,69 @@ def _checked_maternity(net_maternity: Any, lifespan: int) -> np.ndarray:
 
 
 def cost(census: Census, reps: int, *, order: int, log: bool, has_error: bool) -> Cost:
-    years, fixed = len(census.years), 1 + len(census.covariate_names)
-    width, batch, paths = fixed + order, min(reps, BATCH), path_count(reps)
-    scales = 1 if log else 2  # a fit on counts is also tested on logarithms
-    has_zeros = bool((census.counts == 0).any())
-    projector = years * (order + 1) * fixed * (reps > 0)
-    simulator = projector + years * reps * (1 + has_error)
-    held = years * (60 + 4 * width) + simulator + 12 * reps * (width + 3) + 8 * width**2
-    series = years * batch * (4 if has_zeros else 2.5 if has_error else 1.2)
-    testing = (scales - 1) * simulator + has_zeros * projector + series
-    testing += 3 * batch * (order + 1) * width
-    forecast = paths * (8 * width + max(3 * order**2 + 2 * MAX_STEPS, order**2 + 5 * MAX_STEPS))
-    floats = held + (1 + 2 * scales) * years * width + max(testing, forecast)
+    """Estimate the peak memory and the time of a fit, with its summary and its longest forecast.
 
-    simulation = years * (2e-6 + 1e-9 * reps * (4 + order * (1 + fixed / 10) / 2))
-    simulation += 1e-9 * reps * order**2 * (10 + width / 3)
+    The formulas follow the sizes of the main arrays and loops. Their factors are rough, and
+    tests/benchmarks/speed_limits.py compares the outcome with measurements.
+    """
+    return Cost(
+        floats=_peak_floats(census, reps, order=order, log=log, has_error=has_error),
+        seconds=_seconds(census, reps, order=order, has_error=has_error),
+    )
+
+
+def _peak_floats(census: Census, reps: int, *, order: int, log: bool, has_error: bool) -> float:
+    """Estimate the most numbers that a fit with `reps` replicates holds in memory at once."""
+    years = len(census.years)
+    n_fixed = 1 + len(census.covariate_names)  # the constant and the covariates
+    n_regressors = n_fixed + order
+    n_scales = 1 if log else 2  # a fit on counts is also tested on logarithms
+    has_zeros = bool((census.counts == 0).any())
+
+    # 1. A simulator holds a matrix that projects out the fixed regressors, and all its draws.
+    projector = years * (order + 1) * n_fixed if reps else 0
+    simulator = projector + years * reps
+    if has_error:
+        simulator += years * reps
+
+    # 2. The data, the regressors on each scale, one simulator and the bootstrap stay throughout.
+    data = years * (60 + 4 * n_regressors) + (1 + 2 * n_scales) * years * n_regressors
+    bootstrap = 12 * reps * (n_regressors + 3) + 8 * n_regressors**2
+    held = data + simulator + bootstrap
+
+    # 3. A test adds a simulator for the other scale, and a batch of series with their fits.
+    batch = min(reps, BATCH)
+    testing: float = (n_scales - 1) * simulator
+    if has_zeros:
+        testing += projector + years * batch * 4
+    elif has_error:
+        testing += years * batch * 2.5
+    else:
+        testing += years * batch * 1.2
+    testing += 3 * batch * (order + 1) * n_regressors
+
+    # 4. A forecast adds each path's parameters, the covariance of its state and its coming years.
+    state_and_years = max(3 * order**2 + 2 * MAX_STEPS, order**2 + 5 * MAX_STEPS)
+    forecast = path_count(reps) * (8 * n_regressors + state_and_years)
+
+    return held + max(testing, forecast)
+
+
+def _seconds(census: Census, reps: int, *, order: int, has_error: bool) -> float:
+    """Estimate the time of a fit with `reps` replicates, most of which its tests take."""
+    years = len(census.years)
+    n_fixed = 1 + len(census.covariate_names)  # the constant and the covariates
+    n_regressors = n_fixed + order
+
+    # The intervals try many null values, and all the replicates are simulated and fitted for each.
+    n_nulls = 20 + 7 * n_regressors if reps else 0
+    per_null = years * (2e-6 + 1e-9 * reps * (4 + order * (1 + n_fixed / 10) / 2))
+    per_null += 1e-9 * reps * order**2 * (10 + n_regressors / 3)
+    if not has_error:
+        return n_nulls * per_null
+
     # A known error needs a search under each null, and the filter for each path of a forecast.
-    search = 25 * width * (order * 1e-5 + years * (1e-7 + 1e-9 * order * (15 + order / 2)))
-    filtering = years * paths * 1e-9 * (10 + 3 * order**2)
-    nulls = (20 + 7 * width) * (reps > 0)
-    return Cost(floats, nulls * (simulation + has_error * search) + has_error * filtering)
+    per_likelihood = order * 1e-5 + years * (1e-7 + 1e-9 * order * (15 + order / 2))
+    search = 25 * n_regressors * per_likelihood
+    filtering = years * path_count(reps) * 1e-9 * (10 + 3 * order**2)
+    return n_nulls * (per_null + search) + filtering

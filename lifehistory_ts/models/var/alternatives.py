@@ -4,10 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from lifehistory_ts.models.base.alternatives import (
-    Alternative,
-    Alternatives,
-)
+from lifehistory_ts.models.base.alternatives import Alternative, Alternatives
 from lifehistory_ts.models.statespace.ar.estimated_error import with_estimated_error
 
 

@@ -1,8 +1,12 @@
-"""The vector autoregression of counts by age or stage."""
+"""The vector autoregression of counts by age or stage, and the checks of its census.
+
+The constructor uses three methods of the base class. `_read` checks the user's data, and returns a
+`Census` with a column of counts for each class. `_limit` refuses a job that is too large, and
+`_declare` finishes the model as statsmodels expects, with the responses as `endog` and all the
+regressors as `exog`. Its `fit` then calls `_estimate` and `_interpret`.
+"""
 
 from __future__ import annotations
-
-from typing import Any
 
 import numpy as np
 
@@ -37,7 +41,7 @@ MAX_CLASSES = 25
 
 @documented
 class AgeStructuredVAR(CensusModel[AgeStructuredVARResults]):
-    """Density dependence from yearly counts of **every age or stage class** (Lande et al. 2006).
+    """Estimate density dependence from counts of **every age or stage class** (Lande et al. 2006).
 
     Each class is regressed on all classes of the year before (eq. 2). The coefficients form the
     stability matrix, and the strength of density dependence, gamma, is 1 minus the modulus of its
@@ -106,17 +110,20 @@ class AgeStructuredVAR(CensusModel[AgeStructuredVARResults]):
         projection_variances: ArrayLike | None = None,
     ) -> None:
         census = self._read(endog, exog, time, hold_back)
-        check_columns(census)
+        _check_columns(census)
         self._limit(cost)
-        if not self._is_rebuilt:
+        if not self._is_rebuilt:  # a saved model must still open
             check_no_sum(census, "class")
-        self.projection = self._demography = variances = None
+
+        self.projection = None
+        self._demography = None
+        variances = None
         if projection is not None:
             self.projection, variances = demography.checked_projection(
-                projection, projection_variances, census.names, "projection_variances"
+                projection, projection_variances, census.names, option="projection_variances"
             )
-            variance = demography.checked_variance(self.projection, variances)
-            self._demography = demography.Demography(self.projection, variance)
+            demographic_variance = demography.checked_variance(self.projection, variances)
+            self._demography = demography.Demography(self.projection, demographic_variance)
         elif projection_variances is not None:
             raise option_error(
                 "projection_variances needs the matrix itself. Pass projection= too.",
@@ -124,30 +131,41 @@ class AgeStructuredVAR(CensusModel[AgeStructuredVARResults]):
                 "projection",
             )
 
-        regressors = ["const", *census.covariate_names, *(f"L1.{name}" for name in census.names)]
+        # A year can be fitted if it and the year before are fully counted.
+        lag_names = [f"L1.{name}" for name in census.names]
+        regressor_names = ["const", *census.covariate_names, *lag_names]
         # The noise covariance takes a year for each class, and two more keep AICc finite.
-        needed = len(regressors) + len(census.names) + 2
+        needed = len(regressor_names) + len(census.names) + 2
         remedy = how_to_pool(census.names)
         fitted = complete_windows(
             census, lags=1, hold_back=self.hold_back, needed=needed, remedy=remedy
         )
-        check_estimable(census, rows := fitted.rows)
+        rows = fitted.rows
+        _check_estimable(census, rows)
+
+        # The design is the regression in standard coordinates, and `_declare` takes the user's.
         covariates = Covariates(fitted.filled_covariates(census), rows)
         self._design = VARDesign(census.counts, covariates, rows)
+        regressors = np.column_stack(
+            [np.ones(len(rows)), census.covariates[rows], census.counts[rows - 1]]
+        )
+        param_names = [f"{cause}.{name}" for cause in regressor_names for name in census.names]
         self._declare(
             census.counts[rows],
-            np.column_stack([np.ones(len(rows)), census.covariates[rows], census.counts[rows - 1]]),
+            regressors,
             fitted,
-            param_names=[f"{cause}.{name}" for cause in regressors for name in census.names],
+            param_names=param_names,
             derived_names=DERIVED,
             options={"projection": self.projection, "projection_variances": variances},
         )
 
-    def _residuals(self, params: Any) -> np.ndarray:
-        return self.endog - self.exog @ self._checked_params(params).reshape(self._design.raw.shape)
+    def _residuals(self, params: ArrayLike) -> np.ndarray:
+        """Return the residuals at the flat `params`, as (fitted years, classes)."""
+        coefs = self._checked_params(params).reshape(self._design.raw.shape)
+        return self.endog - self.exog @ coefs
 
     def loglike(self, params: ArrayLike) -> float:
-        """The normal log-likelihood of the fitted years, at the best noise covariance for it.
+        """Return the normal log-likelihood of the fitted years, at the best noise covariance.
 
         Parameters
         ----------
@@ -163,7 +181,7 @@ class AgeStructuredVAR(CensusModel[AgeStructuredVARResults]):
         return float(-(residuals.size * (np.log(2 * np.pi) + 1) + self.nobs * log_det) / 2)
 
     def score(self, params: ArrayLike) -> np.ndarray:
-        """The gradient of `loglike`.
+        """Return the gradient of `loglike`.
 
         Parameters
         ----------
@@ -175,12 +193,12 @@ class AgeStructuredVAR(CensusModel[AgeStructuredVARResults]):
             The derivative by each parameter.
         """
         residuals = self._residuals(params)
-        return (
-            self.nobs * (self.exog.T @ residuals @ np.linalg.inv(residuals.T @ residuals)).ravel()
-        )
+        # For n years of regressors X and residuals E, the gradient is n X'E inv(E'E).
+        precision = np.linalg.inv(residuals.T @ residuals)
+        return self.nobs * (self.exog.T @ residuals @ precision).ravel()
 
     def hessian(self, params: ArrayLike) -> np.ndarray:
-        """The second derivatives of `loglike`.
+        """Return the second derivatives of `loglike`.
 
         Parameters
         ----------
@@ -192,10 +210,14 @@ class AgeStructuredVAR(CensusModel[AgeStructuredVARResults]):
             A square matrix, with a row and a column for each parameter.
         """
         residuals = self._residuals(params)
-        precision, products = np.linalg.inv(residuals.T @ residuals), self.exog.T @ residuals
-        slopes = products @ precision
+        # For regressors X and residuals E, let P = inv(E'E), S = X'E P and G = X'X - S E'X. The
+        # derivative by the coefficients (a, i) and (b, j), each a regressor and a class, is the
+        # number of years times S[a, j] S[b, i] - G[a, b] P[i, j].
+        precision = np.linalg.inv(residuals.T @ residuals)  # P
+        products = self.exog.T @ residuals
+        slopes = products @ precision  # S
+        gram = self.exog.T @ self.exog - slopes @ products.T  # G
         crossed = np.einsum("aj,bi->aibj", slopes, slopes).reshape(slopes.size, -1)
-        gram = self.exog.T @ self.exog - slopes @ products.T
         return self.nobs * (crossed - np.kron(gram, precision))
 
     def _estimate(self, settings: FitSettings) -> Estimates:
@@ -205,7 +227,8 @@ class AgeStructuredVAR(CensusModel[AgeStructuredVARResults]):
         return VARFit(self._spec, record, self._design, self._demography)
 
 
-def check_columns(census: Census) -> None:
+def _check_columns(census: Census) -> None:
+    """Refuse a census with a single class, with too many, or with a column named as the total."""
     names = census.names
     if len(names) == 1:
         raise CensusError(
@@ -225,28 +248,35 @@ def check_columns(census: Census) -> None:
         )
 
 
-def check_estimable(census: Census, rows: np.ndarray) -> None:
-    before, after = census.counts[rows - 1], census.counts[rows]
-    for counts in (before, after):
-        _check_separate(counts, census.names)
+def _check_estimable(census: Census, rows: np.ndarray) -> None:
+    """Refuse a class or covariate that the others determine exactly, in the fitted years `rows`."""
+    before = census.counts[rows - 1]
+    after = census.counts[rows]
+    _check_classes_differ(before, census.names)
+    _check_classes_differ(after, census.names)
+
+    # Find the first column that a constant and the columns to its left reproduce.
     covariates = census.covariates[rows]
     position = first_dependent_column(np.column_stack([before, after, covariates]))
     if position is None:
         return
-    classes = len(census.names)
-    if position >= 2 * classes:
+    column_names = [*census.names, *census.names, *census.covariate_names]
+    name = column_names[position]
+    is_covariate = position >= 2 * len(census.names)
+    if is_covariate:
         raise CensusError(
-            f"The covariate {census.covariate_names[position - 2 * classes]!r} is collinear with "
-            "the counts or their lags. The model adds the lags itself; leave that covariate out."
+            f"The covariate {name!r} is collinear with the counts or their lags. The model adds "
+            "the lags itself; leave that covariate out."
         )
     raise CensusError(
-        f"{census.names[position % classes]!r} follows exactly from the other classes and last "
-        "year's counts, so it has no noise to learn from. Use real counts, not projected or "
-        "filled ones, or pool it with a neighbouring class."
+        f"{name!r} follows exactly from the other classes and last year's counts, so it has no "
+        "noise to learn from. Use real counts, not projected or filled ones, or pool it with a "
+        "neighbouring class."
     )
 
 
-def _check_separate(counts: np.ndarray, names: tuple[str, ...]) -> None:
+def _check_classes_differ(counts: np.ndarray, names: tuple[str, ...]) -> None:
+    """Refuse a column of the (years, classes) `counts` that is constant, or a mix of the others."""
     position = first_dependent_column(counts)
     if position is None:
         return
@@ -256,20 +286,37 @@ def _check_separate(counts: np.ndarray, names: tuple[str, ...]) -> None:
             "neighbouring class, or leave it out."
         )
     culprit, others = collinear_columns(counts, position)
+    other_names = ", ".join(repr(names[column]) for column in others)
     raise CensusError(
-        f"{names[culprit]!r} is collinear with "
-        f"{', '.join(repr(names[column]) for column in others)}. Leave it out: give each class "
+        f"{names[culprit]!r} is collinear with {other_names}. Leave it out: give each class "
         "once, as counts rather than shares."
     )
 
 
 def cost(census: Census, reps: int) -> Cost:
-    (years, classes), paths = census.counts.shape, path_count(reps)
-    width = 1 + len(census.covariate_names) + classes
-    params, batch = width * classes, min(reps, batch_size(years, classes, width))
-    held = years * (14 * width + reps / 2) + reps * (60 + 9 * params + 2 * width**2)
-    refitting = batch * (years * (6 * classes + width) + 6 * width**2 + 4 * classes**3)
-    summary = reps * (7 * params + 2 * width**2) + 6 * params**2
-    forecast = 7 * paths * params + 4.5 * min(paths * MAX_STEPS * classes, MOST_PATH_VALUES)
-    a_replicate = years * (width * 4e-6 + 4e-5 / max(batch, 1)) + 5e-7 * width * classes**2
-    return Cost(held + max(refitting, summary, forecast), reps * a_replicate)
+    """Estimate the peak memory and the time of a fit, with its summary and its longest forecast.
+
+    The formulas follow the sizes of the main arrays and loops. Their factors are rough, and
+    tests/benchmarks/speed_limits.py compares the outcome with measurements.
+    """
+    years, n_classes = census.counts.shape
+    n_regressors = 1 + len(census.covariate_names) + n_classes
+    n_params = n_regressors * n_classes
+    batch = min(reps, batch_size(years, n_classes, n_regressors))
+    paths = path_count(reps)
+
+    # Memory is counted in floats. The data, each replicate's choice of residuals and its fit are
+    # held throughout. The largest of three stages of the work comes on top of them.
+    by_year = years * (14 * n_regressors + reps / 2)
+    by_replicate = reps * (60 + 9 * n_params + 2 * n_regressors**2)
+    batch_series = years * (6 * n_classes + n_regressors)
+    refitting = batch * (batch_series + 6 * n_regressors**2 + 4 * n_classes**3)
+    summary = reps * (7 * n_params + 2 * n_regressors**2) + 6 * n_params**2
+    path_values = min(paths * MAX_STEPS * n_classes, MOST_PATH_VALUES)
+    forecast = 7 * paths * n_params + 4.5 * path_values
+    floats = by_year + by_replicate + max(refitting, summary, forecast)
+
+    # A replicate's time has a part for each year, and a part for the algebra of its matrices.
+    seconds_a_year = n_regressors * 4e-6 + 4e-5 / max(batch, 1)
+    seconds_a_replicate = years * seconds_a_year + 5e-7 * n_regressors * n_classes**2
+    return Cost(floats, reps * seconds_a_replicate)
