@@ -52,9 +52,7 @@ def at_the_truth(number, i):
     rejects = test.pvalue(case.gamma) <= 0.05
     too_high = rejects and test.pvalue_above(case.gamma) < 0.5
     too_low = rejects and not too_high and case.gamma > 0  # no interval ends below 0
-    lower, upper = np.clip(
-        np.sort(1 - np.abs(res._fit.bootstrap.paper_roots[:, 0]))[[4, -5]], 0, 1
-    )
+    lower, upper = np.clip(np.sort(1 - np.abs(res._fit.bootstrap.paper_roots[:, 0]))[[4, -5]], 0, 1)
     return {
         "too high": too_high,
         "too low": too_low,
