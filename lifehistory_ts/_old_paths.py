@@ -22,6 +22,9 @@ MOVED = {
     ),
     "generators.var:VARGenerator": "generators.var.generator:VARGenerator",
     "models.base.forecasting:Forecast": "models.base.forecast:Forecast",
+    # Impulse responses of versions 0.2 and 0.3 name these two, but never use them once loaded.
+    "models.var.estimation:VARBootstrap": "models.var.bootstrap:VARBootstrap",
+    "models.var.replicates:Replicates": "models.var.bootstrap:VARBootstrap",
 }
 
 

@@ -15,7 +15,7 @@ SAVED = Path(__file__).parent / "saved"
 numbers = runpy.run_path(str(SAVED / "make_released_objects.py"))["numbers"]
 
 
-@pytest.mark.parametrize("release", ["af727e7", "ab9ab00"])
+@pytest.mark.parametrize("release", ["af727e7", "ab9ab00", "ab9ab00_impulse", "442ab01"])
 def test_released_objects_open_and_work(release):
     pytest.importorskip("pandas", "3.0")  # forecasts hold its frames, which older ones cannot open
     with zipfile.ZipFile(SAVED / f"objects_{release}.zip") as archive:

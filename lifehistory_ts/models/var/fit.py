@@ -276,6 +276,9 @@ class VARFit:
         ]
         return [design.matrix_in_counts(design.matrix(coefs)) for coefs in stacks]
 
+    # Pickled impulse responses of version 0.2 look the method up under this name as they load.
+    plausible_matrices = matrix_draws
+
     def equilibrium(self) -> np.ndarray:
         """Return the generator's count of each class at equilibrium, or NaN if K is undefined."""
         if np.isnan(self.K):

@@ -19,7 +19,7 @@ from lifehistory_ts.generators.var import VARGenerator
 from lifehistory_ts.graphics.age_classes import plot_responses
 from lifehistory_ts.inference.hypothesis import check_enough_reps
 from lifehistory_ts.inference.intervals import percentile_interval
-from lifehistory_ts.models.base import statsmodels_compatibility
+from lifehistory_ts.models.base import saving, statsmodels_compatibility
 from lifehistory_ts.models.base.specification import TOTAL
 
 if TYPE_CHECKING:
@@ -54,6 +54,23 @@ class ImpulseResponse:
         self._reps = reps
         self._confidence_draws = confidence_draws
         self._estimates = _with_total(process.ma_rep(periods))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Return plain values for pickle, with the draws in place of the fit that makes them."""
+        return {
+            "names": self._names,
+            "reps": self._reps,
+            "estimates": self._estimates,
+            "draws": self._confidence_draws() if self._reps else [],
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "draws" not in state:
+            state = _from_whole_fit(state)
+        self._names = state["names"]
+        self._reps = state["reps"]
+        self._estimates = state["estimates"]
+        self._confidence_draws = lambda: state["draws"]
 
     def __getattr__(self, name: str) -> Any:
         return statsmodels_compatibility.attribute(self, name)
@@ -201,6 +218,18 @@ class ImpulseResponse:
             lower, upper = _percentile_bands(matrices, estimates, level)
             spanned += [lower, upper]
         return np.array([np.min(spanned, axis=0), np.max(spanned, axis=0)])
+
+
+def _from_whole_fit(state: dict[str, Any]) -> dict[str, Any]:
+    """Migrate a pickle of version 0.2 or 0.3, which held a method of the fit in place of draws.
+
+    That fit has its old attributes and cannot run. Its census and estimates rebuild the results,
+    and those give the draws.
+    """
+    method = state.get("_confidence_draws") or state["_plausible"]
+    old_fit = vars(method.__self__)
+    results = saving.duplicate(old_fit["_spec"], old_fit["_record"])
+    return results.irf(1).__getstate__() | {"estimates": state["_estimates"]}
 
 
 def _percentile_bands(matrices: np.ndarray, estimates: np.ndarray, level: float) -> np.ndarray:

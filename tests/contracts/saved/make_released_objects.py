@@ -4,6 +4,9 @@ Run it once for a release, with that release first on the path, and never again 
 
     git archive COMMIT lifehistory_ts | tar -x -C FOLDER
     PYTHONPATH=FOLDER python make_released_objects.py objects_COMMIT.zip
+
+Further arguments keep only the objects whose names begin with them. That adds a kind which the
+release's first archive lacks.
 """
 
 import json
@@ -25,6 +28,8 @@ USES = {
     "summary": lambda summary: [len(table.data) for table in summary.tables],
     "generator": lambda generator: generator.simulate(5, rng=0),
     "model": lambda model: model.endog,
+    "impulse": lambda irf: irf.irfs,
+    "bands": lambda irf: irf.errband_mc(),
     "distribution": lambda distribution: distribution.ppf([0.1, 0.9]),
 }
 
@@ -69,6 +74,9 @@ def objects():
         yield f"test {kind} whiteness", res.test_whiteness()
         yield f"summary {kind}", res.summary()
         yield f"generator {kind}", res.generator()
+        if hasattr(res, "irf"):  # that of a bias-corrected fit could not be pickled
+            yield "impulse reps0", model.fit(reps=0).irf(3)
+            yield "bands of impulse", model.fit(reps=39, rng=0, bias_correct=False).irf(3)
     yield "test turchin", lh.turchin_test(lh.datasets.load_lynx(), reps=99, rng=0)
     yield "test dennis_taper", lh.dennis_taper_test(lh.datasets.load_lynx(), reps=99, rng=0)
     weather = lh.MarkovEnvironment(good_after_good=0.7, good_after_bad=0.4)
@@ -88,6 +96,8 @@ if __name__ == "__main__":
     with zipfile.ZipFile(sys.argv[1], "x", zipfile.ZIP_DEFLATED) as archive:
         expected = {}
         for name, value in objects():
+            if not name.startswith(tuple(sys.argv[2:]) or ""):
+                continue
             archive.writestr(name, pickle.dumps(value, 4))
             expected[name] = numbers(name, value)
         archive.writestr("expected.json", json.dumps(expected))

@@ -141,3 +141,10 @@ def test_the_trajectory_has_the_papers_three_stages(deer_fit, deer):
     assert_allclose(
         np.cross(ends - center, np.add.reduceat(worth, [0, 2, 4]) / center), 0, atol=1e-9
     )
+
+
+def test_responses_of_a_default_fit_pickle_as_plain_values(deer_fit):
+    irf = deer_fit.irf(4)
+    saved = pickle.dumps(irf)
+    assert saved.count(b"lifehistory_ts") == 1  # it names no class but its own
+    pd.testing.assert_frame_equal(pickle.loads(saved).summary_frame(0), irf.summary_frame(0))
