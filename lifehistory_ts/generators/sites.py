@@ -29,14 +29,14 @@ _LARGEST_MEAN = 1e15  # numpy draws no Poisson count above about 1e19, and here 
 _SMALLEST_FACTOR = 1e-300  # keeps the logarithm of a gamma factor finite
 
 
-def log_errors(variance: np.ndarray, normal: np.ndarray, *, clumped: bool) -> np.ndarray:
+def log_errors(variance: np.ndarray, normal: np.ndarray, *, negative_binomial: bool) -> np.ndarray:
     """Return the logarithms of the error factors that these standard `normal` draws stand for.
 
-    The factors are lognormal, and `variance` is that of their logarithm. With `clumped`, which
-    means negative binomial counts, they are gamma variables with mean 1 and that `variance`. Both
-    kinds are quantiles at the draws, and so change smoothly with the variance.
+    The factors are lognormal, and `variance` is that of their logarithm. For `negative_binomial`
+    counts they are gamma variables with mean 1 and that `variance`. Both kinds are quantiles at the
+    draws, and so change smoothly with the variance.
     """
-    if not clumped:
+    if not negative_binomial:
         return np.sqrt(variance) * normal
     shape = 1 / np.maximum(variance, LEAST_DISPERSION)
     factors = special.gammaincinv(shape, special.ndtr(normal)) / shape
@@ -175,7 +175,9 @@ class MultiSiteGenerator(ProcessGenerator):
         normal = rng.standard_normal(log_means.shape)
         negative_binomial = self.observation == "negative_binomial"
         log_K = np.log(self.K)
-        log_means += log_errors(self.obs_variance, normal, clumped=negative_binomial) + log_K
+        log_means += (
+            log_errors(self.obs_variance, normal, negative_binomial=negative_binomial) + log_K
+        )
 
         if self.trend_sd:
             # The sites' own trends are 0 in the middle of the run, or in the year of `initial`.

@@ -68,7 +68,7 @@ def test_the_two_kernels_agree_on_one_series(seed, unconstrained):
         counts=counts[:, None],
         covariates=np.empty((YEARS, 0, 1)),
         transform=FreeLags(order),
-        poisson=False,
+        whole_counts=False,
         known_variance=None,
         equal_variances=True,
     )

@@ -167,7 +167,7 @@ def test_smoother_and_forecast_are_the_conditional_normal(coefs):
     counts = census(GAPS)
     model = lh.StateSpaceAR(counts, maturity=len(coefs))
     design, seen = model._design, counts.index - YEARS[0]
-    fit = design.from_standardised(
+    fit = design.from_standard_params(
         model._to_standard_units([5 * (1 - sum(coefs)), *coefs, 0.04, 0.03])
     )
     truth = true_covariance(coefs, 0.04, 36)
@@ -188,7 +188,9 @@ def test_smoother_and_forecast_are_the_conditional_normal(coefs):
 def test_simulated_series_have_the_model_covariance_and_the_gaps():
     coefs, reps = COEFS[-1], 20_000
     design = lh.StateSpaceAR(census(GAPS), maturity=3)._design
-    fit = design.from_standardised(np.array([0, *coefs, 0.5, 1.0])).take(np.zeros(reps, dtype=int))
+    fit = design.from_standard_params(np.array([0, *coefs, 0.5, 1.0])).take(
+        np.zeros(reps, dtype=int)
+    )
     series = design.simulate(fit, design.noise(np.random.default_rng(0), reps), design.data)[0]
     expected = (true_covariance(coefs, 0.5) + np.eye(30))[np.ix_(design.seen, design.seen)]
     assert np.isnan(series[np.array(GAPS) - YEARS[0]]).all()

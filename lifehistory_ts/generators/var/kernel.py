@@ -16,7 +16,7 @@ from lifehistory_ts.exceptions import option_error
 from lifehistory_ts.generators.var.labels import by_class
 
 UNIT_ROOT = 1e-9  # a modulus this near 1 is 1
-SMALL = 6  # up to this many classes, `times` works along the stack, not matrix by matrix
+FEW_CLASSES = 6  # up to this many classes, `times` works along the stack, not matrix by matrix
 
 _TIE_DECIMALS = 10  # roots that agree to this many decimals are tied when they are ordered
 _WELL_CONDITIONED = 1e6  # the condition number below which the eigenvectors are safely inverted
@@ -115,7 +115,7 @@ def times(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
     Very small matrices are multiplied faster entry by entry along the stack than one at a time.
     """
-    if left.shape[-2] > SMALL:
+    if left.shape[-2] > FEW_CLASSES:
         return np.ascontiguousarray(left) @ np.ascontiguousarray(right)
     # einsum is fast when the stack's axis runs through adjacent memory, as in Fortran order.
     if left.strides[0] > left.itemsize:

@@ -294,7 +294,7 @@ class SeriesDesign(StandardSeries):
         """
         return (self._yearly_step * np.arange(1, self.order + 1)) @ process.coefs
 
-    def to_standardised(self, fit: SeriesParameters) -> np.ndarray:
+    def to_standard_params(self, fit: SeriesParameters) -> np.ndarray:
         """Return the standardised form of `fit`, as (parameters, columns).
 
         The intercept and the effects are what the mean path m(t) leaves in m(t) - b1 m(t-1) - ...
@@ -312,9 +312,9 @@ class SeriesDesign(StandardSeries):
 
     def to_params(self, fit: SeriesParameters) -> np.ndarray:
         """Return the user's parameters, with a row for each column of `fit`."""
-        return self.to_standardised(fit).T @ self.scaling.T + self.shift
+        return self.to_standard_params(fit).T @ self.scaling.T + self.shift
 
-    def from_standardised(
+    def from_standard_params(
         self, standard_params: np.ndarray, ma: np.ndarray | None = None
     ) -> SeriesParameters | None:
         """Return one column of parameters from a vector in the standardised form.
@@ -329,7 +329,7 @@ class SeriesDesign(StandardSeries):
         column = standard_params[:, None]
         process = Process.from_coefs(column[self.lags], sigma2=column[-2], error=column[-1], ma=ma)
 
-        # Undo the steps of `to_standardised`.
+        # Undo the steps of `to_standard_params`.
         linear = column[: self.effects.stop].copy()
         if self.has_trend:
             linear[1] /= process.strength

@@ -139,7 +139,7 @@ def _pushes(design: SeriesDesign, fit: SeriesParameters, covariates: np.ndarray)
 
     The mean path m continues through those years as m(t) = push(t) + b1 m(t-1) + ...
     """
-    standard_params = design.to_standardised(fit)
+    standard_params = design.to_standard_params(fit)
     return standard_params[0] + covariates @ standard_params[design.effects]
 
 

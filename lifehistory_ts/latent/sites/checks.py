@@ -32,7 +32,7 @@ class Checks(NamedTuple):
     """How the data compare with the simulated data sets."""
 
     zeros: np.ndarray  # the number of zero counts in the data, then in each simulated data set
-    spread: float  # the p-value against sites that differ in persistence; NaN with too few sites
+    persistence_pvalue: float  # against sites that differ in persistence; NaN with too few sites
     departures: np.ndarray  # each site's persistence less the fit's, in standard deviations
 
 
@@ -65,7 +65,7 @@ def check(scheme: Scheme, fit: SiteParameters, rng: np.random.Generator) -> Chec
     if is_compared.sum() >= _FEWEST_SITES:
         between_sites = scores[is_compared].var(axis=0)
         pvalue = upper_tail_pvalue(between_sites[0], between_sites[1:])
-    return Checks(zeros=zeros, spread=pvalue, departures=scores[:, 0] * is_compared)
+    return Checks(zeros=zeros, persistence_pvalue=pvalue, departures=scores[:, 0] * is_compared)
 
 
 def _persistence(values: np.ndarray, seen: np.ndarray) -> np.ndarray:

@@ -48,9 +48,6 @@ class CountsToFilter(NamedTuple):
     known_variance: np.ndarray | None  # of the error: (years,) or (years, sites); None if estimated
 
 
-Counts = CountsToFilter  # the name by which models/statespace imports it
-
-
 class FilterStep(NamedTuple):
     """What the filter finds in one year."""
 
@@ -139,7 +136,7 @@ class SitesFilter:
             error = scheme.error_variance(self._dynamics)
         else:
             error = counts.known_variance[row].reshape(1, -1, 1)
-        if scheme.poisson:
+        if scheme.whole_counts:
             observed = np.nan_to_num(values)
             mode = logs + np.zeros(predicted.shape)  # a first guess, in every column
         else:

@@ -111,7 +111,7 @@ def centred_years(length: int, later: int = 0) -> np.ndarray:
     return np.arange(length + later)[:, None, None] - (length - 1) / 2
 
 
-def combined(regressors: np.ndarray, coefs: np.ndarray) -> np.ndarray:
+def linear_predictor(regressors: np.ndarray, coefs: np.ndarray) -> np.ndarray:
     """Return X beta, from (years, regressors, sites, columns) and (regressors, columns)."""
     return (regressors * coefs[:, None]).sum(axis=1)
 
@@ -350,7 +350,7 @@ class SitesGLS:
         """
         if coefs is None:
             coefs = self.mean.estimate()[1]
-        mean = combined(self._regressors, coefs)
+        mean = linear_predictor(self._regressors, coefs)
 
         # 1. The shared path, l_i g.
         shared = self._smoothed_shared_path(coefs)

@@ -87,7 +87,7 @@ class Panels:
         self.centres = logs.sum(axis=0) / scheme.seen.sum(axis=0)[:, None]
         self.skew: np.ndarray = np.zeros((1, 1, self.count))
         self.mode: np.ndarray | None
-        if scheme.poisson:
+        if scheme.whole_counts:
             self.observed = np.nan_to_num(counts)
             self.mode = logs
             # This is roughly the variance that Poisson sampling gives the logarithm of a count.
@@ -190,12 +190,12 @@ class SitesLikelihood:
         self.panels = panels
         self.scheme = scheme
         self.count = panels.count
-        self.is_linearised = scheme.poisson
+        self.is_linearised = scheme.whole_counts
         self.effort = _effort(scheme)
         self._reml = reml
         self._laplace = laplace
         self._advance = advance
-        self._has_extra_error = scheme.poisson and scheme.known_error is None
+        self._has_extra_error = scheme.whole_counts and scheme.known_error is None
         self._has_synchrony = scheme.sites > 1
 
         # The degrees of freedom are the counts less the coefficients that have a flat prior.
@@ -471,7 +471,7 @@ class SitesLikelihood:
         again at the best. The full likelihood becomes Laplace's. REML stays linearised, as it is in
         the test. Lognormal counts need nothing better, and give None.
         """
-        if not self.scheme.poisson:
+        if not self.scheme.whole_counts:
             return None
         best = self.dynamics(ends[:, :1], np.zeros(1, dtype=int))
         self.panels.linearise(best, _REFINED_MODE_TOLERANCE)
@@ -498,7 +498,7 @@ class SitesLikelihood:
 
 def _may_have_several_maxima(scheme: Scheme) -> bool:
     """Return whether the scheme has few sites, and counts that are whole or of unknown error."""
-    is_noisy = scheme.poisson or scheme.known_error is None
+    is_noisy = scheme.whole_counts or scheme.known_error is None
     return scheme.sites < _FEW_SITES and is_noisy
 
 

@@ -51,7 +51,7 @@ def rough_logs(scheme: Scheme, counts: np.ndarray) -> np.ndarray:
 
     For whole counts these only start searches and describe patterns.
     """
-    added = 0.5 if scheme.poisson else 0.0
+    added = 0.5 if scheme.whole_counts else 0.0
     return np.nan_to_num(np.log(counts + added))
 
 
@@ -104,7 +104,7 @@ def _squared_changes(
     before = (earlier, np.arange(scheme.sites))  # indexes each site's count before
     usable = paired[:, :, None]
 
-    if scheme.poisson:
+    if scheme.whole_counts:
         # Given their sum, two counts are binomial. From that, `squares` is unbiased for
         # 4 tanh(change / 2)^2, which is near the squared change. It needs at least two animals.
         total = np.nan_to_num(counts + counts[before])

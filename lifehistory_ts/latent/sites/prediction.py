@@ -229,6 +229,8 @@ class ForecastRecursion:
             logs = departure + expected.T[columns].astype(dtype)
             if census_error:
                 logs += log_errors(
-                    error_variance, rng.standard_normal(logs.shape), clumped=self._negative_binomial
+                    error_variance,
+                    rng.standard_normal(logs.shape),
+                    negative_binomial=self._negative_binomial,
                 )
             yield logs

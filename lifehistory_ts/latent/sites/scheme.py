@@ -31,7 +31,7 @@ from lifehistory_ts.generators.sites import log_errors
 from lifehistory_ts.latent.initial_state import Term
 from lifehistory_ts.latent.mean import RESERVED_COUNTS, MeanDesign, initial_state_shapes, response
 from lifehistory_ts.latent.process import NEGLIGIBLE, Process, Transform
-from lifehistory_ts.latent.sites.gaussian import Dynamics, centred_years, combined
+from lifehistory_ts.latent.sites.gaussian import Dynamics, centred_years, linear_predictor
 
 # Of an opening run of zeros, so many of the last years still bound the first growth.
 TELLING_ZEROS = 3
@@ -98,7 +98,7 @@ class Scheme:
     # This maps the search's parameters to a process. The first of them must be the arc cosines of
     # the partial autocorrelations.
     transform: Transform
-    poisson: bool  # whether the counts are whole, and drawn around the size times an error
+    whole_counts: bool  # whether each count is Poisson, around the size times an error
     known_variance: np.ndarray | None  # of the error: (years,) or (years, sites); None to estimate
     equal_variances: bool  # whether all sites are equally noisy
     initial_state: Term = Term.AVERAGED  # how a drift or a distant start enters the likelihood
@@ -148,7 +148,7 @@ class Scheme:
         For whole counts it never is, since more sites only sharpen the bias of their linearisation.
         """
         is_long_enough = self.seen.sum(axis=0) >= ENOUGH_COUNTS * self.order
-        return not self.poisson and is_long_enough.sum() >= MANY_SITES
+        return not self.whole_counts and is_long_enough.sum() >= MANY_SITES
 
     def batches(self, count: int, width: int = 1) -> list[np.ndarray]:
         """Split the positions of `count` columns into batches of a size that is quick to solve.
@@ -178,7 +178,7 @@ class Scheme:
     @property
     def has_free_scale(self) -> bool:
         """Return whether all the variances have one unknown factor, which is then profiled out."""
-        return self.known_variance is None and not self.poisson
+        return self.known_variance is None and not self.whole_counts
 
     def error_variance(self, dynamics: Dynamics) -> np.ndarray:
         """Return the variance of the error, as (years or 1, sites or 1, columns).
@@ -289,7 +289,7 @@ class Scheme:
 
     def mean_path(self, fit: SiteParameters, future: np.ndarray | None = None) -> np.ndarray:
         """Return the mean log size as (years, sites, columns), on through any `future` years."""
-        path = fit.levels + combined(self.regressors(fit.process, future), fit.coefs)
+        path = fit.levels + linear_predictor(self.regressors(fit.process, future), fit.coefs)
         if fit.slopes is None:
             return path
         return path + fit.slopes * centred_years(self.length, later=len(path) - self.length)
@@ -363,7 +363,7 @@ class Scheme:
         sites have slopes, those come from one more row.
         """
         rows = self.length + 1 if self.site_trends else self.length
-        draws_per_site = 3 if self.poisson else 2
+        draws_per_site = 3 if self.whole_counts else 2
         return rng.standard_normal((rows, draws_per_site * self.sites + 1, reps))
 
     def simulate(
@@ -386,11 +386,11 @@ class Scheme:
         # 1. Simulate the log sizes, and add their errors.
         logs = self.mean_path(fit) + fit.dynamics.run(process_draws)
         error_variance = self.error_variance(fit.dynamics)
-        logs += log_errors(error_variance, error_draws, clumped=self.negative_binomial)
+        logs += log_errors(error_variance, error_draws, negative_binomial=self.negative_binomial)
         logs = np.where(seen, logs, -np.inf)
 
         # 2. Shift each site to match `like`: in its sum for whole counts, else in its mean log.
-        if self.poisson:
+        if self.whole_counts:
             shift = np.log(np.nansum(like, axis=0)) - special.logsumexp(logs, axis=0)
             counts = poisson_quantile(np.exp(logs + shift), poisson_draws)
             # The model refuses a site where nothing was ever seen, so the data have none. Such a

@@ -237,7 +237,7 @@ class SeriesFit(StateSpaceFit[SeriesDesign]):
             # equilibrium, so the mean of the data stands in for one.
             coefs = coefs / coefs.sum()
             mean = design.center
-            intercept = design.to_standardised(self._best)[0, 0]
+            intercept = design.to_standard_params(self._best)[0, 0]
             drift = design.unit * intercept
         return ARGenerator(
             coefs,

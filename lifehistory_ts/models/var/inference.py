@@ -17,7 +17,7 @@ import numpy as np
 
 from lifehistory_ts.census.regressors import without_line
 from lifehistory_ts.generators import ar_kernel
-from lifehistory_ts.generators.var.kernel import SMALL, spectral_radius
+from lifehistory_ts.generators.var.kernel import FEW_CLASSES, spectral_radius
 from lifehistory_ts.inference.composite import IntersectionUnionTest, proportional_nulls
 from lifehistory_ts.inference.inversion import InvertibleTest
 from lifehistory_ts.models.var import polynomial
@@ -137,7 +137,7 @@ class _GammaStatistic:
         inside = ar_kernel.is_stationary(-coefs[:, 1:].T)
 
         # Only the fits inside need the covariance of their polynomial's coefficients.
-        if self._design.n_classes > SMALL:
+        if self._design.n_classes > FEW_CLASSES:
             inverse_gram = fit.inverse_gram[inside, lags, lags] / modulus**2
             cov = polynomial.coefficient_cov(adjugate[inside], inverse_gram, fit.noise_cov[inside])
         else:  # picking out small matrices beforehand costs more than it saves

@@ -6,8 +6,8 @@ The roots (eigenvalues) of a k by k matrix A are the zeros of
 
 Unlike the roots, the coefficients of p are smooth in A, so the delta method holds for them even
 where two roots nearly coincide. Every function here takes a stack of replicates on its first axis.
-A matrix of at most `SMALL` rows is multiplied fastest entry by entry along the stack, which `times`
-does, and such stacks are kept in Fortran order for it.
+A matrix of at most `FEW_CLASSES` rows is multiplied fastest entry by entry along the stack,
+which `times` does, and such stacks are kept in Fortran order for it.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lifehistory_ts.generators import ar_kernel
-from lifehistory_ts.generators.var.kernel import SMALL, spectral_radius, times
+from lifehistory_ts.generators.var.kernel import FEW_CLASSES, spectral_radius, times
 
 # An oscillating root can reach the circle at any angle, so noise alone often brings one near it.
 # At equal weight such chance roots make the test too eager when there are many classes.
@@ -42,7 +42,9 @@ def characteristic_polynomial(matrices: np.ndarray) -> CharacteristicPolynomial:
     also give the derivatives: a change dA changes cj by -trace(Bj dA).
     """
     reps, size, _ = matrices.shape
-    matrices = np.asfortranarray(matrices) if size <= SMALL else np.ascontiguousarray(matrices)
+    matrices = (
+        np.asfortranarray(matrices) if size <= FEW_CLASSES else np.ascontiguousarray(matrices)
+    )
     coefs = np.ones((reps, size + 1), order="F")
     # `empty_like` gives the adjugate the same order in memory as the matrices.
     adjugate = np.empty_like(matrices[:, None], shape=(reps, size, size, size))
@@ -62,7 +64,7 @@ def spectral_radii(matrices: np.ndarray) -> np.ndarray:
 
     This is faster than the exact `spectral_radius` for a long stack of small matrices.
     """
-    if len(matrices) < _LONG_STACK or matrices.shape[-1] > SMALL:
+    if len(matrices) < _LONG_STACK or matrices.shape[-1] > FEW_CLASSES:
         return spectral_radius(matrices)
     with np.errstate(all="ignore"):
         coefs = characteristic_polynomial(matrices).coefs

@@ -27,12 +27,12 @@ def test_checks(matrix, unlike):
         counts=np.exp(logs),
         covariates=np.empty((60, 0, 1)),
         transform=FreeLags(1),
-        poisson=False,
+        whole_counts=False,
         known_variance=np.zeros(60),
         equal_variances=False,
     )
     likelihood = likelihood_of(scheme)
     found = check(scheme, likelihood.fit(quick_search(likelihood).points, np.zeros(1, int))[0], rng)
-    assert (found.spread <= UNLIKE) == unlike
+    assert (found.persistence_pvalue <= UNLIKE) == unlike
     if unlike:
         assert found.departures[::2].max() < found.departures[1::2].min()

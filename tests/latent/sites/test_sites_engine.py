@@ -23,7 +23,7 @@ def scheme_of(counts, order=1, *, poisson=False):
         counts=counts,
         covariates=np.empty((len(counts), 0, 1)),
         transform=FreeLags(order),
-        poisson=poisson,
+        whole_counts=poisson,
         known_variance=None,
         equal_variances=False,
         initial_state=Term.ABSENT,

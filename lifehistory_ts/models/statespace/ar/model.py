@@ -201,7 +201,7 @@ class StateSpaceAR(SeriesModel[StateSpaceARResults]):
                 "maturity",
             )
         check_poisson(self._census)
-        self._limit(sites_cost, order=self.maturity, poisson=True)
+        self._limit(sites_cost, order=self.maturity, whole_counts=True)
         return SitesLayout(
             self._census,
             hold_back=self.hold_back,
@@ -280,4 +280,4 @@ class StateSpaceAR(SeriesModel[StateSpaceARResults]):
         return super().hessian(params)
 
     def _fit_at(self, standard_params: np.ndarray) -> SeriesParameters | None:
-        return self._design.from_standardised(standard_params)
+        return self._design.from_standard_params(standard_params)

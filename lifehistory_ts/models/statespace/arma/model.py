@@ -241,7 +241,7 @@ class StageStructuredARMA(SeriesModel):
         ma = self._transform.moving_average(ma_params[:, None])
         variances = [sigma2, design.known_error or 0]
         written_out = np.concatenate([intercept_and_effects, coefs, variances])
-        return design.from_standardised(written_out, ma)
+        return design.from_standard_params(written_out, ma)
 
     def _estimate(self, settings: FitSettings) -> Estimates:
         if self.maturity == 1:  # the life history fixes nothing, so there is no test of it

@@ -23,7 +23,7 @@ from lifehistory_ts.census.sites import covariate_columns
 from lifehistory_ts.exceptions import CensusError, option_error
 from lifehistory_ts.generators import ar_kernel
 from lifehistory_ts.latent.process import Process
-from lifehistory_ts.latent.sites.gaussian import Dynamics, combined
+from lifehistory_ts.latent.sites.gaussian import Dynamics, linear_predictor
 from lifehistory_ts.latent.sites.likelihood import Panels
 from lifehistory_ts.latent.sites.scheme import Scheme, SiteParameters
 from lifehistory_ts.models.base.specification import FittedYears
@@ -111,7 +111,7 @@ class SitesLayout:
             counts=census.counts,
             covariates=covariates,
             transform=FreeLags(order),
-            poisson=observation != "lognormal",
+            whole_counts=observation != "lognormal",
             negative_binomial=observation == "negative_binomial",
             exists=exists,
             known_variance=known_variance,
@@ -155,7 +155,7 @@ class SitesLayout:
     def _loglikes(self, params: np.ndarray) -> np.ndarray:
         """Return the log-likelihood of each column of `params`, in batches to save memory."""
         width = 1  # the memory of one column, in copies of the scheme
-        if self.has_several_sites and self.scheme.poisson:
+        if self.has_several_sites and self.scheme.whole_counts:
             width = self.scheme.length
         batches = self.scheme.batches(params.shape[1], width)
         with np.errstate(all="ignore"):
@@ -186,7 +186,7 @@ class SitesLayout:
         # regressors, sites, columns), and `scheme.places` are the covariates' positions in it.
         coefs = np.zeros((model.regressors.shape[1], len(datasets)))
         coefs[scheme.places] = params[self.effects] / scheme.effect_factors(process)
-        offset = combined(model.regressors, coefs)
+        offset = linear_predictor(model.regressors, coefs)
         columns = scheme.mean.columns
         free_regressors = model.regressors[:, [*columns["trend"], *columns["initial_state"]]]
 

@@ -27,7 +27,7 @@ from lifehistory_ts.inference.quantities import POSITIVE, Quantity, Uncertainty
 from lifehistory_ts.inference.record import Record
 from lifehistory_ts.latent.process import UNREGULATED
 from lifehistory_ts.latent.sites import checks, filtering, prediction
-from lifehistory_ts.latent.sites.filtering import Counts
+from lifehistory_ts.latent.sites.filtering import CountsToFilter
 from lifehistory_ts.latent.sites.moments import rough_logs
 from lifehistory_ts.latent.sites.prediction import ForecastRecursion, Histories
 from lifehistory_ts.latent.sites.scheme import Scheme, SiteParameters
@@ -79,7 +79,7 @@ class SitesFit(StateSpaceFit[Scheme]):
         designs = layout.designs
         scheme = designs.reml if record.settings.bias_correct else designs.ml
         super().__init__(spec, record, layout, stages, reported=scheme)
-        self.allows_for_census_error = scheme.poisson or scheme.known_error != 0
+        self.allows_for_census_error = scheme.whole_counts or scheme.known_error != 0
         self._histories: dict[SiteParameters, Histories] = {}
 
     def _stream(self, purpose: str) -> np.random.Generator:
@@ -207,7 +207,7 @@ class SitesFit(StateSpaceFit[Scheme]):
         rows = self._layout.fitted.rows  # the years with any count
         # Whole counts are modelled as they are, and other counts as logarithms.
         fitted, _ = filtering.predicted(scheme, self._raw)
-        if scheme.poisson:
+        if scheme.whole_counts:
             fitted = np.exp(fitted)
             log_jacobian = 0.0
         else:
@@ -239,7 +239,7 @@ class SitesFit(StateSpaceFit[Scheme]):
         log_mean, size_variance = self._predicted
         variance = size_variance + scheme.error_variance(self._best.dynamics)[..., 0]
         logs = rough_logs(scheme, scheme.counts)  # for whole counts, ln(count + 1/2)
-        if not scheme.poisson:
+        if not scheme.whole_counts:
             return (logs - log_mean) / np.sqrt(variance)
         # A whole count has about the variance m + variance m**2, where m is its prediction. By the
         # delta method, the SD of ln(count + 1/2) is the count's SD over m + 1/2.
@@ -286,12 +286,12 @@ class SitesFit(StateSpaceFit[Scheme]):
 
     # The future. A request's `past` may end before the fitted census, or have appended years.
 
-    def _past_counts(self, past: Past) -> Counts:
+    def _past_counts(self, past: Past) -> CountsToFilter:
         """Return the counts that a forecast starts from, with their error's variance if known."""
         known_variance = past.options["obs_variance"]  # None, a table, or a dictionary by year
         if isinstance(known_variance, dict):
             known_variance = past.by_year("obs_variance")
-        return Counts(past.census.counts, known_variance)
+        return CountsToFilter(past.census.counts, known_variance)
 
     def _covariates(self, request: ForecastRequest) -> np.ndarray:
         """Return the centred (years, covariates, sites or 1) of all past and coming years."""
@@ -306,7 +306,7 @@ class SitesFit(StateSpaceFit[Scheme]):
         self,
         posterior: DesignPosterior[Scheme],
         centre: PointEstimate[Scheme],
-        counts: Counts,
+        counts: CountsToFilter,
         covariates: np.ndarray,
         request: ForecastRequest,
     ) -> forecast.LogForecast:
@@ -369,7 +369,7 @@ class SitesFit(StateSpaceFit[Scheme]):
         return forecast.distribution(
             self._sites_forecast(posterior, centre, request),
             present=self._present(request)[1:],
-            whole_counts=request.census_error and self._reported.poisson,
+            whole_counts=request.census_error and self._reported.whole_counts,
         )
 
     def _generator_settings(self) -> GeneratorSettings:

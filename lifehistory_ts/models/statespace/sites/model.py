@@ -2,7 +2,7 @@
 
 A census of many sites is called a scheme. Its `SitesLayout` lays the counts out for the engine,
 orders the parameters and computes their likelihood. Counts are "whole" if they are Poisson or
-negative binomial, and the flag `poisson` stands for both.
+negative binomial, and the flag `whole_counts` stands for both.
 """
 
 from __future__ import annotations
@@ -165,11 +165,11 @@ class MultiSiteAR(CensusModel[MultiSiteARResults]):
 
         # Read and check the counts, and the options that may be tables like them.
         census = self._read(endog, exog, time, hold_back)
-        poisson = observation != "lognormal"
-        check_sites(census, poisson=poisson)
+        whole_counts = observation != "lognormal"
+        check_sites(census, poisson=whole_counts)
         if not self._is_rebuilt:  # a saved model must still load
             check_no_sum(census, "site")
-        self._limit(cost, order=self.maturity, poisson=poisson)
+        self._limit(cost, order=self.maturity, whole_counts=whole_counts)
         # The known error comes as an array, and in the form in which it is saved.
         error_variance, saved_variance = known_variance_by_site(obs_variance, census, self._rows)
         existence_table = existence(exists, census, self._rows)
@@ -201,7 +201,7 @@ class MultiSiteAR(CensusModel[MultiSiteARResults]):
         fitted = self._layout.fitted
         counts = census.counts[fitted.rows]
         self._declare(
-            endog=counts if poisson else np.log(counts),
+            endog=counts if whole_counts else np.log(counts),
             exog=None,
             fitted=fitted,
             param_names=self._layout.names,
@@ -214,7 +214,7 @@ class MultiSiteAR(CensusModel[MultiSiteARResults]):
     def _default_reps(self) -> int:
         """Return as many replicates as the budget of simulated counts allows, within limits."""
         scheme = self._layout.scheme
-        budget = _WHOLE_COUNTS_BUDGET if scheme.poisson else _LOGNORMAL_BUDGET
+        budget = _WHOLE_COUNTS_BUDGET if scheme.whole_counts else _LOGNORMAL_BUDGET
         affordable = max(budget.counts // scheme.counts.size, budget.fewest)
         most = self.traits.default_reps if self.maturity == 1 else 200
         return min(most, affordable)
@@ -270,7 +270,7 @@ class MultiSiteAR(CensusModel[MultiSiteARResults]):
         return self._layout.hessian(self._checked_params(params))
 
 
-def cost(census: Census, reps: int, *, order: int, poisson: bool) -> Cost:
+def cost(census: Census, reps: int, *, order: int, whole_counts: bool) -> Cost:
     """Estimate the peak memory and the time of a fit, so that too large a job can be refused.
 
     The fit has `reps` replicates and `order` lags. The terms follow the work of each stage. Their
@@ -291,7 +291,7 @@ def cost(census: Census, reps: int, *, order: int, poisson: bool) -> Cost:
     dimensions = order + 1  # of a search
     searches = _SIMULATIONS * reps + 500
     work_per_cell = 40 * regressors
-    if poisson:  # the error beyond Poisson's is a further parameter
+    if whole_counts:  # the error beyond Poisson's is a further parameter
         dimensions += 1
         searches += 500
     if sites > 1:  # the synchrony and the sites' trends, and a dense system of years by years

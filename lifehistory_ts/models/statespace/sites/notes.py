@@ -99,15 +99,16 @@ def of_trend(slope: float) -> Note:
 
 def of_pooling(names: Sequence[str], checks: Checks) -> Iterator[Note]:
     """Yield a doubt if the sites differ too much in how long their departures persist."""
-    if checks.spread <= UNLIKE:  # `spread` is the p-value of those differences
+    if checks.persistence_pvalue <= UNLIKE:  # `spread` is the p-value of those differences
         by_persistence = checks.departures.argsort()
         fastest = names[by_persistence[0]]
         slowest = names[by_persistence[-1]]
         yield doubt(
             f"The sites plainly differ in regulation or in census error (p = "
-            f"{pvalue_text(checks.spread)}): departures fade fastest at {fastest!r} and slowest at "
-            f"{slowest!r}. The pooled mu_D is a compromise that leans towards the least regulated "
-            "sites, and its interval is not the range of theirs. Fit groups of like sites apart."
+            f"{pvalue_text(checks.persistence_pvalue)}): departures fade fastest at {fastest!r} "
+            f"and slowest at {slowest!r}. The pooled mu_D is a compromise that leans towards the "
+            "least regulated sites, and its interval is not the range of theirs. Fit groups of "
+            "like sites apart."
         )
 
 
@@ -157,7 +158,7 @@ def _of_trending_total(spec: Specification, scheme: Scheme, findings: Findings) 
     """
     years = spec.census.years[spec.fitted.rows]
     totals = spec.totals()
-    if scheme.poisson:  # a total of whole counts may be 0
+    if scheme.whole_counts:  # a total of whole counts may be 0
         totals = totals + 1
     logs = np.log(totals)
 
@@ -200,7 +201,7 @@ def facts(scheme: Scheme, best: SiteParameters) -> Iterator[tuple[str, str]]:
 
 def _census_error_text(scheme: Scheme, best: SiteParameters) -> str:
     """Return the kind of census error, and its coefficient of variation (CV) beyond Poisson's."""
-    if scheme.poisson and scheme.known_error == 0:
+    if scheme.whole_counts and scheme.known_error == 0:
         return "Poisson"
     by_cell = np.broadcast_to(scheme.error_variance(best.dynamics)[..., 0], scheme.seen.shape)
     variances = by_cell[scheme.seen]
@@ -211,7 +212,7 @@ def _census_error_text(scheme: Scheme, best: SiteParameters) -> str:
         text = f"{source}, {cv_text(np.sqrt(squared_cv))}"
     if scheme.negative_binomial:
         return f"Negative binomial: Poisson, and beyond it {text}"
-    if scheme.poisson:
+    if scheme.whole_counts:
         return f"Poisson, and beyond it {text}"
     return text
 

@@ -26,7 +26,7 @@ from lifehistory_ts.inference.intervals import Interval
 from lifehistory_ts.inference.quantities import Quantity, Uncertainty
 from lifehistory_ts.latent.likelihood_ratio import is_normal
 from lifehistory_ts.latent.sites import filtering
-from lifehistory_ts.latent.sites.filtering import Counts
+from lifehistory_ts.latent.sites.filtering import CountsToFilter
 from lifehistory_ts.latent.sites.scheme import Scheme
 from lifehistory_ts.models.base.family import (
     Evidence,
@@ -206,7 +206,7 @@ class SchemeFit(SitesFit):
         _, _, logs = filtering.filtered(scheme, self._best, self._past_counts(past), covariates)
         sizes = np.exp(logs + self._log_shift())
         sizes *= self._existence(past, np.arange(len(counts)))
-        if scheme.poisson:
+        if scheme.whole_counts:
             sizes = sizes.round()
         totals = np.where(np.isnan(counts), sizes, counts).sum(axis=1)
         totals = np.where(past.census.visited, totals, np.nan)
@@ -234,7 +234,7 @@ class SchemeFit(SitesFit):
         total_forecast = self._log_forecast(
             total,
             total.point_estimate,
-            Counts(self._past_totals(request), None),  # the total's error is never known
+            CountsToFilter(self._past_totals(request), None),  # the total's error is never known
             self._total.covariates(self._covariates(request)),
             total_request,
         )
@@ -247,7 +247,7 @@ class SchemeFit(SitesFit):
         return forecast.distribution(
             sites_forecast,
             present=present[1:],
-            whole_counts=request.census_error and self._reported.poisson,
+            whole_counts=request.census_error and self._reported.whole_counts,
             total=total_forecast,
             imputation_errors=imputation_errors,
         )

@@ -45,9 +45,9 @@ def complete_counts(
     else:
         error_variance = scheme.usual_error(posterior.fits.dynamics)[sites]
         normal = rng.standard_normal(logs.shape)
-        logs += log_errors(error_variance, normal, clumped=scheme.negative_binomial)
+        logs += log_errors(error_variance, normal, negative_binomial=scheme.negative_binomial)
         missing = np.exp(logs)
-        if scheme.poisson:
+        if scheme.whole_counts:
             missing = poisson_counts(missing, rng)
 
     counted_sums = np.nansum(scheme.counts, axis=1)
