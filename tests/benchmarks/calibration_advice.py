@@ -4,7 +4,6 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from baseline_theta import growth
 from harness import over_series, percent
 from scipy import optimize
 
@@ -12,6 +11,7 @@ import lifehistory_ts as lh
 from lifehistory_ts.inference.hypothesis import upper_tail_pvalue
 from lifehistory_ts.models.theta import surplus
 from lifehistory_ts.models.theta.inference import regulation_ratios
+from tests.reference.theta_logistic import growth
 
 SERIES, WALKS, HERDS, CONFIRMED, REPS = 120, 300, 80, 1, 79
 YEARS, AHEAD, RUNS, SD, LOGISTIC = 35, 10, 4000, 0.08, {"theta": 1}

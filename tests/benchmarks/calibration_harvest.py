@@ -4,12 +4,12 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from baseline_theta import growth
 from harness import over_series, percent
 
 import lifehistory_ts as lh
 from lifehistory_ts.inference.hypothesis import upper_tail_pvalue
 from lifehistory_ts.models.theta.inference import regulation_ratios
+from tests.reference.theta_logistic import growth
 
 SERIES, CONFIRMED, REPS, YEARS, SD = 500, 3, 79, 30, 0.1
 UNLIMITED = 1e100  # with theta = 1, growth is then the same at every size

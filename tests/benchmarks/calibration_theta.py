@@ -4,7 +4,6 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from baseline_theta import surviving
 from harness import over_series, percent
 
 import lifehistory_ts as lh
@@ -12,6 +11,7 @@ from lifehistory_ts.generators.theta.kernel import return_rate
 from lifehistory_ts.inference.hypothesis import upper_tail_pvalue
 from lifehistory_ts.inference.intervals import percentile_interval
 from lifehistory_ts.models.theta.inference import CHI_SQUARE_95
+from tests.reference.theta_logistic import surviving
 
 SERIES, FEWER, CONFIRMED, REPS, AHEAD = 500, 150, 3, 199, 10
 PUBLISHED = lh.datasets.load_saether2008()

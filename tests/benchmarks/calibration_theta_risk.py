@@ -4,10 +4,10 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from baseline_theta import growth, surviving
 from harness import data_dir, over_series, percent
 
 import lifehistory_ts as lh
+from tests.reference.theta_logistic import growth, surviving
 
 SERIES, REPS, YEARS, HORIZON, RUNS = 20, 99, 35, 50, 4000
 PARAMS = ["theta", "r1", "K", "env_variance", "dem_variance"]

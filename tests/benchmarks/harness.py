@@ -9,6 +9,7 @@ import argparse
 import importlib
 import os
 import platform
+import sys
 import time
 import timeit
 from importlib.metadata import version
@@ -80,6 +81,7 @@ def main(kind):
         parser.error("the manual takes only full runs")
     if unknown := set(options.topics) - set(topics):
         parser.error(f"unknown topics: {', '.join(unknown)}")
+    sys.path.append(str(HERE.resolve().parent.parent))  # the modules import from tests.reference
     for topic in options.topics or topics:
         start, parts = time.perf_counter(), []
         module = importlib.import_module(f"{kind}_{topic}")

@@ -4,10 +4,10 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from baseline_theta import many_starts, surviving
 from harness import data_dir, over_series
 
 import lifehistory_ts as lh
+from tests.reference.theta_logistic import many_starts, surviving
 
 PUBLISHED = lh.datasets.load_saether2008()
 PARAMS = ["theta", "r1", "K", "env_variance", "dem_variance"]

@@ -5,11 +5,11 @@ import warnings
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
-from baseline_theta import point, scipy_fit
 from calibration_heldout import censuses
 from harness import best_time, data_dir
 
 import lifehistory_ts as lh
+from tests.reference.theta_logistic import point, scipy_fit
 
 RUNS, LONG = 3, 3.0
 

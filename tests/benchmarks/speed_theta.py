@@ -2,10 +2,10 @@
 
 import numpy as np
 import pandas as pd
-from baseline_theta import point, scipy_fit
 from harness import best_time
 
 import lifehistory_ts as lh
+from tests.reference.theta_logistic import point, scipy_fit
 
 DEM_VARIANCE = 0.25
 

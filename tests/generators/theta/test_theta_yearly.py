@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import lifehistory_ts as lh
-from tests.benchmarks.baseline_theta import growth
+from tests.reference.theta_logistic import growth
 
 MOOSE = lh.ThetaLogisticGenerator(theta=30, r1=0.049, K=2168, env_variance=0.021)
 

@@ -19,7 +19,7 @@ from lifehistory_ts.inference.memory import ForecastMemory
 from lifehistory_ts.models.theta import design as theta_design
 from lifehistory_ts.models.theta import surplus
 from lifehistory_ts.models.theta.least_squares import Constraints
-from tests.benchmarks.baseline_theta import growth
+from tests.reference.theta_logistic import growth
 
 HUNT, GAPS, STEADY = (
     lh.read_census(Path(__file__).parent / "cases" / f"{name}.csv")

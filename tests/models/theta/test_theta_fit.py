@@ -12,7 +12,7 @@ from statsmodels.tools import numdiff
 
 import lifehistory_ts as lh
 from lifehistory_ts.models.theta.least_squares import Constraints
-from tests.benchmarks.baseline_theta import growth, many_starts, simulate, surviving
+from tests.reference.theta_logistic import growth, many_starts, simulate, surviving
 
 COLONY = lh.datasets.load_simulated_colony()
 WEATHER = pd.Series(np.random.default_rng(0).normal(5, 2, 40), COLONY.index, name="rain")

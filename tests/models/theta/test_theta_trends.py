@@ -12,7 +12,7 @@ import lifehistory_ts as lh
 from lifehistory_ts.generators.theta.kernel import Curve
 from lifehistory_ts.models.base.family import Variants
 from lifehistory_ts.models.theta import forecast, posterior
-from tests.benchmarks.baseline_theta import surviving
+from tests.reference.theta_logistic import surviving
 
 COLONY = lh.datasets.load_simulated_colony()
 RAIN = np.random.default_rng(0).normal(size=40)
