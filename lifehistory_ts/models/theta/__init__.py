@@ -1,1 +1,1 @@
-"""The theta-logistic model (Sæther et al. 2008)."""
+"""This package holds the theta-logistic model of Sæther et al. (2008)."""

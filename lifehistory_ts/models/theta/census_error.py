@@ -1,230 +1,235 @@
-"""Maximum likelihood by an extended Kalman filter, and Fisher scoring on it.
+"""This module maximises the likelihood of the extended Kalman filter, by Fisher scoring.
 
-It serves census error, uncounted years and an outside estimate of r1.
+It serves counts with census error, uncounted years, and an outside estimate of r1. A `Batch` holds
+the series, one a column, and `Constraints` say which quantities a fit must hold at given values.
+The deviance is -2 log-likelihood, and the gain of a step is the fall in it that is predicted.
 
-The filter takes each year's step as linear around its own estimate. That is exact for theta = 0
-without demographic variance or harvest. Tests simulate the real process, and so allow for the rest.
+The search writes the growth rate at x = ln N as
+
+    r(x) = level - fall * (shape(x) - centre) / spread,
+
+where shape(x) = (exp(theta (x - pivot)) - 1) / theta, and `centre` and `spread` are the mean and
+standard deviation of that shape over the counts. So the level and the fall hardly change with
+theta. The slope of the `Curve` is fall / spread.
+
+A point of the search has a column for each series, and these rows:
+
+    POSITION        theta's position on its `ThetaAxis`
+    LEVEL, FALL     as above
+    VARIANCE        the environmental variance
+    then            an effect for each covariate
+    R1              r1, a last row that exists only where r1 is sought
+
+Holding r1, K or gamma, or seeking r1, is a linear condition on the level and the fall. Under one
+such condition they lie on a line. The row FALL is then the place along that line, and the row LEVEL
+is not used. Under two conditions neither row is used.
 """
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from lifehistory_ts.generators.theta.kernel import Curve, box_cox
+from lifehistory_ts.generators.theta.kernel import box_cox
 from lifehistory_ts.inference import batch_algebra
-from lifehistory_ts.models.theta.least_squares import Batch, Constraints, conditions
-from lifehistory_ts.models.theta.search import LEAST_VARIANCE, BatchedNewton, Estimator, Fits
+from lifehistory_ts.models.theta.batch import DEVIANCE, Batch, Constraints, FittedCurves
+from lifehistory_ts.models.theta.kalman import FilteredLogs, FilterSchedule, run_filter
+from lifehistory_ts.models.theta.least_squares import (
+    LinearCondition,
+    line_through,
+    linear_conditions,
+)
+from lifehistory_ts.models.theta.newton import Assessment, BatchedNewton, StoppingRule
+from lifehistory_ts.models.theta.search import FEWEST_IN_A_PART, LEAST_VARIANCE, ThetaAxis
 
-_LEAST_THETA = 1e-6  # stands in for 0, which saves the loop a special case
-_LARGEST_POWER = 50.0
-POSITION, LEVEL, FALL, VARIANCE = range(4)
-# Each start is a share of theta's range, and a share of the noise that is environmental.
+POSITION = 0
+LEVEL = 1
+FALL = 2
+VARIANCE = 3
+R1 = -1
+
+# Each column is a start. It holds a share of the way along theta's axis, and the share of the
+# changes' variance that is taken as environmental.
 _FEW_STARTS = np.array([[0.1, 0.55, 0.95], [0.5, 0.5, 0.5]])
 _MANY_STARTS = np.array([np.repeat(np.linspace(0, 1, 9), 2), np.tile([0.5, 0.02], 9)])
-# (deviance still to gain, steps): a replicate needs less care than the data.
-_IN_A_TEST, _QUICK, _THOROUGH = (0.03, 10), (3e-3, 15), (1e-6, 50)
-_SHORT = 0.75  # of the data's likelihood ratio, below which a replicate's need not be exact
-_SETTLED = 0.01
-_NUDGE = {8: 1e-5, 4: 1e-3}  # by the bytes of a float
-_IN_CACHE = 480_000  # bytes
+
+_FOR_DATA = StoppingRule(tolerance=1e-6, max_steps=50)
+_FOR_DATA_IN_A_TEST = StoppingRule(tolerance=3e-3, max_steps=50)
+_FOR_REPLICATES = StoppingRule(tolerance=3e-3, max_steps=15)
+_FOR_REPLICATES_IN_A_TEST = StoppingRule(tolerance=0.03, max_steps=10)
+_SETTLED = 0.01  # a fit has settled if a longer search lowers its deviance by less than this
+_WELL_BELOW = 0.75  # below this share of the data's likelihood ratio, a replicate's may be rough
+_CATCH_UP_GAINS = 3  # a start is given up unless this many times its gain would make it the best
+
+# The forward difference, in a row's units, by the bytes of a float.
+_DIFFERENCE = {8: 1e-5, 4: 1e-3}
+_POSITION_UNIT = 10.0
+# The ridge on the information's diagonal has a relative and an absolute part.
+_RELATIVE_RIDGE = 1e-8
+_ABSOLUTE_RIDGE = 1e-4
+_LEAST_POSITION_RIDGE = 0.1
+
+_PART_BYTES = 480_000  # of the changes that are fitted at once, to stay in the processor's cache
 _LEAST_NOISE_IN_SINGLE = 0.02  # a smaller yearly SD is lost in single precision's rounding
-# A curve under which an uncounted year's harvest takes everything must still have a likelihood,
-# and must not be excused by a variance without limit.
-_LEAST_LEFT, _LEAST_LEFT_IN_VARIANCE = 1e-3, 0.2
 
 
-class Layout(NamedTuple):
-    """What all series share, for each transition."""
+class PointLimits(NamedTuple):
+    """The lowest and the highest value of each row of a point, as arrays of shape (rows, 1)."""
 
-    opening_error: np.ndarray  # the variance of the error in the ln count that it starts from
-    restarts: np.ndarray  # whether it opens a run of years, which knows only its first count
-    spans: np.ndarray  # its years
-
-
-class FilteredLogs(NamedTuple):
-    innovations: np.ndarray  # each ln count less its prediction, with transitions as the first axis
-    variances: np.ndarray
-    last_excess: np.ndarray  # the last true ln N less the observed one
-    last_variance: np.ndarray
-    largest: np.ndarray  # the largest true ln N that a year grew from, less the pivot
+    lowest: np.ndarray
+    highest: np.ndarray
 
 
-def run_filter(
-    batch: Batch,
-    layout: Layout,
-    curve: Curve,
-    forcing: np.ndarray | None,
-    state: tuple[Any, Any] = (0.0, 0.0),
-) -> FilteredLogs:
-    """The extended Kalman filter of the true ln N, x, for many series and curves at once.
+class FilterEstimator:
+    """Fits series that share their covariates, years, census error and bounds on theta.
 
-    With g the growth rate, q the variance of a year's noise, and h that of a ln count y's error,
-
-        prediction:  x <- x + g(x) - q / 2,     P <- (1 + g'(x))^2 P + q,
-        update:      e = y + h / 2 - x,     F = P + h,     x <- x + (P / F) e,     P <- (h / F) P.
-
-    where g(x) = rate - slope (exp(theta (x - pivot)) - 1) / theta. After an update, x - y is
-    h / 2 - (h / F) e. A run of years restarts from its first count, which is a flat prior on x.
-    An uncounted year has no update, and its harvest H leaves the share k = 1 - H exp(-x):
-
-        harvest:     x <- x + ln k,     P <- P / k^2.
-
-    x is held as its `excess` over the last ln count, which a harvest beside that count magnifies by
-    the `leverage`, the count over the size that grows. `curve` has the batch's pivot, and its
-    fields broadcast against the batch's series. `forcing` has a row for each year, and `state` is
-    the excess and P to go on from.
-    """
-    dtype = batch.change.dtype
-    theta = np.where(np.abs(curve.theta) < _LEAST_THETA, _LEAST_THETA, curve.theta)
-    shape = np.broadcast_shapes(np.shape(curve.rate), batch.pivot.shape)
-    theta, slope, slope_by_theta, drift, env_variance, excess, state_variance, largest = (
-        np.full(shape, values, dtype)
-        for values in (
-            theta,
-            curve.slope,
-            curve.slope / theta,
-            curve.rate - curve.env_variance / 2,
-            curve.env_variance,
-            *state,
-            -np.inf,
-        )
-    )
-    half_error, at_pivot, power = batch.error / 2, slope - 1, np.empty(shape, dtype)
-    targets = batch.change + half_error + layout.spans[:, None].astype(dtype) * batch.dem_noise / 2
-    innovations, variances = np.empty((2, len(targets), *shape), dtype)
-    has_dem_noise, year = batch.dem_noise.any(), 0
-    for i, span in enumerate(layout.spans.tolist()):
-        if layout.restarts[i]:
-            excess[:], state_variance[:] = layout.opening_error[i] / 2, layout.opening_error[i]
-        if len(batch.leverage):
-            excess *= batch.leverage[i]
-            state_variance *= batch.leverage[i] ** 2
-        for years_left in reversed(range(span)):
-            np.add(excess, batch.offset[i], out=power)  # x - pivot
-            np.maximum(largest, power, out=largest)
-            power *= theta
-            np.expm1(np.minimum(power, _LARGEST_POWER, out=power), out=power)
-            excess -= np.multiply(slope_by_theta, power, out=innovations[i])
-            excess += drift
-            if forcing is not None:
-                excess += forcing[year]
-            power *= slope
-            power += at_pivot  # -(1 + g'(x))
-            state_variance *= np.square(power, out=power)
-            state_variance += env_variance
-            if has_dem_noise:
-                state_variance += batch.dem_noise[i]
-            if years_left and len(batch.between):
-                left = np.maximum(1 - batch.between[year - i] * np.exp(-excess), _LEAST_LEFT)
-                excess += np.log(left)
-                state_variance /= np.maximum(left, _LEAST_LEFT_IN_VARIANCE) ** 2
-            year += 1
-        innovation = np.subtract(targets[i], excess, out=innovations[i])
-        variance = np.add(state_variance, batch.error[i], out=variances[i])
-        one_minus_gain = np.divide(batch.error[i], variance, out=power)
-        state_variance *= one_minus_gain
-        one_minus_gain *= innovation
-        np.subtract(half_error[i], one_minus_gain, out=excess)
-    return FilteredLogs(innovations, variances, excess, state_variance, largest)
-
-
-class NoisyEstimator(Estimator):
-    """As `Estimator`, for series that also share their census error. It starts from several thetas.
-
-    A point has a row for theta's position, the level and the fall of the curve, the environmental
-    variance and each covariate. The fall is per standard deviation of the curve's shape over the
-    counts, so that it and the level hardly change with theta. Where r1 is sought, it is a last row.
+    It has the four methods of `ExactEstimator`, and also lends its parts to the Metropolis sampler.
+    `drivers` holds the standardised covariates, as (years, covariates).
     """
 
     def __init__(
         self,
         drivers: np.ndarray,
         dem_variance: float,
-        bounds: tuple[float, float],
-        largest: float,
-        layout: Layout,
-        always_errs: bool,
+        axis: ThetaAxis,
+        schedule: FilterSchedule,
+        *,
+        every_count_errs: bool,
     ) -> None:
-        """If every count has an error, the environment need have no variance."""
-        super().__init__(drivers, dem_variance, bounds, largest)
-        self.layout, self._effects = layout, slice(VARIANCE + 1, VARIANCE + 1 + drivers.shape[1])
-        if always_errs:
-            self._floor = 0.0
+        self._drivers = drivers
+        self._axis = axis
+        self._schedule = schedule
+        self._effect_rows = slice(VARIANCE + 1, VARIANCE + 1 + drivers.shape[1])
+        # The environment need have no variance if every transition has some other noise.
+        has_other_noise = bool(dem_variance) or every_count_errs
+        self._least_variance = 0.0 if has_other_noise else LEAST_VARIANCE
 
-    def filtered(self, batch: Batch, fits: Fits) -> FilteredLogs:
-        forcing = np.tensordot(self._drivers, fits.effects, 1) if self._drivers.size else None
+    # The likelihood
+
+    def filtered(self, batch: Batch, fits: FittedCurves) -> FilteredLogs:
+        """Run the filter over the batch, with the curves and covariates' effects of `fits`."""
+        forcing = None
+        if self._drivers.size:
+            forcing = np.tensordot(self._drivers, fits.effects, 1)
         with np.errstate(all="ignore"):
-            return run_filter(batch, self.layout, fits.curve, forcing)
+            return run_filter(batch, self._schedule, fits.curve, forcing)
 
-    def observations(
-        self, batch: Batch, constraints: Constraints, fits: Fits
+    def _innovations(
+        self, batch: Batch, constraints: Constraints, fits: FittedCurves
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The innovations and their variances, with a last row for an outside estimate of r1."""
-        innovations, variances = self.filtered(batch, fits)[:2]
+        """Return the innovations and their variances, with a last row for an outside r1."""
+        filtered = self.filtered(batch, fits)
         if constraints.r1_se is None:
-            return innovations, variances
-        miss = ((batch.r1[0] - fits.curve.r1) / constraints.r1_se).astype(innovations.dtype)[None]
-        return np.concatenate([innovations, miss]), np.concatenate([variances, np.ones_like(miss)])
+            return filtered.innovations, filtered.variances
+        r1_score = (batch.r1[0] - fits.curve.r1) / constraints.r1_se
+        r1_row = r1_score.astype(filtered.innovations.dtype)[None]
+        innovations = np.concatenate([filtered.innovations, r1_row])
+        variances = np.concatenate([filtered.variances, np.ones_like(r1_row)])
+        return innovations, variances
 
-    def deviance(self, batch: Batch, constraints: Constraints, fits: Fits) -> np.ndarray:
-        return _deviance(*self.observations(batch, constraints, fits))
+    def deviance(self, batch: Batch, constraints: Constraints, fits: FittedCurves) -> np.ndarray:
+        """Return the deviance of each of `fits`, which includes that of an outside r1."""
+        innovations, variances = self._innovations(batch, constraints, fits)
+        return _deviance(innovations, variances)
 
-    def fit_replicates(self, batch: Batch, *restrictions: Constraints) -> list[Fits]:
-        return [self._fit(batch, constraints, _FEW_STARTS, _QUICK) for constraints in restrictions]
+    # The methods of an estimator
+
+    def fit_replicates(self, batch: Batch, *restrictions: Constraints) -> list[FittedCurves]:
+        """Fit each series under each restriction, from a few starts."""
+        return [
+            self._best_of_starts(batch, constraints, _FEW_STARTS, _FOR_REPLICATES)
+            for constraints in restrictions
+        ]
 
     def ratios(
         self, batch: Batch, null: Constraints, alternative: Constraints, observed: float
     ) -> np.ndarray:
-        """The null's search stops once a ratio is well below `observed`: it is then a bound."""
+        """Return each series' likelihood ratio: its deviance under `null` less `alternative`'s.
+
+        The null's search stops once a ratio is well below `observed`, which is the data's. Such a
+        ratio is only an upper bound, but that is enough for a p-value.
+        """
         if batch.change.std() > _LEAST_NOISE_IN_SINGLE:
-            batch = batch.rough(self._bounds[0])
-        free = self._fit(batch, alternative, _FEW_STARTS, _IN_A_TEST).deviance
-        enough = free + _SHORT * observed
-        return self._fit(batch, null, _FEW_STARTS, _IN_A_TEST, enough).deviance - free
+            batch = batch.in_single_precision(self._axis.bounds[0])
+        stopping = _FOR_REPLICATES_IN_A_TEST
+        free = self._best_of_starts(batch, alternative, _FEW_STARTS, stopping)
+        low_enough = free.deviance + _WELL_BELOW * observed
+        restricted = self._best_of_starts(batch, null, _FEW_STARTS, stopping, low_enough)
+        return restricted.deviance - free.deviance
 
-    def fit_data(self, series: Batch, constraints: Constraints, tolerance: float = 0.0) -> Fits:
-        copies = series.take(np.zeros(max(np.size(value) for value in constraints), int))
-        # A test, which states a tolerance, needs less care than an estimate.
-        care = (_QUICK[0] if tolerance else _THOROUGH[0]), _THOROUGH[1]
-        return self._fit(copies, constraints, _MANY_STARTS, care)
+    def fit_data(
+        self, series: Batch, constraints: Constraints, tolerance: float | None = None
+    ) -> FittedCurves:
+        """Fit one series from many starts, once for each entry of the arrays in `constraints`.
 
-    def has_settled(self, series: Batch, constraints: Constraints, fit: Fits) -> bool:
-        """Whether a search with twice the steps finds nothing better."""
-        longer = self._fit(series, constraints, _MANY_STARTS, (_SETTLED / 10, 2 * _THOROUGH[1]))
+        Only a test states a `tolerance`, and a test needs less precision than an estimate. So any
+        value selects the looser stopping rule, and is not otherwise used.
+        """
+        stopping = _FOR_DATA if tolerance is None else _FOR_DATA_IN_A_TEST
+        copies = series.copies(constraints.fit_count)
+        return self._best_of_starts(copies, constraints, _MANY_STARTS, stopping)
+
+    def has_settled(self, series: Batch, constraints: Constraints, fit: FittedCurves) -> bool:
+        """Return whether a search with twice the steps finds nothing better than this fit."""
+        stopping = StoppingRule(tolerance=_SETTLED / 10, max_steps=2 * _FOR_DATA.max_steps)
+        longer = self._best_of_starts(series, constraints, _MANY_STARTS, stopping)
         return bool(fit.deviance - longer.deviance[0] < _SETTLED)
 
-    def free_rows(self, constraints: Constraints) -> list[int]:
-        """Under one condition on the curve, the row `FALL` is the place along that line."""
-        held = (constraints.r1, constraints.log_K, constraints.gamma)
-        count = sum(value is not None for value in held) + constraints.seeks_r1
-        curve = [LEVEL] if constraints.slope is not None else [LEVEL, FALL][count:]
-        others = range(VARIANCE + 1, self._effects.stop + constraints.seeks_r1)
-        variance = [VARIANCE] * (constraints.env_variance is None)
-        return [*[POSITION] * constraints.seeks_theta, *curve, *variance, *others]
+    # The points of the search
 
-    def limits(self, constraints: Constraints) -> np.ndarray:
-        """The lowest and the highest point, as two columns."""
-        limits = np.tile([-np.inf, np.inf], (self._effects.stop + constraints.seeks_r1, 1))
-        limits[POSITION], limits[VARIANCE, 0] = self._ends, self._floor
+    def _row_count(self, constraints: Constraints) -> int:
+        if constraints.seeks_r1:
+            return self._effect_rows.stop + 1
+        return self._effect_rows.stop
+
+    def free_rows(self, constraints: Constraints) -> list[int]:
+        """Return the rows of a point that the search moves, in rising order."""
+        held = (constraints.r1, constraints.log_K, constraints.gamma)
+        condition_count = sum(value is not None for value in held)
+        if constraints.seeks_r1:
+            condition_count += 1
+
+        rows = []
+        if constraints.seeks_theta:
+            rows.append(POSITION)
+        if constraints.slope is not None:
+            rows.append(LEVEL)
+        elif condition_count == 0:
+            rows += [LEVEL, FALL]
+        elif condition_count == 1:
+            rows.append(FALL)
+        if constraints.env_variance is None:
+            rows.append(VARIANCE)
+        rows += range(VARIANCE + 1, self._row_count(constraints))  # the effects, and any r1
+        return rows
+
+    def limits(self, constraints: Constraints) -> PointLimits:
+        """Return the limits of the search, in new arrays that the caller may change."""
+        shape = (self._row_count(constraints), 1)
+        lowest = np.full(shape, -np.inf)
+        highest = np.full(shape, np.inf)
+        lowest[POSITION] = self._axis.ends[0]
+        highest[POSITION] = self._axis.ends[1]
+        lowest[VARIANCE] = self._least_variance
         if not constraints.knows_r1 and constraints.gamma is None:
-            limits[FALL, 0] = 0.0
+            lowest[FALL] = 0.0  # growth may not rise with size
         if constraints.seeks_r1 and constraints.log_K is not None:
-            limits[-1, 0] = 0.0
-        return limits
+            lowest[R1] = 0.0  # a curve that falls to 0 at K starts above 0
+        return PointLimits(lowest, highest)
 
     def _theta(self, constraints: Constraints, position: np.ndarray) -> np.ndarray:
         if constraints.seeks_theta:
-            return self._within_bounds(position)
-        return np.zeros(position.shape) + (0.0 if constraints.theta is None else constraints.theta)
+            return self._axis.theta_at(position)
+        return constraints.held_theta(position.shape)
 
-    def fits_at(self, batch: Batch, constraints: Constraints, point: np.ndarray) -> Fits:
-        """The curves of `point`, still without a deviance."""
+    def curves_at(self, batch: Batch, constraints: Constraints, point: np.ndarray) -> FittedCurves:
+        """Return the curves that the columns of `point` stand for, with NaN as their deviance."""
         theta = self._theta(constraints, point[POSITION])
-        return self._fits(batch, constraints, point, theta, *_shape_moments(batch, theta))
+        centre, spread = _shape_moments(batch, theta)
+        return self._curves(batch, constraints, point, theta, centre, spread)
 
-    def _fits(
+    def _curves(
         self,
         batch: Batch,
         constraints: Constraints,
@@ -232,184 +237,323 @@ class NoisyEstimator(Estimator):
         theta: np.ndarray,
         centre: np.ndarray,
         spread: np.ndarray,
-    ) -> Fits:
-        level, fall = point[LEVEL], point[FALL]
-        linear = _conditions(batch, constraints, point, theta, centre)
+    ) -> FittedCurves:
+        """Do the work of `curves_at`, given theta and the centre and spread of its shape."""
+        level = point[LEVEL]
+        fall = point[FALL]
+        conditions = _conditions(batch, constraints, point, theta, centre)
         if constraints.slope is not None:
             fall = 0 * fall
-        elif len(linear) == 2:
-            slope = linear[0][2] / (linear[0][1] - linear[1][1])
-            level, fall = linear[0][2] - linear[0][1] * slope, slope * spread
-        elif linear:
-            # The condition is a line in (level, fall), with the unit normal (across, along). The
-            # row FALL then holds the place on that line.
-            on_level, on_slope, value = linear[0]
-            size = np.hypot(on_level, on_slope / spread)
-            across, along, distance = on_level / size, on_slope / spread / size, value / size
-            level, fall = distance * across - fall * along, distance * along + fall * across
-            level, fall = np.where(fall < 0, value / on_level, level), np.maximum(fall, 0.0)
+        elif len(conditions) == 2:
+            level, required_slope = line_through(conditions[0], conditions[1])
+            fall = required_slope * spread
+        elif len(conditions) == 1:
+            level, fall = _from_place_on_line(conditions[0], spread, place=point[FALL])
         slope = fall / spread
-        variance = point[VARIANCE] if constraints.env_variance is None else constraints.env_variance
-        curve = theta, batch.pivot, level + slope * centre, slope, variance
-        return Fits(np.array(np.broadcast_arrays(*curve, *point[self._effects], np.nan)))
+        rate = level + slope * centre
 
-    def start(self, batch: Batch, constraints: Constraints, shares: np.ndarray) -> np.ndarray:
-        """Half the regulation that the counts show when taken as exact."""
-        point = np.zeros((len(self.limits(constraints)), len(batch.pivot)))
-        point[POSITION] = self._ends[0] + shares[0] * np.ptp(self._ends)
+        env_variance = constraints.env_variance
+        if env_variance is None:
+            env_variance = point[VARIANCE]
+        effects = point[self._effect_rows]
+        rows = np.broadcast_arrays(theta, batch.pivot, rate, slope, env_variance, *effects, np.nan)
+        return FittedCurves(np.array(rows))
+
+    def starting_point(
+        self, batch: Batch, constraints: Constraints, starts: np.ndarray
+    ) -> np.ndarray:
+        """Return a point with half the regulation that the counts show when taken as exact.
+
+        `starts` has a column for each series. Its rows are the share of the way along theta's axis,
+        and the share of the changes' variance that is taken as environmental.
+        """
+        share_of_axis, share_of_variance = starts
+        point = np.zeros((self._row_count(constraints), batch.series_count))
+        point[POSITION] = self._axis.ends[0] + share_of_axis * np.ptp(self._axis.ends)
         theta = self._theta(constraints, point[POSITION])
         centre, spread = _shape_moments(batch, theta)
-        shape = (box_cox(theta, batch.offset) - centre) / spread
-        change = batch.change / self.layout.spans[:, None]
-        variance = change.var(axis=0)
-        point[LEVEL] = change.mean(axis=0) + batch.between.sum(axis=0) / len(self._drivers)
-        point[FALL] = np.maximum(-(shape * change).mean(axis=0), 0.1 * np.sqrt(variance)) / 2
-        point[VARIANCE] = shares[1] * variance + LEAST_VARIANCE
-        if constraints.seeks_r1:
-            point[-1] = batch.r1[0]
-        if len(linear := _conditions(batch, constraints, point, theta, centre)) == 1:
-            on_level, on_fall = linear[0][0], linear[0][1] / spread
-            along = point[FALL] * on_level - point[LEVEL] * on_fall
-            point[FALL] = along / np.hypot(on_level, on_fall)
-        return np.clip(point, *self.limits(constraints).T[..., None])
+        standard_shape = (box_cox(theta, batch.offset) - centre) / spread
+        yearly_change = batch.change / self._schedule.spans[:, None]
+        variance = yearly_change.var(axis=0)
 
-    def _fit(
+        # The level is the mean growth, with the harvests of uncounted years put back.
+        year_count = len(self._drivers)
+        point[LEVEL] = yearly_change.mean(axis=0) + batch.between.sum(axis=0) / year_count
+        least_squares_fall = -(standard_shape * yearly_change).mean(axis=0)
+        least_fall = 0.1 * np.sqrt(variance)
+        point[FALL] = np.maximum(least_squares_fall, least_fall) / 2
+        point[VARIANCE] = share_of_variance * variance + LEAST_VARIANCE
+        if constraints.seeks_r1:
+            point[R1] = batch.r1[0]
+
+        conditions = _conditions(batch, constraints, point, theta, centre)
+        if len(conditions) == 1:
+            point[FALL] = _to_place_on_line(conditions[0], spread, point[LEVEL], point[FALL])
+        limits = self.limits(constraints)
+        return np.clip(point, limits.lowest, limits.highest)
+
+    # Fisher scoring
+
+    def _best_of_starts(
         self,
         batch: Batch,
         constraints: Constraints,
         starts: np.ndarray,
-        care: tuple[float, int],
-        enough: Any = -np.inf,
-    ) -> Fits:
-        if not constraints.seeks_theta:
-            starts = starts[:, starts[0] == starts[0, 0]]
-        count, competing_starts, tables = len(batch.pivot), starts.shape[1], []
-        size = max(_IN_CACHE // (batch.change[:, 0].nbytes * competing_starts), 20)
+        stopping: StoppingRule,
+        low_enough: np.ndarray | float = -np.inf,
+    ) -> FittedCurves:
+        """Fit each series from every column of `starts`, and return the best fit of each series.
+
+        The search of a series ends early once its deviance is below its entry of `low_enough`.
+        """
+        if not constraints.seeks_theta:  # starts that differ only in theta would be the same
+            share_of_axis = starts[0]
+            starts = starts[:, share_of_axis == share_of_axis[0]]
+        starts_per_series = starts.shape[1]
+        low_enough_by_series = np.broadcast_to(low_enough, batch.series_count)
+        bytes_per_series = batch.change[:, 0].nbytes * starts_per_series
+        part_size = max(_PART_BYTES // bytes_per_series, FEWEST_IN_A_PART)
+
+        tables = []
         with np.errstate(all="ignore"):
-            for first in range(0, count, size):
-                columns = np.arange(first, min(first + size, count))
-                each = np.repeat(columns, competing_starts)
-                part, rule = batch.take(each), constraints.take(each)
-                point = self.start(part, rule, np.tile(starts, len(columns)))
+            for first in range(0, batch.series_count, part_size):
+                # Each series of the part fills neighbouring columns, one for each start.
+                series = np.arange(first, min(first + part_size, batch.series_count))
+                series_of_column = np.repeat(series, starts_per_series)
+                part = batch.take(series_of_column)
+                part_constraints = constraints.take(series_of_column)
+                point = self.starting_point(part, part_constraints, np.tile(starts, len(series)))
                 table = self.fisher_scoring(
-                    part, rule, point, care, competing_starts, np.broadcast_to(enough, count)[each]
+                    part,
+                    part_constraints,
+                    point,
+                    stopping,
+                    starts_per_series=starts_per_series,
+                    low_enough=low_enough_by_series[series_of_column],
                 )
-                best = table[-1].reshape(-1, competing_starts).argmin(axis=1)
-                tables.append(table[:, competing_starts * np.arange(len(columns)) + best])
-        return Fits(np.hstack(tables))
+                best_start = table[DEVIANCE].reshape(-1, starts_per_series).argmin(axis=1)
+                first_column = starts_per_series * np.arange(len(series))
+                tables.append(table[:, first_column + best_start])
+        return FittedCurves(np.hstack(tables))
 
     def fisher_scoring(
         self,
         batch: Batch,
         constraints: Constraints,
         point: np.ndarray,
-        care: tuple[float, int],
-        competing_starts: int = 1,
-        enough: Any = -np.inf,
+        stopping: StoppingRule,
+        *,
+        starts_per_series: int = 1,
+        low_enough: np.ndarray | float = -np.inf,
     ) -> np.ndarray:
         """Move `point` in place until little is left to gain, and return the table of its fits.
 
-        Of `competing_starts` neighbouring columns, those that cannot catch the best are given up,
-        even with three times the gain that their next step promises, and so are all once one has a
-        deviance below `enough`. `care` is the least gain worth a step, and the most steps.
+        Each group of `starts_per_series` neighbouring columns holds rival starts for one series.
+        After the first step, a start that cannot catch up with the best of its group is given up.
+        The whole group stops once its best deviance is below `low_enough`.
         """
 
-        def assess(
-            columns: np.ndarray, at: np.ndarray
-        ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-            return self._scoring_step(batch.take(columns), constraints.take(columns), at)
+        def assess(columns: np.ndarray, trial: np.ndarray) -> Assessment:
+            return self._scoring_step(batch.take(columns), constraints.take(columns), trial)
 
-        (tolerance, most_steps), newton = (
-            care,
-            BatchedNewton(assess, point, *self.limits(constraints).T[..., None]),
-        )
-        for done in range(most_steps):
-            best = np.repeat(
-                newton.deviance.reshape(-1, competing_starts).min(axis=1), competing_starts
-            )
-            hopeful = (newton.deviance - 3 * newton.gain <= best) | (done == 0)
-            if not newton.step(hopeful & (newton.gain > tolerance) & (best >= enough)):
+        limits = self.limits(constraints)
+        search = BatchedNewton(assess, point, limits.lowest, limits.highest)
+        for steps_done in range(stopping.max_steps):
+            best_by_series = search.deviance.reshape(-1, starts_per_series).min(axis=1)
+            best_deviance = np.repeat(best_by_series, starts_per_series)
+            wanted = (search.gain > stopping.tolerance) & (best_deviance >= low_enough)
+            if steps_done > 0:
+                wanted &= search.deviance - _CATCH_UP_GAINS * search.gain <= best_deviance
+            if not search.step(wanted):
                 break
-        return newton.table
+        return search.table
 
     def _scoring_step(
         self, batch: Batch, constraints: Constraints, point: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The fit at `point`, the next step of Fisher scoring, and its likely gain.
+    ) -> Assessment:
+        """Return the fit at `point`, the next step of Fisher scoring, and the gain it predicts.
 
-        The deviance is the sum of ln F + e^2 / F over the transitions. With d for the derivatives
-        in the free rows, by forward differences, its gradient and expected Hessian are
-
-            g = sum of 2 e de / F + (1 - e^2 / F) dF / F,
-            H = sum of 2 de de' / F + dF dF' / F^2.
-
-        The step is -inv(H) g, with Levenberg and Marquardt's ridge on H, in the rows that are not
-        pressed against a limit. It gains about g' inv(H) g / 2. Each row is measured in its
-        `units`, to keep H well scaled. `point` and the step are (rows, series).
+        With g for the deviance's gradient in the free rows and H for its expected Hessian, the
+        information, the step is -inv(H) g and gains about g' inv(H) g / 2. `point` and the step are
+        (rows, series), g is (free rows, series), and H is (free rows, free rows, series).
         """
-        rows, (low, high) = self.free_rows(constraints), self.limits(constraints).T[..., None]
-        noise = np.sqrt(batch.change.var(axis=0) + LEAST_VARIANCE)
-        units = np.array([noise ** {POSITION: 0, VARIANCE: 2}.get(row, 1) for row in rows])
-        if constraints.seeks_theta:  # towards the middle, so as to stay within theta's bounds
-            units[0] = np.where(point[POSITION] > self._ends.mean(), -10.0, 10.0)
-        stencil = np.repeat(point[:, None], 1 + len(rows), axis=1)
-        stencil[rows, 1 + np.arange(len(rows))] += (nudge := _NUDGE[batch.change.itemsize]) * units
-        theta = self._theta(constraints, stencil[POSITION])
-        moments = np.array(_shape_moments(batch, theta[: 1 + constraints.seeks_theta]))
-        # Only the stencil's column 1 moves theta, so the others share the moments of column 0.
-        own_theta = (np.arange(len(theta)) == 1) * int(constraints.seeks_theta)
-        fits = self._fits(batch, constraints, stencil, theta, *moments[:, own_theta])
-        innovations, variances = self.observations(batch, constraints, fits)
+        rows = self.free_rows(constraints)
+        units = self._units(batch, constraints, point, rows)
+        difference = _DIFFERENCE[batch.change.itemsize]
 
-        weights = 1 / variances[:, 0]
-        roots = np.sqrt(2 * weights)
-        standard = innovations[:, 0] * roots
-        table = fits.table[:, 0].copy()
-        table[-1] = _deviance(innovations[:, 0], variances[:, 0])
-        mean_derivatives, variance_derivatives = innovations[:, 1:], variances[:, 1:]
-        mean_derivatives -= innovations[:, :1]
-        mean_derivatives *= roots[:, None]
-        variance_derivatives -= variances[:, :1]
-        variance_derivatives *= weights[:, None]
-        gradient = np.einsum("nkr,nr->kr", mean_derivatives, standard)
-        gradient += np.einsum("nkr,nr->kr", variance_derivatives, 1 - standard**2 / 2)
-        information = np.zeros((len(rows), *gradient.shape))
-        for k in range(len(rows)):  # the lower triangle is all that is read
-            for each in (mean_derivatives, variance_derivatives):
-                information[k, : k + 1] += np.einsum("nr,nlr->lr", each[:, k], each[:, : k + 1])
-        gradient, information = gradient.astype(float) / nudge, information / nudge**2
+        # 1. Filter at the point, and at the point with each free row moved a little in turn.
+        stencil = self._stencil_curves(batch, constraints, point, rows, difference * units)
+        innovations, variances = self._innovations(batch, constraints, stencil)
+        table = stencil.table[:, 0].copy()
+        table[DEVIANCE] = _deviance(innovations[:, 0], variances[:, 0])
 
-        outward = -gradient * units
-        stuck = ((point <= low)[rows] & (outward < 0)) | ((point >= high)[rows] & (outward > 0))
-        gradient[stuck] = 0.0
-        information *= ~stuck * ~stuck[:, None]
+        # 2. Find g and H by forward differences, with each row measured in its units.
+        gradient, information = _gradient_and_information(innovations, variances, difference)
+
+        # 3. Leave out the rows that are at a limit and would go beyond it.
+        limits = self.limits(constraints)
+        downhill = -gradient * units
+        is_pressed_down = (point <= limits.lowest)[rows] & (downhill < 0)
+        is_pressed_up = (point >= limits.highest)[rows] & (downhill > 0)
+        can_move = ~(is_pressed_down | is_pressed_up)
+        gradient[~can_move] = 0.0
+        information *= can_move & can_move[:, None]
+
+        # 4. Add Levenberg and Marquardt's ridge to H. A flat profile must not fling theta across
+        # its range, so the position, which is the first free row, gets enough to keep its own step
+        # below about 1.
         diagonal = np.diag_indices(len(rows))
-        information[diagonal] += 1e-8 * information[diagonal] + 1e-4
-        if constraints.seeks_theta:  # a flat profile must not fling theta across its range
-            information[0, 0] += 10 * np.abs(gradient[0]) + 0.1
-        factors = batch_algebra.cholesky(information)
-        moves = -batch_algebra.solve_upper(factors, batch_algebra.solve_lower(factors, gradient))
+        information[diagonal] += _RELATIVE_RIDGE * information[diagonal] + _ABSOLUTE_RIDGE
+        if constraints.seeks_theta:
+            information[0, 0] += _POSITION_UNIT * np.abs(gradient[0]) + _LEAST_POSITION_RIDGE
+
+        # 5. Solve H step = -g, and go back from the rows' units to those of the point.
+        cholesky = batch_algebra.cholesky(information)
+        half_solved = batch_algebra.solve_lower(cholesky, gradient)
+        step_in_units = -batch_algebra.solve_upper(cholesky, half_solved)
         steps = np.zeros(point.shape)
-        steps[rows] = moves * units
-        return table, steps, np.nan_to_num(-(gradient * moves).sum(axis=0) / 2)
+        steps[rows] = step_in_units * units
+        gain = np.nan_to_num(-(gradient * step_in_units).sum(axis=0) / 2)
+        return Assessment(table, steps, gain)
+
+    def _units(
+        self, batch: Batch, constraints: Constraints, point: np.ndarray, rows: list[int]
+    ) -> np.ndarray:
+        """Return a unit for each of the free `rows` and each series, to keep H well scaled.
+
+        Most rows are growth rates, whose unit is the standard deviation of the changes in ln N.
+        """
+        change_sd = np.sqrt(batch.change.var(axis=0) + LEAST_VARIANCE)
+        units = np.array([change_sd] * len(rows))
+        if constraints.env_variance is None:
+            units[rows.index(VARIANCE)] = change_sd**2
+        if constraints.seeks_theta:
+            # This unit points to the middle, so that a forward difference stays within the bounds.
+            is_above_middle = point[POSITION] > self._axis.middle
+            units[rows.index(POSITION)] = np.where(is_above_middle, -_POSITION_UNIT, _POSITION_UNIT)
+        return units
+
+    def _stencil_curves(
+        self,
+        batch: Batch,
+        constraints: Constraints,
+        point: np.ndarray,
+        rows: list[int],
+        moves: np.ndarray,
+    ) -> FittedCurves:
+        """Return the curves for forward differences, with fields of shape (1 + free rows, series).
+
+        Curve 0 is that of `point`. Curve 1 + k is that of the point with its row ``rows[k]`` moved
+        by ``moves[k]``.
+        """
+        curve_count = 1 + len(rows)
+        stencil = np.repeat(point[:, None], curve_count, axis=1)
+        stencil[rows, np.arange(1, curve_count)] += moves
+        theta = self._theta(constraints, stencil[POSITION])
+
+        # The shape's moments are costly, and depend on theta alone. Only curve 1 can have moved
+        # theta, so all the others share the moments of curve 0.
+        moments_of_curve = np.zeros(curve_count, int)
+        distinct_thetas = theta[:1]
+        if constraints.seeks_theta:
+            moments_of_curve[1] = 1
+            distinct_thetas = theta[:2]
+        centre, spread = _shape_moments(batch, distinct_thetas)
+        return self._curves(
+            batch, constraints, stencil, theta, centre[moments_of_curve], spread[moments_of_curve]
+        )
 
 
 def _deviance(innovations: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """Return the sum over the transitions of ln F + e^2 / F, or infinity if it is undefined."""
     deviance = (np.log(variances) + innovations**2 / variances).sum(axis=0)
     return np.where(np.isnan(deviance), np.inf, deviance)
 
 
+def _gradient_and_information(
+    innovations: np.ndarray, variances: np.ndarray, difference: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the deviance's gradient g, and the lower triangle of its expected Hessian H.
+
+    The deviance is the sum over the transitions of ln F + e^2 / F, for `innovations` e with
+    `variances` F. With d for the derivatives in the free rows,
+
+        g = sum of 2 e de / F + (1 - e^2 / F) dF / F,
+        H = sum of 2 de de' / F + dF dF' / F^2.
+
+    Both arrays are (transitions, 1 + free rows, series), and are overwritten. Along the middle
+    axis, entry 0 is at the point, and entry 1 + k has free row k moved by `difference`.
+    """
+    weights = 1 / variances[:, 0]
+    scale = np.sqrt(2 * weights)
+    scaled_innovations = innovations[:, 0] * scale  # sqrt(2 / F) e
+
+    # sqrt(2 / F) de, times the difference.
+    mean_terms = innovations[:, 1:]
+    mean_terms -= innovations[:, :1]
+    mean_terms *= scale[:, None]
+
+    # dF / F, times the difference.
+    variance_terms = variances[:, 1:]
+    variance_terms -= variances[:, :1]
+    variance_terms *= weights[:, None]
+
+    # The axes are transitions (n), free rows (k and l) and series (r).
+    gradient = np.einsum("nkr,nr->kr", mean_terms, scaled_innovations)
+    gradient += np.einsum("nkr,nr->kr", variance_terms, 1 - scaled_innovations**2 / 2)
+
+    row_count, series_count = gradient.shape
+    information = np.zeros((row_count, row_count, series_count))
+    for k in range(row_count):
+        up_to_k = slice(k + 1)
+        for terms in (mean_terms, variance_terms):
+            information[k, up_to_k] += np.einsum("nr,nlr->lr", terms[:, k], terms[:, up_to_k])
+    return gradient.astype(float) / difference, information / difference**2
+
+
 def _conditions(
     batch: Batch, constraints: Constraints, point: np.ndarray, theta: np.ndarray, centre: np.ndarray
-) -> list[tuple[Any, Any, Any]]:
-    held = constraints._replace(r1=point[-1]) if constraints.seeks_r1 else constraints
-    return conditions(held, theta, centre, batch.pivot)
+) -> list[LinearCondition]:
+    """Return the conditions on the level and the slope. A sought r1 is held at the point's."""
+    if constraints.seeks_r1:
+        constraints = constraints._replace(r1=point[R1])
+    return linear_conditions(constraints, theta, centre, batch.pivot)
+
+
+def _from_place_on_line(
+    condition: LinearCondition, spread: np.ndarray, place: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the level and the fall at a `place` along the line that meets the condition.
+
+    The line lies in the plane of (level, fall). Places are distances along it from its point
+    nearest to the origin.
+    """
+    on_fall = condition.on_slope / spread
+    length = np.hypot(condition.on_level, on_fall)
+    # The line has this unit normal, and lies at this distance from the origin.
+    normal_level = condition.on_level / length
+    normal_fall = on_fall / length
+    distance = condition.value / length
+    level = distance * normal_level - place * normal_fall
+    fall = distance * normal_fall + place * normal_level
+    # Growth may not rise with size. There the curve is flat, and the condition sets its level.
+    flat_level = condition.value / condition.on_level
+    return np.where(fall < 0, flat_level, level), np.maximum(fall, 0.0)
+
+
+def _to_place_on_line(
+    condition: LinearCondition, spread: np.ndarray, level: np.ndarray, fall: np.ndarray
+) -> np.ndarray:
+    """Return the place along the condition's line that is nearest to this level and fall."""
+    on_fall = condition.on_slope / spread
+    return (fall * condition.on_level - level * on_fall) / np.hypot(condition.on_level, on_fall)
 
 
 def _shape_moments(batch: Batch, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and standard deviation, over the counts, of the regressor for each `theta`."""
+    """Return the shape's mean and standard deviation over the counts, for each `theta`."""
     shapes = box_cox(theta[..., None, :].astype(batch.offset.dtype), batch.offset)
     centre = shapes.mean(axis=-2)
     shapes -= centre[..., None, :]
     squares = np.einsum("...nr,...nr->...r", shapes, shapes)
-    return centre.astype(float), np.sqrt(squares.astype(float) / len(batch.offset)) + 1e-100
+    spread = np.sqrt(squares.astype(float) / len(batch.offset)) + 1e-100  # never 0, as a divisor
+    return centre.astype(float), spread

@@ -1,4 +1,10 @@
-"""The estimates: the fit, the bias correction of gamma, r1 and the variance, and the bootstrap."""
+"""This module gives the estimates: the fit, its bias correction, and the parametric bootstrap.
+
+The raw fit is the one of maximum likelihood. Three of its quantities are corrected for bias: the
+environmental variance, gamma (the rate of return to the carrying capacity K), and r1 (the growth
+rate at N = 1). A `ThetaDesign` holds the census, and fits and simulates it under `Constraints`,
+which hold some quantities at given values.
+"""
 
 from __future__ import annotations
 
@@ -8,41 +14,45 @@ from scipy import optimize
 from lifehistory_ts.generators.theta.kernel import return_rate
 from lifehistory_ts.inference.progress import progress_bar
 from lifehistory_ts.inference.record import Estimates, FitSettings
+from lifehistory_ts.models.theta.batch import FittedCurves
 from lifehistory_ts.models.theta.design import SimulatedSeries, ThetaDesign
 from lifehistory_ts.models.theta.inference import CHI_SQUARE_95
-from lifehistory_ts.models.theta.search import Fits
 
-LEAST_SHARE = 0.1  # of the raw gamma: the correction stops here, so that the curve keeps a K
-FARTHEST_K = 2.0  # times the raw K or the largest count: it also stops before K passes this
+# The correction of gamma stops at this share of the raw value, so that the curve keeps a K.
+LEAST_SHARE = 0.1
+# It also stops before K passes this many times the larger of the raw K and the largest count.
+FARTHEST_K = 2.0
 
-_NOTABLE_DEATHS = 0.05  # a share of the simulated series
-_PROFILE_POINTS = 24
-_USUAL_ROOT = 0.5  # where the search starts
-_FIRST_REPS = 200
-
-
-def refit(design: ThetaDesign, fit: Fits, reps: int, seed: int) -> tuple[Fits, SimulatedSeries]:
-    """Simulate from `fit`, and fit each series afresh, theta included."""
-    replicates = design.simulate(fit, reps, seed)
-    return design.estimator.fit_replicates(replicates.batch, design.constraints)[0], replicates
+_NOTABLE_DEATHS = 0.05  # a note says so if this share of the simulated series died out
+_PROFILE_POINTS = 24  # values of gamma
+_FIRST_MEDIAN_ROOT = 0.5  # the first guess at the median signed root of the likelihood ratio
+_FIRST_REPS = 200  # at most, in the first of the two simulations that correct gamma
 
 
 def estimate(design: ThetaDesign, settings: FitSettings) -> Estimates:
-    """`extra` holds the fits as curves, which describe growth also where there is no K."""
-    raw = fit = design.raw
-    notes: list[str] = []
-    refits = Fits(np.empty((len(raw.table), 0)))
+    """Fit the census, and bootstrap and correct the fit as far as the `settings` ask.
+
+    The result's `extra` holds the fits as curves, which describe growth also where there is no K.
+    """
+    raw = design.raw
+    fit = raw
+    refits = FittedCurves(np.empty((len(raw.table), 0)))
+    notes = []
     if settings.reps:
-        with progress_bar("bootstrap", 1 + settings.bias_correct, settings.progress) as advance:
-            refits, replicates = refit(design, raw, settings.reps, settings.seed)
+        bootstraps = 2 if settings.bias_correct else 1
+        with progress_bar("bootstrap", bootstraps, settings.progress) as advance:
+            refits, replicates = _bootstrap(design, raw, settings.reps, settings.seed)
             advance(1)
             if settings.bias_correct:
-                del replicates  # a quarter of the peak memory
-                fit = corrected(design, refits, settings.seed)
-                refits, replicates = refit(design, fit, settings.reps, settings.seed)
+                del replicates  # they are a quarter of the peak memory
+                fit = _bias_corrected(design, refits, settings.seed)
+                # The standard errors come from a second bootstrap, at the corrected values.
+                refits, replicates = _bootstrap(design, fit, settings.reps, settings.seed)
                 advance(1)
-        notes += _fate_notes(replicates, settings.reps)
-    if not (converged := design.converged):
+        notes += _notes_on_deaths(replicates, settings.reps)
+
+    converged = design.converged
+    if not converged:
         notes.append("The search for the maximum did not settle, so the estimates are approximate.")
     return Estimates(
         params=design.to_params(fit),
@@ -54,7 +64,17 @@ def estimate(design: ThetaDesign, settings: FitSettings) -> Estimates:
     )
 
 
-def _fate_notes(replicates: SimulatedSeries, reps: int) -> list[str]:
+def _bootstrap(
+    design: ThetaDesign, fit: FittedCurves, reps: int, seed: int
+) -> tuple[FittedCurves, SimulatedSeries]:
+    """Simulate from `fit`, and fit each series afresh, theta included. Return fits and series."""
+    replicates = design.simulate(fit, reps, seed)
+    (refits,) = design.estimator.fit_replicates(replicates.batch, design.constraints)
+    return refits, replicates
+
+
+def _notes_on_deaths(replicates: SimulatedSeries, reps: int) -> list[str]:
+    """Return notes on the simulated series that died out, and were replaced or revived."""
     notes = []
     if replicates.died >= _NOTABLE_DEATHS:
         notes.append(
@@ -70,70 +90,99 @@ def _fate_notes(replicates: SimulatedSeries, reps: int) -> list[str]:
     return notes
 
 
-def corrected(design: ThetaDesign, refits: Fits, seed: int) -> Fits:
-    """`refits` are the fits of series simulated from the raw estimates."""
-    variance = _variance(design, refits)
+def _bias_corrected(design: ThetaDesign, refits: FittedCurves, seed: int) -> FittedCurves:
+    """Return the corrected fit, given the `refits` of series simulated from the raw one.
+
+    The other parameters are refitted with the corrected gamma and variance held, so that the curve
+    still fits the counts. Without a K, or with r1 given, only the variance is corrected.
+    """
+    variance = _corrected_variance(design, refits)
     if not design.constraints.knows_r1 and np.isfinite(design.raw.curve.log_K):
-        gamma = _median_unbiased_gamma(design, len(refits.deviance), seed)
+        gamma = _median_unbiased_gamma(design, reps=len(refits.deviance), seed=seed)
         fit = design.fit(design.constraints._replace(gamma=gamma, env_variance=variance))
         if np.isfinite(fit.curve.log_K):
             return _with_corrected_r1(design, fit, refits)
     return design.raw.with_variance(variance)
 
 
-def _has_near_K(design: ThetaDesign, fits: Fits) -> np.ndarray:
-    """A lower gamma can move K without limit, to where no count supports it."""
+def _has_near_K(design: ThetaDesign, fits: FittedCurves) -> np.ndarray:
+    """Return whether each K is near enough to the counts. A lower gamma can move it far off."""
     largest = max(design.before.max(), design.last, design.raw.curve.log_K)
     return fits.curve.log_K <= largest + np.log(FARTHEST_K)
 
 
-def _variance(design: ThetaDesign, refits: Fits) -> float:
-    variance, extra = float(design.raw.curve.env_variance), design.known_noise
-    if variance <= 0:
-        return variance
-    simulated = np.nanmean(refits.curve.env_variance)
-    return float(max((variance + extra) ** 2 / (simulated + extra) - extra, variance / 2))
+def _corrected_variance(design: ThetaDesign, refits: FittedCurves) -> float:
+    """Return the corrected environmental variance, which is at least half the raw one.
+
+    A typical year's whole variance is multiplied by its ratio to its mean in the bootstrap.
+    """
+    raw_variance = float(design.raw.curve.env_variance)
+    if raw_variance <= 0:
+        return raw_variance
+    known_noise = design.known_noise
+    raw_whole = raw_variance + known_noise
+    bootstrap_whole = np.nanmean(refits.curve.env_variance) + known_noise
+    return float(max(raw_whole**2 / bootstrap_whole - known_noise, raw_variance / 2))
 
 
 def _median_unbiased_gamma(design: ThetaDesign, reps: int, seed: int) -> float:
-    """The gamma under which the data's signed root of the likelihood ratio is the median one.
+    """Return the gamma under which the data's signed root of the likelihood ratio is the median.
 
-    That median changes slowly with gamma, so two simulations are enough.
+    The root is positive if the estimate lies above the gamma that is tested. Its median changes
+    slowly with gamma, so two simulations are enough. The result is never above the raw gamma.
     """
+    # 1. Tabulate the data's root against gamma, from the raw gamma downwards. The table ends where
+    # K first moves too far, and its roots are made to rise, so that it can be read backwards.
     raw = design.raw
     gammas = raw.curve.gamma * np.geomspace(1, LEAST_SHARE, _PROFILE_POINTS)
     profile = design.rough_profile(design.constraints._replace(gamma=gammas), len(gammas))
-    usable = max(int(np.logical_and.accumulate(_has_near_K(design, profile)).sum()), 1)
+    near_so_far = np.logical_and.accumulate(_has_near_K(design, profile))
+    usable = max(int(near_so_far.sum()), 1)
+    gammas = gammas[:usable]
     roots = np.sqrt(np.fmax(profile.deviance - raw.deviance, 0))
-    roots, gammas = np.maximum.accumulate(roots[:usable]), gammas[:usable]
-    gamma = float(np.interp(_USUAL_ROOT, roots, gammas))
-    for count in (min(reps, _FIRST_REPS), reps):
+    roots = np.maximum.accumulate(roots[:usable])
+
+    # 2. Simulate the median root under a guess at gamma, and look up the gamma at which the data
+    # have that root. Then do so again.
+    gamma = float(np.interp(_FIRST_MEDIAN_ROOT, roots, gammas))
+    for series_count in (min(reps, _FIRST_REPS), reps):
         null = design.constraints._replace(gamma=gamma)
-        batch = design.simulate(Fits(design.rough_profile(null, 1).table[:, 0]), count, seed).batch
-        within, free = design.estimator.fit_replicates(batch, null, design.constraints)
-        sizes = np.sqrt(np.fmax(within.deviance - free.deviance, 0))
-        typical = np.median(np.where(free.curve.gamma > gamma, sizes, -sizes))
-        gamma = float(np.interp(typical, roots, gammas))
+        null_fit = design.rough_profile(null, 1).first()
+        batch = design.simulate(null_fit, series_count, seed).batch
+        restricted, free = design.estimator.fit_replicates(batch, null, design.constraints)
+        unsigned = np.sqrt(np.fmax(restricted.deviance - free.deviance, 0))
+        median_root = np.median(np.where(free.curve.gamma > gamma, unsigned, -unsigned))
+        gamma = float(np.interp(median_root, roots, gammas))
     return gamma
 
 
-def _with_corrected_r1(design: ThetaDesign, fit: Fits, refits: Fits) -> Fits:
-    """Move along the ridge of `fit`'s gamma to the corrected r1, if the counts allow it."""
-    raw, curve = design.raw.curve, fit.curve
-    # The median, because r1 grows like K^-theta in replicates with a negative theta, and those few
-    # would decide the mean.
-    typical = np.nanmedian(refits.curve.r1)
-    if design.constraints.theta is not None or raw.theta in design.bounds or not typical > 0:
-        return fit
+def _with_corrected_r1(
+    design: ThetaDesign, fit: FittedCurves, refits: FittedCurves
+) -> FittedCurves:
+    """Return `fit` with the theta that gives the corrected r1 at the same gamma.
 
-    def excess(theta: float) -> float:
-        return float(return_rate(theta, raw.r1**2 / typical, curve.log_K) - curve.gamma)
-
-    if not excess(design.bounds[0]) < 0 < excess(design.bounds[1]):
+    The raw r1 is multiplied by its ratio to the median of the bootstrap's `refits`. `fit` comes
+    back unchanged if theta is fixed or at a bound, or if the counts do not allow the move.
+    """
+    raw = design.raw.curve
+    curve = fit.curve
+    # In replicates with a negative theta, r1 grows like K^-theta. Those few would decide a mean.
+    median_r1 = np.nanmedian(refits.curve.r1)
+    if design.constraints.theta is not None or raw.theta in design.bounds or not median_r1 > 0:
         return fit
-    theta = optimize.brentq(excess, *design.bounds)
+    corrected_r1 = raw.r1**2 / median_r1
+
+    def excess_gamma(theta: float) -> float:
+        return float(return_rate(theta, corrected_r1, curve.log_K) - curve.gamma)
+
+    lowest, highest = design.bounds
+    if not excess_gamma(lowest) < 0 < excess_gamma(highest):
+        return fit
+    theta = optimize.brentq(excess_gamma, lowest, highest)
     moved = design.fit(
         design.constraints._replace(theta=theta, gamma=curve.gamma, env_variance=curve.env_variance)
     )
     fits_well = moved.deviance - design.raw.deviance < CHI_SQUARE_95
-    return moved if fits_well and _has_near_K(design, moved) else fit
+    if fits_well and _has_near_K(design, moved):
+        return moved
+    return fit

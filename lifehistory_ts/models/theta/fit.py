@@ -1,4 +1,12 @@
-"""The fit of a theta-logistic model. It works on curves, which exist also where K does not."""
+"""`ThetaFit` turns the estimates of a theta-logistic model into intervals, tests and forecasts.
+
+It works on growth curves, which exist also where the carrying capacity K does not. Besides the
+parameters theta, r1, K and env_variance, it derives gamma (the rate of return to K), return_time
+(1 / gamma), sd_N (the standard deviation of the quasi-stationary distribution) and cv_N (sd_N / K).
+
+Several methods are hooks that an `Uncertainty` calls. That object computes and remembers each
+quantity's estimate, test and interval, and falls back on its own rule if a hook returns None.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +19,6 @@ import pandas as pd
 from lifehistory_ts.generators.randomness import stream
 from lifehistory_ts.generators.theta import ThetaLogisticGenerator, green, kernel
 from lifehistory_ts.generators.theta.kernel import MAX_LOG_K, Curve
-from lifehistory_ts.inference.hypothesis import upper_tail_pvalue
 from lifehistory_ts.inference.intervals import Interval, percentile_interval
 from lifehistory_ts.inference.quantities import Quantity, Uncertainty, return_time
 from lifehistory_ts.inference.record import Record
@@ -32,122 +39,191 @@ from lifehistory_ts.models.base.specification import Specification
 from lifehistory_ts.models.base.summary import Table
 from lifehistory_ts.models.lags.notes import cv_text
 from lifehistory_ts.models.theta import forecast, inference, management, notes, surplus, tables
+from lifehistory_ts.models.theta.batch import FittedCurves
 from lifehistory_ts.models.theta.design import ThetaDesign
 from lifehistory_ts.models.theta.posterior import regulated_draws, unit_root_draws
-from lifehistory_ts.models.theta.search import Fits
+from lifehistory_ts.models.theta.theta_profile import profile_is_vague
 
-_REPS_FOR_FORECASTS = 500  # after reps=0
+_REPS_FOR_FORECASTS = 500  # for the test of regulation, which forecasts need even after reps=0
 _LOWEST = {"K": 1.0, "gamma": 0.0, "env_variance": 0.0, "sd_N": 0.0, "cv_N": 0.0}
 _SPREADS = ("sd_N", "cv_N")
+_LEAST_LOG_K = 1e-3  # gamma is infinite at K = 1
+_THETAS_FOR_GAMMA = 15  # points across theta's interval, where gamma's follows from it
+_LARGEST_LOG_ERROR_VARIANCE = 3
 
 
 class ThetaFit:
-    def __init__(self, spec: Specification, record: Record, design: ThetaDesign) -> None:
-        self.design, self._spec, self._record = design, spec, record
-        self.allows_for_census_error = design.has_error
-        self._estimates, self._reps, self._seed = (
-            record.estimates,
-            record.settings.reps,
-            record.settings.seed,
-        )
-        self.raw, self.corrected = (
-            Fits(self._estimates.extra[key]) for key in ("raw", "corrected")
-        )
+    """The `Fit` of `ThetaLogistic`.
 
-    def _by_name(self, params: np.ndarray, spreads: bool = True) -> dict[str, np.ndarray]:
-        """Every quantity, for each row of `params`. Without `spreads`, those slow ones are NaN."""
+    `spec` describes the model, `record` holds its estimates and remembers what is computed from
+    them, and `design` holds the census as arrays.
+    """
+
+    def __init__(self, spec: Specification, record: Record, design: ThetaDesign) -> None:
+        self.design = design
+        self.allows_for_census_error = design.has_error
+        self.raw = FittedCurves(record.estimates.extra["raw"])  # by maximum likelihood
+        self.corrected = FittedCurves(record.estimates.extra["corrected"])  # for bias
+        self._spec = spec
+        self._record = record
+        self._estimates = record.estimates
+        self._reps = record.settings.reps
+        self._seed = record.settings.seed
+        self._quantity_names = [*spec.free, *spec.derived_names]
+
+    # The quantities
+
+    def _by_name(self, params: np.ndarray, *, spreads: bool = True) -> dict[str, np.ndarray]:
+        """Return every quantity, for each row of `params`.
+
+        sd_N and cv_N are slow to compute, so without `spreads` they are left as NaN.
+        """
         theta, r1, K = params.T[:3]
+        env_variance = params[:, -1]
         with np.errstate(all="ignore"):
-            curve = Curve.from_params(theta, r1, K, params[:, -1])
-            std = (
-                green.quasi_stationary_std(curve, self.design.dem_variance)
-                if spreads
-                else np.full(len(K), np.nan)
-            )
-            values = *params.T, curve.slope, return_time(curve.slope), std, std / K
-        return dict(zip([*self._spec.free, *self._spec.derived_names], values, strict=True))
+            curve = Curve.from_params(theta, r1, K, env_variance)
+            gamma = curve.slope  # since this curve is measured from K
+            if spreads:
+                sd_N = green.quasi_stationary_std(curve, self.design.dem_variance)
+            else:
+                sd_N = np.full(len(K), np.nan)
+            values = [*params.T, gamma, return_time(gamma), sd_N, sd_N / K]
+        return dict(zip(self._quantity_names, values, strict=True))
 
     @cached_property
     def draws(self) -> dict[str, np.ndarray]:
-        """Unshifted: moving each parameter by its own bias would take the draws off the ridge."""
+        """Every quantity in each bootstrap replicate.
+
+        The replicates are not shifted by the bias. Moving each parameter by its own would take them
+        off the ridge between theta and r1.
+        """
         return self._by_name(self._estimates.bootstrap)
 
-    def quantities(self) -> dict[str, Quantity]:
-        def quantity(name: str) -> Quantity:
-            return Quantity(
-                value=lambda params: self._by_name(params, name in _SPREADS)[name],
-                draws=lambda: self.draws[name],
-                bounds=(_LOWEST.get(name, -np.inf), np.inf),
-                heavy_tailed=name in ("return_time", *_SPREADS),
-                follows=("gamma", return_time) if name == "return_time" else None,
-                test=partial(self._test, name),
-                interval=self._interval,
-                pvalue=self._pvalue,
-            )
+    def bootstrap_table(self) -> pd.DataFrame:
+        """Return the estimated parameters and the derived quantities, with a row a replicate."""
+        fixed = [name for name, is_free in self._spec.free.items() if not is_free]
+        return pd.DataFrame(self.draws).drop(columns=fixed)
 
-        return {name: quantity(name) for name in [*self._spec.free, *self._spec.derived_names]}
+    def quantities(self) -> dict[str, Quantity]:
+        return {name: self._quantity(name) for name in self._quantity_names}
+
+    def _quantity(self, name: str) -> Quantity:
+        """Return the rules for one quantity's value, bootstrap, test and interval."""
+
+        def value(params: np.ndarray) -> np.ndarray:
+            return self._by_name(params, spreads=name in _SPREADS)[name]
+
+        follows = None
+        if name == "return_time":  # its interval is gamma's, turned over
+            follows = ("gamma", return_time)
+        return Quantity(
+            value=value,
+            draws=lambda: self.draws[name],
+            bounds=(_LOWEST.get(name, -np.inf), np.inf),
+            heavy_tailed=name == "return_time" or name in _SPREADS,
+            follows=follows,
+            test=lambda: self._test(name),
+            interval=self._interval,
+            pvalue=self._pvalue,
+        )
+
+    # Tests
 
     @cached_property
-    def _ratios(self) -> tuple[float, np.ndarray]:
-        return inference.regulation_ratios(
-            self.design, self._reps or _REPS_FOR_FORECASTS, self._seed
+    def _regulation(self) -> inference.LikelihoodRatios:
+        """The likelihood ratios of the test of regulation."""
+        reps = self._reps or _REPS_FOR_FORECASTS
+        return inference.regulation_ratios(self.design, reps, self._seed)
+
+    def test_regulation(self, method: str) -> Evidence:
+        remarks: tuple[str, ...] = ()
+        if self.design.constraints.knows_r1:
+            remarks = (
+                "The test estimates r1, so that a wrong fixed value cannot pass for regulation.",
+            )
+        return Evidence(
+            self._regulation.observed,
+            self._regulation.pvalue,
+            "Monte Carlo likelihood-ratio test",
+            null="growth does not depend on size: a random walk with drift",
+            alternative="growth falls as the population rises (one-sided)",
+            notes=remarks,
         )
 
     @property
-    def unit_root_share(self) -> float:
-        return unit_root_weight(upper_tail_pvalue(*self._ratios), len(self._ratios[1]))
-
-    @property
     def r1_pvalue(self) -> float:
-        """That of an outside r1 against the counts; NaN without one."""
+        """The p-value of a given r1 against the counts; NaN if none was given."""
         if not self.design.constraints.knows_r1:
             return np.nan
-        test = partial(inference.r1_pvalue, self.design, self._reps, self._seed)
-        return self._record.remember("r1 pvalue", test)
-
-    @cached_property
-    def yield_curves(self) -> Curve:
-        return surplus.draws(self.design, self._seed)
+        return self._record.remember(
+            "r1 pvalue", lambda: inference.r1_pvalue(self.design, self._reps, self._seed)
+        )
 
     def _test(self, name: str) -> inference.ProfileTest | None:
-        pvalue = upper_tail_pvalue(*self._ratios)
-        return inference.profile_test(self.design, name, self._reps, self._seed, pvalue)
+        return inference.profile_test(
+            self.design, name, self._reps, self._seed, self._regulation.pvalue
+        )
+
+    def _pvalue(self, uncertainty: Uncertainty, name: str) -> float | None:
+        """Return the p-value of a parameter being 0, or None to leave it to the default rule."""
+        if name == "K":
+            return np.nan  # K is above 1 by definition, so there is no null to test
+        if not self._reps:
+            return None
+        test = uncertainty.test(name)
+        if test is None:
+            return None
+        if name == "env_variance" and not self.design.known_noise:
+            return 1 / (1 + self._reps)  # the least that the replicates can show
+        # An interval that reaches theta's bound is open, and so holds a 0 beyond that bound.
+        return test.pvalue(float(np.clip(0.0, *test.bounds)))
+
+    # Intervals
 
     def _interval(
         self, uncertainty: Uncertainty, name: str, alpha: float, method: str
     ) -> Interval | None:
+        """Return a quantity's interval by the default method, or None to leave it to `uncertainty`.
+
+        Most intervals hold the values that the quantity's test does not reject.
+        """
         if method != "inversion" or name == "return_time":
             return None
         if name in _SPREADS:
             return self._spread_interval(uncertainty, name, alpha)
         if name == "gamma" and uncertainty.is_fixed("r1"):
             return self._gamma_given_r1(uncertainty, alpha)
-        if (test := uncertainty.test(name)) is None:
+        test = uncertainty.test(name)
+        if test is None:
             return None
-        if (
-            name == "K"
-            and np.isnan(uncertainty.point("K")[0])
-            and test.pvalue(test.estimate) <= alpha
-        ):
-            return Interval(np.nan, np.nan, method)  # every K is rejected
-        (lower, upper), (low, high) = test.interval(alpha), test.bounds
-        return Interval(
-            lower if lower > low else -np.inf, upper if upper < high else np.inf, method
-        )
+        if name == "K":
+            estimate, _, _ = uncertainty.point("K")
+            # A fit without a K has its test's estimate at a bound, the K that is nearest to none.
+            if np.isnan(estimate) and test.pvalue(test.estimate) <= alpha:
+                return Interval(np.nan, np.nan, method)  # every K is rejected
+
+        # An end that reaches the bound of the search is open.
+        lower, upper = test.interval(alpha)
+        if not lower > test.bounds[0]:
+            lower = -np.inf
+        if not upper < test.bounds[1]:
+            upper = np.inf
+        return Interval(lower, upper, method)
 
     @cached_property
     def posterior_spreads(self) -> dict[str, np.ndarray]:
-        """sd_N and cv_N, which are infinite for a population that grows without limit.
+        """Posterior draws of sd_N and cv_N, which are infinite if growth has no limit.
 
-        The bootstrap's curves will not do: they add the estimator's bias a second time.
+        The bootstrap's curves will not do, because they add the estimator's bias a second time.
         """
         draws = regulated_draws(self.design, self._reps, stream(self._seed, "plausible"))
         values = self._by_name(self.design.to_params(draws))
-        endless = np.isnan(values["K"]) & (values["r1"] > 0)
-        return {name: np.where(endless, np.inf, values[name]) for name in _SPREADS}
+        grows_for_ever = np.isnan(values["K"]) & (values["r1"] > 0)
+        return {name: np.where(grows_for_ever, np.inf, values[name]) for name in _SPREADS}
 
     def _spread_interval(self, uncertainty: Uncertainty, name: str, alpha: float) -> Interval:
-        estimate = uncertainty.point(name)[0]
+        """Return the posterior percentiles of sd_N or cv_N, widened to hold the estimate."""
+        estimate, _, _ = uncertainty.point(name)
         if np.isnan(estimate):
             return Interval(np.nan, np.nan, "bootstrap")
         lower, upper, _ = percentile_interval(self.posterior_spreads[name], alpha)
@@ -157,50 +233,40 @@ class ThetaFit:
         return Interval(min(np.nan_to_num(lower), estimate), max(upper, estimate), "bootstrap")
 
     def _gamma_given_r1(self, uncertainty: Uncertainty, alpha: float) -> Interval:
-        """With r1 known, gamma follows from theta and K, and K hardly matters if theta is free."""
+        """Return gamma's range over theta's interval, or over K's if theta is fixed too.
+
+        With r1 fixed, gamma follows from theta and K, and K hardly matters if theta is free.
+        """
         design = self.design
+        constraints = design.constraints
         if uncertainty.is_fixed("theta"):
-            log_K = np.clip(np.log(uncertainty.interval("K", alpha)[:2]), 1e-3, MAX_LOG_K)
-            values = kernel.return_rate(design.constraints.theta, design.constraints.r1, log_K)
+            K = uncertainty.interval("K", alpha)
+            log_K = np.clip(np.log([K.lower, K.upper]), _LEAST_LOG_K, MAX_LOG_K)
+            gammas = kernel.return_rate(constraints.theta, constraints.r1, log_K)
         else:
-            ends = np.clip(uncertainty.interval("theta", alpha)[:2], *design.bounds)
-            thetas = np.append(np.linspace(ends[0], ends[1], 15), self.raw.curve.theta)
-            values = design.profile(design.constraints._replace(theta=thetas)).curve.gamma
-        return Interval(values.min(), values.max(), "inversion")
+            theta = uncertainty.interval("theta", alpha)
+            lower, upper = np.clip([theta.lower, theta.upper], *design.bounds)
+            thetas = np.append(np.linspace(lower, upper, _THETAS_FOR_GAMMA), self.raw.curve.theta)
+            gammas = design.profile(constraints._replace(theta=thetas)).curve.gamma
+        return Interval(gammas.min(), gammas.max(), "inversion")
 
-    def _pvalue(self, uncertainty: Uncertainty, name: str) -> float | None:
-        if name == "K":
-            return np.nan  # K is above 1 by definition, so there is no null to test
-        if not self._reps or (test := uncertainty.test(name)) is None:
-            return None
-        if name == "env_variance" and not self.design.known_noise:
-            return 1 / (1 + self._reps)  # the least that the replicates can show
-        # An interval that reaches theta's bound is open, and so holds a 0 beyond that bound.
-        return test.pvalue(float(np.clip(0.0, *test.bounds)))
-
-    def test_regulation(self, method: str) -> Evidence:
-        free_r1 = "The test estimates r1, so that a wrong fixed value cannot pass for regulation."
-        return Evidence(
-            self._ratios[0],
-            upper_tail_pvalue(*self._ratios),
-            "Monte Carlo likelihood-ratio test",
-            null="growth does not depend on size: a random walk with drift",
-            alternative="growth falls as the population rises (one-sided)",
-            notes=(free_r1,) if self.design.constraints.knows_r1 else (),
-        )
+    # Fitted values and forecasts
 
     def at_maximum(self) -> Maximum:
-        design, (mean, variance) = self.design, self.design.one_step(self.raw)
+        design = self.design
+        mean, variance = design.one_step(self.raw)
         return Maximum(
-            mean,
-            (design.change - mean) / np.sqrt(variance),
+            fitted=mean,
+            innovations=(design.change - mean) / np.sqrt(variance),
             log_jacobian=-float(np.sum(design.before + design.change)),
-            llf=design.loglike(self.raw),
+            llf=float(design.loglike(self.raw)),
         )
 
     def one_year_ahead(self) -> np.ndarray:
-        design, fit = self.design, self.corrected
-        taken = design.transitions.before_closing
+        """Return each fitted year's expected count, given the counts before it."""
+        design = self.design
+        fit = self.corrected
+        taken = design.transitions.before_closing  # any harvest between the growth and the count
         if design.filter:
             mean, variance = design.one_step(fit)
             return kernel.expected_left(design.before + mean, variance, taken)
@@ -208,89 +274,118 @@ class ThetaFit:
         return kernel.expected_count(fit.curve, design.dem_variance, design.before, forcing, taken)
 
     def variants(self) -> Variants:
-        design = self.design
+        """Return the two accounts that forecasts average: the fitted curve, and a random walk."""
+        regulated = partial(self._forecast, regulated_draws, self.corrected)
+        random_walk = partial(self._forecast, unit_root_draws, self.design.unit_root_fit)
+        return Variants(
+            [Variant(regulated), Variant(random_walk, regulated=False)],
+            pvalue=lambda: self._regulation.pvalue,
+            reps=len(self._regulation.simulated),
+        )
 
-        def simulate(
-            draw: Callable[..., Fits], centre: Fits, request: ForecastRequest, count: int
-        ) -> ForecastDistribution:
-            # All years of a prediction share one set of draws.
-            draws = request.memory.once((draw, count), lambda: draw(design, count, request.rng))
-            return forecast.distribution(design, centre, draws, request)
+    def _forecast(
+        self,
+        draw: Callable[[ThetaDesign, int, np.random.Generator], FittedCurves],
+        estimate: FittedCurves,
+        request: ForecastRequest,
+        count: int,
+    ) -> ForecastDistribution:
+        """Forecast with `count` curves from `draw` for the paths, and `estimate` for the mean."""
+        # All years of a prediction share one set of draws.
+        draws = request.memory.once((draw, count), lambda: draw(self.design, count, request.rng))
+        return forecast.distribution(self.design, estimate, draws, request)
 
-        regulated = partial(simulate, regulated_draws, self.corrected)
-        unit_roots = partial(simulate, unit_root_draws, design.unit_root_fit)
-        variants = [Variant(regulated), Variant(unit_roots, regulated=False)]
-        return Variants(variants, lambda: upper_tail_pvalue(*self._ratios), len(self._ratios[1]))
+    @property
+    def unit_root_share(self) -> float:
+        """The share of a forecast's paths that are random walks."""
+        return unit_root_weight(self._regulation.pvalue, len(self._regulation.simulated))
+
+    @cached_property
+    def yield_curves(self) -> Curve:
+        """The posterior draws behind the sustainable yield."""
+        return surplus.draws(self.design, self._seed)
 
     @property
     def largest_error(self) -> float:
-        return float(np.sqrt(np.expm1(min(np.nanvar(np.log(self._spec.census.counts)), 3))))
+        """The CV of a census error that would explain all the variance of the ln counts."""
+        log_variance = np.nanvar(np.log(self._spec.census.counts))
+        return float(np.sqrt(np.expm1(min(log_variance, _LARGEST_LOG_ERROR_VARIANCE))))
 
     def generator(self) -> ThetaLogisticGenerator:
         return self.design.generator(self._estimates.params)
 
+    # The summary
+
     @cached_property
     def _theta_is_vague(self) -> bool:
-        return self.design.constraints.theta is None and notes.profile_is_vague(
-            self.design, self.raw
-        )
+        """Whether theta is estimated, and its profile likelihood cannot fix it."""
+        return self.design.constraints.theta is None and profile_is_vague(self.design, self.raw)
 
     def notes(self, findings: Findings) -> Iterator[Note]:
-        design, raw, fit, reps = self.design, self.raw.curve, self.corrected.curve, self._reps
-        share = self.unit_root_share if reps and not findings.regulated else None
-        counts, innovations = self._spec.census.counts, self.at_maximum().innovations
-        yield from notes.of_noise(design, innovations, counts[self._spec.census.counted, 0])
+        """Yield the summary's notes. `findings` holds its test, intervals and standard errors."""
+        design = self.design
+        raw = self.raw.curve
+        corrected = self.corrected.curve
+        census = self._spec.census
+        unit_root_share = None
+        if self._reps and not findings.regulated:
+            unit_root_share = self.unit_root_share
+
+        innovations = self.at_maximum().innovations
+        yield from notes.of_noise(design, innovations, census.counts[census.counted, 0])
         yield from notes.of_census_error(design, raw)
         yield from management.notes(design)
-        yield from notes.of_r1(design, fit, self.r1_pvalue)
-        yield from notes.of_capacity(design, raw, fit, reps, findings)
-        yield from notes.notes(design, raw, self._theta_is_vague)
-        yield from notes.of_dynamics(design, raw, reps, findings)
-        yield from notes.of_futures(design, fit, share)
-        errors = pd.Series(findings.std_errs, self._spec.param_names)[
-            ~np.isnan(self._estimates.params)
-        ]
-        yield from notes.of_standard_errors(design, raw, errors, self.draws if reps else None)
+        yield from notes.of_r1(design, corrected, self.r1_pvalue)
+        yield from notes.of_capacity(design, raw, corrected, self._reps, findings)
+        yield from notes.of_theta(design, raw, self._theta_is_vague)
+        yield from notes.of_dynamics(design, raw, self._reps, findings)
+        yield from notes.of_futures(design, corrected, unit_root_share)
 
-    def bootstrap_table(self) -> pd.DataFrame:
-        """The estimated parameters and the derived quantities, with a row for each replicate."""
-        return pd.DataFrame(self.draws).loc[
-            :, lambda table: [self._spec.free.get(name, True) for name in table]
-        ]
+        has_estimate = ~np.isnan(self._estimates.params)
+        std_errs = pd.Series(findings.std_errs, index=self._spec.param_names)[has_estimate]
+        if self._reps:
+            yield from notes.of_bootstrap_errors(std_errs, self.draws)
+        else:
+            yield from notes.of_hessian_errors(design, raw, std_errs)
 
     def report(self, findings: Findings) -> Report:
+        """Return this family's facts and tables for the summary, and the end of its verdict."""
+        own_tables = []
+        if notes.r1_is_no_growth_rate(self.design, self.corrected.curve):
+            own_tables.append(Table.from_pairs("How to read r1", notes.BESIDE_R1))
+        if self._reps:
+            own_tables.append(
+                tables.summary_table(self._record, self._spec.free, self.bootstrap_table)
+            )
+        closing = notes.on_the_curve(self.design, self._reps, self._theta_is_vague, findings)
+        return Report(self._facts(), own_tables, Wording(closing=closing))
+
+    def _facts(self) -> list[tuple[str, str]]:
+        """Return what the model was given, as the labels and texts at the top of the summary."""
+        design = self.design
         options = self._spec.options
-        held = {
-            name: value for name, value in options["fixed"].items() if not self._spec.free[name]
-        }
-        fixed = ", ".join(f"{name} = {value:g}" for name, value in held.items())
         facts = [
             ("Scale of the fit", "yearly changes in ln N"),
-            ("Demographic variance", f"{self.design.dem_variance:g}, as exact"),
-            *management.facts(self.design),
-            *(
-                [("Census error", f"known, {cv_text(self.design.cv)}")]
-                if self.design.has_error
-                else []
-            ),
-            *([("Fixed", fixed)] if fixed else []),
+            ("Demographic variance", f"{design.dem_variance:g}, as exact"),
         ]
-        if r1_se := self.design.constraints.r1_se:
-            facts.append(
-                ("Outside r1", f"{self.design.outside_r1:g}, with standard error {r1_se:g}")
-            )
-        if self.design.has_gaps:
-            facts.append(
-                ("Gaps", f"{len(self.design.transitions.between)} uncounted years bridged")
-            )
-        if self.design.constraints.theta is None:
-            facts.append(("Bounds on theta", "{:g} to {:g}".format(*options["theta_bounds"])))
-        bootstrap_tables = (
-            [tables.summary_table(self._record, self._spec.free, self.bootstrap_table)]
-            if self._reps
-            else []
-        )
-        closing = notes.on_the_curve(self.design, self._reps, self._theta_is_vague, findings)
-        if notes.r1_is_no_growth_rate(self.design, self.corrected.curve):
-            bootstrap_tables.insert(0, Table.from_pairs("How to read r1", notes.BESIDE_R1))
-        return Report(facts, bootstrap_tables, Wording(closing=closing))
+        facts.extend(management.facts(design))
+        if design.has_error:
+            facts.append(("Census error", f"known, {cv_text(design.cv)}"))
+
+        # An r1 that was given with a standard error is still estimated, and has a fact of its own.
+        held = []
+        for name, value in options["fixed"].items():
+            if not self._spec.free[name]:
+                held.append(f"{name} = {value:g}")
+        if held:
+            facts.append(("Fixed", ", ".join(held)))
+        r1_se = design.constraints.r1_se
+        if r1_se:
+            facts.append(("Outside r1", f"{design.outside_r1:g}, with standard error {r1_se:g}"))
+
+        if design.has_gaps:
+            facts.append(("Gaps", f"{len(design.transitions.between)} uncounted years bridged"))
+        if design.constraints.theta is None:
+            lowest, highest = options["theta_bounds"]
+            facts.append(("Bounds on theta", f"{lowest:g} to {highest:g}"))
+        return facts

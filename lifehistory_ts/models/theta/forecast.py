@@ -1,108 +1,160 @@
-"""The years after the census: expected counts and paths, under a plan of harvest."""
+"""This module simulates the years after the census, under a plan of harvest.
+
+It gives expected counts and random paths. Sizes are logarithms, x = ln N, and a population that has
+died out is at -inf. A `ForecastRequest` holds the counts to start from, the coming covariates and
+the plan. A `ThetaDesign` holds the fitted census, and `FittedCurves` the growth curves to follow.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 from lifehistory_ts.census.error import with_typical_error
+from lifehistory_ts.census.harvest import Plan
 from lifehistory_ts.generators.randomness import stream
 from lifehistory_ts.generators.theta import kernel
 from lifehistory_ts.models.base.family import ForecastDistribution, ForecastRequest
+from lifehistory_ts.models.theta.batch import FittedCurves
 from lifehistory_ts.models.theta.design import ThetaDesign
-from lifehistory_ts.models.theta.search import Fits
 
 # How far a falling curve is followed beyond the largest count, as a multiple of the counts' mean
 # excess over the size at which it begins to fall. A population that overshoots every few years then
 # keeps its true risk, while one recorded crash does not make every later one deeper.
 OVERSHOOT_REACH = 3.0
 
-_MEAN_PATHS = 10_000
-_IN_CACHE = 10_000
+_PATHS_FOR_MEAN = 10_000
+_PART_SIZE = 10_000  # paths that are stepped at once, to stay in the processor's cache
 
 
-def ceiling(curve: kernel.Curve, largest: Any, starts: np.ndarray) -> np.ndarray:
-    """The ln N above which a larger population is given the same next year.
+def ceiling(curve: kernel.Curve, largest: np.ndarray | float, starts: np.ndarray) -> np.ndarray:
+    """Return the ln N above which a larger population is given the same next year, by each curve.
 
-    It is where next year's expected count would begin to fall as this year's rises, but never
-    below `largest`, the largest of the observed `starts`. It lies beyond that as far as they show
-    the fall, so crashes go as deep as the counts give evidence for.
+    A steep curve predicts crashes from sizes that were never seen. Let the turn be the ln N at
+    which next year's expected count begins to fall as this year's rises. The ceiling is
+
+        max(turn, largest + OVERSHOOT_REACH * mean of max(start - turn, 0)),
+
+    where `starts` holds the ln N that the fitted years grew from, and `largest` is the largest true
+    one. So crashes go as deep as the counts give evidence for.
     """
+    # The turn is where the curve's steepness, slope * exp(theta (x - pivot)), reaches 1. Unless
+    # theta is positive the steepness does not rise with size, so the turn is put at -inf if the
+    # curve is that steep at the largest size, and otherwise at inf.
     with np.errstate(all="ignore"):
-        steepness = np.log(curve.slope) + curve.theta * (largest - curve.pivot)
-        rising = np.where(steepness >= 0, -np.inf, np.inf)
-        turn = largest + np.where(curve.theta > 0, -steepness / curve.theta, rising)
-    # The mean excess is linear in the turn between neighbouring counts.
+        log_steepness = np.log(curve.slope) + curve.theta * (largest - curve.pivot)
+        no_turn = np.where(log_steepness >= 0, -np.inf, np.inf)
+        turn = largest + np.where(curve.theta > 0, -log_steepness / curve.theta, no_turn)
+
+    # As a function of the turn, the mean excess is linear between neighbouring starts. So it is
+    # computed at those knots and interpolated. A turn below them all counts as the smallest.
     knots = np.sort(starts)
-    at_knots = np.cumsum(knots[::-1])[::-1] - knots * np.arange(len(knots), 0, -1)
-    excess = np.interp(turn, knots, at_knots / len(knots))
-    return np.maximum(turn, largest + OVERSHOOT_REACH * excess)
+    sum_from_knot_up = np.cumsum(knots[::-1])[::-1]
+    count_from_knot_up = np.arange(len(knots), 0, -1)
+    total_excess = sum_from_knot_up - knots * count_from_knot_up
+    mean_excess = np.interp(turn, knots, total_excess / len(knots))
+    return np.maximum(turn, largest + OVERSHOOT_REACH * mean_excess)
 
 
-class _Stepper:
-    """The yearly step of all forecasts, with one column of `fits` behind each column of ln N.
+class _Projection:
+    """Steps populations forward by year, with one curve of `fits` behind each column of ln N.
 
     No plan changes the random numbers that are drawn, so plans differ by their effect alone.
     """
 
-    def __init__(self, design: ThetaDesign, fits: Fits, request: ForecastRequest) -> None:
+    def __init__(self, design: ThetaDesign, fits: FittedCurves, request: ForecastRequest) -> None:
+        self._design = design
+        self._fits = fits
         self._adds_error = request.census_error and design.has_error
-        self._design, self._fits, self._plan = design, fits, request.plan
-        self._drivers = design.covariates.standard(request.covariates)
-        self._last, self._state_variance, largest = design.present(
-            fits, request.past, request.memory
-        )
+        self._drivers = design.covariates.standard(request.covariates)  # a row for each year
+
+        # The plan acts on one side of each year's growth. If counts are made after the harvest, it
+        # comes between the growth and the next count.
+        self._plan_before_growth: Plan | None = None
+        self._plan_after_growth: Plan | None = None
+        if design.after_harvest:
+            self._plan_after_growth = request.plan
+        else:
+            self._plan_before_growth = request.plan
+
+        present = design.present(fits, request.past, request.memory)
+        self._ceiling = ceiling(fits.curve, present.largest, design.before)
         if request.initial is not None:
-            self._last, self._state_variance = np.log(request.initial[0]), 0.0
-        self._ceiling = ceiling(fits.curve, largest, design.before)
+            present = present._replace(mean=np.log(request.initial[0]), variance=0.0)
+        self._present = present
 
     def _start(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        normal = rng.standard_normal(count) if self._design.has_error else np.zeros(count)
-        return self._last + np.sqrt(self._state_variance) * normal
+        """Draw the true ln N at the last count, which is uncertain only under census error."""
+        if self._design.has_error:
+            normal = rng.standard_normal(count)
+        else:
+            normal = np.zeros(count)
+        return self._present.mean + np.sqrt(self._present.variance) * normal
 
-    def _harvested(self, year: int, x: np.ndarray, *, grown: bool) -> np.ndarray:
-        """The plan acts on one side of the year's growth."""
-        is_due = grown == self._design.after_harvest
-        return self._plan.left(year, x) if is_due and self._plan is not None else x
+    def _growing(self, year: int, x: np.ndarray) -> np.ndarray:
+        """Return the ln N that the year grows from: what the plan leaves, up to the ceiling."""
+        if self._plan_before_growth is not None:
+            x = self._plan_before_growth.left(year, x)
+        return np.minimum(x, self._ceiling)
 
-    def _growing(self, year: int, x: np.ndarray) -> tuple[kernel.Curve, float, np.ndarray]:
-        x = np.minimum(self._harvested(year, x, grown=False), self._ceiling)
-        return self._fits.curve, self._design.dem_variance, x
+    def _next_count(
+        self, year: int, growing: np.ndarray, normal: np.ndarray, forcing: np.ndarray
+    ) -> np.ndarray:
+        """Return the true ln N at the next count, given the noise and the covariates' effect."""
+        x = kernel.step(self._fits.curve, self._design.dem_variance, growing, normal, forcing)
+        if self._plan_after_growth is not None:
+            x = self._plan_after_growth.left(year, x)
+        return x
 
     def expected_counts(self, rng: np.random.Generator) -> np.ndarray:
-        """The mean of simulated paths, with each year's own noise averaged out exactly."""
-        x, means = self._start(_MEAN_PATHS, rng), []
-        late = self._plan if self._design.after_harvest and self._plan is not None else ()
-        for year, driver in enumerate(self._drivers):
-            growing, forcing = self._growing(year, x), driver @ self._fits.effects
-            taken = (values[year] for values in late)
-            means.append(kernel.expected_count(*growing, forcing, *taken).mean())
-            normal = rng.standard_normal(_MEAN_PATHS // 2)
-            x = kernel.step(*growing, np.append(normal, -normal), forcing)
-            x = self._harvested(year, x, grown=True)
+        """Return each year's mean count over simulated paths of a single curve.
+
+        Each year's own noise is averaged out exactly, and the paths go on in antithetic pairs.
+        """
+        curve = self._fits.curve
+        x = self._start(_PATHS_FOR_MEAN, rng)
+        means = []
+        for year, drivers in enumerate(self._drivers):
+            growing = self._growing(year, x)
+            forcing = drivers @ self._fits.effects
+            number_taken = 0.0
+            share_taken = 0.0
+            if self._plan_after_growth is not None:
+                number_taken = self._plan_after_growth.numbers[year]
+                share_taken = self._plan_after_growth.rates[year]
+            expected = kernel.expected_count(
+                curve, self._design.dem_variance, growing, forcing, number_taken, share_taken
+            )
+            means.append(expected.mean())
+            normal = rng.standard_normal(_PATHS_FOR_MEAN // 2)
+            x = self._next_count(year, growing, np.append(normal, -normal), forcing)
         return np.array(means)
 
     def runs(self, shape: tuple[int, int], rng: np.random.Generator) -> Iterator[np.ndarray]:
-        x = np.tile(self._start(shape[1], rng), (shape[0], 1))
-        parts = np.array_split(x, int(np.clip(x.size // _IN_CACHE, 1, len(x))))
-        for year, driver in enumerate(self._drivers):
+        """Yield each year's sizes as (repeats, curves). The repeats of a curve share one start."""
+        repeats, curve_count = shape
+        x = np.tile(self._start(curve_count, rng), (repeats, 1))
+        part_count = int(np.clip(x.size // _PART_SIZE, 1, repeats))
+        parts = np.array_split(x, part_count)  # views of the rows of x
+        for year, drivers in enumerate(self._drivers):
+            forcing = drivers @ self._fits.effects
             for part in parts:
-                normal, forcing = rng.standard_normal(part.shape), driver @ self._fits.effects
-                grown = kernel.step(*self._growing(year, part), normal, forcing)
-                part[:] = self._harvested(year, grown, grown=True)
+                normal = rng.standard_normal(part.shape)
+                part[:] = self._next_count(year, self._growing(year, part), normal, forcing)
             sizes = np.exp(x)
-            yield with_typical_error(sizes, self._design.cv, rng) if self._adds_error else sizes
+            if self._adds_error:
+                sizes = with_typical_error(sizes, self._design.cv, rng)
+            yield sizes
 
 
 def distribution(
-    design: ThetaDesign, centre: Fits, draws: Fits, request: ForecastRequest
+    design: ThetaDesign, estimate: FittedCurves, draws: FittedCurves, request: ForecastRequest
 ) -> ForecastDistribution:
-    """The mean at `centre`, and runs for the `draws`."""
+    """Return a forecast whose paths follow the `draws`, and whose mean follows the `estimate`."""
 
     def mean() -> np.ndarray:
         rng = stream(request.seed, "expected counts")
-        return _Stepper(design, centre, request).expected_counts(rng)
+        return _Projection(design, estimate, request).expected_counts(rng)
 
-    return ForecastDistribution(_Stepper(design, draws, request).runs, mean)
+    return ForecastDistribution(_Projection(design, draws, request).runs, mean)

@@ -1,208 +1,218 @@
-"""The linear part of the fit: given theta and the variance, weighted least squares.
+"""Given theta and the environmental variance, the growth curve is fitted by weighted least squares.
 
-Arrays have transitions as their last axis but one, and series as their last. A leading axis, where
-there is one, runs over values of theta.
+With x = ln N and v the variance of a year's change in x, the regression is
+
+    change + v / 2 = rate - slope * shape + covariates' effects + noise,
+
+with weights 1 / v. Its regressor, the `shape`, is (exp(theta * (x - pivot)) - 1) / theta. The fit
+works with the `level` in place of the rate. That is the growth rate where the shape equals its
+mean, the `centre`, so that rate = level + slope * centre.
+
+Arrays have transitions (n) as their last axis but one, and series (r) as their last. A leading axis
+(m), where there is one, runs over values of theta.
 """
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from lifehistory_ts.generators.theta.kernel import box_cox
 from lifehistory_ts.inference import batch_algebra
-
-_LEAST_REACH, _LARGEST_EXPONENT = 0.01, 20.0
-
-
-class Constraints(NamedTuple):
-    """What a fit may not choose. Each is None, a number, or an array with one for each series.
-
-    `gamma` goes with neither `r1` nor `log_K`. `slope` is None or 0, for density independence.
-    With `r1_se`, each series' outside estimate of r1 is one more observation, with that error.
-    """
-
-    theta: Any = None
-    r1: Any = None
-    log_K: Any = None
-    gamma: Any = None
-    env_variance: Any = None
-    slope: Any = None
-    r1_se: Any = None
-
-    @property
-    def knows_r1(self) -> bool:
-        return self.r1 is not None or self.r1_se is not None
-
-    @property
-    def seeks_r1(self) -> bool:
-        """Whether r1 is a coordinate of the search. With gamma held, theta all but decides it."""
-        return self.r1_se is not None and self.r1 is None and self.gamma is None
-
-    @property
-    def seeks_theta(self) -> bool:
-        return self.theta is None and self.slope is None
-
-    def take(self, columns: np.ndarray) -> Constraints:
-        return Constraints(
-            *(value[columns] if getattr(value, "ndim", 0) else value for value in self)
-        )
+from lifehistory_ts.models.theta.batch import Batch, Constraints
 
 
-class Batch(NamedTuple):
-    """The transitions of many series."""
+class LinearCondition(NamedTuple):
+    """The condition on_level * level + on_slope * slope = value."""
 
-    offset: np.ndarray  # ln N before each transition, minus `pivot`
-    change: np.ndarray  # in ln N
-    dem_noise: np.ndarray  # dem_variance / N; one row of zeros without demographic variance
-    pivot: np.ndarray  # each series' largest ln N, so that no power of a large theta overflows
-    # Only the filter reads the rest. Each has no rows where there is no such thing.
-    error: np.ndarray  # the variance of the census error in ln N after each transition
-    leverage: np.ndarray  # what a harvest multiplies the error in ln N by, before each
-    between: np.ndarray  # each uncounted year's harvest, over the N that its transition starts from
-    r1: np.ndarray  # one row: the outside estimate
-
-    @classmethod
-    def of(cls, before: np.ndarray, change: np.ndarray, dem_variance: float) -> Batch:
-        pivot, none = before.max(axis=0), np.empty((0, before.shape[1]))
-        noise = dem_variance * np.exp(-before) if dem_variance else np.zeros((1, len(pivot)))
-        return cls(before - pivot, change, noise, pivot, none, none, none, none)
-
-    def take(self, columns: np.ndarray) -> Batch:
-        return Batch(*(values.take(columns, axis=-1) for values in self))
-
-    def rough(self, least_theta: float) -> Batch:
-        """In single precision, which is enough to pick a start, if its powers fit in that."""
-        reach = -self.offset.min()
-        fits = reach > _LEAST_REACH and -least_theta * reach < _LARGEST_EXPONENT
-        return Batch(*(values.astype(np.float32) for values in self)) if fits else self
+    on_level: np.ndarray | float
+    on_slope: np.ndarray
+    value: np.ndarray | float
 
 
-class Line(NamedTuple):
-    """The best `rate` and `slope` of a `Curve`."""
+class BestLine(NamedTuple):
+    """The solution of the regression, as arrays that broadcast to (thetas, series)."""
 
     rate: np.ndarray
     slope: np.ndarray
     squares: np.ndarray  # the weighted sum of squared residuals
-    stiffness: np.ndarray  # what it costs to shift all residuals: 0 if `rate` can absorb that
+    # If every response is shifted by d and the line refitted, `squares` is a quadratic in d, and
+    # this is the coefficient of d^2. It is 0 if the level is free to absorb the shift.
+    stiffness: np.ndarray
 
 
-def conditions(
+def linear_conditions(
     constraints: Constraints, theta: np.ndarray, centre: np.ndarray, pivot: np.ndarray
-) -> list[tuple[Any, Any, Any]]:
-    """Given theta, each of r1, K and gamma is a condition (a, b, c): a level + b slope = c.
+) -> list[LinearCondition]:
+    """Return the conditions that a held r1, K and gamma put on the curve, in that order.
 
-    The level is the growth rate where the curve's regressor equals `centre`.
+    Given theta, each is linear, since the growth rate is level + slope * (centre - shape).
     """
-    linear: list[tuple[Any, Any, Any]] = []
-    if constraints.r1 is not None:
-        linear.append((1.0, centre - box_cox(theta, -pivot), constraints.r1))
-    if constraints.log_K is not None:
-        linear.append((1.0, centre - box_cox(theta, constraints.log_K - pivot), 0.0))
-    if constraints.gamma is not None:
-        linear.append((theta, 1 + theta * centre, constraints.gamma))
-    return linear
+    conditions = []
+    if constraints.r1 is not None:  # growth is r1 at x = 0
+        on_slope = centre - box_cox(theta, -pivot)
+        conditions.append(LinearCondition(1.0, on_slope, constraints.r1))
+    if constraints.log_K is not None:  # growth is 0 at x = ln K
+        on_slope = centre - box_cox(theta, constraints.log_K - pivot)
+        conditions.append(LinearCondition(1.0, on_slope, 0.0))
+    if constraints.gamma is not None:  # gamma = slope + theta * rate
+        conditions.append(LinearCondition(theta, 1 + theta * centre, constraints.gamma))
+    return conditions
+
+
+def line_through(at_r1: LinearCondition, at_K: LinearCondition) -> tuple[np.ndarray, np.ndarray]:
+    """Return the only level and slope that give both the held r1 and the held K."""
+    slope = at_r1.value / (at_r1.on_slope - at_K.on_slope)
+    level = at_r1.value - at_r1.on_slope * slope
+    return level, slope
 
 
 def _dot(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Return the sum over the transitions of the products."""
     return np.einsum("...nr,...nr->...r", left, right)
 
 
-class Regression:
-    """A batch at given environmental variances, with the covariates projected out."""
+class CurveRegression:
+    """The regressions of a batch of series, each at its own environmental variance.
+
+    `drivers` holds the standardised covariates, as (transitions, covariates). They are projected
+    out of the response, the intercept and the shape (the Frisch-Waugh-Lovell theorem). What does
+    not depend on theta is computed once, here, so that many thetas can be tried cheaply.
+    """
 
     def __init__(self, batch: Batch, drivers: np.ndarray, env_variance: np.ndarray) -> None:
-        self._batch, self._drivers = batch, drivers
+        self._batch = batch
+        self._drivers = drivers
+        # Without demographic variance `variance` has one row, but `weights` always has them all.
         self.variance = env_variance.astype(batch.change.dtype, copy=False) + batch.dem_noise
         self.weights = np.divide(1, self.variance, out=np.empty_like(batch.change))
-        self._growth = batch.change + self.variance / 2
-        self._one: Any = None  # what the covariates leave of the intercept, if there are any
-        self._weighted_one = self.weights
+        self._response = batch.change + self.variance / 2
+
+        # The intercept's column is what the covariates leave of a column of ones. None stands for
+        # the ones themselves.
+        self._intercept: np.ndarray | None = None
         if drivers.size:
-            gram = np.tensordot(drivers[:, :, None] * drivers[:, None], self.weights, (0, 0))
-            self._factors = batch_algebra.cholesky(gram)
-            self._one = self._without_covariates(np.ones(batch.change.shape))
-            self._weighted_one = self.weights * self._one
-        one = self._one
-        self._total = self.weights.sum(axis=0) if one is None else _dot(self._weighted_one, one)
-        self._level, rest = self._centred(self._growth)
-        self._weighted_rest = self.weights * rest
-        self._squares = _dot(self._weighted_rest, rest)
+            cross_products = np.tensordot(
+                drivers[:, :, None] * drivers[:, None], self.weights, (0, 0)
+            )
+            self._cholesky = batch_algebra.cholesky(cross_products)
+            self._intercept = self._without_covariates(np.ones(batch.change.shape))
+            self._weighted_intercept = self.weights * self._intercept
+            self._level_precision = _dot(self._weighted_intercept, self._intercept)
+        else:
+            self._weighted_intercept = self.weights
+            self._level_precision = self.weights.sum(axis=0)
+
+        # Fit the flat curve. The centred shape is orthogonal to the intercept, so this level is
+        # also the best one at any slope.
+        self._free_level, flat_residuals = self._centred(self._response)
+        self._weighted_flat_residuals = self.weights * flat_residuals
+        self._flat_squares = _dot(self._weighted_flat_residuals, flat_residuals)
 
     def _centred(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The intercept of `values`, and what it and the covariates leave."""
+        """Regress `values` on a constant and the covariates. Return the constant and residuals."""
         values = self._without_covariates(values)
-        centre = _dot(values, self._weighted_one) / self._total
-        fitted = centre[..., None, :]
-        return centre, values - (fitted if self._one is None else fitted * self._one)
+        centre = _dot(values, self._weighted_intercept) / self._level_precision
+        if self._intercept is None:
+            return centre, values - centre[..., None, :]
+        return centre, values - centre[..., None, :] * self._intercept
 
     def _effects(self, values: np.ndarray) -> np.ndarray:
-        half = batch_algebra.solve_lower(self._factors, self._drivers.T @ (self.weights * values))
-        return batch_algebra.solve_upper(self._factors, half)
+        """Return the coefficients of `values` on the covariates, as (covariates, series)."""
+        right_side = self._drivers.T @ (self.weights * values)
+        half_solved = batch_algebra.solve_lower(self._cholesky, right_side)
+        return batch_algebra.solve_upper(self._cholesky, half_solved)
 
     def _without_covariates(self, values: np.ndarray) -> np.ndarray:
+        """Return the residuals of `values` from their regression on the covariates."""
         if not self._drivers.size:
             return values
         if values.ndim == 3:
-            return np.array([self._without_covariates(each) for each in values])
+            return np.array([self._without_covariates(at_one_theta) for at_one_theta in values])
         return values - self._drivers @ self._effects(values)
 
     def shapes(self, theta: np.ndarray) -> np.ndarray:
-        """The regressor for each row of `theta`."""
+        """Return the regressor for each row of `theta`, as (thetas, transitions, series)."""
         offset = self._batch.offset
         return box_cox(theta[:, None].astype(offset.dtype, copy=False), offset)
 
-    def residuals(self, shape: np.ndarray, rate: Any, slope: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The residuals of a curve, and the covariates' effects that go with it."""
-        rest = self._growth - rate + slope * shape
+    def residuals(
+        self, shape: np.ndarray, rate: np.ndarray, slope: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the residuals of a curve, and the covariates' best effects given that curve."""
+        beyond_curve = self._response - rate + slope * shape
         if not self._drivers.size:
-            return rest, np.empty((0, rest.shape[1]))
-        effects = self._effects(rest)
-        return rest - self._drivers @ effects, effects
+            return beyond_curve, np.empty((0, beyond_curve.shape[1]))
+        effects = self._effects(beyond_curve)
+        return beyond_curve - self._drivers @ effects, effects
 
     def solve(
         self, theta: np.ndarray, shapes: np.ndarray, *restrictions: Constraints
-    ) -> list[Line]:
-        """Under each restriction, the best line on each shape with a slope of at least 0.
+    ) -> list[BestLine]:
+        """Return the best line with a slope of at least 0, under each of the `restrictions`.
 
-        It works in (level, slope), with level = rate - slope * centre, which are uncorrelated.
+        `shapes` is ``self.shapes(theta)``. The estimates of the level and the slope are
+        uncorrelated. So with A and B for their precisions, the weighted sum of squares of a line is
+
+            that of the flat curve + A (level - free level)^2 + B slope (slope - 2 free slope),
+
+        where the free values are the best ones without any restriction.
         """
-        centre, centred = self._centred(shapes)
-        spread = np.einsum("mnr,mnr,nr->mr", centred, centred, self.weights)
-        free_slope = -_dot(centred, self._weighted_rest) / spread
+        centre, centred_shapes = self._centred(shapes)
+        slope_precision = np.einsum("mnr,mnr,nr->mr", centred_shapes, centred_shapes, self.weights)
+        free_slope = -_dot(centred_shapes, self._weighted_flat_residuals) / slope_precision
         lines = []
         for constraints in restrictions:
-            level, slope, stiffness = self._restrict(theta, centre, spread, free_slope, constraints)
-            squares = self._squares + self._total * (level - self._level) ** 2
-            squares = squares + spread * slope * (slope - 2 * free_slope)
-            lines.append(Line(level + slope * centre, slope, squares, np.atleast_2d(stiffness)))
+            level, slope, stiffness = self._restricted(
+                theta, centre, slope_precision, free_slope, constraints
+            )
+            squares = self._flat_squares + self._level_precision * (level - self._free_level) ** 2
+            squares = squares + slope_precision * slope * (slope - 2 * free_slope)
+            rate = level + slope * centre
+            lines.append(BestLine(rate, slope, squares, np.atleast_2d(stiffness)))
         return lines
 
-    def _restrict(
+    def _restricted(
         self,
         theta: np.ndarray,
         centre: np.ndarray,
-        spread: np.ndarray,
-        free: np.ndarray,
+        slope_precision: np.ndarray,
+        free_slope: np.ndarray,
         constraints: Constraints,
-    ) -> tuple[Any, np.ndarray, Any]:
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray | float]:
+        """Return the level, slope and stiffness of the best line that obeys the `constraints`.
+
+        It minimises A (level - free level)^2 + B (slope - free slope)^2, as in `solve`, over slopes
+        of at least 0.
+        """
+        free_level = self._free_level
+        level_precision = self._level_precision
         if constraints.slope is not None:
-            return self._level, np.zeros(free.shape), 0.0
-        linear = conditions(constraints, theta, centre, self._batch.pivot)
-        if not linear:
-            return self._level, np.maximum(free, 0.0), 0.0
-        on_level, on_slope, value = linear[0]
-        if len(linear) == 2:
-            slope = value / (on_slope - linear[1][1])
-            return value - on_slope * slope, slope, self._total
-        by_level, by_slope = on_level**2 / self._total, on_slope**2 / spread
-        both = by_level + by_slope
-        slope = (free * by_level + on_slope * (value - on_level * self._level) / spread) / both
-        level = (self._level * by_slope + on_level * (value - on_slope * free) / self._total) / both
-        rising = slope < 0
+            return free_level, np.zeros(free_slope.shape), 0.0
+        conditions = linear_conditions(constraints, theta, centre, self._batch.pivot)
+        if not conditions:
+            return free_level, np.maximum(free_slope, 0.0), 0.0
+        if len(conditions) == 2:
+            level, slope = line_through(conditions[0], conditions[1])
+            return level, slope, level_precision
+
+        # Under one condition, each coefficient is a weighted mean of its free value and of the
+        # value that would meet the condition if the other coefficient stayed free. The weights are
+        # the parts that the two contribute to the variance of the condition's left side.
+        on_level, on_slope, value = conditions[0]
+        from_level = on_level**2 / level_precision
+        from_slope = on_slope**2 / slope_precision
+        condition_variance = from_level + from_slope
+        pull_on_slope = on_slope * (value - on_level * free_level) / slope_precision
+        pull_on_level = on_level * (value - on_slope * free_slope) / level_precision
+        slope = (free_slope * from_level + pull_on_slope) / condition_variance
+        level = (free_level * from_slope + pull_on_level) / condition_variance
+
+        # Growth may not rise with size. There the curve is flat, and the condition sets its level.
+        is_rising = slope < 0
         return (
-            np.where(rising, value / on_level, level),
+            np.where(is_rising, value / on_level, level),
             np.maximum(slope, 0.0),
-            np.where(rising, self._total, on_level**2 / both),
+            np.where(is_rising, level_precision, on_level**2 / condition_variance),
         )

@@ -1,67 +1,86 @@
-"""What a fit says of its harvest, and the plan that its forecasts follow."""
+"""This module says what a fit assumes of its harvest, and makes the plan that its forecasts follow.
+
+A `ThetaDesign` holds the fitted census. For each fitted year it has the number of animals `removed`
+(negative for a release), their `shares` of the population, and the number `left`. Its
+`after_harvest` says whether each count was made after its year's harvest, and not before it.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from itertools import takewhile
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from lifehistory_ts.census.aliases import ArrayLike
 from lifehistory_ts.census.harvest import Plan, checked_plan
 from lifehistory_ts.census.years import list_years
 from lifehistory_ts.models.base.family import Note, background
 from lifehistory_ts.models.base.forecast import LabelledRequest
 from lifehistory_ts.models.base.specification import Specification
 from lifehistory_ts.models.theta.design import ThetaDesign
+from lifehistory_ts.models.theta.surplus import left_at_maximum
+from lifehistory_ts.models.theta.transitions import harvest_years
 
 # The coefficient of variation, of the harvest or of its share, below which it hardly varied.
 STEADY_HARVEST = 0.4
 
 
 def facts(design: ThetaDesign) -> Iterator[tuple[str, str]]:
-    whole = "the population before it" if design.after_harvest else "the count"
+    """Yield the summary's facts on harvests and releases, each as a label and a text."""
+    share_of = "the population before it" if design.after_harvest else "the count"
     for label, sign in (("Harvest", 1), ("Releases", -1)):
-        if (used := sign * design.removed > 0).any():
-            number, share = (sign * each[used].mean() for each in (design.removed, design.shares))
-            yield label, f"in {used.sum()} years; mean {number:.4g}, or {share:.0%} of {whole}"
-    if design.is_harvested or design.after_harvest:
-        yield "Counted", f"{'after' if design.after_harvest else 'before'} each year's harvest"
+        happened = sign * design.removed > 0
+        if happened.any():
+            number = sign * design.removed[happened].mean()
+            share = sign * design.shares[happened].mean()
+            text = f"in {happened.sum()} years; mean {number:.4g}, or {share:.0%} of {share_of}"
+            yield label, text
+    if design.after_harvest:
+        yield "Counted", "after each year's harvest"
+    elif design.is_harvested:
+        yield "Counted", "before each year's harvest"
 
 
 def notes(design: ThetaDesign) -> Iterator[Note]:
-    if design.is_harvested:
+    """Yield the summary's note on how a harvest enters the fit, if there is a harvest."""
+    if not design.is_harvested:
+        return
+    if design.after_harvest:
+        timing = "Each count is what the year's growth and then its harvest left."
+    else:
         timing = "Each year grows from its count less its harvest."
-        if design.after_harvest:
-            timing = "Each count is what the year's growth and then its harvest left."
-        yield background(
-            f"{timing} r1, K, gamma, sd_N and generator() "
-            "describe the population left alone. The harvest is taken as exact, and as the same "
-            "kind of animal as the counts: if those miss a share of the population, growth is "
-            "overstated."
-        )
+    yield background(
+        f"{timing} r1, K, gamma, sd_N and generator() "
+        "describe the population left alone. The harvest is taken as exact, and as the same "
+        "kind of animal as the counts: if those miss a share of the population, growth is "
+        "overstated."
+    )
 
 
-def too_hopeful(design: ThetaDesign) -> tuple[str, ...]:
-    """The warning that goes first on all advice, if the counts cannot show the curve."""
-    records = np.maximum([design.removed, design.shares], 0)
-    if design.constraints.knows_r1 or not (records.std(1) < STEADY_HARVEST * records.mean(1)).any():
+def steady_harvest_warning(design: ThetaDesign) -> tuple[str, ...]:
+    """Return the warning that goes first on all advice if the harvest hardly varied, or nothing.
+
+    Under such a harvest the counts cannot show the growth curve, unless r1 is given.
+    """
+    numbers_and_shares = np.maximum([design.removed, design.shares], 0)
+    is_steady = numbers_and_shares.std(axis=1) < STEADY_HARVEST * numbers_and_shares.mean(axis=1)
+    if design.constraints.knows_r1 or not is_steady.any():
         return ()
-    error = "" if design.has_error else ", and the counts' error as obs_cv"
+    and_error = "" if design.has_error else ", and the counts' error as obs_cv"
     return (
         "This is likely to be too hopeful. The harvest varied too little to show "
         "how growth would answer another one, and census error makes that answer look stronger. "
-        f"Give the species' highest growth rate as fixed={{'r1': ...}} with its r1_se{error}.",
+        f"Give the species' highest growth rate as fixed={{'r1': ...}} with its r1_se{and_error}.",
     )
 
 
 def yield_notes(design: ThetaDesign, table: pd.DataFrame) -> Iterator[str]:
-    """`table` is that of the sustainable yield."""
-    most, size, _ = table["estimate"]
-    if np.isnan(most):
+    """Yield the cautions that go with this table of the maximum sustainable yield."""
+    left = left_at_maximum(table, after_harvest=design.after_harvest)
+    if np.isnan(table.loc["yield", "estimate"]):
         yield "The fitted curve has no finite K, so it has no maximum and the estimates are NaN."
-    elif not design.left.min() <= size - most * (not design.after_harvest) <= design.left.max():
+    elif not design.left.min() <= left <= design.left.max():
         yield "The maximum lies at a size that the census never saw, so it is an extrapolation."
     if np.isinf(table["upper"]).any():
         yield "The interval is open, because the counts do not rule out growth without a limit."
@@ -72,48 +91,99 @@ def yield_notes(design: ThetaDesign, table: pd.DataFrame) -> Iterator[str]:
 
 
 def planned(
-    spec: Specification, design: ThetaDesign, labelled: LabelledRequest, harvest: Any, rate: Any
+    spec: Specification,
+    design: ThetaDesign,
+    labelled: LabelledRequest,
+    harvest: ArrayLike | None,
+    rate: ArrayLike | None,
 ) -> LabelledRequest:
-    """`labelled` with its plan, and notes that spell it out."""
-    years, initial = labelled.years - (not design.after_harvest), labelled.request.initial
+    """Return the request for a forecast, with its plan of harvest and notes that spell that out.
+
+    `labelled` holds the forecast's years, its request and its notes so far. The user's plan is a
+    number of animals in `harvest`, or a share in `rate`. Without either, the fitted years' mean
+    share is taken. Harvests that the model in `spec` already records for the first years stand,
+    unless the user's plan names those years.
+    """
+    years = harvest_years(labelled.years, after_harvest=design.after_harvest)
+    initial = labelled.request.initial  # the user's size in place of the last count, if any
     if initial is not None and initial[0] < 1:
         raise ValueError(f"initial is a number of individuals, at least 1, not {initial[0]:g}.")
-    record = spec.past.options.get("harvest", {})
-    taken = list(takewhile(np.isfinite, (record.get(year, np.nan) for year in years.tolist())))
-    notes = [*too_hopeful(design), *labelled.notes]
-    if is_default := harvest is None and rate is None:
-        if not (design.is_harvested or any(taken)):
+    recorded = _recorded_harvests(spec, years)
+
+    # 1. Make the plan.
+    is_default = harvest is None and rate is None
+    if is_default:
+        if not (design.is_harvested or any(recorded)):
             return labelled
         rate = float(np.maximum(design.shares, 0).mean())
-    plan = checked_plan(harvest, rate, years, taken, spec.past.year_name)
-    stands = np.zeros(len(years), dtype=bool)
-    stands[: len(taken)] = (plan.numbers[: len(taken)] == taken) & (plan.rates[: len(taken)] == 0)
-    if stands[0] and not design.after_harvest and initial is not None and initial[0] - taken[0] < 1:
+    plan = checked_plan(harvest, rate, years, recorded, spec.past.year_name)
+
+    # 2. Find the years in which the record stands. Its first harvest must leave some of `initial`.
+    on_record = slice(len(recorded))
+    as_recorded = np.zeros(len(years), dtype=bool)
+    as_recorded[on_record] = (plan.numbers[on_record] == recorded) & (plan.rates[on_record] == 0)
+    starts_with_record = as_recorded[0] and not design.after_harvest
+    if starts_with_record and initial is not None and initial[0] - recorded[0] < 1:
         raise ValueError(
-            f"The recorded harvest of {taken[0]:g} in {years[0]} would leave nothing of "
+            f"The recorded harvest of {recorded[0]:g} in {years[0]} would leave nothing of "
             f"initial={initial[0]:g}. Give the plan as a Series that includes {years[0]}."
         )
-    if stands.any():
-        numbers = ", ".join(f"{number:g}" for number in plan.numbers[stands])
-        notes.append(f"The harvest of {list_years(years[stands])} is the recorded one, {numbers}.")
-    if len(coming := years[~stands]):
-        text = _in_words(Plan(*(values[~stands] for values in plan)))
-        when = f"{'before' if design.after_harvest else 'after'} each count of {list_years(coming)}"
-        if is_default:
-            notes.append(
-                f"No plan was given, so this assumes {text} {when}, the mean of the fitted years"
-                f"{', and no releases' * bool((design.removed < 0).any())}. Give harvest= or "
-                "harvest_rate= for another plan."
-            )
-        else:
-            notes.append(f"The plan is {text} {when}.")
-    return LabelledRequest(labelled.years, labelled.request._replace(plan=plan), tuple(notes))
+
+    # 3. Say what is assumed, for those years and for the others.
+    texts = [*steady_harvest_warning(design), *labelled.notes]
+    if as_recorded.any():
+        numbers = ", ".join(f"{number:g}" for number in plan.numbers[as_recorded])
+        texts.append(
+            f"The harvest of {list_years(years[as_recorded])} is the recorded one, {numbers}."
+        )
+    if not as_recorded.all():
+        rest = Plan(plan.numbers[~as_recorded], plan.rates[~as_recorded])
+        texts.append(_plan_note(design, rest, years[~as_recorded], is_default=is_default))
+    return LabelledRequest(labelled.years, labelled.request._replace(plan=plan), tuple(texts))
+
+
+def _recorded_harvests(spec: Specification, years: np.ndarray) -> list[float]:
+    """Return the model's own harvests in `years`, up to the first year for which it has none."""
+    by_year = spec.past.options.get("harvest", {})
+    recorded = []
+    for year in years.tolist():
+        number = by_year.get(year, np.nan)
+        if not np.isfinite(number):
+            break
+        recorded.append(number)
+    return recorded
+
+
+def _plan_note(design: ThetaDesign, plan: Plan, years: np.ndarray, *, is_default: bool) -> str:
+    """Return the note that states the plan for these years."""
+    side = "before" if design.after_harvest else "after"
+    statement = f"{_in_words(plan)} {side} each count of {list_years(years)}"
+    if not is_default:
+        return f"The plan is {statement}."
+    no_releases = ", and no releases" if (design.removed < 0).any() else ""
+    return (
+        f"No plan was given, so this assumes {statement}, the mean of the fitted years"
+        f"{no_releases}. Give harvest= or harvest_rate= for another plan."
+    )
 
 
 def _in_words(plan: Plan) -> str:
-    values, form = (plan.rates, "{:.1%}") if plan.rates.any() else (plan.numbers, "{:g}")
+    """Return the plan as a phrase such as "a harvest of 10 to 20" or "a harvest of 5.0%"."""
+    if plan.rates.any():
+        values = plan.rates
+        number_format = ".1%"
+    else:
+        values = plan.numbers
+        number_format = "g"
     if not values.any():
         return "no harvest"
-    kind, values = ("a release", -values + 0.0) if values.max() <= 0 else ("a harvest", values)
-    ends = dict.fromkeys(form.format(end) for end in (values.min(), values.max()))
-    return f"{kind} of {' to '.join(ends)}"
+
+    kind = "a harvest"
+    if values.max() <= 0:
+        kind = "a release"
+        values = np.abs(values)
+    least = format(values.min(), number_format)
+    most = format(values.max(), number_format)
+    if least == most:
+        return f"{kind} of {least}"
+    return f"{kind} of {least} to {most}"

@@ -1,4 +1,9 @@
-"""The theta-logistic model."""
+"""This module holds the public class of the theta-logistic model, and the checks of its options.
+
+The constructor reads the counts as a `Census`, which has a row for every year, and lays them out as
+a `ThetaDesign`, which fits and simulates them. The model explains transitions, which lead from one
+count to the next. They span one year, unless gaps are bridged.
+"""
 
 from __future__ import annotations
 
@@ -33,19 +38,24 @@ from lifehistory_ts.models.base.model import CensusModel
 from lifehistory_ts.models.base.specification import FittedYears, complete_windows
 from lifehistory_ts.models.base.yearly_options import KnownError
 from lifehistory_ts.models.theta import estimation
+from lifehistory_ts.models.theta.batch import Constraints
 from lifehistory_ts.models.theta.design import ThetaDesign
 from lifehistory_ts.models.theta.fit import ThetaFit
 from lifehistory_ts.models.theta.harvest_option import HarvestOption
-from lifehistory_ts.models.theta.least_squares import Constraints
 from lifehistory_ts.models.theta.likelihood import ExactLikelihood, filtered_loglike
 from lifehistory_ts.models.theta.results import ThetaLogisticResults
 from lifehistory_ts.models.theta.search import LEAST_VARIANCE
-from lifehistory_ts.models.theta.transitions import linked_rows, spanned
+from lifehistory_ts.models.theta.transitions import growth_rows, harvest_years, linked_rows
+
+_SPARE_TRANSITIONS = 2  # a fit needs this many more than it has parameters to estimate
+_TOO_FEW_YEARS_REMEDY = "Add years, or estimate fewer parameters."
+_LARGEST_LOG_R1 = MAX_EXPONENT - 20
+_NOISELESS = 100 * LEAST_VARIANCE  # a smaller env_variance means that the curve fits exactly
 
 
 @documented
 class ThetaLogistic(CensusModel[ThetaLogisticResults]):
-    """The form and strength of regulation, from counts of **all individuals or pairs**.
+    """Estimate the form and strength of regulation from counts of **all individuals or pairs**.
 
     The yearly change in ln N is normal with variance v = env_variance + dem_variance / N and mean
     r1 (1 - (N^theta - 1) / (K^theta - 1)) - v / 2 (Sæther et al. 2008, eq. 2). It suits a
@@ -128,36 +138,46 @@ class ThetaLogistic(CensusModel[ThetaLogisticResults]):
         gaps: str = "skip",
         r1_se: float = 0,
     ) -> None:
+        # 1. Check the options.
         arguments.one_of("gaps", gaps, ("skip", "bridge"))
-        after_harvest, bridge = is_after_harvest(counted), gaps == "bridge"
+        bridge = gaps == "bridge"
+        after_harvest = is_after_harvest(counted)
         self.dem_variance = arguments.real_number("dem_variance", dem_variance, at_least=0)
         self.theta_bounds = _checked_bounds(theta_bounds)
         self._fixed = _checked_fixed(fixed)
-        if (r1_se := arguments.real_number("r1_se", r1_se, at_least=0)) and "r1" not in self._fixed:
-            raise option_error(
-                "r1_se is the standard error of an r1. Give that as fixed={'r1': ...}.",
-                "r1_se",
-                "fixed",
-            )
-        held = {name: value for name, value in self._fixed.items() if name != "r1" or not r1_se}
+        r1_se = _checked_r1_se(r1_se, self._fixed)
+        held = dict(self._fixed)
+        if r1_se:  # the given r1 is then one more observation, and r1 is still estimated
+            del held["r1"]
+        bounds = self.theta_bounds
+        if "theta" in held:
+            bounds = (held["theta"], held["theta"])
+
+        # 2. Read the census, and choose the counts that the model explains.
         census = self._read(endog, exog, time, hold_back)
         cv = cv_by_year(obs_cv, census.years, census.counted, self._rows)
-        self._limit(cost, noisy=bool(cv.any() or bridge or r1_se))
+        self._limit(cost, filtered=bool(cv.any() or bridge or r1_se))
         logs = self._checked_logs()
-        names = ["theta", "r1", "K", *census.covariate_names, "env_variance"]
-        fitted = self._fitted_years(len(names) - len(self._fixed) + 2, bridge)
-        rows, theta = fitted.rows, self._fixed.get("theta")
-        steps = spanned(census.counted, rows)[1]
-        seasons = steps - (not after_harvest)
-        removed = recorded_harvest(harvest, census, self._rows, seasons, after_harvest)
+        param_names = ["theta", "r1", "K", *census.covariate_names, "env_variance"]
+        needed = len(param_names) - len(self._fixed) + _SPARE_TRANSITIONS
+        if bridge:
+            fitted = self._bridged_years(needed)
+        else:
+            fitted = self._consecutive_years(needed)
+
+        # 3. Lay out the transitions. Every year of growth within them needs its harvest and its
+        # covariates, even if it was not counted.
+        grown_into = growth_rows(census.counted, fitted.rows)
+        harvest_rows = harvest_years(grown_into, after_harvest=after_harvest)
+        removed = recorded_harvest(harvest, census, self._rows, harvest_rows, after_harvest)
         covariates = fitted.filled_covariates(census)
-        covariates[steps] = census.covariates[steps]
+        covariates[grown_into] = census.covariates[grown_into]
         self._design = ThetaDesign(
             logs,
-            Covariates(covariates, steps),
-            rows,
+            Covariates(covariates, grown_into),
+            fitted.rows,
             dem_variance=self.dem_variance,
-            bounds=self.theta_bounds if theta is None else (theta, theta),
+            bounds=bounds,
             constraints=Constraints(**held, r1_se=r1_se or None),
             harvest=removed,
             cv=cv,
@@ -166,46 +186,84 @@ class ThetaLogistic(CensusModel[ThetaLogisticResults]):
             outside_r1=self._fixed.get("r1", np.nan),
         )
         self._check_estimable()
-        by_year = _options_by_year(census.years, harvest=removed, obs_cv=cv)
-        if "harvest" in by_year and (bridge or after_harvest):
-            by_year["harvest"] |= later_harvest(harvest, census, self._rows)
+
+        # 4. List the options as plain values, from which a saved model is built again. Those after
+        # the first three are listed only if they say anything.
+        options: dict[str, Any] = {
+            "dem_variance": self.dem_variance,
+            "fixed": self.fixed,
+            "theta_bounds": self.theta_bounds,
+        }
+        # Even a last harvest of 0 says something: the year in which a plan starts.
+        if np.nan_to_num(removed).any() or removed[-1] == 0:
+            options["harvest"] = _by_year(census, removed)
+            if bridge or after_harvest:
+                options["harvest"] |= later_harvest(harvest, census, self._rows)
+        if cv.any():
+            options["obs_cv"] = _by_year(census, cv)
+        if after_harvest:
+            options["counted"] = counted
+        if bridge:
+            options["gaps"] = gaps
+        if r1_se:
+            options["r1_se"] = r1_se
+
+        # 5. Tell the base class what is explained, by what, and with which parameters.
+        fitted_covariates = None
+        if census.covariate_names:
+            fitted_covariates = census.covariates[fitted.rows]
         self._declare(
             self._design.change.copy(),
-            census.covariates[rows] if census.covariate_names else None,
+            fitted_covariates,
             fitted,
-            param_names=names,
+            param_names=param_names,
             derived_names=["gamma", "return_time", "sd_N", "cv_N"],
-            options={
-                "dem_variance": self.dem_variance,
-                "fixed": self.fixed,
-                "theta_bounds": self.theta_bounds,
-                **by_year,
-                **({"counted": counted} if after_harvest else {}),
-                **({"gaps": gaps} if bridge else {}),
-                **({"r1_se": r1_se} if r1_se else {}),
-            },
+            options=options,
             fixed=tuple(held),
         )
         if bridge:
             handling = "The filter carries the population across those years"
             self._amended(traits=dataclasses.replace(self.traits, gap_handling=handling))
 
-    def _fitted_years(self, needed: int, bridge: bool) -> FittedYears:
-        census, remedy = self._census, "Add years, or estimate fewer parameters."
-        unknown = np.isnan(census.covariates).any(axis=1)
-        rows = linked_rows(census.counted, unknown, bridge=True)
-        if not bridge:
-            try:
-                return complete_windows(
-                    census, lags=1, hold_back=self.hold_back, needed=needed, remedy=remedy
-                )
-            except CensusError as error:
-                if not len(linked_rows(census.counted, unknown, False)) < needed <= len(rows):
-                    raise
-                raise CensusError(
-                    f"{problem_of(error)}. The gaps are the cause. Pass "
-                    'gaps="bridge" to carry the population, and any harvest, across them.'
-                ) from None
+    @property
+    def fixed(self) -> dict[str, float]:
+        """The parameters that were given, and not left to the counts alone."""
+        return dict(self._fixed)
+
+    def _linked_rows(self, *, bridge: bool) -> np.ndarray:
+        """Return the rows of the counts that follow an earlier one, with no covariate missing."""
+        lacks_covariate = np.isnan(self._census.covariates).any(axis=1)
+        return linked_rows(self._census.counted, lacks_covariate, bridge=bridge)
+
+    def _consecutive_years(self, needed: int) -> FittedYears:
+        """Return the counts that follow a counted year, of which there must be `needed`.
+
+        If there are too few, but bridging the gaps would give enough, the error says so.
+        """
+        try:
+            return complete_windows(
+                self._census,
+                lags=1,
+                hold_back=self.hold_back,
+                needed=needed,
+                remedy=_TOO_FEW_YEARS_REMEDY,
+            )
+        except CensusError as error:
+            without_bridges = len(self._linked_rows(bridge=False))
+            with_bridges = len(self._linked_rows(bridge=True))
+            if not without_bridges < needed <= with_bridges:
+                raise
+            raise CensusError(
+                f"{problem_of(error)}. The gaps are the cause. Pass "
+                'gaps="bridge" to carry the population, and any harvest, across them.'
+            ) from None
+
+    def _bridged_years(self, needed: int) -> FittedYears:
+        """Return the counts that follow any earlier count, of which there must be `needed`.
+
+        A count is left out if a covariate is missing in any year since the count before it.
+        """
+        census = self._census
         if self.hold_back is not None:
             raise option_error(
                 'hold_back keeps to consecutive years, so it rules out gaps="bridge".',
@@ -213,29 +271,28 @@ class ThetaLogistic(CensusModel[ThetaLogisticResults]):
                 "gaps",
             )
         check_fluctuates(census)
-        left_out = tuple(
-            f"{name!r} is missing in {list_years(census.years[1:][absent])}"
-            for name, absent in zip(
-                census.covariate_names, np.isnan(census.covariates[1:]).T, strict=True
-            )
-            if absent.any()
-        )
+
+        left_out = []
+        for column, name in enumerate(census.covariate_names):
+            is_missing = np.isnan(census.covariates[1:, column])  # the first year's is never used
+            if is_missing.any():
+                missing_years = census.years[1:][is_missing]
+                left_out.append(f"{name!r} is missing in {list_years(missing_years)}")
+        rows = self._linked_rows(bridge=True)
         if len(rows) < needed:
+            causes = "".join(f"{cause}. " for cause in left_out)
             raise CensusError(
                 f"Too few years: the model needs {needed} counts that follow an earlier one, and "
-                f"there are {len(rows)}. {''.join(f'{cause}. ' for cause in left_out)}{remedy}"
+                f"there are {len(rows)}. {causes}{_TOO_FEW_YEARS_REMEDY}"
             )
-        check_covariates(census, steps := spanned(census.counted, rows)[1])
-        return FittedYears(
-            arguments.read_only(rows), census.covariates[steps].mean(axis=0), left_out
-        )
 
-    @property
-    def fixed(self) -> dict[str, float]:
-        """The parameters that were given, and not left to the counts alone."""
-        return dict(self._fixed)
+        grown_into = growth_rows(census.counted, rows)
+        check_covariates(census, grown_into)
+        covariate_means = census.covariates[grown_into].mean(axis=0)
+        return FittedYears(arguments.read_only(rows), covariate_means, tuple(left_out))
 
     def _checked_logs(self) -> np.ndarray:
+        """Return the ln counts, and refuse counts below one individual."""
         census = self._census
         logs = census.logs("ThetaLogistic", "StageStructuredAR on the count scale accepts zeros.")
         if (logs < 0).any():
@@ -248,35 +305,45 @@ class ThetaLogistic(CensusModel[ThetaLogisticResults]):
         return logs
 
     def _check_estimable(self) -> None:
-        design, name = self._design, self._census.names[0]
-        sizes = len(np.unique(design.before.round(9)))
-        if sizes < (2 if "theta" in self._fixed else 3):
+        """Refuse a census that cannot show a growth curve, or whose r1 could overflow."""
+        design = self._design
+        name = self._census.names[0]
+        log_sizes = design.before  # those that the transitions grow from
+
+        # The curve needs a different size for each of its parameters.
+        size_count = len(np.unique(log_sizes.round(9)))
+        curve_parameters = 2 if "theta" in self._fixed else 3
+        if size_count < curve_parameters:
+            values = "values" if size_count > 1 else "value"
+            remedy = "Add years."
+            if size_count == 2:
+                remedy = "Add years, or pass fixed={'theta': 1}."
             raise CensusError(
-                f"The fitted years start from only {sizes} different value{'s' * (sizes > 1)} of "
-                f"{name!r}, too few to show how growth depends on size. Add years"
-                + (", or pass fixed={'theta': 1}." if sizes == 2 else ".")
+                f"The fitted years start from only {size_count} different {values} of "
+                f"{name!r}, too few to show how growth depends on size. {remedy}"
             )
-        for size in (
-            (design.before, np.exp(design.before))
-            if design.drivers.size and not design.has_gaps
-            else ()
-        ):
-            if first_dependent_column(np.column_stack([design.drivers, size])) is not None:
-                raise CensusError(
-                    f"The covariates {list(self._census.covariate_names)} are collinear with last "
-                    "year's count. The model adds that itself; leave such a covariate out."
-                )
-        if -design.bounds[0] * design.before.max() > MAX_EXPONENT - 20:
+
+        # The covariates must not repeat ln N or N. Across gaps they have more rows than the sizes.
+        if design.drivers.size and not design.has_gaps:
+            for size in (log_sizes, np.exp(log_sizes)):
+                if first_dependent_column(np.column_stack([design.drivers, size])) is not None:
+                    raise CensusError(
+                        f"The covariates {list(self._census.covariate_names)} are collinear with "
+                        "last year's count. The model adds that itself; leave such a covariate out."
+                    )
+
+        # With a negative theta, r1 grows like N^-theta.
+        lowest_theta = design.bounds[0]
+        if -lowest_theta * log_sizes.max() > _LARGEST_LOG_R1:
             raise CensusError(
-                f"{name!r} is too large for theta = {design.bounds[0]:g}: r1 would pass the range "
-                "of a float. Keep theta above "
-                f"{(20 - MAX_EXPONENT) / design.before.max():.2g}."
+                f"{name!r} is too large for theta = {lowest_theta:g}: r1 would pass the range "
+                f"of a float. Keep theta above {-_LARGEST_LOG_R1 / log_sizes.max():.2g}."
             )
 
     def loglike(self, params: ArrayLike) -> float:
-        """The log-likelihood of the yearly changes in ln N, each given the counts before it.
+        """Return the log-likelihood of the yearly changes in ln N, each given the counts before it.
 
-        With `r1_se` it is less half the squared standard score of the outside r1.
+        With `r1_se`, half the squared standard score of the outside r1 is subtracted.
 
         Parameters
         ----------
@@ -292,7 +359,7 @@ class ThetaLogistic(CensusModel[ThetaLogisticResults]):
         return ExactLikelihood(self._design, self._checked_params(params)).value()
 
     def score(self, params: ArrayLike) -> np.ndarray:
-        """The gradient of `loglike`.
+        """Return the gradient of `loglike`.
 
         Parameters
         ----------
@@ -308,7 +375,7 @@ class ThetaLogistic(CensusModel[ThetaLogisticResults]):
         return ExactLikelihood(self._design, self._checked_params(params)).score()
 
     def hessian(self, params: ArrayLike) -> np.ndarray:
-        """The second derivatives of `loglike`.
+        """Return the second derivatives of `loglike`.
 
         Parameters
         ----------
@@ -325,7 +392,7 @@ class ThetaLogistic(CensusModel[ThetaLogisticResults]):
 
     def _estimate(self, settings: FitSettings) -> Estimates:
         design = self._design
-        if not design.known_noise and design.raw.curve.env_variance < 100 * LEAST_VARIANCE:
+        if not design.known_noise and design.raw.curve.env_variance < _NOISELESS:
             raise CensusError(
                 f"{self._census.names[0]!r} follows a growth curve exactly, so there is no noise "
                 "to learn from and the likelihood has no maximum. Use real counts, not smoothed "
@@ -337,13 +404,9 @@ class ThetaLogistic(CensusModel[ThetaLogisticResults]):
         return ThetaFit(self._spec, record, self._design)
 
 
-def _options_by_year(years: np.ndarray, **given: np.ndarray) -> dict[str, dict[int, float]]:
-    """Those that say anything, as plain values. A last harvest of 0 says when a plan starts."""
-    return {
-        name: dict(zip(years.tolist(), values.tolist(), strict=True))
-        for name, values in given.items()
-        if np.nan_to_num(values).any() or (name == "harvest" and values[-1] == 0)
-    }
+def _by_year(census: Census, values: np.ndarray) -> dict[int, float]:
+    """Return a value for each row of the census as a plain dictionary by year."""
+    return dict(zip(census.years.tolist(), values.tolist(), strict=True))
 
 
 def _checked_bounds(bounds: Any) -> tuple[float, float]:
@@ -355,7 +418,8 @@ def _checked_bounds(bounds: Any) -> tuple[float, float]:
             "theta_bounds",
             "fixed",
         )
-    lower, upper = (_checked_theta("Each of theta_bounds", value) for value in values)
+    lower = _checked_theta("Each of theta_bounds", values[0])
+    upper = _checked_theta("Each of theta_bounds", values[1])
     return lower, upper
 
 
@@ -364,7 +428,9 @@ def _checked_theta(name: str, value: Any) -> float:
 
 
 def _checked_fixed(fixed: Any) -> dict[str, float]:
-    fixed = {} if fixed is None else fixed
+    """Return the user's `fixed` as a new dictionary of floats, which may hold theta and r1."""
+    if fixed is None:
+        return {}
     if not isinstance(fixed, Mapping) or not set(fixed) <= {"theta", "r1"}:
         raise option_error(
             f"fixed must be a dictionary of 'theta', 'r1' or both, such as {{'theta': 1}}, not "
@@ -380,15 +446,39 @@ def _checked_fixed(fixed: Any) -> dict[str, float]:
     return checked
 
 
-def cost(census: Census, reps: int, *, noisy: bool = False) -> Cost:
-    years, covariates = len(census.years), len(census.covariate_names)
-    constraints = years * (60 + 10 * covariates) + reps * (150 + 15 * covariates)
+def _checked_r1_se(r1_se: float, fixed: Mapping[str, float]) -> float:
+    r1_se = arguments.real_number("r1_se", r1_se, at_least=0)
+    if r1_se and "r1" not in fixed:
+        raise option_error(
+            "r1_se is the standard error of an r1. Give that as fixed={'r1': ...}.",
+            "r1_se",
+            "fixed",
+        )
+    return r1_se
+
+
+def cost(census: Census, reps: int, *, filtered: bool = False) -> Cost:
+    """Estimate the floats held at the peak, and the seconds, of a fit and all that follows from it.
+
+    `filtered` says whether the likelihood needs the Kalman filter. The peak is what is kept
+    throughout plus the largest of three passing jobs. tests/benchmarks/speed_limits.py checks such
+    estimates against measurements.
+    """
+    years = len(census.years)
+    covariates = len(census.covariate_names)
+    paths = path_count(reps)  # of a forecast
+
+    floats_kept = years * (60 + 10 * covariates) + reps * (150 + 15 * covariates)
     # The most is held when nearly every run survives, and a second set replaces the few others.
-    simulating = years * (15 * reps + 800 + covariates**2)
-    grid = years * 280 * (covariates + 3) + (5000 + 2 * path_count(reps)) * (covariates + 3) ** 2
-    forecast = 5 * path_count(reps) * MAX_STEPS
+    floats_to_simulate = years * (15 * reps + 800 + covariates**2)
+    # The posterior's grid has a regression in each cell, with the curve and the response.
+    columns = covariates + 3
+    floats_for_posterior = years * 280 * columns + (5000 + 2 * paths) * columns**2
+    floats_to_forecast = 5 * paths * MAX_STEPS
     seconds = years * (2e-3 + 3e-5 * reps) * (1 + covariates / 4) + 3e-4 * reps
-    if noisy:  # the filter holds every year for each path's curve, and for each start's stencil
-        simulating += years * (12 * reps + 5 * path_count(reps) + 1500 * (5 + covariates))
+
+    if filtered:  # the filter holds every year for each path's curve, and for each start's stencil
+        floats_to_simulate += years * (12 * reps + 5 * paths + 1500 * (5 + covariates))
         seconds = 8 * seconds + 0.1 * years * (1 + covariates / 4)
-    return Cost(constraints + max(simulating, grid, forecast), seconds)
+    largest_job = max(floats_to_simulate, floats_for_posterior, floats_to_forecast)
+    return Cost(floats_kept + largest_job, seconds)

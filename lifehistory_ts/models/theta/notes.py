@@ -1,4 +1,16 @@
-"""What the reader of a theta-logistic fit should be told."""
+"""This module writes what the reader of a theta-logistic fit should be told.
+
+Each note is a `doubt` about the verdict, a `caveat` on some figure, or `background`. The functions
+share these arguments:
+
+- `design` holds the census. Each of its transitions grows from the ln N `before`, by `change`. Its
+  `constraints` say whether theta or r1 was given.
+- `raw` is the growth curve of maximum likelihood, and `corrected` the one after bias correction.
+- `reps` is the number of bootstrap replicates. With 0 there is no test of regulation.
+- `findings` holds that test's outcome, and each quantity's estimate and interval by name.
+
+r1 is the growth rate at N = 1, K the size at which growth stops, and gamma the rate of return to K.
+"""
 
 from __future__ import annotations
 
@@ -13,41 +25,49 @@ from lifehistory_ts.inference.intervals import spread
 from lifehistory_ts.models.base.family import LEVEL, Findings, Note, background, caveat, doubt
 from lifehistory_ts.models.base.summary import number, pvalue_text
 from lifehistory_ts.models.theta.design import ThetaDesign
-from lifehistory_ts.models.theta.inference import CHI_SQUARE_95
-from lifehistory_ts.models.theta.search import Fits
+from lifehistory_ts.models.theta.theta_profile import range_is_vague
 
-# An r1 is called no growth rate above this many times the counts' largest yearly rise in ln N, and
-# always above the second, a twentyfold rise.
-BEYOND_ANY_RISE, IMPLAUSIBLE_R1 = 2.0, 3.0
+# An r1 is called no growth rate above this many times the counts' largest yearly rise in ln N,
+BEYOND_ANY_RISE = 2.0
+# and always above this value, which is a twentyfold rise.
+IMPLAUSIBLE_R1 = 3.0
+
+# The summary shows these beside such an r1.
 BESIDE_R1 = (
     ("What it is", "the curve carried down to one individual, not a growth rate"),
     ("For a real one", "give the species' own as fixed={'r1': ...}, with r1_se"),
 )
 
-_FAST_RETURN = 0.5
-_FEW = 20
-_NO_RETURN = 1e-3
-_GOOD_YEAR = 3.0  # standard deviations
-_NOTABLE = 0.05  # a difference in ln N, or a share of the risk or of the replicates
-_UNEVEN_NOISE, _UNEVEN_LEVEL = 4.0, 0.001  # a ratio of variances, and the level of its F test
-# A range that is wider in both senses holds gradual and ceiling-like regulation alike.
-_WIDEST_RANGE, _WIDEST_RATIO = 3.0, 5.0
-_PROFILE_POINTS = 121
-_NAMED = {1: "logistic", 0: "Gompertz"}
+_UNEVEN_NOISE = 4.0  # the ratio of the variance at the smaller counts to that at the larger
+_UNEVEN_LEVEL = 0.001  # the level of its F test
+_FEW_ANIMALS = 20  # below this count, demographic variance matters
+_TOO_SMOOTH_LEVEL = 0.05  # of the test that the counts vary less than their stated error
+_NO_RETURN = 1e-3  # a gamma that is as good as 0
+_FAST_RETURN = 0.5  # above this gamma, a note gives the error of the diffusion approximation
+_NOTABLE_SHIFT_OF_K = 0.05  # in ln N
+_GOOD_YEAR = 3.0  # standard deviations above ln K
+_PLUNGE = 10  # a fall by this factor in one year
+_INFLATED_STD_ERR = 5  # times the replicates' robust spread
+_NOTABLE_SHARE_WITHOUT_K = 0.05  # of the replicates
+_NAMED_FORMS = {1: "logistic", 0: "Gompertz"}  # by theta
 
 
 def of_noise(design: ThetaDesign, innovations: np.ndarray, counts: np.ndarray) -> Iterator[Note]:
+    """Yield notes on noise that depends on size, and on counts that are not whole numbers.
+
+    `innovations` holds each transition's standardised residual.
+    """
     by_size = innovations[np.argsort(design.before, kind="stable")]
-    small, large = np.array_split(by_size**2, 2)
-    ratio = small.mean() / max(large.mean(), 1e-12)
-    if ratio >= _UNEVEN_NOISE and stats.f.sf(ratio, len(small), len(large)) <= _UNEVEN_LEVEL:
+    at_small, at_large = np.array_split(by_size**2, 2)
+    ratio = at_small.mean() / max(at_large.mean(), 1e-12)
+    if ratio >= _UNEVEN_NOISE and stats.f.sf(ratio, len(at_small), len(at_large)) <= _UNEVEN_LEVEL:
+        check_or_give = "Check" if design.dem_variance else "Give"
         yield doubt(
             f"The residuals have {ratio:.0f} times as much variance at the smaller counts as at "
             "the larger. That can pass for regulation, and makes forecasts from a large count too "
-            f"wide. {'Check' if design.dem_variance else 'Give'} dem_variance, or leave out the "
-            "years of very small counts."
+            f"wide. {check_or_give} dem_variance, or leave out the years of very small counts."
         )
-    elif not design.dem_variance and counts.min() < _FEW:
+    elif not design.dem_variance and counts.min() < _FEW_ANIMALS:
         yield caveat(
             f"The smallest count is {counts.min():.3g}, where chance in individual births and "
             "deaths matters, but dem_variance is 0. Give it if it is known: otherwise that noise "
@@ -61,21 +81,26 @@ def of_noise(design: ThetaDesign, innovations: np.ndarray, counts: np.ndarray) -
 
 
 def of_census_error(design: ThetaDesign, raw: Curve) -> Iterator[Note]:
-    if design.has_gaps and not design.has_error:
-        yield background(
-            "The likelihood across uncounted years is that of an extended Kalman filter, and so an "
-            "approximation. The intervals and the test allow for it."
-        )
+    """Yield notes on the Kalman filter, and on a stated error that leaves no room for noise."""
     if not design.has_error:
+        if design.has_gaps:
+            yield background(
+                "The likelihood across uncounted years is that of an extended Kalman filter, and "
+                "so an approximation. The intervals and the test allow for it."
+            )
         return
     yield background(
         "The estimates, intervals, test and forecasts allow for the stated census error, through "
         "an extended Kalman filter. The likelihood figures are that filter's approximation."
     )
-    # Each change holds two errors, so this is the least variance that they can give it.
-    stated = np.mean(design.transitions.layout.opening_error + design.series.error[:, 0])
-    size = len(design.change) // 2
-    if stats.chi2.cdf(size * design.change.var() / stated, size) < _NOTABLE:
+    # Each change holds the errors of two counts, which set the least variance that it can have. A
+    # chi-square test asks whether the changes vary less. Neighbouring changes share a count, so the
+    # test takes half their number as its degrees of freedom.
+    opening_error = design.transitions.schedule.opening_error
+    closing_error = design.series.error[:, 0]
+    least_variance = np.mean(opening_error + closing_error)
+    degrees = len(design.change) // 2
+    if stats.chi2.cdf(degrees * design.change.var() / least_variance, degrees) < _TOO_SMOOTH_LEVEL:
         yield doubt(
             "The counts change less from year to year than the stated census error alone would "
             "make them. obs_cv is probably too large, or the errors persist between years, as "
@@ -89,25 +114,28 @@ def of_census_error(design: ThetaDesign, raw: Curve) -> Iterator[Note]:
         )
 
 
-def r1_is_no_growth_rate(design: ThetaDesign, curve: Curve) -> bool:
-    rise = max(np.max(design.change / design.spans), design.shares.max(), 0.0)
-    return not design.constraints.knows_r1 and bool(
-        curve.r1 > min(BEYOND_ANY_RISE * rise, IMPLAUSIBLE_R1)
-    )
+def r1_is_no_growth_rate(design: ThetaDesign, corrected: Curve) -> bool:
+    """Return whether an estimated r1 is far beyond any yearly rise, or harvest, in the counts."""
+    if design.constraints.knows_r1:
+        return False
+    largest_rise = max(np.max(design.change / design.spans), design.shares.max(), 0.0)
+    return bool(corrected.r1 > min(BEYOND_ANY_RISE * largest_rise, IMPLAUSIBLE_R1))
 
 
-def of_r1(design: ThetaDesign, curve: Curve, pvalue: float) -> Iterator[Note]:
-    """`pvalue` is that of an outside r1 against the counts."""
-    if r1_is_no_growth_rate(design, curve):
+def of_r1(design: ThetaDesign, corrected: Curve, r1_pvalue: float) -> Iterator[Note]:
+    """Yield notes on an estimated r1 that is implausible, or a given one that the counts reject."""
+    if r1_is_no_growth_rate(design, corrected):
         yield caveat(
-            f"r1 = {number(float(curve.r1), 3)} is the curve carried down to one individual, "
+            f"r1 = {number(float(corrected.r1), 3)} is the curve carried down to one individual, "
             "far beyond any rise in the counts, and not a growth rate of the species. If that is "
             "known, give it as fixed={'r1': ...}, with its standard error as r1_se."
         )
-    yield from map(doubt, against_r1(design, pvalue))
+    for text in against_r1(design, r1_pvalue):
+        yield doubt(text)
 
 
 def against_r1(design: ThetaDesign, pvalue: float) -> tuple[str, ...]:
+    """Return a warning if the test of a given r1 rejects it. `pvalue` is NaN if none was given."""
     if not pvalue <= LEVEL:
         return ()
     return (
@@ -118,52 +146,55 @@ def against_r1(design: ThetaDesign, pvalue: float) -> tuple[str, ...]:
 
 
 def of_capacity(
-    design: ThetaDesign, raw: Curve, fit: Curve, reps: int, findings: Findings
+    design: ThetaDesign, raw: Curve, corrected: Curve, reps: int, findings: Findings
 ) -> Iterator[Note]:
-    yield from _capacity(design, fit)
+    """Yield the notes on K, and on an interval for gamma that disagrees with the test."""
+    yield from _of_missing_or_distant_K(design, corrected)
     if not np.isfinite(raw.log_K):
-        yield from _without_capacity(design, raw, reps, findings)
+        yield from _of_regulation_without_K(design, raw, reps, findings)
     if reps and not findings.regulated and findings["gamma"].lower > 0:
         yield doubt(
             "The interval for gamma is above 0 although the test finds no clear regulation. The "
             "interval relies on the r1 that was given, while the test asks the counts alone."
         )
-    if not np.isnan(fit.log_K):
-        yield from _meaning_of_K(design, fit)
+    if not np.isnan(corrected.log_K):
+        yield from _of_meaning_of_K(design, corrected)
 
 
-def _capacity(design: ThetaDesign, curve: Curve) -> Iterator[Note]:
-    sizes = np.exp(design.transitions.sizes)  # on either side of each harvest
+def _of_missing_or_distant_K(design: ThetaDesign, corrected: Curve) -> Iterator[Note]:
+    """Yield a doubt that says why the curve has no K, or that its K lies outside the counts."""
     undefined = "K, gamma, return_time, sd_N and cv_N are undefined (NaN)."
-    K, largest = np.exp(curve.log_K), max(sizes.max(), np.exp(design.last))
-    if not curve.slope > 0:
-        also = "" if design.constraints.theta is not None else "theta, "
-        text = (
+    K = np.exp(corrected.log_K)
+    sizes = np.exp(design.transitions.sizes)  # on either side of each harvest
+    largest = max(sizes.max(), np.exp(design.last))
+    if not corrected.slope > 0:
+        if design.constraints.theta is None:
+            undefined = f"theta, {undefined}"
+        yield doubt(
             "Growth does not fall as the population rises, so the best fit is density independent "
-            f"and has no finite K. r1 is its mean growth rate; {also}{undefined}"
+            f"and has no finite K. r1 is its mean growth rate; {undefined}"
         )
     elif np.isnan(K):
-        cause = (
-            "Growth slows as the population rises, but the best curve never crosses zero"
-            if curve.r1 > 0
-            else "The best curve has the population declining at every size"
-        )
-        text = f"{cause}, so there is no finite K: {undefined}"
+        if corrected.r1 > 0:
+            cause = "Growth slows as the population rises, but the best curve never crosses zero"
+        else:
+            cause = "The best curve has the population declining at every size"
+        yield doubt(f"{cause}, so there is no finite K: {undefined}")
     elif not sizes.min() <= K <= largest:
-        text = (
+        yield doubt(
             f"K = {number(K, 3)} lies outside the counts, so it is an extrapolation, and so are "
             "gamma and sd_N."
         )
-    else:
-        return
-    yield doubt(text)
 
 
-def _without_capacity(
-    design: ThetaDesign, curve: Curve, reps: int, findings: Findings
+def _of_regulation_without_K(
+    design: ThetaDesign, raw: Curve, reps: int, findings: Findings
 ) -> Iterator[Note]:
-    mean = moments(curve, design.dem_variance, design.before)[0]
-    if mean[design.before.argmax()] < 0 < mean[design.before.argmin()]:
+    """Yield doubts that keep a curve without a K from being read as a lack of regulation."""
+    mean_change, _ = moments(raw, design.dem_variance, design.before)
+    at_largest = mean_change[design.before.argmax()]
+    at_smallest = mean_change[design.before.argmin()]
+    if at_largest < 0 < at_smallest:
         yield doubt(
             "The mean change in ln N does turn negative at large sizes, so the population is "
             "bounded all the same. K is where the expected count stops growing, and in noise this "
@@ -178,19 +209,51 @@ def _without_capacity(
         )
 
 
-def _meaning_of_K(design: ThetaDesign, curve: Curve) -> Iterator[Note]:
-    variance = moments(curve, design.dem_variance, curve.log_K)[1]
-    on_logs = curve._replace(rate=curve.rate - variance / 2).log_K
-    if not curve.log_K - on_logs > _NOTABLE:
+def _of_meaning_of_K(design: ThetaDesign, corrected: Curve) -> Iterator[Note]:
+    """Yield a note if ln N stops growing at a size notably below K."""
+    # The mean change in ln N is the growth rate less half the variance.
+    _, variance_at_K = moments(corrected, design.dem_variance, corrected.log_K)
+    log_K_on_logs = corrected._replace(rate=corrected.rate - variance_at_K / 2).log_K
+    if corrected.log_K - log_K_on_logs > _NOTABLE_SHIFT_OF_K:
+        yield background(
+            "K is the size at which the expected count stops growing, not a geometric mean like "
+            "the K of models with log=True. Here ln N stops growing at about "
+            f"{number(np.exp(log_K_on_logs), 3)}."
+        )
+
+
+def of_theta(design: ThetaDesign, raw: Curve, profile_is_vague: bool) -> Iterator[Note]:
+    """Yield a caveat if an estimated theta is at a bound, or if its profile cannot fix it."""
+    constraints = design.constraints
+    if constraints.theta is not None or not raw.slope > 0:
         return
-    yield background(
-        "K is the size at which the expected count stops growing, not a geometric mean like the K "
-        f"of models with log=True. Here ln N stops growing at about {number(np.exp(on_logs), 3)}."
+    lowest, highest = design.bounds
+    if raw.theta == highest:
+        problem = (
+            f"The raw theta of {raw.theta:g} is at its upper bound, not an estimate: the fit sees "
+            "a ceiling, which the few largest counts decide."
+        )
+    elif raw.theta == lowest:
+        problem = f"The raw theta of {raw.theta:g} is at its lower bound, not an estimate."
+    elif not profile_is_vague:
+        return
+    elif constraints.knows_r1:
+        problem = "The data cannot fix theta."
+    else:
+        problem = (
+            "The data cannot fix theta: a lower theta with a higher r1 gives nearly the same curve."
+        )
+    uncertain = "theta" if constraints.knows_r1 else "theta or r1"
+    yield caveat(
+        f"{problem} Do not report {uncertain} without an interval. One that reaches theta_bounds "
+        "is shown as open (inf), and the other intervals assume that theta is within them."
     )
 
 
 def of_dynamics(design: ThetaDesign, raw: Curve, reps: int, findings: Findings) -> Iterator[Note]:
+    """Yield notes on how far sd_N, cv_N and return_time describe the population's fluctuations."""
     gamma = findings["gamma"].estimate
+    sd_N = findings["sd_N"]
     if raw.env_variance == 0 and not design.has_error:
         yield caveat(
             "env_variance is estimated at zero: dem_variance alone explains the noise, and may be "
@@ -204,146 +267,137 @@ def of_dynamics(design: ThetaDesign, raw: Curve, reps: int, findings: Findings) 
             "describe it."
         )
     elif np.isfinite(gamma) and (findings.regulated or not reps):
-        texts = []
-        if gamma > _FAST_RETURN:
-            texts.append(
-                "sd_N and cv_N are the paper's diffusion approximation, which assumes small yearly "
-                f"changes. At gamma = {number(gamma, 2)} the yearly counts vary about "
-                f"{np.sqrt(2 / (2 - gamma)) - 1:.0%} more."
-            )
-        if reps and np.isfinite(findings["sd_N"].upper):
-            texts.append("The intervals for sd_N and cv_N tend to end too low.")
-        if texts:
-            yield (caveat if gamma > _FAST_RETURN else background)(" ".join(texts))
-    if np.isinf(findings["sd_N"][:2]).any():
+        has_upper_end = bool(reps and np.isfinite(sd_N.upper))
+        yield from _of_diffusion(gamma, has_upper_end=has_upper_end)
+    if np.isinf(sd_N.estimate) or np.isinf(sd_N.raw):
         yield background(
             "sd_N and cv_N are infinite: with a negative theta, regulation at large sizes is too "
             "weak for the noise."
         )
 
 
-def of_futures(design: ThetaDesign, curve: Curve, share: float | None) -> Iterator[Note]:
-    """`share` is that of the unregulated paths, if regulation is in doubt."""
-    noise = np.sqrt(curve.env_variance + design.typical_dem_noise)
-    after_good_year = curve.log_K + _GOOD_YEAR * noise
-    if after_good_year > design.before.max() and curve.growth(after_good_year) < -np.log(10):
+def _of_diffusion(gamma: float, *, has_upper_end: bool) -> Iterator[Note]:
+    """Yield a note on what sd_N understates. `has_upper_end` says if its interval is closed."""
+    on_intervals = "The intervals for sd_N and cv_N tend to end too low."
+    if gamma > _FAST_RETURN:
+        # The yearly process has about 2 / (2 - gamma) times the variance of the diffusion.
+        text = (
+            "sd_N and cv_N are the paper's diffusion approximation, which assumes small yearly "
+            f"changes. At gamma = {number(gamma, 2)} the yearly counts vary about "
+            f"{np.sqrt(2 / (2 - gamma)) - 1:.0%} more."
+        )
+        if has_upper_end:
+            text += f" {on_intervals}"
+        yield caveat(text)
+    elif has_upper_end:
+        yield background(on_intervals)
+
+
+def of_futures(
+    design: ThetaDesign, corrected: Curve, unit_root_share: float | None
+) -> Iterator[Note]:
+    """Yield notes on the ways in which forecasts depart from the fitted curve.
+
+    `unit_root_share` is the share of paths that are random walks, or None unless regulation is in
+    doubt.
+    """
+    yearly_sd = np.sqrt(corrected.env_variance + design.typical_dem_noise)
+    after_good_year = corrected.log_K + _GOOD_YEAR * yearly_sd
+    is_beyond_counts = after_good_year > design.before.max()
+    if is_beyond_counts and corrected.growth(after_good_year) < -np.log(_PLUNGE):
         yield caveat(
             "Above the largest count the fitted curve plunges, which no count shows. Forecasts "
             "and extinction_risk() leave that out, but generator() follows it and can crash."
         )
-    if share is not None:
+    if unit_root_share is not None:
         yield background(
-            f"Since regulation is in doubt, {share:.0%} of the paths behind "
+            f"Since regulation is in doubt, {unit_root_share:.0%} of the paths behind "
             "forecasts and extinction risk are random walks that keep the counts' trend."
         )
 
 
-def of_standard_errors(
-    design: ThetaDesign, raw: Curve, errors: pd.Series, draws: Mapping[str, np.ndarray] | None
-) -> Iterator[Note]:
-    """`errors` are those of the parameters that have an estimate."""
-    if draws is None:
-        if errors.isna().any():
-            yield caveat("The Hessian gives no standard errors for this fit, so they are NaN.")
-        elif raw.env_variance == 0 or (
-            design.constraints.theta is None and raw.theta in design.bounds
-        ):
-            yield caveat("Hessian standard errors do not hold for an estimate at its bound.")
-        return
-    texts, no_K = [], np.isnan(draws["K"])
-    wild = [
-        str(name)
-        for name, error in errors.items()
-        if error > 5 * spread(draws[name], heavy_tailed=True) > 0
-    ]
-    if wild:
+def of_hessian_errors(design: ThetaDesign, raw: Curve, std_errs: pd.Series) -> Iterator[Note]:
+    """Yield a caveat if the Hessian's standard errors are missing, or do not hold."""
+    theta_is_at_bound = design.constraints.theta is None and raw.theta in design.bounds
+    if std_errs.isna().any():
+        yield caveat("The Hessian gives no standard errors for this fit, so they are NaN.")
+    elif raw.env_variance == 0 or theta_is_at_bound:
+        yield caveat("Hessian standard errors do not hold for an estimate at its bound.")
+
+
+def of_bootstrap_errors(std_errs: pd.Series, draws: Mapping[str, np.ndarray]) -> Iterator[Note]:
+    """Yield a note if extreme replicates, or those without a K, distort the standard errors.
+
+    `std_errs` covers the parameters that have an estimate, and `draws` holds their replicates.
+    """
+    texts = []
+    inflated = []
+    for name, std_err in std_errs.items():
+        robust_spread = spread(draws[name], heavy_tailed=True)
+        if robust_spread > 0 and std_err > _INFLATED_STD_ERR * robust_spread:
+            inflated.append(str(name))
+    if inflated:
         texts.append(
-            f"A few extreme replicates decide the standard error of {' and '.join(wild)}. Report "
-            "the interval instead."
+            f"A few extreme replicates decide the standard error of {' and '.join(inflated)}. "
+            "Report the interval instead."
         )
-    if errors.isna().any() or ("K" in errors and no_K.mean() > _NOTABLE):
+    has_no_K = np.isnan(draws["K"])
+    many_lack_K = "K" in std_errs and has_no_K.mean() > _NOTABLE_SHARE_WITHOUT_K
+    if std_errs.isna().any() or many_lack_K:
         texts.append(
-            f"{no_K.sum():,} of the {len(no_K):,} replicates have no finite K. The "
+            f"{has_no_K.sum():,} of the {len(has_no_K):,} replicates have no finite K. The "
             "standard errors leave them out (and are NaN if too few remain); the intervals do not."
         )
     if texts:
         yield background(" ".join(texts))
 
 
-def _is_vague(lower: float, upper: float, bounds: tuple[float, float]) -> bool:
-    is_wide = upper - lower > _WIDEST_RANGE and upper > _WIDEST_RATIO * lower
-    return lower <= bounds[0] or upper >= bounds[1] or is_wide
-
-
-def profile(design: ThetaDesign, raw: Fits, thetas: np.ndarray | None = None) -> pd.Series:
-    """The log-likelihood by theta; by default across its bounds and at the raw estimate."""
-    if thetas is None:
-        thetas = np.union1d(design.estimator.theta_grid(_PROFILE_POINTS), raw.curve.theta)
-    fits = design.profile(design.constraints._replace(theta=thetas))
-    return pd.Series(design.loglike(fits), pd.Index(thetas, name="theta"), name="llf")
-
-
-def profile_is_vague(design: ThetaDesign, raw: Fits) -> bool:
-    """By a chi-square test, which needs no simulation."""
-    shortfall = design.loglike(raw) - profile(design, raw)
-    kept = shortfall.index[2 * shortfall <= CHI_SQUARE_95]
-    return _is_vague(kept.min(), kept.max(), design.bounds)
-
-
-def on_the_curve(design: ThetaDesign, reps: int, is_vague: bool, findings: Findings) -> str:
+def on_the_curve(design: ThetaDesign, reps: int, profile_is_vague: bool, findings: Findings) -> str:
     """Return the sentences on K and theta that follow the verdict on regulation."""
-    constraints = design.constraints
+    theta_is_fixed = design.constraints.theta is not None
     if np.isnan(findings["K"].estimate):
-        start = "Growth slows as the population rises, but the" if findings.regulated else "The"
-        return f"{start} fit has no finite K; see the notes."
-    if reps and not findings.regulated and not constraints.knows_r1:
-        what = "gamma and K" if constraints.theta is not None else "gamma, theta and K"
-        return f"The estimates of {what} describe the population only if it is regulated."
-    if constraints.theta is not None:
+        if findings.regulated:
+            return (
+                "Growth slows as the population rises, but the fit has no finite K; see the notes."
+            )
+        return "The fit has no finite K; see the notes."
+    if reps and not findings.regulated and not design.constraints.knows_r1:
+        estimated = "gamma and K" if theta_is_fixed else "gamma, theta and K"
+        return f"The estimates of {estimated} describe the population only if it is regulated."
+    if theta_is_fixed:
         return ""
-    estimate, _, _, lower, upper, _ = findings["theta"]
-    ends = f"{100 * (1 - findings.alpha):g}% interval {_range_text(lower, upper)}"
-    allowed = [theta for theta in _NAMED if not (theta < lower or theta > upper)]
-    rejects = "" if allowed else " Both the logistic and the Gompertz form are rejected."
-    if not (_is_vague(lower, upper, design.bounds) or is_vague):
-        return f"theta = {number(estimate, 3)} ({ends}).{rejects}"
-    loosely = ", if only loosely" * (findings["gamma"].lower <= 0)
-    known = [f"fixed={{'theta': {theta}}} ({_NAMED[theta]})" for theta in allowed]
-    if not constraints.knows_r1:
-        known.append("fixed={'r1': ...} (from demography)")
-    remedy = f" To add what you know, use {' or '.join(known)}." if known else ""
-    return (
-        f"The data cannot fix theta ({ends}), but gamma is still estimated{loosely}.{rejects}"
-        f"{remedy}"
-    )
+    return _on_estimated_theta(design, profile_is_vague, findings)
+
+
+def _on_estimated_theta(design: ThetaDesign, profile_is_vague: bool, findings: Findings) -> str:
+    """Return theta with its interval, or else say that it is vague and what could be given."""
+    theta = findings["theta"]
+    interval = f"{100 * (1 - findings.alpha):g}% interval {_range_text(theta.lower, theta.upper)}"
+    # An end that is NaN rejects nothing.
+    allowed = [value for value in _NAMED_FORMS if not (value < theta.lower or value > theta.upper)]
+    rejected = ""
+    if not allowed:
+        rejected = " Both the logistic and the Gompertz form are rejected."
+    if not (range_is_vague(theta.lower, theta.upper, design.bounds) or profile_is_vague):
+        return f"theta = {number(theta.estimate, 3)} ({interval}).{rejected}"
+
+    text = f"The data cannot fix theta ({interval}), but gamma is still estimated"
+    if findings["gamma"].lower <= 0:
+        text += ", if only loosely"
+    text += f".{rejected}"
+    remedies = [f"fixed={{'theta': {value}}} ({_NAMED_FORMS[value]})" for value in allowed]
+    if not design.constraints.knows_r1:
+        remedies.append("fixed={'r1': ...} (from demography)")
+    if remedies:
+        text += f" To add what you know, use {' or '.join(remedies)}."
+    return text
 
 
 def _range_text(lower: float, upper: float) -> str:
+    if np.isinf(lower) and np.isinf(upper):
+        return "open at both ends"
     if np.isinf(lower):
-        return "open at both ends" if np.isinf(upper) else f"up to {number(upper, 3)}"
+        return f"up to {number(upper, 3)}"
     if np.isinf(upper):
         return f"from {number(lower, 3)} up"
     return f"{number(lower, 3)} to {number(upper, 3)}"
-
-
-def notes(design: ThetaDesign, raw: Curve, is_vague: bool) -> Iterator[Note]:
-    constraints = design.constraints
-    if constraints.theta is not None or not raw.slope > 0:
-        return
-    if raw.theta == design.bounds[1]:
-        start = (
-            f"The raw theta of {raw.theta:g} is at its upper bound, not an estimate: the fit sees "
-            "a ceiling, which the few largest counts decide."
-        )
-    elif raw.theta == design.bounds[0]:
-        start = f"The raw theta of {raw.theta:g} is at its lower bound, not an estimate."
-    elif is_vague:
-        ridge = ": a lower theta with a higher r1 gives nearly the same curve"
-        start = f"The data cannot fix theta{'' if constraints.knows_r1 else ridge}."
-    else:
-        return
-    what = "theta" if constraints.knows_r1 else "theta or r1"
-    yield caveat(
-        f"{start} Do not report {what} without an interval. One that reaches theta_bounds is shown "
-        "as open (inf), and the other intervals assume that theta is within them."
-    )

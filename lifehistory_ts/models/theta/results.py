@@ -1,8 +1,13 @@
-"""The results of the theta-logistic model."""
+"""This module holds the public methods that only the theta-logistic model's results have.
+
+`CensusResults` supplies the rest. From it come `_fit`, a `ThetaFit` that does the mathematics,
+`_spec`, which describes the model and its census, and `_record`, which holds the estimates and
+remembers what has been computed from them.
+"""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -17,7 +22,7 @@ from lifehistory_ts.inference.quantities import Row
 from lifehistory_ts.models.base import forecast, risk, sensitivity
 from lifehistory_ts.models.base.forecast import Forecast, LabelledRequest
 from lifehistory_ts.models.base.results import CensusResults
-from lifehistory_ts.models.theta import management, notes, surplus, tables
+from lifehistory_ts.models.theta import management, notes, surplus, tables, theta_profile
 from lifehistory_ts.models.theta.alternatives import ThetaAlternatives
 from lifehistory_ts.models.theta.fit import ThetaFit
 from lifehistory_ts.models.theta.inference import CHI_SQUARE_95
@@ -29,14 +34,14 @@ if TYPE_CHECKING:
 
 @documented
 class ThetaLogisticResults(CensusResults[ThetaFit]):
-    """The fit of `ThetaLogistic`.
+    """This class holds the fit of a `ThetaLogistic` model.
 
     The rows of `derived` are ``gamma`` (the yearly rate of return to K, eq. 3), ``return_time``
     (1 / gamma), ``sd_N`` (the standard deviation of the quasi-stationary distribution) and
     ``cv_N`` (sd_N / K). `llf`, `fittedvalues`, `resid` and `rsquared` concern the yearly changes
     in ln N, while `predict` and the forecasts are counts.
 
-    Unlike forecasts and `extinction_risk`, its `generator` follows the curve also above the largest
+    Unlike forecasts and `extinction_risk`, the `generator` follows the curve also above the largest
     count. It has no harvest and no census error until its `simulate` is given them.
     """
 
@@ -52,7 +57,7 @@ class ThetaLogisticResults(CensusResults[ThetaFit]):
         return table.rename_axis("replicate")
 
     def sampling_correlations(self, *, method: str = "pearson") -> pd.DataFrame:
-        """Correlations between the estimates across bootstrap replicates (the paper's figure 6).
+        """Return the correlations of the estimates across the bootstrap (the paper's figure 6).
 
         A strongly negative one between theta and r1 is the model's ridge. That ridge is curved,
         so ``method="spearman"`` shows it better. Each pair uses the replicates that define both.
@@ -72,7 +77,7 @@ class ThetaLogisticResults(CensusResults[ThetaFit]):
         return tables.correlations(self._fit.bootstrap_table(), method)
 
     def relative_uncertainty(self) -> pd.Series:
-        """The paper's (q97.5 - q2.5) / q50 of each bootstrap distribution, without its sign.
+        """Return the paper's (q97.5 - q2.5) / q50 of each bootstrap distribution, without its sign.
 
         Returns
         -------
@@ -83,7 +88,7 @@ class ThetaLogisticResults(CensusResults[ThetaFit]):
         return tables.relative_uncertainty(self._fit.bootstrap_table())
 
     def profile_theta(self, thetas: ArrayLike | None = None) -> pd.Series:
-        """The log-likelihood at each theta, with the other parameters at their best.
+        """Return the log-likelihood at each theta, with the other parameters at their best.
 
         Parameters
         ----------
@@ -99,7 +104,7 @@ class ThetaLogisticResults(CensusResults[ThetaFit]):
             thetas = arguments.real_array("thetas", thetas, ndim=1)
         elif not self._spec.free["theta"]:
             raise ValueError("theta is fixed in this fit. Pass the thetas to profile over.")
-        return notes.profile(self._fit.design, self._fit.raw, thetas)
+        return theta_profile.loglike_by_theta(self._fit.design, self._fit.raw, thetas)
 
     def get_forecast(
         self,
@@ -111,7 +116,7 @@ class ThetaLogisticResults(CensusResults[ThetaFit]):
         harvest: ArrayLike | None = None,
         harvest_rate: ArrayLike | None = None,
     ) -> Forecast:
-        """A forecast under a plan, of the population at the time of year when it is counted.
+        """Forecast the population under a plan, at the time of year when it is counted.
 
         Plans on one fit share their random numbers. A harvest that leaves less than one animal
         ends the path. Without a plan, the fitted years' mean share is removed and nothing is
@@ -142,12 +147,16 @@ class ThetaLogisticResults(CensusResults[ThetaFit]):
     def _request(
         self,
         steps: int | None,
-        exog: Any,
-        initial: Any = None,
+        exog: ArrayLike | None,
+        initial: ArrayLike | None = None,
         census_error: bool = False,
-        harvest: Any = None,
-        harvest_rate: Any = None,
+        harvest: ArrayLike | None = None,
+        harvest_rate: ArrayLike | None = None,
     ) -> LabelledRequest:
+        """Return the usual request for a forecast, with a plan of harvest and any doubt about r1.
+
+        A request whose `steps` is None covers no year after the census, and so needs neither.
+        """
         labelled = super()._request(steps, exog, initial, census_error)
         if steps is None:
             return labelled
@@ -166,7 +175,7 @@ class ThetaLogisticResults(CensusResults[ThetaFit]):
         harvest: ArrayLike | None = None,
         harvest_rate: ArrayLike | None = None,
     ) -> pd.DataFrame:
-        """The probability that the population has fallen below `threshold`, under a plan.
+        """Return the probability that the population has fallen below `threshold`, under a plan.
 
         The threshold, of at least one individual, applies at each census. Without a plan, the
         fitted years' mean share is removed and nothing is released.
@@ -190,14 +199,13 @@ class ThetaLogisticResults(CensusResults[ThetaFit]):
             By year, the ``probability`` over 1,000 plausible sets of parameters, and its interval
             from ``lower`` to ``upper``. ``attrs["notes"]`` has the plan and any cautions.
         """
-        labelled = self._request(
-            risk.checked_horizon(horizon), exog, initial, False, harvest, harvest_rate
-        )
+        steps = risk.checked_horizon(horizon)
+        labelled = self._request(steps, exog, initial, harvest=harvest, harvest_rate=harvest_rate)
         arguments.real_number("threshold", threshold, at_least=1, hint="It is a population size.")
         return risk.table(self._spec, self._fit, labelled, threshold, alpha, self.reps)
 
     def sustainable_yield(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The maximum sustainable yield, and the size and harvest rate that give it.
+        """Return the maximum sustainable yield, and the size and harvest rate that give it.
 
         It is the largest mean harvest that growth replaces, with covariates at their means.
         As a fixed quota it is not safe, so check any plan with `extinction_risk`.
@@ -217,20 +225,27 @@ class ThetaLogisticResults(CensusResults[ThetaFit]):
         --------
         plot_sustainable_yield : Draw the yield against size.
         """
-        fit, design, alpha = self._fit, self._fit.design, arguments.significance_level(alpha)
+        alpha = arguments.significance_level(alpha)
+        fit = self._fit
+        design = fit.design
 
         def compute() -> np.ndarray:
             gamma = self._rows(["gamma"], alpha, "inversion")["gamma"]
-            fits = fit.corrected, fit.raw
             return surplus.table(
-                design, fits, fit.yield_curves, alpha, self.seed, (gamma.lower, gamma.upper)
+                design,
+                fits=(fit.corrected, fit.raw),
+                curves=fit.yield_curves,
+                alpha=alpha,
+                seed=self.seed,
+                gammas=(gamma.lower, gamma.upper),
             )
 
         values = self._record.remember(f"sustainable yield {alpha!r}", compute)
-        table = pd.DataFrame(values.copy(), list(surplus.ROWS), list(Row._fields[:-1]))
+        numeric_columns = [name for name in Row._fields if name != "method"]
+        table = pd.DataFrame(values.copy(), index=list(surplus.ROWS), columns=numeric_columns)
         table["method"] = "posterior"
         table.attrs["notes"] = (
-            *management.too_hopeful(design),
+            *management.steady_harvest_warning(design),
             *notes.against_r1(design, fit.r1_pvalue),
             *self._record.cautions,
             *self._spec.cautions,
@@ -239,7 +254,7 @@ class ThetaLogisticResults(CensusResults[ThetaFit]):
         return table
 
     def plot_sustainable_yield(self, *, alpha: float = 0.05, ax: Axes | None = None) -> Figure:
-        """The yield against the size that the harvest leaves, with the recorded harvests.
+        """Plot the yield against the size that the harvest leaves, with the recorded harvests.
 
         Parameters
         ----------
@@ -248,15 +263,16 @@ class ThetaLogisticResults(CensusResults[ThetaFit]):
 
         $returns_figure
         """
-        fit, table = self._fit, self.sustainable_yield(alpha)
+        fit = self._fit
+        table = self.sustainable_yield(alpha)
         name = self._spec.census.names[0]
-        frames = surplus.by_size(fit.design, fit.corrected, fit.yield_curves, alpha, name)
-        most, size, _ = table["estimate"]
-        peak = size - most * (not fit.design.after_harvest), most
-        return plot_yield(*frames, peak, alpha, table.attrs["notes"], ax=ax)
+        harvests, yields = surplus.by_size(fit.design, fit.corrected, fit.yield_curves, alpha, name)
+        left = surplus.left_at_maximum(table, after_harvest=fit.design.after_harvest)
+        peak = (left, table.loc["yield", "estimate"])
+        return plot_yield(harvests, yields, peak, alpha, table.attrs["notes"], ax=ax)
 
     def plot_growth(self, *, ax: Axes | None = None) -> Figure:
-        """Each year's growth against the size before it, with the fitted curve and its band.
+        """Plot each year's growth against the size before it, with the fitted curve and its band.
 
         Parameters
         ----------
@@ -264,13 +280,17 @@ class ThetaLogisticResults(CensusResults[ThetaFit]):
 
         $returns_figure
         """
-        fit, name = self._fit, self._spec.census.names[0]
-        share = fit.unit_root_share if self.reps else None
-        frames = tables.growth(fit.design, fit.corrected, name, share, self.seed)
-        return growth.plot_growth(*frames, self.params["K"], ax=ax)
+        fit = self._fit
+        # The band needs the test of regulation, so a fit without replicates has none.
+        unit_root_share = fit.unit_root_share if self.reps else None
+        observed = tables.observed_growth(fit.design, fit.corrected, self._spec.census.names[0])
+        fitted = tables.fitted_growth(
+            fit.design, fit.corrected, observed.index, unit_root_share, self.seed
+        )
+        return growth.plot_growth(observed, fitted, self.params["K"], ax=ax)
 
     def plot_profile(self, *, ax: Axes | None = None) -> Figure:
-        """The profile likelihood of theta. A flat one is the ridge.
+        """Plot the profile likelihood of theta. A flat profile shows the ridge with r1.
 
         Parameters
         ----------
@@ -283,7 +303,7 @@ class ThetaLogisticResults(CensusResults[ThetaFit]):
         return growth.plot_profile(self.profile_theta(), CHI_SQUARE_95 / 2, ax=ax)
 
     def plot_distribution(self, curves: int = 8, *, ax: Axes | None = None) -> Figure:
-        """The quasi-stationary distribution, and that of `curves` replicates (figure 4).
+        """Plot the quasi-stationary distribution, and that of `curves` replicates (figure 4).
 
         Parameters
         ----------
@@ -299,7 +319,7 @@ class ThetaLogisticResults(CensusResults[ThetaFit]):
         return growth.plot_distribution(densities_by_size, self.params["K"], ax=ax)
 
     def plot_diagnostics(self, *, fig: Figure | None = None) -> Figure:
-        """The series and fit, the residuals, growth against size, and the profile of theta.
+        """Plot the series and fit, the residuals, growth against size, and the profile of theta.
 
         When theta is fixed, the last panel shows the profile that it would have.
 
@@ -309,17 +329,16 @@ class ThetaLogisticResults(CensusResults[ThetaFit]):
 
         $returns_figure
         """
-        counts, residuals = (
-            self._spec.observed().iloc[:, 0],
-            self._spec.by_year(self._maximum.innovations),
+        counts = self._spec.observed().iloc[:, 0]
+        residuals = self._spec.by_year(self._maximum.innovations)
+        fig, lower_panels = plot_fit_and_residuals(
+            counts, self.predict(), residuals, rows=2, fig=fig
         )
-        fig, (curve, profile) = plot_fit_and_residuals(
-            counts, self.predict(), residuals, 2, fig=fig
-        )
-        self.plot_growth(ax=curve)
+        growth_panel, profile_panel = lower_panels
+        self.plot_growth(ax=growth_panel)
         thetas = None
-        if not self._spec.free["theta"]:
+        if not self._spec.free["theta"]:  # span the bounds, most densely near 0
             low, high = np.arcsinh(self.model.theta_bounds)
             thetas = np.union1d(np.sinh(np.linspace(low, high, 100)), self.params["theta"])
-        growth.plot_profile(self.profile_theta(thetas), CHI_SQUARE_95 / 2, ax=profile)
+        growth.plot_profile(self.profile_theta(thetas), CHI_SQUARE_95 / 2, ax=profile_panel)
         return fig

@@ -1,240 +1,290 @@
-"""Maximum likelihood for a batch of series: a grid over theta, then Newton steps.
+"""This module finds the maximum likelihood for batches of exact counts in consecutive years.
 
-The search runs on asinh(theta * span), where the profile has about the same width everywhere.
+The method is variable projection. Given theta and the environmental variance, `CurveRegression`
+gives the rest of the growth curve by weighted least squares. So the search has two coordinates:
+theta's position on a `ThetaAxis`, and the variance. It scans a grid of positions, and then takes
+Newton steps.
+
+A `Batch` holds the series, one a column, and `Constraints` say which quantities a fit must hold at
+given values. The deviance is -2 log-likelihood. The gain of a step is the fall in the deviance that
+its gradient predicts.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from lifehistory_ts.generators.theta.kernel import Curve
 from lifehistory_ts.inference import batch_algebra
-from lifehistory_ts.models.theta.least_squares import Batch, Constraints, Regression
+from lifehistory_ts.models.theta.batch import DEVIANCE, Batch, Constraints, FittedCurves
+from lifehistory_ts.models.theta.least_squares import CurveRegression
+from lifehistory_ts.models.theta.newton import Assessment, BatchedNewton, StoppingRule
 
-LEAST_VARIANCE = 1e-13
-_SPACING = 0.35
-_STENCIL = np.array([[0.0], [-1e-3], [1e-3]])
-_IN_CACHE = 50_000
-_SURE = 4  # times the likely gain, which a flat profile can exceed
-# (deviance still to gain, steps): a replicate needs less care than the data.
-_QUICK, _THOROUGH = (1e-3, 12), (1e-10, 80)
-# At the points of the given columns: the table of fits, the next steps and their likely gains.
-Assess = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]]
+LEAST_VARIANCE = 1e-13  # keeps the weights finite where there is no other noise
 
+_POSITION = 0  # the rows of a point of the search
+_VARIANCE = 1
 
-class Fits(NamedTuple):
-    """A column for each series: the fields of a `Curve`, the covariates' effects, the deviance."""
+_GRID_SPACING = 0.35  # the widest gap between positions of the grid, and the longest Newton step
+_DIFFERENCE = 1e-3  # of the position, for central differences
+_STENCIL = np.array([[0.0], [-_DIFFERENCE], [_DIFFERENCE]])
 
-    table: np.ndarray
+_FOR_REPLICATES = StoppingRule(tolerance=1e-3, max_steps=12)
+_FOR_DATA = StoppingRule(tolerance=1e-10, max_steps=80)
+# A ratio's side of the data's is sure beyond this many times the gain that is still predicted. A
+# flat profile can gain more than was predicted.
+_SURE_MARGIN = 4
+# After its first steps, a start is given up unless this many times its gain would bring it within
+# the slack of the best deviance.
+_STEPS_FOR_EVERY_START = 2
+_CATCH_UP_GAINS = 5
+_CATCH_UP_SLACK = 0.01
 
-    @property
-    def curve(self) -> Curve:
-        return Curve(*self.table[:5])
-
-    @property
-    def effects(self) -> np.ndarray:
-        """Of the standardised covariates."""
-        return self.table[5:-1]
-
-    @property
-    def deviance(self) -> np.ndarray:
-        """-2 log-likelihood, without its constant."""
-        return self.table[-1]
-
-    def with_variance(self, env_variance: float | np.ndarray) -> Fits:
-        table = self.table.copy()
-        table[4] = env_variance
-        return Fits(table)
+# Work is done in parts that are small enough for the processor's cache.
+_REPLICATE_PART = 50_000  # transitions times series
+_DATA_PART = 400_000  # transitions times starts
+_SCAN_PART_BYTES = 4_000_000
+FEWEST_IN_A_PART = 20  # series
 
 
-def _in_parts(
-    batch: Batch, restrictions: tuple[Constraints, ...]
-) -> Iterator[tuple[Batch, list[Constraints]]]:
-    count, size = len(batch.pivot), max(_IN_CACHE // len(batch.change), 20)
-    for first in range(0, count, size):
-        columns = np.arange(first, min(first + size, count))
-        yield batch.take(columns), [constraints.take(columns) for constraints in restrictions]
+class ThetaAxis:
+    """The scale on which theta is sought, whose position is asinh(theta * span).
 
+    On it the profile likelihood has about the same width everywhere. The span is half of `largest`,
+    the data's largest ln N, which sets how fast the curve bends with theta.
+    """
 
-def _prune_starts(
-    newton: BatchedNewton, competing_starts: np.ndarray, tolerance: float
-) -> np.ndarray:
-    """Of columns with the same number in `competing_starts`, those that cannot win are given up."""
-    for done in range(_THOROUGH[1]):
-        best = np.full(competing_starts[-1] + 1, np.inf)
-        np.fmin.at(best, competing_starts, newton.deviance)
-        hopeful = (newton.deviance - 5 * newton.gain < best[competing_starts] + 0.01) | (done < 2)
-        if not newton.step(hopeful & (newton.gain > tolerance)):
-            break
-    return newton.table
+    def __init__(self, bounds: tuple[float, float], largest: float) -> None:
+        self.bounds = bounds  # of theta
+        self.span = max(largest, 2.0) / 2
+        self.ends = np.arcsinh(np.multiply(bounds, self.span))  # the positions of the bounds
+        self.middle = self.ends.mean()
 
+    def positions(self, points: int) -> np.ndarray:
+        """Return evenly spaced positions from one end to the other."""
+        return np.linspace(self.ends[0], self.ends[1], points)
 
-class Estimator:
-    """Fits series that share their covariates, demographic variance and bounds on theta."""
-
-    def __init__(
-        self, drivers: np.ndarray, dem_variance: float, bounds: tuple[float, float], largest: float
-    ) -> None:
-        """`largest` is the data's largest ln N, which sets how fast the curve bends with theta."""
-        self._drivers, self._bounds, self._span = drivers, bounds, max(largest, 2.0) / 2
-        self._floor = 0.0 if dem_variance else LEAST_VARIANCE
-        self._ends = np.arcsinh(np.multiply(bounds, self._span))
-        self._grid = self._positions(int(np.ptp(self._ends) / _SPACING) + 3)
-        self._thetas, self._middle = self._within_bounds(self._grid), self._ends.mean()
-
-    def _positions(self, points: int) -> np.ndarray:
-        return np.linspace(self._ends[0], self._ends[1], points)
+    def theta_at(self, position: np.ndarray) -> np.ndarray:
+        """Return theta, which is exactly its bound at or beyond either end."""
+        theta = np.where(position <= self.ends[0], self.bounds[0], np.sinh(position) / self.span)
+        return np.where(position >= self.ends[1], self.bounds[1], theta)
 
     def theta_grid(self, points: int) -> np.ndarray:
-        return self._within_bounds(self._positions(points))
+        """Return the thetas of evenly spaced positions."""
+        return self.theta_at(self.positions(points))
 
-    def _within_bounds(self, position: np.ndarray) -> np.ndarray:
-        """theta, and exactly its bound at either end."""
-        theta = np.where(position <= self._ends[0], self._bounds[0], np.sinh(position) / self._span)
-        return np.where(position >= self._ends[1], self._bounds[1], theta)
 
-    def fit_replicates(self, batch: Batch, *restrictions: Constraints) -> list[Fits]:
+class ExactEstimator:
+    """Fits series that share their covariates, demographic variance and bounds on theta.
+
+    `drivers` holds the standardised covariates, as (transitions, covariates).
+    """
+
+    def __init__(self, drivers: np.ndarray, dem_variance: float, axis: ThetaAxis) -> None:
+        self._drivers = drivers
+        self._axis = axis
+        self._has_dem_variance = bool(dem_variance)
+        self._least_variance = 0.0 if dem_variance else LEAST_VARIANCE
+        self._grid = axis.positions(int(np.ptp(axis.ends) / _GRID_SPACING) + 3)
+        self._grid_thetas = axis.theta_at(self._grid)
+        self._cell_width = self._grid[1] - self._grid[0]
+        self._whole_axis = axis.ends[:, None]  # as limits on the position
+
+    def fit_replicates(self, batch: Batch, *restrictions: Constraints) -> list[FittedCurves]:
         """Fit each series under each restriction, climbing only from the grid's best point."""
-        tables: list[list[np.ndarray]] = [[] for _ in restrictions]
+        tables: list[list[np.ndarray]] = [[] for _ in restrictions]  # by restriction, then by part
         with np.errstate(all="ignore"):
-            for part, rules in _in_parts(batch, restrictions):
+            for part, part_restrictions in _in_parts(batch, restrictions):
                 variance = self._first_variance(part)
-                scans = self._scan(part, variance, rules)
-                for parts, constraints, squares in zip(tables, rules, scans, strict=True):
-                    start = np.array([self._grid[squares.argmin(axis=0)], variance])
-                    newton = self._newton_from(part, constraints, start)
-                    for _ in range(_QUICK[1]):
-                        if not newton.step(newton.gain > _QUICK[0]):
+                scans = self._scan(part, variance, part_restrictions)
+                for k, constraints in enumerate(part_restrictions):
+                    best_position = self._grid[scans[k].argmin(axis=0)]
+                    start = np.array([best_position, variance])
+                    search = self._search_from(part, constraints, start)
+                    for _ in range(_FOR_REPLICATES.max_steps):
+                        if not search.step(search.gain > _FOR_REPLICATES.tolerance):
                             break
-                    parts.append(newton.table)
-        return [Fits(np.hstack(parts)) for parts in tables]
+                    tables[k].append(search.table)
+        return [FittedCurves(np.hstack(parts)) for parts in tables]
 
     def ratios(
         self, batch: Batch, null: Constraints, alternative: Constraints, observed: float
     ) -> np.ndarray:
-        """Each series' deviance under `null` less that under `alternative`.
+        """Return each series' likelihood ratio: its deviance under `null` less `alternative`'s.
 
-        A series is left once its side of `observed` is sure, so only those near it are exact.
+        A p-value needs only the side of `observed`, the data's ratio, on which each ratio lies. So
+        a series is left once its side is sure, and only the ratios near `observed` are exact.
         """
-        differences = []
+        ratios = []
         with np.errstate(all="ignore"):
-            for part, rules in _in_parts(batch, (null, alternative)):
+            for part, restrictions in _in_parts(batch, (null, alternative)):
                 variance = self._first_variance(part)
-                within, free = searches = [
-                    self._newton_from(part, constraints, self._close_start(part, variance, squares))
-                    for constraints, squares in zip(
-                        rules, self._scan(part, variance, rules), strict=True
-                    )
-                ]
-                for _ in range(_QUICK[1]):
-                    lead = np.abs(within.deviance - free.deviance - observed)
-                    unsure = ~(lead > _SURE * (within.gain + free.gain))
-                    moved = [newton.step(unsure & (newton.gain > _QUICK[0])) for newton in searches]
-                    if not any(moved):
+                scans = self._scan(part, variance, restrictions)
+                searches = []
+                for constraints, squares in zip(restrictions, scans, strict=True):
+                    start = self._interpolated_start(part, variance, squares)
+                    searches.append(self._search_from(part, constraints, start))
+                restricted, free = searches
+
+                tolerance = _FOR_REPLICATES.tolerance
+                for _ in range(_FOR_REPLICATES.max_steps):
+                    distance = np.abs(restricted.deviance - free.deviance - observed)
+                    is_sure = distance > _SURE_MARGIN * (restricted.gain + free.gain)
+                    restricted_moved = restricted.step(~is_sure & (restricted.gain > tolerance))
+                    free_moved = free.step(~is_sure & (free.gain > tolerance))
+                    if not (restricted_moved or free_moved):
                         break
-                # A step gains about half of what its slope promises.
-                differences.append(within.deviance - free.deviance - (within.gain - free.gain) / 2)
-        return np.concatenate(differences)
+                # Allow for the steps not taken. Each gains about half of what its slope predicts.
+                still_to_fall = (restricted.gain - free.gain) / 2
+                ratios.append(restricted.deviance - free.deviance - still_to_fall)
+        return np.concatenate(ratios)
 
     def fit_data(
-        self, series: Batch, constraints: Constraints, tolerance: float = _THOROUGH[0]
-    ) -> Fits:
-        """The global maximum for one series, by Newton steps within every cell of the grid.
+        self, series: Batch, constraints: Constraints, tolerance: float | None = None
+    ) -> FittedCurves:
+        """Return the global maximum for a batch of one series.
 
-        Where `constraints` has arrays, there is a fit for each of their entries.
+        The profile of theta often has several peaks, so Newton's method climbs from every point of
+        the grid, as far as its neighbours. Where `constraints` holds arrays, each of their entries
+        is a problem of its own, and gets a column of the result. A `tolerance` replaces the usual
+        least gain that is worth a step.
         """
-        count = max(np.size(value) for value in constraints)
-        cells = self._grid if constraints.seeks_theta else self._grid[:1]
-        # With demographic variance, the likelihood can also peak at no environmental variance.
-        shares = [1.0] if self._floor or constraints.env_variance is not None else [1.0, 0.0]
-        case, start, share = (
-            a.ravel() for a in np.meshgrid(range(count), cells, shares, indexing="ij")
-        )
-        reach = self._grid[1] - self._grid[0]
-        limits = np.clip([start - reach, start + reach], *self._ends)
-        size, tables = max(8 * _IN_CACHE // len(series.change), 20), []
+        if tolerance is None:
+            tolerance = _FOR_DATA.tolerance
+
+        # 1. List the starts: each problem, at each position, with each share of the changes'
+        # variance as the environmental variance.
+        problem_count = constraints.fit_count
+        positions = self._grid
+        if not constraints.seeks_theta:  # the position is then unused, so one will do
+            positions = self._grid[:1]
+        shares = [1.0]
+        if self._has_dem_variance and constraints.env_variance is None:
+            shares.append(0.0)  # the likelihood can then also peak at no environmental variance
+        mesh = np.meshgrid(range(problem_count), positions, shares, indexing="ij")
+        problem, position, share = (values.ravel() for values in mesh)
+        neighbours = [position - self._cell_width, position + self._cell_width]
+        limits = np.clip(neighbours, self._axis.ends[0], self._axis.ends[1])
+
+        # 2. Climb from each start.
+        part_size = max(_DATA_PART // len(series.change), FEWEST_IN_A_PART)
+        tables = []
         with np.errstate(all="ignore"):
             variance = share * series.change.var() + LEAST_VARIANCE
-            for first in range(0, len(case), size):
-                part = slice(first, first + size)
-                copies, rule = series.take(0 * case[part]), constraints.take(case[part])
-                point = np.array([start[part], variance[part]])
-                newton = self._newton_from(copies, rule, point, limits[:, part])
-                tables.append(_prune_starts(newton, case[part], tolerance))
+            for first in range(0, len(problem), part_size):
+                part = slice(first, first + part_size)
+                copies = series.copies(len(problem[part]))
+                start = np.array([position[part], variance[part]])
+                search = self._search_from(
+                    copies, constraints.take(problem[part]), start, limits[:, part]
+                )
+                _climb_while_in_contention(search, problem[part], tolerance)
+                tables.append(search.table)
         table = np.hstack(tables)
-        order = np.lexsort((table[-1], case))
-        return Fits(table[:, order[:: len(case) // count]])
 
-    def has_settled(self, series: Batch, constraints: Constraints, fit: Fits) -> bool:
-        """Whether a further step from this fit of one series promises no gain worth having."""
-        curve = fit.curve
-        position, variance = np.atleast_1d(np.arcsinh(curve.theta * self._span), curve.env_variance)
+        # 3. Sort by problem and then by deviance, and keep the first start of each problem.
+        order = np.lexsort((table[DEVIANCE], problem))
+        starts_per_problem = len(problem) // problem_count
+        return FittedCurves(table[:, order[::starts_per_problem]])
+
+    def has_settled(self, series: Batch, constraints: Constraints, fit: FittedCurves) -> bool:
+        """Return whether a further step from this fit of one series promises next to no gain."""
+        position = np.atleast_1d(np.arcsinh(fit.curve.theta * self._axis.span))
+        variance = np.atleast_1d(fit.curve.env_variance)
         with np.errstate(all="ignore"):
-            gain = self._assess(series, constraints, position, variance, self._ends[:, None])[2]
-        return bool(gain[0] < _QUICK[0])
+            gain = self._assess(series, constraints, position, variance, self._whole_axis).gain
+        return bool(gain[0] < _FOR_REPLICATES.tolerance)
 
     def _first_variance(self, batch: Batch) -> np.ndarray:
-        """One scoring step from the variance of the changes, on a logistic curve."""
+        """Guess each environmental variance, by one step from the variance of the changes."""
         variance = batch.change.var(axis=0) + LEAST_VARIANCE
-        constraints = Constraints(theta=float(np.clip(1.0, *self._bounds)))
-        steps = self._assess(
-            batch, constraints, np.zeros(len(variance)), variance, self._ends[:, None]
-        )[1]
-        return np.maximum(variance + steps[1], variance / 100)
+        logistic = Constraints(theta=float(np.clip(1.0, *self._axis.bounds)))
+        unused_position = np.zeros(len(variance))
+        steps = self._assess(batch, logistic, unused_position, variance, self._whole_axis).steps
+        return np.maximum(variance + steps[_VARIANCE], variance / 100)
 
     def _scan(
-        self, batch: Batch, variance: np.ndarray, rules: list[Constraints]
+        self, batch: Batch, variance: np.ndarray, restrictions: Sequence[Constraints]
     ) -> list[np.ndarray]:
-        """Each restriction's sums of squares on the grid; a row of inf if it holds theta."""
-        seeking = [constraints for constraints in rules if constraints.seeks_theta]
+        """Return the weighted sums of squares on the grid, as (positions, series), by restriction.
+
+        A restriction that does not seek theta needs no scan, and gets one row of infinities.
+        """
+        seeking = [constraints for constraints in restrictions if constraints.seeks_theta]
         unscanned = np.full((1, len(variance)), np.inf)
         if not seeking:
-            return [unscanned] * len(rules)
-        batch = batch.rough(self._bounds[0])
-        regression = Regression(batch, self._drivers, variance)
-        size, blocks = max(80 * _IN_CACHE // batch.change.nbytes, 1), []
-        for first in range(0, len(self._grid), size):
-            theta = self._thetas[first : first + size, None]
+            return [unscanned] * len(restrictions)
+
+        batch = batch.in_single_precision(self._axis.bounds[0])  # enough to choose a start
+        regression = CurveRegression(batch, self._drivers, variance)
+        thetas_at_once = max(_SCAN_PART_BYTES // batch.change.nbytes, 1)
+        blocks = []
+        for first in range(0, len(self._grid), thetas_at_once):
+            theta = self._grid_thetas[first : first + thetas_at_once, None]
             lines = regression.solve(theta, regression.shapes(theta), *seeking)
             blocks.append([line.squares for line in lines])
-        squares = np.concatenate(blocks, axis=1)
-        scans = iter(np.where(np.isnan(squares), np.inf, squares))
-        return [next(scans) if constraints.seeks_theta else unscanned for constraints in rules]
+        squares = np.concatenate(blocks, axis=1)  # (seeking, positions, series)
+        scanned = list(np.where(np.isnan(squares), np.inf, squares))
 
-    def _close_start(self, batch: Batch, variance: np.ndarray, squares: np.ndarray) -> np.ndarray:
-        """The foot of the parabola through the scan's best points, and the variance it leaves."""
-        best, series = squares.argmin(axis=0), np.arange(len(variance))
-        near = np.clip(best + np.array([[-1], [0], [1]]), 0, len(squares) - 1)
-        left, here, right = squares[near, series]
-        shift = (left - right) / (2 * (left + right - 2 * here))
-        shift[~np.isfinite(shift) | (near[2] - near[0] < 2)] = 0.0
-        excess = np.where(np.isfinite(here), here / len(batch.change) - 1, 0.0)
-        moved = variance + excess * (variance + batch.dem_noise.mean(axis=0))
-        position = self._grid[best] + shift * (self._grid[1] - self._grid[0])
-        return np.array([position, np.maximum(moved, variance / 10)])
+        scans = []
+        for constraints in restrictions:
+            if constraints.seeks_theta:
+                scans.append(scanned.pop(0))
+            else:
+                scans.append(unscanned)
+        return scans
 
-    def _newton_from(
+    def _interpolated_start(
+        self, batch: Batch, variance: np.ndarray, squares: np.ndarray
+    ) -> np.ndarray:
+        """Return a position and a variance for each series, as two rows, from one scan's result.
+
+        `squares` holds the sums of squares on the grid, which were weighted with `variance`.
+        """
+        # The position is the lowest point of the parabola through the best point and the two
+        # beside it. At an end of the grid, it is the best point itself.
+        best = squares.argmin(axis=0)
+        three_points = np.clip(best + np.array([[-1], [0], [1]]), 0, len(squares) - 1)
+        left, here, right = squares[three_points, np.arange(len(variance))]
+        shift = (left - right) / (2 * (left + right - 2 * here))  # in cells
+        is_at_an_end = three_points[2] - three_points[0] < 2
+        shift[~np.isfinite(shift) | is_at_an_end] = 0.0
+        position = self._grid[best] + shift * self._cell_width
+
+        # At the right variance the weighted squares average 1, so rescale the whole variance.
+        relative_excess = np.where(np.isfinite(here), here / len(batch.change) - 1, 0.0)
+        whole_variance = variance + batch.dem_noise.mean(axis=0)
+        rescaled = variance + relative_excess * whole_variance
+        return np.array([position, np.maximum(rescaled, variance / 10)])
+
+    def _search_from(
         self,
         batch: Batch,
         constraints: Constraints,
         start: np.ndarray,
         limits: np.ndarray | None = None,
     ) -> BatchedNewton:
-        """From the position and variance in `start`, with the position within `limits`."""
+        """Set up a search from `start`, whose two rows are each series' position and variance.
+
+        The two rows of `limits` are each series' lowest and highest position. By default those are
+        the ends of the axis.
+        """
         if constraints.env_variance is not None:
-            start[1] = constraints.env_variance
+            start[_VARIANCE] = constraints.env_variance
 
-        def assess(
-            columns: np.ndarray, point: np.ndarray
-        ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-            part = batch if len(columns) == len(batch.pivot) else batch.take(columns)
-            ends = self._ends[:, None] if limits is None else limits[:, columns]
-            return self._assess(part, constraints.take(columns), point[0], point[1], ends)
+        def assess(columns: np.ndarray, point: np.ndarray) -> Assessment:
+            part = batch
+            if len(columns) < batch.series_count:
+                part = batch.take(columns)
+            part_limits = self._whole_axis if limits is None else limits[:, columns]
+            return self._assess(
+                part, constraints.take(columns), point[_POSITION], point[_VARIANCE], part_limits
+            )
 
-        return BatchedNewton(assess, start, np.array([[-np.inf], [self._floor]]))
+        # The position needs no bound here, because `_assess` keeps its steps within the limits.
+        lowest = np.array([[-np.inf], [self._least_variance]])
+        return BatchedNewton(assess, start, lowest)
 
     def _assess(
         self,
@@ -243,86 +293,110 @@ class Estimator:
         position: np.ndarray,
         variance: np.ndarray,
         limits: np.ndarray,
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The fit at this point, the next step in position and variance, and its likely gain.
+    ) -> Assessment:
+        """Return each series' fit at its position and variance, the next step, and its gain.
 
-        This is variable projection: the curve's coefficients are profiled out by weighted least
-        squares, and theta's position takes a Newton step on that profile, by central differences.
-        The variance takes one on the deviance, the sum of ln v + r^2 / v. Its residuals r hold v /
-        2, so its gradient is the sum of 1 / v + r / v - r^2 / v^2.
+        The position and the variance each take a Newton step of their own, unless the constraints
+        hold them. The two rows of `limits` are the lowest and the highest position.
         """
+        # 1. Solve the regression at theta, in row 0, and if theta is sought also just beside it.
         if constraints.seeks_theta:
-            theta = np.sinh(position + _STENCIL) / self._span
-            theta[0] = self._within_bounds(position + 1e-12 * np.sign(position - self._middle))
+            theta = np.sinh(position + _STENCIL) / self._axis.span
+            # A position within rounding of an end must give exactly the bound.
+            outward = 1e-12 * np.sign(position - self._axis.middle)
+            theta[0] = self._axis.theta_at(position + outward)
         else:
-            theta = np.zeros((1, len(position))) + (
-                0.0 if constraints.theta is None else constraints.theta
-            )
-        regression = Regression(batch, self._drivers, variance)
+            theta = constraints.held_theta((1, len(position)))
+        regression = CurveRegression(batch, self._drivers, variance)
         shapes = regression.shapes(theta)
         (line,) = regression.solve(theta, shapes, constraints)
-        residuals, effects = regression.residuals(shapes[0], line.rate[0], line.slope[0])
-        weights = regression.weights
-        weighted_residuals = weights * residuals
-        variances = regression.variance
-        deviance = len(weights) / len(variances) * batch_algebra.sum_of_logs(variances)
+        rate = line.rate[0]
+        slope = line.slope[0]
+
+        # 2. The deviance is the sum of ln v + e^2 / v, for residuals e with variances v. Without
+        # demographic variance, one row of v stands for every transition.
+        residuals, effects = regression.residuals(shapes[0], rate, slope)
+        weighted_residuals = regression.weights * residuals
+        transitions_per_row = len(residuals) / len(regression.variance)
+        deviance = transitions_per_row * batch_algebra.sum_of_logs(regression.variance)
         deviance += np.einsum("nr,nr->r", weighted_residuals, residuals)
-        table = np.array(
-            [theta[0], batch.pivot, line.rate[0], line.slope[0], variance, *effects, deviance]
-        )
+        table = np.array([theta[0], batch.pivot, rate, slope, variance, *effects, deviance])
 
-        steps, gain = np.zeros((2, len(position))), np.zeros(len(position))
+        # 3. Find the steps, and cut them short at the limits.
+        steps = np.zeros((2, len(position)))
+        gain = np.zeros(len(position))
         if constraints.seeks_theta:
-            here, left, right = line.squares
-            gradient = (right - left) / (2 * _STENCIL[2])
-            curvature = (right + left - 2 * here) / _STENCIL[2] ** 2
-            step = -gradient / np.maximum(curvature, np.abs(gradient) / _SPACING + 1e-300)
-            steps[0] = np.minimum(np.maximum(position + step, limits[0]), limits[1]) - position
-            gain -= gradient * steps[0]
+            gradient, curvature = _position_derivatives(line.squares)
+            target = position - gradient / curvature
+            steps[_POSITION] = np.minimum(np.maximum(target, limits[0]), limits[1]) - position
+            gain -= gradient * steps[_POSITION]
         if constraints.env_variance is None:
-            gradient = (weights + weighted_residuals * (1 - weighted_residuals)).sum(axis=0)
-            expected = np.einsum("nr,nr->r", weights, weights)
-            observed = (
-                2 * np.einsum("nr,nr,nr->r", weighted_residuals, weighted_residuals, weights)
-                - expected
+            gradient, curvature = _variance_derivatives(
+                regression.weights, weighted_residuals, line.stiffness[0]
             )
-            # Scoring is the better guide from afar, and Newton's method close to the peak.
-            close = (gradient**2 < 0.1 * expected) & (observed > expected / 10)
-            curvature = np.where(close, observed, expected) + line.stiffness[0] / 2
-            steps[1] = np.maximum(-gradient / curvature, self._floor - variance)
-            gain -= gradient * steps[1]
-        return table, steps, gain
+            steps[_VARIANCE] = np.maximum(-gradient / curvature, self._least_variance - variance)
+            gain -= gradient * steps[_VARIANCE]
+        return Assessment(table, steps, gain)
 
 
-class BatchedNewton:
-    """Newton or scoring steps for many problems, one a column, with backtracking.
+def _position_derivatives(squares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the deviance's gradient and curvature in the position, from `squares` on the stencil.
 
-    It moves `point` in place. A step that loses is tried again at a third of its length.
+    The curvature is raised where needed, so that a Newton step goes downhill and is no longer than
+    the spacing of the grid.
     """
+    here, left, right = squares
+    gradient = (right - left) / (2 * _DIFFERENCE)
+    curvature = (right + left - 2 * here) / _DIFFERENCE**2
+    least_curvature = np.abs(gradient) / _GRID_SPACING + 1e-300
+    return gradient, np.maximum(curvature, least_curvature)
 
-    def __init__(
-        self, assess: Assess, point: np.ndarray, lowest: Any, highest: Any = np.inf
-    ) -> None:
-        self._assess, self._point, self._lowest, self._highest = assess, point, lowest, highest
-        self.table, self._steps, self.gain = assess(np.arange(point.shape[1]), point)
 
-    @property
-    def deviance(self) -> np.ndarray:
-        return self.table[-1]
+def _variance_derivatives(
+    weights: np.ndarray, weighted_residuals: np.ndarray, stiffness: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the deviance's gradient and curvature in the environmental variance.
 
-    def step(self, wanted: np.ndarray) -> bool:
-        """Move the columns that are `wanted`, and say whether there were any."""
-        if not len(active := np.flatnonzero(wanted)):
-            return False
-        trial = self._point[:, active] + self._steps[:, active]
-        trial = np.minimum(np.maximum(trial, self._lowest), self._highest)
-        at_trial = self._assess(active, trial)
-        better = at_trial[0][-1] < self.deviance[active]
-        taken, refused = active[better], active[~better]
-        constraints = self._point, self.table, self._steps, self.gain
-        for kept, new in zip(constraints, (trial, *at_trial), strict=True):
-            kept[..., taken] = new[..., better]
-        if len(refused):
-            self._steps[:, refused] /= 3
-            self.gain[refused] /= 3
-        return True
+    The deviance is the sum of ln v + e^2 / v, and each residual e includes v / 2. So
+
+        gradient = sum of 1 / v + e / v - e^2 / v^2.
+
+    The curvature through the weights is the sum of 2 e^2 / v^3 - 1 / v^2, whose expectation is the
+    sum of 1 / v^2. That through the residuals is half the regression's `stiffness`. The `weights`
+    are 1 / v and the `weighted_residuals` e / v, both as (transitions, series).
+    """
+    gradient = (weights + weighted_residuals * (1 - weighted_residuals)).sum(axis=0)
+    expected = np.einsum("nr,nr->r", weights, weights)
+    squares_over_cubes = np.einsum("nr,nr,nr->r", weighted_residuals, weighted_residuals, weights)
+    observed = 2 * squares_over_cubes - expected
+    # Scoring is the better guide from afar, and Newton's method close to the peak.
+    is_close = (gradient**2 < 0.1 * expected) & (observed > expected / 10)
+    return gradient, np.where(is_close, observed, expected) + stiffness / 2
+
+
+def _in_parts(
+    batch: Batch, restrictions: Sequence[Constraints]
+) -> Iterator[tuple[Batch, list[Constraints]]]:
+    """Yield the batch a few series at a time, each part with the restrictions on its series."""
+    part_size = max(_REPLICATE_PART // len(batch.change), FEWEST_IN_A_PART)
+    for first in range(0, batch.series_count, part_size):
+        columns = np.arange(first, min(first + part_size, batch.series_count))
+        yield batch.take(columns), [constraints.take(columns) for constraints in restrictions]
+
+
+def _climb_while_in_contention(
+    search: BatchedNewton, problem: np.ndarray, tolerance: float
+) -> None:
+    """Run a search in which several starts compete, and give up those that cannot win.
+
+    `problem` says, in rising order, which problem each column of the search is a start of.
+    """
+    for steps_done in range(_FOR_DATA.max_steps):
+        wanted = search.gain > tolerance
+        if steps_done >= _STEPS_FOR_EVERY_START:
+            best_deviance = np.full(problem[-1] + 1, np.inf)
+            np.fmin.at(best_deviance, problem, search.deviance)
+            within_reach = search.deviance - _CATCH_UP_GAINS * search.gain
+            wanted &= within_reach < best_deviance[problem] + _CATCH_UP_SLACK
+        if not search.step(wanted):
+            break

@@ -1,4 +1,12 @@
-"""The yield that a population can give for good, and the largest such yield."""
+"""This module finds the yield that a population can give for good, and the largest such yield.
+
+With r for the growth rate, a harvest that leaves S animals can take on average
+
+    Y(S) = S (exp(r(S)) - 1)
+
+in each year. The maximum of Y is the maximum sustainable yield. A `Curve` holds r for one set of
+parameters or for many, and a `ThetaDesign` holds the fitted census.
+"""
 
 from __future__ import annotations
 
@@ -8,98 +16,144 @@ import pandas as pd
 from lifehistory_ts.generators.randomness import stream
 from lifehistory_ts.generators.theta.kernel import MAX_LOG_K, Curve
 from lifehistory_ts.inference.intervals import spread
+from lifehistory_ts.models.theta.batch import FittedCurves
 from lifehistory_ts.models.theta.design import ThetaDesign
 from lifehistory_ts.models.theta.posterior import regulated_draws, unit_root_draws
-from lifehistory_ts.models.theta.search import Fits
 
+# The maximum yield, the size at the time of the count that gives it, and the share that is taken.
 ROWS = ("yield", "size", "harvest_rate")
-_DRAWS, _BISECTIONS, _SIZES = 4000, 50, 200
+_YIELD = 0
+
+_DRAWS = 4000
+_BISECTIONS = 50
+_PLOTTED_SIZES = 200
+_SEARCHED_SIZES = 400  # for the yield that is sure
 
 
 def maximum(curve: Curve, after_harvest: bool) -> np.ndarray:
-    """The `ROWS` at the maximum sustainable yield, as (3, curves).
+    """Return the `ROWS` at the maximum sustainable yield, as (3, curves).
 
-    A harvest that leaves S animals can take Y = S (exp(r) - 1) a year. With x = ln S, Y rises while
-    exp(r) (1 + r'(x)) > 1, and bisection finds where that ends. A curve that never falls to 0 has
-    no maximum, so its yield is infinite. One that is never above 0 has a yield of 0.
+    With x = ln S, the yield rises while exp(r) (1 + r'(x)) > 1, and bisection between 0 and ln K
+    finds where that ends. A curve that never falls to 0 has no maximum, so its yield is infinite.
+    One that is never above 0 has a yield of 0. `after_harvest` says when the count is made.
     """
     with np.errstate(all="ignore"):
         log_K = np.atleast_1d(curve.log_K)
-        low, high = np.zeros(len(log_K)), np.nan_to_num(log_K, nan=MAX_LOG_K)
+        low = np.zeros(len(log_K))
+        high = np.nan_to_num(log_K, nan=MAX_LOG_K)
         for _ in range(_BISECTIONS):
             x = (low + high) / 2
-            steepness = curve.slope * np.exp(curve.theta * (x - curve.pivot))
-            rises = curve.growth(x) + np.log1p(-steepness) > 0
-            low, high = np.where(rises, x, low), np.where(rises, high, x)
+            steepness = curve.slope * np.exp(curve.theta * (x - curve.pivot))  # -r'(x)
+            yield_rises = curve.growth(x) + np.log1p(-steepness) > 0
+            low = np.where(yield_rises, x, low)
+            high = np.where(yield_rises, high, x)
+
         growth = np.maximum(curve.growth(x), 0.0)
-        left = np.where(np.isnan(log_K), np.where(curve.r1 > 0, np.inf, 0.0), np.exp(x))
-        taken = np.where(np.isnan(log_K), left, np.exp(x + growth) - left)
-    return np.array([taken, left if after_harvest else left + taken, -np.expm1(-growth)])
+        has_no_K = np.isnan(log_K)
+        without_K = np.where(curve.r1 > 0, np.inf, 0.0)
+        left = np.where(has_no_K, without_K, np.exp(x))
+        taken = np.where(has_no_K, without_K, np.exp(x + growth) - left)
+    size_at_count = left if after_harvest else left + taken
+    harvest_rate = -np.expm1(-growth)  # Y / (S + Y)
+    return np.array([taken, size_at_count, harvest_rate])
+
+
+def left_at_maximum(table: pd.DataFrame, *, after_harvest: bool) -> float:
+    """Return S at the estimated maximum in a table of `ROWS`, or NaN without a finite maximum."""
+    most, size_at_count, _ = table["estimate"]
+    if not np.isfinite(most):
+        return np.nan
+    return size_at_count if after_harvest else size_at_count - most
 
 
 def draws(design: ThetaDesign, seed: int) -> Curve:
+    """Draw the regulated curves from the posterior that the yield's intervals rest on."""
     return regulated_draws(design, _DRAWS, stream(seed, "yield")).curve
 
 
+def _percentiles(values: np.ndarray, alpha: float) -> np.ndarray:
+    """Return the lower and the upper end of each row's central interval, as (2, rows)."""
+    return np.quantile(values, [alpha / 2, 1 - alpha / 2], axis=1, method="nearest")
+
+
 def _band(curves: Curve, left: np.ndarray, alpha: float) -> np.ndarray:
-    """The ends of the yield's interval at each size that a harvest leaves, as (2, sizes)."""
+    """Return the ends of the yield's interval at each size that a harvest leaves, as (2, sizes)."""
     with np.errstate(over="ignore"):
         yields = left[:, None] * np.expm1(curves.growth(np.log(left)[:, None]))
-    return _ends(yields, alpha)
-
-
-def _ends(values: np.ndarray, alpha: float) -> np.ndarray:
-    return np.quantile(values, [alpha / 2, 1 - alpha / 2], axis=1, method="nearest")
+    return _percentiles(yields, alpha)
 
 
 def table(
     design: ThetaDesign,
-    fits: tuple[Fits, Fits],
+    fits: tuple[FittedCurves, FittedCurves],
     curves: Curve,
     alpha: float,
     seed: int,
     gammas: tuple[float, ...] = (),
 ) -> np.ndarray:
-    """For each of `ROWS`: its value by both `fits`, and its spread and interval over `curves`.
+    """Return the estimate, raw estimate, standard error, lower and upper end of each of `ROWS`.
 
-    The yield's lower end is the most that one size is sure to give. The percentile of the maxima
-    would be too high, since any error in the curve's slope raises its maximum.
-
-    The draws lean to strong regulation, so each interval also spans the best curves at `gammas`,
-    the ends of gamma's interval. If that reaches 0 it spans random walks, which have no maximum and
-    are sure of their yield only at the sizes that were seen.
+    `fits` holds the corrected fit and the raw one, and `curves` the posterior draws. `gammas` holds
+    the ends of the interval for gamma, the strength of regulation, if they are to be allowed for.
     """
-    values = maximum(curves, design.after_harvest)
-    points = np.hstack([maximum(fit.curve, design.after_harvest) for fit in fits])
-    ends = [points[:, 0], *_ends(values, alpha)]
-    sizes = np.geomspace(1, 10 * np.exp(design.before.max()), 2 * _SIZES)
-    sure = _band(curves, sizes, alpha)[0].max()
+    after_harvest = design.after_harvest
+    at_draws = maximum(curves, after_harvest)
+    at_fits = np.hstack([maximum(fit.curve, after_harvest) for fit in fits])
+
+    # 1. Each interval spans the estimate and the percentiles of the draws.
+    spanned = [at_fits[:, 0]]
+    spanned.extend(_percentiles(at_draws, alpha))
+
+    # 2. Any error in the curve's slope raises its maximum, so the yield's lower percentile is too
+    # high. Its lower end is no more than the most that any one size is sure to give.
+    sizes = np.geomspace(1, 10 * np.exp(design.before.max()), _SEARCHED_SIZES)
+    lower_band, _ = _band(curves, sizes, alpha)
+    sure_yield = lower_band.max()
+
+    # 3. If gamma may be 0, span random walks too. They have no maximum, and are sure of their yield
+    # only at the sizes that were seen.
     if gammas and not gammas[0] > 0:
         walks = unit_root_draws(design, _DRAWS, stream(seed, "yield of walks")).curve
-        ends += [*_ends(maximum(walks, design.after_harvest), alpha)]
-        sure = min(sure, _band(walks, np.exp([design.before.mean()]), alpha)[0, 0])
-    if not design.constraints.knows_r1 and (held := [g for g in gammas if 0 < g < np.inf]):
-        profile = design.profile(design.constraints._replace(gamma=np.array(held)))
-        ends += [*maximum(profile.curve, design.after_harvest).T]
-    lower, upper = np.min(ends, axis=0), np.max(ends, axis=0)
-    lower[0] = np.clip(sure, 0, lower[0])
-    points[:, [np.isnan(fit.curve.log_K) for fit in fits]] = np.nan
-    std_errs = [spread(row, heavy_tailed=True) for row in values]
-    return np.column_stack(
-        [points, np.where(np.isnan(points[:, 0]), np.nan, std_errs), lower, upper]
-    )
+        spanned.extend(_percentiles(maximum(walks, after_harvest), alpha))
+        typical_size = np.exp([design.before.mean()])
+        lower_of_walks, _ = _band(walks, typical_size, alpha)
+        sure_yield = min(sure_yield, lower_of_walks[0])
+
+    # 4. Without a given r1 the draws lean to strong regulation, so span the best curves at the ends
+    # of gamma's interval.
+    held_gammas = [gamma for gamma in gammas if 0 < gamma < np.inf]
+    if held_gammas and not design.constraints.knows_r1:
+        profile = design.profile(design.constraints._replace(gamma=np.array(held_gammas)))
+        spanned.extend(maximum(profile.curve, after_harvest).T)
+
+    lower = np.min(spanned, axis=0)
+    upper = np.max(spanned, axis=0)
+    lower[_YIELD] = np.clip(sure_yield, 0, lower[_YIELD])
+
+    # 5. A fit without a K has no estimates, and then there are no standard errors either.
+    has_no_K = [np.isnan(fit.curve.log_K) for fit in fits]
+    at_fits[:, has_no_K] = np.nan
+    spreads = [spread(row, heavy_tailed=True) for row in at_draws]
+    std_errs = np.where(np.isnan(at_fits[:, 0]), np.nan, spreads)
+    return np.column_stack([at_fits, std_errs, lower, upper])
 
 
 def by_size(
-    design: ThetaDesign, fit: Fits, curves: Curve, alpha: float, name: str
+    design: ThetaDesign, fit: FittedCurves, curves: Curve, alpha: float, name: str
 ) -> tuple[pd.Series, pd.DataFrame]:
-    """The recorded harvests, and the yield with its band, by the size that a harvest leaves."""
+    """Return the recorded harvests, and the yield of `fit` with its band over the drawn `curves`.
+
+    Both are indexed by the size that a harvest leaves. `name` is that of the counts.
+    """
+    # The sizes reach a little beyond K, but K counts as at least the largest size and at most three
+    # times that.
     largest = np.exp(design.transitions.sizes.max())
-    top = np.clip(np.nan_to_num(np.exp(fit.curve.log_K)), largest, 3 * largest)
-    sizes = pd.Index(np.linspace(1, 1.05 * top, _SIZES), name=f"{name} left after the harvest")
-    left = sizes.to_numpy()
+    K = np.nan_to_num(np.exp(fit.curve.log_K))
+    left = np.linspace(1, 1.05 * np.clip(K, largest, 3 * largest), _PLOTTED_SIZES)
     with np.errstate(over="ignore"):
         fitted = left * np.expm1(fit.curve.growth(np.log(left)))
     lower, upper = _band(curves, left, alpha)
-    frame = pd.DataFrame({"yield": fitted, "lower": lower, "upper": upper}, sizes)
-    return pd.Series(design.removed, design.left)[design.removed > 0], frame
+    index = pd.Index(left, name=f"{name} left after the harvest")
+    yields = pd.DataFrame({"yield": fitted, "lower": lower, "upper": upper}, index=index)
+    harvests = pd.Series(design.removed, index=design.left)
+    return harvests[design.removed > 0], yields

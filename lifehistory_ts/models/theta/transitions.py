@@ -1,7 +1,8 @@
-"""A census as transitions from one count to the next, with the harvest in its place.
+"""This module lays out a census as transitions from one count to the next, with their harvests.
 
-Each runs from a count, less a harvest that follows it, through any uncounted years and their
-harvests, to the next count, plus a harvest that came just before it.
+A transition starts at its opening count, less any harvest that follows that count. It runs through
+any uncounted years and their harvests. It ends at its closing count, plus any harvest that came
+just before that count. A row is the index of a year in the census, which has one for every year.
 """
 
 from __future__ import annotations
@@ -9,33 +10,54 @@ from __future__ import annotations
 import numpy as np
 
 from lifehistory_ts.census.error import log_error_variance
-from lifehistory_ts.models.theta.census_error import Layout
-from lifehistory_ts.models.theta.least_squares import Batch
+from lifehistory_ts.models.theta.batch import Batch
+from lifehistory_ts.models.theta.kalman import FilterSchedule
+
+# These are the rows of `Transitions.sizes`, each of which is a ln N.
+OPENING = 0  # the opening count
+BEFORE = 1  # what growth starts from
+AFTER = 2  # what growth leads to
+CLOSING = 3  # the closing count
 
 
-def linked_rows(counted: np.ndarray, unknown: np.ndarray, bridge: bool) -> np.ndarray:
-    """The counted rows that follow from the count before.
+def linked_rows(counted: np.ndarray, unknown: np.ndarray, *, bridge: bool) -> np.ndarray:
+    """Return the rows of the counts that can be explained from the count before.
 
-    `unknown` marks the years whose growth lacks a covariate or a harvest.
+    `counted` marks the years with a count, and `unknown` those whose growth lacks a covariate or a
+    harvest. Unless gaps are bridged, the count before must be that of the year before.
     """
     rows = np.flatnonzero(counted)
-    is_linked = np.diff(np.cumsum(unknown)[rows]) == 0
-    return rows[1:][is_linked & (bridge | (np.diff(rows) == 1))]
+    unknown_years_between = np.diff(np.cumsum(unknown)[rows])
+    is_linked = unknown_years_between == 0
+    if not bridge:
+        is_linked &= np.diff(rows) == 1
+    return rows[1:][is_linked]
 
 
-def spanned(counted: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The count that each of `rows` grows from, and every year that is grown into on the way."""
-    visits = np.flatnonzero(counted)
-    years = np.arange(visits[0] + 1, visits[-1] + 1)
-    steps = years[np.isin(visits[np.searchsorted(visits, years)], rows)]
-    return visits[np.searchsorted(visits, rows) - 1], steps
+def growth_rows(counted: np.ndarray, closing_rows: np.ndarray) -> np.ndarray:
+    """Return every row that is grown into during the transitions that end in `closing_rows`."""
+    count_rows = np.flatnonzero(counted)
+    rows = np.arange(count_rows[0] + 1, count_rows[-1] + 1)
+    next_count_rows = count_rows[np.searchsorted(count_rows, rows)]
+    return rows[np.isin(next_count_rows, closing_rows)]
+
+
+def harvest_years(grown_into: np.ndarray, *, after_harvest: bool) -> np.ndarray:
+    """Return the year, or row, of the harvest that goes with the growth into each of these.
+
+    If counts are made after the harvest, that is the same year. Otherwise it is the year before.
+    """
+    if after_harvest:
+        return grown_into
+    return grown_into - 1
 
 
 class Transitions:
-    """Those that end in `rows`. `logs`, `harvest` and `cv` have an entry for every year.
+    """The transitions that end in `rows`.
 
-    `sizes` holds four ln N for each: the opening count, what growth starts from, what it leads to,
-    and the closing count.
+    `logs`, `harvest` and `cv` hold the ln count, the number removed and the coefficient of
+    variation of the count's error, for every year of the census. `after_harvest` says whether each
+    count was made after its year's harvest.
     """
 
     def __init__(
@@ -44,42 +66,88 @@ class Transitions:
         harvest: np.ndarray,
         cv: np.ndarray,
         rows: np.ndarray,
+        *,
         after_harvest: bool,
     ) -> None:
-        starts, self.steps = spanned(~np.isnan(logs), rows)
-        nothing = np.zeros(len(rows))
-        self.after_opening = nothing if after_harvest else harvest[starts]
-        self.before_closing = harvest[rows] if after_harvest else nothing
+        counted = ~np.isnan(logs)
+        count_rows = np.flatnonzero(counted)
+        opening_rows = count_rows[np.searchsorted(count_rows, rows) - 1]
+        self.steps = growth_rows(counted, rows)  # every row that is grown into
+        self.after_harvest = after_harvest
+
+        # Each transition has a harvest just after its opening count, or just before its closing
+        # count. The harvests between the two have an entry for each uncounted year.
+        if after_harvest:
+            self.after_opening = np.zeros(len(rows))
+            self.before_closing = harvest[rows]
+        else:
+            self.after_opening = harvest[opening_rows]
+            self.before_closing = np.zeros(len(rows))
         self.between = harvest[np.setdiff1d(self.steps, rows)]
-        before = logs[starts] + np.log1p(-self.after_opening * np.exp(-logs[starts]))
-        after = logs[rows] + np.log1p(self.before_closing * np.exp(-logs[rows]))
-        self.sizes = np.array([logs[starts], before, after, logs[rows]])
-        self.cvs, self.cv = (cv[starts, None], cv[rows, None]), cv[np.union1d(starts, rows)]
-        restarts = starts != np.append(-1, rows[:-1])
-        self.layout = Layout(log_error_variance(cv[starts]), restarts, rows - starts)
+
+        opening = logs[opening_rows]
+        closing = logs[rows]
+        before = opening + np.log1p(-self.after_opening * np.exp(-opening))
+        after = closing + np.log1p(self.before_closing * np.exp(-closing))
+        self.sizes = np.array([opening, before, after, closing])  # (4, transitions)
+
+        self.opening_cv = cv[opening_rows, None]  # (transitions, 1)
+        self.closing_cv = cv[rows, None]
+        self.cv = cv[np.union1d(opening_rows, rows)]  # once for each count that is used
+
+        previous_closing_rows = np.append(-1, rows[:-1])
+        self.schedule = FilterSchedule(
+            opening_error=log_error_variance(cv[opening_rows]),
+            restarts=opening_rows != previous_closing_rows,
+            spans=rows - opening_rows,
+        )
+
+    def unpack(self, runs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return views of the sizes and of the uncounted years' harvests in packed series.
+
+        Each column of `runs` is a series: its flattened `sizes`, followed by its `between`. The
+        views are (4, transitions, series) and (uncounted years, series).
+        """
+        sizes = runs[: self.sizes.size].reshape(*self.sizes.shape, -1)
+        return sizes, runs[self.sizes.size :]
 
     def batch(
-        self, dem_variance: float, filtered: bool, simulated: np.ndarray | None = None
+        self, dem_variance: float, *, filtered: bool, simulated: np.ndarray | None = None
     ) -> Batch:
-        """Of the data, or of `simulated` series: a column each of `sizes` and then `between`."""
-        values = np.append(self.sizes, self.between)[:, None] if simulated is None else simulated
-        sizes, between = (
-            values[: self.sizes.size].reshape(*self.sizes.shape, -1),
-            values[self.sizes.size :],
-        )
+        """Return the data as a batch of one series, or else the `simulated` series as a batch.
+
+        `simulated` is packed as `unpack` describes. With `filtered`, the batch also gets the fields
+        that the Kalman filter needs.
+        """
+        runs = simulated
+        if runs is None:
+            runs = np.append(self.sizes, self.between)[:, None]
+        sizes, between = self.unpack(runs)
         opening, before, after, closing = sizes
         batch = Batch.of(before, after - before, dem_variance)
         if not filtered:
             return batch
-        spans, seen = self.layout.spans, np.exp(closing - after)
-        if dem_variance and len(self.between):  # at the mean ln N of the years that grow
-            midway = np.exp(batch.change * (1 / spans[:, None] - 1) / 2)
-            batch = batch._replace(dem_noise=batch.dem_noise * midway)
+
+        # Across a gap, take the demographic noise at the mean ln N that its years grow from. On a
+        # straight line, that is (1 - 1 / span) / 2 of the way through the change.
+        spans = self.schedule.spans
+        if dem_variance and len(self.between):
+            start_over_midway = np.exp(batch.change * (1 / spans[:, None] - 1) / 2)
+            batch = batch._replace(dem_noise=batch.dem_noise * start_over_midway)
+
+        # The harvest is exact, so an error is the same number of animals on either side of it. Its
+        # size in ln N is therefore multiplied by the leverage: the N at which the filter last
+        # knew it, over the N that grows.
+        share_counted = np.exp(closing - after)
         if self.after_opening.any() or self.before_closing.any():
             leverage = np.exp(opening - before)
-            leverage[1:] /= np.where(self.layout.restarts[1:, None], 1.0, seen[:-1])
+            leverage[1:] /= np.where(self.schedule.restarts[1:, None], 1.0, share_counted[:-1])
             batch = batch._replace(leverage=leverage)
+
         if self.between.any():
-            batch = batch._replace(between=between * np.exp(-np.repeat(before, spans - 1, axis=0)))
-        # A harvest that is added back is exact, so it dilutes the count's error.
-        return batch._replace(error=log_error_variance(self.cvs[1] * seen))
+            uncounted_years = spans - 1
+            relative_harvest = between * np.exp(-np.repeat(before, uncounted_years, axis=0))
+            batch = batch._replace(between=relative_harvest)
+
+        # A harvest that is added back to the closing count dilutes that count's error.
+        return batch._replace(error=log_error_variance(self.closing_cv * share_counted))

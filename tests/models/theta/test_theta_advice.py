@@ -18,7 +18,7 @@ from lifehistory_ts.generators.theta.kernel import Curve
 from lifehistory_ts.inference.memory import ForecastMemory
 from lifehistory_ts.models.theta import design as theta_design
 from lifehistory_ts.models.theta import surplus
-from lifehistory_ts.models.theta.least_squares import Constraints
+from lifehistory_ts.models.theta.batch import Constraints
 from tests.reference.theta_logistic import growth
 
 HUNT, GAPS, STEADY = (

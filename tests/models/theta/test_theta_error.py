@@ -11,8 +11,8 @@ from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 
 import lifehistory_ts as lh
 from lifehistory_ts.models.theta import posterior
+from lifehistory_ts.models.theta.batch import Constraints
 from lifehistory_ts.models.theta.inference import regulation_ratios
-from lifehistory_ts.models.theta.least_squares import Constraints
 
 TRUTH = lh.ThetaLogisticGenerator(theta=1, r1=0.4, K=500, env_variance=0.01, dem_variance=0.3)
 COUNTS = TRUTH.simulate(30, initial=40, obs_cv=0.1, rng=0)

@@ -11,7 +11,7 @@ from scipy import optimize, stats
 from statsmodels.tools import numdiff
 
 import lifehistory_ts as lh
-from lifehistory_ts.models.theta.least_squares import Constraints
+from lifehistory_ts.models.theta.batch import Constraints
 from tests.reference.theta_logistic import growth, many_starts, simulate, surviving
 
 COLONY = lh.datasets.load_simulated_colony()
