@@ -81,7 +81,8 @@ def turchin_test(
     """Run Turchin's test for direct or delayed density dependence, as Holyoak (1994) uses it.
 
     It regresses the growth rate ln(N(t) / N(t-1)) on N(t-1), and for ``lag=2`` also on N(t-2),
-    and tests the last slope. No growth rate or lag spans a gap.
+    and tests whether the last slope is below 0. The statistic is that slope's t ratio. No growth
+    rate or lag spans a gap.
 
     Parameters
     ----------
@@ -127,7 +128,7 @@ def turchin_test(
     if lag == 1:
         return _run_test(
             regression,
-            LagTestNull.MATCHED_WALK,
+            LagTestNull.MATCHED_WALK,  # each simulated walk has the counts' own drift and variance
             reps,
             rng,
             name="Turchin's test for direct density dependence",

@@ -38,9 +38,10 @@ def one_or_each(name: str, value: Any, count: int, of_what: str) -> tuple[Any, .
 
 
 def correlation_matrix(correlation: Any, names: list[str]) -> np.ndarray:
-    """Return the checked correlation matrix of the noisy vital rates that `names` lists.
+    """Return the checked correlation matrix of the vital rates that `names` lists.
 
-    `correlation` is that matrix, or one number that holds for every pair of rates.
+    Those are the rates with a standard deviation above 0, and there may be none. `correlation` is
+    one number for every pair of them, or the matrix in the order of `names`. It may be singular.
     """
     count = len(names)
     if np.iterable(correlation):

@@ -10,7 +10,7 @@ and those of "replicates" simulated under that null. A large statistic is eviden
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -27,20 +27,22 @@ UNSTEADY = (0.075, 0.125)
 
 _TINY_SHARE = 1e-12  # of a count; it stands in for 0, in a divisor or an expected size
 
+# This simulates one of the other nulls. It takes the data's statistic. It returns that statistic,
+# or another of the data's that suits this null better, and the same statistic of each replicate.
+OtherSimulation = Callable[[float], tuple[float, np.ndarray]]
+
 
 class OtherNull(NamedTuple):
     """A model without regulation, other than the fit's own unit root."""
 
-    # This takes the data's statistic, and not a null value. It returns that statistic, or another
-    # of the data's that suits this null better, and the same statistic of each replicate.
-    simulate: NullSimulation
-    weight: float  # how far it is admissible, from 0 to 1
+    simulate: OtherSimulation
+    weight: float  # how far this null applies to the counts at hand, from 0 to 1
 
 
 def proportional_nulls(
     counts: np.ndarray,
-    on_logs: NullSimulation | None,
-    with_zeros: NullSimulation,
+    on_logs: OtherSimulation | None,
+    with_zeros: OtherSimulation,
     *,
     same_statistic: bool = False,
 ) -> list[OtherNull]:
@@ -73,10 +75,16 @@ def proportional_nulls(
 
 
 def composite_null(primary: NullSimulation, others: Sequence[OtherNull]) -> NullSimulation:
-    """Return the simulation `primary`, but at 0 with the replicates of the least favourable null.
+    """Return a simulation that also tries the `others` when it tests for no regulation.
 
-    That is the null that gives the largest p-value. One of the `others` that is only partly
-    admissible supplies only that share of the replicates, so that the p-value does not jump.
+    At any other null value it is just `primary`. At 0, the replicates of each of the `others` in
+    turn replace those kept so far, if that raises the p-value. With weights of 1 the p-value is
+    then the largest of all the nulls', as an intersection-union test requires.
+
+    A null with a smaller weight replaces only that share of the replicates, and the rest stay those
+    kept so far, which may already be a mixture. So the p-value does not jump as the counts pass
+    through the ranges `FALLEN` and `UNSTEADY`. Every null has the same number of replicates, and
+    they are in random order.
     """
 
     def simulate(value: float) -> tuple[float, np.ndarray]:
@@ -84,10 +92,10 @@ def composite_null(primary: NullSimulation, others: Sequence[OtherNull]) -> Null
         if value != 0:
             return observed, simulated
         for other in others:
-            # The other null may have a statistic of its own. Its replicates are shifted, so that
-            # each lies as far from `observed` as it did from the data's value of that statistic.
-            own_observed, own_simulated = other.simulate(observed)
-            shifted = observed + (own_simulated - own_observed)
+            # The other null may use another statistic. Shifting its replicates by the difference
+            # between the data's two statistics keeps its p-value, and lets them be mixed in.
+            other_observed, other_simulated = other.simulate(observed)
+            shifted = observed + (other_simulated - other_observed)
             n_taken = round(other.weight * len(simulated))
             mixed = np.append(shifted[:n_taken], simulated[n_taken:])
             if _pvalue_for_ranking(observed, mixed) > _pvalue_for_ranking(observed, simulated):

@@ -1,7 +1,7 @@
 """These functions get the content of a path or an open file, and unpack a .gz or zip archive.
 
-An xlsx workbook is itself a zip archive, and is left packed. No more than `MAX_BYTES` is ever read,
-before or after unpacking.
+An xlsx workbook is itself a zip archive, and is left packed. Reading stops as soon as it passes
+`MAX_BYTES`, before or after unpacking. In a file opened as text, that limit counts characters.
 """
 
 from __future__ import annotations
@@ -118,14 +118,14 @@ def _read(source: Source) -> bytes | str:
 def _read_open_file(file: IO[Any] | gzip.GzipFile, subject: str) -> bytes | str:
     """Return the rest of an open file, and stop with an error as soon as it passes the limit.
 
-    `subject` is what that error calls the file.
+    `subject` is what that error calls the file. An empty or wrongly decoded file is refused too.
     """
     pieces = []
     size = 0
     try:
         # A pipe may give less than is asked for, so one read is not enough.
         while True:
-            piece = file.read(MAX_BYTES + 1 - size)
+            piece = file.read(MAX_BYTES + 1 - size)  # one more, to see whether it passes the limit
             if not piece:
                 break
             pieces.append(piece)

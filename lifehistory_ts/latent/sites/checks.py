@@ -4,8 +4,11 @@ The fit gives all sites the same lags. The check is a parametric bootstrap: the 
 with counts simulated from the fit, for the same years and sites. Arrays are (years, sites,
 columns), where the first "column" is the data and each of the others is a simulated data set.
 
-A site's "persistence" is the logarithm of the variance of its series over that of its changes. It
-is high where regulation is weak.
+A site's "persistence" is the logarithm of the ratio of two sums of squares: that of its log counts
+about their mean, over that of their changes. It is high where regulation is weak.
+
+A `Scheme` holds the counts (`data`) and says which site was counted in which year (`seen`). It can
+simulate counts with the same gaps, which are NaN. `SiteParameters` are sets of fitted parameters.
 """
 
 from __future__ import annotations
@@ -32,29 +35,37 @@ class Checks(NamedTuple):
     """How the data compare with the simulated data sets."""
 
     zeros: np.ndarray  # the number of zero counts in the data, then in each simulated data set
-    persistence_pvalue: float  # against sites that differ in persistence; NaN with too few sites
-    departures: np.ndarray  # each site's persistence less the fit's, in standard deviations
+    persistence_pvalue: float  # small if the sites differ in persistence; NaN with too few sites
+    # Each site's persistence less its mean over the data sets, in standard deviations. A site with
+    # too few counts gets 0, so that it is never named as the fastest or the slowest.
+    departures: np.ndarray
 
 
 def check(scheme: Scheme, fit: SiteParameters, rng: np.random.Generator) -> Checks:
     """Compare the counts of `scheme` with counts simulated from `fit`, one set of parameters."""
-    # 1. Put the simulated counts beside the data.
+    # 1. Put the simulated counts beside the data, a batch of data sets at a time. `like` makes each
+    #    simulated site as large as the real one; the levels that this took are not needed.
     data_sets = [scheme.data]
     for batch in scheme.batches(_REPLICATES):
-        copies = fit.take(np.zeros_like(batch))
+        copies = fit.take(np.zeros(len(batch), dtype=int))  # the fit's only column, repeated
         simulated, _ = scheme.simulate(copies, scheme.noise(rng, len(batch)), like=scheme.data)
         data_sets.append(simulated)
     counts = np.dstack(data_sets)
     zeros = (counts == 0).sum(axis=(0, 1))
 
-    # 2. Measure each site's persistence about the mean path. The sites' own trends are not taken
-    # out, since each simulated data set has drawn new ones.
+    # 2. Measure each site's persistence about the fitted mean path, as (sites, columns). The path
+    #    leaves out the `slopes` of the sites' own trends. Each simulated data set has drawn new
+    #    slopes, so taking out the fitted ones would flatten the data alone.
     without_slopes = dataclasses.replace(fit, slopes=None)
-    deviations = moments.rough_logs(scheme, counts) - scheme.mean_path(without_slopes)
+    logs = moments.rough_logs(scheme, counts)  # of a whole count plus a half; 0 in the gaps
+    deviations = logs - scheme.mean_path(without_slopes)
+    # `scales` are the sites' relative variances. A site's scale cancels in its persistence, and
+    # dividing by it only makes `_TINY_SQUARES` equally tiny at every site.
     deviations = _centred(deviations, scheme.seen) / np.sqrt(fit.dynamics.scales)
     persistence = _persistence(deviations, scheme.seen)
 
-    # 3. Standardise it over the data sets, so that sites with different gaps can be compared.
+    # 3. Standardise it over the data sets, so that sites with different gaps can be compared. The
+    #    data are among them, so that data and simulations are treated alike.
     mean = persistence.mean(axis=1, keepdims=True)
     sd = persistence.std(axis=1, keepdims=True)
     scores = (persistence - mean) / sd.clip(_LEAST_SD)

@@ -140,7 +140,8 @@ class Stages:
             survival_text = f"{self.adult_survival:g}, as exact"
         yield "Adult survival", survival_text
 
-        # Counts can hardly show a breach of this assumption, so it is stated and not left to notes.
+        # Above one lag, the fit depends on whether survival and fecundity vary independently. The
+        # counts can hardly show a breach of that assumption, so the summary always states it.
         if self.maturity > 1:
             if correlated:
                 yield "Vital rates", "may vary together"

@@ -85,7 +85,10 @@ class FilterEstimator:
     """Fits series that share their covariates, years, census error and bounds on theta.
 
     It has the four methods of `ExactEstimator`, and also lends its parts to the Metropolis sampler.
-    `drivers` holds the standardised covariates, as (years, covariates).
+    `drivers` holds the standardised covariates, as (years, covariates); without any it has no
+    columns. `axis` holds the bounds on theta. `schedule` says, for each change between two counts,
+    how many years it spans and whether the filter restarts there. The value of `dem_variance` comes
+    with each batch of series, and here it only matters whether there is any.
     """
 
     def __init__(
@@ -95,14 +98,15 @@ class FilterEstimator:
         axis: ThetaAxis,
         schedule: FilterSchedule,
         *,
-        every_count_errs: bool,
+        all_counts_have_error: bool,
     ) -> None:
         self._drivers = drivers
         self._axis = axis
         self._schedule = schedule
         self._effect_rows = slice(VARIANCE + 1, VARIANCE + 1 + drivers.shape[1])
-        # The environment need have no variance if every transition has some other noise.
-        has_other_noise = bool(dem_variance) or every_count_errs
+        # The deviance divides by each change's variance. So env_variance may reach 0 only if every
+        # change has some other noise.
+        has_other_noise = bool(dem_variance) or all_counts_have_error
         self._least_variance = 0.0 if has_other_noise else LEAST_VARIANCE
 
     # The likelihood

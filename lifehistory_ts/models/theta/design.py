@@ -124,7 +124,7 @@ class ThetaDesign:
                 dem_variance,
                 self.theta_axis,
                 transitions.schedule,
-                every_count_errs=bool(cv[rows].all()),
+                all_counts_have_error=bool(cv[rows].all()),
             )
             self.estimator = self.filter
         else:

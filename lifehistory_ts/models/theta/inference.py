@@ -63,22 +63,36 @@ def likelihood_ratios(
     seed: int,
     subset: np.ndarray | None = None,
 ) -> LikelihoodRatios:
-    """Return the data's ratio, and those of `reps` series simulated from the best null fit.
+    """Return the likelihood ratio of `null` against `alternative`, in the data and in simulations.
 
-    The simulated ratios are exact only near the data's, which is all that a p-value needs. If
-    `subset` is given, only the series with those indices are fitted.
+    The `alternative` must contain the `null`. The `reps` series are simulated from the best fit
+    under the null. With census error they get some environmental variance beyond that fit's, for
+    the reason given at `NULL_EXTRA_NOISE`. If `subset` is given, only the series with those indices
+    are fitted.
+
+    A p-value needs only the side of the data's ratio on which each simulated one lies. So the fit
+    of a series stops once its side is sure, and only the ratios near the data's are exact.
     """
+    # 1. Fit the data under both hypotheses. `design.fit` has the precision of an estimate. Stating
+    #    a tolerance asks only for that of a test, and `first` takes the one fit out of its batch.
     if alternative == design.constraints:
         free = design.raw  # the model's own fit, which is already at hand
     else:
         free = design.fit(alternative)
     restricted = design.estimator.fit_data(design.series, null, tolerance=_ROUNDING).first()
+    # Nested maxima cannot give a ratio below 0, so any such difference is put down to the search.
     observed = float(_without_rounding(restricted.deviance - free.deviance))
 
+    # 2. Choose the process to simulate. A null that holds env_variance at a value gets no more.
     null_process = restricted
-    if design.has_error and null.env_variance is None:
-        extra_noise = NULL_EXTRA_NOISE * design.series.error.mean() * design.spans.mean()
+    estimates_variance = null.env_variance is None
+    if design.has_error and estimates_variance:
+        error_variance = design.series.error.mean()  # of a log count
+        years_between_counts = design.spans.mean()
+        extra_noise = NULL_EXTRA_NOISE * error_variance * years_between_counts
         null_process = restricted.with_variance(restricted.curve.env_variance + extra_noise)
+
+    # 3. Simulate all the series, so that each has the same noise in any subset, and fit them.
     batch = design.simulate(null_process, reps, seed).batch
     if subset is not None:
         batch = batch.take(subset)

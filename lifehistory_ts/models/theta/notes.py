@@ -81,7 +81,11 @@ def of_noise(design: ThetaDesign, innovations: np.ndarray, counts: np.ndarray) -
 
 
 def of_census_error(design: ThetaDesign, raw: Curve) -> Iterator[Note]:
-    """Yield notes on the Kalman filter, and on a stated error that leaves no room for noise."""
+    """Yield notes on a fit that needs the Kalman filter, for census error or to bridge gaps.
+
+    They say that its likelihood is approximate, and whether a stated error leaves the environment
+    no room. `raw` is the curve of maximum likelihood.
+    """
     if not design.has_error:
         if design.has_gaps:
             yield background(
@@ -93,20 +97,24 @@ def of_census_error(design: ThetaDesign, raw: Curve) -> Iterator[Note]:
         "The estimates, intervals, test and forecasts allow for the stated census error, through "
         "an extended Kalman filter. The likelihood figures are that filter's approximation."
     )
-    # Each change holds the errors of two counts, which set the least variance that it can have. A
-    # chi-square test asks whether the changes vary less. Neighbouring changes share a count, so the
-    # test takes half their number as its degrees of freedom.
-    opening_error = design.transitions.schedule.opening_error
-    closing_error = design.series.error[:, 0]
-    least_variance = np.mean(opening_error + closing_error)
+    # Each change in ln N holds the errors of the count that it starts from and of the one that it
+    # ends in. Their variances, for each change, set the least variance that the changes can have.
+    # Growth, harvest and longer gaps can only add to it.
+    variance_at_start = design.transitions.schedule.opening_error
+    variance_at_end = design.series.error[:, 0]  # `series` is a batch with the census alone
+    least_variance = np.mean(variance_at_start + variance_at_end)
+    # A chi-square test asks whether the changes vary less than that. Neighbouring changes share a
+    # count, so they are worth fewer degrees of freedom than their number. Half is a cautious rule.
     degrees = len(design.change) // 2
-    if stats.chi2.cdf(degrees * design.change.var() / least_variance, degrees) < _TOO_SMOOTH_LEVEL:
+    statistic = degrees * design.change.var() / least_variance
+    pvalue = stats.chi2.cdf(statistic, degrees)
+    if pvalue < _TOO_SMOOTH_LEVEL:
         yield doubt(
             "The counts change less from year to year than the stated census error alone would "
             "make them. obs_cv is probably too large, or the errors persist between years, as "
             "when counts are smoothed. The fit assumes independent errors."
         )
-    elif raw.env_variance == 0:
+    elif raw.env_variance == 0:  # the doubt above would already explain that
         yield caveat(
             "env_variance is estimated at zero: the stated error and dem_variance explain the "
             "noise. Rely on its interval. sd_N and generator() at these estimates leave out the "

@@ -149,8 +149,9 @@ class Checkpoint:
     def _read_header(self) -> dict[str, Any] | None:
         """Return the header, or None if the path can be written afresh with nothing lost.
 
-        That is so if there is no file, or if it holds only a header that was cut short. Any other
-        file without a sound header is refused.
+        A sound header names our kind of file, its format, the version and the run with its seed.
+        Nothing is lost if there is no file, or if it has only one line, which begins as a header
+        does but is not sound, as when writing it was cut short. Any other file is refused.
         """
         if not self._path.exists():
             return None
