@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
-from statsmodels.base.model import LikelihoodModel
+from statsmodels.base.model import LikelihoodModel, LikelihoodModelResults
 
 from lifehistory_ts.census import arguments
 from lifehistory_ts.census.aliases import ArrayLike, TimeLike
@@ -39,6 +39,7 @@ from lifehistory_ts.models.base import (
     robustness,
     saving,
     statsmodels_compatibility,
+    wald,
 )
 from lifehistory_ts.models.base.alternatives import Alternatives
 from lifehistory_ts.models.base.family import (
@@ -54,7 +55,6 @@ from lifehistory_ts.models.base.forecast import Forecast, LabelledRequest
 from lifehistory_ts.models.base.specification import Specification
 from lifehistory_ts.models.base.summary import Summary, Table, pvalue_text
 from lifehistory_ts.models.base.verdict import verdict
-from lifehistory_ts.models.base.wald import WaldInput, WaldResults
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -66,7 +66,7 @@ _CURVE_POINTS = 25
 
 
 @documented
-class CensusResults(WaldResults, Generic[FitT]):
+class CensusResults(LikelihoodModelResults, Generic[FitT]):
     """The results of a fit. They do not change once made: each access returns a new object."""
 
     use_t = False
@@ -460,11 +460,18 @@ class CensusResults(WaldResults, Generic[FitT]):
         by_class = [test(column) for column in innovations.T]
         return pd.concat(by_class, axis=1, keys=self._spec.census.names)
 
+    # All results share these methods, which read the two properties after them.
+    cov_params = wald.cov_params
+    t_test = wald.t_test
+    wald_test = wald.wald_test
+    wald_test_terms = wald.wald_test_terms
+    t_test_pairwise = wald.t_test_pairwise
+
     @property
-    def _wald_input(self) -> WaldInput:
+    def _wald_input(self) -> wald.WaldInput:
         names = tuple(self._spec.free)
         params = self._record.estimates.params
-        return WaldInput(names, params, self._uncertainty.covariance, self.df_resid)
+        return wald.WaldInput(names, params, self._uncertainty.covariance, self.df_resid)
 
     @property
     def _term_of_param(self) -> dict[str, str]:

@@ -10,7 +10,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Mapping
 from types import SimpleNamespace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -35,204 +35,211 @@ class WaldInput(NamedTuple):
     df_of: Callable[[np.ndarray], float] | None = None
 
 
-@documented
-class WaldResults(LikelihoodModelResults):
-    """Results with statsmodels' covariance and Wald tests. A subclass supplies two properties."""
+class WaldResults(Protocol):
+    """What a results class supplies, to take the public functions below as its methods."""
 
     @property
     def _wald_input(self) -> WaldInput:
-        """Return the estimates and their covariance."""
-        raise NotImplementedError
+        """The estimates and their covariance."""
 
     @property
     def _term_of_param(self) -> Mapping[str, str]:
-        """Return the formula's term for each parameter that shares one with others."""
-        raise NotImplementedError
+        """The formula's term for each parameter that shares one with others."""
 
-    def cov_params(
-        self,
-        r_matrix: Any = None,
-        column: Any = None,
-        scale: float | None = None,
-        cov_p: ArrayLike | None = None,
-        other: ArrayLike | None = None,
-    ) -> Any:
-        """Return the covariance of the estimates.
 
-        Parameters
-        ----------
-        r_matrix : array_like, optional
-            Linear combinations of the parameters, one a row, whose covariance is wanted instead.
-        column : str, int or list, optional
-            The parameters to select, by name or position.
-        scale : float, optional
-            A factor that multiplies the covariance.
-        $cov_p
-        other : array_like, optional
-            Further combinations, to get their covariance with those of `r_matrix`.
+@documented
+def cov_params(
+    self: WaldResults,
+    r_matrix: Any = None,
+    column: Any = None,
+    scale: float | None = None,
+    cov_p: ArrayLike | None = None,
+    other: ArrayLike | None = None,
+) -> Any:
+    """Return the covariance of the estimates.
 
-        Returns
-        -------
-        DataFrame, ndarray or float
-            By default a table with a row and a column for each parameter.
-        """
-        fit = self._wald_input
-        if r_matrix is not None or cov_p is not None or other is not None:
-            return _as_statsmodels(fit).cov_params(r_matrix, column, scale, cov_p, other)
-        factor = 1.0 if scale is None else scale
-        names = list(fit.names)
-        table = pd.DataFrame(fit.covariance * factor, index=names, columns=names)
-        if column is None:
-            return table
-        if np.asarray(column).dtype.kind in "iu":
-            return table.iloc[column, column]
-        return table.loc[column, column]
+    Parameters
+    ----------
+    r_matrix : array_like, optional
+        Linear combinations of the parameters, one a row, whose covariance is wanted instead.
+    column : str, int or list, optional
+        The parameters to select, by name or position.
+    scale : float, optional
+        A factor that multiplies the covariance.
+    $cov_p
+    other : array_like, optional
+        Further combinations, to get their covariance with those of `r_matrix`.
 
-    def t_test(
-        self, r_matrix: Any, cov_p: ArrayLike | None = None, use_t: bool | None = None
-    ) -> Any:
-        """Run statsmodels' normal-theory test of, for example, ``"b1 = 0.7"``.
+    Returns
+    -------
+    DataFrame, ndarray or float
+        By default a table with a row and a column for each parameter.
+    """
+    fit = self._wald_input
+    if r_matrix is not None or cov_p is not None or other is not None:
+        return _as_statsmodels(fit).cov_params(r_matrix, column, scale, cov_p, other)
+    factor = 1.0 if scale is None else scale
+    names = list(fit.names)
+    table = pd.DataFrame(fit.covariance * factor, index=names, columns=names)
+    if column is None:
+        return table
+    if np.asarray(column).dtype.kind in "iu":
+        return table.iloc[column, column]
+    return table.loc[column, column]
 
-        Do not test regulation with it: near no regulation it rejects far too often.
-        A covariate whose name is a number, such as 1, is written ``Q("1")``.
 
-        Parameters
-        ----------
-        r_matrix : str, array_like or tuple
-            The hypotheses: as text, as a matrix R for ``R @ params = 0``, or as a pair (R, q) for
-            ``R @ params = q``.
-        $cov_p
-        use_t : bool, optional
-            Take p-values from Student's t distribution. The default is the results' `use_t`.
+@documented
+def t_test(
+    self: WaldResults, r_matrix: Any, cov_p: ArrayLike | None = None, use_t: bool | None = None
+) -> Any:
+    """Run statsmodels' normal-theory test of, for example, ``"b1 = 0.7"``.
 
-        Returns
-        -------
-        statsmodels.stats.contrast.ContrastResults
-            The estimate, standard error and p-value of each hypothesis.
+    Do not test regulation with it: near no regulation it rejects far too often.
+    A covariate whose name is a number, such as 1, is written ``Q("1")``.
 
-        See Also
-        --------
-        test_density_dependence : The test of regulation.
-        """
-        fit = self._wald_input
-        matrix, values = _parse_hypothesis(fit, r_matrix)
-        is_estimated = _has_variance(fit, cov_p)
-        is_testable = matrix[:, is_estimated].any(axis=1)
-        if not is_testable.any():
-            raise _fixed_parameter_error(fit, matrix, is_estimated)
-        # Among other rows, one about fixed parameters alone gives NaN.
-        values = np.where(np.reshape(is_testable, (-1, 1)), values, np.nan)
-        return _as_statsmodels(fit, matrix).t_test((matrix, values), cov_p=cov_p, use_t=use_t)
+    Parameters
+    ----------
+    r_matrix : str, array_like or tuple
+        The hypotheses: as text, as a matrix R for ``R @ params = 0``, or as a pair (R, q) for
+        ``R @ params = q``.
+    $cov_p
+    use_t : bool, optional
+        Take p-values from Student's t distribution. The default is the results' `use_t`.
 
-    def wald_test(
-        self,
-        r_matrix: Any,
-        cov_p: ArrayLike | None = None,
-        invcov: ArrayLike | None = None,
-        use_f: bool | None = None,
-        df_constraints: int | None = None,
-        scalar: bool = True,
-    ) -> Any:
-        """Run statsmodels' joint normal-theory test of, for example, ``"b2 = 0, b3 = 0"``.
+    Returns
+    -------
+    statsmodels.stats.contrast.ContrastResults
+        The estimate, standard error and p-value of each hypothesis.
 
-        Parameters
-        ----------
-        r_matrix : str, array_like or tuple
-            The hypotheses: as text, as a matrix R for ``R @ params = 0``, or as a pair (R, q) for
-            ``R @ params = q``.
-        $cov_p
-        invcov : array_like, optional
-            The inverse of the covariance of ``R @ params``, if you already have it.
-        use_f : bool, optional
-            Take the p-value from the F distribution and not the chi-square. The default is the
-            results' `use_t`.
-        df_constraints : int, optional
-            The number of independent hypotheses. By default it is worked out from `r_matrix`.
-        scalar : bool, default True
-            Give the statistic as a number and not as an array.
+    See Also
+    --------
+    test_density_dependence : The test of regulation.
+    """
+    fit = self._wald_input
+    matrix, values = _parse_hypothesis(fit, r_matrix)
+    is_estimated = _has_variance(fit, cov_p)
+    is_testable = matrix[:, is_estimated].any(axis=1)
+    if not is_testable.any():
+        raise _fixed_parameter_error(fit, matrix, is_estimated)
+    # Among other rows, one about fixed parameters alone gives NaN.
+    values = np.where(np.reshape(is_testable, (-1, 1)), values, np.nan)
+    return _as_statsmodels(fit, matrix).t_test((matrix, values), cov_p=cov_p, use_t=use_t)
 
-        Returns
-        -------
-        statsmodels.stats.contrast.ContrastResults
-            The statistic and p-value of all the hypotheses together.
-        """
-        fit = self._wald_input
-        matrix, values = _parse_hypothesis(fit, r_matrix)
-        results = _as_statsmodels(fit, matrix)
-        is_estimated = _has_variance(fit, cov_p)
-        if invcov is None and _rank(matrix * is_estimated) < _rank(matrix):
-            raise _fixed_parameter_error(fit, matrix, is_estimated)
-        if cov_p is None and invcov is None:
-            # statsmodels takes a rank, which is wrong when the rows have very different units.
-            std_errs = np.sqrt(np.diag(results.cov_params(matrix)))[:, None]
-            std_errs[std_errs == 0] = 1.0
-            matrix = matrix / std_errs
-            values = values / std_errs
-        return results.wald_test((matrix, values), cov_p, invcov, use_f, df_constraints, scalar)
 
-    def wald_test_terms(
-        self,
-        skip_single: bool = False,
-        extra_constraints: Any = None,
-        combine_terms: Any = None,
-        scalar: bool = True,
-    ) -> Any:
-        """Run `wald_test` on each term. The levels of a category, or a spline, count as one.
+@documented
+def wald_test(
+    self: WaldResults,
+    r_matrix: Any,
+    cov_p: ArrayLike | None = None,
+    invcov: ArrayLike | None = None,
+    use_f: bool | None = None,
+    df_constraints: int | None = None,
+    scalar: bool = True,
+) -> Any:
+    """Run statsmodels' joint normal-theory test of, for example, ``"b2 = 0, b3 = 0"``.
 
-        Parameters
-        ----------
-        skip_single : bool, default False
-            Leave out the terms that have only one parameter.
-        extra_constraints : list of tuple, optional
-            Further hypotheses to test, each a pair of a name and a matrix of restrictions.
-        combine_terms : list of str, optional
-            For each of these strings, also test together all the terms whose names contain it.
-        scalar : bool, default True
-            Give each statistic as a number and not as an array.
+    Parameters
+    ----------
+    r_matrix : str, array_like or tuple
+        The hypotheses: as text, as a matrix R for ``R @ params = 0``, or as a pair (R, q) for
+        ``R @ params = q``.
+    $cov_p
+    invcov : array_like, optional
+        The inverse of the covariance of ``R @ params``, if you already have it.
+    use_f : bool, optional
+        Take the p-value from the F distribution and not the chi-square. The default is the
+        results' `use_t`.
+    df_constraints : int, optional
+        The number of independent hypotheses. By default it is worked out from `r_matrix`.
+    scalar : bool, default True
+        Give the statistic as a number and not as an array.
 
-        Returns
-        -------
-        statsmodels.stats.contrast.WaldTestResults
-            Its ``table`` has a row for each term.
-        """
-        fit = self._wald_input
-        unit_rows = np.eye(len(fit.names))
-        estimated = np.flatnonzero(np.diag(fit.covariance) > 0)
-        row_of_param = {fit.names[at]: unit_rows[at] for at in estimated}
+    Returns
+    -------
+    statsmodels.stats.contrast.ContrastResults
+        The statistic and p-value of all the hypotheses together.
+    """
+    fit = self._wald_input
+    matrix, values = _parse_hypothesis(fit, r_matrix)
+    results = _as_statsmodels(fit, matrix)
+    is_estimated = _has_variance(fit, cov_p)
+    if invcov is None and _rank(matrix * is_estimated) < _rank(matrix):
+        raise _fixed_parameter_error(fit, matrix, is_estimated)
+    if cov_p is None and invcov is None:
+        # statsmodels takes a rank, which is wrong when the rows have very different units.
+        std_errs = np.sqrt(np.diag(results.cov_params(matrix)))[:, None]
+        std_errs[std_errs == 0] = 1.0
+        matrix = matrix / std_errs
+        values = values / std_errs
+    return results.wald_test((matrix, values), cov_p, invcov, use_f, df_constraints, scalar)
 
-        # 1. List the hypotheses: the combined terms, the single terms, and then the user's own.
-        hypotheses: list[tuple[str, Any]] = []
-        for word in combine_terms or ():
-            rows = [row for name, row in row_of_param.items() if word in name]
-            if not rows:
-                raise ValueError(
-                    f"combine_terms has {word!r}, which is in none of {list(row_of_param)}."
-                )
-            hypotheses.append((word, np.array(rows)))
-        term_of_param = self._term_of_param
-        rows_of_term: dict[str, list[np.ndarray]] = {}
-        for name, row in row_of_param.items():
-            rows_of_term.setdefault(term_of_param.get(name, name), []).append(row)
-        for term, rows in rows_of_term.items():
-            if len(rows) > 1 or not skip_single:
-                hypotheses.append((term, np.array(rows)))
-        hypotheses.extend(extra_constraints or ())
 
-        # 2. Test each. statsmodels keeps a chi-square's degrees of freedom in df_denom.
-        tests = [self.wald_test(hypothesis, scalar=scalar) for _, hypothesis in hypotheses]
-        labels = [label for label, _ in hypotheses]
-        outcomes = [(test.statistic, test.pvalue) for test in tests]
-        table = pd.DataFrame(outcomes, index=labels, columns=["statistic", "pvalue"])
-        if fit.df_of is None:
-            table["df_constraint"] = [int(test.df_denom) for test in tests]
-            return WaldTestResults(None, "chi2", None, table=table)
-        table["df_constraint"] = [int(test.df_num) for test in tests]
-        table["df_denom"] = [test.df_denom for test in tests]
-        return WaldTestResults(None, "F", None, table=table)
+@documented
+def wald_test_terms(
+    self: WaldResults,
+    skip_single: bool = False,
+    extra_constraints: Any = None,
+    combine_terms: Any = None,
+    scalar: bool = True,
+) -> Any:
+    """Run `wald_test` on each term. The levels of a category, or a spline, count as one.
 
-    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> Any:
-        """Not offered, because the results do not know the levels of a category."""
-        raise NotImplementedError("Compare two levels with t_test, by their names in params.")
+    Parameters
+    ----------
+    skip_single : bool, default False
+        Leave out the terms that have only one parameter.
+    extra_constraints : list of tuple, optional
+        Further hypotheses to test, each a pair of a name and a matrix of restrictions.
+    combine_terms : list of str, optional
+        For each of these strings, also test together all the terms whose names contain it.
+    scalar : bool, default True
+        Give each statistic as a number and not as an array.
+
+    Returns
+    -------
+    statsmodels.stats.contrast.WaldTestResults
+        Its ``table`` has a row for each term.
+    """
+    fit = self._wald_input
+    unit_rows = np.eye(len(fit.names))
+    estimated = np.flatnonzero(np.diag(fit.covariance) > 0)
+    row_of_param = {fit.names[at]: unit_rows[at] for at in estimated}
+
+    # 1. List the hypotheses: the combined terms, the single terms, and then the user's own.
+    hypotheses: list[tuple[str, Any]] = []
+    for word in combine_terms or ():
+        rows = [row for name, row in row_of_param.items() if word in name]
+        if not rows:
+            raise ValueError(
+                f"combine_terms has {word!r}, which is in none of {list(row_of_param)}."
+            )
+        hypotheses.append((word, np.array(rows)))
+    term_of_param = self._term_of_param
+    rows_of_term: dict[str, list[np.ndarray]] = {}
+    for name, row in row_of_param.items():
+        rows_of_term.setdefault(term_of_param.get(name, name), []).append(row)
+    for term, rows in rows_of_term.items():
+        if len(rows) > 1 or not skip_single:
+            hypotheses.append((term, np.array(rows)))
+    hypotheses.extend(extra_constraints or ())
+
+    # 2. Test each. statsmodels keeps a chi-square's degrees of freedom in df_denom.
+    tests = [wald_test(self, hypothesis, scalar=scalar) for _, hypothesis in hypotheses]
+    labels = [label for label, _ in hypotheses]
+    outcomes = [(test.statistic, test.pvalue) for test in tests]
+    table = pd.DataFrame(outcomes, index=labels, columns=["statistic", "pvalue"])
+    if fit.df_of is None:
+        table["df_constraint"] = [int(test.df_denom) for test in tests]
+        return WaldTestResults(None, "chi2", None, table=table)
+    table["df_constraint"] = [int(test.df_num) for test in tests]
+    table["df_denom"] = [test.df_denom for test in tests]
+    return WaldTestResults(None, "F", None, table=table)
+
+
+@documented
+def t_test_pairwise(self: WaldResults, *args: Any, **kwargs: Any) -> Any:
+    """Not offered, because the results do not know the levels of a category."""
+    raise NotImplementedError("Compare two levels with t_test, by their names in params.")
 
 
 def _as_statsmodels(fit: WaldInput, matrix: np.ndarray | None = None) -> LikelihoodModelResults:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.base.model import LikelihoodModel
+from statsmodels.base.model import LikelihoodModel, LikelihoodModelResults
 
 from lifehistory_ts.census import arguments
 from lifehistory_ts.census.aliases import ArrayLike
@@ -17,10 +17,9 @@ from lifehistory_ts.generators.comparative import ComparativeGenerator
 from lifehistory_ts.generators.randomness import RandomSource, as_seed, stream
 from lifehistory_ts.graphics.comparative import plot_against_trait, plot_shrunken
 from lifehistory_ts.inference.hypothesis import HypothesisTest
-from lifehistory_ts.models.base import report, saving
+from lifehistory_ts.models.base import report, saving, wald
 from lifehistory_ts.models.base.family import LEVEL, ranked
 from lifehistory_ts.models.base.summary import Summary, Table, pvalue_text
-from lifehistory_ts.models.base.wald import WaldInput, WaldResults
 from lifehistory_ts.models.comparative import notes
 from lifehistory_ts.models.comparative.fit import ComparativeFit
 
@@ -97,7 +96,7 @@ class StrengthPrediction:
 
 
 @documented
-class ComparativeARResults(WaldResults):
+class ComparativeARResults(LikelihoodModelResults):
     """The results of `ComparativeAR`. They do not change once made."""
 
     use_t = True
@@ -315,11 +314,17 @@ class ComparativeARResults(WaldResults):
         """
         return self._fit.generator(None if rng is None else stream(as_seed(rng), "strengths"))
 
+    # All results share these methods, which read the two properties after them.
+    t_test = wald.t_test
+    wald_test = wald.wald_test
+    wald_test_terms = wald.wald_test_terms
+    t_test_pairwise = wald.t_test_pairwise
+
     @property
-    def _wald_input(self) -> WaldInput:
+    def _wald_input(self) -> wald.WaldInput:
         fit = self._fit
         names = tuple(fit.design.trait_names)
-        return WaldInput(names, fit.params, fit.covariance, self.df_resid, fit.df)
+        return wald.WaldInput(names, fit.params, fit.covariance, self.df_resid, fit.df)
 
     @property
     def _term_of_param(self) -> dict[str, str]:
@@ -354,9 +359,9 @@ class ComparativeARResults(WaldResults):
             A row and a column for each parameter or combination.
         """
         if r_matrix is None:
-            return super().cov_params(None, column, scale, cov_p, other)
+            return wald.cov_params(self, None, column, scale, cov_p, other)
         rows = np.atleast_2d(np.asarray(r_matrix))
-        return pd.DataFrame(super().cov_params(rows, column, scale, cov_p, other))
+        return pd.DataFrame(wald.cov_params(self, rows, column, scale, cov_p, other))
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The verdict, the estimates and what to be careful of.
