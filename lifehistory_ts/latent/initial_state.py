@@ -54,8 +54,13 @@ class MeanPrior(NamedTuple):
 
     @classmethod
     def of(cls, groups: Sequence[tuple[Term, int]]) -> MeanPrior:
-        """Return the prior for these groups of regressors, each a treatment and a number."""
+        """Return the prior for these groups of regressors, each a treatment and a number.
+
+        There is a component for every combination of the averaged groups' scales. Its weight is the
+        product of theirs, and all the coefficients of one group share its k.
+        """
         terms = [term for term, size in groups for _ in range(size)]
+        # Sort the coefficients by treatment, in the order in which `Term` lists its members.
         ranks = [list(Term).index(term) for term in terms]
         order = np.argsort(ranks, kind="stable")
 
@@ -77,7 +82,11 @@ class MeanPrior(NamedTuple):
 class MeanDraws(NamedTuple):
     """The random numbers that turn a `MeanPosterior` into one draw for each column.
 
-    Without `chi_square` they serve a simulated null, which draws only k and v.
+    With `chi_square` they draw everything: k, the scale and all the coefficients. Without it they
+    serve a simulated null, which draws only k and v.
+
+    A "simulated null" is a data set simulated under the null hypothesis of a test. It keeps the
+    estimated scale, and the other coefficients are at their best given the drawn v.
     """
 
     uniform: np.ndarray  # (columns,): picks the component
@@ -168,10 +177,12 @@ class MeanPosterior:
         # 3. Find each component's deviance, but for n ln(2 pi), and weigh it by its prior.
         if free_scale:
             self._scales = squares / df
+            # This is S / scale + n ln(scale), at the best scale S / n.
             misfit = df * (1 + np.log(self._scales))
         else:
             self._scales = np.ones(squares.shape)
             misfit = squares
+        # A maximised coefficient is not integrated over, so it adds nothing to the determinant.
         integrated = np.arange(prior.free + len(averaged))
         determinant_terms = self._factors[integrated, integrated] ** 2
         determinant_terms[averaged] *= prior_variances
@@ -179,6 +190,7 @@ class MeanPosterior:
         deviances = misfit + log_det - 2 * np.log(prior.weights)[:, None]
 
         # 4. Sum the components' likelihoods, each relative to the largest so that none underflows.
+        # A likelihood is exp(-deviance / 2).
         least = deviances.min(axis=0)
         self._masses = np.exp((least - deviances) / 2)
         self.deviance = least - 2 * np.log(self._masses.sum(axis=0)) + df * np.log(2 * np.pi)
@@ -214,6 +226,10 @@ class MeanPosterior:
         """Return the scale, as (columns,), and the coefficients, as (coefficients, columns).
 
         They are the means over the components, or with `draws` one posterior draw for each column.
+
+        `draws` holds the random numbers for that. If they serve a simulated null, only the
+        component and v are drawn: the scale is the component's estimate, and the other coefficients
+        are at their best given v.
         """
         if draws is None:
             scale = (self.weights * self._scales).sum(axis=0)
@@ -227,9 +243,11 @@ class MeanPosterior:
         scale = self._scales[component, columns]
         normal = draws.normal
         if draws.of_null:
+            # The rows of `normal` are in the prior's order, as those of L are.
             is_averaged = np.isin(np.arange(len(normal)), self._prior.averaged)
             normal = normal * is_averaged[:, None]
         elif self._free_scale:
+            # The posterior of the scale is S over a chi-square with n degrees of freedom.
             scale = scale / draws.chi_square
 
         # 3. Draw the coefficients, given both.
@@ -242,6 +260,7 @@ class MeanPosterior:
         `contrast` holds its weights c, as (coefficients, columns). The variance is the mean of that
         within the components, scale * |inv(L) c|^2, plus that between their means.
         """
+        # Repeat c to match the merged axis of the factors, (components * columns).
         for_each_component = np.tile(contrast[self._prior.order], len(self.weights))
         whitened = batch_algebra.solve_lower(_merge_components(self._factors), for_each_component)
         within = self._scales * (whitened**2).sum(axis=0).reshape(self.weights.shape)

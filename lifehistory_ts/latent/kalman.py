@@ -60,8 +60,9 @@ def run_filter(
         x <- x + P z e / F,     P <- P - P z z' P / F.
 
     `values` is (years, series, columns) of y, and `variance` (years, columns) of h. They are
-    overwritten with e and F, and `start` is overwritten too. A year that is not `seen` gets its e
-    and F, but no update.
+    overwritten with e and F, and `start` is overwritten too. `seen` has a flag for each year. A
+    year that is not seen gets its e and F, but no update. `forcing` has a row for each year, which
+    is added to that year's prediction.
     """
     order = len(coefs)
     state = start.mean
@@ -89,6 +90,8 @@ def run_filter(
             variance[year] += with_value[slot]
             values[year] -= state[slot]
         else:
+            # The new year is in its slot by now, so the loadings are rotated one place further than
+            # the lags were.
             slot_loadings = loadings_twice[order - slot - 1 : 2 * order - slot - 1]
             with_value = np.einsum("ijr,jr->ir", covariance, slot_loadings)
             variance[year] += np.einsum("ir,ir->r", with_value, slot_loadings)
@@ -100,6 +103,7 @@ def run_filter(
             state += gain * values[year]
             covariance -= gain * with_value
 
+    # Undo the rotation of the slots.
     oldest_first = (np.arange(order) + len(seen)) % order
     last = State(state[oldest_first], covariance[oldest_first][:, oldest_first])
     return Filtered(values, variance, last)
@@ -128,12 +132,15 @@ def resumed(
     Parameters
     ----------
     memory, key
-        The store that those predictions share, and the name of this filter in it.
+        The store that those predictions share, and the name of this filter in it. It holds the
+        `_Progress` of the last call.
     start
         Returns the state before `years`.
     advance
         Takes a state and the years that follow it, and returns the state after them. It may
         overwrite the state that it is given.
+    years
+        The rows of `inputs` to filter.
     inputs
         All that the filter reads, with a row a year. A later count can revise earlier rows, such as
         the level that scales an error, and then the filter starts again.
@@ -146,8 +153,9 @@ def resumed(
         done = years.start
         state = start()
 
-    # Filter up to the last years, and keep the state there. It goes by whole turns of the slots in
-    # `run_filter`, so that stopping changes no rounding.
+    # Filter all but the last years, which may yet be revised, and keep the state there.
+    # `run_filter` rotates its state once in `order` years, and stopping after a whole number of
+    # those turns changes no rounding.
     order = len(state.mean)
     turns = max(years.stop - _OFTEN_REVISED_YEARS - done, 0) // order
     settled = done + turns * order
@@ -190,6 +198,7 @@ def expected_years(
         seen=np.zeros(years, dtype=bool),
         forcing=forcing,
     )
+    # The indices drop the axes of the one series and the one column.
     return -filtered.innovations[:, 0, 0], filtered.variance[:, 0]
 
 
@@ -204,9 +213,11 @@ def simulated_years(
 ) -> Iterator[np.ndarray]:
     """Yield a simulated x for each year of (years, columns) `forcing`, in the `shape` given.
 
-    That shape is (repeats, sets). The sets take the columns in turn, and each is repeated with new
-    noise. `start` is (order, columns) of the years before, oldest first. With `loadings`, it yields
-    z'x as in `run_filter`.
+    That shape is (repeats, sets), and each entry is one simulated run. Set i uses the parameters of
+    column i, starting again from the first if there are more sets than columns. The repeats of a
+    set differ only in their noise. `start` is (order, columns) of the years before, oldest first.
+    With `loadings`, it yields the sum of the last `order` years weighted by those, which is z'x in
+    `run_filter`.
     """
     _, sets = shape
     columns = np.arange(sets) % start.shape[1]

@@ -27,8 +27,11 @@ def likelihood_of(
 ) -> Likelihood:
     """Return the likelihood of the data sets on the last axis of `data`; by default, of the census.
 
-    `reml` chooses the restricted likelihood over the full one. `strength` holds mu_D at a value, or
-    at one for each data set. `advance` moves a progress bar.
+    `reml` chooses the restricted likelihood over the full one. `strength` holds mu_D, the strength
+    of regulation, at one value or at one for each data set; with None it is free. `advance` moves a
+    progress bar.
+
+    `Panels` only wraps a scheme's data sets with what their likelihood needs to know of each.
     """
     if data is None:
         data = design.data

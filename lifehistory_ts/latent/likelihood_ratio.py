@@ -11,6 +11,15 @@ bootstrap: "replicates" are simulated from the fit under the null, and searched 
 
 A `Design` is one census laid out, and can simulate others like it. Data sets lie along the last
 axis. The likelihood of whole counts "is linearised": it is a normal approximation to theirs.
+
+A `Likelihood` gives the deviance of each of its data sets, as a function of "unconstrained"
+parameters. The design's `transform` maps those to a process, and `has_narrow_modes` if the
+likelihood can have peaks so narrow that a search easily misses them.
+
+The searches are `descend` and `quick_search`, which first moves any linearisation near the maximum.
+Both run a few descents of the deviance for each data set, and return `Minima`: the best `points`,
+as (parameters, data sets), and the deviances there, `values`. A search leaves a data set once its
+deviance is below `enough`. With -inf that never happens, but descents that meet go on as one.
 """
 
 from __future__ import annotations
@@ -72,16 +81,19 @@ def signed_roots(
 
     Parameters
     ----------
+    design, data
+        The census's layout, and data sets like that census.
     value
         One null value, or one for each data set.
     advance
         Moves a progress bar.
     observed
         The real data's root, if these are its replicates. A p-value needs only to know on which
-        side of it they lie, so a root that cannot reach it is left rough.
+        side of it they lie, so the searches stop early for a root that cannot reach it. With 0 none
+        is cut short for that reason.
     best
-        The maximum with mu_D free, if it is known. Whole counts are linearised under the null, so
-        theirs is sought afresh all the same.
+        The maximum with mu_D free, if it is known. One column serves for copies of one data set.
+        Whole counts are linearised under the null, so theirs is sought afresh all the same.
     """
     null = likelihood_of(design, data, strength=value, advance=advance)
     free = null.with_free_strength()
@@ -97,10 +109,12 @@ def signed_roots(
 
     # 2. Maximise under the null. Each step of that search can only shrink a root. So it stops at
     # once if the sign is not that of `observed`, and otherwise once the root is under half of it.
+    # A root is half of `observed` when the null's deviance is (observed / 2)^2 above the best.
     enough = np.where(sign * observed < 0, np.inf, best.values + (observed / 2) ** 2)
     near_free_maximum = None
     if transform.has_narrow_modes:
         # A narrow mode that only the free search had found would reject the values right beside it.
+        # So the null's search also starts from the free maximum, moved to the null value.
         assert null.strength is not None
         free_points = np.broadcast_to(best.points, (free.dimensions, free.count))
         near_free_maximum = transform.with_strength(free_points, null.strength)
@@ -109,6 +123,7 @@ def signed_roots(
     # 3. Differences that the search cannot resolve are ties, which count against rejection.
     with np.errstate(invalid="ignore"):
         difference = under_null.values - best.values
+    # This includes a negative difference, where the null's search did better than the free one.
     is_tie = difference < min(null.effort.quick_tolerance, _WIDEST_TIE)
     roots = sign * np.sqrt(np.where(is_tie, 0.0, difference))
     return Ratios(roots, null, under_null.points)
@@ -125,6 +140,7 @@ def _free_maximum(null: Likelihood, free: Likelihood, root_to_reach: float | Non
         # only evaluates the null's starts. The null's least deviance is at most theirs.
         at_null_starts = quick_search(null, enough=np.inf)
         if root_to_reach is not None:
+            # So the root can be that large only if the free deviance falls below this.
             to_beat = at_null_starts.values - root_to_reach**2
     # With -inf no deviance is enough, but descents that meet go on as one.
     return descend(free, enough=-np.inf, to_beat=to_beat)
@@ -142,6 +158,10 @@ def null_noise(design: Design[Any], seed: int, reps: int) -> tuple[np.ndarray, M
     """Return the random numbers for the replicates: for their years, and for their drift and start.
 
     The same numbers serve every null value, so that p-values change smoothly with it and the data.
+
+    The first result holds the standard normal draws for `design.simulate`, with a replicate on each
+    position of the last axis. The second draws the coefficients of each replicate's mean. `stream`
+    gives an independent generator for each named purpose.
     """
     normal = design.noise(stream(seed, "likelihood ratio"), reps)
     return normal, MeanDraws.sample(stream(seed, "start"), design.mean.size, reps)
@@ -152,6 +172,10 @@ class Nulls:
 
     The data get the same short search as the replicates, since a better one would make the test
     reject too often. So `estimate` can differ from the reported one, which has a long search.
+
+    `settings` gives the seed, the number of replicates and whether to show progress.
+    `design.for_testing()` is the design itself, or for several sites with a level mean a copy that
+    allows a shared trend.
     """
 
     def __init__(self, design: Design[Any], settings: FitSettings) -> None:
@@ -176,7 +200,9 @@ class Nulls:
     def simulate(self, value: float, among: np.ndarray | None = None) -> tuple[float, np.ndarray]:
         """Return the data's root at the null `value`, and the roots of replicates under that null.
 
-        `among` gives the positions of the replicates that are wanted. By default all are.
+        `among` gives the positions of the replicates that are wanted. By default all are. In a
+        large sample, where the root is known to be nearly standard normal, nothing is simulated and
+        normal quantiles are returned for the replicates' roots.
         """
         design = self.design
         reps = self.normal.shape[-1]
@@ -192,8 +218,10 @@ class Nulls:
                 return observed, np.maximum(quantiles, 0)
             return observed, quantiles
 
-        # Every replicate comes from the fit of data set 0, with a drift and start of its own.
-        fits = ratios.null_parameters(np.zeros_like(among), self._mean_draws.take(among))
+        # Every replicate comes from the null fit of the real data, with a drift and start of its
+        # own. `like` moves a replicate that has no level of its own to that of the real data.
+        real_dataset = np.zeros_like(among)  # its number, 0, once for each replicate
+        fits = ratios.null_parameters(real_dataset, self._mean_draws.take(among))
         replicates, _ = design.simulate(fits, self.normal.take(among, axis=-1), like=design.data)
         return observed, self.roots_of(replicates, value, observed)
 
@@ -209,6 +237,8 @@ class RatioTest(InvertibleTest):
     From `InvertibleTest` come `statistics(value)`, which gives the data's root and the replicates',
     and the search for the value at which the test begins to reject. A `side` is `LOWER`, 1, for the
     lower end of the interval, or `UPPER`, -1. Times the side, a root rises towards that end.
+    `pvalue_above(value)` is the one-sided p-value against a larger mu_D, and `bounds` is the range
+    of mu_D.
 
     Parameters
     ----------
@@ -221,7 +251,8 @@ class RatioTest(InvertibleTest):
     tests_one
         Whether the sum of the lags is a parameter, whose p-value tests mu_D = 1.
     others
-        Further models without regulation, which must be rejected too.
+        Further models without regulation, which must be rejected too. At mu_D = 0, `composite_null`
+        takes the replicates of whichever null gives the largest p-value.
     """
 
     def __init__(
@@ -238,6 +269,7 @@ class RatioTest(InvertibleTest):
         self._reported = reported
 
         # The size of the data's root along a grid shows the likelihood's peaks, with no simulation.
+        # The grid also holds the estimate, and mu_D = 1 if that is possible.
         even_in_logs = np.geomspace(_NEAR_ZERO, nulls.strongest, _GRID_POINTS)
         self._grid = np.union1d(even_in_logs, [nulls.estimate, min(nulls.strongest, 1)])
         self._root_sizes = np.abs(nulls.roots(self._grid))
@@ -268,6 +300,7 @@ class RatioTest(InvertibleTest):
             holds_zero = self.pvalue_above(0.0) > tail
             lower = 0.0 if holds_zero else self._end(statistics, tail, LOWER)
             upper = self._end(statistics, tail, UPPER)
+        # The search for the upper end starts at `_NEAR_ZERO`, so an end there stands for 0.
         if holds_zero and upper <= _NEAR_ZERO:
             upper = 0.0
         return min(lower, upper, self._reported), max(lower, upper, self._reported)
@@ -278,6 +311,9 @@ class RatioTest(InvertibleTest):
         The interval holds a value if any value further out is not rejected. So this is the largest
         p-value among `value` and the likelihood's peaks beyond it. Below the estimate, 0 is tested
         too.
+
+        A value above the largest possible mu_D gets the least p-value. One between the test's own
+        estimate and the reported one gets 1, since every interval holds both.
         """
         if value > self.bounds[1]:
             _, replicates = self.statistics(0.0)
@@ -294,7 +330,7 @@ class RatioTest(InvertibleTest):
         for null_value in tested:
             root, replicates = self.statistics(null_value)
             tails.append(upper_tail_pvalue(side * root, side * replicates))
-        return min(1.0, 2 * max(tails))
+        return min(1.0, 2 * max(tails))  # doubled, from one side to two
 
     def _outwards_from(self, start: float, side: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the grid's values from `start` towards this side's end, and their roots' sizes."""
@@ -305,7 +341,11 @@ class RatioTest(InvertibleTest):
         return self._grid[positions], self._root_sizes[positions]
 
     def _peaks_beyond(self, start: float, side: int) -> np.ndarray:
-        """Return where the data's likelihood peaks again beyond `start`, the outermost first."""
+        """Return where the data's likelihood peaks again beyond `start`, the outermost first.
+
+        They are values of mu_D on the grid, from `start` towards this `side`'s end. A peak whose
+        root is so large that it would surely be rejected is left out.
+        """
         values, root_sizes = self._outwards_from(start, side)
         # A peak of the likelihood is a dip in the root's size, by more than the search's rounding.
         # With this padding the first value is never one, and the last can be.
@@ -328,6 +368,8 @@ class RatioTest(InvertibleTest):
         inner = max(self.estimate, _NEAR_ZERO)
         for peak in self._peaks_beyond(inner, side):
             statistics(peak)  # moves the bar; `_excess` then reuses the simulation
+            # The excess is the data's root less the critical one. Times the side, it is negative at
+            # a value that the test accepts.
             is_accepted = side * self._excess(peak, tail, side) < 0
             if is_accepted:
                 inner = peak
@@ -344,7 +386,8 @@ class RatioTest(InvertibleTest):
         guess = unlikely[0] if len(unlikely) else outer
 
         # 3. The end must agree with the p-value that is reported for mu_D = 1, or else for 0. The
-        # search makes sure of that for its anchor.
+        # search makes sure of that for its `anchor`, a value that it always tests, and leaves
+        # outside the interval exactly when it is rejected.
         passes_one = self._tests_one and low < 1 < high
         anchor = None
         if passes_one:
@@ -352,7 +395,8 @@ class RatioTest(InvertibleTest):
         elif side == LOWER:
             anchor = 0.0
 
-        # 4. Search between the inner value and the bound.
+        # 4. Search between the inner value and the bound. The search first tries two scales from
+        # its `estimate`, so this scale makes it start at the guess.
         search = InvertibleTest(
             statistics,
             estimate=inner,
@@ -363,6 +407,8 @@ class RatioTest(InvertibleTest):
             simulate_some=self.simulate_some,
         )
         end = float(search.crossing(tail, side))
-        if passes_one:  # a lower end is sought only if 0 is rejected, which this search did not see
+        if passes_one:
+            # This search was anchored at 1, and so may end at 0. But a lower end is sought only if
+            # 0 has been rejected, so the end is kept above it.
             return max(end, _NEAR_ZERO)
         return end

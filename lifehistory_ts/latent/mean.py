@@ -8,6 +8,11 @@ its coefficients, but some regressors are the autoregression's response to a yea
 
 and so depend on the lags. A `Process` holds many sets of lags, one in each "column" of the last
 axis. A `Term` says whether a group of coefficients is absent, or how the likelihood removes it.
+
+A process's `coefs` are the lags, as (order, columns), and its `strength` is mu_D. Its `partial` has
+a row for each lag, and its `signal` an entry for each column. `ar_kernel.recurse` runs the
+recursion above in place, on a block that holds `order` starting years and then the pushes.
+`ar_kernel.prewhiten` is its inverse.
 """
 
 from __future__ import annotations
@@ -25,7 +30,7 @@ from lifehistory_ts.latent.process import Process
 # The largest autocorrelation at which a covariate is traced back before the census. At 1 its
 # effect on a walk would have built up for ever.
 MOST_PERSISTENT = 0.98
-# Beyond one for each parameter, so many counts are never spared for the initial state.
+# A fit keeps this many counts, beyond one for each parameter, before the initial state gets any.
 RESERVED_COUNTS = 2
 
 
@@ -111,6 +116,7 @@ class MeanDesign:
         """Return each driver's lag-1 autocorrelation, as (drivers, sites or 1)."""
         earlier = self.drivers[:-1]
         later = self.drivers[1:]
+        # Each year is regressed on the next, since the driver is to be traced back in time.
         slope = (later * earlier).sum(axis=0) / (later**2).sum(axis=0).clip(1e-300)
         return np.clip(slope, 0, MOST_PERSISTENT)
 
@@ -123,7 +129,11 @@ class MeanDesign:
         return self._regressors(process, drivers)
 
     def _regressors(self, process: Process, drivers: np.ndarray) -> list[np.ndarray]:
-        """Return the regressors for the years of `drivers`: the census's, or fewer, or more."""
+        """Return the regressors for the years of `drivers`: the census's, or fewer, or more.
+
+        `drivers` is (years, drivers, sites or 1), and starts in the census's first year. The list
+        is in the order of the groups, and each entry is (years, sites or 1, columns or 1).
+        """
         census_length = len(self.drivers)
         years = np.arange(len(drivers), dtype=float)[:, None, None]
         regressors = []
@@ -132,6 +142,7 @@ class MeanDesign:
         if self.trend is not Term.ABSENT:
             regressors.append(years - (census_length - 1) / 2)
         for line in self.lines.T:
+            # The line is rebuilt from its two ends, so that it can be given for any years.
             slope = (line[-1] - line[0]) / (census_length - 1)
             regressors.append(line[0] + slope * years)
         for position, persistence in enumerate(self._persistence):
@@ -161,8 +172,10 @@ class MeanDesign:
         head = len(process.partial) + 1
         regressors = self._regressors(process, self.drivers[:head])
         for row, regressor in zip(out, regressors, strict=True):
+            # Index 0 drops the axis of the one site.
             ar_kernel.prewhiten(process.coefs, regressor[:, 0], row[:head])
-            # After those years the level and the initial state give a constant.
+            # After those years the level and the initial state give a constant. The rows of the
+            # lines and the drivers are put right below.
             row[head:] = row[head - 1]
         # A line goes on from there with mu_D times its slope.
         for position, line in zip(self.columns["lines"], self.lines.T, strict=True):
@@ -191,6 +204,7 @@ def response(
     else:
         powers = persistence ** np.arange(1, order + 1)[:, None]  # r^k, as (order, sites)
         first_push = block[order]
+        # The earliest year, with k = order, comes first. The divisor is (sites, columns).
         block[:order] = powers[::-1, :, None] * first_push / (1 - powers.T @ coefs)
     ar_kernel.recurse(coefs[:, None], block)
     return block[order:]
@@ -215,5 +229,7 @@ def initial_state_shapes(seen: np.ndarray, order: int, spare: int) -> np.ndarray
     most_shapes = max(spare // 2, 0)
     counted = np.flatnonzero(seen[:order])[: 1 + most_shapes]
     years = np.arange(order)
+    # Each row of the identity is 1 in one counted year. The first counted year gets no shape, since
+    # the level and the step already place it.
     shapes = [np.interp(years, counted, indicator) for indicator in np.eye(len(counted))[1:]]
     return np.reshape(shapes, (-1, order)).T

@@ -74,8 +74,11 @@ def minimise(
 
     Parameters
     ----------
+    objective, starts, datasets
+        The function, the (dimensions, columns) of starts, and the number of each one's problem.
     tolerance
-        A descent has converged when its step gains, and promises, less than this.
+        A descent has converged when its step gains less than this, and the quadratic approximation
+        promised less too.
     max_steps
         The most steps that a descent takes.
     best_only
@@ -103,6 +106,7 @@ def minimise(
         step, promised = _newton_step(
             objective, here, values[active], datasets[active], radius[active]
         )
+        # The trials are (dimensions, lengths of step, active columns).
         trials = here[:, None] + step[:, None] * _STEP_SHARES[:, None]
         trial_values = evaluate(objective, trials, datasets[active])
 
@@ -116,7 +120,8 @@ def minimise(
         points[:, active[moved]] = new_points[:, moved]
         values[active[moved]] = new_values[moved]
 
-        # 3. Double the radius after a full step. Otherwise shrink it below the step's length.
+        # 3. Double the radius after a full step. Make it half the step's length if the shortened
+        # step was better, and a tenth if neither went downhill.
         step_length = np.linalg.norm(step, axis=0)
         doubled = np.minimum(2 * radius[active], _LARGEST_RADIUS)
         after_moving = np.where(chosen == 0, doubled, step_length / 2)
@@ -164,6 +169,10 @@ def _derivatives(
 
     They are (dimensions, columns) and (columns, dimensions, dimensions). `values` is the objective
     at the `points`. Both are 0 for a point beside which the objective is undefined.
+
+    With d the spacing, and "up" and "down" the rises of the objective when a parameter moves by d
+    and -d, the gradient is (up - down) / 2d and the Hessian's diagonal (up + down) / d^2. Off the
+    diagonal it is the rise when both parameters move up, less their separate rises, over d^2.
     """
     size = len(points)
     # Shift each parameter up, each down, and each pair i > j up together.

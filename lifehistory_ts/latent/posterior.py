@@ -6,6 +6,10 @@ and when a variance is estimated at 0 they leave out that it may well be larger.
 The chains move through the unconstrained parameters of a restricted `Likelihood`, which gives the
 deviance, minus twice the log-likelihood. They run side by side, as (parameters, chains). Only the
 end of each chain is used.
+
+A likelihood is called with the points and the number of each one's data set. Here that number is
+always 0, for the real counts. Its `dimensions` is the number of parameters, its `size` the degrees
+of freedom, and its `effort` says how many chains to run.
 """
 
 from __future__ import annotations
@@ -43,9 +47,14 @@ def posterior_draws(
 
     `best` is the maximum, as (parameters, 1), and `coefficients` the number that the mean has. The
     prior is flat in the unconstrained parameters and in the logarithm of a free scale.
+
+    The number of sets is `reps` kept between 1,000 and 10,000. There can be fewer chains than sets.
+    Several sets then share a chain's end, and differ only in the scale and the mean, which
+    `likelihood.fit` draws with the random numbers of a `MeanDraws`.
     """
     effort = likelihood.effort
     n_draws = int(np.clip(reps, _FEWEST_DRAWS, _MOST_DRAWS))
+    # `effort.chains` is the number of chains for each 1,000 draws.
     n_chains = effort.chains * n_draws // _FEWEST_DRAWS
     n_burn_ins = n_chains // effort.chains_per_burn_in
 
@@ -68,7 +77,7 @@ def posterior_draws(
 def _starts(
     likelihood: Likelihood, best: np.ndarray, count: int, rng: np.random.Generator
 ) -> _Chains:
-    """Draw `count` starts, by their likelihood, from the maximum and an even spread of points.
+    """Draw `count` starts, by their likelihood, from the maximum `best` and an even spread.
 
     Where the counts say little, a chain from the maximum alone would be slow to find all that they
     allow.
@@ -76,10 +85,11 @@ def _starts(
     spread = spread_of_starts(likelihood.dimensions, 2 * likelihood.effort.chains)
     points = np.hstack([best, spread])
     deviance = likelihood(points, np.zeros(points.shape[1], dtype=int))
-    # The maximum may be a narrow peak with little mass. So it weighs no more than the best point of
-    # the spread, except by as much as its lead is more than decisive.
+    # The maximum may be a narrow peak with little mass. So its deviance, which is the first, is
+    # raised to that of the best point of the spread, but by no more than `_DECISIVE_LEAD`.
     least_deviance = min(deviance[1:].min(), deviance[0] + _DECISIVE_LEAD)
     capped = np.maximum(deviance, least_deviance)
+    # These are the likelihoods, exp(-deviance / 2), relative to the largest.
     weights = np.exp((capped.min() - capped) / 2)
     chosen = rng.choice(len(weights), count, p=weights / weights.sum())
     return _Chains(points, deviance).take(chosen)
@@ -98,7 +108,8 @@ def _metropolis(
         sizes = 10 ** rng.uniform(log_least_size, log_least_size + _STEP_DECADES, count)
         proposed = points + sizes * rng.standard_normal(points.shape)
         proposed_deviance = likelihood(proposed, np.zeros(count, dtype=int))
-        # This accepts with the probability exp(-rise in deviance / 2), the ratio of likelihoods.
+        # This accepts with the probability exp(-rise in deviance / 2), the ratio of likelihoods,
+        # since an exponential draw exceeds x with the probability exp(-x).
         accepted = proposed_deviance < deviance + 2 * rng.standard_exponential(count)
         points[:, accepted] = proposed[:, accepted]
         deviance[accepted] = proposed_deviance[accepted]

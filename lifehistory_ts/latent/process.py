@@ -53,7 +53,7 @@ class Process:
 
     partial: np.ndarray  # (order, columns): the partial autocorrelations
     signal: np.ndarray  # (columns,)
-    error: np.ndarray  # (columns,): the mean variance of the census error
+    error: np.ndarray  # (columns,): the variance of the census error, as a mean over the counts
     # (order - 1, columns). With it the deviations are a moving average of this autoregression,
     # x(t) + ma[0] x(t-1) + ..., which is the same as giving it moving-average noise.
     ma: np.ndarray | None = None
@@ -64,13 +64,18 @@ class Process:
     ) -> Process:
         """Return the process with the stationary lags `coefs`, as (order, columns).
 
-        The partial autocorrelations come from the Durbin-Levinson recursion, run backwards.
+        The partial autocorrelations come from the Durbin-Levinson recursion, run backwards: the
+        last coefficient of each order is its partial autocorrelation, and removing it gives the
+        coefficients of the order below. `sigma2` and `error` are the variances of the noise and of
+        the census error, and `ma` is any moving average.
         """
         partial = np.empty(coefs.shape)
         for lag in reversed(range(len(coefs))):
             last = coefs[-1]
             partial[lag] = last
             coefs = (coefs[:-1] + last * coefs[-2::-1]) / (1 - last**2)
+        # The stationary variance is sigma2 / prod(1 - partial^2). Half the variance of a yearly
+        # change is that times 1 less the first autocorrelation.
         signal = sigma2 * (1 - partial[0]) / np.prod(1 - partial**2, axis=0)
         return cls(partial, signal, error, ma)
 
@@ -136,6 +141,7 @@ class Process:
         # Each of the first `order` years is drawn given only the years before it.
         for year, (coefs, variance) in enumerate(self._predictors[:-1]):
             runs[year] = (coefs[::-1] * runs[:year]).sum(axis=0) + normal[year] * np.sqrt(variance)
+        # The later rows still hold their noise, to which this adds the lags in place.
         ar_kernel.recurse(self.coefs, runs)
         if self.ma is None:
             return runs

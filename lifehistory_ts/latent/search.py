@@ -6,6 +6,14 @@ A `Likelihood` holds `count` data sets. Called with (parameters, columns) of poi
 of each column's data set, it gives their deviances, which are minus twice the log-likelihood. Its
 parameters are unconstrained, and most are angles. For whole counts it "is linearised": it is a
 normal approximation, which is good near the parameters at which it was made.
+
+The likelihood's `dimensions` is the number of parameters, and its `effort` holds the tolerances and
+the numbers of starts that suit it. Its `candidates` are groups of possible starts, with a group for
+each usual kind of maximum. `linearise(points)` remakes the normal approximation at those points, or
+with None at a first guess.
+
+A search returns `Minima`: the `points` at which it ended, the deviances there as `values`, and
+whether each descent `converged`.
 """
 
 from __future__ import annotations
@@ -35,6 +43,7 @@ def quick_search(
     """Return the result of `descend`, after moving any normal approximation near the maximum."""
     if likelihood.is_linearised:
         likelihood.linearise(extra_start)
+        # Find the maximum of that first approximation, and make a better one there.
         extra_start = descend(likelihood, extra_start).points
         likelihood.linearise(extra_start)
     return descend(likelihood, extra_start, enough)
@@ -50,6 +59,8 @@ def descend(
 
     Parameters
     ----------
+    likelihood
+        The function to search, with its data sets.
     extra_start
         A further candidate for a start: one column of parameters, or one for each data set.
     enough
@@ -61,6 +72,7 @@ def descend(
     """
     count = likelihood.count
     if not likelihood.dimensions:
+        # There is nothing to search, as when the only parameter, mu_D, is held.
         no_parameters = np.empty((0, count))
         deviances = likelihood(no_parameters, np.arange(count))
         return Minima(no_parameters, deviances, converged=np.ones(count, dtype=bool))
@@ -120,6 +132,10 @@ def onto_boundaries(likelihood: Likelihood, ends: Minima) -> np.ndarray:
     """Return the parameters of each data set, with a variance of 0 wherever that is no worse.
 
     The quick search stops short of 0, and a variance's p-value counts the replicates that are at 0.
+
+    `ends` has the search's result for each data set. The last parameter sets the variances, and
+    `likelihood.boundaries` holds its values at which the process noise or the census error is 0.
+    Each is tried in turn, with the other parameters left as they are.
     """
     points = ends.points
     values = ends.values
@@ -159,6 +175,7 @@ def thorough_search(likelihood: Likelihood) -> tuple[Likelihood, Minima]:
     spread = spread_of_starts(likelihood.dimensions, effort.spread_points)
     ranking = np.argsort(likelihood(spread, np.zeros(effort.spread_points, dtype=int)))
     best_of_spread = spread[:, ranking[: effort.descents]]
+    # Index 0 drops the axis of the one data set.
     candidates = [group[..., 0] for group in likelihood.candidates(quick_maximum)]
     starts = np.hstack([best_of_spread, *candidates])
     ends = _descend_finely(likelihood, starts, effort.fine_tolerance)
@@ -166,6 +183,7 @@ def thorough_search(likelihood: Likelihood) -> tuple[Likelihood, Minima]:
     # 2. Polish under a better approximation, if there is one. That is dear, and many starts share
     # an end, so only a few distinct ends go on.
     near_best = ends.values[ends.values <= ends.values[0] + _NEAR_BEST_DEVIANCE]
+    # The ends are sorted by deviance, so one is new if it is clearly worse than the one before.
     is_new_end = np.diff(near_best, prepend=-np.inf) > _SAME_END_DEVIANCE
     distinct = np.flatnonzero(is_new_end)[:_MOST_RESTARTS]
     refined = likelihood.refined(ends.points[:, distinct])
@@ -176,7 +194,11 @@ def thorough_search(likelihood: Likelihood) -> tuple[Likelihood, Minima]:
 
 
 def search_without_error(likelihood: Likelihood) -> Minima | None:
-    """Return the maximum of one data set with no census error, or None if no fit may lie there."""
+    """Return the maximum of one data set with no census error, or None if no fit may lie there.
+
+    The last parameter is held at the value that gives an error variance of 0, and one descent moves
+    the others. Those are angles, whose cosines are the partial autocorrelations.
+    """
     no_error = likelihood.boundaries.get("error")  # the last parameter's value for that
     if no_error is None:
         return None
@@ -184,7 +206,8 @@ def search_without_error(likelihood: Likelihood) -> Minima | None:
     def deviance_without_error(others: np.ndarray, datasets: np.ndarray) -> np.ndarray:
         return likelihood(_with_last(others, no_error), datasets)
 
-    # At pi / 2 the lags are 0. Start just beside that, since it is a saddle if no years adjoin.
+    # At pi / 2 the lags are 0. Start just beside that, since the slope there is 0 if no two counted
+    # years are consecutive.
     start = np.full((likelihood.dimensions - 1, 1), np.pi / 2 - 0.01)
     end = _descend_finely(deviance_without_error, start, likelihood.effort.fine_tolerance)
     return Minima(_with_last(end.points, no_error), end.values, end.converged)

@@ -16,6 +16,12 @@ The same model has three forms. `SeriesParameters` holds the process and those c
 "standardised" form is (intercept, covariate effects, b1, b2, ..., noise variance, error variance)
 of x(t) = intercept + effects' z(t) + b1 x(t-1) + ..., in standard units. The user's `params` are
 the same in the counts' own units. The last axis holds "columns", each a set of parameters.
+
+A process's `error` is the variance of the census error, and its `signal` is half the variance of
+the true yearly change. Its `partial` holds the partial autocorrelations, and `ma` any moving
+average of its noise. `mean.columns` gives the positions of each group of regressors, and is an
+empty range for a group that is absent. K is the equilibrium, and the "scale of the fit" is that of
+the counts or of their logarithms, whichever are modelled.
 """
 
 from __future__ import annotations
@@ -73,6 +79,8 @@ class SeriesDesign(StandardSeries):
         The family's map from the search's parameters to a process.
     known_variance
         The variance of every year's census error, or None if the error is estimated.
+    log
+        Whether the `values` are logarithms.
 
     Attributes
     ----------
@@ -105,6 +113,7 @@ class SeriesDesign(StandardSeries):
     ) -> None:
         self.seen = ~np.isnan(values)
         counted = values[self.seen]
+        # In this unit, half the mean squared change between successive counts is 1.
         unit = np.sqrt(np.mean(np.diff(counted) ** 2) / 2)
         super().__init__(values, counted.mean(), unit, log=log)
         self.data = self.series[:, None]
@@ -133,6 +142,7 @@ class SeriesDesign(StandardSeries):
             initial_shapes=initial_state_shapes(self.seen, self.order, spare_counts),
             has_level=True,
         )
+        # The two variances are those of the noise and of the census error.
         self.scaling, self.shift = self.lag_scaling(
             covariate_means, self.mixing, self.order, variances=2
         )
@@ -140,7 +150,9 @@ class SeriesDesign(StandardSeries):
     def _split_covariates(self, centred: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the standard covariates as (years, 0 or 1) of a line and (years, drivers).
 
-        It also sets `mixing`, `has_trend` and `time_column`. A missing driver is put at its mean.
+        `centred` is (years, covariates), less their means. There is a line if some weighted sum of
+        the covariates is straight in time, which `Covariates.spans_time` tells. This also sets
+        `mixing`, `has_trend` and `time_column`. A missing driver is put at its mean.
         """
         complete = np.flatnonzero(~np.isnan(centred).any(axis=1))  # the years with every covariate
         covariates = Covariates(centred, complete)
@@ -151,6 +163,7 @@ class SeriesDesign(StandardSeries):
             return np.empty((self.length, 0)), np.nan_to_num(centred) @ self.mixing
 
         # Some weighted sum of the covariates is the time. Find it by an exact regression.
+        # The time is scaled to the variance 1, like the other standard covariates.
         self._yearly_step = 1 / complete.std()
         time = np.arange(self.length) / complete.std()
         regressors = np.column_stack([np.ones(len(complete)), centred[complete] @ self.mixing])
@@ -163,6 +176,7 @@ class SeriesDesign(StandardSeries):
         others = np.delete(np.eye(len(weights)), self.time_column, axis=1)
         self.mixing = self.mixing @ np.column_stack([weights, others])
         drivers = (np.nan_to_num(centred) @ self.mixing)[:, 1:]
+        # Less the regression's intercept, the time equals that sum, and is known in every year.
         return (time - offset)[:, None], drivers
 
     def with_initial_state(self, initial_state: Term) -> SeriesDesign:
@@ -218,8 +232,9 @@ class SeriesDesign(StandardSeries):
     ) -> tuple[np.ndarray, SeriesParameters]:
         """Return (years, columns) of series with the census's gaps, and the parameters they had.
 
-        `normal` comes from `noise`. A walk has no level of its own, so it is moved to the mean of
-        `like`, and its level in the returned parameters moves with it.
+        `normal` comes from `noise`. `like` is (years, 1) of the real series. A random walk, whose
+        mu_D is next to 0, has no level of its own. So it is moved to the mean of `like`, and its
+        level in the returned parameters moves with it. The other series are not moved.
         """
         process = fit.process
         errors = np.sqrt(self.error_pattern[:, None] * process.error) * normal[1, : self.length]
@@ -258,7 +273,8 @@ class SeriesDesign(StandardSeries):
     def from_array(self, rows: np.ndarray) -> SeriesParameters:
         """Return the parameters that `SeriesParameters.to_array` made into these rows.
 
-        Any coefficients of the initial state that the rows lack are 0.
+        The rows may come from a design without an initial state. Its coefficients, which follow the
+        covariates' effects, are then 0.
         """
         order = self.order
         partial = rows[:order]
@@ -283,7 +299,8 @@ class SeriesDesign(StandardSeries):
         least = NEGLIGIBLE * (signal + error)
         if self.known_error is None:
             error = np.where(error < least, 0.0, error)
-        if self.error_pattern[self.seen].all():  # exact counts need some process noise
+        # If any count is exact, its variance would be 0 without process noise.
+        if self.error_pattern[self.seen].all():
             signal = np.where(signal < least, 0.0, signal)
         return SeriesParameters(Process(process.partial, signal, error, process.ma), fit.linear)
 
@@ -298,7 +315,9 @@ class SeriesDesign(StandardSeries):
         """Return the standardised form of `fit`, as (parameters, columns).
 
         The intercept and the effects are what the mean path m(t) leaves in m(t) - b1 m(t-1) - ...
-        That is mu_D times the level and the line, and each driver and the step as they are.
+        The level and the line's coefficient are multiplied by mu_D, and the drivers' coefficients
+        stay as they are. The intercept also gets the step's coefficient, and a constant from the
+        line.
         """
         process = fit.process
         terms = fit.linear[: self.effects.stop].copy()  # become the intercept and the effects
@@ -307,7 +326,7 @@ class SeriesDesign(StandardSeries):
             terms[1] *= process.strength
             terms[0] += fit.linear[1] * self._trend_lag(process)
         if self.mean.columns["initial_state"]:
-            terms[0] += fit.linear[-1]
+            terms[0] += fit.linear[-1]  # the step
         return np.vstack([terms, process.coefs, process.sigma2, process.error])
 
     def to_params(self, fit: SeriesParameters) -> np.ndarray:
@@ -319,8 +338,9 @@ class SeriesDesign(StandardSeries):
     ) -> SeriesParameters | None:
         """Return one column of parameters from a vector in the standardised form.
 
-        The result is None outside the stationary region. `ma` holds any moving average. That form
-        has no initial state, so if the design has one it gets the most likely.
+        The result is None outside the stationary region. `ma` holds any moving average. The
+        standardised form says nothing of the initial state. So if the design has one, its
+        coefficients are set to their most likely values.
         """
         if not np.isfinite(standard_params).all():
             return None
@@ -346,14 +366,20 @@ class SeriesDesign(StandardSeries):
         """Return one column with its start fitted by generalised least squares, and K as it was.
 
         The result is None if the filter fails.
+
+        `fit` is one set of parameters, whose coefficients for the initial state are 0.
         """
-        # 1. Each column of `moves` is a change of the coefficients that leaves the equilibrium. The
-        # initial shapes fade by themselves. A rise of 1 in the level needs -mu_D in the step.
+        # 1. Each column of `moves` is a change of the coefficients that leaves K as it is, and
+        # there is one for each regressor of the initial state. Those before the step fade to 0, and
+        # so can change alone. The step adds 1 / mu_D to K, so the last move pairs -mu_D in the step
+        # with 1 in the level.
         moves = np.eye(self.mean.size)[:, self.effects.stop :]
         moves[0, -1] = 1
         moves[-1, -1] = -fit.process.strength[0]
 
-        # 2. Whiten each move's path, and last the series' residuals, by the Kalman filter.
+        # 2. Whiten each move's path, and last the series' residuals, by the Kalman filter. Its last
+        # axis is for sets of parameters, of which there is one. It ignores the values in the gaps,
+        # which are set to 0.
         regressors = self.regressors(fit.process)[:, :, 0]
         residuals = self.series - regressors @ fit.linear[:, 0]
         values = np.column_stack([regressors @ moves, residuals])

@@ -12,6 +12,12 @@ A `SeriesDesign` holds the real series and the form of its model. The others are
 Arrays end with an axis of "columns", one for each evaluation, which is r in `einsum`. The search's
 parameters are `unconstrained`, as (parameters, columns), and `datasets` gives the number of the
 series that each column is for. A deviance is minus twice a log-likelihood.
+
+A process's `coefs` are the lags, `partial` their partial autocorrelations, `sigma2` the variance of
+the noise and `error` that of the census error. Its `loadings` are the weights of any moving
+average, oldest first, or None. mu_D, the `strength` of regulation, is 1 - sum(b). The design's
+`transform` maps unconstrained parameters to a process, and its `mean` builds the regressors. If its
+`known_error` is None, the variances are searched only up to a common factor, the "free scale".
 """
 
 from __future__ import annotations
@@ -82,6 +88,7 @@ class SeriesLikelihood:
             self.dimensions -= 1
 
         explained_rows = np.flatnonzero(design.seen) if reml else design.rows
+        # These are the gaps, and for the full likelihood any years that are held back.
         self._left_out = np.setdiff1d(np.arange(design.length), explained_rows)
         # The degrees of freedom are the counts less the coefficients that have a flat prior.
         self.size = len(explained_rows) - design.mean.prior(reml=reml).free
@@ -108,7 +115,9 @@ class SeriesLikelihood:
     ) -> tuple[np.ndarray, MeanPosterior]:
         """Return ln|V|, and the regression of each series' innovations on the regressors'.
 
-        `draws` are those from which the caller will draw the mean. Here they only choose its prior.
+        The regression is a `MeanPosterior`, which holds the rest of the deviance and can estimate
+        or draw the mean's coefficients. `draws` are the random numbers with which the caller will
+        draw those. Here they only choose the prior, which can differ for a simulated null.
         """
         design = self.design
         n_rows = design.mean.size + 1  # the regressors, and last the series
@@ -118,8 +127,8 @@ class SeriesLikelihood:
         variance = block[-2]
         scratch = block[-1]
         with np.errstate(all="ignore"):
-            # 1. Prewhiten each row x to x(t) - b1 x(t-1) - ..., as the filter wants. ("clip" only
-            # spares `take` a buffer.)
+            # 1. Prewhiten each row x to x(t) - b1 x(t-1) - ..., as the filter wants. Each column's
+            # own series is first copied to `scratch`, where "clip" only spares `take` a buffer.
             design.mean.prewhitened(process, out=values[:-1])
             self._centred.take(datasets, axis=1, out=scratch, mode="clip")
             ar_kernel.prewhiten(process.coefs, scratch, values[-1])
@@ -139,6 +148,7 @@ class SeriesLikelihood:
                 weighted_row = np.multiply(row, weights, out=scratch)
                 np.einsum("tr,jtr->jr", weighted_row, values[: i + 1], out=products[i, : i + 1])
 
+            # 4. Remove the mean. The prior of a distant start is scaled by one year's variance.
             mean = MeanPosterior(
                 products,
                 design.mean.prior(reml=self._reml, draws=draws),
@@ -153,7 +163,9 @@ class SeriesLikelihood:
     ) -> ProfiledParameters:
         """Return all the parameters at each column, with the mean and any free scale filled in.
 
-        Those are estimated, or drawn from their posterior with the random numbers in `draws`.
+        Those are estimated, or drawn from their posterior with the random numbers in `draws`. With
+        the parameters come the standard error of the equilibrium, on the scale of the counts or
+        their logarithms, and the probability that each coefficient of the mean is not 0.
         """
         process = self.process(unconstrained, datasets)
         _, mean = self._regression(process, datasets, draws)
@@ -161,6 +173,7 @@ class SeriesLikelihood:
             scale, linear = mean.estimate(draws)
             linear[0] += self._centres[datasets]  # the level takes back the series' centre
             parameters = SeriesParameters(process.scaled(scale), linear)
+            # The equilibrium is a weighted sum of the mean's coefficients.
             equilibrium_variance = mean.variance(self.design.equilibrium_weights(process))
             std_err = self.design.unit * np.sqrt(equilibrium_variance)
             return ProfiledParameters(parameters, std_err, mean.presence())
@@ -199,6 +212,7 @@ class SeriesLikelihood:
 
 def _effort(design: SeriesDesign, *, reml: bool) -> Effort:
     """Return how hard the likelihood of this design is searched and sampled."""
+    # All the search's parameters but one, the variance, count as lags.
     starts = min(_STARTS_PER_LAG * max(design.transform.size - 1, 1), _MOST_STARTS)
     # The full likelihood's lesser maxima are reported too, and so need more descents.
     descents = starts // 4 if reml else starts
@@ -233,11 +247,12 @@ def to_innovations(
     e. A year that is not `seen` has the gain -b in place of C / F, which takes its value out again.
 
     `values` is (years, series, columns) of u, and becomes e. `variance` is (years, columns), and is
-    filled with F. `error_pattern` is each year's h over the process's mean error.
+    filled with F. `error_pattern` is each year's h over `process.error`, the mean of h.
     """
     coefs = process.coefs
     order = len(coefs)
     b = coefs[:, None]  # (order, 1, columns), which broadcasts as a column vector
+    # The weights are newest first. Without a moving average they are (1, 0, 0, ...).
     w = np.eye(order, 1) if process.loadings is None else process.loadings[::-1]
     noise_covariance = process.sigma2 * w[:, None] * w
     covariance = _stationary_state_covariance(process, w)
@@ -303,11 +318,16 @@ def score_statistic(likelihood: SeriesLikelihood, unconstrained: np.ndarray) -> 
     The innovations are regressed on their derivatives, in a Gauss-Newton regression. The statistic
     is what the derivatives along free lags explain beyond those along the model's own parameters,
     over the innovations' mean square.
+
+    `unconstrained` is (parameters, series), and holds the maximum of `likelihood` for each series.
+    The model ties its lags together, and the alternative lets each vary freely. A large statistic
+    says that the ties do not fit.
     """
     design = likelihood.design
     datasets = np.arange(likelihood.count)
     process = likelihood.process(unconstrained, datasets)
     fit = likelihood.fit(unconstrained, datasets).parameters
+    # The series less their fitted means, as (years, 1, series), with 0 in the gaps.
     deviations = np.nan_to_num(likelihood.data - design.mean_path(fit))[:, None]
     innovations = _scaled_innovations(design, process, deviations)  # (years, 1, series)
 

@@ -7,6 +7,12 @@ last axis. Sizes and covariates are in the design's standard units, unless it sa
 
 The past comes from statsmodels' Kalman filter and smoother, for one set of parameters at a time.
 The future starts from the filter in kalman.py, which runs all the sets at once.
+
+A fit's `process` has the lags `coefs`, the noise variance `sigma2`, and the mean variance of the
+census error, `error`. The design's `error_pattern` is each year's error variance over that mean.
+The process's `loadings` are the weights of the moving average, oldest first, or None without one,
+and `process.deviations(x)` applies them. `ar_kernel.recurse` runs the autoregression in place, on
+`order` starting years followed by each later year's input.
 """
 
 from __future__ import annotations
@@ -55,11 +61,15 @@ def _size_moments(
     years = len(path)  # the predicted states run one year further
     mean = path + weights @ state[:, :years]
     variance = np.einsum("i,ijt,j->t", weights, covariance, weights)[:years]
-    return Moments(mean, np.maximum(variance, 0))
+    return Moments(mean, np.maximum(variance, 0))  # rounding can take a variance of 0 below it
 
 
 def _smoother(design: SeriesDesign, fit: SeriesParameters, path: np.ndarray) -> KalmanSmoother:
-    """Return statsmodels' state-space form of the counts less their mean `path`, at one `fit`."""
+    """Return statsmodels' state-space form of the counts less their mean `path`, at one `fit`.
+
+    The state is the last `order` years of x, newest first, and starts from its stationary
+    distribution. `fit` has one column, which index 0 picks. The noise enters only the newest year.
+    """
     order = design.order
     process = fit.process
     companion = np.eye(order, k=-1)
@@ -82,6 +92,7 @@ def loglike(design: SeriesDesign, fit: SeriesParameters) -> float:
     It is on the scale of the fit, counts or logarithms, and not in standard units.
     """
     by_year = _smoother(design, fit, design.mean_path(fit)[:, 0]).loglikeobs()
+    # The last term is the Jacobian of the change from standard units.
     return float(by_year[design.rows].sum() - len(design.rows) * np.log(design.unit))
 
 
@@ -175,6 +186,8 @@ def _last_state(fit: SeriesParameters, inputs: FilterInput, mean_path: np.ndarra
         )
         return filtered.last
 
+    # `resumed` keeps its progress in the memory under the key `fit`. It starts again from the
+    # stationary state if a row of `by_year` that it has filtered has changed since.
     all_years = slice(0, len(inputs.series))
     by_year = np.column_stack([inputs.series, inputs.error_pattern])
     return resumed(inputs.memory, fit, stationary, advance, all_years, by_year)
@@ -190,15 +203,17 @@ def _start_and_future_path(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return a draw of the last `order` years of x, and the mean path of the coming years.
 
-    `future` holds the covariates of those years. `normal` is (order, columns) of standard normal
-    draws, and `fit` has those columns or just one. `initial` is a count. It moves the last true
-    size there, and leaves the earlier sizes and noise as they were.
+    The results are (order, columns) and (coming years, columns or 1). `inputs` holds the counts to
+    start from, and `future` the covariates of the coming years. `normal` is (order, columns) of
+    standard normal draws, and `fit` has those columns or just one. `initial` is None, or a size in
+    the counts' own units. The last true size is then moved there, by moving the mean path, so that
+    the earlier sizes and the noise stay as they were.
     """
     order = design.order
     process = fit.process
     years = len(inputs.series)
 
-    # 1. Filter the counts about their mean path.
+    # 1. Filter the counts about their mean path. The memory may hold a longer path already.
     past_path = inputs.memory.mean_path(fit, years, lambda: _mean_path(design, fit, inputs.later))
     past_path = past_path[:years]
     last = _last_state(fit, inputs, past_path)
@@ -207,6 +222,7 @@ def _start_and_future_path(
     # the symmetric square root, as (columns, order, order), and not Cholesky's.
     eigenvalues, vectors = np.linalg.eigh(last.covariance.T)
     root = (vectors * np.sqrt(np.maximum(eigenvalues, 0))[:, None]) @ vectors.transpose(0, 2, 1)
+    # This is mean + root @ normal in each column. `last.mean` has an axis for its one series.
     start = last.mean[:, 0] + (root @ normal.T[:, :, None])[:, :, 0].T
 
     # 3. Continue the mean path from its last `order` years. With `initial`, the last of those is
@@ -215,6 +231,7 @@ def _start_and_future_path(
     if initial is not None:
         path = path + np.zeros(start.shape[1])  # now with a column for each draw
         path[order - 1] = design.from_count(initial) - process.deviations(start)[0]
+    # One fit's lags are passed as a vector, which then serves every column of the path.
     has_one_fit = len(process.signal) == 1
     ar_kernel.recurse(process.coefs[:, 0] if has_one_fit else process.coefs, path)
     return start, path[order:]
@@ -245,6 +262,7 @@ def expected_future(
     runs[:order] = start
     runs[order:] *= np.sqrt(process.sigma2)
     ar_kernel.recurse(process.coefs[:, 0], runs)
+    # `deviations` uses up order - 1 leading years, so dropping one more leaves the coming ones.
     sizes = path + process.deviations(runs[1:])  # (coming years, order + 2)
 
     squared_responses = (sizes[:, 1:] - sizes[:, :1]) ** 2
@@ -265,8 +283,9 @@ def future_runs(
     """Draw a last state for each of the `fits`, and return a function that simulates on from them.
 
     That function takes a shape, (repeats, sets), and a generator. It yields each coming year's true
-    sizes in that shape. The sets take the fits in turn, and each is repeated with new noise.
-    `future` and `initial` are as for `expected_future`.
+    sizes in that shape. Set i uses fit i, starting again from the first if there are more sets than
+    fits. The repeats of a set share its last state, and differ in their later noise. `future` and
+    `initial` are as for `expected_future`.
     """
     process = fits.process
     normal = rng.standard_normal((design.order, len(process.signal)))
