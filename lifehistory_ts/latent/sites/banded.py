@@ -30,6 +30,7 @@ def precision(coefs: np.ndarray, length: int) -> np.ndarray:
     polynomial = np.vstack([np.ones(columns), -coefs])
     bands = np.zeros((order + 1, length, columns))
     for lag in range(order + 1):
+        # Row m of these is the sum above as far as a[m] a[k + m], where k is `lag`.
         partial_sums = np.cumsum(polynomial[lag:] * polynomial[: order + 1 - lag], axis=0)
         years_before = np.arange(length - lag)
         years_after = years_before[::-1]
@@ -72,6 +73,7 @@ class BandedFactor:
         # Gaussian elimination: subtract a multiple of each year's row from the `order` rows below.
         multipliers = np.zeros((length, order, sites, columns))
         for year in range(length - 1):
+            # These are L[year + 1, year], L[year + 2, year], ..., and are kept in `multipliers`.
             ratios = np.divide(remaining[1:, year], remaining[0, year], out=multipliers[year])
             rows_below = min(order, length - 1 - year)
             for lag in range(1, rows_below + 1):
@@ -146,6 +148,7 @@ class BandedFactor:
             new_row = rows.pop()
             beyond_diagonal = new_row[year + 1 :]
             beyond_diagonal *= factors[-1]
+            # `rows` is now one short, so this leaves out the last factor, which was just used.
             for factor, row in zip(factors, rows, strict=False):
                 beyond_diagonal += factor * row[year + 1 :]
             rows.insert(0, new_row)

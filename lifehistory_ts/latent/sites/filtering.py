@@ -17,6 +17,12 @@ diagonal matrix of the counts' inverse variances, an update is
 Whole counts are first made into normal values by a `WorkingModel`, which linearises them around
 their mode, the most likely log means. Each year has its own mode, so for them this is an
 assumed-density filter.
+
+A working model's `values` are those normal values, `weights` is the diagonal of W, and `offset` is
+here the predicted log size. Its `mode` is None for lognormal counts, which need no linearising. The
+fits' `dynamics` hold the autoregression, as `process`, and each site's noise: `loadings` is the
+standard deviation of its shared part, and `local_variance` the variance of the rest. `rough_logs`
+gives the log counts, with a half added to whole counts and 0 in the gaps.
 """
 
 from __future__ import annotations
@@ -79,12 +85,15 @@ class SitesFilter:
         process = self._dynamics.process
         # This is (order, order, columns) for unit noise, with which a walk gathers 1 a year.
         autocovariance = process.stationary_covariance() / np.maximum(process.sigma2, 1e-300)
+        # The share of the stationary variance that is kept, for each column: at most 1, and less if
+        # that variance exceeds the walk's.
         share_kept = np.minimum(scheme.length / np.maximum(autocovariance[0, 0], 1), 1)
         covariance = np.einsum(
             "pqc,cnm->cpnqm", autocovariance * share_kept, self._noise_covariance
         )
 
-        # As far as the variance is cut, the mean moves from the mean path to the usual count.
+        # In proportion as the variance is cut, the mean moves from the mean path to the site's
+        # average log count. Every year of the state gets that same mean.
         deviations = rough_logs(scheme, scheme.data) - self._path[: scheme.length]
         usual_deviation = np.mean(deviations, axis=0, where=scheme.seen[:, :, None])
         mean = usual_deviation * (1 - share_kept)
@@ -127,7 +136,9 @@ class SitesFilter:
     ) -> WorkingModel:
         """Return one year's counts as normal values, with the `predicted` log sizes as the offset.
 
-        The arrays of a working model are (years, sites, columns), here with a single year.
+        The arrays of a working model are (years, sites, columns), here with a single year, that of
+        `row`. Its `error` is the variance of the census error: the stated one of that year, or else
+        the fitted one. It has no regressors, since the offset holds all of the mean.
         """
         scheme = self._scheme
         values = counts.values[row][None, :, None]
@@ -165,6 +176,7 @@ class SitesFilter:
         precision, innovations = _precision_and_innovations(working, prior)
         if working.mode is not None:
             updated_variance = np.diagonal(prior - prior @ precision @ prior, axis1=1, axis2=2)
+            # `skew` takes and gives (1 year, sites, columns), the reverse of the axes here.
             innovations -= working.skew(updated_variance.T[None]).T
 
         # 2. Update the state, with its years and sites flattened into one axis.
@@ -199,10 +211,14 @@ def _at_mode(working: WorkingModel, prior: np.ndarray) -> WorkingModel:
     `prior` is P, the covariance of the year's deviations given the earlier counts.
     """
     for _ in range(_MOST_MODE_STEPS):
+        # Newton's method needs the observed information. That differs from Fisher's, which the
+        # returned model keeps, only for negative binomial counts.
         newton = dataclasses.replace(working, observed_information=True)
         precision, innovations = _precision_and_innovations(newton, prior)
+        # The updated deviations, P G innovation, from which the next mode follows.
         deviations = prior @ (precision @ innovations)
         new_mode = newton.newton_step(deviations.T)
+        # This is each column's largest move, discounted where a mean is next to 0.
         change = largest_change(new_mode - working.mode, new_mode)
         working = dataclasses.replace(working, mode=new_mode)
         if change.max() < _MODE_TOLERANCE:
@@ -222,9 +238,11 @@ def filtered(
     sites_filter = SitesFilter(scheme, fit, path)
     by_year = []
     steps = sites_filter.steps(counts, sites_filter.start(), slice(None))
+    # The path is longer than the counts if those end before the scheme does.
     for step, mean in zip(steps, path, strict=False):
         updated = mean + step.state.mean[-1].T
         by_year.append((step.predicted, step.variance, updated))
+    # From (years, 3, sites, 1 column) to (3, years, sites).
     return np.array(by_year)[..., 0].swapaxes(0, 1)
 
 
@@ -247,6 +265,8 @@ def forecast_recursion(
 
     Parameters
     ----------
+    scheme, counts
+        The scheme that was fitted, and the counts to forecast from.
     past
         Sets of parameters, each with a draw of the true sizes in the scheme's years. If `counts`
         ends in another year than the scheme, the filter draws the last sizes afresh.
@@ -256,10 +276,14 @@ def forecast_recursion(
         The last year's log size at each site, if it is to be taken as known.
     memory
         What earlier forecasts have computed. It keeps a run of them linear in their number.
+    rng
+        Draws the last sizes, if those of `past` do not serve.
     """
     fits = past.fits
     years_counted = len(counts.values)
     future = covariates[scheme.length :]
+    # The regressors of the mean path, through the last year, are computed once for all the
+    # forecasts that have these fits and covariates.
     key = (fits, future.tobytes(), len(future))
     regressors = memory.once(key, lambda: scheme.regressors(fits.process, future))
 
@@ -282,10 +306,12 @@ def _last_sizes(
     memory: ForecastMemory,
     rng: np.random.Generator,
 ) -> tuple[Histories, np.ndarray]:
-    """Draw the true log sizes of the last `order` years of `counts`, at least `DRAWS` times.
+    """Draw the true log sizes of the last `order` years of `counts`, about `DRAWS` times.
 
-    The second result is the column of `fits` that each draw belongs to. `appended` holds the
-    covariates of any years of `counts` beyond the scheme's.
+    The first result holds the sizes, as (order, sites, draws), with the parameters of each draw.
+    The second is the column of `fits` that each draw belongs to. A large scheme uses only the first
+    few fits, since each needs a covariance matrix of its own. `appended` holds the covariates of
+    any years of `counts` beyond the scheme's.
     """
     years = len(counts.values)
     state_size = scheme.order * scheme.sites
@@ -305,7 +331,8 @@ def _last_sizes(
         inputs=counts.values,
     )
 
-    # 2. Draw noise with the last state's covariance, in pairs of opposite sign.
+    # 2. Draw noise with the last state's covariance, in pairs of opposite sign, so that its mean is
+    # exactly 0. It is (fits, order * sites, draws for each fit).
     covariance = state.covariance.reshape(n_fits, state_size, state_size)
     jitter = _JITTER * (1 + np.trace(covariance, axis1=1, axis2=2))
     root = np.linalg.cholesky(covariance + jitter[:, None, None] * np.eye(state_size))

@@ -24,6 +24,12 @@ plus ln(1' R_i 1) for each free level. A single site has no g, and its synchrony
 
 Arrays are (years, sites, columns) unless it says otherwise. Each "column" is a separate problem,
 with its own parameters and values. In `einsum`, t is the year, n the site and r the column.
+
+A `Process` holds the autoregression: its lags as `coefs` and as `partial` autocorrelations, and the
+variance `sigma2` of its noise. From the `banded` module, `precision` builds the bands of Q, `times`
+multiplies by them, and a `BandedFactor` factors Q + v_i W_i as L D L'. Its `pivots` are the
+diagonal of D, and `inverse_bands[0]` is the diagonal of the inverse. A `MeanPosterior` does the
+last step, the regression for beta, from cross-products alone.
 """
 
 from __future__ import annotations
@@ -45,7 +51,7 @@ class Dynamics:
 
     process: Process  # the lags, noise and error of the average site
     synchrony: np.ndarray  # (columns,): the share of the noise variance that all sites share
-    scales: np.ndarray  # (sites, columns): each site's variance over the average one
+    scales: np.ndarray  # (sites, columns): each site's noise variance over the average one
     trend_variance: np.ndarray | None = None  # (columns,): of the sites' slopes, if they have any
 
     @property
@@ -177,6 +183,8 @@ class SitesGLS:
         # partial autocorrelations, ln|Q| is the sum over the lags k of k ln(1 - partial_k^2).
         lags = np.arange(1, len(process.partial) + 1)
         self._log_det_of_q = lags @ np.log1p(-(process.partial**2))
+        # The product of the pivots is the determinant. A gap has no value, and so no term in
+        # ln|W_i|.
         ratios = self._factor.pivots / np.where(weights > 0, weights, 1)
         self._log_det = np.log(ratios, out=ratios).sum(axis=(0, 1)) - sites * self._log_det_of_q
 
@@ -184,6 +192,7 @@ class SitesGLS:
         weighted = self._weighted_series()
         self._level_weights = weighted[:, 0]  # R_i 1
         self._level_information = self._level_weights.sum(axis=0)  # 1' R_i 1
+        # The constant is dropped here, and the time in step 4, which leaves R_i [X_i y_i].
         weighted = weighted[:, 1:]
 
         # 4. Integrate out each site's level and slope. Each takes a term of rank one from R_i.
@@ -209,6 +218,7 @@ class SitesGLS:
             prior = MeanPrior.of([(Term.MAXIMISED, regressors.shape[1])])
         if noise_variance is None:
             noise_variance = np.ones(columns)
+        # All the columns have the same gaps. Each free level uses up one value.
         n_values = int(np.count_nonzero(weights[..., 0]))
         if free_levels:
             n_values -= sites
@@ -255,6 +265,7 @@ class SitesGLS:
         inflation = 1 + trend_variance * time_products[0]
         self._slope_weights = weighted[:, 0]  # R_i t
         self._slope_variance = trend_variance / inflation  # given the values
+        # Along the axis of the series, 0 is the time t and the rest are Z_i = [X_i y_i].
         others = weighted[:, 1:]
         others -= self._slope_weights[:, None] * (time_products[1:] * self._slope_variance)
         self._log_det += np.log(inflation).sum(axis=0)
@@ -268,7 +279,8 @@ class SitesGLS:
 
             A = Q + sum of l_i^2 R_i,     B = sum of l_i R_i Z_i.
 
-        `products` loses B' inv(A) B, in place, and the log determinant gains ln|A| - ln|Q|.
+        Here R_i is what is left once any level and slope are integrated out. `products` loses B'
+        inv(A) B, in place, and the log determinant gains ln|A| - ln|Q|.
 
         One Cholesky factorisation gives both. With A = L L', the factor of [[A, B], [B', D]] starts
         with L above B' inv(L'), whatever D is. That part is returned, as (columns, years + series,
@@ -281,6 +293,7 @@ class SitesGLS:
         # 1. Fill the lower triangle of [[A, B], [B', D]], with the columns first as numpy wants.
         minus_a = self._minus_shared_block()
         matrix = np.zeros((columns, length + n_series, length + n_series))
+        # Transposing puts the columns first, and turns the upper triangle into the lower.
         block_a = np.negative(minus_a.T, out=matrix[:, :length, :length])
         if self._free_levels:
             self._allow_for_levels(block_a)
@@ -306,11 +319,13 @@ class SitesGLS:
         length = len(self._values)
         years = np.arange(length)
 
-        # 1. Off the diagonal, -R_i = v_i W_i inv(Q + v_i W_i) W_i.
+        # 1. Off the diagonal, -R_i = v_i W_i inv(Q + v_i W_i) W_i. `summed_inverse(w)` sums diag(w)
+        # inv(Q + v_i W_i) diag(w) over the sites, above the diagonal, so w is l_i sqrt(v_i) W_i.
         upper = self._factor.summed_inverse(loadings * np.sqrt(self._local_noise) * self._weights)
 
-        # 2. The diagonal of R_i is its row sums, R_i 1, less the rest of each row. The direct
-        # formula would lose its digits by cancellation when the counts are exact.
+        # 2. The diagonal of R_i is its row sums, R_i 1, less the rest of each row. `upper` holds
+        # minus those entries, so its row and column sums are added. The direct formula would lose
+        # its digits by cancellation when the counts are exact.
         diagonal = np.einsum("tnr,nr->tr", self._level_weights, loadings**2)
         diagonal += upper.sum(axis=0) + upper.sum(axis=1)
         upper[years, years] = -diagonal
@@ -349,7 +364,7 @@ class SitesGLS:
         which they were integrated out, each from the residuals that those before it leave.
         """
         if coefs is None:
-            coefs = self.mean.estimate()[1]
+            _, coefs = self.mean.estimate()
         mean = linear_predictor(self._regressors, coefs)
 
         # 1. The shared path, l_i g.
@@ -371,6 +386,7 @@ class SitesGLS:
 
         # 4. The local paths, z_i = inv(Q + v_i W_i) v_i W_i times what is left.
         right_side = self._local_noise * self._weights * (residuals - levels)
+        # `solve` wants an axis of series after the years, and here there is one series.
         local = self._factor.solve(right_side[:, None])[:, 0]
 
         mean = mean + levels
@@ -387,6 +403,7 @@ class SitesGLS:
         of_regressors = factor[length:-1]
         of_values = factor[-1]
         of_residuals = of_values - (of_regressors * coefs[:, None]).sum(axis=0)
+        # With A = L L', the residuals' row is inv(L) times the right side, so L' g equals it.
         path = batch_algebra.solve_upper(lower, of_residuals)
         if self._free_levels:
             # The path was pinned at its first year. Give it its most likely constant instead.
@@ -410,6 +427,7 @@ class SitesGLS:
         # A column whose factorisation failed gets the identity, so that the rest can be inverted.
         inverse = np.linalg.inv(np.where(np.isnan(lower), np.eye(length), lower))
         # With A = L L', that diagonal is the sum of squares along each row of S inv(L').
+        # This is l_i Q inv(L'), as (years, years, sites, columns). Solving makes it S inv(L').
         right_side = banded.times(self._bands, inverse.T[:, :, None]) * self._dynamics.loadings
         return self.local_variance() + (self._factor.solve(right_side) ** 2).sum(axis=1)
 

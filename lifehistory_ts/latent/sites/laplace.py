@@ -15,6 +15,12 @@ the value's distance from m by (1 + a mu) / (1 + a y).
 
 Arrays are (years, sites, columns). Each "column" is a separate problem, with its own parameters and
 counts. A deviance is minus twice a log-likelihood.
+
+`SitesGLS` solves the normal model. Its `smoothed()` gives the expected `mean` and true log `sizes`,
+given the values. Its `variance()` is the variance of those sizes, and `local_variance()` the part
+that would remain if the mean and the sites' shared fluctuations were known. The "skew" is a
+correction to the working values, for the asymmetry of a count's likelihood; see
+`WorkingModel.skew`.
 """
 
 from __future__ import annotations
@@ -75,6 +81,7 @@ def dispersion_ratio(counts: np.ndarray, mode: np.ndarray, seen: np.ndarray) -> 
     the working model's estimate. Both estimates take the `mode` as the log means, and its
     overfitting largely cancels. `seen` is (years, sites), and says which were counted.
     """
+    # Keep only the cells that were counted, as (counts, columns).
     counts = counts[seen]
     means = np.exp(mode[seen])
     # These are the two negative log-likelihoods, as (grid, columns).
@@ -86,6 +93,7 @@ def dispersion_ratio(counts: np.ndarray, mode: np.ndarray, seen: np.ndarray) -> 
         pseudo_costs[row] = (np.log(variance) + (counts - means) ** 2 / variance).sum(axis=0) / 2
     exact = _best_dispersion(exact_costs)
     pseudo = _best_dispersion(pseudo_costs)
+    # The constant draws the ratio towards 1 when both estimates are slight.
     return (exact + _SLIGHT_DISPERSION) / (pseudo + _SLIGHT_DISPERSION)
 
 
@@ -101,6 +109,7 @@ def _best_dispersion(costs: np.ndarray) -> np.ndarray:
     at_best = costs[best, columns]
     above = costs[best + 1, columns]
     curvature = below - 2 * at_best + above
+    # The vertex, in steps of the grid from the best point. It may not pass either neighbour.
     grid_steps = np.clip((below - above) / (2 * curvature).clip(1e-12), -1, 1)
     return np.exp(grid[best] + grid_steps * (grid[1] - grid[0]))
 
@@ -123,7 +132,7 @@ class WorkingModel:
     """
 
     dynamics: Dynamics  # the parameters of the fluctuations about the mean
-    error: np.ndarray  # the variance of the lognormal error, or the negative binomial's a
+    error: np.ndarray  # a variance: that of the lognormal error, or the negative binomial's a
     seen: np.ndarray  # whether there is a count
     observed: np.ndarray  # the logarithms of lognormal counts, or whole counts; 0 in gaps
     mode: np.ndarray | None  # the log means m of whole counts; None for lognormal ones
@@ -202,9 +211,10 @@ class WorkingModel:
     def skew(self, variance: np.ndarray) -> np.ndarray:
         """Return the correction for skew, given the `variance` of the smoothed log sizes.
 
-        A Poisson likelihood leans to the left. The correction is half the variance of each log
-        mean. Taking it off the values gives the normal likelihood the slope of Laplace's, and moves
-        the smoothed sizes from the mode to the mean.
+        As a function of the log mean, a Poisson likelihood has a longer tail to the left. The
+        correction is half the variance of each log mean, given the counts. Taking it off the values
+        gives the normal likelihood the slope of Laplace's, and moves the smoothed sizes from the
+        mode to the mean.
         """
         if not self.negative_binomial:
             # The log mean also holds the lognormal error. It follows the size by the share that
@@ -215,6 +225,7 @@ class WorkingModel:
             return variance / 2
         # The factor is the third derivative of the log-likelihood over its second.
         a_mu = self.error / self._sampling_variance
+        # It is 1 for Poisson counts, where a = 0.
         return variance / 2 * (1 - a_mu) / (1 + a_mu)
 
     def local_skew(self) -> np.ndarray:
@@ -234,7 +245,8 @@ class WorkingModel:
         if not self.negative_binomial:
             # The log mean also holds the lognormal error, which takes its share of the residual.
             step += self.error * self.weights * (self.values - sizes)
-        # Limit the step, except over the range in which the mean is negligible.
+        # Limit the step, except over the range in which the mean is negligible: a mode there may
+        # fall by any amount, or rise straight to the top of that range. A gap does not move.
         furthest_down = np.where(self.mode < _NEGLIGIBLE_LOG_MEAN, -np.inf, -_LONGEST_STEP)
         furthest_up = np.maximum(_LONGEST_STEP, _NEGLIGIBLE_LOG_MEAN - self.mode)
         step = np.clip(np.nan_to_num(step), furthest_down, furthest_up) * self.seen
@@ -243,7 +255,10 @@ class WorkingModel:
     def at_mode(self, tolerance: float, most_steps: int = _MOST_STEPS) -> WorkingModel:
         """Return the model at the joint mode of the sizes and the free part of the mean.
 
-        A column drops out of Newton's method once no log mean moves by more than `tolerance`.
+        A column drops out of Newton's method once no log mean moves by more than `tolerance`, and
+        the search ends after `most_steps` in any case. The steps use the observed information, but
+        the model that is returned differs from this one only in its mode. Lognormal counts have no
+        mode, and their model is returned as it is.
         """
         if self.mode is None:
             return self
@@ -276,7 +291,8 @@ class WorkingModel:
             if working.mode is None:
                 return MaximisedMean(working, best, solution)
 
-            # 2. Given that mean, update the mode and the skew.
+            # 2. Given that mean, update the mode and the skew. The sizes of `solution` are measured
+            # from that mean, so it is added back.
             new_mode = working.newton_step(solution.smoothed().sizes + best.mean)
             new_skew = np.nan_to_num(working.skew(solution.variance()))
             movement = np.abs(new_mode - working.mode) + np.abs(new_skew - skew)

@@ -10,6 +10,16 @@ be "linearised" around their mode, which is the most likely log mean of each cou
 A deviance is minus twice a log-likelihood. The restricted likelihood (REML) integrates the mean
 out, and the full likelihood maximises over it. The "signal" is half the variance of the true yearly
 change, and its "share" is signal / (signal + error).
+
+An `error` is always the variance of the census error. A `Process` holds the lags, the signal and
+the error, and mu_D, its `strength` of regulation, is 1 less the sum of the lags. `Dynamics` adds
+the `synchrony`, which is the share of the noise that all sites have in common, each site's variance
+over the average as `scales`, and any variance of the sites' own slopes.
+
+The scheme's `known_error` is the mean of a stated error variance, or None if that is estimated. It
+`has_free_scale` if the counts are lognormal and their error is estimated. The variances are then
+searched only up to a common factor, the "scale", which is estimated with the mean. `scheme.batches`
+splits the columns into groups that are quick to solve.
 """
 
 from __future__ import annotations
@@ -66,7 +76,8 @@ class Panels:
     count
         The number of data sets.
     changes
-        Moment estimates of each data set's variances, from the changes between its counts.
+        Moment estimates from the changes between each data set's counts: `unit`, a rough size for
+        its variances, the sites' `scales`, and a first guess at the `synchrony`.
     observed
         The logarithms of lognormal counts, or whole counts as they are, with 0 in the gaps.
     mode, skew
@@ -83,6 +94,7 @@ class Panels:
         self.scheme = scheme
         self.count = counts.shape[-1]
         self.changes = moments.describe(scheme, counts)
+        # These are the log counts, with 0 in the gaps. Whole counts have a half added first.
         logs = moments.rough_logs(scheme, counts)
         self.centres = logs.sum(axis=0) / scheme.seen.sum(axis=0)[:, None]
         self.skew: np.ndarray = np.zeros((1, 1, self.count))
@@ -98,7 +110,12 @@ class Panels:
             self._sampling_variance = np.zeros(self.count)
 
     def working(self, dynamics: Dynamics, datasets: np.ndarray) -> WorkingModel:
-        """Return the working model of these data sets, each under its column of `dynamics`."""
+        """Return the working model of these data sets, each under its column of `dynamics`.
+
+        The sites' `centres` are the known part of its mean, and the prior of the rest is that of
+        REML. That prior is scaled by `noise_variance`, the whole variance that one year adds to a
+        count.
+        """
         scheme = self.scheme
         process = dynamics.process
         mode = None if self.mode is None else self.mode.take(datasets, axis=-1)
@@ -234,13 +251,17 @@ class SitesLikelihood:
         return np.stack(np.broadcast_arrays(*rows))
 
     def dynamics(self, unconstrained: np.ndarray, datasets: np.ndarray) -> Dynamics:
-        """Return the lags, variances and synchrony that each column of parameters stands for."""
+        """Return the lags, variances and synchrony that each column of parameters stands for.
+
+        The rows of `unconstrained` are listed in the class's docstring.
+        """
         scheme = self.scheme
         unit = self.panels.changes.unit[datasets]
         strength = None if self.strength is None else self.strength[datasets]
 
-        # The transform reads the lags and the signal. Told of an error of 0, it takes the signal's
-        # row for a size. Told of None, it takes the row for a share, and the rest is error.
+        # The transform reads the lags and the signal. Given an error variance of 0, it takes the
+        # signal's row for a size. Given None, it takes the row for a share, and the rest is error.
+        # Its variances are multiples of `unit`, and any stated error is added afterwards.
         transform_rows = self._lag_rows + 1
         stated_error = None if scheme.has_free_scale else 0.0
         in_units = scheme.transform.process(unconstrained[:transform_rows], stated_error, strength)
@@ -290,7 +311,8 @@ class SitesLikelihood:
     ) -> _Evaluation:
         """Solve the model for one batch of columns.
 
-        `draws` are those from which the caller will draw the mean. Here they only choose its prior.
+        `draws` are the random numbers with which the caller will draw the mean. Here they only
+        choose its prior, which can differ for a simulated null.
         """
         dynamics = self.dynamics(unconstrained, datasets)
         working = dataclasses.replace(
@@ -300,7 +322,8 @@ class SitesLikelihood:
         )
         if working.mode is not None and not self._laplace:
             # Keep the last linearisation. The working values, less their skew, become normal data,
-            # and the variance of Poisson sampling becomes part of their error.
+            # and the variance of Poisson sampling becomes part of their error variance. At the log
+            # mean m that is exp(-m).
             working = dataclasses.replace(
                 working,
                 observed=working.values - self.panels.skew.take(datasets, axis=-1),
@@ -314,8 +337,12 @@ class SitesLikelihood:
             solution = working.solve()
         else:
             working, best_mean, solution = working.maximised(_LAPLACE_MODE_TOLERANCE)
+        # The second term turns the working values' deviance into the counts'. It is 0 unless this
+        # is Laplace's approximation.
         deviance = solution.deviance + working.count_deviance()
         if self._estimates_linearised_dispersion:
+            # Multiply the likelihood by the error's share to the power `PREFERENCE_FOR_CLUMPING`,
+            # which favours clumped counts over process noise that looks the same.
             minus_log_error_share = np.log1p(dynamics.process.signal / dynamics.process.error)
             deviance += 2 * PREFERENCE_FOR_CLUMPING * minus_log_error_share
         return _Evaluation(deviance, solution, best_mean)
@@ -337,6 +364,7 @@ class SitesLikelihood:
                     unconstrained[:, batch], datasets[batch], batch_draws, dispersion_ratios[batch]
                 )
             fits.append(fit)
+        # Join the batches along their columns, by way of the parameters' form as one array.
         return ProfiledParameters(
             self.scheme.from_array(np.hstack([fit.parameters.to_array() for fit in fits])),
             np.hstack([fit.equilibrium_std_err for fit in fits]),
@@ -350,7 +378,12 @@ class SitesLikelihood:
         draws: MeanDraws | None,
         dispersion_ratios: np.ndarray,
     ) -> ProfiledParameters:
-        """Do the work of `fit` for one batch. `dispersion_ratios` correct each column's error."""
+        """Do the work of `fit` for one batch. `dispersion_ratios` correct each column's error.
+
+        The result holds the parameters, the standard error of the log of the total equilibrium, and
+        the probability that each shared coefficient is not 0. `solution.mean` below is the
+        posterior of the scale and of those coefficients.
+        """
         scheme = self.scheme
         dynamics = self.dynamics(unconstrained, datasets)
         _, solution, mean = self._evaluate(unconstrained, datasets, draws)
@@ -365,6 +398,7 @@ class SitesLikelihood:
 
         # 2. Find the variance of the log of the total equilibrium. Each site that still exists
         # counts by its share of the total. Under REML the shared coefficients add their own.
+        # The sizes are relative to the largest, so that none overflows.
         sizes = np.exp(levels - levels.max(axis=0)) * scheme.present[-1, :, None]
         variance = scale * solution.level_variance(sizes / sizes.sum(axis=0))
         presence = np.ones(mean.coefs.shape)  # the probability that each coefficient is not 0
@@ -381,7 +415,11 @@ class SitesLikelihood:
         return ProfiledParameters(parameters, np.sqrt(variance), presence)
 
     def _dispersion_ratios(self, datasets: np.ndarray) -> np.ndarray:
-        """Return what turns the working model's error into a negative binomial's dispersion."""
+        """Return what turns the working model's error into a negative binomial's dispersion.
+
+        There is a factor for each column. It is 1 unless the dispersion is estimated from
+        linearised counts, which show only their variance and not how often they are 0.
+        """
         if not self._estimates_linearised_dispersion:
             return np.ones(len(datasets))
         panels = self.panels
@@ -414,7 +452,11 @@ class SitesLikelihood:
         return [np.hstack([self._starts(_USUAL_STARTS), *extra])]
 
     def _starts(self, pairs: list[tuple[float, float]]) -> np.ndarray:
-        """Return (parameters, candidates, data sets), from `pairs` as in `_USUAL_STARTS`."""
+        """Return (parameters, candidates, data sets), from `pairs` as in `_USUAL_STARTS`.
+
+        Each pair is a first partial autocorrelation and a share for the signal. If the sites have
+        slopes, each pair is tried with each of `_TREND_STARTS`.
+        """
         first_partials = np.array([first for first, _ in pairs])
         shares = np.array([share for _, share in pairs])
         if self.strength is not None:
@@ -437,7 +479,11 @@ class SitesLikelihood:
         return np.hstack(starts)
 
     def _moved_inside(self, unconstrained: np.ndarray) -> np.ndarray:
-        """Return the parameters moved off any variance of 0, which a search could not leave."""
+        """Return the parameters moved off any variance of 0, which a search could not leave.
+
+        The slope of a variance in its parameter is 0 there. The lags' rows stay as they are. The
+        variances are even in u, so its sign can be dropped.
+        """
         margin = 2 * np.sqrt(_LEAST_START_VARIANCE)  # since a variance is about (u / 2)^2
         signal_row = self._lag_rows
         moved = unconstrained.copy()

@@ -68,9 +68,15 @@ def earlier_rows(seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def describe(scheme: Scheme, counts: np.ndarray) -> ChangeMoments:
-    """Return the moment estimates for each data set of `counts`."""
+    """Return the moment estimates for each data set of `counts`.
+
+    The estimates are the general size of its variances, each site's variance relative to the
+    others, and a first guess at the synchrony. The sites' scales are all 1 if the scheme has one
+    site, or takes their variances to be equal.
+    """
     earlier, paired = earlier_rows(scheme.seen)
     logs = rough_logs(scheme, counts)
+    # Each count's change from the site's count before it, or 0 if either is missing.
     log_changes = (logs - logs[earlier, np.arange(scheme.sites)]) * paired[:, :, None]
     changes = _squared_changes(scheme, counts, log_changes)
 
@@ -78,8 +84,11 @@ def describe(scheme: Scheme, counts: np.ndarray) -> ChangeMoments:
     # precision, which depends on the pooled variance itself, so the two are updated in turn.
     pooled = (log_changes**2).sum(axis=(0, 1)) / paired.sum() + _TINY
     for _ in range(_REWEIGHTINGS):
+        # The variance of a square is proportional to the square of its mean, which is the pooled
+        # variance plus the sampling variance.
         weights = changes.usable * (pooled / (pooled + changes.sampling_variance)) ** 2
         weights += _TINY_WEIGHT
+        # With the sampling variance taken out the mean can be negative, so it has a floor.
         least = LEAST_SHARE * _mean(changes.sampling_variance, weights, axis=(0, 1)) + _TINY
         pooled = np.maximum(_mean(changes.squares, weights, axis=(0, 1)), least)
 
@@ -90,6 +99,7 @@ def describe(scheme: Scheme, counts: np.ndarray) -> ChangeMoments:
 
     # 3. With the sites on one scale, see how far they change together.
     log_changes /= np.sqrt(scales)
+    # The unit is half the variance of a change, which is how a process measures its signal.
     return ChangeMoments(pooled / 2, scales, _mean_correlation(log_changes, paired))
 
 
@@ -109,6 +119,7 @@ def _squared_changes(
         # 4 tanh(change / 2)^2, which is near the squared change. It needs at least two animals.
         total = np.nan_to_num(counts + counts[before])
         usable = usable & (total > 1)
+        # This only keeps the divisors above 0, in pairs that are not usable anyway.
         total = np.maximum(total, 2)
         sampling_variance = 4 / (total - 1)
         squares = sampling_variance * (np.nan_to_num(counts - counts[before]) ** 2 / total - 1)
@@ -117,6 +128,7 @@ def _squared_changes(
         squares = log_changes**2
 
     if scheme.known_variance is not None:
+        # A change has the stated error variances of both its counts.
         of_count = np.broadcast_to(scheme.known_variance.reshape(scheme.length, -1), paired.shape)
         of_change = (of_count + of_count[before])[:, :, None]
         squares = squares - of_change
@@ -137,7 +149,8 @@ def _site_scales(changes: _SquaredChanges, weights: np.ndarray, pooled: np.ndarr
     `pooled` is the variance of a change at all sites together, a mean with these `weights`.
     """
     # 1. Divide the site's variance by the pooled one. Both have the site's sampling variance added
-    # back, since its own estimate is often negative without that.
+    # back, since its own estimate is often negative without that. The floor keeps the logarithm
+    # finite.
     sampling = _mean(changes.sampling_variance, weights, axis=0)
     own = _mean(changes.squares, weights, axis=0)
     ratio = np.maximum((own + sampling) / (pooled + sampling), LEAST_SHARE)
@@ -165,6 +178,7 @@ def _shrunk_scales(log_ratios: np.ndarray, precision: np.ndarray) -> np.ndarray:
     cochran_q = (precision * deviations**2).sum(axis=0)
     divisor = precision.sum(axis=0) - _mean(precision, precision, axis=0)
     between_sites = (cochran_q - len(log_ratios) + 1).clip(0) / divisor.clip(_TINY)
+    # A site keeps between / (between + 1 / w) of its deviation: more, the better it is measured.
     share_kept = 1 - 1 / (1 + between_sites * precision)
     scales = np.exp(np.clip(deviations * share_kept, -WIDEST_LOG_RATIO, WIDEST_LOG_RATIO))
     return scales / scales.mean(axis=0)
@@ -178,6 +192,7 @@ def _mean_correlation(log_changes: np.ndarray, paired: np.ndarray) -> np.ndarray
     n_sites = paired.sum(axis=1)  # in each year
     n_pairs = n_sites @ (n_sites - 1)
     squares = (log_changes**2).sum(axis=1)
+    # The square of a sum, less the squares, is the sum of products over all ordered pairs.
     cross_products = log_changes.sum(axis=1) ** 2 - squares
     covariance = cross_products.sum(axis=0) / max(n_pairs, 1)
     variance = squares.sum(axis=0) / n_sites.sum()

@@ -6,6 +6,15 @@ deviation. The deviations follow an autoregression, whose noise is partly shared
 
 A working model treats the counts as normal values, and solving it gives the smoothed sizes. For
 whole counts it must first be moved to their mode, and its values corrected for their skew.
+
+`Panels(scheme)` holds the real counts, and builds that model. Its `offset` is the known part of the
+mean, and the smoothed sizes are measured from it. `at_mode` finds the mode, and `solve(less=...)`
+subtracts something from the values first, such as `local_skew()`, which is 0 for lognormal counts.
+
+A fit's `dynamics` hold the autoregression, as `process`, and each site's noise: `loadings` is the
+standard deviation of its shared part, `local_variance` the variance of the rest, and `scales` its
+whole variance over that of the average site. `dynamics.run` simulates stationary deviations from
+standard normal draws.
 """
 
 from __future__ import annotations
@@ -39,15 +48,20 @@ def histories(
 ) -> Histories:
     """Draw `DRAWS` histories of the true log sizes given the counts, using the `fits` in turn.
 
-    With `draw_levels`, the sites' levels and own trends are drawn afresh too.
+    With `draw_levels`, the sites' levels and own trends are drawn afresh too, and the fits that are
+    returned hold those. A history that is not finite is dropped, so there may be fewer than
+    `DRAWS`.
     """
     panels = Panels(scheme)
     pairs = DRAWS // 2  # each history has a twin, with the opposite noise
     n_fits = fits.levels.shape[1]
     batches = []
+    # A batch is a run of the pairs' positions, and takes twice the memory with its twins. Twin i
+    # uses the fit at position i + pairs, and the positions wrap round the fits.
     for batch in scheme.batches(pairs, width=2):
         columns = np.append(batch, batch + pairs) % n_fits
         batches.append(_smoothing_draws(panels, fits.take(columns), rng, draw_levels=draw_levels))
+    # Join the batches along their columns, by way of the parameters' form as one array.
     drawn_fits = scheme.from_array(np.hstack([batch.fits.to_array() for batch in batches]))
     logs = np.dstack([batch.logs for batch in batches])
 
@@ -68,7 +82,8 @@ def _smoothing_draws(
         x + smoothed(y - x - e)
 
     is then a draw of the sizes given y. The second half of the columns has the first half's noise
-    with the opposite sign.
+    with the opposite sign. With `draw_levels` the smoothing also estimates the levels and any
+    slopes, so the same formula draws those too.
     """
     length = panels.scheme.length
     sites = panels.scheme.sites
@@ -89,6 +104,7 @@ def _smoothing_draws(
     if draw_slopes:
         simulated_slopes = fit.dynamics.trend_sd * normal[-1, :sites]
         deviations = deviations + simulated_slopes * centred_years(length)
+    # The working model's weights are the inverse variances of e.
     precision = np.where(working.seen, working.weights, np.inf)  # so that e is 0 in a gap
     errors = normal[:length, :sites] / np.sqrt(precision)
 
@@ -96,7 +112,7 @@ def _smoothing_draws(
     smoothed = working.solve(less=working.local_skew() + deviations + errors).smoothed()
     logs = smoothed.sizes + deviations + working.offset
     slopes = smoothed.slopes + simulated_slopes if draw_slopes else fit.slopes
-    levels = fit.levels + smoothed.levels
+    levels = fit.levels + smoothed.levels  # which are changes, and 0 without `draw_levels`
     return Histories(SiteParameters(fit.dynamics, levels, fit.coefs, slopes), logs)
 
 
@@ -110,6 +126,7 @@ def smearing(scheme: Scheme, fit: SiteParameters) -> np.ndarray:
     working = Panels(scheme).working_with_known_mean(fit).at_mode(_MODE_TOLERANCE)
     solution = working.solve(less=working.local_skew())
     mean_logs = solution.smoothed().sizes + working.offset
+    # A lognormal size has the mean exp(mean log + variance / 2). Index 0 is the one column.
     log_expected_sizes = (mean_logs + solution.variance() / 2)[..., 0]
     log_summed_sizes = special.logsumexp(np.where(scheme.seen, log_expected_sizes, -np.inf), axis=0)
     log_summed_counts = np.log(np.nansum(scheme.counts, axis=0))
@@ -187,6 +204,7 @@ class ForecastRecursion:
         log_means = log_sums - np.log(columns)
 
         # 2. The variance from future noise sums the squared responses to one unit of it.
+        # The unit falls in the first coming year, and `recurse` carries it on through the lags.
         response = np.zeros(len(self._regressors))
         response[order : order + 1] = 1
         ar_kernel.recurse(process.coefs[:, 0], response)
@@ -203,15 +221,18 @@ class ForecastRecursion:
     ) -> Iterator[np.ndarray]:
         """Yield each coming year's simulated log sizes, as (repeats, sets, sites).
 
-        `shape` is (repeats, sets). The sets take the histories in turn, and each is repeated with
-        new noise. `census_error` adds the error beyond Poisson's.
+        `shape` is (repeats, sets). Set i continues history i, starting again from the first if
+        there are more sets than histories. The repeats of a set differ only in their noise.
+        `census_error` adds the logarithm of a lognormal or gamma error, but not the Poisson
+        sampling of whole counts.
         """
         repeats, sets = shape
         order, sites, n_histories = self._start.shape
         columns = np.arange(sets) % n_histories
         dynamics = self._dynamics.take(columns)
         error_variance = self._error_variance.T[columns]
-        # A risk's many repeats need little precision, and with many sites would fill the memory.
+        # Many repeats serve to estimate a risk, which needs little precision. In double precision
+        # those of many sites would fill the memory.
         dtype: Any = np.float32 if repeats > 1 else np.float64
         local_sd = np.sqrt(dynamics.local_variance).T
         shared_sd = dynamics.loadings.T.astype(dtype)
@@ -220,6 +241,7 @@ class ForecastRecursion:
         # A run is the expected path plus a departure, which is the autoregression started from 0.
         latest: list[np.ndarray] = []  # the departures of up to `order` years, newest first
         for expected in self._expected_logs():
+            # Each site has noise of its own, and a share in one draw for all the sites.
             departure = rng.standard_normal((repeats, sets, sites), dtype=dtype)
             departure *= local_sd
             departure += shared_sd * rng.standard_normal((repeats, sets, 1), dtype=dtype)

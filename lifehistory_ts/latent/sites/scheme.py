@@ -14,6 +14,12 @@ A driver's coefficient is its effect on one year's growth, and its regressor is 
 response to it. A line is its own regressor, so its coefficient is its effect on the size.
 
 The last axis of an array holds "columns", each a separate set of parameters or data set.
+
+A `Process` holds the lags, as `coefs` and as partial autocorrelations, with two variances: `error`,
+that of the census error, and `signal`, half that of the true yearly change. `Dynamics` adds the
+`synchrony`, which is the share of the noise that all sites have in common, each site's variance
+over the average as `scales`, and the standard deviation of the sites' slopes, `trend_sd`. A `Term`
+says whether a part of the mean is absent, free, or averaged over a prior.
 """
 
 from __future__ import annotations
@@ -33,7 +39,8 @@ from lifehistory_ts.latent.mean import RESERVED_COUNTS, MeanDesign, initial_stat
 from lifehistory_ts.latent.process import NEGLIGIBLE, Process, Transform
 from lifehistory_ts.latent.sites.gaussian import Dynamics, centred_years, linear_predictor
 
-# Of an opening run of zeros, so many of the last years still bound the first growth.
+# If a census begins with years of zeros, its start is put this many years before the first animal.
+# Those last zeros still bound how fast the population first grew.
 TELLING_ZEROS = 3
 # From so many sites, with so many lognormal counts for each lag, the signed root of the likelihood
 # ratio can be taken as standard normal. The validation measures the test and the interval at this
@@ -156,11 +163,14 @@ class Scheme:
         `width` is the memory that a column will take, as a multiple of the usual.
         """
         cells = self.counts.size
+        # 1. Find the most columns that stay in the processor's cache.
         cached_size = _CACHED_CELLS // (cells * width)
         if self.sites > 1:  # the shared path needs a matrix of years by years
             cached_size = min(cached_size, _CACHED_SQUARE_CELLS // self.length**2)
+        # 2. Find the fewest that are worth a batch's overhead, as far as the memory allows.
         least_size = max(_FEWEST_SERIES // self.sites, _FEWEST_COLUMNS)
         least_size = min(least_size, _MOST_CELLS // cells)
+        # 3. Take the larger of the two, and make the batches nearly equal.
         size = max(cached_size, least_size // width, 1)
         return np.array_split(np.arange(count), math.ceil(count / size))
 
@@ -187,6 +197,7 @@ class Scheme:
         """
         if self.known_variance is None:
             return (dynamics.process.error * dynamics.scales)[None]
+        # The pattern is each count's variance over the mean one, or 1 if they are all 0.
         pattern = np.ones(1)
         if self.known_error:
             pattern = self.known_variance / self.known_error
@@ -212,6 +223,7 @@ class Scheme:
             differs_by_site = np.ptp(values, axis=1).any()
             if not differs_by_site:
                 beside_time = np.column_stack([years, values[:, 0]])
+                # A column is dependent if a constant and the columns before it reproduce it.
                 is_line[position] = first_dependent_column(beside_time) is not None
         return is_line
 
@@ -219,15 +231,16 @@ class Scheme:
     def mean(self) -> MeanDesign:
         """Return the design of the regressors that all sites share.
 
-        The start lies no more than a few years before the first animal. Decades earlier it would be
-        all but unknown, and the restricted likelihood would favour strong regulation for the room
-        that this leaves.
+        The start, `first_row`, is the year from which the initial state acts. It lies no more than
+        a few years before the first animal. Decades earlier it would be all but unknown, and the
+        restricted likelihood would favour strong regulation for the room that this leaves.
         """
         has_animals = np.nansum(self.counts, axis=1) > 0
         first_with_animals = int(np.argmax(has_animals))
-        # The initial shapes displace the years just after the first, as far as there are counts to
-        # spare. A year of zeros could lie anywhere far below, so it gets no shape of its own, and
-        # after a first year of zeros there are no shapes at all.
+        # With several lags, each of the years just after the first can be displaced by a regressor
+        # of its own, its "shape", as far as the other parameters leave counts to spare. A year of
+        # zeros could lie anywhere far below, so it gets no shape of its own, and after a first year
+        # of zeros there are no shapes at all.
         spare_counts = 0
         if has_animals[0]:
             n_parameters = self.sites + self.covariates.shape[1] + self.transform.size
@@ -276,7 +289,8 @@ class Scheme:
             years += len(future)
             regressors = self.mean.regressors(process, future[:, ~self.is_line])
             # The lines have been continued straight. Where the future leaves a line, the departure
-            # acts as a driver does, with mu_D times the line's coefficient.
+            # acts as a driver does: its effect on growth is mu_D times the line's coefficient, and
+            # `response` builds that up through the lags.
             for position in np.flatnonzero(self.is_line):
                 place = self.places[position]
                 line = regressors[place]
@@ -330,6 +344,7 @@ class Scheme:
 
     def from_array(self, rows: np.ndarray) -> SiteParameters:
         """Return the parameters that `SiteParameters.to_array` made into these rows."""
+        # The three single rows are the signal, the error variance and the synchrony.
         ends = np.cumsum([self.order, 3, self.sites, self.sites, self.mean.size])
         partial, single_rows, scales, levels, coefs, trend_rows = np.split(rows, ends)
         signal, error, synchrony = single_rows
@@ -371,9 +386,10 @@ class Scheme:
     ) -> tuple[np.ndarray, SiteParameters]:
         """Return (years, sites, columns) of counts, and `fit` with the levels and slopes they had.
 
-        `normal` comes from `noise`. Each site's level is moved until its counts are as large as
-        those in `like`. A walk has no level of its own, and what Poisson counts can tell depends on
-        their size.
+        `fit` has a column for each data set, and `normal` comes from `noise`. Any slopes of the
+        sites are drawn afresh. `like` is (years, sites, 1) of the real counts, and each site's
+        level is moved until its counts are as large as those. That is because a random walk has no
+        level of its own, and what Poisson counts can tell depends on their size.
         """
         sites = self.sites
         seen = self.seen[:, :, None]
@@ -383,7 +399,8 @@ class Scheme:
         if self.site_trends:
             fit = dataclasses.replace(fit, slopes=fit.dynamics.trend_sd * normal[-1, :sites])
 
-        # 1. Simulate the log sizes, and add their errors.
+        # 1. Simulate the log sizes, and add the logarithms of their lognormal or gamma errors. A
+        # gap gets -inf, a size of 0, so that it adds nothing to the sums below.
         logs = self.mean_path(fit) + fit.dynamics.run(process_draws)
         error_variance = self.error_variance(fit.dynamics)
         logs += log_errors(error_variance, error_draws, negative_binomial=self.negative_binomial)
@@ -409,7 +426,8 @@ def poisson_quantile(means: np.ndarray, normal: np.ndarray) -> np.ndarray:
     Under the same draws the counts then rise with their means, as inverting a test needs. scipy's
     quantile function is far too slow for this.
     """
-    # Large means use the Cornish-Fisher expansion.
+    # Large means use the Cornish-Fisher expansion, a normal quantile with a term for skew. It is
+    # computed for every mean, and the small ones are overwritten below.
     expansion = np.round(means + np.sqrt(means) * normal + (normal**2 - 1) / 6)
     counts = np.maximum(expansion, 0).reshape(-1)
 
@@ -428,5 +446,5 @@ def poisson_quantile(means: np.ndarray, normal: np.ndarray) -> np.ndarray:
         rates = rates[goes_on]
         remaining = remaining[goes_on]
         count += 1
-        probability = probability[goes_on] * rates / count
+        probability = probability[goes_on] * rates / count  # P(k) = P(k - 1) rate / k
     return counts.reshape(means.shape)
