@@ -4,15 +4,24 @@ BIN := $(VENV)/bin
 # The tests run side by side, so threads within each would only compete.
 export OPENBLAS_NUM_THREADS := 1
 
-.PHONY: demo test docs figures test-oldest
+.PHONY: demo check lint test docs figures test-oldest
 
 demo: $(VENV)/.plot
 	$(BIN)/python docs/examples/demo.py
 
-test: $(VENV)/.test
+# The quick tests: the layers, the docstrings, the shared machinery and the simplest model.
+QUICK := tests/contracts/test_imports.py tests/test_docstrings.py tests/census/test_*.py \
+	tests/inference tests/latent tests/models/ar/test_ar_*.py tests/models/lags
+
+lint: $(VENV)/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+check: lint
+	$(BIN)/pytest -q -n 2 $(QUICK)
+
+test: lint
 	$(BIN)/pytest -q -n 2
 
 docs: $(VENV)/.test
