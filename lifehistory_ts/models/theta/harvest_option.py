@@ -95,9 +95,10 @@ class HarvestOption(ValueByYear):
         if len(unknown):
             notes = (f"The harvest of {list_years(past.census.years[unknown])} is taken as 0.",)
 
-        numbers = np.nan_to_num(taken)
-        rates = np.zeros(len(rows))
-        if request.plan is not None:
-            numbers = np.append(numbers, request.plan.numbers)
-            rates = np.append(rates, request.plan.rates)
+        later = request.plan
+        if later is None:  # nothing is to be taken in the years after the census, if there are any
+            nothing = np.zeros(len(request.covariates) - len(rows))
+            later = Plan(nothing, nothing)
+        numbers = np.append(np.nan_to_num(taken), later.numbers)
+        rates = np.append(np.zeros(len(rows)), later.rates)
         return request._replace(plan=Plan(numbers, rates)), notes

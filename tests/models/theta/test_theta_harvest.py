@@ -195,3 +195,17 @@ def test_a_bad_plan_names_its_year_or_argument(res, plan, message):
     for ask in (res.get_forecast, res.extinction_risk):
         with pytest.raises(ValueError, match=message):
             ask(3, **plan)
+
+
+@pytest.mark.parametrize("counted", ["before_harvest", "after_harvest"])
+def test_a_harvest_of_zero_predicts_beyond_the_census_as_none_does(counted):
+    counts = lh.datasets.load_simulated_colony()
+    last = counts.index[-1]
+    frames = [
+        lh.ThetaLogistic(counts, fixed={"theta": 1}, **options)
+        .fit(reps=0, rng=0)
+        .get_prediction(last, last + 2, dynamic=True)
+        .summary_frame()
+        for options in ({}, {"harvest": 0, "counted": counted})
+    ]
+    np.testing.assert_allclose(frames[1], frames[0], rtol=1e-6)
