@@ -41,7 +41,8 @@ bias_correct : bool, default True
     Remove the bias that short series give the estimates.
 $rng
 rng : int or numpy.random.Generator, optional
-    The seed or source of the random numbers. The same seed gives the same result.
+    The seed or source of the random numbers. The same seed gives the same result. Whatever
+    `numpy.random.default_rng` takes will do, such as a BitGenerator.
 $progress
 progress : bool, optional
     Show a progress bar. By default one appears for long work on a terminal or in a notebook.

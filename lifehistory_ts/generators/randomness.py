@@ -7,13 +7,22 @@ from __future__ import annotations
 
 import secrets
 import zlib
+from collections.abc import Sequence
 from numbers import Real
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
 RandomSource: TypeAlias = (
-    float | np.integer | np.random.Generator | np.random.RandomState | np.random.SeedSequence | None
+    float
+    | np.integer
+    | Sequence[int]
+    | np.ndarray
+    | np.random.Generator
+    | np.random.BitGenerator
+    | np.random.RandomState
+    | np.random.SeedSequence
+    | None
 )
 
 SEED_LIMIT = 2**53  # a float holds every whole number below this exactly
@@ -22,22 +31,33 @@ SEED_LIMIT = 2**53  # a float holds every whole number below this exactly
 def as_seed(rng: RandomSource) -> int:
     """Return an integer seed for `rng`. Passing that seed as `rng` repeats the same results.
 
-    A whole number is its own seed, a numpy source gives one draw, and None gives a fresh seed.
+    It takes all that `numpy.random.default_rng` does. A whole number is its own seed, a numpy
+    source gives one draw, a list of whole numbers is mixed into one, and None gives a fresh seed.
     """
     if rng is None:
         return secrets.randbits(32)
-    if isinstance(rng, np.random.Generator):
-        return int(rng.integers(SEED_LIMIT))
+    if isinstance(rng, np.random.Generator | np.random.BitGenerator):
+        return int(np.random.default_rng(rng).integers(SEED_LIMIT))
     if isinstance(rng, np.random.RandomState):
         return int(rng.randint(SEED_LIMIT, dtype=np.int64))
     if isinstance(rng, np.random.SeedSequence):
         return int(rng.generate_state(1, np.uint64)[0]) % SEED_LIMIT
-    is_number = isinstance(rng, Real) and not isinstance(rng, bool)
-    if is_number and 0 <= rng < np.inf and rng == int(rng):  # R passes every number as a float
-        return int(rng)
+    given: Any = rng.tolist() if isinstance(rng, np.ndarray) else rng
+    if _is_seed(given):
+        return int(given)
+    if isinstance(given, list | tuple | range) and given and all(map(_is_seed, given)):
+        return as_seed(np.random.SeedSequence([int(part) for part in given]))
     raise ValueError(
         f"rng must be None, a whole number of at least 0, or a numpy Generator, not {rng!r}."
     )
+
+
+def _is_seed(value: Any) -> bool:
+    """Return whether `value` is a whole number of at least 0. R passes every number as a float."""
+    if not isinstance(value, Real) or isinstance(value, bool):
+        return False
+    number: Any = value
+    return 0 <= number < np.inf and number == int(number)
 
 
 def stream(seed: int, purpose: str) -> np.random.Generator:
