@@ -1,10 +1,22 @@
 """This module defines the package's errors and warnings.
 
 Every message states the problem in its first sentence, and then the remedy. Code that catches an
-error never searches the message: it asks `problem_of` or `options_at_fault`.
+error never searches the message: it asks `problem_of` or `options_at_fault`. A message
+writes a user's name with `repr`, so the quotes tell a full stop in "St. Kilda" from one of its own.
 """
 
-import inspect
+import re
+
+# The first sentence of a message, without its full stop.
+_FIRST_SENTENCE = re.compile(
+    r"""
+    (?: (?<!\w) ' (?: \\. | [^'\\] )* '   # a name in single quotes; "model's" opens none
+      | " (?: \\. | [^"\\] )* "          # a name in double quotes
+      | (?! \.[ ] | \.$ ) .             # any other character but a full stop that ends a sentence
+    )*
+    """,
+    re.VERBOSE | re.DOTALL,
+)
 
 
 class CensusError(ValueError):
@@ -64,10 +76,12 @@ def data_error(problem: str, remedy: str) -> CensusError:
 def problem_of(error: Exception) -> str:
     """Return what went wrong, without the remedy and without a full stop.
 
-    An error that `data_error` did not make, such as one of numpy's, gives its first sentence.
+    An error that `data_error` did not make, such as one of numpy's, gives its first sentence. That
+    never ends inside a quoted name.
     """
-    first_sentence = str(error).partition(". ")[0].rstrip(".")
-    return vars(error).get("problem", first_sentence)
+    if "problem" in vars(error):
+        return vars(error)["problem"]
+    return _FIRST_SENTENCE.findall(str(error))[0]
 
 
 def option_error(message: str, *options: str) -> ValueError:
@@ -84,13 +98,3 @@ def option_error(message: str, *options: str) -> ValueError:
 def options_at_fault(error: Exception) -> frozenset[str]:
     """Return the names of the options that an error blames. Most errors blame none."""
     return vars(error).get("options", frozenset())
-
-
-def callers_level() -> int:
-    """Return the `stacklevel` of the user's line, for a warning that many calls can reach."""
-    frame = inspect.currentframe()
-    level = 0
-    while frame and frame.f_globals.get("__name__", "").startswith("lifehistory_ts"):
-        frame = frame.f_back
-        level += 1
-    return level

@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 import patsy
 import pytest
+from hypothesis import example, given
+from hypothesis import strategies as st
 from joblib import Parallel, delayed
 
 import lifehistory_ts as lh
@@ -22,6 +24,26 @@ def test_a_data_error_needs_only_its_text():
     assert problem_of(error) == "The count is -3"
     assert options_at_fault(error) == set()
     assert problem_of(np.linalg.LinAlgError("Singular matrix.")) == "Singular matrix"
+
+
+@given(st.text("ab .'\"\\\n\u00e6"), st.text("ab .'\""))
+@example("St. Kilda", "Parus sp.")
+@example("St. Mary's. North", 'The "St. Abbs" birds\'. All')
+def test_the_problem_never_ends_inside_a_name(name, other):
+    problem = f"The model's {name!r} is 0.5 times last years' {[other]}"
+    assert problem_of(lh.CensusError(f"{problem}. Leave {name!r} out. It's a copy.")) == problem
+    assert problem_of(ValueError(f"{problem}.")) == problem
+
+
+@pytest.mark.parametrize("gaps", [{}, {"gaps": "bridge"}])
+@pytest.mark.parametrize(
+    ("counts", "problem"), [(50.0, "constant at 50"), (np.arange(50.0, 70), "exactly linear")]
+)
+def test_gaps_are_not_blamed_for_a_series_without_noise(counts, problem, gaps):
+    series = pd.Series(counts, range(1980, 2020, 2), name="St. Kilda")
+    with pytest.raises(lh.CensusError, match=rf"^'St\. Kilda' is {problem}") as caught:
+        lh.ThetaLogistic(series, **gaps)
+    assert "gaps" not in str(caught.value)
 
 
 def test_a_stated_problem_is_kept_whole_through_a_pickle():

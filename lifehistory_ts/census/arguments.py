@@ -119,6 +119,17 @@ def flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
+def check_truth_values(**options: Any) -> None:
+    """Refuse any of the `options` that is not True, False, 1, 0 or None. "no" would count as true.
+
+    It stands in for `flag` where released programs may pass 1, 0 or None.
+    """
+    for name, value in options.items():
+        is_one_or_zero = isinstance(value, Real) and value in (0, 1)
+        if value is not None and not is_one_or_zero:
+            flag(name, value)
+
+
 def one_of(name: str, value: Any, choices: Collection[str]) -> str:
     """Return `value`, which must be among the `choices`."""
     if not isinstance(value, str) or value not in choices:

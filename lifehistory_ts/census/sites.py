@@ -115,7 +115,7 @@ def _check_columns_are_sites(census: Census) -> None:
     if n_sites > MAX_SITES or n_years > MAX_YEARS or n_years * n_sites > MAX_CELLS:
         raise ValueError(
             f"{n_sites:,} sites over {n_years:,} years are past MultiSiteAR's limit of {MAX_SITES} "
-            f"sites, {MAX_YEARS} years and {MAX_CELLS:,} for sites × years. Fit regions or periods "
+            f"sites, {MAX_YEARS} years and {MAX_CELLS:,} for sites x years. Fit regions or periods "
             "apart."
         )
     if "total" in census.names:

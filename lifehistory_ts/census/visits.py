@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,8 @@ import pandas as pd
 from lifehistory_ts.census.error import log_error_variance
 from lifehistory_ts.census.tables import as_floats, as_frame, from_columns
 from lifehistory_ts.census.years import list_years, one_year, year_index
-from lifehistory_ts.exceptions import CensusError, LifeHistoryWarning
+from lifehistory_ts.exceptions import CensusError
+from lifehistory_ts.warning_control import warn
 
 # A model takes the pooled variance as known. With this many repeats the 5% test kept its size in
 # simulation, and with 10 it found regulation in about a tenth of random walks.
@@ -68,12 +68,10 @@ def pool_visits(visits: Any, *, time: str, count: str) -> pd.DataFrame:
             "for each visit, or let StateSpaceAR estimate the error."
         )
     if repeats < _FEW_REPEATS:
-        warnings.warn(
+        warn(
             f"The error rests on only {repeats} repeated visits, and a model will take it as "
             "known, so its test can find regulation too often. Check a finding with "
-            "obs_error_sensitivity() or check_assumptions().",
-            LifeHistoryWarning,
-            stacklevel=2,
+            "obs_error_sensitivity() or check_assumptions()."
         )
 
     logs = np.log(counts)

@@ -6,8 +6,6 @@ the columns, or None if the caller gave a single series and so gets a Series bac
 
 from __future__ import annotations
 
-import warnings
-
 import numpy as np
 import pandas as pd
 
@@ -24,8 +22,9 @@ from lifehistory_ts.census.years import (
     refuse_years_across,
     year_index,
 )
-from lifehistory_ts.exceptions import CensusError, LifeHistoryWarning, SimulationWarning
+from lifehistory_ts.exceptions import CensusError, SimulationWarning
 from lifehistory_ts.generators.details import lost_runs
+from lifehistory_ts.warning_control import warn
 
 
 @documented
@@ -76,18 +75,15 @@ def fluctuation_stats(
     table = describe_fluctuations(np.where(overflowed, np.nan, values), labels)
     undefined_count = int(table.isna().any(axis=1).sum())
     if extinct.any() or overflowed.any():
-        warnings.warn(
+        warn(
             f"Of {len(table):,} runs, {extinct.sum():,} died out (their zeros count here) and "
             f"{overflowed.sum():,} overflowed (their statistics are NaN).",
             SimulationWarning,
-            stacklevel=2,
         )
     elif undefined_count:
-        warnings.warn(
+        warn(
             f"{undefined_count:,} of {len(table):,} series are all zero or have no two successive "
-            "counts, so some of their statistics are NaN.",
-            LifeHistoryWarning,
-            stacklevel=2,
+            "counts, so some of their statistics are NaN."
         )
     if labels is None:
         return table.iloc[0].rename(getattr(counts, "name", None))
@@ -162,11 +158,9 @@ def pool_generations(
     if not blocks:
         raise CensusError(f"There are only {len(values)} generations; pool fewer than {size}.")
     if left_over:
-        warnings.warn(
+        warn(
             f"The last {left_over} of {len(values)} generations do not fill a block of {size}, "
-            "and are left out.",
-            LifeHistoryWarning,
-            stacklevel=2,
+            "and are left out."
         )
     by_block = values[: blocks * size].reshape(blocks, size, -1)  # (blocks, generations, series)
     pooled = by_block.sum(axis=1)
@@ -208,11 +202,9 @@ def _on_all_years(
             if is_named_like_years(name):
                 raise CensusError(f"The column {name!r} looks like the years. Pass time={name!r}.")
     if time is None and isinstance(counts, pd.Series | pd.DataFrame) and looks_undated(frame.index):
-        warnings.warn(
+        warn(
             "No years were given, so the row labels were taken as years and a gap may go unseen. "
-            "Index the counts by year, in an index with a name, or give the years in time=.",
-            LifeHistoryWarning,
-            stacklevel=3,
+            "Index the counts by year, in an index with a name, or give the years in time=."
         )
 
     # 3. Check the values, and spread them over every year from the first to the last.

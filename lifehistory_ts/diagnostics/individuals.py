@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import warnings
-
 import numpy as np
 import pandas as pd
 
 from lifehistory_ts.census.aliases import ArrayLike
 from lifehistory_ts.census.tables import as_floats, from_columns
 from lifehistory_ts.census.years import list_years, one_year
-from lifehistory_ts.exceptions import CensusError, LifeHistoryWarning
+from lifehistory_ts.exceptions import CensusError
+from lifehistory_ts.warning_control import warn
 
 
 def estimate_demographic_variance(
@@ -72,11 +71,9 @@ def estimate_demographic_variance(
             "row for each female and year."
         )
     if has_one_female.any():
-        warnings.warn(
+        warn(
             f"There is only one female in {list_years(distinct_years[has_one_female])}, which "
-            "shows no variance. The estimate is from the other years.",
-            LifeHistoryWarning,
-            stacklevel=2,
+            "shows no variance. The estimate is from the other years."
         )
     # A female who is alone in her year has a deviation of 0, and adds nothing to the sums.
     year_means = np.bincount(year_of_record, weights=contributions) / females_per_year

@@ -9,7 +9,6 @@ classes, which may be ages, stages or sites. Arrays of runs have the shape (year
 from __future__ import annotations
 
 import dataclasses
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial
@@ -26,6 +25,7 @@ from lifehistory_ts.census.error import cv_by_year, log_error
 from lifehistory_ts.census.years import year_index
 from lifehistory_ts.exceptions import SimulationWarning
 from lifehistory_ts.generators.randomness import RandomSource, as_seed, stream
+from lifehistory_ts.warning_control import warn
 
 # These are the most copies of the simulated values that are in memory at once: while a generator
 # runs, and afterwards, while census error is added and the table is built.
@@ -203,11 +203,10 @@ class ProcessGenerator(ABC):
             extinct = int(ends_empty.sum())
 
         if extinct or overflowed:
-            warnings.warn(
+            warn(
                 f"Of {runs:,} runs, {extinct:,} died out (they stay at 0) and "
                 f"{overflowed:,} overflowed (they are NaN from then on).",
                 SimulationWarning,
-                stacklevel=4,
             )
         return by_class.reshape(values.shape), {"extinct": extinct, "overflowed": overflowed}
 

@@ -10,7 +10,6 @@ classes, and gives their equilibrium, their mean rates there and their linearisa
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -19,13 +18,13 @@ import pandas as pd
 
 from lifehistory_ts.census import arguments
 from lifehistory_ts.census.docstrings import documented
-from lifehistory_ts.exceptions import LifeHistoryWarning
 from lifehistory_ts.generators.ar import ARGenerator
 from lifehistory_ts.generators.base import ProcessGenerator
 from lifehistory_ts.generators.checks import one_or_each
 from lifehistory_ts.generators.equilibrium import replacement_density
 from lifehistory_ts.generators.life_cycle import LifeCycle
 from lifehistory_ts.generators.vital_rates import VitalRate
+from lifehistory_ts.warning_control import warn
 
 _MAX_MATURITY = 100  # years
 _NEGLIGIBLE_COVARIANCE = 1e-9  # as a share of the whole variance of the noise
@@ -321,12 +320,10 @@ class StageStructuredGenerator(ProcessGenerator):
         noise_variance = np.trace(covariance)
         between_classes = np.triu(covariance, k=1)
         if np.abs(between_classes).max() > _NEGLIGIBLE_COVARIANCE * noise_variance:
-            warnings.warn(
+            warn(
                 "The noise is correlated between vital rates that act at different ages, so the "
                 "adults' residuals are autocorrelated. The ARGenerator has white noise: trust its "
-                "coefficients, but not its variance, correlogram, spectrum or runs.",
-                LifeHistoryWarning,
-                stacklevel=2,
+                "coefficients, but not its variance, correlogram, spectrum or runs."
             )
         return ARGenerator(self._ar_coefs(), mean=self.K, sigma2=noise_variance)
 

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import sys
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+
+from lifehistory_ts.warning_control import silenced_library
 
 _PATIENCE_SECONDS = 1.0
 
@@ -39,8 +40,7 @@ def progress_bar(
     if not is_shown:
         yield _advance_no_bar
         return
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # without ipywidgets tqdm warns, then draws text
+    with silenced_library("tqdm"):  # without ipywidgets tqdm warns, then draws text
         from tqdm.auto import tqdm
     with tqdm(desc=label, total=total, delay=delay, leave=False) as bar:
         yield bar.update

@@ -9,7 +9,6 @@ the tests share them.
 from __future__ import annotations
 
 import inspect
-import warnings
 from collections.abc import Callable, Mapping
 from itertools import product
 from numbers import Real
@@ -17,7 +16,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
 from scipy import special
 
 from lifehistory_ts.census import arguments
@@ -30,6 +28,8 @@ from lifehistory_ts.generators.base import ProcessGenerator, RunPlan, plan_runs
 from lifehistory_ts.generators.details import lost_runs
 from lifehistory_ts.generators.randomness import SEED_LIMIT, RandomSource, as_seed, stream
 from lifehistory_ts.inference.progress import progress_bar
+from lifehistory_ts.studies.runner import run_tasks
+from lifehistory_ts.warning_control import silenced, warn
 
 Test = Callable[..., Any]
 # For one run, each test's name leads to its p-value, or to the error with which it refused the run.
@@ -41,6 +41,15 @@ class _TestCall(NamedTuple):
 
     function: Test
     takes_seed: bool  # whether each run passes it a seed as `rng`
+
+
+class _RunTask(NamedTuple):
+    """This record holds all that a worker needs to test one run."""
+
+    tests: dict[str, _TestCall]
+    alpha: float
+    run: pd.Series | pd.DataFrame
+    seed: int  # for the tests that take one
 
 
 @documented
@@ -139,6 +148,7 @@ def detection_rate(
     alpha = arguments.significance_level(alpha)
     seed = as_seed(rng)
     n_jobs = arguments.workers(n_jobs)
+    arguments.check_truth_values(progress=progress)
     _check_observe(observe, plans[0].class_names)
 
     rows_by_test: dict[str, list[dict[str, Any]]] = {name: [] for name in tests}
@@ -147,8 +157,7 @@ def detection_rate(
         for (design_length, design_pool), plan in zip(designs, plans, strict=True):
             # 2. Simulate. A design has its own random numbers, so adding one changes no other.
             design_rng = stream(seed, f"length {design_length}, pool {design_pool}")
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", SimulationWarning)  # reported once, below
+            with silenced(SimulationWarning):  # reported once, below
                 simulated = generator.simulate(
                     plan.length,
                     reps=reps,
@@ -284,25 +293,21 @@ def _test_runs(
     """Apply the tests to every run, in `n_jobs` processes. `advance` moves the progress bar."""
     # The seeds are drawn here, so that the results do not depend on the number of processes.
     seeds = rng.integers(SEED_LIMIT, size=len(runs)).tolist()
-    jobs = (
-        delayed(_test_one_run)(tests, alpha, run, seed)
-        for run, seed in zip(runs, seeds, strict=True)
-    )
+    tasks = (_RunTask(tests, alpha, run, seed) for run, seed in zip(runs, seeds, strict=True))
     outcomes = []
-    for outcome in Parallel(n_jobs, return_as="generator")(jobs):
+    for outcome in run_tasks(_test_one_run, tasks, n_jobs, in_order=True):
         outcomes.append(outcome)
         advance(1)
     return outcomes
 
 
-def _test_one_run(
-    tests: dict[str, _TestCall], alpha: float, run: pd.Series | pd.DataFrame, seed: int
-) -> _Outcomes:
+def _test_one_run(task: _RunTask) -> _Outcomes:
     """Return each test's p-value for this run, or the error with which the test refused it.
 
     A test refuses a run by raising a ValueError or an ArithmeticError, or by giving NaN. Any other
     error stops the study, and so does a test with too few replicates ever to reject at `alpha`.
     """
+    tests, alpha, run, seed = task
     outcomes: _Outcomes = {}
     for name, test in tests.items():
         try:
@@ -398,10 +403,9 @@ def _report_losses(table: pd.DataFrame, errors: list[Exception]) -> None:
         length = table.loc[worst_row, "length"]
         pool = table.loc[worst_row, "pool"]
         extinct, overflowed, failed = lost.loc[worst_row]
-        warnings.warn(
+        warn(
             "Not every run was tested, and each rate holds only for those that were. At worst "
             f"(length {length}, pool {pool}), {extinct:,} died out, {overflowed:,} overflowed and "
             f"{failed:,} failed in the test.{first_error}",
             SimulationWarning,
-            stacklevel=3,
         )

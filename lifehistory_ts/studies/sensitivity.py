@@ -8,7 +8,6 @@ run are regressed on the parameters.
 from __future__ import annotations
 
 import dataclasses
-import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -27,6 +26,7 @@ from lifehistory_ts.generators.cohort import totals_of_variants
 from lifehistory_ts.generators.details import lost_runs
 from lifehistory_ts.generators.randomness import RandomSource, as_seed, stream
 from lifehistory_ts.inference.progress import progress_bar
+from lifehistory_ts.warning_control import silenced, warn
 
 _LEAST_RUNS = 10  # for a regression
 # These are the ranges in table A1 of Wilmers et al. (2007).
@@ -107,6 +107,7 @@ def sensitivity_analysis(
     length = arguments.whole_number("length", length, minimum=2)
     arguments.check_workload(length, reps)
     log = arguments.flag("log", log)
+    arguments.check_truth_values(progress=progress)
     seed = as_seed(rng)
 
     # 2. Draw the parameters. Each has its own random numbers, so adding one changes no other.
@@ -242,10 +243,10 @@ def _simulate_totals(
         return batch_totals
 
     totals = np.empty((length, len(variants)))
-    with progress_bar("Simulating", len(variants), progress) as advance, warnings.catch_warnings():
-        warnings.simplefilter("ignore", SimulationWarning)  # reported once, for all the runs
+    with progress_bar("Simulating", len(variants), progress) as advance:
         for column, variant in enumerate(variants):
-            run = variant.simulate(length, burn=burn, rng=rng)
+            with silenced(SimulationWarning):  # reported once, for all the runs
+                run = variant.simulate(length, burn=burn, rng=rng)
             by_class = run.to_numpy().reshape(length, -1)  # A single series is one class.
             totals[:, column] = by_class.sum(axis=1)
             advance(1)
@@ -294,9 +295,7 @@ def _report_losses(reps: int, run_counts: dict[str, int], *, log: bool) -> None:
     )
     if used < _LEAST_RUNS:
         raise ValueError(f"{message} Too few are left for a regression; narrow the ranges.")
-    warnings.warn(
-        f"{message} The table holds only for the other {used:,}.", SimulationWarning, stacklevel=3
-    )
+    warn(f"{message} The table holds only for the other {used:,}.", SimulationWarning)
 
 
 def _regress(draws: pd.DataFrame, outcomes: pd.DataFrame) -> pd.DataFrame:

@@ -96,6 +96,9 @@ def test_results_do_not_change():
 def test_statsmodels_tools_work():
     res = fitted()
     assert "np.log(mass)" in str(summary_col([res, res]))
+    assert "nan" not in str(summary_col([res])) and str(res.summary()).isascii()
+    with pytest.raises(AttributeError, match=r"has no compare_lr_test\. .* wald_test"):
+        res.compare_lr_test(res)
     t, f = res.t_test("np.log(mass) = 0"), res.wald_test("np.log(mass) = 0")
     assert t.tvalue.item() == pytest.approx(res.tvalues.iloc[1]) and t.df_denom < 8
     assert t.pvalue == pytest.approx(f.pvalue) == res.wald_test_terms().table["pvalue"].iloc[1]

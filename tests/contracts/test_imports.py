@@ -21,6 +21,7 @@ LAYERS = [
     "generators",
     "datasets",
     "census",
+    "warning_control",
     "exceptions",
     "_version",
 ]

@@ -213,6 +213,17 @@ def test_statsmodels_tools_work(name):
     assert res.wald_test(f"{res.params.index[1]} = 0").statistic == pytest.approx(z**2)
     assert f"{res.params.iloc[1]:.4f}" in summary_col([res, plain(name)], stars=True).as_text()
     np.testing.assert_allclose(np.diag(res.cov_params()), res.bse**2)
+    assert re.search(rf"R-squared Adj\. +{res.rsquared_adj:.4f}", summary_col([res]).as_text())
+    assert -np.inf < res.rsquared_adj < res.rsquared
+    with pytest.raises(AttributeError, match=r"has no compare_lr_test\. .* wald_test"):
+        res.compare_lr_test(plain(name))
+
+
+def test_plain_text_is_ascii(name):
+    res = fitted(name)
+    shown = [res, res.model, res.summary(), res.test_density_dependence(), res.generator()]
+    for text in [*map(str, shown), *map(repr, shown), res.summary().as_csv(), *res.notes]:
+        assert text.isascii(), text
 
 
 @pytest.mark.parametrize("alpha", [0.05, 0.3])

@@ -2,6 +2,7 @@ from functools import partial
 
 import numpy as np
 import pytest
+from joblib import parallel_config
 from scipy import stats
 
 import lifehistory_ts as lh
@@ -28,6 +29,17 @@ def test_rate_is_the_power_of_a_t_test_with_scipys_interval():
         assert abs(row.rate - stats.nct.sf(stats.t.isf(0.1, df), df, shift)) < 3 * row.std_err
         interval = stats.binomtest(round(row.rate * 250), 250).proportion_ci()
         assert (row.lower, row.upper) == pytest.approx(interval)
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")  # multiprocessing's, of threads
+@pytest.mark.parametrize("backend", ["multiprocessing", "threading"])
+def test_the_backend_changes_nothing(backend):
+    """There are more runs than fit in one block of a backend that returns only lists."""
+    test = partial(lh.dennis_taper_test, reps=19)
+    study = partial(lh.detection_rate, WALK, test, length=12, reps=70, alpha=0.5, rng=0)
+    with parallel_config(backend=backend):
+        table = study(n_jobs=2)
+    assert table.equals(study()) and table["tested"].item() == 70
 
 
 def test_pooling_hides_the_delay_and_fakes_a_direct_effect():

@@ -8,7 +8,6 @@ A `TableRequest` carries the caller's arguments through those stages.
 from __future__ import annotations
 
 import os
-import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import chain
 from typing import IO, Any
@@ -33,7 +32,8 @@ from lifehistory_ts.census.reading.source import is_workbook, load
 from lifehistory_ts.census.reading.workbook import sheet_grids
 from lifehistory_ts.census.reading.years_across import YearsAcrossReader
 from lifehistory_ts.census.reading.years_down import YearsDownReader
-from lifehistory_ts.exceptions import CensusError, LifeHistoryWarning
+from lifehistory_ts.exceptions import CensusError
+from lifehistory_ts.warning_control import warn
 
 _MOST_DOUBTS_SHOWN = 5
 # Each search takes a grid and a request, and returns a layout or None. The second is a last resort,
@@ -174,7 +174,7 @@ def read_census(
         lines = doubts[:_MOST_DOUBTS_SHOWN]
         if len(doubts) > _MOST_DOUBTS_SHOWN:
             lines.append(f"And {len(doubts) - _MOST_DOUBTS_SHOWN} more.")
-        warnings.warn("\n".join(lines), LifeHistoryWarning, stacklevel=2)
+        warn("\n".join(lines))
     return frame
 
 

@@ -10,7 +10,6 @@ from __future__ import annotations
 import datetime
 import io
 import re
-import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import ExitStack, closing
@@ -20,6 +19,7 @@ from lifehistory_ts.census.reading import cells
 from lifehistory_ts.census.reading.corrections import RowEditor
 from lifehistory_ts.census.reading.grid import Grid, RawRow
 from lifehistory_ts.exceptions import CensusError
+from lifehistory_ts.warning_control import silenced_library
 
 MAX_UNPACKED_BYTES = 200_000_000
 MAX_CELLS = 20_000_000
@@ -56,8 +56,7 @@ def sheet_grids(content: bytes, sheet: str | int | None, edit: RowEditor) -> dic
 
     try:
         has_formulas, has_placeholders = _inspect_archive(content)
-        with warnings.catch_warnings(), ExitStack() as stack:
-            warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
+        with silenced_library("openpyxl"), ExitStack() as stack:  # it warns of styles it skips
             result_book = open_book(stack, data_only=True)
             formula_book = None
             if has_formulas:

@@ -10,7 +10,6 @@ without the diffusion approximation.
 from __future__ import annotations
 
 import math
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,7 +20,6 @@ from lifehistory_ts.census import arguments
 from lifehistory_ts.census.aliases import ArrayLike
 from lifehistory_ts.census.docstrings import documented
 from lifehistory_ts.census.harvest import Plan, checked_plan, is_after_harvest
-from lifehistory_ts.exceptions import LifeHistoryWarning
 from lifehistory_ts.generators.base import ProcessGenerator
 from lifehistory_ts.generators.randomness import RandomSource
 from lifehistory_ts.generators.theta import green as theta_green
@@ -29,6 +27,7 @@ from lifehistory_ts.generators.theta import kernel as theta_kernel
 from lifehistory_ts.generators.theta import yearly
 from lifehistory_ts.generators.theta.kernel import MAX_EXPONENT, MAX_LOG_K, Curve
 from lifehistory_ts.generators.theta.stationary import stationary_distribution
+from lifehistory_ts.warning_control import warn
 
 _LARGEST_SIZE = math.exp(MAX_LOG_K)
 _LARGEST_THETA = 1000
@@ -264,6 +263,7 @@ class ThetaLogisticGenerator(ProcessGenerator):
         Series
             The years, indexed by size.
         """
+        arguments.check_truth_values(log=log)
         sizes = _checked_sizes(size)
         green = self._green(initial, barrier)
         # The function is known on a grid of ln N that starts at the barrier, and is interpolated.
@@ -336,7 +336,7 @@ class ThetaLogisticGenerator(ProcessGenerator):
         if answer != exact_years:
             message = _diffusion_warning(log_diffusion_years, exact_years)
             if message is not None:
-                warnings.warn(message, LifeHistoryWarning, stacklevel=2)
+                warn(message)
         return answer
 
     @property

@@ -11,7 +11,6 @@ the classes, K is that total at equilibrium, and u holds the classes' shares of 
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 from typing import Any
@@ -22,12 +21,12 @@ import pandas as pd
 from lifehistory_ts.census import arguments
 from lifehistory_ts.census.aliases import ArrayLike
 from lifehistory_ts.census.docstrings import documented
-from lifehistory_ts.exceptions import LifeHistoryWarning
 from lifehistory_ts.generators import ar_kernel
 from lifehistory_ts.generators.base import ProcessGenerator
 from lifehistory_ts.generators.var import kernel as var_kernel
 from lifehistory_ts.generators.var.kernel import not_negative, steady_growth
 from lifehistory_ts.generators.var.labels import by_class, class_names, covariance_matrix
+from lifehistory_ts.warning_control import warn
 
 _MOST_POWERS = 10_000
 _CANCELLATION = 1e-12  # a sum that is at most this share of its terms' sizes counts as 0
@@ -214,7 +213,7 @@ class VARGenerator(ProcessGenerator):
         if arguments.flag("scaled", scaled):
             u = self.stable_distribution.to_numpy()
             if abs(z @ u) <= _CANCELLATION * (np.abs(z) @ np.abs(u)):
-                raise ValueError("z·u is 0, so the reproductive value cannot be scaled to K.")
+                raise ValueError("z @ u is 0, so the reproductive value cannot be scaled to K.")
             z = z / (z @ u)
         if leading_root.imag == 0:
             z = z.real
@@ -280,12 +279,10 @@ class VARGenerator(ProcessGenerator):
 
         tolerance = max(_TOLERATED_SHARE * abs(self.gamma), _TOLERATED_DIFFERENCE)
         if abs(parts.sum() - self.gamma) > tolerance:
-            warnings.warn(
+            warn(
                 f"The classes' parts sum to {parts.sum():.3g}, but gamma is {self.gamma:.3g}. They "
                 "are the first effects on growth, and add up to the rate of return only under "
-                "weak regulation. Do not report their sum as gamma.",
-                LifeHistoryWarning,
-                stacklevel=2,
+                "weak regulation. Do not report their sum as gamma."
             )
         return pd.Series(parts, index=self._class_index, name="gamma_by_class")
 

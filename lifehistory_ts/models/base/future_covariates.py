@@ -12,7 +12,6 @@ the model uses, named as in `census.covariate_names`. Those names may hold an es
 from __future__ import annotations
 
 import dataclasses
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,8 +23,9 @@ from lifehistory_ts.census.regressors import is_constant
 from lifehistory_ts.census.sites import unescaped
 from lifehistory_ts.census.tables import as_floats
 from lifehistory_ts.census.years import list_years
-from lifehistory_ts.exceptions import CensusError, LifeHistoryWarning, callers_level
+from lifehistory_ts.exceptions import CensusError
 from lifehistory_ts.models.base.specification import Specification
+from lifehistory_ts.warning_control import warn
 
 MAX_STEPS = 2000  # the most years in a forecast
 _TRENDING = 0.9  # a covariate with a stronger correlation with the year is taken for a trend
@@ -79,11 +79,9 @@ def _warn_of_trending_covariates(spec: Specification) -> None:
             continue
         correlation = np.corrcoef(column[is_known], rows[is_known])[0, 1]
         if abs(correlation) > _TRENDING:
-            warnings.warn(
+            warn(
                 f"{unescaped(name)!r} follows the years, but without exog it falls back to its "
-                "mean, as if the trend were undone. Give its future values in exog.",
-                LifeHistoryWarning,
-                stacklevel=callers_level(),
+                "mean, as if the trend were undone. Give its future values in exog."
             )
 
 

@@ -332,6 +332,15 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         deviations = self.model.endog - np.nanmean(self.model.endog, axis=0)
         return float(1 - np.nansum(self.resid.to_numpy() ** 2) / np.nansum(deviations**2))
 
+    @property
+    def rsquared_adj(self) -> float:
+        """`rsquared` adjusted as in OLS: 1 - (1 - rsquared) (n - 1) / `df_resid`, for n values."""
+        if self.df_resid <= 0:
+            return np.nan
+        equations = self._spec.traits.columns.equations(self._spec.census)
+        values_per_equation = self._values_fitted / equations
+        return 1 - (1 - self.rsquared) * (values_per_equation - 1) / self.df_resid
+
     # Tests
 
     def _remember_test(self, key: str, compute: Callable[[], HypothesisTest]) -> HypothesisTest:
@@ -956,6 +965,7 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         remove_data : bool, default False
             True is refused, because the intervals are simulated from the data.
         """
+        arguments.check_truth_values(remove_data=remove_data)
         if remove_data:
             self.remove_data()
         saving.save(self, fname)

@@ -10,7 +10,6 @@ from __future__ import annotations
 import html
 import math
 import textwrap
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -28,6 +27,7 @@ from lifehistory_ts.models.base.alternatives import (
 )
 from lifehistory_ts.models.base.family import LEVEL
 from lifehistory_ts.models.base.summary import number, pvalue_text
+from lifehistory_ts.warning_control import silenced
 
 # A finding rests on one count if, without it, p passes this, or passes the test's level while that
 # count is `OUTLYING`. The level alone would qualify most true findings whose p is near it, because
@@ -73,8 +73,7 @@ class AssumptionsTable(pd.DataFrame):
 def _refit(alternative: Alternative, settings: FitSettings, **changes: Any) -> Any:
     """Fit an alternative with the `settings` of the fit, apart from any `changes`."""
     same = {"reps": settings.reps, "bias_correct": settings.bias_correct, "rng": settings.seed}
-    with warnings.catch_warnings():  # the fit itself has warned of its data
-        warnings.simplefilter("ignore", LifeHistoryWarning)
+    with silenced(LifeHistoryWarning):  # the fit itself has warned of its data
         return alternative.model().fit(**{**same, **changes}, progress=False)
 
 

@@ -46,8 +46,27 @@ _ARGUMENTS = {
     "exog_oos": "Give the covariates of the years after the census as exog=.",
 }
 _SUMS = "resid and fittedvalues give any sum of squares, and rsquared their ratio."
-# The advice for each attribute that results do not have.
+_COMPARISON = (
+    "Its chi-square or F distribution does not hold near a unit root or a variance of 0. Test "
+    "regulation with test_density_dependence(), and other terms with wald_test on the larger fit."
+)
+# The advice for each attribute that no results have, whether of one census or of a comparison.
+_OF_ANY_RESULTS = {
+    **dict.fromkeys(["compare_lr_test", "compare_f_test", "compare_lm_test"], _COMPARISON),
+    **dict.fromkeys(["fvalue", "f_pvalue"], "Use test_density_dependence(), or wald_test."),
+    "summary2": "Use summary().",
+    "zvalues": "See tvalues.",
+    "info_criteria": "See aic and bic.",
+}
+_OTHER_COVARIANCE = f"See bse and cov_params(). {_COVARIANCE}"
+# The advice for each attribute that the results of one census do not have.
 _ATTRIBUTES = {
+    **dict.fromkeys(["HC0_se", "HC1_se", "HC2_se", "HC3_se"], _OTHER_COVARIANCE),
+    **dict.fromkeys(["cov_HC0", "cov_HC1", "cov_HC2", "cov_HC3"], _OTHER_COVARIANCE),
+    **dict.fromkeys(["cov_params_approx", "cov_params_oim", "cov_params_opg"], _OTHER_COVARIANCE),
+    **dict.fromkeys(["cov_params_robust", "get_robustcov_results"], _OTHER_COVARIANCE),
+    **dict.fromkeys(["mse_model", "mse_resid", "mse_total", "mse", "sse", "mae"], _SUMS),
+    **dict.fromkeys(["resid_pearson", "wresid"], "See resid, and plot_diagnostics()."),
     **dict.fromkeys(["ssr", "ess", "centered_tss", "uncentered_tss"], _SUMS),
     **dict.fromkeys(["arparams", "ar_lags", "k_ar", "coefs"], "See params."),
     **dict.fromkeys(["stderr", "cum_effect_stderr"], "See bse, and for irf() its errband_mc()."),
@@ -86,8 +105,14 @@ def advising(function: F) -> F:
     return cast(F, checked)
 
 
-def attribute(owner: object, name: str) -> Any:
-    """Stand in for `__getattr__`: raise the usual error for `name`, or one with advice."""
-    if name in _ATTRIBUTES:
-        raise AttributeError(f"{type(owner).__name__} has no {name}. {_ATTRIBUTES[name]}")
+def attribute(owner: object, name: str, *, of_census: bool = True) -> Any:
+    """Stand in for `__getattr__`: raise the usual error for `name`, or one with advice.
+
+    Without `of_census`, the advice that holds only for the results of one census is left out.
+    """
+    advice = _OF_ANY_RESULTS.get(name)
+    if of_census:
+        advice = _ATTRIBUTES.get(name, advice)
+    if advice is not None:
+        raise AttributeError(f"{type(owner).__name__} has no {name}. {advice}")
     return object.__getattribute__(owner, name)

@@ -18,6 +18,7 @@ from patsy import DesignInfo
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import WaldTestResults
 
+from lifehistory_ts.census import arguments
 from lifehistory_ts.census.aliases import ArrayLike
 from lifehistory_ts.census.docstrings import documented
 
@@ -115,6 +116,7 @@ def t_test(
     --------
     test_density_dependence : The test of regulation.
     """
+    arguments.check_truth_values(use_t=use_t)
     fit = self._wald_input
     matrix, values = _parse_hypothesis(fit, r_matrix)
     is_estimated = _has_variance(fit, cov_p)
@@ -159,6 +161,7 @@ def wald_test(
     statsmodels.stats.contrast.ContrastResults
         The statistic and p-value of all the hypotheses together.
     """
+    arguments.check_truth_values(use_f=use_f, scalar=scalar)
     fit = self._wald_input
     matrix, values = _parse_hypothesis(fit, r_matrix)
     results = _as_statsmodels(fit, matrix)
@@ -200,6 +203,7 @@ def wald_test_terms(
     statsmodels.stats.contrast.WaldTestResults
         Its ``table`` has a row for each term.
     """
+    arguments.check_truth_values(skip_single=skip_single, scalar=scalar)
     fit = self._wald_input
     unit_rows = np.eye(len(fit.names))
     estimated = np.flatnonzero(np.diag(fit.covariance) > 0)

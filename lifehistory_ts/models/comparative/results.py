@@ -17,7 +17,7 @@ from lifehistory_ts.generators.comparative import ComparativeGenerator
 from lifehistory_ts.generators.randomness import RandomSource, as_seed, stream
 from lifehistory_ts.graphics.comparative import plot_against_trait, plot_shrunken
 from lifehistory_ts.inference.hypothesis import HypothesisTest
-from lifehistory_ts.models.base import report, saving, wald
+from lifehistory_ts.models.base import report, saving, statsmodels_compatibility, wald
 from lifehistory_ts.models.base.family import LEVEL, ranked
 from lifehistory_ts.models.base.summary import Summary, Table, pvalue_text
 from lifehistory_ts.models.comparative import notes
@@ -119,7 +119,7 @@ class ComparativeARResults(LikelihoodModelResults):
                 f"ComparativeAR has no {name}, because it compares strengths and predicts no "
                 "counts. Fit the population with StateSpaceAR, or all of them with fit_many."
             )
-        return object.__getattribute__(self, name)
+        return statsmodels_compatibility.attribute(self, name, of_census=False)
 
     def __repr__(self) -> str:
         return f"<ComparativeARResults of {self.nobs:,} populations; see summary()>"
@@ -478,6 +478,7 @@ class ComparativeARResults(LikelihoodModelResults):
         remove_data : bool, default False
             Must be False, because the intervals need the counts.
         """
+        arguments.check_truth_values(remove_data=remove_data)
         if remove_data:
             self.remove_data()
         saving.save(self, fname)

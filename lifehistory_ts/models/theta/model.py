@@ -111,7 +111,7 @@ class ThetaLogistic(CensusModel[ThetaLogisticResults]):
 
     _results_class = ThetaLogisticResults
     traits = Traits(
-        title="Theta-logistic model (Sæther et al. 2008)",
+        title="Theta-logistic model (Saether et al. 2008)",
         counted="all individuals or pairs, not an index",
         strength="gamma",
         yearly_options=(KnownError("obs_cv"), HarvestOption()),
@@ -240,6 +240,7 @@ class ThetaLogistic(CensusModel[ThetaLogisticResults]):
 
         If there are too few, but bridging the gaps would give enough, the error says so.
         """
+        check_fluctuates(self._census)  # so that the gaps are not blamed for a constant series
         try:
             return complete_windows(
                 self._census,

@@ -16,7 +16,6 @@ from __future__ import annotations
 
 import json
 import os
-import warnings
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -24,10 +23,10 @@ from pathlib import Path
 from typing import IO, Any
 
 from lifehistory_ts._version import __version__
-from lifehistory_ts.exceptions import LifeHistoryWarning, callers_level
 from lifehistory_ts.studies.many.file_lock import sole_writer
 from lifehistory_ts.studies.many.fingerprints import fingerprint
 from lifehistory_ts.studies.many.fit import Outcome
+from lifehistory_ts.warning_control import warn
 
 FORMAT = 2
 _KIND = "lifehistory_ts checkpoint"
@@ -43,7 +42,10 @@ class Checkpoint:
 
     def setting(self, name: str) -> Any:
         """Return a setting, such as "rng", of the run that made the file; None without a file."""
-        header = self._read_header()
+        if not self._path.exists():
+            return None
+        with self._reading() as file:
+            header = self._read_header(file)
         if header is None:
             return None
         return header["run"].get(name)
@@ -54,50 +56,27 @@ class Checkpoint:
         A file that another run began is refused. Rows that another run may have added, where the
         file system has no locks, are left out with a warning.
         """
-        header = self._header_of(run)
-        if header is None:
+        if not self._path.exists():
             return {}
         run_fingerprint = fingerprint(run)
         done = {}
         keys_of_other_runs = set()
-        for outcome, made_by in self._saved_outcomes(header, run_fingerprint):
-            if made_by == run_fingerprint:
-                done[outcome.key] = outcome
-            else:
-                keys_of_other_runs.add(outcome.key)
+        with self._reading() as file:
+            header = self._header_of(run, file)
+            if header is None:
+                return {}
+            for outcome, made_by in _saved_outcomes(file, header, run_fingerprint):
+                if made_by == run_fingerprint:
+                    done[outcome.key] = outcome
+                else:
+                    keys_of_other_runs.add(outcome.key)
         doubtful = keys_of_other_runs - done.keys()
         if doubtful:
-            warnings.warn(
+            warn(
                 f"Another run also wrote to {self._path}. The {len(doubtful):,} series whose rows "
-                "may be that run's are fitted again.",
-                LifeHistoryWarning,
-                stacklevel=callers_level(),
+                "may be that run's are fitted again."
             )
         return done
-
-    def _saved_outcomes(
-        self, header: dict[str, Any], run_fingerprint: str
-    ) -> Iterator[tuple[Outcome, str | None]]:
-        """Yield each undamaged outcome, with the fingerprint of its run or None if that is unknown.
-
-        `run_fingerprint` is that of the run in the `header`.
-        """
-        # A row of format 1 names no run or version. It has the header's for certain, until the
-        # header of another run appears.
-        unknown_origin = {"run": None, "version": ""}
-        implied_origin = unknown_origin
-        if header["format"] == 1:
-            implied_origin = {"run": run_fingerprint, "version": header["version"]}
-        with self._path.open("rb") as file:
-            for line in file:
-                entry = _parse_line(line)
-                if entry.get("kind") == _KIND and entry.get("run") != header["run"]:
-                    implied_origin = unknown_origin
-                elif _has_intact_row(entry):
-                    row = {**implied_origin, **entry["row"]}
-                    outcome = _as_outcome(row)
-                    if outcome is not None:
-                        yield outcome, row["run"]
 
     @contextmanager
     def recording(self, run: dict[str, Any]) -> Iterator[Callable[[Outcome], None]]:
@@ -105,14 +84,11 @@ class Checkpoint:
 
         Until the block ends, no other run may write to the file.
         """
-        refusal = (
-            f"Another run is writing to the checkpoint {self._path}. Wait for it to end, or stop "
-            "it, or choose another path."
-        )
         run_fingerprint = fingerprint(run)
-        with self._path.open("a+b") as file, sole_writer(file.fileno(), refusal):
-            # Read the header again, since only now can no other run change it.
-            if self._header_of(run) is None:
+        with self._path.open("a+b") as file, sole_writer(file.fileno(), self._refusal):
+            # Read the header again, since only now can no other run change it. It must be read
+            # through this descriptor: on an SMB share the lock keeps out all others, even our own.
+            if self._header_of(run, file) is None:
                 file.truncate(0)
                 header = {"kind": _KIND, "format": FORMAT, "version": __version__, "run": run}
                 _append_line(file, header)
@@ -130,9 +106,29 @@ class Checkpoint:
             yield record
             os.fsync(file.fileno())
 
-    def _header_of(self, run: dict[str, Any]) -> dict[str, Any] | None:
+    @property
+    def _refusal(self) -> str:
+        """Return the message for a file that another run has locked."""
+        return (
+            f"Another run is writing to the checkpoint {self._path}. Wait for it to end, or stop "
+            "it, or choose another path."
+        )
+
+    @contextmanager
+    def _reading(self) -> Iterator[IO[bytes]]:
+        """Open the file to read it, without a lock.
+
+        On an SMB share, a file that another run has locked can be opened but not read.
+        """
+        with self._path.open("rb") as file:
+            try:
+                yield file
+            except PermissionError:
+                raise ValueError(self._refusal) from None
+
+    def _header_of(self, run: dict[str, Any], file: IO[bytes]) -> dict[str, Any] | None:
         """Return the header, or None if there is none yet. One of another `run` is refused."""
-        header = self._read_header()
+        header = self._read_header(file)
         if header is None:
             return None
         saved_run = header["run"]
@@ -146,18 +142,16 @@ class Checkpoint:
             )
         return header
 
-    def _read_header(self) -> dict[str, Any] | None:
-        """Return the header, or None if the path can be written afresh with nothing lost.
+    def _read_header(self, file: IO[bytes]) -> dict[str, Any] | None:
+        """Return the header of the open `file`, or None if writing it afresh would lose nothing.
 
         A sound header names our kind of file, its format, the version and the run with its seed.
-        Nothing is lost if there is no file, or if it has only one line, which begins as a header
+        Nothing is lost if the file is empty, or if it has only one line, which begins as a header
         does but is not sound, as when writing it was cut short. Any other file is refused.
         """
-        if not self._path.exists():
-            return None
-        with self._path.open("rb") as file:
-            first_line = file.readline(_MAX_HEADER_BYTES)
-            has_more = bool(file.read(1))
+        file.seek(0)
+        first_line = file.readline(_MAX_HEADER_BYTES)
+        has_more = bool(file.read(1))
 
         header = _parse_line(first_line)
         file_format = header.get("format")
@@ -184,6 +178,31 @@ class Checkpoint:
                 "It was left as it is; choose another path, or delete the file to start again."
             )
         return None
+
+
+def _saved_outcomes(
+    file: IO[bytes], header: dict[str, Any], run_fingerprint: str
+) -> Iterator[tuple[Outcome, str | None]]:
+    """Yield each undamaged outcome, with the fingerprint of its run or None if that is unknown.
+
+    `run_fingerprint` is that of the run in the `header` of the open `file`.
+    """
+    # A row of format 1 names no run or version. It has the header's for certain, until the
+    # header of another run appears.
+    unknown_origin = {"run": None, "version": ""}
+    implied_origin = unknown_origin
+    if header["format"] == 1:
+        implied_origin = {"run": run_fingerprint, "version": header["version"]}
+    file.seek(0)
+    for line in file:
+        entry = _parse_line(line)
+        if entry.get("kind") == _KIND and entry.get("run") != header["run"]:
+            implied_origin = unknown_origin
+        elif _has_intact_row(entry):
+            row = {**implied_origin, **entry["row"]}
+            outcome = _as_outcome(row)
+            if outcome is not None:
+                yield outcome, row["run"]
 
 
 def _append_line(file: IO[bytes], entry: dict[str, Any]) -> None:

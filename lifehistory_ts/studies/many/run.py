@@ -12,23 +12,19 @@ from __future__ import annotations
 
 import dataclasses
 import os
-import warnings
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from functools import partial
-from itertools import islice
 from typing import Any, NamedTuple
 
 import pandas as pd
-from joblib import Parallel, delayed
 
 from lifehistory_ts._version import __version__
 from lifehistory_ts.census import arguments
 from lifehistory_ts.census.docstrings import documented
 from lifehistory_ts.census.reading.cells import as_list
 from lifehistory_ts.census.tables import as_pandas, is_labelled
-from lifehistory_ts.exceptions import LifeHistoryWarning, callers_level
 from lifehistory_ts.generators.randomness import RandomSource, as_seed
 from lifehistory_ts.inference.progress import progress_bar
 from lifehistory_ts.models.base.model import CensusModel, options_split_by_series
@@ -47,8 +43,8 @@ from lifehistory_ts.studies.many.function_code import outline
 from lifehistory_ts.studies.many.own_options import OwnOptions, split_like_counts, split_rows
 from lifehistory_ts.studies.many.series import SeriesSet, split_table
 from lifehistory_ts.studies.many.table import tabulate
-
-_SERIES_PER_BLOCK = 64  # for a backend of joblib that cannot return them one by one
+from lifehistory_ts.studies.runner import run_tasks
+from lifehistory_ts.warning_control import warn
 
 
 @documented
@@ -228,8 +224,10 @@ def _with_saved_settings(study: Study, saved: Checkpoint, *, has_own_seed: bool)
     return study
 
 
-def _describe_run(study: Study, series: SeriesSet, own_options: OwnOptions) -> dict[str, Any]:
-    """Return all that the results depend on, for a checkpoint to tell whether it is of this run.
+def _describe_run(
+    study: Study, series: SeriesSet, own_options: OwnOptions, saved: Checkpoint
+) -> dict[str, Any]:
+    """Return all that the results depend on, for `saved` to tell whether it is of this run.
 
     Each entry has the name that the user knows, because a message lists those that differ. The
     entries and their order are part of the checkpoint's format.
@@ -246,7 +244,7 @@ def _describe_run(study: Study, series: SeriesSet, own_options: OwnOptions) -> d
         entry = "model=" if name == "model" else name  # a test has an option of this name too
         run[entry] = fingerprint(value)
     if study.statistics:
-        run["statistics"] = fingerprint(outline(study.statistics))
+        run["statistics"] = _digest_of_statistics(study.statistics, saved)
     run["params"] = list(study.params)
     run["alpha"] = study.alpha
     run["reps"] = study.reps
@@ -255,12 +253,25 @@ def _describe_run(study: Study, series: SeriesSet, own_options: OwnOptions) -> d
     return run
 
 
-class _Task(NamedTuple):
-    """All that a worker needs for one series.
+def _digest_of_statistics(statistics: Callable[[Any], Any], saved: Checkpoint) -> str:
+    """Return the digest of the user's function, in the form that the checkpoint `saved` has it.
 
-    It is sent as one object, because joblib would store separate arguments on a Dask worker, and
-    they would be lost with that worker.
+    A checkpoint of an earlier version may have a coarser one. It resumes, with a warning.
     """
+    digest = fingerprint(outline(statistics))
+    coarse_digest = fingerprint(outline(statistics, coarse=True))
+    if coarse_digest == digest or saved.setting("statistics") != coarse_digest:
+        return digest
+    warn(
+        "The checkpoint is from an earlier version, which did not record the slices, ranges, dates "
+        "and similar values in statistics=, such as the year in .loc[1990:]. If you have changed "
+        "one since, the saved rows still have the old numbers: use a new checkpoint."
+    )
+    return coarse_digest
+
+
+class _Task(NamedTuple):
+    """A task is all that a worker needs for one series."""
 
     study: Study
     key: str
@@ -284,7 +295,7 @@ def _all_outcomes(
     """
     done: dict[str, Outcome] = {}
     if saved is not None:
-        run = _describe_run(study, series, own_options)
+        run = _describe_run(study, series, own_options, saved)
         done = saved.finished(run)
     waiting = [(position, key) for position, key in enumerate(series.keys) if key not in done]
     _warn_if_versions_mix(list(done.values()), adds_rows=bool(waiting))
@@ -306,7 +317,7 @@ def _all_outcomes(
             if saved is not None:
                 record = stack.enter_context(saved.recording(run))
             advance = stack.enter_context(progress_bar("series", len(waiting), progress))
-            for outcome in _as_they_finish(tasks, n_jobs):
+            for outcome in run_tasks(_fit_task, tasks, n_jobs, in_order=False):
                 if record is not None:
                     record(outcome)
                 done[outcome.key] = outcome
@@ -321,28 +332,10 @@ def _fit_task(task: _Task) -> Outcome:
     return fit_series(task.study, task.key, task.counts, task.own_options)
 
 
-def _as_they_finish(tasks: Iterator[_Task], n_jobs: int | None) -> Iterator[Outcome]:
-    """Run the tasks on `n_jobs` workers, and yield their outcomes in the order of finishing."""
-    calls = (delayed(_fit_task)(task) for task in tasks)
-    try:
-        parallel = Parallel(n_jobs, return_as="generator_unordered")
-    except ValueError:  # the user chose a backend that can only return whole lists
-        with Parallel(n_jobs) as parallel:
-            while True:
-                block = list(islice(calls, _SERIES_PER_BLOCK))
-                if not block:
-                    break
-                yield from parallel(block)
-    else:
-        yield from parallel(calls)
-
-
 def _warn_of_statistics(outcome: Outcome) -> None:
-    warnings.warn(
+    warn(
         f"statistics= failed for the series {outcome.key!r} ({outcome.statistics_error}), so its "
-        "columns are NaN. The notes say so for each such series.",
-        LifeHistoryWarning,
-        stacklevel=callers_level(),
+        "columns are NaN. The notes say so for each such series."
     )
 
 
@@ -362,12 +355,10 @@ def _warn_if_versions_mix(saved_outcomes: list[Outcome], *, adds_rows: bool) -> 
         for version, count in rows_by_version.items()
         if version != __version__
     )
-    warnings.warn(
+    warn(
         f"The table mixes versions of lifehistory_ts. This is {__version__}, and of the "
         f"checkpoint's rows {listed} are kept, as their notes say. Versions can differ in their "
-        "numbers: for a table from one version, use a new checkpoint.",
-        LifeHistoryWarning,
-        stacklevel=callers_level(),
+        "numbers: for a table from one version, use a new checkpoint."
     )
 
 

@@ -42,6 +42,29 @@ def test_the_scalars_are_autoregs(pair):
     assert ours.t_test("snow = 7", use_t=True).pvalue == pytest.approx(pvalue)
 
 
+def test_the_adjusted_r_squared_is_that_of_ols():
+    ours = lh.StageStructuredAR(COUNTS, SNOW, maturity=2).fit(reps=0)
+    lags = pd.concat([COUNTS.shift(1), COUNTS.shift(2), SNOW], axis=1).to_numpy()[2:]
+    theirs = OLS(COUNTS.to_numpy()[2:], add_constant(lags)).fit()
+    assert ours.rsquared_adj == pytest.approx(theirs.rsquared_adj)
+
+    # A VAR pools the mean squares of its equations.
+    ours = lh.AgeStructuredVAR(CLASSES).fit(reps=0)
+    values = CLASSES.to_numpy()
+    lines = [OLS(column, add_constant(values[:-1])).fit() for column in values[1:].T]
+    unexplained = sum(line.mse_resid for line in lines) / sum(line.mse_total for line in lines)
+    assert ours.rsquared_adj == pytest.approx(1 - unexplained)
+
+
+@pytest.mark.parametrize(
+    "name", ["compare_f_test", "compare_lm_test", "f_pvalue", "HC3_se", "mse_resid", "summary2"]
+)
+def test_a_member_of_ols_that_is_not_offered_says_what_to_use(pair, name):
+    assert not hasattr(pair[0], name)
+    with pytest.raises(AttributeError, match=rf"has no {name}\. \w"):
+        getattr(pair[0], name)
+
+
 def test_the_residual_tests_are_autoregs(pair):
     ours, theirs = pair
     pd.testing.assert_series_equal(ours.test_normality(), theirs.test_normality())

@@ -1,4 +1,6 @@
 import dataclasses
+import errno
+import io
 import json
 import os
 import subprocess
@@ -12,7 +14,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import lifehistory_ts as lh
-from lifehistory_ts.studies.many import checkpoint
+from lifehistory_ts.studies.many import checkpoint, file_lock
 from lifehistory_ts.studies.many import run as many
 
 WIDE = lh.ARGenerator([0.9], mean=200, sigma2=100).simulate(20, reps=6, rng=0).round()
@@ -212,6 +214,46 @@ def test_second_writer_in_one_process_is_refused_until_the_first_ends(path):
             pass
     with many.Checkpoint(path).recording({"rng": 0}):
         assert len(path.read_text().splitlines()) == 1
+
+
+@pytest.fixture
+def smb_share(monkeypatch, path):
+    """Make locks mandatory, as `man 2 flock` says of SMB: other descriptors' I/O gets EACCES."""
+
+    class SharedFile(io.FileIO):
+        def check_lock(self):
+            if file_lock._locked_descriptors - {self.fileno()}:
+                raise PermissionError(errno.EACCES, "Permission denied")
+
+        def readinto(self, buffer):
+            self.check_lock()
+            return super().readinto(buffer)
+
+        def write(self, content):
+            self.check_lock()
+            return super().write(content)
+
+    def open_on_share(self, mode="r", *args, local_open=Path.open, **kwargs):
+        if self != path:
+            return local_open(self, mode, *args, **kwargs)
+        buffered = io.BufferedRandom if "+" in mode else io.BufferedReader
+        return buffered(SharedFile(self, mode))
+
+    monkeypatch.setattr(Path, "open", open_on_share)
+
+
+def test_a_run_starts_and_resumes_on_an_smb_share(path, fitted, smb_share):
+    first = fit(path)
+    with open(path, "r+b") as file:
+        file.truncate(sum(map(len, file.readlines()[:4])) + 20)
+    assert_frame_equal(fit(path), first, check_exact=True)
+    assert fitted[6:] == ["3", "4", "5"]
+
+
+def test_a_second_run_on_an_smb_share_is_told_of_the_first(path, smb_share):
+    with many.Checkpoint(path).recording({"rng": 0}), pytest.raises(ValueError) as caught:
+        fit(path)
+    assert "Another run is writing" in str(caught.value)
 
 
 ORPHANING_RUN = """

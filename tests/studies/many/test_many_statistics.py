@@ -1,6 +1,10 @@
 """`fit_many` with a function of each result, and with the lag tests."""
 
+import datetime
+import re
 from functools import partial
+from operator import attrgetter, methodcaller
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,6 +14,7 @@ from scipy import stats
 
 import lifehistory_ts as lh
 from lifehistory_ts.studies.many import run as many
+from lifehistory_ts.studies.many.function_code import outline
 
 WIDE = lh.ARGenerator([0.5], mean=200, sigma2=400).simulate(25, reps=4, rng=0).round()
 WIDE = WIDE.set_axis(list("abcd"), axis=1).set_axis(pd.Index(range(1980, 2005), name="year"))
@@ -62,6 +67,67 @@ def test_a_checkpoint_resumes_only_with_the_same_function(tmp_path, monkeypatch)
     for other in (above(0.3), above(0.2, "low"), lambda res: {"high": res.aic}, None):
         with pytest.raises(ValueError, match="differ in statistics"):
             fit(other, checkpoint=path)
+
+
+def test_a_changed_slice_is_noticed(tmp_path):
+    """From Python 3.14 on, the whole slice is one constant of the code."""
+    fit(lambda res: {"late": res.resid.loc[1990:].sum()}, checkpoint=(path := tmp_path / "run"))
+    with pytest.raises(ValueError, match="differ in statistics"):
+        fit(lambda res: {"late": res.resid.loc[2000:].sum()}, checkpoint=path)
+
+
+def referring_to(value):
+    return lambda res: value
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda year: slice(year, None),
+        lambda year: (slice(None, None, year), 0),
+        lambda year: range(year, 2020),
+        lambda year: pd.Index([year, 2020]),
+        lambda year: pd.array([year, 2020]),
+        lambda year: pd.Period(str(year), "Y"),
+        lambda year: pd.Series([1.0], pd.to_datetime([f"{year}-06-01"])),
+        lambda year: pd.Interval(year, 2020),
+        lambda year: datetime.date(year, 6, 1),
+        lambda year: datetime.timedelta(year),
+        lambda year: str(year).encode(),
+        lambda year: Path(f"{year}.csv"),
+        lambda year: re.compile(str(year)),
+        lambda year: attrgetter(f"b{year}"),
+        lambda year: methodcaller("predict", start=year),
+    ],
+)
+def test_each_kind_of_plain_value_is_part_of_a_function(make):
+    first, again, other = (outline(referring_to(make(year))) for year in (1990, 1990, 2010))
+    assert first == again != other
+
+
+def test_the_coarse_outline_is_that_of_earlier_versions():
+    values = [slice(1990, None), {"years": range(3)}, {2.5, "a"}, pd.Index([1]), attrgetter("aic")]
+    expected = ["slice", [["years", "range"]], ["2.5", "a"], "Index", "attrgetter"]
+    assert outline(values, coarse=True) == expected
+    assert outline(values[2]) == expected[2]
+
+
+def test_a_checkpoint_that_knew_no_slices_resumes_and_says_so(tmp_path, monkeypatch):
+    def since(years):
+        return lambda res: {"late": res.resid.loc[years].sum()}
+
+    late, path = since(slice(1990, None)), tmp_path / "run.jsonl"
+    with monkeypatch.context() as earlier:
+        earlier.setattr(many, "outline", lambda value, **_: outline(value, coarse=True))
+        whole = fit(late, checkpoint=path)
+    path.write_text("".join(path.read_text().splitlines(keepends=True)[:3]))
+    for _ in ("resumed", "read whole"):
+        with pytest.warns(lh.LifeHistoryWarning, match="did not record the slices") as caught:
+            assert_frame_equal(fit(late, checkpoint=path), whole)
+        assert len(caught) == 1
+        assert len(path.read_text().splitlines()) == 5  # no series was fitted twice
+    with pytest.raises(ValueError, match="differ in statistics"):
+        fit(since(1990), checkpoint=path)
 
 
 @pytest.mark.parametrize(
