@@ -306,7 +306,7 @@ def _last_sizes(
     memory: ForecastMemory,
     rng: np.random.Generator,
 ) -> tuple[Histories, np.ndarray]:
-    """Draw the true log sizes of the last `order` years of `counts`, about `DRAWS` times.
+    """Draw the true log sizes of the last `order` years of `counts`, at least `DRAWS` times.
 
     The first result holds the sizes, as (order, sites, draws), with the parameters of each draw.
     The second is the column of `fits` that each draw belongs to. A large scheme uses only the first

@@ -90,8 +90,10 @@ def series_designs(
     """Return the three designs of one series with normal errors.
 
     `values` are the counts, or their logarithms if `log`, and `known_variance` is the variance of
-    their error if that is known. Both have an entry for every year. `fitted` holds the rows that
-    the full likelihood explains, and `transform` maps a search's parameters to the process.
+    their error if that is known. Both have an entry for every year. `census` gives the covariates
+    and the counted years. `fitted` holds the rows that the full likelihood explains, which are
+    fewer than the counted ones under the option hold_back, and `transform` maps a search's
+    parameters to the process.
     """
 
     def design_for(rows: np.ndarray) -> SeriesDesign:
@@ -104,6 +106,7 @@ def series_designs(
     counted_rows = np.flatnonzero(census.counted)
     averaged = design_for(counted_rows)
     _check_no_line(mean_path, has_line=averaged.has_trend)
+    # This has the start that the user stated, or by default a stationary one.
     stated = averaged.with_initial_state(MEAN_PATHS[mean_path or "level"].initial_state)
 
     if len(fitted.rows) < len(counted_rows):
@@ -116,7 +119,11 @@ def series_designs(
 
 
 def scheme_designs(scheme: Scheme, mean_path: str | None) -> Designs[Scheme]:
-    """Return the three designs of a `scheme`, which must itself average over the initial state."""
+    """Return the three designs of a `scheme`, which must itself average over the initial state.
+
+    Only the averaged design lets several sites each have a random slope. It also averages over a
+    shared trend, unless a covariate is already a straight line in time, which `is_line` tells.
+    """
     has_line = bool(scheme.is_line.any())
     _check_no_line(mean_path, has_line=has_line)
 

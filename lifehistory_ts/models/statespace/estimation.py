@@ -12,6 +12,11 @@ A model's parameters take three forms here.
 - "Params" are what the user sees, with a row for each fit.
 
 A design is the census laid out for a likelihood, and a deviance is -2 times a log-likelihood.
+
+A `Process` has the partial autocorrelations `partial`, mu_D as `strength`, and two variances:
+`error`, that of the census error, and `signal`, half that of the true yearly change. A likelihood
+holds a batch of data sets, and `likelihood.fit(points, datasets)` turns points into fits, given the
+number of each point's data set. K is the equilibrium size.
 """
 
 from __future__ import annotations
@@ -97,7 +102,9 @@ def estimate(
 ) -> Estimates:
     """Fit a model and bootstrap it, and return all that its results need to save.
 
-    `Estimates.extra` gets these entries, and any from `extra_statistics`:
+    `settings` gives the number of replicates, the seed, and whether to correct the bias. Without
+    that correction the reported fit is the maximum-likelihood one. `Estimates.extra` gets these
+    entries, and any from `extra_statistics`:
 
     - ``modes``: the maxima of the full likelihood, as an array with a column for each;
     - ``best``: the reported fit, as an array of one column;
@@ -121,6 +128,7 @@ def estimate(
             return Estimates(
                 no_signal.params,
                 no_signal.params_raw,
+                # Nothing is simulated, and the estimates stand in for every replicate.
                 bootstrap=np.tile(no_signal.params, (settings.reps, 1)),
                 notes=(no_signal.reason,),
                 extra=extra,
@@ -156,7 +164,8 @@ def _reported_params(layout: ModelLayout, design: Design[Any], fits: Any) -> np.
     near a unit root.
     """
     params = layout.to_params(design, fits)
-    # What noise a fixed cycle has comes only from stopping short of the edge.
+    # A fixed cycle repeats for ever, and has noise only because the search stops short of the edge.
+    # So its noise variances are set to 0.
     params[fits.process.is_fixed_cycle, layout.noise] *= 0.0
     # The first lag takes up a negligible strength, so that the lags sum to 1.
     strength = 1 - params[:, layout.lags].sum(axis=1)
@@ -171,6 +180,7 @@ def _find_maxima(design: Design[Any], *, reml: bool, advance: Advance) -> _Maxim
     """
     likelihood = likelihood_of(design, reml=reml, advance=advance)
     # For whole counts the search may improve the approximation, so it returns the one it ended on.
+    # `ends` holds the point and the deviance at which each of its descents ended.
     likelihood, ends = search.thorough_search(likelihood)
     # The fit without census error is added even if it is no maximum, since it is the fit that the
     # user would otherwise have made.
@@ -232,12 +242,14 @@ def _bootstrap(
 ) -> tuple[Any, dict[str, Any]]:
     """Run the parametric bootstrap: simulate data sets from the best fit, and refit each.
 
-    Return the refits, with a column for each replicate, and statistics for `Estimates.extra`.
+    Each is refitted by the estimator that is reported, with the best point of `maxima` as a further
+    start. Return the refits, with a column for each replicate, and statistics for
+    `Estimates.extra`.
     """
     # 1. Simulate. A replicate may be moved to the level of the data, so `truths` holds the fit that
     # each one really follows.
     normal = design.noise(stream(settings.seed, "bootstrap"), settings.reps)
-    copies = maxima.best_fit.take(np.zeros(settings.reps, dtype=int))
+    copies = maxima.best_fit.take(np.zeros(settings.reps, dtype=int))  # its one column, repeated
     replicates, truths = design.simulate(copies, normal, design.data)
 
     # 2. Refit. The data go first in the batch, so that `extra_statistics` gets the same search for
@@ -251,7 +263,8 @@ def _bootstrap(
     profiled = likelihood.fit(points[:, 1:], replicate_columns)
     refits = profiled.parameters
 
-    # 3. Keep what the bootstrap-t interval of K needs: (estimate - truth) / standard error.
+    # 3. Keep what the bootstrap-t interval of K needs. A "miss" is a refit's K less the true one,
+    # on the scale of the fit, and a "pivot" is that over its standard error.
     with np.errstate(all="ignore"):
         misses = design.equilibrium(refits) - design.equilibrium(truths)
         pivots = misses / profiled.equilibrium_std_err

@@ -10,6 +10,11 @@ and `averaged`, which allows for a drift or a distant start whatever the user st
 
 A "fit" in the engine's form holds a latent `process` and the coefficients of its mean, with a
 column for each set of parameters. `params` are as the user sees them, with a row for each set.
+
+A `Quantity` holds the rules for one row of the results, and `Uncertainty` applies them. Its `value`
+computes the row from params, `test` gives a test to invert for its interval, and `follows` makes it
+a monotone function of another row. Its own `interval` and `pvalue` replace the default rules. K is
+the equilibrium size.
 """
 
 from __future__ import annotations
@@ -75,6 +80,7 @@ class DesignPosterior(Generic[DesignT]):
         """The maximum of the restricted likelihood, by the quick search."""
         likelihood = likelihood_of(self.design, strength=self._strength)
         best = quick_search(likelihood)
+        # Fill in the mean and the scale at the best point, which belongs to data set 0.
         fitted = likelihood.fit(best.points, np.zeros(1, dtype=int))
         return notes.RestrictedMaximum(likelihood, float(best.values[0]), best.points, fitted)
 
@@ -187,6 +193,7 @@ class StateSpaceFit(Generic[DesignT]):
         if not self.has_signal:
             return Evidence(np.nan, np.nan, description, notes=self._estimates.notes)
         signed_root, _ = self._test.statistics(0.0)
+        # The statistic, twice the log of the likelihood ratio, is the square of the signed root.
         return Evidence(signed_root**2, self._test.pvalue_above(0.0), description)
 
     @cached_property
@@ -217,13 +224,18 @@ class StateSpaceFit(Generic[DesignT]):
             """Return the larger of the two p-values, which agrees with that interval."""
             if not self._settings.reps:
                 return None
+            # This is twice the share of the posterior draws on the rarer side of 0.
             posterior = two_sided_pvalue(0.0, value(self._posterior_params))
             return max(uncertainty.default_pvalue(name), posterior)
 
         return Quantity(value=value, interval=interval, pvalue=pvalue, bounds=bounds)
 
     def quantities(self) -> dict[str, Quantity]:
-        """Return, by name, how each parameter and derived quantity gets its value and interval."""
+        """Return, by name, how each parameter and derived quantity gets its value and interval.
+
+        The life history adds any rows that need adult survival. If the stated census error explains
+        all the variance, no row has a test, and mu_D and K get their whole range as an interval.
+        """
         names = self._spec.param_names
         # The variances are the last parameters, and those of the noise come first among them.
         first_variance, _, _ = self._layout.noise.indices(len(names))
@@ -305,9 +317,16 @@ class StateSpaceFit(Generic[DesignT]):
         return "Start", notes.start_text(self._designs.reml.mean, self._regulated.maximum)
 
     def notes(self, findings: Findings) -> Iterator[Note]:
-        """Yield the summary's notes on the start, the estimates and the data."""
+        """Yield the summary's notes on the start, the estimates and the data.
+
+        `findings` holds each quantity's estimate and interval. If the reported fit has no term for
+        a distant start or a trend, a note warns when the counts seem to need one. That is skipped
+        under hold_back, which takes the start as given.
+        """
         designs = self._designs
         fitted_design = designs.reml if self._settings.bias_correct else designs.ml
+        # These are the positions of each group of the mean's regressors, and empty for one it
+        # lacks.
         columns = fitted_design.mean.columns
         assumes_stationary = not columns["initial_state"] and not columns["trend"]
         if self.has_signal and assumes_stationary and not self._spec.options["hold_back"]:

@@ -7,6 +7,10 @@ data. The user's `params` are a linear function of the same parameters in those 
 
 Derivatives are taken by differences in standard units, where one size of step suits any data, and
 are then converted back.
+
+The design's `known_error` is the mean variance of the census error in standard units, or None if
+that is estimated. The "scale of the fit" is that of the counts or of their logarithms, whichever
+are modelled. `_checked_params` validates a user's vector of params.
 """
 
 from __future__ import annotations
@@ -54,7 +58,12 @@ class SeriesModel(CensusModel[ResultsT]):
         """Return the years that the likelihood explains, once the census is known to be usable.
 
         `values` are the counts on the scale of the fit, and `order` is the number of lags.
+
+        This refuses a job that is too large by `cost`, a census with too few years for
+        `param_count` parameters, and counts without noise. The years are all that were counted, or
+        under `hold_back` those that follow so many counted years.
         """
+        # A start that may be far from equilibrium has up to one regressor for each lag.
         start_terms = 1 if self.free_start is False else order
         self._limit(cost, order=order, starts=start_terms)
         fitted = every_count(
@@ -80,6 +89,8 @@ class SeriesModel(CensusModel[ResultsT]):
 
         # Neither the lags nor the moving average have a unit, so both are scaled as lags. But only
         # the real lags change the intercept (row 0) when the data are centred.
+        # `lag_scaling` gives each lag the entry -center in that row, so the moving average's are
+        # set back to 0 below.
         unitless_count = lag_count + design.transform.ma_count
         self._scaling, self._shift = design.lag_scaling(
             design.covariate_means, design.mixing, unitless_count, variance_count
@@ -90,9 +101,14 @@ class SeriesModel(CensusModel[ResultsT]):
     def _check_has_noise(self, values: np.ndarray, rows: np.ndarray, order: int) -> None:
         """Refuse counts with no noise in them, since their likelihood has no maximum.
 
-        `values` are the counts on the scale of the fit, and `rows` the years to be explained.
+        `values` are the counts on the scale of the fit, and `rows` the years to be explained. The
+        counts have no noise if they are an exact linear function of the year, of the covariates, or
+        of the covariates and their own `order` lags. `first_dependent_column` finds any column that
+        a constant and the columns before it reproduce, so it also catches a lag that follows from
+        the covariates.
         """
         census = self._census
+        # Only the years with every covariate can be used.
         rows = rows[~np.isnan(census.covariates[rows]).any(axis=1)]
         # These rows follow `order` counted years, and so have all their lags.
         lag_rows = np.intersect1d(rows, census.window_ends(order))
@@ -131,7 +147,10 @@ class SeriesModel(CensusModel[ResultsT]):
         return prediction.loglike(self._design, fit)
 
     def _are_variances_valid(self, variances: np.ndarray) -> bool:
-        """Return whether no variance is negative, and every count has some noise or error."""
+        """Return whether no variance is negative, and every count has some noise or error.
+
+        `variances` holds that of the noise, and then that of the census error if it is a parameter.
+        """
         if variances.min() < 0:
             return False
         design = self._design

@@ -8,6 +8,11 @@ A design is the census laid out for a likelihood. Its `mean` may have the terms 
 a drift or a start far from equilibrium, and "trend". Its `known_error` is None if the census error
 is estimated. A `process` is the fitted autoregression with its variances, in one column. mu_D is
 the strength of regulation, and a deviance is -2 times a log-likelihood.
+
+A process's `sigma2` is the variance of its noise, and its `error` that of the census error. Index 0
+picks its one column. It `is_fixed_cycle` if it repeats for ever with next to no noise, and
+`has_unit_root` if mu_D is 0. `LOCAL_MAXIMUM_DEVIANCE` is 4, or 2 units of log-likelihood: a fit
+within that of the best counts as nearly as good.
 """
 
 from __future__ import annotations
@@ -146,7 +151,8 @@ def _of_rivals(modes: pd.DataFrame, *, estimates_error: bool) -> Iterator[Note]:
     """Yield the notes on fits that are nearly as good as the best.
 
     `modes` has a row for the best fit and then for each rival. Its columns are the parameters,
-    mu_D, and last of all the log-likelihood.
+    mu_D, and last of all the log-likelihood. If the error is estimated and the best fit has some, a
+    rival without it gets a note of its own. Any other rivals share one note.
     """
     loglikes = modes.iloc[:, -1]
     rivals = modes.iloc[1:]
@@ -171,6 +177,7 @@ def _of_rivals(modes: pd.DataFrame, *, estimates_error: bool) -> Iterator[Note]:
 
 def _of_spacing(census: Census, *, allows_negative_b: bool) -> Iterator[Note]:
     """Yield a doubt if the counts were made only every second year, or every third, and so on."""
+    # The step is the greatest common divisor of the intervals between the counted years.
     step = int(np.gcd.reduce(np.diff(census.years[census.visited])))
     if step <= 1:
         return
@@ -190,6 +197,7 @@ def _of_missing_covariates(census: Census) -> Iterator[Note]:
     for name, values in zip(census.covariate_names, census.covariates.T, strict=True):
         is_missing = np.isnan(values)
         # The missing values of a straight line in time are known anyway.
+        # A column is dependent if a constant and the columns before it reproduce it.
         against_year = np.column_stack([census.years, values])[~is_missing]
         is_line = first_dependent_column(against_year) is not None
         if is_missing.any() and not is_line:
@@ -222,6 +230,7 @@ def of_data(spec: Specification, design: Design[Any], findings: Findings) -> Ite
             f"There are few years for this model: {nobs} at maturity {transform.order}. The "
             "estimates are unreliable and the test has little power."
         )
+    # This is the p-value of the test that the residuals are uncorrelated.
     if np.isnan(findings.whiteness):
         yield background(
             "Too few counts lie close together to test the residuals' whiteness (NaN)."

@@ -8,6 +8,13 @@ user sees are in the original units, with a row for each fit.
 
 The "strength" of regulation is mu_D = 1 - sum(b), where b are the autoregressive coefficients.
 Below `UNREGULATED` it counts as 0: the process is then a random walk, and has no equilibrium K.
+
+A process's `sigma2` is the variance of its noise, `signal` half that of the true yearly change, and
+`error` the mean variance of the census error. The design's `known_error` is that mean if the user
+stated it, and otherwise None. Its `error_pattern` is each year's error variance over the mean, and
+`seen` marks the counted years. `mean.columns` gives the positions of each group of the mean's
+regressors, such as the "drivers", which are covariates, and the "initial_state". `design.as_counts`
+converts from standard units, and given a variance returns the expected count.
 """
 
 from __future__ import annotations
@@ -75,8 +82,9 @@ class SeriesLayout:
     def error_explains_all(self, best: SeriesParameters) -> bool:
         """Return whether a constant population, counted with the known error, explains the data.
 
-        That is so if the `best` fit is constant, or if the counts vary no more than the error alone
-        would make them.
+        That is so if the `best` fit has no process noise and nothing else moves its mean, or if the
+        counts vary no more than the error alone would make them. It is never so if the error is
+        estimated, or if any count is exact.
         """
         design = self.designs.ml
         relative_variances = design.error_pattern[design.seen]  # each count's over the mean one
@@ -88,6 +96,7 @@ class SeriesLayout:
         if best.process.signal[0] == 0 and not mean_moves:
             return True
 
+        # Compare the weighted sum of squares about the mean with its expectation under pure error.
         values = design.series[design.seen]
         weights = 1 / relative_variances
         sum_of_squares = weights @ (values - np.average(values, weights=weights)) ** 2
@@ -117,7 +126,12 @@ class SeriesFit(StateSpaceFit[SeriesDesign]):
         return design.as_counts((levels - design.center) / design.unit)
 
     def _equilibrium(self) -> Quantity:
-        """Return the quantity K, whose interval is a bootstrap-t on the scale of the fit."""
+        """Return the quantity K, whose interval is a bootstrap-t on the scale of the fit.
+
+        K is NaN without regulation, or if it is not positive and finite. The bootstrap saved the
+        "pivots", each replicate's (estimate - truth) / standard error, from which the interval is
+        found before it is converted to counts.
+        """
 
         def value(params: np.ndarray) -> np.ndarray:
             strength = life_history.strength(params[:, self._layout.lags])
@@ -147,6 +161,7 @@ class SeriesFit(StateSpaceFit[SeriesDesign]):
         design = self._designs.ml
         rows = design.rows  # the years that the likelihood explains
         values = self._spec.census.counts[rows, 0]
+        # The Jacobian turns a likelihood of logarithms into one of the counts themselves.
         log_jacobian = 0.0
         if design.log:
             values = np.log(values)
@@ -160,7 +175,9 @@ class SeriesFit(StateSpaceFit[SeriesDesign]):
         variance = predicted.variance + design.error_pattern * self._best.process.error
         innovations = (design.series - predicted.mean)[rows] / np.sqrt(variance[rows])
 
-        # Every parameter of the search whitens the innovations, unless it only sets their scale.
+        # The test of the residuals loses a degree of freedom for each parameter that was fitted to
+        # make them uncorrelated. Those are the search's parameters, less the size of the noise if
+        # the error is known.
         fitted_lags = design.transform.size
         if design.known_error is not None:
             fitted_lags -= 1
@@ -190,7 +207,9 @@ class SeriesFit(StateSpaceFit[SeriesDesign]):
         """Return a forecast with runs under the `posterior` draws, and its mean under `centre`.
 
         `request` holds the counts to start from, the future covariates, any `initial` size that
-        replaces the last true one, and whether to add census error to the true sizes.
+        replaces the last true one, and whether to add census error to the true sizes. The result
+        holds two functions, so nothing is simulated until it is needed. There is no function for
+        the mean if `centre` has next to no noise.
         """
         design = posterior.design
         draws = posterior.draws
@@ -237,7 +256,7 @@ class SeriesFit(StateSpaceFit[SeriesDesign]):
             # equilibrium, so the mean of the data stands in for one.
             coefs = coefs / coefs.sum()
             mean = design.center
-            intercept = design.to_standard_params(self._best)[0, 0]
+            intercept = design.to_standard_params(self._best)[0, 0]  # the first parameter
             drift = design.unit * intercept
         return ARGenerator(
             coefs,
@@ -264,6 +283,7 @@ def _filter_input(design: SeriesDesign, request: ForecastRequest) -> prediction.
     past = request.past
     census = past.census
     # A model states its error by one of these two options, and the other is then 0 in every year.
+    # `on_scale` gives the counts or their logarithms, and the variance that a CV implies there.
     values, variance_from_cv = on_scale(census.counts[:, 0], past.by_year("obs_cv"), design.log)
     error_variance = (variance_from_cv + past.by_year("obs_variance")) / design.unit**2
     if design.known_error:
@@ -271,6 +291,7 @@ def _filter_input(design: SeriesDesign, request: ForecastRequest) -> prediction.
     else:
         error_pattern = np.ones(len(values))
 
+    # The design has the covariates of its own years. A missing one in a later year gets the mean.
     appended = census.covariates[design.length :]
     appended = np.where(np.isnan(appended), design.covariate_means, appended)
     return prediction.FilterInput(

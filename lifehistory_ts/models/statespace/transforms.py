@@ -164,6 +164,7 @@ class FreeLags:
         marks the counted years, and `free` says whether the strength is estimated.
         """
         # Beyond the first lag, try both the sample's partial autocorrelations and zeros.
+        # The first lag's is dropped, since the tables of starting points supply that.
         sample_partials = _sample_partials(series, seen, self.order)[1:]
         later_guesses = [sample_partials]
         if self.order > 1:
@@ -180,6 +181,8 @@ class FreeLags:
                 shares = np.unique(shares)
             blocks = []
             for later_partials in later_guesses:
+                # The rows are the first lag's angle, the later lags' angles, and the signal's. The
+                # first row is dropped if the strength is held.
                 block = np.empty((self.size, len(shares), series.shape[1]))
                 block[1:-1] = np.arccos(later_partials)[:, None]
                 block[-1] = _angle_of_share(shares)[:, None]
@@ -196,6 +199,9 @@ def _sample_partials(series: np.ndarray, seen: np.ndarray, order: int) -> np.nda
     """Return Burg's estimates of the partial autocorrelations, of shape (order, data sets).
 
     `series` is (years, data sets). The years that are not `seen` are given the mean.
+
+    At each lag the estimate is 2 sum(f b) / sum(f^2 + b^2), for the forward and backward errors f
+    and b of the order below. The estimates serve as starts, so they are kept away from 1 and -1.
     """
     centred = (series - series[seen].mean(axis=0)) * seen[:, None]
     # The errors of predicting each year from the years before it, and from the years after it.
@@ -258,7 +264,9 @@ class KnownLifeHistory:
         b = (s, 0, ..., 0, 1 - s) - mu_D w.
 
     The weights w sum to 1, and follow from the `shares` of density dependence that act on each
-    vital rate. If the rates are `correlated`, the noise is a moving average over maturity - 1 lags.
+    vital rate. Fecundity acts at the last lag, adult survival at the first, and juvenile survival
+    evenly at all but the last. If the rates are `correlated`, the noise is a moving average over
+    maturity - 1 lags. `has_error` says whether the counts have a known error.
 
     The parameters are, in order:
 
@@ -294,6 +302,8 @@ class KnownLifeHistory:
         self._unregulated = survival * first_lag + (1 - survival) * last_lag
         self._weights = sum(share * weights_of[name] for name, share in shares.items())
 
+        # The moving average has a coefficient for its last lag, and one that any earlier lags
+        # share.
         self.ma_count = min(maturity - 1, 2) if correlated else 0
         self.size = 1 + self.ma_count  # the number of parameters when the strength is free
         if has_error:
@@ -309,6 +319,7 @@ class KnownLifeHistory:
         # No stationary process has a strength of 2**order, so the grid holds an unstable point.
         grid = np.linspace(0, 2.0**self.order, _GRID_CELLS_PER_LAG * self.order + 1)
         is_stable = ar_kernel.is_stationary(self.coefs(grid[1:]))
+        # `argmin` finds the first False. The grid's own first point, the unit root, was left out.
         first_unstable = 1 + int(np.argmin(is_stable))
         low = grid[first_unstable - 1]
         high = grid[first_unstable]
@@ -353,7 +364,12 @@ class KnownLifeHistory:
         known_error: float | None,
         strength: np.ndarray | None = None,
     ) -> Process:
-        """Return the process of each column, with mu_D held at `strength` if that is given."""
+        """Return the process of each column, with mu_D held at `strength` if that is given.
+
+        The rows of `unconstrained` are listed in the class's docstring. The strength is kept just
+        above 0, so that the process is stationary. This model never estimates a census error, so a
+        `known_error` of None means that there is none.
+        """
         if strength is None:
             strength = self.strongest * _share(unconstrained[0])
             noise_parameters = unconstrained[1:]
@@ -393,5 +409,6 @@ class KnownLifeHistory:
             axes.append(_angle_of_share(_START_MA_SHAPES))
         if self._has_error:
             axes.append(_START_NOISES)
+        # Every combination of the axes' values, as (parameters, candidates).
         points = np.array([coordinates.ravel() for coordinates in np.meshgrid(*axes)])
         return [np.repeat(points[:, :, None], series.shape[1], axis=2)]
