@@ -11,7 +11,8 @@ from lifehistory_ts.models.statespace.ar.model import StateSpaceAR
 def with_estimated_error(spec: Specification, *, name_scale: bool = False) -> Alternative:
     """Return a `StateSpaceAR` with as many lags, for the same series or for the classes' total.
 
-    With `name_scale`, the label says that this model is on logarithms, unlike the fit.
+    `spec` describes the fitted model. A zero has no logarithm, so counts with any are taken as
+    Poisson. With `name_scale`, the label says that this model is on logarithms, unlike the fit.
     """
     census = spec.census
     totals = census.counts.sum(axis=1, keepdims=True)
@@ -25,4 +26,5 @@ def with_estimated_error(spec: Specification, *, name_scale: bool = False) -> Al
     observation = "poisson" if (totals == 0).any() else "lognormal"
     options = {"maturity": spec.lags, "observation": observation}
     total = trimmed(census, counts=totals, names=names)
+    # The alternative is described, not built: by its class's name, and its census and options.
     return Alternative(label, StateSpaceAR.__name__, Past(total, options, None))

@@ -4,6 +4,12 @@ The model has two engines. Lognormal counts are fitted by the Kalman filter, thr
 `SeriesLayout`. Whole counts, which are Poisson or negative binomial, need Laplace's approximation,
 and are fitted as a scheme of one site, through a `SitesLayout`. Either layout holds the census as
 the engine reads it, and the order of the parameters.
+
+From the base classes, `_read` checks the user's data and aligns them by year as a `Census`, and
+leaves in `_rows` the years of the rows as they were given. `_limit` refuses a job that is too
+large. `_select_years` chooses the years that the likelihood explains, and `_set_designs` prepares
+`loglike`. `_declare` ends the construction, by recording what the results need to know. `Stages`
+holds the life history, and names the derived quantities that need adult survival.
 """
 
 from __future__ import annotations
@@ -145,6 +151,7 @@ class StateSpaceAR(SeriesModel[StateSpaceARResults]):
         error_variance, saved_variance = known_variance(
             obs_variance, census.years, census.counted, self._rows
         )
+        # This checks the option, and gives "free_start" for True, "level" for False, or None.
         mean_path = mean_path_of(free_start)
         self.free_start = None
         if mean_path is not None:
@@ -189,7 +196,8 @@ class StateSpaceAR(SeriesModel[StateSpaceARResults]):
     ) -> SitesLayout:
         """Check the whole counts and the size of the job, and lay them out as one site.
 
-        `error_variance` is the known error beyond Poisson's by year, or None to estimate it.
+        `error_variance` is the known variance of the error beyond Poisson's by year, or None to
+        estimate it. `mean_path` says how the start is treated.
         """
         years = len(self._census.single_series("StateSpaceAR"))
         if years > _MOST_YEARS_OF_WHOLE_COUNTS or self.maturity > MOST_LAGS:

@@ -80,7 +80,8 @@ class FreeLagsFit(SeriesFit):
         process = self._best.process
         yield from notes.of_variances(design, self._regulated.maximum, process, self.modes())
 
-        # The "drivers" are the covariates other than a straight line in time.
+        # The "drivers" are the covariates other than a straight line in time. `linear` holds the
+        # mean's coefficients, and the indices 0 pick the one site and the one fit.
         drivers = design.mean.drivers[..., 0]  # (years, drivers)
         effects = self._best.linear[design.mean.columns["drivers"], 0]
         yearly_effect = drivers @ effects
@@ -113,6 +114,8 @@ class FreeLagsFit(SeriesFit):
         tables = []
         if len(maxima) > 1:
             tables.append(Table.from_frame("Rival fits", maxima))
+        # The verdict needs the largest possible mu_D, to tell if the interval spans the whole
+        # range.
         return Report(facts, tables, Wording(strongest=design.transform.strongest))
 
 

@@ -8,6 +8,12 @@ regulated on counts, so a fit on counts also tests and forecasts with the model 
 
 A `SeriesDesign` holds the data in standard units: value = center + unit * standard value.
 `SeriesParameters` hold a latent `process` in those units, with a column for each fit.
+
+A process's `coefs` are the b, `sigma2` is the variance of its noise, and `ma` holds the moving
+average, as (lags, fits), or None. A `DesignPosterior` holds a `design`, the `maximum` of its
+restricted likelihood, and draws from its posterior. A deviance is -2 times a log-likelihood. A note
+is a `doubt` if it may change the verdict, a `caveat` if some figure needs care, and otherwise
+`background`.
 """
 
 from __future__ import annotations
@@ -76,7 +82,7 @@ class ARMALayout(SeriesLayout):
         # A strength next to 0 is reported as a unit root. The intercept holds the term
         # center * (1 - sum(b)), so it must follow that rounding.
         b_sum = np.where(process.strength < UNREGULATED, 1.0, 1 - process.strength)
-        rounding = b_sum - 1 + process.strength
+        rounding = b_sum - 1 + process.strength  # how much sum(b) was raised
         intercept_and_effects[:, 0] -= design.center * rounding
 
         # All lags of the moving average but the last share one coefficient.
@@ -120,6 +126,7 @@ def _deviance_of_counts(posterior: DesignPosterior[SeriesDesign]) -> float:
     maximum = posterior.maximum
     log_jacobian = np.log(design.unit)
     if design.log:
+        # The restricted likelihood is that of the differences, which begin with the second year.
         log_jacobian += np.nanmean(design.values[1:])
     degrees_of_freedom = maximum.likelihood.size
     return float(maximum.deviance + 2 * degrees_of_freedom * log_jacobian)
@@ -171,7 +178,7 @@ class ARMAFit(SeriesFit):
             from_draws = usual[name].interval(uncertainty, name, alpha, method)
             if from_draws is None:  # this `method` is left to the default rule
                 return None
-            estimate = uncertainty.point(name)[0]
+            estimate, _, _ = uncertainty.point(name)
             return envelope(from_draws, Interval(estimate, estimate, ""))
 
         table = dict(usual)
@@ -210,13 +217,16 @@ class ARMAFit(SeriesFit):
         def simulate_with_zeros(observed: float) -> tuple[float, np.ndarray]:
             """Simulate proportional growth without taking logarithms, since a count is 0."""
             # The runs reuse the process noise of the fit's own null, as (years, replicates, 1).
+            # Each year of a run is linear in the years before, with no intercept, times a lognormal
+            # factor. The last axis is for the series, of which there is one.
             normal = nulls.normal[0, : design.length, :, None]
             runs = proportional_runs(design.values[:, None], design.order, normal)[..., 0]
             runs[~design.seen] = np.nan
             standard_runs = (runs - design.center) / design.unit
             return observed, nulls.roots_of(standard_runs, 0.0, observed)
 
-        # This keeps only the nulls that suit the counts.
+        # `proportional_nulls` keeps only the nulls that suit the counts: that on logarithms if it
+        # is given, and the other if a count is 0.
         counts = self._spec.census.counts
         if on_logs is None:
             return proportional_nulls(counts, None, simulate_with_zeros)
@@ -261,6 +271,7 @@ class ARMAFit(SeriesFit):
             )
         yield from super().notes(findings)
         if self._on_logs is not None:
+            # A fit on counts is compared with the same model on logarithms.
             on_counts = _deviance_of_counts(self._regulated)
             on_logs = _deviance_of_counts(self._on_logs.regulated)
             yield from notes.scale_notes(on_counts - on_logs, "restricted deviance")

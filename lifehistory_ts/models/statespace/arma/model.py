@@ -3,6 +3,11 @@
 The life history fixes the autoregressive coefficients b except for their sum, which is 1 - mu_D.
 `KnownLifeHistory` turns mu_D into all the coefficients. A design is the census laid out for the
 Kalman filter, in standard units.
+
+From the base classes, `_read` checks the user's data and aligns them by year as a `Census`, and
+leaves in `_rows` the years of the rows as they were given. `_select_years` chooses the years that
+the likelihood explains, and `_set_designs` prepares `loglike`. `_declare` ends the construction, by
+recording what the results need to know. `Stages` holds the life history.
 """
 
 from __future__ import annotations
@@ -168,6 +173,7 @@ class StageStructuredARMA(SeriesModel):
 
         # Read the counts and their known error.
         census = self._read(endog, exog, time, hold_back)
+        # This checks the option, and gives "free_start" for True, "level" for False, or None.
         mean_path = mean_path_of(free_start)
         self.free_start = None
         if mean_path is not None:
@@ -187,6 +193,7 @@ class StageStructuredARMA(SeriesModel):
         fitted = self._select_years(values, len(names), self.maturity)
 
         def designs_on_scale(*, log: bool) -> Designs[SeriesDesign]:
+            # These are the counts or their logarithms, and the variance that the CV implies there.
             series, error_variance = on_scale(census.counts[:, 0], cv, log)
             known_variance = error_variance if has_error else None
             return series_designs(
@@ -237,6 +244,7 @@ class StageStructuredARMA(SeriesModel):
         ma_params = standard_params[b_sum_position + 1 : -1]
         sigma2 = standard_params[-1]
 
+        # The transform works on a column for each set of parameters, and here there is one.
         coefs = self._transform.coefs(np.array([1 - b_sum]))[:, 0]
         ma = self._transform.moving_average(ma_params[:, None])
         variances = [sigma2, design.known_error or 0]

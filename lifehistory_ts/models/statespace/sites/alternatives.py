@@ -1,4 +1,9 @@
-"""The models that `check_assumptions` sets beside that of many sites."""
+"""The models that `check_assumptions` sets beside that of many sites.
+
+An `Alternative` is a labelled variation of the fitted model, and `changed` makes one with other
+options or another census. `trimmed` returns a census with some fields replaced, and without any
+uncounted years at its ends. `regulated` is the verdict of the fit itself.
+"""
 
 from __future__ import annotations
 
@@ -51,7 +56,13 @@ class SitesAlternatives(StateSpaceAlternatives):
         return self.changed(label, trimmed(census, counts=counts))
 
     def _without_site(self, *, regulated: bool) -> Alternative:
-        """Return the model without the site that weighs most for the verdict."""
+        """Return the model without the site that weighs most for the verdict.
+
+        To spare a refit for each site, a quick regression of the changes in the log counts on their
+        level stands in for the model. The site is the one whose removal moves that regression's t
+        statistic furthest towards the opposite verdict. `floored_logs` takes a zero as half of the
+        site's least positive count.
+        """
         census = self.spec.census
         counts, no_covariates = self.tested_series()
         regression = BridgedRegression(floored_logs(counts), no_covariates)

@@ -8,6 +8,11 @@ The engine's fit, `SiteParameters`, describes the mean path by a level for each 
 `coefs` of some regressors. Those are the covariates, and perhaps a shared trend and an initial
 state far from equilibrium. The user's `params` describe the same fit by the terms of the yearly
 equation, and this module converts between the two.
+
+A `Process` holds the lags as `coefs`, mu_D as `strength`, the noise variance `sigma2` and the
+variance of the census error, `error`. `scheme.places` are the covariates' positions among the
+regressors. `scheme.effect_factors` turns their coefficients into effects on one year's growth: it
+is mu_D for a covariate that is a straight line in time, and otherwise 1. K is the equilibrium.
 """
 
 from __future__ import annotations
@@ -154,6 +159,7 @@ class SitesLayout:
 
     def _loglikes(self, params: np.ndarray) -> np.ndarray:
         """Return the log-likelihood of each column of `params`, in batches to save memory."""
+        # Laplace's approximation at several sites needs a matrix of years by years for each site.
         width = 1  # the memory of one column, in copies of the scheme
         if self.has_several_sites and self.scheme.whole_counts:
             width = self.scheme.length
@@ -170,7 +176,8 @@ class SitesLayout:
         scheme = self.scheme
         datasets = np.zeros(params.shape[1], dtype=int)  # every column is fitted to the census
 
-        # 1. Build the process, and the engine's linear model of the log counts under it.
+        # 1. Build the process, and the engine's linear model of the log counts under it. The
+        # synchrony is the shared variance over all the noise, or 0 if there is no noise.
         noise_variances = params[self.noise]
         sigma2 = noise_variances.sum(axis=0)
         obs_variance = params[-1]
@@ -190,12 +197,15 @@ class SitesLayout:
         columns = scheme.mean.columns
         free_regressors = model.regressors[:, [*columns["trend"], *columns["initial_state"]]]
 
-        # 3. Add the level. The free levels of several sites are measured from their mean logs.
+        # 3. Add the level. The free levels of several sites are measured from their mean log
+        # counts, which the model has as its own offset.
         if self.has_several_sites:
             offset = offset + model.offset
         else:
             # One series has an intercept, which pushes it every year and builds up to a level of
-            # push / mu_D. What the covariates' coefficients add to that level is already counted.
+            # push / mu_D. The push is taken at the covariates' means. The offset of step 2 already
+            # holds what their coefficients add to that level, so mu_D times that is taken off the
+            # push.
             push = params[0] + self.fitted.covariate_means @ params[self.effects]
             push -= process.strength * (scheme.equilibrium_weights(process) * coefs).sum(axis=0)
             if columns["initial_state"]:
@@ -208,8 +218,9 @@ class SitesLayout:
             else:
                 offset = offset + push / process.strength
 
-        # 4. Maximise over the free terms. For whole counts, `count_deviance` turns the deviance of
-        # the normal approximation into Laplace's approximation to that of the counts.
+        # 4. Maximise over the free terms, which `prior=None` asks for. For whole counts,
+        # `count_deviance` turns the deviance of the normal approximation into Laplace's
+        # approximation to that of the counts.
         model = dataclasses.replace(
             model,
             offset=offset,
@@ -229,6 +240,9 @@ class SitesLayout:
         """
         unit = self._panels.changes.unit[0]  # about half the variance of a yearly change
         variances = slice(self.lags.stop, None)
+        # Each step suits its parameter's unit. The intercept's is in log counts, and an effect's in
+        # log counts for each unit of its covariate. A lag has no unit. A variance's step is
+        # relative, with an added term so that a variance of 0 has one too.
         lengths = np.full(len(params), size * np.sqrt(unit))
         lengths[self.effects] /= self.scheme.covariates.std(axis=(0, 2))
         lengths[self.lags] = size * 0.1
@@ -251,7 +265,7 @@ class SitesLayout:
         above = self._loglikes(centre + steps)
         below = self._loglikes(centre - steps)
         along_steps = (above - below) / 2
-        return along_steps @ np.linalg.inv(steps)
+        return along_steps @ np.linalg.inv(steps)  # from the steps' directions to the params
 
     def hessian(self, params: np.ndarray) -> np.ndarray:
         """Return the second derivatives of `loglike`, by central differences.
@@ -274,6 +288,7 @@ class SitesLayout:
         along_steps = np.empty(steps.shape)
         along_steps[rows, columns] = lower_triangle
         along_steps[columns, rows] = lower_triangle
+        # Convert from the directions of the steps to the params.
         inverse = np.linalg.inv(steps)
         return inverse.T @ along_steps @ inverse
 
@@ -317,8 +332,10 @@ def _check_covariates(covariates: np.ndarray, seen: np.ndarray, names: list[str]
     weights = seen[:, :, None]
     site_means = (values * weights).sum(axis=0) / weights.sum(axis=0)
     within_sites = (values - site_means)[seen]  # (counts, covariates)
+    # Subtracting the mean from a constant leaves rounding error, which must not pass for variation.
     is_rounding_error = np.abs(within_sites) <= _ROUNDING * np.abs(values).max(axis=(0, 1))
     within_sites[is_rounding_error] = 0
+    # This finds the first column that a constant and the columns before it reproduce.
     position = first_dependent_column(within_sites)
     if position is not None:
         raise CensusError(

@@ -3,12 +3,18 @@
 A `Scheme` lays out counts of shape (years, sites), and one series is a scheme of one site. The log
 size of every site follows the same autoregression, with coefficients b. The "strength" of
 regulation is mu_D = 1 - sum(b). Below `UNREGULATED` it counts as 0: the process is then a random
-walk, and has no equilibrium K. A scheme is `poisson` if its counts are whole, even if they are
-negative binomial.
+walk, and has no equilibrium K. A scheme has `whole_counts` if they are Poisson or negative
+binomial. Its masks of shape (years, sites) say where a count was `seen`, and where the site was
+`present`, which means that it existed. Its `known_error` is the mean variance of a stated census
+error, or None if that is estimated. `mean.columns` gives the positions of each group of the mean's
+regressors, and is empty for a group that is absent.
 
 `SiteParameters` hold the `dynamics`, the sites' levels and the `coefs` of the mean's regressors.
 They have a column for each fit, so that index 0 picks the value of a single fit. A "history" is a
 draw of all the true log sizes, given such a fit and the counts.
+
+`filtering.predicted` gives the mean and the variance of each log size, given the earlier counts.
+`rough_logs` gives the log counts, with a half added to whole counts and 0 in the gaps.
 """
 
 from __future__ import annotations
@@ -157,7 +163,9 @@ class SitesFit(StateSpaceFit[Scheme]):
 
         The sites' levels are not among the params, so K cannot be computed from those. It has its
         own estimates and draws, from what the bootstrap saved about ln K: each replicate's "miss"
-        (estimate - truth), and its "pivot", which is the miss over its standard error.
+        (estimate - truth), and its "pivot", which is the miss over its standard error. A `Quantity`
+        takes such rules as functions: `point` gives the estimate and the raw one, `draws` the
+        bootstrap's values, and `studentised` the ends of the bootstrap-t interval.
         """
         extra = self._estimates.extra
         log_K = self._reported.equilibrium(self._best)[0]
@@ -205,7 +213,8 @@ class SitesFit(StateSpaceFit[Scheme]):
         """
         scheme = self._designs.ml
         rows = self._layout.fitted.rows  # the years with any count
-        # Whole counts are modelled as they are, and other counts as logarithms.
+        # Whole counts are modelled as they are, and other counts as logarithms. The Jacobian turns
+        # a likelihood of logarithms into one of the counts themselves.
         fitted, _ = filtering.predicted(scheme, self._raw)
         if scheme.whole_counts:
             fitted = np.exp(fitted)
@@ -217,8 +226,10 @@ class SitesFit(StateSpaceFit[Scheme]):
         seen = scheme.seen[rows]
         pooled = (self._site_innovations()[rows] * seen).sum(axis=1) / np.sqrt(seen.sum(axis=1))
 
-        # The lags and an estimated error whiten the innovations. But when they are fitted to many
-        # sites they hardly whiten the pooled ones, so their number is divided among the sites.
+        # The test of the residuals loses a degree of freedom for each parameter that was fitted to
+        # make them uncorrelated, which are the lags and an estimated error. But when those are
+        # fitted to many sites they hardly affect the pooled innovations, so their number is divided
+        # among the sites.
         whitening_params = scheme.order
         if scheme.known_error is None:
             whitening_params += 1
@@ -253,7 +264,11 @@ class SitesFit(StateSpaceFit[Scheme]):
         return filtering.predicted(self._reported, self._best)
 
     def one_year_ahead(self) -> np.ndarray:
-        """Return the expected size of each site in each counted year, given the earlier counts."""
+        """Return the expected size of each site in each counted year, given the earlier counts.
+
+        A prediction is NaN if it is `UNFOUNDED` times both its own median and the site's largest
+        count. It is 0 where the site did not exist.
+        """
         scheme = self._reported
         log_mean, variance = self._predicted
         # The expected size is exp(mean + variance / 2). But until a site has shown an animal, its
@@ -314,8 +329,11 @@ class SitesFit(StateSpaceFit[Scheme]):
 
         Its runs follow the `posterior` draws, and its mean the estimate `centre`. It starts from
         the end of `counts`, or from the sizes `request.initial` if those are given. `covariates`
-        cover all past and coming years.
+        cover all past and coming years. The result holds two functions, each of which builds a
+        `ForecastRecursion` when it is needed. That continues drawn histories into the coming years.
         """
+        # The model's log sizes plus a shift are those that the user sees. So the shift is added to
+        # the forecast, and taken off any initial sizes, which are true sizes without census error.
         if posterior.design.sites > 1:
             size_shift = self._log_shift()
             forecast_shift = self._log_shift(census_error=request.census_error)
@@ -383,7 +401,7 @@ class SitesFit(StateSpaceFit[Scheme]):
         # Without an equilibrium the fit is a random walk, so its coefficients must sum to 1.
         coefs[0] += 1 - coefs.sum()
         logs = self._histories_under(scheme, self._best).logs  # (years, sites, draws)
-        mean_sizes = np.exp(logs.mean(axis=(0, 2)))
+        mean_sizes = np.exp(logs.mean(axis=(0, 2)))  # each site's, which stands in for its K
 
         # Two regressors of the mean make a walk drift. The last of the "initial_state" is a push in
         # every year. A trend of slope s is the same as a push of s (b1 + 2 b2 + 3 b3 + ...).
@@ -420,7 +438,8 @@ class SitesFit(StateSpaceFit[Scheme]):
         """Yield the summary's notes on misfit, the variances, the predictions and the data."""
         scheme = self._designs.reml
         maximum = self._regulated.maximum
-        # This is the sum of all the counts as the fit would give them, over their real sum.
+        # Find the sum of all the counts as the fit would give them, over their real sum. At one
+        # site that is exp(-excess smearing), and the sites weigh by their summed counts.
         counted_by_site = np.nansum(scheme.counts, axis=0)
         with np.errstate(over="ignore"):
             fitted_over_counted = np.average(

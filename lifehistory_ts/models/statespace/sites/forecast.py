@@ -54,7 +54,8 @@ def distribution(
     `present` is (coming years, sites), and says which sites exist. The sites share out the `total`,
     and without one their own sizes stand. With `whole_counts` the runs are Poisson draws.
     `imputation_errors` are draws of ln(last total / its imputed value), which shift the total's
-    runs in every year. The forecast of a single series has no axis of sites.
+    runs in every year. The forecast of a single series has no axis of sites. If there is a `total`
+    and the runs have repeats, they yield the total alone, without any Poisson draw.
     """
     is_single_series = present.shape[1] == 1
     errors = np.zeros(1) if imputation_errors is None else imputation_errors

@@ -3,6 +3,11 @@
 A census of many sites is called a scheme. Its `SitesLayout` lays the counts out for the engine,
 orders the parameters and computes their likelihood. Counts are "whole" if they are Poisson or
 negative binomial, and the flag `whole_counts` stands for both.
+
+From the base class, `_read` checks the user's data and aligns them by year as a `Census`, and
+leaves in `_rows` the years of the rows as they were given. `_limit` refuses a job that is too large
+by `cost`. `_declare` ends the construction, by recording what the results need to know. `Stages`
+holds the life history, and names the derived quantities that need adult survival.
 """
 
 from __future__ import annotations
@@ -167,11 +172,13 @@ class MultiSiteAR(CensusModel[MultiSiteARResults]):
         census = self._read(endog, exog, time, hold_back)
         whole_counts = observation != "lognormal"
         check_sites(census, poisson=whole_counts)
-        if not self._is_rebuilt:  # a saved model must still load
+        # Refuse a column that is the sum of others, but not in a saved model, which must load.
+        if not self._is_rebuilt:
             check_no_sum(census, "site")
         self._limit(cost, order=self.maturity, whole_counts=whole_counts)
         # The known error comes as an array, and in the form in which it is saved.
         error_variance, saved_variance = known_variance_by_site(obs_variance, census, self._rows)
+        # This is (years, sites) of whether each site existed, or None if all always did.
         existence_table = existence(exists, census, self._rows)
 
         self._layout = SitesLayout(
@@ -297,6 +304,7 @@ def cost(census: Census, reps: int, *, order: int, whole_counts: bool) -> Cost:
     if sites > 1:  # the synchrony and the sites' trends, and a dense system of years by years
         dimensions += 2
         work_per_cell += 2 * years
+    # The finite differences of one Newton step take about (d + 1) (d + 2) / 2 likelihoods.
     likelihoods = 3 * (dimensions + 1) * (dimensions + 2) * searches
     seconds_per_cell = 1e-9 * order * work_per_cell
     seconds_per_likelihood = cells * seconds_per_cell + 1e-8 * years**2

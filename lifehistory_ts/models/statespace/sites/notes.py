@@ -4,9 +4,9 @@ Each ``of_`` function gives the notes on one subject. A note is a `doubt` if it 
 verdict, and a `caveat` if some figure needs care. `findings` holds each quantity's estimate and
 interval, and mu_D is the strength of regulation.
 
-A `Scheme` holds the counts as (years, sites), with the mask `seen` of those that were made. It is
-`poisson` if the counts are whole, even if they are negative binomial. `Checks` compare the data
-with schemes that were simulated from the fit.
+A `Scheme` holds the counts as (years, sites), with the mask `seen` of those that were made. It has
+`whole_counts` if they are Poisson or negative binomial, and its `known_error` is None if the census
+error is estimated. `Checks` compare the data with schemes that were simulated from the fit.
 """
 
 from __future__ import annotations
@@ -99,7 +99,8 @@ def of_trend(slope: float) -> Note:
 
 def of_pooling(names: Sequence[str], checks: Checks) -> Iterator[Note]:
     """Yield a doubt if the sites differ too much in how long their departures persist."""
-    if checks.persistence_pvalue <= UNLIKE:  # `spread` is the p-value of those differences
+    if checks.persistence_pvalue <= UNLIKE:
+        # `departures` says how much more persistent each site is than the simulations make it.
         by_persistence = checks.departures.argsort()
         fastest = names[by_persistence[0]]
         slowest = names[by_persistence[-1]]
@@ -154,7 +155,9 @@ def _of_trending_total(spec: Specification, scheme: Scheme, findings: Findings) 
     """Yield any notes on a trend in the logarithm of the total.
 
     Several sites that the user fitted around fixed levels get a note of their own. Other fits get
-    the notes that every model has.
+    the notes that every model has. The levels are fixed if the mean has no term for a distant start
+    or a trend, and no covariate is a straight line in time. The total is a rough one, in which an
+    uncounted site has its usual share.
     """
     years = spec.census.years[spec.fitted.rows]
     totals = spec.totals()

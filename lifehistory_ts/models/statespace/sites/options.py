@@ -2,6 +2,10 @@
 
 Each site has gaps of its own, and may have covariates of its own. The known error and the existence
 of the sites may be tables with a row for each year and a column for each site.
+
+`ColumnRules` tells the shared code how to treat a model's columns. A `YearlyOption` tells it how an
+option is `continued` when years are appended, with the user's `given` values or None, and how it is
+`restricted` to a part of the census.
 """
 
 from __future__ import annotations
@@ -54,7 +58,7 @@ class SiteColumns(ColumnRules):
         columns = covariate_columns(census.covariate_names, census.names)
         differs_by_site = any(len(set(positions)) > 1 for positions in columns.values())
         if not differs_by_site:
-            return None
+            return None  # the usual rules for reading future covariates then serve
         # With one covariate, a bare table of sites can only be that covariate.
         bare_name = None
         if len(columns) == 1:
@@ -75,6 +79,9 @@ def _longer_table(
     """Add rows to a (years, sites) `table` for the later years of the longer `census`.
 
     They hold the user's `given` values, or without any the `usual` value of each site.
+
+    `given` is one number, or values by year, which may have a column for each site. `name` is the
+    option's name, for error messages.
     """
     years = census.years[len(table) :]
     if given is None:
@@ -100,7 +107,8 @@ class KnownErrorBySite(KnownError):
         table = appended.past.options.get(self.name)
         if not isinstance(table, np.ndarray):
             return super().continued(given, appended)
-        # A site's error goes on if it was the same for all its counts. The table has 0 in gaps.
+        # A site's error goes on if it was the same for all its counts. Otherwise it is NaN, unless
+        # the user gives it. The table has 0 in gaps, which must not count as a site's least value.
         of_counts = np.where(np.isnan(appended.past.census.counts), np.nan, table)
         largest = table.max(axis=0)
         usual = np.where(np.nanmin(of_counts, axis=0) == largest, largest, np.nan)

@@ -7,6 +7,11 @@ Movement between sites adds to that, so the total may be unregulated all the sam
 
 The total is therefore imputed in each year, and fitted as one series by `Total`. Forecasts are
 top-down: that model gives the total, and the sites' model only shares it out.
+
+A `DesignPosterior` holds a model's scheme as `design`, and fits drawn from its posterior as
+`draws`. `Total` has two: `regulated`, and `unit_root` with mu_D at 0. A "history" is a draw of all
+the true log sizes, given a fit and the counts. Fits have a column each, so index 0 picks the values
+of a single one. K is the equilibrium size.
 """
 
 from __future__ import annotations
@@ -127,6 +132,8 @@ class SchemeFit(SitesFit):
         """Return the test of whether the sites return to their own levels."""
         evidence = super().test_regulation(method)
         # In a large scheme a clear result is compared with the standard normal, and not simulated.
+        # The base class has done that already, and this only names the method. `is_normal` takes
+        # the root at the null value and that at 0, which are the same here.
         root_at_zero = np.sqrt(evidence.statistic)
         if self._designs.reml.is_large_sample and is_normal(root_at_zero, root_at_zero):
             name = "Ratio of restricted likelihoods, by the large-sample distribution of its root"
@@ -148,20 +155,23 @@ class SchemeFit(SitesFit):
     ) -> Interval:
         """Return the interval for K, which is the sum of the sites' equilibria.
 
-        It is open unless both the sites and their total are found to be regulated. Then the sites'
-        interval is widened to span the uncertainty of the equilibrium in the total's own model.
+        It runs from 0 to infinity unless both the sites and their total are found to be regulated.
+        The total's one-sided test is made at alpha / 2, which is one tail of the interval. Then the
+        sites' interval is widened to span the uncertainty of the equilibrium in the total's own
+        model.
         """
         by_sites = uncertainty.default_interval(name, alpha, method)
         is_bounded = not np.isinf(by_sites.upper) and self.total_test.pvalue <= alpha / 2
         if not is_bounded:
             return Interval(0.0, np.inf, by_sites.method)
 
-        # The posterior draws of the total's ln K are moved to centre on the reported estimate.
+        # The posterior draws of the total's ln K are moved to centre on the reported estimate. They
+        # come from the histories, since only those draw the total's level too.
         posterior = self._total.regulated
         fits = self._histories_under(posterior.design, posterior.draws).fits
         logs = posterior.design.equilibrium(fits)
         with np.errstate(over="ignore"):
-            estimate = uncertainty.point(name)[0]
+            estimate, _, _ = uncertainty.point(name)
             draws = estimate * np.exp(logs - np.median(logs))
         return intervals.envelope(by_sites, intervals.percentile_interval(draws, alpha))
 
@@ -170,7 +180,9 @@ class SchemeFit(SitesFit):
     def _existence(self, past: Past, rows: np.ndarray) -> np.ndarray:
         """Return which sites exist in the years at `rows`, as (rows, sites).
 
-        Beyond the last year that is known, the sites of that year go on existing.
+        The fit's own table serves, unless `past` has appended years and the user gave `exists`.
+        That option is then a word, or a table of 1 and 0. Beyond the last year that is known, the
+        sites of that year go on existing.
         """
         option = past.options.get("exists")
         if option is None or len(past.census.years) <= len(self.present):
@@ -205,9 +217,11 @@ class SchemeFit(SitesFit):
         # These are the mean log sizes, given the counts up to and including each year's own.
         _, _, logs = filtering.filtered(scheme, self._best, self._past_counts(past), covariates)
         sizes = np.exp(logs + self._log_shift())
+        # A site that does not exist adds 0.
         sizes *= self._existence(past, np.arange(len(counts)))
         if scheme.whole_counts:
             sizes = sizes.round()
+        # The counts that were made stand as they are. A year without any gets no total.
         totals = np.where(np.isnan(counts), sizes, counts).sum(axis=1)
         totals = np.where(past.census.visited, totals, np.nan)
         return np.vstack([fitted_totals, totals[appended, None]])
@@ -215,7 +229,12 @@ class SchemeFit(SitesFit):
     def _top_down(
         self, total: DesignPosterior[Scheme], request: ForecastRequest
     ) -> ForecastDistribution:
-        """Return a forecast whose total follows the posterior `total`, shared among the sites."""
+        """Return a forecast whose total follows the posterior `total`, shared among the sites.
+
+        `request` holds the counts to start from, the covariates of the coming years, any `initial`
+        sizes that replace the last true ones, and whether to add census error. The first row of
+        `present` below is the last past year, and the rest are the coming ones.
+        """
         present = self._present(request)
         errors_by_year = self._imputation_errors
 
@@ -227,7 +246,8 @@ class SchemeFit(SitesFit):
         if request.initial is not None:
             initial_total = request.initial[present[0]].sum(keepdims=True)
         total_request = request._replace(
-            # If the counts are exact, what the total's model takes for error is real.
+            # The total's model always estimates an error. If the sites' counts are exact, that is
+            # real variation, and so belongs in a forecast of the true total too.
             census_error=request.census_error or not self.allows_for_census_error,
             initial=initial_total,
         )
@@ -247,7 +267,7 @@ class SchemeFit(SitesFit):
         return forecast.distribution(
             sites_forecast,
             present=present[1:],
-            whole_counts=request.census_error and self._reported.whole_counts,
+            whole_counts=request.census_error and self._reported.whole_counts,  # Poisson sampling
             total=total_forecast,
             imputation_errors=imputation_errors,
         )
@@ -313,8 +333,10 @@ class SchemeFit(SitesFit):
         if self._has_trend:
             slope = self._best.coefs[0, 0]  # the trend is the first regressor of a scheme's mean
             yield notes.of_trend(slope)
+        # The checks compare the data with schemes simulated from the fit, and are None with reps=0.
         if self._checks is not None:
             yield from notes.of_pooling(census.names, self._checks)
+        # The interval for mu_D shows whether the sites return to their own levels.
         sites_return = findings["mu_D"].lower > 0
         if self._settings.reps and sites_return and np.isinf(findings["K"].upper):
             yield caveat(

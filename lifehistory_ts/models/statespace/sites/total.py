@@ -36,13 +36,15 @@ def complete_counts(
 
     The counts that were made stand as they are. `posterior` holds draws of the parameters, and of
     the true log sizes as (years, sites, draws). `shift` is added to each site's log sizes. With
-    `rng` a missing count gets an error of counting, and without it is the true size.
+    `rng` a missing count gets an error of counting, which is a lognormal or gamma factor and then,
+    for whole counts, Poisson sampling. Without `rng` it is the true size.
     """
     years, sites = np.nonzero(scheme.present & ~scheme.seen)
     logs = posterior.logs[years, sites] + shift[sites, None]  # (missing counts, draws)
     if rng is None:
         missing = np.exp(logs)
     else:
+        # An uncounted year has no error variance of its own, so it gets its site's mean one.
         error_variance = scheme.usual_error(posterior.fits.dynamics)[sites]
         normal = rng.standard_normal(logs.shape)
         logs += log_errors(error_variance, normal, negative_binomial=scheme.negative_binomial)
@@ -75,6 +77,7 @@ class Total:
         self._weights = sizes / sizes.sum()
         self._kept_covariates = _usable_covariates(sites, self._weights)
 
+        # The totals become a scheme of one site, with a gap in each year when none was counted.
         is_counted = sites.seen.any(axis=1)
         scheme = dataclasses.replace(
             sites,
@@ -120,6 +123,7 @@ def _usable_covariates(sites: Scheme, weights: np.ndarray) -> list[int]:
     lines_first = np.argsort(~sites.is_line, kind="stable")
     kept: list[int] = []
     for column in lines_first:
+        # A column is dependent if a constant and the columns before it reproduce it.
         is_independent = first_dependent_column(means[:, [*kept, column]]) is None
         if is_independent and (len(kept) < most or sites.is_line[column]):
             kept.append(column)
