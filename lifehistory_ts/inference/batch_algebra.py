@@ -57,6 +57,10 @@ def sweep(sums: np.ndarray, count: int) -> np.ndarray:
 
     From the lower triangle of [[X'X, X'Y], [Y'X, Y'Y]] it makes the whole of [[-inv(X'X), B],
     [B', E'E]], for coefficients B and residuals E. A replicate with a singular X'X gets NaN.
+
+    `sums` is (variables, variables, reps). Sweeping on variable j, with the pivot d = S[j, j],
+    takes S[i, j] S[j, k] / d from every entry. Row and column j then become the old ones over d,
+    and the pivot becomes -1 / d.
     """
     for i in range(len(sums)):  # fill the upper triangle
         sums[:i, i] = sums[i, :i]

@@ -59,7 +59,9 @@ def indirect_inference(
         The estimate from the data. Scale the parameters to be of order 1.
     mean_estimate
         Takes parameters, and returns the mean estimate of replicates simulated under them, always
-        from the same noise. If its second argument is true, it uses only `PILOT` replicates.
+        from the same noise. If its second argument is true, it uses only `PILOT` replicates. When
+        there are over twice as many in all, the equation is first solved with those, and a failure
+        there is final.
     settings
         These give the full number of replicates, and whether to show progress.
     admit
@@ -68,6 +70,7 @@ def indirect_inference(
         The search ends when no parameter would move by this much.
     """
     params = admit(observed)
+    # The first guess is that the mean estimate moves one for one with the parameters.
     inverse_slope = np.eye(len(observed))
     with progress_bar("bias correction", None, settings.progress) as advance:
 
@@ -99,8 +102,10 @@ def _broyden(
 ) -> tuple[IndirectEstimate, np.ndarray]:
     """Solve for the match by Broyden's method from `params`, and return it and the inverse slope.
 
-    `inverse_slope`, H, is a guess at the inverse Jacobian of `mean_estimate`, which census error
-    makes steep. Each step is H times the miss. After a move s that changed the mean estimate by y,
+    `admit` moves parameters into the allowed region, and the search ends when no parameter moves by
+    `tolerance`. `inverse_slope`, H, is a guess at the inverse Jacobian of `mean_estimate`. It is
+    learnt on the way, since census error can take it far from the identity. Each step is H times
+    the miss. After a move s that changed the mean estimate by y,
 
         H <- H + (s - H y) s' H / (s' H y).
     """
@@ -137,7 +142,7 @@ def _broyden(
         # 3. Simulate at the new point, and update H.
         new_miss = observed - mean_estimate(new_params)
         implied_move = inverse_slope @ (miss - new_miss)  # H y
-        agreement = move @ implied_move
+        agreement = move @ implied_move  # s' H y, which is s' s if H is right
         if agreement > _LEAST_RESPONSE * (move @ move):
             correction = np.outer(move - implied_move, move @ inverse_slope) / agreement
             inverse_slope = inverse_slope + correction

@@ -86,6 +86,10 @@ def matched_strengths(
     Their quantiles pass through the test's `median` and its 95% interval, from `lower` to `upper`.
     They are linear in the normal score in between, and for as far again beyond each end. When that
     interval reaches 0, a share `pvalue` of the strengths is 0.
+
+    `draws` supply only their ranks: the result has an entry for each, and a larger draw gets a
+    larger strength. `pvalue` is that of the test of no regulation. A "normal score" is the standard
+    normal quantile of a probability. No strength is below 0.
     """
     knot_scores = np.array([-2 * _Z_95, -_Z_95, 0.0, _Z_95, 2 * _Z_95])
     knot_strengths = np.array([2 * lower - median, lower, median, upper, 2 * upper - median])
@@ -95,6 +99,8 @@ def matched_strengths(
         kept = (knot_strengths > 0) & (knot_scores > score_at_zero)
         knot_scores = np.append(score_at_zero, knot_scores[kept])
         knot_strengths = np.append(0.0, knot_strengths[kept])
+    # Give each draw the normal score of its rank, and read its strength off the line through the
+    # knots.
     scores = special.ndtri(stats.rankdata(draws) / (len(draws) + 1))
     return np.maximum(np.interp(scores, knot_scores, knot_strengths), 0)
 
@@ -119,8 +125,9 @@ def covariance_from_hessian(
 ) -> np.ndarray:
     """Return the inverse of the observed information at the likelihood's `maximum`.
 
-    `hessian` gives the log-likelihood's, and `free` marks the estimated parameters. The others get
-    0. The free ones get NaN unless their information is finite and positive definite.
+    `hessian` is the function that gives the log-likelihood's second derivatives, and `free` marks
+    the estimated parameters. The others get 0. The free ones get NaN unless their information is
+    finite and positive definite.
     """
     covariance = np.zeros((len(free), len(free)))
     free_block = np.ix_(free, free)

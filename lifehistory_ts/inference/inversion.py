@@ -133,7 +133,10 @@ class InvertibleTest:
         """Return the excess at `value` from only a shortlist of the replicates, or else NaN.
 
         The shortlist is those that were most extreme at `guide`, a value that was simulated in
-        full. The replicates keep their noise, and so nearly their order.
+        full. The replicates keep their noise, and so nearly their order. NaN tells the caller to
+        simulate in full. It is returned if the value is far from `guide` or at a bound, if the
+        shortlist would hold over half the replicates, or if the order turns out to have changed too
+        much. `tail` is the one-sided p-value at the crossing.
         """
         is_near = abs(value - guide) <= _SHORTLIST_RANGE * self.scale and value not in self.bounds
         is_short = _SHORTLIST_OVER_TAIL * tail <= 0.5
@@ -141,7 +144,8 @@ class InvertibleTest:
             return np.nan
 
         # 1. Simulate the shortlist again, the most extreme first.
-        at_guide = side * self.statistics(guide)[1]
+        _, simulated_at_guide = self.statistics(guide)
+        at_guide = side * simulated_at_guide
         n_in_tail = tail * len(at_guide)
         length = int(np.ceil(_SHORTLIST_OVER_TAIL * n_in_tail))
         shortlist = np.argsort(-at_guide, kind="stable")[:length]
@@ -153,8 +157,9 @@ class InvertibleTest:
         simulated[shortlist] = shortlisted
         critical = critical_value(simulated, tail)
 
-        # 3. They can be trusted to only if the later half of the shortlist did. Its strays must be
-        # few beside the Monte Carlo error of the number in the tail, which is that number's root.
+        # 3. That assumption is trusted only if the less extreme half of the shortlist stayed out of
+        # the tail too. The "strays" that entered it must be few compared with the Monte Carlo error
+        # of the number in the tail, which is the square root of that number.
         later_half = shortlisted[len(shortlisted) // 2 :]
         n_strays = np.count_nonzero(later_half >= critical)
         if n_strays <= np.sqrt(n_in_tail) / 3 and np.isfinite(critical):
@@ -166,16 +171,20 @@ class InvertibleTest:
 
         Each step costs a whole simulation, and the excess is nearly a line of known slope, so this
         needs a third of the evaluations of a general bracketing root finder. If the crossing lies
-        beyond a bound, that bound is returned.
+        beyond a bound, that bound is returned. `below` and `above` are the nearest values known to
+        lie on either side of the crossing, and are infinite until one is found.
         """
         low, high = self.bounds
         tolerance = self._tolerance * self.scale
-        below, above = self._first_bracket(tail, side)  # known to lie on either side of it
+        below, above = self._first_bracket(tail, side)
         value = self._first_guess(tail, side, below, above)
         longest_step = _FIRST_LONGEST_STEP * self.scale
-        guide = np.inf if self._anchor is None else self._anchor  # the last value simulated in full
+        # The guide is the last value simulated in full. No value is near inf, so without an anchor
+        # the first is simulated in full.
+        guide = np.inf if self._anchor is None else self._anchor
         previous: _Trial | None = None
         for _ in range(_MAX_STEPS):
+            # Stop if the crossing is known to lie at or beyond a bound.
             if above <= low:
                 return low
             if below >= high:

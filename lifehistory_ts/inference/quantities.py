@@ -260,7 +260,13 @@ class Uncertainty:
         return Interval(*self._record.remember(f"interval {name} {alpha!r} {method}", compute))
 
     def _find_interval(self, name: str, alpha: float, method: str) -> Interval:
-        """Return the interval by the first rule that applies to the quantity."""
+        """Return the interval by the first rule that applies to the quantity.
+
+        The rules, in order: a fixed parameter has no width. A quantity that follows another takes
+        its family's own rule, or else transforms the other's interval. Wald's serves if it is asked
+        for, or if there are no replicates. Otherwise it is the family's own rule or the default,
+        kept within the quantity's bounds.
+        """
         quantity = self.quantities[name]
         if self.is_fixed(name):
             estimate, _, _ = self.point(name)
@@ -299,11 +305,17 @@ class Uncertainty:
         return self.interval(self._strength, alpha, method).lower <= 0
 
     def default_interval(self, name: str, alpha: float, method: str) -> Interval:
-        """Return the quantity's simulated interval, without regard to any rule of the family's."""
+        """Return the quantity's simulated interval, without regard to any rule of the family's.
+
+        An equilibrium gets the bootstrap-t interval, and a quantity with a test gets that test's
+        inversion. Any other gets the bootstrap's percentiles, as all do if `method` asks for them.
+        But an equilibrium's runs from 0 to infinity if it is undefined, or if there may be no
+        regulation.
+        """
         studentised = self.quantities[name].studentised
         if studentised is not None:
-            # An equilibrium is a ratio with the strength of regulation below the line. So it has no
-            # limits if that strength may be 0.
+            # Only an equilibrium has this rule. It is a ratio whose denominator is the strength of
+            # regulation. So it has no limits if that strength may be 0.
             label = "percentile" if method == "percentile" else "bootstrap-t"
             if self._is_undefined(name) or self.may_be_unregulated(alpha, method):
                 return Interval(*POSITIVE, label)
@@ -364,7 +376,8 @@ class Uncertainty:
         if not low <= 0 <= high:
             return 2 / (1 + self._reps)  # the least that the replicates can show
         if low == 0:
-            # At a bound, the interval leaves out 0 only when the values inside it are favoured.
+            # 0 is the lower bound, so the interval leaves it out only when the data favour larger
+            # values. Only that tail counts, and it is doubled to match the two-sided level.
             return min(1.0, 2 * test.pvalue_above(0.0))
         return test.pvalue(0.0)
 
@@ -373,7 +386,9 @@ class Uncertainty:
     ) -> tuple[np.ndarray, list[float]]:
         """Return `points` values of a quantity in and around its interval, and the p-value of each.
 
-        The quantity must have a Monte Carlo test, or follow one that has.
+        The quantity must have a Monte Carlo test, or follow one that has. In that case the other
+        quantity is tested at evenly spaced values, which are then transformed. A test's `scale` is
+        a rough standard error, and its `bounds` are the values that its quantity can take.
         """
         follows = self.quantities[name].follows
         tested = name if follows is None else follows[0]

@@ -65,6 +65,7 @@ class StandardSeries:
         diagonal = np.ones(size)
         diagonal[0] = self.unit
         diagonal[lags.stop :] = self.unit**2
+        # Row 0 gives the intercept. Its constant term, the center, is in the shift.
         matrix = np.diag(diagonal)
         matrix[effects, effects] = self.unit * mixing
         matrix[0, effects] = -covariate_means @ matrix[effects, effects]

@@ -86,7 +86,8 @@ class MeanDraws(NamedTuple):
     serve a simulated null, which draws only k and v.
 
     A "simulated null" is a data set simulated under the null hypothesis of a test. It keeps the
-    estimated scale, and the other coefficients are at their best given the drawn v.
+    estimates of the scale and of the maximised coefficients, and the free ones are at their best
+    given the drawn v.
     """
 
     uniform: np.ndarray  # (columns,): picks the component
@@ -228,8 +229,8 @@ class MeanPosterior:
         They are the means over the components, or with `draws` one posterior draw for each column.
 
         `draws` holds the random numbers for that. If they serve a simulated null, only the
-        component and v are drawn: the scale is the component's estimate, and the other coefficients
-        are at their best given v.
+        component and v are drawn: the scale and the maximised coefficients are the component's
+        estimates, and the free coefficients are at their best given v.
         """
         if draws is None:
             scale = (self.weights * self._scales).sum(axis=0)

@@ -226,7 +226,7 @@ class ARMAFit(SeriesFit):
             return observed, nulls.roots_of(standard_runs, 0.0, observed)
 
         # `proportional_nulls` keeps only the nulls that suit the counts: that on logarithms if it
-        # is given, and the other if a count is 0.
+        # is given, and the other if a count is 0 and the counts have fallen.
         counts = self._spec.census.counts
         if on_logs is None:
             return proportional_nulls(counts, None, simulate_with_zeros)

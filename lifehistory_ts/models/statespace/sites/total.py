@@ -65,7 +65,9 @@ class Total:
     sizes. `mean_path` is the user's option on the start and the trend, and `record` gives the seed
     and the number of replicates.
 
-    `regulated` is the posterior of this model, and `unit_root` that of a random walk with drift.
+    `regulated` is the posterior of this model, and `unit_root` that of a random walk. The walk
+    treats a drift as `sites` treats its initial state, and so has none under the `mean_path`
+    "level" or "trend".
     """
 
     def __init__(
