@@ -45,6 +45,9 @@ def restricted_given_error(
     `start` is the restricted least-squares fit. The intercept is normally integrated out of the
     likelihood, and then keeps its value from `start`. It stays a parameter if the restriction
     involves it, or if `drift` asks for a drift at a unit root.
+
+    Only the coefficients and the variance within fixed bounds of `start` are searched.
+    ``weights[0]`` is the weight of the intercept. At a unit root, the b sum to 1.
     """
     integrate_intercept = weights[0] == 0 and not drift
     deviance = _Deviance(design, integrate_intercept=integrate_intercept)
@@ -80,6 +83,9 @@ def posterior_variances(
     """Draw `count` noise variances from their posterior, given the coefficients of a unit root.
 
     The prior is flat in the standard deviation, and the posterior is evaluated on a grid.
+
+    The coefficients are those of `theta`, whose own variance is ignored. The grid's reach is set by
+    the least-squares fit whose b sum to 1.
     """
     least_squares_variance = design.restricted(design.sum_of_lags, 1.0)[-1]
     largest_sd = _GRID_REACH * np.sqrt(least_squares_variance)

@@ -188,6 +188,7 @@ class ARDesign(StandardSeries):
         Coefficients that sum to 1 or more count as such a start. No start does if the year is a
         covariate, or if the raw fit is not stationary for another reason.
         """
+        # `spans_time` says that the covariates hold the year, and so describe any straight trend.
         if self.covariates.spans_time:
             return False
         raw = self.raw
@@ -202,6 +203,7 @@ class ARDesign(StandardSeries):
         variance_per_unit_noise = ar_kernel.autocovariances(lag_coefs, 0)[0]
         stationary_sd = np.sqrt(noise_variance * variance_per_unit_noise)
         equilibrium = raw[0] / (1 - lag_coefs.sum())
+        # The opening rows are the years that serve only as lags, before each stretch.
         distances = np.abs(self.series[self.opening_rows] - equilibrium)
         return bool(distances.max() > DISTANT_INITIAL_STATE * stationary_sd)
 

@@ -8,6 +8,12 @@ intercept divided by the strength. An `ARSimulator` simulates series like the da
 Least squares is biased in short series. The correction is indirect inference: it searches for the
 theta whose simulated series give the data's raw estimate on average. A `point` of that search is
 theta without the intercept, and with the variance as a share of its raw estimate.
+
+``simulator.refit(theta, statistic)`` returns that statistic of every replicate's fit, with the
+replicates on the last axis. ``design.has_distant_initial_state`` says that the counts begin far
+from equilibrium, so that simulations must start from them. ``design.error_explains_all`` says that
+the stated census error alone would make the counts vary as much as they do. `clip_roots` moves any
+explosive root of the b onto the unit circle.
 """
 
 from __future__ import annotations
@@ -136,7 +142,11 @@ def _corrected_estimate(simulator: ARSimulator, settings: FitSettings) -> _Point
 
 
 def _match_raw_estimate(simulator: ARSimulator, settings: FitSettings) -> IndirectEstimate:
-    """Search for the point whose simulated series give the data's raw estimate on average."""
+    """Search for the point whose simulated series give the data's raw estimate on average.
+
+    `indirect_inference` runs the search, and passes each point through `admit` to keep it valid.
+    Its result has the point as `params`, and says whether it `converged` or ended `at_boundary`.
+    """
     design = simulator.design
     lags = _lags_in_point(design)
 
@@ -175,7 +185,12 @@ def _mean_estimate(
 
 
 def _median_if_rejected(simulator: ARSimulator, theta: np.ndarray) -> np.ndarray | None:
-    """Return the best fit at the median-unbiased strength, or None if the test accepts `theta`."""
+    """Return the best fit at the median-unbiased strength, or None if the test accepts `theta`.
+
+    `test` is the Monte Carlo test of any value of the strength. Its `pvalue` is two-sided, and its
+    `pvalue_above` is one-sided, against a larger strength. `null_model` gives the best theta whose
+    b have a given sum.
+    """
     design = simulator.design
     test = inference.strength_test(simulator)
     strength = 1 - theta[design.lags].sum()
@@ -244,6 +259,7 @@ def _bootstrap(simulator: ARSimulator, theta: np.ndarray) -> tuple[np.ndarray, n
     """
     design = simulator.design
     strength = 1 - theta[design.lags].sum()
+    # The floor avoids a division by 0 at a unit root.
     true_equilibrium = theta[0] / max(strength, UNIT_ROOT)
 
     def estimates_and_pivot(fit: ARBatchFit) -> np.ndarray:

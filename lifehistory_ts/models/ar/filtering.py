@@ -6,6 +6,9 @@ sizes are the filter's `State`, which has a mean and a covariance for each set o
 Everything is in the standard units of the `ARDesign`, whose `order` is p. `theta` is (intercept,
 covariates' effects, b1, ..., bp, noise variance), in which ``design.effects`` and ``design.lags``
 find the middle parts. `thetas` has a column for each set of parameters.
+
+A state's mean is (p, 1, sets) and its covariance (p, p, sets). The filter can run on several
+columns of data at once, which is the axis of length 1.
 """
 
 from __future__ import annotations
@@ -62,6 +65,7 @@ def one_year_ahead(design: ARDesign, theta: np.ndarray) -> tuple[np.ndarray, np.
 
     # An innovation is a count minus its prediction, and its variance includes the census error.
     positions = design.rows - design.order  # of the fitted years among the filtered ones
+    # The two zeros pick the only column of data and the only set of parameters.
     mean = observed.sizes[design.rows] - filtered.innovations[positions, 0, 0]
     variance = filtered.variance[positions, 0] - design.error_variance[design.rows]
     return mean, variance

@@ -6,6 +6,11 @@ gets everything that it shows.
 `params` is (intercept, covariates' effects, b1, ..., bp, noise variance) in the user's units, and
 `theta` is the same vector in the standard units of the `ARDesign`. ``design.lags`` finds the b in
 either. The strength of regulation is 1 - sum(b), and K is the equilibrium count.
+
+An `Uncertainty` evaluates the rows of the results, and its `point` gives a row's estimate, raw
+estimate and standard error. An `InvertibleTest` tests any value of a quantity by simulation, and
+its `pvalue_above` is one-sided, against larger values. ``design.error_explains_all`` says that the
+stated census error alone would make the counts vary as much as they do.
 """
 
 from __future__ import annotations
@@ -171,7 +176,11 @@ class ARFit:
     def _param_interval(
         self, uncertainty: Uncertainty, name: str, alpha: float, method: str
     ) -> Interval | None:
-        """Return a parameter's interval in the two special cases, or None for the default."""
+        """Return a parameter's interval in the two special cases, or None for the default.
+
+        The published method gets Wald's interval. An inverted interval that misses its own estimate
+        is widened to the envelope, which spans both it and Wald's.
+        """
         if method == "paper":  # the paper gives the coefficients only a standard error
             return uncertainty.interval(name, alpha, "wald")
         if method == "inversion" and self._is_outside_own_interval(uncertainty, name):
@@ -229,7 +238,11 @@ class ARFit:
     # The fitted years
 
     def at_maximum(self) -> Maximum:
-        """Return the least-squares fitted values, and the residuals that should be white noise."""
+        """Return the least-squares fitted values, and the residuals that should be white noise.
+
+        The fitted values are counts, or logarithms if the fit is on those. The design's `series` is
+        in standard units, and `center` and `unit` convert it back.
+        """
         design = self.design
         rows = design.rows
         fitted = design.regressors @ design.raw[:-1]

@@ -79,6 +79,7 @@ def distribution(
 
 def _draw_from_state(state: State, rng: np.random.Generator) -> np.ndarray:
     """Draw the last p true sizes once for each set of parameters, as (p, sets)."""
+    # The state's mean is (p, 1, sets), and its covariance is (p, p, sets).
     mean = state.mean[:, 0]
     normal = rng.standard_normal(mean.shape)
     if not state.covariance.any():
@@ -106,7 +107,12 @@ def with_strengths(design: ARDesign, draws: np.ndarray, wanted: np.ndarray) -> n
 def confidence_draws(
     design: ARDesign, fitted: np.ndarray, draws: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """Turn rows of bootstrap estimates into columns that could have produced these counts."""
+    """Turn rows of bootstrap estimates into columns that could have produced these counts.
+
+    Explosive coefficients are pulled towards `fitted`, and each intercept is drawn anew. For exact
+    counts each variance is reflected about the fitted one on a log scale. Under census error it
+    only gets a floor.
+    """
     thetas = draws.T.copy()
     _pull_in_explosive(design, fitted, thetas)
     if design.has_error:

@@ -41,6 +41,9 @@ def _null_distribution(
 
     With `studentise`, each difference is divided by the replicate's own standard error. An
     explosive null is replaced by its neighbour on the boundary, and measured against that.
+
+    `weights` define the contrast. ``covariates.spans_time`` says that the year is a covariate, and
+    `detrend` takes the straight line in time out of the covariates' simulated effect.
     """
     design = simulator.design
     theta = null_theta.copy()

@@ -41,6 +41,9 @@ def describe(
     """Yield every note on a fit whose estimates of b1, ..., bp are `lag_coefs`.
 
     `spec` holds the model's census and options, and `settings` the arguments of its `fit`.
+
+    ``design.error_explains_all`` says that the stated census error left nothing to estimate.
+    `gain_on_logs` is how much lower the deviance would be on logarithms.
     """
     if not design.error_explains_all:
         yield from assumption_checks.interval_notes(findings, spec.traits.strength)
@@ -78,6 +81,10 @@ def _poisson_notes(design: ARDesign, counts: np.ndarray, seed: int) -> Iterator[
 
     The fit took the yearly `counts` as exact. But a count that is too high by chance is followed by
     a fall, which looks like a return to equilibrium.
+
+    A slight share of Poisson error in the yearly changes gives no doubt, and a large one always
+    does. In between, the doubt is given unless a random walk that is counted with such error is
+    rejected. Variances are in standard units, which is why they are divided by ``design.unit**2``.
     """
     used_counts = counts[design.used]
     if (used_counts % 1).any():

@@ -236,6 +236,8 @@ class ARSimulator:
         lag_coefs = theta[design.lags]
         noise_batches = [self._noise[0][:, :PILOT]] if pilot else self._noise
         if from_initial_state:
+            # The opening rows are the p years before each stretch. Their counts, less the mean of
+            # the census error, stand for the true sizes.
             opening_sizes = (design.series - design.error_mean)[design.opening_rows, None]
         else:
             # This matrix turns the noise of p years into a draw from the stationary distribution.

@@ -9,6 +9,9 @@ Each row of the results is a `Quantity`: a record of the functions that give its
 error and interval. ``following(source, function)`` makes one that is a monotone function of the row
 named `source`, and takes its interval from that row's. An `Uncertainty` evaluates the rows of one
 fit. It passes itself to their functions, so that they can look up other rows.
+
+An `Uncertainty`'s ``point(name)`` gives a row's estimate, raw estimate and standard error. Its
+``estimates(name)`` also starts with the estimate.
 """
 
 from __future__ import annotations
@@ -263,6 +266,7 @@ class UncertainSurvival:
 
         def interval(uncertainty: Uncertainty, name: str, alpha: float, method: str) -> Interval:
             lower, upper, label = uncertainty.interval("mu_D", alpha, method)
+            # `_ratio_end` needs an estimate within its interval. An undefined one counts as 0.
             mu_D = np.nan_to_num(uncertainty.point("mu_D")[0])
             numerator = float(np.clip(mu_D, lower, upper))
             # A larger divisor lowers a positive ratio, but raises a negative one.

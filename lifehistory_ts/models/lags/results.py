@@ -124,6 +124,7 @@ def tabulate_variance_by_length(
     runs = runs + np.sqrt(error_variance) * rng.standard_normal(runs.shape)
 
     variances = _mean_variances(np.column_stack([values, runs]), lengths)
+    # The data are the first column, and the simulated runs are the others.
     observed = variances[:, 0]
     simulated = variances[:, 1:]
     if centred_process.is_stationary:

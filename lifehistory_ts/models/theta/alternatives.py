@@ -1,4 +1,7 @@
-"""The models that `check_assumptions` sets beside the theta-logistic."""
+"""The models that `check_assumptions` sets beside the theta-logistic.
+
+`spec` describes the fitted model, and its `options` are those that the user gave.
+"""
 
 from __future__ import annotations
 

@@ -23,6 +23,13 @@ A point of the search has a column for each series, and these rows:
 Holding r1, K or gamma, or seeking r1, is a linear condition on the level and the fall. Under one
 such condition they lie on a line. The row FALL is then the place along that line, and the row LEVEL
 is not used. Under two conditions neither row is used.
+
+r1 is the growth rate at N = 1, K the size at which growth is 0, and gamma the rate of return to K.
+A quantity is "sought" if the search moves it. A batch has a row for each transition from one count
+to the next: its `change` in ln N, and the `offset` x - pivot that it grows from. `box_cox(theta,
+offset)` is the shape. The `table` of `FittedCurves` has a column for each fit, with the rows theta,
+pivot, rate, slope, env_variance, the effects and the deviance. A `LinearCondition` says that
+on_level * level + on_slope * slope = value.
 """
 
 from __future__ import annotations
@@ -126,6 +133,7 @@ class FilterEstimator:
         filtered = self.filtered(batch, fits)
         if constraints.r1_se is None:
             return filtered.innovations, filtered.variances
+        # The outside estimate is one more observation. Standardised, it has a variance of 1.
         r1_score = (batch.r1[0] - fits.curve.r1) / constraints.r1_se
         r1_row = r1_score.astype(filtered.innovations.dtype)[None]
         innovations = np.concatenate([filtered.innovations, r1_row])
@@ -154,6 +162,7 @@ class FilterEstimator:
         The null's search stops once a ratio is well below `observed`, which is the data's. Such a
         ratio is only an upper bound, but that is enough for a p-value.
         """
+        # Single precision is faster, and enough unless the series hardly vary.
         if batch.change.std() > _LEAST_NOISE_IN_SINGLE:
             batch = batch.in_single_precision(self._axis.bounds[0])
         stopping = _FOR_REPLICATES_IN_A_TEST
@@ -198,6 +207,7 @@ class FilterEstimator:
         if constraints.seeks_theta:
             rows.append(POSITION)
         if constraints.slope is not None:
+            # A held slope is 0, so the curve is flat and has only a level.
             rows.append(LEVEL)
         elif condition_count == 0:
             rows += [LEVEL, FALL]
@@ -247,6 +257,7 @@ class FilterEstimator:
         fall = point[FALL]
         conditions = _conditions(batch, constraints, point, theta, centre)
         if constraints.slope is not None:
+            # A slope is only ever held at 0, which makes the curve flat.
             fall = 0 * fall
         elif len(conditions) == 2:
             level, required_slope = line_through(conditions[0], conditions[1])
@@ -260,6 +271,7 @@ class FilterEstimator:
         if env_variance is None:
             env_variance = point[VARIANCE]
         effects = point[self._effect_rows]
+        # These are the rows of the table. The deviance comes last, and is not yet known.
         rows = np.broadcast_arrays(theta, batch.pivot, rate, slope, env_variance, *effects, np.nan)
         return FittedCurves(np.array(rows))
 
@@ -283,6 +295,8 @@ class FilterEstimator:
         # The level is the mean growth, with the harvests of uncounted years put back.
         year_count = len(self._drivers)
         point[LEVEL] = yearly_change.mean(axis=0) + batch.between.sum(axis=0) / year_count
+        # The shape is standardised, so its regression coefficient is a mean of products. The start
+        # has some regulation even if the counts show none.
         least_squares_fall = -(standard_shape * yearly_change).mean(axis=0)
         least_fall = 0.1 * np.sqrt(variance)
         point[FALL] = np.maximum(least_squares_fall, least_fall) / 2
@@ -388,6 +402,7 @@ class FilterEstimator:
         # 1. Filter at the point, and at the point with each free row moved a little in turn.
         stencil = self._stencil_curves(batch, constraints, point, rows, difference * units)
         innovations, variances = self._innovations(batch, constraints, stencil)
+        # The middle axis runs over the stencil, whose entry 0 is the point itself.
         table = stencil.table[:, 0].copy()
         table[DEVIANCE] = _deviance(innovations[:, 0], variances[:, 0])
 

@@ -4,6 +4,12 @@ The model explains transitions, which lead from one count to the next. A transit
 or more if it bridges a gap. Sizes are logarithms, x = ln N. A fit is a `FittedCurves`, and
 `Constraints` say which of its quantities are held at given values. The raw fit is the one of
 maximum likelihood, before any bias correction.
+
+`Transitions.sizes` holds four ln N for each transition, in the order of time: the OPENING count,
+the size BEFORE growth (after any harvest that follows that count), the size AFTER growth, and the
+CLOSING count (after any harvest that precedes it). A `Batch` holds the transitions of many series,
+one a column, with each starting size as an `offset` from the series' `pivot`, which is its largest.
+A `FilterState` is the variance of the true ln N, and the `excess` of its mean over the ln count.
 """
 
 from __future__ import annotations
@@ -219,6 +225,7 @@ class ThetaDesign:
             forcing = self.drivers @ fit.effects
             return kernel.moments(fit.curve, self.dem_variance, self.before, forcing)
         filtered = self.filter.filtered(self.series, fit.as_column())
+        # The filter works on batches, and the data are the only column of this one.
         return self.change - filtered.innovations[:, 0], filtered.variances[:, 0]
 
     def simulate(self, fit: FittedCurves, reps: int, seed: int) -> SimulatedSeries:
@@ -257,6 +264,7 @@ class ThetaDesign:
 
         progress = memory.filter_progress(id(fits), _FilterProgress)
         if progress is None:
+            # The filter measures its largest size from the pivot, the largest of `before`.
             largest = self.before.max() + self.filter.filtered(self.series, fits).largest
             progress = _FilterProgress(fits, largest, last_row=0, state=None)
         state = self._filter_to_last_count(progress, past, logs)
@@ -277,6 +285,7 @@ class ThetaDesign:
 
         # 1. Find the count that opens the last unbroken run of years. The filter starts afresh with
         # each run, so the earlier ones do not matter. A missing harvest or covariate breaks a run.
+        # If counts precede the harvest, a year's count is explained by last year's harvest.
         harvest_of_growth = harvest if self.after_harvest else np.roll(harvest, 1)
         unknown = np.isnan(harvest_of_growth + drivers.sum(axis=1))
         linked = linked_rows(counted, unknown, bridge=self.bridge)
@@ -288,6 +297,7 @@ class ThetaDesign:
             rows = linked[linked > progress.last_row]
         else:
             error_variance = log_error_variance(cv[opening_row])
+            # The error has a mean of 1 as a factor, so a ln count is low by half its variance.
             state = FilterState(excess=error_variance / 2, variance=error_variance)
             rows = linked[linked > opening_row]
         if not len(rows):

@@ -36,6 +36,7 @@ def estimate(design: ThetaDesign, settings: FitSettings) -> Estimates:
     """
     raw = design.raw
     fit = raw
+    # Without a bootstrap, the table of refits has no columns.
     refits = FittedCurves(np.empty((len(raw.table), 0)))
     notes = []
     if settings.reps:
@@ -130,6 +131,9 @@ def _median_unbiased_gamma(design: ThetaDesign, reps: int, seed: int) -> float:
 
     The root is positive if the estimate lies above the gamma that is tested. Its median changes
     slowly with gamma, so two simulations are enough. The result is never above the raw gamma.
+
+    `rough_profile` fits the data quickly, once for each gamma that it is given. A ratio below 0 can
+    only come from such an inexact search, and counts as 0.
     """
     # 1. Tabulate the data's root against gamma, from the raw gamma downwards. The table ends where
     # K first moves too far, and its roots are made to rise, so that it can be read backwards.
@@ -163,6 +167,9 @@ def _with_corrected_r1(
 
     The raw r1 is multiplied by its ratio to the median of the bootstrap's `refits`. `fit` comes
     back unchanged if theta is fixed or at a bound, or if the counts do not allow the move.
+
+    The counts allow the move if the refitted curve passes a 5% likelihood-ratio test against the
+    raw one, and its K stays near. `return_rate` gives gamma from theta, r1 and ln K.
     """
     raw = design.raw.curve
     curve = fit.curve
@@ -176,6 +183,7 @@ def _with_corrected_r1(
         return float(return_rate(theta, corrected_r1, curve.log_K) - curve.gamma)
 
     lowest, highest = design.bounds
+    # Without a change of sign, the bounds do not bracket a theta that keeps gamma.
     if not excess_gamma(lowest) < 0 < excess_gamma(highest):
         return fit
     theta = optimize.brentq(excess_gamma, lowest, highest)

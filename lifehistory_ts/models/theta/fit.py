@@ -6,6 +6,10 @@ parameters theta, r1, K and env_variance, it derives gamma (the rate of return t
 
 Several methods are hooks that an `Uncertainty` calls. That object computes and remembers each
 quantity's estimate, test and interval, and falls back on its own rule if a hook returns None.
+
+A quantity's `test` tests any value of it by simulation. It has the `estimate`, and the `bounds`
+within which its interval is sought. ``uncertainty.point(name)`` gives three numbers, of which the
+first is the estimate. The default method for intervals is "inversion" of that test.
 """
 
 from __future__ import annotations
@@ -174,6 +178,7 @@ class ThetaFit:
         if test is None:
             return None
         if name == "env_variance" and not self.design.known_noise:
+            # Without any other noise, a variance of 0 could not have given these counts.
             return 1 / (1 + self._reps)  # the least that the replicates can show
         # An interval that reaches theta's bound is open, and so holds a 0 beyond that bound.
         return test.pvalue(float(np.clip(0.0, *test.bounds)))
@@ -230,6 +235,7 @@ class ThetaFit:
         # A population that may be unregulated may also wander without limit.
         if uncertainty.may_be_unregulated(alpha) or np.isnan(upper):
             upper = np.inf
+        # A lower end that is undefined becomes 0.
         return Interval(min(np.nan_to_num(lower), estimate), max(upper, estimate), "bootstrap")
 
     def _gamma_given_r1(self, uncertainty: Uncertainty, alpha: float) -> Interval:
@@ -257,6 +263,8 @@ class ThetaFit:
         mean, variance = design.one_step(self.raw)
         return Maximum(
             fitted=mean,
+            # These are standardised. The Jacobian turns a density of ln counts into one of counts,
+            # and `before + change` is the ln N that each transition grows to.
             innovations=(design.change - mean) / np.sqrt(variance),
             log_jacobian=-float(np.sum(design.before + design.change)),
             llf=float(design.loglike(self.raw)),
@@ -327,6 +335,7 @@ class ThetaFit:
         raw = self.raw.curve
         corrected = self.corrected.curve
         census = self._spec.census
+        # The share of random walks in the forecasts is told only if regulation is in doubt.
         unit_root_share = None
         if self._reps and not findings.regulated:
             unit_root_share = self.unit_root_share

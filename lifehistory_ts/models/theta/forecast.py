@@ -61,6 +61,9 @@ class _Projection:
     """Steps populations forward by year, with one curve of `fits` behind each column of ln N.
 
     No plan changes the random numbers that are drawn, so plans differ by their effect alone.
+
+    The `forcing` is the covariates' effect on a year's growth. ``plan.left(year, x)`` is the ln N
+    that the year's harvest leaves of x, and a plan takes `numbers` of animals or shares (`rates`).
     """
 
     def __init__(self, design: ThetaDesign, fits: FittedCurves, request: ForecastRequest) -> None:
@@ -78,6 +81,8 @@ class _Projection:
         else:
             self._plan_before_growth = request.plan
 
+        # `present` has the mean and variance of the true ln N at the last count. A size that the
+        # user gives as `initial` replaces that, and is taken as exact.
         present = design.present(fits, request.past, request.memory)
         self._ceiling = ceiling(fits.curve, present.largest, design.before)
         if request.initial is not None:

@@ -2,6 +2,9 @@
 
 The harvest of a year is taken after that year's count, unless the model's option `counted` is
 "after_harvest". So the harvest that explains the count of year t is usually that of year t - 1.
+
+`Past` holds a model's census and options. `Appended` holds that `past`, and the longer `census`
+with the new counts. A `Plan` has the `numbers` and the shares (`rates`) to take in each year.
 """
 
 from __future__ import annotations
@@ -33,7 +36,13 @@ class HarvestOption(ValueByYear):
         super().__init__("harvest")
 
     def values(self, given: Any, appended: Appended) -> np.ndarray:
-        """Return the harvest in each year of the longer census; NaN where it is not known."""
+        """Return the harvest in each year of the longer census; NaN where it is not known.
+
+        `given` is what the user passed as `harvest` with the new counts: nothing, one number, or
+        values by year. The base class supplies `recorded_values` (the old record, on the longer
+        census), `constant_value` (the one value of all the `used` years, or None) and
+        `given_values`.
+        """
         past = appended.past
         years = appended.census.years
         lag = _years_before_count(past)
@@ -84,7 +93,12 @@ class HarvestOption(ValueByYear):
     def rewound(
         self, request: ForecastRequest, past: Past, rows: np.ndarray
     ) -> tuple[ForecastRequest, tuple[str, ...]]:
-        """Put the recorded harvests that explain these `rows` before any plan of the request."""
+        """Put the recorded harvests that explain these `rows` before any plan of the request.
+
+        This serves a prediction that starts within the census and covers these `rows` of it. The
+        request's `covariates` have a row for every year that is predicted. The result is the new
+        request, and a note on any harvests that are unknown and so are taken as 0.
+        """
         if self.name not in past.options:
             return request, ()
         seasons = rows - _years_before_count(past)

@@ -242,6 +242,10 @@ class ProfileTest(InvertibleTest):
 
         The search runs on the score of `_outline`, and not on the quantity. On that scale the
         data's statistic is a line of slope -1, so few simulations are needed.
+
+        `InvertibleTest.crossing` seeks the score at which the data's statistic reaches the
+        simulated quantile with alpha / 2 in one tail. `statistics` is `_signed_roots`, as the base
+        class offers it.
         """
         places, scores = self._outline
 
@@ -345,7 +349,12 @@ def profile_test(
 
 
 def _profiled_quantity(design: ThetaDesign, name: str) -> ProfiledQuantity | None:
-    """Return a quantity's raw estimate and range; None for a covariate, or gamma with r1 fixed."""
+    """Return a quantity's raw estimate and range; None for a covariate, or gamma with r1 fixed.
+
+    The `curve` is the growth curve of maximum likelihood. r1 is its growth rate at N = 1, K the
+    size at which growth is 0, and gamma the rate of return to K. A curve whose `slope` is 0 is
+    flat. `known_noise` is the variance that demography and census error add in a typical year.
+    """
     curve = design.raw.curve
     if name == "theta":
         return ProfiledQuantity(name, curve.theta, design.bounds, unit=0.3)

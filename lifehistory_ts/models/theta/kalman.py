@@ -5,6 +5,11 @@ without demographic variance or harvest. Tests simulate the real process, and so
 
 A transition leads from one count to the next, through any uncounted years. A `Batch` holds the
 transitions of many series, as rows, with a column for each series.
+
+A batch has each transition's observed `change` in ln N, the `offset` of its starting ln N from the
+pivot, its demographic variance `dem_noise`, and the variance `error` of its last ln count.
+`leverage` is the factor by which a harvest magnifies an error in ln N. `between` holds the harvests
+of uncounted years, as shares of the size that the transition starts from.
 """
 
 from __future__ import annotations
@@ -112,6 +117,7 @@ def run_filter(
     for i, span in enumerate(schedule.spans.tolist()):
         # 1. A run of years starts from its first count, which is a flat prior on x.
         if schedule.restarts[i]:
+            # A count is unbiased, so its logarithm is low by half the error's variance.
             excess[:] = schedule.opening_error[i] / 2
             state_variance[:] = schedule.opening_error[i]
         # 2. A harvest beside the count is exact, so the animals that it leaves bear all the error.

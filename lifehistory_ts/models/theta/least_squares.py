@@ -10,6 +10,10 @@ mean, the `centre`, so that rate = level + slope * centre.
 
 Arrays have transitions (n) as their last axis but one, and series (r) as their last. A leading axis
 (m), where there is one, runs over values of theta.
+
+The term v / 2 is there because the curve gives the growth of the expected count, and the mean of a
+logarithm is lower by half its variance. `Constraints` may hold r1 (the growth rate at N = 1), ln K
+(where growth is 0) or gamma (the rate of return to K) at given values, or the slope at 0.
 """
 
 from __future__ import annotations

@@ -60,7 +60,11 @@ def _inadmissible_loglike(params: np.ndarray) -> float:
 
 
 def filtered_loglike(design: ThetaDesign, params: np.ndarray) -> float:
-    """Return the log-likelihood by the design's Kalman filter, which allows for errors and gaps."""
+    """Return the log-likelihood by the design's Kalman filter, which allows for errors and gaps.
+
+    The filter takes a table of `FittedCurves`. Its one column here holds the curve's fields, the
+    effects of the standardised covariates, and last the deviance, which is filled in afterwards.
+    """
     assert design.filter
     if not _is_admissible(params):
         return _inadmissible_loglike(params)

@@ -63,6 +63,7 @@ def steady_harvest_warning(design: ThetaDesign) -> tuple[str, ...]:
 
     Under such a harvest the counts cannot show the growth curve, unless r1 is given.
     """
+    # A release counts as no harvest. The harvest is steady if either its number or its share is.
     numbers_and_shares = np.maximum([design.removed, design.shares], 0)
     is_steady = numbers_and_shares.std(axis=1) < STEADY_HARVEST * numbers_and_shares.mean(axis=1)
     if design.constraints.knows_r1 or not is_steady.any():
@@ -103,6 +104,9 @@ def planned(
     number of animals in `harvest`, or a share in `rate`. Without either, the fitted years' mean
     share is taken. Harvests that the model in `spec` already records for the first years stand,
     unless the user's plan names those years.
+
+    `years` are the years in which the harvests are dated. `checked_plan` lays the user's plan and
+    the record over those years, as `numbers` of animals and as shares (`rates`).
     """
     years = harvest_years(labelled.years, after_harvest=design.after_harvest)
     initial = labelled.request.initial  # the user's size in place of the last count, if any

@@ -11,6 +11,9 @@ effects, and last R1 if that is sought. Only the row VARIANCE differs. Here it h
 
 The prior is flat in every row but theta's. So it is flat in the logarithm of a large variance, and
 in the standard deviation of a small one. theta has a Cauchy prior.
+
+A state's "table" is the column of `FittedCurves` that describes its curve, and ends in the deviance
+(-2 log-likelihood). `series` is the census, and its `change` holds the changes in ln N.
 """
 
 from __future__ import annotations
@@ -74,6 +77,7 @@ class MetropolisSampler:
             # 1. Start each chain at a candidate, drawn by its tempered posterior density.
             candidates = self._candidates(rng)
             candidate_table, candidate_cost = self._evaluate(candidates)
+            # The cost is -2 ln(density), so this is the density to the power 1 / temperature.
             chances = special.softmax(-candidate_cost / (2 * _START_TEMPERATURE))
             chosen = rng.choice(len(chances), _CHAINS, p=chances)
             state = candidates[:, chosen]

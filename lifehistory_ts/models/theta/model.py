@@ -3,6 +3,10 @@
 The constructor reads the counts as a `Census`, which has a row for every year, and lays them out as
 a `ThetaDesign`, which fits and simulates them. The model explains transitions, which lead from one
 count to the next. They span one year, unless gaps are bridged.
+
+`FittedYears` holds the `rows` of the counts that are explained, the covariates' means, and the
+reasons why other years are left out. `growth_rows` gives every year that the transitions grow into,
+counted or not. r1 is the growth rate at N = 1.
 """
 
 from __future__ import annotations
@@ -156,6 +160,7 @@ class ThetaLogistic(CensusModel[ThetaLogisticResults]):
         # 2. Read the census, and choose the counts that the model explains.
         census = self._read(endog, exog, time, hold_back)
         cv = cv_by_year(obs_cv, census.years, census.counted, self._rows)
+        # Refuse a census that is too large to fit, by the estimate of `cost` below.
         self._limit(cost, filtered=bool(cv.any() or bridge or r1_se))
         logs = self._checked_logs()
         param_names = ["theta", "r1", "K", *census.covariate_names, "env_variance"]

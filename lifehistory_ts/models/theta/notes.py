@@ -57,6 +57,8 @@ def of_noise(design: ThetaDesign, innovations: np.ndarray, counts: np.ndarray) -
 
     `innovations` holds each transition's standardised residual.
     """
+    # An F test compares the mean squared residual of the smaller half of the counts with that of
+    # the larger half.
     by_size = innovations[np.argsort(design.before, kind="stable")]
     at_small, at_large = np.array_split(by_size**2, 2)
     ratio = at_small.mean() / max(at_large.mean(), 1e-12)
@@ -199,6 +201,7 @@ def _of_regulation_without_K(
     design: ThetaDesign, raw: Curve, reps: int, findings: Findings
 ) -> Iterator[Note]:
     """Yield doubts that keep a curve without a K from being read as a lack of regulation."""
+    # `moments` gives the mean and variance of the change in ln N from each size.
     mean_change, _ = moments(raw, design.dem_variance, design.before)
     at_largest = mean_change[design.before.argmax()]
     at_smallest = mean_change[design.before.argmin()]
@@ -308,6 +311,9 @@ def of_futures(
 
     `unit_root_share` is the share of paths that are random walks, or None unless regulation is in
     doubt.
+
+    Forecasts stop following the curve somewhat above the largest count. The caveat is given if one
+    good year from K could lead beyond the counts, to a size from which the curve predicts a crash.
     """
     yearly_sd = np.sqrt(corrected.env_variance + design.typical_dem_noise)
     after_good_year = corrected.log_K + _GOOD_YEAR * yearly_sd
@@ -378,7 +384,11 @@ def on_the_curve(design: ThetaDesign, reps: int, profile_is_vague: bool, finding
 
 
 def _on_estimated_theta(design: ThetaDesign, profile_is_vague: bool, findings: Findings) -> str:
-    """Return theta with its interval, or else say that it is vague and what could be given."""
+    """Return theta with its interval, or else say that it is vague and what could be given.
+
+    theta is vague if its profile likelihood says so, or if `range_is_vague` finds its interval too
+    wide. Only the named forms that the interval allows are then suggested.
+    """
     theta = findings["theta"]
     interval = f"{100 * (1 - findings.alpha):g}% interval {_range_text(theta.lower, theta.upper)}"
     # An end that is NaN rejects nothing.

@@ -9,6 +9,11 @@ drawn from a grid, and the coefficients from their normal distribution. A census
 Kalman filter is no such regression, and gets its draws from Metropolis chains.
 
 A `ThetaDesign` holds the census: each transition's ln N `before` growth, and its `change`.
+
+Its `drivers` are the standardised covariates, and `covariates.with_constant` has a column of ones
+before them. Its `filter` is None unless the Kalman filter is needed. r1 is the growth rate at N =
+1, and box_cox(theta, x) is (exp(theta x) - 1) / theta. The rows of `FittedCurves` are theta, pivot,
+rate, slope, env_variance, the covariates' effects and the deviance, with a column a draw.
 """
 
 from __future__ import annotations
@@ -140,6 +145,7 @@ def _variance_grid(design: ThetaDesign) -> np.ndarray:
     dem_noise = design.typical_dem_noise
     estimates = [design.raw.curve.env_variance, design.unit_root_fit.curve.env_variance]
     reach = _VARIANCE_REACH * np.sqrt(2 / len(design.change))
+    # The whole variance includes the demographic part, and so cannot be below it.
     lowest = max((min(estimates) + dem_noise) * np.exp(-reach), dem_noise)
     highest = (max(estimates) + dem_noise) * np.exp(reach)
     edges_and_middles = np.geomspace(lowest, highest, 2 * _VARIANCE_CELLS + 1)
@@ -155,6 +161,7 @@ def _qr_triangles(
     """
     weighted = np.empty((*variances.shape, regressors.shape[1] + 1))
     weighted[..., :-1] = regressors
+    # The response gains v / 2, as in the regression at the top of this module.
     weighted[..., -1] = response + variances / 2
     weighted /= np.sqrt(variances)[..., None]
     return np.asarray(np.linalg.qr(weighted, mode="r"))

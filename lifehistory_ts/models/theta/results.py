@@ -230,6 +230,7 @@ class ThetaLogisticResults(CensusResults[ThetaFit]):
         design = fit.design
 
         def compute() -> np.ndarray:
+            # The yield's interval also allows for the ends of the interval for gamma.
             gamma = self._rows(["gamma"], alpha, "inversion")["gamma"]
             return surplus.table(
                 design,
@@ -282,6 +283,7 @@ class ThetaLogisticResults(CensusResults[ThetaFit]):
         """
         fit = self._fit
         # The band needs the test of regulation, so a fit without replicates has none.
+        # That test sets the share of the band's curves that are flat, as for a random walk.
         unit_root_share = fit.unit_root_share if self.reps else None
         observed = tables.observed_growth(fit.design, fit.corrected, self._spec.census.names[0])
         fitted = tables.fitted_growth(

@@ -8,6 +8,12 @@ Newton steps.
 A `Batch` holds the series, one a column, and `Constraints` say which quantities a fit must hold at
 given values. The deviance is -2 log-likelihood. The gain of a step is the fall in the deviance that
 its gradient predicts.
+
+A batch has a row for each transition, with its `change` in ln N and its demographic variance
+`dem_noise`. `CurveRegression.solve` gives the curve's `rate` and `slope`, and the weighted sum of
+`squares`. A `BatchedNewton` holds each column's `deviance`, `gain` and `table` (the curve, the
+covariates' effects and the deviance). Its ``step(wanted)`` tries a step in the wanted columns, and
+returns whether there were any. A "restriction" is one set of `Constraints`.
 """
 
 from __future__ import annotations
@@ -199,6 +205,8 @@ class ExactEstimator:
     def _first_variance(self, batch: Batch) -> np.ndarray:
         """Guess each environmental variance, by one step from the variance of the changes."""
         variance = batch.change.var(axis=0) + LEAST_VARIANCE
+        # The step is taken on the logistic curve, or the nearest that the bounds allow. It may not
+        # cut the variance to less than a hundredth.
         logistic = Constraints(theta=float(np.clip(1.0, *self._axis.bounds)))
         unused_position = np.zeros(len(variance))
         steps = self._assess(batch, logistic, unused_position, variance, self._whole_axis).steps
@@ -256,6 +264,7 @@ class ExactEstimator:
         relative_excess = np.where(np.isfinite(here), here / len(batch.change) - 1, 0.0)
         whole_variance = variance + batch.dem_noise.mean(axis=0)
         rescaled = variance + relative_excess * whole_variance
+        # The variance must stay positive, so it keeps at least a tenth of its value.
         return np.array([position, np.maximum(rescaled, variance / 10)])
 
     def _search_from(

@@ -4,6 +4,12 @@ A run is one simulated series. It has the data's covariates and transitions, whi
 count to the next, and each unbroken stretch of its years starts from the observed count. It follows
 the real, nonlinear process, with harvest and census error. Sizes are logarithms, x = ln N, so a run
 dies when x falls below 0. The real population survived, so runs that die are replaced.
+
+`Transitions.sizes` holds the data's ln N at four moments of each transition: the OPENING count,
+BEFORE growth, AFTER growth, and the closing count. The harvests are numbers of animals, taken
+`after_opening`, `between` the counts in uncounted years, or `before_closing`. The `schedule` gives
+the years that each transition `spans`, and whether it `restarts` a stretch. `moments` gives the
+mean and variance of a year's change in ln N, and `forcing` is the covariates' effect on it.
 """
 
 from __future__ import annotations
@@ -167,6 +173,7 @@ class CensusSimulator:
                 x = _after_harvest(opening[i], data.after_opening[i], data.sizes[OPENING, i])
                 before[i] = x
                 if self._has_error:
+                    # The true number left is the observed one plus count * (exp(-error) - 1).
                     x = x + np.log1p(np.exp(opening[i] - x) * np.expm1(-error))
                 if data.after_opening[i] > 0:
                     alive &= x > -_ROUNDING
@@ -200,6 +207,7 @@ class CensusSimulator:
                 x_left = _after_harvest(x, data.before_closing[i], data.sizes[AFTER, i])
                 closing[i] = x_left + error
                 if data.before_closing[i]:
+                    # This is the true size plus the number of animals by which the count is wrong.
                     after[i] = np.log(np.exp(x) + np.exp(x_left) * np.expm1(error))
                     alive &= (x_left >= 0) & (after[i] >= 0)
                     after[i] = np.fmax(after[i], 0.0)

@@ -6,6 +6,8 @@ With r for the growth rate, a harvest that leaves S animals can take on average
 
 in each year. The maximum of Y is the maximum sustainable yield. A `Curve` holds r for one set of
 parameters or for many, and a `ThetaDesign` holds the fitted census.
+
+K is the size at which r is 0, and r1 is r at N = 1. A curve without a K has NaN as its `log_K`.
 """
 
 from __future__ import annotations
@@ -95,12 +97,16 @@ def table(
 
     `fits` holds the corrected fit and the raw one, and `curves` the posterior draws. `gammas` holds
     the ends of the interval for gamma, the strength of regulation, if they are to be allowed for.
+
+    The result has a row for each of `ROWS`, and those five columns. Each interval runs from the
+    least to the largest of several candidates, which the steps below collect in `spanned`.
     """
     after_harvest = design.after_harvest
     at_draws = maximum(curves, after_harvest)
     at_fits = np.hstack([maximum(fit.curve, after_harvest) for fit in fits])
 
     # 1. Each interval spans the estimate and the percentiles of the draws.
+    # Column 0 of `at_fits` is the corrected fit's, and column 1 the raw fit's.
     spanned = [at_fits[:, 0]]
     spanned.extend(_percentiles(at_draws, alpha))
 
@@ -133,6 +139,7 @@ def table(
     # 5. A fit without a K has no estimates, and then there are no standard errors either.
     has_no_K = [np.isnan(fit.curve.log_K) for fit in fits]
     at_fits[:, has_no_K] = np.nan
+    # `spread` gives a robust stand-in for the standard deviation of the draws.
     spreads = [spread(row, heavy_tailed=True) for row in at_draws]
     std_errs = np.where(np.isnan(at_fits[:, 0]), np.nan, spreads)
     return np.column_stack([at_fits, std_errs, lower, upper])

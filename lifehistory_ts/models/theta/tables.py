@@ -3,6 +3,9 @@
 A `ThetaDesign` holds the fitted census as transitions, which lead from one count to the next. Each
 has a ln N `before` growth, a `change` in ln N, and the years that it `spans`, which are more than
 one across a gap.
+
+Its `shares` are those of the population that the harvests took, and its `drivers` are the
+standardised covariates. Both have a row for each year of growth. K is the carrying capacity.
 """
 
 from __future__ import annotations
@@ -42,6 +45,8 @@ def observed_growth(design: ThetaDesign, fit: FittedCurves, name: str) -> pd.Ser
     yearly_adjustment = lost_to_harvest - design.drivers @ fit.effects
     change = design.change + np.add.reduceat(yearly_adjustment, first_years)  # sums by transition
 
+    # On a straight line, the years start on average (1 - 1 / span) / 2 of the way through the
+    # change.
     mean_log_size = design.before + design.change * (1 - 1 / spans) / 2
     size_label = name
     if design.is_harvested:
@@ -74,6 +79,7 @@ def fitted_growth(
         mean, _ = moments(curve, design.dem_variance, np.log(grid)[:, None])
         return mean
 
+    # The fit is a single curve, so its means have one column.
     table = pd.DataFrame({"mean": mean_change(fit.curve)[:, 0]}, index=grid)
     if unit_root_share is not None:
         rng = stream(seed, "band")

@@ -95,6 +95,7 @@ class Transitions:
         self.closing_cv = cv[rows, None]
         self.cv = cv[np.union1d(opening_rows, rows)]  # once for each count that is used
 
+        # The filter restarts at a transition that does not open where the one before it closed.
         previous_closing_rows = np.append(-1, rows[:-1])
         self.schedule = FilterSchedule(
             opening_error=log_error_variance(cv[opening_rows]),
@@ -118,6 +119,11 @@ class Transitions:
 
         `simulated` is packed as `unpack` describes. With `filtered`, the batch also gets the fields
         that the Kalman filter needs.
+
+        A `Batch` has a row for each transition and a column for each series. Those further fields
+        are `error` (the variance of the closing ln N), `leverage` (explained below) and `between`
+        (each uncounted year's harvest, over the N that its transition grows from). Every batch has
+        the `change` in ln N, and `dem_noise`, which is dem_variance / N.
         """
         runs = simulated
         if runs is None:

@@ -10,6 +10,11 @@ matrix still give biased roots, so a fit has three sets of coefficients:
 `coefs` are such coefficients as a (regressors, classes) matrix in the standard coordinates of the
 `VARDesign`, and `params` are flat and in the user's units. Replicates are the first axis. The
 derived quantities, such as K and sd_N, are described in `derived.py`.
+
+K is the total of the classes at equilibrium, and sd_N is its long-run standard deviation.
+`gamma_test` tests any value of gamma by simulation. Its `estimate` is the raw gamma, and its
+`pvalue_above` is one-sided, against a larger gamma. ``design.matrix(coefs)`` is the stability
+matrix, whose transpose fills the rows ``design.lags``. A matrix's radius is its largest modulus.
 """
 
 from __future__ import annotations
@@ -83,12 +88,14 @@ class VARBootstrap:
         """
         test = self.gamma_test
         raw_gamma = test.estimate
+        # Column 0 holds each replicate's leading root. Only a bias below 0 moves the cap.
         leading_moduli = np.abs(self.paper_roots[:, 0])
         median_bias = 1 - np.median(leading_moduli) - raw_gamma
         cap = float(np.clip(raw_gamma - min(median_bias, 0.0), *inference.BOUNDS))
 
         # The p-value rises with gamma. If it is below 50% at the cap, no search is needed.
         gamma = cap if test.pvalue_above(cap) < 0.5 else min(cap, test.median_unbiased())
+        # The estimate must also lie within its own 95% interval.
         lower, upper = test.interval(0.05)
         return float(np.clip(gamma, lower, upper))
 
@@ -225,6 +232,8 @@ class VARBootstrap:
         draws = self.confidence_draws
         with np.errstate(all="ignore"):
             sd_N = sd_of_total(design, design.matrix(draws.coefs), draws.noise_covs)
+        # Every draw uses the generator's K. A gamma of 0 gets the same floor as in the draws'
+        # matrices, where the total stochasticity has a finite limit.
         K = self.points["K"][0]
         positive_gammas = np.maximum(draws.gammas, 1 - _NEARLY_ONE)
         return {

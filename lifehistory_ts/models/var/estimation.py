@@ -65,7 +65,13 @@ def _effects_and_matrix(design: VARDesign, point: np.ndarray) -> tuple[np.ndarra
 
 
 def _match_raw_estimate(simulator: VARSimulator, settings: FitSettings) -> IndirectEstimate:
-    """Search for the point whose simulated series give the data's raw estimate on average."""
+    """Search for the point whose simulated series give the data's raw estimate on average.
+
+    `indirect_inference` runs the search, and passes each point through `admit` to keep it valid.
+    `metric` measures a change in A by its Wald statistic, so that an explosive matrix moves where
+    the data notice least. Every simulation has the same equilibrium, from which `assemble` finds
+    the intercept. Replicates that cannot be fitted are left out of the mean.
+    """
     design = simulator.design
     metric = sampling_metric(design)
     equilibrium = design.equilibrium_for(design.matrix(design.raw))

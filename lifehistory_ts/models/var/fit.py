@@ -8,6 +8,11 @@ stability matrix. K is the total of the classes at equilibrium, and sd_N is the 
 deviation of that total. `params` is the flat vector of coefficients in the user's units, and
 `coefs` is the same as a matrix in the standard coordinates of the `VARDesign`, with the intercepts
 in row 0. The generator is the fitted process: the estimates, moved to the reported gamma.
+
+``bootstrap.points[name]`` holds a derived quantity's two values, the generator's and then the raw
+fit's. ``bootstrap.confidence_draws`` are replicates that were adjusted to agree with the test of
+gamma, and `noise_draws` holds their sd_N and total stochasticity (the `NOISE_BASED` rows).
+`paper_draws` and `paper_roots` come from the published bootstrap of the raw least-squares fit.
 """
 
 from __future__ import annotations
@@ -172,6 +177,7 @@ class VARFit:
         """Test gamma = 0 against a larger gamma, by the default or the published `method`."""
         test = self.bootstrap.gamma_test
         if method == "paper":
+            # Each row holds one replicate's roots, with the leading one first.
             leading_moduli = np.abs(self.bootstrap.paper_roots[:, 0])
             description = "Share of unstable matrices in the bootstrap of the raw fit"
             return Evidence(test.estimate, upper_tail_pvalue(1.0, leading_moduli), description)
@@ -241,6 +247,7 @@ class VARFit:
         # The unit root stands for the draws without regulation, which would otherwise count twice.
         if gammas.any():
             coefs = coefs[gammas > 0]
+        # There may be fewer draws than paths, so the paths take them in turn.
         in_turn = np.arange(len(params)) % len(coefs)
         return coefs[in_turn[:count]]
 

@@ -250,7 +250,11 @@ class VARUnitRoot:
         coefs[..., lags, :] -= share_to_remove[..., None, None] * of_proportions
 
     def process(self) -> ResampledProcess:
-        """Return this fit as a null for the test: it runs on logarithms and is fitted on counts."""
+        """Return this fit as a null for the test: it runs on logarithms and is fitted on counts.
+
+        It is x(t) = matrix @ x(t-1) + forcing[t] + a resampled residual, from the first counts that
+        the fit uses. `to_fitted_scale` converts each simulated series before it is refitted.
+        """
         design = self.log_design
         effects = design.drivers @ self._fitted[design.effects]
         if design.covariates.spans_time:

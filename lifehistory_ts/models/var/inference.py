@@ -7,6 +7,9 @@ of gamma is to test that the leading root lies on the circle of radius 1 - gamma
 A `VARDesign` holds the census as `series` and its least-squares coefficients as `raw`, in standard
 coordinates. Its `rows` are the fitted years, `used` adds the year before each, and its `drivers`
 are z. A `VARSimulator` resamples residuals and refits. See docs/methods/var.md.
+
+Each further null of the intersection-union test is a function. It takes the data's statistic, and
+returns that statistic with those of its own replicates.
 """
 
 from __future__ import annotations
@@ -138,6 +141,7 @@ class _GammaStatistic:
 
         # Only the fits inside need the covariance of their polynomial's coefficients.
         if self._design.n_classes > FEW_CLASSES:
+            # Dividing a matrix by the modulus divides its sampling variance by the square.
             inverse_gram = fit.inverse_gram[inside, lags, lags] / modulus**2
             cov = polynomial.coefficient_cov(adjugate[inside], inverse_gram, fit.noise_cov[inside])
         else:  # picking out small matrices beforehand costs more than it saves

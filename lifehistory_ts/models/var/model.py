@@ -115,6 +115,7 @@ class AgeStructuredVAR(CensusModel[AgeStructuredVARResults]):
         if not self._is_rebuilt:  # a saved model must still open
             check_no_sum(census, "class")
 
+        # The projection matrix is optional, and plays no part in the regression.
         self.projection = None
         self._demography = None
         variances = None

@@ -61,6 +61,8 @@ def of_fit(
     yield from _stability_notes(findings["gamma"], reps)
     yield from _equilibrium_notes(census.names, design, process)
     yield from linear_theory_notes(spec, findings, log=False)
+    # `trend_correlation` is 0 unless the trend is strong. The classes' own trends get a note only
+    # if the total shows none.
     total_has_trend = trend_correlation(census.years, census.counts.sum(axis=1)) != 0
     if not total_has_trend:
         yield from _class_trend_notes(census)

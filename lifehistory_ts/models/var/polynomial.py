@@ -83,6 +83,7 @@ def largest_modulus(coefs: np.ndarray, *, at_least: float = 1.0, halvings: int =
     lags = np.arange(1, coefs.shape[1])[:, None]
 
     # The log of the modulus stays between `low` and `low + width`.
+    # No root of a polynomial has a larger modulus than Fujiwara's bound.
     fujiwara_bound = 2 * (np.abs(lag_coefs) ** (1 / lags)).max(axis=0)
     low = np.full(len(coefs), np.log(at_least))
     width = np.log(fujiwara_bound) - low
