@@ -2,6 +2,9 @@
 
 `Alternatives` has those that suit any model: an equilibrium that trends, and the most influential
 count left out. A family subclasses it to add its own, and names the subclass in its results class.
+
+A census's `visited` years are those with any count. `Past` holds a census with the options of a
+model of it, and `floored_logs` takes logarithms with a small stand-in for a count of 0.
 """
 
 from __future__ import annotations
@@ -140,6 +143,10 @@ class Alternatives:
 
         Refitting without each count in turn would take too long. So the count is chosen by case
         deletion in a plain regression, whose Dickey-Fuller t is far below 0 under regulation.
+
+        `regulated` is the fit's verdict. `BridgedRegression.distance` is how far a count lies from
+        the regression without it, in standard deviations. Only a distance above `OUTLYING` adds
+        weight.
         """
         years = self.spec.census.years
         counts, covariates = self.tested_series()
@@ -156,6 +163,7 @@ class Alternatives:
 
         # 2. Take the count whose removal moves t furthest towards the opposite verdict.
         position = most_influential(statistics, regulated=regulated)
+        # The position is in the flattened (years, series) array.
         first_choice, series = divmod(position, counts.shape[1])
 
         # 3. Leaving out a wrong count's neighbour removes the same windows, and so moves t as much.
@@ -182,5 +190,6 @@ class Alternatives:
         if self.bridges_gaps():
             return BridgedRegression(values, covariates).without_counts()
         rows = self.spec.fitted.rows
+        # A model that skips gaps tests a single series, which is the only column.
         by_year = without_windows(values[:, 0], covariates, rows, self.spec.lags, self._window)
         return np.where(np.isnan(values), np.nan, by_year[:, None])

@@ -4,6 +4,9 @@ This serves the results' `append`. `spec` is the `Specification` of the fitted m
 its census, options and formula, including any years that were appended before. A formula keeps the
 raw columns that it reads as its `history`, and makes from them the *design*, which has a column for
 each of the census's covariates.
+
+`Rows` holds the years of a table's rows and any labels they had, so that another argument without
+years can be matched to them. An index `looks_undated` if it seems to be mere row numbers.
 """
 
 from __future__ import annotations
@@ -200,6 +203,7 @@ def _extended_covariates(
     old_census = spec.past.census
     formula = spec.past.formula
     names = list(old_census.covariate_names)
+    # A formula that reads nothing but the year needs no covariates from the user.
     reads_only_the_year = formula is not None and set(formula.history) == {formula.year_name}
     if given.shape[1] == 0 and not reads_only_the_year:
         raise CensusError(f"The model has the covariates {names}. Give the new years' in exog.")

@@ -1,4 +1,10 @@
-"""Notes for when the theory of small fluctuations around an equilibrium is strained."""
+"""Notes for when the theory of small fluctuations around an equilibrium is strained.
+
+`Findings` holds each derived quantity's estimate and interval by name, and the `pvalue` of the test
+of regulation, which is NaN if there was none. K is the equilibrium count. A `doubt` may change
+whether the reader believes the verdict, a `caveat` says that some figure needs care, and
+`background` explains the output. `spec` describes the model and its census.
+"""
 
 from __future__ import annotations
 
@@ -28,7 +34,11 @@ def trend_correlation(years: np.ndarray, values: np.ndarray) -> float:
 
 
 def interval_notes(findings: Findings, strength: str) -> Iterator[Note]:
-    """Yield notes on an interval for the named `strength` that is empty, stretched or reaches 0."""
+    """Yield notes on an interval for the named `strength` that is empty, stretched or reaches 0.
+
+    An interval by "inversion" holds the values that a test does not reject. It is stretched if need
+    be to hold the estimate, which then equals one of its ends.
+    """
     row = findings[strength]  # its estimate, and the ends and method of its interval
     if row.method == "inversion" and row.upper == 0:
         yield doubt(
@@ -56,6 +66,7 @@ def linear_theory_notes(spec: Specification, findings: Findings, *, log: bool) -
     years = spec.census.years
     counts = spec.census.counts.sum(axis=1)
     values = np.log(counts) if log else counts
+    # `spans_time` says that some combination of the covariates is a straight line in time.
     has_year = Covariates(spec.fitted.filled_covariates(spec.census), spec.fitted.rows).spans_time
     on_trend = list(trend_notes(years, values, findings, log=log, around_line=has_year))
     yield from on_trend

@@ -11,6 +11,10 @@ many sets of parameters, and each variant supplies a share of them that equals i
 
 A state-space variant averages over drift and the start within its posterior draws; see
 `latent.initial_state`.
+
+A variant's `simulate` gives its `ForecastDistribution`, whose `runs` yield each coming year's sizes
+and whose `mean`, if it has one, gives the expected counts. `Variants` holds a fit's variants, the
+fit itself first, with the `pvalue` and the number of replicates (`reps`) of its test.
 """
 
 from __future__ import annotations
@@ -48,6 +52,7 @@ def unit_root_weight(pvalue: float, reps: int) -> float:
     A Monte Carlo p-value is (1 + exceedances) / (1 + reps). The weight uses exceedances / reps,
     because otherwise few replicates would leave a weight however strong the evidence.
     """
+    # Rounding removes the floating-point error. A p-value of NaN gets the largest weight.
     exceedances = round(pvalue * (reps + 1) - 1, 6)
     return float(np.fmin(2 * exceedances / reps, MOST_ON_UNIT_ROOT))
 
@@ -152,6 +157,7 @@ def average(offered: Variants, counts: np.ndarray, request: ForecastRequest, cou
 
     # 3. Prepare each variant that has any set, with random numbers of its own, so that a change in
     #    one variant's weight leaves the others' draws alone.
+    # False sorts first, so the variants with a unit root come before the regulated ones.
     kept = sorted(np.flatnonzero(sets).tolist(), key=lambda i: variants[i].regulated)
     distributions = []
     for i in kept:

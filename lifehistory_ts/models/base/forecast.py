@@ -1,4 +1,10 @@
-"""A forecast: expected counts and simulated paths, labelled by calendar year."""
+"""A forecast: expected counts and simulated paths, labelled by calendar year.
+
+A forecast is a mixture of a fit's variants, which are regulated or are random walks (unit roots).
+`average` shares the paths among them, and its `unit_roots` is the number that are random walks.
+`spec` describes the model and its census. Its `with_total` appends the total of several series, and
+its `by_year` labels an array.
+"""
 
 from __future__ import annotations
 
@@ -196,6 +202,7 @@ def labelled_request(
         notes: list[str] = []
     else:
         years, covariates, notes = future_covariates(spec, steps, exog)
+    # Cautions concern results saved by an earlier version, and counts appended without a refit.
     notes += record.cautions + spec.cautions
     if initial is not None:
         initial = _checked_initial(past.census, initial)
@@ -313,12 +320,14 @@ def simulated(spec: Specification, fit: Fit, labelled: LabelledRequest) -> Simul
 def _notes_on_mean(mean: np.ndarray, paths: np.ndarray) -> list[str]:
     """Return a note if, in any year, the mean is far from what the paths typically do."""
     share_above = (paths > mean[:, None]).mean(axis=1)
+    # The mean is outside the interval if under 2.5% of the paths lie on one side of it.
     is_outside = np.abs(share_above - 0.5) > 0.5 - _TAIL
     if (is_outside & (mean > 0)).any():
         return [
             "The mean lies outside the 95% interval in some years. Rely on the median and the "
             "interval."
         ]
+    # The median is below a value if under half of the paths lie above that value.
     is_far_above_median = (paths > mean[:, None] / _FAR_ABOVE).mean(axis=1) < 0.5
     if (is_far_above_median & (mean > 0)).any():
         return [

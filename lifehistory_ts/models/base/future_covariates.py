@@ -135,7 +135,10 @@ def design_columns(spec: Specification, table: pd.DataFrame) -> pd.DataFrame:
 def _design_from_formula(
     spec: Specification, table: pd.DataFrame, names: list[str]
 ) -> pd.DataFrame:
-    """Evaluate the model's formula for the years of `table`. `names` are the design's columns."""
+    """Evaluate the model's formula for the years of `table`. `names` are the design's columns.
+
+    `design_info` is what patsy learnt of the terms at the fit, such as a mean to centre on.
+    """
     assert spec.formula is not None and spec.past.formula is not None
     formula = spec.formula
     if formula.design_info is None:

@@ -62,6 +62,7 @@ def without_windows(
     for batch in np.array_split(deleted, batches):
         products = table.T @ table - batch @ batch.transpose(0, 2, 1)
         rows_left = products[:, 0, 0]  # the constant's sum of squares
+        # The table's last column is the response, so there are width - 1 regressors.
         freedom = np.maximum(rows_left - width + 1, 0)
         # The last row of the Cholesky factor ends with the part of the change that y(t-1) alone
         # explains, and the root of the residual sum of squares. Their ratio gives t.
@@ -112,6 +113,7 @@ def _regression(centred: np.ndarray) -> _Regression:
     freedom, squares, products, total = centred
     with np.errstate(all="ignore"):
         slope = products / squares
+        # The slope takes one more degree of freedom.
         sd = np.sqrt((total - slope * products) / (freedom - 1))
         t = slope * np.sqrt(squares) / sd
     return _Regression(slope, sd, np.nan_to_num(t, posinf=0, neginf=0))
@@ -137,6 +139,8 @@ def _steps_between_counts(
     # The effects are estimated once, from all steps, with the covariates of each step's last year.
     centred = np.nan_to_num(covariates - np.nanmean(covariates, axis=0))
     drivers = is_within_series[:, None] * centred[np.r_[rows, 0]]
+    # The first two columns are those of a and b in `BridgedRegression`, and their coefficients are
+    # dropped. One intercept serves all series here, since each has been centred.
     regressors = np.column_stack([years, years * start, drivers])
     effects = np.linalg.lstsq(regressors, change, rcond=None)[0][2:]
     return _Steps(years, start, change - drivers @ effects)

@@ -54,6 +54,7 @@ def _with_start_last(fits: np.ndarray, lags: int, sites: int, covariates: int) -
     start's first coefficient, its other coefficients and the covariates' effects. Today the effects
     come first, and the first coefficient of the start comes last.
     """
+    # Those rows are the lags, three others, and two for each site.
     leading = lags + 3 + 2 * sites
     unchanged, first_of_start, rest_of_start, effects = np.split(
         fits, [leading, leading + 1, len(fits) - covariates]

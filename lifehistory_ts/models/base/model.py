@@ -47,6 +47,7 @@ _STEP_FLOOR = 1e-3
 def options_split_by_series() -> list[str]:
     """Return the names of all models' options by year that may differ between series."""
     names = []
+    # Walk through the subclasses at every depth.
     classes: list[type[CensusModel]] = [CensusModel]
     while classes:
         model = classes.pop()

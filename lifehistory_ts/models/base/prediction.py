@@ -3,6 +3,11 @@
 A one-year prediction uses all counts before its year. A dynamic one uses no count from some year
 on, and so is a forecast that begins within the census. Each interval is that of a forecast from the
 counts before it, at the parameters of the whole fit.
+
+`spec.census` is the census that was fitted, and `spec.past.census` also has any years that were
+appended since. `spec.fitted.rows` are the positions of the years that the fit explains. A
+`LabelledRequest` holds a forecast's `years`, its `request` (the counts to start from, and the
+coming covariates) and its `notes`. `Simulated` holds the resulting mean and paths, by year.
 """
 
 from __future__ import annotations
@@ -42,7 +47,11 @@ class Span(NamedTuple):
 
 
 def checked_span(spec: Specification, start: Any, end: Any, dynamic: Any, exog: Any) -> Span:
-    """Return the span that the user's arguments to `predict` ask for, or raise an error."""
+    """Return the span that the user's arguments to `predict` ask for, or raise an error.
+
+    By default it runs from the first year that the fit explains to the last count. `dynamic` sets
+    the first year whose count no prediction may use.
+    """
     years = spec.past.census.years
     first = years[spec.fitted.rows[0]]
     if start is not None:
@@ -243,6 +252,7 @@ def _rewound(
 
     covariates = np.vstack([recorded, labelled.request.covariates])
     request = labelled.request._replace(past=earlier, covariates=covariates)
+    # An option with a value for each year, such as a harvest, may add its record for those rows.
     for option in spec.traits.yearly_options:
         request, on_option = option.rewound(request, spec.past, rows)
         notes += on_option

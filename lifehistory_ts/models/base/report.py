@@ -1,4 +1,11 @@
-"""The notes and tables that every summary has, from plain values."""
+"""The notes and tables that every summary has, from plain values.
+
+`spec` describes the model and its census, and its `traits` hold the family's names and wording.
+`Findings` holds each quantity's `Row`, with its estimate and interval. It also has the outcome of
+the test of regulation, and the p-value for the `whiteness` of the residuals. K is the equilibrium
+count. A `doubt` may change whether the reader believes the verdict, a `caveat` says that some
+figure needs care, and `background` explains the output.
+"""
 
 from __future__ import annotations
 

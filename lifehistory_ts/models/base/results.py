@@ -3,6 +3,11 @@
 A results object holds three things. Its `Specification` is the model as plain data: the census, the
 names and the options. Its `Record` holds the estimates, the settings of the fit and each figure
 that has been computed so far, and is what gets saved. Its `Fit` is the family's mathematics.
+
+``record.remember(key, compute)`` returns the figure that is kept under `key`, and calls `compute`
+only if there is none. `saving.BUILDERS` holds, by class name, the function that builds a model from
+a census and its options. A `Maximum` holds the fitted values and innovations at the maximum of the
+likelihood.
 """
 
 from __future__ import annotations
@@ -281,6 +286,7 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
 
     def _criterion(self, name: str, penalty: float) -> float:
         """Return the deviance of the counts plus `penalty`, or what was saved under `name`."""
+        # The Jacobian turns a likelihood of logarithms into that of the counts themselves.
         deviance = -2 * (self.llf + self._maximum.log_jacobian)
         return self._record.remember(name, lambda: float(deviance + penalty))
 
@@ -611,6 +617,7 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
             return longer_model.fit(**settings)
         if fit_kwargs:
             raise ValueError("fit_kwargs are for a new fit. Pass refit=True too.")
+        # Without a refit the estimates stay, and only the counts that forecasts start from change.
         longer_spec = dataclasses.replace(spec, appended=past)
         return type(self)(self.model, longer_spec, self._record, self._fit)
 
@@ -783,6 +790,7 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         """Return the paragraph that opens the summary, in the family's `wording`."""
         record = self._record
         alternatives = self._alternatives
+        # The qualifier is a sentence that says if a finding of regulation rests on one count.
         qualifier = ""
         # A record with cautions was saved by an earlier version, and today's test without one count
         # says nothing of that version's finding.

@@ -45,6 +45,9 @@ def table(
 
     `spec` describes the model and its census. `reps` is the number of replicates of the `fit`,
     which must be enough for a `1 - alpha` interval.
+
+    `average` shares the sets between the fit's regulated variants and its random walks, which are
+    the first `unit_roots` sets. `totals` holds the total over all series in each counted year.
     """
     alpha = arguments.significance_level(alpha)
     check_enough_reps(reps or SETS, alpha)

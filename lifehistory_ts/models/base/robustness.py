@@ -78,7 +78,12 @@ def _refit(alternative: Alternative, settings: FitSettings, **changes: Any) -> A
 
 
 def rests_on_one_count(alternatives: Alternatives, settings: FitSettings) -> str:
-    """Return what a finding of regulation must add if it rests on one count; usually nothing."""
+    """Return what a finding of regulation must add if it rests on one count; usually nothing.
+
+    The model is refitted without its most influential count, and without bias correction, which the
+    test does not need. `count.distance` is how far that count lies from what the others predict, in
+    standard deviations. `EVIDENCE_GONE` explains the two limits on the p-value.
+    """
     alternative, count = alternatives.without_count(regulated=True)
     try:
         pvalue = _refit(alternative, settings, bias_correct=False).test_density_dependence().pvalue
@@ -188,7 +193,11 @@ def _after_finding(fit: Finding, others: Sequence[Finding]) -> Iterator[str]:
 
 
 def _what_is_left(fit: Finding, other: Finding) -> str:
-    """Say whether an alternative that does not confirm the fit refutes it, or only lacks power."""
+    """Say whether an alternative that does not confirm the fit refutes it, or only lacks power.
+
+    `fit` is the fit's own finding, and `other` the alternative's. The cases run from the strongest
+    evidence against the fit's estimate to the weakest.
+    """
     estimate = number(other.estimate, 2)
     # Here a test that finds regulation stands beside an estimate of 0.
     if other.regulated or not other.estimate >= 0:  # the latter is also true of NaN

@@ -2,6 +2,9 @@
 
 A pickle names only ``lifehistory_ts._restore``, so it survives moved modules and other versions
 of numpy, pandas and patsy. To change what is saved, raise `FORMAT` and add to `migrations`.
+
+A `Past` is a census with the options and formula of a model. A `Record` holds a fit's `estimates`,
+its `settings`, and the figures that are already `known`, which become three keys of the state.
 """
 
 from __future__ import annotations

@@ -108,6 +108,7 @@ def _tabulate(
         wanted = arguments.real_array("cvs", cvs, ndim=1).tolist()
 
     def refit(cv: float, *, bias_correct: bool) -> Any:
+        # This is the same model of the same census, with every count given this error.
         model = saving.duplicate(spec, obs_cv=cv)
         return model.fit(
             reps=settings.reps, bias_correct=bias_correct, rng=settings.seed, progress=False

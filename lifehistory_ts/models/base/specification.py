@@ -1,4 +1,10 @@
-"""A model as plain data: its census, the years that it explains, its names and its options."""
+"""A model as plain data: its census, the years that it explains, its names and its options.
+
+A `Census` has a row for every year from the first count to the last, with NaN where there is no
+count. Its `counted` years are those in which every series was counted. `check_fluctuates` refuses
+a constant or straight series, and `check_covariates` refuses covariates whose effects cannot be
+estimated.
+"""
 
 from __future__ import annotations
 
@@ -57,6 +63,7 @@ def complete_windows(
         if absent.any()
     )
     if len(rows) < needed:
+        # If the same counts would be enough without gaps, the remedy speaks of the gaps.
         has_enough_counts = census.counted.sum() >= needed + before
         if has_enough_counts and len(windows) < needed:
             remedy = _remedy_for_gaps(census, remedy)

@@ -115,4 +115,5 @@ def attribute(owner: object, name: str, *, of_census: bool = True) -> Any:
         advice = _ATTRIBUTES.get(name, advice)
     if advice is not None:
         raise AttributeError(f"{type(owner).__name__} has no {name}. {advice}")
+    # The ordinary lookup has already failed, and repeating it raises the ordinary error.
     return object.__getattribute__(owner, name)

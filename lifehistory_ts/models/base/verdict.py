@@ -62,6 +62,7 @@ def _on_regulation(
         return [f"{_CANNOT_TELL}. See the notes."]
     test = describe_test(wording.test, pvalue)
     is_found = pvalue <= LEVEL
+    # `strongest` is the largest strength that the model allows, or None if it states none.
     spans_all = strength.lower == 0 and strength.upper == wording.strongest
     if spans_all and not is_found:
         return [

@@ -4,6 +4,10 @@ A family lists its options by year in its `Traits`. Each is a `YearlyOption`, wh
 on when counts are appended, and what becomes of it in part of the census or in a prediction. The
 model's constructor aligns the user's values to the years. It keeps them among its options as plain
 values, so they are saved like any other option.
+
+`Appended` describes a call of `append`. It holds the `past` census and options, the longer
+`census`, the `rows` of the new counts as the user gave them, and whether to `refit`. A census's
+`visited` years are those with any count.
 """
 
 from __future__ import annotations
@@ -84,6 +88,7 @@ class KnownError(ValueByYear):
         new = slice(len(used), None)
         values = self.recorded_values(appended)
 
+        # The user gave nothing, one number for all the new years, or values by year.
         if given is None:
             constant = self.constant_value(appended.past, used)
             if constant is not None:

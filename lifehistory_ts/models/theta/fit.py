@@ -8,8 +8,8 @@ Several methods are hooks that an `Uncertainty` calls. That object computes and 
 quantity's estimate, test and interval, and falls back on its own rule if a hook returns None.
 
 A quantity's `test` tests any value of it by simulation. It has the `estimate`, and the `bounds`
-within which its interval is sought. ``uncertainty.point(name)`` gives three numbers, of which the
-first is the estimate. The default method for intervals is "inversion" of that test.
+within which its interval is sought. ``uncertainty.point(name)`` gives the estimate, the raw
+estimate and the standard error. The default interval is by "inversion" of that test.
 """
 
 from __future__ import annotations

@@ -386,8 +386,8 @@ def on_the_curve(design: ThetaDesign, reps: int, profile_is_vague: bool, finding
 def _on_estimated_theta(design: ThetaDesign, profile_is_vague: bool, findings: Findings) -> str:
     """Return theta with its interval, or else say that it is vague and what could be given.
 
-    theta is vague if its profile likelihood says so, or if `range_is_vague` finds its interval too
-    wide. Only the named forms that the interval allows are then suggested.
+    theta is vague if its profile likelihood says so, or if `range_is_vague` says so of its
+    interval. Only the named forms that the interval allows are then suggested.
     """
     theta = findings["theta"]
     interval = f"{100 * (1 - findings.alpha):g}% interval {_range_text(theta.lower, theta.upper)}"

@@ -121,7 +121,7 @@ class Transitions:
         that the Kalman filter needs.
 
         A `Batch` has a row for each transition and a column for each series. Those further fields
-        are `error` (the variance of the closing ln N), `leverage` (explained below) and `between`
+        are `error` (the error variance of ln N after growth), `leverage` (see below) and `between`
         (each uncounted year's harvest, over the N that its transition grows from). Every batch has
         the `change` in ln N, and `dem_noise`, which is dem_variance / N.
         """
