@@ -27,7 +27,7 @@ from lifehistory_ts.census.tables import as_floats, as_frame, as_pandas, from_co
 from lifehistory_ts.census.year_columns import cells_suggest_other_years
 from lifehistory_ts.census.years import list_years, looks_undated, year_index
 from lifehistory_ts.exceptions import CensusError
-from lifehistory_ts.models.base.family import Appended, Past
+from lifehistory_ts.models.base.family import ALL_YEARLY_OPTIONS, Appended, Past
 from lifehistory_ts.models.base.future_covariates import design_columns, future_table
 from lifehistory_ts.models.base.specification import Specification
 
@@ -246,13 +246,13 @@ def _continued_options(
     `traits`, and each knows how it goes on.
     """
     names = [option.name for option in spec.traits.yearly_options]
-    unknown = [name for name, value in given.items() if name not in names and value is not None]
-    if unknown:
-        by_year = f"the new years' {' or '.join(names)}, and " if names else ""
-        raise TypeError(
-            f"append() takes no {unknown[0]!r} for {spec.class_name}. Beside the counts and "
-            f"exog it takes {by_year}fit_kwargs for a refit."
-        )
+    by_year = f"the new years' {' or '.join(names)}, and " if names else ""
+    remedy = f"Beside the counts and exog, append() takes {by_year}fit_kwargs for a refit."
+    for name, value in given.items():
+        if name not in ALL_YEARLY_OPTIONS:
+            raise TypeError(f"append() takes no {name!r}. {remedy}")
+        if name not in names and value is not None:  # it is an option of another model
+            raise ValueError(f"The fit had no {name}, and {spec.class_name} takes none. {remedy}")
     options = dict(appended.past.options)
     for option in spec.traits.yearly_options:
         value = option.continued(given.get(option.name), appended)

@@ -144,6 +144,15 @@ class YearlyOption:
         return request, ()
 
 
+# The options by year of all models, by name. Each `Traits` enters its own.
+ALL_YEARLY_OPTIONS: dict[str, YearlyOption] = {}
+
+
+def options_split_by_series() -> list[str]:
+    """Return the names of all models' options by year that may differ between series."""
+    return sorted(name for name, option in ALL_YEARLY_OPTIONS.items() if option.is_split_by_series)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Traits:
     """What holds for every fit of a model class."""
@@ -152,6 +161,7 @@ class Traits:
     counted: str  # what the counts must be
     strength: str  # the derived quantity that measures regulation
     default_reps: int = 1000
+    lowers_default_reps: bool = False  # whether a model with slow settings takes fewer than those
     interval_methods: tuple[str, ...] = ("inversion", "paper", "percentile", "wald")
     test_methods: tuple[str, ...] = ("inversion",)
     scale: str | None = None  # the parameter that least squares leaves over, as in AutoReg
@@ -170,6 +180,9 @@ class Traits:
         "A linear model describes fluctuations near the counts, and knows nothing of chance "
         "births and deaths in a small population. Choose a threshold nearer the counts."
     )
+
+    def __post_init__(self) -> None:
+        ALL_YEARLY_OPTIONS.update({option.name: option for option in self.yearly_options})
 
 
 class Evidence(NamedTuple):

@@ -44,19 +44,6 @@ _HESSIAN_STEP = 1e-4
 _STEP_FLOOR = 1e-3
 
 
-def options_split_by_series() -> list[str]:
-    """Return the names of all models' options by year that may differ between series."""
-    names = []
-    # Walk through the subclasses at every depth.
-    classes: list[type[CensusModel]] = [CensusModel]
-    while classes:
-        model = classes.pop()
-        classes += model.__subclasses__()
-        if hasattr(model, "traits"):  # a base class of several models has none
-            names += [each.name for each in model.traits.yearly_options if each.is_split_by_series]
-    return sorted(set(names))
-
-
 @documented
 class CensusModel(LikelihoodModel, Generic[ResultsT]):
     """The base class of every model of one census.

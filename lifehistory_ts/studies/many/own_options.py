@@ -34,10 +34,13 @@ class OwnOptions:
 
     def __init__(self, options: Any, series: SeriesSet) -> None:
         self._rows: dict[str, dict[str, Any]]  # by the series' key
+        self.respelt: set[str] = set()  # the keys whose row has its label in another spelling
         if options is None:
             self._rows = {key: {} for key in series.keys}
         else:
-            self._rows = _rows_by_series(options, series)
+            table = _indexed_by_series(_options_table(options), series.labels)
+            self._rows = _rows_by_series(table, series)
+            self.respelt = self._rows.keys() - {label_key(label) for label in table.index}
         self._by_year: dict[str, PartOfSeries] = {}
 
     @property
@@ -57,9 +60,8 @@ class OwnOptions:
         return {**self._rows[key], **parts}
 
 
-def _rows_by_series(options: Any, series: SeriesSet) -> dict[str, dict[str, Any]]:
+def _rows_by_series(table: pd.DataFrame, series: SeriesSet) -> dict[str, dict[str, Any]]:
     """Return each series' row of the table of options by its key, with None for an empty cell."""
-    table = _indexed_by_series(_options_table(options), series.labels)
     keys = pd.Index([label_key(label) for label in table.index])
     if keys.has_duplicates:
         raise ValueError(f"options has two rows for {keys[keys.duplicated()][0]!r}. Keep one.")

@@ -27,7 +27,8 @@ from lifehistory_ts.census.reading.cells import as_list
 from lifehistory_ts.census.tables import as_pandas, is_labelled
 from lifehistory_ts.generators.randomness import RandomSource, as_seed
 from lifehistory_ts.inference.progress import progress_bar
-from lifehistory_ts.models.base.model import CensusModel, options_split_by_series
+from lifehistory_ts.models.base.family import options_split_by_series
+from lifehistory_ts.models.base.model import CensusModel
 from lifehistory_ts.studies.many.checkpoint import Checkpoint
 from lifehistory_ts.studies.many.checks import (
     check_model,
@@ -203,9 +204,11 @@ def fit_many(
     # 5. Note what else it takes to repeat a row, and build the table.
     if len({outcome.version for outcome in outcomes}) > 1:
         outcomes = [_with_note_of_version(outcome) for outcome in outcomes]
-    # A model with a `fit` of its own may lower its default reps for slow settings. If one number
-    # was chosen here for all series, a row's seed is then not enough.
-    default_varies = is_model_class(model) and model.fit is not CensusModel.fit
+    # A model may lower its default reps for slow settings, and so may a user's subclass with a
+    # `fit` of its own. If one number was chosen here for all series, a row's seed is not enough.
+    default_varies = is_model_class(model) and (
+        model.traits.lowers_default_reps or model.fit is not CensusModel.fit
+    )
     if default_varies and reps is None and study.reps is not None:
         outcomes = [_with_note_of_reps(outcome, study.reps) for outcome in outcomes]
     return tabulate(study, series.labels, outcomes)
@@ -232,13 +235,12 @@ def _describe_run(
     Each entry has the name that the user knows, because a message lists those that differ. The
     entries and their order are part of the checkpoint's format.
     """
-    # These are generators, so that only one series is held at a time.
+    # This is a generator, so that only one series is held at a time.
     all_counts = ((key, series.counts(position)) for position, key in enumerate(series.keys))
-    all_options = ((key, own_options.of(key)) for key in series.keys)
     run: dict[str, Any] = {
         "model": study.model.__name__,
         "data": joint_fingerprint(all_counts),
-        "options": joint_fingerprint((key, options) for key, options in all_options if options),
+        "options": _digest_of_own_options(series, own_options, saved),
     }
     for name, value in study.options.items():
         entry = "model=" if name == "model" else name  # a test has an option of this name too
@@ -251,6 +253,25 @@ def _describe_run(
     run["bias_correct"] = study.bias_correct
     run["rng"] = study.seed
     return run
+
+
+def _digest_of_own_options(series: SeriesSet, own_options: OwnOptions, saved: Checkpoint) -> str:
+    """Return one digest of the options of all series that have any of their own.
+
+    Version 0.3 and earlier gave a series no options if its row was spelt otherwise, as "Vole" for
+    "vole". If the checkpoint `saved` has the digest without those series, that one is returned, so
+    that the same call resumes.
+    """
+
+    def digest(keys: Iterable[str]) -> str:
+        with_options = ((key, own_options.of(key)) for key in keys)
+        return joint_fingerprint((key, options) for key, options in with_options if options)
+
+    if own_options.respelt:
+        earlier_digest = digest(key for key in series.keys if key not in own_options.respelt)
+        if saved.setting("options") == earlier_digest:
+            return earlier_digest
+    return digest(series.keys)
 
 
 def _digest_of_statistics(statistics: Callable[[Any], Any], saved: Checkpoint) -> str:

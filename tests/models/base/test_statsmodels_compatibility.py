@@ -253,8 +253,12 @@ def test_append_takes_only_the_options_that_the_model_has_by_year():
     with pytest.raises(ValueError, match="had no obs_cv, so giving one needs refit=True"):
         res.append({2020: 250}, obs_cv=0.1)
     for refit in (False, True):  # no refit can give this model a harvest
-        with pytest.raises(TypeError, match=r"no 'harvest' for StageStructuredAR.*years' obs_cv"):
+        with pytest.raises(
+            ValueError, match=r"had no harvest, and StageStructuredAR takes none.*obs_cv"
+        ):
             res.append({2020: 250}, refit=refit, harvest={2019: 5})
+    with pytest.raises(TypeError, match="takes no 'harvests'"):
+        res.append({2020: 250}, harvests=None)
     assert res.append({2020: 250}, harvest=None).forecast(1).index[0] == 2021
 
 

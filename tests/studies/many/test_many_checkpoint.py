@@ -335,3 +335,20 @@ def test_a_run_begun_with_the_most_default_replicates_resumes_with_them(path):
 def test_a_level_that_needs_more_replicates_gets_them_and_says_so():
     table = fit(None, WIDE[[0]], FewReps, maturity=2, reps=None, alpha=0.005)
     assert table.loc[0, "notes"].endswith("pass reps=1000 with its seed.")
+
+
+def test_a_state_space_run_with_the_most_default_replicates_says_so(path, monkeypatch):
+    traits = dataclasses.replace(lh.StateSpaceAR.traits, default_reps=39)  # so that it is quick
+    monkeypatch.setattr(lh.StateSpaceAR, "traits", traits)
+    fit(path, WIDE[[0]], lh.StateSpaceAR, reps=39)
+    resumed = fit(path, WIDE[[0]], lh.StateSpaceAR, reps=None)
+    assert resumed["notes"].str.endswith("pass reps=39 with its seed.").all()
+
+
+def test_a_run_whose_options_once_missed_a_series_by_its_spelling_resumes(path):
+    counts = WIDE[[0, 1]].set_axis(["vole", "shrew"], axis=1)
+    # Version 0.3 read the row "Shrew" as it still reads "mole": as that of no series.
+    earlier = fit(path, counts, options=pd.DataFrame({"log": True}, ["vole", "mole"]))
+    options = pd.DataFrame({"log": True}, ["vole", "Shrew"])
+    assert_frame_equal(fit(path, counts, options=options), earlier)
+    assert (fit(None, counts, options=options)["status"] == "ok").all()

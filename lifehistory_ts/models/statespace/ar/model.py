@@ -118,6 +118,7 @@ class StateSpaceAR(SeriesModel[StateSpaceARResults]):
         title="State-space autoregression with census error (Dennis et al. 2006)",
         counted="adults",
         strength="mu_D",
+        lowers_default_reps=True,
         yearly_options=(KnownError("obs_variance"),),
         interval_methods=("inversion", "percentile", "wald"),
         smaller_job="fewer years, lags or covariates, or StageStructuredAR with obs_cv=",

@@ -132,6 +132,7 @@ class MultiSiteAR(CensusModel[MultiSiteARResults]):
         title="Autoregression of many sites with a shared yearly effect",
         counted="adults",
         strength="mu_D",
+        lowers_default_reps=True,
         default_reps=500,
         interval_methods=("inversion", "percentile", "wald"),
         gap_handling="Every population is carried across each gap",
