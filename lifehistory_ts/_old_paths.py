@@ -25,6 +25,15 @@ MOVED = {
     # Impulse responses of versions 0.2 and 0.3 name these two, but never use them once loaded.
     "models.var.estimation:VARBootstrap": "models.var.bootstrap:VARBootstrap",
     "models.var.replicates:Replicates": "models.var.bootstrap:VARBootstrap",
+    "models.comparative.estimation:Hierarchy": "models.comparative.format_2:RetiredClass",
+    "models.comparative.estimation:Point": "models.comparative.format_2:RetiredClass",
+    "models.comparative.fit:Database": "models.comparative.database:Database",
+    "models.comparative.inference:Profile": "models.comparative.format_2:RetiredClass",
+    "models.comparative.inference:SignedRoot": "models.comparative.format_2:RetiredClass",
+    "models.comparative.likelihood:GridLikelihood": "models.comparative.format_2:RetiredClass",
+    "models.comparative.results:StrengthPrediction": (
+        "models.comparative.prediction:StrengthPrediction"
+    ),
 }
 
 

@@ -1,4 +1,8 @@
-"""Independent populations, each with its own lags, trend, noise and census error."""
+"""Simulate independent populations, each with its own lags, trend, noise and census error.
+
+A population's log count in year t is ln K + trend x t + x(t) + error(t), where the deviation x is
+an autoregression: x(t) = b1 x(t-1) + b2 x(t-2) + ... + noise(t).
+"""
 
 from __future__ import annotations
 
@@ -12,10 +16,13 @@ from lifehistory_ts.generators import ar_kernel
 from lifehistory_ts.generators.base import ProcessGenerator
 from lifehistory_ts.generators.var.labels import by_class
 
+# A weaker pull than this would scatter stationary starts over many orders of magnitude.
+_WEAKEST_STATIONARY = 0.01
+
 
 @dataclass(frozen=True, eq=False)
 class ComparativeGenerator(ProcessGenerator):
-    """The process of `ComparativeAR`. A run has a column of **counts** for each population.
+    """The process of `ComparativeAR`, whose runs have a column of **counts** for each population.
 
     Runs start from the stationary distribution, or at `K` when there is next to none. `initial` in
     `simulate` is the true size of each population.
@@ -64,7 +71,9 @@ class ComparativeGenerator(ProcessGenerator):
             raise ValueError("K must be above 0, and sigma2 and obs_variance cannot be negative.")
 
     def _by_population(self, name: str, values: Any) -> np.ndarray:
-        values = [values] * len(self.names) if np.isscalar(values) else values
+        """Return the argument `name` as an array, from one value or one for each population."""
+        if np.isscalar(values):
+            values = [values] * len(self.names)
         return by_class(name, values, self.names, ndim=1)
 
     @property
@@ -76,20 +85,28 @@ class ComparativeGenerator(ProcessGenerator):
         return 4 * self.coefs.size
 
     def _run(self, steps: int, reps: int, initial: Any, rng: np.random.Generator) -> np.ndarray:
+        """Return the counts, as (steps, reps, populations)."""
+        # 1. Draw the noise. The first rows will become the years before the run.
         order = self.coefs.shape[1]
         block = rng.standard_normal((order + steps, reps, len(self.names)))
         block *= np.sqrt(self.sigma2)
+
+        # 2. Start from the stationary distribution, or from the given sizes.
         if initial is None:
             factors = np.array([ar_kernel.start_factor(lags) for lags in self.coefs])
-            # So weak a pull would scatter the starts over many orders of magnitude.
-            factors[1 - self.coefs.sum(axis=1) < 0.01] = 0
+            factors[1 - self.coefs.sum(axis=1) < _WEAKEST_STATIONARY] = 0
             block[:order] = np.einsum("pij,jrp->irp", factors, block[:order])
-        elif ((sizes := self._by_population("initial", initial)) > 0).all():
-            block[:order] = np.log(sizes / self.K) + self.trend
         else:
-            raise ValueError("initial holds the true size of each population, above 0.")
+            sizes = self._by_population("initial", initial)
+            if (sizes <= 0).any():
+                raise ValueError("initial holds the true size of each population, above 0.")
+            # They are of the year before the first, when the equilibrium was one trend lower.
+            block[:order] = np.log(sizes / self.K) + self.trend
+
+        # 3. Run the autoregression, and add the error and the moving equilibrium.
         ar_kernel.recurse(self.coefs.T[:, None], block)
         logs = block[order:]
         logs += np.sqrt(self.obs_variance) * rng.standard_normal(logs.shape)
-        logs += (np.log(self.K) + np.outer(np.arange(steps), self.trend))[:, None]
+        log_equilibria = np.log(self.K) + np.outer(np.arange(steps), self.trend)
+        logs += log_equilibria[:, None]
         return np.exp(logs, out=logs)

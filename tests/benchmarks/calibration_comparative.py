@@ -1,142 +1,178 @@
-"""`ComparativeAR` on simulated databases, beside the regression of `fit_many`'s estimates."""
+"""`ComparativeAR` on simulated databases with a known truth."""
+
+import zlib
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
-from cases_comparative import SLOPE, database
-from harness import over_series, percent
+from comparative_runs import REPS, false_alarms, fitted, keep_all_matrices, kept
+from harness import over_series
 
 import lifehistory_ts as lh
-from lifehistory_ts.models.comparative.estimation import Hierarchy
-from lifehistory_ts.models.comparative.inference import Profile
-from lifehistory_ts.models.comparative.likelihood import FRACTIONS, GridLikelihood
+from tests.reference.databases import SLOPE, Truth, database
 
-POOL, FITTED_ALONE, GROUPS = 6000, 1000, 20
-# Each case's options, and the number of data sets for each number of series.
-CASES = {
-    "Lognormal": ({}, {25: 200, 100: 150, 500: 60}),
-    "Half zero": ({"strengths": "half zero"}, {25: 200, 100: 60, 500: 20}),
-    "All zero": ({"strengths": "all zero"}, {25: 200, 100: 150, 500: 40}),
-    "Recovering": ({"recovering": 1}, {100: 60}),
-    "Maturity 1 to 5": ({"life": True}, {100: 60}),
-    "20 groups": ({"groups": POOL // 5}, {100: 60}),
-    "20 groups, all zero": ({"groups": POOL // 5, "strengths": "all zero"}, {100: 60}),
+DATABASES = 100
+USUAL = "100 to 200"
+# Each case has its truth, and the numbers of series that it is run with.
+REGULATED = {
+    "`mu_D` 0.5": (Truth(0.5), [USUAL, 25]),
+    "`mu_D` 0.2": (Truth(0.2), [USUAL, 25]),
+    "`mu_D` 0.2, recovering": (Truth(0.2, recovering=True), [USUAL, 25]),
+    "Half 0.5, half bent walks": (Truth(0.5, walks=0.5, kind="bent"), [USUAL, 25]),
+    "Half 0.5, half smoothed walks": (Truth(0.5, walks=0.5, kind="smoothed"), [USUAL]),
+    "`mu_D` 0.4, cycles": (Truth(0.4, momentum=0.7), [USUAL, 25]),
+}
+WALKS = {
+    "Plain": (Truth(), [USUAL, 25]),
+    "Plain, in groups of 5": (Truth(group_size=5), [USUAL]),
+    "Bent": (Truth(kind="bent"), [USUAL, 25]),
+    "Autocorrelated": (Truth(kind="autocorrelated"), [USUAL, 25]),
+    "Smoothed": (Truth(kind="smoothed"), [USUAL, 25]),
+}
+MARKED = {
+    "Bent, marked": (Truth(kind="bent", marked=True), [USUAL, 25]),
+    "Autocorrelated, marked": (Truth(kind="autocorrelated", marked=True), [USUAL]),
+    "Smoothed, marked": (Truth(kind="smoothed", marked=True), [USUAL]),
+}
+SLOPES = {
+    "Independent": (Truth(0.25, 0.6, SLOPE), [USUAL, 25]),
+    "In groups of 5": (Truth(0.25, 0.6, SLOPE, group_size=5), [USUAL]),
+    "Known life histories": (Truth(0.6, 0.3, SLOPE, life=True), [USUAL]),
+    "Known `obs_cv`": (Truth(0.25, 0.6, SLOPE), [USUAL]),
 }
 
 
-class Pool:
-    """Series whose likelihoods are computed once, and from which data sets are drawn."""
-
-    def __init__(self, seed, size, known=False, **options):
-        self.counts, self.truth = database(size, np.random.default_rng(seed), **options)
-        truth, self.groups = self.truth, options.get("groups")
-        given = {"obs_cv": truth["obs_cv"]} if known else {}
-        if options.get("life"):
-            given = {"maturity": truth["maturity"], "adult_survival": truth["survival"]}
-        self.whole = lh.ComparativeAR(self.counts, **given)._database.hierarchy()
-        self.seed = seed
-
-    def measure(self, size, number):
-        rng, truth = np.random.default_rng([self.seed, size, number]), self.truth
-        rows, groups = rng.choice(len(truth), size, replace=False), None
-        if self.groups:
-            rows = np.flatnonzero(truth["group"].isin(rng.choice(self.groups, GROUPS, False)))
-            groups = pd.factorize(truth["group"].iloc[rows])[0]
-        truth, grid = truth.iloc[rows], GridLikelihood(*(part[rows] for part in self.whole.grid))
-        model = Hierarchy(grid, sm.add_constant(truth["trait"].to_numpy()), self.whole.limits[rows])
-        profile = Profile(model, model.best(), groups)
-        mean, slope = truth["expected"].mean(), profile.linear(model.to_coefs[1])
-        least, most = profile.error_interval(0.05)
-        outcome = {
-            "mean": np.exp(profile.log_mean(profile.best.params)[0]),
-            "true mean": mean,
-            "slope": slope(profile.best.params)[0],
-            "mean covered": covers(profile, mean),
-            "slope covered": (
-                profile.pvalue(slope, SLOPE) if mean else profile.effect_pvalue(slope)
-            )
-            > 0.05,
-            "error covered": least <= truth["share"].mean() <= most,
-            "rejected": profile.regulation.upper_tail <= 0.05,
-        }
-        if number % 4 == 0:
-            posterior, strength = profile.posterior, truth["strength"].to_numpy()
-            low, high = profile.population_intervals(0.05)
-            outcome["each covered"] = np.mean((low <= strength) & (strength <= high))
-            outcome["squares"] = np.mean((model.limits * (posterior @ FRACTIONS) - strength) ** 2)
-        return outcome
-
-    def alone(self, model, size, **options):
-        table = lh.fit_many(model, self.counts.iloc[:, :size], rng=0, progress=False, **options)
-        return self.truth.iloc[:size].assign(own=table["mu_D"].to_numpy()).dropna()
+def results(name, truth, size, number):
+    """Return the fit of one simulated database, and its table of true values."""
+    keep_all_matrices()
+    case = zlib.crc32(f"{name} {size}".encode())
+    rng = np.random.default_rng([case, number])
+    counts, known = database(rng.integers(100, 201) if size == USUAL else size, rng, truth)
+    options = {}
+    if truth.slope or truth.marked:
+        options["exog"] = known[["trait"]]
+    if truth.group_size > 1:
+        options["groups"] = known["group"]
+    if truth.life:
+        options |= {"maturity": known["maturity"], "adult_survival": known["survival"]}
+    if "obs_cv" in name:
+        options["obs_cv"] = known["obs_cv"]
+    model = lh.ComparativeAR(counts, **options)
+    return fitted(f"{case} {number}", model, test=not truth.marked, reps=REPS, rng=number), known
 
 
-def covers(profile, mean):
-    """By the test at the true mean, and by the interval itself where the two could differ."""
-    if not mean:
-        return profile.regulation.upper_tail > 0.025
-    if profile.pvalue(profile.log_mean, np.log(mean)) > 0.05:
-        return True
-    lower, upper = profile.mean_interval(0.05)
-    return lower <= mean <= upper
+def regression(model):
+    """Return whether least squares on each series' own estimate finds an effect of the trait."""
+    options = {"maturity": 1, "log": True, "reps": 39, "rng": 0, "progress": False}
+    own = lh.fit_many(lh.StageStructuredAR, pd.DataFrame(model.endog.T), **options)["mu_D"]
+    return sm.OLS(own.to_numpy(float), model.exog, missing="drop").fit().pvalues[1] <= 0.05
 
 
-def regression(alone, size, sets):
-    """How often least squares covers the true line through the same populations' means."""
-    covered, rng = [], np.random.default_rng(size)
-    for _ in range(sets):
-        sample = alone.iloc[rng.choice(len(alone), size, replace=False)]
-        design = sm.add_constant(sample["trait"].to_numpy() - sample["trait"].mean())
-        true = np.linalg.lstsq(design, sample["expected"], rcond=None)[0]
-        lower, upper = sm.OLS(sample["own"].to_numpy(), design).fit().conf_int().T
-        covered.append((lower <= true) & (true <= upper))
-    return [percent(column) for column in np.transpose(covered)]
+def measure(name, truth, size, number):
+    res, known = results(name, truth, size, number)
+    if truth.marked:
+        by_regression = kept(f"regression {name} {size} {number}", partial(regression, res.model))
+        return false_alarms(res, "trait") | {"regression": by_regression}
+    mean, _, error = (row for _, row in res.derived().iterrows())
+    share = res._fit.regulated_share(0.05)
+    each = res.populations()
+    outcome = {
+        "true": known["expected"].mean(),
+        "mean": mean["estimate"],
+        "width": mean["upper"] - mean["lower"],
+        "mean covered": mean["lower"] <= known["expected"].mean() <= mean["upper"],
+        "error covered": error["lower"] <= known["share"].mean() <= error["upper"],
+        "share": share.estimate,
+        "each covered": known["strength"].between(each["lower"], each["upper"]).mean(),
+        "found": res.test_density_dependence().pvalue <= 0.05,
+    }
+    if len(res.params) > 1:
+        lower, upper = res.conf_int().loc["trait"]
+        outcome["slope"] = res.params["trait"]
+        outcome["slope covered"] = lower <= truth.slope <= upper
+        outcome["slope found"] = res.pvalues["trait"] <= 0.05
+    return outcome
+
+
+def runs(cases, share, jobs):
+    """Yield the name, the number of series and the outcomes of each row."""
+    count = max(round(DATABASES * share), 2)
+    for name, (truth, sizes) in cases.items():
+        for size in sizes:
+            yield name, size, over_series(partial(measure, name, truth, size), count, jobs)
+
+
+def percents(outcomes, *columns):
+    return [f"{100 * outcomes[name].mean():.0f}" if name in outcomes else "" for name in columns]
+
+
+def median_and_truth(outcomes):
+    return f"{outcomes['mean'].median():.3f} ({outcomes['true'].mean():.3f})"
 
 
 def tables(share, jobs):
-    together, each = [], []
-    for seed, (name, (options, sizes)) in enumerate(CASES.items()):
-        pool = Pool(seed, POOL, **options)
-        plain = None
-        if len(sizes) > 1:
-            plain = pool.alone(lh.StageStructuredAR, FITTED_ALONE, maturity=1, log=True, reps=39)
-            own = pool.alone(lh.StateSpaceAR, round(100 * share) + 20, reps=0)
-            own_error = np.sqrt(np.mean((own["own"] - own["strength"]) ** 2))
-        for size, sets in sizes.items():
-            sets = max(round(sets * share), 4)
-            runs = over_series(lambda i: pool.measure(size, i), sets, jobs)  # noqa: B023
-            regulated, error = runs["true mean"].mean() > 0, np.sqrt(runs["squares"].mean())
-            together.append(
-                (
-                    name,
-                    size,
-                    sets,
-                    f"{runs['mean'].median():.3f} ({runs['true mean'].mean():.3f})",
-                    f"{runs['slope'].median():.2f}" if regulated else "",
-                    *(
-                        percent(runs[c])
-                        for c in ("mean covered", "slope covered", "error covered", "rejected")
-                    ),
-                    "" if plain is None else "; ".join(regression(plain, size, sets)),
-                )
-            )
-            ratio = ("", "") if plain is None else (f"{own_error:.3f}", f"{error / own_error:.2f}")
-            each.append(
-                (name, size, percent(runs["each covered"].dropna()), f"{error:.3f}", *ratio)
-            )
+    rows = [
+        (
+            name,
+            size,
+            median_and_truth(outcomes),
+            f"{outcomes['width'].median():.2f}",
+            *percents(outcomes, "mean covered", "error covered", "each covered", "found"),
+            f"{100 * outcomes['share'].median():.0f}",
+        )
+        for name, size, outcomes in runs(REGULATED, share, jobs)
+    ]
     caption = (
-        "Coverage of the 95% intervals, and how often the 5% test finds regulation, in percent. "
-        f"Data sets are drawn from a pool of {POOL:,} series for each case. The true slope is "
-        f"{SLOPE}; where all strengths are zero, the slope's column is how often no effect is "
-        "found. The last column is the coverage of the mean and of the slope by least squares on "
-        f"`fit_many(StageStructuredAR, log=True)`'s corrected estimates, for {FITTED_ALONE:,} of "
-        "those series."
+        f"Regulated populations. Each row has {DATABASES} databases, fitted with `reps={REPS}`. "
+        "The width is the median for the mean's 95% interval. The next three columns are the "
+        "coverage of the mean, of `error_share` and of each population, in percent. Then come how "
+        "often the 5% test finds regulation, and the median share that seems regulated."
     )
-    header = ["Case", "Series", "Data sets", "Median mean (true)", "Median slope", "Mean", "Slope"]
-    yield caption, pd.DataFrame(together, columns=[*header, "Error share", "Test", "Regression"])
+    header = ["Truth", "Series", "Median mean (true)", "Width", "Mean", "Error", "Each", "Found"]
+    yield caption, pd.DataFrame(rows, columns=[*header, "Share"])
+
+    rows = [
+        (
+            name,
+            size,
+            f"{outcomes['mean'].median():.3f}",
+            *percents(outcomes, "found"),
+        )
+        for name, size, outcomes in runs(WALKS, share, jobs)
+    ]
     caption = (
-        "Each population's 95% interval and root mean square error, in every fourth data set. "
-        "Its own estimate is that of `StateSpaceAR` with `reps=0`, for 120 series."
+        f"False alarms of the 5% test of regulation, in percent of {DATABASES} databases of random "
+        "walks."
     )
-    header = ["Case", "Series", "Coverage", "Error", "Error of its own estimate", "Ratio"]
-    yield caption, pd.DataFrame(each, columns=header)
+    yield caption, pd.DataFrame(rows, columns=["Walks", "Series", "Median mean", "False alarms"])
+
+    rows = [
+        (name, size, *percents(outcomes, "found", "wald", "regression"))
+        for name, size, outcomes in runs(MARKED, share, jobs)
+    ]
+    caption = (
+        f"False alarms at the 5% level, in percent of {DATABASES} databases, for a trait that is 1 "
+        "for the half of the walks that are of this kind, and 0 for the plain ones. The last "
+        "column is for least squares on the estimates of `fit_many(StageStructuredAR, log=True)`."
+    )
+    header = ["Walks", "Series", "`pvalues`", "`t_test`", "A regression"]
+    yield caption, pd.DataFrame(rows, columns=header)
+
+    rows = [
+        (
+            name,
+            size,
+            median_and_truth(outcomes),
+            f"{outcomes['slope'].median():.2f}",
+            *percents(outcomes, "slope covered", "mean covered", "each covered", "slope found"),
+        )
+        for name, size, outcomes in runs(SLOPES, share, jobs)
+    ]
+    caption = (
+        f"A trait with a true slope of {SLOPE}, and lognormal strengths, in {DATABASES} databases "
+        "a row. The last four columns are in percent: the coverage of the slope, of the mean and "
+        "of each population, and how often the slope is found."
+    )
+    header = ["Case", "Series", "Median mean (true)", "Median slope", "Slope", "Mean", "Each"]
+    yield caption, pd.DataFrame(rows, columns=[*header, "Found"])

@@ -101,8 +101,7 @@ def row(census, build, name, baseline, runs):
 
     def summarise():
         model = build()
-        seeded = {} if isinstance(model, lh.ComparativeAR) else {"rng": 0}
-        results.append(model.fit(progress=False, **seeded))
+        results.append(model.fit(progress=False, rng=0))
         return str(results[-1].summary())
 
     ours, theirs = best_time(summarise, 1), best_time(baseline, runs + 1)

@@ -3,10 +3,13 @@
 import copy
 import csv
 import io
+import json
 import os
 import pickle
 import pickletools
 import re
+import runpy
+import zipfile
 from functools import cache
 from pathlib import Path
 
@@ -14,12 +17,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib import pyplot
+from scipy import stats
 from statsmodels.base.model import LikelihoodModel, LikelihoodModelResults
 from statsmodels.iolib.summary2 import summary_col
 
 import lifehistory_ts as lh
 
-SAVED = Path(__file__).parent / "saved" / "format2_ComparativeAR.pickle"
+SAVED = Path(__file__).parent / "saved"
 HOSTILE = '=1+1<script>&"$x^{2}_%~#\\input{a},;'
 NAMES = pd.Index([f"p{i}" for i in range(16)], name="population")
 TRAITS = pd.DataFrame({"mass": np.arange(1.0, 17), "study": np.arange(16) % 8}, NAMES)
@@ -46,13 +50,13 @@ def build(counts=COUNTS, **options):
 @cache
 def fitted():
     options = {"endog": COUNTS, "groups": "study", **OPTIONS}
-    return lh.ComparativeAR.from_formula("~ np.log(mass)", TRAITS, **options).fit()
+    return lh.ComparativeAR.from_formula("~ np.log(mass)", TRAITS, **options).fit(reps=39)
 
 
 def test_is_a_likelihood_model_at_its_maximum():
     res = fitted()
     assert isinstance(res.model, LikelihoodModel) and isinstance(res, LikelihoodModelResults)
-    assert res.llf == pytest.approx(res.model.loglike(res.params), abs=1e-4)
+    assert res.llf == pytest.approx(res.model.loglike(res.params_raw), abs=0.01)
     assert res.llf > res.model.loglike(res.params + 0.2) and res.aic < res.bic
     step, off = np.array([0.03, -0.02]), res.params + 0.2
     above, at, below = (res.model.loglike(off + k * step) for k in (1, 0, -1))
@@ -70,7 +74,7 @@ def test_every_way_in_agrees():
         copy.deepcopy(fitted().model),
         pickle.loads(pickle.dumps(fitted().model)),
     ):
-        np.testing.assert_allclose(model.fit().params, fitted().params, rtol=1e-6)
+        np.testing.assert_allclose(model.fit(reps=0).params, fitted().params_raw, rtol=1e-6)
     with pytest.raises(TypeError, match="maturty"):
         build(maturty=1)
 
@@ -81,7 +85,7 @@ def test_polars_tables_agree():
     model = lh.ComparativeAR.from_formula(
         "~ np.log(mass)", traits, endog=counts, time="year", **OPTIONS
     )
-    np.testing.assert_allclose(model.fit().params, fitted().params, rtol=1e-6)
+    np.testing.assert_allclose(model.fit(reps=0).params, fitted().params_raw, rtol=1e-6)
 
 
 def test_results_do_not_change():
@@ -91,6 +95,46 @@ def test_results_do_not_change():
     with pytest.raises(AttributeError):
         res.params = 0
     pd.testing.assert_series_equal(figures(res), before)
+
+
+def test_the_bootstrap_is_behind_the_bias_correction_and_the_standard_errors():
+    res = fitted()
+    assert res.bootstrap_params.shape == (39, 2) and (res.reps, res.seed) == (39, 0)
+    pd.testing.assert_frame_equal(res.bootstrap_params.cov(), res.cov_params())
+    bias = res.bootstrap_params.median() - res.params_raw
+    assert (res.params_raw - res.params).iloc[1] == pytest.approx(bias.iloc[1])
+    plain = res.model.fit(reps=39, rng=1, bias_correct=False)
+    assert plain.params.equals(res.params_raw) and not plain.bse.equals(res.bse)
+    assert res.model.fit(reps=39, rng=res.seed).bse.equals(res.bse)
+
+
+def test_without_replicates_there_is_no_test():
+    res = fitted().model.fit(reps=0)
+    assert res.bootstrap_params.empty and "not tested" in str(res.summary())
+    assert (res.bse / fitted().bse).between(0.4, 2).all()
+    for method in (res.test_density_dependence, res.check_assumptions):
+        with pytest.raises(ValueError, match="without reps=0"):
+            method()
+
+
+@pytest.mark.parametrize("options", [{"disp": 0}, {"reps": 5}, {"reps": 1.5}, {"rng": "a"}])
+def test_fit_refuses_what_the_other_models_refuse(options):
+    errors = []
+    for model in (fitted().model, lh.StageStructuredAR(COUNTS["p0"], maturity=1)):
+        with pytest.raises((TypeError, ValueError)) as caught:
+            model.fit(**options)
+        errors.append(repr(caught.value))
+    assert errors[0] == errors[1]
+
+
+def test_the_wald_methods_take_statsmodels_arguments():
+    res, name = fitted(), "np.log(mass)"
+    z, variance = res.tvalues[name], res.bse[name] ** 2
+    assert res.cov_params(column=name) == pytest.approx(variance)
+    assert res.cov_params([0, 1]).iloc[0, 0] == pytest.approx(variance)
+    assert res.t_test([0, 1], use_t=False).pvalue == pytest.approx(2 * stats.norm.sf(abs(z)))
+    assert res.wald_test([0, 1], scalar=True).statistic == pytest.approx(z**2)
+    assert res.f_test([0, 1], cov_p=4 * res.cov_params()).statistic == pytest.approx(z**2 / 4)
 
 
 def test_statsmodels_tools_work():
@@ -113,7 +157,7 @@ def test_pvalues_agree_with_intervals():
 
 def test_hostile_names_stay_text():
     exog = TRAITS["mass"].add_prefix(HOSTILE).rename(HOSTILE)
-    res = lh.ComparativeAR(COUNTS.add_prefix(HOSTILE), exog, obs_cv=0).fit()
+    res = lh.ComparativeAR(COUNTS.add_prefix(HOSTILE), exog, obs_cv=0).fit(reps=0)
     summary = res.summary()
     assert "<script" not in summary.as_html() and "&lt;script" in summary.as_html()
     assert not re.search(r"\\input|(?<!\\)[%$#_^~<]", summary.as_latex())
@@ -129,6 +173,15 @@ def test_a_pickle_names_only_the_entry_point_and_gives_the_same_summary(tmp_path
     assert {arg for op, arg, _ in ops if op.name == "GLOBAL"} == {"lifehistory_ts _restore"}
     fitted().save(path := tmp_path / "saved")
     assert str(type(fitted()).load(path).summary()) == str(fitted().summary())
+
+
+def test_a_prediction_pickles_as_plain_values_even_after_a_formula():
+    prediction = fitted().get_prediction(TRAITS.set_index("study", append=True))
+    content = pickle.dumps(prediction, 3)
+    named = {arg for op, arg, _ in pickletools.genops(content) if op.name == "GLOBAL"}
+    assert named == {"lifehistory_ts.models.comparative.prediction StrengthPrediction"}
+    loaded = pickle.loads(content).summary_frame(0.1)
+    pd.testing.assert_frame_equal(loaded, prediction.summary_frame(0.1))
 
 
 def figures(res):
@@ -150,13 +203,45 @@ def figures(res):
     )
 
 
-def test_format_2_opens_with_its_numbers():
-    """The file stands for users' files. Never replace it."""
-    if os.environ.get("LIFEHISTORY_TS_ADD_SAVED") and not SAVED.exists():
-        fitted().save(SAVED)
-        figures(fitted()).to_csv(SAVED.with_suffix(".csv"))
-    res = pickle.loads(SAVED.read_bytes())
-    expected = pd.read_csv(SAVED.with_suffix(".csv"), index_col=0).squeeze("columns")
-    pd.testing.assert_series_equal(figures(res), expected, check_names=False, rtol=1e-12)
-    narrow, wide = (res.derived(alpha).loc["D"] for alpha in (0.5, 0.05))
-    assert wide["lower"] < narrow["lower"] < wide["estimate"] < narrow["upper"] < wide["upper"]
+@pytest.mark.parametrize("number", [2, 3])
+def test_each_format_opens_with_its_numbers(number):
+    """The files stand for users' files. Never replace them."""
+    path = SAVED / f"format{number}_ComparativeAR.pickle"
+    if os.environ.get("LIFEHISTORY_TS_ADD_SAVED") and not path.exists():
+        fitted().save(path)
+        figures(fitted()).to_csv(path.with_suffix(".csv"))
+    expected = pd.read_csv(path.with_suffix(".csv"), index_col=0).squeeze("columns")
+    loaded = pickle.loads(path.read_bytes())
+    for res in (loaded, pickle.loads(pickle.dumps(loaded))):
+        pd.testing.assert_series_equal(figures(res), expected, check_names=False, rtol=1e-12)
+        narrow, wide = (res.derived(alpha).loc["D"] for alpha in (0.5, 0.05))
+        assert wide["lower"] < narrow["lower"] < wide["estimate"] < narrow["upper"] < wide["upper"]
+        assert ("earlier model" in str(res.summary())) == (number == 2)
+
+
+def test_results_of_format_2_keep_their_methods_and_ask_for_a_refit_for_new_ones():
+    res = pickle.loads((SAVED / "format2_ComparativeAR.pickle").read_bytes())
+    strengths = 2 * (1 - res.generator().coefs.sum(axis=1))
+    np.testing.assert_allclose(strengths, res.populations()["estimate"])
+    assert np.isfinite(res.generator(rng=0).simulate(5, rng=0)).all(axis=None)
+    assert (res.populations(0.5)["upper"] < res.populations()["upper"]).all()
+    assert res.plot_trait().axes and res.plot_populations().axes
+    assert res.params_raw.equals(res.params) and res.bootstrap_params.empty
+    for method in (res.check_assumptions, lambda: res.populations(details=True)):
+        with pytest.raises(ValueError, match=r"res\.model\.fit\(\)"):
+            method()
+    np.testing.assert_allclose(res.model.fit(reps=0).params, fitted().params_raw)
+
+
+def test_objects_of_release_442ab01_open_with_their_numbers():
+    pytest.importorskip("pandas", "3.0")  # they hold its indexes, which older ones cannot open
+    numbers = runpy.run_path(str(SAVED / "make_released_comparisons.py"))["numbers"]
+    with zipfile.ZipFile(SAVED / "comparisons_442ab01.zip") as archive:
+        for name, expected in json.loads(archive.read("expected.json")).items():
+            value = pickle.loads(archive.read(name))
+            for each in (value, pickle.loads(pickle.dumps(value))):
+                np.testing.assert_allclose(numbers(name, each), expected, rtol=1e-6, err_msg=name)
+            if name.startswith("prediction"):
+                frame = value.summary_frame()
+                assert frame["mean"].between(frame["mean_ci_lower"], frame["mean_ci_upper"]).all()
+                assert frame.index.tolist() == ["small", "large"]

@@ -12,6 +12,9 @@ import numpy as np
 
 from lifehistory_ts.inference.record import FROM_VERSION_0_1, FROM_VERSION_0_2
 
+# A key of `Record.known`. It marks the results of ComparativeAR's model without a class of walks.
+COMPARISON_OF_FORMAT_2 = "from format 2"
+
 
 def from_format_1(state: dict[str, Any]) -> None:
     """Migrate results of version 0.1 or 0.2, in place.
@@ -45,6 +48,15 @@ def from_format_1(state: dict[str, Any]) -> None:
         covariates = len(state["estimates"]["params"]) - lags - 3
         for key in ("modes", "best"):
             extra[key] = _with_start_last(extra[key], lags, sites, covariates)
+
+
+def from_format_2(state: dict[str, Any]) -> None:
+    """Migrate results of format 2, in place.
+
+    Only ComparativeAR has changed, and so much that its results are marked for a reader of its own.
+    """
+    if state["model"]["class"] == "ComparativeAR":
+        state["known"][COMPARISON_OF_FORMAT_2] = True
 
 
 def _with_start_last(fits: np.ndarray, lags: int, sites: int, covariates: int) -> np.ndarray:

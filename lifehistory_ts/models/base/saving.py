@@ -30,7 +30,7 @@ from lifehistory_ts.models.base.saved_formula import formula_state, restore_form
 from lifehistory_ts.models.base.specification import Specification
 from lifehistory_ts.models.base.writing import write_whole
 
-FORMAT = 2
+FORMAT = 3
 _ARRAY = "<array>"  # the key that marks a packed array
 _CENSUS_FIELDS = [field.name for field in dataclasses.fields(Census)]
 # By the name of a model class: what rebuilds that model or, given a record and any appended
@@ -51,6 +51,8 @@ def _restore(state: dict[str, Any]) -> Any:
     if "estimates" in state:  # these are results, and not just a model
         if state["format"] == 1:
             migrations.from_format_1(state)
+        if state["format"] == 2:
+            migrations.from_format_2(state)
         settings = FitSettings(**state["settings"])
         record = Record(Estimates(**state["estimates"]), settings, state["known"])
     appended = None

@@ -7,226 +7,316 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from lifehistory_ts.census.counts import Census
-from lifehistory_ts.census.formula import Formula
-from lifehistory_ts.census.tables import as_frame, from_columns
-from lifehistory_ts.exceptions import CensusError
+from lifehistory_ts.generators import ar_kernel
 from lifehistory_ts.generators.comparative import ComparativeGenerator
-from lifehistory_ts.inference.progress import progress_bar
+from lifehistory_ts.inference.hypothesis import HypothesisTest
 from lifehistory_ts.inference.quantities import Row
 from lifehistory_ts.inference.record import Record
-from lifehistory_ts.latent.process import Process
-from lifehistory_ts.models.base.family import Past
-from lifehistory_ts.models.comparative.design import Comparison, numeric_traits
-from lifehistory_ts.models.comparative.estimation import SHARE_OF_CELL, Hierarchy, strength_weights
-from lifehistory_ts.models.comparative.inference import Profile, posterior_quantiles
-from lifehistory_ts.models.comparative.likelihood import FRACTIONS, LogSeries, grid_likelihood
-from lifehistory_ts.models.statespace.transforms import WEAKEST
+from lifehistory_ts.models.comparative import inference, regulation
+from lifehistory_ts.models.comparative.database import Database
+from lifehistory_ts.models.comparative.groups import with_simulation_error
+from lifehistory_ts.models.comparative.inference import SHIFT, Effect, MeanStrengths
+from lifehistory_ts.models.comparative.processes import (
+    ERROR_SHARES,
+    FRACTIONS,
+    MOMENTA,
+    semivariances,
+)
+from lifehistory_ts.models.comparative.regulation import RegulationTest
 
+# A population cycles if its return swings past the equilibrium by this share of the distance.
+CYCLE_OVERSHOOT = 0.2
 
-class Database:
-    """The checked counts and traits, and their likelihood, which is computed when first needed."""
-
-    def __init__(self, census: Census, design: Comparison, formula: Formula | None) -> None:
-        self.census, self.design, self.formula = census, design, formula
-        self._hierarchy: Hierarchy | None = None
-
-    @property
-    def past(self) -> Past:
-        return Past(self.census, vars(self.design), self.formula)
-
-    @property
-    def formula_text(self) -> str | None:
-        """Without the stand-in on its left."""
-        return "~" + self.formula.text.partition("~")[2] if self.formula else None
-
-    @cached_property
-    def series(self) -> list[LogSeries]:
-        return self.design.series(self.census)
-
-    def hierarchy(self, progress: bool | None = None) -> Hierarchy:
-        if self._hierarchy is None:
-            with progress_bar("Series", len(self.series), progress) as advance:
-                grid = grid_likelihood(self.series, trend=self.design.trend, advance=advance)
-            limits = np.array([one.life.strongest for one in self.series]) / self.design.mortality
-            self._hierarchy = Hierarchy(grid, self.design.traits, limits)
-        return self._hierarchy
-
-    @property
-    def trait_table(self) -> pd.DataFrame:
-        """The traits of the used populations, as the user named them."""
-        if self.formula:
-            return self.formula.history
-        return pd.DataFrame(self.design.traits[:, 1:], columns=self.design.trait_names[1:])
-
-    def new_design(self, exog: Any) -> pd.DataFrame:
-        """The rows of the design for new traits; by default those of the used populations."""
-        design = self.design
-        if exog is None:
-            return pd.DataFrame(design.traits, design.index[design.used])
-        table = as_frame(from_columns(exog), what="exog", stem="x")
-        known, formula = self.trait_table, self.formula
-        if formula and formula.design_info is None:
-            formula = formula.rebuilt(pd.DataFrame(design.traits[:, 1:], known.index))
-        if formula is None:  # none was used, or it called a function that was not saved
-            known = pd.DataFrame(columns=design.trait_names[1:])
-        if absent := [name for name in known if name not in table]:
-            raise CensusError(f"exog lacks {absent}. Give a row for each prediction, with those.")
-        if formula is None:
-            columns = numeric_traits(table[known.columns], table.index)
-        else:
-            rows = pd.RangeIndex(len(table)) + len(design.labels)
-            columns = formula.covariates_for(table.set_axis(rows))
-        values = np.column_stack([np.ones(len(table)), columns.to_numpy(float)])
-        for label in table.index[~np.isfinite(values).all(axis=1)]:
-            raise CensusError(f"Row {label!r} of exog has a missing or infinite trait. Give each.")
-        return pd.DataFrame(values, table.index)
+_RETURN_YEARS = 100
+_LARGEST_LOG_MEAN = 300.0  # its square must stay finite
 
 
 class ComparativeFit:
-    def __init__(self, database: Database, record: Record) -> None:
-        self.database, self.design, self.record = database, database.design, record
-        self.params = record.estimates.params
+    """What follows from the estimates in `record`, whose `extra` is described in `estimation`."""
 
-    @cached_property
-    def profile(self) -> Profile:
-        hierarchy = self.database.hierarchy(self.record.settings.progress)
-        best = hierarchy.at(self.record.estimates.extra["best"])
-        return Profile(hierarchy, best, self.design.groups)
+    # Sentences that the summary puts before its notes.
+    cautions: tuple[str, ...] = ()
+    test_name = "one-sided bootstrap test"
+
+    def __init__(self, database: Database, record: Record) -> None:
+        self.database = database
+        self.design = database.design
+        self.record = record
+        self.params = record.estimates.params
+        self._extra = record.estimates.extra
 
     def remember(self, key: str, compute: Callable[[], Any]) -> np.ndarray:
+        """Return a copy of the array that is saved under `key`, computing it the first time."""
         return np.array(self.record.remember(key, lambda: np.array(compute(), dtype=float)))
 
-    def _for_each(self, rows: np.ndarray, compute: Callable[[np.ndarray], Any]) -> list[Any]:
-        """Of the coefficients' contrasts in `rows`, which may be many and each need a search."""
-        values = []
-        with progress_bar("Profiles", len(rows), self.record.settings.progress) as advance:
-            for row in rows:
-                values.append(compute(row))
-                advance(1)
-        return values
+    @property
+    def parameter_count(self) -> int:
+        """The number of parameters that the information criteria charge for."""
+        return self._extra["size"]
 
-    def _target(self, row: np.ndarray) -> Any:
-        return self.profile.linear(row @ self.profile.hierarchy.to_coefs)
+    # The test of regulation
+
+    def _regulation(self) -> RegulationTest:
+        database, settings = self.database, self.record.settings
+
+        def compute() -> RegulationTest:
+            tables = database.tables(settings.progress).relative
+            return regulation.run_test(
+                database.series, tables, database.limits, self.design.groups, settings
+            )
+
+        statistic, df, pvalue, reps = self.remember("regulation", compute).tolist()
+        return RegulationTest(statistic, df, pvalue, int(reps))
+
+    @property
+    def regulation_pvalue(self) -> float | None:
+        """The p-value of the test that no population is regulated, or None if there is no test."""
+        return self._regulation().pvalue if self.record.settings.reps else None
+
+    def test(self) -> HypothesisTest:
+        """Return the test that no population is regulated."""
+        self.record.settings.require_reps("The test of density dependence")
+        outcome = self._regulation()
+        return HypothesisTest(
+            name="Test of density dependence",
+            statistic=outcome.statistic,
+            pvalue=outcome.pvalue,
+            null=f"{self.design.strength} = 0 in every population",
+            alternative="at least some populations are regulated",
+            method="likelihood ratio, against an F distribution fitted to simulated walks",
+            reps=outcome.reps,
+            seed=self.record.settings.seed,
+        )
+
+    # The coefficients
+
+    @property
+    def _coef_draws(self) -> np.ndarray:
+        return self._extra["draws"][:, : len(self.params)]
 
     @property
     def covariance(self) -> np.ndarray:
-        def compute() -> np.ndarray:
-            to_coefs = self.profile.hierarchy.to_coefs
-            return to_coefs @ self.profile.covariance @ to_coefs.T
+        """The covariance of `params`."""
+        return self.remember("covariance", lambda: np.atleast_2d(np.cov(self._coef_draws.T)))
 
-        return self.remember("covariance", compute)
+    def contrast_df(self, contrast: np.ndarray) -> float:
+        """Return the degrees of freedom of one contrast of `params`."""
+        return with_simulation_error(self.database.grouping.df(contrast), len(self._coef_draws))
 
     def df(self, matrix: np.ndarray) -> float:
-        """The fewest degrees of freedom of the contrasts in `matrix`."""
-        rows = matrix[matrix.any(axis=1)] @ self.profile.hierarchy.to_coefs
-        return min(map(self.profile.df, rows), default=1.0)
+        """Return the fewest degrees of freedom of the contrasts in the rows of `matrix`."""
+        return min((self.contrast_df(row) for row in matrix if row.any()), default=1.0)
 
-    @property
-    def dfs(self) -> np.ndarray:
-        return self.remember("df", lambda: [self.df(row[None]) for row in np.eye(len(self.params))])
+    @cached_property
+    def _constant(self) -> MeanStrengths:
+        """The mean strength where every trait is 0. The constant is its logarithm."""
+        return self.means_at(np.eye(len(self.params))[:1])
 
-    def intervals(self, rows: np.ndarray, alpha: float) -> np.ndarray:
-        """(rows, 2), on logarithms. A row with the constant is the log of a mean strength."""
-
-        def ends(row: np.ndarray) -> tuple[float, float]:
-            interval = self.profile.log_mean_interval if row[0] else self.profile.effect_interval
-            return interval(self._target(row), alpha)
-
-        distinct, places = np.unique(rows, axis=0, return_inverse=True)
-        return np.reshape(self._for_each(distinct, ends), (-1, 2))[places.ravel()]
+    @cached_property
+    def _effects(self) -> list[Effect]:
+        # Each coefficient is a weighted sum of the populations' log means. Those with a positive
+        # weight are the high side of its trait, and those with a negative one the low side.
+        orthonormal, triangle = np.linalg.qr(self.design.traits)
+        weights_of_coefs = np.linalg.solve(triangle, orthonormal.T)
+        std_errs = np.sqrt(np.diag(self.covariance))
+        effects = []
+        for at in range(1, len(self.params)):
+            weights = weights_of_coefs[at]
+            sides = np.array([np.maximum(weights, 0), np.maximum(-weights, 0)])
+            means = self._weighted_means(sides / sides.sum(axis=1, keepdims=True))
+            df = self.contrast_df(np.eye(len(self.params))[at])
+            effects.append(Effect(self.params[at], std_errs[at], df, means))
+        return effects
 
     def conf_int(self, alpha: float) -> np.ndarray:
-        return self.remember(
-            f"conf_int {alpha!r}", lambda: self.intervals(np.eye(len(self.params)), alpha)
-        )
+        """Return the intervals of `params`, as (params, 2)."""
+
+        def compute() -> list[Any]:
+            with np.errstate(divide="ignore"):
+                constant = np.log(self._constant.intervals(alpha)[0])
+            return [constant, *(effect.interval(alpha) for effect in self._effects)]
+
+        return self.remember(f"conf_int {alpha!r}", compute)
 
     @property
     def pvalues(self) -> np.ndarray:
+        """The two-sided p-values of `params`. A constant of 0 is a mean strength of 1."""
+
         def compute() -> list[float]:
-            const, *rows = np.eye(len(self.params))
-            effects = self._for_each(
-                np.array(rows), lambda row: self.profile.effect_pvalue(self._target(row))
-            )
-            return [self.profile.pvalue(self._target(const)), *effects]
+            return [self._constant.pvalues(1.0)[0], *(effect.pvalue() for effect in self._effects)]
 
         return self.remember("pvalues", compute)
 
-    @property
-    def regulation(self) -> np.ndarray:
-        """The test's statistic, degrees of freedom and p-value."""
-        return self.remember(
-            "regulation", lambda: [*(test := self.profile.regulation), test.upper_tail]
+    # Mean strengths
+
+    def _means(self, rows: np.ndarray, coefs: np.ndarray) -> np.ndarray:
+        """Return exp(rows x coefs), as (rows, sets), for `coefs` with a set in each row."""
+        return np.exp(np.minimum(rows @ coefs.T, _LARGEST_LOG_MEAN))
+
+    def predicted(self, rows: np.ndarray) -> np.ndarray:
+        """Return the mean strength for each row of traits."""
+        return self._means(rows, self.params[None])[:, 0]
+
+    @cached_property
+    def _shift(self) -> float:
+        """SHIFT in the units that are compared."""
+        return SHIFT * float(np.exp(np.log(self.database.limits).mean()))
+
+    def _shifted_log_std_errs(self, rows: np.ndarray, std_errs: np.ndarray) -> np.ndarray:
+        """Return the SE of ln(mean + shift) for each row of traits, whose means have `std_errs`."""
+        return np.log(self._means(rows, self._coef_draws) + self._shift).std(axis=1, ddof=1)
+
+    def _bundle(
+        self, estimates: np.ndarray, std_errs: np.ndarray, of_logs: np.ndarray, rows: np.ndarray
+    ) -> MeanStrengths:
+        """Bundle means with their SEs, their SEs on shifted logarithms and their rows of traits."""
+        distinct_rows, places = np.unique(rows, axis=0, return_inverse=True)
+        dfs = np.array([self.contrast_df(row) for row in distinct_rows])
+        return MeanStrengths(
+            estimate=estimates,
+            std_err=std_errs,
+            shifted_log_std_err=of_logs,
+            df=dfs[places.ravel()],
+            shift=self._shift,
+            limit=float(self.database.limits.max()),
+            regulation_pvalue=self.regulation_pvalue or 0.0,
         )
 
-    def derived(self, alpha: float) -> dict[str, Row]:
-        def compute() -> list[tuple[float, ...]]:
-            profile = self.profile
-            best, hierarchy = profile.best.params, profile.hierarchy
-            (log_mean, slopes), (share, of_share) = (
-                profile.log_mean(best),
-                hierarchy.error_share(best),
-            )
-            steps = 1e-5 * np.eye(len(best))
-            of_spread = (
-                np.array([profile.spread(best + h) - profile.spread(best - h) for h in steps])
-                / 2e-5
-            )
-            rows = [
-                (np.exp(log_mean), np.exp(log_mean) * slopes, profile.mean_interval(alpha)),
-                (profile.spread(best), of_spread, profile.spread_interval(alpha)),
-                (share, of_share, profile.error_interval(alpha)),
-            ]
-            return [
-                (value, value, np.sqrt(profile.variance(slope)), *ends)
-                for value, slope, ends in rows
-            ]
+    def means_at(self, rows: np.ndarray) -> MeanStrengths:
+        """Return the mean strength for each row of traits, with the delta method's SE."""
+        estimates = self.predicted(rows)
+        std_errs = estimates * np.sqrt(((rows @ self.covariance) * rows).sum(axis=1))
+        return self._bundle(estimates, std_errs, self._shifted_log_std_errs(rows, std_errs), rows)
 
-        methods = {self.design.strength: "profile", "spread": "profile", "error_share": "wald"}
-        values = self.remember(f"derived {alpha!r}", compute).tolist()
-        return {
-            name: Row._make([*row, methods[name]])
-            for name, row in zip(methods, values, strict=True)
-        }
+    def _population_means(self, coefs: np.ndarray) -> np.ndarray:
+        """Return each population's mean, up to its largest stable strength, for each of `coefs`."""
+        return np.minimum(self._means(self.design.traits, coefs), self.database.limits[:, None])
+
+    def _weighted_means(self, weights: np.ndarray) -> MeanStrengths:
+        """Return means over the populations, one for each row of `weights`."""
+        estimates = weights @ self._population_means(self.params[None])[:, 0]
+        draws = weights @ self._population_means(self._coef_draws)
+        of_logs = np.log(draws + self._shift).std(axis=1, ddof=1)
+        rows = weights @ self.design.traits
+        return self._bundle(estimates, draws.std(axis=1, ddof=1), of_logs, rows)
+
+    # Figures over all populations
+
+    def _overall(self, alpha: float) -> np.ndarray:
+        """Return rows for the mean, the spread, the error share and the share that is regulated.
+
+        The columns are the estimate, the raw one, the standard error and the interval's ends.
+        """
+        series = len(self.design.used)
+        mean = self._weighted_means(np.full((1, series), 1 / series))
+        raw = self._population_means(self.record.estimates.params_raw[None]).mean()
+        lower, upper = mean.intervals(alpha)[0]
+        df = float(mean.df[0])
+
+        values = self._extra["overall"]
+        draws = self._extra["draws"][:, len(self.params) :]
+        spread, error, regulated = values
+        spread_draws, error_draws, regulated_draws = draws.T
+        ends = np.array(
+            [
+                inference.spread_interval(spread, spread_draws, df, alpha),
+                inference.share_interval(error, error_draws, df, alpha),
+                inference.share_interval(regulated, regulated_draws, df, alpha),
+            ]
+        )
+        if lower == 0:  # no population may be regulated, and then there is no spread
+            ends[0] = 0, np.inf
+            ends[2, 0] = 0
+        others = np.column_stack([values, values, draws.std(axis=0, ddof=1), ends])
+        return np.vstack([[mean.estimate[0], raw, mean.std_err[0], lower, upper], others])
+
+    def _overall_rows(self, alpha: float) -> list[Row]:
+        method = "bootstrap" if self.record.settings.reps else "wald"
+        values = self.remember(f"derived {alpha!r}", lambda: self._overall(alpha))
+        return [Row._make([*row, method]) for row in values.tolist()]
+
+    def derived(self, alpha: float) -> dict[str, Row]:
+        """Return the mean strength, its spread and the share of census error."""
+        mean, spread, error_share = self._overall_rows(alpha)[:3]
+        return {self.design.strength: mean, "spread": spread, "error_share": error_share}
+
+    def regulated_share(self, alpha: float) -> Row | None:
+        """Return the share of populations that are regulated, if the fit has one."""
+        return self._overall_rows(alpha)[3]
+
+    # Single populations
+
+    def _fractions(self, rng: np.random.Generator | None) -> np.ndarray:
+        """Return each posterior mean strength as a fraction, or with `rng` a draw of it."""
+        posterior = self._extra["strengths"]
+        if rng is None:
+            return posterior[:, 1:] @ FRACTIONS
+        return inference.posterior_quantiles(posterior, rng.random(len(posterior)))
 
     def populations(self, alpha: float) -> np.ndarray:
-        """(used, 3): the posterior mean and interval."""
+        """Return each population's posterior mean strength and its interval, as (used, 3)."""
 
         def compute() -> np.ndarray:
-            means = self.profile.posterior @ FRACTIONS * self.profile.hierarchy.limits
-            return np.column_stack([means, *self.profile.population_intervals(alpha)])
+            posterior = self._extra["strengths"]
+            lower = inference.posterior_quantiles(posterior, alpha / 2)
+            upper = inference.posterior_quantiles(posterior, 1 - alpha / 2)
+            fractions = np.column_stack([self._fractions(None), lower, upper])
+            return fractions * self.database.limits[:, None]
 
         return self.remember(f"populations {alpha!r}", compute)
 
+    def details(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return each population's chance of being regulated, and whether it cycles.
+
+        It cycles if it is more likely than not to be regulated, and its return from a distance
+        would then overshoot the equilibrium by more than CYCLE_OVERSHOOT.
+        """
+        chances = 1 - self._extra["strengths"][:, 0]
+        fractions = self._fractions(None) / np.maximum(chances, 1e-12)
+        coefs = self._coefs(np.minimum(fractions, 1))
+        paths = np.zeros((len(coefs) + _RETURN_YEARS, len(chances)))
+        paths[: len(coefs)] = 1.0
+        ar_kernel.recurse(coefs, paths)
+        return chances, (chances > 0.5) & (paths.min(axis=0) < -CYCLE_OVERSHOOT)
+
+    def _momenta_and_errors(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return each population's posterior mean momentum and error share."""
+        return self._extra["momenta"] @ MOMENTA, self._extra["errors"] @ ERROR_SHARES
+
+    def _coefs(self, fractions: np.ndarray) -> np.ndarray:
+        """Return the autoregressions at these strengths and the mean momenta, as (lags, used)."""
+        momenta, _ = self._momenta_and_errors()
+        coefs = np.zeros((self.design.maturity.max() + 1, len(fractions)))
+        for at in range(len(fractions)):
+            own = self.design.lags(at).coefs(fractions[[at]], momenta[[at]])
+            coefs[: len(own), at] = own[:, 0]
+        return coefs
+
     def generator(self, rng: np.random.Generator | None) -> ComparativeGenerator:
-        """The scale is matched to the variance of the yearly changes about the trend."""
-        profile, series = self.profile, self.database.series
-        hierarchy, best = profile.hierarchy, profile.best.params
-        if rng is None:
-            fractions = profile.posterior @ FRACTIONS
-        else:
-            fractions = posterior_quantiles(profile.posterior, rng.random(len(series)))
-        prior = strength_weights(
-            hierarchy.log_means(best) - np.log(hierarchy.limits), best[hierarchy.width]
-        )
-        cells = (prior @ hierarchy.grid.relative)[:, 0] * hierarchy.nuisance_weights(best)
-        shares = cells @ SHARE_OF_CELL / cells.sum(axis=1)
-        coefs, rows = np.zeros((len(series), self.design.maturity.max())), []
-        for lags, one, fraction, share in zip(coefs, series, fractions, shares, strict=True):
-            own = one.life.coefs(np.array([max(fraction * one.life.strongest, WEAKEST)]))
-            lags[: len(own)] = own[:, 0]
-            years = np.flatnonzero(~np.isnan(one.values))
-            line = np.polyfit(years, one.values[years], int(self.design.trend))
-            changes = np.diff(one.values[years] - np.polyval(line, years))
-            signal = Process.from_coefs(own, np.array([1 - share]), np.array([share])).signal[0]
-            scale = np.mean(changes**2 / (signal * np.diff(years) + share)) / 2
-            rows.append(
-                (np.exp(line[-1]), line[0] * self.design.trend, scale * (1 - share), scale * share)
-            )
-        K, trend, sigma2, error = np.transpose(rows)
-        names = tuple(self.database.census.names[at] for at in self.design.used)
+        """Return a generator of the populations, at their mean strengths or with `rng` at draws."""
+        design = self.design
+        coefs = self._coefs(self._fractions(rng))
+        _, error_shares = self._momenta_and_errors()
+        intercepts = np.empty(len(design.used))
+        slopes = np.zeros(len(design.used))
+        scales = np.empty(len(design.used))
+        for at, one in enumerate(self.database.series):
+            years = np.array(one.schedule.years)
+            line = np.polyfit(years, one.logs, 1 if design.trend else 0)
+            intercepts[at] = line[-1]
+            if design.trend:
+                slopes[at] = line[0]
+            # The scale gives the changes about the line their observed mean square.
+            changes = np.diff(one.logs - np.polyval(line, years))
+            of_process = semivariances(coefs[:, [at]], years[-1] + 1)[0, np.diff(years)]
+            share = error_shares[at]
+            scales[at] = np.mean(changes**2 / ((1 - share) * of_process + share)) / 2
         return ComparativeGenerator(
-            coefs, K=K, sigma2=sigma2, obs_variance=error, trend=trend, names=names
+            coefs.T,
+            K=np.exp(intercepts),
+            sigma2=scales * (1 - error_shares),
+            obs_variance=scales * error_shares,
+            trend=slopes,
+            names=tuple(self.database.census.names[at] for at in design.used),
         )

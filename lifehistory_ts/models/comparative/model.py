@@ -16,30 +16,32 @@ from lifehistory_ts.census.aliases import ArrayLike, TimeLike
 from lifehistory_ts.census.docstrings import documented
 from lifehistory_ts.census.formula import callers_names
 from lifehistory_ts.census.tables import as_pandas
-from lifehistory_ts.inference.record import Estimates, FitSettings, Record
+from lifehistory_ts.generators.randomness import RandomSource, as_seed
+from lifehistory_ts.inference.hypothesis import check_enough_reps
+from lifehistory_ts.inference.record import FitSettings, Record
 from lifehistory_ts.models.base import saving
-from lifehistory_ts.models.base.family import Past
-from lifehistory_ts.models.comparative.design import Comparison, Populations, TraitFormula, compare
-from lifehistory_ts.models.comparative.estimation import SHARE_OF_CELL
-from lifehistory_ts.models.comparative.fit import ComparativeFit, Database
-from lifehistory_ts.models.comparative.likelihood import FRACTIONS
+from lifehistory_ts.models.base.family import LEVEL, Past
+from lifehistory_ts.models.base.migrations import COMPARISON_OF_FORMAT_2
+from lifehistory_ts.models.base.statsmodels_compatibility import advising
+from lifehistory_ts.models.comparative import screening, search, workload
+from lifehistory_ts.models.comparative.database import Database
+from lifehistory_ts.models.comparative.design import Comparison
+from lifehistory_ts.models.comparative.fit import ComparativeFit
+from lifehistory_ts.models.comparative.format_2 import Format2Fit
 from lifehistory_ts.models.comparative.results import ComparativeARResults
+from lifehistory_ts.models.comparative.traits import TraitFormula
 
-
-def _check_size(years: int, series: int, columns: int) -> None:
-    """The grid and the table take the memory, and the profile of each coefficient the time."""
-    floats = series * (len(FRACTIONS) * len(SHARE_OF_CELL) + 2500 + 8 * years + 4 * columns**2)
-    seconds = series * (columns + 5) * (1e-3 + 1e-7 * columns**2)
-    cost = arguments.Cost(floats, seconds)
-    arguments.check_workload(0, 0, lambda reps: cost, smaller="fewer populations, years or traits")
+DEFAULT_REPS = 200
+DEFAULT_SEED = 0
 
 
 @documented
 class ComparativeAR(LikelihoodModel):
     """How strongly many populations are regulated, and how that depends on their traits.
 
-    Each population's log counts follow an autoregression with its own level, trend, noise, census
-    error and start. Their strengths of regulation vary about a mean of ``exp(traits @ params)``.
+    Each population has its own level, trend, noise and census error, on logarithms. It is either
+    regulated, and may then cycle or be recovering, or it is a random walk, which may bend or have
+    been smoothed. The mean strength, with the walks counted as 0, is ``exp(traits @ params)``.
     A series that cannot be used keeps its row in the results' ``populations()``, with the reason.
 
     Parameters
@@ -59,7 +61,7 @@ class ComparativeAR(LikelihoodModel):
         `adult_survival`.
     adult_survival : float or Series, optional
         The yearly survival of adults, likewise. With it the model compares Lande's D, and without
-        it ``mu_D`` at one lag. Only D compares species of different life histories.
+        it ``mu_D``. Only D compares species of different life histories.
     density_acts_on : str, mapping or Series, default "fecundity"
         ``"fecundity"``, ``"juvenile_survival"`` or ``"adult_survival"``: one for all, or a Series
         by population. A mapping gives each its share of D.
@@ -86,7 +88,7 @@ class ComparativeAR(LikelihoodModel):
     >>> import lifehistory_ts as lh
     >>> generator = lh.ARGenerator([0.6], mean=500, sigma2=900)
     >>> counts = generator.simulate(30, reps=25, obs_cv=0.03, rng=0)
-    >>> res = lh.ComparativeAR(counts).fit()
+    >>> res = lh.ComparativeAR(counts).fit(reps=39)
     >>> bool(res.test_density_dependence().pvalue < 0.05)
     True
     """
@@ -107,12 +109,11 @@ class ComparativeAR(LikelihoodModel):
         trend: bool = True,
     ) -> None:
         shape: tuple[int, ...] = getattr(endog, "shape", ())
-        if len(shape) == 2:  # before the table is copied
-            _check_size(shape[0], shape[1], 1)
-        populations = Populations(endog, time)
-        design, formula = compare(
-            populations,
-            exog,
+        if len(shape) == 2:
+            workload.check_table(shape[0], shape[1])
+        counts = screening.read_counts(endog, time)
+        options = screening.Options(
+            exog=exog,
             groups=groups,
             maturity=maturity,
             adult_survival=adult_survival,
@@ -120,15 +121,19 @@ class ComparativeAR(LikelihoodModel):
             obs_cv=obs_cv,
             trend=arguments.flag("trend", trend),
         )
-        _check_size(len(populations.census.years), *design.traits.shape)
-        self._declare(Database(populations.census, design, formula))
+        design, formula = screening.compare(counts, options)
+        workload.check_fit(counts.census, design, reps=0)
+        self._declare(Database(counts.census, design, formula))
 
     def _declare(self, database: Database) -> None:
-        self._database, design = database, database.design
+        """Keep the checked input, and tell statsmodels of it, with a row for each population."""
+        self._database = database
+        design = database.design
         counts = arguments.read_only(database.census.counts.T[design.used])
         super().__init__(counts, arguments.read_only(design.traits), missing="none", hasconst=True)
         self.data.ynames = design.strength
-        self.data.xnames, self.data.param_names = list(design.trait_names), list(design.trait_names)
+        self.data.xnames = list(design.trait_names)
+        self.data.param_names = list(design.trait_names)
         self.nobs = len(design.used)
 
     @classmethod
@@ -173,11 +178,28 @@ class ComparativeAR(LikelihoodModel):
         """The formula's text, if the model was built from one."""
         return self._database.formula_text
 
-    def fit(self, *, progress: bool | None = None) -> ComparativeARResults:
-        """Estimate the model. Nothing is simulated, so the same data always give the same results.
+    @advising
+    def fit(
+        self,
+        *,
+        reps: int | None = None,
+        bias_correct: bool = True,
+        rng: RandomSource = None,
+        progress: bool | None = None,
+    ) -> ComparativeARResults:
+        """Estimate the model, and return its results.
 
         Parameters
         ----------
+        reps : int, optional
+            The number of bootstrap replicates behind the bias correction, standard errors,
+            intervals and test; by default 200. 0 gives the plain maximum with sandwich standard
+            errors, and no test of regulation.
+        bias_correct : bool, default True
+            Subtract the median bias of the replicates from the estimates.
+        rng : int or numpy.random.Generator, optional
+            The seed or source of the random numbers. By default the seed is 0, so that the same
+            data always give the same results.
         $progress
 
         Returns
@@ -185,19 +207,29 @@ class ComparativeAR(LikelihoodModel):
         ComparativeARResults
             The estimates; see its ``summary()``.
         """
-        progress = None if progress is None else arguments.flag("progress", progress)
-        hierarchy = self._database.hierarchy(progress)
-        best = hierarchy.best()
-        coefs = hierarchy.to_coefs @ best.params[: hierarchy.width]
-        extra = {"best": best.params, "llf": best.llf}
-        estimates = Estimates(coefs, coefs, np.empty((0, len(coefs))), best.converged, extra=extra)
-        return self._results(Record(estimates, FitSettings(0, False, 0, progress)))
+        if reps is None:
+            reps = DEFAULT_REPS
+        reps = arguments.whole_number("reps", reps, minimum=0, maximum=arguments.MAX_REPS)
+        if reps:
+            check_enough_reps(reps, LEVEL)
+        workload.check_fit(self._database.census, self._database.design, reps)
+        settings = FitSettings(
+            reps=reps,
+            bias_correct=arguments.flag("bias_correct", bias_correct) and reps > 0,
+            seed=DEFAULT_SEED if rng is None else as_seed(rng),
+            progress=None if progress is None else arguments.flag("progress", progress),
+        )
+        return self._results(self._database.estimate(settings))
 
     def _results(self, record: Record) -> ComparativeARResults:
+        if record.known.get(COMPARISON_OF_FORMAT_2):
+            return self._results_class(self, Format2Fit(self._database, record))
         return self._results_class(self, ComparativeFit(self._database, record))
 
     def _checked(self, params: ArrayLike) -> np.ndarray:
-        given, names = as_pandas(params), self._database.design.trait_names
+        """Return the user's `params` as an array in the model's order."""
+        given = as_pandas(params)
+        names = self._database.design.trait_names
         if isinstance(given, pd.Series) and set(given.index) == set(names):
             given = given[names]
         values = np.asarray(given, dtype=float)
@@ -206,7 +238,7 @@ class ComparativeAR(LikelihoodModel):
         return values
 
     def loglike(self, params: ArrayLike) -> float:
-        """The restricted log-likelihood, with the spread, errors and starts at their best.
+        """Return the restricted log-likelihood, with all but `params` at their best.
 
         Parameters
         ----------
@@ -217,13 +249,19 @@ class ComparativeAR(LikelihoodModel):
         float
             The profile log-likelihood of the log counts.
         """
-        hierarchy = self._database.hierarchy()
-        fixed = np.full(len(hierarchy.roles), np.nan)
-        fixed[: hierarchy.width] = np.linalg.solve(hierarchy.to_coefs, self._checked(params))
-        return hierarchy.best(fixed=fixed).llf
+        mixture = self._database.mixture
+        tables = self._database.tables()
+        objective = search.Objective(mixture, tables.relative)
+        of_mean = mixture.mean_params(self._checked(params))
+        maxima = []
+        for start in search.starting_points(mixture):
+            start[mixture.mean] = of_mean
+            maxima.append(objective.maximise(start, held=mixture.mean))
+        best = max(maxima, key=lambda point: point.objective)
+        return float(best.log_likelihoods.sum() + tables.log_peak.sum())
 
     def score(self, params: ArrayLike) -> np.ndarray:
-        """The gradient of `loglike`.
+        """Return the gradient of `loglike`.
 
         Parameters
         ----------
@@ -234,13 +272,11 @@ class ComparativeAR(LikelihoodModel):
         ndarray
             A value for each parameter.
         """
-        steps = 2 * self._steps
-        return numdiff.approx_fprime(
-            self._checked(params), self.loglike, steps, centered=True
-        ).ravel()
+        values = self._checked(params)
+        return numdiff.approx_fprime(values, self.loglike, 2 * self._steps, centered=True).ravel()
 
     def hessian(self, params: ArrayLike) -> np.ndarray:
-        """The second derivatives of `loglike`.
+        """Return the second derivatives of `loglike`.
 
         Parameters
         ----------
@@ -254,7 +290,7 @@ class ComparativeAR(LikelihoodModel):
         return numdiff.approx_hess3(self._checked(params), self.loglike, self._steps)
 
     def information(self, params: ArrayLike) -> np.ndarray:
-        """The observed information: minus the Hessian.
+        """Return the observed information, which is minus the Hessian.
 
         Parameters
         ----------
@@ -269,8 +305,8 @@ class ComparativeAR(LikelihoodModel):
 
     @property
     def _steps(self) -> np.ndarray:
-        """Long enough that the inner search's tolerance does not show."""
-        return 0.01 / np.abs(self._database.design.traits).max(axis=0)
+        """The steps of the numerical derivatives: so long that the search's tolerance is lost."""
+        return 0.02 / np.abs(self._database.design.traits).max(axis=0)
 
     def predict(self, params: Any, exog: Any = None, *args: Any, **kwargs: Any) -> Any:
         """Not offered on a model, because predictions need the uncertainty of a fit."""
@@ -278,6 +314,7 @@ class ComparativeAR(LikelihoodModel):
 
     @classmethod
     def _rebuild(cls, past: Past, record: Record | None, appended: Past | None) -> Any:
+        """Return the saved model, or with a `record` its results. No input is checked again."""
         model: ComparativeAR = object.__new__(cls)
         cls._declare(model, Database(past.census, Comparison(**past.options), past.formula))
         return model if record is None else cls._results(model, record)

@@ -6,164 +6,199 @@ from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import special
 
-from lifehistory_ts.census.sites import list_sites
-from lifehistory_ts.models.base.family import LEVEL, Note, background, caveat, doubt
-from lifehistory_ts.models.base.summary import number, pvalue_text
-from lifehistory_ts.models.comparative.design import OK
-from lifehistory_ts.models.comparative.estimation import HIGHEST_MEAN
+from lifehistory_ts.census.alignment import list_sites
+from lifehistory_ts.models.base import report
+from lifehistory_ts.models.base import verdict as verdicts
+from lifehistory_ts.models.base.family import LEVEL, Note, Wording, background, caveat, doubt
+from lifehistory_ts.models.comparative.design import OK, ZEROS
 from lifehistory_ts.models.comparative.fit import ComparativeFit
+from lifehistory_ts.models.comparative.strengths import HIGHEST_MEAN
 
 # The changes are plainly correlated beyond this many standard errors. It is high because the
 # statistic is skewed, and the changes of one series are not independent.
 PLAINLY_CORRELATED = 5.0
-# Without cycles, at most the first share of series has a second partial autocorrelation 2 SEs
-# below 0. A short series that does cycle is often missed, so twice that share is already many.
-CYCLE_BY_CHANCE, MANY_CYCLE = 0.025, 0.05
-FEW_POPULATIONS, FEW_DF = 20, 5
+FEW_POPULATIONS = 20
+FEW_DF = 5
 
-
-def _centred(values: np.ndarray) -> np.ndarray:
-    """(years, series) with mean 0 and variance 1, and 0 in the gaps."""
-    seen = ~np.isnan(values)
-    count, values = np.maximum(seen.sum(axis=0), 1), np.nan_to_num(values)
-    values -= seen * values.sum(axis=0) / count
-    return values / np.sqrt(np.maximum((values**2).sum(axis=0) / count, 1e-200))
-
-
-def synchrony(logs: np.ndarray, groups: np.ndarray | None) -> tuple[float, float]:
-    """The mean correlation of yearly changes between groups, and its z under independence."""
-    changes = np.diff(logs, axis=0)
-    groups = np.arange(logs.shape[1]) if groups is None else groups
-    sums, sizes = np.zeros((2, groups.max() + 1, len(changes)))
-    np.add.at(sums, groups, _centred(changes).T)
-    np.add.at(sizes, groups, ~np.isnan(changes).T * 1.0)
-
-    def between(values: np.ndarray) -> float:
-        return float((values.sum(axis=0) ** 2 - (values**2).sum(axis=0)).sum())
-
-    products = between(sums)
-    return products / max(between(sizes), 1), products / np.sqrt(max(2 * between(sums**2), 1))
-
-
-def cycling(logs: np.ndarray) -> np.ndarray:
-    """Whether each series, less its trend, has a second partial autocorrelation well below 0."""
-    seen = ~np.isnan(logs)
-    y, t = _centred(logs), _centred(np.where(seen, np.arange(len(logs))[:, None], np.nan))
-    y -= t * (y * t).sum(axis=0) / seen.sum(axis=0)
-    whole = seen[2:] & seen[1:-1] & seen[:-2]
-    now, last, earlier = y[2:] * whole, y[1:-1] * whole, y[:-2] * whole
-    for values in (now, earlier):
-        values -= last * (values * last).sum(axis=0) / ((last**2).sum(axis=0) + 1e-200)
-    size = np.sqrt((now**2).sum(axis=0) * (earlier**2).sum(axis=0)) + 1e-200
-    years = whole.sum(axis=0)
-    # Removing the line and the first lag gives it a bias of about -3 / years.
-    return ((now * earlier).sum(axis=0) / size + 3 / np.maximum(years, 1)) * np.sqrt(years) < -2
+_STEADY_REPS = 100
 
 
 def verdict(fit: ComparativeFit, alpha: float) -> str:
-    name, pvalue = fit.design.strength, fit.regulation[2]
-    row, test = fit.derived(alpha)[name], f"one-sided test at 5%, p = {pvalue_text(pvalue)}"
-    text = (
-        f"Evidence of regulation in at least some of these populations ({test})."
-        if pvalue <= LEVEL
-        else f"No clear evidence of regulation in any population ({test}), which does not "
-        "rule it out."
+    """Return the paragraph that opens the summary."""
+    pvalue = fit.regulation_pvalue
+    share = fit.regulated_share(alpha)
+    closing = ""
+    if share is not None:
+        closing = "That mean counts unregulated populations as 0."
+        if pvalue is not None and pvalue <= LEVEL:
+            closing += (
+                f" About {share.estimate:.0%} of the populations seem regulated (roughly "
+                f"{share.lower:.0%} to {share.upper:.0%})."
+            )
+    wording = Wording(
+        test=fit.test_name,
+        found="Evidence of regulation in at least some of these populations",
+        not_found="No clear evidence of regulation in any population",
+        before_estimate="Mean ",
+        closing=closing,
     )
-    return (
-        f"{text} Mean {name} = {number(row.estimate, 3)} ({100 * (1 - alpha):g}% interval "
-        f"{number(row.lower, 3)} to {number(row.upper, 3)})."
-    )
+    name = fit.design.strength
+    return verdicts.verdict(wording, {name: fit.derived(alpha)[name]}, pvalue=pvalue, alpha=alpha)
 
 
 def facts(fit: ComparativeFit) -> Iterator[tuple[str, str]]:
-    design, formula = fit.design, fit.database.formula_text
+    """Yield the labels and texts of the summary's table "Data and fit"."""
+    design, database = fit.design, fit.database
     yield "Populations", f"{len(design.used):,} used, of {len(design.labels):,}"
-    if reasons := Counter(status for status in design.status if status != OK):
+    reasons = Counter(status for status in design.status if status != OK)
+    if reasons:
         yield "Left out", ", ".join(f"{count:,} for {why}" for why, count in reasons.most_common())
-    counts = (~np.isnan(fit.database.census.counts[:, design.used])).sum(axis=0)
-    yield "Counts in each", f"{counts.min()} to {counts.max()}, median {np.median(counts):g}"
-    if formula:
-        yield "Formula", formula
-    what = "mu_D at one lag" if design.survival is None else "Lande's D, from each life history"
-    yield "Compared", f"{what}; only D compares species of different life histories"
-    groups = design.groups
-    yield (
-        "Groups",
-        "none; the series are taken as independent" if groups is None else f"{groups.max() + 1:,}",
-    )
+    lengths = database.lengths
+    yield "Counts in each", f"{lengths.min()} to {lengths.max()}, median {np.median(lengths):g}"
+    if database.formula_text:
+        yield "Formula", database.formula_text
+    if design.survival is None:
+        yield "Compared", "mu_D, a yearly rate; only D compares species of different life histories"
+    else:
+        yield "Compared", "Lande's D, from each life history"
+    if design.groups is None:
+        yield "Groups", "none; the series are taken as independent"
+    else:
+        yield "Groups", f"{design.groups.max() + 1:,}"
     yield "Census error", "estimated" if design.error is None else "known"
     yield "Trends", "a straight line on logarithms for each" if design.trend else "none"
+    if fit.record.settings.reps:
+        yield "Simulation", report.simulation_fact(fit.record.settings)
 
 
 def notes(fit: ComparativeFit) -> Iterator[Note]:
-    design, derived = fit.design, fit.derived(LEVEL)
-    names, logs = np.array(design.trait_names), np.log(fit.database.census.counts[:, design.used])
+    """Yield whatever should make the reader careful."""
+    yield from _notes_on_fit(fit)
+    yield from _notes_on_data(fit)
+    yield from _notes_on_intervals(fit)
+    if len(fit.params) > 1:
+        yield background(
+            "A trait's effect is on the mean over regulated and unregulated populations together. "
+            "It may come from a larger share of regulated ones, or from stronger regulation."
+        )
+    yield background(
+        "A population counts as regulated if it returns to a straight trend or level. One whose "
+        "equilibrium bends, or whose counts were smoothed, may count as unregulated: see "
+        "check_assumptions(). The share that is regulated is far less sure than the mean."
+    )
+    yield background(
+        "The spread is the coefficient of variation of the strength among populations with the "
+        "same traits. error_share is the census error's mean share of the yearly noise and error."
+    )
+
+
+def _notes_on_fit(fit: ComparativeFit) -> Iterator[Note]:
+    reps = fit.record.settings.reps
     if not fit.record.estimates.converged:
         yield doubt("The search for the maximum did not settle. Use fewer traits.")
-    correlation, z = synchrony(logs, design.groups)
-    if z > PLAINLY_CORRELATED:
-        which, remedy = (
-            ("", "Pass groups=")
-            if design.groups is None
-            else (" of different groups", "Use wider groups")
-        )
+    if not reps:
         yield doubt(
-            f"The yearly changes of populations{which} are correlated ({correlation:.2g} on "
-            f"average), so the intervals may be too narrow. {remedy}, to mark the series that "
-            "share a study, region or weather."
+            "With reps=0 nothing was refitted: the intervals and p-values can be far too "
+            "confident, and regulation is not tested."
         )
-    cycles = cycling(logs)[design.maturity == 1]
-    if (
-        cycles.sum() > MANY_CYCLE * len(cycles)
-        and special.bdtrc(cycles.sum() - 1, len(cycles), CYCLE_BY_CHANCE) < 0.01
-    ):
-        yield doubt(
-            f"{cycles.sum():,} of the {len(cycles):,} series with one lag plainly cycle. One lag "
-            "cannot describe delayed regulation, and reads it as weak or absent. Look at them with "
-            "fit_many and turchin_test, and compare them apart."
+    elif reps < _STEADY_REPS:
+        yield background(
+            f"With only {reps} replicates, interval ends and p-values vary with the seed. "
+            "Use more for figures that you publish."
         )
-    if not design.trend:
+    if not fit.design.trend:
         yield doubt(
             "With trend=False, a population that rises or falls steadily looks unregulated."
         )
+    beyond = np.count_nonzero(fit.predicted(fit.design.traits) > HIGHEST_MEAN * fit.database.limits)
+    if beyond:
+        yield doubt(
+            f"For {beyond:,} populations the traits imply a mean near or past the strongest stable "
+            "regulation. Transform a skewed trait, and check the life histories."
+        )
+
+
+def _notes_on_data(fit: ComparativeFit) -> Iterator[Note]:
+    design = fit.design
+    logs = np.log(fit.database.census.counts[:, design.used])
+    correlation, z = synchrony(logs, design.groups)
+    if z > PLAINLY_CORRELATED:
+        if design.groups is None:
+            which, remedy = "populations", "Pass groups="
+        else:
+            which, remedy = "populations of different groups", "Use wider groups"
+        yield doubt(
+            f"The yearly changes of {which} are correlated ({correlation:.2g} on average), so the "
+            f"intervals may be too narrow. {remedy}, to mark the series that share a study, "
+            "region or weather."
+        )
     if len(design.used) < FEW_POPULATIONS:
         yield doubt(f"With under {FEW_POPULATIONS} populations the intervals and tests are rough.")
-    if design.groups is not None and (few := names[fit.dfs < FEW_DF].tolist()):
+    if ZEROS in design.status:
         yield caveat(
-            f"A few groups decide {list_sites(few)}, with under {FEW_DF} degrees of freedom. The "
-            "intervals allow for that, and so are much wider than the standard errors suggest."
+            "Leaving out series with zeros favours large populations, and the results describe "
+            "those. populations() gives the reason for each series that was left out."
         )
-    if derived[design.strength].lower == 0:
+
+
+def _notes_on_intervals(fit: ComparativeFit) -> Iterator[Note]:
+    names = np.array(fit.design.trait_names)
+    derived = fit.derived(LEVEL)
+    dfs = np.array([fit.contrast_df(row) for row in np.eye(len(names))])
+    if (dfs < FEW_DF).any():
+        units = "series" if fit.design.groups is None else "groups"
+        yield caveat(
+            f"A few {units} decide {list_sites(names[dfs < FEW_DF].tolist())}, with under {FEW_DF} "
+            "degrees of freedom. The intervals allow for that, and so are much wider than the "
+            "standard errors suggest."
+        )
+    if derived[fit.design.strength].lower == 0:
         yield caveat(
             "The mean strength may be 0, and then neither the spread nor a trait's effect exists. "
-            "Report the upper end of the mean's interval."
+            "Its estimate is never quite 0, even for random walks, so report the upper end of its "
+            "interval."
         )
     elif derived["spread"].lower == 0:
         yield caveat(
             "The spread may be 0: populations with the same traits may not differ at all. Do not "
             "rank them by their estimates."
         )
-    if unbounded := names[np.isinf(fit.conf_int(LEVEL)).any(axis=1)].tolist():
+    is_open = np.isinf(fit.conf_int(LEVEL)).any(axis=1)
+    if is_open.any():
         yield caveat(
-            f"The interval of {list_sites(unbounded)} is open: the mean strength of some "
-            "populations may be 0, which has no logarithm, or too few groups bear on it. A weak "
-            "penalty keeps the estimate finite, so its size, its standard error and Wald tests of "
-            "it mean little. Use pvalues and conf_int(), and get_prediction() for the means."
+            f"The interval of {list_sites(names[is_open].tolist())} is open: the mean strength of "
+            "some populations may be 0, which has no logarithm, or too few groups bear on it. A "
+            "weak penalty keeps the estimate finite, so its size, its standard error and Wald "
+            "tests of it mean little. Use pvalues and conf_int(), and get_prediction() for the "
+            "means."
         )
-    limits = fit.remember("limits", lambda: fit.profile.hierarchy.limits)
-    if beyond := int((np.exp(design.traits @ fit.params) > HIGHEST_MEAN * limits).sum()):
-        yield doubt(
-            f"For {beyond:,} populations the traits imply a mean near or past the strongest stable "
-            "regulation. Transform a skewed trait, and check the life histories."
-        )
-    if "zeros" in design.status:
-        yield caveat(
-            "Leaving out series with zeros favours large populations, and the results describe "
-            "those. populations() gives the reason for each series that was left out."
-        )
-    yield background(
-        "The spread is the coefficient of variation of the strength among populations with the "
-        "same traits. error_share is the census error's mean share of the yearly noise and error."
-    )
+
+
+def synchrony(logs: np.ndarray, groups: np.ndarray | None) -> tuple[float, float]:
+    """Return the mean correlation of yearly changes between groups, and its z under independence.
+
+    `logs` is (years, series), with NaN in the gaps.
+    """
+    # 1. Standardise each series' changes, with 0 in the gaps.
+    changes = np.diff(logs, axis=0)
+    is_seen = ~np.isnan(changes)
+    seen_count = np.maximum(is_seen.sum(axis=0), 1)
+    centred = np.nan_to_num(changes - np.nansum(changes, axis=0) / seen_count)
+    standard = centred / np.sqrt(np.maximum((centred**2).sum(axis=0) / seen_count, 1e-200))
+
+    # 2. Sum them, and count them, within each group and year.
+    if groups is None:
+        groups = np.arange(logs.shape[1])
+    sums = np.zeros((groups.max() + 1, len(changes)))
+    sizes = np.zeros(sums.shape)
+    np.add.at(sums, groups, standard.T)
+    np.add.at(sizes, groups, is_seen.T.astype(float))
+
+    # 3. Sum their products over all years, and all pairs of different groups.
+    def over_pairs(values: np.ndarray) -> float:
+        return float((values.sum(axis=0) ** 2 - (values**2).sum(axis=0)).sum())
+
+    products = over_pairs(sums)
+    std_err = np.sqrt(max(2 * over_pairs(sums**2), 1))
+    return products / max(over_pairs(sizes), 1), products / std_err

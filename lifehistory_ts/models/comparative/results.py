@@ -1,8 +1,7 @@
-"""The results of `ComparativeAR`, and its predictions for new traits."""
+"""The results of `ComparativeAR`: its fit, labelled and saved."""
 
 from __future__ import annotations
 
-import re
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,17 +16,19 @@ from lifehistory_ts.generators.comparative import ComparativeGenerator
 from lifehistory_ts.generators.randomness import RandomSource, as_seed, stream
 from lifehistory_ts.graphics.comparative import plot_against_trait, plot_shrunken
 from lifehistory_ts.inference.hypothesis import HypothesisTest
-from lifehistory_ts.models.base import report, saving, statsmodels_compatibility, wald
+from lifehistory_ts.models.base import report, robustness, saving, statsmodels_compatibility, wald
 from lifehistory_ts.models.base.family import LEVEL, ranked
 from lifehistory_ts.models.base.summary import Summary, Table, pvalue_text
-from lifehistory_ts.models.comparative import notes
+from lifehistory_ts.models.comparative import alternatives, notes, traits
 from lifehistory_ts.models.comparative.fit import ComparativeFit
+from lifehistory_ts.models.comparative.format_2 import REFIT, Format2Fit
+from lifehistory_ts.models.comparative.plots import trait_axis
+from lifehistory_ts.models.comparative.prediction import StrengthPrediction
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_CURVE_POINTS = 15
 _OF_ONE_SERIES = (
     "forecast",
     "get_forecast",
@@ -36,63 +37,6 @@ _OF_ONE_SERIES = (
     "resid",
     "fittedvalues",
 )
-
-
-@documented
-class StrengthPrediction:
-    """The mean strength of regulation of populations with given traits, from `get_prediction`."""
-
-    def __init__(self, fit: ComparativeFit, design: pd.DataFrame) -> None:
-        self._fit, self._rows, self._index = fit, design.to_numpy(), design.index
-
-    @property
-    def predicted_mean(self) -> pd.Series:
-        """The mean strength for each row of traits."""
-        means = np.exp(self._rows @ self._fit.params)
-        return pd.Series(means, self._index, name=self._fit.design.strength)
-
-    @property
-    def se_mean(self) -> pd.Series:
-        """Its standard error, by the delta method."""
-        variance = ((self._rows @ self._fit.covariance) * self._rows).sum(axis=1)
-        return self.predicted_mean * np.sqrt(variance)
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Profile-likelihood intervals for the means. Single populations vary more widely.
-
-        Parameters
-        ----------
-        $alpha
-
-        Returns
-        -------
-        DataFrame
-            The columns ``lower`` and ``upper``.
-        """
-        ends = self._fit.intervals(self._rows, arguments.significance_level(alpha))
-        with np.errstate(over="ignore"):
-            ends = np.exp(ends)
-        # No mean can pass the strongest stable regulation, unless the traits lead far outside.
-        limit = self._fit.profile.hierarchy.limits.max()
-        ends[:, 1] = np.minimum(ends[:, 1], np.where(self.predicted_mean < limit, limit, np.inf))
-        return pd.DataFrame(ends, self._index, ["lower", "upper"])
-
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The means with their standard errors and intervals.
-
-        Parameters
-        ----------
-        $alpha
-
-        Returns
-        -------
-        DataFrame
-            The columns ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``.
-        """
-        values = np.column_stack([self.predicted_mean, self.se_mean, self.conf_int(alpha)])
-        return pd.DataFrame(
-            values, self._index, ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]
-        )
 
 
 @documented
@@ -133,13 +77,34 @@ class ComparativeARResults(LikelihoodModelResults):
         return self._by_param(self._fit.params)
 
     @property
+    def params_raw(self) -> pd.Series:
+        """The estimates at the maximum, before the correction for bias."""
+        return self._by_param(self._fit.record.estimates.params_raw)
+
+    @property
+    def bootstrap_params(self) -> pd.DataFrame:
+        """The uncorrected estimates from each replicate of the bootstrap, one a row."""
+        draws = self._fit.record.estimates.bootstrap.copy()
+        return pd.DataFrame(draws, columns=self._fit.design.trait_names).rename_axis("replicate")
+
+    @property
+    def reps(self) -> int:
+        """The number of bootstrap replicates."""
+        return self._fit.record.settings.reps
+
+    @property
+    def seed(self) -> int:
+        """``fit(rng=seed)``, with the same `reps`, repeats this fit exactly."""
+        return self._fit.record.settings.seed
+
+    @property
     def bse(self) -> pd.Series:
-        """Standard errors: the model's or, if larger, the sandwich's, which allows for groups."""
+        """The standard errors, from the bootstrap of whole groups."""
         return self._by_param(np.sqrt(np.diag(self._fit.covariance)))
 
     @property
     def tvalues(self) -> pd.Series:
-        """`params` divided by `bse`. The p-values do not come from these."""
+        """`params` divided by `bse`. The p-values also allow for means of 0."""
         return self.params / self.bse
 
     @property
@@ -165,8 +130,8 @@ class ComparativeARResults(LikelihoodModelResults):
 
     @property
     def df_model(self) -> int:
-        """The number of parameters, with those of the spread, the errors and the starts."""
-        return len(self._fit.record.estimates.extra["best"])
+        """The number of parameters, with those of the spread, the errors and the other weights."""
+        return self._fit.parameter_count
 
     @property
     def df_resid(self) -> int:
@@ -175,7 +140,7 @@ class ComparativeARResults(LikelihoodModelResults):
 
     @property
     def llf(self) -> float:
-        """The restricted log-likelihood of the log counts, at the estimates."""
+        """The restricted log-likelihood of the log counts, at `params_raw`."""
         return self._fit.record.estimates.extra["llf"]
 
     @property
@@ -197,7 +162,7 @@ class ComparativeARResults(LikelihoodModelResults):
         return self._fit.record.remember("notes", lambda: ranked(notes.notes(self._fit)))
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Profile-likelihood intervals for `params`. An infinite end marks an open interval.
+        """Return intervals for `params`. An infinite end marks an open interval.
 
         Parameters
         ----------
@@ -212,11 +177,12 @@ class ComparativeARResults(LikelihoodModelResults):
         return pd.DataFrame(ends, self._fit.design.trait_names)
 
     def derived(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The mean strength over the populations, its spread, and the share of census error.
+        """Return the mean strength over the populations, its spread, and the share of census error.
 
-        The first row is ``mu_D``, or ``D`` with adult survival. ``spread`` is the strength's
-        coefficient of variation among populations with the same traits. ``error_share`` is the
-        mean of the error's variance over that of the error and the yearly noise together.
+        The first row is ``mu_D``, or ``D`` with adult survival. It counts unregulated populations
+        as 0, and so does ``spread``, the strength's coefficient of variation among populations
+        with the same traits. ``error_share`` is the mean of the error's variance over that of the
+        error and the yearly noise together.
 
         Parameters
         ----------
@@ -225,14 +191,14 @@ class ComparativeARResults(LikelihoodModelResults):
         Returns
         -------
         DataFrame
-            The columns ``estimate``, ``raw`` (here the same), ``std_err``, ``lower``, ``upper``
-            and the ``method`` of that interval.
+            The columns ``estimate``, ``raw`` (before the correction for bias), ``std_err``,
+            ``lower``, ``upper`` and the ``method`` of that interval.
         """
         rows = self._fit.derived(arguments.significance_level(alpha))
         return report.as_frame(rows, list(rows))
 
-    def populations(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Each population's strength, shrunken towards that of populations with its traits.
+    def populations(self, alpha: float = 0.05, *, details: bool = False) -> pd.DataFrame:
+        """Return each population's strength, shrunken towards that of populations with its traits.
 
         The intervals cover on average over populations, and less often for extreme ones. Never
         regress these estimates on a trait: put the trait in the model.
@@ -240,6 +206,9 @@ class ComparativeARResults(LikelihoodModelResults):
         Parameters
         ----------
         $alpha
+        details : bool, default False
+            Add the columns ``regulated``, the chance that the population is regulated, and
+            ``cycles``, whether it is probably regulated and overshoots its equilibrium.
 
         Returns
         -------
@@ -251,25 +220,56 @@ class ComparativeARResults(LikelihoodModelResults):
         values = np.full((len(design.labels), 3), np.nan)
         values[design.used] = self._fit.populations(arguments.significance_level(alpha))
         table = pd.DataFrame(values, design.index, ["estimate", "lower", "upper"])
-        return table.assign(status=design.status, message=design.messages)
+        table = table.assign(status=design.status, message=design.messages)
+        if not arguments.flag("details", details):
+            return table
+        regulated = np.full(len(table), np.nan)
+        cycles = pd.array([pd.NA] * len(table), dtype="boolean")
+        regulated[design.used], cycles[design.used] = self._fit.details()
+        return table.assign(regulated=regulated, cycles=cycles)
 
     def test_density_dependence(self) -> HypothesisTest:
-        """The one-sided test that no population is regulated, which decides the verdict.
+        """Return the one-sided test that no population is regulated, which decides the verdict.
 
         $returns_test
         """
-        statistic, df, pvalue = self._fit.regulation.tolist()
-        return HypothesisTest(
-            name="Test of density dependence",
-            statistic=statistic,
-            pvalue=pvalue,
-            null=f"{self._fit.design.strength} = 0 in every population",
-            alternative="at least some populations are regulated",
-            method=f"signed root of the adjusted likelihood ratio, against t with {df:.1f} df",
+        return self._fit.test()
+
+    def check_assumptions(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Refit with one assumption changed at a time, to see what the finding rests on.
+
+        As far as each applies, the rows are: no trend (or with ``trend=False`` a trend in each); a
+        wandering equilibrium; only the longer series; series with zeros included; and the largest
+        group left out. Each refit has this fit's seed, and takes about as long as its summary.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The significance level of the intervals. The test is always at 5%.
+
+        Returns
+        -------
+        DataFrame
+            The ``estimate``, ``lower`` and ``upper`` of the mean strength, the one-sided
+            ``pvalue`` and whether that finds any population ``regulated``. The first row is this
+            fit. Printed, it ends with the sentences in ``attrs["notes"]``, which name any trait
+            whose effect is lost. Never pick the best row.
+        """
+        fit = self._fit
+        alpha = arguments.significance_level(alpha)
+        if isinstance(fit, Format2Fit):
+            raise ValueError(REFIT)
+        fit.record.settings.require_reps("check_assumptions()")
+        rows, remarks = fit.record.remember(
+            f"assumptions {alpha!r}", lambda: alternatives.refitted(fit, alpha)
         )
+        return robustness.table(rows, remarks, alpha)
+
+    def _design_for(self, exog: ArrayLike | None) -> pd.DataFrame:
+        return traits.new_design(exog, self._fit.design, self._fit.database.formula)
 
     def predict(self, exog: ArrayLike | None = None) -> pd.Series:
-        """The mean strength of populations with these traits.
+        """Return the mean strength of populations with these traits, counting walks as 0.
 
         Parameters
         ----------
@@ -281,10 +281,12 @@ class ComparativeARResults(LikelihoodModelResults):
         Series
             ``mu_D`` or ``D`` for each row.
         """
-        return self.get_prediction(exog).predicted_mean
+        rows = self._design_for(exog)
+        means = self._fit.predicted(rows.to_numpy())
+        return pd.Series(means, rows.index, name=self._fit.design.strength)
 
     def get_prediction(self, exog: ArrayLike | None = None) -> StrengthPrediction:
-        """As `predict`, with standard errors and intervals.
+        """Return the means of `predict`, with standard errors and intervals.
 
         Parameters
         ----------
@@ -296,10 +298,12 @@ class ComparativeARResults(LikelihoodModelResults):
         StrengthPrediction
             See its ``summary_frame()``.
         """
-        return StrengthPrediction(self._fit, self._fit.database.new_design(exog))
+        rows = self._design_for(exog)
+        means = self._fit.means_at(rows.to_numpy())
+        return StrengthPrediction(means, rows.index, self._fit.design.strength)
 
     def generator(self, rng: RandomSource = None) -> ComparativeGenerator:
-        """A generator of the populations that were used, at their shrunken strengths.
+        """Return a generator of the populations that were used, at their shrunken strengths.
 
         Parameters
         ----------
@@ -310,7 +314,7 @@ class ComparativeARResults(LikelihoodModelResults):
         Returns
         -------
         ComparativeGenerator
-            Its populations are independent, and none starts far from equilibrium.
+            Its populations are independent. None starts far away, bends or is smoothed.
         """
         return self._fit.generator(None if rng is None else stream(as_seed(rng), "strengths"))
 
@@ -364,7 +368,7 @@ class ComparativeARResults(LikelihoodModelResults):
         return pd.DataFrame(wald.cov_params(self, rows, column, scale, cov_p, other))
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """The verdict, the estimates and what to be careful of.
+        """Return the verdict, the estimates and what to be careful of.
 
         Parameters
         ----------
@@ -375,19 +379,21 @@ class ComparativeARResults(LikelihoodModelResults):
         Summary
             It prints as text, and converts to HTML, LaTeX and CSV.
         """
-        fit, alpha = self._fit, arguments.significance_level(alpha)
-        low, high = f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"
+        fit = self._fit
+        alpha = arguments.significance_level(alpha)
+        low = f"[{alpha / 2:g}"
+        high = f"{1 - alpha / 2:g}]"
         derived = self.derived(alpha).drop(columns="raw")
         derived.columns = pd.Index(["estimate", "std err", low, high, "method"])
-        ends, pvalues = self.conf_int(alpha), self.pvalues.map(pvalue_text)
+        ends = self.conf_int(alpha)
         params = {
             "estimate": self.params,
             "std err": self.bse,
             low: ends[0],
             high: ends[1],
-            "p": pvalues,
+            "p": self.pvalues.map(pvalue_text),
         }
-        title = f"Effects on the logarithm of mean {fit.design.strength} (p is two-sided)"
+        params_title = f"Effects on the logarithm of mean {fit.design.strength} (p is two-sided)"
         facts = [
             *notes.facts(fit),
             ("Log-likelihood", f"{self.llf:.2f}"),
@@ -395,15 +401,11 @@ class ComparativeARResults(LikelihoodModelResults):
         ]
         tables = [
             Table.from_frame("Over all populations", derived),
-            Table.from_frame(title, pd.DataFrame(params)),
+            Table.from_frame(params_title, pd.DataFrame(params)),
             Table.from_pairs("Data and fit", facts),
         ]
-        return Summary(
-            "Comparison of populations (ComparativeAR)",
-            notes.verdict(fit, alpha),
-            tables,
-            self.notes,
-        )
+        title = "Comparison of populations (ComparativeAR)"
+        return Summary(title, notes.verdict(fit, alpha), tables, (*fit.cautions, *self.notes))
 
     def plot_populations(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Figure:
         """Draw each population's shrunken strength and interval, and their mean.
@@ -415,7 +417,8 @@ class ComparativeARResults(LikelihoodModelResults):
 
         $returns_figure
         """
-        table, name = self.populations(alpha), self._fit.design.strength
+        table = self.populations(alpha)
+        name = self._fit.design.strength
         mean = self._fit.derived(alpha)[name]
         return plot_shrunken(table, name, (mean.estimate, mean.lower, mean.upper), alpha, ax)
 
@@ -435,37 +438,19 @@ class ComparativeARResults(LikelihoodModelResults):
 
         $returns_figure
         """
-        fit, text = self._fit, self.model.formula or ""
-        if not len((table := fit.database.trait_table).columns):
+        fit = self._fit
+        table = traits.fitted_traits(fit.design, fit.database.formula)
+        if table.columns.empty:
             raise ValueError("This model has no traits. See plot_populations().")
         name = table.columns[0] if trait is None else arguments.one_of("trait", trait, list(table))
-
-        def is_inside(call: str, column: str) -> bool:
-            return bool(re.search(rf"\b{call}\(\s*{re.escape(column)}\s*[,)]", text))
-
-        def is_category(column: str) -> bool:
-            return table[column].dtype.kind not in "iuf" or is_inside("C", column)
-
-        values, log = table[name], is_inside(r"log\d*", name)
-        if is_category(name) or values.nunique() == 2:
-            points = pd.CategoricalIndex(values.drop_duplicates().sort_values())
-        else:
-            spacing = np.geomspace if log else np.linspace
-            points = pd.Index(
-                np.clip(
-                    spacing(values.min(), values.max(), _CURVE_POINTS), values.min(), values.max()
-                )
-            )
-        usual = {c: table[c].mode()[0] if is_category(c) else table[c].median() for c in table}
-        frame = self.get_prediction(pd.DataFrame({**usual, name: list(points)})).summary_frame(
-            alpha
-        )
+        axis = trait_axis(table, name, self.model.formula or "")
+        means = self.get_prediction(axis.traits).summary_frame(alpha)
+        curve = means.drop(columns="mean_se").set_axis(axis.points)
         estimates = pd.Series(fit.populations(LEVEL)[:, 0], name=fit.design.strength)
-        curve = frame.drop(columns="mean_se").set_axis(points)
-        return plot_against_trait(values, estimates, curve, log=log, alpha=alpha, ax=ax)
+        return plot_against_trait(table[name], estimates, curve, log=axis.log, alpha=alpha, ax=ax)
 
     def remove_data(self) -> None:
-        """Not offered: the intervals need the counts."""
+        """Not offered, because the results need the counts."""
         raise ValueError("These results need their data. Save them whole, with save(path).")
 
     def save(self, fname: Any, remove_data: bool = False) -> None:
@@ -476,7 +461,7 @@ class ComparativeARResults(LikelihoodModelResults):
         fname : str, Path or file
             A path, or a file that is open for writing bytes.
         remove_data : bool, default False
-            Must be False, because the intervals need the counts.
+            Must be False, because the results need the counts.
         """
         arguments.check_truth_values(remove_data=remove_data)
         if remove_data:

@@ -1,24 +1,13 @@
-import runpy
-from pathlib import Path
-
 import numpy as np
 import pytest
 
 import lifehistory_ts as lh
-
-CASES = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "cases_comparative.py"))
-
-
-@pytest.fixture(scope="session")
-def database():
-    return lambda size, *args, **options: CASES["database"](
-        size, np.random.default_rng(0), *args, **options
-    )
+from tests.reference.databases import SLOPE, Truth, database
 
 
 @pytest.fixture(scope="session")
-def data(database):
-    counts, traits = database(60)
+def data():
+    counts, traits = database(60, np.random.default_rng(0), Truth(0.4, 0.4, SLOPE))
     return counts, traits.assign(
         habitat=["wood", "marsh", "coast"] * 20, mass=np.exp(traits["trait"])
     )
@@ -26,4 +15,4 @@ def data(database):
 
 @pytest.fixture(scope="session")
 def res(data):
-    return lh.ComparativeAR.from_formula("~ np.log(mass)", data[1], endog=data[0]).fit()
+    return lh.ComparativeAR.from_formula("~ np.log(mass)", data[1], endog=data[0]).fit(reps=39)

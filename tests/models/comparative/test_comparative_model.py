@@ -1,186 +1,203 @@
+"""What ComparativeAR finds in databases whose truth is known."""
+
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import lifehistory_ts as lh
-from lifehistory_ts.models.comparative import estimation, inference, notes
+from lifehistory_ts.models.comparative import mixture, notes, regulation
+from tests.reference.databases import SLOPE, Truth, database
 
 
 def said(res, words):
     return any(words in note for note in res.notes)
 
 
-@pytest.mark.parametrize("options", [{"recovering": 1}, {"recovering": 1, "life": True}])
-def test_a_large_database_gives_the_truth(database, options):
-    """A start that is ignored, or has too vague a prior, is wrong here by 15% or more."""
-    counts, truth = database(400, **options)
-    life = {"maturity": truth["maturity"], "adult_survival": truth["survival"]}
-    res = lh.ComparativeAR(counts, truth["trait"], **life if "life" in options else {}).fit()
-    assert (
-        abs(res.params - [np.log(0.6 if "life" in options else 0.25), -0.4]) < 3 * res.bse
-    ).all()
-    assert (res.bse < 0.05).all() and res.converged
-    assert res.predict().name == ("D" if "life" in options else "mu_D")
+def simulated(size, *args, **truth):
+    return database(size, np.random.default_rng(0), Truth(*args, **truth))
+
+
+def mean_of(res):
+    return res.derived().iloc[0]
+
+
+@pytest.mark.parametrize(
+    "truth",
+    [
+        Truth(0.2, recovering=True),
+        Truth(0.4, momentum=0.7),
+        Truth(0.5, walks=0.5, kind="bent"),
+    ],
+)
+def test_a_large_database_gives_the_true_mean(truth):
+    """Without distant starts, momentum or a class of walks, these are wrong by far more."""
+    counts, known = database(400, np.random.default_rng(0), truth)
+    res = lh.ComparativeAR(counts).fit(reps=0)
+    assert mean_of(res)["estimate"] == pytest.approx(known["expected"].mean(), abs=0.05)
+    each = res.populations(details=True)
+    assert each["regulated"].mean() == pytest.approx(1 - truth.walks, abs=0.12)
+    assert each["cycles"].mean() == pytest.approx(float(truth.momentum > 0), abs=0.05)
+    assert res.converged
+
+
+def test_known_life_histories_give_the_true_D_and_slope():
+    counts, known = simulated(150, 0.6, 0.3, SLOPE, life=True, recovering=True)
+    counts = counts.loc[:1994, counts.loc[:1994].notna().all()]
+    life = {"maturity": known["maturity"], "adult_survival": known["survival"]}
+    res = lh.ComparativeAR(counts, known["trait"], **life).fit(reps=0)
+    assert (abs(res.params - [np.log(0.6), SLOPE]) < 2.5 * res.bse).all() and res.bse.max() < 0.15
+    assert res.predict().name == "D" and "Lande's D" in str(res.summary())
+
+
+def test_with_maturity_1_D_is_inversely_proportional_to_mortality(data):
+    counts, traits = data[0].iloc[:, :20], data[1]["trait"]
+    low, high = (
+        lh.ComparativeAR(counts, traits, adult_survival=survival).fit(reps=0)
+        for survival in (0.5, 0.75)
+    )
+    np.testing.assert_allclose(high.params, low.params + np.log([2, 1]), atol=1e-3)
+
+
+@pytest.mark.parametrize("kind", ["plain", "bent", "autocorrelated", "smoothed"])
+def test_walks_are_not_regulated_and_a_trait_that_marks_them_has_no_effect(kind):
+    counts, known = simulated(60, kind=kind, marked=True)
+    res = lh.ComparativeAR(counts, known["trait"]).fit(reps=39)
+    mean = mean_of(res)
+    assert mean["lower"] == 0 < mean["estimate"] < 0.12 and mean["upper"] < 0.4
+    assert res.pvalues["trait"] > 0.05 and np.isinf(res.conf_int().loc["trait"]).all()
+    text = str(res.summary())
+    assert said(res, "may be 0") and "No clear evidence" in text and "seem regulated" not in text
+    assert (res.populations()["lower"] == 0).mean() >= 0.9
+
+
+def test_a_mean_near_zero_is_put_down_to_few_regulated_populations(monkeypatch):
+    counts = simulated(100, kind="smoothed")[0]
+    assert lh.ComparativeAR(counts).fit(reps=0)._fit.regulated_share(0.05).estimate < 0.02
+    model = mixture.Mixture(np.ones((5, 1)), np.full(5, 2.0))
+    params = np.zeros(model.size)
+    params[model.mean], params[model.excess] = model.mean_params(np.log([0.005])), -5
+    assert model.weights(params).split.share == pytest.approx(0.1, abs=0.01)
+
+
+def test_walks_among_regulated_populations_keep_a_lower_end_of_zero():
+    counts, known = simulated(80, 0.5, walks=0.25, kind="bent")
+    res = lh.ComparativeAR(counts).fit(reps=39)
+    each, is_walk = res.populations(details=True), known["strength"] == 0
+    assert (each.loc[is_walk, "lower"] == 0).mean() >= 0.85
+    assert known["strength"].between(each["lower"], each["upper"]).mean() >= 0.9
+    assert each.loc[is_walk, "regulated"].mean() < 0.5 < each.loc[~is_walk, "regulated"].mean()
+    assert "seem regulated" in " ".join(str(res.summary()).split())
 
 
 def test_each_population_is_covered_and_shrunken(res, data):
     table, truth = res.populations(), data[1]["strength"]
     own = 1 - np.log(data[0]).apply(pd.Series.autocorr)
     assert truth.between(table["lower"], table["upper"]).mean() >= 0.85
-    assert (table["estimate"] - truth).pow(2).mean() < 0.7**2 * (own - truth).pow(2).mean()
+    errors = [(estimate - truth).pow(2).mean() for estimate in (table["estimate"], own)]
+    assert errors[0] < min(errors[1], truth.var())
     assert (res.populations(0.5)["upper"] < table["upper"]).all()
 
 
-def test_unregulated_populations_among_regulated_ones_are_covered(database):
-    counts, truth = database(60, "half zero")
-    lower = lh.ComparativeAR(counts).fit().populations()["lower"]
-    assert (lower[truth["strength"] == 0] == 0).mean() >= 0.9
-
-
-def test_with_one_lag_D_is_mu_D_over_mortality(res, data):
-    scaled = lh.ComparativeAR(data[0], data[1]["trait"], adult_survival=0.75, maturity=1.0).fit()
-    np.testing.assert_allclose(scaled.params, res.params + np.log([4, 1]), atol=1e-5)
-    assert scaled.derived().index[0] == "D" and "Lande's D" in str(scaled.summary())
-
-
-@settings(max_examples=3)
-@given(st.integers(0, 1000))
-def test_order_units_and_trends_change_nothing(res, data, seed):
-    rng, (counts, traits) = np.random.default_rng(seed), data
+def test_order_units_and_trends_change_nothing(res, data):
+    rng, (counts, traits) = np.random.default_rng(0), data
     trends = np.exp(np.outer(np.arange(len(counts)), rng.normal(0, 0.1, 60)))
-    changed = (counts ** rng.uniform(0.5, 2, 60) * rng.lognormal(0, 5, 60) * trends).sample(
-        frac=1, axis=1, random_state=seed
-    )
-    exog = (1000 * traits["trait"] + 7).sample(frac=1, random_state=seed + 1)
-    other = lh.ComparativeAR(changed.sample(frac=1, random_state=seed), exog).fit()
-    np.testing.assert_allclose(other.predict()[counts.columns], res.predict(), rtol=1e-4)
-    assert 1000 * other.bse.iloc[1] == pytest.approx(res.bse.iloc[1], rel=1e-3)
+    changed = counts ** rng.uniform(0.5, 2, 60) * rng.lognormal(0, 5, 60) * trends
+    exog = (1000 * traits["trait"] + 7).sample(frac=1, random_state=1)
+    other = lh.ComparativeAR(changed.sample(frac=1, random_state=2), exog).fit(reps=39)
+    np.testing.assert_allclose(other.predict(), res.predict(), rtol=0.01)
+    assert 1000 * other.bse.iloc[1] == pytest.approx(res.bse.iloc[1], rel=0.01)
+    shuffled = lh.ComparativeAR(counts.sample(frac=1, axis=1, random_state=3), traits["trait"])
+    np.testing.assert_allclose(shuffled.fit(reps=0).params, res.params_raw, atol=1e-3)
 
 
-def test_copies_in_one_group_add_no_certainty(res, data):
-    counts, traits = data
-    copies = pd.concat([counts] * 4, axis=1, keys=range(4), names=["copy"])
-    table = pd.concat([traits] * 4, keys=range(4), names=["copy"]).assign(study=[*range(60)] * 4)
-    alone, grouped = (
-        lh.ComparativeAR.from_formula("~ trait", table, endog=copies, groups=groups).fit()
-        for groups in (None, "study")
+def test_the_answers_follow_one_count_smoothly(res, data):
+    counts = data[0].copy()
+    counts.iloc[4, 0] *= 1.01
+    other = lh.ComparativeAR(counts, data[1]["trait"]).fit(reps=39)
+    np.testing.assert_allclose(
+        mean_of(other)[:5].astype(float), mean_of(res)[:5].astype(float), atol=0.005
     )
-    assert (alone.bse < 0.6 * res.bse.to_numpy()).all() and (grouped.bse / alone.bse).between(
-        1.9, 2.2
-    ).all()
-    logs, studies = np.log(copies.to_numpy()), table["study"].to_numpy()
-    assert (
-        notes.synchrony(logs, None)[1]
-        > notes.PLAINLY_CORRELATED
-        > notes.synchrony(logs, studies)[1]
-    )
-    assert grouped.predict().index.equals(copies.columns)
-    assert grouped.wald_test_terms().table["df_denom"].max() < 60
+
+
+def test_copies_in_one_group_add_no_certainty(data):
+    counts = pd.concat([data[0].iloc[:, :30]] * 4, axis=1, ignore_index=True)
+    studies = pd.Series(np.arange(120) % 30)
+    alone, grouped = (lh.ComparativeAR(counts, groups=g).fit(reps=39) for g in (None, studies))
+    sandwich_ratio = grouped.model.fit(reps=0).bse / alone.model.fit(reps=0).bse
+    assert 1.4 < sandwich_ratio.item() < 2.2 and grouped.bse.item() > alone.bse.item()
+    ratio = alone.test_density_dependence().statistic / grouped.test_density_dependence().statistic
+    assert ratio == pytest.approx(4, rel=0.05)
+    assert said(alone, "Pass groups=") and not said(grouped, "correlated")
+    assert notes.synchrony(np.log(counts.to_numpy()), None)[1] > notes.PLAINLY_CORRELATED
 
 
 def test_a_category_from_one_study_has_no_interval(data):
     counts, traits = data[0].iloc[:, :24], data[1]
     study = traits["group"].where(traits["habitat"] != "wood", -1)
-    res = lh.ComparativeAR.from_formula("~ habitat", traits, endog=counts, groups=study).fit()
-    assert np.isinf(res.conf_int().loc["habitat[T.wood]"]).all() and said(res, "A few groups")
-    assert [label.get_text() for label in res.plot_trait().axes[0].get_xticklabels()] == [
-        "coast",
-        "marsh",
-        "wood",
-    ]
+    res = lh.ComparativeAR.from_formula("~ habitat", traits, endog=counts, groups=study).fit(reps=0)
+    lower, upper = res.conf_int().loc["habitat[T.wood]"]
+    assert lower == -np.inf and upper > 100 and said(res, "A few groups")
+    labels = res.plot_trait().axes[0].get_xticklabels()
+    assert [label.get_text() for label in labels] == ["coast", "marsh", "wood"]
 
 
-def test_no_regulation_gives_a_bounded_answer_that_says_so(database):
-    counts, traits = database(100, "all zero")
-    res = lh.ComparativeAR(counts, traits["trait"]).fit()
-    mean = res.derived().loc["mu_D"]
-    assert mean["lower"] == 0 < mean["estimate"] < mean["upper"] < 0.25
-    assert np.isfinite(res.params).all() and res.conf_int().loc["const", 0] == -np.inf
-    assert said(res, "may be 0") and "No clear evidence" in str(res.summary())
-    assert (res.populations()["lower"] == 0).mean() >= 0.9
-
-
-def test_a_category_without_regulation_has_an_open_interval(database):
-    walks = database(60, "all zero", error=(0, 0))[0]
-    regulated = lh.ARGenerator([0.4], mean=500, sigma2=900).simulate(45, reps=40, rng=0)
+def test_a_category_without_regulation_is_found_and_has_an_open_interval():
+    walks = simulated(40, kind="bent", error=(0, 0))[0]
+    regulated = lh.ARGenerator([0.4], mean=500, sigma2=900).simulate(45, reps=30, rng=0)
     counts = walks.join(regulated.set_axis(walks.index).add_prefix("r"))
     walk = pd.Series(counts.columns.str.startswith("p"), counts.columns, name="walk")
-    res = lh.ComparativeAR(counts, walk, obs_cv=0).fit()
-    assert -8 < res.params["walk"] < -2 and res.pvalues["walk"] < 1e-6
+    res = lh.ComparativeAR(counts, walk, obs_cv=0).fit(reps=39)
+    assert -8 < res.params["walk"] < -2 and res.pvalues["walk"] < 0.05
     assert res.conf_int().loc["walk", 0] == -np.inf and said(res, "is open")
     frame = res.get_prediction({"walk": [0, 1]}).summary_frame()
-    assert frame.loc[0, "mean_ci_lower"] < 0.6 < frame.loc[0, "mean_ci_upper"]
+    assert frame.loc[0, "mean_ci_lower"] < 0.6 < frame.loc[0, "mean_ci_upper"] < 0.75
     assert frame.loc[1, "mean_ci_lower"] == 0 and frame.loc[1, "mean_ci_upper"] < 0.1
-    assert res.derived().loc["spread", "lower"] == 0 and said(res, "The spread may be 0")
-    assert res.derived().loc["error_share", "estimate"] < 0.002
+    assert res.derived().loc["error_share", "estimate"] < 0.01
 
 
-def test_the_ridge_hardly_moves_what_the_data_determine(res, data, monkeypatch):
-    monkeypatch.setattr(estimation, "RIDGE_SDS", tuple(3 * sd for sd in estimation.RIDGE_SDS))
-    weaker = lh.ComparativeAR(data[0], data[1]["trait"]).fit()
-    assert (abs(weaker.params.to_numpy() - res.params) < 0.2 * res.bse).all()
+def test_the_priors_hardly_move_what_the_data_determine(res, data, monkeypatch):
+    for name in [name for name in vars(mixture) if name.endswith("_SD")]:
+        monkeypatch.setattr(mixture, name, 1.5 * getattr(mixture, name))
+    weaker = lh.ComparativeAR(data[0], data[1]["trait"]).fit(reps=0)
+    assert (abs(weaker.params.to_numpy() - res.params_raw) < 0.5 * res.bse).all()
 
 
-def test_the_lower_end_of_the_mean_leaves_zero_without_a_jump(res):
-    pvalue = res.test_density_dependence().pvalue
-    alphas = np.minimum(2 * pvalue * np.array([0.999, 1.001, 3]), 0.9)
-    lowers = [res._fit.profile.mean_interval(alpha)[0] for alpha in alphas]
-    assert lowers[0] == 0 < lowers[1] < 0.001 and lowers[2] > 0.02
-    assert 0.1 < inference.RAMP <= 1
+def test_a_large_database_is_tested_on_a_sample_of_its_series(res, data, monkeypatch):
+    monkeypatch.setattr(regulation, "MOST_SIMULATED_SERIES", 20)
+    test = lh.ComparativeAR(data[0]).fit(reps=39).test_density_dependence()
+    assert test.statistic == res.test_density_dependence().statistic  # which has a trait
+    assert test.pvalue < 0.01
 
 
-def test_cycles_and_shared_changes_are_noted(res):
-    counts = lh.ARGenerator([1.1, -0.7], mean=900, sigma2=900).simulate(30, reps=20, rng=0)
-    shared = lh.ComparativeAR(counts.mul(counts[0] ** 0.7, axis=0), obs_cv=0).fit()
-    assert said(shared, "plainly cycle") and said(shared, "Pass groups=")
-    assert not said(res, "cycle") and not said(res, "correlated")
-    plain = lh.ARGenerator([0.7], mean=900, sigma2=900).simulate(30, reps=4000, rng=0)
-    assert 0.005 < notes.cycling(np.log(plain.to_numpy())).mean() < notes.CYCLE_BY_CHANCE + 0.005
-
-
-def test_unusable_series_keep_their_rows(data):
-    counts, traits = (table.copy() for table in data)
-    counts.loc[1975, ["p0", "p1"]] = 0, -1
-    counts.loc[1975:, "p2"], counts["p3"], counts["p4"] = np.nan, 2.0 ** np.arange(45), np.nan
-    traits.loc["p5", "mass"], traits.loc["p6", "mass"], traits.loc["p7", "group"] = (
-        np.nan,
-        0,
-        np.nan,
-    )
-    traits.loc[["p0", "p5"], "habitat"] = "desert"
-    traits = traits.drop("p8").astype({"habitat": "category"})
-    before = counts.copy(), traits.copy()
-    formula = "~ habitat + np.log(mass)"
-    res = lh.ComparativeAR.from_formula(formula, traits, endog=counts, groups="group").fit()
-    table = res.populations()
-    assert table["status"].tolist()[:10] == [
-        *("zeros", "negative counts", "too few years", "no fluctuation", "too few years"),
-        *("missing trait", "missing trait", "missing groups", "missing trait", "ok"),
+def test_check_assumptions_has_each_row_and_each_is_the_fit_that_it_names(data):
+    counts, traits = data[0].iloc[:18, :14].copy(), data[1]
+    counts.iloc[2, 0] = 0
+    groups = traits["group"].clip(lower=3)
+    res = lh.ComparativeAR(counts, groups=groups).fit(reps=39)
+    table = res.check_assumptions()
+    assert table.index.tolist() == [
+        *("as fitted", "no trend", "a wandering equilibrium", "only the longer series"),
+        *("series with zeros included", "the largest group left out"),
     ]
-    assert "1975" in table.loc["p0", "message"] and "'mass'" in table.loc["p5", "message"]
-    assert table["estimate"].isna().sum() == 9 and res.nobs == 51
-    assert "3 for missing trait" in str(res.summary()) and said(res, "favours large populations")
-    rest = lh.ComparativeAR.from_formula(formula, traits, endog=counts.iloc[:, 9:]).fit()
-    pd.testing.assert_series_equal(res.params, rest.params)
-    assert counts.equals(before[0]) and traits.equals(before[1])
-    assert res.wald_test_terms().table["df_constraint"].to_dict() == {
-        "const": 1,
-        "habitat": 2,
-        "np.log(mass)": 1,
-    }
+    counts.iloc[2, 0] = counts.iloc[:, 0].drop(1972).min() / 2
+    for label, columns in [("series with zeros included", 0), ("the largest group left out", 4)]:
+        refit = lh.ComparativeAR(counts.iloc[:, columns:], groups=groups).fit(reps=39)
+        assert table.loc[label, "upper"] == pytest.approx(mean_of(refit)["upper"], rel=1e-3)
+    assert table["estimate"].nunique() == 6 and "half the least count" in table.attrs["notes"][0]
 
 
-def test_a_known_error_may_be_a_number_a_series_or_a_table(data):
-    counts = data[0].iloc[:, :12]
-    table = counts * 0 + 0.1
-    forms = 0.1, pd.Series(0.1, counts.columns), table.iloc[::-1, ::-1]
-    fits = [lh.ComparativeAR(counts, obs_cv=cv).fit().llf for cv in forms]
-    assert fits == pytest.approx([fits[0]] * 3)
-    table.loc[1972, "p3"] = np.nan
-    row = lh.ComparativeAR(counts, obs_cv=table).fit().populations().loc["p3"]
-    assert row["status"] == "missing obs_cv" and "1972" in row["message"]
+def test_check_assumptions_says_why_a_row_is_missing():
+    counts = lh.ARGenerator([0.4], mean=500, sigma2=900).simulate(12, reps=6, rng=0)
+    table = lh.ComparativeAR(counts, trend=False).fit(reps=39).check_assumptions()
+    assert table.index.tolist() == ["as fitted", "a trend in each", "a wandering equilibrium"]
+    for reason in ("All have the same length", "No series has a zero", "No groups were given"):
+        assert reason in table.attrs["notes"][0]
+
+
+def test_a_subset_drops_a_category_that_has_no_members_left(data):
+    design = lh.ComparativeAR.from_formula("~ habitat", data[1], endog=data[0])._database.design
+    subset = design.subset((data[1]["habitat"] != "marsh").to_numpy())
+    assert subset.trait_names == ["const", "habitat[T.wood]"] and subset.traits.shape == (40, 2)
 
 
 def test_predictions(res):
@@ -202,8 +219,8 @@ def test_the_generator_gives_counts_like_the_data(res, data):
     run = res.generator().simulate(45, rng=0).set_axis(data[0].index).where(data[0].notna())
     ratio = np.log(run).diff().std() / np.log(data[0]).diff().std()
     assert ratio.median() == pytest.approx(1, abs=0.1) and ratio.between(0.5, 2).all()
-    np.testing.assert_allclose(1 - res.generator().coefs[:, 0], res.populations()["estimate"])
-    assert res.generator(rng=0).coefs.std() > res.generator().coefs.std()
+    np.testing.assert_allclose(1 - res.generator().coefs.sum(axis=1), res.populations()["estimate"])
+    assert res.generator(rng=0).coefs[:, 0].std() > res.generator().coefs[:, 0].std()
 
 
 def test_the_plots_show_the_estimates(res):
@@ -215,43 +232,7 @@ def test_the_plots_show_the_estimates(res):
     np.testing.assert_allclose(points.get_ydata(), estimates)
 
 
-@pytest.mark.parametrize(
-    ("options", "words"),
-    [
-        (lambda t: {"exog": t[["trait"]].to_numpy()}, "matched by label"),
-        (lambda t: {"exog": t[["trait"]].reset_index(drop=True)}, "row numbers"),
-        (lambda t: {"exog": t["trait"].add_prefix("x")}, "under the same label"),
-        (lambda t: {"exog": t["trait"].iloc[[0, 0, 1]]}, "several rows for 'p0'"),
-        (lambda t: {"exog": t["habitat"]}, "'wood' for 'p0'.*from_formula"),
-        (lambda t: {"exog": t[["trait"]].assign(one=1)}, "'one' repeats the constant"),
-        (lambda t: {"exog": t["trait"].iloc[:3]}, "3 populations can be used.*missing trait: 57"),
-        (lambda t: {"groups": t["group"] * 0}, "one group"),
-        (lambda t: {"groups": "study"}, "names no column"),
-        (lambda t: {"maturity": 3}, "adult_survival="),
-        (lambda t: {"maturity": 1.5}, "whole number"),
-        (lambda t: {"adult_survival": t["group"] / 10}, "'p10'.*0.7"),
-        (lambda t: {"density_acts_on": "food"}, "fecundity"),
-        (lambda t: {"obs_cv": 20}, "0.2"),
-        (lambda t: {"trend": "c"}, "True or False"),
-    ],
-)
-def test_bad_input_says_what_to_do(data, options, words):
-    with pytest.raises(ValueError, match=words):
-        lh.ComparativeAR(data[0], **options(data[1]))
-
-
-@pytest.mark.parametrize(
-    ("formula", "words"),
-    [("mass ~ trait", "traits alone"), ("~ 0 + trait", "constant"), ("~ typo", "'n/a' for 'p4'")],
-)
-def test_bad_formulas(data, formula, words):
-    traits = data[1].assign(typo=[1, 2, 3, 4, "n/a", *range(55)])
-    with pytest.raises(lh.CensusError, match=words):
-        lh.ComparativeAR.from_formula(formula, traits, endog=data[0].assign(p1=0))
-
-
-def test_an_oversize_job_is_refused_and_a_long_one_shows_progress(data, capsys):
-    with pytest.raises(ValueError, match=r"GB.*fewer populations"):
-        lh.ComparativeAR(np.broadcast_to(1.0, (30, 500_000)))
-    lh.ComparativeAR(data[0].iloc[:, :8]).fit(progress=True)
-    assert "Series" in capsys.readouterr().err
+def test_the_band_of_a_trait_has_no_spikes(res):
+    frame = res.get_prediction({"mass": np.geomspace(0.15, 7, 200)}).summary_frame()
+    frame = frame[frame["mean_ci_upper"] < 1.99]  # it bends where it meets the edge of stability
+    assert frame.diff().diff().abs().max(axis=None) < 0.002 and len(frame) > 150
