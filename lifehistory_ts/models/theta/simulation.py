@@ -208,7 +208,8 @@ class CensusSimulator:
                 closing[i] = x_left + error
                 if data.before_closing[i]:
                     # This is the true size plus the number of animals by which the count is wrong.
-                    after[i] = np.log(np.exp(x) + np.exp(x_left) * np.expm1(error))
+                    # This is ln(N + left * (exp(error) - 1)), in a form that cannot overflow.
+                    after[i] = x + np.log1p(np.exp(x_left - x) * np.expm1(error))
                     alive &= (x_left >= 0) & (after[i] >= 0)
                     after[i] = np.fmax(after[i], 0.0)
                     closing[i] = np.fmax(closing[i], error)

@@ -251,3 +251,12 @@ def test_a_large_sample_needs_no_replicates_unless_regulation_is_in_doubt():
         design = lh.MultiSiteAR(scheme(sites, years), obs_variance=0)._layout.designs.reml
         first, second = (Nulls(design, FitSettings(9, True, seed)).simulate(0.3) for seed in (0, 1))
         assert np.array_equal(first[1], second[1]) == expected
+
+
+@pytest.mark.parametrize("mean_path", ["level", "trend"])
+def test_the_walks_of_a_declining_total_drift_whatever_the_mean_path(mean_path):
+    process = lh.MultiSiteGenerator([0.5], K=[400, 600, 900], sigma2=0.004, synchrony=0.5)
+    counts = process.simulate(20, rng=0).mul(np.exp(-0.08 * np.arange(20)), axis=0)
+    res = lh.MultiSiteAR(counts, mean_path=mean_path).fit(reps=39, rng=1)
+    median = res.get_forecast(10).median["total"]
+    assert np.log(median.iloc[-1] / median.iloc[0]) / 9 == pytest.approx(-0.08, abs=0.025)

@@ -209,3 +209,10 @@ def test_a_harvest_of_zero_predicts_beyond_the_census_as_none_does(counted):
         for options in ({}, {"harvest": 0, "counted": counted})
     ]
     np.testing.assert_allclose(frames[1], frames[0], rtol=1e-6)
+
+
+def test_runs_that_explode_before_a_harvest_do_not_overflow():
+    counts = [150000, 171839, 158695, 168274, 232938, 279795, 310885, 342558, 275625]
+    options = {"harvest": 1, "counted": "after_harvest", "obs_cv": 0.15}
+    res = lh.ThetaLogistic(counts, time=range(2000, 2009), **options).fit(reps=39, rng=101)
+    assert res.derived().loc["gamma", "lower"] == 0  # and no warning, which would be an error here

@@ -233,7 +233,8 @@ class MultiSiteARResults(CensusResults[SchemeFit]):
         counts = self._spec.observed().iloc[self._spec.fitted.rows, :-1]
         predicted = self.predict().iloc[:, :-1]
         counted_sum = counts.sum(axis=1).rename("sum over the counted sites")
-        predicted_sum = predicted.where(counts.notna()).sum(axis=1)
+        # A counted site whose prediction is withheld leaves that year's sum unknown.
+        predicted_sum = predicted.where(counts.notna(), 0.0).sum(axis=1, skipna=False)
         residuals = self._spec.by_year(self._maximum.innovations)
         fig, _ = plot_fit_and_residuals(counted_sum, predicted_sum, residuals, fig=fig)
         return fig

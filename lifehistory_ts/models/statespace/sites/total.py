@@ -19,6 +19,7 @@ from lifehistory_ts.census.regressors import first_dependent_column
 from lifehistory_ts.generators.sites import log_errors, poisson_counts
 from lifehistory_ts.inference.hypothesis import upper_tail_pvalue
 from lifehistory_ts.inference.record import Record
+from lifehistory_ts.latent.initial_state import Term
 from lifehistory_ts.latent.likelihood_ratio import Nulls
 from lifehistory_ts.latent.sites.prediction import Histories
 from lifehistory_ts.latent.sites.scheme import Scheme
@@ -65,9 +66,7 @@ class Total:
     sizes. `mean_path` is the user's option on the start and the trend, and `record` gives the seed
     and the number of replicates.
 
-    `regulated` is the posterior of this model, and `unit_root` that of a random walk. The walk
-    treats a drift as `sites` treats its initial state, and so has none under the `mean_path`
-    "level" or "trend".
+    `regulated` is the posterior of this model, and `unit_root` that of a random walk with drift.
     """
 
     def __init__(
@@ -89,6 +88,8 @@ class Total:
             negative_binomial=False,
             site_trends=False,
             exists=None,
+            # The sites' design may have a stated start or trend. The walk's must allow any drift.
+            initial_state=Term.AVERAGED,
         )
         designs = scheme_designs(scheme, mean_path)
         self.regulated = DesignPosterior(designs.reml, record)
