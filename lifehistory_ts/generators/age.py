@@ -91,11 +91,14 @@ class AgeStructuredGenerator(ProcessGenerator):
         sd = self.sd
         if sd is None:
             sd = np.zeros((size, size))
+        # `births` marks the entries that are reproduction and not survival: by default the first
+        # row.
         births = self.births
         if births is None:
             births = np.zeros((size, size), dtype=bool)
             births[0] = True
         # by_class checks a matrix, and puts its rows and columns in the order of the names.
+        # The class is frozen, so `_store` is the only way to replace a field by its checked value.
         self._store(
             projection=tuple(tuple(row) for row in entries),
             names=names,
@@ -106,6 +109,8 @@ class AgeStructuredGenerator(ProcessGenerator):
         if np.iterable(self.correlation):
             self._store(correlation=arguments.real_array("correlation", self.correlation, ndim=2))
 
+        # The life cycle holds the rates at their equilibrium. By default a run first discards the
+        # years that it takes to forget that start.
         rates = self._vital_rates(entries)
         equilibrium = find_equilibrium(rates, size)
         cycle = LifeCycle(rates, equilibrium, self.correlation, demographic=self.demographic)
@@ -129,6 +134,7 @@ class AgeStructuredGenerator(ProcessGenerator):
         if isinstance(given, pd.DataFrame):
             positions = pd.DataFrame(positions, given.index, given.columns)
         names = class_names("projection", positions, self.names)
+        # With `rename`, a table whose labels are none of the user's `names` is taken in its order.
         ordered_positions = by_class("projection", positions, names, ndim=2, rename=True)
         return entries.ravel()[ordered_positions.astype(int)], names
 

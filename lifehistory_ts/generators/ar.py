@@ -139,6 +139,8 @@ class ARGenerator(ProcessGenerator):
         coefs = np.zeros(maturity)
         # Surviving adults act at lag 1, and their recruits at lag `maturity`, which may be 1 too.
         coefs[0] = survival
+        # At equilibrium the recruits replace the share 1 - s of the adults that die. With 1% more
+        # parents, each has D% fewer young, so the recruits change by (1 - D)%.
         coefs[-1] += (1 - survival) * (1 - D)
         return cls(coefs, mean=mean, sigma2=sigma2, log=log)
 
@@ -240,6 +242,7 @@ class ARGenerator(ProcessGenerator):
         added_by_year = 2 * np.cumsum(covariances) - covariances[0]
         variance_of_sum = np.cumsum(added_by_year)
         variance_of_mean = variance_of_sum[lengths - 1] / lengths**2
+        # The variance about a series' own mean is the process's, less the variance of that mean.
         expected = covariances[0] - variance_of_mean
 
         if np.ndim(length) == 0:
@@ -291,6 +294,8 @@ class ARGenerator(ProcessGenerator):
 
         if initial is None and self.is_stationary:
             # A moving average of a stationary autoregression is stationary from its first year.
+            # The factor turns p years of noise into p years from the stationary distribution, and
+            # `recurse` then turns each later row of noise into x, in place.
             block[:order] = ar_kernel.start_factor(self.coefs) @ block[:order]
             ar_kernel.recurse(self.coefs, block)
             block = self._moving_average(block)

@@ -141,6 +141,7 @@ class ProcessGenerator(ABC):
         `run` simulates the true population. It is `_run`, or a function with the same arguments
         from a subclass whose `simulate` has further options.
         """
+        # The plan has the checked length, the number of runs, and the `burn` of years to discard.
         plan = self._plan_runs(length, reps, burn, initial)
         years = self._first_year(plan.burn) + np.arange(plan.length)
         # Turn obs_cv into a CV for each year. Every year is counted, and has one row.
@@ -173,6 +174,8 @@ class ProcessGenerator(ABC):
         burn = whole_number("burn", burn, minimum=0, maximum=MAX_LENGTH)
 
         values_per_run = (burn + length) * self._values_per_year
+        # The peak of memory comes either while the runs are simulated, or while they are checked
+        # and labelled afterwards.
         floats_per_run = max(
             _COPIES_DURING_RUN * values_per_run + self._working_floats,
             _COPIES_AFTER_RUN * values_per_run,
@@ -268,6 +271,8 @@ def _add_census_error(values: np.ndarray, cv: np.ndarray, rng: np.random.Generat
 
     # The array starts as standard normal draws, and is overwritten block by block with counts.
     counts = rng.standard_normal(values.shape)
+    # Blocks of years keep the temporary arrays small. `log_error` turns a standard normal draw into
+    # the logarithm of a factor with mean 1 and that CV.
     block_length = len(values) // _ERROR_BLOCKS + 1
     for first in range(0, len(values), block_length):
         block = slice(first, first + block_length)

@@ -113,6 +113,8 @@ class CohortLeslieGenerator(DetailedGenerator):
         )
 
         if isinstance(self.environment, MarkovEnvironment):
+            # A chain can run for any time before the first year. The user's own series has no years
+            # to spare.
             self._store(_default_burn=_BURN_PER_CLASS * self.classes)
         else:
             self._store(environment=_checked_resources(self.environment), _default_burn=0)
@@ -139,6 +141,7 @@ class CohortLeslieGenerator(DetailedGenerator):
         # survive that year too before it breeds.
         offspring = np.cumprod(survival)[1:] * fecundity
         lifetime_offspring = offspring[:-1].sum()
+        # The last class is added apart. If nothing there ever dies, the offspring are infinite.
         if offspring[-1] > 0:
             # It stays in the last class until it dies, which gives a geometric series.
             if survival[-1] == 1:
@@ -202,6 +205,7 @@ class CohortLeslieGenerator(DetailedGenerator):
         self, steps: int, initial: Any, rng: np.random.Generator
     ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """Simulate one run. Return it as (steps, 1, classes), and the columns of its table."""
+        # These begin some years before the first step, for the birth years of the older classes.
         resources = self._resources(steps, 1, rng)
         rates = np.empty((1 + steps, 2 * self.classes - 1, 1))
         counts = project(_rate_curves([self]), resources, self._start(initial), rates_out=rates)
@@ -241,6 +245,7 @@ def totals_of_variants(
     # The batch is as large as that many runs of one generator, and has the same limits.
     plan = plan_runs(generators[0], length, reps=len(generators), burn=burn)
     chains = [generator.environment for generator in generators]
+    # The oldest class was born before the first year, so the resources begin `lead_years` earlier.
     resources = run_chains(chains, lead_years(classes) + plan.burn + plan.length, plan.runs, rng)
     start = np.column_stack([_default_start(generator) for generator in generators])
     counts = project(_rate_curves(generators), resources, start)  # (years, classes, variants)
@@ -261,6 +266,9 @@ def _rate_curves(generators: Sequence[CohortLeslieGenerator]) -> RateCurves:
     adult_survival_rows = slice(1, classes)
     fecundity_rows = slice(classes, None)
 
+    # A rate falls from its maximum to half of that at the density gamma, and the more abruptly the
+    # larger delta is. JS is juvenile survival, F fecundity and AS adult survival. beta1 and beta2
+    # are the further densities that it takes to halve F, and then AS.
     for column, generator in enumerate(generators):
         maxima[juvenile_survival_row, column] = generator.juvenile_survival
         gammas[juvenile_survival_row, column] = generator.gamma_JS

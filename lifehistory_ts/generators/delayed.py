@@ -186,6 +186,8 @@ class DelayedRickerGenerator(ProcessGenerator):
         for step in range(steps):
             previous = counts[step]
             current = counts[step + 1]
+            # This is Ricker growth that responds to the count before the current one, with a
+            # coefficient of crowding that varies from year to year.
             growth = np.exp(self.r * (1 - crowding[step] * previous))
             # An extinct population stays at 0, even if its growth has overflowed.
             counts[step + 2] = np.where(current == 0, 0, current * growth)

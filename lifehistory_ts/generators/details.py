@@ -59,9 +59,12 @@ class DetailedGenerator(ProcessGenerator):
             A row for each year, with the counts and their hidden causes. `lh.graphics.plot_run`
             draws it.
         """
+        # The first `plan.burn` steps only let the run forget its start, and are discarded below.
         plan = self._plan_runs(length, reps=None, burn=burn, initial=initial)
         process_rng = stream(as_seed(rng), "process")
         with np.errstate(over="ignore", invalid="ignore"):
+            # `counts` is (steps, 1) or (steps, 1, classes), and each column has a value for every
+            # step.
             counts, columns = self._run_in_detail(plan.burn + plan.length, initial, process_rng)
 
         kept_columns = {name: values[plan.burn :] for name, values in columns.items()}

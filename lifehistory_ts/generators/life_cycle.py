@@ -46,6 +46,8 @@ class LifeCycle:
         """
         self.equilibrium = equilibrium
         self.demographic = demographic
+        # `vectorised` lets a rate's function take all replicates at once if that is safe, and `at`
+        # gives its mean in one state.
         self.rates = [rate.vectorised(equilibrium) for rate in rates]
         self.means = np.array([rate.at(equilibrium) for rate in rates])
         self._check_equilibrium()
@@ -121,6 +123,7 @@ class LifeCycle:
             for number, fates in zip(self.equilibrium, self._fates, strict=True):
                 survivors = slopes[:, fates] @ self.means[fates]
                 covariance -= np.outer(survivors, survivors) / number
+        # Rounding can leave the matrix slightly asymmetric.
         return (covariance + covariance.T) / 2
 
     def settling_years(self) -> int:
@@ -184,6 +187,8 @@ class LifeCycle:
     def _draw_rates(self, state: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Draw one year's rates, as (rates, reps), for a `state` of shape (classes, reps)."""
         # 1. Find and check the mean of each rate at the present densities.
+        # `over` gives a rate's mean in each column of the state, and `check` refuses an impossible
+        # one.
         values = np.array([rate.over(state) for rate in self.rates])
         for rate, row in zip(self.rates, values, strict=True):
             if callable(rate.mean):
@@ -195,6 +200,8 @@ class LifeCycle:
         reps = state.shape[1]
         normal = self._mixing @ rng.standard_normal((len(self._noisy), reps))
         for i, scale, draws in zip(self._noisy, self._scales, normal, strict=True):
+            # The noise keeps the rate's mean and range: it is lognormal for births, and on the
+            # probit scale for survival.
             values[i] = self.rates[i].with_noise(values[i], scale, draws)
         self._check_fates(values, "in a simulated year. Lower them or their standard deviations")
         return values
@@ -239,5 +246,6 @@ class LifeCycle:
                 moved = rng.binomial(remaining, np.minimum(values[i] / remaining_chance, 1))
                 flows[i] = moved
                 remaining = remaining - moved
+                # The floor avoids a division by 0 once the fates have used up all the chance.
                 remaining_chance = np.maximum(remaining_chance - values[i], _ROUNDING)
         return flows

@@ -66,6 +66,7 @@ class MarkovEnvironment(ProcessGenerator):
         self._store(
             good_after_good=good_after_good, good_after_bad=good_after_bad, good=good, bad=bad
         )
+        # The autocorrelation is good_after_good - good_after_bad.
         if self.autocorrelation == 1:
             raise ValueError(
                 "With good_after_good=1 and good_after_bad=0 the first year repeats for ever, so "
@@ -124,5 +125,6 @@ def run_chains(
 
     # 3. Give good years the good level and bad years 0, and then raise each 0 to the bad level.
     #    This reuses the memory of the draws, and is several times faster than np.where.
+    #    It is right because the good level is never below the bad one.
     resources = np.multiply(is_good[1:], good_level, out=draws[1:])
     return np.maximum(resources, bad_level, out=resources)

@@ -111,6 +111,8 @@ class MultiSiteGenerator(ProcessGenerator):
         names = _site_names(self.names, len(K))
         self._store(
             coefs=arguments.real_array("coefs", self.coefs, ndim=1),
+            # `by_class` orders labelled values like the names. With `rename`, labels that are none
+            # of the names are replaced by them.
             K=by_class("K", self.K, names, ndim=1, rename=True),
             synchrony=arguments.real_number("synchrony", self.synchrony, at_least=0, at_most=1),
             observation=arguments.one_of("observation", self.observation, OBSERVATIONS),
@@ -175,6 +177,8 @@ class MultiSiteGenerator(ProcessGenerator):
         normal = rng.standard_normal(log_means.shape)
         negative_binomial = self.observation == "negative_binomial"
         log_K = np.log(self.K)
+        # The error is lognormal, or gamma for negative binomial counts, which makes a Poisson draw
+        # around the result negative binomial.
         log_means += (
             log_errors(self.obs_variance, normal, negative_binomial=negative_binomial) + log_K
         )

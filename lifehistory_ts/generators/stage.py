@@ -121,6 +121,8 @@ class StageStructuredGenerator(ProcessGenerator):
         if np.iterable(self.correlation):
             self._store(correlation=arguments.real_array("correlation", self.correlation, ndim=2))
 
+        # The life cycle holds the rates at their equilibrium. By default a run first discards the
+        # years that it takes to forget that start.
         rates = self._vital_rates()
         equilibrium = self._equilibrium(rates)
         cycle = LifeCycle(rates, equilibrium, self.correlation, demographic=self.demographic)
@@ -165,6 +167,7 @@ class StageStructuredGenerator(ProcessGenerator):
         """
         hint = "Without regulation there is no equilibrium; ARGenerator simulates that case."
         D = arguments.real_number("D", D, above=0, hint=hint)
+        # The linear model of the same life history, with noise of variance 1, gives the theory.
         linear = ARGenerator.from_life_history(
             maturity=maturity, adult_survival=adult_survival, D=D
         )
@@ -209,6 +212,8 @@ class StageStructuredGenerator(ProcessGenerator):
             "juvenile_survival_sd", self.juvenile_survival_sd, juvenile_ages, "juvenile ages"
         )
 
+        # A rate says what one animal of its `source` class adds to its `target` class next year.
+        # `density` is the class whose number its function is given.
         fecundity = VitalRate(
             name="fecundity",
             mean=self.fecundity,
@@ -260,6 +265,7 @@ class StageStructuredGenerator(ProcessGenerator):
             recruits = offspring_by_age[-1]
             return float(recruits + adult_survival - 1)
 
+        # This is the lowest number of adults at which growth turns from positive to negative.
         K = replacement_density(excess_growth)
         offspring_by_age, adult_survival = offspring_and_survival(K)
         if offspring_by_age[-1] <= 0:

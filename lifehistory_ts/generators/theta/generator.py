@@ -265,6 +265,7 @@ class ThetaLogisticGenerator(ProcessGenerator):
         """
         arguments.check_truth_values(log=log)
         sizes = _checked_sizes(size)
+        # Its arrays are (grid points, parameter sets), and here there is one set.
         green = self._green(initial, barrier)
         # The function is known on a grid of ln N that starts at the barrier, and is interpolated.
         grid = green.x[:, 0]
@@ -419,12 +420,14 @@ def _harvest_by_step(
     The user's `harvest` or `harvest_rate` covers the `length` years that are kept, which are the
     last ones. In the earlier years a single number holds too, while a list gives no harvest.
     """
+    # A plan has two arrays by year: the `numbers` that are taken, and the `rates` or shares.
     by_year = checked_plan(harvest, harvest_rate, np.arange(length))
     earlier_steps = steps - length
     if not after_harvest:
         # A year's harvest follows its count, so it falls in the step that leads to the next year.
         earlier_steps += 1
 
+    # The last year's harvest may then lie beyond the last step, and is never read.
     padding = (earlier_steps, 0)  # before and after
     is_one_number = np.isscalar(harvest) or np.isscalar(harvest_rate)
     if is_one_number:
@@ -449,6 +452,7 @@ def _diffusion_warning(log_diffusion_years: float, exact_years: float) -> str | 
     if abs(log_diffusion_years - math.log(exact_years)) <= math.log(_TOLERATED_FACTOR):
         return None
 
+    # A time near the largest float is only described as such.
     approximate = "over 1e+299"
     if log_diffusion_years < _LARGEST_LOG_TIME_SHOWN:
         approximate = f"{math.exp(log_diffusion_years):.3g}"

@@ -126,6 +126,7 @@ def green_function(
 
         # 6. The slope of ln G tends to 2 mu / v. That has a finite limit only for a negative theta,
         #    whose growth rate levels off at gamma / theta.
+        #    The - 1 comes from the term -v / 2 in mu.
         finite_limit = 2 * curve.slope / (curve.theta * curve.env_variance) - 1
     tail_slope = np.where(curve.theta < 0, finite_limit, -np.inf)
     return Green(x, log_density, tail_slope)
@@ -180,15 +181,20 @@ def quasi_stationary_std(curve: Curve, dem_variance: float) -> np.ndarray:
     """
     parameters = np.array(curve)  # (fields, sets)
     sets = parameters.shape[1]
+    # A set has a K if all its parameters are defined and growth falls with size there.
     has_K = np.isfinite(parameters).all(axis=0) & (curve.slope > 0)
     has_noise = (curve.env_variance >= 0) & (curve.env_variance + dem_variance > 0)
     usable_sets = np.flatnonzero(has_K & has_noise)
+    # An estimate gets the fine grid. The many sets of a bootstrap only give a spread, so the coarse
+    # grid, which is much faster, serves for them.
     points = _COARSE_POINTS if sets > _MOST_SETS_ON_FINE_GRID else _FINE_POINTS
 
     std = np.full(sets, np.nan)
     for first in range(0, len(usable_sets), _SETS_AT_ONCE):
         columns = usable_sets[first : first + _SETS_AT_ONCE]
         batch = Curve._make(parameters[:, columns])
+        # The pivot is ln K, and the barrier is ln 1. The moments weight each size by the time spent
+        # there.
         green = green_function(batch, dem_variance, start=batch.pivot, barrier=0.0, points=points)
         _, std[columns] = green.mean_and_std()
         del green  # Free its arrays before those of the next batch are built.

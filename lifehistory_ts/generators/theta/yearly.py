@@ -120,6 +120,7 @@ def _extent(curve: Curve, dem_variance: float, barrier: float) -> tuple[float, f
     # 1 / gamma years, and so spreads x about 1 / √gamma times as widely as in one year.
     _, variance = moments(curve, dem_variance, np.array(centre))
     sd = np.sqrt(variance)
+    # The reach is capped, or a gamma near 0 would spread the nodes too thinly.
     noise_reach = sd * min(_UNREACHABLE_SDS / np.sqrt(min(curve.slope, 1)), _FARTHEST_SDS)
     if curve.theta > 0:
         top = noise_reach + highest_growth
@@ -128,6 +129,7 @@ def _extent(curve: Curve, dem_variance: float, barrier: float) -> tuple[float, f
         top = noise_reach + min(highest_growth, centre + _FARTHEST_SDS * sd)
 
     # Stop sooner at a size from which the population surely crashes through the barrier.
+    # The scan is geometric, because a steep curve crashes from just above K.
     above_centre = centre + (top - centre) * np.geomspace(1e-6, 1, _SCAN_POINTS)
     crashes = above_centre + curve.growth(above_centre) < barrier - _CERTAIN_SDS * sd
     if crashes.any():
@@ -159,6 +161,7 @@ def _panel_edges(
     # 2. Integrate that, to get the number of panels that are needed below each x.
     panels_per_step = np.diff(x) * np.minimum(panels_per_unit[1:], panels_per_unit[:-1])
     panels_below = np.append(0, np.cumsum(panels_per_step))
+    # NaN comes from a variance of 0 or an overflow, which no number of panels can resolve.
     needed = panels_below[-1]
     if np.isnan(needed) or needed >= _MOST_PANELS:
         return None

@@ -212,6 +212,8 @@ class VARGenerator(ProcessGenerator):
             )
         if arguments.flag("scaled", scaled):
             u = self.stable_distribution.to_numpy()
+            # Scaled so that z @ u is 1, the weighted counts are K at equilibrium. That is
+            # impossible if the terms of z @ u cancel, apart from rounding.
             if abs(z @ u) <= _CANCELLATION * (np.abs(z) @ np.abs(u)):
                 raise ValueError("z @ u is 0, so the reproductive value cannot be scaled to K.")
             z = z / (z @ u)
@@ -237,6 +239,7 @@ class VARGenerator(ProcessGenerator):
             real part alone. Without regulation the last two are infinite.
         """
         z = self.reproductive_value(scaled).to_numpy()
+        # z is complex if the leading root is, so this is the expected squared modulus of Z's noise.
         noise_variance = float((z @ self._noise_cov() @ z.conj()).real)
         if self.is_stationary:
             # Z is a first-order autoregression whose coefficient has the modulus 1 - gamma.
@@ -245,6 +248,7 @@ class VARGenerator(ProcessGenerator):
         else:
             stationary_variance = np.inf
             real_part_variance = np.inf
+        # Dividing by K squared gives the environmental variance of the growth rate.
         variances = {
             "environmental": noise_variance / self._positive_total() ** 2,
             "stationary": stationary_variance,
