@@ -109,6 +109,7 @@ def spectrum(
         counted_years = np.count_nonzero(~np.isnan(values))
         window = round(_DEFAULT_WINDOW_FACTOR * np.sqrt(counted_years))
     window = whole_number("window", window, maximum=len(values))
+    # Both run from lag 0. `pairs` counts the pairs of counted years at each lag.
     acf, pairs = _autocorrelations(values, window - 1)
     if not pairs.all():
         raise CensusError(

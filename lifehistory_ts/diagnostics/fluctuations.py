@@ -61,6 +61,7 @@ def fluctuation_stats(
     """
     counts = as_pandas(counts)
     values, labels = _on_all_years(counts, time)
+    # A generator of several classes labels its columns (run, class). Each run is then its total.
     if labels is not None and labels.names[-1] == "class":
         values, labels = _add_up_classes(values, labels)
 
@@ -72,6 +73,7 @@ def fluctuation_stats(
     extinct = ends_at_zero & is_simulated
     overflowed = ends_not_finite & is_simulated
 
+    # The table has a row for each series. A run that overflowed is blanked whole.
     table = describe_fluctuations(np.where(overflowed, np.nan, values), labels)
     undefined_count = int(table.isna().any(axis=1).sum())
     if extinct.any() or overflowed.any():
@@ -188,6 +190,7 @@ def _on_all_years(
         frame = as_frame(counts, what="the counts", stem="count")
     columns_given = frame.shape[1]
     if time is None:
+        # This refuses a table whose years are its column headings.
         refuse_years_across(frame)
         years = as_years(frame.index)
     else:
@@ -201,6 +204,7 @@ def _on_all_years(
         for name in frame.columns:
             if is_named_like_years(name):
                 raise CensusError(f"The column {name!r} looks like the years. Pass time={name!r}.")
+    # An index looks undated if it has no name and may be mere row numbers.
     if time is None and isinstance(counts, pd.Series | pd.DataFrame) and looks_undated(frame.index):
         warn(
             "No years were given, so the row labels were taken as years and a gap may go unseen. "

@@ -70,6 +70,7 @@ class GrowthRegression:
                 f"{earlier_years}, but {census.names[0]!r} has {len(self.rows)}. Add years. For "
                 "counts at a regular longer step, number them 1, 2, 3, ..."
             )
+        # This refuses counts that are constant or lie on a straight line.
         check_fluctuates(census)
         logs = self.logs[:, None]  # the census as a single replicate
         growth = self._growth(logs)
@@ -191,6 +192,7 @@ class GrowthRegression:
         """
         # 1. Fit the slope b by least squares, within the range in which runs stay finite. Growth
         # that rises with density would reach infinity within a few years.
+        #    These rows need only the year before, so they may be more than the test's own `rows`.
         previous_logs = self.logs[self._growth_rows - 1]
         density = self._density(previous_logs)
         growth = self.logs[self._growth_rows] - previous_logs
@@ -200,6 +202,7 @@ class GrowthRegression:
 
         # 2. What the slope leaves of the growth gives the intercept a and the variance.
         remainder = growth - slope * density
+        # A slope that was held at 0 uses up no degree of freedom.
         fitted_parameters = 1 if slope == 0 else 2
         noise_sd = remainder.std(ddof=fitted_parameters)
         noise = noise_sd * rng.standard_normal((len(self.logs), reps))

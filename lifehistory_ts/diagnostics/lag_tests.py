@@ -202,6 +202,7 @@ def dennis_taper_test(
     regression = _growth_regression(counts, time, caller="dennis_taper_test", lags=1, model=model)
     return _run_test(
         regression,
+        # The walks are drawn at the fitted drift and variance, and not forced to reproduce them.
         LagTestNull.RANDOM_WALK,
         reps,
         rng,
@@ -239,6 +240,7 @@ def _run_test(
     appended to `notes`.
     """
     reps = arguments.whole_number("reps", reps, minimum=0, maximum=arguments.MAX_REPS)
+    # This refuses a job that would need too much memory.
     arguments.check_workload(len(regression.logs), reps)
     seed = as_seed(rng)
     statistic, std_err = regression.observed()

@@ -64,6 +64,7 @@ def heteroskedasticity(residuals: np.ndarray, years: np.ndarray, lags: int | Non
     # Lay the squares out with a row for every year, and NaN in the gaps.
     rows = years - years.min()
     squares = np.full(rows.max() + 1, np.nan)
+    # R^2 does not depend on the units, and scaling keeps the squares of squares from overflowing.
     squares[rows] = residuals**2 / np.mean(residuals**2)
 
     statistics = np.full(len(index), np.nan)
@@ -72,6 +73,7 @@ def heteroskedasticity(residuals: np.ndarray, years: np.ndarray, lags: int | Non
         later_rows = rows[rows >= order]
         table = np.column_stack([squares[later_rows], lagged(squares, later_rows, order)])
         complete = table[np.isfinite(table).all(axis=1)]
+        # With no more years than coefficients, the fit would be perfect.
         if len(complete) <= order + 1:
             continue
         centred = complete - complete.mean(axis=0)
@@ -81,6 +83,7 @@ def heteroskedasticity(residuals: np.ndarray, years: np.ndarray, lags: int | Non
         statistics[order - 1] = len(complete) * np.sum(fitted**2) / np.sum(response**2)
 
     df = index.to_numpy()
+    # chdtrc is the upper tail of the chi-square distribution.
     pvalues = special.chdtrc(df, statistics)
     return pd.DataFrame({"ARCH-LM": statistics, "P-value": pvalues, "DF": df}, index)
 
@@ -149,6 +152,7 @@ def ljung_box(
 
     notes = []
     if df > 0:
+        # chdtrc is the upper tail of the chi-square distribution.
         pvalue = float(special.chdtrc(df, statistic))
     else:
         pvalue = np.nan

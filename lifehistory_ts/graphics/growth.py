@@ -74,6 +74,7 @@ def plot_profile(profile: pd.Series, drop: float, *, ax: Axes | None = None) -> 
     ax.set_xscale("asinh", linear_width=1.0)
     ax.plot(relative, color=canvas.FIT)
     ax.axhline(-drop, color=canvas.GUIDE, lw=0.8, ls=":", label="Chi-square 95% limit")
+    # A profile that is flat throughout has no maximum worth marking.
     if relative.min() < -_FLAT_PROFILE:
         ax.axvline(relative.idxmax(), color=canvas.ACCENT, lw=1, ls="--", label="Maximum")
 
@@ -140,6 +141,7 @@ def plot_risk(table: pd.DataFrame, alpha: float, *, ax: Axes | None = None) -> F
     )
     ax.plot(risks["probability"], color=canvas.FIT, label="Probability", clip_on=False)
     canvas.whole_number_axis(ax)
+    # The axis reaches a little above the interval, but at least to 1% and at most to 100%.
     top = max(1.1 * risks["upper"].max(), 0.01)
     ax.set_ylim(0, min(top, 1))
     ax.set(ylabel=f"Probability of having fallen below {threshold:g}", title="Extinction risk")

@@ -34,6 +34,7 @@ def plot_yield(
     """
     fig, ax = canvas.one_panel(ax)
     largest_size = curves.index[-1]
+    # matplotlib cannot fill up to an infinite end, so that is cut far above the plot.
     ax.fill_between(
         curves.index,
         curves["lower"],
@@ -53,6 +54,7 @@ def plot_yield(
     # The curve far below the counts is a guess, which must not flatten the rest. So the height of
     # the plot ignores the smallest tenth of the sizes.
     highest_yield = curves["yield"].iloc[len(curves) // 10 :].max()
+    # It is at least one animal, and the factor 1.7 leaves room for the band and the legend.
     highest = np.max([highest_yield, *harvests, 1.0])
     ax.set(xlim=(0, largest_size), ylim=(0, 1.7 * highest), title="Sustainable yield")
     ax.set(xlabel=canvas.plain(curves.index.name), ylabel="Animals a year")

@@ -123,6 +123,7 @@ def plot_series_diagnostics(
     `correlograms` and `spectra` are each a pair (empirical, fitted). The fitted ones are None if
     the fit is not stationary, and the empirical spectrum is None if the counts have too many gaps.
     """
+    # This fills the upper row of panels, and returns the two empty axes of the lower row.
     fig, (correlogram_ax, spectrum_ax) = plot_fit_and_residuals(
         counts, predicted, residuals, rows=2, fig=fig
     )
@@ -149,6 +150,7 @@ def plot_forecast(
     """
     is_new_figure = ax is None
     fig, ax = canvas.one_panel(ax)
+    # The smallest significance level has the widest band.
     widest_band = bands[min(bands)]
     band_top = widest_band["upper"].max()
 

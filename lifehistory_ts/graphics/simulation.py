@@ -79,6 +79,7 @@ def _draw_lines(ax: Axes, table: pd.DataFrame, *, steps: bool) -> None:
     has_whole_years = table.index.dtype.kind == "i"
     for position, (name, column) in enumerate(table.items()):
         if has_whole_years:
+            # A NaN in each absent year breaks the line there.
             column = with_gaps(column)
         # Each time the colours run out, they start again with the next kind of dash.
         cycle, place_in_cycle = divmod(position, len(_COLOURS))
@@ -126,6 +127,7 @@ def plot_detection(table: pd.DataFrame, *, x: str | None = None, ax: Axes | None
     curves = table.groupby(["test", other_setting], sort=False)
     for position, ((test, other_value), rows) in enumerate(curves):
         rows = rows.sort_values(x)
+        # The error bars below take distances from the rate, which rounding must not make negative.
         rate, lower, upper = 100 * rows[["rate", "lower", "upper"]].to_numpy().T
         label = test
         if table[other_setting].nunique() > 1:

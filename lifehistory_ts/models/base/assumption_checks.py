@@ -40,6 +40,8 @@ def interval_notes(findings: Findings, strength: str) -> Iterator[Note]:
     be to hold the estimate, which then equals one of its ends.
     """
     row = findings[strength]  # its estimate, and the ends and method of its interval
+    # An interval by inversion holds the values that a test does not reject. One that is empty is
+    # shown as 0 to 0, and one that would leave out the estimate is stretched to end at it.
     if row.method == "inversion" and row.upper == 0:
         yield doubt(
             f"The test rejects every stationary value of {strength}, so its interval is [0, 0]. "
@@ -51,6 +53,7 @@ def interval_notes(findings: Findings, strength: str) -> Iterator[Note]:
             f"The test rejects the estimate of {strength}, or all but does, and the interval was "
             "stretched to hold it. Report the interval and the test, not the estimate."
         )
+    # K is the equilibrium. If it is undefined, another note says why.
     if row.lower <= 0 and not np.isnan(findings["K"].estimate):
         yield background(
             f"The interval for K is open because that for {strength} reaches 0: an unregulated "
@@ -67,6 +70,7 @@ def linear_theory_notes(spec: Specification, findings: Findings, *, log: bool) -
     counts = spec.census.counts.sum(axis=1)
     values = np.log(counts) if log else counts
     # `spans_time` says that some combination of the covariates is a straight line in time.
+    # This is true if some combination of the covariates is a straight line in time.
     has_year = Covariates(spec.fitted.filled_covariates(spec.census), spec.fitted.rows).spans_time
     on_trend = list(trend_notes(years, values, findings, log=log, around_line=has_year))
     yield from on_trend

@@ -280,6 +280,8 @@ def simulated(spec: Specification, fit: Fit, labelled: LabelledRequest) -> Simul
 
     # 2. Share them between regulated variants and random walks, and run them year by year.
     with np.errstate(over="ignore", invalid="ignore"):
+        #    `mixture.runs` yields one year at a time, as (repeats, sets), and `mixture.unit_roots`
+        # is the number of sets that are random walks.
         mixture = average(fit.variants(), spec.census.counts, request, count)
         if series > 1:
             paths = np.empty((len(years), count, series))
@@ -299,6 +301,7 @@ def simulated(spec: Specification, fit: Fit, labelled: LabelledRequest) -> Simul
             "This is the true population. Its counts will scatter more widely: to compare "
             "with them, pass census_error=True."
         )
+    # Up to this share the test has found regulation, and the walks need no mention.
     if mixture.unit_roots > SLIGHT_WEIGHT * count:
         notes.append(
             "Regulation is not certain, so random walks with the counts' trend make up "
@@ -321,6 +324,8 @@ def _notes_on_mean(mean: np.ndarray, paths: np.ndarray) -> list[str]:
     """Return a note if, in any year, the mean is far from what the paths typically do."""
     share_above = (paths > mean[:, None]).mean(axis=1)
     # The mean is outside the interval if under 2.5% of the paths lie on one side of it.
+    # The mean is outside the interval if under 2.5%, or over 97.5%, of the paths lie above it. A
+    # mean of 0 is one that was cut off there, and has a note of its own.
     is_outside = np.abs(share_above - 0.5) > 0.5 - _TAIL
     if (is_outside & (mean > 0)).any():
         return [

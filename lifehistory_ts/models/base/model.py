@@ -319,6 +319,7 @@ class CensusModel(LikelihoodModel, Generic[ResultsT]):
             if array is not None:
                 arguments.read_only(array)
         names = self._census.names
+        # statsmodels reads the labels of the counts and of the parameters from here.
         self.data.ynames = names[0] if len(names) == 1 else list(names)
         self.data.xnames = list(param_names)
         self.data.param_names = list(param_names)

@@ -53,6 +53,8 @@ def checked_span(spec: Specification, start: Any, end: Any, dynamic: Any, exog: 
     the first year whose count no prediction may use.
     """
     years = spec.past.census.years
+    # By default the span runs from the first year that the fit explains to the last count, which
+    # may have been appended.
     first = years[spec.fitted.rows[0]]
     if start is not None:
         first = one_year("start", start)
@@ -254,6 +256,7 @@ def _rewound(
     request = labelled.request._replace(past=earlier, covariates=covariates)
     # An option with a value for each year, such as a harvest, may add its record for those rows.
     for option in spec.traits.yearly_options:
+        # An option by year, such as a harvest, adds its recorded values for those rows.
         request, on_option = option.rewound(request, spec.past, rows)
         notes += on_option
     return LabelledRequest(np.append(census.years[rows], labelled.years), request, notes)

@@ -105,6 +105,7 @@ def inference_notes(
             "the series is unlike those that the fitted model produces. Do not report the "
             "estimate, and look at plot_diagnostics()."
         )
+    # K is the equilibrium, and `totals` is the counted size in each year, over all series.
     K = findings.rows.get("K")
     totals = spec.totals()
     highest = FAR_OUT * totals.max()
@@ -119,6 +120,7 @@ def inference_notes(
             "This fit assumes exact counts, and census error alone looks like regulation. "
             + traits.census_error_advice
         )
+    # `whiteness` is the p-value of the test that the residuals are uncorrelated.
     if findings.whiteness < LEVEL:
         yield doubt(
             f"The residuals are autocorrelated (Ljung-Box p = {pvalue_text(findings.whiteness)})"

@@ -854,6 +854,8 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         """
         alpha = arguments.significance_level(alpha)
         spec = self._spec
+        # `spec.free` has every parameter's name. The family adds facts, tables and words of its
+        # own.
         findings = self._findings([*spec.derived_names, *spec.free], alpha)
         of_family = self._fit.report(findings)
         facts = [
@@ -868,6 +870,7 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         tables = [*report.tables(spec, findings, self.pvalues), *of_family.tables]
         tables.append(Table.from_pairs("Data and fit", facts))
         opening = self._verdict(findings, of_family.wording)
+        # The record's cautions say that an earlier version saved these results.
         return Summary(spec.traits.title, opening, tables, (*self._record.cautions, *self.notes))
 
     def plot_diagnostics(self, *, fig: Figure | None = None) -> Figure:

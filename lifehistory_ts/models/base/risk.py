@@ -51,6 +51,7 @@ def table(
     """
     alpha = arguments.significance_level(alpha)
     check_enough_reps(reps or SETS, alpha)
+    # These are the counted sizes by year, over all series.
     totals = spec.totals()
     threshold = _checked_threshold(
         threshold, totals, labelled.request.initial, has_error=fit.allows_for_census_error

@@ -146,7 +146,11 @@ def refitted(
 
 
 def table(rows: Sequence[Sequence[Any]], remarks: Sequence[str], alpha: float) -> AssumptionsTable:
-    """Return the table of `check_assumptions` with its notes, from what `refitted` gave."""
+    """Return the table of `check_assumptions` with its notes, from what `refitted` gave.
+
+    The first of `rows` is the fit itself. `alpha` only labels their intervals: whether a row is
+    regulated is always decided at `LEVEL`.
+    """
     findings = [Finding(*row) for row in rows]
     fit, *others = findings
     frame = AssumptionsTable(
@@ -155,10 +159,12 @@ def table(rows: Sequence[Sequence[Any]], remarks: Sequence[str], alpha: float) -
         columns=["estimate", "lower", "upper", "pvalue", "regulated"],
     )
 
-    # The first note says what the numbers are.
+    # The first note says what the numbers are, and why any row is missing.
     legend = [f"The estimates are of {fit.quantity}, with {100 * (1 - alpha):g}% intervals."]
     for other in others:
-        # The D of counts of yearlings is 1 - sum(b), as is the mu_D of another model's row.
+        # The only other class of model among the rows is StateSpaceAR, whose strength mu_D is 1
+        # less the sum of its lags' coefficients. The one model whose strength is named D defines it
+        # in the same way, so its rows compare directly and need no remark.
         if other.quantity != fit.quantity and fit.quantity != "D":
             legend.append(
                 f"With {other.label} it is {other.quantity}, the yearly return rate of a linear "
@@ -167,12 +173,17 @@ def table(rows: Sequence[Sequence[Any]], remarks: Sequence[str], alpha: float) -
     legend += remarks
 
     # The second says what they show, and the third how not to use them.
-    reading = _after_finding(fit, others) if fit.regulated else _after_none(others)
+    reading = (
+        _sentences_if_regulated(fit, others)
+        if fit.regulated
+        else _sentences_if_not_regulated(others)
+    )
     caution = (
         "Do not pick the best row: among several tests, one often passes by chance. Report the "
         "first, and the others beside it."
     )
     notes = (" ".join(legend), " ".join(reading), caution)
+    # The table prints the notes, and its plot labels the axis with the quantity and the level.
     frame.attrs.update(quantity=fit.quantity, alpha=alpha, notes=notes)
     return frame
 
@@ -181,7 +192,7 @@ def _listed(findings: Sequence[Finding]) -> str:
     return "; ".join(finding.label for finding in findings)
 
 
-def _after_finding(fit: Finding, others: Sequence[Finding]) -> Iterator[str]:
+def _sentences_if_regulated(fit: Finding, others: Sequence[Finding]) -> Iterator[str]:
     """Yield sentences on what becomes of the fit's finding of regulation in the `others`."""
     survivors = [other for other in others if other.regulated and other.estimate > 0]
     if survivors:
@@ -223,7 +234,7 @@ def _what_is_left(fit: Finding, other: Finding) -> str:
     )
 
 
-def _after_none(others: Sequence[Finding]) -> Iterator[str]:
+def _sentences_if_not_regulated(others: Sequence[Finding]) -> Iterator[str]:
     """Yield sentences on the alternatives to a fit that has found no regulation."""
     found = [other for other in others if other.regulated]
     if not found:

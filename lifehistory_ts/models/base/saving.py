@@ -53,6 +53,7 @@ def _restore(state: dict[str, Any]) -> Any:
             migrations.from_format_1(state)
         if state["format"] == 2:
             migrations.from_format_2(state)
+        # "known" holds every figure that had been computed, so that none is computed anew.
         settings = FitSettings(**state["settings"])
         record = Record(Estimates(**state["estimates"]), settings, state["known"])
     appended = None

@@ -57,6 +57,7 @@ def complete_windows(
     windows = census.window_ends(before)  # the rows that follow so many counted years
     unknown = np.isnan(census.covariates[windows])  # (windows, covariates)
     rows = windows[~unknown.any(axis=1)]
+    # A covariate that is missing costs windows, and the summary says which.
     left_out = tuple(
         f"{name!r} is missing in {list_years(census.years[windows[absent]])}"
         for name, absent in zip(census.covariate_names, unknown.T, strict=True)
@@ -73,6 +74,7 @@ def complete_windows(
             f"{census.counted.sum()} counted years give {len(rows)}",
             "".join(f"{cause}. " for cause in left_out) + remedy,
         )
+    # This refuses covariates that are constant or collinear in those years.
     check_covariates(census, rows)
     return FittedYears(arguments.read_only(rows), census.covariates[rows].mean(axis=0), left_out)
 
