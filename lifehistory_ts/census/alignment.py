@@ -79,6 +79,8 @@ def values_by_year(
     """
     table = by_year(name, given, rows)
     if sites and table.shape[1] > 1:
+        if not isinstance(as_pandas(given), pd.DataFrame | Mapping):
+            table = _without_names(table)
         table = by_site(name, table, sites)
     elif name in table:
         table = table[[name]]
@@ -140,6 +142,9 @@ def by_year(
         table.columns = pd.Index(names)
 
     # 2. Find the year of each row.
+    has_counts_labels = rows.labels is not None and rows.labels.nlevels == table.index.nlevels
+    if table.index.nlevels > 1 and not has_counts_labels:
+        table = _on_level_of_years(what, table, rows)
     if data_columns is None:
         years = _years_of_covariates(what, table, rows, labelled=labelled)
         return table.set_axis(year_index(years))
@@ -151,6 +156,32 @@ def by_year(
         if year_column not in data_columns:
             table = table.drop(columns=year_column)
     return table.set_axis(year_index(years))
+
+
+def _on_level_of_years(what: str, table: pd.DataFrame, rows: Rows) -> pd.DataFrame:
+    """Return a table whose index has several levels with only the level of the years as its index.
+
+    A table that has a year column is returned as it is, since that column dates its rows.
+    """
+    if any(name == rows.year_name or is_named_like_years(name) for name in table):
+        return table
+    names = list(table.index.names)
+    year_levels = [name for name in names if name is not None and name == rows.year_name]
+    year_levels += [name for name in names if year_naming(name) >= YearNaming.SYNONYM]
+    if year_levels:
+        years = table.index.get_level_values(year_levels[0])
+        if years.is_unique:
+            return table.set_axis(years)
+    raise CensusError(
+        f"{what} has an index of several levels, {names}, but needs one row for each year. Select "
+        "one population or add up the parts, and index it by year alone, as in "
+        "x.groupby(level='year').sum()."
+    )
+
+
+def _without_names(table: pd.DataFrame) -> pd.DataFrame:
+    """Blank the names x1, x2, ... of an array's columns, which could pass for those of sites."""
+    return table.set_axis(pd.Index([None] * table.shape[1]), axis=1)
 
 
 def _maps_years_to_values(entries: Mapping[Any, Any]) -> bool:
@@ -194,8 +225,8 @@ def _join_entries(
             continue
         # A single column is data whatever its name, whereas a table may have a year column.
         dated = by_year(what, entry, rows, data_columns=None if name in columns else ())
-        if not isinstance(as_pandas(entry), pd.DataFrame):  # an array's columns have no names
-            dated.columns = pd.Index([None] * dated.shape[1])
+        if not isinstance(as_pandas(entry), pd.DataFrame):
+            dated = _without_names(dated)
         if nested is not None:
             dated_entries[name] = nested(str(name), dated)
         elif dated.shape[1] == 1:

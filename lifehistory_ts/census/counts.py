@@ -15,6 +15,7 @@ import pandas as pd
 
 from lifehistory_ts.census.alignment import Rows, by_year, is_reordering
 from lifehistory_ts.census.arguments import read_only
+from lifehistory_ts.census.reading.names import are_logarithms
 from lifehistory_ts.census.tables import as_floats, as_frame, as_pandas, is_labelled, on_years
 from lifehistory_ts.census.year_columns import is_named_like_years
 from lifehistory_ts.census.years import (
@@ -24,7 +25,7 @@ from lifehistory_ts.census.years import (
     refuse_years_across,
     year_index,
 )
-from lifehistory_ts.exceptions import CensusError
+from lifehistory_ts.exceptions import CensusError, data_error
 
 # Squares of counts must stay well inside the range of a float.
 _SMALLEST_SCALE = 1e-60
@@ -41,6 +42,8 @@ class Census:
     covariates: np.ndarray  # (years, covariates), with NaN where unknown
     covariate_names: tuple[str, ...]
     dated: bool  # False when no years were given, so that row numbers were taken as years
+    # The covariates that were given for years after the last count, by name and then by year.
+    later_covariates: dict[str, dict[int, float]] | None = None
 
     @cached_property
     def counted(self) -> np.ndarray:
@@ -74,6 +77,28 @@ class Census:
         window_starts = np.flatnonzero(counted_in_window == length)
         return window_starts + lags
 
+    @property
+    def doubt_about_logarithms(self) -> str:
+        """Return a warning if the counts seem to be logarithms already, and otherwise ""."""
+        columns = zip(self.names, self.counts.T, strict=True)
+        if not all(are_logarithms(name, column) for name, column in columns):
+            return ""
+        return (
+            f"{self.names[0]!r} seems to hold logarithms, but is taken for counts, so sizes, "
+            "forecasts and risks will be wrong. Give the counts themselves, as np.exp(x) or 10**x; "
+            "the models take their own logarithms, some with log=True. If these are counts, rename "
+            "the column."
+        )
+
+    def recorded_covariates(self, years: np.ndarray) -> np.ndarray:
+        """Return the covariates of `years` after the last count, with NaN where none was given."""
+        recorded = np.full((len(years), len(self.covariate_names)), np.nan)
+        for column, name in enumerate(self.covariate_names):
+            value_of_year = (self.later_covariates or {}).get(name)
+            if value_of_year:
+                recorded[:, column] = [value_of_year.get(year, np.nan) for year in years.tolist()]
+        return recorded
+
     def to_frame(self) -> pd.DataFrame:
         """Return a copy of the counts, indexed by year."""
         return pd.DataFrame(self.counts.copy(), year_index(self.years), list(self.names))
@@ -88,9 +113,32 @@ class Census:
             )
         return self.counts[:, 0]
 
+    def refuse_zeros_among_fractions(self) -> None:
+        """Refuse a measure with zeros, which has no logarithm and is no whole count either."""
+        is_zero = self.counts == 0
+        is_fraction = self.counts % 1 > 0
+        if not (is_zero.any() and is_fraction.any()):
+            return
+        column = int(is_zero.any(axis=0).argmax())
+        ways_out = "analyse the years between the zeros, or use StageStructuredAR with log=False"
+        if len(self.names) > 1:
+            ways_out = (
+                "add neighbouring sites together until no sum is zero, or leave out the sites "
+                "with zeros, as in counts.loc[:, counts.min() > 0]"
+            )
+        raise data_error(
+            f"{self.names[column]!r} is zero in {list_years(self.years[is_zero[:, column]])}, and "
+            f"values such as {self.counts[is_fraction][0]:g} are not whole numbers, so neither "
+            "logarithms nor a model of whole counts can take these data",
+            "If those years were not counted, set them to NaN. If the values were worked out from "
+            'whole counts, give those counts, with observation="poisson" in StateSpaceAR or '
+            f"MultiSiteAR. Otherwise {ways_out}. No offset is ever added.",
+        )
+
     def logs(self, user: str, remedy: str = "") -> np.ndarray:
         """Return the logarithm of `single_series`. `remedy` ends the message for a zero count."""
         counts = self.single_series(user)
+        self.refuse_zeros_among_fractions()
         if (counts == 0).any():
             raise CensusError(
                 f"{self.names[0]!r} is zero in {list_years(self.years[counts == 0])}, and {user} "
@@ -116,23 +164,29 @@ def make_census(
 
     years_with_count = rows.years[~np.isnan(values).all(axis=1)]
     years = np.arange(years_with_count.min(), years_with_count.max() + 1)
-    covariates, covariate_names = _read_covariates(exog, rows, years)
+    covariates = _read_covariates(exog, rows)
     return Census(
         years=read_only(years),
         counts=read_only(on_years(values, rows.years, years)),
         names=names,
-        covariates=read_only(covariates),
-        covariate_names=covariate_names,
+        covariates=read_only(on_years(covariates.to_numpy(), covariates.index.to_numpy(), years)),
+        covariate_names=tuple(covariates.columns),
         dated=rows.dated,
+        later_covariates=_known_values(covariates[covariates.index > years[-1]]),
     )
 
 
-def _read_covariates(
-    exog: Any, rows: Rows, years: np.ndarray
-) -> tuple[np.ndarray, tuple[str, ...]]:
-    """Return the covariates as (years, covariates), and their names."""
+def _known_values(table: pd.DataFrame) -> dict[str, dict[int, float]] | None:
+    """Return the cells that are not NaN, by column and then by year, or None if there is none."""
+    if not table.notna().to_numpy().any():
+        return None
+    return {name: column.dropna().to_dict() for name, column in table.items()}
+
+
+def _read_covariates(exog: Any, rows: Rows) -> pd.DataFrame:
+    """Return the covariates as floats, indexed by all the years that `exog` has."""
     if exog is None:
-        return np.empty((len(years), 0)), ()
+        return pd.DataFrame(np.empty((0, 0)), year_index([]))
     table = by_year("exog", exog, rows, data_columns=None)
     exog_years = table.index.to_numpy()
     if not np.isin(exog_years, rows.years).any():
@@ -140,7 +194,7 @@ def _read_covariates(
             f"exog shares no year with the counts ({rows.years.min()} to {rows.years.max()}). "
             "Index it by year, or pass it as an array with one row for each row of counts."
         )
-    return on_years(as_floats(table, exog_years), exog_years, years), tuple(table.columns)
+    return pd.DataFrame(as_floats(table, exog_years), table.index, table.columns)
 
 
 def read_rows(counts: Any, time: Any) -> tuple[pd.DataFrame, Rows]:

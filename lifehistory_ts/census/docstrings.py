@@ -64,8 +64,8 @@ steps : int
 $future_exog
 exog : array_like, optional
     The covariates of the years after the census: indexed by year, or one row a year in order.
-    After `from_formula` it holds the columns that the formula reads. Without it, covariates stay
-    at their means.
+    After `from_formula` it holds the columns that the formula reads. Without it, covariates take
+    any values that the model was given for those years, and otherwise stay at their means.
 $census_error
 census_error : bool, default False
     A model that allows for census error predicts the true population. True adds that error, to
@@ -86,8 +86,9 @@ dynamic : bool or int, default False
 $horizon_threshold
 horizon : int
     The number of years after the last census.
-threshold : float, default 1
-    The size that counts as extinction, in the unit of the counts.
+threshold : float, optional
+    The size that counts as extinction, in the unit of the counts. The default is one animal, so an
+    index or a density needs its own.
 $cov_p
 cov_p : array_like, optional
     A covariance matrix of the estimates, to use in place of the fit's own.

@@ -101,12 +101,45 @@ class Formula:
         """Return the design for the years that index `future`. Lags reach into the history."""
         design = self.extended(future).covariates()
         as_fitted = self.covariates().drop(index=future.index, errors="ignore")
-        if not _agree(design.loc[as_fitted.index], as_fitted):
+        # `future` may supply a past year that was missing, and so fill in a later year's lag.
+        if not _agree(design.loc[as_fitted.index].where(as_fitted.notna()), as_fitted):
             raise CensusError(
                 f"A term of {self.text!r} changes for past years when the future ones are added, "
                 "as x - x.mean() does. Fit it with center(x) or standardize(x) instead."
             )
         return design.loc[future.index]
+
+    def can_read(self, table: pd.DataFrame) -> bool:
+        """Return whether a table has the columns that the formula reads, apart from the year."""
+        return all(name in table or name == self.year_name for name in self.history)
+
+    def missing_input(
+        self, future: pd.DataFrame, year: int, position: int
+    ) -> tuple[str, int] | None:
+        """Return the column and year of an earlier missing value that a lag needs for `year`.
+
+        `position` is that of a column of the design, and `future` holds the rows of further years.
+        The result is None if that column would be missing in `year` even with a complete past.
+        """
+        history = self.extended(future).history
+        earlier_years = np.arange(history.index.min(), year)
+        past = history.reindex(year_index(earlier_years))
+        present = history.loc[[year]]
+
+        def is_known(earlier: pd.DataFrame) -> bool:
+            design = _evaluate(self.design_info, pd.concat([earlier, present]), self.variables)
+            return not np.isnan(design.iloc[-1, position])
+
+        # Fill every gap with some value, and then open the gaps again one by one, latest first.
+        filled = past.apply(_with_gaps_filled)
+        if not is_known(filled):
+            return None
+        for row, column in np.argwhere(past.isna().to_numpy())[::-1]:
+            with_gap = filled.copy()
+            with_gap.iloc[row, column] = np.nan
+            if not is_known(with_gap):
+                return past.columns[column], int(earlier_years[row])
+        return None
 
     def relearnt(self) -> Formula | None:
         """Return this formula learnt again from its history, or None if it uses lost names."""
@@ -204,6 +237,14 @@ def evaluate_formula(
     if covariates.shape[1] == 0:
         return EvaluatedFormula(counts, None, formula, rows)
     return EvaluatedFormula(counts, covariates, formula, rows)
+
+
+def _with_gaps_filled(column: pd.Series) -> pd.Series:
+    """Return a column with its last known value in each gap."""
+    known = column.dropna()
+    if known.empty:
+        return column
+    return column.where(column.notna(), known.iloc[-1])
 
 
 def _agree(design: pd.DataFrame, other: pd.DataFrame) -> bool:

@@ -25,6 +25,7 @@ from lifehistory_ts.census.labels import label_positions
 from lifehistory_ts.census.tables import as_pandas
 from lifehistory_ts.census.years import list_years
 from lifehistory_ts.exceptions import CensusError, option_error
+from lifehistory_ts.warning_control import warn
 
 OBSERVATIONS = ("lognormal", "poisson", "negative_binomial")
 MAX_SITES = 500
@@ -34,12 +35,14 @@ _LARGEST_WHOLE = 1e12
 _FEWEST_ABOVE_ZERO = 3
 _TOO_MANY_FOR_CHANCE = 8  # distinct counts, at which two sites are not proportional by chance
 _DECIMALS_COMPARED = 10
+_FEWEST_SITES_BY_WIDTH = 3  # two sites may well have two shared covariates
 _OPENS_SITE = re.compile(r"(?<!\\)\[")  # a bracket that is not escaped
 _SPLINE_COLUMN = re.compile(r"\b(bs|cr|cc|te)\(.*\)\[\d+]")  # as patsy names them
 
 
 def check_poisson(census: Census) -> None:
     """Refuse counts that are not whole numbers, or that have too few above zero."""
+    census.refuse_zeros_among_fractions()
     for name, column in zip(census.names, census.counts.T, strict=True):
         is_fractional = column % 1 > 0
         if is_fractional.any():
@@ -77,6 +80,7 @@ def check_poisson(census: Census) -> None:
 def check_sites(census: Census, *, poisson: bool) -> None:
     """Refuse a census that `MultiSiteAR` cannot fit, as whole counts if `poisson` or lognormal."""
     _check_columns_are_sites(census)
+    census.refuse_zeros_among_fractions()
     if poisson:
         check_poisson(census)
 
@@ -228,6 +232,12 @@ def site_covariates(
         if len(label_positions(given.columns.unique(0), sites)) == len(sites):
             given = given.swaplevel(axis=1)  # the names go first, and the sites second
         exog = {name: given[name] for name in given.columns.unique(0)}
+    elif not names and _is_array_of_sites(given, sites):
+        warn(
+            f"exog is an array with as many columns as there are sites. It was taken for "
+            f"{len(sites)} covariates that all sites share. For one that differs by site, name "
+            "it, as in exog={'rain': array}; for several shared ones, use a DataFrame."
+        )
     elif isinstance(given, pd.DataFrame) and bare_name:
         site_columns = list(label_positions(given.columns, sites).values())
         if len(site_columns) > 1:
@@ -247,6 +257,13 @@ def site_covariates(
 
     # 3. Respell the names that came with brackets.
     return table.rename(columns=_census_spellings(list(table.columns), sites))
+
+
+def _is_array_of_sites(given: Any, sites: Sequence[str]) -> bool:
+    """Return whether an array has a column for each of so many sites that it is hardly chance."""
+    if not isinstance(given, np.ndarray) or len(sites) < _FEWEST_SITES_BY_WIDTH:
+        return False
+    return given.shape[1:] == (len(sites),)
 
 
 def _refuse_other_columns(table: pd.DataFrame, site_columns: list[int], rows: Rows) -> None:

@@ -6,8 +6,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
+from lifehistory_ts.census.alignment import list_sites
 from lifehistory_ts.census.error import log_error_variance
+from lifehistory_ts.census.reading.names import is_identifier, is_observer, is_place, is_taxon
 from lifehistory_ts.census.tables import as_floats, as_frame, from_columns
 from lifehistory_ts.census.years import list_years, one_year, year_index
 from lifehistory_ts.exceptions import CensusError
@@ -18,6 +21,8 @@ from lifehistory_ts.warning_control import warn
 _FEW_REPEATS = 30
 _LONGEST_SEASON = 6  # months between the first and the last visit of a year
 _DAYS_PER_MONTH = 31
+_CLEAR_DIFFERENCE = 0.001  # the level of the test that groups of visits differ in size
+_BACKFITTING_ROUNDS = 20  # one is exact if every group is visited equally often in every year
 
 
 def pool_visits(visits: Any, *, time: str, count: str) -> pd.DataFrame:
@@ -30,7 +35,8 @@ def pool_visits(visits: Any, *, time: str, count: str) -> pd.DataFrame:
     Parameters
     ----------
     visits : DataFrame
-        One row for each visit. A row without a count is a visit that did not take place.
+        One row for each visit. A row without a count is a visit that did not take place. All
+        must be of one population, so select one site or species first.
     time : str
         The column, or the index, with each visit's year or date. Dates are grouped by calendar
         year, so give a season that spans the new year one number.
@@ -58,7 +64,8 @@ def pool_visits(visits: Any, *, time: str, count: str) -> pd.DataFrame:
     >>> years = lh.pool_visits(visits, time="year", count="seen")
     >>> model = lh.StateSpaceAR(years["count"], obs_variance=years["obs_variance"])
     """
-    counts = _counts_by_year(visits, str(time), str(count))
+    table = as_frame(from_columns(visits), what="the visits", stem="count")
+    counts = _counts_by_year(table, str(time), str(count))
     visits_per_year = counts.groupby(level="year").count()
     # Each visit after a year's first is one degree of freedom of the pooled variance.
     repeats = int((visits_per_year - 1).clip(lower=0).sum())
@@ -67,6 +74,7 @@ def pool_visits(visits: Any, *, time: str, count: str) -> pd.DataFrame:
             f"No year has two counts of {count!r}, so there is no variance to pool. Give one row "
             "for each visit, or let StateSpaceAR estimate the error."
         )
+    _check_one_population(table, counts, used=(str(time), str(count)))
     if repeats < _FEW_REPEATS:
         warn(
             f"The error rests on only {repeats} repeated visits, and a model will take it as "
@@ -89,9 +97,8 @@ def pool_visits(visits: Any, *, time: str, count: str) -> pd.DataFrame:
     )
 
 
-def _counts_by_year(visits: Any, time: str, count: str) -> pd.Series:
+def _counts_by_year(table: pd.DataFrame, time: str, count: str) -> pd.Series:
     """Return each visit's checked count, indexed by its year. `time` and `count` name columns."""
-    table = as_frame(from_columns(visits), what="the visits", stem="count")
     if time not in table and time in table.index.names:
         table = table.reset_index(time)
     for argument, name in (("time", time), ("count", count)):
@@ -119,6 +126,73 @@ def _counts_by_year(visits: Any, time: str, count: str) -> pd.Series:
             'counts, take one visit a year to StateSpaceAR(observation="poisson").'
         )
     return pd.Series(values, year_index(years))
+
+
+def _check_one_population(table: pd.DataFrame, counts: pd.Series, *, used: tuple[str, str]) -> None:
+    """Refuse or doubt visits that another column, or a level of the index, divides into groups.
+
+    `counts` has the count and the year of each row, and `used` names their columns. A column that
+    is named as sites or species is refused if its groups differ in size, and doubted otherwise. Any
+    other column is doubted only if they differ.
+    """
+    is_counted = counts.notna().to_numpy()
+    logs = np.log(counts.to_numpy()[is_counted])
+    years, _ = pd.factorize(counts.index[is_counted])
+    columns = {name: column.to_numpy() for name, column in table.items()}
+    for level, name in enumerate(table.index.names):
+        if name is not None:
+            columns[str(name)] = table.index.get_level_values(level).to_numpy()
+
+    for name, column in columns.items():
+        groups, labels = pd.factorize(column[is_counted].astype(str))
+        numbers_the_rows = len(labels) > len(logs) / 2
+        if name in used or len(labels) == 1 or numbers_the_rows or is_observer(name):
+            continue
+        names_populations = is_identifier(name) or is_taxon(name) or is_place(name)
+        differ = _groups_differ(logs, years, groups)
+        values = list_sites(labels.tolist())
+        remedy = f"Select the visits of one, or pool each apart with visits.groupby({name!r})."
+        if names_populations and differ:
+            raise CensusError(
+                f"The visits are of several populations: {name!r} holds {values}. The difference "
+                f"between them would be taken for census error. {remedy}"
+            )
+        if names_populations:
+            doubt = f"{name!r} holds {values}, whose visits were pooled as those of one population."
+        elif differ:
+            doubt = (
+                f"Most of the variance between visits is a steady difference between the values of "
+                f"{name!r}, {values}, and was taken for census error."
+            )
+        else:
+            continue
+        warn(f"{doubt} {remedy}")
+
+
+def _groups_differ(logs: np.ndarray, years: np.ndarray, groups: np.ndarray) -> bool:
+    """Return whether groups explain most of the variance within years, and clearly so.
+
+    This is the F test of the groups in a two-way analysis of variance, log count = year + group +
+    error. The effects are fitted by backfitting, which subtracts the two kinds of means in turn.
+    `years` and `groups` number those of each count from 0.
+    """
+
+    def less_means(values: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+        return values - (np.bincount(numbers, values) / np.bincount(numbers))[numbers]
+
+    within_years = less_means(logs, years)
+    residuals = within_years
+    for _ in range(_BACKFITTING_ROUNDS):
+        residuals = less_means(less_means(residuals, groups), years)
+    unexplained = residuals @ residuals
+    explained = within_years @ within_years - unexplained
+
+    group_df = groups.max()
+    residual_df = len(logs) - (years.max() + 1) - group_df
+    if residual_df < 1 or explained <= unexplained:
+        return False
+    critical_ratio = stats.f.isf(_CLEAR_DIFFERENCE, group_df, residual_df)
+    return bool(explained / group_df > critical_ratio * unexplained / residual_df)
 
 
 def _check_seasons(labels: pd.Series, years: np.ndarray) -> None:

@@ -74,3 +74,31 @@ def test_winters_are_not_split_at_the_new_year(convert):
 def test_an_error_from_few_repeats_gets_a_warning():
     with pytest.warns(lh.LifeHistoryWarning, match="only 27 repeated"):
         pooled(visits(years=19))
+
+
+def two_groups(name, ratio):
+    """Return two visits a year, with an error of 0.1, to each of two groups."""
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"year": np.repeat(np.arange(1990, 2010), 4), name: list("aabb") * 20})
+    sizes = np.where(table[name] == "a", 100, 100 * ratio)
+    return table.assign(seen=sizes * rng.lognormal(0, 0.1, 80))
+
+
+@pytest.mark.parametrize("name", ["site", "Species", "colony_id"])
+def test_two_populations_are_not_pooled(name):
+    table = two_groups(name, ratio=4)
+    for same in (table, table.set_index([name, "year"])):
+        with pytest.raises(lh.CensusError, match=f"several populations: '{name}' holds 'a', 'b'"):
+            pooled(same)
+    with pytest.warns(lh.LifeHistoryWarning, match="only 20 repeated"):
+        one = pooled(table[table[name] == "a"])
+    assert one["obs_cv"].iloc[0] * np.sqrt(2) == pytest.approx(0.1, abs=0.03)
+
+
+def test_groups_are_doubted_by_their_name_or_by_their_difference():
+    with pytest.warns(lh.LifeHistoryWarning, match="pooled as those of one population"):
+        pooled(two_groups("site", ratio=1))
+    with pytest.warns(lh.LifeHistoryWarning, match="between the values of 'lake'"):
+        pooled(two_groups("lake", ratio=4))
+    for table in (two_groups("weather", ratio=1), two_groups("observer", ratio=1.5)):
+        assert_frame_equal(pooled(table), pooled(table[["year", "seen"]]))

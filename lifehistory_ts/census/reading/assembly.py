@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -29,6 +30,14 @@ _CODE_FACTOR = 3
 _VERY_NEGATIVE = -50
 
 
+class Surveys(NamedTuple):
+    """What a list of records shows of the surveys behind it. Arrays are (years, series)."""
+
+    implied_zeros: np.ndarray  # True where the lack of a row is a count of 0
+    visits: np.ndarray  # the number of visits to the series' site, whatever they found
+    are_told_apart: bool  # False if a species has two rows for what seems to be one visit
+
+
 @dataclass(frozen=True)
 class CountBlock:
     """The counts of a file as they stand in it, with the year and the series of each."""
@@ -39,8 +48,7 @@ class CountBlock:
     labels: pd.Index  # the name of each series
     written: Sequence[str]  # the cells that the values were read from, row after row
     where: Where  # gives the place in the file of a position in `written`
-    # (distinct years, series): True where `zero_fill` makes the lack of a row a count of 0.
-    implied_zeros: np.ndarray | None = None
+    surveys: Surveys | None = None  # given only with `zero_fill`
 
     def to_frame(self, aggregate: str | None, doubts: list[str]) -> pd.DataFrame:
         """Return the table with a row for each year and a column for each series.
@@ -67,20 +75,39 @@ class CountBlock:
             counted = ~np.isnan(values)
             visits = np.bincount(places[counted], minlength=table.size)
             sums = np.bincount(places[counted], values[counted], minlength=table.size)
+            has_count = visits > 0
+            # In a list of records, a visit without a row for a species found none of it.
+            if self.surveys is not None and (aggregate == "sum" or self.surveys.are_told_apart):
+                without_count = np.bincount(places[~counted], minlength=table.size)
+                visits = self.surveys.visits.ravel() - without_count
             if aggregate == "mean":
-                np.divide(sums, visits, out=flat_table, where=visits > 0)
+                np.divide(sums, visits, out=flat_table, where=has_count)
             else:
-                np.copyto(flat_table, sums, where=visits > 0)
+                np.copyto(flat_table, sums, where=has_count)
                 self._note_unequal_effort(visits.reshape(table.shape), distinct_years, doubts)
 
-        if self.implied_zeros is not None:
-            table[self.implied_zeros] = 0
+        if self.surveys is not None:
+            table[self.surveys.implied_zeros] = 0
             if aggregate == "mean":
-                doubts.append(
-                    "zero_fill= fills years, not visits, so each mean is of the visits that "
-                    "recorded the species, and may be too high. Consider aggregate='max'."
-                )
+                self._note_high_means(self.surveys, doubts)
         return pd.DataFrame(table, year_index(distinct_years), self.labels, copy=False)
+
+    def _note_high_means(self, surveys: Surveys, doubts: list[str]) -> None:
+        """Warn if the means of a list of records may leave out visits that found nothing."""
+        varies = (surveys.visits > 0) & (surveys.visits < surveys.visits.max(axis=0))
+        if not surveys.are_told_apart:
+            doubts.append(
+                "zero_fill= fills years, not visits, because no column such as 'plot', 'date' or "
+                "'visit' tells all of a species' rows apart. So each mean is of the rows that "
+                "recorded the species, and may be too high. Add such a column, or consider "
+                "aggregate='sum' or 'max'."
+            )
+        elif varies.any() and not (self.values == 0).any():
+            doubts.append(
+                "Some years have fewer visits than others, and no count is 0. If visits that found "
+                "nothing have no row, the means of those years are too high. Give each such visit "
+                "a row with 0, or pass aggregate='sum' if the effort was the same every year."
+            )
 
     def _note_missing_codes(self, values: np.ndarray, doubts: list[str]) -> None:
         """Warn of each number, such as 999, that seems to stand for "not counted"."""
@@ -103,11 +130,14 @@ class CountBlock:
         if not has_fewer.any():
             return
         row, series = np.unravel_index(has_fewer.argmax(), has_fewer.shape)
+        unlisted = ""
+        if self.surveys is not None:
+            unlisted = " But if the other visits were made and found nothing, the sums are right."
         doubts.append(
             f"The sum for {label_at(self.labels, int(series))!r} in {distinct_years[row]} is of "
             f"{visits[row, series]} of up to {visits[:, series].max()} counts a year (such "
             f"sums: {has_fewer.sum():,}). Sums of unequal effort cannot be compared; consider "
-            "aggregate='mean' or 'max'."
+            f"aggregate='mean' or 'max'.{unlisted}"
         )
 
 

@@ -26,7 +26,7 @@ from lifehistory_ts.census.reading.decoding import decode, refuse_garbled_names
 from lifehistory_ts.census.reading.grid import Grid, RawRow
 from lifehistory_ts.census.reading.layout import SEARCHED_ROWS, TableLayout, TableRequest
 from lifehistory_ts.census.reading.layout_search import find_layout, layout_by_name_alone
-from lifehistory_ts.census.reading.other_year_columns import refuse_unreadable_years
+from lifehistory_ts.census.reading.no_table import no_table_error, refuse_dates_of_paperwork
 from lifehistory_ts.census.reading.shapes import TableReader
 from lifehistory_ts.census.reading.source import is_workbook, load
 from lifehistory_ts.census.reading.workbook import sheet_grids
@@ -103,7 +103,8 @@ def read_census(
     zero_fill : str, optional
         For a list of records, which has no row for a zero: one column of `by`, such as
         ``"species"``. Wherever the other `by` columns and the year have any row, a species without
-        one gets 0. By default it is "not counted".
+        one gets 0. By default it is "not counted". A column such as ``"family"`` goes with its
+        species. With `aggregate`, each plot or date without a row for a species is a visit with 0.
 
     Returns
     -------
@@ -156,6 +157,7 @@ def read_census(
         text, code_page_assumed = decode(content, encoding)
         del content  # so that a large file is not held twice
         layout = _find_table_in_text(text, sep, edit, request)
+    refuse_dates_of_paperwork(layout, request)
 
     # 3. Read the counts. Whatever is assumed on the way adds a sentence to `doubts`.
     recode = make_count_recoder(na_values, replace)
@@ -245,9 +247,8 @@ def _find_table_in_text(
             layout = search(whole_file, request)
             if layout is not None:
                 return layout
-    if request.time is None:
-        refuse_unreadable_years(tops_tried)
-    raise _no_table_error(request, "If the cells are separated in an unusual way, pass sep=.")
+    advice = "If the cells are separated in an unusual way, pass sep=."
+    raise no_table_error(tops_tried, request, advice)
 
 
 def _take_top_rows(rows: Iterator[RawRow], request: TableRequest) -> list[RawRow]:
@@ -290,18 +291,4 @@ def _find_table_in_workbook(grids: dict[str, Grid], request: TableRequest) -> Ta
             if isinstance(outcome, CensusError):
                 raise outcome
             return outcome
-    if request.time is None:
-        refuse_unreadable_years(grids.values())
-    raise _no_table_error(request, f"The sheets searched were {list(grids)}.")
-
-
-def _no_table_error(request: TableRequest, advice: str) -> CensusError:
-    """Return the error for a file without a table of years, ending with the sentence `advice`."""
-    if request.time is not None:
-        problem = f"No table with a column {request.time!r} was found. Check time="
-    else:
-        problem = "No years were found, down a column or across a row. Name their column in time="
-    return CensusError(
-        f"{problem}, or give the row of column names in header_row=. Without such a row, the "
-        f"columns are 'count1', 'count2' and so on. {advice}"
-    )
+    raise no_table_error(list(grids.values()), request, f"The sheets searched were {list(grids)}.")

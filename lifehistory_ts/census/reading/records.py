@@ -1,67 +1,158 @@
-"""These functions handle lists of records, which have a row for what was found and none for a zero.
+"""A `RecordList` is a long table that has a row for what was found, and none for a zero.
 
-Such a file is a long table. Its series are named by `labels`, an index with one level for each
-column of the caller's `by`. The level at position `species_level` holds the species, and all other
-levels together are here called the *site*. For each row of the file, `series` has the position of
-its series in `labels`, and `years` has its year.
+Its series are named by an index with one level for each column of the caller's `by`. One level
+holds the species, and others may describe it, as its family does. All the remaining levels together
+are here called the *site*. A *visit* is one plot or date of a site within a year.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
 import numpy as np
 import pandas as pd
 
-from lifehistory_ts.census.reading.assembly import check_size, label_at
-from lifehistory_ts.census.reading.names import is_taxon
+from lifehistory_ts.census.reading.assembly import Surveys, check_size, label_at
+from lifehistory_ts.census.reading.names import could_be_rank, is_place, is_rank, is_taxon
 
 # A series that was never this small has hardly fallen to zero between two counts.
 _RARE_COUNT = 20
 
 
-def _site_of_each_series(labels: pd.Index, species_level: int) -> pd.Index:
-    """Return the labels without the species. If only species are labelled, all share one site."""
-    if labels.nlevels == 1:
-        return pd.Index(np.zeros(len(labels)))
-    return labels.droplevel(species_level)
+@dataclass(frozen=True, eq=False)
+class RecordList:
+    """The series and the year of each row of a list of records."""
+
+    labels: pd.Index  # the name of each series
+    species_level: int  # the level of `labels` that holds the species
+    series: np.ndarray  # for each row, the position of its series in `labels`
+    years: np.ndarray  # for each row, its year
+
+    @cached_property
+    def _taxon_levels(self) -> list[int]:
+        """Return the level of the species, with the levels that describe it."""
+        levels = []
+        for level, name in enumerate(self.labels.names):
+            describes = is_rank(name) or (could_be_rank(name) and self._follows_species(level))
+            if level == self.species_level or describes:
+                levels.append(level)
+        return levels
+
+    def _follows_species(self, level: int) -> bool:
+        """Return whether each species has only one value in a level."""
+        species = self._numbered([self.species_level])
+        return bool(self._numbered([self.species_level, level]).max() == species.max())
+
+    def _numbered(self, levels: Iterable[int]) -> np.ndarray:
+        """Return for each series a number from 0, shared by those that agree in these levels."""
+        codes = [self.labels.get_level_values(level).factorize()[0] for level in levels]
+        return _combined(np.zeros(len(self.labels), dtype=np.int64), *codes)
+
+    @cached_property
+    def _site_of_series(self) -> np.ndarray:
+        """Return the number of each series' site. If only species are labelled, all share one."""
+        all_levels = range(self.labels.nlevels)
+        return self._numbered(level for level in all_levels if level not in self._taxon_levels)
+
+    @cached_property
+    def site_of_row(self) -> np.ndarray:
+        """Return the number of each row's site."""
+        return self._site_of_series[self.series]
+
+    @cached_property
+    def _year_of_row(self) -> np.ndarray:
+        """Return the position of each row's year among the distinct years, in ascending order."""
+        return np.unique(self.years, return_inverse=True)[1]
+
+    def note_doubtful_levels(self, doubts: list[str]) -> None:
+        """Warn of a level that was taken for sites, although it may describe the species."""
+        for level, name in enumerate(self.labels.names):
+            if level in self._taxon_levels or is_place(name):
+                continue
+            if self._numbered([level]).max() > 0 and self._follows_species(level):
+                doubts.append(
+                    f"zero_fill= took the column {name!r} for sites that are surveyed apart, but "
+                    "no species has two of its values. If it describes the species, as a family "
+                    "does, leave it out of by=."
+                )
+
+    def with_every_species_at_every_site(self) -> RecordList:
+        """Return the list with further labels, for each species at each site that never had it."""
+        _, first_of_site = np.unique(self._site_of_series, return_index=True)
+        _, first_of_taxon = np.unique(self._numbered(self._taxon_levels), return_index=True)
+        if len(first_of_site) == 1:
+            return self
+        pair_count = len(first_of_site) * len(first_of_taxon)
+        check_size(pair_count, "series", self._year_of_row.max() + 1, "years")
+
+        # Each pair takes some levels from a series of its site, and the rest from one of its taxon.
+        of_site = np.repeat(first_of_site, len(first_of_taxon))
+        of_taxon = np.tile(first_of_taxon, len(first_of_site))
+        levels = []
+        for level in range(self.labels.nlevels):
+            source = of_taxon if level in self._taxon_levels else of_site
+            levels.append(self.labels.get_level_values(level)[source])
+        all_pairs = pd.MultiIndex.from_arrays(levels, names=self.labels.names)
+        return replace(self, labels=self.labels.append(all_pairs).unique())
+
+    def unrecorded(self) -> np.ndarray:
+        """Return where a series has no row although another species at its site has one.
+
+        The result is a boolean array of shape (distinct years, series).
+        """
+        # A site was surveyed in each year in which it has any row.
+        was_surveyed = self._rows_by_year_and_site(np.arange(len(self.series))) > 0
+        is_unrecorded = was_surveyed[:, self._site_of_series]
+        is_unrecorded[self._year_of_row, self.series] = False
+        return is_unrecorded
+
+    def _rows_by_year_and_site(self, rows: np.ndarray) -> np.ndarray:
+        """Return how many of the rows at these positions there are, as (distinct years, sites)."""
+        year_count = self._year_of_row.max() + 1
+        site_count = self._site_of_series.max() + 1
+        check_size(len(self.labels), "series", year_count, "years")
+        places = self._year_of_row[rows] * site_count + self.site_of_row[rows]
+        totals = np.bincount(places, minlength=year_count * site_count)
+        return totals.astype(np.int32).reshape(year_count, site_count)
+
+    def surveys(self, marks: Iterable[np.ndarray], *, classes: int) -> Surveys:
+        """Return the zeros and the visits, for a result in which each series has `classes` columns.
+
+        Each of `marks` numbers the cells of a column that tells visits apart, such as the plots.
+        """
+        visit_of_row = _combined(self.site_of_row, self._year_of_row, *marks)
+        _, first_rows = np.unique(visit_of_row, return_index=True)
+        visits = self._rows_by_year_and_site(first_rows)[:, self._site_of_series]
+        distinct_records = _combined(visit_of_row, self.series).max() + 1
+        return Surveys(
+            implied_zeros=self.unrecorded().repeat(classes, axis=1),
+            visits=visits.repeat(classes, axis=1),
+            are_told_apart=distinct_records == len(self.series),
+        )
+
+    def recurs_every_year(self, mark: np.ndarray) -> bool:
+        """Return whether each site has the same plots in every year. `mark` numbers the plots."""
+        site_of_row = self.site_of_row
+        plot_of_row = _combined(site_of_row, mark)
+        years_of_plot = _distinct_by_group(self._year_of_row, plot_of_row)
+        years_of_site = _distinct_by_group(self._year_of_row, site_of_row)
+        return bool((years_of_plot[plot_of_row] == years_of_site[site_of_row]).all())
 
 
-def with_every_species_at_every_site(
-    labels: pd.Index, species_level: int, years: np.ndarray
-) -> pd.Index:
-    """Return `labels`, followed by a label for each species at each site that never recorded it."""
-    if labels.nlevels == 1:
-        return labels
-    one_label_a_site = labels[~_site_of_each_series(labels, species_level).duplicated()]
-    species = labels.unique(species_level)
-    site_count = len(one_label_a_site)
-    check_size(site_count * len(species), "series", len(np.unique(years)), "years")
-
-    # Repeat each site's label once for each species, and then put the species in.
-    levels = [
-        one_label_a_site.get_level_values(level).repeat(len(species))
-        for level in range(labels.nlevels)
-    ]
-    levels[species_level] = species[np.tile(np.arange(len(species)), site_count)]
-    all_pairs = pd.MultiIndex.from_arrays(levels, names=labels.names)
-    return labels.append(all_pairs).unique()
+def _combined(first: np.ndarray, *others: np.ndarray) -> np.ndarray:
+    """Number from 0 the distinct combinations of some arrays of whole numbers from 0."""
+    numbers = first
+    for other in others:
+        numbers, _ = pd.factorize(numbers * (other.max() + 1) + other)
+    return numbers
 
 
-def unrecorded(
-    labels: pd.Index, species_level: int, series: np.ndarray, years: np.ndarray
-) -> np.ndarray:
-    """Return where a series has no row although another species at its site has one.
-
-    The result is a boolean array of shape (distinct years, series).
-    """
-    distinct_years, year_positions = np.unique(years, return_inverse=True)
-    check_size(len(labels), "series", len(distinct_years), "years")
-    site_of_series, _ = _site_of_each_series(labels, species_level).factorize()
-    # A site was surveyed in each year in which it has any row.
-    was_surveyed = np.zeros((len(distinct_years), site_of_series.max() + 1), dtype=bool)
-    was_surveyed[year_positions, site_of_series[series]] = True
-    is_unrecorded = was_surveyed[:, site_of_series]
-    is_unrecorded[year_positions, series] = False
-    return is_unrecorded
+def _distinct_by_group(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """Return how many distinct values each group has. Both arrays hold whole numbers from 0."""
+    _, first_of_each = np.unique(_combined(groups, values), return_index=True)
+    return np.bincount(groups[first_of_each])
 
 
 def note_missing_zeros(
@@ -69,18 +160,20 @@ def note_missing_zeros(
 ) -> None:
     """Append a warning to `doubts` if the file seems to leave out its zeros.
 
-    `values` holds the counts, as (rows of the file, columns of counts). The signs are that no row
-    is all zero, and that a rare species lacks a row where another species has one. Sites are
-    visited one by one, but species are surveyed together, so a file without species gives no sign.
+    `values` holds the counts, as (rows of the file, columns of counts), and the other arguments are
+    those of `RecordList`. The signs are that the counts are whole, that no row is all zero, and
+    that a rare species lacks a row where another species has one. Sites are visited one by one, but
+    species are surveyed together, so a file without species gives no sign.
     """
     taxon_levels = [level for level, name in enumerate(labels.names) if is_taxon(name)]
     if not taxon_levels:
         return
     has_row_of_zeros = (values == 0).all(axis=1).any()
-    if has_row_of_zeros:
+    has_fractions = (values % 1 > 0).any()  # an index has no row until it can be calculated
+    if has_row_of_zeros or has_fractions:
         return
     species_level = taxon_levels[0]
-    is_unrecorded = unrecorded(labels, species_level, series, years)
+    is_unrecorded = RecordList(labels, species_level, series, years).unrecorded()
     rare_series = series[(values <= _RARE_COUNT).any(axis=1)]
     is_rare = np.isin(np.arange(len(labels)), rare_series)
     is_suspect = is_unrecorded & is_rare

@@ -19,7 +19,7 @@ from lifehistory_ts.census.reading.assembly import check_size
 from lifehistory_ts.census.reading.columns import map_cells
 from lifehistory_ts.census.reading.grid import SPACES, Grid, GridRow
 from lifehistory_ts.census.reading.layout import TableLayout
-from lifehistory_ts.census.reading.names import is_remarks
+from lifehistory_ts.census.reading.names import is_method, is_observer, is_remarks
 from lifehistory_ts.exceptions import CensusError
 
 # The head of a cut number: up to three digits, such as the "1" of 1,020 or the "-12" of -12,5.
@@ -117,6 +117,8 @@ def _check_column_for_tails(rows: Grid, column: int, name: str, doubts: list[str
     warning. Any other column draws a warning only if it holds nothing but tails.
     """
     distinct = set(rows.column(column))
+    if (is_method(name) or is_observer(name)) and all(map(cells.is_number, distinct)):
+        return  # methods and observers that are numbered in every row are covariates
     if is_remarks(name):
         # Among words, four digits or more are likelier a ring number or a year than decimals.
         has_words = any(not (cells.is_missing(cell) or cells.is_number(cell)) for cell in distinct)

@@ -70,7 +70,8 @@ _DATE_IN_WORDS = re.compile(
 _SPAN = re.compile(r"\d{4} ?[-/–_] ?(\d{1,2}|\d{4})")
 
 _MONTH_NAMES = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_SEASON_NAMES = ("spring", "summer", "autumn", "fall", "winter")
+# The middle month of each season in the north. In the south, all move by the same six months.
+_MIDDLE_OF_SEASON = {"spring": 4, "summer": 7, "autumn": 10, "fall": 10, "winter": 1}
 # A spreadsheet stores a date as the number of days since a day zero, of which there are two in use.
 # A year typed into a cell with a date format is therefore shown as a day in 1905 or in 1909: 1990
 # becomes 12 June 1905. This gives the day zero behind each of those years.
@@ -210,7 +211,7 @@ def _year_of_date_in_words(match: re.Match[str]) -> ParsedYear | None:
         return _year_of_date(year, possible_months=[_MONTH_NAMES.index(word[:3]) + 1])
     # After a day, as in "3 mai 1990", the word is taken for a month in another language.
     starts_with_day = match.string[0].isdigit()
-    if starts_with_day or word in _SEASON_NAMES:
+    if starts_with_day or word in _MIDDLE_OF_SEASON:
         return ParsedYear(year)
     return None
 
@@ -260,6 +261,46 @@ def is_date(cell: str) -> bool:
     """Return whether a label names a month as well as a year."""
     year = year_of(cell)
     return year is not None and bool(year.months)
+
+
+def possible_months(labels: Sequence[str], *, are_numbered: bool) -> list[list[int]]:
+    """Return each reading of a column's labels as months from 1 to 12, with 0 for no month.
+
+    A label is a date, or the name of a month or a season. If they `are_numbered`, it may also be a
+    month's number. There are two readings if no label shows whether 3/5/1990 is in March or May.
+    """
+    month_first = []
+    day_first = []
+    could_be_month_first = True
+    could_be_day_first = True
+    for label in labels:
+        months = _months_of(label, is_numbered=are_numbered)
+        month_first.append(months[0])
+        day_first.append(months[-1])
+        date = _YEAR_LAST_DATE.fullmatch(label)
+        if date and date["first"]:
+            could_be_month_first &= int(date["first"]) <= 12
+            could_be_day_first &= int(date["second"]) <= 12
+    if month_first == day_first or (could_be_day_first and not could_be_month_first):
+        return [day_first]
+    if could_be_month_first and not could_be_day_first:
+        return [month_first]
+    return [day_first, month_first]
+
+
+def _months_of(label: str, *, is_numbered: bool) -> tuple[int, ...]:
+    """Return the months that a label could mean, or (0,). A season stands for its middle month."""
+    year = year_of(label)
+    if year is not None and year.months and not year.typed_years:
+        return year.months
+    if is_numbered and year is not None and 1 <= year.value <= 12:
+        return (year.value,)
+    for word in words_of(label):
+        if word in _MIDDLE_OF_SEASON:
+            return (_MIDDLE_OF_SEASON[word],)
+        if word[:3] in _MONTH_NAMES:
+            return (_MONTH_NAMES.index(word[:3]) + 1,)
+    return (0,)
 
 
 def _calendar_years(column: Iterable[str]) -> list[ParsedYear]:

@@ -15,7 +15,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from lifehistory_ts.census.reading import cells, other_year_columns
+from lifehistory_ts.census.reading import cells, meaning, other_year_columns
 from lifehistory_ts.census.reading.assembly import CountBlock
 from lifehistory_ts.census.reading.columns import factorize, first_duplicate
 from lifehistory_ts.census.reading.corrections import CountRecoder
@@ -70,9 +70,18 @@ class YearsAcrossReader(TableReader):
         count_columns = list(self._layout.year_labels)
         written = self._recoded(self._rows.block(count_columns))
         where = self._where(count_columns)
-        values = self._number_reader.read(written, where)
+        values = self._number_reader.read(written, where).reshape(-1, len(count_columns))
+
+        # 4. Rows that are joined into one series must share their unit and method.
+        if has_visits:
+            kept = {*self._by_columns, *count_columns}
+            width = len(self._layout.header.cells)
+            dropped = [column for column in range(width) if column not in kept]
+            table = meaning.CountRows(self._layout, self._rows, dropped, series, labels, years=None)
+            is_counted = ~np.isnan(values).all(axis=1)
+            meaning.note_changes_of_method(table, is_counted, self._doubts, has_visits=True)
         return CountBlock(
-            values=values.reshape(-1, len(count_columns)),
+            values=values,
             years=years[None, :],
             series=series[:, None],
             labels=labels,

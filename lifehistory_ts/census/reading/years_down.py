@@ -12,12 +12,14 @@ From `TableReader` come `_rows` (the grid of the rows of data), `_layout` (with 
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Collection
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from lifehistory_ts.census.reading import cells, records
+from lifehistory_ts.census.reading import cells, meaning, records
 from lifehistory_ts.census.reading.assembly import CountBlock, check_size
 from lifehistory_ts.census.reading.columns import (
     factorize,
@@ -27,7 +29,15 @@ from lifehistory_ts.census.reading.columns import (
 )
 from lifehistory_ts.census.reading.corrections import CountRecoder
 from lifehistory_ts.census.reading.layout import TableLayout, TableRequest
-from lifehistory_ts.census.reading.names import integers_or_text, is_identifier, is_remarks, listing
+from lifehistory_ts.census.reading.names import (
+    are_logarithms,
+    integers_or_text,
+    is_identifier,
+    is_remarks,
+    listing,
+    marks_visits,
+    shortened,
+)
 from lifehistory_ts.census.reading.rows import data_rows_down
 from lifehistory_ts.census.reading.shapes import (
     CLASS_LEVEL,
@@ -85,19 +95,42 @@ class YearsDownReader(TableReader):
             labels = pd.Index(names)
             series = np.zeros(len(self._rows), dtype=np.int64)
         self._refuse_repeated_years(labels, series, years, year_labels, has_visits=has_visits)
-        self._note_joined_series(series, has_visits=has_visits)
+        for column in self._by_columns:
+            self._note_lengthened_label(column, years)
 
-        # 3. A list of records has no rows for its zeros. Add them if asked, and otherwise warn.
-        species_level = self._request.zero_fill_level
-        if species_level is None:
-            implied_zeros = None
+        # 3. Heed what the columns that are left out say about the counts.
+        kept = {self._year_column, *self._by_columns, *count_columns}
+        table = meaning.CountRows(
+            layout=self._layout,
+            rows=self._rows,
+            dropped=[
+                column for column in range(len(self._layout.header.cells)) if column not in kept
+            ],
+            series=series,
+            labels=labels if self._by_columns else None,
+            years=years,
+        )
+        values = meaning.with_absences(table, values, count_columns, self._doubts)
+        is_counted = ~np.isnan(values).all(axis=1)
+        meaning.note_changes_of_method(table, is_counted, self._doubts, has_visits=has_visits)
+        if self._by_columns and len(names) == 1:
+            self._note_logarithms(count_columns[0], values)
+
+        # 4. A list of records has no rows for its zeros. Add them if asked, and otherwise warn.
+        surveys = None
+        if self._request.zero_fill_level is None:
+            meaning.note_wandering_dates(table, self._year_column, is_counted, self._doubts)
+            self._note_joined_series(series, has_visits=has_visits)
             records.note_missing_zeros(labels, series, years, values, self._doubts)
         else:
-            labels = records.with_every_species_at_every_site(labels, species_level, years)
-            implied_zeros = records.unrecorded(labels, species_level, series, years)
-            implied_zeros = implied_zeros.repeat(len(names), axis=1)
+            listed = records.RecordList(labels, self._request.zero_fill_level, series, years)
+            marks = self._marks_of_visits(table)
+            self._check_records(listed, table, marks, is_counted, has_visits=has_visits)
+            listed = listed.with_every_species_at_every_site()
+            labels = listed.labels
+            surveys = listed.surveys(marks.values(), classes=len(names))
 
-        # 4. In the result, each series has one column for each column of counts, side by side.
+        # 5. In the result, each series has one column for each column of counts, side by side.
         if self._by_columns and len(names) > 1:
             check_size(len(labels) * len(names), "series", len(np.unique(years)), "years")
             labels = _with_class_level(labels, names)
@@ -108,8 +141,43 @@ class YearsDownReader(TableReader):
             labels=labels,
             written=self._rows.block(count_columns),
             where=self._where(count_columns),
-            implied_zeros=implied_zeros,
+            surveys=surveys,
         )
+
+    def _marks_of_visits(self, table: meaning.CountRows) -> dict[int, np.ndarray]:
+        """Return, by position, the columns that tell visits apart, with their cells numbered."""
+        columns = [self._year_column, *table.dropped_named(marks_visits)]
+        return {column: factorize(self._rows.column(column))[1] for column in columns}
+
+    def _check_records(
+        self,
+        listed: records.RecordList,
+        table: meaning.CountRows,
+        marks: dict[int, np.ndarray],
+        is_counted: np.ndarray,
+        *,
+        has_visits: bool,
+    ) -> None:
+        """Warn of what may be wrong with the sites, the dates or the plots of a list of records.
+
+        `marks` are those of `_marks_of_visits`, and `is_counted` says which rows hold a count.
+        """
+        listed.note_doubtful_levels(self._doubts)
+        # A species was looked for on every date on which its site has a row.
+        by_site = replace(table, series=listed.site_of_row, labels=None)
+        meaning.note_wandering_dates(by_site, self._year_column, is_counted, self._doubts)
+        # Plots that are visited every year are parts of one population.
+        regular = [column for column, mark in marks.items() if listed.recurs_every_year(mark)]
+        self._note_joined_series(table.series, has_visits=has_visits, excused=regular)
+
+    def _note_logarithms(self, column: int, values: np.ndarray) -> None:
+        """Warn of a long table's column of logarithms, whose name no model will get to see."""
+        name = self._layout.header.at(column)
+        if are_logarithms(name, values):
+            self._doubts.append(
+                f"The column {name!r} seems to hold logarithms, and was read as it stands. The "
+                "models take counts: undo the logarithms first, with np.exp(table) or 10**table."
+            )
 
     def _read_counts(self, column: int) -> np.ndarray:
         return self._number_reader.read(self._corrected_column(column), self._where([column]))
@@ -153,14 +221,44 @@ class YearsDownReader(TableReader):
             "one row a year."
         )
 
-    def _note_joined_series(self, series: np.ndarray, *, has_visits: bool) -> None:
+    def _note_lengthened_label(self, column: int, years: np.ndarray) -> None:
+        """Warn of a label in a column of `by` that is another label with a remark after it.
+
+        A second line in a cell gives such a label. It occurs only once, and in a year that the
+        shorter label lacks. `years` has the year of each row.
+        """
+        distinct, codes = factorize(self._rows.column(column))
+        row_counts = np.bincount(codes)
+        code_of_label = {label: code for code, label in enumerate(distinct) if row_counts[code] > 1}
+        pairs = []  # each row with a label of its own, and the code of that label's beginning
+        for row in np.flatnonzero(row_counts[codes] == 1).tolist():
+            beginnings = [each for each in shortened(distinct[codes[row]]) if each in code_of_label]
+            if beginnings:
+                pairs.append((row, code_of_label[beginnings[0]]))
+        if not pairs:
+            return
+        labels_and_years = set(zip(codes.tolist(), years.tolist(), strict=True))
+        for row, code in pairs:
+            if (code, years[row]) not in labels_and_years:
+                label = distinct[codes[row]]
+                self._doubts.append(
+                    f"{self._place(row, column)} holds {cells.shown(label)}, which was kept apart "
+                    f"from {distinct[code]!r} although that has no row for {years[row]}. If they "
+                    f"are one series, pass replace={ {label: distinct[code]} }."
+                )
+                return
+
+    def _note_joined_series(
+        self, series: np.ndarray, *, has_visits: bool, excused: Collection[int] = ()
+    ) -> None:
         """Warn of a column such as "site" that is not in `by`, but changes within a series.
 
         Populations counted in different years show no duplicate year to give them away. `series`
-        has the number of each row's series.
+        has the number of each row's series. The columns at the positions `excused` are passed over.
         """
+        passed_over = {self._year_column, *self._by_columns, *excused}
         for column, name in enumerate(self._layout.header.cells):
-            if column == self._year_column or column in self._by_columns or not is_identifier(name):
+            if column in passed_over or not is_identifier(name):
                 continue
             # Count the series, and the distinct pairs of series and cell, where the cell is filled.
             content = self._rows.column(column)

@@ -22,13 +22,16 @@ from lifehistory_ts.census.alignment import Rows, by_site, is_single
 from lifehistory_ts.census.counts import make_census, read_rows
 from lifehistory_ts.census.formula import Formula
 from lifehistory_ts.census.labels import label_positions
-from lifehistory_ts.census.sites import unescaped
 from lifehistory_ts.census.tables import as_floats, as_frame, as_pandas, from_columns, is_labelled
 from lifehistory_ts.census.year_columns import cells_suggest_other_years
 from lifehistory_ts.census.years import list_years, looks_undated, year_index
 from lifehistory_ts.exceptions import CensusError
 from lifehistory_ts.models.base.family import ALL_YEARLY_OPTIONS, Appended, Past
-from lifehistory_ts.models.base.future_covariates import design_columns, future_table
+from lifehistory_ts.models.base.future_covariates import (
+    design_columns,
+    future_table,
+    refuse_missing_covariates,
+)
 from lifehistory_ts.models.base.specification import Specification
 
 
@@ -203,29 +206,35 @@ def _extended_covariates(
     old_census = spec.past.census
     formula = spec.past.formula
     names = list(old_census.covariate_names)
-    # A formula that reads nothing but the year needs no covariates from the user.
-    reads_only_the_year = formula is not None and set(formula.history) == {formula.year_name}
-    if given.shape[1] == 0 and not reads_only_the_year:
-        raise CensusError(f"The model has the covariates {names}. Give the new years' in exog.")
+    new_rows = _rows_to_add(given, spec.past)
 
-    # 1. Add the design of the new years to the old.
-    new_rows = given.loc[given.index > old_census.years[-1]]
-    new_design = design_columns(spec, new_rows)
-    for name, column in new_design.reindex(counted_years).items():
-        if column.isna().any() and not refit:
-            raise CensusError(
-                f"exog gives no {unescaped(name)!r} for "
-                f"{list_years(counted_years[column.isna()])}. Give it, or pass refit=True, which "
-                "treats it as any missing covariate."
-            )
+    # 1. Add the design of the new years to the old. What the fit was given for them fills its gaps.
+    new_design = pd.DataFrame(old_census.later_covariates or {}, columns=names, dtype=float)
+    # A formula that reads nothing but the year needs no covariates from the user.
+    if given.shape[1] > 0 or (formula is not None and formula.can_read(given)):
+        supplied = design_columns(spec, new_rows).loc[new_rows.index > old_census.years[-1]]
+        values = as_floats(supplied, supplied.index.to_numpy())
+        all_years = supplied.index.union(new_design.index)
+        as_numbers = pd.DataFrame(values, supplied.index, names)
+        new_design = as_numbers.reindex(all_years).fillna(new_design)
+    elif not counted_years.isin(new_design.index).all():
+        raise CensusError(f"The model has the covariates {names}. Give the new years' in exog.")
+    if not refit:
+        refuse_missing_covariates(
+            spec,
+            given,
+            new_design.reindex(counted_years).to_numpy(),
+            counted_years.to_numpy(),
+            "Give it, or pass refit=True, which treats it as any missing covariate.",
+        )
+    new_design.index = year_index(new_design.index)
     old_design = pd.DataFrame(old_census.covariates, year_index(old_census.years), names)
     design = pd.concat([old_design, new_design])
     if formula is None:
         return design, None
 
     # 2. Extend the formula's history, unless the user gave ready design columns in its place.
-    raw_columns = set(formula.history) - {formula.year_name}
-    if not raw_columns.issubset(new_rows.columns):
+    if not formula.can_read(new_rows):
         return design, formula
     formula = formula.extended(new_rows)
 
@@ -235,6 +244,23 @@ def _extended_covariates(
         if relearnt is not None:
             return relearnt.covariates().set_axis(names, axis=1), relearnt
     return design, formula
+
+
+def _rows_to_add(given: pd.DataFrame, past: Past) -> pd.DataFrame:
+    """Return the rows of `given` after the last count, and any that a formula's history lacks.
+
+    A lag of a new year may need such an earlier row. One that would change a known value is left
+    out, since appending cannot change the past.
+    """
+    is_new = given.index > past.census.years[-1]
+    formula = past.formula
+    if formula is None or not formula.can_read(given):
+        return given.loc[is_new]
+    known = formula.history.drop(columns=formula.year_name, errors="ignore").reindex(given.index)
+    is_missing = known.isna()
+    is_unchanged = known.astype(object) == given[known.columns].astype(object).where(given.notna())
+    fills_gap = is_missing.any(axis=1) & (is_missing | is_unchanged).all(axis=1)
+    return given.loc[is_new | (fills_gap & (given.index > formula.history.index.min()))]
 
 
 def _continued_options(

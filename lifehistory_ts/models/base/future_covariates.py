@@ -19,6 +19,7 @@ import pandas as pd
 
 from lifehistory_ts.census import arguments
 from lifehistory_ts.census.alignment import Rows, by_year
+from lifehistory_ts.census.formula import Formula
 from lifehistory_ts.census.regressors import is_constant
 from lifehistory_ts.census.sites import unescaped
 from lifehistory_ts.census.tables import as_floats
@@ -42,38 +43,78 @@ class FutureCovariates(NamedTuple):
 def future_covariates(spec: Specification, steps: int, exog: Any) -> FutureCovariates:
     """Return the covariates of the `steps` years after the last count.
 
-    `exog` must give every one of them. Without it, they stay at their means over the fitted years.
+    Values that the fit was given for those years stand, unless `exog` has others. An `exog` must
+    give all the rest. Without it, the rest stay at their means over the fitted years.
     """
     steps = arguments.whole_number("steps", steps, maximum=MAX_STEPS)
     census = spec.past.census
     years = census.years[-1] + 1 + np.arange(steps)
+    recorded = census.recorded_covariates(years)
     if exog is None:
-        _warn_of_trending_covariates(spec)
-        means = np.tile(spec.fitted.covariate_means, (steps, 1))
-        notes = []
-        if census.covariate_names:
-            notes.append("No exog was given, so the covariates stay at their means.")
-        return FutureCovariates(years, means, notes)
+        is_unknown = np.isnan(recorded)
+        _warn_of_trending_covariates(spec, falls_back=is_unknown.any(axis=0))
+        values = np.where(is_unknown, spec.fitted.covariate_means, recorded)
+        return FutureCovariates(years, values, _notes_without_exog(years, is_unknown))
 
     if not census.covariate_names:
         raise ValueError("This model has no covariates. Leave exog out.")
     table = future_table(spec, exog, Rows(years, year_name=spec.past.year_name))
-    design = design_columns(spec, table).reindex(years)
-    values = as_floats(design, years)
-    for name, column in zip(design, values.T, strict=True):
-        if np.isnan(column).any():
-            raise CensusError(
-                f"exog gives no {unescaped(name)!r} for {list_years(years[np.isnan(column)])}. "
-                "Give every forecast year, or leave exog out to use the means."
-            )
-    return FutureCovariates(years, values, notes=[])
+    given = as_floats(design_columns(spec, table).reindex(years), years)
+    values = np.where(np.isnan(given), recorded, given)
+    refuse_missing_covariates(
+        spec, table, values, years, "Give every forecast year, or leave exog out to use the means."
+    )
+    from_record = years[np.isnan(given).any(axis=1)]
+    notes = []
+    if len(from_record):
+        notes.append(f"Where exog has no value, in {list_years(from_record)}, the record is used.")
+    return FutureCovariates(years, values, notes)
 
 
-def _warn_of_trending_covariates(spec: Specification) -> None:
-    """Warn of each covariate that follows the years, for which its mean is a poor forecast."""
+def _notes_without_exog(years: np.ndarray, is_unknown: np.ndarray) -> list[str]:
+    """Say where a forecast's covariates came from. `is_unknown` is (years, covariates)."""
+    if not is_unknown.size:
+        return []
+    if is_unknown.all():
+        return ["No exog was given, so the covariates stay at their means."]
+    on_record = years[~is_unknown.all(axis=1)]
+    note = f"The covariates of {list_years(on_record)} are those recorded with the counts."
+    if is_unknown.any():
+        at_means = years[is_unknown.any(axis=1)]
+        note += f" Those that are missing, in {list_years(at_means)}, stay at their means."
+    return [note]
+
+
+def refuse_missing_covariates(
+    spec: Specification, table: pd.DataFrame, design: np.ndarray, years: np.ndarray, remedy: str
+) -> None:
+    """Refuse a `design`, (years, covariates), that holds NaN. It was made from the user's `table`.
+
+    The error ends with `remedy`, unless the cause is a lag that reaches back to a missing value.
+    """
+    for position, name in enumerate(spec.census.covariate_names):
+        lacking = years[np.isnan(design[:, position])]
+        if not len(lacking):
+            continue
+        formula = _usable_formula(spec)
+        if formula is not None and formula.can_read(table) and lacking[0] in table.index:
+            cause = formula.missing_input(table, int(lacking[0]), position)
+            if cause is not None:
+                column, year = cause
+                raise CensusError(
+                    f"{unescaped(name)!r} for {lacking[0]} needs the {column!r} of {year}, which "
+                    f"is missing. Index exog by year, and give it a row for {year} too."
+                )
+        raise CensusError(f"exog gives no {unescaped(name)!r} for {list_years(lacking)}. {remedy}")
+
+
+def _warn_of_trending_covariates(spec: Specification, *, falls_back: np.ndarray) -> None:
+    """Warn of each covariate that follows the years, and yet `falls_back` to its mean."""
     census = spec.census
     rows = spec.fitted.rows
-    for name, column in zip(census.covariate_names, census.covariates[rows].T, strict=True):
+    for position in np.flatnonzero(falls_back):
+        name = census.covariate_names[position]
+        column = census.covariates[rows, position]
         is_known = ~np.isnan(column)
         if is_constant(column[is_known]):  # a covariate by site may be constant at some sites
             continue
@@ -135,22 +176,28 @@ def design_columns(spec: Specification, table: pd.DataFrame) -> pd.DataFrame:
 def _design_from_formula(
     spec: Specification, table: pd.DataFrame, names: list[str]
 ) -> pd.DataFrame:
-    """Evaluate the model's formula for the years of `table`. `names` are the design's columns.
-
-    `design_info` is what patsy learnt of the terms at the fit, such as a mean to centre on.
-    """
-    assert spec.formula is not None and spec.past.formula is not None
-    formula = spec.formula
-    if formula.design_info is None:
-        # The result was loaded from a file, which cannot hold what patsy learnt. Learn it again.
-        fitted_design = pd.DataFrame(spec.census.covariates, spec.census.years, names)
-        rebuilt = formula.rebuilt(fitted_design)
-        if rebuilt is None:
-            raise CensusError(
-                f"This result was loaded from a file, and {formula.text!r} uses names "
-                f"that were not saved with it. Give exog the ready design columns {names}."
-            )
-        formula = rebuilt
-    # The terms stay as they were learnt at the fit, but lags reach into the appended years too.
-    formula = dataclasses.replace(formula, history=spec.past.formula.history)
+    """Evaluate the model's formula for the years of `table`. `names` are the design's columns."""
+    assert spec.formula is not None
+    formula = _usable_formula(spec)
+    if formula is None:
+        raise CensusError(
+            f"This result was loaded from a file, and {spec.formula.text!r} uses names "
+            f"that were not saved with it. Give exog the ready design columns {names}."
+        )
     return formula.covariates_for(table)
+
+
+def _usable_formula(spec: Specification) -> Formula | None:
+    """Return the model's formula, ready to be evaluated; or None if it has none or lost a part.
+
+    Its `design_info` is what patsy learnt of the terms at the fit, such as a mean to centre on.
+    """
+    formula = spec.formula
+    if formula is not None and formula.design_info is None:
+        # The result was loaded from a file, which cannot hold what patsy learnt. Learn it again.
+        names = [unescaped(name) for name in spec.census.covariate_names]
+        formula = formula.rebuilt(pd.DataFrame(spec.census.covariates, spec.census.years, names))
+    if formula is None or spec.past.formula is None:
+        return None
+    # The terms stay as they were learnt at the fit, but lags reach into the appended years too.
+    return dataclasses.replace(formula, history=spec.past.formula.history)

@@ -30,6 +30,7 @@ from lifehistory_ts.models.base.family import Fit, Past, Traits
 from lifehistory_ts.models.base.results import CensusResults
 from lifehistory_ts.models.base.specification import FittedYears, Specification
 from lifehistory_ts.models.base.statsmodels_compatibility import advising
+from lifehistory_ts.warning_control import warn
 
 if TYPE_CHECKING:  # typing's own TypeVar takes a default only from Python 3.13
     import typing_extensions
@@ -265,6 +266,9 @@ class CensusModel(LikelihoodModel, Generic[ResultsT]):
         if exog is not None and not self._is_rebuilt:
             exog = self.traits.columns.given_covariates(exog, self._rows, list(counts.columns))
         self._census = make_census(counts, exog, self._rows)
+        doubt = self._census.doubt_about_logarithms
+        if doubt and not self._is_rebuilt:
+            warn(doubt)
         if hold_back is not None:
             hold_back = arguments.whole_number("hold_back", hold_back, minimum=0)
         self.hold_back = hold_back

@@ -687,7 +687,7 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
     def extinction_risk(
         self,
         horizon: int,
-        threshold: float = 1,
+        threshold: float | None = None,
         *,
         exog: ArrayLike | None = None,
         alpha: float = 0.05,
@@ -913,7 +913,7 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
     def plot_extinction_risk(
         self,
         horizon: int = 50,
-        threshold: float = 1,
+        threshold: float | None = None,
         *,
         exog: ArrayLike | None = None,
         alpha: float = 0.05,

@@ -14,6 +14,8 @@ import numpy as np
 import pandas as pd
 
 from lifehistory_ts.census import arguments
+from lifehistory_ts.census.counts import Census
+from lifehistory_ts.census.reading.year_labels import words_of
 from lifehistory_ts.census.years import year_index
 from lifehistory_ts.inference.hypothesis import check_enough_reps
 from lifehistory_ts.models.base.averaging import average
@@ -21,9 +23,16 @@ from lifehistory_ts.models.base.family import Fit
 from lifehistory_ts.models.base.forecast import LabelledRequest
 from lifehistory_ts.models.base.future_covariates import MAX_STEPS
 from lifehistory_ts.models.base.specification import Specification
+from lifehistory_ts.warning_control import warn
 
 SETS = 1000
 PATHS_A_SET = 200
+ONE_ANIMAL = 1  # the default threshold
+# Estimates of a number of animals need not be whole. But fractions whose median is below this are
+# far likelier to be an index or a density.
+_FEWEST_ESTIMATED = 20
+# Words in a column's name that say that it holds no number of animals.
+_RELATIVE_WORDS = {"index", "indices", "density", "cpue", "per", "relative", "biomass", "thousands"}
 _FAR_BELOW = 0.5  # a threshold below this share of the smallest count gets a note
 _NOTABLE = 0.05  # random walks that carry more than this share of the risk get a note
 
@@ -53,6 +62,10 @@ def table(
     check_enough_reps(reps or SETS, alpha)
     # These are the counted sizes by year, over all series.
     totals = spec.totals()
+    notes = []
+    if threshold is None:
+        threshold = ONE_ANIMAL
+        notes = _warn_unless_animals(spec.census, totals)
     threshold = _checked_threshold(
         threshold, totals, labelled.request.initial, has_error=fit.allows_for_census_error
     )
@@ -63,7 +76,7 @@ def table(
         risks = _risk_by_set(mixture.runs(PATHS_A_SET, "extinction"), threshold)
     columns = estimate_and_interval(risks, mixture.unit_roots, alpha)
 
-    notes = list(labelled.notes)
+    notes += labelled.notes
     notes += _cautions(risks[-1], mixture.unit_roots, columns["upper"][-1])
     if threshold < _FAR_BELOW * totals.min():
         notes.append(
@@ -78,6 +91,26 @@ def table(
     frame = pd.DataFrame(columns, index=year_index(labelled.years))
     frame.attrs.update(threshold=threshold, notes=tuple(notes))
     return frame
+
+
+def _warn_unless_animals(census: Census, totals: np.ndarray) -> list[str]:
+    """Warn if the default threshold means nothing in the unit of the counts, and return that note.
+
+    `totals` has the sum over the census's columns in each counted year.
+    """
+    has_small_fractions = (census.counts % 1 > 0).any() and np.median(totals) < _FEWEST_ESTIMATED
+    are_named_relative = all(_RELATIVE_WORDS.intersection(words_of(name)) for name in census.names)
+    if not (has_small_fractions or are_named_relative):
+        return []
+    note = (
+        f"These values, from {totals.min():.3g} to {totals.max():.3g}, seem not to be counts of "
+        "animals, so the default threshold of one animal does not mean extinction. Give threshold= "
+        f"in their unit, such as {totals[-1] / 2:.3g} for half the last value."
+    )
+    if totals.max() < ONE_ANIMAL:  # no path could start above the threshold
+        raise ValueError(note)
+    warn(note)
+    return [note]
 
 
 def estimate_and_interval(

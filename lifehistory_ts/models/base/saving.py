@@ -67,7 +67,8 @@ _restore.__module__ = "lifehistory_ts"
 
 def _restore_past(state: dict[str, Any]) -> Past:
     """Rebuild the census, options and formula from the result of `_past_state`."""
-    census = Census(**{name: state[name] for name in _CENSUS_FIELDS})
+    # A field that older files lack has a default.
+    census = Census(**{name: state[name] for name in _CENSUS_FIELDS if name in state})
     formula = None
     if state["formula"] is not None:
         formula = restore_formula(state["formula"])

@@ -197,6 +197,8 @@ class Specification:
     def notes(self) -> Iterator[Note]:
         """Yield the notes on what was done with the years, the gaps and the covariates."""
         census = self.census
+        if census.doubt_about_logarithms:
+            yield doubt(census.doubt_about_logarithms)
         if not census.dated:
             yield doubt(
                 f"No years were given, so the rows' numbers ({census.years[0]} to "
@@ -212,7 +214,8 @@ class Specification:
         for cause in self.fitted.left_out:
             yield caveat(f"{cause}, so the fit does not explain those years.")
         if census.covariate_names:
+            on_record = ", unless their years are on record" if census.later_covariates else ""
             yield background(
                 "Derived quantities hold at the covariates' means, and so do forecasts made "
-                "without exog."
+                f"without exog{on_record}."
             )

@@ -23,6 +23,7 @@ import math
 import numpy as np
 from scipy import special
 
+from lifehistory_ts.exceptions import CensusError
 from lifehistory_ts.models.theta.batch import DEVIANCE, Batch, Constraints, FittedCurves
 from lifehistory_ts.models.theta.census_error import FALL, POSITION, R1, VARIANCE, FilterEstimator
 from lifehistory_ts.models.theta.newton import StoppingRule
@@ -77,6 +78,12 @@ class MetropolisSampler:
             # 1. Start each chain at a candidate, drawn by its tempered posterior density.
             candidates = self._candidates(rng)
             candidate_table, candidate_cost = self._evaluate(candidates)
+            if not np.isfinite(candidate_cost).any():
+                raise CensusError(
+                    "No growth curve can produce these counts, so there is nothing to forecast "
+                    "from. Check the harvest, above all in uncounted years, and any fixed r1, "
+                    "which is the logarithm of the yearly multiplication."
+                )
             # The cost is -2 ln(density), so this is the density to the power 1 / temperature.
             chances = special.softmax(-candidate_cost / (2 * _START_TEMPERATURE))
             chosen = rng.choice(len(chances), _CHAINS, p=chances)

@@ -43,6 +43,7 @@ from lifehistory_ts.models.base.specification import FittedYears, complete_windo
 from lifehistory_ts.models.base.yearly_options import KnownError
 from lifehistory_ts.models.theta import estimation
 from lifehistory_ts.models.theta.batch import Constraints
+from lifehistory_ts.models.theta.bridged_harvest import check_bridged_harvests
 from lifehistory_ts.models.theta.design import ThetaDesign
 from lifehistory_ts.models.theta.fit import ThetaFit
 from lifehistory_ts.models.theta.harvest_option import HarvestOption
@@ -50,9 +51,11 @@ from lifehistory_ts.models.theta.likelihood import ExactLikelihood, filtered_log
 from lifehistory_ts.models.theta.results import ThetaLogisticResults
 from lifehistory_ts.models.theta.search import LEAST_VARIANCE
 from lifehistory_ts.models.theta.transitions import growth_rows, harvest_years, linked_rows
+from lifehistory_ts.warning_control import warn
 
 _SPARE_TRANSITIONS = 2  # a fit needs this many more than it has parameters to estimate
 _TOO_FEW_YEARS_REMEDY = "Add years, or estimate fewer parameters."
+_LARGEST_CREDIBLE_R1 = 10  # a 22,000-fold rise in one year
 _LARGEST_LOG_R1 = MAX_EXPONENT - 20
 _NOISELESS = 100 * LEAST_VARIANCE  # a smaller env_variance means that the curve fits exactly
 
@@ -156,6 +159,8 @@ class ThetaLogistic(CensusModel[ThetaLogisticResults]):
         bounds = self.theta_bounds
         if "theta" in held:
             bounds = (held["theta"], held["theta"])
+        if "r1" in self._fixed and not self._is_rebuilt:
+            _check_credible_r1(self._fixed["r1"], lowest_theta=bounds[0])
 
         # 2. Read the census, and choose the counts that the model explains.
         census = self._read(endog, exog, time, hold_back)
@@ -191,6 +196,8 @@ class ThetaLogistic(CensusModel[ThetaLogisticResults]):
             outside_r1=self._fixed.get("r1", np.nan),
         )
         self._check_estimable()
+        if not self._is_rebuilt:  # a saved model must still load
+            check_bridged_harvests(census, self._design.transitions, self._design.outside_r1)
 
         # 4. List the options as plain values, from which a saved model is built again. Those after
         # the first three are listed only if they say anything.
@@ -450,6 +457,23 @@ def _checked_fixed(fixed: Any) -> dict[str, float]:
         hint = "It is the logarithm of the yearly multiplication of a very small population."
         checked["r1"] = arguments.real_number("fixed['r1']", fixed["r1"], above=0, hint=hint)
     return checked
+
+
+def _check_credible_r1(r1: float, *, lowest_theta: float) -> None:
+    """Refuse an r1 that no animal has, or only warn if theta may be 0 or less.
+
+    Such a curve rises without limit as N falls, so its r1 may be large and still fit the counts.
+    """
+    if r1 <= _LARGEST_CREDIBLE_R1:
+        return
+    message = (
+        f"fixed['r1'] is {r1:g}, which would multiply a small population by e^{r1:g} in a year. It "
+        f"is the logarithm of the yearly multiplication: for growth of {r1:g}% give "
+        f"{np.log1p(r1 / 100):.2g}, and for a {r1:g}-fold rise give {np.log(r1):.2g}."
+    )
+    if lowest_theta > 0:
+        raise option_error(message, "fixed", "theta_bounds")
+    warn(message)
 
 
 def _checked_r1_se(r1_se: float, fixed: Mapping[str, float]) -> float:

@@ -167,7 +167,7 @@ class ThetaLogisticResults(CensusResults[ThetaFit]):
     def extinction_risk(
         self,
         horizon: int,
-        threshold: float = 1,
+        threshold: float | None = None,
         *,
         exog: ArrayLike | None = None,
         alpha: float = 0.05,
@@ -201,7 +201,9 @@ class ThetaLogisticResults(CensusResults[ThetaFit]):
         """
         steps = risk.checked_horizon(horizon)
         labelled = self._request(steps, exog, initial, harvest=harvest, harvest_rate=harvest_rate)
-        arguments.real_number("threshold", threshold, at_least=1, hint="It is a population size.")
+        if threshold is not None:
+            hint = "It is a population size."
+            arguments.real_number("threshold", threshold, at_least=1, hint=hint)
         return risk.table(self._spec, self._fit, labelled, threshold, alpha, self.reps)
 
     def sustainable_yield(self, alpha: float = 0.05) -> pd.DataFrame:

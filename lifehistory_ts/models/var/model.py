@@ -21,6 +21,7 @@ from lifehistory_ts.census.regressors import (
     first_dependent_column,
     is_constant,
 )
+from lifehistory_ts.census.statistics_columns import check_no_statistics
 from lifehistory_ts.exceptions import CensusError, option_error
 from lifehistory_ts.inference.record import Estimates, FitSettings, Record
 from lifehistory_ts.models.base.family import Traits
@@ -113,6 +114,7 @@ class AgeStructuredVAR(CensusModel[AgeStructuredVARResults]):
         _check_columns(census)
         self._limit(cost)
         if not self._is_rebuilt:  # a saved model must still open
+            check_no_statistics(census, "class")
             check_no_sum(census, "class")
 
         # The projection matrix is optional, and plays no part in the regression.

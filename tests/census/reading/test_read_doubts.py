@@ -123,7 +123,7 @@ REFUSED = [
     ("year,n\n1990,4\n1991,5", {"time": "jahr"}, "'jahr'"),
     ("year,n\n1990,4\n1991,5", {"sheet": "a"}, "not an xlsx"),
     ("year;n\n1990,4\n1991,5\n1992,6", {}, "Row 1"),
-    ("year,n\n", {}, "No years"),
+    ("year,n\n", {}, "no rows of counts follow"),
     ("", {}, "empty"),
     ("id,year,n\na,1990,4\n,1991,5", {"by": "id"}, "Row 3, column 'id' is empty"),
     ("id,year,n\na,1990,4\na,1990,5", {"by": "id"}, "Rows 2 and 3 are both for 'a' in 1990"),

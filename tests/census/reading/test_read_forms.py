@@ -97,7 +97,7 @@ FORMS = {
     "year last": "hérons,rain,year\n" + each_line(ROWS, lambda line: f"{line[5:]},{line[:4]}"),
     "seasons": with_years("1990/91", "1991-92", "1992/1993", "1993–4", name="winter"),
     "iso dates": with_years("1990-05-01", "1991-05-13 10:30", "1992/6/1", "19930520", name="date"),
-    "local dates": with_years("01/05/1990", "5/13/1991", "1.6.1992", "20 May 1993", name="when"),
+    "local dates": with_years("05/01/1990", "5/13/1991", "6.6.1992", "20 May 1993", name="when"),
     "years as amounts": with_years("1990.0", '"1,991"', "1 992", "1993*"),
     **{
         f"years named {name!r}": with_years(*YEARS, name=name)

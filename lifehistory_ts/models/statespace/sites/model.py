@@ -24,6 +24,7 @@ from lifehistory_ts.census.docstrings import documented
 from lifehistory_ts.census.error import known_variance_by_site
 from lifehistory_ts.census.regressors import check_no_sum
 from lifehistory_ts.census.sites import OBSERVATIONS, check_sites, covariate_columns, existence
+from lifehistory_ts.census.statistics_columns import check_no_statistics
 from lifehistory_ts.inference.record import Estimates, FitSettings, Record
 from lifehistory_ts.models.base.family import Traits
 from lifehistory_ts.models.base.model import CensusModel
@@ -172,6 +173,8 @@ class MultiSiteAR(CensusModel[MultiSiteARResults]):
         # Read and check the counts, and the options that may be tables like them.
         census = self._read(endog, exog, time, hold_back)
         whole_counts = observation != "lognormal"
+        if not self._is_rebuilt:
+            check_no_statistics(census, "site")
         check_sites(census, poisson=whole_counts)
         # Refuse a column that is the sum of others, but not in a saved model, which must load.
         if not self._is_rebuilt:
