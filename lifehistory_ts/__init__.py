@@ -6,6 +6,7 @@ from lifehistory_ts._version import __version__ as __version__
 from lifehistory_ts.census.reading.read import read_census
 from lifehistory_ts.census.visits import pool_visits
 from lifehistory_ts.diagnostics.autocorrelation import correlogram, spectrum
+from lifehistory_ts.diagnostics.detections import g_test
 from lifehistory_ts.diagnostics.fluctuations import fluctuation_stats, pool_generations
 from lifehistory_ts.diagnostics.individuals import estimate_demographic_variance
 from lifehistory_ts.diagnostics.lag_tests import dennis_taper_test, turchin_test
@@ -64,6 +65,7 @@ __all__ = [
     "estimate_demographic_variance",
     "fit_many",
     "fluctuation_stats",
+    "g_test",
     "graphics",
     "pool_generations",
     "pool_visits",

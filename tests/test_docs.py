@@ -52,6 +52,14 @@ def test_page(page, scratch):
             runner.run(example, clear_globs=False)
             names = example.globs
     assert runner.failures == 0
+    if page == ROOT / "docs" / "papers.md":  # its last table is of calls, on the page's objects
+        rows = MANUAL[page].partition("| Call |")[2].splitlines()
+        cells = [row.split("|")[4] for row in rows if row.startswith("| ")]
+        calls = [call for cell in cells for call in re.findall("`(.*?)`", cell)]
+        assert len(calls) > len(cells)
+        with pytest.warns(lh.LifeHistoryWarning, match="only under weak regulation"):  # eq. 10
+            returned = [eval(call, names) for call in calls]
+        assert all(value is not None for value in returned)
 
 
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.stem)

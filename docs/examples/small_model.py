@@ -113,7 +113,7 @@ class RickerFit:
             "return_time": following("gamma", return_time, heavy_tailed=True),
         }
 
-    def test_regulation(self, method):
+    def test_regulation(self):
         # Compare r with its estimates from random walks, which have c = 0.
         *drift, variance = least_squares(self.regressors[:, :-1], self.change)
         walks = bootstrap(self.regressors, np.array([*drift, 0, variance]), self.settings)

@@ -1,4 +1,4 @@
-"""Draw figures 2 to 4 of Wilmers et al. (2007), in which runs of good years end in crashes."""
+"""Draw figures 1 to 4 of Wilmers et al. (2007), in which runs of good years end in crashes."""
 
 import matplotlib.pyplot as plt
 
@@ -43,6 +43,9 @@ def draw(number, cases, beside):
     )
     fig.savefig(f"wilmers2007_figure{number}.png", dpi=80)
 
+
+fig = lh.graphics.plot_vital_rates(lh.CohortLeslieGenerator())
+fig.savefig("wilmers2007_figure1.png", dpi=80)
 
 frequencies = [in_climate(0.2, 0.2), in_climate(0.5, 0.5), in_climate(0.8, 0.8)]
 draw(2, frequencies, beside=RATES)

@@ -55,9 +55,10 @@ alpha : float, default 0.05
 $interval_method
 method : {"inversion", "paper", "percentile", "wald"}, default "inversion"
     ``"inversion"`` inverts a Monte Carlo test (Bølviken and Skovlund 1996) where the model has
-    one, and otherwise uses the bootstrap. ``"paper"`` is the published procedure, where there is
-    one, ``"percentile"`` the bootstrap's quantiles and ``"wald"`` the normal approximation; these
-    three can cover too seldom. After ``reps=0`` there is only Wald's.
+    one, and otherwise uses the bootstrap. ``"percentile"`` takes the bootstrap's quantiles, and
+    ``"wald"`` the normal approximation. With ``"paper"`` the estimates, standard errors and test
+    are the published procedure's too, whatever `bias_correct` was. These three can cover too
+    seldom. After ``reps=0`` there is only Wald's.
 $steps
 steps : int
     The number of years after the last census.

@@ -66,6 +66,7 @@ class CohortLeslieGenerator(DetailedGenerator):
 
     See Also
     --------
+    lifehistory_ts.graphics.plot_vital_rates : The rates against density.
     sensitivity_analysis : Which of these parameters matter most.
 
     References
@@ -133,7 +134,7 @@ class CohortLeslieGenerator(DetailedGenerator):
 
     def _check_persistence(self) -> None:
         """Raise an error unless a newborn leaves more than one offspring when it is uncrowded."""
-        maxima = _rate_curves([self]).maxima[:, 0]
+        maxima = rate_curves([self]).maxima[:, 0]
         survival = maxima[: self.classes]
         fecundity = maxima[self.classes :]
 
@@ -198,7 +199,7 @@ class CohortLeslieGenerator(DetailedGenerator):
 
     def _run(self, steps: int, reps: int, initial: Any, rng: np.random.Generator) -> np.ndarray:
         resources = self._resources(steps, reps, rng)
-        counts = project(_rate_curves([self]), resources, self._start(initial))
+        counts = project(rate_curves([self]), resources, self._start(initial))
         return counts.transpose(0, 2, 1)  # from (steps, classes, reps) to (steps, reps, classes)
 
     def _run_in_detail(
@@ -208,7 +209,7 @@ class CohortLeslieGenerator(DetailedGenerator):
         # These begin some years before the first step, for the birth years of the older classes.
         resources = self._resources(steps, 1, rng)
         rates = np.empty((1 + steps, 2 * self.classes - 1, 1))
-        counts = project(_rate_curves([self]), resources, self._start(initial), rates_out=rates)
+        counts = project(rate_curves([self]), resources, self._start(initial), rates_out=rates)
 
         names = self._class_names
         columns = {name: counts[:, i, 0] for i, name in enumerate(names)}
@@ -248,11 +249,11 @@ def totals_of_variants(
     # The oldest class was born before the first year, so the resources begin `lead_years` earlier.
     resources = run_chains(chains, lead_years(classes) + plan.burn + plan.length, plan.runs, rng)
     start = np.column_stack([_default_start(generator) for generator in generators])
-    counts = project(_rate_curves(generators), resources, start)  # (years, classes, variants)
+    counts = project(rate_curves(generators), resources, start)  # (years, classes, variants)
     return counts[plan.burn :].sum(axis=1)
 
 
-def _rate_curves(generators: Sequence[CohortLeslieGenerator]) -> RateCurves:
+def rate_curves(generators: Sequence[CohortLeslieGenerator]) -> RateCurves:
     """Lay out the parameters of the vital rates, with a row a rate and a column a generator.
 
     The generators must have the same number of classes.
@@ -300,7 +301,7 @@ def _default_start(generator: CohortLeslieGenerator) -> np.ndarray:
     mean = generator.environment.mean()
     constant_resources = np.full((lead_years(classes) + _SETTLING_YEARS, 1), mean)
     first_guess = mean * per_unit_of_resources[:, None]
-    counts = project(_rate_curves([generator]), constant_resources, first_guess)
+    counts = project(rate_curves([generator]), constant_resources, first_guess)
     return counts[-1, :, 0]
 
 

@@ -30,6 +30,11 @@ class RateCurves(NamedTuple):
     deltas: np.ndarray  # (rates, columns): how abruptly the rate falls
     cohort_effect: np.ndarray  # (columns,): alpha
 
+    def at(self, densities: np.ndarray) -> np.ndarray:
+        """Return the rates of curves with one column at each N / R, as (rates, densities)."""
+        with np.errstate(over="ignore"):
+            return self.maxima / (1 + (densities / self.gammas) ** self.deltas)
+
 
 def lead_years(classes: int) -> int:
     """Return how many years of resources `project` needs before the years that it returns.

@@ -1,4 +1,4 @@
-"""Plots of simulations: one run with what drove it, and how often tests detect regulation."""
+"""Plots of simulations: a run, the vital rates behind it, and how often tests detect regulation."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ import pandas as pd
 
 from lifehistory_ts.census.docstrings import documented
 from lifehistory_ts.census.tables import as_pandas
+from lifehistory_ts.generators.cohort import CohortLeslieGenerator, rate_curves
 from lifehistory_ts.graphics import canvas
 from lifehistory_ts.graphics.series import with_gaps
 
@@ -23,6 +24,11 @@ _DASHES = ("-", "--", ":", "-.")
 _MARKERS = ("o", "s", "^", "D", "v")
 
 _MOST_IN_LEGEND = 12  # a panel with more lines has no legend
+# A vital rate is drawn until it has fallen to a twentieth, and for at most so many times the
+# density at which it is halved.
+_FALL_OF_RATE = 20
+_FARTHEST_DENSITY = 4
+_POINTS_OF_RATE = 200
 # The two settings that `detection_rate` varies, and the label of an axis that shows each.
 _SETTING_LABELS = {"length": "Length of the series", "pool": "Generations pooled in each count"}
 
@@ -97,6 +103,58 @@ def _draw_lines(ax: Axes, table: pd.DataFrame, *, steps: bool) -> None:
         ax.set_ylim(bottom=0)
     if 1 < table.shape[1] <= _MOST_IN_LEGEND:
         ax.legend(frameon=False, fontsize="small", ncols=3, loc=(0, 1.01))
+
+
+@documented
+def plot_vital_rates(generator: CohortLeslieGenerator, *, ax: Axes | None = None) -> Figure:
+    """Draw each vital rate against density, as in figure 1 of Wilmers et al. (2007).
+
+    Density is the population over its resources, N / R. A dot marks where a rate is halved, at
+    ``gamma_JS`` for juvenile survival, `beta1` later for fecundity and `beta2` after that for adult
+    survival. Adult classes that differ in a rate have a curve each.
+
+    Parameters
+    ----------
+    generator : CohortLeslieGenerator
+        The life history.
+    $ax
+
+    $returns_figure
+    """
+    if not isinstance(generator, CohortLeslieGenerator):
+        raise TypeError(
+            f"plot_vital_rates draws a CohortLeslieGenerator, not a {type(generator).__name__}. "
+            "For the rates in one run, use plot_run."
+        )
+    curves = rate_curves([generator])
+    # Each rate has a range of its own, so that one which falls far sooner is still drawn smoothly.
+    with np.errstate(over="ignore"):
+        reach = np.minimum((_FALL_OF_RATE - 1) ** (1 / curves.deltas), _FARTHEST_DENSITY)
+    densities = np.unique(np.linspace(0, reach * curves.gammas, _POINTS_OF_RATE))
+    rates = curves.at(densities)
+
+    fig, ax = canvas.one_panel(ax)
+    classes = generator.classes
+    rows_by_rate = {
+        "Juvenile survival": [0],
+        "Fecundity": list(range(classes, 2 * classes - 1)),
+        "Adult survival": list(range(1, classes)),
+    }
+    for color, (name, rows) in zip(_COLOURS, rows_by_rate.items(), strict=False):
+        is_shared = np.ptp(curves.maxima[rows]) == 0
+        for position, row in enumerate(rows[:1] if is_shared else rows):
+            label = name if is_shared else f"{name}, class {position + 2}"
+            dashes = _DASHES[position % len(_DASHES)]
+            ax.plot(densities, rates[row], color=color, ls=dashes, label=label)
+            half = curves.maxima[row] / 2
+            ax.scatter(curves.gammas[row], half, color=color, s=18)
+            ax.vlines(curves.gammas[row], 0, half, color=canvas.GUIDE, lw=0.8, ls=":")
+    ax.set(xlabel="Population over resources, N / R", ylabel="Vital rate")
+    ax.set_xlim(0, densities[-1])
+    ax.set_ylim(bottom=0)
+    if len(ax.lines) <= _MOST_IN_LEGEND:
+        ax.legend(frameon=False, fontsize="small")
+    return fig
 
 
 @documented

@@ -6,7 +6,8 @@ computes the rest from that table and from the fit's `Record`, which holds the e
 
 An interval's `method` is "inversion" for the best that the quantity has, which inverts a Monte
 Carlo test if it has one; "percentile" for the bootstrap's percentiles; or "wald" for the normal
-approximation. A fit with reps=0 has no replicates, and so only Wald's.
+approximation. With "paper", the table is that of a published procedure, whose own rules come
+first. A fit with reps=0 has no replicates, and so only Wald's.
 """
 
 from __future__ import annotations
@@ -91,6 +92,10 @@ def return_time(gamma: np.ndarray) -> np.ndarray:
     """Return 1 / gamma, or infinity for a population that does not return."""
     with np.errstate(divide="ignore"):
         return 1 / np.abs(np.maximum(gamma, 0.0))  # abs, since 1 / -0.0 is -inf
+
+
+def _interval_key(name: str, alpha: float, method: str) -> str:
+    return f"interval {name} {alpha!r} {method}"
 
 
 class Row(NamedTuple):
@@ -257,7 +262,11 @@ class Uncertainty:
             lower, upper, label = self._find_interval(name, alpha, method)
             return float(lower), float(upper), label
 
-        return Interval(*self._record.remember(f"interval {name} {alpha!r} {method}", compute))
+        return Interval(*self._record.remember(_interval_key(name, alpha, method), compute))
+
+    def has_intervals(self, names: Sequence[str], alpha: float, method: str) -> bool:
+        """Return whether the record already holds all these quantities' intervals."""
+        return all(_interval_key(name, alpha, method) in self._record.known for name in names)
 
     def _find_interval(self, name: str, alpha: float, method: str) -> Interval:
         """Return the interval by the first rule that applies to the quantity.
@@ -341,18 +350,23 @@ class Uncertainty:
 
     # P-values
 
-    def pvalues(self) -> np.ndarray:
-        """Return each parameter's two-sided p-value for 0. It agrees with the default interval."""
+    def pvalues(self, method: str = "inversion") -> np.ndarray:
+        """Return each parameter's two-sided p-value for 0, to agree with `method`'s interval."""
 
         def compute() -> np.ndarray:
             names = self._with_progress("p-values", list(self._free))
-            return np.array([self._pvalue(name) for name in names])
+            return np.array([self._pvalue(name, method) for name in names])
 
-        return self._record.remember("pvalues", compute)
+        key = "pvalues" if method == "inversion" else f"pvalues {method}"
+        return self._record.remember(key, compute)
 
-    def _pvalue(self, name: str) -> float:
+    def _pvalue(self, name: str, method: str) -> float:
         if self.is_fixed(name) or self._is_undefined(name):
             return np.nan
+        if method == "wald":
+            return self.wald_pvalue(name)
+        if method == "percentile":
+            return self.percentile_pvalue(name)
         own_pvalue = self.quantities[name].pvalue(self, name)
         if own_pvalue is None:
             return self.default_pvalue(name)
@@ -364,6 +378,13 @@ class Uncertainty:
         if std_err > 0:
             return float(2 * special.ndtr(-abs(estimate) / std_err))
         return np.nan
+
+    def percentile_pvalue(self, name: str) -> float:
+        """Return the two-sided p-value for 0 from the bootstrap's draws; NaN if 0 is impossible."""
+        low, high = self.quantities[name].bounds
+        if not low <= 0 <= high:
+            return np.nan
+        return two_sided_pvalue(0.0, np.clip(self.draws(name), low, high))
 
     def default_pvalue(self, name: str) -> float:
         """Return the two-sided p-value for 0, without regard to any rule of the family's."""

@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from lifehistory_ts.census import arguments
 from lifehistory_ts.census.docstrings import documented
@@ -51,6 +52,7 @@ def sensitivity_analysis(
     burn: int | None = None,
     statistics: Callable[[pd.Series], Any] | None = None,
     log: bool = True,
+    alpha: float | None = None,
     rng: RandomSource = None,
     progress: bool | None = None,
 ) -> pd.DataFrame:
@@ -75,6 +77,9 @@ def sensitivity_analysis(
         default is `fluctuation_stats`.
     log : bool, default True
         Regress the logarithms of the statistics, as the paper does.
+    alpha : float, optional
+        Add each coefficient's two-sided ``pvalue_<statistic>``, and ``significant_<statistic>`` at
+        this level. The paper's table A1 marks those that are significant at 0.01.
     rng : int or numpy.random.Generator, optional
         A seed or a numpy Generator.
     progress : bool, optional
@@ -108,6 +113,8 @@ def sensitivity_analysis(
     arguments.check_workload(length, reps)
     log = arguments.flag("log", log)
     arguments.check_truth_values(progress=progress)
+    if alpha is not None:
+        alpha = arguments.significance_level(alpha)
     seed = as_seed(rng)
 
     # 2. Draw the parameters. Each has its own random numbers, so adding one changes no other.
@@ -149,6 +156,8 @@ def sensitivity_analysis(
 
     # 6. Regress each statistic on each parameter.
     table = _regress(draws.loc[outcomes.index], outcomes)
+    if alpha is not None:
+        table = _with_significance(table, outcomes, alpha)
     table.attrs.update(run_counts, seed=seed)
     return table
 
@@ -314,3 +323,18 @@ def _regress(draws: pd.DataFrame, outcomes: pd.DataFrame) -> pd.DataFrame:
     slopes = pd.DataFrame({name: draws.corrwith(column) for name, column in outcomes.items()})
     table = slopes.add_prefix("src_").join((slopes**2).add_prefix("r2_"))
     return table.rename_axis("parameter")
+
+
+def _with_significance(table: pd.DataFrame, outcomes: pd.DataFrame, alpha: float) -> pd.DataFrame:
+    """Return the `table` of regressions on `outcomes`, with the t test of each slope.
+
+    For n runs and a share r² explained, the two-sided p-value is the regularised incomplete beta
+    function I(1 - r²; (n - 2) / 2, 1 / 2).
+    """
+    half_df = (len(outcomes) - 2) / 2
+    pvalues = pd.DataFrame(index=table.index)
+    for name in outcomes:
+        unexplained = np.maximum(1 - table[f"r2_{name}"], 0)
+        pvalues[name] = special.betainc(half_df, 0.5, unexplained)
+    is_significant = pvalues <= alpha
+    return table.join([pvalues.add_prefix("pvalue_"), is_significant.add_prefix("significant_")])

@@ -6,11 +6,22 @@ from harness import HERE, data_dir
 
 import lifehistory_ts as lh
 
-REAL = {"tufted_duck_engure": 1, "grey_heron": 2, "chamois_snp": 3, "mute_swan_thames": 4}
+# The file of each printed row's population.
+REAL = {
+    "tufted_duck": "tufted_duck_engure",
+    "grey_heron": "grey_heron",
+    "chamois": "chamois_snp",
+    "mute_swan": "mute_swan_thames",
+    "skua_3": "south_polar_skua",
+}
 
 
 def interval(row):
     return f"{row['lower']:.3f}, {row['upper']:.3f}"
+
+
+def listed(values):
+    return ", ".join(f"{value:.3f}" for value in values)
 
 
 def tables(share, jobs):
@@ -39,16 +50,26 @@ def tables(share, jobs):
 
     if folder := data_dir():
         rows = []
-        for name, maturity in REAL.items():
-            counts = pd.read_csv(folder / f"{name}.csv", index_col="year")["count"]
-            res = lh.StageStructuredAR(counts, maturity=maturity).fit(rng=0)
-            ours = res.derived().loc["mu_D"]
-            raw = ", ".join(f"{b:.4f}" for b in res.params_raw.iloc[1:-1])
-            strength = f"{ours['estimate']:.3f} ({interval(ours)})"
-            pvalue = f"{res.test_density_dependence().pvalue:.3f}"
-            rows.append((name.replace("_", " "), res.nobs, raw, strength, pvalue))
+        for name, file in REAL.items():
+            printed = lh.datasets.load_lande2002().loc[name]
+            counts = pd.read_csv(folder / f"{file}.csv", index_col="year")["count"]
+            res = lh.StageStructuredAR(counts, maturity=int(printed["maturity"])).fit(rng=0)
+            row = {
+                "Population": name.replace("_", " "),
+                "Printed b": listed(printed.filter(regex=r"^b\d").dropna()),
+                "Raw b": listed(res.params_raw.iloc[1:-1]),
+                "Printed mu_D": f"{printed['mu_D']:.3f} ({interval(printed)})",
+            }
+            for label, method in [('`method="paper"`', "paper"), ("Default", "inversion")]:
+                ours = res.derived(method=method).loc["mu_D"]
+                pvalue = res.test_density_dependence(method=method).pvalue
+                row[label] = f"{ours['estimate']:.3f} ({interval(ours)}), p = {pvalue:.3f}"
+            rows.append(row)
         caption = (
-            "Four of these populations as the Global Population Dynamics Database has them, with "
-            "the default interval. They do not give the printed coefficients; the cause is unknown."
+            "Five of these populations, from public copies of their counts. The paper finds "
+            "regulation at 1% in the duck, the chamois and the skua, and none in the other two, "
+            "and so does its method here. "
+            "The duck's printed b, although called bias-corrected, is our raw one. The other "
+            "series do not give the printed coefficients, and may not be the paper's counts."
         )
-        yield caption, pd.DataFrame(rows, columns=["Series", "nobs", "Raw b", "mu_D", "p"])
+        yield caption, pd.DataFrame(rows)

@@ -245,3 +245,10 @@ def test_objects_of_release_442ab01_open_with_their_numbers():
                 frame = value.summary_frame()
                 assert frame["mean"].between(frame["mean_ci_lower"], frame["mean_ci_upper"]).all()
                 assert frame.index.tolist() == ["small", "large"]
+
+
+def test_asking_for_the_papers_method_gets_the_remedy():
+    res = fitted()
+    for call in (build().fit, res.summary, res.derived, res.conf_int, res.test_density_dependence):
+        with pytest.raises(TypeError, match="five papers"):
+            call(method="paper")

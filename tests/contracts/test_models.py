@@ -237,7 +237,7 @@ def test_pvalues_agree_with_intervals(name, alpha):
 
 @pytest.mark.parametrize("method", ["inversion", "percentile", "wald", "paper"])
 def test_derived_has_its_shape(name, method):
-    in_no_paper = ("StateSpaceAR", "StageStructuredARMA", "MultiSiteAR")
+    in_no_paper = ("StateSpaceAR", "StageStructuredARMA", "MultiSiteAR", "Ricker")
     if method == "paper" and name in in_no_paper:
         with pytest.raises(ValueError, match="method must be one of"):
             fitted(name).derived(method=method)
@@ -247,6 +247,8 @@ def test_derived_has_its_shape(name, method):
     assert (table["lower"] <= table["upper"]).all()
     with pytest.raises(ValueError, match="alpha"):
         fitted(name).derived(95, method=method)
+    header, *rows = fitted(name).summary(method=method).tables[0].data
+    assert [row[header.index("method")] for row in rows] == table["method"].tolist()
 
 
 def test_forecasts_are_counts_by_calendar_year(name):

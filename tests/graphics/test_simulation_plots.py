@@ -51,3 +51,18 @@ def test_a_forecasts_long_upper_tail_is_cut_off_and_named():
     band = pd.DataFrame({"lower": [1.0, 0.1], "upper": [500.0, 4e7]}, [3, 4])
     ax = plot_forecast(counts, median, {0.05: band}).axes[0]
     assert ax.get_ylim() == (0, 270) and "reaches 40,000,000" in ax.get_title()
+
+
+def test_vital_rates_are_those_of_a_run():
+    moose = lh.CohortLeslieGenerator(cohort_effect=0, beta2=350, delta_F=3)
+    run = moose.simulate_details(60, rng=0)
+    density = run["total"] / run["resources"]
+    lines = lh.graphics.plot_vital_rates(moose).axes[0].lines
+    columns = ["survival_juveniles", "fecundity_adults", "survival_adults"]
+    for line, column in zip(lines, columns, strict=True):
+        drawn = np.interp(density, *line.get_data(), right=np.nan)
+        assert np.nanmax(np.abs(drawn - run[column])) < 1e-3
+    by_class = lh.CohortLeslieGenerator(classes=3, fecundity=[0.5, 0.9])
+    assert len(lh.graphics.plot_vital_rates(by_class).axes[0].lines) == 4
+    with pytest.raises(TypeError, match="plot_run"):
+        lh.graphics.plot_vital_rates(run)

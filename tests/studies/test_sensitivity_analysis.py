@@ -38,6 +38,14 @@ def test_coefficients_are_standardised_slopes(log):
     expected = line.slope * b.std() / response.std(), line.rvalue**2
     assert table.loc["b", ["src_statistic", "r2_statistic"]].tolist() == pytest.approx(expected)
 
+    marked = lh.sensitivity_analysis(
+        build, ranges, length=2, reps=50, statistics=np.mean, log=log, alpha=0.001, rng=0
+    )
+    pd.testing.assert_frame_equal(marked.iloc[:, :2], table)
+    pvalues = np.array([stats.linregress(values, response).pvalue for values in (a, b)])
+    np.testing.assert_allclose(marked["pvalue_statistic"], pvalues)
+    assert marked["significant_statistic"].tolist() == (pvalues <= 0.001).tolist()
+
 
 def test_all_draws_at_once_agree_with_one_at_a_time():
     class OneAtATime(lh.CohortLeslieGenerator):

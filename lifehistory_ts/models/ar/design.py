@@ -14,6 +14,7 @@ regression coefficients, ``weights @ theta[:-1]``. "Raw" estimates have no bias 
 
 from __future__ import annotations
 
+import copy
 from functools import cached_property
 from typing import NamedTuple
 
@@ -208,6 +209,12 @@ class ARDesign(StandardSeries):
         return bool(distances.max() > DISTANT_INITIAL_STATE * stationary_sd)
 
     # Counts or logarithms
+
+    def as_stationary(self) -> ARDesign:
+        """Return a copy whose simulated series never start from a distant initial state."""
+        design = copy.copy(self)
+        design.has_distant_initial_state = False
+        return design
 
     def on_logs(self) -> ARDesign:
         """Return the design with the same years and lags on logarithms."""

@@ -18,6 +18,7 @@ explosive root of the b onto the unit circle.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -63,7 +64,7 @@ _NOTES = {
 }
 
 
-class _PointEstimate(NamedTuple):
+class PointEstimate(NamedTuple):
     """An estimate of theta, with what the user must be told about it."""
 
     theta: np.ndarray
@@ -80,8 +81,18 @@ class _BootstrapProcess(NamedTuple):
     drift: float = 0.0  # the shift of the yearly change, at a unit root
 
 
-def estimate(design: ARDesign, settings: FitSettings) -> Estimates:
-    """Return the estimates, the raw estimates and the bootstrap's, all in the user's units."""
+def estimate(
+    design: ARDesign,
+    settings: FitSettings,
+    *,
+    correct: Callable[[ARSimulator, FitSettings], PointEstimate] | None = None,
+) -> Estimates:
+    """Return the estimates, the raw estimates and the bootstrap's, all in the user's units.
+
+    `correct` takes the place of the default correction for bias.
+    """
+    if correct is None:
+        correct = _corrected_estimate
     raw_params = design.to_params(design.raw)
     if design.error_explains_all:
         undefined = np.full((settings.reps, design.n_params), np.nan)
@@ -94,9 +105,9 @@ def estimate(design: ARDesign, settings: FitSettings) -> Estimates:
     # 1. Correct the bias of everything but the intercept.
     simulator = ARSimulator(design, settings.reps, settings.seed)
     if settings.bias_correct:
-        fitted = _corrected_estimate(simulator, settings)
+        fitted = correct(simulator, settings)
     else:
-        fitted = _PointEstimate(design.raw)
+        fitted = PointEstimate(design.raw)
 
     # 2. Find the intercept that goes with the corrected coefficients.
     process = _bootstrap_process(design, fitted.theta)
@@ -124,13 +135,13 @@ def estimate(design: ARDesign, settings: FitSettings) -> Estimates:
 # Bias correction
 
 
-def _corrected_estimate(simulator: ARSimulator, settings: FitSettings) -> _PointEstimate:
+def _corrected_estimate(simulator: ARSimulator, settings: FitSettings) -> PointEstimate:
     """Return the bias-corrected theta, or the median-unbiased one if the test rejects it."""
-    match = _match_raw_estimate(simulator, settings)
-    theta = _point_to_theta(simulator.design, match.params)
+    match = match_raw_estimate(simulator, settings)
+    theta = point_to_theta(simulator.design, match.params)
     median_theta = _median_if_rejected(simulator, theta)
     if median_theta is not None:
-        return _PointEstimate(median_theta, notes=(_NOTES["median"],))
+        return PointEstimate(median_theta, notes=(_NOTES["median"],))
 
     notes = []
     if not match.converged:
@@ -138,10 +149,10 @@ def _corrected_estimate(simulator: ARSimulator, settings: FitSettings) -> _Point
     if match.at_boundary:
         has_no_noise = match.params[-1] <= _LEAST_VARIANCE
         notes.append(_NOTES["no noise"] if has_no_noise else _NOTES["boundary"])
-    return _PointEstimate(theta, match.converged, tuple(notes))
+    return PointEstimate(theta, match.converged, tuple(notes))
 
 
-def _match_raw_estimate(simulator: ARSimulator, settings: FitSettings) -> IndirectEstimate:
+def match_raw_estimate(simulator: ARSimulator, settings: FitSettings) -> IndirectEstimate:
     """Search for the point whose simulated series give the data's raw estimate on average.
 
     `indirect_inference` runs the search, and passes each point through `admit` to keep it valid.
@@ -172,7 +183,7 @@ def _mean_estimate(
     `pilot` uses only a few replicates, and `exact_counts` leaves out the census error.
     """
     design = simulator.design
-    theta = _point_to_theta(design, point)
+    theta = point_to_theta(design, point)
     theta[0] = design.intercept_through_means(theta[design.lags])
     estimates = simulator.refit(
         theta,
@@ -208,7 +219,7 @@ def _theta_to_point(design: ARDesign, theta: np.ndarray) -> np.ndarray:
     return np.append(theta[1:-1], theta[-1] / design.raw[-1])
 
 
-def _point_to_theta(design: ARDesign, point: np.ndarray) -> np.ndarray:
+def point_to_theta(design: ARDesign, point: np.ndarray) -> np.ndarray:
     """Return the theta of a point of the search, with an intercept of 0."""
     return np.concatenate([[0.0], point[:-1], [point[-1] * design.raw[-1]]])
 

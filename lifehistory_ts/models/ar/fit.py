@@ -64,7 +64,7 @@ class ARFit:
         self.design = design
         self.allows_for_census_error = design.has_error
         self._spec = spec
-        self._history = history
+        self.history = history
         self._record = record
         self._estimates = record.estimates
         self._settings = record.settings
@@ -103,10 +103,6 @@ class ARFit:
     def _strength_test(self) -> InvertibleTest:
         return inference.strength_test(self._simulator)
 
-    @cached_property
-    def _paper_test(self) -> InvertibleTest:
-        return inference.paper_test(self._simulator, self._theta)
-
     # Quantities and their intervals
 
     def quantities(self) -> dict[str, Quantity]:
@@ -128,7 +124,6 @@ class ARFit:
             value=lambda params: life_history.strength(params[:, design.lags]),
             bounds=life_history.strength_bounds(design.order),
             test=lambda: self._strength_test,
-            interval=self._strength_interval,
         )
         table["K"] = Quantity(
             value=self._equilibrium_counts,
@@ -136,7 +131,7 @@ class ARFit:
             heavy_tailed=True,
             studentised=self._equilibrium_interval,
         )
-        table |= self._history.quantities()
+        table |= self.history.quantities()
         if design.error_explains_all:
             return life_history.without_signal(table, self._strength_name)
         return table
@@ -164,25 +159,14 @@ class ARFit:
         offset = self.design.shift[position]
         return inference.contrast_test(self._simulator, weights, offset, bounds=(-np.inf, np.inf))
 
-    def _strength_interval(
-        self, uncertainty: Uncertainty, name: str, alpha: float, method: str
-    ) -> Interval | None:
-        """Return the published interval if `method` asks for it, or None for the default."""
-        if method != "paper":
-            return None
-        lower, upper = self._paper_test.interval(alpha)
-        return Interval(lower, upper, method)
-
     def _param_interval(
         self, uncertainty: Uncertainty, name: str, alpha: float, method: str
     ) -> Interval | None:
-        """Return a parameter's interval in the two special cases, or None for the default.
+        """Return a parameter's interval if it must be an envelope, or None for the default.
 
-        The published method gets Wald's interval. An inverted interval that misses its own estimate
-        is widened to the envelope, which spans both it and Wald's.
+        An inverted interval that misses its own estimate is widened to the envelope, which spans
+        both it and Wald's.
         """
-        if method == "paper":  # the paper gives the coefficients only a standard error
-            return uncertainty.interval(name, alpha, "wald")
         if method == "inversion" and self._is_outside_own_interval(uncertainty, name):
             inverted = uncertainty.default_interval(name, alpha, method)
             wald = uncertainty.interval(name, alpha, "wald")
@@ -221,18 +205,13 @@ class ARFit:
         interval = intervals.studentised_interval(float(equilibrium), float(std_err), pivots, alpha)
         return design.as_counts(np.array([interval.lower, interval.upper]))
 
-    def test_regulation(self, method: str) -> Evidence:
-        """Test a strength of 0 against a larger one, by the default or the published `method`."""
-        kind = "raw" if method == "paper" else "studentised"
-        description = f"Monte Carlo test of the {kind} {self._strength_name}"
+    def test_regulation(self) -> Evidence:
+        """Test a strength of 0 against a larger one."""
+        description = f"Monte Carlo test of the studentised {self._strength_name}"
         if self.design.error_explains_all:
             return Evidence(np.nan, np.nan, description, notes=self._estimates.notes)
-        if method == "paper":
-            test = self._paper_test
-            statistic = test.estimate
-        else:
-            test = self._strength_test
-            statistic, _ = test.statistics(0.0)
+        test = self._strength_test
+        statistic, _ = test.statistics(0.0)
         return Evidence(float(statistic), test.pvalue_above(0.0), description)
 
     # The fitted years
@@ -302,7 +281,7 @@ class ARFit:
     def _log_fit(self) -> ARFit:
         """Fit the same model to the logarithms, with the same settings."""
         record = Record(estimate(self._log_design, self._settings), self._settings)
-        return ARFit(self._spec, record, self._log_design, self._history)
+        return ARFit(self._spec, record, self._log_design, self.history)
 
     def regulated_forecast(self, request: ForecastRequest, count: int) -> ForecastDistribution:
         """Return the forecast of this fit alone, with `count` sets of parameters."""
@@ -361,7 +340,7 @@ class ARFit:
         census_error = f"known, {cv_text(cv)}" if cv.any() else "assumed absent"
         scale = ON_LOGS if self.design.log else "counts"
         return Report(
-            [*self._history.facts(), ("Scale of the fit", scale), ("Census error", census_error)]
+            [*self.history.facts(), ("Scale of the fit", scale), ("Census error", census_error)]
         )
 
 

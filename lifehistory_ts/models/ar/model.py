@@ -29,6 +29,7 @@ from lifehistory_ts.inference.record import Estimates, FitSettings, Record
 from lifehistory_ts.models.ar import estimation
 from lifehistory_ts.models.ar.design import ARDesign
 from lifehistory_ts.models.ar.fit import ARFit
+from lifehistory_ts.models.ar.paper import LANDE_2002
 from lifehistory_ts.models.ar.replicates import BATCH
 from lifehistory_ts.models.ar.results import AgeStructuredARResults, StageStructuredARResults
 from lifehistory_ts.models.base import sensitivity
@@ -49,7 +50,7 @@ _traits = partial(
     default_reps=10_000,
     scale="sigma2",
     smaller_job="fewer years, lags or covariates",
-    test_methods=("inversion", "paper"),
+    paper=LANDE_2002,
     yearly_options=(KnownError("obs_cv"),),
     census_error_advice=sensitivity.ADVICE,
 )

@@ -81,7 +81,7 @@ def plot_coefficients(
 ) -> Figure:
     """Plot each lag's coefficient with its interval, as in `conf_int` (the paper's figure 3).
 
-    ``method="wald"`` gives the paper's bars of about two standard errors. Given the life
+    ``method="paper"`` gives the paper's bars of about two standard errors. Given the life
     history, the plot also marks the coefficients that it would give without regulation.
 
     Parameters
@@ -144,8 +144,8 @@ class StageStructuredARResults(CensusResults[ARFit]):
             The ages to try, such as ``[3, 4, 5]``.
         $alpha
         method : {"inversion", "paper"}, default "inversion"
-            ``"inversion"`` inverts a Monte Carlo test. ``"paper"`` gives the published intervals
-            and test.
+            ``"inversion"`` inverts a Monte Carlo test. ``"paper"`` gives the published estimates,
+            intervals and test.
 
         Returns
         -------

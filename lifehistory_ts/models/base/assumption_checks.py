@@ -110,7 +110,7 @@ def trend_notes(
     if correlation == 0:
         return
     text = _trend_text(correlation, findings, log=log, around_line=around_line)
-    if not around_line:
+    if not around_line and findings.method != "paper":
         strength, pvalue = findings.around_trend()
         if strength >= 0:  # it is NaN if there was no such refit
             chance = "more than" if pvalue <= LEVEL else "no more than"
@@ -131,6 +131,8 @@ def _trend_text(correlation: float, findings: Findings, *, log: bool, around_lin
     )
     if around_line:
         return text + "The year is a covariate, so regulation means a return to that moving level."
+    if findings.method == "paper":
+        return text + "The paper's procedure does not allow for a trend, as the default one does."
     if np.isnan(findings.pvalue):
         return text + "Without a test of regulation, forecasts assume that it will not go on."
     if findings.regulated:

@@ -20,6 +20,7 @@ from lifehistory_ts.census.harvest import Plan
 from lifehistory_ts.generators.base import ProcessGenerator
 from lifehistory_ts.inference.memory import ForecastMemory
 from lifehistory_ts.inference.quantities import Quantity, Row
+from lifehistory_ts.inference.record import Estimates, FitSettings, Record
 from lifehistory_ts.models.base.columns import ColumnRules
 from lifehistory_ts.models.base.summary import Table
 
@@ -153,6 +154,19 @@ def options_split_by_series() -> list[str]:
     return sorted(name for name, option in ALL_YEARLY_OPTIONS.items() if option.is_split_by_series)
 
 
+class Paper(NamedTuple):
+    """The published procedure of a model, which `method="paper"` asks for."""
+
+    citation: str
+    procedure: str  # what it does, for the summary
+    bias_correct: bool  # whether it corrects any estimate for bias
+    has_test: bool  # whether it has a test of regulation
+    # Given the default `Fit` and the settings, this gives the paper's estimates and bootstrap.
+    estimate: Callable[[Any, FitSettings], Estimates]
+    # Given the default `Fit`, the `Specification` and a record of those, this gives their `Fit`.
+    interpret: Callable[[Any, Any, Record], Fit]
+
+
 @dataclass(frozen=True, kw_only=True)
 class Traits:
     """What holds for every fit of a model class."""
@@ -162,8 +176,7 @@ class Traits:
     strength: str  # the derived quantity that measures regulation
     default_reps: int = 1000
     lowers_default_reps: bool = False  # whether a model with slow settings takes fewer than those
-    interval_methods: tuple[str, ...] = ("inversion", "paper", "percentile", "wald")
-    test_methods: tuple[str, ...] = ("inversion",)
+    paper: Paper | None = None  # None if none of the papers fits the model
     scale: str | None = None  # the parameter that least squares leaves over, as in AutoReg
     columns: ColumnRules = dataclasses.field(default_factory=ColumnRules)
     yearly_options: tuple[YearlyOption, ...] = ()
@@ -183,6 +196,20 @@ class Traits:
 
     def __post_init__(self) -> None:
         ALL_YEARLY_OPTIONS.update({option.name: option for option in self.yearly_options})
+
+    @property
+    def interval_methods(self) -> tuple[str, ...]:
+        """Return the values that `method` may take for estimates and their intervals."""
+        if self.paper is None:
+            return ("inversion", "percentile", "wald")
+        return ("inversion", "paper", "percentile", "wald")
+
+    @property
+    def test_methods(self) -> tuple[str, ...]:
+        """Return the values that `method` may take for the test of regulation."""
+        if self.paper is not None and self.paper.has_test:
+            return ("inversion", "paper")
+        return ("inversion",)
 
 
 class Evidence(NamedTuple):
@@ -250,6 +277,7 @@ class Findings:
     whiteness: float  # the p-value of the test of the residuals
     std_errs: np.ndarray  # of the parameters
     around_trend: Callable[[], tuple[float, float]]  # the strength and p if K moves; may be NaN
+    method: str = "inversion"  # the user's choice of procedure
 
     def __getitem__(self, name: str) -> Row:
         return self.rows[name]
@@ -267,6 +295,7 @@ class Wording(NamedTuple):
     # The test and its p-value follow either of the next two, in brackets.
     found: str = "Evidence of regulation"
     not_found: str = "No clear evidence of regulation"
+    untested: str = "Regulation was not tested, because reps=0."
     not_ruled_out: str = ", which does not rule it out"
     # This is added when the test finds regulation although the estimate of its strength is 0.
     best_fit_has_none: str = "But the best fit has none, so the data cannot tell. See the notes."
@@ -295,7 +324,7 @@ class Fit(Protocol):
     def quantities(self) -> Mapping[str, Quantity]:
         """Return each derived quantity, and each parameter that needs more than the bootstrap."""
 
-    def test_regulation(self, method: str) -> Evidence:
+    def test_regulation(self) -> Evidence:
         """Return the statistic and the p-value behind the verdict."""
 
     def at_maximum(self) -> Maximum:

@@ -39,6 +39,7 @@ from lifehistory_ts.models.base import (
     appending,
     forecast,
     prediction,
+    procedures,
     report,
     risk,
     robustness,
@@ -57,6 +58,7 @@ from lifehistory_ts.models.base.family import (
     ranked,
 )
 from lifehistory_ts.models.base.forecast import Forecast, LabelledRequest
+from lifehistory_ts.models.base.procedures import Analysis
 from lifehistory_ts.models.base.specification import Specification
 from lifehistory_ts.models.base.summary import Summary, Table, pvalue_text
 from lifehistory_ts.models.base.verdict import verdict
@@ -182,15 +184,42 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         """The covariance of the estimates, divided by `scale`."""
         return self.cov_params() / self.scale
 
+    @cached_property
+    def _default_analysis(self) -> Analysis:
+        return Analysis(self._record, self._fit, self._uncertainty)
+
+    @cached_property
+    def _paper_analysis(self) -> Analysis:
+        return procedures.as_published(self._spec, self._default_analysis, self.model.hessian)
+
+    def _analysis(self, method: str) -> Analysis:
+        """Check a user's `method`, and return the estimates that go with it."""
+        procedures.check_interval_method(self._spec.traits, method)
+        if method not in ("inversion", "wald"):
+            self._record.settings.require_reps(f"method={method!r}")
+        if method == "paper":
+            return self._paper_analysis
+        return self._default_analysis
+
     def _rows(self, names: Sequence[str], alpha: float, method: str) -> dict[str, Row]:
         """Return the estimate, standard error and interval of each named quantity or parameter."""
         alpha = arguments.significance_level(alpha)
-        arguments.one_of("method", method, self._spec.traits.interval_methods)
-        if method not in ("inversion", "wald"):
-            self._record.settings.require_reps(f"method={method!r}")
+        uncertainty = self._analysis(method).uncertainty
         if self.reps and method != "wald":
             check_enough_reps(self.reps, alpha)
-        return self._uncertainty.rows(names, alpha, method)
+        return uncertainty.rows(names, alpha, method)
+
+    def _rows_as_saved(self, names: Sequence[str], alpha: float, method: str) -> dict[str, Row]:
+        """Return `_rows`, or the same table as it stood when these results were saved.
+
+        The two differ only for "paper", whose intervals earlier versions kept beside the default
+        estimates.
+        """
+        alpha = arguments.significance_level(alpha)
+        procedures.check_interval_method(self._spec.traits, method)
+        if self._uncertainty.has_intervals(names, alpha, method):
+            return self._uncertainty.rows(names, alpha, method)
+        return self._rows(names, alpha, method)
 
     def conf_int(self, alpha: float = 0.05, *, method: str = "inversion") -> pd.DataFrame:
         """Return confidence intervals for `params`, in the columns 0 and 1 as in statsmodels.
@@ -209,7 +238,7 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         --------
         derived : The ecological quantities, with their intervals.
         """
-        rows = self._rows(self._spec.param_names, alpha, method)
+        rows = self._rows_as_saved(self._spec.param_names, alpha, method)
         return pd.DataFrame([(row.lower, row.upper) for row in rows.values()], index=list(rows))
 
     def derived(self, alpha: float = 0.05, *, method: str = "inversion") -> pd.DataFrame:
@@ -232,7 +261,7 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         conf_int : Intervals for the parameters themselves.
         """
         names = self._spec.derived_names
-        return report.as_frame(self._rows(names, alpha, method), names)
+        return report.as_frame(self._rows_as_saved(names, alpha, method), names)
 
     def generator(self) -> ProcessGenerator:
         """Return the generator at the fitted parameters, with covariates at their means.
@@ -382,7 +411,7 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         ----------
         method : {"inversion", "paper"}, default "inversion"
             ``"inversion"`` is the test behind the default intervals. ``"paper"`` is the published
-            test, which only some models have.
+            test, which the two autoregressions and `AgeStructuredVAR` have.
 
         $returns_test
 
@@ -390,8 +419,11 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         --------
         derived : The strength of regulation, with its interval.
         """
-        arguments.one_of("method", method, self._spec.traits.test_methods)
-        test = partial(self._fit.test_regulation, method)
+        procedures.check_test_method(self._spec.traits, method)
+
+        def test() -> Evidence:
+            return self._analysis(method).fit.test_regulation()
+
         return self._simulated_test(f"regulation {method}", "density dependence", test)
 
     @statsmodels_compatibility.advising
@@ -792,60 +824,80 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         alternatives = self._alternatives
         # The qualifier is a sentence that says if a finding of regulation rests on one count.
         qualifier = ""
-        # A record with cautions was saved by an earlier version, and today's test without one count
-        # says nothing of that version's finding.
-        if findings.regulated and alternatives.checked_in_summary and not record.cautions:
+        # Today's default test without one count says nothing of the paper's finding, nor of that of
+        # an earlier version, whose record has cautions.
+        is_todays_test = findings.method != "paper" and not record.cautions
+        if findings.regulated and alternatives.checked_in_summary and is_todays_test:
             qualifier = record.remember(
                 "one count", lambda: robustness.rests_on_one_count(alternatives, record.settings)
             )
+        pvalue = findings.pvalue if self.reps else None
+        traits = self._spec.traits
+        if procedures.test_method(traits, findings.method) is None:
+            pvalue = None
+            wording = wording._replace(untested=procedures.untested(traits))
         return verdict(
             wording,
             report.strengths(self._spec, findings),
-            pvalue=findings.pvalue if self.reps else None,
+            pvalue=pvalue,
             alpha=findings.alpha,
             qualifier=qualifier,
         )
 
     # The summary and figures
 
-    def _findings(self, names: Sequence[str], alpha: float) -> Findings:
+    def _findings(self, names: Sequence[str], alpha: float, method: str = "inversion") -> Findings:
         """Return what notes and tables need to know, with a row for each of `names`."""
 
         def around_trend() -> tuple[float, float]:
             settings = self._record.settings
             return robustness.around_trend(self._alternatives, settings, CensusResults._strength)
 
+        rows = self._rows(names, alpha, method)
+        test_method = procedures.test_method(self._spec.traits, method)
+        pvalue = np.nan
+        if self.reps and test_method is not None:
+            pvalue = self.test_density_dependence(method=test_method).pvalue
         return Findings(
-            rows=self._rows(names, alpha, "inversion"),
+            rows=rows,
             alpha=alpha,
-            pvalue=self.test_density_dependence().pvalue if self.reps else np.nan,
+            pvalue=pvalue,
             whiteness=self.test_whiteness().pvalue,
-            std_errs=self.bse.to_numpy(),
+            std_errs=np.sqrt(np.diag(self._analysis(method).uncertainty.covariance)),
             around_trend=around_trend,
+            method=method,
         )
 
     @property
     def notes(self) -> tuple[str, ...]:
         """Whatever should make the reader careful, in plain words, with the weightiest first."""
+        return self._notes("inversion")
+
+    def _notes(self, method: str) -> tuple[str, ...]:
+        """Return the notes on the estimates, intervals and test of this `method`."""
+        record, fit, _ = self._analysis(method)
 
         def compute() -> tuple[str, ...]:
             spec = dataclasses.replace(self._spec, appended=None)  # these are notes on the fit
-            exact_counts = not self._fit.allows_for_census_error
-            findings = self._findings(spec.derived_names, 0.05)
-            notes = report.estimation_notes(self._record, findings[spec.traits.strength])
-            notes += self._fit.notes(findings)
+            exact_counts = not fit.allows_for_census_error
+            findings = self._findings(spec.derived_names, 0.05, method)
+            notes = list(procedures.notes(spec, self.reps, method))
+            notes += report.estimation_notes(record, findings[spec.traits.strength])
+            notes += fit.notes(findings)
             notes += report.inference_notes(spec, self.reps, findings, exact_counts=exact_counts)
             notes += spec.notes()
             return ranked(notes)
 
-        return (*self._spec.cautions, *self._record.remember("notes", compute))
+        key = "notes" if method == "inversion" else f"notes {method}"
+        return (*self._spec.cautions, *record.remember(key, compute))
 
-    def summary(self, alpha: float = 0.05) -> Summary:
+    def summary(self, alpha: float = 0.05, *, method: str = "inversion") -> Summary:
         """Return the verdict, the ecological quantities, the parameters, the fit and the notes.
 
         Parameters
         ----------
         $alpha
+        $interval_method
 
         Returns
         -------
@@ -856,22 +908,26 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         spec = self._spec
         # `spec.free` has every parameter's name. The family adds facts, tables and words of its
         # own.
-        findings = self._findings([*spec.derived_names, *spec.free], alpha)
-        of_family = self._fit.report(findings)
+        record, fit, uncertainty = self._analysis(method)
+        findings = self._findings([*spec.derived_names, *spec.free], alpha, method)
+        of_family = fit.report(findings)
         facts = [
             *report.data_facts(spec),
             *of_family.facts,
-            ("Simulation", report.simulation_fact(self._record.settings)),
+            ("Procedure", procedures.procedure_fact(spec.traits, self.reps, findings)),
+            ("Simulation", report.simulation_fact(record.settings)),
             ("Log-likelihood", f"{self.llf:.3f}"),
             ("AIC, AICc, BIC", f"{self.aic:.2f}, {self.aicc:.2f}, {self.bic:.2f}"),
             ("R-squared", f"{self.rsquared:.3f}"),
             ("Residual whiteness", f"Ljung-Box p = {pvalue_text(findings.whiteness)}"),
         ]
-        tables = [*report.tables(spec, findings, self.pvalues), *of_family.tables]
+        pvalues = self._by_param(uncertainty.pvalues(method))
+        tables = [*report.tables(spec, findings, pvalues), *of_family.tables]
         tables.append(Table.from_pairs("Data and fit", facts))
         opening = self._verdict(findings, of_family.wording)
         # The record's cautions say that an earlier version saved these results.
-        return Summary(spec.traits.title, opening, tables, (*self._record.cautions, *self.notes))
+        notes = (*record.cautions, *self._notes(method))
+        return Summary(spec.traits.title, opening, tables, notes)
 
     def plot_diagnostics(self, *, fig: Figure | None = None) -> Figure:
         """Plot the series with the fit, and the residuals.

@@ -22,6 +22,12 @@ _LAGS = (
     "have one."
 )
 _SEARCH = "The fit finds its maximum from starts of its own; res.converged says if it settled."
+_METHODS = ("inversion", "paper", "percentile", "wald")  # of summary, derived and fit_many
+NO_PAPER = (
+    "None of the library's five papers fits this model, so leave method out. To compare with them, "
+    "fit StageStructuredAR, AgeStructuredAR, AgeStructuredVAR or ThetaLogistic, and use its "
+    'summary(method="paper").'
+)
 _YEARS = "Index the counts by year, or give the years in time=."
 _HARVEST = (
     "Only ThetaLogistic knows of harvest: give the record to the model, and a plan to get_forecast "
@@ -99,10 +105,28 @@ def advising(function: F) -> F:
         if refused:
             name = refused[0]
             call = function.__name__.replace("__init__", type(self).__name__)
-            raise TypeError(f"{call}() does not take {name}=. {_ARGUMENTS[name]}")
+            advice = _advice(self, name, kwargs[name])
+            raise TypeError(f"{call}() does not take {name}=. {advice}")
         return function(self, *args, **kwargs)
 
     return cast(F, checked)
+
+
+def _advice(owner: object, name: str, value: Any) -> str:
+    """Return the advice for an argument that a method of `owner`, a model or results, refuses."""
+    is_our_method = name == "method" and isinstance(value, str) and value in _METHODS
+    if not is_our_method:
+        return _ARGUMENTS[name]
+    model = getattr(owner, "model", owner)
+    traits = getattr(model, "traits", None)  # only the models of one census have them
+    if value in getattr(traits, "interval_methods", ()):
+        return (
+            f'Fit without it, and then use summary(method="{value}"). derived, conf_int and '
+            "fit_many take it too."
+        )
+    if value == "paper":
+        return NO_PAPER
+    return "This model has one kind of interval, so leave method out."
 
 
 def attribute(owner: object, name: str, *, of_census: bool = True) -> Any:

@@ -57,7 +57,7 @@ def _on_regulation(
     if not wording.has_signal:
         return [f"{_CANNOT_TELL}. See the notes."]
     if pvalue is None:
-        return ["Regulation was not tested, because reps=0.", *estimates]
+        return [wording.untested, *estimates]
     if np.isnan(pvalue):
         return [f"{_CANNOT_TELL}. See the notes."]
     test = describe_test(wording.test, pvalue)

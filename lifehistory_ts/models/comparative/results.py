@@ -161,6 +161,7 @@ class ComparativeARResults(LikelihoodModelResults):
         """What the summary warns of, weightiest first."""
         return self._fit.record.remember("notes", lambda: ranked(notes.notes(self._fit)))
 
+    @statsmodels_compatibility.advising
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return intervals for `params`. An infinite end marks an open interval.
 
@@ -176,6 +177,7 @@ class ComparativeARResults(LikelihoodModelResults):
         ends = self._fit.conf_int(arguments.significance_level(alpha))
         return pd.DataFrame(ends, self._fit.design.trait_names)
 
+    @statsmodels_compatibility.advising
     def derived(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the mean strength over the populations, its spread, and the share of census error.
 
@@ -228,6 +230,7 @@ class ComparativeARResults(LikelihoodModelResults):
         regulated[design.used], cycles[design.used] = self._fit.details()
         return table.assign(regulated=regulated, cycles=cycles)
 
+    @statsmodels_compatibility.advising
     def test_density_dependence(self) -> HypothesisTest:
         """Return the one-sided test that no population is regulated, which decides the verdict.
 
@@ -367,6 +370,7 @@ class ComparativeARResults(LikelihoodModelResults):
         rows = np.atleast_2d(np.asarray(r_matrix))
         return pd.DataFrame(wald.cov_params(self, rows, column, scale, cov_p, other))
 
+    @statsmodels_compatibility.advising
     def summary(self, alpha: float = 0.05) -> Summary:
         """Return the verdict, the estimates and what to be careful of.
 

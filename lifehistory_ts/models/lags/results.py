@@ -27,6 +27,7 @@ from lifehistory_ts.inference.progress import progress_bar
 from lifehistory_ts.inference.record import FitSettings
 from lifehistory_ts.models.base import saving
 from lifehistory_ts.models.base.family import Fit
+from lifehistory_ts.models.base.procedures import check_test_method
 from lifehistory_ts.models.base.results import CensusResults
 from lifehistory_ts.models.base.specification import Specification
 
@@ -175,10 +176,10 @@ def compare_maturities(
     """Refit the model `spec` with each age at maturity, and return a row for each age.
 
     Every fit has the same `settings`. The intervals have the level `alpha`, and `method` chooses
-    between the default intervals and test and the published ones.
+    between the default estimates, intervals and test and the published ones.
     """
     alpha = arguments.significance_level(alpha)
-    arguments.one_of("method", method, spec.traits.test_methods)
+    check_test_method(spec.traits, method)
     listed = arguments.real_array("maturities", maturities, ndim=1).tolist()
     ages = sorted({arguments.whole_number("Each maturity", age) for age in listed})
     highest = ages[-1]
@@ -210,12 +211,14 @@ def _row_of_maturity(
     row: dict[str, Any] = {"nobs": results.nobs}
 
     all_lags = [f"b{lag}" for lag in range(1, highest + 1)]
-    own_lags = all_lags[:maturity]
-    estimates = results.params[own_lags].reindex(all_lags)
-    std_errs = results.bse[own_lags].reindex(all_lags)
-    for name in all_lags:
-        row[name] = estimates[name]
-        row[f"{name}_se"] = std_errs[name]
+    uncertainty = results._analysis(method).uncertainty  # noqa: SLF001 (params has no method)
+    for lag, name in enumerate(all_lags, start=1):
+        estimate = np.nan
+        std_err = np.nan
+        if lag <= maturity:
+            estimate, _, std_err = uncertainty.point(name)
+        row[name] = estimate
+        row[f"{name}_se"] = std_err
 
     for name, quantity in results.derived(alpha, method=method).iterrows():
         row[name] = quantity["estimate"]
@@ -228,5 +231,5 @@ def _row_of_maturity(
         row["pvalue"] = np.nan
     row["rsquared"] = results.rsquared
     row["aicc"] = results.aicc
-    row["notes"] = " ".join(results.notes)
+    row["notes"] = " ".join(results._notes(method))  # noqa: SLF001 (nor has notes)
     return row

@@ -187,8 +187,8 @@ class StateSpaceFit(Generic[DesignT]):
             others=self._other_nulls(nulls),
         )
 
-    def test_regulation(self, method: str) -> Evidence:
-        """Return the one-sided test of mu_D = 0. These models have only one `method`."""
+    def test_regulation(self) -> Evidence:
+        """Return the one-sided test of mu_D = 0."""
         description = "Monte Carlo test of the ratio of restricted likelihoods"
         if not self.has_signal:
             return Evidence(np.nan, np.nan, description, notes=self._estimates.notes)

@@ -20,6 +20,7 @@ from lifehistory_ts.generators.theta.kernel import Curve
 
 # These are rows of `FittedCurves.table`.
 _CURVE = slice(0, 5)
+_RATE_AND_SLOPE = slice(2, 4)
 _ENV_VARIANCE = 4
 _EFFECTS = slice(5, -1)
 DEVIANCE = -1
@@ -172,6 +173,12 @@ class FittedCurves(NamedTuple):
     def as_column(self) -> FittedCurves:
         """Return a single curve as a table of one column."""
         return FittedCurves(self.table[:, None])
+
+    def with_growth_times(self, factor: float) -> FittedCurves:
+        """Return a copy with r1 times `factor`, and the same theta, K and (stale) deviance."""
+        table = self.table.copy()
+        table[_RATE_AND_SLOPE] *= factor
+        return FittedCurves(table)
 
     def with_variance(self, env_variance: float | np.ndarray) -> FittedCurves:
         """Return a copy with another environmental variance. The deviance is not updated."""

@@ -8,6 +8,8 @@ which hold some quantities at given values.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import optimize
 
@@ -29,11 +31,19 @@ _FIRST_MEDIAN_ROOT = 0.5  # the first guess at the median signed root of the lik
 _FIRST_REPS = 200  # at most, in the first of the two simulations that correct gamma
 
 
-def estimate(design: ThetaDesign, settings: FitSettings) -> Estimates:
+def estimate(
+    design: ThetaDesign,
+    settings: FitSettings,
+    *,
+    correct: Callable[[ThetaDesign, FittedCurves, int], FittedCurves] | None = None,
+) -> Estimates:
     """Fit the census, and bootstrap and correct the fit as far as the `settings` ask.
 
     The result's `extra` holds the fits as curves, which describe growth also where there is no K.
+    `correct` takes the place of the default correction, `_bias_corrected`.
     """
+    if correct is None:
+        correct = _bias_corrected
     raw = design.raw
     fit = raw
     # Without a bootstrap, the table of refits has no columns.
@@ -46,7 +56,7 @@ def estimate(design: ThetaDesign, settings: FitSettings) -> Estimates:
             advance(1)
             if settings.bias_correct:
                 del replicates  # they are a quarter of the peak memory
-                fit = _bias_corrected(design, refits, settings.seed)
+                fit = correct(design, refits, settings.seed)
                 # The standard errors come from a second bootstrap, at the corrected values.
                 refits, replicates = _bootstrap(design, fit, settings.reps, settings.seed)
                 advance(1)

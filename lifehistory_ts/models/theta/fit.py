@@ -28,6 +28,7 @@ from lifehistory_ts.inference.quantities import Quantity, Uncertainty, return_ti
 from lifehistory_ts.inference.record import Record
 from lifehistory_ts.models.base.averaging import unit_root_weight
 from lifehistory_ts.models.base.family import (
+    LEVEL,
     Evidence,
     Findings,
     ForecastDistribution,
@@ -139,7 +140,7 @@ class ThetaFit:
         reps = self._reps or _REPS_FOR_FORECASTS
         return inference.regulation_ratios(self.design, reps, self._seed)
 
-    def test_regulation(self, method: str) -> Evidence:
+    def test_regulation(self) -> Evidence:
         remarks: tuple[str, ...] = ()
         if self.design.constraints.knows_r1:
             remarks = (
@@ -337,7 +338,7 @@ class ThetaFit:
         census = self._spec.census
         # The share of random walks in the forecasts is told only if regulation is in doubt.
         unit_root_share = None
-        if self._reps and not findings.regulated:
+        if findings.pvalue > LEVEL:  # it is NaN without a test
             unit_root_share = self.unit_root_share
 
         innovations = self.at_maximum().innovations
@@ -346,7 +347,7 @@ class ThetaFit:
         yield from management.notes(design)
         yield from notes.of_r1(design, corrected, self.r1_pvalue)
         yield from notes.of_capacity(design, raw, corrected, self._reps, findings)
-        yield from notes.of_theta(design, raw, self._theta_is_vague)
+        yield from notes.of_theta(design, raw, self._theta_is_vague, findings)
         yield from notes.of_dynamics(design, raw, self._reps, findings)
         yield from notes.of_futures(design, corrected, unit_root_share)
 

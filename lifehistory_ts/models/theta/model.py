@@ -48,6 +48,7 @@ from lifehistory_ts.models.theta.design import ThetaDesign
 from lifehistory_ts.models.theta.fit import ThetaFit
 from lifehistory_ts.models.theta.harvest_option import HarvestOption
 from lifehistory_ts.models.theta.likelihood import ExactLikelihood, filtered_loglike
+from lifehistory_ts.models.theta.paper import SAETHER_2008
 from lifehistory_ts.models.theta.results import ThetaLogisticResults
 from lifehistory_ts.models.theta.search import LEAST_VARIANCE
 from lifehistory_ts.models.theta.transitions import growth_rows, harvest_years, linked_rows
@@ -121,6 +122,7 @@ class ThetaLogistic(CensusModel[ThetaLogisticResults]):
         title="Theta-logistic model (Saether et al. 2008)",
         counted="all individuals or pairs, not an index",
         strength="gamma",
+        paper=SAETHER_2008,
         yearly_options=(KnownError("obs_cv"), HarvestOption()),
         why_interval_reaches_zero="The test asks whether growth slows as the population rises; "
         "gamma is above 0 only if growth also turns negative, at a K.",

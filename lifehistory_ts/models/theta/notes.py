@@ -162,7 +162,8 @@ def of_capacity(
     yield from _of_missing_or_distant_K(design, corrected)
     if not np.isfinite(raw.log_K):
         yield from _of_regulation_without_K(design, raw, reps, findings)
-    if reps and not findings.regulated and findings["gamma"].lower > 0:
+    gamma = findings["gamma"]
+    if gamma.method == "inversion" and not findings.regulated and gamma.lower > 0:
         yield doubt(
             "The interval for gamma is above 0 although the test finds no clear regulation. The "
             "interval relies on the r1 that was given, while the test asks the counts alone."
@@ -233,7 +234,9 @@ def _of_meaning_of_K(design: ThetaDesign, corrected: Curve) -> Iterator[Note]:
         )
 
 
-def of_theta(design: ThetaDesign, raw: Curve, profile_is_vague: bool) -> Iterator[Note]:
+def of_theta(
+    design: ThetaDesign, raw: Curve, profile_is_vague: bool, findings: Findings
+) -> Iterator[Note]:
     """Yield a caveat if an estimated theta is at a bound, or if its profile cannot fix it."""
     constraints = design.constraints
     if constraints.theta is not None or not raw.slope > 0:
@@ -255,10 +258,13 @@ def of_theta(design: ThetaDesign, raw: Curve, profile_is_vague: bool) -> Iterato
             "The data cannot fix theta: a lower theta with a higher r1 gives nearly the same curve."
         )
     uncertain = "theta" if constraints.knows_r1 else "theta or r1"
-    yield caveat(
-        f"{problem} Do not report {uncertain} without an interval. One that reaches theta_bounds "
-        "is shown as open (inf), and the other intervals assume that theta is within them."
-    )
+    on_bounds = "The intervals assume that theta is within theta_bounds."
+    if findings.method == "inversion":
+        on_bounds = (
+            "One that reaches theta_bounds is shown as open (inf), and the other intervals assume "
+            "that theta is within them."
+        )
+    yield caveat(f"{problem} Do not report {uncertain} without an interval. {on_bounds}")
 
 
 def of_dynamics(design: ThetaDesign, raw: Curve, reps: int, findings: Findings) -> Iterator[Note]:
@@ -277,7 +283,7 @@ def of_dynamics(design: ThetaDesign, raw: Curve, reps: int, findings: Findings) 
             "does not settle. return_time, sd_N and cv_N assume a smooth return and do not "
             "describe it."
         )
-    elif np.isfinite(gamma) and (findings.regulated or not reps):
+    elif np.isfinite(gamma) and (findings.regulated or np.isnan(findings.pvalue)):
         has_upper_end = bool(reps and np.isfinite(sd_N.upper))
         yield from _of_diffusion(gamma, has_upper_end=has_upper_end)
     if np.isinf(sd_N.estimate) or np.isinf(sd_N.raw):

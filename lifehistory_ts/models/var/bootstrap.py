@@ -19,7 +19,6 @@ matrix, whose transpose fills the rows ``design.lags``. A matrix's radius is its
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -55,9 +54,8 @@ class VARBootstrap:
     saves it with the results under a fixed key.
     """
 
-    def __init__(self, design: VARDesign, record: Record, param_names: Sequence[str]) -> None:
+    def __init__(self, design: VARDesign, record: Record) -> None:
         self._design = design
-        self._param_names = param_names
         self._record = record
         self._estimates = record.estimates
         self._settings = record.settings
@@ -244,18 +242,12 @@ class VARBootstrap:
     # The published bootstrap, which simulates the raw fit with its residuals as they are
 
     @cached_property
-    def _paper_fits(self) -> VARBatchFit:
-        if not self._settings.bias_correct:
-            return self._fits  # the estimates are the raw ones, so the two bootstraps are the same
-        process = process_at(self._design, self._design.raw, unbiased_noise=False)
-        return self._simulator.all_fits(process)
-
-    @cached_property
     def paper_roots(self) -> np.ndarray:
         """Return a row of roots, the leading one first, for each replicate that could be fitted."""
         design = self._design
         if self._settings.bias_correct:
-            coefs = self._paper_fits.coefs
+            process = process_at(design, design.raw, unbiased_noise=False)
+            coefs = self._simulator.all_fits(process).coefs
         else:  # the saved bootstrap is the paper's, so nothing needs simulating
             coefs = design.to_coefs(self._estimates.bootstrap)
         roots = var_kernel.all_roots(design.matrix(coefs))
@@ -268,14 +260,3 @@ class VARBootstrap:
         return self._record.remember(
             "real root share", lambda: float(np.mean(self.paper_roots[:, 0].imag == 0))
         )
-
-    @cached_property
-    def paper_draws(self) -> dict[str, np.ndarray]:
-        """Return the published bootstrap's values of each parameter and derived quantity."""
-        design = self._design
-        fits = self._paper_fits
-        derived = self._derive_replicates(
-            fits.coefs, noise_covs=fits.noise_cov * design.df_resid / design.nobs
-        )
-        params = dict(zip(self._param_names, design.to_params(fits.coefs).T, strict=True))
-        return params | derived

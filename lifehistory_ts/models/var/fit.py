@@ -25,7 +25,7 @@ import numpy as np
 
 from lifehistory_ts.generators.var import VARGenerator
 from lifehistory_ts.inference import intervals
-from lifehistory_ts.inference.hypothesis import two_sided_pvalue, upper_tail_pvalue
+from lifehistory_ts.inference.hypothesis import two_sided_pvalue
 from lifehistory_ts.inference.intervals import Interval
 from lifehistory_ts.inference.quantities import POSITIVE, Quantity, Uncertainty, return_time
 from lifehistory_ts.inference.record import Record
@@ -62,11 +62,11 @@ class VARFit:
         self, spec: Specification, record: Record, design: VARDesign, demography: Demography | None
     ) -> None:
         self._spec = spec
-        self._design = design
+        self.design = design
         self._estimates = record.estimates
         self._settings = record.settings
         self.demography = demography
-        self.bootstrap = VARBootstrap(design, record, spec.param_names)
+        self.bootstrap = VARBootstrap(design, record)
 
     @property
     def K(self) -> float:
@@ -103,7 +103,7 @@ class VARFit:
 
     def _derived(self, name: str) -> Quantity:
         """Return the rules that the derived quantities share, for a positive, heavy-tailed one."""
-        design = self._design
+        design = self.design
 
         def value(params: np.ndarray) -> np.ndarray:
             return derive(design, design.to_coefs(params), design.ml_noise_cov)[name]
@@ -124,7 +124,7 @@ class VARFit:
             return None
 
         # Without replicates the default is the delta method, which covers only the coefficients.
-        relative_error = relative_error_from_noise(self._design)
+        relative_error = relative_error_from_noise(self.design)
         if name == "total_stochasticity":  # it is proportional to the square of sd_N
             relative_error *= 2
         from_coefficients = uncertainty.default_std_err(name)
@@ -136,14 +136,10 @@ class VARFit:
     ) -> Interval | None:
         """Return the `1 - alpha` interval of the row `name`, or None for the default.
 
-        `method` is "paper", "percentile" or the usual "inversion". `uncertainty` evaluates the rows
-        of this fit, and its `point` gives a row's estimate, raw estimate and standard error.
+        `method` is "percentile" or the usual "inversion". `uncertainty` evaluates the rows of this
+        fit, and its `point` gives a row's estimate, raw estimate and standard error.
         """
-        estimate, raw, _ = uncertainty.point(name)
-        if method == "paper":
-            if np.isnan(raw):
-                return Interval(np.nan, np.nan, method)
-            return _percentiles(self.bootstrap.paper_draws[name], alpha, label=method)
+        estimate, _, _ = uncertainty.point(name)
         if method == "percentile":
             return uncertainty.percentile_interval(name, alpha)
 
@@ -173,14 +169,9 @@ class VARFit:
             return None
         return two_sided_pvalue(0.0, self._bootstrap_t_draws(name))
 
-    def test_regulation(self, method: str) -> Evidence:
-        """Test gamma = 0 against a larger gamma, by the default or the published `method`."""
+    def test_regulation(self) -> Evidence:
+        """Test gamma = 0 against a larger gamma."""
         test = self.bootstrap.gamma_test
-        if method == "paper":
-            # Each row holds one replicate's roots, with the leading one first.
-            leading_moduli = np.abs(self.bootstrap.paper_roots[:, 0])
-            description = "Share of unstable matrices in the bootstrap of the raw fit"
-            return Evidence(test.estimate, upper_tail_pvalue(1.0, leading_moduli), description)
         statistic, _ = test.statistics(0.0)
         description = "Monte Carlo test of the distance to an unstable matrix"
         return Evidence(float(statistic), test.pvalue_above(0.0), description)
@@ -189,7 +180,7 @@ class VARFit:
 
     def at_maximum(self) -> Maximum:
         """Return the least-squares fitted values and residuals, in counts."""
-        design = self._design
+        design = self.design
         return Maximum(
             fitted=design.to_counts(design.regressors @ design.raw),
             innovations=design.residuals @ design.mixing.T,
@@ -199,7 +190,7 @@ class VARFit:
 
     def one_year_ahead(self) -> np.ndarray:
         """Return the generator's expected counts in each fitted year, given the year before."""
-        design = self._design
+        design = self.design
         coefs = self.bootstrap.generator_coefs
         gamma = self.bootstrap.points["gamma"][0]
         if gamma <= 0:  # there is no equilibrium, so the counts drift as they did
@@ -214,7 +205,7 @@ class VARFit:
         They are this fit on counts, this fit on logarithms, and a unit root on logarithms. Each
         is a function that forecasts with `count` sets of parameters.
         """
-        design = self._design
+        design = self.design
         fitted = self.bootstrap.generator_coefs
         unit_root = VARUnitRoot(design)
 
@@ -241,7 +232,7 @@ class VARFit:
         """Return a stack of `count` coefficient matrices for the regulated paths of a forecast."""
         params = request.param_draws()  # a row for each path, by the bootstrap or the Hessian
         if not self._settings.bias_correct:
-            return self._design.to_coefs(params)[:count]
+            return self.design.to_coefs(params)[:count]
 
         coefs, _, gammas = self.bootstrap.confidence_draws
         # The unit root stands for the draws without regulation, which would otherwise count twice.
@@ -255,7 +246,7 @@ class VARFit:
 
     @cached_property
     def _generator(self) -> VARGenerator:
-        design = self._design
+        design = self.design
         matrix = design.matrix(self.bootstrap.generator_coefs)
         return VARGenerator(
             design.matrix_in_counts(matrix),
@@ -269,14 +260,14 @@ class VARFit:
 
     def matrix_in(self, params: np.ndarray) -> np.ndarray:
         """Return the stability matrix that is in `params`, in the same units."""
-        return self._design.matrix(params.reshape(self._design.raw.shape))
+        return self.design.matrix(params.reshape(self.design.raw.shape))
 
     def matrix_draws(self) -> list[np.ndarray]:
         """Return two stacks of stability matrices that could have produced these counts.
 
         The first follows the test of gamma, and has none explosive. The second is the bootstrap's.
         """
-        design = self._design
+        design = self.design
         stacks = [
             self.bootstrap.confidence_draws.coefs,
             design.to_coefs(self._estimates.corrected_draws),
@@ -289,7 +280,7 @@ class VARFit:
     def equilibrium(self) -> np.ndarray:
         """Return the generator's count of each class at equilibrium, or NaN if K is undefined."""
         if np.isnan(self.K):
-            return np.full(self._design.n_classes, np.nan)
+            return np.full(self.design.n_classes, np.nan)
         return np.array(self._generator.equilibrium)
 
     def reproductive_values(self, *, scaled: bool) -> np.ndarray:
@@ -300,14 +291,14 @@ class VARFit:
         is_defective = self._generator.left_eigenvectors.iloc[:, 0].isna().any()
         # A `scaled` that is no boolean goes on to the generator, which checks it.
         if is_defective or (scaled is True and np.isnan(self.K)):
-            return np.full(self._design.n_classes, np.nan)
+            return np.full(self.design.n_classes, np.nan)
         return self._generator.reproductive_value(scaled).to_numpy()
 
     # The summary
 
     def notes(self, findings: Findings) -> Iterator[Note]:
         process = self._generator
-        yield from notes.of_fit(self._spec, self._design, process, self._settings.reps, findings)
+        yield from notes.of_fit(self._spec, self.design, process, self._settings.reps, findings)
         yield from notes.of_roots(process, self.matrix_in(self._estimates.params))
         if self.demography is not None:
             yield from notes.of_projection(self.demography, findings)

@@ -34,6 +34,7 @@ from lifehistory_ts.models.var.derived import DERIVED
 from lifehistory_ts.models.var.design import VARDesign
 from lifehistory_ts.models.var.fit import VARFit
 from lifehistory_ts.models.var.notes import how_to_pool
+from lifehistory_ts.models.var.paper import LANDE_2006
 from lifehistory_ts.models.var.replicates import batch_size
 from lifehistory_ts.models.var.results import AgeStructuredVARResults
 
@@ -95,7 +96,7 @@ class AgeStructuredVAR(CensusModel[AgeStructuredVARResults]):
         strength="gamma",
         default_reps=10_000,
         smaller_job="fewer years, classes or covariates",
-        test_methods=("inversion", "paper"),
+        paper=LANDE_2006,
         census_error_advice="That includes animals put in the wrong class. If the counts are "
         "estimates, check the adults with StageStructuredAR and obs_cv=, or with StateSpaceAR.",
     )

@@ -58,7 +58,7 @@ def of_fit(
     and without any there is no test.
     """
     census = spec.census
-    yield from _stability_notes(findings["gamma"], reps)
+    yield from _stability_notes(findings["gamma"])
     yield from _equilibrium_notes(census.names, design, process)
     yield from linear_theory_notes(spec, findings, log=False)
     # `trend_correlation` is 0 unless the trend is strong. The classes' own trends get a note only
@@ -80,7 +80,7 @@ def of_fit(
         )
 
 
-def _stability_notes(gamma: Row, reps: int) -> Iterator[Note]:
+def _stability_notes(gamma: Row) -> Iterator[Note]:
     """Yield the notes for an estimate of `gamma`, or an end of its interval, that reaches 0."""
     if gamma.estimate <= 0:
         yield background(
@@ -93,12 +93,12 @@ def _stability_notes(gamma: Row, reps: int) -> Iterator[Note]:
             "The raw matrix is not stable, so its K, sd_N and total stochasticity are undefined "
             "(NaN). The mean counts stand in for the equilibrium."
         )
-    if reps and gamma.upper == 0:
+    if gamma.method == "inversion" and gamma.upper == 0:
         yield doubt(
             "The test rejects every stable value of gamma, so its interval is [0, 0]. The counts "
             "trend or grow rather than fluctuating around an equilibrium: see ThetaLogistic."
         )
-    if reps and gamma.lower == 0 and gamma.estimate > 0:
+    if gamma.method == "inversion" and gamma.lower == 0 and gamma.estimate > 0:
         yield background(
             "The intervals for K and sd_N are open because that for gamma reaches 0: an "
             "unregulated population has no equilibrium and no bound on its variance."

@@ -229,10 +229,25 @@ class VARSimulator:
             noise_cov=np.concatenate([fit.noise_cov for fit in batches]),
         )
 
+    def totals(self, process: ResampledProcess) -> np.ndarray:
+        """Simulate `process`, and return the total count in the data's years, as (years, reps)."""
+        design = self.design
+        counted = design.used - design.used[0]
+        totals = []
+        with np.errstate(all="ignore"):
+            for series in self._batches(process, self._picks):
+                totals.append(design.center.sum() + series[counted] @ design.total_weights)
+        return np.hstack(totals)
+
     def _fitted_batches(
         self, process: ResampledProcess, picks: np.ndarray
     ) -> Iterator[VARBatchFit]:
         """Simulate a series for each row of `picks`, and yield their fits a batch at a time."""
+        for series in self._batches(process, picks):
+            yield fit_batch(self.design, series)
+
+    def _batches(self, process: ResampledProcess, picks: np.ndarray) -> Iterator[np.ndarray]:
+        """Yield a series for each row of `picks`, in batches of (years, reps, classes)."""
         forcing = process.forcing[self._years, :, None]
         for done in range(0, len(picks), self._batch_size):
             picks_by_year = picks[done : done + self._batch_size].T
@@ -243,6 +258,6 @@ class VARSimulator:
             series[0] = process.start
             var_kernel.recurse(process.matrix, series)  # adds matrix @ x(t-1) to each year in turn
             if process.to_fitted_scale is None:
-                yield fit_batch(self.design, series)
+                yield series
             else:
-                yield fit_batch(self.design, process.to_fitted_scale(series))
+                yield process.to_fitted_scale(series)

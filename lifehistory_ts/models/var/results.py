@@ -38,7 +38,7 @@ class AgeStructuredVARResults(CensusResults[VARFit]):
 
     The rows of `derived` are ``gamma`` (the yearly rate of return to equilibrium), ``return_time``
     (1 / gamma), ``K`` (the total at equilibrium), ``sd_N`` (the long-run standard deviation of the
-    total, eq. 7) and ``total_stochasticity`` (eq. 12). Its ``raw`` column is the paper's estimate.
+    total, eq. 7) and ``total_stochasticity`` (eq. 12). Its ``raw`` column is by least squares.
 
     Removing the bias from the entries of a matrix does not remove it from its roots. So gamma is
     corrected directly, and differs from that of `stability_matrix`. Everything else

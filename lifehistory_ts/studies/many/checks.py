@@ -15,6 +15,7 @@ from lifehistory_ts.exceptions import options_at_fault
 from lifehistory_ts.inference.hypothesis import check_enough_reps
 from lifehistory_ts.models.base.family import LEVEL
 from lifehistory_ts.models.base.model import CensusModel
+from lifehistory_ts.models.base.procedures import check_interval_method
 from lifehistory_ts.studies.many.fit import TESTS, Study, checked_names
 from lifehistory_ts.studies.many.own_options import OwnOptions
 from lifehistory_ts.studies.many.series import SeriesSet
@@ -63,6 +64,21 @@ def checked_reps(model: Callable[..., Any], reps: Any, alpha: float) -> int | No
     if number > 0:
         check_enough_reps(number, min(alpha, LEVEL))  # for the intervals, and for the test
     return number
+
+
+def checked_method(model: Callable[..., Any], method: Any, reps: int | None) -> str:
+    """Return `method`, which the model must have, and which must be possible with these `reps`."""
+    if not is_model_class(model):
+        if not (isinstance(method, str) and method == "inversion"):
+            raise TypeError(
+                f"{model.__name__} has no method. Leave it out: the table has the classical "
+                "p-value, which older studies report, as pvalue_classical."
+            )
+        return method
+    check_interval_method(model.traits, method)
+    if reps == 0 and method not in ("inversion", "wald"):
+        raise ValueError(f"method={method!r} needs simulated series. Leave out reps=0.")
+    return method
 
 
 def required_options(

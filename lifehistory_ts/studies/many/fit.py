@@ -19,6 +19,7 @@ import pandas as pd
 
 from lifehistory_ts._version import __version__
 from lifehistory_ts.diagnostics.lag_tests import LagTest, dennis_taper_test, turchin_test
+from lifehistory_ts.models.base import procedures
 from lifehistory_ts.models.base.results import CensusResults
 
 TESTS = (turchin_test, dennis_taper_test)
@@ -41,6 +42,7 @@ class Study:
     alpha: float
     seed: int
     statistics: Callable[[Any], Any] | None = None  # the user's function of a series' result
+    method: str = "inversion"  # the procedure behind each estimate, interval and test
 
     def seed_of(self, key: str) -> int:
         """Return a series' own seed. One seed would give all series the same simulation error."""
@@ -165,20 +167,22 @@ def _outcome_of_fit(
     ]
 
     # Each row has an estimate, and the lower and upper end of its interval.
-    rows = dict(results.derived(study.alpha).iterrows())
+    rows = dict(results.derived(study.alpha, method=study.method).iterrows())
     # conf_int would not do, because it inverts a test for every parameter, wanted or not.
-    rows |= results._rows(present, study.alpha, "inversion")  # noqa: SLF001
+    rows |= results._rows(present, study.alpha, study.method)  # noqa: SLF001
     quantities = tuple((name, row.estimate, row.lower, row.upper) for name, row in rows.items())
 
     pvalue = math.nan
-    if results.reps:  # the test needs simulated series
-        pvalue = float(results.test_density_dependence().pvalue)
+    test_method = procedures.test_method(results.model.traits, study.method)
+    if results.reps and test_method is not None:  # the test needs simulated series
+        pvalue = float(results.test_density_dependence(method=test_method).pvalue)
+    notes = results._notes(study.method)  # noqa: SLF001 (the public notes are the default's)
     return Outcome(
         key,
         nobs=results.nobs,
         quantities=quantities,
         pvalue=pvalue,
-        notes=" ".join([*results.notes, *option_notes, *absent_notes]),
+        notes=" ".join([*notes, *option_notes, *absent_notes]),
         reps=results.reps,
     )
 

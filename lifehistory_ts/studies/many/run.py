@@ -33,6 +33,7 @@ from lifehistory_ts.studies.many.checkpoint import Checkpoint
 from lifehistory_ts.studies.many.checks import (
     check_model,
     check_shared_options,
+    checked_method,
     checked_reps,
     default_reps_of,
     is_model_class,
@@ -60,6 +61,7 @@ def fit_many(
     params: str | Iterable[str] | None = None,
     statistics: Callable[[Any], Any] | None = None,
     alpha: float = 0.05,
+    method: str = "inversion",
     reps: int | None = None,
     bias_correct: bool = True,
     rng: RandomSource = None,
@@ -100,6 +102,7 @@ def fit_many(
         a note and a warning.
     alpha : float, default 0.05
         The significance level: 0.05 gives 95% intervals.
+    $interval_method
     reps : int, optional
         The number of simulated series behind each fit or test. By default each series has the
         replicates that it would have alone, so its ``seed`` is enough to repeat it.
@@ -191,6 +194,7 @@ def fit_many(
         alpha=alpha,
         seed=as_seed(rng),
         statistics=statistics,
+        method=checked_method(model, method, study_reps),
     )
     check_shared_options(study, series, own_options)
 
@@ -247,6 +251,8 @@ def _describe_run(
         run[entry] = fingerprint(value)
     if study.statistics:
         run["statistics"] = _digest_of_statistics(study.statistics, saved)
+    if study.method != "inversion":  # so that checkpoints from before there was a choice resume
+        run["method"] = study.method
     run["params"] = list(study.params)
     run["alpha"] = study.alpha
     run["reps"] = study.reps

@@ -50,6 +50,7 @@ def tabulate(study: Study, labels: pd.Index, outcomes: list[Outcome]) -> pd.Data
     if table.index.nlevels == 1 and table.index.name is None:
         table.index.name = "series"
     table.attrs.update(seed=study.seed, reps=_common_reps(study, outcomes), alpha=study.alpha)
+    table.attrs["method"] = study.method
     return table
 
 

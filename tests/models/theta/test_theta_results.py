@@ -84,7 +84,8 @@ def test_bootstrap_tables(colony):
     assert_allclose(colony.relative_uncertainty(), (high - low) / middle, rtol=0.03)
     assert_allclose(colony.sampling_correlations(), draws.corr())
     assert colony.sampling_correlations().loc["theta", "r1"] < -0.6
-    assert_allclose(colony.conf_int(method="paper").loc["theta"], np.sort(draws["theta"])[[9, -10]])
+    ends = colony.conf_int(method="percentile").loc["theta"]
+    assert_allclose(ends, np.sort(draws["theta"])[[9, -10]])
 
 
 def test_regulation_is_found_and_drift_is_not_mistaken_for_it(colony):

@@ -120,7 +120,6 @@ class StateSpaceAR(SeriesModel[StateSpaceARResults]):
         strength="mu_D",
         lowers_default_reps=True,
         yearly_options=(KnownError("obs_variance"),),
-        interval_methods=("inversion", "percentile", "wald"),
         smaller_job="fewer years, lags or covariates, or StageStructuredAR with obs_cv=",
         gap_handling="The filter carries the population across each gap",
         census_error_advice="Leave obs_variance out to estimate the error.",

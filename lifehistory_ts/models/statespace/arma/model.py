@@ -138,7 +138,6 @@ class StageStructuredARMA(SeriesModel):
         counted="adults",
         strength="mu_D",
         yearly_options=(KnownError("obs_cv"),),
-        interval_methods=("inversion", "percentile", "wald"),
         smaller_job="fewer years, lags or covariates, or StageStructuredAR",
         gap_handling="The filter carries the population across each gap",
         census_error_advice="obs_cv= allows for a known error, and StateSpaceAR estimates one.",

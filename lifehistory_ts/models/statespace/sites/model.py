@@ -135,7 +135,6 @@ class MultiSiteAR(CensusModel[MultiSiteARResults]):
         strength="mu_D",
         lowers_default_reps=True,
         default_reps=500,
-        interval_methods=("inversion", "percentile", "wald"),
         gap_handling="Every population is carried across each gap",
         census_error_advice="Leave obs_variance out to estimate the error.",
         smaller_job="fewer sites, years, lags or covariates",

@@ -24,6 +24,7 @@ from lifehistory_ts.graphics.series import (
 )
 from lifehistory_ts.graphics.totals import plot_totals
 from lifehistory_ts.inference.hypothesis import HypothesisTest
+from lifehistory_ts.models.base.procedures import check_test_method
 from lifehistory_ts.models.base.results import CensusResults
 from lifehistory_ts.models.base.specification import TOTAL
 from lifehistory_ts.models.lags.results import roots
@@ -82,7 +83,7 @@ class MultiSiteARResults(CensusResults[SchemeFit]):
         """
         if arguments.one_of("of", of, ("sites", "total")) == "sites":
             return super().test_density_dependence(method=method)
-        arguments.one_of("method", method, self._spec.traits.test_methods)
+        check_test_method(self._spec.traits, method)
         saved_as = "regulation of the total"
         subject = "density dependence of the total"
         return self._simulated_test(saved_as, subject, lambda: self._fit.total_test)

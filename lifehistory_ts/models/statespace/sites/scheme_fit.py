@@ -128,9 +128,9 @@ class SchemeFit(SitesFit):
         )
         return Evidence(*fields)
 
-    def test_regulation(self, method: str) -> Evidence:
+    def test_regulation(self) -> Evidence:
         """Return the test of whether the sites return to their own levels."""
-        evidence = super().test_regulation(method)
+        evidence = super().test_regulation()
         # In a large scheme a clear result is compared with the standard normal, and not simulated.
         # The base class has done that already, and this only names the method. `is_normal` takes
         # the root at the null value and that at 0, which are the same here.
