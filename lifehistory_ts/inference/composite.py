@@ -48,6 +48,9 @@ def proportional_nulls(
 ) -> list[OtherNull]:
     """Return the nulls of proportional growth that are admissible for (years, series) of `counts`.
 
+    There are at most two, each with a weight from 0 to 1. One whose weight is 0 is left out.
+    `counts` has NaN where there is no count.
+
     Parameters
     ----------
     on_logs
@@ -59,18 +62,23 @@ def proportional_nulls(
         logarithms, and is otherwise admissible only as far as the counts are unsteady.
     """
     totals = counts.sum(axis=1)
-    totals = totals[~np.isnan(totals)]
+    totals = totals[~np.isnan(totals)]  # of the years in which every series was counted
     nulls = []
     if on_logs is not None:
         weight = 1.0
         if same_statistic:
-            weight = float(np.interp(totals.std() / totals.mean(), UNSTEADY, [0, 1]))
+            # The weight rises in a line across the range `UNSTEADY`, and is level outside it.
+            variation = totals.std() / totals.mean()
+            weight = float(np.interp(variation, UNSTEADY, [0, 1]))
         nulls.append(OtherNull(on_logs, weight))
     if (counts == 0).any():
         earlier_half, later_half = np.array_split(totals, 2)
         later_mean = later_half.mean()
-        ratio = later_mean / max(earlier_half.mean(), _TINY_SHARE * later_mean)
-        nulls.append(OtherNull(with_zeros, float(np.interp(ratio, FALLEN, [1, 0]))))
+        # The floor avoids a division by 0 when the whole earlier half is 0.
+        later_over_earlier = later_mean / max(earlier_half.mean(), _TINY_SHARE * later_mean)
+        # The weight is 1 if the counts have at least halved, and falls to 0 across `FALLEN`.
+        fall_weight = float(np.interp(later_over_earlier, FALLEN, [1, 0]))
+        nulls.append(OtherNull(with_zeros, fall_weight))
     return [null for null in nulls if null.weight != 0]
 
 
@@ -149,21 +157,26 @@ def proportional_runs(counts: np.ndarray, order: int, normal: np.ndarray) -> np.
     tiny_count = _TINY_SHARE * filled.max()
 
     # 1. Regress each counted year on the years before it, the oldest first, by least squares.
-    rows = years[order:][seen[order:]]
+    rows = years[order:][seen[order:]]  # the counted years that have `order` years before them
+    # `lagged` is (rows, order * series), and `coefs` is (order * series, series).
     lagged = np.hstack([filled[rows - lag] for lag in range(order, 0, -1)])
     coefs = np.linalg.lstsq(lagged, filled[rows], rcond=None)[0]
     fitted = lagged @ coefs
 
     # 2. The variance of a series' log factor is its sum of squared residuals over that of its
-    # fitted values. The R of a QR decomposition is a square root of the series' covariance.
+    # fitted values, since a factor near 1 leaves a residual of about fitted value * log factor.
+    # With E the residuals over the norms of the fitted values, the factors' covariance is E'E. If
+    # E = QR then R'R = E'E, so standard normal draws times R have that covariance.
     residuals = filled[rows] - fitted
     fitted_norms = np.linalg.norm(fitted, axis=0) + tiny_count
     covariance_root = np.linalg.qr(residuals / fitted_norms, mode="r")
 
     # 3. Draw the factors, and multiply each year's by its expected size.
     runs = np.exp(normal @ covariance_root)
-    runs[:order] = filled[:order, None]
+    runs[:order] = filled[:order, None]  # every replicate has the same start
     for year in years[order:]:
+        # The earlier years are laid side by side as in `lagged`, here with a row for each
+        # replicate. A negative coefficient can take the expected size below 0, hence its floor.
         expected = np.hstack(list(runs[year - order : year])) @ coefs
         runs[year] *= np.maximum(expected, tiny_count)
     return runs

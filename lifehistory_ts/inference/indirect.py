@@ -72,6 +72,7 @@ def indirect_inference(
     params = admit(observed)
     # The first guess is that the mean estimate moves one for one with the parameters.
     inverse_slope = np.eye(len(observed))
+    # The bar has no total, since the number of simulations is not known. `advance` counts them.
     with progress_bar("bias correction", None, settings.progress) as advance:
 
         def simulate(params: np.ndarray, pilot: bool) -> np.ndarray:
@@ -82,13 +83,14 @@ def indirect_inference(
         if settings.reps > 2 * PILOT:
             with_pilot = partial(simulate, pilot=True)
             match, inverse_slope = _broyden(
-                observed, with_pilot, admit, params, inverse_slope, tolerance
+                observed, with_pilot, admit, params, inverse_slope, tolerance=tolerance
             )
             if not match.converged:
                 return match
+            # The full search goes on from the pilot's solution, with the slope that it learnt.
             params = match.params
         in_full = partial(simulate, pilot=False)
-        match, _ = _broyden(observed, in_full, admit, params, inverse_slope, tolerance)
+        match, _ = _broyden(observed, in_full, admit, params, inverse_slope, tolerance=tolerance)
     return match
 
 
@@ -98,6 +100,7 @@ def _broyden(
     admit: VectorMap,
     params: np.ndarray,
     inverse_slope: np.ndarray,
+    *,
     tolerance: float,
 ) -> tuple[IndirectEstimate, np.ndarray]:
     """Solve for the match by Broyden's method from `params`, and return it and the inverse slope.
@@ -113,20 +116,23 @@ def _broyden(
     best = IndirectEstimate(params, converged=False, at_boundary=False)
     least_miss = np.inf
     for _ in range(_MAX_STEPS):
-        if not np.isfinite(miss).all():
+        if not np.isfinite(miss).all():  # the simulation gave no mean estimate here
             break
 
         # 1. Take the step, shortened if it is long, and keep it in the allowed region.
         step = inverse_slope @ miss
+        # The factor is 1 unless some parameter would move by more than `_LONGEST_STEP`.
         wanted = params + step * _LONGEST_STEP / max(np.abs(step).max(), _LONGEST_STEP)
         new_params = admit(wanted)
+        # `admit` changes only parameters that lie outside the region.
         is_blocked = not np.array_equal(new_params, wanted)
         if is_blocked:
             # If the miss itself also leads outside, step by that. Along the boundary such steps
             # come to rest at a point that does not depend on H.
             by_miss = params + miss
             admitted = admit(by_miss)
-            if not np.array_equal(admitted, by_miss):
+            miss_leads_outside = not np.array_equal(admitted, by_miss)
+            if miss_leads_outside:
                 new_params = admitted
 
         # 2. Stop if it is small. Otherwise remember the best point, in case the steps run out.
@@ -141,8 +147,10 @@ def _broyden(
 
         # 3. Simulate at the new point, and update H.
         new_miss = observed - mean_estimate(new_params)
+        # The miss falls by as much as the mean estimate rises, so y is the old miss less the new.
         implied_move = inverse_slope @ (miss - new_miss)  # H y
         agreement = move @ implied_move  # s' H y, which is s' s if H is right
+        # The update divides by the agreement, so H is kept if that is next to 0 or negative.
         if agreement > _LEAST_RESPONSE * (move @ move):
             correction = np.outer(move - implied_move, move @ inverse_slope) / agreement
             inverse_slope = inverse_slope + correction

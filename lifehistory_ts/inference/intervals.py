@@ -128,18 +128,34 @@ def covariance_from_hessian(
     `hessian` is the function that gives the log-likelihood's second derivatives, and `free` marks
     the estimated parameters. The others get 0. The free ones get NaN unless their information is
     finite and positive definite.
+
+    `maximum` is the vector of all the parameters, and `free` has a boolean for each. The observed
+    information is minus the Hessian. The result is (parameters, parameters).
     """
+    # 1. Start from the result of a failure, which each early return below gives: NaN among the free
+    # parameters, and 0 in the row and column of a fixed one, which does not vary.
     covariance = np.zeros((len(free), len(free)))
-    free_block = np.ix_(free, free)
+    free_block = np.ix_(free, free)  # indexes the rows and columns of the free parameters
     covariance[free_block] = np.nan
+
+    # 2. Find the information. There is none if some estimate is undefined or infinite.
     if not np.isfinite(maximum).all():
         return covariance
     information = -hessian(maximum)[free_block]
-    if not (np.isfinite(information).all() and (np.diag(information) > 0).all()):
+    if not np.isfinite(information).all():
         return covariance
-    # The parameters differ by many powers of ten, so the matrix is inverted with a unit diagonal.
+    # A positive definite matrix has a positive diagonal, whose square root step 3 takes.
+    if (np.diag(information) <= 0).any():
+        return covariance
+
+    # 3. The parameters differ by many powers of ten, so the matrix is given a unit diagonal, by
+    # dividing entry (i, j) by scale[i] * scale[j]. Its eigenvalues then do not depend on any units.
     scale = np.sqrt(np.diag(information))
     scaled = information / scale / scale[:, None]
-    if np.linalg.eigvalsh(scaled)[0] > _LEAST_EIGENVALUE:
+
+    # 4. Invert it if it is positive definite by more than rounding. With S = diag(scale), the
+    # information is S scaled S, so its inverse is inv(S) inv(scaled) inv(S): the same division.
+    smallest_eigenvalue = np.linalg.eigvalsh(scaled)[0]  # they come in ascending order
+    if smallest_eigenvalue > _LEAST_EIGENVALUE:
         covariance[free_block] = np.linalg.inv(scaled) / scale / scale[:, None]
     return covariance

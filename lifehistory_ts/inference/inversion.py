@@ -8,6 +8,10 @@ because it is in the replicates' upper tail, and values above because it is in t
 `side` says which end is meant, and multiplying the statistics by it makes that tail the upper one.
 The "excess" at a value is the data's statistic less the replicates' critical one. It is positive
 below the end that is sought and negative above, and the end is the "crossing", where it is 0.
+
+A `tail` is a one-sided p-value, such as 0.025. `critical_value(simulated, tail)` is the replicates'
+statistic that cuts off that share at the top. It leaves out those that are NaN, and is inf if too
+few remain for the tail to hold one.
 """
 
 from __future__ import annotations
@@ -83,6 +87,7 @@ class InvertibleTest:
         self.simulate_some = simulate_some
         self._simulate = simulate
         self._tolerance = tolerance
+        # An anchor outside the bounds is not a possible value, and so is never tested.
         self._anchor: float | None = None
         if anchor is not None and bounds[0] <= anchor <= bounds[1]:
             self._anchor = anchor
@@ -138,12 +143,16 @@ class InvertibleTest:
         shortlist would hold over half the replicates, or if the order turns out to have changed too
         much. `tail` is the one-sided p-value at the crossing.
         """
-        is_near = abs(value - guide) <= _SHORTLIST_RANGE * self.scale and value not in self.bounds
-        is_short = _SHORTLIST_OVER_TAIL * tail <= 0.5
-        if self.simulate_some is None or not is_near or not is_short:
+        if self.simulate_some is None:
+            return np.nan
+        is_near = abs(value - guide) <= _SHORTLIST_RANGE * self.scale
+        is_at_bound = value in self.bounds  # it equals one of the two
+        is_short = _SHORTLIST_OVER_TAIL * tail <= 0.5  # as a share of all the replicates
+        if not is_near or is_at_bound or not is_short:
             return np.nan
 
-        # 1. Simulate the shortlist again, the most extreme first.
+        # 1. Simulate the shortlist again, the most extreme first. Times the side, those are the
+        # largest statistics. The guide's statistics are stored, and cost nothing.
         _, simulated_at_guide = self.statistics(guide)
         at_guide = side * simulated_at_guide
         n_in_tail = tail * len(at_guide)
@@ -153,6 +162,7 @@ class InvertibleTest:
         shortlisted = side * shortlisted
 
         # 2. Find the critical value as though all the others had stayed out of the tail.
+        # They get -inf, which counts as a replicate, unless they had no statistic at the guide.
         simulated = np.where(np.isnan(at_guide), np.nan, -np.inf)
         simulated[shortlist] = shortlisted
         critical = critical_value(simulated, tail)
@@ -162,8 +172,10 @@ class InvertibleTest:
         # of the number in the tail, which is the square root of that number.
         later_half = shortlisted[len(shortlisted) // 2 :]
         n_strays = np.count_nonzero(later_half >= critical)
-        if n_strays <= np.sqrt(n_in_tail) / 3 and np.isfinite(critical):
-            return observed - side * critical
+        has_few_strays = n_strays <= np.sqrt(n_in_tail) / 3
+        # The critical value is infinite if too few replicates have a statistic to fill the tail.
+        if has_few_strays and np.isfinite(critical):
+            return observed - side * critical  # `side` undoes the change of sign in step 1
         return np.nan
 
     def _search(self, tail: float, side: int) -> float:
@@ -193,12 +205,12 @@ class InvertibleTest:
             # 1. Find the excess at the value, cheaply if that can be done, and narrow the bracket.
             value = self._within_bounds(value)
             excess = self._excess_by_shortlist(value, guide, tail, side)
-            if np.isnan(excess):
+            if np.isnan(excess):  # a shortlist would not do
                 excess = self._excess(value, tail, side)
                 guide = value
             if excess == 0:
                 return value
-            if excess > 0:
+            if excess > 0:  # the excess falls as the value rises, so the crossing is higher
                 below = value
             else:
                 above = value
@@ -206,6 +218,7 @@ class InvertibleTest:
             # 2. Step towards the crossing. The first step has no secant, and never ends the search.
             trial = _Trial(value, excess)
             step = self._step(trial, previous)
+            # A long or infinite step is cut short. The limit doubles, to reach a distant end soon.
             if abs(step) > longest_step:
                 step = np.copysign(longest_step, step)
                 longest_step *= 2
@@ -215,7 +228,8 @@ class InvertibleTest:
             previous = trial
             value = float(value + step)
 
-            # 3. If the step left the bracket, bisect instead.
+            # 3. If the step left the bracket, bisect instead. Both its ends are then finite: one is
+            # the value just tried, and the step has passed the other.
             if not below < value < above:
                 value = (below + above) / 2
                 is_last_step = False

@@ -36,11 +36,14 @@ def progress_bar(
         delay = _PATIENCE_SECONDS
     else:
         is_shown = progress
-        delay = 0
+        delay = 0  # a bar that was asked for appears at once
     if not is_shown:
         yield _advance_no_bar
         return
-    with silenced_library("tqdm"):  # without ipywidgets tqdm warns, then draws text
+    # In a notebook without ipywidgets, importing tqdm.auto warns that it will draw a bar of text.
+    # The import is made here so that `silenced_library` can ignore tqdm's warnings meanwhile.
+    with silenced_library("tqdm"):
         from tqdm.auto import tqdm
+    # With leave=False the bar is erased when the work is done.
     with tqdm(desc=label, total=total, delay=delay, leave=False) as bar:
         yield bar.update

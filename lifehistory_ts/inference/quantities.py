@@ -134,15 +134,18 @@ class Uncertainty:
         strength: str,
         hessian: ArrayMap,
     ) -> None:
+        # Every parameter starts with the default rules. The family's table replaces some of those,
+        # and adds the derived quantities.
         self.quantities = {name: Quantity() for name in free}
         self.quantities.update(quantities)
         self._record = record
         self._estimates = record.estimates
-        self._reps = record.settings.reps
+        self._reps = record.settings.reps  # the number of replicates; 0 if nothing was simulated
         self._free = free
         self._strength = strength
         self._hessian = hessian
         self._positions = {name: position for position, name in enumerate(free)}  # of parameters
+        # `test` and `draws` keep their results here, by the quantity's name.
         self._tests: dict[str, InvertibleTest | None] = {}
         self._draws: dict[str, np.ndarray] = {}
 
@@ -275,6 +278,9 @@ class Uncertainty:
         its family's own rule, or else transforms the other's interval. Wald's serves if it is asked
         for, or if there are no replicates. Otherwise it is the family's own rule or the default,
         kept within the quantity's bounds.
+
+        An `Interval` is (lower, upper, the name of the method that gave them). `quantity.interval`
+        is the family's own rule, and returns None if there is none for this case.
         """
         quantity = self.quantities[name]
         if self.is_fixed(name):
@@ -285,6 +291,7 @@ class Uncertainty:
             own_interval = quantity.interval(self, name, alpha, method)
             if own_interval is not None:
                 return own_interval
+            # For example, the return time is the function 1 / gamma of its source, gamma.
             source, function = quantity.follows
             lower, upper, label = self.interval(source, alpha, method)
             ends = function(np.array([lower, upper]))  # a falling function swaps them
@@ -296,7 +303,7 @@ class Uncertainty:
         interval = quantity.interval(self, name, alpha, method)
         if interval is None:
             interval = self.default_interval(name, alpha, method)
-        return interval.clipped(quantity.bounds)
+        return interval.clipped(quantity.bounds)  # moves each end within the bounds
 
     def _wald_interval(self, name: str, alpha: float) -> Interval:
         """Return Wald's interval. An equilibrium's is positive, and open without regulation."""
@@ -321,20 +328,21 @@ class Uncertainty:
         But an equilibrium's runs from 0 to infinity if it is undefined, or if there may be no
         regulation.
         """
+        # This takes alpha, and gives the two ends of the bootstrap-t interval.
         studentised = self.quantities[name].studentised
         if studentised is not None:
             # Only an equilibrium has this rule. It is a ratio whose denominator is the strength of
             # regulation. So it has no limits if that strength may be 0.
             label = "percentile" if method == "percentile" else "bootstrap-t"
             if self._is_undefined(name) or self.may_be_unregulated(alpha, method):
-                return Interval(*POSITIVE, label)
-            if method != "percentile":
+                return Interval(0.0, np.inf, label)
+            if method != "percentile":  # percentiles are left to the last line
                 lower, upper = studentised(alpha)
                 return Interval(lower, upper, label)
         if method == "inversion":
             test = self.test(name)
             if test is not None:
-                lower, upper = test.interval(alpha)
+                lower, upper = test.interval(alpha)  # the values that it does not reject
                 return Interval(lower, upper, "inversion")
         return self.percentile_interval(name, alpha)
 
@@ -411,8 +419,9 @@ class Uncertainty:
         quantity is tested at evenly spaced values, which are then transformed. A test's `scale` is
         a rough standard error, and its `bounds` are the values that its quantity can take.
         """
-        follows = self.quantities[name].follows
+        follows = self.quantities[name].follows  # (the other quantity's name, a function), or None
         tested = name if follows is None else follows[0]
+        # A parameter that the user has fixed is not tested.
         test = None if self.is_fixed(tested) else self.test(tested)
         if test is None:
             raise ValueError(f"The interval for {name!r} does not come from an inverted test.")
@@ -421,10 +430,12 @@ class Uncertainty:
         lower, upper, _ = self.interval(tested, alpha)
         furthest = _CURVE_RANGE * test.scale
         lower, upper = np.clip([lower, upper], test.estimate - furthest, test.estimate + furthest)
+        # Half a scale gives a margin even to an interval with no width, such as [0, 0].
         margin = max(_CURVE_MARGIN * abs(upper - lower), test.scale / 2)
         first, last = np.clip([lower - margin, upper + margin], *test.bounds)
         tested_values = np.linspace(first, last, points)
 
+        # A monotone function leaves each p-value as it is, so only the values are transformed.
         values = tested_values
         if follows is not None:
             _, function = follows

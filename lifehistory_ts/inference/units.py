@@ -57,17 +57,24 @@ class StandardSeries:
             effects   = unit * mixing @ standard effects,
             intercept = unit * standard intercept + center * (1 - sum of lags) - means @ effects,
             variance  = unit^2 * standard variance.
+
+        `covariate_means` are the "means" above, in the user's units. `mixing` is (covariates,
+        covariates), and the standard covariates are (covariates - means) @ mixing. The formulas
+        come from putting those, and (values - center) / unit, into the autoregression.
         """
+        # These are positions among the parameters. The intercept is at 0, and the variances are
+        # last.
         effects = slice(1, 1 + len(mixing))
         lags = slice(effects.stop, effects.stop + order)
         size = lags.stop + variances
 
-        diagonal = np.ones(size)
+        diagonal = np.ones(size)  # the lags keep this factor of 1
         diagonal[0] = self.unit
         diagonal[lags.stop :] = self.unit**2
-        # Row 0 gives the intercept. Its constant term, the center, is in the shift.
         matrix = np.diag(diagonal)
         matrix[effects, effects] = self.unit * mixing
+        # Row 0 gives the intercept, which loses means @ effects and center * sum of lags. Its
+        # constant term, the center, is in the shift.
         matrix[0, effects] = -covariate_means @ matrix[effects, effects]
         matrix[0, lags] = -self.center
 

@@ -163,11 +163,15 @@ class MeanPosterior:
         # 1. Put the products in the prior's order, with y still last, reading only the lower
         # triangle. Each component gets a copy: (rows, rows, components, columns).
         index = np.append(prior.order, len(prior.order))
+        # Entry (i, j) is read from the larger of its two old positions as row, and the smaller as
+        # column.
         reordered = products[np.maximum.outer(index, index), np.minimum.outer(index, index)]
         matrices = np.repeat(reordered[:, :, None], len(prior.weights), axis=2)
 
         # 2. Add the prior precision of v, and factor in place. S has 1 added meanwhile, so that a
-        # perfect fit still has a factor.
+        # perfect fit still has a factor. That changes only the last pivot. The variances (k s)^2
+        # are (averaged coefficients, components, columns), and [averaged, averaged] picks their
+        # entries on the diagonal. `cholesky` overwrites the view, and so `matrices`, with L.
         prior_variances = prior.scales[:, :, None] ** 2 * noise_variance
         matrices[averaged, averaged] += 1 / prior_variances
         matrices[-1, -1] += 1
@@ -186,7 +190,7 @@ class MeanPosterior:
         # A maximised coefficient is not integrated over, so it adds nothing to the determinant.
         integrated = np.arange(prior.free + len(averaged))
         determinant_terms = self._factors[integrated, integrated] ** 2
-        determinant_terms[averaged] *= prior_variances
+        determinant_terms[averaged] *= prior_variances  # brings in ln|cov(v)|, as it is diagonal
         log_det = np.log(determinant_terms).sum(axis=0)
         deviances = misfit + log_det - 2 * np.log(prior.weights)[:, None]
 
@@ -236,7 +240,9 @@ class MeanPosterior:
             scale = (self.weights * self._scales).sum(axis=0)
             return scale, (self.weights * self._means_by_component).sum(axis=1)
 
-        # 1. Draw the component, by inverting its distribution function.
+        # 1. Draw the component, by inverting its distribution function. Its number is how many of
+        # the cumulative probabilities lie below the uniform draw. The last of those is left out,
+        # so that rounding below 1 cannot give a number past the last component.
         columns = np.arange(len(draws.uniform))
         component = (self.weights.cumsum(axis=0)[:-1] < draws.uniform).sum(axis=0)
 
@@ -248,11 +254,12 @@ class MeanPosterior:
             is_averaged = np.isin(np.arange(len(normal)), self._prior.averaged)
             normal = normal * is_averaged[:, None]
         elif self._free_scale:
-            # The posterior of the scale is S over a chi-square with n degrees of freedom.
+            # The posterior of the scale is S over a chi-square with n degrees of freedom. Here
+            # both are already divided by n.
             scale = scale / draws.chi_square
 
         # 3. Draw the coefficients, given both.
-        factors = self._factors[:, :, component, columns]
+        factors = self._factors[:, :, component, columns]  # each column's L, for its own component
         return scale, self._coefficients(factors, np.sqrt(scale) * normal)
 
     def variance(self, contrast: np.ndarray) -> np.ndarray:

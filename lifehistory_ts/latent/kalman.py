@@ -69,16 +69,20 @@ def run_filter(
     covariance = start.covariance
     # Each new year takes the slot of the oldest, so that nothing in the state has to be moved. The
     # weights rotate instead: written out twice, oldest first, any rotation of them is a slice.
+    # With three lags they are b3 b2 b1 b3 b2 b1. When slot 1 holds the oldest year, slots 0, 1 and
+    # 2 need b1 b3 b2, which is the slice from 2 to 5.
     coefs_twice = np.tile(coefs[::-1], (2, 1))
     loadings_twice = None if loadings is None else np.tile(loadings, (2, 1))
     for year, is_seen in enumerate(seen):
-        slot = year % order
+        slot = year % order  # holds the oldest year, which the new one will replace
 
         # 1. Predict the new year, and its covariance with the state.
         slot_coefs = coefs_twice[order - slot : 2 * order - slot]
         state[slot] = np.einsum("icr,ir->cr", state, slot_coefs)
         if forcing is not None:
             state[slot] += forcing[year]
+        # With b the lags, the covariance of each old year with the new one is P b. The entry of the
+        # oldest then gives way to the new year's own variance, b' P b + sigma2.
         with_new_year = np.einsum("ijr,jr->ir", covariance, slot_coefs)
         with_new_year[slot] = np.einsum("ir,ir->r", with_new_year, slot_coefs) + sigma2
         covariance[slot] = with_new_year
@@ -86,7 +90,7 @@ def run_filter(
 
         # 2. Find P z, the state's covariance with the value, and from that F and e.
         if loadings_twice is None:
-            with_value = with_new_year
+            with_value = with_new_year  # since z picks out the new year
             variance[year] += with_value[slot]
             values[year] -= state[slot]
         else:
@@ -99,11 +103,13 @@ def run_filter(
 
         # 3. Update.
         if is_seen:
+            # The gain P z / F is (order, 1, columns). Its middle axis broadcasts over the series in
+            # the state, and makes an outer product with P z in the covariance.
             gain = (with_value / variance[year])[:, None]
             state += gain * values[year]
             covariance -= gain * with_value
 
-    # Undo the rotation of the slots.
+    # Undo the rotation of the slots. The oldest year is in the slot that the next would have taken.
     oldest_first = (np.arange(order) + len(seen)) % order
     last = State(state[oldest_first], covariance[oldest_first][:, oldest_first])
     return Filtered(values, variance, last)
@@ -146,6 +152,8 @@ def resumed(
         the level that scales an error, and then the filter starts again.
     """
     last = memory.filter_progress(key, _Progress)
+    # `last` is None in the first call. Its state serves only if the rows that it has filtered are
+    # still the same, gaps (NaN) included.
     if last is not None and np.array_equal(last.inputs, inputs[: last.done], equal_nan=True):
         done = last.done
         state = last.state
@@ -154,11 +162,12 @@ def resumed(
         state = start()
 
     # Filter all but the last years, which may yet be revised, and keep the state there.
-    # `run_filter` rotates its state once in `order` years, and stopping after a whole number of
-    # those turns changes no rounding.
+    # `run_filter` rotates its state once in `order` years. After a whole number of those turns each
+    # year is in the slot that it would have in an unbroken run, so the sums are taken in the same
+    # order, and the result does not depend on where earlier calls stopped, even in its rounding.
     order = len(state.mean)
     turns = max(years.stop - _OFTEN_REVISED_YEARS - done, 0) // order
-    settled = done + turns * order
+    settled = done + turns * order  # the first row that is not in the kept state
     state = advance(state, slice(done, settled))
     memory.keep_filter_progress(key, _Progress(settled, state, inputs[:settled]))
 
@@ -184,7 +193,8 @@ def expected_years(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the mean and the variance of x in each year of `forcing`, for one column.
 
-    Those years follow `state`, which is overwritten.
+    Those years follow `state`, which is overwritten. `forcing` has a row for each of them, which is
+    added to x in that year. Both results are (years,).
     """
     years = len(forcing)
     # Filter values of 0 that have no error and are never seen. Each innovation is then minus the
@@ -220,12 +230,13 @@ def simulated_years(
     `run_filter`.
     """
     _, sets = shape
-    columns = np.arange(sets) % start.shape[1]
-    weights = coefs[::-1, columns]  # oldest first
+    columns = np.arange(sets) % start.shape[1]  # 5 sets of 3 columns use 0, 1, 2, 0, 1
+    weights = coefs[::-1, columns]  # the lags reversed, since b1 belongs to the newest year
     noise_sd = np.sqrt(sigma2[columns])
-    latest = list(start[:, columns])
-    for push in forcing:
-        value = rng.standard_normal(shape) * noise_sd + push[columns]
+    latest = list(start[:, columns])  # the last `order` years, oldest first
+    for year_forcing in forcing:
+        # Arrays with an entry for each set broadcast over the repeats.
+        value = rng.standard_normal(shape) * noise_sd + year_forcing[columns]
         for weight, earlier in zip(weights, latest, strict=True):
             value += weight * earlier
         latest = [*latest[1:], value]
@@ -233,6 +244,6 @@ def simulated_years(
             yield value
         else:
             total = np.zeros(shape)
-            for loading, year in zip(loadings[:, columns], latest, strict=True):
-                total += loading * year
+            for loading, recent_value in zip(loadings[:, columns], latest, strict=True):
+                total += loading * recent_value
             yield total

@@ -95,33 +95,38 @@ def signed_roots(
         The maximum with mu_D free, if it is known. One column serves for copies of one data set.
         Whole counts are linearised under the null, so theirs is sought afresh all the same.
     """
-    null = likelihood_of(design, data, strength=value, advance=advance)
-    free = null.with_free_strength()
+    null = likelihood_of(design, data, strength=value, advance=advance)  # holds mu_D at `value`
+    free = null.with_free_strength()  # shares any linearisation with `null`
     transform = design.transform
 
     # 1. Maximise with mu_D free.
     if best is None or null.is_linearised:
         # On the way to a narrow mode, a descent can gain little at first and much later.
         may_give_up = observed != 0 and not transform.has_narrow_modes
-        best = _free_maximum(null, free, observed if may_give_up else None)
-    estimates = free.process(best.points, np.arange(len(best.values))).strength
+        best = _free_maximum(null, free, root_to_reach=observed if may_give_up else None)
+    # `process` takes points and the number of each one's data set. Its `strength` is mu_D.
+    datasets = np.arange(len(best.values))
+    estimates = free.process(best.points, datasets).strength
     sign = np.sign(estimates - value)
 
     # 2. Maximise under the null. Each step of that search can only shrink a root. So it stops at
     # once if the sign is not that of `observed`, and otherwise once the root is under half of it.
     # A root is half of `observed` when the null's deviance is (observed / 2)^2 above the best.
-    enough = np.where(sign * observed < 0, np.inf, best.values + (observed / 2) ** 2)
+    has_other_sign = sign * observed < 0
+    enough = np.where(has_other_sign, np.inf, best.values + (observed / 2) ** 2)
     near_free_maximum = None
     if transform.has_narrow_modes:
         # A narrow mode that only the free search had found would reject the values right beside it.
         # So the null's search also starts from the free maximum, moved to the null value.
-        assert null.strength is not None
+        assert null.strength is not None  # it is `value`, with an entry for each data set
+        # `best` may have one column for all, and this makes it (parameters, data sets).
         free_points = np.broadcast_to(best.points, (free.dimensions, free.count))
         near_free_maximum = transform.with_strength(free_points, null.strength)
     under_null = descend(null, extra_start=near_free_maximum, enough=enough)
 
     # 3. Differences that the search cannot resolve are ties, which count against rejection.
-    with np.errstate(invalid="ignore"):
+    # A descent ends once a step gains less deviance than its `quick_tolerance`.
+    with np.errstate(invalid="ignore"):  # an undefined deviance is inf, and inf - inf is NaN
         difference = under_null.values - best.values
     # This includes a negative difference, where the null's search did better than the free one.
     is_tie = difference < min(null.effort.quick_tolerance, _WIDEST_TIE)
@@ -205,14 +210,16 @@ class Nulls:
         normal quantiles are returned for the replicates' roots.
         """
         design = self.design
-        reps = self.normal.shape[-1]
+        reps = self.normal.shape[-1]  # `normal` holds the random numbers of all the replicates
         if among is None:
             among = np.arange(reps)
+        # `design.data` is the real census, as a batch of one data set.
         ratios = signed_roots(design, design.data, value, best=self._best)
         observed = float(ratios.roots[0])
 
         if design.is_large_sample and is_normal(observed, self._root_at_zero):
-            # Evenly spaced quantiles of the normal stand in for the replicates.
+            # Evenly spaced quantiles of the normal stand in for the replicates: number i, counted
+            # from 0, is the quantile at (i + 1) / (reps + 1).
             quantiles = special.ndtri((among + 1) / (reps + 1))
             if value == 0:  # no estimate lies below 0, so no root is negative
                 return observed, np.maximum(quantiles, 0)
@@ -222,6 +229,7 @@ class Nulls:
         # own. `like` moves a replicate that has no level of its own to that of the real data.
         real_dataset = np.zeros_like(among)  # its number, 0, once for each replicate
         fits = ratios.null_parameters(real_dataset, self._mean_draws.take(among))
+        # The second result, the parameters after that move, is not needed.
         replicates, _ = design.simulate(fits, self.normal.take(among, axis=-1), like=design.data)
         return observed, self.roots_of(replicates, value, observed)
 
@@ -269,13 +277,18 @@ class RatioTest(InvertibleTest):
         self._reported = reported
 
         # The size of the data's root along a grid shows the likelihood's peaks, with no simulation.
-        # The grid also holds the estimate, and mu_D = 1 if that is possible.
+        # The grid also holds the estimate, and mu_D = 1 if that is possible. `nulls.strongest` is
+        # the largest possible mu_D, and `union1d` sorts the values.
         even_in_logs = np.geomspace(_NEAR_ZERO, nulls.strongest, _GRID_POINTS)
         self._grid = np.union1d(even_in_logs, [nulls.estimate, min(nulls.strongest, 1)])
         self._root_sizes = np.abs(nulls.roots(self._grid))
 
-        # The values that the usual critical root accepts span about four standard errors.
+        # The values that the usual critical root accepts span about four standard errors. They
+        # always include the estimate, whose root is 0.
         plausible = self._grid[self._root_sizes <= _USUAL_CRITICAL_ROOT]
+        # The base class takes the function that simulates all the replicates at a null value. Its
+        # `estimate` and `scale`, a rough standard error, guide the search for an end. With
+        # `simulate_some` that search can repeat only the replicates that may be in the tail.
         super().__init__(
             composite_null(nulls.simulate, others),
             estimate=nulls.estimate,
@@ -316,8 +329,9 @@ class RatioTest(InvertibleTest):
         estimate and the reported one gets 1, since every interval holds both.
         """
         if value > self.bounds[1]:
-            _, replicates = self.statistics(0.0)
+            _, replicates = self.statistics(0.0)  # wanted only for their number
             return 2 / (1 + len(replicates))  # the least that the replicates can show
+        # The two differences have opposite signs exactly when the value lies between them.
         is_between_estimates = (value - self.estimate) * (value - self._reported) < 0
         if is_between_estimates:
             return 1.0
@@ -325,10 +339,11 @@ class RatioTest(InvertibleTest):
         side = LOWER if value < self.estimate else UPPER
         tested = [value, *self._peaks_beyond(value, side)]
         if side == LOWER:
-            tested.append(0.0)
+            tested.append(0.0)  # since `interval` reaches down to 0 whenever 0 is not rejected
         tails = []
         for null_value in tested:
             root, replicates = self.statistics(null_value)
+            # This is about the share of the replicates whose root is as far towards this side.
             tails.append(upper_tail_pvalue(side * root, side * replicates))
         return min(1.0, 2 * max(tails))  # doubled, from one side to two
 
@@ -365,7 +380,8 @@ class RatioTest(InvertibleTest):
         `statistics` is the method of that name, made to move the progress bar too.
         """
         # 1. The end lies beyond the outermost peak that is not rejected, or else the estimate.
-        inner = max(self.estimate, _NEAR_ZERO)
+        # The end is sought from there, `inner`, out to this side's bound on mu_D, `outer`.
+        inner = max(self.estimate, _NEAR_ZERO)  # the grid goes no lower, but for the estimate
         for peak in self._peaks_beyond(inner, side):
             statistics(peak)  # moves the bar; `_excess` then reuses the simulation
             # The excess is the data's root less the critical one. Times the side, it is negative at
@@ -375,19 +391,20 @@ class RatioTest(InvertibleTest):
                 inner = peak
                 break
         outer = self.bounds[0] if side == LOWER else self.bounds[1]
-        if inner == outer:
+        if inner == outer:  # the bound itself is accepted, or is the estimate
             return outer
         low = min(inner, outer)
         high = max(inner, outer)
 
-        # 2. Guess it: the first value beyond that which the usual critical root would reject.
+        # 2. Guess the end: the first value of the grid beyond `inner` that the usual critical root
+        # would reject. The guess must differ from `inner`, or the scale in step 4 would be 0.
         values, root_sizes = self._outwards_from(inner, side)
         unlikely = values[(values != inner) & (root_sizes > _USUAL_CRITICAL_ROOT)]
         guess = unlikely[0] if len(unlikely) else outer
 
         # 3. The end must agree with the p-value that is reported for mu_D = 1, or else for 0. The
         # search makes sure of that for its `anchor`, a value that it always tests, and leaves
-        # outside the interval exactly when it is rejected.
+        # outside the interval exactly when it is rejected. 0 can lie only on the lower side.
         passes_one = self._tests_one and low < 1 < high
         anchor = None
         if passes_one:
@@ -406,7 +423,7 @@ class RatioTest(InvertibleTest):
             tolerance=_END_TOLERANCE,
             simulate_some=self.simulate_some,
         )
-        end = float(search.crossing(tail, side))
+        end = float(search.crossing(tail, side))  # where the test begins to reject, or the bound
         if passes_one:
             # This search was anchored at 1, and so may end at 0. But a lower end is sought only if
             # 0 has been rejected, so the end is kept above it.

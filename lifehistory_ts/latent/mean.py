@@ -135,16 +135,19 @@ class MeanDesign:
         is in the order of the groups, and each entry is (years, sites or 1, columns or 1).
         """
         census_length = len(self.drivers)
+        # The two axes of length 1 say that a regressor is the same for all sites and columns.
         years = np.arange(len(drivers), dtype=float)[:, None, None]
         regressors = []
         if self.has_level:
             regressors.append(np.ones(years.shape))
         if self.trend is not Term.ABSENT:
+            # The middle is that of the whole census, however many years are asked for.
             regressors.append(years - (census_length - 1) / 2)
         for line in self.lines.T:
             # The line is rebuilt from its two ends, so that it can be given for any years.
             slope = (line[-1] - line[0]) / (census_length - 1)
             regressors.append(line[0] + slope * years)
+        # A driver's persistence, its autocorrelation, says how it is traced back before the census.
         for position, persistence in enumerate(self._persistence):
             regressors.append(response(process, drivers[:, position], persistence))
         if self.initial_state is not Term.ABSENT:
@@ -192,6 +195,9 @@ def response(
     Without a `persistence` for each site, there were no pushes before the first year. With one, r,
     they fade back from the first year's push z, and were z r^k at k years before it. The response
     was then z r^k / (1 - b1 r - b2 r^2 - ...).
+
+    The response is x(t) of the module's docstring, under each column's lags. The formula follows
+    from putting a path that shrinks by r for each year back into that recursion.
     """
     coefs = process.coefs
     order, columns = coefs.shape
@@ -204,9 +210,10 @@ def response(
     else:
         powers = persistence ** np.arange(1, order + 1)[:, None]  # r^k, as (order, sites)
         first_push = block[order]
-        # The earliest year, with k = order, comes first. The divisor is (sites, columns).
-        block[:order] = powers[::-1, :, None] * first_push / (1 - powers.T @ coefs)
-    ar_kernel.recurse(coefs[:, None], block)
+        divisor = 1 - powers.T @ coefs  # 1 - b1 r - b2 r^2 - ..., as (sites, columns)
+        # The powers are reversed, since the earliest year, with k = order, comes first.
+        block[:order] = powers[::-1, :, None] * first_push / divisor
+    ar_kernel.recurse(coefs[:, None], block)  # the new axis lets all the sites share the lags
     return block[order:]
 
 

@@ -94,10 +94,12 @@ def minimise(
     values = objective(starts, datasets) if start_values is None else start_values.copy()
     radius = np.full(len(datasets), _LARGEST_RADIUS)
     converged = np.zeros(len(datasets), dtype=bool)
-    active = np.flatnonzero(np.isfinite(values))  # the columns that are still descending
+    # These are the columns that are still descending. One whose start is undefined never begins.
+    active = np.flatnonzero(np.isfinite(values))
     for _ in range(max_steps):
         if give_up is not None:
-            active = active[~give_up(points, values)[active]]
+            is_given_up = give_up(points, values)  # for every column, active or not
+            active = active[~is_given_up[active]]
         if not len(active):
             break
 
@@ -111,8 +113,8 @@ def minimise(
         trial_values = evaluate(objective, trials, datasets[active])
 
         # 2. Move to the better trial, if it is downhill.
-        chosen = trial_values.argmin(axis=0)
-        columns = np.arange(len(active))
+        chosen = trial_values.argmin(axis=0)  # 0 for the full step, and 1 for the shortened one
+        columns = np.arange(len(active))  # positions among the active descents
         new_points = trials[:, chosen, columns]
         new_values = trial_values[chosen, columns]
         gain = values[active] - new_values
@@ -128,14 +130,18 @@ def minimise(
         radius[active] = np.where(moved, after_moving, step_length / 10)
 
         # 4. Stop the descents that have converged, or that trail too far.
+        # A step that failed may still have promised much, and is tried again with its smaller
+        # radius.
         progress = np.maximum(gain, promised)
         done = progress < tolerance
         converged[active] = done
         if best_only:
-            best_values = np.full(datasets.max() + 1, to_beat)  # one for each problem
+            # Find the least of `to_beat` and the values of all its descents, for each problem.
+            best_values = np.full(datasets.max() + 1, to_beat)
             np.minimum.at(best_values, datasets, values)
             behind = values[active] - best_values[datasets[active]]
-            done |= behind > _CATCH_UP_MARGIN + _CATCH_UP_STEPS * progress
+            cannot_catch_up = behind > _CATCH_UP_MARGIN + _CATCH_UP_STEPS * progress
+            done |= cannot_catch_up
         active = active[~done]
     return Minima(points, values, converged)
 
@@ -176,15 +182,19 @@ def _derivatives(
     """
     size = len(points)
     # Shift each parameter up, each down, and each pair i > j up together.
-    unit = np.eye(size)
-    i, j = np.tril_indices(size, -1)
-    shifts = _DIFFERENCE * np.hstack([unit, -unit, unit[:, i] + unit[:, j]])
+    identity = np.eye(size)
+    i, j = np.tril_indices(size, -1)  # for 3 parameters, i = [1, 2, 2] and j = [0, 0, 1]
+    shifts = _DIFFERENCE * np.hstack([identity, -identity, identity[:, i] + identity[:, j]])
+    # Every point gets every shift: (dimensions, shifts, columns). The rises are (shifts, columns).
     rises = evaluate(objective, points[:, None] + shifts[:, :, None], datasets) - values
-    rises[:, ~np.isfinite(rises).all(axis=0)] = 0
+    # Derivatives of 0 give a step of 0, which ends the descent where it is.
+    is_beside_undefined = ~np.isfinite(rises).all(axis=0)
+    rises[:, is_beside_undefined] = 0
     up = rises[:size]
     down = rises[size : 2 * size]
     both_up = rises[2 * size :]
 
+    # The columns come first, as `np.linalg.eigh` wants, and it reads only the lower triangle.
     second_differences = np.zeros((len(values), size, size))
     second_differences[:, range(size), range(size)] = (up + down).T
     second_differences[:, i, j] = (both_up - up[i] - up[j]).T

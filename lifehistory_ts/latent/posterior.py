@@ -56,10 +56,11 @@ def posterior_draws(
     n_draws = int(np.clip(reps, _FEWEST_DRAWS, _MOST_DRAWS))
     # `effort.chains` is the number of chains for each 1,000 draws.
     n_chains = effort.chains * n_draws // _FEWEST_DRAWS
+    # To save steps, several chains may branch from the end of one burn-in.
     n_burn_ins = n_chains // effort.chains_per_burn_in
 
     # 1. Burn in.
-    steps = _STEPS_PER_PARAMETER * len(best)
+    steps = _STEPS_PER_PARAMETER * len(best)  # `best` has a row for each parameter
     chains = _starts(likelihood, best, n_burn_ins, rng)
     _metropolis(likelihood, chains, steps, rng)
 
@@ -71,7 +72,9 @@ def posterior_draws(
     # 3. Take the chains' ends in turn. Given each, the scale and the mean are drawn exactly.
     mean_draws = MeanDraws.sample(rng, coefficients, n_draws, df=likelihood.size)
     points = chains.points[:, np.arange(n_draws) % n_chains]
-    return likelihood.fit(points, np.zeros(n_draws, dtype=int), mean_draws).parameters
+    real_dataset = np.zeros(n_draws, dtype=int)  # its number, once for each point
+    # The search's parameters leave out the mean and any free scale, and `fit` fills those in.
+    return likelihood.fit(points, real_dataset, mean_draws).parameters
 
 
 def _starts(
@@ -101,7 +104,9 @@ def _metropolis(
     """Move each of the `chains` by so many Metropolis `steps`, in place."""
     points, deviance = chains
     count = len(deviance)
-    # The least size of a proposal is 0.1 over the cube root of the degrees of freedom.
+    # A proposal's size is the standard deviation of its normal step. The least is 0.1 over the cube
+    # root of the degrees of freedom, so it shrinks as more counts narrow the posterior. The sizes
+    # are uniform in their logarithm, from that to about 30 times as much.
     log_least_size = -1 - np.log10(likelihood.size) / 3
     for _ in range(steps):
         # Each proposal has a size of its own, so that some suit each ridge and each mode.

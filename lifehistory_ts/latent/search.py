@@ -78,6 +78,7 @@ def descend(
         return Minima(no_parameters, deviances, converged=np.ones(count, dtype=bool))
 
     # 1. Evaluate every candidate. Each group is (parameters, candidates, data sets).
+    # `evaluate` gives their deviances, as (candidates of all the groups, data sets).
     if extra_start is not None:
         extra_start = np.broadcast_to(extra_start, (likelihood.dimensions, count))
     groups = likelihood.candidates(extra_start)
@@ -86,14 +87,18 @@ def descend(
 
     # 2. Start a descent from the best of each group. The descents of the first group come first,
     # one for each data set, then those of the second, and so on.
+    # Groups of 5 and 6 candidates have the edges 0, 5 and 11 along the joined axis.
     edges = np.cumsum([0] + [group.shape[1] for group in groups])
     best_in_group = [
         first + deviances[first:stop].argmin(axis=0) for first, stop in pairwise(edges)
     ]
-    chosen = np.concatenate(best_in_group)
-    datasets = np.tile(np.arange(count), len(groups))
+    chosen = np.concatenate(best_in_group)  # the candidate from which each descent starts
+    datasets = np.tile(np.arange(count), len(groups))  # and the data set that it is for
 
-    # 3. Descend, and keep each data set's best end.
+    # 3. Descend, and keep each data set's best end. `minimise` is Newton's method, and returns an
+    # end for every start, in the same order. A descent stops when a step gains less than the
+    # tolerance, when `give_up` says so, or with `best_only` when it is too slow to catch up with
+    # the best of its data set, or with `to_beat`.
     give_up = None if enough is None else _stopping_rule(enough, datasets, count)
     ends = minimise(
         likelihood,
@@ -169,11 +174,13 @@ def thorough_search(likelihood: Likelihood) -> tuple[Likelihood, Minima]:
     better approximation than the one given.
     """
     effort = likelihood.effort
+    # This gives one more start, and also moves any normal approximation near the maximum.
     quick_maximum = quick_search(likelihood).points
 
     # 1. Start from the best points of an even spread, and from all the usual candidates.
     spread = spread_of_starts(likelihood.dimensions, effort.spread_points)
-    ranking = np.argsort(likelihood(spread, np.zeros(effort.spread_points, dtype=int)))
+    only_dataset = np.zeros(effort.spread_points, dtype=int)  # its number, once for each point
+    ranking = np.argsort(likelihood(spread, only_dataset))  # the least deviance first
     best_of_spread = spread[:, ranking[: effort.descents]]
     # Index 0 drops the axis of the one data set.
     candidates = [group[..., 0] for group in likelihood.candidates(quick_maximum)]
@@ -183,9 +190,11 @@ def thorough_search(likelihood: Likelihood) -> tuple[Likelihood, Minima]:
     # 2. Polish under a better approximation, if there is one. That is dear, and many starts share
     # an end, so only a few distinct ends go on.
     near_best = ends.values[ends.values <= ends.values[0] + _NEAR_BEST_DEVIANCE]
-    # The ends are sorted by deviance, so one is new if it is clearly worse than the one before.
+    # The ends are sorted by deviance, so one is new if it is clearly worse than the one before. The
+    # -inf makes the first always new. `near_best` starts as `ends` does, so their positions agree.
     is_new_end = np.diff(near_best, prepend=-np.inf) > _SAME_END_DEVIANCE
     distinct = np.flatnonzero(is_new_end)[:_MOST_RESTARTS]
+    # This is None if the likelihood is exact, and otherwise the better one with its starts.
     refined = likelihood.refined(ends.points[:, distinct])
     if refined is None:
         return likelihood, ends

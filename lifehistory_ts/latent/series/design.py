@@ -116,11 +116,12 @@ class SeriesDesign(StandardSeries):
         # In this unit, half the mean squared change between successive counts is 1.
         unit = np.sqrt(np.mean(np.diff(counted) ** 2) / 2)
         super().__init__(values, counted.mean(), unit, log=log)
-        self.data = self.series[:, None]
+        self.data = self.series[:, None]  # the census as a batch of one data set
         self.rows = rows
         self.transform = transform
         self.order = transform.order
 
+        # An estimated error, or a known one of 0, has the same variance in every year.
         self.known_error: float | None = None
         self.error_pattern = np.ones(self.length)
         if known_variance is not None:
@@ -136,6 +137,9 @@ class SeriesDesign(StandardSeries):
         # The initial state may use only counts that the other parameters can spare.
         n_parameters = 1 + covariates.shape[1] + transform.size
         spare_counts = self.seen.sum() - n_parameters - RESERVED_COUNTS
+        # `MeanDesign` also serves several sites, and so wants an axis for them in the drivers. The
+        # "shapes" are the ways in which the first `order` years may be displaced, each of which
+        # gets a regressor. There are fewer of them if few counts are spare.
         self.mean = MeanDesign(
             lines=lines,
             drivers=drivers[:, :, None],
@@ -155,6 +159,7 @@ class SeriesDesign(StandardSeries):
         `mixing`, `has_trend` and `time_column`. A missing driver is put at its mean.
         """
         complete = np.flatnonzero(~np.isnan(centred).any(axis=1))  # the years with every covariate
+        # Its `units` are the covariates' standard deviations over those years.
         covariates = Covariates(centred, complete)
         self.mixing = np.diag(1 / covariates.units)  # gives each the variance 1
         self.has_trend = covariates.spans_time
@@ -163,7 +168,9 @@ class SeriesDesign(StandardSeries):
             return np.empty((self.length, 0)), np.nan_to_num(centred) @ self.mixing
 
         # Some weighted sum of the covariates is the time. Find it by an exact regression.
-        # The time is scaled to the variance 1, like the other standard covariates.
+        # The time is scaled to the variance 1, like the other standard covariates. `complete` holds
+        # the years' numbers, so its standard deviation is that of the time. `_trend_lag` needs the
+        # yearly step of that scaled time.
         self._yearly_step = 1 / complete.std()
         time = np.arange(self.length) / complete.std()
         regressors = np.column_stack([np.ones(len(complete)), centred[complete] @ self.mixing])
@@ -173,9 +180,10 @@ class SeriesDesign(StandardSeries):
 
         # That sum becomes the first standard covariate, in place of the one that weighs most in it.
         self.time_column = int(np.argmax(np.abs(weights)))
+        # Each column of `others` passes one of the remaining covariates through unchanged.
         others = np.delete(np.eye(len(weights)), self.time_column, axis=1)
         self.mixing = self.mixing @ np.column_stack([weights, others])
-        drivers = (np.nan_to_num(centred) @ self.mixing)[:, 1:]
+        drivers = (np.nan_to_num(centred) @ self.mixing)[:, 1:]  # all but the line
         # Less the regression's intercept, the time equals that sum, and is known in every year.
         return (time - offset)[:, None], drivers
 
@@ -347,10 +355,13 @@ class SeriesDesign(StandardSeries):
         if not ar_kernel.is_stationary(standard_params[self.lags]):
             return None
         column = standard_params[:, None]
+        # The form ends with the variances of the noise and of the census error.
         process = Process.from_coefs(column[self.lags], sigma2=column[-2], error=column[-1], ma=ma)
 
         # Undo the steps of `to_standard_params`.
         linear = column[: self.effects.stop].copy()
+        # Row 0 turns from the intercept into the level, and with a trend row 1 is the line's. The
+        # step's coefficient is taken as 0 here, so it has no term to undo.
         if self.has_trend:
             linear[1] /= process.strength
             linear[0] -= linear[1] * self._trend_lag(process)
@@ -374,8 +385,8 @@ class SeriesDesign(StandardSeries):
         # so can change alone. The step adds 1 / mu_D to K, so the last move pairs -mu_D in the step
         # with 1 in the level.
         moves = np.eye(self.mean.size)[:, self.effects.stop :]
-        moves[0, -1] = 1
-        moves[-1, -1] = -fit.process.strength[0]
+        moves[0, -1] = 1  # the level is the first coefficient
+        moves[-1, -1] = -fit.process.strength[0]  # and the step is the last
 
         # 2. Whiten each move's path, and last the series' residuals, by the Kalman filter. Its last
         # axis is for sets of parameters, of which there is one. It ignores the values in the gaps,
@@ -389,6 +400,7 @@ class SeriesDesign(StandardSeries):
         if not np.isfinite(whitened).all():
             return None
 
-        # 3. Regress the residuals on the paths.
+        # 3. Regress the residuals on the paths, which gives the best amount of each move. Whitened
+        # values are independent with equal variance, so ordinary least squares is right for them.
         amounts = np.linalg.lstsq(whitened[:, :-1], whitened[:, -1:], rcond=None)[0]
         return SeriesParameters(fit.process, fit.linear + moves @ amounts)

@@ -78,14 +78,16 @@ class SeriesLikelihood:
         self._advance = advance
 
         # Each series is centred, since a run near a unit root can lie far from the process's mean.
+        # `fit` adds the centre back to the level. The gaps get 0, a value that the filter ignores.
+        # Each year's values are kept together in memory, for the copies that `_regression` takes.
         self._centres = np.nanmean(series, axis=0)
         self._centred = np.ascontiguousarray(np.nan_to_num(series - self._centres))
 
         self.strength: np.ndarray | None = None
-        self.dimensions = design.transform.size
+        self.dimensions = design.transform.size  # the number of parameters that are searched
         if strength is not None:
             self.strength = np.broadcast_to(strength, self.count)
-            self.dimensions -= 1
+            self.dimensions -= 1  # holding mu_D uses up one
 
         explained_rows = np.flatnonzero(design.seen) if reml else design.rows
         # These are the gaps, and for the full likelihood any years that are held back.
@@ -123,9 +125,10 @@ class SeriesLikelihood:
         n_rows = design.mean.size + 1  # the regressors, and last the series
         # All the work is done in one block, which the allocator then keeps for the next batch.
         block = np.empty((n_rows + 2, design.length, len(datasets)))
-        values = block[:n_rows]
-        variance = block[-2]
+        values = block[:n_rows]  # (rows, years, columns)
+        variance = block[-2]  # (years, columns), which will hold F
         scratch = block[-1]
+        # A column whose arithmetic fails ends as NaN or inf, which `__call__` reports as undefined.
         with np.errstate(all="ignore"):
             # 1. Prewhiten each row x to x(t) - b1 x(t-1) - ..., as the filter wants. Each column's
             # own series is first copied to `scratch`, where "clip" only spares `take` a buffer.
@@ -134,14 +137,16 @@ class SeriesLikelihood:
             ar_kernel.prewhiten(process.coefs, scratch, values[-1])
 
             # 2. Turn them into e and F. A year that is left out must add nothing to either sum.
+            # The filter wants the years first, and works in place through that view.
             to_innovations(
                 process, values.swapaxes(0, 1), variance, design.error_pattern, design.seen
             )
             values[:, self._left_out] = 0.0
             variance[self._left_out] = 1.0
-            log_det = batch_algebra.sum_of_logs(variance)
+            log_det = batch_algebra.sum_of_logs(variance)  # over the years, for each column
 
-            # 3. Sum the lower triangle of e_a e_b / F over the years.
+            # 3. Sum the lower triangle of e_a e_b / F over the years, t. Row i is paired with each
+            # row j up to itself. The upper triangle is left unset, and is never read.
             weights = np.reciprocal(variance, out=variance)
             products = np.empty((n_rows, n_rows, len(datasets)))
             for i, row in enumerate(values):
@@ -254,7 +259,8 @@ def to_innovations(
     b = coefs[:, None]  # (order, 1, columns), which broadcasts as a column vector
     # The weights are newest first. Without a moving average they are (1, 0, 0, ...).
     w = np.eye(order, 1) if process.loadings is None else process.loadings[::-1]
-    noise_covariance = process.sigma2 * w[:, None] * w
+    noise_covariance = process.sigma2 * w[:, None] * w  # sigma2 w w', as (order, order, columns)
+    # `covariance` is P and `mean` is a. Both start from the stationary distribution.
     covariance = _stationary_state_covariance(process, w)
     mean = np.zeros((order, *values.shape[1:]))
     for year in range(len(values)):
@@ -268,17 +274,18 @@ def to_innovations(
         # 2. Find F, C and e.
         innovation_variance = np.add(covariance[0, 0], h, out=variance[year])
         if order > 1:
+            # P is symmetric, so S P[:, 0] is its first row without the first entry, and then a 0.
             np.subtract(covariance[0, 1:], h_b[:-1], out=cross[:-1])
-        innovation = values[year]
+        innovation = values[year]  # a view, so u becomes e in `values` too
         innovation -= mean[0]
 
         # 3. Find the next a and P, but for their shifted terms.
-        gain = (cross / innovation_variance)[:, None]
-        next_covariance = gain * cross
+        gain = (cross / innovation_variance)[:, None]  # C / F, as a column vector like b
+        next_covariance = gain * cross  # C C' / F, which the next line subtracts in place
         np.subtract(added_covariance, next_covariance, out=next_covariance)
         if not seen[year]:
             # Any other gain than the best adds d d' F to P, where d is their difference.
-            difference = gain + b
+            difference = gain + b  # C / F less -b. Below, [:, 0] turns it into a row vector, d'
             next_covariance += difference * (difference[:, 0] * innovation_variance)
             gain = -b
         next_mean = gain * innovation
@@ -325,6 +332,8 @@ def score_statistic(likelihood: SeriesLikelihood, unconstrained: np.ndarray) -> 
     """
     design = likelihood.design
     datasets = np.arange(likelihood.count)
+    # `process` lacks any free scale, which would cancel in the statistic. `fit` is needed only for
+    # the mean path, (years, series), which its coefficients give.
     process = likelihood.process(unconstrained, datasets)
     fit = likelihood.fit(unconstrained, datasets).parameters
     # The series less their fitted means, as (years, 1, series), with 0 in the gaps.
@@ -332,12 +341,15 @@ def score_statistic(likelihood: SeriesLikelihood, unconstrained: np.ndarray) -> 
     innovations = _scaled_innovations(design, process, deviations)  # (years, 1, series)
 
     # 1. Move the process a little along each of the model's own parameters.
+    # A direction is a unit vector, as (parameters, 1), and moves every series alike.
     moved_processes = []
     for direction in np.eye(len(unconstrained))[:, :, None]:
         moved = unconstrained + _DIFFERENCE * direction
         moved_processes.append(likelihood.process(moved, datasets))
 
     # 2. Move it along each partial autocorrelation, towards 0 so that it stays stationary.
+    # Those fix the lags one to one, so these are the directions of free lags. The sign of a
+    # direction does not matter to a regression.
     towards_zero = np.where(process.partial > 0, -1, 1)
     for direction in np.eye(design.order)[:, :, None]:
         partial = process.partial + _DIFFERENCE * direction * towards_zero
@@ -352,9 +364,10 @@ def score_statistic(likelihood: SeriesLikelihood, unconstrained: np.ndarray) -> 
     derivatives = np.hstack(by_direction)
 
     # 4. Regress the innovations on them, with and without the free lags.
+    # With X the derivatives and y the innovations, `gram` is X'X and `scores` X'y, for each series.
     gram = np.einsum("tir,tjr->rij", derivatives, derivatives)
     scores = np.einsum("tir,tr->ri", derivatives, innovations[:, 0])
-    n_own = derivatives.shape[1] - design.order
+    n_own = derivatives.shape[1] - design.order  # the mean's directions and those of step 1
     by_all = _explained_squares(gram, scores)
     by_own = _explained_squares(gram[:, :n_own, :n_own], scores[:, :n_own])
     return (by_all - by_own) / np.mean(innovations[:, 0] ** 2, axis=0)

@@ -165,16 +165,23 @@ def _last_state(fit: SeriesParameters, inputs: FilterInput, mean_path: np.ndarra
     """Return the filter's state after the years of `inputs`, whose `mean_path` is given.
 
     The filter goes on from where it stopped for an earlier forecast, if the memory holds that.
+
+    The `State` is the mean, (order, 1 series, columns), and the covariance, (order, order,
+    columns), of the last `order` years of x, oldest first. `mean_path` is (years, columns).
     """
     process = fit.process
 
     def stationary() -> State:
-        order, columns = process.partial.shape
+        """Return the state before any count, which is the stationary distribution of x."""
+        order, columns = process.coefs.shape
         return State(np.zeros((order, 1, columns)), process.stationary_covariance())
 
     def advance(state: State, years: slice) -> State:
+        """Return the state after these `years`, from the `state` before them."""
         series = inputs.series[years]
-        deviations = series[:, None] - mean_path[years]
+        deviations = series[:, None] - mean_path[years]  # (years, columns)
+        # `run_filter` wants (years, series, columns) of values, and the variance of their errors.
+        # It makes no update in a year that is not seen, so the NaN of a gap does no harm.
         filtered = run_filter(
             process.coefs,
             process.sigma2,
@@ -190,7 +197,9 @@ def _last_state(fit: SeriesParameters, inputs: FilterInput, mean_path: np.ndarra
     # stationary state if a row of `by_year` that it has filtered has changed since.
     all_years = slice(0, len(inputs.series))
     by_year = np.column_stack([inputs.series, inputs.error_pattern])
-    return resumed(inputs.memory, fit, stationary, advance, all_years, by_year)
+    return resumed(
+        inputs.memory, key=fit, start=stationary, advance=advance, years=all_years, inputs=by_year
+    )
 
 
 def _start_and_future_path(
@@ -220,19 +229,26 @@ def _start_and_future_path(
 
     # 2. Draw from the last state. Its covariance is singular if the counts are exact, so this takes
     # the symmetric square root, as (columns, order, order), and not Cholesky's.
+    # That root is V diag(sqrt(eigenvalues)) V', with V the eigenvectors. Rounding can take an
+    # eigenvalue of 0 below it. The covariance is (order, order, columns), and `eigh` wants the
+    # columns first.
     eigenvalues, vectors = np.linalg.eigh(last.covariance.T)
     root = (vectors * np.sqrt(np.maximum(eigenvalues, 0))[:, None]) @ vectors.transpose(0, 2, 1)
     # This is mean + root @ normal in each column. `last.mean` has an axis for its one series.
-    start = last.mean[:, 0] + (root @ normal.T[:, :, None])[:, :, 0].T
+    normal_vectors = normal.T[:, :, None]  # (columns, order, 1)
+    displacement = (root @ normal_vectors)[:, :, 0].T  # (order, columns)
+    start = last.mean[:, 0] + displacement
 
     # 3. Continue the mean path from its last `order` years. With `initial`, the last of those is
     # first moved so that each column's path and deviation add up to it.
     path = np.vstack([past_path[-order:], _pushes(design, fit, future)])
     if initial is not None:
         path = path + np.zeros(start.shape[1])  # now with a column for each draw
-        path[order - 1] = design.from_count(initial) - process.deviations(start)[0]
+        last_size = design.from_count(initial)  # in standard units
+        last_deviation = process.deviations(start)[0]  # `order` years of x give just one
+        path[order - 1] = last_size - last_deviation
     # One fit's lags are passed as a vector, which then serves every column of the path.
-    has_one_fit = len(process.signal) == 1
+    has_one_fit = process.coefs.shape[1] == 1
     ar_kernel.recurse(process.coefs[:, 0] if has_one_fit else process.coefs, path)
     return start, path[order:]
 
@@ -258,13 +274,17 @@ def expected_future(
     # The rows are the years of the last state and then the coming ones. Row i has its shock in
     # column i + 1, and the recursion turns the shocks into x in place.
     runs = np.eye(order + len(future), order + 2, k=1)
-    start, path = _start_and_future_path(design, fit, inputs, future, runs[:order], initial)
+    # The first rows' shocks take the place of the normal draws for the last state.
+    start, path = _start_and_future_path(
+        design, fit, inputs, future, normal=runs[:order], initial=initial
+    )
     runs[:order] = start
-    runs[order:] *= np.sqrt(process.sigma2)
-    ar_kernel.recurse(process.coefs[:, 0], runs)
+    runs[order:] *= np.sqrt(process.sigma2)  # a unit shock of noise is one standard deviation
+    ar_kernel.recurse(process.coefs[:, 0], runs)  # the one fit's lags serve all the columns
     # `deviations` uses up order - 1 leading years, so dropping one more leaves the coming ones.
     sizes = path + process.deviations(runs[1:])  # (coming years, order + 2)
 
+    # A response is a shocked column less the first, which has no shock and so is the mean.
     squared_responses = (sizes[:, 1:] - sizes[:, :1]) ** 2
     from_last_state = squared_responses[:, :-1].sum(axis=1)
     # Each later year's noise has the same response as next year's, only delayed.
@@ -286,18 +306,35 @@ def future_runs(
     sizes in that shape. Set i uses fit i, starting again from the first if there are more sets than
     fits. The repeats of a set share its last state, and differ in their later noise. `future` and
     `initial` are as for `expected_future`.
+
+    There are two generators because the last states are drawn once, here, with `rng`. The function
+    may then be called many times, and each call draws its later noise from the one it is given.
     """
     process = fits.process
-    normal = rng.standard_normal((design.order, len(process.signal)))
+    order, n_fits = process.coefs.shape
+    normal = rng.standard_normal((order, n_fits))
+    # `start` is (order, fits) of the last years of x, and `path` the (coming years, fits) means.
     start, path = _start_and_future_path(design, fits, inputs, future, normal, initial)
 
-    def runs(shape: tuple[int, int], rng: np.random.Generator) -> Iterator[np.ndarray]:
-        columns = np.arange(shape[1]) % path.shape[1]
-        no_forcing = np.broadcast_to(0.0, path.shape)  # the mean path has all of it
+    def runs(shape: tuple[int, int], noise_rng: np.random.Generator) -> Iterator[np.ndarray]:
+        _, n_sets = shape
+        # Five sets of three fits use the fits 0, 1, 2, 0, 1. `simulated_years` assigns them in the
+        # same way, so each set's deviations and mean path come from one fit.
+        fit_of_set = np.arange(n_sets) % n_fits
+        # `simulated_years` continues x from `start` with fresh noise, and yields a deviation of
+        # this `shape` for each row of `forcing`. That row is also added to x. It is 0 here, since
+        # the intercept and the covariates already act through `path`.
+        no_forcing = np.broadcast_to(0.0, path.shape)
         deviations = kalman.simulated_years(
-            process.coefs, process.sigma2, start, no_forcing, shape, rng, process.loadings
+            coefs=process.coefs,
+            sigma2=process.sigma2,
+            start=start,
+            forcing=no_forcing,
+            shape=shape,
+            rng=noise_rng,
+            loadings=process.loadings,
         )
         for mean, deviation in zip(path, deviations, strict=True):
-            yield mean[columns] + deviation
+            yield mean[fit_of_set] + deviation
 
     return runs
