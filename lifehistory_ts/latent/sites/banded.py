@@ -66,7 +66,9 @@ class BandedFactor:
     def __init__(self, bands: np.ndarray, diagonal: np.ndarray) -> None:
         order = len(bands) - 1
         length, sites, columns = diagonal.shape
-        remaining = np.empty((order + 1, length, sites, columns))  # starts as the bands of M
+        # `remaining` starts as the bands of M, with a copy for each site. Elimination turns it into
+        # the bands of D L', whose diagonal is D.
+        remaining = np.empty((order + 1, length, sites, columns))
         np.add(bands[0, :, None], diagonal, out=remaining[0])
         remaining[1:] = bands[1:, :, None]
 
@@ -75,8 +77,11 @@ class BandedFactor:
         for year in range(length - 1):
             # These are L[year + 1, year], L[year + 2, year], ..., and are kept in `multipliers`.
             ratios = np.divide(remaining[1:, year], remaining[0, year], out=multipliers[year])
-            rows_below = min(order, length - 1 - year)
+            rows_below = min(order, length - 1 - year)  # fewer near the last year
             for lag in range(1, rows_below + 1):
+                # With t the year, this is M[t + lag, s] -= L[t + lag, t] M[t, s], for s from
+                # t + lag to t + order. That s is in band s - t - lag of the lower row, and in band
+                # s - t of row t, which gives the two slices.
                 remaining[: order + 1 - lag, year + lag] -= ratios[lag - 1] * remaining[lag:, year]
 
         self._order = order
@@ -136,27 +141,29 @@ class BandedFactor:
         So each row of Z follows from the `order` rows below it, and only those are kept.
         """
         length = self._length
-        inverse_bands = self.inverse_bands
+        inverse_bands = self.inverse_bands  # entry [k, t] is Z[t, t + k]
         total = np.zeros((length, length, weights.shape[-1]))
         # As the loop comes to year t, rows[j][s] is Z[t + 1 + j, s] w[s] for each s after t.
         rows = [np.zeros(weights.shape) for _ in range(self._order)]
         for year in reversed(range(length)):
-            factors = self._minus_lower[year]
+            factors = self._minus_lower[year]  # -L[t + j, t], for j = 1, ..., order
 
             # 1. Compute row t beyond the diagonal. It overwrites the furthest of the rows below,
             # which is the last term of the sum and is not needed again.
             new_row = rows.pop()
-            beyond_diagonal = new_row[year + 1 :]
+            beyond_diagonal = new_row[year + 1 :]  # a view, so the next lines change `new_row`
             beyond_diagonal *= factors[-1]
             # `rows` is now one short, so this leaves out the last factor, which was just used.
             for factor, row in zip(factors, rows, strict=False):
                 beyond_diagonal += factor * row[year + 1 :]
             rows.insert(0, new_row)
 
-            # 2. Multiply it by w[t], and sum over the sites.
+            # 2. Multiply it by w[t], and sum over the sites. In `einsum`, s is the later year, n
+            # the site and r the column.
             np.einsum("snr,nr->sr", beyond_diagonal, weights[year], out=total[year, year + 1 :])
 
-            # 3. Give each row its entry for s = t, which lies within the bands.
+            # 3. Give each row its entry for s = t, which lies within the bands. rows[lag] is now
+            # row t + lag, and by symmetry its Z[t + lag, t] is the stored Z[t, t + lag].
             for lag, row in enumerate(rows):
                 np.multiply(inverse_bands[lag, year], weights[year], out=row[year])
         return total

@@ -46,12 +46,13 @@ def check(scheme: Scheme, fit: SiteParameters, rng: np.random.Generator) -> Chec
     # 1. Put the simulated counts beside the data, a batch of data sets at a time. `like` makes each
     #    simulated site as large as the real one; the levels that this took are not needed.
     data_sets = [scheme.data]
-    for batch in scheme.batches(_REPLICATES):
+    for batch in scheme.batches(_REPLICATES):  # each is a run of the replicates' numbers
+        # `scheme.noise` gives the standard normal draws for so many data sets.
         copies = fit.take(np.zeros(len(batch), dtype=int))  # the fit's only column, repeated
         simulated, _ = scheme.simulate(copies, scheme.noise(rng, len(batch)), like=scheme.data)
         data_sets.append(simulated)
     counts = np.dstack(data_sets)
-    zeros = (counts == 0).sum(axis=(0, 1))
+    zeros = (counts == 0).sum(axis=(0, 1))  # in each data set
 
     # 2. Measure each site's persistence about the fitted mean path, as (sites, columns). The path
     #    leaves out the `slopes` of the sites' own trends. Each simulated data set has drawn new
@@ -75,8 +76,10 @@ def check(scheme: Scheme, fit: SiteParameters, rng: np.random.Generator) -> Chec
     pvalue = np.nan
     if is_compared.sum() >= _FEWEST_SITES:
         between_sites = scores[is_compared].var(axis=0)
-        pvalue = upper_tail_pvalue(between_sites[0], between_sites[1:])
-    return Checks(zeros=zeros, persistence_pvalue=pvalue, departures=scores[:, 0] * is_compared)
+        # This is about the share of the simulated variances that reach the data's.
+        pvalue = upper_tail_pvalue(observed=between_sites[0], simulated=between_sites[1:])
+    departures = scores[:, 0] * is_compared  # the data's scores, with 0 for a site left out
+    return Checks(zeros=zeros, persistence_pvalue=pvalue, departures=departures)
 
 
 def _persistence(values: np.ndarray, seen: np.ndarray) -> np.ndarray:

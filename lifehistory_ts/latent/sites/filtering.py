@@ -84,10 +84,14 @@ class SitesFilter:
         scheme = self._scheme
         process = self._dynamics.process
         # This is (order, order, columns) for unit noise, with which a walk gathers 1 a year.
+        # The floor only avoids 0 / 0 for a process without noise.
         autocovariance = process.stationary_covariance() / np.maximum(process.sigma2, 1e-300)
         # The share of the stationary variance that is kept, for each column: at most 1, and less if
-        # that variance exceeds the walk's.
+        # that variance exceeds the walk's, which is the number of years. Under unit noise the
+        # variance is at least 1, so its floor acts only in that same case of no noise.
         share_kept = np.minimum(scheme.length / np.maximum(autocovariance[0, 0], 1), 1)
+        # The sites have the same lags, so the covariance of site n in year p with site m in year q
+        # is the autocovariance of the two years times the covariance of the two sites' noise.
         covariance = np.einsum(
             "pqc,cnm->cpnqm", autocovariance * share_kept, self._noise_covariance
         )
@@ -96,7 +100,7 @@ class SitesFilter:
         # average log count. Every year of the state gets that same mean.
         deviations = rough_logs(scheme, scheme.data) - self._path[: scheme.length]
         usual_deviation = np.mean(deviations, axis=0, where=scheme.seen[:, :, None])
-        mean = usual_deviation * (1 - share_kept)
+        mean = usual_deviation * (1 - share_kept)  # (sites, columns)
         return State(np.tile(mean.T, (scheme.order, 1, 1)), covariance)
 
     def steps(self, counts: CountsToFilter, state: State, rows: slice) -> Iterator[FilterStep]:
@@ -141,12 +145,14 @@ class SitesFilter:
         the fitted one. It has no regressors, since the offset holds all of the mean.
         """
         scheme = self._scheme
-        values = counts.values[row][None, :, None]
+        values = counts.values[row][None, :, None]  # (1 year, sites, 1 column that serves all)
         logs = rough_logs(scheme, values)
         if counts.known_variance is None:
             error = scheme.error_variance(self._dynamics)
         else:
-            error = counts.known_variance[row].reshape(1, -1, 1)
+            error = counts.known_variance[row].reshape(1, -1, 1)  # for all sites, or for each
+        # A working model wants whole counts as they are and other counts as logarithms, with 0 in
+        # the gaps. A mode of None tells it that the counts are lognormal.
         if scheme.whole_counts:
             observed = np.nan_to_num(values)
             mode = logs + np.zeros(predicted.shape)  # a first guess, in every column
@@ -167,25 +173,29 @@ class SitesFilter:
     def _updated(self, state: State, working: WorkingModel) -> State:
         """Return the state given one year's counts: the update in the module's docstring."""
         order, columns, sites = state.mean.shape
-        prior = state.covariance[:, -1, :, -1]  # P
+        prior = state.covariance[:, -1, :, -1]  # P, as (columns, sites, sites); -1 is this year
 
         # 1. Find G and the innovations. Whole counts are linearised around their mode, and then
         # corrected for the skew of their likelihood, which depends on the updated variance.
-        if working.mode is not None:
+        has_whole_counts = working.mode is not None
+        if has_whole_counts:
             working = _at_mode(working, prior)
-        precision, innovations = _precision_and_innovations(working, prior)
-        if working.mode is not None:
+        precision, innovations = _precision_and_innovations(working, prior)  # `precision` is G
+        if has_whole_counts:
+            # This is the diagonal of P - P G P. `skew` is about half of it, and taking that off the
+            # innovations moves the updated sizes from their mode to their mean.
             updated_variance = np.diagonal(prior - prior @ precision @ prior, axis1=1, axis2=2)
             # `skew` takes and gives (1 year, sites, columns), the reverse of the axes here.
             innovations -= working.skew(updated_variance.T[None]).T
 
         # 2. Update the state, with its years and sites flattened into one axis.
         cross = state.covariance[:, -1].reshape(columns, sites, order * sites)  # C
-        gain = cross.transpose(0, 2, 1) @ precision
+        gain = cross.transpose(0, 2, 1) @ precision  # C' G
+        # The shift of the mean is put back in the state's layout, (order, columns, sites).
         shift = (gain @ innovations).reshape(columns, order, sites).swapaxes(0, 1)
         covariance = state.covariance - (gain @ cross).reshape(state.covariance.shape)
 
-        # 3. Undo any asymmetry that rounding has left.
+        # 3. Undo any asymmetry that rounding has left. The transpose swaps the two (year, site).
         symmetric = (covariance + covariance.transpose(0, 3, 4, 1, 2)) / 2
         return State(state.mean + shift, symmetric)
 
@@ -283,13 +293,17 @@ def forecast_recursion(
     years_counted = len(counts.values)
     future = covariates[scheme.length :]
     # The regressors of the mean path, through the last year, are computed once for all the
-    # forecasts that have these fits and covariates.
+    # forecasts that have these fits and covariates. They are (years, regressors, sites or 1,
+    # columns or 1), from the scheme's first year. An array cannot be a key, so its bytes stand in.
+    # Without any covariate those are empty, and only the length tells the years apart.
     key = (fits, future.tobytes(), len(future))
     regressors = memory.once(key, lambda: scheme.regressors(fits.process, future))
 
     # The recursion starts from the last `order` years of the counts.
     first_row = years_counted - scheme.order
     regressors = regressors[first_row : len(covariates)]
+    # The sizes in `past` end in the scheme's last year. Counts that end in another need their own,
+    # and `columns` then says which of the fits each new draw belongs to.
     if years_counted != scheme.length:
         appended = covariates[scheme.length : years_counted]
         past, columns = _last_sizes(scheme, fits, counts, appended, memory, rng)
@@ -318,8 +332,12 @@ def _last_sizes(
 
     # 1. Filter the counts under as many of the fits as there is room for. The filter goes on from
     # where it stopped for an earlier forecast, if `memory` holds that.
-    n_fits = int(np.clip(_MOST_COVARIANCES // state_size**2, 1, fits.levels.shape[1]))
+    n_available = fits.levels.shape[1]  # the levels are (sites, columns)
+    n_fits = int(np.clip(_MOST_COVARIANCES // state_size**2, 1, n_available))
     used_fits = fits.take(np.arange(n_fits))
+    # The path is (years or more, sites, n_fits). The memory computes it only if it holds none
+    # that is long enough. `resumed` returns the state after `years`, and starts from the beginning
+    # if the `inputs` that it filtered last time have changed.
     path = memory.mean_path(fits, years, lambda: scheme.mean_path(used_fits, appended))
     sites_filter = SitesFilter(scheme, used_fits, path)
     state = resumed(
@@ -334,6 +352,7 @@ def _last_sizes(
     # 2. Draw noise with the last state's covariance, in pairs of opposite sign, so that its mean is
     # exactly 0. It is (fits, order * sites, draws for each fit).
     covariance = state.covariance.reshape(n_fits, state_size, state_size)
+    # The jitter grows with the variances, so that it is not lost in their rounding.
     jitter = _JITTER * (1 + np.trace(covariance, axis1=1, axis2=2))
     root = np.linalg.cholesky(covariance + jitter[:, None, None] * np.eye(state_size))
     pairs_per_fit = math.ceil(DRAWS / (2 * n_fits))
@@ -341,7 +360,9 @@ def _last_sizes(
     noise = root @ np.dstack([normal, -normal])
 
     # 3. Lay it out as (order, sites, draws), with the fits taken in turn, and add the means.
+    # The fits' axis goes last before it is merged, so that draw i belongs to fit i % n_fits.
     noise = noise.transpose(1, 2, 0).reshape(scheme.order, scheme.sites, -1)
     columns = np.arange(noise.shape[-1]) % n_fits
-    means = path[years - scheme.order : years, :, columns] + state.mean[:, columns].swapaxes(1, 2)
+    mean_deviations = state.mean[:, columns].swapaxes(1, 2)  # from (order, draws, sites)
+    means = path[years - scheme.order : years, :, columns] + mean_deviations
     return Histories(fits.take(columns), means + noise), columns

@@ -169,6 +169,7 @@ class SitesGLS:
         self._values = values
         self._regressors = regressors
         self._free_levels = free_levels
+        # Without free levels the caller has taken the sites' own means, slopes too, off the values.
         self._has_slopes = free_levels and dynamics.trend_variance is not None
         length, sites, columns = values.shape
         process = dynamics.process
@@ -184,7 +185,7 @@ class SitesGLS:
         lags = np.arange(1, len(process.partial) + 1)
         self._log_det_of_q = lags @ np.log1p(-(process.partial**2))
         # The product of the pivots is the determinant. A gap has no value, and so no term in
-        # ln|W_i|.
+        # ln|W_i|. So the logarithms of these ratios sum to ln|Q + v_i W_i| - ln|W_i|.
         ratios = self._factor.pivots / np.where(weights > 0, weights, 1)
         self._log_det = np.log(ratios, out=ratios).sum(axis=(0, 1)) - sites * self._log_det_of_q
 
@@ -202,13 +203,15 @@ class SitesGLS:
             weighted = self._eliminate_slopes(weighted)
 
         # 5. Sum the cross-products Z_i' R_i Z_i over the sites, where Z_i = [X_i y_i].
+        # A "series" is one regressor or the values, and is c in `einsum`.
         all_series = [*regressors.swapaxes(0, 1), values]
         products = np.empty((len(all_series), len(all_series), columns))
         for row, series in enumerate(all_series):
             at_every_site = np.broadcast_to(series, values.shape)
             products[row] = np.einsum("tnr,tcnr->cr", at_every_site, weighted)
 
-        # 6. Integrate out the shared path.
+        # 6. Integrate out the shared path. This changes `products` and the log determinant in
+        # place, and the factor is kept for smoothing.
         self._shared_factor: np.ndarray | None = None
         if sites > 1:
             self._shared_factor = self._eliminate_shared_path(weighted, products)
@@ -216,7 +219,7 @@ class SitesGLS:
         # 7. What is left is a regression for beta, which needs only the cross-products.
         if prior is None:
             prior = MeanPrior.of([(Term.MAXIMISED, regressors.shape[1])])
-        if noise_variance is None:
+        if noise_variance is None:  # it scales only a prior, so without one any value serves
             noise_variance = np.ones(columns)
         # All the columns have the same gaps. Each free level uses up one value.
         n_values = int(np.count_nonzero(weights[..., 0]))
@@ -288,25 +291,28 @@ class SitesGLS:
         """
         length, n_series, _, columns = weighted.shape
         years = np.arange(length)
-        series_rows = length + np.arange(n_series)
+        series_rows = length + np.arange(n_series)  # the rows of B' and D, below those of A
 
         # 1. Fill the lower triangle of [[A, B], [B', D]], with the columns first as numpy wants.
         minus_a = self._minus_shared_block()
         matrix = np.zeros((columns, length + n_series, length + n_series))
         # Transposing puts the columns first, and turns the upper triangle into the lower.
+        # `block_a` is a view of `matrix`, so the allowance for the levels is made there too.
         block_a = np.negative(minus_a.T, out=matrix[:, :length, :length])
         if self._free_levels:
             self._allow_for_levels(block_a)
-        block_b = np.einsum("tcnr,nr->ctr", weighted, self._dynamics.loadings)
+        block_b = np.einsum("tcnr,nr->ctr", weighted, self._dynamics.loadings)  # c is the series
         matrix[:, length:, :length] = block_b.transpose(2, 0, 1)
-        # D only has to keep the matrix positive definite. This diagonal does, since
-        # B' inv(A) B <= products <= n_series * diag(products).
+        # D only has to keep the matrix positive definite, for which it must exceed B' inv(A) B.
+        # This diagonal does, since B' inv(A) B <= products <= n_series * diag(products), in the
+        # sense that each difference is positive semidefinite. The 1 and the 2 leave a margin.
         matrix[:, series_rows, series_rows] = 1 + 2 * n_series * np.diagonal(products)
 
         # 2. Factor it, and read off B' inv(A) B and ln|A|.
-        factor = _cholesky(matrix)[:, :, :length]
+        factor = _cholesky(matrix)[:, :, :length]  # drops the part that depends on D
         whitened_b = factor[:, length:]  # B' inv(L')
         products -= np.einsum("rit,rjt->ijr", whitened_b, whitened_b)
+        # ln|A| is twice the sum of the logarithms of L's diagonal.
         self._log_det += 2 * np.log(factor[:, years, years]).sum(axis=1) - self._log_det_of_q
         return factor
 
@@ -319,6 +325,7 @@ class SitesGLS:
         length = len(self._values)
         years = np.arange(length)
 
+        # By Woodbury's identity, R_i = W_i - v_i W_i inv(Q + v_i W_i) W_i, and W_i is diagonal.
         # 1. Off the diagonal, -R_i = v_i W_i inv(Q + v_i W_i) W_i. `summed_inverse(w)` sums diag(w)
         # inv(Q + v_i W_i) diag(w) over the sites, above the diagonal, so w is l_i sqrt(v_i) W_i.
         upper = self._factor.summed_inverse(loadings * np.sqrt(self._local_noise) * self._weights)
@@ -326,11 +333,11 @@ class SitesGLS:
         # 2. The diagonal of R_i is its row sums, R_i 1, less the rest of each row. `upper` holds
         # minus those entries, so its row and column sums are added. The direct formula would lose
         # its digits by cancellation when the counts are exact.
-        diagonal = np.einsum("tnr,nr->tr", self._level_weights, loadings**2)
+        diagonal = np.einsum("tnr,nr->tr", self._level_weights, loadings**2)  # sum of l_i^2 R_i 1
         diagonal += upper.sum(axis=0) + upper.sum(axis=1)
         upper[years, years] = -diagonal
 
-        # 3. Subtract Q.
+        # 3. Subtract Q. Entry t of band `lag` is Q[t, t + lag].
         for lag, band in enumerate(self._bands):
             upper[years[: length - lag], years[lag:]] -= band[: length - lag]
         return upper
@@ -344,7 +351,11 @@ class SitesGLS:
         loadings = self._dynamics.loadings
         sum_of_q = self._row_sums.sum(axis=0)  # 1' Q 1
 
-        # Collect a vector u for each of those terms u u', and subtract them all at once.
+        # Collect a vector u for each of those terms u u', and subtract them all at once:
+        #   a site's level    u = l_i R_i 1 / sqrt(1' R_i 1),
+        #   a site's slope    u = l_i R_i t * sqrt(the slope's variance given the values),
+        #   the constant      u = Q 1 / sqrt(1' Q 1).
+        # The first two are (years, sites, columns), and the last gets a middle axis to match.
         vectors = [self._level_weights * (loadings / np.sqrt(self._level_information))]
         if self._has_slopes:
             vectors.append(self._slope_weights * (loadings * np.sqrt(self._slope_variance)))
@@ -353,7 +364,9 @@ class SitesGLS:
         block_a -= stacked @ stacked.transpose(0, 2, 1)
 
         # A is now singular, as A 1 = 0. Adding 1 to its first entry pins the first year of g. That
-        # leaves B' inv(A) B as it is, and the log determinant gains ln(1' Q 1).
+        # leaves B' inv(A) B as it is, because 1' B = 0 too once the levels are out. The constant in
+        # g has then been integrated out by itself, under its precision 1' Q 1, so the log
+        # determinant gains the logarithm of that.
         block_a[:, 0, 0] += 1
         self._log_det += np.log(sum_of_q)
 
@@ -364,23 +377,25 @@ class SitesGLS:
         which they were integrated out, each from the residuals that those before it leave.
         """
         if coefs is None:
-            _, coefs = self.mean.estimate()
+            _, coefs = self.mean.estimate()  # the first result is the variances' common factor
         mean = linear_predictor(self._regressors, coefs)
 
         # 1. The shared path, l_i g.
         shared = self._smoothed_shared_path(coefs)
         residuals = self._values - mean - shared
 
-        # 2. The slopes.
-        slopes = np.zeros(self._level_information.shape)
+        # 2. The slopes: t' R_i residuals, times the slope's variance given the values. This R_i has
+        # the level integrated out, so the level that is still in the residuals does no harm.
+        by_site = self._level_information.shape  # (sites, columns)
+        slopes = np.zeros(by_site)
         if self._has_slopes:
             slopes = (self._slope_weights * residuals).sum(axis=0) * self._slope_variance
             trends = slopes * centred_years(len(residuals))
             mean = mean + trends
             residuals = residuals - trends
 
-        # 3. The levels.
-        levels = np.zeros(self._level_information.shape)
+        # 3. The levels, by generalised least squares: 1' R_i residuals / (1' R_i 1).
+        levels = np.zeros(by_site)
         if self._free_levels:
             levels = (self._level_weights * residuals).sum(axis=0) / self._level_information
 
@@ -390,10 +405,14 @@ class SitesGLS:
         local = self._factor.solve(right_side[:, None])[:, 0]
 
         mean = mean + levels
-        return Smoothed(levels, coefs, mean, mean + shared + local, slopes)
+        return Smoothed(levels, coefs, mean, sizes=mean + shared + local, slopes=slopes)
 
     def _smoothed_shared_path(self, coefs: np.ndarray) -> np.ndarray:
-        """Return l_i g, where g solves A g = sum of l_i R_i (y_i - X_i beta)."""
+        """Return l_i g, where g solves A g = sum of l_i R_i (y_i - X_i beta).
+
+        `coefs` is beta. A, its Cholesky factor L, and B are those of `_eliminate_shared_path`. The
+        result is (years, sites, columns), or just a 0 for a single site, which has no g.
+        """
         if self._shared_factor is None:
             return np.zeros(1)
         length = len(self._values)
@@ -404,9 +423,11 @@ class SitesGLS:
         of_values = factor[-1]
         of_residuals = of_values - (of_regressors * coefs[:, None]).sum(axis=0)
         # With A = L L', the residuals' row is inv(L) times the right side, so L' g equals it.
+        # `solve_upper` takes L and solves with its transpose, and gives (years, columns).
         path = batch_algebra.solve_upper(lower, of_residuals)
         if self._free_levels:
             # The path was pinned at its first year. Give it its most likely constant instead.
+            # The values say nothing of that, so it minimises g' Q g: subtract 1' Q g / (1' Q 1).
             path -= (self._row_sums * path).sum(axis=0) / self._row_sums.sum(axis=0)
         return path[:, None] * self._dynamics.loadings
 

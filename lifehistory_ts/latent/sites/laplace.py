@@ -266,9 +266,12 @@ class WorkingModel:
         active = np.arange(mode.shape[-1])  # the columns that `working` still holds
         working = dataclasses.replace(self, observed_information=True)
         for _ in range(most_steps):
-            new_mode = working.newton_step(working.solve().smoothed().sizes)
+            # `solve` takes the offset off the values, so these sizes are measured from it.
+            deviations = working.solve().smoothed().sizes
+            new_mode = working.newton_step(deviations)
             change = largest_change(new_mode - mode[..., active], new_mode)
             mode[..., active] = new_mode
+            # These are positions in `working`, while `active` holds positions in the whole model.
             unsettled = np.flatnonzero(change > tolerance)
             if not len(unsettled):
                 break
@@ -294,6 +297,7 @@ class WorkingModel:
             # 2. Given that mean, update the mode and the skew. The sizes of `solution` are measured
             # from that mean, so it is added back.
             new_mode = working.newton_step(solution.smoothed().sizes + best.mean)
+            # A column that could not be solved has NaN, and gets no skew.
             new_skew = np.nan_to_num(working.skew(solution.variance()))
             movement = np.abs(new_mode - working.mode) + np.abs(new_skew - skew)
             change = largest_change(movement, new_mode)
@@ -305,6 +309,7 @@ class WorkingModel:
         # The steps ran out. Away from its mode the negative binomial's approximation can take any
         # value, so a column that is still far from settled is left without a likelihood.
         if self.negative_binomial:
+            # A mode of NaN makes its `count_deviance` NaN. `change` is that of the last step.
             settled_mode = np.where(change < _UNSETTLED_CHANGE, new_mode, np.nan)
             working = dataclasses.replace(working, mode=settled_mode)
         return MaximisedMean(working, best, solution)
@@ -320,17 +325,22 @@ class WorkingModel:
         means = np.exp(self.mode)
         counts = self.observed
         if self.negative_binomial:
+            # This is the variance of a working value about m: 1 / mu + a, times any ratio.
             variance = (self.error + self._sampling_variance) * self._information_ratio
             of_values = np.log(2 * np.pi * variance) + (self.values - self.mode) ** 2 / variance
             of_counts = -2 * _negative_binomial_log_mass(counts, means, self.error)
             return ((of_counts - of_values) * self.seen).sum(axis=(0, 1))
 
         # A Poisson count's working value has the variance 1 / mu, and lies (y - mu) / mu from m.
+        # In ln(2 pi variance) + distance^2 / variance, the logarithm of 1 / mu is -m.
         of_values = np.log(2 * np.pi) - self.mode + (counts - means) ** 2 / means
         # The log probability of a count is taken as its highest, at mu = y, less a shortfall. In
-        # the usual formula the terms of a large count would cancel.
+        # the usual formula, y m - mu - ln(y!), the terms of a large count would cancel.
+        #   highest = y ln(y) - y - ln(y!),     shortfall = y (mu / y - 1 - ln(mu / y)).
+        # For y = 0 they are 0 and mu. The floor of 1 only spares that case the logarithm of 0.
         log_counts = np.log(np.maximum(counts, 1))
         highest = counts * (log_counts - 1) - special.gammaln(counts + 1)
         log_ratio = self.mode - log_counts  # ln(mu / y)
         shortfall = np.where(counts > 0, counts * (np.expm1(log_ratio) - log_ratio), means)
-        return ((2 * (shortfall - highest) - of_values) * self.seen).sum(axis=(0, 1))
+        of_counts = 2 * (shortfall - highest)
+        return ((of_counts - of_values) * self.seen).sum(axis=(0, 1))

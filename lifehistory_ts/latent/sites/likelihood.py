@@ -90,19 +90,21 @@ class Panels:
     def __init__(self, scheme: Scheme, counts: np.ndarray | None = None) -> None:
         if counts is None:
             counts = scheme.data
-        keep_freed_memory()
+        keep_freed_memory()  # for speed: the allocator then keeps one batch's memory for the next
         self.scheme = scheme
         self.count = counts.shape[-1]
         self.changes = moments.describe(scheme, counts)
         # These are the log counts, with 0 in the gaps. Whole counts have a half added first.
         logs = moments.rough_logs(scheme, counts)
         self.centres = logs.sum(axis=0) / scheme.seen.sum(axis=0)[:, None]
+        # There is no correction until `linearise` is called, and the first mode is the log counts.
         self.skew: np.ndarray = np.zeros((1, 1, self.count))
         self.mode: np.ndarray | None
         if scheme.whole_counts:
             self.observed = np.nan_to_num(counts)
             self.mode = logs
             # This is roughly the variance that Poisson sampling gives the logarithm of a count.
+            # That is 1 / mean, and the added 1 keeps it finite for a count of 0.
             self._sampling_variance = np.nanmean(1 / (1 + counts), axis=(0, 1))
         else:
             self.observed = logs
@@ -115,6 +117,11 @@ class Panels:
         The sites' `centres` are the known part of its mean, and the prior of the rest is that of
         REML. That prior is scaled by `noise_variance`, the whole variance that one year adds to a
         count.
+
+        The model's arrays are (years, sites, columns), with length 1 along any axis on which they
+        do not vary. `datasets` has an entry for each column, so taking it along the last axis gives
+        every column its own data set. The regressors depend on the lags, since some of them are the
+        autoregression's response to a covariate or to the start.
         """
         scheme = self.scheme
         process = dynamics.process
@@ -212,6 +219,7 @@ class SitesLikelihood:
         self._reml = reml
         self._laplace = laplace
         self._advance = advance
+        # This says whether an error beyond Poisson's is estimated, which is row 3 above.
         self._has_extra_error = scheme.whole_counts and scheme.known_error is None
         self._has_synchrony = scheme.sites > 1
 
@@ -221,12 +229,13 @@ class SitesLikelihood:
             self.size -= scheme.sites
 
         self.strength: np.ndarray | None = None
+        # The scheme's transform reads rows 1 and 2, and `size` is their number with mu_D free.
         self._lag_rows = scheme.transform.size - 1  # the transform's last row is the signal's
         if strength is not None:
             self.strength = np.broadcast_to(strength, self.count)
             self._lag_rows -= 1
         optional_rows = [self._has_extra_error, scheme.site_trends, self._has_synchrony]
-        self.dimensions = self._lag_rows + 1 + sum(optional_rows)
+        self.dimensions = self._lag_rows + 1 + sum(optional_rows)  # the 1 is the signal's row
 
     # The parameters
 
@@ -263,19 +272,20 @@ class SitesLikelihood:
         # signal's row for a size. Given None, it takes the row for a share, and the rest is error.
         # Its variances are multiples of `unit`, and any stated error is added afterwards.
         transform_rows = self._lag_rows + 1
-        stated_error = None if scheme.has_free_scale else 0.0
-        in_units = scheme.transform.process(unconstrained[:transform_rows], stated_error, strength)
-        if self._has_extra_error:
+        error_to_pass = None if scheme.has_free_scale else 0.0
+        in_units = scheme.transform.process(unconstrained[:transform_rows], error_to_pass, strength)
+        if self._has_extra_error:  # its row comes straight after the transform's
             error = unit * (unconstrained[transform_rows] / 2) ** 2
         else:
-            error = unit * in_units.error
+            error = unit * in_units.error  # 0 unless the scale is free
         if scheme.known_error is not None:
             error = error + scheme.known_error
         process = Process(in_units.partial, unit * in_units.signal, error)
 
         trend_variance = None
         if scheme.site_trends:  # only several sites have them, so the synchrony's row follows
-            # On this scale a slope moves a site over the census about as far as a walk would.
+            # On this scale a slope moves a site over the census about as far as a walk would. In n
+            # years a slope of variance unit / n gives the variance unit * n, as such a walk does.
             trend_variance = unit * (unconstrained[-2] / 2) ** 2 / scheme.length
         if self._has_synchrony:
             synchrony = np.sin(unconstrained[-1] / 2) ** 2
@@ -323,7 +333,7 @@ class SitesLikelihood:
         if working.mode is not None and not self._laplace:
             # Keep the last linearisation. The working values, less their skew, become normal data,
             # and the variance of Poisson sampling becomes part of their error variance. At the log
-            # mean m that is exp(-m).
+            # mean m that is exp(-m). Without a mode, the model takes `observed` as normal values.
             working = dataclasses.replace(
                 working,
                 observed=working.values - self.panels.skew.take(datasets, axis=-1),
@@ -355,10 +365,11 @@ class SitesLikelihood:
         Those are estimated, or drawn from their posterior with the random numbers in `draws`. The
         levels are at their best given the rest. The equilibrium's standard error is only rough.
         """
-        dispersion_ratios = self._dispersion_ratios(datasets)
+        dispersion_ratios = self._dispersion_ratios(datasets)  # 1, but for some negative binomials
         fits = []
-        for batch in self.scheme.batches(len(datasets)):
+        for batch in self.scheme.batches(len(datasets)):  # each holds the positions of some columns
             batch_draws = None if draws is None else draws.take(batch)
+            # A column whose arithmetic fails gets NaN, without a warning.
             with np.errstate(all="ignore"):
                 fit = self._fit_batch(
                     unconstrained[:, batch], datasets[batch], batch_draws, dispersion_ratios[batch]
@@ -368,7 +379,7 @@ class SitesLikelihood:
         return ProfiledParameters(
             self.scheme.from_array(np.hstack([fit.parameters.to_array() for fit in fits])),
             np.hstack([fit.equilibrium_std_err for fit in fits]),
-            np.hstack([fit.presence for fit in fits]),
+            np.hstack([fit.presence for fit in fits]),  # the chance that each coefficient is not 0
         )
 
     def _fit_batch(
@@ -393,6 +404,8 @@ class SitesLikelihood:
         scale, coefs = solution.mean.estimate(draws)
         if mean is None:
             mean = solution.smoothed(coefs)
+        # `mean` holds the expected levels, slopes and coefficients, given the counts. The working
+        # model measured the levels from the sites' centres, which are added back.
         levels = mean.levels + self.panels.centres[:, datasets]
         slopes = mean.slopes if scheme.site_trends else None
 
@@ -406,7 +419,8 @@ class SitesLikelihood:
             variance += solution.mean.variance(scheme.equilibrium_weights(dynamics.process))
             presence = solution.mean.presence()
 
-        # 3. Put the variances on their final scale.
+        # 3. Put the variances on their final scale. `scaled` multiplies them all by the free scale,
+        # which is 1 if there is none, and the dispersion ratio then multiplies the error alone.
         scaled = dynamics.scaled(scale)
         error = scaled.process.error * dispersion_ratios
         process = dataclasses.replace(scaled.process, error=error)
@@ -464,19 +478,21 @@ class SitesLikelihood:
             shares = np.unique(shares)
 
         # The other partial autocorrelations start at 0, which is the cosine of pi / 2.
+        # If mu_D is held, the first has no row.
         lags = np.full((self._lag_rows, len(shares), self.count), np.pi / 2)
         if self.strength is None:
             lags[0] = np.arccos(first_partials)[:, None]
-        shares = np.broadcast_to(shares[:, None], lags.shape[1:])
+        shares = np.broadcast_to(shares[:, None], lags.shape[1:])  # (candidates, data sets)
 
         # Error weakens the correlation of the sites' changes, so more error means more synchrony.
+        # The square root is a rough allowance for that, which is enough for a start.
         synchrony = self.panels.changes.synchrony / np.sqrt(shares)
         synchrony = np.clip(synchrony, *_SYNCHRONY_START_RANGE)
 
         if not self.scheme.site_trends:
             return self._unconstrained(lags, shares, synchrony)
         starts = [self._unconstrained(lags, shares, synchrony, trends) for trends in _TREND_STARTS]
-        return np.hstack(starts)
+        return np.hstack(starts)  # joined along the axis of the candidates
 
     def _moved_inside(self, unconstrained: np.ndarray) -> np.ndarray:
         """Return the parameters moved off any variance of 0, which a search could not leave.
@@ -485,7 +501,7 @@ class SitesLikelihood:
         variances are even in u, so its sign can be dropped.
         """
         margin = 2 * np.sqrt(_LEAST_START_VARIANCE)  # since a variance is about (u / 2)^2
-        signal_row = self._lag_rows
+        signal_row = self._lag_rows  # it and all the later rows set variances or shares of them
         moved = unconstrained.copy()
         moved[signal_row:] = np.maximum(np.abs(moved[signal_row:]), margin)
 
@@ -494,7 +510,7 @@ class SitesLikelihood:
         if self.scheme.has_free_scale:
             share_rows.append(signal_row)
         if self._has_synchrony:
-            share_rows.append(-1)
+            share_rows.append(-1)  # the synchrony's row is the last
         for row in share_rows:
             angle = np.arccos(np.cos(moved[row]))  # gives the same share, and lies from 0 to pi
             moved[row] = np.clip(angle, margin, np.pi - margin)
@@ -549,7 +565,14 @@ def _may_have_several_maxima(scheme: Scheme) -> bool:
 
 
 def _effort(scheme: Scheme) -> Effort:
-    """Return how hard the scheme's likelihood is searched and sampled."""
+    """Return how hard the scheme's likelihood is searched and sampled.
+
+    A "descent" is one run of Newton's method, and ends when a step gains less deviance than a
+    tolerance. The quick tolerance is for the many simulated data sets, and the fine one for the
+    estimate. For the estimate, `spread_points` points are tried across the whole region, and the
+    best `descents` of them become starts. The posterior is sampled by `chains` Metropolis chains
+    for each 1,000 draws, of which `chains_per_burn_in` branch from one burn-in.
+    """
     if _may_have_several_maxima(scheme):  # and flat stretches, on which a step gains little
         quick_tolerance = 0.05
         descents = 10

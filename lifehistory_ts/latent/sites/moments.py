@@ -81,18 +81,20 @@ def describe(scheme: Scheme, counts: np.ndarray) -> ChangeMoments:
     changes = _squared_changes(scheme, counts, log_changes)
 
     # 1. Pool the variance of a change over the years and sites. Each square is weighted by its
-    # precision, which depends on the pooled variance itself, so the two are updated in turn.
+    # precision, which depends on the pooled variance itself, so the two are updated in turn. The
+    # first guess is the plain mean square of the changes.
     pooled = (log_changes**2).sum(axis=(0, 1)) / paired.sum() + _TINY
     for _ in range(_REWEIGHTINGS):
         # The variance of a square is proportional to the square of its mean, which is the pooled
-        # variance plus the sampling variance.
+        # variance plus the sampling variance. So this is its precision, relative to that of a
+        # change without sampling, and 0 where there is no usable change.
         weights = changes.usable * (pooled / (pooled + changes.sampling_variance)) ** 2
         weights += _TINY_WEIGHT
         # With the sampling variance taken out the mean can be negative, so it has a floor.
         least = LEAST_SHARE * _mean(changes.sampling_variance, weights, axis=(0, 1)) + _TINY
         pooled = np.maximum(_mean(changes.squares, weights, axis=(0, 1)), least)
 
-    # 2. Compare each site's variance with the pooled one.
+    # 2. Compare each site's variance with the pooled one, under the last round's weights.
     scales = np.ones(counts.shape[1:])
     if scheme.sites > 1 and not scheme.equal_variances:
         scales = _site_scales(changes, weights, pooled)
@@ -117,6 +119,8 @@ def _squared_changes(
     if scheme.whole_counts:
         # Given their sum, two counts are binomial. From that, `squares` is unbiased for
         # 4 tanh(change / 2)^2, which is near the squared change. It needs at least two animals.
+        # With n the sum and d the difference, E(d^2) = n + n (n - 1) tanh(change / 2)^2. So the
+        # estimate is 4 / (n - 1) * (d^2 / n - 1), in which the -1 takes sampling's part out.
         total = np.nan_to_num(counts + counts[before])
         usable = usable & (total > 1)
         # This only keeps the divisors above 0, in pairs that are not usable anyway.
@@ -124,11 +128,12 @@ def _squared_changes(
         sampling_variance = 4 / (total - 1)
         squares = sampling_variance * (np.nan_to_num(counts - counts[before]) ** 2 / total - 1)
     else:
-        sampling_variance = np.zeros((1, 1, 1))
+        sampling_variance = np.zeros((1, 1, 1))  # lognormal counts have no Poisson sampling
         squares = log_changes**2
 
     if scheme.known_variance is not None:
-        # A change has the stated error variances of both its counts.
+        # A change has the stated error variances of both its counts. They are given by year, or by
+        # year and site, and `of_count` is (years, sites) in either case.
         of_count = np.broadcast_to(scheme.known_variance.reshape(scheme.length, -1), paired.shape)
         of_change = (of_count + of_count[before])[:, :, None]
         squares = squares - of_change
@@ -155,15 +160,20 @@ def _site_scales(changes: _SquaredChanges, weights: np.ndarray, pooled: np.ndarr
     own = _mean(changes.squares, weights, axis=0)
     ratio = np.maximum((own + sampling) / (pooled + sampling), LEAST_SHARE)
 
-    # 2. Find the variance of the log ratio, from Kish's effective number of changes.
+    # 2. Find the variance of the log ratio, from Kish's effective number of changes, which is
+    # (sum of weights)^2 / sum of squared weights. A site with no usable change has equal tiny
+    # weights, which would pass for many changes, so its number is set to 0.
     n_changes = weights.sum(axis=0) ** 2 / (weights**2).sum(axis=0)
     n_changes = np.where(changes.usable.any(axis=0), n_changes, 0.0)
     variance_of_log = LOG_VARIANCE / np.maximum(n_changes, 1)
 
     # 3. The logarithm of a mean is too low by half that variance, and sampling has diluted the
-    # differences between the sites to `real_share` of their size. Undo both.
+    # differences between the sites to `real_share` of their size. Undo both. The dilution is
+    # because ratio - 1 = real_share * (own / pooled - 1), and near 1 that is about its logarithm.
     real_share = pooled / (pooled + sampling)
     log_ratio = (np.log(ratio) + variance_of_log / 2) / real_share
+    # Dividing by the share divides the variance by its square. A site without changes gets next to
+    # no precision, and so is drawn all the way to the sites' mean.
     precision = np.where(n_changes > 0, real_share**2 / variance_of_log, 0.0) + _TINY
     return _shrunk_scales(log_ratio, precision)
 

@@ -54,10 +54,12 @@ def histories(
     """
     panels = Panels(scheme)
     pairs = DRAWS // 2  # each history has a twin, with the opposite noise
-    n_fits = fits.levels.shape[1]
+    n_fits = fits.levels.shape[1]  # the levels are (sites, columns)
     batches = []
-    # A batch is a run of the pairs' positions, and takes twice the memory with its twins. Twin i
-    # uses the fit at position i + pairs, and the positions wrap round the fits.
+    # `scheme.batches` splits the pairs' numbers into runs that are quick to solve, and `width=2`
+    # says that each takes twice the memory. The first history of pair i uses fit i, and its twin
+    # fit i + pairs, starting again from the first fit when they run out. The twins come second, as
+    # `_smoothing_draws` expects.
     for batch in scheme.batches(pairs, width=2):
         columns = np.append(batch, batch + pairs) % n_fits
         batches.append(_smoothing_draws(panels, fits.take(columns), rng, draw_levels=draw_levels))
@@ -65,7 +67,8 @@ def histories(
     drawn_fits = scheme.from_array(np.hstack([batch.fits.to_array() for batch in batches]))
     logs = np.dstack([batch.logs for batch in batches])
 
-    # Among many zeros, strong regulation can put a free start beyond what a float holds.
+    # The mean path may start far from equilibrium. If the census opens with zeros, a draw with
+    # strong regulation can put that start beyond what a float holds, and is dropped.
     usable = np.flatnonzero(np.isfinite(logs).all(axis=(0, 1)))
     if not len(usable):
         raise ValueError("The true sizes cannot be computed. Leave out any opening run of zeros.")
@@ -91,8 +94,10 @@ def _smoothing_draws(
     draw_slopes = draw_levels and fit.slopes is not None
 
     # 1. Set up the working model, whose offset is the part of the mean that is not drawn.
-    kept = dataclasses.replace(fit, slopes=None) if draw_slopes else fit
-    working = panels.working_with_known_mean(kept)
+    # Slopes that are drawn are left out of it, since their prior is centred on 0. The levels stay
+    # in, and `free_levels` lets the smoothing add a constant to each.
+    known_part = dataclasses.replace(fit, slopes=None) if draw_slopes else fit
+    working = panels.working_with_known_mean(known_part)
     working = dataclasses.replace(working, free_levels=draw_levels).at_mode(_MODE_TOLERANCE)
 
     # 2. Simulate x and e. A year has a draw for each site's error, for each site's own noise and
@@ -100,8 +105,9 @@ def _smoothing_draws(
     rows = length + 1 if draw_slopes else length
     normal = rng.standard_normal((rows, 2 * sites + 1, pairs))
     normal = np.dstack([normal, -normal])
-    deviations = fit.dynamics.run(normal[:length, sites:])
+    deviations = fit.dynamics.run(normal[:length, sites:])  # takes the shared noise's draw last
     if draw_slopes:
+        # `trend_sd` is the slopes' standard deviation, and time runs from the census's middle.
         simulated_slopes = fit.dynamics.trend_sd * normal[-1, :sites]
         deviations = deviations + simulated_slopes * centred_years(length)
     # The working model's weights are the inverse variances of e.
@@ -111,7 +117,9 @@ def _smoothing_draws(
     # 3. Smooth y - x - e, and add x back.
     smoothed = working.solve(less=working.local_skew() + deviations + errors).smoothed()
     logs = smoothed.sizes + deviations + working.offset
-    slopes = smoothed.slopes + simulated_slopes if draw_slopes else fit.slopes
+    slopes = fit.slopes
+    if draw_slopes:  # the simulated slopes are part of x, and so are added back too
+        slopes = smoothed.slopes + simulated_slopes
     levels = fit.levels + smoothed.levels  # which are changes, and 0 without `draw_levels`
     return Histories(SiteParameters(fit.dynamics, levels, fit.coefs, slopes), logs)
 
@@ -164,12 +172,15 @@ class ForecastRecursion:
         self._negative_binomial = scheme.negative_binomial
         self._error_variance = scheme.usual_error(self._dynamics)  # (sites, columns)
         self._regressors = regressors
-        self._first_time = first_row - (scheme.length - 1) / 2  # from the middle of the census
+        # This is the time of the regressors' first row, for the sites' own slopes. Those multiply
+        # the time from the middle of the census.
+        self._first_time = first_row - (scheme.length - 1) / 2
 
         # These are the last deviations from the mean path, as (order, sites, columns).
         means = np.array([self._mean_path(row) for row in range(scheme.order)])
         self._start = past.logs[-scheme.order :] - means
         if initial is not None:
+            # Move each history's last size to `initial`. Its earlier years stay as they were drawn.
             self._start[-1] += initial[:, None] - past.logs[-1]
 
     def _mean_path(self, row: int) -> np.ndarray:
@@ -205,9 +216,11 @@ class ForecastRecursion:
 
         # 2. The variance from future noise sums the squared responses to one unit of it.
         # The unit falls in the first coming year, and `recurse` carries it on through the lags.
-        response = np.zeros(len(self._regressors))
-        response[order : order + 1] = 1
+        # Index 0 picks the first column's parameters, which are those of all.
+        response = np.zeros(len(self._regressors))  # `order` past years, and then the coming ones
+        response[order : order + 1] = 1  # a slice, which is empty if no year is to come
         ar_kernel.recurse(process.coefs[:, 0], response)
+        # This is the average site's variance, as (coming years, 1). `scales` makes it each site's.
         variance = np.cumsum(response[order:] ** 2)[:, None] * process.sigma2[0]
         log_expected = log_means + variance * self._dynamics.scales[:, 0] / 2
 
@@ -230,13 +243,14 @@ class ForecastRecursion:
         order, sites, n_histories = self._start.shape
         columns = np.arange(sets) % n_histories
         dynamics = self._dynamics.take(columns)
+        # The arrays by site are transposed to (sets, sites), and so broadcast over the repeats.
         error_variance = self._error_variance.T[columns]
         # Many repeats serve to estimate a risk, which needs little precision. In double precision
         # those of many sites would fill the memory.
         dtype: Any = np.float32 if repeats > 1 else np.float64
         local_sd = np.sqrt(dynamics.local_variance).T
         shared_sd = dynamics.loadings.T.astype(dtype)
-        coefs = dynamics.process.coefs[:, :, None].astype(dtype)
+        coefs = dynamics.process.coefs[:, :, None].astype(dtype)  # (order, sets, 1), b1 first
 
         # A run is the expected path plus a departure, which is the autoregression started from 0.
         latest: list[np.ndarray] = []  # the departures of up to `order` years, newest first
@@ -245,11 +259,13 @@ class ForecastRecursion:
             departure = rng.standard_normal((repeats, sets, sites), dtype=dtype)
             departure *= local_sd
             departure += shared_sd * rng.standard_normal((repeats, sets, 1), dtype=dtype)
+            # At first there are fewer departures than lags. The missing ones are 0.
             for coef, earlier in zip(coefs, latest, strict=False):
                 departure += coef * earlier
             latest = [departure, *latest][:order]
             logs = departure + expected.T[columns].astype(dtype)
             if census_error:
+                # `log_errors` turns standard normal draws into the logs of the error's factors.
                 logs += log_errors(
                     error_variance,
                     rng.standard_normal(logs.shape),

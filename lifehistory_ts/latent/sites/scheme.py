@@ -236,20 +236,21 @@ class Scheme:
         restricted likelihood would favour strong regulation for the room that this leaves.
         """
         has_animals = np.nansum(self.counts, axis=1) > 0
-        first_with_animals = int(np.argmax(has_animals))
+        first_with_animals = int(np.argmax(has_animals))  # the row of the first True
         # With several lags, each of the years just after the first can be displaced by a regressor
         # of its own, its "shape", as far as the other parameters leave counts to spare. A year of
         # zeros could lie anywhere far below, so it gets no shape of its own, and after a first year
         # of zeros there are no shapes at all.
         spare_counts = 0
         if has_animals[0]:
+            # These are the levels, the covariates' effects, and the lags with one variance.
             n_parameters = self.sites + self.covariates.shape[1] + self.transform.size
             spare_counts = self.seen.sum() - n_parameters - RESERVED_COUNTS
         return MeanDesign(
-            lines=self.covariates[:, self.is_line, 0],
+            lines=self.covariates[:, self.is_line, 0],  # the same at all sites, so the first serves
             drivers=self.covariates[:, ~self.is_line],
             initial_shapes=initial_state_shapes(has_animals, self.order, spare_counts),
-            has_level=False,
+            has_level=False,  # each site has its own
             initial_state=self.initial_state,
             trend=self.trend,
             first_row=max(first_with_animals - TELLING_ZEROS, 0),
@@ -282,6 +283,8 @@ class Scheme:
         They depend on the lags of `process`. `future` holds the covariates of any years after the
         census, in the form of `covariates`, and continues the regressors through those years.
         """
+        # `mean.regressors` gives a list, with (years, sites or 1, columns or 1) for each regressor.
+        # Of later years it needs only the drivers.
         years = self.length
         if future is None or not len(future):
             regressors = self.mean.regressors(process)
@@ -292,12 +295,12 @@ class Scheme:
             # acts as a driver does: its effect on growth is mu_D times the line's coefficient, and
             # `response` builds that up through the lags.
             for position in np.flatnonzero(self.is_line):
-                place = self.places[position]
-                line = regressors[place]
-                departure = np.zeros((years, future.shape[-1]))
+                place = self.places[position]  # among the regressors, not among the covariates
+                line = regressors[place]  # (years, 1, 1)
+                departure = np.zeros((years, future.shape[-1]))  # (years, sites or 1)
                 departure[self.length :] = future[:, position] - line[self.length :, 0]
                 regressors[place] = line + response(process, departure) * process.strength
-        if not regressors:
+        if not regressors:  # the mean is only the sites' own levels and slopes
             return np.empty((years, 0, 1, 1))
         return np.stack(np.broadcast_arrays(*regressors), axis=1)
 
@@ -393,6 +396,8 @@ class Scheme:
         """
         sites = self.sites
         seen = self.seen[:, :, None]
+        # The draws are split in the order that `noise` describes. Those for Poisson sampling are
+        # empty for lognormal counts, and the slopes use the extra last row.
         process_draws = normal[: self.length, : sites + 1]
         error_draws = normal[: self.length, sites + 1 : 2 * sites + 1]
         poisson_draws = normal[: self.length, 2 * sites + 1 :]
@@ -408,12 +413,14 @@ class Scheme:
 
         # 2. Shift each site to match `like`: in its sum for whole counts, else in its mean log.
         if self.whole_counts:
+            # This is ln(sum of the real counts / sum of the simulated means), as (sites, columns).
             shift = np.log(np.nansum(like, axis=0)) - special.logsumexp(logs, axis=0)
             counts = poisson_quantile(np.exp(logs + shift), poisson_draws)
             # The model refuses a site where nothing was ever seen, so the data have none. Such a
             # site gets one animal, in the year of its highest mean.
             is_empty = ~counts.any(axis=0)
-            counts[is_empty & (logs == logs.max(axis=0))] = 1
+            is_highest_year = logs == logs.max(axis=0)
+            counts[is_empty & is_highest_year] = 1
         else:
             shift = np.where(seen, np.log(like) - logs, 0).sum(axis=0) / seen.sum(axis=0)
             counts = np.exp(logs + shift)
@@ -429,17 +436,18 @@ def poisson_quantile(means: np.ndarray, normal: np.ndarray) -> np.ndarray:
     # Large means use the Cornish-Fisher expansion, a normal quantile with a term for skew. It is
     # computed for every mean, and the small ones are overwritten below.
     expansion = np.round(means + np.sqrt(means) * normal + (normal**2 - 1) / 6)
-    counts = np.maximum(expansion, 0).reshape(-1)
+    counts = np.maximum(expansion, 0).reshape(-1)  # flat, so that one index picks any entry
 
     # Small means use exact inversion. The probabilities of 0, 1, 2, ... are taken in turn from the
     # draw's own probability, and the count is the one that uses it up.
-    pending = np.flatnonzero(means < _NEARLY_NORMAL_MEAN)
+    # At a mean of 1, a draw at 0.5 outlasts P(0) = 0.37 but not P(1) = 0.37, so its count is 1.
+    pending = np.flatnonzero(means < _NEARLY_NORMAL_MEAN)  # the entries whose count is still sought
     rates = means.ravel()[pending]
     remaining = np.minimum(special.ndtr(normal.ravel()[pending]), _HIGHEST_PROBABILITY)
     count = 0
     probability = np.exp(-rates)  # of that count
     while len(pending):
-        counts[pending] = count
+        counts[pending] = count  # this is final unless the entry goes on
         remaining = remaining - probability
         goes_on = remaining > 0
         pending = pending[goes_on]
