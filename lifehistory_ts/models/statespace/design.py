@@ -105,9 +105,11 @@ def series_designs(
 
     counted_rows = np.flatnonzero(census.counted)
     averaged = design_for(counted_rows)
+    # One series has no term for a trend. Its `has_trend` says that the covariates span a line.
     _check_no_line(mean_path, has_line=averaged.has_trend)
-    # This has the start that the user stated, or by default a stationary one.
-    stated = averaged.with_initial_state(MEAN_PATHS[mean_path or "level"].initial_state)
+    # This copy has the start that the user stated, or by default a stationary one.
+    stated_terms = MEAN_PATHS[mean_path or "level"]
+    stated = averaged.with_initial_state(stated_terms.initial_state)
 
     if len(fitted.rows) < len(counted_rows):
         # With hold_back the likelihood takes the start as given.

@@ -112,6 +112,7 @@ def estimate(
       ``equilibrium_pivots``, for the interval of K;
     - ``no_signal`` in place of those three, if nothing can be estimated.
     """
+    # The bar has no total. The likelihoods call `advance` each time that they are evaluated.
     with progress_bar("search and bootstrap", None, settings.progress) as advance:
         # 1. Maximise the full likelihood, which gives the raw estimates.
         design = layout.designs.ml
@@ -123,7 +124,7 @@ def estimate(
         # 2. Stop if the stated census error leaves nothing to explain.
         no_signal = layout.no_signal(maxima.best_fit)
         if no_signal is not None:
-            extra["best"] = extra["modes"][:, :1]
+            extra["best"] = extra["modes"][:, :1]  # the first column is the global maximum
             extra["no_signal"] = True
             return Estimates(
                 no_signal.params,
@@ -139,7 +140,7 @@ def estimate(
         if settings.bias_correct:
             design = layout.designs.reml
             maxima = _find_maxima(design, reml=True, advance=advance)
-            params = _reported_params(layout, design, maxima.fits)[0]
+            params = _reported_params(layout, design, maxima.fits)[0]  # the global maximum's row
             converged = converged and maxima.converged
         extra["best"] = maxima.best_fit.to_array()
         extra["equilibrium_std_err"] = maxima.equilibrium_std_err
@@ -183,12 +184,15 @@ def _find_maxima(design: Design[Any], *, reml: bool, advance: Advance) -> _Maxim
     # `ends` holds the point and the deviance at which each of its descents ended.
     likelihood, ends = search.thorough_search(likelihood)
     # The fit without census error is added even if it is no maximum, since it is the fit that the
-    # user would otherwise have made.
+    # user would otherwise have made. It is None if this likelihood offers no such fit, as when the
+    # error is known. `joined` puts it before the other ends.
     without_error = search.search_without_error(likelihood)
     if without_error is not None:
         ends = without_error.joined(ends)
 
     datasets = np.zeros(len(ends.values), dtype=int)  # every point belongs to the one data set
+    # A search leaves out the mean and any common factor of the variances. This fills those in, to
+    # give whole fits as `parameters`, and also gives the standard error of each one's K.
     profiled = likelihood.fit(ends.points, datasets)
     fits = design.snapped(profiled.parameters)  # a negligible variance becomes 0
     kept = _distinct_maxima(ends, fits.process)
@@ -209,13 +213,17 @@ def _distinct_maxima(ends: Minima, process: Process) -> np.ndarray:
     and either differs from all that are kept or is the first of them without census error.
     """
     excess = ends.values - ends.values.min()  # deviance above the best
+    # Two maxima are told apart by their lags, and by this share of the variation that is real.
     share = process.signal / np.maximum(process.signal + process.error, _TINY)
     # Sort by deviance. Rounding makes near ties exact, and in a tie the less regulated comes first.
+    # `lexsort` sorts by its last key, and uses the one before it for ties.
     ranking = np.lexsort((process.strength.round(2), excess.round(5)))
 
     kept = [ranking[0]]
     for column in ranking[1:]:
-        if excess[column] > LOCAL_MAXIMUM_DEVIANCE or not ends.converged[column]:
+        if excess[column] > LOCAL_MAXIMUM_DEVIANCE:  # it is clearly worse than the best
+            continue
+        if not ends.converged[column]:  # it may be no maximum at all
             continue
         # These arrays compare this end with each of those that are kept.
         partial_gaps = np.abs(process.partial[:, kept] - process.partial[:, [column]]).max(axis=0)
@@ -224,9 +232,11 @@ def _distinct_maxima(ends: Minima, process: Process) -> np.ndarray:
 
         is_repeat = ((partial_gaps < _SAME_PARTIAL) & (share_gaps < _SAME_SHARE)).any()
         # Along a level ridge every start ends somewhere else, and one rival stands for them all.
+        # The first rival is kept even if it is level with the best, so that the ridge is reported.
         is_on_known_ridge = len(kept) > 1 and (deviance_gaps < _SAME_DEVIANCE).any()
         is_new = not is_repeat and not is_on_known_ridge
-        has_room = len(kept) <= _MOST_LOCAL_MAXIMA
+        has_room = len(kept) <= _MOST_LOCAL_MAXIMA  # `kept` also holds the best
+        # The caller has set a negligible error to exactly 0.
         is_first_without_error = process.error[column] == 0 and (process.error[kept] != 0).all()
         if is_first_without_error or (is_new and has_room):
             kept.append(column)
@@ -248,27 +258,29 @@ def _bootstrap(
     """
     # 1. Simulate. A replicate may be moved to the level of the data, so `truths` holds the fit that
     # each one really follows.
+    # `stream` gives this purpose a generator of its own, and `noise` draws the standard normal
+    # numbers for all the replicates. `design.data` is the real census, as a batch of one data set.
     normal = design.noise(stream(settings.seed, "bootstrap"), settings.reps)
     copies = maxima.best_fit.take(np.zeros(settings.reps, dtype=int))  # its one column, repeated
-    replicates, truths = design.simulate(copies, normal, design.data)
+    replicates, truths = design.simulate(copies, normal, like=design.data)
 
     # 2. Refit. The data go first in the batch, so that `extra_statistics` gets the same search for
     # them as for the replicates. No deviance is low `enough` to stop a search early, but passing
     # one lets descents that meet go on as one.
     batch = np.concatenate([design.data, replicates], axis=-1)
     likelihood = likelihood_of(design, batch, reml=settings.bias_correct, advance=advance)
-    ends = search.quick_search(likelihood, maxima.best_point, enough=-np.inf)
+    ends = search.quick_search(likelihood, extra_start=maxima.best_point, enough=-np.inf)
     points = search.onto_boundaries(likelihood, ends)  # a variance is 0 if that fits no worse
-    replicate_columns = 1 + np.arange(settings.reps)
+    replicate_columns = 1 + np.arange(settings.reps)  # their numbers in the batch, after the data
     profiled = likelihood.fit(points[:, 1:], replicate_columns)
     refits = profiled.parameters
 
     # 3. Keep what the bootstrap-t interval of K needs. A "miss" is a refit's K less the true one,
     # on the scale of the fit, and a "pivot" is that over its standard error.
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"):  # K has mu_D as a divisor, which may be next to 0
         misses = design.equilibrium(refits) - design.equilibrium(truths)
         pivots = misses / profiled.equilibrium_std_err
     statistics = {"equilibrium_misses": misses, "equilibrium_pivots": pivots}
     if extra_statistics is not None:
         statistics.update(extra_statistics(likelihood, points))
-    return design.snapped(refits), statistics
+    return design.snapped(refits), statistics  # with any negligible variance set to 0

@@ -126,6 +126,8 @@ class StateSpaceFit(Generic[DesignT]):
         self._settings = record.settings
         self._designs: Designs[DesignT] = layout.designs
 
+        # `estimation.estimate` saved its fits here as plain arrays, with a column for each. A
+        # design's `from_array` turns them back into the engine's form.
         extra = self._estimates.extra
         self._reported = reported
         self._best = reported.from_array(extra["best"])  # the reported fit
@@ -134,6 +136,8 @@ class StateSpaceFit(Generic[DesignT]):
         # This is False if a stated census error explains all the variance of the counts.
         self.has_signal = "no_signal" not in extra
 
+        # These are the posteriors with mu_D free, and held at 0. The walk has the averaged design,
+        # so that it may drift whatever the user stated. Neither computes anything until it is used.
         self._regulated = DesignPosterior(self._designs.reml, record)
         self._unit_root = DesignPosterior(self._designs.averaged, record, strength=0.0)
 
@@ -216,17 +220,20 @@ class StateSpaceFit(Generic[DesignT]):
         ) -> Interval | None:
             if method != "inversion":  # the user asked for another method than the default
                 return None
+            # "inversion" names the default method for every row, even one that inverts no test.
+            # Each interval leaves out alpha / 2 on either side, and `envelope` spans the two.
             posterior = intervals.percentile_interval(value(self._posterior_params), alpha)
             bootstrap = uncertainty.percentile_interval(name, alpha)
             return intervals.envelope(posterior, bootstrap)
 
         def pvalue(uncertainty: Uncertainty, name: str) -> float | None:
             """Return the larger of the two p-values, which agrees with that interval."""
-            if not self._settings.reps:
+            if not self._settings.reps:  # without replicates, Wald's p-value serves
                 return None
             # This is twice the share of the posterior draws on the rarer side of 0.
             posterior = two_sided_pvalue(0.0, value(self._posterior_params))
-            return max(uncertainty.default_pvalue(name), posterior)
+            bootstrap = uncertainty.default_pvalue(name)  # the same, of the bootstrap's replicates
+            return max(bootstrap, posterior)
 
         return Quantity(value=value, interval=interval, pvalue=pvalue, bounds=bounds)
 
@@ -238,6 +245,7 @@ class StateSpaceFit(Generic[DesignT]):
         """
         names = self._spec.param_names
         # The variances are the last parameters, and those of the noise come first among them.
+        # Their slice may count from the end, and `indices` gives its start as a plain position.
         first_variance, _, _ = self._layout.noise.indices(len(names))
         table = {}
         for position, name in enumerate(names):
@@ -247,8 +255,8 @@ class StateSpaceFit(Generic[DesignT]):
         # The interval of mu_D inverts its test, and so does that of a parameter equal to 1 - mu_D.
         table["mu_D"] = Quantity(
             value=self._strength,
-            bounds=(0.0, self._designs.reml.transform.strongest),
-            test=lambda: self._test,
+            bounds=(0.0, self._designs.reml.transform.strongest),  # the most that is stationary
+            test=lambda: self._test,  # a function, so that the test is made only if it is needed
         )
         if self._has_one_lag_parameter:
             lag_name = names[self._layout.lags.start]
@@ -257,7 +265,7 @@ class StateSpaceFit(Generic[DesignT]):
             )
 
         table["K"] = self._equilibrium()
-        table.update(self._stages.quantities())
+        table.update(self._stages.quantities())  # such as D and the return time
         if not self.has_signal:
             return life_history.without_signal(table, "mu_D")
         return table
@@ -329,14 +337,17 @@ class StateSpaceFit(Generic[DesignT]):
         # lacks.
         columns = fitted_design.mean.columns
         assumes_stationary = not columns["initial_state"] and not columns["trend"]
-        if self.has_signal and assumes_stationary and not self._spec.options["hold_back"]:
+        takes_start_as_given = bool(self._spec.options["hold_back"])
+        if self.has_signal and assumes_stationary and not takes_start_as_given:
             # The averaged design says whether the counts contradict that assumption.
             if designs.reml is designs.averaged:
                 averaged = self._regulated  # whose maximum may be known already
             else:
                 averaged = DesignPosterior(designs.averaged, self._record)
+            # There is a note if that design finds a distant start or a trend very probable.
             yield from notes.of_start(designs.averaged.mean, averaged.maximum)
-        if self.has_signal:
+        # Here `notes` is the imported module, each of whose functions yields any number of notes.
+        if self.has_signal:  # otherwise nothing was estimated
             yield from notes.of_estimates(self._best.process, self._settings, findings)
         yield from notes.of_data(self._spec, designs.reml, findings)
 

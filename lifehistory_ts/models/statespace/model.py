@@ -81,11 +81,18 @@ class SeriesModel(CensusModel[ResultsT]):
         """Keep the design of the full likelihood, and the map from standard units to params.
 
         `lag_count` and `variance_count` say how many of the params are lags and variances.
+
+        The map is `_scaling` and `_shift`, as in the module's docstring. `designs` holds the census
+        laid out for several purposes, and the design's `transform.ma_count` is the number of params
+        of any moving average. Its `mixing` turns centred covariates into standard ones, and
+        `effects` is the slice of the params that holds their effects.
         """
         design = designs.ml
         self._design = design
         self._variance_count = variance_count
-        self._can_correct = not self.hold_back  # the correction is REML, which needs every count
+        # This tells `fit` whether it can correct the bias. The correction is by the restricted
+        # likelihood, which needs every count, and the option hold_back leaves some unexplained.
+        self._can_correct = not self.hold_back
 
         # Neither the lags nor the moving average have a unit, so both are scaled as lags. But only
         # the real lags change the intercept (row 0) when the data are centred.
@@ -110,7 +117,8 @@ class SeriesModel(CensusModel[ResultsT]):
         census = self._census
         # Only the years with every covariate can be used.
         rows = rows[~np.isnan(census.covariates[rows]).any(axis=1)]
-        # These rows follow `order` counted years, and so have all their lags.
+        # `window_ends` gives the rows that follow `order` counted years, and so have all their
+        # lags. `lagged` gives those lags, as (rows, order).
         lag_rows = np.intersect1d(rows, census.window_ends(order))
         covariates_and_lags = np.hstack(
             [census.covariates[lag_rows], lagged(values, lag_rows, order)]
@@ -122,10 +130,11 @@ class SeriesModel(CensusModel[ResultsT]):
             (lag_rows, covariates_and_lags),
         ]
         for used_rows, regressors in regressions:
-            if len(used_rows) < regressors.shape[1] + _SPARE_YEARS + 2:
+            n_parameters = regressors.shape[1] + 2  # with the constant and the variance
+            if len(used_rows) < n_parameters + _SPARE_YEARS:
                 continue  # so few years could fit exactly by chance
             table = np.column_stack([regressors, values[used_rows]])
-            if first_dependent_column(table) is not None:
+            if first_dependent_column(table) is not None:  # None says that no column is dependent
                 raise CensusError(
                     f"On the scale of the fit, {census.names[0]!r} or a lag of it follows exactly "
                     "from the year, the covariates or its other lags, so there is no noise to "
@@ -242,10 +251,14 @@ def cost(census: Census, reps: int, *, order: int, starts: int = 1) -> Cost:
     years = len(census.years)
     regressors = 1 + starts + len(census.covariate_names)
     # One Newton step takes this many likelihoods, for the differences of order + 1 parameters.
+    # Each of d parameters is moved up and down, and each pair together: d (d + 3) / 2 in all.
     likelihoods_per_step = (order + 1) * (order + 4) // 2
-    draws = min(max(reps, 1000), 10_000)  # from the posterior
+    draws = min(max(reps, 1000), 10_000)  # as many as `posterior_draws` makes
 
     # Memory, in floats. The simulations' noise is held throughout, beside the largest stage.
+    # It is two draws for each year and replicate. The stages are the search of all the replicates
+    # at once, the sampling of the posterior, and a forecast of `path_count` paths over the most
+    # years allowed. A replicate's three terms grow with its years, its likelihoods and its lags.
     per_replicate = (
         years * (4 + 3 * regressors)
         + 4 * likelihoods_per_step * (order + 5)
@@ -257,8 +270,12 @@ def cost(census: Census, reps: int, *, order: int, starts: int = 1) -> Cost:
     floats = 2 * years * reps + max(searching, sampling, forecasting)
 
     # Time, in seconds for each year of the census. It is mostly the arithmetic of the likelihoods.
+    # The Newton steps are those for the estimate, and those for each replicate over the bootstrap
+    # and all the tests. The sampler adds 20 steps for each draw and parameter.
     newton_steps = 1000 * min(order, 12) + 500 * reps
     likelihoods = likelihoods_per_step * newton_steps + 20 * draws * (order + 1)
+    # A year of the filter updates an order by order covariance, runs each regressor through the
+    # lags, and multiplies each pair of regressors. One operation is put at a nanosecond.
     per_likelihood = 1e-9 * (10 + 2.5 * order**2 + regressors * (2 * order + regressors / 2))
     # The filter also steps through the years in Python, once for each batch of likelihoods. A batch
     # holds at most 5 million values, so a long series needs more of them.

@@ -121,12 +121,14 @@ def of_variances(
     `maximum` is that of the restricted likelihood, and `process` is the reported fit's. `modes` has
     a row for each maximum of the full likelihood, best first.
     """
-    if design.known_error is None and process.error[0] == 0:
+    estimates_error = design.known_error is None
+    if estimates_error and process.error[0] == 0:  # a negligible estimate was set to exactly 0
         yield caveat(
             "obs_variance is estimated at zero. That is common even when the counts have such "
             "error, so it does not show that they lack it. The test and the interval for mu_D "
             "still allow for error."
         )
+    # This note is only for a fit that claims some regulation, so not for one with mu_D at 0.
     if is_noiseless(process) and not process.has_unit_root[0]:
         yield doubt(
             "sigma2 is estimated at or next to zero: in the best fit the population "
@@ -135,8 +137,10 @@ def of_variances(
             "or their standard errors."
         )
     # At these points the population has no noise and no lags, so all the variance is error.
+    # They are (parameters, points). There are several if the size of the error must be sought too.
     points = maximum.likelihood.pure_error()
     datasets = np.zeros(points.shape[1], dtype=int)  # every point belongs to the one data set
+    # A likelihood is called with points and their data sets' numbers, and gives their deviances.
     pure_error_deviance = maximum.likelihood(points, datasets).min()
     if pure_error_deviance - maximum.deviance < LOCAL_MAXIMUM_DEVIANCE:
         yield doubt(
@@ -144,7 +148,7 @@ def of_variances(
             "well. Such counts look alike under strong regulation and under none, so the estimate "
             "of mu_D means little."
         )
-    yield from _of_rivals(modes, estimates_error=design.known_error is None)
+    yield from _of_rivals(modes, estimates_error=estimates_error)
 
 
 def _of_rivals(modes: pd.DataFrame, *, estimates_error: bool) -> Iterator[Note]:
@@ -154,12 +158,12 @@ def _of_rivals(modes: pd.DataFrame, *, estimates_error: bool) -> Iterator[Note]:
     mu_D, and last of all the log-likelihood. If the error is estimated and the best fit has some, a
     rival without it gets a note of its own. Any other rivals share one note.
     """
-    loglikes = modes.iloc[:, -1]
-    rivals = modes.iloc[1:]
+    loglikes = modes.iloc[:, -1]  # by position, since a covariate may have the same name, llf
+    rivals = modes.iloc[1:]  # the search kept only those within 2 units of the best
     best_has_error = modes["obs_variance"].iloc[0] > 0
     without_error = rivals.index[rivals["obs_variance"] == 0]
     if estimates_error and best_has_error and len(without_error):
-        label = without_error[0]
+        label = without_error[0]  # of the best such rival, as in "rival 2"
         shortfall = loglikes.iloc[0] - loglikes[label]
         yield caveat(
             "A fit without census error is nearly as good: its log-likelihood is only "
@@ -196,15 +200,17 @@ def _of_missing_covariates(census: Census) -> Iterator[Note]:
     is_affected_year = np.zeros(len(census.years), dtype=bool)
     for name, values in zip(census.covariate_names, census.covariates.T, strict=True):
         is_missing = np.isnan(values)
-        # The missing values of a straight line in time are known anyway.
-        # A column is dependent if a constant and the columns before it reproduce it.
+        # The missing values of a straight line in time are known anyway, so no mean stands in.
+        # `first_dependent_column` finds a column that a constant and those before it reproduce, or
+        # else gives None. Here that can only be the covariate, reproduced from the year.
         against_year = np.column_stack([census.years, values])[~is_missing]
         is_line = first_dependent_column(against_year) is not None
         if is_missing.any() and not is_line:
-            names.append(unescaped(name))
+            names.append(unescaped(name))  # as the user wrote it, with no backslash before a "["
             is_affected_year |= is_missing
     if names:
-        years = list_years(census.years[is_affected_year])
+        years = list_years(census.years[is_affected_year])  # as in "1941-1943, 1954"
+        # `list_sites` quotes and joins any names, as in "'rain', 'nao'".
         yield caveat(
             f"{list_sites(names)} is missing in {years}, where its mean stands in for it. Give "
             "those values if its effect is strong."
@@ -218,14 +224,18 @@ def of_data(spec: Specification, design: Design[Any], findings: Findings) -> Ite
     """
     census = spec.census
     transform = design.transform  # describes the parameters that the search moves through
-    nobs = len(spec.fitted.rows)
-    # Since mu_D = 1 - sum(b), a negative b needs a strength above 1.
+    nobs = len(spec.fitted.rows)  # the number of years that the likelihood explains
+    # Since mu_D = 1 - sum(b), a negative b needs a strength above 1. `strongest` is the largest
+    # mu_D that the model allows.
     yield from _of_spacing(census, allows_negative_b=transform.strongest > 1)
     yield from _of_missing_covariates(census)
 
     # The search's parameters are the free lags, any moving average, and at most one variance.
+    # A known life history has one free lag, and no variance if its counts are exact. This then
+    # gives 0 for it, which does not matter, as `_FEWEST_YEARS` is the larger limit either way.
     free_lags = transform.size - transform.ma_count - 1
-    if len(census.names) == 1 and nobs < max(_YEARS_PER_LAG * free_lags, _FEWEST_YEARS):
+    is_single_series = len(census.names) == 1  # `names` has an entry for each site
+    if is_single_series and nobs < max(_YEARS_PER_LAG * free_lags, _FEWEST_YEARS):
         yield caveat(
             f"There are few years for this model: {nobs} at maturity {transform.order}. The "
             "estimates are unreliable and the test has little power."
@@ -235,6 +245,8 @@ def of_data(spec: Specification, design: Design[Any], findings: Findings) -> Ite
         yield background(
             "Too few counts lie close together to test the residuals' whiteness (NaN)."
         )
+    # With hold_back=k the likelihood explains only the years that follow k counted years. Two AICs
+    # compare only if they explain the same counts.
     hold_back = spec.options["hold_back"]
     if hold_back:
         yield background(

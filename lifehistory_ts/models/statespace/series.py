@@ -88,12 +88,16 @@ class SeriesLayout:
         """
         design = self.designs.ml
         relative_variances = design.error_pattern[design.seen]  # each count's over the mean one
-        if not design.known_error or (relative_variances == 0).any():
+        if not design.known_error:  # the error is estimated (None), or known to be 0
+            return False
+        if (relative_variances == 0).any():  # some count is exact
             return False
 
         columns = design.mean.columns
+        # Each group is a range of positions, which is empty if the mean lacks it.
         mean_moves = bool(columns["drivers"] or columns["initial_state"])
-        if best.process.signal[0] == 0 and not mean_moves:
+        has_no_noise = best.process.signal[0] == 0  # a negligible estimate was set to exactly 0
+        if has_no_noise and not mean_moves:
             return True
 
         # Compare the weighted sum of squares about the mean with its expectation under pure error.
@@ -131,17 +135,22 @@ class SeriesFit(StateSpaceFit[SeriesDesign]):
         K is NaN without regulation, or if it is not positive and finite. The bootstrap saved the
         "pivots", each replicate's (estimate - truth) / standard error, from which the interval is
         found before it is converted to counts.
+
+        A `Quantity` holds the rules for one row of the results. `value` computes K from rows of
+        params, and `studentised` gives the two ends of its interval at alpha. `heavy_tailed` says
+        that K, as a ratio, has no standard deviation, so a range of quantiles stands in for one.
         """
 
         def value(params: np.ndarray) -> np.ndarray:
-            strength = life_history.strength(params[:, self._layout.lags])
+            strength = life_history.strength(params[:, self._layout.lags])  # 1 less their sum
             K = self._level_as_count(self._level(params))
             exists = (strength >= UNREGULATED) & (K > 0) & np.isfinite(K)
             return np.where(exists, K, np.nan)
 
         def studentised(alpha: float) -> np.ndarray:
             extra = self._estimates.extra
-            level = self._level(self._estimates.params[None])[0]
+            level = self._level(self._estimates.params[None])[0]  # the estimates as a single row
+            # The ends are the level less its standard error times the pivots' outer quantiles.
             interval = intervals.studentised_interval(
                 level, extra["equilibrium_std_err"], extra["equilibrium_pivots"], alpha
             )
@@ -160,16 +169,18 @@ class SeriesFit(StateSpaceFit[SeriesDesign]):
         """
         design = self._designs.ml
         rows = design.rows  # the years that the likelihood explains
-        values = self._spec.census.counts[rows, 0]
+        values = self._spec.census.counts[rows, 0]  # of the only series
         # The Jacobian turns a likelihood of logarithms into one of the counts themselves.
         log_jacobian = 0.0
         if design.log:
             values = np.log(values)
-            log_jacobian = -values.sum()
+            log_jacobian = -values.sum()  # as the derivative of ln(count) is 1 / count
 
         raw_prediction = prediction.predicted(design, self._raw)
         residuals = design.unit * (design.series - raw_prediction.mean)[rows]
 
+        # `predicted` gives the mean and the variance of each year's true size, given the earlier
+        # counts, in standard units. The two designs hold the same series and errors.
         # A count's innovation has the variance of the predicted true size plus that of the error.
         predicted = prediction.predicted(self._reported, self._best)
         variance = predicted.variance + design.error_pattern * self._best.process.error
@@ -177,7 +188,8 @@ class SeriesFit(StateSpaceFit[SeriesDesign]):
 
         # The test of the residuals loses a degree of freedom for each parameter that was fitted to
         # make them uncorrelated. Those are the search's parameters, less the size of the noise if
-        # the error is known.
+        # the error is known. The likelihood finds the mean and any overall scale without a search,
+        # so `size` counts only the lags, any moving average, and at most one variance parameter.
         fitted_lags = design.transform.size
         if design.known_error is not None:
             fitted_lags -= 1
@@ -187,6 +199,7 @@ class SeriesFit(StateSpaceFit[SeriesDesign]):
             fitted_lags=fitted_lags,
             log_jacobian=log_jacobian,
             llf=self._loglike(self._raw),
+            # These were estimated too, but are not among the params. The AIC charges for them.
             nuisance_params=len(design.mean.columns["initial_state"]),
         )
 
@@ -215,7 +228,11 @@ class SeriesFit(StateSpaceFit[SeriesDesign]):
         draws = posterior.draws
         future_covariates = design.standard_covariates(request.covariates)
         past = _filter_input(design, request)
+        # `request.initial` has a count for each series, and here there is one.
         initial = None if request.initial is None else request.initial[0]
+        # This draws the last true sizes once for each posterior draw, with `request.rng`. It
+        # returns a function that simulates on from them in standard units, with the generator that
+        # it is given for the yearly noise.
         true_runs = prediction.future_runs(
             design, draws, past, future_covariates, initial, request.rng
         )
@@ -224,12 +241,14 @@ class SeriesFit(StateSpaceFit[SeriesDesign]):
             """Yield each year's sizes in `shape`, which is (repeats, sets of parameters)."""
             for sizes in true_runs(shape, rng):
                 if request.census_error:
-                    # The sets take the posterior draws in turn, as np.resize does.
+                    # `true_runs` gives five sets of three draws the draws 0, 1, 2, 0, 1. np.resize
+                    # repeats in the same way, so each set gets its own draw's error variance.
                     error_variance = np.resize(draws.process.error, shape[1])
                     sizes = sizes + np.sqrt(error_variance) * rng.standard_normal(shape)
                 yield design.as_counts(sizes)
 
         def mean() -> np.ndarray:
+            """Return each coming year's expected count, from its moments in standard units."""
             expected, variance = prediction.expected_future(
                 centre.design, centre.fit, past, future_covariates, initial
             )
@@ -243,7 +262,12 @@ class SeriesFit(StateSpaceFit[SeriesDesign]):
         return ForecastDistribution(runs, mean)
 
     def generator(self) -> ARGenerator:
-        """Return the true population's process at the estimates, in the original units."""
+        """Return the true population's process at the estimates, in the original units.
+
+        `ARGenerator` simulates an autoregression with the lags `coefs` and any moving average `ma`,
+        about its `mean`, and adds `drift` to each year. With `log` all of those are on logarithms.
+        The lags and the moving average have no unit, and so need no converting.
+        """
         self._require_signal()
         design = self._reported
         process = self._best.process
@@ -254,6 +278,7 @@ class SeriesFit(StateSpaceFit[SeriesDesign]):
         else:
             # A random walk has an exact unit root, and its intercept is a drift. It has no
             # equilibrium, so the mean of the data stands in for one.
+            # A search stops just short of the unit root, so the lags are scaled to sum to 1.
             coefs = coefs / coefs.sum()
             mean = design.center
             intercept = design.to_standard_params(self._best)[0, 0]  # the first parameter
@@ -286,17 +311,19 @@ def _filter_input(design: SeriesDesign, request: ForecastRequest) -> prediction.
     # `on_scale` gives the counts or their logarithms, and the variance that a CV implies there.
     values, variance_from_cv = on_scale(census.counts[:, 0], past.by_year("obs_cv"), design.log)
     error_variance = (variance_from_cv + past.by_year("obs_variance")) / design.unit**2
+    # The filter multiplies the pattern by the process's `error`. A known one is the mean variance
+    # of the fitted years, so dividing by it here gives each year back its own stated variance.
     if design.known_error:
         error_pattern = error_variance / design.known_error
-    else:
+    else:  # the error is estimated, and the same in every year, or it is 0
         error_pattern = np.ones(len(values))
 
     # The design has the covariates of its own years. A missing one in a later year gets the mean.
     appended = census.covariates[design.length :]
     appended = np.where(np.isnan(appended), design.covariate_means, appended)
     return prediction.FilterInput(
-        (values - design.center) / design.unit,
-        error_pattern,
-        design.standard_covariates(appended),
-        request.memory,
+        series=(values - design.center) / design.unit,
+        error_pattern=error_pattern,
+        later=design.standard_covariates(appended),
+        memory=request.memory,  # work that the forecasts of one run of predictions share
     )

@@ -100,6 +100,7 @@ class FreeLags:
         angles = unconstrained[:-1]
         signal_parameter = unconstrained[-1]
         if strength is None:
+            # The limits are just short of 1, which keeps the process stationary.
             partials = partial_limits(self.order) * np.cos(angles)
         else:
             partials = self._partials_at_strength(angles, strength)
@@ -107,6 +108,7 @@ class FreeLags:
             signal = _share(signal_parameter)
             error = 1 - signal
         else:
+            # Near 0 this is the same as `_share`, but it has no upper limit.
             signal = (signal_parameter / 2) ** 2
             error = np.full(unconstrained.shape[1], known_error)
         return Process(partials, signal, error)
@@ -171,10 +173,11 @@ class FreeLags:
             later_guesses.append(np.zeros_like(sample_partials))
 
         kinds = [_NEARLY_EXACT, _SLOW_AND_NOISY]
-        if free:
+        if free:  # without its first lag, this kind would nearly repeat the slow and noisy one
             kinds.append(_ALTERNATING)
 
         groups = []
+        # Each kind gives one group, which has a block of candidates for each of the later guesses.
         for pairs in kinds:
             first_partials, shares = np.array(pairs).T
             if not free:  # the strength sets the first lag, so only the shares tell points apart
@@ -184,8 +187,8 @@ class FreeLags:
                 # The rows are the first lag's angle, the later lags' angles, and the signal's. The
                 # first row is dropped if the strength is held.
                 block = np.empty((self.size, len(shares), series.shape[1]))
-                block[1:-1] = np.arccos(later_partials)[:, None]
-                block[-1] = _angle_of_share(shares)[:, None]
+                block[1:-1] = np.arccos(later_partials)[:, None]  # the same for every candidate
+                block[-1] = _angle_of_share(shares)[:, None]  # the same for every data set
                 if free:
                     block[0] = np.arccos(first_partials)[:, None]
                 else:
@@ -223,11 +226,15 @@ def checked_shares(density_acts_on: Any, maturity: int) -> dict[str, float]:
     """Return each pathway's share of the total density dependence D, from the user's option.
 
     `density_acts_on` is the name of one of the `PATHWAYS`, or a mapping of them to shares.
+
+    So "fecundity" gives {"fecundity": 1.0}, and {"fecundity": 0.7, "adult_survival": 0.3} comes
+    back as it is. `maturity` is the age at first breeding. `option_error` makes a ValueError that
+    also records which options are at fault.
     """
-    given = as_pandas(density_acts_on)
+    given = as_pandas(density_acts_on)  # converts a polars, Arrow or xarray object; keeps any other
     if isinstance(given, str):
         given = {given: 1.0}
-    elif not hasattr(given, "items"):
+    elif not hasattr(given, "items"):  # a dictionary or a pandas Series has them
         choices = ", ".join(repr(pathway) for pathway in PATHWAYS)
         raise option_error(
             f"density_acts_on must be one of {choices}, or a mapping of "
@@ -236,6 +243,7 @@ def checked_shares(density_acts_on: Any, maturity: int) -> dict[str, float]:
         )
     shares = {}
     for name, share in given.items():
+        # Each check returns the value, or raises an error that begins with its first argument.
         pathway = arguments.one_of("density_acts_on", name, PATHWAYS)
         description = f"The share of {name!r} in density_acts_on"
         shares[pathway] = arguments.real_number(description, share, at_least=0)
@@ -246,7 +254,8 @@ def checked_shares(density_acts_on: Any, maturity: int) -> dict[str, float]:
             "Divide each by their sum.",
             "density_acts_on",
         )
-    if maturity == 1 and shares.get("juvenile_survival"):
+    acts_on_juveniles = shares.get("juvenile_survival", 0) > 0
+    if maturity == 1 and acts_on_juveniles:
         raise option_error(
             "With maturity=1 there are no juveniles for density to act on. Survival to age 1 is "
             "part of density_acts_on='fecundity'; use that, or raise maturity.",
@@ -294,12 +303,14 @@ class KnownLifeHistory:
         unit_vectors = np.eye(maturity)
         first_lag = unit_vectors[0]
         last_lag = unit_vectors[-1]
+        # These are the weights w if all the density dependence acts on one rate. At maturity 1 the
+        # juveniles have no lags and no share, and the floor only avoids a division by 0.
         weights_of = {
             "fecundity": last_lag,
             "juvenile_survival": (1 - last_lag) / max(maturity - 1, 1),
             "adult_survival": first_lag,
         }
-        self._unregulated = survival * first_lag + (1 - survival) * last_lag
+        self._unregulated = survival * first_lag + (1 - survival) * last_lag  # b at mu_D = 0
         self._weights = sum(share * weights_of[name] for name, share in shares.items())
 
         # The moving average has a coefficient for its last lag, and one that any earlier lags
@@ -308,7 +319,7 @@ class KnownLifeHistory:
         self.size = 1 + self.ma_count  # the number of parameters when the strength is free
         if has_error:
             self.size += 1
-        self.strongest = self._edge_of_stability()
+        self.strongest = self._edge_of_stability()  # the largest strength that is allowed
 
     def coefs(self, strength: np.ndarray) -> np.ndarray:
         """Return the coefficients b, with a row for each lag and a column for each `strength`."""
@@ -374,12 +385,14 @@ class KnownLifeHistory:
             strength = self.strongest * _share(unconstrained[0])
             noise_parameters = unconstrained[1:]
         else:
-            noise_parameters = unconstrained
+            noise_parameters = unconstrained  # a held strength has no row
         coefs = self.coefs(np.clip(strength, WEAKEST, self.strongest))
 
         ma = None
         if self.ma_count:
             ma = self.moving_average(self._ma_params(noise_parameters))
+        # `strength` has an entry for each column. Without a known error the variance of the noise
+        # stays 1, and the likelihood finds its scale.
         sigma2 = np.ones(len(strength))
         if self._has_error:
             sigma2 = (noise_parameters[-1] / 2) ** 2

@@ -139,6 +139,7 @@ class StateSpaceAR(SeriesModel[StateSpaceARResults]):
         obs_variance: ArrayLike | None = None,
         free_start: bool | None = None,
     ) -> None:
+        # `checked` validates these three options, with `most` as the highest maturity.
         stages = Stages.checked(maturity, adult_survival, adult_survival_se, most=MAX_MATURITY)
         self._stages = stages
         self.maturity = stages.maturity
@@ -147,7 +148,8 @@ class StateSpaceAR(SeriesModel[StateSpaceARResults]):
 
         census = self._read(endog, exog, time, hold_back)
         self.observation = arguments.one_of("observation", observation, OBSERVATIONS)
-        # The known error comes as an array by year, and in the form in which it is saved.
+        # The known error comes as an array by year, and in the form in which it is saved, which is
+        # a dictionary by year. Both are None if the error is to be estimated.
         error_variance, saved_variance = known_variance(
             obs_variance, census.years, census.counted, self._rows
         )
@@ -168,15 +170,19 @@ class StateSpaceAR(SeriesModel[StateSpaceARResults]):
             transform = FreeLags(self.maturity)
             designs = series_designs(values, census, fitted, transform, error_variance, mean_path)
             self._layout = SeriesLayout(designs)
+            # The two variances are sigma2 and obs_variance.
             self._set_designs(designs, lag_count=self.maturity, variance_count=2)
         else:
             self._layout = self._whole_counts_layout(error_variance, mean_path)
             values = census.counts[:, 0]
             names = self._layout.names
             fitted = self._layout.fitted
-            options["observation"] = observation
+            options["observation"] = observation  # left out for lognormal counts, the default
         options["free_start"] = self.free_start
 
+        # `fitted.rows` are the years that the likelihood explains, and `endog` their values on the
+        # scale of the fit. The covariates stay in the census, so statsmodels gets no `exog`.
+        # `fixed` names the parameters that are given and not estimated.
         self._declare(
             endog=values[fitted.rows],
             exog=None,
@@ -189,6 +195,7 @@ class StateSpaceAR(SeriesModel[StateSpaceARResults]):
         )
         if observation != "lognormal":
             title = f"State-space autoregression with {_DISTRIBUTION_NAMES[observation]} counts"
+            # `_amended` changes what `_declare` has just recorded, for this model alone.
             self._amended(traits=dataclasses.replace(self.traits, title=title))
 
     def _whole_counts_layout(
@@ -199,9 +206,10 @@ class StateSpaceAR(SeriesModel[StateSpaceARResults]):
         `error_variance` is the known variance of the error beyond Poisson's by year, or None to
         estimate it. `mean_path` says how the start is treated.
         """
+        # `single_series` refuses several columns, with this name in its message.
         years = len(self._census.single_series("StateSpaceAR"))
         if years > _MOST_YEARS_OF_WHOLE_COUNTS or self.maturity > MOST_LAGS:
-            raise option_error(
+            raise option_error(  # a ValueError that also records the options at fault
                 f'observation="{self.observation}" is limited to {_MOST_YEARS_OF_WHOLE_COUNTS:,} '
                 f"years and a maturity of {MOST_LAGS}, and here they are {years:,} and "
                 f"{self.maturity}.",
@@ -210,6 +218,9 @@ class StateSpaceAR(SeriesModel[StateSpaceARResults]):
             )
         check_poisson(self._census)
         self._limit(sites_cost, order=self.maturity, whole_counts=True)
+        # The counts are now known to be whole numbers, with enough above 0, and the job not to be
+        # too large for the engine for sites. The layout refuses any hold_back. One site has no
+        # others to differ from, hence `equal_variances`.
         return SitesLayout(
             self._census,
             hold_back=self.hold_back,

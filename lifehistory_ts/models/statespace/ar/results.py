@@ -72,12 +72,19 @@ class FreeLagsFit(SeriesFit):
         return self._reported.as_counts(np.column_stack([estimate, lower, upper]))
 
     def notes(self, findings: Findings) -> Iterator[Note]:
-        """Yield the usual notes, and those on the two variances and on strong covariates."""
+        """Yield the usual notes, and those on the two variances and on strong covariates.
+
+        `findings` holds each quantity's estimate and interval. A `caveat` is a note that some
+        figure needs care. A process's `sigma2` is the variance of its yearly noise, in the same
+        standard units as the covariates' effects.
+        """
         yield from super().notes(findings)
         if not self.has_signal:
             return
         design = self._reported
         process = self._best.process
+        # These notes say when noise and census error are hard to tell apart. They need the maximum
+        # of the restricted likelihood, and the table of the full likelihood's maxima.
         yield from notes.of_variances(design, self._regulated.maximum, process, self.modes())
 
         # The "drivers" are the covariates other than a straight line in time. `linear` holds the
@@ -85,7 +92,8 @@ class FreeLagsFit(SeriesFit):
         drivers = design.mean.drivers[..., 0]  # (years, drivers)
         effects = self._best.linear[design.mean.columns["drivers"], 0]
         yearly_effect = drivers @ effects
-        if self._settings.reps and yearly_effect.var() > _STRONG_COVARIATES * process.sigma2[0]:
+        are_strong = yearly_effect.var() > _STRONG_COVARIATES * process.sigma2[0]
+        if self._settings.reps and are_strong:  # the note concerns the simulated interval
             yield caveat(
                 "The covariates are strong compared with the process noise, and their values "
                 "before the census are unknown. The interval for mu_D can then be a little too "
@@ -93,22 +101,29 @@ class FreeLagsFit(SeriesFit):
             )
 
     def report(self, findings: Findings) -> Report:
-        """Return the summary's facts, and a table of the likelihood's maxima if it has several."""
+        """Return the summary's facts, and a table of the likelihood's maxima if it has several.
+
+        A fact is a label and a text, such as ("Census error", "estimated, CV 0.1"). The `Wording`
+        tells the summary's verdict what it needs to know of this fit. `findings` is not needed
+        here.
+        """
         design = self._reported
-        # The pattern is the variance of each year's error relative to the mean one.
+        # The pattern is the variance of each year's error relative to the mean one, and `seen`
+        # marks the counted years. `known_error` is None unless the user stated the error.
         variances = self.error_variance * design.error_pattern[design.seen]
         cv = np.sqrt(np.expm1(variances))  # of a lognormal error
         source = "estimated" if design.known_error is None else "known"
         facts = [
-            *self._stages.facts(),
+            *self._stages.facts(),  # on the life history
             ("Scale of the fit", ON_LOGS),
-            self._start_fact,
+            self._start_fact,  # on whether the counts may start far from equilibrium
             ("Census error", f"{source}, {cv_text(cv)}"),
         ]
         if not self.has_signal:
             return Report(facts, wording=Wording(has_signal=False))
 
-        # The table shows the last four columns of `modes`.
+        # `modes` has a row for the best fit and for each rival. Its columns are the params, which
+        # end with the two variances, then mu_D and the log-likelihood. The table shows those four.
         maxima = self.modes().iloc[:, -4:]
         maxima.columns = ["sigma2", "obs_variance", "mu_D", "log-likelihood"]
         tables = []

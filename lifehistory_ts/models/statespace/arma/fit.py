@@ -85,7 +85,8 @@ class ARMALayout(SeriesLayout):
         rounding = b_sum - 1 + process.strength  # how much sum(b) was raised
         intercept_and_effects[:, 0] -= design.center * rounding
 
-        # All lags of the moving average but the last share one coefficient.
+        # All lags of the moving average but the last share one coefficient. So the params are that
+        # one, if there are any such lags, and then the last lag's.
         ma_params = []
         if process.ma is not None:
             ma = process.ma.round(_MA_DECIMALS) + 0.0  # adding 0 turns -0 into 0
@@ -168,6 +169,8 @@ class ARMAFit(SeriesFit):
         Its estimate may lie at a limit, which the draws only come near. So its intervals are
         stretched to hold the estimate.
         """
+        # The table maps each row's name to a `Quantity`, which holds the rules for its results.
+        # Its `interval` is a function like the one below, and `uncertainty` applies the rules.
         usual = super().quantities()
         if not self.has_signal:
             return usual
@@ -175,14 +178,17 @@ class ARMAFit(SeriesFit):
         def interval(
             uncertainty: Uncertainty, name: str, alpha: float, method: str
         ) -> Interval | None:
+            # The usual interval spans those of the bootstrap's and the posterior's draws.
             from_draws = usual[name].interval(uncertainty, name, alpha, method)
             if from_draws is None:  # this `method` is left to the default rule
                 return None
-            estimate, _, _ = uncertainty.point(name)
-            return envelope(from_draws, Interval(estimate, estimate, ""))
+            estimate, _, _ = uncertainty.point(name)  # the others are its raw value and its error
+            # `envelope` gives the shortest interval that holds both, and names the method itself.
+            return envelope(from_draws, Interval(estimate, estimate, method=""))
 
         table = dict(usual)
         ma_names = self._spec.param_names[self._layout.lags.stop : -1]  # between sum(b) and sigma2
+        # The coefficients have one sign, so the lower limit on their sum holds for each alone too.
         for name in ma_names:
             table[name] = dataclasses.replace(
                 usual[name], bounds=(LEAST_MA_SUM, LARGEST_MA), interval=interval
@@ -206,12 +212,14 @@ class ARMAFit(SeriesFit):
         `nulls` simulates the fit's own random walk. Each inner function is given the data's signed
         root of the likelihood ratio, and returns the data's statistic and those of its replicates.
         """
-        design = self._designs.reml
+        design = self._designs.reml  # that of the test
+        # A fit on logarithms gets no other null: `on_logs` is None for it, and it has no zeros.
         on_logs = self._on_logs
 
         def simulate_on_logs(observed: float) -> tuple[float, np.ndarray]:
             """Simulate a random walk of the logarithms, and use the statistic on that scale."""
             assert on_logs is not None
+            # This is that model's own test of mu_D = 0, so `observed` is not needed.
             return Nulls(on_logs.regulated.design, self._settings).simulate(0.0)
 
         def simulate_with_zeros(observed: float) -> tuple[float, np.ndarray]:
@@ -219,11 +227,14 @@ class ARMAFit(SeriesFit):
             # The runs reuse the process noise of the fit's own null, as (years, replicates, 1).
             # Each year of a run is linear in the years before, with no intercept, times a lognormal
             # factor. The last axis is for the series, of which there is one.
+            # `nulls.normal` is (2, years, replicates): the process noise, then the census error.
+            # A moving average gives it some extra years, which are cut off.
             normal = nulls.normal[0, : design.length, :, None]
             runs = proportional_runs(design.values[:, None], design.order, normal)[..., 0]
-            runs[~design.seen] = np.nan
+            runs[~design.seen] = np.nan  # the same gaps as the real counts, `design.values`
             standard_runs = (runs - design.center) / design.unit
-            return observed, nulls.roots_of(standard_runs, 0.0, observed)
+            # Each run gets the signed root of the test of mu_D = 0 on counts, as the data did.
+            return observed, nulls.roots_of(standard_runs, value=0.0, observed=observed)
 
         # `proportional_nulls` keeps only the nulls that suit the counts: that on logarithms if it
         # is given, and the other if a count is 0 and the counts have fallen.
@@ -262,7 +273,7 @@ class ARMAFit(SeriesFit):
     def notes(self, findings: Findings) -> Iterator[Note]:
         """Yield the summary's notes. `findings` holds each quantity's estimate and interval."""
         pvalue = self.test_life_history().pvalue
-        if pvalue <= LEVEL:
+        if pvalue <= LEVEL:  # which is 5%; without a test the p-value is NaN, and gives no note
             yield doubt(
                 f"The counts contradict the stated life history (p = {pvalue_text(pvalue)}), on "
                 "which D depends. Check adult_survival, maturity and density_acts_on. Census error "
@@ -271,7 +282,8 @@ class ARMAFit(SeriesFit):
             )
         yield from super().notes(findings)
         if self._on_logs is not None:
-            # A fit on counts is compared with the same model on logarithms.
+            # A fit on counts is compared with the same model on logarithms. `scale_notes`, of the
+            # imported module `notes`, yields a doubt if the deviance there is clearly lower.
             on_counts = _deviance_of_counts(self._regulated)
             on_logs = _deviance_of_counts(self._on_logs.regulated)
             yield from notes.scale_notes(on_counts - on_logs, "restricted deviance")
@@ -279,13 +291,16 @@ class ARMAFit(SeriesFit):
             return
 
         upper = findings["mu_D"].upper
-        if upper > _NEAR_STRONGEST * self._reported.transform.strongest and self._settings.reps:
+        strongest = self._reported.transform.strongest  # the largest mu_D that is still stable
+        # Without replicates the interval is Wald's, which does not stop at that limit.
+        if upper > _NEAR_STRONGEST * strongest and self._settings.reps:
             yield caveat(
                 f"The interval for mu_D ends at {upper:.3g}, the most that this life history "
                 "allows before it cycles without end. The counts themselves set no upper limit."
             )
         ma = self._best.process.ma
         if ma is not None:
+            # The upper limit is on each coefficient, and the lower one on their sum over the lags.
             room_above = LARGEST_MA - ma.max()
             room_below = ma.sum() - LEAST_MA_SUM
             if min(room_above, room_below) < _NEAR_MA_LIMIT:
@@ -295,25 +310,31 @@ class ARMAFit(SeriesFit):
                 )
 
     def report(self, findings: Findings) -> Report:
-        """Return the summary's facts, and the assumptions with which its verdict closes."""
-        options = self._spec.options
+        """Return the summary's facts, and the assumptions with which its verdict closes.
+
+        A fact is a label and a text, such as ("Density acts on", "fecundity"). The `Wording` holds
+        the sentences that are added to the end of the verdict. `findings` is not needed here.
+        """
+        options = self._spec.options  # the model's arguments, as they were checked and saved
         design = self._reported
         pathways = _pathways_text(options["density_acts_on"])
         facts = [
-            *self._stages.facts(correlated=options["correlated_rates"]),
+            *self._stages.facts(correlated=options["correlated_rates"]),  # on the life history
             ("Density acts on", pathways),
             ("Scale of the fit", notes.ON_LOGS if design.log else "counts"),
-            self._start_fact,
+            self._start_fact,  # on whether the counts may start far from equilibrium
             ("Census error", _census_error_text(options["obs_cv"])),
         ]
-        if design.order == 1 or not self.has_signal:  # with one lag the life history fixes nothing
+        if design.order == 1:  # with one lag the life history fixes nothing, so nothing is assumed
+            return Report(facts)
+        if not self.has_signal:  # nothing was estimated
             return Report(facts)
 
         survival = self._stages.adult_survival
         closing = (
             f"This assumes an adult survival of {survival:g}, and that density acts on {pathways}."
         )
-        if self._settings.reps:
+        if self._settings.reps:  # the test of the life history needs replicates
             pvalue = self.test_life_history().pvalue
             verb = "contradict" if pvalue <= LEVEL else "can hardly check, and do not contradict,"
             closing += f" The counts {verb} that (p = {pvalue_text(pvalue)})."

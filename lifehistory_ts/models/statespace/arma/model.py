@@ -159,6 +159,8 @@ class StageStructuredARMA(SeriesModel):
         obs_cv: ArrayLike | None = None,
         free_start: bool | None = None,
     ) -> None:
+        # Each check returns its value, or raises an error. `Stages.checked` would allow a survival
+        # that is unknown or 0, which this model cannot use, so those are refused first.
         hint = "If it is not known, or adults breed only once, use StageStructuredAR."
         survival = arguments.real_number("adult_survival", adult_survival, above=0, hint=hint)
         stages = Stages.checked(maturity, survival, adult_survival_se, most=MAX_MATURITY)
@@ -167,7 +169,7 @@ class StageStructuredARMA(SeriesModel):
         self.adult_survival = survival
         self.adult_survival_se = stages.adult_survival_se
         self.log = arguments.flag("log", log)
-        shares = checked_shares(density_acts_on, self.maturity)
+        shares = checked_shares(density_acts_on, self.maturity)  # such as {"fecundity": 1.0}
         self.correlated_rates = arguments.flag("correlated_rates", correlated_rates)
 
         # Read the counts and their known error.
@@ -177,9 +179,11 @@ class StageStructuredARMA(SeriesModel):
         self.free_start = None
         if mean_path is not None:
             self.free_start = mean_path == "free_start"
+        # These refuse several columns, and on logarithms a zero. The texts are for the messages.
         values = census.single_series("StageStructuredARMA")
         if self.log:
             values = census.logs("StageStructuredARMA with log=True", "Or use log=False.")
+        # This is each year's coefficient of variation, with 0 in the gaps or if none was given.
         cv = cv_by_year(obs_cv, census.years, census.counted, self._rows)
         has_error = bool(cv.any())
 
@@ -200,6 +204,7 @@ class StageStructuredARMA(SeriesModel):
             )
 
         self._layout = ARMALayout(designs_on_scale(log=self.log))
+        # Among the params, b_sum stands for all the lags, and sigma2 is the only variance.
         self._set_designs(self._layout.designs, lag_count=1, variance_count=1)
         # A fit on counts also tests and forecasts on logarithms, and lays those out when it must.
         self._make_log_designs = partial(designs_on_scale, log=True)
@@ -207,15 +212,18 @@ class StageStructuredARMA(SeriesModel):
         # These options rebuild the model when it is loaded or refitted.
         saved_cv = None
         if has_error:
+            # It maps each year to its CV, in plain Python numbers, as saved options must be.
             saved_cv = dict(zip(census.years.tolist(), cv.tolist(), strict=True))
         options = {
-            **vars(stages),
+            **vars(stages),  # maturity, adult_survival and adult_survival_se
             "density_acts_on": shares,
             "correlated_rates": self.correlated_rates,
             "log": self.log,
             "obs_cv": saved_cv,
             "free_start": self.free_start,
         }
+        # `fitted.rows` are the years that the likelihood explains, and `endog` their values on the
+        # scale of the fit. The covariates stay in the census, so statsmodels gets no `exog`.
         self._declare(
             endog=values[fitted.rows],
             exog=None,

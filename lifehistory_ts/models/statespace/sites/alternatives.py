@@ -66,15 +66,19 @@ class SitesAlternatives(StateSpaceAlternatives):
         census = self.spec.census
         counts, no_covariates = self.tested_series()
         regression = BridgedRegression(floored_logs(counts), no_covariates)
-        left_out = most_influential(regression.without_series(), regulated=regulated)
+        t_without_each_site = regression.without_series()
+        left_out = most_influential(t_without_each_site, regulated=regulated)  # its position
         kept_sites = [site for site in range(len(census.names)) if site != left_out]
 
-        # A covariate that differs by site has a column for each, and loses that of this site.
+        # A covariate that differs by site has a column for each, and loses that of this site. For
+        # the sites a and b, the columns "nao", "rain[a]" and "rain[b]" give the positions
+        # {"nao": [0, 0], "rain": [1, 2]}, so leaving out a keeps the columns 0 and 2.
         needed: set[int] = set()
         for column_of_site in covariate_columns(census.covariate_names, census.names).values():
             needed.update(column_of_site[site] for site in kept_sites)
         kept_columns = sorted(needed)
 
+        # The site may have been the only one counted in the first or last years, which then go too.
         rest = trimmed(
             census,
             counts=census.counts[:, kept_sites],

@@ -78,14 +78,16 @@ class SitesLayout:
                 "likelihood explains every count, so fits of any maturity compare as they are.",
                 "hold_back",
             )
-        self.observation = observation
+        self.observation = observation  # "lognormal", "poisson" or "negative_binomial"
         self.mean_path = mean_path
         site_count = len(census.names)
         self.has_several_sites = site_count > 1
         seen = ~np.isnan(census.counts)
 
         # 1. Find the census's column of each covariate at each site, as (covariates, sites). If no
-        # covariate differs by site, one site stands for all.
+        # covariate differs by site, one site stands for all. For the sites a and b, the columns
+        # "nao", "rain[a]" and "rain[b]" give {"nao": [0, 0], "rain": [1, 2]}. The reshape keeps the
+        # axis of sites when there are no covariates.
         columns_by_name = covariate_columns(census.covariate_names, census.names)
         covariate_names = list(columns_by_name)
         self._columns = np.array(list(columns_by_name.values()), dtype=int).reshape(-1, site_count)
@@ -111,7 +113,9 @@ class SitesLayout:
         covariates = np.nan_to_num(self.by_site(census.covariates))
         _check_covariates(covariates, seen, covariate_names)
 
-        # 4. Lay the census out for the engine.
+        # 4. Lay the census out for the engine. `FreeLags` lets a search reach any stationary lags.
+        # `scheme_designs` makes the versions for maximum likelihood (`ml`), for the restricted
+        # likelihood and for forecasts, which differ in how their mean treats the start and a trend.
         scheme = Scheme(
             counts=census.counts,
             covariates=covariates,
@@ -189,6 +193,9 @@ class SitesLayout:
         site_scales = self._panels.changes.scales[:, datasets]  # each site's relative noise
         model = self._panels.working(Dynamics(process, synchrony, site_scales), datasets)
 
+        # `model` treats the counts as normal values about an `offset` plus free multiples of its
+        # `regressors`. Steps 2 and 3 work out those two for these params.
+
         # 2. Put the covariates' effects into the offset. `model.regressors` has the shape (years,
         # regressors, sites, columns), and `scheme.places` are the covariates' positions in it.
         coefs = np.zeros((model.regressors.shape[1], len(datasets)))
@@ -211,6 +218,8 @@ class SitesLayout:
             if columns["initial_state"]:
                 # The last regressor is the response f(t) to a push of 1 from the first year on. The
                 # params fix its coefficient. What is free is the start, which fades as 1 - mu_D f.
+                # That is because a series that starts at x0 is expected at
+                # push * f(t) + x0 * (1 - mu_D f(t)), and f(t) goes from 0 to 1 / mu_D.
                 step_response = free_regressors[:, -1]
                 offset = offset + push * step_response
                 fading_start = 1 - process.strength * step_response[:, None]
@@ -243,6 +252,7 @@ class SitesLayout:
         # Each step suits its parameter's unit. The intercept's is in log counts, and an effect's in
         # log counts for each unit of its covariate. A lag has no unit. A variance's step is
         # relative, with an added term so that a variance of 0 has one too.
+        # Every length starts as that in log counts, and the lines below change all but const's.
         lengths = np.full(len(params), size * np.sqrt(unit))
         lengths[self.effects] /= self.scheme.covariates.std(axis=(0, 2))
         lengths[self.lags] = size * 0.1
@@ -251,10 +261,13 @@ class SitesLayout:
         steps = np.diag(lengths)
         if not self.has_several_sites:
             # The intercept moves with each effect and lag, so that the level stays where it is.
+            # As const = (1 - sum(b)) ln K - means @ effects, it falls by a covariate's mean for
+            # each unit of its effect, and by ln K, about the mean log count, for each of a lag.
             mean_log_count = self._panels.centres[0]
             steps[0, self.effects] = -self.fitted.covariate_means * lengths[self.effects]
             steps[0, self.lags] = -mean_log_count * lengths[self.lags]
 
+        # The Hessian goes two steps down, and the factor 2.01 keeps even that just above 0.
         centre = params.copy()
         centre[variances] = np.maximum(params[variances], 2.01 * lengths[variances])
         return steps, centre[:, None]
@@ -284,11 +297,13 @@ class SitesLayout:
             -self._loglikes(centre - u + v),
             self._loglikes(centre - u - v),
         ]
+        # There is an entry for each pair of steps. The mean of the four terms is their sum over 4.
         lower_triangle = np.mean(terms, axis=0)
         along_steps = np.empty(steps.shape)
         along_steps[rows, columns] = lower_triangle
         along_steps[columns, rows] = lower_triangle
-        # Convert from the directions of the steps to the params.
+        # Convert from the directions of the steps to the params. With S the matrix of steps and H
+        # the Hessian, the differences are S' H S.
         inverse = np.linalg.inv(steps)
         return inverse.T @ along_steps @ inverse
 
@@ -304,9 +319,14 @@ def _fitted_years(census: Census, seen: np.ndarray) -> FittedYears:
 
 
 def _check_enough_counts(seen: np.ndarray, param_count: int, order: int) -> None:
-    """Refuse a census with too few years or counts. `seen` marks the counts, by year and site."""
+    """Refuse a census with too few years or counts. `seen` marks the counts, by year and site.
+
+    `param_count` is the number of the user's params, and `order` the number of lags, which is the
+    maturity. A year counts if any site was counted in it.
+    """
     remedy = "Add years, or use fewer covariates or a lower maturity."
     years = int(seen.any(axis=1).sum())
+    # The engine's banded form of the autoregression needs twice as many years as lags.
     years_needed = 2 * order + _SPARE
     if years < years_needed:
         raise CensusError(

@@ -168,12 +168,14 @@ class SitesFit(StateSpaceFit[Scheme]):
         bootstrap's values, and `studentised` the ends of the bootstrap-t interval.
         """
         extra = self._estimates.extra
-        log_K = self._reported.equilibrium(self._best)[0]
-        log_std_err = extra["equilibrium_std_err"]
+        log_K = self._reported.equilibrium(self._best)[0]  # a scheme gives it as a logarithm
+        log_std_err = extra["equilibrium_std_err"]  # the standard error of ln K
+        # Unlike exp(log_K), these two are NaN if the fit is unregulated.
         K = _total_equilibrium(self._reported, self._best)
         K_raw = _total_equilibrium(self._designs.ml, self._raw)
 
         def draws() -> np.ndarray:
+            # Each replicate's own true K can differ, so its miss is added to the one estimate.
             return _exp(log_K + extra["equilibrium_misses"])
 
         def std_err(uncertainty: Uncertainty, name: str) -> float | None:
@@ -183,6 +185,7 @@ class SitesFit(StateSpaceFit[Scheme]):
 
         def studentised(alpha: float) -> np.ndarray:
             pivots = extra["equilibrium_pivots"]
+            # The ends are ln K less its standard error times the pivots' outer quantiles.
             interval = intervals.studentised_interval(log_K, log_std_err, pivots, alpha)
             return _exp(np.array([interval.lower, interval.upper]))
 
@@ -192,7 +195,7 @@ class SitesFit(StateSpaceFit[Scheme]):
             std_err=std_err,
             studentised=studentised,
             bounds=POSITIVE,
-            heavy_tailed=True,
+            heavy_tailed=True,  # K has no standard deviation, so a range of quantiles stands in
         )
 
     def _loglike(self, fit: SiteParameters) -> float:
@@ -220,9 +223,11 @@ class SitesFit(StateSpaceFit[Scheme]):
             fitted = np.exp(fitted)
             log_jacobian = 0.0
         else:
+            # The derivative of ln(count) is 1 / count. The gaps add 0.
             log_jacobian = -rough_logs(scheme, scheme.counts).sum()
 
-        # Each year's innovations are pooled over its counted sites, as sum / sqrt(number).
+        # Each year's innovations are pooled over its counted sites, as sum / sqrt(number). That
+        # would keep their variance at 1 if the sites were independent.
         seen = scheme.seen[rows]
         pooled = (self._site_innovations()[rows] * seen).sum(axis=1) / np.sqrt(seen.sum(axis=1))
 
@@ -236,7 +241,7 @@ class SitesFit(StateSpaceFit[Scheme]):
         return Maximum(
             fitted=self._drop_single_site(fitted[rows]),
             innovations=pooled,
-            fitted_lags=whitening_params // scheme.sites,
+            fitted_lags=whitening_params // scheme.sites,  # the degrees of freedom that are lost
             log_jacobian=log_jacobian,
             nuisance_params=_nuisance_param_count(scheme),
         )
@@ -345,9 +350,17 @@ class SitesFit(StateSpaceFit[Scheme]):
             initial_logs = np.log(request.initial) - size_shift
 
         def recursion(scheme: Scheme, fits: SiteParameters) -> ForecastRecursion:
+            # The histories end in the fit's last year. If `counts` ends in another, the filter
+            # draws the last sizes afresh with `rng`, and `memory` spares it work done before.
             histories = self._histories_under(scheme, fits)
             return filtering.forecast_recursion(
-                scheme, histories, counts, covariates, initial_logs, request.memory, request.rng
+                scheme,
+                past=histories,
+                counts=counts,
+                covariates=covariates,
+                initial=initial_logs,
+                memory=request.memory,
+                rng=request.rng,
             )
 
         return forecast.LogForecast(
@@ -364,10 +377,15 @@ class SitesFit(StateSpaceFit[Scheme]):
         centre: PointEstimate[Scheme],
         request: ForecastRequest,
     ) -> forecast.LogForecast:
-        """Return `_log_forecast` for the sites' own model, after checking any initial sizes."""
+        """Return `_log_forecast` for the sites' own model, after checking any initial sizes.
+
+        The runs follow the `posterior` draws, and the mean the estimate `centre`. `request` holds
+        the counts to start from as `past`, and the covariates of the coming years. Its `initial` is
+        None, or a size for each site that replaces the last true one.
+        """
         if request.initial is not None:
             # A site that no longer exists gets a size of 1, only so that it has a logarithm.
-            exists_now = self._present(request)[0]
+            exists_now = self._present(request)[0]  # the first row is the last past year
             initial = np.where(exists_now, request.initial, 1.0)
             if (initial == 0).any():
                 raise ValueError(
@@ -393,18 +411,20 @@ class SitesFit(StateSpaceFit[Scheme]):
     def _generator_settings(self) -> GeneratorSettings:
         """Return the coefficients, equilibria and drift with which to simulate the reported fit."""
         scheme = self._reported
-        coefs = self._best.process.coefs[:, 0].copy()
-        K = equilibria(scheme, self._best)
+        coefs = self._best.process.coefs[:, 0].copy()  # a copy, since it may be changed below
+        K = equilibria(scheme, self._best)  # NaN at every site if there is no equilibrium
         if not np.isnan(K).any():
             return GeneratorSettings(coefs, K, drift=0.0)
 
         # Without an equilibrium the fit is a random walk, so its coefficients must sum to 1.
+        # A search stops just short of that, and the first lag takes up the difference.
         coefs[0] += 1 - coefs.sum()
         logs = self._histories_under(scheme, self._best).logs  # (years, sites, draws)
         mean_sizes = np.exp(logs.mean(axis=(0, 2)))  # each site's, which stands in for its K
 
         # Two regressors of the mean make a walk drift. The last of the "initial_state" is a push in
         # every year. A trend of slope s is the same as a push of s (b1 + 2 b2 + 3 b3 + ...).
+        # That is what m(t) = s t leaves in m(t) - b1 m(t-1) - b2 m(t-2) - ... when sum(b) is 1.
         columns = scheme.mean.columns
         mean_coefs = self._best.coefs[:, 0]
         push = 0.0
@@ -435,20 +455,26 @@ class SitesFit(StateSpaceFit[Scheme]):
         yield from ()
 
     def notes(self, findings: Findings) -> Iterator[Note]:
-        """Yield the summary's notes on misfit, the variances, the predictions and the data."""
+        """Yield the summary's notes on misfit, the variances, the predictions and the data.
+
+        `findings` holds each quantity's estimate and interval. Each ``of_`` function yields any
+        number of notes, and those under the name `notes` are from the imported module. A `caveat`
+        is a note that some figure needs care.
+        """
         scheme = self._designs.reml
-        maximum = self._regulated.maximum
+        maximum = self._regulated.maximum  # of the restricted likelihood
         # Find the sum of all the counts as the fit would give them, over their real sum. At one
         # site that is exp(-excess smearing), and the sites weigh by their summed counts.
         counted_by_site = np.nansum(scheme.counts, axis=0)
-        with np.errstate(over="ignore"):
+        with np.errstate(over="ignore"):  # a huge fitted error gives inf, which counts as misfit
             fitted_over_counted = np.average(
                 np.exp(-self._excess_smearing), weights=counted_by_site
             )
         yield from notes.of_misfit(scheme, fitted_over_counted, self._checks)
         yield from self._scheme_notes(findings)
+        # These say when noise and census error are hard to tell apart, as rival maxima can show.
         yield from of_variances(scheme, maximum, self._best.process, self.modes())
-        if np.isnan(self.one_year_ahead()).any():
+        if np.isnan(self.one_year_ahead()).any():  # some prediction was withheld as `UNFOUNDED`
             yield caveat(
                 "The fitted noise is so large that some expected counts lie far beyond any that "
                 "was made, and predict() gives NaN for them. Use the median of a forecast."

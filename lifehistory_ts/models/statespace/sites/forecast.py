@@ -58,19 +58,27 @@ def distribution(
     and the runs have repeats, they yield the total alone, without any Poisson draw.
     """
     is_single_series = present.shape[1] == 1
+    # Without any, a single error of 0 serves every set.
     errors = np.zeros(1) if imputation_errors is None else imputation_errors
 
     def runs(shape: tuple[int, int], rng: np.random.Generator) -> Iterator[np.ndarray]:
+        """Yield each coming year's sizes, as (repeats, sets, sites), drawn with `rng`.
+
+        A single series has no last axis, and the total alone has one of length 1.
+        """
         repeats, sets = shape
+        # These two iterate over the coming years' log sizes, and the loop takes a year from each.
+        # That of the sites is costly to set up, and is never started if only the total is wanted.
         total_years = None if total is None else total.runs(shape, rng)
-        site_years = None  # not started until it is needed
+        site_years = None
         error_by_set = np.resize(errors, sets)[:, None]  # the sets take the draws in turn
         for exists in present:
             log_total = None
             if total_years is not None:
                 log_total = next(total_years) + error_by_set
                 if repeats > 1:
-                    # Only an extinction risk has repeats, and it concerns only the total.
+                    # Callers ask for repeats only to estimate the risk of extinction, which
+                    # concerns the total alone, so the sites are not simulated.
                     yield np.exp(log_total)
                     continue
             if site_years is None:
@@ -81,6 +89,7 @@ def distribution(
             yield sizes[..., 0] if is_single_series else sizes
 
     def mean() -> np.ndarray:
+        """Return the expected sizes by year: the sites' own, or their shares of the total's."""
         site_logs = sites.mean()
         log_total = None if total is None else total.mean()
         means = _sizes(site_logs, present, log_total)

@@ -158,6 +158,7 @@ class MultiSiteAR(CensusModel[MultiSiteARResults]):
         mean_path: str | None = None,
         exists: ArrayLike | str | None = None,
     ) -> None:
+        # Each check returns its value, or raises an error. `most` is the highest maturity.
         stages = Stages.checked(maturity, adult_survival, adult_survival_se, most=MOST_LAGS)
         self._stages = stages
         self.maturity = stages.maturity
@@ -174,10 +175,12 @@ class MultiSiteAR(CensusModel[MultiSiteARResults]):
         whole_counts = observation != "lognormal"
         if not self._is_rebuilt:
             check_no_statistics(census, "site")
+        # This refuses counts that do not suit the observation, such as a lognormal count of 0, and
+        # a site that is a copy of another.
         check_sites(census, poisson=whole_counts)
         # Refuse a column that is the sum of others, but not in a saved model, which must load.
         if not self._is_rebuilt:
-            check_no_sum(census, "site")
+            check_no_sum(census, "site")  # the word is for the message
         self._limit(cost, order=self.maturity, whole_counts=whole_counts)
         # The known error comes as an array, and in the form in which it is saved.
         error_variance, saved_variance = known_variance_by_site(obs_variance, census, self._rows)
@@ -197,12 +200,14 @@ class MultiSiteAR(CensusModel[MultiSiteARResults]):
 
         # These options rebuild the model when it is loaded or refitted.
         options = {
-            **vars(stages),
+            **vars(stages),  # maturity, adult_survival and adult_survival_se
             "observation": observation,
             "obs_variance": saved_variance,
             "equal_variances": self.equal_variances,
             "mean_path": mean_path,
         }
+        # The word "counted" is saved as it is, so that it applies afresh when years are appended.
+        # A table is saved as it was aligned with the census.
         if isinstance(exists, str):
             options["exists"] = exists
         elif exists is not None:
@@ -210,6 +215,9 @@ class MultiSiteAR(CensusModel[MultiSiteARResults]):
 
         fitted = self._layout.fitted
         counts = census.counts[fitted.rows]
+        # `fitted.rows` are the years with any count, and `endog` their values on the scale of the
+        # fit. The covariates stay in the census, so statsmodels gets no `exog`. `fixed` names the
+        # parameters that are given and not estimated.
         self._declare(
             endog=counts if whole_counts else np.log(counts),
             exog=None,
@@ -293,14 +301,16 @@ def cost(census: Census, reps: int, *, order: int, whole_counts: bool) -> Cost:
     regressors = 2 + len(covariate_columns(census.covariate_names, census.names))
 
     # Memory, in floats, is that of the replicates or that of the draws of true sizes and forecasts.
+    # The factors are about how many arrays of years by sites each replicate or draw holds at once.
+    # `MAX_SIMULATED_VALUES` is the limit on the size of one block of simulated values.
     simulating = reps * cells * (24 + 2 * regressors)
     drawing = _HISTORIES * cells * (5 + 2 * regressors) + 2 * MAX_SIMULATED_VALUES
     floats = max(simulating, drawing)
 
     # Time is the number of likelihoods times the seconds that each takes.
-    dimensions = order + 1  # of a search
-    searches = _SIMULATIONS * reps + 500
-    work_per_cell = 40 * regressors
+    dimensions = order + 1  # the parameters of a search: the lags and a variance
+    searches = _SIMULATIONS * reps + 500  # the 500 stand for the work that reps does not affect
+    work_per_cell = 40 * regressors  # in nanoseconds, for each lag
     if whole_counts:  # the error beyond Poisson's is a further parameter
         dimensions += 1
         searches += 500
@@ -308,6 +318,7 @@ def cost(census: Census, reps: int, *, order: int, whole_counts: bool) -> Cost:
         dimensions += 2
         work_per_cell += 2 * years
     # The finite differences of one Newton step take about (d + 1) (d + 2) / 2 likelihoods.
+    # So this allows six steps for each search.
     likelihoods = 3 * (dimensions + 1) * (dimensions + 2) * searches
     seconds_per_cell = 1e-9 * order * work_per_cell
     seconds_per_likelihood = cells * seconds_per_cell + 1e-8 * years**2

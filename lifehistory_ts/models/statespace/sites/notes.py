@@ -46,27 +46,31 @@ def of_misfit(scheme: Scheme, ratio: float, checks: Checks | None) -> Iterator[N
     `ratio` is the sum of the fitted counts over that of the data. `checks` is None with reps=0.
     """
     faults = []
-    if not 1 / MISSED_TOTAL < ratio < MISSED_TOTAL:
+    matches_total = 1 / MISSED_TOTAL < ratio < MISSED_TOTAL  # False for a ratio of NaN
+    if not matches_total:
         faults.append(f"its error would give {ratio:.3g} times the total that was counted")
     if checks is not None:
         zero_shares = checks.zeros / scheme.seen.sum()  # in the data, and then in each simulation
         observed = zero_shares[0]
         simulated = zero_shares[1:]
+        # The p-value is about the share of the simulations with at least as many zeros. In a large
+        # scheme even a trifling excess is rare, so the excess must also be large enough to matter.
         is_rare = upper_tail_pvalue(observed, simulated) <= _RARELY
-        if is_rare and observed > simulated.mean() + MISSED_ZEROS:
+        is_large = observed > simulated.mean() + MISSED_ZEROS
+        if is_rare and is_large:
             faults.append(
                 f"it gives {simulated.mean():.0%} zeros where the data have {observed:.0%}"
             )
     if not faults:
         return
 
-    if scheme.negative_binomial:
+    if scheme.negative_binomial:  # the usual advice, to allow for clumping, is already taken
         advice = (
             "Set to NaN the years when a site could hold no animals, or fit unlike sites apart."
         )
     else:
         advice = 'For whole counts that clump, as flocks do, use observation="negative_binomial".'
-    if scheme.sites > 1:
+    if scheme.sites > 1:  # only their results have the method totals()
         advice += " In totals() every count stands as it is."
     yield doubt(
         f"The fit does not reproduce the data: {', and '.join(faults)}. Do not report its K or "
@@ -131,7 +135,12 @@ def of_data(spec: Specification, scheme: Scheme, findings: Findings) -> Iterator
 
 
 def _of_odd_sites(census: Census, counts_by_site: np.ndarray) -> Iterator[Note]:
-    """Yield caveats on the sites that were counted once, and on those whose count never changes."""
+    """Yield caveats on the sites that were counted once, and on those whose count never changes.
+
+    `counts_by_site` is the number of years in which each site was counted. The census has the
+    sites' `names`, and their `counts` as (years, sites), with NaN in the gaps. `list_sites` quotes
+    the first few names, as in "'a', 'b' and 3 more".
+    """
     counted_once = []
     unchanging = []
     for name, counts, number in zip(census.names, census.counts.T, counts_by_site, strict=True):
@@ -159,9 +168,9 @@ def _of_trending_total(spec: Specification, scheme: Scheme, findings: Findings) 
     or a trend, and no covariate is a straight line in time. The total is a rough one, in which an
     uncounted site has its usual share.
     """
-    years = spec.census.years[spec.fitted.rows]
-    totals = spec.totals()
-    if scheme.whole_counts:  # a total of whole counts may be 0
+    years = spec.census.years[spec.fitted.rows]  # those in which any site was counted
+    totals = spec.totals()  # one for each of them
+    if scheme.whole_counts:  # a total of whole counts may be 0, which has no logarithm
         totals = totals + 1
     logs = np.log(totals)
 
@@ -172,13 +181,16 @@ def _of_trending_total(spec: Specification, scheme: Scheme, findings: Findings) 
         and not has_year_covariate
     )
     if scheme.sites == 1 or not has_fixed_levels:
+        # This yields a doubt if the logarithms clearly trend, worded by whether the year is
+        # already a covariate.
         yield from assumption_checks.trend_notes(
             years, logs, findings, log=True, around_line=has_year_covariate
         )
         return
 
-    correlation = assumption_checks.trend_correlation(years, logs)  # 0 unless the trend is clear
-    if correlation:
+    # This is the correlation with the year, or 0 if a straight line explains too little.
+    correlation = assumption_checks.trend_correlation(years, logs)
+    if correlation != 0:
         direction = "an upward" if correlation > 0 else "a downward"
         yield doubt(
             f"The total shows {direction} trend: a straight line explains {correlation**2:.0%} of "
@@ -224,10 +236,16 @@ def wording(total_pvalue: float, *, around_trend: bool) -> Wording:
     """Return the words of a verdict with two answers, one for the sites and one for their total.
 
     Sites that return to their own levels need not make a regulated total.
+
+    `total_pvalue` is that of the total's own test, and `around_trend` says whether the sites share
+    a trend. The verdict is built from the returned phrases. It opens with `found` or `not_found`,
+    by the sites' test, and names that `test` and its p-value in brackets. `best_fit_has_none` is
+    added if that test finds regulation although mu_D is estimated at 0. `before_estimate` leads up
+    to the estimate, and `closing` comes last.
     """
     test = "one-sided test"
     levels = "levels that share a trend" if around_trend else "their own levels"
-    total_test = describe_test(test, total_pvalue)
+    total_test = describe_test(test, total_pvalue)  # as in "one-sided test at 5%, p = 0.12"
     if total_pvalue <= LEVEL:
         on_total = f"There is evidence that the total is regulated ({total_test})."
     else:
@@ -239,9 +257,9 @@ def wording(total_pvalue: float, *, around_trend: bool) -> Wording:
         test=test,
         found=f"The sites return to {levels}, by regulation or by movement",
         not_found="No clear evidence that the sites return to their own levels",
-        not_ruled_out="",
+        not_ruled_out="",  # drops the usual ", which does not rule it out" after `not_found`
         best_fit_has_none="But in the best fit they do not, so the data cannot tell.",
-        subject="sites",
+        subject="sites",  # what is said to be regulated, in place of "population"
         before_estimate="At the sites, ",
         closing=on_total,
     )

@@ -213,12 +213,15 @@ class MultiSiteARResults(CensusResults[SchemeFit]):
             sites = names[:_MOST_PANELS]
             if len(names) > len(sites):
                 title = f"The first {len(sites)} of {len(names)} sites; choose others with sites="
-        elif np.isscalar(sites):
+        elif np.isscalar(sites):  # a single name or number
             sites = [sites]
+        # The sites' names are text. `known_spelling` finds the one that a label means, such as "7"
+        # for the number 7. An unknown label stays, and `one_of` refuses it with the list of names.
         chosen = [known_spelling(site, names) for site in sites]
         for site in chosen:
             arguments.one_of("sites", site, names)
         tables = {site: self._smoothed_at(site, alpha) for site in [TOTAL, *chosen]}
+        # This is the imported function, which draws a panel for each table in turn.
         return plot_sites(tables, alpha, title, fig=fig)
 
     def plot_diagnostics(self, *, fig: Figure | None = None) -> Figure:

@@ -160,19 +160,25 @@ class SchemeFit(SitesFit):
         sites' interval is widened to span the uncertainty of the equilibrium in the total's own
         model.
         """
+        # `uncertainty` computes the results' rows, and `name` is this row's, "K". Its default
+        # interval is that of the sites' model, which is infinite if their mu_D may be 0.
         by_sites = uncertainty.default_interval(name, alpha, method)
-        is_bounded = not np.isinf(by_sites.upper) and self.total_test.pvalue <= alpha / 2
-        if not is_bounded:
-            return Interval(0.0, np.inf, by_sites.method)
+        open_interval = Interval(0.0, np.inf, by_sites.method)
+        if np.isinf(by_sites.upper):
+            return open_interval
+        is_total_regulated = self.total_test.pvalue <= alpha / 2
+        if not is_total_regulated:
+            return open_interval
 
         # The posterior draws of the total's ln K are moved to centre on the reported estimate. They
         # come from the histories, since only those draw the total's level too.
         posterior = self._total.regulated
         fits = self._histories_under(posterior.design, posterior.draws).fits
-        logs = posterior.design.equilibrium(fits)
+        logs = posterior.design.equilibrium(fits)  # ln K of each draw
         with np.errstate(over="ignore"):
             estimate, _, _ = uncertainty.point(name)
             draws = estimate * np.exp(logs - np.median(logs))
+        # `envelope` gives the shortest interval that holds both.
         return intervals.envelope(by_sites, intervals.percentile_interval(draws, alpha))
 
     # The future. A request's `past` may end before the fitted census, or have appended years.
@@ -209,12 +215,14 @@ class SchemeFit(SitesFit):
         past = request.past
         counts = past.census.counts
         fitted_totals = self._total.regulated.design.counts
-        if len(counts) <= scheme.length:
+        if len(counts) <= scheme.length:  # no years were appended
             return fitted_totals[: len(counts)]
 
         appended = slice(scheme.length, len(counts))
         covariates = self._covariates(request)[appended]
         # These are the mean log sizes, given the counts up to and including each year's own.
+        # They are (years, sites), from the first year on. The two results that are dropped are the
+        # mean and the variance given only the earlier counts.
         _, _, logs = filtering.filtered(scheme, self._best, self._past_counts(past), covariates)
         sizes = np.exp(logs + self._log_shift())
         # A site that does not exist adds 0.
@@ -223,7 +231,7 @@ class SchemeFit(SitesFit):
             sizes = sizes.round()
         # The counts that were made stand as they are. A year without any gets no total.
         totals = np.where(np.isnan(counts), sizes, counts).sum(axis=1)
-        totals = np.where(past.census.visited, totals, np.nan)
+        totals = np.where(past.census.visited, totals, np.nan)  # visited: any site was counted
         return np.vstack([fitted_totals, totals[appended, None]])
 
     def _top_down(
@@ -234,6 +242,10 @@ class SchemeFit(SitesFit):
         `request` holds the counts to start from, the covariates of the coming years, any `initial`
         sizes that replace the last true ones, and whether to add census error. The first row of
         `present` below is the last past year, and the rest are the coming ones.
+
+        Each model's forecast is of log sizes, with runs under its posterior draws and a mean under
+        its estimate. `forecast.distribution` joins the two, by scaling the sites' sizes in each run
+        so that they add up to the total's.
         """
         present = self._present(request)
         errors_by_year = self._imputation_errors
@@ -244,6 +256,7 @@ class SchemeFit(SitesFit):
         # 2. The total's model forecasts its size, from the sum of any initial sizes that are given.
         initial_total = None
         if request.initial is not None:
+            # Only the sites that exist count. The sum stays an array, with its one series.
             initial_total = request.initial[present[0]].sum(keepdims=True)
         total_request = request._replace(
             # The total's model always estimates an error. If the sites' counts are exact, that is
@@ -322,12 +335,17 @@ class SchemeFit(SitesFit):
         return np.median(shares, axis=1)
 
     def _scheme_notes(self, findings: Findings) -> Iterator[Note]:
-        """Yield the notes on the sites' existence, a shared trend, unlike sites, and an open K."""
+        """Yield the notes on the sites' existence, a shared trend, unlike sites, and an open K.
+
+        `findings` holds each quantity's estimate and the `lower` and `upper` ends of its interval.
+        The functions of `notes` word the notes, and those for existence and pooling yield one only
+        if the matter is serious. An "open" interval for K runs to infinity.
+        """
         census = self._spec.census
         if self._designs.reml.exists is None:
             # The user did not say when the sites existed, so each is imputed in all years, even
             # before its first count and after its last.
-            outside_span = ~counted_span(census.counts)
+            outside_span = ~counted_span(census.counts)  # (years, sites) of those very cells
             if outside_span.any():
                 yield from notes.of_existence(census.years, self._shares_of_total(outside_span))
         if self._has_trend:
@@ -338,6 +356,7 @@ class SchemeFit(SitesFit):
             yield from notes.of_pooling(census.names, self._checks)
         # The interval for mu_D shows whether the sites return to their own levels.
         sites_return = findings["mu_D"].lower > 0
+        # If they do, only the total's test can have opened the interval, and that needs replicates.
         if self._settings.reps and sites_return and np.isinf(findings["K"].upper):
             yield caveat(
                 "The interval for K is open because the total may be unregulated, and then it has "

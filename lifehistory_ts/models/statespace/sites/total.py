@@ -40,6 +40,7 @@ def complete_counts(
     `rng` a missing count gets an error of counting, which is a lognormal or gamma factor and then,
     for whole counts, Poisson sampling. Without `rng` it is the true size.
     """
+    # These are the row and the site of each missing count: one that existed and was not counted.
     years, sites = np.nonzero(scheme.present & ~scheme.seen)
     logs = posterior.logs[years, sites] + shift[sites, None]  # (missing counts, draws)
     if rng is None:
@@ -47,6 +48,7 @@ def complete_counts(
     else:
         # An uncounted year has no error variance of its own, so it gets its site's mean one.
         error_variance = scheme.usual_error(posterior.fits.dynamics)[sites]
+        # `log_errors` turns standard normal draws into the logarithms of the error's factors.
         normal = rng.standard_normal(logs.shape)
         logs += log_errors(error_variance, normal, negative_binomial=scheme.negative_binomial)
         missing = np.exp(logs)
@@ -75,7 +77,7 @@ class Total:
         self._settings = record.settings
         # A site's weight is its mean count, times the share of the years in which it existed.
         sizes = np.nanmean(sites.counts, axis=0) * sites.present.mean(axis=0)
-        self._weights = sizes / sizes.sum()
+        self._weights = sizes / sizes.sum()  # for averaging a covariate over the sites
         self._kept_covariates = _usable_covariates(sites, self._weights)
 
         # The totals become a scheme of one site, with a gap in each year when none was counted.
@@ -91,6 +93,10 @@ class Total:
             # The sites' design may have a stated start or trend. The walk's must allow any drift.
             initial_state=Term.AVERAGED,
         )
+        # The copy keeps the sites' lags, and whether their counts are whole. Its error is estimated
+        # and lognormal, and as one series it has no slope of its own and always exists.
+        # Of its designs, `reml` has the start or trend that the user stated, and `averaged` allows
+        # for a drift in any case. A strength of 0 holds mu_D there, which is a random walk.
         designs = scheme_designs(scheme, mean_path)
         self.regulated = DesignPosterior(designs.reml, record)
         self.unit_root = DesignPosterior(designs.averaged, record, strength=0.0)
