@@ -97,15 +97,17 @@ def composite_null(primary: NullSimulation, others: Sequence[OtherNull]) -> Null
 
     def simulate(value: float) -> tuple[float, np.ndarray]:
         observed, simulated = primary(value)
-        if value != 0:
+        if value != 0:  # the other nulls are models of no regulation, and bear only on that value
             return observed, simulated
         for other in others:
             # The other null may use another statistic. Shifting its replicates by the difference
             # between the data's two statistics keeps its p-value, and lets them be mixed in.
             other_observed, other_simulated = other.simulate(observed)
             shifted = observed + (other_simulated - other_observed)
+            # With a weight of 0.3 and 1,000 replicates, the first 300 come from the other null.
             n_taken = round(other.weight * len(simulated))
             mixed = np.append(shifted[:n_taken], simulated[n_taken:])
+            # A p-value is about the share of the replicates that reach the data's statistic.
             if _pvalue_for_ranking(observed, mixed) > _pvalue_for_ranking(observed, simulated):
                 simulated = mixed
         return observed, simulated

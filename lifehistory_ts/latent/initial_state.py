@@ -188,9 +188,10 @@ class MeanPosterior:
             self._scales = np.ones(squares.shape)
             misfit = squares
         # A maximised coefficient is not integrated over, so it adds nothing to the determinant.
+        # cov(v) is diagonal, so multiplying by the prior variances brings in ln|cov(v)|.
         integrated = np.arange(prior.free + len(averaged))
         determinant_terms = self._factors[integrated, integrated] ** 2
-        determinant_terms[averaged] *= prior_variances  # brings in ln|cov(v)|, as it is diagonal
+        determinant_terms[averaged] *= prior_variances
         log_det = np.log(determinant_terms).sum(axis=0)
         deviances = misfit + log_det - 2 * np.log(prior.weights)[:, None]
 

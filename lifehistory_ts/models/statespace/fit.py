@@ -330,6 +330,10 @@ class StateSpaceFit(Generic[DesignT]):
         `findings` holds each quantity's estimate and interval. If the reported fit has no term for
         a distant start or a trend, a note warns when the counts seem to need one. That is skipped
         under hold_back, which takes the start as given.
+
+        Below, `notes` is the imported module, each of whose ``of_`` functions words the notes on
+        one subject. If `has_signal` is False nothing was estimated, so there are only the notes on
+        the data.
         """
         designs = self._designs
         fitted_design = designs.reml if self._settings.bias_correct else designs.ml
@@ -346,8 +350,7 @@ class StateSpaceFit(Generic[DesignT]):
                 averaged = DesignPosterior(designs.averaged, self._record)
             # There is a note if that design finds a distant start or a trend very probable.
             yield from notes.of_start(designs.averaged.mean, averaged.maximum)
-        # Here `notes` is the imported module, each of whose functions yields any number of notes.
-        if self.has_signal:  # otherwise nothing was estimated
+        if self.has_signal:
             yield from notes.of_estimates(self._best.process, self._settings, findings)
         yield from notes.of_data(self._spec, designs.reml, findings)
 
