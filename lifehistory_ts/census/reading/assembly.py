@@ -55,13 +55,15 @@ class CountBlock:
 
         `aggregate` is "max", "mean" or "sum". If it is None, no series has a year twice.
         """
+        # 1. Check the size of the result, and warn of numbers such as -999 among the counts.
         distinct_years = np.unique(self.years)
         check_size(len(self.labels), "series", len(distinct_years), "years")
         values = self.values.ravel()
         self._note_missing_codes(values, doubts)
 
-        # Each value goes to the place (year's row) * (number of series) + series of `flat_table`,
-        # which is a view of `table`.
+        # 2. Fill the table. Each value goes to the place (year's row) * (number of series) + series
+        # of `flat_table`, which is a view, so that writing to it fills `table`. The years and
+        # series broadcast to the shape of `self.values`, so `places` lines up with `values`.
         places = (
             np.searchsorted(distinct_years, self.years) * len(self.labels) + self.series
         ).ravel()
@@ -72,6 +74,7 @@ class CountBlock:
         elif aggregate == "max":
             np.fmax.at(flat_table, places, values)  # fmax passes over NaN
         else:
+            # Count and add up the visits at each place. A place without a count stays NaN.
             counted = ~np.isnan(values)
             visits = np.bincount(places[counted], minlength=table.size)
             sums = np.bincount(places[counted], values[counted], minlength=table.size)
@@ -155,6 +158,7 @@ def _suspected_codes(values: np.ndarray, series: np.ndarray) -> list[int]:
     other_values = np.where(is_code, np.nan, values)
     series_minima = np.full(series.max() + 1, np.nan)
     series_maxima = np.full(series.max() + 1, np.nan)
+    # Each value updates the entry of its own series. `fmin` and `fmax` pass over NaN.
     np.fmin.at(series_minima, series, other_values)
     np.fmax.at(series_maxima, series, other_values)
 
@@ -163,9 +167,13 @@ def _suspected_codes(values: np.ndarray, series: np.ndarray) -> list[int]:
     codes = values[positions]
     lowest = series_minima[series[positions]]
     highest = series_maxima[series[positions]]
+    # 999 stands out among counts below 333, and 99 among counts above 297. Against a range of NaN,
+    # nothing does.
     stands_out = (codes > _CODE_FACTOR * highest) | (codes < lowest / _CODE_FACTOR)
     # A series of nothing but 999 is suspect, but one of nothing but 99 may be real.
     fills_series = np.isnan(highest) & (codes > min(_POSITIVE_CODES))
+    # A negative code is suspect unless its series has other values far below zero. So it is suspect
+    # in a series of nothing but codes, where `lowest` is NaN.
     series_is_very_negative = lowest < _VERY_NEGATIVE
     is_suspect = np.where(codes < 0, ~series_is_very_negative, stands_out | fills_series)
 

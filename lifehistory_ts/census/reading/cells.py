@@ -55,6 +55,8 @@ def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
     A space or an apostrophe may separate thousands too, but one number must keep to one separator,
     which the group ``gap`` captures. The examples below are for a decimal point.
     """
+    # This is an f-string, so {{3}} becomes the pattern's {3}. VERBOSE ignores spaces except within
+    # [...], and ASCII keeps \d to the digits 0 to 9.
     return re.compile(
         rf"""
         [+-]?

@@ -60,9 +60,10 @@ def _with_changes(rows: Iterable[RawRow], changes: dict[str, str]) -> Iterator[R
 def make_count_recoder(na_values: Any, replace: Mapping[Any, Any]) -> CountRecoder | None:
     """Return a function that corrects the cell of one count, or None if nothing is to change.
 
-    Each of `na_values` becomes "NA". Of `replace`, only the entries that `make_row_editor` leaves
-    out apply here.
+    Each of `na_values` becomes "NA". Of `replace`, only the entries for a number or a missing cell
+    apply here, such as {-1: 0} and {"": 0}. `make_row_editor` applies those for other text.
     """
+    # `_as_cells` turns a change to None into "NA", so na_values=-999 gives {"-999": "NA"}.
     changes = _as_cells(dict.fromkeys(cells.as_list(na_values), None))
     for old, new in _as_cells(replace).items():
         if _could_be_count(old):
@@ -74,7 +75,8 @@ def make_count_recoder(na_values: Any, replace: Mapping[Any, Any]) -> CountRecod
         text = str(cell)  # a workbook's `StoredNumber` equals no text until it is converted
         if text in changes:
             return changes[text]
-        # The code -999 also stands for -999.00.
+        # The code -999 also stands for -999.00. A cell with no change is returned as it came, so
+        # that a workbook's number stays a `StoredNumber`.
         return changes.get(_ZERO_DECIMALS.sub("", text), cell)
 
     return recode

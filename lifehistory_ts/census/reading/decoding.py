@@ -86,20 +86,24 @@ def _decode_bytes(content: bytes, encoding: str | None) -> tuple[str, bool]:
     An encoding that the caller named, or that the bytes show, must fit. Without one, UTF-8 is
     tried first and cp1252 is the fallback.
     """
+    # Refuse a file whose first bytes show that it is no text table, but a PDF, for example.
     for signature, kind in _FORMAT_BY_SIGNATURE.items():
         if re.match(signature, content):
             raise other_format_error(kind)
     known_encoding = encoding or _evident_encoding(content)
     try:
         return content.decode(known_encoding or "utf-8"), False
-    except LookupError:
+    except LookupError:  # Python has no encoding of that name
         raise ValueError(f"encoding={encoding!r} is unknown. {_ENCODING_ADVICE}") from None
     except UnicodeDecodeError as error:
         if known_encoding:
+            # Count the line breaks before the first byte that could not be decoded.
             row = content.count(b"\n", 0, error.start) + 1
             raise CensusError(
                 f"Row {row} is not valid {known_encoding}. {_ENCODING_ADVICE}"
             ) from None
+    # Only a failed guess of UTF-8 gets here. The few bytes that cp1252 leaves undefined become the
+    # replacement character, which `refuse_garbled_names` refuses in a name.
     return content.decode("cp1252", errors="replace"), True
 
 

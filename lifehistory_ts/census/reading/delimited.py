@@ -93,15 +93,19 @@ def split(text: str, separator: str, *, check_quotes: bool = True) -> Iterator[R
     A quoted cell may span lines. With `check_quotes`, a quotation mark that seems to swallow rows
     of the table is refused.
     """
-    # The cache makes equal cells one object in memory.
+    # `cells.clean` trims a cell and tidies its spaces. The cache makes equal cells one object in
+    # memory.
     clean = lru_cache(_CACHED_FIELDS)(cells.clean)
     numbered_lines = enumerate(_lines(text, separator), start=1)
     if _DECLARED_SEPARATOR.match(text):
-        next(numbered_lines)
+        next(numbered_lines)  # a first line such as "sep=;" is no row
+    # The reader gets its lines from the feeder: first the one put in `feeder.first_line`, and then,
+    # while a quoted cell is open, further ones from `numbered_lines`, which the loop below skips.
     feeder = _LineFeeder(numbered_lines)
     quoted_reader = csv.reader(feeder, delimiter=separator, skipinitialspace=True)
 
     for number, line in numbered_lines:
+        # The quick test for "#" spares most lines the pattern.
         is_comment = "#" in line and bool(_COMMENT.match(line))
         if is_comment:
             # Comments bypass the reader, so that a quotation mark in one cannot swallow the table.
@@ -109,17 +113,20 @@ def split(text: str, separator: str, *, check_quotes: bool = True) -> Iterator[R
         elif '"' in line:
             feeder.first_line = line
             lines_read_before = quoted_reader.line_num
-            # A map's outline can fill one cell, so the limit on a cell's size is lifted. That limit
-            # is shared by the whole process, and must be put back.
+            # One cell can be huge, such as the coordinates of a site's boundary, so csv's limit on
+            # a cell's size is lifted. That limit is shared by the whole process and must be put
+            # back; setting it returns the old value.
             usual_limit = csv.field_size_limit(len(text) + 1)
             try:
                 fields = next(quoted_reader)
             finally:
                 csv.field_size_limit(usual_limit)
+            # `line_num` counts the lines that the reader has taken, which is one for a usual row.
             spans_lines = quoted_reader.line_num > lines_read_before + 1
             if check_quotes and spans_lines:
                 _refuse_swallowed_rows(fields, separator, number, is_closed=not feeder.ran_out)
         elif separator == SPACES:
+            # `_lines` has turned tabs into spaces. A run of spaces leaves empty fields to drop.
             fields = [field for field in line.split(SPACES) if field]
         else:
             fields = line.split(separator)
@@ -159,13 +166,17 @@ def _refuse_swallowed_rows(
     `fields` are the cells of the row, and `is_closed` says whether the quotation ends before the
     file does. A line is taken for a row if it shows two of three signs, or if it has any number and
     the quotation is never closed.
+
+    For example, a stray quotation mark in the row ``1990,"12`` makes one cell of 12 and of the next
+    line, ``1991,15``. A true remark of several lines seldom looks like that.
     """
     for field in fields:
         for line in field.split("\n")[1:]:
             parts = [part.strip() for part in line.split(separator)]
             if len(parts) < 2:
-                continue
+                continue  # a line without the separator is no row
             number_count = sum(cells.is_number(part) for part in parts)
+            # `year_of` reads any whole number, season or date, and gives None for other text.
             has_year = any(year_of(part) for part in parts)
             has_several_numbers = number_count > 1
             is_as_wide_as_row = len(parts) == len(fields)

@@ -68,8 +68,11 @@ class Grid:
         """Return the grid of those rows that hold something, and refuse one that is too wide.
 
         For a text file, `text` is the whole file and `separator` is what its lines were split at.
+
+        Each of `rows` is (number in the file, cells, whether it is a comment).
         """
         # 1. Gather the rows. An `array` takes far less memory than a list of integers.
+        # The list starts with the empty cell that `_cells` keeps at position 0.
         cell_list = [""]
         row_numbers = array("i")
         row_lengths = array("i")
@@ -81,16 +84,19 @@ class Grid:
                 row_lengths.append(len(cells))
                 comment_flags.append(row_is_comment)
         flat_cells = np.fromiter(cell_list, object, len(cell_list))
-        del cell_list
+        del cell_list  # to free its memory before the arrays below are made
 
-        # 2. Find where each row starts in the flat array, and the last filled cell before its end.
+        # 2. Find where each row starts in the flat array. The 1 passes over the first, empty cell,
+        # so rows of 3, 2 and 4 cells start at 1, 4 and 6.
         widths = np.array(row_lengths)
         starts = 1 + np.cumsum(widths, dtype=np.int32) - widths
-        filled = np.flatnonzero(flat_cells)
+        filled = np.flatnonzero(flat_cells)  # the positions of the cells that are not ""
+        # A row ends just before `starts + widths`, and the search counts the filled cells before
+        # that point. The last of them is in the row itself, since empty rows were left out.
         last_filled = filled[np.searchsorted(filled, starts + widths) - 1]
-        used_widths = (last_filled + 1 - starts).astype("i")
+        used_widths = (last_filled + 1 - starts).astype(np.int32)
 
-        # 3. Check the limit on columns, which a comment may pass.
+        # 3. Check the limit on columns. Comments are exempt.
         is_comment = np.array(comment_flags, dtype=bool)
         too_wide = (used_widths > MAX_COLUMNS) & ~is_comment
         if too_wide.any():

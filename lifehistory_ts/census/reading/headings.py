@@ -3,6 +3,10 @@
 A *heading* is one cell of the header. It may have words round its year, as "X1974" and
 "Pairs (1974)" have. The part that `year_of` reads is the *label*, and the rest is the *wording*.
 Only headings with the same wording belong to one run of years.
+
+`year_of(text)` reads any whole number ("12", "1974"), a season ("1974/75") or a date, and gives
+None for other text. A *calendar* year is one from 1000 to 2200, so `is_calendar_year` accepts
+"1974" and "1974/75", but not "12".
 """
 
 from __future__ import annotations
@@ -37,6 +41,8 @@ def header_years(header: Sequence[str]) -> dict[int, str]:
 
     The largest group of headings with the same wording is taken. The result is empty unless the
     years of that group follow each other as those of a header would.
+
+    For ["site", "X1990", "X1991"] the result is {1: "1990", 2: "1991"}.
     """
     labels_by_wording: dict[str, dict[int, str]] = {}
     for column, cell in enumerate(header):
@@ -46,11 +52,15 @@ def header_years(header: Sequence[str]) -> dict[int, str]:
             labels_by_wording.setdefault(wording, {})[column] = label
     labels = max(labels_by_wording.values(), key=len, default={})
 
+    # Every label can be read, so the test for None drops nothing and only narrows the type.
     years = [year for year in map(year_of, labels.values()) if year is not None]
     values = [year.value for year in years]
-    # Dates of visits may have several in a year.
+    # Dates of visits may have several in a year, so their years need only never fall. `year.months`
+    # is empty unless the label is a date.
     are_visits = len(years) > 2 and all(year.months for year in years) and values == sorted(values)
-    # A spreadsheet's date format shows every year as a day in 1905 or 1909, so undo that too.
+    # A spreadsheet's date format shows the number 1990 as 12 June 1905. For such a date,
+    # `typed_years` has the number that was typed, or two if day and month could be either way
+    # round; one is enough for this rough test. For other labels it is empty.
     values_as_typed = [max(year.typed_years, default=year.value) for year in years]
     if are_visits or _could_head_columns(values) or _could_head_columns(values_as_typed):
         return labels
@@ -76,26 +86,34 @@ def _split_heading(cell: str) -> tuple[str, str] | None:
     The wording is only a key for comparing headings. It is "" for "1974", "x" for "X1974" and
     "+count" for "1974 count", where the plus sign stands for the year.
     """
+    # 1. The whole cell may be a label. A number such as "12" is read, but is no calendar year.
     if year_of(cell):
         if is_calendar_year(cell):
             return "", cell
         return None
 
+    # 2. Otherwise cut the cell into the label and the text on each side of it.
     match = _YEAR_AMONG_WORDS.fullmatch(cell)
     if match is None:
         return None
     before, label, after = match.group("before", "label", "after")
     if before and not _LETTER.search(before):
-        return None  # such as ">1990", which is no wording
+        return None  # signs alone, as in ">1990", are no wording
+
+    # 3. Mend the label. In "Count 1990-05-31 09:30", the time of day is part of it.
     if year_of(label + after):
-        # What follows is part of the label, as a date's time of day is.
         label += after
         after = ""
+    # R turns the name "1990/91" into "X1990.91", so the slash is put back. Without a prefix,
+    # "1990.91" is just a decimal number, and "X1990.00" is read as 1990 already.
     if before and _SEASON_FROM_R.fullmatch(label) and not year_of(label):
         label = label.replace(".", "/")
-    if _RANGE_END.match(after) or not is_calendar_year(label):
-        return None
+    if _RANGE_END.match(after):
+        return None  # "1990 to 1994" names several years
+    if not is_calendar_year(label):
+        return None  # such as "1990-1994", which is no season, or the "2250" of "Plot 2250"
 
+    # 4. Make the key. `name_key` drops letter case, spaces and underscores.
     wording = cells.name_key(before)
     if after:
         # Numbers after the year, such as the day of the count, differ from one column to the next.

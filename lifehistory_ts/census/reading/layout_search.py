@@ -9,6 +9,9 @@ A header is of one of three kinds:
 A *year run* is a column whose cells are years by their look alone. A `Naming` says how plainly a
 column's name marks it as the years, up to `WHOLLY` for "year". `request` holds the caller's
 arguments. A row's position in the grid is not its number in the file.
+
+`sample_below(grid, position)` is some dozens of the next rows, without comments (lines that start
+with #), and `sample_column` takes one column of such rows.
 """
 
 from __future__ import annotations
@@ -104,23 +107,27 @@ def _find_header_of_years(grid: Grid, candidates: list[int], named_at: int | Non
 def _is_header_of_years(grid: Grid, position: int) -> bool:
     """Return whether a row has years across it, and is not merely a title that mentions years."""
     row = grid[position]
-    years = header_years(row.cells)
+    years = header_years(row.cells)  # such as {1: "1990", 2: "1991"} for site,X1990,X1991
     if not years:
         return False
-    # These rows reach past any units to the first two rows of data.
+    # Up to `MOST_UNIT_ROWS` rows of units may follow a header, so these rows reach past them to the
+    # first two rows of data.
     below = sample_below(grid, position)[: MOST_UNIT_ROWS + 2]
     if not below:
         return False
 
     next_row = below[0]
+    # A comment can be the header, but only with a cell for each column below it.
     if row.is_comment and len(next_row.cells) != len(row.cells):
         return False
+    # The next row must have at least two more years than this one to displace it.
     if len(header_years(next_row.cells)) > len(years) + 1:
         return False  # a title such as "First and last, 1990, 1991" above the real header
     if _has_worded_years(row, years) and any(_is_barer_header(other, years) for other in below):
         return False  # a title that cites sources, or "Survey of 1990" over 1990
 
-    # Three years are evidence enough, but two need something like a count below them.
+    # Three years are evidence enough, but two need something like a count below them: a number, or
+    # the likes of "c. 200".
     if len(years) > 2:
         return True
     return any(cells.resembles_number(other.at(column)) for other in below for column in years)
@@ -145,30 +152,38 @@ def _years_run_across(
 
     `across_at` is the position of a row with years across it, and `named_at` is that of the row
     that names a year column, if there is one. A file that could be read either way is refused.
+
+    The result is True for years across the header, and False for years down a column.
     """
     header = grid[across_at]
     below = sample_below(grid, across_at)
     years = header_years(header.cells)
 
-    # 1. If another row names a year column, that row is the header, with one exception.
+    # 1. If another row names a year column, that row is the header. The exception is a "Year" in
+    # the row just above that only stands over 1990, 1991, ... as the name of their group.
     if named_at is not None and named_at != across_at:
         return named_at == across_at - 1 and _is_group_name_over(years, grid, named_at, request)
 
-    # 2. If one of the "years" starts a year run, the row is data whose counts look like years.
+    # 2. If one of the "years" starts a year run, the row is data whose counts look like years. In
+    # "1990,1991" over "1991,1850" and "1992,1720", the first column is the years.
     header_and_below = [header, *below]
     if any(is_year_run(sample_column(header_and_below, column)) for column in years):
         return False
 
-    # 3. The caller's `time` and `by` settle the question where they can.
+    # 3. The caller's `time` and `by` settle the question where they can. `namings` has the `Naming`
+    # of each column whose name and cells both suggest years. If `time` was given, only the column
+    # of that name can be among them.
     namings = year_column.named_year_columns(header, below, request)
     if namings and request.time is not None:
         return False
     if _has_worded_years(header, years) and Naming.WHOLLY in namings.values():
-        # In site,year,count,Area2001,Area2002 the sites repeat, as they would not across.
+        # In site,year,count,Area2001,Area2002 the sites repeat, as they would not across. Without
+        # `by` every row has the label (), so any two rows count as a repeat.
         by_columns = request.by_columns(header)
         series_labels = {tuple(row.at(column) for column in by_columns) for row in below}
         if len(series_labels) < len(below):
             return False
+    # Otherwise `by` is taken to name the column that labels the rows, as the error below advises.
     if request.by:
         return True
 

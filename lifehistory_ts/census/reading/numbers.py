@@ -56,6 +56,7 @@ class NumberReader:
         distinct, codes = factorize(column)
 
         def where_first(code: int) -> str:
+            """Return the place in the file of the first cell that holds ``distinct[code]``."""
             return where(column.index(distinct[code]))
 
         mark = self._decimal or self._choose_mark(column, distinct, where_first)
@@ -63,12 +64,14 @@ class NumberReader:
         footnoted = []
         for code, cell in enumerate(distinct):
             if cells.is_missing(cell):
-                continue
+                continue  # an empty cell, "NA" or the like stays NaN
             readings = cells.readings(cell)
             value = readings.point if mark == "." else readings.comma
+            # A number too large for a float, such as 1e999, is read as infinite.
             if value is None or math.isinf(value):
                 raise _not_a_number_error(cell, where_first(code), mark)
             values[code] = value
+            # `readings` passes over a mark at the end, so "120*" was read as 120.
             if cell[-1] in cells.FOOTNOTE_MARKS:
                 footnoted.append(code)
 
@@ -79,18 +82,20 @@ class NumberReader:
                 f"{values[first]:g}. Check the footnotes (marked cells: "
                 f"{np.isin(codes, footnoted).sum()}); replace= or na_values= settles a cell."
             )
-        return values[codes]
+        return values[codes]  # from one value for each distinct cell to one for each cell
 
     def _choose_mark(self, column: Sequence[str], distinct: Sequence[str], where: Where) -> str:
         """Return the decimal mark of a column, or refuse a column that leaves it in doubt.
 
         `distinct` holds each cell of `column` once, and `where` names a position in `distinct`.
         """
-        # 1. A column may not prove both marks.
+        # 1. A column may not prove both marks. `proofs` has, for each mark that is proved, the
+        # position of the first cell that proves it.
         proofs = _proofs_of_marks(distinct)
         if len(proofs) == 2:
             point_at = proofs["."]
             comma_at = proofs[","]
+            # A place begins with "Row", and this one stands in the middle of the sentence.
             comma_place = where(comma_at).replace("Row", "row", 1)
             raise CensusError(
                 f"{where(point_at)} holds {distinct[point_at]!r}, but {comma_place} holds "
@@ -106,9 +111,11 @@ class NumberReader:
         # 3. An ambiguous cell needs evidence for exactly one mark, which the sizes of the column's
         # other numbers do not contradict.
         cell = distinct[ambiguous_at]
+        # The rest of the file is consulted only if the column itself proves no mark.
         marks = set(proofs) or self._marks_suggested_by_file(cell)
         if len(marks) == 1:
             (mark,) = marks
+            # The sizes contradict the point in 980, 1.020, 995, where it marks thousands.
             if not _suggests_thousands(column, mark):
                 return mark
         point_value, comma_value = cells.readings(cell)
@@ -164,20 +171,24 @@ def _suggests_thousands(column: Sequence[str], mark: str) -> bool:
     """
     numbers_with_mark = 0
     ambiguous_values = []  # with `mark` read as the decimal mark
-    whole_values = []
+    whole_values = []  # those from 1 to 999, which would have no mark for thousands
+    # Each distinct cell is read once, and is listed as many times as it occurs, for the medians.
     for cell, times in Counter(column).items():
         if mark in cell and cells.is_number(cell):
             numbers_with_mark += times
             if _is_ambiguous(cell):
+                # An ambiguous cell has just the one mark. `plain_digits` drops any footnote sign.
                 value = float(cells.plain_digits(cell).replace(mark, "."))
                 ambiguous_values += [abs(value)] * times
         elif _BELOW_THOUSAND.fullmatch(cell):
             whole_values += [float(cell)] * times
     if not whole_values or not ambiguous_values:
         return False
+    # Where most marked numbers are like 12.5, the mark is plainly a decimal one.
     if len(ambiguous_values) < numbers_with_mark / 2:
         return False
-    # On a logarithmic scale, sqrt(1000) lies halfway between the two readings.
+    # The ratio of the medians is near 1 if the mark is decimal, and near 1000 if it marks
+    # thousands. On a logarithmic scale, sqrt(1000) lies halfway between the two.
     return bool(np.median(whole_values) / np.median(ambiguous_values) > math.sqrt(1000))
 
 
@@ -196,6 +207,7 @@ def _not_a_number_error(cell: str, place: str, mark: str) -> CensusError:
     """
     if cells.is_formula(cell):
         return uncalculated_formula_error(cell, place)
+    # `shown` is `repr`, but cuts a long cell short. The advice below needs the cell in full.
     is_too_long_to_quote = cells.shown(cell) != repr(cell)
     if is_too_long_to_quote:
         return CensusError(
@@ -203,6 +215,7 @@ def _not_a_number_error(cell: str, place: str, mark: str) -> CensusError:
             "only the series you need in columns=."
         )
     problem = "not a number"
+    # "12,5" is a number under a decimal comma alone, so the message must name the mark in use.
     is_number_under_one_mark = cells.is_number(cell) and None in cells.readings(cell)
     if is_number_under_one_mark:
         problem += f" under decimal={mark!r}"

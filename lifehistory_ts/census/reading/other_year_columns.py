@@ -4,6 +4,9 @@ They cover labels that were meant as years but cannot be read, and counts that w
 header of years. Where years run across the header, `layout.year_labels` has the label of each year
 by the position of its column. `naming(name)` says how plainly a name marks a year column; it is
 false for a name that does not at all. In the patterns, ``[^\\W\\d]`` means a letter.
+
+`year_of(label)` reads any whole number, season or date, and gives None for other text.
+`year_value(label)` is the same year as a number, or NaN.
 """
 
 from __future__ import annotations
@@ -89,13 +92,17 @@ def refuse_counts_as_years(layout: TableLayout, by: Sequence[str]) -> None:
     header = layout.header
     labels = list(layout.year_labels.values())
 
-    # 1. A row of seasons such as 15/16 above is the real header, unless it agrees with the years.
+    # 1. A row of seasons such as 15/16 above is the real header, and is refused for lacking its
+    # century. It is harmless if it agrees with the years, as 15/16 does over 2015 or 2016. Only the
+    # first column is compared.
     for row in layout.rows_above:
         seasons = [_short_season(row.at(column)) for column in layout.year_labels]
         if all(seasons) and year_value(labels[0]) % _CENTURY not in seasons[0]:
             _refuse_short_seasons(row)
 
     # 2. Believe three or more regular years, and labels such as dates that no count looks like.
+    # Years are regular if they have one step of at most a decade, as 1990, 1995, 2000 have, or are
+    # a year run: dates, seasons, or numbers that mostly change by 1.
     steps = set(np.abs(np.diff([year_value(label) for label in labels])))
     are_regular = (len(steps) == 1 and max(steps) <= _DECADE) or is_year_run(labels)
     if are_regular and len(labels) > 2:
@@ -103,7 +110,9 @@ def refuse_counts_as_years(layout: TableLayout, by: Sequence[str]) -> None:
     if not all(cells.is_number(label) for label in labels):
         return
 
-    # 3. Believe a row whose other cells are empty, or have a name that belongs in a header.
+    # 3. Believe a row whose other cells are empty, or have a name that belongs in a header: one
+    # such as "site" or "ID", a word for year alone, or a name in `by`. `name_key` drops letter case
+    # and spacing.
     other_names = [
         name
         for column, name in enumerate(header.cells)
@@ -119,9 +128,13 @@ def refuse_counts_as_years(layout: TableLayout, by: Sequence[str]) -> None:
     # 4. Otherwise a row above that has its own name for most of those columns could be the header.
     for row in layout.rows_above:
         names_above = {row.at(column) for column in layout.year_labels}
-        if "" in names_above or len(names_above) <= len(labels) / 2:
-            continue  # a title, or the name of a group of columns
+        if "" in names_above:
+            continue  # a title, which leaves some of the columns empty
+        if len(names_above) <= len(labels) / 2:
+            continue  # the name of a group, repeated over its columns
+        # If the row taken for the header holds a season such as 15/16, that is the fault to name.
         _refuse_short_seasons(header)
+        # Regular years get here only if there are just two, such as 1990 and 1991. They pass.
         if not are_regular:
             raise CensusError(
                 f"Row {header.number}, {other_names[0]!r}, could hold years or counts, since row "
@@ -140,24 +153,28 @@ def refuse_counts_beside_years(layout: TableLayout, rows: Grid, by_columns: Sequ
     first_column = min(layout.year_labels)
     last_column = max(layout.year_labels)
     absent_years = _absent_years(layout.year_labels.values())
-    # With the header's years blanked out, a second block of years in other words may show.
+    # With the header's years blanked out, a second block of years in other words may show, such as
+    # "Nests 1990", "Nests 1991" beside "Pairs 1990", "Pairs 1991". `header_years` gives its labels
+    # by column, and is empty if there is none.
     other_cells = list(header.cells)
     for column in layout.year_labels:
         other_cells[column] = ""
     second_block = header_years(other_cells)
 
+    # `used_width` reaches to the last column with any data, where the header may have only "".
     for column in range(rows.used_width):
         if column in layout.year_labels or column in by_columns:
             continue
         name = header.at(column)
         place = f"Row {header.number}, column {column + 1}"
+        # A formula without a result, such as "=B1+1", may have been meant to give a year.
         if cells.is_formula(name):
             raise uncalculated_formula_error(name, place)
         is_next_to_years = column in (first_column - 1, last_column + 1)
         is_suspect = (
-            first_column < column < last_column
+            first_column < column < last_column  # in the midst of the years
             or column in second_block
-            or (column > last_column and not name)
+            or (column > last_column and not name)  # after the years, and without a heading
             or _is_meant_as_year(name, absent_years, is_next_to_years=is_next_to_years)
         )
         if is_suspect and any(map(cells.is_number, set(rows.column(column)))):

@@ -137,6 +137,7 @@ def read_census(
         arguments.one_of("decimal", decimal, (".", ","))
     if aggregate is not None:
         arguments.one_of("aggregate", aggregate, AGGREGATES)
+    # A quotation mark or a line break has its own meaning in a text file, so it cannot separate.
     if sep is not None and (not isinstance(sep, str) or len(sep) != 1 or sep in '"\r\n'):
         raise ValueError(f"sep must be one character, such as ';' or '\\t', not {sep!r}.")
     request = _checked_request(time, columns, by, header_row, zero_fill)
@@ -144,9 +145,11 @@ def read_census(
         replace = {}
     if not isinstance(replace, Mapping):
         raise ValueError("replace must be a dictionary, such as {'c. 200': 200}.")
+    # `edit` takes a file's rows, drops those in `skip_rows`, and replaces text such as "c. 200".
     edit = make_row_editor(skip_rows, replace)
 
-    # 2. Split the file into cells, and find the table among them.
+    # 2. Split the file into cells, and find the table among them. The content is bytes, with any
+    # .gz or zip unpacked, or text if the file was opened as text.
     content = load(source)
     code_page_assumed = False
     if isinstance(content, bytes) and is_workbook(content):
@@ -154,12 +157,15 @@ def read_census(
     elif sheet is not None:
         raise CensusError(f"sheet={sheet!r} was given, but the file is not an xlsx workbook.")
     else:
+        # The flag says that the bytes were not UTF-8, so that Western European was assumed.
         text, code_page_assumed = decode(content, encoding)
         del content  # so that a large file is not held twice
         layout = _find_table_in_text(text, sep, edit, request)
     refuse_dates_of_paperwork(layout, request)
 
-    # 3. Read the counts. Whatever is assumed on the way adds a sentence to `doubts`.
+    # 3. Read the counts. Whatever is assumed on the way adds a sentence to `doubts`. `recode`
+    # applies `na_values`, and the entries of `replace` for numbers and empty cells, to counts only.
+    # A layout without a year column has its years across the header.
     recode = make_count_recoder(na_values, replace)
     doubts: list[str] = []
     reader: TableReader
@@ -167,8 +173,10 @@ def read_census(
         reader = YearsAcrossReader(layout, request, decimal, recode, doubts)
     else:
         reader = YearsDownReader(layout, layout.year_column, request, decimal, recode, doubts)
-    frame = reader.read(has_visits=aggregate is not None).to_frame(aggregate, doubts)
+    counts = reader.read(has_visits=aggregate is not None)  # each with its year and series
+    frame = counts.to_frame(aggregate, doubts)
     if code_page_assumed:
+        # Digits are the same in every code page, so only names can show a wrong assumption.
         refuse_garbled_names(frame.columns)
 
     # 4. Give all the doubts in one warning.
@@ -191,6 +199,7 @@ def _checked_request(
     if time is not None and not isinstance(time, str):
         raise ValueError(f"time must be the name of the year column, not {time!r}.")
 
+    # `as_list` gives a list for one name or several, and an empty list for None.
     wanted = None
     if columns is not None:
         wanted = tuple(cells.as_list(columns))
@@ -200,6 +209,7 @@ def _checked_request(
             )
 
     by_names = cells.as_list(by)
+    # Find the position of `zero_fill` in `by`. `name_key` drops case, spaces and underscores.
     zero_fill_level = None
     if zero_fill is not None:
         by_keys = [cells.name_key(name) for name in by_names]
@@ -227,11 +237,14 @@ def _find_table_in_text(
     `sep` is the separator that the caller gave, if any, and `edit` applies the caller's corrections
     to the rows. A file without a table of years is refused.
     """
+    # The likeliest separator comes first. One that the caller gave is the only candidate.
     separators = delimited.candidate_separators(text, sep)
     tops_tried = []
     for search in _SEARCHES:
         for separator in separators:
-            # Only the top of the file is split until it shows that the separator is right.
+            # Only the top of the file is split until it shows that the separator is right. `rows`
+            # is lazy, and keeps the rest. A grid holds the text too, to show a row as it was
+            # written.
             rows = iter(edit(delimited.split(text, separator)))
             top_rows = _take_top_rows(rows, request)
             top = Grid.from_rows(top_rows, separator, text)
@@ -243,6 +256,7 @@ def _find_table_in_text(
             if next_row is None:
                 return layout  # the top was the whole file
 
+            # A layout holds the rows below its header, so it must be found again in the whole file.
             whole_file = Grid.from_rows(chain(top_rows, [next_row], rows), separator, text)
             layout = search(whole_file, request)
             if layout is not None:
@@ -275,6 +289,7 @@ def _find_table_in_workbook(grids: dict[str, Grid], request: TableRequest) -> Ta
     only if no other sheet holds years too.
     """
     for search in _SEARCHES:
+        # This has an entry for each sheet that holds years. A search gives None for any other.
         outcomes: dict[str, TableLayout | CensusError] = {}
         for name, grid in grids.items():
             try:

@@ -165,6 +165,7 @@ def note_missing_zeros(
     that a rare species lacks a row where another species has one. Sites are visited one by one, but
     species are surveyed together, so a file without species gives no sign.
     """
+    # Find the levels with a name such as "species" or "scientificName". The first is used.
     taxon_levels = [level for level, name in enumerate(labels.names) if is_taxon(name)]
     if not taxon_levels:
         return
@@ -179,6 +180,7 @@ def note_missing_zeros(
     is_suspect = is_unrecorded & is_rare
     if not is_suspect.any():
         return
+    # The first suspect, in the earliest year, is the example. `label_at` gives its series' label.
     row, column = np.unravel_index(is_suspect.argmax(), is_suspect.shape)
     doubts.append(
         f"{label_at(labels, int(column))!r} has no row for {np.unique(years)[row]}, although other "

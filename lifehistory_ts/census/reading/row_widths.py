@@ -61,23 +61,34 @@ def check_widths(layout: TableLayout, rows: Grid, doubts: list[str]) -> None:
 
 
 def _check_cut_numbers(layout: TableLayout, rows: Grid, doubts: list[str]) -> None:
-    """Look for cut numbers in rows that have no filled cell beyond the end of the header."""
+    """Look for cut numbers in rows that have no filled cell beyond the end of the header.
+
+    A sure sign of a cut is refused, and a weaker one adds a warning to `doubts`. The caller has
+    already refused rows with a filled cell beyond the header.
+    """
     header_width = len(layout.header.cells)
+    # A tail follows its head, so it can be in any column of the data but the first.
     tail_columns = range(1, rows.used_width)
 
-    # 1. A cut may have pushed an empty cell out, which leaves its row wider than the rest.
+    # 1. A cut may have pushed an empty cell out, which leaves its row wider than the rest, as
+    # "1990,1,020," is under "year,count,notes". Some programs end every row with a comma, so the
+    # row must be wider than the commonest width too.
     commonest_width = np.bincount(rows.widths).argmax()
     too_wide = rows.select(rows.widths > max(header_width, commonest_width))
     cut = _first_cut_number(too_wide, tail_columns, _ANY_TAIL)
     if cut is not None:
         raise _wrong_width_error(layout, cut.row)
 
-    # 2. A tail may have landed in a column that is otherwise empty. A year is never cut.
+    # 2. A tail may have landed in a column that is otherwise empty. A year is never cut, so neither
+    # the head (at column - 1) nor the tail can be in the year column. That is None if the years run
+    # across the header.
     for column in tail_columns:
         if layout.year_column not in (column - 1, column):
             _check_column_for_tails(rows, column, layout.header.at(column), doubts)
 
-    # 3. Where rows may end early, a cut number no longer shows as a cell too many.
+    # 3. Where rows may end early, a cut number no longer shows as a cell too many: under
+    # "year,deer,elk", the row "1991,1,020" may be a short row like "1990,987". Any row longer than
+    # the shortest is in doubt, so only the strictest form of tail counts.
     least_width = rows.widths.min()
     if least_width < header_width:
         longer_rows = rows.select(rows.widths > least_width)
@@ -91,7 +102,11 @@ def _check_cut_numbers(layout: TableLayout, rows: Grid, doubts: list[str]) -> No
 
 
 def _wrong_width_error(layout: TableLayout, row: GridRow) -> CensusError:
-    """Return the error for a row with another number of cells than the header."""
+    """Return the error for a row with another number of cells than the header.
+
+    `layout.body` holds the rows below the header, and the separator at which they were split.
+    `SPACES` stands for any run of spaces and tabs.
+    """
     separator = layout.body.separator
     if separator == SPACES:
         advice = (
@@ -121,6 +136,7 @@ def _check_column_for_tails(rows: Grid, column: int, name: str, doubts: list[str
         return  # methods and observers that are numbered in every row are covariates
     if is_remarks(name):
         # Among words, four digits or more are likelier a ring number or a year than decimals.
+        # A word is any cell that is neither a number nor missing (empty, "NA" or the like).
         has_words = any(not (cells.is_missing(cell) or cells.is_number(cell)) for cell in distinct)
         likely_tail = _SHORT_TAIL if has_words else _ANY_TAIL
         cut = _first_cut_number(rows, [column], likely_tail)
@@ -130,6 +146,8 @@ def _check_column_for_tails(rows: Grid, column: int, name: str, doubts: list[str
             )
     elif not _holds_only_tails(rows, column, distinct):
         return
+    # Two cases are left, and both draw a warning: remarks without a likely tail, and another column
+    # that holds nothing but tails.
     cut = _first_cut_number(rows, [column], _ANY_TAIL)
     if cut is not None:
         doubts.append(f"{_describe_cut(cut, name)}.")
@@ -165,6 +183,7 @@ def _first_cut_number(
     if len(rows) == 0:
         return None
     for column in tail_columns:
+        # Each mask has an entry for every row, which says whether its cell fits the pattern.
         is_head = map_cells(rows.column(column - 1), _HEAD.fullmatch)
         is_tail = map_cells(rows.column(column), tail_pattern.fullmatch)
         for position, row in rows.rows_where(is_head & is_tail):
@@ -172,6 +191,7 @@ def _first_cut_number(
             tail = row.at(column)
             # Quotation marks show that two cells were meant. So a line that has any must show the
             # pair with only a comma and spaces between: 1,020 but not 1,"020".
+            # `as_written` gives the row's text in the file, before the marks were taken off.
             line = rows.as_written(position)
             if '"' not in line or re.search(rf"{head}\s*,\s*{tail}", line):
                 return _CutNumber(row, f"{head},{tail}")

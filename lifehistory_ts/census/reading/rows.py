@@ -4,6 +4,11 @@ A row that may hold counts is never dropped in silence. It is refused, or a warn
 the list `doubts`. `layout.body` is the grid of all rows below `layout.header`. Rows are found by
 their position in a grid, while messages give their number in the file. A row's `filled` cells are
 those that are not empty. In the patterns, ``[^\\W\\d]`` means a letter.
+
+`map_cells(column, function)` gives an array of the function's result for each cell, boolean unless
+a type follows. `year_value(cell)` is the year of a whole number, a season or a date, and NaN for
+anything else. `grid.rows_where(mask)` yields (position, row) where the mask is True, and
+`grid.select(mask)` is a grid of those rows.
 """
 
 from __future__ import annotations
@@ -65,12 +70,14 @@ def data_rows_down(
     body = _without_comments_and_repeated_headers(layout, doubts)
     labels = body.column(year_column)
     years = map_cells(labels, year_value, float)
+    # A period is a last row such as "1999-2000" that sums up years above it.
     is_period = _periods_below_years(labels, years, is_long=is_long)
     is_data = np.isfinite(years) & ~is_period
     data_positions = np.flatnonzero(is_data)
     if len(data_positions) > 0:
         first = data_positions[0]
         last = data_positions[-1]
+        # `last` stays as it is, so this row is not "below" the data in step 2.
         if _is_total_with_summed_years(body[last], year_column):
             is_data[last] = False
     else:
@@ -78,18 +85,21 @@ def data_rows_down(
         first = -1
         last = len(body)
 
-    # 2. Sort the other rows. A stray may be data, and a remark is text between the years.
+    # 2. Sort the other rows. A stray may be data, and a remark is text between the years. Any row
+    # that is neither, such as a line of units above the data, is dropped.
     strays = []
     remarks = []
     for position, row in body.rows_where(~is_data):
         is_within = first < position < last
         is_below = position > last
+        # A cell shows a formula, such as "=A2+1", only if the file lacks its result.
         if cells.is_formula(row.at(year_column)):
             raise uncalculated_formula_error(row.at(year_column), layout.where(row, year_column))
         if _is_summary_row(row, year_column, is_below_data=is_below):
             continue
         if is_below and _is_footnote(row, year_column, body.separator):
             continue
+        # A header among the years may start a second table, whose rows must not join the first.
         if _holds_counts(row, year_column) or (is_within and _could_be_header(row)):
             strays.append(position)
         elif is_within and not all(cells.is_missing(cell) for cell in row.cells):
@@ -98,7 +108,8 @@ def data_rows_down(
     # 3. Refuse strays, and warn of remarks.
     if strays:
         # The advice also lists the rows between the data and the last stray, so that a block of
-        # summaries is left out together with its heading.
+        # summaries is left out together with its heading. The range is empty unless that stray is
+        # below the data.
         to_skip = sorted(set(strays) | set(range(last + 1, strays[-1])))
         row = body[strays[0]]
         problem = _describe_bad_year(row.at(year_column), is_period=is_period[strays[0]])
@@ -114,6 +125,8 @@ def data_rows_down(
             f"Row {row.number}, {cells.shown(row.filled[0])}, lies within the table and was taken "
             f"for a remark. To agree, pass {skip_rows}."
         )
+
+    # 4. Keep the data. `check_widths` refuses an empty table, and rows that do not fit the header.
     rows = body.select(is_data)
     check_widths(layout, rows, doubts)
     return rows
@@ -163,10 +176,15 @@ def _skip_rows_argument(numbers: list[int]) -> str:
 
 
 def _without_comments_and_repeated_headers(layout: TableLayout, doubts: list[str]) -> Grid:
-    """Return the body without comments or copies of the header, and warn of commented-out data."""
+    """Return the body without comments or copies of the header, and warn of commented-out data.
+
+    A comment is a line that starts with #. It is split into cells like any other, without the #.
+    """
     header = layout.header
     body = layout.body
     is_as_wide_as_header = body.widths == len(header.cells)
+    # A comment looks like data if it has as many cells as the header and two numbers or more, as
+    # "#1990,12" has under "year,count". The list holds row numbers in the file.
     commented_data = []
     for _, row in body.rows_where(body.is_comment & is_as_wide_as_header):
         if sum(cells.is_number(cell) for cell in row.cells) > 1:
@@ -204,25 +222,41 @@ def _equal_to(name: str, column: list[str]) -> np.ndarray:
 def _periods_below_years(labels: list[str], years: np.ndarray, *, is_long: bool) -> np.ndarray:
     """Return a mask of the last rows, such as 1999-2000, that go over single years again.
 
-    Such a label reads as a season, but below the rows for 1999 and 2000 it heads their mean or sum.
-    `years` has the year of each label, with NaN for one such as 1995-2000 that is no season.
+    A *span* is any label that joins a year to a second number, such as 1999-2000 or 1990-94. It may
+    be a *season*, one census that runs over New Year, or a *period*, which heads the mean or sum of
+    other rows. Of the labels 1999, 2000, 2001 and 1999-2000, the last is a period.
+
+    `labels` are the cells of the year column, and `years` has the year of each. That is the first
+    year for a span of two successive years, and NaN for a longer span such as 1995-2000. `is_long`
+    says whether the table has a row for each series and year.
     """
-    is_period = map_cells(labels, is_span)
-    if not is_period.any():
-        return is_period
+    no_periods = np.zeros(len(labels), dtype=bool)
+
+    # 1. Find the spans. Where most labels are dates, 1999-05 is May 1999 and no span.
+    has_span = map_cells(labels, is_span)
+    if not has_span.any():
+        return no_periods
     has_month = map_cells(labels, is_date)
     if has_month.sum() > len(labels) / 2:
-        is_period &= ~has_month  # among dates, 1999-05 is a month
+        has_span &= ~has_month
 
-    single_rows = np.flatnonzero(np.isfinite(years) & ~is_period)
+    # 2. Only a span below the last single year can be a period. Without single years, none is.
+    single_rows = np.flatnonzero(np.isfinite(years) & ~has_span)
     if len(single_rows) == 0:
-        return np.zeros_like(is_period)
-    is_period[: single_rows[-1]] = False
-    if is_long and not np.isnan(years[is_period]).any():
-        # With no longer period among them, these are the seasons of another series.
-        return np.zeros_like(is_period)
+        return no_periods
+    is_final_span = has_span.copy()
+    is_final_span[: single_rows[-1]] = False
+
+    # 3. In a long table the last series may be counted by seasons. That is assumed, unless a longer
+    # span such as 1995-2000 shows that these rows are summaries.
+    has_longer_span = np.isnan(years[is_final_span]).any()
+    if is_long and not has_longer_span:
+        return no_periods
+
+    # 4. A period starts within the range of the single years. A longer span fails this test, as its
+    # year is NaN, but the caller already takes no such row for data.
     single_years = years[single_rows]
-    return is_period & (years >= single_years.min()) & (years <= single_years.max())
+    return is_final_span & (years >= single_years.min()) & (years <= single_years.max())
 
 
 def _is_summary_row(row: GridRow, year_column: int, *, is_below_data: bool) -> bool:

@@ -51,8 +51,11 @@ class TableReader(ABC):
         self._recode = recode
         self._doubts = doubts
         self._rows = rows  # a subclass may narrow these to the rows that are wanted
-        self._all_rows = rows
+        self._all_rows = rows  # never narrowed, since any row may show the file's decimal mark
+        # These are positions in the header. An unknown name is refused as a fault of `by`.
         self._by_columns = [layout.find_column(name, "by") for name in request.by]
+        # This turns cells into floats. It calls `_all_cells` only if a column leaves its decimal
+        # mark in doubt. The file's separator, such as ";", is further evidence of that mark.
         self._number_reader = NumberReader(self._all_cells, layout.body.separator, decimal, doubts)
 
     @abstractmethod
@@ -100,11 +103,15 @@ class TableReader(ABC):
         for column in columns:
             distinct, codes = self._factorize_labels(column)
             factorized_columns.append((distinct, codes))
+            # Every code is below len(distinct), so each pair of a series so far and a code has its
+            # own integer. `pd.factorize` renumbers those 0, 1, 2, ... in order of appearance.
             series, _ = pd.factorize(series * len(distinct) + codes)
 
         # Each series takes its label from its first row.
         _, first_rows = np.unique(series, return_index=True)
         levels = [distinct[codes[first_rows]] for distinct, codes in factorized_columns]
+        # The levels are named as the caller spelt `by`. Without `by` the column was guessed, and
+        # its heading is used, or None if that is empty.
         level_names: Sequence[str | None] = self._request.by
         if not level_names:
             level_names = [self._layout.header.at(column) or None for column in columns]
@@ -119,7 +126,8 @@ class TableReader(ABC):
         """
         content = self._rows.column(column)
         if self._rows.separator is None:
-            # In a worksheet, the number 1.5 and the text "1.5" are to be one label.
+            # Only a worksheet has no separator. Its numbers are a subclass of `str` that equals no
+            # plain text, but the number 1.5 and the text "1.5" are to be one label.
             content = list(map(str, content))
         distinct, codes = factorize(content)
         if "" in distinct:
@@ -128,6 +136,7 @@ class TableReader(ABC):
                 f"{self._place(row, column)} is empty, so the row belongs to no series. Fill it "
                 f"in, or leave the row out with skip_rows=[{self._rows[row].number}]."
             )
+        # Each pair is a label and an earlier spelling of it, such as ("north fen", "North Fen").
         pairs = respellings(distinct)
         if pairs:
             label, earlier_label = pairs[0]
@@ -137,6 +146,7 @@ class TableReader(ABC):
                 f"apart from {earlier_label!r} (such labels: {len(pairs):,}). If they are one "
                 f"series, pass replace={replacements}."
             )
+        # If all the labels are whole numbers, such as the plots "1" and "2", they become integers.
         return pd.Index(integers_or_text(distinct)), codes
 
 

@@ -3,6 +3,10 @@
 In ``year,deer,elk_year,elk`` the elk belong to the second column of years, and would be misdated if
 they were read under the first. Columns are given by position. `year_value` is a cell's year, or
 NaN, and `naming` says how plainly a name marks a year column.
+
+A `Naming` rises from `NOT` through `STEP` (such as "generation") to names with a word for year,
+date or season. A *year run* is a column of dates, of seasons, or of calendar years that mostly
+change by 1.
 """
 
 from __future__ import annotations
@@ -46,13 +50,15 @@ def check_neighbouring_tables(
     """Refuse counts that belong to another column of years than `year_column`.
 
     `rows` are the rows of data, `count_columns` are the columns to be read, and `by_columns` label
-    the series. If the caller stated `time`, that is believed, unless both columns are named just as
-    years. The result is a list of warnings about what is then still in doubt.
+    the series. `time_is_stated` says that the caller named the year column in `time`. That choice
+    is believed, unless neither column's name has a *subject*, as "elk" is of elk_year and as "Year
+    A" and "Year B" lack. The result is a list of warnings about what is then still in doubt.
     """
     header = layout.header
-    sample = rows.select(slice(SAMPLE_ROWS))
+    sample = rows.select(slice(SAMPLE_ROWS))  # the first few dozen rows
 
-    # 1. Tables stand side by side only if there are numbers between two columns of years.
+    # 1. Tables stand side by side only if there are numbers between two columns of years. Both
+    # lists are ascending, and `used_width` counts the columns up to the last that holds anything.
     year_columns, number_columns = _classify_columns(
         header, sample, rows.used_width, year_column, by_columns
     )
@@ -63,8 +69,11 @@ def check_neighbouring_tables(
     chosen_name = header.at(year_column)
     chosen_years = map_cells(rows.column(year_column), year_value, float)
     doubts = []
+    # Each column of years that has counts to be read comes with the first of them, for the message.
+    # The chosen column may be among them, but never disagrees with itself.
     owners = _first_counts_by_year_column(count_columns, year_columns, number_columns)
     for other_column, count_column in owners.items():
+        # A gap is NaN where either year cannot be read, and such a row does not disagree.
         gaps = np.abs(map_cells(rows.column(other_column), year_value, float) - chosen_years)
         # A winter's count may be dated in the next calendar year, so dates may be 1 off from years.
         only_one_has_dates = _has_dates(sample, other_column) != _has_dates(sample, year_column)
@@ -87,10 +96,13 @@ def check_neighbouring_tables(
         both_named_just_as_years = not other_subject and not _subject_words(chosen_name)
         if not time_is_stated or both_named_just_as_years:
             raise CensusError(problem)
-        # A fixed lag, as of weather_year, pairs the rows on purpose; elk_year before elk may not.
+        # A fixed lag, as of weather_year before counts of deer, pairs the rows on purpose and needs
+        # no warning. elk_year before elk may not, since it names those very counts. `ptp` is the
+        # largest gap less the smallest, and is NaN (no fixed lag) if any gap is.
         has_fixed_lag = np.ptp(gaps) == 0
         shares_subject = bool(other_subject & _subject_words(count_name))
-        if has_fixed_lag and other_subject and not shares_subject:
+        is_about_something_else = bool(other_subject) and not shares_subject
+        if has_fixed_lag and is_about_something_else:
             continue
         doubts.append(
             f"{problem} They were read under the years of {chosen_name!r}, as time= says."
@@ -103,7 +115,9 @@ def _classify_columns(
 ) -> tuple[list[int], list[int]]:
     """Return the columns of years, with `year_column` among them, and the other columns of numbers.
 
-    The first `width` columns are judged by the `sample` of rows, apart from `by_columns`.
+    The first `width` columns are judged by the `sample` of rows. Both lists hold positions in
+    ascending order. `by_columns`, which label the series, are in neither, and nor is a column
+    without any number.
     """
     chosen_labels = sample.column(year_column)
     year_columns = []
@@ -127,21 +141,26 @@ def _holds_other_years(name: str, content: list[str], chosen_labels: list[str]) 
     """
     distinct = set(content)
     if len(distinct - {""}) < 2:
-        return False
+        return False  # a second table would have at least two years
     if "" not in distinct and len(distinct) < len(set(chosen_labels)) / 2:
         return False  # a full column that seldom changes, such as the year each site was founded
 
     if naming(name) > Naming.STEP:  # the name has a word for year, date or season
+        # A second table may be shorter than the first, so its empty cells are passed over.
         if is_year_run([cell for cell in content if cell]):
             return True
+        # Irregular years, such as 1990, 1993, 1999, need only never fall or never rise, but the
+        # name must then mean "year" itself. A column named "winter" could be counts.
         return bool(_YEAR_STEM.search(name.casefold())) and are_ordered_years(content)
 
     # Under any other name the cells must start near the chosen calendar years, and go up or down
     # by exactly 1 at least three times.
     chosen_start = year_value(chosen_labels[0])
     starts_nearby = abs(year_value(content[0]) - chosen_start) < _CENTURY
-    if not starts_nearby or chosen_start < FIRST_YEAR:
-        return False
+    if not starts_nearby:
+        return False  # also if either first cell is no year, since its value is then NaN
+    if chosen_start < FIRST_YEAR:
+        return False  # beside steps of time such as 1, 2, 3, small counts could pass for years
     steps = np.diff([year_value(cell) for cell in content if cell])
     return len(steps) > 2 and set(steps) in ({1}, {-1})
 

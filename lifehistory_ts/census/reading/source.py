@@ -124,6 +124,7 @@ def _read_open_file(file: IO[Any] | gzip.GzipFile, subject: str) -> bytes | str:
     size = 0
     try:
         # A pipe may give less than is asked for, so one read is not enough.
+        # The loop ends at the end of the file, or when `_check_size` raises past `MAX_BYTES`.
         while True:
             piece = file.read(MAX_BYTES + 1 - size)  # one more, to see whether it passes the limit
             if not piece:

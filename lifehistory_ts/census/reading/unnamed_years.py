@@ -3,6 +3,10 @@
 Such a column shows by its cells: it is a *year run*, a column of dates, of seasons, or of calendar
 years that count on. The file may have no header at all. One is then made up, with the row number 0.
 `request` holds the caller's arguments, and a *sample* is some dozens of rows that are not comments.
+
+`year_run_columns(sample)` lists the positions of the year runs. `year_of(cell)` reads any whole
+number, season or date, and gives None for other text; a *calendar* year is one from 1000 to 2200. A
+row's `filled` cells are those that are not empty.
 """
 
 from __future__ import annotations
@@ -37,7 +41,7 @@ def layout_from_year_run(
     """
     if request.header_row is not None:
         if not candidates:
-            return None
+            return None  # that row is empty, or is not in the grid
         header_at = candidates[0]
         runs = year_run_columns(sample_below(grid, header_at))
         if not runs:
@@ -46,10 +50,12 @@ def layout_from_year_run(
 
     for position in candidates:
         if _starts_year_run(grid, position):
+            # This is the sample in which `_starts_year_run` found a run, so `runs` is not empty.
             sample = [grid[position], *sample_below(grid, position)]
             runs = year_run_columns(sample)
             header = _header_above(grid, position, sample, runs)
-            return _layout_under(header, grid.select(slice(position, None)), runs, request)
+            body = grid.select(slice(position, None))  # the first row of data and all below it
+            return _layout_under(header, body, runs, request)
     return None
 
 
@@ -57,13 +63,14 @@ def _starts_year_run(grid: Grid, position: int) -> bool:
     """Return whether the row at a position holds the first year of a year run."""
     row = grid[position]
     if row.is_comment or len(row.filled) < 2:
-        return False
+        return False  # a row of data has at least a year and a count
     columns = [column for column, cell in enumerate(row.cells) if is_calendar_year(cell)]
     if not columns:
         return False
     sample = [row, *sample_below(grid, position)]
     # A title may mention a year too, so the years must go on at once: in the next row, or as a run
-    # within the first three rows.
+    # within the first three rows, which allows for one row between. The test of the next row is
+    # made once, under this row's leftmost year, and serves for all its columns.
     next_row_has_year = len(sample) > 1 and year_of(sample[1].at(columns[0])) is not None
     for column in columns:
         goes_on = next_row_has_year or is_year_run(sample_column(sample[:3], column))
@@ -81,11 +88,15 @@ def _layout_under(
     """
     possible_columns = runs
     if request.time is not None:
+        # `find` ignores case and spacing, and refuses an unknown name as a fault of "time".
         possible_columns = [NameFinder(header.cells).find(request.time, "time")]
+    # The columns that the caller named in `by` label the series, so they cannot be the years.
     by_columns = request.by_columns(header)
     year_columns = [column for column in possible_columns if column not in by_columns]
+    # This refuses an empty list, and several columns that give different years in some row.
     year_column = only_year_column(year_columns, header, body)
 
+    # A year in place of that column's name shows that the supposed header is a row of data.
     year_in_header = year_of(header.at(year_column))
     if year_in_header is not None and year_in_header.is_calendar:
         raise CensusError(
@@ -105,17 +116,21 @@ def _header_above(
     """
     width_counts = Counter(len(row.cells) for row in sample)
     usual_width, _ = width_counts.most_common(1)[0]
-    year_column = runs[0]
+    year_column = runs[0]  # the leftmost will do here; `_layout_under` makes the final choice
+    # The mask ends before the data, so only rows above them are given, as (position, row).
     rows_above = [row for _, row in grid.rows_where(~grid.is_comment[:first_data_at])]
     if not rows_above:
         return _made_up_header(sample, usual_width, year_column)
     header = rows_above[-1]
 
-    # R writes the years as row names, in a first column for which the header has no cell.
+    # R writes the years as row names, in a first column for which the header has no cell, and with
+    # spaces between the cells. An empty name is put in, to bring the others over their columns.
     is_one_cell_short = len(header.cells) > 1 and len(header.cells) == usual_width - 1
     if grid.separator == SPACES and is_one_cell_short and runs == [0]:
         return replace(header, cells=["", *header.cells])
 
+    # With nothing over the years, the row is accepted, as the ",count" that pandas writes is.
+    # Otherwise it may be a title, which fills one cell, or data with a mistyped year: "l990,12".
     over_years = header.at(year_column)
     if over_years and len(header.filled) == 1:
         raise CensusError(

@@ -43,6 +43,7 @@ def sheet_grids(content: bytes, sheet: str | int | None, edit: RowEditor) -> dic
     `content` is the whole xlsx file, and `edit` applies the caller's corrections to a sheet's rows.
     """
     try:
+        # openpyxl is optional, so it is imported only when a workbook is read.
         import openpyxl
     except ImportError as error:
         raise ImportError(
@@ -55,17 +56,21 @@ def sheet_grids(content: bytes, sheet: str | int | None, edit: RowEditor) -> dic
         return stack.enter_context(closing(book))
 
     try:
+        # A placeholder is a 0 that a program stored for a formula which it did not calculate.
         has_formulas, has_placeholders = _inspect_archive(content)
         with silenced_library("openpyxl"), ExitStack() as stack:  # it warns of styles it skips
+            # openpyxl gives results or formulas, but not both. The formulas are needed to tell an
+            # uncalculated cell from an empty one, so a workbook with any is opened twice.
             result_book = open_book(stack, data_only=True)
             formula_book = None
             if has_formulas:
                 formula_book = open_book(stack, data_only=False)
             reader = _SheetReader(result_book, formula_book, has_placeholders=has_placeholders)
             names = _chosen_sheets([page.title for page in result_book.worksheets], sheet)
+            # The rows are read lazily, so the grids must be made before the books are closed.
             return {name: Grid.from_rows(edit(reader.rows(name))) for name in names}
     except (CensusError, MemoryError):
-        raise
+        raise  # these already say what is wrong, and are no sign of damage
     except Exception as error:  # a damaged workbook fails in a dozen ways
         raise CensusError("The workbook is damaged. Save the table as xlsx or CSV.") from error
 
@@ -121,6 +126,8 @@ class _SheetReader:
     def rows(self, name: str) -> Iterator[RawRow]:
         """Yield (number from 1, cells, False) for each row of a sheet, which has no comments."""
         result_rows = _openpyxl_rows(self._result_book, name)
+        # Pair each row of results with the same row of formulas. In a workbook without formulas the
+        # two would be alike, so the row stands for both.
         pairs: Iterator[tuple[Any, Any]]
         if self._formula_book is None:
             pairs = ((row, row) for row in result_rows)
@@ -134,7 +141,8 @@ class _SheetReader:
                     f"With the sheet {name!r}, the workbook is past the limit of {MAX_CELLS:,} "
                     "cells. Name one sheet in sheet=, or copy the table to a new workbook."
                 )
-            yield number, list(map(self._cell_text, results, formulas)), False
+            row_cells = list(map(self._cell_text, results, formulas))  # takes the two cell by cell
+            yield number, row_cells, False
 
     def _cell_text(self, result: Any, formula: Any) -> str:
         """Return a cell's value as text, or its formula if that was never calculated.

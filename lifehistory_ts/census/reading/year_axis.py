@@ -3,6 +3,9 @@
 `year_labels.year_of` reads one label into a `ParsedYear`. Some mistakes show only beside the other
 labels, such as a year without its century, and those are caught here. Throughout, `where` gives the
 place in the file of the label at a position, and `doubts` gathers warnings for the caller.
+
+A `ParsedYear` has the year as `value`. Its `months` are empty unless the label is a date, and
+`is_bare_number` says that the label is a number alone, such as 1990.
 """
 
 from __future__ import annotations
@@ -36,8 +39,10 @@ def read_years(column: Sequence[str], where: Where, doubts: list[str]) -> np.nda
     labels, codes = factorize(column)
 
     def where_first(code: int) -> str:
+        """Return the place in the file of the first cell that holds ``labels[code]``."""
         return where(column.index(labels[code]))
 
+    # The test for None drops nothing and only narrows the type, so `parsed` lines up with `labels`.
     parsed = [year for year in map(year_of, labels) if year is not None]
     parsed = _undo_date_format(labels, parsed, where_first, doubts)
     _refuse_month_or_range(labels, parsed, where_first)
@@ -48,7 +53,7 @@ def read_years(column: Sequence[str], where: Where, doubts: list[str]) -> np.nda
             "The dates fall on both sides of New Year, and each was given its calendar year, which "
             "can join or part the wrong winters. Add a column of seasons, and name it in time=."
         )
-    return years[codes]
+    return years[codes]  # from one year for each distinct label to one for each cell
 
 
 def _undo_date_format(
@@ -60,16 +65,19 @@ def _undo_date_format(
     calendar. For such a date, `typed_years` holds the number that was typed, or two numbers if day
     and month could be either way round.
     """
-    # 1. Disguised years all fall in one year, 1905 or 1909, far from the rest of the census.
+    # 1. Disguised years all fall in one year, far from the rest of the census. That is 1905 or
+    # 1909, according to the day from which the spreadsheet counts, and only dates in those years
+    # have `typed_years`. With no suspect, or suspects in both years, nothing is changed.
     suspects = [position for position, year in enumerate(years) if year.typed_years]
     if len({years[position].value for position in suspects}) != 1:
         return years
     first = suspects[0]
     other_years = {year.value for year in years if not year.typed_years}
     if _is_near_census(years[first].value, other_years):
-        return years
+        return years  # the census is that old, so the dates are real
 
-    # 2. Give each suspect the one typed year that is next to another year of the census.
+    # 2. Give each suspect the one typed year that is next to another year of the census. The whole
+    # column may be disguised, so the neighbour may be another suspect's typed year.
     problem = f"{where(first)} holds {labels[first]!r}, which looks like a year in a date format"
     possible_years = set(other_years)
     for position in suspects:
@@ -114,7 +122,9 @@ def _refuse_month_or_range(
     ranges: dict[int, tuple[int, int]] = {}
     for position, (label, year) in enumerate(zip(labels, years, strict=True)):
         match = _MONTH_OR_RANGE.fullmatch(label)
+        # A season such as 2001-02 fits the pattern too, but has no months.
         if match and year.months:
+            # The texts are joined: "20" and "05" give 2005. So 2008-05 can only be a month.
             last_year = int(match["century"] + match["end"])
             if last_year > year.value:
                 ranges[position] = (year.value, last_year)
@@ -125,10 +135,11 @@ def _refuse_month_or_range(
     in_order = sorted(set(ranges.values()))
     never_overlap = all(end <= next_start for (_, end), (next_start, _) in pairwise(in_order))
     are_successive_periods = len(ranges) == len(labels) and never_overlap
+    # A month is also implausible beside a plain year such as 2006, or where dates are not the rule.
     most_are_dates = sum(1 for year in years if year.months) > len(years) / 2
     has_bare_year = any(year.is_bare_number for year in years)
     if are_successive_periods or has_bare_year or not most_are_dates:
-        first = min(ranges)
+        first = min(ranges)  # the position of the first label in doubt
         raise CensusError(
             f"{where(first)} holds {labels[first]!r}, which could be a month or a range of years. "
             "Write a single year, a season such as 1974/75, or a whole date."
@@ -138,18 +149,21 @@ def _refuse_month_or_range(
 def _refuse_implausible_years(labels: Sequence[str], years: np.ndarray, where: Where) -> None:
     """Refuse serial numbers of dates, years without a century, and a year far from the others.
 
-    `years` holds the integer year of each label.
+    `years` holds the integer year of each label. Calendar years are those from `FIRST_YEAR` (1000)
+    to `LAST_YEAR` (2200). Other integers may be *steps of time*, such as generations 1, 2, 3.
     """
     distinct = np.unique(years)
     steps = np.diff(distinct)
 
     def error_about(year: int, problem: str) -> CensusError:
+        """Return an error that names the first label with this year."""
         position = int(np.argmax(years == year))
         return CensusError(f"{where(position)} holds {labels[position]!r}, {problem}")
 
     # Large numbers that mostly go up by 1 pass as steps of time. Others, such as 32996 and 33371,
     # are probably days in a spreadsheet's calendar.
-    if len(steps) > 0 and distinct[0] > LAST_YEAR and np.median(steps) > 1:
+    all_are_large = len(steps) > 0 and distinct[0] > LAST_YEAR
+    if all_are_large and np.median(steps) > 1:
         raise error_about(
             years[0],
             "which is not a year; it may be a spreadsheet's serial number for a date. Format the "
@@ -159,14 +173,19 @@ def _refuse_implausible_years(labels: Sequence[str], years: np.ndarray, where: W
     # Numbers below 100 pass as steps of time too, unless they jump as 98, 99, 00 do, or stand far
     # below calendar years as in 1998, 99, 2000.
     two_digit = distinct[(distinct >= 0) & (distinct < _CENTURY)]
+    # Sorted, 98, 99, 00 are 0, 98, 99, with a gap of more than half a century.
     wrap_round = len(two_digit) == len(distinct) and (steps > _CENTURY / 2).any()
+    # From below 100 to above 1000 is a gap of over 900, unless numbers lie between, as they do in a
+    # long series of steps 1, 2, ..., 1500.
     among_full_years = (
         len(two_digit) > 0 and distinct[-1] > FIRST_YEAR and steps.max() > FIRST_YEAR - _CENTURY
     )
     if wrap_round or among_full_years:
         raise error_about(two_digit[0], "a year without its century. Write every year in full.")
 
-    # The models' own check of the spacing catches slips such as 19911, but cannot name the cell.
+    # `as_years`, the models' own check, refuses a few years that lie over a century from the rest,
+    # and a range too long to hold. It catches slips such as 19911 but cannot name the cell, so the
+    # year farthest from the median is blamed.
     try:
         as_years(distinct)
     except CensusError as error:

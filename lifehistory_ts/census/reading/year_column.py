@@ -4,6 +4,12 @@ Two kinds of evidence are weighed. `request.naming(name)` gives a `Naming`, whic
 name marks the years: `NOT`, `STEP` ("generation"), `PARTLY` ("DeerYear") or `WHOLLY` ("year", or
 the name that the caller gave in `time`). A *year run* is a column whose cells are years by their
 look alone. Both are judged on a sample of the rows below the header.
+
+Only `Naming.NOT` is false. `naming(name)` is the same test without regard to `time`.
+`year_of(cell)` reads any whole number, season or date, and gives None for other text. A row's
+`filled` cells are those that are not empty, and `row.at(column)` is "" beyond its end.
+`sample_below(grid, position)` is some dozens of the next rows, without comments, and
+`sample_column` takes one column of them, passing over rows with a single filled cell.
 """
 
 from __future__ import annotations
@@ -59,6 +65,7 @@ def find_named_header(grid: Grid, candidates: list[int], request: TableRequest) 
     word "year" too, so every such row above the data is scored, and the best is taken.
     """
     scores: dict[int, _HeaderScore] = {}
+    # This is the position of the highest row of data found so far. No header lies at or below it.
     first_data_at = len(grid)
     for position in candidates:
         if position >= first_data_at:
@@ -73,14 +80,19 @@ def find_named_header(grid: Grid, candidates: list[int], request: TableRequest) 
         if not namings:
             continue
 
-        # The data begin with the first year in the most plainly named column.
+        # The data begin with the first year in the most plainly named column. There is one, since
+        # `named_year_columns` keeps only columns with a readable year.
         column = max(namings, key=lambda named: namings[named])
         data_row = next(row for row in below if year_of(row.at(column)))
+        # Turn the row's number in the file into its position in the grid, which omits empty rows.
         data_at = int(np.searchsorted(grid.row_numbers, data_row.number))
         first_data_at = min(first_data_at, data_at)
         is_as_wide_as_data = len(header.cells) == len(data_row.cells)
+        # A comment can be the header, as "# year count" is, but only with a cell for each column.
         if header.is_comment and not is_as_wide_as_data:
             continue
+        # A title that is split at its spaces has a cell for each word, so with that separator the
+        # width is evidence. With others, rows may just end early.
         scores[position] = _HeaderScore(
             fits_data=grid.separator != SPACES or is_as_wide_as_data,
             requested_names=_count_requested_names(header, request),
@@ -91,7 +103,8 @@ def find_named_header(grid: Grid, candidates: list[int], request: TableRequest) 
     if not scores:
         return None
 
-    # Of rows with the same score the lowest is taken, unless the one before it is a real rival.
+    # Of rows with the same score the one nearest the data is taken. The file is refused if the one
+    # before it differs, and yet names the same column as the years.
     best_score = max(scores.values())
     best = [position for position, score in scores.items() if score == best_score]
     if len(best) > 1:
@@ -144,10 +157,14 @@ def _aligned_header(grid: Grid, position: int) -> GridRow:
     """
     header = grid[position]
     below = sample_below(grid, position)
-    if not below or naming(header.at(0)) == Naming.STEP:
+    if not below:
         return header
+    if naming(header.at(0)) == Naming.STEP:
+        return header  # under a name such as "generation", 1, 2, 3 are times and not row numbers
+    # Row numbers are whole numbers in the first column that do not look like calendar years.
     start_with_digits = all(row.at(0).isdigit() for row in below)
     have_row_numbers = start_with_digits and not is_year_run(sample_column(below, 0))
+    # The extra cell must be filled, since a separator at the end of a line adds an empty one.
     are_one_longer = all(len(row.cells) == len(header.cells) + 1 and row.cells[-1] for row in below)
     if not (have_row_numbers and are_one_longer):
         return header
@@ -174,10 +191,12 @@ def named_year_columns(
             continue
         content = [cell for cell in sample_column(below, column) if cell]
         if column_naming == Naming.PARTLY:
-            # "Young of the year" may well be a count near 2000, so the cells must show more.
+            # "Young of the year" may well be a count near 2000, so the cells must show more: a year
+            # run, or mostly calendar years that never fall or never rise.
             holds_years = is_year_run(content) or are_ordered_years(content)
         else:
-            # It is enough that half of the cells, apart from units, can be read as years.
+            # It is enough that half of the cells can be read as years. Up to `MOST_UNIT_ROWS` of
+            # them may be units under the header, and are not counted.
             readable = sum(1 for cell in content if year_of(cell))
             holds_years = readable > 0 and readable >= (len(content) - MOST_UNIT_ROWS) / 2
         if holds_years:
@@ -191,9 +210,10 @@ def layout_under_named_header(grid: Grid, position: int, request: TableRequest) 
     Every column that could hold the years is listed, and `only_year_column` checks that they agree.
     """
     header = _aligned_header(grid, position)
-    body = grid.after(position)
+    body = grid.after(position)  # all the rows below the header, of which `below` is a sample
     below = sample_below(grid, position)
     namings = named_year_columns(header, below, request)
+    # The columns that the caller named in `by` label the series, so they cannot be the years.
     by_columns = request.by_columns(header)
     named = [column for column in namings if column not in by_columns]
     runs = {column for column in named if is_year_run(sample_column(below, column))}
@@ -209,8 +229,9 @@ def layout_under_named_header(grid: Grid, position: int, request: TableRequest) 
             or are_ordered_years(sample_column(below, column))
         ]
     else:
-        # A word for year beats one such as "day". A year run under any other name is a rival,
-        # unless the caller named the column.
+        # No named column looks like calendar years. A word for year (`PARTLY` or `WHOLLY`) then
+        # beats a `STEP` such as "day". A year run under any other name is a rival, unless the
+        # caller named the column.
         year_columns = [column for column in named if namings[column] > Naming.STEP]
         if not year_columns:
             year_columns = list(named)
@@ -237,11 +258,13 @@ def only_year_column(year_columns: list[int], header: GridRow, body: Grid) -> in
     agreed_years = np.full(len(body), np.nan)  # each row's year in the columns seen so far
     readable_counts = {}
     for column in year_columns:
+        # This is the year of each row as a float, with NaN where the cell cannot be read.
         years = map_cells(body.column(column), year_value, float)
-        # An unreadable year is NaN, and differs from nothing here.
+        # A row differs only if both years are known. `> 0` is False for NaN, as `!=` would not be.
         differs = (np.abs(years - agreed_years) > 0) & ~body.is_comment
         if differs.any():
             raise _differing_years_error(year_columns, header, body[int(differs.argmax())])
+        # Known years are equal, comments apart, so `fmax` just fills each NaN from the other side.
         agreed_years = np.fmax(agreed_years, years)
         readable_counts[column] = np.isfinite(years).sum()
     return max(year_columns, key=lambda column: readable_counts[column])

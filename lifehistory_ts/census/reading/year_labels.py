@@ -128,28 +128,33 @@ def year_of(cell: str) -> ParsedYear | None:
     That year is a whole number itself, the first year of a season or of a range of dates, or the
     year of a date. The first form that fits the cell decides.
     """
+    # Footnote marks are dropped and digits become ASCII, so "1990*" is read as "1990".
     text = cells.plain_digits(cell)
 
     # These three forms come before numbers, since 19900531 and 1.990 are numbers too.
     match = _DATE_RANGE.fullmatch(text)
     if match:
+        # The end is None if the range ends with only a time on the same day.
         return _year_of_date_range(match["start"], match["end"] or "")
     match = _YEAR_FIRST_DATE.fullmatch(text) or _COMPACT_DATE.fullmatch(text)
     if match:
         return _year_of_year_first_date(match)
     if _YEAR_AS_AMOUNT.fullmatch(text):
-        without_mark = text[0] + text[2:]
+        without_mark = text[0] + text[2:]  # "1,990" becomes "1990"
         return ParsedYear(int(without_mark), is_bare_number=True)
 
-    # A number is read with a decimal point if possible, and otherwise with a decimal comma.
+    # A number is read with a decimal point if possible, and otherwise with a decimal comma, as
+    # "1990,0" is. Each of the two readings is None if the text is no number under that mark.
     number, number_with_comma = cells.readings(text)
     if number is None:
         number = number_with_comma
     if number is not None:
+        # Beyond the limit, a float may not hold the integer that was written.
         if number.is_integer() and abs(number) < cells.EXACT_INTEGER_LIMIT:
             return ParsedYear(int(number), is_bare_number=True)
         return None
 
+    # The other forms are never numbers: "1974/75", then "31.05.1990", then "31 May 1990".
     match = _SEASON_OR_MONTH.fullmatch(text)
     if match:
         return _year_of_season_or_month(match)

@@ -6,6 +6,8 @@ one year are *visits*.
 
 From `TableReader` come `_rows` (the grid of the rows of data), `_layout` (with the header),
 `_request` (the caller's arguments), `_by_columns` (positions) and `_doubts` (a list of warnings).
+`_recoded(cells)` applies the caller's `na_values` and `replace`. `_where(columns)` gives a function
+that names a cell of those columns for a message, from its position counted row after row.
 """
 
 from __future__ import annotations
@@ -46,17 +48,21 @@ class YearsAcrossReader(TableReader):
 
     def read(self, *, has_visits: bool) -> CountBlock:
         """Return the counts, each with its year and series. `has_visits` lets a year repeat."""
+        # `zero_fill_level` is None unless the caller passed `zero_fill`.
         if self._request.zero_fill_level is not None:
             raise CensusError(
                 f"zero_fill= is for long tables, but the years run across row "
                 f"{self._layout.header.number}. If an empty cell means 0, pass replace={{'': 0}}."
             )
 
-        # 1. Read the year of each column.
+        # 1. Read the year of each column. Numbers under a mistyped year, such as "l993", are
+        # refused first, since they would otherwise be dropped in silence.
         other_year_columns.refuse_counts_beside_years(self._layout, self._rows, self._by_columns)
         years = self._read_header_years(has_visits=has_visits)
 
         # 2. Find the series of each row, as a position in `labels`, and keep the wanted rows.
+        # `_drop_totals` and `_keep_rows` both narrow `_rows`. Totals are dropped only by default,
+        # so that the caller can ask for one by name.
         wanted = self._request.columns
         if wanted is None:
             self._drop_totals()
@@ -66,7 +72,8 @@ class YearsAcrossReader(TableReader):
         if wanted is not None:
             labels, series = self._keep_rows(wanted, labels, series)
 
-        # 3. Read all the counts at once, under one decimal mark.
+        # 3. Read all the counts at once, under one decimal mark. `written` and `values` are flat,
+        # row after row.
         count_columns = list(self._layout.year_labels)
         written = self._recoded(self._rows.block(count_columns))
         where = self._where(count_columns)
@@ -92,13 +99,17 @@ class YearsAcrossReader(TableReader):
     def _read_header_years(self, *, has_visits: bool) -> np.ndarray:
         """Return the year of each column of counts, and refuse a year twice unless for visits."""
         header_number = self._layout.header.number
+        # Messages count the columns from 1.
         column_numbers = [column + 1 for column in self._layout.year_labels]
         year_labels = list(self._layout.year_labels.values())
 
         def where(position: int) -> str:
             return f"Row {header_number}, column {column_numbers[position]}"
 
+        # This gives an integer for each label, and calls `where` to name a label that it doubts.
         years = read_years(year_labels, where, self._doubts)
+        # A clash is the positions of two labels for one year. With visits, only a range beside a
+        # label that is none, as 1999-2000 beside 1999, is a clash.
         clash = first_clash(years, year_labels, has_visits=has_visits)
         if clash is not None:
             first, second = clash
@@ -144,6 +155,8 @@ class YearsAcrossReader(TableReader):
         and then the only one without numbers. If a choice remains, the caller is asked to make it.
         """
         header = self._layout.header
+        # 1. Collect the distinct labels of each column that is not a year's and is not empty.
+        # `used_width` counts the columns up to the last that holds anything.
         labels_by_column = {}
         for column in range(self._rows.used_width):
             if column not in self._layout.year_labels:
@@ -153,6 +166,9 @@ class YearsAcrossReader(TableReader):
         if not labels_by_column:
             return None
 
+        # 2. Narrow the choice. A column is unique if it has as many labels as there are rows. A
+        # column of numbers, such as areas, may be unique by chance, so text is preferred.
+        # `name_key` drops letter case and spacing.
         unique = [
             column
             for column, distinct in labels_by_column.items()
@@ -169,6 +185,7 @@ class YearsAcrossReader(TableReader):
         elif unique:
             candidates = unique
         else:
+            # Labels that repeat may be visits. If they are not allowed, `read` refuses them.
             candidates = list(labels_by_column)
         if len(candidates) > 1:
             raise CensusError(
@@ -196,24 +213,28 @@ class YearsAcrossReader(TableReader):
         With labels of several levels, such as species and site, one name may keep many series.
         """
         # 1. Rank each distinct name of the first level by its position in `wanted`.
+        # `name_of_series` has each series' position in `names`.
         names, name_of_series = factorize(labels.get_level_values(0).astype(str).tolist())
         finder = NameFinder(names, noun="row")
         rank_of_name = np.full(len(names), _NOT_WANTED)
         for rank, name in enumerate(wanted):
+            # This ignores case and spacing, and refuses an unknown name as a fault of "columns".
             position = finder.find(name, "columns")
             if rank_of_name[position] != _NOT_WANTED:
                 raise CensusError(f"columns= names the row {names[position]!r} twice.")
             rank_of_name[position] = rank
 
-        # 2. Put the wanted series in order of rank.
+        # 2. List the positions in `labels` of the wanted series, in order of rank. The sort is
+        # stable, so series with one name keep the order of the file.
         rank_of_series = rank_of_name[name_of_series]
         by_rank = np.argsort(rank_of_series, kind="stable")
         kept_series = by_rank[rank_of_series[by_rank] != _NOT_WANTED]
 
-        # 3. Give each row the new position of its series, which is -1 for a series not kept.
+        # 3. Give each row the position of its series in `kept_series`, or -1 if it is not there.
         new_series = pd.Index(kept_series).get_indexer(series)
         is_kept = new_series >= 0
         self._rows = self._rows.select(is_kept)
         if labels.nlevels > 1:
             return labels[kept_series], new_series[is_kept]
-        return pd.Index(wanted, name=labels.name), new_series[is_kept]  # as the caller spelt them
+        # With one level, each wanted name is one series, which takes the caller's spelling.
+        return pd.Index(wanted, name=labels.name), new_series[is_kept]

@@ -6,7 +6,12 @@ are that series' age classes. Several rows for one series and year are *visits*.
 
 From `TableReader` come `_rows` (the grid of the rows of data), `_layout` (with the header),
 `_request` (the caller's arguments), `_by_columns` (positions) and `_doubts` (a list of warnings).
-`_where` and `_place` name cells for messages.
+For messages, `_place(row, column)` gives a text such as "Row 3, column 'pairs'", and
+`_where(columns)` gives a function that does so for a position among those columns' cells.
+`_recode` applies the caller's `na_values` and `replace` to one cell, and is None without them.
+
+`_rows.column(position)` is a column's cells, as strings. `factorize(cells)` gives the distinct
+cells, and for each cell its *code*, which is its position among them.
 """
 
 from __future__ import annotations
@@ -78,6 +83,7 @@ class YearsDownReader(TableReader):
         columns_by_name = self._choose_count_columns()
         names = list(columns_by_name)
         count_columns = list(columns_by_name.values())
+        # This refuses counts that belong to a second year column, as in year,deer,elk_year,elk.
         self._doubts += check_neighbouring_tables(
             self._layout,
             self._rows,
@@ -88,7 +94,9 @@ class YearsDownReader(TableReader):
         )
         values = np.column_stack([self._read_counts(column) for column in count_columns])
 
-        # 2. Number the series of each row. Without `by`, all rows have the number 0.
+        # 2. Label the series, and number the series of each row. With `by`, a row's number is the
+        # position of its label, such as its site. Without `by`, the columns of counts are the
+        # series, and all rows have the number 0.
         if self._by_columns:
             labels, series = self._series_labels(self._by_columns)
         else:
@@ -132,6 +140,7 @@ class YearsDownReader(TableReader):
 
         # 5. In the result, each series has one column for each column of counts, side by side.
         if self._by_columns and len(names) > 1:
+            # This refuses a result that would have too many values.
             check_size(len(labels) * len(names), "series", len(np.unique(years)), "years")
             labels = _with_class_level(labels, names)
         return CountBlock(
@@ -139,7 +148,7 @@ class YearsDownReader(TableReader):
             years=years[:, None],
             series=series[:, None] * len(names) + np.arange(len(names)),
             labels=labels,
-            written=self._rows.block(count_columns),
+            written=self._rows.block(count_columns),  # the cells behind `values`, for messages
             where=self._where(count_columns),
             surveys=surveys,
         )
@@ -202,14 +211,22 @@ class YearsDownReader(TableReader):
 
         For each row, `series` has its position in `labels`, `years` has its year, and `year_labels`
         has that year as written.
+
+        Without `has_visits`, any two rows of one series and year clash. With it, such rows clash
+        only if one is written as a range, such as 1999-2000, and the other is not, such as 1999:
+        the range may then be a summary and no visit.
         """
-        keys = series * (np.ptp(years) + 1) + years  # one integer for each series and year
-        clash = first_clash(keys, year_labels, has_visits=has_visits)
+        # Each series gets its own block of integers, as long as the range of years, so two rows
+        # have the same key only if they have the same series and year.
+        years_spanned = np.ptp(years) + 1
+        keys = series * years_spanned + years
+        clash = first_clash(keys, year_labels, has_visits=has_visits)  # two rows' positions or None
         if clash is None:
             return
         first, second = clash
         subject = str(years[first])
         if self._by_columns:
+            # `tolist` gives Python values, which print as 3 and not as np.int64(3).
             subject = f"{labels.tolist()[series[first]]!r} in {subject}"
         advice = (
             "If they are of different populations, name the columns that tell them apart in by=."
@@ -264,13 +281,16 @@ class YearsDownReader(TableReader):
             content = self._rows.column(column)
             is_filled = map_cells(content, bool)
             _, codes = factorize(content)
-            pair_count = len(pd.unique((series * len(content) + codes)[is_filled]))
+            # Every code is below len(content), so each pair has an integer of its own.
+            pair_keys = series * len(content) + codes
+            pair_count = len(pd.unique(pair_keys[is_filled]))
             series_count = len(pd.unique(series[is_filled]))
             # A column that is new in most rows just numbers the rows. Among visits, though, each
             # row may be another site, so there only a column named "id" is excused.
             is_new_in_most_rows = pair_count > len(series) / 2
             is_row_number = is_new_in_most_rows and (not has_visits or name.casefold() == "id")
-            if pair_count > series_count and not is_row_number:
+            changes_within_series = pair_count > series_count  # some series has two different cells
+            if changes_within_series and not is_row_number:
                 self._doubts.append(
                     f"The column {name!r} changes within a series. If its values are different "
                     "populations, name it in by=; they were joined into one."
@@ -281,6 +301,8 @@ class YearsDownReader(TableReader):
 
         Those are the columns that the caller named, or else all named columns that hold numbers.
         """
+        # 1. Check the columns without a name. `used_width` counts the columns up to the last that
+        # holds anything, which may lie beyond the header's end. There `header.at` gives "".
         header = self._layout.header
         reserved = {self._year_column, *self._by_columns}
         named = [column for column, name in enumerate(header.cells) if name]
@@ -288,6 +310,8 @@ class YearsDownReader(TableReader):
             if column not in reserved and not header.at(column):
                 self._refuse_numbers_without_name(column, named)
 
+        # 2. Take the caller's columns, if any. `find_column` ignores case and spacing, and refuses
+        # an unknown name as a fault of the argument "columns".
         if self._request.columns is not None:
             requested = {
                 name: self._layout.find_column(name, "columns") for name in self._request.columns
@@ -297,12 +321,14 @@ class YearsDownReader(TableReader):
                     raise CensusError(f"columns={name!r} is the column of years or of by=.")
             return requested
 
+        # 3. Otherwise take the named columns that hold numbers.
         chosen = [
             column for column in named if column not in reserved and self._holds_counts(column)
         ]
+        # `str` makes a plain string of a workbook's number, so that it equals the same text.
         names = [str(header.at(column)) for column in chosen]
         _, name_codes = factorize(names)
-        duplicate = first_duplicate(name_codes)
+        duplicate = first_duplicate(name_codes)  # the positions of two equal names, or None
         if duplicate is not None:
             raise CensusError(
                 f"Two columns in row {header.number} are named {names[duplicate[0]]!r}. Rename "
@@ -313,11 +339,13 @@ class YearsDownReader(TableReader):
             raise CensusError(
                 " ".join(["No column beside the years holds numbers.", *self._doubts])
             )
+        # In a long table, a second column of numbers could be an age class or something else.
         if self._by_columns and len(chosen) > 1:
             raise CensusError(
                 f"The columns {listing(names)} all hold numbers. Name the counts in columns=: one "
                 "column, or one for each age class."
             )
+        # If all the names are whole numbers, such as the ages "1" and "2", they become integers.
         return dict(zip(integers_or_text(names), chosen, strict=True))
 
     def _refuse_numbers_without_name(self, column: int, named: list[int]) -> None:
@@ -326,14 +354,15 @@ class YearsDownReader(TableReader):
         `named` holds the positions of the columns that do have names, in ascending order.
         """
         content = self._rows.column(column)
-        row = first_position(content, cells.is_number)
+        row = first_position(content, cells.is_number)  # None if the column has no number
         if row is None:
             return
         is_before_names = not named or column < named[0]
         if is_before_names and all(map(str.isdigit, content)):
             return  # the row numbers that R and pandas write first
-        # Numbers beyond the names and an empty column are a side calculation. That is passed over
-        # if the caller said which columns to read.
+        # Numbers to the right of all the names, with an empty column just before them, are a side
+        # calculation in a spreadsheet. That is passed over if the caller said which columns to
+        # read.
         last_named = max(named, default=0)
         is_apart = column > last_named + 1 and not any(self._rows.column(column - 1))
         if is_apart and self._request.columns is not None:
@@ -353,15 +382,20 @@ class YearsDownReader(TableReader):
         """
         content = self._corrected_column(column)
         # This has each distinct cell that says something, with the number of times that it occurs.
+        # A missing cell is empty, or has a mark such as "NA" or "-".
         entries = {
             cell: times for cell, times in Counter(content).items() if not cells.is_missing(cell)
         }
         if not entries:
-            # With one row a year, a column of "NA" is a series that was never counted.
+            # With one row a year, a column of "NA" is a series that was never counted. A column
+            # that is wholly empty is none, and in a long table the series are not columns.
             return any(content) and not self._by_columns
         name = self._layout.header.at(column)
+        # A column named "Notes", "observer" or the like is read only if no entry is mere words.
+        # `resembles_number` accepts numbers, and the likes of "c. 200" and ">50".
         if is_remarks(name) and not all(cells.resembles_number(cell) for cell in entries):
             return False
+        # A formula without a result, such as "=B2+C2", is kept so that reading it raises an error.
         if any(cells.is_number(cell) or cell.startswith("=") for cell in entries):
             return True
         self._note_near_numbers(column, content, entries)
@@ -377,9 +411,12 @@ class YearsDownReader(TableReader):
         if sum(entries[cell] for cell in near_numbers) <= sum(entries.values()) / 2:
             return
         example = near_numbers[0]
-        # The entries are listed twice so that a single date, the same in every row, is a run too.
+        # `is_year_run` says whether most cells are dates, seasons or successive years. It needs two
+        # cells, so the entries are listed twice in case every row has the same date.
         are_dates = is_year_run(2 * list(entries))
-        # Dates soon after 1900 in a later census are counts that were given a date format.
+        # Dates soon after 1900 in a later census are counts that were given a date format: 200 is
+        # shown as 18 July 1900. `year_value` gives a cell's year, or NaN (so False below) for a
+        # cell such as "c. 200". The first row's year stands for the time of the census.
         census_year = year_value(self._rows[0].at(self._year_column))
         are_counts_as_dates = year_value(example) < _END_OF_COUNTS_AS_DATES < census_year
         if are_counts_as_dates or not are_dates:
