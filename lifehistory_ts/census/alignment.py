@@ -6,6 +6,11 @@ year of each of their rows, and `by_site` the site of each column. Nothing else 
 
 In this module, `what` is the name of the user's argument, for messages. A container is *labelled*
 if its rows have an index that may mean something, and otherwise its rows go *by position*.
+
+`as_pandas` converts polars, Arrow and xarray objects, and leaves all else as it is. `as_years`
+reads numbers, periods or dates as integer years, and refuses any that repeat. An index *is row
+numbering* if it is pandas' unnamed 0, 1, 2, ..., and *looks undated* if it is unnamed integers of
+which some are below 1000, as row numbers are after filtering.
 """
 
 from __future__ import annotations
@@ -81,7 +86,7 @@ def values_by_year(
     if sites and table.shape[1] > 1:
         if not isinstance(as_pandas(given), pd.DataFrame | Mapping):
             table = _without_names(table)
-        table = by_site(name, table, sites)
+        table = by_site(name, table, sites)  # one column for each site, in the order of `sites`
     elif name in table:
         table = table[[name]]
     elif table.shape[1] == 1:
@@ -92,6 +97,8 @@ def values_by_year(
             f"columns {list_sites(table)}. Select one."
         )
     given_years = table.index.to_numpy()
+    # `as_floats` refuses text and infinities, naming their year. `on_years` then picks the row of
+    # each of `years`, or a row of NaN, into a new array.
     values = on_years(as_floats(table, given_years), given_years, years)
     if values.shape[1] > 1:
         return values
@@ -123,7 +130,7 @@ def by_year(
         Names the columns of a table that stands in a dictionary. Without it, such a table must
         have one column.
     """
-    # 1. Make a table.
+    # 1. Make a table. Ask for labels first, since conversion to pandas gives any table an index.
     labelled = is_labelled(given)
     given = as_pandas(given)
     if isinstance(given, Mapping):
@@ -131,10 +138,13 @@ def by_year(
             return _join_entries(what, given, rows, data_columns, nested)
         given = pd.Series(dict(given)).rename_axis("year")
         labelled = True
+    # The result is a new table whose names are text. Unnamed columns become x, or x1, x2, ...
     table = as_frame(given, what=what, stem="x")
     if not isinstance(given, pd.Series | pd.DataFrame):
-        # A list arrives as Python objects, but a formula has to tell numbers from text.
+        # A list arrives as Python objects, but a formula has to tell numbers from text. None is
+        # first made NaN, so that [1, None] is inferred to be floats.
         table = table.where(table.notna(), np.nan).infer_objects()
+    # A DataFrame keeps its names, and so does a Series that has one.
     has_own_names = isinstance(given, pd.DataFrame) or getattr(given, "name", None) is not None
     if names and not has_own_names:
         if table.shape[1] != len(names):
@@ -154,7 +164,7 @@ def by_year(
     else:
         years = as_years(table[year_column])
         if year_column not in data_columns:
-            table = table.drop(columns=year_column)
+            table = table.drop(columns=year_column)  # one that is data too, a trend, stays
     return table.set_axis(year_index(years))
 
 
@@ -204,19 +214,24 @@ def _join_entries(
 
     Each entry is dated on its own, unless the columns together form a table. The arguments are
     those of `by_year`.
+
+    For example, {"snow": series, "rain": [3, 5, 4], "area": 12} has two columns and a constant.
     """
-    # 1. If the one-dimensional entries form a table, date them together.
+    # 1. If the one-dimensional entries form a table, date them together. `columns` has all entries
+    # but tables: lists, Series, dictionaries such as {1990: 0.2}, and constants.
     columns = {
         name: entry
         for name, entry in entries.items()
         if isinstance(entry, Mapping) or np.ndim(as_pandas(entry)) < 2
     }
-    dated_entries = {}
+    dated_entries = {}  # each entry's name -> its table by year
     if _form_one_table(columns, rows):
         table = _columns_by_year(what, columns, rows, data_columns)
         # `filter` gives an empty table for a year column, which has been dropped.
         dated_entries = {name: table.filter([str(name)]) for name in columns}
-        if len(table.columns) != len(columns):  # the remaining entries follow that year column
+        had_year_column = len(table.columns) != len(columns)
+        if had_year_column:
+            # From here on, an entry without years follows that column, and not the counts.
             rows = Rows(table.index.to_numpy())
 
     # 2. Date each remaining entry that is not a constant.
@@ -238,7 +253,7 @@ def _join_entries(
     if dated_entries:
         all_years = np.concatenate([entry.index for entry in dated_entries.values()])
     else:
-        all_years = rows.years
+        all_years = rows.years  # there are only constants
     index = year_index(np.unique(all_years))
     parts = []
     for name, entry in entries.items():
@@ -246,6 +261,7 @@ def _join_entries(
             parts.append(dated_entries[name].reindex(index))
         else:
             parts.append(pd.DataFrame({str(name): [as_pandas(entry)] * len(index)}, index))
+    # `as_frame` refuses two columns of one name. All have names by now, so `stem` is not used.
     return as_frame(pd.concat(parts, axis=1), what=what, stem="x")
 
 
@@ -279,31 +295,40 @@ def _year_column(
 ) -> str | None:
     """Return the column that dates the rows of `table`, or None if its index or order must do so.
 
-    All candidates, and an index that holds years, have to agree on the year of each row.
+    The *candidates* are the columns that may hold the years. All of them, and an index that holds
+    years, have to agree on the year of each row. A column in `data_columns` is a candidate only if
+    it holds exactly the years of `rows`.
     """
-    # An index that has the user's own name for the years, other than "year", settles the matter.
+    # 1. An index that has the user's own name for the years, such as "winter", settles the matter,
+    # unless a column has that name too. An index named just "year" is checked against the columns.
     index = table.index
     stated_name = rows.year_name
     has_special_name = stated_name is not None and stated_name != "year"
     if has_special_name and index.name == stated_name and stated_name not in table:
         return None
 
-    # Take the surest kind of candidate that there is: the user's own name, or else a plain name
-    # such as "yr". A date or a season may fall in the next year, so it yields to a dated index.
+    # 2. Take the surest kind of candidate that there is: the user's own name, or else "year",
+    # "years" or "yr", which are the grades from `SYNONYM` up.
     unused = [name for name in table if name not in data_columns]
     is_index_dated = _shares_years(index, rows.years)
     candidates = [name for name in unused if name == stated_name]
     if not candidates:
         candidates = [name for name in unused if year_naming(name) >= YearNaming.SYNONYM]
     if not candidates and not is_index_dated:
+        # The weakest kind is named "time", "date" or "season" and has years or dates in its cells,
+        # or is known by its cells alone. A date or a season may fall in the next year, so this
+        # kind yields to a dated index.
         candidates = [
             name for name in unused if name_and_cells_suggest_years(name, table[name], rows.years)
         ]
         candidates += _columns_of_exactly(rows.years, table)
 
+    # 3. Check that all sources agree. The index is one if it has integers or floats ("iuf") that
+    # are no row numbers. An index of dates is left out, since they may fall in the next year.
     years_by_source = {f"its column {name!r}": as_years(table[name]) for name in candidates}
     if is_index_dated and index.dtype.kind in "iuf" and not looks_undated(index):
         years_by_source["its index"] = as_years(index)
+    # Arrays cannot go in a set, but their bytes can.
     distinct_readings = {years.tobytes() for years in years_by_source.values()}
     if len(distinct_readings) > 1:
         raise CensusError(
@@ -334,13 +359,15 @@ def _shares_years(index: pd.Index, years: np.ndarray) -> bool:
 def _years_of_index(what: str, index: pd.Index, rows: Rows, *, labelled: bool) -> np.ndarray:
     """Return the year of each row of a table that has this `index`, and no year column."""
     # 1. If the counts' table has the same labels, each row takes the year of its namesake there.
-    # But an index that is named as the years holds years, unless the counts' index is named so too.
+    # But an index that is named as the years holds years, unless the counts' index is named so too:
+    # year 3 must not be matched with the counts' row number 3.
     if labelled and rows.labels is not None:
         is_named_as_years = index.name is not None and index.name in ("year", rows.year_name)
         if index.name == rows.labels.name or not is_named_as_years:
             if index.equals(rows.labels):
                 return rows.years
             if is_reordering(index, rows.labels):
+                # `get_indexer` gives the position of each of these labels among the counts'.
                 return rows.years[rows.labels.get_indexer(index)]
 
     # 2. Other labels are themselves the years, unless they are mere row numbers.
@@ -348,11 +375,12 @@ def _years_of_index(what: str, index: pd.Index, rows: Rows, *, labelled: bool) -
         return as_years(index)
 
     # 3. The rows go by position.
-    if not len(rows.years):
+    if not len(rows.years):  # the caller has no rows for them to follow
         raise CensusError(f"{what} must be one number, or a Series indexed by year.")
     if len(index) != len(rows.years):
+        # `exog` is a table of covariates, and the other arguments are mostly single columns.
         unit = "rows" if what == "exog" else "values"
-        if rows.labels is None:
+        if rows.labels is None:  # no table of counts is followed, as in a forecast
             wanted = f"the {len(rows.years)} years {list_years(rows.years)}"
         else:
             wanted = f"{len(rows.years)} rows of counts"
@@ -370,18 +398,21 @@ def _row_numbers_are_years(what: str, index: pd.Index, rows: Rows) -> bool:
     reading is safe, this raises.
     """
     if not len(index) or not len(rows.years):
-        return True
+        return True  # one side is empty, so there are no positions to match
     first_year = rows.years.min()
     last_year = rows.years.max()
     last_row = len(index) - 1
     if first_year == 0:
-        return True
+        return True  # the census numbers its steps from 0, as the index does
     if rows.labels is None:  # years still to come are given in order
         return False
-    # The counts may be a slice of a table that was numbered like this one. But steps from 1 that
-    # end before the last row may as well be one off, so they are not taken for such a slice.
+    # The counts may be a slice of a table that was numbered like this one, as the steps 5 to 19 or
+    # 5 to 15 are of the rows 0 to 19. But the steps 1 to 15 may as well be the user's own
+    # numbering, in which step 1 is row 0, so they are not taken for such a slice.
     if last_year == last_row or (first_year > 1 and last_year < last_row):
         return True
+    # If the counts have only leftover row numbers too, and both sides are in order and of one
+    # length, the rows are paired by position.
     are_in_order = index.is_monotonic_increasing and rows.labels.is_monotonic_increasing
     if not rows.dated and are_in_order and len(index) == len(rows.years):
         return False

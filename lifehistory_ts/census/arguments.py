@@ -84,6 +84,8 @@ def real_number(
     if is_valid:
         return float(value)
 
+    # Word the limits that were given, as in "a finite number at least 0 and below 1". Each phrase
+    # brings its own leading space.
     limits = {"at least": at_least, "above": above, "at most": at_most, "below": below}
     phrases = [f" {words} {limit:g}" for words, limit in limits.items() if limit is not None]
     wanted = "a finite number" + " and".join(phrases)
@@ -176,6 +178,9 @@ def check_workload(
     The job has `reps` replicates, which each simulate `length` values. ``cost(reps)`` estimates its
     memory and time, and must rise with `reps`. The message offers two remedies: fewer replicates,
     if at least `fewest` would pass, and the smaller job that the words of `smaller` describe.
+
+    `fewest` is the smallest number of replicates that is of use to the caller. A caller that sets
+    it above 1 must also work without any, since the message may then offer reps=0.
     """
     reason = _limit_passed(length, reps, cost(reps))
     if not reason:
@@ -184,12 +189,14 @@ def check_workload(
     def is_too_many(fewer: int) -> bool:
         return bool(_limit_passed(length, fewer, cost(fewer)))
 
-    # Bisect for the most replicates that pass. That is -1 if even reps=0 is too large.
+    # Bisect for the most replicates that pass. Over 0, 1, ..., reps - 1 the key runs False, ...,
+    # False, True, ..., True, and `bisect_left` gives the first number at which it is True, or
+    # `reps` if there is none. So `most` is -1 if even reps=0 is too large.
     most = bisect_left(range(reps), True, key=is_too_many) - 1
     if most >= fewest:
         remedy = f"reps={most} or fewer, or {smaller}"
     elif most >= 0 and fewest > 1:
-        remedy = f"reps=0, or {smaller}"
+        remedy = f"reps=0, or {smaller}"  # too few would pass to be of use, but none at all will do
     else:
         remedy = smaller
     raise ValueError(f"{reason} Use {remedy}.")

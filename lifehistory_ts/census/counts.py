@@ -2,6 +2,11 @@
 
 Every model and test starts here. The user's rows may be in any order and may skip years. In a
 `Census` they are sorted, and a year without a count has a row of NaN.
+
+`as_frame` makes a new DataFrame of any container, and calls unnamed columns after its `stem`.
+`as_years` reads numbers, periods or dates as integer years, and refuses any that repeat. `Rows`
+holds the year and the index label of each of the user's rows, in the user's order, so that other
+arguments can be lined up with them.
 """
 
 from __future__ import annotations
@@ -155,16 +160,17 @@ def make_census(
     """Check and copy the user's counts `endog` and covariates `exog`.
 
     `time` is as in `read_rows`. The census runs from the first year that has a count to the last,
-    and its arrays are read-only.
+    and its arrays are read-only. Negative values are refused unless `allow_negative`.
     """
     frame, rows = read_rows(endog, time)
-    values = as_floats(frame, rows.years)
+    values = as_floats(frame, rows.years)  # the years are for the message that refuses text
     names = tuple(frame.columns)
     _check_counts(values, rows.years, names, allow_negative=allow_negative)
 
     years_with_count = rows.years[~np.isnan(values).all(axis=1)]
     years = np.arange(years_with_count.min(), years_with_count.max() + 1)
     covariates = _read_covariates(exog, rows)
+    # `on_years` moves each of the user's rows to its place in `years`, and leaves NaN in the gaps.
     return Census(
         years=read_only(years),
         counts=read_only(on_years(values, rows.years, years)),
@@ -207,17 +213,20 @@ def read_rows(counts: Any, time: Any) -> tuple[pd.DataFrame, Rows]:
     if isinstance(time, Rows):
         return frame, time
     if time is None:
-        refuse_years_across(frame)
+        refuse_years_across(frame)  # a table with a column for each year needs transposing
     frame, years = split_years(frame, time)
 
     if time is None:
+        # The index gave the years. If it is unnamed integers, some below 1000, they may be mere row
+        # numbers, and the census is marked as not dated.
         name = frame.index.name
         dated = not looks_undated(frame.index)
     else:
         name = getattr(time, "name", time)  # a Series has a name, and text is one
         dated = True
+    # Only text that is not empty is a name. A list of years, for example, has none.
     year_name = str(name) if isinstance(name, str) and name else None
-    return frame, Rows(years, frame.index, year_name, dated)
+    return frame, Rows(years=years, labels=frame.index, year_name=year_name, dated=dated)
 
 
 def split_years(frame: pd.DataFrame, time: Any) -> tuple[pd.DataFrame, np.ndarray]:
@@ -239,7 +248,8 @@ def split_years(frame: pd.DataFrame, time: Any) -> tuple[pd.DataFrame, np.ndarra
             "Name one of them, or pass the years themselves."
         )
 
-    # A Series of years that has the frame's labels is matched by them. All else goes by position.
+    # A Series of years that has the frame's labels, in any order, is matched by them. All else goes
+    # by position. `as_pandas` turns a labelled object of another library into such a Series.
     if is_labelled(time):
         time = as_pandas(time)
         if is_reordering(time.index, frame.index):
@@ -279,6 +289,8 @@ def _check_counts(
                 f"{name!r} is negative in {list_years(years[column < 0])}. Counts cannot be: use "
                 "NaN for a year that was not counted, and turn logarithms back into counts."
             )
+        # The models square the counts, which must not overflow or underflow. A column of zeros is
+        # not extreme, and passes.
         largest = np.nanmax(np.abs(column))
         if largest > _LARGEST_SCALE or 0 < largest < _SMALLEST_SCALE:
             raise CensusError(

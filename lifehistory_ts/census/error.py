@@ -41,14 +41,20 @@ def cv_by_year(
 
     `obs_cv` is None for no error, or one number, or a column. A column without years follows
     `rows`, and is refused if there are none. `name` and `hint` word the messages.
+
+    `counted` has a flag for each of `years`. The result is read-only. `known_variance` passes
+    `obs_variance` through the same checks, and gets variances back.
     """
     if is_single(obs_cv):
+        # `as_pandas` turns a single number of Arrow or xarray into an ordinary one.
         given = 0.0 if obs_cv is None else as_pandas(obs_cv)
         constant_cv = real_number(name, given, at_least=0, below=_MAX_CV, hint=hint)
         return read_only(np.where(counted, constant_cv, 0.0))
 
     if rows is None:
+        # With no rows to follow, `values_by_year` accepts only a column that has its own years.
         rows = Rows(years=np.empty(0, dtype=np.int64))
+    # This is a new array with a value for each of `years`, and NaN where the user gave none.
     cv = values_by_year(name, obs_cv, rows, years)
     cv[~counted] = 0.0
     if np.isnan(cv).any():
@@ -86,12 +92,17 @@ def known_variance_by_site(
     One number or one column holds for all sites, and gives what `known_variance` gives. A table
     with a column for each site gives (years, sites) twice, with 0 where there is no count.
     """
+    # This covers None too. `census.visited` flags the years in which any site was counted.
     if is_single(obs_variance):
         return known_variance(obs_variance, census.years, census.visited, rows)
+    # This is a new array, with NaN where the user gave no value. `census.names` are the sites, and
+    # the array is (years, sites) if the user gave a column for each, and otherwise (years,).
     table = values_by_year("obs_variance", obs_variance, rows, census.years, census.names)
     if table.ndim == 1:
         return known_variance(obs_variance, census.years, census.visited, rows)
 
+    # A cell without a count needs no variance. `refuse_cells` raises its message if any cell of the
+    # mask is True, with the first such site and its years in place of the {}.
     table[np.isnan(census.counts)] = 0.0
     refuse_cells(
         np.isnan(table),
@@ -103,7 +114,7 @@ def known_variance_by_site(
         census,
         f"obs_variance is negative, or {_MAX_CV:g} or more, for {{}}. {_VARIANCE_HINT}",
     )
-    return read_only(table), table
+    return read_only(table), table  # one array, which `read_only` locks without a copy
 
 
 def log_error_variance(cv: np.ndarray) -> np.ndarray:

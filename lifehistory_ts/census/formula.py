@@ -6,6 +6,10 @@ with a missing value is kept, as NaN. And the constant is dropped, because each 
 patsy works in two passes. It first *learns* from the data, for example the levels of a category or
 the mean for `center(x)`, and keeps that in a `DesignInfo`. It then *evaluates* the terms, on the
 same data or on further years, to give the *design*: a table with a column for each covariate.
+
+In patsy's words, a *term* such as ``snow:lag(rain)`` is a product of *factors*, each of which has a
+Python expression as its `code`. ``Q("a name")`` quotes a column's name. `syntax(code)` parses such
+code, and `quoted_name` of the result is "a name", or None for any other expression.
 """
 
 from __future__ import annotations
@@ -196,19 +200,22 @@ def evaluate_formula(
     and 0, 1, 2, ... as `time`. The messages then speak of populations.
     """
     # 1. Index the table by year. The years are also a column, so that a term can be a trend.
+    # `frame` is a new table, made from a dictionary of columns or any other container.
     frame = as_frame(from_columns(data), what="data", stem="x")
-    _, rows = read_rows(frame, time)
+    _, rows = read_rows(frame, time)  # `rows.years` has the integer year of each row
     if isinstance(time, str):
         year_name = time
-        frame[year_name] = rows.years
+        frame[year_name] = rows.years  # any dates in that column give way to their years
     else:
         year_name = frame.index.name
         if year_name is not None and year_name not in frame:
             frame[year_name] = rows.years
+    # The index is named "year", unless the rows are undated, so that the years are row numbers.
     frame.index = year_index(rows.years) if rows.dated else pd.Index(rows.years)
     frame = _with_numpy_dtypes(frame)
 
-    # 2. Evaluate the left side.
+    # 2. Evaluate the left side. `parse` gives patsy's terms of each side, and refuses a formula
+    # without counts or without the constant. `columns_read` lists the columns that terms name.
     description = parse(text)
     left_columns = columns_read(description.lhs_termlist, frame)
     right_columns = columns_read(description.rhs_termlist, frame)
@@ -219,7 +226,8 @@ def evaluate_formula(
         )
     counts = _left_side(description.lhs_termlist, frame, names)
 
-    # 3. Learn and evaluate the right side.
+    # 3. Learn and evaluate the right side. Its names that are not columns may be the user's
+    # variables or functions, whose values are kept for forecasts.
     history = frame[right_columns].copy()
     other_names = names_used(description.rhs_termlist) - set(right_columns)
     variables = _users_variables(other_names, names)
@@ -234,7 +242,7 @@ def evaluate_formula(
         )
 
     formula = Formula(text, history, year_name, variables, design_info)
-    if covariates.shape[1] == 0:
+    if covariates.shape[1] == 0:  # the right side is only the constant
         return EvaluatedFormula(counts, None, formula, rows)
     return EvaluatedFormula(counts, covariates, formula, rows)
 
@@ -269,6 +277,9 @@ def _as_levels_of(future: pd.Series, history: pd.Series) -> pd.Series:
 
     A saved result holds an interval or a period as text, whereas the user passes the object. If
     some cell is no known level, `future` is returned as it is, for patsy to name that cell.
+
+    A *level* is one of the categories that the column had at the fit. `history` is that column, and
+    `future` is the same covariate in the years to come.
     """
     if history.dtype == "category":
         levels = list(history.cat.categories)
@@ -283,6 +294,7 @@ def _as_levels_of(future: pd.Series, history: pd.Series) -> pd.Series:
             cells.append(level_of_text.get(str(cell), cell))
     matched = pd.Series(cells, future.index, dtype=object)
     if matched.dropna().isin(levels).all():
+        # With the history's own type, the two can be joined without losing the levels' order.
         return matched.astype(history.dtype)
     return future
 
@@ -310,13 +322,15 @@ def _left_side(
     """Return a column of counts for each term of the left side.
 
     The terms are evaluated as Python, because patsy's coding would turn stray text into categories.
+    A name is looked up first among the columns of `frame`, then among the user's variables in
+    `names`, and lastly among `I`, `Q` and `np`.
     """
     # patsy's own I(x) is x itself, and its Q("a name") is the column of that name.
     scope = names.with_outer_namespace({"I": lambda x: x, "Q": lambda name: frame[name], "np": np})
     columns = {}
     for term in terms:
-        code = term.name()
-        name = quoted_name(syntax(code)) or code
+        code = term.name()  # `parse` allows one factor in such a term, so its name is its code
+        name = quoted_name(syntax(code)) or code  # Q("red deer") gives the column "red deer"
         try:
             columns[name] = scope.eval(code, inner_namespace=dict(frame.items()))
         except (NameError, KeyError, TypeError) as error:
@@ -342,8 +356,13 @@ def _learn(
     variables: dict[str, Any],
     populations: Sequence[str] | None = None,
 ) -> patsy.DesignInfo:
-    """Return what patsy learns of the `terms` from `data`, given the user's `variables`."""
+    """Return what patsy learns of the `terms` from `data`, given the user's `variables`.
+
+    `populations` labels the rows for a message, if they are populations and not years.
+    """
     _refuse_stray_text(terms, data, populations)
+    # A name that is no column is looked up in this order, so the `center` and `standardize` of this
+    # module win over the user's. patsy's own functions come last.
     scope = patsy.EvalEnvironment([_TRANSFORMS, variables, {"np": np}])
 
     def chunks() -> Iterator[dict[str, Any]]:
@@ -351,6 +370,8 @@ def _learn(
         yield _namespace(data)
 
     try:
+        # A term such as np.log(x) may give NaN, which counts as a missing value and needs no
+        # warning. patsy takes a list of designs and returns a list, here of one.
         with np.errstate(all="ignore"):
             return patsy.design_matrix_builders([terms], chunks, scope)[0]
     except patsy.PatsyError as error:
@@ -367,13 +388,17 @@ def _refuse_stray_text(
     """
     for factor in factors_of(terms):
         name = quoted_name(syntax(factor.code)) or factor.code
-        if name not in data or data[name].dtype.kind != "O" or data[name].dtype == "category":
-            continue
+        if name not in data:
+            continue  # the factor is an expression such as C(soil), and not a bare column
+        if data[name].dtype.kind != "O" or data[name].dtype == "category":
+            continue  # only text and other Python objects ("O") are in doubt, unless categories
         cells = data[name].dropna()
         if all(isinstance(cell, bool) for cell in cells):
-            continue
+            continue  # True and False are stored as objects if some are missing
         is_text = pd.to_numeric(cells, errors="coerce").isna()
         if is_text.mean() < 0.5:
+            # This is the label of the first text, or of the first cell if all are numbers stored as
+            # text. It is a year, or for populations a position from 0.
             row = is_text.idxmax()
             where = f"in {row}" if populations is None else f"for {populations[row]!r}"
             raise CensusError(
@@ -390,6 +415,8 @@ def _evaluate(design_info: Any, data: pd.DataFrame, variables: dict[str, Any]) -
     if not design_info.factor_infos:  # the right side is only the constant
         return pd.DataFrame(index=data.index)
     try:
+        # A term such as np.log(x) may give NaN, which counts as a missing value and needs no
+        # warning. patsy takes a list of designs and returns a list, here of one.
         with np.errstate(all="ignore"):
             design = patsy.build_design_matrices(
                 [design_info], _namespace(data), return_type="dataframe"
@@ -402,7 +429,10 @@ def _evaluate(design_info: Any, data: pd.DataFrame, variables: dict[str, Any]) -
     # patsy leaves out rows with a missing value. They return as NaN.
     design = design.reindex(data.index)
     # A term such as I(snow > 5) hides a missing value as False, so it is blanked in those years.
+    # `columns` is the slice of the design that a term fills, and `lacks_input` flags each year in
+    # which a factor reads a missing value.
     for term, columns in design_info.term_slices.items():
         for factor in term.factors:
-            design.iloc[lacks_input(syntax(factor.code), data, variables), columns] = np.nan
+            is_unknown = lacks_input(syntax(factor.code), data, variables)
+            design.iloc[is_unknown, columns] = np.nan
     return design.drop(columns="Intercept")

@@ -39,6 +39,7 @@ def parse(text: str) -> patsy.ModelDesc:
         raise CensusError(f"{text!r} names no counts. Write it as 'count ~ 1' or 'count ~ snow'.")
     if patsy.INTERCEPT not in description.rhs_termlist:
         raise CensusError(f"{text!r} removes the constant, which every model needs. Leave it in.")
+    # On the right, refuse a call such as snow.shift(1) at any depth of a factor.
     for factor in factors_of(description.rhs_termlist):
         nodes = ast.walk(syntax(factor.code))
         if any(_function_called(node) in _BY_ROW for node in nodes):
@@ -46,6 +47,9 @@ def parse(text: str) -> patsy.ModelDesc:
                 f"{factor.code!r} works by row, and would join across a missing year. Write it "
                 "with lag(x, k), which shifts by year."
             )
+    # On the left, refuse a product such as a:b, and a transform such as np.log(count) or
+    # I(count**2). Other arithmetic, as in I(males + females), is allowed. The name of a term of one
+    # factor is that factor's code.
     for term in description.lhs_termlist:
         if len(term.factors) != 1 or _has_power_or_function(syntax(term.name())):
             raise CensusError(
@@ -84,16 +88,20 @@ def terms_of(columns: Iterable[str], formula: str | None) -> dict[str, str]:
     Without the formula's text, only patsy's marks in the columns' names can tell. A column that
     fits no term stands for itself.
     """
+    # A census of sites stores some brackets with a backslash before them, which is taken out here.
     names = [unescaped(column) for column in columns]
     if formula is None:
         return {name: _PATSY_SUFFIX.sub("", name) for name in names}
 
-    # A term's columns are named after its factors, each perhaps with a suffix in brackets.
+    # A term's columns are named after its factors, each perhaps with a suffix in brackets: the term
+    # soil:snow has the column soil[T.wet]:snow. `patterns` has such a pattern for each term.
     patterns = {}
     for term in patsy.ModelDesc.from_formula(formula).rhs_termlist:
         factors = [re.escape(factor.name()) + r"(\[.*])?" for factor in term.factors]
         patterns[term.name()] = ":".join(factors)
-    longest_first = sorted(patterns, key=len, reverse=True)  # a[T.x]:b[T.y] also fits the term a
+    # The column a[T.x]:b[T.y] fits the term a too, with "T.x]:b[T.y" as its suffix. So the terms
+    # with the longest names, here a:b, are tried first.
+    longest_first = sorted(patterns, key=len, reverse=True)
 
     term_of_column = {}
     for name in names:
@@ -149,14 +157,17 @@ def lacks_input(node: ast.AST, data: pd.DataFrame, variables: Mapping[str, Any])
     The value of the expression cannot tell, because a comparison with NaN is simply False. So this
     walks down the syntax tree to the columns. `variables` holds the user's other names.
     """
+    # A column lacks its own missing values. The name is None for a node that is no name.
     name = _name_of(node)
     if name in data:
         return data[name].isna().to_numpy()
 
     is_lacking = np.zeros(len(data), dtype=bool)
     function = _function_called(node)
+    # snow.fillna(0) and snow.mean() have a value in every year, whatever snow lacks.
     if function in _HANDLES_MISSING or function in _SUMMARIES:
         return is_lacking
+    # Any other expression lacks what any of its parts lacks. A constant lacks nothing.
     for child in ast.iter_child_nodes(node):
         is_lacking = is_lacking | lacks_input(child, data, variables)
 

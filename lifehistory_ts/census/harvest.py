@@ -4,6 +4,10 @@ A harvest is a number of animals, and a negative one is a release. By default a 
 taken just after its count. With ``counted="after_harvest"`` it is taken just before.
 
 `Rows` are the years and labels of the user's table of counts, which a bare array follows.
+
+`is_single` is True for one number or None, and False for a column. `values_by_year(name, given,
+rows, years)` gives a new array with the column's value in each of `years`, or NaN. A Series is read
+by its years, and a bare list must have one value for each of `rows`.
 """
 
 from __future__ import annotations
@@ -61,6 +65,8 @@ def recorded_harvest(
 
     `harvest` is None, one number or a column. `needed` holds the positions, among the census's
     years, of the harvests that the fit uses. Those must be known, and one number fills only those.
+
+    `after_harvest` says that each count was made after its year's harvest, and not before it.
     """
     years = census.years
     if is_single(harvest):
@@ -68,11 +74,12 @@ def recorded_harvest(
         record = np.full(len(years), np.nan)
         record[needed] = arguments.real_number("harvest", number, hint=_NUMBER_HINT)
     else:
-        # Undated counts may skip rows, or start or end with NaN. A column may then have a value for
-        # each year from the first count to the last, rather than one for each of the user's rows.
+        # Undated counts, whose row numbers serve as years, may skip rows, or start or end with NaN.
+        # A column may then have a value for each year from the first count to the last, rather than
+        # one for each of the user's rows. If its length says so, it follows those years.
         has_other_rows = not rows.dated and len(rows.years) != len(years)
         if has_other_rows and len(as_pandas(harvest)) == len(years):
-            rows = Rows(years, pd.Index(years), dated=False)
+            rows = Rows(years=years, labels=pd.Index(years), dated=False)
         record = values_by_year("harvest", harvest, rows, years)
 
     _refuse_unknown_harvest(record, census, needed, after_harvest=after_harvest)
@@ -90,7 +97,11 @@ def _refuse_unknown_harvest(
     unknown = needed[np.isnan(record[needed])]
     if not len(unknown):
         return
+    # A count made after the harvest needs that of its own year, which it "follows". Otherwise it
+    # needs the harvest of the earlier year that it "grows from".
     relation = "follows" if after_harvest else "grows from"
+    # If every needed year has a count, the fit uses only steps between counted years, so a year can
+    # be left out. A needed year without a count shows that the fit runs through gaps.
     if census.counted[needed].all():
         remedy = "set that year's count to NaN"
     else:  # the fit bridges gaps, so leaving out a count would not help
@@ -148,9 +159,10 @@ def checked_plan(
 ) -> Plan:
     """Return the plan for `years`, from the user's `harvest` in animals or `rate` as a share.
 
-    Whichever is given may be one number, a list in order, or a Series by year. `taken` has the
-    numbers on record for the first of the years. They stand, unless a Series names those years.
-    `year_name` is what the user calls the year column.
+    Whichever is given may be one number, a list in order, or a Series by year. `years` are
+    consecutive. `taken` has the harvests that are already on record, in animals, for the first
+    len(taken) of them. Those stand, unless a Series gives a value for such a year. `year_name` is
+    what the user calls the year column.
     """
     if harvest is not None and rate is not None:
         raise ValueError("Give harvest (a number of animals) or harvest_rate (a share), not both.")
@@ -169,17 +181,19 @@ def checked_plan(
         else:
             value = arguments.real_number(name, given, at_least=0, at_most=1, hint=_RATE_HINT)
         values = np.full(len(years), value)
-        values[:n_taken] = np.nan
+        values[:n_taken] = np.nan  # one number does not override the record
     else:
-        # A list starts after the recorded harvests. It has a value for each remaining year, or
-        # else is as long as `years`, in which case its end runs past them and is not used.
+        # A list starts after the recorded harvests. It has a value for each remaining year, or else
+        # is as long as `years`, in which case its end runs past them and is not used. `rows` are
+        # the years that a list would cover, so `values_by_year` refuses any other length.
         length = len(as_pandas(given))
         if length != len(years):
             length = len(years) - n_taken
         rows = Rows(years[0] + n_taken + np.arange(length), year_name=year_name)
         values = values_by_year(name, given, rows, years)
 
-    # 2. Check the values. A year on record needs none.
+    # 2. Check the values. A year on record needs none. `on_record` has the positions of those for
+    # which the user gave none. They get 0, which passes the checks and, for a rate, stays.
     on_record = np.flatnonzero(np.isnan(values[:n_taken]))
     values[on_record] = 0.0
     if np.isnan(values).any():

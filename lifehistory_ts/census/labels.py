@@ -20,12 +20,16 @@ def label_positions(labels: Iterable[object], wanted: Sequence[str]) -> dict[str
 
     A wanted label that is absent is left out. Letter case, spacing, the encoding of accents, and
     01 or 1.0 for 1 make no difference, unless they tell two labels apart.
+
+    For example, the labels ["north ", 7] and the wanted ["07", "North", "East"] give {"07": 1,
+    "North": 0}.
     """
     # 1. Match the labels that are spelt exactly alike.
     position_of_text = {str(label): position for position, label in enumerate(labels)}
     positions = {name: position_of_text[name] for name in wanted if name in position_of_text}
 
-    # 2. Reduce what is left on each side to its loose spelling.
+    # 2. Reduce what is left on each side to its loose spelling, such as "north" for "North ".
+    # `spare` has the unused `labels`, and `unmatched` the `wanted` ones that are still to be found.
     spare = {text: _loose_spelling(text) for text in position_of_text if text not in positions}
     unmatched = {name: _loose_spelling(name) for name in wanted if name not in positions}
 

@@ -1,6 +1,8 @@
 """Check that a regression on the census can be estimated at all, and prepare its columns.
 
 Throughout, `rows` holds positions on the census's axis of years, usually those of the fitted years.
+A `Census` has consecutive `years`, and `counts` of shape (years, columns), with NaN where there is
+no count. Its `names` are those of the columns, and `counted` flags the years without any NaN.
 """
 
 from __future__ import annotations
@@ -81,11 +83,15 @@ def check_no_sum(census: Census, kind: str) -> None:
 
 
 def _possible_sums(census: Census) -> list[tuple[int, list[int]]]:
-    """Return each column that may be a total, with the columns that it would add up."""
+    """Return each column that may be a total, with the columns that it would add up.
+
+    Columns are given by position. These are only candidates, which `_is_sum` then tests.
+    """
     counts = census.counts
     candidates = []
 
-    # The sum of all other columns holds about half of what its year's row adds up to.
+    # The sum of all other columns holds about half of what its year's row adds up to: 30 does in
+    # the row 10, 20, 30. A column is a candidate if it holds that much or more in enough years.
     holds_half = counts > _NEARLY_HALF * np.nansum(counts, axis=1, keepdims=True)
     for total in np.flatnonzero(holds_half.sum(axis=0) >= _FEWEST_SUMS).tolist():
         others = [column for column in range(len(census.names)) if column != total]
@@ -94,10 +100,14 @@ def _possible_sums(census: Census) -> list[tuple[int, list[int]]]:
     # The sum of only some columns shows as a linear dependence in the fully counted years. That
     # takes more years than columns, since fewer are always dependent.
     full_years = counts[census.counted]
+    # Columns that never differ from their first year are set aside, since a constant column would
+    # be reported as dependent. Positions in `varying_counts` go back through `varying`.
     varying = np.flatnonzero((full_years != full_years[:1]).any(axis=0))
     varying_counts = full_years[:, varying]
     if len(full_years) > len(varying):
         position = first_dependent_column(varying_counts)
+        # Column 0 has no earlier columns to be the sum of. It is reported only if it is constant
+        # apart from rounding.
         if position is not None and position > 0:
             subtotal, parts = collinear_columns(varying_counts, position)
             candidates.append((int(varying[subtotal]), varying[parts].tolist()))
@@ -124,12 +134,14 @@ def check_fluctuates(census: Census) -> None:
         is_counted = ~np.isnan(column)
         counts = column[is_counted]
         if len(counts) < _FEWEST_OFF_A_LINE:
-            continue
+            continue  # one or two counts always lie on a line, so that says nothing against them
         if is_constant(counts):
             raise CensusError(
                 f"{name!r} is constant at {counts[0]:g}. Regulation shows only in "
                 "fluctuations: check the column, or leave it out."
             )
+        # The years differ, so their column is never the dependent one. Any dependence therefore
+        # means that the counts are a + b * year, up to rounding.
         years_and_counts = np.column_stack([census.years[is_counted], counts])
         if first_dependent_column(years_and_counts) is not None:
             raise CensusError(

@@ -6,6 +6,9 @@ Where a bracket in a column's name opens no site, as in a spline's ``bs(x, 3)[0]
 with a backslash. Users see names with that backslash removed.
 
 `Rows` are the years and labels of the user's table of counts, which a bare array follows.
+
+`label_positions(labels, sites)` maps each site that is among the labels to its position there,
+whatever its case and spacing. `list_years` and `list_sites` shorten a list for a message.
 """
 
 from __future__ import annotations
@@ -41,10 +44,14 @@ _SPLINE_COLUMN = re.compile(r"\b(bs|cr|cc|te)\(.*\)\[\d+]")  # as patsy names th
 
 
 def check_poisson(census: Census) -> None:
-    """Refuse counts that are not whole numbers, or that have too few above zero."""
+    """Refuse counts that are not whole numbers, or that have too few above zero.
+
+    These are the checks for every model of whole counts, Poisson or negative binomial. Each column
+    must have a count above zero, and the census as a whole must have `_FEWEST_ABOVE_ZERO`.
+    """
     census.refuse_zeros_among_fractions()
     for name, column in zip(census.names, census.counts.T, strict=True):
-        is_fractional = column % 1 > 0
+        is_fractional = column % 1 > 0  # False for NaN, a year without a count
         if is_fractional.any():
             raise CensusError(
                 f"{name!r} is not a whole number in {list_years(census.years[is_fractional])}, and "
@@ -84,6 +91,7 @@ def check_sites(census: Census, *, poisson: bool) -> None:
     if poisson:
         check_poisson(census)
 
+    # This has the first site with each pattern of gaps and relative counts, to find copies.
     site_of_pattern: dict[bytes, str] = {}
     for name, column in zip(census.names, census.counts.T, strict=True):
         if not poisson and (column == 0).any():
@@ -93,7 +101,7 @@ def check_sites(census: Census, *, poisson: bool) -> None:
                 "were not counted, set them to NaN. No offset is ever added."
             )
         if len(np.unique(column[column > 0])) < _TOO_MANY_FOR_CHANCE:
-            continue
+            continue  # with so few distinct counts, two sites could be proportional by chance
         pattern = _pattern_of(column)
         if pattern in site_of_pattern:
             raise CensusError(
@@ -116,6 +124,7 @@ def _check_columns_are_sites(census: Census) -> None:
             f"{census.names[0]!r}. For one series use StateSpaceAR. read_census turns a long table "
             "into columns."
         )
+    # Data past these limits are sound but too many, so the error is not a CensusError.
     if n_sites > MAX_SITES or n_years > MAX_YEARS or n_years * n_sites > MAX_CELLS:
         raise ValueError(
             f"{n_sites:,} sites over {n_years:,} years are past MultiSiteAR's limit of {MAX_SITES} "
@@ -162,13 +171,15 @@ def counted_span(counts: np.ndarray) -> np.ndarray:
 def existence(exists: Any, census: Census, rows: Rows) -> np.ndarray | None:
     """Return a mask, (years, sites), of when each site existed, from the user's option `exists`.
 
-    That is None if all sites always existed, which gives None; or "counted", for the span of each
-    site's counts; or a table of True and False.
+    The option has three forms. None says that all sites always existed, and gives None. "counted"
+    takes each site to exist from its first count to its last. A table of True and False is checked
+    against the counts. The mask is read-only.
     """
     if exists is None:
         return None
     if isinstance(exists, str) and exists == "counted":
         return read_only(counted_span(census.counts))
+    # Any other single value is wrong. The last argument records which option is at fault.
     if is_single(exists):
         raise option_error(
             f'exists must be "counted", or a table of True and False shaped like the counts, not '
@@ -176,10 +187,14 @@ def existence(exists: Any, census: Census, rows: Rows) -> np.ndarray | None:
             "exists",
         )
 
-    table = values_by_year("exists", exists, rows, census.years, census.names)  # 1, 0 or NaN
+    # This is a new array of floats, (years, sites), or (years,) if the user gave a single column.
+    # True has become 1 and False 0, and a year or a cell that the user left out is NaN.
+    table = values_by_year("exists", exists, rows, census.years, census.names)
     if table.ndim == 1:
         raise CensusError("exists has one column. Give it a column for each site, as the counts.")
-    # A year that is missing from both the table and the counts is like the year before.
+    # A year that is missing from both the table and the counts is like the year before. `visited`
+    # flags the years with any count. The first year of a census has one, so `row` is never 0, and
+    # the rows are filled in order, so a gap of several years is filled too.
     for row in np.flatnonzero(np.isnan(table).all(axis=1) & ~census.visited):
         table[row] = table[row - 1]
     refuse_cells(
@@ -229,7 +244,8 @@ def site_covariates(
     # 1. Turn two levels of columns, or a table of the sites alone, into a dictionary.
     given = as_pandas(exog)
     if isinstance(given, pd.DataFrame) and given.columns.nlevels == 2:
-        if len(label_positions(given.columns.unique(0), sites)) == len(sites):
+        sites_in_first_level = label_positions(given.columns.unique(0), sites)
+        if len(sites_in_first_level) == len(sites):
             given = given.swaplevel(axis=1)  # the names go first, and the sites second
         exog = {name: given[name] for name in given.columns.unique(0)}
     elif not names and _is_array_of_sites(given, sites):
@@ -240,6 +256,8 @@ def site_covariates(
         )
     elif isinstance(given, pd.DataFrame) and bare_name:
         site_columns = list(label_positions(given.columns, sites).values())
+        # Two or more columns that are named as sites make this a table of the sites. Where all
+        # columns are data, as in a fit, any other column would be dropped in silence.
         if len(site_columns) > 1:
             if data_columns is None:
                 _refuse_other_columns(given, site_columns, rows)
@@ -247,15 +265,18 @@ def site_covariates(
 
     # 2. Date the rows, and name the columns of each table in a dictionary.
     def name_columns(name: str, entry: pd.DataFrame) -> pd.DataFrame:
+        """Return the dictionary's `entry` with the column `name`, or ``name[site]`` for each."""
+        # A single column holds for all sites, unless it is named as one of them.
         is_shared_by_sites = entry.shape[1] == 1 and not label_positions(entry.columns, sites)
         if is_shared_by_sites:
             return entry.set_axis([name], axis=1)
+        # This puts the columns in the order of `sites`, and refuses a table that lacks a site.
         entry = by_site(f"The covariate {name!r}", entry, sites)
         return entry.set_axis([f"{escaped(name)}[{site}]" for site in sites], axis=1)
 
     table = by_year("exog", exog, rows, data_columns=data_columns, names=names, nested=name_columns)
 
-    # 3. Respell the names that came with brackets.
+    # 3. Respell the names that came with brackets: rain[north] becomes rain[North].
     return table.rename(columns=_census_spellings(list(table.columns), sites))
 
 
@@ -285,7 +306,8 @@ def _census_spellings(names: list[str], sites: Sequence[str]) -> dict[str, str]:
     """
     spellings = {name: escaped(name) for name in names if _SPLINE_COLUMN.search(name)}
 
-    # Read each name as stem[label]. Both parts may hold brackets, so try every bracket in turn.
+    # Read each name as stem[label]. Both parts may hold brackets, so try every bracket in turn:
+    # "snow[cm][a]" gives the stem "snow" with the label "cm][a", and "snow[cm]" with "a".
     names_by_stem: dict[str, dict[str, str]] = {}  # stem -> label -> the column's name
     for name in names:
         if not name.endswith("]"):
@@ -303,6 +325,7 @@ def _census_spellings(names: list[str], sites: Sequence[str]) -> dict[str, str]:
             continue
         for site, position in positions.items():
             name = name_of_label[labels[position]]
+            # A name keeps the first spelling that it got, so a spline's stays escaped.
             spellings.setdefault(name, f"{escaped(stem)}[{site}]")
     return spellings
 
@@ -316,9 +339,13 @@ def covariate_columns(names: Sequence[str], sites: Sequence[str]) -> dict[str, l
     positions: dict[str, dict[str, int]] = {}  # covariate -> site -> position
     for position, name in enumerate(names):
         stem, site = _stem_and_label(name)
-        if len(sites) > 1 and site is not None and site in sites and stem not in names:
+        # rain[a] is site a's column of "rain", unless the census has one series, or another column
+        # is itself named "rain".
+        can_be_by_site = len(sites) > 1 and stem not in names
+        if can_be_by_site and site is not None and site in sites:
             positions.setdefault(stem, {})[site] = position
         else:
+            # Any other column is a covariate of its own, which all sites share.
             positions[name] = dict.fromkeys(sites, position)
 
     columns = {}

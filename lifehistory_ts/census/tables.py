@@ -26,6 +26,7 @@ def as_pandas(data: Any) -> Any:
     # An object of a package that nobody has imported cannot exist, so none is imported here.
     polars = sys.modules.get("polars")
     if polars:
+        # A LazyFrame is a query that has not been run. Running it gives a DataFrame.
         if isinstance(data, polars.LazyFrame):
             data = data.collect()
         if isinstance(data, polars.DataFrame):
@@ -35,6 +36,7 @@ def as_pandas(data: Any) -> Any:
 
     arrow = sys.modules.get("pyarrow")
     if arrow:
+        # One argument may be converted several times, and a stream would be empty the second time.
         if isinstance(data, arrow.RecordBatchReader):
             raise CensusError("An Arrow stream can be read only once. Pass its read_all().")
         if isinstance(data, arrow.Table | arrow.RecordBatch | arrow.Array | arrow.ChunkedArray):
@@ -96,13 +98,16 @@ def _from_xarray(data: Any, *, is_array: bool) -> Any:
     The order of xarray's dimensions means nothing, so the years are found by name.
     """
     if is_array and not data.dims:
-        return data.to_numpy()[()]  # a single number
+        return data.to_numpy()[()]  # [()] takes the single number out of an array without axes
 
-    # 1. If the years are only a coordinate along another dimension, make them that dimension.
+    # 1. If the years are only a coordinate along another dimension, make them that dimension. A
+    # name is like years if it is "year", "yr", "time", "date" or the like. The test is repeated for
+    # each coordinate, so that only the first such is swapped in.
     for name, coordinate in list(data.coords.items()):
         has_year_dimension = any(is_named_like_years(dimension) for dimension in data.dims)
         if not has_year_dimension and is_named_like_years(name) and coordinate.ndim == 1:
             old_dimension = coordinate.dims[0]
+            # The old dimension's own labels, if it has any, would become a column.
             data = data.drop_vars([old_dimension], errors="ignore").swap_dims({old_dimension: name})
 
     # 2. Selecting one site leaves its label behind as a scalar, which would become a column.
@@ -114,22 +119,25 @@ def _from_xarray(data: Any, *, is_array: bool) -> Any:
     other_dimensions = [name for name in data.dims if not is_named_like_years(name)]
     dimensions = year_dimensions + other_dimensions
     if not dimensions:
-        table = data.to_pandas()
+        table = data.to_pandas()  # a Dataset of single numbers gives a Series by their names
     elif not is_array:
-        table = data.to_dataframe(dimensions)
+        table = data.to_dataframe(dimensions)  # a column a variable, and an index level a dimension
     elif len(dimensions) <= 2:
         table = data.transpose(*dimensions).to_pandas()
     else:
+        # All dimensions but the first become levels of the columns, as (site, class) would.
         table = data.stack(_columns=dimensions[1:]).to_pandas()
 
-    # 4. Mere positions must not pass for years because their dimension has a name.
+    # 4. Mere positions must not pass for years because their dimension has a name. So the index
+    # loses its name if the dimension has no labels, or has a name that xarray made up, such as
+    # "dim_0".
     row_name = table.index.name
     if row_name is not None:
         has_coordinate = row_name in data.indexes
         if not has_coordinate or _DEFAULT_XARRAY_DIMENSION.fullmatch(str(row_name)):
             table = table.rename_axis(None)
     if is_array and len(dimensions) == 1:
-        return table.rename(data.name)
+        return table.rename(data.name)  # a Series, which takes the name of the array
     return table
 
 
@@ -155,8 +163,12 @@ def as_frame(data: Any, *, what: str, stem: str) -> pd.DataFrame:
 
 
 def _array_frame(data: Any, what: str, stem: str) -> pd.DataFrame:
-    """Return an array or a list as a DataFrame, with NaN for masked cells."""
+    """Return an array or a list as a DataFrame, with NaN for masked cells.
+
+    One column is called `stem`, and several are numbered after it, as in x1, x2, ...
+    """
     if isinstance(data, np.ma.MaskedArray):
+        # As Python objects, cells of any type, even integers or text, can stand beside NaN.
         array = np.where(np.ma.getmaskarray(data), np.nan, data.data.astype(object))
     elif isinstance(data, np.ndarray):
         array = data
@@ -186,6 +198,7 @@ def as_floats(frame: pd.DataFrame, years: np.ndarray) -> np.ndarray:
         if column.dtype.kind in "fiub":  # floats, integers or booleans
             values[:, position] = column.to_numpy(dtype=float, na_value=np.nan)
         else:
+            # Any other type is read cell by cell, so "12" passes and an error can name its year.
             cells = zip(column, years, strict=True)
             values[:, position] = [_as_float(cell, name, year) for cell, year in cells]
         is_infinite = np.isinf(values[:, position])
@@ -194,7 +207,8 @@ def as_floats(frame: pd.DataFrame, years: np.ndarray) -> np.ndarray:
                 f"{name!r} is infinite in {years[is_infinite][0]}. Correct it, or use NaN for a "
                 "year without a value."
             )
-    # Replace every NaN by numpy's own. R's NA is a signalling NaN, at which numpy would warn.
+    # Replace every NaN by numpy's own. NaN has many bit patterns, and the NA of data that come from
+    # R is a "signalling" one, at which numpy would warn in later arithmetic.
     values[np.isnan(values)] = np.nan
     return values
 

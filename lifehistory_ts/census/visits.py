@@ -66,7 +66,7 @@ def pool_visits(visits: Any, *, time: str, count: str) -> pd.DataFrame:
     """
     table = as_frame(from_columns(visits), what="the visits", stem="count")
     counts = _counts_by_year(table, str(time), str(count))
-    visits_per_year = counts.groupby(level="year").count()
+    visits_per_year = counts.groupby(level="year").count()  # NaN is not counted, so this may be 0
     # Each visit after a year's first is one degree of freedom of the pooled variance.
     repeats = int((visits_per_year - 1).clip(lower=0).sum())
     if not repeats:
@@ -82,17 +82,19 @@ def pool_visits(visits: Any, *, time: str, count: str) -> pd.DataFrame:
             "obs_error_sensitivity() or check_assumptions()."
         )
 
+    # The pooled variance s² is the sum of squares within years over its degrees of freedom.
     logs = np.log(counts)
     deviations = logs - logs.groupby(level="year").transform("mean")
     pooled_variance = (deviations**2).sum() / repeats
-    # One lognormal count has a squared CV of exp(s²) - 1. A year without a visit gets NaN.
+    # One lognormal count has a squared CV of exp(s²) - 1, and the mean of n has 1 / n of that.
+    # `where` turns an n of 0 into NaN, so a year without a visit gets NaN.
     cv = np.sqrt(np.expm1(pooled_variance) / visits_per_year.where(visits_per_year > 0))
     return pd.DataFrame(
         {
             "count": counts.groupby(level="year").mean(),
             "visits": visits_per_year,
             "obs_cv": cv,
-            "obs_variance": log_error_variance(cv),
+            "obs_variance": log_error_variance(cv),  # log(1 + cv²)
         }
     )
 
@@ -112,12 +114,14 @@ def _counts_by_year(table: pd.DataFrame, time: str, count: str) -> pd.Series:
             f"Row {is_undated.argmax() + 1} has no {time!r}. Fill it in, or remove the row."
         )
 
-    # Read each distinct year or date only once.
+    # Read each distinct year or date only once. `label_of_row` has each row's position in `labels`.
+    # `one_year` gives a label's calendar year, or raises an error that names `time`.
     label_of_row, labels = pd.factorize(table[time])
     year_of_label = np.array([one_year(time, label) for label in labels], dtype=np.int64)
     years = year_of_label[label_of_row]
     _check_seasons(table[time], years)
 
+    # `as_floats` refuses text, naming its year. A missing count becomes NaN, and passes below.
     values = as_floats(table[[count]], years)[:, 0]
     if (values <= 0).any():
         raise CensusError(

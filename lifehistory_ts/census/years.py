@@ -32,6 +32,7 @@ _ISO_DATE = re.compile(r"(\d{4})-(0[1-9]|1[0-2])-(0[1-9]|[12]\d|3[01])([T ][\d:.
 
 def as_years(labels: Any) -> np.ndarray:
     """Return numbers, periods or dates as distinct integer years, in the order given."""
+    # An object of polars, Arrow or xarray is converted, and all else stays as it is.
     labels = as_pandas(labels)
     if isinstance(labels, pd.MultiIndex) or np.ndim(labels) != 1:
         raise CensusError(
@@ -40,15 +41,15 @@ def as_years(labels: Any) -> np.ndarray:
         )
     index = pd.Index(labels)
     if index.hasnans:
-        row = int(np.argmax(index.isna())) + 1
+        row = int(np.argmax(index.isna())) + 1  # the first such row, counted from 1
         raise CensusError(f"Row {row} has no year. Fill the year in, or remove the row.")
     if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
         years = np.array(index.year, dtype=np.int64)
-    elif index.dtype.kind in "iu":
+    elif index.dtype.kind in "iu":  # signed or unsigned integers
         years = np.array(index, dtype=np.int64)
     else:
         years = np.array([_as_year(label) for label in index], dtype=np.int64)
-    _check_spacing(np.sort(years))
+    _check_spacing(np.sort(years))  # refuses repeats and likely typos
     return years
 
 
@@ -70,7 +71,8 @@ def _as_year(label: Any) -> int:
     if isinstance(label, str):
         date = _ISO_DATE.fullmatch(label.strip())
         if date:
-            return int(date[1])
+            return int(date[1])  # the pattern's first group: the 1990 of "1990-05-31"
+    # Anything else must be a whole number, perhaps written as 1990.0 or "1990".
     try:
         number = float(label)
     except (TypeError, ValueError):
@@ -98,17 +100,19 @@ def _check_spacing(years: np.ndarray) -> None:
             "year, or sum or average its counts. For steps shorter than a year, number the rows "
             "1, 2, 3, ..."
         )
-    # A long jump is a typo if it sets a few years apart by over twice the span of all the others.
+    # A long jump is a typo if it sets a few years apart by over twice the span of all the others,
+    # as the jump from 199 does in 199, 1991, 1992, 1993.
     for position in np.flatnonzero(jumps > _TYPO_JUMP):
         before = years[: position + 1]
         after = years[position + 1 :]
-        stray, others = sorted([before, after], key=len)
+        stray, others = sorted([before, after], key=len)  # the side with fewer years is the stray
         if len(stray) <= _MAX_STRAY_YEARS and jumps[position] > 2 * (others[-1] - others[0]):
             raise CensusError(
                 f"The year {list_years(stray)} lies {jumps[position]:,} years from the others "
                 f"({others[0]} to {others[-1]}) and looks like a typo. Correct it, or remove the "
                 "row."
             )
+    # A census gets a row for every year of its range, counted or not, so the range has a limit.
     if years[-1] - years[0] >= MAX_LENGTH:
         raise CensusError(
             f"The years run from {years[0]} to {years[-1]}, past the limit of {MAX_LENGTH:,} "

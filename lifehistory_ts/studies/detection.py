@@ -133,7 +133,9 @@ def detection_rate(
     >>> power.loc[power["rate"].idxmax(), "length"].item()
     40
     """
-    # 1. Check the arguments. Planning every design refuses the largest job before any starts.
+    # 1. Check the arguments. Planning every design refuses the largest job before any starts. A
+    # plan simulates nothing. It holds the checked `length` in generations, the number of `runs`,
+    # and the generator's `class_names`, which are None for a single series.
     if not isinstance(generator, ProcessGenerator):
         raise TypeError(
             f"generator must be one such as ARGenerator(...) or res.generator(), not {generator!r}."
@@ -149,15 +151,16 @@ def detection_rate(
     seed = as_seed(rng)
     n_jobs = arguments.workers(n_jobs)
     arguments.check_truth_values(progress=progress)
-    _check_observe(observe, plans[0].class_names)
+    _check_observe(observe, plans[0].class_names)  # all designs have the same classes
 
     rows_by_test: dict[str, list[dict[str, Any]]] = {name: [] for name in tests}
     errors: list[Exception] = []  # the first error of each test in each design
     with progress_bar("Testing runs", len(designs) * reps, progress) as advance:
         for (design_length, design_pool), plan in zip(designs, plans, strict=True):
-            # 2. Simulate. A design has its own random numbers, so adding one changes no other.
+            # 2. Simulate. A design has its own random numbers, so adding one changes no other:
+            # `stream` derives a numpy Generator from the seed and the text.
             design_rng = stream(seed, f"length {design_length}, pool {design_pool}")
-            with silenced(SimulationWarning):  # reported once, below
+            with silenced(SimulationWarning):  # `_report_losses` warns once of all lost runs
                 simulated = generator.simulate(
                     plan.length,
                     reps=reps,
@@ -168,7 +171,8 @@ def detection_rate(
                 )
             runs, losses = _surviving_runs(simulated, plan, design_pool, observe)
 
-            # 3. Apply the tests to each run that neither died out nor overflowed.
+            # 3. Apply the tests to each run that neither died out nor overflowed. Their seeds are
+            # drawn from `design_rng` too, after the simulation.
             outcomes = _test_runs(tests, runs, alpha, design_rng, n_jobs, advance)
             advance(reps - len(runs))  # The progress bar counts the lost runs too.
 
@@ -181,13 +185,14 @@ def detection_rate(
                     "test": name,
                     "length": design_length,
                     "pool": design_pool,
-                    **_rejection_rate(pvalues <= alpha),
+                    **_rejection_rate(pvalues <= alpha),  # rate, std_err, lower and upper
                     "tested": len(pvalues),
-                    **losses,
+                    **losses,  # extinct and overflowed
                     "failed": len(test_errors),
                 }
                 rows_by_test[name].append(row)
 
+    # 5. Make the table, with all the rows of one test together.
     table = pd.DataFrame([row for rows in rows_by_test.values() for row in rows])
     table.attrs.update(alpha=alpha, seed=seed)
     _report_losses(table, errors)
@@ -253,6 +258,7 @@ def _surviving_runs(
     hold only what `observe` picks.
     """
     classes = len(plan.class_names) if plan.class_names else 1
+    # The columns of one run are next to each other, so this is (generations, runs, classes).
     values = simulated.to_numpy().reshape(len(simulated), plan.runs, classes)
     first_run = values[:, :1]
     # Runs that are 0 throughout are all the same too, but that is not for lack of noise.
@@ -261,13 +267,19 @@ def _surviving_runs(
             "All the runs are the same, so a rate would count one series many times. Give the "
             "generator noise or a MarkovEnvironment, or add census error with obs_cv."
         )
+    # Each run gets two flags from its last generation. It is extinct if all classes are 0, provided
+    # that 0 means extinction for this generator, and has overflowed if any is not finite.
     extinct, overflowed = lost_runs(values[-1], plan.zero_is_extinction)
     losses = {"extinct": int(extinct.sum()), "overflowed": int(overflowed.sum())}
 
-    simulated.attrs.clear()  # They describe all the runs, and would follow each one.
+    # The attrs describe the whole simulation, and pandas would copy them to each run cut from it.
+    simulated.attrs.clear()
     if pool > 1:
+        # Add up each `pool` successive rows into one. The columns stay as they are.
         simulated = pool_generations(simulated, pool)
     survivors = np.flatnonzero(~(extinct | overflowed))
+    # Runs are labelled 0, 1, 2, ..., so a position picks that run's column, or its table of
+    # classes.
     return [_observed(simulated[run], observe) for run in survivors], losses
 
 
@@ -292,6 +304,7 @@ def _test_runs(
 ) -> list[_Outcomes]:
     """Apply the tests to every run, in `n_jobs` processes. `advance` moves the progress bar."""
     # The seeds are drawn here, so that the results do not depend on the number of processes.
+    # `tolist` makes them Python integers, which is what a user's test is given.
     seeds = rng.integers(SEED_LIMIT, size=len(runs)).tolist()
     tasks = (_RunTask(tests, alpha, run, seed) for run, seed in zip(runs, seeds, strict=True))
     outcomes = []
@@ -322,6 +335,9 @@ def _test_one_run(task: _RunTask) -> _Outcomes:
             outcomes[name] = error
             continue
 
+        # These checks stand outside the `try`, so that their errors stop the study. `returned` is
+        # an object with a `pvalue`, and with `reps` if the test simulates, or else the bare
+        # p-value.
         _check_replicates(name, getattr(returned, "reps", None), alpha)
         pvalue = _as_pvalue(name, getattr(returned, "pvalue", returned))
         if np.isnan(pvalue):
@@ -394,11 +410,12 @@ def _report_losses(table: pd.DataFrame, errors: list[Exception]) -> None:
     first_error = ""
     if errors:
         first_error = f" The first failure: {errors[0]}"
+        # No test gave a p-value in any design.
         if not table["tested"].any():
             raise ValueError(f"The test failed on every run.{first_error}") from errors[0]
 
     lost = table[["extinct", "overflowed", "failed"]]
-    if lost.any(axis=None):
+    if lost.any(axis=None):  # axis=None asks whether any cell of the whole table is above 0
         worst_row = lost.sum(axis=1).idxmax()
         length = table.loc[worst_row, "length"]
         pool = table.loc[worst_row, "pool"]

@@ -110,14 +110,15 @@ def sensitivity_analysis(
     limits = _checked_ranges(generator, ranges)
     reps = arguments.whole_number("reps", reps, minimum=_LEAST_RUNS, maximum=arguments.MAX_REPS)
     length = arguments.whole_number("length", length, minimum=2)
-    arguments.check_workload(length, reps)
+    arguments.check_workload(length, reps)  # refuses too many simulated values in all
     log = arguments.flag("log", log)
     arguments.check_truth_values(progress=progress)
     if alpha is not None:
         alpha = arguments.significance_level(alpha)
     seed = as_seed(rng)
 
-    # 2. Draw the parameters. Each has its own random numbers, so adding one changes no other.
+    # 2. Draw the parameters, a row for each run. Each has its own random numbers, so adding one
+    # changes no other: `stream` derives a numpy Generator from the seed and the text.
     draws = pd.DataFrame(
         {
             name: stream(seed, f"draw {name}").uniform(low, high, reps)
@@ -134,15 +135,19 @@ def sensitivity_analysis(
     variants = [_build_variant(build, values) for values in draws.to_dict("records")]
     totals = _simulate_totals(variants, length, burn, stream(seed, "process"), progress)
 
-    # 4. Leave out the runs that died out or overflowed. The plan says whether a 0 is extinction.
+    # 4. Leave out the runs that died out or overflowed, which is to end at 0 or not to be finite.
+    # The plan simulates nothing, and only says whether a 0 is extinction for this kind of
+    # generator. The first variant speaks for all.
     plan = plan_runs(variants[0], length, burn=burn)
-    last_year = totals[-1, :, None]  # (runs, 1): the total is the only class
+    # `totals` is (years, runs). `lost_runs` takes (runs, classes), so the total is made one class.
+    last_year = totals[-1, :, None]
     extinct, overflowed = lost_runs(last_year, plan.zero_is_extinction)
     survivors = np.flatnonzero(~(extinct | overflowed))
 
     # 5. Compute the statistics of the others, and leave out a run if any of them is not finite.
     outcomes = _run_statistics(totals[:, survivors], survivors, statistics)
     if log:
+        # A statistic of 0 or less becomes -inf or NaN, and its run is counted as undefined.
         with np.errstate(divide="ignore", invalid="ignore"):
             outcomes = np.log(outcomes)
     outcomes = outcomes[np.isfinite(outcomes).all(axis=1)]
@@ -154,7 +159,8 @@ def sensitivity_analysis(
     }
     _report_losses(reps, run_counts, log=log)
 
-    # 6. Regress each statistic on each parameter.
+    # 6. Regress each statistic on each parameter. `outcomes` is indexed by the runs' rows in
+    # `draws`.
     table = _regress(draws.loc[outcomes.index], outcomes)
     if alpha is not None:
         table = _with_significance(table, outcomes, alpha)
@@ -190,6 +196,8 @@ def _with_parameters(generator: Any, /, **values: float) -> ProcessGenerator:
     """Return a copy of `generator` in which the named parameters have these `values`.
 
     A name may also be a parameter of the generator's `environment`, if that is a generator itself.
+    Generators are dataclasses, whose fields are their parameters. `generator` is positional only,
+    so that it cannot clash with a name in `values`.
     """
     environment = getattr(generator, "environment", None)
     own_names = _parameter_names(generator)
@@ -202,12 +210,15 @@ def _with_parameters(generator: Any, /, **values: float) -> ProcessGenerator:
             f"{', '.join(known_names)}. To vary anything else, pass a function that builds it."
         )
     for name in values:
+        # A parameter such as a list of coefficients cannot take one number. The environment's
+        # parameters get this check in the call below.
         if name in own_names and not _is_one_number(getattr(generator, name)):
             raise TypeError(
                 f"{name} is not one number in this generator, so a drawn number would change the "
                 "model. Pass a function that builds the generator from the drawn parameters."
             )
 
+    # Share the values out. A name that both have goes to the environment.
     changes: dict[str, Any] = {}
     environment_changes = {}
     for name, value in values.items():
@@ -246,7 +257,8 @@ def _simulate_totals(
     progress: bool | None,
 ) -> np.ndarray:
     """Simulate each variant once, and return the total of its classes as (years, variants)."""
-    # Variants of the cohort model can run in one batch, which is much faster.
+    # Variants of the cohort model can run in one batch, which is much faster. For any other
+    # variants the result is None, and no random numbers have been drawn.
     batch_totals = totals_of_variants(variants, length, burn, rng)
     if batch_totals is not None:
         return batch_totals
@@ -255,6 +267,7 @@ def _simulate_totals(
     with progress_bar("Simulating", len(variants), progress) as advance:
         for column, variant in enumerate(variants):
             with silenced(SimulationWarning):  # reported once, for all the runs
+                # The variants draw from the one `rng` in turn, so each gets other noise.
                 run = variant.simulate(length, burn=burn, rng=rng)
             by_class = run.to_numpy().reshape(length, -1)  # A single series is one class.
             totals[:, column] = by_class.sum(axis=1)
@@ -268,7 +281,8 @@ def _run_statistics(
     """Return a row of statistics for each column of `totals`, which is (years, runs).
 
     `run_numbers` labels the rows. `statistics` is the user's function of one run. Without it, the
-    statistics are those of `fluctuation_stats`: the mean, the CV and phi.
+    statistics are those of `fluctuation_stats`: the mean, the coefficient of variation (CV), and
+    phi, which is mean((N(t) - N(t-1))^2) / mean(N^2) for the totals N.
     """
     if statistics is None:
         if (totals < 0).any():
@@ -278,6 +292,7 @@ def _run_statistics(
             )
         return describe_fluctuations(totals, pd.Index(run_numbers))
 
+    # The user's function gets each run as a Series, whose index "year" is 0, 1, 2, ...
     years = year_index(range(len(totals)))
     rows = []
     for run in totals.T:

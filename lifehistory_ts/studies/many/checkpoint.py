@@ -10,6 +10,8 @@ A checkpoint is a file with one JSON object a line:
 
 Lines are only ever added, so a killed run can damage none but the last. Nothing in the file is
 executed. To change what is saved, raise `FORMAT` and keep reading the older lines.
+
+A *fingerprint* is a short hash of a value. A series' *key* is its label as text.
 """
 
 from __future__ import annotations
@@ -64,12 +66,14 @@ class Checkpoint:
         with self._reading() as file:
             header = self._header_of(run, file)
             if header is None:
-                return {}
+                return {}  # the file is empty, or its header was cut short
+            # `made_by` is the fingerprint of the row's run. None, for unknown, counts as another's.
             for outcome, made_by in _saved_outcomes(file, header, run_fingerprint):
                 if made_by == run_fingerprint:
                     done[outcome.key] = outcome
                 else:
                     keys_of_other_runs.add(outcome.key)
+        # A series that also has a row of this run needs no second fit.
         doubtful = keys_of_other_runs - done.keys()
         if doubtful:
             warn(
@@ -85,15 +89,19 @@ class Checkpoint:
         Until the block ends, no other run may write to the file.
         """
         run_fingerprint = fingerprint(run)
+        # "a+b" creates the file if need be, allows reading, and writes only at the end.
+        # `sole_writer` locks it, or raises the message `_refusal` if another run has the lock.
         with self._path.open("a+b") as file, sole_writer(file.fileno(), self._refusal):
-            # Read the header again, since only now can no other run change it. It must be read
-            # through this descriptor: on an SMB share the lock keeps out all others, even our own.
+            # `finished` has read the header, but only now can no other run change it, so it is read
+            # again. That must be through this open file: on a Windows network share (SMB) the lock
+            # keeps out all other readers, even in our own process.
             if self._header_of(run, file) is None:
-                file.truncate(0)
+                file.truncate(0)  # drop any header that was cut short
                 header = {"kind": _KIND, "format": FORMAT, "version": __version__, "run": run}
                 _append_line(file, header)
-                os.fsync(file.fileno())
+                os.fsync(file.fileno())  # force it to the disk; no row is of use without it
             else:
+                # Look at the last byte. A killed run may have stopped in the middle of a line.
                 file.seek(-1, os.SEEK_END)
                 if file.read(1) != b"\n":
                     file.write(b"\n")  # close a line that was cut short
@@ -149,10 +157,12 @@ class Checkpoint:
         Nothing is lost if the file is empty, or if it has only one line, which begins as a header
         does but is not sound, as when writing it was cut short. Any other file is refused.
         """
+        # The read has a limit, since the path may be that of some huge file without line breaks.
         file.seek(0)
         first_line = file.readline(_MAX_HEADER_BYTES)
         has_more = bool(file.read(1))
 
+        # 1. Return a sound header. A line that is no JSON object is parsed as an empty dictionary.
         header = _parse_line(first_line)
         file_format = header.get("format")
         if header.get("kind") == _KIND and isinstance(file_format, int):
@@ -165,7 +175,9 @@ class Checkpoint:
             if isinstance(run, dict) and isinstance(run.get("rng"), int) and "version" in header:
                 return header
 
-        # The line may be shorter than a header's start, or empty, so compare as far as both go.
+        # 2. Otherwise decide whether the file may be overwritten. Every header begins with
+        # `_HEADER_START`. The line may be shorter than that, or empty, so compare as far as both
+        # go.
         starts_like_header = _HEADER_START.startswith(first_line[: len(_HEADER_START)])
         if not starts_like_header:
             raise ValueError(
@@ -187,8 +199,9 @@ def _saved_outcomes(
 
     `run_fingerprint` is that of the run in the `header` of the open `file`.
     """
-    # A row of format 1 names no run or version. It has the header's for certain, until the
-    # header of another run appears.
+    # A row of format 1 names no run or version, so its *origin* is implied: it is the header's. But
+    # where there are no locks, a second run may have added its own header further down, and the
+    # rows after that could be from either run.
     unknown_origin = {"run": None, "version": ""}
     implied_origin = unknown_origin
     if header["format"] == 1:
@@ -197,9 +210,9 @@ def _saved_outcomes(
     for line in file:
         entry = _parse_line(line)
         if entry.get("kind") == _KIND and entry.get("run") != header["run"]:
-            implied_origin = unknown_origin
+            implied_origin = unknown_origin  # this line is the header of another run
         elif _has_intact_row(entry):
-            row = {**implied_origin, **entry["row"]}
+            row = {**implied_origin, **entry["row"]}  # a row's own run and version win
             outcome = _as_outcome(row)
             if outcome is not None:
                 yield outcome, row["run"]
@@ -230,14 +243,17 @@ def _has_intact_row(entry: dict[str, Any]) -> bool:
 
 
 def _as_row(outcome: Outcome, run_fingerprint: str) -> dict[str, Any]:
-    """Return an outcome as it is saved. Floats go as text, because JSON has no infinity or NaN."""
+    """Return an outcome as it is saved. Floats go as text, because JSON has no infinity or NaN.
+
+    `repr` keeps every digit, so `_as_outcome` reads the same float back.
+    """
     quantities = [
         [name, repr(estimate), repr(lower), repr(upper)]
         for name, estimate, lower, upper in outcome.quantities
     ]
     row = {
         "series": outcome.key,
-        "message": outcome.message,
+        "message": outcome.message,  # why the fit failed, or ""
         "nobs": outcome.nobs,
         "quantities": quantities,
         "pvalue": repr(outcome.pvalue),
@@ -246,6 +262,8 @@ def _as_row(outcome: Outcome, run_fingerprint: str) -> dict[str, Any]:
         "reps": outcome.reps,
         "run": run_fingerprint,
     }
+    # These pairs of name and number are saved only if there are any. `of_test` has the figures of a
+    # test, such as its slope, and `statistics` has those of the user's own function.
     if outcome.of_test:
         row["of_test"] = [[name, repr(number)] for name, number in outcome.of_test]
     if outcome.statistics:
@@ -268,12 +286,13 @@ def _as_outcome(row: dict[str, Any]) -> Outcome | None:
             pvalue=float(row["pvalue"]),
             notes=str(row["notes"]),
             version=str(row["version"]),
+            # `_as_row` leaves out these two if they are empty, and older rows have no "reps".
             of_test=_named_floats(row.get("of_test", ())),
             statistics=_named_floats(row.get("statistics", ())),
             reps=row.get("reps"),
         )
     except (ValueError, TypeError, KeyError):
-        return None
+        return None  # the series is then fitted again
 
 
 def _named_floats(pairs: Iterable[Any]) -> tuple[tuple[str, float], ...]:

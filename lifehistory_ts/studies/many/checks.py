@@ -88,15 +88,17 @@ def required_options(
 
     Each name must be an option of the model and be given once, and none that it needs be absent.
     """
+    # 1. List the model's options from its signature. Its first parameter takes the counts.
     options = {}
     takes_any_name = False
     after_the_counts = list(inspect.signature(model).parameters.values())[1:]
     for parameter in after_the_counts:
         if parameter.kind is parameter.VAR_KEYWORD:
-            takes_any_name = True
+            takes_any_name = True  # it has **kwargs, so no name can be called unknown
         elif parameter.name not in _SET_BY_FIT_MANY:
             options[parameter.name] = parameter
 
+    # 2. Refuse a name that is unknown, one that is given twice, and a required one that is absent.
     given = shared + own
     unknown = [name for name in given if name not in options]
     if unknown and not takes_any_name:
@@ -124,14 +126,21 @@ def check_shared_options(study: Study, series: SeriesSet, own_options: OwnOption
     The model is built, but not fitted, for the first few series in turn. One success clears the
     shared options. If all fail, the first error that blames only shared options is raised. Any
     other error is left for that series' row to report.
+
+    `study.options` are the shared options, and `study.params` the parameters that the user wants
+    reported. A series' key is its label as text.
     """
     shared = set(study.options)
     own = set(own_options.columns)
     shared_faults = []
     for position, key in enumerate(series.keys[:_SERIES_TRIED]):
         try:
+            # This builds the model, or runs the test without replicates, and so raises what a fit
+            # would. It returns the names of the model's parameters, of which a test has none.
             param_names = checked_names(study, series.counts(position), own_options.of(key))
         except Exception as error:
+            # An error about settings carries the names of the options at fault. For any other, such
+            # as one about the counts, the set is empty.
             blamed = options_at_fault(error)
             if blamed & shared and not blamed & own:
                 shared_faults.append(error)
@@ -142,6 +151,6 @@ def check_shared_options(study: Study, series: SeriesSet, own_options: OwnOption
             raise ValueError(
                 f"params names {unknown[0]!r}, but the model has {', '.join(param_names)}."
             )
-        return
+        return  # one model was built, so the shared options are sound
     if shared_faults:
         raise shared_faults[0]

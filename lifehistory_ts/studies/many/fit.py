@@ -93,9 +93,11 @@ def fit_series(
 ) -> Outcome:
     """Fit or test one series. An error becomes its outcome, so that it never stops the rest."""
     try:
+        # This raises if `own_options` is None, so the `or {}` below is only for the type.
         options = _all_options(study, own_options)
         option_notes = _notes_on_empty_options(own_options or {})
         seed = study.seed_of(key)
+        # A test is a function that returns its result. A model is a class, to build and then fit.
         if study.model in TESTS:
             result = study.model(counts, **options, reps=study.reps, rng=seed)
             outcome = _outcome_of_test(key, result, option_notes)
@@ -157,7 +159,11 @@ def _outcome_of_test(key: str, test: LagTest, option_notes: list[str]) -> Outcom
 def _outcome_of_fit(
     study: Study, key: str, results: CensusResults[Any], option_notes: list[str]
 ) -> Outcome:
-    """Return the row of a fitted model: its derived quantities, `study.params` and its test."""
+    """Return the row of a fitted model: its derived quantities, `study.params` and its test.
+
+    `option_notes` are sentences on the series' empty options, which join the notes of the fit.
+    """
+    # Series with options of their own may have different parameters, so a wanted one can be absent.
     param_names = results.model.data.param_names
     present = [name for name in study.params if name in param_names]
     absent_notes = [
@@ -166,9 +172,12 @@ def _outcome_of_fit(
         if name not in param_names
     ]
 
-    # Each row has an estimate, and the lower and upper end of its interval.
+    # `rows` maps each name to a record with an `estimate`, and the `lower` and `upper` end of its
+    # interval. First come the derived quantities, such as the strength of regulation.
     rows = dict(results.derived(study.alpha, method=study.method).iterrows())
-    # conf_int would not do, because it inverts a test for every parameter, wanted or not.
+    # Then come the wanted parameters. "inversion" is the method that `derived` uses too: it finds
+    # an interval by inverting a test, which is slow. The public `conf_int` would do that for every
+    # parameter, wanted or not, so the private `_rows` is asked for these alone.
     rows |= results._rows(present, study.alpha, study.method)  # noqa: SLF001
     quantities = tuple((name, row.estimate, row.lower, row.upper) for name, row in rows.items())
 

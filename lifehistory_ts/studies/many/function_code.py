@@ -51,7 +51,8 @@ def outline(value: Any, within: tuple[FunctionType, ...] = (), *, coarse: bool =
     """
     describe = partial(outline, coarse=coarse)
 
-    # Plain data and containers.
+    # Plain data and containers. Tables and arrays are taken to hold only data, so `within` is not
+    # passed on for them.
     if value is None or isinstance(value, str | Number | np.generic):
         return str(value)
     if isinstance(value, pd.Series | pd.DataFrame):
@@ -61,6 +62,7 @@ def outline(value: Any, within: tuple[FunctionType, ...] = (), *, coarse: bool =
     if isinstance(value, Mapping):
         return describe(list(value.items()), within)
     if isinstance(value, set | frozenset):
+        # The order of a set can differ from one process to the next, so it is sorted.
         return sorted((describe(item, within) for item in value), key=repr)
     if isinstance(value, list | tuple):
         return [describe(item, within) for item in value]
@@ -74,13 +76,17 @@ def outline(value: Any, within: tuple[FunctionType, ...] = (), *, coarse: bool =
     if isinstance(value, MethodType):
         return describe([value.__func__, value.__self__], within)
     if isinstance(value, CodeType):
+        # The bytecode refers by position to the names and constants, so they are needed too. The
+        # constants hold the code of any inner function.
         return [value.co_code.hex(), describe([value.co_names, value.co_consts])]
     if isinstance(value, FunctionType) and value not in within:
+        # The first function met is the user's own. Others are opened only if from its module.
         is_in_users_module = not within or value.__module__ == within[0].__module__
         if is_in_users_module:
             parts = [value.__code__, value.__defaults__, value.__kwdefaults__]
             parts.extend(_values_referred_to(value))
             return describe(parts, (*within, value))
+    # What is left is a function of another module or one in `within`, or any other object.
     return getattr(value, "__name__", type(value).__name__)
 
 

@@ -4,7 +4,10 @@ They come from two places. The table `options=` has a row for each series, with 
 maturity. And an option that goes by year, such as `obs_cv`, may be laid out like the counts, so
 that each series has its own part of it.
 
-A `SeriesSet` holds the series of the counts' table, and a series' *key* is its label as text.
+A `SeriesSet` holds the series of the counts' table, and a series' *key* is its label as text. That
+table is *wide*, with a column for each series, or *long*, with a row for each series and year.
+`label_positions(labels, keys)` maps each key that is among the labels to its position there,
+whatever its case and spacing, and leaves out the others.
 """
 
 from __future__ import annotations
@@ -61,7 +64,12 @@ class OwnOptions:
 
 
 def _rows_by_series(table: pd.DataFrame, series: SeriesSet) -> dict[str, dict[str, Any]]:
-    """Return each series' row of the table of options by its key, with None for an empty cell."""
+    """Return each series' row of the table of options by its key, with None for an empty cell.
+
+    `table` is indexed by the labels of series. A series without a row is left out of the result,
+    and a row that belongs to no series is ignored.
+    """
+    # These are the table's own labels as text, which may be spelt otherwise than `series.keys`.
     keys = pd.Index([label_key(label) for label in table.index])
     if keys.has_duplicates:
         raise ValueError(f"options has two rows for {keys[keys.duplicated()][0]!r}. Keep one.")
@@ -72,6 +80,7 @@ def _rows_by_series(table: pd.DataFrame, series: SeriesSet) -> dict[str, dict[st
             f"{listing(keys.tolist(), _LABELS_SHOWN)}, and the series are "
             f"{listing(series.keys, _LABELS_SHOWN)}. Index it by the labels of the series."
         )
+    # Each record is one row, as a dictionary from the name of an option to its cell.
     records = dict(zip(keys, table.to_dict("records"), strict=True))
     rows = {}
     for key, position in positions.items():
@@ -123,11 +132,14 @@ def split_rows(name: str, given: Any, data: pd.DataFrame, series: SeriesSet) -> 
     That is so for a column of a long table, for example, or for a bare array of that length. The
     result is None for any other option, such as one number or a Series by year.
     """
+    # Ask whether it has an index of its own first, since conversion to pandas always gives it one.
     labelled = is_labelled(given)
     given = as_pandas(given)
-    years = series.years
-    if years is None or is_single(given) or isinstance(given, Mapping):
-        return None
+    years = series.years  # the year of each row of `data`, or None if it has only row numbers
+    if years is None:
+        return None  # the parts could not be dated
+    if is_single(given) or isinstance(given, Mapping):
+        return None  # one value, or a dictionary, has no rows
     if isinstance(given, pd.DataFrame) and name != "exog":
         return None  # only exog has several columns for one series; see `split_like_counts`
 
@@ -137,15 +149,18 @@ def split_rows(name: str, given: Any, data: pd.DataFrame, series: SeriesSet) -> 
             raise CensusError(f"{name} needs one value for each row of data, or an index of years.")
         given = pd.Series(given)
     else:
+        # An index that is named otherwise than the data's is taken for years. And if the data are
+        # themselves indexed by distinct years, matching their rows is just matching years.
         has_other_index = given.index.names != data.index.names
         is_data_by_year = years.is_unique and years.equals(data.index)
         if has_other_index or is_data_by_year:
             return None  # the option is by year, and each series' model aligns it
         if not given.index.equals(data.index):
             if not is_reordering(given.index, data.index):
-                return None
+                return None  # its labels are not the data's in another order
             given = given.loc[data.index]
 
+    # Index each row by its year. `rows_of_series` has the positions in `data` of each series' rows.
     dated = given.set_axis(years.rename("year"))
     position_of_key = {key: position for position, key in enumerate(series.keys)}
 
@@ -170,14 +185,19 @@ def split_like_counts(
     """Share out the option `name` among the series, from a second table that is cut up like theirs.
 
     `by`, `time`, `value` and `by_site` are the arguments with which `split_table` cut up the
-    counts. The `table` is long if it has the `by` columns, and otherwise wide.
+    counts: the columns that identify a series, the column of years, the columns of counts, and
+    whether several sites make one series. The `table` is long if it has the `by` columns, and
+    otherwise wide. The result is a function from a series' key to its part of the table.
     """
 
     def has_columns(names: list[Any]) -> bool:
+        """Return whether each name is a column or an index level, whatever its case and spacing."""
         known = (*table.columns, *table.index.names)
         return all(spelt_as_in(table, column) in known for column in names)
 
-    # Keep only the arguments that name columns of this table.
+    # Keep only the arguments that name columns of this table. For None, `split_table` takes the
+    # column "year" or the index as the years, and as the values every column of a wide table, or
+    # the only one left of a long table. `as_list` gives an empty list for None.
     is_long = bool(as_list(by)) and has_columns(as_list(by))
     if not is_long:
         by = None
@@ -200,6 +220,7 @@ def split_like_counts(
     def part_of_series(key: str) -> pd.Series | pd.DataFrame:
         if key not in positions:  # the model then names the years that lack a value
             return pd.Series([], pd.Index([], dtype=int), dtype=float)
+        # `counts` cuts out one part, by year. A single column is then squeezed into a Series.
         return parts.counts(positions[key]).squeeze("columns")
 
     return part_of_series

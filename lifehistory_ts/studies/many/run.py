@@ -144,7 +144,8 @@ def fit_many(
     >>> table["status"].to_dict()
     {'hare': 'ok', 'lynx': 'ok'}
     """
-    # 1. Check the arguments that do not depend on the data.
+    # 1. Check the arguments that do not depend on the data. A partial with only keywords is
+    # unwrapped, and those become options, which the ones given here override.
     if isinstance(model, partial) and not model.args:
         model_options = {**model.keywords, **model_options}
         model = model.func
@@ -155,23 +156,33 @@ def fit_many(
             f"not {statistics!r}."
         )
     alpha = arguments.significance_level(alpha)
+    # This is the replicates for every series, or None to leave them to each series' model.
     study_reps = checked_reps(model, reps, alpha)
     n_jobs = arguments.workers(n_jobs)
     if progress is not None:
         progress = arguments.flag("progress", progress)
+    # Covariates must have an index. A bare array could only be matched by position.
     if model_options.get("exog") is not None and not is_labelled(model_options["exog"]):
         raise ValueError("exog must be indexed by year, since each series has its own years.")
 
-    # 2. Cut the table into series.
+    # 2. Cut the table into series. `as_pandas` converts an object of polars, Arrow or xarray, even
+    # a list of names, and leaves all else as it is.
     data = as_pandas(data)
     by = as_pandas(by)
     value = as_pandas(value)
+    # A model's `traits` are facts about its class. Here they say whether it takes a column for each
+    # site, as MultiSiteAR does, so that several sites make one series.
     by_site = is_model_class(model) and model.traits.columns.are_sites
     series = split_table(data, by, time, value, by_site=by_site)
 
-    # 3. Sort the options into each series' own and those that all share.
+    # 3. Sort the options into each series' own and those that all share. `required_options` refuses
+    # an unknown or a missing name, and returns the names that have no default.
     own_options = OwnOptions(options, series)
     required = required_options(model, list(model_options), own_options.columns)
+    # An option that goes by year, such as obs_cv, is each series' own if it is laid out like the
+    # data: with the same rows (`split_rows`), or as a second table of series (`split_like_counts`).
+    # `parts` is then a function from a series' key to its part, and otherwise None. A table of exog
+    # has covariates as its columns, and not series.
     for name in ("exog", *options_split_by_series()):
         if name not in model_options:
             continue
@@ -196,6 +207,7 @@ def fit_many(
         statistics=statistics,
         method=checked_method(model, method, study_reps),
     )
+    # Build the model for a few series, so that a wrong shared option raises now, and only once.
     check_shared_options(study, series, own_options)
 
     # 4. Fit the series that the checkpoint does not have yet.
@@ -206,10 +218,13 @@ def fit_many(
     outcomes = _all_outcomes(study, series, own_options, saved, n_jobs=n_jobs, progress=progress)
 
     # 5. Note what else it takes to repeat a row, and build the table.
+    # Rows from a checkpoint may have been made by another version of the library.
     if len({outcome.version for outcome in outcomes}) > 1:
         outcomes = [_with_note_of_version(outcome) for outcome in outcomes]
     # A model may lower its default reps for slow settings, and so may a user's subclass with a
-    # `fit` of its own. If one number was chosen here for all series, a row's seed is not enough.
+    # `fit` of its own. The user may have left `reps` open while a small alpha or the checkpoint
+    # fixed one number for all series. A series fitted alone could then use another number, so its
+    # seed is not enough to repeat its row.
     default_varies = is_model_class(model) and (
         model.traits.lowers_default_reps or model.fit is not CensusModel.fit
     )
@@ -236,23 +251,31 @@ def _describe_run(
 ) -> dict[str, Any]:
     """Return all that the results depend on, for `saved` to tell whether it is of this run.
 
-    Each entry has the name that the user knows, because a message lists those that differ. The
-    entries and their order are part of the checkpoint's format.
+    The checkpoint stores this dictionary, and refuses to resume if any entry differs. Each entry
+    has the name that the user knows, because a message lists those that differ. The entries and
+    their order are part of the checkpoint's format.
+
+    Large values are stored as a *digest*, a short hash of their content. `fingerprint` gives that
+    of one value, and `joint_fingerprint` that of many in any order. `saved` is consulted only so
+    that two digests can take the form that an earlier version of the library wrote.
     """
-    # This is a generator, so that only one series is held at a time.
+    # The pairs are made one by one as they are hashed, so that only one series is held at a time.
     all_counts = ((key, series.counts(position)) for position, key in enumerate(series.keys))
     run: dict[str, Any] = {
         "model": study.model.__name__,
         "data": joint_fingerprint(all_counts),
-        "options": _digest_of_own_options(series, own_options, saved),
+        "options": _digest_of_own_options(series, own_options, saved),  # those that differ
     }
+    # Each option that all series share gets an entry of its own. turchin_test has one named
+    # "model", which is stored as "model=" so that it does not overwrite the entry above.
     for name, value in study.options.items():
-        entry = "model=" if name == "model" else name  # a test has an option of this name too
+        entry = "model=" if name == "model" else name
         run[entry] = fingerprint(value)
-    if study.statistics:
+    if study.statistics:  # the user's function, if any, which is known by a digest of its code
         run["statistics"] = _digest_of_statistics(study.statistics, saved)
     if study.method != "inversion":  # so that checkpoints from before there was a choice resume
         run["method"] = study.method
+    # The rest are stored as they are. A tuple would come back from JSON as a list, and differ.
     run["params"] = list(study.params)
     run["alpha"] = study.alpha
     run["reps"] = study.reps
@@ -323,12 +346,13 @@ def _all_outcomes(
     done: dict[str, Outcome] = {}
     if saved is not None:
         run = _describe_run(study, series, own_options, saved)
-        done = saved.finished(run)
+        done = saved.finished(run)  # by key; this refuses the checkpoint of another run
     waiting = [(position, key) for position, key in enumerate(series.keys) if key not in done]
     _warn_if_versions_mix(list(done.values()), adds_rows=bool(waiting))
 
     # Warn of the user's function of statistics only once, but at its first failure, so that a long
-    # run can be stopped.
+    # run can be stopped. A failure in a saved row counts too. `statistics_error` is the text of the
+    # error, or None.
     failures = [outcome for outcome in done.values() if outcome.statistics_error is not None]
     has_warned = bool(failures)
     if failures:
@@ -339,11 +363,14 @@ def _all_outcomes(
             _Task(study, key, series.counts(position), own_options.of(key))
             for position, key in waiting
         )
+        # The stack closes the progress bar and, if there is one, the checkpoint. `record` writes
+        # one outcome to that file, which is locked against other runs meanwhile.
         with ExitStack() as stack:
             record = None
             if saved is not None:
                 record = stack.enter_context(saved.recording(run))
             advance = stack.enter_context(progress_bar("series", len(waiting), progress))
+            # Outcomes arrive as they finish. The last line puts them back in the table's order.
             for outcome in run_tasks(_fit_task, tasks, n_jobs, in_order=False):
                 if record is not None:
                     record(outcome)
@@ -377,6 +404,7 @@ def _warn_if_versions_mix(saved_outcomes: list[Outcome], *, adds_rows: bool) -> 
         versions.add(__version__)
     if len(versions) < 2:
         return
+    # `__version__` is the running version. The others are listed as in "12 made by 0.3.0".
     listed = " and ".join(
         f"{count:,} made by {version}"
         for version, count in rows_by_version.items()

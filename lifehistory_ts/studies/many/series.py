@@ -53,9 +53,11 @@ def split_table(data: Any, by: Any, time: Any, value: Any, *, by_site: bool) -> 
     fits several sites at once, so that one level of the labels gives each series its columns.
     """
     table = _as_table(data)
+    # `as_list` gives a list for one name or several, and an empty list for None.
     by_columns = [spelt_as_in(table, name) for name in as_list(by)]
     value_columns = [spelt_as_in(table, name) for name in as_list(value)]
     time = spelt_as_in(table, time)
+    # With no sign of a year column, the years may be the headings, and the table need transposing.
     if time is None and column_named_year(table.columns) is None:
         refuse_years_across(table)
 
@@ -66,6 +68,8 @@ def split_table(data: Any, by: Any, time: Any, value: Any, *, by_site: bool) -> 
 
     if not series.keys:
         raise CensusError("The table holds no series.")
+    # Different labels, such as 12 and "12", can have one key, and would share a seed and a row of
+    # the checkpoint.
     is_repeated = pd.Index(series.keys).duplicated()
     if is_repeated.any():
         repeated = series.keys[int(np.argmax(is_repeated))]
@@ -117,7 +121,8 @@ def _split_wide(data: pd.DataFrame, time: Any, value: list[Any], *, by_site: boo
     Each column is a series, unless the columns have a level of age classes, or of sites if
     `by_site`. The columns that differ only in that level then form one series.
     """
-    # 1. Index the table by year, and keep the wanted columns.
+    # 1. Index the table by year, and keep the wanted columns. A year column that is named in
+    # `time`, or is named "year", becomes the index. Otherwise the index stays as it is.
     year_column = _year_column(data, time)
     if year_column is not None:
         data = data.set_index(year_column)
@@ -125,14 +130,17 @@ def _split_wide(data: pd.DataFrame, time: Any, value: list[Any], *, by_site: boo
     if value:
         _check_columns(data, "value", value)
         data = data[value]
+    # Repeated years, or an index of several levels such as (site, year), suggest a long table.
     if data.index.has_duplicates or data.index.nlevels > 1:
         raise CensusError(
             "The table has more than one row for a year. If it is a long table, name the column "
             "that identifies the series in by=. Otherwise keep one row a year."
         )
+    # pandas' default index, an unnamed 0, 1, 2, ..., gives no years.
     years = None if is_row_numbering(data.index) else data.index
 
-    # 2. Find the level, if there is one, that tells apart the columns within a series.
+    # 2. Find the level, if there is one, that tells apart the columns within a series. With the
+    # levels (species, class), that is "class", and each species is a series.
     columns = data.columns
     inner_level = None
     if columns.nlevels > 1:
@@ -154,6 +162,7 @@ def _split_wide(data: pd.DataFrame, time: Any, value: list[Any], *, by_site: boo
     if inner_level is None:
         return SeriesSet(columns, one_column, years)
 
+    # `labels` has each series once, and `columns_of_series` has the positions of its columns.
     inner_labels = columns.get_level_values(inner_level)
     labels, columns_of_series = _groups(columns.droplevel(inner_level))
 
@@ -172,6 +181,8 @@ def _split_long(
     The columns of a series are those in `value`. But if `by_site` and there is only one, then one
     of several `by` columns holds the sites, and each series has a column for each of its sites.
     """
+    # 1. Check the columns, and group the rows by series. With by=["species", "site"] and `by_site`,
+    # each species is a series. `rows_of_series` has the positions of each one's rows.
     data = _with_levels_as_columns(data, by, time)
     year_column, value = _checked_long_columns(data, by, time, value)
     years = pd.Index(data[year_column])
@@ -181,6 +192,7 @@ def _split_long(
     series_columns = [name for name in by if name != site_column]
     labels, rows_of_series = _groups(labels_in(data, series_columns))
 
+    # 2. Without a column of sites, a series is just its rows of the columns in `value`.
     if site_column is None:
         cells = data[value]
 
@@ -190,6 +202,7 @@ def _split_long(
 
         return SeriesSet(labels, column_for_each_value, years, rows_of_series)
 
+    # 3. Otherwise its sites are spread into columns, which takes one row for each site and year.
     identifying = [*by, year_column]
     is_repeated = data.duplicated(identifying)
     if is_repeated.any():
@@ -226,6 +239,8 @@ def _checked_long_columns(
     only column that is left.
     """
     _check_columns(data, "by", by)
+    # None means that no column holds the years. A long table cannot fall back on its index, since
+    # the caller has already made a column of any level of years.
     year_column = _year_column(data, time)
     if year_column is None:
         raise CensusError(

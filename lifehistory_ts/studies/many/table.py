@@ -20,6 +20,8 @@ def tabulate(study: Study, labels: pd.Index, outcomes: list[Outcome]) -> pd.Data
     notes and seed.
     """
     pvalues = np.array([outcome.pvalue for outcome in outcomes])
+    # These are made first, so that no statistic can take one of their names below. A failed series
+    # has a p-value of NaN.
     last_columns = {
         "pvalue": pvalues,
         "pvalue_fdr": _adjusted_for_fdr(pvalues),
@@ -27,16 +29,20 @@ def tabulate(study: Study, labels: pd.Index, outcomes: list[Outcome]) -> pd.Data
         "seed": [study.seed_of(outcome.key) for outcome in outcomes],
     }
     columns: dict[str, Any] = {
+        # An outcome has a message only if its fit failed.
         "status": ["failed" if outcome.message else "ok" for outcome in outcomes],
         "message": [outcome.message for outcome in outcomes],
         "nobs": [outcome.nobs for outcome in outcomes],
     }
+    # Each quantity has three numbers: its estimate, and the lower and upper end of its interval.
     quantities = _gather_by_name([outcome.quantities for outcome in outcomes], width=3)
     for name, values in quantities.items():
         columns[name] = values[:, 0]
         columns[f"{name}_lower"] = values[:, 1]
         columns[f"{name}_upper"] = values[:, 2]
 
+    # A test's figures, such as its slope, and the user's statistics have one number each. A name
+    # that is taken gets a suffix, so the user's "nobs" becomes "nobs_statistic".
     test_figures = _gather_by_name([outcome.of_test for outcome in outcomes], width=1)
     statistics = _gather_by_name([outcome.statistics for outcome in outcomes], width=1)
     for single_numbers in (test_figures, statistics):
@@ -46,6 +52,7 @@ def tabulate(study: Study, labels: pd.Index, outcomes: list[Outcome]) -> pd.Data
                 free_name += "_statistic"
             columns[free_name] = values[:, 0]
 
+    # The labels are copied, so that naming the index does not rename the user's own.
     table = pd.DataFrame(columns | last_columns, index=labels.copy())
     if table.index.nlevels == 1 and table.index.name is None:
         table.index.name = "series"
