@@ -84,6 +84,7 @@ def values_by_year(
     """
     table = by_year(name, given, rows)
     if sites and table.shape[1] > 1:
+        # Only a DataFrame or a dictionary names its columns. An array's go to the sites in order.
         if not isinstance(as_pandas(given), pd.DataFrame | Mapping):
             table = _without_names(table)
         table = by_site(name, table, sites)  # one column for each site, in the order of `sites`
@@ -151,7 +152,8 @@ def by_year(
             raise CensusError(f"{what} needs one row a year, with the columns {list(names)}.")
         table.columns = pd.Index(names)
 
-    # 2. Find the year of each row.
+    # 2. Find the year of each row. An index of several levels, such as (site, year), is reduced to
+    # its years, unless the counts' index has as many levels and so may be matched by label.
     has_counts_labels = rows.labels is not None and rows.labels.nlevels == table.index.nlevels
     if table.index.nlevels > 1 and not has_counts_labels:
         table = _on_level_of_years(what, table, rows)
@@ -239,7 +241,8 @@ def _join_entries(
         if name in dated_entries or is_single(entry):
             continue
         # A single column is data whatever its name, whereas a table may have a year column.
-        dated = by_year(what, entry, rows, data_columns=None if name in columns else ())
+        entry_data_columns = None if name in columns else ()  # None means all, and () means none
+        dated = by_year(what, entry, rows, data_columns=entry_data_columns)
         if not isinstance(as_pandas(entry), pd.DataFrame):
             dated = _without_names(dated)
         if nested is not None:
@@ -323,8 +326,8 @@ def _year_column(
         ]
         candidates += _columns_of_exactly(rows.years, table)
 
-    # 3. Check that all sources agree. The index is one if it has integers or floats ("iuf") that
-    # are no row numbers. An index of dates is left out, since they may fall in the next year.
+    # 3. Check that all sources agree. The index is one only if it has integers or floats ("iuf")
+    # that are no row numbers, so an index of dates is not compared.
     years_by_source = {f"its column {name!r}": as_years(table[name]) for name in candidates}
     if is_index_dated and index.dtype.kind in "iuf" and not looks_undated(index):
         years_by_source["its index"] = as_years(index)

@@ -121,16 +121,17 @@ class Census:
     def refuse_zeros_among_fractions(self) -> None:
         """Refuse a measure with zeros, which has no logarithm and is no whole count either."""
         is_zero = self.counts == 0
-        is_fraction = self.counts % 1 > 0
+        is_fraction = self.counts % 1 > 0  # False for NaN, a year without a count
         if not (is_zero.any() and is_fraction.any()):
             return
-        column = int(is_zero.any(axis=0).argmax())
+        column = int(is_zero.any(axis=0).argmax())  # the first with a zero
         ways_out = "analyse the years between the zeros, or use StageStructuredAR with log=False"
         if len(self.names) > 1:
             ways_out = (
                 "add neighbouring sites together until no sum is zero, or leave out the sites "
                 "with zeros, as in counts.loc[:, counts.min() > 0]"
             )
+        # The error is made from the problem and its remedy. The fraction may be of any column.
         raise data_error(
             f"{self.names[column]!r} is zero in {list_years(self.years[is_zero[:, column]])}, and "
             f"values such as {self.counts[is_fraction][0]:g} are not whole numbers, so neither "
@@ -171,6 +172,7 @@ def make_census(
     years = np.arange(years_with_count.min(), years_with_count.max() + 1)
     covariates = _read_covariates(exog, rows)
     # `on_years` moves each of the user's rows to its place in `years`, and leaves NaN in the gaps.
+    # It drops other years, so covariates from after the last count are kept apart, for forecasts.
     return Census(
         years=read_only(years),
         counts=read_only(on_years(values, rows.years, years)),

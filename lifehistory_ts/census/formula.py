@@ -124,13 +124,18 @@ class Formula:
 
         `position` is that of a column of the design, and `future` holds the rows of further years.
         The result is None if that column would be missing in `year` even with a complete past.
+
+        For example, lag(rain) in 2021 needs the rain of 2020. If that is missing, the result is
+        ("rain", 2020).
         """
         history = self.extended(future).history
         earlier_years = np.arange(history.index.min(), year)
+        # The past has a row for every year before `year`, with NaN for a year that had no row.
         past = history.reindex(year_index(earlier_years))
         present = history.loc[[year]]
 
         def is_known(earlier: pd.DataFrame) -> bool:
+            """Return whether the design's column has a value in `year`, given this past."""
             design = _evaluate(self.design_info, pd.concat([earlier, present]), self.variables)
             return not np.isnan(design.iloc[-1, position])
 
@@ -143,7 +148,7 @@ class Formula:
             with_gap.iloc[row, column] = np.nan
             if not is_known(with_gap):
                 return past.columns[column], int(earlier_years[row])
-        return None
+        return None  # no single gap is to blame
 
     def relearnt(self) -> Formula | None:
         """Return this formula learnt again from its history, or None if it uses lost names."""

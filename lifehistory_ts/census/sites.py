@@ -49,6 +49,7 @@ def check_poisson(census: Census) -> None:
     These are the checks for every model of whole counts, Poisson or negative binomial. Each column
     must have a count above zero, and the census as a whole must have `_FEWEST_ABOVE_ZERO`.
     """
+    # This comes first, because the advice below, to use logarithms instead, fails with zeros.
     census.refuse_zeros_among_fractions()
     for name, column in zip(census.names, census.counts.T, strict=True):
         is_fractional = column % 1 > 0  # False for NaN, a year without a count
@@ -87,6 +88,7 @@ def check_poisson(census: Census) -> None:
 def check_sites(census: Census, *, poisson: bool) -> None:
     """Refuse a census that `MultiSiteAR` cannot fit, as whole counts if `poisson` or lognormal."""
     _check_columns_are_sites(census)
+    # Data with both zeros and fractions suit neither kind of model, and get a message of their own.
     census.refuse_zeros_among_fractions()
     if poisson:
         check_poisson(census)
@@ -124,7 +126,6 @@ def _check_columns_are_sites(census: Census) -> None:
             f"{census.names[0]!r}. For one series use StateSpaceAR. read_census turns a long table "
             "into columns."
         )
-    # Data past these limits are sound but too many, so the error is not a CensusError.
     if n_sites > MAX_SITES or n_years > MAX_YEARS or n_years * n_sites > MAX_CELLS:
         raise ValueError(
             f"{n_sites:,} sites over {n_years:,} years are past MultiSiteAR's limit of {MAX_SITES} "

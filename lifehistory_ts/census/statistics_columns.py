@@ -65,8 +65,11 @@ def check_no_statistics(census: Census, kind: str) -> None:
 
     `kind` says what a column should be, such as "site" or "class", for the message.
     """
+    # `census.names` are the columns of `census.counts`, which is (years, columns). `efforts`,
+    # `limits` and `errors` hold positions among them. `name_key` drops case and spacing.
     names = [_taken_apart(name) for name in census.names]
     efforts = [at for at, name in enumerate(census.names) if _EFFORT.fullmatch(name_key(name))]
+    # Beside a column such as "NW" or "Middle", "SE" and "Upper" are taken for places too.
     are_among_places = any(_OTHER_PLACES.intersection(name.stem) for name in names)
     limits = _limit_columns(names, census.counts, are_among_places=are_among_places)
     errors = _error_columns(names, limits, are_among_places=are_among_places)
@@ -83,6 +86,7 @@ def check_no_statistics(census: Census, kind: str) -> None:
             "A standard error goes in obs_cv=se / estimate, or in "
             "obs_variance=np.log1p((se / estimate)**2); StateSpaceAR takes one series."
         )
+    # The error is made from the problem and its remedy. `list_sites` quotes the first few names.
     raise data_error(
         f"The columns {list_sites(census.names[at] for at in refused)} seem to hold {what}, but "
         f"the model would add each to the population as a {kind}",
@@ -92,12 +96,16 @@ def check_no_statistics(census: Census, kind: str) -> None:
 
 def _taken_apart(name: str) -> _Name:
     """Return the role and the stem of a column's name."""
+    # 1. A name such as "2.5%" or "95%" is a limit. Only one of the pattern's two groups matches.
     percentile = _PERCENTILE.fullmatch(name_key(name))
     if percentile:
         is_lower = float(percentile["percent"] or percentile["whole"]) < 50
         role = _Role.LOWER if is_lower else _Role.UPPER
         return _Name(role, stem=(), could_be_place=False, is_estimate=False)
 
+    # 2. Otherwise sort its words, which are in lower case: "moose", "lcl" and "95" for
+    # "Moose_lcl95". A word gives a role, or is a general word of statistics or for an estimate, or
+    # else belongs to the stem. The first role wins.
     words = words_of(name)
     roles = []
     stem = []
@@ -118,7 +126,10 @@ def _taken_apart(name: str) -> _Name:
 def _limit_columns(names: list[_Name], counts: np.ndarray, *, are_among_places: bool) -> list[int]:
     """Return the positions of each lower and upper limit that share a stem and are in order.
 
-    A pair whose names could be those of places must also enclose the estimate that it belongs to.
+    `counts` is (years, columns), with a column for each of `names`. A pair whose names could be
+    those of places, as "Lower" and "Upper" could, must also enclose the estimate that it belongs
+    to. It is never taken for limits if `are_among_places`, which says that another column is named
+    as a place, such as "Middle".
     """
     lowers = [at for at, name in enumerate(names) if name.role is _Role.LOWER]
     uppers = [at for at, name in enumerate(names) if name.role is _Role.UPPER]
@@ -129,6 +140,7 @@ def _limit_columns(names: list[_Name], counts: np.ndarray, *, are_among_places: 
             if names[upper].stem != stem or not _in_order(counts[:, [lower, upper]]):
                 continue
             if names[lower].could_be_place:
+                # An owner is a column that could be the estimate to which the limits belong.
                 owners = _possible_estimates(names, stem)
                 encloses = any(_in_order(counts[:, [lower, owner, upper]]) for owner in owners)
                 if are_among_places or not encloses:

@@ -64,6 +64,8 @@ def pool_visits(visits: Any, *, time: str, count: str) -> pd.DataFrame:
     >>> years = lh.pool_visits(visits, time="year", count="seen")
     >>> model = lh.StateSpaceAR(years["count"], obs_variance=years["obs_variance"])
     """
+    # Make a DataFrame of any container, even a dictionary of columns. `what` is for messages, and
+    # `stem` names columns that have no name.
     table = as_frame(from_columns(visits), what="the visits", stem="count")
     counts = _counts_by_year(table, str(time), str(count))
     visits_per_year = counts.groupby(level="year").count()  # NaN is not counted, so this may be 0
@@ -138,7 +140,12 @@ def _check_one_population(table: pd.DataFrame, counts: pd.Series, *, used: tuple
     `counts` has the count and the year of each row, and `used` names their columns. A column that
     is named as sites or species is refused if its groups differ in size, and doubted otherwise. Any
     other column is doubted only if they differ.
+
+    To doubt is to give a warning. Groups *differ* if they explain most of the variance of the log
+    counts within years.
     """
+    # 1. Keep the visits with a count, and number their years from 0. List every column, and every
+    # named level of the index, as a way to group them.
     is_counted = counts.notna().to_numpy()
     logs = np.log(counts.to_numpy()[is_counted])
     years, _ = pd.factorize(counts.index[is_counted])
@@ -147,14 +154,18 @@ def _check_one_population(table: pd.DataFrame, counts: pd.Series, *, used: tuple
         if name is not None:
             columns[str(name)] = table.index.get_level_values(level).to_numpy()
 
+    # 2. Test each grouping. `groups` has each visit's position among the distinct `labels`.
     for name, column in columns.items():
         groups, labels = pd.factorize(column[is_counted].astype(str))
         numbers_the_rows = len(labels) > len(logs) / 2
-        if name in used or len(labels) == 1 or numbers_the_rows or is_observer(name):
-            continue
+        if name in used or len(labels) == 1 or numbers_the_rows:
+            continue  # the column does not divide the visits into groups
+        if is_observer(name):
+            continue  # differences between observers are part of the census error
+        # These tests know names such as "site" or "ID", "species", and "plot" or "transect".
         names_populations = is_identifier(name) or is_taxon(name) or is_place(name)
         differ = _groups_differ(logs, years, groups)
-        values = list_sites(labels.tolist())
+        values = list_sites(labels.tolist())  # the first few, quoted for a message
         remedy = f"Select the visits of one, or pool each apart with visits.groupby({name!r})."
         if names_populations and differ:
             raise CensusError(
@@ -182,19 +193,28 @@ def _groups_differ(logs: np.ndarray, years: np.ndarray, groups: np.ndarray) -> b
     """
 
     def less_means(values: np.ndarray, numbers: np.ndarray) -> np.ndarray:
-        return values - (np.bincount(numbers, values) / np.bincount(numbers))[numbers]
+        """Return each value less the mean of the values that share its entry in `numbers`."""
+        means = np.bincount(numbers, weights=values) / np.bincount(numbers)
+        return values - means[numbers]
 
     within_years = less_means(logs, years)
     residuals = within_years
     for _ in range(_BACKFITTING_ROUNDS):
         residuals = less_means(less_means(residuals, groups), years)
+    # These are sums of squares: what the groups leave, and what they take from that within years.
     unexplained = residuals @ residuals
     explained = within_years @ within_years - unexplained
 
+    # Numbered from 0, the groups have the highest number as their degrees of freedom. The residuals
+    # have one for each count, less one for each year and those of the groups.
     group_df = groups.max()
     residual_df = len(logs) - (years.max() + 1) - group_df
-    if residual_df < 1 or explained <= unexplained:
-        return False
+    if residual_df < 1:
+        return False  # nothing is left to test against
+    if explained <= unexplained:
+        return False  # the groups explain at most half
+    # Compare the ratio of mean squares with its critical value. It is multiplied out, since
+    # `unexplained` may be 0.
     critical_ratio = stats.f.isf(_CLEAR_DIFFERENCE, group_df, residual_df)
     return bool(explained / group_df > critical_ratio * unexplained / residual_df)
 

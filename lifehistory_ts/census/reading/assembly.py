@@ -77,9 +77,11 @@ class CountBlock:
             # Count and add up the visits at each place. A place without a count stays NaN.
             counted = ~np.isnan(values)
             visits = np.bincount(places[counted], minlength=table.size)
-            sums = np.bincount(places[counted], values[counted], minlength=table.size)
+            sums = np.bincount(places[counted], weights=values[counted], minlength=table.size)
             has_count = visits > 0
-            # In a list of records, a visit without a row for a species found none of it.
+            # In a list of records, a visit without a row for a species found none of it. So all the
+            # visits to the site count, less those whose row says "not counted". A mean is divided
+            # by that number only if the visits are told apart; for a sum it only serves a warning.
             if self.surveys is not None and (aggregate == "sum" or self.surveys.are_told_apart):
                 without_count = np.bincount(places[~counted], minlength=table.size)
                 visits = self.surveys.visits.ravel() - without_count
@@ -89,11 +91,13 @@ class CountBlock:
                 np.copyto(flat_table, sums, where=has_count)
                 self._note_unequal_effort(visits.reshape(table.shape), distinct_years, doubts)
 
+        # 3. Put in the zeros that a list of records leaves out.
         if self.surveys is not None:
             table[self.surveys.implied_zeros] = 0
             if aggregate == "mean":
                 self._note_high_means(self.surveys, doubts)
-        return pd.DataFrame(table, year_index(distinct_years), self.labels, copy=False)
+        index = year_index(distinct_years)  # integers, under the name "year"
+        return pd.DataFrame(table, index=index, columns=self.labels, copy=False)
 
     def _note_high_means(self, surveys: Surveys, doubts: list[str]) -> None:
         """Warn if the means of a list of records may leave out visits that found nothing."""
@@ -129,10 +133,13 @@ class CountBlock:
         self, visits: np.ndarray, distinct_years: np.ndarray, doubts: list[str]
     ) -> None:
         """Warn if a series has fewer visits in some years. `visits` is (years, series)."""
+        # A year without any visit has no sum, and is passed over.
         has_fewer = (visits > 0) & (visits < visits.max(axis=0))
         if not has_fewer.any():
             return
+        # The first such sum, in the earliest year, is the example.
         row, series = np.unravel_index(has_fewer.argmax(), has_fewer.shape)
+        # A list of records has no row for a visit that found nothing at all, so it may undercount.
         unlisted = ""
         if self.surveys is not None:
             unlisted = " But if the other visits were made and found nothing, the sums are right."

@@ -3,6 +3,10 @@
 The reader returns only numbers, and drops the other columns. A few of those change what a count
 means: its unit or method, the time of year, and Darwin Core's ``occurrenceStatus``. Each function
 here looks for one such kind among the dropped columns, and appends any warning to `doubts`.
+
+`rows.column(position)` is a column's cells, as strings, and `map_cells(cells, function)` an array
+of the function's result for each, boolean unless a type follows. Rows are found by their position,
+while messages give their `number` in the file.
 """
 
 from __future__ import annotations
@@ -75,11 +79,13 @@ def note_changes_of_method(
     """Warn of each dropped column of units or methods that changes within a series.
 
     `is_counted` says which rows hold a count. The others, and empty cells, show no change.
+    `has_visits` says that the caller lets a series have several rows in a year.
     """
     for column in table.dropped:
         if not _holds_methods(table, column, has_visits=has_visits):
             continue
-        # 1. Put the rows that state a method in order of series and year.
+        # 1. Put the rows that state a method in order of series and year. `stated` holds their
+        # positions. The sort by series is stable, so it keeps the years in order within each.
         content = table.rows.column(column)
         wordings = map_cells(content, _wording, object)
         stated = np.flatnonzero(is_counted & (wordings != ""))
@@ -138,13 +144,19 @@ def note_wandering_dates(
 
     The months come from the year column if it holds dates, or else from a dropped column of dates,
     months or seasons. Where 3/5/1990 could be either way round, both readings must wander.
+
+    `is_counted` says which rows hold a count. Only the first column that wanders draws a warning.
     """
     for column in [year_column, *table.dropped_named(names.is_date_of_count)]:
+        # `codes` has each row's position among the column's distinct cells.
         distinct, codes = factorize(table.rows.column(column))
+        # A bare 5 means May only under a name such as "month".
         are_numbered = column != year_column and names.is_month(table.layout.header.at(column))
+        # A reading is a list with the month of each distinct cell, or 0 for none. There is one
+        # reading, or two if the dates could be day first or month first.
         readings = possible_months(distinct, are_numbered=are_numbered)
         if not any(readings[0]):
-            continue
+            continue  # the column has no months, as a column of bare years has none
         warnings = []
         for reading in readings:
             months = np.where(is_counted, np.array(reading)[codes], 0)
@@ -157,25 +169,30 @@ def note_wandering_dates(
 def _describe_wandering(table: CountRows, column: int, months: np.ndarray) -> str:
     """Return the warning for a series that has no season in common to all its years, or "".
 
-    `months` has the month of each row from 1 to 12, or 0 if it has no date or no count.
+    A *season* is any `_SEASON_LENGTH` successive months, even over New Year. `months` has the month
+    of each row from 1 to 12, or 0 if it has no date or no count. They were read from `column`.
     """
     assert table.years is not None
     dated = np.flatnonzero(months)
     if not len(dated):
         return ""
-    series_years = table.series_years()[dated]
 
-    # 1. Find the months with a count in each year of each series, as (series and years, months).
-    _, first_rows, series_years = np.unique(series_years, return_index=True, return_inverse=True)
-    first_rows = dated[first_rows]
+    # 1. Group the dated rows: a group is one year of one series, and its first row stands for it.
+    # Then find the months in which each group has a count, as (groups, months).
+    series_years = table.series_years()[dated]
+    _, first_dated, group_of_dated = np.unique(series_years, return_index=True, return_inverse=True)
+    first_rows = dated[first_dated]
     has_count = np.zeros((len(first_rows), _MONTHS), dtype=bool)
-    has_count[series_years, months[dated] - 1] = True
+    has_count[group_of_dated, months[dated] - 1] = True
 
     # 2. Try the season that starts in each month, and count the years of each series that miss it.
+    # is_hit[g, m] says that group g has a count in month m or in the rest of the season that starts
+    # there. `roll` brings the later months to m, and wraps from December to January.
     is_hit = has_count.copy()
     for offset in range(1, _SEASON_LENGTH):
         is_hit |= np.roll(has_count, -offset, axis=1)
     series = table.series[first_rows]
+    # `misses` is (series, seasons). A series wanders if even its best season misses some year.
     misses = np.column_stack([np.bincount(series, weights=~hits) for hits in is_hit.T])
     wandering = np.flatnonzero(misses.min(axis=1))
     if not len(wandering):
@@ -187,6 +204,7 @@ def _describe_wandering(table: CountRows, column: int, months: np.ndarray) -> st
     usual_rows = first_rows[is_example & is_hit[:, season]]
     odd_rows = first_rows[is_example & ~is_hit[:, season]]
     content = table.rows.column(column)
+    # Of each kind, take the earliest year.
     usual = int(usual_rows[table.years[usual_rows].argmin()])
     odd = int(odd_rows[table.years[odd_rows].argmin()])
     return (
@@ -203,8 +221,11 @@ def with_absences(
 ) -> np.ndarray:
     """Return the counts with 0 where a row has none and its status is "absent".
 
-    `values` is (rows, `count_columns`). A status that contradicts its count draws a warning.
+    `values` is (rows, `count_columns`). A status that contradicts its count draws a warning. Zeros
+    go only into a column whose name, such as "count" or "individualCount", says that it holds
+    counts.
     """
+    # These are the columns with a name such as "status" or "occurrenceStatus".
     status_columns = table.dropped_named(names.is_status)
     if not status_columns:
         return values
@@ -213,22 +234,25 @@ def with_absences(
     values = values.copy()
     for status_column in status_columns:
         statuses = table.rows.column(status_column)
+        # `name_key` drops case and spacing, so "Not detected" is matched as "notdetected".
         is_absent = map_cells(statuses, lambda cell: _ABSENT.fullmatch(cells.name_key(cell)))
         is_present = map_cells(statuses, lambda cell: _PRESENT.fullmatch(cells.name_key(cell)))
+        # `counts` is a view of one column, so `_fill_absences` writes into `values`.
         for counts, column in zip(values.T, count_columns, strict=True):
             name = header.at(column)
             if names.is_count(name):
                 _note_conflicts(table, status_column, counts, is_absent, is_present, doubts)
                 _fill_absences(table, status_column, counts, is_absent, is_present, doubts)
             elif not has_named_counts and (is_absent & np.isnan(counts)).any():
-                # The column may as well be a depth or an effort, so nothing is filled in.
+                # No column is named as counts. This one may as well be a depth or an effort, so
+                # nothing is filled in.
                 row = int(np.argmax(is_absent & np.isnan(counts)))
                 doubts.append(
                     f"{table.place(row, status_column)} holds {statuses[row]!r}, but the empty "
                     f"{name!r} beside it was read as 'not counted', which hides an extinction. If "
                     "that column holds the counts, write 0 in such rows, or name it 'count'."
                 )
-                break
+                break  # one such warning is enough for a column of status
     return values
 
 
@@ -240,7 +264,11 @@ def _fill_absences(
     is_present: np.ndarray,
     doubts: list[str],
 ) -> None:
-    """Write 0 into `counts` in the absent rows that have no count, and say so."""
+    """Write 0 into `counts` in the absent rows that have no count, and say so.
+
+    `counts` and the two masks have an entry for each row. The masks say whether its cell in
+    `status_column` means absent or present, and it may mean neither.
+    """
     # A year in which another visit found animals, but gave no number, must not come out as 0.
     series_years = table.series_years()
     of_unknown_size = series_years[is_present & np.isnan(counts)]
@@ -264,7 +292,11 @@ def _note_conflicts(
     is_present: np.ndarray,
     doubts: list[str],
 ) -> None:
-    """Warn of rows that are present with a count of 0, or absent with a count above 0."""
+    """Warn of rows that are present with a count of 0, or absent with a count above 0.
+
+    `counts` and the two masks have an entry for each row. The masks say whether its cell in
+    `status_column` means absent or present. A missing count is NaN, and conflicts with neither.
+    """
     rows = np.flatnonzero((is_present & (counts == 0)) | (is_absent & (counts > 0)))
     if not len(rows):
         return

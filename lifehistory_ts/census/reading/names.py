@@ -124,8 +124,11 @@ def respellings(labels: Sequence[str]) -> list[tuple[str, str]]:
 
     "north fen." is such a respelling of "North Fen". Case, spacing, the width of the letters,
     markup as in "**North Fen**", and punctuation at the end do not count.
+
+    A label with markup counts as later than any without.
     """
-    # One label alone with a space between digits has had a line break, which became that space.
+    # A line break in a cell has become a space. If only one label has a space between digits, as
+    # "plot 1 2" among "plot 12" and "plot 13", that space is taken for such a break, and dropped.
     has_one_break = sum(1 for label in labels if _SPACE_BETWEEN_DIGITS.search(label)) == 1
 
     def without_markup(label: str) -> str:
@@ -138,9 +141,11 @@ def respellings(labels: Sequence[str]) -> list[tuple[str, str]]:
     pairs = []
     # Labels with markup come last, so that the plain spelling is the one to keep.
     for label in sorted(labels, key=lambda label: without_markup(label) != label):
+        # NFKC turns full-width letters and the like into their ordinary forms.
         normalised = unicodedata.normalize("NFKC", without_markup(label)).rstrip(".,;")
         # The key drops spacing, so a bar keeps plot 1_11 apart from plot 11_1.
         key = cells.name_key(_SPACING_BETWEEN_DIGITS.sub("|", normalised))
+        # This is the first label with the key, which is this label itself if the key is new.
         earlier = first_with_key.setdefault(key, label)
         if label != earlier:
             pairs.append((label, earlier))

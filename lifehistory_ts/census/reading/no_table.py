@@ -32,14 +32,24 @@ _EVENT_LINKS = ("eventid", "coreid", "id")
 
 
 def no_table_error(grids: Sequence[Grid], request: TableRequest, advice: str) -> CensusError:
-    """Return the error that says best what the file lacks. A general one ends with `advice`."""
+    """Return the error that says best what the file lacks. A general one ends with `advice`.
+
+    `request` holds the caller's arguments, of which `time` is the name of the year column, or None.
+    """
+    # This raises its own error if seasons such as 15/16, or formulas without results, are why no
+    # years were found.
     if request.time is None:
         refuse_unreadable_years(grids)
     for grid in grids:
+        # Try each of the top rows that is not a comment as the header. Each `_describe` function
+        # gives "" unless the row is its case.
         rows = [row for _, row in grid.rows_where(~grid.is_comment[:TOP_ROWS])]
         for position, row in enumerate(rows):
             below = rows[position + 1 :]
-            if below or len(grid) > TOP_ROWS:
+            # The last of these rows is the last of the file, unless the grid goes on past the top
+            # rows.
+            has_rows_below = bool(below) or len(grid) > TOP_ROWS
+            if has_rows_below:
                 message = _describe_occurrences(row) or _describe_lone_years(row, below, request)
             else:
                 message = _describe_lone_header(row, grid, request)

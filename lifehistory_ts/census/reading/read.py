@@ -261,6 +261,7 @@ def _find_table_in_text(
             layout = search(whole_file, request)
             if layout is not None:
                 return layout
+    # The error says what the rows that were tried lack, or else ends with this general advice.
     advice = "If the cells are separated in an unusual way, pass sep=."
     raise no_table_error(tops_tried, request, advice)
 
@@ -306,4 +307,5 @@ def _find_table_in_workbook(grids: dict[str, Grid], request: TableRequest) -> Ta
             if isinstance(outcome, CensusError):
                 raise outcome
             return outcome
+    # The error says what the sheets lack, or else ends with this list of them.
     raise no_table_error(list(grids.values()), request, f"The sheets searched were {list(grids)}.")

@@ -79,15 +79,22 @@ class RecordList:
                 )
 
     def with_every_species_at_every_site(self) -> RecordList:
-        """Return the list with further labels, for each species at each site that never had it."""
+        """Return the list with further labels, for each species at each site that never had it.
+
+        The present labels keep their positions, so `series` stays right.
+        """
+        # Find the position in `labels` of the first series of each site, and of each taxon, which
+        # is a species with the levels that describe it.
         _, first_of_site = np.unique(self._site_of_series, return_index=True)
         _, first_of_taxon = np.unique(self._numbered(self._taxon_levels), return_index=True)
         if len(first_of_site) == 1:
-            return self
+            return self  # the only site has every species already
         pair_count = len(first_of_site) * len(first_of_taxon)
+        # This refuses a result that would have too many values.
         check_size(pair_count, "series", self._year_of_row.max() + 1, "years")
 
         # Each pair takes some levels from a series of its site, and the rest from one of its taxon.
+        # The sites run A, A, B, B while the taxa run x, y, x, y.
         of_site = np.repeat(first_of_site, len(first_of_taxon))
         of_taxon = np.tile(first_of_taxon, len(first_of_site))
         levels = []
@@ -95,6 +102,7 @@ class RecordList:
             source = of_taxon if level in self._taxon_levels else of_site
             levels.append(self.labels.get_level_values(level)[source])
         all_pairs = pd.MultiIndex.from_arrays(levels, names=self.labels.names)
+        # `unique` keeps the first of equal labels, so only the new pairs are added.
         return replace(self, labels=self.labels.append(all_pairs).unique())
 
     def unrecorded(self) -> np.ndarray:
@@ -170,11 +178,14 @@ def note_missing_zeros(
     if not taxon_levels:
         return
     has_row_of_zeros = (values == 0).all(axis=1).any()
-    has_fractions = (values % 1 > 0).any()  # an index has no row until it can be calculated
+    # Fractions suggest an index of abundance, which lacks a row where it could not be calculated.
+    has_fractions = (values % 1 > 0).any()
     if has_row_of_zeros or has_fractions:
         return
     species_level = taxon_levels[0]
     is_unrecorded = RecordList(labels, species_level, series, years).unrecorded()
+    # A series is rare if any of its counts is small. `is_rare` has one entry for each series, and
+    # broadcasts over the years of `is_unrecorded`, which is (distinct years, series).
     rare_series = series[(values <= _RARE_COUNT).any(axis=1)]
     is_rare = np.isin(np.arange(len(labels)), rare_series)
     is_suspect = is_unrecorded & is_rare

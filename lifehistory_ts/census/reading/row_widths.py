@@ -133,7 +133,7 @@ def _check_column_for_tails(rows: Grid, column: int, name: str, doubts: list[str
     """
     distinct = set(rows.column(column))
     if (is_method(name) or is_observer(name)) and all(map(cells.is_number, distinct)):
-        return  # methods and observers that are numbered in every row are covariates
+        return  # a column such as "method" or "observer" with a number in every row holds codes
     if is_remarks(name):
         # Among words, four digits or more are likelier a ring number or a year than decimals.
         # A word is any cell that is neither a number nor missing (empty, "NA" or the like).

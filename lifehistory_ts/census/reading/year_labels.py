@@ -279,18 +279,23 @@ def possible_months(labels: Sequence[str], *, are_numbered: bool) -> list[list[i
     could_be_month_first = True
     could_be_day_first = True
     for label in labels:
+        # These are in the order written: (3, 5) for 3/5/1990, but (5,) for 31/5/1990.
         months = _months_of(label, is_numbered=are_numbered)
         month_first.append(months[0])
         day_first.append(months[-1])
         date = _YEAR_LAST_DATE.fullmatch(label)
+        # "first" is None for a month alone, such as 05/1990. A number above 12 rules one order out
+        # for the whole column.
         if date and date["first"]:
             could_be_month_first &= int(date["first"]) <= 12
             could_be_day_first &= int(date["second"]) <= 12
-    if month_first == day_first or (could_be_day_first and not could_be_month_first):
+    if month_first == day_first:
+        return [day_first]  # no label has two possible months
+    if could_be_day_first and not could_be_month_first:
         return [day_first]
     if could_be_month_first and not could_be_day_first:
         return [month_first]
-    return [day_first, month_first]
+    return [day_first, month_first]  # neither order is ruled out, or both are
 
 
 def _months_of(label: str, *, is_numbered: bool) -> tuple[int, ...]:

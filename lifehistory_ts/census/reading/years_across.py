@@ -79,7 +79,9 @@ class YearsAcrossReader(TableReader):
         where = self._where(count_columns)
         values = self._number_reader.read(written, where).reshape(-1, len(count_columns))
 
-        # 4. Rows that are joined into one series must share their unit and method.
+        # 4. Rows that are joined into one series must share their unit and method. Warn if a column
+        # that the result drops, such as "unit", changes among a series' rows that hold a count.
+        # `years` is None there, because a row has no one year.
         if has_visits:
             kept = {*self._by_columns, *count_columns}
             width = len(self._layout.header.cells)
@@ -87,6 +89,7 @@ class YearsAcrossReader(TableReader):
             table = meaning.CountRows(self._layout, self._rows, dropped, series, labels, years=None)
             is_counted = ~np.isnan(values).all(axis=1)
             meaning.note_changes_of_method(table, is_counted, self._doubts, has_visits=True)
+        # `years` and `series` broadcast against the values, which are (rows, columns of years).
         return CountBlock(
             values=values,
             years=years[None, :],

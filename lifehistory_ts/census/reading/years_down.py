@@ -106,7 +106,8 @@ class YearsDownReader(TableReader):
         for column in self._by_columns:
             self._note_lengthened_label(column, years)
 
-        # 3. Heed what the columns that are left out say about the counts.
+        # 3. Heed what the columns that are left out say about the counts. `table` bundles the rows
+        # with the positions of those columns, for the checks in `meaning`.
         kept = {self._year_column, *self._by_columns, *count_columns}
         table = meaning.CountRows(
             layout=self._layout,
@@ -118,13 +119,18 @@ class YearsDownReader(TableReader):
             labels=labels if self._by_columns else None,
             years=years,
         )
+        # A missing count becomes 0 where a column of status says "absent".
         values = meaning.with_absences(table, values, count_columns, self._doubts)
         is_counted = ~np.isnan(values).all(axis=1)
+        # Warn if a column such as "unit" or "method" changes within a series.
         meaning.note_changes_of_method(table, is_counted, self._doubts, has_visits=has_visits)
         if self._by_columns and len(names) == 1:
             self._note_logarithms(count_columns[0], values)
 
-        # 4. A list of records has no rows for its zeros. Add them if asked, and otherwise warn.
+        # 4. A list of records has no rows for its zeros. Add them if asked, and otherwise warn if
+        # some seem to be left out. `zero_fill_level` is the position in `by` of the column of
+        # species that the caller named in `zero_fill`, or None. Either way, warn of counts from
+        # different seasons and of populations that were joined; `_check_records` does so by site.
         surveys = None
         if self._request.zero_fill_level is None:
             meaning.note_wandering_dates(table, self._year_column, is_counted, self._doubts)
@@ -134,11 +140,16 @@ class YearsDownReader(TableReader):
             listed = records.RecordList(labels, self._request.zero_fill_level, series, years)
             marks = self._marks_of_visits(table)
             self._check_records(listed, table, marks, is_counted, has_visits=has_visits)
+            # New labels are added at the end, so the positions in `series` stay right.
             listed = listed.with_every_species_at_every_site()
             labels = listed.labels
+            # For each year and each column of step 5, this has the number of visits to the site,
+            # and whether the lack of a row is a count of 0.
             surveys = listed.surveys(marks.values(), classes=len(names))
 
-        # 5. In the result, each series has one column for each column of counts, side by side.
+        # 5. In the result, each label has one column for each column of counts, side by side, such
+        # as A's young, A's adults, B's young and B's adults. So the value in a row's j-th column of
+        # counts goes to column series * len(names) + j. Without `by`, that is just j.
         if self._by_columns and len(names) > 1:
             # This refuses a result that would have too many values.
             check_size(len(labels) * len(names), "series", len(np.unique(years)), "years")
@@ -169,13 +180,18 @@ class YearsDownReader(TableReader):
     ) -> None:
         """Warn of what may be wrong with the sites, the dates or the plots of a list of records.
 
-        `marks` are those of `_marks_of_visits`, and `is_counted` says which rows hold a count.
+        `listed` knows the site and the year of each row, and `table` has the rows with the series
+        of each. `marks` are those of `_marks_of_visits`, and `is_counted` says which rows hold a
+        count.
         """
+        # Warn of a column of `by` that was taken for sites, but may describe the species.
         listed.note_doubtful_levels(self._doubts)
-        # A species was looked for on every date on which its site has a row.
+        # A species was looked for on every date on which its site has a row. So the check that all
+        # years were counted in one season takes each site as a series, which has no label.
         by_site = replace(table, series=listed.site_of_row, labels=None)
         meaning.note_wandering_dates(by_site, self._year_column, is_counted, self._doubts)
-        # Plots that are visited every year are parts of one population.
+        # Plots that are visited every year are parts of one population, so a column in which each
+        # site has the same values every year draws no warning of joined populations.
         regular = [column for column, mark in marks.items() if listed.recurs_every_year(mark)]
         self._note_joined_series(table.series, has_visits=has_visits, excused=regular)
 
@@ -241,14 +257,18 @@ class YearsDownReader(TableReader):
     def _note_lengthened_label(self, column: int, years: np.ndarray) -> None:
         """Warn of a label in a column of `by` that is another label with a remark after it.
 
-        A second line in a cell gives such a label. It occurs only once, and in a year that the
-        shorter label lacks. `years` has the year of each row.
+        A second line in a cell gives such a label, as "North Fen flooded" beside "North Fen". It
+        occurs only once, and in a year that the shorter label lacks. `years` has the year of each
+        row. Only the first such label draws a warning.
         """
         distinct, codes = factorize(self._rows.column(column))
         row_counts = np.bincount(codes)
+        # Only a label with several rows can be the proper one.
         code_of_label = {label: code for code, label in enumerate(distinct) if row_counts[code] > 1}
         pairs = []  # each row with a label of its own, and the code of that label's beginning
         for row in np.flatnonzero(row_counts[codes] == 1).tolist():
+            # `shortened` takes words off the end: "a b c" gives "a b" and then "a". So the first
+            # match is the longest.
             beginnings = [each for each in shortened(distinct[codes[row]]) if each in code_of_label]
             if beginnings:
                 pairs.append((row, code_of_label[beginnings[0]]))
@@ -275,7 +295,9 @@ class YearsDownReader(TableReader):
         """
         passed_over = {self._year_column, *self._by_columns, *excused}
         for column, name in enumerate(self._layout.header.cells):
-            if column in passed_over or not is_identifier(name):
+            if column in passed_over:
+                continue
+            if not is_identifier(name):  # a name such as "site", "species", "Plot ID" or "id"
                 continue
             # Count the series, and the distinct pairs of series and cell, where the cell is filled.
             content = self._rows.column(column)

@@ -175,17 +175,20 @@ def _outcome_of_fit(
     # `rows` maps each name to a record with an `estimate`, and the `lower` and `upper` end of its
     # interval. First come the derived quantities, such as the strength of regulation.
     rows = dict(results.derived(study.alpha, method=study.method).iterrows())
-    # Then come the wanted parameters. "inversion" is the method that `derived` uses too: it finds
-    # an interval by inverting a test, which is slow. The public `conf_int` would do that for every
-    # parameter, wanted or not, so the private `_rows` is asked for these alone.
+    # Then come the wanted parameters. The default method finds an interval by inverting a test,
+    # which is slow. The public `conf_int` would do that for every parameter, wanted or not, so the
+    # private `_rows` is asked for these alone.
     rows |= results._rows(present, study.alpha, study.method)  # noqa: SLF001
     quantities = tuple((name, row.estimate, row.lower, row.upper) for name, row in rows.items())
 
     pvalue = math.nan
+    # This is the test that goes with the method of the intervals. It is None if that method is
+    # "paper" and the model's paper has no test.
     test_method = procedures.test_method(results.model.traits, study.method)
     if results.reps and test_method is not None:  # the test needs simulated series
         pvalue = float(results.test_density_dependence(method=test_method).pvalue)
-    notes = results._notes(study.method)  # noqa: SLF001 (the public notes are the default's)
+    # The public `notes` are those of the default method, so the private form is asked instead.
+    notes = results._notes(study.method)  # noqa: SLF001
     return Outcome(
         key,
         nobs=results.nobs,

@@ -266,7 +266,7 @@ def _describe_run(
         "data": joint_fingerprint(all_counts),
         "options": _digest_of_own_options(series, own_options, saved),  # those that differ
     }
-    # Each option that all series share gets an entry of its own. turchin_test has one named
+    # Each option that all series share gets an entry of its own. A test has one named
     # "model", which is stored as "model=" so that it does not overwrite the entry above.
     for name, value in study.options.items():
         entry = "model=" if name == "model" else name

@@ -57,7 +57,7 @@ def split_table(data: Any, by: Any, time: Any, value: Any, *, by_site: bool) -> 
     by_columns = [spelt_as_in(table, name) for name in as_list(by)]
     value_columns = [spelt_as_in(table, name) for name in as_list(value)]
     time = spelt_as_in(table, time)
-    # With no sign of a year column, the years may be the headings, and the table need transposing.
+    # With no sign of a year column, the years may be the headings. Such a table needs transposing.
     if time is None and column_named_year(table.columns) is None:
         refuse_years_across(table)
 
