@@ -46,17 +46,22 @@ def restricted_given_error(
     likelihood, and then keeps its value from `start`. It stays a parameter if the restriction
     involves it, or if `drift` asks for a drift at a unit root.
 
-    Only the coefficients and the variance within fixed bounds of `start` are searched.
-    ``weights[0]`` is the weight of the intercept. At a unit root, the b sum to 1.
+    `weights` has an entry for each of c, beta and b. For example, the weights (0, 1, 1) hold
+    b1 + b2 fixed in a model with two lags and no covariates. At a unit root that sum is 1.
+    The search stays within fixed bounds of `start`, and its last point is used even if it has not
+    converged.
     """
-    integrate_intercept = weights[0] == 0 and not drift
+    restricts_intercept = weights[0] != 0
+    integrate_intercept = not restricts_intercept and not drift
     deviance = _Deviance(design, integrate_intercept=integrate_intercept)
 
     # The coefficients may move only at right angles to what is held fixed.
     held = [weights / np.linalg.norm(weights)]
     if integrate_intercept:
+        # The deviance then ignores the intercept, so the search must not move it.
         intercept_axis = np.eye(len(weights))[0]
         held.append(intercept_axis)
+    # Each column is one allowed direction. They have length 1 and are at right angles.
     directions = linalg.null_space(np.array(held))
     n_directions = directions.shape[1]
 
@@ -67,9 +72,11 @@ def restricted_given_error(
         return np.append(coefs, variance)
 
     move_bounds = [(-_LARGEST_MOVE, _LARGEST_MOVE)] * n_directions
+    first_point = np.append(np.zeros(n_directions), _FIRST_SD_FACTOR)
+    # The deviance is taken per fitted year, so that its size does not grow with the series.
     best = optimize.minimize(
         lambda point: deviance(theta_at(point)) / design.nobs,
-        np.append(np.zeros(n_directions), _FIRST_SD_FACTOR),
+        first_point,
         method="L-BFGS-B",
         bounds=[*move_bounds, _SD_FACTOR_BOUNDS],
         options=dict(_SEARCH_OPTIONS),
@@ -135,30 +142,39 @@ class _Deviance:
         design = self._design
         variance = theta[-1]
         polynomial = np.concatenate([[1.0], -theta[design.lags]])  # 1, -b1, ..., -bp
+        # An intercept that is integrated out is 0 until step 3. `drivers` is z, a row a year.
         intercept = 0.0 if self._integrate_intercept else theta[0]
         forcing = self._has_lags * (intercept + design.drivers @ theta[design.effects])
 
-        # 1. Minimise S for the data. Also minimise it for an intercept of 1 with no covariates and
-        # counts of 0, which step 3 needs. LAPACK returns the Cholesky factor of Q in banded form.
+        # 1. Solve Q x = L'f / sigma2 + W y twice: for the data, and for an intercept of 1 with no
+        # covariates and counts of 0. x is linear in f and y, so the second solution is the change
+        # in x for each unit of intercept, which step 3 needs.
         unit_forcing = self._has_lags
         data_side = _sum_ahead(polynomial, forcing) / variance
         data_side += self._error_precision * self._counts
         unit_side = _sum_ahead(polynomial, unit_forcing) / variance
         right_sides = np.transpose([data_side, unit_side])
         precision = self._banded_precision(polynomial, variance)
+        # LAPACK returns Q's Cholesky factor in banded form, a column of x for each right side,
+        # and a code that is not 0 if Q is not positive definite.
         cholesky, sizes, failed = lapack.dpbsv(precision, right_sides, lower=1)
         if failed:
             return _FAILED_DEVIANCE
+        data_sizes = sizes[:, 0]
+        unit_sizes = sizes[:, 1]
 
         # 2. Add up the deviance at this intercept. The factor's first row is its diagonal.
-        residuals = self._residuals(sizes[:, 0], forcing, self._counts, polynomial, variance)
+        residuals = self._residuals(data_sizes, forcing, self._counts, polynomial, variance)
         log_det = 2 * np.log(cholesky[0]).sum()
-        deviance = residuals @ residuals + log_det + self._has_lags.sum() * np.log(variance)
+        n_equations = self._has_lags.sum()  # n
+        deviance = residuals @ residuals + log_det + n_equations * np.log(variance)
 
-        # 3. With the equilibrium at u prior standard deviations, the residuals gain u * slope.
-        # Integrating over u ~ N(0, 1) is a regression on `slope` with a ridge of 1.
+        # 3. With the equilibrium at u prior standard deviations, the intercept is
+        # ``strength * sqrt(VAGUE) * u``, and S becomes ``|residuals + u * slope|² + u²``. That is
+        # quadratic in u. Integrating u out lowers S to its minimum, and adds the logarithm of the
+        # coefficient of u², which is `information`.
         if self._integrate_intercept:
-            per_intercept = self._residuals(sizes[:, 1], unit_forcing, 0.0, polynomial, variance)
+            per_intercept = self._residuals(unit_sizes, unit_forcing, 0.0, polynomial, variance)
             strength = polynomial.sum()  # 1 - sum(b)
             slope = per_intercept * strength * np.sqrt(VAGUE)
             information = 1 + slope @ slope

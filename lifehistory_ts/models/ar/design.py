@@ -74,12 +74,14 @@ class ARDesign(StandardSeries):
     ) -> None:
         # The years that enter the regression, as a fitted year or as a lag of one.
         self.used = np.unique(rows[:, None] - np.arange(order + 1))
-        super().__init__(values, values[self.used].mean(), values[self.used].std(), log=log)
+        used_values = values[self.used]
+        super().__init__(values, center=used_values.mean(), unit=used_values.std(), log=log)
         self.rows = rows
         self.nobs = len(rows)
         self.order = order
         self.cv = cv
         self.has_error = bool(cv.any())
+        # A count of 0 rules out a fit on logarithms. Among logarithms, a 0 is a count of 1.
         self.has_zeros = not log and bool((values == 0).any())
         self.covariates = covariates
         self.drivers = covariates.drivers  # (years, covariates): z in standard units
@@ -87,16 +89,21 @@ class ARDesign(StandardSeries):
         # In theta the intercept is first and the variance last. These slices lie between them.
         self.effects = covariates.effects  # beta
         self.lags = slice(self.effects.stop, self.effects.stop + order)  # b1, ..., bp
-        self.n_params = self.lags.stop + 1
+        self.n_params = self.lags.stop + 1  # with the variance
 
         # Gaps cut the fitted years into unbroken stretches, each kept as (start, stop). The p years
-        # before a stretch serve only as lags, and the likelihood is conditional on them.
+        # before a stretch serve only as lags, and the likelihood is conditional on them. For
+        # example, the rows 2, 3, 4, 8, 9 with p = 2 give the stretches (2, 5) and (8, 10), and the
+        # opening rows 0, 1, 6, 7.
         breaks = np.flatnonzero(np.diff(rows) > 1) + 1
         self.stretches = [(int(part[0]), int(part[-1]) + 1) for part in np.split(rows, breaks)]
         self.opening_rows = np.setdiff1d(self.used, rows)
 
+        # There is a row for each fitted year t, with the columns 1, z(t), x(t-1), ..., x(t-p).
         self.regressors = np.hstack([covariates.with_constant, lagged(self.series, rows, order)])
-        # The way back to the user's units is params = scaling @ theta + shift.
+        # The way back to the user's units is params = scaling @ theta + shift. The base class
+        # builds both from the covariates' means and standard deviations (`units`), the number of
+        # lags, and the number of variances that end theta.
         covariate_scaling = np.diag(1 / covariates.units)
         self.scaling, self.shift = self.lag_scaling(
             covariates.means, covariate_scaling, order, variances=1
@@ -185,25 +192,28 @@ class ARDesign(StandardSeries):
     def has_distant_initial_state(self) -> bool:
         """Return whether the counts begin, or resume after a gap, far from the raw equilibrium.
 
-        The way back then holds most of the information, and simulations must start there too.
-        Coefficients that sum to 1 or more count as such a start. No start does if the year is a
-        covariate, or if the raw fit is not stationary for another reason.
+        The return to equilibrium then holds most of the information, so simulations must start
+        from the same counts. Far means over `DISTANT_INITIAL_STATE` stationary standard deviations.
         """
         # `spans_time` says that the covariates hold the year, and so describe any straight trend.
         if self.covariates.spans_time:
             return False
         raw = self.raw
         lag_coefs = raw[self.lags]
+        # With no equilibrium to be near, every start counts as distant.
         if lag_coefs.sum() >= 1:
             return True
+        # Any other fit that is not stationary oscillates without dying down, as with b1 = -1.2. It
+        # has no stationary standard deviation by which to measure a distance.
         if not ar_kernel.is_stationary(lag_coefs):
             return False
 
         # The covariates' effect is counted as part of the yearly noise.
         noise_variance = raw[-1] + np.var(self.drivers[self.rows] @ raw[self.effects])
-        variance_per_unit_noise = ar_kernel.autocovariances(lag_coefs, 0)[0]
+        # The autocovariance at lag 0 is the variance, here for noise of variance 1.
+        variance_per_unit_noise = ar_kernel.autocovariances(lag_coefs, nlags=0)[0]
         stationary_sd = np.sqrt(noise_variance * variance_per_unit_noise)
-        equilibrium = raw[0] / (1 - lag_coefs.sum())
+        equilibrium = raw[0] / (1 - lag_coefs.sum())  # the intercept over the strength
         # The opening rows are the years that serve only as lags, before each stretch.
         distances = np.abs(self.series[self.opening_rows] - equilibrium)
         return bool(distances.max() > DISTANT_INITIAL_STATE * stationary_sd)

@@ -89,18 +89,24 @@ def estimate(
 ) -> Estimates:
     """Return the estimates, the raw estimates and the bootstrap's, all in the user's units.
 
-    `correct` takes the place of the default correction for bias.
+    `settings` holds the arguments of `fit`: the number of replicates `reps`, the `seed`, and
+    whether to `bias_correct`. `correct` takes the place of the default correction for bias.
+    ``design.to_params`` converts a theta, or rows of thetas, to the user's units.
     """
     if correct is None:
         correct = _corrected_estimate
     raw_params = design.to_params(design.raw)
     if design.error_explains_all:
-        undefined = np.full((settings.reps, design.n_params), np.nan)
-        return Estimates(raw_params * np.nan, raw_params, undefined, notes=(ERROR_EXPLAINS_ALL,))
-    if not settings.reps:
+        return Estimates(
+            params=raw_params * np.nan,
+            params_raw=raw_params,
+            bootstrap=np.full((settings.reps, design.n_params), np.nan),
+            notes=(ERROR_EXPLAINS_ALL,),
+        )
+    if not settings.reps:  # nothing is simulated, so the estimates are the raw ones
         no_draws = np.empty((0, design.n_params))
         notes = (_NOTES["not simulated"],) if design.has_error else ()
-        return Estimates(raw_params, raw_params, no_draws, notes=notes)
+        return Estimates(params=raw_params, params_raw=raw_params, bootstrap=no_draws, notes=notes)
 
     # 1. Correct the bias of everything but the intercept.
     simulator = ARSimulator(design, settings.reps, settings.seed)
@@ -109,16 +115,18 @@ def estimate(
     else:
         fitted = PointEstimate(design.raw)
 
-    # 2. Find the intercept that goes with the corrected coefficients.
+    # 2. Find the intercept that goes with the corrected coefficients. An uncorrected fit keeps its
+    # least-squares intercept.
     process = _bootstrap_process(design, fitted.theta)
     if settings.bias_correct:
         fitted.theta[0] = process.intercept
 
-    # 3. Bootstrap. Adding m to a series adds m (1 - sum(b)) to its estimated intercept, so the
-    # replicates can be shifted to the data's level after they are fitted.
+    # 3. Bootstrap. The draws are raw estimates, with a row for each replicate.
     draws, pivots = _bootstrap(simulator, process.theta)
     if design.has_error and settings.bias_correct:
         draws = _widen_for_error(simulator, process.theta, draws)
+    # 4. Shift the replicates to the data's level and drift. Adding m to a series adds
+    # ``m (1 - sum(b))`` to its estimated intercept, so this can be done after they are fitted.
     strengths = 1 - draws[:, design.lags].sum(axis=1)
     draws[:, 0] += process.drift + process.level * strengths
 
@@ -128,7 +136,7 @@ def estimate(
         bootstrap=design.to_params(draws),
         converged=fitted.converged,
         notes=fitted.notes,
-        extra={"equilibrium_pivots": pivots},
+        extra={"equilibrium_pivots": pivots},  # saved for the bootstrap-t interval of K
     )
 
 
@@ -165,12 +173,14 @@ def match_raw_estimate(simulator: ARSimulator, settings: FitSettings) -> Indirec
         """Move explosive roots onto the unit circle, and keep the variance above 0."""
         admitted = point.copy()
         admitted[lags] = ar_kernel.clip_roots(point[lags])
-        admitted[-1] = max(point[-1], _LEAST_VARIANCE)
+        admitted[-1] = max(point[-1], _LEAST_VARIANCE)  # both are shares of the raw variance
         return admitted
 
     def mean_estimate(point: np.ndarray, pilot: bool) -> np.ndarray:
+        """Return what must equal `observed`. A `pilot` is a cheap call on a few replicates."""
         return _mean_estimate(simulator, point, pilot=pilot)
 
+    # The search takes from `settings` only the number of replicates and whether to show progress.
     observed = _theta_to_point(design, design.raw)
     return indirect_inference(observed, mean_estimate, settings, admit=admit)
 
@@ -233,9 +243,11 @@ def _lags_in_point(design: ARDesign) -> slice:
 
 
 def _bootstrap_process(design: ARDesign, fitted: np.ndarray) -> _BootstrapProcess:
-    """Return the process to simulate for the estimate `fitted`, whose own intercept is ignored."""
+    """Return the process to simulate for the theta `fitted`, whose own intercept is ignored."""
     theta = fitted.copy()
     theta[design.lags] = ar_kernel.clip_roots(fitted[design.lags])
+    # This intercept makes the mean residual 0: it is the mean size in the fitted years, less each b
+    # times the mean of its lag.
     intercept_through_means = float(design.intercept_through_means(theta[design.lags]))
 
     if design.has_distant_initial_state:
@@ -243,11 +255,13 @@ def _bootstrap_process(design: ARDesign, fitted: np.ndarray) -> _BootstrapProces
         theta[0] = intercept_through_means
         return _BootstrapProcess(theta, intercept_through_means)
 
-    # Other series run around 0, and are shifted to the data's level and drift.
+    # Other series are simulated around 0. `estimate` shifts their fits by `level` and `drift`.
     theta[0] = 0.0
     strength = 1 - theta[design.lags].sum()
     level = _equilibrium(design, strength)
-    # Without an equilibrium to return to, the intercept is the drift that the counts show.
+    # `UNIT_ROOT` is a tolerance for a strength of 0. There is then no equilibrium, so `level` is 0
+    # and the intercept is the drift that the counts show. Otherwise there is no drift, and the
+    # intercept is the equilibrium times the strength.
     drift = intercept_through_means if strength < UNIT_ROOT else 0.0
     return _BootstrapProcess(theta, intercept=drift + level * strength, level=level, drift=drift)
 
@@ -313,19 +327,25 @@ def _widen_for_error(simulator: ARSimulator, theta: np.ndarray, draws: np.ndarra
     exact_strength, exact_jacobian = _strength_and_jacobian(simulator, point, exact_counts=True)
     noisy_strength, noisy_jacobian = _strength_and_jacobian(simulator, point, exact_counts=False)
 
-    # Invert J inv(J0) by its singular values, with a floor on them to limit the magnification.
+    # The factor is the inverse of J inv(J0). If that matrix is U diag(s) V', the inverse is
+    # V diag(1 / s) U', and a floor on s limits the magnification. `left` is U and `right` is V'.
     left, singular_values, right = np.linalg.svd(noisy_jacobian @ np.linalg.pinv(exact_jacobian))
     magnifier = (right.T / np.clip(singular_values, LEAST_SLOPE, None)) @ left.T
 
     # The magnifier acts on points, which have no intercept and a variance in units of the raw one.
+    # So the draws' deviations from their mean are converted to points, magnified, and converted
+    # back. Column 0 is the intercept.
     units = np.append(np.ones(len(point) - 1), design.raw[-1])
     center = draws[:, 1:].mean(axis=0)
     widened = center + ((draws[:, 1:] - center) / units) @ magnifier.T * units
 
-    # In a series that runs around 0, the intercept is the error in the equilibrium times the
-    # strength. Census error inflates the raw strength, so that inflation is taken out.
+    # A series that runs around 0 has a true equilibrium of 0. Its estimated intercept is then its
+    # estimated equilibrium times its raw strength. Census error inflates the mean raw strength
+    # from `exact_strength` to `noisy_strength`, so that factor is taken out of the intercepts.
     intercepts = draws[:, 0]
-    if not design.has_distant_initial_state and noisy_strength > exact_strength > 0:
+    runs_around_zero = not design.has_distant_initial_state
+    error_inflates_strength = noisy_strength > exact_strength > 0
+    if runs_around_zero and error_inflates_strength:
         intercepts = exact_strength / noisy_strength * intercepts
     return np.column_stack([intercepts, widened])
 

@@ -54,17 +54,24 @@ class ARObservations(NamedTuple):
 def one_year_ahead(design: ARDesign, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the mean and variance of each fitted year's true size, given the earlier counts."""
     if not design.has_error:
+        # The lags are known exactly, so these are the regression's prediction and noise variance.
+        # `regressors` has a row for each of the `nobs` fitted years.
         return design.regressors @ theta[:-1], np.full(design.nobs, theta[-1])
 
+    # The design's `series` is the count of every year, and its `drivers` are the covariates.
     observed = ARObservations(
-        design.series - design.error_mean, design.error_variance, design.drivers
+        sizes=design.series - design.error_mean,
+        error_variance=design.error_variance,
+        drivers=design.drivers,
     )
     thetas = theta[:, None]
+    # The first p years give the starting state, and all later years are filtered.
     start = _opening_state(observed.during(slice(design.order)), n_sets=1)
     filtered = _filter(design, thetas, start, observed.during(slice(design.order, None)))
 
     # An innovation is a count minus its prediction, and its variance includes the census error.
-    positions = design.rows - design.order  # of the fitted years among the filtered ones
+    # `rows` are the positions of the fitted years in the census, which all have a count.
+    positions = design.rows - design.order  # of the same years among the filtered ones
     # The two zeros pick the only column of data and the only set of parameters.
     mean = observed.sizes[design.rows] - filtered.innovations[positions, 0, 0]
     variance = filtered.variance[positions, 0] - design.error_variance[design.rows]
@@ -81,18 +88,22 @@ def last_state(
     `advance` to take a state through further years.
     """
     order = design.order
-    first = _last_exact_window(observed, order)
+    first = _last_exact_window(observed, order)  # the year in which filtering begins
     if first > 0:
-        memory = ForecastMemory()  # after exact counts there is too little filtering to share
-    # Filtering a span of years at a time limits the memory. The filter stores its state in p
-    # rotating slots, so a span that is a multiple of p changes no rounding.
+        # After exact counts there is too little filtering to share. An empty memory in place of
+        # the caller's makes `resumed` start afresh, and keeps nothing for later calls.
+        memory = ForecastMemory()
+    # Filtering a span of years at a time keeps the arrays small. The filter stores its state in p
+    # slots, which it overwrites in turn. If a span is a multiple of p, each year has the same slot
+    # as in one long run, so sums are taken in the same order and round alike.
     span = order * (_SPAN // order)
     opening_years = slice(first, first + order)
     later_years = slice(first + order, len(observed.sizes))
 
     def advance(state: State, years: slice) -> State:
-        # The filter runs once even for no years. Every state then has the layout in memory that
-        # the filter gives it, on which the rounding of later sums depends.
+        """Return the state after `years`, given the `state` just before them."""
+        # `stop` makes the loop run once even if `years` is empty. Every state then has the layout
+        # in memory that the filter gives it, on which the rounding of later sums depends.
         stop = max(years.stop, years.start + 1)
         for begin in range(years.start, stop, span):
             part = observed.during(slice(begin, min(begin + span, years.stop)))
@@ -100,11 +111,15 @@ def last_state(
         return state
 
     def start() -> State:
-        state = _opening_state(observed.during(opening_years), thetas.shape[1])
-        return advance(state, slice(0, 0))
+        """Return the state of the opening years."""
+        state = _opening_state(observed.during(opening_years), n_sets=thetas.shape[1])
+        return advance(state, slice(0, 0))  # no years: this only gives it the filter's layout
 
+    # A kept state is reused only for the same scale (counts or logarithms) and parameters, and only
+    # if the rows of `inputs` that led to it have not changed.
     key = (design.log, thetas.tobytes())
-    return resumed(memory, key, start, advance, later_years, np.column_stack(observed))
+    inputs = np.column_stack(observed)  # its three fields side by side, with a row a year
+    return resumed(memory, key, start=start, advance=advance, years=later_years, inputs=inputs)
 
 
 def _last_exact_window(observed: ARObservations, order: int) -> int:

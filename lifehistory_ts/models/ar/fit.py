@@ -110,12 +110,14 @@ class ARFit:
 
         The fields of a `Quantity` are functions, so nothing is simulated until a row is asked for.
         A `test` is inverted to give the default interval. An `interval` or `pvalue` overrides the
-        default, unless it returns None.
+        default, unless it returns None. `value` takes rows of `params`, and returns a value for
+        each. A row that `follows` another is a function of it, and so are the ends of its interval.
         """
         design = self.design
         table = self._parameters()
         if design.order == 1:
-            # With one lag b1 is 1 minus the strength, and their intervals must agree.
+            # With one lag b1 is 1 minus the strength, and their intervals must agree. It keeps its
+            # own test, for the p-value of a given b1.
             table["b1"] = Quantity(
                 follows=(self._strength_name, lambda strength: 1 - strength),
                 test=table["b1"].test,
@@ -125,14 +127,18 @@ class ARFit:
             bounds=life_history.strength_bounds(design.order),
             test=lambda: self._strength_test,
         )
+        # K is a ratio, so it has no standard deviation (`heavy_tailed`). Its interval is the
+        # bootstrap-t one that `studentised` returns.
         table["K"] = Quantity(
             value=self._equilibrium_counts,
             bounds=POSITIVE,
             heavy_tailed=True,
             studentised=self._equilibrium_interval,
         )
+        # A known life history adds rows such as D and the generation time.
         table |= self.history.quantities()
         if design.error_explains_all:
+            # The rows stay, but have no tests, and no intervals that say anything.
             return life_history.without_signal(table, self._strength_name)
         return table
 
@@ -223,24 +229,28 @@ class ARFit:
         in standard units, and `center` and `unit` convert it back.
         """
         design = self.design
-        rows = design.rows
-        fitted = design.regressors @ design.raw[:-1]
+        rows = design.rows  # the positions of the fitted years
+        # `raw` is the least-squares theta, and its last entry is the variance.
+        standard_fitted = design.regressors @ design.raw[:-1]
         if design.has_error and not design.error_explains_all:
             # Census error makes the least-squares residuals autocorrelated even when all is well.
-            # The Kalman filter's standardised innovations take their place.
+            # The Kalman filter's prediction errors take their place, each divided by its standard
+            # deviation. `mean` and `variance` are those of the true size, given the earlier counts,
+            # so the mean and variance of the count's own error are allowed for here.
             mean, variance = filtering.one_year_ahead(design, self._theta)
             prediction_errors = (design.series - design.error_mean)[rows] - mean
             innovations = prediction_errors / np.sqrt(variance + design.error_variance[rows])
-        else:
-            innovations = design.unit * (design.series[rows] - fitted)
+        else:  # these are the plain residuals, in the user's units
+            innovations = design.unit * (design.series[rows] - standard_fitted)
 
         log_jacobian = 0.0
-        if design.log:  # this turns the likelihood of the logarithms into that of the counts
+        if design.log:
+            # The density of a count n is that of log n, divided by n. `values` holds each log n.
             log_jacobian = -design.values[rows].sum()
         return Maximum(
-            fitted=design.center + design.unit * fitted,
+            fitted=design.center + design.unit * standard_fitted,
             innovations=innovations,
-            fitted_lags=design.order,
+            fitted_lags=design.order,  # for the test of the residuals
             log_jacobian=log_jacobian,
         )
 
@@ -311,20 +321,27 @@ class ARFit:
         return forecast.with_strengths(design, draws, wanted)
 
     def generator(self) -> ARGenerator:
-        """Return the true population's process at the estimates, in the user's units."""
+        """Return the true population's process at the estimates, in the user's units.
+
+        A value x in standard units is ``design.center + design.unit * x`` in the user's, which are
+        logarithms if ``design.log``. The b are the same in both.
+        """
         design = self.design
         theta = self._theta
-        strength = life_history.strength(theta[design.lags])
+        intercept = theta[0]
+        strength = life_history.strength(theta[design.lags])  # exactly 0 at a unit root
         if strength > 0:
-            level = theta[0] / strength
+            standard_level = intercept / strength  # the equilibrium
             drift = 0.0
-        else:  # there is no equilibrium, so runs start from the data's mean and drift
-            level = 0.0
-            drift = design.unit * theta[0]
+        else:
+            # There is no equilibrium. Runs start from the data's mean, which is 0 in standard
+            # units, and the intercept is added to them every year.
+            standard_level = 0.0
+            drift = design.unit * intercept
         return ARGenerator(
             theta[design.lags],
-            mean=design.center + design.unit * level,
-            sigma2=self._estimates.params[-1],
+            mean=design.center + design.unit * standard_level,
+            sigma2=self._estimates.params[-1],  # already in the user's units
             log=design.log,
             drift=drift,
         )

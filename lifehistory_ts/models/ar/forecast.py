@@ -40,15 +40,19 @@ def distribution(
 
     The result is two functions. `runs` yields the simulated counts of each coming year, in the
     `shape` (repeats, sets of parameters), and `mean` returns the expected count of each year.
+    The sets take the columns of `thetas` in turn, and the repeats of a set differ only in noise.
     """
+    # Convert the past counts, the future covariates and any initial size to standard units.
     observed = ARObservations.of(design, request.past)
     future_drivers = design.covariates.standard(request.covariates)
     initial_size = None  # the user may give a true size in place of the last count
     if request.initial is not None:
-        initial_size = design.from_count(request.initial[0])
+        initial_size = design.from_count(request.initial[0])  # of the only series
 
     def present_state(columns: np.ndarray) -> State:
         """Return the mean and covariance of the last p true sizes, for each column's theta."""
+        # The Kalman filter finds these from the counts, and `memory` lets it reuse earlier work. An
+        # `initial_size` that is not None then replaces the last one, with a variance of 0.
         state = last_state(design, columns, observed, request.memory)
         return kalman.with_last_size(state, initial_size)
 
@@ -59,17 +63,32 @@ def distribution(
     def mean() -> np.ndarray:
         column = fitted[:, None]
         expected, variance = kalman.expected_years(
-            column[design.lags], column[-1], present_state(column), future_forcing(column)
+            coefs=column[design.lags],
+            sigma2=column[-1],
+            state=present_state(column),
+            forcing=future_forcing(column),
         )
+        # On logarithms the expected count is a lognormal mean, which needs the variance too.
         return design.as_counts(expected, variance)
 
+    # The starting sizes are drawn once, like the parameters. The `rng` of `runs` is another
+    # generator, which gives the yearly noise and the census error.
     start = _draw_from_state(present_state(thetas), request.rng)
     forcing = future_forcing(thetas)
 
     def runs(shape: tuple[int, int], rng: np.random.Generator) -> Iterator[np.ndarray]:
-        years = kalman.simulated_years(thetas[design.lags], thetas[-1], start, forcing, shape, rng)
-        true_sizes = map(design.as_counts, years)
+        years = kalman.simulated_years(
+            coefs=thetas[design.lags],
+            sigma2=thetas[-1],
+            start=start,
+            forcing=forcing,
+            shape=shape,
+            rng=rng,
+        )
+        true_sizes = map(design.as_counts, years)  # from standard units to numbers of animals
         if request.census_error and design.has_error:
+            # Future counts are wanted, and not true sizes. Their error gets the root mean square
+            # of the CVs in the years that the fit used.
             past_cv = design.cv[design.used]
             return (with_typical_error(sizes, past_cv, rng) for sizes in true_sizes)
         return true_sizes
@@ -185,7 +204,9 @@ class ARUnitRoot:
         fitted = self._fitted
         rng = request.rng
 
-        # 1. Draw the noise variances. For exact counts they are scaled inverse chi-square.
+        # 1. Draw the noise variances. Under census error their posterior is evaluated on a grid.
+        # For exact counts each is the residual sum of squares, ``fitted[-1] * df``, over a
+        # chi-square draw.
         if design.has_error:
             variances = census_error.posterior_variances(design, fitted, count, rng)
         else:
@@ -193,11 +214,15 @@ class ARUnitRoot:
             variances = fitted[-1] * df / rng.chisquare(df, count)
 
         # 2. Given each variance, draw normal coefficients that keep the sum of the lags at 1.
+        # `sum_of_lags` are the weights that pick that sum out of theta. With F the factor below,
+        # the coefficients' covariance under the restriction is the variance times F F'.
         normal = rng.standard_normal((design.n_params - 1, count))
-        deviations = design.restricted_cov_factor(design.sum_of_lags) @ normal * np.sqrt(variances)
+        cov_factor = design.restricted_cov_factor(design.sum_of_lags)
+        deviations = cov_factor @ normal * np.sqrt(variances)  # (coefficients, draws)
         thetas = np.vstack([fitted[:-1, None] + deviations, variances])
         _pull_in_explosive(design, fitted, thetas)
 
-        # 3. Draw the drifts anew, since they depend on where the lags' coefficients have ended up.
+        # 3. Draw the intercepts, which are the drifts, anew: they depend on where the b have ended
+        # up. The last line calls this module's function, and not this method.
         thetas[0] = _intercept_draws(design, thetas, rng)
         return distribution(design, fitted, thetas, request)

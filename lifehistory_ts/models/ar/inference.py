@@ -3,11 +3,15 @@
 They follow Bølviken and Skovlund (1996). Each is an `InvertibleTest`, built from a function
 `simulate` that takes a null value. That function returns the data's statistic, and the statistics
 of series that the `ARSimulator` simulates under the null. The test's `estimate` and `scale` only
-guide the search for the ends of an interval.
+guide the search for the ends of an interval, and its `bounds` are the values that can be tested.
 
 `theta` is (intercept, covariates' effects, b1, ..., bp, noise variance), in the standard units of
 the `ARDesign`, and ``design.lags`` finds the b in it. A contrast is ``weights @ theta[:-1]``. The
 strength of regulation is 1 - sum(b), which is 0 at a unit root. See docs/methods/ar.md.
+
+``design.contrast(weights)`` returns a contrast's least-squares ("raw") estimate and standard error.
+``simulator.refit(theta, statistic)`` simulates series at `theta`, fits them by least squares as an
+`ARBatchFit`, and returns each one's `statistic`. It uses the same noise in every call.
 """
 
 from __future__ import annotations
@@ -39,20 +43,22 @@ def _null_distribution(
 ) -> np.ndarray:
     """Simulate at `null_theta`, and return each replicate's estimated contrast minus the truth.
 
-    With `studentise`, each difference is divided by the replicate's own standard error. An
-    explosive null is replaced by its neighbour on the boundary, and measured against that.
-
-    `weights` define the contrast. ``covariates.spans_time`` says that the year is a covariate, and
-    `detrend` takes the straight line in time out of the covariates' simulated effect.
+    `weights` define the contrast. With `studentise`, each difference is divided by the replicate's
+    own standard error. The truth is the contrast of the theta that is simulated, which may differ
+    from `null_theta` in its b and its intercept.
     """
     design = simulator.design
     theta = null_theta.copy()
+    # Any explosive root is moved onto the unit circle, which is the boundary of stationarity.
     theta[design.lags] = ar_kernel.clip_roots(theta[design.lags])
 
-    # Counts that begin far from equilibrium are simulated from that start, with an intercept. But a
-    # unit root gets none: it would be a drift, and make the test too eager when there is no drift.
+    # Counts that begin far from equilibrium are simulated from that start, with the intercept that
+    # makes the data's mean residual 0. Other series run around 0. So does a null with a unit root:
+    # its intercept would be a drift, and make the test reject too often when there is no drift.
+    # The unit root is judged by the null as it was given, before any root was moved.
     strength = 1 - null_theta[design.lags].sum()
-    from_initial_state = design.has_distant_initial_state and abs(strength) > UNIT_ROOT
+    has_unit_root = abs(strength) <= UNIT_ROOT  # 0, to within rounding
+    from_initial_state = design.has_distant_initial_state and not has_unit_root
     if from_initial_state:
         theta[0] = design.intercept_through_means(theta[design.lags])
     else:
@@ -65,9 +71,12 @@ def _null_distribution(
             return (estimate - truth) / std_err
         return estimate - truth
 
-    # With time as a covariate, the lags' estimates ignore any straight line in the counts. Time's
-    # estimated effect would build up to a curve near a unit root, and make the test too eager.
-    tests_only_lags = not weights[: design.lags.start].any()
+    # If the year is a covariate (`spans_time`), the estimates of b ignore any straight line in the
+    # counts. But near a unit root the year's simulated effect would add up to a curve, and make the
+    # test reject too often. So `detrend` takes the straight line out of the covariates' effect,
+    # unless the intercept or an effect is itself being tested.
+    intercept_and_effect_weights = weights[: design.lags.start]
+    tests_only_lags = not intercept_and_effect_weights.any()
     detrend = tests_only_lags and design.covariates.spans_time
     return simulator.refit(theta, statistic, detrend=detrend, from_initial_state=from_initial_state)
 
@@ -99,15 +108,18 @@ def strength_test(simulator: ARSimulator) -> InvertibleTest:
     counts, and returns the statistic that it uses for the data and for its replicates.
     """
     design = simulator.design
+    # `sum_of_lags` are the weights of sum(b), so this contrast plus its offset is 1 - sum(b). The
+    # bounds are the strengths that a stationary process can have.
     on_own_scale = contrast_test(
         simulator, -design.sum_of_lags, offset=1.0, bounds=strength_bounds(design.order)
     )
-    if design.log:
+    if design.log:  # proportional change is a unit root on logarithms, so it is already tested
         return on_own_scale
 
     def unit_root_on_logs(observed: float) -> tuple[float, np.ndarray]:
-        # The statistic on counts has a long tail under this null, and would waste power. So the
-        # statistic of the fit on logarithms takes the place of `observed`.
+        # The statistic on counts has a long tail under this null, and would waste power. So
+        # `observed` is ignored, and both statistics come from the test of a strength of 0 on
+        # logarithms. The call below ends at the early return above.
         log_simulator = ARSimulator(design.on_logs(), simulator.reps, simulator.seed)
         return strength_test(log_simulator).statistics(0.0)
 
@@ -116,9 +128,12 @@ def strength_test(simulator: ARSimulator) -> InvertibleTest:
         return (1 - sum_of_lags) / std_err
 
     def proportional_with_zeros(observed: float) -> tuple[float, np.ndarray]:
+        # These replicates are unregulated counts that change in proportion, fitted as counts.
         return observed, simulator.refit_proportional(studentised_strength)
 
-    # `proportional_nulls` decides which of the two apply to these counts.
+    # Counts with a 0 have no logarithms. `proportional_nulls` uses the null on logarithms if it is
+    # given one, and the other null if some count is 0 and the counts have fallen. It takes the
+    # counts as (years, series).
     null_on_logs = None if design.has_zeros else unit_root_on_logs
     other_nulls = proportional_nulls(design.values[:, None], null_on_logs, proportional_with_zeros)
     return IntersectionUnionTest(on_own_scale, other_nulls)
@@ -132,10 +147,11 @@ def paper_test(simulator: ARSimulator, corrected: np.ndarray) -> InvertibleTest:
     error, which changes no p-value and only gives the search the slope that it expects.
     """
     design = simulator.design
-    weights = -design.sum_of_lags
+    weights = -design.sum_of_lags  # the contrast is -sum(b), which is the strength minus 1
     minus_sum, std_err = design.contrast(weights)
     raw_strength = minus_sum + 1
 
+    # Under every null, each b keeps its share of the sum.
     lag_coefs = corrected[design.lags]
     if abs(lag_coefs.sum()) > _LEAST_SUM:
         shares = lag_coefs / lag_coefs.sum()
@@ -144,37 +160,48 @@ def paper_test(simulator: ARSimulator, corrected: np.ndarray) -> InvertibleTest:
 
     def simulate(strength: float) -> tuple[float, np.ndarray]:
         theta = corrected.copy()
-        if design.has_error:  # the effects and variance are then those that suit this null
+        if design.has_error:
+            # The covariates' effects and the variance are then those of the best fit under this
+            # null, given the census error. That fit's own b are overwritten below.
             theta = null_model(design, weights, strength - 1)
         theta[design.lags] = shares * (1 - strength)
+        # Each of these is a replicate's raw strength minus the strength that was simulated.
         errors = _null_distribution(simulator, theta, weights, studentise=False)
         return (raw_strength - strength) / std_err, errors / std_err
 
-    bounds = strength_bounds(design.order)
+    bounds = strength_bounds(design.order)  # the strengths that a stationary process can have
     return InvertibleTest(simulate, estimate=raw_strength, scale=std_err, bounds=bounds)
 
 
 def variance_test(simulator: ARSimulator, corrected: np.ndarray) -> InvertibleTest:
     """Return the tests of the noise variance, in the user's units.
 
-    The other parameters stay at their values in the bias-corrected theta `corrected`. The statistic
-    is the raw variance minus the null value, over one standard error for data and replicates alike.
+    Every null is simulated with the coefficients of the fit's theta, `corrected`, except that any
+    explosive root is moved onto the unit circle. The statistic is the raw variance minus the null
+    value, over one standard error for data and replicates alike.
     """
     design = simulator.design
+    # One standard unit is `design.unit` of the user's, so a variance converts by its square. Below,
+    # a variance is in the user's units unless its name says "standard".
     to_user_units = design.unit**2
-    raw_variance = design.raw[-1] * to_user_units
-    std_err = raw_variance * np.sqrt(2 / design.df_resid)  # as for a chi-square variable
+    raw_variance = design.raw[-1] * to_user_units  # `design.raw` is the least-squares theta
+    # A chi-square variable with df degrees of freedom has a relative error of sqrt(2 / df).
+    std_err = raw_variance * np.sqrt(2 / design.df_resid)
     coefs = corrected[:-1].copy()
     coefs[design.lags] = ar_kernel.clip_roots(coefs[design.lags])
 
     def simulate(value: float) -> tuple[float, np.ndarray]:
-        null_variance = max(value, _LEAST_VARIANCE * raw_variance) / to_user_units
-        estimates = simulator.refit(
-            np.append(coefs, null_variance),
-            ARBatchFit.variance,
+        """Return the data's statistic and the replicates', for a true variance of `value`."""
+        # Series without noise could not be fitted, so a null of 0 is simulated just above 0.
+        standard_null_variance = max(value, _LEAST_VARIANCE * raw_variance) / to_user_units
+        # If the counts begin far from equilibrium, the series start from them and use the intercept
+        # in `coefs`. Otherwise `refit` ignores the intercept, and the series run around 0.
+        standard_variances = simulator.refit(
+            np.append(coefs, standard_null_variance),
+            statistic=ARBatchFit.variance,  # each replicate's raw variance
             from_initial_state=design.has_distant_initial_state,
         )
         observed = (raw_variance - value) / std_err
-        return observed, (estimates * to_user_units - value) / std_err
+        return observed, (standard_variances * to_user_units - value) / std_err
 
     return InvertibleTest(simulate, estimate=raw_variance, scale=std_err, bounds=(0.0, np.inf))

@@ -79,11 +79,16 @@ class _Autoregression(CensusModel[ResultsT]):
 
         # 1. Take the counts on the scale of the fit, and the CV of each one's error.
         self.log = arguments.flag("log", log)
+        # These have NaN in uncounted years. The texts go into the errors for a census with several
+        # columns, and for a count of 0, which has no logarithm.
         values = census.single_series(model_name)
         if self.log:
             values = census.logs(f"{model_name} with log=True", "Or use log=False.")
+        # The CV is 0 for an exact count and for an uncounted year. `_rows` holds the year of each
+        # row that the user gave, by which an `obs_cv` without years is lined up.
         cv = cv_by_year(obs_cv, census.years, census.counted, self._rows)
         has_error = bool(cv.any())
+        # `cost` is the function below, to which `_limit` passes these keywords.
         self._limit(cost, order=order, log=self.log, has_error=has_error)
 
         # 2. Find the years that can be fitted, which are counted and have all their lags.
@@ -94,16 +99,19 @@ class _Autoregression(CensusModel[ResultsT]):
         else:
             remedy = f"Add years, or use fewer covariates or a lower {self._order_name}."
         needed = len(param_names) + 2  # the fewest years that keep AICc finite
+        # With fewer than `needed` such years, this raises an error that ends with `remedy`.
         fitted = complete_windows(
             census, lags=order, hold_back=self.hold_back, needed=needed, remedy=remedy
         )
-        rows = fitted.rows
+        rows = fitted.rows  # their positions in the census
 
         # 3. Build the regression in the user's units, and in standard units as the design.
         regressors = np.column_stack(
             [np.ones(len(rows)), census.covariates[rows], lagged(values, rows, order)]
         )
-        self._check_estimable(np.column_stack([regressors[:, 1:], values[rows]]))
+        without_constant = regressors[:, 1:]
+        self._check_estimable(np.column_stack([without_constant, values[rows]]))
+        # Simulations need covariates in every year, so they get their means in gaps and for NaN.
         covariates = Covariates(fitted.filled_covariates(census), rows)
         self._design = ARDesign(values, covariates, rows, order, cv=cv, log=self.log)
 
@@ -112,10 +120,11 @@ class _Autoregression(CensusModel[ResultsT]):
         if has_error:
             saved_cv = dict(zip(census.years.tolist(), cv.tolist(), strict=True))
         self._declare(
-            values[rows],
-            regressors,
-            fitted,
+            endog=values[rows],
+            exog=regressors,
+            fitted=fitted,
             param_names=param_names,
+            # The strength is named "mu_D" or "D". The life history adds the names of its own rows.
             derived_names=[self.traits.strength, "K", *history.quantities()],
             options={**vars(history), "log": self.log, "obs_cv": saved_cv},
             lags=order,
@@ -269,6 +278,7 @@ class StageStructuredAR(_Autoregression[StageStructuredARResults]):
         log: bool = False,
         obs_cv: ArrayLike | None = None,
     ) -> None:
+        # This checks the three options, and returns them as the fields of one record.
         stages = Stages.checked(maturity, adult_survival, adult_survival_se, most=MAX_LAGS)
         self.maturity = stages.maturity
         self.adult_survival = stages.adult_survival
@@ -347,9 +357,12 @@ class AgeStructuredAR(_Autoregression[AgeStructuredARResults]):
 
 def _checked_maternity(net_maternity: Any, lifespan: int) -> np.ndarray:
     """Check the user's net maternity at each age, and return it as an array in order of age."""
-    net_maternity = as_pandas(net_maternity)
+    net_maternity = as_pandas(net_maternity)  # converts polars, Arrow and xarray; leaves all else
+    # An index of integers or floats (the kinds i, u and f) holds the ages, in any order.
     if isinstance(net_maternity, pd.Series) and net_maternity.index.dtype.kind in "iuf":
-        net_maternity = net_maternity.sort_index()  # an index of numbers holds the ages
+        net_maternity = net_maternity.sort_index()
+    # This refuses anything but finite numbers. An `option_error` is a ValueError that records which
+    # option is at fault.
     values = arguments.real_array("net_maternity", net_maternity, ndim=1)
     if len(values) != lifespan or (values < 0).any():
         raise option_error(
@@ -379,7 +392,12 @@ def cost(census: Census, reps: int, *, order: int, log: bool, has_error: bool) -
 
 
 def _peak_floats(census: Census, reps: int, *, order: int, log: bool, has_error: bool) -> float:
-    """Estimate the most numbers that a fit with `reps` replicates holds in memory at once."""
+    """Estimate the most numbers that a fit with `reps` replicates holds in memory at once.
+
+    Each product of sizes is the shape of some array. A bare factor, such as 60 or 2.5, is a rough
+    allowance for the number of such arrays, and has no derivation. After changing one, run
+    tests/benchmarks/speed_limits.py, which compares the outcome with measurements.
+    """
     years = len(census.years)
     n_fixed = 1 + len(census.covariate_names)  # the constant and the covariates
     n_regressors = n_fixed + order
@@ -389,7 +407,7 @@ def _peak_floats(census: Census, reps: int, *, order: int, log: bool, has_error:
     # 1. A simulator holds a matrix that projects out the fixed regressors, and all its draws.
     projector = years * (order + 1) * n_fixed if reps else 0
     simulator = projector + years * reps
-    if has_error:
+    if has_error:  # the census errors are drawn as well as the noise
         simulator += years * reps
 
     # 2. The data, the regressors on each scale, one simulator and the bootstrap stay throughout.
@@ -398,37 +416,49 @@ def _peak_floats(census: Census, reps: int, *, order: int, log: bool, has_error:
     held = data + simulator + bootstrap
 
     # 3. A test adds a simulator for the other scale, and a batch of series with their fits.
-    batch = min(reps, BATCH)
+    batch = min(reps, BATCH)  # the replicates that are simulated and fitted at a time
     testing: float = (n_scales - 1) * simulator
-    if has_zeros:
+    if has_zeros:  # the test also simulates counts that change in proportion
         testing += projector + years * batch * 4
     elif has_error:
         testing += years * batch * 2.5
     else:
         testing += years * batch * 1.2
-    testing += 3 * batch * (order + 1) * n_regressors
+    testing += 3 * batch * (order + 1) * n_regressors  # the fits' sums of products
 
     # 4. A forecast adds each path's parameters, the covariance of its state and its coming years.
+    # The larger of two moments counts: one with more covariance matrices, and one with more arrays
+    # of years. `MAX_STEPS` is the most years in a forecast, and `path_count` its number of paths.
     state_and_years = max(3 * order**2 + 2 * MAX_STEPS, order**2 + 5 * MAX_STEPS)
     forecast = path_count(reps) * (8 * n_regressors + state_and_years)
 
+    # A test and a forecast never run at the same time.
     return held + max(testing, forecast)
 
 
 def _seconds(census: Census, reps: int, *, order: int, has_error: bool) -> float:
-    """Estimate the time of a fit with `reps` replicates, most of which its tests take."""
+    """Estimate the seconds that a fit with `reps` replicates takes, mostly in its tests.
+
+    Each product of sizes counts the passes of some loop. The bare factors are rough numbers of
+    passes and seconds a pass, and have no derivation. After changing one, run
+    tests/benchmarks/speed_limits.py, which compares the outcome with measurements.
+    """
     years = len(census.years)
     n_fixed = 1 + len(census.covariate_names)  # the constant and the covariates
     n_regressors = n_fixed + order
 
     # The intervals try many null values, and all the replicates are simulated and fitted for each.
     n_nulls = 20 + 7 * n_regressors if reps else 0
+    # The first term is for running and summing the series year by year, and the second for solving
+    # each replicate's regression.
     per_null = years * (2e-6 + 1e-9 * reps * (4 + order * (1 + n_fixed / 10) / 2))
     per_null += 1e-9 * reps * order**2 * (10 + n_regressors / 3)
     if not has_error:
         return n_nulls * per_null
 
-    # A known error needs a search under each null, and the filter for each path of a forecast.
+    # A known error needs a search under each null, and the filter for each path of a forecast. The
+    # search evaluates the likelihood about 25 times for each regressor. The filter updates a
+    # covariance matrix of `order` rows, for each year and path.
     per_likelihood = order * 1e-5 + years * (1e-7 + 1e-9 * order * (15 + order / 2))
     search = 25 * n_regressors * per_likelihood
     filtering = years * path_count(reps) * 1e-9 * (10 + 3 * order**2)

@@ -42,13 +42,16 @@ def describe(
 
     `spec` holds the model's census and options, and `settings` the arguments of its `fit`.
 
-    ``design.error_explains_all`` says that the stated census error left nothing to estimate.
-    `gain_on_logs` is how much lower the deviance would be on logarithms.
+    Each `..._notes` function yields only the notes that apply, which may be none.
     """
+    # These two are about the estimates and intervals of the strength of regulation and of K. There
+    # are none if the stated census error explains all the variance of the counts.
     if not design.error_explains_all:
         yield from assumption_checks.interval_notes(findings, spec.traits.strength)
         yield from equilibrium_notes(findings, spec.traits.strength)
+    # These ask whether the counts suit a linear model around a fixed equilibrium.
     yield from assumption_checks.linear_theory_notes(spec, findings, log=design.log)
+    # This asks whether logarithms would fit better, given how much they lower the deviance.
     yield from scale_notes(design.gain_on_logs())
     if design.nobs < max(_YEARS_PER_LAG * design.order, _FEWEST_YEARS):
         yield caveat(
@@ -56,14 +59,19 @@ def describe(
             f"{design.order}. With under {_YEARS_PER_LAG} years a lag, or {_FEWEST_YEARS} in all, "
             "the coefficients are unreliable and the test has little power."
         )
+    # The test found regulation, but it took the counts as exact.
     if findings.regulated and not design.has_error:
-        yield from _poisson_notes(design, spec.census.counts[:, 0], settings.seed)
+        counts = spec.census.counts[:, 0]  # the only column
+        yield from _poisson_notes(design, counts, settings.seed)
+    # This asks whether the return rate gamma describes the roots of these coefficients.
     yield from return_rate_notes(findings, lag_coefs)
+    # Only the model of adults has a maturity. With reps=0 there is no test to have more power.
     if spec.options.get("maturity", 1) > 1 and settings.reps:
         yield background(
             "If you know adult survival and where density acts, StageStructuredARMA has more "
             "power, and allows for vital rates that vary together."
         )
+    # Only simulation allows for census error. For reps=0, the estimates carry their own note.
     if design.has_error and settings.bias_correct:
         yield background(
             "The estimates, intervals, test and forecasts allow for the stated census error. The "
@@ -83,14 +91,14 @@ def _poisson_notes(design: ARDesign, counts: np.ndarray, seed: int) -> Iterator[
     a fall, which looks like a return to equilibrium.
 
     A slight share of Poisson error in the yearly changes gives no doubt, and a large one always
-    does. In between, the doubt is given unless a random walk that is counted with such error is
-    rejected. Variances are in standard units, which is why they are divided by ``design.unit**2``.
+    does. In between, there is a doubt if the data could be a random walk counted with such error.
     """
     used_counts = counts[design.used]
     if (used_counts % 1).any():
         return  # only whole numbers can be Poisson counts
 
-    # A Poisson count n has a variance of about n, and its logarithm of about 1 / n.
+    # A Poisson count n has a variance of about n, and its logarithm of about 1 / n. Dividing by the
+    # square of `design.unit` converts a variance to the standard units of `design.series`.
     variances = 1 / used_counts if design.log else used_counts
     error_variance = np.mean(variances) / design.unit**2
     change_variance = np.var(design.series[design.rows] - design.series[design.rows - 1])
@@ -98,6 +106,8 @@ def _poisson_notes(design: ARDesign, counts: np.ndarray, seed: int) -> Iterator[
     if from_error < _SLIGHT_SHARE * change_variance:
         return
 
+    # The rest of the changes' variance is the walk's own. A p-value above `LEVEL`, which is 5%,
+    # means that such a walk is not rejected.
     noise_variance = max(change_variance - from_error, 0)
     pvalue = _pvalue_of_noisy_walk(design, noise_variance, error_variance, seed)
     if from_error > _LARGE_SHARE * change_variance or pvalue > LEVEL:

@@ -50,22 +50,28 @@ class BatchEstimator:
 
         # 1. Project every variable on the fixed regressors, in one matrix product.
         stacked = self._projector.reshape(-1, design.length) @ series
+        # The result is (variables, fixed regressors, reps). The projector starts with lag 0.
         projections = stacked.reshape(n_variables, -1, reps)[::-1]  # reversed, into order of time
 
-        # 2. Take the projections out of the variables' sums of products.
+        # 2. Take the projections out of the variables' sums of products. For the variables i and j,
+        # that subtracts the dot product of their projections. The loop does so for column i of the
+        # lower triangle.
         products = self._cross_products(series)
         for i in range(n_variables):
             products[i:, i] -= np.einsum("ikr,kr->ir", projections[i:], projections[i])
 
-        # 3. With the response last, the Cholesky factor holds the whole regression.
+        # 3. With the response last, the Cholesky factor holds the whole regression, as `ARBatchFit`
+        # explains. `cholesky` reads only the lower triangle, and gives NaN for a singular
+        # replicate.
         return ARBatchFit(design, self._r_inverse, projections, cholesky(products))
 
     def _cross_products(self, series: np.ndarray) -> np.ndarray:
         """Return the lower triangle of the variables' sums of products, as (p + 1, p + 1, reps).
 
-        Only the response's row is summed in full. Any other entry S[i, j] is the sum
-        S[i + 1, j + 1] moved back by a year. In each stretch of fitted years it therefore gains one
-        term at the start and loses one at the end.
+        Variable i is lag p - i, so S[i, j] sums x(t-p+i) x(t-p+j) over the fitted years t. Only the
+        response's row, i = p, is summed in full. Any other entry S[i, j] is the sum S[i + 1, j + 1]
+        moved back by a year. In each stretch of fitted years it therefore gains the term of
+        t = start, and loses the term that S[i, j] would have for t = stop.
         """
         order = self._design.order
         products = np.zeros((order + 1, order + 1, series.shape[1]))
@@ -74,7 +80,8 @@ class BatchEstimator:
             for lag in range(order + 1):
                 earlier = series[start - lag : stop - lag]
                 products[order, order - lag] += np.einsum("tr,tr->r", response, earlier)
-            # For now the other rows hold only the differences S[i, j] - S[i + 1, j + 1].
+            # For now the other rows hold only the differences S[i, j] - S[i + 1, j + 1]. Row i of
+            # these two is variable i in the year `start`, and in the year `stop`.
             gained = series[start - order : start]
             lost = series[stop - order : stop]
             for i in range(order):
@@ -182,6 +189,8 @@ class ARSimulator:
     ) -> np.ndarray:
         """Simulate the series at `theta`, fit each, and return the `statistic` of every fit.
 
+        `statistic` takes the fits of a batch, and returns an array with the replicates last.
+
         Parameters
         ----------
         from_initial_state
@@ -195,9 +204,11 @@ class ARSimulator:
             Take the straight line in time out of the covariates' effect.
         """
         design = self.design
+        # A replicate that overflows or cannot be fitted gets NaN, and needs no warning.
         with np.errstate(all="ignore"):
-            forcing = design.drivers @ theta[design.effects]
+            forcing = design.drivers @ theta[design.effects]  # beta' z(t), for every year
             if detrend:
+                # This leaves the residuals from a line in the fitted years, and 0 in the others.
                 forcing = without_line(forcing, design.rows)
 
             values = []
@@ -206,6 +217,7 @@ class ARSimulator:
             )
             for batch, series in enumerate(batches):
                 if design.has_error and not exact_counts:
+                    # A pilot has fewer columns than the batch of errors.
                     series += self._errors[batch][:, : series.shape[1]]
                 values.append(statistic(self._estimator.fit(series)))
             return np.concatenate(values, axis=-1)
@@ -234,6 +246,7 @@ class ARSimulator:
         design = self.design
         order = design.order
         lag_coefs = theta[design.lags]
+        # A pilot takes the first replicates of the first batch.
         noise_batches = [self._noise[0][:, :PILOT]] if pilot else self._noise
         if from_initial_state:
             # The opening rows are the p years before each stretch. Their counts, less the mean of
@@ -241,20 +254,25 @@ class ARSimulator:
             opening_sizes = (design.series - design.error_mean)[design.opening_rows, None]
         else:
             # This matrix turns the noise of p years into a draw from the stationary distribution.
+            # It is all zeros if there is no such distribution, so that the series then start at 0.
             start_factor = ar_kernel.start_factor(lag_coefs)
 
+        # One buffer serves all batches. The first is the largest, and the last may use only part.
         buffer = np.empty(noise_batches[0].size)
         for noise in noise_batches:
             series = buffer[: noise.size].reshape(noise.shape)
-            np.multiply(noise, np.sqrt(theta[-1]), out=series)
+            np.multiply(noise, np.sqrt(theta[-1]), out=series)  # noise of variance sigma2
             if from_initial_state:
+                # Each stretch runs by itself from its p opening years. Years in gaps keep only
+                # their inputs, and the fit never reads them.
                 series += theta[0] + forcing[:, None]
                 series[design.opening_rows] = opening_sizes
                 for start, stop in design.stretches:
                     ar_kernel.recurse(lag_coefs, series[start - order : stop])
             else:
+                # One run goes through all the years, gaps included, with no intercept.
                 series[:order] = start_factor @ series[:order]
-                if design.drivers.size:
+                if design.drivers.size:  # without covariates the forcing is 0
                     series[order:] += forcing[order:, None]
                 ar_kernel.recurse(lag_coefs, series)
             yield series

@@ -173,11 +173,13 @@ class StageStructuredARResults(CensusResults[ARFit]):
             )
 
         def compute() -> Evidence:
+            # This is the Monte Carlo test that gives b1 its interval. It can test any value of b1.
             test = self._uncertainty.test("b1")
             if test is None:  # the census error left nothing to estimate
                 statistic = np.nan
                 pvalue = np.nan
             else:
+                # The second value holds the replicates' statistics. The p-value is two-sided.
                 statistic, _ = test.statistics(survival)
                 pvalue = test.pvalue(survival)
             return Evidence(
@@ -188,8 +190,11 @@ class StageStructuredARResults(CensusResults[ARFit]):
                 alternative="b1 differs from it (two-sided)",
             )
 
-        # The outcome is computed once, and kept in the saved result under the first of these names.
-        return self._simulated_test("adult survival", "density-independent adult survival", compute)
+        # The outcome is computed once, and saved with the results under `key`. Its title is "Test
+        # of" and the `name`. A fit with reps=0 is refused before `compute` is called.
+        return self._simulated_test(
+            key="adult survival", name="density-independent adult survival", test=compute
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Run the test of adult survival before pickling, so that its outcome is saved too."""

@@ -68,7 +68,11 @@ class Stages:
 
     @classmethod
     def checked(cls, maturity: Any, survival: Any, std_err: Any = 0, *, most: int) -> Stages:
-        """Check the user's three arguments and return them. `most` is the highest maturity."""
+        """Check the user's three arguments and return them. `most` is the highest maturity.
+
+        Each function of `arguments` returns a plain number, or raises an error that names the
+        option. An `option_error` is a ValueError, given its message and the options at fault.
+        """
         maturity = arguments.whole_number("maturity", maturity, maximum=most)
         std_err = arguments.real_number("adult_survival_se", std_err, at_least=0)
         if survival is None:
@@ -80,9 +84,10 @@ class Stages:
                 )
             return cls(maturity, None)
 
-        survival = arguments.survival_probability("adult_survival", survival)
+        survival = arguments.survival_probability("adult_survival", survival)  # 0 <= s < 1
         # No distribution between 0 and 1 with this mean has a larger standard deviation.
         largest = np.sqrt(survival * (1 - survival))
+        # A standard error of 0 always passes, even for a survival of 0, where `largest` is 0 too.
         if std_err and std_err >= largest:
             raise option_error(
                 f"adult_survival_se={std_err:g} is too large for a probability of {survival:g}, "
@@ -104,15 +109,19 @@ class Stages:
         T = self._generation_time(survival)
         exact = {
             "D": following("mu_D", lambda mu_D: mu_D / mortality),
+            # T does not depend on the counts, but its row is labelled with the same method as
+            # mu_D's.
             "generation_time": _constant(T, beside="mu_D"),
             "gamma": following("mu_D", lambda mu_D: mu_D / mortality / T),
+            # `return_time` is 1 / gamma, which has no standard deviation, as gamma may be near 0.
             "return_time": following("gamma", return_time, heavy_tailed=True),
         }
         if not self.adult_survival_se:
             return exact
 
-        # The values stay as they are, while their standard errors and intervals widen. The return
-        # time needs no interval of its own, because it follows gamma's.
+        # The values stay as they are, while their standard errors and intervals widen. D and gamma
+        # are mu_D over a function of s. The return time is gamma's divisor over mu_D. It needs no
+        # interval of its own, because it follows gamma's.
         uncertain = UncertainSurvival(survival, self.adult_survival_se)
         return {
             "D": uncertain.for_ratio(exact["D"], divisor=lambda s: 1 - s),
@@ -132,7 +141,11 @@ class Stages:
         return survival + self.maturity * (1 - survival)
 
     def facts(self, *, correlated: bool = False) -> Iterator[tuple[str, str]]:
-        """Yield the summary's lines. `correlated` says that the vital rates may vary together."""
+        """Yield a label and a text for each of the summary's lines about the life history.
+
+        `correlated` says that the model lets the vital rates, survival and fecundity, vary together
+        from year to year.
+        """
         yield "Age at maturity", str(self.maturity)
 
         if self.adult_survival is None:
@@ -194,17 +207,19 @@ def without_signal(quantities: Mapping[str, Quantity], strength: str) -> dict[st
     """
 
     def no_test() -> None:
+        """Stand in for a row's `test`, a function that returns its Monte Carlo test or None."""
         return None
 
     def interval(uncertainty: Uncertainty, name: str, alpha: float, method: str) -> Interval:
+        """Stand in for a row's `interval`, with the same ends whatever the level and method."""
         if name not in (strength, "K"):
             return Interval(np.nan, np.nan, method)
-        lower, upper = quantities[name].bounds
+        lower, upper = quantities[name].bounds  # the values that it can take: 0 to infinity for K
         return Interval(lower, upper, method)
 
     table = {}
     for name, quantity in quantities.items():
-        if quantity.follows:
+        if quantity.follows:  # its interval comes from that of the row that it follows
             table[name] = dataclasses.replace(quantity, test=no_test)
         else:
             table[name] = dataclasses.replace(quantity, test=no_test, interval=interval)
@@ -261,15 +276,21 @@ class UncertainSurvival:
         return dataclasses.replace(quantity, std_err=std_err)
 
     def for_ratio(self, quantity: Quantity, divisor: _OfSurvival) -> Quantity:
-        """Widen a quantity that is mu_D over `divisor`, a positive linear function of survival."""
+        """Widen a quantity that is mu_D over `divisor`, a positive linear function of survival.
+
+        The copy has a wider standard error, and an interval that combines mu_D's with the
+        divisor's. For D the divisor is 1 - s.
+        """
         denominator = divisor(self._survival)
 
         def interval(uncertainty: Uncertainty, name: str, alpha: float, method: str) -> Interval:
+            # `label` names the method that gave mu_D its interval, and this row shows it too.
             lower, upper, label = uncertainty.interval("mu_D", alpha, method)
             # `_ratio_end` needs an estimate within its interval. An undefined one counts as 0.
             mu_D = np.nan_to_num(uncertainty.point("mu_D")[0])
             numerator = float(np.clip(mu_D, lower, upper))
-            # A larger divisor lowers a positive ratio, but raises a negative one.
+            # A linear function takes the ends of survival's interval to the ends of its own, in
+            # either order. A larger divisor lowers a positive ratio, but raises a negative one.
             smallest, largest = np.sort(divisor(self._interval(alpha)))
             divisor_for_lower = largest if lower >= 0 else smallest
             divisor_for_upper = smallest if upper >= 0 else largest
@@ -293,16 +314,20 @@ def _ratio_end(
         (a - r b)² = da² + r² db²,     so     r = (a b ± root) / (b² - db²).
 
     This is Fieller's interval, with each standard error recovered from the end that matters. So it
-    keeps the skew of both intervals, and is 0 exactly when `numerator_end` is. The end is infinite
-    if b² - db² is not positive, since the denominator could then be 0.
+    keeps the skew of both intervals, and is 0 exactly when `numerator_end` is. If b² - db² is not
+    positive the denominator could be 0, so an upper end or a negative lower end is infinite.
     """
     numerator_margin = numerator_end - numerator  # da
     denominator_margin = denominator_end - denominator  # db
+    # Expanded, the equation is (b² - db²) r² - 2 a b r + a² - da² = 0. Its reduced discriminant,
+    # (a b)² - (b² - db²) (a² - da²), simplifies to the form below.
     product = numerator * denominator
-    curvature = denominator**2 - denominator_margin**2
+    curvature = denominator**2 - denominator_margin**2  # the coefficient of r²
     discriminant = numerator_margin**2 * curvature + (numerator * denominator_margin) ** 2
     root = np.sqrt(max(discriminant, 0))
 
+    # The numerator's end says which end is wanted. If it equals the estimate, the denominator's
+    # decides: a smaller denominator raises the ratio.
     is_upper_end = numerator_margin > 0 or (numerator_margin == 0 and denominator_margin < 0)
     if is_upper_end:
         return (product + root) / curvature if curvature > 0 else np.inf
@@ -310,5 +335,6 @@ def _ratio_end(
         return (product - root) / curvature if curvature > 0 else -np.inf
     if numerator_end == 0:
         return 0.0
-    # This is the same lower solution, in a form that holds whatever the sign of the curvature.
+    # This is the lower solution with its top and bottom multiplied by a b + root. That cancels the
+    # curvature, so it holds whatever the curvature's sign.
     return (numerator**2 - numerator_margin**2) / (product + root)

@@ -78,21 +78,25 @@ def plot_diagnostics(self: CensusResults[LagFitT], *, fig: Figure | None = None)
 
     $returns_figure
     """
-    counts = self._spec.observed().iloc[:, 0]
+    counts = self._spec.observed().iloc[:, 0]  # the only series, by year
     process = self._fit.generator()
+    # The innovations are the residuals that should be white noise. `by_year` labels them.
     residuals = self._spec.by_year(self._maximum.innovations)
 
     values = np.log(counts) if process.log else counts
-    empirical_acf = correlogram(values)
+    empirical_acf = correlogram(values)  # the autocorrelations, with a row for each lag from 0
     try:
         empirical_spectrum = spectrum(values)
     except CensusError:
-        empirical_spectrum = None  # the panel's title says that these counts give none
+        empirical_spectrum = None  # as with too many gaps; the panel's title then says so
 
+    # A process that is not stationary has neither curve, and None leaves them undrawn.
     fitted_acf = None
     fitted_spectrum = None
     if process.is_stationary:
-        # The fitted curves are those of the counts: the process plus white census error.
+        # The fitted curves are those of the counts: the process plus white census error. The error
+        # adds variance but no covariance. So it scales each autocorrelation by the process's share
+        # of the variance, except at lag 0, where that is always 1.
         process_share = process.variance / (process.variance + self._fit.error_variance)
         fitted_acf = process_share * process.acf(len(empirical_acf) - 1)
         fitted_acf.iloc[0] = 1.0
@@ -102,6 +106,7 @@ def plot_diagnostics(self: CensusResults[LagFitT], *, fig: Figure | None = None)
 
     acfs = (empirical_acf, fitted_acf)
     spectra = (empirical_spectrum, fitted_spectrum)
+    # `predict()` gives the expected count in each fitted year, given the earlier counts.
     return plot_series_diagnostics(counts, self.predict(), residuals, acfs, spectra, fig=fig)
 
 
@@ -117,24 +122,27 @@ def tabulate_variance_by_length(
     years = len(values)
     lengths = np.arange(2, min(years, _LONGEST_STUDY) + 1)
 
-    # Simulate on the scale of the fit, with census error. The mean does not affect a variance.
+    # Simulate on the scale of the fit, with census error. `log=False` keeps a process on logarithms
+    # from turning its runs into counts, and the mean does not affect a variance. `stream` makes a
+    # random generator from the fit's seed, separate from those of other names.
     rng = stream(seed, "variance by length")
     reps = int(np.clip(_MOST_VALUES // years, _FEWEST_RUNS, _MOST_RUNS))
     centred_process = dataclasses.replace(process, log=False, mean=0.0)
-    runs = centred_process.simulate(years, reps=reps, rng=rng).to_numpy()
+    runs = centred_process.simulate(years, reps=reps, rng=rng).to_numpy()  # (years, reps)
     runs = runs + np.sqrt(error_variance) * rng.standard_normal(runs.shape)
 
     variances = _mean_variances(np.column_stack([values, runs]), lengths)
-    # The data are the first column, and the simulated runs are the others.
+    # The data are the first column. The simulated runs are the others, and get the data's gaps.
     observed = variances[:, 0]
     simulated = variances[:, 1:]
     if centred_process.is_stationary:
-        from_error = error_variance * (1 - 1 / lengths)  # a variance here is divided by the length
+        # These variances divide by the length L, so white error adds (L - 1) / L of its own.
+        from_error = error_variance * (1 - 1 / lengths)
         expected = centred_process.expected_variance(lengths).to_numpy() + from_error
-    else:
+    else:  # the formula holds only for a stationary process
         expected = simulated.mean(axis=1)
 
-    bands = [percentile_interval(of_length, 0.05) for of_length in simulated]
+    bands = [percentile_interval(of_length, alpha=0.05) for of_length in simulated]
     columns = {
         "observed": observed,
         "expected": expected,
@@ -154,18 +162,21 @@ def _mean_variances(series: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     """
     years = len(series)
     sums = np.zeros((len(lengths), series.shape[1]))
-    for lag in range(1, lengths[-1]):
+    for lag in range(1, lengths[-1]):  # `lengths` rises, so the last is the longest
         squares = (series[lag:] - series[:-lag]) ** 2
         pairs = np.flatnonzero(~np.isnan(squares[:, 0]))  # the earlier year of each counted pair
-        holds_lag = lengths > lag
+        holds_lag = lengths > lag  # only a window longer than the lag has such pairs
         length = lengths[holds_lag, None]
 
-        # Each pair is weighted by the number of windows that hold it, as (lengths, pairs).
+        # Each pair is weighted by the number of windows that hold it, as (lengths, pairs). A window
+        # that starts in year s covers s to s + length - 1. It must reach the pair's later year,
+        # start no later than its earlier year, and lie within the series.
         first_start = np.maximum(pairs + lag - length + 1, 0)
         last_start = np.minimum(pairs, years - length)
         windows = last_start - first_start + 1
         with np.errstate(invalid="ignore"):  # a lag with no counted pair gives NaN
             means = windows.astype(float) @ squares[pairs] / windows.sum(axis=1, keepdims=True)
+        # `means` is (lengths, columns), and each window has length - lag pairs at this lag.
         sums[holds_lag] += (length - lag) * means
     return sums / lengths[:, None] ** 2
 
@@ -179,13 +190,18 @@ def compare_maturities(
     between the default estimates, intervals and test and the published ones.
     """
     alpha = arguments.significance_level(alpha)
-    check_test_method(spec.traits, method)
+    check_test_method(spec.traits, method)  # refuses a method that this kind of model lacks
+    # `real_array` refuses an empty list. `tolist` gives plain floats, which read well in the error
+    # for an age that is not whole. The set drops repeated ages.
     listed = arguments.real_array("maturities", maturities, ndim=1).tolist()
     ages = sorted({arguments.whole_number("Each maturity", age) for age in listed})
     highest = ages[-1]
 
     # Holding back as many years as the highest maturity needs makes all fit the same years.
+    # `hold_back` is the number of counted years that must come just before a fitted year. The
+    # user's own is None if it was not given.
     hold_back = max(highest, spec.options["hold_back"] or 0)
+    # Each is a new model of the same census, with these two options replaced.
     models = [saving.duplicate(spec, maturity=age, hold_back=hold_back) for age in ages]
 
     rows = []
@@ -195,12 +211,12 @@ def compare_maturities(
                 reps=settings.reps,
                 bias_correct=settings.bias_correct,
                 rng=settings.seed,
-                progress=False,
+                progress=False,  # the one bar above counts the fits
             )
             rows.append(_row_of_maturity(results, age, highest, alpha, method))
             advance(1)
     table = pd.DataFrame(rows, pd.Index(ages, name="maturity"))
-    table.attrs["alpha"] = alpha
+    table.attrs["alpha"] = alpha  # so that the table records the level of its intervals
     return table
 
 
@@ -211,6 +227,8 @@ def _row_of_maturity(
     row: dict[str, Any] = {"nobs": results.nobs}
 
     all_lags = [f"b{lag}" for lag in range(1, highest + 1)]
+    # The public `params` and `notes` are always those of the default method, so the private forms
+    # that take a `method` are used. `point` gives an estimate, raw estimate and standard error.
     uncertainty = results._analysis(method).uncertainty  # noqa: SLF001 (params has no method)
     for lag, name in enumerate(all_lags, start=1):
         estimate = np.nan
@@ -220,6 +238,7 @@ def _row_of_maturity(
         row[name] = estimate
         row[f"{name}_se"] = std_err
 
+    # `derived` has a row for each ecological quantity, such as mu_D and K.
     for name, quantity in results.derived(alpha, method=method).iterrows():
         row[name] = quantity["estimate"]
         row[f"{name}_lower"] = quantity["lower"]
@@ -227,7 +246,7 @@ def _row_of_maturity(
 
     if results.reps:
         row["pvalue"] = results.test_density_dependence(method=method).pvalue
-    else:
+    else:  # the test needs simulated replicates
         row["pvalue"] = np.nan
     row["rsquared"] = results.rsquared
     row["aicc"] = results.aicc
