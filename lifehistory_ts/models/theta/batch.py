@@ -103,12 +103,18 @@ class Batch(NamedTuple):
 
     @classmethod
     def of(cls, before: np.ndarray, change: np.ndarray, dem_variance: float) -> Batch:
-        """Return a batch of exact counts, which grow by `change` from the ln N in `before`."""
+        """Return a batch of exact counts, which grow by `change` from the ln N in `before`.
+
+        Both arrays are (transitions, series). `dem_variance` is the demographic variance, which
+        adds dem_variance / N to the variance of a year's change.
+        """
         pivot = before.max(axis=0)
         if dem_variance:
             dem_noise = dem_variance * np.exp(-before)
-        else:
+        else:  # every transition then has the same variance, so one row broadcasts over them all
             dem_noise = np.zeros((1, len(pivot)))
+        # The filter's fields are left empty, and a caller that needs them fills them in. They still
+        # have a column for each series, so that `take` can treat all fields alike.
         no_rows = np.empty((0, len(pivot)))
         return cls(
             offset=before - pivot,

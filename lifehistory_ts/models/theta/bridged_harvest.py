@@ -69,15 +69,18 @@ def check_bridged_harvests(census: Census, transitions: Transitions, given_r1: f
 
     `given_r1` is the user's growth rate of a small population, or NaN.
     """
-    if not transitions.between.any():
+    if not transitions.between.any():  # these are the harvests of the uncounted years
         return
     stretches = _stretches(census, transitions)
 
     # The fastest growth is that of the transitions beyond doubt. Where large culls are the rule,
-    # the median of all transitions stands in.
+    # the median of all transitions stands in. A given r1 counts too if it is higher, and `nanmax`
+    # ignores it if it is NaN.
     rates = np.array([stretch.needed_rate() for stretch in stretches])
     is_doubted = np.array([stretch.has_large_cull for stretch in stretches])
     fastest = np.nanmax([np.median(rates), *rates[~is_doubted], given_r1])
+    # The true start may be this many times its count. `cv` holds each count's coefficient of
+    # variation, which is about the standard error of its logarithm.
     slack = _SLACK * np.exp(_ERROR_REACH * transitions.cv.max())
 
     for stretch, rate in zip(stretches, rates, strict=True):
@@ -91,6 +94,7 @@ def check_bridged_harvests(census: Census, transitions: Transitions, given_r1: f
                 "of a part of the population, scale it to the whole; if the species does grow so "
                 "fast, give fixed={'r1': ...}."
             )
+        # A release is a negative harvest.
         if (-stretch.harvests > _FAR_ABOVE * max(stretch.start, stretch.end)).any():
             warn(
                 f"harvest releases {-stretch.harvests.min():,.0f} in "

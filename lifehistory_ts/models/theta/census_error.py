@@ -110,9 +110,11 @@ class FilterEstimator:
         self._drivers = drivers
         self._axis = axis
         self._schedule = schedule
-        self._effect_rows = slice(VARIANCE + 1, VARIANCE + 1 + drivers.shape[1])
+        n_covariates = drivers.shape[1]
+        self._effect_rows = slice(VARIANCE + 1, VARIANCE + 1 + n_covariates)  # in a point
         # The deviance divides by each change's variance. So env_variance may reach 0 only if every
-        # change has some other noise.
+        # change has some other noise: demographic noise, or an error in the count that it ends in.
+        # Otherwise it stops at the tiny `LEAST_VARIANCE`.
         has_other_noise = bool(dem_variance) or all_counts_have_error
         self._least_variance = 0.0 if has_other_noise else LEAST_VARIANCE
 
@@ -198,6 +200,9 @@ class FilterEstimator:
 
     def free_rows(self, constraints: Constraints) -> list[int]:
         """Return the rows of a point that the search moves, in rising order."""
+        # A field of `constraints` is None unless that quantity is held. Each of these three is one
+        # condition on the level and the fall. So is a sought r1, which the curve must pass through.
+        # r1 is sought when the user gave an outside estimate of it, with a standard error.
         held = (constraints.r1, constraints.log_K, constraints.gamma)
         condition_count = sum(value is not None for value in held)
         if constraints.seeks_r1:
@@ -211,8 +216,8 @@ class FilterEstimator:
             rows.append(LEVEL)
         elif condition_count == 0:
             rows += [LEVEL, FALL]
-        elif condition_count == 1:
-            rows.append(FALL)
+        elif condition_count == 1:  # two conditions would decide both, and leave no row to move
+            rows.append(FALL)  # as the place along the condition's line
         if constraints.env_variance is None:
             rows.append(VARIANCE)
         rows += range(VARIANCE + 1, self._row_count(constraints))  # the effects, and any r1
@@ -252,23 +257,28 @@ class FilterEstimator:
         centre: np.ndarray,
         spread: np.ndarray,
     ) -> FittedCurves:
-        """Do the work of `curves_at`, given theta and the centre and spread of its shape."""
+        """Return the curves that `point` stands for, given theta and its shape's centre and spread.
+
+        A `Curve` is rate - slope * shape, so the level and the fall are converted to those two.
+        """
         level = point[LEVEL]
         fall = point[FALL]
         conditions = _conditions(batch, constraints, point, theta, centre)
         if constraints.slope is not None:
             # A slope is only ever held at 0, which makes the curve flat.
-            fall = 0 * fall
+            fall = 0 * fall  # zeros of the same shape
         elif len(conditions) == 2:
+            # These are always r1 and K, in that order, and only one curve passes through both.
             level, required_slope = line_through(conditions[0], conditions[1])
             fall = required_slope * spread
         elif len(conditions) == 1:
             level, fall = _from_place_on_line(conditions[0], spread, place=point[FALL])
+        # With no condition, the point's own level and fall stand.
         slope = fall / spread
         rate = level + slope * centre
 
         env_variance = constraints.env_variance
-        if env_variance is None:
+        if env_variance is None:  # it is not held
             env_variance = point[VARIANCE]
         effects = point[self._effect_rows]
         # These are the rows of the table. The deviance comes last, and is not yet known.
@@ -285,27 +295,30 @@ class FilterEstimator:
         """
         share_of_axis, share_of_variance = starts
         point = np.zeros((self._row_count(constraints), batch.series_count))
+        # `ends` are the positions of theta's two bounds, so their `ptp` is the length of the axis.
         point[POSITION] = self._axis.ends[0] + share_of_axis * np.ptp(self._axis.ends)
         theta = self._theta(constraints, point[POSITION])
         centre, spread = _shape_moments(batch, theta)
         standard_shape = (box_cox(theta, batch.offset) - centre) / spread
-        yearly_change = batch.change / self._schedule.spans[:, None]
+        yearly_change = batch.change / self._schedule.spans[:, None]  # a gap spans several years
         variance = yearly_change.var(axis=0)
 
         # The level is the mean growth, with the harvests of uncounted years put back.
-        year_count = len(self._drivers)
+        # `between` has a row for each such harvest, as a share of the population.
+        year_count = len(self._drivers)  # it has a row a year even without covariates
         point[LEVEL] = yearly_change.mean(axis=0) + batch.between.sum(axis=0) / year_count
         # The shape is standardised, so its regression coefficient is a mean of products. The start
-        # has some regulation even if the counts show none.
+        # has some regulation even if the counts show none. The covariates' effects start at 0.
         least_squares_fall = -(standard_shape * yearly_change).mean(axis=0)
         least_fall = 0.1 * np.sqrt(variance)
         point[FALL] = np.maximum(least_squares_fall, least_fall) / 2
         point[VARIANCE] = share_of_variance * variance + LEAST_VARIANCE
         if constraints.seeks_r1:
-            point[R1] = batch.r1[0]
+            point[R1] = batch.r1[0]  # each series' outside estimate
 
         conditions = _conditions(batch, constraints, point, theta, centre)
         if len(conditions) == 1:
+            # Under one condition the row FALL means a place on its line. Start at the nearest one.
             point[FALL] = _to_place_on_line(conditions[0], spread, point[LEVEL], point[FALL])
         limits = self.limits(constraints)
         return np.clip(point, limits.lowest, limits.highest)
@@ -324,16 +337,19 @@ class FilterEstimator:
 
         The search of a series ends early once its deviance is below its entry of `low_enough`.
         """
-        if not constraints.seeks_theta:  # starts that differ only in theta would be the same
+        # `starts` is laid out as for `starting_point`. If theta is held, starts that differ only in
+        # theta would be the same, so only those at the first place on its axis are kept.
+        if not constraints.seeks_theta:
             share_of_axis = starts[0]
             starts = starts[:, share_of_axis == share_of_axis[0]]
         starts_per_series = starts.shape[1]
         low_enough_by_series = np.broadcast_to(low_enough, batch.series_count)
+        # The series are fitted in parts, each small enough for the processor's cache.
         bytes_per_series = batch.change[:, 0].nbytes * starts_per_series
         part_size = max(_PART_BYTES // bytes_per_series, FEWEST_IN_A_PART)
 
         tables = []
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"):  # a trial that overflows gets an infinite deviance
             for first in range(0, batch.series_count, part_size):
                 # Each series of the part fills neighbouring columns, one for each start.
                 series = np.arange(first, min(first + part_size, batch.series_count))
@@ -349,6 +365,7 @@ class FilterEstimator:
                     starts_per_series=starts_per_series,
                     low_enough=low_enough_by_series[series_of_column],
                 )
+                # With a row for each series and a column for each start, find the least deviance.
                 best_start = table[DEVIANCE].reshape(-1, starts_per_series).argmin(axis=1)
                 first_column = starts_per_series * np.arange(len(series))
                 tables.append(table[:, first_column + best_start])
@@ -372,16 +389,23 @@ class FilterEstimator:
         """
 
         def assess(columns: np.ndarray, trial: np.ndarray) -> Assessment:
+            """Evaluate the series in these `columns` of the batch, at the points `trial`."""
             return self._scoring_step(batch.take(columns), constraints.take(columns), trial)
 
         limits = self.limits(constraints)
+        # The search holds each column's `table`, its `deviance`, and the `gain` of its next step.
+        # Its `step` tries that step in the `wanted` columns, and keeps it only where the deviance
+        # falls. It returns False if no column was wanted.
         search = BatchedNewton(assess, point, limits.lowest, limits.highest)
         for steps_done in range(stopping.max_steps):
             best_by_series = search.deviance.reshape(-1, starts_per_series).min(axis=1)
             best_deviance = np.repeat(best_by_series, starts_per_series)
-            wanted = (search.gain > stopping.tolerance) & (best_deviance >= low_enough)
+            is_worth_a_step = search.gain > stopping.tolerance
+            is_still_too_high = best_deviance >= low_enough
+            wanted = is_worth_a_step & is_still_too_high
             if steps_done > 0:
-                wanted &= search.deviance - _CATCH_UP_GAINS * search.gain <= best_deviance
+                within_reach = search.deviance - _CATCH_UP_GAINS * search.gain
+                wanted &= within_reach <= best_deviance
             if not search.step(wanted):
                 break
         return search.table
@@ -397,7 +421,7 @@ class FilterEstimator:
         """
         rows = self.free_rows(constraints)
         units = self._units(batch, constraints, point, rows)
-        difference = _DIFFERENCE[batch.change.itemsize]
+        difference = _DIFFERENCE[batch.change.itemsize]  # larger in single precision
 
         # 1. Filter at the point, and at the point with each free row moved a little in turn.
         stencil = self._stencil_curves(batch, constraints, point, rows, difference * units)
@@ -409,17 +433,20 @@ class FilterEstimator:
         # 2. Find g and H by forward differences, with each row measured in its units.
         gradient, information = _gradient_and_information(innovations, variances, difference)
 
-        # 3. Leave out the rows that are at a limit and would go beyond it.
+        # 3. Leave out the rows that are at a limit and would go beyond it. The position's unit may
+        # be negative, so multiplying by the units gives the downhill direction of the point itself.
         limits = self.limits(constraints)
         downhill = -gradient * units
         is_pressed_down = (point <= limits.lowest)[rows] & (downhill < 0)
         is_pressed_up = (point >= limits.highest)[rows] & (downhill > 0)
         can_move = ~(is_pressed_down | is_pressed_up)
+        # With 0 in g and in its row and column of H, a row's step is 0 once H has its ridge.
         gradient[~can_move] = 0.0
         information *= can_move & can_move[:, None]
 
-        # 4. Add Levenberg and Marquardt's ridge to H. A flat profile must not fling theta across
-        # its range, so the position, which is the first free row, gets enough to keep its own step
+        # 4. Add Levenberg and Marquardt's ridge to H, which keeps it positive definite. A flat
+        # profile must not fling theta across its range, so the position, which is the first free
+        # row, gets more. Its step is about unit * g / H, so adding unit * |g| to H keeps that step
         # below about 1.
         diagonal = np.diag_indices(len(rows))
         information[diagonal] += _RELATIVE_RIDGE * information[diagonal] + _ABSOLUTE_RIDGE
@@ -427,11 +454,13 @@ class FilterEstimator:
             information[0, 0] += _POSITION_UNIT * np.abs(gradient[0]) + _LEAST_POSITION_RIDGE
 
         # 5. Solve H step = -g, and go back from the rows' units to those of the point.
+        # With H = L L', solve by L and then by L'. Only the lower triangle of H is read.
         cholesky = batch_algebra.cholesky(information)
         half_solved = batch_algebra.solve_lower(cholesky, gradient)
         step_in_units = -batch_algebra.solve_upper(cholesky, half_solved)
         steps = np.zeros(point.shape)
         steps[rows] = step_in_units * units
+        # A series whose step is NaN gets a gain of 0, which ends its search.
         gain = np.nan_to_num(-(gradient * step_in_units).sum(axis=0) / 2)
         return Assessment(table, steps, gain)
 
@@ -466,12 +495,13 @@ class FilterEstimator:
         by ``moves[k]``.
         """
         curve_count = 1 + len(rows)
-        stencil = np.repeat(point[:, None], curve_count, axis=1)
-        stencil[rows, np.arange(1, curve_count)] += moves
+        stencil = np.repeat(point[:, None], curve_count, axis=1)  # (rows, curves, series)
+        stencil[rows, np.arange(1, curve_count)] += moves  # pairs rows[k] with curve 1 + k
         theta = self._theta(constraints, stencil[POSITION])
 
-        # The shape's moments are costly, and depend on theta alone. Only curve 1 can have moved
-        # theta, so all the others share the moments of curve 0.
+        # The shape's centre and spread are costly, and depend on theta alone. A sought theta is the
+        # first free row, so only curve 1 can have moved it, and the others share those of curve 0.
+        # `moments_of_curve` says which of the distinct thetas each curve has: 0, 1, 0, 0, ...
         moments_of_curve = np.zeros(curve_count, int)
         distinct_thetas = theta[:1]
         if constraints.seeks_theta:
@@ -517,16 +547,19 @@ def _gradient_and_information(
     variance_terms -= variances[:, :1]
     variance_terms *= weights[:, None]
 
-    # The axes are transitions (n), free rows (k and l) and series (r).
+    # The axes are transitions (n), free rows (k and l) and series (r). The two lines are the two
+    # terms of g, in which half the squared scaled innovation is e^2 / F.
     gradient = np.einsum("nkr,nr->kr", mean_terms, scaled_innovations)
     gradient += np.einsum("nkr,nr->kr", variance_terms, 1 - scaled_innovations**2 / 2)
 
     row_count, series_count = gradient.shape
     information = np.zeros((row_count, row_count, series_count))
+    # Fill row k of H as far as the diagonal. The two kinds of term give the two terms of H.
     for k in range(row_count):
         up_to_k = slice(k + 1)
         for terms in (mean_terms, variance_terms):
             information[k, up_to_k] += np.einsum("nr,nlr->lr", terms[:, k], terms[:, up_to_k])
+    # Dividing turns the differences into derivatives. g is made double precision, as H already is.
     return gradient.astype(float) / difference, information / difference**2
 
 

@@ -74,7 +74,8 @@ class ThetaDesign:
 
     `logs`, `covariates`, `harvest` and `cv` have a row for every year, and `cv` is the coefficient
     of variation of each count's error. The counts in `rows` are those that the model explains.
-    `bounds` are those of theta, and `outside_r1` is the r1 that the user gave, if any.
+    `bounds` are those of theta, and `outside_r1` is the r1 that the user gave, if any. r1 is the
+    growth rate at N = 1. `logs` holds the ln counts, with NaN in uncounted years.
     """
 
     def __init__(
@@ -108,11 +109,14 @@ class ThetaDesign:
         self.change = transitions.sizes[AFTER] - self.before
         self.spans = transitions.schedule.spans  # in years
 
-        # These have a row for each year of growth within the transitions.
+        # These have a row for each year of growth within the transitions. `steps` are the rows of
+        # those years. The harvest that goes with a year's growth is that year's if counts follow
+        # the harvest, and otherwise that of the year before.
         self.drivers = covariates.drivers[transitions.steps]  # the standardised covariates
         harvest_rows = harvest_years(transitions.steps, after_harvest=after_harvest)
         self.removed = harvest[harvest_rows]  # negative for a release
         self.left = _left_by_harvest(logs, harvest_rows, self.removed, after_harvest=after_harvest)
+        # Each harvest as a share of the population before it, which is taken as at least 1 animal.
         self.shares = self.removed / np.maximum(self.left + self.removed, 1.0)
 
         self.cv = transitions.cv  # of each count that is used
@@ -120,8 +124,11 @@ class ThetaDesign:
         self.has_gaps = bool((self.spans > 1).any())
         self.is_harvested = bool(self.removed.any())
 
-        # `filter` is the estimator if the likelihood needs the Kalman filter, and otherwise None.
+        # This is the scale on which theta is sought. It depends on the largest ln N.
         self.theta_axis = ThetaAxis(bounds, largest=self.before.max())
+        # `filter` is the estimator if the likelihood needs the Kalman filter, and otherwise None.
+        # Census error and gaps hide true sizes. An outside r1 with a standard error (`r1_se`) is a
+        # further observation, which only that estimator can take.
         self.filter: FilterEstimator | None = None
         self.estimator: FilterEstimator | ExactEstimator
         if self.has_error or self.has_gaps or constraints.r1_se is not None:
@@ -234,16 +241,20 @@ class ThetaDesign:
         An outside estimate of r1 that has a standard error is drawn afresh for each series.
         """
         simulator = CensusSimulator(
-            self.transitions,
-            self.drivers,
-            self.shares,
+            transitions=self.transitions,
+            drivers=self.drivers,
+            harvest_shares=self.shares,
             dem_variance=self.dem_variance,
             has_error=self.has_error,
         )
+        # This replaces runs that die out, and always has `reps` columns of `runs`. See
+        # `SimulatedSeries` for its other two fields.
         survivors = simulator.surviving_runs(fit, reps, seed)
         if self.constraints.r1_se is None:
-            outside_r1 = np.full(reps, self.outside_r1)
+            outside_r1 = np.full(reps, self.outside_r1)  # exact, or NaN if none was given
         else:
+            # It is drawn around the fit's r1, which is the truth here. `stream` derives a separate
+            # generator from the seed for each name, so these draws do not disturb the runs.
             normal = stream(seed, "r1").standard_normal(reps)
             outside_r1 = fit.curve.r1 + self.constraints.r1_se * normal
         batch = self._batch(outside_r1, survivors.runs)
@@ -279,6 +290,7 @@ class ThetaDesign:
         """Return the filter's state at the last of `logs`, which are the ln counts of `past`."""
         fits = progress.fits
         counted = past.census.counted
+        # These have a row for every year. An option that the model lacks is 0 throughout.
         cv = past.by_year("obs_cv")
         harvest = past.by_year("harvest")
         drivers = self.covariates.standard(past.census.covariates)
@@ -287,7 +299,9 @@ class ThetaDesign:
         # each run, so the earlier ones do not matter. A missing harvest or covariate breaks a run.
         # If counts precede the harvest, a year's count is explained by last year's harvest.
         harvest_of_growth = harvest if self.after_harvest else np.roll(harvest, 1)
-        unknown = np.isnan(harvest_of_growth + drivers.sum(axis=1))
+        # The value that `roll` wraps into the first year has no effect, as nothing grows into it.
+        unknown = np.isnan(harvest_of_growth + drivers.sum(axis=1))  # a NaN in any of them
+        # A linked count can be explained from the count before it. Any other count opens a run.
         linked = linked_rows(counted, unknown, bridge=self.bridge)
         opening_row = np.setdiff1d(np.flatnonzero(counted), linked)[-1]
 
@@ -300,20 +314,23 @@ class ThetaDesign:
             # The error has a mean of 1 as a factor, so a ln count is low by half its variance.
             state = FilterState(excess=error_variance / 2, variance=error_variance)
             rows = linked[linked > opening_row]
-        if not len(rows):
+        if not len(rows):  # the state is already that of the last count
             return state
 
         # 3. Filter the remaining transitions, with sizes measured from the fitted curves' pivot.
         transitions = Transitions(logs, harvest, cv, rows, after_harvest=self.after_harvest)
         batch = transitions.batch(self.dem_variance, filtered=True)
         batch = batch._replace(offset=batch.offset + batch.pivot - self.series.pivot)
+        # The first of them would normally restart the filter, but here it must go on from `state`.
         schedule = transitions.schedule._replace(restarts=np.zeros(len(rows), bool))
-        forcing = np.tensordot(drivers[transitions.steps], fits.effects, 1)
+        # This is the covariates' effect in each year of growth, for each of the fits.
+        forcing = np.tensordot(drivers[transitions.steps], fits.effects, axes=1)
         with np.errstate(all="ignore"):
             state = run_filter(batch, schedule, fits.curve, forcing, state).last
 
         # 4. The filter ends before any harvest that precedes the last count. That harvest is exact,
-        # so it magnifies the error in ln N.
+        # so the error is the same number of animals in a smaller population. In ln N it grows by
+        # the size before the harvest over the size after it, which is 1 without a harvest.
         leverage = np.exp(transitions.sizes[AFTER, -1] - transitions.sizes[CLOSING, -1])
         return FilterState(state.excess * leverage, state.variance * leverage**2)
 

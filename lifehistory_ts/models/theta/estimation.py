@@ -40,6 +40,9 @@ def estimate(
     """Fit the census, and bootstrap and correct the fit as far as the `settings` ask.
 
     The result's `extra` holds the fits as curves, which describe growth also where there is no K.
+    The `table` of `FittedCurves` has a row for each number that describes a curve, and a column for
+    each fit. ``design.to_params`` converts it to theta, r1, K, the effects and env_variance.
+
     `correct` takes the place of the default correction, `_bias_corrected`.
     """
     if correct is None:
@@ -50,6 +53,7 @@ def estimate(
     refits = FittedCurves(np.empty((len(raw.table), 0)))
     notes = []
     if settings.reps:
+        # The progress bar counts whole bootstraps. The first simulates the raw fit.
         bootstraps = 2 if settings.bias_correct else 1
         with progress_bar("bootstrap", bootstraps, settings.progress) as advance:
             refits, replicates = _bootstrap(design, raw, settings.reps, settings.seed)
@@ -62,7 +66,7 @@ def estimate(
                 advance(1)
         notes += _notes_on_deaths(replicates, settings.reps)
 
-    converged = design.converged
+    converged = design.converged  # whether the search for the raw fit had settled
     if not converged:
         notes.append("The search for the maximum did not settle, so the estimates are approximate.")
     return Estimates(
@@ -142,8 +146,9 @@ def _median_unbiased_gamma(design: ThetaDesign, reps: int, seed: int) -> float:
     The root is positive if the estimate lies above the gamma that is tested. Its median changes
     slowly with gamma, so two simulations are enough. The result is never above the raw gamma.
 
-    `rough_profile` fits the data quickly, once for each gamma that it is given. A ratio below 0 can
-    only come from such an inexact search, and counts as 0.
+    The likelihood ratio is the deviance (-2 log-likelihood) with gamma held, less that with gamma
+    free. `rough_profile` fits the data quickly, once for each gamma that it is given. A ratio below
+    0 can only come from such an inexact search. `fmax` counts it as 0, and a NaN too.
     """
     # 1. Tabulate the data's root against gamma, from the raw gamma downwards. The table ends where
     # K first moves too far, and its roots are made to rise, so that it can be read backwards.
@@ -151,18 +156,21 @@ def _median_unbiased_gamma(design: ThetaDesign, reps: int, seed: int) -> float:
     gammas = raw.curve.gamma * np.geomspace(1, LEAST_SHARE, _PROFILE_POINTS)
     profile = design.rough_profile(design.constraints._replace(gamma=gammas), len(gammas))
     near_so_far = np.logical_and.accumulate(_has_near_K(design, profile))
-    usable = max(int(near_so_far.sum()), 1)
+    usable = max(int(near_so_far.sum()), 1)  # the first entry, the raw gamma, is always kept
     gammas = gammas[:usable]
     roots = np.sqrt(np.fmax(profile.deviance - raw.deviance, 0))
     roots = np.maximum.accumulate(roots[:usable])
 
     # 2. Simulate the median root under a guess at gamma, and look up the gamma at which the data
-    # have that root. Then do so again.
+    # have that root. Then do so again. The first round uses fewer series, as it only improves the
+    # guess. `interp` keeps to the table, so a median root of 0 or less gives the raw gamma or one
+    # that fits as well.
     gamma = float(np.interp(_FIRST_MEDIAN_ROOT, roots, gammas))
     for series_count in (min(reps, _FIRST_REPS), reps):
         null = design.constraints._replace(gamma=gamma)
-        null_fit = design.rough_profile(null, 1).first()
+        null_fit = design.rough_profile(null, count=1).first()  # the data's one fit at this gamma
         batch = design.simulate(null_fit, series_count, seed).batch
+        # Fit every series twice: with gamma held, and under the model's own constraints.
         restricted, free = design.estimator.fit_replicates(batch, null, design.constraints)
         unsigned = np.sqrt(np.fmax(restricted.deviance - free.deviance, 0))
         median_root = np.median(np.where(free.curve.gamma > gamma, unsigned, -unsigned))
@@ -181,15 +189,19 @@ def _with_corrected_r1(
     The counts allow the move if the refitted curve passes a 5% likelihood-ratio test against the
     raw one, and its K stays near. `return_rate` gives gamma from theta, r1 and ln K.
     """
-    raw = design.raw.curve
+    raw_curve = design.raw.curve
     curve = fit.curve
     # In replicates with a negative theta, r1 grows like K^-theta. Those few would decide a mean.
     median_r1 = np.nanmedian(refits.curve.r1)
-    if design.constraints.theta is not None or raw.theta in design.bounds or not median_r1 > 0:
+    theta_is_fixed = design.constraints.theta is not None
+    theta_is_at_bound = raw_curve.theta in design.bounds  # the pair of its lowest and highest
+    has_positive_median = median_r1 > 0  # False for NaN too; the ratio below needs it
+    if theta_is_fixed or theta_is_at_bound or not has_positive_median:
         return fit
-    corrected_r1 = raw.r1**2 / median_r1
+    corrected_r1 = raw_curve.r1**2 / median_r1
 
     def excess_gamma(theta: float) -> float:
+        """Return the gamma of this theta, the corrected r1 and `fit`'s K, less `fit`'s gamma."""
         return float(return_rate(theta, corrected_r1, curve.log_K) - curve.gamma)
 
     lowest, highest = design.bounds
@@ -197,6 +209,7 @@ def _with_corrected_r1(
     if not excess_gamma(lowest) < 0 < excess_gamma(highest):
         return fit
     theta = optimize.brentq(excess_gamma, lowest, highest)
+    # Refit with that theta, holding the corrected gamma and variance. K is free to move.
     moved = design.fit(
         design.constraints._replace(theta=theta, gamma=curve.gamma, env_variance=curve.env_variance)
     )

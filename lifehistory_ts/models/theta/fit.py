@@ -113,13 +113,19 @@ class ThetaFit:
         return {name: self._quantity(name) for name in self._quantity_names}
 
     def _quantity(self, name: str) -> Quantity:
-        """Return the rules for one quantity's value, bootstrap, test and interval."""
+        """Return the rules for one quantity's value, bootstrap, test and interval.
+
+        Most fields of a `Quantity` are functions, so nothing is computed until it is asked for.
+        Intervals are clipped to its `bounds`. A `heavy_tailed` one has no standard deviation, so
+        its standard error comes from quantiles of its `draws`.
+        """
 
         def value(params: np.ndarray) -> np.ndarray:
+            """Return the quantity for each row of `params`."""
             return self._by_name(params, spreads=name in _SPREADS)[name]
 
         follows = None
-        if name == "return_time":  # its interval is gamma's, turned over
+        if name == "return_time":  # its interval is that of gamma, with 1 / gamma at each end
             follows = ("gamma", return_time)
         return Quantity(
             value=value,
@@ -193,22 +199,26 @@ class ThetaFit:
 
         Most intervals hold the values that the quantity's test does not reject.
         """
-        if method != "inversion" or name == "return_time":
+        if method != "inversion":  # `uncertainty` has the other methods, such as percentiles
+            return None
+        if name == "return_time":  # it follows from gamma's interval
             return None
         if name in _SPREADS:
             return self._spread_interval(uncertainty, name, alpha)
         if name == "gamma" and uncertainty.is_fixed("r1"):
             return self._gamma_given_r1(uncertainty, alpha)
         test = uncertainty.test(name)
-        if test is None:
+        if test is None:  # a covariate's effect has none, and gets the bootstrap's percentiles
             return None
         if name == "K":
             estimate, _, _ = uncertainty.point("K")
-            # A fit without a K has its test's estimate at a bound, the K that is nearest to none.
+            # A fit without a K has its test's estimate at a bound of K's range: the upper one if
+            # the curve grows, and else the lower. If even that K is rejected, no K fits the counts.
             if np.isnan(estimate) and test.pvalue(test.estimate) <= alpha:
-                return Interval(np.nan, np.nan, method)  # every K is rejected
+                return Interval(np.nan, np.nan, method)
 
-        # An end that reaches the bound of the search is open.
+        # An end that reaches the bound of the search is open, and so is one that is NaN. The
+        # quantity's own `bounds` then apply, so that gamma's open lower end is shown as 0.
         lower, upper = test.interval(alpha)
         if not lower > test.bounds[0]:
             lower = -np.inf
@@ -331,26 +341,34 @@ class ThetaFit:
         return self.design.constraints.theta is None and profile_is_vague(self.design, self.raw)
 
     def notes(self, findings: Findings) -> Iterator[Note]:
-        """Yield the summary's notes. `findings` holds its test, intervals and standard errors."""
+        """Yield the summary's notes. `findings` holds its test, intervals and standard errors.
+
+        In the body, `notes` is the imported module. Each of its functions yields only the notes on
+        its subject that apply, which may be none.
+        """
         design = self.design
         raw = self.raw.curve
         corrected = self.corrected.curve
         census = self._spec.census
-        # The share of random walks in the forecasts is told only if regulation is in doubt.
+        # Forecasts mix this curve with random walks. Their share is told only if the test of
+        # regulation was run, and did not find regulation at the 5% `LEVEL`.
         unit_root_share = None
         if findings.pvalue > LEVEL:  # it is NaN without a test
             unit_root_share = self.unit_root_share
 
-        innovations = self.at_maximum().innovations
-        yield from notes.of_noise(design, innovations, census.counts[census.counted, 0])
+        innovations = self.at_maximum().innovations  # the raw fit's standardised residuals
+        counts = census.counts[census.counted, 0]  # the only column, in the years with a count
+        yield from notes.of_noise(design, innovations, counts)
         yield from notes.of_census_error(design, raw)
-        yield from management.notes(design)
+        yield from management.notes(design)  # on any harvest
         yield from notes.of_r1(design, corrected, self.r1_pvalue)
         yield from notes.of_capacity(design, raw, corrected, self._reps, findings)
         yield from notes.of_theta(design, raw, self._theta_is_vague, findings)
         yield from notes.of_dynamics(design, raw, self._reps, findings)
         yield from notes.of_futures(design, corrected, unit_root_share)
 
+        # A parameter that the curve lacks, such as K, is NaN and already has its note. The standard
+        # errors of the others come from the bootstrap if there is one, and else from the Hessian.
         has_estimate = ~np.isnan(self._estimates.params)
         std_errs = pd.Series(findings.std_errs, index=self._spec.param_names)[has_estimate]
         if self._reps:
@@ -373,29 +391,30 @@ class ThetaFit:
     def _facts(self) -> list[tuple[str, str]]:
         """Return what the model was given, as the labels and texts at the top of the summary."""
         design = self.design
-        options = self._spec.options
+        options = self._spec.options  # the model's keyword arguments
         facts = [
             ("Scale of the fit", "yearly changes in ln N"),
             ("Demographic variance", f"{design.dem_variance:g}, as exact"),
         ]
-        facts.extend(management.facts(design))
-        if design.has_error:
+        facts.extend(management.facts(design))  # on harvests and releases, if there are any
+        if design.has_error:  # `cv_text` describes the counts' coefficients of variation
             facts.append(("Census error", f"known, {cv_text(design.cv)}"))
 
         # An r1 that was given with a standard error is still estimated, and has a fact of its own.
+        # `fixed` holds all that the user gave, and `free` says by name what is estimated.
         held = []
         for name, value in options["fixed"].items():
             if not self._spec.free[name]:
                 held.append(f"{name} = {value:g}")
         if held:
             facts.append(("Fixed", ", ".join(held)))
-        r1_se = design.constraints.r1_se
+        r1_se = design.constraints.r1_se  # None if there is none
         if r1_se:
             facts.append(("Outside r1", f"{design.outside_r1:g}, with standard error {r1_se:g}"))
 
-        if design.has_gaps:
+        if design.has_gaps:  # `between` has an entry for each uncounted year that is bridged
             facts.append(("Gaps", f"{len(design.transitions.between)} uncounted years bridged"))
-        if design.constraints.theta is None:
+        if design.constraints.theta is None:  # theta is estimated
             lowest, highest = options["theta_bounds"]
             facts.append(("Bounds on theta", f"{lowest:g} to {highest:g}"))
         return facts

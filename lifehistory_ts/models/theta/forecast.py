@@ -39,9 +39,12 @@ def ceiling(curve: kernel.Curve, largest: np.ndarray | float, starts: np.ndarray
     where `starts` holds the ln N that the fitted years grew from, and `largest` is the largest true
     one. So crashes go as deep as the counts give evidence for.
     """
-    # The turn is where the curve's steepness, slope * exp(theta (x - pivot)), reaches 1. Unless
-    # theta is positive the steepness does not rise with size, so the turn is put at -inf if the
-    # curve is that steep at the largest size, and otherwise at inf.
+    # The logarithm of next year's expected count is x + r(x), for the growth rate r. It begins to
+    # fall where the curve's steepness, -r'(x) = slope * exp(theta (x - pivot)), reaches 1. The
+    # logarithm of the steepness is linear in x with the gradient theta, so its value at `largest`
+    # gives the turn. Unless theta is positive the steepness does not rise with size. The turn is
+    # then put at -inf if the steepness is at least 1 at the largest size, and otherwise at inf, for
+    # no ceiling.
     with np.errstate(all="ignore"):
         log_steepness = np.log(curve.slope) + curve.theta * (largest - curve.pivot)
         no_turn = np.where(log_steepness >= 0, -np.inf, np.inf)
@@ -52,6 +55,7 @@ def ceiling(curve: kernel.Curve, largest: np.ndarray | float, starts: np.ndarray
     knots = np.sort(starts)
     sum_from_knot_up = np.cumsum(knots[::-1])[::-1]
     count_from_knot_up = np.arange(len(knots), 0, -1)
+    # With the turn at a knot, each start from that knot up exceeds it by start - knot.
     total_excess = sum_from_knot_up - knots * count_from_knot_up
     mean_excess = np.interp(turn, knots, total_excess / len(knots))
     return np.maximum(turn, largest + OVERSHOOT_REACH * mean_excess)
@@ -69,11 +73,14 @@ class _Projection:
     def __init__(self, design: ThetaDesign, fits: FittedCurves, request: ForecastRequest) -> None:
         self._design = design
         self._fits = fits
+        # The paths are true sizes, unless the user asked for counts and those have an error.
         self._adds_error = request.census_error and design.has_error
-        self._drivers = design.covariates.standard(request.covariates)  # a row for each year
+        # These are the covariates of each coming year, standardised as in the fit.
+        self._drivers = design.covariates.standard(request.covariates)
 
         # The plan acts on one side of each year's growth. If counts are made after the harvest, it
-        # comes between the growth and the next count.
+        # comes between the growth and the next count. Otherwise it comes between a count and the
+        # growth. A request without a plan has None.
         self._plan_before_growth: Plan | None = None
         self._plan_after_growth: Plan | None = None
         if design.after_harvest:
@@ -81,11 +88,12 @@ class _Projection:
         else:
             self._plan_before_growth = request.plan
 
-        # `present` has the mean and variance of the true ln N at the last count. A size that the
-        # user gives as `initial` replaces that, and is taken as exact.
+        # `present` has the mean and variance of the true ln N at the last count, and the `largest`
+        # true ln N of the fit. `memory` lets a run of predictions share the filtering behind it.
         present = design.present(fits, request.past, request.memory)
-        self._ceiling = ceiling(fits.curve, present.largest, design.before)
+        self._ceiling = ceiling(fits.curve, present.largest, starts=design.before)
         if request.initial is not None:
+            # The user's size for the only series replaces the last count, and is taken as exact.
             present = present._replace(mean=np.log(request.initial[0]), variance=0.0)
         self._present = present
 
@@ -115,7 +123,8 @@ class _Projection:
     def expected_counts(self, rng: np.random.Generator) -> np.ndarray:
         """Return each year's mean count over simulated paths of a single curve.
 
-        Each year's own noise is averaged out exactly, and the paths go on in antithetic pairs.
+        Two devices make the mean precise. Each path contributes its exact expected count, given its
+        size a year earlier. And the paths go on in antithetic pairs, which have opposite noise.
         """
         curve = self._fits.curve
         x = self._start(_PATHS_FOR_MEAN, rng)
@@ -123,11 +132,14 @@ class _Projection:
         for year, drivers in enumerate(self._drivers):
             growing = self._growing(year, x)
             forcing = drivers @ self._fits.effects
+            # Only a harvest between the growth and the count is still to be taken. One before the
+            # growth is already out of `growing`.
             number_taken = 0.0
             share_taken = 0.0
             if self._plan_after_growth is not None:
                 number_taken = self._plan_after_growth.numbers[year]
                 share_taken = self._plan_after_growth.rates[year]
+            # This is each path's expected count, in which a size below one individual counts as 0.
             expected = kernel.expected_count(
                 curve, self._design.dem_variance, growing, forcing, number_taken, share_taken
             )

@@ -50,7 +50,8 @@ class HarvestOption(ValueByYear):
         first = len(past.census.years) - lag
         stop = len(years) - lag
         # A fit that bridges gaps has also used the harvests of years without a count.
-        used = past.census.visited | (past.options.get("gaps") == "bridge")
+        bridges_gaps = past.options.get("gaps") == "bridge"
+        used = past.census.visited | bridges_gaps  # by old year; `visited` marks those with a count
 
         # 1. Begin with the record. A harvest that never changed goes on so, as far as the new
         #    counts need it; one that comes after the newest count is left to a plan.
@@ -65,7 +66,9 @@ class HarvestOption(ValueByYear):
 
         # 2. A bare number is accepted only where its year is beyond doubt, or it changes nothing.
         if is_single(given):
+            # The year is beyond doubt if one year is added, and its harvest precedes its count.
             if lag == 0 and stop - first == 1:
+                # `as_pandas` unwraps a number from another table library, and passes on all else.
                 values[first:] = arguments.real_number(self.name, as_pandas(given))
             elif constant is None or constant != as_pandas(given):
                 order = "after" if lag else "before"
@@ -76,10 +79,13 @@ class HarvestOption(ValueByYear):
                 )
             return values
 
-        # 3. Harvests by year may add to the record, but neither change it nor run beyond it.
+        # 3. Harvests by year may add to the record, but neither change it nor run beyond it. To
+        # find any that run beyond it, they are also read for as many later years as a forecast can
+        # have. `appended.rows` dates a column that has no years of its own.
         later_years = years[-1] + 1 + np.arange(MAX_STEPS)
         all_given = self.given_values(given, appended.rows, np.append(years, later_years))
         by_year = all_given[: len(years)]
+        # This raises an error if the two differ in a used year. A NaN on either side passes.
         self.refuse_changes(by_year[:first], values[:first], used[:first], years[:first])
         planned = later_years[~np.isnan(all_given[len(years) :])]
         if len(planned):
@@ -87,6 +93,7 @@ class HarvestOption(ValueByYear):
                 f"The harvest of {list_years(planned)} comes after the last new count. Leave it "
                 "out here, and give it to get_forecast as a plan."
             )
+        # From `first` on, a given harvest takes the place of the recorded or the constant one.
         values[first:] = np.where(np.isnan(by_year), values, by_year)[first:]
         return values
 
@@ -99,20 +106,22 @@ class HarvestOption(ValueByYear):
         request's `covariates` have a row for every year that is predicted. The result is the new
         request, and a note on any harvests that are unknown and so are taken as 0.
         """
-        if self.name not in past.options:
+        if self.name not in past.options:  # the model has no "harvest"
             return request, ()
-        seasons = rows - _years_before_count(past)
-        taken = past.by_year(self.name)[seasons]
+        harvest_rows = rows - _years_before_count(past)
+        taken = past.by_year(self.name)[harvest_rows]  # NaN where it is not known
 
         notes: tuple[str, ...] = ()
-        unknown = seasons[np.isnan(taken)]
+        unknown = harvest_rows[np.isnan(taken)]
         if len(unknown):
             notes = (f"The harvest of {list_years(past.census.years[unknown])} is taken as 0.",)
 
+        # The request's own plan covers only the years after the census.
         later = request.plan
         if later is None:  # nothing is to be taken in the years after the census, if there are any
             nothing = np.zeros(len(request.covariates) - len(rows))
             later = Plan(nothing, nothing)
+        # Recorded harvests are numbers of animals, so their years take no share.
         numbers = np.append(np.nan_to_num(taken), later.numbers)
         rates = np.append(np.zeros(len(rows)), later.rates)
         return request._replace(plan=Plan(numbers, rates)), notes

@@ -65,6 +65,9 @@ def likelihood_ratios(
 ) -> LikelihoodRatios:
     """Return the likelihood ratio of `null` against `alternative`, in the data and in simulations.
 
+    The ratio is the deviance (-2 log-likelihood) of the best fit under the null, less that under
+    the alternative. ``design.series`` is the data, and ``design.estimator`` does the fitting.
+
     The `alternative` must contain the `null`. The `reps` series are simulated from the best fit
     under the null. With census error they get some environmental variance beyond that fit's, for
     the reason given at `NULL_EXTRA_NOISE`. If `subset` is given, only the series with those indices
@@ -87,8 +90,8 @@ def likelihood_ratios(
     null_process = restricted
     estimates_variance = null.env_variance is None
     if design.has_error and estimates_variance:
-        error_variance = design.series.error.mean()  # of a log count
-        years_between_counts = design.spans.mean()
+        error_variance = design.series.error.mean()  # the mean over the ln counts
+        years_between_counts = design.spans.mean()  # 1, unless gaps are bridged
         extra_noise = NULL_EXTRA_NOISE * error_variance * years_between_counts
         null_process = restricted.with_variance(restricted.curve.env_variance + extra_noise)
 
@@ -202,7 +205,10 @@ class ProfileTest(InvertibleTest):
         """Places from bound to bound, and the strictly rising `_rising_score` at each.
 
         The outline needs no simulation. It has extra places where an interval is likely to end.
+        A place is asinh(value / unit), and its root is that of the data's likelihood ratio there.
         """
+        # 1. Start with the bounds, the estimate (`centre`), the value 0, which is often tested,
+        # places on either side of the estimate, and an even spread.
         landmarks = np.array([self.bounds[0], self.estimate, self.bounds[1]])
         low, centre, high = np.arcsinh(landmarks / self._unit)
         wanted = np.concatenate(
@@ -214,9 +220,11 @@ class ProfileTest(InvertibleTest):
             ]
         )
         places = np.unique(np.clip(wanted, low, high))
+        # The ratio is 0 at the estimate by definition, whatever the rough fit there gives.
         roots = np.where(places == centre, 0.0, self._data_roots(places))
         score = _rising_score(places, roots, centre)
 
+        # 2. Refine. `is_coarse` has an entry for each step from one place to the next.
         for _ in range(_REFINEMENTS):
             is_coarse = _is_coarse_near_an_end(score)
             if not is_coarse.any():
@@ -230,7 +238,8 @@ class ProfileTest(InvertibleTest):
             places = np.sort(places)
             score = _rising_score(places, roots, centre)
 
-        tie_breaker = 1e-9 * np.arange(len(score))  # so that a score gives one place
+        # 3. The score may be level in parts. Make it rise strictly, so that each gives one place.
+        tie_breaker = 1e-9 * np.arange(len(score))
         return places, score + tie_breaker
 
     def interval(self, alpha: float) -> tuple[float, float]:
@@ -250,6 +259,7 @@ class ProfileTest(InvertibleTest):
         places, scores = self._outline
 
         def value_with(score: float) -> float:
+            """Return the quantity's value at `score`, or exactly its bound at either extreme."""
             if scores[0] < score < scores[-1]:
                 return float(self._value_at(np.interp(score, scores, places)))
             if score >= scores[-1]:
@@ -263,12 +273,15 @@ class ProfileTest(InvertibleTest):
             return self._some_signed_roots(value_with(score), indices)
 
         # If an end may fall near 0, the search tests 0 itself, so that the interval holds 0 exactly
-        # when the p-value says so.
+        # when the p-value says so. The search always agrees with the test of its `anchor`. That is
+        # used only for a quantity that can be negative.
         anchor = None
         score_of_zero = float(np.interp(0.0, places, scores))
-        if self.bounds[0] < 0 and _LOW_CRITICAL_ROOT < abs(score_of_zero) < _HIGH_CRITICAL_ROOT:
+        may_end_near_zero = _LOW_CRITICAL_ROOT < abs(score_of_zero) < _HIGH_CRITICAL_ROOT
+        if self.bounds[0] < 0 and may_end_near_zero:
             anchor = score_of_zero
 
+        # On the scale of the score, the estimate is at 0 and a standard error is about 1.
         search = InvertibleTest(
             simulate,
             estimate=0.0,
@@ -278,6 +291,7 @@ class ProfileTest(InvertibleTest):
             tolerance=_END_TOLERANCE,
         )
         # The Kalman filter's fits cost far more than simulating, so it pays to refit only some.
+        # With `simulate_some`, the search's later steps repeat only the replicates near the tail.
         if self._design.filter:
             search.simulate_some = simulate_some
         return value_with(search.crossing(alpha / 2, side))
@@ -354,6 +368,9 @@ def _profiled_quantity(design: ThetaDesign, name: str) -> ProfiledQuantity | Non
     The `curve` is the growth curve of maximum likelihood. r1 is its growth rate at N = 1, K the
     size at which growth is 0, and gamma the rate of return to K. A curve whose `slope` is 0 is
     flat. `known_noise` is the variance that demography and census error add in a typical year.
+
+    Each `unit` is a small value of its quantity, below which the search no longer takes ever finer
+    steps. `design.bounds` are those of theta, and `design.before` the ln N that years grew from.
     """
     curve = design.raw.curve
     if name == "theta":
@@ -362,11 +379,12 @@ def _profiled_quantity(design: ThetaDesign, name: str) -> ProfiledQuantity | Non
         # With a negative theta, r1 grows like N^-theta, so its range must reach that much further.
         reach = np.exp(max(-design.bounds[0], 0) * design.before.max())
         return ProfiledQuantity(name, float(curve.r1), (-_FAR, _FAR * reach), unit=0.02)
-    if name == "gamma" and design.constraints.r1 is None:
+    if name == "gamma" and design.constraints.r1 is None:  # no fit can hold both gamma and r1
         gamma = float(curve.gamma) if curve.slope > 0 else 0.0
         return ProfiledQuantity(name, gamma, (0.0, _FAR), unit=0.02)
     if name == "K":
-        # A curve without a K is put at the upper bound if it grows, and else at the lower one.
+        # A curve without a K has NaN as its `log_K`. It is put at the upper bound if it grows, and
+        # else at the lower one. `MAX_LOG_K` is the largest ln K that counts as finite.
         stand_in = MAX_LOG_K if curve.r1 > 0 else 0.0
         log_K = np.nan_to_num(curve.log_K, nan=stand_in)
         return ProfiledQuantity(name, np.exp(log_K), (_LEAST_K, np.exp(MAX_LOG_K)), unit=1.0)

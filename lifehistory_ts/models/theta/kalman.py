@@ -86,10 +86,12 @@ def run_filter(
     `forcing` is the covariates' effect on growth, with a row for each year. `start` is the state to
     go on from, if the first transition does not restart.
     """
-    dtype = batch.change.dtype
+    dtype = batch.change.dtype  # it may be single precision, which the loop then keeps to
+    # One filter runs for each entry of this shape, which covers the curves and the series.
     shape = np.broadcast_shapes(np.shape(curve.rate), batch.pivot.shape)
 
     def in_full(values: np.ndarray | float) -> np.ndarray:
+        """Return a new array of `values`, with an entry for every filter."""
         return np.full(shape, values, dtype)
 
     nonzero_theta = np.where(np.abs(curve.theta) < _LEAST_THETA, _LEAST_THETA, curve.theta)
@@ -97,12 +99,14 @@ def run_filter(
     slope = in_full(curve.slope)
     slope_over_theta = in_full(curve.slope / nonzero_theta)
     slope_less_one = slope - 1
+    # This is the part of r(x) - v / 2 that depends on neither x nor the demographic noise.
     drift = in_full(curve.rate - curve.env_variance / 2)
     env_variance = in_full(curve.env_variance)
-    has_dem_noise = batch.dem_noise.any()
+    has_dem_noise = batch.dem_noise.any()  # if not, the array has only one row
 
-    # A target is y + h / 2, on the scale of the excess. The demographic part of the prediction's
-    # -v / 2 is the same for every curve, so it is added here once and left out of the loop.
+    # A target is y + h / 2, on the scale of the excess, where y is the transition's `change`. The
+    # demographic part of the prediction's -v / 2 is the same for every curve. So it is left out of
+    # the loop, and instead added to the target, once for each year that the transition spans.
     half_error = batch.error / 2
     spans = schedule.spans[:, None].astype(dtype)
     targets = batch.change + half_error + spans * batch.dem_noise / 2
@@ -114,25 +118,28 @@ def run_filter(
     # The loop works in place for speed, so the values written to `scratch` replace one another.
     scratch = np.empty(shape, dtype)
     year = 0  # counts the years of all transitions
-    for i, span in enumerate(schedule.spans.tolist()):
-        # 1. A run of years starts from its first count, which is a flat prior on x.
+    for i, span in enumerate(schedule.spans.tolist()):  # plain ints are faster in a loop
+        # 1. An unbroken run of years starts knowing only its first count.
         if schedule.restarts[i]:
             # A count is unbiased, so its logarithm is low by half the error's variance.
             excess[:] = schedule.opening_error[i] / 2
             state_variance[:] = schedule.opening_error[i]
         # 2. A harvest beside the count is exact, so the animals that it leaves bear all the error.
+        # `leverage` has no rows if there is no such harvest, and nor has `between` in step 5.
         if len(batch.leverage):
             excess *= batch.leverage[i]
             state_variance *= batch.leverage[i] ** 2
 
         for years_grown in range(1, span + 1):
-            # 3. Predict x. The bend is exp(theta (x - pivot)) - 1.
+            # 3. Predict x. With bend = exp(theta (x - pivot)) - 1, the growth rate r(x) is
+            # rate - (slope / theta) bend. `largest` keeps the highest x - pivot, for the result.
             above_pivot = np.add(excess, batch.offset[i], out=scratch)
             np.maximum(largest, above_pivot, out=largest)
             exponent = np.multiply(above_pivot, theta, out=scratch)
             np.minimum(exponent, _LARGEST_EXPONENT, out=exponent)
             bend = np.expm1(exponent, out=scratch)
-            excess -= np.multiply(slope_over_theta, bend, out=innovations[i])  # a row not yet used
+            # Step 4 needs the bend, so this product borrows a row that step 6 overwrites.
+            excess -= np.multiply(slope_over_theta, bend, out=innovations[i])
             excess += drift
             if forcing is not None:
                 excess += forcing[year]
@@ -145,14 +152,17 @@ def run_filter(
             if has_dem_noise:
                 state_variance += batch.dem_noise[i]
 
-            # 5. Take an uncounted year's harvest. Of the years so far, i were counted.
+            # 5. Take the harvest of an uncounted year, which is any but the transition's last. Of
+            # the years so far i were counted, so this one has the row year - i in `between`. That
+            # holds H over the starting N, and exp(-excess) converts it to H exp(-x).
             if years_grown < span and len(batch.between):
                 share_left = np.maximum(1 - batch.between[year - i] * np.exp(-excess), _LEAST_LEFT)
                 excess += np.log(share_left)
                 state_variance /= np.maximum(share_left, _LEAST_LEFT_IN_VARIANCE) ** 2
             year += 1
 
-        # 6. Update. The new excess is over this count: x - y = h / 2 - (h / F) e.
+        # 6. Update. The new excess is over this count: x - y = h / 2 - (h / F) e. `innovation` is
+        # e, `variance` is F and `error_share` is h / F.
         innovation = np.subtract(targets[i], excess, out=innovations[i])
         variance = np.add(state_variance, batch.error[i], out=variances[i])
         error_share = np.divide(batch.error[i], variance, out=scratch)

@@ -86,6 +86,11 @@ class CurveRegression:
     """
 
     def __init__(self, batch: Batch, drivers: np.ndarray, env_variance: np.ndarray) -> None:
+        """Prepare the regressions. `env_variance` has an entry for each series.
+
+        The `batch` holds each transition's `change` in x, and its demographic variance `dem_noise`.
+        It may be in single precision, which is then kept for speed.
+        """
         self._batch = batch
         self._drivers = drivers
         # Without demographic variance `variance` has one row, but `weights` always has them all.
@@ -94,9 +99,12 @@ class CurveRegression:
         self._response = batch.change + self.variance / 2
 
         # The intercept's column is what the covariates leave of a column of ones. None stands for
-        # the ones themselves.
+        # the ones themselves. `_level_precision` is that column's weighted sum of squares, which is
+        # the inverse of the level's variance.
         self._intercept: np.ndarray | None = None
         if drivers.size:
+            # For the covariates Z and each series' weights W, this is Z'WZ, as (covariates,
+            # covariates, series). Its Cholesky factor serves every regression on the covariates.
             cross_products = np.tensordot(
                 drivers[:, :, None] * drivers[:, None], self.weights, (0, 0)
             )
@@ -109,7 +117,8 @@ class CurveRegression:
             self._level_precision = self.weights.sum(axis=0)
 
         # Fit the flat curve. The centred shape is orthogonal to the intercept, so this level is
-        # also the best one at any slope.
+        # also the best one at any slope. It is called free because no constraint has been applied
+        # to it.
         self._free_level, flat_residuals = self._centred(self._response)
         self._weighted_flat_residuals = self.weights * flat_residuals
         self._flat_squares = _dot(self._weighted_flat_residuals, flat_residuals)
@@ -156,6 +165,7 @@ class CurveRegression:
     ) -> list[BestLine]:
         """Return the best line with a slope of at least 0, under each of the `restrictions`.
 
+        `theta` is (thetas, series), or (thetas, 1) if the series share their values.
         `shapes` is ``self.shapes(theta)``. The estimates of the level and the slope are
         uncorrelated. So with A and B for their precisions, the weighted sum of squares of a line is
 
@@ -163,6 +173,8 @@ class CurveRegression:
 
         where the free values are the best ones without any restriction.
         """
+        # Regress the flat curve's residuals on the centred shape. The shape enters the curve with a
+        # minus sign, and so does the slope here. These three results are (thetas, series).
         centre, centred_shapes = self._centred(shapes)
         slope_precision = np.einsum("mnr,mnr,nr->mr", centred_shapes, centred_shapes, self.weights)
         free_slope = -_dot(centred_shapes, self._weighted_flat_residuals) / slope_precision
@@ -174,6 +186,7 @@ class CurveRegression:
             squares = self._flat_squares + self._level_precision * (level - self._free_level) ** 2
             squares = squares + slope_precision * slope * (slope - 2 * free_slope)
             rate = level + slope * centre
+            # The stiffness may be a plain 0 or one row, and callers index it by theta.
             lines.append(BestLine(rate, slope, squares, np.atleast_2d(stiffness)))
         return lines
 
@@ -192,18 +205,22 @@ class CurveRegression:
         """
         free_level = self._free_level
         level_precision = self._level_precision
-        if constraints.slope is not None:
+        # The stiffness is explained at `BestLine`. It is 0 for a free level, and A for a fixed one.
+        if constraints.slope is not None:  # a slope is only ever held at 0
             return free_level, np.zeros(free_slope.shape), 0.0
         conditions = linear_conditions(constraints, theta, centre, self._batch.pivot)
         if not conditions:
             return free_level, np.maximum(free_slope, 0.0), 0.0
-        if len(conditions) == 2:
+        if len(conditions) == 2:  # these are r1 and K, as gamma is never held with either
             level, slope = line_through(conditions[0], conditions[1])
             return level, slope, level_precision
 
         # Under one condition, each coefficient is a weighted mean of its free value and of the
         # value that would meet the condition if the other coefficient stayed free. The weights are
-        # the parts that the two contribute to the variance of the condition's left side.
+        # the parts that the two contribute to the variance of the condition's left side. For the
+        # slope, that value is (value - on_level * free_level) / on_slope and its weight is
+        # `from_slope`. `pull_on_slope` is their product, in a form that does not divide by
+        # on_slope.
         on_level, on_slope, value = conditions[0]
         from_level = on_level**2 / level_precision
         from_slope = on_slope**2 / slope_precision
@@ -214,6 +231,8 @@ class CurveRegression:
         level = (free_level * from_slope + pull_on_level) / condition_variance
 
         # Growth may not rise with size. There the curve is flat, and the condition sets its level.
+        # Elsewhere, shifting the responses by d shifts the free level by d. The condition is then
+        # missed by a further on_level * d, and a miss costs its square over `condition_variance`.
         is_rising = slope < 0
         return (
             np.where(is_rising, value / on_level, level),

@@ -110,21 +110,26 @@ class ExactLikelihood:
         k = np.log(K)
         f_x = _log_exprel(theta * x)
         f_k = _log_exprel(theta * k)
+        # The cap on the exponent keeps g, and its square in the Hessian, within a float's range.
         g = x / k * np.exp(np.minimum(f_x.value - f_k.value, MAX_EXPONENT))
         mean = r1 * (1 - g) + self._covariates @ self._params[_EFFECTS] - self._variance / 2
 
-        # The first and second derivatives of ln g.
+        # The first and second derivatives of ln g, by the parameters in their names. Those by K use
+        # dk / dK = 1 / K. They do not involve x, so they are single numbers, which `ones` spreads
+        # over the transitions below.
         d_theta = x * f_x.first - k * f_k.first
         d_K = -(1 / k + theta * f_k.first) / K
         d_theta_theta = x**2 * f_x.second - k**2 * f_k.second
         d_theta_K = -(f_k.first + theta * k * f_k.second) / K
         d_K_K = (k**-2 - theta**2 * f_k.second) / K**2 - d_K / K
 
-        # The first derivatives of m, in the order of the parameters.
+        # The first derivatives of m, in the order of the parameters. A derivative of g is g times
+        # that of ln g. env_variance enters m through -v / 2.
         ones = np.ones(len(x))
         first = [-r1 * g * d_theta, 1 - g, -r1 * g * d_K, *self._covariates.T, -ones / 2]
 
-        # The second derivatives of m, each divided by -g.
+        # The second derivatives of m, each divided by -g. A second derivative of g is g times the
+        # product of the two first derivatives of ln g plus its second.
         theta_theta = r1 * (d_theta**2 + d_theta_theta)
         theta_r1 = d_theta
         theta_K = r1 * (d_theta * d_K + d_theta_K)
@@ -162,15 +167,16 @@ class ExactLikelihood:
         if not self._is_valid:
             return np.full((size, size), np.nan)
         with np.errstate(all="ignore"):
-            mean = self._mean()
+            mean = self._mean()  # its `first` and `second` derivatives are dm and d2m below
             weights = 1 / self._variance
-            weighted_residuals = (self._design.change - mean.value) * weights
+            weighted_residuals = (self._design.change - mean.value) * weights  # e / v
 
             # Through the mean alone: the sum of -dm dm' / v + (e / v) d2m.
             hessian = -(mean.first * weights) @ mean.first.T
             hessian[_THETA_R1_K, _THETA_R1_K] += mean.second @ weighted_residuals
 
-            # Through the mean and the variance: the sum of -(e / v^2) dm.
+            # Through the mean and the variance: the sum of -(e / v^2) dm. env_variance moves both m
+            # and v, so its own diagonal entry rightly gets this twice.
             mixed = mean.first @ (weighted_residuals * weights)
             hessian[_ENV_VARIANCE] -= mixed
             hessian[:, _ENV_VARIANCE] -= mixed

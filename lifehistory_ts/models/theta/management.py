@@ -112,20 +112,23 @@ def planned(
     initial = labelled.request.initial  # the user's size in place of the last count, if any
     if initial is not None and initial[0] < 1:
         raise ValueError(f"initial is a number of individuals, at least 1, not {initial[0]:g}.")
-    recorded = _recorded_harvests(spec, years)
+    recorded = _recorded_harvests(spec, years)  # for the first few of `years`, or for none
 
     # 1. Make the plan.
     is_default = harvest is None and rate is None
     if is_default:
-        if not (design.is_harvested or any(recorded)):
+        if not (design.is_harvested or any(recorded)):  # nothing was ever taken or released
             return labelled
-        rate = float(np.maximum(design.shares, 0).mean())
-    plan = checked_plan(harvest, rate, years, recorded, spec.past.year_name)
+        rate = float(np.maximum(design.shares, 0).mean())  # a release counts as a share of 0
+    # `year_name` is the user's name for the column of years, in case the plan is a table.
+    plan = checked_plan(harvest, rate, years, taken=recorded, year_name=spec.past.year_name)
 
-    # 2. Find the years in which the record stands. Its first harvest must leave some of `initial`.
+    # 2. Find the years in which the record stands: the plan takes that number, and no share.
     on_record = slice(len(recorded))
     as_recorded = np.zeros(len(years), dtype=bool)
     as_recorded[on_record] = (plan.numbers[on_record] == recorded) & (plan.rates[on_record] == 0)
+    # If counts precede the harvest, the first harvest comes straight out of `initial`, before any
+    # growth. A recorded one must leave at least one animal.
     starts_with_record = as_recorded[0] and not design.after_harvest
     if starts_with_record and initial is not None and initial[0] - recorded[0] < 1:
         raise ValueError(
@@ -172,7 +175,11 @@ def _plan_note(design: ThetaDesign, plan: Plan, years: np.ndarray, *, is_default
 
 
 def _in_words(plan: Plan) -> str:
-    """Return the plan as a phrase such as "a harvest of 10 to 20" or "a harvest of 5.0%"."""
+    """Return the plan as a phrase such as "a harvest of 10 to 20" or "a harvest of 5.0%".
+
+    The plan has a value for each year, either in `rates` (shares of the population) or in `numbers`
+    of animals, and zeros in the other. A negative number is a release.
+    """
     if plan.rates.any():
         values = plan.rates
         number_format = ".1%"
@@ -182,6 +189,7 @@ def _in_words(plan: Plan) -> str:
     if not values.any():
         return "no harvest"
 
+    # A plan with both harvests and releases keeps its signs, as in "a harvest of -5 to 10".
     kind = "a harvest"
     if values.max() <= 0:
         kind = "a release"

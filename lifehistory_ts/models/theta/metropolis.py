@@ -66,9 +66,13 @@ class MetropolisSampler:
         self._constraints = constraints
         self._noise_scale = noise_scale
         self._half_weight_theta = half_weight_theta
-        self._free_rows = estimator.free_rows(constraints)
+        self._free_rows = estimator.free_rows(constraints)  # the rows that the chains move
+        # These are the `lowest` and `highest` value of each row, in new arrays that may be changed.
         self._limits = estimator.limits(constraints)
-        self._limits.lowest[VARIANCE] = -np.inf  # every value of this row stands for a variance
+        # The search's floor is for the variance itself, and does not apply to its asinh scale here.
+        self._limits.lowest[VARIANCE] = -np.inf
+        # FALL is the standard deviation of the curve across the counts; see `STEEPEST`. If r1 is
+        # given, that row is instead a place along the line of curves with that r1, and has no cap.
         if not constraints.knows_r1:
             self._limits.highest[FALL] = STEEPEST * series.change.std()
 
@@ -90,14 +94,15 @@ class MetropolisSampler:
             state = candidates[:, chosen]
             table = candidate_table[:, chosen]
             cost = candidate_cost[chosen]
-            if not count:
+            if not count:  # a table with the right rows, and no columns
                 return FittedCurves(table[:, :0])
 
             burn_in = _BURN_IN_PER_ROW * len(self._free_rows)
             states_per_chain = math.ceil(count / _CHAINS)
             kept = []
             for step in range(burn_in + _THINNING * states_per_chain):
-                # 2. Accept each proposal with the chance exp(-(rise in cost) / 2).
+                # 2. Accept each proposal with the chance exp(-(rise in cost) / 2). A standard
+                # exponential draw exceeds a value u with the chance exp(-u).
                 trial = self._proposal(state, rng)
                 trial_table, trial_cost = self._evaluate(trial)
                 accepted = trial_cost < cost + 2 * rng.standard_exponential(_CHAINS)
@@ -108,6 +113,7 @@ class MetropolisSampler:
                 # 3. After the burn-in, keep the curves of every few steps.
                 if step >= burn_in and (step - burn_in) % _THINNING == 0:
                     kept.append(table.copy())
+        # Each kept table has a column for every chain, so there may be more than are wanted.
         return FittedCurves(np.hstack(kept)[:, :count])
 
     def _proposal(self, state: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -126,21 +132,24 @@ class MetropolisSampler:
         The cost is infinite beyond the limits, and for a flat curve unless that was asked for.
         """
         constraints = self._constraints
+        # Undo the variance's asinh scale, to get points of the estimator's search.
         point = state.copy()
         point[VARIANCE] = self._noise_scale * np.sinh(state[VARIANCE]) ** 2
+        # `curves_at` leaves the deviance as NaN, so it is computed by the filter and filled in.
         fits = self._estimator.curves_at(self._series, constraints, point)
         deviance = self._estimator.deviance(self._series, constraints, fits)
         fits.table[DEVIANCE] = deviance
 
         cost = deviance
-        if constraints.seeks_theta:
-            # theta is proportional to sinh(position), so its Cauchy density gains the factor cosh.
+        if constraints.seeks_theta:  # theta is free, and only its prior is not flat
+            # The chains move the position, and theta is proportional to its sinh. So theta's Cauchy
+            # density is multiplied by the derivative of that, the cosh.
             relative_theta = fits.curve.theta / self._half_weight_theta
             prior = np.cosh(state[POSITION]) / (1 + relative_theta**2)
             cost = deviance - 2 * np.log(prior)
 
         is_allowed = ((self._limits.lowest <= state) & (state <= self._limits.highest)).all(axis=0)
-        if constraints.slope is None:
+        if constraints.slope is None:  # otherwise the slope is held at 0, for a flat curve
             is_allowed &= fits.curve.slope > 0
         return fits.table, np.where(is_allowed, cost, np.inf)
 
@@ -151,6 +160,8 @@ class MetropolisSampler:
 
         # 1. Fit roughly, with theta held at even steps along its axis. Each fit starts with half
         # the variance of the changes as environmental, and moves its column of `point` in place.
+        # Holding theta leaves the row POSITION at its start, so the fits stay spread along the
+        # axis.
         copies = self._series.copies(_ROUGH_FITS)
         share_of_axis = (np.arange(_ROUGH_FITS) + 0.5) / _ROUGH_FITS
         share_of_variance = np.full(_ROUGH_FITS, 0.5)
@@ -159,7 +170,9 @@ class MetropolisSampler:
         thetas = estimator.curves_at(copies, constraints, point).curve.theta
         estimator.fisher_scoring(copies, constraints._replace(theta=thetas), point, _ROUGH_STOPPING)
 
-        # 2. Give each row a rough standard error. Most get that of the mean change in ln N.
+        # 2. Give each row a rough standard error. Most get that of the mean change in ln N. The
+        # variance gets sqrt(2 / n), that of its logarithm, which suits its asinh scale in step 3.
+        # r1 gets the standard error of its outside estimate.
         transition_count = len(self._series.change)
         std_err_of_mean = np.sqrt((point[VARIANCE] + self._noise_scale) / transition_count)
         scatter = np.tile(std_err_of_mean, (len(point), 1))
@@ -173,5 +186,5 @@ class MetropolisSampler:
         candidates = np.tile(point, _CANDIDATES_PER_FIT)
         noise = np.tile(scatter, _CANDIDATES_PER_FIT) * rng.standard_normal(candidates.shape)
         candidates[self._free_rows] += noise[self._free_rows]
-        candidates[VARIANCE] = np.abs(candidates[VARIANCE])
+        candidates[VARIANCE] = np.abs(candidates[VARIANCE])  # reflected at 0, as in `_proposal`
         return candidates

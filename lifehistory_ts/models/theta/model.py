@@ -155,22 +155,27 @@ class ThetaLogistic(CensusModel[ThetaLogisticResults]):
         self.theta_bounds = _checked_bounds(theta_bounds)
         self._fixed = _checked_fixed(fixed)
         r1_se = _checked_r1_se(r1_se, self._fixed)
+        # `_fixed` is all that the user gave, and `held` is the part that a fit holds exactly.
         held = dict(self._fixed)
         if r1_se:  # the given r1 is then one more observation, and r1 is still estimated
             del held["r1"]
         bounds = self.theta_bounds
         if "theta" in held:
             bounds = (held["theta"], held["theta"])
+        # A model that is rebuilt from a saved file skips this check, so that it always opens.
         if "r1" in self._fixed and not self._is_rebuilt:
             _check_credible_r1(self._fixed["r1"], lowest_theta=bounds[0])
 
         # 2. Read the census, and choose the counts that the model explains.
         census = self._read(endog, exog, time, hold_back)
+        # This is the coefficient of variation of each year's census error, or 0. `_rows` holds the
+        # year of each row that the user gave, by which a column without years is lined up.
         cv = cv_by_year(obs_cv, census.years, census.counted, self._rows)
         # Refuse a census that is too large to fit, by the estimate of `cost` below.
         self._limit(cost, filtered=bool(cv.any() or bridge or r1_se))
         logs = self._checked_logs()
         param_names = ["theta", "r1", "K", *census.covariate_names, "env_variance"]
+        # A given r1 needs no transition even if it is estimated, as it brings its own observation.
         needed = len(param_names) - len(self._fixed) + _SPARE_TRANSITIONS
         if bridge:
             fitted = self._bridged_years(needed)
@@ -181,7 +186,10 @@ class ThetaLogistic(CensusModel[ThetaLogisticResults]):
         # covariates, even if it was not counted.
         grown_into = growth_rows(census.counted, fitted.rows)
         harvest_rows = harvest_years(grown_into, after_harvest=after_harvest)
+        # This has the harvest of every year, with NaN where it is unknown. It raises an error if
+        # one in `harvest_rows` is unknown. With no harvest given, those are 0.
         removed = recorded_harvest(harvest, census, self._rows, harvest_rows, after_harvest)
+        # Uncounted years and NaN get the covariates' means, but bridged years keep their own.
         covariates = fitted.filled_covariates(census)
         covariates[grown_into] = census.covariates[grown_into]
         self._design = ThetaDesign(
@@ -190,7 +198,7 @@ class ThetaLogistic(CensusModel[ThetaLogisticResults]):
             fitted.rows,
             dem_variance=self.dem_variance,
             bounds=bounds,
-            constraints=Constraints(**held, r1_se=r1_se or None),
+            constraints=Constraints(**held, r1_se=r1_se or None),  # None stands for no r1_se
             harvest=removed,
             cv=cv,
             after_harvest=after_harvest,
@@ -198,7 +206,8 @@ class ThetaLogistic(CensusModel[ThetaLogisticResults]):
             outside_r1=self._fixed.get("r1", np.nan),
         )
         self._check_estimable()
-        if not self._is_rebuilt:  # a saved model must still load
+        if not self._is_rebuilt:
+            # Refuse a cull in an uncounted year that the population cannot have borne.
             check_bridged_harvests(census, self._design.transitions, self._design.outside_r1)
 
         # 4. List the options as plain values, from which a saved model is built again. Those after
@@ -209,9 +218,11 @@ class ThetaLogistic(CensusModel[ThetaLogisticResults]):
             "theta_bounds": self.theta_bounds,
         }
         # Even a last harvest of 0 says something: the year in which a plan starts.
-        if np.nan_to_num(removed).any() or removed[-1] == 0:
+        has_harvest = np.nan_to_num(removed).any()
+        if has_harvest or removed[-1] == 0:
             options["harvest"] = _by_year(census, removed)
             if bridge or after_harvest:
+                # Under these options, harvests dated after the last count are kept for forecasts.
                 options["harvest"] |= later_harvest(harvest, census, self._rows)
         if cv.any():
             options["obs_cv"] = _by_year(census, cv)
@@ -227,15 +238,16 @@ class ThetaLogistic(CensusModel[ThetaLogisticResults]):
         if census.covariate_names:
             fitted_covariates = census.covariates[fitted.rows]
         self._declare(
-            self._design.change.copy(),
-            fitted_covariates,
-            fitted,
+            endog=self._design.change.copy(),  # the changes in ln N; `_declare` makes it read-only
+            exog=fitted_covariates,
+            fitted=fitted,
             param_names=param_names,
             derived_names=["gamma", "return_time", "sd_N", "cv_N"],
             options=options,
             fixed=tuple(held),
         )
         if bridge:
+            # Replace the sentence with which the summary says how uncounted years are treated.
             handling = "The filter carries the population across those years"
             self._amended(traits=dataclasses.replace(self.traits, gap_handling=handling))
 
@@ -254,8 +266,11 @@ class ThetaLogistic(CensusModel[ThetaLogisticResults]):
 
         If there are too few, but bridging the gaps would give enough, the error says so.
         """
-        check_fluctuates(self._census)  # so that the gaps are not blamed for a constant series
+        # This refuses counts that are constant or a straight line. `complete_windows` does so too,
+        # but inside the `try` that error could be blamed on the gaps.
+        check_fluctuates(self._census)
         try:
+            # With fewer than `needed` years, this raises a CensusError that ends with the remedy.
             return complete_windows(
                 self._census,
                 lags=1,
@@ -266,8 +281,10 @@ class ThetaLogistic(CensusModel[ThetaLogisticResults]):
         except CensusError as error:
             without_bridges = len(self._linked_rows(bridge=False))
             with_bridges = len(self._linked_rows(bridge=True))
-            if not without_bridges < needed <= with_bridges:
+            bridging_would_help = without_bridges < needed <= with_bridges
+            if not bridging_would_help:
                 raise
+            # `problem_of` gives the error's message without its remedy.
             raise CensusError(
                 f"{problem_of(error)}. The gaps are the cause. Pass "
                 'gaps="bridge" to carry the population, and any harvest, across them.'
@@ -279,14 +296,17 @@ class ThetaLogistic(CensusModel[ThetaLogisticResults]):
         A count is left out if a covariate is missing in any year since the count before it.
         """
         census = self._census
+        # `hold_back` asks for so many counted years in a row before each fitted one. An
+        # `option_error` is a ValueError that also records the options at fault.
         if self.hold_back is not None:
             raise option_error(
                 'hold_back keeps to consecutive years, so it rules out gaps="bridge".',
                 "hold_back",
                 "gaps",
             )
-        check_fluctuates(census)
+        check_fluctuates(census)  # refuses counts that are constant or a straight line
 
+        # Collect texts such as "'snow' is missing in 1994", for the error below or for the summary.
         left_out = []
         for column, name in enumerate(census.covariate_names):
             is_missing = np.isnan(census.covariates[1:, column])  # the first year's is never used
@@ -302,7 +322,7 @@ class ThetaLogistic(CensusModel[ThetaLogisticResults]):
             )
 
         grown_into = growth_rows(census.counted, rows)
-        check_covariates(census, grown_into)
+        check_covariates(census, grown_into)  # refuses one that is constant or collinear there
         covariate_means = census.covariates[grown_into].mean(axis=0)
         return FittedYears(arguments.read_only(rows), covariate_means, tuple(left_out))
 
@@ -325,20 +345,23 @@ class ThetaLogistic(CensusModel[ThetaLogisticResults]):
         name = self._census.names[0]
         log_sizes = design.before  # those that the transitions grow from
 
-        # The curve needs a different size for each of its parameters.
+        # The curve needs a different size for each of theta, r1 and K. A fixed theta saves one, but
+        # a given r1 does not. Sizes that differ only by rounding error count as the same.
         size_count = len(np.unique(log_sizes.round(9)))
         curve_parameters = 2 if "theta" in self._fixed else 3
         if size_count < curve_parameters:
             values = "values" if size_count > 1 else "value"
             remedy = "Add years."
-            if size_count == 2:
+            if size_count == 2:  # that would be enough with theta fixed
                 remedy = "Add years, or pass fixed={'theta': 1}."
             raise CensusError(
                 f"The fitted years start from only {size_count} different {values} of "
                 f"{name!r}, too few to show how growth depends on size. {remedy}"
             )
 
-        # The covariates must not repeat ln N or N. Across gaps they have more rows than the sizes.
+        # The covariates (`drivers`) must not repeat ln N or N. Across gaps they have more rows than
+        # the sizes, so the check is left out. `first_dependent_column` is None unless some column
+        # is a linear function of the earlier ones.
         if design.drivers.size and not design.has_gaps:
             for size in (log_sizes, np.exp(log_sizes)):
                 if first_dependent_column(np.column_stack([design.drivers, size])) is not None:
@@ -347,7 +370,7 @@ class ThetaLogistic(CensusModel[ThetaLogisticResults]):
                         "last year's count. The model adds that itself; leave such a covariate out."
                     )
 
-        # With a negative theta, r1 grows like N^-theta.
+        # With a negative theta, r1 grows like N^-theta, whose logarithm is -theta ln N.
         lowest_theta = design.bounds[0]
         if -lowest_theta * log_sizes.max() > _LARGEST_LOG_R1:
             raise CensusError(
@@ -446,12 +469,14 @@ def _checked_fixed(fixed: Any) -> dict[str, float]:
     """Return the user's `fixed` as a new dictionary of floats, which may hold theta and r1."""
     if fixed is None:
         return {}
-    if not isinstance(fixed, Mapping) or not set(fixed) <= {"theta", "r1"}:
-        raise option_error(
+    is_valid = isinstance(fixed, Mapping) and set(fixed) <= {"theta", "r1"}
+    if not is_valid:
+        raise option_error(  # a ValueError that also records the option at fault
             f"fixed must be a dictionary of 'theta', 'r1' or both, such as {{'theta': 1}}, not "
             f"{fixed!r}.",
             "fixed",
         )
+    # Each check returns a float, or raises an error with the name and any hint that it is given.
     checked = {}
     if "theta" in fixed:
         checked["theta"] = _checked_theta("fixed['theta']", fixed["theta"])
@@ -493,23 +518,32 @@ def cost(census: Census, reps: int, *, filtered: bool = False) -> Cost:
     """Estimate the floats held at the peak, and the seconds, of a fit and all that follows from it.
 
     `filtered` says whether the likelihood needs the Kalman filter. The peak is what is kept
-    throughout plus the largest of three passing jobs. tests/benchmarks/speed_limits.py checks such
-    estimates against measurements.
+    throughout plus the largest of three passing jobs: simulating, the posterior and a forecast.
+
+    Each product of sizes is the shape of some array, or counts the passes of some loop. A bare
+    factor, such as 60 or 3e-5, is a rough allowance for the number of such arrays or the seconds a
+    pass, and has no derivation. After changing one, run tests/benchmarks/speed_limits.py, which
+    compares the outcome with measurements.
     """
     years = len(census.years)
     covariates = len(census.covariate_names)
     paths = path_count(reps)  # of a forecast
 
+    # The census and the bootstrap's fits are kept throughout.
     floats_kept = years * (60 + 10 * covariates) + reps * (150 + 15 * covariates)
-    # The most is held when nearly every run survives, and a second set replaces the few others.
+    # Simulated series that die out are replaced. The most is held when nearly every one survives,
+    # and a second set replaces the few others.
     floats_to_simulate = years * (15 * reps + 800 + covariates**2)
-    # The posterior's grid has a regression in each cell, with the curve and the response.
+    # The posterior is found on a grid, with a regression in each cell. Its columns are the
+    # covariates, the constant, the curve's shape and the response.
     columns = covariates + 3
     floats_for_posterior = years * 280 * columns + (5000 + 2 * paths) * columns**2
-    floats_to_forecast = 5 * paths * MAX_STEPS
+    floats_to_forecast = 5 * paths * MAX_STEPS  # for a forecast of the most years allowed
     seconds = years * (2e-3 + 3e-5 * reps) * (1 + covariates / 4) + 3e-4 * reps
 
-    if filtered:  # the filter holds every year for each path's curve, and for each start's stencil
+    if filtered:
+        # The filter holds every year for each replicate, for each path's curve, and for the shifted
+        # curves from which the search takes finite differences.
         floats_to_simulate += years * (12 * reps + 5 * paths + 1500 * (5 + covariates))
         seconds = 8 * seconds + 0.1 * years * (1 + covariates / 4)
     largest_job = max(floats_to_simulate, floats_for_posterior, floats_to_forecast)

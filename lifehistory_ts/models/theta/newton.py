@@ -67,6 +67,7 @@ class BatchedNewton:
             return False
         trial = self._point[:, active] + self._steps[:, active]
         trial = np.minimum(np.maximum(trial, self._lowest), self._highest)
+        # These have a column for each active problem. A NaN deviance is never better.
         at_trial = self._assess(active, trial)
         is_better = at_trial.table[DEVIANCE] < self.deviance[active]
 
@@ -79,5 +80,7 @@ class BatchedNewton:
         refused = active[~is_better]
         if len(refused):
             self._steps[:, refused] /= _BACKTRACKING
+            # To first order the gain is in proportion to the step. So a step that keeps failing
+            # soon promises too little for the caller to want it.
             self.gain[refused] /= _BACKTRACKING
         return True

@@ -55,14 +55,16 @@ _NAMED_FORMS = {1: "logistic", 0: "Gompertz"}  # by theta
 def of_noise(design: ThetaDesign, innovations: np.ndarray, counts: np.ndarray) -> Iterator[Note]:
     """Yield notes on noise that depends on size, and on counts that are not whole numbers.
 
-    `innovations` holds each transition's standardised residual.
+    `innovations` holds each transition's standardised residual, and `counts` all the counts. The
+    design's `dem_variance` is the user's demographic variance, or 0 if none was given.
     """
     # An F test compares the mean squared residual of the smaller half of the counts with that of
     # the larger half.
     by_size = innovations[np.argsort(design.before, kind="stable")]
     at_small, at_large = np.array_split(by_size**2, 2)
-    ratio = at_small.mean() / max(at_large.mean(), 1e-12)
-    if ratio >= _UNEVEN_NOISE and stats.f.sf(ratio, len(at_small), len(at_large)) <= _UNEVEN_LEVEL:
+    ratio = at_small.mean() / max(at_large.mean(), 1e-12)  # the floor avoids a division by 0
+    pvalue = stats.f.sf(ratio, len(at_small), len(at_large))
+    if ratio >= _UNEVEN_NOISE and pvalue <= _UNEVEN_LEVEL:  # both large and significant
         check_or_give = "Check" if design.dem_variance else "Give"
         yield doubt(
             f"The residuals have {ratio:.0f} times as much variance at the smaller counts as at "
@@ -75,6 +77,7 @@ def of_noise(design: ThetaDesign, innovations: np.ndarray, counts: np.ndarray) -
             "deaths matters, but dem_variance is 0. Give it if it is known: otherwise that noise "
             "counts as environmental, and extinction risk is understated."
         )
+    # The tolerances pass whole numbers that have picked up rounding error.
     if not np.allclose(counts, counts.round(), rtol=1e-12, atol=1e-6):
         yield caveat(
             "The counts are not whole numbers. If they are an index, densities or thousands, then "
@@ -101,7 +104,8 @@ def of_census_error(design: ThetaDesign, raw: Curve) -> Iterator[Note]:
     )
     # Each change in ln N holds the errors of the count that it starts from and of the one that it
     # ends in. Their variances, for each change, set the least variance that the changes can have.
-    # Growth, harvest and longer gaps can only add to it.
+    # Growth, harvest and longer gaps can only add to it. Both arrays hold variances of the error in
+    # ln N, with an entry for each change.
     variance_at_start = design.transitions.schedule.opening_error
     variance_at_end = design.series.error[:, 0]  # `series` is a batch with the census alone
     least_variance = np.mean(variance_at_start + variance_at_end)
@@ -109,6 +113,7 @@ def of_census_error(design: ThetaDesign, raw: Curve) -> Iterator[Note]:
     # count, so they are worth fewer degrees of freedom than their number. Half is a cautious rule.
     degrees = len(design.change) // 2
     statistic = degrees * design.change.var() / least_variance
+    # It is the lower tail that shows too little variance.
     pvalue = stats.chi2.cdf(statistic, degrees)
     if pvalue < _TOO_SMOOTH_LEVEL:
         yield doubt(
@@ -175,18 +180,20 @@ def of_capacity(
 def _of_missing_or_distant_K(design: ThetaDesign, corrected: Curve) -> Iterator[Note]:
     """Yield a doubt that says why the curve has no K, or that its K lies outside the counts."""
     undefined = "K, gamma, return_time, sd_N and cv_N are undefined (NaN)."
-    K = np.exp(corrected.log_K)
-    sizes = np.exp(design.transitions.sizes)  # on either side of each harvest
+    K = np.exp(corrected.log_K)  # NaN if the curve never falls through 0 above N = 1
+    # These are the fitted counts, and the sizes before or after their harvests. The last count,
+    # whose logarithm is `design.last`, may not be among them.
+    sizes = np.exp(design.transitions.sizes)
     largest = max(sizes.max(), np.exp(design.last))
-    if not corrected.slope > 0:
-        if design.constraints.theta is None:
+    if not corrected.slope > 0:  # the curve is flat, as a fit's slope is never below 0
+        if design.constraints.theta is None:  # any theta fits a flat curve, unless it was fixed
             undefined = f"theta, {undefined}"
         yield doubt(
             "Growth does not fall as the population rises, so the best fit is density independent "
             f"and has no finite K. r1 is its mean growth rate; {undefined}"
         )
     elif np.isnan(K):
-        if corrected.r1 > 0:
+        if corrected.r1 > 0:  # it starts above 0, and so stays there
             cause = "Growth slows as the population rises, but the best curve never crosses zero"
         else:
             cause = "The best curve has the population declining at every size"
@@ -202,7 +209,8 @@ def _of_regulation_without_K(
     design: ThetaDesign, raw: Curve, reps: int, findings: Findings
 ) -> Iterator[Note]:
     """Yield doubts that keep a curve without a K from being read as a lack of regulation."""
-    # `moments` gives the mean and variance of the change in ln N from each size.
+    # `moments` gives the mean and variance of the change in ln N from each size. That mean is the
+    # growth rate less half the variance, so it can turn negative where the growth rate does not.
     mean_change, _ = moments(raw, design.dem_variance, design.before)
     at_largest = mean_change[design.before.argmax()]
     at_smallest = mean_change[design.before.argmin()]
@@ -213,6 +221,7 @@ def _of_regulation_without_K(
             "large, rare good years keep it growing. StageStructuredAR with log=True measures "
             "regulation on the log scale instead."
         )
+    # The whole interval is as good as 0. Only with replicates does it come from a test.
     if reps and findings["gamma"].upper < _NO_RETURN:
         yield doubt(
             "The interval for gamma shrinks to 0, and that for return_time to no return, because "
@@ -237,11 +246,16 @@ def _of_meaning_of_K(design: ThetaDesign, corrected: Curve) -> Iterator[Note]:
 def of_theta(
     design: ThetaDesign, raw: Curve, profile_is_vague: bool, findings: Findings
 ) -> Iterator[Note]:
-    """Yield a caveat if an estimated theta is at a bound, or if its profile cannot fix it."""
+    """Yield a caveat if an estimated theta is at a bound, or if its profile cannot fix it.
+
+    `profile_is_vague` says that theta's profile likelihood allows too wide a range of it.
+    """
     constraints = design.constraints
-    if constraints.theta is not None or not raw.slope > 0:
+    theta_is_fixed = constraints.theta is not None
+    curve_falls = raw.slope > 0  # a flat curve has no theta, and a note of its own
+    if theta_is_fixed or not curve_falls:
         return
-    lowest, highest = design.bounds
+    lowest, highest = design.bounds  # a search that ends at one of these gives it exactly
     if raw.theta == highest:
         problem = (
             f"The raw theta of {raw.theta:g} is at its upper bound, not an estimate: the fit sees "
@@ -251,13 +265,14 @@ def of_theta(
         problem = f"The raw theta of {raw.theta:g} is at its lower bound, not an estimate."
     elif not profile_is_vague:
         return
-    elif constraints.knows_r1:
+    elif constraints.knows_r1:  # r1 was given, so it cannot make up for another theta
         problem = "The data cannot fix theta."
     else:
         problem = (
             "The data cannot fix theta: a lower theta with a higher r1 gives nearly the same curve."
         )
     uncertain = "theta" if constraints.knows_r1 else "theta or r1"
+    # Only the default intervals, which invert a test, are shown as open at a bound.
     on_bounds = "The intervals assume that theta is within theta_bounds."
     if findings.method == "inversion":
         on_bounds = (
@@ -268,15 +283,20 @@ def of_theta(
 
 
 def of_dynamics(design: ThetaDesign, raw: Curve, reps: int, findings: Findings) -> Iterator[Note]:
-    """Yield notes on how far sd_N, cv_N and return_time describe the population's fluctuations."""
-    gamma = findings["gamma"].estimate
-    sd_N = findings["sd_N"]
+    """Yield notes on how far sd_N, cv_N and return_time describe the population's fluctuations.
+
+    sd_N is the long-run standard deviation of N, cv_N is sd_N / K, and return_time is 1 / gamma.
+    """
+    gamma = findings["gamma"].estimate  # NaN if there is no K
+    sd_N = findings["sd_N"]  # its estimate, its raw estimate and the ends of its interval
+    # Under census error, `of_census_error` has a note on a variance of 0.
     if raw.env_variance == 0 and not design.has_error:
         yield caveat(
             "env_variance is estimated at zero: dem_variance alone explains the noise, and may be "
             "too large. sd_N at these estimates leaves out the environment, so it is probably "
             "too low."
         )
+    # Near K, a year multiplies a deviation by 1 - gamma, so from gamma = 2 on it never shrinks.
     if gamma >= 2:
         yield caveat(
             f"gamma = {number(gamma, 3)} is above 2, so the fitted population overshoots K and "
@@ -284,6 +304,7 @@ def of_dynamics(design: ThetaDesign, raw: Curve, reps: int, findings: Findings) 
             "describe it."
         )
     elif np.isfinite(gamma) and (findings.regulated or np.isnan(findings.pvalue)):
+        # There is a K, and the test either found regulation or was not run.
         has_upper_end = bool(reps and np.isfinite(sd_N.upper))
         yield from _of_diffusion(gamma, has_upper_end=has_upper_end)
     if np.isinf(sd_N.estimate) or np.isinf(sd_N.raw):
@@ -321,9 +342,12 @@ def of_futures(
     Forecasts stop following the curve somewhat above the largest count. The caveat is given if one
     good year from K could lead beyond the counts, to a size from which the curve predicts a crash.
     """
+    # The two variances are the environmental and the demographic part of a year's change in ln N.
     yearly_sd = np.sqrt(corrected.env_variance + design.typical_dem_noise)
+    # This is a ln N. Without a K it is NaN, and both comparisons below are False.
     after_good_year = corrected.log_K + _GOOD_YEAR * yearly_sd
     is_beyond_counts = after_good_year > design.before.max()
+    # `growth` is the logarithm of the factor by which the expected count changes in a year.
     if is_beyond_counts and corrected.growth(after_good_year) < -np.log(_PLUNGE):
         yield caveat(
             "Above the largest count the fitted curve plunges, which no count shows. Forecasts "
@@ -353,6 +377,8 @@ def of_bootstrap_errors(std_errs: pd.Series, draws: Mapping[str, np.ndarray]) ->
     texts = []
     inflated = []
     for name, std_err in std_errs.items():
+        # This is half the central 68% range, which a few extreme values do not move. For normal
+        # draws it equals their standard deviation.
         robust_spread = spread(draws[name], heavy_tailed=True)
         if robust_spread > 0 and std_err > _INFLATED_STD_ERR * robust_spread:
             inflated.append(str(name))
@@ -361,6 +387,8 @@ def of_bootstrap_errors(std_errs: pd.Series, draws: Mapping[str, np.ndarray]) ->
             f"A few extreme replicates decide the standard error of {' and '.join(inflated)}. "
             "Report the interval instead."
         )
+    # A standard error is NaN if too few replicates define its parameter. "K" is in the index of
+    # `std_errs` only if the fit itself has a K.
     has_no_K = np.isnan(draws["K"])
     many_lack_K = "K" in std_errs and has_no_K.mean() > _NOTABLE_SHARE_WITHOUT_K
     if std_errs.isna().any() or many_lack_K:
@@ -397,18 +425,25 @@ def _on_estimated_theta(design: ThetaDesign, profile_is_vague: bool, findings: F
     """
     theta = findings["theta"]
     interval = f"{100 * (1 - findings.alpha):g}% interval {_range_text(theta.lower, theta.upper)}"
-    # An end that is NaN rejects nothing.
-    allowed = [value for value in _NAMED_FORMS if not (value < theta.lower or value > theta.upper)]
+    # Find which of theta = 1 and theta = 0 the interval allows. An end that is NaN rejects nothing.
+    allowed = []
+    for value in _NAMED_FORMS:
+        is_rejected = value < theta.lower or value > theta.upper
+        if not is_rejected:
+            allowed.append(value)
     rejected = ""
     if not allowed:
         rejected = " Both the logistic and the Gompertz form are rejected."
-    if not (range_is_vague(theta.lower, theta.upper, design.bounds) or profile_is_vague):
+    # A range is vague if it reaches a bound on theta, or is too wide to tell the curve's form.
+    is_vague = range_is_vague(theta.lower, theta.upper, design.bounds) or profile_is_vague
+    if not is_vague:
         return f"theta = {number(theta.estimate, 3)} ({interval}).{rejected}"
 
     text = f"The data cannot fix theta ({interval}), but gamma is still estimated"
     if findings["gamma"].lower <= 0:
         text += ", if only loosely"
     text += f".{rejected}"
+    # Each remedy reads like "fixed={'theta': 1} (logistic)".
     remedies = [f"fixed={{'theta': {value}}} ({_NAMED_FORMS[value]})" for value in allowed]
     if not design.constraints.knows_r1:
         remedies.append("fixed={'r1': ...} (from demography)")

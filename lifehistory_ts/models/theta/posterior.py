@@ -58,23 +58,26 @@ def regulated_draws(design: ThetaDesign, count: int, rng: np.random.Generator) -
     # There is a regression for each theta. Its last regressor has the slope as its coefficient.
     thetas, prior_weights = _weighted_thetas(design)
     pivot = design.before.max()
-    r1 = design.constraints.r1
+    r1 = design.constraints.r1  # None unless the user fixed it
+    # The shape is box_cox(theta, ln N - pivot). Growth is a constant plus the slope times the
+    # shape's fall from an origin. Normally the origin is the pivot, and the constant is the rate.
     if r1 is None:
         shape_at_origin = np.zeros(len(thetas))
         shared_regressors = design.covariates.with_constant
         response = design.change
-    else:  # the curve is measured from N = 1, where growth is r1, and has no constant to estimate
+    else:  # the origin is N = 1, where growth is r1, so there is no constant to estimate
         shape_at_origin = box_cox(thetas, -pivot)
         shared_regressors = design.drivers
         response = design.change - r1
     slope_regressor = shape_at_origin[:, None] - box_cox(thetas[:, None], design.before - pivot)
     for_each_theta = np.broadcast_to(shared_regressors, (len(thetas), *shared_regressors.shape))
-    regressors = np.dstack([for_each_theta, slope_regressor])
+    regressors = np.dstack([for_each_theta, slope_regressor])  # (thetas, transitions, coefficients)
 
     draws = _regression_draws(
         design, regressors, response, np.log(prior_weights), count, rng, last_is_positive=True
     )
     slope = draws.coefficients[-1]
+    # `draws.regression` is the index of each draw's theta. The rate is growth at the pivot.
     if r1 is None:
         rate = draws.coefficients[0]
         effects = draws.coefficients[1:-1]
@@ -90,12 +93,14 @@ def unit_root_draws(design: ThetaDesign, count: int, rng: np.random.Generator) -
     # A flat curve is the same for any theta. It is given 1, because 0 is the slowest to compute.
     if design.filter:
         return _metropolis_draws(design, Constraints(theta=1.0, slope=0.0), count, rng)
+    # There is only one regression, on the constant and the covariates, so its prior chance is 1.
     one_regression = design.covariates.with_constant[None]
+    log_prior = np.zeros(1)
     draws = _regression_draws(
-        design, one_regression, design.change, np.zeros(1), count, rng, last_is_positive=False
+        design, one_regression, design.change, log_prior, count, rng, last_is_positive=False
     )
     theta = np.ones(count)
-    pivot = np.zeros(count)
+    pivot = np.zeros(count)  # a flat curve is the same for any pivot too, and its rate is the drift
     drift = draws.coefficients[0]
     slope = np.zeros(count)
     effects = draws.coefficients[1:]
@@ -109,15 +114,17 @@ def _metropolis_draws(
 ) -> FittedCurves:
     """Draw `count` curves that obey the `constraints`, under the Kalman filter's likelihood."""
     assert design.filter
-    # Without any known noise, a small scale makes the prior flat in the logarithm of every likely
-    # variance.
+    # The sampler's prior for env_variance is flat in its logarithm above `noise_scale`, and flat in
+    # its square root below. That scale is the `known_noise`, which demography and census error add
+    # in a typical year. Without any, a small share of the fitted variance makes the prior flat in
+    # the logarithm of every likely variance.
     noise_scale = design.known_noise
     if not noise_scale:
         noise_scale = _SLIGHT_NOISE * design.raw.curve.env_variance
     sampler = MetropolisSampler(
-        design.filter,
-        design.series,
-        constraints,
+        estimator=design.filter,
+        series=design.series,  # the census
+        constraints=constraints,
         noise_scale=noise_scale,
         half_weight_theta=HALF_WEIGHT_THETA,
     )
@@ -191,19 +198,23 @@ def _regression_draws(
     # 1. Decompose each cell, with the regressors scaled to at most 1, and make R's diagonal
     # positive. The arrays' first two axes are (regressions, variances).
     env_variances = _variance_grid(design)
+    # This is v, as (variances, transitions).
     variances = env_variances[:, None] + design.dem_variance * np.exp(-design.before)
     units = np.abs(regressors).max(axis=1, keepdims=True)
     triangles = np.array([_qr_triangles(X, response, variances) for X in regressors / units])
+    # A row's sign is arbitrary in QR. With R's last entry positive, the last coefficient has the
+    # sign of the last z plus its noise, which steps 2 and 3 rely on.
     diagonals = np.diagonal(triangles, axis1=-2, axis2=-1)
     triangles *= np.where(diagonals < 0, -1.0, 1.0)[..., None]
     R = triangles[..., :-1, :-1]
     z = triangles[..., :-1, -1]
     s = triangles[..., -1, -1]
-    deviance = np.log(variances).sum(axis=1) + s**2
+    deviance = np.log(variances).sum(axis=1) + s**2  # -2 log-likelihood, at the best coefficients
 
     # 2. Draw cells by their posterior weight. Integrating a coefficient out leaves its standard
     # error as a factor, which is taken to be proportional to the SD of a typical year's noise. The
-    # last coefficient is positive with the chance Phi(last z).
+    # last coefficient is positive with the chance Phi(last z). Phi is the standard normal
+    # distribution function, and `log_ndtr` its logarithm.
     log_std_errs = coefficient_count * np.log(env_variances + design.typical_dem_noise) / 2
     if last_is_positive:
         log_chance = special.log_ndtr(z[..., -1])
@@ -213,13 +224,15 @@ def _regression_draws(
     cells = np.unravel_index(rng.choice(weights.size, count, p=weights.ravel()), weights.shape)
     regression, variance_index = cells
 
-    # 3. Draw the coefficients. For a positive last one, its noise must be above -(last z), so that
-    # is drawn by inverting the truncated normal distribution function.
+    # 3. Draw the coefficients. For a positive last one, its noise must be above -(last z). Phi of a
+    # normal draw is a uniform U, and -inverse Phi(U * Phi(last z)) is then a normal draw that is
+    # truncated so. It is done in logarithms, which keep a tiny chance from rounding to 0.
     normal = rng.standard_normal((count, coefficient_count))
     if last_is_positive:
         log_uniform = special.log_ndtr(normal[:, -1])
         normal[:, -1] = -special.ndtri_exp(log_uniform + log_chance[cells])
     scaled_coefficients = np.linalg.solve(R[cells], (z[cells] + normal)[..., None])[..., 0]
+    # Undo the scaling of step 1. `units` is (regressions, 1, coefficients).
     coefficients = (scaled_coefficients / units[regression, 0]).T
     return _RegressionDraws(
         regression, env_variances[variance_index], coefficients, deviance[cells]

@@ -232,7 +232,9 @@ class ThetaLogisticResults(CensusResults[ThetaFit]):
         design = fit.design
 
         def compute() -> np.ndarray:
-            # The yield's interval also allows for the ends of the interval for gamma.
+            """Return the table's numbers: a row for each of `surplus.ROWS`, in five columns."""
+            # The intervals come from `yield_curves`, which are posterior draws of the growth curve.
+            # They also span the curves at the ends of gamma's default interval.
             gamma = self._rows(["gamma"], alpha, "inversion")["gamma"]
             return surplus.table(
                 design,
@@ -243,10 +245,16 @@ class ThetaLogisticResults(CensusResults[ThetaFit]):
                 gammas=(gamma.lower, gamma.upper),
             )
 
+        # The numbers are computed once for each level, and saved with the results. The table gets a
+        # copy, so that a user who edits it cannot change them.
         values = self._record.remember(f"sustainable yield {alpha!r}", compute)
+        # These are estimate, raw, std_err, lower and upper, which is the order of those columns.
         numeric_columns = [name for name in Row._fields if name != "method"]
         table = pd.DataFrame(values.copy(), index=list(surplus.ROWS), columns=numeric_columns)
         table["method"] = "posterior"
+        # Each source gives zero or more texts. In order, they are on a harvest that hardly varied,
+        # a given r1 that the counts reject, results saved by an old version, counts appended
+        # without a refit, and how to read this table.
         table.attrs["notes"] = (
             *management.steady_harvest_warning(design),
             *notes.against_r1(design, fit.r1_pvalue),

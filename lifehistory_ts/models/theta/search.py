@@ -124,6 +124,7 @@ class ExactEstimator:
         """
         ratios = []
         with np.errstate(all="ignore"):
+            # 1. For each part of the batch, scan the grid and start a search under each hypothesis.
             for part, restrictions in _in_parts(batch, (null, alternative)):
                 variance = self._first_variance(part)
                 scans = self._scan(part, variance, restrictions)
@@ -133,6 +134,7 @@ class ExactEstimator:
                     searches.append(self._search_from(part, constraints, start))
                 restricted, free = searches
 
+                # 2. Step both searches, in the series that can still gain and are not yet sure.
                 tolerance = _FOR_REPLICATES.tolerance
                 for _ in range(_FOR_REPLICATES.max_steps):
                     distance = np.abs(restricted.deviance - free.deviance - observed)
@@ -141,7 +143,8 @@ class ExactEstimator:
                     free_moved = free.step(~is_sure & (free.gain > tolerance))
                     if not (restricted_moved or free_moved):
                         break
-                # Allow for the steps not taken. Each gains about half of what its slope predicts.
+                # 3. Allow for the steps not taken. The deviance is about quadratic, so a Newton
+                # step lowers it by half the gain that the gradient alone predicts.
                 still_to_fall = (restricted.gain - free.gain) / 2
                 ratios.append(restricted.deviance - free.deviance - still_to_fall)
         return np.concatenate(ratios)
@@ -168,12 +171,14 @@ class ExactEstimator:
         shares = [1.0]
         if self._has_dem_variance and constraints.env_variance is None:
             shares.append(0.0)  # the likelihood can then also peak at no environmental variance
+        # These three arrays have an entry for each start, in rising order of problem.
         mesh = np.meshgrid(range(problem_count), positions, shares, indexing="ij")
         problem, position, share = (values.ravel() for values in mesh)
+        # A start may move as far as the neighbouring points of the grid, within the axis.
         neighbours = [position - self._cell_width, position + self._cell_width]
         limits = np.clip(neighbours, self._axis.ends[0], self._axis.ends[1])
 
-        # 2. Climb from each start.
+        # 2. Climb from each start, with a copy of the series for each, a part of them at a time.
         part_size = max(_DATA_PART // len(series.change), FEWEST_IN_A_PART)
         tables = []
         with np.errstate(all="ignore"):
@@ -190,6 +195,7 @@ class ExactEstimator:
         table = np.hstack(tables)
 
         # 3. Sort by problem and then by deviance, and keep the first start of each problem.
+        # `lexsort` sorts by its last key first. Every problem has the same number of starts.
         order = np.lexsort((table[DEVIANCE], problem))
         starts_per_problem = len(problem) // problem_count
         return FittedCurves(table[:, order[::starts_per_problem]])
@@ -224,8 +230,11 @@ class ExactEstimator:
         if not seeking:
             return [unscanned] * len(restrictions)
 
-        batch = batch.in_single_precision(self._axis.bounds[0])  # enough to choose a start
+        # Single precision is faster, and enough to choose a start. The batch stays as it is if the
+        # lowest theta could make its powers of N too large for that.
+        batch = batch.in_single_precision(self._axis.bounds[0])
         regression = CurveRegression(batch, self._drivers, variance)
+        # Each theta needs an array as large as the changes, so the grid is solved in blocks.
         thetas_at_once = max(_SCAN_PART_BYTES // batch.change.nbytes, 1)
         blocks = []
         for first in range(0, len(self._grid), thetas_at_once):
@@ -233,8 +242,10 @@ class ExactEstimator:
             lines = regression.solve(theta, regression.shapes(theta), *seeking)
             blocks.append([line.squares for line in lines])
         squares = np.concatenate(blocks, axis=1)  # (seeking, positions, series)
+        # A failed regression gets infinity, so that `argmin` never picks it.
         scanned = list(np.where(np.isnan(squares), np.inf, squares))
 
+        # Put the scans back in the order of all the restrictions.
         scans = []
         for constraints in restrictions:
             if constraints.seeks_theta:
@@ -257,10 +268,13 @@ class ExactEstimator:
         left, here, right = squares[three_points, np.arange(len(variance))]
         shift = (left - right) / (2 * (left + right - 2 * here))  # in cells
         is_at_an_end = three_points[2] - three_points[0] < 2
+        # The shift is not finite if the three points are level, or any is infinite.
         shift[~np.isfinite(shift) | is_at_an_end] = 0.0
         position = self._grid[best] + shift * self._cell_width
 
-        # At the right variance the weighted squares average 1, so rescale the whole variance.
+        # At the right variance the weighted squares average 1, so the whole variance should be
+        # multiplied by their mean. Its demographic part is known, so the environmental part takes
+        # all of that change. A series without a scan has infinite squares, and keeps its variance.
         relative_excess = np.where(np.isfinite(here), here / len(batch.change) - 1, 0.0)
         whole_variance = variance + batch.dem_noise.mean(axis=0)
         rescaled = variance + relative_excess * whole_variance
@@ -277,14 +291,15 @@ class ExactEstimator:
         """Set up a search from `start`, whose two rows are each series' position and variance.
 
         The two rows of `limits` are each series' lowest and highest position. By default those are
-        the ends of the axis.
+        the ends of the axis. The search takes `start` as its point, and changes it in place.
         """
-        if constraints.env_variance is not None:
+        if constraints.env_variance is not None:  # it is held, and the search never moves it
             start[_VARIANCE] = constraints.env_variance
 
         def assess(columns: np.ndarray, point: np.ndarray) -> Assessment:
+            """Evaluate the series in these `columns` of the batch, which `point` has in order."""
             part = batch
-            if len(columns) < batch.series_count:
+            if len(columns) < batch.series_count:  # taking all of them would be a needless copy
                 part = batch.take(columns)
             part_limits = self._whole_axis if limits is None else limits[:, columns]
             return self._assess(
@@ -310,11 +325,13 @@ class ExactEstimator:
         """
         # 1. Solve the regression at theta, in row 0, and if theta is sought also just beside it.
         if constraints.seeks_theta:
+            # The stencil's rows are the position, just left of it and just right of it. The last
+            # two may pass a bound, as `theta_at` would flatten the differences there.
             theta = np.sinh(position + _STENCIL) / self._axis.span
             # A position within rounding of an end must give exactly the bound.
             outward = 1e-12 * np.sign(position - self._axis.middle)
             theta[0] = self._axis.theta_at(position + outward)
-        else:
+        else:  # this is the held theta, or 0 for a flat curve
             theta = constraints.held_theta((1, len(position)))
         regression = CurveRegression(batch, self._drivers, variance)
         shapes = regression.shapes(theta)
@@ -329,17 +346,21 @@ class ExactEstimator:
         transitions_per_row = len(residuals) / len(regression.variance)
         deviance = transitions_per_row * batch_algebra.sum_of_logs(regression.variance)
         deviance += np.einsum("nr,nr->r", weighted_residuals, residuals)
+        # These are the rows of `FittedCurves`. The pivot is the ln N at which rate and slope hold.
         table = np.array([theta[0], batch.pivot, rate, slope, variance, *effects, deviance])
 
         # 3. Find the steps, and cut them short at the limits.
         steps = np.zeros((2, len(position)))
         gain = np.zeros(len(position))
         if constraints.seeks_theta:
+            # At a given variance, theta changes the deviance only through the weighted squares.
             gradient, curvature = _position_derivatives(line.squares)
             target = position - gradient / curvature
             steps[_POSITION] = np.minimum(np.maximum(target, limits[0]), limits[1]) - position
             gain -= gradient * steps[_POSITION]
         if constraints.env_variance is None:
+            # The `stiffness` is the curvature of the squares in a shift of all the responses. It
+            # matters because a response includes v / 2, and so shifts with the variance.
             gradient, curvature = _variance_derivatives(
                 regression.weights, weighted_residuals, line.stiffness[0]
             )

@@ -73,17 +73,18 @@ class CensusSimulator:
         """Simulate from a single fit, in rounds, until `reps` runs have survived.
 
         If too many die, the last round revives the rest. The noise depends only on `seed`, so that
-        results vary smoothly with the parameters.
+        results vary smoothly with the parameters. To revive a run is to keep it although it died.
         """
+        # There are `_ATTEMPTS` sets of noise, each for `reps` runs, which are on the last axis.
         noise_sets = self._noise_sets(reps, seed)
         latest_set = next(noise_sets)
         unused_noise = latest_set
-        largest_round = max(_MOST_AT_ONCE // len(self._drivers), reps)
+        largest_round = max(_MOST_AT_ONCE // len(self._drivers), reps)  # `_drivers` is by year
         kept = []
         survivors = 0
         tried = 0
         round_size = reps
-        while round_size > 0:
+        while round_size > 0:  # it becomes 0 once all the noise has been tried
             while unused_noise.shape[-1] < round_size:
                 latest_set = next(noise_sets)
                 unused_noise = np.concatenate([unused_noise, latest_set], axis=-1)
@@ -97,11 +98,14 @@ class CensusSimulator:
             if survivors >= reps:
                 break
             # The next round has enough runs to replace the dead, at the rate of survival so far.
+            # The 1 avoids a division by 0 if none has survived.
             needed = (reps - survivors + _SPARE_RUNS) * tried // (survivors + 1)
             round_size = min(needed, largest_round, _ATTEMPTS * reps - tried)
 
         revived = max(reps - survivors, 0)
         if revived:
+            # Run the last set again, and make up the number with runs that died in it. It has
+            # `reps` runs, of which at most `survivors` lived, so there are enough.
             runs, alive = self._run(fit, latest_set, revive=True)
             kept.append(runs[..., np.flatnonzero(~alive)[:revived]])
         runs = np.concatenate(kept, axis=-1)[..., :reps]
@@ -110,6 +114,7 @@ class CensusSimulator:
     def _noise_sets(self, reps: int, seed: int) -> Iterator[np.ndarray]:
         """Yield the noise of one set of `reps` runs after another, as (layers, years, runs)."""
         shape = (len(self._drivers), reps)
+        # The draws are the same for every fit with this seed, so they are cached if they are few.
         normal_sets: Iterable[np.ndarray]
         if _ATTEMPTS * len(self._drivers) * reps <= _MOST_CACHED:
             normal_sets = _cached_normal_sets(seed, shape)
@@ -121,9 +126,12 @@ class CensusSimulator:
         for normal in normal_sets:
             layers = [normal]
             if self._has_error:
+                # These give the layers `_OPENING_ERROR` and `_CLOSING_ERROR`. Each holds the
+                # coefficient of variation of a count's error, as (transitions, 1).
                 for cv in (transitions.opening_cv, transitions.closing_cv):
                     # Every year of a transition gets an error, but only the last year's is read.
                     cv_by_year = np.repeat(cv, transitions.schedule.spans, axis=0)
+                    # `log_error` gives the logarithm of a lognormal factor with mean 1.
                     layers.append(log_error(cv_by_year, error_rng.standard_normal(shape)))
             yield np.array(layers)
 
@@ -145,6 +153,8 @@ class CensusSimulator:
         normal = noise[_PROCESS]
         run_count = noise.shape[-1]
 
+        # A run is packed as one column: its four sizes for every transition, and then the harvest
+        # of each uncounted year. `unpack` returns those two parts as views.
         runs = np.empty((data.sizes.size + len(data.between), run_count))
         sizes, between = data.unpack(runs)
         opening, before, after, closing = sizes  # views, which fill `runs`
@@ -152,6 +162,7 @@ class CensusSimulator:
         error: np.ndarray | float = 0.0
 
         def grown(x: np.ndarray, year: int) -> np.ndarray:
+            """Return the true ln N a year after `x`, with that year's covariates and noise."""
             mean, variance = moments(curve, self._dem_variance, x, forcing[year])
             return x + mean + np.sqrt(variance) * normal[year]
 
@@ -166,16 +177,22 @@ class CensusSimulator:
                     if self._has_error:
                         error = noise[_OPENING_ERROR, last_year]
                 else:
-                    opening[i] = np.maximum(closing[i - 1], error)  # at least one true individual
+                    # One true individual has the ln count `error`, so that is the floor.
+                    opening[i] = np.maximum(closing[i - 1], error)
 
                 # 2. Take the harvest that follows the count. It is exact, so the animals that it
                 # leaves bear the whole error of the count.
-                x = _after_harvest(opening[i], data.after_opening[i], data.sizes[OPENING, i])
-                before[i] = x
+                seen_left = _after_harvest(
+                    opening[i], data.after_opening[i], data.sizes[OPENING, i]
+                )
+                before[i] = seen_left
+                x = seen_left
                 if self._has_error:
                     # The true number left is the observed one plus count * (exp(-error) - 1).
-                    x = x + np.log1p(np.exp(opening[i] - x) * np.expm1(-error))
+                    x = seen_left + np.log1p(np.exp(opening[i] - seen_left) * np.expm1(-error))
                 if data.after_opening[i] > 0:
+                    # A cull can end the run. Taking more animals than there are gives NaN, which
+                    # fails the comparison, and which `fmax` replaces by 0 here and below.
                     alive &= x > -_ROUNDING
                     x = np.fmax(x, 0.0)
                     before[i] = np.maximum(before[i], 0.0)
@@ -183,7 +200,7 @@ class CensusSimulator:
                 # 3. Grow through the uncounted years, and take their harvests.
                 for year in range(first_year, last_year):
                     size = np.exp(grown(x, year))
-                    gap = year - i  # of the years so far, i were counted
+                    gap = year - i  # its place among the uncounted years, as i years were counted
                     between[gap] = self._uncounted_harvest(size, year, data.between[gap])
                     x = np.log(size - between[gap])
                     alive &= x >= 0
@@ -207,9 +224,10 @@ class CensusSimulator:
                 x_left = _after_harvest(x, data.before_closing[i], data.sizes[AFTER, i])
                 closing[i] = x_left + error
                 if data.before_closing[i]:
-                    # This is the true size plus the number of animals by which the count is wrong.
-                    # This is ln(N + left * (exp(error) - 1)), in a form that cannot overflow.
+                    # The observed size is the true N plus the number of animals by which the count
+                    # is wrong: ln(N + left * (exp(error) - 1)), in a form that cannot overflow.
                     after[i] = x + np.log1p(np.exp(x_left - x) * np.expm1(error))
+                    # The run needs one animal truly left, and one observed before the harvest.
                     alive &= (x_left >= 0) & (after[i] >= 0)
                     after[i] = np.fmax(after[i], 0.0)
                     closing[i] = np.fmax(closing[i], error)

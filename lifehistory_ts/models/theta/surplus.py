@@ -37,7 +37,8 @@ def maximum(curve: Curve, after_harvest: bool) -> np.ndarray:
 
     With x = ln S, the yield rises while exp(r) (1 + r'(x)) > 1, and bisection between 0 and ln K
     finds where that ends. A curve that never falls to 0 has no maximum, so its yield is infinite.
-    One that is never above 0 has a yield of 0. `after_harvest` says when the count is made.
+    One that is never above 0 has a yield of 0. `after_harvest` says whether the count is made after
+    the harvest, when the size is S, or before it, when it is S + Y.
     """
     with np.errstate(all="ignore"):
         log_K = np.atleast_1d(curve.log_K)
@@ -45,16 +46,20 @@ def maximum(curve: Curve, after_harvest: bool) -> np.ndarray:
         high = np.nan_to_num(log_K, nan=MAX_LOG_K)
         for _ in range(_BISECTIONS):
             x = (low + high) / 2
+            # `growth` evaluates r(x) = rate - slope (exp(theta (x - pivot)) - 1) / theta.
             steepness = curve.slope * np.exp(curve.theta * (x - curve.pivot))  # -r'(x)
+            # This is the condition above, in logarithms. A steepness over 1 gives NaN, and so
+            # False, which is right: a larger S then grows to fewer animals.
             yield_rises = curve.growth(x) + np.log1p(-steepness) > 0
             low = np.where(yield_rises, x, low)
             high = np.where(yield_rises, high, x)
 
+        # `x` is now at the maximum. A curve that is below 0 there yields nothing.
         growth = np.maximum(curve.growth(x), 0.0)
         has_no_K = np.isnan(log_K)
         without_K = np.where(curve.r1 > 0, np.inf, 0.0)
-        left = np.where(has_no_K, without_K, np.exp(x))
-        taken = np.where(has_no_K, without_K, np.exp(x + growth) - left)
+        left = np.where(has_no_K, without_K, np.exp(x))  # S
+        taken = np.where(has_no_K, without_K, np.exp(x + growth) - left)  # Y
     size_at_count = left if after_harvest else left + taken
     harvest_rate = -np.expm1(-growth)  # Y / (S + Y)
     return np.array([taken, size_at_count, harvest_rate])
@@ -111,17 +116,20 @@ def table(
     spanned.extend(_percentiles(at_draws, alpha))
 
     # 2. Any error in the curve's slope raises its maximum, so the yield's lower percentile is too
-    # high. Its lower end is no more than the most that any one size is sure to give.
+    # high. Its lower end is no more than the most that any one size is sure to give. A size is
+    # "sure" to give the lower end of the interval for Y at that size. The sizes tried reach ten
+    # times the largest that a fitted year grew from, whose ln N are `before`.
     sizes = np.geomspace(1, 10 * np.exp(design.before.max()), _SEARCHED_SIZES)
     lower_band, _ = _band(curves, sizes, alpha)
     sure_yield = lower_band.max()
 
     # 3. If gamma may be 0, span random walks too. They have no maximum, and are sure of their yield
     # only at the sizes that were seen.
-    if gammas and not gammas[0] > 0:
+    gamma_may_be_zero = bool(gammas) and not gammas[0] > 0  # a lower end of NaN counts too
+    if gamma_may_be_zero:
         walks = unit_root_draws(design, _DRAWS, stream(seed, "yield of walks")).curve
         spanned.extend(_percentiles(maximum(walks, after_harvest), alpha))
-        typical_size = np.exp([design.before.mean()])
+        typical_size = np.exp([design.before.mean()])  # the geometric mean, as an array of one
         lower_of_walks, _ = _band(walks, typical_size, alpha)
         sure_yield = min(sure_yield, lower_of_walks[0])
 
@@ -129,12 +137,13 @@ def table(
     # of gamma's interval.
     held_gammas = [gamma for gamma in gammas if 0 < gamma < np.inf]
     if held_gammas and not design.constraints.knows_r1:
+        # `profile` gives the data's best fit with gamma held at each of these values.
         profile = design.profile(design.constraints._replace(gamma=np.array(held_gammas)))
         spanned.extend(maximum(profile.curve, after_harvest).T)
 
     lower = np.min(spanned, axis=0)
     upper = np.max(spanned, axis=0)
-    lower[_YIELD] = np.clip(sure_yield, 0, lower[_YIELD])
+    lower[_YIELD] = np.clip(sure_yield, 0, lower[_YIELD])  # as step 2 says, but not below 0
 
     # 5. A fit without a K has no estimates, and then there are no standard errors either.
     has_no_K = [np.isnan(fit.curve.log_K) for fit in fits]

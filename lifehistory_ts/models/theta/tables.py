@@ -38,15 +38,18 @@ def observed_growth(design: ThetaDesign, fit: FittedCurves, name: str) -> pd.Ser
     last_years = np.cumsum(spans) - 1
     first_years = last_years + 1 - spans
 
-    # The change already allows for the harvest beside a count, so only the others are put back.
+    # Taking a share s lowers ln N by -ln(1 - s). The change already allows for the harvest beside a
+    # count, so only the others are put back. That harvest belongs to a transition's last year if
+    # counts are made after the harvest, and otherwise to its first.
     lost_to_harvest = -np.log1p(-design.shares)
     beside_a_count = last_years if design.after_harvest else first_years
     lost_to_harvest[beside_a_count] = 0.0
+    # `fit.effects` are the coefficients of the covariates.
     yearly_adjustment = lost_to_harvest - design.drivers @ fit.effects
     change = design.change + np.add.reduceat(yearly_adjustment, first_years)  # sums by transition
 
-    # On a straight line, the years start on average (1 - 1 / span) / 2 of the way through the
-    # change.
+    # On a straight line, the years start 0, 1 / span, ..., (span - 1) / span of the way through the
+    # change. The mean of those is (1 - 1 / span) / 2, which is 0 without a gap.
     mean_log_size = design.before + design.change * (1 - 1 / spans) / 2
     size_label = name
     if design.is_harvested:
@@ -72,17 +75,20 @@ def fitted_growth(
     """
     smallest = sizes.min()
     largest = sizes.max()
+    # Even steps in both N and ln N keep the line smooth among large and small sizes alike.
     grid = np.union1d(np.linspace(smallest, largest, 150), np.geomspace(smallest, largest, 100))
 
     def mean_change(curve: Curve) -> np.ndarray:
         """Return the mean as (sizes, curves)."""
+        # `moments` gives the mean and variance of a year's change from each ln N, with the
+        # covariates at their means.
         mean, _ = moments(curve, design.dem_variance, np.log(grid)[:, None])
         return mean
 
     # The fit is a single curve, so its means have one column.
     table = pd.DataFrame({"mean": mean_change(fit.curve)[:, 0]}, index=grid)
     if unit_root_share is not None:
-        rng = stream(seed, "band")
+        rng = stream(seed, "band")  # made from the fit's seed, so the band is the same each time
         walk_count = round(unit_root_share * _BAND_DRAWS)
         walks = unit_root_draws(design, walk_count, rng)
         regulated = regulated_draws(design, _BAND_DRAWS - walk_count, rng)

@@ -71,6 +71,7 @@ class Transitions:
     ) -> None:
         counted = ~np.isnan(logs)
         count_rows = np.flatnonzero(counted)
+        # Each of `rows` is a count, and its transition opens at the count just before it.
         opening_rows = count_rows[np.searchsorted(count_rows, rows) - 1]
         self.steps = growth_rows(counted, rows)  # every row that is grown into
         self.after_harvest = after_harvest
@@ -87,6 +88,7 @@ class Transitions:
 
         opening = logs[opening_rows]
         closing = logs[rows]
+        # These are ln(N - harvest) and ln(N + harvest), written as ln N + ln(1 -/+ harvest / N).
         before = opening + np.log1p(-self.after_opening * np.exp(-opening))
         after = closing + np.log1p(self.before_closing * np.exp(-closing))
         self.sizes = np.array([opening, before, after, closing])  # (4, transitions)
@@ -95,10 +97,11 @@ class Transitions:
         self.closing_cv = cv[rows, None]
         self.cv = cv[np.union1d(opening_rows, rows)]  # once for each count that is used
 
-        # The filter restarts at a transition that does not open where the one before it closed.
+        # The filter restarts at a transition that does not open where the one before it closed. No
+        # row is -1, so the first transition always restarts.
         previous_closing_rows = np.append(-1, rows[:-1])
         self.schedule = FilterSchedule(
-            opening_error=log_error_variance(cv[opening_rows]),
+            opening_error=log_error_variance(cv[opening_rows]),  # the error's variance in ln N
             restarts=opening_rows != previous_closing_rows,
             spans=rows - opening_rows,
         )
@@ -126,7 +129,7 @@ class Transitions:
         the `change` in ln N, and `dem_noise`, which is dem_variance / N.
         """
         runs = simulated
-        if runs is None:
+        if runs is None:  # pack the data as one column
             runs = np.append(self.sizes, self.between)[:, None]
         sizes, between = self.unpack(runs)
         opening, before, after, closing = sizes
@@ -138,14 +141,17 @@ class Transitions:
         # straight line, that is (1 - 1 / span) / 2 of the way through the change.
         spans = self.schedule.spans
         if dem_variance and len(self.between):
+            # `dem_noise` is divided by the starting N. This is that N over the one midway.
             start_over_midway = np.exp(batch.change * (1 / spans[:, None] - 1) / 2)
             batch = batch._replace(dem_noise=batch.dem_noise * start_over_midway)
 
         # The harvest is exact, so an error is the same number of animals on either side of it. Its
         # size in ln N is therefore multiplied by the leverage: the N at which the filter last
         # knew it, over the N that grows.
-        share_counted = np.exp(closing - after)
+        share_counted = np.exp(closing - after)  # what a harvest before the closing count leaves
         if self.after_opening.any() or self.before_closing.any():
+            # At a restart, the filter knows the opening count. Otherwise it knows the size after
+            # the last transition's growth, which is that count over the last `share_counted`.
             leverage = np.exp(opening - before)
             leverage[1:] /= np.where(self.schedule.restarts[1:, None], 1.0, share_counted[:-1])
             batch = batch._replace(leverage=leverage)

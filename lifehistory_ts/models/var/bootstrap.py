@@ -194,29 +194,35 @@ class VARBootstrap:
     def confidence_draws(self) -> ConfidenceDraws:
         """Return the replicates, adjusted into parameters that could have produced these counts."""
         design = self._design
-        fits = self._fits
-        is_fitted = np.isfinite(fits.coefs).all(axis=(1, 2))
+        fits = self._fits  # each replicate's least-squares `coefs` and `noise_cov`
+        is_fitted = np.isfinite(fits.coefs).all(axis=(1, 2))  # a failed replicate is NaN
 
         # 1. Centre the replicates on the generator.
         mean_coefs = fits.coefs[is_fitted].mean(axis=0)
         coefs = fits.coefs[is_fitted] - mean_coefs + self.generator_coefs
 
-        # 2. Their own gammas are biased. So each takes the value of the same rank in the inverted
-        # test's confidence distribution. The largest radius has the lowest rank.
+        # 2. Their own gammas are biased. So each takes the value of the same rank in the test's
+        # confidence distribution. `matched_strengths` draws that distribution through the 95%
+        # interval, the reported gamma as its median, and the p-value at 0. It uses only the ranks
+        # of its first argument, which rises with gamma, and returns no value below 0.
         radii = spectral_radii(design.matrix(coefs))
         lower, upper = self.gamma_test.interval(0.05)
         pvalue = self.gamma_test.pvalue_above(0.0)
         matched = intervals.matched_strengths(-radii, lower, self._reported_gamma, upper, pvalue)
-        gammas = np.minimum(matched, 1)
+        gammas = np.minimum(matched, 1)  # a radius cannot be negative
 
-        # 3. Scale each matrix towards its gamma, but do not shrink it past the reported gamma. A
-        # far larger gamma means smaller roots, not smaller entries: the data fix those well.
+        # 3. Multiplying a matrix by a factor multiplies its radius by it. Scale each to the radius
+        # 1 - gamma, within two limits. It stays below 1. And a matrix is never shrunk below the
+        # reported radius, so one that is already below it may only grow. A far larger gamma means
+        # smaller roots, not smaller entries: the data fix those well.
         least_moduli = np.minimum(radii, 1 - self._reported_gamma)
         moduli = np.minimum(np.maximum(1 - gammas, least_moduli), _NEARLY_ONE)
         coefs[:, design.lags] *= (moduli / radii)[:, None, None]
 
-        # 4. Noise that is estimated too small by some factor means a truth that is larger by it.
-        # The factor is measured by the noise variance of the total.
+        # 4. Noise that is estimated too small by some factor means a truth that is larger by it. A
+        # replicate's factor compares its noise variance of the total count with the one that was
+        # simulated. For a covariance S that variance is w'Sw, where w are the `total_weights`. The
+        # data's own estimate, `design.noise_cov`, is then divided by each factor.
         weights = design.total_weights
         estimated_variances = fits.noise_cov[is_fitted] @ weights @ weights
         true_variance = self.generator_noise_cov @ weights @ weights

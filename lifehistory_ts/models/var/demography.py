@@ -72,10 +72,14 @@ def checked_projection(
 
     The variances are binomial by default. `option` is the name under which the user gave them.
     """
+    # `not_negative` returns a (classes, classes) array, or raises an error that names its first
+    # argument. It reorders a labelled table by `names`, and takes an array as already in order.
     rates = not_negative("projection", projection, names)
     if variances is not None:
         return rates, not_negative(option, variances, names)
     if (rates > 1).any():
+        # This is a ValueError that also records the two options at fault. `first_cell` gives a text
+        # such as "1.2 in row 'calves', column 'adults'".
         raise option_error(
             f"projection is {first_cell(rates > 1, rates, names)}, but the default binomial "
             "variance holds only for rates up to 1. Give the variance of every entry in "

@@ -30,13 +30,17 @@ def derive(
 
     K is NaN without a stable equilibrium, or if any class is negative there. sd_N is NaN without a
     stable equilibrium, or without `noise_cov`, which is one matrix or a stack.
+
+    `coefs` is (members, regressors, classes), and ``design.matrix`` takes each member's A from it.
     """
-    gamma = 1 - spectral_radii(design.matrix(coefs))
-    gamma[np.abs(gamma) < var_kernel.UNIT_ROOT] = 0.0
-    is_stable = gamma > 0
-    # Zeros stand in for the unstable members, so that the whole stack can be solved at once.
+    gamma = 1 - spectral_radii(design.matrix(coefs))  # the radius is the roots' largest modulus
+    gamma[np.abs(gamma) < var_kernel.UNIT_ROOT] = 0.0  # a unit root, but for rounding
+    is_stable = gamma > 0  # also False for a member that is NaN
+    # Zeros stand in for the unstable members, so that the whole stack can be solved at once. Their
+    # results are replaced by NaN below.
     solvable = np.where(is_stable[:, None, None], coefs, 0.0)
 
+    # This is (members, classes), converted from standard coordinates to numbers of animals.
     equilibrium = design.to_counts(design.equilibrium(solvable))
     has_K = is_stable & (equilibrium >= 0).all(axis=1)
     K = np.where(has_K, equilibrium.sum(axis=1), np.nan)

@@ -51,19 +51,26 @@ class VARDesign:
         self.df_resid = self.nobs - self.n_regressors
 
         # 1. Find the coordinates, in which counts = center + mixing @ series. The mixing matrix is
-        # the Cholesky factor of the covariance of last year's counts, found here by QR.
+        # the Cholesky factor of the covariance of last year's counts. If those counts, centred, are
+        # QR, their covariance is R'R / n. So the factor is R' / sqrt(n), with the sign of each
+        # column chosen to make the diagonal positive.
         last_years = counts[rows - 1]
         self.center = last_years.mean(axis=0)
         _, triangle = np.linalg.qr(last_years - self.center)
         self.mixing = triangle.T * np.sign(np.diag(triangle)) / np.sqrt(self.nobs)
         self._unmixing = linalg.solve_triangular(self.mixing, np.eye(self.n_classes), lower=True)
-        self.series = self.to_series(counts)
+        self.series = self.to_series(counts)  # (years, classes), in standard coordinates
+        # This is not quite 0, because `center` leaves out any year that is no year's lag.
         self.mean = self.series[self.used].mean(axis=0)
         # The total of the classes changes by total_weights @ (a change in the series).
         self.total_weights = self.mixing.sum(axis=0)
 
-        # 2. Lay out the regressors. Those in the user's units, times `scaling`, are these.
+        # 2. Lay out the regressors, with a row for each fitted year: 1, z(t) and last year's
+        # classes. `with_constant` holds the first two.
         self.regressors = np.column_stack([covariates.with_constant, self.series[rows - 1]])
+        # A row of regressors in the user's units, times `scaling`, is the row above. The diagonal
+        # blocks divide each covariate by its standard deviation (`units`) and unmix the classes.
+        # Row 0 multiplies the constant, and so subtracts the means.
         self._regressor_means = np.concatenate([covariates.means, self.center])
         self.scaling = linalg.block_diag(1, np.diag(1 / covariates.units), self._unmixing.T)
         self.scaling[0, 1:] = -self._regressor_means @ self.scaling[1:, 1:]

@@ -34,18 +34,27 @@ _BOUNDARY = (
 
 
 def estimate(design: VARDesign, settings: FitSettings) -> Estimates:
-    """Return the estimates, the raw estimates and the bootstrap's, all in the user's units."""
+    """Return the estimates, the raw estimates and the bootstrap's, all in the user's units.
+
+    `settings` holds the arguments of `fit`: the number of replicates `reps`, the `seed`, and
+    whether to `bias_correct`. ``design.to_params`` turns `coefs` into a flat vector in those units.
+    """
     raw_params = design.to_params(design.raw)
-    if not settings.reps:
-        return Estimates(raw_params, raw_params, np.empty((0, raw_params.size)))
+    if not settings.reps:  # nothing is simulated, so the estimates are the raw ones
+        no_draws = np.empty((0, raw_params.size))
+        return Estimates(params=raw_params, params_raw=raw_params, bootstrap=no_draws)
 
     simulator = VARSimulator(design, settings.reps, settings.seed)
     coefs = design.raw
     converged = True
     notes = []
     if settings.bias_correct:
+        # The result has the point as `params`, and says whether the search `converged`, and whether
+        # it ended `at_boundary`, with a root on the unit circle.
         match = _match_raw_estimate(simulator, settings)
         effects, matrix = _effects_and_matrix(design, match.params)
+        # The intercept is set to keep the raw equilibrium, or the mean of the data if either the
+        # raw or the corrected matrix is not stable.
         coefs = design.assemble(design.equilibrium_for(matrix), effects, matrix)
         converged = match.converged
         if not converged:
@@ -53,9 +62,17 @@ def estimate(design: VARDesign, settings: FitSettings) -> Estimates:
         if match.at_boundary:
             notes.append(_BOUNDARY)
 
+    # Bootstrap: simulate at `coefs` with resampled residuals, and refit. `unbiased_noise` inflates
+    # the residuals for their degrees of freedom. `draws` has a row for each replicate.
     process = process_at(design, coefs, unbiased_noise=settings.bias_correct)
     draws = simulator.refit(process, lambda fit: design.to_params(fit.coefs))
-    return Estimates(design.to_params(coefs), raw_params, draws, converged, tuple(notes))
+    return Estimates(
+        params=design.to_params(coefs),
+        params_raw=raw_params,
+        bootstrap=draws,
+        converged=converged,
+        notes=tuple(notes),
+    )
 
 
 def _effects_and_matrix(design: VARDesign, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -68,12 +85,12 @@ def _match_raw_estimate(simulator: VARSimulator, settings: FitSettings) -> Indir
     """Search for the point whose simulated series give the data's raw estimate on average.
 
     `indirect_inference` runs the search, and passes each point through `admit` to keep it valid.
-    `metric` measures a change in A by its Wald statistic, so that an explosive matrix moves where
-    the data notice least. Every simulation has the same equilibrium, from which `assemble` finds
-    the intercept. Replicates that cannot be fitted are left out of the mean.
     """
     design = simulator.design
+    # This measures a change in A by its Wald statistic, so that an explosive matrix is moved where
+    # the data notice least.
     metric = sampling_metric(design)
+    # Every simulation has this equilibrium: the raw one, or the data's mean if that is unstable.
     equilibrium = design.equilibrium_for(design.matrix(design.raw))
 
     def admit(point: np.ndarray) -> np.ndarray:
@@ -85,14 +102,17 @@ def _match_raw_estimate(simulator: VARSimulator, settings: FitSettings) -> Indir
     def mean_estimate(point: np.ndarray, pilot: bool) -> np.ndarray:
         """Return the mean raw estimate at `point`. A `pilot` uses only the first few replicates."""
         effects, matrix = _effects_and_matrix(design, point)
-        coefs = design.assemble(equilibrium, effects, matrix)
+        coefs = design.assemble(equilibrium, effects, matrix)  # which finds the intercept
+        # Its noise is the raw residuals, inflated for their degrees of freedom and resampled.
         process = process_at(design, coefs, unbiased_noise=True)
         among = slice(PILOT) if pilot else slice(None)
+        # Keep each replicate's `coefs` without the intercept's row. A replicate that cannot be
+        # fitted is NaN, and is left out of the mean.
         estimates = simulator.refit(process, lambda fit: fit.coefs[:, 1:], among=among)
         estimates = estimates[np.isfinite(estimates).all(axis=(1, 2))]
         if len(estimates) == 0:
             return np.full(len(point), np.nan)
         return estimates.mean(axis=0).ravel()
 
-    observed = design.raw[1:].ravel()
+    observed = design.raw[1:].ravel()  # the raw estimate as a point
     return indirect_inference(observed, mean_estimate, settings, admit=admit, tolerance=_TOLERANCE)

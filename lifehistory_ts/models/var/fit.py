@@ -82,8 +82,12 @@ class VARFit:
         The default interval inverts its `test`, `follows` another row's, or is `studentised`. An
         `interval`, `pvalue` or `std_err` overrides the default, unless it returns None.
         """
+        # All coefficients share one set of rules, whose functions are told the row's name.
         coefficient = Quantity(interval=self._interval, pvalue=self._coefficient_pvalue)
         table = dict.fromkeys(self._spec.param_names, coefficient)
+        # `replace` copies the shared rules with some changed. gamma lies between 0 and 1. The other
+        # rows are ratios or grow without limit near a unit root, so they have no standard deviation
+        # (`heavy_tailed`), but gamma has one.
         table["gamma"] = replace(
             self._derived("gamma"),
             bounds=inference.BOUNDS,
@@ -137,20 +141,24 @@ class VARFit:
         """Return the `1 - alpha` interval of the row `name`, or None for the default.
 
         `method` is "percentile" or the usual "inversion". `uncertainty` evaluates the rows of this
-        fit, and its `point` gives a row's estimate, raw estimate and standard error.
+        fit, and its `point` gives a row's estimate, raw estimate and standard error. An `Interval`
+        holds the two ends, and a label that tells the user how they were found.
         """
         estimate, _, _ = uncertainty.point(name)
         if method == "percentile":
             return uncertainty.percentile_interval(name, alpha)
 
+        # What remains is "inversion", the best method for each row. Only gamma's inverts a test. A
+        # coefficient's draws are made so that their percentiles are the bootstrap-t interval.
         if name in self._spec.param_names:
             return _percentiles(self._bootstrap_t_draws(name), alpha, label="bootstrap-t")
         if name not in NOISE_BASED:
-            return None  # gamma and K have the default
+            return None  # gamma's `test` is inverted, and K's `studentised` interval is used
 
-        if np.isnan(estimate):
+        if np.isnan(estimate):  # as for a fit with no stable equilibrium
             return Interval(np.nan, np.nan, "bootstrap")
         interval = _percentiles(self.bootstrap.noise_draws[name], alpha, label="bootstrap")
+        # `may_be_unregulated` says that gamma's interval at this level reaches 0.
         if name == "sd_N" and uncertainty.may_be_unregulated(alpha):
             return interval._replace(upper=np.inf)  # nothing bounds an unregulated population
         return interval
@@ -203,11 +211,12 @@ class VARFit:
         """Return the models that forecasts average over, with the p-value that weighs them.
 
         They are this fit on counts, this fit on logarithms, and a unit root on logarithms. Each
-        is a function that forecasts with `count` sets of parameters.
+        `Variant` holds a function that forecasts with `count` sets of parameters. The p-value of
+        gamma = 0 weighs the unit root against the other two, and deviances weigh the two scales.
         """
         design = self.design
-        fitted = self.bootstrap.generator_coefs
-        unit_root = VARUnitRoot(design)
+        fitted = self.bootstrap.generator_coefs  # the coefficients of the mean forecast
+        unit_root = VARUnitRoot(design)  # it also holds the regression on logarithms, `log_design`
 
         def on_counts(request: ForecastRequest, count: int) -> ForecastDistribution:
             draws = self._regulated_draws(request, count)
@@ -215,12 +224,16 @@ class VARFit:
 
         def on_logs(request: ForecastRequest, count: int) -> ForecastDistribution:
             draws = self._regulated_draws(request, count)
+            # The same coefficients are shifted by the difference between the two scales' raw fits.
             return forecast.moved_to_logs(design, unit_root.log_design, fitted, draws, request)
 
         def pvalue() -> float:
             return self.bootstrap.gamma_test.pvalue_above(0.0)
 
-        # Only the difference between the deviances of the two regulated variants matters.
+        # Only the difference between the deviances of the two regulated variants matters. So that
+        # on counts is taken as 0. `gain_on_logs` is how much lower it is on logarithms, with no
+        # restriction to a unit root. The deviances and the p-value are passed as functions, so that
+        # they are computed only if needed.
         variants = [
             Variant(on_counts, regulated=True, log=False, deviance=lambda: 0.0),
             Variant(on_logs, regulated=True, log=True, deviance=lambda: -unit_root.gain_on_logs),

@@ -43,26 +43,35 @@ class _LinearForecast:
         noise_cov: np.ndarray,
         request: ForecastRequest,
     ) -> None:
+        """Draw each set's noise scale, intercept and starting x, and find the mean forecast.
+
+        `census` and any ``request.initial`` must be on the design's scale already. `noise_cov` is
+        the estimated covariance of the noise, in standard coordinates.
+        """
         self._design = design
         self._fitted = fitted
-        self._matrix = design.matrix(fitted)
+        self._matrix = design.matrix(fitted)  # A
         self._noise_cov = noise_cov
+        # A row of standard normal draws, times this, has the covariance `noise_cov`.
         self._noise_factor = square_root(noise_cov).T
         self._coefs = np.concatenate([fitted[None], draws])  # (sets, regressors, classes)
-        self._future_drivers = design.covariates.standard(request.covariates)
+        self._future_drivers = design.covariates.standard(request.covariates)  # z, a row a year
 
-        # Each draw has its own size of noise, whose square is scaled inverse chi-square.
+        # Each draw has its own size of noise, whose square is scaled inverse chi-square. That
+        # allows for the doubt in `noise_cov`. The leading 0 takes the noise away from set 0.
         rng = request.rng
         chi_square = rng.chisquare(design.df_resid, len(draws))
         self._noise_scales = np.append(0.0, np.sqrt(design.df_resid / chi_square))
 
-        # A replicate's regression passes through its own means, but these must pass near the
-        # data's. So each intercept is the fitted one, plus the error of a mean of the fitted years.
+        # The draws' own intercepts are not used: each fits its replicate's means, and not the
+        # data's. The other regressors have mean 0, so an intercept is a mean over the n fitted
+        # years. Each set therefore gets the fitted one, plus one year's noise over sqrt(n).
         self._intercepts = fitted[0] + self._draw_noise(rng) / np.sqrt(design.nobs)
 
+        # `_start` is each set's x in the last year, as (sets, classes).
         if request.initial is None:
             self._start, start_cov = self._last_year(census, rng)
-        else:
+        else:  # the user's sizes are exact, and the same for every set
             self._start = np.tile(design.to_series(request.initial), (len(self._coefs), 1))
             start_cov = np.zeros_like(noise_cov)
         self.mean, self.variance = self._moments(self._start[0], start_cov)
@@ -83,7 +92,8 @@ class _LinearForecast:
         simulated x to agree with them. Its gain is that of the fitted coefficients.
         """
         design = self._design
-        last_complete = np.flatnonzero(census.counted)[-1]
+        last_complete = np.flatnonzero(census.counted)[-1]  # `counted` means in every class
+        # `states` is (sets, classes). One covariance, that of the fitted coefficients, serves all.
         states = np.tile(design.to_series(census.counts[last_complete]), (len(self._coefs), 1))
         state_cov = np.zeros_like(self._noise_cov)
 
@@ -91,6 +101,7 @@ class _LinearForecast:
         # A missing covariate takes its mean, which is 0.
         later_drivers = np.nan_to_num(design.covariates.standard(census.covariates[later]))
         for drivers, counts in zip(later_drivers, census.counts[later], strict=True):
+            # 1. Move each set r a year on: x becomes c + B z + A x + noise, with its own A and B.
             forcing = self._intercepts + drivers @ self._coefs[:, design.effects]
             states = np.einsum("ri,rij->rj", states, self._coefs[:, design.lags])
             states += forcing + self._draw_noise(rng)
@@ -98,9 +109,13 @@ class _LinearForecast:
 
             counted = ~np.isnan(counts)
             if counted.any():
-                loadings = design.mixing[counted]  # of the counted classes on x
+                # 2. Update. The counted classes are center + H x, with H the `loadings`, and have
+                # no error. With P the `state_cov`, `gain` is inv(H P H') H P: the Kalman gain,
+                # transposed because each x is a row.
+                loadings = design.mixing[counted]
                 gain = np.linalg.solve(loadings @ state_cov @ loadings.T, loadings @ state_cov)
-                states += (counts - design.to_counts(states))[:, counted] @ gain
+                shortfalls = (counts - design.to_counts(states))[:, counted]
+                states += shortfalls @ gain
                 state_cov = state_cov - state_cov @ loadings.T @ gain
         return states, state_cov
 
@@ -156,16 +171,18 @@ def on_logs(
 ) -> ForecastDistribution:
     """Return a forecast of the counts from coefficients and a noise covariance on logarithms.
 
-    `floored_logs` takes half of a class's least count in place of a count of 0.
+    `floored_logs` takes half of a class's least positive count in place of a count of 0.
     """
     census = request.past.census
     log_census = dataclasses.replace(census, counts=floored_logs(census.counts))
     if request.initial is not None:
-        # An empty class gets the same floor as a count of 0, which an added row of zeros reveals.
+        # An initial size of 0 gets the same floor as a count of 0. To find each class's floor, add
+        # a row of zeros to the counts, and see what `floored_logs` makes of that row.
         with_zeros = np.vstack([census.counts, np.zeros(log_design.n_classes)])
         floors = np.exp(floored_logs(with_zeros)[-1])
         initial = np.where(request.initial > 0, request.initial, floors)
         request = request._replace(initial=np.log(initial))
+    # Its runs, mean and variance are those of the logarithms of the counts.
     logs = _LinearForecast(log_design, log_census, fitted, draws, noise_cov, request)
 
     def runs(shape: tuple[int, int], rng: np.random.Generator) -> Iterator[np.ndarray]:
@@ -207,21 +224,26 @@ class VARUnitRoot:
     """
 
     def __init__(self, count_design: VARDesign) -> None:
+        # This is the same regression on logarithms, with a count of 0 raised to a small floor.
         design = VARDesign(
             floored_logs(count_design.values), count_design.covariates, count_design.rows
         )
         self._count_design = count_design
         self.log_design = design
+        # The logarithms change by mixing @ (the change in x), so u solves mixing @ u = 1.
         self._unit_direction = np.linalg.solve(design.mixing, np.ones(design.n_classes))  # u
 
-        # Fit by restricted least squares. The restriction is w' coefs = u', for weights w that are
-        # u on the lags and 0 elsewhere. With G = inv(X'X), its excess is removed along Gw / w'Gw.
+        # Fit by restricted least squares. Transposed, A u = u is w' coefs = u', for weights w that
+        # are u on the lags' rows and 0 on the rows before them. `design.raw` is the unrestricted
+        # fit, and `inverse_gram` is G = inv(X'X) for its regressors X. The restricted fit is
+        # ``raw - (Gw / w'Gw) (w' raw - u')``.
         weights = np.append(np.zeros(design.lags.start), self._unit_direction)
-        direction = design.inverse_gram @ weights
+        direction = design.inverse_gram @ weights  # Gw
         gain = direction / (weights @ direction)
         excess = weights @ design.raw - self._unit_direction
         self._fitted = design.raw - np.outer(gain, excess)
         self._shrink_explosive_roots(self._fitted)
+        # This takes the place of G in the covariance of the restricted coefficients.
         self._restricted_inverse_gram = design.inverse_gram - np.outer(gain, direction)
 
         # The residuals are inflated for their degrees of freedom, of which the restriction frees 1.
@@ -252,13 +274,14 @@ class VARUnitRoot:
     def process(self) -> ResampledProcess:
         """Return this fit as a null for the test: it runs on logarithms and is fitted on counts.
 
-        It is x(t) = matrix @ x(t-1) + forcing[t] + a resampled residual, from the first counts that
-        the fit uses. `to_fitted_scale` converts each simulated series before it is refitted.
+        The test is that of no regulation. The process is x(t) = matrix @ x(t-1) + forcing[t] + a
+        resampled residual. `to_fitted_scale` converts each simulated series before it is refitted.
         """
         design = self.log_design
-        effects = design.drivers @ self._fitted[design.effects]
+        effects = design.drivers @ self._fitted[design.effects]  # B z(t), as (years, classes)
         if design.covariates.spans_time:
-            # At a unit root, an effect that is linear in time would build up to a curve.
+            # The year is a covariate. At a unit root its effect would add up to a curve, so only
+            # the effects' residuals from a straight line through the fitted years are kept.
             effects = without_line(effects, design.rows)
 
         def to_count_coordinates(series: np.ndarray) -> np.ndarray:
@@ -267,9 +290,9 @@ class VARUnitRoot:
 
         return ResampledProcess(
             matrix=design.matrix(self._fitted),
-            forcing=self._fitted[0] + effects,
+            forcing=self._fitted[0] + effects,  # the intercept stays, and gives the drift
             residuals=self._residuals,
-            start=design.series[design.used[0]],
+            start=design.series[design.used[0]],  # x in the year before the first fitted one
             to_fitted_scale=to_count_coordinates,
         )
 

@@ -161,10 +161,12 @@ class ImpulseResponse:
         """
         _refuse_orthogonal(orth)
         names = self._names
-        impulses = list(range(len(names)))  # by position
+        # Impulses are kept as positions, which index the arrays. Responses are kept as names, which
+        # pick the columns of a frame. `TOTAL` is the name "total".
+        impulses = list(range(len(names)))
         if impulse is not None:
             impulses = [_position("impulse", impulse, names)]
-        responses = [*names, TOTAL]  # by name
+        responses = [*names, TOTAL]
         if response is not None:
             position = _position("response", response, tuple(responses))
             responses = [responses[position]]
@@ -175,9 +177,11 @@ class ImpulseResponse:
                 f"{panels} panels are too many to read. Name one class in "
                 "impulse=, or pass response='total'."
             )
+        # `flag` refuses anything but True or False. A level of None means no bands.
         level = signif if arguments.flag("plot_stderr", plot_stderr) else None
         frames = self._frames(impulses, size, level, level_name="signif")
         by_impulse = {names[j]: frame for j, frame in zip(impulses, frames, strict=True)}
+        # Each impulse's frame holds every response, and only those in `responses` are drawn.
         return plot_responses(by_impulse, responses, size, level, fig)
 
     def _frames(

@@ -63,6 +63,7 @@ def gamma_test(simulator: VARSimulator) -> InvertibleTest:
     is rejected only if proportional growth or decline is too, in an intersection-union test.
     """
     design = simulator.design
+    # This is the largest modulus among the roots of the least-squares A.
     raw_modulus = float(spectral_radius(design.matrix(design.raw)))
     # This is the standard error of the root r of a single autoregression, sqrt((1 - r²) / n).
     rough_std_err = np.sqrt(max(1 - raw_modulus**2, _LEAST_ROOT_VARIANCE) / design.nobs)
@@ -73,12 +74,17 @@ def gamma_test(simulator: VARSimulator) -> InvertibleTest:
         observed = statistic.of_data(modulus)
         return observed, statistic.of_process(null_process(design, modulus), modulus, among)
 
+    # These are the two further nulls. The first is a unit root fitted to the logarithms. The second
+    # serves counts with zeros, and simulates proportional change without taking logarithms. The
+    # replicates of both are fitted as counts, so the data's statistic stays as it is.
     def unit_root_on_logs(observed: float) -> tuple[float, np.ndarray]:
         return observed, statistic.of_process(VARUnitRoot(design).process(), modulus=1.0)
 
     def proportional_with_zeros(observed: float) -> tuple[float, np.ndarray]:
         return observed, statistic.of_proportional_runs()
 
+    # `estimate` and `scale` only guide the search for an interval's ends. That search calls
+    # `simulate_some` with `among`, and `simulate` without it, so one function serves as both.
     on_counts = InvertibleTest(
         simulate,
         estimate=1 - raw_modulus,
@@ -86,7 +92,9 @@ def gamma_test(simulator: VARSimulator) -> InvertibleTest:
         bounds=BOUNDS,
         simulate_some=simulate,
     )
-    # `proportional_nulls` decides how far each of the two applies to these counts.
+    # `proportional_nulls` weighs each of the two by how far it applies to the counts, `values`.
+    # With `same_statistic`, the first applies as far as they are unsteady. The second applies if
+    # they hold a 0 and have fallen.
     other_nulls = proportional_nulls(
         design.values, unit_root_on_logs, proportional_with_zeros, same_statistic=True
     )
@@ -130,16 +138,22 @@ class _GammaStatistic:
         """Return a row for each fit: its distance to the circle, then its polynomial.
 
         Each matrix is divided by `modulus`, so that the circle becomes the unit circle. The
-        polynomial is that matrix's characteristic one. A fit with a root outside gets the distance
-        -1, for `_from_rows` to replace.
+        polynomial is that matrix's characteristic one, x^k + c1 x^(k-1) + ... + ck for k classes,
+        given as 1, c1, ..., ck. A fit with a root on or outside the circle, or one that failed,
+        gets the distance -1, for `_from_rows` to replace.
         """
         lags = self._design.lags
+        # `fit.coefs` is (fits, regressors, classes), and its rows `lags` hold the transpose of A.
         matrices = fit.coefs[:, lags].swapaxes(1, 2) / modulus
+        # The `adjugate` holds the derivatives of c1, ..., ck by the entries of the matrix.
         coefs, adjugate = polynomial.characteristic_polynomial(matrices)
-        # The roots are inside if the autoregression with the same polynomial is stationary.
+        # The autoregression with the lag coefficients -c1, ..., -ck has the same roots, and is
+        # stationary if they are all inside. `is_stationary` takes a column for each fit.
         inside = ar_kernel.is_stationary(-coefs[:, 1:].T)
 
-        # Only the fits inside need the covariance of their polynomial's coefficients.
+        # Only the fits inside need the covariance of their polynomial's coefficients. The delta
+        # method gives it from the noise covariance and the lags' block of inv(X'X), the
+        # `inverse_gram`. Both branches have the same result, and differ only in speed.
         if self._design.n_classes > FEW_CLASSES:
             # Dividing a matrix by the modulus divides its sampling variance by the square.
             inverse_gram = fit.inverse_gram[inside, lags, lags] / modulus**2
@@ -149,6 +163,7 @@ class _GammaStatistic:
             cov = polynomial.coefficient_cov(adjugate, inverse_gram, fit.noise_cov)[inside]
 
         distances = np.full(len(coefs), -1.0)
+        # This is the number of standard errors to the nearest polynomial with a root on the circle.
         distances[inside] = self._circle.distance(coefs[inside], cov)
         return np.column_stack([distances, coefs])
 
@@ -172,7 +187,8 @@ def null_process(design: VARDesign, modulus: float) -> ResampledProcess:
     It runs in deviations from the mean of the data with no intercept, so that a unit root has no
     drift.
     """
-    # 1. Find the nearest stability matrix with this modulus.
+    # 1. Find the stability matrix with this modulus whose Wald statistic against the raw one is
+    # least. `favour_positive` is a discount on that statistic for a positive leading root.
     raw_matrix = design.matrix(design.raw)
     metric = sampling_metric(design)
     matrix = move_to_modulus(raw_matrix, metric, modulus, favour_positive=FAVOUR_POSITIVE)
@@ -180,18 +196,21 @@ def null_process(design: VARDesign, modulus: float) -> ResampledProcess:
     # 2. Regress what that matrix leaves unexplained on the constant and the covariates.
     rows = design.rows
     unexplained = design.series[rows] - design.series[rows - 1] @ matrix.T
-    fixed_regressors = design.covariates.with_constant
+    fixed_regressors = design.covariates.with_constant  # 1 and z(t), a row for each fitted year
     fixed_coefs = np.linalg.lstsq(fixed_regressors, unexplained, rcond=None)[0]
     residuals = unexplained - fixed_regressors @ fixed_coefs
+    # Fitting makes residuals smaller than the noise, by the degrees of freedom that it uses.
     inflated_residuals = residuals * np.sqrt(design.nobs / design.df_resid)
 
-    # 3. Keep the covariates' effects, and start from the first counts.
+    # 3. Keep the covariates' effects, but not the intercept in row 0. Start from the first counts.
     forcing = design.drivers @ fixed_coefs[1:]
     first_year = design.used[0]
     start = design.series[first_year] - design.mean
     if design.covariates.spans_time:
-        # With time as a covariate, the estimates ignore any straight line in the counts. Time's
-        # estimated effect would build up to a curve near a unit root, and make the test too eager.
+        # The year is a covariate, so the estimate of A ignores any straight line in the counts. But
+        # near a unit root the year's simulated effect would add up to a curve, and make the test
+        # reject too often. So the forcing and the start become deviations from a straight line:
+        # `without_line` returns the residuals from a line through the given years.
         forcing = without_line(forcing, rows)
         start = without_line(design.series, design.used)[first_year]
     return ResampledProcess(matrix, forcing, inflated_residuals, start)

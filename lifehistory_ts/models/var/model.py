@@ -114,7 +114,10 @@ class AgeStructuredVAR(CensusModel[AgeStructuredVARResults]):
         census = self._read(endog, exog, time, hold_back)
         _check_columns(census)
         self._limit(cost)
-        if not self._is_rebuilt:  # a saved model must still open
+        # Refuse a column that holds the error, the limits or the effort of another, or the sum of
+        # others. "class" is the word for a column in the messages. A model that is rebuilt from a
+        # saved file skips both checks, so that it can always be opened.
+        if not self._is_rebuilt:
             check_no_statistics(census, "class")
             check_no_sum(census, "class")
 
@@ -123,6 +126,7 @@ class AgeStructuredVAR(CensusModel[AgeStructuredVARResults]):
         self._demography = None
         variances = None
         if projection is not None:
+            # Both come back in the order of the classes, with binomial variances by default.
             self.projection, variances = demography.checked_projection(
                 projection, projection_variances, census.names, option="projection_variances"
             )
@@ -141,25 +145,30 @@ class AgeStructuredVAR(CensusModel[AgeStructuredVARResults]):
         # The noise covariance takes a year for each class, and two more keep AICc finite.
         needed = len(regressor_names) + len(census.names) + 2
         remedy = how_to_pool(census.names)
+        # With fewer than `needed` such years, this raises an error that ends with `remedy`.
         fitted = complete_windows(
             census, lags=1, hold_back=self.hold_back, needed=needed, remedy=remedy
         )
-        rows = fitted.rows
+        rows = fitted.rows  # their positions in the census
         _check_estimable(census, rows)
 
-        # The design is the regression in standard coordinates, and `_declare` takes the user's.
+        # The design is the regression in standard coordinates, and `_declare` takes the one in the
+        # user's units. Simulations need covariates in every year, so gaps and NaN get their means.
         covariates = Covariates(fitted.filled_covariates(census), rows)
         self._design = VARDesign(census.counts, covariates, rows)
         regressors = np.column_stack(
             [np.ones(len(rows)), census.covariates[rows], census.counts[rows - 1]]
         )
+        # The names follow the (regressors, classes) matrix row by row: "const.calves",
+        # "const.adults", ..., "L1.calves.calves", "L1.calves.adults", ...
         param_names = [f"{cause}.{name}" for cause in regressor_names for name in census.names]
         self._declare(
-            census.counts[rows],
-            regressors,
-            fitted,
+            endog=census.counts[rows],
+            exog=regressors,
+            fitted=fitted,
             param_names=param_names,
             derived_names=DERIVED,
+            # These are the keywords with which a saved model is built again.
             options={"projection": self.projection, "projection_variances": variances},
         )
 
@@ -240,11 +249,12 @@ def _check_columns(census: Census) -> None:
             "series of adults use StageStructuredAR."
         )
     for name in names:
-        if name.strip().lower() == TOTAL:
+        if name.strip().lower() == TOTAL:  # "total", under which the results show the classes' sum
             raise CensusError(
                 f"Leave out the column {name!r}: the model adds up the classes itself. If it is "
                 "a class of its own, rename it."
             )
+    # `how_to_pool` gives a sentence on merging neighbouring classes.
     if len(names) > MAX_CLASSES:
         raise CensusError(
             f"There are {len(names)} columns, and at most {MAX_CLASSES} classes can be fitted. "
@@ -256,10 +266,13 @@ def _check_estimable(census: Census, rows: np.ndarray) -> None:
     """Refuse a class or covariate that the others determine exactly, in the fitted years `rows`."""
     before = census.counts[rows - 1]
     after = census.counts[rows]
+    # A class can be constant or collinear among the regressors alone, or the responses alone.
     _check_classes_differ(before, census.names)
     _check_classes_differ(after, census.names)
 
-    # Find the first column that a constant and the columns to its left reproduce.
+    # Find the first column that a constant and the columns to its left reproduce. `position` is
+    # None if there is none. The columns of `before` have just passed, so it is a class in `after`
+    # or a covariate.
     covariates = census.covariates[rows]
     position = first_dependent_column(np.column_stack([before, after, covariates]))
     if position is None:
@@ -300,27 +313,34 @@ def _check_classes_differ(counts: np.ndarray, names: tuple[str, ...]) -> None:
 def cost(census: Census, reps: int) -> Cost:
     """Estimate the peak memory and the time of a fit, with its summary and its longest forecast.
 
-    The formulas follow the sizes of the main arrays and loops. Their factors are rough, and
-    tests/benchmarks/speed_limits.py compares the outcome with measurements.
+    Each product of sizes is the shape of some array, or counts the passes of some loop. A bare
+    factor, such as 14 or 4e-6, is a rough allowance for the number of such arrays or the seconds a
+    pass, and has no derivation. After changing one, run tests/benchmarks/speed_limits.py, which
+    compares the outcome with measurements.
     """
     years, n_classes = census.counts.shape
     n_regressors = 1 + len(census.covariate_names) + n_classes
     n_params = n_regressors * n_classes
-    batch = min(reps, batch_size(years, n_classes, n_regressors))
-    paths = path_count(reps)
+    batch = min(reps, batch_size(years, n_classes, n_regressors))  # replicates fitted at a time
+    paths = path_count(reps)  # in a forecast
 
     # Memory is counted in floats. The data, each replicate's choice of residuals and its fit are
     # held throughout. The largest of three stages of the work comes on top of them.
-    by_year = years * (14 * n_regressors + reps / 2)
+    by_year = years * (14 * n_regressors + reps / 2)  # a choice is an int32, or half a float
     by_replicate = reps * (60 + 9 * n_params + 2 * n_regressors**2)
+    # Stage 1 refits a batch: its series, their inv(X'X), and their characteristic polynomials.
     batch_series = years * (6 * n_classes + n_regressors)
     refitting = batch * (batch_series + 6 * n_regressors**2 + 4 * n_classes**3)
+    # Stage 2 is the summary: copies of the replicates' fits, and the parameters' covariance.
     summary = reps * (7 * n_params + 2 * n_regressors**2) + 6 * n_params**2
+    # Stage 3 is a forecast of the most years allowed, `MAX_STEPS`. It drops paths so as to hold at
+    # most `MOST_PATH_VALUES` counts.
     path_values = min(paths * MAX_STEPS * n_classes, MOST_PATH_VALUES)
     forecast = 7 * paths * n_params + 4.5 * path_values
     floats = by_year + by_replicate + max(refitting, summary, forecast)
 
-    # A replicate's time has a part for each year, and a part for the algebra of its matrices.
+    # A replicate's time has a part for each year, and a part for the algebra of its matrices. Each
+    # year also has a fixed cost that the batch shares. With reps=0 the batch is 0.
     seconds_a_year = n_regressors * 4e-6 + 4e-5 / max(batch, 1)
     seconds_a_replicate = years * seconds_a_year + 5e-7 * n_regressors * n_classes**2
     return Cost(floats, reps * seconds_a_replicate)

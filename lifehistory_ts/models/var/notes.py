@@ -60,19 +60,21 @@ def of_fit(
     census = spec.census
     yield from _stability_notes(findings["gamma"])
     yield from _equilibrium_notes(census.names, design, process)
+    # These are on a trend, many zeros or large fluctuations in the total of the classes.
     yield from linear_theory_notes(spec, findings, log=False)
-    # `trend_correlation` is 0 unless the trend is strong. The classes' own trends get a note only
-    # if the total shows none.
+    # `trend_correlation` is 0 unless a straight line explains over half the variance. A trend in
+    # the total has just had its note, so the classes' own trends get one only if it has none.
     total_has_trend = trend_correlation(census.years, census.counts.sum(axis=1)) != 0
     if not total_has_trend:
         yield from _class_trend_notes(census)
-    if design.nobs < _YEARS_PER_CLASS * design.n_classes:
+    if design.nobs < _YEARS_PER_CLASS * design.n_classes:  # `nobs` counts the fitted years
         yield caveat(
             f"There are few years for the number of classes: {design.nobs} fitted years for "
             f"{design.n_classes}. With under {_YEARS_PER_CLASS} years a class, single entries and "
             "the period are unreliable, and the test has little power. "
             + _fewer_classes_advice(census.names)
         )
+    # `spans_time` says that some combination of the covariates is a straight line in time.
     if design.covariates.spans_time and reps:
         yield doubt(
             "With time as a covariate, the test finds regulation somewhat more often than its "
@@ -81,7 +83,11 @@ def of_fit(
 
 
 def _stability_notes(gamma: Row) -> Iterator[Note]:
-    """Yield the notes for an estimate of `gamma`, or an end of its interval, that reaches 0."""
+    """Yield the notes for an estimate of `gamma`, or an end of its interval, that reaches 0.
+
+    An interval whose `method` is "inversion" holds the values from 0 to 1 that a test does not
+    reject. Its ends are exactly 0 when they reach that bound.
+    """
     if gamma.estimate <= 0:
         yield background(
             "The estimate is not stable: the leading root has a modulus of at least 1, so the "
@@ -98,6 +104,7 @@ def _stability_notes(gamma: Row) -> Iterator[Note]:
             "The test rejects every stable value of gamma, so its interval is [0, 0]. The counts "
             "trend or grow rather than fluctuating around an equilibrium: see ThetaLogistic."
         )
+    # Without a stable estimate, the first note has already said that K and sd_N are undefined.
     if gamma.method == "inversion" and gamma.lower == 0 and gamma.estimate > 0:
         yield background(
             "The intervals for K and sd_N are open because that for gamma reaches 0: an "
@@ -108,17 +115,21 @@ def _stability_notes(gamma: Row) -> Iterator[Note]:
 def _equilibrium_notes(
     names: tuple[str, ...], design: VARDesign, process: VARGenerator
 ) -> Iterator[Note]:
-    """Yield a caveat if the least-squares equilibrium of any class is negative."""
-    raw_matrix = design.matrix(design.raw)
+    """Yield a caveat if the least-squares equilibrium of any of the classes `names` is negative."""
+    raw_matrix = design.matrix(design.raw)  # the least-squares stability matrix
+    # If that is unstable, `equilibrium_for` gives the mean counts, which are never negative.
+    # `to_counts` converts from the design's standard coordinates to numbers of animals.
     equilibrium = design.to_counts(design.equilibrium_for(raw_matrix))
     negative = []
     for name, count in zip(names, equilibrium, strict=True):
         if count < 0:
-            negative.append(f"{name!r} ({number(count, 3)})")
+            negative.append(f"{name!r} ({number(count, 3)})")  # such as "'calves' (-12.3)"
     if not negative:
         return
 
-    if process.is_stationary:  # the fitted process then has this same equilibrium
+    # Bias correction leaves the equilibrium alone, so a stable fitted process has this same one. An
+    # unstable one has none, which has its own note, and only the raw K remains to be explained.
+    if process.is_stationary:
         subject = "The equilibrium"
         undefined = "K, the total stochasticity and what is scaled by K are"
     else:
@@ -148,9 +159,11 @@ def _class_trend_notes(census: Census) -> Iterator[Note]:
 def of_roots(process: VARGenerator, corrected_matrix: np.ndarray) -> Iterator[Note]:
     """Yield notes if the leading root explains little, or is not that of `corrected_matrix`.
 
-    That matrix is the stability matrix among the fit's parameters.
+    That matrix is the stability matrix in the fit's `params`. In a bias-corrected fit, the matrix
+    of `process` is that one moved to the reported gamma. Otherwise the two are the same.
     """
     if process.is_stationary:
+        # There is a share for each root, the leading one first. Only a stable process has them.
         share = process.variance_explained.iloc[0]
         if share < _LITTLE_EXPLAINED:
             yield caveat(
@@ -158,6 +171,7 @@ def of_roots(process: VARGenerator, corrected_matrix: np.ndarray) -> Iterator[No
                 "then describes a slow change in age structure more than in numbers, and the "
                 "reproductive value and the total stochasticity are poor summaries of the total."
             )
+    # This generator is built only to find the matrix's gamma.
     gamma_of_matrix = VARGenerator(corrected_matrix).gamma
     if abs(gamma_of_matrix - process.gamma) > _SAME_GAMMA:
         yield background(
@@ -227,6 +241,7 @@ def dynamics_table(
     `raw_matrix` is the least-squares stability matrix, if the fit's differs from it.
     `real_root_share` is the share of its bootstrap replicates whose leading root is real.
     `demography` holds the user's projection matrix. The lines of any that is None are left out.
+    Each line is a label and a text, and `number` formats a figure to so many significant digits.
     """
     pairs = [("Leading root", _kind_of_root(process))]
     if raw_matrix is not None:
@@ -235,6 +250,8 @@ def dynamics_table(
         share_text = f"{real_root_share:.1%} of the raw fit's bootstrap replicates"
         pairs.append(("Real leading roots", share_text))
     if demography is not None:
+        # The total stochasticity is the variance of the yearly growth rate. Individuals' chance
+        # fates add the demographic variance over K to it, and this is their share.
         share = demography.share(findings["K"].estimate, findings["total_stochasticity"].estimate)
         pairs.append(("Demographic variance", number(demography.variance)))
         pairs.append(("Demographic share", f"{number(share, 3)} of the total stochasticity"))

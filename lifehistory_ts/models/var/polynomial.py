@@ -42,20 +42,27 @@ def characteristic_polynomial(matrices: np.ndarray) -> CharacteristicPolynomial:
     also give the derivatives: a change dA changes cj by -trace(Bj dA).
     """
     reps, size, _ = matrices.shape
-    matrices = (
-        np.asfortranarray(matrices) if size <= FEW_CLASSES else np.ascontiguousarray(matrices)
-    )
+    # Choose the order in memory in which `times`, a matrix product for stacks, is fastest.
+    if size <= FEW_CLASSES:
+        matrices = np.asfortranarray(matrices)
+    else:
+        matrices = np.ascontiguousarray(matrices)
     coefs = np.ones((reps, size + 1), order="F")
-    # `empty_like` gives the adjugate the same order in memory as the matrices.
+    # `empty_like` gives the adjugate the same order in memory as the matrices. It does so only for
+    # a template with as many axes, hence the extra one.
     adjugate = np.empty_like(matrices[:, None], shape=(reps, size, size, size))
 
     term = np.eye(size)
     for j in range(1, size + 1):
-        adjugate[:, j - 1] = term  # Bj
-        term = matrices.copy("K") if j == 1 else times(matrices, term)  # A Bj
-        diagonal = np.einsum("rii->ri", term)  # a view, through which `term` becomes B(j+1)
+        # `term` is Bj here, then A Bj, and B(j+1) at the end of the pass.
+        adjugate[:, j - 1] = term
+        if j == 1:  # A B1 is A. It is copied, in the same order in memory, as it is changed below.
+            term = matrices.copy(order="K")
+        else:
+            term = times(matrices, term)
+        diagonal = np.einsum("rii->ri", term)  # a view of each matrix's diagonal
         coefs[:, j] = -diagonal.sum(axis=1) / j
-        diagonal += coefs[:, j, None]
+        diagonal += coefs[:, j, None]  # adds cj I to `term`
     return CharacteristicPolynomial(coefs, adjugate)
 
 
@@ -76,11 +83,13 @@ def largest_modulus(coefs: np.ndarray, *, at_least: float = 1.0, halvings: int =
 
     The roots all lie within a radius r if, once divided by r, they are those of a stationary
     autoregression. Bisection on log r with that test is several times faster than finding roots.
+    Each row of `coefs` is 1, c1, ..., ck, and each of the `halvings` halves the error in log r.
     """
     if len(coefs) == 0:
         return np.empty(0)
-    lag_coefs = -coefs[:, 1:].T.copy()  # (k, reps): the autoregressions with the same roots
-    lags = np.arange(1, coefs.shape[1])[:, None]
+    # The autoregression whose coefficient of lag j is -cj has the same roots.
+    lag_coefs = -coefs[:, 1:].T.copy()  # (k, reps), copied so that each lag's row is contiguous
+    lags = np.arange(1, coefs.shape[1])[:, None]  # j, as a column
 
     # The log of the modulus stays between `low` and `low + width`.
     # No root of a polynomial has a larger modulus than Fujiwara's bound.
@@ -90,11 +99,13 @@ def largest_modulus(coefs: np.ndarray, *, at_least: float = 1.0, halvings: int =
     for _ in range(halvings):
         width /= 2
         middle = low + width
-        # Dividing the coefficient of lag j by r, j times over, divides the roots by r.
+        # Dividing the coefficient of lag j by r, j times over, divides the roots by r. The loop
+        # reaches the row of lag j in j of its passes.
         one_over_radius = np.exp(-middle)
         shrunk = lag_coefs.copy()
         for first in range(len(shrunk)):
             shrunk[first:] *= one_over_radius
+        # If all the roots lie within r, keep the lower half of the range, and else the upper half.
         low = np.where(ar_kernel.is_stationary(shrunk), low, middle)
     return np.exp(low + width / 2)
 
@@ -141,7 +152,8 @@ class UnitCircle:
         The distance is in standard errors: it is the square root of the least Wald statistic for
         p(x) = 0 over the points. `coefs` is (reps, k + 1), and `cov` is from `coefficient_cov`.
         """
-        # All of these are (points, reps).
+        # Find the real and imaginary parts of p(x), their variances and their covariance. Each is
+        # (points, reps).
         real = self._to_real @ coefs.T
         imag = self._to_imag @ coefs.T
         reps, size, _ = cov.shape
@@ -152,6 +164,8 @@ class UnitCircle:
 
         # At a complex point both parts of p must vanish. The Wald statistic is then that of the
         # real part, plus that of the imaginary part's residual from its regression on the real one.
+        # So `imag` and `var_imag` now become that residual and its variance. At the first and last
+        # points, x = 1 and x = -1, p is real and only the first term applies.
         slope = covariance / var_real
         imag -= slope * real
         var_imag -= slope * covariance

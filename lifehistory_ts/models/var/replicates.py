@@ -67,9 +67,10 @@ def _cross_products(design: VARDesign, series: np.ndarray) -> np.ndarray:
 
     `series` is (years, classes, reps), from the year before the first fitted one. The variables are
     in three blocks: the constant and covariates, last year's classes, and this year's classes.
+    The result is (variables, variables, reps). Above its diagonal it may hold anything.
     """
-    rows = design.rows - design.used[0]
-    has_gaps = rows[-1] > len(rows)
+    rows = design.rows - design.used[0]  # the fitted years' positions in `series`
+    has_gaps = rows[-1] > len(rows)  # without gaps they are 1, 2, ..., len(rows)
     if has_gaps:
         before = series[rows - 1]
         after = series[rows]
@@ -77,6 +78,7 @@ def _cross_products(design: VARDesign, series: np.ndarray) -> np.ndarray:
         before = series[:-1]
         after = series[1:]
 
+    # These find the three blocks among the variables.
     fixed = slice(design.lags.start)
     lagged = design.lags
     current = slice(design.n_regressors, None)
@@ -84,19 +86,24 @@ def _cross_products(design: VARDesign, series: np.ndarray) -> np.ndarray:
     sums = np.empty((n_variables, n_variables, series.shape[-1]))
 
     # 1. Fill the columns of the constant and the covariates, which all replicates share.
-    fixed_regressors = design.covariates.with_constant
+    # Each product below is (fixed, years) @ (classes, years, reps), giving (classes, fixed, reps).
+    fixed_regressors = design.covariates.with_constant  # (fitted years, fixed)
     sums[fixed, fixed] = (fixed_regressors.T @ fixed_regressors)[..., None]
     sums[lagged, fixed] = fixed_regressors.T @ before.swapaxes(0, 1)
     sums[current, fixed] = fixed_regressors.T @ after.swapaxes(0, 1)
 
     # 2. Find the years in which `after` differs from `before`. It has the last year of each
-    # unbroken stretch, which gets the sign +1, in place of the first, which gets -1.
+    # unbroken stretch, which gets the sign +1, in place of the first, which gets -1. For example,
+    # the rows 1, 2, 5, 6 have the lags 0, 1, 4, 5. So the years 2 and 6 get +1, and the years 0 and
+    # 4 get -1. `bincount` marks each year in its list with a 1.
     sign_by_year = np.bincount(rows) - np.bincount(rows - 1, minlength=rows[-1] + 1)
     is_end = sign_by_year != 0
     ends = series[is_end]
     signs = sign_by_year[is_end, None]
 
-    # 3. Fill the classes' blocks by rows. The sums of `after` are those of `before`, corrected.
+    # 3. Fill the classes' blocks by rows, summing over the years t for each class j and replicate
+    # r. The sums of `after` are those of `before`, plus the signed products of the end years.
+    # Indexing by two slices gives a view, so the assignments reach `sums`.
     for i in range(design.n_classes):
         up_to_i = slice(i + 1)
         of_before = np.einsum("tr,tjr->jr", before[:, i], before[:, up_to_i])
@@ -247,14 +254,18 @@ class VARSimulator:
             yield fit_batch(self.design, series)
 
     def _batches(self, process: ResampledProcess, picks: np.ndarray) -> Iterator[np.ndarray]:
-        """Yield a series for each row of `picks`, in batches of (years, reps, classes)."""
-        forcing = process.forcing[self._years, :, None]
+        """Yield a series for each row of `picks`, in batches of (years, reps, classes).
+
+        `picks` is (replicates, years), and says which row of the residuals each year takes.
+        """
+        forcing = process.forcing[self._years, :, None]  # (years, classes, 1)
         for done in range(0, len(picks), self._batch_size):
             picks_by_year = picks[done : done + self._batch_size].T
             noise = process.residuals.take(picks_by_year, axis=0)  # (years, reps, classes)
             # The series has that shape too, but is stored as (years, classes, reps). Replicates
             # then lie side by side in memory, so that numpy's inner loops are long.
             series = np.add(noise.swapaxes(1, 2), forcing, order="C").swapaxes(1, 2)
+            # Every year now holds its forcing plus its noise. The first gets the start instead.
             series[0] = process.start
             var_kernel.recurse(process.matrix, series)  # adds matrix @ x(t-1) to each year in turn
             if process.to_fitted_scale is None:

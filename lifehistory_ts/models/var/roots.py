@@ -83,11 +83,13 @@ def move_keeping_order(matrix: np.ndarray, metric: Metric, modulus: float) -> np
     coefficients by the shortest whitened change.
     """
     radius = float(spectral_radius(matrix))
-    if not 0 < modulus < radius:
+    if not 0 < modulus < radius:  # the modulus is to rise, stay or become 0
         return move_to_modulus(matrix, metric, modulus)
 
     # The polynomial is computed for a stack of one matrix, and its first coefficient is always 1.
     target = characteristic_polynomial(matrix[None] / radius).coefs[0, 1:]
+    # Each step lowers the logarithm of the radius by at most `_STEP`, and takes one round of
+    # Newton's method. The last radius is repeated, so that the method converges there.
     n_steps = int(np.ceil(np.log(radius / modulus) / _STEP))
     descent = np.geomspace(radius, modulus, n_steps + 1)[1:]
     radii = np.append(descent, [modulus] * _FINAL_ROUNDS)
@@ -96,11 +98,16 @@ def move_keeping_order(matrix: np.ndarray, metric: Metric, modulus: float) -> np
     for next_radius in radii:
         polynomial = characteristic_polynomial(moved[None] / next_radius)
         excess = polynomial.coefs[0, 1:] - target
-        # A change dA lowers coefficient j by trace(Bj dA), where the Bj make up the adjugate.
+        # A change dA lowers coefficient j by trace(Bj dA), where Bj is ``adjugate[0, j - 1]``. With
+        # dA = rows @ Z @ columns', that is the sum of Z times rows' Bj' columns, entry by entry. So
+        # each coefficient gives one linear equation in the entries of Z.
         slopes = metric.rows.T @ polynomial.adjugate[0].swapaxes(1, 2) @ metric.columns
         equations = slopes.reshape(len(target), -1)
+        # There are more unknowns than equations, and `lstsq` returns the shortest solution.
         whitened = np.linalg.lstsq(equations, excess, rcond=_RANK_TOLERANCE)[0]
+        # The change was found for the matrix over `next_radius`, so it is scaled back.
         moved = moved + next_radius * metric.unwhiten(whitened.reshape(matrix.shape))
+    # Newton's method only comes close to the modulus, and rescaling makes it exact.
     return moved * (modulus / spectral_radius(moved))
 
 
@@ -111,8 +118,10 @@ def project_to_stationary(
 
     If the rows of `fixed_vectors` span some left eigenvectors, their roots stay as they are.
     """
-    # 1. Find an orthonormal basis F in which F'AF has just the roots that may move. With fixed
-    # vectors V, allow only changes with V dA = 0, which leave the fixed roots alone.
+    # 1. Find an orthonormal basis F in which F'AF has just the roots that may move. Fixed vectors V
+    # are left eigenvectors, so A maps their null space into itself, and has the other roots there.
+    # A change with V dA = 0 leaves the fixed roots alone. `allowed` makes only such changes,
+    # because V @ allowed_rows = 0.
     if fixed_vectors is None:
         basis = np.eye(len(matrix))
         allowed = metric
@@ -120,17 +129,18 @@ def project_to_stationary(
         basis = linalg.null_space(fixed_vectors)
         allowed_rows = metric.rows @ linalg.null_space(fixed_vectors @ metric.rows)
         allowed = Metric(allowed_rows, metric.columns)
-    if not basis.size:
+    if not basis.size:  # every root is fixed
         return matrix
 
-    def movable_part(of: np.ndarray) -> np.ndarray:
-        return basis.T @ of @ basis
+    def movable_part(full_matrix: np.ndarray) -> np.ndarray:
+        return basis.T @ full_matrix @ basis
 
     radius = float(spectral_radius(movable_part(matrix)))
     if radius <= modulus:
         return matrix
 
-    # 2. Lower a ceiling on those roots' moduli, step by step.
+    # 2. Lower a ceiling on those roots' moduli, step by step. A whitened change Z alters F'AF by F'
+    # rows Z columns' F. So a Z that is found for that part applies to the whole matrix too.
     metric_of_part = Metric(basis.T @ allowed.rows, basis.T @ allowed.columns)
     moved = matrix
     step = _STEP
@@ -139,12 +149,12 @@ def project_to_stationary(
         whitened = _least_change(movable_part(moved), metric_of_part, ceiling)
         trial = moved + allowed.unwhiten(whitened)
         trial_radius = float(spectral_radius(movable_part(trial)))
-        if trial_radius < radius:
+        if trial_radius < radius:  # accept the step, and let a shortened one grow again
             moved = trial
             radius = trial_radius
             step = min(_STEP, 2 * step)
         else:  # roots are colliding, and the gradient holds only for a shorter step
-            step = (radius - ceiling) / 3
+            step = (radius - ceiling) / 3  # a third of the one just tried
         if radius < modulus + _CLOSE or step < _SHORTEST_STEP:
             break
 
@@ -176,14 +186,17 @@ def _least_change(matrix: np.ndarray, metric: Metric, ceiling: float) -> np.ndar
 
     This is a quadratic programme with a constraint for each root near the ceiling, solved by an
     active-set method. The change is minus the sum of the binding roots' unit gradients, each times
-    its Lagrange multiplier.
+    its Lagrange multiplier. A root is binding if the change puts it exactly on the ceiling.
     """
     roots, gradients = _modulus_gradients(matrix, metric)
-    is_near = np.abs(roots) > ceiling - _STEP
+    is_near = np.abs(roots) > ceiling - _STEP  # above the ceiling, or within one step below it
+    # The tiny number avoids a division by 0 for a root that no change moves.
     lengths = np.linalg.norm(gradients[is_near], axis=(1, 2)) + np.finfo(float).tiny
     directions = gradients[is_near] / lengths[:, None, None]
     distances = (np.abs(roots[is_near]) - ceiling) / lengths  # to the ceiling, in those directions
 
+    # Moving by 1 along direction j moves root i by cosines[i, j] along its own direction. So the
+    # multipliers that put the binding roots on the ceiling solve cosines @ multipliers = distances.
     n_roots = len(lengths)
     flat = directions.reshape(n_roots, -1)
     cosines = flat @ flat.T + _RIDGE * np.eye(n_roots)
@@ -193,9 +206,10 @@ def _least_change(matrix: np.ndarray, metric: Metric, ceiling: float) -> np.ndar
     binding = np.arange(n_roots)
     while True:
         multipliers = np.linalg.solve(cosines[np.ix_(binding, binding)], distances[binding])
+        # The loop ends, because each pass releases a root and the last one is never released.
         can_release = len(binding) > 1 and multipliers.min() < 0
         if not can_release:
-            return -np.tensordot(multipliers, directions[binding], 1)
+            return -np.tensordot(multipliers, directions[binding], axes=1)  # the weighted sum
         binding = np.delete(binding, np.argmin(multipliers))
 
 
@@ -247,11 +261,15 @@ def _place_pair(
 
         shortfall = modulus - abs(root)
         if abs(shortfall) < _CLOSE:
+            # The root has arrived. The eigenvectors of the transpose are the left ones. The real
+            # and imaginary parts of the root's own span those of the whole pair.
             eigenvalues, left_eigenvectors = np.linalg.eig(moved.T)
             left = left_eigenvectors[:, np.argmin(np.abs(eigenvalues - root))]
             cost = float(np.sum(metric.whiten(moved - matrix) ** 2))
             return _Candidate(cost, moved, np.array([left.real, left.imag]))
 
+        # A whitened change of step * gradient raises the modulus by step * |gradient|², to first
+        # order. This step makes that rise the shortfall, or `_STEP` at most.
         step = np.clip(shortfall, -_STEP, _STEP) / np.sum(gradient**2)
         moved = moved + step * metric.unwhiten(gradient)
     return None

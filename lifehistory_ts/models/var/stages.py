@@ -15,7 +15,8 @@ def membership(names: tuple[str, ...], stages: object) -> pd.DataFrame:
     """Return a table with a 1 where the row's class belongs to the column's stage, and else 0.
 
     `names` are the classes. `stages` is the user's mapping from each stage to its class or list of
-    classes, which is checked here. With None, the classes are pooled as in the paper.
+    classes, such as ``{"young": ["calves", "yearlings"], "old": "adults"}``. It is checked here.
+    With None, the classes are pooled as in the paper.
     """
     if stages is None:
         stages = _as_in_the_paper(names)
@@ -27,13 +28,16 @@ def membership(names: tuple[str, ...], stages: object) -> pd.DataFrame:
 
     table = pd.DataFrame(0.0, index=list(names), columns=list(stages))
     for stage, classes in stages.items():
-        members = as_list(classes)
+        members = as_list(classes)  # a lone name becomes a list of one, and None an empty list
         if not members:
             raise ValueError(f"The stage {stage!r} has no class. Give it one, or leave it out.")
         for member in members:
+            # `known_spelling` returns the class that a label means, such as "1" for the number 1,
+            # or else the label as text. `one_of` then refuses a text that is not in `names`.
             name = arguments.one_of("A class in stages", known_spelling(member, names), names)
             table.loc[name, stage] += 1
 
+    # A class that was left out has a row sum of 0, and one that was repeated has 2 or more.
     not_once = table.index[table.sum(axis=1) != 1]
     if len(not_once):
         raise ValueError(f"stages must hold every class once, which is not so for {not_once[0]!r}.")
