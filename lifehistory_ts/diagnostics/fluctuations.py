@@ -181,7 +181,7 @@ def _on_all_years(
     """Return the counts as (years, series), with NaN for years not given, and the columns' labels.
 
     The labels are None for a single series. The checks are looser than those of a census, since
-    simulated runs may be all zero or enormous, and their columns keep their levels.
+    simulated runs may be all zero or enormous, and a MultiIndex of columns stays one.
     """
     # 1. Make a table, and take the years from its index or from `time`.
     if isinstance(counts, pd.DataFrame):
@@ -215,7 +215,7 @@ def _on_all_years(
     values = _checked_floats(frame, years, allow_negative=allow_negative)
     every_year = np.arange(years.min(), years.max() + 1)
     values_by_year = on_years(values, years, every_year)
-    # A DataFrame of one column stays a table, but one of years and counts is a single series.
+    # A DataFrame of one column stays a table, but a year column with one of counts is a series.
     is_single_series = frame.shape[1] == 1 and (not is_table or columns_given > 1)
     if is_single_series:
         return values_by_year, None

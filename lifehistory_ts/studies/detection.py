@@ -133,7 +133,7 @@ def detection_rate(
     >>> power.loc[power["rate"].idxmax(), "length"].item()
     40
     """
-    # 1. Check the arguments. Planning every design refuses the largest job before any starts. A
+    # 1. Check the arguments. A design that is too large is refused before any starts. A
     # plan simulates nothing. It holds the checked `length` in generations, the number of `runs`,
     # and the generator's `class_names`, which are None for a single series.
     if not isinstance(generator, ProcessGenerator):

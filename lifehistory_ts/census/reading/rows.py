@@ -1,6 +1,6 @@
 """These functions tell the rows of data from the notes, units and totals below a header.
 
-A row that may hold counts is never dropped in silence. It is refused, or a warning is appended to
+A row that looks like counts is never dropped in silence. It is refused, or a warning is appended to
 the list `doubts`. `layout.body` is the grid of all rows below `layout.header`. Rows are found by
 their position in a grid, while messages give their number in the file. A row's `filled` cells are
 those that are not empty. In the patterns, ``[^\\W\\d]`` means a letter.

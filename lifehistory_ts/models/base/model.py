@@ -127,10 +127,12 @@ class CensusModel(LikelihoodModel, Generic[ResultsT]):
     def _rebuild(cls, fitted: Past, record: Record | None, appended: Past | None) -> Any:
         """Build the model from plain values or, given a `record` of a fit, its results.
 
-        `fitted` holds the census, the options and the formula. `appended` holds the same with any
-        years that were appended without a refit.
+        `fitted` holds the census, the options and the formula. If years were appended to results
+        without a refit, `appended` holds the same for all years, old and new.
         """
         census, options, formula = fitted
+        # The option "time" is the user's name for the years. The constructor finds them under that
+        # name in the index of the counts, and matches the covariates to them by year.
         endog = census.to_frame().rename_axis(options.get("time", "year"))
         exog = None
         if census.covariate_names:
@@ -138,11 +140,15 @@ class CensusModel(LikelihoodModel, Generic[ResultsT]):
             exog = pd.DataFrame(census.covariates, index=year_index(census.years), columns=names)
 
         # The flag must be set before the constructor runs, which then skips the checks that saved
-        # data need not pass: what was saved must open, whatever its size.
+        # data need not pass: what was saved must open, whatever its size. It also takes the
+        # covariates as they are, since they were laid out when the model was first built.
         model: CensusModel = cls.__new__(cls)
         model._is_rebuilt = True
-        constructor: Callable[..., None] = cls.__init__
+        constructor: Callable[..., None] = cls.__init__  # mypy refuses the direct call
         constructor(model, endog, exog, **options)
+        # The constructor saw only tables. They do not tell it of the formula, nor of what the saved
+        # census knows beyond its values, such as that the user gave no years. This changes the
+        # model's specification in place.
         model._amended(census=census, formula=formula)
         if record is None:
             return model

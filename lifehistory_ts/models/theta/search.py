@@ -223,26 +223,31 @@ class ExactEstimator:
     ) -> list[np.ndarray]:
         """Return the weighted sums of squares on the grid, as (positions, series), by restriction.
 
-        A restriction that does not seek theta needs no scan, and gets one row of infinities.
+        `variance` is each series' environmental variance. It is the same all over the grid, so the
+        least sum of squares marks the least deviance. A restriction that does not seek theta needs
+        no scan. It gets one row of infinities, whose position the callers then ignore.
         """
         seeking = [constraints for constraints in restrictions if constraints.seeks_theta]
         unscanned = np.full((1, len(variance)), np.inf)
         if not seeking:
             return [unscanned] * len(restrictions)
 
-        # Single precision is faster, and enough to choose a start. The batch stays as it is if the
-        # lowest theta could make its powers of N too large for that.
+        # Single precision is faster, and enough to choose a start. Sizes are taken relative to the
+        # largest, so only a negative theta can make their powers large. The batch stays in double
+        # precision if the lowest theta would make them too large.
         batch = batch.in_single_precision(self._axis.bounds[0])
         regression = CurveRegression(batch, self._drivers, variance)
         # Each theta needs an array as large as the changes, so the grid is solved in blocks.
         thetas_at_once = max(_SCAN_PART_BYTES // batch.change.nbytes, 1)
         blocks = []
         for first in range(0, len(self._grid), thetas_at_once):
-            theta = self._grid_thetas[first : first + thetas_at_once, None]
+            theta = self._grid_thetas[first : first + thetas_at_once, None]  # (thetas, 1)
+            # Growth is rate - slope * shape, with shape = ((N / largest N)^theta - 1) / theta. So
+            # given theta it is a straight line, and `solve` fits one for each of `seeking`.
             lines = regression.solve(theta, regression.shapes(theta), *seeking)
             blocks.append([line.squares for line in lines])
         squares = np.concatenate(blocks, axis=1)  # (seeking, positions, series)
-        # A failed regression gets infinity, so that `argmin` never picks it.
+        # A failed regression gets infinity, so that `argmin` prefers any other position.
         scanned = list(np.where(np.isnan(squares), np.inf, squares))
 
         # Put the scans back in the order of all the restrictions.

@@ -116,9 +116,9 @@ def _equilibrium_notes(
     names: tuple[str, ...], design: VARDesign, process: VARGenerator
 ) -> Iterator[Note]:
     """Yield a caveat if the least-squares equilibrium of any of the classes `names` is negative."""
-    raw_matrix = design.matrix(design.raw)  # the least-squares stability matrix
+    raw_matrix = design.matrix(design.raw)  # the stability matrix of the least-squares coefficients
     # If that is unstable, `equilibrium_for` gives the mean counts, which are never negative.
-    # `to_counts` converts from the design's standard coordinates to numbers of animals.
+    # `to_counts` converts from the design's centred and scaled coordinates to numbers of animals.
     equilibrium = design.to_counts(design.equilibrium_for(raw_matrix))
     negative = []
     for name, count in zip(names, equilibrium, strict=True):
@@ -127,8 +127,8 @@ def _equilibrium_notes(
     if not negative:
         return
 
-    # Bias correction leaves the equilibrium alone, so a stable fitted process has this same one. An
-    # unstable one has none, which has its own note, and only the raw K remains to be explained.
+    # Bias correction leaves the equilibrium alone, so a stationary fit has the same equilibrium.
+    # Any other fit has none, as `_stability_notes` says, and only its raw K is left to explain.
     if process.is_stationary:
         subject = "The equilibrium"
         undefined = "K, the total stochasticity and what is scaled by K are"

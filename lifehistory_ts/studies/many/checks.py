@@ -124,8 +124,9 @@ def check_shared_options(study: Study, series: SeriesSet, own_options: OwnOption
     """Raise a fault of the `study`'s shared settings once, rather than fail every series with it.
 
     The model is built, but not fitted, for the first few series in turn. One success clears the
-    shared options. If all fail, the first error that blames only shared options is raised. Any
-    other error is left for that series' row to report.
+    shared options. If all fail, the first error that blames a shared option, and none of the
+    series' own, is raised. Any other error is left for that series' row to report. If no series has
+    options of its own, a wanted parameter that the model lacks is refused too.
 
     `study.options` are the shared options, and `study.params` the parameters that the user wants
     reported. A series' key is its label as text.
@@ -135,14 +136,14 @@ def check_shared_options(study: Study, series: SeriesSet, own_options: OwnOption
     shared_faults = []
     for position, key in enumerate(series.keys[:_SERIES_TRIED]):
         try:
-            # This builds the model, or runs the test without replicates, and so raises what a fit
-            # would. It returns the names of the model's parameters, of which a test has none.
+            # This builds the model, or runs the test without replicates, and so checks their
+            # arguments. It returns the names of the model's parameters, of which a test has none.
             param_names = checked_names(study, series.counts(position), own_options.of(key))
         except Exception as error:
             # An error about settings carries the names of the options at fault. For any other, such
             # as one about the counts, the set is empty.
             blamed = options_at_fault(error)
-            if blamed & shared and not blamed & own:
+            if (blamed & shared) and not (blamed & own):
                 shared_faults.append(error)
             continue
         # With options of their own, other series may have parameters that this one lacks.

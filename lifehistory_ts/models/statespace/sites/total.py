@@ -62,11 +62,11 @@ def complete_counts(
 
 
 class Total:
-    """The model of `StateSpaceAR` for the yearly `totals` of the scheme `sites`.
+    """The model of `StateSpaceAR` for the `totals` of the scheme `sites`, which has one a year.
 
     Its census error is always estimated. A covariate that differs by site is averaged by the sites'
-    sizes. `mean_path` is the user's option on the start and the trend, and `record` gives the seed
-    and the number of replicates.
+    sizes. `record` gives the seed and the number of replicates. `mean_path` is the user's option:
+    "level", "free_start" or "trend" states the path of the mean, and None leaves it to the data.
 
     `regulated` is the posterior of this model, and `unit_root` that of a random walk with drift.
     """
@@ -85,20 +85,21 @@ class Total:
         scheme = dataclasses.replace(
             sites,
             counts=np.where(is_counted, totals, np.nan)[:, None],
-            covariates=self.covariates(sites.covariates),
-            known_variance=None,
-            negative_binomial=False,
-            site_trends=False,
-            exists=None,
-            # The sites' design may have a stated start or trend. The walk's must allow any drift.
+            covariates=self.covariates(sites.covariates),  # averaged by the weights above
+            known_variance=None,  # the error is estimated
+            negative_binomial=False,  # it is lognormal, beyond the Poisson error of whole counts
+            site_trends=False,  # one series has no slope apart from the shared one
+            exists=None,  # there is no table of existence, so the total exists in every year
+            # `sites` may carry the start that the user stated, and `scheme_designs` needs a scheme
+            # without one. AVERAGED integrates over a prior for the distance of the first year from
+            # equilibrium. Without regulation that distance acts as a drift.
             initial_state=Term.AVERAGED,
         )
-        # The copy keeps the sites' lags, and whether their counts are whole. Its error is estimated
-        # and lognormal, and as one series it has no slope of its own and always exists.
-        # Of its designs, `reml` has the start or trend that the user stated, and `averaged` allows
-        # for a drift in any case. A strength of 0 holds mu_D there, which is a random walk.
+        # A design is the scheme with one treatment of its mean. `averaged` keeps the prior set
+        # above. `reml`, for the restricted likelihood, has the `mean_path` instead, if given.
         designs = scheme_designs(scheme, mean_path)
         self.regulated = DesignPosterior(designs.reml, record)
+        # Holding the strength of regulation at 0 gives a random walk.
         self.unit_root = DesignPosterior(designs.averaged, record, strength=0.0)
 
     def covariates(self, by_site: np.ndarray) -> np.ndarray:
