@@ -43,10 +43,13 @@ class Estimates:
     converged: bool = True
     notes: tuple[str, ...] = ()  # what the user must be told of the estimation
     extra: dict[str, Any] = field(default_factory=dict)  # whatever else a family needs later
+    bootstrap_is_corrected: bool = False  # whether the refits are made as `params`, or else as raw
 
     @property
     def corrected_draws(self) -> np.ndarray:
-        """Return the bootstrap estimates, each corrected by the fit's bias."""
+        """Return the bootstrap estimates, each corrected for bias as the fit is."""
+        if self.bootstrap_is_corrected:
+            return self.bootstrap
         bias = self.params_raw - self.params
         return self.bootstrap - bias
 

@@ -10,6 +10,14 @@ where s^2 is the variance of one year's noise and error. Each value of k is a "c
 the model is a linear mixed model, whose restricted likelihood (REML) needs only the cross-products
 of X, U and y, weighted by the inverse of V, the covariance of the process and the error.
 
+The full likelihood takes the best k and v, and is "charged" for them. Its deviance gains
+
+    |v|^2 / (k s)^2 + ln|I + (k s)^2 U' P U| + 2 ln(weight of 0 / weight of k),
+
+where P is inv(V) with the level and any line projected out. The first term joins the sum of
+squares, and the other two are the component's "charge". At the best level, the full likelihood is
+thus that of v = 0 times the posterior odds of k against 0, which are 1 if the best k is 0.
+
 The last axis of an array holds "columns", each a separate problem. A deviance is minus twice a
 log-likelihood.
 """
@@ -50,7 +58,10 @@ class MeanPrior(NamedTuple):
     order: np.ndarray  # the coefficients' positions: the free ones, the averaged, the maximised
     free: int  # the number of free coefficients
     scales: np.ndarray  # (averaged coefficients, components): each one's k
-    weights: np.ndarray  # (components,): the prior probabilities
+    weights: np.ndarray  # (components,): the prior probabilities; the first has every k = 0
+    is_charged: bool = False  # whether the best component is taken and charged for, with no mixing
+    charges: np.ndarray | None = None  # (components, columns), if another regression found them
+    centres: np.ndarray | None = None  # (averaged coefficients, columns): their prior means, or 0
 
     @classmethod
     def of(cls, groups: Sequence[tuple[Term, int]]) -> MeanPrior:
@@ -77,6 +88,17 @@ class MeanPrior(NamedTuple):
     def averaged(self) -> np.ndarray:
         """Return the places of the averaged coefficients in `order`."""
         return self.free + np.arange(len(self.scales))
+
+    def of_averaged_only(self) -> MeanPrior:
+        """Return this prior for a regression on nothing but the averaged coefficients."""
+        return self._replace(order=np.arange(len(self.scales)), free=0)
+
+
+class Penalty(NamedTuple):
+    """What the full likelihood pays for the best mean, with a value for each column."""
+
+    squares: np.ndarray  # added to the sum of squares, and so divided by any free scale
+    charge: np.ndarray  # added to the deviance
 
 
 class MeanDraws(NamedTuple):
@@ -143,7 +165,10 @@ class MeanPosterior:
     Attributes
     ----------
     deviance
-        That of the mixture for each column, less ln|V|.
+        That of the mixture for each column, less ln|V|. Under a charged prior it is that of the
+        best component, which then has all the weight.
+    charges
+        Under a charged prior, that of each component, as (components, columns).
     """
 
     def __init__(
@@ -157,7 +182,7 @@ class MeanPosterior:
     ) -> None:
         self._prior = prior
         self._free_scale = free_scale
-        df = n_values - prior.free  # n
+        df = n_values if prior.is_charged else n_values - prior.free  # n
         averaged = prior.averaged
 
         # 1. Put the products in the prior's order, with y still last, reading only the lower
@@ -174,10 +199,21 @@ class MeanPosterior:
         # entries on the diagonal. `cholesky` overwrites the view, and so `matrices`, with L.
         prior_variances = prior.scales[:, :, None] ** 2 * noise_variance
         matrices[averaged, averaged] += 1 / prior_variances
+        if prior.centres is not None:
+            matrices[-1, averaged] += prior.centres[:, None] / prior_variances
+        self._prior_variances = prior_variances
         matrices[-1, -1] += 1
         batch_algebra.cholesky(_merge_components(matrices))
         self._factors = matrices
-        squares = self._factors[-1, -1] ** 2 - 1
+        if prior.centres is None:
+            squares = self._factors[-1, -1] ** 2 - 1
+        else:
+            # A narrow prior away from 0 would leave that pivot no digits. So S is summed afresh,
+            # from the weights that turn the regressors and y into the residuals.
+            coefs = self._means_by_component[prior.order]
+            to_residuals = np.insert(-coefs, len(coefs), 1.0, axis=0)
+            squares = np.einsum("ikr,ijr,jkr->kr", to_residuals, reordered, to_residuals)
+            squares += self._prior_squares()
 
         # 3. Find each component's deviance, but for n ln(2 pi), and weigh it by its prior.
         if free_scale:
@@ -192,6 +228,13 @@ class MeanPosterior:
         integrated = np.arange(prior.free + len(averaged))
         determinant_terms = self._factors[integrated, integrated] ** 2
         determinant_terms[averaged] *= prior_variances
+        if prior.is_charged:
+            self.charges: np.ndarray = self._charges(determinant_terms[averaged])
+            deviances = misfit + self.charges
+            best = deviances.argmin(axis=0)
+            self._masses = np.eye(len(deviances))[:, best]
+            self.deviance = deviances.min(axis=0) + df * np.log(2 * np.pi)
+            return
         log_det = np.log(determinant_terms).sum(axis=0)
         deviances = misfit + log_det - 2 * np.log(prior.weights)[:, None]
 
@@ -200,6 +243,28 @@ class MeanPosterior:
         least = deviances.min(axis=0)
         self._masses = np.exp((least - deviances) / 2)
         self.deviance = least - 2 * np.log(self._masses.sum(axis=0)) + df * np.log(2 * np.pi)
+
+    def _charges(self, determinant_terms: np.ndarray) -> np.ndarray:
+        """Return each component's charge, given the factors of |I + (k s)^2 U' P U|."""
+        prior = self._prior
+        if prior.charges is not None:
+            return prior.charges
+        odds_against = prior.weights[0] / prior.weights
+        return np.log(determinant_terms).sum(axis=0) + 2 * np.log(odds_against)[:, None]
+
+    def _prior_squares(self) -> np.ndarray:
+        """Return |v|^2 / (k s)^2 at the best v of each component, as (components, columns)."""
+        prior = self._prior
+        departures = self._means_by_component[prior.order[prior.averaged]]
+        if prior.centres is not None:
+            departures = departures - prior.centres[:, None]
+        return (departures**2 / self._prior_variances).sum(axis=0)
+
+    def penalty(self) -> Penalty:
+        """Return the penalty of the best component of a charged prior, at its best coefficients."""
+        best = self.weights.argmax(axis=0)
+        columns = np.arange(len(best))
+        return Penalty(self._prior_squares()[best, columns], self.charges[best, columns])
 
     @cached_property
     def weights(self) -> np.ndarray:
@@ -226,7 +291,7 @@ class MeanPosterior:
     def _means_by_component(self) -> np.ndarray:
         """Return the coefficients' posterior means, as (coefficients, components, columns)."""
         means = self._coefficients(_merge_components(self._factors))
-        return means.reshape(-1, *self.weights.shape)
+        return means.reshape(-1, *self._factors.shape[2:])
 
     def estimate(self, draws: MeanDraws | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Return the scale, as (columns,), and the coefficients, as (coefficients, columns).

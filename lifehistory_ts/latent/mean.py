@@ -95,6 +95,8 @@ class MeanDesign:
 
     @cached_property
     def _ml_prior(self) -> MeanPrior:
+        if Term.AVERAGED in (self.initial_state, self.trend):
+            return self._reml_prior._replace(is_charged=True)
         return MeanPrior.of([(Term.MAXIMISED, self.size)])
 
     @cached_property
@@ -103,6 +105,8 @@ class MeanDesign:
 
     def prior(self, *, reml: bool, draws: MeanDraws | None = None) -> MeanPrior:
         """Return how the restricted likelihood, or else the full one, treats each coefficient.
+
+        The full likelihood is charged for the terms that the restricted one averages over.
 
         If `draws` are for simulating a null, even a free start gets the averaged prior. A fitted
         drift may be chance, and taking it for real would make the test too eager.

@@ -202,6 +202,26 @@ def thorough_search(likelihood: Likelihood) -> tuple[Likelihood, Minima]:
     return better_likelihood, _descend_finely(better_likelihood, restarts, effort.fine_tolerance)
 
 
+def finished(likelihood: Likelihood, ends: Minima) -> Minima:
+    """Return the `ends` of a search of one data set, with the best taken on if it did not converge.
+
+    A steady trend without noise has its maximum where both mu_D and the signal are next to 0. The
+    differences are too coarse for that corner, and a descent only creeps into it. So the first
+    parameter, which takes mu_D to 0, descends alone, and then all descend again.
+    """
+    if ends.converged[0]:
+        return ends
+    tolerance = likelihood.effort.fine_tolerance
+    others = ends.points[1:, :1]
+
+    def deviance_along_first(first: np.ndarray, datasets: np.ndarray) -> np.ndarray:
+        return likelihood(np.vstack([first, np.tile(others, len(datasets))]), datasets)
+
+    along_first = _descend_finely(deviance_along_first, ends.points[:1, :1], tolerance)
+    best = _descend_finely(likelihood, np.vstack([along_first.points, others]), tolerance)
+    return best.joined(ends.take(np.arange(1, len(ends.values))))
+
+
 def search_without_error(likelihood: Likelihood) -> Minima | None:
     """Return the maximum of one data set with no census error, or None if no fit may lie there.
 

@@ -35,7 +35,7 @@ import numpy as np
 from lifehistory_ts.census.regressors import Covariates
 from lifehistory_ts.generators import ar_kernel
 from lifehistory_ts.inference.units import StandardSeries
-from lifehistory_ts.latent.initial_state import Term
+from lifehistory_ts.latent.initial_state import MeanPosterior, Term
 from lifehistory_ts.latent.kalman import Filtered, State, run_filter
 from lifehistory_ts.latent.mean import RESERVED_COUNTS, MeanDesign, initial_state_shapes
 from lifehistory_ts.latent.process import NEGLIGIBLE, UNREGULATED, Process, Transform
@@ -347,8 +347,8 @@ class SeriesDesign(StandardSeries):
         """Return one column of parameters from a vector in the standardised form.
 
         The result is None outside the stationary region. `ma` holds any moving average. The
-        standardised form says nothing of the initial state. So if the design has one, its
-        coefficients are set to their most likely values.
+        standardised form says nothing of the initial state. So if the design has a free one, its
+        coefficients are set to their most likely values. Any other is left at equilibrium.
         """
         if not np.isfinite(standard_params).all():
             return None
@@ -369,7 +369,7 @@ class SeriesDesign(StandardSeries):
 
         n_initial = len(self.mean.columns["initial_state"])
         at_equilibrium = SeriesParameters(process, np.vstack([linear, np.zeros((n_initial, 1))]))
-        if n_initial == 0:
+        if self.mean.initial_state is not Term.FREE:
             return at_equilibrium
         return self._with_best_initial_state(at_equilibrium)
 
@@ -393,10 +393,7 @@ class SeriesDesign(StandardSeries):
         # which are set to 0.
         regressors = self.regressors(fit.process)[:, :, 0]
         residuals = self.series - regressors @ fit.linear[:, 0]
-        values = np.column_stack([regressors @ moves, residuals])
-        with np.errstate(all="ignore"):
-            filtered = self.filter(fit.process, np.nan_to_num(values)[:, :, None])
-            whitened = filtered.innovations[self.rows, :, 0] / np.sqrt(filtered.variance[self.rows])
+        whitened = self._whitened(fit.process, np.column_stack([regressors @ moves, residuals]))
         if not np.isfinite(whitened).all():
             return None
 
@@ -404,3 +401,46 @@ class SeriesDesign(StandardSeries):
         # values are independent with equal variance, so ordinary least squares is right for them.
         amounts = np.linalg.lstsq(whitened[:, :-1], whitened[:, -1:], rcond=None)[0]
         return SeriesParameters(fit.process, fit.linear + moves @ amounts)
+
+    def _whitened(self, process: Process, values: np.ndarray) -> np.ndarray:
+        """Return the standardised innovations in `rows` of (years, series) of `values`."""
+        with np.errstate(all="ignore"):
+            filtered = self.filter(process, np.nan_to_num(values)[:, :, None])
+            return filtered.innovations[self.rows, :, 0] / np.sqrt(filtered.variance[self.rows])
+
+    def with_charged_start(self, fit: SeriesParameters) -> tuple[SeriesParameters, float]:
+        """Return one column with the best start for its K, and the deviance that this start costs.
+
+        The design must average over the initial state, whose coefficients v are charged for as
+        initial_state.py describes. Both results are NaN if the filter fails.
+        """
+        process = fit.process
+        strength = process.strength[0]
+        start = list(self.mean.columns["initial_state"])
+        prior = self.mean.prior(reml=False)
+        noise_variance = process.sigma2 + process.error
+        n_values = len(self.rows)
+
+        # 1. Let the step bear all of K. Near a unit root K is vast, but the step's push is not.
+        linear = fit.linear.copy()
+        linear[-1] += strength * linear[0]
+        linear[0] = 0.0
+        regressors = self.regressors(process)[:, :, 0]
+        residuals = self.series - regressors @ linear[:, 0]
+        whitened = self._whitened(process, np.column_stack([regressors, residuals]))
+
+        # 2. Each column of `moves` raises one element of v by 1, and leaves the equilibrium.
+        moves = np.eye(self.mean.size)[:, start]
+        moves[0, -1] = -1 / strength
+        along_moves = np.column_stack([whitened[:, :-1] @ moves, whitened[:, -1]])
+
+        # 3. The charges come from the whole regression, and the best start from that on the moves.
+        with np.errstate(all="ignore"):
+            products = (whitened.T @ whitened)[:, :, None]
+            whole = MeanPosterior(products, prior, noise_variance, n_values, free_scale=False)
+            prior = prior.of_averaged_only()._replace(charges=whole.charges, centres=-linear[start])
+            products = (along_moves.T @ along_moves)[:, :, None]
+            best = MeanPosterior(products, prior, noise_variance, n_values, free_scale=False)
+            _, amounts = best.estimate()
+            squares, charge = best.penalty()
+        return SeriesParameters(process, linear + moves @ amounts), float(squares[0] + charge[0])

@@ -93,7 +93,9 @@ class SeriesLikelihood:
         # These are the gaps, and for the full likelihood any years that are held back.
         self._left_out = np.setdiff1d(np.arange(design.length), explained_rows)
         # The degrees of freedom are the counts less the coefficients that have a flat prior.
-        self.size = len(explained_rows) - design.mean.prior(reml=reml).free
+        self.size = len(explained_rows)
+        if reml:
+            self.size -= design.mean.prior(reml=True).free
 
     def __call__(self, unconstrained: np.ndarray, datasets: np.ndarray) -> np.ndarray:
         """Return the deviance at each column of parameters, or inf where it is undefined."""

@@ -89,11 +89,15 @@ def _smoother(design: SeriesDesign, fit: SeriesParameters, path: np.ndarray) -> 
 def loglike(design: SeriesDesign, fit: SeriesParameters) -> float:
     """Return the log-likelihood of the design's `rows`, each given all the earlier counts.
 
-    It is on the scale of the fit, counts or logarithms, and not in standard units.
+    It is on the scale of the fit, counts or logarithms, and not in standard units. A start that
+    the design averages over is set to its best, and charged for.
     """
+    cost = 0.0
+    if design.mean.prior(reml=False).is_charged:
+        fit, cost = design.with_charged_start(fit)
     by_year = _smoother(design, fit, design.mean_path(fit)[:, 0]).loglikeobs()
     # The last term is the Jacobian of the change from standard units.
-    return float(by_year[design.rows].sum() - len(design.rows) * np.log(design.unit))
+    return float(by_year[design.rows].sum() - len(design.rows) * np.log(design.unit) - cost / 2)
 
 
 def predicted(design: SeriesDesign, fit: SeriesParameters) -> Moments:

@@ -40,7 +40,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lifehistory_ts.inference import batch_algebra
-from lifehistory_ts.latent.initial_state import MeanPosterior, MeanPrior, Term
+from lifehistory_ts.latent.initial_state import MeanPosterior, MeanPrior, Penalty, Term
 from lifehistory_ts.latent.process import Process
 from lifehistory_ts.latent.sites import banded
 
@@ -143,6 +143,8 @@ class SitesGLS:
         The variance of one year's noise and error in each column, which scales that prior.
     free_scale
         Whether the variances are known only up to a common factor, which is then estimated.
+    penalty
+        What is owed for a mean that has already been taken from the values.
 
     Attributes
     ----------
@@ -163,6 +165,7 @@ class SitesGLS:
         prior: MeanPrior | None = None,
         noise_variance: np.ndarray | None = None,
         free_scale: bool = False,
+        penalty: Penalty | None = None,
     ) -> None:
         self._dynamics = dynamics
         self._weights = weights
@@ -223,10 +226,27 @@ class SitesGLS:
             noise_variance = np.ones(columns)
         # All the columns have the same gaps. Each free level uses up one value.
         n_values = int(np.count_nonzero(weights[..., 0]))
-        if free_levels:
+        if free_levels and not prior.is_charged:
             n_values -= sites
+        if penalty is not None:
+            products[-1, -1] += penalty.squares
         self.mean = MeanPosterior(products, prior, noise_variance, n_values, free_scale=free_scale)
         self.deviance = self._log_det + self.mean.deviance
+        if penalty is not None:
+            self.deviance += penalty.charge
+
+    @property
+    def log_det(self) -> np.ndarray:
+        """Return the log determinant in the deviance, but for the part that beta adds."""
+        return self._log_det
+
+    def penalty(self, best: Smoothed) -> Penalty:
+        """Return what the `best` coefficients and slopes cost, under a charged prior."""
+        squares, charge = self.mean.penalty()
+        trend_variance = self._dynamics.trend_variance
+        if self._has_slopes and trend_variance is not None:
+            squares = squares + (best.slopes**2).sum(axis=0) / np.maximum(trend_variance, 1e-300)
+        return Penalty(squares, charge)
 
     def _weighted_series(self) -> np.ndarray:
         """Return R_i [1 t X_i y_i], as (years, series, sites, columns).

@@ -34,7 +34,7 @@ import numpy as np
 from scipy import special
 
 from lifehistory_ts.generators.sites import LEAST_DISPERSION
-from lifehistory_ts.latent.initial_state import MeanPrior
+from lifehistory_ts.latent.initial_state import MeanPosterior, MeanPrior, Penalty
 from lifehistory_ts.latent.sites.gaussian import Dynamics, SitesGLS, Smoothed
 
 # An exact count gets an error of this share of the process's variance, so its weight is finite.
@@ -46,6 +46,8 @@ _LOWEST_LOG_MEAN = -40.0
 _NEGLIGIBLE_LOG_MEAN = -7.0  # so low that its count, a 0, hardly enters the likelihood
 _UNSETTLED_CHANGE = 1e-3  # a search that ends on a larger step has not found the mode
 _MOST_STEPS = 40
+# After so many steps a charged prior keeps its component, so that two cannot take turns for ever.
+_CHOOSING_STEPS = 10
 
 _LOG_DISPERSION_GRID = np.linspace(-5, 4, 19)
 # Well below this dispersion its two estimates are alike, and their ratio is only noise.
@@ -119,7 +121,8 @@ class MaximisedMean(NamedTuple):
 
     working: WorkingModel  # at its last mode
     best: Smoothed  # holds the best mean, with its levels and coefficients
-    solution: SitesGLS  # with the mean held there
+    solution: SitesGLS  # with the mean held there, and any penalty for it
+    regression: MeanPosterior  # which found the coefficients
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -195,8 +198,8 @@ class WorkingModel:
             free_scale=self.free_scale,
         )
 
-    def solve_given(self, mean: np.ndarray) -> SitesGLS:
-        """Solve the model with the free part of its mean held at `mean`."""
+    def solve_given(self, mean: np.ndarray, penalty: Penalty | None = None) -> SitesGLS:
+        """Solve the model with the free part of its mean held at `mean`, for any `penalty`."""
         values = self.values - self.offset - mean
         no_regressors = self.regressors[:, :0]
         return SitesGLS(
@@ -206,6 +209,7 @@ class WorkingModel:
             no_regressors,
             free_levels=False,
             free_scale=self.free_scale,
+            penalty=penalty,
         )
 
     def skew(self, variance: np.ndarray) -> np.ndarray:
@@ -284,15 +288,24 @@ class WorkingModel:
 
         Lognormal counts need one solution. For whole counts the likelihood is Laplace's, and the
         mean, the mode and the skew are updated in turn until they change by less than `tolerance`.
+        A charged `prior` makes the likelihood pay for the coefficients and for any slopes.
         """
         working = dataclasses.replace(self, observed_information=True)
         skew = np.zeros(1)
-        for _ in range(_MOST_STEPS):
+        for step in range(_MOST_STEPS):
             # 1. Find the best mean. Less the skew, the values lead to Laplace's maximum.
-            best = working.solve(less=skew).smoothed()
-            solution = working.solve_given(best.mean)
+            free = working.solve(less=skew)
+            best = free.smoothed()
+            penalty = None
+            if self.prior is not None and self.prior.is_charged:
+                penalty = free.penalty(best)
+                if step == _CHOOSING_STEPS:
+                    charges = np.where(free.mean.weights > 0, free.mean.charges, np.inf)
+                    prior = self.prior._replace(charges=charges)
+                    working = dataclasses.replace(working, prior=prior)
+            solution = working.solve_given(best.mean, penalty)
             if working.mode is None:
-                return MaximisedMean(working, best, solution)
+                return MaximisedMean(working, best, solution, free.mean)
 
             # 2. Given that mean, update the mode and the skew. The sizes of `solution` are measured
             # from that mean, so it is added back.
@@ -302,7 +315,7 @@ class WorkingModel:
             movement = np.abs(new_mode - working.mode) + np.abs(new_skew - skew)
             change = largest_change(movement, new_mode)
             if change.max() < tolerance:
-                return MaximisedMean(working, best, solution)
+                return MaximisedMean(working, best, solution, free.mean)
             working = dataclasses.replace(working, mode=new_mode)
             skew = new_skew
 
@@ -312,7 +325,7 @@ class WorkingModel:
             # A mode of NaN makes its `count_deviance` NaN. `change` is that of the last step.
             settled_mode = np.where(change < _UNSETTLED_CHANGE, new_mode, np.nan)
             working = dataclasses.replace(working, mode=settled_mode)
-        return MaximisedMean(working, best, solution)
+        return MaximisedMean(working, best, solution, free.mean)
 
     def count_deviance(self) -> np.ndarray | float:
         """Return what turns each column's deviance of the working values into that of its counts.

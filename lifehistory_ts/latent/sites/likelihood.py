@@ -30,7 +30,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lifehistory_ts.inference.batch_algebra import keep_freed_memory
-from lifehistory_ts.latent.initial_state import MeanDraws
+from lifehistory_ts.latent.initial_state import MeanDraws, MeanPosterior, MeanPrior
 from lifehistory_ts.latent.process import Process
 from lifehistory_ts.latent.protocols import Advance, Effort, ProfiledParameters, no_progress
 from lifehistory_ts.latent.sites import moments
@@ -43,6 +43,9 @@ from lifehistory_ts.latent.sites.scheme import Scheme, SiteParameters
 # the error's share of the two to this power, which settles that tie for clumping and matters little
 # where the counts do speak.
 PREFERENCE_FOR_CLUMPING = 2.0
+# The deviance that the full likelihood pays for the variance of the sites' slopes. It is what the
+# AIC charges for any estimated parameter.
+SLOPES_CHARGE = 2.0
 
 # The search for the mode of whole counts ends when no log mean changes by more than this.
 _QUICK_MODE_TOLERANCE = 0.1  # in a quick search
@@ -96,6 +99,7 @@ class Panels:
         self.changes = moments.describe(scheme, counts)
         # These are the log counts, with 0 in the gaps. Whole counts have a half added first.
         logs = moments.rough_logs(scheme, counts)
+        self._rough_logs = logs
         self.centres = logs.sum(axis=0) / scheme.seen.sum(axis=0)[:, None]
         # There is no correction until `linearise` is called, and the first mode is the log counts.
         self.skew: np.ndarray = np.zeros((1, 1, self.count))
@@ -139,6 +143,31 @@ class Panels:
             negative_binomial=scheme.negative_binomial,
         )
 
+    def full_prior(self, dynamics: Dynamics, datasets: np.ndarray) -> MeanPrior:
+        """Return how the full likelihood treats the shared coefficients, with any charges.
+
+        The charges are those of initial_state.py, and include that of any slopes of the sites. They
+        weigh whole counts by their own size and not by the mode, so that they stay as they are
+        while the mean is maximised.
+        """
+        prior = self.scheme.mean.prior(reml=False)
+        if not prior.is_charged:
+            return prior
+        working = dataclasses.replace(self.working(dynamics, datasets), prior=prior)
+        if working.mode is not None:
+            working = dataclasses.replace(working, mode=self._rough_logs.take(datasets, axis=-1))
+        solution = working.solve()
+        charges = solution.mean.charges
+        if dynamics.trend_variance is not None:
+            without_slopes = dataclasses.replace(
+                working,
+                dynamics=dataclasses.replace(dynamics, trend_variance=None),
+                regressors=working.regressors[:, :0],
+                prior=None,
+            )
+            charges = charges + solution.log_det - without_slopes.solve().log_det + SLOPES_CHARGE
+        return prior._replace(charges=charges)
+
     def working_with_known_mean(self, fit: SiteParameters) -> WorkingModel:
         """Return the first data set's working model, with the mean of each column of `fit`."""
         first_dataset = np.zeros(fit.levels.shape[1], dtype=int)
@@ -169,6 +198,7 @@ class _Evaluation(NamedTuple):
     deviance: np.ndarray  # (columns,)
     solution: SitesGLS  # for the full likelihood, with the mean held at `best_mean`
     best_mean: Smoothed | None  # None for the restricted likelihood
+    regression: MeanPosterior  # of the shared coefficients
 
 
 class SitesLikelihood:
@@ -224,9 +254,9 @@ class SitesLikelihood:
         self._has_synchrony = scheme.sites > 1
 
         # The degrees of freedom are the counts less the coefficients that have a flat prior.
-        self.size = int(scheme.seen.sum()) - scheme.mean.prior(reml=reml).free
+        self.size = int(scheme.seen.sum())
         if reml:
-            self.size -= scheme.sites
+            self.size -= scheme.mean.prior(reml=True).free + scheme.sites
 
         self.strength: np.ndarray | None = None
         # The scheme's transform reads rows 1 and 2, and `size` is their number with mu_D free.
@@ -325,9 +355,13 @@ class SitesLikelihood:
         choose its prior, which can differ for a simulated null.
         """
         dynamics = self.dynamics(unconstrained, datasets)
+        if self._reml:
+            prior = self.scheme.mean.prior(reml=True, draws=draws)
+        else:
+            prior = self.panels.full_prior(dynamics, datasets)
         working = dataclasses.replace(
             self.panels.working(dynamics, datasets),
-            prior=self.scheme.mean.prior(reml=self._reml, draws=draws),
+            prior=prior,
             free_scale=self.scheme.has_free_scale,
         )
         if working.mode is not None and not self._laplace:
@@ -345,8 +379,9 @@ class SitesLikelihood:
         best_mean = None
         if self._reml:
             solution = working.solve()
+            regression = solution.mean
         else:
-            working, best_mean, solution = working.maximised(_LAPLACE_MODE_TOLERANCE)
+            working, best_mean, solution, regression = working.maximised(_LAPLACE_MODE_TOLERANCE)
         # The second term turns the working values' deviance into the counts'. It is 0 unless this
         # is Laplace's approximation.
         deviance = solution.deviance + working.count_deviance()
@@ -355,7 +390,7 @@ class SitesLikelihood:
             # which favours clumped counts over process noise that looks the same.
             minus_log_error_share = np.log1p(dynamics.process.signal / dynamics.process.error)
             deviance += 2 * PREFERENCE_FOR_CLUMPING * minus_log_error_share
-        return _Evaluation(deviance, solution, best_mean)
+        return _Evaluation(deviance, solution, best_mean, regression)
 
     def fit(
         self, unconstrained: np.ndarray, datasets: np.ndarray, draws: MeanDraws | None = None
@@ -397,7 +432,7 @@ class SitesLikelihood:
         """
         scheme = self.scheme
         dynamics = self.dynamics(unconstrained, datasets)
-        _, solution, mean = self._evaluate(unconstrained, datasets, draws)
+        _, solution, mean, regression = self._evaluate(unconstrained, datasets, draws)
 
         # 1. Find the scale and the shared coefficients, and then each site's level and slope. The
         # full likelihood has found its mean already.
@@ -410,14 +445,13 @@ class SitesLikelihood:
         slopes = mean.slopes if scheme.site_trends else None
 
         # 2. Find the variance of the log of the total equilibrium. Each site that still exists
-        # counts by its share of the total. Under REML the shared coefficients add their own.
-        # The sizes are relative to the largest, so that none overflows.
+        # counts by its share of the total. Under REML, or with a start, the shared coefficients add
+        # their own. The sizes are relative to the largest, so that none overflows.
         sizes = np.exp(levels - levels.max(axis=0)) * scheme.present[-1, :, None]
         variance = scale * solution.level_variance(sizes / sizes.sum(axis=0))
-        presence = np.ones(mean.coefs.shape)  # the probability that each coefficient is not 0
-        if self._reml:
-            variance += solution.mean.variance(scheme.equilibrium_weights(dynamics.process))
-            presence = solution.mean.presence()
+        if self._reml or scheme.mean.columns["initial_state"]:
+            variance += regression.variance(scheme.equilibrium_weights(dynamics.process))
+        presence = regression.presence()  # the probability that each coefficient is not 0
 
         # 3. Put the variances on their final scale. `scaled` multiplies them all by the free scale,
         # which is 1 if there is none, and the dispersion ratio then multiplies the error alone.

@@ -132,7 +132,10 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
 
     @property
     def bootstrap_params(self) -> pd.DataFrame:
-        """The uncorrected estimates from each series simulated from the fit, one a row."""
+        """The estimates from each series simulated from the fit, one a row.
+
+        The state-space models make them as they make `params`, and the others as `params_raw`.
+        """
         frame = pd.DataFrame(self._record.estimates.bootstrap.copy(), columns=self.params.index)
         return frame.rename_axis("replicate")
 
@@ -911,13 +914,16 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         record, fit, uncertainty = self._analysis(method)
         findings = self._findings([*spec.derived_names, *spec.free], alpha, method)
         of_family = fit.report(findings)
+        criteria = f"{self.aic:.2f}, {self.aicc:.2f}, {self.bic:.2f}"
+        if self._maximum.log_jacobian:
+            criteria += " (of the counts, not their logarithms)"
         facts = [
             *report.data_facts(spec),
             *of_family.facts,
             ("Procedure", procedures.procedure_fact(spec.traits, self.reps, findings)),
             ("Simulation", report.simulation_fact(record.settings)),
             ("Log-likelihood", f"{self.llf:.3f}"),
-            ("AIC, AICc, BIC", f"{self.aic:.2f}, {self.aicc:.2f}, {self.bic:.2f}"),
+            ("AIC, AICc, BIC", criteria),
             ("R-squared", f"{self.rsquared:.3f}"),
             ("Residual whiteness", f"Ljung-Box p = {pvalue_text(findings.whiteness)}"),
         ]

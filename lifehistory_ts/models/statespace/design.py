@@ -1,4 +1,4 @@
-"""How a model's options on the start and the trend become the three designs that it is fitted with.
+"""How a model's options on the start and the trend become the designs that it is fitted with.
 
 A design is a census laid out for the likelihoods of `latent`: a `SeriesDesign` for one series with
 normal errors, or a `Scheme` for several sites or whole counts. Its mean may have two terms beyond
@@ -47,7 +47,7 @@ MEAN_PATHS = {
 
 @dataclass(frozen=True)
 class Designs(Generic[DesignT]):
-    """One census laid out three times, with different terms in its mean."""
+    """One census laid out several times, with different terms in its mean."""
 
     # For maximum likelihood. It has the terms that the user stated, and by default neither. Under
     # hold_back it explains only some of the counts; the other two always explain them all.
@@ -57,6 +57,14 @@ class Designs(Generic[DesignT]):
     reml: DesignT
     # Averaged over the terms, whatever the user stated. The forecasts' random walks use it.
     averaged: DesignT
+    # Further designs for maximum likelihood, which is charged for the terms that `reml` averages
+    # over. The model's likelihood is the highest of theirs and that of `ml`.
+    charged: tuple[DesignT, ...] = ()
+
+    @property
+    def full(self) -> tuple[DesignT, ...]:
+        """All the designs of the full likelihood. Saved results hold a position among them."""
+        return (self.ml, *self.charged)
 
 
 def mean_path_of(free_start: bool | None) -> str | None:
@@ -87,7 +95,7 @@ def series_designs(
     *,
     log: bool = True,
 ) -> Designs[SeriesDesign]:
-    """Return the three designs of one series with normal errors.
+    """Return the designs of one series with normal errors.
 
     `values` are the counts, or their logarithms if `log`, and `known_variance` is the variance of
     their error if that is known. Both have an entry for every year. `census` gives the covariates
@@ -111,17 +119,17 @@ def series_designs(
     stated_terms = MEAN_PATHS[mean_path or "level"]
     stated = averaged.with_initial_state(stated_terms.initial_state)
 
+    reml = averaged if mean_path is None else stated
     if len(fitted.rows) < len(counted_rows):
         # With hold_back the likelihood takes the start as given.
         ml = design_for(fitted.rows).with_initial_state(Term.ABSENT)
-    else:
-        ml = stated
-    reml = averaged if mean_path is None else stated
-    return Designs(ml=ml, reml=reml, averaged=averaged)
+        return Designs(ml=ml, reml=reml, averaged=averaged)
+    charged = (averaged,) if mean_path is None else ()
+    return Designs(ml=stated, reml=reml, averaged=averaged, charged=charged)
 
 
 def scheme_designs(scheme: Scheme, mean_path: str | None) -> Designs[Scheme]:
-    """Return the three designs of a `scheme`, which must itself average over the initial state.
+    """Return the designs of a `scheme`, which must itself average over the initial state.
 
     Only the averaged design lets several sites each have a random slope. It also averages over a
     shared trend, unless a covariate is already a straight line in time, which `is_line` tells.
@@ -138,5 +146,9 @@ def scheme_designs(scheme: Scheme, mean_path: str | None) -> Designs[Scheme]:
 
     terms = MEAN_PATHS[mean_path or "level"]
     stated = dataclasses.replace(scheme, initial_state=terms.initial_state, trend=terms.trend)
-    reml = averaged if mean_path is None else stated
-    return Designs(ml=stated, reml=reml, averaged=averaged)
+    if mean_path is not None:
+        return Designs(ml=stated, reml=stated, averaged=averaged)
+    charged = [averaged]
+    if has_several_sites:  # their own trends have a charge, which a fit without them is spared
+        charged.insert(0, dataclasses.replace(averaged, site_trends=False))
+    return Designs(ml=stated, reml=averaged, averaged=averaged, charged=tuple(charged))

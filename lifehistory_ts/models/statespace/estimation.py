@@ -34,7 +34,7 @@ from lifehistory_ts.latent.kernels import likelihood_of
 from lifehistory_ts.latent.newton import Minima
 from lifehistory_ts.latent.process import UNREGULATED, Process
 from lifehistory_ts.latent.protocols import Advance, Design, Likelihood
-from lifehistory_ts.models.statespace.design import Designs
+from lifehistory_ts.models.statespace.design import Designs, DesignT
 
 LOCAL_MAXIMUM_DEVIANCE = 4.0  # 2 units of log-likelihood: another maximum this near is reported
 
@@ -80,8 +80,11 @@ class ModelLayout(Protocol):
     def to_params(self, design: Any, fit: Any) -> np.ndarray:
         """Return a row of params for each column of `fit`."""
 
-    def no_signal(self, best: Any) -> NoSignal | None:
-        """Return what to report if nothing can be estimated, given the maximum-likelihood fit."""
+    def to_raw_params(self, design: Any, fit: Any) -> np.ndarray:
+        """Return them without rounding to a unit root, where there is no likelihood."""
+
+    def no_signal(self, best: Any, params_raw: np.ndarray) -> NoSignal | None:
+        """Return what to report if nothing can be estimated, given the `best` fit of `ml`."""
 
 
 class _Maxima(NamedTuple):
@@ -89,6 +92,7 @@ class _Maxima(NamedTuple):
 
     fits: Any  # a column for each maximum, with the global one first
     best_point: np.ndarray  # (unconstrained parameters, 1)
+    deviance: float  # at the best point
     converged: bool  # whether the search converged at the best point
     equilibrium_std_err: float  # of the best fit's K, on the scale of the fit
 
@@ -107,6 +111,7 @@ def estimate(
     entries, and any from `extra_statistics`:
 
     - ``modes``: the maxima of the full likelihood, as an array with a column for each;
+    - ``raw_design``: the position of their design in `Designs.full`, which is 0 if this is absent;
     - ``best``: the reported fit, as an array of one column;
     - ``equilibrium_std_err``, and from the bootstrap ``equilibrium_misses`` and
       ``equilibrium_pivots``, for the interval of K;
@@ -114,15 +119,22 @@ def estimate(
     """
     # The bar has no total. The likelihoods call `advance` each time that they are evaluated.
     with progress_bar("search and bootstrap", None, settings.progress) as advance:
-        # 1. Maximise the full likelihood, which gives the raw estimates.
-        design = layout.designs.ml
-        maxima = _find_maxima(design, reml=False, advance=advance)
-        params_raw = layout.to_params(design, maxima.fits)[0]
+        # 1. Maximise the full likelihood, which gives the raw estimates. A design with further
+        # terms is taken only if it does better, in spite of its charge.
+        designs = layout.designs.full
+        by_design = [_find_maxima(design, reml=False, advance=advance) for design in designs]
+        chosen = 0
+        for position, candidate in enumerate(by_design):
+            if candidate.deviance < by_design[chosen].deviance - _SAME_DEVIANCE:
+                chosen = position
+        design = designs[chosen]
+        maxima = by_design[chosen]
+        params_raw = layout.to_raw_params(design, maxima.fits)[0]
         converged = maxima.converged
-        extra: dict[str, Any] = {"modes": maxima.fits.to_array()}
+        extra: dict[str, Any] = {"modes": maxima.fits.to_array(), "raw_design": chosen}
 
         # 2. Stop if the stated census error leaves nothing to explain.
-        no_signal = layout.no_signal(maxima.best_fit)
+        no_signal = layout.no_signal(by_design[0].best_fit, params_raw)
         if no_signal is not None:
             extra["best"] = extra["modes"][:, :1]  # the first column is the global maximum
             extra["no_signal"] = True
@@ -145,17 +157,21 @@ def estimate(
         extra["best"] = maxima.best_fit.to_array()
         extra["equilibrium_std_err"] = maxima.equilibrium_std_err
 
-        # 4. Bootstrap the reported estimator. `Estimates` expects refits by the raw estimator, and
-        # subtracts the bias from them in `corrected_draws`. So the bias is added here.
+        # 4. Bootstrap the reported estimator.
         draws = np.empty((0, len(params)))
         if settings.reps:
             refits, statistics = _bootstrap(design, maxima, settings, advance, extra_statistics)
             extra.update(statistics)
-            bias = params_raw - params
-            draws = _reported_params(layout, design, refits) + bias
+            draws = _reported_params(layout, design, refits)
 
     notes = () if converged else (_NOT_CONVERGED,)
-    return Estimates(params, params_raw, draws, converged, notes, extra)
+    return Estimates(params, params_raw, draws, converged, notes, extra, bootstrap_is_corrected=True)
+
+
+def raw_design(designs: Designs[DesignT], estimates: Estimates) -> DesignT:
+    """Return the design of the maximum-likelihood fit among these `estimates`."""
+    position: int = estimates.extra.get("raw_design", 0)
+    return designs.full[position]
 
 
 def _reported_params(layout: ModelLayout, design: Design[Any], fits: Any) -> np.ndarray:
@@ -183,6 +199,8 @@ def _find_maxima(design: Design[Any], *, reml: bool, advance: Advance) -> _Maxim
     # For whole counts the search may improve the approximation, so it returns the one it ended on.
     # `ends` holds the point and the deviance at which each of its descents ended.
     likelihood, ends = search.thorough_search(likelihood)
+    if not reml:
+        ends = search.finished(likelihood, ends)
     # The fit without census error is added even if it is no maximum, since it is the fit that the
     # user would otherwise have made. It is None if this likelihood offers no such fit, as when the
     # error is known. `joined` puts it before the other ends.
@@ -200,6 +218,7 @@ def _find_maxima(design: Design[Any], *, reml: bool, advance: Advance) -> _Maxim
     return _Maxima(
         fits=fits.take(kept),
         best_point=ends.points[:, [best]],
+        deviance=float(ends.values[best]),
         converged=bool(ends.converged[best]),
         equilibrium_std_err=float(profiled.equilibrium_std_err[best]),
     )

@@ -6,7 +6,8 @@ model, with and without regulation.
 
 A design is the census laid out for a likelihood. Each model has three: `ml` for maximum
 likelihood, `reml` for the restricted likelihood (REML) behind the reported estimates and the test,
-and `averaged`, which allows for a drift or a distant start whatever the user stated.
+and `averaged`, which allows for a drift or a distant start whatever the user stated. By default
+maximum likelihood may also take a `charged` design, which pays for such terms.
 
 A "fit" in the engine's form holds a latent `process` and the coefficients of its mean, with a
 column for each set of parameters. `params` are as the user sees them, with a row for each set.
@@ -52,7 +53,7 @@ from lifehistory_ts.models.lags import life_history
 from lifehistory_ts.models.lags.life_history import Stages
 from lifehistory_ts.models.statespace import notes
 from lifehistory_ts.models.statespace.design import Designs, DesignT
-from lifehistory_ts.models.statespace.estimation import ModelLayout
+from lifehistory_ts.models.statespace.estimation import ModelLayout, raw_design
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,9 +130,10 @@ class StateSpaceFit(Generic[DesignT]):
         # `estimation.estimate` saved its fits here as plain arrays, with a column for each. A
         # design's `from_array` turns them back into the engine's form.
         extra = self._estimates.extra
+        self._raw_design: DesignT = raw_design(self._designs, self._estimates)
         self._reported = reported
         self._best = reported.from_array(extra["best"])  # the reported fit
-        self._modes = self._designs.ml.from_array(extra["modes"])  # the full likelihood's maxima
+        self._modes = self._raw_design.from_array(extra["modes"])  # the full likelihood's maxima
         self._raw = self._modes.take(np.array([0]))  # the highest of those
         # This is False if a stated census error explains all the variance of the counts.
         self.has_signal = "no_signal" not in extra
@@ -146,7 +148,7 @@ class StateSpaceFit(Generic[DesignT]):
         raise NotImplementedError
 
     def _loglike(self, fit: Any) -> float:
-        """Return the full log-likelihood of one fit of the design `ml`."""
+        """Return the full log-likelihood of one fit of `_raw_design`."""
         raise NotImplementedError
 
     def _distribution(
@@ -279,7 +281,7 @@ class StateSpaceFit(Generic[DesignT]):
     def modes(self) -> pd.DataFrame:
         """Return the params, mu_D and log-likelihood of each maximum of the full likelihood."""
         self._require_signal()
-        params = self._layout.to_params(self._designs.ml, self._modes)
+        params = self._layout.to_raw_params(self._raw_design, self._modes)
         rivals = [f"rival {number}" for number in range(1, len(params))]
         table = pd.DataFrame(params, index=["best", *rivals], columns=self._spec.param_names)
         table["mu_D"] = self._modes.process.strength
@@ -336,7 +338,7 @@ class StateSpaceFit(Generic[DesignT]):
         the data.
         """
         designs = self._designs
-        fitted_design = designs.reml if self._settings.bias_correct else designs.ml
+        fitted_design = designs.reml if self._settings.bias_correct else self._raw_design
         # These are the positions of each group of the mean's regressors, and empty for one it
         # lacks.
         columns = fitted_design.mean.columns
@@ -350,6 +352,8 @@ class StateSpaceFit(Generic[DesignT]):
                 averaged = DesignPosterior(designs.averaged, self._record)
             # There is a note if that design finds a distant start or a trend very probable.
             yield from notes.of_start(designs.averaged.mean, averaged.maximum)
+        if self.has_signal and self._raw_design is not designs.ml:
+            yield notes.of_charge(self._raw_design.mean)
         if self.has_signal:
             yield from notes.of_estimates(self._best.process, self._settings, findings)
         yield from notes.of_data(self._spec, designs.reml, findings)

@@ -87,7 +87,7 @@ class SeriesModel(CensusModel[ResultsT]):
         of any moving average. Its `mixing` turns centred covariates into standard ones, and
         `effects` is the slice of the params that holds their effects.
         """
-        design = designs.ml
+        design = designs.full[-1]  # a charged design includes the stationary start
         self._design = design
         self._variance_count = variance_count
         # This tells `fit` whether it can correct the bias. The correction is by the restricted
@@ -174,8 +174,8 @@ class SeriesModel(CensusModel[ResultsT]):
     def loglike(self, params: ArrayLike) -> float:
         """Return the normal log-likelihood on the scale of the fit.
 
-        It takes the best start if that is free, and is minus infinity outside the stationary region
-        and for a negative variance.
+        It takes the best start unless ``free_start=False``, and by default is charged for it. It is
+        minus infinity outside the stationary region and for a negative variance.
 
         Parameters
         ----------
@@ -200,7 +200,10 @@ class SeriesModel(CensusModel[ResultsT]):
         steps = np.full(len(standard_params), size)
         variances = standard_params[-self._variance_count :]
         # The second term gives a step to a variance of 0.
-        steps[-self._variance_count :] *= variances + 0.01 * variances.sum()
+        total = variances.sum()
+        if total == 0:
+            total = self._design.known_error
+        steps[-self._variance_count :] *= variances + 0.01 * total
         return steps
 
     def score(self, params: ArrayLike) -> np.ndarray:

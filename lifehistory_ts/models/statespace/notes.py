@@ -96,6 +96,17 @@ def of_start(mean: MeanDesign, maximum: RestrictedMaximum) -> Iterator[Note]:
         )
 
 
+def of_charge(mean: MeanDesign) -> Note:
+    """Return the note for a maximum of the likelihood that has paid for terms of this `mean`."""
+    terms = "a drift or a distant start"
+    if mean.columns["trend"]:
+        terms = "trends or a distant start"
+    return background(
+        f"The raw estimates, the log-likelihood and the AIC allow for {terms}, and the last two "
+        "include a charge for that. So they differ from those of a stationary model."
+    )
+
+
 def of_estimates(process: Process, settings: FitSettings, findings: Findings) -> Iterator[Note]:
     """Yield the notes on the standard errors, the bias, K, the interval and the return rate."""
     if not settings.reps and np.isnan(findings.std_errs).any():

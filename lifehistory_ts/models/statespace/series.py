@@ -71,11 +71,15 @@ class SeriesLayout:
         """Return a row of params for each column of `fit`."""
         return design.to_params(fit)
 
-    def no_signal(self, best: SeriesParameters) -> NoSignal | None:
+    def to_raw_params(self, design: SeriesDesign, fit: SeriesParameters) -> np.ndarray:
+        """Return the same as `to_params`, which rounds nothing."""
+        return design.to_params(fit)
+
+    def no_signal(self, best: SeriesParameters, params_raw: np.ndarray) -> NoSignal | None:
         """If the known error explains everything, return params that are NaN except for it."""
         if not self.error_explains_all(best):
             return None
-        params = self.to_params(self.designs.ml, best)[0]
+        params = params_raw.copy()
         params[:-1] = np.nan
         return NoSignal(params=params, params_raw=params, reason=_NO_SIGNAL)
 
@@ -112,7 +116,7 @@ class SeriesFit(StateSpaceFit[SeriesDesign]):
     """The equilibrium, fitted values and forecasts of one series with normal errors.
 
     From the base class, `_best` is the reported fit and `_reported` its design, while `_raw` is the
-    maximum-likelihood fit, whose design is `_designs.ml`.
+    maximum-likelihood fit, whose design is `_raw_design`.
     """
 
     def __init__(
@@ -159,13 +163,12 @@ class SeriesFit(StateSpaceFit[SeriesDesign]):
         return Quantity(value=value, bounds=POSITIVE, heavy_tailed=True, studentised=studentised)
 
     def _loglike(self, fit: SeriesParameters) -> float:
-        return prediction.loglike(self._designs.ml, fit)
+        return prediction.loglike(self._raw_design, fit)
 
     def at_maximum(self) -> Maximum:
         """Return the fitted values, the innovations, and what the information criteria need.
 
-        The fitted values are the maximum-likelihood fit's. The innovations are the reported fit's,
-        since maximum likelihood may misread a start far from equilibrium.
+        The fitted values are the maximum-likelihood fit's. The innovations are the reported fit's.
         """
         design = self._designs.ml
         rows = design.rows  # the years that the likelihood explains
@@ -176,7 +179,7 @@ class SeriesFit(StateSpaceFit[SeriesDesign]):
             values = np.log(values)
             log_jacobian = -values.sum()  # as the derivative of ln(count) is 1 / count
 
-        raw_prediction = prediction.predicted(design, self._raw)
+        raw_prediction = prediction.predicted(self._raw_design, self._raw)
         residuals = design.unit * (design.series - raw_prediction.mean)[rows]
 
         # `predicted` gives the mean and the variance of each year's true size, given the earlier

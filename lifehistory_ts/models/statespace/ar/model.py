@@ -84,7 +84,8 @@ class StateSpaceAR(SeriesModel[StateSpaceARResults]):
     free_start : bool, optional
         True lets the population start anywhere, as in a recovery or a decline, at the cost of one
         more parameter for each lag. False starts it from its stationary distribution. By default
-        the estimates, test and forecasts average over both, and over the size of any drift.
+        the estimates, test and forecasts average over both, and over the size of any drift, and
+        the likelihood takes a distant start or a drift where that is worth its charge.
 
     See Also
     --------
@@ -250,8 +251,8 @@ class StateSpaceAR(SeriesModel[StateSpaceARResults]):
     def loglike(self, params: ArrayLike) -> float:
         """Return the log-likelihood of the log counts, or by Laplace's method of whole counts.
 
-        It takes the best start if that is free, and is minus infinity outside the stationary region
-        and for a negative variance.
+        It takes the best start unless ``free_start=False``, and by default is charged for it. It is
+        minus infinity outside the stationary region and for a negative variance.
 
         Parameters
         ----------

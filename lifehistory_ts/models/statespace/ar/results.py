@@ -140,7 +140,7 @@ class StateSpaceARResults(CensusResults[FreeLagsFit | SitesFit]):
 
     The rows of `derived` are those of `StageStructuredARResults`. `params` maximises the
     restricted likelihood and `params_raw` the full one, and `bootstrap_params` are refits of the
-    first kind plus `bias`. Forecasts are of the true population, not of its counts.
+    first kind. Forecasts are of the true population, not of its counts.
 
     The interval for ``mu_D`` inverts a simulated likelihood-ratio test. Those marked ``envelope``
     span both the bootstrap's interval and that of parameters drawn by their likelihood.

@@ -74,16 +74,21 @@ class ARMALayout(SeriesLayout):
         return slice(first, first + 1)
 
     def to_params(self, design: SeriesDesign, fit: SeriesParameters) -> np.ndarray:
+        """Return a row of params for each column of `fit`, with a unit root if it is near one."""
+        params = self.to_raw_params(design, fit)
+        # The intercept holds the term center * (1 - sum(b)), so it must follow the rounding.
+        strength = fit.process.strength
+        is_walk = strength < UNREGULATED
+        params[is_walk, self.lags] = 1.0
+        params[is_walk, 0] -= design.center * strength[is_walk]
+        return params
+
+    def to_raw_params(self, design: SeriesDesign, fit: SeriesParameters) -> np.ndarray:
         """Return a row of params for each column of `fit`."""
         process = fit.process
         # The design's params begin as these do, but then have a coefficient for every lag.
         intercept_and_effects = design.to_params(fit)[:, : design.effects.stop]
-
-        # A strength next to 0 is reported as a unit root. The intercept holds the term
-        # center * (1 - sum(b)), so it must follow that rounding.
-        b_sum = np.where(process.strength < UNREGULATED, 1.0, 1 - process.strength)
-        rounding = b_sum - 1 + process.strength  # how much sum(b) was raised
-        intercept_and_effects[:, 0] -= design.center * rounding
+        b_sum = 1 - process.strength
 
         # All lags of the moving average but the last share one coefficient. So the params are that
         # one, if there are any such lags, and then the last lag's.
@@ -97,11 +102,10 @@ class ARMALayout(SeriesLayout):
         sigma2 = process.sigma2 * design.unit**2
         return np.column_stack([intercept_and_effects, b_sum, *ma_params, sigma2])
 
-    def no_signal(self, best: SeriesParameters) -> NoSignal | None:
+    def no_signal(self, best: SeriesParameters, params_raw: np.ndarray) -> NoSignal | None:
         """If the known error explains everything, return NaN params beside the raw estimates."""
         if not self.error_explains_all(best):
             return None
-        params_raw = self.to_params(self.designs.ml, best)[0]
         params = np.full(len(params_raw), np.nan)
         return NoSignal(params, params_raw, reason=notes.ERROR_EXPLAINS_ALL)
 

@@ -109,7 +109,8 @@ class StageStructuredARMA(SeriesModel):
     free_start : bool, optional
         True lets the population start anywhere, as in a recovery or a decline, at the cost of one
         more parameter for each lag. False starts it from its stationary distribution. By default
-        the estimates, test and forecasts average over both, and over the size of any drift.
+        the estimates, test and forecasts average over both, and over the size of any drift, and
+        the likelihood takes a distant start or a drift where that is worth its charge.
 
     See Also
     --------

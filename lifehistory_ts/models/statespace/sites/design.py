@@ -20,6 +20,7 @@ from __future__ import annotations
 import dataclasses
 
 import numpy as np
+from scipy import optimize
 
 from lifehistory_ts.census import arguments
 from lifehistory_ts.census.counts import Census
@@ -43,6 +44,14 @@ _SCORE_STEP = 1e-4
 _HESSIAN_STEP = 1e-3
 _MODE_TOLERANCE = 1e-11  # of Laplace's approximation; tight, since its results are differenced
 _ROUNDING = 1e-12  # a covariate's variation, as a share of its size, that counts as none
+# The SD of the sites' slopes is sought between these multiples of the SD of a yearly change, and to
+# this relative precision.
+_SLOPE_SD_RANGE = np.array([1e-4, 10.0])
+_SLOPE_SD_TOLERANCE = 1e-6
+# An animal counted under a log mean this low is all but impossible, and the terms of Laplace's
+# approximation would cancel to rounding error.
+_IMPOSSIBLE_LOG_MEAN = -20.0
+_SAME_LOGLIKE = 1e-7  # log-likelihoods that are this near differ only by rounding
 
 
 class SitesLayout:
@@ -127,14 +136,16 @@ class SitesLayout:
             equal_variances=equal_variances,
         )
         self.designs = scheme_designs(scheme, mean_path)
-        self.scheme = self.designs.ml  # the design of `loglike`
-        self._panels = Panels(self.scheme)  # the counts, as the likelihood reads them
+        self.scheme = self.designs.ml
+        # The counts, as the likelihood of each design reads them.
+        self._panels_of = {design: Panels(design) for design in self.designs.full}
+        self._panels = self._panels_of[self.scheme]
 
     def by_site(self, covariates: np.ndarray) -> np.ndarray:
         """Return a census's covariates, less their means, as (years, covariates, sites or 1)."""
         return (covariates - self.fitted.covariate_means)[:, self._columns]
 
-    def no_signal(self, best: SiteParameters) -> None:
+    def no_signal(self, best: SiteParameters, params_raw: np.ndarray) -> None:
         """Return None, since this fit never gives up. A note says when the counts are all error."""
 
     def to_params(self, scheme: Scheme, fit: SiteParameters) -> np.ndarray:
@@ -151,33 +162,81 @@ class SitesLayout:
         const -= self.fitted.covariate_means @ effects
         return np.vstack([const, effects, process.coefs, process.sigma2, process.error]).T
 
+    def to_raw_params(self, scheme: Scheme, fit: SiteParameters) -> np.ndarray:
+        """Return the same as `to_params`, which rounds nothing."""
+        return self.to_params(scheme, fit)
+
     def loglike(self, params: np.ndarray) -> float:
         """Return the log-likelihood of one vector of params, or -inf if they are not admissible."""
         variances = params[self.lags.stop :]
         if (variances < 0).any() or not ar_kernel.is_stationary(params[self.lags]):
             return -np.inf
-        value = self._loglikes(params[:, None])[0]
+        return self._value(*self._best_design(params))
+
+    def loglike_of_fit(self, scheme: Scheme, fit: SiteParameters) -> float:
+        """Return the log-likelihood of one column of `fit`, under its own design."""
+        point = self.to_params(scheme, fit)[0]
+        if scheme.site_trends:
+            point = np.append(point, fit.dynamics.trend_sd)
+        return self._value(scheme, point)
+
+    def _value(self, scheme: Scheme, point: np.ndarray) -> float:
+        """Return the log-likelihood of one design at one point, or -inf where it has none."""
+        value = self._loglikes(scheme, point[:, None])[0]
         if not np.isfinite(value):
             return -np.inf
         return float(value)
 
-    def _loglikes(self, params: np.ndarray) -> np.ndarray:
-        """Return the log-likelihood of each column of `params`, in batches to save memory."""
+    def _best_design(self, params: np.ndarray) -> tuple[Scheme, np.ndarray]:
+        """Return the design under which `params` are most likely, and their point in it.
+
+        A point is the params, followed by the SD of the sites' slopes if the design has those.
+        """
+        candidates = []
+        for scheme in self.designs.full:
+            point = params
+            if scheme.site_trends:
+                point = np.append(params, self._best_slope_sd(scheme, params))
+            candidates.append((scheme, point))
+        if len(candidates) == 1:
+            return candidates[0]
+        values = np.array([self._value(scheme, point) for scheme, point in candidates])
+        # Of designs that differ only by rounding, the first is the simplest.
+        return candidates[np.argmax(values >= values.max() - _SAME_LOGLIKE)]
+
+    def _best_slope_sd(self, scheme: Scheme, params: np.ndarray) -> float:
+        """Return the SD of the sites' slopes at which `params` are most likely (Brent's method)."""
+
+        def cost(log_sd: float) -> float:
+            return -self._value(scheme, np.append(params, np.exp(log_sd)))
+
+        bounds = np.log(_SLOPE_SD_RANGE * np.sqrt(2 * self._panels.changes.unit[0]))
+        with np.errstate(invalid="ignore"):  # a cost may be infinite
+            best = optimize.minimize_scalar(
+                cost, bounds=bounds, method="bounded", options={"xatol": _SLOPE_SD_TOLERANCE}
+            )
+        return float(np.exp(best.x))
+
+    def _loglikes(self, scheme: Scheme, points: np.ndarray) -> np.ndarray:
+        """Return the log-likelihood of each column of `points`, in batches to save memory."""
         # Laplace's approximation at several sites needs a matrix of years by years for each site.
         width = 1  # the memory of one column, in copies of the scheme
         if self.has_several_sites and self.scheme.whole_counts:
             width = self.scheme.length
-        batches = self.scheme.batches(params.shape[1], width)
+        batches = self.scheme.batches(points.shape[1], width)
         with np.errstate(all="ignore"):
-            return np.concatenate([self._batch_loglikes(params[:, batch]) for batch in batches])
+            values = [self._batch_loglikes(scheme, points[:, batch]) for batch in batches]
+        return np.concatenate(values)
 
-    def _batch_loglikes(self, params: np.ndarray) -> np.ndarray:
-        """Return the log-likelihood of each column of `params`.
+    def _batch_loglikes(self, scheme: Scheme, points: np.ndarray) -> np.ndarray:
+        """Return the log-likelihood of each column of `points`, under the design `scheme`.
 
         The params fix a part of the mean path, called the offset. The likelihood is maximised over
-        the rest: any trend and initial state, and the levels of several sites.
+        the rest: any trend and initial state, and the levels of several sites. It is charged for
+        the terms that `scheme` averages over.
         """
-        scheme = self.scheme
+        panels = self._panels_of[scheme]
+        params = points[: len(self.names)]
         datasets = np.zeros(params.shape[1], dtype=int)  # every column is fitted to the census
 
         # 1. Build the process, and the engine's linear model of the log counts under it. The
@@ -191,7 +250,11 @@ class SitesLayout:
         else:
             synchrony = np.zeros(len(datasets))
         site_scales = self._panels.changes.scales[:, datasets]  # each site's relative noise
-        model = self._panels.working(Dynamics(process, synchrony, site_scales), datasets)
+        trend_variance = points[-1] ** 2 if scheme.site_trends else None
+        dynamics = Dynamics(process, synchrony, site_scales, trend_variance)
+        model = panels.working(dynamics, datasets)
+        full_prior = panels.full_prior(dynamics, datasets)
+        prior = full_prior.of_averaged_only() if full_prior.is_charged else None
 
         # `model` treats the counts as normal values about an `offset` plus free multiples of its
         # `regressors`. Steps 2 and 3 work out those two for these params.
@@ -223,6 +286,13 @@ class SitesLayout:
                 step_response = free_regressors[:, -1]
                 offset = offset + push * step_response
                 fading_start = 1 - process.strength * step_response[:, None]
+                if prior is not None:
+                    # The prior is that of f's whole coefficient, push - mu_D * start. So the start
+                    # is rescaled to add to the push, and its prior mean is what cancels the push.
+                    fading_start = -fading_start / process.strength
+                    centres = np.zeros((len(prior.order), len(datasets)))
+                    centres[-1] = -push
+                    prior = prior._replace(centres=centres)
                 free_regressors = np.hstack([free_regressors[:, :-1], fading_start])
             else:
                 offset = offset + push / process.strength
@@ -234,21 +304,26 @@ class SitesLayout:
             model,
             offset=offset,
             regressors=free_regressors,
-            prior=None,
+            prior=prior,
             free_levels=self.has_several_sites,
         )
-        model, _, solution = model.maximised(_MODE_TOLERANCE)
-        return -(solution.deviance + model.count_deviance()) / 2
+        model, _, solution, _ = model.maximised(_MODE_TOLERANCE)
+        loglikes = -(solution.deviance + model.count_deviance()) / 2
+        if model.mode is None:
+            return loglikes
+        is_impossible = (model.observed > 0) & (model.mode < _IMPOSSIBLE_LOG_MEAN)
+        return np.where(is_impossible.any(axis=(0, 1)), -np.inf, loglikes)
 
     def _difference_steps(self, params: np.ndarray, size: float) -> tuple[np.ndarray, np.ndarray]:
         """Return steps of relative `size` for central differences, and the point to take them at.
 
         The steps are a square matrix, whose column j is the change in all the params when parameter
         j is varied. The point is `params` as a column, but with each variance at least two steps
-        above 0, so that no difference makes it negative.
+        above 0, so that no difference makes it negative. The params may be followed by the SD of
+        the sites' slopes.
         """
         unit = self._panels.changes.unit[0]  # about half the variance of a yearly change
-        variances = slice(self.lags.stop, None)
+        variances = slice(self.lags.stop, len(self.names))
         # Each step suits its parameter's unit. The intercept's is in log counts, and an effect's in
         # log counts for each unit of its covariate. A lag has no unit. A variance's step is
         # relative, with an added term so that a variance of 0 has one too.
@@ -257,6 +332,7 @@ class SitesLayout:
         lengths[self.effects] /= self.scheme.covariates.std(axis=(0, 2))
         lengths[self.lags] = size * 0.1
         lengths[variances] = size * (params[variances] + 0.1 * unit)
+        lengths[variances.stop :] = size * params[variances.stop :]
 
         steps = np.diag(lengths)
         if not self.has_several_sites:
@@ -274,11 +350,13 @@ class SitesLayout:
 
     def score(self, params: np.ndarray) -> np.ndarray:
         """Return the gradient of `loglike`, by central differences."""
-        steps, centre = self._difference_steps(params, _SCORE_STEP)
-        above = self._loglikes(centre + steps)
-        below = self._loglikes(centre - steps)
+        scheme, point = self._best_design(params)
+        steps, centre = self._difference_steps(point, _SCORE_STEP)
+        above = self._loglikes(scheme, centre + steps)
+        below = self._loglikes(scheme, centre - steps)
         along_steps = (above - below) / 2
-        return along_steps @ np.linalg.inv(steps)  # from the steps' directions to the params
+        gradient = along_steps @ np.linalg.inv(steps)  # from the steps' directions to the params
+        return gradient[: len(params)]
 
     def hessian(self, params: np.ndarray) -> np.ndarray:
         """Return the second derivatives of `loglike`, by central differences.
@@ -287,15 +365,16 @@ class SitesLayout:
 
             [f(x + u + v) - f(x + u - v) - f(x - u + v) + f(x - u - v)] / 4.
         """
-        steps, centre = self._difference_steps(params, _HESSIAN_STEP)
-        rows, columns = np.tril_indices(len(params))
+        scheme, point = self._best_design(params)
+        steps, centre = self._difference_steps(point, _HESSIAN_STEP)
+        rows, columns = np.tril_indices(len(point))
         u = steps[:, rows]
         v = steps[:, columns]
         terms = [
-            self._loglikes(centre + u + v),
-            -self._loglikes(centre + u - v),
-            -self._loglikes(centre - u + v),
-            self._loglikes(centre - u - v),
+            self._loglikes(scheme, centre + u + v),
+            -self._loglikes(scheme, centre + u - v),
+            -self._loglikes(scheme, centre - u + v),
+            self._loglikes(scheme, centre - u - v),
         ]
         # There is an entry for each pair of steps. The mean of the four terms is their sum over 4.
         lower_triangle = np.mean(terms, axis=0)
@@ -305,7 +384,12 @@ class SitesLayout:
         # Convert from the directions of the steps to the params. With S the matrix of steps and H
         # the Hessian, the differences are S' H S.
         inverse = np.linalg.inv(steps)
-        return inverse.T @ along_steps @ inverse
+        hessian = inverse.T @ along_steps @ inverse
+        if not scheme.site_trends:
+            return hessian
+        # The best SD of the slopes moves with the params, which leaves the Schur complement.
+        with_sd = hessian[:-1, -1]
+        return hessian[:-1, :-1] - np.outer(with_sd, with_sd) / hessian[-1, -1]
 
 
 def _fitted_years(census: Census, seen: np.ndarray) -> FittedYears:

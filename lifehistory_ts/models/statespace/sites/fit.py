@@ -51,6 +51,7 @@ from lifehistory_ts.models.base.family import (
 from lifehistory_ts.models.base.specification import Specification
 from lifehistory_ts.models.lags.life_history import Stages
 from lifehistory_ts.models.lags.notes import ON_LOGS
+from lifehistory_ts.models.statespace.estimation import raw_design
 from lifehistory_ts.models.statespace.fit import DesignPosterior, PointEstimate, StateSpaceFit
 from lifehistory_ts.models.statespace.notes import of_variances
 from lifehistory_ts.models.statespace.sites import forecast, notes
@@ -73,7 +74,7 @@ class SitesFit(StateSpaceFit[Scheme]):
     """The equilibrium, fitted values, forecasts and notes of a fit by the engine for sites.
 
     From the base class, `_best` is the reported fit and `_reported` its scheme, while `_raw` is the
-    maximum-likelihood fit, whose scheme is `_designs.ml`. `_regulated` is the posterior of the
+    maximum-likelihood fit, whose scheme is `_raw_design`. `_regulated` is the posterior of the
     scheme `_designs.reml`.
     """
 
@@ -83,7 +84,9 @@ class SitesFit(StateSpaceFit[Scheme]):
         self, spec: Specification, record: Record, layout: SitesLayout, stages: Stages
     ) -> None:
         designs = layout.designs
-        scheme = designs.reml if record.settings.bias_correct else designs.ml
+        scheme = designs.reml
+        if not record.settings.bias_correct:
+            scheme = raw_design(designs, record.estimates)
         super().__init__(spec, record, layout, stages, reported=scheme)
         self.allows_for_census_error = scheme.whole_counts or scheme.known_error != 0
         self._histories: dict[SiteParameters, Histories] = {}
@@ -172,7 +175,7 @@ class SitesFit(StateSpaceFit[Scheme]):
         log_std_err = extra["equilibrium_std_err"]  # the standard error of ln K
         # Unlike exp(log_K), these two are NaN if the fit is unregulated.
         K = _total_equilibrium(self._reported, self._best)
-        K_raw = _total_equilibrium(self._designs.ml, self._raw)
+        K_raw = _total_equilibrium(self._raw_design, self._raw)
 
         def draws() -> np.ndarray:
             # Each replicate's own true K can differ, so its miss is added to the one estimate.
@@ -181,7 +184,9 @@ class SitesFit(StateSpaceFit[Scheme]):
         def std_err(uncertainty: Uncertainty, name: str) -> float | None:
             if self._settings.reps:
                 return None  # which leaves it to the spread of the draws
-            return float(K * log_std_err)  # the delta method
+            if not self._reported.mean.columns["initial_state"]:
+                return float(K * log_std_err)  # the delta method
+            return float(K * self._log_std_err_after_start(uncertainty.covariance))
 
         def studentised(alpha: float) -> np.ndarray:
             pivots = extra["equilibrium_pivots"]
@@ -198,9 +203,28 @@ class SitesFit(StateSpaceFit[Scheme]):
             heavy_tailed=True,  # K has no standard deviation, so a range of quantiles stands in
         )
 
+    def _log_std_err_after_start(self, covariance: np.ndarray) -> float:
+        """Return the standard error of ln K by the delta method, from the params' `covariance`.
+
+        After a distant start K is extrapolated, so most of its uncertainty may be that of mu_D.
+        """
+        layout = self._layout
+        strength = self._best.process.strength[0]
+        gradient = np.zeros(len(covariance))
+        if layout.has_several_sites:
+            # ln K is a level plus step / mu_D. The step is held, which errs on the wide side.
+            gradient[layout.lags] = self._best.coefs[-1, 0] / strength**2
+            variance_given_params = self._estimates.extra["equilibrium_std_err"] ** 2
+        else:
+            # ln K = (const + means @ effects) / mu_D.
+            gradient[0] = 1 / strength
+            gradient[layout.effects] = layout.fitted.covariate_means / strength
+            gradient[layout.lags] = self._reported.equilibrium(self._best)[0] / strength
+            variance_given_params = 0.0
+        return float(np.sqrt(variance_given_params + gradient @ covariance @ gradient))
+
     def _loglike(self, fit: SiteParameters) -> float:
-        params = self._layout.to_params(self._designs.ml, fit)[0]
-        return self._layout.loglike(params)
+        return self._layout.loglike_of_fit(self._raw_design, fit)
 
     # The past
 
@@ -211,14 +235,13 @@ class SitesFit(StateSpaceFit[Scheme]):
     def at_maximum(self) -> Maximum:
         """Return the fitted values, the innovations, and what the information criteria need.
 
-        The fitted values are the maximum-likelihood fit's. The innovations are the reported fit's,
-        since maximum likelihood may misread a start far from equilibrium.
+        The fitted values are the maximum-likelihood fit's. The innovations are the reported fit's.
         """
         scheme = self._designs.ml
         rows = self._layout.fitted.rows  # the years with any count
         # Whole counts are modelled as they are, and other counts as logarithms. The Jacobian turns
         # a likelihood of logarithms into one of the counts themselves.
-        fitted, _ = filtering.predicted(scheme, self._raw)
+        fitted, _ = filtering.predicted(self._raw_design, self._raw)
         if scheme.whole_counts:
             fitted = np.exp(fitted)
             log_jacobian = 0.0

@@ -97,7 +97,7 @@ class MultiSiteAR(CensusModel[MultiSiteARResults]):
         ``"level"`` for fluctuations around fixed equilibria, ``"free_start"`` for sites that all
         begin far from theirs, or ``"trend"`` for equilibria that rise or fall together. By default
         the estimates, tests and forecasts average over all three, and each site may also have a
-        trend of its own.
+        trend of its own. The likelihood then takes each of those where it is worth its charge.
     exists : array_like or "counted", optional
         When each site existed: a table of True and False shaped like the counts, or ``"counted"``
         for its first to its last count. In other years it adds nothing to the totals, and only the
@@ -113,7 +113,7 @@ class MultiSiteAR(CensusModel[MultiSiteARResults]):
     The default `reps` of `fit` is 500 at maturity 1 and 200 above. It falls with the size of the
     scheme, to 200 from 3,000 sites × years, and for whole counts to 99 from 2,000. With
     `bias_correct` the fit uses the restricted likelihood. Maximum likelihood overstates regulation
-    by as much with many sites as with one, and does not allow for the sites' own trends.
+    by as much with many sites as with one.
 
     References
     ----------
@@ -246,7 +246,8 @@ class MultiSiteAR(CensusModel[MultiSiteARResults]):
     def loglike(self, params: ArrayLike) -> float:
         """Return the log-likelihood of the log counts, or by Laplace's method of whole counts.
 
-        It takes the best level for each site, and the best trend or start if there is one.
+        It takes the best level for each site, and the best start and trends that `mean_path`
+        allows. By default it is charged for those.
 
         Parameters
         ----------

@@ -46,7 +46,7 @@ class MultiSiteARResults(CensusResults[SchemeFit]):
     and ``K``, the sum of the sites' equilibria; with adult survival, also the other rows of
     `StageStructuredARResults`. The variances in `params` are means over the sites. `params`
     maximises the restricted likelihood and `params_raw` the full one, and `bootstrap_params` are
-    refits of the first kind plus `bias`.
+    refits of the first kind.
 
     Forecasts have a column for each site and the total. The total follows a model of its own, and
     the sites share it out. `generator` gives counts, error included. `test_whiteness` concerns the

@@ -52,6 +52,7 @@ from lifehistory_ts.models.statespace.sites.fit import SitesFit, equilibria
 from lifehistory_ts.models.statespace.sites.total import Total, complete_counts
 
 _TINY = 1e-300  # keeps a denominator, or the argument of a logarithm, above 0
+_NO_SLOPE = 1e-9  # a yearly change in the logarithms that is only rounding
 
 
 class SchemeFit(SitesFit):
@@ -324,7 +325,10 @@ class SchemeFit(SitesFit):
     def _has_trend(self) -> bool:
         """Whether the reported fit has a shared trend that is likely to be real."""
         probability = self._regulated.maximum.probability(self._designs.reml.mean, "trend")
-        return probability > LIKELY and bool(self._reported.mean.columns["trend"])
+        if probability <= LIKELY or not self._reported.mean.columns["trend"]:
+            return False
+        # Maximum likelihood may have found the trend not worth its charge.
+        return bool(abs(self._best.coefs[0, 0]) > _NO_SLOPE)
 
     def _shares_of_total(self, cells: np.ndarray) -> np.ndarray:
         """Return the median share of each year's total that lies in the (years, sites) `cells`."""
