@@ -33,6 +33,7 @@ _MERGING_DISTANCE = 0.3  # radians: a descent that comes this near a better one 
 _MOST_RESTARTS = 4
 _NEAR_BEST_DEVIANCE = 8.0
 _SAME_END_DEVIANCE = 1e-3
+_NEXT_TO_ZERO = 1e-3  # a parameter is nearer 0 than the spacing of Newton's finite differences
 
 
 def quick_search(
@@ -206,19 +207,27 @@ def finished(likelihood: Likelihood, ends: Minima) -> Minima:
     """Return the `ends` of a search of one data set, with the best taken on if it did not converge.
 
     A steady trend without noise has its maximum where both mu_D and the signal are next to 0. The
-    differences are too coarse for that corner, and a descent only creeps into it. So the first
-    parameter, which takes mu_D to 0, descends alone, and then all descend again.
+    finite differences are too coarse for that corner, and a descent only creeps into it. So any
+    variance that has come next to 0 is held there, while the other parameters descend.
     """
-    if ends.converged[0]:
+    point = ends.points[:, :1]
+    is_held = np.abs(point[:, 0]) < _NEXT_TO_ZERO
+    is_held[0] = False  # the first parameter is no variance, but sets mu_D
+    if ends.converged[0] or not is_held.any():
         return ends
-    tolerance = likelihood.effort.fine_tolerance
-    others = ends.points[1:, :1]
 
-    def deviance_along_first(first: np.ndarray, datasets: np.ndarray) -> np.ndarray:
-        return likelihood(np.vstack([first, np.tile(others, len(datasets))]), datasets)
+    def with_zeros(others: np.ndarray) -> np.ndarray:
+        points = np.zeros((len(point), others.shape[1]))
+        points[~is_held] = others
+        return points
 
-    along_first = _descend_finely(deviance_along_first, ends.points[:1, :1], tolerance)
-    best = _descend_finely(likelihood, np.vstack([along_first.points, others]), tolerance)
+    def deviance(others: np.ndarray, datasets: np.ndarray) -> np.ndarray:
+        return likelihood(with_zeros(others), datasets)
+
+    end = _descend_finely(deviance, point[~is_held], likelihood.effort.fine_tolerance)
+    if end.values[0] > ends.values[0] + _SAME_END_DEVIANCE:
+        return ends
+    best = Minima(with_zeros(end.points), end.values, end.converged)
     return best.joined(ends.take(np.arange(1, len(ends.values))))
 
 
