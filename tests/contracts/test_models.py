@@ -21,6 +21,7 @@ import pandas as pd
 import pytest
 from matplotlib import pyplot
 from matplotlib.figure import Figure
+from scipy import stats
 from statsmodels.base.model import LikelihoodModel, LikelihoodModelResults
 from statsmodels.graphics.tsaplots import plot_predict
 from statsmodels.iolib.summary2 import summary_col
@@ -130,6 +131,64 @@ def test_is_a_likelihood_model_at_its_maximum(name):
     assert res.llf >= res.model.loglike(res.params) - 1e-9
     pd.testing.assert_series_equal(res.bias, res.params_raw - res.params)
     assert res.aic < res.aicc and res.nobs == len(res.resid) == len(res.fittedvalues)
+
+
+@cache
+def fitted_to_course(case, course):
+    """A fit to whole counts that are stationary, recover from a twentieth of K, or decline."""
+    persistence, drift, start = COURSES[course]
+    rng = np.random.default_rng(0)
+    logs = [start]
+    for _ in range(24):
+        logs.append(persistence * logs[-1] + drift + rng.normal(0, 0.1))
+    classes = np.exp(np.c_[logs] + rng.normal(0, 0.05, (25, 2))) * [200, 400]
+    data = pd.DataFrame(classes.round(), index=range(1990, 2015), columns=["young", "adults"])
+    data["count"] = data["young"] + data["adults"]
+    name = case.partition("-")[0]
+    options = {**CASES[name].options, **FURTHER_LIKELIHOODS.get(case, {})}
+    return MODELS[name](counts_of(name, data), **options).fit(reps=39, rng=1)
+
+
+# The persistence, drift and first value of the logarithm of the size over K.
+COURSES = {"stationary": (0.5, 0, 0.0), "recovering": (0.8, 0, -3.0), "declining": (1, -0.1, 0.0)}
+FURTHER_LIKELIHOODS = {
+    "StateSpaceAR-poisson": {"observation": "poisson"},
+    "StateSpaceAR-clumped": {"observation": "negative_binomial"},
+    "AgeStructuredAR-noisy": {"obs_cv": 0.07, "log": True},
+}
+
+
+@pytest.mark.parametrize("course", COURSES)
+@pytest.mark.parametrize("case", [*CASES, *FURTHER_LIKELIHOODS])
+def test_the_likelihood_belongs_to_the_estimates(case, course):
+    res = fitted_to_course(case, course)
+    assert res.llf == pytest.approx(res.model.loglike(res.params_raw), abs=1e-6)
+    at_estimates = res.model.loglike(res.params)
+    assert at_estimates <= res.llf + 1e-6
+    if res.derived(method="wald")["estimate"].get("mu_D") == 0 and at_estimates == -np.inf:
+        assert course == "declining"  # a unit root has no stationary distribution
+    else:
+        # The estimates lie inside the likelihood's 99.9% region.
+        assert 2 * (res.llf - at_estimates) < stats.chi2.ppf(0.999, len(res.params))
+
+
+@pytest.mark.parametrize("course", COURSES)
+@pytest.mark.parametrize("case", [*CASES, *FURTHER_LIKELIHOODS])
+def test_every_replicate_is_a_possible_value(case, course):
+    res = fitted_to_course(case, course)
+    replicates = res.bootstrap_params
+    positive = replicates.filter(regex=r"^sigma2|variance$|^K$")
+    assert positive.shape[1] and not (positive < 0).any(axis=None)
+    if case.startswith(("StateSpaceAR", "StageStructuredARMA", "MultiSiteAR")):
+        assert replicates.notna().all(axis=None)
+        assert replicates.filter(regex=r"^b(1|_sum)$").abs().max(axis=None) <= 1 + 1e-12
+        assert replicates.filter(regex="^ma").stack().between(-0.6, 0.9).all()
+
+
+def test_a_summary_on_logarithms_says_that_its_criteria_are_of_the_counts(name):
+    on_counts = name in ("StageStructuredAR", "AgeStructuredAR", "StageStructuredARMA")
+    on_counts = on_counts or name == "AgeStructuredVAR"
+    assert ("of the counts, not their logarithms" in str(plain(name).summary())) != on_counts
 
 
 def test_score_and_hessian_match_numerical_derivatives(name):
@@ -495,7 +554,7 @@ OPTIONS = {
 
 
 SITES = counts_of("MultiSiteAR")
-# Those that came with format 2. List a new option here, and a new model with no options.
+# Those that came with format 2.
 OPTIONS_OF_FORMAT_2 = {
     "ThetaLogistic-after_harvest": {"harvest": DATA["count"] // 12, "counted": "after_harvest"},
     "ThetaLogistic-bridge": {"harvest": 5, "gaps": "bridge", "obs_cv": 0.05},
@@ -508,7 +567,13 @@ OPTIONS_OF_FORMAT_2 = {
     "StateSpaceAR-default": {},
     "StageStructuredARMA-default": {},
 }
-FORMATS = {**dict.fromkeys([*PUBLIC, *OPTIONS], 1), **dict.fromkeys(OPTIONS_OF_FORMAT_2, 2)}
+# Those that came with format 3. List a new option here, and a new model with no options.
+OPTIONS_OF_FORMAT_3 = {"StateSpaceAR-charged": {}, "MultiSiteAR-charged": {}}
+FORMATS = {
+    **dict.fromkeys([*PUBLIC, *OPTIONS], 1),
+    **dict.fromkeys(OPTIONS_OF_FORMAT_2, 2),
+    **dict.fromkeys(OPTIONS_OF_FORMAT_3, 3),
+}
 
 
 @pytest.mark.parametrize("saved", FORMATS)
@@ -517,7 +582,8 @@ def test_a_saved_file_opens_with_its_numbers(saved):
     path, name = SAVED / f"format{FORMATS[saved]}_{saved}.pickle", saved.partition("-")[0]
     if os.environ.get("LIFEHISTORY_TS_ADD_SAVED") and not path.exists():
         formula = " + ".join(CASES[name].columns) + " ~ center(snow)"
-        options = {**CASES[name].options, **(OPTIONS | OPTIONS_OF_FORMAT_2).get(saved, {})}
+        further = OPTIONS | OPTIONS_OF_FORMAT_2 | OPTIONS_OF_FORMAT_3
+        options = {**CASES[name].options, **further.get(saved, {})}
         data = DATA.round() if "observation" in options else DATA
         res = MODELS[name].from_formula(formula, data, **options).fit(reps=REPS, rng=1)
         if saved.endswith("appended"):

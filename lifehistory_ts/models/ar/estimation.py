@@ -338,6 +338,7 @@ def _widen_for_error(simulator: ARSimulator, theta: np.ndarray, draws: np.ndarra
     units = np.append(np.ones(len(point) - 1), design.raw[-1])
     center = draws[:, 1:].mean(axis=0)
     widened = center + ((draws[:, 1:] - center) / units) @ magnifier.T * units
+    widened[:, -1] = np.maximum(widened[:, -1], 0)  # a linear spread can take a variance below 0
 
     # A series that runs around 0 has a true equilibrium of 0. Its estimated intercept is then its
     # estimated equilibrium times its raw strength. Census error inflates the mean raw strength

@@ -165,7 +165,9 @@ def estimate(
             draws = _reported_params(layout, design, refits)
 
     notes = () if converged else (_NOT_CONVERGED,)
-    return Estimates(params, params_raw, draws, converged, notes, extra, bootstrap_is_corrected=True)
+    return Estimates(
+        params, params_raw, draws, converged, notes, extra, bootstrap_is_corrected=True
+    )
 
 
 def raw_design(designs: Designs[DesignT], estimates: Estimates) -> DesignT:
