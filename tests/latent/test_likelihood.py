@@ -122,7 +122,7 @@ def test_batch_likelihood_equals_statsmodels(unconstrained, obs_variance, hold_b
 @pytest.mark.parametrize("strength", [0.0, 0.3])
 @pytest.mark.parametrize("unconstrained", [[1.5], [1.2, 2.0, 1.5]])
 def test_likelihood_of_differences_is_their_multivariate_normal(strength, unconstrained):
-    design = lh.StateSpaceAR(census(GAPS), maturity=len(unconstrained))._design
+    design = lh.StateSpaceAR(census(GAPS), maturity=len(unconstrained), free_start=False)._design
     likelihood, at = (
         likelihood_of(design, strength=strength),
         (np.c_[unconstrained], np.zeros(1, int)),

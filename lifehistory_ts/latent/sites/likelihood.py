@@ -43,9 +43,12 @@ from lifehistory_ts.latent.sites.scheme import Scheme, SiteParameters
 # the error's share of the two to this power, which settles that tie for clumping and matters little
 # where the counts do speak.
 PREFERENCE_FOR_CLUMPING = 2.0
-# The deviance that the full likelihood pays for the variance of the sites' slopes. It is what the
-# AIC charges for any estimated parameter.
+# The full likelihood pays for the sites' slopes with this much deviance. The first is what the AIC
+# charges for their variance. The second was tuned by simulation. Each site's fitted level makes
+# its fluctuations look less persistent, so that their slow part passes for a slope. Without it,
+# most large and short schemes of stationary sites would be given slopes.
 SLOPES_CHARGE = 2.0
+SLOPES_CHARGE_PER_SITE = 1.0
 
 # The search for the mode of whole counts ends when no log mean changes by more than this.
 _QUICK_MODE_TOLERANCE = 0.1  # in a quick search
@@ -165,7 +168,8 @@ class Panels:
                 regressors=working.regressors[:, :0],
                 prior=None,
             )
-            charges = charges + solution.log_det - without_slopes.solve().log_det + SLOPES_CHARGE
+            charges = charges + solution.log_det - without_slopes.solve().log_det
+            charges += SLOPES_CHARGE + SLOPES_CHARGE_PER_SITE * self.scheme.sites
         return prior._replace(charges=charges)
 
     def working_with_known_mean(self, fit: SiteParameters) -> WorkingModel:

@@ -193,8 +193,8 @@ def test_negative_binomial_counts_agree_with_glmmtmb():
     expected = pd.read_csv(REFERENCE / "clumped_scheme_glmmtmb.csv", index_col=0)
     options = {"observation": "negative_binomial"}
     for name, model in {
-        "scheme": lh.MultiSiteAR(counts, equal_variances=True, **options),
-        "sum": lh.StateSpaceAR(counts.sum(axis=1), **options),
+        "scheme": lh.MultiSiteAR(counts, equal_variances=True, mean_path="level", **options),
+        "sum": lh.StateSpaceAR(counts.sum(axis=1), free_start=False, **options),
     }.items():
         res = model.fit(reps=0)
         found = [*res.params["b1":], res.llf]
