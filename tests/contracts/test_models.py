@@ -167,8 +167,9 @@ def test_the_likelihood_belongs_to_the_estimates(case, course):
     at_estimates = res.model.loglike(res.params)
     assert at_estimates <= res.llf + 1e-6
     if res.derived(method="wald")["estimate"].get("mu_D") == 0 and at_estimates == -np.inf:
-        # A unit root has no likelihood, so the maximum must lie near it instead.
-        assert course != "stationary" and res.derived(method="wald").loc["mu_D", "raw"] < 0.1
+        # A unit root has no likelihood, so Wald's 99.9% interval must reach it instead.
+        assert course != "stationary"
+        assert not res.model.fit(reps=0).derived(0.001).loc["mu_D", "lower"] > 0
     else:
         # The estimates lie inside the likelihood's 99.9% region.
         assert 2 * (res.llf - at_estimates) < stats.chi2.ppf(0.999, len(res.params))
