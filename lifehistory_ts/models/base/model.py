@@ -182,7 +182,7 @@ class CensusModel(LikelihoodModel, Generic[ResultsT]):
             and tests. The default is 10,000 for `StageStructuredAR`, `AgeStructuredAR` and
             `AgeStructuredVAR`, and 1,000 for `StageStructuredARMA` and `ThetaLogistic`. That of
             `StateSpaceAR` and `MultiSiteAR` falls with the size of the job, as their notes say. 0
-            gives the plain maximum-likelihood fit with standard errors from the Hessian.
+            gives the maximum-likelihood fit with standard errors from the Hessian.
         $bias_correct
         rng : int or numpy.random.Generator, optional
             The seed or source of the random numbers. ``fit(rng=res.seed)`` repeats a fit exactly.
