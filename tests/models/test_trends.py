@@ -145,8 +145,9 @@ def test_a_recovery_keeps_its_strength_and_its_equilibrium():
     K = [np.exp(res.params["const"] / (1 - res.params["b1"])) for res in fits]
     assert np.median(K) == pytest.approx(1000, rel=0.15)
     assert "distant start 100%" in str(fits[0].summary())
-    plain = lh.StateSpaceAR(recovery(0, error=0.1))
-    assert any("makes mu_D too low" in note for note in plain.fit(reps=0).notes)
+    for free_start in (False, None):
+        notes = lh.StateSpaceAR(recovery(0, error=0.1), free_start=free_start).fit(reps=0).notes
+        assert any("makes mu_D too low" in note for note in notes) == (free_start is False)
 
 
 @pytest.mark.parametrize(
