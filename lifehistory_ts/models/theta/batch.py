@@ -141,6 +141,8 @@ class Batch(NamedTuple):
 
     def in_single_precision(self, least_theta: float) -> Batch:
         """Return the batch as float32, or unchanged if that could not hold its powers of N."""
+        # No offset is above 0, so only a negative theta makes exp(theta * offset) exceed 1. That
+        # power is largest for the least theta, at the smallest N.
         log_range = -self.offset.min()
         largest_exponent = -least_theta * log_range
         if log_range > _LEAST_RANGE_IN_SINGLE and largest_exponent < _LARGEST_EXPONENT_IN_SINGLE:

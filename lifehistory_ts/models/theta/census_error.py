@@ -10,11 +10,12 @@ The search writes the growth rate at x = ln N as
 
 where shape(x) = (exp(theta (x - pivot)) - 1) / theta, and `centre` and `spread` are the mean and
 standard deviation of that shape over the counts. So the level and the fall hardly change with
-theta. The slope of the `Curve` is fall / spread.
+theta. The pivot is the largest x that the series grows from. A `Curve` writes the same growth rate
+as rate - slope * shape(x), so its slope is fall / spread.
 
 A point of the search has a column for each series, and these rows:
 
-    POSITION        theta's position on its `ThetaAxis`
+    POSITION        theta's position on its `ThetaAxis`, an asinh scale with an end at each bound
     LEVEL, FALL     as above
     VARIANCE        the environmental variance
     then            an effect for each covariate
@@ -30,6 +31,10 @@ to the next: its `change` in ln N, and the `offset` x - pivot that it grows from
 offset)` is the shape. The `table` of `FittedCurves` has a column for each fit, with the rows theta,
 pivot, rate, slope, env_variance, the effects and the deviance. A `LinearCondition` says that
 on_level * level + on_slope * slope = value.
+
+The filter gives each transition's "innovation", which is its ln count less the prediction from the
+earlier counts, and the variance of that. An "outside" r1 is one that the user gave with a standard
+error. `take(columns)` picks some series from a batch, or from constraints that differ by series.
 """
 
 from __future__ import annotations
@@ -164,7 +169,9 @@ class FilterEstimator:
         The null's search stops once a ratio is well below `observed`, which is the data's. Such a
         ratio is only an upper bound, but that is enough for a p-value.
         """
-        # Single precision is faster, and enough unless the series hardly vary.
+        # Single precision is faster, and enough unless the series hardly vary. The batch also stays
+        # as it is if the shape could grow too large. No x is above the pivot, so the shape is
+        # largest in size at the lowest theta.
         if batch.change.std() > _LEAST_NOISE_IN_SINGLE:
             batch = batch.in_single_precision(self._axis.bounds[0])
         stopping = _FOR_REPLICATES_IN_A_TEST
@@ -231,6 +238,8 @@ class FilterEstimator:
         lowest[POSITION] = self._axis.ends[0]
         highest[POSITION] = self._axis.ends[1]
         lowest[VARIANCE] = self._least_variance
+        # With r1 or gamma as a condition, a place of 0 on its line is not a fall of 0.
+        # `_from_place_on_line` then applies this limit.
         if not constraints.knows_r1 and constraints.gamma is None:
             lowest[FALL] = 0.0  # growth may not rise with size
         if constraints.seeks_r1 and constraints.log_K is not None:

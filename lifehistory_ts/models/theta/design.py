@@ -10,6 +10,10 @@ the size BEFORE growth (after any harvest that follows that count), the size AFT
 CLOSING count (after any harvest that precedes it). A `Batch` holds the transitions of many series,
 one a column, with each starting size as an `offset` from the series' `pivot`, which is its largest.
 A `FilterState` is the variance of the true ln N, and the `excess` of its mean over the ln count.
+
+A fit's `curve` is the growth rate as a function of x. It is flat if its `slope` is 0, and otherwise
+falls in a form that theta sets. r1 is its value at N = 1, and K the size at which it is 0. A field
+of `Constraints` is None unless that quantity is held.
 """
 
 from __future__ import annotations
@@ -306,6 +310,7 @@ class ThetaDesign:
         opening_row = np.setdiff1d(np.flatnonzero(counted), linked)[-1]
 
         # 2. Go on from where the filter stopped if that is within the run, or else from its start.
+        # The row must also lie within `logs`, which may be shorter than in the earlier call.
         if progress.state is not None and opening_row <= progress.last_row < len(logs):
             state = progress.state
             rows = linked[linked > progress.last_row]

@@ -4,6 +4,14 @@ The raw fit is the one of maximum likelihood. Three of its quantities are correc
 environmental variance, gamma (the rate of return to the carrying capacity K), and r1 (the growth
 rate at N = 1). A `ThetaDesign` holds the census, and fits and simulates it under `Constraints`,
 which hold some quantities at given values.
+
+A field of `Constraints` is None unless that quantity is held, so ``_replace(gamma=value)`` holds
+gamma too. `knows_r1` says that the user gave r1. A fit's `curve` is its growth rate as a function
+of ln N, whose form theta sets. The curve's `log_K` is NaN if it has no K.
+
+The design's `raw` is the raw fit, `before` the ln N that each year grew from, and `last` the last
+ln count. Its `known_noise` is the variance that demography and census error add in a typical year.
+With the environmental variance that makes the "whole" variance.
 """
 
 from __future__ import annotations
@@ -205,7 +213,8 @@ def _with_corrected_r1(
         return float(return_rate(theta, corrected_r1, curve.log_K) - curve.gamma)
 
     lowest, highest = design.bounds
-    # Without a change of sign, the bounds do not bracket a theta that keeps gamma.
+    # gamma rises with theta. Without a change of sign, the bounds do not bracket a theta that keeps
+    # gamma.
     if not excess_gamma(lowest) < 0 < excess_gamma(highest):
         return fit
     theta = optimize.brentq(excess_gamma, lowest, highest)

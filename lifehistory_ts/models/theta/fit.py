@@ -10,6 +10,11 @@ quantity's estimate, test and interval, and falls back on its own rule if a hook
 A quantity's `test` tests any value of it by simulation. It has the `estimate`, and the `bounds`
 within which its interval is sought. ``uncertainty.point(name)`` gives the estimate, the raw
 estimate and the standard error. The default interval is by "inversion" of that test.
+
+theta sets the form of the curve, and r1 is the growth rate at N = 1. The design's `constraints`
+have None for each of them unless the user fixed it, and `knows_r1` is also True for an "outside"
+r1, which was given with a standard error. The "test of regulation" is against a random walk with
+drift, also called a unit root.
 """
 
 from __future__ import annotations

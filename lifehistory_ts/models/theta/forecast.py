@@ -3,6 +3,13 @@
 It gives expected counts and random paths. Sizes are logarithms, x = ln N, and a population that has
 died out is at -inf. A `ForecastRequest` holds the counts to start from, the coming covariates and
 the plan. A `ThetaDesign` holds the fitted census, and `FittedCurves` the growth curves to follow.
+
+A curve gives the growth rate, which is the logarithm of the expected count's yearly multiplication:
+
+    r(x) = rate - slope * (exp(theta * (x - pivot)) - 1) / theta.
+
+The pivot is only a reference point, at which r is `rate` and falls by `slope` for each unit of x.
+The design's `before` holds the x that each fitted year grew from.
 """
 
 from __future__ import annotations

@@ -4,6 +4,11 @@ A hypothesis is a set of `Constraints`, which hold some quantities at given valu
 the data's likelihood ratio with those of series simulated from the best fit under the null. An
 interval holds the values that such tests do not reject (Bølviken and Skovlund). A `ThetaDesign`
 holds the census, fits it and simulates it; its own `constraints` are those of the user's model.
+
+A field of `Constraints` is None unless that quantity is held. The model's growth rate falls with
+size in a form that theta sets, and env_variance is the variance of its yearly environmental noise.
+The "profile" of a quantity is the data's likelihood ratio as a function of the value at which it is
+held. The design's `filter` is None unless the likelihood needs the Kalman filter.
 """
 
 from __future__ import annotations
@@ -376,7 +381,8 @@ def _profiled_quantity(design: ThetaDesign, name: str) -> ProfiledQuantity | Non
     if name == "theta":
         return ProfiledQuantity(name, curve.theta, design.bounds, unit=0.3)
     if name == "r1":
-        # With a negative theta, r1 grows like N^-theta, so its range must reach that much further.
+        # r1 extrapolates the curve from the largest N down to 1. With a negative theta that
+        # multiplies it by about N^-theta, so its range must reach that much further.
         reach = np.exp(max(-design.bounds[0], 0) * design.before.max())
         return ProfiledQuantity(name, float(curve.r1), (-_FAR, _FAR * reach), unit=0.02)
     if name == "gamma" and design.constraints.r1 is None:  # no fit can hold both gamma and r1

@@ -7,9 +7,11 @@ A transition leads from one count to the next, through any uncounted years. A `B
 transitions of many series, as rows, with a column for each series.
 
 A batch has each transition's observed `change` in ln N, the `offset` of its starting ln N from the
-pivot, its demographic variance `dem_noise`, and the variance `error` of its last ln count.
-`leverage` is the factor by which a harvest magnifies an error in ln N. `between` holds the harvests
-of uncounted years, as shares of the size that the transition starts from.
+pivot, its demographic variance `dem_noise`, and the variance `error` of its last ln count. The
+pivot is the largest ln N that the fitted series grows from. `leverage` is the factor by which a
+harvest magnifies an error in ln N. `between` holds the harvests of uncounted years, as shares of
+the size that the transition starts from. A year's noise has the variance v = env_variance +
+`dem_noise`.
 """
 
 from __future__ import annotations

@@ -14,6 +14,10 @@ Arrays have transitions (n) as their last axis but one, and series (r) as their 
 The term v / 2 is there because the curve gives the growth of the expected count, and the mean of a
 logarithm is lower by half its variance. `Constraints` may hold r1 (the growth rate at N = 1), ln K
 (where growth is 0) or gamma (the rate of return to K) at given values, or the slope at 0.
+
+A field of `Constraints` is None unless that quantity is held. The pivot is the largest x that a
+series grows from, a batch's `offset` is x - pivot, and ``box_cox(theta, offset)`` is the shape. The
+variance v is the environmental one plus the batch's `dem_noise`.
 """
 
 from __future__ import annotations

@@ -108,6 +108,8 @@ def planned(
     `years` are the years in which the harvests are dated. `checked_plan` lays the user's plan and
     the record over those years, as `numbers` of animals and as shares (`rates`).
     """
+    # The harvest that leads to a forecast count is that of its own year if counts follow the
+    # harvest, and otherwise that of the year before.
     years = harvest_years(labelled.years, after_harvest=design.after_harvest)
     initial = labelled.request.initial  # the user's size in place of the last count, if any
     if initial is not None and initial[0] < 1:

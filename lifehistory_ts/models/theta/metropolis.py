@@ -14,6 +14,11 @@ in the standard deviation of a small one. theta has a Cauchy prior.
 
 A state's "table" is the column of `FittedCurves` that describes its curve, and ends in the deviance
 (-2 log-likelihood). `series` is the census, and its `change` holds the changes in ln N.
+
+The curve is the growth rate as a function of ln N, and r1 is its value at N = 1. It is flat if its
+`slope` is 0. A field of `Constraints` is None unless that quantity is held. `knows_r1` says that
+the user gave r1, and `seeks_r1` that it came with a standard error, `r1_se`, and so is still
+sought.
 """
 
 from __future__ import annotations

@@ -192,6 +192,7 @@ class ThetaLogistic(CensusModel[ThetaLogisticResults]):
         # Uncounted years and NaN get the covariates' means, but bridged years keep their own.
         covariates = fitted.filled_covariates(census)
         covariates[grown_into] = census.covariates[grown_into]
+        # `Covariates` standardises them over the years of growth.
         self._design = ThetaDesign(
             logs,
             Covariates(covariates, grown_into),
@@ -217,7 +218,8 @@ class ThetaLogistic(CensusModel[ThetaLogisticResults]):
             "fixed": self.fixed,
             "theta_bounds": self.theta_bounds,
         }
-        # Even a last harvest of 0 says something: the year in which a plan starts.
+        # Even a last harvest of 0 says something, since a forecast's plan starts only after the
+        # last harvest on record.
         has_harvest = np.nan_to_num(removed).any()
         if has_harvest or removed[-1] == 0:
             options["harvest"] = _by_year(census, removed)
@@ -370,7 +372,8 @@ class ThetaLogistic(CensusModel[ThetaLogisticResults]):
                         "last year's count. The model adds that itself; leave such a covariate out."
                     )
 
-        # With a negative theta, r1 grows like N^-theta, whose logarithm is -theta ln N.
+        # r1 extrapolates the curve from the largest N down to 1. With a negative theta that
+        # multiplies it by about N^-theta, whose logarithm is largest at the lowest theta.
         lowest_theta = design.bounds[0]
         if -lowest_theta * log_sizes.max() > _LARGEST_LOG_R1:
             raise CensusError(

@@ -10,6 +10,13 @@ share these arguments:
 - `findings` holds that test's outcome, and each quantity's estimate and interval by name.
 
 r1 is the growth rate at N = 1, K the size at which growth stops, and gamma the rate of return to K.
+
+A curve gives the growth rate at x = ln N as
+
+    r(x) = rate - slope * (exp(theta * (x - pivot)) - 1) / theta.
+
+It also holds env_variance, the variance of the yearly environmental noise. Its `log_K` is NaN if it
+has no K. `findings.regulated` says that the test found regulation.
 """
 
 from __future__ import annotations

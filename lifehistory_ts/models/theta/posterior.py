@@ -14,6 +14,10 @@ Its `drivers` are the standardised covariates, and `covariates.with_constant` ha
 before them. Its `filter` is None unless the Kalman filter is needed. r1 is the growth rate at N =
 1, and box_cox(theta, x) is (exp(theta x) - 1) / theta. The rows of `FittedCurves` are theta, pivot,
 rate, slope, env_variance, the covariates' effects and the deviance, with a column a draw.
+
+The pivot is the largest ln N in `before`. The design's `raw` is its fit of maximum likelihood, and
+its `typical_dem_noise` is dem_variance / N at the median N. A field of its `constraints` is None
+unless the user fixed that quantity.
 """
 
 from __future__ import annotations

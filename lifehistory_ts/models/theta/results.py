@@ -199,11 +199,14 @@ class ThetaLogisticResults(CensusResults[ThetaFit]):
             By year, the ``probability`` over 1,000 plausible sets of parameters, and its interval
             from ``lower`` to ``upper``. ``attrs["notes"]`` has the plan and any cautions.
         """
+        # `steps` is the horizon as a checked number of years. `_request` gathers the covariates,
+        # start and plan of a forecast over them, with its years and its notes.
         steps = risk.checked_horizon(horizon)
         labelled = self._request(steps, exog, initial, harvest=harvest, harvest_rate=harvest_rate)
         if threshold is not None:
             hint = "It is a population size."
             arguments.real_number("threshold", threshold, at_least=1, hint=hint)
+        # This simulates that forecast. A threshold of None stands for one individual.
         return risk.table(self._spec, self._fit, labelled, threshold, alpha, self.reps)
 
     def sustainable_yield(self, alpha: float = 0.05) -> pd.DataFrame:

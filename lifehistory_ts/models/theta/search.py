@@ -1,13 +1,23 @@
 """This module finds the maximum likelihood for batches of exact counts in consecutive years.
 
+With x = ln N, and v = env_variance + dem_variance / N as the variance of a year's noise, the model
+is the regression
+
+    change in x + v / 2 = rate - slope * shape + covariates' effects + noise,
+    shape = (exp(theta * (x - pivot)) - 1) / theta.
+
+Its left side is the "response", and the pivot is the largest x that the series grows from. The
+growth curve is rate - slope * shape. It is logistic at theta = 1, and "flat" if the slope is 0.
+
 The method is variable projection. Given theta and the environmental variance, `CurveRegression`
-gives the rest of the growth curve by weighted least squares. So the search has two coordinates:
-theta's position on a `ThetaAxis`, and the variance. It scans a grid of positions, and then takes
-Newton steps.
+gives the rest of the growth curve by least squares with the weights 1 / v. So the search has two
+coordinates: theta's position on a `ThetaAxis`, and the variance. It scans a grid of positions, and
+then takes Newton steps.
 
 A `Batch` holds the series, one a column, and `Constraints` say which quantities a fit must hold at
-given values. The deviance is -2 log-likelihood. The gain of a step is the fall in the deviance that
-its gradient predicts.
+given values. Their field is None for a quantity that is free, and `seeks_theta` is True unless
+theta is held or the curve is held flat. The deviance is -2 log-likelihood. The gain of a step is
+the fall in the deviance that its gradient predicts.
 
 A batch has a row for each transition, with its `change` in ln N and its demographic variance
 `dem_noise`. `CurveRegression.solve` gives the curve's `rate` and `slope`, and the weighted sum of
@@ -340,6 +350,7 @@ class ExactEstimator:
             theta = constraints.held_theta((1, len(position)))
         regression = CurveRegression(batch, self._drivers, variance)
         shapes = regression.shapes(theta)
+        # `solve` gives a line for each restriction, whose fields are (rows of theta, series).
         (line,) = regression.solve(theta, shapes, constraints)
         rate = line.rate[0]
         slope = line.slope[0]

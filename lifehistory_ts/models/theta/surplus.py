@@ -126,6 +126,7 @@ def table(
     # 3. If gamma may be 0, span random walks too. They have no maximum, and are sure of their yield
     # only at the sizes that were seen.
     gamma_may_be_zero = bool(gammas) and not gammas[0] > 0  # a lower end of NaN counts too
+    # A walk's curve is flat, so `maximum` gives it a yield of inf if it grows, and else of 0.
     if gamma_may_be_zero:
         walks = unit_root_draws(design, _DRAWS, stream(seed, "yield of walks")).curve
         spanned.extend(_percentiles(maximum(walks, after_harvest), alpha))
