@@ -182,6 +182,7 @@ class MeanPosterior:
     ) -> None:
         self._prior = prior
         self._free_scale = free_scale
+        # A charged prior serves the full likelihood, in which a free coefficient uses up no value.
         df = n_values if prior.is_charged else n_values - prior.free  # n
         averaged = prior.averaged
 
@@ -200,6 +201,9 @@ class MeanPosterior:
         prior_variances = prior.scales[:, :, None] ** 2 * noise_variance
         matrices[averaged, averaged] += 1 / prior_variances
         if prior.centres is not None:
+            # With prior means c the penalty is |v - c|^2 / (k s)^2, which adds c / (k s)^2 to the
+            # products of U with y. Its term in c^2 is left out, as S is then found without the last
+            # pivot.
             matrices[-1, averaged] += prior.centres[:, None] / prior_variances
         self._prior_variances = prior_variances
         matrices[-1, -1] += 1
@@ -211,6 +215,7 @@ class MeanPosterior:
             # A narrow prior away from 0 would leave that pivot no digits. So S is summed afresh,
             # from the weights that turn the regressors and y into the residuals.
             coefs = self._means_by_component[prior.order]
+            # The residuals are [X U y] (-coefs, 1)'. Below, k is the component and r the column.
             to_residuals = np.insert(-coefs, len(coefs), 1.0, axis=0)
             squares = np.einsum("ikr,ijr,jkr->kr", to_residuals, reordered, to_residuals)
             squares += self._prior_squares()
@@ -229,6 +234,8 @@ class MeanPosterior:
         determinant_terms = self._factors[integrated, integrated] ** 2
         determinant_terms[averaged] *= prior_variances
         if prior.is_charged:
+            # Nothing is mixed, so step 4 is not needed. The best component gets a mass of 1, and
+            # the others 0. The free coefficients are maximised too, so their terms are left out.
             self.charges: np.ndarray = self._charges(determinant_terms[averaged])
             deviances = misfit + self.charges
             best = deviances.argmin(axis=0)

@@ -20,6 +20,10 @@ The searches are `descend` and `quick_search`, which first moves any linearisati
 Both run a few descents of the deviance for each data set, and return `Minima`: the best `points`,
 as (parameters, data sets), and the deviances there, `values`. A search leaves a data set once its
 deviance is below `enough`. With -inf that never happens, but descents that meet go on as one.
+
+Whole counts are Poisson or negative binomial ones. The mean of a data set may have a drift, or a
+start far from equilibrium. Replicates do not share one estimate of those: each draws its own from
+their posterior under the null, with the random numbers in a `MeanDraws`.
 """
 
 from __future__ import annotations

@@ -13,6 +13,11 @@ A process's `coefs` are the lags, as (order, columns), and its `strength` is mu_
 a row for each lag, and its `signal` an entry for each column. `ar_kernel.recurse` runs the
 recursion above in place, on a block that holds `order` starting years and then the pushes.
 `ar_kernel.prewhiten` is its inverse.
+
+`Term.FREE` integrates a group out under a flat prior, and `Term.MAXIMISED` sets it to its best
+value. `Term.AVERAGED` integrates it out under a mixture of normal priors, with half the weight on
+0. That is in the restricted likelihood (REML). The full likelihood maximises over every group, but
+is "charged" for an averaged one: its deviance pays a penalty that comes from that prior.
 """
 
 from __future__ import annotations

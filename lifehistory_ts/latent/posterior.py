@@ -10,6 +10,10 @@ end of each chain is used.
 A likelihood is called with the points and the number of each one's data set. Here that number is
 always 0, for the real counts. Its `dimensions` is the number of parameters, its `size` the degrees
 of freedom, and its `effort` says how many chains to run.
+
+The unconstrained parameters set the lags and the variances. They leave out the coefficients of the
+mean path, and any "free scale", which is a factor common to all the variances. The restricted
+likelihood has removed both, and they are drawn afterwards, given each chain's end.
 """
 
 from __future__ import annotations

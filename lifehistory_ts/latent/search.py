@@ -14,6 +14,9 @@ with None at a first guess.
 
 A search returns `Minima`: the `points` at which it ended, the deviances there as `values`, and
 whether each descent `converged`.
+
+Whole counts are Poisson or negative binomial ones. mu_D is the strength of regulation, which is 0
+for a random walk, and the "signal" is half the variance of the true yearly change.
 """
 
 from __future__ import annotations
@@ -210,6 +213,7 @@ def finished(likelihood: Likelihood, ends: Minima) -> Minima:
     finite differences are too coarse for that corner, and a descent only creeps into it. So any
     variance that has come next to 0 is held there, while the other parameters descend.
     """
+    # The ends are sorted, best first. A variance is 0 where its parameter is 0.
     point = ends.points[:, :1]
     is_held = np.abs(point[:, 0]) < _NEXT_TO_ZERO
     is_held[0] = False  # the first parameter is no variance, but sets mu_D
@@ -225,6 +229,7 @@ def finished(likelihood: Likelihood, ends: Minima) -> Minima:
         return likelihood(with_zeros(others), datasets)
 
     end = _descend_finely(deviance, point[~is_held], likelihood.effort.fine_tolerance)
+    # The new end replaces the best one, unless holding those zeros has made it clearly worse.
     if end.values[0] > ends.values[0] + _SAME_END_DEVIANCE:
         return ends
     best = Minima(with_zeros(end.points), end.values, end.converged)

@@ -133,6 +133,7 @@ class SeriesDesign(StandardSeries):
         self.covariate_means = covariate_means
         self.effects = slice(1, 1 + covariates.shape[1])
         self.lags = slice(self.effects.stop, self.effects.stop + self.order)
+        # This also sets `mixing`, which `lag_scaling` needs below.
         lines, drivers = self._split_covariates(covariates - covariate_means)
         # The initial state may use only counts that the other parameters can spare.
         n_parameters = 1 + covariates.shape[1] + transform.size
@@ -411,8 +412,14 @@ class SeriesDesign(StandardSeries):
     def with_charged_start(self, fit: SeriesParameters) -> tuple[SeriesParameters, float]:
         """Return one column with the best start for its K, and the deviance that this start costs.
 
-        The design must average over the initial state, whose coefficients v are charged for as
-        initial_state.py describes. Both results are NaN if the filter fails.
+        `fit` is one set of parameters. The design must average over the initial state, whose
+        coefficients v then have a prior that is a mixture of normals about 0. The best start is
+        that of a penalised regression under the best of its components. The cost is |v|^2 over that
+        component's variance, plus a "charge" for the component, which is 0 for that of a stationary
+        start; see initial_state.py. Both results are NaN if the filter fails.
+
+        A `MeanPosterior` solves such a regression from the cross-products of the whitened
+        regressors and values. One year's `noise_variance` is the unit of the prior's variances.
         """
         process = fit.process
         strength = process.strength[0]
@@ -423,6 +430,7 @@ class SeriesDesign(StandardSeries):
 
         # 1. Let the step bear all of K. Near a unit root K is vast, but the step's push is not.
         linear = fit.linear.copy()
+        # K is level + step / mu_D, and the level is the first coefficient and the step the last.
         linear[-1] += strength * linear[0]
         linear[0] = 0.0
         regressors = self.regressors(process)[:, :, 0]
@@ -431,13 +439,17 @@ class SeriesDesign(StandardSeries):
 
         # 2. Each column of `moves` raises one element of v by 1, and leaves the equilibrium.
         moves = np.eye(self.mean.size)[:, start]
+        # A unit of the step adds 1 / mu_D to K, which the level takes off again.
         moves[0, -1] = -1 / strength
+        # The last column of `whitened` is the residuals, which stay last as the response.
         along_moves = np.column_stack([whitened[:, :-1] @ moves, whitened[:, -1]])
 
         # 3. The charges come from the whole regression, and the best start from that on the moves.
         with np.errstate(all="ignore"):
             products = (whitened.T @ whitened)[:, :, None]
             whole = MeanPosterior(products, prior, noise_variance, n_values, free_scale=False)
+            # The second regression's coefficients are the amounts of the moves. As v is
+            # linear[start] plus those, a prior about v = 0 centres them on -linear[start].
             prior = prior.of_averaged_only()._replace(charges=whole.charges, centres=-linear[start])
             products = (along_moves.T @ along_moves)[:, :, None]
             best = MeanPosterior(products, prior, noise_variance, n_values, free_scale=False)

@@ -18,6 +18,10 @@ the noise and `error` that of the census error. Its `loadings` are the weights o
 average, oldest first, or None. mu_D, the `strength` of regulation, is 1 - sum(b). The design's
 `transform` maps unconstrained parameters to a process, and its `mean` builds the regressors. If its
 `known_error` is None, the variances are searched only up to a common factor, the "free scale".
+
+The mean may have terms for a drift or a start far from equilibrium. `mean.prior` says how each
+coefficient is removed, and its `free` is the number that have a flat prior. A "simulated null" is a
+series that is simulated under a test's null hypothesis.
 """
 
 from __future__ import annotations

@@ -30,6 +30,10 @@ variance `sigma2` of its noise. From the `banded` module, `precision` builds the
 multiplies by them, and a `BandedFactor` factors Q + v_i W_i as L D L'. Its `pivots` are the
 diagonal of D, and `inverse_bands[0]` is the diagonal of the inverse. A `MeanPosterior` does the
 last step, the regression for beta, from cross-products alone.
+
+A `MeanPrior` says how each element of beta is removed, and `Term.MAXIMISED` sets one to its best
+value. A prior that `is_charged` serves the full likelihood, which takes the best beta and pays a
+`Penalty` for it. Its `squares` join the sum of squares, and its `charge` joins the deviance.
 """
 
 from __future__ import annotations
@@ -224,11 +228,13 @@ class SitesGLS:
             prior = MeanPrior.of([(Term.MAXIMISED, regressors.shape[1])])
         if noise_variance is None:  # it scales only a prior, so without one any value serves
             noise_variance = np.ones(columns)
-        # All the columns have the same gaps. Each free level uses up one value.
+        # All the columns have the same gaps. Each free level uses up one value, except in the full
+        # likelihood of a charged prior.
         n_values = int(np.count_nonzero(weights[..., 0]))
         if free_levels and not prior.is_charged:
             n_values -= sites
         if penalty is not None:
+            # The last entry is the values' own sum of squares.
             products[-1, -1] += penalty.squares
         self.mean = MeanPosterior(products, prior, noise_variance, n_values, free_scale=free_scale)
         self.deviance = self._log_det + self.mean.deviance

@@ -21,6 +21,10 @@ given the values. Its `variance()` is the variance of those sizes, and `local_va
 that would remain if the mean and the sites' shared fluctuations were known. The "skew" is a
 correction to the working values, for the asymmetry of a count's likelihood; see
 `WorkingModel.skew`.
+
+A `prior` that `is_charged` is a mixture of normal "components" for the coefficients of the mean.
+The full likelihood takes the best component and the best coefficients, and pays a `Penalty` for
+them. Each component's fixed part of that is its entry in `charges`.
 """
 
 from __future__ import annotations
@@ -300,6 +304,8 @@ class WorkingModel:
             if self.prior is not None and self.prior.is_charged:
                 penalty = free.penalty(best)
                 if step == _CHOOSING_STEPS:
+                    # Keep the present component from now on. It alone has any weight, and an
+                    # infinite charge rules out the others.
                     charges = np.where(free.mean.weights > 0, free.mean.charges, np.inf)
                     prior = self.prior._replace(charges=charges)
                     working = dataclasses.replace(working, prior=prior)

@@ -20,6 +20,12 @@ The scheme's `known_error` is the mean of a stated error variance, or None if th
 `has_free_scale` if the counts are lognormal and their error is estimated. The variances are then
 searched only up to a common factor, the "scale", which is estimated with the mean. `scheme.batches`
 splits the columns into groups that are quick to solve.
+
+The mean has coefficients that all sites share, which may include an "initial_state", for a drift or
+a start far from equilibrium. `scheme.mean.prior` says how they are removed. REML may average such
+terms over a mixture of normal priors. The full likelihood then `is_charged`: it takes the best
+component of the mixture, and its deviance pays that component's entry of `charges`. A "simulated
+null" is a data set that is simulated under a test's null hypothesis.
 """
 
 from __future__ import annotations
@@ -162,6 +168,9 @@ class Panels:
         solution = working.solve()
         charges = solution.mean.charges
         if dynamics.trend_variance is not None:
+            # The slopes are charged what they add to the log determinant of the covariance, and the
+            # constants besides. `log_det` does not involve the regressors, so the solution without
+            # slopes is spared those.
             without_slopes = dataclasses.replace(
                 working,
                 dynamics=dataclasses.replace(dynamics, trend_variance=None),
@@ -363,6 +372,7 @@ class SitesLikelihood:
             prior = self.scheme.mean.prior(reml=True, draws=draws)
         else:
             prior = self.panels.full_prior(dynamics, datasets)
+        # `Panels.working` gives the usual prior of REML and no free scale, so both are set here.
         working = dataclasses.replace(
             self.panels.working(dynamics, datasets),
             prior=prior,
@@ -431,8 +441,9 @@ class SitesLikelihood:
         """Do the work of `fit` for one batch. `dispersion_ratios` correct each column's error.
 
         The result holds the parameters, the standard error of the log of the total equilibrium, and
-        the probability that each shared coefficient is not 0. `solution.mean` below is the
-        posterior of the scale and of those coefficients.
+        the probability that each shared coefficient is not 0. `regression` below is the posterior
+        of those coefficients, and `solution.mean` gives the scale. Under REML they are one object.
+        In the full likelihood `solution` has the mean held at its best, and so has no coefficients.
         """
         scheme = self.scheme
         dynamics = self.dynamics(unconstrained, datasets)
@@ -454,6 +465,7 @@ class SitesLikelihood:
         sizes = np.exp(levels - levels.max(axis=0)) * scheme.present[-1, :, None]
         variance = scale * solution.level_variance(sizes / sizes.sum(axis=0))
         if self._reml or scheme.mean.columns["initial_state"]:
+            # The weights say what each coefficient adds to the log equilibrium.
             variance += regression.variance(scheme.equilibrium_weights(dynamics.process))
         presence = regression.presence()  # the probability that each coefficient is not 0
 

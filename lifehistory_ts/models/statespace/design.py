@@ -7,6 +7,11 @@ or drift if it is unregulated. The "trend" is a straight line that all sites sha
 absent, free, or averaged over a prior that gives half its weight to absence.
 
 `mean_path` is the user's choice among `MEAN_PATHS`, or None to average over them.
+
+A term's treatment is `Term.ABSENT`, `Term.FREE` or `Term.AVERAGED`. The restricted likelihood
+(REML) integrates the terms out. The full likelihood sets them to their best values, and for an
+averaged term is "charged": its deviance pays a penalty that comes from the prior. With the option
+hold_back=k it explains only the counts that follow k counted years.
 """
 
 from __future__ import annotations
@@ -124,6 +129,7 @@ def series_designs(
         # With hold_back the likelihood takes the start as given.
         ml = design_for(fitted.rows).with_initial_state(Term.ABSENT)
         return Designs(ml=ml, reml=reml, averaged=averaged)
+    # If the user stated no path, maximum likelihood may take a distant start too, at a charge.
     charged = (averaged,) if mean_path is None else ()
     return Designs(ml=stated, reml=reml, averaged=averaged, charged=charged)
 

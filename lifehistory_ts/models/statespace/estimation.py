@@ -17,6 +17,11 @@ A `Process` has the partial autocorrelations `partial`, mu_D as `strength`, and 
 `error`, that of the census error, and `signal`, half that of the true yearly change. A likelihood
 holds a batch of data sets, and `likelihood.fit(points, datasets)` turns points into fits, given the
 number of each point's data set. K is the equilibrium size.
+
+A model has several designs, which differ in the terms of their mean. `designs.reml` is that of
+REML. `designs.full` lists those of the full likelihood. The first, `ml`, has only the terms that
+the user stated. Any others add a drift, a distant start or trends, and are "charged": their
+deviance includes a penalty for those terms.
 """
 
 from __future__ import annotations
@@ -134,6 +139,7 @@ def estimate(
         extra: dict[str, Any] = {"modes": maxima.fits.to_array(), "raw_design": chosen}
 
         # 2. Stop if the stated census error leaves nothing to explain.
+        # That is judged on the fit of `ml`, whichever design was chosen.
         no_signal = layout.no_signal(by_design[0].best_fit, params_raw)
         if no_signal is not None:
             extra["best"] = extra["modes"][:, :1]  # the first column is the global maximum
@@ -165,6 +171,7 @@ def estimate(
             draws = _reported_params(layout, design, refits)
 
     notes = () if converged else (_NOT_CONVERGED,)
+    # The draws are refits by the reported estimator, so no bias is to be taken off them later.
     return Estimates(
         params, params_raw, draws, converged, notes, extra, bootstrap_is_corrected=True
     )
@@ -202,6 +209,7 @@ def _find_maxima(design: Design[Any], *, reml: bool, advance: Advance) -> _Maxim
     # `ends` holds the point and the deviance at which each of its descents ended.
     likelihood, ends = search.thorough_search(likelihood)
     if not reml:
+        # If the best descent was still creeping towards a variance of 0, hold it there and go on.
         ends = search.finished(likelihood, ends)
     # The fit without census error is added even if it is no maximum, since it is the fit that the
     # user would otherwise have made. It is None if this likelihood offers no such fit, as when the

@@ -16,6 +16,10 @@ A `Quantity` holds the rules for one row of the results, and `Uncertainty` appli
 computes the row from params, `test` gives a test to invert for its interval, and `follows` makes it
 a monotone function of another row. Its own `interval` and `pvalue` replace the default rules. K is
 the equilibrium size.
+
+`_raw_design` is the design that maximum likelihood took. A design's mean may have the terms
+"initial_state", for a drift or a distant start, and "trend". With the option hold_back=k the full
+likelihood explains only the counts that follow k counted years.
 """
 
 from __future__ import annotations
@@ -352,6 +356,7 @@ class StateSpaceFit(Generic[DesignT]):
                 averaged = DesignPosterior(designs.averaged, self._record)
             # There is a note if that design finds a distant start or a trend very probable.
             yield from notes.of_start(designs.averaged.mean, averaged.maximum)
+        # If maximum likelihood took a charged design, its figures include a penalty for the terms.
         if self.has_signal and self._raw_design is not designs.ml:
             yield notes.of_charge(self._raw_design.mean)
         if self.has_signal:

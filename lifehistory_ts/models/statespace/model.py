@@ -87,7 +87,10 @@ class SeriesModel(CensusModel[ResultsT]):
         of any moving average. Its `mixing` turns centred covariates into standard ones, and
         `effects` is the slice of the params that holds their effects.
         """
-        design = designs.full[-1]  # a charged design includes the stationary start
+        # `full` has the design with the start that the user stated, and by default then one that
+        # allows a distant start at a penalty, or "charge". That one can also take a stationary
+        # start at no charge, so the last design alone gives the model's likelihood.
+        design = designs.full[-1]
         self._design = design
         self._variance_count = variance_count
         # This tells `fit` whether it can correct the bias. The correction is by the restricted

@@ -13,6 +13,11 @@ A process's `sigma2` is the variance of its noise, and its `error` that of the c
 picks its one column. It `is_fixed_cycle` if it repeats for ever with next to no noise, and
 `has_unit_root` if mu_D is 0. `LOCAL_MAXIMUM_DEVIANCE` is 4, or 2 units of log-likelihood: a fit
 within that of the best counts as nearly as good.
+
+A term of the mean is `Term.FREE` if it is always present, and `Term.AVERAGED` if it has a prior
+that gives half its weight to absence. The restricted likelihood (REML) integrates the mean out, and
+by default gives the reported fit. The full likelihood maximises over the mean, and gives the raw
+one.
 """
 
 from __future__ import annotations

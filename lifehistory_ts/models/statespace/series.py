@@ -15,6 +15,11 @@ stated it, and otherwise None. Its `error_pattern` is each year's error variance
 `seen` marks the counted years. `mean.columns` gives the positions of each group of the mean's
 regressors, such as the "drivers", which are covariates, and the "initial_state". `design.as_counts`
 converts from standard units, and given a variance returns the expected count.
+
+The "initial_state" allows a drift or a start far from equilibrium. A model has several designs,
+which hold the same counts and differ in that term. `ml` has it only if the user asked for it, and
+`averaged` always has it, under a prior. `_raw_design` is the one that maximum likelihood took. If
+that is `averaged`, its log-likelihood already includes a penalty for the term.
 """
 
 from __future__ import annotations
@@ -99,6 +104,7 @@ class SeriesLayout:
 
         columns = design.mean.columns
         # Each group is a range of positions, which is empty if the mean lacks it.
+        # These two groups act through the lags. A straight line in time does not, and is left out.
         mean_moves = bool(columns["drivers"] or columns["initial_state"])
         has_no_noise = best.process.signal[0] == 0  # a negligible estimate was set to exactly 0
         if has_no_noise and not mean_moves:

@@ -168,6 +168,8 @@ class StateSpaceAR(SeriesModel[StateSpaceARResults]):
             lag_names = [f"b{lag}" for lag in range(1, self.maturity + 1)]
             names = ["const", *census.covariate_names, *lag_names, "sigma2", "obs_variance"]
             fitted = self._select_years(values, len(names), self.maturity)
+            # `FreeLags` lets a search reach any stationary lags. The designs are the census laid
+            # out for the full and the restricted likelihood, with the start as `mean_path` says.
             transform = FreeLags(self.maturity)
             designs = series_designs(values, census, fitted, transform, error_variance, mean_path)
             self._layout = SeriesLayout(designs)

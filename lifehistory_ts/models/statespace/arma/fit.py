@@ -14,6 +14,11 @@ average, as (lags, fits), or None. A `DesignPosterior` holds a `design`, the `ma
 restricted likelihood, and draws from its posterior. A deviance is -2 times a log-likelihood. A note
 is a `doubt` if it may change the verdict, a `caveat` if some figure needs care, and otherwise
 `background`.
+
+A model's designs differ in how they treat a drift or a start far from equilibrium. `ml` is for
+maximum likelihood, `reml` for the restricted likelihood and the test, and `averaged` allows for a
+drift whatever the user stated. The test's statistic is the "signed root": the square root of twice
+the log-likelihood ratio, with the sign of the estimate of mu_D less its null value.
 """
 
 from __future__ import annotations

@@ -13,6 +13,11 @@ A `Process` holds the lags as `coefs`, mu_D as `strength`, the noise variance `s
 variance of the census error, `error`. `scheme.places` are the covariates' positions among the
 regressors. `scheme.effect_factors` turns their coefficients into effects on one year's growth: it
 is mu_D for a covariate that is a straight line in time, and otherwise 1. K is the equilibrium.
+
+A "design" is the scheme with one choice of terms for its mean. `designs.full` lists those of the
+full likelihood, which is the highest of theirs. The first, `ml`, has only the terms that the user
+stated. Any others add an initial state, a shared trend or a slope for each site, and are "charged":
+their coefficients have a prior, and the deviance pays a penalty that comes from it.
 """
 
 from __future__ import annotations
@@ -236,6 +241,7 @@ class SitesLayout:
         the terms that `scheme` averages over.
         """
         panels = self._panels_of[scheme]
+        # A point is the params, followed by the SD of the sites' slopes if the design has those.
         params = points[: len(self.names)]
         datasets = np.zeros(params.shape[1], dtype=int)  # every column is fitted to the census
 
@@ -253,6 +259,8 @@ class SitesLayout:
         trend_variance = points[-1] ** 2 if scheme.site_trends else None
         dynamics = Dynamics(process, synchrony, site_scales, trend_variance)
         model = panels.working(dynamics, datasets)
+        # The params fix the covariates' effects, so a charged prior is cut down to the terms that
+        # are left, the trend and the initial state. With None those are maximised at no cost.
         full_prior = panels.full_prior(dynamics, datasets)
         prior = full_prior.of_averaged_only() if full_prior.is_charged else None
 
@@ -297,7 +305,7 @@ class SitesLayout:
             else:
                 offset = offset + push / process.strength
 
-        # 4. Maximise over the free terms, which `prior=None` asks for. For whole counts,
+        # 4. Maximise over the free terms, with any penalty that `prior` sets. For whole counts,
         # `count_deviance` turns the deviance of the normal approximation into Laplace's
         # approximation to that of the counts.
         model = dataclasses.replace(
@@ -311,6 +319,7 @@ class SitesLayout:
         loglikes = -(solution.deviance + model.count_deviance()) / 2
         if model.mode is None:
             return loglikes
+        # Only whole counts have a `mode`, which is the most likely log mean of each count.
         is_impossible = (model.observed > 0) & (model.mode < _IMPOSSIBLE_LOG_MEAN)
         return np.where(is_impossible.any(axis=(0, 1)), -np.inf, loglikes)
 
@@ -332,6 +341,7 @@ class SitesLayout:
         lengths[self.effects] /= self.scheme.covariates.std(axis=(0, 2))
         lengths[self.lags] = size * 0.1
         lengths[variances] = size * (params[variances] + 0.1 * unit)
+        # This is the SD of the slopes, and the slice is empty without one.
         lengths[variances.stop :] = size * params[variances.stop :]
 
         steps = np.diag(lengths)

@@ -15,6 +15,12 @@ draw of all the true log sizes, given such a fit and the counts.
 
 `filtering.predicted` gives the mean and the variance of each log size, given the earlier counts.
 `rough_logs` gives the log counts, with a half added to whole counts and 0 in the gaps.
+
+A model has several schemes, or "designs", with the same counts and different terms in their mean.
+Those terms are a shared "trend", and an "initial_state" for a drift or a start far from
+equilibrium. `ml` has only the terms that the user stated. `reml` is for the restricted likelihood,
+and by default averages over them. `_raw_design` is the one that maximum likelihood took: `ml`, or
+one with further terms for which its log-likelihood has already paid a penalty.
 """
 
 from __future__ import annotations

@@ -173,6 +173,8 @@ class MultiSiteAR(CensusModel[MultiSiteARResults]):
         # Read and check the counts, and the options that may be tables like them.
         census = self._read(endog, exog, time, hold_back)
         whole_counts = observation != "lognormal"
+        # Refuse a column that is no site, but a statistic such as a standard error. A model that
+        # `_is_rebuilt` from a saved file skips this, so that it always loads.
         if not self._is_rebuilt:
             check_no_statistics(census, "site")
         # This refuses counts that do not suit the observation, such as a lognormal count of 0, and

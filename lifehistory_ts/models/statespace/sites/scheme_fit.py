@@ -12,6 +12,10 @@ A `DesignPosterior` holds a model's scheme as `design`, and fits drawn from its 
 `draws`. `Total` has two: `regulated`, and `unit_root` with mu_D at 0. A "history" is a draw of all
 the true log sizes, given a fit and the counts. Fits have a column each, so index 0 picks the values
 of a single one. K is the equilibrium size.
+
+mu_D is 1 less the sum of the autoregressive coefficients, so it is 0 for a random walk.
+`_designs.reml` is the scheme as laid out for the restricted likelihood, on which the tests and the
+posterior rest.
 """
 
 from __future__ import annotations

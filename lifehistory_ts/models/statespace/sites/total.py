@@ -36,9 +36,10 @@ def complete_counts(
     """Return (years, draws) of the sum over all sites, with each missing count drawn.
 
     The counts that were made stand as they are. `posterior` holds draws of the parameters, and of
-    the true log sizes as (years, sites, draws). `shift` is added to each site's log sizes. With
-    `rng` a missing count gets an error of counting, which is a lognormal or gamma factor and then,
-    for whole counts, Poisson sampling. Without `rng` it is the true size.
+    the true log sizes as (years, sites, draws). `shift` is added to each site's log sizes, to put
+    them on the scale of its counts. With `rng` a missing count gets an error of counting, which is
+    a lognormal or gamma factor and then, for whole counts, Poisson sampling. Without `rng` it is
+    the true size.
     """
     # These are the row and the site of each missing count: one that existed and was not counted.
     years, sites = np.nonzero(scheme.present & ~scheme.seen)
