@@ -122,6 +122,8 @@ def spectrum(
     lags = np.arange(1, window)
     weights = _parzen_weights(lags / window)
     cosines = np.cos(2 * np.pi * np.outer(_FREQUENCIES, lags))  # (frequencies, lags)
+    # The 2 is the term of lag 0, and makes the area from 0 to 1/2 equal to 1. The factor 4 is that
+    # 2, doubled because each lag k also stands for -k.
     density = 2 + 4 * cosines @ (weights * acf[1:])
     # Only the scaling for gaps can take the estimate below 0.
     density = np.maximum(density, 0)

@@ -70,6 +70,7 @@ def g_test(
         shares = observed.sum(axis=0) / observed.sum()  # under the null, both sets have these
         method = f"G-test of independence, against {simulated:,} simulated series"
     elif expected in (0, 1):
+        # A cell would expect no series at all, so a single one there would make G infinite.
         raise ValueError(
             f"expected={expected:g} cannot be exact. Pass the number of series behind it as "
             "simulated=."
@@ -77,6 +78,7 @@ def g_test(
     under_null = np.outer(observed.sum(axis=1), shares)
 
     # 2. Compute G. Rounding could make it slightly negative.
+    #    rel_entr(O, E) is O ln(O / E), and 0 where O is 0.
     statistic = max(2 * float(special.rel_entr(observed, under_null).sum()), 0.0)
     notes = ["The test assumes independent series. Those of one species or place may not be."]
     if under_null.min() < _FEWEST_EXPECTED:
@@ -87,6 +89,7 @@ def g_test(
     return HypothesisTest(
         name=f"G-test of {detected:,} detections in {tested:,} series ({detected / tested:.1%})",
         statistic=statistic,
+        # chdtrc is the upper tail of the chi-square distribution.
         pvalue=float(special.chdtrc(1, statistic)),
         null=f"the share of detections is the expected {expected:.1%}",
         alternative="it is lower or higher (two-sided)",

@@ -69,11 +69,13 @@ def fluctuation_stats(
     # of them all, so attrs only marks a simulation, and each fate is read from the last year.
     is_simulated = "overflowed" in getattr(counts, "attrs", {})
     last_year = values[-1, :, None]  # (runs, one class)
+    # In real counts a last 0 or NaN is no such fate, so both flags are kept only for a simulation.
     ends_at_zero, ends_not_finite = lost_runs(last_year, zero_is_extinction=True)
     extinct = ends_at_zero & is_simulated
     overflowed = ends_not_finite & is_simulated
 
     # The table has a row for each series. A run that overflowed is blanked whole.
+    # Its columns are mean = mean(N), cv = sd(N) / mean(N) and phi, with NaN where undefined.
     table = describe_fluctuations(np.where(overflowed, np.nan, values), labels)
     undefined_count = int(table.isna().any(axis=1).sum())
     if extinct.any() or overflowed.any():
@@ -225,7 +227,8 @@ def _on_all_years(
 def _checked_floats(frame: pd.DataFrame, years: np.ndarray, *, allow_negative: bool) -> np.ndarray:
     """Return a table's values as floats, and refuse a bad value by its column and year."""
     values = frame.to_numpy()
-    # `as_floats` is slow for thousands of runs, so it is used only if a value may need naming.
+    # `as_floats` converts other types, and refuses text and infinities by column and year. It is
+    # slow for thousands of runs, so a table of floats without infinities skips it.
     if values.dtype != float or np.isinf(values).any():
         values = as_floats(frame, years)
     if allow_negative:

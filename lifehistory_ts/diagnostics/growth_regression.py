@@ -76,6 +76,8 @@ class GrowthRegression:
         growth = self._growth(logs)
         variables = self._centred_variables(logs, growth)[:, :, 0].T  # (rows, lags + 1)
         is_constant = np.ptp(growth) < _CONSTANT_GROWTH_RANGE
+        # A column is dependent if a constant and the columns before it reproduce it. Growth is the
+        # last column, so this finds a perfect fit as well as densities that are collinear.
         if is_constant or first_dependent_column(variables) is not None:
             raise CensusError(
                 f"The growth of {census.names[0]!r} is constant or follows exactly from its "
@@ -167,9 +169,11 @@ class GrowthRegression:
             noise -= np.outer(drift_direction, drift_direction @ noise)
             noise *= residual_length / np.linalg.norm(noise, axis=0)
         else:
+            # This is the estimate of sigma, with one degree of freedom used up by the drift.
             noise *= residual_length / np.sqrt(len(steps) - 1)
 
-        # 4. Undo the division by sqrt(g), and add the steps up from 0.
+        # 4. Undo the division by sqrt(g), and add the steps up from 0. Another start would only
+        #    change the unit of the counts, on which the t ratio does not depend.
         new_steps = (noise + fitted_steps[:, None]) * root_spans[:, None]
         logs = np.zeros((len(self.logs), reps))
         logs[self._counted_rows[1:]] = np.cumsum(new_steps, axis=0)
@@ -190,9 +194,9 @@ class GrowthRegression:
         by a + b x(t-1), which the regression removes, but after a crash only the noise keeps its
         digits.
         """
-        # 1. Fit the slope b by least squares, within the range in which runs stay finite. Growth
-        # that rises with density would reach infinity within a few years.
-        #    These rows need only the year before, so they may be more than the test's own `rows`.
+        # 1. Fit the slope b by least squares, but keep it at most 0: growth that rises with density
+        #    would make the runs explode. These rows need only the year before, so they may be more
+        #    than the test's own `rows`.
         previous_logs = self.logs[self._growth_rows - 1]
         density = self._density(previous_logs)
         growth = self.logs[self._growth_rows] - previous_logs

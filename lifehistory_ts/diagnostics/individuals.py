@@ -79,6 +79,7 @@ def estimate_demographic_variance(
     year_means = np.bincount(year_of_record, weights=contributions) / females_per_year
     deviations = contributions - year_means[year_of_record]
     sample_sizes = females_per_year[~has_one_female].astype(float)
+    # The variance is the sum of the squared deviations over the sum of each year's n - 1.
     variance, std_err = _pooled_variance(deviations, sample_sizes)
     figures = {
         "estimate": variance,
@@ -128,6 +129,7 @@ def _years_and_contributions(
     if (codes < 0).any():
         raise CensusError(f"Row {np.argmax(codes < 0) + 1} has no {time!r}. Fill the year in.")
     years = np.array([one_year(time, label) for label in year_labels], dtype=int)[codes]
+    # True and False become 1 and 0, and a missing cell NaN. Text that is no number is refused.
     daughters, alive = as_floats(table[[offspring, survived]], years).T
 
     def refuse(is_wrong: np.ndarray, problem: str, remedy: str) -> None:

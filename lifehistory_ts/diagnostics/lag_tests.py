@@ -240,12 +240,16 @@ def _run_test(
     appended to `notes`.
     """
     reps = arguments.whole_number("reps", reps, minimum=0, maximum=arguments.MAX_REPS)
-    # This refuses a job that would need too much memory.
+    # This refuses too large a job, by the number of years times the number of replicates.
     arguments.check_workload(len(regression.logs), reps)
     seed = as_seed(rng)
+    # The statistic is slope / std_err, so their product below gives the slope back. A simulated
+    # ratio is NaN where it could not be computed.
     statistic, std_err = regression.observed()
     simulated = regression.under_null(null_process, reps, stream(seed, "lag test"))
-    # Density dependence makes the ratio negative, so the lower tail is wanted.
+    # Density dependence makes the ratio negative, so both signs are turned to get the lower tail: p
+    # = (1 + simulated ratios at or below the census's) / (1 + simulated ratios). NaN ones are left
+    # out, and p is NaN if none remains.
     pvalue = upper_tail_pvalue(-statistic, -simulated)
     # stdtr is the distribution function of Student's t.
     pvalue_classical = float(2 * special.stdtr(regression.df, -abs(statistic)))

@@ -80,6 +80,7 @@ def heteroskedasticity(residuals: np.ndarray, years: np.ndarray, lags: int | Non
         response = centred[:, :1]
         regressors = centred[:, 1:]
         fitted = regressors @ np.linalg.lstsq(regressors, response, rcond=None)[0]
+        # Everything is centred, so R^2 is the fitted sum of squares over the response's.
         statistics[order - 1] = len(complete) * np.sum(fitted**2) / np.sum(response**2)
 
     df = index.to_numpy()
@@ -107,6 +108,7 @@ def portmanteau(
     values = residuals.reshape(n, -1)
     k = values.shape[1]
     if not np.isfinite(values).all():
+        # Undefined residuals allow no test, which 0 degrees of freedom tells the callers.
         return np.full(lags, np.nan), np.zeros(lags, dtype=int)
 
     # 1. Whiten the residuals: orthonormal columns turn every lagged cross-product into a

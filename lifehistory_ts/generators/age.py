@@ -106,12 +106,15 @@ class AgeStructuredGenerator(ProcessGenerator):
             births=arguments.read_only(by_class("births", births, names, ndim=2) != 0),
             demographic=arguments.flag("demographic", self.demographic),
         )
+        # A matrix is stored as a read-only array. `LifeCycle` checks its values, or a single
+        # number.
         if np.iterable(self.correlation):
             self._store(correlation=arguments.real_array("correlation", self.correlation, ndim=2))
 
         # The life cycle holds the rates at their equilibrium. By default a run first discards the
         # years that it takes to forget that start.
         rates = self._vital_rates(entries)
+        # This is the positive n with L(n) n = n. A life history without one raises an error.
         equilibrium = find_equilibrium(rates, size)
         cycle = LifeCycle(rates, equilibrium, self.correlation, demographic=self.demographic)
         self._store(_cycle=cycle, _default_burn=cycle.settling_years())

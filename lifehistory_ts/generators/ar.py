@@ -235,6 +235,7 @@ class ARGenerator(ProcessGenerator):
                 for each in np.atleast_1d(length).tolist()
             ]
         )
+        # These run from lag 0 to the longest lag within the longest series.
         covariances = self.sigma2 * self._autocovariances(int(lengths.max()) - 1)
 
         # The variance of the sum of L years adds up the covariances c of all pairs of those years.

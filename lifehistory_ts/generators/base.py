@@ -144,7 +144,8 @@ class ProcessGenerator(ABC):
         # The plan has the checked length, the number of runs, and the `burn` of years to discard.
         plan = self._plan_runs(length, reps, burn, initial)
         years = self._first_year(plan.burn) + np.arange(plan.length)
-        # Turn obs_cv into a CV for each year. Every year is counted, and has one row.
+        # Turn obs_cv into a CV for each year, which is 0 throughout if it is None. `cv_by_year`
+        # also serves real censuses, so it must be told that every year is counted and has one row.
         is_counted = np.ones(plan.length, dtype=bool)
         cv = cv_by_year(obs_cv, years, is_counted, Rows(years))
 
@@ -154,6 +155,7 @@ class ProcessGenerator(ABC):
         steps = plan.burn + plan.length
         with np.errstate(over="ignore", invalid="ignore"):
             values = run(steps, plan.runs, initial, stream(seed, "process"))[plan.burn :]
+        # `losses` has the numbers of runs that are "extinct" and "overflowed".
         values, losses = self._mark_lost_runs(values)
         if cv.any():
             values = _add_census_error(values, cv, stream(seed, "census error"))
@@ -271,8 +273,9 @@ def _add_census_error(values: np.ndarray, cv: np.ndarray, rng: np.random.Generat
 
     # The array starts as standard normal draws, and is overwritten block by block with counts.
     counts = rng.standard_normal(values.shape)
-    # Blocks of years keep the temporary arrays small. `log_error` turns a standard normal draw into
-    # the logarithm of a factor with mean 1 and that CV.
+    # Blocks of years keep the temporary arrays small, and the + 1 keeps a block from being empty.
+    # For a standard normal draw z, `log_error` gives s z - s^2 / 2 with s^2 = ln(1 + cv^2), which
+    # is the logarithm of a factor with mean 1 and that CV.
     block_length = len(values) // _ERROR_BLOCKS + 1
     for first in range(0, len(values), block_length):
         block = slice(first, first + block_length)

@@ -58,6 +58,7 @@ def correlation_matrix(correlation: Any, names: list[str]) -> np.ndarray:
         )
     if not (np.allclose(matrix, matrix.T) and np.allclose(np.diag(matrix), 1)):
         raise ValueError("correlation must be symmetric, with 1 on its diagonal.")
+    # A negative eigenvalue would give some weighted sum of the rates a negative variance.
     if count > 0 and np.linalg.eigvalsh(matrix).min() < -_EIGENVALUE_ROUNDING:
         raise ValueError(
             f"No {count} rates can have these correlations: the matrix is not positive "

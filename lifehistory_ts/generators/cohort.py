@@ -105,7 +105,8 @@ class CohortLeslieGenerator(DetailedGenerator):
         for name in ("gamma_JS", "delta_JS", "delta_F", "delta_AS"):
             positive = real_number(name, getattr(self, name), above=0)
             self._store(**{name: positive})
-        # The betas may be negative, as long as every rate is halved at a density above 0.
+        # Fecundity is halved at the density gamma_JS + beta1, and adult survival at beta2 beyond
+        # that. The betas may be negative, as long as both densities are above 0.
         self._store(beta1=real_number("beta1", self.beta1, above=-self.gamma_JS))
         self._store(beta2=real_number("beta2", self.beta2, above=-self.gamma_JS - self.beta1))
         self._store(
@@ -134,6 +135,7 @@ class CohortLeslieGenerator(DetailedGenerator):
 
     def _check_persistence(self) -> None:
         """Raise an error unless a newborn leaves more than one offspring when it is uncrowded."""
+        # These are the rates at a density of 0.
         maxima = rate_curves([self]).maxima[:, 0]
         survival = maxima[: self.classes]
         fecundity = maxima[self.classes :]
@@ -208,6 +210,8 @@ class CohortLeslieGenerator(DetailedGenerator):
         """Simulate one run. Return it as (steps, 1, classes), and the columns of its table."""
         # These begin some years before the first step, for the birth years of the older classes.
         resources = self._resources(steps, 1, rng)
+        # `project` fills this with the rates of the starting year and of each step, as (years,
+        # rates, one replicate). Its result is (steps, classes, one replicate).
         rates = np.empty((1 + steps, 2 * self.classes - 1, 1))
         counts = project(rate_curves([self]), resources, self._start(initial), rates_out=rates)
 
@@ -319,6 +323,7 @@ def _checked_resources(resources: Any) -> pd.Series:
     values = census.counts[:, 0]
     if len(values) < len(resources):
         raise CensusError("The resources start or end with missing values. Remove those years.")
+    # A NaN is not positive either. Negative values were let through so that they get this message.
     is_positive = values > 0
     if not is_positive.all():
         raise CensusError(
@@ -327,4 +332,5 @@ def _checked_resources(resources: Any) -> pd.Series:
             "positive value for every year; np.exp turns a climate index into one."
         )
     years = census.to_frame().index
+    # With copy=False the Series keeps the read-only array, so the generator cannot be changed.
     return pd.Series(read_only(values.copy()), index=years, name="resources", copy=False)

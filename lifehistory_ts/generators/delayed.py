@@ -103,6 +103,8 @@ class HostParasitoidGenerator(DetailedGenerator):
         hosts = numbers[0]
         parasitoids = numbers[1]
         for step in range(steps):
+            # This is ln f. With it, -expm1(ln f) gives 1 - f without losing digits when f is near
+            # 1.
             log_escape = -self.k * np.log1p(self.search_efficiency / self.k * parasitoids[step])
             hosts[step + 1] = self.growth_rate * hosts[step] * np.exp(log_escape + noise[step])
             parasitoids[step + 1] = -hosts[step] * np.expm1(log_escape)

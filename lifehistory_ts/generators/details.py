@@ -61,6 +61,7 @@ class DetailedGenerator(ProcessGenerator):
         """
         # The first `plan.burn` steps only let the run forget its start, and are discarded below.
         plan = self._plan_runs(length, reps=None, burn=burn, initial=initial)
+        # `simulate` uses the stream of the same name, which is why a seed gives the same counts.
         process_rng = stream(as_seed(rng), "process")
         with np.errstate(over="ignore", invalid="ignore"):
             # `counts` is (steps, 1) or (steps, 1, classes), and each column has a value for every

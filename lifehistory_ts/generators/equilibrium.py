@@ -39,6 +39,7 @@ def replacement_density(excess_growth: Callable[[float], float]) -> float:
             root = optimize.brentq(excess_growth, last_growing, density, xtol=1e-300, rtol=1e-14)
             return float(root)
 
+    # No decline followed growth. What the scan did see tells the user why.
     if np.isnan(excesses).all():
         cause = "a vital rate is not a number at any density. Check its function"
     elif last_growing is not None:

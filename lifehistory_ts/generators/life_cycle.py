@@ -46,8 +46,9 @@ class LifeCycle:
         """
         self.equilibrium = equilibrium
         self.demographic = demographic
-        # `vectorised` lets a rate's function take all replicates at once if that is safe, and `at`
-        # gives its mean in one state.
+        # `vectorised` gives the same rate, but lets its function take all replicates at once if a
+        # trial shows that to be safe. So `rates` and `self.rates` serve alike below. `at` gives a
+        # rate's mean in one state.
         self.rates = [rate.vectorised(equilibrium) for rate in rates]
         self.means = np.array([rate.at(equilibrium) for rate in rates])
         self._check_equilibrium()
@@ -63,6 +64,7 @@ class LifeCycle:
         # These are the positions of the noisy rates, the scale of the normal variable behind each
         # of them, and the correlations of those variables.
         self._noisy = [i for i, rate in enumerate(rates) if rate.sd > 0]
+        # `noise_scale` finds the scale at which a rate with this mean has the user's `sd`.
         self._scales = [rates[i].noise_scale(self.means[i]) for i in self._noisy]
         self._correlation = correlation_matrix(correlation, [rates[i].name for i in self._noisy])
 
@@ -111,6 +113,8 @@ class LifeCycle:
         for i, rate in enumerate(self.rates):
             slopes[rate.target, i] = self.equilibrium[rate.source]
 
+        # The loadings are those slopes for one standard deviation of each noisy rate. The user's
+        # correlations, which are those of the normal variables, serve for the rates themselves.
         sds = [rate.sd for rate in self.rates]
         loadings = (slopes * sds)[:, self._noisy]
         covariance = loadings @ self._correlation @ loadings.T
@@ -186,13 +190,13 @@ class LifeCycle:
 
     def _draw_rates(self, state: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Draw one year's rates, as (rates, reps), for a `state` of shape (classes, reps)."""
-        # 1. Find and check the mean of each rate at the present densities.
-        # `over` gives a rate's mean in each column of the state, and `check` refuses an impossible
-        # one.
+        # 1. Find and check the mean of each rate at the present densities. `over` gives the mean in
+        #    each column of the state. A constant mean was checked when the rate was made.
         values = np.array([rate.over(state) for rate in self.rates])
         for rate, row in zip(self.rates, values, strict=True):
             if callable(rate.mean):
-                # A user's function need not be defined for an empty class.
+                # A user's function need not be defined for an empty class, whose flow is 0 anyway.
+                # `row` is a view, so this changes `values`.
                 row[state[rate.source] == 0] = 0
                 rate.check(row, state, "which a run reached")
 

@@ -121,6 +121,7 @@ def run_chains(
     else:
         is_good[0] = initial == "good"
     for year in range(1, steps + 1):
+        # This flips the outcome only after a good year, and only where the two chances disagree.
         is_good[year] ^= reversed_after_good[year] & is_good[year - 1]
 
     # 3. Give good years the good level and bad years 0, and then raise each 0 to the bad level.

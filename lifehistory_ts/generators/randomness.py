@@ -36,7 +36,7 @@ def as_seed(rng: RandomSource) -> int:
     """
     if rng is None:
         return secrets.randbits(32)
-    # Seeds that are drawn stay below SEED_LIMIT, so that tables and files hold them exactly.
+    # Seeds from a numpy source stay below SEED_LIMIT, so that tables and files hold them exactly.
     if isinstance(rng, np.random.Generator | np.random.BitGenerator):
         return int(np.random.default_rng(rng).integers(SEED_LIMIT))
     if isinstance(rng, np.random.RandomState):

@@ -111,8 +111,8 @@ class MultiSiteGenerator(ProcessGenerator):
         names = _site_names(self.names, len(K))
         self._store(
             coefs=arguments.real_array("coefs", self.coefs, ndim=1),
-            # `by_class` orders labelled values like the names. With `rename`, labels that are none
-            # of the names are replaced by them.
+            # `by_class` orders labelled values like the names, so it gets the user's K, and not the
+            # bare array above. With `rename`, labels that include none of the names go by position.
             K=by_class("K", self.K, names, ndim=1, rename=True),
             synchrony=arguments.real_number("synchrony", self.synchrony, at_least=0, at_most=1),
             observation=arguments.one_of("observation", self.observation, OBSERVATIONS),
@@ -120,6 +120,7 @@ class MultiSiteGenerator(ProcessGenerator):
             names=names,
             trend_sd=arguments.real_number("trend_sd", self.trend_sd, at_least=0),
         )
+        # `_by_site` reads the K and the names that have just been stored.
         for name in ("sigma2", "obs_variance"):
             values = self._by_site(name, getattr(self, name))
             if (values < 0).any():
@@ -210,7 +211,8 @@ class MultiSiteGenerator(ProcessGenerator):
 
         # 2. Replace the noise of the first p rows by the starting years.
         if initial is None:
-            # The factor turns p years of noise into p years from the stationary distribution.
+            # The factor turns p years of noise into p years from the stationary distribution. If
+            # there is no such distribution, the factor is 0, so the run starts at K.
             factor = ar_kernel.start_factor(self.coefs)
             block[:order] = np.tensordot(factor, block[:order], axes=1)
         else:
@@ -221,6 +223,7 @@ class MultiSiteGenerator(ProcessGenerator):
 
         # 3. Run the autoregression in place, with a column for each site of each replicate.
         block[order:] += self.drift
+        # The reshaped block is a view, so `recurse` turns the later rows of `block` itself into x.
         ar_kernel.recurse(self.coefs, block.reshape(rows, -1))
         return block[order:]
 

@@ -126,6 +126,7 @@ class StageStructuredGenerator(ProcessGenerator):
         rates = self._vital_rates()
         equilibrium = self._equilibrium(rates)
         cycle = LifeCycle(rates, equilibrium, self.correlation, demographic=self.demographic)
+        # `settling_years` is a few times the return time of the linearised dynamics, within limits.
         self._store(_cycle=cycle, _default_burn=cycle.settling_years())
 
     @classmethod
@@ -179,8 +180,9 @@ class StageStructuredGenerator(ProcessGenerator):
             )
         K = arguments.real_number("K", K, above=0)
 
-        # The yearly noise in the adults has the standard deviation K * fecundity_sd, and
-        # linear.variance is the variance that noise of variance 1 builds up.
+        # Juveniles all survive here, so the yearly noise in the adults has the standard deviation K
+        # * fecundity_sd. `linear.variance` is the stationary variance under noise of variance 1. So
+        # the adults' CV is fecundity_sd * sqrt(linear.variance), which is solved for the noise.
         fecundity_sd = cv / linear.variance**0.5 if cv > 0 else 0.0
         return cls(
             maturity=maturity,
@@ -258,6 +260,7 @@ class StageStructuredGenerator(ProcessGenerator):
             # Far from equilibrium a user's function may turn negative, which counts as 0.
             values = np.maximum([rate.at(state) for rate in rates], 0)
             with np.errstate(over="ignore", invalid="ignore"):
+                # All but the last are the fecundity and then the juvenile survivals, age by age.
                 return np.cumprod(values[:-1]), values[-1]
 
         def excess_growth(adults: float) -> float:

@@ -124,6 +124,7 @@ class VitalRate:
         if self.is_survival:
             largest_sd = np.sqrt(mean * (1 - mean))  # reached by a rate that is always 0 or 1
         elif mean == 0:
+            # A rate that cannot be negative and has a mean of 0 cannot vary.
             largest_sd = 0.0
         else:
             largest_sd = np.inf

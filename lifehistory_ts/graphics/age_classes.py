@@ -47,6 +47,7 @@ def classes_figure(
     for ax, name in zip(axes, counts.columns, strict=False):
         if np.isfinite(levels[name]):
             ax.axhline(levels[name], color=canvas.ACCENT, lw=1, ls="--", label="Equilibrium")
+        # This also gives the panel a legend, which the next line takes away again.
         draw_counts(ax, counts[name], predicted[name])
         ax.legend().remove()  # one legend above the figure serves all panels
     for unused in axes[panel_count:]:
@@ -150,6 +151,7 @@ def diagnostics_figure(
     draw_residuals(residuals_ax, residuals)
     residuals_ax.set_title("Residuals of the total")
 
+    # Given axes, these two functions draw in them and make no figure of their own.
     value_figure(table, value_ax)
     raw, fitted, cloud = roots
     roots_figure(raw, fitted, cloud, roots_ax)
@@ -243,6 +245,7 @@ def plot_trajectory(
 
     # `low` and `high` are opposite corners of a box around the counts and the equilibrium.
     counted = counts.dropna()
+    # fmin and fmax pass over an equilibrium that is NaN.
     low = np.fmin(counted.min().to_numpy(), equilibrium)
     high = np.fmax(counted.max().to_numpy(), equilibrium)
     margin = 0.05 * (high - low)

@@ -72,6 +72,7 @@ def plot_forest(
     left_out = len(table) - len(shown)
     if left_out:
         caption += f"\nNot shown: {left_out:,} of {len(table):,} series, with no estimate"
+    # `_draw_forest` reads the four columns by position, in the order of `columns`.
     return _draw_forest(shown, ax, caption=caption, level=fdr, test_name=f"FDR {100 * fdr:g}%")
 
 
@@ -102,6 +103,7 @@ def _draw_forest(
     if is_crowded:
         height = 7.0
         marker_size = _CROWDED_MARKER_SIZE
+        # The lines thin as the rows crowd, but never so far that they vanish.
         line_style = {"lw": max(0.2, 100 / row_count), "alpha": 0.35}
     else:
         height = max(2.5, 1.6 + 0.22 * row_count)

@@ -84,10 +84,12 @@ def plot_profile(profile: pd.Series, drop: float, *, ax: Axes | None = None) -> 
     if len(ticks) < 2:
         ticks = [low, high]
     ax.set_xticks(ticks)
+    # The asinh scale brings minor ticks and labels of its own, which these two lines replace.
     ax.set_xticks([], minor=True)
     ax.xaxis.set_major_formatter(FuncFormatter(lambda theta, _position: f"{theta:g}"))
 
-    # The axis reaches just below the profile, but at least to twice the test's limit.
+    # The axis reaches just below the profile, but at least to twice the test's limit, and at most
+    # to _DEEPEST_SHOWN.
     bottom = float(np.clip(1.05 * relative.min(), -_DEEPEST_SHOWN, -2 * drop))
     ax.set(xlim=(low, high), ylim=(bottom, 0.4))
     ax.set(xlabel="theta", ylabel="Log-likelihood below the maximum", title="Profile of theta")

@@ -48,6 +48,7 @@ def plot_yield(
     if len(harvests):
         ax.plot(harvests.index, harvests, "o", color=canvas.DATA, ms=3.5, label="Recorded harvest")
     peak_size, peak_yield = peak
+    # A peak that is NaN, or lies beyond the curve, is not marked.
     if peak_size <= largest_size:
         ax.plot(peak_size, peak_yield, "D", color=canvas.ACCENT, label="Maximum")
 

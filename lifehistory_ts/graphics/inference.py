@@ -65,6 +65,7 @@ def plot_obs_error(table: pd.DataFrame, *, fig: Figure | None = None) -> Figure:
 
     critical_cv = table["critical_cv"].iloc[0]
     for ax in (strength_ax, pvalue_ax):
+        # It is infinite if the finding is never lost, and the line then lies off the plot.
         if critical_cv > 0:
             label = f"Lost at CV {critical_cv:.2g}"
             ax.axvline(critical_cv, color=canvas.ACCENT, ls="--", label=label)

@@ -183,6 +183,7 @@ def plot_forecast(
     ax.plot(median, ".-", color=canvas.FIT, ms=3, label="Median")
     ax.legend(frameon=False, fontsize="small")
     title = "Forecast"
+    # The axis may have been cut above, or the user's own axes may have fixed limits.
     _, axis_top = ax.get_ylim()
     if axis_top < band_top:
         title += f" (the interval reaches {band_top:,.0f})"

@@ -126,11 +126,15 @@ def plot_vital_rates(generator: CohortLeslieGenerator, *, ax: Axes | None = None
             f"plot_vital_rates draws a CohortLeslieGenerator, not a {type(generator).__name__}. "
             "For the rates in one run, use plot_run."
         )
+    # Each rate is maximum / (1 + (density / gamma) ** delta). The arrays `maxima`, `gammas` and
+    # `deltas` are (rates, 1), with a row for each class's survival and then each adult fecundity.
     curves = rate_curves([generator])
     # Each rate has a range of its own, so that one which falls far sooner is still drawn smoothly.
     with np.errstate(over="ignore"):
+        # The rate has fallen by the factor F at the density gamma * (F - 1) ** (1 / delta).
         reach = np.minimum((_FALL_OF_RATE - 1) ** (1 / curves.deltas), _FARTHEST_DENSITY)
     densities = np.unique(np.linspace(0, reach * curves.gammas, _POINTS_OF_RATE))
+    # All the ranges are merged, and every rate is computed on them all, as (rates, densities).
     rates = curves.at(densities)
 
     fig, ax = canvas.one_panel(ax)
@@ -141,8 +145,10 @@ def plot_vital_rates(generator: CohortLeslieGenerator, *, ax: Axes | None = None
         "Adult survival": list(range(1, classes)),
     }
     for color, (name, rows) in zip(_COLOURS, rows_by_rate.items(), strict=False):
+        # The classes share a rate's gamma and delta, so equal maxima make their curves the same.
         is_shared = np.ptp(curves.maxima[rows]) == 0
         for position, row in enumerate(rows[:1] if is_shared else rows):
+            # Classes are numbered from 1, and the first adult class is the second.
             label = name if is_shared else f"{name}, class {position + 2}"
             dashes = _DASHES[position % len(_DASHES)]
             ax.plot(densities, rates[row], color=color, ls=dashes, label=label)
@@ -185,7 +191,8 @@ def plot_detection(table: pd.DataFrame, *, x: str | None = None, ax: Axes | None
     curves = table.groupby(["test", other_setting], sort=False)
     for position, ((test, other_value), rows) in enumerate(curves):
         rows = rows.sort_values(x)
-        # The error bars below take distances from the rate, which rounding must not make negative.
+        # Error bars take distances from the rate, and `np.abs` below keeps rounding from making one
+        # negative.
         rate, lower, upper = 100 * rows[["rate", "lower", "upper"]].to_numpy().T
         label = test
         if table[other_setting].nunique() > 1:

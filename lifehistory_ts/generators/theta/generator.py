@@ -154,6 +154,7 @@ class ThetaLogisticGenerator(ProcessGenerator):
             The counts by year, with a column for each run. A run that dies out stays at 0, and
             gives a `SimulationWarning`.
         """
+        # This also refuses any `counted` but the two choices.
         after_harvest = is_after_harvest(counted)
 
         def run_with_harvest(
@@ -274,6 +275,7 @@ class ThetaLogisticGenerator(ProcessGenerator):
 
         with np.errstate(divide="ignore", over="ignore"):
             # From the second grid point on, interpolate the logarithm.
+            # Beyond the grid's end, no time is spent.
             after_first_cell = np.interp(x, grid[1:], log_on_grid[1:], right=-np.inf)
             # The first cell rises from 0, which has no logarithm. So interpolate the function
             # itself there, divided by its peak so that it cannot overflow.
@@ -317,7 +319,8 @@ class ThetaLogisticGenerator(ProcessGenerator):
         log = arguments.flag("log", log)
         arguments.one_of("method", method, ("diffusion", "yearly"))
         log_initial, log_barrier = self._checked_log_sizes(initial, barrier)
-        # Both methods need this time, since the diffusion's is checked against it.
+        # Both methods need this time, since the diffusion's is checked against it. It is infinite
+        # past 1e300 years, and NaN if the noise is too small for its quadrature.
         exact_years = yearly.expected_years(
             self._curve, self.dem_variance, log_initial, log_barrier
         )
@@ -330,10 +333,12 @@ class ThetaLogisticGenerator(ProcessGenerator):
                 )
             return math.log(exact_years) if log else exact_years
 
+        # This is the logarithm of the integral of the Green function, for the only parameter set.
         log_diffusion_years = float(self._green(initial, barrier).log_time[0])
         with np.errstate(over="ignore"):
             answer = log_diffusion_years if log else float(np.exp(log_diffusion_years))
-        # The two are equal when both are infinite, and there is then nothing to warn of.
+        # If the answer and the yearly time are both infinite, there is nothing to warn of. A
+        # logarithm stays finite, so with `log` an infinite yearly time still gets the warning.
         if answer != exact_years:
             message = _diffusion_warning(log_diffusion_years, exact_years)
             if message is not None:
@@ -400,6 +405,9 @@ class ThetaLogisticGenerator(ProcessGenerator):
         for step in range(steps):
             if plan is not None and not after_harvest:
                 x = plan.left(step, x)
+            # This adds r(N) - v / 2 + sqrt(v) * draw, with the r and v of the class's docstring. A
+            # run that falls below one individual goes to -inf and stays there, which is a count of
+            # 0.
             x = theta_kernel.step(curve, self.dem_variance, x, block[step])
             if plan is not None and after_harvest:
                 x = plan.left(step, x)

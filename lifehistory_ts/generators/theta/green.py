@@ -71,6 +71,8 @@ class Green(NamedTuple):
 
         def tail_moment(order: int) -> np.ndarray:
             """Integrate N ** order over the tail, in which ln G falls along a straight line."""
+            # There the integrand is its last value times exp(-decay * distance). Its integral is
+            # that value over `decay`, and is infinite unless the integrand falls.
             decay = -(self.tail_slope + order)
             return np.where(decay > 0, np.exp(last_log_density + order * last_x) / decay, np.inf)
 
@@ -95,6 +97,7 @@ def green_function(
     Its fields are numbers, or arrays over parameter sets. `start` is x0 and `barrier` is a, so both
     are logarithms of sizes.
     """
+    # Even a single parameter set gets an axis of sets.
     curve = Curve._make(np.atleast_1d(field) for field in curve)
     with np.errstate(all="ignore"):
         # 1. Lay out the grid. A cell is the interval between two neighbouring points.
@@ -103,6 +106,7 @@ def green_function(
 
         # 2. Integrate 2 mu / v over each cell by Simpson's rule, and add the cells up to get U.
         mean, variance = moments(curve, dem_variance, x)
+        # The mean and the variance are needed again in step 5, so `_potential_slope` is not used.
         at_points = 2 * mean / variance
         at_middles = _potential_slope(curve, dem_variance, x[:-1] + width / 2)
         rise = width * (at_points[:-1] + 4 * at_middles + at_points[1:]) / 6
@@ -146,6 +150,7 @@ def _grid(
     It runs from the barrier to where N² has no weight left. It is densest at K, and the extra point
     is `start`.
     """
+    # The centre is ln K, unless the barrier lies above that.
     centre = np.maximum(curve.pivot, barrier)
     _, variance_at_centre = moments(curve, dem_variance, centre)
     precision = 2 * curve.slope / variance_at_centre  # about 1 / the variance of x around K
@@ -153,6 +158,7 @@ def _grid(
     # 1. Find how far the grid must reach. Over a distance d above K, the logarithm of N² G falls by
     #    about precision * (the integral of box_cox from 0 to d) - d. Since box_cox rises, that
     #    integral is at least d / 2 times the value at d / 2.
+    #    Here box_cox(theta, d) = (exp(theta d) - 1) / theta, and growth at d is -gamma times it.
     distances = _TRIAL_DISTANCES
     least_fall = precision * distances / 2 * box_cox(curve.theta, distances / 2) - distances
     reach = np.where(least_fall > _NEGLIGIBLE_FALL, distances, distances[-1]).min(axis=0)

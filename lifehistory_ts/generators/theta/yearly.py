@@ -78,6 +78,7 @@ def expected_years(curve: Curve, dem_variance: float, start: float, barrier: flo
         # 5. Every step gains one year.
         one_year = np.ones((len(x), 1))
         years_by_state = _totals_until_exit(moves, exits=chance_extinct, gains=one_year)
+    # The start is the last state. A NaN here also fails the comparison, and gives infinity.
     years = years_by_state[-1, 0]
     if years < _LONGEST_TIME:
         return float(years)
@@ -113,6 +114,7 @@ def _extent(curve: Curve, dem_variance: float, barrier: float) -> tuple[float, f
     The second is above ln K if a population below K can overshoot it in a year without noise.
     """
     centre = max(float(curve.pivot), barrier)
+    # Without noise, x goes to x + curve.growth(x) in a year.
     below_centre = np.linspace(barrier, centre, _SCAN_POINTS)
     highest_growth = max(float(np.max(below_centre + curve.growth(below_centre))), centre)
 
@@ -154,6 +156,7 @@ def _panel_edges(
     # 1. Find how many panels each unit of x needs. Next year's x falls by `stretch` for each unit
     #    that this year's rises: it is gamma (N / K)^theta - 1. A stretch above 2 narrows the
     #    panels, unless the step ends among the far nodes.
+    #    The bracket below is (N / K)^theta, since box_cox(theta, d) = (exp(theta d) - 1) / theta.
     stretch = curve.slope * (1 + curve.theta * box_cox(curve.theta, x - curve.pivot)) - 1
     narrowing = np.where(x + mean_change < top, np.maximum(stretch / 2, 1), 1)
     panels_per_unit = narrowing / np.sqrt(variance) / _PANEL_WIDTH

@@ -204,6 +204,7 @@ class VARGenerator(ProcessGenerator):
             The value by class. It is complex when the leading root is.
         """
         leading_root = self._eigensystem.roots[0]
+        # The vector is scaled so that z @ w = 1, and is NaN if the root is defective.
         z = self._eigensystem.left[:, 0]
         if np.isnan(z).any():
             raise ValueError(
@@ -244,6 +245,7 @@ class VARGenerator(ProcessGenerator):
         if self.is_stationary:
             # Z is a first-order autoregression whose coefficient has the modulus 1 - gamma.
             stationary_variance = noise_variance / (self.gamma * (2 - self.gamma))
+            # `_stationary_cov` is the classes' covariance V, which solves V = A V A' + cov.
             real_part_variance = z.real @ self._stationary_cov @ z.real
         else:
             stationary_variance = np.inf

@@ -73,6 +73,7 @@ def eigensystem(matrix: np.ndarray) -> Eigensystem:
         # The right vectors are nearly dependent, so a repeated root is taken to be defective.
         coincide = np.abs(roots - roots[:, None]) < _SAME_ROOT
         is_repeated = coincide.sum(axis=0) > 1
+        # These are z @ w for each root. That of a defective root is near 0, and is no divisor.
         products = (left * right).sum(axis=0)
         left = left / np.where(is_repeated, 1.0, products)
         left[:, is_repeated] = np.nan

@@ -58,6 +58,7 @@ def class_names(
     if names is None:
         names = [f"class{i + 1}" for i in range(rows)]
 
+    # The user's names may be a polars or Arrow column. A single text is not a list of names.
     names = as_pandas(names)
     if isinstance(names, Iterable) and not isinstance(names, str):
         as_text = tuple(str(name) for name in names)
@@ -95,7 +96,8 @@ def by_class(
             continue
         if rename and set(labels).isdisjoint(names):
             continue
-        # This maps each name that is found among the labels to its position there.
+        # This maps each name that is found among the labels to its position there, in the order of
+        # `names`. Differences of case and spacing are forgiven.
         positions = label_positions(labels, names)
         if len(positions) < len(names):
             raise CensusError(

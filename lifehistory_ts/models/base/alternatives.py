@@ -153,7 +153,8 @@ class Alternatives:
         logs = floored_logs(counts)
 
         # 1. Find t without each count, as (years, series). A fit on counts is tested on both
-        #    scales, unless it has zeros, and the weaker evidence (the larger t) decides.
+        #    scales, and the weaker evidence (the larger t) decides. If it has zeros, whose
+        #    logarithms are only stand-ins, the counts alone are tested.
         scales = [logs]
         if self.is_fitted_on_counts():
             scales = [counts] if (counts == 0).any() else [counts, logs]
@@ -168,6 +169,8 @@ class Alternatives:
 
         # 3. Leaving out a wrong count's neighbour removes the same windows, and so moves t as much.
         #    The candidates are therefore all counts within a window that move t the same way.
+        #    Most deletions barely move t, so their median stands for the t of all the counts. The
+        #    influence is positive where a deletion moves t towards the opposite verdict.
         influence = statistics[:, series] - np.nanmedian(statistics)
         if not regulated:
             influence = -influence

@@ -67,6 +67,7 @@ def extended(
             "new counts by year, or name their year column in time=. To correct an earlier count, "
             "build the model again."
         )
+    # `as_floats` refuses text and infinities, and names their year in its message.
     values = as_floats(new.counts, new.rows.years)
     counts = pd.DataFrame(values, years, new.counts.columns).sort_index()
     counted_years = counts.dropna(how="all").index
@@ -77,16 +78,20 @@ def extended(
     covariates = None
     formula = spec.past.formula
     if old_census.covariate_names:
+        # Either way this is a table in order of year. An `exog` without years follows `new.rows`.
         given = new.others.sort_index() if exog is None else future_table(spec, exog, new.rows)
         covariates, formula = _extended_covariates(spec, given, counted_years, refit=refit)
     elif exog is not None:
         raise ValueError("This model has no covariates. Leave exog out.")
     elif formula is None:
-        spec.traits.columns.check_unused(list(new.others))  # they may be misspelt sites
+        # Most models ignore further columns. A model of sites refuses them, as unknown sites.
+        spec.traits.columns.check_unused(list(new.others))
 
     # 3. Build the longer census, and continue the options that go by year.
     census = make_census(pd.concat([old_census.to_frame(), counts]), covariates)
     all_options = _continued_options(spec, options, Appended(spec.past, census, new.rows, refit))
+    # `dated` says whether the user gave years to the fit. `make_census` has just seen an index
+    # named "year" and so set it to True, even if those years began as mere row numbers.
     return Past(dataclasses.replace(census, dated=old_census.dated), all_options, formula)
 
 
@@ -105,9 +110,13 @@ def _read_new_rows(spec: Specification, endog: Any, time: Any) -> _NewRows:
             time = fit_year_name
         elif not fit_year_name and "year" in table and looks_undated(table.index):
             time = "year"
+    # This splits off any year column. `table_rows` has each row's year and its label in `table`.
     without_years, table_rows = read_rows(table, time)
 
     # 2. Find the columns of the counts. The year column stays among the others if it is a trend.
+    #    `by_site` serves classes as well as sites. It gives a column for each of `names`, in order,
+    #    and refuses a table that lacks one unless its columns are unnamed. `positions` maps each
+    #    name that is found to its column.
     counts = by_site("The table of new counts", without_years, names)
     positions = label_positions(without_years.columns, names)
     if len(positions) < len(names):  # the columns have no names, so all of them are counts
@@ -126,7 +135,8 @@ def _read_new_rows(spec: Specification, endog: Any, time: Any) -> _NewRows:
         rows = table_rows
     else:
         rows = Rows(table_rows.years)
-    # With dated=False, row numbers other than the table's go by position, as in a forecast.
+    # An `exog` may use the fit's name for its year column. It may also be indexed by row numbers
+    # other than the table's, and dated=False lets those go by position, as in a forecast.
     rows = rows._replace(year_name=rows.year_name or fit_year_name, dated=False)
     index = year_index(rows.years)
     return _NewRows(counts.set_axis(index), others.set_axis(index), rows)
@@ -138,6 +148,8 @@ def _as_table(endog: Any, names: tuple[str, ...]) -> tuple[pd.DataFrame, bool]:
     `names` are the census's columns. If there are several, a Series or a flat list is one year's
     row. If there is one, it is a column of years, unless the Series is indexed by that name.
     """
+    # `as_pandas` converts polars, Arrow and xarray objects, and leaves all else alone. Row numbers
+    # that are gained only in that conversion do not count as labels.
     labelled = is_labelled(endog)
     given = as_pandas(endog)
     has_several_columns = len(names) > 1
@@ -154,6 +166,7 @@ def _as_table(endog: Any, names: tuple[str, ...]) -> tuple[pd.DataFrame, bool]:
         given = np.atleast_2d(given) if has_several_columns else np.atleast_1d(given)
 
     table = as_frame(given, what="the new counts", stem="count")
+    # Only a DataFrame brings column names of its own. Other input takes those of the census.
     if not isinstance(given, pd.DataFrame) and table.shape[1] == len(names):
         table.columns = pd.Index(names)
     return table, labelled
@@ -169,6 +182,8 @@ def _from_mapping(
         return pd.Series(counts, dtype=object), True
 
     # Columns, as in {"young": [12, 15], "old": [28, 30]}.
+    # Either every name is among the keys, whatever the case and spacing, or the first is there
+    # exactly. In the latter case a name that is missing is refused later, by `by_site`.
     if len(label_positions(entries, names)) == len(names) or names[0] in entries:
         labelled = any(
             is_labelled(column) or isinstance(column, Mapping) for column in entries.values()
@@ -206,11 +221,14 @@ def _extended_covariates(
     old_census = spec.past.census
     formula = spec.past.formula
     names = list(old_census.covariate_names)
+    # These are the rows after the last count, and earlier ones that a formula's lags may need.
     new_rows = _rows_to_add(given, spec.past)
 
     # 1. Add the design of the new years to the old. What the fit was given for them fills its gaps.
+    #    `later_covariates` holds those values, as {name: {year: value}}.
     new_design = pd.DataFrame(old_census.later_covariates or {}, columns=names, dtype=float)
-    # A formula that reads nothing but the year needs no covariates from the user.
+    # `can_read` says that a table has all the formula's raw columns, apart from the year. So a
+    # formula that reads nothing but the year can read even a table without columns.
     if given.shape[1] > 0 or (formula is not None and formula.can_read(given)):
         supplied = design_columns(spec, new_rows).loc[new_rows.index > old_census.years[-1]]
         values = as_floats(supplied, supplied.index.to_numpy())
@@ -240,6 +258,7 @@ def _extended_covariates(
 
     # 3. A refit learns the terms from all years, so that center(x), for example, has a new mean.
     if refit:
+        # This is None if the formula uses names that were lost in saving. The old terms then stay.
         relearnt = formula.relearnt()
         if relearnt is not None:
             return relearnt.covariates().set_axis(names, axis=1), relearnt
@@ -274,6 +293,7 @@ def _continued_options(
     names = [option.name for option in spec.traits.yearly_options]
     by_year = f"the new years' {' or '.join(names)}, and " if names else ""
     remedy = f"Beside the counts and exog, append() takes {by_year}fit_kwargs for a refit."
+    # `ALL_YEARLY_OPTIONS` has the names of every model's options by year, and `names` this model's.
     for name, value in given.items():
         if name not in ALL_YEARLY_OPTIONS:
             raise TypeError(f"append() takes no {name!r}. {remedy}")
@@ -281,6 +301,7 @@ def _continued_options(
             raise ValueError(f"The fit had no {name}, and {spec.class_name} takes none. {remedy}")
     options = dict(appended.past.options)
     for option in spec.traits.yearly_options:
+        # This covers the old years and the new, or is None if the model goes on without the option.
         value = option.continued(given.get(option.name), appended)
         if value is not None:
             options[option.name] = value

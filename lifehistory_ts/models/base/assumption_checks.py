@@ -40,8 +40,7 @@ def interval_notes(findings: Findings, strength: str) -> Iterator[Note]:
     be to hold the estimate, which then equals one of its ends.
     """
     row = findings[strength]  # its estimate, and the ends and method of its interval
-    # An interval by inversion holds the values that a test does not reject. One that is empty is
-    # shown as 0 to 0, and one that would leave out the estimate is stretched to end at it.
+    # An empty interval is shown as 0 to 0.
     if row.method == "inversion" and row.upper == 0:
         yield doubt(
             f"The test rejects every stationary value of {strength}, so its interval is [0, 0]. "
@@ -69,8 +68,8 @@ def linear_theory_notes(spec: Specification, findings: Findings, *, log: bool) -
     years = spec.census.years
     counts = spec.census.counts.sum(axis=1)
     values = np.log(counts) if log else counts
-    # `spans_time` says that some combination of the covariates is a straight line in time.
-    # This is true if some combination of the covariates is a straight line in time.
+    # `spans_time` says that some combination of the covariates is a straight line over the fitted
+    # years. `filled_covariates` has a row for every year, with the means in any gaps.
     has_year = Covariates(spec.fitted.filled_covariates(spec.census), spec.fitted.rows).spans_time
     on_trend = list(trend_notes(years, values, findings, log=log, around_line=has_year))
     yield from on_trend
@@ -133,6 +132,7 @@ def _trend_text(correlation: float, findings: Findings, *, log: bool, around_lin
         return text + "The year is a covariate, so regulation means a return to that moving level."
     if findings.method == "paper":
         return text + "The paper's procedure does not allow for a trend, as the default one does."
+    # `regulated` below means that this p-value is at most `LEVEL`, so NaN is dealt with first.
     if np.isnan(findings.pvalue):
         return text + "Without a test of regulation, forecasts assume that it will not go on."
     if findings.regulated:

@@ -118,6 +118,7 @@ class Average(NamedTuple):
         at all up to `SLIGHT_WEIGHT`, and with its whole weight at `MOST_ON_UNIT_ROOT`.
         """
         on_unit_root = self.unit_roots / self.sets.sum()
+        # This factor on the walks' sets rises in a straight line from 0 to 1 between those weights.
         entered = max(on_unit_root - SLIGHT_WEIGHT, 0) / (MOST_ON_UNIT_ROOT - SLIGHT_WEIGHT)
         weights = self.sets * np.where(self.regulated, 1, min(entered, 1))
         weights = weights / weights.sum()
@@ -156,11 +157,12 @@ def average(offered: Variants, counts: np.ndarray, request: ForecastRequest, cou
     sets = np.diff(boundaries).astype(int)
 
     # 3. Prepare each variant that has any set, with random numbers of its own, so that a change in
-    #    one variant's weight leaves the others' draws alone.
-    # False sorts first, so the variants with a unit root come before the regulated ones.
+    #    one variant's weight leaves the others' draws alone. False sorts first, so the variants
+    #    with a unit root come before the regulated ones.
     kept = sorted(np.flatnonzero(sets).tolist(), key=lambda i: variants[i].regulated)
     distributions = []
     for i in kept:
+        # `stream` gives an independent generator for each seed and name.
         own_request = request._replace(rng=stream(request.seed, f"variant {i}"))
         distributions.append(variants[i].simulate(own_request, sets[i]))
     regulated = np.array([variants[i].regulated for i in kept])

@@ -215,6 +215,9 @@ def labelled_request(
         # The covariance may need the Hessian, so it is computed only if it is used.
         return param_draws(record, lambda: uncertainty.covariance)
 
+    # The request has both a seed and a generator. `average` uses the seed to give each variant a
+    # generator of its own in place of this one, and to draw the yearly noise. The memory starts
+    # empty, and a run of predictions replaces it with one that they share.
     seed = record.settings.seed
     request = ForecastRequest(
         past=past,
@@ -280,8 +283,8 @@ def simulated(spec: Specification, fit: Fit, labelled: LabelledRequest) -> Simul
 
     # 2. Share them between regulated variants and random walks, and run them year by year.
     with np.errstate(over="ignore", invalid="ignore"):
-        #    `mixture.runs` yields one year at a time, as (repeats, sets), and `mixture.unit_roots`
-        # is the number of sets that are random walks.
+        # `mixture.runs` yields one year at a time, as (repeats, sets), or with a last axis for
+        # several series. Here each of the `count` sets of parameters has one repeat, its path.
         mixture = average(fit.variants(), spec.census.counts, request, count)
         if series > 1:
             paths = np.empty((len(years), count, series))
@@ -289,6 +292,8 @@ def simulated(spec: Specification, fit: Fit, labelled: LabelledRequest) -> Simul
             paths = np.empty((len(years), count))
         for year, sizes in enumerate(mixture.runs(1, "paths")):
             paths[year] = sizes[0]  # of the only repeat
+        # This is the weighted mean of the variants' own means, and not simply that of the paths. It
+        # finds each variant's paths by their position, so it must come before the shuffle.
         mean = spec.with_total(mixture.mean(paths))
         # The paths come variant by variant. Shuffled, the first few are a fair sample of all.
         order = stream(request.seed, "order").permutation(count)
@@ -323,9 +328,8 @@ def simulated(spec: Specification, fit: Fit, labelled: LabelledRequest) -> Simul
 def _notes_on_mean(mean: np.ndarray, paths: np.ndarray) -> list[str]:
     """Return a note if, in any year, the mean is far from what the paths typically do."""
     share_above = (paths > mean[:, None]).mean(axis=1)
-    # The mean is outside the interval if under 2.5% of the paths lie on one side of it.
     # The mean is outside the interval if under 2.5%, or over 97.5%, of the paths lie above it. A
-    # mean of 0 is one that was cut off there, and has a note of its own.
+    # mean of 0 is passed over, since negative means and paths were all cut off at 0.
     is_outside = np.abs(share_above - 0.5) > 0.5 - _TAIL
     if (is_outside & (mean > 0)).any():
         return [

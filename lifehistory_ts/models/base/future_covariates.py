@@ -49,6 +49,7 @@ def future_covariates(spec: Specification, steps: int, exog: Any) -> FutureCovar
     steps = arguments.whole_number("steps", steps, maximum=MAX_STEPS)
     census = spec.past.census
     years = census.years[-1] + 1 + np.arange(steps)
+    # These are the values that the fit was given, as (years, covariates), with NaN for the rest.
     recorded = census.recorded_covariates(years)
     if exog is None:
         is_unknown = np.isnan(recorded)
@@ -58,6 +59,7 @@ def future_covariates(spec: Specification, steps: int, exog: Any) -> FutureCovar
 
     if not census.covariate_names:
         raise ValueError("This model has no covariates. Leave exog out.")
+    # An `exog` without years is taken to have a row for each forecast year, in order.
     table = future_table(spec, exog, Rows(years, year_name=spec.past.year_name))
     given = as_floats(design_columns(spec, table).reindex(years), years)
     values = np.where(np.isnan(given), recorded, given)
@@ -98,6 +100,8 @@ def refuse_missing_covariates(
             continue
         formula = _usable_formula(spec)
         if formula is not None and formula.can_read(table) and lacking[0] in table.index:
+            # This is the raw column and the earlier year that a lag lacks: ("rain", 2020) for
+            # lag(rain) in 2021. It is None if a complete past would not mend the value.
             cause = formula.missing_input(table, int(lacking[0]), position)
             if cause is not None:
                 column, year = cause
@@ -145,6 +149,8 @@ def future_table(spec: Specification, exog: Any, rows: Rows) -> pd.DataFrame:
         data_columns = [name for name in names if name != formula.year_name]
         table = None
     if table is None:
+        # This reads any form of `exog` into a table indexed by year. `nested` names the columns of
+        # a dictionary's entry that is itself a table.
         table = by_year(
             "exog", exog, rows, data_columns=data_columns, names=names, nested=_name_columns
         )

@@ -46,6 +46,7 @@ def without_windows(
     variables = np.column_stack(
         [covariates[rows], np.diff(past), last_year, values[rows] - last_year]
     )
+    #    Centring and scaling leave t unchanged, and let one `_RIDGE` suit every column.
     scaled = (variables - variables.mean(axis=0)) / variables.std(axis=0)
     table = np.column_stack([np.ones(len(rows)), scaled])
     width = table.shape[1]
@@ -57,6 +58,7 @@ def without_windows(
     deleted = np.lib.stride_tricks.sliding_window_view(by_year, before + 1, axis=0)
 
     # 3. Subtract their cross-products from those of all rows, for a batch of years at a time.
+    #    Each year needs about width^2 values for its products, and width * before for its rows.
     batches = 1 + len(deleted) * width * (width + before) // _AT_ONCE
     statistics = []
     for batch in np.array_split(deleted, batches):
@@ -128,6 +130,8 @@ def _steps_between_counts(
     there is one step more than there are counts, and those before a series' first count and after
     the very last have 0 years.
     """
+    # Each count becomes a deviation from its series' mean. Below, the padding at each end of an
+    # array stands for the step into the first count and the step out of the last.
     deviations = (values - np.nanmean(values, axis=0))[rows, columns]
     is_within_series = np.r_[False, np.diff(columns) == 0, False]
     years = is_within_series * np.r_[0, np.diff(rows), 0]
@@ -138,6 +142,7 @@ def _steps_between_counts(
 
     # The effects are estimated once, from all steps, with the covariates of each step's last year.
     centred = np.nan_to_num(covariates - np.nanmean(covariates, axis=0))
+    # The last step ends at no count. It borrows row 0, and the mask then sets it to 0.
     drivers = is_within_series[:, None] * centred[np.r_[rows, 0]]
     # The first two columns are those of a and b in `BridgedRegression`, and their coefficients are
     # dropped. One intercept serves all series here, since each has been centred.
@@ -167,6 +172,7 @@ class BridgedRegression:
         out_of = slice(1, None)
 
         # 2. Sum the steps of each series, as (7, series), and of all series but each one.
+        #    Every real step leads into exactly one count, so `into` takes each of them once.
         by_series = np.array([np.bincount(self._columns, terms[into]) for terms in moments])
         centred = _centred(by_series)
         self._other_series = centred.sum(axis=1)[:, None] - centred
@@ -215,6 +221,8 @@ class BridgedRegression:
         # 1. Find the residuals of the two steps from the regression without this count.
         slope = self._without_count.slope[count]
         _, g, gy, _, d, _, _ = self._own_series[:, count]  # the sums that `_Steps.moments` lists
+        # This is the series' own least-squares a. With no step left, all its sums are 0, and so is
+        # a.
         intercept = (d - slope * gy) / max(g, 1)
         residuals = change - years * (intercept + slope * start)
 

@@ -197,9 +197,11 @@ class CensusModel(LikelihoodModel, Generic[ResultsT]):
             reps = self._default_reps()
         reps = arguments.whole_number("reps", reps, minimum=0, maximum=arguments.MAX_REPS)
         if reps:
+            # This refuses too few replicates for the summary's 95% intervals.
             check_enough_reps(reps, 0.05)
         self._check_size(reps)
         bias_correct = arguments.flag("bias_correct", bias_correct)
+        # Any form of `rng` becomes one integer, which is kept so that the fit can be repeated.
         seed = as_seed(rng)
         if progress is not None:
             progress = arguments.flag("progress", progress)
@@ -209,6 +211,7 @@ class CensusModel(LikelihoodModel, Generic[ResultsT]):
             seed=seed,
             progress=progress,
         )
+        # A `Record` keeps the estimates and settings, and later each figure that is computed.
         return self._results(Record(self._estimate(settings), settings))
 
     def predict(self, params: Any, exog: Any = None, *args: Any, **kwargs: Any) -> Any:
@@ -334,10 +337,14 @@ class CensusModel(LikelihoodModel, Generic[ResultsT]):
         self.data.xnames = list(param_names)
         self.data.param_names = list(param_names)
         self.nobs = len(fitted.rows)
+        # statsmodels set this from `hasconst` above, and so to 0 for a model without `exog`. But
+        # each model here has a constant, as its results say too.
         self.k_constant = 1
 
         # Describe the model as plain data, for its results and for saving.
-        if self._rows.year_name not in (None, "year", *names):  # later tables may use it too
+        # The name of the user's year column is kept, since later tables may use it too. "year" is
+        # the default, and a name that a series also has could not tell the two columns apart.
+        if self._rows.year_name not in (None, "year", *names):
             options = {**options, "time": self._rows.year_name}
         self._spec = Specification(
             class_name=type(self).__name__,

@@ -53,10 +53,9 @@ def checked_span(spec: Specification, start: Any, end: Any, dynamic: Any, exog: 
     the first year whose count no prediction may use.
     """
     years = spec.past.census.years
-    # By default the span runs from the first year that the fit explains to the last count, which
-    # may have been appended.
     first = years[spec.fitted.rows[0]]
     if start is not None:
+        # `one_year` turns a number, a period, a date or ISO text into a calendar year.
         first = one_year("start", start)
     last = max(years[-1], first)
     if end is not None:
@@ -137,7 +136,8 @@ def with_intervals(
         mean[rows] = part.mean
         paths[rows] = part.paths[:, :count]
 
-    # 3. Where the fit has its own mean of the same thing, use that, to agree with `means`.
+    # 3. Where the fit has its own mean of the same thing, use that, to agree with `means`. Added
+    #    census error may change the mean, so such forecasts keep their own.
     adds_error = census_error and fit.allows_for_census_error
     if not adds_error:
         explained = np.intersect1d(predictable, of_fit.index)
@@ -176,6 +176,7 @@ def _first_dynamic_year(dynamic: Any, first: int, years: np.ndarray) -> int:
         dynamic = int(dynamic)
     if isinstance(dynamic, int | np.integer):
         # Years that are numbered 1, 2, 3, ... cannot be told from offsets.
+        # So they count as calendar years only if the first is above every allowed offset.
         has_calendar_years = years[0] > len(years)
         is_year = has_calendar_years and dynamic >= years[0]
         if not is_year:
@@ -219,6 +220,7 @@ def _forecasts(
                 labelled = make_request(years_beyond, span.exog)
             else:
                 labelled = make_request(None, None)
+            # Each new request comes with an empty memory, which the shared one replaces.
             labelled = labelled._replace(request=labelled.request._replace(memory=memory))
             mean, years, paths, notes = forecast.simulated(
                 spec, fit, _rewound(spec, labelled, first, last)
@@ -239,6 +241,7 @@ def _rewound(
     start up to `last` are put before them, with the covariates and other values that were recorded.
     """
     census = spec.past.census
+    # This is the same past, but its census ends with the last count before `first`.
     earlier = spec.past.before(first)
     stop = min(last + 1 - census.years[0], len(census.years))
     rows = np.arange(len(earlier.census.years), stop)  # of the census, to be forecast
@@ -256,7 +259,6 @@ def _rewound(
     request = labelled.request._replace(past=earlier, covariates=covariates)
     # An option with a value for each year, such as a harvest, may add its record for those rows.
     for option in spec.traits.yearly_options:
-        # An option by year, such as a harvest, adds its recorded values for those rows.
         request, on_option = option.rewound(request, spec.past, rows)
         notes += on_option
     return LabelledRequest(np.append(census.years[rows], labelled.years), request, notes)

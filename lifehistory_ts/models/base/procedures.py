@@ -88,9 +88,13 @@ def as_published(
         estimates = paper.estimate(default.fit, settings)
         return {"estimates": dataclasses.asdict(estimates), "known": {}}
 
+    # `remember` calls `estimate` only if nothing is kept under "paper" yet. "known" is the store of
+    # the paper's own figures. The new record fills that same dictionary, so they are saved too.
     saved = default.record.remember("paper", estimate)
     record = Record(Estimates(**saved["estimates"]), settings, saved["known"])
     fit = paper.interpret(default.fit, spec, record)
+    # This gives the standard errors and intervals. `spec.free` says which parameters are estimated,
+    # and `strength` names the quantity that measures regulation.
     uncertainty = Uncertainty(record, fit.quantities(), spec.free, spec.traits.strength, hessian)
     return Analysis(record, fit, uncertainty)
 
@@ -108,6 +112,7 @@ def procedure_fact(traits: Traits, reps: int, findings: Findings) -> str:
     elif any(row.method == "inversion" for row in findings.rows.values()):
         used = 'this library\'s test and Bolviken-Skovlund intervals ("inversion")'
     else:
+        # The default method was asked for, but no row of this fit has an interval by inversion.
         used = "this library's test and bootstrap intervals"
 
     if paper is None:

@@ -391,6 +391,7 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
 
         def compute() -> HypothesisTest:
             evidence = test()
+            # The hypotheses are texts such as "{} = 0", whose braces take this name, such as "D".
             strength = self._spec.traits.strength
             return HypothesisTest(
                 name=f"Test of {name}",
@@ -594,6 +595,8 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         Forecast
             The expected counts, their intervals and the simulated paths.
         """
+        # `checked_span` settles the years, and the first whose count is not to be used. The third
+        # argument makes the request for each forecast, given its years after the census.
         return prediction.with_intervals(
             self._spec,
             self._fit,
@@ -641,11 +644,14 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         """
         spec = self._spec
         refit = arguments.flag("refit", refit)
+        # This holds the longer census, with the options and the formula continued over its years.
         past = appending.extended(spec, endog, exog, time, by_year, refit)
-        # Building the model of the longer census checks it, even if it is not to be fitted.
+        # Building the model of the longer census checks it, even if it is not to be fitted. The
+        # Nones say that there is no record of a fit, and no appended years beyond this census.
         longer_model = saving.BUILDERS[spec.class_name](past, None, None)
         if refit:
-            # With reps=0 nothing could be corrected, so a refit with replicates gets the default.
+            # A fit with reps=0 records bias_correct=False, whatever the user asked for. So its
+            # refit, to which `fit_kwargs` may give replicates, gets the default of True.
             bias_correct = self._record.settings.bias_correct or not self.reps
             settings = {"reps": self.reps, "bias_correct": bias_correct, "rng": self.seed}
             settings.update(fit_kwargs or {})
@@ -830,12 +836,15 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         # Today's default test without one count says nothing of the paper's finding, nor of that of
         # an earlier version, whose record has cautions.
         is_todays_test = findings.method != "paper" and not record.cautions
+        # The check costs a refit, and a family may turn it off with `checked_in_summary`.
         if findings.regulated and alternatives.checked_in_summary and is_todays_test:
             qualifier = record.remember(
                 "one count", lambda: robustness.rests_on_one_count(alternatives, record.settings)
             )
         pvalue = findings.pvalue if self.reps else None
         traits = self._spec.traits
+        # This is so if the paper's method was asked for, and the paper has no test. With a p-value
+        # of None, `verdict` gives the sentence `untested` in place of an outcome.
         if procedures.test_method(traits, findings.method) is None:
             pvalue = None
             wording = wording._replace(untested=procedures.untested(traits))
@@ -852,11 +861,14 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
     def _findings(self, names: Sequence[str], alpha: float, method: str = "inversion") -> Findings:
         """Return what notes and tables need to know, with a row for each of `names`."""
 
+        # This gives the strength and its p-value with the year as a covariate. It costs a refit, so
+        # it is passed on uncalled, for a note on a trend to call.
         def around_trend() -> tuple[float, float]:
             settings = self._record.settings
             return robustness.around_trend(self._alternatives, settings, CensusResults._strength)
 
         rows = self._rows(names, alpha, method)
+        # This is "paper" or "inversion", or None if the paper was asked for and has no test.
         test_method = procedures.test_method(self._spec.traits, method)
         pvalue = np.nan
         if self.reps and test_method is not None:
@@ -881,7 +893,9 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         record, fit, _ = self._analysis(method)
 
         def compute() -> tuple[str, ...]:
-            spec = dataclasses.replace(self._spec, appended=None)  # these are notes on the fit
+            # These notes are kept in the record, which results with appended years share. So they
+            # must describe the fitted census alone.
+            spec = dataclasses.replace(self._spec, appended=None)
             exact_counts = not fit.allows_for_census_error
             findings = self._findings(spec.derived_names, 0.05, method)
             notes = list(procedures.notes(spec, self.reps, method))
@@ -892,6 +906,7 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
             return ranked(notes)
 
         key = "notes" if method == "inversion" else f"notes {method}"
+        # The cautions are on any appended years, and so stay out of the record.
         return (*self._spec.cautions, *record.remember(key, compute))
 
     def summary(self, alpha: float = 0.05, *, method: str = "inversion") -> Summary:
@@ -927,6 +942,7 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
             ("R-squared", f"{self.rsquared:.3f}"),
             ("Residual whiteness", f"Ljung-Box p = {pvalue_text(findings.whiteness)}"),
         ]
+        # These are the parameters' two-sided p-values. That of regulation is in `findings`.
         pvalues = self._by_param(uncertainty.pvalues(method))
         tables = [*report.tables(spec, findings, pvalues), *of_family.tables]
         tables.append(Table.from_pairs("Data and fit", facts))

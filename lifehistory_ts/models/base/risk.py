@@ -59,6 +59,7 @@ def table(
     the first `unit_roots` sets. `totals` holds the total over all series in each counted year.
     """
     alpha = arguments.significance_level(alpha)
+    # The level is limited by the fit's replicates or, if it has none, by the number of sets.
     check_enough_reps(reps or SETS, alpha)
     # These are the counted sizes by year, over all series.
     totals = spec.totals()
@@ -77,6 +78,7 @@ def table(
     columns = estimate_and_interval(risks, mixture.unit_roots, alpha)
 
     notes += labelled.notes
+    # The last row of `risks`, which is (years, sets), is each set's risk by the horizon.
     notes += _cautions(risks[-1], mixture.unit_roots, columns["upper"][-1])
     if threshold < _FAR_BELOW * totals.min():
         notes.append(

@@ -129,6 +129,7 @@ def refitted(
     """
     findings = [fit]
     remarks = []
+    # The verdict decides which count is left out: the one that weighs most in its favour.
     wanted = list(alternatives.listed(regulated=fit.regulated))
     with progress_bar("assumptions", len(wanted), settings.progress) as advance:
         for alternative in wanted:
@@ -139,8 +140,10 @@ def refitted(
                 results = _refit(alternative, settings, reps=reps)
                 findings.append(finding_of(results, alternative.label))
             except ValueError as error:
+                # `problem_of` gives what went wrong, without the remedy or a full stop.
                 remarks.append(f"There is no row for {alternative.label}. {problem_of(error)}.")
             advance(1)
+    # These are the family's own sentences on what the table does not check.
     remarks += alternatives.remarks()
     return [tuple(finding) for finding in findings], remarks
 
@@ -210,7 +213,8 @@ def _what_is_left(fit: Finding, other: Finding) -> str:
     evidence against the fit's estimate to the weakest.
     """
     estimate = number(other.estimate, 2)
-    # Here a test that finds regulation stands beside an estimate of 0.
+    # The caller passes a row that is regulated only if its estimate is not above 0, so that its
+    # test and its estimate disagree.
     if other.regulated or not other.estimate >= 0:  # the latter is also true of NaN
         return "the data cannot tell"
     if other.upper < fit.estimate:

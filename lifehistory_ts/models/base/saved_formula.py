@@ -27,6 +27,7 @@ def formula_state(formula: Formula) -> dict[str, Any]:
     """Return the formula as plain values. Variables that cannot be saved are left out."""
     constants = {}
     imports = {}
+    # These are the caller's names that the formula uses, such as `np` and `cut` in np.log(x + cut).
     for name, value in formula.variables.items():
         if _is_plain(value):
             constants[name] = value
@@ -97,6 +98,8 @@ def _column_state(column: pd.Series) -> dict[str, Any]:
         levels = [_plain_cell(level) for level in column.cat.categories]
         ordered = bool(column.cat.ordered)
     time_type = None  # of dates, durations or periods
+    # numpy's kind "m" is a duration, and "M" a date. All these cells are saved as text. Dates
+    # without a time zone also get the flag "dates", which `_restored_column` tries first.
     if column.dtype.kind in "mM" or isinstance(column.dtype, pd.PeriodDtype):
         time_type = str(column.dtype)
     return {

@@ -49,6 +49,8 @@ def _restore(state: dict[str, Any]) -> Any:
     record = None
     model = state["model"]
     if "estimates" in state:  # these are results, and not just a model
+        # Each migration works in place and leaves "format" as it is, so at most one runs. The
+        # second concerns only ComparativeAR, which format 1 did not have.
         if state["format"] == 1:
             migrations.from_format_1(state)
         if state["format"] == 2:

@@ -137,6 +137,7 @@ def _tabulate(
 
     beyond = min(_BEYOND_LARGEST * largest, _LARGEST_TRIED)
     table["critical_cv"] = _first_loss(is_regulated, [*grid, beyond])
+    # The plot labels its axis with this.
     table.attrs["quantity"] = name
     return table
 
@@ -153,6 +154,7 @@ def _first_loss(is_regulated: Callable[[float], bool], grid: list[float]) -> flo
             lost_at = cv
             break
         found_at = cv
+    # There is no bracket if regulation is not found even without error, or is never lost.
     if lost_at in (0, np.inf):
         return float(lost_at)
 

@@ -143,6 +143,7 @@ class Specification:
             f"The counts of {list_years(new_years)} were appended without a refit. Predictions, "
             "forecasts and risks use them; estimates, tests and all else do not."
         )
+        # Each series has limits of its own. A missing count compares as False, so is never far out.
         lowest = np.nanmin(old_counts, axis=0) / FAR_OUT
         highest = np.nanmax(old_counts, axis=0) * FAR_OUT
         far_years = new_years[((new_counts < lowest) | (new_counts > highest)).any(axis=1)]
@@ -197,6 +198,7 @@ class Specification:
     def notes(self) -> Iterator[Note]:
         """Yield the notes on what was done with the years, the gaps and the covariates."""
         census = self.census
+        # This is a warning if the counts seem to be logarithms already, and otherwise empty text.
         if census.doubt_about_logarithms:
             yield doubt(census.doubt_about_logarithms)
         if not census.dated:
@@ -214,6 +216,7 @@ class Specification:
         for cause in self.fitted.left_out:
             yield caveat(f"{cause}, so the fit does not explain those years.")
         if census.covariate_names:
+            # `later_covariates` are those that the fit was given for years after the last count.
             on_record = ", unless their years are on record" if census.later_covariates else ""
             yield background(
                 "Derived quantities hold at the covariates' means, and so do forecasts made "

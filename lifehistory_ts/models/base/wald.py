@@ -166,10 +166,13 @@ def wald_test(
     matrix, values = _parse_hypothesis(fit, r_matrix)
     results = _as_statsmodels(fit, matrix)
     is_estimated = _has_variance(fit, cov_p)
+    # If the rank falls without the fixed parameters' columns, some combination of the hypotheses
+    # concerns those alone, and has no variance. A user's own inverse is taken on trust.
     if invcov is None and _rank(matrix * is_estimated) < _rank(matrix):
         raise _fixed_parameter_error(fit, matrix, is_estimated)
     if cov_p is None and invcov is None:
         # statsmodels takes a rank, which is wrong when the rows have very different units.
+        # Dividing each row of R and q by its standard error leaves the hypothesis the same.
         std_errs = np.sqrt(np.diag(results.cov_params(matrix)))[:, None]
         std_errs[std_errs == 0] = 1.0
         matrix = matrix / std_errs
@@ -205,6 +208,7 @@ def wald_test_terms(
     """
     arguments.check_truth_values(skip_single=skip_single, scalar=scalar)
     fit = self._wald_input
+    # Row i is the R of "parameter i is 0". Fixed and undefined parameters get no row.
     unit_rows = np.eye(len(fit.names))
     estimated = np.flatnonzero(np.diag(fit.covariance) > 0)
     row_of_param = {fit.names[at]: unit_rows[at] for at in estimated}
@@ -232,6 +236,8 @@ def wald_test_terms(
     labels = [label for label, _ in hypotheses]
     outcomes = [(test.statistic, test.pvalue) for test in tests]
     table = pd.DataFrame(outcomes, index=labels, columns=["statistic", "pvalue"])
+    #    With `df_of` the tests are F tests, whose df_num is the number of constraints. The Nones
+    #    stand for a single statistic and its degrees of freedom, which the table replaces.
     if fit.df_of is None:
         table["df_constraint"] = [int(test.df_denom) for test in tests]
         return WaldTestResults(None, "chi2", None, table=table)
@@ -294,8 +300,11 @@ def _parse_hypothesis(fit: WaldInput, hypothesis: Any) -> tuple[np.ndarray, np.n
     if isinstance(texts, list) and texts and all(isinstance(text, str) for text in texts):
         hypothesis = [_quote_numeric_names(text, names) for text in texts]
         names = [_quoted(name) for name in names]
+    # patsy reads text, a matrix or a pair alike, and gives R as `coefs` and q as a column of
+    # `constants`.
     constraint = DesignInfo(names).linear_constraint(hypothesis)
 
+    # The sum is finite only if both the estimate and its variance are.
     is_undefined = ~np.isfinite(np.diag(fit.covariance) + fit.params)
     involved = is_undefined & constraint.coefs.any(axis=0)
     if involved.any():
