@@ -1,6 +1,7 @@
 """`ComparativeAR` on simulated databases with a known truth."""
 
 import zlib
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,6 +11,8 @@ from comparative_runs import REPS, false_alarms, fitted, keep_all_matrices, kept
 from harness import over_series
 
 import lifehistory_ts as lh
+from lifehistory_ts.inference.record import FitSettings
+from lifehistory_ts.models.comparative import regulation, search
 from tests.reference.databases import SLOPE, Truth, database
 
 DATABASES = 100
@@ -43,8 +46,8 @@ SLOPES = {
 }
 
 
-def results(name, truth, size, number):
-    """Return the fit of one simulated database, and its table of true values."""
+def simulated(name, truth, size, number):
+    """Return the model of one simulated database, its table of true values, and its key."""
     keep_all_matrices()
     case = zlib.crc32(f"{name} {size}".encode())
     rng = np.random.default_rng([case, number])
@@ -58,8 +61,7 @@ def results(name, truth, size, number):
         options |= {"maturity": known["maturity"], "adult_survival": known["survival"]}
     if "obs_cv" in name:
         options["obs_cv"] = known["obs_cv"]
-    model = lh.ComparativeAR(counts, **options)
-    return fitted(f"{case} {number}", model, test=not truth.marked, reps=REPS, rng=number), known
+    return lh.ComparativeAR(counts, **options), known, f"{case} {number}"
 
 
 def regression(model):
@@ -69,30 +71,59 @@ def regression(model):
     return sm.OLS(own.to_numpy(float), model.exog, missing="drop").fit().pvalues[1] <= 0.05
 
 
-def measure(name, truth, size, number):
-    res, known = results(name, truth, size, number)
-    if truth.marked:
-        by_regression = kept(f"regression {name} {size} {number}", partial(regression, res.model))
-        return false_alarms(res, "trait") | {"regression": by_regression}
+def of_walks(model, number):
+    """Return the uncorrected mean, and whether the test finds regulation. Neither needs a refit."""
+    base = model._database
+    tables = base.tables().relative
+    mean = np.exp(base.mixture.coefs(search.local_maxima(base.mixture, tables)[0].params)[0])
+    # A deviance below the least mean of the null is never significant, so it needs no simulation.
+    models = regulation._TwoModels(base.limits, wandering_equilibrium=False)
+    null_fit = search.local_maxima(models.null, tables, search.REPLICATE_TOLERANCE)[0]
+    if 2 * models.gains(tables, null_fit).sum() < regulation.LEAST_NULL_MEAN:
+        return {"mean": mean, "found": False}
+    test = regulation.run_test(base, FitSettings(REPS, True, number, False))
+    return {"mean": mean, "found": test.pvalue <= 0.05}
+
+
+def coverage(res, known, truth):
+    """Return the estimates, and whether their intervals cover."""
     mean, _, error = (row for _, row in res.derived().iterrows())
-    share = res._fit.regulated_share(0.05)
     each = res.populations()
     outcome = {
         "true": known["expected"].mean(),
         "mean": mean["estimate"],
-        "width": mean["upper"] - mean["lower"],
+        "std err": mean["std_err"],
         "mean covered": mean["lower"] <= known["expected"].mean() <= mean["upper"],
         "error covered": error["lower"] <= known["share"].mean() <= error["upper"],
-        "share": share.estimate,
+        "share": res._fit.regulated_share(0.05).estimate,
         "each covered": known["strength"].between(each["lower"], each["upper"]).mean(),
-        "found": res.test_density_dependence().pvalue <= 0.05,
     }
-    if len(res.params) > 1:
+    if truth.slope:
         lower, upper = res.conf_int().loc["trait"]
         outcome["slope"] = res.params["trait"]
         outcome["slope covered"] = lower <= truth.slope <= upper
-        outcome["slope found"] = res.pvalues["trait"] <= 0.05
     return outcome
+
+
+def measure_afresh(name, truth, size, number):
+    model, known, key = simulated(name, truth, size, number)
+    if not (truth.mean or truth.marked):
+        return of_walks(model, number)
+    res = fitted(key, model, test=False, reps=REPS, rng=number)
+    if truth.marked:
+        return false_alarms(res, "trait") | {"regression": regression(model)}
+    # The test of regulation can only widen an interval, so it is run only if one would miss.
+    as_if_rejected = replace(res._fit.record, known={"regulation": np.array([0, 1, 0, REPS])})
+    outcome = coverage(model._results(as_if_rejected), known, truth)
+    if outcome["mean covered"] and outcome.get("slope covered", True):
+        return outcome
+    return coverage(res, known, truth)
+
+
+def measure(name, truth, size, number):
+    return kept(
+        f"outcome {name} {size} {number}", partial(measure_afresh, name, truth, size, number)
+    )
 
 
 def runs(cases, share, jobs):
@@ -117,19 +148,19 @@ def tables(share, jobs):
             name,
             size,
             median_and_truth(outcomes),
-            f"{outcomes['width'].median():.2f}",
-            *percents(outcomes, "mean covered", "error covered", "each covered", "found"),
+            f"{outcomes['std err'].median():.3f}",
+            *percents(outcomes, "mean covered", "error covered", "each covered"),
             f"{100 * outcomes['share'].median():.0f}",
         )
         for name, size, outcomes in runs(REGULATED, share, jobs)
     ]
     caption = (
         f"Regulated populations. Each row has {DATABASES} databases, fitted with `reps={REPS}`. "
-        "The width is the median for the mean's 95% interval. The next three columns are the "
-        "coverage of the mean, of `error_share` and of each population, in percent. Then come how "
-        "often the 5% test finds regulation, and the median share that seems regulated."
+        "The standard error is the median for the mean. The next three columns are the coverage of "
+        "the 95% intervals of the mean, of `error_share` and of each population, in percent. The "
+        "last is the median share that seems regulated."
     )
-    header = ["Truth", "Series", "Median mean (true)", "Width", "Mean", "Error", "Each", "Found"]
+    header = ["Truth", "Series", "Median mean (true)", "Standard error", "Mean", "Error", "Each"]
     yield caption, pd.DataFrame(rows, columns=[*header, "Share"])
 
     rows = [
@@ -145,7 +176,10 @@ def tables(share, jobs):
         f"False alarms of the 5% test of regulation, in percent of {DATABASES} databases of random "
         "walks."
     )
-    yield caption, pd.DataFrame(rows, columns=["Walks", "Series", "Median mean", "False alarms"])
+    yield (
+        caption,
+        pd.DataFrame(rows, columns=["Walks", "Series", "Median raw mean", "False alarms"]),
+    )
 
     rows = [
         (name, size, *percents(outcomes, "found", "wald", "regression"))
@@ -165,14 +199,14 @@ def tables(share, jobs):
             size,
             median_and_truth(outcomes),
             f"{outcomes['slope'].median():.2f}",
-            *percents(outcomes, "slope covered", "mean covered", "each covered", "slope found"),
+            *percents(outcomes, "slope covered", "mean covered", "each covered"),
         )
         for name, size, outcomes in runs(SLOPES, share, jobs)
     ]
     caption = (
         f"A trait with a true slope of {SLOPE}, and lognormal strengths, in {DATABASES} databases "
-        "a row. The last four columns are in percent: the coverage of the slope, of the mean and "
-        "of each population, and how often the slope is found."
+        "a row. The last three columns are the coverage of the slope, of the mean and of each "
+        "population, in percent."
     )
     header = ["Case", "Series", "Median mean (true)", "Median slope", "Slope", "Mean", "Each"]
-    yield caption, pd.DataFrame(rows, columns=[*header, "Found"])
+    yield caption, pd.DataFrame(rows, columns=header)

@@ -36,6 +36,11 @@ def by_class(name):
     return fitted(f"by class {name}", model), common
 
 
+def assumptions(name):
+    model = by_class(name)[0].model
+    return kept(f"assumptions {name}", lambda: model.fit(reps=REPS).check_assumptions())
+
+
 def class_tables(name):
     res, traits = by_class(name)
     each = res.populations(details=True).join(traits).query("status == 'ok'")
@@ -66,14 +71,14 @@ def class_tables(name):
     )
     yield caption, pd.DataFrame(rows)
 
-    checks = kept(f"assumptions {name}", res.check_assumptions)
+    checks = assumptions(name)
     rows = [
         (label, f"{row.estimate:.2f}", f"{row.lower:.2f} to {row.upper:.2f}", f"{row.pvalue:.2g}")
         for label, row in checks.iterrows()
     ]
     header = ["Assumption", "Mean `mu_D`", "95% interval", "p of no regulation"]
     yield (
-        f"Its `check_assumptions()`. {checks.attrs['notes'][0]}",
+        f"Its `check_assumptions()`, with `reps={REPS}`. {checks.attrs['notes'][0]}",
         pd.DataFrame(rows, columns=header),
     )
 

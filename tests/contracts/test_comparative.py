@@ -101,8 +101,9 @@ def test_the_bootstrap_is_behind_the_bias_correction_and_the_standard_errors():
     res = fitted()
     assert res.bootstrap_params.shape == (39, 2) and (res.reps, res.seed) == (39, 0)
     pd.testing.assert_frame_equal(res.bootstrap_params.cov(), res.cov_params())
-    bias = res.bootstrap_params.median() - res.params_raw
-    assert (res.params_raw - res.params).iloc[1] == pytest.approx(bias.iloc[1])
+    log_means = (res.bootstrap_params - res.params_raw) @ res.model.exog.T
+    bias = np.linalg.lstsq(res.model.exog, log_means.median(), rcond=None)[0]
+    np.testing.assert_allclose(res.params_raw - res.params, bias)
     plain = res.model.fit(reps=39, rng=1, bias_correct=False)
     assert plain.params.equals(res.params_raw) and not plain.bse.equals(res.bse)
     assert res.model.fit(reps=39, rng=res.seed).bse.equals(res.bse)

@@ -53,6 +53,7 @@ class Database:
 
     @cached_property
     def series(self) -> list[LogSeries]:
+        """The log counts of each population that is used."""
         return self.design.series(self.census, wandering_equilibrium=self._wandering_equilibrium)
 
     @cached_property
@@ -66,8 +67,14 @@ class Database:
         return self.design.limits()
 
     @cached_property
+    def ranks(self) -> np.ndarray:
+        """The place of each series that is used, when they are sorted by label."""
+        names = np.array(self.census.names)[self.design.used]
+        return np.argsort(np.argsort(names, kind="stable"))
+
+    @cached_property
     def grouping(self) -> Grouping:
-        return Grouping(self.design.traits, self.design.groups)
+        return Grouping(self.design.traits, self.design.groups, self.ranks)
 
     @cached_property
     def mixture(self) -> Mixture:

@@ -61,9 +61,7 @@ def estimate(
     overall = np.array([_overall(mixture, params) for params in replicates])
     corrected = raw
     if settings.bias_correct:
-        # The median, because the mean of the logarithms would be ruled by replicates near 0.
-        bias = np.median(replicates, axis=0) - best.params
-        corrected = mixture.coefs(best.params - bias)
+        corrected = raw - mixture.median_bias(best.params, np.array(replicates))
     extra = {
         "llf": float(best.log_likelihoods.sum() + tables.log_peak.sum()),
         "size": mixture.identified_size,
@@ -90,7 +88,7 @@ def _bootstrap(
 ) -> list[np.ndarray]:
     """Return the parameters of each replicate. It starts near whichever of `maxima` suits it."""
     rng = stream(settings.seed, "bootstrap")
-    margins = slice(mixture.starts.shared.start, None)
+    margins = slice(mixture.excess.stop, None)
     replicates = []
     with progress_bar("Replicates", settings.reps, settings.progress) as advance:
         for _ in range(settings.reps):
@@ -126,7 +124,7 @@ def _mean_posteriors(
     for params in replicates:
         weights = mixture.weights(params)
         found = posterior(weights, tables)
-        regulated = weights.split.share[:, None] * weights.strengths.values * found.strength_ratios
+        regulated = weights.split.share[:, None] * weights.strengths * found.strength_ratios
         walk = np.maximum(1 - regulated.sum(axis=1), 0)
         parts = [np.column_stack([walk, regulated]), found.momenta, found.errors]
         totals = [total + part for total, part in zip(totals, parts, strict=True)]

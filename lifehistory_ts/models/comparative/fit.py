@@ -58,15 +58,10 @@ class ComparativeFit:
     # The test of regulation
 
     def _regulation(self) -> RegulationTest:
-        database, settings = self.database, self.record.settings
-
-        def compute() -> RegulationTest:
-            tables = database.tables(settings.progress).relative
-            return regulation.run_test(
-                database.series, tables, database.limits, self.design.groups, settings
-            )
-
-        statistic, df, pvalue, reps = self.remember("regulation", compute).tolist()
+        outcome = self.remember(
+            "regulation", lambda: regulation.run_test(self.database, self.record.settings)
+        )
+        statistic, df, pvalue, reps = outcome.tolist()
         return RegulationTest(statistic, df, pvalue, int(reps))
 
     @property

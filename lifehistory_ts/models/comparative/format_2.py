@@ -23,7 +23,6 @@ from lifehistory_ts.inference.hypothesis import HypothesisTest
 from lifehistory_ts.inference.quantities import Row
 from lifehistory_ts.models.comparative.database import Database
 from lifehistory_ts.models.comparative.fit import ComparativeFit
-from lifehistory_ts.models.comparative.inference import critical_value
 from lifehistory_ts.models.comparative.strengths import beta_weights, spline_knots
 
 REFIT = "These results were saved by an earlier model. Fit again with res.model.fit()."
@@ -71,7 +70,7 @@ class Format2Fit(ComparativeFit):
         self, estimates: np.ndarray, ends: np.ndarray, df: np.ndarray | float, alpha: float
     ) -> np.ndarray:
         """Return the saved `ends`, which are (rows, 2), moved to another level as Student's are."""
-        factors = critical_value(df, alpha) / critical_value(df, _SAVED_ALPHA)
+        factors = special.stdtrit(df, alpha / 2) / special.stdtrit(df, _SAVED_ALPHA / 2)
         return estimates[:, None] + (ends - estimates[:, None]) * np.reshape(factors, (-1, 1))
 
     def _at_level(self, name: str, alpha: float, scale: Callable[[np.ndarray], Any]) -> np.ndarray:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 
 # The variance of a group's random weight. The plain bootstrap has 1, and its intervals covered only
 # about 88%: the likelihood has a long, bent ridge along which error and regulation trade places.
@@ -21,15 +22,22 @@ class Grouping:
         (series, columns), with a constant first, of full rank.
     groups
         (series,): each one's group, numbered from 0. With None, each series is its own group.
+    ranks
+        (series,): each one's place when they are sorted by label. Random numbers are handed out in
+        that order, so that the order of the user's columns changes nothing.
     """
 
-    def __init__(self, traits: np.ndarray, groups: np.ndarray | None) -> None:
-        self._groups = np.arange(len(traits)) if groups is None else groups
+    def __init__(self, traits: np.ndarray, groups: np.ndarray | None, ranks: np.ndarray) -> None:
+        self._ranks = ranks
+        self._groups = ranks
+        if groups is not None:
+            in_order_of_labels = groups[np.argsort(ranks)]
+            self._groups = pd.factorize(in_order_of_labels)[0][ranks]
         self.count = int(self._groups.max()) + 1
         orthonormal, self._triangle = np.linalg.qr(traits)
         # Each group's share of the traits' cross-products, as (groups, columns, columns).
         self._leverages = self.sums(orthonormal[:, :, None] * orthonormal[:, None])
-        self._largest_leverage = np.linalg.eigvalsh(self._leverages)[:, -1]
+        self._largest_leverage = np.linalg.eigvalsh(self._leverages)[:, -1].round(12)
 
     def sums(self, values: np.ndarray) -> np.ndarray:
         """Return the sums of `values`, whose first axis is the series, over each group."""
@@ -45,8 +53,9 @@ class Grouping:
         second one, with that leverage as its variance.
         """
         of_groups = rng.gamma(1 / WEIGHT_VARIANCE, WEIGHT_VARIANCE, self.count)[self._groups]
-        variances = self._largest_leverage[self._groups]
-        weights = of_groups * rng.gamma(1 / variances, variances)
+        variances = np.maximum(self._largest_leverage[self._groups], 1e-12)
+        by_rank = variances[np.argsort(self._ranks)]
+        weights = of_groups * rng.gamma(1 / by_rank, by_rank)[self._ranks]
         return weights / weights.mean()
 
     def df(self, contrast: np.ndarray) -> float:

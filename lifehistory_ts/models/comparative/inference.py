@@ -18,18 +18,18 @@ from lifehistory_ts.models.comparative.processes import FRACTIONS
 SHIFT = 0.025
 # A lower end leaves 0 over this much of the regulation test's normal deviate, and so has no jump.
 RAMP = 0.5
-
-_LARGEST_LOG = 700.0
+# With fewer degrees of freedom, one group or series decides alone, and an interval is open.
+FEWEST_DF = 0.9
 
 
 def critical_value(df: np.ndarray | float, alpha: float) -> np.ndarray:
     """Return the multiple of a standard error that a two-sided interval reaches."""
-    return -special.stdtrit(df, alpha / 2)
+    return np.where(np.less(df, FEWEST_DF), np.inf, -special.stdtrit(df, alpha / 2))
 
 
 def two_sided_pvalue(distance: np.ndarray | float, df: np.ndarray | float) -> np.ndarray:
     """Return the p-value of an estimate that lies `distance` standard errors from the null."""
-    return 2 * special.stdtr(df, -np.abs(distance))
+    return np.where(np.less(df, FEWEST_DF), 1.0, 2 * special.stdtr(df, -np.abs(distance)))
 
 
 class MeanStrengths(NamedTuple):
@@ -48,7 +48,8 @@ class MeanStrengths(NamedTuple):
         centre = np.log(self.estimate + self.shift)
         reach = critical_value(self.df, alpha) * self.shifted_log_std_err
         lower = np.maximum(np.exp(centre - reach) - self.shift, 0)
-        upper = np.exp(np.minimum(centre + reach, _LARGEST_LOG)) - self.shift
+        with np.errstate(over="ignore"):
+            upper = np.exp(centre + reach) - self.shift
 
         # The lower end is 0 until the test rejects at alpha / 2, and then rises to its own value.
         margin = special.ndtri(alpha / 2) - special.ndtri(self.regulation_pvalue)
@@ -107,7 +108,8 @@ def spread_interval(
     """Return the interval of the spread, which is symmetric in its inverse hyperbolic sine."""
     centre = np.arcsinh(spread)
     reach = critical_value(df, alpha) * np.arcsinh(draws).std(ddof=1)
-    lower, upper = np.sinh(np.clip([centre - reach, centre + reach], 0, _LARGEST_LOG))
+    with np.errstate(over="ignore"):
+        lower, upper = np.sinh(np.maximum([centre - reach, centre + reach], 0))
     return float(lower), float(upper)
 
 

@@ -6,7 +6,8 @@ the rows and of the columns are products of independent margins:
     r_i = [share_i x strength weights x start weights, (1 - share_i) x weights of the walks]
     c_i = momentum weights x error weights
 
-Here share_i is the chance of being regulated. The mean strength, with unregulated populations
+The strength weights are those of a few beta distributions, mixed by a margin of their own. Here
+share_i is the chance of being regulated. The mean strength, with unregulated populations
 counted as 0, is exp(traits x coefficients). The traits also act on how that mean divides into a
 share and a strength, and on every margin. So a trait that only goes with census error, cycles or
 bends is not taken for one that goes with regulation.
@@ -30,12 +31,7 @@ from lifehistory_ts.models.comparative.processes import (
     START_SCALES,
     WALK_KINDS,
 )
-from lifehistory_ts.models.comparative.strengths import (
-    HIGHEST_MEAN,
-    StrengthWeights,
-    beta_shape,
-    strength_weights,
-)
+from lifehistory_ts.models.comparative.strengths import HIGHEST_MEAN, SHAPES, weights_by_log_mean
 
 # The least mean of regulated populations, as a fraction: a mu_D of 0.05, which halves a deviation
 # in 14 years. A lower overall mean is put down to fewer of them, since no census could tell.
@@ -49,10 +45,10 @@ MEAN_SD = 3.0
 EXCESS_CENTRE = -3.0
 EXCESS_SD = 2.5
 EXCESS_TRAIT_SD = 1.5
-SPREAD_SD = 1.5
 # The prior SDs of a margin's logits. Smooth patterns may be large, and single levels differ less.
 MOMENTUM_SLOPE_SD = 6.0
 ERROR_SLOPE_SD = 2.5
+SHAPE_SLOPE_SD = 1.5
 CURVATURE_SD = 3.0
 FIRST_KIND_SD = 4.0
 KIND_SD = 2.0
@@ -64,14 +60,14 @@ _LOG_MEAN_RANGE = (-40.0, 20.0)  # beyond it the powers of a mean would overflow
 
 
 class Margin:
-    """Weights over some levels: the softmax of a pattern for all series, plus a tilt by traits.
+    """Weights over some levels: the softmax of a pattern for all series, plus tilts by traits.
 
     Parameters
     ----------
     features
         (levels, features): the patterns of the logits, each times its prior SD.
-    tilt
-        (levels,): the one pattern on which the traits act, likewise.
+    tilts
+        (levels, tilts): the patterns on which the traits act, likewise.
     traits
         (series, columns), without the constant.
     first
@@ -79,21 +75,22 @@ class Margin:
     """
 
     def __init__(
-        self, features: np.ndarray, tilt: np.ndarray, traits: np.ndarray, first: int
+        self, features: np.ndarray, tilts: np.ndarray, traits: np.ndarray, first: int
     ) -> None:
         self._features = features
-        self._tilt = tilt
+        self._tilts = tilts
         self._traits = traits
-        self.levels = len(tilt)
+        self.levels = len(tilts)
         self.shared = slice(first, first + features.shape[1])
-        self.by_trait = slice(self.shared.stop, self.shared.stop + traits.shape[1])
+        self.by_trait = slice(self.shared.stop, self.shared.stop + tilts.shape[1] * traits.shape[1])
 
     @classmethod
     def of_grid(cls, levels: int, slope_sd: float, traits: np.ndarray, first: int) -> Margin:
         """Return a margin over ordered values. Its first two parameters are a slope and a curve."""
         position = np.linspace(-1, 1, levels)
         features = [slope_sd * position, CURVATURE_SD * position**2, LEVEL_SD * np.eye(levels)]
-        return cls(np.column_stack(features), TRAIT_SD * position, traits, first)
+        tilts = np.column_stack([TRAIT_SD * position, CURVATURE_SD * position**2])
+        return cls(np.column_stack(features), tilts, traits, first)
 
     @classmethod
     def of_kinds(cls, kinds: list[str], traits: np.ndarray, first: int) -> Margin:
@@ -107,11 +104,13 @@ class Margin:
             size[is_of_kind] = np.linspace(-1, 1, is_of_kind.sum())
             features += [KIND_SD * is_of_kind, KIND_SD * size]
         features.append(LEVEL_SD * np.eye(len(kinds))[:, 1:])
-        return cls(np.column_stack(features), TRAIT_SD * is_plain, traits, first)
+        tilts = TRAIT_SD * is_plain[:, None]
+        return cls(np.column_stack(features), tilts, traits, first)
 
     def weights(self, params: np.ndarray) -> np.ndarray:
         """Return the weights, as (series, levels)."""
-        logits = self._tilt[:, None] * (self._traits @ params[self.by_trait])
+        effects = params[self.by_trait].reshape(self._tilts.shape[1], self._traits.shape[1])
+        logits = self._tilts @ effects @ self._traits.T
         logits += (self._features @ params[self.shared])[:, None]
         odds = np.exp(logits - logits.max(axis=0))
         return (odds / odds.sum(axis=0)).T
@@ -119,7 +118,7 @@ class Margin:
     def fill_scores(self, scores: np.ndarray, by_logit: np.ndarray) -> None:
         """Write this margin's columns of `scores`, from the derivatives by each level's logit."""
         scores[:, self.shared] = by_logit @ self._features
-        scores[:, self.by_trait] = (by_logit @ self._tilt)[:, None] * self._traits
+        scores[:, self.by_trait] = _products(by_logit @ self._tilts, self._traits)
 
 
 class Split(NamedTuple):
@@ -136,7 +135,9 @@ class Weights(NamedTuple):
     """Every margin of the mixture. The arrays are (series, levels), or have one row for all."""
 
     split: Split
-    strengths: StrengthWeights
+    shapes: np.ndarray
+    strengths_by_shape: np.ndarray  # (series, shapes, strengths)
+    strengths: np.ndarray
     starts: np.ndarray
     walks: np.ndarray
     momenta: np.ndarray
@@ -145,7 +146,7 @@ class Weights(NamedTuple):
     def of_rows(self) -> np.ndarray:
         """Return r, the weights of the tables' rows."""
         share = self.split.share[:, None]
-        regulated = _products(share * self.strengths.values, self.starts)
+        regulated = _products(share * self.strengths, self.starts)
         return np.hstack([regulated, (1 - share) * self.walks])
 
     def of_columns(self) -> np.ndarray:
@@ -168,7 +169,8 @@ class Posterior(NamedTuple):
 
 def _products(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Return each series' products of a level of `first` and one of `second`, in one row."""
-    return np.einsum("ij,ik->ijk", first, second).reshape(len(first), -1)
+    products = np.einsum("ij,ik->ijk", first, second)
+    return products.reshape(len(products), -1)
 
 
 def _row_sums(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -182,7 +184,8 @@ def standard_traits(traits: np.ndarray) -> np.ndarray:
     They are orthonormal when each series is weighted by its leverage. The leverages of a category
     sum to about 1, so standard normal coefficients give a rare one the same prior as a common one.
     """
-    orthonormal = np.linalg.qr(traits - traits.mean(axis=0))[0]
+    orthonormal, triangle = np.linalg.qr(traits - traits.mean(axis=0))
+    orthonormal *= np.sign(np.diag(triangle))  # or the signs would follow the order of the series
     leverages = (orthonormal**2).sum(axis=1, keepdims=True)
     variances, axes = np.linalg.eigh(orthonormal.T @ (leverages * orthonormal))
     symmetric_inverse_root = axes / np.sqrt(variances) @ axes.T
@@ -232,11 +235,11 @@ class Mixture:
         # Where each part stands among the parameters.
         self.mean = slice(0, columns)
         self.excess = slice(columns, 2 * columns)
-        self.spread = 2 * columns
+        self.shapes = Margin.of_grid(len(SHAPES), SHAPE_SLOPE_SD, standard, self.excess.stop)
         start_kinds = ["stationary"] + ["distant"] * len(START_SCALES)
         if wandering_equilibrium:
             start_kinds += ["wandering"] * len(EQUILIBRIUM_WANDER_SCALES)
-        self.starts = Margin.of_kinds(start_kinds, standard, self.spread + 1)
+        self.starts = Margin.of_kinds(start_kinds, standard, self.shapes.by_trait.stop)
         self.walks = Margin.of_kinds(WALK_KINDS, standard, self.starts.by_trait.stop)
         self.momenta = Margin.of_grid(
             len(MOMENTA), MOMENTUM_SLOPE_SD, standard, self.walks.by_trait.stop
@@ -249,15 +252,27 @@ class Mixture:
     @property
     def identified_size(self) -> int:
         """The number of parameters that the data could tell apart without the priors."""
-        traits = self.mean.stop - 1
-        margins = (self.starts, self.walks, self.momenta, self.errors)
-        return self.spread + 1 + sum(margin.levels - 1 + traits for margin in margins)
+        size = self.excess.stop
+        for margin in (self.shapes, self.starts, self.walks, self.momenta, self.errors):
+            size += margin.levels - 1 + margin.by_trait.stop - margin.by_trait.start
+        return size
 
     def coefs(self, params: np.ndarray) -> np.ndarray:
         """Return the constant and the traits' effects on the logarithm of the mean strength."""
         coefs = self._to_coefs @ params[self.mean]
         coefs[0] += self._centre
         return coefs
+
+    def median_bias(self, params: np.ndarray, replicates: np.ndarray) -> np.ndarray:
+        """Return the bias of the coefficients at `params`, from `replicates` with one in each row.
+
+        It is the median bias of each series' log mean, carried back by least squares. A mean of the
+        replicates would be ruled by those near 0. A median of each coefficient would depend on the
+        coding of the traits, and let the noise of a rare category into all the others.
+        """
+        of_series = self._mean_design @ (replicates - params)[:, self.mean].T
+        of_params = np.linalg.lstsq(self._mean_design, np.median(of_series, axis=1), rcond=None)[0]
+        return self._to_coefs @ of_params
 
     def mean_params(self, coefs: np.ndarray) -> np.ndarray:
         """Return the parameters of the mean that give these `coefs`."""
@@ -292,11 +307,13 @@ class Mixture:
     def weights(self, params: np.ndarray) -> Weights:
         """Return every margin's weights at `params`."""
         split = self._split(params)
+        shapes = self.shapes.weights(params)
+        strengths_by_shape = weights_by_log_mean()(np.log(split.regulated_mean))
         return Weights(
             split=split,
-            strengths=strength_weights(
-                np.log(split.regulated_mean), SPREAD_SD * params[self.spread]
-            ),
+            shapes=shapes,
+            strengths_by_shape=strengths_by_shape,
+            strengths=(shapes[:, None] @ strengths_by_shape)[:, 0],
             starts=self.starts.weights(params),
             walks=self.walks.weights(params),
             momenta=self.momenta.weights(params),
@@ -306,8 +323,9 @@ class Mixture:
     def variation(self, params: np.ndarray) -> float:
         """Return the strengths' coefficient of variation about their own means, zeros included."""
         split = self._split(params)
-        shape = beta_shape(SPREAD_SD * params[self.spread])
-        among_regulated = (1 - split.regulated_mean) / (shape + split.regulated_mean)  # squared
+        means = split.regulated_mean[:, None]
+        squares_by_shape = (1 - means) / (SHAPES + means)  # each beta's squared coefficient
+        among_regulated = _row_sums(self.shapes.weights(params), squares_by_shape)
         # Each series counts by its share, or a class without regulation would swamp the rest.
         return float(np.sqrt(np.mean(1 + among_regulated) / split.share.mean() - 1))
 
@@ -324,7 +342,10 @@ class Mixture:
         regulated = found.starts.sum(axis=1, keepdims=True)
         scores = np.empty((len(tables), self.size))
 
-        # 1. The margins. Starts concern only regulated populations, and walks only the others.
+        # 1. The margins. Shapes and starts concern regulated populations, and walks the others.
+        shared_ratios = (share * found.strength_ratios)[:, :, None]
+        shapes = weights.shapes * (weights.strengths_by_shape @ shared_ratios)[:, :, 0]
+        self.shapes.fill_scores(scores, shapes - regulated * weights.shapes)
         walks = (1 - share) * weights.walks * found.walk_ratios
         self.starts.fill_scores(scores, found.starts - regulated * weights.starts)
         self.walks.fill_scores(scores, walks - (1 - regulated) * weights.walks)
@@ -333,18 +354,16 @@ class Mixture:
 
         # 2. The derivatives by ln(share), and by ln(regulated mean) when the share is held.
         by_share = regulated[:, 0] - split.share * _row_sums(weights.walks, found.walk_ratios)
-        shared_ratios = share * found.strength_ratios
-        by_strength = _row_sums(shared_ratios, weights.strengths.by_log_mean)
+        weight_slopes = weights_by_log_mean()(np.log(split.regulated_mean), nu=1)
+        by_strength = _row_sums(weights.shapes, (weight_slopes @ shared_ratios)[:, :, 0])
 
         # 3. The chain rule, with ln(share) = ln(mean) - ln(regulated mean).
         by_regulated_mean = by_strength - by_share
         by_predictor = by_share * split.mean_by_predictor
         by_predictor += by_regulated_mean * split.regulated_by_predictor
         by_excess = by_regulated_mean * split.regulated_by_excess
-        by_spread = _row_sums(shared_ratios, weights.strengths.by_spread_logit)
         scores[:, self.mean] = by_predictor[:, None] * self._mean_design
         scores[:, self.excess] = by_excess[:, None] * self._excess_design
-        scores[:, self.spread] = SPREAD_SD * by_spread
         return np.log(found.likelihood), scores
 
 
@@ -360,7 +379,7 @@ def posterior(weights: Weights, tables: np.ndarray) -> Posterior:
     by_row /= likelihood[:, None]
     by_strength_and_start = by_row[:, :-_WALKS].reshape(series, len(FRACTIONS), -1)
     strength_ratios = (by_strength_and_start @ weights.starts[:, :, None])[:, :, 0]
-    start_ratios = (weights.strengths.values[:, None] @ by_strength_and_start)[:, 0]
+    start_ratios = (weights.strengths[:, None] @ by_strength_and_start)[:, 0]
 
     # 2. Sum over the rows, for the posterior of each column.
     by_column = (rows.astype(tables.dtype)[:, None] @ tables)[:, 0]

@@ -251,12 +251,13 @@ class ComparativeAR(LikelihoodModel):
         """
         mixture = self._database.mixture
         tables = self._database.tables()
-        objective = search.Objective(mixture, tables.relative)
+        # Numerical derivatives need double precision, and a search that goes on to the end.
+        objective = search.Objective(mixture, tables.relative.astype(float))
         of_mean = mixture.mean_params(self._checked(params))
         maxima = []
         for start in search.starting_points(mixture):
             start[mixture.mean] = of_mean
-            maxima.append(objective.maximise(start, held=mixture.mean))
+            maxima.append(objective.maximise(start, tolerance=1e-12, held=mixture.mean))
         best = max(maxima, key=lambda point: point.objective)
         return float(best.log_likelihoods.sum() + tables.log_peak.sum())
 
@@ -306,7 +307,7 @@ class ComparativeAR(LikelihoodModel):
     @property
     def _steps(self) -> np.ndarray:
         """The steps of the numerical derivatives: so long that the search's tolerance is lost."""
-        return 0.02 / np.abs(self._database.design.traits).max(axis=0)
+        return 0.01 / np.abs(self._database.design.traits).max(axis=0)
 
     def predict(self, params: Any, exog: Any = None, *args: Any, **kwargs: Any) -> Any:
         """Not offered on a model, because predictions need the uncertainty of a fit."""

@@ -151,7 +151,8 @@ def _notes_on_intervals(fit: ComparativeFit) -> Iterator[Note]:
         yield caveat(
             f"A few {units} decide {list_sites(names[dfs < FEW_DF].tolist())}, with under {FEW_DF} "
             "degrees of freedom. The intervals allow for that, and so are much wider than the "
-            "standard errors suggest."
+            "standard errors suggest, or open. A joint test that includes one of them, as in "
+            "wald_test_terms(), has next to no power: pool rare levels, or leave them out."
         )
     if derived[fit.design.strength].lower == 0:
         yield caveat(

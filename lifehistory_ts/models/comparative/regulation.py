@@ -16,6 +16,7 @@ from scipy import special
 from lifehistory_ts.generators.randomness import stream
 from lifehistory_ts.inference.progress import progress_bar
 from lifehistory_ts.inference.record import FitSettings
+from lifehistory_ts.models.comparative.database import Database
 from lifehistory_ts.models.comparative.groups import Grouping, with_simulation_error
 from lifehistory_ts.models.comparative.likelihood import (
     COLUMNS,
@@ -67,24 +68,22 @@ class _TwoModels:
         return fit.log_likelihoods - null_fit.log_likelihoods
 
 
-def run_test(
-    series: Sequence[LogSeries],
-    tables: np.ndarray,
-    limits: np.ndarray,
-    groups: np.ndarray | None,
-    settings: FitSettings,
-) -> RegulationTest:
-    """Test the `series`, given their relative tables, largest stable strengths and groups."""
+def run_test(database: Database, settings: FitSettings) -> RegulationTest:
+    """Test whether any of the populations in `database` is regulated."""
+    series = database.series
+    tables = database.tables(settings.progress).relative
+    limits = database.limits
+
     # 1. The deviance of the data. Series of one group add less evidence than separate ones.
     wandering = series[0].schedule.wandering_equilibrium
     models = _TwoModels(limits, wandering_equilibrium=wandering)
     null_fit = local_maxima(models.null, tables, REPLICATE_TOLERANCE)[0]
     gains = models.gains(tables, null_fit)
-    grouping = Grouping(np.ones((len(series), 1)), groups)
+    grouping = Grouping(np.ones((len(series), 1)), database.design.groups, database.ranks)
     statistic = _deviance(gains) / grouping.design_effect(gains)
 
     # 2. The series that stand for a large database are spread evenly over its lengths.
-    by_length = np.argsort([len(one.logs) for one in series], kind="stable")
+    by_length = np.lexsort((database.ranks, database.lengths))
     count = min(len(series), MOST_SIMULATED_SERIES)
     chosen = by_length[((np.arange(count) + 0.5) * len(series) / count).astype(int)]
     chosen_series = [series[at] for at in chosen]

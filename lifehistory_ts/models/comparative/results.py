@@ -390,12 +390,14 @@ class ComparativeARResults(LikelihoodModelResults):
         derived = self.derived(alpha).drop(columns="raw")
         derived.columns = pd.Index(["estimate", "std err", low, high, "method"])
         ends = self.conf_int(alpha)
+        pvalues = self.pvalues.map(pvalue_text)
+        pvalues["const"] = ""  # it tests a mean strength of 1, which nobody asks
         params = {
             "estimate": self.params,
             "std err": self.bse,
             low: ends[0],
             high: ends[1],
-            "p": self.pvalues.map(pvalue_text),
+            "p": pvalues,
         }
         params_title = f"Effects on the logarithm of mean {fit.design.strength} (p is two-sided)"
         facts = [

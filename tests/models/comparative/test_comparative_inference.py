@@ -12,6 +12,7 @@ from lifehistory_ts.models.comparative.groups import Grouping
 from lifehistory_ts.models.comparative.inference import Effect, MeanStrengths
 
 GROUPS = np.arange(400) // 10
+RANKS = np.arange(400)
 CONSTANT = np.ones((400, 1))
 
 
@@ -23,7 +24,7 @@ def clustered():
 
 def test_the_weights_give_one_and_a_half_times_statsmodels_clustered_variance():
     (values, expected), rng = clustered(), np.random.default_rng(1)
-    grouping = Grouping(CONSTANT, GROUPS)
+    grouping = Grouping(CONSTANT, GROUPS, RANKS)
     means = [grouping.random_weights(rng) @ values / 400 for _ in range(3000)]
     assert np.var(means) == pytest.approx(1.5 * expected.bse[0] ** 2, rel=0.12)
     assert grouping.df(np.ones(1)) == pytest.approx(39)
@@ -32,13 +33,13 @@ def test_the_weights_give_one_and_a_half_times_statsmodels_clustered_variance():
 def test_the_design_effect_is_the_ratio_of_statsmodels_variances():
     values, expected = clustered()
     ratio = (expected.bse / sm.OLS(values, CONSTANT).fit().bse)[0] ** 2
-    assert Grouping(CONSTANT, GROUPS).design_effect(values) == pytest.approx(ratio)
-    assert Grouping(CONSTANT, None).design_effect(values) == pytest.approx(1)
+    assert Grouping(CONSTANT, GROUPS, RANKS).design_effect(values) == pytest.approx(ratio)
+    assert Grouping(CONSTANT, None, RANKS).design_effect(values) == pytest.approx(1)
 
 
 def test_a_category_that_is_one_group_still_varies_and_has_next_to_no_df():
     traits, rng = np.column_stack([CONSTANT, GROUPS == 0]), np.random.default_rng(1)
-    grouping, values = Grouping(traits, GROUPS), clustered()[0][:10]
+    grouping, values = Grouping(traits, GROUPS, RANKS), clustered()[0][:10]
     means = [np.average(values, weights=grouping.random_weights(rng)[:10]) for _ in range(1000)]
     assert np.std(means) == pytest.approx(stats.sem(values), rel=0.2)
     assert grouping.df(np.array([1.0, 1])) < 1 < 30 < grouping.df(np.array([1.0, 0]))

@@ -157,10 +157,10 @@ def test_simulated_series_have_the_density_of_their_cell(kind, error):
     assert chances[:count].mean() > chances[count:].mean()
 
 
-@given(st.floats(-3.7, -0.4), st.floats(-5, 5))
-def test_the_weights_keep_the_mean_and_the_spread_of_their_beta(log_mean, spread):
-    weights = strengths.strength_weights(np.array([log_mean]), spread).values[0]
-    mean, a = np.exp(log_mean), strengths.beta_shape(spread)
+@given(st.floats(-3.7, -0.4), st.integers(0, 2))
+def test_the_weights_keep_the_mean_and_the_spread_of_their_beta(log_mean, shape):
+    weights = strengths.weights_by_log_mean()(log_mean)[shape]
+    mean, a = np.exp(log_mean), strengths.SHAPES[shape]
     assert weights.min() > 0 and weights.sum() == pytest.approx(1, abs=1e-8) and a >= 1
     assert weights @ FRACTIONS == pytest.approx(mean, rel=1e-4)
     variance = stats.beta(a, a * (1 - mean) / mean).var()

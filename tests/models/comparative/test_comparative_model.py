@@ -103,11 +103,33 @@ def test_order_units_and_trends_change_nothing(res, data):
     trends = np.exp(np.outer(np.arange(len(counts)), rng.normal(0, 0.1, 60)))
     changed = counts ** rng.uniform(0.5, 2, 60) * rng.lognormal(0, 5, 60) * trends
     exog = (1000 * traits["trait"] + 7).sample(frac=1, random_state=1)
-    other = lh.ComparativeAR(changed.sample(frac=1, random_state=2), exog).fit(reps=39)
-    np.testing.assert_allclose(other.predict(), res.predict(), rtol=0.01)
+    changed = changed.sample(frac=1, random_state=2).sample(frac=1, axis=1, random_state=3)
+    other = lh.ComparativeAR(changed, exog).fit(reps=39)
+    np.testing.assert_allclose(other.predict()[counts.columns], res.predict(), rtol=0.01)
     assert 1000 * other.bse.iloc[1] == pytest.approx(res.bse.iloc[1], rel=0.01)
-    shuffled = lh.ComparativeAR(counts.sample(frac=1, axis=1, random_state=3), traits["trait"])
-    np.testing.assert_allclose(shuffled.fit(reps=0).params, res.params_raw, atol=1e-3)
+    pvalues = [each.test_density_dependence().pvalue for each in (other, res)]
+    assert pvalues[0] == pytest.approx(pvalues[1], rel=0.01)
+
+
+def test_a_category_keeps_its_own_spread_and_census_error():
+    others = simulated(300, 0.5, 0.9, walks=0.6, kind="bent", error=(0.7, 0.9))[0]
+    category = simulated(100, 0.5)[0].add_prefix("c")
+    counts = others.join(category)
+    is_member = pd.Series(counts.columns.isin(category.columns), counts.columns, name="member")
+    together = lh.ComparativeAR(counts, is_member).fit(reps=0).predict({"member": 1}).item()
+    alone = lh.ComparativeAR(category).fit(reps=0).predict().iloc[0]
+    assert together == pytest.approx(alone, abs=0.05)
+
+
+def test_a_rare_category_adds_no_noise_to_the_bias_of_the_others():
+    traits = np.column_stack([np.ones(40), np.arange(40) < 15, np.arange(40) == 39])
+    model = mixture.Mixture(traits, np.full(40, 2.0))
+    rng, params = np.random.default_rng(0), np.zeros(model.size)
+    coefs = rng.normal(size=(39, 3)) * [0.1, 0.1, 3] + model.coefs(params)
+    replicates = np.zeros((39, model.size))
+    replicates[:, model.mean] = [model.mean_params(row) for row in coefs]
+    bias = np.median(coefs[:, 0]) - model.coefs(params)[0]
+    assert model.median_bias(params, replicates)[0] == pytest.approx(bias)
 
 
 def test_the_answers_follow_one_count_smoothly(res, data):
@@ -136,7 +158,8 @@ def test_a_category_from_one_study_has_no_interval(data):
     study = traits["group"].where(traits["habitat"] != "wood", -1)
     res = lh.ComparativeAR.from_formula("~ habitat", traits, endog=counts, groups=study).fit(reps=0)
     lower, upper = res.conf_int().loc["habitat[T.wood]"]
-    assert lower == -np.inf and upper > 100 and said(res, "A few groups")
+    assert (lower, upper) == (-np.inf, np.inf) and res.pvalues["habitat[T.wood]"] == 1
+    assert said(res, "A few groups") and said(res, "pool rare levels")
     labels = res.plot_trait().axes[0].get_xticklabels()
     assert [label.get_text() for label in labels] == ["coast", "marsh", "wood"]
 
