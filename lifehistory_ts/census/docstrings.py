@@ -36,6 +36,20 @@ log : bool, default False
 $obs_cv
 obs_cv : float or array_like, optional
     The known coefficient of variation of the counts' error: one number, or a Series by year.
+$detection
+exposure : float or array_like, optional
+    The known effort behind each count, such as hours or traps, by year. For several sites it may be
+    a table shaped like the counts. The expected count is the size times the exposure, so sizes, K
+    and totals are for one unit of it.
+obs_exog : array_like or dict, optional
+    Covariates of the logarithm of the share that is seen, such as the method, observer or date, in
+    any form that `exog` takes. Unlike those, they leave nothing behind in the next year. Their
+    parameters are ``obs_<name>``, and sizes are on the scale where they are 0.
+$future_detection
+exposure : float or array_like, optional
+    For a fit with `exposure`, the effort of the coming counts: one number, or values by year.
+obs_exog : float, array_like or dict, optional
+    For a fit with `obs_exog`, its values for the coming counts, such as ``{"new_method": 1}``.
 $bias_correct
 bias_correct : bool, default True
     Remove the bias that short series give the estimates.

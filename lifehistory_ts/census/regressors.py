@@ -50,6 +50,20 @@ def first_dependent_column(columns: np.ndarray) -> int | None:
     return None
 
 
+def within_sites(values: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """Return each count's values less their means at its site, as (counts, columns).
+
+    `values` is (years, sites or 1, columns), and `seen` marks the counts by year and site. What is
+    left of a constant by rounding error becomes 0.
+    """
+    weights = seen[:, :, None]
+    site_means = (values * weights).sum(axis=0) / weights.sum(axis=0)
+    deviations = (values - site_means)[seen]
+    is_rounding_error = np.abs(deviations) <= _ROUNDING * np.abs(values).max(axis=(0, 1))
+    deviations[is_rounding_error] = 0
+    return deviations
+
+
 def collinear_columns(counts: np.ndarray, position: int) -> tuple[int, list[int]]:
     """Return the columns of `counts` that take part in the dependence of the one at `position`.
 

@@ -229,6 +229,8 @@ def site_covariates(
     data_columns: Collection[str] | None = None,
     bare_name: str | None = "x",
     names: Sequence[str] = (),
+    *,
+    what: str = "exog",
 ) -> pd.DataFrame:
     """Return `exog` by year, with a column ``name[site]`` where a covariate differs by site.
 
@@ -240,7 +242,8 @@ def site_covariates(
     - as a table of the sites alone. It is then called `bare_name`; None rules this way out.
 
     `data_columns` are kept even if named like years, and None means all columns. `names` are for
-    columns that have none. Both are passed on to `by_year`, which dates the rows.
+    columns that have none. Both are passed on to `by_year`, which dates the rows. `what` is the
+    name of the user's argument, for messages.
     """
     # 1. Turn two levels of columns, or a table of the sites alone, into a dictionary.
     given = as_pandas(exog)
@@ -261,7 +264,7 @@ def site_covariates(
         # columns are data, as in a fit, any other column would be dropped in silence.
         if len(site_columns) > 1:
             if data_columns is None:
-                _refuse_other_columns(given, site_columns, rows)
+                _refuse_other_columns(what, given, site_columns, rows)
             exog = {bare_name: exog}
 
     # 2. Date the rows, and name the columns of each table in a dictionary.
@@ -275,7 +278,7 @@ def site_covariates(
         entry = by_site(f"The covariate {name!r}", entry, sites)
         return entry.set_axis([f"{escaped(name)}[{site}]" for site in sites], axis=1)
 
-    table = by_year("exog", exog, rows, data_columns=data_columns, names=names, nested=name_columns)
+    table = by_year(what, exog, rows, data_columns=data_columns, names=names, nested=name_columns)
 
     # 3. Respell the names that came with brackets: rain[north] becomes rain[North].
     return table.rename(columns=_census_spellings(list(table.columns), sites))
@@ -288,14 +291,16 @@ def _is_array_of_sites(given: Any, sites: Sequence[str]) -> bool:
     return given.shape[1:] == (len(sites),)
 
 
-def _refuse_other_columns(table: pd.DataFrame, site_columns: list[int], rows: Rows) -> None:
+def _refuse_other_columns(
+    what: str, table: pd.DataFrame, site_columns: list[int], rows: Rows
+) -> None:
     """Refuse a table that has more than the sites, at these positions, and a year column."""
-    without_years = by_year("exog", table, rows)
+    without_years = by_year(what, table, rows)
     if len(without_years.columns) > len(site_columns):
         others = table.columns.delete(site_columns)
         raise CensusError(
-            f"exog has columns for sites, and also {list_sites(others)}. Name each "
-            "covariate, as in exog={'rain': table, 'nao': series}."
+            f"{what} has columns for sites, and also {list_sites(others)}. Name each "
+            f"covariate, as in {what}={{'rain': table, 'nao': series}}."
         )
 
 

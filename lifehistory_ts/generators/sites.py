@@ -81,6 +81,9 @@ class MultiSiteGenerator(ProcessGenerator):
     trend_sd : float, default 0
         The standard deviation of the sites' own yearly trends on logarithms, which each run draws
         afresh. `K` then holds in the middle of the run, or at its start if `initial` is given.
+    exposure : float or array_like, default 1
+        The effort behind each count: one number, or one for each site. A count's mean is the size
+        times the exposure, so `K` and `initial` are for one unit of it.
 
     Examples
     --------
@@ -100,6 +103,7 @@ class MultiSiteGenerator(ProcessGenerator):
     drift: float = 0.0
     names: tuple[str, ...] | None = None
     trend_sd: float = 0.0
+    exposure: Any = 1.0
 
     _zero_is_extinction = False
 
@@ -126,6 +130,9 @@ class MultiSiteGenerator(ProcessGenerator):
             if (values < 0).any():
                 raise ValueError(f"{name} is a variance, and cannot be negative.")
             self._store(**{name: values})
+        self._store(exposure=self._by_site("exposure", self.exposure))
+        if (self.exposure <= 0).any():
+            raise ValueError("exposure is the effort behind each count, and must be above 0.")
         if self.drift and ar_kernel.is_stationary(self.coefs):
             raise ValueError("A stationary process cannot drift. Set its K instead.")
 
@@ -169,6 +176,7 @@ class MultiSiteGenerator(ProcessGenerator):
             K=self.K[copied_sites],
             sigma2=self.sigma2[copied_sites],
             obs_variance=self.obs_variance[copied_sites],
+            exposure=self._by_site("exposure", self.exposure)[copied_sites],
         )
 
     def _run(self, steps: int, reps: int, initial: Any, rng: np.random.Generator) -> np.ndarray:
@@ -177,7 +185,7 @@ class MultiSiteGenerator(ProcessGenerator):
         log_means = self._run_deviations(steps, reps, initial, rng)
         normal = rng.standard_normal(log_means.shape)
         negative_binomial = self.observation == "negative_binomial"
-        log_K = np.log(self.K)
+        log_K = np.log(self.K * self.exposure)
         # The error is lognormal, or gamma for negative binomial counts, which makes a Poisson draw
         # around the result negative binomial.
         log_means += (

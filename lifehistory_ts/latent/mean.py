@@ -51,6 +51,9 @@ class MeanDesign:
         The covariates that are straight in time, each as it is.
     "drivers"
         The response to each other covariate, whose effect builds up through the lags.
+    "detection"
+        The covariates that act on the count, each as it is. They are no part of the true size, and
+        are 0 in any years after the census.
     "initial_state"
         The paths that follow from each of the `initial_shapes`, and then the step. The shapes let a
         population with several lags be moving already at its first count.
@@ -67,6 +70,8 @@ class MeanDesign:
     initial_state: Term = Term.AVERAGED
     trend: Term = Term.ABSENT
     first_row: int = 0  # the year at which the step is 0. Before it, growth is at the starting rate
+    obs_covariates: np.ndarray | None = None  # (years, covariates, sites or 1), not centred
+    obs_term: Term = Term.FREE  # how their effects enter the restricted likelihood
 
     @cached_property
     def _groups(self) -> dict[str, tuple[Term, int]]:
@@ -75,11 +80,13 @@ class MeanDesign:
         n_initial = 0
         if self.initial_state is not Term.ABSENT:
             n_initial = self.initial_shapes.shape[1] + 1
+        n_obs = 0 if self.obs_covariates is None else self.obs_covariates.shape[1]
         return {
             "level": (Term.FREE, int(self.has_level)),
             "trend": (self.trend, n_trends),
             "lines": (Term.FREE, self.lines.shape[1]),
             "drivers": (Term.MAXIMISED, self.drivers.shape[1]),
+            "detection": (self.obs_term, n_obs),
             "initial_state": (self.initial_state, n_initial),
         }
 
@@ -159,6 +166,10 @@ class MeanDesign:
         # A driver's persistence, its autocorrelation, says how it is traced back before the census.
         for position, persistence in enumerate(self._persistence):
             regressors.append(response(process, drivers[:, position], persistence))
+        if self.obs_covariates is not None:
+            known = self.obs_covariates[: len(years)]
+            later = np.zeros((len(years) - len(known), *known.shape[1:]))
+            regressors.extend(np.vstack([known, later]).swapaxes(0, 1)[..., None])
         if self.initial_state is not Term.ABSENT:
             for shape in self.initial_shapes.T:
                 regressors.append(_path_from(process, shape, len(years)))
@@ -194,6 +205,11 @@ class MeanDesign:
             out[position, head:] += np.outer(line[head:] - line[head - 1], process.strength)
         # The response to a driver gives back the driver itself.
         out[self.columns["drivers"], head:] = self.drivers[head:].swapaxes(0, 1)
+        # A covariate of the count has no such shortcut.
+        if self.obs_covariates is not None:
+            by_covariate = self.obs_covariates.swapaxes(0, 1)
+            for position, values in zip(self.columns["detection"], by_covariate, strict=True):
+                ar_kernel.prewhiten(process.coefs, values, out[position])
 
 
 def response(

@@ -16,7 +16,7 @@ from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from lifehistory_ts.latent.initial_state import MeanDraws
+from lifehistory_ts.latent.initial_state import MeanDraws, Term
 from lifehistory_ts.latent.mean import MeanDesign
 from lifehistory_ts.latent.process import Process, Transform
 
@@ -139,6 +139,9 @@ class Design(Protocol, Generic[ParametersT]):
 
     def for_testing(self) -> Design[ParametersT]:
         """Return the design on which mu_D is tested."""
+
+    def with_obs_term(self, term: Term) -> Design[ParametersT]:
+        """Return the design with the effects of the count's covariates treated in this way."""
 
     def noise(self, rng: np.random.Generator, reps: int) -> np.ndarray:
         """Return the standard normal draws that `simulate` needs for `reps` data sets."""

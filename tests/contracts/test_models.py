@@ -571,8 +571,17 @@ OPTIONS_OF_FORMAT_2 = {
     "StateSpaceAR-default": {},
     "StageStructuredARMA-default": {},
 }
+VISITS = 1 + DATA.index.to_numpy() % 3 / 10
 # Those that came with format 3. List a new option here, and a new model with no options.
-OPTIONS_OF_FORMAT_3 = {"StateSpaceAR-charged": {}, "MultiSiteAR-charged": {}}
+OPTIONS_OF_FORMAT_3 = {
+    "StateSpaceAR-charged": {},
+    "MultiSiteAR-charged": {},
+    "StateSpaceAR-effort": {"exposure": VISITS, "obs_exog": {"new": DATA.index > 2000}},
+    "MultiSiteAR-effort": {
+        "exposure": SITES * 0 + np.c_[VISITS, VISITS[::-1]],
+        "obs_exog": {"new": DATA.index > 2000},
+    },
+}
 FORMATS = {
     **dict.fromkeys([*PUBLIC, *OPTIONS], 1),
     **dict.fromkeys(OPTIONS_OF_FORMAT_2, 2),

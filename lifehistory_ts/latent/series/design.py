@@ -9,13 +9,15 @@ The mean path is linear in its coefficients. Their regressors, which a `MeanDesi
 - the level;
 - a straight line in time, if the covariates span one;
 - the autoregression's response to each other covariate, or "driver";
+- any covariates of the "detection", which act on the count and are no part of the true size;
 - any "initial state", which lets the series start far from equilibrium. Its last regressor is the
   "step", the response to a push of 1 in every year, which levels off at 1 / mu_D.
 
 The same model has three forms. `SeriesParameters` holds the process and those coefficients. The
 "standardised" form is (intercept, covariate effects, b1, b2, ..., noise variance, error variance)
 of x(t) = intercept + effects' z(t) + b1 x(t-1) + ..., in standard units. The user's `params` are
-the same in the counts' own units. The last axis holds "columns", each a set of parameters.
+the same in the counts' own units. In both, the effects on the count follow those on the population.
+The last axis holds "columns", each a set of parameters.
 
 A process's `error` is the variance of the census error, and its `signal` is half the variance of
 the true yearly change. Its `partial` holds the partial autocorrelations, and `ma` any moving
@@ -35,6 +37,7 @@ import numpy as np
 from lifehistory_ts.census.regressors import Covariates
 from lifehistory_ts.generators import ar_kernel
 from lifehistory_ts.inference.units import StandardSeries
+from lifehistory_ts.latent.detection import Detection, effects_from_changes
 from lifehistory_ts.latent.initial_state import MeanPosterior, Term
 from lifehistory_ts.latent.kalman import Filtered, State, run_filter
 from lifehistory_ts.latent.mean import RESERVED_COUNTS, MeanDesign, initial_state_shapes
@@ -81,6 +84,9 @@ class SeriesDesign(StandardSeries):
         The variance of every year's census error, or None if the error is estimated.
     log
         Whether the `values` are logarithms.
+    detection
+        The exposure and the covariates of the log counts, if they have any. `series` is then for
+        one unit of exposure.
 
     Attributes
     ----------
@@ -88,8 +94,10 @@ class SeriesDesign(StandardSeries):
         The mean of `known_variance` in standard units, or None.
     error_pattern
         Each year's error variance over the mean one.
-    effects, lags
-        Their places in the standardised form. The effects have the same in `linear`.
+    effects, obs_effects, lags
+        Their places in the standardised form. Both kinds of effect have the same in `linear`.
+    obs_units
+        What each covariate of the count is divided by, to make it a standard one.
     mixing
         The matrix that turns centred covariates into standard ones, of which any line is the first.
     has_trend, time_column
@@ -110,11 +118,24 @@ class SeriesDesign(StandardSeries):
         known_variance: np.ndarray | None,
         *,
         log: bool = True,
+        detection: Detection | None = None,
     ) -> None:
         self.seen = ~np.isnan(values)
+        obs_covariates = np.empty((len(values), 0))
+        if detection is not None:
+            values = values - detection.log_exposure[:, 0]
+            obs_covariates = detection.covariates[:, :, 0]
+        self.obs_units = obs_covariates[self.seen].std(axis=0)
+        self._obs_covariates = obs_covariates / self.obs_units
+
+        # The unit comes from the changes that the covariates of the count leave unexplained.
         counted = values[self.seen]
+        changes = np.diff(counted)
+        if obs_covariates.size:
+            obs_changes = np.diff(self._obs_covariates[self.seen], axis=0)
+            changes = changes - obs_changes @ effects_from_changes(obs_changes, changes)
         # In this unit, half the mean squared change between successive counts is 1.
-        unit = np.sqrt(np.mean(np.diff(counted) ** 2) / 2)
+        unit = np.sqrt(np.mean(changes**2) / 2)
         super().__init__(values, counted.mean(), unit, log=log)
         self.data = self.series[:, None]  # the census as a batch of one data set
         self.rows = rows
@@ -132,11 +153,12 @@ class SeriesDesign(StandardSeries):
 
         self.covariate_means = covariate_means
         self.effects = slice(1, 1 + covariates.shape[1])
-        self.lags = slice(self.effects.stop, self.effects.stop + self.order)
-        # This also sets `mixing`, which `lag_scaling` needs below.
+        self.obs_effects = slice(self.effects.stop, self.effects.stop + len(self.obs_units))
+        self.lags = slice(self.obs_effects.stop, self.obs_effects.stop + self.order)
+        # This also sets `mixing`, which `params_scaling` needs below.
         lines, drivers = self._split_covariates(covariates - covariate_means)
         # The initial state may use only counts that the other parameters can spare.
-        n_parameters = 1 + covariates.shape[1] + transform.size
+        n_parameters = self.obs_effects.stop + transform.size
         spare_counts = self.seen.sum() - n_parameters - RESERVED_COUNTS
         # `MeanDesign` also serves several sites, and so wants an axis for them in the drivers. The
         # "shapes" are the ways in which the first `order` years may be displaced, each of which
@@ -146,11 +168,19 @@ class SeriesDesign(StandardSeries):
             drivers=drivers[:, :, None],
             initial_shapes=initial_state_shapes(self.seen, self.order, spare_counts),
             has_level=True,
+            obs_covariates=self._obs_covariates[:, :, None] if obs_covariates.size else None,
         )
         # The two variances are those of the noise and of the census error.
-        self.scaling, self.shift = self.lag_scaling(
-            covariate_means, self.mixing, self.order, variances=2
-        )
+        self.scaling, self.shift = self.params_scaling(self.order, variances=2)
+
+    def params_scaling(self, order: int, variances: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return `lag_scaling` for this design, with the effects on the count in their places."""
+        # Those effects are scaled as the others. But their covariates are not centred, which is as
+        # if their means were 0.
+        means = np.append(self.covariate_means, np.zeros(len(self.obs_units)))
+        mixing = np.diag(np.append(np.zeros(len(self.mixing)), 1 / self.obs_units))
+        mixing[: len(self.mixing), : len(self.mixing)] = self.mixing
+        return self.lag_scaling(means, mixing, order, variances)
 
     def _split_covariates(self, centred: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the standard covariates as (years, 0 or 1) of a line and (years, drivers).
@@ -194,6 +224,12 @@ class SeriesDesign(StandardSeries):
         design.mean = dataclasses.replace(self.mean, initial_state=initial_state)
         return design
 
+    def with_obs_term(self, term: Term) -> SeriesDesign:
+        """Return a copy in which the effects on the count are treated in this way."""
+        design = copy.copy(self)
+        design.mean = dataclasses.replace(self.mean, obs_term=term)
+        return design
+
     def for_testing(self) -> SeriesDesign:
         """Return the design on which mu_D is tested, which for one series is its own."""
         return self
@@ -209,8 +245,16 @@ class SeriesDesign(StandardSeries):
         return np.concatenate(np.broadcast_arrays(*self.mean.regressors(process)), axis=1)
 
     def mean_path(self, fit: SeriesParameters) -> np.ndarray:
-        """Return the mean path in standard units, as (years, columns)."""
+        """Return the mean path of `series` in standard units, as (years, columns)."""
         return np.einsum("tcr,cr->tr", self.regressors(fit.process), fit.linear)
+
+    def obs_path(self, fit: SeriesParameters) -> np.ndarray:
+        """Return the part of `mean_path` that acts on the count. The rest is the true size's."""
+        return self._obs_covariates @ fit.linear[self.obs_effects]
+
+    def obs_params(self, fit: SeriesParameters) -> np.ndarray:
+        """Return the effects on the log count in the user's units, as (covariates, columns)."""
+        return self.unit * fit.linear[self.obs_effects] / self.obs_units[:, None]
 
     def filter(self, process: Process, values: np.ndarray) -> Filtered:
         """Run the Kalman filter from the stationary state, with the census's gaps and errors.
@@ -297,7 +341,7 @@ class SeriesDesign(StandardSeries):
             ma = None
             linear = rest
         n_missing = self.mean.size - len(linear)
-        linear = np.insert(linear, [self.effects.stop] * n_missing, 0, axis=0)
+        linear = np.insert(linear, [self.obs_effects.stop] * n_missing, 0, axis=0)
         return SeriesParameters(Process(partial, signal, error, ma), linear)
 
     def snapped(self, fit: SeriesParameters) -> SeriesParameters:
@@ -329,7 +373,7 @@ class SeriesDesign(StandardSeries):
         line.
         """
         process = fit.process
-        terms = fit.linear[: self.effects.stop].copy()  # become the intercept and the effects
+        terms = fit.linear[: self.obs_effects.stop].copy()  # become the intercept and the effects
         terms[0] *= process.strength
         if self.has_trend:
             terms[1] *= process.strength
@@ -360,7 +404,7 @@ class SeriesDesign(StandardSeries):
         process = Process.from_coefs(column[self.lags], sigma2=column[-2], error=column[-1], ma=ma)
 
         # Undo the steps of `to_standard_params`.
-        linear = column[: self.effects.stop].copy()
+        linear = column[: self.obs_effects.stop].copy()
         # Row 0 turns from the intercept into the level, and with a trend row 1 is the line's. The
         # step's coefficient is taken as 0 here, so it has no term to undo.
         if self.has_trend:
@@ -385,7 +429,7 @@ class SeriesDesign(StandardSeries):
         # there is one for each regressor of the initial state. Those before the step fade to 0, and
         # so can change alone. The step adds 1 / mu_D to K, so the last move pairs -mu_D in the step
         # with 1 in the level.
-        moves = np.eye(self.mean.size)[:, self.effects.stop :]
+        moves = np.eye(self.mean.size)[:, self.obs_effects.stop :]
         moves[0, -1] = 1  # the level is the first coefficient
         moves[-1, -1] = -fit.process.strength[0]  # and the step is the last
 

@@ -27,6 +27,7 @@ from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 from lifehistory_ts.generators import ar_kernel
 from lifehistory_ts.inference.memory import ForecastMemory
 from lifehistory_ts.latent import kalman
+from lifehistory_ts.latent.detection import Detection
 from lifehistory_ts.latent.kalman import State, resumed, run_filter
 from lifehistory_ts.latent.series.design import SeriesDesign, SeriesParameters
 
@@ -104,14 +105,16 @@ def predicted(design: SeriesDesign, fit: SeriesParameters) -> Moments:
     """Return the moments of each year's true size, given the earlier counts."""
     path = design.mean_path(fit)[:, 0]
     filtered = _smoother(design, fit, path).filter()
-    return _size_moments(fit, path, filtered.predicted_state, filtered.predicted_state_cov)
+    size_path = path - design.obs_path(fit)[:, 0]
+    return _size_moments(fit, size_path, filtered.predicted_state, filtered.predicted_state_cov)
 
 
 def smoothed(design: SeriesDesign, fit: SeriesParameters) -> Moments:
     """Return the moments of each year's true size, given all the counts."""
     path = design.mean_path(fit)[:, 0]
     states = _smoother(design, fit, path).smooth()
-    return _size_moments(fit, path, states.smoothed_state, states.smoothed_state_cov)
+    size_path = path - design.obs_path(fit)[:, 0]
+    return _size_moments(fit, size_path, states.smoothed_state, states.smoothed_state_cov)
 
 
 def smoothed_mixture(design: SeriesDesign, fits: SeriesParameters) -> Moments:
@@ -147,6 +150,7 @@ class FilterInput(NamedTuple):
     error_pattern: np.ndarray  # (years,): each year's error variance over the design's mean one
     later: np.ndarray  # the covariates of any of those years beyond the design's, a row for each
     memory: ForecastMemory  # what earlier forecasts have computed
+    detection: Detection | None = None  # of those years' counts, which `series` still includes
 
 
 def _pushes(design: SeriesDesign, fit: SeriesParameters, covariates: np.ndarray) -> np.ndarray:
@@ -159,8 +163,9 @@ def _pushes(design: SeriesDesign, fit: SeriesParameters, covariates: np.ndarray)
 
 
 def _mean_path(design: SeriesDesign, fit: SeriesParameters, later: np.ndarray) -> np.ndarray:
-    """Return the mean path of the design's years, continued under the `later` covariates."""
-    path = np.vstack([design.mean_path(fit), _pushes(design, fit, later)])
+    """Return the true size's mean path, continued under the `later` covariates."""
+    size_path = design.mean_path(fit) - design.obs_path(fit)
+    path = np.vstack([size_path, _pushes(design, fit, later)])
     ar_kernel.recurse(fit.process.coefs, path[design.length - design.order :])
     return path
 
@@ -229,7 +234,10 @@ def _start_and_future_path(
     # 1. Filter the counts about their mean path. The memory may hold a longer path already.
     past_path = inputs.memory.mean_path(fit, years, lambda: _mean_path(design, fit, inputs.later))
     past_path = past_path[:years]
-    last = _last_state(fit, inputs, past_path)
+    count_path = past_path
+    if inputs.detection is not None:
+        count_path = past_path + inputs.detection.logs(design.obs_params(fit))[:, 0] / design.unit
+    last = _last_state(fit, inputs, count_path)
 
     # 2. Draw from the last state. Its covariance is singular if the counts are exact, so this takes
     # the symmetric square root, as (columns, order, order), and not Cholesky's.

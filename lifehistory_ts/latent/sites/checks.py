@@ -59,7 +59,7 @@ def check(scheme: Scheme, fit: SiteParameters, rng: np.random.Generator) -> Chec
     #    slopes, so taking out the fitted ones would flatten the data alone.
     without_slopes = dataclasses.replace(fit, slopes=None)
     logs = moments.rough_logs(scheme, counts)  # of a whole count plus a half; 0 in the gaps
-    deviations = logs - scheme.mean_path(without_slopes)
+    deviations = logs - scheme.count_path(without_slopes)
     # `scales` are the sites' relative variances. A site's scale cancels in its persistence, and
     # dividing by it only makes `_TINY_SQUARES` equally tiny at every site.
     deviations = _centred(deviations, scheme.seen) / np.sqrt(fit.dynamics.scales)

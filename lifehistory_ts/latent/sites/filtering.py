@@ -35,6 +35,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lifehistory_ts.inference.memory import ForecastMemory
+from lifehistory_ts.latent.detection import Detection
 from lifehistory_ts.latent.kalman import State, resumed
 from lifehistory_ts.latent.sites.laplace import WorkingModel, largest_change
 from lifehistory_ts.latent.sites.moments import rough_logs
@@ -52,6 +53,7 @@ class CountsToFilter(NamedTuple):
 
     values: np.ndarray  # (years, sites), NaN where not counted
     known_variance: np.ndarray | None  # of the error: (years,) or (years, sites); None if estimated
+    detection: Detection | None = None  # of those years, if the scheme has one
 
 
 class FilterStep(NamedTuple):
@@ -68,6 +70,7 @@ class SitesFilter:
     def __init__(self, scheme: Scheme, fits: SiteParameters, path: np.ndarray) -> None:
         self._scheme = scheme
         self._dynamics = fits.dynamics
+        self._fits = fits
         self._path = path
         shared_sd = fits.dynamics.loadings.T
         local_variance = fits.dynamics.local_variance.T
@@ -99,6 +102,7 @@ class SitesFilter:
         # In proportion as the variance is cut, the mean moves from the mean path to the site's
         # average log count. Every year of the state gets that same mean.
         deviations = rough_logs(scheme, scheme.data) - self._path[: scheme.length]
+        deviations -= scheme.log_detection(self._fits)
         usual_deviation = np.mean(deviations, axis=0, where=scheme.seen[:, :, None])
         mean = usual_deviation * (1 - share_kept)  # (sites, columns)
         return State(np.tile(mean.T, (scheme.order, 1, 1)), covariance)
@@ -138,11 +142,12 @@ class SitesFilter:
     def _working_model(
         self, counts: CountsToFilter, row: int, predicted: np.ndarray
     ) -> WorkingModel:
-        """Return one year's counts as normal values, with the `predicted` log sizes as the offset.
+        """Return one year's counts as normal values, around the `predicted` log sizes.
 
         The arrays of a working model are (years, sites, columns), here with a single year, that of
         `row`. Its `error` is the variance of the census error: the stated one of that year, or else
         the fitted one. It has no regressors, since the offset holds all of the mean.
+        The offset is those sizes with their detection.
         """
         scheme = self._scheme
         values = counts.values[row][None, :, None]  # (1 year, sites, 1 column that serves all)
@@ -159,6 +164,10 @@ class SitesFilter:
         else:
             observed = logs
             mode = None
+        offset = predicted[None]
+        if counts.detection is not None:
+            this_year = counts.detection.of_years(slice(row, row + 1))
+            offset = offset + this_year.logs(scheme.obs_params(self._fits))
         return WorkingModel(
             dynamics=self._dynamics,
             error=error,
@@ -166,7 +175,7 @@ class SitesFilter:
             observed=observed,
             mode=mode,
             regressors=np.empty((1, 0, 1, 1)),
-            offset=predicted[None],
+            offset=offset,
             negative_binomial=scheme.negative_binomial,
         )
 
@@ -258,7 +267,7 @@ def filtered(
 
 def predicted(scheme: Scheme, fit: SiteParameters) -> np.ndarray:
     """Return the log size's mean and variance given the earlier counts, as (2, years, sites)."""
-    own_counts = CountsToFilter(scheme.counts, scheme.known_variance)
+    own_counts = CountsToFilter(scheme.counts, scheme.known_variance, scheme.detection)
     return filtered(scheme, fit, own_counts)[:2]
 
 
@@ -297,7 +306,7 @@ def forecast_recursion(
     # columns or 1), from the scheme's first year. An array cannot be a key, so its bytes stand in.
     # Without any covariate those are empty, and only the length tells the years apart.
     key = (fits, future.tobytes(), len(future))
-    regressors = memory.once(key, lambda: scheme.regressors(fits.process, future))
+    regressors = memory.once(key, lambda: scheme.size_regressors(fits.process, future))
 
     # The recursion starts from the last `order` years of the counts.
     first_row = years_counted - scheme.order

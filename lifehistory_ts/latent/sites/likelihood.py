@@ -96,7 +96,8 @@ class Panels:
         The log means around which whole counts are linearised, and the correction to their working
         values there. `linearise` moves both. The mode is None for lognormal counts.
     centres
-        The mean log count, as (sites, columns). The working model's levels are measured from it.
+        The mean log count for one unit of exposure, as (sites, columns). The working model's levels
+        are measured from it.
     """
 
     def __init__(self, scheme: Scheme, counts: np.ndarray | None = None) -> None:
@@ -109,7 +110,8 @@ class Panels:
         # These are the log counts, with 0 in the gaps. Whole counts have a half added first.
         logs = moments.rough_logs(scheme, counts)
         self._rough_logs = logs
-        self.centres = logs.sum(axis=0) / scheme.seen.sum(axis=0)[:, None]
+        summed_exposure = (scheme.log_exposure * scheme.seen[:, :, None]).sum(axis=0)
+        self.centres = (logs.sum(axis=0) - summed_exposure) / scheme.seen.sum(axis=0)[:, None]
         # There is no correction until `linearise` is called, and the first mode is the log counts.
         self.skew: np.ndarray = np.zeros((1, 1, self.count))
         self.mode: np.ndarray | None
@@ -146,7 +148,7 @@ class Panels:
             observed=self.observed.take(datasets, axis=-1),
             mode=mode,
             regressors=scheme.regressors(process),
-            offset=self.centres[None].take(datasets, axis=-1),
+            offset=self.centres[None].take(datasets, axis=-1) + scheme.log_exposure,
             prior=scheme.mean.prior(reml=True),
             noise_variance=process.sigma2 + process.error + self._sampling_variance[datasets],
             negative_binomial=scheme.negative_binomial,
@@ -187,7 +189,7 @@ class Panels:
         working = self.working(fit.dynamics, first_dataset)
         return dataclasses.replace(
             working,
-            offset=self.scheme.mean_path(fit),
+            offset=self.scheme.count_path(fit),
             regressors=working.regressors[:, :0],
             prior=None,
             free_levels=False,
@@ -405,6 +407,22 @@ class SitesLikelihood:
             minus_log_error_share = np.log1p(dynamics.process.signal / dynamics.process.error)
             deviance += 2 * PREFERENCE_FOR_CLUMPING * minus_log_error_share
         return _Evaluation(deviance, solution, best_mean, regression)
+
+    def deviance_of_counts(self, unconstrained: np.ndarray) -> np.ndarray:
+        """Return the restricted deviance of each data set, at its own column of parameters.
+
+        For whole counts a call gives the deviance of working values, which depend on the model.
+        This is Laplace's approximation to that of the counts, and so compares between models.
+        """
+        datasets = np.arange(self.count)
+        with np.errstate(all="ignore"):
+            working = dataclasses.replace(
+                self.panels.working(self.dynamics(unconstrained, datasets), datasets),
+                free_scale=self.scheme.has_free_scale,
+                observed_information=True,
+            )
+            working = working.at_mode(_REFINED_MODE_TOLERANCE)
+            return working.solve().deviance + working.count_deviance()
 
     def fit(
         self, unconstrained: np.ndarray, datasets: np.ndarray, draws: MeanDraws | None = None

@@ -14,7 +14,9 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
+from lifehistory_ts.latent.detection import Detection, effects_from_changes
 from lifehistory_ts.latent.sites.scheme import Scheme
 
 # The logarithm of a mean of n squared changes has about this variance over n. It would be 2 for
@@ -78,7 +80,11 @@ def describe(scheme: Scheme, counts: np.ndarray) -> ChangeMoments:
     logs = rough_logs(scheme, counts)
     # Each count's change from the site's count before it, or 0 if either is missing.
     log_changes = (logs - logs[earlier, np.arange(scheme.sites)]) * paired[:, :, None]
-    changes = _squared_changes(scheme, counts, log_changes)
+    by_detection = None
+    if scheme.detection is not None:
+        by_detection = _detection_changes(scheme.detection, scheme.seen, log_changes)
+        log_changes -= by_detection
+    changes = _squared_changes(scheme, counts, log_changes, by_detection)
 
     # 1. Pool the variance of a change over the years and sites. Each square is weighted by its
     # precision, which depends on the pooled variance itself, so the two are updated in turn. The
@@ -105,12 +111,29 @@ def describe(scheme: Scheme, counts: np.ndarray) -> ChangeMoments:
     return ChangeMoments(pooled / 2, scales, _mean_correlation(log_changes, paired))
 
 
+def _detection_changes(
+    detection: Detection, seen: np.ndarray, log_changes: np.ndarray
+) -> np.ndarray:
+    """Return the part of `log_changes` that is due to the exposure and the count's covariates."""
+    earlier, paired = earlier_rows(seen)
+    before = (earlier, np.arange(seen.shape[1]))  # indexes each site's count before
+    log_exposure = np.broadcast_to(detection.log_exposure, seen.shape)
+    by_exposure = (log_exposure - log_exposure[before])[:, :, None]
+
+    covariates = detection.covariates.swapaxes(1, 2)
+    covariates = np.broadcast_to(covariates, (*seen.shape, covariates.shape[2]))
+    covariate_changes = covariates - covariates[before]  # (years, sites, covariates)
+    effects = effects_from_changes(covariate_changes[paired], (log_changes - by_exposure)[paired])
+    return (by_exposure + covariate_changes @ effects) * paired[:, :, None]
+
+
 def _squared_changes(
-    scheme: Scheme, counts: np.ndarray, log_changes: np.ndarray
+    scheme: Scheme, counts: np.ndarray, log_changes: np.ndarray, by_detection: np.ndarray | None
 ) -> _SquaredChanges:
     """Return the squared yearly changes, with what sampling adds to them taken out.
 
-    `log_changes` are the changes in the log counts since each site's count before, or else 0.
+    `log_changes` are the changes in the log counts since each site's count before, or else 0. Any
+    part that is due to the detection has been taken out of them, and is `by_detection`.
     """
     earlier, paired = earlier_rows(scheme.seen)
     before = (earlier, np.arange(scheme.sites))  # indexes each site's count before
@@ -125,8 +148,18 @@ def _squared_changes(
         usable = usable & (total > 1)
         # This only keeps the divisors above 0, in pairs that are not usable anyway.
         total = np.maximum(total, 2)
-        sampling_variance = 4 / (total - 1)
-        squares = sampling_variance * (np.nan_to_num(counts - counts[before]) ** 2 / total - 1)
+        if by_detection is None:
+            sampling_variance = 4 / (total - 1)
+            squares = sampling_variance * (np.nan_to_num(counts - counts[before]) ** 2 / total - 1)
+        else:
+            # Without any change in size, the later count would have the share p and not a half.
+            # `excess` is unbiased for (true share - p)^2, which is near (p (1 - p) change)^2.
+            p = special.expit(by_detection)
+            slope = np.maximum(p * (1 - p), _TINY)
+            share = np.nan_to_num(counts) / total
+            excess = (share - p) ** 2 - share * (1 - share) / (total - 1)
+            sampling_variance = 1 / (slope * (total - 1))
+            squares = excess / slope**2
     else:
         sampling_variance = np.zeros((1, 1, 1))  # lognormal counts have no Poisson sampling
         squares = log_changes**2

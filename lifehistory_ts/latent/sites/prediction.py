@@ -116,7 +116,7 @@ def _smoothing_draws(
 
     # 3. Smooth y - x - e, and add x back.
     smoothed = working.solve(less=working.local_skew() + deviations + errors).smoothed()
-    logs = smoothed.sizes + deviations + working.offset
+    logs = smoothed.sizes + deviations + working.offset - panels.scheme.log_detection(fit)
     slopes = fit.slopes
     if draw_slopes:  # the simulated slopes are part of x, and so are added back too
         slopes = smoothed.slopes + simulated_slopes
@@ -129,7 +129,7 @@ def smearing(scheme: Scheme, fit: SiteParameters) -> np.ndarray:
 
     This is Duan's smearing estimate of the mean error, which puts sizes on the scale of expected
     counts. The lognormal's own exp(variance / 2) is far out when the error is large and not normal.
-    `fit` is one set of parameters.
+    `fit` is one set of parameters. Each size is taken times its detection.
     """
     working = Panels(scheme).working_with_known_mean(fit).at_mode(_MODE_TOLERANCE)
     solution = working.solve(less=working.local_skew())
@@ -157,6 +157,11 @@ class ForecastRecursion:
         The row of the scheme at which the regressors begin.
     initial
         The last year's log size at each site, if it is to be taken as known.
+
+    Attributes
+    ----------
+    obs_effects
+        Each history's effects on the log count, as (covariates, columns).
     """
 
     def __init__(
@@ -167,6 +172,7 @@ class ForecastRecursion:
         first_row: int,
         initial: np.ndarray | None,
     ) -> None:
+        self.obs_effects = scheme.obs_params(past.fits)
         self._fits = past.fits
         self._dynamics = past.fits.dynamics
         self._negative_binomial = scheme.negative_binomial

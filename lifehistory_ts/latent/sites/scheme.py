@@ -13,6 +13,9 @@ A covariate is either a "line", which is straight in time and the same at all si
 A driver's coefficient is its effect on one year's growth, and its regressor is the autoregression's
 response to it. A line is its own regressor, so its coefficient is its effect on the size.
 
+A scheme may also have a `Detection`: an exposure, and covariates that act on the count. The effects
+of those are among the coefs, but they add to the expected log count and not to the true size.
+
 The last axis of an array holds "columns", each a separate set of parameters or data set.
 
 A `Process` holds the lags, as `coefs` and as partial autocorrelations, with two variances: `error`,
@@ -34,6 +37,7 @@ from scipy import special
 
 from lifehistory_ts.census.regressors import first_dependent_column
 from lifehistory_ts.generators.sites import log_errors
+from lifehistory_ts.latent.detection import Detection
 from lifehistory_ts.latent.initial_state import Term
 from lifehistory_ts.latent.mean import RESERVED_COUNTS, MeanDesign, initial_state_shapes, response
 from lifehistory_ts.latent.process import NEGLIGIBLE, Process, Transform
@@ -113,6 +117,8 @@ class Scheme:
     negative_binomial: bool = False  # whether the error of whole counts is gamma, not lognormal
     site_trends: bool = False  # whether each site has a random slope
     exists: np.ndarray | None = None  # (years, sites); by default every site in every year
+    detection: Detection | None = None  # by default a count is expected to equal the true size
+    obs_term: Term = Term.FREE  # how the effects on the count enter the restricted likelihood
 
     # The counts
 
@@ -211,6 +217,29 @@ class Scheme:
         seen = self.seen[:, :, None]
         return (variance * seen).sum(axis=0) / seen.sum(axis=0)
 
+    # The detection
+
+    @property
+    def log_exposure(self) -> np.ndarray:
+        """Return the logarithm of the exposure, as (years or 1, sites or 1, 1)."""
+        if self.detection is None:
+            return np.zeros((1, 1, 1))
+        return self.detection.log_exposure[:, :, None]
+
+    def obs_params(self, fit: SiteParameters) -> np.ndarray:
+        """Return the effects on the log count, as (covariates, columns)."""
+        return fit.coefs[self.mean.columns["detection"]]
+
+    def log_detection(self, fit: SiteParameters) -> np.ndarray:
+        """Return what turns a log size into a log count, as (years, sites or 1, columns or 1)."""
+        if self.detection is None:
+            return np.zeros((self.length, 1, 1))
+        return self.detection.logs(self.obs_params(fit))
+
+    def with_obs_term(self, term: Term) -> Scheme:
+        """Return the scheme with the effects on the count treated in this way."""
+        return dataclasses.replace(self, obs_term=term)
+
     # The mean
 
     @cached_property
@@ -237,6 +266,7 @@ class Scheme:
         """
         has_animals = np.nansum(self.counts, axis=1) > 0
         first_with_animals = int(np.argmax(has_animals))  # the row of the first True
+        obs_covariates = None if self.detection is None else self.detection.covariates
         # With several lags, each of the years just after the first can be displaced by a regressor
         # of its own, its "shape", as far as the other parameters leave counts to spare. A year of
         # zeros could lie anywhere far below, so it gets no shape of its own, and after a first year
@@ -245,6 +275,8 @@ class Scheme:
         if has_animals[0]:
             # These are the levels, the covariates' effects, and the lags with one variance.
             n_parameters = self.sites + self.covariates.shape[1] + self.transform.size
+            if obs_covariates is not None:
+                n_parameters += obs_covariates.shape[1]
             spare_counts = self.seen.sum() - n_parameters - RESERVED_COUNTS
         return MeanDesign(
             lines=self.covariates[:, self.is_line, 0],  # the same at all sites, so the first serves
@@ -254,6 +286,8 @@ class Scheme:
             initial_state=self.initial_state,
             trend=self.trend,
             first_row=max(first_with_animals - TELLING_ZEROS, 0),
+            obs_covariates=obs_covariates,
+            obs_term=self.obs_term,
         )
 
     def for_testing(self) -> Scheme:
@@ -304,12 +338,24 @@ class Scheme:
             return np.empty((years, 0, 1, 1))
         return np.stack(np.broadcast_arrays(*regressors), axis=1)
 
+    def size_regressors(self, process: Process, future: np.ndarray | None = None) -> np.ndarray:
+        """Return `regressors` with 0 in place of those that act on the count."""
+        regressors = self.regressors(process, future)
+        regressors[:, self.mean.columns["detection"]] = 0.0
+        return regressors
+
     def mean_path(self, fit: SiteParameters, future: np.ndarray | None = None) -> np.ndarray:
         """Return the mean log size as (years, sites, columns), on through any `future` years."""
-        path = fit.levels + linear_predictor(self.regressors(fit.process, future), fit.coefs)
+        path = fit.levels + linear_predictor(self.size_regressors(fit.process, future), fit.coefs)
         if fit.slopes is None:
             return path
         return path + fit.slopes * centred_years(self.length, later=len(path) - self.length)
+
+    def count_path(self, fit: SiteParameters) -> np.ndarray:
+        """Return the mean log count before its error, as (years, sites, columns)."""
+        if self.detection is None:
+            return self.mean_path(fit)
+        return self.mean_path(fit) + self.log_detection(fit)
 
     def effect_factors(self, process: Process) -> np.ndarray:
         """Return what turns each covariate's coefficient into its effect on one year's growth."""
@@ -406,7 +452,7 @@ class Scheme:
 
         # 1. Simulate the log sizes, and add the logarithms of their lognormal or gamma errors. A
         # gap gets -inf, a size of 0, so that it adds nothing to the sums below.
-        logs = self.mean_path(fit) + fit.dynamics.run(process_draws)
+        logs = self.count_path(fit) + fit.dynamics.run(process_draws)
         error_variance = self.error_variance(fit.dynamics)
         logs += log_errors(error_variance, error_draws, negative_binomial=self.negative_binomial)
         logs = np.where(seen, logs, -np.inf)

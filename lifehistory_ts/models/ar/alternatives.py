@@ -4,9 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from lifehistory_ts.models.base.alternatives import Alternative, Alternatives
+from lifehistory_ts.models.base.alternatives import Alternative, Alternatives, CountForm
 from lifehistory_ts.models.lags.alternatives import neighbouring_ages, other_scale
-from lifehistory_ts.models.statespace.ar.estimated_error import with_estimated_error
+from lifehistory_ts.models.statespace.ar.estimated_error import (
+    series_count_form,
+    with_estimated_error,
+)
 
 
 class _ARAlternatives(Alternatives):
@@ -16,6 +19,9 @@ class _ARAlternatives(Alternatives):
         yield from other_scale(self)
         yield with_estimated_error(self.spec, name_scale=self.is_fitted_on_counts())
         yield from super().listed(regulated=regulated)
+
+    def find_count_form(self) -> CountForm | None:
+        return series_count_form(self.spec)
 
     def is_fitted_on_counts(self) -> bool:
         return not self.spec.options["log"]

@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,6 +29,11 @@ from lifehistory_ts.models.base.specification import Specification
 
 OUTLYING = 3.0  # standard deviations, beyond which a count is suspect in itself
 
+# Where the covariates act on the count, a deviance that is lower by this much is a clearly better
+# fit. It is 2 units of log-likelihood, as for rival maxima.
+CLEARLY_BETTER = 4.0
+
+ON_THE_COUNT = "covariates act on the count"
 TRENDING = "an equilibrium that trends"
 EXACT_COUNTS = "counts taken as exact"
 
@@ -42,6 +48,14 @@ class Alternative(NamedTuple):
     def model(self) -> Any:
         """Build the model. A ValueError means that it cannot be fitted to this census."""
         return saving.BUILDERS[self.class_name](self.past, None, None)
+
+
+class CountForm(NamedTuple):
+    """The model in which covariates act on the count, as effort does, and not on the population."""
+
+    alternative: Alternative
+    names: tuple[str, ...]  # of those covariates
+    advantage: float  # by how much its deviance is lower than the other form's; NaN if unknown
 
 
 class InfluentialCount(NamedTuple):
@@ -77,6 +91,8 @@ class Alternatives:
 
     def listed(self, *, regulated: bool) -> Iterator[Alternative]:
         """Yield each alternative that applies, in the table's order, given the fit's verdict."""
+        if self.count_form is not None:
+            yield self.count_form.alternative
         if not self.has_trend():
             yield self.with_trend()
         alternative, _ = self.without_count(regulated=regulated)
@@ -85,6 +101,10 @@ class Alternatives:
     def remarks(self) -> list[str]:
         """Return sentences on what the table does not check."""
         return []
+
+    def find_count_form(self) -> CountForm | None:
+        """Return the model with its covariates acting on the count, if the family has one."""
+        return None
 
     def has_trend(self) -> bool:
         """Return whether the model's equilibrium already moves with the years."""
@@ -114,8 +134,7 @@ class Alternatives:
 
     def tested_series(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the (years, series) counts that the test is about, and their covariates."""
-        census = self.spec.census
-        return census.counts.sum(axis=1, keepdims=True), census.covariates
+        return self.spec.adjusted_counts.sum(axis=1, keepdims=True), self.spec.census.covariates
 
     def without(self, row: int, series: int) -> Alternative:
         """Return the model without one count of `tested_series`: here, without its whole year."""
@@ -126,6 +145,13 @@ class Alternatives:
         return self.changed(label, trimmed(census, counts=counts))
 
     # What all families share
+
+    @cached_property
+    def count_form(self) -> CountForm | None:
+        """The result of `find_count_form`, or None for a model without covariates."""
+        if not self.spec.census.covariate_names:
+            return None
+        return self.find_count_form()
 
     def changed(self, label: str, census: Census | None = None, **changes: Any) -> Alternative:
         """Return the same class of model for another `census`, or with some options changed."""

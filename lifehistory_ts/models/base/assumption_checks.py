@@ -66,7 +66,7 @@ def linear_theory_notes(spec: Specification, findings: Findings, *, log: bool) -
     `log` says whether the fit is on logarithms.
     """
     years = spec.census.years
-    counts = spec.census.counts.sum(axis=1)
+    counts = spec.adjusted_counts.sum(axis=1)
     values = np.log(counts) if log else counts
     # `spans_time` says that some combination of the covariates is a straight line over the fitted
     # years. `filled_covariates` has a row for every year, with the means in any gaps.

@@ -113,6 +113,7 @@ class ForecastRequest(NamedTuple):
     memory: ForecastMemory  # shared by the forecasts of one run of predictions
     initial: np.ndarray | None = None  # each series' true size, in place of the last count
     plan: Plan | None = None  # the animals to be taken, for a family that knows of that
+    planned: Mapping[str, Any] = {}  # the coming years' values of options by year, if it uses any
 
 
 class YearlyOption:
@@ -120,6 +121,7 @@ class YearlyOption:
 
     name: str  # the keyword of the model's constructor and of `append`
     is_split_by_series = True  # whether `fit_many` gives each series its own part of a table
+    holds_covariates = False  # whether it has named columns, as `exog` does, and not one value
 
     def continued(self, given: Any, appended: Appended) -> Any:
         """Return the option for the longer census, or None if the model goes on without it.
@@ -135,6 +137,16 @@ class YearlyOption:
         """
         return value
 
+    def planned(
+        self, request: ForecastRequest, years: np.ndarray, given: Mapping[str, Any]
+    ) -> tuple[ForecastRequest, tuple[str, ...]]:
+        """Return the request with the option's values for the coming `years`, and any notes.
+
+        `given` has the options by year that the user passed to the forecast. By default the request
+        is unchanged.
+        """
+        return request, ()
+
     def rewound(
         self, request: ForecastRequest, past: Past, rows: np.ndarray
     ) -> tuple[ForecastRequest, tuple[str, ...]]:
@@ -149,9 +161,10 @@ class YearlyOption:
 ALL_YEARLY_OPTIONS: dict[str, YearlyOption] = {}
 
 
-def options_split_by_series() -> list[str]:
-    """Return the names of all models' options by year that may differ between series."""
-    return sorted(name for name, option in ALL_YEARLY_OPTIONS.items() if option.is_split_by_series)
+def options_split_by_series() -> list[YearlyOption]:
+    """Return all models' options by year that may differ between series, in order of name."""
+    options = [ALL_YEARLY_OPTIONS[name] for name in sorted(ALL_YEARLY_OPTIONS)]
+    return [option for option in options if option.is_split_by_series]
 
 
 class Paper(NamedTuple):

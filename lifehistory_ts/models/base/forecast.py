@@ -8,7 +8,7 @@ its `by_year` labels an array.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -188,12 +188,13 @@ def labelled_request(
     exog: Any,
     initial: Any,
     census_error: bool = False,
+    by_year: Mapping[str, Any] | None = None,
 ) -> LabelledRequest:
     """Check the user's arguments to `get_forecast`, and turn them into a request.
 
     `spec` describes the model, `record` holds its estimates and seed, and `uncertainty` their
     covariance. With None for `steps` the request has no years, and serves predictions within the
-    census.
+    census. `by_year` has the user's values of any options by year for the coming years.
     """
     past = spec.past  # the census, with any appended years
     if steps is None:
@@ -205,7 +206,7 @@ def labelled_request(
     # Cautions concern results saved by an earlier version, and counts appended without a refit.
     notes += record.cautions + spec.cautions
     if initial is not None:
-        initial = _checked_initial(past.census, initial)
+        initial = _checked_initial(spec.adjusted_census, initial)
         notes.append(
             f"The paths start from exactly {initial.sum():g} in {years[0] - 1}, in place of the "
             "last count."
@@ -230,6 +231,10 @@ def labelled_request(
         memory=ForecastMemory(),
         initial=initial,
     )
+    given = {name: value for name, value in (by_year or {}).items() if value is not None}
+    for option in spec.traits.yearly_options:
+        request, on_option = option.planned(request, years, given)
+        notes += on_option
     return LabelledRequest(years, request, tuple(notes))
 
 
@@ -302,9 +307,12 @@ def simulated(spec: Specification, fit: Fit, labelled: LabelledRequest) -> Simul
     # 3. Say what the paths are, before impossible sizes are replaced.
     notes = list(labelled.notes)
     if fit.allows_for_census_error and not request.census_error:
+        subject = "This is the true population"
+        if request.planned:
+            subject += ", on the scale of the counts"
         notes.append(
-            "This is the true population. Its counts will scatter more widely: to compare "
-            "with them, pass census_error=True."
+            f"{subject}. Its counts will scatter more widely: to compare with them, pass "
+            "census_error=True."
         )
     # Up to this share the test has found regulation, and the walks need no mention.
     if mixture.unit_roots > SLIGHT_WEIGHT * count:
@@ -344,6 +352,12 @@ def _notes_on_mean(mean: np.ndarray, paths: np.ndarray) -> list[str]:
             "years. Rely on the median and the interval."
         ]
     return []
+
+
+def is_of_counts(spec: Specification, scenario: Mapping[str, Any]) -> bool:
+    """Return whether these arguments of `get_forecast` ask for the scale of the counts."""
+    is_given = [scenario.get(option.name) is not None for option in spec.traits.yearly_options]
+    return bool(scenario.get("census_error")) or any(is_given)
 
 
 def plot(spec: Specification, future: Forecast, alpha: float, ax: Axes | None) -> Figure:

@@ -78,6 +78,10 @@ class CensusModel(LikelihoodModel, Generic[ResultsT]):
         """Return the family's view of those estimates, whether they are fresh or loaded."""
         raise NotImplementedError
 
+    def _fitted_spec(self, record: Record) -> Specification:
+        """Return the specification, with whatever in it depends on the estimates."""
+        return self._spec
+
     def _default_reps(self) -> int:
         """Return the number of replicates when the user gives none."""
         return self.traits.default_reps
@@ -161,7 +165,7 @@ class CensusModel(LikelihoodModel, Generic[ResultsT]):
 
     def _results(self, record: Record, appended: Past | None = None) -> Any:
         """Return the results object for a `record` of estimates."""
-        spec = dataclasses.replace(self._spec, appended=appended)
+        spec = dataclasses.replace(self._fitted_spec(record), appended=appended)
         return self._results_class(self, spec, record, self._interpret(record))
 
     @advising

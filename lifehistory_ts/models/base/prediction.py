@@ -137,9 +137,9 @@ def with_intervals(
         paths[rows] = part.paths[:, :count]
 
     # 3. Where the fit has its own mean of the same thing, use that, to agree with `means`. Added
-    #    census error may change the mean, so such forecasts keep their own.
-    adds_error = census_error and fit.allows_for_census_error
-    if not adds_error:
+    #    census error or an exposure may change the mean, so forecasts of counts keep their own.
+    counts_differ = fit.allows_for_census_error or spec.detection is not None
+    if not (census_error and counts_differ):
         explained = np.intersect1d(predictable, of_fit.index)
         mean[explained - span.years[0]] = of_fit.loc[explained]
     return Forecast(spec.by_year(mean, span.years), paths, _notes(forecasts))

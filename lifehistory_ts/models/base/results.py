@@ -550,7 +550,8 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         """Return the expected counts for the calendar years `start` to `end`, both included.
 
         Within the census each is a one-year prediction at `params`, and NaN for a year that the
-        fit does not explain. Later years are forecasts.
+        fit does not explain. Later years are forecasts. A fit with `exposure` or `obs_exog` gives
+        them on the scale of its sizes; `get_prediction` with `census_error` gives the counts.
 
         Parameters
         ----------
@@ -634,8 +635,9 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         $time
         **by_year
             The new years' values of those options of the model that go by year: ``obs_cv``,
-            ``obs_variance``, ``harvest``, or ``exists`` if the fit had a table of it. An error that
-            was the same in all years stays so, and so does a site's last existence.
+            ``obs_variance``, ``harvest``, ``exposure``, ``obs_exog``, or ``exists`` if the fit had
+            a table of it. An error or exposure that was the same in all years stays so, and so does
+            a site's last existence.
 
         Returns
         -------
@@ -717,11 +719,17 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         return forecast.simulate(self._spec, self._fit, labelled)
 
     def _request(
-        self, steps: int | None, exog: Any, initial: Any = None, census_error: bool = False
+        self,
+        steps: int | None,
+        exog: Any,
+        initial: Any = None,
+        census_error: bool = False,
+        *,
+        by_year: Mapping[str, Any] | None = None,
     ) -> LabelledRequest:
         """Return the request for a forecast of `steps` years, from the user's arguments."""
         return forecast.labelled_request(
-            self._spec, self._record, self._uncertainty, steps, exog, initial, census_error
+            self._spec, self._record, self._uncertainty, steps, exog, initial, census_error, by_year
         )
 
     @statsmodels_compatibility.advising
@@ -762,7 +770,7 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
 
     # What the finding rests on
 
-    @property
+    @cached_property
     def _alternatives(self) -> Alternatives:
         return self._alternatives_class(self._spec)
 
@@ -781,9 +789,10 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         """Refit with one assumption changed at a time, to see what the finding rests on.
 
         As far as each applies, the rows are: the other scale; census error estimated or, if it
-        is already, absent; an equilibrium that trends; the most influential count left out; the
-        neighbouring ages at maturity; and the most influential site left out. Each refit has this
-        fit's seed, so the table is repeatable. It takes about as long as one summary a row.
+        is already, absent; covariates that act on the count; an equilibrium that trends; the most
+        influential count left out; the neighbouring ages at maturity; and the most influential site
+        left out. Each refit has this fit's seed, so the table is repeatable. It takes about as long
+        as one summary a row.
 
         Parameters
         ----------
@@ -831,16 +840,20 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         """Return the paragraph that opens the summary, in the family's `wording`."""
         record = self._record
         alternatives = self._alternatives
-        # The qualifier is a sentence that says if a finding of regulation rests on one count.
-        qualifier = ""
-        # Today's default test without one count says nothing of the paper's finding, nor of that of
-        # an earlier version, whose record has cautions.
+        settings = record.settings
+        # Each qualifier is a sentence that says what a finding of regulation rests on.
+        qualifiers = []
+        # Today's default test under another assumption says nothing of the paper's finding, nor of
+        # that of an earlier version, whose record has cautions.
         is_todays_test = findings.method != "paper" and not record.cautions
-        # The check costs a refit, and a family may turn it off with `checked_in_summary`.
-        if findings.regulated and alternatives.checked_in_summary and is_todays_test:
-            qualifier = record.remember(
-                "one count", lambda: robustness.rests_on_one_count(alternatives, record.settings)
-            )
+        if findings.regulated and is_todays_test:
+            if self._spec.census.covariate_names:
+                on_form = partial(robustness.rests_on_covariate_form, alternatives, settings)
+                qualifiers.append(record.remember("covariate form", on_form))
+            # This check costs a refit, and a family may turn it off with `checked_in_summary`.
+            if alternatives.checked_in_summary:
+                on_count = partial(robustness.rests_on_one_count, alternatives, settings)
+                qualifiers.append(record.remember("one count", on_count))
         pvalue = findings.pvalue if self.reps else None
         traits = self._spec.traits
         # This is so if the paper's method was asked for, and the paper has no test. With a p-value
@@ -853,7 +866,7 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
             report.strengths(self._spec, findings),
             pvalue=pvalue,
             alpha=findings.alpha,
-            qualifier=qualifier,
+            qualifier=" ".join(text for text in qualifiers if text),
         )
 
     # The summary and figures
@@ -900,6 +913,8 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
             findings = self._findings(spec.derived_names, 0.05, method)
             notes = list(procedures.notes(spec, self.reps, method))
             notes += report.estimation_notes(record, findings[spec.traits.strength])
+            if self.reps:
+                notes += robustness.count_form_notes(self._alternatives)
             notes += fit.notes(findings)
             notes += report.inference_notes(spec, self.reps, findings, exact_counts=exact_counts)
             notes += spec.notes()
@@ -986,7 +1001,11 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
 
         $returns_figure
         """
-        return forecast.plot(self._spec, self.get_forecast(steps, exog=exog, **scenario), alpha, ax)
+        future = self.get_forecast(steps, exog=exog, **scenario)
+        spec = self._spec
+        if forecast.is_of_counts(spec, scenario):  # so the counts are shown as they were made
+            spec = dataclasses.replace(spec, detection=None)
+        return forecast.plot(spec, future, alpha, ax)
 
     def plot_extinction_risk(
         self,

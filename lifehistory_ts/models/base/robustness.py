@@ -16,16 +16,19 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from lifehistory_ts.census.alignment import list_sites
 from lifehistory_ts.exceptions import LifeHistoryWarning, problem_of
 from lifehistory_ts.inference.progress import progress_bar
 from lifehistory_ts.inference.record import FitSettings
 from lifehistory_ts.models.base.alternatives import (
+    CLEARLY_BETTER,
     EXACT_COUNTS,
+    ON_THE_COUNT,
     OUTLYING,
     Alternative,
     Alternatives,
 )
-from lifehistory_ts.models.base.family import LEVEL
+from lifehistory_ts.models.base.family import LEVEL, Note, doubt
 from lifehistory_ts.models.base.summary import number, pvalue_text
 from lifehistory_ts.warning_control import silenced
 
@@ -35,6 +38,10 @@ from lifehistory_ts.warning_control import silenced
 EVIDENCE_GONE = 0.2
 # With this share of the fit's estimate left, and some evidence, a test has only lost power.
 ESTIMATE_HOLDS = 0.5
+
+_COUNT_FORM_REMEDY = (
+    "If that is how it acts, give it to StateSpaceAR or MultiSiteAR as exposure= or obs_exog=."
+)
 
 _OTHER_MODELS_REPS = 500  # a state-space fit takes far longer than one by least squares
 _ROUGH_REPS = 99  # for the refit behind a summary's note on a trend
@@ -100,6 +107,58 @@ def rests_on_one_count(alternatives: Alternatives, settings: FitSettings) -> str
     )
 
 
+def rests_on_covariate_form(alternatives: Alternatives, settings: FitSettings) -> str:
+    """Return what a finding of regulation must add if it rests on how the covariates act.
+
+    That is so if the counts fit better when the covariates act on them, and the finding is then
+    lost. Usually there is nothing to add.
+    """
+    form = alternatives.count_form
+    if form is None or not form.advantage > 0:
+        return ""
+    reps = _reps_of(form.alternative, alternatives, settings)
+    results = _refit(form.alternative, settings, reps=reps, bias_correct=False)
+    pvalue = results.test_density_dependence().pvalue
+    if pvalue <= LEVEL:
+        return ""
+    outcome = "the data cannot tell" if math.isnan(pvalue) else f"p = {pvalue_text(pvalue)}"
+    return (
+        f"But this rests on how the covariates act. The data fit better with "
+        f"{list_sites(form.names)} acting on the count, as effort or a method does, and then "
+        f"{outcome}. {_COUNT_FORM_REMEDY}"
+    )
+
+
+def count_form_notes(alternatives: Alternatives) -> Iterator[Note]:
+    """Yield a doubt if the data fit clearly better when the covariates act on the count."""
+    form = alternatives.count_form
+    if form is not None and form.advantage > CLEARLY_BETTER:
+        yield doubt(
+            f"The log-likelihood is {form.advantage / 2:.1f} higher with {list_sites(form.names)} "
+            "acting on the count, and not on the population. A covariate that only changes the "
+            f"share that is seen makes regulation look stronger than it is. {_COUNT_FORM_REMEDY}"
+        )
+
+
+def _count_form_remarks(alternatives: Alternatives) -> list[str]:
+    """Return the table's sentence on which covariates were moved to the count, and on its fit."""
+    form = alternatives.count_form
+    if form is None or math.isnan(form.advantage):
+        return []
+    direction = "higher" if form.advantage > 0 else "lower"
+    return [
+        f"With {list_sites(form.names)} acting on the count, and not on the population, the "
+        f"log-likelihood is {abs(form.advantage) / 2:.1f} {direction}."
+    ]
+
+
+def _reps_of(alternative: Alternative, alternatives: Alternatives, settings: FitSettings) -> int:
+    """Return the number of replicates for an alternative's row of the table."""
+    if alternative.class_name == alternatives.spec.class_name:
+        return settings.reps
+    return min(settings.reps, _OTHER_MODELS_REPS)
+
+
 def around_trend(
     alternatives: Alternatives, settings: FitSettings, strength_of: Callable[[Any], float]
 ) -> tuple[float, float]:
@@ -133,9 +192,7 @@ def refitted(
     wanted = list(alternatives.listed(regulated=fit.regulated))
     with progress_bar("assumptions", len(wanted), settings.progress) as advance:
         for alternative in wanted:
-            reps = settings.reps
-            if alternative.class_name != alternatives.spec.class_name:
-                reps = min(reps, _OTHER_MODELS_REPS)
+            reps = _reps_of(alternative, alternatives, settings)
             try:
                 results = _refit(alternative, settings, reps=reps)
                 findings.append(finding_of(results, alternative.label))
@@ -143,6 +200,7 @@ def refitted(
                 # `problem_of` gives what went wrong, without the remedy or a full stop.
                 remarks.append(f"There is no row for {alternative.label}. {problem_of(error)}.")
             advance(1)
+    remarks += _count_form_remarks(alternatives)
     # These are the family's own sentences on what the table does not check.
     remarks += alternatives.remarks()
     return [tuple(finding) for finding in findings], remarks
@@ -170,7 +228,7 @@ def table(rows: Sequence[Sequence[Any]], remarks: Sequence[str], alpha: float) -
         # in the same way, so its rows compare directly and need no remark.
         if other.quantity != fit.quantity and fit.quantity != "D":
             legend.append(
-                f"With {other.label} it is {other.quantity}, the yearly return rate of a linear "
+                f"{_under(other)} it is {other.quantity}, the yearly return rate of a linear "
                 "model on logarithms, which compares only roughly."
             )
     legend += remarks
@@ -191,6 +249,13 @@ def table(rows: Sequence[Sequence[Any]], remarks: Sequence[str], alpha: float) -
     return frame
 
 
+def _under(finding: Finding) -> str:
+    """Return the words that open a sentence about this row."""
+    if finding.label == ON_THE_COUNT:  # the only label that is a clause
+        return f"If {finding.label}"
+    return f"With {finding.label}"
+
+
 def _listed(findings: Sequence[Finding]) -> str:
     return "; ".join(finding.label for finding in findings)
 
@@ -203,7 +268,7 @@ def _sentences_if_regulated(fit: Finding, others: Sequence[Finding]) -> Iterator
         yield f"The finding of regulation survives {changes}: {_listed(survivors)}."
     for other in others:
         if other not in survivors:
-            yield f"With {other.label}, {_what_is_left(fit, other)}."
+            yield f"{_under(other)}, {_what_is_left(fit, other)}."
 
 
 def _what_is_left(fit: Finding, other: Finding) -> str:

@@ -8,7 +8,8 @@ estimated.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+import dataclasses
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -123,6 +124,9 @@ class Specification:
     lags: int = 1  # the number of earlier years that each year's size depends on
     formula: Formula | None = None
     appended: Past | None = None  # the census with later years, which no estimate has seen
+    # For a fit whose sizes are not on the counts' own scale, as with a known effort, this gives the
+    # expected count for each unit of size, as (years, series or 1).
+    detection: Callable[[Past], np.ndarray] | None = None
 
     @property
     def past(self) -> Past:
@@ -132,13 +136,26 @@ class Specification:
         return Past(self.census, self.options, self.formula)
 
     @property
+    def adjusted_census(self) -> Census:
+        """The census of `past`, with its counts on the scale of the fit's sizes."""
+        census = self.past.census
+        if self.detection is None:
+            return census
+        return dataclasses.replace(census, counts=census.counts / self.detection(self.past))
+
+    @property
+    def adjusted_counts(self) -> np.ndarray:
+        """The counts that were fitted, on the scale of the fit's sizes, as (years, series)."""
+        return self.adjusted_census.counts[: len(self.census.years)]
+
+    @property
     def cautions(self) -> tuple[str, ...]:
         """What the reader must know of any counts that were appended without a refit."""
         if self.appended is None:
             return ()
-        old_counts = self.census.counts
+        old_counts = self.adjusted_counts
         new_years = self.appended.census.years[len(old_counts) :]
-        new_counts = self.appended.census.counts[len(old_counts) :]
+        new_counts = self.adjusted_census.counts[len(old_counts) :]
         text = (
             f"The counts of {list_years(new_years)} were appended without a refit. Predictions, "
             "forecasts and risks use them; estimates, tests and all else do not."
@@ -165,7 +182,7 @@ class Specification:
 
         Where a series has no count, it is taken to have its usual share of the total.
         """
-        census = self.past.census
+        census = self.adjusted_census
         counts = census.counts[self.traits.columns.usable_years(census)]
         is_counted = ~np.isnan(counts)
         if is_counted.all():
@@ -192,7 +209,7 @@ class Specification:
 
     def observed(self) -> pd.DataFrame:
         """Return the series that forecasts continue. The last is the one that is plotted."""
-        census = self.past.census
+        census = self.adjusted_census
         return self.by_year(self.with_total(census.counts), census.years)
 
     def notes(self) -> Iterator[Note]:

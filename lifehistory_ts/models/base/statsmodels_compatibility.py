@@ -33,6 +33,12 @@ _HARVEST = (
     "Only ThetaLogistic knows of harvest: give the record to the model, and a plan to get_forecast "
     "or extinction_risk."
 )
+_DETECTION = (
+    "Effort and methods act on the count: give them to StateSpaceAR or MultiSiteAR as exposure= "
+    "and obs_exog=, and later values to get_forecast. Sizes and risks are then for one unit of "
+    "exposure. For another model, divide the counts by their effort. Never put it in exog, which "
+    "acts on the population and would invent regulation."
+)
 # The advice for each keyword argument that a call does not take.
 _ARGUMENTS = {
     **dict.fromkeys(["cov_type", "cov_kwds"], _COVARIANCE),
@@ -46,6 +52,8 @@ _ARGUMENTS = {
     "missing": "NaN and absent years are gaps: nothing is dropped, and no lag joins across one.",
     **dict.fromkeys(["nlags", "signif", "adjusted"], "Give lags=, and read the pvalue."),
     **dict.fromkeys(["harvest", "harvest_rate"], _HARVEST),
+    **dict.fromkeys(["exposure", "obs_exog"], _DETECTION),
+    "offset": f"An offset is the logarithm of an exposure: exposure=np.exp(offset). {_DETECTION}",
     "initial": "get_forecast and extinction_risk take it.",
     "obs_cv": "StateSpaceAR and MultiSiteAR take obs_variance=, which is log(1 + cv**2). "
     "AgeStructuredVAR assumes exact counts.",

@@ -8,8 +8,10 @@ from lifehistory_ts.models.base.alternatives import (
     EXACT_COUNTS,
     Alternative,
     Alternatives,
+    CountForm,
 )
 from lifehistory_ts.models.lags.alternatives import neighbouring_ages
+from lifehistory_ts.models.statespace.covariate_forms import count_form
 
 
 class StateSpaceAlternatives(Alternatives):
@@ -24,6 +26,9 @@ class StateSpaceAlternatives(Alternatives):
             yield self.changed(EXACT_COUNTS, obs_variance=0.0)
         yield from super().listed(regulated=regulated)
         yield from neighbouring_ages(self, "maturity")
+
+    def find_count_form(self) -> CountForm | None:
+        return count_form(self.changed("as fitted"), self.spec.traits.yearly_options)
 
     def bridges_gaps(self) -> bool:
         return True

@@ -24,6 +24,7 @@ import numpy as np
 
 from lifehistory_ts.census import arguments
 from lifehistory_ts.census.counts import Census
+from lifehistory_ts.latent.detection import Detection
 from lifehistory_ts.latent.initial_state import Term
 from lifehistory_ts.latent.process import Transform
 from lifehistory_ts.latent.protocols import Design
@@ -99,6 +100,7 @@ def series_designs(
     mean_path: str | None,
     *,
     log: bool = True,
+    detection: Detection | None = None,
 ) -> Designs[SeriesDesign]:
     """Return the designs of one series with normal errors.
 
@@ -107,13 +109,21 @@ def series_designs(
     and the counted years. `fitted` holds the rows that the full likelihood explains, which are
     fewer than the counted ones under the option hold_back, and `transform` maps a search's
     parameters to the process.
+    `detection` holds any exposure and covariates of the counts.
     """
 
     def design_for(rows: np.ndarray) -> SeriesDesign:
         """Return a design that explains `rows`. A new design averages over the initial state."""
         means = fitted.covariate_means
         return SeriesDesign(
-            values, census.covariates, means, rows, transform, known_variance, log=log
+            values,
+            census.covariates,
+            means,
+            rows,
+            transform,
+            known_variance,
+            log=log,
+            detection=detection,
         )
 
     counted_rows = np.flatnonzero(census.counted)

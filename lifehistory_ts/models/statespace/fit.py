@@ -55,7 +55,7 @@ from lifehistory_ts.models.base.family import (
 from lifehistory_ts.models.base.specification import Specification
 from lifehistory_ts.models.lags import life_history
 from lifehistory_ts.models.lags.life_history import Stages
-from lifehistory_ts.models.statespace import notes
+from lifehistory_ts.models.statespace import detection, notes
 from lifehistory_ts.models.statespace.design import Designs, DesignT
 from lifehistory_ts.models.statespace.estimation import ModelLayout, raw_design
 
@@ -361,6 +361,7 @@ class StateSpaceFit(Generic[DesignT]):
             yield notes.of_charge(self._raw_design.mean)
         if self.has_signal:
             yield from notes.of_estimates(self._best.process, self._settings, findings)
+        yield from detection.notes(self._spec)
         yield from notes.of_data(self._spec, designs.reml, findings)
 
 

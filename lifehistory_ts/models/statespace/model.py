@@ -24,6 +24,7 @@ from lifehistory_ts.census.counts import Census
 from lifehistory_ts.census.docstrings import documented
 from lifehistory_ts.census.regressors import first_dependent_column, lagged
 from lifehistory_ts.exceptions import CensusError
+from lifehistory_ts.latent.detection import Detection
 from lifehistory_ts.latent.series import prediction
 from lifehistory_ts.latent.series.design import SeriesDesign, SeriesParameters
 from lifehistory_ts.models.base.forecast import path_count
@@ -42,8 +43,8 @@ _HESSIAN_STEP = 1e-4
 class SeriesModel(CensusModel[ResultsT]):
     """The base of the models of one series whose likelihood comes from the Kalman filter.
 
-    Their params are, in order: an intercept, the covariates' effects, the lags, any moving average,
-    the variance of the noise, and perhaps that of the census error.
+    Their params are, in order: an intercept, the covariates' effects, any effects on the count, the
+    lags, any moving average, the variance of the noise, and perhaps that of the census error.
 
     A subclass supplies `_fit_at`, and its constructor calls `_select_years` and `_set_designs`.
     """
@@ -54,7 +55,9 @@ class SeriesModel(CensusModel[ResultsT]):
         """Return the engine's form of these parameters, or None if they are not stationary."""
         raise NotImplementedError
 
-    def _select_years(self, values: np.ndarray, param_count: int, order: int) -> FittedYears:
+    def _select_years(
+        self, values: np.ndarray, param_count: int, order: int, detection: Detection | None = None
+    ) -> FittedYears:
         """Return the years that the likelihood explains, once the census is known to be usable.
 
         `values` are the counts on the scale of the fit, and `order` is the number of lags.
@@ -65,14 +68,18 @@ class SeriesModel(CensusModel[ResultsT]):
         """
         # A start that may be far from equilibrium has up to one regressor for each lag.
         start_terms = 1 if self.free_start is False else order
-        self._limit(cost, order=order, starts=start_terms)
+        obs_covariates = np.empty((len(values), 0))
+        if detection is not None:
+            values = values - detection.log_exposure[:, 0]
+            obs_covariates = detection.covariates[:, :, 0]
+        self._limit(cost, order=order, starts=start_terms, obs_count=obs_covariates.shape[1])
         fitted = every_count(
             self._census,
             hold_back=self.hold_back,
             needed=param_count + _SPARE_YEARS,
             remedy="Add years, or use fewer covariates or a lower maturity.",
         )
-        self._check_has_noise(values, fitted.rows, order)
+        self._check_has_noise(values, fitted.rows, order, obs_covariates)
         return fitted
 
     def _set_designs(
@@ -102,13 +109,13 @@ class SeriesModel(CensusModel[ResultsT]):
         # `lag_scaling` gives each lag the entry -center in that row, so the moving average's are
         # set back to 0 below.
         unitless_count = lag_count + design.transform.ma_count
-        self._scaling, self._shift = design.lag_scaling(
-            design.covariate_means, design.mixing, unitless_count, variance_count
-        )
-        end_of_lags = design.effects.stop + lag_count
+        self._scaling, self._shift = design.params_scaling(unitless_count, variance_count)
+        end_of_lags = design.obs_effects.stop + lag_count
         self._scaling[0, end_of_lags:] = 0
 
-    def _check_has_noise(self, values: np.ndarray, rows: np.ndarray, order: int) -> None:
+    def _check_has_noise(
+        self, values: np.ndarray, rows: np.ndarray, order: int, obs_covariates: np.ndarray
+    ) -> None:
         """Refuse counts with no noise in them, since their likelihood has no maximum.
 
         `values` are the counts on the scale of the fit, and `rows` the years to be explained. The
@@ -116,6 +123,7 @@ class SeriesModel(CensusModel[ResultsT]):
         of the covariates and their own `order` lags. `first_dependent_column` finds any column that
         a constant and the columns before it reproduce, so it also catches a lag that follows from
         the covariates.
+        `obs_covariates` act on the count, and have a row for every year.
         """
         census = self._census
         # Only the years with every covariate can be used.
@@ -132,6 +140,8 @@ class SeriesModel(CensusModel[ResultsT]):
             (rows, census.covariates[rows]),
             (lag_rows, covariates_and_lags),
         ]
+        if obs_covariates.size:
+            regressions.append((rows, np.column_stack([census.years, obs_covariates])[rows]))
         for used_rows, regressors in regressions:
             n_parameters = regressors.shape[1] + 2  # with the constant and the variance
             if len(used_rows) < n_parameters + _SPARE_YEARS:
@@ -247,15 +257,16 @@ class SeriesModel(CensusModel[ResultsT]):
         return inverse.T @ hessian @ inverse
 
 
-def cost(census: Census, reps: int, *, order: int, starts: int = 1) -> Cost:
+def cost(census: Census, reps: int, *, order: int, starts: int = 1, obs_count: int = 0) -> Cost:
     """Estimate the peak memory and the time of a fit, so that too large a job can be refused.
 
     The fit has `reps` replicates and `order` lags, and `starts` regressors for its initial state.
+    `obs_count` is the number of covariates that act on the count.
     The terms follow the work of each stage. Their coefficients are only approximate, and
     tests/benchmarks/speed_limits.py checks the result against measurements.
     """
     years = len(census.years)
-    regressors = 1 + starts + len(census.covariate_names)
+    regressors = 1 + starts + len(census.covariate_names) + obs_count
     # One Newton step takes this many likelihoods, for the differences of order + 1 parameters.
     # Each of d parameters is moved up and down, and each pair together: d (d + 3) / 2 in all.
     likelihoods_per_step = (order + 1) * (order + 4) // 2

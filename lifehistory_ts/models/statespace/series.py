@@ -50,6 +50,7 @@ from lifehistory_ts.models.lags import life_history
 from lifehistory_ts.models.lags.life_history import Stages
 from lifehistory_ts.models.statespace import notes
 from lifehistory_ts.models.statespace.design import Designs
+from lifehistory_ts.models.statespace.detection import coming_detection, past_detection
 from lifehistory_ts.models.statespace.estimation import NoSignal
 from lifehistory_ts.models.statespace.fit import DesignPosterior, PointEstimate, StateSpaceFit
 
@@ -111,10 +112,10 @@ class SeriesLayout:
             return True
 
         # Compare the weighted sum of squares about the mean with its expectation under pure error.
-        values = design.series[design.seen]
+        values = (design.series - design.obs_path(best)[:, 0])[design.seen]
         weights = 1 / relative_variances
         sum_of_squares = weights @ (values - np.average(values, weights=weights)) ** 2
-        expected_from_error = design.known_error * (len(values) - 1)
+        expected_from_error = design.known_error * (len(values) - 1 - len(design.obs_units))
         return bool(sum_of_squares <= expected_from_error)
 
 
@@ -186,14 +187,16 @@ class SeriesFit(StateSpaceFit[SeriesDesign]):
             log_jacobian = -values.sum()  # as the derivative of ln(count) is 1 / count
 
         raw_prediction = prediction.predicted(self._raw_design, self._raw)
-        residuals = design.unit * (design.series - raw_prediction.mean)[rows]
+        raw_series = design.series - design.obs_path(self._raw)[:, 0]  # on the scale of the sizes
+        residuals = design.unit * (raw_series - raw_prediction.mean)[rows]
 
         # `predicted` gives the mean and the variance of each year's true size, given the earlier
         # counts, in standard units. The two designs hold the same series and errors.
         # A count's innovation has the variance of the predicted true size plus that of the error.
         predicted = prediction.predicted(self._reported, self._best)
         variance = predicted.variance + design.error_pattern * self._best.process.error
-        innovations = (design.series - predicted.mean)[rows] / np.sqrt(variance[rows])
+        series = design.series - design.obs_path(self._best)[:, 0]
+        innovations = (series - predicted.mean)[rows] / np.sqrt(variance[rows])
 
         # The test of the residuals loses a degree of freedom for each parameter that was fitted to
         # make them uncorrelated. Those are the search's parameters, less the size of the noise if
@@ -245,10 +248,14 @@ class SeriesFit(StateSpaceFit[SeriesDesign]):
         true_runs = prediction.future_runs(
             design, draws, past, future_covariates, initial, request.rng
         )
+        detection = coming_detection(request)  # None unless the forecast is on the counts' scale
 
         def runs(shape: tuple[int, int], rng: np.random.Generator) -> Iterator[np.ndarray]:
             """Yield each year's sizes in `shape`, which is (repeats, sets of parameters)."""
-            for sizes in true_runs(shape, rng):
+            for year, sizes in enumerate(true_runs(shape, rng)):
+                if detection is not None:
+                    logs = detection.of_years(slice(year, year + 1)).logs(design.obs_params(draws))
+                    sizes = sizes + np.resize(logs, shape[1]) / design.unit
                 if request.census_error:
                     # `true_runs` gives five sets of three draws the draws 0, 1, 2, 0, 1. np.resize
                     # repeats in the same way, so each set gets its own draw's error variance.
@@ -261,6 +268,9 @@ class SeriesFit(StateSpaceFit[SeriesDesign]):
             expected, variance = prediction.expected_future(
                 centre.design, centre.fit, past, future_covariates, initial
             )
+            if detection is not None:
+                logs = detection.logs(design.obs_params(centre.fit))
+                expected = expected + logs[:, 0, 0] / design.unit
             if request.census_error:
                 variance = variance + centre.fit.process.error
             return design.as_counts(expected, variance)
@@ -289,7 +299,7 @@ class SeriesFit(StateSpaceFit[SeriesDesign]):
             # equilibrium, so the mean of the data stands in for one.
             # A search stops just short of the unit root, so the lags are scaled to sum to 1.
             coefs = coefs / coefs.sum()
-            mean = design.center
+            mean = design.center - design.unit * design.obs_path(self._best)[design.seen].mean()
             intercept = design.to_standard_params(self._best)[0, 0]  # the first parameter
             drift = design.unit * intercept
         return ARGenerator(
@@ -335,4 +345,5 @@ def _filter_input(design: SeriesDesign, request: ForecastRequest) -> prediction.
         error_pattern=error_pattern,
         later=design.standard_covariates(appended),
         memory=request.memory,  # work that the forecasts of one run of predictions share
+        detection=past_detection(past),
     )

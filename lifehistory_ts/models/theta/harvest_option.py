@@ -29,6 +29,13 @@ def _years_before_count(past: Past) -> int:
     return 0 if past.options.get("counted") == "after_harvest" else 1
 
 
+def harvest_before_counts(past: Past) -> np.ndarray:
+    """Return the harvest that explains each year's count, or NaN where it is not known."""
+    recorded = past.options["harvest"]
+    years = past.census.years - _years_before_count(past)
+    return np.array([recorded.get(year, np.nan) for year in years.tolist()])
+
+
 class HarvestOption(ValueByYear):
     """The number of animals that were taken in each year."""
 

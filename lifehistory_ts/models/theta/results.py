@@ -7,7 +7,8 @@ remembers what has been computed from them.
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -22,6 +23,7 @@ from lifehistory_ts.inference.quantities import Row
 from lifehistory_ts.models.base import forecast, risk, sensitivity
 from lifehistory_ts.models.base.forecast import Forecast, LabelledRequest
 from lifehistory_ts.models.base.results import CensusResults
+from lifehistory_ts.models.base.statsmodels_compatibility import advising
 from lifehistory_ts.models.theta import management, notes, surplus, tables, theta_profile
 from lifehistory_ts.models.theta.alternatives import ThetaAlternatives
 from lifehistory_ts.models.theta.fit import ThetaFit
@@ -106,6 +108,7 @@ class ThetaLogisticResults(CensusResults[ThetaFit]):
             raise ValueError("theta is fixed in this fit. Pass the thetas to profile over.")
         return theta_profile.loglike_by_theta(self._fit.design, self._fit.raw, thetas)
 
+    @advising
     def get_forecast(
         self,
         steps: int = 1,
@@ -152,18 +155,21 @@ class ThetaLogisticResults(CensusResults[ThetaFit]):
         census_error: bool = False,
         harvest: ArrayLike | None = None,
         harvest_rate: ArrayLike | None = None,
+        *,
+        by_year: Mapping[str, Any] | None = None,
     ) -> LabelledRequest:
         """Return the usual request for a forecast, with a plan of harvest and any doubt about r1.
 
         A request whose `steps` is None covers no year after the census, and so needs neither.
         """
-        labelled = super()._request(steps, exog, initial, census_error)
+        labelled = super()._request(steps, exog, initial, census_error, by_year=by_year)
         if steps is None:
             return labelled
         doubts = notes.against_r1(self._fit.design, self._fit.r1_pvalue)
         labelled = labelled._replace(notes=(*doubts, *labelled.notes))
         return management.planned(self._spec, self._fit.design, labelled, harvest, harvest_rate)
 
+    @advising
     def extinction_risk(
         self,
         horizon: int,

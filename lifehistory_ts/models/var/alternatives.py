@@ -4,8 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from lifehistory_ts.models.base.alternatives import Alternative, Alternatives
-from lifehistory_ts.models.statespace.ar.estimated_error import with_estimated_error
+from lifehistory_ts.models.base.alternatives import Alternative, Alternatives, CountForm
+from lifehistory_ts.models.statespace.ar.estimated_error import (
+    series_count_form,
+    with_estimated_error,
+)
 
 
 class VARAlternatives(Alternatives):
@@ -14,6 +17,9 @@ class VARAlternatives(Alternatives):
     def listed(self, *, regulated: bool) -> Iterator[Alternative]:
         yield with_estimated_error(self.spec)
         yield from super().listed(regulated=regulated)
+
+    def find_count_form(self) -> CountForm | None:
+        return series_count_form(self.spec)
 
     def is_fitted_on_counts(self) -> bool:
         return True

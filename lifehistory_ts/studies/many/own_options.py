@@ -13,6 +13,7 @@ whatever its case and spacing, and leaves out the others.
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,7 @@ from lifehistory_ts.studies.many.series import SeriesSet, labels_in, spelt_as_in
 _LABELS_SHOWN = 3
 
 # Takes a series' key, and returns that series' part of an option that goes by year.
-PartOfSeries = Callable[[str], pd.Series | pd.DataFrame]
+PartOfSeries = Callable[[str], Any]
 
 
 class OwnOptions:
@@ -126,6 +127,70 @@ def _indexed_by_series(options: pd.DataFrame, labels: pd.Index) -> pd.DataFrame:
     return options
 
 
+@dataclass(frozen=True, eq=False)
+class OptionSplitter:
+    """The ways to share an option by year among the `series` of the counts' table `data`.
+
+    The other fields are the arguments with which `split_table` cut that table up. Each method takes
+    the option's name and what the user gave, and returns None if all series get the same.
+    """
+
+    data: pd.DataFrame
+    series: SeriesSet
+    _: KW_ONLY
+    by: Any
+    time: Any
+    value: Any
+    by_site: bool
+
+    def by_rows(self, name: str, given: Any) -> PartOfSeries | None:
+        """Split an option that may have the rows of `data`."""
+        return split_rows(name, given, self.data, self.series)
+
+    def values(self, name: str, given: Any) -> PartOfSeries | None:
+        """Split an option with one value for each count, which may also be a second table."""
+        parts = self.by_rows(name, given)
+        table = as_pandas(given)
+        if parts is not None or not isinstance(table, pd.DataFrame):
+            return parts
+        return split_like_counts(
+            name,
+            table,
+            self.series,
+            by=self.by,
+            time=self.time,
+            value=self.value,
+            by_site=self.by_site,
+        )
+
+    def covariates(self, name: str, given: Any) -> PartOfSeries | None:
+        """Split an option that holds named covariates, each of which is split as `values` are."""
+        entries = self._by_name(given)
+        splits = {label: self.values(name, entry) for label, entry in entries.items()}
+        if not any(splits.values()):
+            return None
+
+        def part_of_series(key: str) -> dict[Any, Any]:
+            return {
+                label: split(key) if split else entries[label] for label, split in splits.items()
+            }
+
+        return part_of_series
+
+    def _by_name(self, given: Any) -> Mapping[Any, Any]:
+        """Return covariates as a dictionary by name. One without a name gets the model's own."""
+        if isinstance(given, Mapping):
+            return given
+        table = as_pandas(given)
+        if isinstance(table, pd.DataFrame):
+            labels = [label_key(label) for label in table.columns]
+            is_like_counts = table.columns.nlevels > 1 or label_positions(labels, self.series.keys)
+            return {"x": table} if is_like_counts else dict(table.items())
+        if np.ndim(table) == 2:
+            return {f"x{number}": column for number, column in enumerate(np.transpose(table), 1)}
+        return {getattr(table, "name", None) or "x": given}
+
+
 def split_rows(name: str, given: Any, data: pd.DataFrame, series: SeriesSet) -> PartOfSeries | None:
     """Share out the option `name` among the series, if it has the rows of the counts' table `data`.
 
@@ -167,7 +232,11 @@ def split_rows(name: str, given: Any, data: pd.DataFrame, series: SeriesSet) -> 
     def part_of_series(key: str) -> pd.Series | pd.DataFrame:
         if series.rows_of_series is None:  # in a wide table, each series has every row
             return dated
-        return dated.iloc[series.rows_of_series[position_of_key[key]]]
+        rows = series.rows_of_series[position_of_key[key]]
+        part = dated.iloc[rows]
+        if series.sites is not None and part.ndim == 1:  # it gets a column for each site
+            return part.set_axis([part.index, series.sites[rows]]).unstack()
+        return part
 
     return part_of_series
 

@@ -42,7 +42,7 @@ from lifehistory_ts.studies.many.checks import (
 from lifehistory_ts.studies.many.fingerprints import fingerprint, joint_fingerprint
 from lifehistory_ts.studies.many.fit import Outcome, Study, fit_series
 from lifehistory_ts.studies.many.function_code import outline
-from lifehistory_ts.studies.many.own_options import OwnOptions, split_like_counts, split_rows
+from lifehistory_ts.studies.many.own_options import OptionSplitter, OwnOptions
 from lifehistory_ts.studies.many.series import SeriesSet, split_table
 from lifehistory_ts.studies.many.table import tabulate
 from lifehistory_ts.studies.runner import run_tasks
@@ -180,18 +180,17 @@ def fit_many(
     own_options = OwnOptions(options, series)
     required = required_options(model, list(model_options), own_options.columns)
     # An option that goes by year, such as obs_cv, is each series' own if it is laid out like the
-    # data: with the same rows (`split_rows`), or as a second table of series (`split_like_counts`).
-    # `parts` is then a function from a series' key to its part, and otherwise None. A table of exog
-    # has covariates as its columns, and not series.
-    for name in ("exog", *options_split_by_series()):
+    # data: with the same rows, or as a second table of series. `parts` is then a function from a
+    # series' key to its part, and otherwise None. A table of exog has covariates as its columns,
+    # and not series.
+    splitter = OptionSplitter(data, series, by=by, time=time, value=value, by_site=by_site)
+    splits = {"exog": splitter.by_rows}
+    for option in options_split_by_series():
+        splits[option.name] = splitter.covariates if option.holds_covariates else splitter.values
+    for name, split in splits.items():
         if name not in model_options:
             continue
-        parts = split_rows(name, model_options[name], data, series)
-        given = as_pandas(model_options[name])
-        if parts is None and name != "exog" and isinstance(given, pd.DataFrame):
-            parts = split_like_counts(
-                name, given, series, by=by, time=time, value=value, by_site=by_site
-            )
+        parts = split(name, model_options[name])
         if parts is not None:
             own_options.add_by_year(name, parts)
             del model_options[name]

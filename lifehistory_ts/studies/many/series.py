@@ -39,6 +39,7 @@ class SeriesSet:
     counts: Callable[[int], pd.DataFrame]  # returns the series at a position among the labels
     years: pd.Index | None  # of each row of the table; None if there are only row numbers
     rows_of_series: list[np.ndarray] | None = None  # None if all series have all rows, as when wide
+    sites: pd.Index | None = None  # of each row of a long table, if a series has several sites
 
     @cached_property
     def keys(self) -> list[str]:
@@ -216,7 +217,9 @@ def _split_long(
         wide = records.pivot(index=year_column, columns=site_column, values=value[0])
         return _series_table(wide, wide.index)
 
-    return SeriesSet(labels, column_for_each_site, years, rows_of_series)
+    return SeriesSet(
+        labels, column_for_each_site, years, rows_of_series, pd.Index(data[site_column])
+    )
 
 
 def _with_levels_as_columns(data: pd.DataFrame, by: list[Any], time: Any) -> pd.DataFrame:

@@ -1,11 +1,17 @@
-"""`StateSpaceAR` as the alternative to any model that cannot estimate census error itself."""
+"""`StateSpaceAR` as the alternative to any model that has no model of the counting itself."""
 
 from __future__ import annotations
 
-from lifehistory_ts.models.base.alternatives import Alternative, trimmed
+import dataclasses
+
+import numpy as np
+
+from lifehistory_ts.census.error import log_error_variance
+from lifehistory_ts.models.base.alternatives import Alternative, CountForm, trimmed
 from lifehistory_ts.models.base.family import Past
 from lifehistory_ts.models.base.specification import Specification
 from lifehistory_ts.models.statespace.ar.model import StateSpaceAR
+from lifehistory_ts.models.statespace.covariate_forms import count_form
 
 
 def with_estimated_error(spec: Specification, *, name_scale: bool = False) -> Alternative:
@@ -28,3 +34,31 @@ def with_estimated_error(spec: Specification, *, name_scale: bool = False) -> Al
     total = trimmed(census, counts=totals, names=names)
     # The alternative is described, not built: by its class's name, and its census and options.
     return Alternative(label, StateSpaceAR.__name__, Past(total, options, None))
+
+
+def series_count_form(spec: Specification, removals: np.ndarray | None = None) -> CountForm | None:
+    """Return that `StateSpaceAR` with the fit's own census error, and covariates on the count.
+
+    `removals` are any animals taken before each year's count. They become a covariate that stays
+    with the population.
+    """
+    model = with_estimated_error(spec)
+    census = model.past.census
+    options = dict(model.past.options)
+    if options["observation"] == "lognormal":
+        variance = log_error_variance(Past(spec.census, spec.options, None).by_year("obs_cv"))
+        options["obs_variance"] = dict(zip(spec.census.years.tolist(), variance, strict=True))
+
+    keep = []
+    if removals is not None:
+        name = "harvest"
+        while name in census.covariate_names:
+            name += "_"
+        keep.append(name)
+        census = dataclasses.replace(
+            census,
+            covariates=np.column_stack([census.covariates, removals]),
+            covariate_names=(*census.covariate_names, name),
+        )
+    as_fitted = model._replace(past=Past(census, options, None))
+    return count_form(as_fitted, StateSpaceAR.traits.yearly_options, keep)

@@ -15,11 +15,13 @@ holds the life history, and names the derived quantities that need adult surviva
 from __future__ import annotations
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
 from lifehistory_ts.census import arguments
 from lifehistory_ts.census.aliases import ArrayLike, TimeLike
+from lifehistory_ts.census.detection import check_distinct
 from lifehistory_ts.census.docstrings import documented
 from lifehistory_ts.census.error import known_variance
 from lifehistory_ts.census.sites import OBSERVATIONS, check_poisson
@@ -27,10 +29,19 @@ from lifehistory_ts.exceptions import option_error
 from lifehistory_ts.inference.record import Estimates, FitSettings, Record
 from lifehistory_ts.latent.series.design import SeriesParameters
 from lifehistory_ts.models.base.family import Traits
+from lifehistory_ts.models.base.specification import Specification
 from lifehistory_ts.models.base.yearly_options import KnownError
 from lifehistory_ts.models.lags.life_history import Stages
 from lifehistory_ts.models.statespace.ar.results import FreeLagsFit, StateSpaceARResults
 from lifehistory_ts.models.statespace.design import MAX_MATURITY, mean_path_of, series_designs
+from lifehistory_ts.models.statespace.detection import (
+    Exposure,
+    ObsExog,
+    detection_of,
+    detection_options,
+    obs_param_names,
+    with_detection,
+)
 from lifehistory_ts.models.statespace.estimation import estimate
 from lifehistory_ts.models.statespace.model import SeriesModel
 from lifehistory_ts.models.statespace.series import SeriesLayout
@@ -86,6 +97,7 @@ class StateSpaceAR(SeriesModel[StateSpaceARResults]):
         more parameter for each lag. False starts it from its stationary distribution. By default
         the estimates, test and forecasts average over both, and over the size of any drift, and
         the likelihood takes a distant start or a drift where that is worth its charge.
+    $detection
 
     See Also
     --------
@@ -120,7 +132,7 @@ class StateSpaceAR(SeriesModel[StateSpaceARResults]):
         counted="adults",
         strength="mu_D",
         lowers_default_reps=True,
-        yearly_options=(KnownError("obs_variance"),),
+        yearly_options=(KnownError("obs_variance"), Exposure(), ObsExog()),
         smaller_job="fewer years, lags or covariates, or StageStructuredAR with obs_cv=",
         gap_handling="The filter carries the population across each gap",
         census_error_advice="Leave obs_variance out to estimate the error.",
@@ -139,6 +151,8 @@ class StateSpaceAR(SeriesModel[StateSpaceARResults]):
         observation: str = "lognormal",
         obs_variance: ArrayLike | None = None,
         free_start: bool | None = None,
+        exposure: ArrayLike | None = None,
+        obs_exog: ArrayLike | None = None,
     ) -> None:
         # `checked` validates these three options, with `most` as the highest maturity.
         stages = Stages.checked(maturity, adult_survival, adult_survival_se, most=MAX_MATURITY)
@@ -160,23 +174,35 @@ class StateSpaceAR(SeriesModel[StateSpaceARResults]):
         if mean_path is not None:
             self.free_start = mean_path == "free_start"
 
+        census.single_series("StateSpaceAR")
+        on_count = detection_options(
+            exposure, obs_exog, census, self._rows, are_tables=self._is_rebuilt
+        )
+
         # These options rebuild the model when it is loaded or refitted.
-        options = {**vars(stages), "obs_variance": saved_variance}
+        options = {**vars(stages), "obs_variance": saved_variance, **on_count}
         self._layout: SeriesLayout | SitesLayout
         if observation == "lognormal":
             values = census.logs("StateSpaceAR")
             lag_names = [f"b{lag}" for lag in range(1, self.maturity + 1)]
-            names = ["const", *census.covariate_names, *lag_names, "sigma2", "obs_variance"]
-            fitted = self._select_years(values, len(names), self.maturity)
+            effect_names = [*census.covariate_names, *obs_param_names(on_count)]
+            names = ["const", *effect_names, *lag_names, "sigma2", "obs_variance"]
+            detection = detection_of(on_count, len(values))
+            fitted = self._select_years(values, len(names), self.maturity, detection)
+            if self.hold_back:  # the years that are explained must tell the effects apart too
+                is_fitted = np.isin(np.arange(len(values)), fitted.rows)
+                check_distinct(on_count.get("obs_exog", {}), census, is_fitted[:, None])
             # `FreeLags` lets a search reach any stationary lags. The designs are the census laid
             # out for the full and the restricted likelihood, with the start as `mean_path` says.
             transform = FreeLags(self.maturity)
-            designs = series_designs(values, census, fitted, transform, error_variance, mean_path)
+            designs = series_designs(
+                values, census, fitted, transform, error_variance, mean_path, detection=detection
+            )
             self._layout = SeriesLayout(designs)
             # The two variances are sigma2 and obs_variance.
             self._set_designs(designs, lag_count=self.maturity, variance_count=2)
         else:
-            self._layout = self._whole_counts_layout(error_variance, mean_path)
+            self._layout = self._whole_counts_layout(error_variance, mean_path, on_count)
             values = census.counts[:, 0]
             names = self._layout.names
             fitted = self._layout.fitted
@@ -202,12 +228,13 @@ class StateSpaceAR(SeriesModel[StateSpaceARResults]):
             self._amended(traits=dataclasses.replace(self.traits, title=title))
 
     def _whole_counts_layout(
-        self, error_variance: np.ndarray | None, mean_path: str | None
+        self, error_variance: np.ndarray | None, mean_path: str | None, on_count: dict[str, Any]
     ) -> SitesLayout:
         """Check the whole counts and the size of the job, and lay them out as one site.
 
         `error_variance` is the known variance of the error beyond Poisson's by year, or None to
         estimate it. `mean_path` says how the start is treated.
+        `on_count` holds the options `exposure` and `obs_exog`, as far as they were given.
         """
         # `single_series` refuses several columns, with this name in its message.
         years = len(self._census.single_series("StateSpaceAR"))
@@ -220,7 +247,8 @@ class StateSpaceAR(SeriesModel[StateSpaceARResults]):
                 "maturity",
             )
         check_poisson(self._census)
-        self._limit(sites_cost, order=self.maturity, whole_counts=True)
+        obs_count = len(obs_param_names(on_count))
+        self._limit(sites_cost, order=self.maturity, whole_counts=True, obs_count=obs_count)
         # The counts are now known to be whole numbers, with enough above 0, and the job not to be
         # too large for the engine for sites. The layout refuses any hold_back. One site has no
         # others to differ from, hence `equal_variances`.
@@ -232,6 +260,7 @@ class StateSpaceAR(SeriesModel[StateSpaceARResults]):
             known_variance=error_variance,
             equal_variances=True,
             mean_path=mean_path,
+            on_count=on_count,
         )
 
     def _default_reps(self) -> int:
@@ -245,10 +274,14 @@ class StateSpaceAR(SeriesModel[StateSpaceARResults]):
     def _estimate(self, settings: FitSettings) -> Estimates:
         return estimate(self._layout, settings)
 
+    def _fitted_spec(self, record: Record) -> Specification:
+        return with_detection(self._spec, record.estimates.params)
+
     def _interpret(self, record: Record) -> FreeLagsFit | SitesFit:
+        spec = self._fitted_spec(record)
         if isinstance(self._layout, SitesLayout):
-            return SitesFit(self._spec, record, self._layout, self._stages)
-        return FreeLagsFit(self._spec, record, self._layout, self._stages)
+            return SitesFit(spec, record, self._layout, self._stages)
+        return FreeLagsFit(spec, record, self._layout, self._stages)
 
     def loglike(self, params: ArrayLike) -> float:
         """Return the log-likelihood of the log counts, or by Laplace's method of whole counts.

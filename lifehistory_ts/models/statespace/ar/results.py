@@ -24,7 +24,7 @@ from lifehistory_ts.models.base.summary import Table
 from lifehistory_ts.models.lags import results
 from lifehistory_ts.models.lags.notes import ON_LOGS, cv_text
 from lifehistory_ts.models.lags.results import roots
-from lifehistory_ts.models.statespace import notes
+from lifehistory_ts.models.statespace import count_forecasts, detection, notes
 from lifehistory_ts.models.statespace.alternatives import StateSpaceAlternatives
 from lifehistory_ts.models.statespace.series import SeriesFit
 from lifehistory_ts.models.statespace.sites.fit import SitesFit
@@ -116,6 +116,7 @@ class FreeLagsFit(SeriesFit):
         facts = [
             *self._stages.facts(),  # on the life history
             ("Scale of the fit", ON_LOGS),
+            *detection.facts(self._spec),
             self._start_fact,  # on whether the counts may start far from equilibrium
             ("Census error", f"{source}, {cv_text(cv)}"),
         ]
@@ -147,7 +148,7 @@ class StateSpaceARResults(CensusResults[FreeLagsFit | SitesFit]):
 
     Its `generator` runs the true population. For counts like the data's, pass
     ``obs_cv=sqrt(exp(obs_variance) - 1)`` to its `simulate`, and for Poisson counts draw
-    ``rng.poisson`` of the result.
+    ``rng.poisson`` of the result, times any exposure.
 
     Examples
     --------
@@ -161,6 +162,8 @@ class StateSpaceARResults(CensusResults[FreeLagsFit | SitesFit]):
     _alternatives_class = StateSpaceAlternatives
 
     roots = roots
+    forecast = count_forecasts.forecast
+    get_forecast = count_forecasts.get_forecast
 
     def plot_diagnostics(self, *, fig: Figure | None = None) -> Figure:
         """Plot the series with the fit, the residuals, the correlogram and the spectrum.
@@ -202,12 +205,12 @@ class StateSpaceARResults(CensusResults[FreeLagsFit | SitesFit]):
             By year: the ``count``, the ``estimate`` (the median true size at `params`), and the
             ``lower`` and ``upper`` ends of a `1 - alpha` band. The band holds year by year and
             includes the uncertainty of the parameters, so it has width even when the error is
-            estimated at 0.
+            estimated at 0. With `exposure` or `obs_exog`, the count too is put on the sizes' scale.
         """
         alpha = arguments.significance_level(alpha)
         census = self._spec.census
         band = self._record.remember(f"smoothed {alpha!r}", lambda: self._fit.smoothed(alpha))
-        values = np.hstack([census.counts, band])
+        values = np.hstack([self._spec.adjusted_counts, band])
         columns = ["count", "estimate", "lower", "upper"]
         return pd.DataFrame(values, index=year_index(census.years), columns=columns)
 

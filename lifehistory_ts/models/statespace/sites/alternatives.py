@@ -45,7 +45,7 @@ class SitesAlternatives(StateSpaceAlternatives):
     def tested_series(self) -> tuple[np.ndarray, np.ndarray]:
         """Return each site's counts, and no covariates, since those may differ by site."""
         census = self.spec.census
-        return census.counts, np.empty((len(census.years), 0))
+        return self.spec.adjusted_counts, np.empty((len(census.years), 0))
 
     def without(self, row: int, series: int) -> Alternative:
         """Return the model without the count of one site in one year."""

@@ -23,13 +23,15 @@ their coefficients have a prior, and the deviance pays a penalty that comes from
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from scipy import optimize
 
 from lifehistory_ts.census import arguments
 from lifehistory_ts.census.counts import Census
-from lifehistory_ts.census.regressors import first_dependent_column
+from lifehistory_ts.census.regressors import first_dependent_column, within_sites
 from lifehistory_ts.census.sites import covariate_columns
 from lifehistory_ts.exceptions import CensusError, option_error
 from lifehistory_ts.generators import ar_kernel
@@ -39,6 +41,7 @@ from lifehistory_ts.latent.sites.likelihood import Panels
 from lifehistory_ts.latent.sites.scheme import Scheme, SiteParameters
 from lifehistory_ts.models.base.specification import FittedYears
 from lifehistory_ts.models.statespace.design import scheme_designs
+from lifehistory_ts.models.statespace.detection import detection_of, obs_param_names
 from lifehistory_ts.models.statespace.transforms import FreeLags
 
 MOST_LAGS = 6
@@ -48,7 +51,6 @@ _SPARE = 3  # the years, and the counts, that a fit needs beyond those that its 
 _SCORE_STEP = 1e-4
 _HESSIAN_STEP = 1e-3
 _MODE_TOLERANCE = 1e-11  # of Laplace's approximation; tight, since its results are differenced
-_ROUNDING = 1e-12  # a covariate's variation, as a share of its size, that counts as none
 # The SD of the sites' slopes is sought between these multiples of the SD of a yearly change, and to
 # this relative precision.
 _SLOPE_SD_RANGE = np.array([1e-4, 10.0])
@@ -64,14 +66,16 @@ class SitesLayout:
 
     The params are, in order,
 
-        one series:     const, effects, b1 ... bp, sigma2, obs_variance
-        several sites:  effects, b1 ... bp, shared_variance, local_variance, obs_variance
+        one series: const, effects, obs_effects, b1 ... bp, sigma2, obs_variance
+        several:    effects, obs_effects, b1 ... bp, shared_variance, local_variance, obs_variance
 
-    so the levels of several sites are not among them. The slices `effects`, `lags` and `noise` give
-    the positions of the covariates' effects, the b and the variances of the process noise.
+    so the levels of several sites are not among them. The slices `effects`, `obs_effects`, `lags`
+    and `noise` give the positions of the covariates' effects on the population and on the count,
+    the b and the variances of the process noise.
 
     `order` is the number of lags p, and `known_variance` that of the census error, or None to
-    estimate it. The other arguments are the options of `MultiSiteAR`, already checked.
+    estimate it. `on_count` holds any `exposure` and `obs_exog`. The other arguments are the options
+    of `MultiSiteAR`. All are checked already.
     """
 
     def __init__(
@@ -84,6 +88,7 @@ class SitesLayout:
         known_variance: np.ndarray | None,
         equal_variances: bool,
         mean_path: str | None,
+        on_count: Mapping[str, Any],
         exists: np.ndarray | None = None,
     ) -> None:
         if hold_back:
@@ -116,9 +121,12 @@ class SitesLayout:
             intercept_names = ["const"]
             noise_names = ["sigma2"]
         lag_names = [f"b{lag}" for lag in range(1, order + 1)]
-        self.names = [*intercept_names, *covariate_names, *lag_names, *noise_names, "obs_variance"]
+        obs_names = obs_param_names(on_count)
+        effect_names = [*covariate_names, *obs_names]
+        self.names = [*intercept_names, *effect_names, *lag_names, *noise_names, "obs_variance"]
         self.effects = slice(len(intercept_names), len(intercept_names) + len(covariate_names))
-        self.lags = slice(self.effects.stop, self.effects.stop + order)
+        self.obs_effects = slice(self.effects.stop, self.effects.stop + len(obs_names))
+        self.lags = slice(self.obs_effects.stop, self.obs_effects.stop + order)
         self.noise = slice(self.lags.stop, -1)
         _check_enough_counts(seen, len(self.names), order)
 
@@ -139,6 +147,7 @@ class SitesLayout:
             exists=exists,
             known_variance=known_variance,
             equal_variances=equal_variances,
+            detection=detection_of(on_count, len(census.years)),
         )
         self.designs = scheme_designs(scheme, mean_path)
         self.scheme = self.designs.ml
@@ -157,15 +166,18 @@ class SitesLayout:
         """Return a row of params for each column of `fit`."""
         process = fit.process
         effects = fit.coefs[scheme.places] * scheme.effect_factors(process)
+        obs_effects = scheme.obs_params(fit)
         if self.has_several_sites:
             synchrony = fit.dynamics.synchrony  # the share of the noise that is common to all
             shared = process.sigma2 * synchrony
             local = process.sigma2 * (1 - synchrony)
-            return np.vstack([effects, process.coefs, shared, local, process.error]).T
+            return np.vstack([effects, obs_effects, process.coefs, shared, local, process.error]).T
         # At the covariates' means, mu_D ln K = const + means @ effects.
         const = process.strength * scheme.log_equilibria(fit)[0]
         const -= self.fitted.covariate_means @ effects
-        return np.vstack([const, effects, process.coefs, process.sigma2, process.error]).T
+        return np.vstack(
+            [const, effects, obs_effects, process.coefs, process.sigma2, process.error]
+        ).T
 
     def to_raw_params(self, scheme: Scheme, fit: SiteParameters) -> np.ndarray:
         """Return the same as `to_params`, which rounds nothing."""
@@ -271,8 +283,9 @@ class SitesLayout:
         # regressors, sites, columns), and `scheme.places` are the covariates' positions in it.
         coefs = np.zeros((model.regressors.shape[1], len(datasets)))
         coefs[scheme.places] = params[self.effects] / scheme.effect_factors(process)
-        offset = linear_predictor(model.regressors, coefs)
         columns = scheme.mean.columns
+        coefs[columns["detection"]] = params[self.obs_effects]
+        offset = linear_predictor(model.regressors, coefs)
         free_regressors = model.regressors[:, [*columns["trend"], *columns["initial_state"]]]
 
         # 3. Add the level. The free levels of several sites are measured from their mean log
@@ -280,6 +293,7 @@ class SitesLayout:
         if self.has_several_sites:
             offset = offset + model.offset
         else:
+            offset = offset + scheme.log_exposure  # which `model.offset` holds for several sites
             # One series has an intercept, which pushes it every year and builds up to a level of
             # push / mu_D. The push is taken at the covariates' means. The offset of step 2 already
             # holds what their coefficients add to that level, so mu_D times that is taken off the
@@ -339,6 +353,10 @@ class SitesLayout:
         # Every length starts as that in log counts, and the lines below change all but const's.
         lengths = np.full(len(params), size * np.sqrt(unit))
         lengths[self.effects] /= self.scheme.covariates.std(axis=(0, 2))
+        if self.scheme.detection is not None:
+            # These covariates are not centred, so a step moves the mean by as much as their size.
+            obs_covariates = self.scheme.detection.covariates
+            lengths[self.obs_effects] /= np.sqrt(np.mean(obs_covariates**2, axis=(0, 2)))
         lengths[self.lags] = size * 0.1
         lengths[variances] = size * (params[variances] + 0.1 * unit)
         # This is the SD of the slopes, and the slice is empty without one.
@@ -442,15 +460,8 @@ def _check_covariates(covariates: np.ndarray, seen: np.ndarray, names: list[str]
 
     `covariates` is (years, covariates, sites or 1), and `seen` is (years, sites).
     """
-    values = covariates.swapaxes(1, 2)  # (years, sites or 1, covariates)
-    weights = seen[:, :, None]
-    site_means = (values * weights).sum(axis=0) / weights.sum(axis=0)
-    within_sites = (values - site_means)[seen]  # (counts, covariates)
-    # Subtracting the mean from a constant leaves rounding error, which must not pass for variation.
-    is_rounding_error = np.abs(within_sites) <= _ROUNDING * np.abs(values).max(axis=(0, 1))
-    within_sites[is_rounding_error] = 0
     # This finds the first column that a constant and the columns before it reproduce.
-    position = first_dependent_column(within_sites)
+    position = first_dependent_column(within_sites(covariates.swapaxes(1, 2), seen))
     if position is not None:
         raise CensusError(
             f"The covariate {names[position]!r} is constant in time, or collinear with the other "

@@ -37,6 +37,7 @@ from lifehistory_ts.generators.randomness import stream
 from lifehistory_ts.inference import intervals
 from lifehistory_ts.inference.quantities import POSITIVE, Quantity, Uncertainty
 from lifehistory_ts.inference.record import Record
+from lifehistory_ts.latent.detection import Detection
 from lifehistory_ts.latent.process import UNREGULATED
 from lifehistory_ts.latent.sites import checks, filtering, prediction
 from lifehistory_ts.latent.sites.filtering import CountsToFilter
@@ -57,6 +58,7 @@ from lifehistory_ts.models.base.family import (
 from lifehistory_ts.models.base.specification import Specification
 from lifehistory_ts.models.lags.life_history import Stages
 from lifehistory_ts.models.lags.notes import ON_LOGS
+from lifehistory_ts.models.statespace import detection
 from lifehistory_ts.models.statespace.estimation import raw_design
 from lifehistory_ts.models.statespace.fit import DesignPosterior, PointEstimate, StateSpaceFit
 from lifehistory_ts.models.statespace.notes import of_variances
@@ -248,6 +250,7 @@ class SitesFit(StateSpaceFit[Scheme]):
         # Whole counts are modelled as they are, and other counts as logarithms. The Jacobian turns
         # a likelihood of logarithms into one of the counts themselves.
         fitted, _ = filtering.predicted(self._raw_design, self._raw)
+        fitted = fitted + self._raw_design.log_detection(self._raw)[..., 0]
         if scheme.whole_counts:
             fitted = np.exp(fitted)
             log_jacobian = 0.0
@@ -281,7 +284,8 @@ class SitesFit(StateSpaceFit[Scheme]):
         The entries of uncounted cells mean nothing.
         """
         scheme = self._designs.ml
-        log_mean, size_variance = self._predicted
+        log_size, size_variance = self._predicted
+        log_mean = log_size + self._reported.log_detection(self._best)[..., 0]
         variance = size_variance + scheme.error_variance(self._best.dynamics)[..., 0]
         logs = rough_logs(scheme, scheme.counts)  # for whole counts, ln(count + 1/2)
         if not scheme.whole_counts:
@@ -313,7 +317,7 @@ class SitesFit(StateSpaceFit[Scheme]):
         sizes = _exp(logs + self._log_shift())
 
         median = np.exp(log_mean)
-        largest_count = np.nanmax(scheme.counts, axis=0)
+        largest_count = np.nanmax(self._spec.adjusted_counts, axis=0)
         sizes[sizes > UNFOUNDED * np.maximum(median, largest_count)] = np.nan
         sizes = np.where(scheme.present, sizes, 0.0)  # a site that does not exist holds no animals
         return self._drop_single_site(sizes[self._layout.fitted.rows])
@@ -340,7 +344,7 @@ class SitesFit(StateSpaceFit[Scheme]):
         known_variance = past.options["obs_variance"]  # None, a table, or a dictionary by year
         if isinstance(known_variance, dict):
             known_variance = past.by_year("obs_variance")
-        return CountsToFilter(past.census.counts, known_variance)
+        return CountsToFilter(past.census.counts, known_variance, detection.past_detection(past))
 
     def _covariates(self, request: ForecastRequest) -> np.ndarray:
         """Return the centred (years, covariates, sites or 1) of all past and coming years."""
@@ -358,6 +362,7 @@ class SitesFit(StateSpaceFit[Scheme]):
         counts: CountsToFilter,
         covariates: np.ndarray,
         request: ForecastRequest,
+        coming: Detection | None,
     ) -> forecast.LogForecast:
         """Return the forecast of log sizes by one model, either of the sites or of their total.
 
@@ -365,6 +370,7 @@ class SitesFit(StateSpaceFit[Scheme]):
         the end of `counts`, or from the sizes `request.initial` if those are given. `covariates`
         cover all past and coming years. The result holds two functions, each of which builds a
         `ForecastRecursion` when it is needed. That continues drawn histories into the coming years.
+        The `coming` years' detection, if it is given, is added to the log sizes.
         """
         # The model's log sizes plus a shift are those that the user sees. So the shift is added to
         # the forecast, and taken off any initial sizes, which are true sizes without census error.
@@ -398,6 +404,7 @@ class SitesFit(StateSpaceFit[Scheme]):
             centre=lambda: recursion(centre.design, centre.fit),
             census_error=request.census_error,
             shift=forecast_shift,
+            detection=coming,
         )
 
     def _sites_forecast(
@@ -405,6 +412,7 @@ class SitesFit(StateSpaceFit[Scheme]):
         posterior: DesignPosterior[Scheme],
         centre: PointEstimate[Scheme],
         request: ForecastRequest,
+        coming: Detection | None,
     ) -> forecast.LogForecast:
         """Return `_log_forecast` for the sites' own model, after checking any initial sizes.
 
@@ -422,7 +430,9 @@ class SitesFit(StateSpaceFit[Scheme]):
                 )
             request = request._replace(initial=initial)
         counts = self._past_counts(request.past)
-        return self._log_forecast(posterior, centre, counts, self._covariates(request), request)
+        return self._log_forecast(
+            posterior, centre, counts, self._covariates(request), request, coming
+        )
 
     def _distribution(
         self,
@@ -432,7 +442,7 @@ class SitesFit(StateSpaceFit[Scheme]):
     ) -> ForecastDistribution:
         """Return a forecast with runs under the `posterior` draws, and its mean under `centre`."""
         return forecast.distribution(
-            self._sites_forecast(posterior, centre, request),
+            self._sites_forecast(posterior, centre, request, detection.coming_detection(request)),
             present=self._present(request)[1:],
             whole_counts=request.census_error and self._reported.whole_counts,
         )
@@ -516,6 +526,7 @@ class SitesFit(StateSpaceFit[Scheme]):
         facts = [
             *self._stages.facts(),
             ("Scale of the fit", ON_LOGS),
+            *detection.facts(self._spec),
             self._start_fact,
             *notes.facts(self._reported, self._best),
         ]
@@ -545,7 +556,7 @@ def _total_equilibrium(scheme: Scheme, fit: SiteParameters) -> float:
 def _nuisance_param_count(scheme: Scheme) -> int:
     """Return how many parameters the full likelihood estimates beyond those that the user sees."""
     # The mean's regressors other than the covariates are those of a trend or an initial state.
-    count = scheme.mean.size - len(scheme.places)
+    count = scheme.mean.size - len(scheme.places) - len(scheme.mean.columns["detection"])
     if scheme.sites > 1:
         count += scheme.sites  # the levels
     if not scheme.equal_variances:

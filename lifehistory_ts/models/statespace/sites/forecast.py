@@ -18,8 +18,26 @@ import numpy as np
 from scipy import special
 
 from lifehistory_ts.generators.sites import poisson_counts
+from lifehistory_ts.latent.detection import Detection
 from lifehistory_ts.latent.sites.prediction import ForecastRecursion
 from lifehistory_ts.models.base.family import ForecastDistribution
+
+
+class CountScale(NamedTuple):
+    """What takes the coming years' log sizes to the scale of their counts."""
+
+    detection: Detection  # of those years
+    draws: np.ndarray  # (covariates, draws): the effects on the count, which the sets take in turn
+    centre: np.ndarray  # (covariates, 1): the same for the mean
+
+    def in_year(self, year: int, sets: int) -> np.ndarray:
+        """Return the log detection of one coming year, as (sets, sites or 1)."""
+        effects = self.draws[:, np.arange(sets) % self.draws.shape[1]]
+        return self.detection.of_years(slice(year, year + 1)).logs(effects)[0].T
+
+    def at_centre(self) -> np.ndarray:
+        """Return the log detection for the mean, as (years, sites or 1)."""
+        return self.detection.logs(self.centre)[:, :, 0]
 
 
 class LogForecast(NamedTuple):
@@ -29,16 +47,29 @@ class LogForecast(NamedTuple):
     centre: Callable[[], ForecastRecursion]  # under the estimates, for the mean
     census_error: bool  # whether to add the error of counting, apart from Poisson's
     shift: np.ndarray  # for each site, from the model's log sizes to those that are reported
+    detection: Detection | None = None  # of the coming years, to put them on the counts' scale
+
+    def _count_scale(self, detection: Detection, recursion: ForecastRecursion) -> CountScale:
+        """Return the scale under the effects of that recursion's own parameters."""
+        return CountScale(detection, recursion.obs_effects, recursion.obs_effects[:, :1])
 
     def runs(self, shape: tuple[int, int], rng: np.random.Generator) -> Iterator[np.ndarray]:
         """Return an iterator over the coming years' log sizes, each (repeats, sets, sites)."""
         years = self.posterior().log_runs(shape, rng, census_error=self.census_error)
         # Many repeats are held in single precision, which adding the shift must not undo.
-        return (logs + self.shift.astype(logs.dtype) for logs in years)
+        sizes = (logs + self.shift.astype(logs.dtype) for logs in years)
+        if self.detection is None:
+            return sizes
+        scale = self._count_scale(self.detection, self.posterior())
+        return (logs + scale.in_year(year, shape[1]) for year, logs in enumerate(sizes))
 
     def mean(self) -> np.ndarray:
         """Return the logarithms of the expected sizes, of shape (years, sites)."""
-        return self.centre().log_expected(self.census_error) + self.shift
+        recursion = self.centre()
+        logs = recursion.log_expected(self.census_error) + self.shift
+        if self.detection is None:
+            return logs
+        return logs + self._count_scale(self.detection, recursion).at_centre()
 
 
 def distribution(
@@ -48,6 +79,7 @@ def distribution(
     whole_counts: bool,
     total: LogForecast | None = None,
     imputation_errors: np.ndarray | None = None,
+    count_scale: CountScale | None = None,
 ) -> ForecastDistribution:
     """Return the runs and the mean of a forecast of the sites, on the scale of the counts.
 
@@ -56,6 +88,7 @@ def distribution(
     `imputation_errors` are draws of ln(last total / its imputed value), which shift the total's
     runs in every year. The forecast of a single series has no axis of sites. If there is a `total`
     and the runs have repeats, they yield the total alone, without any Poisson draw.
+    `count_scale` is applied to the sites once they have shared out the total.
     """
     is_single_series = present.shape[1] == 1
     # Without any, a single error of 0 serves every set.
@@ -72,7 +105,7 @@ def distribution(
         total_years = None if total is None else total.runs(shape, rng)
         site_years = None
         error_by_set = np.resize(errors, sets)[:, None]  # the sets take the draws in turn
-        for exists in present:
+        for year, exists in enumerate(present):
             log_total = None
             if total_years is not None:
                 log_total = next(total_years) + error_by_set
@@ -84,6 +117,8 @@ def distribution(
             if site_years is None:
                 site_years = sites.runs(shape, rng)
             sizes = _sizes(next(site_years), exists, log_total)
+            if count_scale is not None:
+                sizes = sizes * np.exp(count_scale.in_year(year, sets))
             if whole_counts:
                 sizes = poisson_counts(sizes, rng)
             yield sizes[..., 0] if is_single_series else sizes
@@ -93,6 +128,8 @@ def distribution(
         site_logs = sites.mean()
         log_total = None if total is None else total.mean()
         means = _sizes(site_logs, present, log_total)
+        if count_scale is not None:
+            means = means * np.exp(count_scale.at_centre())
         return means[:, 0] if is_single_series else means
 
     return ForecastDistribution(runs, mean)

@@ -28,8 +28,16 @@ from lifehistory_ts.census.statistics_columns import check_no_statistics
 from lifehistory_ts.inference.record import Estimates, FitSettings, Record
 from lifehistory_ts.models.base.family import Traits
 from lifehistory_ts.models.base.model import CensusModel
+from lifehistory_ts.models.base.specification import Specification
 from lifehistory_ts.models.lags.life_history import Stages
 from lifehistory_ts.models.statespace.design import MEAN_PATHS
+from lifehistory_ts.models.statespace.detection import (
+    Exposure,
+    ObsExog,
+    detection_options,
+    obs_param_names,
+    with_detection,
+)
 from lifehistory_ts.models.statespace.estimation import estimate
 from lifehistory_ts.models.statespace.sites.design import MOST_LAGS, SitesLayout
 from lifehistory_ts.models.statespace.sites.options import Existence, KnownErrorBySite, SiteColumns
@@ -102,6 +110,7 @@ class MultiSiteAR(CensusModel[MultiSiteARResults]):
         When each site existed: a table of True and False shaped like the counts, or ``"counted"``
         for its first to its last count. In other years it adds nothing to the totals, and only the
         sites of the last year enter K and the forecasts. By default every site always existed.
+    $detection
 
     See Also
     --------
@@ -139,7 +148,7 @@ class MultiSiteAR(CensusModel[MultiSiteARResults]):
         census_error_advice="Leave obs_variance out to estimate the error.",
         smaller_job="fewer sites, years, lags or covariates",
         columns=SiteColumns(),
-        yearly_options=(KnownErrorBySite("obs_variance"), Existence()),
+        yearly_options=(KnownErrorBySite("obs_variance"), Existence(), Exposure(), ObsExog()),
     )
 
     def __init__(
@@ -157,6 +166,8 @@ class MultiSiteAR(CensusModel[MultiSiteARResults]):
         equal_variances: bool = False,
         mean_path: str | None = None,
         exists: ArrayLike | str | None = None,
+        exposure: ArrayLike | None = None,
+        obs_exog: ArrayLike | None = None,
     ) -> None:
         # Each check returns its value, or raises an error. `most` is the highest maturity.
         stages = Stages.checked(maturity, adult_survival, adult_survival_se, most=MOST_LAGS)
@@ -183,7 +194,11 @@ class MultiSiteAR(CensusModel[MultiSiteARResults]):
         # Refuse a column that is the sum of others, but not in a saved model, which must load.
         if not self._is_rebuilt:
             check_no_sum(census, "site")  # the word is for the message
-        self._limit(cost, order=self.maturity, whole_counts=whole_counts)
+        on_count = detection_options(
+            exposure, obs_exog, census, self._rows, are_tables=self._is_rebuilt
+        )
+        obs_count = len(obs_param_names(on_count))
+        self._limit(cost, order=self.maturity, whole_counts=whole_counts, obs_count=obs_count)
         # The known error comes as an array, and in the form in which it is saved.
         error_variance, saved_variance = known_variance_by_site(obs_variance, census, self._rows)
         # This is (years, sites) of whether each site existed, or None if all always did.
@@ -198,6 +213,7 @@ class MultiSiteAR(CensusModel[MultiSiteARResults]):
             known_variance=error_variance,
             equal_variances=self.equal_variances,
             mean_path=mean_path,
+            on_count=on_count,
         )
 
         # These options rebuild the model when it is loaded or refitted.
@@ -207,6 +223,7 @@ class MultiSiteAR(CensusModel[MultiSiteARResults]):
             "obs_variance": saved_variance,
             "equal_variances": self.equal_variances,
             "mean_path": mean_path,
+            **on_count,
         }
         # The word "counted" is saved as it is, so that it applies afresh when years are appended.
         # A table is saved as it was aligned with the census.
@@ -242,8 +259,11 @@ class MultiSiteAR(CensusModel[MultiSiteARResults]):
     def _estimate(self, settings: FitSettings) -> Estimates:
         return estimate(self._layout, settings)
 
+    def _fitted_spec(self, record: Record) -> Specification:
+        return with_detection(self._spec, record.estimates.params)
+
     def _interpret(self, record: Record) -> SchemeFit:
-        return SchemeFit(self._spec, record, self._layout, self._stages)
+        return SchemeFit(self._fitted_spec(record), record, self._layout, self._stages)
 
     def loglike(self, params: ArrayLike) -> float:
         """Return the log-likelihood of the log counts, or by Laplace's method of whole counts.
@@ -291,17 +311,17 @@ class MultiSiteAR(CensusModel[MultiSiteARResults]):
         return self._layout.hessian(self._checked_params(params))
 
 
-def cost(census: Census, reps: int, *, order: int, whole_counts: bool) -> Cost:
+def cost(census: Census, reps: int, *, order: int, whole_counts: bool, obs_count: int = 0) -> Cost:
     """Estimate the peak memory and the time of a fit, so that too large a job can be refused.
 
     The fit has `reps` replicates and `order` lags. The terms follow the work of each stage. Their
     coefficients are only approximate, and tests/benchmarks/speed_limits.py checks the result
-    against measurements.
+    against measurements. `obs_count` is the number of covariates that act on the count.
     """
     years, sites = census.counts.shape
     cells = years * sites
     # The mean has the covariates, a trend and a start.
-    regressors = 2 + len(covariate_columns(census.covariate_names, census.names))
+    regressors = 2 + len(covariate_columns(census.covariate_names, census.names)) + obs_count
 
     # Memory, in floats, is that of the replicates or that of the draws of true sizes and forecasts.
     # The factors are about how many arrays of years by sites each replicate or draw holds at once.

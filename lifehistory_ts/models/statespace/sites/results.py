@@ -24,10 +24,12 @@ from lifehistory_ts.graphics.series import (
 )
 from lifehistory_ts.graphics.totals import plot_totals
 from lifehistory_ts.inference.hypothesis import HypothesisTest
+from lifehistory_ts.models.base.forecast import is_of_counts
 from lifehistory_ts.models.base.procedures import check_test_method
 from lifehistory_ts.models.base.results import CensusResults
 from lifehistory_ts.models.base.specification import TOTAL
 from lifehistory_ts.models.lags.results import roots
+from lifehistory_ts.models.statespace import count_forecasts
 from lifehistory_ts.models.statespace.sites.alternatives import SitesAlternatives
 from lifehistory_ts.models.statespace.sites.scheme_fit import SchemeFit
 
@@ -49,8 +51,8 @@ class MultiSiteARResults(CensusResults[SchemeFit]):
     refits of the first kind.
 
     Forecasts have a column for each site and the total. The total follows a model of its own, and
-    the sites share it out. `generator` gives counts, error included. `test_whiteness` concerns the
-    yearly mean of the sites' residuals.
+    the sites share it out. `generator` gives counts, with their error and with the last year's
+    `exposure` and `obs_exog`. `test_whiteness` concerns the yearly mean of the sites' residuals.
 
     Examples
     --------
@@ -64,6 +66,8 @@ class MultiSiteARResults(CensusResults[SchemeFit]):
     _alternatives_class = SitesAlternatives
 
     roots = roots
+    forecast = count_forecasts.forecast
+    get_forecast = count_forecasts.get_forecast
 
     def test_density_dependence(
         self, *, method: str = "inversion", of: str = "sites"
@@ -91,7 +95,9 @@ class MultiSiteARResults(CensusResults[SchemeFit]):
     def totals(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return a scheme's usual index: what a count of every site would have come to.
 
-        Each count stands as it is, and only the uncounted sites are filled in, as in TRIM.
+        Each count stands as it is, and only the uncounted sites are filled in, as in TRIM. With
+        `exposure` or `obs_exog`, each is first put on the scale of the sizes, and the interval also
+        holds the uncertainty of the effects on the count.
 
         Parameters
         ----------
@@ -113,7 +119,7 @@ class MultiSiteARResults(CensusResults[SchemeFit]):
         imputed, lower, upper = self._record.remember(
             f"totals {alpha!r}", lambda: self._fit.totals(alpha)
         )
-        counts = census.to_frame()
+        counts = pd.DataFrame(self._spec.adjusted_counts)
         columns = {
             "sites_counted": counts.count(axis=1),
             "counted": counts.sum(axis=1),
@@ -138,7 +144,8 @@ class MultiSiteARResults(CensusResults[SchemeFit]):
     def smoothed(self, alpha: float = 0.05) -> pd.DataFrame:
         """Estimate the true size of every site in every year, counted or not, and their total.
 
-        Sizes are on the scale of the expected counts, and 0 where a site did not exist.
+        Sizes are on the scale of the expected counts, and 0 where a site did not exist. With
+        `exposure` or `obs_exog`, sizes and counts are for one unit of the first and 0 of the other.
 
         Parameters
         ----------
@@ -158,8 +165,9 @@ class MultiSiteARResults(CensusResults[SchemeFit]):
         # This has three blocks of columns, for the estimate and the two ends of its band.
         estimates = self._record.remember(f"smoothed {alpha!r}", lambda: self._fit.smoothed(alpha))
         # An uncounted site makes the total NaN, unless it did not exist in that year.
-        counted_total = np.where(self._fit.present, census.counts, 0.0).sum(axis=1)
-        values = np.column_stack([census.counts, counted_total, estimates])
+        counts = self._spec.adjusted_counts
+        counted_total = np.where(self._fit.present, counts, 0.0).sum(axis=1)
+        values = np.column_stack([counts, counted_total, estimates])
         columns = pd.MultiIndex.from_product(
             [["count", "estimate", "lower", "upper"], [*census.names, TOTAL]]
         )
@@ -269,7 +277,13 @@ class MultiSiteARResults(CensusResults[SchemeFit]):
         bands = {}
         for significance in (alpha, 0.5):
             bands[significance] = future.summary_frame(significance).xs(TOTAL, axis=1, level=1)
-        past = self.smoothed()["estimate"][TOTAL]
+        spec = self._spec
+        sizes = self.smoothed()["estimate"]
+        past = sizes[TOTAL]
+        if spec.detection is not None and is_of_counts(spec, scenario):
+            by_site = sizes.drop(columns=TOTAL)
+            expected_counts = by_site.to_numpy() * spec.detection(spec.past)[: len(sizes)]
+            past = past * expected_counts.sum(axis=1) / by_site.sum(axis=1)
         return plot_forecast(past, future.median[TOTAL], bands, ax=ax, label="Estimated")
 
     def __reduce__(self) -> tuple[Any, ...]:

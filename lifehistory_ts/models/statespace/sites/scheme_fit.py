@@ -33,9 +33,9 @@ from lifehistory_ts.generators.sites import MultiSiteGenerator
 from lifehistory_ts.inference import intervals
 from lifehistory_ts.inference.intervals import Interval
 from lifehistory_ts.inference.quantities import Quantity, Uncertainty
+from lifehistory_ts.latent.detection import Detection
 from lifehistory_ts.latent.likelihood_ratio import is_normal
 from lifehistory_ts.latent.sites import filtering
-from lifehistory_ts.latent.sites.filtering import CountsToFilter
 from lifehistory_ts.latent.sites.scheme import Scheme
 from lifehistory_ts.models.base.family import (
     Evidence,
@@ -49,6 +49,7 @@ from lifehistory_ts.models.base.family import (
     Variants,
     caveat,
 )
+from lifehistory_ts.models.statespace.detection import coming_detection, past_detection
 from lifehistory_ts.models.statespace.fit import DesignPosterior
 from lifehistory_ts.models.statespace.notes import LIKELY
 from lifehistory_ts.models.statespace.sites import forecast, notes
@@ -93,11 +94,11 @@ class SchemeFit(SitesFit):
         """Return (years, draws) of the sum over all sites, with each missing count drawn.
 
         A missing count is a draw of the true size, with an error of counting if `census_error`. If
-        no count is missing, there is a single column.
+        no count is missing and no effect on the counts is estimated, there is a single column.
         """
         scheme = self._designs.reml
-        if (scheme.seen == scheme.present).all():
-            return np.nansum(scheme.counts, axis=1, keepdims=True)
+        if (scheme.seen == scheme.present).all() and not scheme.mean.columns["detection"]:
+            return np.nansum(self._spec.adjusted_counts, axis=1, keepdims=True)
         rng = self._stream("totals") if census_error else None
         with np.errstate(over="ignore"):
             shift = self._log_shift(census_error=census_error)
@@ -122,7 +123,8 @@ class SchemeFit(SitesFit):
     def _total(self) -> Total:
         """The model of the imputed totals as one series."""
         imputed, _, _ = self.totals(alpha=0.05)
-        return Total(self._designs.reml, imputed, self._layout.mean_path, self._record)
+        effects = self._reported.obs_params(self._best)
+        return Total(self._designs.reml, imputed, self._layout.mean_path, self._record, effects)
 
     @property
     def total_test(self) -> Evidence:
@@ -219,7 +221,7 @@ class SchemeFit(SitesFit):
         scheme = self._reported
         past = request.past
         counts = past.census.counts
-        fitted_totals = self._total.regulated.design.counts
+        fitted_totals = self._total.totals
         if len(counts) <= scheme.length:  # no years were appended
             return fitted_totals[: len(counts)]
 
@@ -232,7 +234,9 @@ class SchemeFit(SitesFit):
         sizes = np.exp(logs + self._log_shift())
         # A site that does not exist adds 0.
         sizes *= self._existence(past, np.arange(len(counts)))
-        if scheme.whole_counts:
+        if self._spec.detection is not None:
+            counts = counts / self._spec.detection(past)
+        elif scheme.whole_counts:
             sizes = sizes.round()
         # The counts that were made stand as they are. A year without any gets no total.
         totals = np.where(np.isnan(counts), sizes, counts).sum(axis=1)
@@ -253,10 +257,12 @@ class SchemeFit(SitesFit):
         so that they add up to the total's.
         """
         present = self._present(request)
-        errors_by_year = self._imputation_errors
+        past = request.past
 
         # 1. The sites' model, with regulation, forecasts their shares.
-        sites_forecast = self._sites_forecast(self._regulated, self._reported_estimate, request)
+        sites_forecast = self._sites_forecast(
+            self._regulated, self._reported_estimate, request, None
+        )
 
         # 2. The total's model forecasts its size, from the sum of any initial sizes that are given.
         initial_total = None
@@ -269,26 +275,65 @@ class SchemeFit(SitesFit):
             census_error=request.census_error or not self.allows_for_census_error,
             initial=initial_total,
         )
+        existed = self._existence(past, np.arange(len(past.census.years)))
+        counts = self._total.as_counts(self._past_totals(request), past_detection(past), existed)
+        # The forecast goes on from the last total, and so keeps what the total's model has left of
+        # the effects on that year's counts.
+        as_last_year = None
+        if counts.detection is not None and request.initial is None:
+            years = len(request.covariates)
+            last_covariates = np.repeat(counts.detection.covariates[-1:], years, axis=0)
+            as_last_year = Detection(np.zeros((years, 1)), last_covariates)
         total_forecast = self._log_forecast(
             total,
             total.point_estimate,
-            CountsToFilter(self._past_totals(request), None),  # the total's error is never known
+            counts,
             self._total.covariates(self._covariates(request)),
             total_request,
+            as_last_year,
         )
 
-        # 3. A forecast from a year of the fit carries the uncertainty of that year's imputation.
-        last_row = len(request.past.census.years) - 1
+        # 3. The forecast carries the uncertainty of the last total. A forecast of counts has the
+        # same draws of the effects on them, so that their part of it cancels.
         imputation_errors = None
-        if request.initial is None and last_row < len(errors_by_year):
-            imputation_errors = errors_by_year[last_row]
+        if request.initial is None:
+            imputation_errors = self._last_total_errors(past)
+        count_scale = None
+        coming = coming_detection(request)
+        if coming is not None:
+            estimates = self._reported.obs_params(self._best)
+            count_scale = forecast.CountScale(coming, self._obs_draws, estimates)
         return forecast.distribution(
             sites_forecast,
             present=present[1:],
             whole_counts=request.census_error and self._reported.whole_counts,  # Poisson sampling
             total=total_forecast,
             imputation_errors=imputation_errors,
+            count_scale=count_scale,
         )
+
+    @property
+    def _obs_draws(self) -> np.ndarray:
+        """The effects on the count behind each of the posterior's histories."""
+        return self._designs.reml.obs_params(self._posterior_histories.fits)
+
+    def _last_total_errors(self, past: Past) -> np.ndarray | None:
+        """Return draws of ln(total / its median) in the last year of `past`, if it is uncertain.
+
+        A year of the fit has the uncertainty of its imputation and of the effects on its counts. An
+        appended year has only the second.
+        """
+        last_row = len(past.census.years) - 1
+        if last_row < self._reported.length:
+            return self._imputation_errors[last_row]
+        detection = past_detection(past)
+        if detection is None:
+            return None
+        factors = np.exp(detection.of_years(slice(last_row, None)).logs(self._obs_draws)[0])
+        # Each site weighs by its count, and by a little if all the counts are 0.
+        weights = past.census.counts[-1, :, None] + _TINY
+        logs = np.log(np.nansum(weights / factors, axis=0))
+        return logs - np.median(logs)
 
     def _top_down_variant(self, total: DesignPosterior[Scheme], *, regulated: bool) -> Variant:
         def simulate(request: ForecastRequest, count: int) -> ForecastDistribution:
@@ -307,10 +352,13 @@ class SchemeFit(SitesFit):
         return Variants(variants, lambda: self.total_test.pvalue, self._settings.reps)
 
     def generator(self) -> MultiSiteGenerator:
-        """Return the process of the sites' counts at the estimates, error included."""
+        """Return the process of the sites' counts at the estimates, made as in the last year."""
         settings = self._generator_settings()
         sites = self.sites()
         dynamics = self._best.dynamics
+        exposure = np.ones(1)
+        if self._spec.detection is not None:
+            exposure = self._spec.detection(self._spec.past)[-1]
         return MultiSiteGenerator(
             settings.coefs,
             K=settings.K,
@@ -321,6 +369,7 @@ class SchemeFit(SitesFit):
             drift=settings.drift,
             names=self._spec.census.names,
             trend_sd=dynamics.trend_sd[0],
+            exposure=np.broadcast_to(exposure, len(sites)),
         )
 
     # The summary

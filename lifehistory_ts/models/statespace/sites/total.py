@@ -6,6 +6,9 @@ of its error, and it gets a state-space model of its own.
 
 A `Scheme` holds counts of shape (years, sites), with masks of that shape for the cells that were
 `seen` and those where the site was `present`, which means that it existed.
+
+If the counts have a `Detection`, each is divided by its own before they are added up. So totals are
+on the scale of the sizes.
 """
 
 from __future__ import annotations
@@ -19,8 +22,10 @@ from lifehistory_ts.census.regressors import first_dependent_column
 from lifehistory_ts.generators.sites import log_errors, poisson_counts
 from lifehistory_ts.inference.hypothesis import upper_tail_pvalue
 from lifehistory_ts.inference.record import Record
+from lifehistory_ts.latent.detection import Detection
 from lifehistory_ts.latent.initial_state import Term
 from lifehistory_ts.latent.likelihood_ratio import Nulls
+from lifehistory_ts.latent.sites.filtering import CountsToFilter
 from lifehistory_ts.latent.sites.prediction import Histories
 from lifehistory_ts.latent.sites.scheme import Scheme
 from lifehistory_ts.models.base.family import Evidence
@@ -28,6 +33,10 @@ from lifehistory_ts.models.statespace.design import scheme_designs
 from lifehistory_ts.models.statespace.fit import DesignPosterior
 
 _SPARE_YEARS = 5  # beyond the lags and covariates: a level, two variances and a drift need them
+# A covariate of the count is "shared" if at least this much of its yearly changes, as a share of
+# their sum of squares, is common to the sites. Below it the contrasts between sites say more of its
+# effect than the total does, so the total's model takes the sites' estimate as known.
+_MOSTLY_SHARED = 0.5
 
 
 def complete_counts(
@@ -44,6 +53,14 @@ def complete_counts(
     # These are the row and the site of each missing count: one that existed and was not counted.
     years, sites = np.nonzero(scheme.present & ~scheme.seen)
     logs = posterior.logs[years, sites] + shift[sites, None]  # (missing counts, draws)
+    if scheme.detection is None:
+        counted_sums = np.nansum(scheme.counts, axis=1, keepdims=True)
+        missing_detection = np.ones(1)
+    else:
+        detection = np.exp(scheme.log_detection(posterior.fits))
+        counted_sums = np.nansum(scheme.data / detection, axis=1)
+        missing_detection = np.broadcast_to(detection, posterior.logs.shape)[years, sites]
+
     if rng is None:
         missing = np.exp(logs)
     else:
@@ -54,10 +71,9 @@ def complete_counts(
         logs += log_errors(error_variance, normal, negative_binomial=scheme.negative_binomial)
         missing = np.exp(logs)
         if scheme.whole_counts:
-            missing = poisson_counts(missing, rng)
+            missing = poisson_counts(missing * missing_detection, rng) / missing_detection
 
-    counted_sums = np.nansum(scheme.counts, axis=1)
-    totals = np.repeat(counted_sums[:, None], logs.shape[1], axis=1)
+    totals = counted_sums + np.zeros(logs.shape[1])
     np.add.at(totals, years, missing)  # unlike +=, this adds every missing site of a year
     return totals
 
@@ -68,24 +84,48 @@ class Total:
     Its census error is always estimated. A covariate that differs by site is averaged by the sites'
     sizes. `record` gives the seed and the number of replicates. `mean_path` is the user's option:
     "level", "free_start" or "trend" states the path of the mean, and None leaves it to the data.
+    `effects` are the sites' estimated effects on the count, as (covariates, 1), with which the
+    totals were adjusted.
+
+    A change of method that all sites share is estimated from little but the total itself, and
+    taking that estimate as known would make a walk look regulated. So this model estimates what is
+    left of each such effect, from the covariate's mean over the sites.
 
     `regulated` is the posterior of this model, and `unit_root` that of a random walk with drift.
     """
 
     def __init__(
-        self, sites: Scheme, totals: np.ndarray, mean_path: str | None, record: Record
+        self,
+        sites: Scheme,
+        totals: np.ndarray,
+        mean_path: str | None,
+        record: Record,
+        effects: np.ndarray,
     ) -> None:
         self._settings = record.settings
+        self._effects = effects
+        adjusted_counts = sites.counts
+        if sites.detection is not None:
+            adjusted_counts = sites.counts / np.exp(sites.detection.logs(effects)[:, :, 0])
         # A site's weight is its mean count, times the share of the years in which it existed.
-        sizes = np.nanmean(sites.counts, axis=0) * sites.present.mean(axis=0)
+        sizes = np.nanmean(adjusted_counts, axis=0) * sites.present.mean(axis=0)
         self._weights = sizes / sizes.sum()  # for averaging a covariate over the sites
         self._kept_covariates = _usable_covariates(sites, self._weights)
 
         # The totals become a scheme of one site, with a gap in each year when none was counted.
         is_counted = sites.seen.any(axis=1)
+        if sites.detection is not None:
+            obs_means = sites.detection.covariates @ self._site_weights(sites.detection)
+            self._last_obs_means = obs_means[-1]
+            self._kept_obs = _usable_obs_covariates(
+                obs_means[is_counted], self.covariates(sites.covariates)[is_counted, :, 0], sites
+            )
+        self.totals = np.where(is_counted, totals, np.nan)[:, None]
+        counts = self.as_counts(self.totals, sites.detection, sites.present)
         scheme = dataclasses.replace(
             sites,
-            counts=np.where(is_counted, totals, np.nan)[:, None],
+            counts=counts.values,
+            detection=counts.detection,
             covariates=self.covariates(sites.covariates),  # averaged by the weights above
             known_variance=None,  # the error is estimated
             negative_binomial=False,  # it is lognormal, beyond the Poisson error of whole counts
@@ -106,6 +146,30 @@ class Total:
     def covariates(self, by_site: np.ndarray) -> np.ndarray:
         """Turn the sites' (years, covariates, sites or 1) into the total's (years, kept, 1)."""
         return (by_site[:, self._kept_covariates] * self._weights).sum(axis=-1, keepdims=True)
+
+    def _site_weights(self, by_site: Detection) -> np.ndarray:
+        """Return the weights that average the count's covariates over their last axis."""
+        return self._weights if by_site.covariates.shape[-1] > 1 else np.ones(1)
+
+    def as_counts(
+        self, totals: np.ndarray, by_site: Detection | None, present: np.ndarray
+    ) -> CountsToFilter:
+        """Return (years, 1) of `totals` as this model's counts, whose error is never known.
+
+        `by_site` is the sites' detection in those years, and `present` says which sites existed.
+        With sizes m and detections d, Poisson sampling gives a total the variance sum(m / d). One
+        count has the same if its exposure is sum(m) / sum(m / d), the harmonic mean of d. The
+        covariates are measured from their values in the last year of the fit.
+        """
+        if by_site is None:
+            return CountsToFilter(totals, None)
+        detection = np.exp(by_site.logs(self._effects)[:, :, 0])
+        # In a year when no site existed there is no total, and any weights will do.
+        sizes = self._weights * (present | ~present.any(axis=1, keepdims=True))
+        exposure = (sizes.sum(axis=1) / (sizes / detection).sum(axis=1))[:, None]
+        obs_means = by_site.covariates @ self._site_weights(by_site) - self._last_obs_means
+        of_total = Detection(np.log(exposure), obs_means[:, self._kept_obs, None])
+        return CountsToFilter(totals * exposure, None, of_total)
 
     @cached_property
     def evidence(self) -> Evidence:
@@ -137,5 +201,36 @@ def _usable_covariates(sites: Scheme, weights: np.ndarray) -> list[int]:
         # A column is dependent if a constant and the columns before it reproduce it.
         is_independent = first_dependent_column(means[:, [*kept, column]]) is None
         if is_independent and (len(kept) < most or sites.is_line[column]):
+            kept.append(column)
+    return kept
+
+
+def _are_shared(sites: Scheme) -> np.ndarray:
+    """Return whether each covariate of the count changes at all sites together, for the most part.
+
+    Only the changes between counts in adjoining years are used.
+    """
+    assert sites.detection is not None
+    is_paired = (sites.seen[1:] & sites.seen[:-1])[:, None]
+    changes = np.diff(sites.detection.covariates, axis=0) * is_paired  # (years, covariates, sites)
+    common_squares = changes.sum(axis=2) ** 2 / np.maximum(is_paired.sum(axis=2), 1)
+    return common_squares.sum(axis=0) >= _MOSTLY_SHARED * (changes**2).sum(axis=(0, 2))
+
+
+def _usable_obs_covariates(means: np.ndarray, others: np.ndarray, sites: Scheme) -> list[int]:
+    """Return the positions of those covariates of the count that the total's model can estimate.
+
+    `means` holds them, and `others` the covariates of its population, both with a row for each
+    counted year. One is left out if the sites do not share it, if the years are too few, or if the
+    rest or a trend reproduce it.
+    """
+    rivals = others
+    if not sites.is_line.any():
+        rivals = np.column_stack([others, np.flatnonzero(sites.seen.any(axis=1))])
+    most = len(means) - sites.order - _SPARE_YEARS - others.shape[1]
+    kept: list[int] = []
+    for column in np.flatnonzero(_are_shared(sites)).tolist():
+        candidates = np.column_stack([rivals, means[:, [*kept, column]]])
+        if first_dependent_column(candidates) is None and len(kept) < most:
             kept.append(column)
     return kept
