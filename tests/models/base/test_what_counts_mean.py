@@ -74,6 +74,12 @@ def test_logarithms_are_doubted_by_their_name():
         lh.StateSpaceAR(series)
 
 
+def test_the_unlogged_index_has_the_risk_that_its_logarithms_hide():
+    index = (10 ** case("log_index")["log10_index"]).rename("index")
+    risk = lh.StateSpaceAR(index).fit(reps=0, rng=0).extinction_risk(10, index.iloc[-1] / 2)
+    assert risk["probability"].iloc[-1] == pytest.approx(0.41, abs=0.05)
+
+
 # Errors and limits among the columns
 
 
