@@ -138,7 +138,8 @@ class Census:
             "logarithms nor a model of whole counts can take these data",
             "If those years were not counted, set them to NaN. If the values were worked out from "
             'whole counts, give those counts, with observation="poisson" in StateSpaceAR or '
-            f"MultiSiteAR. Otherwise {ways_out}. No offset is ever added.",
+            f"MultiSiteAR, and any effort or area as exposure=. Otherwise {ways_out}. No offset is "
+            "ever added.",
         )
 
     def logs(self, user: str, remedy: str = "") -> np.ndarray:

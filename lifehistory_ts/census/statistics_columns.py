@@ -79,7 +79,7 @@ def check_no_statistics(census: Census, kind: str) -> None:
 
     if efforts:
         what = "the effort behind a count, or its error"
-        use = "Divide each count by its effort."
+        use = "StateSpaceAR and MultiSiteAR take the effort as exposure=."
     else:
         what = "the error or the limits of an estimate"
         use = (

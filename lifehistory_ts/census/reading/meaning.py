@@ -110,8 +110,9 @@ def note_changes_of_method(
             f"The column {name!r} was left out, but it changes from "
             f"{cells.shown(content[old_row])} to {cells.shown(content[new_row])} in {when}"
             f"{table.for_series(new_row)} (such changes: {len(changes):,}). A model would take "
-            "that for a change in the population. Convert the counts to one scale, or keep the "
-            f"kinds apart by naming {name!r} in by=."
+            "that for a change in the population. Mark each kind but one with a column of 0 and "
+            "1, and give those to StateSpaceAR or MultiSiteAR as obs_exog=. Or convert the counts "
+            f"to one scale, or keep the kinds apart by naming {name!r} in by=."
         )
 
 
@@ -212,7 +213,8 @@ def _describe_wandering(table: CountRows, column: int, months: np.ndarray) -> st
         f"{table.years[usual]} has {cells.shown(content[usual])}, but {table.years[odd]} has "
         f"{cells.shown(content[odd])} (counts out of the usual season: "
         f"{int(misses.min(axis=1).sum()):,}). Only the years were kept, so a model would take the "
-        "difference between seasons for a change in the population. Use the counts of one season."
+        "difference between seasons for a change in the population. Use the counts of one season, "
+        "or give the season or the day of the year to StateSpaceAR or MultiSiteAR as obs_exog=."
     )
 
 

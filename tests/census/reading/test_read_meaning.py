@@ -46,6 +46,8 @@ def test_a_change_of_unit_is_named_with_its_year():
     assert apart["pairs"].first_valid_index() == 2012
     coded = read(case("method"), replace={"individuals": 0, "pairs": 1})
     assert coded["unit"].loc[2011:2012].tolist() == [0, 1]
+    res = lh.StateSpaceAR(coded["count"], obs_exog=coded[["unit"]]).fit(reps=0)
+    assert np.exp(res.params["obs_unit"]) == pytest.approx(0.5, abs=0.05)  # two birds to a pair
 
 
 @pytest.mark.parametrize(
