@@ -415,22 +415,27 @@ def _refuse_stray_text(
 def _evaluate(design_info: Any, data: pd.DataFrame, variables: dict[str, Any]) -> pd.DataFrame:
     """Return the design for each year of `data`, without the constant and with NaN where unknown.
 
-    `design_info` is the patsy `DesignInfo` from `_learn`, and `variables` are the user's.
+    `design_info` is the patsy `DesignInfo` from `_learn`. It keeps the user's `variables` itself,
+    so here they only serve to find the years in which a term lacks an input.
     """
     if not design_info.factor_infos:  # the right side is only the constant
         return pd.DataFrame(index=data.index)
+    # patsy drops a row with a missing value from all the designs that it builds together. So a
+    # second design, which only holds each row's position, tells which rows are left.
+    row_positions = patsy.EvalEnvironment([{"_row_position": np.arange(len(data))}])
+    counter = patsy.dmatrix("0 + _row_position", eval_env=row_positions).design_info
     try:
-        # A term such as np.log(x) may give NaN, which counts as a missing value and needs no
-        # warning. patsy takes a list of designs and returns a list, here of one.
+        # A term such as np.log(x) may give NaN, which counts as missing and needs no warning.
         with np.errstate(all="ignore"):
-            design = patsy.build_design_matrices(
-                [design_info], _namespace(data), return_type="dataframe"
-            )[0]
+            design, kept = patsy.build_design_matrices(
+                [design_info, counter], _namespace(data), return_type="dataframe"
+            )
     except patsy.PatsyError as error:
         raise CensusError(f"The formula cannot be evaluated: {error}") from error
-    # If every term gave a bare array, patsy has labelled the rows by position and not by year.
-    if not design.index.isin(data.index).all():
-        design.index = data.index[design.index]
+    # If every term gave a bare array, as np.where does, patsy has labelled the rows by position.
+    kept_positions = kept["_row_position"].to_numpy(dtype=int)
+    if np.array_equal(design.index, kept_positions):
+        design.index = data.index[kept_positions]
     # patsy leaves out rows with a missing value. They return as NaN.
     design = design.reindex(data.index)
     # A term such as I(snow > 5) hides a missing value as False, so it is blanked in those years.

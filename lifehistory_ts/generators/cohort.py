@@ -235,7 +235,7 @@ def totals_of_variants(
     `simulate`. The result is None unless all the variants are cohort models in a Markov
     environment, with the same number of classes.
     """
-    generators = []
+    generators = []  # the variants again, as the type checker now knows them
     for variant in variants:
         # A subclass may simulate in its own way, so it cannot join the batch.
         if type(variant) is not CohortLeslieGenerator:

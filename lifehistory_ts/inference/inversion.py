@@ -167,11 +167,12 @@ class InvertibleTest:
         simulated[shortlist] = shortlisted
         critical = critical_value(simulated, tail)
 
-        # 3. That assumption is trusted only if the less extreme half of the shortlist stayed out of
-        # the tail too. The "strays" that entered it must be few compared with the Monte Carlo error
-        # of the number in the tail, which is the square root of that number.
-        later_half = shortlisted[len(shortlisted) // 2 :]
-        n_strays = np.count_nonzero(later_half >= critical)
+        # 3. That assumption is trusted only if the less extreme half of the shortlist nearly all
+        # stayed out too. The "strays" in the tail must be few beside the Monte Carlo error of the
+        # number in the tail, which is the square root of that number. A third of that allows one
+        # stray when 25 replicates are in the tail, and none when under 9 are.
+        less_extreme_half = shortlisted[len(shortlisted) // 2 :]
+        n_strays = np.count_nonzero(less_extreme_half >= critical)
         has_few_strays = n_strays <= np.sqrt(n_in_tail) / 3
         # The critical value is infinite if too few replicates have a statistic to fill the tail.
         if has_few_strays and np.isfinite(critical):

@@ -178,3 +178,13 @@ def test_a_formula_works_without_a_python_caller_as_from_r():
     steps = chain(map(models.append, map(build, ["lynx ~ np.log(hare)"])), iter(done.set, None))
     _thread.start_new_thread(list, (steps,))
     assert done.wait(30) and models[0].fit(reps=39.0, rng=0.0).params.index[1] == "np.log(hare)"
+
+
+@pytest.mark.parametrize("first_year", [0, 1, 1970])
+def test_a_term_that_gives_a_bare_array_keeps_its_years(first_year):
+    years = pd.RangeIndex(first_year, first_year + 30, name="year")
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"count": rng.poisson(100, 30), "snow": rng.normal(size=30)}, years)
+    data.iloc[0, 1] = np.nan  # without that row, the positions 1 to 29 could pass for years
+    model = lh.StageStructuredAR.from_formula("count ~ np.asarray(snow)", data, maturity=1)
+    np.testing.assert_array_equal(model.exog[:, 1], data["snow"].iloc[1:])

@@ -220,15 +220,19 @@ def _equal_to(name: str, column: list[str]) -> np.ndarray:
 
 
 def _periods_below_years(labels: list[str], years: np.ndarray, *, is_long: bool) -> np.ndarray:
-    """Return a mask of the last rows, such as 1999-2000, that go over single years again.
+    """Return a mask of the rows at the end of a table that sum up years listed further up.
 
-    A *span* is any label that joins a year to a second number, such as 1999-2000 or 1990-94. It may
-    be a *season*, one census that runs over New Year, or a *period*, which heads the mean or sum of
-    other rows. Of the labels 1999, 2000, 2001 and 1999-2000, the last is a period.
+    Such a row is labelled with a *span* of years. But so is a season, which is one census that runs
+    over New Year, and is data. This tells them apart by what comes before them:
 
-    `labels` are the cells of the year column, and `years` has the year of each. That is the first
-    year for a span of two successive years, and NaN for a longer span such as 1995-2000. `is_long`
-    says whether the table has a row for each series and year.
+        1999, 2000, 2001, 1999-2000     the last row is a period: its years were listed singly
+        1999, 2000, 2001, 2002-2003     the last row is a season: it begins after them
+        1999-2000, 2000-2001            all are seasons: no row has a single year or a date
+
+    `labels` are the cells of the year column, and `years` has the year of each: the first one for
+    a span of two successive years. A wider span, such as 1995-2000, has NaN. The caller never takes
+    that for data, so it is not in the mask. `is_long` says whether the table has a row for each
+    series and year.
     """
     no_periods = np.zeros(len(labels), dtype=bool)
 
@@ -240,21 +244,20 @@ def _periods_below_years(labels: list[str], years: np.ndarray, *, is_long: bool)
     if has_month.sum() > len(labels) / 2:
         has_span &= ~has_month
 
-    # 2. Only a span below the last single year can be a period. Without single years, none is.
+    # 2. Only a span after the last single year's row can be a period.
     single_rows = np.flatnonzero(np.isfinite(years) & ~has_span)
     if len(single_rows) == 0:
         return no_periods
     is_final_span = has_span.copy()
     is_final_span[: single_rows[-1]] = False
 
-    # 3. In a long table the last series may be counted by seasons. That is assumed, unless a longer
-    # span such as 1995-2000 shows that these rows are summaries.
-    has_longer_span = np.isnan(years[is_final_span]).any()
-    if is_long and not has_longer_span:
+    # 3. In a long table each series starts its years again, so the final spans may be the seasons
+    # of the last series. They are kept as data, unless a wider span shows that they are summaries.
+    has_wider_span = np.isnan(years[is_final_span]).any()
+    if is_long and not has_wider_span:
         return no_periods
 
-    # 4. A period starts within the range of the single years. A longer span fails this test, as its
-    # year is NaN, but the caller already takes no such row for data.
+    # 4. A period starts within the range of the single years. A NaN fails both comparisons.
     single_years = years[single_rows]
     return is_final_span & (years >= single_years.min()) & (years <= single_years.max())
 

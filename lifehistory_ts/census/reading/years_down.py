@@ -427,20 +427,26 @@ class YearsDownReader(TableReader):
         """Warn that a column was left out, if most of its entries resemble numbers.
 
         `content` has the column's cells, and `entries` how often each occurs, apart from missing
-        ones. Dates and seasons resemble numbers too, but need no warning.
+        ones. Cells such as "c. 200", ">50" and "3/5/1990" all resemble numbers. A
+        column of real dates or seasons needs no warning, but one of counts shown as dates does.
         """
         near_numbers = [cell for cell in entries if cells.resembles_number(cell)]
         if sum(entries[cell] for cell in near_numbers) <= sum(entries.values()) / 2:
             return
-        example = near_numbers[0]
-        # `is_year_run` says whether most cells are dates, seasons or successive years. It needs two
-        # cells, so the entries are listed twice in case every row has the same date.
-        are_dates = is_year_run(2 * list(entries))
-        # Dates soon after 1900 in a later census are counts that were given a date format: 200 is
-        # shown as 18 July 1900. `year_value` gives a cell's year, or NaN (so False below) for a
-        # cell such as "c. 200". The first row's year stands for the time of the census.
-        census_year = year_value(self._rows[0].at(self._year_column))
-        are_counts_as_dates = year_value(example) < _END_OF_COUNTS_AS_DATES < census_year
+        # `is_year_run` says whether most of the distinct cells are dates or seasons. It needs two
+        # cells, so a column that has the same date in every row gives that date twice.
+        distinct = list(entries)
+        if len(distinct) == 1:
+            distinct = [distinct[0], distinct[0]]
+        are_dates = is_year_run(distinct)
+
+        # A count that was given a date format is shown as so many days after 1900: 200 becomes 18
+        # July 1900. So a date that early, in a census that begins later, is taken for a count.
+        # `year_value` gives a cell's year, and NaN for a cell such as "c. 200", which is not early.
+        first_census_year = year_value(self._rows[0].at(self._year_column))
+        early_dates = [cell for cell in near_numbers if year_value(cell) < _END_OF_COUNTS_AS_DATES]
+        are_counts_as_dates = bool(early_dates) and first_census_year > _END_OF_COUNTS_AS_DATES
+        example = early_dates[0] if are_counts_as_dates else near_numbers[0]
         if are_counts_as_dates or not are_dates:
             self._doubts.append(
                 f"{self._place(content.index(example), column)} holds {cells.shown(example)}. "

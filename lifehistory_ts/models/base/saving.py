@@ -34,12 +34,15 @@ FORMAT = 3
 _ARRAY = "<array>"  # the key that marks a packed array
 _CENSUS_FIELDS = [field.name for field in dataclasses.fields(Census)]
 # By the name of a model class: what rebuilds that model or, given a record and any appended
-# years, its results.
+# years, its results. Each model class enters itself when it is defined.
 BUILDERS: dict[str, Callable[[Past, Record | None, Past | None], Any]] = {}
 
 
 def _restore(state: dict[str, Any]) -> Any:
-    """Rebuild a model or a result. Every pickle calls this by name, so the name is for good."""
+    """Rebuild a model or results from the `state` that `reduce_past` saved.
+
+    Every pickle calls this function by its name, so it must never be renamed.
+    """
     if state["format"] > FORMAT:
         raise ValueError(
             f"This file has format {state['format']}, and this version of lifehistory_ts reads up "
@@ -47,23 +50,24 @@ def _restore(state: dict[str, Any]) -> Any:
         )
     state = _unpack(state)
     record = None
-    model = state["model"]
-    if "estimates" in state:  # these are results, and not just a model
-        # Each migration works in place and leaves "format" as it is, so at most one runs. The
-        # second concerns only ComparativeAR, which format 1 did not have.
+    if "estimates" in state:  # these are results; the form of a bare model has never changed
+        # Each migration takes the state, in place, all the way to today's format. So a new format
+        # needs a new branch here, and a further step in each of the older migrations.
         if state["format"] == 1:
             migrations.from_format_1(state)
-        if state["format"] == 2:
+        elif state["format"] == 2:
             migrations.from_format_2(state)
-        # "known" holds every figure that had been computed, so that none is computed anew.
         settings = FitSettings(**state["settings"])
+        # "known" holds every number and note that had been computed, so none is computed anew.
         record = Record(Estimates(**state["estimates"]), settings, state["known"])
     appended = None
-    if "appended" in state:
+    if "appended" in state:  # the whole census, with the years that were added without a refit
         appended = _restore_past(state["appended"])
+    model = state["model"]
     return BUILDERS[model["class"]](_restore_past(model), record, appended)
 
 
+# The package exports this function, and pickles name it there, so that this module may move.
 _restore.__module__ = "lifehistory_ts"
 
 

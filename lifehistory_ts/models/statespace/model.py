@@ -215,7 +215,7 @@ class SeriesModel(CensusModel[ResultsT]):
         # The second term gives a step to a variance of 0.
         total = variances.sum()
         if total == 0:
-            total = self._design.known_error
+            total = self._design.known_error or 1.0  # with no variance at all, any step gives NaN
         steps[-self._variance_count :] *= variances + 0.01 * total
         return steps
 

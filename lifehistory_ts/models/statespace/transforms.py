@@ -250,8 +250,8 @@ def checked_shares(density_acts_on: Any, maturity: int) -> dict[str, float]:
     total = sum(shares.values())
     if abs(total - 1) > _SHARES_TOLERANCE:
         raise option_error(
-            f"The shares in density_acts_on sum to {total:g}, but they divide D and must sum to 1. "
-            "Divide each by their sum.",
+            f"The shares in density_acts_on sum to {total:.8g}, but they divide D and must sum to "
+            "1. Divide each by their sum.",
             "density_acts_on",
         )
     acts_on_juveniles = shares.get("juvenile_survival", 0) > 0
