@@ -101,7 +101,7 @@ dynamic : bool or int, default False
 $horizon_threshold
 horizon : int
     The number of years after the last census.
-threshold : float, optional
+threshold : float, default 1
     The size that counts as extinction, in the unit of the counts. The default is one animal, so an
     index or a density needs its own.
 $cov_p

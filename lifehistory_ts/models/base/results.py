@@ -736,7 +736,7 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
     def extinction_risk(
         self,
         horizon: int,
-        threshold: float | None = None,
+        threshold: float = risk.ONE_ANIMAL,
         *,
         exog: ArrayLike | None = None,
         alpha: float = 0.05,
@@ -1010,7 +1010,7 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
     def plot_extinction_risk(
         self,
         horizon: int = 50,
-        threshold: float | None = None,
+        threshold: float = risk.ONE_ANIMAL,
         *,
         exog: ArrayLike | None = None,
         alpha: float = 0.05,

@@ -27,7 +27,6 @@ from lifehistory_ts.warning_control import warn
 
 SETS = 1000
 PATHS_A_SET = 200
-ONE_ANIMAL = 1  # the default threshold
 # Estimates of a number of animals need not be whole. But fractions whose median is below this are
 # far likelier to be an index or a density.
 _FEWEST_ESTIMATED = 20
@@ -35,6 +34,13 @@ _FEWEST_ESTIMATED = 20
 _RELATIVE_WORDS = {"index", "indices", "density", "cpue", "per", "relative", "biomass", "thousands"}
 _FAR_BELOW = 0.5  # a threshold below this share of the smallest count gets a note
 _NOTABLE = 0.05  # random walks that carry more than this share of the risk get a note
+
+
+class _Default(int):
+    """A default value that can be told, by its identity, from the same number given by a user."""
+
+
+ONE_ANIMAL = _Default(1)  # the default threshold
 
 
 def checked_horizon(horizon: Any) -> int:
@@ -64,8 +70,7 @@ def table(
     # These are the counted sizes by year, over all series.
     totals = spec.totals()
     notes = []
-    if threshold is None:
-        threshold = ONE_ANIMAL
+    if threshold is ONE_ANIMAL:  # the user gave no threshold
         notes = _warn_unless_animals(spec.census, totals)
     threshold = _checked_threshold(
         threshold, totals, labelled.request.initial, has_error=fit.allows_for_census_error

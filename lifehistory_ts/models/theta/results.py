@@ -173,7 +173,7 @@ class ThetaLogisticResults(CensusResults[ThetaFit]):
     def extinction_risk(
         self,
         horizon: int,
-        threshold: float | None = None,
+        threshold: float = risk.ONE_ANIMAL,
         *,
         exog: ArrayLike | None = None,
         alpha: float = 0.05,
