@@ -635,3 +635,12 @@ def test_a_newer_format_is_refused():
     entry, (state,) = plain("StageStructuredAR").__reduce__()
     with pytest.raises(ValueError, match="Upgrade"):
         entry({**state, "format": state["format"] + 1})
+
+
+def test_a_summary_says_when_its_saved_likelihood_had_no_distant_start():
+    def summary_of(file):
+        return " ".join(str(pickle.loads((SAVED / file).read_bytes()).summary()).split())
+
+    assert "as version 0.3 saved them" in summary_of("format2_StateSpaceAR-default.pickle")
+    assert "as version 0.3 saved them" not in summary_of("format2_ThetaLogistic-bridge.pickle")
+    assert "saved them" not in str(fitted("StateSpaceAR").summary())

@@ -14,6 +14,8 @@ from lifehistory_ts.inference.record import FROM_VERSION_0_1, FROM_VERSION_0_2
 
 # A key of `Record.known`. It marks the results of ComparativeAR's model without a class of walks.
 COMPARISON_OF_FORMAT_2 = "from format 2"
+# Another key. It marks results whose saved likelihood made no allowance for a distant start.
+LIKELIHOOD_WITHOUT_START = "likelihood without a start"
 
 
 def from_format_1(state: dict[str, Any]) -> None:
@@ -53,10 +55,19 @@ def from_format_1(state: dict[str, Any]) -> None:
 def from_format_2(state: dict[str, Any]) -> None:
     """Migrate results of format 2, in place.
 
-    Only ComparativeAR has changed, and so much that its results are marked for a reader of its own.
+    ComparativeAR has changed so much that its results are marked for a reader of its own. The
+    state-space models keep their numbers, and are marked if their likelihood is no longer today's.
     """
-    if state["model"]["class"] == "ComparativeAR":
+    name = state["model"]["class"]
+    options = state["model"]["options"]
+    if name == "ComparativeAR":
         state["known"][COMPARISON_OF_FORMAT_2] = True
+    elif name in ("StateSpaceAR", "StageStructuredARMA", "MultiSiteAR"):
+        # A start that the user stated, or that hold_back took as given, is treated as it was.
+        deciding = ("free_start", "mean_path")
+        is_stated = any(options.get(option) is not None for option in deciding)
+        if not is_stated and not options.get("hold_back"):
+            state["known"][LIKELIHOOD_WITHOUT_START] = True
 
 
 def _with_start_last(fits: np.ndarray, lags: int, sites: int, covariates: int) -> np.ndarray:

@@ -116,7 +116,7 @@ def procedure_fact(traits: Traits, reps: int, findings: Findings) -> str:
         used = "this library's test and bootstrap intervals"
 
     if paper is None:
-        return f"{used}; there is no paper's method"
+        return f'{used}; summary(method="paper") is not offered for this model'
     if not reps:
         return f'{used}; for the paper\'s, fit with reps and use summary(method="paper")'
     return f'{used}; for the paper\'s, use summary(method="paper")'

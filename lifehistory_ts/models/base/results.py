@@ -38,6 +38,7 @@ from lifehistory_ts.inference.record import Record
 from lifehistory_ts.models.base import (
     appending,
     forecast,
+    migrations,
     prediction,
     procedures,
     report,
@@ -947,6 +948,11 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         criteria = f"{self.aic:.2f}, {self.aicc:.2f}, {self.bic:.2f}"
         if self._maximum.log_jacobian:
             criteria += " (of the counts, not their logarithms)"
+        if self._record.known.get(migrations.LIKELIHOOD_WITHOUT_START):
+            criteria += (
+                ". These and the log-likelihood are as version 0.3 saved them, with no allowance "
+                "for a distant start. Fit again before you compare them with a new fit's"
+            )
         facts = [
             *report.data_facts(spec),
             *of_family.facts,
