@@ -137,7 +137,8 @@ class MultiSiteARResults(CensusResults[SchemeFit]):
         DataFrame
             By site: its ``first`` and ``last`` years, the number ``counted``, its ``mean_count``,
             and its own ``K``, ``sigma2`` and ``obs_variance``. A site with a trend has its K in the
-            middle year of the census.
+            middle year of the census. The mean count is on the scale of K, so it is for one unit
+            of any `exposure`.
         """
         return self._fit.sites()
 
@@ -283,7 +284,7 @@ class MultiSiteARResults(CensusResults[SchemeFit]):
         if spec.detection is not None and is_of_counts(spec, scenario):
             by_site = sizes.drop(columns=TOTAL)
             expected_counts = by_site.to_numpy() * spec.detection(spec.past)[: len(sizes)]
-            past = past * expected_counts.sum(axis=1) / by_site.sum(axis=1)
+            past = past * (expected_counts.sum(axis=1) / by_site.to_numpy().sum(axis=1))
         return plot_forecast(past, future.median[TOTAL], bands, ax=ax, label="Estimated")
 
     def __reduce__(self) -> tuple[Any, ...]:

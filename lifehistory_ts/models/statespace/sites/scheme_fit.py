@@ -76,6 +76,7 @@ class SchemeFit(SitesFit):
     def sites(self) -> pd.DataFrame:
         """Return a row for each site, which describes its counts and gives its own estimates."""
         counts = self._spec.census.to_frame()
+        counts[:] = self._spec.adjusted_counts
         dynamics = self._best.dynamics
         columns = {
             "first": counts.apply(pd.Series.first_valid_index),
