@@ -21,6 +21,7 @@ from lifehistory_ts.census.counts import Census
 from lifehistory_ts.census.regressors import first_dependent_column, within_sites
 from lifehistory_ts.census.sites import covariate_columns, refuse_cells, site_covariates
 from lifehistory_ts.census.tables import as_floats, as_pandas, on_years
+from lifehistory_ts.census.years import year_index
 from lifehistory_ts.exceptions import CensusError, option_error, problem_of
 
 # Like the counts, the sizes for one unit of exposure must have squares that a float can hold.
@@ -81,6 +82,12 @@ def obs_exog_tables(
                 "obs_exog",
             )
         given = {names[0]: given}
+    if isinstance(given, Mapping) and names and set(given) <= set(names):
+        # A constant becomes a column here, since `by_year` would take one named "season" for years.
+        given = {
+            name: pd.Series(as_pandas(entry), year_index(years)) if is_single(entry) else entry
+            for name, entry in given.items()
+        }
     data_columns = names or None  # in a fit, every column is a covariate
     if len(sites) == 1:
         frame = by_year("obs_exog", given, rows, data_columns=data_columns, names=names)

@@ -103,6 +103,11 @@ _ATTRIBUTES = {
 }
 
 
+def advice_on(argument: str) -> str:
+    """Return what to use in place of a keyword `argument` that was refused, or "" if not known."""
+    return _ARGUMENTS.get(argument, "")
+
+
 def advising(function: F) -> F:
     """Turn the refusal of an argument from statsmodels, or from another call, into advice."""
     foreign = _ARGUMENTS.keys() - inspect.signature(function).parameters.keys()

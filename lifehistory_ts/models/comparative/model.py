@@ -95,6 +95,7 @@ class ComparativeAR(LikelihoodModel):
 
     _results_class = ComparativeARResults
 
+    @advising
     def __init__(
         self,
         endog: ArrayLike,

@@ -16,6 +16,7 @@ from lifehistory_ts.inference.hypothesis import check_enough_reps
 from lifehistory_ts.models.base.family import LEVEL
 from lifehistory_ts.models.base.model import CensusModel
 from lifehistory_ts.models.base.procedures import check_interval_method
+from lifehistory_ts.models.base.statsmodels_compatibility import advice_on
 from lifehistory_ts.studies.many.fit import TESTS, Study, checked_names
 from lifehistory_ts.studies.many.own_options import OwnOptions
 from lifehistory_ts.studies.many.series import SeriesSet
@@ -105,7 +106,7 @@ def required_options(
         place = "a column of options" if unknown[0] in own else "an argument"
         raise TypeError(
             f"{unknown[0]!r} is {place}, but no option of {model.__name__}. Its options are "
-            f"{', '.join(options)}."
+            f"{', '.join(options)}. {advice_on(unknown[0])}".rstrip()
         )
     twice = [name for name in own if name in shared]
     if twice:

@@ -377,9 +377,19 @@ def test_forecasts_refuse_what_they_cannot_use(scheme):
 @pytest.mark.parametrize("name", ["exposure", "offset", "obs_exog"])
 def test_the_other_models_give_the_remedy(name):
     classes = [lh.StageStructuredAR, lh.AgeStructuredAR, lh.StageStructuredARMA, lh.ThetaLogistic]
-    for model in [*classes, lh.AgeStructuredVAR]:
+    for model in [*classes, lh.AgeStructuredVAR, lh.ComparativeAR]:
         with pytest.raises(TypeError, match="StateSpaceAR or MultiSiteAR as exposure="):
             model(EFFORT["count"], **{name: EFFORT["hours"]})
+    with pytest.raises(TypeError, match="StateSpaceAR or MultiSiteAR as exposure="):
+        lh.fit_many(lh.ThetaLogistic, EFFORT[["count"]], **{name: EFFORT["hours"]})
+
+
+def test_later_values_of_a_covariate_that_is_named_like_years():
+    covariates = pd.DataFrame({"season": INDIVIDUALS, "date": EFFORT["hours"]})
+    res = lh.StateSpaceAR(METHOD["count"], obs_exog=covariates).fit(reps=0, rng=0)
+    res = res.append([200], obs_exog={"season": 0, "date": 3})
+    ratio = res.forecast(obs_exog={"season": 1}) / res.forecast(obs_exog={"date": 3})
+    assert ratio.item() == pytest.approx(np.exp(res.params["obs_season"]))
 
 
 def test_the_total_estimates_again_only_a_step_that_the_sites_share(scheme):
