@@ -59,7 +59,13 @@ class Plan(NamedTuple):
 
 
 def recorded_harvest(
-    harvest: Any, census: Census, rows: Rows, needed: np.ndarray, after_harvest: bool = False
+    harvest: Any,
+    census: Census,
+    rows: Rows,
+    needed: np.ndarray,
+    *,
+    after_harvest: bool,
+    bridge: bool,
 ) -> np.ndarray:
     """Return the checked harvest in each year of the census, with NaN where it is unknown.
 
@@ -67,6 +73,7 @@ def recorded_harvest(
     years, of the harvests that the fit uses. Those must be known, and one number fills only those.
 
     `after_harvest` says that each count was made after its year's harvest, and not before it.
+    `bridge` says that the fit runs through uncounted years, and does not skip them.
     """
     years = census.years
     if is_single(harvest):
@@ -82,7 +89,7 @@ def recorded_harvest(
             rows = Rows(years=years, labels=pd.Index(years), dated=False)
         record = values_by_year("harvest", harvest, rows, years)
 
-    _refuse_unknown_harvest(record, census, needed, after_harvest=after_harvest)
+    _refuse_unknown_harvest(record, census, needed, after_harvest=after_harvest, bridge=bridge)
     if after_harvest:
         _refuse_release_of_whole_count(record, census, needed)
     else:
@@ -91,25 +98,35 @@ def recorded_harvest(
 
 
 def _refuse_unknown_harvest(
-    record: np.ndarray, census: Census, needed: np.ndarray, *, after_harvest: bool
+    record: np.ndarray, census: Census, needed: np.ndarray, *, after_harvest: bool, bridge: bool
 ) -> None:
-    """Refuse a `record` by year that is NaN at one of the `needed` positions."""
+    """Refuse a `record` of harvests by year that is NaN at one of the `needed` positions.
+
+    There are two kinds of fit. One skips gaps, and uses only the growth between counts in
+    successive years. The other, with `bridge`, also follows the population through uncounted years.
+
+    `needed` has a position for each year of growth that the fit uses. For the growth from 1994 to
+    1995 it is that of 1994, or that of 1995 if counts are made `after_harvest`.
+    """
     unknown = needed[np.isnan(record[needed])]
     if not len(unknown):
         return
-    # A count made after the harvest needs that of its own year, which it "follows". Otherwise it
-    # needs the harvest of the earlier year that it "grows from".
+    years = list_years(census.years[unknown])  # as text
+    # A count made after the harvest "follows" that of its own year. Otherwise it "grows from" what
+    # the harvest of the year before left.
     relation = "follows" if after_harvest else "grows from"
-    # If every needed year has a count, the fit uses only steps between counted years, so a year can
-    # be left out. A needed year without a count shows that the fit runs through gaps.
-    if census.counted[needed].all():
-        remedy = "set that year's count to NaN"
-    else:  # the fit bridges gaps, so leaving out a count would not help
-        remedy = "give your best estimate, or fit the years on one side of it"
+    if bridge:
+        # Leaving out the count would not help, since the bridge would still need that harvest.
+        raise CensusError(
+            f"harvest has no value for {years}. Give one for each year that a fitted count "
+            f"{relation}, with 0 where nothing was taken. If it is unknown, give your best "
+            "estimate, or fit the years on one side of it."
+        )
+    # Without that year's count, the fit skips the growth that needs its harvest.
     raise CensusError(
-        f"harvest has no value for {list_years(census.years[unknown])}. Give one for each year "
-        f"that a fitted count {relation}, with 0 where nothing was taken. If it is unknown, "
-        f"{remedy}."
+        f"harvest has no value for {years}. Give one for each year that a fitted count "
+        f"{relation}, with 0 where nothing was taken. If it is unknown, set that year's count to "
+        "NaN."
     )
 
 

@@ -188,7 +188,9 @@ class ThetaLogistic(CensusModel[ThetaLogisticResults]):
         harvest_rows = harvest_years(grown_into, after_harvest=after_harvest)
         # This has the harvest of every year, with NaN where it is unknown. It raises an error if
         # one in `harvest_rows` is unknown. With no harvest given, those are 0.
-        removed = recorded_harvest(harvest, census, self._rows, harvest_rows, after_harvest)
+        removed = recorded_harvest(
+            harvest, census, self._rows, harvest_rows, after_harvest=after_harvest, bridge=bridge
+        )
         # Uncounted years and NaN get the covariates' means, but bridged years keep their own.
         covariates = fitted.filled_covariates(census)
         covariates[grown_into] = census.covariates[grown_into]

@@ -38,6 +38,18 @@ def test_no_harvest_and_no_error_change_nothing():
     assert_array_equal(HERD.simulate(9, harvest=0, rng=1), HERD.simulate(9, rng=1))
 
 
+@pytest.mark.parametrize("counted", ["before_harvest", "after_harvest"])
+def test_an_unknown_harvest_is_cured_by_a_blank_count_only_if_gaps_are_skipped(counted):
+    options = {"harvest": CULL.mask(YEARS == 2000), "counted": counted}
+    blanked = COUNTS.mask(YEARS == 2000)
+    with pytest.raises(lh.CensusError, match=r"for 2000\..*set that year's count to NaN"):
+        lh.ThetaLogistic(COUNTS, **options)
+    lh.ThetaLogistic(blanked, **options)
+    for counts in (COUNTS, blanked):
+        with pytest.raises(lh.CensusError, match=r"for 2000\..*give your best estimate"):
+            lh.ThetaLogistic(counts, gaps="bridge", **options)
+
+
 def test_the_likelihood_grows_from_what_is_left(res):
     _, r1, K, env_variance = res.params_raw
     left = (COUNTS - CULL).to_numpy()[:-1]
