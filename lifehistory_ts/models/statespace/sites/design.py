@@ -24,7 +24,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize
@@ -35,6 +35,7 @@ from lifehistory_ts.census.regressors import first_dependent_column, within_site
 from lifehistory_ts.census.sites import covariate_columns
 from lifehistory_ts.exceptions import CensusError, option_error
 from lifehistory_ts.generators import ar_kernel
+from lifehistory_ts.latent.initial_state import MeanPrior
 from lifehistory_ts.latent.process import Process
 from lifehistory_ts.latent.sites.gaussian import Dynamics, linear_predictor
 from lifehistory_ts.latent.sites.likelihood import Panels
@@ -59,6 +60,18 @@ _SLOPE_SD_TOLERANCE = 1e-6
 # approximation would cancel to rounding error.
 _IMPOSSIBLE_LOG_MEAN = -20.0
 _SAME_LOGLIKE = 1e-7  # log-likelihoods that are this near differ only by rounding
+
+
+class _MeanTerms(NamedTuple):
+    """The mean of the log counts: an offset, plus free multiples of some regressors.
+
+    A "column" is one set of params. An array's axis of sites or of columns has length 1 if nothing
+    varies along it.
+    """
+
+    offset: np.ndarray  # (years, sites, columns): the part that the params fix
+    regressors: np.ndarray  # (years, free terms, sites, columns): any trend, then any initial state
+    prior: MeanPrior | None  # of the regressors' coefficients; None if they cost nothing
 
 
 class SitesLayout:
@@ -151,7 +164,9 @@ class SitesLayout:
         )
         self.designs = scheme_designs(scheme, mean_path)
         self.scheme = self.designs.ml
-        # The counts, as the likelihood of each design reads them.
+        # The counts, as the likelihood of each design reads them. Each design needs its own
+        # `Panels`, which builds its regressors and its prior. `_panels` is that of `ml`, and
+        # supplies the summaries of the counts that all designs share.
         self._panels_of = {design: Panels(design) for design in self.designs.full}
         self._panels = self._panels_of[self.scheme]
 
@@ -248,18 +263,22 @@ class SitesLayout:
     def _batch_loglikes(self, scheme: Scheme, points: np.ndarray) -> np.ndarray:
         """Return the log-likelihood of each column of `points`, under the design `scheme`.
 
-        The params fix a part of the mean path, called the offset. The likelihood is maximised over
-        the rest: any trend and initial state, and the levels of several sites. It is charged for
-        the terms that `scheme` averages over.
-        """
-        panels = self._panels_of[scheme]
-        # A point is the params, followed by the SD of the sites' slopes if the design has those.
-        params = points[: len(self.names)]
-        datasets = np.zeros(params.shape[1], dtype=int)  # every column is fitted to the census
+        `points` is (params, columns), with a further row for the SD of the sites' slopes if the
+        design has those. The result is (columns,), and is not finite where the arithmetic fails.
 
-        # 1. Build the process, and the engine's linear model of the log counts under it. The
-        # synchrony is the shared variance over all the noise, or 0 if there is no noise.
-        noise_variances = params[self.noise]
+        This is a profile likelihood. The params fix a part of the mean path, and it is maximised
+        over the rest: any trend and initial state, and the levels of several sites. In a charged
+        design it is also penalised, for the trend, the initial state and any slopes. Only what is
+        random is integrated out: the true sizes and the sites' slopes.
+        """
+        panels = self._panels_of[scheme]  # the counts, with this design's regressors and prior
+        params = points[: len(self.names)]
+        # The engine can hold many data sets. Every column here is for number 0, the census.
+        datasets = np.zeros(params.shape[1], dtype=int)
+
+        # 1. Build the process. The synchrony is the shared variance over all the noise, or 0 if
+        # there is no noise.
+        noise_variances = params[self.noise]  # sigma2 alone, or the shared and the local variance
         sigma2 = noise_variances.sum(axis=0)
         obs_variance = params[-1]
         process = Process.from_coefs(params[self.lags], sigma2, obs_variance)
@@ -267,74 +286,70 @@ class SitesLayout:
             synchrony = np.nan_to_num(noise_variances[0] / sigma2)
         else:
             synchrony = np.zeros(len(datasets))
-        site_scales = self._panels.changes.scales[:, datasets]  # each site's relative noise
+        # `changes.scales` is each site's variance over the mean of all sites', as (sites, data
+        # sets). It is no parameter, but a moment estimate from the changes between counts. All
+        # designs share it, so it comes from `self._panels`.
+        site_scales = self._panels.changes.scales[:, datasets]
         trend_variance = points[-1] ** 2 if scheme.site_trends else None
         dynamics = Dynamics(process, synchrony, site_scales, trend_variance)
-        model = panels.working(dynamics, datasets)
-        # The params fix the covariates' effects, so a charged prior is cut down to the terms that
-        # are left, the trend and the initial state. With None those are maximised at no cost.
+
+        # 2. Get the engine's "working" model. It treats the log counts as normal values, about an
+        # `offset` plus free multiples of its `regressors`, which are (years, regressors, sites,
+        # columns). For whole counts that is an approximation, which step 5 corrects.
+        working = panels.working(dynamics, datasets)
+        # `full_prior` says what the full likelihood, as against the restricted one, pays for the
+        # coefficient of each regressor. A charged one "averages" the trend and the initial state,
+        # which is to say that it has a penalty for them. `of_averaged_only` cuts it down to those
+        # terms, since the params fix the others.
         full_prior = panels.full_prior(dynamics, datasets)
         prior = full_prior.of_averaged_only() if full_prior.is_charged else None
 
-        # `model` treats the counts as normal values about an `offset` plus free multiples of its
-        # `regressors`. Steps 2 and 3 work out those two for these params.
-
-        # 2. Put the covariates' effects into the offset. `model.regressors` has the shape (years,
-        # regressors, sites, columns), and `scheme.places` are the covariates' positions in it.
-        coefs = np.zeros((model.regressors.shape[1], len(datasets)))
+        # 3. Fix the coefficients of the covariates, and set apart the regressors that stay free.
+        # `groups` has the positions of each kind of regressor; "detection" is those of `obs_exog`.
+        groups = scheme.mean.columns
+        coefs = np.zeros((working.regressors.shape[1], len(datasets)))  # (regressors, columns)
         coefs[scheme.places] = params[self.effects] / scheme.effect_factors(process)
-        columns = scheme.mean.columns
-        coefs[columns["detection"]] = params[self.obs_effects]
-        offset = linear_predictor(model.regressors, coefs)
-        free_regressors = model.regressors[:, [*columns["trend"], *columns["initial_state"]]]
+        coefs[groups["detection"]] = params[self.obs_effects]
+        of_covariates = linear_predictor(working.regressors, coefs)  # (years, sites, columns)
+        free_regressors = working.regressors[:, [*groups["trend"], *groups["initial_state"]]]
 
-        # 3. Add the level. The free levels of several sites are measured from their mean log
-        # counts, which the model has as its own offset.
+        # 4. Add the level and the exposure.
         if self.has_several_sites:
-            offset = offset + model.offset
+            # Each site's level is free. It is measured from `working.offset`, which is the site's
+            # mean log count for one unit of exposure, plus the log exposure.
+            mean = _MeanTerms(of_covariates + working.offset, free_regressors, prior)
         else:
-            offset = offset + scheme.log_exposure  # which `model.offset` holds for several sites
-            # One series has an intercept, which pushes it every year and builds up to a level of
-            # push / mu_D. The push is taken at the covariates' means. The offset of step 2 already
-            # holds what their coefficients add to that level, so mu_D times that is taken off the
-            # push.
+            # The params fix the level of one series, through the intercept at the covariates'
+            # means. `equilibrium_weights` is what a unit of each coefficient adds to ln K, as
+            # (regressors, columns). A covariate that is a line in time adds something, which
+            # `of_covariates` holds already. So mu_D times that is taken off the intercept.
             push = params[0] + self.fitted.covariate_means @ params[self.effects]
             push -= process.strength * (scheme.equilibrium_weights(process) * coefs).sum(axis=0)
-            if columns["initial_state"]:
-                # The last regressor is the response f(t) to a push of 1 from the first year on. The
-                # params fix its coefficient. What is free is the start, which fades as 1 - mu_D f.
-                # That is because a series that starts at x0 is expected at
-                # push * f(t) + x0 * (1 - mu_D f(t)), and f(t) goes from 0 to 1 / mu_D.
-                step_response = free_regressors[:, -1]
-                offset = offset + push * step_response
-                fading_start = 1 - process.strength * step_response[:, None]
-                if prior is not None:
-                    # The prior is that of f's whole coefficient, push - mu_D * start. So the start
-                    # is rescaled to add to the push, and its prior mean is what cancels the push.
-                    fading_start = -fading_start / process.strength
-                    centres = np.zeros((len(prior.order), len(datasets)))
-                    centres[-1] = -push
-                    prior = prior._replace(centres=centres)
-                free_regressors = np.hstack([free_regressors[:, :-1], fading_start])
-            else:
-                offset = offset + push / process.strength
+            mean = _with_intercept(
+                _MeanTerms(of_covariates + scheme.log_exposure, free_regressors, prior),
+                push,
+                process.strength,
+                has_initial_state=bool(groups["initial_state"]),
+            )
 
-        # 4. Maximise over the free terms, with any penalty that `prior` sets. For whole counts,
-        # `count_deviance` turns the deviance of the normal approximation into Laplace's
-        # approximation to that of the counts.
-        model = dataclasses.replace(
-            model,
-            offset=offset,
-            regressors=free_regressors,
-            prior=prior,
+        # 5. Maximise over the free terms. `solution.deviance` is -2 ln L of the normal model, with
+        # any penalty. For whole counts, `count_deviance` turns it into Laplace's approximation to
+        # that of the counts, and otherwise it is 0.
+        given_params = dataclasses.replace(
+            working,
+            offset=mean.offset,
+            regressors=mean.regressors,
+            prior=mean.prior,
             free_levels=self.has_several_sites,
         )
-        model, _, solution, _ = model.maximised(_MODE_TOLERANCE)
-        loglikes = -(solution.deviance + model.count_deviance()) / 2
-        if model.mode is None:
+        # The two results that are not needed describe the best mean.
+        at_maximum, _, solution, _ = given_params.maximised(_MODE_TOLERANCE)
+        loglikes = -(solution.deviance + at_maximum.count_deviance()) / 2
+        if at_maximum.mode is None:
             return loglikes
-        # Only whole counts have a `mode`, which is the most likely log mean of each count.
-        is_impossible = (model.observed > 0) & (model.mode < _IMPOSSIBLE_LOG_MEAN)
+        # Only whole counts have a `mode`, which is the most likely log mean of each count. It and
+        # the `observed` counts, which have 0 in the gaps, are (years, sites, columns).
+        is_impossible = (at_maximum.observed > 0) & (at_maximum.mode < _IMPOSSIBLE_LOG_MEAN)
         return np.where(is_impossible.any(axis=(0, 1)), -np.inf, loglikes)
 
     def _difference_steps(self, params: np.ndarray, size: float) -> tuple[np.ndarray, np.ndarray]:
@@ -418,6 +433,56 @@ class SitesLayout:
         # The best SD of the slopes moves with the params, which leaves the Schur complement.
         with_sd = hessian[:-1, -1]
         return hessian[:-1, :-1] - np.outer(with_sd, with_sd) / hessian[-1, -1]
+
+
+def _with_intercept(
+    mean: _MeanTerms, push: np.ndarray, strength: np.ndarray, *, has_initial_state: bool
+) -> _MeanTerms:
+    """Return the `mean` of one series, with the path that its intercept `push` gives it.
+
+    `push` and `strength`, which is mu_D, are (columns,). The path m follows
+
+        m(t) = push + b1 m(t-1) + b2 m(t-2) + ...
+
+    Without an initial state it has always been at its equilibrium, so
+
+        m(t) = push / mu_D.                                                  (1)
+
+    With one, the last of `mean.regressors` is the step response f(t) = 1 + b1 f(t-1) + ..., which
+    starts at f(0) = 0 and levels off at 1 / mu_D. A series that starts at x0 then has
+
+        m(t) = push f(t) + x0 (1 - mu_D f(t)).                               (2)
+
+    The first term joins the offset. The start x0 is free, so its regressor takes the place of f.
+
+    A prior is stated for the whole coefficient of f in (2), v = push - mu_D x0, and has the mean 0.
+    So with a prior the free coefficient is c = -mu_D x0, which makes
+
+        m(t) = push f(t) - c (1 - mu_D f(t)) / mu_D.                         (3)
+
+    As c = v - push, it has the prior of v, moved to the mean -push.
+
+    As mu_D nears 0, (2) becomes the walk with drift x0 + push t (for one lag), but the level in (1)
+    and the regressor in (3) grow as 1 / mu_D. At 0 they are not finite. `loglike` does not come so
+    far, since it first refuses lags that are not stationary.
+    """
+    if not has_initial_state:
+        return mean._replace(offset=mean.offset + push / strength)  # (1)
+
+    step_response = mean.regressors[:, -1]  # f, as (years, 1 site, columns)
+    offset = mean.offset + push * step_response
+    fading_start = 1 - strength * step_response[:, None]  # with the axis of regressors put back
+    if mean.prior is None:  # (2)
+        start_regressor = fading_start
+        prior = None
+    else:  # (3)
+        start_regressor = -fading_start / strength
+        # The prior's `order` lists its coefficients, one for each regressor, and `centres` are
+        # their prior means. That of c is the last, and the others stay 0.
+        centres = np.zeros((len(mean.prior.order), len(push)))
+        centres[-1] = -push
+        prior = mean.prior._replace(centres=centres)
+    return _MeanTerms(offset, np.hstack([mean.regressors[:, :-1], start_regressor]), prior)
 
 
 def _fitted_years(census: Census, seen: np.ndarray) -> FittedYears:
