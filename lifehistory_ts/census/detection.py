@@ -43,7 +43,12 @@ def exposure_table(given: Any, rows: Rows, years: np.ndarray, sites: Sequence[st
 
 
 def checked_exposure(table: np.ndarray, census: Census) -> np.ndarray:
-    """Refuse a count without an exposure above 0, and return the table with NaN for any other."""
+    """Refuse a count without an exposure above 0, and return the table with NaN for any other.
+
+    So an unusable exposure is allowed where there is no count, and becomes NaN there.
+    """
+    # `refuse_cells` raises a CensusError if its mask, (years, sites), is True anywhere. It puts the
+    # first such site and its years in place of the {}.
     is_counted = ~np.isnan(census.counts)
     refuse_cells(
         is_counted & np.isnan(table),
@@ -71,9 +76,12 @@ def obs_exog_tables(
 ) -> dict[str, np.ndarray]:
     """Return the user's `obs_exog` in these `years`, as tables that are still to be checked.
 
-    `names` are the covariates of a fit, if these are the values of its later years.
+    `names` are the covariates of a fit, if these are the values of its later years. They are
+    empty for the fit itself. `sites` are the names of the census's columns.
     """
     # 1. Date the rows. A covariate that differs by site gets a column for each.
+    # One number, as in obs_exog=1, serves only for the later years of a fit with one covariate.
+    # `is_single` is also True of a string, which would be a column's name and not its values.
     if is_single(given):
         if len(names) != 1 or isinstance(given, str):
             raise option_error(
@@ -88,14 +96,18 @@ def obs_exog_tables(
             name: pd.Series(as_pandas(entry), year_index(years)) if is_single(entry) else entry
             for name, entry in given.items()
         }
+    # Both readers return a DataFrame indexed by year. They drop a year column unless it is among
+    # the `data_columns`, where None means all, and give `names` to the columns of an array.
     data_columns = names or None  # in a fit, every column is a covariate
     if len(sites) == 1:
         frame = by_year("obs_exog", given, rows, data_columns=data_columns, names=names)
     else:
+        # This is the covariate's name if the user gave only a table with a column for each site.
         bare_name = names[0] if len(names) == 1 else "x"
         frame = site_covariates(given, rows, sites, data_columns, bare_name, names, what="obs_exog")
 
-    # 2. Turn the cells into numbers.
+    # 2. Turn the cells into numbers. `as_floats` refuses text, and `on_years` gives a row for each
+    # of `years`, with NaN if it was not given. `problem_of` is a message without its remedy.
     given_years = frame.index.to_numpy()
     try:
         values = on_years(as_floats(frame, given_years), given_years, years)
@@ -105,7 +117,8 @@ def obs_exog_tables(
             "of 0 and 1 for each but one, as from pd.get_dummies(column, drop_first=True)."
         ) from None
 
-    # 3. Collect the columns of each covariate.
+    # 3. Collect the columns of each covariate. `positions` has one for each site: with two sites,
+    # the columns "method", "wind[a]" and "wind[b]" give {"method": [0, 0], "wind": [1, 2]}.
     tables = {}
     for name, positions in covariate_columns(list(frame.columns), sites).items():
         is_shared = len(set(positions)) == 1
@@ -134,16 +147,24 @@ def check_distinct(tables: Mapping[str, np.ndarray], census: Census, used: np.nd
     """Refuse a covariate of the count that the level, the trend or other covariates reproduce.
 
     `used` is (years, sites), and marks the counts that must tell them apart.
+    `first_dependent_column` gives the position of the first column that a constant and the columns
+    before it reproduce, or None if all are independent.
     """
 
     def varying_part(table: np.ndarray) -> np.ndarray:
+        """Return the value for each used count less its site's mean, as (counts,)."""
+        # A constant gives exactly 0. `within_sites` takes several tables along a last axis, and
+        # here there is one. A NaN beside no count would spoil the means, and as 0 has no weight.
         return within_sites(np.nan_to_num(table)[:, :, None], used)[:, 0]
 
     # Each rival is something that the model already has. A missing covariate stands at its mean.
+    # The keys are words for the message. A covariate that earlier rivals reproduce, such as a line
+    # in time, is left out, so that any dependence found below is that of an `obs_exog`.
     rivals = {"the trend": varying_part(census.years[:, None].astype(float))}
     known = pd.DataFrame(census.covariates)
     covariates = known.fillna(known.mean()).to_numpy()
     for name, positions in covariate_columns(census.covariate_names, census.names).items():
+        # `positions` has the covariate's column at each site, so this table is (years, sites).
         column = varying_part(covariates[:, positions])
         if first_dependent_column(np.column_stack([*rivals.values(), column])) is None:
             rivals[f"the covariate {name!r}"] = column

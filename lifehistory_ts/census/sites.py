@@ -241,18 +241,25 @@ def site_covariates(
     - in columns that are named ``name[site]`` already;
     - as a table of the sites alone. It is then called `bare_name`; None rules this way out.
 
-    `data_columns` are kept even if named like years, and None means all columns. `names` are for
-    columns that have none. Both are passed on to `by_year`, which dates the rows. `what` is the
-    name of the user's argument, for messages.
+    `by_year` dates the rows, by a year column, the index or else the counts' `rows`. It drops a
+    year column, unless that is among the `data_columns`, the names known to be covariates. A fit
+    passes None, for all columns, so that a column "year" is a trend. Later years, as in a forecast,
+    pass the columns that the fit read. They also pass the fit's `names`, which are given in order
+    to the columns of an array or a list. `what` is the name of the user's argument, for messages.
     """
     # 1. Turn two levels of columns, or a table of the sites alone, into a dictionary.
+    # `given` is converted from polars and the like, so that its columns can be inspected. But it is
+    # `exog` that goes on to `by_year`, which must see whether the user's own object had an index.
+    # `label_positions` maps each site that is among some labels to its position there.
     given = as_pandas(exog)
     if isinstance(given, pd.DataFrame) and given.columns.nlevels == 2:
+        # The first level is taken for the sites only if it has every one of them. Otherwise it
+        # holds the names, as in ("rain", "north").
         sites_in_first_level = label_positions(given.columns.unique(0), sites)
         if len(sites_in_first_level) == len(sites):
             given = given.swaplevel(axis=1)  # the names go first, and the sites second
         exog = {name: given[name] for name in given.columns.unique(0)}
-    elif not names and _is_array_of_sites(given, sites):
+    elif not names and _is_array_of_sites(given, sites):  # `names` would settle what it holds
         warn(
             f"exog is an array with as many columns as there are sites. It was taken for "
             f"{len(sites)} covariates that all sites share. For one that differs by site, name "
@@ -260,10 +267,10 @@ def site_covariates(
         )
     elif isinstance(given, pd.DataFrame) and bare_name:
         site_columns = list(label_positions(given.columns, sites).values())
-        # Two or more columns that are named as sites make this a table of the sites. Where all
-        # columns are data, as in a fit, any other column would be dropped in silence.
+        # Here two columns that are named as sites are enough, so that a table which lacks a site is
+        # refused in step 2, and not read as covariates that all share. One alone stays a covariate.
         if len(site_columns) > 1:
-            if data_columns is None:
+            if data_columns is None:  # in a fit, any other column would be dropped in silence
                 _refuse_other_columns(what, given, site_columns, rows)
             exog = {bare_name: exog}
 
@@ -278,6 +285,8 @@ def site_covariates(
         entry = by_site(f"The covariate {name!r}", entry, sites)
         return entry.set_axis([f"{escaped(name)}[{site}]" for site in sites], axis=1)
 
+    # `by_year` calls `nested` with the key and the dated table of an entry of a dictionary, and
+    # joins the results side by side.
     table = by_year(what, exog, rows, data_columns=data_columns, names=names, nested=name_columns)
 
     # 3. Respell the names that came with brackets: rain[north] becomes rain[North].

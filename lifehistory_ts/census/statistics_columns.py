@@ -96,7 +96,8 @@ def check_no_statistics(census: Census, kind: str) -> None:
 
 def _taken_apart(name: str) -> _Name:
     """Return the role and the stem of a column's name."""
-    # 1. A name such as "2.5%" or "95%" is a limit. Only one of the pattern's two groups matches.
+    # 1. A name such as "2.5%" or "95%" is a limit. Only one of the pattern's two groups matches:
+    # "percent" for 2.5 and 97.5, or "whole" for 5 and 95. `name_key` drops case and spacing.
     percentile = _PERCENTILE.fullmatch(name_key(name))
     if percentile:
         is_lower = float(percentile["percent"] or percentile["whole"]) < 50
@@ -129,7 +130,7 @@ def _limit_columns(names: list[_Name], counts: np.ndarray, *, are_among_places: 
     `counts` is (years, columns), with a column for each of `names`. A pair whose names could be
     those of places, as "Lower" and "Upper" could, must also enclose the estimate that it belongs
     to. It is never taken for limits if `are_among_places`, which says that another column is named
-    as a place, such as "Middle".
+    as a place, such as "Middle". The result is flat: lower, upper, lower, upper and so on.
     """
     lowers = [at for at, name in enumerate(names) if name.role is _Role.LOWER]
     uppers = [at for at, name in enumerate(names) if name.role is _Role.UPPER]

@@ -55,6 +55,7 @@ def g_test(
     >>> round(test.statistic, 1), test.pvalue < 0.001
     (54.2, True)
     """
+    # Each of these returns the checked number, or raises an error that ends with any `hint`.
     tested = arguments.whole_number("tested", tested, minimum=1)
     detected = arguments.whole_number("detected", detected, minimum=0, maximum=tested)
     hint = "It is a share: write 22% as 0.22."
@@ -66,6 +67,7 @@ def g_test(
     method = "G-test of goodness of fit"
     if simulated is not None:
         simulated = arguments.whole_number("simulated", simulated, minimum=1)
+        # These numbers need not be whole, since `expected` may have been rounded.
         observed = np.vstack([observed, simulated * shares])
         shares = observed.sum(axis=0) / observed.sum()  # under the null, both sets have these
         method = f"G-test of independence, against {simulated:,} simulated series"
@@ -75,6 +77,7 @@ def g_test(
             f"expected={expected:g} cannot be exact. Pass the number of series behind it as "
             "simulated=."
         )
+    # These are the expected numbers E, in the shape of `observed`: a row's total times each share.
     under_null = np.outer(observed.sum(axis=1), shares)
 
     # 2. Compute G. Rounding could make it slightly negative.

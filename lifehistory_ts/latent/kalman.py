@@ -116,11 +116,11 @@ def run_filter(
 
 
 class _Progress(NamedTuple):
-    """The point at which `resumed` stopped."""
+    """The state that `resumed` keeps for its next call."""
 
-    done: int  # the number of years that were filtered
-    state: State  # the state after those years
-    inputs: np.ndarray  # the inputs of those years, as they were then
+    done: int  # the index of the first row of the inputs that is still to be filtered
+    state: State  # the state just before that row
+    inputs: np.ndarray  # all the rows before it, as they were then
 
 
 def resumed(
@@ -131,9 +131,15 @@ def resumed(
     years: slice,
     inputs: np.ndarray,
 ) -> State:
-    """Return a filter's state after `years`, going on from where the last call with `key` stopped.
+    """Return a filter's state after `years`, going on from the last state kept under `key`.
 
-    This keeps the time of a run of one-year predictions linear in their number.
+    This keeps the time of a run of one-year predictions linear in their number. The kept state is a
+    few years short of the one that is returned, so each call filters those years again.
+
+    Only a change in `inputs` is noticed. So calls with one `key` must have the same parameters in
+    `start` and `advance`, and the same `years.start`. `years` must end at the last row of `inputs`,
+    so that a kept state which matches cannot lie beyond it. And `inputs` must not be overwritten
+    afterwards, since a view of it is kept.
 
     Parameters
     ----------
@@ -146,14 +152,14 @@ def resumed(
         Takes a state and the years that follow it, and returns the state after them. It may
         overwrite the state that it is given.
     years
-        The rows of `inputs` to filter.
+        The rows of `inputs` to filter, with both a start and a stop. It may be empty.
     inputs
         All that the filter reads, with a row a year. A later count can revise earlier rows, such as
         the level that scales an error, and then the filter starts again.
     """
     last = memory.filter_progress(key, _Progress)
     # `last` is None in the first call. Its state serves only if the rows that it has filtered are
-    # still the same, gaps (NaN) included.
+    # still the same, gaps (NaN) included. `done` is the index of the first row still to filter.
     if last is not None and np.array_equal(last.inputs, inputs[: last.done], equal_nan=True):
         done = last.done
         state = last.state
@@ -162,9 +168,10 @@ def resumed(
         state = start()
 
     # Filter all but the last years, which may yet be revised, and keep the state there.
-    # `run_filter` rotates its state once in `order` years. After a whole number of those turns each
-    # year is in the slot that it would have in an unbroken run, so the sums are taken in the same
-    # order, and the result does not depend on where earlier calls stopped, even in its rounding.
+    # `run_filter` leaves each year of the state in one slot and rotates the weights, which come
+    # full circle in `order` years. Stopping only after whole turns gives each year the slot that it
+    # would have in an unbroken run. The sums are then taken in the same order, and the result does
+    # not depend on where earlier calls stopped, even in its rounding.
     order = len(state.mean)
     turns = max(years.stop - _OFTEN_REVISED_YEARS - done, 0) // order
     settled = done + turns * order  # the first row that is not in the kept state

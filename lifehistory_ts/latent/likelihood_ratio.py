@@ -323,24 +323,32 @@ class RatioTest(InvertibleTest):
         return min(lower, upper, self._reported), max(lower, upper, self._reported)
 
     def spanning_pvalue(self, value: float) -> float:
-        """Return the two-sided p-value of `value` that agrees with `interval`.
+        """Return a two-sided p-value of mu_D = `value`, made to go with `interval`.
 
-        The interval holds a value if any value further out is not rejected. So this is the largest
-        p-value among `value` and the likelihood's peaks beyond it. Below the estimate, 0 is tested
-        too.
+        `value` must be at least 0, which is not checked. The interval spans all values that are not
+        rejected, so it holds `value` if that or any value further from the estimate is accepted.
+        The p-value is therefore the largest of theirs. Values nearer the estimate cannot stretch
+        the interval to `value`, and are not tested. Of those further out only the likelihood's
+        peaks are, since each test costs a simulation and a peak has the smallest root around it.
 
-        A value above the largest possible mu_D gets the least p-value. One between the test's own
-        estimate and the reported one gets 1, since every interval holds both.
+        The two agree only approximately. The interval's ends are found to a tolerance, so a value
+        very near one can be inside with a p-value just below alpha, or the reverse.
+
+        A value above the largest possible mu_D gets the least p-value. One strictly between the
+        test's own estimate and the reported one gets 1, since every interval holds both. One that
+        equals either is tested like any other, and so need not get exactly 1.
         """
         if value > self.bounds[1]:
+            # Such a null cannot be simulated. With n replicates a one-sided p-value is (1 + those
+            # as extreme as the data) / (1 + n), so the least two-sided one is 2 / (1 + n).
             _, replicates = self.statistics(0.0)  # wanted only for their number
-            return 2 / (1 + len(replicates))  # the least that the replicates can show
+            return 2 / (1 + len(replicates))
         # The two differences have opposite signs exactly when the value lies between them.
         is_between_estimates = (value - self.estimate) * (value - self._reported) < 0
         if is_between_estimates:
             return 1.0
 
-        side = LOWER if value < self.estimate else UPPER
+        side = LOWER if value < self.estimate else UPPER  # the estimate itself counts as above
         tested = [value, *self._peaks_beyond(value, side)]
         if side == LOWER:
             tested.append(0.0)  # since `interval` reaches down to 0 whenever 0 is not rejected

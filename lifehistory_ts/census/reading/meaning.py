@@ -98,6 +98,8 @@ def note_changes_of_method(
         later = stated[1:]
         is_same_series = table.series[earlier] == table.series[later]
         changes = np.flatnonzero(is_same_series & (wordings[earlier] != wordings[later]))
+        # `changes` holds positions among those pairs. The warning describes the first, and
+        # `cells.shown` quotes a cell for it.
         if not len(changes):
             continue
         old_row = int(earlier[changes[0]])
@@ -158,6 +160,7 @@ def note_wandering_dates(
         readings = possible_months(distinct, are_numbered=are_numbered)
         if not any(readings[0]):
             continue  # the column has no months, as a column of bare years has none
+        # Each reading gives a warning, or "" if its dates keep to one season.
         warnings = []
         for reading in readings:
             months = np.where(is_counted, np.array(reading)[codes], 0)
@@ -194,6 +197,7 @@ def _describe_wandering(table: CountRows, column: int, months: np.ndarray) -> st
         is_hit |= np.roll(has_count, -offset, axis=1)
     series = table.series[first_rows]
     # `misses` is (series, seasons). A series wanders if even its best season misses some year.
+    # For one season, `bincount` adds up the groups without a hit, by the number of their series.
     misses = np.column_stack([np.bincount(series, weights=~hits) for hits in is_hit.T])
     wandering = np.flatnonzero(misses.min(axis=1))
     if not len(wandering):
@@ -273,6 +277,7 @@ def _fill_absences(
     """
     # A year in which another visit found animals, but gave no number, must not come out as 0.
     series_years = table.series_years()
+    # `of_unknown_size` holds the numbers, as in `series_years`, of such years of a series.
     of_unknown_size = series_years[is_present & np.isnan(counts)]
     rows = np.flatnonzero(is_absent & np.isnan(counts) & ~np.isin(series_years, of_unknown_size))
     if not len(rows):

@@ -35,6 +35,7 @@ def no_table_error(grids: Sequence[Grid], request: TableRequest, advice: str) ->
     """Return the error that says best what the file lacks. A general one ends with `advice`.
 
     `request` holds the caller's arguments, of which `time` is the name of the year column, or None.
+    The error is returned for the caller to raise, but for the one case below.
     """
     # This raises its own error if seasons such as 15/16, or formulas without results, are why no
     # years were found.
@@ -43,6 +44,8 @@ def no_table_error(grids: Sequence[Grid], request: TableRequest, advice: str) ->
     for grid in grids:
         # Try each of the top rows that is not a comment as the header. Each `_describe` function
         # gives "" unless the row is its case.
+        # `rows_where` yields the position and the row wherever its mask is True. The mask covers
+        # only the first `TOP_ROWS` rows, which are those in which a header is sought.
         rows = [row for _, row in grid.rows_where(~grid.is_comment[:TOP_ROWS])]
         for position, row in enumerate(rows):
             below = rows[position + 1 :]
@@ -96,6 +99,7 @@ def _describe_lone_years(row: GridRow, below: Sequence[GridRow], request: TableR
     """Return the message for a header over a column of years and nothing else, or else ""."""
     if len(row.filled) != 1 or request.naming(row.filled[0]) != Naming.WHOLLY or not below:
         return ""
+    # `filled` is a row's cells that are not empty, and `year_of` is None for a cell with no year.
     if not all(len(other.filled) == 1 and year_of(other.filled[0]) for other in below):
         return ""
     return (

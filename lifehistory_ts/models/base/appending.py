@@ -287,8 +287,13 @@ def _continued_options(
 ) -> dict[str, Any]:
     """Return the model's options, with those that go by year continued into the new years.
 
-    `given` has the user's values for the new years. The family lists its options by year in its
-    `traits`, and each knows how it goes on.
+    `given` has the further keywords that the user passed to `append`. `appended` describes that
+    call: `past` is the census and options before it, `census` the longer census, `rows` the years
+    of the new rows, and `refit` whether the model is to be estimated again.
+
+    `spec.traits.yearly_options` has an object for each option by year that this kind of model
+    takes, whose `continued` holds the rule for going on. For example, an `obs_cv` that was 0.1 in
+    every year stays 0.1 in the new ones, unless `given` has other values for them.
     """
     names = [option.name for option in spec.traits.yearly_options]
     by_year = f"the new years' {' or '.join(names)}, and " if names else ""
@@ -297,11 +302,14 @@ def _continued_options(
     for name, value in given.items():
         if name not in ALL_YEARLY_OPTIONS:
             raise TypeError(f"append() takes no {name!r}. {remedy}")
-        if name not in names and value is not None:  # it is an option of another model
+        # Another model's option is refused only if it has a value. None means "not given", as it
+        # does for this model's own options, so harvest=None asks for nothing that cannot be done.
+        if name not in names and value is not None:
             raise ValueError(f"The fit had no {name}, and {spec.class_name} takes none. {remedy}")
     options = dict(appended.past.options)
     for option in spec.traits.yearly_options:
-        # This covers the old years and the new, or is None if the model goes on without the option.
+        # The value covers the old years and the new. None means that the model had no such option
+        # and still has none, so there is never an old value to remove.
         value = option.continued(given.get(option.name), appended)
         if value is not None:
             options[option.name] = value

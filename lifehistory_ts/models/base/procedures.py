@@ -80,6 +80,8 @@ def as_published(
     Its estimates and figures are kept within the default record, and so are saved with it.
     `hessian` gives that of the model's log-likelihood.
     """
+    # The `Paper` has two functions: `estimate` computes its estimates from the default fit, and
+    # `interpret` builds its `Fit` from their record. "paper" has been refused if there is none.
     paper = spec.traits.paper
     assert paper is not None
     settings = dataclasses.replace(default.record.settings, bias_correct=paper.bias_correct)
@@ -100,7 +102,12 @@ def as_published(
 
 
 def procedure_fact(traits: Traits, reps: int, findings: Findings) -> str:
-    """Return the summary's line on the procedure behind its `findings`."""
+    """Return the summary's line on the procedure behind its `findings`.
+
+    `findings.method` is the method that the user asked for. `findings.rows` has the summary's row
+    for each quantity, whose own `method` is the one that gave its interval. `reps` is the number of
+    replicates, which may be 0, and `traits.paper` is None if the model has no published procedure.
+    """
     paper = traits.paper
     if paper is not None and findings.method == "paper":
         return f"the paper's: {paper.procedure}"

@@ -47,8 +47,13 @@ def count_form(
 
     All are moved together, unless one of them alone fits clearly better than both that and
     `as_fitted`. Effort may well stand beside a covariate that does act on the population.
+
+    An `Alternative` is a model that is still to be built, from the census and options in its
+    `past`. The result holds the new one, the names of the moved covariates, and its `advantage`:
+    by how much the move lowers the deviance, or NaN if either form cannot be fitted.
     """
     census = as_fitted.past.census
+    # This maps each covariate to its column of `census.covariates` at each site.
     columns = covariate_columns(census.covariate_names, census.names)
     names = [
         name
@@ -59,6 +64,7 @@ def count_form(
         return None
 
     # Both forms are given the same counts: those that have all these covariates.
+    # Each item of the list is (years, sites), as the counts are.
     is_unknown = np.any([np.isnan(census.covariates[:, columns[name]]) for name in names], axis=0)
     counts = np.where(is_unknown, np.nan, census.counts)
     on_population = _with_counts(as_fitted, counts, yearly_options)
@@ -72,6 +78,8 @@ def count_form(
     if len(names) == 1:
         return together
     singles = [form([name]) for name in names]
+    # The advantage of `as_fitted` is 0. `fmax` also gives 0 if that of `together` is NaN, and a
+    # single form with NaN is never better. `CLEARLY_BETTER` is a margin of deviance.
     needed = np.fmax(together.advantage, 0) + CLEARLY_BETTER
     better = [single for single in singles if single.advantage > needed]
     return max(better, key=lambda single: single.advantage, default=together)
@@ -104,12 +112,14 @@ def _moved(model: Alternative, names: list[str]) -> Alternative:
     """Return the model with the named covariates taken from its `exog` into its `obs_exog`."""
     census = model.past.census
     columns = covariate_columns(census.covariate_names, census.names)
+    # `columns` has each covariate's column at each site, as in {"nao": [0, 0], "rain": [1, 2]}.
+    # `obs_exog` holds a table by name: (years, sites), or (years, 1) if all sites share it.
     obs_exog = dict(model.past.options.get("obs_exog", {}))
     for name in names:
         positions = columns[name]
         is_shared = len(set(positions)) == 1
         key = name
-        while key in obs_exog:
+        while key in obs_exog:  # the user's own `obs_exog` may have this name already
             key += "_"
         obs_exog[key] = census.covariates[:, positions[:1] if is_shared else positions]
 
@@ -121,6 +131,8 @@ def _moved(model: Alternative, names: list[str]) -> Alternative:
         covariate_names=tuple(census.covariate_names[position] for position in kept),
     )
     options = {**model.past.options, "obs_exog": obs_exog}
+    # `ON_THE_COUNT` labels the model in the table of alternatives. The None is for no formula: the
+    # census holds the remaining covariates as ready columns.
     return Alternative(ON_THE_COUNT, model.class_name, Past(rest, options, None))
 
 

@@ -164,7 +164,12 @@ class _DetectionOption(YearlyOption):
         raise NotImplementedError
 
     def continued(self, given: Any, appended: Appended) -> Any:
-        """Return the longer tables. Without new values, one that never changed goes on so."""
+        """Return the longer tables. Without new values, one that never changed goes on so.
+
+        `given` is what the user passed to `append`, or None. `appended` has the census and options
+        before that call as `past`, the longer `census`, and the years of the new `rows`. The result
+        is in the option's saved form, or None if the model has no such option.
+        """
         past = appended.past
         if self.name not in past.options:
             if given is None:
@@ -178,6 +183,8 @@ class _DetectionOption(YearlyOption):
         longer = {}
         for name, table in self.tables(past.options[self.name]).items():
             if name not in new:
+                # Each column keeps its value if its range over the years is 0, and else gets NaN.
+                # `filled` replaces a gap by a neighbouring value, so that gaps are no change.
                 # A NaN is left for the constructor to refuse, if it stands beside a count.
                 known = filled(table)
                 constant = np.where(np.ptp(known, axis=0) == 0, known[0], np.nan)
@@ -196,12 +203,19 @@ class _DetectionOption(YearlyOption):
     def planned(
         self, request: ForecastRequest, years: np.ndarray, given: Mapping[str, Any]
     ) -> tuple[ForecastRequest, tuple[str, ...]]:
-        """Give a forecast of counts its values: the user's, or else those of the last year."""
+        """Give a forecast of counts its values: the user's, or else those of the last year.
+
+        `years` are those of the forecast. `given` has all the options by year that the user passed
+        to it, and none that is None. The result is the request, with this option's values added to
+        its `planned`, and any notes for the user.
+        """
         past = request.past
         if self.name not in past.options:
             if self.name in given:
                 raise ValueError(f"This model has no {self.name}. Leave it out.")
             return request, ()
+        # The forecast is of true sizes, and needs no values, unless the user asked for census error
+        # or gave either of the two options. So giving one brings in the other too.
         if not request.census_error and not given:
             return request, (self.scale_text(past),)
 
@@ -210,17 +224,18 @@ class _DetectionOption(YearlyOption):
             rows = Rows(years, year_name=past.year_name)
             coming = self.read(given[self.name], rows, years, past)
         tables = {}
-        kept = []
+        kept = []  # the names of the tables that go on as in the last year
         for name, table in self.tables(past.options[self.name]).items():
             if name in coming:
                 self._check_coming(name, coming[name], years, past.census)
                 tables[name] = coming[name]
             else:
+                # `filled` gives a gap in the last year the latest value before it.
                 tables[name] = np.tile(filled(table)[-1], (len(years), 1))
                 kept.append(name)
 
         remarks: tuple[str, ...] = ()
-        if kept and len(years):
+        if kept and len(years):  # a prediction within the census has no coming years
             remarks = (
                 f"These counts keep {list_sites(kept)} as in {past.census.years[-1]}. For other "
                 f"values, pass {self.name}= to get_forecast.",

@@ -67,7 +67,9 @@ class _Stretch(NamedTuple):
 def check_bridged_harvests(census: Census, transitions: Transitions, given_r1: float) -> None:
     """Refuse a cull that the population cannot have borne, and warn of a vast release.
 
-    `given_r1` is the user's growth rate of a small population, or NaN.
+    `given_r1` is the user's growth rate of a small population, or NaN. `transitions` are the fit's
+    steps from one count to the next, and each becomes a `_Stretch`. A rate is a yearly growth of
+    ln N, so exp(rate) is the yearly multiplication.
     """
     if not transitions.between.any():  # these are the harvests of the uncounted years
         return
