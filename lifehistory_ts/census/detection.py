@@ -18,6 +18,7 @@ import pandas as pd
 from lifehistory_ts.census import arguments
 from lifehistory_ts.census.alignment import Rows, by_year, is_single, list_sites, values_by_year
 from lifehistory_ts.census.counts import Census
+from lifehistory_ts.census.labels import label_positions
 from lifehistory_ts.census.regressors import first_dependent_column, within_sites
 from lifehistory_ts.census.sites import covariate_columns, refuse_cells, site_covariates
 from lifehistory_ts.census.tables import as_floats, as_pandas, on_years
@@ -38,8 +39,29 @@ def exposure_table(given: Any, rows: Rows, years: np.ndarray, sites: Sequence[st
         constant = arguments.real_number("exposure", as_pandas(given), above=0)
         return np.full((len(years), 1), constant)
     if len(sites) == 1:
-        sites = ()
+        return values_by_year("exposure", given, rows, years)[:, None]
+
+    values = as_pandas(given)
+    if isinstance(values, pd.Series) and _is_by_site(values, sites):
+        # This has a value for each site, which holds in every year. It is not by year.
+        given = pd.DataFrame([values] * len(years), year_index(years))
+    table = by_year("exposure", given, rows)
+    # A column without a name has been given one, which may happen to be a site's.
+    is_named = (
+        isinstance(values, Mapping | pd.DataFrame) or getattr(values, "name", None) is not None
+    )
+    if is_named and table.shape[1] == 1 and label_positions(table.columns, sites):
+        raise CensusError(
+            f"exposure has only the site {table.columns[0]!r}. Give it a column for each site. If "
+            "all sites had this effort, rename it."
+        )
     return values_by_year("exposure", given, rows, years, sites).reshape(len(years), -1)
+
+
+def _is_by_site(values: pd.Series, sites: Sequence[str]) -> bool:
+    """Return whether a Series is indexed by the sites' names. Numbers are taken for years."""
+    has_names = all(isinstance(label, str) for label in values.index)
+    return has_names and len(label_positions(values.index, sites)) == len(values)
 
 
 def checked_exposure(table: np.ndarray, census: Census) -> np.ndarray:

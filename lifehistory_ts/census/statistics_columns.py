@@ -60,6 +60,11 @@ class _Name(NamedTuple):
     is_estimate: bool  # whether it is a name such as "estimate" or "mean count"
 
 
+def is_named_like_effort(name: str) -> bool:
+    """Return whether a name, such as "PartyHours", "north.hours" or "log(effort)", means effort."""
+    return any(_EFFORT.fullmatch(text) for text in (name_key(name), *words_of(name)))
+
+
 def check_no_statistics(census: Census, kind: str) -> None:
     """Refuse columns that hold the error, the limits or the effort of another column.
 
@@ -68,7 +73,7 @@ def check_no_statistics(census: Census, kind: str) -> None:
     # `census.names` are the columns of `census.counts`, which is (years, columns). `efforts`,
     # `limits` and `errors` hold positions among them. `name_key` drops case and spacing.
     names = [_taken_apart(name) for name in census.names]
-    efforts = [at for at, name in enumerate(census.names) if _EFFORT.fullmatch(name_key(name))]
+    efforts = [at for at, name in enumerate(census.names) if is_named_like_effort(name)]
     # Beside a column such as "NW" or "Middle", "SE" and "Upper" are taken for places too.
     are_among_places = any(_OTHER_PLACES.intersection(name.stem) for name in names)
     limits = _limit_columns(names, census.counts, are_among_places=are_among_places)

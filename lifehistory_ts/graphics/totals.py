@@ -13,7 +13,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def plot_totals(table: pd.DataFrame, alpha: float, *, ax: Axes | None = None) -> Figure:
+def plot_totals(
+    table: pd.DataFrame, alpha: float, *, ax: Axes | None = None, label: str = "Total"
+) -> Figure:
     """Draw each year's sum over the counted sites, and the total with the other sites imputed.
 
     `table` has the columns ``sites_counted``, ``counted`` and ``imputed`` by year, and the
@@ -29,6 +31,6 @@ def plot_totals(table: pd.DataFrame, alpha: float, *, ax: Axes | None = None) ->
         table.index, table["lower"], table["upper"], color=canvas.FIT, alpha=0.2, lw=0, label=label
     )
     canvas.whole_number_axis(ax)
-    ax.set(ylabel="Total", title="Total of all sites", ylim=(0, None))
+    ax.set(ylabel=label, title="Total of all sites", ylim=(0, None))
     ax.legend(frameon=False, fontsize="small")
     return fig

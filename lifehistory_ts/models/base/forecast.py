@@ -369,7 +369,7 @@ def plot(spec: Specification, future: Forecast, alpha: float, ax: Axes | None) -
         total = observed.name
         bands = {level: band.xs(total, axis=1, level=1) for level, band in bands.items()}
         median = median[total]
-    return plot_forecast(observed, median, bands, ax=ax)
+    return plot_forecast(observed.rename(spec.size_label(observed.name)), median, bands, ax=ax)
 
 
 def path_count(reps: int) -> int:

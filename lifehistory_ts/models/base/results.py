@@ -837,6 +837,15 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         """
         return plot_assumptions(self.check_assumptions(alpha), LEVEL, ax)
 
+    def _form_qualifier(self) -> str:
+        """Return what a finding must add if it rests on how the covariates act; usually nothing."""
+        if not self._spec.census.covariate_names:
+            return ""
+        check = partial(
+            robustness.rests_on_covariate_form, self._alternatives, self._record.settings
+        )
+        return self._record.remember("covariate form", check)
+
     def _verdict(self, findings: Findings, wording: Wording) -> str:
         """Return the paragraph that opens the summary, in the family's `wording`."""
         record = self._record
@@ -848,9 +857,7 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         # that of an earlier version, whose record has cautions.
         is_todays_test = findings.method != "paper" and not record.cautions
         if findings.regulated and is_todays_test:
-            if self._spec.census.covariate_names:
-                on_form = partial(robustness.rests_on_covariate_form, alternatives, settings)
-                qualifiers.append(record.remember("covariate form", on_form))
+            qualifiers.append(self._form_qualifier())
             # This check costs a refit, and a family may turn it off with `checked_in_summary`.
             if alternatives.checked_in_summary:
                 on_count = partial(robustness.rests_on_one_count, alternatives, settings)
@@ -983,6 +990,7 @@ class CensusResults(LikelihoodModelResults, Generic[FitT]):
         """
         innovations = self._spec.by_year(self._maximum.innovations)
         counts = self._spec.observed().iloc[:, 0]
+        counts = counts.rename(self._spec.size_label(counts.name))
         return plot_fit_and_residuals(counts, self.predict(), innovations, fig=fig)[0]
 
     def plot_forecast(

@@ -14,7 +14,6 @@ import numpy as np
 import pandas as pd
 
 from lifehistory_ts.census import arguments
-from lifehistory_ts.census.counts import Census
 from lifehistory_ts.census.reading.year_labels import words_of
 from lifehistory_ts.census.years import year_index
 from lifehistory_ts.inference.hypothesis import check_enough_reps
@@ -71,7 +70,7 @@ def table(
     totals = spec.totals()
     notes = []
     if threshold is ONE_ANIMAL:  # the user gave no threshold
-        notes = _warn_unless_animals(spec.census, totals)
+        notes = _warn_unless_animals(spec, totals)
     threshold = _checked_threshold(
         threshold, totals, labelled.request.initial, has_error=fit.allows_for_census_error
     )
@@ -100,18 +99,23 @@ def table(
     return frame
 
 
-def _warn_unless_animals(census: Census, totals: np.ndarray) -> list[str]:
+def _warn_unless_animals(spec: Specification, totals: np.ndarray) -> list[str]:
     """Warn if the default threshold means nothing in the unit of the counts, and return that note.
 
     `totals` has the sum over the census's columns in each counted year.
     """
+    census = spec.census
     has_small_fractions = (census.counts % 1 > 0).any() and np.median(totals) < _FEWEST_ESTIMATED
     are_named_relative = all(_RELATIVE_WORDS.intersection(words_of(name)) for name in census.names)
-    if not (has_small_fractions or are_named_relative):
+    if spec.detection is not None:
+        reason = "are the counts for one unit of any exposure, with any obs_exog at 0"
+    elif has_small_fractions or are_named_relative:
+        reason = "seem not to be counts of animals"
+    else:
         return []
     note = (
-        f"These values, from {totals.min():.3g} to {totals.max():.3g}, seem not to be counts of "
-        "animals, so the default threshold of one animal does not mean extinction. Give threshold= "
+        f"These values, from {totals.min():.3g} to {totals.max():.3g}, {reason}, so the default "
+        "threshold of one animal does not mean extinction. Give threshold= "
         f"in their unit, such as {totals[-1] / 2:.3g} for half the last value."
     )
     if totals.max() < ONE_ANIMAL:  # no path could start above the threshold

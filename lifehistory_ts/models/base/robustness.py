@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from lifehistory_ts.census.alignment import list_sites
+from lifehistory_ts.census.statistics_columns import is_named_like_effort
 from lifehistory_ts.exceptions import LifeHistoryWarning, problem_of
 from lifehistory_ts.inference.progress import progress_bar
 from lifehistory_ts.inference.record import FitSettings
@@ -130,9 +131,18 @@ def rests_on_covariate_form(alternatives: Alternatives, settings: FitSettings) -
 
 
 def count_form_notes(alternatives: Alternatives) -> Iterator[Note]:
-    """Yield a doubt if the data fit clearly better when the covariates act on the count."""
+    """Yield a doubt if covariates fit clearly better on the count, or are named as effort is."""
     form = alternatives.count_form
-    if form is not None and form.advantage > CLEARLY_BETTER:
+    if form is None:
+        return
+    efforts = [name for name in form.names if is_named_like_effort(name)]
+    if efforts and not form.advantage > CLEARLY_BETTER:
+        yield doubt(
+            f"By its name, {list_sites(efforts)} may be the effort behind the counts. As a "
+            "covariate it is taken to act on the population, and effort then makes regulation look "
+            f"stronger than it is. {_COUNT_FORM_REMEDY}"
+        )
+    if form.advantage > CLEARLY_BETTER:
         yield doubt(
             f"The log-likelihood is {form.advantage / 2:.1f} higher with {list_sites(form.names)} "
             "acting on the count, and not on the population. A covariate that only changes the "

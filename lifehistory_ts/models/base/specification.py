@@ -207,6 +207,12 @@ class Specification:
             return counts
         return np.concatenate([counts, counts.sum(axis=-1, keepdims=True)], axis=-1)
 
+    def size_label(self, name: Any) -> Any:
+        """Return the label of a plot's axis for the series `name`, on the scale of the sizes."""
+        if self.detection is None:
+            return name
+        return f"{name}, adjusted for effort and method"
+
     def observed(self) -> pd.DataFrame:
         """Return the series that forecasts continue. The last is the one that is plotted."""
         census = self.adjusted_census

@@ -107,6 +107,7 @@ def plot_diagnostics(self: CensusResults[LagFitT], *, fig: Figure | None = None)
     acfs = (empirical_acf, fitted_acf)
     spectra = (empirical_spectrum, fitted_spectrum)
     # `predict()` gives the expected count in each fitted year, given the earlier counts.
+    counts = counts.rename(self._spec.size_label(counts.name))
     return plot_series_diagnostics(counts, self.predict(), residuals, acfs, spectra, fig=fig)
 
 

@@ -108,7 +108,7 @@ def facts(spec: Specification) -> Iterator[tuple[str, str]]:
     parts = []
     if "exposure" in spec.options:
         values = _beside_counts(spec.options["exposure"], spec.census)
-        parts.append(f"for one unit of exposure (the counts had {_range_text(values)})")
+        parts.append(f"for one unit of exposure (its range: {_range_text(values)})")
     if "obs_exog" in spec.options:
         parts.append(f"as counted with {list_sites(spec.options['obs_exog'])} at 0")
     if parts:

@@ -20,6 +20,7 @@ import pandas as pd
 from lifehistory_ts._version import __version__
 from lifehistory_ts.diagnostics.lag_tests import LagTest, dennis_taper_test, turchin_test
 from lifehistory_ts.models.base import procedures
+from lifehistory_ts.models.base.family import LEVEL
 from lifehistory_ts.models.base.results import CensusResults
 
 TESTS = (turchin_test, dennis_taper_test)
@@ -189,6 +190,11 @@ def _outcome_of_fit(
         pvalue = float(results.test_density_dependence(method=test_method).pvalue)
     # The public `notes` are those of the default method, so the private form is asked instead.
     notes = results._notes(study.method)  # noqa: SLF001
+    if pvalue <= LEVEL and study.method != "paper":
+        # The table has no verdict, so the notes must say if a finding rests on how covariates act.
+        qualifier = results._form_qualifier()  # noqa: SLF001
+        if qualifier:
+            notes = ("The test finds regulation.", qualifier, *notes)
     return Outcome(
         key,
         nobs=results.nobs,

@@ -105,7 +105,7 @@ def test_effort_given_rightly_is_the_count_for_each_hour():
     pd.testing.assert_frame_equal(res.smoothed(), rates.smoothed(), rtol=1e-3)
     np.testing.assert_allclose(res.forecast(3), rates.forecast(3), rtol=1e-3)
     assert res.notes == rates.notes
-    assert "for one unit of exposure (the counts had 4 to 24)" in str(res.summary())
+    assert "for one unit of exposure (its range: 4 to 24)" in str(res.summary())
 
 
 def test_a_step_gives_about_200_pairs_and_a_small_risk():
@@ -333,6 +333,36 @@ def test_a_count_needs_an_exposure(value, problem):
     for sites in ("scheme", "d"):
         with pytest.raises(lh.CensusError, match=f"exposure is {problem}.* for 'd' in 2005"):
             model_of(sites, "poisson", hours)
+
+
+def test_one_sites_effort_is_not_taken_for_all(scheme):
+    for hours in (HOURS[["d"]], HOURS["d"]):
+        with pytest.raises(lh.CensusError, match="only the site 'd'"):
+            model_of("scheme", "poisson", hours)
+    with pytest.raises(lh.CensusError, match="only the site 'd'"):
+        scheme.forecast(exposure={"d": 40})
+    by_site = scheme.forecast(exposure=HOURS.mean().iloc[::-1], obs_exog=0)
+    np.testing.assert_allclose(by_site.iloc[0, :5], scheme.forecast().iloc[0, :5] * HOURS.mean())
+
+
+def test_the_default_threshold_and_the_plots_say_their_scale():
+    res = lh.StateSpaceAR(EFFORT["count"], exposure=EFFORT["hours"]).fit(reps=0, rng=0)
+    with pytest.warns(lh.LifeHistoryWarning, match="for one unit of any exposure"):
+        res.extinction_risk(1)
+    assert "adjusted for effort" in res.plot_forecast(2).axes[0].get_ylabel()
+    assert res.plot_forecast(2, exposure=10).axes[0].get_ylabel() == "count"
+
+
+def test_fit_many_and_the_name_of_a_covariate_give_the_mistake_away():
+    options = {"maturity": 1, "log": True, "reps": 59, "rng": 0}
+    hours = np.log(EFFORT["hours"])
+    table = lh.fit_many(lh.StageStructuredAR, EFFORT[["count"]], exog=hours, **options)
+    assert RESTS in table.loc["count", "notes"]
+    weather, counts = weather_and_counts()
+    model = lh.StageStructuredAR(counts, weather.rename("log(PartyHours)"), maturity=1)
+    assert any("may be the effort" in note for note in model.fit(reps=59, rng=0).notes)
+    with pytest.raises(lh.CensusError, match="the effort behind a count"):
+        lh.MultiSiteAR(COUNTS.assign(**{"d.hours": HOURS["d"]}), observation="poisson")
 
 
 def test_no_exposure_is_needed_without_a_count():

@@ -224,7 +224,8 @@ class StateSpaceARResults(CensusResults[FreeLagsFit | SitesFit]):
 
         $returns_figure
         """
-        return plot_smoothed(self.smoothed(alpha), self._spec.census.names[0], alpha, ax=ax)
+        label = self._spec.size_label(self._spec.census.names[0])
+        return plot_smoothed(self.smoothed(alpha), label, alpha, ax=ax)
 
     def __reduce__(self) -> tuple[Any, ...]:
         if self._fit.has_signal:

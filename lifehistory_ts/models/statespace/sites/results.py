@@ -188,7 +188,7 @@ class MultiSiteARResults(CensusResults[SchemeFit]):
 
         $returns_figure
         """
-        return plot_totals(self.totals(alpha), alpha, ax=ax)
+        return plot_totals(self.totals(alpha), alpha, ax=ax, label=self._spec.size_label("Total"))
 
     def plot_smoothed(self, *, alpha: float = 0.05, ax: Axes | None = None) -> Figure:
         """Plot the total over the sites with its band, as `smoothed` gives it.
@@ -200,7 +200,9 @@ class MultiSiteARResults(CensusResults[SchemeFit]):
 
         $returns_figure
         """
-        return plot_smoothed(self._smoothed_at(TOTAL, alpha), TOTAL, alpha, ax=ax)
+        return plot_smoothed(
+            self._smoothed_at(TOTAL, alpha), self._spec.size_label(TOTAL), alpha, ax=ax
+        )
 
     def plot_sites(
         self, sites: Any = None, *, alpha: float = 0.05, fig: Figure | None = None
@@ -231,7 +233,10 @@ class MultiSiteARResults(CensusResults[SchemeFit]):
             arguments.one_of("sites", site, names)
         tables = {site: self._smoothed_at(site, alpha) for site in [TOTAL, *chosen]}
         # This is the imported function, which draws a panel for each table in turn.
-        return plot_sites(tables, alpha, title, fig=fig)
+        fig = plot_sites(tables, alpha, title, fig=fig)
+        if self._spec.detection is not None:
+            fig.supylabel(self._spec.size_label("Counts"))
+        return fig
 
     def plot_diagnostics(self, *, fig: Figure | None = None) -> Figure:
         """Plot the sum over each year's counted sites with its prediction, and the residuals.
@@ -245,7 +250,7 @@ class MultiSiteARResults(CensusResults[SchemeFit]):
         # The last column of both tables is the total over all sites, counted or not.
         counts = self._spec.observed().iloc[self._spec.fitted.rows, :-1]
         predicted = self.predict().iloc[:, :-1]
-        counted_sum = counts.sum(axis=1).rename("sum over the counted sites")
+        counted_sum = counts.sum(axis=1).rename(self._spec.size_label("sum over the counted sites"))
         # A counted site whose prediction is withheld leaves that year's sum unknown.
         predicted_sum = predicted.where(counts.notna(), 0.0).sum(axis=1, skipna=False)
         residuals = self._spec.by_year(self._maximum.innovations)
@@ -285,6 +290,8 @@ class MultiSiteARResults(CensusResults[SchemeFit]):
             by_site = sizes.drop(columns=TOTAL)
             expected_counts = by_site.to_numpy() * spec.detection(spec.past)[: len(sizes)]
             past = past * (expected_counts.sum(axis=1) / by_site.to_numpy().sum(axis=1))
+        else:
+            past = past.rename(spec.size_label(TOTAL))
         return plot_forecast(past, future.median[TOTAL], bands, ax=ax, label="Estimated")
 
     def __reduce__(self) -> tuple[Any, ...]:
