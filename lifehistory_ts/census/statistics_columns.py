@@ -65,6 +65,14 @@ def is_named_like_effort(name: str) -> bool:
     return any(_EFFORT.fullmatch(text) for text in (name_key(name), *words_of(name)))
 
 
+def _is_effort_column(name: str, census: Census) -> bool:
+    """Return whether a column is named for effort alone, or for another column and its effort."""
+    if _EFFORT.fullmatch(name_key(name)):
+        return True
+    rest = [word for word in words_of(name) if not _EFFORT.fullmatch(word)]
+    return is_named_like_effort(name) and any(list(words_of(each)) == rest for each in census.names)
+
+
 def check_no_statistics(census: Census, kind: str) -> None:
     """Refuse columns that hold the error, the limits or the effort of another column.
 
@@ -73,7 +81,7 @@ def check_no_statistics(census: Census, kind: str) -> None:
     # `census.names` are the columns of `census.counts`, which is (years, columns). `efforts`,
     # `limits` and `errors` hold positions among them. `name_key` drops case and spacing.
     names = [_taken_apart(name) for name in census.names]
-    efforts = [at for at, name in enumerate(census.names) if is_named_like_effort(name)]
+    efforts = [at for at, name in enumerate(census.names) if _is_effort_column(name, census)]
     # Beside a column such as "NW" or "Middle", "SE" and "Upper" are taken for places too.
     are_among_places = any(_OTHER_PLACES.intersection(name.stem) for name in names)
     limits = _limit_columns(names, census.counts, are_among_places=are_among_places)
