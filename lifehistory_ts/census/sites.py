@@ -261,9 +261,9 @@ def site_covariates(
         exog = {name: given[name] for name in given.columns.unique(0)}
     elif not names and _is_array_of_sites(given, sites):  # `names` would settle what it holds
         warn(
-            f"exog is an array with as many columns as there are sites. It was taken for "
+            f"{what} is an array with as many columns as there are sites. It was taken for "
             f"{len(sites)} covariates that all sites share. For one that differs by site, name "
-            "it, as in exog={'rain': array}; for several shared ones, use a DataFrame."
+            f"it, as in {what}={{'rain': array}}; for several shared ones, use a DataFrame."
         )
     elif isinstance(given, pd.DataFrame) and bare_name:
         site_columns = list(label_positions(given.columns, sites).values())

@@ -140,23 +140,26 @@ class Transitions:
         # Across a gap, take the demographic noise at the mean ln N that its years grow from. On a
         # straight line, that is (1 - 1 / span) / 2 of the way through the change.
         spans = self.schedule.spans
-        if dem_variance and len(self.between):
-            # `dem_noise` is divided by the starting N. This is that N over the one midway.
+        has_uncounted_years = len(self.between) > 0
+        if dem_variance and has_uncounted_years:
+            # `dem_noise` is divided by the starting N. This is that N over the one midway,
+            # exp(-change (1 - 1 / span) / 2).
             start_over_midway = np.exp(batch.change * (1 / spans[:, None] - 1) / 2)
             batch = batch._replace(dem_noise=batch.dem_noise * start_over_midway)
 
-        # The harvest is exact, so an error is the same number of animals on either side of it. Its
-        # size in ln N is therefore multiplied by the leverage: the N at which the filter last
-        # knew it, over the N that grows.
+        # A harvest is exact, so it leaves the error in N unchanged, and magnifies that in ln N. If
+        # 1,000 animals are known to within 100 and 500 are taken, an error of 10% becomes 20%. That
+        # factor is called the leverage: N before the harvests, over the N that is left to grow.
         share_counted = np.exp(closing - after)  # what a harvest before the closing count leaves
         if self.after_opening.any() or self.before_closing.any():
-            # At a restart, the filter knows the opening count. Otherwise it knows the size after
-            # the last transition's growth, which is that count over the last `share_counted`.
+            # The first line is for a harvest just after the opening count. The second is for one
+            # just before it, at the end of the last transition, when the filter's state was still
+            # the N before that harvest. A restart has no such state, and begins from the count.
             leverage = np.exp(opening - before)
             leverage[1:] /= np.where(self.schedule.restarts[1:, None], 1.0, share_counted[:-1])
             batch = batch._replace(leverage=leverage)
 
-        if self.between.any():
+        if self.between.any():  # something was harvested in an uncounted year
             uncounted_years = spans - 1
             relative_harvest = between * np.exp(-np.repeat(before, uncounted_years, axis=0))
             batch = batch._replace(between=relative_harvest)

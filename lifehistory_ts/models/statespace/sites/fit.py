@@ -243,8 +243,13 @@ class SitesFit(StateSpaceFit[Scheme]):
     def at_maximum(self) -> Maximum:
         """Return the fitted values, the innovations, and what the information criteria need.
 
-        The fitted values are the maximum-likelihood fit's. The innovations are the reported fit's.
+        Two fits are used. `_raw`, of the scheme `_raw_design`, maximises the likelihood. It gives
+        the fitted values, which are counts for whole counts and logarithms otherwise. `_best`, of
+        the scheme `_reported`, is the bias-corrected fit. It gives the innovations, so that the
+        residual tests check the fit whose estimates the user sees.
         """
+        # This scheme has the counts and only those terms that the user stated. Any start or trend
+        # that `_raw_design` adds is paid for within the likelihood, and is not counted again.
         scheme = self._designs.ml
         rows = self._layout.fitted.rows  # the years with any count
         # Whole counts are modelled as they are, and other counts as logarithms. The Jacobian turns

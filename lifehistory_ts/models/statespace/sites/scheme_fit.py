@@ -178,13 +178,14 @@ class SchemeFit(SitesFit):
         if not is_total_regulated:
             return open_interval
 
-        # The posterior draws of the total's ln K are moved to centre on the reported estimate. They
-        # come from the histories, since only those draw the total's level too.
+        # Draw the total's ln K, and move the draws to centre on the reported estimate. K is set by
+        # the series' level, its mean ln N. The sampler's own draws hold that level at its best
+        # value. `_histories_under` returns the same draws with the level drawn as well.
         posterior = self._total.regulated
         fits = self._histories_under(posterior.design, posterior.draws).fits
         logs = posterior.design.equilibrium(fits)  # ln K of each draw
         with np.errstate(over="ignore"):
-            estimate, _, _ = uncertainty.point(name)
+            estimate = uncertainty.point(name)[0]  # the reported K
             draws = estimate * np.exp(logs - np.median(logs))
         # `envelope` gives the shortest interval that holds both.
         return intervals.envelope(by_sites, intervals.percentile_interval(draws, alpha))
