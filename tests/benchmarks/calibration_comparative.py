@@ -6,7 +6,6 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-import statsmodels.api as sm
 from comparative_runs import REPS, false_alarms, fitted, keep_all_matrices, kept
 from harness import over_series
 
@@ -64,13 +63,6 @@ def simulated(name, truth, size, number):
     return lh.ComparativeAR(counts, **options), known, f"{case} {number}"
 
 
-def regression(model):
-    """Return whether least squares on each series' own estimate finds an effect of the trait."""
-    options = {"maturity": 1, "log": True, "reps": 39, "rng": 0, "progress": False}
-    own = lh.fit_many(lh.StageStructuredAR, pd.DataFrame(model.endog.T), **options)["mu_D"]
-    return sm.OLS(own.to_numpy(float), model.exog, missing="drop").fit().pvalues[1] <= 0.05
-
-
 def of_walks(model, number):
     """Return the uncorrected mean, and whether the test finds regulation. Neither needs a refit."""
     base = model._database
@@ -111,7 +103,7 @@ def measure_afresh(name, truth, size, number):
         return of_walks(model, number)
     res = fitted(key, model, test=False, reps=REPS, rng=number)
     if truth.marked:
-        return false_alarms(res, "trait") | {"regression": regression(model)}
+        return false_alarms(res, "trait")
     # The test of regulation can only widen an interval, so it is run only if one would miss.
     as_if_rejected = replace(res._fit.record, known={"regulation": np.array([0, 1, 0, REPS])})
     outcome = coverage(model._results(as_if_rejected), known, truth)
@@ -182,15 +174,14 @@ def tables(share, jobs):
     )
 
     rows = [
-        (name, size, *percents(outcomes, "found", "wald", "regression"))
+        (name, size, *percents(outcomes, "found", "wald"))
         for name, size, outcomes in runs(MARKED, share, jobs)
     ]
     caption = (
         f"False alarms at the 5% level, in percent of {DATABASES} databases, for a trait that is 1 "
-        "for the half of the walks that are of this kind, and 0 for the plain ones. The last "
-        "column is for least squares on the estimates of `fit_many(StageStructuredAR, log=True)`."
+        "for the half of the walks that are of this kind, and 0 for the plain ones."
     )
-    header = ["Walks", "Series", "`pvalues`", "`t_test`", "A regression"]
+    header = ["Walks", "Series", "`pvalues`", "`t_test`"]
     yield caption, pd.DataFrame(rows, columns=header)
 
     rows = [
