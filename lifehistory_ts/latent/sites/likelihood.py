@@ -608,6 +608,15 @@ class SitesLikelihood:
         starts = self._moved_inside(ends)
         if self._reml:
             return self, starts
+        if self._estimates_linearised_dispersion and self.scheme.sites == 1:
+            # Those ends were pushed towards clumping, which the full likelihood does not favour. In
+            # one series, noise that fades within a year can be a higher peak, so a further start
+            # has the best end's noise and error exchanged.
+            signal_row = self._lag_rows
+            exchanged = starts[:, :1].copy()
+            exchanged[[signal_row, signal_row + 1]] = exchanged[[signal_row + 1, signal_row]]
+            exchanged[:signal_row] = np.pi / 2  # this makes every lag's coefficient 0
+            starts = np.hstack([starts, exchanged])
         return SitesLikelihood(self.panels, reml=False, laplace=True), starts
 
     @property

@@ -88,7 +88,7 @@ def test_whole_counts_agree_with_glmmtmbs_offset(case):
         options |= {"free_start": False}
     model = model_of(sites, observation, **options)
     assert model.loglike(params) == pytest.approx(llf, abs=1e-4)
-    # In one short series clumping is hard to tell from noise, and the search prefers clumping.
+    # In one short series clumping is hard to tell from noise, and the likelihood has several peaks.
     if sites == "scheme" or observation == "poisson":
         res = model.fit(reps=0)
         np.testing.assert_allclose([*res.params, res.llf], [*params, llf], atol=1e-3)
@@ -441,3 +441,12 @@ def test_the_likelihood_of_a_recovery_belongs_to_its_estimates(observation):
         moved = res.params + change * (res.params.index == "obs_individuals")
         assert res.model.loglike(moved) < res.llf
     assert res.params["obs_individuals"] == pytest.approx(np.log(2), abs=0.3)
+
+
+@pytest.mark.parametrize("site", sorted(RECORDS["site"].unique()))
+def test_a_negative_binomial_maximum_is_no_lower_than_the_poisson_one_within_it(site):
+    records = RECORDS[RECORDS["site"] == site].set_index("year")
+    counts = (10 * records["count"] / records["hours"]).round()
+    clumped = lh.StateSpaceAR(counts, observation="negative_binomial", free_start=False)
+    poisson = lh.StateSpaceAR(counts, observation="poisson", obs_variance=0, free_start=False)
+    assert clumped.fit(reps=0).llf >= poisson.fit(reps=0).llf - 1e-3
