@@ -231,7 +231,9 @@ def test_results_of_format_2_keep_their_methods_and_ask_for_a_refit_for_new_ones
     for method in (res.check_assumptions, lambda: res.populations(details=True)):
         with pytest.raises(ValueError, match=r"res\.model\.fit\(\)"):
             method()
-    np.testing.assert_allclose(res.model.fit(reps=0).params, fitted().params_raw)
+    # The saved inputs may differ from today's in their last bit, and the search stops at a gain of
+    # 1e-7 in log-likelihood. So the two maxima agree only to about four digits.
+    np.testing.assert_allclose(res.model.fit(reps=0).params, fitted().params_raw, rtol=1e-4)
 
 
 def test_objects_of_release_442ab01_open_with_their_numbers():
