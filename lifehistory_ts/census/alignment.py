@@ -46,7 +46,6 @@ from lifehistory_ts.census.years import (
 )
 from lifehistory_ts.exceptions import CensusError
 
-site_positions = label_positions  # its earlier name
 _MOST_SITES_LISTED = 6
 
 # Takes the key and the table of one entry of a dictionary, and returns it with named columns.
